@@ -1,0 +1,33 @@
+"""Colour: sRGB encoding, white balance and rendering."""
+
+import torch
+from kornia import color as spaces
+from torch import Tensor
+
+
+def encode_srgb(linear: Tensor) -> Tensor:
+    """Linear light to sRGB values, for any number of bands. It extends past 0 and 1, and does not clip."""
+    return torch.where(linear > 0.0031308, 1.055 * linear.clamp_min(0.0031308) ** (1 / 2.4) - 0.055, 12.92 * linear)
+
+
+def decode_srgb(values: Tensor) -> Tensor:
+    """The inverse of `encode_srgb`."""
+    return torch.where(values > 0.04045, ((values.clamp_min(0.04045) + 0.055) / 1.055) ** 2.4, values / 12.92)
+
+
+def mix(matrix: Tensor, image: Tensor) -> Tensor:
+    """Apply (out, in) `matrix` to each pixel of (N, in, H, W)."""
+    return (matrix.to(image) @ image.flatten(2)).unflatten(2, image.shape[2:])
+
+
+def linear_to_xyz(rgb: Tensor) -> Tensor:
+    """Linear sRGB to CIE XYZ, (N, 3, H, W)."""
+    return spaces.rgb_to_xyz(rgb)
+
+
+def xyz_to_lab(xyz: Tensor, white: tuple[float, ...] | Tensor = (0.95047, 1.0, 1.08883)) -> Tensor:
+    """CIELAB of (N, 3, H, W), under any white (kornia's takes sRGB and D65 only)."""
+    knee = (6 / 29) ** 3
+    ratios = (plane / level for plane, level in zip(xyz.unbind(1), white, strict=True))
+    x, y, z = (torch.where(t > knee, t.clamp_min(knee) ** (1 / 3), t * (29 / 6) ** 2 / 3 + 4 / 29) for t in ratios)
+    return torch.stack([116 * y - 16, 500 * (x - y), 200 * (y - z)], 1)

@@ -1,0 +1,139 @@
+"""Ordinary image files: PNG, TIFF, JPEG, WebP, PGM and .npy."""
+
+import re
+from pathlib import Path
+
+import cv2
+import numpy as np
+import tifffile
+
+from camsim.errors import InputError, check_size
+from camsim.io.atomic import atomic
+
+SUFFIXES = {".png", ".tif", ".tiff", ".jpg", ".jpeg", ".webp", ".bmp", ".pgm", ".ppm", ".npy"}
+WRITABLE = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".npy")
+
+_SPACE = rb"(?:\s|#[^\r\n]*[\r\n])+"
+_PNM = re.compile(rb"P([2356])%b(\d{1,9})%b(\d{1,9})%b(\d{1,5})\s" % (_SPACE, _SPACE, _SPACE))
+
+
+def read_pixels(path: Path) -> tuple[np.ndarray, int | None]:
+    """The stored values as (C, H, W), and the largest possible value if the file states it.
+
+    Alpha is dropped, and three equal channels become one.
+    """
+    suffix, largest = path.suffix.lower(), None
+    try:
+        if suffix == ".npy":
+            pixels = _read_npy(path)
+        elif suffix in (".tif", ".tiff"):
+            pixels = _read_tiff(path)
+        elif suffix in (".pgm", ".ppm"):
+            pixels, largest = parse_pnm(path.read_bytes(), path)
+        else:
+            pixels = _decode(path)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}; check the path") from None
+    except Exception as error:  # decoders raise many kinds on a damaged file
+        raise InputError(f"{path}: not a readable {suffix} file ({str(error)[:80].strip()!r}); save it again") from None
+    if pixels.dtype.kind not in "uif" or (pixels.dtype.kind == "f" and not np.isfinite(pixels).all()):
+        raise InputError(f"{path}: holds values that are not finite numbers; replace or remove them")
+    if len(pixels) == 3 and (pixels[0] == pixels[1]).all() and (pixels[0] == pixels[2]).all():
+        pixels = pixels[:1]
+    return pixels, largest
+
+
+def read_image(path: str | Path) -> np.ndarray:
+    """(C, H, W) float32 with the container's full scale at 1, encoded as it was stored."""
+    pixels, largest = read_pixels(Path(path))
+    if pixels.dtype.kind != "f" and pixels.dtype.itemsize > 2:
+        raise InputError(f"{path}: {pixels.dtype} has no natural full scale; save it as 8 or 16 bits, or floats")
+    scale = largest or (1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max)
+    return np.ascontiguousarray(pixels, np.float32) / np.float32(scale)
+
+
+def write_image(path: str | Path, image: np.ndarray, bits: int = 8) -> None:
+    """Write (C, H, W) with full scale at 1. 8 and 16 bits are clipped; 32 bits and .npy are floats."""
+    path = Path(path)
+    suffix = path.suffix.lower()
+    if suffix not in WRITABLE:
+        raise InputError(f"{path}: cannot write this kind of file; end the name in one of {', '.join(WRITABLE)}")
+    with atomic(path) as temporary:
+        if suffix == ".npy":
+            with temporary.open("wb") as file:
+                np.save(file, np.ascontiguousarray(image, np.float32))
+            return
+        pixels = np.moveaxis(image, 0, -1).astype(np.float32)
+        if bits < 32:
+            pixels = (pixels.clip(0, 1) * (2**bits - 1)).round().astype(f"uint{bits}")
+        if suffix.startswith(".tif"):
+            photometric = "rgb" if len(image) == 3 else "minisblack"
+            if len(image) == 1:
+                tifffile.imwrite(temporary, pixels[..., 0])
+            else:
+                tifffile.imwrite(temporary, pixels, photometric=photometric, planarconfig="contig")
+        elif len(image) in (1, 3) and bits <= (16 if suffix == ".png" else 8):
+            temporary.write_bytes(cv2.imencode(suffix, pixels[..., ::-1])[1].tobytes())
+        else:
+            raise InputError(f"{path}: cannot hold {len(image)} channels of {bits} bits; use .tiff or .npy")
+
+
+def parse_pnm(data: bytes, name: object) -> tuple[np.ndarray, int]:
+    """A PGM or PPM's pixels and maxval. OpenCV's reader does not tell the maxval."""
+    header = _PNM.match(data[:4096])
+    if header is None or not 0 < int(header[4]) < 65536:
+        raise InputError(f"{name}: not a PGM or PPM file; if it has no header, rename it to .raw")
+    kind, width, height, largest = (int(group) for group in header.groups())
+    check_size(name, height, width)
+    count, body = height * width * (3 if kind % 3 == 0 else 1), data[header.end() :]
+    if kind > 3:
+        dtype = np.dtype(">u2" if largest > 255 else "u1")
+        if header[0].endswith(b"\r") and body[:1] == b"\n" and len(body) == count * dtype.itemsize + 1:
+            body = body[1:]
+        values = np.frombuffer(body, dtype, len(body) // dtype.itemsize)
+    else:
+        values = np.array([int(word) for word in re.findall(rb"\d{1,9}", re.sub(rb"#.*", b"", body))], np.int64)
+    if len(values) != count:
+        raise InputError(f"{name}: holds {len(values)} values where its header says {count}; save it again")
+    if values.max() > largest:
+        raise InputError(f"{name}: has values over its maxval of {largest}; PGM must be big-endian")
+    return np.moveaxis(values.astype(np.uint16).reshape(height, width, -1), -1, 0), largest
+
+
+def _read_npy(path: Path) -> np.ndarray:
+    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    if array.ndim == 4 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim not in (2, 3):
+        raise InputError(f"{path}: has shape {array.shape}; save (H, W) or (channels, H, W)")
+    if array.ndim == 3 and array.shape[2] <= 4 < array.shape[0]:
+        array = np.moveaxis(array, -1, 0)
+    check_size(path, *array.shape[-2:])
+    return array if array.ndim == 3 else array[None]
+
+
+def _read_tiff(path: Path) -> np.ndarray:
+    with tifffile.TiffFile(path) as file:
+        page = file.pages.first
+        check_size(path, page.imagelength, page.imagewidth)
+        if page.photometric in (tifffile.PHOTOMETRIC.PALETTE, tifffile.PHOTOMETRIC.MINISWHITE):
+            raise InputError(f"{path}: is stored as {page.photometric!r}; save it as plain grey or RGB")
+        pixels = page.asarray()
+        pixels = np.moveaxis(pixels, page.axes.index("S"), 0) if "S" in page.axes else pixels[None]
+        alpha = any(page.extrasamples) or (len(pixels) == 4 and (pixels[3] == pixels[3, 0, 0]).all())
+        return pixels[:-1] if alpha else pixels
+
+
+def _decode(path: Path) -> np.ndarray:
+    data = path.read_bytes()
+    if data[:4] == b"\x89PNG" and len(data) > 24:
+        check_size(path, int.from_bytes(data[20:24]), int.from_bytes(data[16:20]))
+    cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
+    # From bytes, because OpenCV cannot open non-ASCII paths on Windows.
+    pixels = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED) if data else None
+    if pixels is None:
+        raise InputError(f"{path}: is damaged or not an image; if it has no header, rename it to .raw")
+    check_size(path, *pixels.shape[:2])
+    return pixels[None] if pixels.ndim == 2 else np.moveaxis(pixels[..., 2::-1], -1, 0)

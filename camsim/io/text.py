@@ -1,0 +1,115 @@
+"""Text and TOML as people save them, validated by a pydantic model."""
+
+import codecs
+import difflib
+import tomllib
+import typing
+from pathlib import Path
+from typing import Any, Self
+
+import pydantic
+import tomlkit
+
+from camsim.errors import InputError
+from camsim.io.atomic import atomic
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    """The file's text with plain newlines, whatever its byte-order mark and line ends."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check the path") from None
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}: line {line} is not UTF-8 text; save the file as UTF-8") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+
+
+class Table(pydantic.BaseModel):
+    """A TOML table that refuses unknown keys, and numbers that are not finite."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+
+    @classmethod
+    def check(cls, data: Any, source: object) -> Self:
+        """Validate `data`, naming `source` in the error."""
+        try:
+            return cls.model_validate(data)
+        except pydantic.ValidationError as error:
+            # A misspelt key is also a missing one, and the misspelling is the cause.
+            first = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
+            raise InputError(f"{source}: {_explain(cls, first)}") from None
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        try:
+            data = tomllib.loads(read_text(Path(path)))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(
+                f'{path}: not valid TOML: {error}; write key = value, with text in straight "quotes"'
+            ) from None
+        return cls.check(data, path)
+
+    def plain(self) -> dict[str, Any]:
+        """The keys that were given, as plain Python values."""
+        return self.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+
+    def save(self, path: str | Path) -> None:
+        with atomic(path) as temporary:
+            temporary.write_text(tomlkit.dumps(_wrapped(self.plain())), encoding="utf-8")
+
+
+def known_format(version: int, newest: int = 1) -> int:
+    """Validator of a stored file's format version."""
+    if not 1 <= version <= newest:
+        raise ValueError(f"this camsim reads format {newest}, not {version}; upgrade camsim")
+    return version
+
+
+Format = typing.Annotated[int, pydantic.AfterValidator(known_format)]
+
+
+def suggest(word: str, options: typing.Iterable[str]) -> str:
+    """The fix for a name that is not among `options`."""
+    options = list(options)
+    close = difflib.get_close_matches(word.lower(), options, 1)
+    return f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(options)}"
+
+
+def _wrapped(value: Any) -> Any:
+    """Matrices one row to a line."""
+    if isinstance(value, dict):
+        return {key: _wrapped(item) for key, item in value.items()}
+    if isinstance(value, list) and value and isinstance(value[0], list):
+        rows = tomlkit.array()
+        rows.extend(value)
+        return rows.multiline(True)
+    return value
+
+
+def _explain(model: type[Table], error: Any) -> str:
+    where = ".".join(str(part) for part in error["loc"])
+    if error["type"] == "extra_forbidden":
+        for part in error["loc"][:-1]:
+            kind: Any = model.model_fields[part].annotation
+            model = next(t for t in (kind, *typing.get_args(kind)) if hasattr(t, "model_fields"))
+        return f"unknown key {where!r}; {suggest(str(error['loc'][-1]), model.model_fields)}"
+    if error["type"] == "missing":
+        return f"{where!r} is missing; add it"
+    message = error["msg"].removeprefix("Value error, ")
+    if error["type"] != "value_error":
+        message = f"{message[0].lower()}{message[1:]}, not {error['input']!r:.40}"
+    return f"{where}: {message}" if where else message

@@ -1,0 +1,82 @@
+"""Overlapping patches: how large frames are restored, and how blur varies across the field."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A window of a frame. `field` is its centre, (down, right), 0 mid-frame and length 1 in a corner."""
+
+    rows: slice
+    columns: slice
+    field: tuple[float, float]
+
+    def crop(self, image: Tensor) -> Tensor:
+        return image[..., self.rows, self.columns]
+
+
+def field_position(y: float, x: float, size: tuple[int, int]) -> tuple[float, float]:
+    """Pixel coordinates as a field point."""
+    corner = math.hypot(*size) / 2
+    return (y + 0.5 - size[0] / 2) / corner, (x + 0.5 - size[1] / 2) / corner
+
+
+def map_patches(
+    function: Callable[[Patch], Tensor],
+    size: tuple[int, int],
+    core: int,
+    halo: int,
+    blend: int,
+    period: tuple[int, int] = (1, 1),
+) -> Tensor:
+    """Run `function` on overlapping windows of a frame, and cross-fade the results.
+
+    Args:
+        function: a window's result, (..., rows, columns).
+        size: the frame's height and width.
+        core: the most pixels between the centres of neighbouring windows.
+        halo: pixels of context that are computed, then dropped, on each inner side.
+        blend: width of the cross-fade; `core` or more interpolates linearly between centres.
+        period: windows start at multiples of this, so that all have one phase and (nearly) one size.
+    """
+    down, across = (_spans(n, core, halo, blend, p) for n, p in zip(size, period, strict=True))
+    result = None
+    for rows, y, row_ramps in down:
+        for columns, x, column_ramps in across:
+            piece = function(Patch(rows, columns, field_position(y, x, size)))
+            if len(down) == len(across) == 1:
+                return piece
+            if result is None:
+                result = piece.new_zeros((*piece.shape[:-2], *size))
+            share = _share(rows, row_ramps, piece)[:, None] * _share(columns, column_ramps, piece)
+            result[..., rows, columns] += piece * share
+    assert result is not None
+    return result
+
+
+_Ramps = tuple[float, float, float]
+
+
+def _spans(length: int, core: int, halo: int, blend: int, period: int) -> list[tuple[slice, float, _Ramps]]:
+    count = math.ceil(length / core)
+    pitch = length / count
+    width = min(blend, pitch)
+    window = math.ceil(pitch + width + 2 * halo) + period
+    window += (length - window) % period
+    spans = []
+    for i in range(count):
+        start = max(0, min(int(i * pitch - width / 2 - halo) // period * period, length - window))
+        rise, fall = i * pitch if i else -math.inf, (i + 1) * pitch if i + 1 < count else math.inf
+        spans.append((slice(start, min(start + window, length)), (i + 0.5) * pitch - 0.5, (rise, fall, width)))
+    return spans
+
+
+def _share(span: slice, ramps: _Ramps, like: Tensor) -> Tensor:
+    rise, fall, width = ramps
+    centres = torch.arange(span.start, span.stop, device=like.device, dtype=like.dtype) + 0.5
+    return ((centres - rise) / width + 0.5).clamp(0, 1) * ((fall - centres) / width + 0.5).clamp(0, 1)

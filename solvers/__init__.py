@@ -1,0 +1,1 @@
+from solvers.restoration import restore

@@ -1,0 +1,78 @@
+"""Trained solvers: their description, their weights files, and the ones that ship."""
+
+from functools import lru_cache
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import torch
+from pydantic import Field
+from torch import nn
+
+from camsim.errors import InputError
+from camsim.io.tensors import read_tensors, write_tensors
+from camsim.io.text import Table
+from solvers.direct import Direct
+from solvers.unrolled import Unrolled
+
+SHIPPED = Path(__file__).with_name("weights")
+
+_Small = Annotated[int, Field(ge=0, le=64)]
+
+
+class Architecture(Table):
+    """What to build. Sizes that are left out take the class's defaults; see `Unrolled` and `UNet`."""
+
+    kind: Literal["direct", "full", "unrolled", "fusion", "guided"] = "unrolled"
+    bands: Annotated[int, Field(ge=1, le=64)] = 4
+    steps: Annotated[int, Field(ge=1, le=200)] | None = None
+    widths: list[Annotated[int, Field(ge=1, le=1024)]] | None = Field(None, min_length=1, max_length=5)
+    blocks: list[tuple[_Small, _Small]] | None = None
+
+    def build(self) -> nn.Module:
+        sizes = self.model_dump(exclude_none=True, exclude={"kind"})
+        kinds: dict[str, Any] = {"direct": Direct, "unrolled": Unrolled, "fusion": Unrolled}
+        try:
+            return kinds[self.kind](**sizes, **({"guided": True} if self.kind == "fusion" else {}))
+        except (TypeError, ValueError):
+            raise InputError(
+                f"a {self.kind} model cannot have {sizes}; drop sizes it lacks, and give blocks for each width"
+            ) from None
+
+
+def save_weights(path: str | Path, model: nn.Module, architecture: Architecture, recipe: dict[str, Any]) -> None:
+    """Write a weights file that `load_weights` and `restore(method=path)` open."""
+    facts = {"architecture": {"kind": architecture.kind, "bands": architecture.bands} | architecture.plain()}
+    write_tensors(path, "weights", model.state_dict(), facts | {"recipe": recipe})
+
+
+def read_weights(source: str | Path) -> tuple[Architecture, dict[str, torch.Tensor]]:
+    shipped = SHIPPED / f"{source}.safetensors"
+    path = shipped if not Path(source).is_file() and shipped.is_file() else source
+    tensors, facts = read_tensors(path, "weights")
+    return Architecture.check(facts.get("architecture"), path), tensors
+
+
+def load_weights(source: str | Path) -> nn.Module:
+    """A fresh, trainable model from a weights file, or by a shipped name such as "unrolled-rgbi"."""
+    architecture, tensors = read_weights(source)
+    with torch.random.fork_rng(devices=[]):
+        model = architecture.build()
+    try:
+        model.load_state_dict(tensors)
+    except RuntimeError:
+        raise InputError(f"{source}: its tensors do not fit its architecture; train it again") from None
+    return model
+
+
+def shipped(name: str, like: torch.Tensor) -> Any:
+    """The shared, frozen copy of a shipped model, with `like`'s device and precision."""
+    dtype = torch.float64 if like.dtype == torch.float64 else torch.float32
+    if type(like) is not torch.Tensor:  # fake tensors belong to one tracing mode
+        return load_weights(name).requires_grad_(False).to(like.device, dtype)
+    return _frozen(name, like.device, dtype)
+
+
+@lru_cache(maxsize=16)
+def _frozen(name: str, device: torch.device, dtype: torch.dtype) -> nn.Module:
+    with torch.inference_mode(False):
+        return load_weights(SHIPPED / f"{name}.safetensors").requires_grad_(False).eval().to(device, dtype)

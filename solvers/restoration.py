@@ -1,0 +1,123 @@
+"""`restore`: choose a solver, and run it over a frame of any size."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from camsim.camera import Camera
+from camsim.errors import InputError
+from camsim.io.text import suggest
+from camsim.optics import field_pitch
+from camsim.patches import Patch, map_patches
+from solvers.cache import cache_for
+from solvers.direct import Direct
+from solvers.models import load_weights, shipped
+from solvers.problem import Problem, Solver
+from solvers.sequential import Sequential
+
+logger = logging.getLogger("camsim")
+
+METHODS = ("auto", "sequential", "direct", "full", "unrolled", "adaptive", "joint")
+
+
+def restore(raw: Tensor, camera: Camera, method: str | Path | Solver = "auto", patch: int | None = None) -> Tensor:
+    """Raw frames to sharp, unmixed, full-resolution bands.
+
+    Args:
+        raw: (N, 1, H, W), 0 at black and 1 at white, with the camera's tile at its top-left pixel.
+        camera: the camera that took them. Its noise is taken as given.
+        method: a name in `METHODS`, a weights file, or a `Solver`. "auto" is `best_method(camera)`, and
+            logs its choice to the "camsim" logger.
+        patch: larger frames are restored in patches of about this side. The default bounds memory.
+
+    Returns:
+        (N, bands, H, W) in linear light, not white-balanced or clipped, on `raw`'s device.
+    """
+    return solve_frame(raw, camera, find_solver(method, camera, raw), patch=patch)
+
+
+def best_method(camera: Camera) -> str:
+    """The method that "auto" runs for this camera."""
+    if camera.band_order() is not None and len(camera.filters) >= len(camera.bands):
+        return "unrolled"
+    return "direct" if len(camera.bands) == 1 and camera.optics.oversample > 1 else "full"
+
+
+def find_solver(method: str | Path | Solver, camera: Camera, like: Tensor) -> Solver:
+    if isinstance(method, Solver):
+        return method
+    if method == "auto":
+        method = best_method(camera)
+        logger.info("auto chose %s", method)
+    bands, trained = len(camera.bands), camera.band_order() is not None
+    untrained: dict[Any, Callable[[], Solver]] = {"sequential": Sequential, "direct": lambda: Direct(bands)}
+    if trained and method in ("direct", "full", "unrolled"):
+        return shipped(f"{method}-{'rgbi'[:bands]}", like)
+    if method in untrained:
+        return untrained[method]().requires_grad_(False).to(like)
+    if method == "unrolled":
+        raise InputError(f"no weights ship for the bands {', '.join(camera.bands)}; use full, or train some")
+    if not Path(method).is_file():
+        raise InputError(f"{method}: no such method or weights file; {suggest(str(method), METHODS)}")
+    solver = load_weights(method).requires_grad_(False).to(like)
+    if not isinstance(solver, Solver) or solver.bands != bands or getattr(solver, "guided", False):
+        raise InputError(f"{method}: does not restore raw frames of {bands} bands; use weights trained for this camera")
+    return solver
+
+
+def check_raw(raw: Tensor, camera: Camera) -> None:
+    if raw.ndim != 4 or raw.shape[1] != 1 or not raw.is_floating_point() or not len(raw):
+        raise InputError(f"raw is {raw.dtype} {tuple(raw.shape)}; pass floats of (N, 1, H, W), scaled from 0 to 1")
+    if raw.shape[2] < len(camera.tile) or raw.shape[3] < len(camera.tile[0]):
+        raise InputError(f"raw is {raw.shape[3]}x{raw.shape[2]}, smaller than the camera's tile; pass more of the frame")
+    if raw.device != camera.crosstalk.weights.device:
+        raise InputError(f"raw is on {raw.device} but the camera is not; call camera.to(raw.device)")
+
+
+def solve_frame(raw: Tensor, camera: Camera, solver: Solver, guide: Tensor | None = None, patch: int | None = None) -> Tensor:
+    """Run `solver` patch by patch, each with the blur of its own place in the field."""
+    check_raw(raw, camera)
+    if raw.dtype not in (torch.float32, torch.float64):
+        return solve_frame(raw.float(), camera, solver, guide, patch).to(raw.dtype)
+    if patch is not None and patch < 16:
+        raise InputError(f"a patch of {patch} pixels is too small; use 16 or more")
+    whole, size, optics = Problem.of(raw, camera, guide), (raw.shape[2], raw.shape[3]), camera.optics
+    settings = (camera.crosstalk.gain, optics.oversample, optics.antialias, tuple(vars(b).get("limit") for b in optics.blurs))
+    cache = None if optics.varies else cache_for(camera, (*settings, whole.noise.extra_repr(), whole.noise.variance(0.3)))
+    # Trained solvers know their bands as R, G, B, I.
+    order = camera.band_order()
+    order = None if order is None or order == sorted(order) or solver.bands is None else order
+
+    def solve(window: Patch) -> Tensor:
+        model = camera.linear_model(window.field, size) if optics.varies else whole.model
+        problem = replace(
+            whole,
+            raw=window.crop(raw),
+            model=model if order is None else model.reordered(order),
+            guide=None if guide is None else window.crop(guide),
+            cache=cache,
+            place=order is None,
+        )
+        return solver(problem)
+
+    reach, period = whole.model.transfer.reach, whole.model.period
+    core = patch or _affordable(math.prod(period), len(camera.bands))
+    if optics.varies:
+        core = min(core, max(field_pitch(size), 48))
+        image = map_patches(solve, size, core, 8 + reach, core // 2, period)
+    else:
+        image = map_patches(solve, size, core, solver.halo + reach, 16, period)
+    if order is not None:
+        image = torch.stack([image[:, order.index(band)] for band in range(len(order))], 1)
+    return image if camera.shading is None else image / camera.falloff(image)
+
+
+def _affordable(sites: int, bands: int) -> int:
+    """A patch side whose prepared solve, at 4 * sites * (bands + 1) bytes a pixel, stays near 200 MB."""
+    return max(128, min(800, int(math.sqrt(2.1e8 / (4 * sites * (bands + 1))))))
