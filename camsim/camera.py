@@ -30,6 +30,7 @@ class Camera(nn.Module):
         bands: the scene's channel names.
         filters: the filter names, in the order of `crosstalk.weights`' rows.
         tile: rows of filter names, from the top-left pixel.
+        defects: the (x, y) of pixels that restoration replaces.
     """
 
     shading: Tensor | None
@@ -48,6 +49,7 @@ class Camera(nn.Module):
         if file.levels is not None and file.levels.white > 1:
             self.quantize = Quantize(file.levels.white, file.levels.black)
             self.clip = Clip(-self.quantize.black / self.quantize.span)
+        self.defects = tuple(file.corrections.defects)
         gains = file.corrections.shading
         self.register_buffer("shading", None if gains is None else torch.tensor(gains))
 

@@ -1,7 +1,6 @@
 """Colour: sRGB encoding, white balance and rendering."""
 
 import torch
-from kornia import color as spaces
 from torch import Tensor
 
 
@@ -22,7 +21,9 @@ def mix(matrix: Tensor, image: Tensor) -> Tensor:
 
 def linear_to_xyz(rgb: Tensor) -> Tensor:
     """Linear sRGB to CIE XYZ, (N, 3, H, W)."""
-    return spaces.rgb_to_xyz(rgb)
+    from kornia.color import rgb_to_xyz  # late: kornia takes half a second to load
+
+    return rgb_to_xyz(rgb)
 
 
 def xyz_to_lab(xyz: Tensor, white: tuple[float, ...] | Tensor = (0.95047, 1.0, 1.08883)) -> Tensor:

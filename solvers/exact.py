@@ -145,6 +145,10 @@ class PeriodicSensor:
         assert raw is not None
         return raw
 
+    def adjoint(self, raw: Tensor) -> Tensor:
+        spread = raw * self.weights
+        return spread if self.gain is None else torch.fft.irfft2(torch.fft.rfft2(spread) * self.gain.conj(), s=self.size)
+
 
 def expected_error(model: LinearModel, size: tuple[int, int], spectrum: Spectrum, noise: Tensor | float) -> Tensor:
     """The exact solve's error covariance per pixel, (B, B): S - W F S, averaged over frequency.

@@ -12,6 +12,8 @@ from camsim.errors import InputError
 from camsim.io.tensors import read_tensors, write_tensors
 from camsim.io.text import Table
 from solvers.direct import Direct
+from solvers.full import Full
+from solvers.guided.network import GuidedNetwork
 from solvers.unrolled import Unrolled
 
 SHIPPED = Path(__file__).with_name("weights")
@@ -30,7 +32,7 @@ class Architecture(Table):
 
     def build(self) -> nn.Module:
         sizes = self.model_dump(exclude_none=True, exclude={"kind"})
-        kinds: dict[str, Any] = {"direct": Direct, "unrolled": Unrolled, "fusion": Unrolled}
+        kinds: dict[str, Any] = {"direct": Direct, "full": Full, "unrolled": Unrolled, "fusion": Unrolled, "guided": GuidedNetwork}
         try:
             return kinds[self.kind](**sizes, **({"guided": True} if self.kind == "fusion" else {}))
         except (TypeError, ValueError):

@@ -30,6 +30,8 @@ class Problem:
         noise: its noise, quantisation included.
         guide: (N, C, H, W) side information for solvers that take some.
         window: the rows and columns of `raw` that were measured; the rest is padding.
+        white: the raw value at which the sensor saturates.
+        unit: the solution, divided by this, is in the camera's units.
     """
 
     raw: Tensor
@@ -37,6 +39,8 @@ class Problem:
     noise: Noise
     guide: Tensor | None = None
     window: tuple[slice, slice] = (slice(None), slice(None))
+    white: float = 1.0
+    unit: Tensor | float = 1.0
     cache: Cache | None = field(default=None, repr=False)
     place: Hashable = field(default=None, repr=False)
 
@@ -68,6 +72,17 @@ class Problem:
             place=(self.place, top, left),
         )
 
+    def brightened(self, gain: float) -> "Problem":
+        """The same frames after a digital gain. Their solution is `gain` times brighter."""
+        noise = Noise(self.noise.shot * gain, self.noise.read * gain, self.noise.proportional)
+        return replace(self, raw=self.raw * gain, noise=noise, white=self.white * gain)
+
+    def normalized(self) -> "Problem":
+        """The problem in units where a white scene of 1 just fills the most sensitive site."""
+        unit = self.model.weights.abs().sum(2).amax()
+        model = replace(self.model, weights=self.model.weights / unit)
+        return replace(self, model=model, unit=unit, place=(self.place, "normalized"))
+
     def crop(self, image: Tensor) -> Tensor:
         return image[..., self.window[0], self.window[1]]
 
@@ -81,7 +96,7 @@ class Problem:
     @cached_property
     def clipped(self) -> Tensor:
         """(N, 1, H, W): 1 where the sensor saturated."""
-        return (self.raw >= SATURATED).to(self.raw.dtype)
+        return (self.raw >= SATURATED * self.white).to(self.raw.dtype)
 
     @cached_property
     def sensor(self) -> PeriodicSensor:
@@ -97,7 +112,8 @@ class Problem:
         """`make()`, reused while the camera, the frame size, `key` and `owner`'s tensors stay the same."""
         if self.cache is None or is_learning(owner):
             return make()
-        return self.cache.get((type(owner), fingerprint(owner), key, self.place, self.size, self.raw.dtype), make)
+        noise = (self.noise.shot, self.noise.read, self.noise.proportional)
+        return self.cache.get((type(owner), fingerprint(owner), key, noise, self.place, self.size, self.raw.dtype), make)
 
 
 class Solver(nn.Module):
@@ -107,11 +123,17 @@ class Solver(nn.Module):
         margin: pixels of padding around the frame.
         halo: pixels of context that a patch of a tiled frame needs.
         bands: how many it was built for, in the order R, G, B, I; None if it takes any.
+        tiled: whether a large frame may be cut into patches.
     """
 
     bands: int | None = None
+    tiled = True
     margin = 12
     halo = 32
 
     def forward(self, problem: Problem) -> Tensor:
         raise NotImplementedError
+
+    def compiled(self) -> "Solver":
+        """A solver whose steps are fused by `torch.compile`. One that has no steps is returned as it is."""
+        return self

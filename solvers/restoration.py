@@ -16,17 +16,19 @@ from camsim.io.text import suggest
 from camsim.optics import field_pitch
 from camsim.patches import Patch, map_patches
 from solvers.cache import cache_for
+from solvers.defects import replace_pixels
 from solvers.direct import Direct
+from solvers.full import Full, PaperFull
 from solvers.models import load_weights, shipped
 from solvers.problem import Problem, Solver
 from solvers.sequential import Sequential
 
 logger = logging.getLogger("camsim")
 
-METHODS = ("auto", "sequential", "direct", "full", "unrolled", "adaptive", "joint")
+METHODS = ("auto", "sequential", "direct", "full", "unrolled", "full-paper", "adaptive", "joint")
 
 
-def restore(raw: Tensor, camera: Camera, method: str | Path | Solver = "auto", patch: int | None = None) -> Tensor:
+def restore(raw: Tensor, camera: Camera, method: str | Path | Solver = "auto", *, patch: int | None = None, gain: float = 1.0) -> Tensor:
     """Raw frames to sharp, unmixed, full-resolution bands.
 
     Args:
@@ -35,11 +37,13 @@ def restore(raw: Tensor, camera: Camera, method: str | Path | Solver = "auto", p
         method: a name in `METHODS`, a weights file, or a `Solver`. "auto" is `best_method(camera)`, and
             logs its choice to the "camsim" logger.
         patch: larger frames are restored in patches of about this side. The default bounds memory.
+        gain: priors expect a well-exposed frame, so a very dark one restores better if it is solved this
+            many times brighter; see `exposure_gain`. The result is scaled back.
 
     Returns:
         (N, bands, H, W) in linear light, not white-balanced or clipped, on `raw`'s device.
     """
-    return solve_frame(raw, camera, find_solver(method, camera, raw), patch=patch)
+    return solve_frame(raw, camera, find_solver(method, camera, raw), None, patch, gain)
 
 
 def best_method(camera: Camera) -> str:
@@ -49,6 +53,12 @@ def best_method(camera: Camera) -> str:
     return "direct" if len(camera.bands) == 1 and camera.optics.oversample > 1 else "full"
 
 
+def exposure_gain(raw: Tensor, camera: Camera) -> float:
+    """The power of two that brings a dark frame to a normal exposure; 1 for any other. It reads `raw` back."""
+    level = float(raw.mean() / camera.linear_model().weights.sum(2).div(camera.crosstalk.matrix().sum(1).max()).mean())
+    return 2.0 ** min(max(math.floor(math.log2(0.25 / max(level, 1e-6))), 0), 6) if level < 0.08 else 1.0
+
+
 def find_solver(method: str | Path | Solver, camera: Camera, like: Tensor) -> Solver:
     if isinstance(method, Solver):
         return method
@@ -56,9 +66,11 @@ def find_solver(method: str | Path | Solver, camera: Camera, like: Tensor) -> So
         method = best_method(camera)
         logger.info("auto chose %s", method)
     bands, trained = len(camera.bands), camera.band_order() is not None
-    untrained: dict[Any, Callable[[], Solver]] = {"sequential": Sequential, "direct": lambda: Direct(bands)}
+    untrained: dict[Any, Callable[[], Solver]] = {"sequential": Sequential, "direct": lambda: Direct(bands), "full": lambda: Full(bands), "full-paper": lambda: PaperFull(bands)}
     if trained and method in ("direct", "full", "unrolled"):
         return shipped(f"{method}-{'rgbi'[:bands]}", like)
+    if bands == 1 and method == "full":
+        return shipped("full-mono", like)
     if method in untrained:
         return untrained[method]().requires_grad_(False).to(like)
     if method == "unrolled":
@@ -80,16 +92,17 @@ def check_raw(raw: Tensor, camera: Camera) -> None:
         raise InputError(f"raw is on {raw.device} but the camera is not; call camera.to(raw.device)")
 
 
-def solve_frame(raw: Tensor, camera: Camera, solver: Solver, guide: Tensor | None = None, patch: int | None = None) -> Tensor:
+def solve_frame(raw: Tensor, camera: Camera, solver: Solver, guide: Tensor | None = None, patch: int | None = None, gain: float = 1.0) -> Tensor:
     """Run `solver` patch by patch, each with the blur of its own place in the field."""
     check_raw(raw, camera)
     if raw.dtype not in (torch.float32, torch.float64):
-        return solve_frame(raw.float(), camera, solver, guide, patch).to(raw.dtype)
+        return solve_frame(raw.float(), camera, solver, guide, patch, gain).to(raw.dtype)
     if patch is not None and patch < 16:
         raise InputError(f"a patch of {patch} pixels is too small; use 16 or more")
+    raw = replace_pixels(raw, camera, camera.defects)
     whole, size, optics = Problem.of(raw, camera, guide), (raw.shape[2], raw.shape[3]), camera.optics
     settings = (camera.crosstalk.gain, optics.oversample, optics.antialias, tuple(vars(b).get("limit") for b in optics.blurs))
-    cache = None if optics.varies else cache_for(camera, (*settings, whole.noise.extra_repr(), whole.noise.variance(0.3)))
+    cache = None if optics.varies else cache_for(camera, settings)
     # Trained solvers know their bands as R, G, B, I.
     order = camera.band_order()
     order = None if order is None or order == sorted(order) or solver.bands is None else order
@@ -104,10 +117,14 @@ def solve_frame(raw: Tensor, camera: Camera, solver: Solver, guide: Tensor | Non
             cache=cache,
             place=order is None,
         )
-        return solver(problem)
+        return solver(problem) if gain == 1 else solver(problem.brightened(gain)) / gain
 
     reach, period = whole.model.transfer.reach, whole.model.period
     core = patch or _affordable(math.prod(period), len(camera.bands))
+    if not solver.tiled:
+        if optics.varies or patch:
+            raise InputError("this solver takes whole frames; drop `patch`, and use a camera with uniform blur")
+        core = max(size)
     if optics.varies:
         core = min(core, max(field_pitch(size), 48))
         image = map_patches(solve, size, core, 8 + reach, core // 2, period)

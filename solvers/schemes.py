@@ -1,5 +1,6 @@
 """Splitting schemes. Each is init, step and finish over priors and a data step."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -70,7 +71,7 @@ class Scheme(Solver):
         self.data, self.steps, self.gradient = data or WeightedStep(), steps, gradient
 
     def pad(self, problem: Problem) -> Problem:
-        return problem.padded(self.margin)
+        return problem.normalized().padded(self.margin)
 
     def init(self, problem: Problem) -> State:
         image, pieces = self.start.estimate(problem), [self.data, *self.priors]
@@ -80,7 +81,7 @@ class Scheme(Solver):
         raise NotImplementedError
 
     def finish(self, problem: Problem, state: State) -> Tensor:
-        return problem.crop(state.image)
+        return problem.crop(state.image) / problem.unit
 
     def briefs(self, problem: Problem, state: State, index: int, share: int = 1) -> list[Step]:
         """What to tell the data step, then each prior, whose variance is `share` times larger."""
@@ -95,6 +96,11 @@ class Scheme(Solver):
         advance: Callable[[State, int], State] = lambda state, k: self.step(problem, state, k)  # noqa: E731
         run = GRADIENTS[self.gradient if torch.is_grad_enabled() else "backprop"]
         return self.finish(problem, run(advance, self.init(problem), self.steps))
+
+    def compiled(self) -> "Scheme":
+        fused = copy.copy(self)
+        fused.step = torch.compile(self.step, dynamic=False)  # type: ignore[method-assign]
+        return fused
 
     def iterates(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         """The image and its misfit to the raw frame: at the start, then after each step."""
@@ -127,9 +133,9 @@ class ADMM(Scheme):
         target, duals, memories = torch.zeros_like(state.image), [], []
         for i, (prior, brief) in enumerate(zip(self.priors, briefs, strict=True)):
             shifted = state.image + state.extra[i] * brief.variance if state.extra else state.image
-            copy, memory = prior(shifted, brief)
-            target = target + (2 * copy - shifted) / count
-            duals.append((shifted - copy) / brief.variance)
+            own, memory = prior(shifted, brief)
+            target = target + (2 * own - shifted) / count
+            duals.append((shifted - own) / brief.variance)
             memories.append(memory)
         image, memory = self.data(target, data)
         return replace(state, image=image, extra=tuple(duals), memories=(memory, *memories))

@@ -21,9 +21,9 @@ def expand(values: Tensor) -> Tensor:
     return values * ((square + (square.square() + 4e-4).sqrt()) / 2).sqrt()
 
 
-def detail(image: Tensor) -> Tensor:
-    """The image minus a smooth version of it."""
-    return image - functional.interpolate(functional.avg_pool2d(image, 4), scale_factor=4, mode="bilinear")
+def detail(image: Tensor, scale: int = 4) -> Tensor:
+    """The image minus a version of it that is smooth over `scale` pixels."""
+    return image - functional.interpolate(functional.avg_pool2d(image, scale), scale_factor=scale, mode="bilinear")
 
 
 def stretch_chroma(image: Tensor) -> Tensor:

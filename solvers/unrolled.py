@@ -58,7 +58,7 @@ class NetworkPrior(Prior):
         if self.guided:
             assert problem.guide is not None
             reference, reliability = problem.guide.split(1, 1)
-            inputs.append(fold(detail(compress(reference)) * reliability) * _GAIN)
+            inputs.append(fold(detail(compress(reference * problem.unit)) * reliability) * _GAIN)
             context.append(2 * functional.avg_pool2d(reliability, 2))
         return self.context(fast_layout(torch.cat(context, 1))), torch.cat(inputs, 1)
 
@@ -111,4 +111,4 @@ class Unrolled(HalfQuadratic):
         # Put the last band's filter on odd rows and columns, so that the network need not learn each phase.
         sites = [(y, x) for y, row in enumerate(problem.model.tile) for x, s in enumerate(row) if s.upper() in self._anchors]
         top, left = (self.margin + (self.margin + at + 1) % 2 for at in (sites[0] if sites else (1, 1)))
-        return problem.padded(self.margin, self._multiple, (top, left))
+        return problem.normalized().padded(self.margin, self._multiple, (top, left))

@@ -21,12 +21,14 @@ class CameraMix(Table):
         sharp: no blur.
         aliased: a scene grid twice as fine as the sensor.
         unusual: a tile other than Bayer or the two RGB-IR ones.
+        dim: heavy shot noise, over and above the usual range of noise.
     """
 
     ideal: Share = 0.0
     sharp: Share = 0.2
     aliased: Share = 0.08
     unusual: Share = 0.08
+    dim: Share = 0.0
 
 
 def log_uniform(rng: np.random.Generator, low: float, high: float, size: int | None = None) -> Any:
@@ -34,13 +36,15 @@ def log_uniform(rng: np.random.Generator, low: float, high: float, size: int | N
 
 
 def random_camera(rng: np.random.Generator, bands: int, mix: CameraMix, ideal: bool = False) -> Camera:
-    """An RGB (3 bands) or RGB-IR (4) camera: tile, phase, crosstalk, blur and noise."""
+    """A mono (1 band), RGB (3) or RGB-IR (4) camera: tile, phase, crosstalk, blur and noise."""
+    if bands == 1:
+        return Camera(bands=["Y"], cfa={"tile": ["Y"]}, optics=_optics(rng, 1, mix), noise=_noise(rng, 3, mix))
     cfa = _cfa(rng, bands, unusual=rng.random() < mix.unusual * (0.3 if ideal else 1))
     if ideal:
         return Camera(bands=list("RGBI"[:bands]), cfa=cfa)
     if "filters" not in cfa and (bands == 4 or rng.random() < 0.15):
         cfa["filters"] = dict(zip("RGBI", _crosstalk(rng, bands).tolist(), strict=False))
-    return Camera(bands=list("RGBI"[:bands]), cfa=cfa, optics=_optics(rng, bands, mix), noise=_noise(rng, bands))
+    return Camera(bands=list("RGBI"[:bands]), cfa=cfa, optics=_optics(rng, bands, mix), noise=_noise(rng, bands, mix))
 
 
 def _cfa(rng: np.random.Generator, bands: int, unusual: bool) -> dict[str, Any]:
@@ -86,11 +90,12 @@ def _optics(rng: np.random.Generator, bands: int, mix: CameraMix) -> dict[str, A
     return {"defocus": radii.tolist()} if rng.random() < 0.85 else {"gaussian": (radii / 2).tolist()}
 
 
-def _noise(rng: np.random.Generator, bands: int) -> dict[str, float]:
-    kind = rng.random()
+def _noise(rng: np.random.Generator, bands: int, mix: CameraMix) -> dict[str, float]:
+    dim = mix.dim > 0 and rng.random() < mix.dim
+    kind = 1 if dim else rng.random()
     if kind < 0.04:
         return {}
     if kind < (0.35 if bands == 3 else 0.12):
         return {"read": float(log_uniform(rng, 1.5e-3, 0.04))}
-    shot = log_uniform(rng, 2e-5, 1.2e-2 if bands == 3 else 5e-3)
+    shot = log_uniform(rng, *((1e-3, 2e-2) if dim else (2e-5, 1.2e-2 if bands == 3 else 5e-3)))
     return {"shot": float(shot), "read": float(shot**0.5 * log_uniform(rng, 0.04, 0.3))}

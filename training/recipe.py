@@ -17,7 +17,7 @@ from camsim.io.text import Format, Table
 from solvers.models import Architecture, read_weights, save_weights
 from training.cameras import CameraMix, Share
 from training.scenes import read_scenes, synthetic_scenes
-from training.tasks import RestoreTask, Task
+from training.tasks import GuideTask, RestoreTask, Task
 from training.trainer import Schedule, Trainer
 
 
@@ -83,7 +83,7 @@ def _model(recipe: Recipe) -> tuple[Architecture, nn.Module]:
         model = architecture.build()
     own = model.state_dict()
     for name, tensor in tensors.items():
-        target = own.get(name, own.get(f"start.{name}"))
+        target = next((own[p + name] for p in ("", "start.", "start.direct.") if p + name in own), None)
         # A guide adds input channels, which start at zero.
         if target is None or (target.shape != tensor.shape and architecture.kind != "fusion"):
             raise InputError(f"{recipe.start_from}: does not fit the recipe's model at {name}; remove [model]")
@@ -95,16 +95,20 @@ def _model(recipe: Recipe) -> tuple[Architecture, nn.Module]:
 
 def _tasks(recipe: Recipe, architecture: Architecture, camera: Camera | None) -> tuple[Task, Task]:
     data, bands = recipe.data, architecture.bands
-    if camera is not None and (len(camera.bands) != bands or camera.band_order() is None):
+    if architecture.kind == "guided":
+        if bands != 3 or camera is not None or recipe.cameras != CameraMix():
+            raise InputError("a guided model takes 3 bands and no camera; set model.bands = 3, and remove the cameras")
+        bands = 4  # the fourth is the guide
+    if camera is not None and (len(camera.bands) != bands or (bands > 1 and camera.band_order() is None)):
         raise InputError(f"{recipe.camera}: the model needs the bands {'RGBI'[:bands]}; use a model that fits")
-    if bands not in (3, 4):
-        raise InputError(f"recipes train models of 3 or 4 bands, not {bands}; use `Trainer` with your own task")
+    if bands not in (1, 3, 4):
+        raise InputError(f"recipes train models of 1, 3 or 4 bands, not {bands}; use `Trainer` with your own task")
     scenes, rendered = read_scenes(data.folders, bands), synthetic_scenes(data.synthetic, bands)
     if len(scenes or rendered) < 2:
         raise InputError("training needs two scenes or more, to validate on one; add images to data.folders")
     (scenes, held), (rendered, held_rendered) = _split(scenes, data.validation), _split(rendered, data.validation)
     common = (scenes, rendered, data.synthetic_share, data.patch, data.batch)
-    task = RestoreTask(*common, camera, recipe.cameras, data.encoded, data.overexposed, architecture.kind == "fusion")
+    task: Task = GuideTask(*common) if architecture.kind == "guided" else RestoreTask(*common, camera, recipe.cameras, data.encoded, data.overexposed, architecture.kind == "fusion")
     return task, replace(task, scenes=held, synthetic=held_rendered)
 
 

@@ -12,7 +12,7 @@ from camsim.color import decode_srgb, encode_srgb
 from camsim.optics import baseband
 from solvers.problem import Problem
 from training.cameras import CameraMix, log_uniform, random_camera
-from training.guides import imperfect_reference
+from training.guides import correlated_noise, imperfect_guide, imperfect_reference
 from training.scenes import random_patch
 
 _CONTEXT = 6  # scene pixels simulated beyond each side, so that borders are neither wrapped nor mirrored
@@ -93,6 +93,20 @@ class RestoreTask(Task):
             weaker = slice(3, 4) if rng.random() < 0.6 else slice(3)
             gains[:, weaker] *= log_uniform(rng, 0.08, 1)
         return gains, np.sqrt(gains.clip(max=1))
+
+
+@dataclass(frozen=True)
+class GuideTask(Task):
+    """Denoise sRGB-encoded colour patches with a faulty guide. Scenes have four bands."""
+
+    def __call__(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
+        scene = self.patches(rng, self.patch).to(next(model.parameters()).device)
+        truth, guide = scene[:, :3], imperfect_guide(scene, rng)
+        if rng.random() < 0.06:
+            truth = truth.mean(1, keepdim=True).expand_as(truth)
+        noise, profile = correlated_noise(truth, rng)
+        noisy = (truth + noise).clamp(0, 1) if rng.random() < 0.2 else truth + noise
+        return (model(noisy, guide, profile) - truth).square().mean((1, 2, 3))[:, None]
 
 
 def _display(linear: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """Writes that either happen whole or not at all."""
 
 import os
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,7 +12,8 @@ from camsim.errors import InputError
 def atomic(path: str | Path) -> Iterator[Path]:
     """Yield a hidden path beside `path`, and move it into place if the block succeeds."""
     path = Path(path)
-    temporary = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
+    # A fixed name, so that a rerun clears away what a killed run left.
+    temporary = path.with_name(f".partial-{path.name}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:

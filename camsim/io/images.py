@@ -1,6 +1,9 @@
 """Ordinary image files: PNG, TIFF, JPEG, WebP, PGM and .npy."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 
 import cv2
@@ -17,27 +20,34 @@ _SPACE = rb"(?:\s|#[^\r\n]*[\r\n])+"
 _PNM = re.compile(rb"P([2356])%b(\d{1,9})%b(\d{1,9})%b(\d{1,5})\s" % (_SPACE, _SPACE, _SPACE))
 
 
-def read_pixels(path: Path) -> tuple[np.ndarray, int | None]:
+def count_frames(path: Path) -> int:
+    """How many frames the file holds: a TIFF's full-size pages, or the N of an (N, H, W) array."""
+    with _reading(path):
+        if path.suffix.lower() == ".npy":
+            array, stacked = _read_npy(path)
+            return len(array) if stacked else 1
+        if path.suffix.lower() in (".tif", ".tiff"):
+            with tifffile.TiffFile(path) as file:
+                return len(list(takewhile(lambda page: page.shape == file.pages.first.shape, file.pages)))
+    return 1
+
+
+def read_pixels(path: Path, frame: int | None = None) -> tuple[np.ndarray, int | None]:
     """The stored values as (C, H, W), and the largest possible value if the file states it.
 
     Alpha is dropped, and three equal channels become one.
     """
     suffix, largest = path.suffix.lower(), None
-    try:
+    with _reading(path):
         if suffix == ".npy":
-            pixels = _read_npy(path)
+            pixels = np.array(_read_npy(path)[0][slice(None) if frame is None else slice(frame, frame + 1)])
+            pixels = pixels.astype(pixels.dtype.newbyteorder("="))
         elif suffix in (".tif", ".tiff"):
-            pixels = _read_tiff(path)
+            pixels = _read_tiff(path, frame or 0)
         elif suffix in (".pgm", ".ppm"):
             pixels, largest = parse_pnm(path.read_bytes(), path)
         else:
             pixels = _decode(path)
-    except InputError:
-        raise
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror or error}; check the path") from None
-    except Exception as error:  # decoders raise many kinds on a damaged file
-        raise InputError(f"{path}: not a readable {suffix} file ({str(error)[:80].strip()!r}); save it again") from None
     if pixels.dtype.kind not in "uif" or (pixels.dtype.kind == "f" and not np.isfinite(pixels).all()):
         raise InputError(f"{path}: holds values that are not finite numbers; replace or remove them")
     if len(pixels) == 3 and (pixels[0] == pixels[1]).all() and (pixels[0] == pixels[2]).all():
@@ -102,21 +112,35 @@ def parse_pnm(data: bytes, name: object) -> tuple[np.ndarray, int]:
     return np.moveaxis(values.astype(np.uint16).reshape(height, width, -1), -1, 0), largest
 
 
-def _read_npy(path: Path) -> np.ndarray:
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}; check the path") from None
+    except Exception as error:  # decoders raise many kinds on a damaged file
+        raise InputError(f"{path}: is damaged or misnamed ({str(error)[:80].strip()!r}); save it again") from None
+
+
+def _read_npy(path: Path) -> tuple[np.ndarray, bool]:
+    """The array as (C, H, W), and whether that first dimension was stored first."""
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     if array.ndim == 4 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim not in (2, 3):
         raise InputError(f"{path}: has shape {array.shape}; save (H, W) or (channels, H, W)")
-    if array.ndim == 3 and array.shape[2] <= 4 < array.shape[0]:
+    interleaved = array.ndim == 3 and array.shape[2] <= 4 < array.shape[0]
+    if interleaved:
         array = np.moveaxis(array, -1, 0)
     check_size(path, *array.shape[-2:])
-    return array if array.ndim == 3 else array[None]
+    return array if array.ndim == 3 else array[None], not interleaved
 
 
-def _read_tiff(path: Path) -> np.ndarray:
+def _read_tiff(path: Path, frame: int) -> np.ndarray:
     with tifffile.TiffFile(path) as file:
-        page = file.pages.first
+        page = file.pages[frame].aspage()
         check_size(path, page.imagelength, page.imagewidth)
         if page.photometric in (tifffile.PHOTOMETRIC.PALETTE, tifffile.PHOTOMETRIC.MINISWHITE):
             raise InputError(f"{path}: is stored as {page.photometric!r}; save it as plain grey or RGB")

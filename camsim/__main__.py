@@ -1,0 +1,7 @@
+"""`python -m camsim`, and `torchrun -m camsim`."""
+
+import sys
+
+from camsim.cli import main
+
+sys.exit(main())

@@ -1,0 +1,71 @@
+"""The `camsim` entry point. Each package owns its commands, which are imported only when run."""
+
+import sys
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+from camsim.errors import InputError
+
+_COMMANDS = {
+    "demo": ("solvers.commands.demo", "Render, capture and restore a scene; needs no data."),
+    "inspect": ("camsim.commands.inspect", "Work out what a raw file is, and draft its camera file."),
+    "restore": ("solvers.commands.restore", "Raw frames to sharp, clean colour and IR."),
+    "simulate": ("camsim.commands.simulate", "Scenes to raw frames, through a camera."),
+    "presets": ("camsim.commands.presets", "List the built-in cameras, or write one to a file."),
+    "guide": ("solvers.commands.guide", "Clean an image with the help of another: NIR, flash, day, RGB."),
+    "fuse": ("solvers.commands.fuse", "Improve a colour frame with a mono camera's frame."),
+    "train": ("training.commands.train", "Train or fine-tune a solver from a recipe."),
+    "evaluate": ("training.commands.evaluate", "Score methods on scenes, through a camera."),
+    "recipes": ("training.commands.recipes", "List the built-in recipes, or write one to a file."),
+}
+_GROUPS = {
+    "calibrate": (
+        "Measure a real camera, and update its file.",
+        {
+            "pair": "IR leaks and noise, from one view with and without an IR-cut filter.",
+            "curves": "Crosstalk, from spectral response curves.",
+            "chart": "White balance and colour matrix, from a 24-patch chart.",
+            "noise": "Black level, noise, defects and shading, from dark and flat frames.",
+            "target": "Write the printable target for `calibrate psf`.",
+            "psf": "Blur across the field and a lens model, from frames of the target.",
+            "defocus": "The IR band's extra defocus, from an ordinary frame.",
+        },
+    ),
+    "design": (
+        "Design a camera by autograd.",
+        {
+            "cfa": "A filter layout.",
+            "defocus": "Defocus in place of an anti-aliasing filter.",
+            "sensitivity": "Spectral sensitivity curves.",
+            "joint": "Layout, curves and defocus together, through a solver.",
+        },
+    ),
+}
+
+
+def build() -> App:
+    app = App(
+        name="camsim",
+        help="Differentiable cameras, raw restoration and camera design.",
+        default_parameter=Parameter(negative=()),
+    )
+    for order, (name, (module, summary)) in enumerate(_COMMANDS.items()):
+        app.command(f"{module}:{name}", name=name, help=summary, sort_key=order)
+    for name, (summary, commands) in _GROUPS.items():
+        group = app.command(App(name=name, help=summary, sort_key=len(_COMMANDS)))
+        for order, (command, text) in enumerate(commands.items()):
+            group.command(f"training.commands.{name}:{command}", name=command, help=text, sort_key=order)
+    return app
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 on success, 1 for bad input or failed frames, and 2 for bad usage."""
+    try:
+        return build()(arguments, result_action="return_value", exit_on_error=False, print_error=False) or 0
+    except (InputError, CycloptsError) as error:
+        print(f"camsim: {' '.join(str(error).split())}", file=sys.stderr)
+        return 1 if isinstance(error, InputError) else 2
+    except KeyboardInterrupt:
+        print("camsim: interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,74 @@
+"""What commands share: flags, and printing that leaves users' text alone."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+from rich import box, progress
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
+
+from camsim.devices import process_share
+
+Output = Annotated[Path, Parameter(name=["--output", "-o"])]
+
+
+@Parameter(name="*", group="Headerless files (these override the camera file)")
+@dataclass(frozen=True)
+class Layout:
+    """How a dump is stored.
+
+    Attributes:
+        size: WIDTHxHEIGHT in pixels, without status rows.
+        bits: bits per sample, 8 to 16. It also sets the white level if the camera gives none.
+        packing: mipi for packed RAW10, RAW12 and RAW14.
+        stride: bytes from one row to the next.
+        align: where the bits sit in 16; found from the data by default.
+        byte_order: found from the data by default.
+        offset: bytes to skip at the start of the file.
+        rows_above: status rows before each frame.
+        rows_below: status rows after each frame.
+    """
+
+    size: str | None = None
+    bits: int | None = None
+    packing: Literal["none", "mipi"] | None = None
+    stride: int | None = None
+    align: Literal["low", "high"] | None = None
+    byte_order: Literal["little", "big"] | None = None
+    offset: int | None = None
+    rows_above: int | None = None
+    rows_below: int | None = None
+
+
+def given(flags: Any) -> dict[str, Any]:
+    """The flags of a group that were set."""
+    return {} if flags is None else {key: value for key, value in asdict(flags).items() if value is not None}
+
+
+def say(text: object, error: bool = False) -> None:
+    printable = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+    Console(stderr=error).print(Text(printable), soft_wrap=True)
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    table = Table(*(Column(Text(name)) for name in header), box=box.SIMPLE_HEAD, show_edge=False)
+    for row in rows:
+        table.add_row(*(Text(f"{cell:.4g}" if isinstance(cell, float) else str(cell)) for cell in row))
+    console = Console()
+    (console if console.is_terminal else Console(width=160)).print(table)
+
+
+@contextmanager
+def progress_bar(label: str, total: int | None = None) -> Iterator[Callable[..., None]]:
+    """Yields `update(done, total=None)`. Only the first of several processes draws."""
+    columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn())
+    console = Console(stderr=True)
+    hidden = process_share()[0] > 0 or not console.is_terminal
+    with progress.Progress(*columns, console=console, disable=hidden, transient=True) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda done, total=None: bar.update(task, completed=done, total=total)

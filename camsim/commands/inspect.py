@@ -1,0 +1,28 @@
+"""`camsim inspect`."""
+
+from pathlib import Path
+
+from camsim.commands.common import Layout, Output, given, say, show_table
+from camsim.inspection import inspect_raw
+from camsim.io.atomic import refuse_existing
+from camsim.io.images import write_image
+
+
+def inspect(raw: Path, /, *, output: Output = Path("."), layout: Layout | None = None, overwrite: bool = False) -> None:
+    """Work out a raw file's layout, levels and tile; write a preview and a starter camera file.
+
+    Args:
+        raw: the file. A well-exposed, colourful frame with some clipping tells the most.
+        output: the folder for STEM_preview.png and STEM_camera.toml.
+        overwrite: replace those files if they exist.
+    """
+    found = inspect_raw(raw, **given(layout))
+    show_table(("", raw.name), found.facts.items())
+    for doubt in found.doubts:
+        say(f"Not known: {doubt}.")
+    preview, camera = output / f"{raw.stem}_preview.png", output / f"{raw.stem}_camera.toml"
+    for path in (preview, camera):
+        refuse_existing(path, overwrite, raw)
+    write_image(preview, found.preview)
+    found.camera.save(camera)
+    say(f"Wrote {preview} and {camera}. Next: camsim restore {raw} --camera {camera} -o restored")

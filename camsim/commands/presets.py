@@ -1,0 +1,34 @@
+"""`camsim presets`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from camsim.camera import Camera
+from camsim.commands.common import say, show_table
+from camsim.io.atomic import refuse_existing
+from camsim.presets import PRESETS
+
+
+def presets(
+    name: str | None = None,
+    /,
+    *,
+    output: Annotated[Path | None, Parameter(name=["--output", "-o"])] = None,
+    overwrite: bool = False,
+) -> None:
+    """List the built-in cameras, or write one as a camera file to edit.
+
+    Args:
+        name: the preset to write.
+        output: the file; NAME.toml by default.
+        overwrite: replace it if it exists.
+    """
+    if name is None:
+        show_table(("name", "tile", "note"), ((k, "/".join(p["cfa"]["tile"]), p["note"]) for k, p in PRESETS.items()))
+        return
+    camera, output = Camera.load(name), output or Path(f"{name.replace('/', '_')}.toml")
+    refuse_existing(output, overwrite)
+    camera.save(output)
+    say(f"Wrote {output}")

@@ -1,0 +1,57 @@
+"""The report: one JSON line per event. It is also what lets a run resume."""
+
+import json
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+from camsim.errors import InputError
+from camsim.io.text import known_format
+
+
+class Report:
+    """Appends to this process's own file in `folder`, and knows what every earlier process wrote there."""
+
+    def __init__(self, folder: Path, rank: int) -> None:
+        self.folder, self._lock = folder, threading.Lock()
+        self.path = folder / ("report.jsonl" if rank == 0 else f"report-{rank}.jsonl")
+        records = sorted((r for path in folder.glob("report*.jsonl") for r in _read(path)), key=lambda r: r["time"])
+        #: The latest record that names each output file.
+        self.writers = {name: record for record in records for name in record.get("outputs", ())}
+        self._latest = {record["job"]: record for record in records if "outputs" in record}
+
+    def finished(self, job: str) -> dict[str, Any] | None:
+        """The record of `job`, if it completed and its files are still its own."""
+        record = self._latest.get(job)
+        if record is None or record["status"] != "done":
+            return None
+        return record if all(self.writers[n] is record and (self.folder / n).is_file() for n in record["outputs"]) else None
+
+    def add(self, record: dict[str, Any]) -> None:
+        line = json.dumps({"format": 1, "time": time.time(), **record}).encode() + b"\n"
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with self._lock, self.path.open("a+b") as file:
+                if file.seek(0, 2):  # a kill can leave half a line
+                    file.seek(-1, 2)
+                    line = line if file.read(1) == b"\n" else b"\n" + line
+                file.write(line)
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot write ({error.strerror}); choose another output folder") from None
+
+
+def _read(path: Path) -> list[dict[str, Any]]:
+    records = []
+    for line in path.read_bytes().splitlines():
+        try:
+            record = json.loads(line)
+        except ValueError:
+            continue
+        if isinstance(record, dict) and {"format", "time", "job", "status"} <= record.keys():
+            try:
+                known_format(record["format"])
+            except ValueError as error:
+                raise InputError(f"{path}: {error}") from None
+            records.append(record)
+    return records

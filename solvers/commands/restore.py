@@ -1,0 +1,49 @@
+"""`camsim restore`."""
+
+from collections import Counter
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from camsim.camera import Camera
+from camsim.commands.common import Layout, Output, given, progress_bar, say
+from solvers.batch import Batch, Options
+
+
+def restore(
+    inputs: list[str],
+    /,
+    *,
+    output: Output,
+    camera: str | None = None,
+    options: Annotated[Options | None, Parameter(name="*")] = None,
+    layout: Layout | None = None,
+) -> int:
+    """Restore raw frames to sharp, full-resolution colour and IR.
+
+    Run it again to resume. Under `torchrun -m camsim`, the processes share the frames.
+
+    Args:
+        inputs: files, folders or glob patterns: headerless dumps, PNG, TIFF, PGM, .npy, DNG and camera raws.
+        output: the folder for the results, and for report.jsonl.
+        camera: a camera file or preset; optional for DNG and camera raws.
+    """
+    batch = Batch(inputs, output, None if camera is None else Camera.load(camera), options, **given(layout))
+    if batch.ignored:
+        say(f"Passing over {len(batch.ignored)} that are not raw files, such as {batch.ignored[0]}", error=True)
+    counts: Counter[str] = Counter()
+    told = set()
+    with progress_bar("Restoring", len(batch)) as update:
+        for record in batch:
+            counts[record["status"]] += 1
+            if record["status"] == "failed":
+                say(f"camsim: {record['error']}", error=True)
+            elif record["status"] == "done":
+                chose = [f"auto chose {record['method']}"] if batch.options.method == "auto" else []
+                for note in (*chose, *record["notes"]):
+                    if note not in told:  # once is enough here; the report has them all
+                        told.add(note)
+                        say(f"{record['input']}: {note}", error=note not in chose)
+            update(counts.total())
+    say(f"{counts['done']} restored, {counts['skipped']} already done, {counts['failed']} failed; see {output}")
+    return 1 if counts["failed"] else 0

@@ -1,0 +1,1 @@
+"""Fuse a colour camera's frame with a mono camera's."""

@@ -1,0 +1,35 @@
+"""The learned guided prior."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from solvers.guided.noise import SCALES
+from solvers.unet import UNet, context_network, detail, fast_layout, fold
+
+
+class GuidedNetwork(nn.Module):
+    """(image (N, 3, H, W), guide (N, 1, H, W), noise profile) -> the denoised image. See `UNet` for the sizes."""
+
+    def __init__(
+        self, bands: int = 3, widths: Sequence[int] = (48, 64, 96), blocks: Sequence[tuple[int, int]] = ((1, 1), (1, 1), (2, 0))
+    ) -> None:
+        super().__init__()
+        self.context = context_network(2 * SCALES + bands + 1)
+        self.network = UNet(4 * (bands + 1) + 2 * SCALES, 4 * bands, widths, blocks)
+        self.multiple = max(16, 2 ** len(widths))
+
+    def forward(self, image: Tensor, guide: Tensor, profile: Tensor) -> Tensor:
+        height, width = image.shape[-2:]
+        both = functional.pad(torch.cat([image, guide], 1), (0, -width % self.multiple, 0, -height % self.multiple), "replicate")
+        fine = detail(both, 16)
+        level = functional.avg_pool2d(both - fine, 2)
+        profile = profile.flatten(1)[..., None, None].expand(-1, -1, *level.shape[-2:])
+        context = self.context(fast_layout(torch.cat([(profile + 2e-3).log() + 2.5, 3 * level - 1.5], 1)))
+        # In units of the noise, so that one set of filters serves every level.
+        unit = (profile[..., :1, :1].square().mean(1, keepdim=True) + 1e-5).sqrt()
+        scaled = torch.cat([fine[:, :-1] / (2 * unit), fine[:, -1:] * 10], 1)
+        correction = self.network(torch.cat([fold(scaled), profile / (2 * unit)], 1), context)[0]
+        return image + (2 * unit * functional.pixel_shuffle(correction.contiguous(), 2))[..., :height, :width]

@@ -1,0 +1,47 @@
+"""The noise of a developed picture, which is seldom white: its level by scale, in luma and chroma."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+SCALES = 3
+
+
+def white_profile(sigma: Tensor) -> Tensor:
+    """The profile of white noise of standard deviation `sigma`, (N,)."""
+    return sigma[:, None, None].expand(-1, 2, SCALES)
+
+
+def noise_profile(image: Tensor, flat: bool = False) -> Tensor:
+    """(N, 2, SCALES): the noise in luma and chroma, as the sigma of white noise with equal Haar detail.
+
+    The quietest unclipped blocks are taken as pure noise; with `flat`, the whole image is.
+    """
+    planes = image if image.shape[1] == 3 else image.mean(1, keepdim=True).expand(-1, 3, -1, -1)
+    red, green, blue = planes.split(1, 1)
+    # An orthonormal basis, except that a grey image's noise is counted once, not three times.
+    luma = (red + green + blue) / (math.sqrt(3) if image.shape[1] in (1, 3) else 3 / math.sqrt(3 * image.shape[1]))
+    planes = torch.cat([luma, (red - blue) / math.sqrt(2), (red - 2 * green + blue) / math.sqrt(6)], 1)
+    usable = ((image > 0.004) & (image < 0.996) | (image < 0) | (image > 1)).to(image.dtype).mean(1, keepdim=True)
+    levels: list[Tensor] = []
+    for _ in range(SCALES):
+        if min(planes.shape[-2:]) < 2:
+            levels.append(levels[-1] if levels else image.new_zeros(len(image), 2))
+            continue
+        even = planes[..., : planes.shape[2] // 2 * 2, : planes.shape[3] // 2 * 2]
+        a, b, c, d = (even[..., y::2, x::2] for y in (0, 1) for x in (0, 1))
+        planes, usable = (a + b + c + d) / 2, functional.avg_pool2d(usable, 2)
+        energy = (a - b - c + d).square() / 4
+        energy = torch.stack([energy[:, 0], energy[:, 1:].mean(1)], 1)
+        if flat:
+            levels.append(energy.mean((2, 3)).sqrt())
+            continue
+        sides = ((a + b - c - d).square() + (a - b + c - d).square()).sum(1, keepdim=True)
+        sides, energy, clean = (functional.avg_pool2d(v, 4, ceil_mode=True).flatten(2) for v in (sides, energy, usable))
+        # Blocks are chosen on the other two orientations, so that choosing does not bias the level.
+        quiet = (sides + 1e3 * (clean < 0.7)).argsort(2)[..., : max(1, sides.shape[2] // 4)]
+        level = (energy.gather(2, quiet.expand(-1, 2, -1)).mean(2) + 1e-12).sqrt()
+        levels.append(torch.minimum(level, 4 * levels[-1]) if levels else level)
+    return torch.stack(levels, 2)

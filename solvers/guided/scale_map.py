@@ -1,0 +1,126 @@
+"""Cross-field restoration via a scale map (Yan et al. 2013)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from solvers.guided.linear import conjugate_gradient, multilevel
+from solvers.neighbours import gradient, gradient_adjoint
+
+
+@dataclass(frozen=True)
+class ScaleMapSettings:
+    """The constants of the energy and of its solver.
+
+    Attributes:
+        fidelity: lambda, the weight of the input.
+        smoothness: beta, the weight of the scale map's anisotropic smoothness.
+        least_gradient: eps: the guide's gradients count as at least this.
+        edge: eta: guide gradients well above this let the scale map jump.
+        softness: added to the denominator of the robust weight of the scale term.
+        fidelity_softness: likewise for the input's term; it is quadratic for errors below about this.
+        passes: reweightings.
+        iterations: conjugate-gradient steps per solve.
+    """
+
+    fidelity: float = 5.0
+    smoothness: float = 0.5
+    least_gradient: float = 0.004
+    edge: float = 0.1
+    softness: float = 1e-4
+    fidelity_softness: float = 1e-4
+    passes: int = 5
+    iterations: int = 12
+
+
+_EXPONENT = 0.9  # alpha: the robust penalty is about |x|^alpha
+
+
+def _weight(residual: Tensor, softness: float) -> Tensor:
+    """phi, for which phi(x) x^2 is the robust penalty."""
+    return 1 / ((residual.square() + 1e-16).log().mul(1 - _EXPONENT / 2).exp() + softness)
+
+
+class ScaleMap:
+    """E(s, I) = rho(s - p_x d_x I) + rho(s - p_y d_y I) + lambda rho(I - I0) + beta s^T L s.
+
+    p is the inverse of the guide's gradient, so the scale map s is the ratio of the image's gradients to
+    the guide's: negative where an edge is reversed, and zero where only the guide has one. Each channel is
+    solved by itself. Eq. 10's L is made symmetric, and nothing is differenced across the frame's borders.
+
+    Args:
+        noisy: I0, (N, C, H, W).
+        guide: (N, 1 or C, H, W).
+        settings: the constants.
+        known: (N, 1, H, W), 0 where `noisy` has a hole.
+    """
+
+    def __init__(self, noisy: Tensor, guide: Tensor, settings: ScaleMapSettings, known: Tensor | float = 1.0) -> None:
+        self.noisy, self.settings, self.known = noisy, settings, known
+        rows, columns = (torch.arange(n, device=guide.device) < n - 1 for n in guide.shape[-2:])
+        self.inner = (columns.to(guide.dtype), rows[:, None].to(guide.dtype))
+        across, down = (d * inner for d, inner in zip(gradient(guide), self.inner, strict=True))
+        least, edge = settings.least_gradient, settings.edge**2
+        self.ratios = [torch.where(d < 0, -1, 1) / d.abs().clamp_min(least) for d in (across, down)]
+        # mu_1 across the guide's edge and mu_2 along it, as mu_2 - (mu_2 - mu_1) v v^T.
+        total = across.square() + down.square() + 2 * edge
+        along = 1 - edge / total
+        self.tensor = [
+            settings.smoothness * value * mask
+            for value, mask in (
+                (along - across.square() / total, self.inner[0]),
+                (along - down.square() / total, self.inner[1]),
+                (-across * down / total, 1),
+            )
+        ]
+
+    def smoothing(self, scale: Tensor) -> Tensor:
+        """beta L s."""
+        (across, down), (xx, yy, xy) = gradient(scale), self.tensor
+        return gradient_adjoint((xx * across).addcmul_(xy, down), (yy * down).addcmul_(xy, across))
+
+    def _targets(self, image: Tensor) -> list[Tensor]:
+        return [ratio * d for ratio, d in zip(self.ratios, gradient(image), strict=True)]
+
+    def _weights(self, scale: Tensor, targets: list[Tensor]) -> list[Tensor]:
+        return [_weight(scale - t, self.settings.softness) * inner for t, inner in zip(targets, self.inner, strict=True)]
+
+    def _fidelity(self, image: Tensor) -> Tensor:
+        return self.settings.fidelity * self.known * _weight(image - self.noisy, self.settings.fidelity_softness)
+
+    def energy(self, scale: Tensor, image: Tensor) -> Tensor:
+        """Eq. 12, per image."""
+        targets = self._targets(image)
+        terms = [w * (scale - t).square() for w, t in zip(self._weights(scale, targets), targets, strict=True)]
+        total = terms[0] + terms[1] + self._fidelity(image) * (image - self.noisy).square() + scale * self.smoothing(scale)
+        return total.sum((1, 2, 3))
+
+    def scale_step(self, scale: Tensor, image: Tensor) -> Tensor:
+        """(A_x + A_y + beta L) s = A_x P_x C_x I + A_y P_y C_y I."""
+        targets = self._targets(image)
+        across, down = self._weights(scale, targets)
+        diagonal, right = across + down, across * targets[0] + down * targets[1]
+        precondition = multilevel(diagonal, self.tensor[0], self.tensor[1], levels=3)
+        steps = max(1, self.settings.iterations // 2)  # it is far better conditioned than the other
+        return conjugate_gradient(lambda s: self.smoothing(s).addcmul_(diagonal, s), right, scale, precondition, steps)
+
+    def image_step(self, scale: Tensor, image: Tensor) -> Tensor:
+        """(C^T P^2 A C + lambda B) I = C^T P A s + lambda B I0."""
+        pulls = [w * p for w, p in zip(self._weights(scale, self._targets(image)), self.ratios, strict=True)]
+        links, fidelity = [pull * p for pull, p in zip(pulls, self.ratios, strict=True)], self._fidelity(image)
+
+        def operator(values: Tensor) -> Tensor:
+            across, down = gradient(values)
+            return gradient_adjoint(across * links[0], down * links[1]).addcmul_(fidelity, values)
+
+        right = gradient_adjoint(pulls[0] * scale, pulls[1] * scale) + fidelity * self.noisy
+        return conjugate_gradient(operator, right, image, multilevel(fidelity, *links), self.settings.iterations)
+
+    def solve(self, start: Tensor) -> tuple[Tensor, Tensor]:
+        """The image and its scale map, from a first image."""
+        image, scale = start, torch.zeros_like(start)
+        for _ in range(self.settings.passes):
+            scale = self.scale_step(scale, image)
+            image = self.image_step(scale, image)
+        return image, scale
