@@ -99,6 +99,7 @@ class Camera(nn.Module):
             if isinstance(table, dict):
                 table = {k: v for k, v in (merged.get(name, {}) | table).items() if v is not None}
             merged[name] = table
+        merged = {name: table for name, table in merged.items() if table is not None and table != {}}
         return type(self)(**merged).to(self.crosstalk.weights)
 
     def band_order(self) -> list[int] | None:

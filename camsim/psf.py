@@ -55,7 +55,7 @@ def lens_psf(defocus: Tensor, seidel: Tensor, field: tuple[float, float], size: 
         (B, size, size), each summing to 1.
     """
     # A sunflower spiral covers the pupil evenly; its mirror image keeps symmetric kernels centred.
-    rays = min(64 * size, 1024)
+    rays = min(40 * size, 640)
     index = torch.arange(rays, device=defocus.device, dtype=defocus.dtype) + 0.5
     angle, height = index * math.pi * (3 - math.sqrt(5)), (index / rays).sqrt()
     pupil = torch.stack([height * angle.sin(), height * angle.cos()])

@@ -156,15 +156,27 @@ def expected_error(model: LinearModel, size: tuple[int, int], spectrum: Spectrum
     Its trace is the expected squared error summed over bands. Arguments are those of `ExactSolve`.
     """
     system = _System(model, size, spectrum, noise)
-    # Columns of the half spectrum count twice, but for those that are their own mirror image.
-    columns = torch.arange(system.columns, device=system.weights.device)
-    twice = 2 - (2 * columns % (size[1] // model.period[1]) == 0).double()
     total = system.weights.new_zeros(())
     for block in system.blocks():
         seen = torch.einsum("pac,acbyx->pabyx", system.sampling, block.cross.conj().transpose(1, 2))
         explained = torch.einsum("abpyx,pacyx->bcyx", system.wiener(block, block.inverse), seen)
-        total = total + ((block.power.sum(0) - explained).real * twice).sum((-2, -1))
+        total = total + ((block.power.sum(0) - explained).real * system.multiplicity()).sum((-2, -1))
     return (total / (size[0] * size[1])).to(model.weights.dtype).to(model.weights.device)
+
+
+def surprise(model: LinearModel, spectrum: Spectrum, noise: Tensor | float, raw: Tensor) -> Tensor:
+    """Minus the log-likelihood per pixel of periodic frames (N, 1, H, W), up to a constant, DC left out."""
+    (ty, tx), size = model.period, (raw.shape[2], raw.shape[3])
+    system = _System(model, size, spectrum, noise)
+    sites = raw.to(system.weights).reshape(len(raw), size[0] // ty, ty, -1, tx).permute(0, 2, 4, 1, 3).flatten(1, 2)
+    spectra, total = torch.fft.rfft2(sites, norm="ortho"), system.weights.new_zeros(())
+    for block in system.blocks():
+        values = (spectra[:, :, block.rows] * system.phase(block).conj()).permute(2, 3, 1, 0)
+        inverse = block.inverse.permute(2, 3, 0, 1)
+        terms = (values.conj() * (inverse @ values)).real.sum(2).mean(2) - torch.linalg.slogdet(inverse).logabsdet
+        terms = terms * system.multiplicity()
+        total = total + terms.sum() - (terms[0, 0] if block.rows.start == 0 else 0)
+    return total / (2 * size[0] * size[1])
 
 
 @dataclass
@@ -255,10 +267,18 @@ class _System:
         if free_mean:
             gain = gain.clone()
             gain[..., 0, 0] = self._free_mean(gain[..., 0, 0].clone(), block.inverse[..., 0, 0])
+        phase = self.phase(block)
+        return gain.permute(1, 2, 0, 3, 4) * (phase.conj()[:, None] * phase)
+
+    def phase(self, block: _Block) -> Tensor:
+        """What each site's place within the tile adds to its spectrum: (p, y, x)."""
         down = (self._range(block.rows.stop - block.rows.start) + block.rows.start) / self.size[0]
         across = self._range(self.columns) / self.size[1]
-        phase = wave(self.y[:, None, None] * down[:, None]) * wave(self.x[:, None, None] * across)
-        return gain.permute(1, 2, 0, 3, 4) * (phase.conj()[:, None] * phase)
+        return wave(self.y[:, None, None] * down[:, None]) * wave(self.x[:, None, None] * across)
+
+    def multiplicity(self) -> Tensor:
+        """Columns of the half spectrum count twice, but for those that are their own mirror image."""
+        return 2 - (2 * self._range(self.columns) % (self.size[1] // self.model.period[1]) == 0).double()
 
     def _free_mean(self, gain: Tensor, inverse: Tensor) -> Tensor:
         """The limit of infinite power at DC: fit the means by least squares, and filter what is left."""

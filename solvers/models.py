@@ -15,6 +15,7 @@ from solvers.direct import Direct
 from solvers.full import Full
 from solvers.guided.network import GuidedNetwork
 from solvers.unrolled import Unrolled
+from solvers.window import WindowDemosaic
 
 SHIPPED = Path(__file__).with_name("weights")
 
@@ -24,15 +25,17 @@ _Small = Annotated[int, Field(ge=0, le=64)]
 class Architecture(Table):
     """What to build. Sizes that are left out take the class's defaults; see `Unrolled` and `UNet`."""
 
-    kind: Literal["direct", "full", "unrolled", "fusion", "guided"] = "unrolled"
+    kind: Literal["direct", "full", "unrolled", "fusion", "guided", "window"] = "unrolled"
     bands: Annotated[int, Field(ge=1, le=64)] = 4
     steps: Annotated[int, Field(ge=1, le=200)] | None = None
     widths: list[Annotated[int, Field(ge=1, le=1024)]] | None = Field(None, min_length=1, max_length=5)
     blocks: list[tuple[_Small, _Small]] | None = None
+    period: tuple[_Small, _Small] | None = None
+    reach: _Small | None = None
 
     def build(self) -> nn.Module:
         sizes = self.model_dump(exclude_none=True, exclude={"kind"})
-        kinds: dict[str, Any] = {"direct": Direct, "full": Full, "unrolled": Unrolled, "fusion": Unrolled, "guided": GuidedNetwork}
+        kinds: dict[str, Any] = {"direct": Direct, "full": Full, "unrolled": Unrolled, "fusion": Unrolled, "guided": GuidedNetwork, "window": WindowDemosaic}
         try:
             return kinds[self.kind](**sizes, **({"guided": True} if self.kind == "fusion" else {}))
         except (TypeError, ValueError):

@@ -15,6 +15,8 @@ from camsim.errors import InputError
 from camsim.io.text import suggest
 from camsim.optics import field_pitch
 from camsim.patches import Patch, map_patches
+from camsim.statistics import estimate_noise
+from solvers.bayer import Adaptive, JointDeblur
 from solvers.cache import cache_for
 from solvers.defects import replace_pixels
 from solvers.direct import Direct
@@ -22,10 +24,11 @@ from solvers.full import Full, PaperFull
 from solvers.models import load_weights, shipped
 from solvers.problem import Problem, Solver
 from solvers.sequential import Sequential
+from solvers.wiener import Wiener
 
 logger = logging.getLogger("camsim")
 
-METHODS = ("auto", "sequential", "direct", "full", "unrolled", "full-paper", "adaptive", "joint")
+METHODS = ("auto", "sequential", "direct", "full", "unrolled", "full-paper", "wiener", "adaptive", "joint")
 
 
 def restore(raw: Tensor, camera: Camera, method: str | Path | Solver = "auto", *, patch: int | None = None, gain: float = 1.0) -> Tensor:
@@ -53,6 +56,22 @@ def best_method(camera: Camera) -> str:
     return "direct" if len(camera.bands) == 1 and camera.optics.oversample > 1 else "full"
 
 
+def with_noise(raw: Tensor, camera: Camera) -> Camera:
+    """`camera`, with its noise estimated from `raw` if its file has no `[noise]`.
+
+    Estimates are rounded to steps of about 20% in variance, so that like frames share one prepared solve.
+    """
+    if camera.file.noise is not None:
+        return camera
+    shot, read = estimate_noise(raw[0, 0].cpu().numpy(), (len(camera.tile), len(camera.tile[0])))
+    rounding = 0 if camera.quantize is None else camera.quantize.span**-2 / 12
+
+    def rounded(variance: float) -> float:
+        return 2 ** (round(4 * math.log2(variance)) / 4) if variance > 1e-12 else 0.0
+
+    return camera.replace(noise={"shot": rounded(shot), "read": math.sqrt(rounded(read**2 - rounding))})
+
+
 def exposure_gain(raw: Tensor, camera: Camera) -> float:
     """The power of two that brings a dark frame to a normal exposure; 1 for any other. It reads `raw` back."""
     level = float(raw.mean() / camera.linear_model().weights.sum(2).div(camera.crosstalk.matrix().sum(1).max()).mean())
@@ -66,7 +85,9 @@ def find_solver(method: str | Path | Solver, camera: Camera, like: Tensor) -> So
         method = best_method(camera)
         logger.info("auto chose %s", method)
     bands, trained = len(camera.bands), camera.band_order() is not None
-    untrained: dict[Any, Callable[[], Solver]] = {"sequential": Sequential, "direct": lambda: Direct(bands), "full": lambda: Full(bands), "full-paper": lambda: PaperFull(bands)}
+    untrained: dict[Any, Callable[[], Solver]] = {"sequential": Sequential, "direct": lambda: Direct(bands), "full": lambda: Full(bands), "full-paper": lambda: PaperFull(bands), "wiener": Wiener, "adaptive": Adaptive, "joint": JointDeblur}
+    if bands == 1 and method == "direct":
+        return Wiener()
     if trained and method in ("direct", "full", "unrolled"):
         return shipped(f"{method}-{'rgbi'[:bands]}", like)
     if bands == 1 and method == "full":
@@ -102,7 +123,7 @@ def solve_frame(raw: Tensor, camera: Camera, solver: Solver, guide: Tensor | Non
     raw = replace_pixels(raw, camera, camera.defects)
     whole, size, optics = Problem.of(raw, camera, guide), (raw.shape[2], raw.shape[3]), camera.optics
     settings = (camera.crosstalk.gain, optics.oversample, optics.antialias, tuple(vars(b).get("limit") for b in optics.blurs))
-    cache = None if optics.varies else cache_for(camera, settings)
+    cache = cache_for(camera, settings)
     # Trained solvers know their bands as R, G, B, I.
     order = camera.band_order()
     order = None if order is None or order == sorted(order) or solver.bands is None else order
@@ -115,7 +136,7 @@ def solve_frame(raw: Tensor, camera: Camera, solver: Solver, guide: Tensor | Non
             model=model if order is None else model.reordered(order),
             guide=None if guide is None else window.crop(guide),
             cache=cache,
-            place=order is None,
+            place=(order is None, (window.field, size) if optics.varies else None),
         )
         return solver(problem) if gain == 1 else solver(problem.brightened(gain)) / gain
 

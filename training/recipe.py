@@ -6,17 +6,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 import torch
 from pydantic import Field
-from torch import Tensor, nn
+from torch import nn
 
 from camsim.camera import Camera
 from camsim.errors import InputError
+from camsim.io.scenes import read_scenes
 from camsim.io.text import Format, Table
 from solvers.models import Architecture, read_weights, save_weights
 from training.cameras import CameraMix, Share
-from training.scenes import read_scenes, synthetic_scenes
+from training.patches import hold_out, synthetic_scenes
 from training.tasks import GuideTask, RestoreTask, Task
 from training.trainer import Schedule, Trainer
 
@@ -106,13 +106,7 @@ def _tasks(recipe: Recipe, architecture: Architecture, camera: Camera | None) ->
     scenes, rendered = read_scenes(data.folders, bands), synthetic_scenes(data.synthetic, bands)
     if len(scenes or rendered) < 2:
         raise InputError("training needs two scenes or more, to validate on one; add images to data.folders")
-    (scenes, held), (rendered, held_rendered) = _split(scenes, data.validation), _split(rendered, data.validation)
+    (scenes, held), (rendered, held_rendered) = hold_out(scenes, data.validation), hold_out(rendered, data.validation)
     common = (scenes, rendered, data.synthetic_share, data.patch, data.batch)
     task: Task = GuideTask(*common) if architecture.kind == "guided" else RestoreTask(*common, camera, recipe.cameras, data.encoded, data.overexposed, architecture.kind == "fusion")
     return task, replace(task, scenes=held, synthetic=held_rendered)
-
-
-def _split(scenes: list[Tensor], share: float) -> tuple[list[Tensor], list[Tensor]]:
-    order = np.random.default_rng(0).permutation(len(scenes))
-    count = max(1, round(share * len(scenes)))
-    return [scenes[i] for i in order[count:]], [scenes[i] for i in order[:count]]

@@ -13,7 +13,7 @@ from camsim.optics import baseband
 from solvers.problem import Problem
 from training.cameras import CameraMix, log_uniform, random_camera
 from training.guides import correlated_noise, imperfect_guide, imperfect_reference
-from training.scenes import random_patch
+from training.patches import random_patch
 
 _CONTEXT = 6  # scene pixels simulated beyond each side, so that borders are neither wrapped nor mirrored
 

@@ -13,6 +13,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from camsim.devices import process_share
+from camsim.errors import InputError
 
 Output = Annotated[Path, Parameter(name=["--output", "-o"])]
 
@@ -72,3 +73,13 @@ def progress_bar(label: str, total: int | None = None) -> Iterator[Callable[...,
     with progress.Progress(*columns, console=console, disable=hidden, transient=True) as bar:
         task = bar.add_task(label, total=total)
         yield lambda done, total=None: bar.update(task, completed=done, total=total)
+
+
+@contextmanager
+def naming(*sources: object) -> Iterator[None]:
+    """Numerical code knows no file names, so they are added to its errors here."""
+    try:
+        yield
+    except InputError as error:
+        named = any(str(error).startswith(str(source)) for source in sources)
+        raise (error if named else InputError(f"{', '.join(map(str, sources))}: {error}")) from None

@@ -8,6 +8,7 @@ import numpy as np
 import rawpy
 import tifffile
 
+from camsim.color import SRGB_TO_XYZ
 from camsim.errors import InputError, check_size
 from camsim.io.atomic import atomic
 
@@ -17,7 +18,6 @@ SUFFIXES = {
 }
 
 _CFA, _LINEAR, _D65 = 32803, 34892, 21
-_SRGB_TO_XYZ = np.array([[0.4124564, 0.3575761, 0.1804375], [0.2126729, 0.7151522, 0.072175], [0.0193339, 0.119192, 0.9503041]])
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def _assemble(pixels: np.ndarray, black: np.ndarray, white: float, tile: Any, ga
     if gains is not None and len(gains) == 3:
         tables["color"]["white_balance"] = (gains / gains[1]).tolist()
     if to_camera is not None and to_camera.size == 9 and np.linalg.matrix_rank(to_camera.reshape(3, 3)) == 3:
-        from_srgb = to_camera.reshape(3, 3) @ _SRGB_TO_XYZ
+        from_srgb = to_camera.reshape(3, 3) @ SRGB_TO_XYZ
         tables["color"]["matrix"] = np.linalg.inv(from_srgb / from_srgb.sum(1, keepdims=True)).tolist()
     return CameraRaw(pixels, tables, orientation)
 
@@ -123,7 +123,7 @@ def write_dng(path: str | Path, rgb: np.ndarray, gains: Any, matrix: Any, bayer:
     black, white = 256, 65535  # a pedestal keeps noise below black, so that shadows are not lifted
     codes = (np.moveaxis(rgb, 0, -1) * (white - black) + black).round().clip(0, white).astype(np.uint16)
     neutral = np.min(gains) / np.asarray(gains, float)
-    to_camera = neutral[:, None] * np.linalg.inv(_SRGB_TO_XYZ @ np.asarray(matrix, float))
+    to_camera = neutral[:, None] * np.linalg.inv(SRGB_TO_XYZ @ np.asarray(matrix, float))
 
     def fractions(values: np.ndarray) -> list[int]:
         return [part for value in values.flat for part in (round(value * 1e6), 10**6)]

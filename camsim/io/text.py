@@ -21,8 +21,11 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """The file's text with plain newlines, whatever its byte-order mark and line ends."""
+def read_text(path: Path, lenient: bool = False) -> str:
+    """The file's text with plain newlines, whatever its byte-order mark and line ends.
+
+    `lenient` is for files whose words do not matter: bytes of a legacy code page are read as Latin-1.
+    """
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -34,7 +37,9 @@ def read_text(path: Path) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}: line {line} is not UTF-8 text; save the file as UTF-8") from None
+        if not lenient:
+            raise InputError(f"{path}: line {line} is not UTF-8 text; save the file as UTF-8") from None
+        text = data.decode("latin-1")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
 
 

@@ -1,7 +1,6 @@
 """Solve frames on a device: what each needs estimated, and how many go at once."""
 
 import json
-import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,26 +10,9 @@ from torch import Tensor
 from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.io.raw import Frame
-from camsim.statistics import estimate_noise
 from solvers.defects import fix_defects
 from solvers.problem import Solver
-from solvers.restoration import exposure_gain, find_solver, restore
-
-
-def with_noise(raw: Tensor, camera: Camera) -> Camera:
-    """`camera`, with its noise estimated from `raw` if its file has no `[noise]`.
-
-    Estimates are rounded to steps of about 20% in variance, so that like frames share one prepared solve.
-    """
-    if camera.file.noise is not None:
-        return camera
-    shot, read = estimate_noise(raw[0, 0].cpu().numpy(), (len(camera.tile), len(camera.tile[0])))
-    rounding = 0 if camera.quantize is None else camera.quantize.span**-2 / 12
-
-    def rounded(variance: float) -> float:
-        return 2 ** (round(4 * math.log2(variance)) / 4) if variance > 1e-12 else 0.0
-
-    return camera.replace(noise={"shot": rounded(shot), "read": math.sqrt(rounded(read**2 - rounding))})
+from solvers.restoration import exposure_gain, find_solver, restore, with_noise
 
 
 @dataclass(frozen=True)

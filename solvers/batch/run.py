@@ -31,7 +31,7 @@ class Options:
     """How to restore a batch.
 
     Attributes:
-        method: auto, sequential, direct, full, unrolled, full-paper, adaptive, joint, or a weights file.
+        method: auto, sequential, direct, full, unrolled, full-paper, wiener, adaptive, joint, or a weights file.
         format: png is balanced sRGB to look at; tiff, npy and dng are linear; bayer-dng is an RGGB mosaic.
         depth: bits per sample: 8 or 16 for png, 16 or 32 (float) for tiff.
         exposure: a fixed gain. By default each png is brightened by itself, and other formats are not.

@@ -1,18 +1,15 @@
-"""Folders of scenes, as people name them, and augmented patches of them."""
+"""Folders of RGB or RGB+NIR scenes, as people name them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
-import cv2
-import numpy as np
 import torch
 from torch import Tensor
 
 from camsim.color import encode_srgb
 from camsim.errors import InputError
 from camsim.io.images import SUFFIXES, read_image
-from camsim.synthetic import random_scene
 
 _ROLE = re.compile(r"(?<![a-z])(?:(nir|ir|infrared)|rgb|vis|visible|colou?r)(?![a-z])")
 
@@ -25,10 +22,7 @@ def find_scenes(folder: Path) -> list[tuple[Path, Path | None]]:
     for path in sorted(folder.rglob("*")):
         relative = path.relative_to(folder)
         if path.suffix.lower() in SUFFIXES and not any(part.startswith(".") for part in relative.parts):
-            name = relative.with_suffix("").as_posix().lower()
-            roles = list(_ROLE.finditer(name))
-            words = " ".join(re.findall(r"[^\W_]+", _ROLE.sub(" ", name)))
-            key = (words, bool(roles and roles[-1][1]))
+            key = _key(relative)
             if key in found:
                 raise InputError(f"{path}: and {found[key].name} name the same scene; rename or remove one")
             found[key] = path
@@ -66,37 +60,17 @@ def _encoded(path: Path) -> Tensor:
     return encode_srgb(image) if path.suffix.lower() == ".npy" else image
 
 
-def synthetic_scenes(count: int, bands: int, seed: int = 0, size: int = 256) -> list[Tensor]:
-    """Rendered scenes, in the form of `read_scenes`."""
-    scenes = (torch.from_numpy(random_scene(np.random.default_rng([seed, i]), size)) for i in range(count))
-    return [scene[1:2] if bands == 1 else scene[:bands] for scene in scenes]
+def with_partner(path: Path) -> tuple[Path, Path | None]:
+    """One colour image, and its NIR partner if that lies beside it."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such scene; check the path")
+    words = _key(Path(path.name))[0]
+    partners = (p for p in sorted(path.parent.iterdir()) if p.suffix.lower() in SUFFIXES and p != path)
+    return path, next((p for p in partners if _key(Path(p.name)) == (words, True)), None)
 
 
-def random_patch(scenes: Sequence[Tensor], size: int, rng: np.random.Generator, augment: bool = True) -> Tensor:
-    """An sRGB-encoded (B, size, size) patch. Detailed patches are favoured: they hold most of the error."""
-    crops = [_crop(scenes[rng.integers(len(scenes))], size, rng, augment) for _ in range(rng.integers(1, 4))]
-    patch = max(crops, key=lambda crop: float(crop[:, ::3].diff().square().mean() + crop[..., ::3].diff(dim=1).square().mean()))
-    if not augment:
-        return patch
-    patch = patch.rot90(int(rng.integers(4)), (1, 2))
-    patch = (patch.flip(2) if rng.random() < 0.5 else patch).clone()
-    if len(patch) >= 3 and rng.random() < 0.25:
-        # Imported late: it takes a second to load.
-        from torchvision.transforms.v2 import functional as transforms
-
-        colour = patch[:3][torch.from_numpy(rng.permutation(3))].clamp(0, 1)
-        patch[:3] = transforms.adjust_saturation(colour, rng.uniform(0.7, 2.2))
-    if len(patch) == 4 and rng.random() < 0.05:
-        patch[3] = patch[3].flip(0, 1)
-    return patch
-
-
-def _crop(scene: Tensor, size: int, rng: np.random.Generator, rescale: bool) -> Tensor:
-    side = min(scene.shape[1:])
-    span = min(side, round(size * rng.uniform(1.2, 2)) if rescale and rng.random() < 0.25 else size)
-    top, left = (rng.integers(n - span + 1) for n in scene.shape[1:])
-    crop = scene[:, top : top + span, left : left + span]
-    if span == size:
-        return crop
-    planes = [cv2.resize(plane, (size, size), interpolation=cv2.INTER_AREA) for plane in crop.numpy()]
-    return torch.from_numpy(np.stack(planes))
+def _key(relative: Path) -> tuple[str, bool]:
+    """The scene's name without the word for its bands, and whether that word means infrared."""
+    name = relative.with_suffix("").as_posix().lower()
+    roles = list(_ROLE.finditer(name))
+    return " ".join(re.findall(r"[^\W_]+", _ROLE.sub(" ", name))), bool(roles and roles[-1][1])

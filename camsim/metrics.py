@@ -1,0 +1,56 @@
+"""Image quality. Images are (N, C, H, W), and each score is per image."""
+
+import math
+
+import torch
+from kornia import metrics
+from torch import Tensor
+
+from camsim.color import linear_to_xyz, mix, xyz_to_lab
+from camsim.linear import frequencies
+from camsim.optics import mirror
+
+D65 = (0.95047, 1.0, 1.08883)
+
+# S-CIELAB (Zhang and Wandell 1996): the opponent channels, and each one's Gaussians as (weight, degrees).
+_OPPONENT = ((0.279, 0.72, -0.107), (-0.449, 0.29, -0.077), (0.086, -0.59, 0.501))
+_SPREADS = (
+    ((0.921, 0.0283), (0.105, 0.133), (-0.108, 4.336)),
+    ((0.531, 0.0392), (0.330, 0.494)),
+    ((0.488, 0.0536), (0.371, 0.386)),
+)
+
+
+def psnr(estimate: Tensor, truth: Tensor) -> Tensor:
+    """(N,) in dB for a peak of 1, over all bands together. Nothing is clipped or cropped."""
+    return -10 * (estimate - truth).square().mean((1, 2, 3)).log10()
+
+
+def ssim(estimate: Tensor, truth: Tensor) -> Tensor:
+    """(N,), with an 11x11 Gaussian window, averaged over bands."""
+    return metrics.ssim(estimate, truth, 11, padding="valid").mean((1, 2, 3))
+
+
+def delta_e(estimate: Tensor, truth: Tensor, white: tuple[float, ...] | Tensor = D65) -> Tensor:
+    """(N,) mean CIE 1976 colour difference between XYZ images."""
+    return ((xyz_to_lab(estimate, white) - xyz_to_lab(truth, white)).square().sum(1) + 1e-10).sqrt().mean((1, 2))
+
+
+def delta_e_rgb(estimate: Tensor, truth: Tensor) -> Tensor:
+    """`delta_e` of linear sRGB images."""
+    return delta_e(linear_to_xyz(estimate), linear_to_xyz(truth))
+
+
+def spatial_delta_e(estimate: Tensor, truth: Tensor, white: tuple[float, ...] | Tensor = D65, per_degree: float = 23) -> Tensor:
+    """S-CIELAB: `delta_e` after the eye's own blur, at `per_degree` pixels to a degree of view."""
+    opponent, margin = truth.new_tensor(_OPPONENT), 16
+
+    def seen(xyz: Tensor) -> Tensor:
+        padded = mirror(mix(opponent, xyz), margin)
+        down, across = frequencies((padded.shape[2], padded.shape[3]), xyz)
+        radius = (math.pi * per_degree) ** 2 * (down[:, None] ** 2 + across**2)
+        gains = [sum(w * torch.exp(-radius * s**2) for w, s in terms) / sum(w for w, _ in terms) for terms in _SPREADS]
+        blurred = torch.fft.irfft2(torch.fft.rfft2(padded) * torch.stack(gains), s=padded.shape[2:])  # type: ignore[arg-type]
+        return mix(opponent.inverse(), blurred[..., margin : margin + xyz.shape[2], margin : margin + xyz.shape[3]])
+
+    return delta_e(seen(estimate), seen(truth), white)

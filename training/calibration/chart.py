@@ -1,0 +1,141 @@
+"""White balance, colour matrix and IR leak from frames of a 24-patch chart."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import optimize
+from torch import Tensor
+
+from camsim.camera import Camera
+from camsim.color import SRGB_TO_XYZ
+from camsim.errors import InputError
+from camsim.figures import panels, show
+from camsim.spectral import chart_reflectances, colour_science, illuminant, observer
+from training.calibration import chart_finder as finder
+from training.calibration.planes import filter_planes, rgbi_indices, rounded, with_matrix
+from training.result import Result
+
+Corners = Sequence[tuple[float, float]]
+_GREYS = slice(19, 23)  # white may clip, and black is mostly flare
+
+
+def chart_colours() -> np.ndarray:
+    """The patches in linear sRGB under D65, (24, 3)."""
+    grid = np.arange(380.0, 781, 5)
+    seen = observer(grid) * illuminant("D65", grid)
+    return np.linalg.solve(SRGB_TO_XYZ, seen @ chart_reflectances(grid).T / seen[1].sum()).T
+
+
+def calibrate_chart(
+    raw: Tensor, camera: Camera, corners: Corners | None = None, second: Tensor | None = None, second_corners: Corners | None = None
+) -> Result:
+    """Fit the white balance, and the colour matrix that minimises CIEDE2000 while keeping greys grey.
+
+    Args:
+        raw: (1, 1, H, W), showing an evenly lit ColorChecker.
+        camera: with the bands R, G, B and perhaps I.
+        corners: (x, y) of the outer corners of the four corner patches, in order around the chart from
+            any of them. By default the chart is found.
+        second: the chart under a light with much more or less IR; then the IR leak is fitted too.
+        second_corners: as `corners`, for `second`.
+    """
+    order, reference = camera.band_order(), chart_colours()
+    if order is None:
+        raise InputError("a chart calibrates the bands R, G and B; use a colour camera")
+    planes, homography, signals, usable = _measure(raw, camera, corners, reference)
+    notes = [] if usable.all() else [f"{(~usable).sum()} clipped patches were left out"]
+    if second is not None:
+        _, _, others, also = _measure(second, camera, second_corners, reference)
+        camera, note = _fit_leak(signals[usable & also], others[usable & also], camera)
+        notes.append(note)
+    elif second_corners is not None:
+        raise InputError("corners were given for a second frame, but no such frame; pass it too")
+    unmix = np.linalg.pinv(camera.crosstalk.matrix().detach().cpu().numpy())[order[:3]]
+    rgb = signals @ unmix.T
+    if (rgb[_GREYS].sum(0) <= 0).any():
+        raise InputError("the greys come out negative, so the crosstalk is wrong; calibrate it first, or add a second frame")
+    balance, matrix, exposure = _fit(rgb, reference, usable)
+    fitted = exposure * (rgb * balance) @ matrix.T
+    left_out = []
+    for patch in np.flatnonzero(usable):
+        b, m, e = _fit(rgb, reference, usable & (np.arange(24) != patch))
+        left_out.append(_difference(e * m @ (rgb[patch] * b), reference[patch]))
+    errors = {"white balance only": _difference(exposure * rgb * balance, reference)[usable], "with the matrix": _difference(fitted, reference)[usable]}
+    errors["each patch left out of its fit"] = np.array(left_out)
+    if np.mean(left_out) > 6:
+        notes.append("the fit is poor: look for glare, uneven light, a wrong black level or uncorrected IR")
+    scores = {name: {"mean Delta E 2000": float(e.mean()), "worst": float(e.max())} for name, e in errors.items()}
+
+    figure, axes = panels(1, 2, (5.5, 4))
+    picture = np.einsum("cf,fyx->cyx", exposure * matrix * balance @ unmix, planes)
+    show(axes[0, 0], picture.clip(0) ** (1 / 2.2), "calibrated")
+    axes[0, 0].plot(*finder.project(homography, finder.PATCHES).T, "w+")
+    swatches = np.kron(reference.T.reshape(3, 4, 6), np.ones((4, 4)))
+    swatches[:, np.isin(np.arange(16) % 4, (1, 2))[:, None] & np.isin(np.arange(24) % 4, (1, 2))] = np.kron(fitted.T.reshape(3, 4, 6), np.ones((2, 2))).reshape(3, -1)
+    show(axes[0, 1], swatches.clip(0) ** (1 / 2.2), "measured, inside the reference", interpolation="nearest")
+    return Result(camera.replace(color={"white_balance": rounded(balance), "matrix": rounded(matrix)}), scores, figure, notes)
+
+
+def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The filters' planes, the chart's place in them, each patch's signals, and which did not clip."""
+    planes = filter_planes(raw / camera.falloff(raw).mean(1, keepdim=True) if camera.shading is not None else raw, camera)  # type: ignore[union-attr]
+    if corners is not None and np.shape(corners) != (4, 2):
+        raise InputError("a chart has four corners; give X,Y for each")
+    period = (len(camera.tile[0]), len(camera.tile))
+    places = finder.candidates(planes) if corners is None else finder.from_corners((np.array(corners) + 0.5) / period - 0.5)
+
+    def misfit(place: np.ndarray) -> float:
+        values = finder.read_patches(planes, place)
+        if values is None:
+            return np.inf
+        design = np.column_stack([values, np.ones(24)])
+        return float((design @ np.linalg.lstsq(design, reference, rcond=None)[0] - reference).var() / reference.var())
+
+    best = min(places, key=misfit, default=None)
+    if best is None or misfit(best) > 0.15:
+        fix = "give its four corners with --corners" if corners is None else "check the corners, which are in raw pixels"
+        raise InputError(f"no 24-patch chart was found; {fix}")
+    signals, clipped = (finder.read_patches(p, best) for p in (planes, filter_planes((raw >= 0.999).float(), camera)))
+    assert signals is not None and clipped is not None
+    if (usable := clipped.max(1) < 0.02).sum() < 16 or not usable[_GREYS].any():
+        raise InputError(f"{(~usable).sum()} patches are clipped; shoot the chart a stop or two darker")
+    return planes, best, signals.astype(float), usable
+
+
+def _difference(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    colour = colour_science()
+    return colour.delta_E(*(colour.XYZ_to_Lab(rgb @ SRGB_TO_XYZ.T) for rgb in (a, b)), method="CIE 2000")
+
+
+def _fit(rgb: np.ndarray, reference: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """White balance, a matrix whose rows sum to 1, and the exposure."""
+    greys = np.arange(24)[_GREYS][used[_GREYS]] if used[_GREYS].any() else np.flatnonzero(used)
+    gains = reference[greys].sum(0) / rgb[greys].sum(0)
+    source, target = (rgb * gains)[used], reference[used]
+    weights = 1 / np.sqrt(target.mean(1, keepdims=True) + 0.02)
+    start = np.linalg.lstsq(source * weights, target * weights, rcond=None)[0].T
+    fit = optimize.least_squares(lambda m: np.sqrt(_difference(source @ m.reshape(3, 3).T, target) + 0.3), start.ravel(), max_nfev=25)
+    whole = fit.x.reshape(3, 3) * gains
+    balance = 1 / np.linalg.solve(whole, np.ones(3))
+    return balance / balance[1], whole / balance, float(balance[1])
+
+
+def _fit_leak(first: np.ndarray, second: np.ndarray, camera: Camera) -> tuple[Camera, str]:
+    """The leak that makes each colour band change by one factor between the two lights, over all patches."""
+    bands, filters = rgbi_indices(camera, "fitting the IR leak")
+    matrix = camera.crosstalk.matrix().detach().cpu().double().numpy().copy()
+    first, second = first / first.mean(), second / second.mean()
+    shares = [signals[:, filters[3]].mean() / signals[:, filters[1]].mean() for signals in (first, second)]
+    if max(shares) < 1.15 * min(shares):
+        raise InputError("the two lights hold about as much IR, so the leak cannot be told; use daylight or tungsten, and LED")
+
+    def misfit(values: np.ndarray) -> np.ndarray:
+        matrix[filters[:3], bands[3]] = values[:3]
+        a, b = (np.linalg.solve(matrix, signals.T)[bands[:3]] for signals in (first, second))
+        return (np.cos(values[3:, None]) * a - np.sin(values[3:, None]) * b).ravel()
+
+    fit = optimize.least_squares(misfit, np.append(0.5 * matrix[filters[:3], bands[3]], [np.pi / 4] * 3))
+    errors = np.sqrt(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac)) * np.mean(misfit(fit.x) ** 2))[:3]
+    found = ", ".join(f"{name} {leak:.3g} +- {error:.2g}" for name, leak, error in zip("RGB", fit.x, errors, strict=False))
+    vague = "; the chart's IR is too like its colours to fix it well" if (errors > 0.1 * np.abs(fit.x[:3]) + 0.01).any() else ""
+    return with_matrix(camera, np.array(rounded(matrix)), note=None), f"IR leak: {found}{vague}"

@@ -1,0 +1,128 @@
+"""Crosstalk from spectral response curves (Tang et al. 2015, Eqs. 11-12)."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from camsim import spectral
+from camsim.camera import Camera
+from camsim.color import SRGB_TO_XYZ
+from camsim.errors import InputError
+from camsim.figures import BAND_COLOURS, literal, panels
+from camsim.io.curves import Curves
+from training.calibration.planes import rounded, with_matrix
+from training.result import Result
+
+#: The paper's: where each band may respond, in nanometres.
+SUPPORTS = {"R": (550.0, 800.0), "G": (400.0, 650.0), "B": (0.0, 600.0), "I": (800.0, 1000.0)}
+# Where only that band should respond. They settle what overlapping supports leave open.
+_CORES = {"R": (620, 680), "G": (520, 570), "B": (0, 470), "I": (830, 1e5)}
+_WORDS = {"red": "R", "green": "G", "gr": "G", "gb": "G", "blue": "B", "ir": "I", "nir": "I", "infrared": "I", "n": "I"}
+_WORDS |= {"white": "W", "clear": "W", "c": "W", "mono": "W", "y": "W"} | {letter.lower(): letter for letter in "RGBIW"}
+
+
+def calibrate_curves(
+    curves: Curves,
+    camera: Camera,
+    illuminant: str = "D65",
+    optical_filter: str = "none",
+    supports: Mapping[str, tuple[float, float]] | None = None,
+) -> Result:
+    """Split the filters' curves into narrow bands, and give the camera the crosstalk between them.
+
+    Each band is the mixture of curves that responds least outside its support. That fixes it only up to
+    scale, so bands are scaled to be equal under `illuminant`, with white just filling the sensor.
+
+    Args:
+        curves: one per filter, matched by name; unnamed curves are taken in the order of the filters.
+        camera: with the bands R, G, B and perhaps I.
+        illuminant: see `camsim.spectral.illuminant`.
+        optical_filter: in front of the sensor; see `camsim.spectral.optical_filter`.
+        supports: ranges that replace those of `SUPPORTS`.
+    """
+    order, grid = camera.band_order(), curves.wavelengths
+    if order is None or len(camera.filters) < len(order):
+        raise InputError("curves give the crosstalk among the bands R, G, B and I; use a camera with a filter for each")
+    names = "RGBI"[: len(order)]
+    if set(supports or ()) - set(names):
+        raise InputError(f"supports are for the bands {', '.join(names)}; correct their names")
+    if len(order) == 4 and grid[-1] < 850:
+        raise InputError(f"the curves stop at {grid[-1]:g} nm, so they cannot show the IR; trace them to 1000 nm, or use `calibrate pair`")
+    responses, notes = _match(curves, camera)
+    responses = responses * spectral.optical_filter(optical_filter, grid)
+    widths, ranges = np.gradient(grid), SUPPORTS | dict(supports or {})
+    # Curves that run on past 1000 nm are still IR there.
+    ranges["I"] = ranges["I"] if "I" in (supports or ()) else (ranges["I"][0], max(grid[-1], 1000))
+    inside = np.stack([(grid >= ranges[name][0]) & (grid <= ranges[name][1]) for name in names])
+    cores = np.stack([(grid >= _CORES[name][0]) & (grid <= _CORES[name][1]) for name in names])
+    # Each band starts from the filter of its name, or else from the one that favours its core most.
+    favour = (responses * widths) @ cores.T / (np.abs(responses) @ widths + 1e-30)[:, None]
+    leads = [camera.filters.index(camera.bands[b]) if camera.bands[b] in camera.filters else int(favour[:, n].argmax()) for n, b in enumerate(order)]
+    main = responses[leads] * np.sqrt(widths)
+    if np.linalg.cond(main) > 1e6:
+        raise InputError("the curves are not independent, so no bands can be told apart; check their columns and the filter")
+    rows = []
+    for n, name in enumerate(names):
+        row, settled = _separate(main, n, ~inside[n], np.delete(cores, n, 0).any(0))
+        rows.append(row)
+        notes += [] if settled else [f"the supports do not determine band {name}; it was kept out of the other bands' peaks"]
+    bands = np.array(rows) @ responses[leads]
+    light = spectral.illuminant(illuminant, grid) * widths
+    white = bands @ light
+    if (white <= 1e-4 * np.abs(white).max()).any():
+        raise InputError(f"band {names[white.argmin()]} gets no light from {illuminant} through this filter; choose another")
+    bands /= white[:, None]
+    ordered = np.linalg.lstsq((bands * np.sqrt(widths)).T, (responses * np.sqrt(widths)).T, rcond=None)[0].T
+    matrix = np.empty_like(ordered)
+    matrix[:, order] = ordered / ordered.sum(1).max()
+    to_srgb = np.linalg.solve(SRGB_TO_XYZ, spectral.chart_matrix(bands[:3], grid, light))
+    color = {"white_balance": [1.0] * 3, "matrix": rounded(to_srgb / to_srgb.sum(1, keepdims=True))}
+    stored = {"wavelengths": grid.tolist(), "filters": dict(zip(camera.filters, rounded(responses), strict=True))}
+    fitted = with_matrix(camera.replace(curves=None), matrix, color=color, curves=stored, note=None)
+
+    stray = (np.abs(bands) * widths * ~inside).sum(1) / (np.abs(bands) * widths).sum(1)
+    scores = {literal(f): dict(zip(camera.bands, map(float, row), strict=True)) for f, row in zip(camera.filters, matrix, strict=True)}
+    scores["share outside its support"] = {camera.bands[b]: float(stray[n]) for n, b in enumerate(order)}
+    notes.append(f"unmixing has condition number {np.linalg.cond(matrix):.3g}")
+    figure, axes = panels(1, 2, (5.5, 3.6))
+    for plot, title, labels, values in ((axes[0, 0], "filters", camera.filters, responses), (axes[0, 1], "bands", names, bands / bands.max(1, keepdims=True))):
+        for label, curve in zip(labels, values, strict=True):
+            plot.plot(grid, curve, color=BAND_COLOURS.get(label), label=literal(label))
+        plot.set(title=title, xlabel="nm")
+        plot.legend()
+    return Result(fitted, scores, figure, notes)
+
+
+def _separate(curves: np.ndarray, band: int, outside: np.ndarray, elsewhere: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Eq. 11. In directions that it leaves open, or nearly, the response `elsewhere` is minimised instead."""
+    own, others = curves[band], np.delete(curves, band, 0)
+    # Directions are measured by the share of their energy that lies outside the support.
+    whiten = np.linalg.inv(np.linalg.cholesky(others @ others.T))
+    shares, turn = np.linalg.eigh((whiten @ others)[:, outside] @ (whiten @ others)[:, outside].T)
+    directions, firm = turn.T @ whiten, shares > 1e-3
+    basis, amounts = directions @ others, np.zeros(len(others))
+    for _ in range(20):
+        for chosen, where in ((firm, outside), (~firm, elsewhere)):
+            rest = own + amounts[~chosen] @ basis[~chosen]
+            amounts[chosen] = -np.linalg.lstsq(basis[chosen][:, where].T, rest[where], rcond=1e-6)[0]
+    return np.insert(amounts @ directions, band, 1), bool(firm.all())
+
+
+def _role(name: str) -> str | None:
+    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    roles = [_WORDS[word] for word in words if word in _WORDS]
+    return "I" if "I" in roles else next(iter(roles), None)
+
+
+def _match(curves: Curves, camera: Camera) -> tuple[np.ndarray, list[str]]:
+    if not any(curves.names) and len(curves.names) == len(camera.filters):
+        return curves.values, [f"the curves have no names, so they were taken as {', '.join(camera.filters)}"]
+    rows = []
+    for name in camera.filters:
+        found = [i for i, n in enumerate(curves.names) if n.lower() == name.lower()]
+        found = found or [i for i, n in enumerate(curves.names) if _role(n) is not None and _role(n) == _role(name)]
+        if not found or (len(found) > 1 and _role(name) != "G"):
+            raise InputError(f"the filter {name} needs one curve among {list(curves.names)[:8]}; name a column {name}")
+        rows.append(curves.values[found].mean(0))
+    return np.stack(rows), []

@@ -1,0 +1,91 @@
+"""Non-parametric kernels on a grid of field positions, from a mosaicked frame of the target."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from camsim.camera import Camera
+from camsim.errors import InputError
+from training.calibration.target import render_target
+
+_MOST_PIXELS = 6000  # per filter and cell
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The least-squares problem of one cell of the grid. k is the kernel's width, and f counts filters.
+
+    A filter's kernel t has the squared error `energy - 2 moment . t + t . gram t`.
+
+    Attributes:
+        index: the cell's row and column.
+        centre: (y, x) of the pixels that were used.
+        gram: (f, k * k, k * k).
+        moment: (f, k * k).
+        energy: (f,).
+        count: pixels used.
+    """
+
+    index: tuple[int, int]
+    centre: tuple[float, float]
+    gram: np.ndarray
+    moment: np.ndarray
+    energy: np.ndarray
+    count: int
+
+    def least_error(self) -> float:
+        """The noise variance: what is left after the best kernels, allowing for their freedom."""
+        best = np.linalg.solve(self.gram + 1e-9 * np.eye(self.gram.shape[1]), self.moment[..., None])[..., 0]
+        return max(float(self.energy.sum() - (best * self.moment).sum()) / (self.count - self.moment.size), 1e-12)
+
+
+def gather(raw: np.ndarray, camera: Camera, homography: np.ndarray, grid: tuple[int, int], size: int) -> list[Cell]:
+    """The cells in which enough of the target is seen, unclipped."""
+    sharp, inside = render_target(homography, raw.shape)
+    usable = cv2.erode((inside & (raw < 0.999)).astype(np.uint8), np.ones((size, size)), borderValue=(0,)) > 0
+    # Reversed, because a kernel is the image of a point.
+    windows = sliding_window_view(np.pad(sharp, size // 2), (size, size))[..., ::-1, ::-1]
+    names, cells = np.array(camera.tile), []
+    for row, column in np.ndindex(grid):
+        top, left = row * len(raw) // grid[0], column * raw.shape[1] // grid[1]
+        y, x = np.nonzero(usable[top : (row + 1) * len(raw) // grid[0], left : (column + 1) * raw.shape[1] // grid[1]])
+        y, x, parts = y + top, x + left, []
+        for name in camera.filters:
+            own = np.flatnonzero(names[y % len(names), x % names.shape[1]] == name)
+            own = own[np.argsort(np.hypot(y[own] - y.mean(), x[own] - x.mean()))[:_MOST_PIXELS]] if len(own) else own
+            if len(own) < 1.5 * size**2:
+                break
+            design, values = windows[y[own], x[own]].reshape(len(own), -1).astype(float), raw[y[own], x[own]].astype(float)
+            # Ink, flare and a slope in the lighting are nuisances, so they are projected out.
+            v, u, middle = y[own] - y.mean(), x[own] - x.mean(), design.mean(1)
+            nuisance = np.linalg.qr(np.column_stack([np.ones(len(own)), v, u, v * middle, u * middle]))[0]
+            design, values = (a - nuisance @ (nuisance.T @ a) for a in (design, values))
+            parts.append((design.T @ design, design.T @ values, values @ values, len(own)))
+        else:
+            gram, moment, energy, counts = (np.array(part) for part in zip(*parts, strict=True))
+            cells.append(Cell((row, column), (float(y.mean()), float(x.mean())), gram, moment, energy, int(counts.sum())))
+    if not cells:
+        raise InputError("no cell of the grid sees enough unclipped target; use a coarser --grid, a smaller --kernel, or less light")
+    return cells
+
+
+def solve_kernels(cell: Cell, matrix: np.ndarray) -> np.ndarray:
+    """(bands, k, k), each scaled by the target's contrast in that band. `matrix` is (filters, bands)."""
+    size, bands = round(cell.moment.shape[1] ** 0.5), matrix.shape[1]
+    gram = np.einsum("fb,fc,fij->bicj", matrix, matrix, cell.gram).reshape(bands * size**2, -1)
+    moment, noise = (matrix.T @ cell.moment).ravel(), cell.least_error()
+    taps = np.full((bands, size, size), np.abs(cell.moment).max() / cell.gram.max() / size)
+    # Each tap's prior variance is re-estimated from its neighbourhood, which keeps noise out of the skirt.
+    for _ in range(5):
+        spread = np.stack([cv2.GaussianBlur(plane.clip(0), (0, 0), 0.6) for plane in taps]) ** 2 + 1e-12
+        taps = np.linalg.solve(gram + np.diag(noise / spread.ravel()), moment).reshape(taps.shape)
+    return taps.clip(1e-12)
+
+
+def centroid(kernels: np.ndarray) -> np.ndarray:
+    """(y, x) of the light in (..., k, k), from the middle tap."""
+    total = kernels.reshape(-1, *kernels.shape[-2:]).sum(0)
+    offsets = np.arange(len(total)) - len(total) // 2
+    return np.array([total.sum(1) @ offsets, total.sum(0) @ offsets]) / total.sum()

@@ -1,0 +1,114 @@
+"""Fit the compact lens model to the cells' least-squares problems, by autograd."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from camsim.linear import wave
+from camsim.patches import field_position
+from camsim.psf import lens_psf
+from training.calibration.kernels import Cell, centroid
+
+
+@dataclass(frozen=True)
+class LensFit:
+    """A lens, and the target's pose in each frame.
+
+    Attributes:
+        defocus: (bands,), in the first frame.
+        seidel: (5,). Distortion stays 0: it moves the picture, and does not blur it.
+        poses: (frames, 3): each frame's extra defocus, and the slopes of it down and across that tilt adds.
+        shifts: (cells, 2): how far each cell's picture lies from where the model puts it.
+        misfit: the squared error over the noise variance; 1 is perfect.
+        kernels: (cells, bands, k, k).
+    """
+
+    defocus: Tensor
+    seidel: Tensor
+    poses: Tensor
+    shifts: Tensor
+    misfit: float
+    kernels: Tensor
+
+
+def fit_lens(
+    frames: list[list[Cell]],
+    measured: list[np.ndarray],
+    matrix: np.ndarray,
+    size: tuple[int, int],
+    start: LensFit | None = None,
+    tick: Callable[[], None] = lambda: None,
+) -> LensFit:
+    """`measured` holds each cell's `solve_kernels`, and `size` is the frame's."""
+    cells = [(n, cell) for n, frame in enumerate(frames) for cell in frame]
+    noise = torch.tensor([cell.least_error() * cell.count for _, cell in cells])
+    gram, moment, energy = (torch.from_numpy(np.stack([getattr(c, key) for _, c in cells])) for key in ("gram", "moment", "energy"))
+    fields, width = [field_position(*cell.centre, size) for _, cell in cells], measured[0].shape[-1]
+    mixing, cycles = torch.from_numpy(matrix).double(), torch.fft.fftfreq(width)
+    centres = torch.from_numpy(np.stack([centroid(kernels.clip(0)) for kernels in measured])).float()
+    offsets = torch.arange(width) - width // 2
+
+    def error(defocus: Tensor, four: Tensor, poses: Tensor, nudges: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        seidel = torch.cat([four, four.new_zeros(1)])
+        depths = [poses[n, 0] * (n > 0) + poses[n, 1] * y + poses[n, 2] * x for (n, _), (y, x) in zip(cells, fields, strict=True)]
+        kernels = torch.stack([lens_psf(defocus + d, seidel, field, width) for d, field in zip(depths, fields, strict=True)])
+        own = torch.stack([(kernels.sum(axis) * offsets).sum(-1).mean(1) for axis in (-1, -2)], 1)
+        shifts = centres - own + nudges
+        phase = wave(-shifts[:, 0, None, None, None] * cycles[:, None] - shifts[:, 1, None, None, None] * cycles)
+        taps = torch.fft.ifft2(torch.fft.fft2(kernels) * phase).real.flatten(2).double()
+        # The target's contrast in each band and cell enters linearly, so it is solved for outright.
+        normal = torch.einsum("fb,fc,nfbc->nbc", mixing, mixing, taps[:, None] @ gram @ taps[:, None].mT)
+        right = torch.einsum("fb,nfi,nbi->nb", mixing, moment, taps)
+        explained = (torch.linalg.solve(normal, right) * right).sum(1)
+        return ((energy.sum(1) - explained) / noise).log().mean(), shifts, kernels
+
+    def descend(values: list[Tensor], steps: int) -> tuple[float, list[Tensor]]:
+        values = [value.clone().requires_grad_() for value in values]
+        optimizer = torch.optim.LBFGS(values, max_iter=steps, line_search_fn="strong_wolfe", tolerance_change=1e-5)
+
+        def closure() -> Tensor:
+            optimizer.zero_grad()
+            loss = error(*values)[0] + 1e-3 * values[2][:, 1:].square().sum()
+            loss.backward()
+            tick()
+            return loss
+
+        with torch.enable_grad():
+            optimizer.step(closure)
+        values = [value.detach() for value in values]
+        return float(error(*values)[0]), values
+
+    nudges = torch.zeros(len(cells), 2)
+    if start is not None:
+        best = [start.defocus, start.seidel[:4], start.poses, nudges]
+    else:
+        best = min((descend([*guess, nudges], 10) for guess in _guesses(cells, measured, fields, len(frames))), key=lambda r: r[0])[1]
+    loss, (defocus, four, poses, nudges) = descend(best, 40)
+    _, shifts, kernels = error(defocus, four, poses, nudges)
+    # Reversing every even term gives the same kernels; report the sign that makes defocus positive.
+    sign = 1 if defocus.sum() >= 0 else -1
+    seidel = torch.cat([four * torch.tensor([sign, 1, sign, sign]), torch.zeros(1)])
+    return LensFit(sign * defocus, seidel, sign * poses, shifts, float(np.exp(loss)), kernels)
+
+
+def disk_radii(kernels: np.ndarray) -> np.ndarray:
+    """The radius of the disk with the second moment of each of (bands, k, k)."""
+    offsets = np.indices(kernels.shape[1:]) - kernels.shape[1] // 2
+    moments = [(k * ((offsets - centroid(k)[:, None, None]) ** 2).sum(0)).sum() / k.sum() for k in kernels]
+    return np.sqrt((2 * np.array(moments) - 1 / 3).clip(0.36))
+
+
+def _guesses(cells: list[tuple[int, Cell]], measured: list[np.ndarray], fields: list[tuple[float, float]], frames: int) -> list[list[Tensor]]:
+    """Starts from the central cells' radii. Which side of focus a band or a frame is on has to be tried."""
+    central = [min((i for i, (n, _) in enumerate(cells) if n == frame), key=lambda i: np.hypot(*fields[i])) for frame in range(frames)]
+    radii = np.stack([disk_radii(measured[i]) for i in central])
+    guesses = []
+    for last, curvature in ((1, 0.3), (1, -1.0), (-1, 0.3))[: 3 if radii.shape[1] > 1 else 2]:
+        defocus = radii[0] * np.append(np.ones(radii.shape[1] - 1), last)
+        depths = np.linspace(-12, 12, 241)
+        poses = [[depths[((np.abs(defocus + depths[:, None]) - r) ** 2).sum(1).argmin()] * (n > 0), 0, 0] for n, r in enumerate(radii)]
+        guesses.append([torch.tensor(v, dtype=torch.float32) for v in (defocus, [0, 0.1, 0, curvature], poses)])
+    return guesses

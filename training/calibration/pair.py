@@ -1,0 +1,113 @@
+"""IR leaks from one view shot with and without an IR-cut filter."""
+
+import math
+
+import cv2
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from scipy import optimize
+from torch import Tensor
+
+from camsim.camera import Camera
+from camsim.errors import InputError
+from camsim.figures import BAND_COLOURS, panels, show
+from camsim.registration import MATCH, overlap, register, resample
+from camsim.rendering import grey_world
+from camsim.statistics import estimate_noise
+from training.calibration.planes import filter_planes, rgbi_indices, rounded, with_matrix
+from training.result import Result
+
+
+def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Result:
+    """Fit the IR leak into each colour filter, the visible leak into the IR filter, and the noise.
+
+    The frames, each (1, 1, H, W), may be handheld and differently exposed. A pair cannot show the mixing
+    among R, G and B, so the colour bands become what those filters see behind the IR-cut filter:
+
+        unfiltered[c] = gain[c] * filtered[c] + leak[c] * IR        IR = unfiltered[I] - its visible leak
+    """
+    bands, filters = rgbi_indices(camera, "a pair calibration")
+    if unfiltered.shape != filtered.shape:
+        raise InputError("the two frames differ in size; shoot both in one sensor mode")
+    lit, cut = (filter_planes(raw, camera)[filters] for raw in (unfiltered, filtered))
+    if min(lit.shape[1:]) < 24:
+        raise InputError("the frames are too small to register; use whole frames")
+    homography, match = register(*(np.sqrt(planes[1:3].sum(0).clip(0)) for planes in (cut, lit)))
+    if match < MATCH:
+        raise InputError(f"the frames do not show the same view (edges correlate {match:.2f}); shoot one view twice")
+    usable = overlap(homography, cut.shape[1:], lit.shape[1:])
+    cut = np.stack([resample(plane, homography, lit.shape[1:]) for plane in cut])
+    x, y, weights = _samples(cut, lit, usable & (np.maximum(cut, lit).max(0) < 0.97))
+
+    shares = [frame[3].sum() / max(frame[1:3].sum(), 1e-9) for frame in (x, y)]
+    if shares[1] < 1.1 * shares[0]:
+        fix = "swap them: the frame without the filter comes first" if shares[1] < 0.9 * shares[0] else "shoot in daylight"
+        raise InputError(f"the first frame shows no more IR than the second; {fix}")
+    visible = optimize.nnls((x[:3] * weights).T, x[3] * weights)[0]
+
+    def predict(values: np.ndarray) -> np.ndarray:
+        infrared = y[3] - values[1] * visible @ x[:3]
+        return values[:3, None] * x[:3] + values[3:, None] * infrared
+
+    scale = np.abs(y[:3]).mean(1, keepdims=True)
+    start = np.array([0.5 * y[1].mean() / x[1].mean()] * 3 + [0.5] * 3)
+    fit = optimize.least_squares(
+        lambda v: ((predict(v) - y[:3]) / scale * weights).ravel(), np.abs(start), bounds=(0, np.inf), loss="soft_l1", f_scale=0.02
+    )
+    gains, leaks, predicted = fit.x[:3], fit.x[3:], predict(fit.x)
+    explained = 1 - ((predicted - y[:3]) ** 2 * weights**2).sum(1) / ((y[:3] - y[:3].mean(1, keepdims=True)) ** 2 * weights**2).sum(1)
+    if explained.min() < 0.6 or gains.min() < 0.02 * gains.max():
+        raise InputError(
+            f"no leak explains the pair (only {max(explained.min(), 0):.0%} of it); check the tile and black level, "
+            "and that the light did not change"
+        )
+    # Neighbouring samples are not independent, so the textbook error is widened.
+    errors = 3 * np.sqrt(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac)) * np.mean(fit.fun**2))[3:]
+    notes = ["a pair cannot show the mixing among R, G and B; `camsim calibrate chart` corrects the colours"]
+    if (errors > 0.1 * leaks + 0.02).any():
+        notes.append("IR and visible are too alike in this view to fix the leaks well; include foliage and sky")
+
+    ordered = np.block([[np.diag(gains / gains[1]), leaks[:, None]], [visible, 1]])
+    matrix = np.empty((4, 4))
+    matrix[np.ix_(filters, bands)] = ordered
+    shot, read = estimate_noise(unfiltered[0, 0].cpu().numpy(), (len(camera.tile), len(camera.tile[0])))
+    rounding = 0 if camera.quantize is None else camera.quantize.span**-2 / 12
+    shot, read = rounded([shot, math.sqrt(max(read**2 - rounding, 0))], 3)
+    balance = grey_world(torch.from_numpy(cut[None, :3])).numpy()
+    color = {} if camera.file.color.white_balance else {"white_balance": rounded(balance, 4)}
+    notes += ["the white balance is a grey-world guess from the filtered frame"] if color else []
+    fitted = with_matrix(camera, np.array(rounded(matrix)), noise={"shot": shot, "read": read}, color=color, note=None)
+    scores: dict[str, dict[str, float]] = {
+        name: {"IR leak": leaks[c], "+-": errors[c], "leak into I": visible[c], "exposure ratio": gains[c], "explained": explained[c]}
+        for c, name in enumerate("RGB")
+    }
+    notes.insert(0, f"edges correlate {match:.2f} after registration; noise is shot {shot:.3g}, read {read:.3g}")
+    unmixed = np.einsum("bf,fyx->byx", np.linalg.inv(ordered), lit)[:3] / gains[1]
+    return Result(fitted, scores, _figure(cut[:3], unmixed, balance, predicted, y), notes)
+
+
+def _samples(cut: np.ndarray, lit: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Local means of both frames, and weights that favour smooth places, where blur and parallax do not matter."""
+    size = max(3, min(lit.shape[1:]) // 60) | 1
+    both = np.concatenate([cut, lit])
+    means = np.stack([cv2.GaussianBlur(plane, (0, 0), size / 2) for plane in both])
+    busy = sum(np.hypot(*np.gradient(plane)) / (np.abs(plane) + 0.3 * np.abs(plane).mean() + 1e-9) for plane in means)
+    keep = cv2.erode(usable.astype(np.uint8), np.ones((2 * size + 1,) * 2), borderValue=(0,))[::size, ::size] > 0
+    if keep.sum() < 40:
+        raise InputError("too little of the view is in both frames and unclipped; shoot again, a stop darker")
+    means, busy = means[:, ::size, ::size][:, keep].astype(float), np.asarray(busy)[::size, ::size][keep]
+    return means[:4], means[4:], 1 / np.sqrt(1 + (busy / (2 * np.median(busy) + 1e-9)) ** 2)
+
+
+def _figure(cut: np.ndarray, unmixed: np.ndarray, balance: np.ndarray, predicted: np.ndarray, measured: np.ndarray) -> Figure:
+    figure, axes = panels(1, 3, (5, 3.4))
+    gain = balance[:, None, None] / np.quantile(cut[1], 0.99) / 1.1
+    show(axes[0, 0], (cut * gain).clip(0) ** (1 / 2.2), "with the IR-cut filter, registered")
+    show(axes[0, 1], (unmixed * gain).clip(0) ** (1 / 2.2), "without it, leak removed")
+    for c, name in enumerate("RGB"):
+        axes[0, 2].plot(measured[c], predicted[c], ".", markersize=1.5, color=BAND_COLOURS[name], label=name)
+    axes[0, 2].axline((0, 0), slope=1, color="k", linewidth=0.6)
+    axes[0, 2].set(xlabel="measured without the filter", ylabel="predicted")
+    axes[0, 2].legend(markerscale=6)
+    return figure

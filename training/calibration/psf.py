@@ -1,0 +1,105 @@
+"""Blur from frames of the printed target (Tang et al. 2015, section 3)."""
+
+from collections.abc import Callable, Sequence
+from itertools import count
+from typing import Any, Literal
+
+import cv2
+import numpy as np
+from torch import Tensor
+
+from camsim.camera import Camera
+from camsim.errors import MAX_KERNEL, InputError
+from camsim.figures import literal, panels
+from camsim.optics import SEIDEL
+from solvers.restoration import restore
+from training.calibration.kernels import Cell, gather, solve_kernels
+from training.calibration.lens import LensFit, fit_lens
+from training.calibration.planes import rounded
+from training.calibration.target import find_target
+from training.result import Result
+
+Model = Literal["auto", "lens", "grid", "defocus"]
+
+
+def calibrate_psf(
+    frames: Sequence[Tensor],
+    camera: Camera,
+    grid: tuple[int, int] = (4, 6),
+    kernel: int = 13,
+    model: Model = "auto",
+    progress: Callable[[int], None] | None = None,
+) -> Result:
+    """Measure each band's kernel across the field, then fit the lens model.
+
+    Args:
+        frames: raw frames (1, 1, H, W) of the target. The first is at the working distance; frames at
+            other distances help to tell the aberrations from defocus.
+        camera: its crosstalk must be calibrated already.
+        grid: rows and columns of field positions.
+        kernel: the kernels' odd width.
+        model: what to store: the "lens", the measured "grid", or one "defocus" radius per band. "auto"
+            takes the simplest that fits.
+        progress: called with a rising count.
+    """
+    if not frames or len({frame.shape for frame in frames}) != 1 or min(grid) < 1 or kernel % 2 == 0 or not 3 <= kernel <= MAX_KERNEL // 3:
+        raise InputError(f"this needs frames of one size, a grid of 1x1 or more, and an odd kernel width from 3 to {MAX_KERNEL // 3}")
+    if camera.optics.oversample != 1:
+        raise InputError("kernels are measured in sensor pixels; remove `oversample` from the camera file")
+    sharp, matrix = camera.replace(optics=None), camera.crosstalk.matrix().detach().cpu().double().numpy()
+    raws, size, ticks = [frame[0, 0].cpu().numpy() for frame in frames], (frames[0].shape[2], frames[0].shape[3]), count(1)
+    places = [find_target(restore(frame, sharp, "direct")[0, :3].mean(0).cpu().numpy()) for frame in frames]
+    fit: LensFit | None = None
+    for _ in range(2):  # the second round starts from the poses that the first has corrected
+        cells = [gather(raw, camera, place, grid, kernel) for raw, place in zip(raws, places, strict=True)]
+        measured = [solve_kernels(cell, matrix) for frame in cells for cell in frame]
+        fit = fit_lens(cells, measured, matrix, size, fit, lambda: progress(next(ticks)) if progress else None)
+        shifts = np.split(fit.shifts.numpy(), np.cumsum([len(frame) for frame in cells])[:-1])
+        places = [_moved(frame, shift) @ place for frame, shift, place in zip(cells, shifts, places, strict=True)]
+    assert fit is not None
+
+    first, contrast = cells[0], np.mean([k.sum((1, 2)) for k in measured], 0)
+    if contrast.min() < 0.04 * contrast.max():
+        raise InputError(f"the target shows no contrast in band {camera.bands[contrast.argmin()]}; use daylight, and a laser print")
+    kernels = _on_grid(first, [k / k.sum((1, 2), keepdims=True) for k in measured], grid)
+    notes = [f"{np.prod(grid) - len(first)} cells do not see the target, and copy their neighbours"] if len(first) < np.prod(grid) else []
+    if 1 - kernels[..., 1:-1, 1:-1].sum((-2, -1)).min() > 0.06:
+        notes.append("some kernels reach their border; use a wider --kernel")
+    if (fit.defocus.abs() < 0.5).any():
+        notes.append("a defocus under half a pixel does not blur, so such values are not determined")
+    if len(frames) == 1:
+        notes.append("one distance barely tells spherical aberration from defocus; add frames nearer and further")
+    if model == "auto":
+        model = "grid" if fit.misfit > 1.5 else "defocus" if fit.seidel.abs().sum() < 0.3 else "lens"
+        notes.append(f"stored the {model} model")
+    terms = dict(zip(SEIDEL[:4], fit.seidel.tolist(), strict=False))
+    central = fit.defocus + 0.8 * terms["spherical"] + (terms["curvature"] + terms["astigmatism"] / 2) / 3
+    choices: dict[str, dict[str, Any]] = {
+        "lens": {"lens": {"defocus": rounded(fit.defocus, 4)} | {name: round(value, 3) for name, value in terms.items()}},
+        "grid": {"kernel_grid": kernels.round(5).tolist()},
+        "defocus": {"defocus": rounded(central.abs(), 4)},
+    }
+    scores = {"lens": dict(zip(camera.bands, fit.defocus.tolist(), strict=True)) | terms | {"misfit / noise": fit.misfit}}
+    for n in range(1, len(frames)):
+        scores[f"frame {n + 1}"] = dict(zip(camera.bands, (fit.defocus + fit.poses[n, 0]).tolist(), strict=True))
+
+    figure, axes = panels(2, len(camera.bands), (3.6, 3.6 * grid[0] / grid[1] + 0.3))
+    for row, (title, taps) in enumerate((("measured", kernels), ("lens model", _on_grid(first, list(fit.kernels.numpy()), grid)))):
+        for band, name in enumerate(camera.bands):
+            sheet = taps[:, :, band] / taps[:, :, band].max((-2, -1), keepdims=True)
+            axes[row, band].imshow(np.sqrt(sheet.clip(0)).swapaxes(1, 2).reshape(grid[0] * kernel, -1), cmap="magma")
+            axes[row, band].set(title=literal(f"{name}, {title}"), xticks=[], yticks=[])
+    return Result(sharp.replace(optics=choices[model]), scores, figure, notes)
+
+
+def _moved(cells: list[Cell], shifts: np.ndarray) -> np.ndarray:
+    """The homography that moves each cell by its shift."""
+    points = np.array([cell.centre for cell in cells])[:, ::-1].copy()
+    spread = min(len({cell.index[axis] for cell in cells}) for axis in (0, 1))
+    homography = cv2.findHomography(points, points + shifts[:, ::-1])[0] if len(cells) >= 6 and spread > 1 else None
+    return np.array([[1, 0, shifts[:, 1].mean()], [0, 1, shifts[:, 0].mean()], [0, 0, 1]]) if homography is None else homography
+
+
+def _on_grid(cells: list[Cell], kernels: list[np.ndarray], grid: tuple[int, int]) -> np.ndarray:
+    nearest = [min(range(len(cells)), key=lambda i: np.hypot(*np.subtract(cells[i].index, at))) for at in np.ndindex(grid)]
+    return np.stack([kernels[i] for i in nearest]).reshape(*grid, *kernels[0].shape)

@@ -1,0 +1,71 @@
+"""The printable target for measuring blur, and where it lies in a frame."""
+
+from functools import cache
+
+import cv2
+import numpy as np
+
+from camsim.errors import InputError
+
+#: The target's pixels; at 240 to the inch it fits A4 and Letter.
+SIZE = (1800, 2400)
+_MARKER, _BORDER = 180, 30
+_PLACES = [(x, y) for y in (_BORDER, SIZE[0] - _MARKER - _BORDER) for x in (_BORDER, (SIZE[1] - _MARKER) // 2, SIZE[1] - _MARKER - _BORDER)]
+_PLACES += [(x, (SIZE[0] - _MARKER) // 2) for x in (500, SIZE[1] - _MARKER - 500)]
+
+
+@cache
+def psf_target() -> np.ndarray:
+    """(H, W) of 0 and 1: overlapping disks of many sizes, which have edges in every direction, and markers.
+
+    Prints of it outlive any release, so the pattern comes from NumPy's frozen generator and plain arithmetic.
+    """
+    rng, target = np.random.RandomState(2015), np.ones(SIZE, np.float32)
+    for radius in np.sort(7 / rng.uniform(0.03, 1, 45_000) ** 0.5)[::-1]:
+        y, x, ink = rng.randint(SIZE[0]), rng.randint(SIZE[1]), rng.randint(2)
+        rows, columns = (np.arange(max(at - int(radius), 0), min(at + int(radius) + 1, n)) for at, n in zip((y, x), SIZE, strict=True))
+        target[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1][(rows[:, None] - y) ** 2 + (columns - x) ** 2 <= radius**2] = ink
+    for number, (x, y) in enumerate(_PLACES):
+        target[y - _BORDER : y + _MARKER + _BORDER, x - _BORDER : x + _MARKER + _BORDER] = 1
+        target[y : y + _MARKER, x : x + _MARKER] = cv2.aruco.generateImageMarker(_dictionary(), number, _MARKER) > 0
+    target.flags.writeable = False
+    return target
+
+
+def _dictionary() -> cv2.aruco.Dictionary:
+    return cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_4X4_50)
+
+
+def find_target(grey: np.ndarray) -> np.ndarray:
+    """The homography from the target's pixels to those of `grey`, a linear (H, W) picture."""
+    low, high = np.quantile(grey, (0.02, 0.98))
+    levels = ((grey - low) / (high - low + 1e-9) * 255).clip(0, 255).astype(np.uint8)
+    options = cv2.aruco.DetectorParameters()
+    options.adaptiveThreshWinSizeMax = max(23, max(grey.shape) // 12)
+    options.adaptiveThreshWinSizeStep = max(4, options.adaptiveThreshWinSizeMax // 6)
+    corners, numbers, _ = cv2.aruco.ArucoDetector(_dictionary(), options).detectMarkers(levels)
+    seen = [] if numbers is None else [(c.reshape(4, 2), n) for c, n in zip(corners, np.ravel(numbers), strict=True) if n < len(_PLACES)]
+    if len(seen) < 2:
+        raise InputError("the target's markers were not found; fill the frame with a print of `camsim calibrate target`")
+    square = np.array([(0, 0), (1, 0), (1, 1), (0, 1)]) * _MARKER - 0.5
+    homography = cv2.findHomography(np.vstack([square + _PLACES[n] for _, n in seen]), np.vstack([c for c, _ in seen]), cv2.RANSAC, 5.0)[0]
+    # The markers give it to a pixel or two, and the whole pattern to a small part of one.
+    try:
+        stop = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 40, 1e-6)
+        for blur in (9, 3):
+            sharp, inside = render_target(homography, grey.shape)
+            nudge = cv2.findTransformECC(grey.astype(np.float32), sharp, np.eye(3, dtype=np.float32), cv2.MOTION_HOMOGRAPHY, stop, inside.astype(np.uint8), blur)[1]
+            homography = np.linalg.inv(nudge) @ homography
+    except (cv2.error, TypeError):
+        raise InputError("the target was found, but could not be matched; keep it flat, still and evenly lit") from None
+    return homography
+
+
+def render_target(homography: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The target as a perfect lens would put it on a `shape` sensor, and the pixels that it covers."""
+    zoom = np.sqrt(abs(np.linalg.det(homography / homography[2, 2])))
+    fine = int(np.clip(np.ceil(1.5 / zoom), 2, max(2, np.sqrt(6e7 / (shape[0] * shape[1])))))
+    finer = np.array([[fine, 0, (fine - 1) / 2], [0, fine, (fine - 1) / 2], [0, 0, 1]]) @ homography
+    large = cv2.warpPerspective(psf_target(), finer, (shape[1] * fine, shape[0] * fine), borderValue=(1,))
+    inside = cv2.warpPerspective(np.ones(SIZE, np.uint8), homography, (shape[1], shape[0]), flags=cv2.INTER_NEAREST)
+    return cv2.resize(large, (shape[1], shape[0]), interpolation=cv2.INTER_AREA), inside > 0

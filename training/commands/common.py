@@ -1,0 +1,28 @@
+"""What the calibration and design commands share."""
+
+from pathlib import Path
+
+from camsim.commands.common import say, show_table
+from camsim.errors import InputError
+from camsim.io.atomic import refuse_existing
+from training.result import Result
+
+
+def check_output(output: Path, overwrite: bool, *inputs: str | Path | None) -> None:
+    """Refuse before the work is done, not after."""
+    if output.suffix.lower() != ".toml":
+        raise InputError(f"{output}: the result is a camera file; end its name in .toml")
+    for path in Result.paths(output):
+        refuse_existing(path, overwrite, *inputs)
+
+
+def show_scores(scores: dict[str, dict[str, object]]) -> None:
+    columns = list(dict.fromkeys(column for row in scores.values() for column in row))
+    show_table(["", *columns], ([name, *(row.get(column, "") for column in columns)] for name, row in scores.items()))
+
+
+def deliver(result: Result, output: Path) -> None:
+    show_scores(result.scores)
+    for note in result.notes:
+        say(f"Note: {note}.")
+    say(f"Wrote {', '.join(map(str, result.save(output)))}")
