@@ -16,7 +16,7 @@ _COMMANDS = {
     "guide": ("solvers.commands.guide", "Clean an image with the help of another: NIR, flash, day, RGB."),
     "fuse": ("solvers.commands.fuse", "Improve a colour frame with a mono camera's frame."),
     "train": ("training.commands.train", "Train or fine-tune a solver from a recipe."),
-    "evaluate": ("training.commands.evaluate", "Score methods on scenes, through a camera."),
+    "evaluate": ("solvers.commands.evaluate", "Score methods on scenes, through a camera."),
     "recipes": ("training.commands.recipes", "List the built-in recipes, or write one to a file."),
 }
 _GROUPS = {

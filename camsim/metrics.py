@@ -3,7 +3,6 @@
 import math
 
 import torch
-from kornia import metrics
 from torch import Tensor
 
 from camsim.color import linear_to_xyz, mix, xyz_to_lab
@@ -28,6 +27,8 @@ def psnr(estimate: Tensor, truth: Tensor) -> Tensor:
 
 def ssim(estimate: Tensor, truth: Tensor) -> Tensor:
     """(N,), with an 11x11 Gaussian window, averaged over bands."""
+    from kornia import metrics
+
     return metrics.ssim(estimate, truth, 11, padding="valid").mean((1, 2, 3))
 
 

@@ -3,6 +3,8 @@
 import cv2
 import numpy as np
 
+from camsim.errors import InputError
+
 #: Below this correlation of edges, two registered pictures do not show the same scene.
 MATCH = 0.3
 
@@ -67,3 +69,11 @@ def _by_features(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray | None:
     pairs = cv2.BFMatcher().knnMatch(found[0][1], found[1][1], k=2)
     good = [(found[0][0][a.queryIdx].pt, found[1][0][a.trainIdx].pt) for a, b in pairs if a.distance < 0.8 * b.distance]
     return cv2.findHomography(*np.array(good).swapaxes(0, 1), cv2.RANSAC, 2.0)[0] if len(good) >= 8 else None  # type: ignore
+
+
+def aligned_to(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """(C, h, w) `moving` in the view of (C, H, W) `fixed`."""
+    homography, match = register(moving.mean(0), fixed.mean(0))
+    if match < MATCH:
+        raise InputError(f"the pictures do not show the same view (edges correlate {match:.2f}); check which was passed")
+    return np.stack([resample(plane, homography, fixed.shape[1:]) for plane in moving])

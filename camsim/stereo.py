@@ -1,7 +1,6 @@
 """Two cameras side by side, and the warp between their views."""
 
 import torch
-from kornia.geometry.transform import remap
 from torch import Tensor, nn
 
 from camsim.camera import Camera
@@ -16,6 +15,8 @@ def _targets(flow: Tensor) -> tuple[Tensor, Tensor]:
 
 def warp(image: Tensor, flow: Tensor) -> Tensor:
     """result(x) = image(x + flow(x)), bicubic, differentiable in both. `flow` is (N, 2, H, W): right, down."""
+    from kornia.geometry.transform import remap
+
     return remap(image, *_targets(flow), mode="bicubic", padding_mode="border", align_corners=True)
 
 

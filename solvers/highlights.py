@@ -41,10 +41,11 @@ class ColorLines(nn.Module):
     bands then follow by least squares (Eq. 25). Where all clip, the last band is taken as known.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, learnable: bool = True) -> None:
         super().__init__()
         # Eq. 27's pull towards grey, a gain on the result, and a floor that keeps white highlights white.
-        self.log_constants = nn.Parameter(torch.tensor([0.1, 1.1, 0.6]).log())
+        start = torch.tensor([0.1, 1.0, 0.6]).log()
+        self.log_constants: Tensor = nn.Parameter(start) if learnable else nn.Buffer(start, persistent=False)
 
     def forward(self, image: Tensor, problem: Problem) -> Tensor:
         bands = image.shape[1]

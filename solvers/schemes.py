@@ -73,8 +73,11 @@ class Scheme(Solver):
     def pad(self, problem: Problem) -> Problem:
         return problem.normalized().padded(self.margin)
 
+    def first_estimate(self, problem: Problem) -> Tensor:
+        return self.start.estimate(problem)
+
     def init(self, problem: Problem) -> State:
-        image, pieces = self.start.estimate(problem), [self.data, *self.priors]
+        image, pieces = self.first_estimate(problem), [self.data, *self.priors]
         return State(image, (), ((),) * len(pieces), tuple(piece.prepare(problem, image) for piece in pieces))
 
     def step(self, problem: Problem, state: State, index: int) -> State:

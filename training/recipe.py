@@ -39,6 +39,7 @@ class Recipe(Table):
 
     Attributes:
         start_from: weights to begin with, a file or a shipped name. Without `model`, they also set it.
+            "unrolled" is the shipped network for `camera`'s bands.
         camera: train for this camera file or preset alone, in place of random `cameras`.
     """
 
@@ -64,7 +65,7 @@ def train(
     """
     folder = Path(folder)
     camera = None if recipe.camera is None else Camera.load(recipe.camera).to(device)
-    architecture, model = _model(recipe)
+    architecture, model = _model(recipe, camera)
     task, validation = _tasks(recipe, architecture, camera)
     facts = recipe.model_dump(mode="json", exclude_none=True)
     identity = json.dumps([facts | {"schedule": None}, camera and camera.file.plain()])
@@ -75,8 +76,13 @@ def train(
     return history
 
 
-def _model(recipe: Recipe) -> tuple[Architecture, nn.Module]:
-    stored, tensors = read_weights(recipe.start_from) if recipe.start_from else (None, {})
+def _model(recipe: Recipe, camera: Camera | None) -> tuple[Architecture, nn.Module]:
+    source = recipe.start_from
+    if source == "unrolled":
+        if camera is None:
+            raise InputError('"unrolled" means the network that suits the camera, but there is none; pass --camera')
+        source = f"unrolled-{'rgbi'[: max(3, len(camera.bands))]}"
+    stored, tensors = read_weights(source) if source else (None, {})
     architecture = recipe.model or stored or Architecture()
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(recipe.schedule.seed)

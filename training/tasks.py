@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,10 +10,12 @@ from torch import Tensor, nn
 
 from camsim.camera import Camera
 from camsim.color import decode_srgb, encode_srgb
+from camsim.errors import InputError
+from camsim.io.scenes import in_band_order
 from camsim.optics import baseband
 from solvers.problem import Problem
 from training.cameras import CameraMix, log_uniform, random_camera
-from training.guides import correlated_noise, imperfect_guide, imperfect_reference
+from training.guides import blobs, correlated_noise, imperfect_guide, imperfect_reference
 from training.patches import random_patch
 
 _CONTEXT = 6  # scene pixels simulated beyond each side, so that borders are neither wrapped nor mirrored
@@ -62,7 +65,7 @@ class RestoreTask(Task):
     def __call__(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
         bands, device = len((self.scenes or self.synthetic)[0]), next(model.parameters()).device
         ideal = self.camera is None and rng.random() < self.mix.ideal
-        camera = self.camera or random_camera(rng, bands, self.mix, ideal).to(device)
+        camera = self._own if self.camera else random_camera(rng, bands, self.mix, ideal).to(device)
         step = camera.optics.oversample
         scene = self.patches(rng, (self.patch + 2 * _CONTEXT) * step).to(device)
         encoded = ideal or rng.random() < (self.encoded if step == 1 else 2 * self.encoded)
@@ -70,18 +73,34 @@ class RestoreTask(Task):
         if not encoded:
             gains, white = (torch.from_numpy(v).to(scene)[..., None, None] for v in self._light(rng, bands))
             scene = decode_srgb(scene) * gains
+            if rng.random() < self.overexposed / 4:  # a lamp or a glint, which can clip every filter
+                glow = (blobs(rng, scene, 40) - 0.7).clamp_min(0).square()
+                scene = scene + glow * torch.from_numpy(log_uniform(rng, 2, 8) * rng.uniform(0.6, 1.4, (bands, 1, 1))).to(scene)
+        order = camera.band_order()
+        if self.camera is not None:  # a white scene of 1 should just fill the sensor, whatever its units
+            unit = camera.crosstalk.matrix().sum(1).max()
+            scene, white = scene / unit, white / unit
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
         inner = (..., slice(_CONTEXT, -_CONTEXT), slice(_CONTEXT, -_CONTEXT))
         truth = baseband(scene, step)[inner]
         guide = imperfect_reference(truth, camera.noise, rng) if self.reference else None
-        problem = Problem.of(camera(scene, generator)[inner], camera, guide)
-        restored = model(replace(problem, model=problem.model.shifted(_CONTEXT, _CONTEXT)))
+        problem = Problem.of(camera(in_band_order(scene, camera), generator)[inner], camera, guide)
+        linear = problem.model.shifted(_CONTEXT, _CONTEXT)
+        restored = model(replace(problem, model=linear.reordered(order) if order else linear))
         difference = restored - truth if encoded else _display(restored / white) - _display(truth / white)
         # Borders are a far larger share of a patch than of a frame.
         weight = torch.full_like(truth[0, 0], 0.15)
         weight[3:-3, 3:-3] = 1
         error = (difference.square() * weight).sum((2, 3)) / weight.sum()
         return torch.stack([group.mean(1) for group in error.split(3, 1)], 1)
+
+    @cached_property
+    def _own(self) -> Camera:
+        """`camera` without what belongs to places in a whole frame."""
+        assert self.camera is not None
+        if self.camera.optics.varies or self.camera.file.noise is None:
+            raise InputError("training needs a camera with [noise], and blur that is the same across the field")
+        return self.camera.replace(corrections=None)
 
     def _light(self, rng: np.random.Generator, bands: int) -> tuple[np.ndarray, np.ndarray]:
         """Each patch's gain per band, and the level that is displayed as white."""

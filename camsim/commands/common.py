@@ -1,6 +1,6 @@
 """What commands share: flags, and printing that leaves users' text alone."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -16,6 +16,7 @@ from camsim.devices import process_share
 from camsim.errors import InputError
 
 Output = Annotated[Path, Parameter(name=["--output", "-o"])]
+Several = Annotated[list[str], Parameter(consume_multiple=True)]
 
 
 @Parameter(name="*", group="Headerless files (these override the camera file)")
@@ -83,3 +84,8 @@ def naming(*sources: object) -> Iterator[None]:
     except InputError as error:
         named = any(str(error).startswith(str(source)) for source in sources)
         raise (error if named else InputError(f"{', '.join(map(str, sources))}: {error}")) from None
+
+
+def show_scores(scores: Mapping[str, Mapping[str, object]]) -> None:
+    columns = list(dict.fromkeys(column for row in scores.values() for column in row))
+    show_table(["", *columns], ([name, *(row.get(column, "") for column in columns)] for name, row in scores.items()))

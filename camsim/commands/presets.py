@@ -1,12 +1,9 @@
 """`camsim presets`."""
 
 from pathlib import Path
-from typing import Annotated
-
-from cyclopts import Parameter
 
 from camsim.camera import Camera
-from camsim.commands.common import say, show_table
+from camsim.commands.common import Output, say, show_table
 from camsim.io.atomic import refuse_existing
 from camsim.presets import PRESETS
 
@@ -15,7 +12,7 @@ def presets(
     name: str | None = None,
     /,
     *,
-    output: Annotated[Path | None, Parameter(name=["--output", "-o"])] = None,
+    output: Output | None = None,
     overwrite: bool = False,
 ) -> None:
     """List the built-in cameras, or write one as a camera file to edit.

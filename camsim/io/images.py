@@ -57,11 +57,16 @@ def read_pixels(path: Path, frame: int | None = None) -> tuple[np.ndarray, int |
 
 def read_image(path: str | Path) -> np.ndarray:
     """(C, H, W) float32 with the container's full scale at 1, encoded as it was stored."""
+    return read_picture(path)[0]
+
+
+def read_picture(path: str | Path) -> tuple[np.ndarray, int]:
+    """As `read_image`, with the bits per sample that would hold it: 8, 16, or 32 for floats."""
     pixels, largest = read_pixels(Path(path))
     if pixels.dtype.kind != "f" and pixels.dtype.itemsize > 2:
         raise InputError(f"{path}: {pixels.dtype} has no natural full scale; save it as 8 or 16 bits, or floats")
     scale = largest or (1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max)
-    return np.ascontiguousarray(pixels, np.float32) / np.float32(scale)
+    return np.ascontiguousarray(pixels, np.float32) / np.float32(scale), min(32, 8 * pixels.dtype.itemsize)
 
 
 def write_image(path: str | Path, image: np.ndarray, bits: int = 8) -> None:

@@ -13,8 +13,10 @@ from torch import Tensor
 from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.io import dng, images
+from camsim.io.atomic import atomic
 from camsim.io.dump import Dump
 from camsim.io.levels import implied_levels, looks_packed, normalize, settle_codes
+from camsim.io.packing import GROUPS, pack, row_bytes
 from camsim.schema import CameraFile, LevelsTable, RawLayout
 from camsim.statistics import tile_mismatch
 
@@ -128,3 +130,24 @@ def _open_stack(path: Path) -> tuple[int, Callable[[int], tuple[np.ndarray, int 
         return pixels[0], 255 if pixels.dtype == np.uint8 else largest
 
     return count, read
+
+
+def write_raw(path: str | Path, raw: Tensor, camera: Camera, **layout: Any) -> None:
+    """Write one frame (1, 1, H, W) as `RawFile` reads it: floats in .npy, else codes in an image or a dump."""
+    path, stored = Path(path), camera.file
+    form, frame = RawLayout.check(stored.raw.plain() | layout, path), raw[0].detach().cpu().numpy()
+    if path.suffix.lower() == ".npy":
+        images.write_image(path, frame[0])
+        return
+    levels = stored.levels if stored.levels and stored.levels.white > 1 else LevelsTable(white=2 ** (form.bits or 16) - 1)
+    codes = (frame * (levels.white - levels.black) + levels.black).round().clip(0, levels.white)
+    bits = form.bits or max(8, math.ceil(math.log2(levels.white + 1)))
+    if levels.white >= 2 ** min(bits, 16) or (form.packing == "mipi" and bits not in GROUPS):
+        raise InputError(f"{path}: cannot hold a white level of {levels.white:g} in {bits} bits; correct --bits")
+    if path.suffix.lower() in images.SUFFIXES:
+        images.write_image(path, codes / 65535, 16)
+        return
+    if form.size not in (None, frame.shape[:0:-1]) or (form.stride or math.inf) < row_bytes(frame.shape[2], bits, form.packing):
+        raise InputError(f"{path}: the frame is {frame.shape[2]}x{frame.shape[1]}; correct the size or stride given")
+    with atomic(path) as temporary:
+        temporary.write_bytes(pack(codes[0], form.changed(path, bits=bits)))

@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from camsim.camera import Camera
 from camsim.color import encode_srgb
 from camsim.errors import InputError
 from camsim.io.images import SUFFIXES, read_image
@@ -74,3 +75,9 @@ def _key(relative: Path) -> tuple[str, bool]:
     name = relative.with_suffix("").as_posix().lower()
     roles = list(_ROLE.finditer(name))
     return " ".join(re.findall(r"[^\W_]+", _ROLE.sub(" ", name))), bool(roles and roles[-1][1])
+
+
+def in_band_order(scene: Tensor, camera: Camera) -> Tensor:
+    """(..., bands, H, W) that is in the order R, G, B, IR, in the camera's own order."""
+    order = camera.band_order()
+    return scene[..., [order.index(band) for band in range(len(order))], :, :] if order else scene

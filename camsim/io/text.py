@@ -72,6 +72,16 @@ class Table(pydantic.BaseModel):
         """The keys that were given, as plain Python values."""
         return self.model_dump(mode="json", exclude_unset=True, exclude_none=True)
 
+    def changed(self, source: object, **values: Any) -> Self:
+        """A validated copy with the values that are not None replaced, one table deep."""
+        data = self.plain()
+        for key, value in values.items():
+            if isinstance(value, dict):
+                data[key] = data.get(key, {}) | {name: item for name, item in value.items() if item is not None}
+            elif value is not None:
+                data[key] = value
+        return self.check(data, source)
+
     def save(self, path: str | Path) -> None:
         with atomic(path) as temporary:
             temporary.write_text(tomlkit.dumps(_wrapped(self.plain())), encoding="utf-8")

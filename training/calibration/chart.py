@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from scipy import optimize
 from torch import Tensor
 
 from camsim.camera import Camera
-from camsim.color import SRGB_TO_XYZ
+from camsim.color import SRGB_TO_XYZ, xyz_to_lab
 from camsim.errors import InputError
 from camsim.figures import panels, show
 from camsim.spectral import chart_reflectances, colour_science, illuminant, observer
@@ -103,8 +104,8 @@ def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np
 
 
 def _difference(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    colour = colour_science()
-    return colour.delta_E(*(colour.XYZ_to_Lab(rgb @ SRGB_TO_XYZ.T) for rgb in (a, b)), method="CIE 2000")
+    lab = xyz_to_lab(torch.from_numpy(np.stack([a, b]) @ SRGB_TO_XYZ.T).reshape(-1, 3)).numpy()
+    return colour_science().difference.delta_E_CIE2000(*lab.reshape(2, *a.shape))
 
 
 def _fit(rgb: np.ndarray, reference: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -114,7 +115,7 @@ def _fit(rgb: np.ndarray, reference: np.ndarray, used: np.ndarray) -> tuple[np.n
     source, target = (rgb * gains)[used], reference[used]
     weights = 1 / np.sqrt(target.mean(1, keepdims=True) + 0.02)
     start = np.linalg.lstsq(source * weights, target * weights, rcond=None)[0].T
-    fit = optimize.least_squares(lambda m: np.sqrt(_difference(source @ m.reshape(3, 3).T, target) + 0.3), start.ravel(), max_nfev=25)
+    fit = optimize.least_squares(lambda m: _difference(source @ m.reshape(3, 3).T, target), start.ravel(), max_nfev=12)
     whole = fit.x.reshape(3, 3) * gains
     balance = 1 / np.linalg.solve(whole, np.ones(3))
     return balance / balance[1], whole / balance, float(balance[1])

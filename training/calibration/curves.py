@@ -64,7 +64,11 @@ def calibrate_curves(
         raise InputError("the curves are not independent, so no bands can be told apart; check their columns and the filter")
     rows = []
     for n, name in enumerate(names):
-        row, settled = _separate(main, n, ~inside[n], np.delete(cores, n, 0).any(0))
+        # A direction that the support barely constrains can make a band mostly negative; then trust fewer.
+        for least in (1e-3, 0.05, 0.3, 2):
+            row, settled = _separate(main, n, ~inside[n], np.delete(cores, n, 0).any(0), least)
+            if (row @ main).sum() > 0.5 * np.abs(row @ main).sum():
+                break
         rows.append(row)
         notes += [] if settled else [f"the supports do not determine band {name}; it was kept out of the other bands' peaks"]
     bands = np.array(rows) @ responses[leads]
@@ -82,7 +86,7 @@ def calibrate_curves(
     fitted = with_matrix(camera.replace(curves=None), matrix, color=color, curves=stored, note=None)
 
     stray = (np.abs(bands) * widths * ~inside).sum(1) / (np.abs(bands) * widths).sum(1)
-    scores = {literal(f): dict(zip(camera.bands, map(float, row), strict=True)) for f, row in zip(camera.filters, matrix, strict=True)}
+    scores = {f: dict(zip(camera.bands, map(float, row), strict=True)) for f, row in zip(camera.filters, matrix, strict=True)}
     scores["share outside its support"] = {camera.bands[b]: float(stray[n]) for n, b in enumerate(order)}
     notes.append(f"unmixing has condition number {np.linalg.cond(matrix):.3g}")
     figure, axes = panels(1, 2, (5.5, 3.6))
@@ -94,13 +98,13 @@ def calibrate_curves(
     return Result(fitted, scores, figure, notes)
 
 
-def _separate(curves: np.ndarray, band: int, outside: np.ndarray, elsewhere: np.ndarray) -> tuple[np.ndarray, bool]:
+def _separate(curves: np.ndarray, band: int, outside: np.ndarray, elsewhere: np.ndarray, least: float) -> tuple[np.ndarray, bool]:
     """Eq. 11. In directions that it leaves open, or nearly, the response `elsewhere` is minimised instead."""
     own, others = curves[band], np.delete(curves, band, 0)
     # Directions are measured by the share of their energy that lies outside the support.
     whiten = np.linalg.inv(np.linalg.cholesky(others @ others.T))
     shares, turn = np.linalg.eigh((whiten @ others)[:, outside] @ (whiten @ others)[:, outside].T)
-    directions, firm = turn.T @ whiten, shares > 1e-3
+    directions, firm = turn.T @ whiten, shares > least
     basis, amounts = directions @ others, np.zeros(len(others))
     for _ in range(20):
         for chosen, where in ((firm, outside), (~firm, elsewhere)):

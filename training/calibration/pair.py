@@ -50,7 +50,8 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
         infrared = y[3] - values[1] * visible @ x[:3]
         return values[:3, None] * x[:3] + values[3:, None] * infrared
 
-    scale = np.abs(y[:3]).mean(1, keepdims=True)
+    # Errors count relative to the colour that is left, or dark foliage would go unheeded.
+    scale = (x[:3].clip(0) + 0.1 * x[:3].mean(1, keepdims=True)) * y[:3].mean(1, keepdims=True) / x[:3].mean(1, keepdims=True)
     start = np.array([0.5 * y[1].mean() / x[1].mean()] * 3 + [0.5] * 3)
     fit = optimize.least_squares(
         lambda v: ((predict(v) - y[:3]) / scale * weights).ravel(), np.abs(start), bounds=(0, np.inf), loss="soft_l1", f_scale=0.02

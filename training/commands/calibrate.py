@@ -7,7 +7,7 @@ from cyclopts import Parameter
 from torch import Tensor
 
 from camsim.camera import Camera
-from camsim.commands.common import Layout, Output, given, naming, progress_bar, say
+from camsim.commands.common import Layout, Output, Several, given, naming, progress_bar, say
 from camsim.errors import InputError
 from camsim.io.atomic import refuse_existing
 from camsim.io.curves import read_curves
@@ -18,8 +18,6 @@ from solvers.restoration import with_noise
 from training import calibration
 from training.calibration.psf import Model
 from training.commands.common import check_output, deliver
-
-Several = Annotated[list[str], Parameter(consume_multiple=True)]
 
 
 def _read(paths: list[Path], camera: Camera | str | None, layout: Layout | None, every: bool = False) -> tuple[list[Tensor], Camera]:

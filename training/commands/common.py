@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from camsim.commands.common import say, show_table
+from camsim.commands.common import say, show_scores
 from camsim.errors import InputError
 from camsim.io.atomic import refuse_existing
 from training.result import Result
@@ -14,11 +14,6 @@ def check_output(output: Path, overwrite: bool, *inputs: str | Path | None) -> N
         raise InputError(f"{output}: the result is a camera file; end its name in .toml")
     for path in Result.paths(output):
         refuse_existing(path, overwrite, *inputs)
-
-
-def show_scores(scores: dict[str, dict[str, object]]) -> None:
-    columns = list(dict.fromkeys(column for row in scores.values() for column in row))
-    show_table(["", *columns], ([name, *(row.get(column, "") for column in columns)] for name, row in scores.items()))
 
 
 def deliver(result: Result, output: Path) -> None:

@@ -1,0 +1,58 @@
+"""`camsim evaluate`."""
+
+import json
+from pathlib import Path
+
+from camsim.camera import Camera
+from camsim.color import decode_srgb
+from camsim.commands.common import Output, progress_bar, say, show_scores
+from camsim.devices import find_device
+from camsim.figures import save_figure
+from camsim.io.atomic import atomic, refuse_existing
+from camsim.io.scenes import find_scenes, in_band_order, read_scene
+from solvers import evaluation
+
+
+def evaluate(
+    scenes: Path,
+    /,
+    *,
+    camera: str,
+    output: Output = Path("out/evaluation"),
+    methods: str = "sequential,direct,full,auto",
+    exposure: float = 1.0,
+    border: int = 0,
+    encoded: bool = False,
+    seed: int = 0,
+    device: str = "auto",
+    overwrite: bool = False,
+) -> None:
+    """Score methods on a folder of scenes, captured through a camera.
+
+    Args:
+        scenes: a folder of sRGB pictures or linear .npy arrays. NIR comes from NAME_nir beside NAME_rgb.
+        camera: a camera file or preset.
+        output: the folder for scores.json and comparison.png.
+        methods: names or weights files, separated by commas.
+        exposure: a gain on the scenes.
+        border: pixels left out of the scores on each side.
+        encoded: capture the stored, gamma-encoded values, as the demosaicking literature does.
+        seed: of the noise.
+        device: auto, cpu, cuda, cuda:N or mps.
+        overwrite: replace earlier results.
+    """
+    known = Camera.load(camera).to(find_device(device))
+    report, picture = output / "scores.json", output / "comparison.png"
+    for path in (report, picture):
+        refuse_existing(path, overwrite)
+    stored = {str(pair[0].relative_to(scenes)): in_band_order(read_scene(*pair, len(known.bands)), known) for pair in find_scenes(scenes)}
+    stored = {name: exposure * (scene if encoded else decode_srgb(scene)) for name, scene in stored.items()}
+    with progress_bar("Scoring", len(stored)) as update:
+        result = evaluation.evaluate(stored, known, [m.strip() for m in methods.split(",")], border, seed, encoded, update)
+    show_scores(result.means)
+    say(result.protocol)
+    facts = {"format": 1, "protocol": result.protocol, "exposure": exposure, "camera": known.file.plain()}
+    with atomic(report) as temporary:
+        temporary.write_text(json.dumps(facts | {"means": result.means, "scenes": result.scenes}, indent=1) + "\n")
+    save_figure(result.figure(), picture)
+    say(f"Wrote {report} and {picture}")

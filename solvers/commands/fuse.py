@@ -1,0 +1,86 @@
+"""`camsim fuse`."""
+
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+import solvers
+from camsim.camera import Camera
+from camsim.color import decode_srgb, encode_srgb
+from camsim.commands.common import Layout, Output, given, naming, say
+from camsim.devices import find_device
+from camsim.io import dng
+from camsim.io.atomic import refuse_existing
+from camsim.io.flow import draw_flow, read_flow
+from camsim.io.images import read_image, write_image
+from camsim.io.raw import RawFile
+from camsim.rendering import develop
+from solvers.fusion.fuse import best_fusion_method
+
+
+@torch.no_grad()
+def fuse(
+    raw: Path,
+    mono: Path,
+    /,
+    *,
+    output: Output | None = None,
+    camera: str | None = None,
+    mono_camera: str | None = None,
+    method: str = "auto",
+    flow: Path | None = None,
+    mask: Path | None = None,
+    flow_picture: Path | None = None,
+    layout: Layout | None = None,
+    device: str = "auto",
+    overwrite: bool = False,
+) -> None:
+    """Improve a colour frame with the frame of a mono camera beside it.
+
+    Args:
+        raw: the colour camera's raw frame; or without --camera, a DNG or a developed sRGB picture.
+        mono: the mono camera's frame, of the same size, and raw or developed like the other.
+        output: .png or .jpg for a picture, .npy or .tiff for linear floats; RAW_fused.png by default.
+        camera: the colour camera's file or preset.
+        mono_camera: a camera file with the mono frame's levels and layout; the colour camera's by default.
+        method: auto, learned, transfer, or a weights file.
+        flow: your own flow (.flo or .npy) or disparity (.npy, in pixels), from the colour frame to the mono one.
+        mask: also draw where the mono frame was trusted into this file.
+        flow_picture: also draw the flow into this file.
+        device: auto, cpu, cuda, cuda:N or mps.
+        overwrite: replace earlier results.
+    """
+    output, place, known = output or Path(f"{raw.stem}_fused.png"), find_device(device), None
+    for path in filter(None, (output, mask, flow_picture)):
+        refuse_existing(path, overwrite, raw, mono, flow)
+    if camera is None and raw.suffix.lower() not in dng.SUFFIXES:
+        colour, grey = _developed(raw), _developed(mono).mean(1, keepdim=True)
+    else:
+        frame = RawFile(raw, None if camera is None else Camera.load(camera), **given(layout))[0]
+        shared = {key: table for key, table in frame.camera.file.plain().items() if key in ("levels", "raw")}
+        other = Camera.load(mono_camera) if mono_camera else Camera.load("mono").replace(**shared)
+        colour, known = frame.raw, solvers.with_noise(frame.raw, frame.camera).to(place)
+        grey = RawFile(mono, other, **given(layout))[0].raw
+    if method == "auto":
+        say(f"auto chose {best_fusion_method(known)}")
+    colour, grey = colour.to(place), grey.to(place)
+    with naming(raw, mono):
+        alignment = solvers.align(colour, grey, known, None if flow is None else read_flow(flow))
+        image = solvers.fuse(colour, grey, known, method, alignment=alignment)
+    used = float(alignment.reliability.mean())
+    say(f"The mono frame was used on {used:.0%} of the picture." if used else "The frames do not match, so the mono frame was not used.")
+    if output.suffix.lower() in (".npy", ".tif", ".tiff"):
+        write_image(output, image[0].cpu().numpy(), 32)
+    else:
+        write_image(output, (encode_srgb(image) if known is None else develop(image, known)[""])[0].cpu().numpy())
+    if mask:
+        write_image(mask, alignment.reliability[0].cpu().numpy())
+    if flow_picture:
+        write_image(flow_picture, draw_flow(alignment.flow))
+    say(f"Wrote {output}")
+
+
+def _developed(path: Path) -> Tensor:
+    image = torch.from_numpy(read_image(path))[None]
+    return image if path.suffix.lower() == ".npy" else decode_srgb(image)

@@ -1,0 +1,122 @@
+"""Score methods on scenes, through a camera."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from camsim import metrics
+from camsim.camera import Camera
+from camsim.color import decode_srgb, encode_srgb
+from camsim.errors import InputError
+from camsim.optics import baseband
+from camsim.rendering import split_bands
+from solvers.problem import Solver
+from solvers.restoration import restore
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Scores of several methods.
+
+    Attributes:
+        protocol: how they were measured, in words.
+        scenes: by method, then by scene, the scores by name.
+        pictures: the first scene's truth and results, sRGB-encoded, as `camsim.figures.comparison` takes them.
+    """
+
+    protocol: str
+    scenes: dict[str, dict[str, dict[str, float]]]
+    pictures: dict[str, dict[str, Tensor]]
+
+    @property
+    def means(self) -> dict[str, dict[str, float]]:
+        """By method, each score's mean over the scenes."""
+        return {
+            method: {key: sum(row[key] for row in rows.values()) / len(rows) for key in next(iter(rows.values()))}
+            for method, rows in self.scenes.items()
+        }
+
+    def figure(self, windows: Sequence[tuple[str, int, int, int]] | None = None) -> Any:
+        """The first scene by each method, with close-ups; by default, of where the first method errs most."""
+        from camsim.figures import comparison
+
+        truth, first, *_ = self.pictures.values()
+        if windows is None:
+            side = min(64, *truth[""].shape[1:])
+            errors = {name: torch.nn.functional.avg_pool2d((first[name] - truth[name]).square(), side, 8).mean(0) for name in truth}
+            windows = [(name, *(8 * i for i in divmod(int(e.argmax()), e.shape[1])), side) for name, e in errors.items()]  # type: ignore[misc]
+        columns = {"truth": truth}
+        for method, rows in self.scenes.items():
+            scores = next(iter(rows.values()))
+            infrared = [f"IR {scores[key]:.1f}" for key in scores if key.upper() in ("PSNR I", "PSNR IR", "PSNR N", "PSNR NIR")]
+            columns[f"{method}\n{', '.join([format(scores['PSNR'], '.1f'), *infrared])} dB"] = self.pictures[method]
+        return comparison(columns, windows)  # type: ignore[arg-type]
+
+
+@torch.no_grad()
+def evaluate(
+    scenes: Mapping[str, Tensor],
+    camera: Camera,
+    methods: Sequence[str] | Mapping[str, str | Solver] = ("sequential", "direct", "full", "auto"),
+    border: int = 0,
+    seed: int = 0,
+    encoded: bool = False,
+    progress: Callable[[int], None] | None = None,
+) -> Evaluation:
+    """Capture each scene once, restore it by each method, and score the results.
+
+    Args:
+        scenes: by name, (bands, H, W) in linear light and the camera's band order.
+        camera: captures, and is known to the methods.
+        methods: as for `restore`; a mapping gives them names.
+        border: pixels left out of the scores on each side.
+        seed: of the noise.
+        encoded: the scenes are gamma-encoded already, and are captured and scored as they are.
+        progress: called with the number of scenes done.
+    """
+    named = dict(methods) if isinstance(methods, Mapping) else {method: method for method in methods}
+    if not scenes or not named:
+        raise InputError("there is nothing to evaluate; give at least one scene and one method")
+    generator, device = torch.Generator().manual_seed(seed), camera.crosstalk.weights.device
+    scores: dict[str, dict[str, dict[str, float]]] = {method: {} for method in named}
+    pictures: dict[str, dict[str, Tensor]] = {}
+
+    def shown(image: Tensor) -> Tensor:
+        image = image[..., border : image.shape[2] - border, border : image.shape[3] - border].clamp(0, 1)
+        return image if encoded else encode_srgb(image)
+
+    for done, (name, scene) in enumerate(scenes.items(), 1):
+        scene = scene[None].to(device)
+        raw, truth = camera(scene, generator), shown(baseband(scene, camera.optics.oversample))
+        if border < 0 or min(truth.shape[2:]) < 11:
+            raise InputError(f"{name}: leaves too little to score inside a border of {border}; use a smaller border")
+        for method, solver in named.items():
+            start = time.perf_counter()
+            image = restore(raw, camera, solver).cpu()
+            seconds = time.perf_counter() - start
+            scores[method][name] = _scores(shown(image), truth.cpu(), camera) | {"seconds": seconds}
+            if done == 1:
+                pictures.setdefault("truth", {k: v[0] for k, v in split_bands(truth.cpu(), camera).items()})
+                pictures[method] = {k: v[0] for k, v in split_bands(shown(image), camera).items()}
+        if progress:
+            progress(done)
+    protocol = (
+        f"{len(scenes)} scenes, captured {'as stored' if encoded else 'in linear light'} with noise seed {seed}. Results are "
+        f"clipped to [0, 1] and scored on {'those' if encoded else 'sRGB-encoded'} values, leaving out a border of {border} pixels; "
+        "scores are means over scenes. PSNR, SSIM and Delta E (CIE 1976) are of the colour bands. Seconds include preparing the solve."
+    )
+    return Evaluation(protocol, scores, pictures)
+
+
+def _scores(image: Tensor, truth: Tensor, camera: Camera) -> dict[str, float]:
+    pair = [split_bands(values, camera)[""] for values in (image, truth)]
+    scores = {"PSNR": metrics.psnr(*pair)}
+    scores |= {f"PSNR {name}": metrics.psnr(image[:, b : b + 1], truth[:, b : b + 1]) for b, name in enumerate(camera.bands)}
+    scores["SSIM"] = metrics.ssim(*pair)
+    if pair[0].shape[1] == 3:
+        scores["Delta E"] = metrics.delta_e_rgb(*(decode_srgb(values) for values in pair))
+    return {key: float(value.clamp_max(200)) for key, value in scores.items()}

@@ -1,0 +1,77 @@
+"""Align a mono frame to a colour one. This is preprocessing: it runs on the CPU, and is not differentiated."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+import torch
+from torch import Tensor
+
+from camsim.errors import InputError
+from camsim.statistics import estimate_noise
+from camsim.stereo import as_flow, warp
+from solvers.fusion.reliability import cues, follow, reliability
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """How a mono frame maps onto the colour frame. Tensors are (N, C, H, W).
+
+    Attributes:
+        flow: colour(x) matches mono(x + flow(x)); its channels are right and down.
+        reliability: W, from 0 to 1.
+        gain: smooth, from the warped mono frame to the colour frame's brightness.
+        noise: the mono frames' (shot, read).
+    """
+
+    flow: Tensor
+    reliability: Tensor
+    gain: Tensor
+    noise: tuple[float, float]
+
+    def reference(self, mono: Tensor) -> Tensor:
+        """`mono` in the colour camera's view and exposure; differentiable."""
+        return warp(mono, self.flow) * self.gain
+
+
+def align_frames(luma: Tensor, mono: Tensor, flow: Tensor | None = None) -> Alignment:
+    """Align linear `mono` to linear `luma`, both (N, 1, H, W). A given flow or disparity is only checked."""
+    if flow is not None and (flow.ndim != 4 or flow.shape[1] > 2 or (len(flow), *flow.shape[2:]) != (len(mono), *mono.shape[2:])):
+        raise InputError(f"the flow is {tuple(flow.shape)}; give (N, 2, H, W), or a disparity (N, 1, H, W), at the frames' size")
+    if min(mono.shape[2:]) < 24:
+        raise InputError("the frames are too small to align; use 24 pixels or more each way")
+    planes = [tensor.detach().float().cpu().numpy()[:, 0] for tensor in (luma, mono)]
+    flows = [None] * len(mono) if flow is None else np.moveaxis(as_flow(flow).detach().float().cpu().numpy(), 1, -1)
+    found = [_align(*arguments) for arguments in zip(*planes, flows, strict=True)]
+    motion, trust, gain = (torch.from_numpy(np.stack(part)).to(mono) for part in zip(*found, strict=True))
+    shot, read = np.mean([estimate_noise(plane, (1, 1)) for plane in planes[1]], 0)
+    motion = motion.permute(0, 3, 1, 2) if flow is None else as_flow(flow).to(mono)
+    return Alignment(motion, trust[:, None], gain[:, None], (float(shot), float(read)))
+
+
+def _align(luma: np.ndarray, mono: np.ndarray, flow: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ranks = np.linspace(0, 1, 65)
+    soft = [cv2.GaussianBlur(plane, (0, 0), 1.0) for plane in (luma, mono)]
+    white = max(float(np.quantile(soft[0], 0.995)), 1e-6)
+    # Matching the histograms undoes any difference in exposure and tone.
+    levels = [np.quantile(cv2.GaussianBlur(plane, (0, 0), 2), ranks) for plane in (luma, mono)]
+    matched = np.interp(soft[1], levels[1], levels[0]).astype(np.float32)
+    first, second = ((plane / white).clip(0, 1) ** (1 / 2.2) for plane in (soft[0], matched))
+    back = None
+    if flow is None:
+        flow, back = _flow(first, second), _flow(second, first)
+    flow = np.ascontiguousarray(flow)
+    trust = reliability(cues(first, follow(second, flow), flow, back))
+    trust *= cv2.GaussianBlur((follow(mono, flow) < 0.98).astype(np.float32), (0, 0), 1)
+    warped, weight = follow(soft[1], flow), trust + 1e-3
+    overall = max(float((luma * weight).mean()), 1e-6) / max(float((warped * weight).mean()), 1e-6)
+    top, bottom = (cv2.GaussianBlur(plane * weight, (0, 0), 12).clip(0) for plane in (luma, warped * overall))
+    return flow, trust, overall * (top + 0.01 * white) / (bottom + 0.01 * white)
+
+
+def _flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
+    search.setFinestScale(0 if first.size < 400_000 else 1)
+    search.setPatchSize(12)
+    search.setPatchStride(4)
+    return search.calc(*((plane * 255).round().astype(np.uint8) for plane in (first, second)), None)  # type: ignore[call-overload]

@@ -1,0 +1,140 @@
+"""`fuse`: align, then restore with the reference."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from camsim.camera import Camera
+from camsim.color import decode_srgb, encode_srgb
+from camsim.errors import InputError
+from camsim.filters import smooth
+from camsim.io.text import suggest
+from camsim.optics import mirror
+from camsim.patches import Patch, map_patches
+from solvers.fusion.alignment import Alignment, align_frames
+from solvers.fusion.transfer import Observation, transfer
+from solvers.guided.noise import noise_profile
+from solvers.guided.restoration import restore_guided
+from solvers.models import load_weights, shipped
+from solvers.problem import Problem, Solver
+from solvers.restoration import check_raw, find_solver, restore, solve_frame
+
+logger = logging.getLogger("camsim")
+
+METHODS = ("auto", "learned", "transfer")
+
+
+def align(raw: Tensor, mono: Tensor, camera: Camera | None, flow: Tensor | None = None) -> Alignment:
+    """The flow between the frames, and the mask W. Arguments are those of `fuse`."""
+    _check(raw, mono, camera)
+    with torch.no_grad():
+        image = raw if camera is None else restore(raw, camera, "direct")
+        visible = (camera and camera.band_order() or list(range(image.shape[1])))[:3]
+        return align_frames(image[:, visible].mean(1, keepdim=True), mono, flow)
+
+
+def best_fusion_method(camera: Camera | None) -> str:
+    """The method that "auto" runs."""
+    return "learned" if camera is None or (len(camera.bands) == 3 and camera.band_order()) else "transfer"
+
+
+def fuse(
+    raw: Tensor,
+    mono: Tensor | None,
+    camera: Camera | None,
+    method: str | Path = "auto",
+    *,
+    flow: Tensor | None = None,
+    alignment: Alignment | None = None,
+) -> Tensor:
+    """Restore a colour camera's frame with the detail of a mono camera's, taken from beside it.
+
+    Args:
+        raw: (N, 1, H, W) from `camera`; or with no camera, a developed picture (N, 3, H, W) in linear light.
+        mono: (N, 1, H, W) in linear light, at any exposure. With None, the colour frame is restored alone.
+        camera: the colour camera.
+        method: "learned", "transfer" or a weights file. "auto" is `best_fusion_method`.
+        flow: your own flow or disparity in place of the estimated one; see `Alignment`.
+        alignment: the result of `align`, if it is at hand. Then nothing is read back from the device.
+
+    Returns:
+        (N, bands, H, W) in the colour camera's view and units. Where the mono frame does not match, it is not used.
+    """
+    _check(raw, mono, camera)
+    if (mono is None and (flow is not None or alignment is not None)) or (flow is not None and alignment is not None):
+        raise InputError("a flow or an alignment needs a mono frame, and only one of them can be given; drop one")
+    if method == "auto":
+        method = best_fusion_method(camera)
+        logger.info("auto chose %s", method)
+    if method not in METHODS and not Path(method).is_file():
+        raise InputError(f"{method}: no such method or weights file; {suggest(str(method), METHODS)}")
+    if mono is None:
+        guide = torch.cat([torch.zeros_like(raw[:, :1]), torch.full_like(raw[:, :1], float(method == "transfer"))], 1)
+    else:
+        alignment = alignment or align(raw, mono, camera, flow)
+        if method == "transfer" or camera is None:  # these copy the reference's detail, noise and all
+            shot, read = alignment.noise
+            mono = restore(mono, Camera.load("mono").replace(noise={"shot": shot, "read": read}).to(mono), "full")
+        guide = torch.cat([alignment.reference(mono), alignment.reliability], 1)
+    if camera is None:
+        return _fuse_developed(raw, guide, method)
+    if method == "transfer":
+        return solve_frame(raw, camera, _Transfer(find_solver("full", camera, raw)), guide)
+    solver = shipped("fusion", raw) if method == "learned" else load_weights(method).requires_grad_(False).to(raw)
+    if not getattr(solver, "guided", False) or solver.bands != len(camera.bands):
+        raise InputError(f"{method}: is not a fusion model for {len(camera.bands)} bands; use transfer")
+    return solve_frame(raw, camera, solver, guide)
+
+
+class _Transfer(Solver):
+    """`transfer` on a mosaic, blended with the colour camera's own result where W is low."""
+
+    def __init__(self, alone: Solver) -> None:
+        super().__init__()
+        self.alone, self.bands = alone, alone.bands
+
+    def forward(self, problem: Problem) -> Tensor:
+        assert problem.guide is not None
+        alone = self.alone(replace(problem, guide=None))
+        padded = replace(problem, guide=torch.cat([problem.guide, alone], 1)).padded(4)
+        assert padded.guide is not None
+        energy = padded.sensor.weights.square().sum(0) + 1e-12
+        sigma = (problem.noise.variance(smooth(padded.raw, 9).clamp_min(0)) / energy.mean() + 1e-8).sqrt()
+        data = Observation(lambda image: padded.sensor.adjoint(padded.misfit(padded.sensor(image)) / energy), sigma)
+        return padded.crop(_blended(data, padded.guide[:, 2:], padded.guide[:, :2]))
+
+
+def _blended(data: Observation, alone: Tensor, guide: Tensor) -> Tensor:
+    reference, reliability = guide.split(1, 1)
+    # Eq. 1 expects a reference that spans 0 to 1.
+    unit = 2 * smooth(reference.abs(), 31) + 0.02
+    return torch.lerp(alone, transfer(data, alone, reference / unit.amax((2, 3), keepdim=True), reliability), reliability)
+
+
+def _fuse_developed(picture: Tensor, guide: Tensor, method: str | Path) -> Tensor:
+    """A developed picture's noise is even in its encoded values, so it is fused there."""
+    values, reference, reliability = encode_srgb(picture), encode_srgb(guide[:, :1]), guide[:, 1:]
+    if method != "transfer":
+        return decode_srgb(restore_guided(values, torch.lerp(smooth(values.mean(1, keepdim=True), 9), reference, reliability), method))
+    sigma = noise_profile(values).square().mean((1, 2)).sqrt()[:, None, None, None] + 1e-3
+
+    def solve(patch: Patch) -> Tensor:
+        part = patch.crop(torch.cat([values, reference, reliability], 1))
+        seen, help_ = mirror(part, 8).split([values.shape[1], 2], 1)
+        data = Observation(lambda image: seen - image, sigma)
+        alone = transfer(data, seen, torch.zeros_like(help_[:, :1]), torch.ones_like(help_[:, :1]))
+        return _blended(data, alone, help_)[..., 8 : 8 + part.shape[2], 8 : 8 + part.shape[3]]
+
+    return decode_srgb(map_patches(solve, (values.shape[2], values.shape[3]), 600, 24, 16))
+
+
+def _check(raw: Tensor, mono: Tensor | None, camera: Camera | None) -> None:
+    if camera is not None:
+        check_raw(raw, camera)
+    elif raw.ndim != 4 or raw.shape[1] != 3:
+        raise InputError(f"the colour frame is {tuple(raw.shape)}; pass the camera for a mosaic, or a picture of (N, 3, H, W)")
+    if mono is not None and mono.shape != (len(raw), 1, *raw.shape[2:]):
+        raise InputError(f"the mono frame is {tuple(mono.shape)} but the colour frame is {tuple(raw.shape)}; resize or crop it to match")

@@ -1,0 +1,73 @@
+"""Detail transfer: Eqs. 1-3 of Li et al. 2019, by linearised ADMM."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from camsim.filters import smooth
+from solvers.neighbours import gradient, gradient_adjoint
+
+#: The paper's lambda_1, lambda_2, gamma_1 and gamma_2.
+WEIGHTS = (0.4, 0.6, 0.1, 1.1)
+_STEP, _FLOOR = 0.1, 0.3
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The data term on a periodic frame.
+
+    Attributes:
+        correction: takes an image to D^T (data - D image) / |D's row|^2, the step that makes it fit.
+        sigma: (N, 1, 1, 1), the data's noise.
+    """
+
+    correction: Callable[[Tensor], Tensor]
+    sigma: Tensor
+
+
+def transfer(data: Observation, start: Tensor, reference: Tensor, reliability: Tensor, steps: int = 15, strength: float = 2.0) -> Tensor:
+    """image = A * reference + B * (1 - reference), with A and B piecewise smooth and alike across channels.
+
+    The regulariser is Eq. 3: TV on A and on B, on A_k grad A_l - A_l grad A_k, and on grad B_l - grad B_k,
+    all weighted by W. The third is bilinear, so its plain factor is held at the last iterate. The paper
+    does not state its intensity scale; here its weights count in units of `strength` times the noise.
+
+    Args:
+        data: the colour camera's.
+        start: (N, C, H, W), the colour camera's own estimate.
+        reference: (N, 1, H, W), about 0.5 on average; zero for none.
+        reliability: W, (N, 1, H, W).
+    """
+    # A local linear fit of the first estimate to the reference starts A and B near their smooth solution.
+    level, mean = smooth(reference, 7), smooth(start, 7)
+    variance = smooth(reference.square(), 7) - level.square()
+    slope = (smooth(start * reference, 7) - mean * level + data.sigma.square() * 0.3 * mean / (level + 0.05)) / (variance + data.sigma.square() * 0.3)
+    slope = slope * (level > 0)
+    offset = torch.lerp(start, smooth(mean - slope * level, 5), reliability * (level > 0))
+    a, b = offset + smooth(slope, 5) * reliability, offset
+    inverse, scale = 1 - reference, strength * data.sigma * (_FLOOR + (1 - _FLOOR) * reliability)
+    bounds = [weight * scale for weight in WEIGHTS]
+    gain = _STEP / (1 + _STEP * (reference.square() + inverse.square()))
+    duals: list[Tensor | None] = [None] * 8
+
+    def pull(index: int, values: Tensor) -> Tensor:
+        """The shrinkage and multiplier updates in one: u <- clip(u + K x), giving K x - z + u = 2 u - u_old."""
+        old, bound = duals[index], bounds[index % 4]
+        new = duals[index] = (values if old is None else values + old).clamp(-bound, bound)
+        return 2 * new if old is None else torch.lerp(old, new, 2.0)
+
+    pace = 1 / (_STEP * 8 * 4)  # under the stability bound for |K|^2 <= 8 * 4
+    for _ in range(steps):
+        unit = a * (a.square().mean(1, keepdim=True) + 1).rsqrt()
+        ahead, on_a, on_b = unit.roll(-1, 1), [], []
+        for axis, (slope_a, slope_b) in enumerate(zip(gradient(pace * a), gradient(pace * b), strict=True)):
+            cross_a = pull(4 * axis + 2, (slope_a * ahead).addcmul_(slope_a.roll(-1, 1), unit, value=-1))
+            cross_b = pull(4 * axis + 3, slope_b - slope_b.roll(-1, 1))
+            on_a.append(pull(4 * axis, slope_a).addcmul(cross_a, ahead) - (cross_a * unit).roll(1, 1))
+            on_b.append(pull(4 * axis + 1, slope_b) + cross_b - cross_b.roll(1, 1))
+        a, b = a.add(gradient_adjoint(*on_a), alpha=-_STEP), b.add(gradient_adjoint(*on_b), alpha=-_STEP)
+        fit = gain * data.correction(torch.lerp(b, a, reference))
+        a, b = a.addcmul(fit, reference), b.addcmul(fit, inverse)
+    return torch.lerp(b, a, reference)

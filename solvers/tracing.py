@@ -1,0 +1,56 @@
+"""Watch a scheme converge."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from camsim.camera import Camera
+from camsim.errors import InputError
+from solvers.problem import Problem
+from solvers.restoration import check_raw, find_solver
+from solvers.schemes import Scheme
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A scheme's first estimate, and its state after each step.
+
+    Attributes:
+        images: (steps + 1, N, B, H, W).
+        residuals: (steps + 1, N, 1, H, W), raw minus the prediction.
+    """
+
+    images: Tensor
+    residuals: Tensor
+
+    def plot(self, truth: Tensor | None = None) -> Any:
+        """A matplotlib figure of the first frame: curves by step, and a few iterates above their residuals."""
+        from camsim.figures import panels, show
+
+        images, residuals = self.images[:, 0].cpu(), self.residuals[:, 0].cpu()
+        steps = sorted({round(i * (len(images) - 1) / 3) for i in range(4)})
+        figure, axes = panels(2, len(steps) + 1, (3, 2.7))
+        axes[0, 0].semilogy(residuals.flatten(1).square().mean(1).sqrt(), ".-", label="residual")
+        axes[1, 0].semilogy(range(1, len(images)), images.diff(dim=0).flatten(1).square().mean(1).sqrt(), ".-", label="change")
+        if truth is not None:
+            axes[1, 0].semilogy((images - truth[0].cpu()).flatten(1).square().mean(1).sqrt(), ".-", label="error")
+        for row in range(2):
+            axes[row, 0].set(xlabel="step", ylabel="RMS")
+            axes[row, 0].legend()
+        for column, step in enumerate(steps, 1):
+            show(axes[0, column], images[step, : 3 if images.shape[1] >= 3 else 1].clamp(0, 1) ** (1 / 2.2), f"step {step}")
+            show(axes[1, column], 0.5 + residuals[step] / (6 * residuals.std() + 1e-12), "residual")
+        return figure
+
+
+@torch.no_grad()
+def trace(raw: Tensor, camera: Camera, method: str | Scheme = "full") -> Trace:
+    """Run a scheme on one untiled frame, as `restore` would, and keep every iterate."""
+    check_raw(raw, camera)
+    solver, order = find_solver(method, camera, raw), camera.band_order()
+    if not isinstance(solver, Scheme) or (order and order != sorted(order)):
+        raise InputError("only schemes have iterates, with bands in the order R, G, B, I; use full, unrolled or your own")
+    images, residuals = zip(*solver.iterates(Problem.of(raw, camera)), strict=True)
+    return Trace(torch.stack(images), torch.stack(residuals))

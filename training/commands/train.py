@@ -1,0 +1,74 @@
+"""`camsim train`."""
+
+import json
+from pathlib import Path
+
+from torch import distributed
+
+from camsim.commands.common import Output, Several, naming, progress_bar, say
+from camsim.devices import find_device, process_share
+from camsim.figures import panels, save_figure
+from camsim.io.atomic import atomic, refuse_existing
+from training import recipe as recipes
+from training.shipped import find_recipe
+
+
+def train(
+    recipe: str,
+    /,
+    *,
+    output: Output | None = None,
+    data: Several | None = None,
+    camera: str | None = None,
+    steps: int | None = None,
+    device: str = "auto",
+) -> None:
+    """Train a solver. Run it again to resume; run it under `torchrun -m camsim` to use several devices.
+
+    To fit the shipped network to your camera: camsim train fine-tune --camera mine.toml --data scenes
+
+    Args:
+        recipe: a recipe file, or a name from `camsim recipes`.
+        output: the folder for weights.safetensors, the checkpoint, metrics.json and curves.png; runs/RECIPE by default.
+        data: folders of scenes, in place of the recipe's.
+        camera: train for this camera file or preset, in place of the recipe's cameras.
+        steps: in place of the recipe's.
+        device: auto, cpu, cuda, cuda:N or mps.
+    """
+    path = find_recipe(recipe)
+    plan = recipes.Recipe.load(path).changed(path, camera=camera, data={"folders": data}, schedule={"steps": steps})
+    folder, place, (rank, world) = output or Path("runs") / path.stem, find_device(device), process_share()
+    if not (folder / "checkpoint.safetensors").exists():
+        refuse_existing(folder / "weights.safetensors", False)
+    if world > 1:
+        distributed.init_process_group("nccl" if place.type == "cuda" else "gloo")
+    reported = 0
+
+    def report(step: int, history: list[dict[str, float]]) -> None:
+        nonlocal reported
+        update(step)
+        if rank == 0 and len(history) > reported:
+            reported, row = len(history), history[-1]
+            say(f"step {row['step']}: training {row['train_db']:.2f} dB, validation {row['validation_db']:.2f} dB, {row['seconds']:.0f} s")
+            _write_metrics(folder, history)
+
+    try:
+        with naming(path), progress_bar("Training", plan.schedule.steps) as update:
+            history = recipes.train(plan, folder, place, report)
+    finally:
+        if world > 1:
+            distributed.destroy_process_group()
+    if rank == 0:
+        _write_metrics(folder, history)
+        say(f"Wrote {folder / 'weights.safetensors'}; pass it as --method")
+
+
+def _write_metrics(folder: Path, history: list[dict[str, float]]) -> None:
+    with atomic(folder / "metrics.json") as temporary:
+        temporary.write_text(json.dumps({"format": 1, "history": history}, indent=1) + "\n")
+    figure, axes = panels(1, 1, (6, 4))
+    for key, label in (("train_db", "training"), ("validation_db", "validation")):
+        axes[0, 0].plot([row["step"] for row in history], [row[key] for row in history], ".-", label=label)
+    axes[0, 0].set(xlabel="step", ylabel="PSNR, dB")
+    axes[0, 0].legend()
+    save_figure(figure, folder / "curves.png")
