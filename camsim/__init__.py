@@ -14,6 +14,8 @@ _EXPORTS = {
     "linear": ("LinearModel", "Transfer"),
     "optics": ("Blur", "DiskBlur", "GaussianBlur", "KernelBlur", "LensBlur", "Optics", "baseband"),
     "presets": ("PRESETS",),
+    "stereo": ("StereoRig", "warp"),
+    "io.raw": ("RawFile",),
     "psf": ("disk_psf", "gaussian_psf", "lens_psf"),
     "sensor": ("Clip", "Crosstalk", "Mosaic", "Noise", "Quantize"),
 }

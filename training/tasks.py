@@ -87,7 +87,7 @@ class RestoreTask(Task):
         problem = Problem.of(camera(in_band_order(scene, camera), generator)[inner], camera, guide)
         linear = problem.model.shifted(_CONTEXT, _CONTEXT)
         restored = model(replace(problem, model=linear.reordered(order) if order else linear))
-        difference = restored - truth if encoded else _display(restored / white) - _display(truth / white)
+        difference = restored - truth if encoded else display(restored / white) - display(truth / white)
         # Borders are a far larger share of a patch than of a frame.
         weight = torch.full_like(truth[0, 0], 0.15)
         weight[3:-3, 3:-3] = 1
@@ -128,7 +128,7 @@ class GuideTask(Task):
         return (model(noisy, guide, profile) - truth).square().mean((1, 2, 3))[:, None]
 
 
-def _display(linear: Tensor) -> Tensor:
+def display(linear: Tensor) -> Tensor:
     """sRGB values, in which errors beyond white or below black count for little."""
     clipped = linear.clamp(0, 1)
     excess = linear - clipped

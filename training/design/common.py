@@ -1,0 +1,112 @@
+"""What the designs share: where scenes come from, descent, and drawing a tile."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from camsim.errors import InputError
+from camsim.io.cubes import Cube, read_cube
+from camsim.io.curves import read_curves
+from camsim.io.scenes import read_scenes
+from camsim.io.text import Format, Table
+from camsim.spectral import synthetic_cubes
+from training.patches import hold_out, synthetic_scenes
+
+#: Called with the steps done and their total.
+Progress = Callable[[int, int], None]
+
+
+class Scenes(Table):
+    """Where a design's scenes come from.
+
+    Attributes:
+        folders: of pictures; or for spectral designs, the cubes themselves. With none, scenes are rendered.
+        synthetic: how many to render.
+        unseen: the share that is held out for the scores.
+        reflectances: a curves file of spectra to paint rendered cubes with.
+        span: first and last wavelength of cubes that do not state theirs.
+    """
+
+    folders: list[str] = Field(default_factory=list)
+    synthetic: Annotated[int, Field(ge=2, le=1000)] = 16
+    unseen: Annotated[float, Field(gt=0, lt=1)] = 0.25
+    reflectances: str | None = None
+    span: tuple[float, float] | None = None
+
+    def pictures(self, bands: int) -> tuple[list[Tensor], list[Tensor]]:
+        """sRGB-encoded scenes to design on, and others to score on."""
+        if self.reflectances or self.span:
+            raise InputError("data.reflectances and data.span are for spectral designs; remove them")
+        return self._split(read_scenes(self.folders, bands) or synthetic_scenes(self.synthetic, bands))
+
+    def cubes(self, wavelengths: np.ndarray) -> tuple[list[Tensor], list[Tensor]]:
+        """Reflectances (wavelengths, H, W), likewise."""
+        library = None if self.reflectances is None else read_curves(self.reflectances)
+        cubes = [self._cube(path, wavelengths) for path in self.folders] or synthetic_cubes(self.synthetic, wavelengths, library)
+        return self._split([torch.from_numpy(cube.at(wavelengths)) for cube in cubes])
+
+    def _cube(self, path: str, wavelengths: np.ndarray) -> Cube:
+        cube = read_cube(Path(path), self.span)
+        if cube.wavelengths[-1] < wavelengths[-1] - 50:
+            raise InputError(f"{path}: stops at {cube.wavelengths[-1]:g} nm, short of {wavelengths[-1]:g}; use cubes that reach the IR")
+        return cube
+
+    def _split(self, scenes: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+        if len(scenes) > 1:
+            return hold_out(scenes, self.unseen)
+        upper, lower = scenes[0].chunk(2, 1)  # one scene: design on its upper half, score on its lower
+        return [upper], [lower]
+
+
+class DesignRecipe(Table):
+    """The keys of every design recipe. `rate` is Adam's, and falls to zero over the `steps`."""
+
+    format: Format = 1
+    seed: Annotated[int, Field(ge=0)] = 0
+    steps: Annotated[int, Field(ge=1)] = 200
+    rate: Annotated[float, Field(gt=0)] = 0.05
+    data: Scenes = Scenes()
+
+
+def descend(
+    parameters: Iterable[Any],
+    loss: Callable[[int], Tensor],
+    recipe: DesignRecipe,
+    progress: Progress | None = None,
+    project: Callable[[], object] = lambda: None,
+) -> None:
+    """Minimise `loss(step)`; `project` puts the parameters back in bounds after each step."""
+    optimizer = torch.optim.Adam(parameters, recipe.rate, betas=(0.9, 0.98))
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, recipe.steps)
+    for step in range(recipe.steps):
+        optimizer.zero_grad()
+        with torch.enable_grad():
+            loss(step).backward()
+        optimizer.step()
+        schedule.step()
+        with torch.no_grad():
+            project()
+        if progress:
+            progress(step + 1, recipe.steps)
+
+
+def site_table(weights: Tensor, gain: float) -> dict[str, Any]:
+    """The `[cfa]` table of (rows, columns, bands) weights, with a filter for each site."""
+    names = np.array([f"f{i}" for i in range(weights[..., 0].numel())])
+    rows = [[round(value, 4) + 0.0 for value in row] for row in weights.flatten(0, 1).tolist()]
+    return {"tile": names.reshape(weights.shape[:2]).tolist(), "gain": gain, "filters": dict(zip(names.tolist(), rows, strict=True))}
+
+
+def draw_tile(axes: Any, weights: Tensor, title: str) -> None:
+    """Each site in its filter's colour, labelled with its weights."""
+    colours = (weights[..., :3] / weights[..., :3].max().clamp_min(1e-9)).clamp(0, 1).expand(-1, -1, 3)
+    axes.imshow(colours.numpy())
+    for y, x in np.ndindex(*weights.shape[:2]):
+        label = "\n".join(f"{value:.2f}" for value in weights[y, x])
+        axes.text(x, y, label, ha="center", va="center", fontsize=min(11, 34 / len(weights)), color="k" if colours[y, x, 1] > 0.5 else "w")
+    axes.set(title=title, xticks=[], yticks=[])

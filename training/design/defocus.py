@@ -1,0 +1,160 @@
+"""Defocus in place of an anti-aliasing filter (Ma 2012, chapters 3 and 4)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from camsim.camera import Camera
+from camsim.errors import InputError
+from camsim.figures import panels
+from camsim.metrics import psnr
+from camsim.optics import baseband
+from camsim.psf import disk_psf
+from solvers.exact import expected_error
+from solvers.problem import Problem
+from solvers.restoration import best_method, check_raw, restore
+from solvers.wiener import SceneSpectrum, fit_spectrum
+from training.design.common import DesignRecipe, Progress, descend
+from training.result import Result
+
+#: The radii that are compared, in sensor pixels.
+RADII = tuple(n / 20 for n in (0, *range(6, 25), 26, 28, 32))
+_NO_BLUR = {"defocus": None, "max_defocus": None, "antialias": None}
+
+# A network predicts much of the colour that a linear filter loses to the mosaic, so it needs less blur.
+# For it the chroma's power is taken as this share of the fitted one; the value was chosen on training scenes.
+_LEARNED_CHROMA = 0.3
+
+
+class _Predictor:
+    """The Wiener filter's expected error per value (Eqs. 3.22 and 4.34) for the scene behind one probe frame."""
+
+    def __init__(self, probe: Tensor, camera: Camera, method: str) -> None:
+        check_raw(probe, camera)
+        if len(probe) != 1 or min(probe.shape[2:]) < 32:
+            raise InputError(f"the probe is {tuple(probe.shape)}; pass one frame, (1, 1, H, W), of 32 pixels or more each way")
+        problem = Problem.of(probe.detach(), camera)
+        # Defocus trades against aliasing, so a scene finer than the sensor is always supposed.
+        if camera.optics.oversample == 1:
+            if camera.file.optics.kernels or camera.file.optics.kernel_grid:
+                raise InputError("measured kernels do not show how the lens aliases; use a camera with `defocus`")
+            camera = camera.replace(optics={"oversample": 2})
+            problem = replace(problem, model=camera.linear_model())
+        self.spectrum: SceneSpectrum = fit_spectrum(problem)
+        if (best_method(camera) if method == "auto" else method) == "unrolled":
+            mixing = self.spectrum.mixing
+            self.spectrum = replace(self.spectrum, mixing=torch.cat([mixing[:, :1], mixing[:, 1:] * _LEARNED_CHROMA**0.5], 1))
+        self.noise = problem.noise.variance(probe.mean().clamp_min(0)) + 1e-9
+        self.model = camera.replace(optics={"defocus": None, "max_defocus": None}).linear_model()
+
+    def __call__(self, radii: Tensor) -> Tensor:
+        transfer, (rows, columns) = self.model.transfer, self.model.period
+        kernels = disk_psf(radii.to(self.model.weights) * transfer.oversample, 2 * math.ceil(RADII[-1] * transfer.oversample) + 1)
+        model = replace(self.model, transfer=replace(transfer, kernels=(*transfer.kernels, kernels)))
+        # An odd number of tiles keeps frequencies off the Nyquist limit, where the error jumps.
+        size = (rows * (33 // rows | 1), columns * (33 // columns | 1))
+        return expected_error(model, size, self.spectrum, self.noise).diagonal().mean()
+
+
+@torch.no_grad()
+def predict_errors(probe_raw: Tensor, camera: Camera, radii: Sequence[float] = RADII, method: str = "auto") -> list[float]:
+    """The mean squared error to expect at each radius. Arguments are those of `choose_defocus`."""
+    predictor = _Predictor(probe_raw, camera, method)
+    return [float(predictor(torch.tensor([radius]))) for radius in radii]
+
+
+def choose_defocus(probe_raw: Tensor, camera: Camera, method: str = "auto") -> float:
+    """The defocus radius, in sensor pixels, at which this scene will restore best; 0 for none.
+
+    The scene's spectrum is fitted to the probe and continued past the Nyquist limit, and the expected
+    error of the aliasing-aware Wiener filter is minimised over the radius.
+
+    Args:
+        probe_raw: (1, 1, H, W), best taken at a radius of about 0.75, which keeps aliasing out of the fit.
+        camera: as it took the probe.
+        method: the one that will restore the final frame.
+    """
+    return RADII[int(np.argmin(predict_errors(probe_raw, camera, RADII, method)))]
+
+
+class DefocusRecipe(DesignRecipe):
+    """A defocus design. Scenes are used as stored, on a grid `oversample` times finer than the sensor.
+
+    Attributes:
+        camera: a camera file or preset.
+        noise: if given, a read noise that replaces the camera's noise.
+        probe: the radius at which probe frames are taken.
+        method: restores the frames that are scored.
+        per_band: learn a radius for each band, not one for all.
+    """
+
+    steps: Annotated[int, Field(ge=1)] = 40
+    camera: str = "grbg"
+    oversample: Annotated[int, Field(ge=2, le=8)] = 2
+    noise: Annotated[float, Field(ge=0, le=1)] | None = None
+    probe: Annotated[float, Field(ge=0, le=RADII[-1])] = 0.75
+    method: str = "wiener"
+    per_band: bool = True
+
+
+def with_defocus(camera: Camera, radius: float | Sequence[float]) -> Camera:
+    radii = [radius] * len(camera.bands) if isinstance(radius, int | float) else list(radius)
+    return camera.replace(optics={"defocus": radii, "max_defocus": None})
+
+
+@torch.no_grad()
+def design_defocus(recipe: DefocusRecipe, progress: Progress | None = None) -> Result:
+    """Radii learned over the scenes, scored beside focus, a four-spot filter, and a radius chosen per scene."""
+    camera = Camera.load(recipe.camera).replace(optics=_NO_BLUR | {"oversample": recipe.oversample})
+    camera = camera if recipe.noise is None else camera.replace(noise=None).replace(noise={"read": recipe.noise})
+    side, generator = 256 * recipe.oversample, torch.Generator().manual_seed(recipe.seed)
+    scenes, unseen = ([scene[None, :, :side, :side] for scene in part] for part in recipe.data.pictures(len(camera.bands)))
+    probing = with_defocus(camera, recipe.probe)
+    predictors = [_Predictor(probing(scene, generator), probing, recipe.method) for scene in scenes]
+    radii = torch.full((len(camera.bands) if recipe.per_band else 1,), 0.6, requires_grad=True)
+    rng = np.random.default_rng(recipe.seed)
+
+    def loss(_: int) -> Tensor:
+        return torch.stack([predictors[i](radii).log() for i in rng.permutation(len(predictors))[:6]]).mean()
+
+    # A disk inside one scene pixel has no gradient, so the bound stays just outside it.
+    least = 0.52 / recipe.oversample
+    descend([radii], loss, recipe, progress, lambda: radii.clamp_(least, RADII[-1]))
+    learned = [round(r, 3) if r > least + 0.01 else 0.0 for r in radii.expand(len(camera.bands)).tolist()]
+    designed = with_defocus(camera, learned)
+
+    def score(lens: Camera, scene: Tensor) -> float:
+        image = restore(lens(scene, generator), lens, recipe.method)
+        return float(psnr(*(v.clamp(0, 1)[..., 8:-8, 8:-8] for v in (image, baseband(scene, recipe.oversample)))))
+
+    chosen = [choose_defocus(probing(scene, generator), probing, recipe.method) for scene in unseen]
+    lenses = {"in focus": camera, "four-spot filter": camera.replace(optics={"antialias": 1.0}), "designed": designed}
+    scores = {name: {"PSNR": float(np.mean([score(lens, scene) for scene in unseen]))} for name, lens in lenses.items()}
+    scores["designed"] |= {f"radius {band}": radius for band, radius in zip(camera.bands, learned, strict=True)}
+    scores["chosen per scene"] = {"PSNR": float(np.mean([score(with_defocus(camera, r), s) for r, s in zip(chosen, unseen, strict=True)]))}
+
+    figure, axes = panels(1, min(3, len(unseen)))
+    for plot, scene, radius in zip(axes[0], unseen, chosen, strict=False):
+        plot.semilogy(RADII[::2], [10 ** (-score(with_defocus(camera, r), scene) / 10) for r in RADII[::2]], ".-", label="true")
+        plot.semilogy(RADII, predict_errors(probing(scene, generator), probing, RADII, recipe.method), "--", label="predicted")
+        plot.axvline(radius, color="k", linewidth=0.7)
+        plot.set(xlabel="defocus radius, sensor pixels", ylabel="mean squared error")
+        plot.legend()
+    return Result(designed, scores, figure, [f"scores are means over {len(unseen)} unseen scenes, restored by {recipe.method}"])
+
+
+def design_from_probe(probe_raw: Tensor, camera: Camera, method: str = "auto") -> Result:
+    """`choose_defocus` as a design: the camera at the chosen radius, and the predicted curve."""
+    errors = predict_errors(probe_raw, camera, RADII, method)
+    best = int(np.argmin(errors))
+    figure, axes = panels(1, 1)
+    axes[0, 0].semilogy(RADII, errors, ".-")
+    axes[0, 0].set(xlabel="defocus radius, sensor pixels", ylabel="predicted mean squared error")
+    scores = {name: {"radius": RADII[i], "predicted PSNR": -10 * math.log10(errors[i])} for name, i in (("in focus", 0), ("chosen", best))}
+    return Result(with_defocus(camera, RADII[best]), scores, figure)

@@ -1,0 +1,113 @@
+"""Design sensitivity curves for least colour error (Ma 2012, chapter 5)."""
+
+import math
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from camsim import metrics
+from camsim.camera import Camera
+from camsim.color import mix, xyz_to_lab
+from camsim.figures import panels
+from camsim.linear import LinearModel, Transfer, repeat_tile
+from camsim.sensor import Noise
+from camsim.spectral import observer as observer_curves
+from solvers.exact import ExactSolve
+from solvers.problem import Problem
+from solvers.wiener import SceneSpectrum, fit_laws
+from training.design import curves as spectra
+from training.design.common import Progress, descend
+from training.result import Result
+
+
+class SensitivityRecipe(spectra.SpectralRecipe):
+    """A curves design. `snr` is Eq. 5.34's, in dB: the scenes' mean XYZ over the noise's standard deviation."""
+
+    steps: Annotated[int, Field(ge=1)] = 150
+    rate: Annotated[float, Field(gt=0)] = 0.03
+    snr: Annotated[float, Field(ge=0, le=80)] = 30.0
+
+
+class SpatioSpectralWiener:
+    """Capture reflectance cubes through a tile of curves, and estimate linear sRGB (and IR) from the mosaic.
+
+    The scenes' correlation is taken as spectral times spatial (Eq. 5.21), so the Wiener filter is the exact
+    solve on the filters' own signals, followed by a colour matrix (Eqs. 5.23-5.26). Both are fitted to `cubes`.
+    """
+
+    def __init__(self, light: spectra.Light, cubes: Sequence[Tensor], snr: float) -> None:
+        self.light, self.moments = light, spectra.band_moments(cubes)
+        luminance = light.to_xyz[1] @ light.bands[:3]
+        planes = [mix(luminance[None], cube[None])[0] for cube in cubes]
+        laws = torch.cat([fit_laws(plane, Transfer(), torch.zeros(1), torch.ones(1))[0] for plane in planes]).mean(0, keepdim=True)
+        self.spatial = SceneSpectrum(laws, (luminance.double() @ self.moments @ luminance.double()).rsqrt().view(1, 1))
+        # The thesis's XYZ are unnormalised sums over wavelength, as the filters' signals are.
+        observer = torch.from_numpy(observer_curves(light.wavelengths)).float() * light.power
+        self.noise = float(torch.stack([(observer @ cube.mean((1, 2))).mean() for cube in cubes]).mean()) / 10 ** (snr / 20)
+
+    def __call__(self, curves: Tensor, cubes: Tensor, generator: torch.Generator) -> Tensor:
+        """(filters, wavelengths) and (N, wavelengths, H, W) -> (N, bands, H, W); differentiable in `curves`."""
+        responses = curves * self.light.power
+        weights = self.light.place(torch.eye(len(curves)))
+        signals = mix(responses, cubes) * repeat_tile(weights.permute(2, 0, 1), (cubes.shape[2], cubes.shape[3]))
+        raw = Noise(read=self.noise)(signals.sum(1, keepdim=True), generator)
+        problem = Problem(raw, LinearModel(weights, self.light.tile), Noise(read=self.noise)).padded(4)
+        covariance = (responses.double() @ self.moments @ responses.double().T)[..., None, None]
+        solve = ExactSolve(problem.model, problem.size, lambda y, x: covariance * self.spatial(y, x), self.noise**2, free_mean=True)
+        return mix(spectra.regress(self.light.bands, responses, self.moments), problem.crop(solve(problem.raw)))
+
+    def errors(self, curves: Tensor, cubes: Tensor, generator: torch.Generator, spatial: bool = False) -> dict[str, Tensor]:
+        """Mean Delta E; with an IR band, its error in lightness units; and with `spatial`, S-CIELAB's Delta E."""
+        pair = self(curves, cubes, generator), mix(self.light.bands, cubes)
+        estimate, truth = (mix(self.light.to_xyz, image[:, :3]) for image in pair)
+        errors = {"Delta E": metrics.delta_e(estimate, truth).mean()}
+        if len(curves) == 4:
+            ours, true = (xyz_to_lab(image[:, 3:].expand(-1, 3, -1, -1))[:, 0] for image in pair)
+            errors["IR Delta L"] = (ours - true).abs().mean()
+        return errors | ({"S-CIELAB": metrics.spatial_delta_e(estimate, truth).mean()} if spatial else {})
+
+
+def thesis_curves(light: spectra.Light, snr: float) -> Tensor:
+    """The optimum of the thesis's grid search at this SNR."""
+    green = float(np.interp(snr, list(spectra.THESIS_GREEN), list(spectra.THESIS_GREEN.values())))
+    return spectra.Sensitivities(light, start=[spectra.THESIS[0], (550, green), *spectra.THESIS[2:]])().detach()
+
+
+@torch.no_grad()
+def design_sensitivity(recipe: SensitivityRecipe, progress: Progress | None = None) -> Result:
+    """Curves that minimise the mean Delta E, plus half the IR error. The camera's bands are linear sRGB and IR."""
+    light = spectra.Light(recipe)
+    cubes, unseen = recipe.data.cubes(light.wavelengths)
+    wiener, model = SpatioSpectralWiener(light, cubes, recipe.snr), spectra.Sensitivities(light, recipe.form)
+    rng, generator, plain = np.random.default_rng(recipe.seed), torch.Generator().manual_seed(recipe.seed), model()
+
+    def loss(_: int) -> Tensor:
+        errors = wiener.errors(model(), spectra.crops(cubes, recipe.patch, 6, rng), generator)
+        return errors["Delta E"] + 0.5 * errors.get("IR Delta L", 0)
+
+    descend(model.parameters(), loss, recipe, progress)
+    designed, thesis, scores = model(), thesis_curves(light, recipe.snr), {}
+    for name, curves in (("designed", designed), ("the thesis's optimum", thesis), ("the starting curves", plain)):
+        rows = [wiener.errors(curves, cube[None], torch.Generator().manual_seed(recipe.seed + i), True) for i, cube in enumerate(unseen)]
+        scores[name] = {key: float(np.mean([float(row[key]) for row in rows])) for key in rows[0]}
+    notes = [f"scores are means over {len(unseen)} unseen scenes at {recipe.snr:g} dB, restored by the spatio-spectral Wiener filter"]
+    if recipe.form == "gaussian":
+        notes.append("centre and half-width: " + ", ".join(f"{n} {c:.0f}/{w:.0f} nm" for n, (c, w) in zip(light.names, model.gaussians().tolist(), strict=True)))
+    responses = designed * light.power
+    matrix = spectra.regress(responses, light.bands, wiener.moments)
+    gain = math.floor(1e6 / float(matrix.sum(1).max())) / 1e6
+    filters = {name: [round(value, 5) for value in row] for name, row in zip(light.names, matrix.tolist(), strict=True)}
+    camera = Camera(
+        bands=list(light.names),
+        cfa={"tile": ["".join(row) for row in light.tile], "gain": gain, "filters": filters},
+        noise={"read": min(1.0, float(f"{wiener.noise * gain:.4g}"))},
+        color={"white_balance": [1.0] * 3},
+        curves=spectra.curves_table(light, light.names, designed),
+    )
+    figure, axes = panels(1, 1, (6.5, 4))
+    spectra.draw_curves(axes[0, 0], light, designed, thesis)
+    return Result(camera, scores, figure, notes)

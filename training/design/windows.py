@@ -1,0 +1,65 @@
+"""The expected error of a tile under its best linear demosaicker (Lu et al. 2009; Sadeghipoor et al. 2011)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from camsim.errors import InputError
+from camsim.linear import repeat_tile
+from training.design.correlation import band_pass
+
+
+class WindowModel:
+    """Scenes as the correlation matrix C of a window: a tile, and `reach` pixels around it.
+
+    With x the window's bands and y = A x + noise its raw pixels, the tile's bands S x are estimated as D y,
+    minimising |S x - D y|^2 + weight * |f(NIR) - f(luminance)|^2 of the estimate (Eqs. 7 and 15). For a given
+    A the best D has a closed form, so only A needs searching.
+
+    Args:
+        scenes: (bands, H, W) each.
+        period: the tile's rows and columns.
+        reach: how far the window extends past the tile.
+        noise: its standard deviation.
+        weight: lambda; it needs four bands.
+        frequency: the centre of the band-pass filter f, along both axes.
+    """
+
+    def __init__(self, scenes: Sequence[Tensor], period: tuple[int, int], reach: int, noise: float, weight: float = 0.0, frequency: float = 0.4) -> None:
+        self.period, self.reach, self.noise, self.bands = period, reach, noise, len(scenes[0])
+        self.window = tall, wide = period[0] + 2 * reach, period[1] + 2 * reach
+        length, count = self.bands * tall * wide, 0
+        if length > 4096 or any(scene.shape[1] < tall or scene.shape[2] < wide for scene in scenes) or (weight and self.bands != 4):
+            raise InputError("the window must fit in each scene and hold at most 4096 values, and lambda needs four bands; lower reach or lambda")
+        stride = max(3, round((sum(scene[0].numel() for scene in scenes) / 150_000) ** 0.5))
+        moments = torch.zeros(length, length, dtype=torch.float64)
+        for scene in scenes:
+            samples = scene.unfold(1, tall, stride).unfold(2, wide, stride).permute(1, 2, 0, 3, 4).reshape(-1, length).double()
+            moments, count = moments.addmm_(samples.T, samples), count + len(samples)
+        self.moments = (moments / count).view(self.bands, tall * wide, self.bands, tall * wide)
+        centre = torch.arange(length).view(self.bands, tall, wide)[:, reach : reach + period[0], reach : reach + period[1]].flatten()
+        self.wanted = self.moments.view(length, length)[centre].view(len(centre), self.bands, -1)
+        self.total = self.moments.view(length, length)[centre, centre].sum()
+        self.shrink = torch.eye(len(centre), dtype=torch.float64)
+        if weight:
+            impulses = torch.eye(period[0] * period[1], dtype=torch.float64).view(-1, *period)
+            filtered = torch.fft.ifft2(torch.fft.fft2(impulses) * band_pass(period, (frequency, frequency))).real.flatten(1)
+            difference = torch.cat([-filtered / 3] * 3 + [filtered], 1)
+            self.shrink = (self.shrink + weight * difference.T @ difference).inverse()
+
+    def _terms(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        sites = repeat_tile(weights.roll((self.reach, self.reach), (0, 1)).permute(2, 0, 1), self.window).flatten(1)
+        gram = ((self.moments * sites).sum(2) * sites[..., None]).sum(0)
+        cross = (self.wanted * sites).sum(1)
+        factor = torch.linalg.cholesky(gram + (self.noise**2 + 1e-10) * torch.eye(len(gram), dtype=gram.dtype))
+        return self.shrink @ torch.cholesky_solve(cross.T, factor).T, cross
+
+    def error(self, weights: Tensor) -> Tensor:
+        """The objective per value, for (rows, columns, bands) float64 weights; differentiable."""
+        matrix, cross = self._terms(weights)
+        return (self.total - (matrix * cross).sum()) / len(cross)
+
+    def demosaicker(self, weights: Tensor) -> Tensor:
+        """D, as `WindowDemosaic.matrix`."""
+        return self._terms(weights)[0]
