@@ -48,6 +48,7 @@ def build() -> App:
     app = App(
         name="camsim",
         help="Differentiable cameras, raw restoration and camera design.",
+        suppress_keyboard_interrupt=False,
         default_parameter=Parameter(negative=()),
     )
     for order, (name, (module, summary)) in enumerate(_COMMANDS.items()):

@@ -25,7 +25,7 @@ class Transfer:
 
     @property
     def sharp(self) -> bool:
-        return not self.kernels and self.oversample == 1 and not self.antialias
+        return len(self.kernels) == 0 and self.oversample == 1 and self.antialias == 0
 
     @property
     def reach(self) -> int:

@@ -282,7 +282,8 @@ class _System:
 
     def _free_mean(self, gain: Tensor, inverse: Tensor) -> Tensor:
         """The limit of infinite power at DC: fit the means by least squares, and filter what is left."""
-        weights = self.weights.to(gain.dtype)
+        zero = self.weights.new_zeros(1)
+        weights = self.weights * self.model.transfer(zero, zero)[:, 0, 0]
         normal = weights.T @ inverse @ weights
         eye = torch.eye(len(normal), device=gain.device, dtype=gain.dtype)
         # The ridge matters only if the filters cannot tell all bands apart.

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from solvers.data_steps import WeightedStep, white_solve
 from solvers.direct import Direct, Regularized, gradient_penalties
-from solvers.highlights import ColorLines
+from solvers.highlights import inpaint_highlights
 from solvers.neighbours import half_window, weighted_sum
 from solvers.priors import Bilateral, TotalVariation, affinities
 from solvers.problem import Problem
@@ -21,10 +21,10 @@ class _InpaintedStart(nn.Module):
 
     def __init__(self, direct: Any) -> None:
         super().__init__()
-        self.direct, self.bands, self.highlights = direct, direct.bands, ColorLines()
+        self.direct, self.bands = direct, direct.bands
 
     def estimate(self, problem: Problem) -> Tensor:
-        return self.highlights(self.direct.estimate(problem), problem)
+        return inpaint_highlights(self.direct.estimate(problem), problem)
 
 
 class Full(PrimalDual):
@@ -82,7 +82,7 @@ class _PaperStart(_InpaintedStart):
         self.term = term
 
     def estimate(self, problem: Problem) -> Tensor:
-        return self.highlights(self.term.filtered(self.direct.estimate(problem)), problem)
+        return inpaint_highlights(self.term.filtered(self.direct.estimate(problem)), problem)
 
 
 class _DenseBilateral(Prior):

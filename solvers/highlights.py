@@ -4,7 +4,7 @@ import math
 from itertools import combinations
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
 from camsim.filters import fill
@@ -34,44 +34,40 @@ def unknown_bands(problem: Problem) -> Tensor:
     return unknown
 
 
-class ColorLines(nn.Module):
+def inpaint_highlights(image: Tensor, problem: Problem, grey: float = 0.3, floor: float = 0.45) -> Tensor:
     """Fill clipped bands from those that did not clip, along colour lines carried in from the surroundings.
 
     Each pair of bands has an angle (Eq. 27), inpainted where either is unknown (Eqs. 29-31); the unknown
     bands then follow by least squares (Eq. 25). Where all clip, the last band is taken as known.
+
+    Args:
+        image: a first estimate on the padded problem's frame.
+        grey: Eq. 27's epsilon, which pulls colours towards grey.
+        floor: where all colour clips, it is at least this share of the brightest band, so white stays white.
     """
+    bands = image.shape[1]
+    if bands == 1:
+        return image
+    unknown = unknown_bands(problem)
+    # Colour changes slowly, so it is found at half resolution.
+    values = functional.avg_pool2d(image, 2, ceil_mode=True).clamp_min(0) + grey
+    known = (functional.avg_pool2d(unknown, 2, ceil_mode=True) == 0).to(image.dtype)
+    pairs = list(combinations(range(bands), 2))
+    angles = torch.stack([torch.atan2(values[:, m], values[:, n]) for m, n in pairs], 1)
+    angles = _inpaint(angles - math.pi / 4, torch.stack([known[:, m] * known[:, n] for m, n in pairs], 1)) + math.pi / 4
 
-    def __init__(self, learnable: bool = True) -> None:
-        super().__init__()
-        # Eq. 27's pull towards grey, a gain on the result, and a floor that keeps white highlights white.
-        start = torch.tensor([0.1, 1.0, 0.6]).log()
-        self.log_constants: Tensor = nn.Parameter(start) if learnable else nn.Buffer(start, persistent=False)
-
-    def forward(self, image: Tensor, problem: Problem) -> Tensor:
-        bands = image.shape[1]
-        if bands == 1:
-            return image
-        grey, gain, floor = self.log_constants.exp()
-        unknown = unknown_bands(problem)
-        # Colour changes slowly, so it is found at half resolution.
-        values = functional.avg_pool2d(image, 2, ceil_mode=True).clamp_min(0) + grey
-        known = (functional.avg_pool2d(unknown, 2, ceil_mode=True) == 0).to(image.dtype)
-        pairs = list(combinations(range(bands), 2))
-        angles = torch.stack([torch.atan2(values[:, m], values[:, n]) for m, n in pairs], 1)
-        angles = _inpaint(angles - math.pi / 4, torch.stack([known[:, m] * known[:, n] for m, n in pairs], 1)) + math.pi / 4
-
-        anchors = torch.cat([known[:, :-1], known[:, -1:].clamp_min(1e-3)], 1)
-        top, bottom = [torch.zeros_like(values[:, 0])] * bands, [torch.full_like(values[:, 0], 1e-12)] * bands
-        for (m, n), angle in zip(pairs, angles.unbind(1), strict=True):
-            sine, cosine = angle.sin(), angle.cos()
-            for own, other, weight in ((m, n, cosine), (n, m, sine)):
-                top[own] = top[own] + anchors[:, other] * sine * cosine * values[:, other]
-                bottom[own] = bottom[own] + anchors[:, other] * weight.square()
-        filled = gain * torch.stack(top, 1) / torch.stack(bottom, 1) - grey
-        white = floor * (1 - known[:, :3]).mean(1, keepdim=True).square() * values.amax(1, keepdim=True)
-        filled = functional.interpolate(torch.maximum(filled, white), scale_factor=2, mode="bilinear")
-        # Clipping only ever hides light, so a band is never lowered.
-        return image.addcmul(unknown, (filled[..., : image.shape[2], : image.shape[3]] - image).clamp_min(0))
+    anchors = torch.cat([known[:, :-1], known[:, -1:].clamp_min(1e-3)], 1)
+    top, bottom = [torch.zeros_like(values[:, 0])] * bands, [torch.full_like(values[:, 0], 1e-12)] * bands
+    for (m, n), angle in zip(pairs, angles.unbind(1), strict=True):
+        sine, cosine = angle.sin(), angle.cos()
+        for own, other, weight in ((m, n, cosine), (n, m, sine)):
+            top[own] = top[own] + anchors[:, other] * sine * cosine * values[:, other]
+            bottom[own] = bottom[own] + anchors[:, other] * weight.square()
+    filled = torch.stack(top, 1) / torch.stack(bottom, 1) - grey
+    white = floor * (1 - known[:, :3]).mean(1, keepdim=True).square() * values.amax(1, keepdim=True)
+    filled = functional.interpolate(torch.maximum(filled, white), scale_factor=2, mode="bilinear")
+    # Clipping only ever hides light, so a band is never lowered.
+    return image.addcmul(unknown, (filled[..., : image.shape[2], : image.shape[3]] - image).clamp_min(0))
 
 
 def _inpaint(angles: Tensor, known: Tensor) -> Tensor:

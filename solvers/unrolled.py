@@ -10,7 +10,7 @@ from torch.nn import functional
 from camsim.linear import LinearModel
 from solvers.data_steps import SpectralStep, local_variance
 from solvers.direct import Direct
-from solvers.highlights import ColorLines
+from solvers.highlights import inpaint_highlights
 from solvers.problem import Problem
 from solvers.schemes import HalfQuadratic
 from solvers.steps import Memory, Prior, Step, at_step
@@ -103,15 +103,14 @@ class Unrolled(HalfQuadratic):
     ) -> None:
         prior = NetworkPrior(bands, steps, widths, blocks, guided)
         super().__init__(Direct(bands), prior, steps, SpectralStep(bands, steps))
-        # Where IR leaks, clipping turns whole areas dark, further than the network can see.
-        self.highlights = ColorLines(learnable=False) if bands == 4 else None
         self.guided = guided
         self._multiple = 2 ** max(len(widths), 2)
         self._anchors = ("I", "IR", "N", "NIR") if bands == 4 else ("B",)
 
     def first_estimate(self, problem: Problem) -> Tensor:
         image = super().first_estimate(problem)
-        return image if self.highlights is None else self.highlights(image, problem)
+        # Where IR leaks, clipping turns whole areas dark, further than the network can see.
+        return inpaint_highlights(image, problem, grey=0.1, floor=0.6) if self.bands == 4 else image
 
     def pad(self, problem: Problem) -> Problem:
         # Put the last band's filter on odd rows and columns, so that the network need not learn each phase.

@@ -24,7 +24,7 @@ def looks_packed(rows: np.ndarray) -> int | None:
     """The MIPI depth, if every third, fifth or seventh of these bytes is unlike its neighbours."""
     if rows.shape[1] < 64 or len(rows) < 8:
         return None
-    change = np.abs(rows[2:].astype(np.float32) - rows[:-2]).mean(0)
+    change = min((np.abs(rows[n:].astype(np.float32) - rows[:-n]).mean(0) for n in (2, 4, 6)), key=np.mean)
     for bits, size, pixels in ((10, 5, 4), (12, 3, 2), (14, 7, 4)):
         phases = change[: len(change) // size * size].reshape(-1, size).mean(0)
         if phases[pixels:].min() > 2.5 * phases[:pixels].max() + 5:

@@ -108,7 +108,7 @@ class Batch:
         files = [path for path in files if path.resolve() not in ours] or files
         self._taken = {str(path.resolve()).casefold(): "an input" for path in files}
         settings = {key: asdict(options)[key] for key in ("format", "depth", "exposure", "fix_defects")}
-        self._settings = settings | {"layout": layout}
+        self._settings: Record = {"options": settings, "layout": layout}
         identity = json.dumps([self._settings, method_identity(options.method), camera and camera.file.plain()])
         jobs = [job for path, name in zip(files, result_names(files), strict=True) for job in self._plan(path, name, camera, identity)]
         self._jobs = jobs[rank::world]

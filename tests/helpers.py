@@ -1,0 +1,66 @@
+import socket
+import subprocess
+import sys
+from functools import cache
+
+import cv2
+import numpy as np
+import torch
+
+from camsim import Camera, metrics
+from camsim.color import decode_srgb, encode_srgb
+from camsim.synthetic import random_scene, texture
+
+
+@cache
+def _scene(size, seed):
+    rng = np.random.default_rng(seed)
+    shapes = random_scene(rng, max(size // 2, 24))
+    shapes = np.stack([cv2.resize(plane, (size, size), interpolation=cv2.INTER_CUBIC) for plane in shapes])
+    shapes = 0.15 * shapes + 0.7 * shapes[:3].mean(0) + 0.08
+    return decode_srgb(torch.from_numpy(shapes * (1 + 0.04 * texture(rng, size, size))).clamp(0, 1))[None]
+
+
+def scene(bands=4, height=64, width=None, seed=0):
+    """A linear scene whose bands share their detail, as a photograph's do."""
+    width = width or height
+    return _scene(max(height, width), seed)[:, :bands, :height, :width].clone()
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def decibels(image, truth):
+    return float(metrics.psnr(encode_srgb(image.clamp(0, 1)), encode_srgb(truth.clamp(0, 1))).mean())
+
+
+def camera(name="rgbir-2x2", **tables):
+    return Camera.load(name).replace(**tables)
+
+
+def write_pgm(path, codes, largest):
+    header = f"P5\n# a comment\n{codes.shape[1]} {codes.shape[0]}\n{largest}\n".encode()
+    path.write_bytes(header + codes.astype(">u2" if largest > 255 else "u1").tobytes())
+
+
+def directional_error(loss, parameters, step=1e-6):
+    """The relative gap between autograd and a central difference, along a random direction."""
+    parameters = list(parameters)
+    gradients = torch.autograd.grad(loss(), parameters, materialize_grads=True)
+    moves = [p.detach().abs() * g.sign() * torch.rand_like(p) for p, g in zip(parameters, gradients, strict=True)]
+    slope, values = sum((g * m).sum() for g, m in zip(gradients, moves, strict=True)), []
+    with torch.no_grad():
+        for amount in (step, -2 * step, step):
+            for parameter, move in zip(parameters, moves, strict=True):
+                parameter.add_(amount * move)
+            values.append(loss())
+    return float(abs((values[0] - values[1]) / (2 * step) / slope - 1))
+
+
+def torchrun(*arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    subprocess.run([sys.executable, *launcher, "-m", "camsim", *map(str, arguments)], check=True, timeout=200, capture_output=True)

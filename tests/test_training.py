@@ -1,0 +1,137 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import camera, scene, torchrun
+from safetensors.torch import load_file
+
+import solvers
+import training
+from camsim import InputError
+from camsim.color import encode_srgb
+from camsim.io.images import write_image
+from camsim.io.scenes import find_scenes
+from camsim.io.tensors import read_tensors, write_tensors
+from solvers.models import SHIPPED
+from training import design
+from training.cameras import CameraMix, random_camera
+from training.shipped import shipped_recipes
+
+TINY = """
+format = 1
+[model]
+kind = "unrolled"
+steps = 1
+widths = [16]
+blocks = [[1, 0]]
+[data]
+synthetic = 2
+patch = 22
+batch = 2
+[schedule]
+steps = 6
+report_every = 2
+validation_batches = 1
+precision = "float32"
+"""
+
+
+@pytest.fixture
+def tiny(tmp_path):
+    (tmp_path / "tiny.toml").write_text(TINY)
+    return training.Recipe.load(tmp_path / "tiny.toml")
+
+
+def write_scenes(folder, count=3):
+    for seed in range(count):
+        picture = encode_srgb(scene(4, 96, seed=seed))[0].numpy()
+        write_image(f"{folder}/{seed}_rgb.png", picture[:3])
+        write_image(f"{folder}/{seed}_nir.png", picture[3:])
+
+
+def test_resuming_is_exact(tmp_path, tiny):
+    def kill(step, history):
+        if step == 3:
+            raise KeyboardInterrupt
+
+    training.train(tiny, tmp_path / "whole")
+    with pytest.raises(KeyboardInterrupt):
+        training.train(tiny, tmp_path / "cut", progress=kill)
+    assert [row["step"] for row in training.train(tiny, tmp_path / "cut")] == [2, 4, 6]
+    assert (tmp_path / "whole/weights.safetensors").read_bytes() == (tmp_path / "cut/weights.safetensors").read_bytes()
+    with pytest.raises(InputError, match="another recipe"):
+        training.train(tiny.changed("", data={"batch": 3}), tmp_path / "cut")
+
+
+def test_two_processes_train_as_one(cli, tiny):
+    cli("train", "tiny.toml", "-o", "one", "--device", "cpu")
+    torchrun("train", "tiny.toml", "-o", "two", "--device", "cpu")
+    one, two = (load_file(f"{folder}/weights.safetensors") for folder in ("one", "two"))
+    assert all(torch.allclose(one[name], two[name], atol=1e-4) for name in one)
+    assert len(json.loads(Path("two/metrics.json").read_text())["history"]) == 3 and Path("two/curves.png").exists()
+
+
+@pytest.mark.parametrize("kind", ["unrolled", "fusion", "guided", "full"])
+def test_every_kind_trains_in_mixed_precision(tmp_path, tiny, kind):
+    sizes = {"steps": None, "widths": [16], "blocks": [[1, 0]]} if kind == "guided" else {"steps": 1} | ({} if kind == "full" else {"widths": [16], "blocks": [[1, 0]]})
+    recipe = training.Recipe(**tiny.plain() | {"model": {"kind": kind, "bands": 3} | sizes}).changed("", schedule={"precision": "bfloat16", "steps": 2})
+    assert training.train(recipe, tmp_path)[-1]["validation_db"] > 10
+    assert all(p.isfinite().all() for p in solvers.load_weights(tmp_path / "weights.safetensors").parameters())
+
+
+def test_training_lowers_the_error_on_other_scenes():
+    scenes, lens = training.synthetic_scenes(3, 4, size=64), camera(noise={"read": 0.03})
+    tasks = [training.RestoreTask(part, patch=24, camera=lens) for part in (scenes[:2], scenes[2:])]
+    schedule = training.Schedule(steps=24, batches=1, rate=0.2, report_every=2, validation_batches=2)
+    history = training.Trainer(solvers.Direct(4), tasks[0], schedule, tasks[1]).run()
+    assert history[-1]["validation_db"] > history[0]["validation_db"]
+
+
+def test_fine_tune_then_evaluate(cli):
+    write_scenes("scenes")
+    Path("tune.toml").write_text(shipped_recipes()["fine-tune"].read_text().replace("= 60", "= 0\npatch = 22").replace("= 8", "= 1"))
+    cli("train", "tune.toml", "--camera", "rgbir-4x4", "--data", "scenes", "--steps", 2, "-o", "run")
+    said = cli("evaluate", "scenes", "--camera", "rgbir-4x4", "--methods", "sequential,run/weights.safetensors", "--border", 4)
+    report = json.loads(Path("out/evaluation/scores.json").read_text())
+    plain, tuned = report["means"].values()
+    assert tuned["PSNR"] > plain["PSNR"] + 3 and tuned["SSIM"] > plain["SSIM"] and tuned["Delta E"] < plain["Delta E"]
+    assert "border of 4" in said and len(report["scenes"]["sequential"]) == 3
+
+
+@pytest.mark.parametrize(
+    "names",
+    [("0001_rgb.tiff", "0001_nir.tiff"), ("RGB/a.jpg", "NIR/a.png"), ("vis-7.PNG", "IR-7.png"), ("chair.png", "chair_ir.png")],
+)
+def test_pairs_as_people_name_them(tmp_path, names):
+    for name in (*names, "notes.txt"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    assert find_scenes(tmp_path) == [(tmp_path / names[0], tmp_path / names[1])]
+
+
+@pytest.mark.parametrize("bands", [3, 4])
+def test_random_cameras_can_tell_their_bands_apart(bands):
+    for seed in range(40):
+        lens = random_camera(np.random.default_rng(seed), bands, CameraMix(unusual=0.4))
+        assert torch.linalg.matrix_rank(lens.crosstalk.matrix()) == bands
+
+
+def test_shipped_recipes_load_and_shipped_weights_are_small(cli):
+    kinds = {"cfa": design.CfaRecipe, "defocus": design.DefocusRecipe, "sensitivity": design.SensitivityRecipe, "joint": design.JointRecipe}
+    for name, path in shipped_recipes().items():
+        assert (training.Recipe if path.parent.name == "train" else kinds[name.split("-")[0]]).load(path).format == 1
+        assert name in cli("recipes")
+    for path in SHIPPED.iterdir():
+        assert path.stat().st_size < 5e6 and path.stem in shipped_recipes()
+        assert training.Recipe(**read_tensors(path, "weights")[1]["recipe"]).model is not None
+
+
+def test_wrong_weights_are_refused(tmp_path):
+    raw = torch.zeros(1, 1, 8, 8)
+    (tmp_path / "junk").write_text("junk")
+    write_tensors(tmp_path / "newer", "weights", {}, {"format": 2})
+    for path, message in ((tmp_path / "junk", "not a camsim"), (tmp_path / "newer", "upgrade"), (SHIPPED / "full-rgb.safetensors", "4 bands")):
+        with pytest.raises(InputError, match=message):
+            solvers.restore(raw, camera(), path)
