@@ -116,7 +116,9 @@ class Camera(nn.Module):
         """The shading of each band over a frame the size of `image`."""
         if self.shading is None:
             return 1.0
-        return functional.interpolate(self.shading[None].to(image), image.shape[-2:], mode="bicubic", align_corners=True)
+        return functional.interpolate(
+            self.shading[None].to(image), image.shape[-2:], mode="bicubic", align_corners=True
+        )
 
     def irradiance(self, scene: Tensor) -> Tensor:
         """The linear part: (N, bands, H, W) -> (N, 1, H / oversample, W / oversample)."""

@@ -37,7 +37,13 @@ def demo_scene() -> Tensor:
         left, top, rgb = 17 + 35 * (index % 6), 17 + 35 * (index // 6), tuple(bytes.fromhex(code))
         box(left, top, left + 31, top + 31, (*rgb, rgb[0] if index >= 18 else int(rng.integers(110, 225))))
     box(240, 12, 468, 208, (226, 222, 210, 222))
-    for base, height, ink in ((38, 15, (25, 25, 25)), (56, 11, (190, 30, 40)), (70, 9, (30, 50, 160)), (82, 7, (25, 25, 25)), (93, 6, (25, 25, 25))):
+    for base, height, ink in (
+        (38, 15, (25, 25, 25)),
+        (56, 11, (190, 30, 40)),
+        (70, 9, (30, 50, 160)),
+        (82, 7, (25, 25, 25)),
+        (93, 6, (25, 25, 25)),
+    ):
         write("Sharp colour and IR from one raw"[: 300 // height], 248, base, height, (*ink, 40))
     box(250, 112, 458, 198, (40, 44, 120))
     write("Dye hides", 262, 146, 22, (235, 190, 50), slice(3))
@@ -46,7 +52,9 @@ def demo_scene() -> Tensor:
     box(0, 170, 232, 320, (18, 30, 14, 90))
     for _ in range(2600):
         shade = rng.uniform(0.35, 1)
-        ink = [shade * v for v in (rng.uniform(60, 125), rng.uniform(125, 170), rng.uniform(30, 65))] + [130 + 115 * shade]
+        ink = [shade * v for v in (rng.uniform(60, 125), rng.uniform(125, 170), rng.uniform(30, 65))] + [
+            130 + 115 * shade
+        ]
         centre, axes = rng.uniform((0, 176), (228, 320)) * _FINE, (rng.uniform(18, 42), rng.uniform(6, 15))
         cv2.ellipse(canvas, (tuple(centre), axes, rng.uniform(0, 180)), ink, -1)
     y, x = np.indices(canvas.shape[:2]) / _FINE

@@ -13,7 +13,7 @@ def process_share() -> tuple[int, int]:
 
 
 def find_device(name: str = "auto") -> torch.device:
-    """"auto", "cpu", "cuda", "cuda:N" or "mps". Under `torchrun`, each process takes its own GPU."""
+    """ "auto", "cpu", "cuda", "cuda:N" or "mps". Under `torchrun`, each process takes its own GPU."""
     cards = torch.cuda.device_count() if name != "cpu" and torch.cuda.is_available() else 0
     apple = torch.backends.mps.is_available()
     if name == "auto":

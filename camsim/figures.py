@@ -28,7 +28,9 @@ def literal(text: object) -> str:
 def show(axes: Any, picture: Tensor | np.ndarray, title: str = "", **options: Any) -> None:
     """Draw (1 or 3, H, W) values from 0 to 1."""
     pixels = np.moveaxis(picture.detach().cpu().numpy() if isinstance(picture, Tensor) else picture, 0, -1).clip(0, 1)
-    axes.imshow(pixels if pixels.shape[2] == 3 else pixels[..., 0], **({"cmap": "gray", "vmin": 0, "vmax": 1} | options))
+    axes.imshow(
+        pixels if pixels.shape[2] == 3 else pixels[..., 0], **({"cmap": "gray", "vmin": 0, "vmax": 1} | options)
+    )
     axes.set(xticks=[], yticks=[])
     axes.set_title(literal(title), fontsize=10)
 

@@ -63,7 +63,11 @@ def inspect_raw(path: str | Path, **layout: Any) -> Inspection:
     means = site_means(pixels, (12, 12)) - black
     name, tile = _likely_tile(means)
     stated = CameraFile.check(tables, path).sites() if "cfa" in tables else None
-    if stated and 12 % len(stated) == 12 % len(stated[0]) == 0 and tile_misfit(means, stated) > 2 * tile_misfit(means, tile) + 0.02 * means.mean():
+    if (
+        stated
+        and 12 % len(stated) == 12 % len(stated[0]) == 0
+        and tile_misfit(means, stated) > 2 * tile_misfit(means, tile) + 0.02 * means.mean()
+    ):
         doubts.append(f"the metadata say {tile_name(stated)}, but the pixels do not")
         stated = None
     if stated is None:
@@ -72,12 +76,16 @@ def inspect_raw(path: str | Path, **layout: Any) -> Inspection:
         doubts += _tile_doubts(name)
     tile = stated or tile
     sites = site_means(pixels, (len(tile), len(tile[0])))
-    facts = {"size": f"{pixels.shape[1]}x{pixels.shape[0]}"} | facts | {
-        "levels": f"black {black:g}, white {white:g}; values from {pixels.min():g} to {pixels.max():g}",
-        "clipped": f"{(pixels >= 0.999 * white).mean():.2%}",
-        "tile": f"{tile_name(tile)}, period {len(tile[0])}x{len(tile)}",
-        "site means": " / ".join(" ".join(f"{value:.4g}" for value in row) for row in sites),
-    }
+    facts = (
+        {"size": f"{pixels.shape[1]}x{pixels.shape[0]}"}
+        | facts
+        | {
+            "levels": f"black {black:g}, white {white:g}; values from {pixels.min():g} to {pixels.max():g}",
+            "clipped": f"{(pixels >= 0.999 * white).mean():.2%}",
+            "tile": f"{tile_name(tile)}, period {len(tile[0])}x{len(tile)}",
+            "site means": " / ".join(" ".join(f"{value:.4g}" for value in row) for row in sites),
+        }
+    )
     camera = CameraFile.check({"note": "Drafted by camsim inspect. " + "; ".join(doubts)} | tables, path)
     return Inspection(camera, facts, doubts, _preview(pixels.astype(np.float32) - black, tile))
 
@@ -110,10 +118,18 @@ def _codes(path: Path, known: dict[str, Any]) -> tuple[np.ndarray, float, dict[s
         if headerless:
             bits = max(bits, 10) if codes is None else bits
             layout = layout | {"bits": bits if bits > 8 else 16}
-    packing = "MIPI-packed" if layout.get("packing") == "mipi" else ("high" if scaled else "low") + "-aligned in 16" if wide else "unpacked"
+    packing = (
+        "MIPI-packed"
+        if layout.get("packing") == "mipi"
+        else ("high" if scaled else "low") + "-aligned in 16"
+        if wide
+        else "unpacked"
+    )
     facts["samples"] = f"{largest.bit_length() if largest else bits} bits, {packing}"
     if headerless:
-        facts["rows"] = f"{dump.stride} bytes, {dump.layout.byte_order}-endian; status rows: {dump.layout.rows_above} above, {dump.layout.rows_below} below"
+        facts["rows"] = (
+            f"{dump.stride} bytes, {dump.layout.byte_order}-endian; status rows: {dump.layout.rows_above} above, {dump.layout.rows_below} below"
+        )
     return pixels, largest or 2**bits - 1, layout, facts
 
 
@@ -124,14 +140,29 @@ def _likely_tile(means: np.ndarray) -> tuple[str, Tile]:
         base = tuple(tuple(row) for row in PRESETS[name]["cfa"]["tile"])
         phases = dict.fromkeys(shifted(base, y, x) for y in range(len(base)) for x in range(len(base[0])))
         # Where the means cannot choose a phase, suppose that IR sites are the darkest and R outshines B.
-        ranked.append((name, min(phases, key=lambda t: (round(tile_misfit(means, t) / (0.004 * abs(means.mean()) + 1e-9)), _oddness(means, t)))))
+        ranked.append(
+            (
+                name,
+                min(
+                    phases,
+                    key=lambda t: (
+                        round(tile_misfit(means, t) / (0.004 * abs(means.mean()) + 1e-9)),
+                        _oddness(means, t),
+                    ),
+                ),
+            )
+        )
     best = min(tile_misfit(means, tile) for _, tile in ranked)
     return next((n, t) for n, t in ranked if tile_misfit(means, t) <= 1.5 * best + 0.008 * abs(means.mean()))
 
 
 def _oddness(means: np.ndarray, tile: Tile) -> float:
     names = np.tile(np.array(tile), (12 // len(tile), 12 // len(tile[0])))
-    return sum(weight * means[names == name].mean() for name, weight in (("I", 2), ("B", 1), ("R", -1)) if (names == name).any())
+    return sum(
+        weight * means[names == name].mean()
+        for name, weight in (("I", 2), ("B", 1), ("R", -1))
+        if (names == name).any()
+    )
 
 
 def _tile_doubts(name: str) -> list[str]:
@@ -147,7 +178,9 @@ def _tile_doubts(name: str) -> list[str]:
 
 def _preview(raw: np.ndarray, tile: Tile) -> np.ndarray:
     rows, columns = len(tile), len(tile[0])
-    cells = raw[: len(raw) // rows * rows, : raw.shape[1] // columns * columns].reshape(len(raw) // rows, rows, -1, columns)
+    cells = raw[: len(raw) // rows * rows, : raw.shape[1] // columns * columns].reshape(
+        len(raw) // rows, rows, -1, columns
+    )
     names = np.array(tile)
     planes = [cells.swapaxes(1, 2)[..., names == (band if (names == band).any() else names)].mean(-1) for band in "RGB"]
     picture = np.stack([plane / max(plane.mean(), 1e-9) for plane in planes], -1)

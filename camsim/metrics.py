@@ -42,7 +42,9 @@ def delta_e_rgb(estimate: Tensor, truth: Tensor) -> Tensor:
     return delta_e(linear_to_xyz(estimate), linear_to_xyz(truth))
 
 
-def spatial_delta_e(estimate: Tensor, truth: Tensor, white: tuple[float, ...] | Tensor = D65, per_degree: float = 23) -> Tensor:
+def spatial_delta_e(
+    estimate: Tensor, truth: Tensor, white: tuple[float, ...] | Tensor = D65, per_degree: float = 23
+) -> Tensor:
     """S-CIELAB: `delta_e` after the eye's own blur, at `per_degree` pixels to a degree of view."""
     opponent, margin = truth.new_tensor(_OPPONENT), 16
 

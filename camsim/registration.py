@@ -20,7 +20,9 @@ def _edges(plane: np.ndarray) -> np.ndarray:
 def resample(plane: np.ndarray, homography: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """`plane` at the places that `homography` sends each pixel of a `shape` frame to."""
     flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
-    return cv2.warpPerspective(plane.astype(np.float32), homography, (shape[1], shape[0]), flags=flags, borderMode=cv2.BORDER_REPLICATE)
+    return cv2.warpPerspective(
+        plane.astype(np.float32), homography, (shape[1], shape[0]), flags=flags, borderMode=cv2.BORDER_REPLICATE
+    )
 
 
 def overlap(homography: np.ndarray, moving: tuple[int, ...], fixed: tuple[int, ...]) -> np.ndarray:
@@ -36,7 +38,8 @@ def register(moving: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, float]:
     """
     scales = [min(1.0, 900 / max(plane.shape)) for plane in (moving, fixed)]
     moving, fixed = (
-        cv2.resize(p.astype(np.float32), None, fx=s, fy=s, interpolation=cv2.INTER_AREA) for p, s in zip((moving, fixed), scales, strict=True)
+        cv2.resize(p.astype(np.float32), None, fx=s, fy=s, interpolation=cv2.INTER_AREA)
+        for p, s in zip((moving, fixed), scales, strict=True)
     )
     source, target = _edges(moving), _edges(fixed)
     stretch = np.diag([moving.shape[1] / fixed.shape[1], moving.shape[0] / fixed.shape[0], 1])
@@ -48,7 +51,9 @@ def register(moving: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, float]:
         try:
             for blur in (9, 1):
                 stop = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 30, 1e-5)
-                score, homography = cv2.findTransformECC(target, source, homography, cv2.MOTION_HOMOGRAPHY, stop, None, blur)  # type: ignore
+                score, homography = cv2.findTransformECC(
+                    target, source, homography, cv2.MOTION_HOMOGRAPHY, stop, None, blur
+                )  # type: ignore
         except cv2.error:  # it did not converge
             continue
         if overlap(homography, moving.shape, fixed.shape).mean() > 0.3:
@@ -75,5 +80,7 @@ def aligned_to(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     """(C, h, w) `moving` in the view of (C, H, W) `fixed`."""
     homography, match = register(moving.mean(0), fixed.mean(0))
     if match < MATCH:
-        raise InputError(f"the pictures do not show the same view (edges correlate {match:.2f}); check which was passed")
+        raise InputError(
+            f"the pictures do not show the same view (edges correlate {match:.2f}); check which was passed"
+        )
     return np.stack([resample(plane, homography, fixed.shape[1:]) for plane in moving])

@@ -56,7 +56,9 @@ def illuminant(name: str, wavelengths: np.ndarray) -> np.ndarray:
         tail = planck(kelvin, wavelengths) / planck(kelvin, last) if kelvin else float(key == "E")
         power = np.where(wavelengths > last, table.values[-1] * tail, power)
     else:
-        raise InputError(f"{name}: no such illuminant or file; use D65, D50, A, E, FL2, a temperature like 3000K, or a curve")
+        raise InputError(
+            f"{name}: no such illuminant or file; use D65, D50, A, E, FL2, a temperature like 3000K, or a curve"
+        )
     return power / max(power.max(), 1e-30)
 
 
@@ -90,7 +92,9 @@ def band_curves(wavelengths: np.ndarray, light: np.ndarray, infrared: bool) -> n
         curves = np.vstack([curves, (wavelengths >= INFRARED[0]) & (wavelengths <= INFRARED[1])])
     totals = (curves * light).sum(1, keepdims=True)
     if (totals <= 1e-6 * totals.max()).any():
-        raise InputError("the illuminant or the scene has no light in one of the bands; use daylight, out to 1000 nm for IR")
+        raise InputError(
+            "the illuminant or the scene has no light in one of the bands; use daylight, out to 1000 nm for IR"
+        )
     return curves * light / totals
 
 
@@ -103,11 +107,17 @@ def chart_matrix(responses: np.ndarray, wavelengths: np.ndarray, light: np.ndarr
 def spectral_camera(curves: Curves, tile: Any, light: str = "D65", **tables: Any) -> Camera:
     """A camera whose bands are wavelengths, so that it takes reflectance cubes. White just fills it."""
     weights = curves.values * illuminant(light, curves.wavelengths) * np.gradient(curves.wavelengths)
-    cfa = {"tile": tile, "filters": dict(zip(curves.names, weights.tolist(), strict=True)), "gain": 1 / weights.sum(1).max()}
+    cfa = {
+        "tile": tile,
+        "filters": dict(zip(curves.names, weights.tolist(), strict=True)),
+        "gain": 1 / weights.sum(1).max(),
+    }
     return Camera(bands=[f"{value:g}nm" for value in curves.wavelengths], cfa=cfa, **tables)
 
 
-def synthetic_cubes(count: int, wavelengths: np.ndarray, reflectances: Curves | None = None, size: int = 128, seed: int = 0) -> list[Cube]:
+def synthetic_cubes(
+    count: int, wavelengths: np.ndarray, reflectances: Curves | None = None, size: int = 128, seed: int = 0
+) -> list[Cube]:
     """Scenes whose shapes are painted with mixtures of real reflectance spectra.
 
     By default those are the chart's, and the 15 CIE test colours, with an invented level past 750 nm.
@@ -115,9 +125,13 @@ def synthetic_cubes(count: int, wavelengths: np.ndarray, reflectances: Curves | 
     rng = np.random.default_rng(seed)
     if reflectances is None:
         samples = colour_science().quality.datasets.tcs.SDS_TCS["CIE 2024"].values()
-        known = np.vstack([chart_reflectances(wavelengths), *(np.interp(wavelengths, s.wavelengths, s.values) for s in samples)])
+        known = np.vstack(
+            [chart_reflectances(wavelengths), *(np.interp(wavelengths, s.wavelengths, s.values) for s in samples)]
+        )
         known = np.tile(known, (4, 1))
-        library = known + np.clip((wavelengths - 690) / 80, 0, 1) * (rng.uniform(0.05, 0.8, (len(known), 1)) - known) * 0.7
+        library = (
+            known + np.clip((wavelengths - 690) / 80, 0, 1) * (rng.uniform(0.05, 0.8, (len(known), 1)) - known) * 0.7
+        )
     else:
         library = reflectances.at(wavelengths, outside=None).clip(1e-3, 1)
     infrared = wavelengths[-1] > INFRARED[0]

@@ -23,7 +23,9 @@ def site_means(raw: np.ndarray, period: tuple[int, int]) -> np.ndarray:
 def tile_misfit(means: np.ndarray, tile: Tile) -> float:
     """How much sites of one filter differ in mean, in the units of `means`."""
     names = np.tile(np.array(tile), (len(means) // len(tile), means.shape[1] // len(tile[0])))
-    return math.sqrt(sum(((means[names == n] - means[names == n].mean()) ** 2).sum() for n in np.unique(names)) / means.size)
+    return math.sqrt(
+        sum(((means[names == n] - means[names == n].mean()) ** 2).sum() for n in np.unique(names)) / means.size
+    )
 
 
 def tile_mismatch(raw: np.ndarray, tile: Tile) -> str | None:

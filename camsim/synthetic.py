@@ -20,7 +20,9 @@ def random_scene(rng: np.random.Generator, size: int = 256) -> np.ndarray:
     canvas = np.empty((fine, fine, 4), np.uint8)
     canvas[:] = colour() * 255
     smallest = rng.uniform(3, 20)
-    for radius in np.sort(smallest / rng.uniform(0.0005, 1, int(rng.uniform(0.2, 1) * 12 * fine / smallest)) ** 0.6)[::-1]:
+    for radius in np.sort(smallest / rng.uniform(0.0005, 1, int(rng.uniform(0.2, 1) * 12 * fine / smallest)) ** 0.6)[
+        ::-1
+    ]:
         _shape(canvas, rng, min(radius, fine / 4), (colour() * 255).tolist())
     for _ in range(rng.integers(0, 10)):
         _grating(canvas, rng, colour(), rng.uniform(0.2, 1))

@@ -10,9 +10,7 @@ _RGBIR = ("BGRG", "GIGI", "RGBG", "GIGI")
 def shifted(tile: Tile, down: int, right: int) -> Tile:
     """The tile as seen from pixel (`down`, `right`)."""
     rows, columns = len(tile), len(tile[0])
-    return tuple(
-        tuple(tile[(y + down) % rows][(x + right) % columns] for x in range(columns)) for y in range(rows)
-    )
+    return tuple(tuple(tile[(y + down) % rows][(x + right) % columns] for x in range(columns)) for y in range(rows))
 
 
 def _vendor_tiles() -> dict[str, Tile]:

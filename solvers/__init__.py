@@ -4,6 +4,7 @@ from solvers.bayer import Adaptive, JointDeblur
 from solvers.data_steps import SpectralStep, WeightedStep
 from solvers.defects import fix_defects
 from solvers.direct import Direct, Penalty, Regularized, gradient_penalties
+from solvers.evaluation import Evaluation, evaluate
 from solvers.exact import ExactSolve, expected_error
 from solvers.full import Full, PaperFull
 from solvers.fusion.alignment import Alignment
@@ -28,6 +29,7 @@ __all__ = [
     "Bilateral",
     "DataStep",
     "Direct",
+    "Evaluation",
     "ExactSolve",
     "Full",
     "HalfQuadratic",
@@ -52,6 +54,7 @@ __all__ = [
     "align",
     "best_method",
     "dehaze",
+    "evaluate",
     "expected_error",
     "exposure_gain",
     "fix_defects",

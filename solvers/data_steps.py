@@ -66,7 +66,9 @@ class WeightedStep(DataStep):
             return noise, problem.sensor.weights.square().sum(0)
         split = self.log_split.exp() * typical_variance(problem)
         steps = range(len(self.log_variance))
-        return 2 * split / (split + noise), [white_solve(problem, self, k, split / self.variance(problem, k)) for k in steps]
+        return 2 * split / (split + noise), [
+            white_solve(problem, self, k, split / self.variance(problem, k)) for k in steps
+        ]
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         problem = step.problem

@@ -79,7 +79,9 @@ class Regularized(OneSolve):
 
     def _power(self, down: Tensor, across: Tensor) -> Tensor:
         gains = self._gains(down, across)
-        energy: Any = sum(p.weight * (g.real.square() + g.imag.square()) for p, g in zip(self.penalties, gains, strict=True))
+        energy: Any = sum(
+            p.weight * (g.real.square() + g.imag.square()) for p, g in zip(self.penalties, gains, strict=True)
+        )
         dc = (down == 0) & (across == 0)
         return 1 / (torch.where(dc, 1, energy) if self._flat else energy).clamp_min(1e-14)
 

@@ -47,12 +47,19 @@ class Evaluation:
         truth, first, *_ = self.pictures.values()
         if windows is None:
             side = min(64, *truth[""].shape[1:])
-            errors = {name: torch.nn.functional.avg_pool2d((first[name] - truth[name]).square(), side, 8).mean(0) for name in truth}
-            windows = [(name, *(8 * i for i in divmod(int(e.argmax()), e.shape[1])), side) for name, e in errors.items()]  # type: ignore[misc]
+            errors = {
+                name: torch.nn.functional.avg_pool2d((first[name] - truth[name]).square(), side, 8).mean(0)
+                for name in truth
+            }
+            windows = [
+                (name, *(8 * i for i in divmod(int(e.argmax()), e.shape[1])), side) for name, e in errors.items()
+            ]  # type: ignore[misc]
         columns = {"truth": truth}
         for method, rows in self.scenes.items():
             scores = next(iter(rows.values()))
-            infrared = [f"IR {scores[key]:.1f}" for key in scores if key.upper() in ("PSNR I", "PSNR IR", "PSNR N", "PSNR NIR")]
+            infrared = [
+                f"IR {scores[key]:.1f}" for key in scores if key.upper() in ("PSNR I", "PSNR IR", "PSNR N", "PSNR NIR")
+            ]
             columns[f"{method}\n{', '.join([format(scores['PSNR'], '.1f'), *infrared])} dB"] = self.pictures[method]
         return comparison(columns, windows)  # type: ignore[arg-type]
 
@@ -115,7 +122,9 @@ def evaluate(
 def _scores(image: Tensor, truth: Tensor, camera: Camera) -> dict[str, float]:
     pair = [split_bands(values, camera)[""] for values in (image, truth)]
     scores = {"PSNR": metrics.psnr(*pair)}
-    scores |= {f"PSNR {name}": metrics.psnr(image[:, b : b + 1], truth[:, b : b + 1]) for b, name in enumerate(camera.bands)}
+    scores |= {
+        f"PSNR {name}": metrics.psnr(image[:, b : b + 1], truth[:, b : b + 1]) for b, name in enumerate(camera.bands)
+    }
     scores["SSIM"] = metrics.ssim(*pair)
     if pair[0].shape[1] == 3:
         scores["Delta E"] = metrics.delta_e_rgb(*(decode_srgb(values) for values in pair))

@@ -1,21 +1,14 @@
 """The exact solve: one small inversion per frequency."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from camsim.errors import InputError
-from camsim.linear import LinearModel, frequencies, precise_device, repeat_tile, wave
-
-#: A stationary prior. It takes frequencies in cycles per sensor pixel, (Y, 1) down and (X,) across, and
-#: returns power that broadcasts to (Y, X) for all bands alike, to (B, Y, X), or to (B, B, Y, X).
-Spectrum = Callable[[Tensor, Tensor], Tensor]
-
-# Complex numbers per intermediate while preparing: small enough to stay in a CPU's cache.
-_CHUNK = {"cpu": 1 << 18}
+from camsim.linear import LinearModel, frequencies, repeat_tile
+from solvers.system import Spectrum, System
 
 
 class ExactSolve:
@@ -25,8 +18,8 @@ class ExactSolve:
 
     F is `model` with periodic borders, and S is `spectrum`. A tile of P sites aliases P frequencies onto
     each other and no others, so the inverse is one P x P matrix per frequency of the grid of tiles (Tang
-    et al. 2015, Eqs. 41-47; Ma 2012, section 4.1.3). Frames are split into their P sites' planes, so that
-    every FFT is real. If the model is oversampled, frequencies past the sensor's Nyquist limit join
+    et al. 2015, Eqs. 41-47; Ma 2012, section 4.1.3). Frames are split into their P sites' planes, on which
+    the solve is a small matrix per frequency. If the model is oversampled, frequencies past the sensor's Nyquist limit join
     F S F^H as aliasing and are left out of the estimate. See docs/solve.md.
 
     Preparation is in float64, and everything is differentiable in the model, spectrum, noise and data.
@@ -50,13 +43,15 @@ class ExactSolve:
         dtype: torch.dtype = torch.float32,
     ) -> None:
         self.model, self.size, self.dtype = model, size, dtype
-        system = _System(model, size, spectrum, noise)
+        system = System(model, size, spectrum, noise)
         kind = torch.complex128 if dtype == torch.float64 else torch.complex64
-        shape = (model.bands + 1, system.sites, system.sites, system.rows, system.columns)
-        # (band, site in, site out, rows, columns). The extra band is F times the estimate.
+        (ty, tx), self._grid = model.period, (system.rows, size[1] // model.period[1])
+        # (band, site in, pair of sites out, rows, columns). The extra band is F times the estimate.
+        shape = (model.bands + 1, system.sites, ty * -(-tx // 2), *self._grid)
         self._gain = torch.empty(shape, dtype=kind, device=model.weights.device)
         for block in system.blocks():
-            self._gain[:, :, :, block.rows] = system.gain(block, free_mean and block.rows.start == 0).to(kind)
+            gain = system.gain(block, free_mean and block.rows.start == 0, kind).to(self._gain.device)
+            self._store(gain, block.rows)
         self._sensor: PeriodicSensor | None = None
 
     def __call__(self, raw: Tensor, mean: Tensor | None = None) -> Tensor:
@@ -77,24 +72,42 @@ class ExactSolve:
         planes = self._apply(raw, self.model.bands + 1)
         return planes[:, :-1], planes[:, -1:]
 
+    def _store(self, gain: Tensor, rows: slice) -> None:
+        """Pack neighbouring sites as the real and imaginary parts of one plane, over the whole spectrum.
+
+        One complex FFT then gives both, already interleaved, which is far quicker than two real ones.
+        """
+        gain = gain.unflatten(2, self.model.period)
+        if gain.shape[3] % 2:
+            gain = torch.cat([gain, torch.zeros_like(gain[:, :, :, :1])], 3)
+        even, odd = gain[:, :, :, 0::2].flatten(2, 3), 1j * gain[:, :, :, 1::2].flatten(2, 3)
+        (height, width), half = self._grid, gain.shape[-1]
+        self._gain[..., rows, :half] = even + odd
+        mirrored = (even - odd)[..., 1 : width - half + 1].flip(-2, -1).conj()
+        if rows.start == 0:  # row 0 is its own mirror image
+            self._gain[..., :1, half:], mirrored = mirrored[..., -1:, :], mirrored[..., :-1, :]
+        self._gain[..., height - rows.stop + 1 : height - max(rows.start, 1) + 1, half:] = mirrored
+
     def _apply(self, raw: Tensor, bands: int) -> Tensor:
         if raw.shape[1:] != (1, *self.size):
             raise InputError(f"this solve takes (N, 1, {self.size[0]}, {self.size[1]}), not {tuple(raw.shape)}")
-        (ty, tx), count = self.model.period, len(raw)
-        grid = (self.size[0] // ty, self.size[1] // tx)
-        sites = raw.reshape(count, grid[0], ty, grid[1], tx).permute(0, 2, 4, 1, 3).flatten(1, 2)
-        spectra = torch.fft.rfft2(sites)[:, :, None]
-        if torch.is_grad_enabled() and (raw.requires_grad or self._gain.requires_grad):
-            mixed = _Mix.apply(self._gain[:bands], spectra)
-            planes = torch.fft.irfft2(mixed, s=grid).unflatten(2, (ty, tx))
-            return planes.permute(0, 1, 4, 2, 5, 3).reshape(count, bands, *self.size)
-        # A band at a time and in place: allocating large temporaries costs more than the arithmetic.
-        image = raw.new_empty(count, bands, grid[0], ty, grid[1], tx)
-        for band, gain in enumerate(self._gain[:bands]):
-            planes = torch.fft.irfft2(_dot(gain, spectra.unbind(1)), s=grid).unflatten(1, (ty, tx))
-            for x in range(tx):
-                image[:, band, ..., x] = planes[:, :, x].transpose(1, 2)
-        return image.view(count, bands, *self.size)
+        (ty, tx), (height, width), count = self.model.period, self._grid, len(raw)
+        sites = raw.reshape(count, height, ty, width, tx).permute(0, 2, 4, 1, 3).flatten(1, 2)
+        spectra = torch.fft.fft2(sites.to(self._gain.dtype), norm="forward")[:, :, None]
+        if torch.compiler.is_compiling() or (
+            torch.is_grad_enabled() and (raw.requires_grad or self._gain.requires_grad)
+        ):
+            planes = torch.fft.ifft2(_Mix.apply(self._gain[:bands], spectra), norm="forward")
+            image = planes.unflatten(2, (ty, -1)).permute(0, 1, 4, 2, 5, 3).contiguous()
+        else:
+            # A little at a time, so that it stays in cache: large temporaries cost more than the arithmetic.
+            image, spectra = spectra.new_empty(count, bands, height, ty, width, -(-tx // 2)), spectra.unbind(1)
+            for band, gain in enumerate(self._gain[:bands].unflatten(2, (ty, -1))):
+                for y in range(ty):
+                    planes = torch.fft.ifft2(_dot(gain[:, y], spectra), norm="forward")
+                    for x, plane in enumerate(planes.unbind(1)):
+                        image[:, band, :, y, :, x] = plane
+        return torch.view_as_real(image).flatten(5)[..., :tx].reshape(count, bands, *self.size)
 
 
 def _dot(left: Iterable[Tensor], right: Iterable[Tensor]) -> Tensor:
@@ -147,7 +160,9 @@ class PeriodicSensor:
 
     def adjoint(self, raw: Tensor) -> Tensor:
         spread = raw * self.weights
-        return spread if self.gain is None else torch.fft.irfft2(torch.fft.rfft2(spread) * self.gain.conj(), s=self.size)
+        return (
+            spread if self.gain is None else torch.fft.irfft2(torch.fft.rfft2(spread) * self.gain.conj(), s=self.size)
+        )
 
 
 def expected_error(model: LinearModel, size: tuple[int, int], spectrum: Spectrum, noise: Tensor | float) -> Tensor:
@@ -155,7 +170,7 @@ def expected_error(model: LinearModel, size: tuple[int, int], spectrum: Spectrum
 
     Its trace is the expected squared error summed over bands. Arguments are those of `ExactSolve`.
     """
-    system = _System(model, size, spectrum, noise)
+    system = System(model, size, spectrum, noise)
     total = system.weights.new_zeros(())
     for block in system.blocks():
         seen = torch.einsum("pac,acbyx->pabyx", system.sampling, block.cross.conj().transpose(1, 2))
@@ -167,7 +182,7 @@ def expected_error(model: LinearModel, size: tuple[int, int], spectrum: Spectrum
 def surprise(model: LinearModel, spectrum: Spectrum, noise: Tensor | float, raw: Tensor) -> Tensor:
     """Minus the log-likelihood per pixel of periodic frames (N, 1, H, W), up to a constant, DC left out."""
     (ty, tx), size = model.period, (raw.shape[2], raw.shape[3])
-    system = _System(model, size, spectrum, noise)
+    system = System(model, size, spectrum, noise)
     sites = raw.to(system.weights).reshape(len(raw), size[0] // ty, ty, -1, tx).permute(0, 2, 4, 1, 3).flatten(1, 2)
     spectra, total = torch.fft.rfft2(sites, norm="ortho"), system.weights.new_zeros(())
     for block in system.blocks():
@@ -177,116 +192,3 @@ def surprise(model: LinearModel, spectrum: Spectrum, noise: Tensor | float, raw:
         terms = terms * system.multiplicity()
         total = total + terms.sum() - (terms[0, 0] if block.rows.start == 0 else 0)
     return total / (2 * size[0] * size[1])
-
-
-@dataclass
-class _Block:
-    """Some rows of frequencies. Dimensions are a: alias, b and c: band, p and q: site, then y and x."""
-
-    rows: slice
-    power: Tensor  # S, (a, b, c, y, x)
-    cross: Tensor  # S K^H, (a, b, c, y, x)
-    inverse: Tensor  # (F S F^H + noise)^-1, (p, q, y, x)
-
-
-class _System:
-    """F S F^H + noise. Each site's sub-tile phase is left out until `gain`, so that F = sampling * K."""
-
-    def __init__(self, model: LinearModel, size: tuple[int, int], spectrum: Spectrum, noise: Tensor | float) -> None:
-        (ty, tx), device = model.period, precise_device(model.weights.device)
-        if size[0] % ty or size[1] % tx:
-            raise InputError(f"{size[1]}x{size[0]} is not a whole number of {tx}x{ty} tiles; pad the frame")
-        self.model, self.size, self.spectrum = model, size, spectrum
-        self.sites, self.rows, self.columns = ty * tx, size[0] // ty, size[1] // tx // 2 + 1
-        self.weights = model.weights.to(device).double().flatten(0, 1)
-        variance = noise.to(device).double() if isinstance(noise, Tensor) else self.weights.new_full((), noise)
-        self.noise = variance.expand(ty, tx).flatten()
-        site = self._range(self.sites)
-        self.y, self.x = site // tx, site % tx
-        self.dft = wave(self.y[:, None] * self.y / ty + self.x[:, None] * self.x / tx) / self.sites**0.5
-        self.sampling = self.dft[:, :, None] * self.weights[:, None]
-
-    def _range(self, count: int) -> Tensor:
-        return torch.arange(count, device=self.weights.device, dtype=torch.float64)
-
-    def blocks(self) -> Iterator[_Block]:
-        per_row = self.sites * self.model.bands * max(self.sites, self.model.bands) * self.columns
-        step = max(1, _CHUNK.get(self.weights.device.type, 1 << 24) // per_row)
-        for start in range(0, self.rows, step):
-            yield self._block(slice(start, min(start + step, self.rows)))
-
-    def _aliases(self, index: Tensor, axis: int, fold: int) -> Tensor:
-        """The frequencies, alias by alias, that land on `index`; `fold` sampling rates past the baseband."""
-        period, length = self.model.period[axis], self.size[axis]
-        bins = (self._range(period)[:, None] * (length // period) + index).flatten()
-        bins = (bins + length // 2) % length - length // 2
-        span = length * self.model.transfer.oversample
-        return ((bins + fold * length + span // 2) % span - span // 2) / length
-
-    def _planes(self, values: Tensor, count: int) -> Tensor:
-        """(b, c, ty * y, tx * x) -> (a, b, c, y, x)."""
-        ty, tx = self.model.period
-        values = values.unflatten(3, (tx, self.columns)).unflatten(2, (ty, count))
-        return values.permute(2, 4, 0, 1, 3, 5).flatten(0, 1)
-
-    def _block(self, rows: slice) -> _Block:
-        count, bands, folds = rows.stop - rows.start, self.model.bands, self.model.transfer.oversample
-        terms = []
-        for fold in range(folds**2):
-            down = self._aliases(self._range(count) + rows.start, 0, fold // folds)
-            across = self._aliases(self._range(self.columns), 1, fold % folds)
-            power = self.spectrum(down[:, None], across)
-            if power.ndim < 4:
-                power = power * torch.eye(bands, device=power.device, dtype=power.dtype)[..., None, None]
-            power = power.expand(bands, bands, len(down), len(across))
-            blur = self.model.transfer(down, across)
-            cross = power * blur.conj()
-            terms.append((power, cross, blur[:, None] * cross))
-        blurred = self._planes(sum((term[2] for term in terms[1:]), terms[0][2]), count)
-        half = self.sampling.transpose(0, 1) @ blurred.flatten(2)  # (a, p, c y x)
-        half = half.unflatten(2, (bands, -1)).permute(1, 3, 0, 2).flatten(2)  # (p, y x, a c)
-        gram = (half @ self.sampling.flatten(1).mH).transpose(0, 1) + self.noise.diag()
-        inverse = torch.linalg.inv_ex(gram).inverse.permute(1, 2, 0).unflatten(2, (count, self.columns))
-        return _Block(rows, self._planes(terms[0][0], count), self._planes(terms[0][1], count), inverse)
-
-    def wiener(self, block: _Block, right: Tensor) -> Tensor:
-        """S F^H `right`: (a, b, q, y, x)."""
-        spread = (self.sampling.flatten(1).mH @ right.flatten(1)).view(self.sites, -1, *right.shape[1:])
-        result = block.cross[:, :, 0, None] * spread[:, None, 0]
-        for band in range(1, self.model.bands):
-            result = result.addcmul(block.cross[:, :, band, None], spread[:, None, band])
-        return result
-
-    def gain(self, block: _Block, free_mean: bool) -> Tensor:
-        """From the spectra of the raw frame's sites to those of the estimate's: (b + 1, in, out, y, x)."""
-        wiener = self.wiener(block, block.inverse)
-        gain = (self.dft @ wiener.flatten(1)).view(wiener.shape)  # (out, b, in, y, x)
-        eye = torch.eye(self.sites, device=gain.device, dtype=self.noise.dtype)[..., None, None]
-        fit = eye - self.noise[:, None, None, None] * block.inverse
-        gain = torch.cat([gain, fit[:, None]], 1)
-        if free_mean:
-            gain = gain.clone()
-            gain[..., 0, 0] = self._free_mean(gain[..., 0, 0].clone(), block.inverse[..., 0, 0])
-        phase = self.phase(block)
-        return gain.permute(1, 2, 0, 3, 4) * (phase.conj()[:, None] * phase)
-
-    def phase(self, block: _Block) -> Tensor:
-        """What each site's place within the tile adds to its spectrum: (p, y, x)."""
-        down = (self._range(block.rows.stop - block.rows.start) + block.rows.start) / self.size[0]
-        across = self._range(self.columns) / self.size[1]
-        return wave(self.y[:, None, None] * down[:, None]) * wave(self.x[:, None, None] * across)
-
-    def multiplicity(self) -> Tensor:
-        """Columns of the half spectrum count twice, but for those that are their own mirror image."""
-        return 2 - (2 * self._range(self.columns) % (self.size[1] // self.model.period[1]) == 0).double()
-
-    def _free_mean(self, gain: Tensor, inverse: Tensor) -> Tensor:
-        """The limit of infinite power at DC: fit the means by least squares, and filter what is left."""
-        zero = self.weights.new_zeros(1)
-        weights = self.weights * self.model.transfer(zero, zero)[:, 0, 0]
-        normal = weights.T @ inverse @ weights
-        eye = torch.eye(len(normal), device=gain.device, dtype=gain.dtype)
-        # The ridge matters only if the filters cannot tell all bands apart.
-        mean = torch.linalg.solve_ex(normal + 1e-13 * normal.diagonal().sum() * eye, weights.T @ inverse).result
-        flat = torch.cat([eye.expand(self.sites, -1, -1), weights[:, None]], 1)
-        return gain + (flat - gain @ weights) @ mean

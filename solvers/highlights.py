@@ -73,9 +73,11 @@ def inpaint_highlights(image: Tensor, problem: Problem, grey: float = 0.3, floor
 def _inpaint(angles: Tensor, known: Tensor) -> Tensor:
     """Levin et al.'s colourisation, by sweeps from a coarse-to-fine start."""
     weights = []
-    for (y, x), other, other_known in zip(_OFFSETS, neighbours(angles, _OFFSETS), neighbours(known, _OFFSETS), strict=True):
+    for (y, x), other, other_known in zip(
+        _OFFSETS, neighbours(angles, _OFFSETS), neighbours(known, _OFFSETS), strict=True
+    ):
         distance = (known * other_known * (angles - other).square()).sum(1, keepdim=True)
-        weights.append((-(y * y + x * x) / (2 * _SPACE**2) - distance / (2 * _RANGE**2)).exp())
+        weights.append((-(y * y + x * x) / (2 * _SPACE**2) - distance / (2 * _RANGE**2)).clamp_min(-20).exp())
     offsets, weights = both_ways(_OFFSETS, weights)
     total, result = sum(weights, torch.ones_like(weights[0])), fill(angles, known)
     for _ in range(_SWEEPS):

@@ -35,7 +35,14 @@ class Architecture(Table):
 
     def build(self) -> nn.Module:
         sizes = self.model_dump(exclude_none=True, exclude={"kind"})
-        kinds: dict[str, Any] = {"direct": Direct, "full": Full, "unrolled": Unrolled, "fusion": Unrolled, "guided": GuidedNetwork, "window": WindowDemosaic}
+        kinds: dict[str, Any] = {
+            "direct": Direct,
+            "full": Full,
+            "unrolled": Unrolled,
+            "fusion": Unrolled,
+            "guided": GuidedNetwork,
+            "window": WindowDemosaic,
+        }
         try:
             return kinds[self.kind](**sizes, **({"guided": True} if self.kind == "fusion" else {}))
         except (TypeError, ValueError):

@@ -38,7 +38,9 @@ class TotalVariation(Prior):
         inner: dual iterations per proximal map. They carry on from the last step's.
     """
 
-    def __init__(self, bands: int, weight: float | Sequence[float] = 50.0, coupled: bool = True, inner: int = 4) -> None:
+    def __init__(
+        self, bands: int, weight: float | Sequence[float] = 50.0, coupled: bool = True, inner: int = 4
+    ) -> None:
         super().__init__()
         self.coupled, self.inner = coupled, inner
         self.log_weight = nn.Parameter(torch.tensor(weight).log().reshape(-1))
@@ -86,11 +88,14 @@ class TotalVariation(Prior):
 SPARSE = ((0, 1), (1, 0), (1, 1), (1, -1), (1, 4), (4, -1), (3, 2), (2, -3))
 
 
-def affinities(features: Tensor, offsets: Offsets, closeness: Any, sharpness: Tensor | float) -> tuple[Offsets, list[Tensor]]:
+def affinities(
+    features: Tensor, offsets: Offsets, closeness: Any, sharpness: Tensor | float
+) -> tuple[Offsets, list[Tensor]]:
     """Weights exp(closeness[offset] - sharpness * |difference in features|^2), for a half window's both ways."""
     weights = []
     for view, near in zip(neighbours(features, offsets), closeness, strict=True):
-        weights.append((near - sharpness * (view - features).square().sum(1, keepdim=True)).exp())
+        # The floor keeps weights out of the denormal range, where CPUs are many times slower.
+        weights.append((near - sharpness * (view - features).square().sum(1, keepdim=True)).clamp_min(-20).exp())
     return both_ways(offsets, weights)
 
 

@@ -113,7 +113,9 @@ class Problem:
         if self.cache is None or is_learning(owner):
             return make()
         noise = (self.noise.shot, self.noise.read, self.noise.proportional)
-        return self.cache.get((type(owner), fingerprint(owner), key, noise, self.place, self.size, self.raw.dtype), make)
+        return self.cache.get(
+            (type(owner), fingerprint(owner), key, noise, self.place, self.size, self.raw.dtype), make
+        )
 
 
 class Solver(nn.Module):

@@ -31,7 +31,9 @@ logger = logging.getLogger("camsim")
 METHODS = ("auto", "sequential", "direct", "full", "unrolled", "full-paper", "wiener", "adaptive", "joint")
 
 
-def restore(raw: Tensor, camera: Camera, method: str | Path | Solver = "auto", *, patch: int | None = None, gain: float = 1.0) -> Tensor:
+def restore(
+    raw: Tensor, camera: Camera, method: str | Path | Solver = "auto", *, patch: int | None = None, gain: float = 1.0
+) -> Tensor:
     """Raw frames to sharp, unmixed, full-resolution bands.
 
     Args:
@@ -85,7 +87,15 @@ def find_solver(method: str | Path | Solver, camera: Camera, like: Tensor) -> So
         method = best_method(camera)
         logger.info("auto chose %s", method)
     bands, trained = len(camera.bands), camera.band_order() is not None
-    untrained: dict[Any, Callable[[], Solver]] = {"sequential": Sequential, "direct": lambda: Direct(bands), "full": lambda: Full(bands), "full-paper": lambda: PaperFull(bands), "wiener": Wiener, "adaptive": Adaptive, "joint": JointDeblur}
+    untrained: dict[Any, Callable[[], Solver]] = {
+        "sequential": Sequential,
+        "direct": lambda: Direct(bands),
+        "full": lambda: Full(bands),
+        "full-paper": lambda: PaperFull(bands),
+        "wiener": Wiener,
+        "adaptive": Adaptive,
+        "joint": JointDeblur,
+    }
     if bands == 1 and method == "direct":
         return Wiener()
     if trained and method in ("direct", "full", "unrolled"):
@@ -108,12 +118,21 @@ def check_raw(raw: Tensor, camera: Camera) -> None:
     if raw.ndim != 4 or raw.shape[1] != 1 or not raw.is_floating_point() or not len(raw):
         raise InputError(f"raw is {raw.dtype} {tuple(raw.shape)}; pass floats of (N, 1, H, W), scaled from 0 to 1")
     if raw.shape[2] < len(camera.tile) or raw.shape[3] < len(camera.tile[0]):
-        raise InputError(f"raw is {raw.shape[3]}x{raw.shape[2]}, smaller than the camera's tile; pass more of the frame")
+        raise InputError(
+            f"raw is {raw.shape[3]}x{raw.shape[2]}, smaller than the camera's tile; pass more of the frame"
+        )
     if raw.device != camera.crosstalk.weights.device:
         raise InputError(f"raw is on {raw.device} but the camera is not; call camera.to(raw.device)")
 
 
-def solve_frame(raw: Tensor, camera: Camera, solver: Solver, guide: Tensor | None = None, patch: int | None = None, gain: float = 1.0) -> Tensor:
+def solve_frame(
+    raw: Tensor,
+    camera: Camera,
+    solver: Solver,
+    guide: Tensor | None = None,
+    patch: int | None = None,
+    gain: float = 1.0,
+) -> Tensor:
     """Run `solver` patch by patch, each with the blur of its own place in the field."""
     check_raw(raw, camera)
     if raw.dtype not in (torch.float32, torch.float64):
@@ -122,7 +141,12 @@ def solve_frame(raw: Tensor, camera: Camera, solver: Solver, guide: Tensor | Non
         raise InputError(f"a patch of {patch} pixels is too small; use 16 or more")
     raw = replace_pixels(raw, camera, camera.defects)
     whole, size, optics = Problem.of(raw, camera, guide), (raw.shape[2], raw.shape[3]), camera.optics
-    settings = (camera.crosstalk.gain, optics.oversample, optics.antialias, tuple(vars(b).get("limit") for b in optics.blurs))
+    settings = (
+        camera.crosstalk.gain,
+        optics.oversample,
+        optics.antialias,
+        tuple(vars(b).get("limit") for b in optics.blurs),
+    )
     cache = cache_for(camera, settings)
     # Trained solvers know their bands as R, G, B, I.
     order = camera.band_order()

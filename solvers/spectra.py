@@ -31,7 +31,9 @@ class PowerLaws(nn.Module):
         shared = torch.ones(bands, bands) / math.sqrt(bands) + 0.1 * torch.eye(bands)
         self.roots = nn.Parameter(torch.stack([shared, torch.eye(bands), torch.eye(bands)]))
         power, knee, slope = (
-            ([3e-5, 3e-6, 1e-6], [1, 0.2, 1], [0.5, 1, 0]) if residual else ([4e-4, 2e-5, 1e-6], [0.01, 0.003, 1], [1, 1.3, 0])
+            ([3e-5, 3e-6, 1e-6], [1, 0.2, 1], [0.5, 1, 0])
+            if residual
+            else ([4e-4, 2e-5, 1e-6], [0.01, 0.003, 1], [1, 1.3, 0])
         )
         self.log_power = nn.Parameter(torch.tensor(power).log())
         self.log_knee = nn.Parameter(torch.tensor(knee).log())

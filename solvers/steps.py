@@ -74,7 +74,8 @@ class PlugIn(Prior):
         self._takes_sigma = sum(a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD) for a in arguments) > 1
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
-        return self.module(image, step.variance.sqrt()) if self._takes_sigma else self.module(image), ()
+        result = self.module(image, step.variance.sqrt()) if self._takes_sigma else self.module(image)
+        return result.to(image.dtype), ()
 
 
 def at_step(values: Any, index: int) -> Any:

@@ -33,14 +33,20 @@ class Trace:
         steps = sorted({round(i * (len(images) - 1) / 3) for i in range(4)})
         figure, axes = panels(2, len(steps) + 1, (3, 2.7))
         axes[0, 0].semilogy(residuals.flatten(1).square().mean(1).sqrt(), ".-", label="residual")
-        axes[1, 0].semilogy(range(1, len(images)), images.diff(dim=0).flatten(1).square().mean(1).sqrt(), ".-", label="change")
+        axes[1, 0].semilogy(
+            range(1, len(images)), images.diff(dim=0).flatten(1).square().mean(1).sqrt(), ".-", label="change"
+        )
         if truth is not None:
             axes[1, 0].semilogy((images - truth[0].cpu()).flatten(1).square().mean(1).sqrt(), ".-", label="error")
         for row in range(2):
             axes[row, 0].set(xlabel="step", ylabel="RMS")
             axes[row, 0].legend()
         for column, step in enumerate(steps, 1):
-            show(axes[0, column], images[step, : 3 if images.shape[1] >= 3 else 1].clamp(0, 1) ** (1 / 2.2), f"step {step}")
+            show(
+                axes[0, column],
+                images[step, : 3 if images.shape[1] >= 3 else 1].clamp(0, 1) ** (1 / 2.2),
+                f"step {step}",
+            )
             show(axes[1, column], 0.5 + residuals[step] / (6 * residuals.std() + 1e-12), "residual")
         return figure
 
@@ -51,6 +57,8 @@ def trace(raw: Tensor, camera: Camera, method: str | Scheme = "full") -> Trace:
     check_raw(raw, camera)
     solver, order = find_solver(method, camera, raw), camera.band_order()
     if not isinstance(solver, Scheme) or (order and order != sorted(order)):
-        raise InputError("only schemes have iterates, with bands in the order R, G, B, I; use full, unrolled or your own")
+        raise InputError(
+            "only schemes have iterates, with bands in the order R, G, B, I; use full, unrolled or your own"
+        )
     images, residuals = zip(*solver.iterates(Problem.of(raw, camera)), strict=True)
     return Trace(torch.stack(images), torch.stack(residuals))

@@ -85,7 +85,9 @@ def _camera_facts(model: LinearModel, amplification: Tensor) -> Tensor:
     contrast = model.transfer(probes, probes).real.expand(model.bands, -1, -1)
     contrast = (contrast[:, 0, 1:] + contrast[:, 1:, 0]) / 2
     aliased = gram.new_full((1,), float(model.transfer.oversample > 1))
-    return torch.cat([4 * gram.flatten() / gram.trace(), 2 - 2 * contrast.flatten(), (amplification + 0.1).log(), aliased])
+    return torch.cat(
+        [4 * gram.flatten() / gram.trace(), 2 - 2 * contrast.flatten(), (amplification + 0.1).log(), aliased]
+    )
 
 
 class Unrolled(HalfQuadratic):
@@ -114,6 +116,8 @@ class Unrolled(HalfQuadratic):
 
     def pad(self, problem: Problem) -> Problem:
         # Put the last band's filter on odd rows and columns, so that the network need not learn each phase.
-        sites = [(y, x) for y, row in enumerate(problem.model.tile) for x, s in enumerate(row) if s.upper() in self._anchors]
+        sites = [
+            (y, x) for y, row in enumerate(problem.model.tile) for x, s in enumerate(row) if s.upper() in self._anchors
+        ]
         top, left = (self.margin + (self.margin + at + 1) % 2 for at in (sites[0] if sites else (1, 1)))
         return problem.normalized().padded(self.margin, self._multiple, (top, left))

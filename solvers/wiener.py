@@ -16,6 +16,8 @@ from solvers.problem import Problem
 from solvers.spectra import PowerLaws, gradient_energy
 
 _BINS = 32
+# The frequencies up to which a demosaicked frame's luma and chroma can be believed.
+_LUMA_LIMIT, _CHROMA_LIMIT = 0.38, 0.1
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,10 @@ def _law(parameters: Tensor, down: Tensor, across: Tensor) -> tuple[Tensor, Tens
 
 def _periodogram(planes: Tensor) -> Tensor:
     """(C, H, W) -> (C, bins, bins). It is taken of differences, so that the strong low frequencies do not leak."""
-    windows = [torch.hann_window(n + 2, False, dtype=planes.dtype, device=planes.device)[1:-1].mul(8).clamp_max(1) for n in planes.shape[1:]]
+    windows = [
+        torch.hann_window(n + 2, False, dtype=planes.dtype, device=planes.device)[1:-1].mul(8).clamp_max(1)
+        for n in planes.shape[1:]
+    ]
     window = windows[0][:, None] * windows[1]
     changes = torch.stack([planes.diff(dim=axis, prepend=planes.narrow(axis, 0, 1)) for axis in (1, 2)])
     power = torch.view_as_real(torch.fft.fft2(changes * window)).square().sum((0, -1)) / window.square().sum()
@@ -77,12 +82,15 @@ def _periodogram(planes: Tensor) -> Tensor:
     return rows.T @ power @ columns / (gradient_energy(centres[:, None], centres) + (2 * math.pi / _BINS) ** 2 / 3)
 
 
-def fit_laws(planes: Tensor, transfer: Transfer, noise: Tensor, limit: Tensor) -> tuple[Tensor, Tensor]:
+def fit_laws(
+    planes: Tensor, transfer: Transfer, noise: Tensor, limit: float = 1.0, shape: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Fit each of (C, H, W), seen through `transfer` with its aliasing, by maximum likelihood.
 
     Args:
         noise: (C,) white noise variances.
-        limit: (C,) the highest frequency at which each plane can be believed.
+        limit: the highest frequency at which the planes can be believed.
+        shape: (5,) parameters to keep, so that only the scale is fitted.
 
     Returns:
         `SceneSpectrum`'s parameters and detail.
@@ -91,13 +99,13 @@ def fit_laws(planes: Tensor, transfer: Transfer, noise: Tensor, limit: Tensor) -
     fine = torch.cat([(centres + fold + folds / 2) % folds - folds / 2 for fold in range(folds)])
     gain = torch.view_as_real(transfer(fine, fine)).square().sum(-1).mean(0)
     radius = (centres[:, None] ** 2 + centres**2).sqrt()
-    trust, noise = (radius < limit[:, None, None]).to(planes.dtype), noise[:, None, None] + 1e-14
+    trust, noise = (radius < limit).to(planes.dtype), noise[:, None, None] + 1e-14
 
     def folded(values: Tensor) -> Tensor:
         return (values * gain).unflatten(-1, (folds, _BINS)).sum(-2).unflatten(-2, (folds, _BINS)).sum(-3)
 
-    usual = planes.new_tensor([0.0, -4.0, 0.0, 0.0, 1.25]).expand(len(planes), 5)
-    stiffness = planes.new_tensor([1e-3, 1.0, 1.0, 1.0, 4.0])
+    usual = (planes.new_tensor([0.0, -4.0, 0.0, 0.0, 1.25]) if shape is None else shape).expand(len(planes), 5)
+    stiffness = planes.new_tensor([1e-3, 1.0, 1.0, 1.0, 4.0] if shape is None else [1e-3] + [1e6] * 4)
     low = (radius < 0.15).to(planes.dtype)
     start = ((observed / folded(_law(usual, fine[:, None], fine)[0])).log() * low).sum((1, 2)) / low.sum()
     usual = parameters = torch.cat([start[:, None], usual[:, 1:]], 1)
@@ -105,7 +113,10 @@ def fit_laws(planes: Tensor, transfer: Transfer, noise: Tensor, limit: Tensor) -
         power, slopes = _law(parameters, fine[:, None], fine)
         expected = folded(power) + noise
         jacobian = (folded(power[:, None] * slopes) * (trust / expected)[:, None]).flatten(2)
-        pull = jacobian @ (observed / expected - 1).clamp_max(4).flatten(1)[..., None] - (stiffness * (parameters - usual))[..., None]
+        pull = (
+            jacobian @ (observed / expected - 1).clamp_max(4).flatten(1)[..., None]
+            - (stiffness * (parameters - usual))[..., None]
+        )
         step = torch.linalg.solve_ex(jacobian @ jacobian.mT + stiffness.diag(), pull).result[..., 0]
         parameters = parameters + step.clamp(-1, 1)
     signal = folded(_law(parameters, fine[:, None], fine)[0])
@@ -130,8 +141,14 @@ def fit_spectrum(problem: Problem, basis: str = "lc1c2", correlation: float = 0.
     forward = raw.new_tensor(_components(bands))
     unmixing = forward @ model.unmixing().flatten(1).to(raw)
     noise = variance * unmixing.square().sum(1) * math.prod(model.period)
-    limits = [1.0 if model.period == (1, 1) else 0.38] + [0.3 / math.sqrt(bands)] * (bands - 1)
-    parameters, detail = fit_laws(mix(forward, planes)[0], model.transfer, noise, raw.new_tensor(limits))
+    planes = mix(forward, planes)[0]
+    parameters, detail = fit_laws(planes[:1], model.transfer, noise[:1], 1.0 if model.period == (1, 1) else _LUMA_LIMIT)
+    if bands > 1:
+        # A mosaic shows only chroma's lowest frequencies cleanly, so the rest follow luma's.
+        # A slightly flatter slope restored training scenes best.
+        shape = parameters[0] + raw.new_tensor([0, 0, 0, 0, -0.1])
+        parameters = torch.cat([parameters, fit_laws(planes[1:], model.transfer, noise[1:], _CHROMA_LIMIT, shape)[0]])
+        detail = torch.cat([detail, torch.ones_like(detail).expand(bands - 1, -1, -1)])
     if basis == "lc1c2":
         return SceneSpectrum(parameters, left_inverse(forward), detail)
     order = torch.arange(bands, device=raw.device, dtype=raw.dtype)

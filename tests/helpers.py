@@ -63,4 +63,6 @@ def torchrun(*arguments):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    subprocess.run([sys.executable, *launcher, "-m", "camsim", *map(str, arguments)], check=True, timeout=200, capture_output=True)
+    subprocess.run(
+        [sys.executable, *launcher, "-m", "camsim", *map(str, arguments)], check=True, timeout=200, capture_output=True
+    )

@@ -9,10 +9,11 @@ import pytest
 import rawpy
 import tifffile
 import torch
-from helpers import camera, scene, seeded, torchrun
 
 import solvers
 from solvers.batch import Batch, Options, engine, run
+
+from helpers import camera, scene, seeded, torchrun
 
 FAST = ("--camera", "rgbir-2x2", "--method", "direct")
 
@@ -38,16 +39,26 @@ def test_a_folder_with_strays_and_a_bad_file(cli, frames):
     cv2.imwrite("in/a.png", (frames[0, 0] * 65535).clamp_min(0).numpy().astype(np.uint16))
     said = cli("restore", "in", *FAST, "-o", "out", "--format", "npy", status=1)
     assert "broken.png" in said and "notes.txt" in said and "5 restored, 0 already done, 1 failed" in said
-    assert {p.name for p in Path("out").glob("*.npy")} == {"a_npy.npy", "a_png.npy", "b.npy", "caf\u00e9 [1].npy", "d.npy"}
+    assert {p.name for p in Path("out").glob("*.npy")} == {
+        "a_npy.npy",
+        "a_png.npy",
+        "b.npy",
+        "caf\u00e9 [1].npy",
+        "d.npy",
+    }
     image = np.load("out/d.npy")
-    assert image.dtype == np.float32 and np.allclose(image, solvers.restore(frames[3:], camera(), "direct")[0], atol=1e-5)
+    assert image.dtype == np.float32 and np.allclose(
+        image, solvers.restore(frames[3:], camera(), "direct")[0], atol=1e-5
+    )
     done = [r for r in records("out") if r["status"] == "done"]
     assert all(r["seconds"] > 0 and r["method"] == "direct" and r["noise"]["shot"] == 1e-4 for r in done)
 
 
 def test_nothing_is_overwritten_unasked(cli, frames):
     before = Path("in/a.npy").read_bytes()
-    assert "would replace an input" in cli("restore", "in/a.npy", *FAST, "-o", "in", "--format", "npy", "--overwrite", status=1)
+    assert "would replace an input" in cli(
+        "restore", "in/a.npy", *FAST, "-o", "in", "--format", "npy", "--overwrite", status=1
+    )
     assert Path("in/a.npy").read_bytes() == before
     cli("restore", "in/*.npy", *FAST, "-o", "out")
     other = ("restore", "in/a.npy", "--camera", "rgbir-2x2", "-o", "out")
@@ -87,14 +98,29 @@ def test_every_output_format(cli, frames):
     assert np.allclose(tifffile.imread("tiff0/a_ir.tiff") / 65535, expected[3].clip(0, 1), atol=1e-4)
     assert cv2.imread("png2/a.png", cv2.IMREAD_UNCHANGED).dtype == np.uint16
     with rawpy.imread("bayer-dng0/a.dng") as mosaic, rawpy.imread("dng0/a.dng") as linear:
-        assert np.allclose((mosaic.raw_image[1::2, 1::2] - 256.0) / 65279, expected[2, 1::2, 1::2].clip(-256 / 65279, 1), atol=1e-4)
+        assert np.allclose(
+            (mosaic.raw_image[1::2, 1::2] - 256.0) / 65279, expected[2, 1::2, 1::2].clip(-256 / 65279, 1), atol=1e-4
+        )
         assert linear.postprocess().shape == (40, 52, 3)
 
 
 def test_simulate_inspect_and_restore_a_dump(cli):
     np.save("scene.npy", scene(4, 200, 264)[0].numpy() * np.array([1.2, 1.4, 0.7, 0.5], np.float32)[:, None, None])
     cli("presets", "rgbir-4x4", "-o", "mine.toml")
-    cli("simulate", "scene.npy", "--camera", "mine.toml", "-o", ".", "--format", "raw", "--bits", 12, "--packing", "mipi")
+    cli(
+        "simulate",
+        "scene.npy",
+        "--camera",
+        "mine.toml",
+        "-o",
+        ".",
+        "--format",
+        "raw",
+        "--bits",
+        12,
+        "--packing",
+        "mipi",
+    )
     Path("two.raw").write_bytes(2 * Path("scene.raw").read_bytes())
     assert "264x200" in cli("inspect", "two.raw")
     cli("restore", "two.raw", "--camera", "two_camera.toml", "-o", "out", "--method", "direct", "--fix-defects")
@@ -140,4 +166,6 @@ def test_errors_are_plain(cli, frames, arguments, status, message):
 
 def test_help_does_not_import_torch():
     program = "import sys; from camsim.cli import main; main(['--help']); main(['design', '--help']); sys.exit('torch' in sys.modules)"
-    assert "restore" in subprocess.run([sys.executable, "-c", program], check=True, capture_output=True, text=True).stdout
+    assert (
+        "restore" in subprocess.run([sys.executable, "-c", program], check=True, capture_output=True, text=True).stdout
+    )

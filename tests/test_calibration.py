@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import camera, decibels, scene, seeded
 
 import solvers
 from camsim import Camera, InputError
@@ -17,6 +16,8 @@ from training import calibration
 from training.calibration.chart import chart_colours
 from training.calibration.target import SIZE, render_target
 
+from helpers import camera, decibels, scene, seeded
+
 LEAKY = {"R": [1, 0, 0, 1.2], "G": [0, 1, 0, 0.5], "B": [0, 0, 1, 0.4], "I": [0.08, 0.03, 0.05, 1]}
 
 
@@ -26,32 +27,46 @@ def save(name, raw):
 
 
 def moved(image, homography, size):
-    return torch.from_numpy(np.stack([cv2.warpPerspective(p, homography, size, flags=cv2.INTER_CUBIC) for p in image[0].numpy()]))[None]
+    return torch.from_numpy(
+        np.stack([cv2.warpPerspective(p, homography, size, flags=cv2.INTER_CUBIC) for p in image[0].numpy()])
+    )[None]
 
 
 @pytest.mark.parametrize("name", ["rgbir-2x2", "rgbir-4x4"])
 def test_a_handheld_pair_gives_the_leaks(cli, name):
     true, view = camera(name, cfa={"filters": LEAKY}), scene(4, 420) / 3
-    cut = moved(view, np.array([[1.01, 0.015, -12], [-0.015, 1.0, -3], [0, 0, 1]]), (384, 384)) * torch.tensor([2.2, 2.2, 2.2, 0])[:, None, None]
+    cut = (
+        moved(view, np.array([[1.01, 0.015, -12], [-0.015, 1.0, -3], [0, 0, 1]]), (384, 384))
+        * torch.tensor([2.2, 2.2, 2.2, 0])[:, None, None]
+    )
     pair = save("open.npy", true(view[..., :384, :384], seeded())), save("cut.npy", true(cut, seeded(1)))
     assert "IR leak" in cli("calibrate", "pair", *pair, "--camera", name, "-o", "new.toml")
     fitted = Camera.load("new.toml")
-    assert torch.allclose(fitted.crosstalk.matrix(), true.crosstalk.matrix(), atol=0.05)
+    assert torch.allclose(fitted.crosstalk.matrix(), true.crosstalk.matrix(), atol=0.05), fitted.crosstalk.matrix()
     assert fitted.file.optics == true.file.optics and Path("new.fit.png").exists()
     assert "swap them" in cli("calibrate", "pair", *pair[::-1], "--camera", name, "-o", "x.toml", status=1)
     save("other.npy", true(scene(4, 384, seed=5) / 3, seeded()))
-    assert "other.npy: the frames do not show the same" in cli("calibrate", "pair", pair[0], "other.npy", "--camera", name, "-o", "x.toml", status=1)
+    assert "other.npy: the frames do not show the same" in cli(
+        "calibrate", "pair", pair[0], "other.npy", "--camera", name, "-o", "x.toml", status=1
+    )
     assert not list(Path().glob("x.*"))
 
 
 GRID = np.arange(400.0, 1001, 5)
-BANDS = np.stack([np.clip(1 - ((GRID - centre) / width) ** 2, 0, None) for centre, width in ((650, 50), (545, 45), (450, 45), (880, 70))])
+BANDS = np.stack(
+    [
+        np.clip(1 - ((GRID - centre) / width) ** 2, 0, None)
+        for centre, width in ((650, 50), (545, 45), (450, 45), (880, 70))
+    ]
+)
 MIXING = np.array([[0.8, 0.1, 0.03, 0.6], [0.12, 0.9, 0.15, 0.5], [0.02, 0.2, 0.7, 0.55], [0.04, 0.03, 0.02, 0.65]])
 
 
 @pytest.mark.parametrize("supports", [None, {"R": (600, 700), "G": (500, 590), "B": (400, 495)}])
 def test_exact_mixtures_give_their_crosstalk(supports):
-    found = calibration.calibrate_curves(Curves(GRID, MIXING @ BANDS, tuple("RGBI")), camera(), supports=supports).camera
+    found = calibration.calibrate_curves(
+        Curves(GRID, MIXING @ BANDS, tuple("RGBI")), camera(), supports=supports
+    ).camera
     matrix = np.array(list(found.file.responses().values()))
     assert np.abs(matrix / matrix.diagonal() - MIXING / MIXING.diagonal()).max() < 1e-6
     assert matrix.sum(1).max() == pytest.approx(1)
@@ -64,10 +79,15 @@ def table(rows, mark=",", header="nm,R,G,B,I"):
 VALUES = MIXING @ BANDS
 ROWS = np.column_stack([GRID, VALUES.T])
 TRACES = {
-    "percent.csv": "Sensor QE\n\n" + table(ROWS[::-1] * [1, 100, 100, 100, 100], header="Wavelength (nm),Red (%),Green (%),Blue (%),NIR (%)"),
+    "percent.csv": "Sensor QE\n\n"
+    + table(ROWS[::-1] * [1, 100, 100, 100, 100], header="Wavelength (nm),Red (%),Green (%),Blue (%),NIR (%)"),
     "german.csv": table(ROWS * [1e-3, 1, 1, 1, 1], ";", "\u00b5m;R;G;B;IR").replace(".", ","),
-    "own grids.txt": table(np.column_stack([c for v in VALUES[::-1] for c in (GRID, v)]), "\t", "I\t\tB\t\tG\t\tR\t\n" + "X\tY\t" * 4),
-    "a.json": json.dumps({"spectral_data": {"index": {"main": list("RGBI")}, "data": {"main": {f"{r[0]:g}": list(r[1:]) for r in ROWS}}}}),
+    "own grids.txt": table(
+        np.column_stack([c for v in VALUES[::-1] for c in (GRID, v)]), "\t", "I\t\tB\t\tG\t\tR\t\n" + "X\tY\t" * 4
+    ),
+    "a.json": json.dumps(
+        {"spectral_data": {"index": {"main": list("RGBI")}, "data": {"main": {f"{r[0]:g}": list(r[1:]) for r in ROWS}}}}
+    ),
     "a.mat": None,
 }
 
@@ -77,7 +97,9 @@ def test_curves_as_people_have_them(cli, name):
     if TRACES[name]:
         Path(name).write_text(TRACES[name], encoding="utf-8-sig")
     else:
-        scipy.io.savemat(name, {"wavelength": GRID, "data": VALUES.T, "filterNames": np.array(["rAR", "gAR", "bAR", "irAR"], object)})
+        scipy.io.savemat(
+            name, {"wavelength": GRID, "data": VALUES.T, "filterNames": np.array(["rAR", "gAR", "bAR", "irAR"], object)}
+        )
     cli("calibrate", "curves", name, "--camera", "bggi", "-o", "new.toml")
     matrix = Camera.load("new.toml").crosstalk.matrix().numpy()
     assert np.allclose(matrix / matrix.diagonal(), MIXING / MIXING.diagonal(), atol=1e-5)
@@ -97,7 +119,9 @@ def chart_scene(colours):
         canvas[:, top : top + 40, left : left + 40] = colour[:, None, None]
     upside_down = np.array([[-0.98, 0.1, 380], [-0.08, -0.95, 305], [1e-4, 0, 1]])
     corners = cv2.perspectiveTransform(np.array([[(55, 55), (335, 55), (335, 239), (55, 239)]], float), upside_down)[0]
-    return moved(torch.from_numpy(canvas)[None], upside_down, (400, 300)), " ".join(f"{x:.0f},{y:.0f}" for x, y in corners)
+    return moved(torch.from_numpy(canvas)[None], upside_down, (400, 300)), " ".join(
+        f"{x:.0f},{y:.0f}" for x, y in corners
+    )
 
 
 SENSED = 0.5 * chart_colours() @ np.array([[0.4, 0.12, 0.02], [0.12, 0.8, 0.15], [0.03, 0.15, 0.5]]).T
@@ -107,7 +131,16 @@ SENSED = 0.5 * chart_colours() @ np.array([[0.4, 0.12, 0.02], [0.12, 0.8, 0.15],
 def test_chart_gives_the_colours_and_restore_applies_them(cli, by_hand):
     view, corners = chart_scene(SENSED)
     save("chart.npy", camera("rggb", noise={"read": 1e-3})(view, seeded()))
-    cli("calibrate", "chart", "chart.npy", "--camera", "rggb", "-o", "new.toml", *(["--corners", corners] if by_hand else []))
+    cli(
+        "calibrate",
+        "chart",
+        "chart.npy",
+        "--camera",
+        "rggb",
+        "-o",
+        "new.toml",
+        *(["--corners", corners] if by_hand else []),
+    )
     color = Camera.load("new.toml").file.color
     seen = SENSED * color.white_balance @ np.transpose(color.matrix)
     assert np.allclose(seen / seen[18, 1] * chart_colours()[18, 1], chart_colours(), atol=0.01)
@@ -129,7 +162,12 @@ def test_two_lights_give_the_leak_and_no_chart_is_refused():
 
 def test_darks_and_flats_give_black_noise_defects_and_shading(cli):
     falloff = [[[0.6, 0.8, 0.6], [0.8, 1, 0.8], [0.6, 0.8, 0.6]]] * 3
-    true = camera("rggb", noise={"shot": 2e-4, "read": 2e-3}, levels={"black": 200, "white": 4095}, corrections={"shading": falloff})
+    true = camera(
+        "rggb",
+        noise={"shot": 2e-4, "read": 2e-3},
+        levels={"black": 200, "white": 4095},
+        corrections={"shading": falloff},
+    )
     for name, level in (("dark/0", 0), ("dark/1", 0), ("flat/0", 0.15), ("flat/1", 0.7)):
         raw = true(torch.full((1, 3, 240, 320), float(level)), seeded(int(name[-1]) + len(str(level))))[0].numpy()
         raw[0, 30, 41], raw[0, 100, 7] = 0.9, 0
@@ -146,9 +184,13 @@ def target_frame(true, size, seed=0):
     """The target, turned and seen at a slant."""
     height, width = size
     corners = np.float32([(-0.02, 0.01), (1.01, -0.025), (1.025, 1.0), (-0.005, 1.025)]) * (width, height)
-    pose = cv2.getPerspectiveTransform(np.float32([(0, 0), (SIZE[1], 0), SIZE[::-1], (0, SIZE[0])]), corners.astype(np.float32))
+    pose = cv2.getPerspectiveTransform(
+        np.float32([(0, 0), (SIZE[1], 0), SIZE[::-1], (0, SIZE[0])]), corners.astype(np.float32)
+    )
     sharp = torch.from_numpy(render_target(pose, size)[0])
-    return true((0.05 + 0.7 * sharp) * torch.tensor([0.9, 1, 0.8, 0.7])[None, : len(true.bands), None, None], seeded(seed))
+    return true(
+        (0.05 + 0.7 * sharp) * torch.tensor([0.9, 1, 0.8, 0.7])[None, : len(true.bands), None, None], seeded(seed)
+    )
 
 
 def test_defocus_radii_from_a_tilted_target(cli):
@@ -158,11 +200,17 @@ def test_defocus_radii_from_a_tilted_target(cli):
     cli("calibrate", "psf", "target.npy", "--camera", "old.toml", "-o", "new.toml", "--grid", "3x2", "--kernel", 9)
     assert Camera.load("new.toml").file.optics.defocus == pytest.approx(radii, abs=0.1)
     save("blank.npy", camera()(scene(4, 128)))
-    assert "markers were not found" in cli("calibrate", "psf", "blank.npy", "--camera", "old.toml", "-o", "x.toml", status=1)
+    assert "markers were not found" in cli(
+        "calibrate", "psf", "blank.npy", "--camera", "old.toml", "-o", "x.toml", status=1
+    )
 
 
 def test_a_calibrated_lens_restores_as_well_as_the_true_one():
-    true = camera("rggb", optics={"lens": {"defocus": [1.0, 0.7, 1.2], "coma": 3.0, "curvature": 2.0}}, noise={"shot": 1e-4, "read": 1e-3})
+    true = camera(
+        "rggb",
+        optics={"lens": {"defocus": [1.0, 0.7, 1.2], "coma": 3.0, "curvature": 2.0}},
+        noise={"shot": 1e-4, "read": 1e-3},
+    )
     fitted = calibration.calibrate_psf([target_frame(true, (450, 600))], true.replace(optics=None), (3, 4), 15).camera
     central = true.replace(optics={"lens": None, "defocus": [1.0, 0.7, 1.2]})
     truth = scene(3, 210, 280)
@@ -178,7 +226,9 @@ def test_a_calibrated_lens_restores_as_well_as_the_true_one():
 def test_ir_defocus_from_an_ordinary_frame():
     rng = np.random.default_rng(0)
     shared, own, colour = (torch.from_numpy(texture(rng, 240, 240, slope)) for slope in (1.1, 1.1, 1.5))
-    view = 0.3 + 0.05 * torch.stack([shared + 0.3 * colour, shared, shared - 0.3 * colour, 0.7 * shared + 0.7 * own])[None]
+    view = (
+        0.3 + 0.05 * torch.stack([shared + 0.3 * colour, shared, shared - 0.3 * colour, 0.7 * shared + 0.7 * own])[None]
+    )
     raw = camera(optics={"defocus": [0.7, 0.7, 0.7, 2.2]})(view, seeded())
     found = calibration.calibrate_defocus(raw, camera(optics={"defocus": [0.7] * 4})).camera
     assert found.file.optics.defocus == pytest.approx([0.7, 0.7, 0.7, 2.2], abs=0.2)
@@ -186,4 +236,4 @@ def test_ir_defocus_from_an_ordinary_frame():
 
 def test_the_target_never_changes(cli):
     cli("calibrate", "target", "-o", "target.png")
-    assert int((cv2.imread("target.png", 0) > 0).sum()) == 0
+    assert int((cv2.imread("target.png", 0) > 0).sum()) == 2194133

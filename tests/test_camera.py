@@ -3,7 +3,6 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import camera, directional_error, scene, seeded
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
@@ -12,6 +11,8 @@ import camsim
 from camsim import Camera, InputError
 from camsim.stereo import second_view
 from camsim.tiles import parse_tile, tile_name
+
+from helpers import camera, directional_error, scene, seeded
 
 SKEWED = np.random.default_rng(0).random((2, 2, 4, 3, 5))
 OPTICS = {
@@ -70,7 +71,9 @@ def test_adjoint_flat_field_and_gradients(optics):
     lens = camera("rgbir-4x4", optics=optics, noise=None).double()
     image = torch.rand(2, 4, 38, 42, dtype=torch.float64)
     raw = torch.rand_like(lens.irradiance(image))
-    assert float((lens.irradiance(image) * raw).sum()) == pytest.approx(float((image * lens.adjoint(raw)).sum()), rel=1e-12)
+    assert float((lens.irradiance(image) * raw).sum()) == pytest.approx(
+        float((image * lens.adjoint(raw)).sum()), rel=1e-12
+    )
     assert torch.allclose(lens.optics(torch.full_like(image, 0.3)), torch.tensor(0.3).double())
     lens.requires_grad_()
     assert directional_error(lambda: (lens(image / 2) * raw).sum(), lens.parameters()) < 1e-5

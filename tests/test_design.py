@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import camera, decibels, directional_error, scene, seeded
 
 import solvers
 import training
@@ -19,6 +18,8 @@ from training import design
 from training.design.defocus import with_defocus
 from training.design.windows import WindowModel
 
+from helpers import camera, decibels, directional_error, scene, seeded
+
 FEW = {"synthetic": 3}
 
 
@@ -29,11 +30,15 @@ def scores(path):
 def test_window_model_is_the_least_squares_of_its_objective():
     scenes, weights = [scene(4, 60, seed=s)[0] for s in range(2)], torch.rand(2, 2, 4).double()
     model = WindowModel(scenes, (2, 2), 1, 0.0, weight=0.5)
-    windows = torch.cat([s.unfold(1, 4, 3).unfold(2, 4, 3).permute(1, 2, 0, 3, 4).flatten(0, 1) for s in scenes]).double()
+    windows = torch.cat(
+        [s.unfold(1, 4, 3).unfold(2, 4, 3).permute(1, 2, 0, 3, 4).flatten(0, 1) for s in scenes]
+    ).double()
     raw = (windows * weights.roll((1, 1), (0, 1)).repeat(2, 2, 1).permute(2, 0, 1)).sum(1).flatten(1)
     matrix = model.demosaicker(weights).requires_grad_()
     estimate = (raw @ matrix.T).view(-1, 4, 2, 2)
-    apart = torch.fft.ifft2(torch.fft.fft2(estimate[:, 3] - estimate[:, :3].mean(1)) * design.correlation.band_pass((2, 2), (0.4, 0.4))).real
+    apart = torch.fft.ifft2(
+        torch.fft.fft2(estimate[:, 3] - estimate[:, :3].mean(1)) * design.correlation.band_pass((2, 2), (0.4, 0.4))
+    ).real
     loss = ((estimate - windows[..., 1:3, 1:3]).square().sum() + 0.5 * apart.square().sum()) / estimate.numel()
     assert loss.item() == pytest.approx(float(model.error(weights)), rel=1e-4)
     assert torch.autograd.grad(loss, matrix)[0].abs().max() < 1e-8
@@ -80,12 +85,18 @@ def test_the_chosen_defocus_is_near_the_best_and_falls_with_noise(name):
 
     def error(radius):
         taken = with_defocus(lens, radius)
-        return float((solvers.restore(taken(view, seeded()), taken, "wiener") - baseband(view, 2))[..., 8:-8, 8:-8].square().mean())
+        return float(
+            (solvers.restore(taken(view, seeded()), taken, "wiener") - baseband(view, 2))[..., 8:-8, 8:-8]
+            .square()
+            .mean()
+        )
 
     probing = with_defocus(lens, 0.75)
     radius = training.choose_defocus(probing(view, seeded(1)), probing, "wiener")
     assert error(radius) < 1.05 * min(map(error, (0, 0.4, 0.6, 0.8, 1.0)))
-    assert design.predict_errors(probing(view, seeded(1)), probing, [radius], "wiener")[0] == pytest.approx(error(radius), rel=0.4)
+    assert design.predict_errors(probing(view, seeded(1)), probing, [radius], "wiener")[0] == pytest.approx(
+        error(radius), rel=0.4
+    )
     noisy = probing.replace(noise={"read": 16 / 255})
     assert training.choose_defocus(noisy(view, seeded()), noisy, "wiener") < radius
 
@@ -94,7 +105,10 @@ def test_both_wiener_bases_beat_interpolation():
     lens, truth = camera("grbg", optics={"defocus": [0.9] * 3}, noise={"read": 4e-3}), scene(3, 96)
     raw = lens(truth, seeded())
     for basis in ("rgb", "lc1c2"):
-        assert decibels(solvers.restore(raw, lens, solvers.Wiener(basis)), truth) > decibels(solvers.restore(raw, lens, "sequential"), truth) + 1
+        assert (
+            decibels(solvers.restore(raw, lens, solvers.Wiener(basis)), truth)
+            > decibels(solvers.restore(raw, lens, "sequential"), truth) + 1
+        )
 
 
 def test_design_defocus_from_scenes_and_from_a_probe(cli):
@@ -110,14 +124,20 @@ def test_design_defocus_from_scenes_and_from_a_probe(cli):
 def test_designed_curves_beat_the_thesis(cli, keys):
     Path("r.toml").write_text(f"{keys}\nsteps = 50\npatch = 32\n[data]\nsynthetic = 4")
     cli("design", "sensitivity", "r.toml", "-o", "curves.toml", "--snr", 25)
-    assert scores("curves.fit.json")["designed"]["Delta E"] < scores("curves.fit.json")["the thesis's optimum"]["Delta E"]
+    assert (
+        scores("curves.fit.json")["designed"]["Delta E"] < scores("curves.fit.json")["the thesis's optimum"]["Delta E"]
+    )
     lens = Camera.load("curves.toml")
     assert float(lens.irradiance(torch.ones(1, len(lens.bands), 2, 2)).max()) == pytest.approx(1, abs=1e-3)
 
 
-@pytest.mark.parametrize(("solver", "factors"), [("direct", ["layout", "curves", "defocus"]), ("unrolled", ["defocus"])])
+@pytest.mark.parametrize(
+    ("solver", "factors"), [("direct", ["layout", "curves", "defocus"]), ("unrolled", ["defocus"])]
+)
 def test_joint_design_learns_only_its_factors(tmp_path, solver, factors):
-    recipe = design.JointRecipe(solver=solver, factors=factors, train_solver=solver == "direct", steps=12, patch=32, data=FEW)
+    recipe = design.JointRecipe(
+        solver=solver, factors=factors, train_solver=solver == "direct", steps=12, patch=32, data=FEW
+    )
     result = design.design_joint(recipe)
     assert result.scores["designed"]["PSNR"] > result.scores["standard"]["PSNR"]
     assert (len(result.camera.filters) == 4) == ("layout" in factors)
@@ -133,7 +153,9 @@ def test_cubes_in_every_form(tmp_path, form):
     scipy.io.savemat(tmp_path / "a.mat", {"ref": cube.transpose(1, 2, 0), "bands": grid})
     cube.transpose(1, 0, 2).astype(">f4").tofile(tmp_path / "a.img")
     listed = ",\n".join(f"{w / 1000}" for w in grid)
-    (tmp_path / "a.hdr").write_text(f"ENVI\nsamples = 7\nlines   = 6\nbands = 31\ndata type = 4\ninterleave = bil\nbyte order = 1\nwavelength = {{\n{listed}}}")
+    (tmp_path / "a.hdr").write_text(
+        f"ENVI\nsamples = 7\nlines   = 6\nbands = 31\ndata type = 4\ninterleave = bil\nbyte order = 1\nwavelength = {{\n{listed}}}"
+    )
     read = read_cube(tmp_path / form)
     assert np.allclose(read.values, cube, atol=1e-6) and np.allclose(read.wavelengths, grid)
     (tmp_path / "a.img").write_bytes(b"short")
@@ -146,13 +168,17 @@ def test_a_camera_with_the_eyes_curves_sees_xyz():
     eye = spectral.spectral_camera(Curves(grid, spectral.observer(grid), tuple("XYZ")), ["XYZ"])
     white = eye(torch.ones(1, 31, 1, 3)).flatten()
     assert (white / white[1]).tolist() == pytest.approx(metrics.D65, abs=0.01)
-    assert np.allclose(spectral.chart_matrix(2 * spectral.observer(grid), grid, spectral.illuminant("A", grid)), np.eye(3) / 2)
+    assert np.allclose(
+        spectral.chart_matrix(2 * spectral.observer(grid), grid, spectral.illuminant("A", grid)), np.eye(3) / 2
+    )
 
 
 def test_colour_differences():
     colour, (first, second) = spectral.colour_science(), np.random.default_rng(0).random((2, 3))
     expected = np.linalg.norm(colour.XYZ_to_Lab(first) - colour.XYZ_to_Lab(second))
     flats = [torch.from_numpy(v).view(1, 3, 1, 1).expand(1, 3, 8, 8) for v in (first, second)]
-    assert [float(metrics.delta_e(*flats)), float(metrics.spatial_delta_e(*flats))] == pytest.approx([expected] * 2, rel=1e-3)
+    assert [float(metrics.delta_e(*flats)), float(metrics.spatial_delta_e(*flats))] == pytest.approx(
+        [expected] * 2, rel=1e-3
+    )
     grainy = flats[0] + 0.03 * torch.randn(1, 3, 8, 8)
     assert metrics.spatial_delta_e(grainy, flats[0], per_degree=60) < 0.5 * metrics.delta_e(grainy, flats[0])

@@ -2,7 +2,6 @@ import math
 
 import pytest
 import torch
-from helpers import camera, scene
 
 import solvers
 from camsim import LinearModel, Transfer, disk_psf
@@ -11,20 +10,28 @@ from solvers import ExactSolve, expected_error
 from solvers.exact import PeriodicSensor, surprise
 from solvers.spectra import gradient_energy
 
+from helpers import camera, scene
+
 DOUBLE = torch.float64
 CASES = [((2, 2), (6, 8)), ((4, 4), (8, 12)), ((2, 3), (6, 9)), ((1, 1), (5, 6))]
 
 
 def random_model(period, bands=3, **transfer):
     tile = tuple(tuple(f"{y}{x}" for x in range(period[1])) for y in range(period[0]))
-    return LinearModel(torch.rand(*period, bands, dtype=DOUBLE), tile, Transfer((torch.rand(bands, 3, 5, dtype=DOUBLE),), **transfer))
+    return LinearModel(
+        torch.rand(*period, bands, dtype=DOUBLE), tile, Transfer((torch.rand(bands, 3, 5, dtype=DOUBLE),), **transfer)
+    )
 
 
 def circulant(kernel, size):
     """The dense matrix of a periodic convolution, built by shifting."""
     eye = torch.eye(size[0] * size[1], dtype=DOUBLE).view(-1, *size)
     taps = ((y, x) for y in range(kernel.shape[0]) for x in range(kernel.shape[1]))
-    return sum(kernel[y, x] * eye.roll((y - kernel.shape[0] // 2, x - kernel.shape[1] // 2), (1, 2)) for y, x in taps).flatten(1).T
+    return (
+        sum(kernel[y, x] * eye.roll((y - kernel.shape[0] // 2, x - kernel.shape[1] // 2), (1, 2)) for y, x in taps)
+        .flatten(1)
+        .T
+    )
 
 
 def dense_forward(model, size):
@@ -59,11 +66,15 @@ def test_solve_error_and_likelihood_match_dense(period, size):
     assert (fit.flatten(1) - image.flatten(1) @ forward.T).abs().max() < 1e-9
 
     posterior = (covariance - wiener @ forward @ covariance).view(3, -1, 3, size[0] * size[1])
-    assert torch.allclose(expected_error(model, size, spectrum, noise), posterior.diagonal(dim1=1, dim2=3).mean(2), atol=1e-9)
+    assert torch.allclose(
+        expected_error(model, size, spectrum, noise), posterior.diagonal(dim1=1, dim2=3).mean(2), atol=1e-9
+    )
     sites = raw.detach().view(2, 1, -1, period[0], size[1] // period[1], period[1])
     varying = (sites - sites.mean((2, 4), keepdim=True)).view(raw.shape)
     change = surprise(model, spectrum, noise, varying) - surprise(model, spectrum, noise, 0 * varying)
-    assert float(change) == pytest.approx(float((varying.flatten(1) @ gram.inverse() * varying.flatten(1)).mean() / 2), rel=1e-9)
+    assert float(change) == pytest.approx(
+        float((varying.flatten(1) @ gram.inverse() * varying.flatten(1)).mean() / 2), rel=1e-9
+    )
 
 
 @pytest.mark.parametrize(("period", "size"), CASES[:3])
@@ -83,7 +94,9 @@ def test_aliasing_matches_a_dense_model_of_the_fine_scene():
     down, across = (torch.fft.fftfreq(n, 0.5, dtype=DOUBLE) for n in fine)
 
     def dense(gain):
-        return torch.fft.ifft2(torch.fft.fft2(torch.eye(180, dtype=DOUBLE).view(-1, *fine)) * gain).real.permute(1, 2, 0)
+        return torch.fft.ifft2(torch.fft.fft2(torch.eye(180, dtype=DOUBLE).view(-1, *fine)) * gain).real.permute(
+            1, 2, 0
+        )
 
     def spectrum(y, x):
         return 1 / (0.1 + y**2 + x**2)
@@ -93,7 +106,12 @@ def test_aliasing_matches_a_dense_model_of_the_fine_scene():
     ideal = dense((down[:, None].abs() < 0.5) & (across.abs() < 0.5))[::2, ::2].flatten(0, 1)
     covariance = dense(4 * spectrum(down[:, None], across)).flatten(0, 1)
     raw = torch.randn(1, 1, *size, dtype=DOUBLE)
-    expected = ideal @ covariance @ forward.T @ torch.linalg.solve(forward @ covariance @ forward.T + 0.2 * torch.eye(45, dtype=DOUBLE), raw.flatten())
+    expected = (
+        ideal
+        @ covariance
+        @ forward.T
+        @ torch.linalg.solve(forward @ covariance @ forward.T + 0.2 * torch.eye(45, dtype=DOUBLE), raw.flatten())
+    )
     assert (ExactSolve(model, size, spectrum, 0.2, dtype=DOUBLE)(raw).flatten() - expected).abs().max() < 1e-9
 
 
@@ -101,14 +119,22 @@ def test_aliasing_matches_a_dense_model_of_the_fine_scene():
 def test_gradcheck_in_radii_crosstalk_prior_noise_and_data(free_mean):
     def solve(radii, weights, power, noise, raw):
         model = LinearModel(weights, (("a", "b"), ("c", "d")), Transfer((disk_psf(radii, 5),)))
-        return ExactSolve(model, (4, 6), lambda y, x: power[:, None, None] / (gradient_energy(y, x) + 0.1), noise, free_mean, DOUBLE)(raw)
+        return ExactSolve(
+            model, (4, 6), lambda y, x: power[:, None, None] / (gradient_energy(y, x) + 0.1), noise, free_mean, DOUBLE
+        )(raw)
 
     shapes = ((2,), (2, 2, 2), (2,), (2, 2), (2, 1, 4, 6))
-    assert torch.autograd.gradcheck(solve, [(torch.rand(shape, dtype=DOUBLE) + 0.6).requires_grad_() for shape in shapes], fast_mode=True)
+    assert torch.autograd.gradcheck(
+        solve, [(torch.rand(shape, dtype=DOUBLE) + 0.6).requires_grad_() for shape in shapes], fast_mode=True
+    )
 
 
 def test_periodic_sensor_and_its_adjoint_match_dense():
-    model, image, raw = random_model((2, 3)), torch.randn(1, 3, 6, 9, dtype=DOUBLE), torch.randn(1, 1, 6, 9, dtype=DOUBLE)
+    model, image, raw = (
+        random_model((2, 3)),
+        torch.randn(1, 3, 6, 9, dtype=DOUBLE),
+        torch.randn(1, 1, 6, 9, dtype=DOUBLE),
+    )
     sensor, forward = PeriodicSensor(model, (6, 9), DOUBLE), dense_forward(model, (6, 9))
     assert torch.allclose(sensor(image).flatten(), forward @ image.flatten())
     assert torch.allclose(sensor.adjoint(raw).flatten(), forward.T @ raw.flatten())

@@ -6,7 +6,6 @@ import pytest
 import rawpy
 import tifffile
 import torch
-from helpers import camera, scene, seeded, write_pgm
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -18,6 +17,8 @@ from camsim.io.packing import pack, unpack
 from camsim.schema import RawLayout
 from camsim.statistics import estimate_noise
 
+from helpers import camera, scene, seeded, write_pgm
+
 WIDTH, HEIGHT = 328, 240
 SIZE = {"size": f"{WIDTH}x{HEIGHT}"}
 
@@ -28,14 +29,21 @@ def sensor(bits=10, name="bggi"):
 
 def shot(bits=10, name="bggi"):
     lens = sensor(bits, name)
-    light = GaussianBlur([1.5])(scene(len(lens.bands), HEIGHT, WIDTH)) * torch.tensor([1.3, 1.5, 0.6, 0.5])[: len(lens.bands), None, None]
+    light = (
+        GaussianBlur([1.5])(scene(len(lens.bands), HEIGHT, WIDTH))
+        * torch.tensor([1.3, 1.5, 0.6, 0.5])[: len(lens.bands), None, None]
+    )
     raw = lens(light, seeded())
     return raw, (raw[0, 0] * lens.quantize.span + lens.quantize.black).round().numpy().astype(np.uint16)
 
 
 @pytest.mark.parametrize(
     ("data", "bits", "pixels"),
-    [("FF008001E4", 10, [1020, 1, 514, 7]), ("AB123C", 12, [0xABC, 0x123]), ("FF008001410C10", 14, [16321, 49, 8192, 68])],
+    [
+        ("FF008001E4", 10, [1020, 1, 514, 7]),
+        ("AB123C", 12, [0xABC, 0x123]),
+        ("FF008001410C10", 14, [16321, 49, 8192, 68]),
+    ],
 )
 def test_mipi_by_the_specification(data, bits, pixels):
     assert unpack(np.frombuffer(bytes.fromhex(data), np.uint8)[None], len(pixels), bits, "mipi").tolist() == [pixels]
@@ -124,7 +132,9 @@ def test_a_wrong_tile_is_noticed(tmp_path):
         assert "tile" in RawFile(tmp_path / "a.npy", camera(wrong))[0].notes[0]
 
 
-@pytest.mark.parametrize(("name", "period"), [("grbg", "2x2"), ("quad-bayer", "4x4"), ("x-trans", "6x6"), ("ov4682", "2x2")])
+@pytest.mark.parametrize(
+    ("name", "period"), [("grbg", "2x2"), ("quad-bayer", "4x4"), ("x-trans", "6x6"), ("ov4682", "2x2")]
+)
 def test_inspect_finds_the_period(tmp_path, name, period):
     cv2.imwrite(str(tmp_path / "a.png"), shot(12, name)[1])
     assert inspect_raw(tmp_path / "a.png").facts["tile"].endswith(period)
@@ -135,7 +145,9 @@ def test_dng_tags_give_the_camera_and_a_camera_file_overrides_them(tmp_path):
     codes = np.pad(np.tile([[600, 610], [620, 630]], (8, 8)), ((3, 0), (1, 0))).astype(np.uint16)
     tags = [(33421, "H", 2, (4, 4)), (33422, "B", 16, pattern), (50706, "B", 4, (1, 4, 0, 0)), (50717, "H", 1, 1130)]
     tags += [(50713, "H", 2, (2, 2)), (50714, "H", 4, (100, 110, 120, 130)), (50829, "H", 4, (3, 1, 19, 17))]
-    tifffile.imwrite(tmp_path / "a.dng", codes, photometric=32803, extratags=[*tags, (50728, "2I", 3, (1, 2, 1, 1, 1, 4))])
+    tifffile.imwrite(
+        tmp_path / "a.dng", codes, photometric=32803, extratags=[*tags, (50728, "2I", 3, (1, 2, 1, 1, 1, 4))]
+    )
     frame = RawFile(tmp_path / "a.dng")[0]
     assert frame.camera.tile == camera("quad-bayer").tile and frame.camera.file.color.white_balance == [2, 1, 4]
     assert torch.allclose(frame.raw, torch.full((1, 1, 16, 16), 0.5))
@@ -148,7 +160,9 @@ def test_libraw_develops_our_dngs_to_the_same_colour(tmp_path, bayer):
     matrix = np.array([[1.5, -0.3, -0.2], [-0.2, 1.4, -0.2], [0, -0.4, 1.4]])
     write_dng(tmp_path / "a.dng", colour[:, None, None] * np.ones((3, 64, 80)), gains, matrix, bayer)
     with rawpy.imread(str(tmp_path / "a.dng")) as raw:
-        developed = raw.postprocess(gamma=(1, 1), no_auto_bright=True, use_camera_wb=True, output_bps=16, adjust_maximum_thr=0)
+        developed = raw.postprocess(
+            gamma=(1, 1), no_auto_bright=True, use_camera_wb=True, output_bps=16, adjust_maximum_thr=0
+        )
     assert developed[32, 40] / 65535 == pytest.approx(matrix @ (gains * colour), abs=3e-3)
     if bayer:
         assert np.allclose(RawFile(tmp_path / "a.dng")[0].camera.file.color.matrix, matrix, atol=1e-4)
@@ -169,7 +183,12 @@ def test_fuzzed_pgm_is_read_within_its_maxval_or_refused(prefix, rest):
     st.sampled_from([".raw", ".png", ".tif", ".npy", ".dng", ".nef"]),
     st.fixed_dictionaries(
         {"size": st.tuples(st.integers(-1, 6), st.integers(1, 4))},
-        optional={"bits": st.integers(7, 17), "packing": st.just("mipi"), "stride": st.integers(0, 20), "offset": st.integers(0, 9)},
+        optional={
+            "bits": st.integers(7, 17),
+            "packing": st.just("mipi"),
+            "stride": st.integers(0, 20),
+            "offset": st.integers(0, 9),
+        },
     ),
 )
 def test_fuzzed_files_are_read_in_range_or_refused(tmp_path_factory, data, suffix, layout):

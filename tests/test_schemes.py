@@ -1,12 +1,13 @@
 import pytest
 import torch
-from helpers import camera, decibels, directional_error, scene, seeded
 from torch import nn
 
 import solvers
 from solvers import ADMM, Direct, HalfQuadratic, PrimalDual, Prior, Problem, TotalVariation, WeightedStep
 from solvers.data_steps import local_variance
 from solvers.neighbours import gradient, gradient_adjoint
+
+from helpers import camera, decibels, directional_error, scene, seeded
 
 SCHEMES = [HalfQuadratic, ADMM, PrimalDual]
 
@@ -31,7 +32,9 @@ def small(**tables):
 def test_gradient_adjoint():
     image, across, down = torch.randn(3, 2, 5, 7).double()
     first, second = gradient(image)
-    assert float((first * across + second * down).sum()) == pytest.approx(float((image * gradient_adjoint(across, down)).sum()))
+    assert float((first * across + second * down).sum()) == pytest.approx(
+        float((image * gradient_adjoint(across, down)).sum())
+    )
 
 
 @pytest.mark.parametrize("optics", [{}, {"defocus": None}], ids=["blurred", "sharp"])
@@ -53,8 +56,12 @@ def test_schemes_reach_the_weighted_least_squares_solution(scheme, optics):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_every_gradient_matches_finite_differences(scheme, gradient):
     lens, truth, raw = small()
-    steps, priors = (60, [Ridge(1500.0)]) if gradient == "implicit" else (3, [TotalVariation(4, inner=2), solvers.Bilateral(4)])
-    solver = scheme(Direct(4), priors, steps, WeightedStep(1e-4 if gradient == "implicit" else [1e-4, 5e-5]), gradient).double()
+    steps, priors = (
+        (60, [Ridge(1500.0)]) if gradient == "implicit" else (3, [TotalVariation(4, inner=2), solvers.Bilateral(4)])
+    )
+    solver = scheme(
+        Direct(4), priors, steps, WeightedStep(1e-4 if gradient == "implicit" else [1e-4, 5e-5]), gradient
+    ).double()
     solver.margin = 4
     learnable = [*lens.requires_grad_().parameters(), *solver.parameters()]
     assert directional_error(lambda: (solvers.restore(raw, lens, solver) - truth).square().mean(), learnable) < 2e-3
@@ -82,7 +89,10 @@ def test_any_denoiser_plugs_in(scheme):
     lens, truth = camera(noise={"shot": 2e-3, "read": 1e-2}), scene()
     raw, start = lens(truth, seeded()), solvers.Regularized(solvers.gradient_penalties(1e-3))
     for prior in (Blend(), nn.AvgPool2d(3, 1, 1), TotalVariation(4)):
-        assert decibels(solvers.restore(raw, lens, scheme(start, prior, 4)), truth) > decibels(solvers.restore(raw, lens, start), truth) + 1
+        assert (
+            decibels(solvers.restore(raw, lens, scheme(start, prior, 4)), truth)
+            > decibels(solvers.restore(raw, lens, start), truth) + 1
+        )
 
 
 def test_trace_ends_at_the_result_and_plots(tmp_path):

@@ -4,7 +4,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import camera, scene, torchrun
 from safetensors.torch import load_file
 
 import solvers
@@ -18,6 +17,8 @@ from solvers.models import SHIPPED
 from training import design
 from training.cameras import CameraMix, random_camera
 from training.shipped import shipped_recipes
+
+from helpers import camera, scene, torchrun
 
 TINY = """
 format = 1
@@ -75,8 +76,14 @@ def test_two_processes_train_as_one(cli, tiny):
 
 @pytest.mark.parametrize("kind", ["unrolled", "fusion", "guided", "full"])
 def test_every_kind_trains_in_mixed_precision(tmp_path, tiny, kind):
-    sizes = {"steps": None, "widths": [16], "blocks": [[1, 0]]} if kind == "guided" else {"steps": 1} | ({} if kind == "full" else {"widths": [16], "blocks": [[1, 0]]})
-    recipe = training.Recipe(**tiny.plain() | {"model": {"kind": kind, "bands": 3} | sizes}).changed("", schedule={"precision": "bfloat16", "steps": 2})
+    sizes = (
+        {"steps": None, "widths": [16], "blocks": [[1, 0]]}
+        if kind == "guided"
+        else {"steps": 1} | ({} if kind == "full" else {"widths": [16], "blocks": [[1, 0]]})
+    )
+    recipe = training.Recipe(**tiny.plain() | {"model": {"kind": kind, "bands": 3} | sizes}).changed(
+        "", schedule={"precision": "bfloat16", "steps": 2}
+    )
     assert training.train(recipe, tmp_path)[-1]["validation_db"] > 10
     assert all(p.isfinite().all() for p in solvers.load_weights(tmp_path / "weights.safetensors").parameters())
 
@@ -91,9 +98,13 @@ def test_training_lowers_the_error_on_other_scenes():
 
 def test_fine_tune_then_evaluate(cli):
     write_scenes("scenes")
-    Path("tune.toml").write_text(shipped_recipes()["fine-tune"].read_text().replace("= 60", "= 0\npatch = 22").replace("= 8", "= 1"))
+    Path("tune.toml").write_text(
+        shipped_recipes()["fine-tune"].read_text().replace("= 60", "= 0\npatch = 22").replace("= 8", "= 1")
+    )
     cli("train", "tune.toml", "--camera", "rgbir-4x4", "--data", "scenes", "--steps", 2, "-o", "run")
-    said = cli("evaluate", "scenes", "--camera", "rgbir-4x4", "--methods", "sequential,run/weights.safetensors", "--border", 4)
+    said = cli(
+        "evaluate", "scenes", "--camera", "rgbir-4x4", "--methods", "sequential,run/weights.safetensors", "--border", 4
+    )
     report = json.loads(Path("out/evaluation/scores.json").read_text())
     plain, tuned = report["means"].values()
     assert tuned["PSNR"] > plain["PSNR"] + 3 and tuned["SSIM"] > plain["SSIM"] and tuned["Delta E"] < plain["Delta E"]
@@ -102,7 +113,12 @@ def test_fine_tune_then_evaluate(cli):
 
 @pytest.mark.parametrize(
     "names",
-    [("0001_rgb.tiff", "0001_nir.tiff"), ("RGB/a.jpg", "NIR/a.png"), ("vis-7.PNG", "IR-7.png"), ("chair.png", "chair_ir.png")],
+    [
+        ("0001_rgb.tiff", "0001_nir.tiff"),
+        ("RGB/a.jpg", "NIR/a.png"),
+        ("vis-7.PNG", "IR-7.png"),
+        ("chair.png", "chair_ir.png"),
+    ],
 )
 def test_pairs_as_people_name_them(tmp_path, names):
     for name in (*names, "notes.txt"):
@@ -119,7 +135,12 @@ def test_random_cameras_can_tell_their_bands_apart(bands):
 
 
 def test_shipped_recipes_load_and_shipped_weights_are_small(cli):
-    kinds = {"cfa": design.CfaRecipe, "defocus": design.DefocusRecipe, "sensitivity": design.SensitivityRecipe, "joint": design.JointRecipe}
+    kinds = {
+        "cfa": design.CfaRecipe,
+        "defocus": design.DefocusRecipe,
+        "sensitivity": design.SensitivityRecipe,
+        "joint": design.JointRecipe,
+    }
     for name, path in shipped_recipes().items():
         assert (training.Recipe if path.parent.name == "train" else kinds[name.split("-")[0]]).load(path).format == 1
         assert name in cli("recipes")
@@ -132,6 +153,10 @@ def test_wrong_weights_are_refused(tmp_path):
     raw = torch.zeros(1, 1, 8, 8)
     (tmp_path / "junk").write_text("junk")
     write_tensors(tmp_path / "newer", "weights", {}, {"format": 2})
-    for path, message in ((tmp_path / "junk", "not a camsim"), (tmp_path / "newer", "upgrade"), (SHIPPED / "full-rgb.safetensors", "4 bands")):
+    for path, message in (
+        (tmp_path / "junk", "not a camsim"),
+        (tmp_path / "newer", "upgrade"),
+        (SHIPPED / "full-rgb.safetensors", "4 bands"),
+    ):
         with pytest.raises(InputError, match=message):
             solvers.restore(raw, camera(), path)

@@ -4,7 +4,6 @@ import cv2
 import numpy as np
 import pytest
 import torch
-from helpers import camera, decibels, directional_error, scene, seeded
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
@@ -16,19 +15,29 @@ from camsim.stereo import second_view
 from solvers.guided.noise import noise_profile
 from solvers.guided.scale_map import ScaleMap, ScaleMapSettings
 
+from helpers import camera, decibels, directional_error, scene, seeded
+
 GUIDED = ("guided-filter", "scale-map", "learned")
 
 
 def pair(size=96, sigma=0.1):
     picture = encode_srgb(scene(4, size))
     truth = picture[:, :3]
-    return truth, truth + sigma * torch.randn(truth.shape, generator=seeded()), 0.7 * truth.mean(1, keepdim=True) + 0.3 * picture[:, 3:]
+    return (
+        truth,
+        truth + sigma * torch.randn(truth.shape, generator=seeded()),
+        0.7 * truth.mean(1, keepdim=True) + 0.3 * picture[:, 3:],
+    )
 
 
 def test_scale_map_matches_the_papers_sparse_matrices():
     _, noisy, guide = (t[:, :1, :9, :11].double() for t in pair())
     settings = ScaleMapSettings(iterations=400)
-    problem, scale, image = ScaleMap(noisy, guide, settings), torch.randn_like(noisy), noisy + 0.05 * torch.randn_like(noisy)
+    problem, scale, image = (
+        ScaleMap(noisy, guide, settings),
+        torch.randn_like(noisy),
+        noisy + 0.05 * torch.randn_like(noisy),
+    )
     s, i, i0, g = (t.numpy().ravel() for t in (scale, image, noisy, guide))
 
     def difference(n):
@@ -39,15 +48,29 @@ def test_scale_map_matches_the_papers_sparse_matrices():
 
     cs = sparse.kron(sparse.eye(9), difference(11)).tocsr(), sparse.kron(difference(9), sparse.eye(11)).tocsr()
     slopes = np.stack([c @ g for c in cs])
-    ps = [sparse.diags(1 / (np.where(d < 0, -1, 1) * np.maximum(np.abs(d), settings.least_gradient))) @ c for d, c in zip(slopes, cs, strict=True)]
-    weights = [sparse.diags(phi(s - p @ i, settings.softness) * (c.diagonal() != 0)) for p, c in zip(ps, cs, strict=True)]
+    ps = [
+        sparse.diags(1 / (np.where(d < 0, -1, 1) * np.maximum(np.abs(d), settings.least_gradient))) @ c
+        for d, c in zip(slopes, cs, strict=True)
+    ]
+    weights = [
+        sparse.diags(phi(s - p @ i, settings.softness) * (c.diagonal() != 0)) for p, c in zip(ps, cs, strict=True)
+    ]
     fidelity = settings.fidelity * sparse.diags(phi(i - i0, settings.fidelity_softness))
     length = np.hypot(*slopes)
-    (vx, vy), across = np.where(length > 0, slopes / (length + 1e-300), [[1], [0]]), settings.edge**2 / (length**2 + 2 * settings.edge**2)
+    (vx, vy), across = (
+        np.where(length > 0, slopes / (length + 1e-300), [[1], [0]]),
+        settings.edge**2 / (length**2 + 2 * settings.edge**2),
+    )
     turned = [sparse.diags(a) @ cs[0] + sparse.diags(b) @ cs[1] for a, b in ((vx, vy), (vy, -vx))]
-    smoothing = settings.smoothness * sum(t.T @ sparse.diags(mu) @ t for t, mu in zip(turned, (across, 1 - across), strict=True))
+    smoothing = settings.smoothness * sum(
+        t.T @ sparse.diags(mu) @ t for t, mu in zip(turned, (across, 1 - across), strict=True)
+    )
 
-    energy = sum((s - p @ i) @ a @ (s - p @ i) for p, a in zip(ps, weights, strict=True)) + (i - i0) @ fidelity @ (i - i0) + s @ smoothing @ s
+    energy = (
+        sum((s - p @ i) @ a @ (s - p @ i) for p, a in zip(ps, weights, strict=True))
+        + (i - i0) @ fidelity @ (i - i0)
+        + s @ smoothing @ s
+    )
     assert float(problem.energy(scale, image)) == pytest.approx(energy, rel=1e-8)
     expected = spsolve((sum(weights) + smoothing).tocsc(), sum(a @ p @ i for p, a in zip(ps, weights, strict=True)))
     assert np.allclose(problem.scale_step(scale, image).flatten(), expected, atol=1e-5)
@@ -69,7 +92,12 @@ def test_guided_methods_denoise_differentiate_and_stay_on_device(method):
     truth, noisy, guide = (t[..., :91, :77] for t in pair())
     for noise in (0.1, None):
         assert metrics.psnr(solvers.restore_guided(noisy, guide, method, noise), truth) > 27
-    assert solvers.restore_guided(noisy[:, :1, :20, :20].to("meta"), guide[..., :20, :20].to("meta"), method).shape == (1, 1, 20, 20)
+    assert solvers.restore_guided(noisy[:, :1, :20, :20].to("meta"), guide[..., :20, :20].to("meta"), method).shape == (
+        1,
+        1,
+        20,
+        20,
+    )
     inputs = [t[..., :16, :16].double().requires_grad_() for t in (noisy, guide)]
     assert directional_error(lambda: solvers.restore_guided(*inputs, method, 0.1).square().sum(), inputs, 1e-8) < 1e-2
 
@@ -108,7 +136,9 @@ def test_guide_command_aligns_fills_depth_and_dehazes(cli):
 
 
 DIM = camera("rggb", noise={"shot": 8e-3, "read": 1.2e-2})
-MONO = Camera(bands=list("RGB"), cfa={"tile": ["W"], "filters": {"W": [0.2, 0.15, 0.15]}}, noise={"shot": 1e-3, "read": 2e-3})
+MONO = Camera(
+    bands=list("RGB"), cfa={"tile": ["W"], "filters": {"W": [0.2, 0.15, 0.15]}}, noise={"shot": 1e-3, "read": 2e-3}
+)
 
 
 def stereo(size=160):
@@ -132,7 +162,10 @@ def test_fusion_gains_and_a_wrong_frame_does_no_harm(method, alone):
     assert decibels(solvers.fuse(raw, mono, DIM, method), truth) > base + 1
     assert decibels(solvers.fuse(raw, mono, DIM, method, flow=disparity), truth) > base + 1
     assert decibels(solvers.fuse(raw, mono.flip(2), DIM, method), truth) > base - 0.5
-    assert decibels(solvers.fuse(raw, None, DIM, method), truth) > decibels(solvers.restore(raw, DIM, "sequential"), truth) + 2
+    assert (
+        decibels(solvers.fuse(raw, None, DIM, method), truth)
+        > decibels(solvers.restore(raw, DIM, "sequential"), truth) + 2
+    )
     with pytest.raises(InputError, match="resize or crop"):
         solvers.fuse(raw, mono[..., 2:], DIM, method)
 
@@ -142,7 +175,12 @@ def test_fusion_differentiates_and_stays_on_device(method):
     raw, mono = (t[..., :20, :24].double().requires_grad_() for t in stereo()[2:])
     parts = [torch.full((1, channels, 20, 24), 0.8).double() for channels in (2, 1, 1)]
     lens, alignment = DIM.replace().double(), solvers.Alignment(*parts, (1e-3, 2e-3))
-    assert directional_error(lambda: solvers.fuse(raw, mono, lens, method, alignment=alignment).square().sum(), [raw, mono], 1e-8) < 1e-2
+    assert (
+        directional_error(
+            lambda: solvers.fuse(raw, mono, lens, method, alignment=alignment).square().sum(), [raw, mono], 1e-8
+        )
+        < 1e-2
+    )
     away = solvers.Alignment(*(part.to("meta") for part in parts), alignment.noise)
     assert solvers.fuse(raw.to("meta"), mono.to("meta"), lens.to("meta"), method, alignment=away).is_meta
 
@@ -153,8 +191,33 @@ def test_simulate_and_fuse_commands(cli):
     write_image("disparity.png", disparity[0].numpy() * 4 / 255)
     DIM.save("colour.toml")
     MONO.save("mono.toml")
-    cli("simulate", "scene.npy", "--camera", "colour.toml", "--mono-camera", "mono.toml", "--disparity", "disparity.png", "--disparity-scale", 4, "-o", "raw")
-    cli("fuse", "raw/scene.npy", "raw/scene_mono.npy", "--camera", "colour.toml", "-o", "fused.npy", "--mask", "w.png", "--flow-picture", "f.png")
+    cli(
+        "simulate",
+        "scene.npy",
+        "--camera",
+        "colour.toml",
+        "--mono-camera",
+        "mono.toml",
+        "--disparity",
+        "disparity.png",
+        "--disparity-scale",
+        4,
+        "-o",
+        "raw",
+    )
+    cli(
+        "fuse",
+        "raw/scene.npy",
+        "raw/scene_mono.npy",
+        "--camera",
+        "colour.toml",
+        "-o",
+        "fused.npy",
+        "--mask",
+        "w.png",
+        "--flow-picture",
+        "f.png",
+    )
     assert decibels(torch.from_numpy(np.load("fused.npy"))[None], truth) > 26 and read_image("w.png").mean() > 0.5
 
     picture = encode_srgb(truth)[0].numpy()

@@ -51,7 +51,9 @@ def imperfect_guide(scene: Tensor, rng: np.random.Generator) -> Tensor:
         edge = per_patch(log_uniform(rng, 2, 40, count), scene)
         return sometimes(chance) * (edge * (blobs(rng, scene, int(rng.integers(12, 40))) - 0.5)).sigmoid()
 
-    visible = (scene[:, :3] * torch.from_numpy(rng.dirichlet([2, 3, 1], count)).to(scene)[..., None, None]).sum(1, keepdim=True)
+    visible = (scene[:, :3] * torch.from_numpy(rng.dirichlet([2, 3, 1], count)).to(scene)[..., None, None]).sum(
+        1, keepdim=True
+    )
     guide = torch.lerp(scene[:, 3:], visible, sometimes(0.25))
     guide = torch.lerp(guide, 1 - guide, (regions(0.08) + sometimes(0.04)).clamp_max(1))
     guide = torch.lerp(guide, gaussian_blur2d(guide, (9, 9), (3.0, 3.0)), regions(0.12))
@@ -59,7 +61,9 @@ def imperfect_guide(scene: Tensor, rng: np.random.Generator) -> Tensor:
     guide = torch.lerp(guide, guide.flip(2, 3), sometimes(0.04)) * (1 - sometimes(0.02))
     shift = torch.cat([sometimes(1, rng.normal(0, 1, count)) for _ in "xy"], 1) * sometimes(0.15)
     guide = warp(guide, shift.expand(-1, -1, *guide.shape[2:])) * per_patch(log_uniform(rng, 0.5, 1.3, count), scene)
-    grain = torch.from_numpy(rng.standard_normal(guide.shape)).to(guide) * sometimes(0.3, log_uniform(rng, 0.002, 0.03, count))
+    grain = torch.from_numpy(rng.standard_normal(guide.shape)).to(guide) * sometimes(
+        0.3, log_uniform(rng, 0.002, 0.03, count)
+    )
     return (guide + grain).clamp(0, 1)
 
 

@@ -114,5 +114,9 @@ def _tasks(recipe: Recipe, architecture: Architecture, camera: Camera | None) ->
         raise InputError("training needs two scenes or more, to validate on one; add images to data.folders")
     (scenes, held), (rendered, held_rendered) = hold_out(scenes, data.validation), hold_out(rendered, data.validation)
     common = (scenes, rendered, data.synthetic_share, data.patch, data.batch)
-    task: Task = GuideTask(*common) if architecture.kind == "guided" else RestoreTask(*common, camera, recipe.cameras, data.encoded, data.overexposed, architecture.kind == "fusion")
+    task: Task = (
+        GuideTask(*common)
+        if architecture.kind == "guided"
+        else RestoreTask(*common, camera, recipe.cameras, data.encoded, data.overexposed, architecture.kind == "fusion")
+    )
     return task, replace(task, scenes=held, synthetic=held_rendered)

@@ -75,7 +75,9 @@ class RestoreTask(Task):
             scene = decode_srgb(scene) * gains
             if rng.random() < self.overexposed / 4:  # a lamp or a glint, which can clip every filter
                 glow = (blobs(rng, scene, 40) - 0.7).clamp_min(0).square()
-                scene = scene + glow * torch.from_numpy(log_uniform(rng, 2, 8) * rng.uniform(0.6, 1.4, (bands, 1, 1))).to(scene)
+                scene = scene + glow * torch.from_numpy(
+                    log_uniform(rng, 2, 8) * rng.uniform(0.6, 1.4, (bands, 1, 1))
+                ).to(scene)
         order = camera.band_order()
         if self.camera is not None:  # a white scene of 1 should just fill the sensor, whatever its units
             unit = camera.crosstalk.matrix().sum(1).max()

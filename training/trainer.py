@@ -3,10 +3,11 @@
 import json
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 import torch
@@ -17,6 +18,8 @@ from camsim.errors import InputError
 from camsim.io.tensors import read_tensors, write_tensors
 from camsim.io.text import Table
 from solvers.spectra import PowerLaws
+from solvers.steps import PlugIn
+from solvers.unet import UNet
 from training.optimizer import optimizers
 
 #: (model, random generator) -> each patch's mean squared error, (N, groups).
@@ -31,7 +34,7 @@ class Schedule(Table):
         batches: per step, each with its own camera. Processes share them, so their number changes nothing.
         rate: the peak learning rate. It warms up, holds, and falls to zero over the last `decay` of the steps.
         spectra_every: the data steps' spectra, whose gradients are slow, learn on one step in this many.
-        precision: "auto" uses bfloat16 for convolutions where the hardware has it.
+        precision: "auto" uses bfloat16 for the networks where the hardware has it.
         report_every: steps between validations and checkpoints.
         validation_batches: batches per validation, the same ones each time.
     """
@@ -84,7 +87,9 @@ class Trainer:
         self._optimizers = optimizers(self.model, schedule.rate)
         rates = [optimizer.defaults["lr"] for optimizer in self._optimizers]
         learnable = [p for p in self.model.parameters() if p.requires_grad]
-        spectra = [p for m in self.model.modules() if isinstance(m, PowerLaws) for p in m.parameters() if p.requires_grad]
+        spectra = [
+            p for m in self.model.modules() if isinstance(m, PowerLaws) for p in m.parameters() if p.requires_grad
+        ]
         history = self._resume()
         first = int(history[-1]["step"]) if history else 0
         start, scores = time.monotonic() - (history[-1]["seconds"] if history else 0), []
@@ -104,7 +109,11 @@ class Trainer:
                     optimizer.param_groups[0]["lr"] = rate * schedule.rate_factor(step)
                     optimizer.step()
             if (step + 1) % schedule.report_every == 0 or step + 1 == schedule.steps:
-                row = {"step": step + 1, "seconds": time.monotonic() - start, "train_db": float(torch.stack(scores).nanmean())}
+                row = {
+                    "step": step + 1,
+                    "seconds": time.monotonic() - start,
+                    "train_db": float(torch.stack(scores).nanmean()),
+                }
                 if not math.isfinite(row["train_db"]):
                     raise InputError(f"training diverged by step {step + 1}; lower schedule.rate")
                 history.append(row | self._validate())
@@ -121,7 +130,8 @@ class Trainer:
         device = next(self.model.parameters()).device
         precision = self.schedule.precision
         mixed = precision == "bfloat16" or (precision == "auto" and _has_bfloat16(device))
-        return task(_Mixed(self.model, mixed), np.random.default_rng(seed))
+        with _mixed_precision(self.model, device) if mixed else nullcontext():
+            return task(self.model, np.random.default_rng(seed))
 
     @torch.no_grad()
     def _validate(self) -> dict[str, float]:
@@ -159,16 +169,17 @@ class Trainer:
         return facts["history"]
 
 
-class _Mixed(nn.Module):
-    """Runs a model with only its convolutions in bfloat16: the solves need their precision."""
-
-    def __init__(self, model: nn.Module, enabled: bool) -> None:
-        super().__init__()
-        self.model, self.enabled = model, enabled
-
-    def forward(self, *inputs: Any) -> Tensor:
-        with torch.autocast(next(self.model.parameters()).device.type, torch.bfloat16, enabled=self.enabled):
-            return self.model(*inputs)
+@contextmanager
+def _mixed_precision(model: nn.Module, device: torch.device) -> Iterator[None]:
+    """Run the model's networks in bfloat16. The solves between them need their precision, and keep it."""
+    networks = [m.module if isinstance(m, PlugIn) else m for m in model.modules() if isinstance(m, UNet | PlugIn)]
+    for network in networks:
+        network.forward = torch.autocast(device.type, torch.bfloat16)(network.forward)  # type: ignore[method-assign]
+    try:
+        yield
+    finally:
+        for network in networks:
+            vars(network).pop("forward", None)
 
 
 def _has_bfloat16(device: torch.device) -> bool:

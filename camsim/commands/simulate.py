@@ -48,7 +48,9 @@ def simulate(
         overwrite: replace earlier results.
     """
     if (mono_camera is None) != (disparity is None) or min(exposure, disparity_scale) <= 0:
-        raise InputError("--mono-camera and --disparity go together, and --exposure and --disparity-scale must be above zero")
+        raise InputError(
+            "--mono-camera and --disparity go together, and --exposure and --disparity-scale must be above zero"
+        )
     first, generator = Camera.load(camera), torch.Generator().manual_seed(seed)
     rig = None if mono_camera is None else StereoRig(first, Camera.load(mono_camera))
     pairs = [pair for path in scenes for pair in (find_scenes(path) if path.is_dir() else [with_partner(path)])]
@@ -61,7 +63,9 @@ def simulate(
             scene = exposure * decode_srgb(in_band_order(read_scene(*pair, len(first.bands)), first))[None]
             with naming(pair[0]):
                 if rig is not None and disparity is not None:
-                    frames = zip(rig(scene, read_flow(disparity) / disparity_scale, generator), (first, rig.mono), strict=True)
+                    frames = zip(
+                        rig(scene, read_flow(disparity) / disparity_scale, generator), (first, rig.mono), strict=True
+                    )
                 else:
                     frames = zip([first(scene, generator)], [first], strict=True)
             for path, (raw, taken_by) in zip(paths, frames, strict=True):

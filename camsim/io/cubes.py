@@ -49,7 +49,9 @@ def read_cube(path: str | Path, span: tuple[float, float] | None = None) -> Cube
     except InputError:
         raise
     except Exception as error:  # parsers raise many kinds on a damaged file
-        raise InputError(f"{path}: is not a readable cube ({str(error)[:70]!r}); save it as .npy, or .mat version 7") from None
+        raise InputError(
+            f"{path}: is not a readable cube ({str(error)[:70]!r}); save it as .npy, or .mat version 7"
+        ) from None
     if grid is None and span is None and len(values) != 31:
         raise InputError(f"{path}: does not say the wavelengths of its {len(values)} bands; give their span")
     grid = np.linspace(*(span or (400, 700)), len(values)) if grid is None else grid * (1000 if grid.max() < 20 else 1)
@@ -60,7 +62,11 @@ def read_cube(path: str | Path, span: tuple[float, float] | None = None) -> Cube
 
 
 def _from_folder(folder: Path) -> tuple[np.ndarray, np.ndarray | None]:
-    numbered = [(int(m[1]), p) for p in folder.rglob("*") if not p.name.startswith(".") and (m := re.search(r"(\d+)(?:nm)?\.(?:png|tiff?)$", p.name.lower()))]
+    numbered = [
+        (int(m[1]), p)
+        for p in folder.rglob("*")
+        if not p.name.startswith(".") and (m := re.search(r"(\d+)(?:nm)?\.(?:png|tiff?)$", p.name.lower()))
+    ]
     numbers = np.array(sorted(number for number, _ in numbered), float)
     if len(numbers) < 3 or len(set(numbers)) < len(numbers) or (numbers[0] < 300 and (np.diff(numbers) != 1).any()):
         raise InputError(f"{folder}: is not one scene's bands, numbered without gaps; pass each scene's own folder")
@@ -69,7 +75,10 @@ def _from_folder(folder: Path) -> tuple[np.ndarray, np.ndarray | None]:
 
 def _from_mat(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     arrays = {name.lower(): value for name, value in loadmat(path).items() if isinstance(value, np.ndarray)}
-    grid = next((v.ravel().astype(float) for name, v in arrays.items() if re.match("wave|wl|band|lambda", name) and v.ndim < 3), None)
+    grid = next(
+        (v.ravel().astype(float) for name, v in arrays.items() if re.match("wave|wl|band|lambda", name) and v.ndim < 3),
+        None,
+    )
     cube = max((value for value in arrays.values() if value.ndim == 3), key=np.size)
     return _bands_first(cube, None if grid is None else len(grid)), grid
 
@@ -81,7 +90,9 @@ def _bands_first(cube: np.ndarray, bands: int | None) -> np.ndarray:
 
 
 def _from_envi(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
-    header = next((p for p in (path.with_suffix(".hdr"), path.with_suffix(".HDR"), Path(f"{path}.hdr")) if p.is_file()), None)
+    header = next(
+        (p for p in (path.with_suffix(".hdr"), path.with_suffix(".HDR"), Path(f"{path}.hdr")) if p.is_file()), None
+    )
     if header is None:
         raise InputError(f"{path}: has no ENVI header beside it; pass a .hdr, .mat, .npy or a folder of bands")
     pairs = re.findall(r"^\s*([^=\n]+?)\s*=\s*(\{[^}]*\}|.*)", read_text(header, lenient=True), re.MULTILINE)

@@ -49,7 +49,9 @@ def read_curves(path: str | Path) -> Curves:
         grid, index = np.unique(grid[keep], return_inverse=True)
         grid = (grid * 1000).round(6) if grid[-1] < 20 else grid
         if grid[0] < 150 or grid[-1] > 15000 or grid[0] > 1100:
-            raise InputError(f"{path}: wavelengths run from {grid[0]:g} to {grid[-1]:g}; put them first, in nm or micrometres")
+            raise InputError(
+                f"{path}: wavelengths run from {grid[0]:g} to {grid[-1]:g}; put them first, in nm or micrometres"
+            )
         cleaned.append((name, grid, np.bincount(index, values[keep]) / np.bincount(index)))
     grid = np.unique(np.concatenate([curve[1] for curve in cleaned]))
     values = np.stack([_spread(grid, *curve[1:]) for curve in cleaned])
@@ -67,7 +69,9 @@ def _from_mat(path: Path) -> _Traced:
     data = np.atleast_2d(stored["data"]).astype(float)
     data = data.T if len(data) == len(grid) else data
     names = np.atleast_1d(stored.get("filterNames", [])).tolist()
-    return [(str(n), grid, v) for n, v in zip(names if len(names) == len(data) else [""] * len(data), data, strict=True)]
+    return [
+        (str(n), grid, v) for n, v in zip(names if len(names) == len(data) else [""] * len(data), data, strict=True)
+    ]
 
 
 def _from_json(path: Path) -> _Traced:
@@ -90,14 +94,20 @@ def _from_table(path: Path) -> _Traced:
     lines = read_text(path, lenient=True).split("\n")
 
     def split(mark: str) -> list[list[str]]:
-        return [line.split() if mark == " " else next(csv.reader([line], delimiter=mark, skipinitialspace=True), []) for line in lines]
+        return [
+            line.split() if mark == " " else next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])
+            for line in lines
+        ]
 
     def numeric(row: list[str]) -> bool:
         values = [_number(cell) for cell in row]
         return sum(v is not None and not np.isnan(v) for v in values) >= max(2, sum(v is None for v in values) + 1)
 
     # On a tie, a comma is the decimal mark.
-    rows = max((split(mark) for mark in ";\t| ,"), key=lambda rows: sum(numeric(r) and None not in map(_number, r) for r in rows))
+    rows = max(
+        (split(mark) for mark in ";\t| ,"),
+        key=lambda rows: sum(numeric(r) and None not in map(_number, r) for r in rows),
+    )
     body = [i for i, row in enumerate(rows) if numeric(row)]
     if len(body) < 3:
         raise InputError(f"{path}: has no table of numbers; give a column of wavelengths, then one for each curve")
@@ -121,7 +131,9 @@ def _from_table(path: Path) -> _Traced:
     for i, (name, values) in enumerate(columns):
         if i not in axes:
             axis = max((a for a in axes if a < i), default=axes[0])
-            traced.append((name or ("" if _AXIS.search(columns[axis][0]) else columns[axis][0]), columns[axis][1], values))
+            traced.append(
+                (name or ("" if _AXIS.search(columns[axis][0]) else columns[axis][0]), columns[axis][1], values)
+            )
     if not traced:
         raise InputError(f"{path}: has wavelengths but no curves; add a column for each")
     return traced

@@ -26,7 +26,9 @@ def find_files(inputs: Iterable[str | Path], suffixes: Collection[str]) -> tuple
             spelt = not path.is_dir() and bool(path.suffix) and not glob.has_magic(path.suffix)
             found = [p for p in visible if p.is_file() and (spelt or p.suffix.lower() in suffixes)]
             if not found:
-                raise InputError(f"{item}: holds no files that camsim reads; name them with a pattern like 'dir/**/*.raw'")
+                raise InputError(
+                    f"{item}: holds no files that camsim reads; name them with a pattern like 'dir/**/*.raw'"
+                )
             ignored += sorted(set(visible) - set(found))
         else:
             found = [path]

@@ -80,7 +80,9 @@ def _read_libraw(path: Path) -> CameraRaw:
     with path.open("rb") as file, rawpy.imread(file) as raw:
         check_size(path, raw.sizes.raw_height, raw.sizes.raw_width)
         if raw.raw_type != rawpy.RawType.Flat or raw.raw_pattern is None:
-            raise InputError(f"{path}: is not a mosaic, so there is nothing to restore; develop it with a raw converter")
+            raise InputError(
+                f"{path}: is not a mosaic, so there is nothing to restore; develop it with a raw converter"
+            )
         pixels, rows, columns = raw.raw_image_visible.copy(), *raw.raw_pattern.shape
         sites, names = raw.raw_colors_visible[:rows, :columns], raw.color_desc.decode()
         tile = ["".join(names[i] for i in row) for row in sites]
@@ -89,7 +91,15 @@ def _read_libraw(path: Path) -> CameraRaw:
         known = gains.min() > 0 and gains.max() > gains.min()
         orientation = {3: 3, 5: 8, 6: 6}.get(raw.sizes.flip, 1)
         plain = set("".join(tile)) == set("RGB")
-        return _assemble(pixels, black, raw.white_level, tile if plain else None, gains if known else None, raw.rgb_xyz_matrix[:3], orientation)
+        return _assemble(
+            pixels,
+            black,
+            raw.white_level,
+            tile if plain else None,
+            gains if known else None,
+            raw.rgb_xyz_matrix[:3],
+            orientation,
+        )
 
 
 def _cover(pattern: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -98,7 +108,9 @@ def _cover(pattern: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return pattern[np.arange(shape[0])[:, None] % len(pattern), np.arange(shape[1]) % pattern.shape[1]]
 
 
-def _assemble(pixels: np.ndarray, black: np.ndarray, white: float, tile: Any, gains: Any, to_camera: Any, orientation: int) -> CameraRaw:
+def _assemble(
+    pixels: np.ndarray, black: np.ndarray, white: float, tile: Any, gains: Any, to_camera: Any, orientation: int
+) -> CameraRaw:
     level = float(black.max())
     if black.min() < level:  # one black level for all sites; clipped pixels stay clipped
         pixels = np.where(pixels >= white, pixels, pixels + (level - black)).astype(np.float32)

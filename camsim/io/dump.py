@@ -68,7 +68,9 @@ def fitting_layouts(length: int, size: tuple[int, int] | None) -> list[str]:
                     frames = f" ({rows // height} frames)" if rows > height else ""
                     found.append(((stride > needed) + 1.5 * (rows > height), padded + frames))
                 elif not spare and size and 0 < rows - height <= 64:
-                    found.append((2 + (stride > needed), f"{padded} --rows-above/--rows-below adding to {rows - height}"))
+                    found.append(
+                        (2 + (stride > needed), f"{padded} --rows-above/--rows-below adding to {rows - height}")
+                    )
                 elif not spare and size and stride == needed and height / 2 <= rows <= 2 * height:
                     found.append((4, flags.replace(f"x{height} ", f"x{rows} ")))
     return [flags for _, flags in sorted(found)]

@@ -32,7 +32,11 @@ def guess_layout(path: Path) -> dict[str, Any]:
     pixels = pixels[: _frame_rows(pixels[:, :width], length // stride), :width]
     above, below = _status_rows(pixels), _status_rows(pixels[::-1])
     layout = {"size": (width, len(pixels) - above - below), **form}
-    extras = {"stride": stride * (stride > row_bytes(width, form["bits"], form.get("packing", "none"))), "rows_above": above, "rows_below": below}
+    extras = {
+        "stride": stride * (stride > row_bytes(width, form["bits"], form.get("packing", "none"))),
+        "rows_above": above,
+        "rows_below": below,
+    }
     return layout | {key: value for key, value in extras.items() if value}
 
 
@@ -54,7 +58,9 @@ def _repeat_distance(data: np.ndarray, length: int) -> int | None:
     first = data[at].astype(np.int16)
     change = np.array([np.minimum(np.abs(data[at + lag] - first), 48).mean() for lag in lags])
     # Nearby pixels of one row are alike too, but short lags are also as good as their neighbours.
-    nearby = np.array([np.minimum(np.abs(data[np.minimum(at + lag + 420, len(data) - 1)] - first), 48).mean() for lag in lags])
+    nearby = np.array(
+        [np.minimum(np.abs(data[np.minimum(at + lag + 420, len(data) - 1)] - first), 48).mean() for lag in lags]
+    )
     score = change / (nearby + 1e-9) * (change / (change.min() + 1e-9))
     return lags[int(score.argmin())] if (change < 0.97 * nearby)[score.argmin()] else None
 

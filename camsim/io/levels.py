@@ -44,7 +44,9 @@ def unscale(pixels: np.ndarray, bits: int) -> np.ndarray | None:
     return None
 
 
-def settle_codes(pixels: np.ndarray, bits: int | None, layout: RawLayout, headerless: bool, name: object) -> tuple[np.ndarray, list[str]]:
+def settle_codes(
+    pixels: np.ndarray, bits: int | None, layout: RawLayout, headerless: bool, name: object
+) -> tuple[np.ndarray, list[str]]:
     """Undo a high alignment or a swapped byte order. What the layout leaves open is read off the data.
 
     Returns:
@@ -104,5 +106,7 @@ def normalize(pixels: np.ndarray, levels: LevelsTable, name: object) -> tuple[np
             "give black in the file's own units"
         )
     if raw.max() < 1 / 50:
-        notes.append(f"the largest value, {pixels.max():g}, is far below the white level {levels.white:g}: is that right?")
+        notes.append(
+            f"the largest value, {pixels.max():g}, is far below the white level {levels.white:g}: is that right?"
+        )
     return np.minimum(raw, 1, out=raw), notes

@@ -92,7 +92,11 @@ class RawFile:
             pixels, largest = self._read(index)
             pixels, notes = self._codes(pixels, name)
             if "levels" not in tables:
-                levels = LevelsTable(white=largest) if largest and not self._bits else implied_levels(pixels, self._bits, name)
+                levels = (
+                    LevelsTable(white=largest)
+                    if largest and not self._bits
+                    else implied_levels(pixels, self._bits, name)
+                )
                 tables["levels"] = levels.plain()
                 notes += [f"no [levels] given: taking black 0 and white {levels.white}"] if levels.white > 1 else []
             elif pixels.dtype.kind == "f" and tables["levels"]["white"] > 100 and pixels.max() <= 1.2:
@@ -110,7 +114,9 @@ class RawFile:
     def _codes(self, pixels: np.ndarray, name: object) -> tuple[np.ndarray, list[str]]:
         dump = self._dump
         if dump is not None and dump.bits == 8 and (bits := looks_packed(pixels[:512])):
-            raise InputError(f"{name}: looks MIPI-packed, not 8-bit; pass --packing mipi --bits {bits} and the true width")
+            raise InputError(
+                f"{name}: looks MIPI-packed, not 8-bit; pass --packing mipi --bits {bits} and the true width"
+            )
         if dump is not None and (dump.bits == 8 or self._layout.packing == "mipi"):
             if self._bits and self._bits > dump.bits:
                 raise InputError(f"{name}: has {dump.bits} bits, far below the white level; give [levels] in its units")
@@ -139,7 +145,9 @@ def write_raw(path: str | Path, raw: Tensor, camera: Camera, **layout: Any) -> N
     if path.suffix.lower() == ".npy":
         images.write_image(path, frame[0])
         return
-    levels = stored.levels if stored.levels and stored.levels.white > 1 else LevelsTable(white=2 ** (form.bits or 16) - 1)
+    levels = (
+        stored.levels if stored.levels and stored.levels.white > 1 else LevelsTable(white=2 ** (form.bits or 16) - 1)
+    )
     codes = (frame * (levels.white - levels.black) + levels.black).round().clip(0, levels.white)
     bits = form.bits or max(8, math.ceil(math.log2(levels.white + 1)))
     if levels.white >= 2 ** min(bits, 16) or (form.packing == "mipi" and bits not in GROUPS):
@@ -147,7 +155,9 @@ def write_raw(path: str | Path, raw: Tensor, camera: Camera, **layout: Any) -> N
     if path.suffix.lower() in images.SUFFIXES:
         images.write_image(path, codes / 65535, 16)
         return
-    if form.size not in (None, frame.shape[:0:-1]) or (form.stride or math.inf) < row_bytes(frame.shape[2], bits, form.packing):
+    if form.size not in (None, frame.shape[:0:-1]) or (form.stride or math.inf) < row_bytes(
+        frame.shape[2], bits, form.packing
+    ):
         raise InputError(f"{path}: the frame is {frame.shape[2]}x{frame.shape[1]}; correct the size or stride given")
     with atomic(path) as temporary:
         temporary.write_bytes(pack(codes[0], form.changed(path, bits=bits)))

@@ -29,7 +29,13 @@ def output_paths(base: Path, camera: Camera, kind: Format) -> dict[str, Path]:
 
 
 def write_outputs(
-    paths: dict[str, Path], image: Tensor, camera: Camera, kind: Format, depth: int, exposure: float | None, orientation: int
+    paths: dict[str, Path],
+    image: Tensor,
+    camera: Camera,
+    kind: Format,
+    depth: int,
+    exposure: float | None,
+    orientation: int,
 ) -> None:
     """Write (1, B, H, W). Only PNGs are balanced, encoded and turned upright; the rest stay as sensed."""
     if kind == "png":

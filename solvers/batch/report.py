@@ -26,7 +26,11 @@ class Report:
         record = self._latest.get(job)
         if record is None or record["status"] != "done":
             return None
-        return record if all(self.writers[n] is record and (self.folder / n).is_file() for n in record["outputs"]) else None
+        return (
+            record
+            if all(self.writers[n] is record and (self.folder / n).is_file() for n in record["outputs"])
+            else None
+        )
 
     def add(self, record: dict[str, Any]) -> None:
         line = json.dumps({"format": 1, "time": time.time(), **record}).encode() + b"\n"

@@ -100,7 +100,9 @@ class Batch:
         (rank, world), options = process_share(), self.options
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"{self.folder}: is a file; pass a folder for the results")
-        self._engine = Engine(options.method, find_device(options.device), options.batch, options.patch, options.compile)
+        self._engine = Engine(
+            options.method, find_device(options.device), options.batch, options.patch, options.compile
+        )
         self._report = Report(self.folder, rank)
         files, self.ignored = find_files(inputs, RAW_SUFFIXES)
         # Results written beside their inputs are not inputs when the run is repeated.
@@ -110,7 +112,11 @@ class Batch:
         settings = {key: asdict(options)[key] for key in ("format", "depth", "exposure", "fix_defects")}
         self._settings: Record = {"options": settings, "layout": layout}
         identity = json.dumps([self._settings, method_identity(options.method), camera and camera.file.plain()])
-        jobs = [job for path, name in zip(files, result_names(files), strict=True) for job in self._plan(path, name, camera, identity)]
+        jobs = [
+            job
+            for path, name in zip(files, result_names(files), strict=True)
+            for job in self._plan(path, name, camera, identity)
+        ]
         self._jobs = jobs[rank::world]
 
     def __len__(self) -> int:
@@ -124,7 +130,11 @@ class Batch:
         source = f"{identity} {name} {path.stat().st_size} {path.stat().st_mtime_ns}"
         return [
             _Job(
-                {"job": hashlib.sha256(f"{source} {i}".encode(errors="replace")).hexdigest()[:24], "input": str(path), "frame": i},
+                {
+                    "job": hashlib.sha256(f"{source} {i}".encode(errors="replace")).hexdigest()[:24],
+                    "input": str(path),
+                    "frame": i,
+                },
                 self.folder / (f"{name}_{i:04d}" if len(file) > 1 else name),
                 file,
             )
@@ -188,7 +198,9 @@ class Batch:
     def _claim(self, path: Path, record: Record) -> None:
         owner = f"the result of {record['input']}"
         if (other := self._taken.setdefault(str(path.resolve()).casefold(), owner)) != owner:
-            raise InputError(f"{record['input']}: its result {path} would replace {other}; choose another output folder")
+            raise InputError(
+                f"{record['input']}: its result {path} would replace {other}; choose another output folder"
+            )
         interrupted = self._report.writers.get(path.name, {}).get("job") == record["job"]
         if path.exists() and not (self.options.overwrite or interrupted):
             raise InputError(f"{path}: already exists; pass --overwrite, or choose another output folder")
@@ -213,7 +225,9 @@ class Batch:
             self._report.add({key: record[key] for key in ("job", "outputs")} | {"status": "writing"})
             try:
                 depth = options.depth or DEPTHS[options.format][0]
-                write_outputs(job.paths, image, job.ready.camera, options.format, depth, options.exposure, job.orientation)
+                write_outputs(
+                    job.paths, image, job.ready.camera, options.format, depth, options.exposure, job.orientation
+                )
                 record["status"] = "done"
             except InputError as error:
                 record |= {"status": "failed", "error": str(error)}

@@ -45,10 +45,15 @@ def evaluate(
     report, picture = output / "scores.json", output / "comparison.png"
     for path in (report, picture):
         refuse_existing(path, overwrite)
-    stored = {str(pair[0].relative_to(scenes)): in_band_order(read_scene(*pair, len(known.bands)), known) for pair in find_scenes(scenes)}
+    stored = {
+        str(pair[0].relative_to(scenes)): in_band_order(read_scene(*pair, len(known.bands)), known)
+        for pair in find_scenes(scenes)
+    }
     stored = {name: exposure * (scene if encoded else decode_srgb(scene)) for name, scene in stored.items()}
     with progress_bar("Scoring", len(stored)) as update:
-        result = evaluation.evaluate(stored, known, [m.strip() for m in methods.split(",")], border, seed, encoded, update)
+        result = evaluation.evaluate(
+            stored, known, [m.strip() for m in methods.split(",")], border, seed, encoded, update
+        )
     show_scores(result.means)
     say(result.protocol)
     facts = {"format": 1, "protocol": result.protocol, "exposure": exposure, "camera": known.file.plain()}

@@ -69,7 +69,11 @@ def fuse(
         alignment = solvers.align(colour, grey, known, None if flow is None else read_flow(flow))
         image = solvers.fuse(colour, grey, known, method, alignment=alignment)
     used = float(alignment.reliability.mean())
-    say(f"The mono frame was used on {used:.0%} of the picture." if used else "The frames do not match, so the mono frame was not used.")
+    say(
+        f"The mono frame was used on {used:.0%} of the picture."
+        if used
+        else "The frames do not match, so the mono frame was not used."
+    )
     if output.suffix.lower() in (".npy", ".tif", ".tiff"):
         write_image(output, image[0].cpu().numpy(), 32)
     else:

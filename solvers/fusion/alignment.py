@@ -36,8 +36,12 @@ class Alignment:
 
 def align_frames(luma: Tensor, mono: Tensor, flow: Tensor | None = None) -> Alignment:
     """Align linear `mono` to linear `luma`, both (N, 1, H, W). A given flow or disparity is only checked."""
-    if flow is not None and (flow.ndim != 4 or flow.shape[1] > 2 or (len(flow), *flow.shape[2:]) != (len(mono), *mono.shape[2:])):
-        raise InputError(f"the flow is {tuple(flow.shape)}; give (N, 2, H, W), or a disparity (N, 1, H, W), at the frames' size")
+    if flow is not None and (
+        flow.ndim != 4 or flow.shape[1] > 2 or (len(flow), *flow.shape[2:]) != (len(mono), *mono.shape[2:])
+    ):
+        raise InputError(
+            f"the flow is {tuple(flow.shape)}; give (N, 2, H, W), or a disparity (N, 1, H, W), at the frames' size"
+        )
     if min(mono.shape[2:]) < 24:
         raise InputError("the frames are too small to align; use 24 pixels or more each way")
     planes = [tensor.detach().float().cpu().numpy()[:, 0] for tensor in (luma, mono)]

@@ -32,7 +32,7 @@ def align(raw: Tensor, mono: Tensor, camera: Camera | None, flow: Tensor | None 
     _check(raw, mono, camera)
     with torch.no_grad():
         image = raw if camera is None else restore(raw, camera, "direct")
-        visible = (camera and camera.band_order() or list(range(image.shape[1])))[:3]
+        visible = ((camera and camera.band_order()) or list(range(image.shape[1])))[:3]
         return align_frames(image[:, visible].mean(1, keepdim=True), mono, flow)
 
 
@@ -111,14 +111,18 @@ def _blended(data: Observation, alone: Tensor, guide: Tensor) -> Tensor:
     reference, reliability = guide.split(1, 1)
     # Eq. 1 expects a reference that spans 0 to 1.
     unit = 2 * smooth(reference.abs(), 31) + 0.02
-    return torch.lerp(alone, transfer(data, alone, reference / unit.amax((2, 3), keepdim=True), reliability), reliability)
+    return torch.lerp(
+        alone, transfer(data, alone, reference / unit.amax((2, 3), keepdim=True), reliability), reliability
+    )
 
 
 def _fuse_developed(picture: Tensor, guide: Tensor, method: str | Path) -> Tensor:
     """A developed picture's noise is even in its encoded values, so it is fused there."""
     values, reference, reliability = encode_srgb(picture), encode_srgb(guide[:, :1]), guide[:, 1:]
     if method != "transfer":
-        return decode_srgb(restore_guided(values, torch.lerp(smooth(values.mean(1, keepdim=True), 9), reference, reliability), method))
+        return decode_srgb(
+            restore_guided(values, torch.lerp(smooth(values.mean(1, keepdim=True), 9), reference, reliability), method)
+        )
     sigma = noise_profile(values).square().mean((1, 2)).sqrt()[:, None, None, None] + 1e-3
 
     def solve(patch: Patch) -> Tensor:
@@ -135,6 +139,10 @@ def _check(raw: Tensor, mono: Tensor | None, camera: Camera | None) -> None:
     if camera is not None:
         check_raw(raw, camera)
     elif raw.ndim != 4 or raw.shape[1] != 3:
-        raise InputError(f"the colour frame is {tuple(raw.shape)}; pass the camera for a mosaic, or a picture of (N, 3, H, W)")
+        raise InputError(
+            f"the colour frame is {tuple(raw.shape)}; pass the camera for a mosaic, or a picture of (N, 3, H, W)"
+        )
     if mono is not None and mono.shape != (len(raw), 1, *raw.shape[2:]):
-        raise InputError(f"the mono frame is {tuple(mono.shape)} but the colour frame is {tuple(raw.shape)}; resize or crop it to match")
+        raise InputError(
+            f"the mono frame is {tuple(mono.shape)} but the colour frame is {tuple(raw.shape)}; resize or crop it to match"
+        )

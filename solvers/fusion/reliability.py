@@ -33,7 +33,10 @@ def descriptor_similarity(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     dot = own = other = np.zeros_like(first)
     slopes = _slopes(first), _slopes(second)
     for angle in np.arange(8) * np.pi / 4:
-        a, b = (_blur(np.maximum(x * float(np.cos(angle)) + y * float(np.sin(angle)) - 0.6 * np.hypot(x, y), 0), 1.2) for x, y in slopes)
+        a, b = (
+            _blur(np.maximum(x * float(np.cos(angle)) + y * float(np.sin(angle)) - 0.6 * np.hypot(x, y), 0), 1.2)
+            for x, y in slopes
+        )
         dot, own, other = dot + a * b, own + a * a, other + b * b
     return _blur(dot, 3) / np.sqrt(_blur(own, 3) * _blur(other, 3) + 1e-16)
 
@@ -46,7 +49,9 @@ def cues(colour: np.ndarray, warped: np.ndarray, flow: np.ndarray, back: np.ndar
     # What noise alone leaves, judged by the flatter parts of the colour picture.
     floor = min(float(np.quantile(_blur(edges[0], 2), 0.15)), 0.006) + 1e-3
     similarity = descriptor_similarity(colour, warped)
-    edges_agree = (2 * _blur(edges[0] * edges[1], 2) + 4 * floor**2) / (_blur(edges[0] ** 2 + edges[1] ** 2, 2) + 4 * floor**2)
+    edges_agree = (2 * _blur(edges[0] * edges[1], 2) + 4 * floor**2) / (
+        _blur(edges[0] ** 2 + edges[1] ** 2, 2) + 4 * floor**2
+    )
     broken = _grow(np.hypot(*(np.hypot(*_slopes(flow[..., axis])) for axis in (0, 1))) > 0.35, 3)
     return {
         "consistent": error < 1.5,

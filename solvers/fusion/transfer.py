@@ -27,7 +27,9 @@ class Observation:
     sigma: Tensor
 
 
-def transfer(data: Observation, start: Tensor, reference: Tensor, reliability: Tensor, steps: int = 15, strength: float = 2.0) -> Tensor:
+def transfer(
+    data: Observation, start: Tensor, reference: Tensor, reliability: Tensor, steps: int = 15, strength: float = 2.0
+) -> Tensor:
     """image = A * reference + B * (1 - reference), with A and B piecewise smooth and alike across channels.
 
     The regulariser is Eq. 3: TV on A and on B, on A_k grad A_l - A_l grad A_k, and on grad B_l - grad B_k,
@@ -43,7 +45,9 @@ def transfer(data: Observation, start: Tensor, reference: Tensor, reliability: T
     # A local linear fit of the first estimate to the reference starts A and B near their smooth solution.
     level, mean = smooth(reference, 7), smooth(start, 7)
     variance = smooth(reference.square(), 7) - level.square()
-    slope = (smooth(start * reference, 7) - mean * level + data.sigma.square() * 0.3 * mean / (level + 0.05)) / (variance + data.sigma.square() * 0.3)
+    slope = (smooth(start * reference, 7) - mean * level + data.sigma.square() * 0.3 * mean / (level + 0.05)) / (
+        variance + data.sigma.square() * 0.3
+    )
     slope = slope * (level > 0)
     offset = torch.lerp(start, smooth(mean - slope * level, 5), reliability * (level > 0))
     a, b = offset + smooth(slope, 5) * reliability, offset

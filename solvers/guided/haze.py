@@ -1,6 +1,5 @@
 """Dark-channel dehazing (He, Sun and Tang 2009)."""
 
-
 from torch import Tensor
 from torch.nn import functional
 

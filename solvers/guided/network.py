@@ -14,7 +14,10 @@ class GuidedNetwork(nn.Module):
     """(image (N, 3, H, W), guide (N, 1, H, W), noise profile) -> the denoised image. See `UNet` for the sizes."""
 
     def __init__(
-        self, bands: int = 3, widths: Sequence[int] = (48, 64, 96), blocks: Sequence[tuple[int, int]] = ((1, 1), (1, 1), (2, 0))
+        self,
+        bands: int = 3,
+        widths: Sequence[int] = (48, 64, 96),
+        blocks: Sequence[tuple[int, int]] = ((1, 1), (1, 1), (2, 0)),
     ) -> None:
         super().__init__()
         self.context = context_network(2 * SCALES + bands + 1)
@@ -23,7 +26,9 @@ class GuidedNetwork(nn.Module):
 
     def forward(self, image: Tensor, guide: Tensor, profile: Tensor) -> Tensor:
         height, width = image.shape[-2:]
-        both = functional.pad(torch.cat([image, guide], 1), (0, -width % self.multiple, 0, -height % self.multiple), "replicate")
+        both = functional.pad(
+            torch.cat([image, guide], 1), (0, -width % self.multiple, 0, -height % self.multiple), "replicate"
+        )
         fine = detail(both, 16)
         level = functional.avg_pool2d(both - fine, 2)
         profile = profile.flatten(1)[..., None, None].expand(-1, -1, *level.shape[-2:])

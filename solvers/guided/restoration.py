@@ -31,7 +31,9 @@ PRESETS = {
 }
 
 
-def restore_guided(image: Tensor, guide: Tensor, method: str | Path = "auto", noise: float | None = None, *, preset: str = "nir") -> Tensor:
+def restore_guided(
+    image: Tensor, guide: Tensor, method: str | Path = "auto", noise: float | None = None, *, preset: str = "nir"
+) -> Tensor:
     """Clean `image` with the help of `guide`, a clean and registered view in another band or light.
 
     Args:
@@ -60,7 +62,9 @@ def restore_guided(image: Tensor, guide: Tensor, method: str | Path = "auto", no
         part, help_ = patch.crop(image), patch.crop(guide)
         if part.shape[1] == 3:
             return network(part, help_, profile)
-        return torch.cat([network(p.expand(-1, 3, -1, -1), help_, profile).mean(1, keepdim=True) for p in part.split(1, 1)], 1)
+        return torch.cat(
+            [network(p.expand(-1, 3, -1, -1), help_, profile).mean(1, keepdim=True) for p in part.split(1, 1)], 1
+        )
 
     return map_patches(solve, (image.shape[2], image.shape[3]), 800, 48, 16, (16, 16))
 
@@ -71,7 +75,12 @@ def best_guided_method(preset: str = "nir") -> str:
 
 
 def scale_map(
-    image: Tensor, guide: Tensor, noise: float | None = None, *, preset: str = "nir", settings: ScaleMapSettings | None = None
+    image: Tensor,
+    guide: Tensor,
+    noise: float | None = None,
+    *,
+    preset: str = "nir",
+    settings: ScaleMapSettings | None = None,
 ) -> tuple[Tensor, Tensor]:
     """As `restore_guided` with "scale-map", returning the scale map too. `settings` replaces the preset's."""
     image, guide, profile, known = _prepare(image, guide, noise, preset)
@@ -95,7 +104,9 @@ def draw_scale_map(scale: Tensor) -> Tensor:
 def _for_noise(settings: ScaleMapSettings, profile: Tensor) -> ScaleMapSettings:
     """The presets are for noise of sigma 0.1; heavier noise is trusted less."""
     ratio = (profile.square().mean((1, 2)).sqrt()[:, None, None, None] + 0.002) / 0.1
-    return replace(settings, fidelity=settings.fidelity * ratio**-0.3, fidelity_softness=settings.fidelity_softness * ratio)  # type: ignore[arg-type]
+    return replace(
+        settings, fidelity=settings.fidelity * ratio**-0.3, fidelity_softness=settings.fidelity_softness * ratio
+    )  # type: ignore[arg-type]
 
 
 def _guided_filter(image: Tensor, guide: Tensor, size: int = 7) -> Tensor:
@@ -103,20 +114,30 @@ def _guided_filter(image: Tensor, guide: Tensor, size: int = 7) -> Tensor:
     from kornia.filters import guided_blur
 
     if guide.shape[1] > 1:
-        return torch.cat([_guided_filter(*pair, size) for pair in zip(image.split(1, 1), guide.split(1, 1), strict=True)], 1)
+        return torch.cat(
+            [_guided_filter(*pair, size) for pair in zip(image.split(1, 1), guide.split(1, 1), strict=True)], 1
+        )
     return guided_blur(guide, image, size, 1e-4, "replicate", separable=True)
 
 
-def _prepare(image: Tensor, guide: Tensor, noise: float | None, preset: str) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+def _prepare(
+    image: Tensor, guide: Tensor, noise: float | None, preset: str
+) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """The image to clean, its guide, its noise profile, and where it is known."""
     if preset not in PRESETS:
         raise InputError(f"{preset}: no such preset; {suggest(preset, PRESETS)}")
     if image.ndim != 4 or guide.ndim != 4 or not (image.is_floating_point() and guide.is_floating_point()):
-        raise InputError(f"the image is {image.dtype} {tuple(image.shape)}; pass it and the guide as floats of (N, C, H, W)")
+        raise InputError(
+            f"the image is {image.dtype} {tuple(image.shape)}; pass it and the guide as floats of (N, C, H, W)"
+        )
     if image.shape[2:] != guide.shape[2:] or len(guide) not in (1, len(image)):
-        raise InputError(f"the image is {tuple(image.shape)} but the guide is {tuple(guide.shape)}; register them first (--align)")
+        raise InputError(
+            f"the image is {tuple(image.shape)} but the guide is {tuple(guide.shape)}; register them first (--align)"
+        )
     if noise is not None and not 0 <= noise <= 1:
-        raise InputError(f"a noise of {noise} is outside 0 to 1; give it as a share of full scale, such as 0.1 for 25/255")
+        raise InputError(
+            f"a noise of {noise} is outside 0 to 1; give it as a share of full scale, such as 0.1 for 25/255"
+        )
     known, guide = None, guide.to(image.dtype).expand(len(image), -1, -1, -1)
     if preset == "haze":
         image = dehaze(image)

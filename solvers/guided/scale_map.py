@@ -84,7 +84,9 @@ class ScaleMap:
         return [ratio * d for ratio, d in zip(self.ratios, gradient(image), strict=True)]
 
     def _weights(self, scale: Tensor, targets: list[Tensor]) -> list[Tensor]:
-        return [_weight(scale - t, self.settings.softness) * inner for t, inner in zip(targets, self.inner, strict=True)]
+        return [
+            _weight(scale - t, self.settings.softness) * inner for t, inner in zip(targets, self.inner, strict=True)
+        ]
 
     def _fidelity(self, image: Tensor) -> Tensor:
         return self.settings.fidelity * self.known * _weight(image - self.noisy, self.settings.fidelity_softness)
@@ -93,7 +95,9 @@ class ScaleMap:
         """Eq. 12, per image."""
         targets = self._targets(image)
         terms = [w * (scale - t).square() for w, t in zip(self._weights(scale, targets), targets, strict=True)]
-        total = terms[0] + terms[1] + self._fidelity(image) * (image - self.noisy).square() + scale * self.smoothing(scale)
+        total = (
+            terms[0] + terms[1] + self._fidelity(image) * (image - self.noisy).square() + scale * self.smoothing(scale)
+        )
         return total.sum((1, 2, 3))
 
     def scale_step(self, scale: Tensor, image: Tensor) -> Tensor:

@@ -8,4 +8,12 @@ from training.calibration.pair import calibrate_pair
 from training.calibration.psf import calibrate_psf
 from training.calibration.target import psf_target
 
-__all__ = ["calibrate_chart", "calibrate_curves", "calibrate_defocus", "calibrate_noise", "calibrate_pair", "calibrate_psf", "psf_target"]
+__all__ = [
+    "calibrate_chart",
+    "calibrate_curves",
+    "calibrate_defocus",
+    "calibrate_noise",
+    "calibrate_pair",
+    "calibrate_psf",
+    "psf_target",
+]

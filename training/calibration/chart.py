@@ -28,7 +28,11 @@ def chart_colours() -> np.ndarray:
 
 
 def calibrate_chart(
-    raw: Tensor, camera: Camera, corners: Corners | None = None, second: Tensor | None = None, second_corners: Corners | None = None
+    raw: Tensor,
+    camera: Camera,
+    corners: Corners | None = None,
+    second: Tensor | None = None,
+    second_corners: Corners | None = None,
 ) -> Result:
     """Fit the white balance, and the colour matrix that minimises CIEDE2000 while keeping greys grey.
 
@@ -54,14 +58,19 @@ def calibrate_chart(
     unmix = np.linalg.pinv(camera.crosstalk.matrix().detach().cpu().numpy())[order[:3]]
     rgb = signals @ unmix.T
     if (rgb[_GREYS].sum(0) <= 0).any():
-        raise InputError("the greys come out negative, so the crosstalk is wrong; calibrate it first, or add a second frame")
+        raise InputError(
+            "the greys come out negative, so the crosstalk is wrong; calibrate it first, or add a second frame"
+        )
     balance, matrix, exposure = _fit(rgb, reference, usable)
     fitted = exposure * (rgb * balance) @ matrix.T
     left_out = []
     for patch in np.flatnonzero(usable):
         b, m, e = _fit(rgb, reference, usable & (np.arange(24) != patch))
         left_out.append(_difference(e * m @ (rgb[patch] * b), reference[patch]))
-    errors = {"white balance only": _difference(exposure * rgb * balance, reference)[usable], "with the matrix": _difference(fitted, reference)[usable]}
+    errors = {
+        "white balance only": _difference(exposure * rgb * balance, reference)[usable],
+        "with the matrix": _difference(fitted, reference)[usable],
+    }
     errors["each patch left out of its fit"] = np.array(left_out)
     if np.mean(left_out) > 6:
         notes.append("the fit is poor: look for glare, uneven light, a wrong black level or uncorrected IR")
@@ -72,18 +81,26 @@ def calibrate_chart(
     show(axes[0, 0], picture.clip(0) ** (1 / 2.2), "calibrated")
     axes[0, 0].plot(*finder.project(homography, finder.PATCHES).T, "w+")
     swatches = np.kron(reference.T.reshape(3, 4, 6), np.ones((4, 4)))
-    swatches[:, np.isin(np.arange(16) % 4, (1, 2))[:, None] & np.isin(np.arange(24) % 4, (1, 2))] = np.kron(fitted.T.reshape(3, 4, 6), np.ones((2, 2))).reshape(3, -1)
+    swatches[:, np.isin(np.arange(16) % 4, (1, 2))[:, None] & np.isin(np.arange(24) % 4, (1, 2))] = np.kron(
+        fitted.T.reshape(3, 4, 6), np.ones((2, 2))
+    ).reshape(3, -1)
     show(axes[0, 1], swatches.clip(0) ** (1 / 2.2), "measured, inside the reference", interpolation="nearest")
-    return Result(camera.replace(color={"white_balance": rounded(balance), "matrix": rounded(matrix)}), scores, figure, notes)
+    return Result(
+        camera.replace(color={"white_balance": rounded(balance), "matrix": rounded(matrix)}), scores, figure, notes
+    )
 
 
 def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np.ndarray) -> tuple[np.ndarray, ...]:
     """The filters' planes, the chart's place in them, each patch's signals, and which did not clip."""
-    planes = filter_planes(raw / camera.falloff(raw).mean(1, keepdim=True) if camera.shading is not None else raw, camera)  # type: ignore[union-attr]
+    planes = filter_planes(
+        raw / camera.falloff(raw).mean(1, keepdim=True) if camera.shading is not None else raw, camera
+    )  # type: ignore[union-attr]
     if corners is not None and np.shape(corners) != (4, 2):
         raise InputError("a chart has four corners; give X,Y for each")
     period = (len(camera.tile[0]), len(camera.tile))
-    places = finder.candidates(planes) if corners is None else finder.from_corners((np.array(corners) + 0.5) / period - 0.5)
+    places = (
+        finder.candidates(planes) if corners is None else finder.from_corners((np.array(corners) + 0.5) / period - 0.5)
+    )
 
     def misfit(place: np.ndarray) -> float:
         values = finder.read_patches(planes, place)
@@ -94,7 +111,9 @@ def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np
 
     best = min(places, key=misfit, default=None)
     if best is None or misfit(best) > 0.15:
-        fix = "give its four corners with --corners" if corners is None else "check the corners, which are in raw pixels"
+        fix = (
+            "give its four corners with --corners" if corners is None else "check the corners, which are in raw pixels"
+        )
         raise InputError(f"no 24-patch chart was found; {fix}")
     signals, clipped = (finder.read_patches(p, best) for p in (planes, filter_planes((raw >= 0.999).float(), camera)))
     assert signals is not None and clipped is not None
@@ -128,7 +147,9 @@ def _fit_leak(first: np.ndarray, second: np.ndarray, camera: Camera) -> tuple[Ca
     first, second = first / first.mean(), second / second.mean()
     shares = [signals[:, filters[3]].mean() / signals[:, filters[1]].mean() for signals in (first, second)]
     if max(shares) < 1.15 * min(shares):
-        raise InputError("the two lights hold about as much IR, so the leak cannot be told; use daylight or tungsten, and LED")
+        raise InputError(
+            "the two lights hold about as much IR, so the leak cannot be told; use daylight or tungsten, and LED"
+        )
 
     def misfit(values: np.ndarray) -> np.ndarray:
         matrix[filters[:3], bands[3]] = values[:3]
@@ -137,6 +158,12 @@ def _fit_leak(first: np.ndarray, second: np.ndarray, camera: Camera) -> tuple[Ca
 
     fit = optimize.least_squares(misfit, np.append(0.5 * matrix[filters[:3], bands[3]], [np.pi / 4] * 3))
     errors = np.sqrt(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac)) * np.mean(misfit(fit.x) ** 2))[:3]
-    found = ", ".join(f"{name} {leak:.3g} +- {error:.2g}" for name, leak, error in zip("RGB", fit.x, errors, strict=False))
-    vague = "; the chart's IR is too like its colours to fix it well" if (errors > 0.1 * np.abs(fit.x[:3]) + 0.01).any() else ""
+    found = ", ".join(
+        f"{name} {leak:.3g} +- {error:.2g}" for name, leak, error in zip("RGB", fit.x, errors, strict=False)
+    )
+    vague = (
+        "; the chart's IR is too like its colours to fix it well"
+        if (errors > 0.1 * np.abs(fit.x[:3]) + 0.01).any()
+        else ""
+    )
     return with_matrix(camera, np.array(rounded(matrix)), note=None), f"IR leak: {found}{vague}"

@@ -23,7 +23,9 @@ def from_corners(corners: np.ndarray) -> list[np.ndarray]:
 def read_patches(planes: np.ndarray, homography: np.ndarray) -> np.ndarray | None:
     """(24, C): the mean of the middle of each patch; None if one is outside the picture."""
     inner = np.array(list(product(np.linspace(-0.22, 0.22, 15), repeat=2)))
-    x, y = np.moveaxis(np.nan_to_num(project(homography, PATCHES[:, None] + inner)).clip(-1, 1e6).round().astype(int), -1, 0)
+    x, y = np.moveaxis(
+        np.nan_to_num(project(homography, PATCHES[:, None] + inner)).clip(-1, 1e6).round().astype(int), -1, 0
+    )
     if x.min() < 0 or y.min() < 0 or x.max() >= planes.shape[2] or y.max() >= planes.shape[1]:
         return None
     return planes[:, y, x].mean(-1).T
@@ -32,7 +34,9 @@ def read_patches(planes: np.ndarray, homography: np.ndarray) -> np.ndarray | Non
 def candidates(picture: np.ndarray) -> list[np.ndarray]:
     """Homographies under which many flat squares of (C, H, W) `picture` fall on the chart's patches."""
     scale = min(1.0, 1000 / max(picture.shape[1:]))
-    small = cv2.resize(np.moveaxis(picture[:3], 0, -1).astype(np.float32), None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
+    small = cv2.resize(
+        np.moveaxis(picture[:3], 0, -1).astype(np.float32), None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA
+    )
     centres, sides = _squares(np.sqrt(small.clip(0)).reshape(*small.shape[:2], -1))
     best: tuple[np.ndarray, np.ndarray] | None = None
     for seed in np.argsort(-sides)[:150]:
@@ -46,7 +50,9 @@ def candidates(picture: np.ndarray) -> list[np.ndarray]:
     found = []
     for (across, down), flip_x, flip_y in product(((0, 1), (1, 0)), (1, -1), (1, -1)):
         turn = np.eye(3)[:, [across, down, 2]] * [flip_x, flip_y, 1]
-        for origin in product(*(range(int(low) - 3, int(high) + 4) for low, high in zip(cells.min(0), cells.max(0), strict=True))):
+        for origin in product(
+            *(range(int(low) - 3, int(high) + 4) for low, high in zip(cells.min(0), cells.max(0), strict=True))
+        ):
             turn[:2, 2] = origin
             on_chart = project(np.linalg.inv(turn), cells).round()
             if ((on_chart >= 0) & (on_chart <= (5, 3))).all(1).sum() >= 0.7 * min(len(cells), 24):
@@ -64,7 +70,11 @@ def _squares(picture: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             (x, y), (wide, tall), _ = cv2.minAreaRect(contour)
             side = np.sqrt(wide * tall)
             square = 5 < side < max(edges.shape) / 5 and max(wide, tall) < 1.7 * min(wide, tall)
-            if square and cv2.contourArea(contour) > 0.75 * side**2 and all(np.hypot(x - u, y - v) > 0.4 * max(s, side) for u, v, s in found):
+            if (
+                square
+                and cv2.contourArea(contour) > 0.75 * side**2
+                and all(np.hypot(x - u, y - v) > 0.4 * max(s, side) for u, v, s in found)
+            ):
                 found.append((x, y, side))
     table = np.reshape(found, (-1, 3))
     return table[:, :2], table[:, 2]

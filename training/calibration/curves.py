@@ -48,7 +48,9 @@ def calibrate_curves(
     if set(supports or ()) - set(names):
         raise InputError(f"supports are for the bands {', '.join(names)}; correct their names")
     if len(order) == 4 and grid[-1] < 850:
-        raise InputError(f"the curves stop at {grid[-1]:g} nm, so they cannot show the IR; trace them to 1000 nm, or use `calibrate pair`")
+        raise InputError(
+            f"the curves stop at {grid[-1]:g} nm, so they cannot show the IR; trace them to 1000 nm, or use `calibrate pair`"
+        )
     responses, notes = _match(curves, camera)
     responses = responses * spectral.optical_filter(optical_filter, grid)
     widths, ranges = np.gradient(grid), SUPPORTS | dict(supports or {})
@@ -58,10 +60,15 @@ def calibrate_curves(
     cores = np.stack([(grid >= _CORES[name][0]) & (grid <= _CORES[name][1]) for name in names])
     # Each band starts from the filter of its name, or else from the one that favours its core most.
     favour = (responses * widths) @ cores.T / (np.abs(responses) @ widths + 1e-30)[:, None]
-    leads = [camera.filters.index(camera.bands[b]) if camera.bands[b] in camera.filters else int(favour[:, n].argmax()) for n, b in enumerate(order)]
+    leads = [
+        camera.filters.index(camera.bands[b]) if camera.bands[b] in camera.filters else int(favour[:, n].argmax())
+        for n, b in enumerate(order)
+    ]
     main = responses[leads] * np.sqrt(widths)
     if np.linalg.cond(main) > 1e6:
-        raise InputError("the curves are not independent, so no bands can be told apart; check their columns and the filter")
+        raise InputError(
+            "the curves are not independent, so no bands can be told apart; check their columns and the filter"
+        )
     rows = []
     for n, name in enumerate(names):
         # A direction that the support barely constrains can make a band mostly negative; then trust fewer.
@@ -70,12 +77,16 @@ def calibrate_curves(
             if (row @ main).sum() > 0.5 * np.abs(row @ main).sum():
                 break
         rows.append(row)
-        notes += [] if settled else [f"the supports do not determine band {name}; it was kept out of the other bands' peaks"]
+        notes += (
+            [] if settled else [f"the supports do not determine band {name}; it was kept out of the other bands' peaks"]
+        )
     bands = np.array(rows) @ responses[leads]
     light = spectral.illuminant(illuminant, grid) * widths
     white = bands @ light
     if (white <= 1e-4 * np.abs(white).max()).any():
-        raise InputError(f"band {names[white.argmin()]} gets no light from {illuminant} through this filter; choose another")
+        raise InputError(
+            f"band {names[white.argmin()]} gets no light from {illuminant} through this filter; choose another"
+        )
     bands /= white[:, None]
     ordered = np.linalg.lstsq((bands * np.sqrt(widths)).T, (responses * np.sqrt(widths)).T, rcond=None)[0].T
     matrix = np.empty_like(ordered)
@@ -86,11 +97,16 @@ def calibrate_curves(
     fitted = with_matrix(camera.replace(curves=None), matrix, color=color, curves=stored, note=None)
 
     stray = (np.abs(bands) * widths * ~inside).sum(1) / (np.abs(bands) * widths).sum(1)
-    scores = {f: dict(zip(camera.bands, map(float, row), strict=True)) for f, row in zip(camera.filters, matrix, strict=True)}
+    scores = {
+        f: dict(zip(camera.bands, map(float, row), strict=True)) for f, row in zip(camera.filters, matrix, strict=True)
+    }
     scores["share outside its support"] = {camera.bands[b]: float(stray[n]) for n, b in enumerate(order)}
     notes.append(f"unmixing has condition number {np.linalg.cond(matrix):.3g}")
     figure, axes = panels(1, 2, (5.5, 3.6))
-    for plot, title, labels, values in ((axes[0, 0], "filters", camera.filters, responses), (axes[0, 1], "bands", names, bands / bands.max(1, keepdims=True))):
+    for plot, title, labels, values in (
+        (axes[0, 0], "filters", camera.filters, responses),
+        (axes[0, 1], "bands", names, bands / bands.max(1, keepdims=True)),
+    ):
         for label, curve in zip(labels, values, strict=True):
             plot.plot(grid, curve, color=BAND_COLOURS.get(label), label=literal(label))
         plot.set(title=title, xlabel="nm")
@@ -98,7 +114,9 @@ def calibrate_curves(
     return Result(fitted, scores, figure, notes)
 
 
-def _separate(curves: np.ndarray, band: int, outside: np.ndarray, elsewhere: np.ndarray, least: float) -> tuple[np.ndarray, bool]:
+def _separate(
+    curves: np.ndarray, band: int, outside: np.ndarray, elsewhere: np.ndarray, least: float
+) -> tuple[np.ndarray, bool]:
     """Eq. 11. In directions that it leaves open, or nearly, the response `elsewhere` is minimised instead."""
     own, others = curves[band], np.delete(curves, band, 0)
     # Directions are measured by the share of their energy that lies outside the support.

@@ -26,7 +26,15 @@ def calibrate_defocus(raw: Tensor, camera: Camera) -> Result:
     crosstalk and noise must be right.
     """
     order, optics = camera.band_order(), camera.file.optics
-    if order is None or len(order) != 4 or optics.lens or optics.kernels or optics.kernel_grid or optics.gaussian or optics.oversample > 1:
+    if (
+        order is None
+        or len(order) != 4
+        or optics.lens
+        or optics.kernels
+        or optics.kernel_grid
+        or optics.gaussian
+        or optics.oversample > 1
+    ):
         raise InputError("this needs the bands R, G, B and I, and no blur but `defocus`; use `calibrate psf` otherwise")
     problem = Problem.of(raw, camera)
     model, radii = problem.model.reordered(order), [(optics.defocus or [0.0] * 4)[band] for band in order]
@@ -38,12 +46,19 @@ def calibrate_defocus(raw: Tensor, camera: Camera) -> Result:
         base, zero = (0.02 + (2 * math.pi) ** 2 * (down**2 + across**2)).log(), values.new_zeros(())
         roots = torch.stack([red, zero + 1, blue, shared, zero, zero, zero, own]).view(2, 4)
         colour = torch.diag(values.new_tensor([1, 1, 1, 0]))
-        return (roots.T @ roots)[..., None, None] * (level - slope * base).exp() + colour[..., None, None] * (chroma - chroma_slope * base).exp()
+        return (roots.T @ roots)[..., None, None] * (level - slope * base).exp() + colour[..., None, None] * (
+            chroma - chroma_slope * base
+        ).exp()
 
     costs = []
     for radius in _RADII:
-        trial = replace(model, transfer=Transfer((disk_psf(torch.tensor([*radii[:3], radius]), 2 * math.ceil(max(*radii, radius)) + 1),)))
-        optimizer = torch.optim.LBFGS([values], max_iter=12 if costs else 40, line_search_fn="strong_wolfe", tolerance_change=1e-6)
+        trial = replace(
+            model,
+            transfer=Transfer((disk_psf(torch.tensor([*radii[:3], radius]), 2 * math.ceil(max(*radii, radius)) + 1),)),
+        )
+        optimizer = torch.optim.LBFGS(
+            [values], max_iter=12 if costs else 40, line_search_fn="strong_wolfe", tolerance_change=1e-6
+        )
 
         def closure(trial: object = trial, optimizer: torch.optim.LBFGS = optimizer) -> Tensor:
             optimizer.zero_grad()
@@ -57,7 +72,9 @@ def calibrate_defocus(raw: Tensor, camera: Camera) -> Result:
     best = int(np.argmin(costs))
     near = slice(max(0, min(best - 1, len(costs) - 3)), max(3, best + 2))
     curve = np.polyfit(_RADII[near], costs[near], 2)
-    radius = float(np.clip(-curve[1] / (2 * curve[0]), _RADII[near][0], _RADII[near][-1])) if curve[0] > 0 else _RADII[best]
+    radius = (
+        float(np.clip(-curve[1] / (2 * curve[0]), _RADII[near][0], _RADII[near][-1])) if curve[0] > 0 else _RADII[best]
+    )
     notes = ["this takes the scene to be as detailed in IR as in the visible; `calibrate psf` needs no such guess"]
     if np.ptp(costs) < 2e-3 or best == len(costs) - 1:
         notes.append("the frame does not determine the radius; use one with sharp, well-lit detail in IR")
@@ -86,4 +103,6 @@ def _detailed_patches(problem: Problem) -> tuple[Tensor, float]:
     patches = (patches - repeat_tile(means, (tall, wide))) * (noise.median() / noise).sqrt()[:, None, None]
     detail = (patches[:, ty:] - patches[:, :-ty]).square().mean((1, 2))
     window = torch.outer(*(torch.sin(math.pi * (torch.arange(n) + 0.5) / n) for n in (tall, wide))) * 2
-    return (patches[detail.argsort(descending=True)[: min(200, len(patches) // 2)]] * window)[:, None], float(noise.median())
+    return (patches[detail.argsort(descending=True)[: min(200, len(patches) // 2)]] * window)[:, None], float(
+        noise.median()
+    )

@@ -57,7 +57,10 @@ def gather(raw: np.ndarray, camera: Camera, homography: np.ndarray, grid: tuple[
             own = own[np.argsort(np.hypot(y[own] - y.mean(), x[own] - x.mean()))[:_MOST_PIXELS]] if len(own) else own
             if len(own) < 1.5 * size**2:
                 break
-            design, values = windows[y[own], x[own]].reshape(len(own), -1).astype(float), raw[y[own], x[own]].astype(float)
+            design, values = (
+                windows[y[own], x[own]].reshape(len(own), -1).astype(float),
+                raw[y[own], x[own]].astype(float),
+            )
             # Ink, flare and a slope in the lighting are nuisances, so they are projected out.
             v, u, middle = y[own] - y.mean(), x[own] - x.mean(), design.mean(1)
             nuisance = np.linalg.qr(np.column_stack([np.ones(len(own)), v, u, v * middle, u * middle]))[0]
@@ -65,9 +68,13 @@ def gather(raw: np.ndarray, camera: Camera, homography: np.ndarray, grid: tuple[
             parts.append((design.T @ design, design.T @ values, values @ values, len(own)))
         else:
             gram, moment, energy, counts = (np.array(part) for part in zip(*parts, strict=True))
-            cells.append(Cell((row, column), (float(y.mean()), float(x.mean())), gram, moment, energy, int(counts.sum())))
+            cells.append(
+                Cell((row, column), (float(y.mean()), float(x.mean())), gram, moment, energy, int(counts.sum()))
+            )
     if not cells:
-        raise InputError("no cell of the grid sees enough unclipped target; use a coarser --grid, a smaller --kernel, or less light")
+        raise InputError(
+            "no cell of the grid sees enough unclipped target; use a coarser --grid, a smaller --kernel, or less light"
+        )
     return cells
 
 

@@ -45,7 +45,9 @@ def fit_lens(
     """`measured` holds each cell's `solve_kernels`, and `size` is the frame's."""
     cells = [(n, cell) for n, frame in enumerate(frames) for cell in frame]
     noise = torch.tensor([cell.least_error() * cell.count for _, cell in cells])
-    gram, moment, energy = (torch.from_numpy(np.stack([getattr(c, key) for _, c in cells])) for key in ("gram", "moment", "energy"))
+    gram, moment, energy = (
+        torch.from_numpy(np.stack([getattr(c, key) for _, c in cells])) for key in ("gram", "moment", "energy")
+    )
     fields, width = [field_position(*cell.centre, size) for _, cell in cells], measured[0].shape[-1]
     mixing, cycles = torch.from_numpy(matrix).double(), torch.fft.fftfreq(width)
     centres = torch.from_numpy(np.stack([centroid(kernels.clip(0)) for kernels in measured])).float()
@@ -53,8 +55,13 @@ def fit_lens(
 
     def error(defocus: Tensor, four: Tensor, poses: Tensor, nudges: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         seidel = torch.cat([four, four.new_zeros(1)])
-        depths = [poses[n, 0] * (n > 0) + poses[n, 1] * y + poses[n, 2] * x for (n, _), (y, x) in zip(cells, fields, strict=True)]
-        kernels = torch.stack([lens_psf(defocus + d, seidel, field, width) for d, field in zip(depths, fields, strict=True)])
+        depths = [
+            poses[n, 0] * (n > 0) + poses[n, 1] * y + poses[n, 2] * x
+            for (n, _), (y, x) in zip(cells, fields, strict=True)
+        ]
+        kernels = torch.stack(
+            [lens_psf(defocus + d, seidel, field, width) for d, field in zip(depths, fields, strict=True)]
+        )
         own = torch.stack([(kernels.sum(axis) * offsets).sum(-1).mean(1) for axis in (-1, -2)], 1)
         shifts = centres - own + nudges
         phase = wave(-shifts[:, 0, None, None, None] * cycles[:, None] - shifts[:, 1, None, None, None] * cycles)
@@ -85,7 +92,10 @@ def fit_lens(
     if start is not None:
         best = [start.defocus, start.seidel[:4], start.poses, nudges]
     else:
-        best = min((descend([*guess, nudges], 10) for guess in _guesses(cells, measured, fields, len(frames))), key=lambda r: r[0])[1]
+        best = min(
+            (descend([*guess, nudges], 10) for guess in _guesses(cells, measured, fields, len(frames))),
+            key=lambda r: r[0],
+        )[1]
     loss, (defocus, four, poses, nudges) = descend(best, 40)
     _, shifts, kernels = error(defocus, four, poses, nudges)
     # Reversing every even term gives the same kernels; report the sign that makes defocus positive.
@@ -101,14 +111,22 @@ def disk_radii(kernels: np.ndarray) -> np.ndarray:
     return np.sqrt((2 * np.array(moments) - 1 / 3).clip(0.36))
 
 
-def _guesses(cells: list[tuple[int, Cell]], measured: list[np.ndarray], fields: list[tuple[float, float]], frames: int) -> list[list[Tensor]]:
+def _guesses(
+    cells: list[tuple[int, Cell]], measured: list[np.ndarray], fields: list[tuple[float, float]], frames: int
+) -> list[list[Tensor]]:
     """Starts from the central cells' radii. Which side of focus a band or a frame is on has to be tried."""
-    central = [min((i for i, (n, _) in enumerate(cells) if n == frame), key=lambda i: np.hypot(*fields[i])) for frame in range(frames)]
+    central = [
+        min((i for i, (n, _) in enumerate(cells) if n == frame), key=lambda i: np.hypot(*fields[i]))
+        for frame in range(frames)
+    ]
     radii = np.stack([disk_radii(measured[i]) for i in central])
     guesses = []
     for last, curvature in ((1, 0.3), (1, -1.0), (-1, 0.3))[: 3 if radii.shape[1] > 1 else 2]:
         defocus = radii[0] * np.append(np.ones(radii.shape[1] - 1), last)
         depths = np.linspace(-12, 12, 241)
-        poses = [[depths[((np.abs(defocus + depths[:, None]) - r) ** 2).sum(1).argmin()] * (n > 0), 0, 0] for n, r in enumerate(radii)]
+        poses = [
+            [depths[((np.abs(defocus + depths[:, None]) - r) ** 2).sum(1).argmin()] * (n > 0), 0, 0]
+            for n, r in enumerate(radii)
+        ]
         guesses.append([torch.tensor(v, dtype=torch.float32) for v in (defocus, [0, 0.1, 0, curvature], poses)])
     return guesses

@@ -42,7 +42,11 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
 
     shares = [frame[3].sum() / max(frame[1:3].sum(), 1e-9) for frame in (x, y)]
     if shares[1] < 1.1 * shares[0]:
-        fix = "swap them: the frame without the filter comes first" if shares[1] < 0.9 * shares[0] else "shoot in daylight"
+        fix = (
+            "swap them: the frame without the filter comes first"
+            if shares[1] < 0.9 * shares[0]
+            else "shoot in daylight"
+        )
         raise InputError(f"the first frame shows no more IR than the second; {fix}")
     visible = optimize.nnls((x[:3] * weights).T, x[3] * weights)[0]
 
@@ -51,13 +55,23 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
         return values[:3, None] * x[:3] + values[3:, None] * infrared
 
     # Errors count relative to the colour that is left, or dark foliage would go unheeded.
-    scale = (x[:3].clip(0) + 0.1 * x[:3].mean(1, keepdims=True)) * y[:3].mean(1, keepdims=True) / x[:3].mean(1, keepdims=True)
+    scale = (
+        (x[:3].clip(0) + 0.1 * x[:3].mean(1, keepdims=True))
+        * y[:3].mean(1, keepdims=True)
+        / x[:3].mean(1, keepdims=True)
+    )
     start = np.array([0.5 * y[1].mean() / x[1].mean()] * 3 + [0.5] * 3)
     fit = optimize.least_squares(
-        lambda v: ((predict(v) - y[:3]) / scale * weights).ravel(), np.abs(start), bounds=(0, np.inf), loss="soft_l1", f_scale=0.02
+        lambda v: ((predict(v) - y[:3]) / scale * weights).ravel(),
+        np.abs(start),
+        bounds=(0, np.inf),
+        loss="soft_l1",
+        f_scale=0.02,
     )
     gains, leaks, predicted = fit.x[:3], fit.x[3:], predict(fit.x)
-    explained = 1 - ((predicted - y[:3]) ** 2 * weights**2).sum(1) / ((y[:3] - y[:3].mean(1, keepdims=True)) ** 2 * weights**2).sum(1)
+    explained = 1 - ((predicted - y[:3]) ** 2 * weights**2).sum(1) / (
+        (y[:3] - y[:3].mean(1, keepdims=True)) ** 2 * weights**2
+    ).sum(1)
     if explained.min() < 0.6 or gains.min() < 0.02 * gains.max():
         raise InputError(
             f"no leak explains the pair (only {max(explained.min(), 0):.0%} of it); check the tile and black level, "
@@ -80,7 +94,13 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
     notes += ["the white balance is a grey-world guess from the filtered frame"] if color else []
     fitted = with_matrix(camera, np.array(rounded(matrix)), noise={"shot": shot, "read": read}, color=color, note=None)
     scores: dict[str, dict[str, float]] = {
-        name: {"IR leak": leaks[c], "+-": errors[c], "leak into I": visible[c], "exposure ratio": gains[c], "explained": explained[c]}
+        name: {
+            "IR leak": leaks[c],
+            "+-": errors[c],
+            "leak into I": visible[c],
+            "exposure ratio": gains[c],
+            "explained": explained[c],
+        }
         for c, name in enumerate("RGB")
     }
     notes.insert(0, f"edges correlate {match:.2f} after registration; noise is shot {shot:.3g}, read {read:.3g}")
@@ -90,7 +110,7 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
 
 def _samples(cut: np.ndarray, lit: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Local means of both frames, and weights that favour smooth places, where blur and parallax do not matter."""
-    size = max(3, min(lit.shape[1:]) // 60) | 1
+    size = max(5, min(lit.shape[1:]) // 60) | 1
     both = np.concatenate([cut, lit])
     means = np.stack([cv2.GaussianBlur(plane, (0, 0), size / 2) for plane in both])
     busy = sum(np.hypot(*np.gradient(plane)) / (np.abs(plane) + 0.3 * np.abs(plane).mean() + 1e-9) for plane in means)
@@ -101,7 +121,9 @@ def _samples(cut: np.ndarray, lit: np.ndarray, usable: np.ndarray) -> tuple[np.n
     return means[:4], means[4:], 1 / np.sqrt(1 + (busy / (2 * np.median(busy) + 1e-9)) ** 2)
 
 
-def _figure(cut: np.ndarray, unmixed: np.ndarray, balance: np.ndarray, predicted: np.ndarray, measured: np.ndarray) -> Figure:
+def _figure(
+    cut: np.ndarray, unmixed: np.ndarray, balance: np.ndarray, predicted: np.ndarray, measured: np.ndarray
+) -> Figure:
     figure, axes = panels(1, 3, (5, 3.4))
     gain = balance[:, None, None] / np.quantile(cut[1], 0.99) / 1.1
     show(axes[0, 0], (cut * gain).clip(0) ** (1 / 2.2), "with the IR-cut filter, registered")

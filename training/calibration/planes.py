@@ -1,6 +1,7 @@
 """Raw frames as one low-resolution plane per filter: what calibrations measure colours on."""
 
 import numpy as np
+from scipy import ndimage
 from torch import Tensor
 
 from camsim.camera import Camera
@@ -14,7 +15,12 @@ def filter_planes(raw: Tensor, camera: Camera) -> np.ndarray:
     names, frame = np.array(camera.tile), raw[0, 0].detach().cpu().numpy()
     (rows, columns), (height, width) = names.shape, frame.shape
     cells = frame[: height - height % rows, : width - width % columns].reshape(height // rows, rows, -1, columns)
-    return np.stack([cells.swapaxes(1, 2)[..., names == name].mean(-1) for name in camera.filters])
+    planes = []
+    for name in camera.filters:
+        # Each filter's sites are off the tile's centre in their own way, which would show as colour at edges.
+        offset = (np.argwhere(names == name).mean(0) + 0.5) / names.shape - 0.5
+        planes.append(ndimage.shift(cells.swapaxes(1, 2)[..., names == name].mean(-1), offset, order=1, mode="nearest"))
+    return np.stack(planes)
 
 
 def rgbi_indices(camera: Camera, purpose: str) -> tuple[list[int], list[int]]:

@@ -42,12 +42,24 @@ def calibrate_psf(
             takes the simplest that fits.
         progress: called with a rising count.
     """
-    if not frames or len({frame.shape for frame in frames}) != 1 or min(grid) < 1 or kernel % 2 == 0 or not 3 <= kernel <= MAX_KERNEL // 3:
-        raise InputError(f"this needs frames of one size, a grid of 1x1 or more, and an odd kernel width from 3 to {MAX_KERNEL // 3}")
+    if (
+        not frames
+        or len({frame.shape for frame in frames}) != 1
+        or min(grid) < 1
+        or kernel % 2 == 0
+        or not 3 <= kernel <= MAX_KERNEL // 3
+    ):
+        raise InputError(
+            f"this needs frames of one size, a grid of 1x1 or more, and an odd kernel width from 3 to {MAX_KERNEL // 3}"
+        )
     if camera.optics.oversample != 1:
         raise InputError("kernels are measured in sensor pixels; remove `oversample` from the camera file")
     sharp, matrix = camera.replace(optics=None), camera.crosstalk.matrix().detach().cpu().double().numpy()
-    raws, size, ticks = [frame[0, 0].cpu().numpy() for frame in frames], (frames[0].shape[2], frames[0].shape[3]), count(1)
+    raws, size, ticks = (
+        [frame[0, 0].cpu().numpy() for frame in frames],
+        (frames[0].shape[2], frames[0].shape[3]),
+        count(1),
+    )
     places = [find_target(restore(frame, sharp, "direct")[0, :3].mean(0).cpu().numpy()) for frame in frames]
     fit: LensFit | None = None
     for _ in range(2):  # the second round starts from the poses that the first has corrected
@@ -60,9 +72,15 @@ def calibrate_psf(
 
     first, contrast = cells[0], np.mean([k.sum((1, 2)) for k in measured], 0)
     if contrast.min() < 0.04 * contrast.max():
-        raise InputError(f"the target shows no contrast in band {camera.bands[contrast.argmin()]}; use daylight, and a laser print")
+        raise InputError(
+            f"the target shows no contrast in band {camera.bands[contrast.argmin()]}; use daylight, and a laser print"
+        )
     kernels = _on_grid(first, [k / k.sum((1, 2), keepdims=True) for k in measured], grid)
-    notes = [f"{np.prod(grid) - len(first)} cells do not see the target, and copy their neighbours"] if len(first) < np.prod(grid) else []
+    notes = (
+        [f"{np.prod(grid) - len(first)} cells do not see the target, and copy their neighbours"]
+        if len(first) < np.prod(grid)
+        else []
+    )
     if 1 - kernels[..., 1:-1, 1:-1].sum((-2, -1)).min() > 0.06:
         notes.append("some kernels reach their border; use a wider --kernel")
     if (fit.defocus.abs() < 0.5).any():
@@ -75,16 +93,22 @@ def calibrate_psf(
     terms = dict(zip(SEIDEL[:4], fit.seidel.tolist(), strict=False))
     central = fit.defocus + 0.8 * terms["spherical"] + (terms["curvature"] + terms["astigmatism"] / 2) / 3
     choices: dict[str, dict[str, Any]] = {
-        "lens": {"lens": {"defocus": rounded(fit.defocus, 4)} | {name: round(value, 3) for name, value in terms.items()}},
+        "lens": {
+            "lens": {"defocus": rounded(fit.defocus, 4)} | {name: round(value, 3) for name, value in terms.items()}
+        },
         "grid": {"kernel_grid": kernels.round(5).tolist()},
         "defocus": {"defocus": rounded(central.abs(), 4)},
     }
-    scores = {"lens": dict(zip(camera.bands, fit.defocus.tolist(), strict=True)) | terms | {"misfit / noise": fit.misfit}}
+    scores = {
+        "lens": dict(zip(camera.bands, fit.defocus.tolist(), strict=True)) | terms | {"misfit / noise": fit.misfit}
+    }
     for n in range(1, len(frames)):
         scores[f"frame {n + 1}"] = dict(zip(camera.bands, (fit.defocus + fit.poses[n, 0]).tolist(), strict=True))
 
     figure, axes = panels(2, len(camera.bands), (3.6, 3.6 * grid[0] / grid[1] + 0.3))
-    for row, (title, taps) in enumerate((("measured", kernels), ("lens model", _on_grid(first, list(fit.kernels.numpy()), grid)))):
+    for row, (title, taps) in enumerate(
+        (("measured", kernels), ("lens model", _on_grid(first, list(fit.kernels.numpy()), grid)))
+    ):
         for band, name in enumerate(camera.bands):
             sheet = taps[:, :, band] / taps[:, :, band].max((-2, -1), keepdims=True)
             axes[row, band].imshow(np.sqrt(sheet.clip(0)).swapaxes(1, 2).reshape(grid[0] * kernel, -1), cmap="magma")
@@ -97,9 +121,15 @@ def _moved(cells: list[Cell], shifts: np.ndarray) -> np.ndarray:
     points = np.array([cell.centre for cell in cells])[:, ::-1].copy()
     spread = min(len({cell.index[axis] for cell in cells}) for axis in (0, 1))
     homography = cv2.findHomography(points, points + shifts[:, ::-1])[0] if len(cells) >= 6 and spread > 1 else None
-    return np.array([[1, 0, shifts[:, 1].mean()], [0, 1, shifts[:, 0].mean()], [0, 0, 1]]) if homography is None else homography
+    return (
+        np.array([[1, 0, shifts[:, 1].mean()], [0, 1, shifts[:, 0].mean()], [0, 0, 1]])
+        if homography is None
+        else homography
+    )
 
 
 def _on_grid(cells: list[Cell], kernels: list[np.ndarray], grid: tuple[int, int]) -> np.ndarray:
-    nearest = [min(range(len(cells)), key=lambda i: np.hypot(*np.subtract(cells[i].index, at))) for at in np.ndindex(grid)]
+    nearest = [
+        min(range(len(cells)), key=lambda i: np.hypot(*np.subtract(cells[i].index, at))) for at in np.ndindex(grid)
+    ]
     return np.stack([kernels[i] for i in nearest]).reshape(*grid, *kernels[0].shape)

@@ -10,7 +10,11 @@ from camsim.errors import InputError
 #: The target's pixels; at 240 to the inch it fits A4 and Letter.
 SIZE = (1800, 2400)
 _MARKER, _BORDER = 180, 30
-_PLACES = [(x, y) for y in (_BORDER, SIZE[0] - _MARKER - _BORDER) for x in (_BORDER, (SIZE[1] - _MARKER) // 2, SIZE[1] - _MARKER - _BORDER)]
+_PLACES = [
+    (x, y)
+    for y in (_BORDER, SIZE[0] - _MARKER - _BORDER)
+    for x in (_BORDER, (SIZE[1] - _MARKER) // 2, SIZE[1] - _MARKER - _BORDER)
+]
 _PLACES += [(x, (SIZE[0] - _MARKER) // 2) for x in (500, SIZE[1] - _MARKER - 500)]
 
 
@@ -23,8 +27,13 @@ def psf_target() -> np.ndarray:
     rng, target = np.random.RandomState(2015), np.ones(SIZE, np.float32)
     for radius in np.sort(7 / rng.uniform(0.03, 1, 45_000) ** 0.5)[::-1]:
         y, x, ink = rng.randint(SIZE[0]), rng.randint(SIZE[1]), rng.randint(2)
-        rows, columns = (np.arange(max(at - int(radius), 0), min(at + int(radius) + 1, n)) for at, n in zip((y, x), SIZE, strict=True))
-        target[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1][(rows[:, None] - y) ** 2 + (columns - x) ** 2 <= radius**2] = ink
+        rows, columns = (
+            np.arange(max(at - int(radius), 0), min(at + int(radius) + 1, n))
+            for at, n in zip((y, x), SIZE, strict=True)
+        )
+        target[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1][
+            (rows[:, None] - y) ** 2 + (columns - x) ** 2 <= radius**2
+        ] = ink
     for number, (x, y) in enumerate(_PLACES):
         target[y - _BORDER : y + _MARKER + _BORDER, x - _BORDER : x + _MARKER + _BORDER] = 1
         target[y : y + _MARKER, x : x + _MARKER] = cv2.aruco.generateImageMarker(_dictionary(), number, _MARKER) > 0
@@ -44,17 +53,33 @@ def find_target(grey: np.ndarray) -> np.ndarray:
     options.adaptiveThreshWinSizeMax = max(23, max(grey.shape) // 12)
     options.adaptiveThreshWinSizeStep = max(4, options.adaptiveThreshWinSizeMax // 6)
     corners, numbers, _ = cv2.aruco.ArucoDetector(_dictionary(), options).detectMarkers(levels)
-    seen = [] if numbers is None else [(c.reshape(4, 2), n) for c, n in zip(corners, np.ravel(numbers), strict=True) if n < len(_PLACES)]
+    seen = (
+        []
+        if numbers is None
+        else [(c.reshape(4, 2), n) for c, n in zip(corners, np.ravel(numbers), strict=True) if n < len(_PLACES)]
+    )
     if len(seen) < 2:
-        raise InputError("the target's markers were not found; fill the frame with a print of `camsim calibrate target`")
+        raise InputError(
+            "the target's markers were not found; fill the frame with a print of `camsim calibrate target`"
+        )
     square = np.array([(0, 0), (1, 0), (1, 1), (0, 1)]) * _MARKER - 0.5
-    homography = cv2.findHomography(np.vstack([square + _PLACES[n] for _, n in seen]), np.vstack([c for c, _ in seen]), cv2.RANSAC, 5.0)[0]
+    homography = cv2.findHomography(
+        np.vstack([square + _PLACES[n] for _, n in seen]), np.vstack([c for c, _ in seen]), cv2.RANSAC, 5.0
+    )[0]
     # The markers give it to a pixel or two, and the whole pattern to a small part of one.
     try:
         stop = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 40, 1e-6)
         for blur in (9, 3):
             sharp, inside = render_target(homography, grey.shape)
-            nudge = cv2.findTransformECC(grey.astype(np.float32), sharp, np.eye(3, dtype=np.float32), cv2.MOTION_HOMOGRAPHY, stop, inside.astype(np.uint8), blur)[1]
+            nudge = cv2.findTransformECC(
+                grey.astype(np.float32),
+                sharp,
+                np.eye(3, dtype=np.float32),
+                cv2.MOTION_HOMOGRAPHY,
+                stop,
+                inside.astype(np.uint8),
+                blur,
+            )[1]
             homography = np.linalg.inv(nudge) @ homography
     except (cv2.error, TypeError):
         raise InputError("the target was found, but could not be matched; keep it flat, still and evenly lit") from None

@@ -20,12 +20,16 @@ from training.calibration.psf import Model
 from training.commands.common import check_output, deliver
 
 
-def _read(paths: list[Path], camera: Camera | str | None, layout: Layout | None, every: bool = False) -> tuple[list[Tensor], Camera]:
+def _read(
+    paths: list[Path], camera: Camera | str | None, layout: Layout | None, every: bool = False
+) -> tuple[list[Tensor], Camera]:
     """Each file's first frame, or all of them; and the camera, with their levels and layout."""
     known = Camera.load(camera) if isinstance(camera, str) else camera
     files = [RawFile(path, known, **given(layout)) for path in paths]
     frames = [(file.path, file[i]) for file in files for i in range(len(file) if every else 1)]
-    for note, path in {note: path for path, frame in frames for note in frame.notes if not every or "far below" not in note}.items():
+    for note, path in {
+        note: path for path, frame in frames for note in frame.notes if not every or "far below" not in note
+    }.items():
         say(f"{path}: {note}", error=True)
     return [frame.raw for _, frame in frames], frames[0][1].camera.replace(raw=given(layout))
 
@@ -125,14 +129,24 @@ def chart(
     check_output(output, overwrite, camera)
     paths = [raw] + ([second] if second else [])
     frames, known = _read(paths, camera, layout)
-    values = [text and _numbers(text, 8, "--corners", '"10,20 600,25 590,400 12,390"') for text in (corners, second_corners)]
+    values = [
+        text and _numbers(text, 8, "--corners", '"10,20 600,25 590,400 12,390"') for text in (corners, second_corners)
+    ]
     first, other = (list(zip(v[::2], v[1::2], strict=True)) if isinstance(v, list) else None for v in values)
     with naming(*paths):
         result = calibration.calibrate_chart(frames[0], known, first, frames[1] if second else None, other)
     deliver(result, output)
 
 
-def noise(*, dark: Several, flat: Several, output: Output, camera: str | None = None, layout: Layout | None = None, overwrite: bool = False) -> None:
+def noise(
+    *,
+    dark: Several,
+    flat: Several,
+    output: Output,
+    camera: str | None = None,
+    layout: Layout | None = None,
+    overwrite: bool = False,
+) -> None:
     """Fit the black level, noise, defective pixels and shading.
 
     Args:
@@ -196,7 +210,9 @@ def psf(
     deliver(result, output)
 
 
-def defocus(raw: Path, /, *, camera: str, output: Output, layout: Layout | None = None, overwrite: bool = False) -> None:
+def defocus(
+    raw: Path, /, *, camera: str, output: Output, layout: Layout | None = None, overwrite: bool = False
+) -> None:
     """Estimate how much more the IR band is defocused than the visible, with no target.
 
     Args:

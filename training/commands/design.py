@@ -16,7 +16,15 @@ from training.result import Result
 from training.shipped import find_recipe
 
 
-def _run(kind: Any, function: Callable[..., Result], recipe: str, output: Path, data: list[str] | None, overwrite: bool, **changes: Any) -> None:
+def _run(
+    kind: Any,
+    function: Callable[..., Result],
+    recipe: str,
+    output: Path,
+    data: list[str] | None,
+    overwrite: bool,
+    **changes: Any,
+) -> None:
     path = find_recipe(recipe)
     check_output(output, overwrite, path)
     plan = kind.load(path).changed(path, data={"folders": data}, **changes)
@@ -25,7 +33,15 @@ def _run(kind: Any, function: Callable[..., Result], recipe: str, output: Path, 
     deliver(result, output)
 
 
-def cfa(recipe: str = "cfa", /, *, output: Output, data: Several | None = None, seed: int | None = None, overwrite: bool = False) -> None:
+def cfa(
+    recipe: str = "cfa",
+    /,
+    *,
+    output: Output,
+    data: Several | None = None,
+    seed: int | None = None,
+    overwrite: bool = False,
+) -> None:
     """Design a filter layout, and its linear demosaicker (NEW.fit.safetensors, for --method).
 
     Args:
@@ -62,10 +78,21 @@ def defocus(
         overwrite: replace earlier results.
     """
     if (probe is None and given(layout)) or (probe is not None and (recipe or data or seed is not None)):
-        raise InputError("a probe frame and its layout cannot be used with a recipe, --data or --seed; drop one or the other")
+        raise InputError(
+            "a probe frame and its layout cannot be used with a recipe, --data or --seed; drop one or the other"
+        )
     check_output(output, overwrite, camera)
     if probe is None:
-        _run(design.DefocusRecipe, design.design_defocus, recipe or "defocus", output, data, overwrite, seed=seed, camera=camera)
+        _run(
+            design.DefocusRecipe,
+            design.design_defocus,
+            recipe or "defocus",
+            output,
+            data,
+            overwrite,
+            seed=seed,
+            camera=camera,
+        )
         return
     frame = RawFile(probe, None if camera is None else Camera.load(camera), **given(layout))[0]
     with naming(probe):
@@ -96,7 +123,15 @@ def sensitivity(
     _run(design.SensitivityRecipe, design.design_sensitivity, recipe, output, data, overwrite, seed=seed, snr=snr)
 
 
-def joint(recipe: str = "joint", /, *, output: Output, data: Several | None = None, seed: int | None = None, overwrite: bool = False) -> None:
+def joint(
+    recipe: str = "joint",
+    /,
+    *,
+    output: Output,
+    data: Several | None = None,
+    seed: int | None = None,
+    overwrite: bool = False,
+) -> None:
     """Design layout, curves and defocus together, through the direct or the unrolled solver.
 
     Args:

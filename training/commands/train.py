@@ -49,7 +49,9 @@ def train(
         update(step)
         if rank == 0 and len(history) > reported:
             reported, row = len(history), history[-1]
-            say(f"step {row['step']}: training {row['train_db']:.2f} dB, validation {row['validation_db']:.2f} dB, {row['seconds']:.0f} s")
+            say(
+                f"step {row['step']}: training {row['train_db']:.2f} dB, validation {row['validation_db']:.2f} dB, {row['seconds']:.0f} s"
+            )
             _write_metrics(folder, history)
 
     try:

@@ -7,6 +7,15 @@ from training.design.joint import JointRecipe, design_joint
 from training.design.sensitivity import SensitivityRecipe, design_sensitivity
 
 __all__ = [
-    "CfaRecipe", "DefocusRecipe", "JointRecipe", "SensitivityRecipe", "band_correlation", "choose_defocus",
-    "design_cfa", "design_defocus", "design_joint", "design_sensitivity", "predict_errors",
+    "CfaRecipe",
+    "DefocusRecipe",
+    "JointRecipe",
+    "SensitivityRecipe",
+    "band_correlation",
+    "choose_defocus",
+    "design_cfa",
+    "design_defocus",
+    "design_joint",
+    "design_sensitivity",
+    "predict_errors",
 ]

@@ -75,13 +75,17 @@ def design_cfa(recipe: CfaRecipe, progress: Progress | None = None) -> Result:
     scores = {"designed": _score(camera, solver, unseen, recipe.seed)}
     for name, spelling in _USUAL[recipe.bands].items():
         usual = _pure(spelling, recipe, options)
-        fair = model if recipe.tile == (4, 4) and not recipe.nir_weight else WindowModel(scenes, (4, 4), recipe.reach, recipe.noise)
+        fair = (
+            model
+            if recipe.tile == (4, 4) and not recipe.nir_weight
+            else WindowModel(scenes, (4, 4), recipe.reach, recipe.noise)
+        )
         scores[name] = _score(*_realised(usual, fair), unseen, recipe.seed)
     figure, axes = panels(1, recipe.bands - 2, (4.8, 4.4))
     draw_tile(axes[0, 0], weights, "weights of " + ", ".join(camera.bands))
     if recipe.bands == 4:
         correlation = band_correlation(scenes[:40])
-        figure.colorbar(axes[0, 1].imshow(correlation, origin="lower", extent=(-0.05, CENTRES[-1] + 0.05) * 2))
+        figure.colorbar(axes[0, 1].imshow(correlation.numpy(), origin="lower", extent=(-0.05, CENTRES[-1] + 0.05) * 2))
         axes[0, 1].set(title="correlation of NIR and luminance", xlabel="cycles per pixel, across", ylabel="down")
     architecture = Architecture(kind="window", bands=recipe.bands, period=recipe.tile, reach=recipe.reach)
     note = f"scores are mean PSNRs in dB on {len(unseen)} unseen scenes, each tile with its own best linear demosaicker"
@@ -101,20 +105,31 @@ def _continuous(model: WindowModel, recipe: CfaRecipe, generator: torch.Generato
     return weights.detach().round(decimals=4)
 
 
-def _discrete(model: WindowModel, options: Tensor, recipe: CfaRecipe, generator: torch.Generator, progress: Progress) -> Tensor:
+def _discrete(
+    model: WindowModel, options: Tensor, recipe: CfaRecipe, generator: torch.Generator, progress: Progress
+) -> Tensor:
     """Soft choices that harden as they descend; then exact changes of one site and swaps of two, while any helps."""
     logits = torch.randn(*recipe.tile, len(options), generator=generator, dtype=torch.float64).requires_grad_()
-    descend([logits], lambda step: model.error((logits * (1 + 8 * step / recipe.steps)).softmax(2) @ options).log(), recipe, progress)
+    descend(
+        [logits],
+        lambda step: model.error((logits * (1 + 8 * step / recipe.steps)).softmax(2) @ options).log(),
+        recipe,
+        progress,
+    )
     best = logits.argmax(2).flatten()
     error, improved = float(model.error(options[best.view(recipe.tile)])), True
     while improved:
         improved = False
-        changes: list[dict[int, int]] = [{site: option} for site, option in product(range(len(best)), range(len(options)))]
+        changes: list[dict[int, int]] = [
+            {site: option} for site, option in product(range(len(best)), range(len(options)))
+        ]
         changes += [{a: int(best[b]), b: int(best[a])} for a, b in combinations(range(len(best)), 2)]
         for change in changes:
             trial = best.clone()
             trial[list(change)] = torch.tensor(list(change.values()))
-            if not trial.equal(best) and (value := float(model.error(options[trial.view(recipe.tile)]))) < error * (1 - 1e-9):
+            if not trial.equal(best) and (value := float(model.error(options[trial.view(recipe.tile)]))) < error * (
+                1 - 1e-9
+            ):
                 best, error, improved = trial, value, True
     return best.view(recipe.tile)
 
@@ -124,7 +139,9 @@ def _pure(spelling: str, recipe: CfaRecipe, options: Tensor) -> Tensor:
     given = dict(zip(recipe.filters, options.tolist(), strict=True))
 
     def response(site: str) -> list[float]:
-        return given.get(site) or [float(band == site or (band == "I" and recipe.nir_everywhere)) for band in "RGBI"[: recipe.bands]]
+        return given.get(site) or [
+            float(band == site or (band == "I" and recipe.nir_everywhere)) for band in "RGBI"[: recipe.bands]
+        ]
 
     tile = torch.tensor([[response(site) for site in row] for row in parse_tile(spelling)], dtype=torch.float64)
     return repeat_tile(tile.permute(2, 0, 1), (4, 4)).permute(1, 2, 0)
@@ -144,5 +161,10 @@ def _score(camera: Camera, solver: WindowDemosaic, scenes: list[Tensor], seed: i
     generator, rows = torch.Generator().manual_seed(seed), []
     for scene in scenes:
         image = restore(camera(scene[None], generator), camera, solver).clamp(0, 1)
-        rows.append([float(psnr(image[:, part], scene[None, part])) for part in (slice(3), slice(3, 4), slice(4))[: 2 * len(scene) - 5]])
+        rows.append(
+            [
+                float(psnr(image[:, part], scene[None, part]))
+                for part in (slice(3), slice(3, 4), slice(4))[: 2 * len(scene) - 5]
+            ]
+        )
     return dict(zip(("RGB", "NIR", "all bands"), np.mean(rows, 0).tolist(), strict=False))

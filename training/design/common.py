@@ -47,13 +47,17 @@ class Scenes(Table):
     def cubes(self, wavelengths: np.ndarray) -> tuple[list[Tensor], list[Tensor]]:
         """Reflectances (wavelengths, H, W), likewise."""
         library = None if self.reflectances is None else read_curves(self.reflectances)
-        cubes = [self._cube(path, wavelengths) for path in self.folders] or synthetic_cubes(self.synthetic, wavelengths, library)
+        cubes = [self._cube(path, wavelengths) for path in self.folders] or synthetic_cubes(
+            self.synthetic, wavelengths, library
+        )
         return self._split([torch.from_numpy(cube.at(wavelengths)) for cube in cubes])
 
     def _cube(self, path: str, wavelengths: np.ndarray) -> Cube:
         cube = read_cube(Path(path), self.span)
         if cube.wavelengths[-1] < wavelengths[-1] - 50:
-            raise InputError(f"{path}: stops at {cube.wavelengths[-1]:g} nm, short of {wavelengths[-1]:g}; use cubes that reach the IR")
+            raise InputError(
+                f"{path}: stops at {cube.wavelengths[-1]:g} nm, short of {wavelengths[-1]:g}; use cubes that reach the IR"
+            )
         return cube
 
     def _split(self, scenes: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
@@ -99,7 +103,11 @@ def site_table(weights: Tensor, gain: float) -> dict[str, Any]:
     """The `[cfa]` table of (rows, columns, bands) weights, with a filter for each site."""
     names = np.array([f"f{i}" for i in range(weights[..., 0].numel())])
     rows = [[round(value, 4) + 0.0 for value in row] for row in weights.flatten(0, 1).tolist()]
-    return {"tile": names.reshape(weights.shape[:2]).tolist(), "gain": gain, "filters": dict(zip(names.tolist(), rows, strict=True))}
+    return {
+        "tile": names.reshape(weights.shape[:2]).tolist(),
+        "gain": gain,
+        "filters": dict(zip(names.tolist(), rows, strict=True)),
+    }
 
 
 def draw_tile(axes: Any, weights: Tensor, title: str) -> None:
@@ -108,5 +116,13 @@ def draw_tile(axes: Any, weights: Tensor, title: str) -> None:
     axes.imshow(colours.numpy())
     for y, x in np.ndindex(*weights.shape[:2]):
         label = "\n".join(f"{value:.2f}" for value in weights[y, x])
-        axes.text(x, y, label, ha="center", va="center", fontsize=min(11, 34 / len(weights)), color="k" if colours[y, x, 1] > 0.5 else "w")
+        axes.text(
+            x,
+            y,
+            label,
+            ha="center",
+            va="center",
+            fontsize=min(11, 34 / len(weights)),
+            color="k" if colours[y, x, 1] > 0.5 else "w",
+        )
     axes.set(title=title, xticks=[], yticks=[])

@@ -13,7 +13,9 @@ def band_pass(size: tuple[int, int], centre: tuple[float, float], width: float =
     gains = []
     for length, middle in zip(size, centre, strict=True):
         frequency = torch.fft.fftfreq(length, dtype=torch.float64)
-        gains.append(sum(torch.exp(-((frequency - sign * middle) ** 2) / (2 * torch.pi * width**2)) for sign in (-1, 1)))
+        gains.append(
+            sum(torch.exp(-((frequency - sign * middle) ** 2) / (2 * torch.pi * width**2)) for sign in (-1, 1))
+        )
     return torch.outer(*gains)  # type: ignore[arg-type]
 
 

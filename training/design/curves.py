@@ -60,7 +60,9 @@ class Light:
         power = spectral.illuminant(recipe.illuminant, grid)
         self.power = torch.from_numpy(power).float()
         self.bands = torch.from_numpy(spectral.band_curves(grid, power, "I" in sites)).float()
-        self.filter = torch.from_numpy(spectral.optical_filter(recipe.filter or ("dual-band" if "I" in sites else "ir-cut"), grid)).float()
+        self.filter = torch.from_numpy(
+            spectral.optical_filter(recipe.filter or ("dual-band" if "I" in sites else "ir-cut"), grid)
+        ).float()
         self.leak = torch.from_numpy(recipe.nir_leak * np.clip((grid - 700) / 100, 0, 1)).float()
         self.to_xyz = torch.from_numpy(SRGB_TO_XYZ).float()
 
@@ -96,7 +98,9 @@ class Sensitivities(nn.Module):
 
 def band_moments(cubes: Sequence[Tensor]) -> Tensor:
     """The scenes' mean spectral correlation matrix, R_r of Ma's Eq. 5.21, with a little of every wavelength alone."""
-    moments = torch.stack([cube.flatten(1).double() @ cube.flatten(1).double().T / cube[0].numel() for cube in cubes]).mean(0)
+    moments = torch.stack(
+        [cube.flatten(1).double() @ cube.flatten(1).double().T / cube[0].numel() for cube in cubes]
+    ).mean(0)
     return moments + 1e-5 * moments.diagonal().mean() * torch.eye(len(moments))
 
 

@@ -38,7 +38,9 @@ class _Predictor:
     def __init__(self, probe: Tensor, camera: Camera, method: str) -> None:
         check_raw(probe, camera)
         if len(probe) != 1 or min(probe.shape[2:]) < 32:
-            raise InputError(f"the probe is {tuple(probe.shape)}; pass one frame, (1, 1, H, W), of 32 pixels or more each way")
+            raise InputError(
+                f"the probe is {tuple(probe.shape)}; pass one frame, (1, 1, H, W), of 32 pixels or more each way"
+            )
         problem = Problem.of(probe.detach(), camera)
         # Defocus trades against aliasing, so a scene finer than the sensor is always supposed.
         if camera.optics.oversample == 1:
@@ -49,13 +51,17 @@ class _Predictor:
         self.spectrum: SceneSpectrum = fit_spectrum(problem)
         if (best_method(camera) if method == "auto" else method) == "unrolled":
             mixing = self.spectrum.mixing
-            self.spectrum = replace(self.spectrum, mixing=torch.cat([mixing[:, :1], mixing[:, 1:] * _LEARNED_CHROMA**0.5], 1))
+            self.spectrum = replace(
+                self.spectrum, mixing=torch.cat([mixing[:, :1], mixing[:, 1:] * _LEARNED_CHROMA**0.5], 1)
+            )
         self.noise = problem.noise.variance(probe.mean().clamp_min(0)) + 1e-9
         self.model = camera.replace(optics={"defocus": None, "max_defocus": None}).linear_model()
 
     def __call__(self, radii: Tensor) -> Tensor:
         transfer, (rows, columns) = self.model.transfer, self.model.period
-        kernels = disk_psf(radii.to(self.model.weights) * transfer.oversample, 2 * math.ceil(RADII[-1] * transfer.oversample) + 1)
+        kernels = disk_psf(
+            radii.to(self.model.weights) * transfer.oversample, 2 * math.ceil(RADII[-1] * transfer.oversample) + 1
+        )
         model = replace(self.model, transfer=replace(transfer, kernels=(*transfer.kernels, kernels)))
         # An odd number of tiles keeps frequencies off the Nyquist limit, where the error jumps.
         size = (rows * (33 // rows | 1), columns * (33 // columns | 1))
@@ -63,7 +69,9 @@ class _Predictor:
 
 
 @torch.no_grad()
-def predict_errors(probe_raw: Tensor, camera: Camera, radii: Sequence[float] = RADII, method: str = "auto") -> list[float]:
+def predict_errors(
+    probe_raw: Tensor, camera: Camera, radii: Sequence[float] = RADII, method: str = "auto"
+) -> list[float]:
     """The mean squared error to expect at each radius. Arguments are those of `choose_defocus`."""
     predictor = _Predictor(probe_raw, camera, method)
     return [float(predictor(torch.tensor([radius]))) for radius in radii]
@@ -114,7 +122,9 @@ def design_defocus(recipe: DefocusRecipe, progress: Progress | None = None) -> R
     camera = Camera.load(recipe.camera).replace(optics=_NO_BLUR | {"oversample": recipe.oversample})
     camera = camera if recipe.noise is None else camera.replace(noise=None).replace(noise={"read": recipe.noise})
     side, generator = 256 * recipe.oversample, torch.Generator().manual_seed(recipe.seed)
-    scenes, unseen = ([scene[None, :, :side, :side] for scene in part] for part in recipe.data.pictures(len(camera.bands)))
+    scenes, unseen = (
+        [scene[None, :, :side, :side] for scene in part] for part in recipe.data.pictures(len(camera.bands))
+    )
     probing = with_defocus(camera, recipe.probe)
     predictors = [_Predictor(probing(scene, generator), probing, recipe.method) for scene in scenes]
     radii = torch.full((len(camera.bands) if recipe.per_band else 1,), 0.6, requires_grad=True)
@@ -137,16 +147,24 @@ def design_defocus(recipe: DefocusRecipe, progress: Progress | None = None) -> R
     lenses = {"in focus": camera, "four-spot filter": camera.replace(optics={"antialias": 1.0}), "designed": designed}
     scores = {name: {"PSNR": float(np.mean([score(lens, scene) for scene in unseen]))} for name, lens in lenses.items()}
     scores["designed"] |= {f"radius {band}": radius for band, radius in zip(camera.bands, learned, strict=True)}
-    scores["chosen per scene"] = {"PSNR": float(np.mean([score(with_defocus(camera, r), s) for r, s in zip(chosen, unseen, strict=True)]))}
+    scores["chosen per scene"] = {
+        "PSNR": float(np.mean([score(with_defocus(camera, r), s) for r, s in zip(chosen, unseen, strict=True)]))
+    }
 
     figure, axes = panels(1, min(3, len(unseen)))
     for plot, scene, radius in zip(axes[0], unseen, chosen, strict=False):
-        plot.semilogy(RADII[::2], [10 ** (-score(with_defocus(camera, r), scene) / 10) for r in RADII[::2]], ".-", label="true")
-        plot.semilogy(RADII, predict_errors(probing(scene, generator), probing, RADII, recipe.method), "--", label="predicted")
+        plot.semilogy(
+            RADII[::2], [10 ** (-score(with_defocus(camera, r), scene) / 10) for r in RADII[::2]], ".-", label="true"
+        )
+        plot.semilogy(
+            RADII, predict_errors(probing(scene, generator), probing, RADII, recipe.method), "--", label="predicted"
+        )
         plot.axvline(radius, color="k", linewidth=0.7)
         plot.set(xlabel="defocus radius, sensor pixels", ylabel="mean squared error")
         plot.legend()
-    return Result(designed, scores, figure, [f"scores are means over {len(unseen)} unseen scenes, restored by {recipe.method}"])
+    return Result(
+        designed, scores, figure, [f"scores are means over {len(unseen)} unseen scenes, restored by {recipe.method}"]
+    )
 
 
 def design_from_probe(probe_raw: Tensor, camera: Camera, method: str = "auto") -> Result:
@@ -156,5 +174,8 @@ def design_from_probe(probe_raw: Tensor, camera: Camera, method: str = "auto") -
     figure, axes = panels(1, 1)
     axes[0, 0].semilogy(RADII, errors, ".-")
     axes[0, 0].set(xlabel="defocus radius, sensor pixels", ylabel="predicted mean squared error")
-    scores = {name: {"radius": RADII[i], "predicted PSNR": -10 * math.log10(errors[i])} for name, i in (("in focus", 0), ("chosen", best))}
+    scores = {
+        name: {"radius": RADII[i], "predicted PSNR": -10 * math.log10(errors[i])}
+        for name, i in (("in focus", 0), ("chosen", best))
+    }
     return Result(with_defocus(camera, RADII[best]), scores, figure)

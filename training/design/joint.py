@@ -56,7 +56,9 @@ class _Design(nn.Module):
     def __init__(self, recipe: JointRecipe, light: spectra.Light, moments: Tensor) -> None:
         super().__init__()
         self.recipe, self.light, self.moments = recipe, light, moments
-        self.curves = spectra.Sensitivities(light, recipe.form, spectra.THESIS).requires_grad_("curves" in recipe.factors)
+        self.curves = spectra.Sensitivities(light, recipe.form, spectra.THESIS).requires_grad_(
+            "curves" in recipe.factors
+        )
         shares = light.place(torch.eye(len(light.names))).repeat(recipe.repeat, recipe.repeat, 1)
         self.shares = nn.Parameter(shares, "layout" in recipe.factors)
         # A disk inside one scene pixel has no gradient, so the least radius is just outside it.
@@ -76,7 +78,9 @@ class _Design(nn.Module):
         """Each site's response by wavelength, the same by band, and the gain that keeps white from clipping."""
         responses = self.site_curves() * self.light.power * self.exposure
         gain = 1 / responses.sum(2).max()
-        weights = spectra.regress(responses.flatten(0, 1), self.light.bands, self.moments).unflatten(0, responses.shape[:2])
+        weights = spectra.regress(responses.flatten(0, 1), self.light.bands, self.moments).unflatten(
+            0, responses.shape[:2]
+        )
         return responses * gain, weights * gain, gain
 
     def forward(self, cubes: Tensor, generator: torch.Generator) -> Problem:
@@ -119,7 +123,10 @@ def design_joint(recipe: JointRecipe, progress: Progress | None = None) -> Resul
     light = spectra.Light(recipe)
     cubes, unseen = recipe.data.cubes(light.wavelengths)
     source = f"{recipe.solver}-{light.names.lower()}" if recipe.solver in ("direct", "unrolled") else recipe.solver
-    solver, design = load_weights(source).requires_grad_(recipe.train_solver), _Design(recipe, light, spectra.band_moments(cubes))
+    solver, design = (
+        load_weights(source).requires_grad_(recipe.train_solver),
+        _Design(recipe, light, spectra.band_moments(cubes)),
+    )
     if not isinstance(solver, Solver) or solver.bands != len(light.names):
         raise InputError(f"{recipe.solver}: is not a solver for {len(light.names)} bands; use direct or unrolled")
     solver.margin = 4
@@ -136,12 +143,22 @@ def design_joint(recipe: JointRecipe, progress: Progress | None = None) -> Resul
     scores, usual = {"standard": score()}, design.curves()
     groups = [{"params": list(design.parameters())}]
     # A network's weights need far smaller steps than a camera's few values.
-    groups += [{"params": [p], "lr": recipe.rate / (200 if p.ndim == 4 else 2)} for p in solver.parameters() if p.requires_grad]
+    groups += [
+        {"params": [p], "lr": recipe.rate / (200 if p.ndim == 4 else 2)} for p in solver.parameters() if p.requires_grad
+    ]
     side = recipe.patch * recipe.oversample
-    descend(groups, lambda _: errors(spectra.crops(cubes, side, 4, rng), generator).log().mean(), recipe, progress, design.project)
+    descend(
+        groups,
+        lambda _: errors(spectra.crops(cubes, side, 4, rng), generator).log().mean(),
+        recipe,
+        progress,
+        design.project,
+    )
     scores["designed"] = score() | {f"radius {n}": r for n, r in zip(light.names, design.radii.tolist(), strict=True)}
     figure, axes = panels(1, 2, (5.2, 4))
     draw_tile(axes[0, 0], design.shares.detach(), "each site's share of the curves " + ", ".join(light.names))
     spectra.draw_curves(axes[0, 1], light, design.curves(), usual)
     note = f"scores are mean PSNRs of sRGB values on {len(unseen)} unseen scenes, restored by {recipe.solver}"
-    return Result(design.camera(), scores, figure, [note], (solver, read_weights(source)[0]) if recipe.train_solver else None)
+    return Result(
+        design.camera(), scores, figure, [note], (solver, read_weights(source)[0]) if recipe.train_solver else None
+    )

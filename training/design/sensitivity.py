@@ -43,11 +43,13 @@ class SpatioSpectralWiener:
         self.light, self.moments = light, spectra.band_moments(cubes)
         luminance = light.to_xyz[1] @ light.bands[:3]
         planes = [mix(luminance[None], cube[None])[0] for cube in cubes]
-        laws = torch.cat([fit_laws(plane, Transfer(), torch.zeros(1), torch.ones(1))[0] for plane in planes]).mean(0, keepdim=True)
+        laws = torch.cat([fit_laws(plane, Transfer(), torch.zeros(1))[0] for plane in planes]).mean(0, keepdim=True)
         self.spatial = SceneSpectrum(laws, (luminance.double() @ self.moments @ luminance.double()).rsqrt().view(1, 1))
         # The thesis's XYZ are unnormalised sums over wavelength, as the filters' signals are.
         observer = torch.from_numpy(observer_curves(light.wavelengths)).float() * light.power
-        self.noise = float(torch.stack([(observer @ cube.mean((1, 2))).mean() for cube in cubes]).mean()) / 10 ** (snr / 20)
+        self.noise = float(torch.stack([(observer @ cube.mean((1, 2))).mean() for cube in cubes]).mean()) / 10 ** (
+            snr / 20
+        )
 
     def __call__(self, curves: Tensor, cubes: Tensor, generator: torch.Generator) -> Tensor:
         """(filters, wavelengths) and (N, wavelengths, H, W) -> (N, bands, H, W); differentiable in `curves`."""
@@ -57,10 +59,14 @@ class SpatioSpectralWiener:
         raw = Noise(read=self.noise)(signals.sum(1, keepdim=True), generator)
         problem = Problem(raw, LinearModel(weights, self.light.tile), Noise(read=self.noise)).padded(4)
         covariance = (responses.double() @ self.moments @ responses.double().T)[..., None, None]
-        solve = ExactSolve(problem.model, problem.size, lambda y, x: covariance * self.spatial(y, x), self.noise**2, free_mean=True)
+        solve = ExactSolve(
+            problem.model, problem.size, lambda y, x: covariance * self.spatial(y, x), self.noise**2, free_mean=True
+        )
         return mix(spectra.regress(self.light.bands, responses, self.moments), problem.crop(solve(problem.raw)))
 
-    def errors(self, curves: Tensor, cubes: Tensor, generator: torch.Generator, spatial: bool = False) -> dict[str, Tensor]:
+    def errors(
+        self, curves: Tensor, cubes: Tensor, generator: torch.Generator, spatial: bool = False
+    ) -> dict[str, Tensor]:
         """Mean Delta E; with an IR band, its error in lightness units; and with `spatial`, S-CIELAB's Delta E."""
         pair = self(curves, cubes, generator), mix(self.light.bands, cubes)
         estimate, truth = (mix(self.light.to_xyz, image[:, :3]) for image in pair)
@@ -92,11 +98,21 @@ def design_sensitivity(recipe: SensitivityRecipe, progress: Progress | None = No
     descend(model.parameters(), loss, recipe, progress)
     designed, thesis, scores = model(), thesis_curves(light, recipe.snr), {}
     for name, curves in (("designed", designed), ("the thesis's optimum", thesis), ("the starting curves", plain)):
-        rows = [wiener.errors(curves, cube[None], torch.Generator().manual_seed(recipe.seed + i), True) for i, cube in enumerate(unseen)]
+        rows = [
+            wiener.errors(curves, cube[None], torch.Generator().manual_seed(recipe.seed + i), True)
+            for i, cube in enumerate(unseen)
+        ]
         scores[name] = {key: float(np.mean([float(row[key]) for row in rows])) for key in rows[0]}
-    notes = [f"scores are means over {len(unseen)} unseen scenes at {recipe.snr:g} dB, restored by the spatio-spectral Wiener filter"]
+    notes = [
+        f"scores are means over {len(unseen)} unseen scenes at {recipe.snr:g} dB, restored by the spatio-spectral Wiener filter"
+    ]
     if recipe.form == "gaussian":
-        notes.append("centre and half-width: " + ", ".join(f"{n} {c:.0f}/{w:.0f} nm" for n, (c, w) in zip(light.names, model.gaussians().tolist(), strict=True)))
+        notes.append(
+            "centre and half-width: "
+            + ", ".join(
+                f"{n} {c:.0f}/{w:.0f} nm" for n, (c, w) in zip(light.names, model.gaussians().tolist(), strict=True)
+            )
+        )
     responses = designed * light.power
     matrix = spectra.regress(responses, light.bands, wiener.moments)
     gain = math.floor(1e6 / float(matrix.sum(1).max())) / 1e6

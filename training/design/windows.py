@@ -26,25 +26,51 @@ class WindowModel:
         frequency: the centre of the band-pass filter f, along both axes.
     """
 
-    def __init__(self, scenes: Sequence[Tensor], period: tuple[int, int], reach: int, noise: float, weight: float = 0.0, frequency: float = 0.4) -> None:
+    def __init__(
+        self,
+        scenes: Sequence[Tensor],
+        period: tuple[int, int],
+        reach: int,
+        noise: float,
+        weight: float = 0.0,
+        frequency: float = 0.4,
+    ) -> None:
         self.period, self.reach, self.noise, self.bands = period, reach, noise, len(scenes[0])
         self.window = tall, wide = period[0] + 2 * reach, period[1] + 2 * reach
         length, count = self.bands * tall * wide, 0
-        if length > 4096 or any(scene.shape[1] < tall or scene.shape[2] < wide for scene in scenes) or (weight and self.bands != 4):
-            raise InputError("the window must fit in each scene and hold at most 4096 values, and lambda needs four bands; lower reach or lambda")
+        if (
+            length > 4096
+            or any(scene.shape[1] < tall or scene.shape[2] < wide for scene in scenes)
+            or (weight and self.bands != 4)
+        ):
+            raise InputError(
+                "the window must fit in each scene and hold at most 4096 values, and lambda needs four bands; lower reach or lambda"
+            )
         stride = max(3, round((sum(scene[0].numel() for scene in scenes) / 150_000) ** 0.5))
         moments = torch.zeros(length, length, dtype=torch.float64)
         for scene in scenes:
-            samples = scene.unfold(1, tall, stride).unfold(2, wide, stride).permute(1, 2, 0, 3, 4).reshape(-1, length).double()
+            samples = (
+                scene.unfold(1, tall, stride)
+                .unfold(2, wide, stride)
+                .permute(1, 2, 0, 3, 4)
+                .reshape(-1, length)
+                .double()
+            )
             moments, count = moments.addmm_(samples.T, samples), count + len(samples)
         self.moments = (moments / count).view(self.bands, tall * wide, self.bands, tall * wide)
-        centre = torch.arange(length).view(self.bands, tall, wide)[:, reach : reach + period[0], reach : reach + period[1]].flatten()
+        centre = (
+            torch.arange(length)
+            .view(self.bands, tall, wide)[:, reach : reach + period[0], reach : reach + period[1]]
+            .flatten()
+        )
         self.wanted = self.moments.view(length, length)[centre].view(len(centre), self.bands, -1)
         self.total = self.moments.view(length, length)[centre, centre].sum()
         self.shrink = torch.eye(len(centre), dtype=torch.float64)
         if weight:
             impulses = torch.eye(period[0] * period[1], dtype=torch.float64).view(-1, *period)
-            filtered = torch.fft.ifft2(torch.fft.fft2(impulses) * band_pass(period, (frequency, frequency))).real.flatten(1)
+            filtered = torch.fft.ifft2(
+                torch.fft.fft2(impulses) * band_pass(period, (frequency, frequency))
+            ).real.flatten(1)
             difference = torch.cat([-filtered / 3] * 3 + [filtered], 1)
             self.shrink = (self.shrink + weight * difference.T @ difference).inverse()
 

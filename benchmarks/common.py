@@ -1,0 +1,28 @@
+"""What the benchmarks share."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+
+from camsim.io.scenes import read_scenes
+
+
+def seconds(function: Callable[[], object], device: torch.device) -> float:
+    start = time.perf_counter()
+    function()
+    if device.type != "cpu":
+        torch.accelerator.synchronize()
+    return time.perf_counter() - start
+
+
+def centres(folder: Path, bands: int, side: int) -> list[torch.Tensor]:
+    """The middle of each scene as stored, (1, bands, side, side)."""
+    scenes = read_scenes([folder], bands)
+    return [s[None, :, (s.shape[1] - side) // 2 :, (s.shape[2] - side) // 2 :][..., :side, :side] for s in scenes]
+
+
+def row(*cells: object) -> None:
+    """One line of a Markdown table."""
+    print("| " + " | ".join(f"{c:.4g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)

@@ -1,0 +1,146 @@
+"""The tables of Ma 2012. Radii are printed in pixels of the finer scene grid, as there."""
+
+from pathlib import Path
+
+import cyclopts
+import numpy as np
+import torch
+
+import camsim
+import solvers
+from camsim import metrics
+from training import choose_defocus, design
+from training.design import curves
+from training.design.defocus import with_defocus
+from training.design.sensitivity import SpatioSpectralWiener
+
+from common import centres, row
+
+app = cyclopts.App()
+GRID = np.arange(0, 1.11, 0.1)  # the radii among which the true best is sought
+
+
+def scored(scene, camera, method):
+    """MSE on the 0-255 scale and SSIM, without an 8-pixel border. With no method, the raw frame is the result."""
+    raw = camera(scene, torch.Generator().manual_seed(0))
+    image = raw if method is None else solvers.restore(raw, camera, method)
+    image, truth = (v.clamp(0, 1)[..., 8:-8, 8:-8] for v in (image, camsim.baseband(scene, camera.optics.oversample)))
+    return 255**2 * float((image - truth).square().mean()), float(metrics.ssim(image, truth))
+
+
+def adapted(scene, camera, method):
+    """The chosen radius and its scores, then the best radius and its MSE."""
+    probing, step = with_defocus(camera, 0.75), camera.optics.oversample
+    radius = choose_defocus(probing(scene, torch.Generator().manual_seed(1)), probing, method)
+    errors = {r: scored(scene, with_defocus(camera, float(r)), method)[0] for r in GRID if r == 0 or r * step > 0.5}
+    best = min(errors, key=errors.get)
+    # Every disk within one scene pixel is the same lens.
+    return (
+        max(radius * step, 0.5),
+        *scored(scene, with_defocus(camera, radius), method),
+        max(best * step, 0.5),
+        errors[best],
+    )
+
+
+@app.command
+@torch.no_grad()
+def grey(scenes: Path, every: int = 1) -> None:
+    """Tables 3.1 to 3.3, on the central 512x512 of every so many scenes."""
+    pictures = centres(scenes, 1, 512)[::every]
+    row(
+        "R",
+        "k0",
+        "k1",
+        "MSE: no filter",
+        "filter",
+        "focus + Wiener",
+        "chosen defocus",
+        "SSIM: no filter",
+        "filter",
+        "chosen",
+        "radius error",
+        "MSE lost",
+    )
+    row(*["---"] * 12)
+    for step in (2, 4):
+        for k0, k1 in ((k0, k1) for k0 in (8, 4, 2, 1) for k1 in (0, 0.2)):
+            # The table fits Eq. 3.3 only with k1 on intensities from 0 to 1.
+            lens = camsim.Camera.load("mono").replace(
+                optics={"oversample": step}, noise={"read": k0 / 255, "proportional": k1 / 255}
+            )
+            cases = ((lens, None), (lens.replace(optics={"antialias": 0.5}), None), (lens, "direct"))
+            plain, filtered, focus = (np.mean([scored(s, *case) for s in pictures], 0) for case in cases)
+            radius, mse, ssim, best, least = np.array([adapted(s, lens, "direct") for s in pictures]).T
+            losses = np.abs(radius - best).mean(), (mse - least).clip(0).mean()
+            row(step, k0, k1, plain[0], filtered[0], focus[0], mse.mean(), plain[1], filtered[1], ssim.mean(), *losses)
+
+
+@app.command
+@torch.no_grad()
+def colour(scenes: Path, every: int = 1, method: str = "joint") -> None:
+    """Table 4.1 and the means of Table 4.2."""
+    pictures = centres(scenes, 3, 512)[::every]
+
+    def decibels(mse):
+        return 10 * np.log10(255**2 / np.array(mse))
+
+    row(
+        "sigma",
+        "PSNR: no filter",
+        "filter",
+        f"chosen defocus, {method}",
+        "mean radius error",
+        "mean absolute",
+        "PSNR lost, %",
+    )
+    row(*["---"] * 7)
+    for sigma in (1, 2, 4, 8):
+        lens = camsim.Camera.load("grbg").replace(optics={"oversample": 2}, noise={"read": sigma / 255})
+        plain, filtered = (
+            decibels([scored(s, c, "adaptive")[0] for s in pictures]).mean()
+            for c in (lens, lens.replace(optics={"antialias": 1.0}))
+        )
+        radius, mse, _, best, least = np.array([adapted(s, lens, method) for s in pictures]).T
+        lost = 100 * (1 - decibels(mse) / decibels(least)).clip(0).mean()
+        row(sigma, plain, filtered, decibels(mse).mean(), (radius - best).mean(), np.abs(radius - best).mean(), lost)
+
+
+@app.command
+@torch.no_grad()
+def sensitivity(cubes: list[Path]) -> None:
+    """Table 5.1 and the means of Table 5.2, beside curves found by autograd."""
+    row(
+        "SNR",
+        "best green width",
+        "Delta E: 40 dB curves",
+        "thesis's optimum",
+        "our grid optimum",
+        "autograd",
+        "its curves",
+    )
+    row(*["---"] * 7)
+    for snr in (10, 15, 20, 25, 30, 40):
+        recipe = design.SensitivityRecipe(snr=snr, data={"folders": [str(cube) for cube in cubes]})
+        light = curves.Light(recipe)
+        seen, unseen = recipe.data.cubes(light.wavelengths)
+        wiener = SpatioSpectralWiener(light, seen, snr)
+
+        def error(green, scenes, light=light, wiener=wiener):
+            shapes = curves.Sensitivities(light, start=[curves.THESIS[0], (550, green), curves.THESIS[2]])()
+            return float(
+                np.mean(
+                    [
+                        float(wiener.errors(shapes, cube[None], torch.Generator().manual_seed(i))["Delta E"])
+                        for i, cube in enumerate(scenes)
+                    ]
+                )
+            )
+
+        best, result = min(range(5, 101, 5), key=lambda width: error(width, seen)), design.design_sensitivity(recipe)
+        theirs, ours = (result.scores[name]["Delta E"] for name in ("the thesis's optimum", "designed"))
+        row(snr, best, error(50, unseen), theirs, error(best, unseen), ours, result.notes[1].partition(": ")[2])
+
+
+if __name__ == "__main__":
+    app()
