@@ -18,7 +18,7 @@ from common import row
 
 @torch.no_grad()
 def main(stereo: Path, methods: str = "transfer,learned") -> None:
-    """`stereo` holds a folder per pair, with left.png, right.png and disp_left.png (times 4 for cones and teddy, else 3).
+    """`stereo` has a folder per pair: left.png, right.png, disp_left.png (times 4 for cones and teddy, else 3).
 
     A pixel is rightly aligned if it is visible in both views, and its flow is within a pixel of the truth.
     """

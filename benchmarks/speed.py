@@ -102,7 +102,7 @@ def main(
     device: str = "auto",
     compile: bool = False,
 ) -> None:
-    """Each row runs in a process of its own, so that its peak memory is its own. `guided` and `transfer` are methods too."""
+    """Each row runs in its own process, for its own peak memory. `guided` and `transfer` are methods too."""
     row("method", "megapixels", "first frame, s", "later frames, s", "peak GB")
     row(*["---"] * 5)
     for megapixels in map(float, sizes.split(",")):

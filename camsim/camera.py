@@ -112,10 +112,10 @@ class Camera(nn.Module):
         """Blur, crosstalk and mosaic at one place of a `size` frame; differentiable in the parameters."""
         return LinearModel(self.mosaic.place(self.crosstalk.matrix()), self.tile, self.optics.transfer(field, size))
 
-    def falloff(self, image: Tensor) -> Tensor | float:
+    def falloff(self, image: Tensor) -> Tensor:
         """The shading of each band over a frame the size of `image`."""
         if self.shading is None:
-            return 1.0
+            return image.new_ones(1, 1, 1, 1)
         return functional.interpolate(
             self.shading[None].to(image), image.shape[-2:], mode="bicubic", align_corners=True
         )

@@ -52,11 +52,11 @@ def demo_scene() -> Tensor:
     box(0, 170, 232, 320, (18, 30, 14, 90))
     for _ in range(2600):
         shade = rng.uniform(0.35, 1)
-        ink = [shade * v for v in (rng.uniform(60, 125), rng.uniform(125, 170), rng.uniform(30, 65))] + [
+        leaf = [shade * v for v in (rng.uniform(60, 125), rng.uniform(125, 170), rng.uniform(30, 65))] + [
             130 + 115 * shade
         ]
         centre, axes = rng.uniform((0, 176), (228, 320)) * _FINE, (rng.uniform(18, 42), rng.uniform(6, 15))
-        cv2.ellipse(canvas, (tuple(centre), axes, rng.uniform(0, 180)), ink, -1)
+        cv2.ellipse(canvas, (tuple(centre), axes, rng.uniform(0, 180)), leaf, -1)
     y, x = np.indices(canvas.shape[:2]) / _FINE
     star = (np.hypot(x - 290, y - 264) < 44) & (np.sin(20 * np.arctan2(y - 264, x - 290)) > 0)
     canvas[star] = (225, 225, 225, 215)

@@ -127,9 +127,9 @@ def _codes(path: Path, known: dict[str, Any]) -> tuple[np.ndarray, float, dict[s
     )
     facts["samples"] = f"{largest.bit_length() if largest else bits} bits, {packing}"
     if headerless:
-        facts["rows"] = (
-            f"{dump.stride} bytes, {dump.layout.byte_order}-endian; status rows: {dump.layout.rows_above} above, {dump.layout.rows_below} below"
-        )
+        form = dump.layout
+        facts["rows"] = f"{dump.stride} bytes" + (f", {form.byte_order}-endian" if wide else "")
+        facts["status rows"] = f"{form.rows_above} above, {form.rows_below} below"
     return pixels, largest or 2**bits - 1, layout, facts
 
 

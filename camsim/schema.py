@@ -101,7 +101,7 @@ class LevelsTable(Table):
 
 
 class ColorTable(Table):
-    white_balance: list[Positive] | None = Field(None, min_length=3, max_length=3)
+    white_balance: list[Positive] | None = Field(default=None, min_length=3, max_length=3)
     matrix: Matrix | None = None
 
     @field_validator("matrix")

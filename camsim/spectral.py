@@ -64,7 +64,7 @@ def illuminant(name: str, wavelengths: np.ndarray) -> np.ndarray:
 
 def optical_filter(name: str, wavelengths: np.ndarray) -> np.ndarray:
     """Transmission: "none", "ir-cut" (Ma's Eq. 5.32), "dual-band" (400-650 and 820-880 nm), or a file."""
-    shapes = {
+    shapes: dict[str, tuple[list[float], list[float]]] = {
         "none": ([0, 1], [1, 1]),
         "ir-cut": ([399, 400, 580, 720], [0, 0.9, 0.9, 0]),
         "dual-band": ([390, 400, 640, 660, 810, 830, 870, 890], [0, 0.95, 0.95, 0, 0, 0.95, 0.95, 0]),

@@ -64,7 +64,8 @@ def estimate_noise(raw: np.ndarray, period: tuple[int, int]) -> tuple[float, flo
     for group in np.array_split(np.argsort(level), min(16, max(1, len(level) // 60))):
         flat = group[np.argsort(low[group])[: max(4, len(group) // 12)]]
         points.append((max(level[flat].mean(), 0), np.median(high[flat]) * 1.024 + 1e-14))
-    return fit_noise(*np.array(points).T, lower=True)
+    signal, variance = np.array(points).T
+    return fit_noise(signal, variance, lower=True)
 
 
 def fit_noise(signal: np.ndarray, variance: np.ndarray, lower: bool = False) -> tuple[float, float]:

@@ -28,7 +28,7 @@ def random_scene(rng: np.random.Generator, size: int = 256) -> np.ndarray:
         _grating(canvas, rng, colour(), rng.uniform(0.2, 1))
     for _ in range(rng.integers(0, 30)):
         _text(canvas, rng, colour(), hidden=rng.random() < 0.3)
-    scene = cv2.GaussianBlur(canvas, (0, 0), rng.uniform(0.5, 1.8)).astype(np.float32) / 255
+    scene: np.ndarray = cv2.GaussianBlur(canvas, (0, 0), rng.uniform(0.5, 1.8)).astype(np.float32) / 255
     scene = cv2.resize(scene, (size, size), interpolation=cv2.INTER_AREA).transpose(2, 0, 1)
     scene *= 1 + rng.uniform(0.01, 0.15) * texture(rng, size, size)
     if rng.random() < 0.15:

@@ -51,9 +51,8 @@ class Evaluation:
                 name: torch.nn.functional.avg_pool2d((first[name] - truth[name]).square(), side, 8).mean(0)
                 for name in truth
             }
-            windows = [
-                (name, *(8 * i for i in divmod(int(e.argmax()), e.shape[1])), side) for name, e in errors.items()
-            ]  # type: ignore[misc]
+            worst = {name: divmod(int(error.argmax()), error.shape[1]) for name, error in errors.items()}
+            windows = [(name, 8 * y, 8 * x, side) for name, (y, x) in worst.items()]
         columns = {"truth": truth}
         for method, rows in self.scenes.items():
             scores = next(iter(rows.values()))
@@ -112,9 +111,10 @@ def evaluate(
         if progress:
             progress(done)
     protocol = (
-        f"{len(scenes)} scenes, captured {'as stored' if encoded else 'in linear light'} with noise seed {seed}. Results are "
-        f"clipped to [0, 1] and scored on {'those' if encoded else 'sRGB-encoded'} values, leaving out a border of {border} pixels; "
-        "scores are means over scenes. PSNR, SSIM and Delta E (CIE 1976) are of the colour bands. Seconds include preparing the solve."
+        f"{len(scenes)} scenes, captured {'as stored' if encoded else 'in linear light'} with noise seed {seed}. "
+        f"Results are clipped to [0, 1] and scored on {'those' if encoded else 'sRGB-encoded'} values, leaving out "
+        f"a border of {border} pixels; scores are means over scenes. PSNR, SSIM and Delta E (CIE 1976) are of the "
+        "colour bands. Seconds include preparing the solve."
     )
     return Evaluation(protocol, scores, pictures)
 

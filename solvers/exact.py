@@ -18,9 +18,8 @@ class ExactSolve:
 
     F is `model` with periodic borders, and S is `spectrum`. A tile of P sites aliases P frequencies onto
     each other and no others, so the inverse is one P x P matrix per frequency of the grid of tiles (Tang
-    et al. 2015, Eqs. 41-47; Ma 2012, section 4.1.3). Frames are split into their P sites' planes, on which
-    the solve is a small matrix per frequency. If the model is oversampled, frequencies past the sensor's Nyquist limit join
-    F S F^H as aliasing and are left out of the estimate. See docs/solve.md.
+    et al. 2015, Eqs. 41-47; Ma 2012, section 4.1.3). If the model is oversampled, frequencies past the
+    sensor's Nyquist limit join F S F^H as aliasing and are left out of the estimate. See docs/solve.md.
 
     Preparation is in float64, and everything is differentiable in the model, spectrum, noise and data.
 

@@ -28,7 +28,7 @@ class Architecture(Table):
     kind: Literal["direct", "full", "unrolled", "fusion", "guided", "window"] = "unrolled"
     bands: Annotated[int, Field(ge=1, le=64)] = 4
     steps: Annotated[int, Field(ge=1, le=200)] | None = None
-    widths: list[Annotated[int, Field(ge=1, le=1024)]] | None = Field(None, min_length=1, max_length=5)
+    widths: list[Annotated[int, Field(ge=1, le=1024)]] | None = Field(default=None, min_length=1, max_length=5)
     blocks: list[tuple[_Small, _Small]] | None = None
     period: tuple[_Small, _Small] | None = None
     reach: _Small | None = None

@@ -112,9 +112,9 @@ class Problem:
         """`make()`, reused while the camera, the frame size, `key` and `owner`'s tensors stay the same."""
         if self.cache is None or is_learning(owner):
             return make()
-        noise = (self.noise.shot, self.noise.read, self.noise.proportional)
+        noise: Any = (self.noise.shot, self.noise.read, self.noise.proportional)
         return self.cache.get(
-            (type(owner), fingerprint(owner), key, noise, self.place, self.size, self.raw.dtype), make
+            (type(owner).__qualname__, fingerprint(owner), key, noise, self.place, self.size, self.raw.dtype), make
         )
 
 

@@ -1,6 +1,7 @@
 """The small U-Net of every learned prior."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -105,7 +106,7 @@ class UNet(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, widths: Sequence[int], blocks: Sequence[tuple[int, int]]) -> None:
         super().__init__()
-        pairs = list(zip(widths, widths[1:], strict=False))
+        pairs = list(pairwise(widths))
         self.head, self.tail = _convolution(inputs, widths[0], 1), _convolution(widths[0], outputs, 1, 0.02)
         self.gate = _Gate(widths[0])
         self.falling: Any = nn.ModuleList(_blocks(w, n) for w, (n, _) in zip(widths, blocks, strict=True))

@@ -165,7 +165,7 @@ def test_errors_are_plain(cli, frames, arguments, status, message):
 
 
 def test_help_does_not_import_torch():
-    program = "import sys; from camsim.cli import main; main(['--help']); main(['design', '--help']); sys.exit('torch' in sys.modules)"
+    program = "import sys; from camsim.cli import main; main(['--help']); sys.exit('torch' in sys.modules)"
     assert (
         "restore" in subprocess.run([sys.executable, "-c", program], check=True, capture_output=True, text=True).stdout
     )

@@ -154,7 +154,8 @@ def test_cubes_in_every_form(tmp_path, form):
     cube.transpose(1, 0, 2).astype(">f4").tofile(tmp_path / "a.img")
     listed = ",\n".join(f"{w / 1000}" for w in grid)
     (tmp_path / "a.hdr").write_text(
-        f"ENVI\nsamples = 7\nlines   = 6\nbands = 31\ndata type = 4\ninterleave = bil\nbyte order = 1\nwavelength = {{\n{listed}}}"
+        f"ENVI\nsamples = 7\nlines   = 6\nbands = 31\ndata type = 4\n"
+        f"interleave = bil\nbyte order = 1\nwavelength = {{\n{listed}}}"
     )
     read = read_cube(tmp_path / form)
     assert np.allclose(read.values, cube, atol=1e-6) and np.allclose(read.wavelengths, grid)

@@ -25,7 +25,7 @@ def synthetic_scenes(count: int, bands: int, seed: int = 0, size: int = 256) -> 
 
 def random_patch(scenes: Sequence[Tensor], size: int, rng: np.random.Generator, augment: bool = True) -> Tensor:
     """An sRGB-encoded (B, size, size) patch. Detailed patches are favoured: they hold most of the error."""
-    crops = [_crop(scenes[rng.integers(len(scenes))], size, rng, augment) for _ in range(rng.integers(1, 4))]
+    crops = [_crop(scenes[int(rng.integers(len(scenes)))], size, rng, augment) for _ in range(rng.integers(1, 4))]
     patch = max(
         crops, key=lambda crop: float(crop[:, ::3].diff().square().mean() + crop[..., ::3].diff(dim=1).square().mean())
     )

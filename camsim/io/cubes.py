@@ -54,7 +54,8 @@ def read_cube(path: str | Path, span: tuple[float, float] | None = None) -> Cube
         ) from None
     if grid is None and span is None and len(values) != 31:
         raise InputError(f"{path}: does not say the wavelengths of its {len(values)} bands; give their span")
-    grid = np.linspace(*(span or (400, 700)), len(values)) if grid is None else grid * (1000 if grid.max() < 20 else 1)
+    first, last = span or (400, 700)
+    grid = np.linspace(first, last, len(values)) if grid is None else grid * (1000 if grid.max() < 20 else 1)
     if len(grid) != len(values) or not np.isfinite(values).all():
         raise InputError(f"{path}: needs one wavelength for each band, and finite values; correct the file")
     order = np.argsort(grid)

@@ -77,10 +77,8 @@ def _decode(rows: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
     if max(change) < 3.5 * min(change) and max(kinds) < 3.5 * min(kinds):
         return {"bits": 8}, rows.astype(np.uint16)
     little, big = (unpack(rows, rows.shape[1] // 2, 16, "none", order) for order in ("little", "big"))
-    if min(kinds) == 1:  # one byte is idle, so both orders are smooth; take the low-aligned one
-        swap = kinds[0] == 1
-    else:
-        swap = roughness(sample(big)) < roughness(sample(little))
+    # If one byte is idle, both orders are smooth; then take the low-aligned one.
+    swap = kinds[0] == 1 if min(kinds) == 1 else roughness(sample(big)) < roughness(sample(little))
     return ({"bits": 16, "byte_order": "big"}, big) if swap else ({"bits": 16}, little)
 
 

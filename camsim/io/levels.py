@@ -65,7 +65,7 @@ def settle_codes(
     if fits(pixels) and not backwards:
         return pixels, []
     other = "big" if layout.byte_order == "little" else "little"
-    candidates = [(swapped, "byte_order", f"{other}-endian")] if backwards else []
+    candidates = [(swapped if backwards else None, "byte_order", f"{other}-endian")]
     if bits and bits < 16:
         candidates += [(unscale(pixels, bits), "align", f"{bits} bits scaled to 16")]
         candidates += [(unscale(swapped, bits), "byte_order", f"{other}-endian, {bits} bits scaled to 16")]

@@ -83,7 +83,7 @@ class RawFile:
         name = f"{self.path} (frame {index})" if len(self) > 1 else self.path
         tables, orientation = dict(self._tables), 1
         if self.path.suffix.lower() in dng.SUFFIXES:
-            stored, notes = dng.read_camera_raw(self.path), []
+            stored, notes = dng.read_camera_raw(self.path), list[str]()
             if "cfa" not in tables | stored.tables:
                 raise InputError(f"{name}: has filters other than R, G and B; describe them with --camera")
             color = stored.tables["color"] | tables.get("color", {})

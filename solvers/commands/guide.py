@@ -54,11 +54,11 @@ def guide(
     (noisy, bits), helper = read_picture(image), read_picture(guide)[0]
     with naming(image, guide):
         helper = aligned_to(helper, noisy) if align else helper
-        pair = [torch.from_numpy(array)[None].to(find_device(device)) for array in (noisy, helper)]
+        first, second = (torch.from_numpy(array)[None].to(find_device(device)) for array in (noisy, helper))
         if scale_map:
-            result, scale = restoration.scale_map(*pair, noise, preset=preset)
+            result, scale = restoration.scale_map(first, second, noise, preset=preset)
             write_image(scale_map, restoration.draw_scale_map(scale)[0].cpu().numpy())
         else:
-            result = restoration.restore_guided(*pair, method, noise, preset=preset)
+            result = restoration.restore_guided(first, second, method, noise, preset=preset)
     write_image(output, result[0].cpu().numpy(), bits)
     say(f"Wrote {output}")

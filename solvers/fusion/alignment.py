@@ -10,6 +10,7 @@ from torch import Tensor
 from camsim.errors import InputError
 from camsim.statistics import estimate_noise
 from camsim.stereo import as_flow, warp
+from solvers.fusion.flow import find_flow
 from solvers.fusion.reliability import cues, follow, reliability
 
 
@@ -63,7 +64,7 @@ def _align(luma: np.ndarray, mono: np.ndarray, flow: np.ndarray | None) -> tuple
     first, second = ((plane / white).clip(0, 1) ** (1 / 2.2) for plane in (soft[0], matched))
     back = None
     if flow is None:
-        flow, back = _flow(first, second), _flow(second, first)
+        flow, back = find_flow(first, second), find_flow(second, first)
     flow = np.ascontiguousarray(flow)
     trust = reliability(cues(first, follow(second, flow), flow, back))
     trust *= cv2.GaussianBlur((follow(mono, flow) < 0.98).astype(np.float32), (0, 0), 1)
@@ -71,11 +72,3 @@ def _align(luma: np.ndarray, mono: np.ndarray, flow: np.ndarray | None) -> tuple
     overall = max(float((luma * weight).mean()), 1e-6) / max(float((warped * weight).mean()), 1e-6)
     top, bottom = (cv2.GaussianBlur(plane * weight, (0, 0), 12).clip(0) for plane in (luma, warped * overall))
     return flow, trust, overall * (top + 0.01 * white) / (bottom + 0.01 * white)
-
-
-def _flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
-    search.setFinestScale(0 if first.size < 400_000 else 1)
-    search.setPatchSize(12)
-    search.setPatchStride(4)
-    return search.calc(*((plane * 255).round().astype(np.uint8) for plane in (first, second)), None)  # type: ignore[call-overload]

@@ -21,6 +21,7 @@ from solvers.guided.restoration import restore_guided
 from solvers.models import load_weights, shipped
 from solvers.problem import Problem, Solver
 from solvers.restoration import check_raw, find_solver, restore, solve_frame
+from solvers.unrolled import Unrolled
 
 logger = logging.getLogger("camsim")
 
@@ -72,7 +73,7 @@ def fuse(
     if method not in METHODS and not Path(method).is_file():
         raise InputError(f"{method}: no such method or weights file; {suggest(str(method), METHODS)}")
     if mono is None:
-        guide = torch.cat([torch.zeros_like(raw[:, :1]), torch.full_like(raw[:, :1], float(method == "transfer"))], 1)
+        guide = None if method == "transfer" and camera is not None else torch.zeros_like(raw[:, :1]).repeat(1, 2, 1, 1)
     else:
         alignment = alignment or align(raw, mono, camera, flow)
         if method == "transfer" or camera is None:  # these copy the reference's detail, noise and all
@@ -80,11 +81,12 @@ def fuse(
             mono = restore(mono, Camera.load("mono").replace(noise={"shot": shot, "read": read}).to(mono), "full")
         guide = torch.cat([alignment.reference(mono), alignment.reliability], 1)
     if camera is None:
+        assert guide is not None
         return _fuse_developed(raw, guide, method)
     if method == "transfer":
         return solve_frame(raw, camera, _Transfer(find_solver("full", camera, raw)), guide)
     solver = shipped("fusion", raw) if method == "learned" else load_weights(method).requires_grad_(False).to(raw)
-    if not getattr(solver, "guided", False) or solver.bands != len(camera.bands):
+    if not isinstance(solver, Unrolled) or not solver.guided or solver.bands != len(camera.bands):
         raise InputError(f"{method}: is not a fusion model for {len(camera.bands)} bands; use transfer")
     return solve_frame(raw, camera, solver, guide)
 
@@ -97,23 +99,26 @@ class _Transfer(Solver):
         self.alone, self.bands = alone, alone.bands
 
     def forward(self, problem: Problem) -> Tensor:
-        assert problem.guide is not None
-        alone = self.alone(replace(problem, guide=None))
-        padded = replace(problem, guide=torch.cat([problem.guide, alone], 1)).padded(4)
+        alone, guides = self.alone(replace(problem, guide=None)), [] if problem.guide is None else [problem.guide]
+        padded = replace(problem, guide=torch.cat([alone, *guides], 1)).padded(4)
         assert padded.guide is not None
+        alone, guide = padded.guide.split([alone.shape[1], padded.guide.shape[1] - alone.shape[1]], 1)
         energy = padded.sensor.weights.square().sum(0) + 1e-12
         sigma = (problem.noise.variance(smooth(padded.raw, 9).clamp_min(0)) / energy.mean() + 1e-8).sqrt()
         data = Observation(lambda image: padded.sensor.adjoint(padded.misfit(padded.sensor(image)) / energy), sigma)
-        return padded.crop(_blended(data, padded.guide[:, 2:], padded.guide[:, :2]))
+        return padded.crop(_blended(data, alone, guide if guides else None))
 
 
-def _blended(data: Observation, alone: Tensor, guide: Tensor) -> Tensor:
+def _blended(data: Observation, alone: Tensor, guide: Tensor | None) -> Tensor:
+    """`transfer` where W allows, and the colour camera's own result elsewhere. Shares are fitted on training scenes."""
+    if guide is None:
+        return transfer(data, alone, torch.zeros_like(alone[:, :1]), torch.ones_like(alone[:, :1]), strength=0.5)
     reference, reliability = guide.split(1, 1)
-    # Eq. 1 expects a reference that spans 0 to 1.
-    unit = 2 * smooth(reference.abs(), 31) + 0.02
-    return torch.lerp(
-        alone, transfer(data, alone, reference / unit.amax((2, 3), keepdim=True), reliability), reliability
-    )
+    # The colour camera saw the luminance too, with noise of its own, and stands in where the mono frame fails.
+    luma = alone[:, :3].mean(1, keepdim=True)
+    merged = torch.lerp(luma, reference, 0.75 * reliability)
+    start = alone + (merged - luma) * smooth(alone.clamp_min(0) + 0.01) / smooth(luma.clamp_min(0) + 0.01)
+    return torch.lerp(start, transfer(data, start, 1.4 * merged, reliability), 0.5 * reliability)
 
 
 def _fuse_developed(picture: Tensor, guide: Tensor, method: str | Path) -> Tensor:
@@ -129,7 +134,7 @@ def _fuse_developed(picture: Tensor, guide: Tensor, method: str | Path) -> Tenso
         part = patch.crop(torch.cat([values, reference, reliability], 1))
         seen, help_ = mirror(part, 8).split([values.shape[1], 2], 1)
         data = Observation(lambda image: seen - image, sigma)
-        alone = transfer(data, seen, torch.zeros_like(help_[:, :1]), torch.ones_like(help_[:, :1]))
+        alone = transfer(data, seen, torch.zeros_like(help_[:, :1]), torch.ones_like(help_[:, :1]), strength=2)
         return _blended(data, alone, help_)[..., 8 : 8 + part.shape[2], 8 : 8 + part.shape[3]]
 
     return decode_srgb(map_patches(solve, (values.shape[2], values.shape[3]), 600, 24, 16))
@@ -139,10 +144,6 @@ def _check(raw: Tensor, mono: Tensor | None, camera: Camera | None) -> None:
     if camera is not None:
         check_raw(raw, camera)
     elif raw.ndim != 4 or raw.shape[1] != 3:
-        raise InputError(
-            f"the colour frame is {tuple(raw.shape)}; pass the camera for a mosaic, or a picture of (N, 3, H, W)"
-        )
+        raise InputError(f"the colour frame is {tuple(raw.shape)}; pass its camera, or a picture of (N, 3, H, W)")
     if mono is not None and mono.shape != (len(raw), 1, *raw.shape[2:]):
-        raise InputError(
-            f"the mono frame is {tuple(mono.shape)} but the colour frame is {tuple(raw.shape)}; resize or crop it to match"
-        )
+        raise InputError(f"the mono frame is {tuple(mono.shape)}, the colour one {tuple(raw.shape)}; resize or crop it")

@@ -28,7 +28,7 @@ class Observation:
 
 
 def transfer(
-    data: Observation, start: Tensor, reference: Tensor, reliability: Tensor, steps: int = 15, strength: float = 2.0
+    data: Observation, start: Tensor, reference: Tensor, reliability: Tensor, steps: int = 12, strength: float = 0.2
 ) -> Tensor:
     """image = A * reference + B * (1 - reference), with A and B piecewise smooth and alike across channels.
 

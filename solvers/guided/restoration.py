@@ -1,7 +1,6 @@
 """`restore_guided`: choose a method and its constants, and run it in patches."""
 
 import logging
-from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -21,13 +20,14 @@ logger = logging.getLogger("camsim")
 
 METHODS = ("auto", "learned", "scale-map", "guided-filter")
 
-#: The uses of Yan et al., and the scale map's constants for each. See `_for_noise`.
+#: The uses of Yan et al., and the scale map's constants for each at a noise sigma of 0.1.
 PRESETS = {
     "nir": ScaleMapSettings(),
-    "flash": ScaleMapSettings(),
-    "day-night": ScaleMapSettings(),
-    "haze": ScaleMapSettings(),
-    "depth": ScaleMapSettings(),
+    "flash": ScaleMapSettings(fidelity=10.0),
+    "day-night": ScaleMapSettings(fidelity=8.0),
+    "haze": ScaleMapSettings(fidelity=12.0),
+    # Depth is flat where the guide is not, so its scale is held near zero; holes need more iterations.
+    "depth": ScaleMapSettings(fidelity=2.0, smoothness=30.0, least_gradient=0.03, edge=0.3, passes=5, iterations=30),
 }
 
 
@@ -85,7 +85,7 @@ def scale_map(
     """As `restore_guided` with "scale-map", returning the scale map too. `settings` replaces the preset's."""
     image, guide, profile, known = _prepare(image, guide, noise, preset)
     guide = guide if guide.shape[1] == image.shape[1] else guide.mean(1, keepdim=True)
-    settings = settings or _for_noise(PRESETS[preset], profile)
+    settings = settings or PRESETS[preset].for_noise(profile.square().mean((1, 2)).sqrt()[:, None, None, None])
 
     def solve(patch: Patch) -> Tensor:
         part, help_ = patch.crop(image), patch.crop(guide)
@@ -99,14 +99,6 @@ def draw_scale_map(scale: Tensor) -> Tensor:
     """(N, 3, H, W): red where the image follows the guide, blue where it is reversed, white where it ignores it."""
     value = scale.mean(1, keepdim=True).tanh()
     return 1 - torch.cat([(-value).clamp_min(0), value.abs(), value.clamp_min(0)], 1)
-
-
-def _for_noise(settings: ScaleMapSettings, profile: Tensor) -> ScaleMapSettings:
-    """The presets are for noise of sigma 0.1; heavier noise is trusted less."""
-    ratio = (profile.square().mean((1, 2)).sqrt()[:, None, None, None] + 0.002) / 0.1
-    return replace(
-        settings, fidelity=settings.fidelity * ratio**-0.3, fidelity_softness=settings.fidelity_softness * ratio
-    )  # type: ignore[arg-type]
 
 
 def _guided_filter(image: Tensor, guide: Tensor, size: int = 7) -> Tensor:

@@ -1,6 +1,6 @@
 """Cross-field restoration via a scale map (Yan et al. 2013)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -24,20 +24,32 @@ class ScaleMapSettings:
         iterations: conjugate-gradient steps per solve.
     """
 
-    fidelity: float = 5.0
-    smoothness: float = 0.5
-    least_gradient: float = 0.004
-    edge: float = 0.1
-    softness: float = 1e-4
-    fidelity_softness: float = 1e-4
-    passes: int = 5
-    iterations: int = 12
+    fidelity: Tensor | float = 17.0
+    smoothness: Tensor | float = 1.7
+    least_gradient: Tensor | float = 0.0022
+    edge: float = 0.09
+    softness: Tensor | float = 0.018
+    fidelity_softness: Tensor | float = 0.0056
+    passes: int = 4
+    iterations: int = 10
+
+    def for_noise(self, sigma: Tensor) -> "ScaleMapSettings":
+        """These settings, which are for a sigma of 0.1, at another: (N, 1, 1, 1). The powers are fitted."""
+        ratio = ((sigma + 0.002) / 0.1).clamp_min(0.15)
+        return replace(
+            self,
+            fidelity=self.fidelity * ratio**-0.9,
+            smoothness=self.smoothness * ratio**-0.75,
+            least_gradient=self.least_gradient * ratio**0.7,
+            softness=self.softness * ratio**-0.5,
+            fidelity_softness=self.fidelity_softness * ratio**0.65,
+        )
 
 
 _EXPONENT = 0.9  # alpha: the robust penalty is about |x|^alpha
 
 
-def _weight(residual: Tensor, softness: float) -> Tensor:
+def _weight(residual: Tensor, softness: Tensor | float) -> Tensor:
     """phi, for which phi(x) x^2 is the robust penalty."""
     return 1 / ((residual.square() + 1e-16).log().mul(1 - _EXPONENT / 2).exp() + softness)
 
@@ -119,7 +131,9 @@ class ScaleMap:
             return gradient_adjoint(across * links[0], down * links[1]).addcmul_(fidelity, values)
 
         right = gradient_adjoint(pulls[0] * scale, pulls[1] * scale) + fidelity * self.noisy
-        return conjugate_gradient(operator, right, image, multilevel(fidelity, *links), self.settings.iterations)
+        return conjugate_gradient(
+            operator, right, image, multilevel(fidelity, links[0], links[1]), self.settings.iterations
+        )
 
     def solve(self, start: Tensor) -> tuple[Tensor, Tensor]:
         """The image and its scale map, from a first image."""

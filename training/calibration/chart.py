@@ -92,9 +92,7 @@ def calibrate_chart(
 
 def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np.ndarray) -> tuple[np.ndarray, ...]:
     """The filters' planes, the chart's place in them, each patch's signals, and which did not clip."""
-    planes = filter_planes(
-        raw / camera.falloff(raw).mean(1, keepdim=True) if camera.shading is not None else raw, camera
-    )  # type: ignore[union-attr]
+    planes = filter_planes(raw / camera.falloff(raw).mean(1, keepdim=True), camera)
     if corners is not None and np.shape(corners) != (4, 2):
         raise InputError("a chart has four corners; give X,Y for each")
     period = (len(camera.tile[0]), len(camera.tile))

@@ -49,7 +49,7 @@ def calibrate_curves(
         raise InputError(f"supports are for the bands {', '.join(names)}; correct their names")
     if len(order) == 4 and grid[-1] < 850:
         raise InputError(
-            f"the curves stop at {grid[-1]:g} nm, so they cannot show the IR; trace them to 1000 nm, or use `calibrate pair`"
+            f"the curves stop at {grid[-1]:g} nm, short of the IR; trace them to 1000 nm, or use `calibrate pair`"
         )
     responses, notes = _match(curves, camera)
     responses = responses * spectral.optical_filter(optical_filter, grid)
@@ -73,7 +73,7 @@ def calibrate_curves(
     for n, name in enumerate(names):
         # A direction that the support barely constrains can make a band mostly negative; then trust fewer.
         for least in (1e-3, 0.05, 0.3, 2):
-            row, settled = _separate(main, n, ~inside[n], np.delete(cores, n, 0).any(0), least)
+            row, settled = _separate(main, n, ~inside[n], np.delete(cores, n, 0).sum(0) > 0, least)
             if (row @ main).sum() > 0.5 * np.abs(row @ main).sum():
                 break
         rows.append(row)

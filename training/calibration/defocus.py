@@ -10,7 +10,7 @@ from torch import Tensor
 from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.figures import panels
-from camsim.linear import Transfer, repeat_tile
+from camsim.linear import LinearModel, Transfer, repeat_tile
 from camsim.psf import disk_psf
 from solvers.exact import surprise
 from solvers.problem import Problem
@@ -50,7 +50,7 @@ def calibrate_defocus(raw: Tensor, camera: Camera) -> Result:
             chroma - chroma_slope * base
         ).exp()
 
-    costs = []
+    costs: list[float] = []
     for radius in _RADII:
         trial = replace(
             model,
@@ -60,9 +60,9 @@ def calibrate_defocus(raw: Tensor, camera: Camera) -> Result:
             [values], max_iter=12 if costs else 40, line_search_fn="strong_wolfe", tolerance_change=1e-6
         )
 
-        def closure(trial: object = trial, optimizer: torch.optim.LBFGS = optimizer) -> Tensor:
+        def closure(trial: LinearModel = trial, optimizer: torch.optim.LBFGS = optimizer) -> Tensor:
             optimizer.zero_grad()
-            cost = surprise(trial, spectrum, noise, patches)  # type: ignore[arg-type]
+            cost = surprise(trial, spectrum, noise, patches)
             cost.backward()
             return cost
 
@@ -70,10 +70,13 @@ def calibrate_defocus(raw: Tensor, camera: Camera) -> Result:
             optimizer.step(closure)
         costs.append(float(surprise(trial, spectrum, noise, patches).detach()))
     best = int(np.argmin(costs))
+    radii_tried = np.array(_RADII)
     near = slice(max(0, min(best - 1, len(costs) - 3)), max(3, best + 2))
-    curve = np.polyfit(_RADII[near], costs[near], 2)
+    curve = np.polyfit(radii_tried[near], costs[near], 2)
     radius = (
-        float(np.clip(-curve[1] / (2 * curve[0]), _RADII[near][0], _RADII[near][-1])) if curve[0] > 0 else _RADII[best]
+        float(np.clip(-curve[1] / (2 * curve[0]), radii_tried[near][0], radii_tried[near][-1]))
+        if curve[0] > 0
+        else _RADII[best]
     )
     notes = ["this takes the scene to be as detailed in IR as in the visible; `calibrate psf` needs no such guess"]
     if np.ptp(costs) < 2e-3 or best == len(costs) - 1:

@@ -50,7 +50,9 @@ def train(
         if rank == 0 and len(history) > reported:
             reported, row = len(history), history[-1]
             say(
-                f"step {row['step']}: training {row['train_db']:.2f} dB, validation {row['validation_db']:.2f} dB, {row['seconds']:.0f} s"
+                "step {step}: training {train_db:.2f} dB, validation {validation_db:.2f} dB, {seconds:.0f} s".format(
+                    **row
+                )
             )
             _write_metrics(folder, history)
 

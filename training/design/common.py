@@ -56,7 +56,7 @@ class Scenes(Table):
         cube = read_cube(Path(path), self.span)
         if cube.wavelengths[-1] < wavelengths[-1] - 50:
             raise InputError(
-                f"{path}: stops at {cube.wavelengths[-1]:g} nm, short of {wavelengths[-1]:g}; use cubes that reach the IR"
+                f"{path}: stops at {cube.wavelengths[-1]:g} nm; use cubes that reach {wavelengths[-1]:g} nm"
             )
         return cube
 

@@ -72,7 +72,7 @@ class Light:
 
 
 class Sensitivities(nn.Module):
-    """One transmission curve per filter, from 0 to 1, behind the light's filter: calling it gives (filters, wavelengths)."""
+    """Calling it gives each filter's transmission behind the light's filter: (filters, wavelengths), 0 to 1."""
 
     def __init__(self, light: Light, form: str = "gaussian", start: Sequence[tuple[float, float]] = PLAIN) -> None:
         super().__init__()
@@ -80,7 +80,7 @@ class Sensitivities(nn.Module):
         centres, widths = torch.tensor(start[: len(light.names)], dtype=torch.float32).T
         # Scaled so that one learning rate suits all.
         self.centres, self.log_widths = nn.Parameter(centres / 100), nn.Parameter(widths.log() / 2)
-        knots = torch.arange(self.grid[0], self.grid[-1] + 1, 20)
+        knots = self.grid[::2]
         self.basis = torch.exp(-(((self.grid - knots[:, None]) / 22) ** 2))
         self.shape = nn.Parameter(torch.zeros(len(centres), len(knots))) if form == "smooth" else None
 
@@ -114,7 +114,7 @@ def regress(wanted: Tensor, given: Tensor, moments: Tensor) -> Tensor:
 def crops(cubes: Sequence[Tensor], side: int, count: int, rng: np.random.Generator) -> Tensor:
     if min(min(cube.shape[1:]) for cube in cubes) < side:
         raise InputError(f"a scene is smaller than the {side} pixels that a patch needs; lower `patch`")
-    picked = [cubes[rng.integers(len(cubes))] for _ in range(count)]
+    picked = [cubes[int(rng.integers(len(cubes)))] for _ in range(count)]
     corners = [[rng.integers(n - side + 1) for n in cube.shape[1:]] for cube in picked]
     return torch.stack([cube[:, y : y + side, x : x + side] for cube, (y, x) in zip(picked, corners, strict=True)])
 

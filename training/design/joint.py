@@ -141,7 +141,7 @@ def design_joint(recipe: JointRecipe, progress: Progress | None = None) -> Resul
         return {"PSNR": float(-10 * torch.cat(rows).log10().mean())}
 
     scores, usual = {"standard": score()}, design.curves()
-    groups = [{"params": list(design.parameters())}]
+    groups: list[dict[str, Any]] = [{"params": list(design.parameters())}]
     # A network's weights need far smaller steps than a camera's few values.
     groups += [
         {"params": [p], "lr": recipe.rate / (200 if p.ndim == 4 else 2)} for p in solver.parameters() if p.requires_grad

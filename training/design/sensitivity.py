@@ -103,9 +103,7 @@ def design_sensitivity(recipe: SensitivityRecipe, progress: Progress | None = No
             for i, cube in enumerate(unseen)
         ]
         scores[name] = {key: float(np.mean([float(row[key]) for row in rows])) for key in rows[0]}
-    notes = [
-        f"scores are means over {len(unseen)} unseen scenes at {recipe.snr:g} dB, restored by the spatio-spectral Wiener filter"
-    ]
+    notes = [f"scores are means over {len(unseen)} unseen scenes at {recipe.snr:g} dB, restored by the Wiener filter"]
     if recipe.form == "gaussian":
         notes.append(
             "centre and half-width: "

@@ -44,7 +44,7 @@ class WindowModel:
             or (weight and self.bands != 4)
         ):
             raise InputError(
-                "the window must fit in each scene and hold at most 4096 values, and lambda needs four bands; lower reach or lambda"
+                "the window must fit the scenes and 4096 values, and nir_weight needs 4 bands; lower reach or it"
             )
         stride = max(3, round((sum(scene[0].numel() for scene in scenes) / 150_000) ** 0.5))
         moments = torch.zeros(length, length, dtype=torch.float64)
