@@ -15,7 +15,7 @@ from camsim.io.text import suggest
 from camsim.optics import mirror
 from camsim.patches import Patch, map_patches
 from solvers.fusion.alignment import Alignment, align_frames
-from solvers.fusion.transfer import Observation, transfer
+from solvers.fusion.transfer import Observation, blended_transfer, transfer
 from solvers.guided.noise import noise_profile
 from solvers.guided.restoration import restore_guided
 from solvers.models import load_weights, shipped
@@ -106,19 +106,7 @@ class _Transfer(Solver):
         energy = padded.sensor.weights.square().sum(0) + 1e-12
         sigma = (problem.noise.variance(smooth(padded.raw, 9).clamp_min(0)) / energy.mean() + 1e-8).sqrt()
         data = Observation(lambda image: padded.sensor.adjoint(padded.misfit(padded.sensor(image)) / energy), sigma)
-        return padded.crop(_blended(data, alone, guide if guides else None))
-
-
-def _blended(data: Observation, alone: Tensor, guide: Tensor | None) -> Tensor:
-    """`transfer` where W allows, and the colour camera's own result elsewhere. Shares are fitted on training scenes."""
-    if guide is None:
-        return transfer(data, alone, torch.zeros_like(alone[:, :1]), torch.ones_like(alone[:, :1]), strength=0.5)
-    reference, reliability = guide.split(1, 1)
-    # The colour camera saw the luminance too, with noise of its own, and stands in where the mono frame fails.
-    luma = alone[:, :3].mean(1, keepdim=True)
-    merged = torch.lerp(luma, reference, 0.75 * reliability)
-    start = alone + (merged - luma) * smooth(alone.clamp_min(0) + 0.01) / smooth(luma.clamp_min(0) + 0.01)
-    return torch.lerp(start, transfer(data, start, 1.4 * merged, reliability), 0.5 * reliability)
+        return padded.crop(blended_transfer(data, alone, guide if guides else None))
 
 
 def _fuse_developed(picture: Tensor, guide: Tensor, method: str | Path) -> Tensor:
@@ -133,9 +121,9 @@ def _fuse_developed(picture: Tensor, guide: Tensor, method: str | Path) -> Tenso
     def solve(patch: Patch) -> Tensor:
         part = patch.crop(torch.cat([values, reference, reliability], 1))
         seen, help_ = mirror(part, 8).split([values.shape[1], 2], 1)
-        data = Observation(lambda image: seen - image, sigma)
+        data = Observation(lambda image: seen - image, sigma, encoded=True)
         alone = transfer(data, seen, torch.zeros_like(help_[:, :1]), torch.ones_like(help_[:, :1]), strength=2)
-        return _blended(data, alone, help_)[..., 8 : 8 + part.shape[2], 8 : 8 + part.shape[3]]
+        return blended_transfer(data, alone, help_)[..., 8 : 8 + part.shape[2], 8 : 8 + part.shape[3]]
 
     return decode_srgb(map_patches(solve, (values.shape[2], values.shape[3]), 600, 24, 16))
 

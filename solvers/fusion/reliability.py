@@ -53,17 +53,18 @@ def cues(colour: np.ndarray, warped: np.ndarray, flow: np.ndarray, back: np.ndar
         _blur(edges[0] ** 2 + edges[1] ** 2, 2) + 4 * floor**2
     )
     broken = _grow(np.hypot(*(np.hypot(*_slopes(flow[..., axis])) for axis in (0, 1))) > 0.35, 3)
+    textureless = np.maximum(*(_blur(edge, 2) for edge in edges)) < 2.2 * floor
     difference = colour - warped
     difference = _blur((difference - _blur(difference, 8)) ** 2, 1.5)
     # Noise, and the part of an edge's contrast that the two sensors may see differently.
-    allowed = 5 * float(np.quantile(difference, 0.4)) + 0.1 * _blur(edges[0], 1.5) ** 2 + 1e-5
+    allowed = 6 * float(np.quantile(difference, 0.4)) + 0.15 * _blur(edges[0], 1.5) ** 2 + 1e-5
     return {
         "consistent": error < 1.5,
         "in view": (targets > -0.5).all(2) & (targets < (width - 0.5, height - 0.5)).all(2),
         "similar": similarity > 0.75,
-        "textureless": np.maximum(*(_blur(edge, 2) for edge in edges)) < 2.2 * floor,
-        "occluded": (edges_agree < 0.6) | broken | (difference > allowed),
-        "regular texture": broken & (similarity > 0.9) & (difference < 0.5 * allowed),
+        "textureless": textureless,
+        "occluded": (edges_agree < 0.5) | broken | (difference > allowed),
+        "regular texture": broken & ((similarity > 0.9) | textureless) & (difference < 0.5 * allowed),
     }
 
 
@@ -74,4 +75,4 @@ def reliability(found: dict[str, np.ndarray]) -> np.ndarray:
         return np.zeros(textured.shape, np.float32)
     trusted = (found["consistent"] | found["similar"] | found["textureless"]) & ~found["occluded"]
     trusted = (trusted | found["regular texture"]) & found["in view"]
-    return np.clip(2 * _blur(trusted.astype(np.float32), 1.5) - 1, 0, 1)
+    return _blur(trusted.astype(np.float32), 2.5) * found["in view"]

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from camsim.color import decode_srgb, encode_srgb
 from camsim.filters import smooth
-from solvers.neighbours import gradient, gradient_adjoint
+from solvers.neighbours import gradient, gradient_adjoint, weighted_sum
+from solvers.priors import affinities
 
 #: The paper's lambda_1, lambda_2, gamma_1 and gamma_2.
 WEIGHTS = (0.4, 0.6, 0.1, 1.1)
 _STEP, _FLOOR = 0.1, 0.3
+_OFFSETS = ((0, 1), (1, 0), (1, 1), (1, -1), (1, 3), (3, -1), (2, 2), (2, -2), (0, 5), (5, 0))
 
 
 @dataclass(frozen=True)
@@ -20,11 +23,13 @@ class Observation:
 
     Attributes:
         correction: takes an image to D^T (data - D image) / |D's row|^2, the step that makes it fit.
-        sigma: (N, 1, 1, 1), the data's noise.
+        sigma: the data's noise, per pixel or per image.
+        encoded: whether values are sRGB-encoded, not linear.
     """
 
     correction: Callable[[Tensor], Tensor]
     sigma: Tensor
+    encoded: bool = False
 
 
 def transfer(
@@ -75,3 +80,30 @@ def transfer(
         fit = gain * data.correction(torch.lerp(b, a, reference))
         a, b = a.addcmul(fit, reference), b.addcmul(fit, inverse)
     return torch.lerp(b, a, reference)
+
+
+def blended_transfer(data: Observation, alone: Tensor, guide: Tensor | None) -> Tensor:
+    """`transfer` from a good start where the reference fits, and the colour camera's own result elsewhere.
+
+    `guide` holds the reference and W. The shares and ranges below were fitted on training scenes.
+    """
+    if guide is None:
+        return transfer(data, alone, torch.zeros_like(alone[:, :1]), torch.ones_like(alone[:, :1]), strength=0.5)
+    reference, reliability = guide.split(1, 1)
+    # The colour camera saw the luminance too, so a reference further from it than noise allows is wrong.
+    # That test is sharper than W, so holes in W that have trusted pixels nearby get a second chance.
+    trust = torch.lerp(reliability, (3 * smooth(reliability, 31)).clamp_max(1), 0.65)
+    luma = alone[:, :3].mean(1, keepdim=True)
+    change = reference - luma
+    change = 0.78 * trust * change / (1 + (smooth(change.square()) / (1.5 * data.sigma.square())).square())
+    start = alone + change * smooth(alone.clamp_min(0) + 0.01) / smooth(luma.clamp_min(0) + 0.01)
+
+    # The merged luminance has clean edges, within which colour noise can be averaged away.
+    values, edges = (v if data.encoded else encode_srgb(v) for v in (start, luma + change))
+    sigma = data.sigma if data.encoded else data.sigma * 0.44 * (smooth(luma).clamp_min(0) + 0.01) ** -0.58
+    features = torch.cat([edges, 0.45 * (values - values.mean(1, keepdim=True))], 1)
+    offsets, weights = affinities(features, _OFFSETS, [0.0] * len(_OFFSETS), 1 / (0.8 * sigma).square())
+    step = weighted_sum(values, offsets, weights) / sum(weights, 1) - values
+    values = values + trust * (1.6 * step - 1.2 * step.mean(1, keepdim=True))
+    start = values if data.encoded else decode_srgb(values)
+    return torch.lerp(start, transfer(data, start, 1.4 * (luma + change), trust), 0.3 * trust)
