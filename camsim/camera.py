@@ -76,6 +76,8 @@ class Camera(nn.Module):
             tables["cfa"]["filters"] = file.cfa.filters | dict(zip(self.filters, rows, strict=True))
         if self.crosstalk.gain != file.cfa.gain:
             tables["cfa"]["gain"] = self.crosstalk.gain
+        if len(_blurs(file.optics)) != len(self.optics.blurs):
+            raise InputError("this camera has a blur that a camera file cannot hold; give it as optics.kernels")
         for key, blur in zip(_blurs(file.optics), self.optics.blurs, strict=True):
             optics = tables["optics"]
             if key == "lens":

@@ -9,6 +9,8 @@ from camsim.color import linear_to_xyz, mix, xyz_to_lab
 from camsim.linear import frequencies
 from camsim.optics import mirror
 
+__all__ = ["delta_e", "delta_e_rgb", "psnr", "spatial_delta_e", "ssim"]
+
 D65 = (0.95047, 1.0, 1.08883)
 
 # S-CIELAB (Zhang and Wandell 1996): the opponent channels, and each one's Gaussians as (weight, degrees).

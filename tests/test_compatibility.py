@@ -1,0 +1,110 @@
+"""Programs and files that work with one release must work with every later one."""
+
+import enum
+import inspect
+import json
+import shutil
+import tomllib
+from importlib import import_module
+from pathlib import Path
+
+import pydantic
+import pytest
+import torch
+
+import solvers
+import training
+from camsim import Camera
+from camsim.cli import build
+from solvers.batch.report import Report
+from training import design
+
+STORED = Path(__file__).with_name("stored")
+MODULES = ("camsim", "camsim.metrics", "camsim.spectral", "solvers", "solvers.batch", "training", "training.calibration", "training.design")
+
+
+def arguments(name, function):
+    """A line for each parameter, so that adding an optional one changes no line."""
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        plain = isinstance(parameter.default, str | int | float | tuple | None | enum.Enum)
+        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}" if plain else "=..."
+        position = place if parameter.kind is parameter.POSITIONAL_OR_KEYWORD else parameter.kind.name.lower()
+        yield f"{name}({position}: {parameter.name}{default})"
+
+
+def members(name, thing):
+    yield name
+    if inspect.isclass(thing) and issubclass(thing, pydantic.BaseModel):
+        for key, field in thing.model_fields.items():
+            nested = [kind for kind in (field.annotation, *getattr(field.annotation, "__args__", ())) if hasattr(kind, "model_fields")]
+            yield from members(f"{name}.{key}", nested[0] if nested else None)
+    elif inspect.isfunction(thing) or (inspect.isclass(thing) and not issubclass(thing, Exception)):
+        yield from arguments(name, thing)
+        for key in vars(thing) if inspect.isclass(thing) else ():
+            if not key.startswith("_") and inspect.isroutine(getattr(thing, key)):
+                yield from arguments(f"{name}.{key}", getattr(thing, key))
+
+
+def flags(app, prefix):
+    for name in (name for name in app if not name.startswith("-")):
+        if app[name].default_command is None:
+            yield from flags(app[name], f"{prefix} {name}")
+        else:
+            for argument in app[name].assemble_argument_collection():
+                yield from (f"{prefix} {name} {flag}" for flag in argument.names if flag != "*")
+
+
+def exports():
+    return [(module, name) for module in MODULES for name in import_module(module).__all__]
+
+
+def surface():
+    lines = {line for module, name in exports() for line in members(f"{module}.{name}", getattr(import_module(module), name))}
+    return lines | set(flags(build(), "$ camsim"))
+
+
+def test_the_public_surface_is_as_recorded():
+    recorded = set((STORED / "surface.txt").read_text().splitlines())
+    assert not recorded - surface(), "these would break users' programs"
+    assert not surface() - recorded, "add these lines to surface.txt: they are now promised"
+
+
+def test_the_api_page_lists_every_export():
+    page = (STORED.parent.parent / "docs/api.md").read_text()
+    assert [name for _, name in exports() if f"`{name}`" not in page] == []
+
+
+def test_a_stored_camera_opens_whole(tmp_path):
+    Camera.load(STORED / "camera-1.toml").save(tmp_path / "again.toml")
+    assert tomllib.loads((tmp_path / "again.toml").read_text()) == tomllib.loads((STORED / "camera-1.toml").read_text())
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("train", training.Recipe), ("cfa", design.CfaRecipe), ("defocus", design.DefocusRecipe), ("sensitivity", design.SensitivityRecipe), ("joint", design.JointRecipe)],
+)
+def test_stored_recipes_open_whole(name, kind):
+    path = STORED / f"recipe-{name}-1.toml"
+    assert kind.load(path).plain() == tomllib.loads(path.read_text())
+
+
+def outputs(weights):
+    """A few values of what these weights make of a fixed scene."""
+    camera = Camera.load(STORED / "camera-1.toml")
+    scene = torch.arange(4 * 24 * 24.0).mul(0.37).sin().view(1, 4, 24, 24) / 8 + 0.3
+    return solvers.restore(camera.irradiance(scene), camera, weights).flatten()[::37].tolist()
+
+
+def test_stored_weights_give_the_same_image():
+    assert outputs(STORED / "weights-1.safetensors") == pytest.approx(json.loads((STORED / "weights-1.json").read_text()), abs=2e-3)
+
+
+def test_a_stored_checkpoint_resumes(tmp_path):
+    shutil.copy(STORED / "checkpoint-1.safetensors", tmp_path / "checkpoint.safetensors")
+    recipe = training.Recipe.load(STORED / "recipe-train-1.toml").changed("", schedule={"steps": 5})
+    assert [row["step"] for row in training.train(recipe, tmp_path)] == [4, 5]
+
+
+def test_a_stored_report_is_understood(tmp_path):
+    shutil.copy(STORED / "report-1.jsonl", tmp_path / "report.jsonl")
+    assert Report(tmp_path, 0).writers["a.npy"]["status"] == "done"
