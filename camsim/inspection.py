@@ -94,7 +94,17 @@ def _codes(path: Path, known: dict[str, Any]) -> tuple[np.ndarray, float, dict[s
     """The first frame's codes, their white level, the `[raw]` table and facts about the storage."""
     layout, largest, headerless = known, None, path.suffix.lower() not in images.SUFFIXES
     if headerless:
-        layout = known if "size" in known else guess_layout(path) | known
+        try:
+            guessed = guess_layout(path)
+        except InputError:
+            if "size" not in known:
+                raise
+            guessed = {}
+        # What was guessed for another width does not apply to the one that is known.
+        size = RawLayout.check(known, path).size
+        layout = (guessed if size is None or size[0] == guessed.get("size", (0,))[0] else {}) | known
+        if size is not None and guessed.get("size") != size:
+            layout = {key: value for key, value in layout.items() if key in known or not key.startswith("rows")}
         dump = Dump(path, RawLayout.check(layout, path))
         pixels, count = dump.read(0), dump.count
         wide = dump.bits > 8 and dump.layout.packing == "none"

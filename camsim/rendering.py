@@ -58,3 +58,10 @@ def develop(image: Tensor, camera: Camera, exposure: float | None = None) -> dic
 def _thinned(image: Tensor) -> Tensor:
     step = max(1, int((image[:, 0].numel() / 250_000) ** 0.5)) | 1
     return image[..., ::step, ::step]
+
+
+def upright(picture: Tensor, orientation: int) -> Tensor:
+    """Turn a picture as its TIFF orientation code asks."""
+    flips = {2: [-1], 3: [-1, -2], 4: [-2], 6: [-1], 7: [-1, -2], 8: [-2]}.get(orientation)
+    picture = picture.mT if orientation in (5, 6, 7, 8) else picture
+    return picture.flip(flips) if flips else picture

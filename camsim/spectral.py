@@ -15,7 +15,16 @@ from camsim.io.cubes import Cube
 from camsim.io.curves import Curves, read_curves
 from camsim.synthetic import random_scene
 
-__all__ = ["band_curves", "chart_matrix", "chart_reflectances", "illuminant", "observer", "optical_filter", "spectral_camera", "synthetic_cubes"]
+__all__ = [
+    "band_curves",
+    "chart_matrix",
+    "chart_reflectances",
+    "illuminant",
+    "observer",
+    "optical_filter",
+    "spectral_camera",
+    "synthetic_cubes",
+]
 
 #: The IR band, in nanometres.
 INFRARED = (800, 1000)

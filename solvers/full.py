@@ -73,6 +73,7 @@ class PaperFull(PrimalDual):
         variation.log_pace.data.fill_(math.log(16 * tv * dual_step * primal_step))
         term = _DenseBilateral(bilateral, dual_step, space, spread)
         super().__init__(_PaperStart(tv, term), [variation, term], steps, _ClippedStep(primal_step))
+        self.bands = bands
         self.requires_grad_(False)
 
 

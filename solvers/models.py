@@ -1,5 +1,6 @@
 """Trained solvers: their description, their weights files, and the ones that ship."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -58,8 +59,7 @@ def save_weights(path: str | Path, model: nn.Module, architecture: Architecture,
 
 
 def read_weights(source: str | Path) -> tuple[Architecture, dict[str, torch.Tensor]]:
-    shipped = SHIPPED / f"{source}.safetensors"
-    path = shipped if not Path(source).is_file() and shipped.is_file() else source
+    path = _locate(source)
     tensors, facts = read_tensors(path, "weights")
     return Architecture.check(facts.get("architecture"), path), tensors
 
@@ -76,15 +76,26 @@ def load_weights(source: str | Path) -> nn.Module:
     return model
 
 
-def shipped(name: str, like: torch.Tensor) -> Any:
-    """The shared, frozen copy of a shipped model, with `like`'s device and precision."""
-    dtype = torch.float64 if like.dtype == torch.float64 else torch.float32
-    if type(like) is not torch.Tensor:  # fake tensors belong to one tracing mode
-        return load_weights(name).requires_grad_(False).to(like.device, dtype)
-    return _frozen(name, like.device, dtype)
+def frozen(source: str | Path | tuple[Callable[[int], nn.Module], int], like: torch.Tensor) -> Any:
+    """A shared, frozen model on `like`'s device and in its precision. Sharing lets its solves be reused.
+
+    `source` is a shipped name, a weights file, or a class and its number of bands.
+    """
+    dtype, stamp = torch.float64 if like.dtype == torch.float64 else torch.float32, 0
+    if not isinstance(source, tuple):
+        source = _locate(source).resolve()
+        stamp = source.stat().st_mtime_ns if source.is_file() else 0
+    # Fake tensors belong to one tracing mode, and cannot be kept.
+    return (_frozen if type(like) is torch.Tensor else _frozen.__wrapped__)(source, stamp, like.device, dtype)
 
 
 @lru_cache(maxsize=16)
-def _frozen(name: str, device: torch.device, dtype: torch.dtype) -> nn.Module:
+def _frozen(source: Any, stamp: int, device: torch.device, dtype: torch.dtype) -> nn.Module:
     with torch.inference_mode(False):
-        return load_weights(SHIPPED / f"{name}.safetensors").requires_grad_(False).eval().to(device, dtype)
+        model = source[0](source[1]) if isinstance(source, tuple) else load_weights(source)
+        return model.requires_grad_(False).eval().to(device, dtype)
+
+
+def _locate(source: str | Path) -> Path:
+    shipped = SHIPPED / f"{source}.safetensors"
+    return shipped if isinstance(source, str) and source == shipped.stem and shipped.is_file() else Path(source)

@@ -125,7 +125,7 @@ class Solver(nn.Module):
         margin: pixels of padding around the frame.
         halo: pixels of context that a patch of a tiled frame needs.
         bands: how many it was built for, in the order R, G, B, I; None if it takes any.
-        tiled: whether a large frame may be cut into patches.
+        tiled: whether a frame may be cut into patches, and have its bands reordered.
     """
 
     bands: int | None = None

@@ -21,7 +21,7 @@ from solvers.cache import cache_for
 from solvers.defects import replace_pixels
 from solvers.direct import Direct
 from solvers.full import Full, PaperFull
-from solvers.models import load_weights, shipped
+from solvers.models import frozen
 from solvers.problem import Problem, Solver
 from solvers.sequential import Sequential
 from solvers.wiener import Wiener
@@ -29,6 +29,8 @@ from solvers.wiener import Wiener
 logger = logging.getLogger("camsim")
 
 METHODS = ("auto", "sequential", "direct", "full", "unrolled", "full-paper", "wiener", "adaptive", "joint")
+_PLAIN: dict[Any, Callable[[], Solver]] = {"sequential": Sequential, "adaptive": Adaptive, "joint": JointDeblur}
+_GENERIC: dict[Any, Callable[[int], Solver]] = {"direct": Direct, "full": Full, "full-paper": PaperFull}
 
 
 def restore(
@@ -86,29 +88,22 @@ def find_solver(method: str | Path | Solver, camera: Camera, like: Tensor) -> So
     if method == "auto":
         method = best_method(camera)
         logger.info("auto chose %s", method)
-    bands, trained = len(camera.bands), camera.band_order() is not None
-    untrained: dict[Any, Callable[[], Solver]] = {
-        "sequential": Sequential,
-        "direct": lambda: Direct(bands),
-        "full": lambda: Full(bands),
-        "full-paper": lambda: PaperFull(bands),
-        "wiener": Wiener,
-        "adaptive": Adaptive,
-        "joint": JointDeblur,
-    }
-    if bands == 1 and method == "direct":
+    bands, named = len(camera.bands), camera.band_order() is not None
+    if named and method in ("direct", "full", "unrolled"):
+        return frozen(f"{method}-{'rgbi'[:bands]}", like)
+    if method == "full" and bands == 1:
+        return frozen("full-mono", like)
+    if method == "wiener" or (method == "direct" and bands == 1):
         return Wiener()
-    if trained and method in ("direct", "full", "unrolled"):
-        return shipped(f"{method}-{'rgbi'[:bands]}", like)
-    if bands == 1 and method == "full":
-        return shipped("full-mono", like)
-    if method in untrained:
-        return untrained[method]().requires_grad_(False).to(like)
+    if method in _PLAIN:
+        return _PLAIN[method]()
+    if method in _GENERIC:
+        return frozen((_GENERIC[method], bands), like)
     if method == "unrolled":
         raise InputError(f"no weights ship for the bands {', '.join(camera.bands)}; use full, or train some")
     if not Path(method).is_file():
         raise InputError(f"{method}: no such method or weights file; {suggest(str(method), METHODS)}")
-    solver = load_weights(method).requires_grad_(False).to(like)
+    solver = frozen(Path(method), like)
     if not isinstance(solver, Solver) or solver.bands != bands or getattr(solver, "guided", False):
         raise InputError(f"{method}: does not restore raw frames of {bands} bands; use weights trained for this camera")
     return solver
@@ -148,9 +143,9 @@ def solve_frame(
         tuple(vars(b).get("limit") for b in optics.blurs),
     )
     cache = cache_for(camera, settings)
-    # Trained solvers know their bands as R, G, B, I.
+    # Solvers know their bands as R, G, B, I.
     order = camera.band_order()
-    order = None if order is None or order == sorted(order) or solver.bands is None else order
+    order = None if order is None or order == sorted(order) or not solver.tiled else order
 
     def solve(window: Patch) -> Tensor:
         model = camera.linear_model(window.field, size) if optics.varies else whole.model

@@ -64,7 +64,7 @@ class Scheme(Solver):
         super().__init__()
         if gradient not in GRADIENTS or steps < 1:
             raise InputError(f"a scheme needs 1 step or more, and a gradient among {', '.join(GRADIENTS)}")
-        listed = [priors] if isinstance(priors, nn.Module) else priors
+        listed = [priors] if isinstance(priors, nn.Module) and not isinstance(priors, nn.ModuleList) else priors
         self.start: Any = start
         self.bands = getattr(start, "bands", None)
         self.priors: Any = nn.ModuleList(p if isinstance(p, Prior) else PlugIn(p) for p in listed)
@@ -77,6 +77,7 @@ class Scheme(Solver):
         return self.start.estimate(problem)
 
     def init(self, problem: Problem) -> State:
+        _ = problem.sensor  # built here, where every way of differentiating sees it
         image, pieces = self.first_estimate(problem), [self.data, *self.priors]
         return State(image, (), ((),) * len(pieces), tuple(piece.prepare(problem, image) for piece in pieces))
 

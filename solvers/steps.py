@@ -65,13 +65,14 @@ class Prior(Piece):
 
 
 class PlugIn(Prior):
-    """Any denoiser as a prior: `module(image)`, or `module(image, sigma)` if it takes two arguments."""
+    """Any denoiser as a prior: `module(image)`, or `module(image, sigma)` if it asks for a second."""
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
         self.module = module
         arguments = inspect.signature(module.forward).parameters.values()
-        self._takes_sigma = sum(a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD) for a in arguments) > 1
+        second = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)][1:2]
+        self._takes_sigma = any(a.default is a.empty or a.name.startswith(("sigma", "noise")) for a in second)
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         result = self.module(image, step.variance.sqrt()) if self._takes_sigma else self.module(image)

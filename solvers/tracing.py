@@ -8,6 +8,7 @@ from torch import Tensor
 
 from camsim.camera import Camera
 from camsim.errors import InputError
+from solvers.defects import replace_pixels
 from solvers.problem import Problem
 from solvers.restoration import check_raw, find_solver
 from solvers.schemes import Scheme
@@ -60,5 +61,7 @@ def trace(raw: Tensor, camera: Camera, method: str | Scheme = "full") -> Trace:
         raise InputError(
             "only schemes have iterates, with bands in the order R, G, B, I; use full, unrolled or your own"
         )
-    images, residuals = zip(*solver.iterates(Problem.of(raw, camera)), strict=True)
-    return Trace(torch.stack(images), torch.stack(residuals))
+    images, residuals = zip(
+        *solver.iterates(Problem.of(replace_pixels(raw, camera, camera.defects), camera)), strict=True
+    )
+    return Trace(torch.stack(images) / camera.falloff(raw), torch.stack(residuals))

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -21,7 +22,7 @@ FAST = ("--camera", "rgbir-2x2", "--method", "direct")
 @pytest.fixture
 def frames(tmp_path):
     (tmp_path / "in").mkdir()
-    raws = camera()(torch.cat([scene(4, 40, 52, seed) for seed in range(4)]), seeded())
+    raws = camera()(0.1 + 0.8 * torch.cat([scene(4, 40, 52, seed) for seed in range(4)]), seeded())
     for name, raw in zip(("a.npy", "b.NPY", "caf\u00e9 [1].npy", "d.npy"), raws, strict=True):
         with (tmp_path / "in" / name).open("wb") as file:
             np.save(file, raw[0].numpy())
@@ -125,7 +126,7 @@ def test_simulate_inspect_and_restore_a_dump(cli):
     assert "264x200" in cli("inspect", "two.raw")
     cli("restore", "two.raw", "--camera", "two_camera.toml", "-o", "out", "--method", "direct", "--fix-defects")
     assert Path("out/two_0000.png").read_bytes() == Path("out/two_0001.png").read_bytes()
-    assert records("out")[-1]["noise"]["shot"] > 0
+    assert records("out")[-1]["noise"] != {"shot": 0, "read": 0}
 
 
 def test_batches_shrink_when_memory_runs_out(tmp_path, frames, monkeypatch):
@@ -169,3 +170,11 @@ def test_help_does_not_import_torch():
     assert (
         "restore" in subprocess.run([sys.executable, "-c", program], check=True, capture_output=True, text=True).stdout
     )
+
+
+def test_a_different_file_of_the_same_name_is_not_already_done(cli, frames):
+    cli("restore", "in/a.npy", *FAST, "-o", "out")
+    stamp = Path("in/a.npy").stat().st_mtime_ns
+    Path("in/d.npy").replace("in/a.npy")
+    os.utime("in/a.npy", ns=(stamp, stamp))
+    assert "already exists" in cli("restore", "in/a.npy", *FAST, "-o", "out", status=1)

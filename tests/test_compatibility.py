@@ -20,7 +20,16 @@ from solvers.batch.report import Report
 from training import design
 
 STORED = Path(__file__).with_name("stored")
-MODULES = ("camsim", "camsim.metrics", "camsim.spectral", "solvers", "solvers.batch", "training", "training.calibration", "training.design")
+MODULES = (
+    "camsim",
+    "camsim.metrics",
+    "camsim.spectral",
+    "solvers",
+    "solvers.batch",
+    "training",
+    "training.calibration",
+    "training.design",
+)
 
 
 def arguments(name, function):
@@ -36,7 +45,11 @@ def members(name, thing):
     yield name
     if inspect.isclass(thing) and issubclass(thing, pydantic.BaseModel):
         for key, field in thing.model_fields.items():
-            nested = [kind for kind in (field.annotation, *getattr(field.annotation, "__args__", ())) if hasattr(kind, "model_fields")]
+            nested = [
+                kind
+                for kind in (field.annotation, *getattr(field.annotation, "__args__", ()))
+                if hasattr(kind, "model_fields")
+            ]
             yield from members(f"{name}.{key}", nested[0] if nested else None)
     elif inspect.isfunction(thing) or (inspect.isclass(thing) and not issubclass(thing, Exception)):
         yield from arguments(name, thing)
@@ -59,7 +72,9 @@ def exports():
 
 
 def surface():
-    lines = {line for module, name in exports() for line in members(f"{module}.{name}", getattr(import_module(module), name))}
+    lines = {
+        line for module, name in exports() for line in members(f"{module}.{name}", getattr(import_module(module), name))
+    }
     return lines | set(flags(build(), "$ camsim"))
 
 
@@ -81,7 +96,13 @@ def test_a_stored_camera_opens_whole(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [("train", training.Recipe), ("cfa", design.CfaRecipe), ("defocus", design.DefocusRecipe), ("sensitivity", design.SensitivityRecipe), ("joint", design.JointRecipe)],
+    [
+        ("train", training.Recipe),
+        ("cfa", design.CfaRecipe),
+        ("defocus", design.DefocusRecipe),
+        ("sensitivity", design.SensitivityRecipe),
+        ("joint", design.JointRecipe),
+    ],
 )
 def test_stored_recipes_open_whole(name, kind):
     path = STORED / f"recipe-{name}-1.toml"
@@ -96,7 +117,9 @@ def outputs(weights):
 
 
 def test_stored_weights_give_the_same_image():
-    assert outputs(STORED / "weights-1.safetensors") == pytest.approx(json.loads((STORED / "weights-1.json").read_text()), abs=2e-3)
+    assert outputs(STORED / "weights-1.safetensors") == pytest.approx(
+        json.loads((STORED / "weights-1.json").read_text()), abs=2e-3
+    )
 
 
 def test_a_stored_checkpoint_resumes(tmp_path):

@@ -15,7 +15,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(language):
-    found = [(page.name, text) for page in PAGES for text in re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)]
+    found = [
+        (page.name, text)
+        for page in PAGES
+        for text in re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    ]
     return pytest.mark.parametrize("text", [text for _, text in found], ids=[name for name, _ in found])
 
 
@@ -63,5 +67,8 @@ def test_the_learned_camera_defocuses(monkeypatch, tmp_path):
 
 
 def test_demo(cli):
-    scores = [float(value) for value in re.findall(r"^ *(?:sequential|direct|full|unrolled) +([\d.]+)", cli("demo"), re.MULTILINE)]
+    scores = [
+        float(value)
+        for value in re.findall(r"^ *(?:sequential|direct|full|unrolled) +([\d.]+)", cli("demo"), re.MULTILINE)
+    ]
     assert len(scores) == 4 and scores == sorted(scores) and Path("out/demo.png").stat().st_size > 1e5

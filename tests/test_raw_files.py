@@ -204,3 +204,21 @@ def test_noise_is_estimated_from_one_frame():
     lens = camera("rggb", noise={"shot": 4e-4, "read": 8e-3})
     shot_noise, read = estimate_noise(lens(GaussianBlur([5.0])(scene(3, 400)), seeded())[0, 0].numpy(), (2, 2))
     assert shot_noise * 0.2 + read**2 == pytest.approx(lens.noise.variance(0.2), rel=0.15)
+
+
+@pytest.mark.parametrize("flags", [{}, {"align": "high"}])
+@pytest.mark.parametrize("order", ["little", "big"])
+def test_dim_high_aligned_frames(tmp_path, order, flags):
+    codes = shot(14)[1] // 8
+    (tmp_path / "a.raw").write_bytes(pack(codes, RawLayout(bits=14, align="high", byte_order=order)))
+    raw = RawFile(tmp_path / "a.raw", camera("bggi"), **SIZE, bits=14, **flags)[0].raw
+    assert np.allclose(raw[0, 0], codes / 16383, atol=1e-6)
+
+
+def test_a_wrong_alignment_and_a_doubtful_depth_are_refused(tmp_path):
+    (tmp_path / "a.raw").write_bytes(pack(shot(12)[1], RawLayout(bits=12)))
+    with pytest.raises(InputError, match="low-aligned"):
+        RawFile(tmp_path / "a.raw", sensor(12), **SIZE, align="high")[0]
+    (tmp_path / "a.raw").write_bytes(2 * pack(shot(8)[1], RawLayout(bits=8)))
+    with pytest.raises(InputError, match="pass --bits"):
+        RawFile(tmp_path / "a.raw", camera("bggi"), **SIZE)[0]

@@ -74,21 +74,22 @@ def test_highlights_are_neither_dark_nor_purple(method):
     assert image[:, :3].amin(1)[truth.amin(1) > 1.5].min() > 0.8
 
 
-def test_band_order_and_units_do_not_matter():
+@pytest.mark.parametrize(("method", "gain"), [("full", 2), ("unrolled", 2), ("wiener", 1)])
+def test_band_order_and_units_do_not_matter(method, gain):
     lens, truth = camera(), scene()
     tables = lens.file.plain()
     shuffled = Camera(
         bands=["I", "B", "R", "G"],
         cfa={
             "tile": tables["cfa"]["tile"],
-            "gain": 2,
+            "gain": gain,
             "filters": {k: [v[i] for i in (3, 2, 0, 1)] for k, v in tables["cfa"]["filters"].items()},
         },
         optics={"defocus": [tables["optics"]["defocus"][i] for i in (3, 2, 0, 1)]},
         noise=NOISE,
     )
     raw = lens(truth, seeded())
-    assert torch.allclose(2 * restore(raw, shuffled, "full"), restore(raw, lens, "full")[:, [3, 2, 0, 1]], atol=1e-4)
+    assert torch.allclose(gain * restore(raw, shuffled, method), restore(raw, lens, method)[:, [3, 2, 0, 1]], atol=1e-4)
 
 
 def test_other_bands_get_a_generic_prior(caplog):

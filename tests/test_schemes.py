@@ -67,6 +67,14 @@ def test_every_gradient_matches_finite_differences(scheme, gradient):
     assert directional_error(lambda: (solvers.restore(raw, lens, solver) - truth).square().mean(), learnable) < 2e-3
 
 
+@pytest.mark.parametrize("gradient", ["checkpoint", "implicit"])
+def test_camera_gradients_through_a_spectral_step(gradient):
+    lens, truth, raw = small()
+    solver = HalfQuadratic(Direct(4), nn.ModuleList([Ridge(3e4)]), 30, solvers.SpectralStep(4, 1), gradient).double()
+    learnable = lens.requires_grad_().parameters()
+    assert directional_error(lambda: (solvers.restore(raw, lens, solver) - truth).square().mean(), learnable) < 2e-3
+
+
 def test_implicit_gradients_use_constant_memory():
     lens, _, raw = small()
 

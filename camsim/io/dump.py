@@ -29,6 +29,7 @@ class Dump:
         self.rows = self.height + layout.rows_above + layout.rows_below
         one_byte = length == self.rows * self.width or (layout.stride or 2 * self.width) < 2 * self.width
         self.bits = layout.bits or bits or (8 if one_byte else 16)
+        self.doubtful = not (layout.bits or bits or one_byte)
         if layout.packing == "mipi" and self.bits not in GROUPS:
             raise InputError(f"{path}: MIPI packing needs its depth; pass --bits 10, 12 or 14")
         needed = row_bytes(self.width, self.bits, layout.packing)

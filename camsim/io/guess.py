@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from camsim.errors import InputError
-from camsim.io.levels import looks_packed, roughness, sample, unscale
+from camsim.io.levels import is_two_bytes, looks_packed, roughness, sample, unscale
 from camsim.io.packing import GROUPS, row_bytes, unpack
 
 _MOST_BYTES = 1 << 27
@@ -66,18 +66,16 @@ def _repeat_distance(data: np.ndarray, length: int) -> int | None:
 
 
 def _decode(rows: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
+    """How (H, stride) bytes hold their samples, as keys of a `[raw]` table; and the samples."""
     middle = rows[len(rows) // 4 :][:512]
     if bits := looks_packed(middle):
         width = rows.shape[1] // GROUPS[bits][1] * GROUPS[bits][0]
         return {"bits": bits, "packing": "mipi"}, unpack(rows, width, bits, "mipi")
-    # In 16-bit samples the high byte changes far less than the low one, or the low one holds few values.
-    even, odd = middle[:, 0::2], middle[:, 1::2]
-    change = [min(np.abs(b[n:].astype(np.float32) - b[:-n]).mean() for n in (1, 2, 4)) for b in (even, odd)]
-    kinds = [len(np.unique(b)) for b in (even, odd)]
-    if max(change) < 3.5 * min(change) and max(kinds) < 3.5 * min(kinds):
+    if not is_two_bytes(middle):
         return {"bits": 8}, rows.astype(np.uint16)
     little, big = (unpack(rows, rows.shape[1] // 2, 16, "none", order) for order in ("little", "big"))
     # If one byte is idle, both orders are smooth; then take the low-aligned one.
+    kinds = [len(np.unique(middle[:, byte::2])) for byte in (0, 1)]
     swap = kinds[0] == 1 if min(kinds) == 1 else roughness(sample(big)) < roughness(sample(little))
     return ({"bits": 16, "byte_order": "big"}, big) if swap else ({"bits": 16}, little)
 

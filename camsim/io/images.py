@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import takewhile
 from pathlib import Path
 
 import cv2
@@ -28,7 +27,7 @@ def count_frames(path: Path) -> int:
             return len(array) if stacked else 1
         if path.suffix.lower() in (".tif", ".tiff"):
             with tifffile.TiffFile(path) as file:
-                return len(list(takewhile(lambda page: page.shape == file.pages.first.shape, file.pages)))
+                return len(_full_pages(file))
     return 1
 
 
@@ -143,9 +142,13 @@ def _read_npy(path: Path) -> tuple[np.ndarray, bool]:
     return array if array.ndim == 3 else array[None], not interleaved
 
 
+def _full_pages(file: tifffile.TiffFile) -> list[tifffile.TiffPage | tifffile.TiffFrame]:
+    return [page for page in file.pages if page.shape == file.pages.first.shape]
+
+
 def _read_tiff(path: Path, frame: int) -> np.ndarray:
     with tifffile.TiffFile(path) as file:
-        page = file.pages[frame].aspage()
+        page = _full_pages(file)[frame].aspage() if frame else file.pages.first
         check_size(path, page.imagelength, page.imagewidth)
         if page.photometric in (tifffile.PHOTOMETRIC.PALETTE, tifffile.PHOTOMETRIC.MINISWHITE):
             raise InputError(f"{path}: is stored as {page.photometric!r}; save it as plain grey or RGB")

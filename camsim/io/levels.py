@@ -32,6 +32,16 @@ def looks_packed(rows: np.ndarray) -> int | None:
     return None
 
 
+def is_two_bytes(rows: np.ndarray) -> bool:
+    """Whether these bytes pair up: one of each pair changes far less than the other, or holds few values."""
+    if min(rows.shape) < 8:
+        return True
+    halves = rows[:, 0::2], rows[:, 1::2]
+    change = [min(np.abs(b[n:].astype(np.float32) - b[:-n]).mean() for n in (1, 2, 4)) for b in halves]
+    kinds = [len(np.unique(b)) for b in halves]
+    return bool(max(change) >= 3.5 * min(change) or max(kinds) >= 3.5 * min(kinds))
+
+
 def unscale(pixels: np.ndarray, bits: int) -> np.ndarray | None:
     """The `bits`-bit codes, if these 16-bit values are exactly such codes shifted or stretched to fill 16 bits."""
     shift, top = 16 - bits, 2**bits - 1
@@ -57,29 +67,46 @@ def settle_codes(
     def fits(values: np.ndarray) -> bool:
         return bool((sample(values) > top).mean() < 1e-3)
 
-    if layout.align == "high" and bits:
-        return pixels >> 16 - bits, []
-    swapped = pixels.byteswap() if headerless else pixels
-    rough = roughness(sample(pixels))
-    backwards = headerless and fits(swapped) and (not fits(pixels) or 2.5 * roughness(sample(swapped)) < rough > 0.5)
-    if fits(pixels) and not backwards:
-        return pixels, []
-    other = "big" if layout.byte_order == "little" else "little"
-    candidates = [(swapped if backwards else None, "byte_order", f"{other}-endian")]
-    if bits and bits < 16:
-        candidates += [(unscale(pixels, bits), "align", f"{bits} bits scaled to 16")]
-        candidates += [(unscale(swapped, bits), "byte_order", f"{other}-endian, {bits} bits scaled to 16")]
-    for codes, key, form in candidates:
-        if codes is not None and key in stated:
-            raise InputError(f"{name}: the data are {form}, against the layout given; correct its {key}")
-        if codes is not None:
-            return codes, [f"read as {form}"]
-    return pixels, []
+    def scaled(values: np.ndarray) -> np.ndarray | None:
+        if not bits or bits == 16:
+            return None
+        codes = unscale(values, bits)
+        if codes is None and layout.align == "high" and not fits(values):
+            return values >> 16 - bits  # the low bits hold something else
+        # In range, it is a dim frame only if its low bits stay idle while the rest vary.
+        return (
+            None if codes is None or (fits(values) and np.ptp(sample(codes)) < 8 and "align" not in stated) else codes
+        )
+
+    notes = []
+    if headerless:
+        swapped, rough = pixels.byteswap(), roughness(sample(pixels))
+        # With one byte idle, both orders are smooth; then the one in range is right.
+        idle = not (sample(pixels) & 255).any() and not fits(pixels) and bool(bits and bits > 8)
+        if (
+            (idle and layout.align == "low")
+            or 2.5 * roughness(sample(swapped)) < rough > 0.5
+            or (not fits(pixels) and scaled(pixels) is None and (fits(swapped) or scaled(swapped) is not None))
+        ):
+            other = "big" if layout.byte_order == "little" else "little"
+            if "byte_order" in stated:
+                raise InputError(
+                    f"{name}: the data are {other}-endian, against the layout given; correct its byte_order"
+                )
+            pixels, notes = swapped, [f"read as {other}-endian"]
+    codes = scaled(pixels)
+    if "align" not in stated:
+        return (pixels, notes) if codes is None else (codes, [*notes, f"read as {bits} bits scaled to 16"])
+    if layout.align == "low" or bits in (None, 16):
+        return pixels, notes
+    if codes is None:
+        raise InputError(f"{name}: the data are low-aligned, against the layout given; correct its align")
+    return codes, notes
 
 
 def implied_levels(pixels: np.ndarray, bits: int | None, name: object) -> LevelsTable:
     """The levels of a frame for which none are given, if they are beyond doubt."""
-    if pixels.dtype.kind == "f" and bits is None:
+    if pixels.dtype.kind == "f" and (bits is None or pixels.max() <= 1.2):
         return LevelsTable(white=1.0)
     if bits is None and pixels.dtype.itemsize > 1 and (largest := int(pixels.max())) < 2**14:
         likely = max(8, largest.bit_length() + largest.bit_length() % 2)
@@ -100,7 +127,7 @@ def normalize(pixels: np.ndarray, levels: LevelsTable, name: object) -> tuple[np
             "check the levels, bits, alignment, byte order and status rows with `camsim inspect`"
         )
     middle = float(np.median(sample(pixels)))
-    if middle < 0.7 * levels.black:
+    if middle < 0.7 * levels.black - 0.002 * (levels.white - levels.black):
         raise InputError(
             f"{name}: half the values are {middle:g} or less, far below the black level {levels.black:g}; "
             "give black in the file's own units"

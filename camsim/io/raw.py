@@ -15,7 +15,7 @@ from camsim.errors import InputError
 from camsim.io import dng, images
 from camsim.io.atomic import atomic
 from camsim.io.dump import Dump
-from camsim.io.levels import implied_levels, looks_packed, normalize, settle_codes
+from camsim.io.levels import implied_levels, is_two_bytes, looks_packed, normalize, roughness, sample, settle_codes
 from camsim.io.packing import GROUPS, pack, row_bytes
 from camsim.schema import CameraFile, LevelsTable, RawLayout
 from camsim.statistics import tile_mismatch
@@ -61,8 +61,9 @@ class RawFile:
             raise InputError(f"{path}: does not say what its tile is; pass --camera (`camsim inspect` drafts one)")
         self._layout = RawLayout.check(self._tables.get("raw", {}) | layout, path)
         white = self._tables.get("levels", {}).get("white", 0)
-        # The levels are in the file's own units, so they outrank the stated depth.
-        self._bits = max(8, math.ceil(math.log2(white + 1))) if white > 1 else self._layout.bits
+        # The levels are in the file's own units, so they outrank a stated depth that cannot hold them.
+        needed = max(8, math.ceil(math.log2(white))) if white > 1 else 0
+        self._bits = max(self._layout.bits or 0, needed) or None
         self._dump: Dump | None = None
         self._read: Callable[[int], tuple[np.ndarray, int | None]]
         self._count = 1
@@ -94,7 +95,7 @@ class RawFile:
             if "levels" not in tables:
                 levels = (
                     LevelsTable(white=largest)
-                    if largest and not self._bits
+                    if largest and (not self._bits or largest < 2**self._bits)
                     else implied_levels(pixels, self._bits, name)
                 )
                 tables["levels"] = levels.plain()
@@ -117,6 +118,13 @@ class RawFile:
             raise InputError(
                 f"{name}: looks MIPI-packed, not 8-bit; pass --packing mipi --bits {bits} and the true width"
             )
+        if (
+            dump is not None
+            and dump.doubtful
+            and roughness(sample(pixels)) < 0.9
+            and not is_two_bytes(pixels[len(pixels) // 4 :][:256].view(np.uint8))
+        ):
+            raise InputError(f"{name}: its size fits 8 and 16 bits, and it does not look like 16; pass --bits")
         if dump is not None and (dump.bits == 8 or self._layout.packing == "mipi"):
             if self._bits and self._bits > dump.bits:
                 raise InputError(f"{name}: has {dump.bits} bits, far below the white level; give [levels] in its units")
@@ -128,9 +136,13 @@ class RawFile:
 
 def _open_stack(path: Path) -> tuple[int, Callable[[int], tuple[np.ndarray, int | None]]]:
     count = images.count_frames(path)
+    if not count:
+        raise InputError(f"{path}: holds no frames; save it again")
 
     def read(index: int) -> tuple[np.ndarray, int | None]:
         pixels, largest = images.read_pixels(path, index if count > 1 else None)
+        if len(pixels) == 4 and (pixels[:3] == pixels[0]).all():  # an array with alpha
+            pixels = pixels[:1]
         if len(pixels) != 1:
             raise InputError(f"{path}: has {len(pixels)} different channels, so it is not a mosaic; pass the raw frame")
         return pixels[0], 255 if pixels.dtype == np.uint8 else largest

@@ -12,7 +12,7 @@ from camsim.errors import InputError
 from camsim.io.raw import Frame
 from solvers.defects import fix_defects
 from solvers.problem import Solver
-from solvers.restoration import exposure_gain, find_solver, restore, with_noise
+from solvers.restoration import check_raw, exposure_gain, find_solver, restore, with_noise
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Ready:
 
     @classmethod
     def of(cls, frame: Frame, defects: bool) -> "Ready":
+        check_raw(frame.raw, frame.camera)
         camera = with_noise(frame.raw, frame.camera)
         raw = fix_defects(frame.raw, camera) if defects else frame.raw
         gain = exposure_gain(raw, camera)

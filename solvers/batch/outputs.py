@@ -10,7 +10,7 @@ from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.io.dng import write_dng
 from camsim.io.images import write_image
-from camsim.rendering import colour_settings, develop, split_bands
+from camsim.rendering import colour_settings, develop, split_bands, upright
 
 Format = Literal["png", "tiff", "npy", "dng", "bayer-dng"]
 
@@ -39,7 +39,7 @@ def write_outputs(
 ) -> None:
     """Write (1, B, H, W). Only PNGs are balanced, encoded and turned upright; the rest stay as sensed."""
     if kind == "png":
-        parts = {name: _upright(part, orientation) for name, part in develop(image, camera, exposure).items()}
+        parts = {name: upright(part, orientation) for name, part in develop(image, camera, exposure).items()}
     else:
         image = image * exposure if exposure else image
         parts = {"": image} if kind == "npy" else split_bands(image, camera)
@@ -51,7 +51,8 @@ def write_outputs(
             write_image(path, parts[name][0].numpy(), depth)
 
 
-def _upright(picture: Tensor, orientation: int) -> Tensor:
-    flips = {2: [-1], 3: [-1, -2], 4: [-2], 6: [-1], 7: [-1, -2], 8: [-2]}.get(orientation)
-    picture = picture.mT if orientation in (5, 6, 7, 8) else picture
-    return picture.flip(flips) if flips else picture
+def clipping_notes(image: Tensor, kind: Format, depth: int, exposure: float | None) -> list[str]:
+    """Unmixed bands can pass 1 where the sensor did not clip, and linear integer files cannot."""
+    if kind == "png" or depth == 32 or (image[..., ::3, ::3] * (exposure or 1) > 1.02).float().mean() < 1e-3:
+        return []
+    return ["highlights above 1 do not fit this format; to keep them, pass --exposure 0.5, or write floats"]

@@ -22,15 +22,17 @@ class Report:
         self._latest = {record["job"]: record for record in records if "outputs" in record}
 
     def finished(self, job: str) -> dict[str, Any] | None:
-        """The record of `job`, if it completed and its files are still its own."""
+        """The record of `job`, if it completed and its files are still as it left them."""
         record = self._latest.get(job)
-        if record is None or record["status"] != "done":
-            return None
-        return (
-            record
-            if all(self.writers[n] is record and (self.folder / n).is_file() for n in record["outputs"])
-            else None
-        )
+        done = record is not None and record["status"] == "done"
+        return record if done and record and all(self.owns(job, name) for name in record["outputs"]) else None
+
+    def owns(self, job: str, name: str) -> bool:
+        """Whether this file exists as `job` wrote it, or as a kill left it."""
+        record, path = self.writers.get(name), self.folder / name
+        if record is None or record["job"] != job or not path.is_file():
+            return False
+        return record["status"] != "done" or record["bytes"][record["outputs"].index(name)] == path.stat().st_size
 
     def add(self, record: dict[str, Any]) -> None:
         line = json.dumps({"format": 1, "time": time.time(), **record}).encode() + b"\n"

@@ -19,7 +19,7 @@ from camsim.io.discover import find_files, result_names
 from camsim.io.raw import RAW_SUFFIXES, RawFile
 from camsim.io.text import suggest
 from solvers.batch.engine import Engine, Ready, method_identity
-from solvers.batch.outputs import DEPTHS, Format, output_paths, write_outputs
+from solvers.batch.outputs import DEPTHS, Format, clipping_notes, output_paths, write_outputs
 from solvers.batch.report import Report
 from solvers.restoration import METHODS, best_method
 
@@ -40,7 +40,7 @@ class Options:
         batch: frames solved at once; by default as many as suit the device.
         patch: side of the patches that large frames are cut into; smaller takes less memory.
         compile: fuse the solver's steps with torch.compile. It takes a minute or so to start.
-        overwrite: replace earlier results.
+        overwrite: replace earlier results that were made otherwise.
     """
 
     method: str = "auto"
@@ -72,6 +72,12 @@ class _Job:
     ready: Ready | None = None
     paths: dict[str, Path] = field(default_factory=dict)
     orientation: int = 1
+
+
+def _failure(job: _Job, error: Exception) -> Record:
+    text = " ".join(str(error).split()) if isinstance(error, InputError) else repr(error)[:300]
+    source = job.record["input"]
+    return {"status": "failed", "error": text if text.startswith(source) else f"{source}: {text}"}
 
 
 class Batch:
@@ -117,6 +123,11 @@ class Batch:
             for path, name in zip(files, result_names(files), strict=True)
             for job in self._plan(path, name, camera, identity)
         ]
+        names: set[str] = set()
+        for job in jobs:  # a numbered frame can have the name of another file
+            while job.base.name.casefold() in names:
+                job.base = job.base.with_name(f"{job.base.name}_")
+            names.add(job.base.name.casefold())
         self._jobs = jobs[rank::world]
 
     def __len__(self) -> int:
@@ -125,9 +136,12 @@ class Batch:
     def _plan(self, path: Path, name: str, camera: Camera | None, identity: str) -> list[_Job]:
         try:
             file = RawFile(path, camera, **self._settings["layout"])
-        except InputError as error:
+            with path.open("rb") as stream:
+                head = hashlib.sha256(stream.read(1 << 16)).hexdigest()
+        except (InputError, OSError) as error:
             return [_Job({"job": "", "input": str(path), "status": "failed", "error": str(error)}, self.folder / name)]
-        source = f"{identity} {name} {path.stat().st_size} {path.stat().st_mtime_ns}"
+        # Dumps share one size, and boards without a clock give them one time too.
+        source = f"{identity} {name} {path.stat().st_size} {path.stat().st_mtime_ns} {head}"
         return [
             _Job(
                 {
@@ -177,7 +191,7 @@ class Batch:
         job = _Job(dict(planned.record), planned.base)
         if planned.file is None:
             return job
-        if not self.options.overwrite and (earlier := self._report.finished(job.record["job"])):
+        if earlier := self._report.finished(job.record["job"]):
             job.record = earlier | {"status": "skipped"}
             return job
         try:
@@ -186,8 +200,8 @@ class Batch:
             for path in job.paths.values():
                 self._claim(path, job.record)
             job.ready = ready = Ready.of(frame, self.options.fix_defects)
-        except (InputError, OSError) as error:
-            job.record |= {"status": "failed", "error": str(error)}
+        except Exception as error:  # whatever one frame does, the rest must go on
+            job.record |= _failure(job, error)
             return job
         tables = ready.camera.file.plain()
         method = best_method(ready.camera) if self.options.method == "auto" else self.options.method
@@ -201,17 +215,16 @@ class Batch:
             raise InputError(
                 f"{record['input']}: its result {path} would replace {other}; choose another output folder"
             )
-        interrupted = self._report.writers.get(path.name, {}).get("job") == record["job"]
-        if path.exists() and not (self.options.overwrite or interrupted):
+        if path.exists() and not (self.options.overwrite or self._report.owns(record["job"], path.name)):
             raise InputError(f"{path}: already exists; pass --overwrite, or choose another output folder")
 
     def _solve(self, group: list[_Job]) -> list[Tensor | None]:
         frames, start = [job.ready for job in group if job.ready is not None], time.perf_counter()
         try:
             images: list[Tensor | None] = list(self._engine.solve(frames).split(1)) if frames else [None] * len(group)
-        except InputError as error:
+        except (InputError, RuntimeError, MemoryError) as error:
             for job in group:
-                job.record |= {"status": "failed", "error": f"{job.record['input']}: {error}"}
+                job.record |= _failure(job, error)
             return [None] * len(group)
         for job in group if frames else ():
             job.record["seconds"] = round((time.perf_counter() - start) / len(group), 4)
@@ -225,10 +238,11 @@ class Batch:
             self._report.add({key: record[key] for key in ("job", "outputs")} | {"status": "writing"})
             try:
                 depth = options.depth or DEPTHS[options.format][0]
+                record["notes"] = [*record["notes"], *clipping_notes(image, options.format, depth, options.exposure)]
                 write_outputs(
                     job.paths, image, job.ready.camera, options.format, depth, options.exposure, job.orientation
                 )
-                record["status"] = "done"
+                record |= {"status": "done", "bytes": [path.stat().st_size for path in job.paths.values()]}
             except InputError as error:
                 record |= {"status": "failed", "error": str(error)}
         if record["status"] != "skipped":

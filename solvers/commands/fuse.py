@@ -10,12 +10,13 @@ from camsim.camera import Camera
 from camsim.color import decode_srgb, encode_srgb
 from camsim.commands.common import Layout, Output, given, naming, say
 from camsim.devices import find_device
+from camsim.errors import InputError
 from camsim.io import dng
 from camsim.io.atomic import refuse_existing
 from camsim.io.flow import draw_flow, read_flow
 from camsim.io.images import read_image, write_image
 from camsim.io.raw import RawFile
-from camsim.rendering import develop
+from camsim.rendering import develop, upright
 from solvers.fusion.fuse import best_fusion_method
 
 
@@ -55,13 +56,19 @@ def fuse(
     for path in filter(None, (output, mask, flow_picture)):
         refuse_existing(path, overwrite, raw, mono, flow)
     if camera is None and raw.suffix.lower() not in dng.SUFFIXES:
+        if mono_camera or given(layout):
+            raise InputError(f"{raw}: --mono-camera and layout flags are for raw frames; pass --camera too")
+        orientation = 1
         colour, grey = _developed(raw), _developed(mono).mean(1, keepdim=True)
     else:
         frame = RawFile(raw, None if camera is None else Camera.load(camera), **given(layout))[0]
         shared = {key: table for key, table in frame.camera.file.plain().items() if key in ("levels", "raw")}
         other = Camera.load(mono_camera) if mono_camera else Camera.load("mono").replace(**shared)
         colour, known = frame.raw, solvers.with_noise(frame.raw, frame.camera).to(place)
-        grey = RawFile(mono, other, **given(layout))[0].raw
+        second = RawFile(mono, other, **given(layout))[0]
+        grey, orientation = second.raw, frame.orientation
+        for path, note in [(raw, n) for n in frame.notes] + [(mono, n) for n in second.notes]:
+            say(f"{path}: {note}", error=True)
     if method == "auto":
         say(f"auto chose {best_fusion_method(known)}")
     colour, grey = colour.to(place), grey.to(place)
@@ -77,7 +84,8 @@ def fuse(
     if output.suffix.lower() in (".npy", ".tif", ".tiff"):
         write_image(output, image[0].cpu().numpy(), 32)
     else:
-        write_image(output, (encode_srgb(image) if known is None else develop(image, known)[""])[0].cpu().numpy())
+        picture = encode_srgb(image) if known is None else develop(image, known)[""]
+        write_image(output, upright(picture, orientation)[0].cpu().numpy())
     if mask:
         write_image(mask, alignment.reliability[0].cpu().numpy())
     if flow_picture:

@@ -13,6 +13,8 @@ from camsim.io.images import read_picture, write_image
 from camsim.registration import aligned_to
 from solvers.guided import restoration
 
+_FLOATS = (".npy", ".tif", ".tiff")
+
 
 @torch.no_grad()
 def guide(
@@ -34,7 +36,7 @@ def guide(
     Args:
         image: the noisy picture, the hazy one, or a depth map with 0 for holes.
         guide: the NIR, flash, daytime or colour picture.
-        output: the result, at the image's bit depth; IMAGE_guided.png by default.
+        output: the result, at the image's bit depth; IMAGE_guided by default.
         preset: the use. haze removes the haze first.
         method: auto, learned, scale-map, guided-filter, or a weights file.
         noise: sigma of white noise, as a share of full scale; estimated by default.
@@ -43,7 +45,7 @@ def guide(
         device: auto, cpu, cuda, cuda:N or mps.
         overwrite: replace earlier results.
     """
-    output = output or Path(f"{image.stem}_guided.png")
+    output = output or Path(f"{image.stem}_guided{image.suffix if image.suffix.lower() in _FLOATS else '.png'}")
     for path in filter(None, (output, scale_map)):
         refuse_existing(path, overwrite, image, guide)
     if scale_map and method not in ("auto", "scale-map"):
@@ -60,5 +62,6 @@ def guide(
             write_image(scale_map, restoration.draw_scale_map(scale)[0].cpu().numpy())
         else:
             result = restoration.restore_guided(first, second, method, noise, preset=preset)
-    write_image(output, result[0].cpu().numpy(), bits)
+    most = 32 if output.suffix.lower() in _FLOATS else 16 if output.suffix.lower() == ".png" else 8
+    write_image(output, result[0].cpu().numpy(), min(bits, most))
     say(f"Wrote {output}")

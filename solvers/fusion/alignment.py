@@ -67,7 +67,7 @@ def _align(luma: np.ndarray, mono: np.ndarray, flow: np.ndarray | None) -> tuple
         flow, back = find_flow(first, second), find_flow(second, first)
     flow = np.ascontiguousarray(flow)
     trust = reliability(cues(first, follow(second, flow), flow, back))
-    trust *= cv2.GaussianBlur((follow(mono, flow) < 0.98).astype(np.float32), (0, 0), 1)
+    trust *= cv2.GaussianBlur((follow(mono, flow) < 0.98 * max(1, mono.max())).astype(np.float32), (0, 0), 1)
     warped, weight = follow(soft[1], flow), trust + 1e-3
     overall = max(float((luma * weight).mean()), 1e-6) / max(float((warped * weight).mean()), 1e-6)
     top, bottom = (cv2.GaussianBlur(plane * weight, (0, 0), 12).clip(0) for plane in (luma, warped * overall))

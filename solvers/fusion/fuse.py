@@ -18,7 +18,7 @@ from solvers.fusion.alignment import Alignment, align_frames
 from solvers.fusion.transfer import Observation, blended_transfer, transfer
 from solvers.guided.noise import noise_profile
 from solvers.guided.restoration import restore_guided
-from solvers.models import load_weights, shipped
+from solvers.models import frozen
 from solvers.problem import Problem, Solver
 from solvers.restoration import check_raw, find_solver, restore, solve_frame
 from solvers.unrolled import Unrolled
@@ -79,13 +79,16 @@ def fuse(
         if method == "transfer" or camera is None:  # these copy the reference's detail, noise and all
             shot, read = alignment.noise
             mono = restore(mono, Camera.load("mono").replace(noise={"shot": shot, "read": read}).to(mono), "full")
-        guide = torch.cat([alignment.reference(mono), alignment.reliability], 1)
+        reference = alignment.reference(mono)
+        if camera is not None:  # solvers work on the shaded scene
+            reference = reference * camera.falloff(raw)[:, :3].mean(1, keepdim=True)
+        guide = torch.cat([reference, alignment.reliability], 1)
     if camera is None:
         assert guide is not None
         return _fuse_developed(raw, guide, method)
     if method == "transfer":
         return solve_frame(raw, camera, _Transfer(find_solver("full", camera, raw)), guide)
-    solver = shipped("fusion", raw) if method == "learned" else load_weights(method).requires_grad_(False).to(raw)
+    solver = frozen("fusion" if method == "learned" else method, raw)
     if not isinstance(solver, Unrolled) or not solver.guided or solver.bands != len(camera.bands):
         raise InputError(f"{method}: is not a fusion model for {len(camera.bands)} bands; use transfer")
     return solve_frame(raw, camera, solver, guide)

@@ -14,7 +14,7 @@ from solvers.guided.haze import dehaze
 from solvers.guided.network import GuidedNetwork
 from solvers.guided.noise import noise_profile, white_profile
 from solvers.guided.scale_map import ScaleMap, ScaleMapSettings
-from solvers.models import load_weights, shipped
+from solvers.models import frozen
 
 logger = logging.getLogger("camsim")
 
@@ -42,6 +42,7 @@ def restore_guided(
         method: "learned", "scale-map", "guided-filter" or a weights file. "auto" is `best_guided_method`.
         noise: the standard deviation of white noise. By default each image's is estimated, by scale.
         preset: "nir", "flash", "day-night", "haze" (which dehazes first) or "depth" (0 marks a hole).
+            The first three differ only in the scale map's constants; the network serves them alike.
     """
     if method == "auto":
         method = best_guided_method(preset)
@@ -51,10 +52,10 @@ def restore_guided(
     image, guide, profile, _ = _prepare(image, guide, noise, preset)
     guide = guide.mean(1, keepdim=True)
     if method == "guided-filter":
-        return _guided_filter(image, guide)
+        return _guided_filter(image, guide, 7, 1e-2 * profile.square().mean((1, 2))[:, None, None, None] + 1e-7)
     if method != "learned" and not Path(method).is_file():
         raise InputError(f"{method}: no such method or weights file; {suggest(str(method), METHODS)}")
-    network = shipped("guided", image) if method == "learned" else load_weights(method).requires_grad_(False).to(image)
+    network = frozen("guided" if method == "learned" else method, image)
     if not isinstance(network, GuidedNetwork):
         raise InputError(f"{method}: is not a guided model; train one with the guided recipe")
 
@@ -101,15 +102,15 @@ def draw_scale_map(scale: Tensor) -> Tensor:
     return 1 - torch.cat([(-value).clamp_min(0), value.abs(), value.clamp_min(0)], 1)
 
 
-def _guided_filter(image: Tensor, guide: Tensor, size: int = 7) -> Tensor:
+def _guided_filter(image: Tensor, guide: Tensor, size: int, floor: Tensor | float = 1e-4) -> Tensor:
     """He et al.'s filter, each channel with its own guide or all with one."""
     from kornia.filters import guided_blur
 
     if guide.shape[1] > 1:
         return torch.cat(
-            [_guided_filter(*pair, size) for pair in zip(image.split(1, 1), guide.split(1, 1), strict=True)], 1
+            [_guided_filter(*pair, size, floor) for pair in zip(image.split(1, 1), guide.split(1, 1), strict=True)], 1
         )
-    return guided_blur(guide, image, size, 1e-4, "replicate", separable=True)
+    return guided_blur(guide, image, size, floor, "replicate", separable=True)
 
 
 def _prepare(

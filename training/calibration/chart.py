@@ -92,7 +92,10 @@ def calibrate_chart(
 
 def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np.ndarray) -> tuple[np.ndarray, ...]:
     """The filters' planes, the chart's place in them, each patch's signals, and which did not clip."""
-    planes = filter_planes(raw / camera.falloff(raw).mean(1, keepdim=True), camera)
+    planes, matrix = filter_planes(raw, camera), camera.crosstalk.matrix().detach().cpu().numpy()
+    if camera.shading is not None:
+        bands = np.tensordot(np.linalg.pinv(matrix), planes, 1) / camera.falloff(torch.from_numpy(planes))[0].numpy()
+        planes = np.tensordot(matrix, bands, 1)
     if corners is not None and np.shape(corners) != (4, 2):
         raise InputError("a chart has four corners; give X,Y for each")
     period = (len(camera.tile[0]), len(camera.tile))

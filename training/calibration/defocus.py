@@ -10,7 +10,7 @@ from torch import Tensor
 from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.figures import panels
-from camsim.linear import LinearModel, Transfer, repeat_tile
+from camsim.linear import LinearModel, repeat_tile
 from camsim.psf import disk_psf
 from solvers.exact import surprise
 from solvers.problem import Problem
@@ -36,7 +36,7 @@ def calibrate_defocus(raw: Tensor, camera: Camera) -> Result:
         or optics.oversample > 1
     ):
         raise InputError("this needs the bands R, G, B and I, and no blur but `defocus`; use `calibrate psf` otherwise")
-    problem = Problem.of(raw, camera)
+    problem = Problem.of(raw.cpu(), camera.replace().cpu())
     model, radii = problem.model.reordered(order), [(optics.defocus or [0.0] * 4)[band] for band in order]
     patches, noise = _detailed_patches(problem)
     values = torch.tensor([-8.0, 0.7, 0.7, 1.2, -11.0, 1.4, 1.0, 1.0], dtype=torch.float64, requires_grad=True)
@@ -52,10 +52,8 @@ def calibrate_defocus(raw: Tensor, camera: Camera) -> Result:
 
     costs: list[float] = []
     for radius in _RADII:
-        trial = replace(
-            model,
-            transfer=Transfer((disk_psf(torch.tensor([*radii[:3], radius]), 2 * math.ceil(max(*radii, radius)) + 1),)),
-        )
+        disks = disk_psf(torch.tensor([*radii[:3], radius]), 2 * math.ceil(max(*radii, radius)) + 1)
+        trial = replace(model, transfer=replace(model.transfer, kernels=(disks,)))
         optimizer = torch.optim.LBFGS(
             [values], max_iter=12 if costs else 40, line_search_fn="strong_wolfe", tolerance_change=1e-6
         )

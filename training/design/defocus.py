@@ -13,12 +13,14 @@ from torch import Tensor
 from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.figures import panels
+from camsim.io.scenes import in_band_order
 from camsim.metrics import psnr
 from camsim.optics import baseband
 from camsim.psf import disk_psf
 from solvers.exact import expected_error
 from solvers.problem import Problem
-from solvers.restoration import best_method, check_raw, restore
+from solvers.restoration import check_raw, find_solver, restore
+from solvers.unrolled import Unrolled
 from solvers.wiener import SceneSpectrum, fit_spectrum
 from training.design.common import DesignRecipe, Progress, descend
 from training.result import Result
@@ -48,8 +50,9 @@ class _Predictor:
                 raise InputError("measured kernels do not show how the lens aliases; use a camera with `defocus`")
             camera = camera.replace(optics={"oversample": 2})
             problem = replace(problem, model=camera.linear_model())
-        self.spectrum: SceneSpectrum = fit_spectrum(problem)
-        if (best_method(camera) if method == "auto" else method) == "unrolled":
+        self.order = camera.band_order() or list(range(len(camera.bands)))
+        self.spectrum: SceneSpectrum = fit_spectrum(replace(problem, model=problem.model.reordered(self.order)))
+        if isinstance(find_solver(method, camera, probe), Unrolled):
             mixing = self.spectrum.mixing
             self.spectrum = replace(
                 self.spectrum, mixing=torch.cat([mixing[:, :1], mixing[:, 1:] * _LEARNED_CHROMA**0.5], 1)
@@ -65,7 +68,7 @@ class _Predictor:
         model = replace(self.model, transfer=replace(transfer, kernels=(*transfer.kernels, kernels)))
         # An odd number of tiles keeps frequencies off the Nyquist limit, where the error jumps.
         size = (rows * (33 // rows | 1), columns * (33 // columns | 1))
-        return expected_error(model, size, self.spectrum, self.noise).diagonal().mean()
+        return expected_error(model.reordered(self.order), size, self.spectrum, self.noise).diagonal().mean()
 
 
 @torch.no_grad()
@@ -123,7 +126,8 @@ def design_defocus(recipe: DefocusRecipe, progress: Progress | None = None) -> R
     camera = camera if recipe.noise is None else camera.replace(noise=None).replace(noise={"read": recipe.noise})
     side, generator = 256 * recipe.oversample, torch.Generator().manual_seed(recipe.seed)
     scenes, unseen = (
-        [scene[None, :, :side, :side] for scene in part] for part in recipe.data.pictures(len(camera.bands))
+        [in_band_order(scene[None, :, :side, :side], camera) for scene in part]
+        for part in recipe.data.pictures(len(camera.bands))
     )
     probing = with_defocus(camera, recipe.probe)
     predictors = [_Predictor(probing(scene, generator), probing, recipe.method) for scene in scenes]
