@@ -61,7 +61,6 @@ def trace(raw: Tensor, camera: Camera, method: str | Scheme = "full") -> Trace:
         raise InputError(
             "only schemes have iterates, with bands in the order R, G, B, I; use full, unrolled or your own"
         )
-    images, residuals = zip(
-        *solver.iterates(Problem.of(replace_pixels(raw, camera, camera.defects), camera)), strict=True
-    )
+    problem = Problem.of(replace_pixels(raw, camera, camera.defects), camera)
+    images, residuals = zip(*solver.iterates(problem), strict=True)
     return Trace(torch.stack(images) / camera.falloff(raw), torch.stack(residuals))
