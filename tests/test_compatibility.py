@@ -54,7 +54,7 @@ def members(name, thing):
     elif inspect.isfunction(thing) or (inspect.isclass(thing) and not issubclass(thing, Exception)):
         yield from arguments(name, thing)
         for key in vars(thing) if inspect.isclass(thing) else ():
-            if not key.startswith("_") and inspect.isroutine(getattr(thing, key)):
+            if not key.startswith("_") and inspect.isroutine(getattr(thing, key)) and callable(getattr(thing, key)):
                 yield from arguments(f"{name}.{key}", getattr(thing, key))
 
 
