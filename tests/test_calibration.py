@@ -85,6 +85,7 @@ TRACES = {
     "own grids.txt": table(
         np.column_stack([c for v in VALUES[::-1] for c in (GRID, v)]), "\t", "I\t\tB\t\tG\t\tR\t\n" + "X\tY\t" * 4
     ),
+    "units.csv": table(ROWS, header="nm,R,G,B,I,remark\nnm,-,-,-,-,").replace("\n500,", ",traced twice\n500,"),
     "a.json": json.dumps(
         {"spectral_data": {"index": {"main": list("RGBI")}, "data": {"main": {f"{r[0]:g}": list(r[1:]) for r in ROWS}}}}
     ),

@@ -64,7 +64,11 @@ def flags(app, prefix):
             yield from flags(app[name], f"{prefix} {name}")
         else:
             for argument in app[name].assemble_argument_collection():
-                yield from (f"{prefix} {name} {flag}" for flag in argument.names if flag != "*")
+                yield from (
+                    f"{prefix} {name} {flag}"
+                    for flag in argument.names
+                    if flag != "*" and not flag.startswith(("--no-", "--empty-"))
+                )
 
 
 def exports():

@@ -103,12 +103,19 @@ def _from_table(path: Path) -> _Traced:
         values = [_number(cell) for cell in row]
         return sum(v is not None and not np.isnan(v) for v in values) >= max(2, sum(v is None for v in values) + 1)
 
+    def merit(rows: list[list[str]]) -> tuple[int, int]:
+        kept = [row for row in rows if numeric(row)]
+        return len(kept), -sum(_number(cell) is None for row in kept for cell in row)
+
     # On a tie, a comma is the decimal mark.
-    rows = max(
-        (split(mark) for mark in ";\t| ,"),
-        key=lambda rows: sum(numeric(r) and None not in map(_number, r) for r in rows),
-    )
+    rows = max((split(mark) for mark in ";\t| ,"), key=merit)
     body = [i for i, row in enumerate(rows) if numeric(row)]
+    # A column of remarks holds no number at all.
+    counted = {c for i in body for c, cell in enumerate(rows[i]) if _number(cell) is not None and cell.strip()}
+    rows = [
+        [cell if c in counted or i < min(body, default=0) else "" for c, cell in enumerate(row)]
+        for i, row in enumerate(rows)
+    ]
     if len(body) < 3:
         raise InputError(f"{path}: has no table of numbers; give a column of wavelengths, then one for each curve")
     for i in range(body[0], body[-1] + 1):
@@ -118,7 +125,13 @@ def _from_table(path: Path) -> _Traced:
     width = max(len(rows[i]) for i in body)
     table = np.array([[_number(cell) for cell in rows[i]] + [np.nan] * (width - len(rows[i])) for i in body], float)
     headers = [row + [""] * width for row in rows[: body[0]] if sum(bool(cell.strip()) for cell in row) >= 2]
-    header = [cell.strip().lstrip("# ") for cell in headers[-1]] if headers else [""] * width
+    # Under the names there may be a row of units, which repeats itself.
+    units = (
+        len(headers) > 1
+        and len({cell.strip().lower() for cell in headers[-1][1:]} - {""}) == 1
+        and "y" not in headers[-1][1].lower()
+    )
+    header = [cell.strip().lstrip("# ") for cell in headers[-1 - units]] if headers else [""] * width
     if len(headers) > 1 and {cell.lower() for cell in header} <= {"x", "y", ""}:  # WebPlotDigitizer
         header = [headers[-2][i - 1].strip() if cell.lower() == "y" else cell for i, cell in enumerate(header)]
     columns = [(header[i], table[:, i]) for i in range(width) if np.isfinite(table[:, i]).any()]

@@ -29,9 +29,10 @@ from training.result import Result
 RADII = tuple(n / 20 for n in (0, *range(6, 25), 26, 28, 32))
 _NO_BLUR = {"defocus": None, "max_defocus": None, "antialias": None}
 
-# A network predicts much of the colour that a linear filter loses to the mosaic, so it needs less blur.
-# For it the chroma's power is taken as this share of the fitted one; the value was chosen on training scenes.
-_LEARNED_CHROMA = 0.3
+# A network removes much of the noise and of the false colour that a linear filter cannot. For it, these
+# shares of the noise variance and of the chroma's power put the predicted optimum near the true one on
+# training scenes.
+_LEARNED_NOISE, _LEARNED_CHROMA = 0.35, 0.1
 
 
 class _Predictor:
@@ -52,12 +53,13 @@ class _Predictor:
             problem = replace(problem, model=camera.linear_model())
         self.order = camera.band_order() or list(range(len(camera.bands)))
         self.spectrum: SceneSpectrum = fit_spectrum(replace(problem, model=problem.model.reordered(self.order)))
+        self.noise = problem.noise.variance(probe.mean().clamp_min(0)) + 1e-9
         if isinstance(find_solver(method, camera, probe), Unrolled):
+            self.noise = self.noise * _LEARNED_NOISE
             mixing = self.spectrum.mixing
             self.spectrum = replace(
                 self.spectrum, mixing=torch.cat([mixing[:, :1], mixing[:, 1:] * _LEARNED_CHROMA**0.5], 1)
             )
-        self.noise = problem.noise.variance(probe.mean().clamp_min(0)) + 1e-9
         self.model = camera.replace(optics={"defocus": None, "max_defocus": None}).linear_model()
 
     def __call__(self, radii: Tensor) -> Tensor:
