@@ -15,8 +15,7 @@ from camsim.optics import SEIDEL, Blur, DiskBlur, Field, GaussianBlur, KernelBlu
 from camsim.presets import PRESETS, find_preset
 from camsim.schema import CameraFile, NoiseTable, OpticsTable
 from camsim.sensor import Clip, Crosstalk, Mosaic, Noise, Quantize
-
-_INFRARED = {"I", "IR", "N", "NIR"}
+from camsim.tiles import INFRARED_NAMES
 
 
 class Camera(nn.Module):
@@ -104,9 +103,14 @@ class Camera(nn.Module):
         merged = {name: table for name, table in merged.items() if table is not None and table != {}}
         return type(self)(**merged).to(self.crosstalk.weights)
 
+    @property
+    def rounding_variance(self) -> float:
+        """The noise variance that quantisation adds."""
+        return 0.0 if self.quantize is None else self.quantize.span**-2 / 12
+
     def band_order(self) -> list[int] | None:
         """Where R, G, B and, if present, IR are among the bands; None if there are other bands."""
-        names = ["I" if band.upper() in _INFRARED else band.upper() for band in self.bands]
+        names = ["I" if band.upper() in INFRARED_NAMES else band.upper() for band in self.bands]
         wanted = "RGBI"[: max(len(names), 3)]
         return [names.index(name) for name in wanted] if sorted(names) == sorted(wanted) else None
 

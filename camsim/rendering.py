@@ -5,8 +5,7 @@ from torch import Tensor
 
 from camsim.camera import Camera
 from camsim.color import encode_srgb, mix
-
-_INFRARED = ("I", "IR", "N", "NIR")
+from camsim.tiles import INFRARED_NAMES
 
 
 def split_bands(image: Tensor, camera: Camera) -> dict[str, Tensor]:
@@ -16,7 +15,9 @@ def split_bands(image: Tensor, camera: Camera) -> dict[str, Tensor]:
     parts = {"": image[:, colour]}
     for index, name in enumerate(names):
         if index not in colour:
-            parts["ir" if name in _INFRARED and "ir" not in parts else f"band{index}"] = image[:, index : index + 1]
+            parts["ir" if name in INFRARED_NAMES and "ir" not in parts else f"band{index}"] = image[
+                :, index : index + 1
+            ]
     return parts
 
 

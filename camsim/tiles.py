@@ -4,6 +4,9 @@ import re
 
 Tile = tuple[tuple[str, ...], ...]
 
+#: What users call the infrared band, in upper case.
+INFRARED_NAMES = ("I", "IR", "N", "NIR")
+
 _RGBIR = ("BGRG", "GIGI", "RGBG", "GIGI")
 
 

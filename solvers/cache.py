@@ -45,11 +45,6 @@ def cache_for(camera: nn.Module, settings: Hashable) -> Cache | None:
     return _caches[camera][1]
 
 
-def forget(camera: nn.Module) -> None:
-    """Free the camera's prepared solves."""
-    _caches.pop(camera, None)
-
-
 def is_learning(module: nn.Module) -> bool:
     return torch.is_grad_enabled() and any(p.requires_grad for p in module.parameters())
 

@@ -14,6 +14,7 @@ from camsim.color import decode_srgb, encode_srgb
 from camsim.errors import InputError
 from camsim.optics import baseband
 from camsim.rendering import split_bands
+from camsim.tiles import INFRARED_NAMES
 from solvers.problem import Solver
 from solvers.restoration import restore
 
@@ -57,7 +58,7 @@ class Evaluation:
         for method, rows in self.scenes.items():
             scores = next(iter(rows.values()))
             infrared = [
-                f"IR {scores[key]:.1f}" for key in scores if key.upper() in ("PSNR I", "PSNR IR", "PSNR N", "PSNR NIR")
+                f"IR {scores[key]:.1f}" for key in scores if key[5:].upper() in INFRARED_NAMES and key[:4] == "PSNR"
             ]
             columns[f"{method}\n{', '.join([format(scores['PSNR'], '.1f'), *infrared])} dB"] = self.pictures[method]
         return comparison(columns, windows)  # type: ignore[arg-type]

@@ -47,9 +47,8 @@ class Problem:
     @classmethod
     def of(cls, raw: Tensor, camera: Camera, guide: Tensor | None = None) -> "Problem":
         """The problem of one untiled frame, with the blur of the field's centre."""
-        step = 0.0 if camera.quantize is None else 1 / camera.quantize.span
         noise = camera.noise
-        read = math.sqrt(noise.read**2 + step**2 / 12)
+        read = math.sqrt(noise.read**2 + camera.rounding_variance)
         return cls(raw, camera.linear_model(), Noise(noise.shot, read, noise.proportional), guide)
 
     @property

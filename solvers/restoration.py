@@ -68,12 +68,11 @@ def with_noise(raw: Tensor, camera: Camera) -> Camera:
     if camera.file.noise is not None:
         return camera
     shot, read = estimate_noise(raw[0, 0].cpu().numpy(), (len(camera.tile), len(camera.tile[0])))
-    rounding = 0 if camera.quantize is None else camera.quantize.span**-2 / 12
 
     def rounded(variance: float) -> float:
         return 2 ** (round(4 * math.log2(variance)) / 4) if variance > 1e-12 else 0.0
 
-    return camera.replace(noise={"shot": rounded(shot), "read": math.sqrt(rounded(read**2 - rounding))})
+    return camera.replace(noise={"shot": rounded(shot), "read": math.sqrt(rounded(read**2 - camera.rounding_variance))})
 
 
 def exposure_gain(raw: Tensor, camera: Camera) -> float:

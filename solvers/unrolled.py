@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim.linear import LinearModel
+from camsim.tiles import INFRARED_NAMES
 from solvers.data_steps import SpectralStep, local_variance
 from solvers.direct import Direct
 from solvers.highlights import inpaint_highlights
@@ -107,7 +108,7 @@ class Unrolled(HalfQuadratic):
         super().__init__(Direct(bands), prior, steps, SpectralStep(bands, steps))
         self.guided = guided
         self._multiple = 2 ** max(len(widths), 2)
-        self._anchors = ("I", "IR", "N", "NIR") if bands == 4 else ("B",)
+        self._anchors = INFRARED_NAMES if bands == 4 else ("B",)
 
     def first_estimate(self, problem: Problem) -> Tensor:
         image = super().first_estimate(problem)

@@ -87,8 +87,7 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
     matrix = np.empty((4, 4))
     matrix[np.ix_(filters, bands)] = ordered
     shot, read = estimate_noise(unfiltered[0, 0].cpu().numpy(), (len(camera.tile), len(camera.tile[0])))
-    rounding = 0 if camera.quantize is None else camera.quantize.span**-2 / 12
-    shot, read = rounded([shot, math.sqrt(max(read**2 - rounding, 0))], 3)
+    shot, read = rounded([shot, math.sqrt(max(read**2 - camera.rounding_variance, 0))], 3)
     balance = grey_world(torch.from_numpy(cut[None, :3])).numpy()
     color = {} if camera.file.color.white_balance else {"white_balance": rounded(balance, 4)}
     notes += ["the white balance is a grey-world guess from the filtered frame"] if color else []
