@@ -64,6 +64,6 @@ def _along_rows(first: np.ndarray, second: np.ndarray, flow: np.ndarray) -> np.n
     left, right = max(least + count, 0), max(-least, 0)
     pair = (cv2.copyMakeBorder(_bytes(p), 0, 0, left, right, cv2.BORDER_REPLICATE) for p in (first, level))
     matcher = cv2.StereoSGBM.create(least, count, 5, 300, 2000, -1, 63, 0, mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY)
-    disparity = matcher.compute(*pair)[:height, left : left + width].astype(np.float32) / 16
+    disparity: np.ndarray = matcher.compute(*pair)[:height, left : left + width].astype(np.float32) / 16
     disparity = cv2.medianBlur(np.where(disparity < least, -flow[..., 0], disparity), 5)
     return np.dstack([-disparity, rise])
