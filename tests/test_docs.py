@@ -37,7 +37,10 @@ def test_camera_files_load(text):
 
 
 @blocks("sh")
-def test_commands_parse(text):
+def test_commands_parse(text, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("runs/tuned").mkdir(parents=True)
+    Path("runs/tuned/weights.safetensors").touch()
     for line in re.findall(r"^(?:torchrun .*-m )?camsim (.*)", text, re.MULTILINE):
         try:
             build().parse_args(shlex.split(line, comments=True), exit_on_error=False, print_error=False)
