@@ -35,6 +35,7 @@ def colour_settings(rgb: Tensor, camera: Camera) -> tuple[Tensor, Tensor]:
     return gains, torch.eye(3).to(rgb) if color.matrix is None else rgb.new_tensor(color.matrix)
 
 
+@torch.no_grad()
 def develop(image: Tensor, camera: Camera, exposure: float | None = None) -> dict[str, Tensor]:
     """sRGB-encoded pictures from 0 to 1, named as by `split_bands`.
 
@@ -51,8 +52,10 @@ def develop(image: Tensor, camera: Camera, exposure: float | None = None) -> dic
         # Grey brighter than this has clipped some filter, and must show as white, not pink.
         ceiling = 1 / (responses[name][..., 0, 0] / gains).sum(1).max().clamp_min(1e-6)
         white = _thinned(part).amax(1).flatten().quantile(0.99).mul(1.1).clamp_min(1e-6).minimum(ceiling)
-        part = (part * (exposure or 1 / white)).clamp_max_(1)
-        pictures[name] = encode_srgb((part if matrix is None else mix(matrix, part)).clamp_(0, 1))
+        pictures[name] = part
+        for into in part.split(256, 2):  # in place and in strips, which bounds the temporaries
+            rows = (into * (exposure or 1 / white)).clamp_max(1)
+            into.copy_(encode_srgb((rows if matrix is None else mix(matrix, rows)).clamp(0, 1)))
     return pictures
 
 

@@ -81,7 +81,8 @@ def write_image(path: str | Path, image: np.ndarray, bits: int = 8) -> None:
             return
         pixels = np.moveaxis(image, 0, -1).astype(np.float32)
         if bits < 32:
-            pixels = (pixels.clip(0, 1) * (2**bits - 1)).round().astype(f"uint{bits}")
+            pixels *= 2**bits - 1  # in place: frames can be large
+            pixels = pixels.clip(0, 2**bits - 1, out=pixels).round(out=pixels).astype(f"uint{bits}")
         if suffix.startswith(".tif"):
             photometric = "rgb" if len(image) == 3 else "minisblack"
             if len(image) == 1:
