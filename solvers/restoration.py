@@ -175,5 +175,5 @@ def solve_frame(
 
 
 def _affordable(sites: int, bands: int) -> int:
-    """A patch side whose prepared solve, at 4 * sites * (bands + 1) bytes a pixel, stays near 150 MB."""
-    return max(128, min(800, int(math.sqrt(1.5e8 / (4 * sites * (bands + 1))))))
+    """A patch side whose prepared solve, at 4 * sites * (bands + 1) bytes a pixel, stays near 200 MB."""
+    return max(128, min(800, int(math.sqrt(2.1e8 / (4 * sites * (bands + 1))))))
