@@ -39,7 +39,7 @@ class Options:
         device: auto, cpu, cuda, cuda:N or mps.
         batch: frames solved at once; by default as many as suit the device.
         patch: side of the patches that large frames are cut into; smaller takes less memory.
-        compile: fuse the solver's steps with torch.compile. It takes a minute or so to start.
+        compile: fuse the solver's steps with torch.compile. It takes minutes to start.
         overwrite: replace earlier results that were made otherwise.
     """
 
