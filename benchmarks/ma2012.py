@@ -1,5 +1,6 @@
 """The tables of Ma 2012. Radii are printed in pixels of the finer scene grid, as there."""
 
+import time
 from pathlib import Path
 
 import cyclopts
@@ -8,7 +9,8 @@ import torch
 
 import camsim
 import solvers
-from camsim import metrics
+from camsim import metrics, spectral
+from camsim.color import mix
 from training import choose_defocus, design
 from training.design import curves
 from training.design.defocus import with_defocus
@@ -106,40 +108,65 @@ def colour(scenes: Path, every: int = 1, method: str = "joint") -> None:
         row(sigma, plain, filtered, decibels(mse).mean(), (radius - best).mean(), np.abs(radius - best).mean(), lost)
 
 
+def thesis_shapes(light, green, equal=False):
+    """The thesis's curves with this green width. With `equal`, each is scaled to pass as much white light as Y."""
+    shapes = curves.Sensitivities(light, start=[curves.THESIS[0], (550, green), curves.THESIS[2]])()
+    luminance = float(spectral.observer(light.wavelengths)[1] @ light.power.numpy())
+    return shapes * luminance / (shapes @ light.power)[:, None] if equal else shapes
+
+
+def by_wiener(wiener, shapes, cubes):
+    seeded = torch.Generator().manual_seed
+    return np.mean([float(wiener.errors(shapes, cube[None], seeded(i))["Delta E"]) for i, cube in enumerate(cubes)])
+
+
+def by_pipeline(wiener, shapes, cubes):
+    """Section 5.4.3: demosaic, Wiener-filter each channel by itself, and apply the chart's matrix."""
+    light, errors = wiener.light, []
+    power, observer = light.power.numpy(), torch.from_numpy(spectral.observer(light.wavelengths)).float()
+    matrix = torch.from_numpy(spectral.chart_matrix(shapes.numpy(), light.wavelengths, power))
+    plane = camsim.Camera.load("mono").replace(noise={"read": wiener.noise / 20})  # white is under 20
+    for i, cube in enumerate(cubes):
+        raw = wiener.capture(shapes, cube[None], torch.Generator().manual_seed(i)) / 20
+        channels = solvers.restore(raw, camsim.Camera.load("grbg"), "adaptive").transpose(0, 1)
+        xyz = mix(matrix, 20 * solvers.restore(channels, plane, "wiener").transpose(0, 1))
+        errors.append(float(metrics.delta_e(xyz, mix(observer * light.power, cube[None]), observer @ light.power)))
+    return np.mean(errors)
+
+
 @app.command
 @torch.no_grad()
-def sensitivity(cubes: list[Path]) -> None:
-    """Table 5.1 and the means of Table 5.2, beside curves found by autograd."""
+def sensitivity(cubes: list[Path] | None = None) -> None:
+    """Table 5.1 and the means of Table 5.2, beside curves found by autograd. Without cubes, they are rendered.
+
+    The thesis does not say whether a narrower curve passes less light, so its tables are given both ways.
+    """
+    tables = ("5.1: green width", "5.2: fixed", "5.2: thesis's optimum")
     row(
         "SNR",
-        "best green width",
-        "Delta E: 40 dB curves",
-        "thesis's optimum",
-        "our grid optimum",
+        *tables,
+        *(f"{name}, equal light" for name in tables),
+        "Wiener: thesis",
+        "grid",
         "autograd",
-        "its curves",
+        "s",
+        "curves",
     )
-    row(*["---"] * 7)
+    row(*["---"] * 12)
     for snr in (10, 15, 20, 25, 30, 40):
-        recipe = design.SensitivityRecipe(snr=snr, data={"folders": [str(cube) for cube in cubes]})
+        recipe = design.SensitivityRecipe(snr=snr, data={"folders": [str(cube) for cube in cubes or ()]})
         light = curves.Light(recipe)
         seen, unseen = recipe.data.cubes(light.wavelengths)
-        wiener = SpatioSpectralWiener(light, seen, snr)
-
-        def error(green, scenes, light=light, wiener=wiener):
-            shapes = curves.Sensitivities(light, start=[curves.THESIS[0], (550, green), curves.THESIS[2]])()
-            return float(
-                np.mean(
-                    [
-                        float(wiener.errors(shapes, cube[None], torch.Generator().manual_seed(i))["Delta E"])
-                        for i, cube in enumerate(scenes)
-                    ]
-                )
-            )
-
-        best, result = min(range(5, 101, 5), key=lambda width: error(width, seen)), design.design_sensitivity(recipe)
+        wiener, cells = SpatioSpectralWiener(light, seen, snr), []
+        for equal in (False, True):
+            widths = range(5, 101, 5)
+            cells.append(widths[np.argmin([by_wiener(wiener, thesis_shapes(light, w, equal), seen) for w in widths])])
+            greens = 50, curves.THESIS_GREEN.get(snr, 50)
+            cells += [by_pipeline(wiener, thesis_shapes(light, green, equal), unseen) for green in greens]
+        start, result = time.process_time(), design.design_sensitivity(recipe)
         theirs, ours = (result.scores[name]["Delta E"] for name in ("the thesis's optimum", "designed"))
-        row(snr, best, error(50, unseen), theirs, error(best, unseen), ours, result.notes[1].partition(": ")[2])
+        cells += [theirs, by_wiener(wiener, thesis_shapes(light, cells[0]), unseen), ours, time.process_time() - start]
+        row(snr, *cells, result.notes[1].partition(": ")[2])
 
 
 if __name__ == "__main__":

@@ -149,7 +149,7 @@ def synthetic_cubes(
     colours = (library @ band_curves(wavelengths, illuminant("D65", wavelengths), infrared).T).clip(1e-3)
     cubes = []
     for _ in range(count):
-        wanted = random_scene(rng, size)[: colours.shape[1]].reshape(colours.shape[1], -1).T ** 2.2 + 5e-3
+        wanted = random_scene(rng, size, natural=True)[: colours.shape[1]].reshape(colours.shape[1], -1).T ** 2.2 + 5e-3
         hues, options = (np.sqrt(v / v.sum(1, keepdims=True)) for v in (wanted, colours))
         nearness = hues @ options.T
         weights = np.exp(400 * (nearness - nearness.max(1, keepdims=True)))

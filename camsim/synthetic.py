@@ -1,4 +1,4 @@
-"""Random RGB+IR scenes with what photographs lack: text, pure colours, gratings, and unrelated IR."""
+"""Random RGB+IR scenes: hard ones to train on, and natural ones to design with."""
 
 import string
 
@@ -6,8 +6,14 @@ import cv2
 import numpy as np
 
 
-def random_scene(rng: np.random.Generator, size: int = 256) -> np.ndarray:
-    """(4, size, size) float32 R, G, B and IR, sRGB-encoded: shapes of all sizes that hide one another."""
+def random_scene(rng: np.random.Generator, size: int = 256, natural: bool = False) -> np.ndarray:
+    """(4, size, size) float32 R, G, B and IR, sRGB-encoded: shapes of all sizes that hide one another.
+
+    By default they are full of what photographs lack: text, pure colours, gratings and unrelated IR. In a
+    `natural` one, as in a photograph, large shapes differ in colour and small ones mostly in brightness.
+    """
+    if natural:
+        return _natural(rng, size)
     fine = 3 * size
     saturation = rng.choice([0.1, 0.3, 1.0])
     related = rng.random() < 0.6
@@ -34,6 +40,19 @@ def random_scene(rng: np.random.Generator, size: int = 256) -> np.ndarray:
     if rng.random() < 0.15:
         scene[3] = np.rot90(scene[3]).copy()
     return scene.clip(0, 1)
+
+
+def _natural(rng: np.random.Generator, size: int) -> np.ndarray:
+    fine = 3 * size
+    canvas = np.full((fine, fine, 4), 128, np.uint8)
+    for radius in np.sort(55 / rng.uniform(0.02, 1, 6 + size * size // 1200) ** 0.5)[::-1]:
+        grey = rng.uniform(0.25, 0.85)
+        ink = grey + np.append(rng.uniform(0, 0.8) * (rng.random(3) - grey), rng.normal(0.05, 0.15))
+        _shape(canvas, rng, radius, (ink * 255).tolist())
+    paint = cv2.resize(cv2.GaussianBlur(canvas, (0, 0), 2.0), (size, size), interpolation=cv2.INTER_AREA) / 255
+    detail = random_scene(rng, size)
+    detail = 0.8 * detail[:3].mean(0) + 0.2 * detail - 0.5
+    return (paint.transpose(2, 0, 1) * (1 + rng.uniform(0.5, 1.2) * detail)).clip(0, 1).astype(np.float32)
 
 
 def texture(rng: np.random.Generator, height: int, width: int, slope: float = 1.0) -> np.ndarray:

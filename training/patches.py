@@ -17,9 +17,9 @@ def hold_out(scenes: list[Tensor], share: float) -> tuple[list[Tensor], list[Ten
     return [scenes[i] for i in order[count:]], [scenes[i] for i in order[:count]]
 
 
-def synthetic_scenes(count: int, bands: int, seed: int = 0, size: int = 256) -> list[Tensor]:
-    """Rendered scenes, in the form of `read_scenes`."""
-    scenes = (torch.from_numpy(random_scene(np.random.default_rng([seed, i]), size)) for i in range(count))
+def synthetic_scenes(count: int, bands: int, seed: int = 0, size: int = 256, natural: bool = False) -> list[Tensor]:
+    """Rendered scenes, in the form of `read_scenes`: harder than photographs, or with `natural`, much like them."""
+    scenes = (torch.from_numpy(random_scene(np.random.default_rng([seed, i]), size, natural)) for i in range(count))
     return [scene[1:2] if bands == 1 else scene[:bands] for scene in scenes]
 
 

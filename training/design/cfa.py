@@ -74,7 +74,7 @@ def design_cfa(recipe: CfaRecipe, progress: Progress | None = None) -> Result:
 
     scores = {"designed": _score(camera, solver, unseen, recipe.seed)}
     for name, spelling in _USUAL[recipe.bands].items():
-        usual = _pure(spelling, recipe, options)
+        usual = _pure(spelling, recipe)
         fair = (
             model
             if recipe.tile == (4, 4) and not recipe.nir_weight
@@ -134,12 +134,11 @@ def _discrete(
     return best.view(recipe.tile)
 
 
-def _pure(spelling: str, recipe: CfaRecipe, options: Tensor) -> Tensor:
+def _pure(spelling: str, recipe: CfaRecipe) -> Tensor:
     """A usual tile over 4x4 sites, from the recipe's filters of those names if it has them."""
-    given = dict(zip(recipe.filters, options.tolist(), strict=True))
 
     def response(site: str) -> list[float]:
-        return given.get(site) or [
+        return recipe.filters.get(site) or [
             float(band == site or (band == "I" and recipe.nir_everywhere)) for band in "RGBI"[: recipe.bands]
         ]
 

@@ -42,7 +42,7 @@ class Scenes(Table):
         """sRGB-encoded scenes to design on, and others to score on."""
         if self.reflectances or self.span:
             raise InputError("data.reflectances and data.span are for spectral designs; remove them")
-        return self._split(read_scenes(self.folders, bands) or synthetic_scenes(self.synthetic, bands))
+        return self._split(read_scenes(self.folders, bands) or synthetic_scenes(self.synthetic, bands, natural=True))
 
     def cubes(self, wavelengths: np.ndarray) -> tuple[list[Tensor], list[Tensor]]:
         """Reflectances (wavelengths, H, W), likewise."""
@@ -63,8 +63,9 @@ class Scenes(Table):
     def _split(self, scenes: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
         if len(scenes) > 1:
             return hold_out(scenes, self.unseen)
-        upper, lower = scenes[0].chunk(2, 1)  # one scene: design on its upper half, score on its lower
-        return [upper], [lower]
+        # Opposite quarters, so that both sets hold some sky and some ground.
+        first, second, third, fourth = (quarter for half in scenes[0].chunk(2, 1) for quarter in half.chunk(2, 2))
+        return [first, fourth], [second, third]
 
 
 class DesignRecipe(Table):

@@ -12,6 +12,7 @@ from camsim import spectral
 from camsim.color import SRGB_TO_XYZ
 from camsim.errors import InputError
 from camsim.figures import BAND_COLOURS
+from camsim.sensor import Mosaic
 from camsim.tiles import Tile, parse_tile
 from training.design.common import DesignRecipe
 
@@ -65,10 +66,7 @@ class Light:
         ).float()
         self.leak = torch.from_numpy(recipe.nir_leak * np.clip((grid - 700) / 100, 0, 1)).float()
         self.to_xyz = torch.from_numpy(SRGB_TO_XYZ).float()
-
-    def place(self, values: Tensor) -> Tensor:
-        """(filters, ...) -> (rows, columns, ...)."""
-        return torch.stack([torch.stack([values[self.names.index(site)] for site in row]) for row in self.tile])
+        self.mosaic = Mosaic([[self.names.index(site) for site in row] for row in self.tile])
 
 
 class Sensitivities(nn.Module):

@@ -32,6 +32,8 @@ class JointRecipe(spectra.SpectralRecipe):
     Attributes:
         factors: what is learned. With "layout", each site is its own mixture of the curves.
         repeat: the layout's period is the tile's times this.
+        shuffle: how far the layout starts from the standard one, towards a random one. A standard tile is a
+            local optimum, which descent alone does not leave.
         solver: "direct", "unrolled", or a weights file.
         train_solver: learn its weights too, and write them beside the camera.
         shot: and `read`, the noise where white just fills the standard camera. The light stays the same,
@@ -43,6 +45,7 @@ class JointRecipe(spectra.SpectralRecipe):
     rate: Annotated[float, Field(gt=0)] = 0.03
     factors: list[Literal["layout", "curves", "defocus"]] = Field(default=["layout", "curves", "defocus"])
     repeat: Annotated[int, Field(ge=1, le=4)] = 1
+    shuffle: Annotated[float, Field(ge=0, le=1)] = 0.0
     solver: str = "direct"
     train_solver: bool = False
     shot: Annotated[float, Field(ge=0, le=1)] = 1e-4
@@ -59,7 +62,7 @@ class _Design(nn.Module):
         self.curves = spectra.Sensitivities(light, recipe.form, spectra.THESIS).requires_grad_(
             "curves" in recipe.factors
         )
-        shares = light.place(torch.eye(len(light.names))).repeat(recipe.repeat, recipe.repeat, 1)
+        shares = light.mosaic.place(torch.eye(len(light.names))).repeat(recipe.repeat, recipe.repeat, 1)
         self.shares = nn.Parameter(shares, "layout" in recipe.factors)
         # A disk inside one scene pixel has no gradient, so the least radius is just outside it.
         self.least = 0.54 / recipe.oversample
@@ -120,6 +123,8 @@ def design_joint(recipe: JointRecipe, progress: Progress | None = None) -> Resul
     """Minimise the error of restored sRGB values over the chosen factors."""
     if not recipe.factors and not recipe.train_solver:
         raise InputError("there is nothing to learn; name some `factors`, or set train_solver")
+    if recipe.shuffle and "layout" not in recipe.factors:
+        raise InputError('shuffle is for a layout that is learned; remove it, or add "layout" to `factors`')
     light = spectra.Light(recipe)
     cubes, unseen = recipe.data.cubes(light.wavelengths)
     source = f"{recipe.solver}-{light.names.lower()}" if recipe.solver in ("direct", "unrolled") else recipe.solver
@@ -141,6 +146,7 @@ def design_joint(recipe: JointRecipe, progress: Progress | None = None) -> Resul
         return {"PSNR": float(-10 * torch.cat(rows).log10().mean())}
 
     scores, usual = {"standard": score()}, design.curves()
+    design.shares.lerp_(torch.rand(design.shares.shape, generator=generator).square(), recipe.shuffle)
     groups: list[dict[str, Any]] = [{"params": list(design.parameters())}]
     # A network's weights need far smaller steps than a camera's few values.
     groups += [

@@ -13,7 +13,7 @@ from camsim import metrics
 from camsim.camera import Camera
 from camsim.color import mix, xyz_to_lab
 from camsim.figures import panels
-from camsim.linear import LinearModel, Transfer, repeat_tile
+from camsim.linear import LinearModel, Transfer
 from camsim.sensor import Noise
 from camsim.spectral import observer as observer_curves
 from solvers.exact import ExactSolve
@@ -51,12 +51,14 @@ class SpatioSpectralWiener:
             snr / 20
         )
 
+    def capture(self, curves: Tensor, cubes: Tensor, generator: torch.Generator) -> Tensor:
+        return Noise(read=self.noise)(self.light.mosaic(mix(curves * self.light.power, cubes)), generator)
+
     def __call__(self, curves: Tensor, cubes: Tensor, generator: torch.Generator) -> Tensor:
         """(filters, wavelengths) and (N, wavelengths, H, W) -> (N, bands, H, W); differentiable in `curves`."""
         responses = curves * self.light.power
-        weights = self.light.place(torch.eye(len(curves)))
-        signals = mix(responses, cubes) * repeat_tile(weights.permute(2, 0, 1), (cubes.shape[2], cubes.shape[3]))
-        raw = Noise(read=self.noise)(signals.sum(1, keepdim=True), generator)
+        weights = self.light.mosaic.place(torch.eye(len(curves)))
+        raw = self.capture(curves, cubes, generator)
         problem = Problem(raw, LinearModel(weights, self.light.tile), Noise(read=self.noise)).padded(4)
         covariance = (responses.double() @ self.moments @ responses.double().T)[..., None, None]
         solve = ExactSolve(
