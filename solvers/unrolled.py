@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from camsim.filters import smooth
 from camsim.linear import LinearModel
 from camsim.tiles import INFRARED_NAMES
 from solvers.data_steps import SpectralStep, local_variance
@@ -26,7 +27,7 @@ class NetworkPrior(Prior):
 
     It sees the estimate's detail, what the last data step changed, the noise and the clipped pixels. The
     camera reaches it as context: each site's filter, the blur's contrast, and how unmixing amplifies noise.
-    With `guided`, the problem's guide holds an aligned reference image and its reliability.
+    With `guided`, the problem's guide holds an aligned reference image, its reliability, and its noise sigma.
     """
 
     def __init__(
@@ -34,11 +35,11 @@ class NetworkPrior(Prior):
     ) -> None:
         super().__init__()
         self.guided = guided
-        self.context = context_network(4 * (bands + 1) + bands * (bands + 5) + 2 + guided)
-        inputs = 4 * (2 * bands + 1) + bands + 1 + 4 * guided
+        self.context = context_network(4 * (bands + 1) + bands * (bands + 5) + 2 + 2 * guided)
+        inputs = 4 * (2 * bands + 1) + bands + 1 + 8 * guided
         self.networks = nn.ModuleList(UNet(inputs, 4 * bands, widths, blocks) for _ in range(steps))
 
-    def prepare(self, problem: Problem, pilot: Tensor) -> tuple[Tensor, Tensor]:
+    def prepare(self, problem: Problem, pilot: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
         model, count = problem.model, len(pilot)
         amplification = (model.unmixing().square().mean((1, 2)) + 1e-6).sqrt().to(pilot) * math.prod(model.period) / 2
         level = functional.avg_pool2d(pilot, 2)
@@ -56,15 +57,22 @@ class NetworkPrior(Prior):
         ]
         aliased = torch.full_like(sigma, 0.1 * (model.transfer.oversample > 1))
         inputs = [fold(problem.clipped), noise * _GAIN, aliased]
+        guide: tuple[Tensor, ...] = ()
         if self.guided:
             assert problem.guide is not None
-            reference, reliability = problem.guide.split(1, 1)
-            inputs.append(fold(detail(compress(reference * problem.unit)) * reliability) * _GAIN)
-            context.append(2 * functional.avg_pool2d(reliability, 2))
-        return self.context(fast_layout(torch.cat(context, 1))), torch.cat(inputs, 1)
+            reference, reliability, grain = problem.guide.split(1, 1)
+            reference, grain = compress(reference * problem.unit), grain * problem.unit
+            # W's small holes are left to the network, which sees more sharply where the frames disagree.
+            trust = (4 * smooth(reliability, 21)).clamp_max(1)
+            inputs.append(fold(detail(reference) * trust) * _GAIN)
+            ratio = functional.avg_pool2d(grain, 2) / (sigma + 1e-4)
+            context += [2 * functional.avg_pool2d(reliability, 2), (ratio + 0.1).log().clamp_max(1.5) + 0.5]
+            spread = noise.mean(1, keepdim=True) * (0.25 + ratio.square()).sqrt() + 2e-3
+            guide = reference, trust, functional.interpolate(spread, scale_factor=2)
+        return self.context(fast_layout(torch.cat(context, 1))), torch.cat(inputs, 1), guide
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
-        context, inputs = step.constants
+        context, inputs, guide = step.constants
         values = compress(image)
         if step.memory:
             change, carried = values - step.memory[0], step.memory[1]
@@ -73,10 +81,17 @@ class NetworkPrior(Prior):
             problem = step.problem
             unexplained = problem.misfit(problem.sensor(image)) * problem.sensor.weights
             change, carried = compress(image + unexplained) - values, None
-        inputs = torch.cat([fold(stretch_chroma(detail(values)), 3 * change) * _GAIN, inputs], 1)
+        seen = [fold(_news(values, *guide)) * _GAIN] if guide else []
+        inputs = torch.cat([fold(stretch_chroma(detail(values)), 3 * change) * _GAIN, inputs, *seen], 1)
         correction, features = at_step(self.networks, step.index)(inputs, context, carried)
         values = torch.add(values, functional.pixel_shuffle(correction.contiguous(), 2), alpha=1 / _GAIN)
         return expand(values), (values, features)
+
+
+def _news(values: Tensor, reference: Tensor, trust: Tensor, sigma: Tensor) -> Tensor:
+    """What the reference adds to the estimate, faded out where the two differ by more than noise could."""
+    difference = detail(reference - values[:, :3].mean(1, keepdim=True), 8)
+    return 2 * trust * difference / (1 + (smooth(difference.square(), 3) / (3 * sigma.square())).square())
 
 
 def _camera_facts(model: LinearModel, amplification: Tensor) -> Tensor:
@@ -107,7 +122,7 @@ class Unrolled(HalfQuadratic):
         prior = NetworkPrior(bands, steps, widths, blocks, guided)
         super().__init__(Direct(bands), prior, steps, SpectralStep(bands, steps))
         self.guided = guided
-        self._multiple = 2 ** max(len(widths), 2)
+        self._multiple = 2 ** max(len(widths), 2 + guided)
         self._anchors = INFRARED_NAMES if bands == 4 else ("B",)
 
     def first_estimate(self, problem: Problem) -> Tensor:

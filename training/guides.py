@@ -6,6 +6,7 @@ from kornia.filters import gaussian_blur2d
 from torch import Tensor
 from torch.nn import functional
 
+from camsim.filters import smooth
 from camsim.sensor import Noise
 from camsim.stereo import warp
 from solvers.guided.noise import noise_profile, white_profile
@@ -23,21 +24,36 @@ def per_patch(values: np.ndarray, like: Tensor) -> Tensor:
 
 
 def imperfect_reference(truth: Tensor, noise: Noise, rng: np.random.Generator) -> Tensor:
-    """A warped mono frame of linear `truth` and its reliability, (N, 2, H, W). Both are sometimes wrong."""
+    """A warped mono frame of linear `truth`, its reliability and its noise, (N, 3, H, W). Each is partly wrong."""
     count, bands = truth.shape[:2]
-    weights = torch.from_numpy(rng.dirichlet(np.full(bands, 8), count)).to(truth)
-    mono = (truth * weights[..., None, None]).sum(1, keepdim=True) * (1 + 0.05 * blobs(rng, truth, 32))
-    light = rng.uniform(1.5, 5)
+
+    def draw(low: float, high: float) -> Tensor:
+        return per_patch(log_uniform(rng, low, high, count), truth)
+
+    def field(cell: int) -> Tensor:
+        """A flow that is mostly along one axis, as between cameras side by side."""
+        axes = rng.permuted(np.tile([1, 0.4], (count, 1)), axis=1)
+        return torch.cat([blobs(rng, truth, cell) for _ in "xy"], 1) * torch.from_numpy(axes).to(truth)[..., None, None]
+
+    weights = torch.from_numpy(rng.dirichlet(np.full(bands, 20), count)).to(truth)
+    mono = (truth * weights[..., None, None]).sum(1, keepdim=True) * (1 + draw(0.01, 0.06) * blobs(rng, truth, 32))
+    # Flow goes wrong in patches, and most of all beside strong edges, which is where depth changes.
+    tones = mono.clamp_min(0).sqrt()
+    edges = smooth((tones - smooth(tones, 9)).abs(), 5)
+    wrong = blobs(rng, truth, int(rng.integers(8, 28))) + 0.25 * edges / (edges.mean((2, 3), keepdim=True) + 1e-3)
+    wrong = wrong - per_patch(rng.uniform(0.6, 3.2, count) - 8 * (rng.random(count) < 0.04), truth)
+    flow = field(int(rng.integers(5, 16))) * draw(0.08, 0.5) + field(20) * draw(1, 8) * (6 * wrong).clamp(0, 1)
+    # The other camera samples at another phase; resampling blurs its frame and correlates its noise.
+    phase = 0.4 * field(40)
+    light = log_uniform(rng, 1.5, 6) if rng.random() < 0.9 else log_uniform(rng, 0.7, 20)
+    own = Noise(noise.shot / light, noise.read / light)
     generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-    mono = Noise(noise.shot / light, noise.read / light)(mono, generator).clamp_max(1)
-    wrong = blobs(rng, truth, 20) - per_patch(rng.uniform(0.2, 3, count) - 8 * (rng.random(count) < 0.06), truth)
-    flow = torch.cat([blobs(rng, truth, 12) for _ in "xy"], 1)
-    flow = flow * (per_patch(rng.uniform(0.05, 0.5, count), truth) + 6 * (2 * wrong).clamp(0, 1))
-    # Stands in for the blur of resampling at a random phase.
-    softer = gaussian_blur2d(mono, (3, 3), (0.6, 0.6))
-    mono = warp(torch.lerp(mono, softer, per_patch(rng.uniform(0, 0.5, count), truth)), flow)
-    reliability = (0.5 - 3 * (wrong + 0.5 * blobs(rng, truth, 10))).clamp(0, 1)
-    return torch.cat([mono, reliability], 1)
+    mono = warp(own(warp(mono, flow - phase).clamp_min(0), generator).clamp_max(1), phase)
+    doubted = (wrong + draw(0.4, 1.2) * blobs(rng, truth, 8) > -0.3).to(truth)
+    lost = wrong.amin((2, 3), keepdim=True) > 0
+    reliability = gaussian_blur2d(1 - doubted, (11, 11), (2.5, 2.5)) * ~lost
+    grain = (own.variance(smooth(mono, 5).clamp_min(0)) + 1e-10).sqrt() * draw(0.85, 1.3)
+    return torch.cat([mono, reliability, grain], 1)
 
 
 def imperfect_guide(scene: Tensor, rng: np.random.Generator) -> Tensor:
@@ -59,7 +75,7 @@ def imperfect_guide(scene: Tensor, rng: np.random.Generator) -> Tensor:
     guide = torch.lerp(guide, gaussian_blur2d(guide, (9, 9), (3.0, 3.0)), regions(0.12))
     guide = guide * (1 - regions(0.25) * per_patch(rng.uniform(0.3, 0.95, count), scene)) + 0.6 * regions(0.08)
     guide = torch.lerp(guide, guide.flip(2, 3), sometimes(0.04)) * (1 - sometimes(0.02))
-    shift = torch.cat([sometimes(1, rng.normal(0, 1, count)) for _ in "xy"], 1) * sometimes(0.15)
+    shift = torch.cat([sometimes(1, rng.normal(0, 1, count)) for _ in "xy"], 1) * sometimes(0.1)
     guide = warp(guide, shift.expand(-1, -1, *guide.shape[2:])) * per_patch(log_uniform(rng, 0.5, 1.3, count), scene)
     grain = torch.from_numpy(rng.standard_normal(guide.shape)).to(guide) * sometimes(
         0.3, log_uniform(rng, 0.002, 0.03, count)
@@ -68,10 +84,10 @@ def imperfect_guide(scene: Tensor, rng: np.random.Generator) -> Tensor:
 
 
 def correlated_noise(truth: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """Noise for (N, 3, H, W), and its profile. Half is white; half is like a developed camera picture's."""
-    sigma = per_patch(log_uniform(rng, 0.05 if rng.random() < 0.7 else 0.008, 0.24, len(truth)), truth)
+    """Noise for (N, 3, H, W), and its profile. Most is white; the rest is like a developed camera picture's."""
+    sigma = per_patch(log_uniform(rng, 0.07 if rng.random() < 0.72 else 0.008, 0.27, len(truth)), truth)
     noise = torch.from_numpy(rng.standard_normal(truth.shape)).to(truth)
-    if rng.random() < 0.55:
+    if rng.random() < 0.65:
         return sigma * noise, white_profile(sigma.flatten())
     luma = noise.mean(1, keepdim=True)
     parts = []

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from camsim.errors import InputError
+from camsim.filters import smooth
 from camsim.statistics import estimate_noise
 from camsim.stereo import as_flow, warp
 from solvers.fusion.flow import find_flow
@@ -34,6 +35,11 @@ class Alignment:
         """`mono` in the colour camera's view and exposure; differentiable."""
         return warp(mono, self.flow) * self.gain
 
+    def _grain(self, reference: Tensor) -> Tensor:
+        """The standard deviation of the noise in `reference`."""
+        shot, read = self.noise
+        return (shot * self.gain * smooth(reference, 5).clamp_min(0) + (read * self.gain).square() + 1e-10).sqrt()
+
 
 def align_frames(luma: Tensor, mono: Tensor, flow: Tensor | None = None) -> Alignment:
     """Align linear `mono` to linear `luma`, both (N, 1, H, W). A given flow or disparity is only checked."""
@@ -56,7 +62,7 @@ def align_frames(luma: Tensor, mono: Tensor, flow: Tensor | None = None) -> Alig
 
 def _align(luma: np.ndarray, mono: np.ndarray, flow: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     ranks = np.linspace(0, 1, 65)
-    soft = [cv2.GaussianBlur(plane, (0, 0), 1.0) for plane in (luma, mono)]
+    soft = [cv2.GaussianBlur(plane, (0, 0), 0.7) for plane in (luma, mono)]
     white = max(float(np.quantile(soft[0], 0.995)), 1e-6)
     # Matching the histograms undoes any difference in exposure and tone.
     levels = [np.quantile(cv2.GaussianBlur(plane, (0, 0), 2), ranks) for plane in (luma, mono)]

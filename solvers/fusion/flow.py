@@ -2,7 +2,9 @@
 
 import cv2
 import numpy as np
+import torch
 
+from solvers.diffusion import diffuse, links
 from solvers.fusion.reliability import follow
 
 
@@ -11,17 +13,41 @@ def find_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
     Dense inverse search (Kroeger et al. 2016) finds any motion. Side-by-side cameras give one that is
     smooth across their baseline; then semi-global matching along it, which keeps thin objects and depth
-    edges, proposes a second flow, and each pixel takes the one that matches better.
+    edges, proposes a second flow, and each pixel takes the one that matches better. That is then refined
+    to a fraction of a pixel.
     """
     flow = _inverse_search(first, second)
-    matched = _along_rows(first, second, flow)
-    if matched is None:
-        upright = _along_rows(first.T.copy(), second.T.copy(), flow.swapaxes(0, 1)[..., ::-1])
-        if upright is None:
-            return flow
-        matched = np.ascontiguousarray(upright.swapaxes(0, 1)[..., ::-1])
+    if (beside := _side_by_side(first, second, flow)) is not None:
+        return beside
+    above = _side_by_side(first.T.copy(), second.T.copy(), _transposed(flow))
+    return flow if above is None else _transposed(above)
+
+
+def _transposed(flow: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(flow.swapaxes(0, 1)[..., ::-1])
+
+
+def _side_by_side(first: np.ndarray, second: np.ndarray, flow: np.ndarray) -> np.ndarray | None:
+    if (matched := _along_rows(first, second, flow)) is None:
+        return None
     costs = [cv2.GaussianBlur(_mismatch(first, follow(second, option)), (0, 0), 2.5) for option in (flow, matched)]
-    return np.where((costs[0] < 0.8 * costs[1])[..., None], flow, matched)
+    flow = np.where((costs[0] < 0.8 * costs[1])[..., None], flow, matched)
+    for _ in range(2):
+        flow[..., 0] += _correction(first, follow(second, flow), flow[..., 0])
+    return flow
+
+
+def _correction(first: np.ndarray, warped: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """A Gauss-Newton step on the shift along rows, which is held smooth except where it already jumps."""
+    residual = first - warped
+    residual -= cv2.GaussianBlur(residual, (0, 0), 5)
+    slope = cv2.Sobel(first + warped, cv2.CV_32F, 1, 0, ksize=1, scale=0.25)
+    pull = slope / (1 + cv2.GaussianBlur(residual**2, (0, 0), 1.5) / 0.03**2)
+    start, diagonal, force = (
+        torch.from_numpy(np.ascontiguousarray(v))[None, None] for v in (shift, pull * slope + 1e-5, pull * residual)
+    )
+    across, down = (0.025 * link for link in links(start, 0.27))
+    return (diffuse(diagonal, across, down, diagonal * start + force, start, 12) - start).clamp(-1, 1)[0, 0].numpy()
 
 
 def _bytes(plane: np.ndarray) -> np.ndarray:
@@ -63,7 +89,7 @@ def _along_rows(first: np.ndarray, second: np.ndarray, flow: np.ndarray) -> np.n
     # The matcher leaves out columns whose search would leave the frame, so both are widened.
     left, right = max(least + count, 0), max(-least, 0)
     pair = (cv2.copyMakeBorder(_bytes(p), 0, 0, left, right, cv2.BORDER_REPLICATE) for p in (first, level))
-    matcher = cv2.StereoSGBM.create(least, count, 5, 300, 2000, -1, 63, 0, mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY)
+    matcher = cv2.StereoSGBM.create(least, count, 5, 600, 2400, -1, 63, 0, mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY)
     disparity: np.ndarray = matcher.compute(*pair)[:height, left : left + width].astype(np.float32) / 16
     disparity = cv2.medianBlur(np.where(disparity < least, -flow[..., 0], disparity), 5)
     return np.dstack([-disparity, rise])

@@ -33,8 +33,12 @@ def align(raw: Tensor, mono: Tensor, camera: Camera | None, flow: Tensor | None 
     _check(raw, mono, camera)
     with torch.no_grad():
         image = raw if camera is None else restore(raw, camera, "direct")
-        visible = ((camera and camera.band_order()) or list(range(image.shape[1])))[:3]
-        return align_frames(image[:, visible].mean(1, keepdim=True), mono, flow)
+        return align_frames(_luma(image, camera), mono, flow)
+
+
+def _luma(image: Tensor, camera: Camera | None) -> Tensor:
+    visible = ((camera and camera.band_order()) or list(range(image.shape[1])))[:3]
+    return image[:, visible].mean(1, keepdim=True)
 
 
 def best_fusion_method(camera: Camera | None) -> str:
@@ -73,16 +77,16 @@ def fuse(
     if method not in METHODS and not Path(method).is_file():
         raise InputError(f"{method}: no such method or weights file; {suggest(str(method), METHODS)}")
     if mono is None:
-        guide = None if method == "transfer" and camera is not None else torch.zeros_like(raw[:, :1]).repeat(1, 2, 1, 1)
+        guide = None if method == "transfer" and camera is not None else torch.zeros_like(raw[:, :1]).repeat(1, 3, 1, 1)
     else:
         alignment = alignment or align(raw, mono, camera, flow)
         if method == "transfer" or camera is None:  # these copy the reference's detail, noise and all
             shot, read = alignment.noise
             mono = restore(mono, Camera.load("mono").replace(noise={"shot": shot, "read": read}).to(mono), "full")
         reference = alignment.reference(mono)
-        if camera is not None:  # solvers work on the shaded scene
-            reference = reference * camera.falloff(raw)[:, :3].mean(1, keepdim=True)
-        guide = torch.cat([reference, alignment.reliability], 1)
+        # Solvers work on the shaded scene.
+        shade = 1.0 if camera is None or camera.shading is None else _luma(camera.falloff(raw), camera)
+        guide = torch.cat([reference * shade, alignment.reliability, alignment._grain(reference) * shade], 1)
     if camera is None:
         assert guide is not None
         return _fuse_developed(raw, guide, method)
@@ -114,7 +118,7 @@ class _Transfer(Solver):
 
 def _fuse_developed(picture: Tensor, guide: Tensor, method: str | Path) -> Tensor:
     """A developed picture's noise is even in its encoded values, so it is fused there."""
-    values, reference, reliability = encode_srgb(picture), encode_srgb(guide[:, :1]), guide[:, 1:]
+    values, reference, reliability = encode_srgb(picture), encode_srgb(guide[:, :1]), guide[:, 1:2]
     if method != "transfer":
         return decode_srgb(
             restore_guided(values, torch.lerp(smooth(values.mean(1, keepdim=True), 9), reference, reliability), method)

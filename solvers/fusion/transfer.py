@@ -89,7 +89,7 @@ def blended_transfer(data: Observation, alone: Tensor, guide: Tensor | None) -> 
     """
     if guide is None:
         return transfer(data, alone, torch.zeros_like(alone[:, :1]), torch.ones_like(alone[:, :1]), strength=0.5)
-    reference, reliability = guide.split(1, 1)
+    reference, reliability = guide[:, :1], guide[:, 1:2]
     # The colour camera saw the luminance too, so a reference further from it than noise allows is wrong.
     # That test is sharper than W, so holes in W that have trusted pixels nearby get a second chance.
     trust = torch.lerp(reliability, (3 * smooth(reliability, 31)).clamp_max(1), 0.65)

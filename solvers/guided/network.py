@@ -6,8 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from camsim.filters import smooth
 from solvers.guided.noise import SCALES
 from solvers.unet import UNet, context_network, detail, fast_layout, fold
+
+_WINDOWS = (5, 13)
 
 
 class GuidedNetwork(nn.Module):
@@ -21,7 +24,7 @@ class GuidedNetwork(nn.Module):
     ) -> None:
         super().__init__()
         self.context = context_network(2 * SCALES + bands + 1)
-        self.network = UNet(4 * (bands + 1) + 2 * SCALES, 4 * bands, widths, blocks)
+        self.network = UNet(4 * (bands + 1 + len(_WINDOWS)) + 2 * SCALES, 4 * bands, widths, blocks)
         self.multiple = max(16, 2 ** len(widths))
 
     def forward(self, image: Tensor, guide: Tensor, profile: Tensor) -> Tensor:
@@ -35,6 +38,16 @@ class GuidedNetwork(nn.Module):
         context = self.context(fast_layout(torch.cat([(profile + 2e-3).log() + 2.5, 3 * level - 1.5], 1)))
         # In units of the noise, so that one set of filters serves every level.
         unit = (profile[..., :1, :1].square().mean(1, keepdim=True) + 1e-5).sqrt()
-        scaled = torch.cat([fine[:, :-1] / (2 * unit), fine[:, -1:] * 10], 1)
+        explained = [_explained(both[:, :-1].mean(1, keepdim=True), both[:, -1:], unit, size) for size in _WINDOWS]
+        scaled = torch.cat(
+            [fine[:, :-1] / (2 * unit), fine[:, -1:] * 3 / unit.sqrt(), torch.cat(explained, 1) / unit], 1
+        )
         correction = self.network(torch.cat([fold(scaled), profile / (2 * unit)], 1), context)[0]
         return image + (2 * unit * functional.pixel_shuffle(correction.contiguous(), 2))[..., :height, :width]
+
+
+def _explained(luma: Tensor, guide: Tensor, sigma: Tensor, size: int) -> Tensor:
+    """The guide's detail, scaled by a local fit to the image's. Convolutions are slow to learn such a product."""
+    luma, guide = luma - smooth(luma, size), guide - smooth(guide, size)
+    window = size + 4
+    return guide * smooth(luma * guide, window) / (smooth(guide.square(), window) + (sigma / window).square())

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from solvers.guided.linear import conjugate_gradient, multilevel
+from solvers.diffusion import conjugate_gradient, diffuse, multilevel
 from solvers.neighbours import gradient, gradient_adjoint
 
 
@@ -33,7 +33,7 @@ class ScaleMapSettings:
     passes: int = 4
     iterations: int = 10
 
-    def for_noise(self, sigma: Tensor) -> "ScaleMapSettings":
+    def _for_noise(self, sigma: Tensor) -> "ScaleMapSettings":
         """These settings, which are for a sigma of 0.1, at another: (N, 1, 1, 1). The powers are fitted."""
         ratio = ((sigma + 0.002) / 0.1).clamp_min(0.15)
         return replace(
@@ -63,9 +63,9 @@ class ScaleMap:
 
     Args:
         noisy: I0, (N, C, H, W).
-        guide: (N, 1 or C, H, W).
+        guide: (N, 1 or C, H, W); or a colour one for a single channel, whose edges then count in any colour.
         settings: the constants.
-        known: (N, 1, H, W), 0 where `noisy` has a hole.
+        known: (N, 1, H, W), the confidence in `noisy`: 0 where it has a hole.
     """
 
     def __init__(self, noisy: Tensor, guide: Tensor, settings: ScaleMapSettings, known: Tensor | float = 1.0) -> None:
@@ -73,6 +73,8 @@ class ScaleMap:
         rows, columns = (torch.arange(n, device=guide.device) < n - 1 for n in guide.shape[-2:])
         self.inner = (columns.to(guide.dtype), rows[:, None].to(guide.dtype))
         across, down = (d * inner for d, inner in zip(gradient(guide), self.inner, strict=True))
+        if guide.shape[1] > noisy.shape[1]:
+            across, down = (d.gather(1, d.abs().argmax(1, keepdim=True)) for d in (across, down))
         least, edge = settings.least_gradient, settings.edge**2
         self.ratios = [torch.where(d < 0, -1, 1) / d.abs().clamp_min(least) for d in (across, down)]
         # mu_1 across the guide's edge and mu_2 along it, as mu_2 - (mu_2 - mu_1) v v^T.
@@ -125,15 +127,8 @@ class ScaleMap:
         """(C^T P^2 A C + lambda B) I = C^T P A s + lambda B I0."""
         pulls = [w * p for w, p in zip(self._weights(scale, self._targets(image)), self.ratios, strict=True)]
         links, fidelity = [pull * p for pull, p in zip(pulls, self.ratios, strict=True)], self._fidelity(image)
-
-        def operator(values: Tensor) -> Tensor:
-            across, down = gradient(values)
-            return gradient_adjoint(across * links[0], down * links[1]).addcmul_(fidelity, values)
-
         right = gradient_adjoint(pulls[0] * scale, pulls[1] * scale) + fidelity * self.noisy
-        return conjugate_gradient(
-            operator, right, image, multilevel(fidelity, links[0], links[1]), self.settings.iterations
-        )
+        return diffuse(fidelity, links[0], links[1], right, image, self.settings.iterations)
 
     def solve(self, start: Tensor) -> tuple[Tensor, Tensor]:
         """The image and its scale map, from a first image."""

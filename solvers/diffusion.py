@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from solvers.neighbours import gradient, gradient_adjoint
+
 Operator = Callable[[Tensor], Tensor]
 
 
@@ -34,8 +36,24 @@ def conjugate_gradient(operator: Operator, right: Tensor, start: Tensor, precond
     return solution
 
 
+def links(image: Tensor, step: float) -> tuple[Tensor, Tensor]:
+    """Weights for `diffuse`: 1 where `image` is flat, and 0 across jumps well over `step` and the frame's borders."""
+    across, down = (torch.exp(-(d / step).square().clamp_max(20)) for d in gradient(image))
+    return functional.pad(across[..., :-1], (0, 1)), functional.pad(down[..., :-1, :], (0, 0, 0, 1))
+
+
+def diffuse(diagonal: Tensor, across: Tensor, down: Tensor, right: Tensor, start: Tensor, steps: int) -> Tensor:
+    """Solve (diag(`diagonal`) + C^T diag(`across`, `down`) C) x = `right`, with C from `gradient`."""
+
+    def operator(values: Tensor) -> Tensor:
+        x, y = gradient(values)
+        return gradient_adjoint(x * across, y * down).addcmul_(diagonal, values)
+
+    return conjugate_gradient(operator, right, start, multilevel(diagonal, across, down), steps)
+
+
 def multilevel(diagonal: Tensor, across: Tensor, down: Tensor, levels: int = 5) -> Operator:
-    """A preconditioner for diag(`diagonal`) + C^T diag(`across`, `down`) C, with C from `gradient`.
+    """A preconditioner for the system of `diffuse`.
 
     It adds up Jacobi steps on ever coarser 2x2 aggregates (Zhang 1992), so that one iteration carries
     information across whole regions, where plain Jacobi moves it by a pixel.

@@ -1,0 +1,95 @@
+"""The uses of Yan et al.: what each does to the image before and after it is cleaned."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from camsim.errors import InputError
+from camsim.filters import smooth
+from camsim.io.text import suggest
+from solvers.guided.depth import SETTINGS, Depth
+from solvers.guided.haze import dehaze
+from solvers.guided.noise import noise_profile, white_profile
+from solvers.guided.scale_map import ScaleMapSettings
+
+PRESETS = ("nir", "flash", "day-night", "haze", "depth")
+
+#: The image's relative contrast over the guide's. A picture by day is flatter than the same by lamplight.
+_CONTRAST = {"flash": 1.0, "day-night": 2.0}
+
+
+@dataclass(frozen=True)
+class Use:
+    """A pair, ready to be cleaned.
+
+    Attributes:
+        image: (N, C, H, W).
+        guide: (N, 1 or 3, H, W).
+        profile: the image's noise.
+        settings: the scale map's.
+        known: (N, 1, H, W), the confidence in a depth map.
+        finish: takes the cleaned image to the result.
+    """
+
+    image: Tensor
+    guide: Tensor
+    profile: Tensor
+    settings: ScaleMapSettings
+    known: Tensor | None = None
+    finish: Callable[[Tensor], Tensor] = lambda image: image
+
+
+def prepare(image: Tensor, guide: Tensor, noise: float | None, preset: str) -> Use:
+    _check(image, guide, noise, preset)
+    guide = guide.to(image.dtype).expand(len(image), -1, -1, -1)
+    if preset == "depth":
+        depth = Depth(image, noise)
+        profile = _profile(depth.values, None if noise is None else noise / depth.spread.flatten())
+        return Use(depth.values, guide, profile, SETTINGS, depth.confidence, depth.finish)
+    image = dehaze(image) if preset == "haze" else image
+    profile = _profile(image, None if noise is None else image.new_full((len(image),), noise))
+    sigma = profile.square().mean((1, 2)).sqrt()[:, None, None, None]
+    guide = guide if guide.shape[1] == image.shape[1] else guide.mean(1, keepdim=True)
+    settings = ScaleMapSettings()._for_noise(sigma)
+    if preset in _CONTRAST:
+        return Use(image, guide, profile, settings, finish=lambda v: _borrow(v, guide, sigma, _CONTRAST[preset]))
+    return Use(image, guide, profile, settings)
+
+
+def _profile(image: Tensor, sigma: Tensor | None) -> Tensor:
+    if sigma is None:
+        return noise_profile(image)
+    # A grey image's noise is all luma, once it is copied to three channels.
+    return white_profile(sigma) * (1 if image.shape[1] == 3 else image.new_tensor([[3**0.5], [0]]))
+
+
+def _borrow(image: Tensor, guide: Tensor, sigma: Tensor, contrast: float) -> Tensor:
+    """Top up `image` with the fine texture of a guide in the same bands, where noise could have hidden it.
+
+    Both show one reflectance, so their relative contrasts agree, except at shadows, lamps and highlights.
+    """
+    luma, guide = image.mean(1, keepdim=True), guide.mean(1, keepdim=True)
+    level, around = smooth(luma).clamp_min(0) + 0.02, smooth(guide).clamp_min(0) + 0.02
+    offered = contrast * (guide + 0.02 - around) * level / around
+    shown = smooth((luma + 0.02 - level) * offered, 7) / (smooth(offered.square(), 7) + 1e-6)
+    missing = offered * (1 - shown.abs()).clamp_min(0)
+    gate = 1 / (1 + (smooth(missing.square()) / (contrast * sigma + 1e-5).square()).square())
+    return image + missing * gate * (smooth(image).clamp_min(0) + 0.02) / level
+
+
+def _check(image: Tensor, guide: Tensor, noise: float | None, preset: str) -> None:
+    if preset not in PRESETS:
+        raise InputError(f"{preset}: no such preset; {suggest(preset, PRESETS)}")
+    if image.ndim != 4 or guide.ndim != 4 or not (image.is_floating_point() and guide.is_floating_point()):
+        raise InputError(
+            f"the image is {image.dtype} {tuple(image.shape)}; pass it and the guide as floats of (N, C, H, W)"
+        )
+    if image.shape[2:] != guide.shape[2:] or len(guide) not in (1, len(image)):
+        raise InputError(
+            f"the image is {tuple(image.shape)} but the guide is {tuple(guide.shape)}; register them first (--align)"
+        )
+    if noise is not None and not 0 <= noise <= 1:
+        raise InputError(
+            f"a noise of {noise} is outside 0 to 1; give it as a share of full scale, such as 0.1 for 25/255"
+        )
