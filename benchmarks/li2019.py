@@ -9,9 +9,9 @@ import torch
 import camsim
 import solvers
 from camsim import metrics
-from camsim.color import decode_srgb, encode_srgb
+from camsim.imaging.color import decode_srgb, encode_srgb
 from camsim.io.images import read_image
-from camsim.stereo import second_view
+from camsim.model.stereo import second_view
 
 from common import row
 

@@ -10,7 +10,7 @@ import torch
 import camsim
 import solvers
 from camsim import metrics, spectral
-from camsim.color import mix
+from camsim.imaging.color import mix
 from training import choose_defocus, design
 from training.design import curves
 from training.design.defocus import with_defocus
@@ -22,9 +22,9 @@ app = cyclopts.App()
 GRID = np.arange(0, 1.11, 0.1)  # the radii among which the true best is sought
 
 
-def scored(scene, camera, method):
+def scored(scene, camera, method, before=None):
     """MSE on the 0-255 scale and SSIM, without an 8-pixel border. With no method, the raw frame is the result."""
-    raw = camera(scene, torch.Generator().manual_seed(0))
+    raw = camera(before(scene) if before else scene, torch.Generator().manual_seed(0))
     image = raw if method is None else solvers.restore(raw, camera, method)
     image, truth = (v.clamp(0, 1)[..., 8:-8, 8:-8] for v in (image, camsim.baseband(scene, camera.optics.oversample)))
     return 255**2 * float((image - truth).square().mean()), float(metrics.ssim(image, truth))
@@ -71,7 +71,9 @@ def grey(scenes: Path, every: int = 1) -> None:
             lens = camsim.Camera.load("mono").replace(
                 optics={"oversample": step}, noise={"read": k0 / 255, "proportional": k1 / 255}
             )
-            cases = ((lens, None), (lens.replace(optics={"antialias": 0.5}), None), (lens, "direct"))
+            # The anti-aliasing filter is an R x R box: two spots, and for R = 4 two more a scene pixel apart.
+            box = (lens.replace(optics={"antialias": 0.5}), None, camsim.Optics(antialias=step // 4))
+            cases = ((lens, None), box, (lens, "direct"))
             plain, filtered, focus = (np.mean([scored(s, *case) for s in pictures], 0) for case in cases)
             radius, mse, ssim, best, least = np.array([adapted(s, lens, "direct") for s in pictures]).T
             losses = np.abs(radius - best).mean(), (mse - least).clip(0).mean()

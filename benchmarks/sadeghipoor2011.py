@@ -9,13 +9,18 @@ from training import design
 from common import row
 
 
-def main(pairs: Path, restarts: int = 3) -> None:
-    """`pairs` is a folder of RGB+NIR scenes. As in the paper, half design and half score."""
+def main(pairs: Path, restarts: int = 2) -> None:
+    """`pairs` is a folder of RGB+NIR scenes. As in the paper, half design and half score, without noise."""
     row("design", "CPSNR (RGB)", "PSNR (NIR)")
     row(*["---"] * 3)
-    for weight in (0.0, 0.01, 1.0):
+    for weight in (0.0, 0.01, 100.0):
         recipe = design.CfaRecipe(
-            nir_weight=weight, restarts=restarts, steps=400, rate=0.15, data={"folders": [str(pairs)], "unseen": 0.5}
+            nir_weight=weight,
+            noise=0,
+            restarts=restarts,
+            steps=400,
+            rate=0.15,
+            data={"folders": [str(pairs)], "unseen": 0.5},
         )
         scores = design.design_cfa(recipe).scores
         row(f"lambda = {weight:g}", scores["designed"]["RGB"], scores["designed"]["NIR"])

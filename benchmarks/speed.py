@@ -13,9 +13,9 @@ import torch
 
 import camsim
 import solvers
-from camsim.color import decode_srgb
 from camsim.devices import find_device
-from camsim.linear import repeat_tile
+from camsim.imaging.color import decode_srgb
+from camsim.model.linear import repeat_tile
 from training import synthetic_scenes
 
 from common import row, seconds

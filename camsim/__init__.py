@@ -11,19 +11,21 @@ if TYPE_CHECKING:
 # Resolved on first use, so that the command line starts without importing torch.
 _EXPORTS = {
     "camera": ("Camera",),
-    "color": ("decode_srgb", "encode_srgb"),
-    "inspection": ("inspect_raw",),
-    "io.cubes": ("read_cube",),
+    "imaging.color": ("decode_srgb", "encode_srgb"),
+    "analysis.inspection": ("Inspection", "inspect_raw"),
+    "io.cubes": ("Cube", "read_cube"),
     "io.curves": ("Curves", "read_curves"),
+    "io.flow": ("read_flow",),
     "io.images": ("read_image", "write_image"),
-    "io.raw": ("RawFile", "write_raw"),
-    "linear": ("LinearModel", "Transfer"),
-    "optics": ("Blur", "DiskBlur", "GaussianBlur", "KernelBlur", "LensBlur", "Optics", "baseband"),
-    "presets": ("PRESETS",),
-    "psf": ("disk_psf", "gaussian_psf", "lens_psf"),
-    "rendering": ("develop",),
-    "sensor": ("Clip", "Crosstalk", "Mosaic", "Noise", "Quantize"),
-    "stereo": ("StereoRig", "warp"),
+    "io.raw": ("Frame", "RawFile", "write_raw"),
+    "model.linear": ("LinearModel", "Transfer"),
+    "model.optics": ("Blur", "DiskBlur", "GaussianBlur", "KernelBlur", "LensBlur", "Optics", "baseband"),
+    "model.presets": ("PRESETS",),
+    "model.psf": ("disk_psf", "gaussian_psf", "lens_psf"),
+    "imaging.registration": ("aligned_to",),
+    "imaging.rendering": ("develop",),
+    "model.sensor": ("Clip", "Crosstalk", "Mosaic", "Noise", "Quantize"),
+    "model.stereo": ("StereoRig", "warp"),
 }
 __all__ = ["InputError"]
 __all__ += [name for names in _EXPORTS.values() for name in names]

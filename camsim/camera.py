@@ -10,12 +10,12 @@ from torch.nn import functional
 
 from camsim.errors import InputError
 from camsim.io.text import suggest
-from camsim.linear import LinearModel
-from camsim.optics import SEIDEL, Blur, DiskBlur, Field, GaussianBlur, KernelBlur, LensBlur, Optics
-from camsim.presets import PRESETS, find_preset
-from camsim.schema import CameraFile, NoiseTable, OpticsTable
-from camsim.sensor import Clip, Crosstalk, Mosaic, Noise, Quantize
-from camsim.tiles import INFRARED_NAMES
+from camsim.model.linear import LinearModel
+from camsim.model.optics import SEIDEL, Blur, DiskBlur, Field, GaussianBlur, KernelBlur, LensBlur, Optics
+from camsim.model.presets import PRESETS, find_preset
+from camsim.model.schema import CameraFile, NoiseTable, OpticsTable
+from camsim.model.sensor import Clip, Crosstalk, Mosaic, Noise, Quantize
+from camsim.model.tiles import INFRARED_NAMES
 
 
 class Camera(nn.Module):
@@ -133,7 +133,7 @@ class Camera(nn.Module):
                 f"the scene is {scene.dtype} {tuple(scene.shape)}; pass floats of (N, {len(self.bands)}, H, W), "
                 f"one channel for each of {', '.join(self.bands)}"
             )
-        return self.mosaic(self.crosstalk(self.optics(scene * self.falloff(scene))))
+        return self.mosaic(self.crosstalk(self.optics(scene if self.shading is None else scene * self.falloff(scene))))
 
     def adjoint(self, raw: Tensor, size: tuple[int, int] | None = None) -> Tensor:
         """The exact transpose of `irradiance`, borders included. `size` is the scene's, if not a multiple."""

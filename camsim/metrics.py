@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from camsim.color import linear_to_xyz, mix, xyz_to_lab
-from camsim.linear import frequencies
-from camsim.optics import mirror
+from camsim.imaging.color import linear_to_xyz, mix, xyz_to_lab
+from camsim.model.linear import frequencies
+from camsim.model.optics import mirror
 
 __all__ = ["delta_e", "delta_e_rgb", "psnr", "spatial_delta_e", "ssim"]
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from camsim.camera import Camera
-from camsim.color import SRGB_TO_XYZ
 from camsim.errors import InputError
+from camsim.imaging.color import SRGB_TO_XYZ
 from camsim.io.cubes import Cube
 from camsim.io.curves import Curves, read_curves
-from camsim.synthetic import random_scene
+from camsim.scenes.synthetic import random_scene
 
 __all__ = [
     "band_curves",
@@ -73,6 +73,9 @@ def illuminant(name: str, wavelengths: np.ndarray) -> np.ndarray:
     return power / max(power.max(), 1e-30)
 
 
+_illuminant = illuminant  # for functions that have an argument of that name
+
+
 def optical_filter(name: str, wavelengths: np.ndarray) -> np.ndarray:
     """Transmission: "none", "ir-cut" (Ma's Eq. 5.32), "dual-band" (400-650 and 820-880 nm), or a file."""
     shapes: dict[str, tuple[list[float], list[float]]] = {
@@ -115,9 +118,9 @@ def chart_matrix(responses: np.ndarray, wavelengths: np.ndarray, light: np.ndarr
     return np.linalg.lstsq(radiance @ responses.T, radiance @ observer(wavelengths).T, rcond=None)[0].T
 
 
-def spectral_camera(curves: Curves, tile: Any, light: str = "D65", **tables: Any) -> Camera:
+def spectral_camera(curves: Curves, tile: Any, illuminant: str = "D65", **tables: Any) -> Camera:
     """A camera whose bands are wavelengths, so that it takes reflectance cubes. White just fills it."""
-    weights = curves.values * illuminant(light, curves.wavelengths) * np.gradient(curves.wavelengths)
+    weights = curves.values * _illuminant(illuminant, curves.wavelengths) * np.gradient(curves.wavelengths)
     cfa = {
         "tile": tile,
         "filters": dict(zip(curves.names, weights.tolist(), strict=True)),

@@ -7,7 +7,6 @@ from torch import nn
 import camsim
 import solvers
 import training
-from camsim.color import decode_srgb
 
 
 class TinyDenoiser(nn.Module):
@@ -32,5 +31,5 @@ solver = solvers.ADMM(start, TinyDenoiser(4), steps=3, data=solvers.WeightedStep
 schedule = training.Schedule(steps=int(sys.argv[1]) if sys.argv[1:] else 300, batches=1, rate=0.03)
 training.Trainer(solver, training.RestoreTask(scenes, camera=camera, patch=40), schedule).run()
 
-scores = solvers.evaluate({"unseen": decode_srgb(unseen)}, camera, {"direct": "direct", "mine": solver}).means
+scores = solvers.evaluate({"unseen": camsim.decode_srgb(unseen)}, camera, {"direct": "direct", "mine": solver}).means
 print({name: round(row["PSNR"], 2) for name, row in scores.items()})

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from camsim.camera import Camera
-from solvers.borders import extend
-from solvers.neighbours import neighbours
+from solvers.core.borders import extend
+from solvers.kit.neighbours import neighbours
 
 
 def _ring(camera: Camera) -> list[tuple[int, int]]:

@@ -1,7 +1,7 @@
 """Score methods on scenes, through a camera."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +10,13 @@ from torch import Tensor
 
 from camsim import metrics
 from camsim.camera import Camera
-from camsim.color import decode_srgb, encode_srgb
 from camsim.errors import InputError
-from camsim.optics import baseband
-from camsim.rendering import split_bands
-from camsim.tiles import INFRARED_NAMES
-from solvers.problem import Solver
+from camsim.imaging.color import decode_srgb, encode_srgb
+from camsim.imaging.rendering import split_bands
+from camsim.model.optics import baseband
+from camsim.model.tiles import INFRARED_NAMES
+from camsim.progress import Progress
+from solvers.core.problem import Solver
 from solvers.restoration import restore
 
 
@@ -26,7 +27,7 @@ class Evaluation:
     Attributes:
         protocol: how they were measured, in words.
         scenes: by method, then by scene, the scores by name.
-        pictures: the first scene's truth and results, sRGB-encoded, as `camsim.figures.comparison` takes them.
+        pictures: the first scene's truth and results, sRGB-encoded, as `camsim.imaging.figures.comparison` takes them.
     """
 
     protocol: str
@@ -43,7 +44,7 @@ class Evaluation:
 
     def figure(self, windows: Sequence[tuple[str, int, int, int]] | None = None) -> Any:
         """The first scene by each method, with close-ups; by default, of where the first method errs most."""
-        from camsim.figures import comparison
+        from camsim.imaging.figures import comparison
 
         truth, first, *_ = self.pictures.values()
         if windows is None:
@@ -72,7 +73,7 @@ def evaluate(
     border: int = 0,
     seed: int = 0,
     encoded: bool = False,
-    progress: Callable[[int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Evaluation:
     """Capture each scene once, restore it by each method, and score the results.
 
@@ -83,7 +84,7 @@ def evaluate(
         border: pixels left out of the scores on each side.
         seed: of the noise.
         encoded: the scenes are gamma-encoded already, and are captured and scored as they are.
-        progress: called with the number of scenes done.
+        progress: called with the number of scenes done, and their total.
     """
     named = dict(methods) if isinstance(methods, Mapping) else {method: method for method in methods}
     if not scenes or not named:
@@ -110,7 +111,7 @@ def evaluate(
                 pictures.setdefault("truth", {k: v[0] for k, v in split_bands(truth.cpu(), camera).items()})
                 pictures[method] = {k: v[0] for k, v in split_bands(shown(image), camera).items()}
         if progress:
-            progress(done)
+            progress(done, len(scenes))
     protocol = (
         f"{len(scenes)} scenes, captured {'as stored' if encoded else 'in linear light'} with noise seed {seed}. "
         f"Results are clipped to [0, 1] and scored on {'those' if encoded else 'sRGB-encoded'} values, leaving out "

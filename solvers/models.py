@@ -12,11 +12,11 @@ from torch import nn
 from camsim.errors import InputError
 from camsim.io.tensors import read_tensors, write_tensors
 from camsim.io.text import Table
-from solvers.direct import Direct
-from solvers.full import Full
 from solvers.guided.network import GuidedNetwork
-from solvers.unrolled import Unrolled
-from solvers.window import WindowDemosaic
+from solvers.methods.direct import Direct
+from solvers.methods.full import Full
+from solvers.methods.unrolled import Unrolled
+from solvers.methods.window import WindowDemosaic
 
 SHIPPED = Path(__file__).with_name("weights")
 

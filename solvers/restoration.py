@@ -10,21 +10,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from camsim.analysis.statistics import estimate_noise
 from camsim.camera import Camera
 from camsim.errors import InputError
+from camsim.imaging.patches import Patch, map_patches
 from camsim.io.text import suggest
-from camsim.optics import field_pitch
-from camsim.patches import Patch, map_patches
-from camsim.statistics import estimate_noise
-from solvers.bayer import Adaptive, JointDeblur
-from solvers.cache import cache_for
+from camsim.model.optics import field_pitch
+from solvers.core.cache import cache_for
+from solvers.core.problem import Problem, Solver
 from solvers.defects import replace_pixels
-from solvers.direct import Direct
-from solvers.full import Full, PaperFull
+from solvers.methods.bayer import Adaptive, JointDeblur
+from solvers.methods.direct import Direct
+from solvers.methods.full import Full, PaperFull
+from solvers.methods.sequential import Sequential
+from solvers.methods.wiener import Wiener
 from solvers.models import frozen
-from solvers.problem import Problem, Solver
-from solvers.sequential import Sequential
-from solvers.wiener import Wiener
 
 logger = logging.getLogger("camsim")
 
@@ -153,10 +153,10 @@ def solve_frame(
             raw=window.crop(raw),
             model=model if order is None else model.reordered(order),
             guide=None if guide is None else window.crop(guide),
-            cache=cache,
-            place=(order is None, (window.field, size) if optics.varies else None),
+            _cache=cache,
+            _place=(order is None, (window.field, size) if optics.varies else None),
         )
-        return solver(problem) if gain == 1 else solver(problem.brightened(gain)) / gain
+        return solver(problem) if gain == 1 else solver(problem._brightened(gain)) / gain
 
     reach, period = whole.model.transfer.reach, whole.model.period
     core = patch or _affordable(math.prod(period), len(camera.bands))

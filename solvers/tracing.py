@@ -8,10 +8,10 @@ from torch import Tensor
 
 from camsim.camera import Camera
 from camsim.errors import InputError
+from solvers.core.problem import Problem
 from solvers.defects import replace_pixels
-from solvers.problem import Problem
+from solvers.kit.schemes import Scheme
 from solvers.restoration import check_raw, find_solver
-from solvers.schemes import Scheme
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Trace:
 
     def plot(self, truth: Tensor | None = None) -> Any:
         """A matplotlib figure of the first frame: curves by step, and a few iterates above their residuals."""
-        from camsim.figures import panels, show
+        from camsim.imaging.figures import panels, show
 
         images, residuals = self.images[:, 0].cpu(), self.residuals[:, 0].cpu()
         steps = sorted({round(i * (len(images) - 1) / 3) for i in range(4)})
@@ -62,5 +62,5 @@ def trace(raw: Tensor, camera: Camera, method: str | Scheme = "full") -> Trace:
             "only schemes have iterates, with bands in the order R, G, B, I; use full, unrolled or your own"
         )
     problem = Problem.of(replace_pixels(raw, camera, camera.defects), camera)
-    images, residuals = zip(*solver.iterates(problem), strict=True)
+    images, residuals = zip(*solver._iterates(problem), strict=True)
     return Trace(torch.stack(images) / camera.falloff(raw), torch.stack(residuals))

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from camsim import Camera, metrics
-from camsim.color import decode_srgb, encode_srgb
-from camsim.synthetic import random_scene, texture
+from camsim.imaging.color import decode_srgb, encode_srgb
+from camsim.scenes.synthetic import random_scene, texture
 
 
 @cache

@@ -11,7 +11,7 @@ import solvers
 from camsim import Camera, InputError
 from camsim.io.curves import Curves
 from camsim.io.images import write_image
-from camsim.synthetic import texture
+from camsim.scenes.synthetic import texture
 from training import calibration
 from training.calibration.chart import chart_colours
 from training.calibration.target import SIZE, render_target

@@ -9,8 +9,8 @@ from scipy import ndimage
 
 import camsim
 from camsim import Camera, InputError
-from camsim.stereo import second_view
-from camsim.tiles import parse_tile, tile_name
+from camsim.model.stereo import second_view
+from camsim.model.tiles import parse_tile, tile_name
 
 from helpers import camera, directional_error, scene, seeded
 

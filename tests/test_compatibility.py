@@ -5,6 +5,7 @@ import inspect
 import json
 import shutil
 import tomllib
+from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 
@@ -35,6 +36,8 @@ MODULES = (
 def arguments(name, function):
     """A line for each parameter, so that adding an optional one changes no line."""
     for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        if parameter.name.startswith("_") or parameter.name in ("self", "args", "kwargs"):
+            continue
         plain = isinstance(parameter.default, str | int | float | tuple | None | enum.Enum)
         default = "" if parameter.default is parameter.empty else f"={parameter.default!r}" if plain else "=..."
         position = place if parameter.kind is parameter.POSITIONAL_OR_KEYWORD else parameter.kind.name.lower()
@@ -53,6 +56,8 @@ def members(name, thing):
             yield from members(f"{name}.{key}", nested[0] if nested else None)
     elif inspect.isfunction(thing) or (inspect.isclass(thing) and not issubclass(thing, Exception)):
         yield from arguments(name, thing)
+        properties = inspect.getmembers(thing, lambda member: isinstance(member, property | cached_property))
+        yield from (f"{name}.{key}" for key, _ in properties if not key.startswith("_"))
         for key in vars(thing) if inspect.isclass(thing) else ():
             if not key.startswith("_") and inspect.isroutine(getattr(thing, key)) and callable(getattr(thing, key)):
                 yield from arguments(f"{name}.{key}", getattr(thing, key))

@@ -4,16 +4,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.io
 import torch
 
 import solvers
 import training
-from camsim import Camera, InputError, baseband, metrics, spectral
-from camsim.io.cubes import read_cube
+from camsim import Camera, baseband, metrics, spectral
 from camsim.io.curves import Curves
 from camsim.io.images import write_image
-from camsim.synthetic import texture
+from camsim.scenes.synthetic import texture
 from training import design
 from training.design.defocus import with_defocus
 from training.design.windows import WindowModel
@@ -142,26 +140,6 @@ def test_joint_design_learns_only_its_factors(tmp_path, solver, factors):
     assert result.scores["designed"]["PSNR"] > result.scores["standard"]["PSNR"]
     assert (len(result.camera.filters) == 4) == ("layout" in factors)
     assert len(result.save(tmp_path / "joint.toml")) == 3 + recipe.train_solver
-
-
-@pytest.mark.parametrize("form", ["folder", "a.npy", "a.mat", "a.hdr"])
-def test_cubes_in_every_form(tmp_path, form):
-    cube, grid = np.random.default_rng(0).integers(65536, size=(31, 6, 7)) / 65535, np.arange(400.0, 701, 10)
-    for band, plane in enumerate(cube, 1):
-        write_image(tmp_path / f"folder/toy_ms_{band}.png", plane[None], 16)
-    np.save(tmp_path / "a.npy", cube.transpose(1, 2, 0))
-    scipy.io.savemat(tmp_path / "a.mat", {"ref": cube.transpose(1, 2, 0), "bands": grid})
-    cube.transpose(1, 0, 2).astype(">f4").tofile(tmp_path / "a.img")
-    listed = ",\n".join(f"{w / 1000}" for w in grid)
-    (tmp_path / "a.hdr").write_text(
-        f"ENVI\nsamples = 7\nlines   = 6\nbands = 31\ndata type = 4\n"
-        f"interleave = bil\nbyte order = 1\nwavelength = {{\n{listed}}}"
-    )
-    read = read_cube(tmp_path / form)
-    assert np.allclose(read.values, cube, atol=1e-6) and np.allclose(read.wavelengths, grid)
-    (tmp_path / "a.img").write_bytes(b"short")
-    with pytest.raises(InputError, match="size it states"):
-        read_cube(tmp_path / "a.hdr")
 
 
 def test_a_camera_with_the_eyes_curves_sees_xyz():

@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from camsim import GaussianBlur, InputError, RawFile
-from camsim.inspection import inspect_raw
+from camsim.analysis.inspection import inspect_raw
+from camsim.analysis.statistics import estimate_noise
 from camsim.io.dng import write_dng
 from camsim.io.images import parse_pnm
 from camsim.io.packing import pack, unpack
-from camsim.schema import RawLayout
-from camsim.statistics import estimate_noise
+from camsim.model.schema import RawLayout
 
 from helpers import camera, scene, seeded, write_pgm
 
@@ -59,9 +59,9 @@ def test_packing_round_trips(bits, width, seed):
 DUMPS = [
     {"bits": 8},
     {"bits": 10},
-    {"bits": 10, "align": "high"},
+    {"bits": 10, "bit_align": "high"},
     {"bits": 12, "byte_order": "big"},
-    {"bits": 14, "align": "high", "byte_order": "big"},
+    {"bits": 14, "bit_align": "high", "byte_order": "big"},
     {"bits": 10, "stride": 704, "rows_above": 2, "rows_below": 4},
     {"bits": 10, "packing": "mipi", "stride": 416},
     {"bits": 12, "packing": "mipi"},
@@ -73,7 +73,7 @@ DUMPS = [
 def test_every_dump_reads_the_same_and_is_recognised(tmp_path, layout):
     (raw, codes), path = shot(layout["bits"]), tmp_path / "a.raw"
     path.write_bytes(2 * pack(codes, RawLayout(**layout)))
-    inferred = {key: value for key, value in layout.items() if key not in ("align", "byte_order")}
+    inferred = {key: value for key, value in layout.items() if key not in ("bit_align", "byte_order")}
     for given_layout in (layout, inferred):
         file = RawFile(path, sensor(layout["bits"]), **SIZE, **given_layout)
         assert len(file) == 2 and torch.allclose(file[1].raw, raw, atol=1e-6)
@@ -206,11 +206,11 @@ def test_noise_is_estimated_from_one_frame():
     assert shot_noise * 0.2 + read**2 == pytest.approx(lens.noise.variance(0.2), rel=0.15)
 
 
-@pytest.mark.parametrize("flags", [{}, {"align": "high"}])
+@pytest.mark.parametrize("flags", [{}, {"bit_align": "high"}])
 @pytest.mark.parametrize("order", ["little", "big"])
 def test_dim_high_aligned_frames(tmp_path, order, flags):
     codes = shot(14)[1] // 8
-    (tmp_path / "a.raw").write_bytes(pack(codes, RawLayout(bits=14, align="high", byte_order=order)))
+    (tmp_path / "a.raw").write_bytes(pack(codes, RawLayout(bits=14, bit_align="high", byte_order=order)))
     raw = RawFile(tmp_path / "a.raw", camera("bggi"), **SIZE, bits=14, **flags)[0].raw
     assert np.allclose(raw[0, 0], codes / 16383, atol=1e-6)
 
@@ -218,7 +218,7 @@ def test_dim_high_aligned_frames(tmp_path, order, flags):
 def test_a_wrong_alignment_and_a_doubtful_depth_are_refused(tmp_path):
     (tmp_path / "a.raw").write_bytes(pack(shot(12)[1], RawLayout(bits=12)))
     with pytest.raises(InputError, match="low-aligned"):
-        RawFile(tmp_path / "a.raw", sensor(12), **SIZE, align="high")[0]
+        RawFile(tmp_path / "a.raw", sensor(12), **SIZE, bit_align="high")[0]
     (tmp_path / "a.raw").write_bytes(2 * pack(shot(8)[1], RawLayout(bits=8)))
     with pytest.raises(InputError, match="pass --bits"):
         RawFile(tmp_path / "a.raw", camera("bggi"), **SIZE)[0]

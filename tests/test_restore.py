@@ -9,8 +9,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import camsim
 import solvers
 from camsim import Camera, InputError
-from camsim.demo_scene import demo_scene
-from camsim.patches import map_patches
+from camsim.imaging.patches import map_patches
+from camsim.scenes.demo_scene import demo_scene
 from solvers import restore
 
 from helpers import camera, decibels, directional_error, scene, seeded

@@ -4,8 +4,8 @@ from torch import nn
 
 import solvers
 from solvers import ADMM, Direct, HalfQuadratic, PrimalDual, Prior, Problem, TotalVariation, WeightedStep
-from solvers.data_steps import local_variance
-from solvers.neighbours import gradient, gradient_adjoint
+from solvers.kit.data_steps import local_variance
+from solvers.kit.neighbours import gradient, gradient_adjoint
 
 from helpers import camera, decibels, directional_error, scene, seeded
 

@@ -9,13 +9,13 @@ from safetensors.torch import load_file
 import solvers
 import training
 from camsim import InputError
-from camsim.color import encode_srgb
+from camsim.imaging.color import encode_srgb
 from camsim.io.images import write_image
 from camsim.io.scenes import find_scenes
 from camsim.io.tensors import read_tensors, write_tensors
 from solvers.models import SHIPPED
 from training import design
-from training.cameras import CameraMix, random_camera
+from training.learning.cameras import CameraMix, random_camera
 from training.shipped import shipped_recipes
 
 from helpers import camera, scene, torchrun
@@ -53,7 +53,7 @@ def write_scenes(folder, count=3):
 
 
 def test_resuming_is_exact(tmp_path, tiny):
-    def kill(step, history):
+    def kill(step, steps):
         if step == 3:
             raise KeyboardInterrupt
 

@@ -9,9 +9,9 @@ from scipy.sparse.linalg import spsolve
 
 import solvers
 from camsim import Camera, InputError, StereoRig, metrics
-from camsim.color import encode_srgb
+from camsim.imaging.color import encode_srgb
 from camsim.io.images import read_image, write_image
-from camsim.stereo import second_view
+from camsim.model.stereo import second_view
 from solvers.guided.noise import noise_profile
 from solvers.guided.scale_map import ScaleMap, ScaleMapSettings
 
@@ -111,6 +111,34 @@ def test_the_network_does_not_copy_a_shadow():
     assert (image[..., 45:48].mean() - image[..., 48:51].mean()).abs() < 0.015
 
 
+@pytest.mark.parametrize("preset", ["flash", "day-night"])
+def test_same_band_presets_restore_hidden_texture_but_no_shadow(preset):
+    grain = 0.02 * torch.randn(1, 1, 64, 96)
+    truth, lit = (0.3 * (1 + grain)).expand(1, 3, -1, -1), torch.where(torch.arange(96) < 48, 0.8, 0.3)
+    noisy = truth + 0.1 * torch.randn(truth.shape)
+    plain, image = (solvers.restore_guided(noisy, lit * (1 + grain), noise=0.1, preset=p) for p in ("nir", preset))
+    kept = [float(((v - 0.3) * grain).mean() / (0.3 * grain.square()).mean()) for v in (plain, image)]
+    assert kept[1] > max(kept[0] + 0.2, 0.7)
+    assert (image[..., 45:48].mean() - image[..., 48:51].mean()).abs() < 0.04
+
+
+def test_depth_follows_colour_edges_in_any_unit():
+    near = (torch.arange(64) > 30).expand(1, 1, 48, 64)
+    truth = torch.where(near, 0.2, 0.5) + torch.arange(48)[:, None] / 2000
+    depth = truth.roll(2, -1) + 0.005 * torch.randn(truth.shape)
+    depth[..., :2], depth[..., 10:13, 50:53], depth[..., 30:40, 10:20] = truth[..., :2], 0.6, 0
+    colour = 0.3 + 0.4 * torch.cat([near, ~near, near & ~near], 1)  # an edge with no step in brightness
+    cleaned = solvers.restore_guided(depth, colour, preset="depth")
+    assert (cleaned - truth).abs().mean() < 0.004 and (cleaned - truth)[..., 10:13, 50:53].abs().max() < 0.02
+    assert torch.allclose(solvers.restore_guided(depth / 50, colour, preset="depth") * 50, cleaned, atol=2e-3)
+
+
+@pytest.mark.parametrize("preset", ["flash", "haze", "depth"])
+def test_presets_stay_on_device(preset):
+    image = torch.empty(2, 3, 40, 36, device="meta")
+    assert solvers.restore_guided(image, image, preset=preset).shape == image.shape
+
+
 def test_noise_profile_of_white_noise():
     assert torch.allclose(noise_profile(0.5 + 0.05 * torch.randn(1, 3, 256, 256)), torch.tensor(0.05), rtol=0.12)
 
@@ -153,6 +181,24 @@ def test_the_mask_trusts_what_is_aligned_and_seen():
     right = ((alignment.flow[:, :1] + disparity).abs() < 1) & second_view(truth, disparity)[1]
     trusted = alignment.reliability > 0.5
     assert right[trusted].float().mean() > 0.93 and trusted[right].float().mean() > 0.7
+
+
+@pytest.mark.parametrize("upright", [False, True])
+def test_the_flow_is_found_to_a_fraction_of_a_pixel(upright):
+    truth, flow = scene(3, 160), torch.zeros(1, 2, 160, 160)
+    flow[:, int(upright)] = -5.4
+    raw, mono = StereoRig(DIM, MONO)(truth, flow, seeded())
+    assert (solvers.align(raw, mono, DIM).flow - flow).norm(dim=1).median() < 0.2
+
+
+def test_transfer_takes_four_bands_in_any_order():
+    truth, lens = scene(4, 96), camera("rgbir-2x2", noise={"shot": 4e-3, "read": 6e-3}, optics=None)
+    filters = {name: row[::-1] for name, row in lens.file.cfa.filters.items()}
+    raw, mono, still = lens(truth, seeded()), truth[:, :3].mean(1, keepdim=True), torch.zeros(1, 1, 96, 96)
+    fused = solvers.fuse(raw, mono, lens, flow=still)
+    assert decibels(fused, truth) > decibels(solvers.restore(raw, lens, "full"), truth) + 0.5
+    backwards = lens.replace(bands=list("IBGR"), cfa={"filters": filters})
+    assert torch.allclose(solvers.fuse(raw, mono, backwards, flow=still).flip(1), fused, atol=5e-3)
 
 
 @pytest.mark.parametrize(("method", "alone"), [("transfer", "full"), ("learned", "unrolled")])

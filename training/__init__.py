@@ -2,13 +2,15 @@
 
 from camsim.io.scenes import read_scenes
 from training.design.defocus import choose_defocus
-from training.patches import synthetic_scenes
-from training.recipe import Recipe, train
+from training.learning.cameras import CameraMix
+from training.learning.patches import synthetic_scenes
+from training.learning.recipe import Recipe, train
+from training.learning.tasks import GuideTask, RestoreTask
+from training.learning.trainer import Schedule, Trainer
 from training.result import Result
-from training.tasks import GuideTask, RestoreTask
-from training.trainer import Schedule, Trainer
 
 __all__ = [
+    "CameraMix",
     "GuideTask",
     "Recipe",
     "RestoreTask",

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import nn
 
 from camsim.camera import Camera
-from camsim.figures import save_figure
+from camsim.imaging.figures import save_figure
 from camsim.io.atomic import atomic
 from solvers.models import Architecture, save_weights
 
@@ -33,7 +33,7 @@ class Result:
 
     def save(self, path: str | Path) -> list[Path]:
         """Write the camera file, and beside it the figure, the scores and any solver. Returns their paths."""
-        camera, picture, report, weights = self.paths(path)
+        camera, picture, report, weights = result_paths(path)
         save_figure(self.figure, picture)
         with atomic(report) as temporary:
             temporary.write_text(json.dumps({"format": 1, "scores": self.scores, "notes": self.notes}, indent=1) + "\n")
@@ -42,7 +42,7 @@ class Result:
         self.camera.save(camera)
         return [camera, picture, report] + ([weights] if self.solver else [])
 
-    @staticmethod
-    def paths(path: str | Path) -> list[Path]:
-        path = Path(path)
-        return [path, *(path.with_name(f"{path.stem}.fit{suffix}") for suffix in (".png", ".json", ".safetensors"))]
+
+def result_paths(path: str | Path) -> list[Path]:
+    path = Path(path)
+    return [path, *(path.with_name(f"{path.stem}.fit{suffix}") for suffix in (".png", ".json", ".safetensors"))]

@@ -29,7 +29,7 @@ class Layout:
         bits: bits per sample, 8 to 16. It also sets the white level if the camera gives none.
         packing: mipi for packed RAW10, RAW12 and RAW14.
         stride: bytes from one row to the next.
-        align: where the bits sit in 16; found from the data by default.
+        bit_align: where the bits sit in 16; found from the data by default.
         byte_order: found from the data by default.
         offset: bytes to skip at the start of the file.
         rows_above: status rows before each frame.
@@ -40,7 +40,7 @@ class Layout:
     bits: int | None = None
     packing: Literal["none", "mipi"] | None = None
     stride: int | None = None
-    align: Literal["low", "high"] | None = None
+    bit_align: Literal["low", "high"] | None = None
     byte_order: Literal["little", "big"] | None = None
     offset: int | None = None
     rows_above: int | None = None

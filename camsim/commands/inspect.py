@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from camsim.analysis.inspection import inspect_raw
 from camsim.commands.common import Layout, Output, given, say, show_table
-from camsim.inspection import inspect_raw
 from camsim.io.atomic import refuse_existing
 from camsim.io.images import write_image
 

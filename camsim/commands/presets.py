@@ -5,7 +5,7 @@ from pathlib import Path
 from camsim.camera import Camera
 from camsim.commands.common import Output, say, show_table
 from camsim.io.atomic import refuse_existing
-from camsim.presets import PRESETS
+from camsim.model.presets import PRESETS
 
 
 def presets(

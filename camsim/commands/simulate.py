@@ -6,15 +6,15 @@ from typing import Literal
 import torch
 
 from camsim.camera import Camera
-from camsim.color import decode_srgb
 from camsim.commands.common import Layout, Output, given, naming, progress_bar, say
 from camsim.errors import InputError
+from camsim.imaging.color import decode_srgb
 from camsim.io.atomic import refuse_existing
 from camsim.io.discover import result_names
 from camsim.io.flow import read_flow
 from camsim.io.raw import write_raw
 from camsim.io.scenes import find_scenes, in_band_order, read_scene, with_partner
-from camsim.stereo import StereoRig
+from camsim.model.stereo import StereoRig
 
 
 @torch.no_grad()
@@ -43,7 +43,7 @@ def simulate(
         exposure: a gain on the scene.
         seed: of the noise.
         mono_camera: with --disparity, a second camera beside the first, whose frames are NAME_mono.
-        disparity: a disparity map or a flow (.png, .npy, .flo), from the colour view to the mono one.
+        disparity: a disparity map or a flow (.png, .pfm, .npy, .flo), from the colour view to the mono one.
         disparity_scale: what its values must be divided by to give pixels.
         overwrite: replace earlier results.
     """

@@ -7,12 +7,11 @@ from pathlib import Path
 import numpy as np
 from scipy.io import loadmat
 
-from camsim.errors import MAX_PIXELS, InputError
+from camsim.errors import InputError
+from camsim.io.envi import read_envi
 from camsim.io.images import read_image
-from camsim.io.text import read_text
 
-_ENVI_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4"}
-_ENVI_ORDERS = {"bsq": "byx", "bil": "ybx", "bip": "yxb"}
+_NUMBERED = re.compile(r"(\d{3,4}\.\d+(?=nm)|\d+)(?:nm)?\.(?:png|tiff?)$")
 
 
 @dataclass(frozen=True)
@@ -42,9 +41,9 @@ def read_cube(path: str | Path, span: tuple[float, float] | None = None) -> Cube
         if path.is_dir():
             values, grid = _from_folder(path)
         elif path.suffix.lower() == ".npy":
-            values = _bands_first(np.load(path, allow_pickle=False), None)
+            values = _bands_first(np.load(path, allow_pickle=False), None, path)
         else:
-            values, grid = (_from_mat if path.suffix.lower() == ".mat" else _from_envi)(path)
+            values, grid = (_from_mat if path.suffix.lower() == ".mat" else read_envi)(path)
         values = values.astype(np.float32)
     except InputError:
         raise
@@ -59,53 +58,39 @@ def read_cube(path: str | Path, span: tuple[float, float] | None = None) -> Cube
     if len(grid) != len(values) or not np.isfinite(values).all():
         raise InputError(f"{path}: needs one wavelength for each band, and finite values; correct the file")
     order = np.argsort(grid)
-    return Cube(grid[order], values[order] / max(1, values.max()))
+    # A few hot pixels or glints must not darken the rest.
+    scale = max(1, min(values.max(), 1.5 * np.quantile(values, 0.999)))
+    return Cube(grid[order], (values[order] / np.float32(scale)).clip(max=1))
 
 
 def _from_folder(folder: Path) -> tuple[np.ndarray, np.ndarray | None]:
-    numbered = [
-        (int(m[1]), p)
-        for p in folder.rglob("*")
-        if not p.name.startswith(".") and (m := re.search(r"(\d+)(?:nm)?\.(?:png|tiff?)$", p.name.lower()))
-    ]
-    numbers = np.array(sorted(number for number, _ in numbered), float)
+    numbered = sorted(
+        (float(match[1]), path)
+        for path in folder.rglob("*")
+        if not path.name.startswith(".") and (match := _NUMBERED.search(path.name.lower()))
+    )
+    numbers = np.array([number for number, _ in numbered])
     if len(numbers) < 3 or len(set(numbers)) < len(numbers) or (numbers[0] < 300 and (np.diff(numbers) != 1).any()):
         raise InputError(f"{folder}: is not one scene's bands, numbered without gaps; pass each scene's own folder")
-    return np.stack([read_image(path).mean(0) for _, path in sorted(numbered)]), numbers if numbers[0] >= 300 else None
+    return np.stack([read_image(path).mean(0) for _, path in numbered]), numbers if numbers[0] >= 300 else None
 
 
 def _from_mat(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
-    arrays = {name.lower(): value for name, value in loadmat(path).items() if isinstance(value, np.ndarray)}
-    grid = next(
-        (v.ravel().astype(float) for name, v in arrays.items() if re.match("wave|wl|band|lambda", name) and v.ndim < 3),
-        None,
-    )
-    cube = max((value for value in arrays.values() if value.ndim == 3), key=np.size)
-    return _bands_first(cube, None if grid is None else len(grid)), grid
+    arrays = [value for value in loadmat(path).values() if isinstance(value, np.ndarray) and value.dtype.kind in "uif"]
+    cube = max((value for value in arrays if value.ndim == 3), key=np.size)
+    # Variables have any name, so wavelengths are known by their number, order and range.
+    vectors = (v.ravel().astype(float) for v in arrays if v.size == max(v.shape) > 2 and v.size in cube.shape[::2])
+    ordered = (v for v in vectors if abs(np.sign(np.diff(v)).sum()) == len(v) - 1)
+    grid = next((v for v in ordered if 200 < v.min() < 1100 or 0.2 < v.min() < 0.99), None)
+    return _bands_first(cube, None if grid is None else len(grid), path), grid
 
 
-def _bands_first(cube: np.ndarray, bands: int | None) -> np.ndarray:
-    height, _, width = cube.shape
-    bands = bands or (31 if 31 in (height, width) else min(height, width))
-    return np.moveaxis(cube, -1, 0) if width == bands else cube
-
-
-def _from_envi(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
-    header = next(
-        (p for p in (path.with_suffix(".hdr"), path.with_suffix(".HDR"), Path(f"{path}.hdr")) if p.is_file()), None
-    )
-    if header is None:
-        raise InputError(f"{path}: has no ENVI header beside it; pass a .hdr, .mat, .npy or a folder of bands")
-    pairs = re.findall(r"^\s*([^=\n]+?)\s*=\s*(\{[^}]*\}|.*)", read_text(header, lenient=True), re.MULTILINE)
-    keys = {key.lower(): value.strip("{} \n\t") for key, value in pairs}
-    shape = {axis: int(keys[key]) for axis, key in zip("byx", ("bands", "lines", "samples"), strict=True)}
-    candidates = (header.with_suffix(suffix) for suffix in ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip"))
-    data = path if path != header else next((p for p in candidates if p.is_file()), None)
-    dtype = np.dtype(("<", ">")[int(keys.get("byte order", 0))] + _ENVI_TYPES[int(keys["data type"])])
-    count, offset = shape["b"] * shape["y"] * shape["x"], int(keys.get("header offset", 0))
-    if data is None or count > 4 * MAX_PIXELS or data.stat().st_size != offset + count * dtype.itemsize:
-        raise InputError(f"{header}: has no data file of the size it states; put the two side by side")
-    order = _ENVI_ORDERS[keys.get("interleave", "bsq").lower()]
-    cube = np.fromfile(data, dtype, offset=offset).reshape([shape[axis] for axis in order])
-    grid = np.array([float(v) for v in keys["wavelength"].split(",") if v.strip()]) if "wavelength" in keys else None
-    return cube.transpose([order.index(axis) for axis in "byx"]) / float(keys.get("reflectance scale factor", 1)), grid
+def _bands_first(cube: np.ndarray, bands: int | None, path: Path) -> np.ndarray:
+    first, middle, last = cube.shape
+    if bands is None and 31 in (first, last):
+        bands = 31
+    elif bands is None and middle in (first, last):  # square pictures
+        bands = last if first == middle else first
+    elif bands is None and 1.5 * min(first, last) > min(max(first, last), middle):
+        raise InputError(f"{path}: has shape {cube.shape}, so its bands could be first or last; save it as ENVI")
+    return np.moveaxis(cube, -1, 0) if last == (bands or min(first, last)) else cube

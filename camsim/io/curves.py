@@ -15,6 +15,8 @@ from camsim.io.text import read_text
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(%|nm|[u\u00b5\u03bc]m)?", re.IGNORECASE)
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?"}
 _AXIS = re.compile(r"wave|lambda|\u03bb|\bwl\b|^x$|^[nu\u00b5]m$", re.IGNORECASE)
+# Between spaces: a quoted name, or a word with any unit in brackets after it.
+_CELL = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?')
 
 _Traced = list[tuple[str, np.ndarray, np.ndarray]]
 
@@ -47,15 +49,20 @@ def read_curves(path: str | Path) -> Curves:
         if keep.sum() < 3:
             raise InputError(f"{path}: the curve {name!r} has under three points; trace more, or remove its column")
         grid, index = np.unique(grid[keep], return_inverse=True)
+        means = np.bincount(index, values[keep]) / np.bincount(index)
+        if (np.abs(values[keep] - means[index]) > 0.02 * np.abs(means).max()).mean() > 0.25:
+            raise InputError(f"{path}: has several curves one below another; give each its own column")
         grid = (grid * 1000).round(6) if grid[-1] < 20 else grid
         if grid[0] < 150 or grid[-1] > 15000 or grid[0] > 1100:
             raise InputError(
                 f"{path}: wavelengths run from {grid[0]:g} to {grid[-1]:g}; put them first, in nm or micrometres"
             )
-        cleaned.append((name, grid, np.bincount(index, values[keep]) / np.bincount(index)))
+        cleaned.append((name, grid, means))
     grid = np.unique(np.concatenate([curve[1] for curve in cleaned]))
     values = np.stack([_spread(grid, *curve[1:]) for curve in cleaned])
-    return Curves(grid, values / 100 if 2 < values.max() <= 110 else values, tuple(curve[0] for curve in cleaned))
+    stated = np.array(["%" in curve[0] for curve in cleaned])
+    values[stated | (2 < values[~stated].max(initial=0) <= 110)] /= 100
+    return Curves(grid, values, tuple(curve[0] for curve in cleaned))
 
 
 def _spread(grid: np.ndarray, own: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -95,7 +102,9 @@ def _from_table(path: Path) -> _Traced:
 
     def split(mark: str) -> list[list[str]]:
         return [
-            line.split() if mark == " " else next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])
+            [cell.strip('"') for cell in _CELL.findall(line)]
+            if mark == " "
+            else next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])
             for line in lines
         ]
 
@@ -118,13 +127,25 @@ def _from_table(path: Path) -> _Traced:
     ]
     if len(body) < 3:
         raise InputError(f"{path}: has no table of numbers; give a column of wavelengths, then one for each curve")
-    for i in range(body[0], body[-1] + 1):
+
+    def continues(i: int, end: int) -> bool:
+        """Whether row `i`, just outside the table, starts with the next wavelength."""
+        ours, theirs = (_number(rows[k][0]) if 0 <= k < len(rows) and rows[k] else None for k in (i, end))
+        return bool(ours and theirs and 0.8 < ours / theirs < 1.25)
+
+    for i in range(body[0] - continues(body[0] - 1, body[0]), body[-1] + 1 + continues(body[-1] + 1, body[-1])):
         bad = next((cell for cell in rows[i] if _number(cell) is None), None)
-        if bad is not None and not lines[i].lstrip().startswith("#") and rows[i] not in rows[: body[0]]:
+        if bad is not None and not lines[i].lstrip().startswith("#") and rows[i] not in rows[: min(i, body[0])]:
             raise InputError(f"{path}: line {i + 1} has {bad!r} where a number should be; correct or remove it")
     width = max(len(rows[i]) for i in body)
     table = np.array([[_number(cell) for cell in rows[i]] + [np.nan] * (width - len(rows[i])) for i in body], float)
-    headers = [row + [""] * width for row in rows[: body[0]] if sum(bool(cell.strip()) for cell in row) >= 2]
+    numbered = table[0, 0] in (0, 1) and (np.diff(table[:, 0]) == 1).all()
+    headers = [row for row in rows[: body[0]] if sum(bool(cell.strip()) for cell in row) >= 2]
+    # A header may leave out the name of the first column.
+    headers = [
+        [""] * bool(len(row) == width - 1 and (numbered or row[0].strip() in ("R", "G", "B"))) + row + [""] * width
+        for row in headers
+    ]
     # Under the names there may be a row of units, which repeats itself.
     units = (
         len(headers) > 1
@@ -134,6 +155,9 @@ def _from_table(path: Path) -> _Traced:
     header = [cell.strip().lstrip("# ") for cell in headers[-1 - units]] if headers else [""] * width
     if len(headers) > 1 and {cell.lower() for cell in header} <= {"x", "y", ""}:  # WebPlotDigitizer
         header = [headers[-2][i - 1].strip() if cell.lower() == "y" else cell for i, cell in enumerate(header)]
+    for i in range(width):  # cells with their own sign are fractions already
+        if "%" in header[i] and any("%" in "".join(rows[k][i : i + 1]) for k in body):
+            table[:, i] *= 100
     columns = [(header[i], table[:, i]) for i in range(width) if np.isfinite(table[:, i]).any()]
     # A table saved with its row numbers.
     columns = columns[1:] if columns[0][1][0] in (0, 1) and (np.diff(columns[0][1]) == 1).all() else columns

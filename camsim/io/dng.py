@@ -8,8 +8,8 @@ import numpy as np
 import rawpy
 import tifffile
 
-from camsim.color import SRGB_TO_XYZ
 from camsim.errors import InputError, check_size
+from camsim.imaging.color import SRGB_TO_XYZ
 from camsim.io.atomic import atomic
 
 SUFFIXES = {
@@ -54,9 +54,14 @@ def _read_dng(path: Path) -> CameraRaw:
             if found is None:
                 return default if default is None else np.array(default, float)
             value = found.value
+            if found.dtype in (5, 10):  # tifffile reads only half of a long list of fractions
+                file.filehandle.seek(found.valueoffset)
+                value = file.filehandle.read_array("u4" if found.dtype == 5 else "i4", 2 * found.count)
             values = np.array(list(value) if isinstance(value, bytes) else value, float).ravel()
             return values[::2] / np.where(values[1::2], values[1::2], 1) if found.dtype in (5, 10) else values
 
+        if tag(50711, [1])[0] != 1:  # CFALayout
+            raise InputError(f"{path}: has staggered pixels, which are not supported; develop it with a raw converter")
         pixels = page.asarray()
         if (table := tag(50712)) is not None:  # LinearizationTable
             pixels = table[np.minimum(pixels, len(table) - 1)]
@@ -71,6 +76,11 @@ def _read_dng(path: Path) -> CameraRaw:
         neutral = tag(50728)  # AsShotNeutral
         second = tag(50722) is not None and tag(50778, [0])[0] != _D65
         to_camera = tag(50722 if second else 50721)  # ColorMatrix2 or 1
+        if to_camera is not None and to_camera.size == 9:
+            calibration = tag(50724 if second else 50723, np.eye(3)).reshape(3, 3)  # CameraCalibration2 or 1
+            to_camera = tag(50727, (1, 1, 1))[:, None] * calibration @ to_camera.reshape(3, 3)  # AnalogBalance
+            if neutral is None and (xy := tag(50729)) is not None:  # AsShotWhiteXY
+                neutral = to_camera @ (*xy, 1 - xy.sum())
         white = tag(50717, [1 if pixels.dtype.kind == "f" and table is None else 2**page.bitspersample - 1])[0]
         gains = None if neutral is None or not (neutral > 0).all() else 1 / neutral
         return _assemble(pixels, black, white, tile, gains, to_camera, int(tag(274, [1])[0]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from camsim.errors import InputError, check_size
 from camsim.io.packing import GROUPS, row_bytes, unpack
-from camsim.schema import RawLayout
+from camsim.model.schema import RawLayout
 
 _FORMS = ((8, "none"), (16, "none"), (10, "mipi"), (12, "mipi"), (14, "mipi"))
 _COMMON_SIZES = (

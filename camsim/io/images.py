@@ -10,6 +10,7 @@ import numpy as np
 import tifffile
 
 from camsim.errors import InputError, check_size
+from camsim.io import tiff
 from camsim.io.atomic import atomic
 
 SUFFIXES = {".png", ".tif", ".tiff", ".jpg", ".jpeg", ".webp", ".bmp", ".pgm", ".ppm", ".npy"}
@@ -25,28 +26,28 @@ def count_frames(path: Path) -> int:
         if path.suffix.lower() == ".npy":
             array, stacked = _read_npy(path)
             return len(array) if stacked else 1
-        if path.suffix.lower() in (".tif", ".tiff"):
-            with tifffile.TiffFile(path) as file:
-                return len(_full_pages(file))
+        if path.suffix.lower() in tiff.SUFFIXES:
+            return tiff.count_pages(path)
     return 1
 
 
-def read_pixels(path: Path, frame: int | None = None) -> tuple[np.ndarray, int | None]:
+def read_pixels(path: Path, frame: int | None = None, turn: bool = False) -> tuple[np.ndarray, int | None]:
     """The stored values as (C, H, W), and the largest possible value if the file states it.
 
-    Alpha is dropped, and three equal channels become one.
+    Alpha is dropped, and three equal channels become one. With `turn`, the file's orientation is applied.
     """
     suffix, largest = path.suffix.lower(), None
     with _reading(path):
         if suffix == ".npy":
             pixels = np.array(_read_npy(path)[0][slice(None) if frame is None else slice(frame, frame + 1)])
             pixels = pixels.astype(pixels.dtype.newbyteorder("="))
-        elif suffix in (".tif", ".tiff"):
-            pixels = _read_tiff(path, frame or 0)
+        elif suffix in tiff.SUFFIXES:
+            pixels, largest, orientation = tiff.read_tiff(path, frame)
+            pixels = upright(pixels, orientation) if turn else pixels
         elif suffix in (".pgm", ".ppm"):
             pixels, largest = parse_pnm(path.read_bytes(), path)
         else:
-            pixels = _decode(path)
+            pixels = _decode(path, turn)
     if pixels.dtype.kind not in "uif" or (pixels.dtype.kind == "f" and not np.isfinite(pixels).all()):
         raise InputError(f"{path}: holds values that are not finite numbers; replace or remove them")
     if len(pixels) == 3 and (pixels[0] == pixels[1]).all() and (pixels[0] == pixels[2]).all():
@@ -55,17 +56,23 @@ def read_pixels(path: Path, frame: int | None = None) -> tuple[np.ndarray, int |
 
 
 def read_image(path: str | Path) -> np.ndarray:
-    """(C, H, W) float32 with the container's full scale at 1, encoded as it was stored."""
+    """(C, H, W) float32 with the container's full scale at 1, encoded as it was stored, and turned upright."""
     return read_picture(path)[0]
 
 
 def read_picture(path: str | Path) -> tuple[np.ndarray, int]:
     """As `read_image`, with the bits per sample that would hold it: 8, 16, or 32 for floats."""
-    pixels, largest = read_pixels(Path(path))
+    pixels, largest = read_pixels(Path(path), turn=True)
     if pixels.dtype.kind != "f" and pixels.dtype.itemsize > 2:
         raise InputError(f"{path}: {pixels.dtype} has no natural full scale; save it as 8 or 16 bits, or floats")
     scale = largest or (1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max)
     return np.ascontiguousarray(pixels, np.float32) / np.float32(scale), min(32, 8 * pixels.dtype.itemsize)
+
+
+def upright(picture: np.ndarray, orientation: int) -> np.ndarray:
+    """Turn (C, H, W) as its TIFF orientation code asks."""
+    flips = {2: (2,), 3: (1, 2), 4: (1,), 6: (2,), 7: (1, 2), 8: (1,)}.get(orientation, ())
+    return np.flip(picture.swapaxes(1, 2) if orientation in (5, 6, 7, 8) else picture, flips)
 
 
 def write_image(path: str | Path, image: np.ndarray, bits: int = 8) -> None:
@@ -74,6 +81,8 @@ def write_image(path: str | Path, image: np.ndarray, bits: int = 8) -> None:
     suffix = path.suffix.lower()
     if suffix not in WRITABLE:
         raise InputError(f"{path}: cannot write this kind of file; end the name in one of {', '.join(WRITABLE)}")
+    if suffix != ".npy" and (bits not in (8, 16, 32) or image.ndim != 3 or image.shape[2] <= 4 < len(image)):
+        raise InputError(f"{path}: cannot write {image.shape} at {bits} bits; pass (C, H, W), and 8, 16 or 32 bits")
     with atomic(path) as temporary:
         if suffix == ".npy":
             with temporary.open("wb") as file:
@@ -132,8 +141,8 @@ def _reading(path: Path) -> Iterator[None]:
 def _read_npy(path: Path) -> tuple[np.ndarray, bool]:
     """The array as (C, H, W), and whether that first dimension was stored first."""
     array = np.load(path, mmap_mode="r", allow_pickle=False)
-    if array.ndim == 4 and array.shape[1] == 1:
-        array = array[:, 0]
+    if array.ndim == 4 and 1 in array.shape[:2]:
+        array = array[:, 0] if array.shape[1] == 1 else array[0]
     if array.ndim not in (2, 3):
         raise InputError(f"{path}: has shape {array.shape}; save (H, W) or (channels, H, W)")
     interleaved = array.ndim == 3 and array.shape[2] <= 4 < array.shape[0]
@@ -143,29 +152,14 @@ def _read_npy(path: Path) -> tuple[np.ndarray, bool]:
     return array if array.ndim == 3 else array[None], not interleaved
 
 
-def _full_pages(file: tifffile.TiffFile) -> list[tifffile.TiffPage | tifffile.TiffFrame]:
-    return [page for page in file.pages if page.shape == file.pages.first.shape]
-
-
-def _read_tiff(path: Path, frame: int) -> np.ndarray:
-    with tifffile.TiffFile(path) as file:
-        page = _full_pages(file)[frame].aspage() if frame else file.pages.first
-        check_size(path, page.imagelength, page.imagewidth)
-        if page.photometric in (tifffile.PHOTOMETRIC.PALETTE, tifffile.PHOTOMETRIC.MINISWHITE):
-            raise InputError(f"{path}: is stored as {page.photometric!r}; save it as plain grey or RGB")
-        pixels = page.asarray()
-        pixels = np.moveaxis(pixels, page.axes.index("S"), 0) if "S" in page.axes else pixels[None]
-        alpha = any(page.extrasamples) or (len(pixels) == 4 and (pixels[3] == pixels[3, 0, 0]).all())
-        return pixels[:-1] if alpha else pixels
-
-
-def _decode(path: Path) -> np.ndarray:
+def _decode(path: Path, turn: bool) -> np.ndarray:
     data = path.read_bytes()
     if data[:4] == b"\x89PNG" and len(data) > 24:
         check_size(path, int.from_bytes(data[20:24]), int.from_bytes(data[16:20]))
     cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
     # From bytes, because OpenCV cannot open non-ASCII paths on Windows.
-    pixels = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED) if data else None
+    flags = cv2.IMREAD_ANYCOLOR | cv2.IMREAD_ANYDEPTH if turn else cv2.IMREAD_UNCHANGED
+    pixels = cv2.imdecode(np.frombuffer(data, np.uint8), flags) if data else None
     if pixels is None:
         raise InputError(f"{path}: is damaged or not an image; if it has no header, rename it to .raw")
     check_size(path, *pixels.shape[:2])

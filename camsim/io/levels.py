@@ -3,7 +3,7 @@
 import numpy as np
 
 from camsim.errors import InputError
-from camsim.schema import LevelsTable, RawLayout
+from camsim.model.schema import LevelsTable, RawLayout
 
 
 def sample(pixels: np.ndarray) -> np.ndarray:
@@ -71,11 +71,13 @@ def settle_codes(
         if not bits or bits == 16:
             return None
         codes = unscale(values, bits)
-        if codes is None and layout.align == "high" and not fits(values):
+        if codes is None and layout.bit_align == "high" and not fits(values):
             return values >> 16 - bits  # the low bits hold something else
         # In range, it is a dim frame only if its low bits stay idle while the rest vary.
         return (
-            None if codes is None or (fits(values) and np.ptp(sample(codes)) < 8 and "align" not in stated) else codes
+            None
+            if codes is None or (fits(values) and np.ptp(sample(codes)) < 8 and "bit_align" not in stated)
+            else codes
         )
 
     notes = []
@@ -84,7 +86,7 @@ def settle_codes(
         # With one byte idle, both orders are smooth; then the one in range is right.
         idle = not (sample(pixels) & 255).any() and not fits(pixels) and bool(bits and bits > 8)
         if (
-            (idle and layout.align == "low")
+            (idle and layout.bit_align == "low")
             or 2.5 * roughness(sample(swapped)) < rough > 0.5
             or (not fits(pixels) and scaled(pixels) is None and (fits(swapped) or scaled(swapped) is not None))
         ):
@@ -95,12 +97,12 @@ def settle_codes(
                 )
             pixels, notes = swapped, [f"read as {other}-endian"]
     codes = scaled(pixels)
-    if "align" not in stated:
+    if "bit_align" not in stated:
         return (pixels, notes) if codes is None else (codes, [*notes, f"read as {bits} bits scaled to 16"])
-    if layout.align == "low" or bits in (None, 16):
+    if layout.bit_align == "low" or bits in (None, 16):
         return pixels, notes
     if codes is None:
-        raise InputError(f"{name}: the data are low-aligned, against the layout given; correct its align")
+        raise InputError(f"{name}: the data are low-aligned, against the layout given; correct its bit_align")
     return codes, notes
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from camsim.schema import RawLayout
+from camsim.model.schema import RawLayout
 
 #: MIPI CSI-2 bit depth -> (pixels, bytes) per group.
 GROUPS = {10: (4, 5), 12: (2, 3), 14: (4, 7)}
@@ -43,7 +43,7 @@ def pack(values: np.ndarray, layout: RawLayout) -> bytes:
     elif bits == 8:
         rows = values.astype(np.uint8)
     else:
-        shifted = values << (16 - bits if layout.align == "high" else 0)
+        shifted = values << (16 - bits if layout.bit_align == "high" else 0)
         rows = shifted.astype("<u2" if layout.byte_order == "little" else ">u2").view(np.uint8)
     padding = (0, (layout.stride or rows.shape[1]) - rows.shape[1])
     return bytes(layout.offset) + np.pad(rows, ((layout.rows_above, layout.rows_below), padding)).tobytes()

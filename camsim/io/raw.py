@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from camsim.analysis.statistics import tile_mismatch
 from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.io import dng, images
@@ -17,8 +18,7 @@ from camsim.io.atomic import atomic
 from camsim.io.dump import Dump
 from camsim.io.levels import implied_levels, is_two_bytes, looks_packed, normalize, roughness, sample, settle_codes
 from camsim.io.packing import GROUPS, pack, row_bytes
-from camsim.schema import CameraFile, LevelsTable, RawLayout
-from camsim.statistics import tile_mismatch
+from camsim.model.schema import CameraFile, LevelsTable, RawLayout
 
 DUMP_SUFFIXES = {".raw", ".bin", ".dat", ".dump", ".mipi", ".bayer", ".y8", ".y10", ".y12", ".y16"}
 DUMP_SUFFIXES |= {f".raw{bits}" for bits in (8, 10, 12, 14, 16)}

@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import re
 import tomllib
 import typing
 from pathlib import Path
@@ -60,8 +61,11 @@ class Table(pydantic.BaseModel):
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
+        text = read_text(Path(path))
+        if found := re.search(r'^[^#\n]*[=\[, \t]"([A-Za-z]:\\(?!\\)[^"\n]*)', text, re.MULTILINE):
+            raise InputError(f"{path}: TOML reads the backslashes in {found[1]} as escapes; write / instead")
         try:
-            data = tomllib.loads(read_text(Path(path)))
+            data = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
             raise InputError(
                 f'{path}: not valid TOML: {error}; write key = value, with text in straight "quotes"'

@@ -10,8 +10,8 @@ from torch import Tensor
 from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.io.raw import Frame
+from solvers.core.problem import Solver
 from solvers.defects import fix_defects
-from solvers.problem import Solver
 from solvers.restoration import check_raw, exposure_gain, find_solver, restore, with_noise
 
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from camsim.camera import Camera
 from camsim.errors import InputError
+from camsim.imaging.rendering import colour_settings, develop, split_bands
 from camsim.io.dng import write_dng
-from camsim.io.images import write_image
-from camsim.rendering import colour_settings, develop, split_bands, upright
+from camsim.io.images import upright, write_image
 
 Format = Literal["png", "tiff", "npy", "dng", "bayer-dng"]
 
@@ -39,7 +39,7 @@ def write_outputs(
 ) -> None:
     """Write (1, B, H, W). Only PNGs are balanced, encoded and turned upright; the rest stay as sensed."""
     if kind == "png":
-        parts = {name: upright(part, orientation) for name, part in develop(image, camera, exposure).items()}
+        parts = develop(image, camera, exposure)
     else:
         image = image * exposure if exposure else image
         parts = {"": image} if kind == "npy" else split_bands(image, camera)
@@ -48,7 +48,7 @@ def write_outputs(
             gains, matrix = colour_settings(parts[name], camera)
             write_dng(path, parts[name][0].numpy(), gains.numpy(), matrix.numpy(), kind == "bayer-dng", orientation)
         else:
-            write_image(path, parts[name][0].numpy(), depth)
+            write_image(path, upright(parts[name][0].numpy(), orientation if kind == "png" else 1), depth)
 
 
 def clipping_notes(image: Tensor, kind: Format, depth: int, exposure: float | None) -> list[str]:

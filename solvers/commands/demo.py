@@ -4,9 +4,9 @@ from pathlib import Path
 
 from camsim.camera import Camera
 from camsim.commands.common import Output, progress_bar, say, show_scores
-from camsim.demo_scene import CLOSE_UPS, demo_scene
 from camsim.errors import InputError
-from camsim.figures import save_figure
+from camsim.imaging.figures import save_figure
+from camsim.scenes.demo_scene import CLOSE_UPS, demo_scene
 from solvers.evaluation import evaluate
 
 

@@ -4,10 +4,11 @@ import json
 from pathlib import Path
 
 from camsim.camera import Camera
-from camsim.color import decode_srgb
 from camsim.commands.common import Output, progress_bar, say, show_scores
 from camsim.devices import find_device
-from camsim.figures import save_figure
+from camsim.errors import InputError
+from camsim.imaging.color import decode_srgb
+from camsim.imaging.figures import save_figure
 from camsim.io.atomic import atomic, refuse_existing
 from camsim.io.scenes import find_scenes, in_band_order, read_scene
 from solvers import evaluation
@@ -41,6 +42,8 @@ def evaluate(
         device: auto, cpu, cuda, cuda:N or mps.
         overwrite: replace earlier results.
     """
+    if not exposure > 0:
+        raise InputError(f"--exposure {exposure}: must be above zero")
     known = Camera.load(camera).to(find_device(device))
     report, picture = output / "scores.json", output / "comparison.png"
     for path in (report, picture):

@@ -7,16 +7,16 @@ from torch import Tensor
 
 import solvers
 from camsim.camera import Camera
-from camsim.color import decode_srgb, encode_srgb
 from camsim.commands.common import Layout, Output, given, naming, say
 from camsim.devices import find_device
 from camsim.errors import InputError
+from camsim.imaging.color import decode_srgb, encode_srgb
+from camsim.imaging.rendering import develop
 from camsim.io import dng
 from camsim.io.atomic import refuse_existing
 from camsim.io.flow import draw_flow, read_flow
-from camsim.io.images import read_image, write_image
+from camsim.io.images import read_image, upright, write_image
 from camsim.io.raw import RawFile
-from camsim.rendering import develop, upright
 from solvers.fusion.fuse import best_fusion_method
 
 
@@ -46,7 +46,7 @@ def fuse(
         camera: the colour camera's file or preset.
         mono_camera: a camera file with the mono frame's levels and layout; the colour camera's by default.
         method: auto, learned, transfer, or a weights file.
-        flow: your own flow (.flo or .npy) or disparity (.npy, in pixels), from the colour frame to the mono one.
+        flow: your own flow or disparity in pixels (.flo, .pfm, .npy), from the colour frame to the mono one.
         mask: also draw where the mono frame was trusted into this file.
         flow_picture: also draw the flow into this file.
         device: auto, cpu, cuda, cuda:N or mps.
@@ -85,7 +85,7 @@ def fuse(
         write_image(output, image[0].cpu().numpy(), 32)
     else:
         picture = encode_srgb(image) if known is None else develop(image, known)[""]
-        write_image(output, upright(picture, orientation)[0].cpu().numpy())
+        write_image(output, upright(picture[0].cpu().numpy(), orientation))
     if mask:
         write_image(mask, alignment.reliability[0].cpu().numpy())
     if flow_picture:

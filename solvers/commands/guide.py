@@ -8,9 +8,9 @@ import torch
 from camsim.commands.common import Output, naming, say
 from camsim.devices import find_device
 from camsim.errors import InputError
+from camsim.imaging.registration import aligned_to
 from camsim.io.atomic import refuse_existing
 from camsim.io.images import read_picture, write_image
-from camsim.registration import aligned_to
 from solvers.guided import restoration
 
 _FLOATS = (".npy", ".tif", ".tiff")

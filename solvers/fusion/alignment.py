@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from camsim.analysis.statistics import estimate_noise
 from camsim.errors import InputError
-from camsim.filters import smooth
-from camsim.statistics import estimate_noise
-from camsim.stereo import as_flow, warp
+from camsim.imaging.filters import smooth
+from camsim.model.stereo import as_flow, warp
 from solvers.fusion.flow import find_flow
 from solvers.fusion.reliability import cues, follow, reliability
 

@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 import torch
 
-from solvers.diffusion import diffuse, links
 from solvers.fusion.reliability import follow
+from solvers.kit.diffusion import diffuse, links
 
 
 def find_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:

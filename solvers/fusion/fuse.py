@@ -8,20 +8,20 @@ import torch
 from torch import Tensor
 
 from camsim.camera import Camera
-from camsim.color import decode_srgb, encode_srgb
 from camsim.errors import InputError
-from camsim.filters import smooth
+from camsim.imaging.color import decode_srgb, encode_srgb
+from camsim.imaging.filters import smooth
+from camsim.imaging.patches import Patch, map_patches
 from camsim.io.text import suggest
-from camsim.optics import mirror
-from camsim.patches import Patch, map_patches
+from camsim.model.optics import mirror
+from solvers.core.problem import Problem, Solver
 from solvers.fusion.alignment import Alignment, align_frames
 from solvers.fusion.transfer import Observation, blended_transfer, transfer
 from solvers.guided.noise import noise_profile
 from solvers.guided.restoration import restore_guided
+from solvers.methods.unrolled import Unrolled
 from solvers.models import frozen
-from solvers.problem import Problem, Solver
 from solvers.restoration import check_raw, find_solver, restore, solve_frame
-from solvers.unrolled import Unrolled
 
 logger = logging.getLogger("camsim")
 

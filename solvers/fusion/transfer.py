@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from camsim.color import decode_srgb, encode_srgb
-from camsim.filters import smooth
-from solvers.neighbours import gradient, gradient_adjoint, weighted_sum
-from solvers.priors import affinities
+from camsim.imaging.color import decode_srgb, encode_srgb
+from camsim.imaging.filters import smooth
+from solvers.kit.neighbours import gradient, gradient_adjoint, weighted_sum
+from solvers.kit.priors import affinities
 
 #: The paper's lambda_1, lambda_2, gamma_1 and gamma_2.
 WEIGHTS = (0.4, 0.6, 0.1, 1.1)
@@ -38,7 +38,8 @@ def transfer(
     """image = A * reference + B * (1 - reference), with A and B piecewise smooth and alike across channels.
 
     The regulariser is Eq. 3: TV on A and on B, on A_k grad A_l - A_l grad A_k, and on grad B_l - grad B_k,
-    all weighted by W. The third is bilinear, so its plain factor is held at the last iterate. The paper
+    all weighted by W. The third is bilinear, so its plain factor is normalised, and held at the last iterate.
+    The paper
     does not state its intensity scale; here its weights count in units of `strength` times the noise.
 
     Args:
@@ -59,23 +60,31 @@ def transfer(
     inverse, scale = 1 - reference, strength * data.sigma * (_FLOOR + (1 - _FLOOR) * reliability)
     bounds = [weight * scale for weight in WEIGHTS]
     gain = _STEP / (1 + _STEP * (reference.square() + inverse.square()))
-    duals: list[Tensor | None] = [None] * 8
+    duals: dict[tuple[int, int, int], Tensor] = {}
 
-    def pull(index: int, values: Tensor) -> Tensor:
+    def pull(values: Tensor, term: int, axis: int, shift: int = 0) -> Tensor:
         """The shrinkage and multiplier updates in one: u <- clip(u + K x), giving K x - z + u = 2 u - u_old."""
-        old, bound = duals[index], bounds[index % 4]
-        new = duals[index] = (values if old is None else values + old).clamp(-bound, bound)
+        old, bound = duals.get((term, axis, shift)), bounds[term]
+        new = duals[term, axis, shift] = (values if old is None else values + old).clamp(-bound, bound)
         return 2 * new if old is None else torch.lerp(old, new, 2.0)
 
-    pace = 1 / (_STEP * 8 * 4)  # under the stability bound for |K|^2 <= 8 * 4
+    bands = start.shape[1]
+    shifts = range(1, bands // 2 + 1)  # rolling the bands by each of these meets every pair
+    # Under the stability bound: |gradient|^2 <= 8, and the pairs add at most `bands` + 2 for an even number.
+    pace = 1 / (_STEP * 8 * (1 + bands + 2 * (bands % 2 == 0)))
     for _ in range(steps):
         unit = a * (a.square().mean(1, keepdim=True) + 1).rsqrt()
-        ahead, on_a, on_b = unit.roll(-1, 1), [], []
+        on_a, on_b = [], []
         for axis, (slope_a, slope_b) in enumerate(zip(gradient(pace * a), gradient(pace * b), strict=True)):
-            cross_a = pull(4 * axis + 2, (slope_a * ahead).addcmul_(slope_a.roll(-1, 1), unit, value=-1))
-            cross_b = pull(4 * axis + 3, slope_b - slope_b.roll(-1, 1))
-            on_a.append(pull(4 * axis, slope_a).addcmul(cross_a, ahead) - (cross_a * unit).roll(1, 1))
-            on_b.append(pull(4 * axis + 1, slope_b) + cross_b - cross_b.roll(1, 1))
+            force_a, force_b = pull(slope_a, 0, axis), pull(slope_b, 1, axis)
+            for shift in shifts:
+                ahead = unit.roll(-shift, 1)
+                cross_a = pull((slope_a * ahead).addcmul_(slope_a.roll(-shift, 1), unit, value=-1), 2, axis, shift)
+                cross_b = pull(slope_b - slope_b.roll(-shift, 1), 3, axis, shift)
+                force_a = force_a.addcmul(cross_a, ahead) - (cross_a * unit).roll(shift, 1)
+                force_b = force_b + cross_b - cross_b.roll(shift, 1)
+            on_a.append(force_a)
+            on_b.append(force_b)
         a, b = a.add(gradient_adjoint(*on_a), alpha=-_STEP), b.add(gradient_adjoint(*on_b), alpha=-_STEP)
         fit = gain * data.correction(torch.lerp(b, a, reference))
         a, b = a.addcmul(fit, reference), b.addcmul(fit, inverse)
@@ -92,7 +101,8 @@ def blended_transfer(data: Observation, alone: Tensor, guide: Tensor | None) -> 
     reference, reliability = guide[:, :1], guide[:, 1:2]
     # The colour camera saw the luminance too, so a reference further from it than noise allows is wrong.
     # That test is sharper than W, so holes in W that have trusted pixels nearby get a second chance.
-    trust = torch.lerp(reliability, (3 * smooth(reliability, 31)).clamp_max(1), 0.65)
+    # W is exactly zero out of view and where the mono frame clipped, and there it is final.
+    trust = torch.lerp(reliability, (3 * smooth(reliability, 31)).clamp_max(1), 0.65) * (reliability > 0)
     luma = alone[:, :3].mean(1, keepdim=True)
     change = reference - luma
     change = 0.78 * trust * change / (1 + (smooth(change.square()) / (1.5 * data.sigma.square())).square())

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from camsim.filters import fill, smooth
-from solvers.diffusion import diffuse, links
+from camsim.imaging.filters import fill, smooth
 from solvers.guided.scale_map import ScaleMapSettings
+from solvers.kit.diffusion import diffuse, links
 
 # All were fitted on simulated depth maps. Depth is flat where the guide is not, so its scale is held near zero.
 SETTINGS = ScaleMapSettings(30.0, 1000.0, 0.012, 0.3, softness=0.25, fidelity_softness=0.005, iterations=24)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from camsim.filters import smooth
+from camsim.imaging.filters import smooth
 from solvers.guided.noise import SCALES
-from solvers.unet import UNet, context_network, detail, fast_layout, fold
+from solvers.kit.unet import UNet, context_network, detail, fast_layout, fold
 
 _WINDOWS = (5, 13)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from camsim.errors import InputError
-from camsim.filters import smooth
+from camsim.imaging.filters import smooth
 from camsim.io.text import suggest
 from solvers.guided.depth import SETTINGS, Depth
 from solvers.guided.haze import dehaze
@@ -74,7 +74,9 @@ def _borrow(image: Tensor, guide: Tensor, sigma: Tensor, contrast: float) -> Ten
     offered = contrast * (guide + 0.02 - around) * level / around
     shown = smooth((luma + 0.02 - level) * offered, 7) / (smooth(offered.square(), 7) + 1e-6)
     missing = offered * (1 - shown.abs()).clamp_min(0)
-    gate = 1 / (1 + (smooth(missing.square()) / (contrast * sigma + 1e-5).square()).square())
+    # Noise hides only what is faint; a strong edge that the image lacks is a shadow.
+    allowed = contrast * torch.minimum(sigma, 0.12 * level) + 1e-5
+    gate = 1 / (1 + (smooth(missing.square()) / allowed.square()).square())
     return image + missing * gate * (smooth(image).clamp_min(0) + 0.02) / level
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from camsim.errors import InputError
+from camsim.imaging.patches import Patch, map_patches
 from camsim.io.text import suggest
-from camsim.patches import Patch, map_patches
 from solvers.guided.network import GuidedNetwork
 from solvers.guided.presets import prepare
 from solvers.guided.scale_map import ScaleMap, ScaleMapSettings

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from solvers.diffusion import conjugate_gradient, diffuse, multilevel
-from solvers.neighbours import gradient, gradient_adjoint
+from solvers.kit.diffusion import conjugate_gradient, diffuse, multilevel
+from solvers.kit.neighbours import gradient, gradient_adjoint
 
 
 @dataclass(frozen=True)

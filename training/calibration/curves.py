@@ -7,9 +7,9 @@ import numpy as np
 
 from camsim import spectral
 from camsim.camera import Camera
-from camsim.color import SRGB_TO_XYZ
 from camsim.errors import InputError
-from camsim.figures import BAND_COLOURS, literal, panels
+from camsim.imaging.color import SRGB_TO_XYZ
+from camsim.imaging.figures import BAND_COLOURS, literal, panels
 from camsim.io.curves import Curves
 from training.calibration.planes import rounded, with_matrix
 from training.result import Result
@@ -26,7 +26,7 @@ def calibrate_curves(
     curves: Curves,
     camera: Camera,
     illuminant: str = "D65",
-    optical_filter: str = "none",
+    filter: str = "none",
     supports: Mapping[str, tuple[float, float]] | None = None,
 ) -> Result:
     """Split the filters' curves into narrow bands, and give the camera the crosstalk between them.
@@ -38,7 +38,7 @@ def calibrate_curves(
         curves: one per filter, matched by name; unnamed curves are taken in the order of the filters.
         camera: with the bands R, G, B and perhaps I.
         illuminant: see `camsim.spectral.illuminant`.
-        optical_filter: in front of the sensor; see `camsim.spectral.optical_filter`.
+        filter: in front of the sensor; see `camsim.spectral.optical_filter`.
         supports: ranges that replace those of `SUPPORTS`.
     """
     order, grid = camera.band_order(), curves.wavelengths
@@ -52,7 +52,7 @@ def calibrate_curves(
             f"the curves stop at {grid[-1]:g} nm, short of the IR; trace them to 1000 nm, or use `calibrate pair`"
         )
     responses, notes = _match(curves, camera)
-    responses = responses * spectral.optical_filter(optical_filter, grid)
+    responses = responses * spectral.optical_filter(filter, grid)
     widths, ranges = np.gradient(grid), SUPPORTS | dict(supports or {})
     # Curves that run on past 1000 nm are still IR there.
     ranges["I"] = ranges["I"] if "I" in (supports or ()) else (ranges["I"][0], max(grid[-1], 1000))

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from camsim.camera import Camera
 from camsim.errors import InputError
-from camsim.figures import panels
-from camsim.linear import LinearModel, repeat_tile
-from camsim.psf import disk_psf
-from solvers.exact import surprise
-from solvers.problem import Problem
+from camsim.imaging.figures import panels
+from camsim.model.linear import LinearModel, repeat_tile
+from camsim.model.psf import disk_psf
+from solvers.core.exact import surprise
+from solvers.core.problem import Problem
 from training.result import Result
 
 _RADII = (0.5, 0.8, 1.1, 1.4, 1.7, 2.0, 2.4, 2.8, 3.3, 4.0, 5.0)

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.linear import wave
-from camsim.patches import field_position
-from camsim.psf import lens_psf
+from camsim.imaging.patches import field_position
+from camsim.model.linear import wave
+from camsim.model.psf import lens_psf
 from training.calibration.kernels import Cell, centroid
 
 

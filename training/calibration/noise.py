@@ -9,10 +9,10 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
+from camsim.analysis.statistics import block_noise, fit_noise
 from camsim.camera import Camera
 from camsim.errors import InputError
-from camsim.figures import panels
-from camsim.statistics import block_noise, fit_noise
+from camsim.imaging.figures import panels
 from solvers.defects import replace_pixels
 from training.calibration.planes import filter_planes, rounded
 from training.result import Result

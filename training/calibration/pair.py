@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from scipy import optimize
 from torch import Tensor
 
+from camsim.analysis.statistics import estimate_noise
 from camsim.camera import Camera
 from camsim.errors import InputError
-from camsim.figures import BAND_COLOURS, panels, show
-from camsim.registration import MATCH, overlap, register, resample
-from camsim.rendering import grey_world
-from camsim.statistics import estimate_noise
+from camsim.imaging.figures import BAND_COLOURS, panels, show
+from camsim.imaging.registration import MATCH, overlap, register, resample
+from camsim.imaging.rendering import grey_world
 from training.calibration.planes import filter_planes, rgbi_indices, rounded, with_matrix
 from training.result import Result
 

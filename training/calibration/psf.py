@@ -1,6 +1,6 @@
 """Blur from frames of the printed target (Tang et al. 2015, section 3)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import count
 from typing import Any, Literal
 
@@ -10,8 +10,9 @@ from torch import Tensor
 
 from camsim.camera import Camera
 from camsim.errors import MAX_KERNEL, InputError
-from camsim.figures import literal, panels
-from camsim.optics import SEIDEL
+from camsim.imaging.figures import literal, panels
+from camsim.model.optics import SEIDEL
+from camsim.progress import Progress
 from solvers.restoration import restore
 from training.calibration.kernels import Cell, gather, solve_kernels
 from training.calibration.lens import LensFit, fit_lens
@@ -28,7 +29,7 @@ def calibrate_psf(
     grid: tuple[int, int] = (4, 6),
     kernel: int = 13,
     model: Model = "auto",
-    progress: Callable[[int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Result:
     """Measure each band's kernel across the field, then fit the lens model.
 
@@ -40,7 +41,7 @@ def calibrate_psf(
         kernel: the kernels' odd width.
         model: what to store: the "lens", the measured "grid", or one "defocus" radius per band. "auto"
             takes the simplest that fits.
-        progress: called with a rising count.
+        progress: called with the fit's steps, and their rough total.
     """
     if (
         not frames
@@ -62,10 +63,15 @@ def calibrate_psf(
     )
     places = [find_target(restore(frame, sharp, "direct")[0, :3].mean(0).cpu().numpy()) for frame in frames]
     fit: LensFit | None = None
+
+    def tick() -> None:
+        if progress:
+            progress(done := next(ticks), max(150, done + 1))
+
     for _ in range(2):  # the second round starts from the poses that the first has corrected
         cells = [gather(raw, camera, place, grid, kernel) for raw, place in zip(raws, places, strict=True)]
         measured = [solve_kernels(cell, matrix) for frame in cells for cell in frame]
-        fit = fit_lens(cells, measured, matrix, size, fit, lambda: progress(next(ticks)) if progress else None)
+        fit = fit_lens(cells, measured, matrix, size, fit, tick)
         shifts = np.split(fit.shifts.numpy(), np.cumsum([len(frame) for frame in cells])[:-1])
         places = [_moved(frame, shift) @ place for frame, shift, place in zip(cells, shifts, places, strict=True)]
     assert fit is not None

@@ -5,14 +5,14 @@ from pathlib import Path
 from camsim.commands.common import say, show_scores
 from camsim.errors import InputError
 from camsim.io.atomic import refuse_existing
-from training.result import Result
+from training.result import Result, result_paths
 
 
 def check_output(output: Path, overwrite: bool, *inputs: str | Path | None) -> None:
     """Refuse before the work is done, not after."""
     if output.suffix.lower() != ".toml":
         raise InputError(f"{output}: the result is a camera file; end its name in .toml")
-    for path in Result.paths(output):
+    for path in result_paths(output):
         refuse_existing(path, overwrite, *inputs)
 
 

@@ -7,9 +7,10 @@ from torch import distributed
 
 from camsim.commands.common import Output, Several, naming, progress_bar, say
 from camsim.devices import find_device, process_share
-from camsim.figures import panels, save_figure
+from camsim.imaging.figures import panels, save_figure
 from camsim.io.atomic import atomic, refuse_existing
-from training import recipe as recipes
+from training.learning import recipe as recipes
+from training.learning.trainer import History
 from training.shipped import find_recipe
 
 
@@ -42,23 +43,16 @@ def train(
         refuse_existing(folder / "weights.safetensors", False)
     if world > 1:
         distributed.init_process_group("nccl" if place.type == "cuda" else "gloo")
-    reported = 0
 
-    def report(step: int, history: list[dict[str, float]]) -> None:
-        nonlocal reported
-        update(step)
-        if rank == 0 and len(history) > reported:
-            reported, row = len(history), history[-1]
-            say(
-                "step {step}: training {train_db:.2f} dB, validation {validation_db:.2f} dB, {seconds:.0f} s".format(
-                    **row
-                )
-            )
+    def report(history: History) -> None:
+        if rank == 0:
+            line = "step {step}: training {train_db:.2f} dB, validation {validation_db:.2f} dB, {seconds:.0f} s"
+            say(line.format(**history[-1]))
             _write_metrics(folder, history)
 
     try:
         with naming(path), progress_bar("Training", plan.schedule.steps) as update:
-            history = recipes.train(plan, folder, place, report)
+            history = recipes.train(plan, folder, place, update, report)
     finally:
         if world > 1:
             distributed.destroy_process_group()
@@ -67,7 +61,7 @@ def train(
         say(f"Wrote {folder / 'weights.safetensors'}; pass it as --method")
 
 
-def _write_metrics(folder: Path, history: list[dict[str, float]]) -> None:
+def _write_metrics(folder: Path, history: History) -> None:
     with atomic(folder / "metrics.json") as temporary:
         temporary.write_text(json.dumps({"format": 1, "history": history}, indent=1) + "\n")
     figure, axes = panels(1, 1, (6, 4))

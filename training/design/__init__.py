@@ -2,7 +2,7 @@
 
 from training.design.cfa import CfaRecipe, design_cfa
 from training.design.correlation import band_correlation
-from training.design.defocus import DefocusRecipe, choose_defocus, design_defocus, predict_errors
+from training.design.defocus import DefocusRecipe, design_defocus, design_from_probe, predict_errors
 from training.design.joint import JointRecipe, design_joint
 from training.design.sensitivity import SensitivityRecipe, design_sensitivity
 
@@ -12,9 +12,9 @@ __all__ = [
     "JointRecipe",
     "SensitivityRecipe",
     "band_correlation",
-    "choose_defocus",
     "design_cfa",
     "design_defocus",
+    "design_from_probe",
     "design_joint",
     "design_sensitivity",
     "predict_errors",

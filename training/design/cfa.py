@@ -11,14 +11,15 @@ from torch import Tensor
 
 from camsim.camera import Camera
 from camsim.errors import MAX_TILE, InputError
-from camsim.figures import panels
-from camsim.linear import repeat_tile
+from camsim.imaging.figures import panels
 from camsim.metrics import psnr
-from camsim.tiles import parse_tile
+from camsim.model.linear import repeat_tile
+from camsim.model.tiles import parse_tile
+from camsim.progress import Progress
+from solvers.methods.window import WindowDemosaic
 from solvers.models import Architecture
 from solvers.restoration import restore
-from solvers.window import WindowDemosaic
-from training.design.common import DesignRecipe, Progress, descend, draw_tile, site_table
+from training.design.common import DesignRecipe, descend, draw_tile, site_table
 from training.design.correlation import CENTRES, band_correlation
 from training.design.windows import WindowModel
 from training.result import Result

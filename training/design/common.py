@@ -14,11 +14,9 @@ from camsim.io.cubes import Cube, read_cube
 from camsim.io.curves import read_curves
 from camsim.io.scenes import read_scenes
 from camsim.io.text import Format, Table
+from camsim.progress import Progress
 from camsim.spectral import synthetic_cubes
-from training.patches import hold_out, synthetic_scenes
-
-#: Called with the steps done and their total.
-Progress = Callable[[int, int], None]
+from training.learning.patches import hold_out, synthetic_scenes
 
 
 class Scenes(Table):

@@ -9,11 +9,11 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from camsim import spectral
-from camsim.color import SRGB_TO_XYZ
 from camsim.errors import InputError
-from camsim.figures import BAND_COLOURS
-from camsim.sensor import Mosaic
-from camsim.tiles import Tile, parse_tile
+from camsim.imaging.color import SRGB_TO_XYZ
+from camsim.imaging.figures import BAND_COLOURS
+from camsim.model.sensor import Mosaic
+from camsim.model.tiles import Tile, parse_tile
 from training.design.common import DesignRecipe
 
 #: (centre, 1/e half-width) in nanometres: where a search starts.
@@ -127,4 +127,15 @@ def draw_curves(axes: Any, light: Light, designed: Tensor, usual: Tensor) -> Non
         axes.plot(light.wavelengths, ours, color=BAND_COLOURS[name], label=name)
         axes.plot(light.wavelengths, theirs, ":", color=BAND_COLOURS[name])
     axes.set(xlabel="nm", ylabel="transmission", title="designed (solid) and standard (dotted)")
+    axes.legend()
+
+
+def draw_matching(axes: Any, light: Light, curves: Tensor) -> None:
+    """The camera's colour-matching functions under the chart's matrix (Ma's Eq. 5.11), beside the eye's."""
+    grid = light.wavelengths
+    matching = spectral.chart_matrix(curves.numpy(), grid, light.power.numpy()) @ curves.numpy()
+    for name, band, ours, eye in zip("XYZ", "RGB", matching, spectral.observer(grid), strict=True):
+        axes.plot(grid, ours, color=BAND_COLOURS[band], label=name)
+        axes.plot(grid, eye, ":", color=BAND_COLOURS[band])
+    axes.set(xlabel="nm", title="matching functions (solid) and the eye's (dotted)")
     axes.legend()

@@ -12,17 +12,18 @@ from torch import Tensor
 
 from camsim.camera import Camera
 from camsim.errors import InputError
-from camsim.figures import panels
+from camsim.imaging.figures import panels
 from camsim.io.scenes import in_band_order
 from camsim.metrics import psnr
-from camsim.optics import baseband
-from camsim.psf import disk_psf
-from solvers.exact import expected_error
-from solvers.problem import Problem
+from camsim.model.optics import baseband
+from camsim.model.psf import disk_psf
+from camsim.progress import Progress
+from solvers.core.exact import expected_error
+from solvers.core.problem import Problem
+from solvers.methods.unrolled import Unrolled
+from solvers.methods.wiener import SceneSpectrum, fit_spectrum
 from solvers.restoration import check_raw, find_solver, restore
-from solvers.unrolled import Unrolled
-from solvers.wiener import SceneSpectrum, fit_spectrum
-from training.design.common import DesignRecipe, Progress, descend
+from training.design.common import DesignRecipe, descend
 from training.result import Result
 
 #: The radii that are compared, in sensor pixels.
@@ -77,7 +78,10 @@ class _Predictor:
 def predict_errors(
     probe_raw: Tensor, camera: Camera, radii: Sequence[float] = RADII, method: str = "auto"
 ) -> list[float]:
-    """The mean squared error to expect at each radius. Arguments are those of `choose_defocus`."""
+    """The mean squared error to expect at each radius. Arguments are those of `choose_defocus`.
+
+    For a network it is only a relative score: that of a Wiener filter with less noise and colour detail.
+    """
     predictor = _Predictor(probe_raw, camera, method)
     return [float(predictor(torch.tensor([radius]))) for radius in radii]
 
@@ -178,10 +182,7 @@ def design_from_probe(probe_raw: Tensor, camera: Camera, method: str = "auto") -
     errors = predict_errors(probe_raw, camera, RADII, method)
     best = int(np.argmin(errors))
     figure, axes = panels(1, 1)
-    axes[0, 0].semilogy(RADII, errors, ".-")
-    axes[0, 0].set(xlabel="defocus radius, sensor pixels", ylabel="predicted mean squared error")
-    scores = {
-        name: {"radius": RADII[i], "predicted PSNR": -10 * math.log10(errors[i])}
-        for name, i in (("in focus", 0), ("chosen", best))
-    }
+    axes[0, 0].plot(RADII, np.array(errors) / errors[0], ".-")
+    axes[0, 0].set(xlabel="defocus radius, sensor pixels", ylabel="predicted error, relative to focus")
+    scores = {"chosen": {"radius": RADII[best], "predicted dB over focus": 10 * math.log10(errors[0] / errors[best])}}
     return Result(with_defocus(camera, RADII[best]), scores, figure)

@@ -9,19 +9,20 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from camsim.camera import Camera
-from camsim.color import mix
 from camsim.errors import InputError
-from camsim.figures import panels
-from camsim.linear import LinearModel, Transfer, repeat_tile
-from camsim.optics import baseband, convolve
-from camsim.psf import disk_psf
-from camsim.sensor import Noise
+from camsim.imaging.color import mix
+from camsim.imaging.figures import panels
+from camsim.model.linear import LinearModel, Transfer, repeat_tile
+from camsim.model.optics import baseband, convolve
+from camsim.model.psf import disk_psf
+from camsim.model.sensor import Noise
+from camsim.progress import Progress
+from solvers.core.problem import Problem, Solver
 from solvers.models import load_weights, read_weights
-from solvers.problem import Problem, Solver
 from training.design import curves as spectra
-from training.design.common import Progress, descend, draw_tile, site_table
+from training.design.common import descend, draw_tile, site_table
+from training.learning.tasks import display
 from training.result import Result
-from training.tasks import display
 
 _WIDEST = 1.5  # sensor pixels
 

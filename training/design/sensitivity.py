@@ -11,16 +11,17 @@ from torch import Tensor
 
 from camsim import metrics
 from camsim.camera import Camera
-from camsim.color import mix, xyz_to_lab
-from camsim.figures import panels
-from camsim.linear import LinearModel, Transfer
-from camsim.sensor import Noise
+from camsim.imaging.color import mix, xyz_to_lab
+from camsim.imaging.figures import panels
+from camsim.model.linear import LinearModel, Transfer
+from camsim.model.sensor import Noise
+from camsim.progress import Progress
 from camsim.spectral import observer as observer_curves
-from solvers.exact import ExactSolve
-from solvers.problem import Problem
-from solvers.wiener import SceneSpectrum, fit_laws
+from solvers.core.exact import ExactSolve
+from solvers.core.problem import Problem
+from solvers.methods.wiener import SceneSpectrum, fit_laws
 from training.design import curves as spectra
-from training.design.common import Progress, descend
+from training.design.common import descend
 from training.result import Result
 
 
@@ -124,6 +125,7 @@ def design_sensitivity(recipe: SensitivityRecipe, progress: Progress | None = No
         color={"white_balance": [1.0] * 3},
         curves=spectra.curves_table(light, light.names, designed),
     )
-    figure, axes = panels(1, 1, (6.5, 4))
+    figure, axes = panels(1, 2, (5.5, 4))
     spectra.draw_curves(axes[0, 0], light, designed, thesis)
+    spectra.draw_matching(axes[0, 1], light, designed)
     return Result(camera, scores, figure, notes)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from camsim.errors import InputError
-from camsim.linear import repeat_tile
+from camsim.model.linear import repeat_tile
 from training.design.correlation import band_pass
 
 

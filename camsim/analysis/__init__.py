@@ -1,0 +1,1 @@
+"""What a raw frame tells about its sensor."""

@@ -1,0 +1,1 @@
+"""Work on images that is no part of a camera."""

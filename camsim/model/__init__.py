@@ -1,0 +1,1 @@
+"""The forward model's stages, and the camera file that describes them."""

@@ -1,0 +1,130 @@
+"""The linear, shift-invariant part of a camera: what the exact solve inverts."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from camsim.model.tiles import Tile, shifted
+
+
+@dataclass(frozen=True, eq=False)
+class Transfer:
+    """The optics at one place in the field, as a frequency response.
+
+    Attributes:
+        kernels: (B, k, k) each, in scene pixels, applied one after another.
+        oversample: scene pixels per sensor pixel. Above 1, the pixel's aperture blurs too.
+        antialias: spacing of a four-spot filter's spots, in sensor pixels; 0 for none.
+    """
+
+    kernels: tuple[Tensor, ...] = ()
+    oversample: int = 1
+    antialias: float = 0.0
+
+    @property
+    def sharp(self) -> bool:
+        return len(self.kernels) == 0 and self.oversample == 1 and self.antialias == 0
+
+    @property
+    def reach(self) -> int:
+        """How far the blur spreads, in sensor pixels."""
+        taps = sum(max(kernel.shape[-2:]) // 2 for kernel in self.kernels)
+        return math.ceil(taps / self.oversample + self.antialias)
+
+    def __call__(self, down: Tensor, across: Tensor) -> Tensor:
+        """The complex gain, (B or 1, len(down), len(across)), at frequencies in cycles per sensor pixel."""
+        flat = self._axis(down)[:, None] * self._axis(across)
+        gain = torch.complex(flat, torch.zeros_like(flat))[None]
+        for kernel in self.kernels:
+            rows, columns = self._waves(down, kernel.shape[-2]), self._waves(across, kernel.shape[-1])
+            gain = gain * (rows @ kernel.to(rows.device).to(rows.dtype) @ columns.T)
+        return gain
+
+    def _axis(self, frequency: Tensor) -> Tensor:
+        aperture = torch.sinc(frequency) / torch.sinc(frequency / self.oversample)
+        return aperture * torch.cos(math.pi * self.antialias * frequency)
+
+    def _waves(self, frequency: Tensor, size: int) -> Tensor:
+        taps = torch.arange(size, device=frequency.device, dtype=frequency.dtype) - size // 2
+        return wave(-frequency[:, None] * taps / self.oversample)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """raw(x) = sum over bands b of weights[site(x), b] * (blur_b * scene_b)(x).
+
+    Attributes:
+        weights: (rows, columns, B): each site's response to each band.
+        tile: the sites' filter names. Sites of one name have equal weights.
+        transfer: the blur.
+    """
+
+    weights: Tensor
+    tile: Tile
+    transfer: Transfer = Transfer()
+
+    @property
+    def period(self) -> tuple[int, int]:
+        return self.weights.shape[0], self.weights.shape[1]
+
+    @property
+    def bands(self) -> int:
+        return self.weights.shape[2]
+
+    def shifted(self, down: int, right: int) -> "LinearModel":
+        """The model of a crop that starts at pixel (`down`, `right`)."""
+        weights = self.weights.roll((-down, -right), (0, 1))
+        return replace(self, weights=weights, tile=shifted(self.tile, down, right))
+
+    def reordered(self, order: list[int]) -> "LinearModel":
+        """The same camera with its bands listed in `order`."""
+
+        def pick(values: Tensor, axis: int) -> Tensor:
+            return values if values.shape[axis] == 1 else torch.stack([values.select(axis, i) for i in order], axis)
+
+        kernels = tuple(pick(kernel, 0) for kernel in self.transfer.kernels)
+        return replace(self, weights=pick(self.weights, 2), transfer=replace(self.transfer, kernels=kernels))
+
+    def unmixing(self) -> Tensor:
+        """(B, rows, columns): the least-squares map from one tile's values to a flat scene."""
+        return left_inverse(self.weights.flatten(0, 1)).unflatten(1, self.period)
+
+
+def left_inverse(matrix: Tensor) -> Tensor:
+    """The pseudo-inverse of a small (n, B) matrix, smooth where its rank falls short."""
+    exact = matrix.to(precise_device(matrix.device)).double()
+    gram = exact.T @ exact
+    ridge = 1e-10 * gram.trace() * torch.eye(len(gram), device=gram.device, dtype=gram.dtype)
+    return torch.linalg.solve_ex(gram + ridge, exact.T).result.to(matrix.dtype).to(matrix.device)
+
+
+def precise_device(device: torch.device) -> torch.device:
+    """Where float64 work for `device` is done: Apple's GPUs have none."""
+    return torch.device("cpu") if device.type == "mps" else device
+
+
+def wave(cycles: Tensor) -> Tensor:
+    """exp(2 pi i cycles)."""
+    return torch.complex(torch.cos(2 * math.pi * cycles), torch.sin(2 * math.pi * cycles))
+
+
+def frequencies(size: tuple[int, int], like: Tensor, spacing: float = 1.0) -> tuple[Tensor, Tensor]:
+    """The frequencies of `rfft2` over `size` samples that are `spacing` sensor pixels apart."""
+    down, across = (torch.arange(n, device=like.device, dtype=like.dtype) / n for n in size)
+    return (down - (down >= 0.5).to(like.dtype)) / spacing, across[: size[1] // 2 + 1] / spacing
+
+
+def repeat_tile(pattern: Tensor, size: tuple[int, int]) -> Tensor:
+    """Cover `size` with the last two dimensions of `pattern`, from the top-left pixel."""
+    counts = (-(-n // p) for n, p in zip(size, pattern.shape[-2:], strict=True))
+    return pattern.tile(tuple(counts))[..., : size[0], : size[1]]
+
+
+def fast_size(least: int, multiple: int = 1) -> int:
+    """The first multiple of `multiple`, from `least` up, whose FFT is quick."""
+    count = -(-least // multiple)
+    while (2 * 3 * 5 * 7 * 11) ** count.bit_length() % count:
+        count += 1
+    return count * multiple

@@ -1,0 +1,179 @@
+"""Blur: modules that hold a point-spread function, and `Optics`, which applies them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from camsim.errors import InputError
+from camsim.imaging.patches import Patch, map_patches
+from camsim.model.linear import Transfer, fast_size, frequencies
+from camsim.model.psf import disk_psf, gaussian_psf, lens_psf, unit_sum
+
+Field = tuple[float, float]
+SEIDEL = ("spherical", "coma", "astigmatism", "curvature", "distortion")
+
+#: Where blur varies, the frame's longer side is cut into this many patches.
+FIELD_PATCHES = 12
+
+
+def parameter(values: Any) -> nn.Parameter:
+    """A camera value: fixed until `requires_grad_()` is called."""
+    tensor = values.detach().clone() if isinstance(values, Tensor) else torch.tensor(values)
+    return nn.Parameter(tensor if tensor.is_floating_point() else tensor.float(), requires_grad=False)
+
+
+class Blur(nn.Module):
+    """One cause of blur. Called alone, it blurs (N, B, H, W) with mirrored borders."""
+
+    varies = False
+
+    def psf(self, scale: int = 1, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> Tensor:
+        """(B, k, k) kernels on a grid `scale` times finer than the sensor, at `field` of a `size` frame."""
+        raise NotImplementedError
+
+    def forward(self, scene: Tensor) -> Tensor:
+        return Optics([self])(scene)
+
+
+class DiskBlur(Blur):
+    """Defocus. `radius` is (B,) in sensor pixels, and is held below `limit`, which sets the kernel's size."""
+
+    def __init__(self, radius: Sequence[float] | Tensor, limit: float | None = None) -> None:
+        super().__init__()
+        self.radius = parameter(radius)
+        self.limit = limit or float(self.radius.max()) + 1
+
+    def psf(self, scale: int = 1, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> Tensor:
+        return disk_psf(self.radius.clamp_max(self.limit) * scale, _width(self.limit * scale))
+
+
+class GaussianBlur(Blur):
+    """`sigma` is (B,) in sensor pixels."""
+
+    def __init__(self, sigma: Sequence[float] | Tensor) -> None:
+        super().__init__()
+        self.sigma = parameter(sigma)
+        self.limit = 4 * float(self.sigma.max()) + 1
+
+    def psf(self, scale: int = 1, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> Tensor:
+        return gaussian_psf(self.sigma * scale, _width(self.limit * scale))
+
+
+class KernelBlur(Blur):
+    """Measured kernels, each the image of a point, in scene pixels; they are scaled to sum to 1.
+
+    `taps` is (B, k, k), or (rows, columns, B, k, k) for the centres of a grid of equal cells over the
+    frame, between which kernels are interpolated.
+    """
+
+    def __init__(self, taps: Any) -> None:
+        super().__init__()
+        self.taps = parameter(taps)
+        self.varies = self.taps.ndim == 5
+
+    def psf(self, scale: int = 1, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> Tensor:
+        taps = unit_sum(self.taps)
+        if self.varies:
+            for point, length in zip(field, size, strict=True):
+                place = (point * math.hypot(*size) / 2 / length + 0.5) * len(taps) - 0.5
+                place = min(max(place, 0), len(taps) - 1)
+                taps = torch.lerp(taps[int(place)], taps[math.ceil(place)], place % 1)
+        return taps
+
+
+class LensBlur(Blur):
+    """Signed defocus per band, (B,), and five Seidel terms that the bands share. See `lens_psf`."""
+
+    varies = True
+
+    def __init__(self, defocus: Sequence[float] | Tensor, seidel: Sequence[float] | Tensor) -> None:
+        super().__init__()
+        self.defocus, self.seidel = parameter(defocus), parameter(seidel)
+        self.limit = float(self.defocus.abs().max() + self.seidel.abs().sum()) + 1
+
+    def psf(self, scale: int = 1, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> Tensor:
+        return lens_psf(self.defocus * scale, self.seidel * scale, field, _width(self.limit * scale))
+
+
+class Optics(nn.Module):
+    """Blur each band, then sample: (N, B, H, W) -> (N, B, H / oversample, W / oversample).
+
+    Borders are mirrored. See `Transfer` for `oversample` and `antialias`.
+    """
+
+    def __init__(self, blurs: Sequence[Blur] = (), oversample: int = 1, antialias: float = 0.0) -> None:
+        super().__init__()
+        self.blurs: Any = nn.ModuleList(blurs)
+        self.oversample, self.antialias = oversample, antialias
+
+    @property
+    def varies(self) -> bool:
+        """Whether the blur changes across the frame."""
+        return any(blur.varies for blur in self.blurs)
+
+    def transfer(self, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> Transfer:
+        kernels = tuple(blur.psf(self.oversample, field, size) for blur in self.blurs)
+        return Transfer(kernels, self.oversample, self.antialias)
+
+    def forward(self, scene: Tensor) -> Tensor:
+        size, step = (scene.shape[-2], scene.shape[-1]), self.oversample
+
+        def blurred(patch: Patch) -> Tensor:
+            return convolve(patch.crop(scene), self.transfer(patch.field, size))
+
+        if not self.varies:
+            return convolve(scene, self.transfer())[..., ::step, ::step]
+        core = field_pitch(size)
+        return map_patches(blurred, size, core, self.transfer().reach * step, core)[..., ::step, ::step]
+
+
+def field_pitch(size: tuple[int, int]) -> int:
+    """The distance between the places where a varying blur is evaluated."""
+    return max(32, math.ceil(max(size) / FIELD_PATCHES))
+
+
+def convolve(scene: Tensor, transfer: Transfer) -> Tensor:
+    """Blur (N, B, H, W) on its own grid, with mirrored borders."""
+    if transfer.sharp:
+        return scene
+    for kernel in transfer.kernels:
+        if len(kernel) not in (1, scene.shape[-3]):
+            raise InputError(f"the blur has {len(kernel)} bands but the scene has {scene.shape[-3]}")
+    step = transfer.oversample
+    # Zero-phase boxes have long, faint tails.
+    margin = transfer.reach * step + (16 if step > 1 or transfer.antialias else 0)
+    padded = mirror(scene, margin)
+    size = (padded.shape[-2], padded.shape[-1])
+    spectrum = torch.fft.rfft2(padded) * transfer(*frequencies(size, scene, 1 / step))
+    blurred = torch.fft.irfft2(spectrum, s=size)
+    return blurred[..., margin : margin + scene.shape[-2], margin : margin + scene.shape[-1]]
+
+
+def baseband(scene: Tensor, oversample: int) -> Tensor:
+    """What restoration aims at: the scene, ideally low-passed and sampled at the sensor's pixels."""
+    if oversample == 1:
+        return scene
+    margin = 16 * oversample
+    padded = mirror(scene, margin)
+    size = (padded.shape[-2], padded.shape[-1])
+    down, across = ((0.5 - f.abs()).mul(1e5).clamp(-0.5, 0.5) + 0.5 for f in frequencies(size, scene, 1 / oversample))
+    smooth = torch.fft.irfft2(torch.fft.rfft2(padded) * down[:, None] * across, s=size)
+    rows, columns = (slice(margin, margin + n, oversample) for n in scene.shape[-2:])
+    return smooth[..., rows, columns]
+
+
+def mirror(image: Tensor, margin: int) -> Tensor:
+    """Mirror by at least `margin` on each side, of any width, up to a size that suits the FFT."""
+    for axis in (-2, -1):
+        length = image.shape[axis]
+        cycle = max(2 * length - 2, 1)
+        index = (torch.arange(fast_size(length + 2 * margin, 2), device=image.device) - margin) % cycle
+        image = image.index_select(axis, torch.minimum(index, cycle - index))
+    return image
+
+
+def _width(radius: float) -> int:
+    return 2 * math.ceil(radius - 0.5) + 1

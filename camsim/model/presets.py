@@ -1,0 +1,64 @@
+"""Built-in cameras, as the contents of their camera files."""
+
+import re
+from typing import Any
+
+from camsim.model.tiles import VENDOR_TILES, parse_tile
+
+_ILLUSTRATIVE = "The crosstalk is only illustrative: calibrate it for your sensor and light."
+_RGBIR = {
+    "R": [0.52, 0.05, 0.02, 0.37],
+    "G": [0.06, 0.52, 0.06, 0.35],
+    "B": [0.02, 0.09, 0.47, 0.35],
+    "I": [0.02, 0.02, 0.02, 0.38],
+}
+_CLEAR = [1 / 3] * 3
+
+
+def _camera(bands: str, tile: str, note: str, filters: Any = None, **tables: Any) -> dict[str, Any]:
+    cfa = {"tile": ["".join(row) for row in parse_tile(tile)]} | ({"filters": filters} if filters else {})
+    return {"format": 1, "note": note, "bands": list(bands), "cfa": cfa, **tables}
+
+
+def _rgbir(tile: str, note: str, **tables: Any) -> dict[str, Any]:
+    return _camera("RGBI", tile, f"{note} {_ILLUSTRATIVE}", _RGBIR, **tables)
+
+
+def _sensor(tile: str, size: str | None = None, black: int | None = None) -> dict[str, Any]:
+    tables: dict[str, Any] = {"raw": {"size": size, "bits": 10}} if size else {}
+    if black is not None:
+        tables["levels"] = {"black": black, "white": 1023}
+    return _rgbir(tile, "The sensor's usual phase; flips and crops move it.", **tables)
+
+
+_SIMULATED = {"optics": {"defocus": [0.7, 0.6, 0.7, 2.0]}, "noise": {"shot": 1e-4, "read": 1e-3}}
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "rgbir-2x2": _rgbir("BG/IR", "For simulation: defocused IR and daylight noise.", **_SIMULATED),
+    "rgbir-4x4": _rgbir("BGGI", "For simulation: defocused IR and daylight noise.", **_SIMULATED),
+    **{name.lower(): _rgbir(name, "4x4 RGB-IR, named by its top-left 2x2.") for name in sorted(VENDOR_TILES)},
+    "ov4682": _sensor("BG/IR"),
+    "ov2312": _sensor("BGGI", "1600x1300"),
+    "ox05b1s": _sensor("BGGI", "2592x1944"),
+    "ov2744": _sensor("BGGI"),
+    "ov01a1s": _sensor("GRIG"),
+    "ov5678": _sensor("GIRG"),
+    "hm11b1": _sensor("GIRG"),
+    "vd16gz": _sensor("GIBG", "1124x1364", black=64),
+    **{name.lower(): _camera("RGB", name, "Bayer.") for name in ("RGGB", "GRBG", "GBRG", "BGGR")},
+    "quad-bayer": _camera("RGB", "GGRR/GGRR/BBGG/BBGG", "Quad Bayer."),
+    "x-trans": _camera("RGB", "RBGBRG/GGRGGB/GGBGGR/BRGRBG/GGBGGR/GGRGGB", "X-Trans."),
+    "rgbw": _camera("RGB", "WBWG/BWGW/WGWR/GWRW", f"Kodak RGBW. {_ILLUSTRATIVE}", {"W": _CLEAR}),
+    "rccb": _camera("RGB", "RC/CB", f"Red, clear, blue. {_ILLUSTRATIVE}", {"C": _CLEAR}),
+    "mono": _camera("Y", "Y", "No filter array."),
+}
+
+
+def find_preset(name: str) -> dict[str, Any] | None:
+    """The preset of that name, in any of the drivers' spellings."""
+    if name.lower() in PRESETS:
+        return PRESETS[name.lower()]
+    if not re.fullmatch(r"[A-Za-z_/]+(\d\d?[pP]?)?", name):
+        return None
+    rows = ["".join(row) for row in parse_tile(name.upper())]
+    return next((p for p in PRESETS.values() if p["cfa"]["tile"] == rows and "optics" not in p), None)

@@ -1,0 +1,217 @@
+"""The camera file, format 1. docs/camera-file.md explains each key."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from camsim.errors import MAX_BANDS, MAX_KERNEL, MAX_TILE
+from camsim.io.text import Format, Table
+from camsim.model.tiles import parse_tile
+
+Amount = Annotated[float, Field(ge=0)]
+Positive = Annotated[float, Field(gt=0)]
+Count = Annotated[int, Field(ge=0)]
+Matrix = list[list[float]]
+
+
+class CfaTable(Table):
+    tile: list[str | list[str]]
+    gain: Positive = 1.0
+    filters: dict[str, list[float]] = Field(default_factory=dict)
+
+    @field_validator("tile", mode="before")
+    @classmethod
+    def _named(cls, tile: Any) -> Any:
+        return ["".join(row) for row in parse_tile(tile)] if isinstance(tile, str) else tile
+
+    @field_validator("tile")
+    @classmethod
+    def _rectangular(cls, tile: list[str | list[str]]) -> list[str | list[str]]:
+        if len({len(row) for row in tile}) != 1 or not tile[0]:
+            raise ValueError('needs rows of one length, such as ["BG", "IR"]')
+        if max(len(tile), len(tile[0])) > MAX_TILE:
+            raise ValueError(f"is over the limit of {MAX_TILE}x{MAX_TILE}; give one period only")
+        return tile
+
+
+class LensTable(Table):
+    defocus: list[float]
+    spherical: float = 0.0
+    coma: float = 0.0
+    astigmatism: float = 0.0
+    curvature: float = 0.0
+    distortion: float = 0.0
+
+
+class OpticsTable(Table):
+    defocus: list[Amount] | None = None
+    max_defocus: Positive | None = None
+    gaussian: list[Amount] | None = None
+    kernels: list[Matrix] | None = None
+    kernel_grid: list[list[list[Matrix]]] | None = None
+    lens: LensTable | None = None
+    oversample: Annotated[int, Field(ge=1, le=8)] = 1
+    antialias: Annotated[float, Field(ge=0, le=4)] = 0.0
+
+    @field_validator("kernels", "kernel_grid")
+    @classmethod
+    def _odd(cls, kernels: Any) -> Any:
+        if kernels is not None:
+            taps = _array(kernels)
+            if taps.ndim < 3 or any(n % 2 == 0 or n > MAX_KERNEL for n in taps.shape[-2:]):
+                raise ValueError(f"kernels need odd sides of at most {MAX_KERNEL}; pad or crop them")
+            if (taps.sum((-2, -1)) <= 0).any():
+                raise ValueError("a kernel's taps must have a positive sum")
+        return kernels
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        widest = max(self.defocus or [0])
+        if self.max_defocus is not None and widest > self.max_defocus:
+            raise ValueError(f"defocus {widest} is over max_defocus; raise max_defocus")
+        reach = max(widest, self.max_defocus or 0, 4 * max(self.gaussian or [0]), self.lens_reach())
+        if 2 * reach * self.oversample + 7 > MAX_KERNEL:
+            raise ValueError(f"the blur needs a kernel over {MAX_KERNEL} wide; give radii in pixels")
+        return self
+
+    def lens_reach(self) -> float:
+        """How far, in sensor pixels, a ray can land from its ideal place."""
+        if (lens := self.lens) is None:
+            return 0.0
+        terms = (lens.spherical, lens.coma, lens.astigmatism, lens.curvature, lens.distortion)
+        return max(map(abs, lens.defocus), default=0) + sum(map(abs, terms))
+
+
+class NoiseTable(Table):
+    shot: Annotated[float, Field(ge=0, le=1)] = 0.0
+    read: Annotated[float, Field(ge=0, le=1)] = 0.0
+    proportional: Annotated[float, Field(ge=0, le=1)] = 0.0
+
+
+class LevelsTable(Table):
+    black: Annotated[int | float, Field(ge=0)] = 0
+    white: int | float
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.white <= self.black:
+            raise ValueError("white must be above black; give both in the raw file's own units")
+        return self
+
+
+class ColorTable(Table):
+    white_balance: list[Positive] | None = Field(default=None, min_length=3, max_length=3)
+    matrix: Matrix | None = None
+
+    @field_validator("matrix")
+    @classmethod
+    def _invertible(cls, matrix: Matrix | None) -> Matrix | None:
+        if matrix is not None and (_array(matrix).shape != (3, 3) or np.linalg.matrix_rank(matrix) < 3):
+            raise ValueError("must be an invertible 3x3 matrix, from balanced camera RGB to linear sRGB")
+        return matrix
+
+
+class RawLayout(Table):
+    """How a headerless dump is laid out. `size` is (width, height) without the status rows."""
+
+    size: tuple[Annotated[int, Field(ge=1)], Annotated[int, Field(ge=1)]] | None = None
+    bits: Annotated[int, Field(ge=8, le=16)] | None = None
+    packing: Literal["none", "mipi"] = "none"
+    bit_align: Literal["low", "high"] = "low"
+    byte_order: Literal["little", "big"] = "little"
+    stride: Annotated[int, Field(ge=1)] | None = None
+    offset: Count = 0
+    rows_above: Count = 0
+    rows_below: Count = 0
+
+    @field_validator("size", mode="before")
+    @classmethod
+    def _spelled(cls, size: Any) -> Any:
+        if isinstance(size, str):
+            parts = size.lower().replace("\N{MULTIPLICATION SIGN}", "x").split("x")
+            if len(parts) != 2 or not all(part.strip().isdecimal() for part in parts):
+                raise ValueError(f"{size!r} is not WIDTHxHEIGHT, such as 1280x720")
+            return tuple(int(part) for part in parts)
+        return size
+
+
+class CorrectionsTable(Table):
+    defects: list[tuple[Count, Count]] = Field(default_factory=list)
+    shading: list[list[list[Positive]]] | None = None
+
+
+class CurvesTable(Table):
+    wavelengths: list[Positive]
+    filters: dict[str, list[float]]
+
+    @model_validator(mode="after")
+    def _sampled(self) -> Self:
+        if any(len(curve) != len(self.wavelengths) for curve in self.filters.values()):
+            raise ValueError("each curve needs one value per wavelength")
+        return self
+
+
+class CameraFile(Table):
+    format: Format = 1
+    note: str | None = None
+    bands: list[Annotated[str, Field(min_length=1)]] = Field(min_length=1, max_length=MAX_BANDS)
+    cfa: CfaTable
+    optics: OpticsTable = OpticsTable()
+    noise: NoiseTable | None = None
+    levels: LevelsTable | None = None
+    color: ColorTable = ColorTable()
+    raw: RawLayout = RawLayout()
+    corrections: CorrectionsTable = CorrectionsTable()
+    curves: CurvesTable | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        count, optics = len(self.bands), self.optics
+        if len({band.upper() for band in self.bands}) != count:
+            raise ValueError("bands: a name appears twice; name each band once")
+        per_band: dict[str, Any] = {f"cfa.filters.{name}": row for name, row in self.cfa.filters.items()}
+        per_band |= {f"optics.{key}": getattr(optics, key) for key in ("defocus", "gaussian", "kernels")}
+        per_band["optics.kernel_grid"] = optics.kernel_grid and optics.kernel_grid[0][0]
+        per_band["optics.lens.defocus"] = optics.lens and optics.lens.defocus
+        per_band["corrections.shading"] = self.corrections.shading
+        for key, values in per_band.items():
+            if values is not None and len(values) != count:
+                raise ValueError(f"{key} has {len(values)} entries; give one for each of the {count} bands")
+        if self.corrections.shading is not None and _array(self.corrections.shading).size == 0:
+            raise ValueError("corrections.shading is empty; give a grid of gains for each band")
+        used = {site for row in self.sites() for site in row}
+        for name in self.cfa.filters:
+            if name not in used and name not in self.bands:
+                raise ValueError(f"cfa.filters.{name} is not in the tile; spell it as the tile does")
+        if not any(any(row) for row in self.responses().values()):
+            raise ValueError("cfa.filters are all zero; give at least one filter a response")
+        return self
+
+    def sites(self) -> tuple[tuple[str, ...], ...]:
+        """The tile, each site spelt as its filter or band is."""
+        names = [*self.bands, *self.cfa.filters]
+        spelling = {name.upper(): name for name in names} | {name: name for name in names}
+        try:
+            return tuple(tuple(spelling.get(s) or spelling[s.upper()] for s in row) for row in self.cfa.tile)
+        except KeyError as error:
+            raise ValueError(
+                f"cfa.tile has the site {error}, which is neither a band nor a filter; add it to [cfa.filters]"
+            ) from None
+
+    def responses(self) -> dict[str, list[float]]:
+        """Each filter's response to each band. Filters named after bands come first, in band order."""
+        used = [site for row in self.sites() for site in row]
+        names = dict.fromkeys(name for name in (*self.bands, *self.cfa.filters) if name in used)
+        own = {name: [float(name.upper() == band.upper()) for band in self.bands] for name in names}
+        return {name: self.cfa.filters.get(name, own[name]) for name in names}
+
+    def plain(self) -> dict[str, Any]:
+        return {"format": self.format} | super().plain()
+
+
+def _array(values: Any) -> np.ndarray:
+    try:
+        return np.array(values, float)
+    except ValueError:
+        raise ValueError("has rows of different lengths; make them equal") from None

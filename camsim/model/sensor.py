@@ -1,0 +1,102 @@
+"""The sensor's stages. Each is a module that works alone, on (N, C, H, W) with full scale at 1."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from camsim.model.linear import repeat_tile
+from camsim.model.optics import parameter
+
+
+class Crosstalk(nn.Module):
+    """Bands to filter responses: (N, B, H, W) -> (N, filters, H, W), by `gain * weights` (filters, B)."""
+
+    def __init__(self, weights: Any, gain: float = 1.0) -> None:
+        super().__init__()
+        self.weights, self.gain = parameter(weights), gain
+
+    def matrix(self) -> Tensor:
+        return self.gain * self.weights
+
+    def forward(self, image: Tensor) -> Tensor:
+        return torch.einsum("fb,nbhw->nfhw", self.matrix().to(image), image)
+
+
+class Mosaic(nn.Module):
+    """Keep one channel per pixel: (N, C, H, W) -> (N, 1, H, W). `layout` is a tile of channel numbers."""
+
+    def __init__(self, layout: Sequence[Sequence[int]]) -> None:
+        super().__init__()
+        self.layout = tuple(tuple(row) for row in layout)
+
+    def place(self, values: Tensor) -> Tensor:
+        """(C, ...) per channel -> (rows, columns, ...) per site."""
+        return torch.stack([torch.stack([values[i] for i in row]) for row in self.layout])
+
+    def forward(self, image: Tensor) -> Tensor:
+        index = self.place(torch.arange(image.shape[1], device=image.device))
+        index = repeat_tile(index, (image.shape[-2], image.shape[-1]))
+        return image.gather(1, index.expand(len(image), 1, -1, -1))
+
+
+class Noise(nn.Module):
+    """Gaussian noise of variance `shot * signal + (read + proportional * signal)^2`.
+
+    It is reparameterised, so gradients see the noise grow with the signal.
+    """
+
+    def __init__(self, shot: float = 0.0, read: float = 0.0, proportional: float = 0.0) -> None:
+        super().__init__()
+        self.shot, self.read, self.proportional = shot, read, proportional
+
+    def variance(self, signal: Any) -> Any:
+        """The variance at a signal of zero or more, a number or a tensor."""
+        return self.shot * signal + (self.read + self.proportional * signal) ** 2
+
+    def forward(self, signal: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        if not (self.shot or self.read or self.proportional):
+            return signal
+        source = signal.device if generator is None else generator.device
+        draw = torch.randn(signal.shape, generator=generator, device=source, dtype=signal.dtype)
+        sigma = self.variance(signal.clamp_min(0)).clamp_min(1e-16).sqrt()
+        return signal + sigma * draw.to(signal.device)
+
+    def extra_repr(self) -> str:
+        return f"shot={self.shot:g}, read={self.read:g}, proportional={self.proportional:g}"
+
+
+class _Clamp(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, signal: Tensor, low: float, high: float) -> Tensor:
+        clipped = signal.clamp(low, high)
+        ctx.save_for_backward(signal - clipped)
+        return clipped
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return gradient * (gradient * ctx.saved_tensors[0] >= 0), None, None
+
+
+class Clip(nn.Module):
+    """Saturation. A clipped pixel passes its gradient only if descent would bring it back into range."""
+
+    def __init__(self, low: float = -float("inf"), high: float = 1.0) -> None:
+        super().__init__()
+        self.low, self.high = low, high
+
+    def forward(self, signal: Tensor) -> Tensor:
+        return _Clamp.apply(signal, self.low, self.high)
+
+
+class Quantize(nn.Module):
+    """Round to the integer codes of a converter with these levels. Gradients pass straight through."""
+
+    def __init__(self, white: float, black: float = 0) -> None:
+        super().__init__()
+        self.black, self.span = black, white - black
+
+    def forward(self, signal: Tensor) -> Tensor:
+        rounded = ((signal * self.span + self.black).round() - self.black) / self.span
+        return rounded.detach() + (signal - signal.detach())

@@ -1,0 +1,1 @@
+"""The exact solve, and the problem that solvers are given."""

@@ -1,0 +1,64 @@
+"""Stationary priors for the exact solve."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from camsim.model.sensor import Noise
+from solvers.core.exact import ExactSolve
+from solvers.core.problem import Problem
+
+
+def gradient_energy(down: Tensor, across: Tensor) -> Tensor:
+    """The squared gain of forward differences in x and y."""
+    return 4 * torch.sin(math.pi * down) ** 2 + 4 * torch.sin(math.pi * across) ** 2
+
+
+class PowerLaws(nn.Module):
+    """A learnable prior: three power laws in frequency, each with its own band covariance.
+
+    It starts as detail that the bands share, smoother detail of each band's own, and a little white noise.
+    It also learns what stationary noise stands in best for a camera's signal-dependent noise.
+
+    Args:
+        bands: how many.
+        residual: model the error of a good estimate, which is weaker and whiter than a scene.
+    """
+
+    def __init__(self, bands: int, residual: bool = False) -> None:
+        super().__init__()
+        shared = torch.ones(bands, bands) / math.sqrt(bands) + 0.1 * torch.eye(bands)
+        self.roots = nn.Parameter(torch.stack([shared, torch.eye(bands), torch.eye(bands)]))
+        power, knee, slope = (
+            ([3e-5, 3e-6, 1e-6], [1, 0.2, 1], [0.5, 1, 0])
+            if residual
+            else ([4e-4, 2e-5, 1e-6], [0.01, 0.003, 1], [1, 1.3, 0])
+        )
+        self.log_power = nn.Parameter(torch.tensor(power).log())
+        self.log_knee = nn.Parameter(torch.tensor(knee).log())
+        self.slope = nn.Parameter(torch.tensor(slope))
+        self.log_aliasing = nn.Parameter(torch.zeros(()))
+        # The signal at which noise is read off, a floor under it, and how steeply it counts.
+        self.log_noise = nn.Parameter(torch.tensor([0.1, 1e-7, 1.0]).log())
+
+    def forward(self, down: Tensor, across: Tensor) -> Tensor:
+        roots, power, knee, slope, aliasing = (
+            p.to(down.device).to(down.dtype)
+            for p in (self.roots, self.log_power, self.log_knee, self.slope, self.log_aliasing)
+        )
+        radius = (2 * math.pi) ** 2 * (down**2 + across**2)
+        laws = power[:, None, None] - slope[:, None, None] * (knee.exp()[:, None, None] + radius).log()
+        laws = laws + aliasing * ((down.abs() > 0.5) | (across.abs() > 0.5))
+        return torch.einsum("jbc,jyx->bcyx", roots @ roots.mT, laws.exp())
+
+    def variance(self, noise: Noise) -> Tensor:
+        signal, floor, exponent = self.log_noise.exp()
+        return 1e-5 * ((noise.variance(signal) + 1e-12) / 1e-5) ** exponent + floor + 1e-9
+
+    def solve(self, problem: Problem, free_mean: bool = False) -> ExactSolve:
+        def make() -> ExactSolve:
+            variance = self.variance(problem.noise)
+            return ExactSolve(problem.model, problem.size, self, variance, free_mean, problem.raw.dtype)
+
+        return problem._prepared(self, free_mean, make)

@@ -1,0 +1,1 @@
+"""The pieces that iterative solvers are built from."""

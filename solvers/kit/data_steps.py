@@ -1,0 +1,102 @@
+"""Data steps: each is one application of the exact solve."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from solvers.core.exact import ExactSolve
+from solvers.core.problem import Problem
+from solvers.core.spectra import PowerLaws
+from solvers.kit.steps import DataStep, Memory, Step, at_step
+
+
+def local_variance(problem: Problem, pilot: Tensor) -> Tensor:
+    """Each pixel's noise variance, (N, 1, H, W), from the light that `pilot` would put on it."""
+    signal = (pilot * problem.sensor.weights).sum(1, keepdim=True)
+    return problem.noise.variance(functional.softplus(signal, beta=500)) + 1e-8
+
+
+def typical_variance(problem: Problem) -> float:
+    """The noise variance at a tenth of full scale."""
+    return problem.noise.variance(0.1) + 1e-8
+
+
+def white_solve(problem: Problem, owner: nn.Module, key: Any, ratio: Tensor | float) -> ExactSolve:
+    """The proximal map of the data term, where noise is `ratio` times the step's variance."""
+
+    def make() -> ExactSolve:
+        return ExactSolve(problem.model, problem.size, _white, ratio, dtype=problem.raw.dtype)
+
+    return problem._prepared(owner, key, make)
+
+
+def _white(down: Tensor, across: Tensor) -> Tensor:
+    return torch.ones_like(down)
+
+
+class WeightedStep(DataStep):
+    """The proximal map of the data term, with each pixel weighted by its own noise.
+
+    The exact solve needs noise that repeats with the tile, so per-pixel weights, clipping and padding
+    are carried by a split variable for the noise-free raw frame, with one ADMM update per step. Without
+    blur, the step is exact pixel by pixel and needs neither that nor an FFT.
+
+    Args:
+        variance: the learnable step size, for a camera whose typical noise variance is 1e-5; it follows
+            other cameras' noise by a learnable power. One value is tied across steps; a list is per step.
+    """
+
+    def __init__(self, variance: float | Sequence[float] = 1e-4) -> None:
+        super().__init__()
+        self.log_variance = nn.Parameter(torch.tensor(variance).log().reshape(-1))
+        self.exponent = nn.Parameter(torch.tensor(0.7))
+        self.log_split = nn.Parameter(torch.tensor(math.log(2.0)))
+
+    def variance(self, problem: Problem, index: int) -> Tensor:
+        noise = math.log(typical_variance(problem) / 1e-5 + 0.02)
+        return (at_step(self.log_variance, index) + self.exponent * noise).exp()
+
+    def prepare(self, problem: Problem, pilot: Tensor) -> Any:
+        noise = local_variance(problem, pilot)
+        if problem.model.transfer.sharp:
+            return noise, problem.sensor.weights.square().sum(0)
+        split = self.log_split.exp() * typical_variance(problem)
+        steps = range(len(self.log_variance))
+        return 2 * split / (split + noise), [
+            white_solve(problem, self, k, split / self.variance(problem, k)) for k in steps
+        ]
+
+    def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        problem = step.problem
+        predicted = problem.sensor(image)
+        if problem.model.transfer.sharp:
+            noise, energy = step.constants
+            update = problem.misfit(predicted) / (energy + noise / step.variance)
+            return image.addcmul(update, problem.sensor.weights), ()
+        trust, solves = step.constants
+        split = step.memory[0] if step.memory else predicted
+        pull = trust * problem.misfit(split)
+        update, fit = at_step(solves, step.index)._with_fit(split + pull - predicted)
+        return image + update, (torch.add(predicted + fit, pull, alpha=-0.5),)
+
+
+class SpectralStep(DataStep):
+    """A Wiener update under a learned spectrum of the current error: one spectrum per step."""
+
+    def __init__(self, bands: int, steps: int) -> None:
+        super().__init__()
+        self.spectra: Any = nn.ModuleList(PowerLaws(bands, residual=True) for _ in range(steps))
+
+    def variance(self, problem: Problem, index: int) -> Tensor:
+        return at_step(self.spectra, index).log_power.exp().sum()
+
+    def prepare(self, problem: Problem, pilot: Tensor) -> list[ExactSolve]:
+        return [spectrum.solve(problem) for spectrum in self.spectra]
+
+    def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        misfit = step.problem.misfit(step.problem.sensor(image))
+        return image + at_step(step.constants, step.index)(misfit), ()

@@ -1,0 +1,86 @@
+"""Colour-line inpainting of clipped areas (Tang et al. 2015, section 5)."""
+
+import math
+from itertools import combinations
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from camsim.imaging.filters import fill
+from camsim.model.linear import repeat_tile
+from solvers.core.problem import Problem
+from solvers.kit.neighbours import both_ways, neighbours, weighted_sum
+
+_OFFSETS = ((0, 1), (1, 0), (2, 2), (2, -2))
+_SWEEPS, _SPACE, _RANGE = 4, 2.5, 0.1  # Eq. 31's alpha in half-resolution pixels, and beta in radians
+
+
+def unknown_bands(problem: Problem) -> Tensor:
+    """1 where a band leans on a clipped pixel nearby, else 0: (N, B, H, W). The complement of Eq. 28.
+
+    The paper thresholds the crosstalk. Thresholding its inverse also works for weak filters, and keeps
+    the IR known when only the colour filters that it leaks into have clipped. "Nearby" is a tile,
+    where the paper has the blur's radius.
+    """
+    model = problem.model
+    sites = [site for row in model.tile for site in row]
+    counts = torch.tensor([sites.count(site) for site in sites], device=model.weights.device).view(model.period)
+    reliance = model.unmixing().detach().abs() * counts
+    leaning = (reliance >= 0.45 * reliance.amax((1, 2), keepdim=True)).to(problem.raw.dtype)
+    unknown = problem.clipped * repeat_tile(leaning, problem.size)
+    for axis, period in zip((-2, -1), model.period, strict=True):
+        for _ in range(max(1, period // 2)):
+            unknown = torch.maximum(unknown, torch.maximum(unknown.roll(1, axis), unknown.roll(-1, axis)))
+    return unknown
+
+
+def inpaint_highlights(image: Tensor, problem: Problem, grey: float = 0.3, floor: float = 0.45) -> Tensor:
+    """Fill clipped bands from those that did not clip, along colour lines carried in from the surroundings.
+
+    Each pair of bands has an angle (Eq. 27), inpainted where either is unknown (Eqs. 29-31); the unknown
+    bands then follow by least squares (Eq. 25). Where all clip, the last band is taken as known.
+
+    Args:
+        image: a first estimate on the padded problem's frame.
+        grey: Eq. 27's epsilon, which pulls colours towards grey.
+        floor: where all colour clips, it is at least this share of the brightest band, so white stays white.
+    """
+    bands = image.shape[1]
+    if bands == 1:
+        return image
+    unknown = unknown_bands(problem)
+    # Colour changes slowly, so it is found at half resolution.
+    values = functional.avg_pool2d(image, 2, ceil_mode=True).clamp_min(0) + grey
+    known = (functional.avg_pool2d(unknown, 2, ceil_mode=True) == 0).to(image.dtype)
+    pairs = list(combinations(range(bands), 2))
+    angles = torch.stack([torch.atan2(values[:, m], values[:, n]) for m, n in pairs], 1)
+    angles = _inpaint(angles - math.pi / 4, torch.stack([known[:, m] * known[:, n] for m, n in pairs], 1)) + math.pi / 4
+
+    anchors = torch.cat([known[:, :-1], known[:, -1:].clamp_min(1e-3)], 1)
+    top, bottom = [torch.zeros_like(values[:, 0])] * bands, [torch.full_like(values[:, 0], 1e-12)] * bands
+    for (m, n), angle in zip(pairs, angles.unbind(1), strict=True):
+        sine, cosine = angle.sin(), angle.cos()
+        for own, other, weight in ((m, n, cosine), (n, m, sine)):
+            top[own] = top[own] + anchors[:, other] * sine * cosine * values[:, other]
+            bottom[own] = bottom[own] + anchors[:, other] * weight.square()
+    filled = torch.stack(top, 1) / torch.stack(bottom, 1) - grey
+    white = floor * (1 - known[:, :3]).mean(1, keepdim=True).square() * values.amax(1, keepdim=True)
+    filled = functional.interpolate(torch.maximum(filled, white), scale_factor=2, mode="bilinear")
+    # Clipping only ever hides light, so a band is never lowered.
+    return image.addcmul(unknown, (filled[..., : image.shape[2], : image.shape[3]] - image).clamp_min(0))
+
+
+def _inpaint(angles: Tensor, known: Tensor) -> Tensor:
+    """Levin et al.'s colourisation, by sweeps from a coarse-to-fine start."""
+    weights = []
+    for (y, x), other, other_known in zip(
+        _OFFSETS, neighbours(angles, _OFFSETS), neighbours(known, _OFFSETS), strict=True
+    ):
+        distance = (known * other_known * (angles - other).square()).sum(1, keepdim=True)
+        weights.append((-(y * y + x * x) / (2 * _SPACE**2) - distance / (2 * _RANGE**2)).clamp_min(-20).exp())
+    offsets, weights = both_ways(_OFFSETS, weights)
+    total, result = sum(weights, torch.ones_like(weights[0])), fill(angles, known)
+    for _ in range(_SWEEPS):
+        result = torch.lerp(weighted_sum(result, offsets, weights) / total, angles, known)
+    return result

@@ -1,0 +1,129 @@
+"""Classical priors: total variation, and the bilateral (graph Laplacian) term."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from camsim.imaging.color import mix
+from camsim.imaging.filters import smooth
+from solvers.core.problem import Problem
+from solvers.kit.data_steps import local_variance, typical_variance
+from solvers.kit.neighbours import Offsets, both_ways, gradient, gradient_adjoint, neighbours, weighted_sum
+from solvers.kit.steps import Memory, Prior, Step, at_step
+
+
+def _brightness(image: Tensor) -> Tensor:
+    """The visible bands' local level, relative to mid-grey; always positive."""
+    return (smooth(image[:, :3].mean(1, keepdim=True)).square() + 1e-4).sqrt() / 0.15
+
+
+def _opponent(bands: int, luma: float) -> Tensor:
+    """A symmetric matrix that scales what the visible bands share by `luma`."""
+    shared = torch.zeros(bands, bands)
+    shared[:3, :3] = 1 / min(bands, 3)
+    return torch.eye(bands) - (1 - luma) * shared if bands > 1 else torch.eye(1)
+
+
+class TotalVariation(Prior):
+    """weight * sum over pixels of |basis @ gradient|.
+
+    Args:
+        bands: how many.
+        weight: learnable; the inverse of a typical gradient. One value is tied across steps; a list is per step.
+        coupled: take one norm over bands and directions, in a learnable basis that spares luminance, with
+            more weight in shadows. Otherwise the plain sum of absolute differences (Tang et al., Eq. 21).
+        inner: dual iterations per proximal map. They carry on from the last step's.
+    """
+
+    def __init__(
+        self, bands: int, weight: float | Sequence[float] = 50.0, coupled: bool = True, inner: int = 4
+    ) -> None:
+        super().__init__()
+        self.coupled, self.inner = coupled, inner
+        self.log_weight = nn.Parameter(torch.tensor(weight).log().reshape(-1))
+        self.log_pace = nn.Parameter(torch.zeros(()))
+        if coupled:
+            self.basis = nn.Parameter(_opponent(bands, 0.35))
+            # How the weight follows brightness, and the camera's noise.
+            self.exponents = nn.Parameter(torch.tensor([-0.5, 0.0]))
+
+    def prepare(self, problem: Problem, pilot: Tensor) -> Any:
+        if not self.coupled:
+            return 1.0
+        noise = math.log(typical_variance(problem) / 1e-5 + 0.02)
+        return (self.exponents[0] * _brightness(pilot).log() + self.exponents[1] * noise).exp()
+
+    def force(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        # The gradient's squared norm is at most 8, which bounds a stable dual step.
+        pace = self.log_pace.exp() / (8 * step.variance)
+        across, down = gradient(mix(pace * self.basis, image) if self.coupled else pace * image)
+        if step.memory:
+            across, down = across.add_(step.memory[0]), down.add_(step.memory[1])
+        bound = at_step(self.log_weight, step.index).exp() * step.constants
+        if self.coupled:
+            length = across.square().addcmul_(down, down).sum(1, keepdim=True)
+            shrink = (length / bound.square()).clamp_min(1).rsqrt()
+            dual = across * shrink, down * shrink
+        else:
+            dual = across.clamp(-bound, bound), down.clamp(-bound, bound)
+        return self._force(dual, step), dual
+
+    def _force(self, dual: Memory, step: Step) -> Tensor:
+        spread = gradient_adjoint(*dual)
+        return mix(step.variance * self.basis.T, spread) if self.coupled else step.variance * spread
+
+    def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        dual = step.memory
+        result = image - self._force(dual, step) if dual else image
+        for _ in range(self.inner):
+            force, dual = self.force(result, Step(step.problem, step.index, step.variance, step.constants, dual))
+            result = image - force
+        return result, dual
+
+
+#: A sparse window: it reaches as far as a dense one of 100 pixels, at a sixth of the cost.
+SPARSE = ((0, 1), (1, 0), (1, 1), (1, -1), (1, 4), (4, -1), (3, 2), (2, -3))
+
+
+def affinities(
+    features: Tensor, offsets: Offsets, closeness: Any, sharpness: Tensor | float
+) -> tuple[Offsets, list[Tensor]]:
+    """Weights exp(closeness[offset] - sharpness * |difference in features|^2), for a half window's both ways."""
+    weights = []
+    for view, near in zip(neighbours(features, offsets), closeness, strict=True):
+        # The floor keeps weights out of the denormal range, where CPUs are many times slower.
+        weights.append((near - sharpness * (view - features).square().sum(1, keepdim=True)).clamp_min(-20).exp())
+    return both_ways(offsets, weights)
+
+
+class Bilateral(Prior):
+    """A bilateral filter, as the proximal map of the graph Laplacian term (Tang et al., Eqs. 21-22).
+
+    Its affinities come from the first estimate, with a range that follows the local noise. All is learnable.
+
+    Args:
+        bands: how many.
+        offsets: one of each pair of opposite neighbours.
+    """
+
+    def __init__(self, bands: int, offsets: Offsets = SPARSE) -> None:
+        super().__init__()
+        self.offsets = tuple(offsets)
+        self.closeness = nn.Parameter(torch.tensor([-(y * y + x * x) / 50 for y, x in offsets]))
+        self.basis = nn.Parameter(torch.eye(bands))
+        self.strength = nn.Parameter(0.3 * _opponent(bands, 0.5))
+        # The range's variance, and how it follows the noise and the brightness.
+        self.spread = nn.Parameter(torch.tensor([math.log(1e-3), 0.7, 0.3]))
+
+    def prepare(self, problem: Problem, pilot: Tensor) -> Any:
+        noise = smooth(local_variance(problem, pilot), 3) / 1e-5 + 0.02
+        sharpness = (-self.spread[0] - self.spread[1] * noise.log() - self.spread[2] * _brightness(pilot).log()).exp()
+        offsets, weights = affinities(mix(self.basis, pilot), self.offsets, self.closeness, sharpness)
+        return offsets, weights, 1 / sum(weights, torch.ones_like(sharpness))
+
+    def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        offsets, weights, inverse = step.constants
+        return image - mix(self.strength, image.addcmul(weighted_sum(image, offsets, weights), inverse, value=-1)), ()

@@ -1,0 +1,161 @@
+"""Splitting schemes. Each is init, step and finish over priors and a data step."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from camsim.errors import InputError
+from solvers.core.problem import Problem, Solver
+from solvers.kit.data_steps import WeightedStep
+from solvers.kit.differentiate import GRADIENTS
+from solvers.kit.steps import DataStep, Memory, PlugIn, Prior, Step
+
+
+@dataclass(frozen=True)
+class State:
+    """An iterate.
+
+    Attributes:
+        image: the estimate, on the padded frame.
+        extra: the scheme's own variables; empty at first.
+        memories: the data step's, then each prior's.
+        constants: likewise, from their `prepare`.
+    """
+
+    image: Tensor
+    extra: Memory
+    memories: tuple[Memory, ...]
+    constants: tuple[Any, ...]
+
+    def _tensors(self) -> list[Tensor]:
+        return [self.image, *self.extra, *(tensor for memory in self.memories for tensor in memory)]
+
+    def _with_tensors(self, tensors: Sequence[Tensor]) -> "State":
+        source = iter(tensors)
+        image, extra = next(source), tuple(next(source) for _ in self.extra)
+        return State(image, extra, tuple(tuple(next(source) for _ in m) for m in self.memories), self.constants)
+
+
+class Scheme(Solver):
+    """A fixed number of steps from a first estimate. A subclass writes `step`.
+
+    Args:
+        start: gives the first estimate from a padded problem: `Direct`, or any module with `estimate`.
+        priors: one or several. A module that is not a `Prior` is plugged in as a denoiser.
+        steps: how many.
+        data: the data step, which holds the step sizes; `WeightedStep()` by default.
+        gradient: "backprop" stores every step; "checkpoint" stores only iterates and recomputes the
+            rest; "implicit" differentiates the fixed point in constant memory, and needs tied weights
+            and enough steps to reach it.
+    """
+
+    def __init__(
+        self,
+        start: nn.Module,
+        priors: nn.Module | Sequence[nn.Module],
+        steps: int,
+        data: DataStep | None = None,
+        gradient: str = "backprop",
+    ) -> None:
+        super().__init__()
+        if gradient not in GRADIENTS or steps < 1:
+            raise InputError(f"a scheme needs 1 step or more, and a gradient among {', '.join(GRADIENTS)}")
+        listed = [priors] if isinstance(priors, nn.Module) and not isinstance(priors, nn.ModuleList) else priors
+        self.start: Any = start
+        self.bands = getattr(start, "bands", None)
+        self.priors: Any = nn.ModuleList(p if isinstance(p, Prior) else PlugIn(p) for p in listed)
+        self.data, self.steps, self.gradient = data or WeightedStep(), steps, gradient
+
+    def _pad(self, problem: Problem) -> Problem:
+        return problem._normalized().padded(self.margin)
+
+    def _first_estimate(self, problem: Problem) -> Tensor:
+        return self.start.estimate(problem)
+
+    def init(self, problem: Problem) -> State:
+        _ = problem.sensor  # built here, where every way of differentiating sees it
+        image, pieces = self._first_estimate(problem), [self.data, *self.priors]
+        return State(image, (), ((),) * len(pieces), tuple(piece.prepare(problem, image) for piece in pieces))
+
+    def step(self, problem: Problem, state: State, index: int) -> State:
+        raise NotImplementedError
+
+    def finish(self, problem: Problem, state: State) -> Tensor:
+        return problem.crop(state.image) / problem.unit
+
+    def briefs(self, problem: Problem, state: State, index: int, share: int = 1) -> list[Step]:
+        """What to tell the data step, then each prior, whose variance is `share` times larger."""
+        variance = self.data.variance(problem, index)
+        return [
+            Step(problem, index, variance * share if i else variance, *own)
+            for i, own in enumerate(zip(state.constants, state.memories, strict=True))
+        ]
+
+    def forward(self, problem: Problem) -> Tensor:
+        problem = self._pad(problem)
+        advance: Callable[[State, int], State] = lambda state, k: self.step(problem, state, k)  # noqa: E731
+        run = GRADIENTS[self.gradient if torch.is_grad_enabled() else "backprop"]
+        return self.finish(problem, run(advance, self.init(problem), self.steps))
+
+    def compiled(self) -> "Scheme":
+        fused = copy.copy(self)
+        fused.step = torch.compile(self.step, dynamic=False)  # type: ignore[method-assign]
+        return fused
+
+    def _iterates(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
+        """The image and its misfit to the raw frame: at the start, then after each step."""
+        problem = self._pad(problem)
+        state = self.init(problem)
+        for index in range(self.steps + 1):
+            state = self.step(problem, state, index - 1) if index else state
+            yield self.finish(problem, state), problem.crop(problem.misfit(problem.sensor(state.image)))
+
+
+class HalfQuadratic(Scheme):
+    """Denoise by each prior in turn, then take a data step (Geman and Yang 1995)."""
+
+    def step(self, problem: Problem, state: State, index: int) -> State:
+        data, *briefs = self.briefs(problem, state, index)
+        image, memories = state.image, []
+        for prior, brief in zip(self.priors, briefs, strict=True):
+            image, memory = prior(image, brief)
+            memories.append(memory)
+        image, memory = self.data(image, data)
+        return replace(state, image=image, memories=(memory, *memories))
+
+
+class ADMM(Scheme):
+    """Consensus ADMM: each prior keeps its own copy of the image and a multiplier (Boyd et al. 2011)."""
+
+    def step(self, problem: Problem, state: State, index: int) -> State:
+        count = len(self.priors)
+        data, *briefs = self.briefs(problem, state, index, count)
+        target, duals, memories = torch.zeros_like(state.image), [], []
+        for i, (prior, brief) in enumerate(zip(self.priors, briefs, strict=True)):
+            shifted = state.image + state.extra[i] * brief.variance if state.extra else state.image
+            own, memory = prior(shifted, brief)
+            target = target + (2 * own - shifted) / count
+            duals.append((shifted - own) / brief.variance)
+            memories.append(memory)
+        image, memory = self.data(target, data)
+        return replace(state, image=image, extra=tuple(duals), memories=(memory, *memories))
+
+
+class PrimalDual(Scheme):
+    """Dual steps on the priors at an extrapolated image, then a data step (Chambolle and Pock 2011)."""
+
+    def step(self, problem: Problem, state: State, index: int) -> State:
+        count = len(self.priors)
+        data, *briefs = self.briefs(problem, state, index, count)
+        ahead = torch.lerp(state.extra[0], state.image, 2.0) if state.extra else state.image
+        target, memories = state.image, []
+        for prior, brief in zip(self.priors, briefs, strict=True):
+            force, memory = prior.force(ahead, brief)
+            target = torch.add(target, force, alpha=-1 / count)
+            memories.append(memory)
+        image, memory = self.data(target, data)
+        return replace(state, image=image, extra=(state.image,), memories=(memory, *memories))

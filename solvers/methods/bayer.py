@@ -1,0 +1,85 @@
+"""Bayer-only methods from Ma 2012: adaptive frequency-domain demosaicking, and deblurring around it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from camsim.errors import InputError
+from camsim.imaging.color import mix
+from camsim.imaging.filters import smooth
+from camsim.model.linear import frequencies, left_inverse, repeat_tile
+from solvers.core.problem import Problem
+from solvers.core.spectra import gradient_energy
+from solvers.kit.data_steps import typical_variance
+from solvers.methods.direct import OneSolve
+
+#: Eq. 4.18: from R, G, B to luma and two chromas.
+LC1C2 = ((0.25, 0.5, 0.25), (-0.25, 0.5, -0.25), (-0.25, 0.0, 0.25))
+_TO_RGB = ((1.0, -1.0, -2.0), (1.0, 1.0, 0.0), (1.0, -1.0, 2.0))
+
+
+def _filtered(plane: Tensor, gain: Tensor) -> Tensor:
+    return torch.fft.irfft2(torch.fft.rfft2(plane) * gain, s=plane.shape[-2:])
+
+
+class Adaptive(OneSolve):
+    """Dubois's demosaicker (2005), with filters of our own. It ignores blur and noise.
+
+    A Bayer frame is luma, plus one chroma on the diagonal carrier, plus another on both the vertical and
+    the horizontal one. Each copy of the second is weighted by the luma energy near the other's carrier.
+    """
+
+    margin = 16
+
+    def estimate(self, problem: Problem) -> Tensor:
+        tile, raw = problem.model.tile, problem.raw
+        sites = [site.upper() for row in tile for site in row]
+        if problem.model.period != (2, 2) or sorted(sites) != list("BGGR") or sites.index("R") + sites.index("B") != 3:
+            raise InputError("adaptive and joint need a Bayer tile; use --method direct, full or unrolled")
+        blue = sites.index("B")
+        signs = torch.tensor([[1.0, -1.0], [-1.0, 1.0]], device=raw.device, dtype=raw.dtype)
+        rows = repeat_tile(signs[blue // 2, :, None], problem.size)
+        columns = repeat_tile(signs[blue % 2, None, :], problem.size)
+        down, across = frequencies(problem.size, raw)
+        down = down[:, None]
+
+        def low_pass(tall: float, wide: float) -> Tensor:
+            return torch.exp(-(((down / tall) ** 2 + (across / wide) ** 2) ** 1.25))
+
+        def energy(along: Tensor, other: Tensor) -> Tensor:
+            band = torch.exp(-2 * (3.5 * math.pi) ** 2 * ((along.abs() - 0.375) ** 2 + other**2))
+            return smooth(_filtered(raw, band).square()) + 1e-12
+
+        first = _filtered(raw * -rows * columns, low_pass(0.24, 0.24))
+        by_rows, by_columns = _filtered(raw * rows, low_pass(0.12, 0.2)), _filtered(raw * columns, low_pass(0.2, 0.12))
+        vertical, horizontal = energy(down, across), energy(across, down)
+        second = torch.lerp(by_rows, by_columns, vertical / (vertical + horizontal))
+        luma = raw + first * rows * columns - second * (rows + columns)
+        responses = torch.stack([problem.model.weights.flatten(0, 1)[sites.index(name)] for name in "RGB"]).to(raw)
+        return mix(left_inverse(responses) @ raw.new_tensor(_TO_RGB), torch.cat([luma, first, second], 1))
+
+
+class JointDeblur(Adaptive):
+    """Section 4.4: steepest descent on |demosaicked - H f|^2 + lambda |Laplacian f|^2, with the estimate
+    mosaicked and demosaicked again after each step.
+
+    The thesis gives no step size, count or lambda. Ours are the stable step, `steps`, and a lambda that
+    follows the camera's noise.
+    """
+
+    def __init__(self, steps: int = 4) -> None:
+        super().__init__()
+        self.steps = steps
+
+    def estimate(self, problem: Problem) -> Tensor:
+        down, across = frequencies(problem.size, problem.raw)
+        blur, weight = problem.model.transfer(down, across), 100 * typical_variance(problem)
+        normal = blur.real.square() + blur.imag.square() + weight * gradient_energy(down[:, None], across) ** 2
+        image = super().estimate(problem)
+        pull, step = _filtered(image, blur.conj()), 1 / (1 + 32 * weight)
+        for _ in range(self.steps):
+            image = image + step * (pull - _filtered(image, normal))
+            sampled = (image * problem.sensor.weights).sum(1, keepdim=True)
+            image = super().estimate(Problem(sampled, problem.model, problem.noise))
+        return image

@@ -1,0 +1,127 @@
+"""`full`: Algorithm 1 of Tang et al. 2015, tuned and as printed."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from solvers.core.problem import Problem
+from solvers.kit.data_steps import WeightedStep, white_solve
+from solvers.kit.highlights import inpaint_highlights
+from solvers.kit.neighbours import half_window, weighted_sum
+from solvers.kit.priors import Bilateral, TotalVariation, affinities
+from solvers.kit.schemes import PrimalDual
+from solvers.kit.steps import DataStep, Memory, Prior, Step
+from solvers.methods.direct import Direct, Regularized, gradient_penalties
+
+
+class _InpaintedStart(nn.Module):
+    """Steps 1-3: a direct solve, with clipped areas inpainted."""
+
+    def __init__(self, direct: Any) -> None:
+        super().__init__()
+        self.direct, self.bands = direct, direct.bands
+
+    def estimate(self, problem: Problem) -> Tensor:
+        return inpaint_highlights(self.direct.estimate(problem), problem)
+
+
+class Full(PrimalDual):
+    """Primal-dual steps with coupled TV and a bilateral term, under each pixel's own noise.
+
+    Clipped pixels are inequality constraints, and start from colour-line inpainting. The few dozen
+    constants are learnable; `restore(method="full")` loads fitted ones for mono, RGB and RGB-IR.
+    """
+
+    def __init__(self, bands: int, steps: int = 8) -> None:
+        priors = [TotalVariation(bands, [30.0] * steps), Bilateral(bands)]
+        super().__init__(_InpaintedStart(Direct(bands)), priors, steps, WeightedStep())
+
+
+class PaperFull(PrimalDual):
+    """Algorithm 1 as printed: per-band TV, a dense bilateral filter made anew each step, and uniform noise.
+
+    It minimises |j - F h|^2 / 2 + w1 |grad h|_1 + w2 h^T L h subject to clipping. It is slow, and is here to
+    compare against. The paper gives no w1 or w2, so those defaults are ours.
+
+    Args:
+        bands: how many.
+        tv: w1.
+        bilateral: w2.
+        steps: how many.
+        primal_step: sigma.
+        dual_step: tau.
+        space: alpha, the filter's spatial standard deviation.
+        spread: beta, its standard deviation in intensity.
+    """
+
+    def __init__(
+        self,
+        bands: int,
+        tv: float = 0.01,
+        bilateral: float = 0.01,
+        steps: int = 20,
+        primal_step: float = 1 / 400,
+        dual_step: float = 40.0,
+        space: float = 5.0,
+        spread: float = 0.025,
+    ) -> None:
+        # The paper's duals lie in [-1, 1] and are weighted afterwards; ours carry their weight. Each of two
+        # priors is given twice the step's variance.
+        variation = TotalVariation(bands, tv, coupled=False)
+        variation.log_pace.data.fill_(math.log(16 * tv * dual_step * primal_step))
+        term = _DenseBilateral(bilateral, dual_step, space, spread)
+        super().__init__(_PaperStart(tv, term), [variation, term], steps, _ClippedStep(primal_step))
+        self.bands = bands
+        self.requires_grad_(False)
+
+
+class _PaperStart(_InpaintedStart):
+    def __init__(self, weight: float, term: "_DenseBilateral") -> None:
+        super().__init__(Regularized(gradient_penalties(weight)))
+        self.term = term
+
+    def estimate(self, problem: Problem) -> Tensor:
+        return inpaint_highlights(self.term.filtered(self.direct.estimate(problem)), problem)
+
+
+class _DenseBilateral(Prior):
+    def __init__(self, weight: float, pace: float, space: float, spread: float) -> None:
+        super().__init__()
+        self.weight, self.pace, self.space, self.spread = weight, pace, space, spread
+
+    def filtered(self, image: Tensor) -> Tensor:
+        window, total, mass = half_window(math.ceil(2 * self.space)), image, torch.ones_like(image[:, :1])
+        for start in range(0, len(window), 16):  # a few offsets at a time, to bound memory
+            part = window[start : start + 16]
+            closeness = [-(y * y + x * x) / (2 * self.space**2) for y, x in part]
+            offsets, weights = affinities(image, part, closeness, 1 / (2 * self.spread**2))
+            total, mass = total + weighted_sum(image, offsets, weights) - image, sum(weights, mass)
+        return total / mass
+
+    def force(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        """Step 9 as section 4.2 describes it."""
+        shifted = image + step.memory[0] / self.pace if step.memory else image
+        dual = self.pace * (shifted - self.filtered(shifted))
+        return step.variance * self.weight * dual, (dual,)
+
+
+class _ClippedStep(DataStep):
+    """Steps 6 and 11: clipped pixels take the last iterate's prediction if that is higher."""
+
+    def __init__(self, size: float) -> None:
+        super().__init__()
+        self.size = size
+
+    def variance(self, problem: Problem, index: int) -> Tensor:
+        return problem.raw.new_full((), self.size)
+
+    def prepare(self, problem: Problem, pilot: Tensor) -> Any:
+        return white_solve(problem, self, self.size, 1 / self.size), pilot
+
+    def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        solve, pilot = step.constants
+        last = step.problem.sensor(step.memory[0] if step.memory else pilot)
+        image = image + solve(last + step.problem.misfit(last) - step.problem.sensor(image))
+        return image, (image,)

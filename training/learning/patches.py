@@ -1,0 +1,55 @@
+"""Scenes for training: rendered ones, the split for validation, and augmented patches."""
+
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+import torch
+from torch import Tensor
+
+from camsim.scenes.synthetic import random_scene
+
+
+def hold_out(scenes: list[Tensor], share: float) -> tuple[list[Tensor], list[Tensor]]:
+    """Scenes to train on, and others to score on. The split is the same for every seed."""
+    order = np.random.default_rng(0).permutation(len(scenes))
+    count = max(1, round(share * len(scenes)))
+    return [scenes[i] for i in order[count:]], [scenes[i] for i in order[:count]]
+
+
+def synthetic_scenes(count: int, bands: int, seed: int = 0, size: int = 256, natural: bool = False) -> list[Tensor]:
+    """Rendered scenes, in the form of `read_scenes`: harder than photographs, or with `natural`, much like them."""
+    scenes = (torch.from_numpy(random_scene(np.random.default_rng([seed, i]), size, natural)) for i in range(count))
+    return [scene[1:2] if bands == 1 else scene[:bands] for scene in scenes]
+
+
+def random_patch(scenes: Sequence[Tensor], size: int, rng: np.random.Generator, augment: bool = True) -> Tensor:
+    """An sRGB-encoded (B, size, size) patch. Detailed patches are favoured: they hold most of the error."""
+    crops = [_crop(scenes[int(rng.integers(len(scenes)))], size, rng, augment) for _ in range(rng.integers(1, 4))]
+    patch = max(
+        crops, key=lambda crop: float(crop[:, ::3].diff().square().mean() + crop[..., ::3].diff(dim=1).square().mean())
+    )
+    if not augment:
+        return patch
+    patch = patch.rot90(int(rng.integers(4)), (1, 2))
+    patch = (patch.flip(2) if rng.random() < 0.5 else patch).clone()
+    if len(patch) >= 3 and rng.random() < 0.25:
+        # Imported late: it takes a second to load.
+        from torchvision.transforms.v2 import functional as transforms
+
+        colour = patch[:3][torch.from_numpy(rng.permutation(3))].clamp(0, 1)
+        patch[:3] = transforms.adjust_saturation(colour, rng.uniform(0.7, 2.2))
+    if len(patch) == 4 and rng.random() < 0.05:
+        patch[3] = patch[3].flip(0, 1)
+    return patch
+
+
+def _crop(scene: Tensor, size: int, rng: np.random.Generator, rescale: bool) -> Tensor:
+    side = min(scene.shape[1:])
+    span = min(side, round(size * rng.uniform(1.2, 2)) if rescale and rng.random() < 0.25 else size)
+    top, left = (rng.integers(n - span + 1) for n in scene.shape[1:])
+    crop = scene[:, top : top + span, left : left + span]
+    if span == size:
+        return crop
+    planes = [cv2.resize(plane, (size, size), interpolation=cv2.INTER_AREA) for plane in crop.numpy()]
+    return torch.from_numpy(np.stack(planes))

@@ -1,0 +1,126 @@
+"""Training recipes, and running one."""
+
+import json
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import torch
+from pydantic import Field
+from torch import nn
+
+from camsim.camera import Camera
+from camsim.errors import InputError
+from camsim.io.scenes import read_scenes
+from camsim.io.text import Format, Table
+from camsim.progress import Progress
+from solvers.models import Architecture, read_weights, save_weights
+from training.learning.cameras import CameraMix, Share
+from training.learning.patches import hold_out, synthetic_scenes
+from training.learning.tasks import GuideTask, RestoreTask, Task
+from training.learning.trainer import History, Schedule, Trainer
+
+
+class Data(Table):
+    """Scenes and how they are lit. See `Task` and `RestoreTask`; `validation` is the share held out."""
+
+    folders: list[str] = Field(default_factory=list)
+    validation: Annotated[float, Field(gt=0, lt=1)] = 0.05
+    synthetic: Annotated[int, Field(ge=0, le=10_000)] = 100
+    synthetic_share: Share = 0.15
+    patch: Annotated[int, Field(ge=16, le=1024)] = 62
+    batch: Annotated[int, Field(ge=1)] = 4
+    encoded: Share = 0.0
+    overexposed: Share = 0.2
+
+
+class Recipe(Table):
+    """A training run.
+
+    Attributes:
+        start_from: weights to begin with, a file or a shipped name. Without `model`, they also set it.
+            "unrolled" is the shipped network for `camera`'s bands.
+        camera: train for this camera file or preset alone, in place of random `cameras`.
+    """
+
+    format: Format = 1
+    start_from: str | None = None
+    camera: str | None = None
+    model: Architecture | None = None
+    data: Data = Data()
+    cameras: CameraMix = CameraMix()
+    schedule: Schedule = Schedule()
+
+
+def train(
+    recipe: Recipe,
+    folder: str | Path,
+    device: torch.device | str = "cpu",
+    progress: Progress | None = None,
+    report: Callable[[History], None] | None = None,
+) -> History:
+    """Run `recipe`, resuming from `folder`'s checkpoint if it has one, and write `weights.safetensors` there.
+
+    Returns:
+        One row of metrics per report. `report` gets the rows so far, as each is made.
+    """
+    folder = Path(folder)
+    camera = None if recipe.camera is None else Camera.load(recipe.camera).to(device)
+    architecture, model = _model(recipe, camera)
+    task, validation = _tasks(recipe, architecture, camera)
+    facts = recipe.model_dump(mode="json", exclude_none=True)
+    identity = json.dumps([facts | {"schedule": None}, camera and camera.file.plain()])
+    trainer = Trainer(
+        model.to(device), task, recipe.schedule, validation, folder / "checkpoint.safetensors", _identity=identity
+    )
+    history = trainer.run(progress, report)
+    if not torch.distributed.is_initialized() or torch.distributed.get_rank() == 0:
+        save_weights(folder / "weights.safetensors", model, architecture, facts)
+    return history
+
+
+def _model(recipe: Recipe, camera: Camera | None) -> tuple[Architecture, nn.Module]:
+    source = recipe.start_from
+    if source == "unrolled":
+        if camera is None:
+            raise InputError('"unrolled" means the network that suits the camera, but there is none; pass --camera')
+        source = f"unrolled-{'rgbi'[: max(3, len(camera.bands))]}"
+    stored, tensors = read_weights(source) if source else (None, {})
+    architecture = recipe.model or stored or Architecture()
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(recipe.schedule.seed)
+        model = architecture.build()
+    own = model.state_dict()
+    for name, tensor in tensors.items():
+        target = next((own[p + name] for p in ("", "start.", "start.direct.") if p + name in own), None)
+        # A guide adds input channels, which start at zero.
+        if target is None or (target.shape != tensor.shape and architecture.kind != "fusion"):
+            raise InputError(f"{recipe.start_from}: does not fit the recipe's model at {name}; remove [model]")
+        target.zero_()[tuple(slice(n) for n in tensor.shape)] = tensor
+    # Patches are small, so padding them as widely as a frame would waste much of the time.
+    model.margin = 4  # type: ignore[assignment]
+    return architecture, model
+
+
+def _tasks(recipe: Recipe, architecture: Architecture, camera: Camera | None) -> tuple[Task, Task]:
+    data, bands = recipe.data, architecture.bands
+    if architecture.kind == "guided":
+        if bands != 3 or camera is not None or recipe.cameras != CameraMix():
+            raise InputError("a guided model takes 3 bands and no camera; set model.bands = 3, and remove the cameras")
+        bands = 4  # the fourth is the guide
+    if camera is not None and (len(camera.bands) != bands or (bands > 1 and camera.band_order() is None)):
+        raise InputError(f"{recipe.camera}: the model needs the bands {'RGBI'[:bands]}; use a model that fits")
+    if bands not in (1, 3, 4):
+        raise InputError(f"recipes train models of 1, 3 or 4 bands, not {bands}; use `Trainer` with your own task")
+    scenes, rendered = read_scenes(data.folders, bands), synthetic_scenes(data.synthetic, bands)
+    if len(scenes or rendered) < 2:
+        raise InputError("training needs two scenes or more, to validate on one; add images to data.folders")
+    (scenes, held), (rendered, held_rendered) = hold_out(scenes, data.validation), hold_out(rendered, data.validation)
+    common = (scenes, rendered, data.synthetic_share, data.patch, data.batch)
+    task: Task = (
+        GuideTask(*common)
+        if architecture.kind == "guided"
+        else RestoreTask(*common, camera, recipe.cameras, data.encoded, data.overexposed, architecture.kind == "fusion")
+    )
+    return task, replace(task, scenes=held, synthetic=held_rendered)

@@ -1,0 +1,137 @@
+"""Tasks: each simulates a batch, runs the model on it, and scores the result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from camsim.camera import Camera
+from camsim.errors import InputError
+from camsim.imaging.color import decode_srgb, encode_srgb
+from camsim.io.scenes import in_band_order
+from camsim.model.optics import baseband
+from solvers.core.problem import Problem
+from training.learning.cameras import CameraMix, log_uniform, random_camera
+from training.learning.guides import blobs, correlated_noise, imperfect_guide, imperfect_reference
+from training.learning.patches import random_patch
+
+_CONTEXT = 6  # scene pixels simulated beyond each side, so that borders are neither wrapped nor mirrored
+
+
+@dataclass(frozen=True)
+class Task:
+    """Draws patches from `scenes`, or from `synthetic` with probability `synthetic_share`.
+
+    Calling it with a model and a random generator gives each patch's mean squared error, (N, groups).
+    """
+
+    scenes: Sequence[Tensor]
+    synthetic: Sequence[Tensor] = ()
+    synthetic_share: float = 0.15
+    patch: int = 62
+    batch: int = 4
+
+    def patches(self, rng: np.random.Generator, size: int) -> Tensor:
+        rendered = rng.random(self.batch) < (self.synthetic_share if self.scenes else 1)
+        sources = (self.synthetic if r and self.synthetic else self.scenes for r in rendered)
+        return torch.stack([random_patch(source, size, rng) for source in sources])
+
+    def __call__(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class RestoreTask(Task):
+    """Restore raw patches from `camera`, or from a new random camera each batch.
+
+    Errors are of sRGB values, with visible and IR bands as separate groups.
+
+    Attributes:
+        mix: the random cameras' traits.
+        encoded: the share of batches whose gamma-encoded values are fed to the camera as they are.
+        overexposed: the share of batches that clip.
+        reference: also give the model an imperfectly aligned mono frame.
+    """
+
+    camera: Camera | None = None
+    mix: CameraMix = field(default_factory=CameraMix)
+    encoded: float = 0.0
+    overexposed: float = 0.2
+    reference: bool = False
+
+    def __call__(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
+        bands, device = len((self.scenes or self.synthetic)[0]), next(model.parameters()).device
+        ideal = self.camera is None and rng.random() < self.mix.ideal
+        camera = self._own if self.camera else random_camera(rng, bands, self.mix, ideal).to(device)
+        step = camera.optics.oversample
+        scene = self.patches(rng, (self.patch + 2 * _CONTEXT) * step).to(device)
+        encoded = ideal or rng.random() < (self.encoded if step == 1 else 2 * self.encoded)
+        white = torch.ones(self.batch, bands, 1, 1, device=device)
+        if not encoded:
+            gains, white = (torch.from_numpy(v).to(scene)[..., None, None] for v in self._light(rng, bands))
+            scene = decode_srgb(scene) * gains
+            if rng.random() < self.overexposed / 4:  # a lamp or a glint, which can clip every filter
+                glow = (blobs(rng, scene, 40) - 0.7).clamp_min(0).square()
+                scene = scene + glow * torch.from_numpy(
+                    log_uniform(rng, 2, 8) * rng.uniform(0.6, 1.4, (bands, 1, 1))
+                ).to(scene)
+        order = camera.band_order()
+        if self.camera is not None:  # a white scene of 1 should just fill the sensor, whatever its units
+            unit = camera.crosstalk.matrix().sum(1).max()
+            scene, white = scene / unit, white / unit
+        generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+        inner = (..., slice(_CONTEXT, -_CONTEXT), slice(_CONTEXT, -_CONTEXT))
+        truth = baseband(scene, step)[inner]
+        guide = imperfect_reference(truth, camera.noise, rng) if self.reference else None
+        problem = Problem.of(camera(in_band_order(scene, camera), generator)[inner], camera, guide)
+        linear = problem.model.shifted(_CONTEXT, _CONTEXT)
+        restored = model(replace(problem, model=linear.reordered(order) if order else linear))
+        difference = restored - truth if encoded else display(restored / white) - display(truth / white)
+        # Borders are a far larger share of a patch than of a frame.
+        weight = torch.full_like(truth[0, 0], 0.15)
+        weight[3:-3, 3:-3] = 1
+        error = (difference.square() * weight).sum((2, 3)) / weight.sum()
+        return torch.stack([group.mean(1) for group in error.split(3, 1)], 1)
+
+    @cached_property
+    def _own(self) -> Camera:
+        """`camera` without what belongs to places in a whole frame."""
+        assert self.camera is not None
+        if self.camera.optics.varies or self.camera.file.noise is None:
+            raise InputError("training needs a camera with [noise], and blur that is the same across the field")
+        return self.camera.replace(corrections=None)
+
+    def _light(self, rng: np.random.Generator, bands: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each patch's gain per band, and the level that is displayed as white."""
+        low, high = (1.3, 3.5) if rng.random() < self.overexposed else (0.6, 1.3) if rng.random() < 0.75 else (0.1, 0.6)
+        gains = log_uniform(rng, low, high, self.batch)[:, None] * np.exp(rng.normal(0, 0.12, (self.batch, bands)))
+        if rng.random() < 0.2:
+            gains[:, :3] *= [rng.uniform(0.4, 1), 1, rng.uniform(0.4, 1)][: min(bands, 3)]
+        if bands == 4 and rng.random() < 0.3:
+            weaker = slice(3, 4) if rng.random() < 0.6 else slice(3)
+            gains[:, weaker] *= log_uniform(rng, 0.08, 1)
+        return gains, np.sqrt(gains.clip(max=1))
+
+
+@dataclass(frozen=True)
+class GuideTask(Task):
+    """Denoise sRGB-encoded colour patches with a faulty guide. Scenes have four bands."""
+
+    def __call__(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
+        scene = self.patches(rng, self.patch).to(next(model.parameters()).device)
+        truth, guide = scene[:, :3], imperfect_guide(scene, rng)
+        if rng.random() < 0.06:
+            truth = truth.mean(1, keepdim=True).expand_as(truth)
+        noise, profile = correlated_noise(truth, rng)
+        noisy = (truth + noise).clamp(0, 1) if rng.random() < 0.2 else truth + noise
+        return (model(noisy, guide, profile) - truth).square().mean((1, 2, 3))[:, None]
+
+
+def display(linear: Tensor) -> Tensor:
+    """sRGB values, in which errors beyond white or below black count for little."""
+    clipped = linear.clamp(0, 1)
+    excess = linear - clipped
+    return encode_srgb(clipped) + torch.where(excess > 0, 0.12 * excess, 3 * excess)
