@@ -75,7 +75,7 @@ def _borrow(image: Tensor, guide: Tensor, sigma: Tensor, contrast: float) -> Ten
     shown = smooth((luma + 0.02 - level) * offered, 7) / (smooth(offered.square(), 7) + 1e-6)
     missing = offered * (1 - shown.abs()).clamp_min(0)
     # Noise hides only what is faint; a strong edge that the image lacks is a shadow.
-    allowed = contrast * torch.minimum(sigma, 0.12 * level) + 1e-5
+    allowed = contrast * sigma.minimum(0.12 * level) + 1e-5
     gate = 1 / (1 + (smooth(missing.square()) / allowed.square()).square())
     return image + missing * gate * (smooth(image).clamp_min(0) + 0.02) / level
 
