@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim.imaging.filters import smooth
+from camsim.imaging.patches import Patch, map_patches
 from solvers.guided.noise import SCALES
 from solvers.kit.unet import UNet, context_network, detail, fast_layout, fold
 
@@ -44,6 +45,32 @@ class GuidedNetwork(nn.Module):
         )
         correction = self.network(torch.cat([fold(scaled), profile / (2 * unit)], 1), context)[0]
         return image + (2 * unit * functional.pixel_shuffle(correction.contiguous(), 2))[..., :height, :width]
+
+
+def denoise(network: GuidedNetwork, image: Tensor, guide: Tensor, profile: Tensor, levels: int = 3) -> Tensor:
+    """Run the network on any size and channels, at `levels` scales: the coarser ones see the noise it cannot."""
+
+    def twice(colour: Tensor, help_: Tensor) -> Tensor:
+        # A transposed view with R and B swapped makes other errors, which partly cancel.
+        return (network(colour, help_, profile) + network(colour.flip(1).mT, help_.mT, profile).flip(1).mT) / 2
+
+    def solve(patch: Patch) -> Tensor:
+        part, help_ = patch.crop(image), patch.crop(guide)
+        if part.shape[1] == 3:
+            return twice(part, help_)
+        return torch.cat([twice(p.expand(-1, 3, -1, -1), help_).mean(1, keepdim=True) for p in part.split(1, 1)], 1)
+
+    def halved(planes: Tensor) -> Tensor:
+        return functional.avg_pool2d(planes, 2, ceil_mode=True)
+
+    height, width = image.shape[-2:]
+    fine = map_patches(solve, (height, width), 800, 48, 16, (16, 16))
+    if levels == 1 or min(height, width) < 32:
+        return fine
+    coarser = torch.cat([profile[..., 1:], profile[..., -1:]], -1) / 2
+    change = denoise(network, halved(image), halved(guide), coarser, levels - 1) - halved(fine)
+    change = 0.5 * smooth(change, 3) + 0.25 * change  # fitted on training scenes
+    return fine + functional.interpolate(change, scale_factor=2, mode="bicubic")[..., :height, :width]
 
 
 def _explained(luma: Tensor, guide: Tensor, sigma: Tensor, size: int) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from camsim.errors import InputError
 from camsim.imaging.patches import Patch, map_patches
 from camsim.io.text import suggest
-from solvers.guided.network import GuidedNetwork
+from solvers.guided.network import GuidedNetwork, denoise
 from solvers.guided.presets import prepare
 from solvers.guided.scale_map import ScaleMap, ScaleMapSettings
 from solvers.models import frozen
@@ -47,16 +47,7 @@ def restore_guided(
     network = frozen("guided" if method == "learned" else method, image)
     if not isinstance(network, GuidedNetwork):
         raise InputError(f"{method}: is not a guided model; train one with the guided recipe")
-
-    def solve(patch: Patch) -> Tensor:
-        part, help_ = patch.crop(image), patch.crop(guide)
-        if part.shape[1] == 3:
-            return network(part, help_, profile)
-        return torch.cat(
-            [network(p.expand(-1, 3, -1, -1), help_, profile).mean(1, keepdim=True) for p in part.split(1, 1)], 1
-        )
-
-    return use.finish(map_patches(solve, (image.shape[2], image.shape[3]), 800, 48, 16, (16, 16)))
+    return use.finish(denoise(network, image, guide, profile))
 
 
 def best_guided_method(preset: str = "nir") -> str:
