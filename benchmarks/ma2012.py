@@ -166,9 +166,9 @@ def sensitivity(cubes: list[Path] | None = None) -> None:
             greens = 50, curves.THESIS_GREEN.get(snr, 50)
             cells += [by_pipeline(wiener, thesis_shapes(light, green, equal), unseen) for green in greens]
         start, result = time.process_time(), design.design_sensitivity(recipe)
-        theirs, ours = (result.scores[name]["Delta E"] for name in ("the thesis's optimum", "designed"))
+        theirs, ours = (result.scores[name]["Delta E"] for name in ("standard", "designed"))
         cells += [theirs, by_wiener(wiener, thesis_shapes(light, cells[0]), unseen), ours, time.process_time() - start]
-        row(snr, *cells, result.notes[1].partition(": ")[2])
+        row(snr, *cells, result.notes[-1].partition(": ")[2])
 
 
 if __name__ == "__main__":

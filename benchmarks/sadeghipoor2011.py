@@ -24,7 +24,7 @@ def main(pairs: Path, restarts: int = 2) -> None:
         )
         scores = design.design_cfa(recipe).scores
         row(f"lambda = {weight:g}", scores["designed"]["RGB"], scores["designed"]["NIR"])
-    for name in ("2x2 RGB-IR", "4x4 RGB-IR"):
+    for name in ("usual-2x2", "usual-4x4"):
         row(name, scores[name]["RGB"], scores[name]["NIR"])
     print("Correlation of NIR and luminance at 0, 0.1, ... 0.5 cycles per pixel:")
     print(design.band_correlation(recipe.data.pictures(4)[0]).numpy().round(2))

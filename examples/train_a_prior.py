@@ -1,4 +1,4 @@
-"""Write a prior, unroll it with ADMM, train it, and score it: python examples/train_a_prior.py [STEPS]."""
+"""Write a prior, unroll it with ADMM, train, save and score it: python examples/train_a_prior.py [STEPS]."""
 
 import sys
 
@@ -24,12 +24,13 @@ class TinyDenoiser(nn.Module):
 
 
 camera = camsim.Camera.load("rgbir-2x2").replace(noise={"shot": 2e-3, "read": 6e-3})
-*scenes, unseen = training.synthetic_scenes(6, bands=4, size=128)  # or training.read_scenes([folder], 4)
+*scenes, unseen = training.synthetic_scenes(6, bands=4, size=128)  # or training.read_scenes(folder, 4)
 
 start = solvers.load_weights("direct-rgbi").requires_grad_(False)
 solver = solvers.ADMM(start, TinyDenoiser(4), steps=3, data=solvers.WeightedStep([1e-4] * 3))
 schedule = training.Schedule(steps=int(sys.argv[1]) if sys.argv[1:] else 300, batches=1, rate=0.03)
 training.Trainer(solver, training.RestoreTask(scenes, camera=camera, patch=40), schedule).run()
+solvers.save_weights("mine.safetensors", solver)  # later: solvers.load_weights("mine.safetensors", into=solver)
 
-scores = solvers.evaluate({"unseen": camsim.decode_srgb(unseen)}, camera, {"direct": "direct", "mine": solver}).means
+scores = solvers.evaluate([unseen], camera, {"direct": "direct", "mine": solver}).means
 print({name: round(row["PSNR"], 2) for name, row in scores.items()})

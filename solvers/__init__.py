@@ -18,7 +18,7 @@ from solvers.methods.direct import Direct, Penalty, Regularized, gradient_penalt
 from solvers.methods.full import Full, PaperFull
 from solvers.methods.unrolled import Unrolled
 from solvers.methods.wiener import Wiener
-from solvers.models import load_weights
+from solvers.models import load_weights, save_weights
 from solvers.restoration import best_method, exposure_gain, restore, with_noise
 from solvers.tracing import Trace, trace
 
@@ -63,6 +63,7 @@ __all__ = [
     "load_weights",
     "restore",
     "restore_guided",
+    "save_weights",
     "scale_map",
     "trace",
     "with_noise",

@@ -1,7 +1,8 @@
 """Score methods on scenes, through a camera."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb
 from camsim.imaging.rendering import split_bands
+from camsim.io.scenes import in_band_order
 from camsim.model.optics import baseband
 from camsim.model.tiles import INFRARED_NAMES
 from camsim.progress import Progress
@@ -67,9 +69,11 @@ class Evaluation:
 
 @torch.no_grad()
 def evaluate(
-    scenes: Mapping[str, Tensor],
+    scenes: Sequence[Tensor] | Mapping[str, Tensor],
     camera: Camera,
-    methods: Sequence[str] | Mapping[str, str | Solver] = ("sequential", "direct", "full", "auto"),
+    methods: str | Sequence[str] | Mapping[str, str | Solver] = ("sequential", "direct", "full", "auto"),
+    *,
+    exposure: float = 1.0,
     border: int = 0,
     seed: int = 0,
     encoded: bool = False,
@@ -78,14 +82,19 @@ def evaluate(
     """Capture each scene once, restore it by each method, and score the results.
 
     Args:
-        scenes: by name, (bands, H, W) in linear light and the camera's band order.
+        scenes: sRGB-encoded (bands, H, W), as `training.read_scenes` gives them; a mapping gives them names.
         camera: captures, and is known to the methods.
         methods: as for `restore`; a mapping gives them names.
+        exposure: a gain on the light.
         border: pixels left out of the scores on each side.
         seed: of the noise.
-        encoded: the scenes are gamma-encoded already, and are captured and scored as they are.
+        encoded: capture the encoded values as they are, not linear light, as the demosaicking literature does.
         progress: called with the number of scenes done, and their total.
     """
+    methods = [methods] if isinstance(methods, str) else methods
+    scenes = scenes if isinstance(scenes, Mapping) else {str(i): scene for i, scene in enumerate(scenes)}
+    if not exposure > 0:
+        raise InputError(f"an exposure of {exposure} gives no light; use one above zero")
     named = dict(methods) if isinstance(methods, Mapping) else {method: method for method in methods}
     if not scenes or not named:
         raise InputError("there is nothing to evaluate; give at least one scene and one method")
@@ -98,13 +107,16 @@ def evaluate(
         return image if encoded else encode_srgb(image)
 
     for done, (name, scene) in enumerate(scenes.items(), 1):
-        scene = scene[None].to(device)
+        if scene.ndim != 3 or len(scene) != len(camera.bands):
+            raise InputError(f"scene {name} is {tuple(scene.shape)}; pass ({len(camera.bands)}, H, W) for this camera")
+        scene = exposure * in_band_order(scene if encoded else decode_srgb(scene), camera)[None].to(device)
         raw, truth = camera(scene, generator), shown(baseband(scene, camera.optics.oversample))
         if border < 0 or min(truth.shape[2:]) < 11:
             raise InputError(f"{name}: leaves too little to score inside a border of {border}; use a smaller border")
         for method, solver in named.items():
             start = time.perf_counter()
-            image = restore(raw, camera, solver).cpu()
+            with _evaluating(solver):
+                image = restore(raw, camera, solver).cpu()
             seconds = time.perf_counter() - start
             scores[method][name] = _scores(shown(image), truth.cpu(), camera) | {"seconds": seconds}
             if done == 1:
@@ -119,6 +131,19 @@ def evaluate(
         "colour bands. Seconds include preparing the solve."
     )
     return Evaluation(protocol, scores, pictures)
+
+
+@contextmanager
+def _evaluating(method: str | Solver) -> Iterator[None]:
+    """Dropout and batch statistics must neither vary the scores nor learn from the scenes."""
+    training = [module for module in method.modules() if module.training] if isinstance(method, Solver) else []
+    for module in training:
+        module.training = False
+    try:
+        yield
+    finally:
+        for module in training:
+            module.training = True
 
 
 def _scores(image: Tensor, truth: Tensor, camera: Camera) -> dict[str, float]:

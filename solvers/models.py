@@ -45,35 +45,46 @@ class Architecture(Table):
             "window": WindowDemosaic,
         }
         try:
-            return kinds[self.kind](**sizes, **({"guided": True} if self.kind == "fusion" else {}))
+            model = kinds[self.kind](**sizes, **({"guided": True} if self.kind == "fusion" else {}))
         except (TypeError, ValueError):
             raise InputError(
                 f"a {self.kind} model cannot have {sizes}; drop sizes it lacks, and give blocks for each width"
             ) from None
+        model._architecture = self  # so that it can be saved and built again
+        return model
 
 
-def save_weights(path: str | Path, model: nn.Module, architecture: Architecture, recipe: dict[str, Any]) -> None:
-    """Write a weights file that `load_weights` and `restore(method=path)` open."""
-    facts = {"architecture": {"kind": architecture.kind, "bands": architecture.bands} | architecture.plain()}
-    write_tensors(path, "weights", model.state_dict(), facts | {"recipe": recipe})
+def save_weights(path: str | Path, model: nn.Module, recipe: dict[str, Any] | None = None) -> None:
+    """Write a weights file, with `recipe` as a record of how it was made.
+
+    A model that came from `load_weights` or a recipe opens by itself, and as `restore`'s method. One of your
+    own class opens with `load_weights(path, into=model)`.
+    """
+    known = getattr(model, "_architecture", None)
+    architecture = known and {"kind": known.kind, "bands": known.bands} | known.plain()
+    write_tensors(path, "weights", model.state_dict(), {"architecture": architecture, "recipe": recipe or {}})
 
 
 def read_weights(source: str | Path) -> tuple[Architecture, dict[str, torch.Tensor]]:
     path = _locate(source)
     tensors, facts = read_tensors(path, "weights")
-    return Architecture.check(facts.get("architecture"), path), tensors
+    if facts.get("architecture") is None:
+        raise InputError(f"{path}: is for a solver of your own; build it, and call load_weights(path, into=solver)")
+    return Architecture.check(facts["architecture"], path), tensors
 
 
-def load_weights(source: str | Path) -> nn.Module:
-    """A fresh, trainable model from a weights file, or by a shipped name such as "unrolled-rgbi"."""
-    architecture, tensors = read_weights(source)
-    with torch.random.fork_rng(devices=[]):
-        model = architecture.build()
-    try:
-        model.load_state_dict(tensors)
-    except RuntimeError:
-        raise InputError(f"{source}: its tensors do not fit its architecture; train it again") from None
-    return model
+def load_weights(source: str | Path, into: nn.Module | None = None) -> nn.Module:
+    """A fresh, trainable model from a weights file or a shipped name such as "unrolled-rgbi"; or `into`, filled."""
+    if into is None:
+        architecture, tensors = read_weights(source)
+        with torch.random.fork_rng(devices=[]):
+            into = architecture.build()
+    else:
+        tensors = read_tensors(_locate(source), "weights")[0]
+    if {k: v.shape for k, v in tensors.items()} != {k: v.shape for k, v in into.state_dict().items()}:
+        raise InputError(f"{source}: its tensors do not fit the model; build it as it was when it was saved")
+    into.load_state_dict(tensors)
+    return into
 
 
 def frozen(source: str | Path | tuple[Callable[[int], nn.Module], int], like: torch.Tensor) -> Any:

@@ -24,6 +24,7 @@ from solvers.methods.direct import Direct
 from solvers.methods.full import Full, PaperFull
 from solvers.methods.sequential import Sequential
 from solvers.methods.wiener import Wiener
+from solvers.methods.window import WindowDemosaic
 from solvers.models import frozen
 
 logger = logging.getLogger("camsim")
@@ -105,6 +106,8 @@ def find_solver(method: str | Path | Solver, camera: Camera, like: Tensor) -> So
     solver = frozen(Path(method), like)
     if not isinstance(solver, Solver) or solver.bands != bands or getattr(solver, "guided", False):
         raise InputError(f"{method}: does not restore raw frames of {bands} bands; use weights trained for this camera")
+    if isinstance(solver, WindowDemosaic) and not like.is_meta and not solver.suits(camera.linear_model().weights):
+        raise InputError(f"{method}: was fitted to other filters; use it with the camera that was designed with it")
     return solver
 
 

@@ -44,6 +44,8 @@ def test_a_handheld_pair_gives_the_leaks(cli, name):
     fitted = Camera.load("new.toml")
     assert torch.allclose(fitted.crosstalk.matrix(), true.crosstalk.matrix(), atol=0.05), fitted.crosstalk.matrix()
     assert fitted.file.optics == true.file.optics and Path("new.fit.png").exists()
+    behind = Camera.load("new.ircut.toml").irradiance(cut[:, :3] * true.crosstalk.matrix().diagonal()[:3, None, None])
+    assert (behind - true.irradiance(cut)).abs().mean() < 0.01
     assert "swap them" in cli("calibrate", "pair", *pair[::-1], "--camera", name, "-o", "x.toml", status=1)
     save("other.npy", true(scene(4, 384, seed=5) / 3, seeded()))
     assert "other.npy: the frames do not show the same" in cli(

@@ -55,15 +55,33 @@ def test_discrete_search_finds_the_exhaustive_optimum():
     assert error(sum(found.tile, ())) == pytest.approx(min(map(error, itertools.product(filters, repeat=4))), rel=1e-9)
 
 
+def test_a_discrete_tile_tells_all_bands_apart():
+    filters = {"Cy": [0, 1, 1, 1], "Ye": [1, 1, 0, 1], "Mg": [1, 0, 1, 1], "W": [1, 1, 1, 1], "IR": [0, 0, 0, 1]}
+    recipe = design.CfaRecipe(tile=(2, 2), reach=1, noise=0.1, filters=filters, steps=5, restarts=1, data=FEW)
+    assert torch.linalg.matrix_rank(design.design_cfa(recipe).camera.crosstalk.weights) == 4
+
+
 def test_a_designed_tile_works_with_the_other_commands(cli):
     Path("r.toml").write_text("tile = [2, 4]\nreach = 2\nsteps = 60\nrate = 0.15\nrestarts = 1\n[data]\nsynthetic = 3")
     cli("design", "cfa", "r.toml", "-o", "tile.toml")
-    assert scores("tile.fit.json")["designed"]["all bands"] > scores("tile.fit.json")["4x4 RGB-IR"]["all bands"]
+    assert scores("tile.fit.json")["designed"]["all bands"] > scores("tile.fit.json")["usual-4x4"]["all bands"]
     tile = Camera.load("tile.toml")
     assert (tile.crosstalk.weights[:, 3] == 1).all() and tile(torch.ones(1, 4, 4, 4)).max() <= 1
     write_image("scenes/a.npy", scene(4, 45, 51)[0].numpy())
     cli("evaluate", "scenes", "--camera", "tile.toml", "--methods", "tile.fit.safetensors,direct,auto")
     assert all(row["PSNR"] > 20 for row in json.loads(Path("out/evaluation/scores.json").read_text())["means"].values())
+    assert "other filters" in cli(
+        "evaluate",
+        "scenes",
+        "--camera",
+        "tile.usual-2x2.toml",
+        "--methods",
+        "tile.fit.safetensors",
+        "-o",
+        "x",
+        status=1,
+    )
+    assert "`design cfa`" in cli("design", "joint", "r.toml", "-o", "x.toml", status=1)
     assert "--overwrite" in cli("design", "cfa", "r.toml", "-o", "tile.toml", status=1)
 
 
@@ -122,9 +140,7 @@ def test_design_defocus_from_scenes_and_from_a_probe(cli):
 def test_designed_curves_beat_the_thesis(cli, keys):
     Path("r.toml").write_text(f"{keys}\nsteps = 50\npatch = 32\n[data]\nsynthetic = 4")
     cli("design", "sensitivity", "r.toml", "-o", "curves.toml", "--snr", 25)
-    assert (
-        scores("curves.fit.json")["designed"]["Delta E"] < scores("curves.fit.json")["the thesis's optimum"]["Delta E"]
-    )
+    assert scores("curves.fit.json")["designed"]["Delta E"] < scores("curves.fit.json")["standard"]["Delta E"]
     lens = Camera.load("curves.toml")
     assert float(lens.irradiance(torch.ones(1, len(lens.bands), 2, 2)).max()) == pytest.approx(1, abs=1e-3)
 

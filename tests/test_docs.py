@@ -50,7 +50,8 @@ def test_commands_parse(text, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")))
+    prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", prose))
 
 
 def example(name, steps, monkeypatch, tmp_path):

@@ -222,3 +222,11 @@ def test_a_wrong_alignment_and_a_doubtful_depth_are_refused(tmp_path):
     (tmp_path / "a.raw").write_bytes(2 * pack(shot(8)[1], RawLayout(bits=8)))
     with pytest.raises(InputError, match="pass --bits"):
         RawFile(tmp_path / "a.raw", camera("bggi"), **SIZE)[0]
+
+
+def test_a_dump_read_at_the_wrong_width_is_doubted(tmp_path):
+    shot()[1].tofile(tmp_path / "a.raw")
+    assert not RawFile(tmp_path / "a.raw", sensor(), **SIZE)[0].notes
+    ramp = np.tile(np.linspace(20, 900, WIDTH), HEIGHT).astype(np.uint16)
+    ramp.tofile(tmp_path / "a.raw")
+    assert "rows do not line up" in RawFile(tmp_path / "a.raw", sensor(), size=f"{HEIGHT}x{WIDTH}")[0].notes[-1]

@@ -3,6 +3,7 @@ import torch
 from torch import nn
 
 import solvers
+from camsim import InputError
 from solvers import ADMM, Direct, HalfQuadratic, PrimalDual, Prior, Problem, TotalVariation, WeightedStep
 from solvers.kit.data_steps import local_variance
 from solvers.kit.neighbours import gradient, gradient_adjoint
@@ -44,7 +45,7 @@ def test_schemes_reach_the_weighted_least_squares_solution(scheme, optics):
     lens, _, raw = small(optics=optics)
     solver = scheme(Direct(4), [Ridge(300.0), Ridge(700.0)], 150, WeightedStep(5e-5)).double()
     solver.margin = 2
-    problem = solver.pad(Problem.of(raw, lens))
+    problem = solver._pad(Problem.of(raw, lens))
     forward = problem.sensor(torch.eye(4 * 144).double().view(-1, 4, 12, 12)).flatten(1).T
     weights = (problem.observed / local_variance(problem, solver.start.estimate(problem))).flatten()
     normal = forward.T * weights @ forward + 1000 * torch.eye(4 * 144)
@@ -115,8 +116,38 @@ def test_trace_ends_at_the_result_and_plots(tmp_path):
 @torch.no_grad()
 def test_a_step_traces_as_one_graph(name):
     solver, lens = solvers.load_weights(name), camera()
-    problem = solver.pad(Problem.of(lens(scene(4, 16), seeded()), lens))
+    problem = solver._pad(Problem.of(lens(scene(4, 16), seeded()), lens))
     state, graphs = solver.step(problem, solver.init(problem), 0), []
     fused = torch.compile(solver.step, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph)
     assert torch.allclose(fused(problem, state, 1).image, solver.step(problem, state, 1).image, atol=1e-5)
     assert len(graphs) == 1
+
+
+def test_a_prior_that_breaks_the_contract_is_named():
+    class Bare(Prior):
+        def forward(self, image, step):
+            return image
+
+    lens = camera("rgbir-2x2")
+    raw = lens(scene(4, 24)).expand(2, -1, -1, -1)
+    for prior, message in ((Bare(), "Bare.forward must return"), (torch.nn.Conv2d(4, 1, 1), "Conv2d made")):
+        with pytest.raises(InputError, match=message):
+            solvers.restore(raw, lens, ADMM(Direct(4), prior, 2))
+    with pytest.raises(InputError, match="tied weights"):
+        ADMM(Direct(4), lambda image: image, 2, WeightedStep([1e-4, 1e-5]), "implicit")
+
+
+def test_own_solvers_are_saved_and_scored_without_change(tmp_path):
+    def build():
+        return ADMM(Direct(4), torch.nn.Sequential(torch.nn.Conv2d(4, 4, 1), torch.nn.BatchNorm2d(4)), 2)
+
+    solver, lens, path = build(), camera("rgbir-2x2"), tmp_path / "a.safetensors"
+    solvers.save_weights(path, solver)
+    methods = {"saved": solver, "loaded": solvers.load_weights(path, into=build())}
+    scores = solvers.evaluate([scene(4, 24)[0]], lens, methods).means
+    assert scores["saved"]["PSNR"] == scores["loaded"]["PSNR"]
+    assert solver.training and solver.priors[0].module[1].num_batches_tracked == 0
+    with pytest.raises(InputError, match="into=solver"):
+        solvers.load_weights(path)
+    with pytest.raises(InputError, match="do not fit"):
+        solvers.load_weights(path, into=Direct(4))

@@ -160,3 +160,14 @@ def test_wrong_weights_are_refused(tmp_path):
     ):
         with pytest.raises(InputError, match=message):
             solvers.restore(raw, camera(), path)
+
+
+def test_a_trainer_resumes_only_its_own_task(tmp_path):
+    def run(name):
+        task = training.RestoreTask([scene(4, 48)[0]], camera=camera(name), patch=20, batch=1)
+        schedule = training.Schedule(steps=1, batches=1)
+        return training.Trainer(solvers.Direct(4), task, schedule, checkpoint=str(tmp_path / "c")).run()
+
+    assert run("rgbir-2x2") == run("rgbir-2x2")
+    with pytest.raises(InputError, match="another recipe or task"):
+        run("rgbir-4x4")

@@ -1,6 +1,7 @@
 """What every calibration and design returns."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from torch import nn
 from camsim.camera import Camera
 from camsim.imaging.figures import save_figure
 from camsim.io.atomic import atomic
-from solvers.models import Architecture, save_weights
+from solvers.models import save_weights
 
 
 @dataclass(frozen=True)
@@ -22,27 +23,31 @@ class Result:
         scores: rows of a table: by row name, the figures by column name.
         figure: a picture of the fit or the design.
         notes: what the data could not determine, and the like.
-        solver: a solver that was fitted with the camera, and its architecture.
+        solver: a solver that was fitted with the camera.
+        variants: the same camera in other states, by name; each is saved as NEW.NAME.toml.
     """
 
     camera: Camera
     scores: dict[str, dict[str, Any]]
     figure: Figure
     notes: list[str] = field(default_factory=list)
-    solver: tuple[nn.Module, Architecture] | None = None
+    solver: nn.Module | None = None
+    variants: dict[str, Camera] = field(default_factory=dict)
 
     def save(self, path: str | Path) -> list[Path]:
         """Write the camera file, and beside it the figure, the scores and any solver. Returns their paths."""
-        camera, picture, report, weights = result_paths(path)
+        camera, picture, report, weights, *others = result_paths(path, self.variants)
         save_figure(self.figure, picture)
         with atomic(report) as temporary:
             temporary.write_text(json.dumps({"format": 1, "scores": self.scores, "notes": self.notes}, indent=1) + "\n")
         if self.solver is not None:
-            save_weights(weights, *self.solver, {})
+            save_weights(weights, self.solver)
+        for variant, other in zip(self.variants.values(), others, strict=True):
+            variant.save(other)
         self.camera.save(camera)
-        return [camera, picture, report] + ([weights] if self.solver else [])
+        return [camera, *others, picture, report] + ([weights] if self.solver is not None else [])
 
 
-def result_paths(path: str | Path) -> list[Path]:
-    path = Path(path)
-    return [path, *(path.with_name(f"{path.stem}.fit{suffix}") for suffix in (".png", ".json", ".safetensors"))]
+def result_paths(path: str | Path, variants: Iterable[str] = ()) -> list[Path]:
+    path, endings = Path(path), ["fit.png", "fit.json", "fit.safetensors", *(f"{name}.toml" for name in variants)]
+    return [path, *(path.with_name(f"{path.stem}.{ending}") for ending in endings)]

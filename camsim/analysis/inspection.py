@@ -53,15 +53,15 @@ def inspect_raw(path: str | Path, **layout: Any) -> Inspection:
         floor = float(np.quantile(sample(pixels), 0.001))
         black = max((b for b in _BLACKS if b <= 1.1 * floor + 1 and b < white / 8), default=0) if white > 1 else 0
         tables = {"levels": {"black": black, "white": white}} | ({"raw": layout} if layout else {})
-        facts["darkest values"] = f"{floor:g}, so black is at most about that"
+        facts["darkest values"] = f"{floor:g}, so black is taken as a usual level near or below that"
         doubts.append("the black level is a guess: measure it with `camsim calibrate noise`")
-        if pixels.max() < 0.5 * white:
+        if pixels.max() < 0.5 * white and layout.get("packing") != "mipi":
             doubts.append("the frame is dark, so the bit depth is a guess: inspect one that clips")
     black, white = tables["levels"]["black"], tables["levels"]["white"]
     if min(pixels.shape) < 24:
         raise InputError(f"{path}: is too small to tell anything from; inspect a whole frame")
     means = site_means(pixels, (12, 12)) - black
-    name, tile = _likely_tile(means)
+    name, tile = _likely_tile(means, pixels)
     stated = CameraFile.check(tables, path).sites() if "cfa" in tables else None
     if (
         stated
@@ -143,7 +143,7 @@ def _codes(path: Path, known: dict[str, Any]) -> tuple[np.ndarray, float, dict[s
     return pixels, largest or 2**bits - 1, layout, facts
 
 
-def _likely_tile(means: np.ndarray) -> tuple[str, Tile]:
+def _likely_tile(means: np.ndarray, pixels: np.ndarray) -> tuple[str, Tile]:
     """The simplest known tile, in any phase, under which sites of one filter agree."""
     ranked = []
     for name in _TILES:
@@ -163,7 +163,18 @@ def _likely_tile(means: np.ndarray) -> tuple[str, Tile]:
             )
         )
     best = min(tile_misfit(means, tile) for _, tile in ranked)
-    return next((n, t) for n, t in ranked if tile_misfit(means, t) <= 1.5 * best + 0.008 * abs(means.mean()))
+    name, tile = next((n, t) for n, t in ranked if tile_misfit(means, t) <= 1.5 * best + 0.008 * abs(means.mean()))
+    return ("ov4682", dict(ranked)["ov4682"]) if name == "rggb" and _greens_differ(pixels, tile) else (name, tile)
+
+
+def _greens_differ(pixels: np.ndarray, tile: Tile) -> bool:
+    """Two other filters can have equal means over a frame, but not in each part of it."""
+    if min(pixels.shape) < 256:
+        return False
+    rows, columns = (n // 8 * 2 for n in pixels.shape)
+    parts = (pixels[y * rows : (y + 1) * rows, x * columns : (x + 1) * columns] for y, x in np.ndindex(4, 4))
+    first, second = np.array([site_means(part, (2, 2))[np.array(tile) == "G"] for part in parts]).T
+    return bool(np.std(first - second) > 0.02 * np.mean(first))
 
 
 def _oddness(means: np.ndarray, tile: Tile) -> float:

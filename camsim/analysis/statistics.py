@@ -39,6 +39,18 @@ def tile_mismatch(raw: np.ndarray, tile: Tile) -> str | None:
     return "sites of one filter differ in brightness, so the tile or its phase looks wrong; see `camsim inspect`"
 
 
+def rows_mismatch(raw: np.ndarray, tile: Tile) -> str | None:
+    """A warning, if the frame is far rougher down than across, as a dump of another width is."""
+    step = math.lcm(len(tile), len(tile[0]), 4)
+    if min(raw.shape) < 16 * step:
+        return None
+    corner = raw[:-step:5, :-step:5]
+    down, across = (np.abs(other - corner).mean() for other in (raw[step::5, :-step:5], raw[:-step:5, step::5]))
+    if down < 3 * across + 1e-3:
+        return None
+    return "rows do not line up, so the width or stride looks wrong; --size is WIDTHxHEIGHT; see `camsim inspect`"
+
+
 def block_noise(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each 8x8 block's mean, and its mean energy at low and at high frequencies."""
     rows, columns = (n // _BLOCK for n in plane.shape)

@@ -1,5 +1,6 @@
 """What commands share: flags, and printing that leaves users' text alone."""
 
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -67,13 +68,22 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 @contextmanager
 def progress_bar(label: str, total: int | None = None) -> Iterator[Callable[..., None]]:
-    """Yields `update(done, total=None)`. Only the first of several processes draws."""
+    """Yields `update(done, total=None)`. Only the first of several processes draws; a log gets a line each 30 s."""
     columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn())
     console = Console(stderr=True)
     hidden = process_share()[0] > 0 or not console.is_terminal
     with progress.Progress(*columns, console=console, disable=hidden, transient=True) as bar:
         task = bar.add_task(label, total=total)
-        yield lambda done, total=None: bar.update(task, completed=done, total=total)
+        last = time.monotonic()
+
+        def update(done: int, total: int | None = None) -> None:
+            nonlocal last
+            bar.update(task, completed=done, total=total)
+            if hidden and not process_share()[0] and time.monotonic() > last + 30:
+                last = time.monotonic()
+                say(f"{label}: {done} of {bar.tasks[0].total}", error=True)
+
+        yield update
 
 
 @contextmanager

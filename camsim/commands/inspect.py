@@ -12,7 +12,8 @@ def inspect(raw: Path, /, *, output: Output = Path("."), layout: Layout | None =
     """Work out a raw file's layout, levels and tile; write a preview and a starter camera file.
 
     Args:
-        raw: the file. A well-exposed, colourful frame with some clipping tells the most.
+        raw: the file. A well-exposed, colourful frame with some clipping tells the most. For RGB-IR, take
+            one without an IR-cut filter.
         output: the folder for STEM_preview.png and STEM_camera.toml.
         overwrite: replace those files if they exist.
     """
@@ -25,4 +26,7 @@ def inspect(raw: Path, /, *, output: Output = Path("."), layout: Layout | None =
         refuse_existing(path, overwrite, raw)
     write_image(preview, found.preview)
     found.camera.save(camera)
-    say(f"Wrote {preview} and {camera}. Next: camsim restore {raw} --camera {camera} -o restored")
+    say(f"Wrote {preview} and {camera}.")
+    if len(found.camera.bands) == 4:
+        say(f"Next: camsim calibrate pair OPEN IRCUT --camera {camera} -o camera.toml")
+    say(f"For a first look: camsim restore {raw} --camera {camera} -o draft")

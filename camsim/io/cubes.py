@@ -71,7 +71,7 @@ def _from_folder(folder: Path) -> tuple[np.ndarray, np.ndarray | None]:
     )
     numbers = np.array([number for number, _ in numbered])
     if len(numbers) < 3 or len(set(numbers)) < len(numbers) or (numbers[0] < 300 and (np.diff(numbers) != 1).any()):
-        raise InputError(f"{folder}: is not one scene's bands, numbered without gaps; pass each scene's own folder")
+        raise InputError(f"{folder}: is not a spectral cube; pass each scene's own folder, of numbered PNG bands")
     return np.stack([read_image(path).mean(0) for _, path in numbered]), numbers if numbers[0] >= 300 else None
 
 

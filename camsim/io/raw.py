@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.analysis.statistics import tile_mismatch
+from camsim.analysis.statistics import rows_mismatch, tile_mismatch
 from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.io import dng, images
@@ -108,7 +108,7 @@ class RawFile:
         file = CameraFile.check(tables, name)
         assert file.levels is not None
         raw, doubts = normalize(pixels, file.levels, name)
-        if mismatch := tile_mismatch(raw, file.sites()):
+        if mismatch := (self._dump and rows_mismatch(raw, file.sites())) or tile_mismatch(raw, file.sites()):
             doubts.append(mismatch)
         return Frame(torch.from_numpy(raw)[None, None], Camera(**tables), (*notes, *doubts), orientation)
 

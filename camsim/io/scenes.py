@@ -18,7 +18,8 @@ _ROLE = re.compile(r"(?<![a-z])(?:(nir|ir|infrared)|rgb|vis|visible|colou?r)(?![
 def find_scenes(folder: Path) -> list[tuple[Path, Path | None]]:
     """Each image under `folder` with its NIR partner: `a_rgb.png` and `a_nir.png`, `RGB/1.jpg` and `IR/1.png`."""
     if not folder.is_dir():
-        raise InputError(f"{folder}: no such folder of scenes; check the path")
+        fix = "a recipe goes before --data" if folder.suffix == ".toml" else "check the path"
+        raise InputError(f"{folder}: no such folder of scenes; {fix}")
     found: dict[tuple[str, bool], Path] = {}
     for path in sorted(folder.rglob("*")):
         relative = path.relative_to(folder)
@@ -33,11 +34,12 @@ def find_scenes(folder: Path) -> list[tuple[Path, Path | None]]:
     return pairs
 
 
-def read_scenes(folders: Iterable[str | Path], bands: int) -> list[Tensor]:
+def read_scenes(folders: str | Path | Iterable[str | Path], bands: int) -> list[Tensor]:
     """Every scene as (bands, H, W), sRGB-encoded. 1 band is luma, 3 are RGB, and 4 add NIR.
 
     Picture files are taken as sRGB-encoded, and .npy files as linear.
     """
+    folders = [folders] if isinstance(folders, str | Path) else folders
     return [read_scene(*pair, bands) for folder in folders for pair in find_scenes(Path(folder))]
 
 
@@ -52,7 +54,8 @@ def read_scene(colour: Path, infrared: Path | None, bands: int) -> Tensor:
             raise InputError(f"{infrared}: differs in size from {colour.name}; register and crop the pair")
         return torch.cat([scene[:3], plane])
     if bands not in (1, 3) or len(scene) < 3:
-        raise InputError(f"{colour}: has {len(scene)} bands, not {bands}; put NIR beside it as {colour.stem}_nir.png")
+        partner = re.sub(r"_rgb$", "", colour.stem) + "_nir.png"
+        raise InputError(f"{colour}: has {len(scene)} bands, not {bands}; put NIR beside it as {partner}")
     return scene[:3] if bands == 3 else (0.299 * scene[0] + 0.587 * scene[1] + 0.114 * scene[2])[None]
 
 

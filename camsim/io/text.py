@@ -130,5 +130,6 @@ def _explain(model: type[Table], error: Any) -> str:
         return f"{where!r} is missing; add it"
     message = error["msg"].removeprefix("Value error, ")
     if error["type"] != "value_error":
+        message = message.replace("a valid tuple", "a list, such as [4, 4]")
         message = f"{message[0].lower()}{message[1:]}, not {error['input']!r:.40}"
     return f"{where}: {message}" if where else message

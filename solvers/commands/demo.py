@@ -5,6 +5,7 @@ from pathlib import Path
 from camsim.camera import Camera
 from camsim.commands.common import Output, progress_bar, say, show_scores
 from camsim.errors import InputError
+from camsim.imaging.color import encode_srgb
 from camsim.imaging.figures import save_figure
 from camsim.scenes.demo_scene import CLOSE_UPS, demo_scene
 from solvers.evaluation import evaluate
@@ -21,7 +22,7 @@ def demo(*, output: Output = Path("out/demo.png"), camera: str = "rgbir-2x2") ->
     if known.band_order() != [0, 1, 2, 3] or known.optics.oversample > 1:
         raise InputError(f"{camera}: the demo needs the bands R, G, B, I and no oversampling; try rgbir-4x4")
     with progress_bar("Capturing and restoring"):
-        result = evaluate({"demo": demo_scene()[0]}, known, ("sequential", "direct", "full", "unrolled"))
+        result = evaluate({"demo": encode_srgb(demo_scene()[0])}, known, ("sequential", "direct", "full", "unrolled"))
         save_figure(result.figure(CLOSE_UPS), output)
     show_scores(result.means)
     say(f"Wrote {output}")

@@ -6,11 +6,9 @@ from pathlib import Path
 from camsim.camera import Camera
 from camsim.commands.common import Output, progress_bar, say, show_scores
 from camsim.devices import find_device
-from camsim.errors import InputError
-from camsim.imaging.color import decode_srgb
 from camsim.imaging.figures import save_figure
 from camsim.io.atomic import atomic, refuse_existing
-from camsim.io.scenes import find_scenes, in_band_order, read_scene
+from camsim.io.scenes import find_scenes, read_scene
 from solvers import evaluation
 
 
@@ -42,20 +40,15 @@ def evaluate(
         device: auto, cpu, cuda, cuda:N or mps.
         overwrite: replace earlier results.
     """
-    if not exposure > 0:
-        raise InputError(f"--exposure {exposure}: must be above zero")
     known = Camera.load(camera).to(find_device(device))
     report, picture = output / "scores.json", output / "comparison.png"
     for path in (report, picture):
         refuse_existing(path, overwrite)
-    stored = {
-        str(pair[0].relative_to(scenes)): in_band_order(read_scene(*pair, len(known.bands)), known)
-        for pair in find_scenes(scenes)
-    }
-    stored = {name: exposure * (scene if encoded else decode_srgb(scene)) for name, scene in stored.items()}
+    stored = {str(pair[0].relative_to(scenes)): read_scene(*pair, len(known.bands)) for pair in find_scenes(scenes)}
+    names = [method.strip() for method in methods.split(",")]
     with progress_bar("Scoring", len(stored)) as update:
         result = evaluation.evaluate(
-            stored, known, [m.strip() for m in methods.split(",")], border, seed, encoded, update
+            stored, known, names, exposure=exposure, border=border, seed=seed, encoded=encoded, progress=update
         )
     show_scores(result.means)
     say(result.protocol)

@@ -47,12 +47,14 @@ class WeightedStep(DataStep):
 
     Args:
         variance: the learnable step size, for a camera whose typical noise variance is 1e-5; it follows
-            other cameras' noise by a learnable power. One value is tied across steps; a list is per step.
+            other cameras' noise by a learnable power. One value is tied across steps. A list is per step, and its
+            last value serves any further steps.
     """
 
     def __init__(self, variance: float | Sequence[float] = 1e-4) -> None:
         super().__init__()
         self.log_variance = nn.Parameter(torch.tensor(variance).log().reshape(-1))
+        self.tied = len(self.log_variance) == 1
         self.exponent = nn.Parameter(torch.tensor(0.7))
         self.log_split = nn.Parameter(torch.tensor(math.log(2.0)))
 
@@ -90,6 +92,7 @@ class SpectralStep(DataStep):
     def __init__(self, bands: int, steps: int) -> None:
         super().__init__()
         self.spectra: Any = nn.ModuleList(PowerLaws(bands, residual=True) for _ in range(steps))
+        self.tied = steps == 1
 
     def variance(self, problem: Problem, index: int) -> Tensor:
         return at_step(self.spectra, index).log_power.exp().sum()

@@ -44,6 +44,7 @@ class TotalVariation(Prior):
         super().__init__()
         self.coupled, self.inner = coupled, inner
         self.log_weight = nn.Parameter(torch.tensor(weight).log().reshape(-1))
+        self.tied = len(self.log_weight) == 1
         self.log_pace = nn.Parameter(torch.zeros(()))
         if coupled:
             self.basis = nn.Parameter(_opponent(bands, 0.35))

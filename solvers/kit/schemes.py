@@ -41,11 +41,11 @@ class State:
 
 
 class Scheme(Solver):
-    """A fixed number of steps from a first estimate. A subclass writes `step`.
+    """A fixed number of steps from a first estimate. A subclass writes `step`, from `self.priors` and `self.data`.
 
     Args:
         start: gives the first estimate from a padded problem: `Direct`, or any module with `estimate`.
-        priors: one or several. A module that is not a `Prior` is plugged in as a denoiser.
+        priors: one or several. A module or function that is not a `Prior` is plugged in as a denoiser.
         steps: how many.
         data: the data step, which holds the step sizes; `WeightedStep()` by default.
         gradient: "backprop" stores every step; "checkpoint" stores only iterates and recomputes the
@@ -56,7 +56,7 @@ class Scheme(Solver):
     def __init__(
         self,
         start: nn.Module,
-        priors: nn.Module | Sequence[nn.Module],
+        priors: Callable[..., Any] | Sequence[Callable[..., Any]],
         steps: int,
         data: DataStep | None = None,
         gradient: str = "backprop",
@@ -64,11 +64,15 @@ class Scheme(Solver):
         super().__init__()
         if gradient not in GRADIENTS or steps < 1:
             raise InputError(f"a scheme needs 1 step or more, and a gradient among {', '.join(GRADIENTS)}")
-        listed = [priors] if isinstance(priors, nn.Module) and not isinstance(priors, nn.ModuleList) else priors
+        if not hasattr(start, "estimate"):
+            raise InputError(f"{start!r:.40} cannot start a scheme; pass Direct(bands) or load_weights('direct-rgbi')")
+        listed = priors if isinstance(priors, Sequence | nn.ModuleList) else [priors]
         self.start: Any = start
         self.bands = getattr(start, "bands", None)
         self.priors: Any = nn.ModuleList(p if isinstance(p, Prior) else PlugIn(p) for p in listed)
         self.data, self.steps, self.gradient = data or WeightedStep(), steps, gradient
+        if gradient == "implicit" and not all(piece.tied for piece in (self.data, *self.priors)):
+            raise InputError("an implicit gradient needs tied weights; give one value for all steps, not a list")
 
     def _pad(self, problem: Problem) -> Problem:
         return problem._normalized().padded(self.margin)
@@ -77,14 +81,17 @@ class Scheme(Solver):
         return self.start.estimate(problem)
 
     def init(self, problem: Problem) -> State:
+        """The state before the first step. `problem` is padded, here and in `step` and `finish`."""
         _ = problem.sensor  # built here, where every way of differentiating sees it
         image, pieces = self._first_estimate(problem), [self.data, *self.priors]
         return State(image, (), ((),) * len(pieces), tuple(piece.prepare(problem, image) for piece in pieces))
 
     def step(self, problem: Problem, state: State, index: int) -> State:
+        """The next state, usually `dataclasses.replace(state, image=..., memories=...)`. See `briefs`."""
         raise NotImplementedError
 
     def finish(self, problem: Problem, state: State) -> Tensor:
+        """The image at the frame's size, in the camera's units."""
         return problem.crop(state.image) / problem.unit
 
     def briefs(self, problem: Problem, state: State, index: int, share: int = 1) -> list[Step]:

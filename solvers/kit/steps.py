@@ -1,12 +1,14 @@
 """The two kinds of piece that a scheme alternates: priors and data steps."""
 
 import inspect
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from camsim.errors import InputError
 from solvers.core.problem import Problem
 
 #: Tensors that a piece carries from one step to the next; empty at first.
@@ -33,20 +35,38 @@ class Step:
 
 
 class Piece(nn.Module):
-    """Improves an image (N, B, H, W) by one step."""
+    """Improves an image (N, B, H, W) by one step.
+
+    Attributes:
+        tied: whether every step uses the same weights, as a fixed point needs.
+    """
+
+    tied = True
 
     def prepare(self, problem: Problem, pilot: Tensor) -> Any:
         """Whatever stays the same through all steps. `pilot` is the first estimate."""
         return None
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        """The better image, and a tuple of tensors for the next step's `step.memory`: `()` for none."""
         raise NotImplementedError
+
+    def __call__(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        result = super().__call__(image, step)
+        # Unchecked, a bare batch of two would unpack as an image and a memory.
+        if not isinstance(result, tuple) or len(result) != 2 or not isinstance(result[1], tuple):
+            raise InputError(f"{type(self).__name__}.forward must return the image and a tuple: `return image, ()`")
+        if result[0].shape != image.shape:
+            name = type(self.module if isinstance(self, PlugIn) else self).__name__
+            raise InputError(f"{name} made {tuple(image.shape)} into {tuple(result[0].shape)}; keep the shape")
+        return result
 
 
 class DataStep(Piece):
     """Moves an image towards the raw frame. It also sets the step size."""
 
     def variance(self, problem: Problem, index: int) -> Tensor:
+        """The size of step `index`, a scalar: the variance of the error that its input is taken to have."""
         raise NotImplementedError
 
 
@@ -67,10 +87,10 @@ class Prior(Piece):
 class PlugIn(Prior):
     """Any denoiser as a prior: `module(image)`, or `module(image, sigma)` if it asks for a second."""
 
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, module: Callable[..., Tensor]) -> None:
         super().__init__()
         self.module = module
-        arguments = inspect.signature(module.forward).parameters.values()
+        arguments = inspect.signature(getattr(module, "forward", module)).parameters.values()
         second = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)][1:2]
         self._takes_sigma = any(a.default is a.empty or a.name.startswith(("sigma", "noise")) for a in second)
 

@@ -34,7 +34,7 @@ class NetworkPrior(Prior):
         self, bands: int, steps: int, widths: Sequence[int], blocks: Sequence[tuple[int, int]], guided: bool = False
     ) -> None:
         super().__init__()
-        self.guided = guided
+        self.guided, self.tied = guided, steps == 1
         self.context = context_network(4 * (bands + 1) + bands * (bands + 5) + 2 + 2 * guided)
         inputs = 4 * (2 * bands + 1) + bands + 1 + 8 * guided
         self.networks = nn.ModuleList(UNet(inputs, 4 * bands, widths, blocks) for _ in range(steps))

@@ -14,13 +14,21 @@ class WindowDemosaic(Solver):
 
     Attributes:
         matrix: (bands * rows * columns, window rows * window columns), for raw values from 0 to 1.
+        sites: (rows, columns, bands), the responses of the camera that it is for.
     """
+
+    sites: Tensor
 
     def __init__(self, bands: int, period: tuple[int, int], reach: int) -> None:
         super().__init__()
         self.bands, self.period, self.reach, self.halo = bands, tuple(period), reach, reach
         self.window = (period[0] + 2 * reach, period[1] + 2 * reach)
         self.matrix = nn.Parameter(torch.zeros(bands * period[0] * period[1], self.window[0] * self.window[1]))
+        self.register_buffer("sites", torch.zeros(*period, bands))
+
+    def suits(self, weights: Tensor) -> bool:
+        """Whether a camera's responses are about those that it was made for. This reads them back."""
+        return weights.shape == self.sites.shape and bool((weights - self.sites).norm() <= 0.05 * self.sites.norm())
 
     def forward(self, problem: Problem) -> Tensor:
         if problem.model.period != self.period:

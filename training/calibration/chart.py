@@ -167,4 +167,4 @@ def _fit_leak(first: np.ndarray, second: np.ndarray, camera: Camera) -> tuple[Ca
         if (errors > 0.1 * np.abs(fit.x[:3]) + 0.01).any()
         else ""
     )
-    return with_matrix(camera, np.array(rounded(matrix)), note=None), f"IR leak: {found}{vague}"
+    return with_matrix(camera, np.array(rounded(matrix))), f"IR leak: {found}{vague}"

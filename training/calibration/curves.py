@@ -94,7 +94,7 @@ def calibrate_curves(
     to_srgb = np.linalg.solve(SRGB_TO_XYZ, spectral.chart_matrix(bands[:3], grid, light))
     color = {"white_balance": [1.0] * 3, "matrix": rounded(to_srgb / to_srgb.sum(1, keepdims=True))}
     stored = {"wavelengths": grid.tolist(), "filters": dict(zip(camera.filters, rounded(responses), strict=True))}
-    fitted = with_matrix(camera.replace(curves=None), matrix, color=color, curves=stored, note=None)
+    fitted = with_matrix(camera.replace(curves=None), matrix, color=color, curves=stored)
 
     stray = (np.abs(bands) * widths * ~inside).sum(1) / (np.abs(bands) * widths).sum(1)
     scores = {

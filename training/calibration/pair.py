@@ -91,20 +91,46 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
     balance = grey_world(torch.from_numpy(cut[None, :3])).numpy()
     color = {} if camera.file.color.white_balance else {"white_balance": rounded(balance, 4)}
     notes += ["the white balance is a grey-world guess from the filtered frame"] if color else []
-    fitted = with_matrix(camera, np.array(rounded(matrix)), noise={"shot": shot, "read": read}, color=color, note=None)
+    fitted = with_matrix(camera, np.array(rounded(matrix)), noise={"shot": shot, "read": read}, color=color)
     scores: dict[str, dict[str, float]] = {
         name: {
             "IR leak": leaks[c],
             "+-": errors[c],
             "leak into I": visible[c],
-            "exposure ratio": gains[c],
+            "gain over IRCUT": gains[c],
             "explained": explained[c],
         }
         for c, name in enumerate("RGB")
     }
     notes.insert(0, f"edges correlate {match:.2f} after registration; noise is shot {shot:.3g}, read {read:.3g}")
     unmixed = np.einsum("bf,fyx->byx", np.linalg.inv(ordered), lit)[:3] / gains[1]
-    return Result(fitted, scores, _figure(cut[:3], unmixed, balance, predicted, y), notes)
+    notes.append("this camera is for frames without the IR-cut filter; its ircut variant is for frames with it")
+    figure = _figure(cut[:3], unmixed, balance, predicted, y)
+    return Result(fitted, scores, figure, notes, variants={"ircut": _behind_the_filter(fitted, bands, visible)})
+
+
+def _behind_the_filter(camera: Camera, bands: list[int], visible: np.ndarray) -> Camera:
+    """A colour camera, whose IR sites see only their visible leak."""
+    tables, names = camera.file.plain(), [camera.bands[band] for band in bands]
+
+    def colour_part(values: list) -> list:
+        return [values[band] for band in bands[:3]]
+
+    optics = tables.get("optics", {})
+    for table, key in (
+        (optics, "defocus"),
+        (optics, "gaussian"),
+        (optics, "kernels"),
+        (optics.get("lens"), "defocus"),
+        (tables.get("corrections"), "shading"),
+    ):
+        if table and key in table:
+            table[key] = colour_part(table[key])
+    if "kernel_grid" in optics:
+        optics["kernel_grid"] = [[colour_part(cell) for cell in row] for row in optics["kernel_grid"]]
+    tables.pop("curves", None)
+    cfa = {"tile": tables["cfa"]["tile"], "filters": {names[3]: rounded(visible)}}
+    return Camera(**tables | {"bands": names[:3], "cfa": cfa})
 
 
 def _samples(cut: np.ndarray, lit: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,5 +1,7 @@
 """Raw frames as one low-resolution plane per filter: what calibrations measure colours on."""
 
+import re
+
 import numpy as np
 from scipy import ndimage
 from torch import Tensor
@@ -34,7 +36,9 @@ def rgbi_indices(camera: Camera, purpose: str) -> tuple[list[int], list[int]]:
 def with_matrix(camera: Camera, matrix: np.ndarray, **tables: object) -> Camera:
     """The camera with this (filters, bands) response, gain included."""
     rows = {name: [float(f"{value:.8g}") for value in row] for name, row in zip(camera.filters, matrix, strict=True)}
-    return camera.replace(cfa={"filters": rows, "gain": None}, **tables)
+    # The rest of the note, such as a doubt about the black level, still holds.
+    note = re.sub(r"(; )?[Tt]he crosstalk is only illustrative[^;]*", "", camera.file.note or "").strip()
+    return camera.replace(cfa={"filters": rows, "gain": None}, note=note or None, **tables)
 
 
 def rounded(values: object, digits: int = 5) -> list:

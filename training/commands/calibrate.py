@@ -60,10 +60,10 @@ def pair(
         unfiltered: the frame without the filter. Daylight on foliage, sky and buildings works best.
         filtered: the frame with it; it may be handheld, and differently exposed.
         camera: a camera file or preset, with the right tile and black level.
-        output: the new camera file.
+        output: the new camera file, for frames without the filter. NEW.ircut.toml is for frames with it.
         overwrite: replace earlier results.
     """
-    check_output(output, overwrite, camera)
+    check_output(output, overwrite, camera, variants=("ircut",))
     frames, known = _read([unfiltered, filtered], camera, layout)
     with naming(unfiltered, filtered):
         result = calibration.calibrate_pair(frames[0], frames[1], known)

@@ -8,11 +8,11 @@ from camsim.io.atomic import refuse_existing
 from training.result import Result, result_paths
 
 
-def check_output(output: Path, overwrite: bool, *inputs: str | Path | None) -> None:
+def check_output(output: Path, overwrite: bool, *inputs: str | Path | None, variants: tuple[str, ...] = ()) -> None:
     """Refuse before the work is done, not after."""
     if output.suffix.lower() != ".toml":
         raise InputError(f"{output}: the result is a camera file; end its name in .toml")
-    for path in result_paths(output):
+    for path in result_paths(output, variants):
         refuse_existing(path, overwrite, *inputs)
 
 
@@ -21,3 +21,5 @@ def deliver(result: Result, output: Path) -> None:
     for note in result.notes:
         say(f"Note: {note}.")
     say(f"Wrote {', '.join(map(str, result.save(output)))}")
+    if result.solver is not None:
+        say(f"Restore with --camera {output} --method {result_paths(output)[3]}")

@@ -11,25 +11,38 @@ from camsim.io.raw import RawFile
 from solvers.restoration import with_noise
 from training import design
 from training.commands.common import check_output, deliver
-from training.design.defocus import design_from_probe
+from training.design.cfa import USUAL
 from training.result import Result
 from training.shipped import find_recipe
 
+_DESIGNS: dict[str, tuple[Any, Callable[..., Result]]] = {
+    "cfa": (design.CfaRecipe, design.design_cfa),
+    "defocus": (design.DefocusRecipe, design.design_defocus),
+    "sensitivity": (design.SensitivityRecipe, design.design_sensitivity),
+    "joint": (design.JointRecipe, design.design_joint),
+}
 
-def _run(
-    kind: Any,
-    function: Callable[..., Result],
-    recipe: str,
-    output: Path,
-    data: list[str] | None,
-    overwrite: bool,
-    **changes: Any,
-) -> None:
+
+def _load(name: str, path: Path) -> Any:
+    errors = {}
+    for other in (name, *_DESIGNS):
+        try:
+            plan = _DESIGNS[other][0].load(path)
+        except InputError as error:
+            errors[other] = error
+            continue
+        if other != name:
+            raise InputError(f"{path}: is not a recipe for this design; run it with `design {other}`")
+        return plan
+    raise errors[name]
+
+
+def _run(name: str, recipe: str, output: Path, data: list[str] | None, overwrite: bool, **changes: Any) -> None:
     path = find_recipe(recipe)
-    check_output(output, overwrite, path)
-    plan = kind.load(path).changed(path, data={"folders": data}, **changes)
-    with naming(path), progress_bar("Designing") as update:
-        result = function(plan, update)
+    plan = _load(name, path).changed(path, data={"folders": data}, **changes)
+    check_output(output, overwrite, path, variants=tuple(USUAL[plan.bands]) if name == "cfa" else ())
+    with naming(recipe), progress_bar("Designing") as update:
+        result = _DESIGNS[name][1](plan, update)
     deliver(result, output)
 
 
@@ -51,7 +64,7 @@ def cfa(
         seed: in place of the recipe's.
         overwrite: replace earlier results.
     """
-    _run(design.CfaRecipe, design.design_cfa, recipe, output, data, overwrite, seed=seed)
+    _run("cfa", recipe, output, data, overwrite, seed=seed)
 
 
 def defocus(
@@ -83,20 +96,11 @@ def defocus(
         )
     check_output(output, overwrite, camera)
     if probe is None:
-        _run(
-            design.DefocusRecipe,
-            design.design_defocus,
-            recipe or "defocus",
-            output,
-            data,
-            overwrite,
-            seed=seed,
-            camera=camera,
-        )
+        _run("defocus", recipe or "defocus", output, data, overwrite, seed=seed, camera=camera)
         return
     frame = RawFile(probe, None if camera is None else Camera.load(camera), **given(layout))[0]
     with naming(probe):
-        result = design_from_probe(frame.raw, with_noise(frame.raw, frame.camera))
+        result = design.design_from_probe(frame.raw, with_noise(frame.raw, frame.camera))
     deliver(result, output)
 
 
@@ -120,7 +124,7 @@ def sensitivity(
         seed: in place of the recipe's.
         overwrite: replace earlier results.
     """
-    _run(design.SensitivityRecipe, design.design_sensitivity, recipe, output, data, overwrite, seed=seed, snr=snr)
+    _run("sensitivity", recipe, output, data, overwrite, seed=seed, snr=snr)
 
 
 def joint(
@@ -141,4 +145,4 @@ def joint(
         seed: in place of the recipe's.
         overwrite: replace earlier results.
     """
-    _run(design.JointRecipe, design.design_joint, recipe, output, data, overwrite, seed=seed)
+    _run("joint", recipe, output, data, overwrite, seed=seed)

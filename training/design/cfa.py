@@ -25,7 +25,8 @@ from training.design.windows import WindowModel
 from training.result import Result
 
 _Side = Annotated[int, Field(ge=1, le=MAX_TILE)]
-_USUAL = {3: {"Bayer": "RGGB"}, 4: {"2x2 RGB-IR": "BG/IR", "4x4 RGB-IR": "BGGI"}}
+#: The standard tiles, by number of bands and by name.
+USUAL = {3: {"bayer": "RGGB"}, 4: {"usual-2x2": "BG/IR", "usual-4x4": "BGGI"}}
 
 
 class CfaRecipe(DesignRecipe):
@@ -66,7 +67,7 @@ def design_cfa(recipe: CfaRecipe, progress: Progress | None = None) -> Result:
 
         choice = _discrete(model, options, recipe, generator, report) if recipe.filters else None
         found.append((_continuous(model, recipe, generator, report) if choice is None else options[choice], choice))
-    weights, choice = min(found, key=lambda item: float(model.error(item[0])))
+    weights, choice = min(found, key=lambda item: _cost(model, item[0]))
     camera, solver = _realised(weights, model)
     if choice is not None:
         tile = np.array(list(recipe.filters))[choice.numpy()].tolist()
@@ -74,23 +75,34 @@ def design_cfa(recipe: CfaRecipe, progress: Progress | None = None) -> Result:
         camera = Camera(**camera.file.plain() | {"cfa": {"tile": tile, "gain": camera.crosstalk.gain, "filters": used}})
 
     scores = {"designed": _score(camera, solver, unseen, recipe.seed)}
-    for name, spelling in _USUAL[recipe.bands].items():
+    variants = {}
+    for name, spelling in USUAL[recipe.bands].items():
         usual = _pure(spelling, recipe)
         fair = (
             model
             if recipe.tile == (4, 4) and not recipe.nir_weight
             else WindowModel(scenes, (4, 4), recipe.reach, recipe.noise)
         )
-        scores[name] = _score(*_realised(usual, fair), unseen, recipe.seed)
+        variants[name], theirs = _realised(usual, fair)
+        scores[name] = _score(variants[name], theirs, unseen, recipe.seed)
     figure, axes = panels(1, recipe.bands - 2, (4.8, 4.4))
-    draw_tile(axes[0, 0], weights, "weights of " + ", ".join(camera.bands))
+    draw_tile(axes[0, 0], weights, "weights of " + ", ".join(camera.bands), camera.tile if recipe.filters else None)
     if recipe.bands == 4:
         correlation = band_correlation(scenes[:40])
         figure.colorbar(axes[0, 1].imshow(correlation.numpy(), origin="lower", extent=(-0.05, CENTRES[-1] + 0.05) * 2))
         axes[0, 1].set(title="correlation of NIR and luminance", xlabel="cycles per pixel, across", ylabel="down")
-    architecture = Architecture(kind="window", bands=recipe.bands, period=recipe.tile, reach=recipe.reach)
-    note = f"scores are mean PSNRs in dB on {len(unseen)} unseen scenes, each tile with its own best linear demosaicker"
-    return Result(camera, scores, figure, [note], (solver, architecture))
+    notes = [
+        f"scores are mean PSNRs in dB of stored values on unseen scenes ({len(unseen)}), with no blur",
+        "each tile has its own best linear demosaicker; usual tiles have pure filters, or the recipe's R, G, B, I",
+    ]
+    if len(weights.flatten(0, 1)) < recipe.bands or torch.linalg.cond(weights.flatten(0, 1)) > 100:
+        notes.append("these filters barely tell the bands apart, so only the fitted solver will restore them well")
+    return Result(camera, scores, figure, notes, solver, variants)
+
+
+def _cost(model: WindowModel, weights: Tensor) -> float:
+    """A tile that cannot tell some bands apart may guess well on its scenes, but it is no camera."""
+    return float(model.error(weights)) * 1e3 ** (model.bands - int(torch.linalg.matrix_rank(weights.flatten(0, 1))))
 
 
 def _continuous(model: WindowModel, recipe: CfaRecipe, generator: torch.Generator, progress: Progress) -> Tensor:
@@ -118,7 +130,7 @@ def _discrete(
         progress,
     )
     best = logits.argmax(2).flatten()
-    error, improved = float(model.error(options[best.view(recipe.tile)])), True
+    error, improved = _cost(model, options[best.view(recipe.tile)]), True
     while improved:
         improved = False
         changes: list[dict[int, int]] = [
@@ -128,9 +140,7 @@ def _discrete(
         for change in changes:
             trial = best.clone()
             trial[list(change)] = torch.tensor(list(change.values()))
-            if not trial.equal(best) and (value := float(model.error(options[trial.view(recipe.tile)]))) < error * (
-                1 - 1e-9
-            ):
+            if not trial.equal(best) and (value := _cost(model, options[trial.view(recipe.tile)])) < error * (1 - 1e-9):
                 best, error, improved = trial, value, True
     return best.view(recipe.tile)
 
@@ -152,8 +162,9 @@ def _realised(weights: Tensor, model: WindowModel) -> tuple[Camera, WindowDemosa
     gain = math.floor(1e4 / float(weights.sum(2).max().clamp_min(1e-3))) / 1e4
     noise = {"read": float(f"{model.noise * gain:.5g}")}
     camera = Camera(bands=list("RGBI"[: model.bands]), cfa=site_table(weights, gain), noise=noise)
-    solver = WindowDemosaic(model.bands, model.period, model.reach).requires_grad_(False)
-    solver.matrix.copy_(model.demosaicker(weights) / gain)
+    solver: Any = Architecture(kind="window", bands=model.bands, period=model.period, reach=model.reach).build()
+    solver.requires_grad_(False).matrix.copy_(model.demosaicker(weights) / gain)
+    solver.sites.copy_(camera.linear_model().weights)
     return camera, solver
 
 

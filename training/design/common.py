@@ -10,10 +10,12 @@ from pydantic import Field
 from torch import Tensor
 
 from camsim.errors import InputError
+from camsim.imaging.figures import literal
 from camsim.io.cubes import Cube, read_cube
 from camsim.io.curves import read_curves
 from camsim.io.scenes import read_scenes
 from camsim.io.text import Format, Table
+from camsim.model.tiles import Tile
 from camsim.progress import Progress
 from camsim.spectral import synthetic_cubes
 from training.learning.patches import hold_out, synthetic_scenes
@@ -109,12 +111,12 @@ def site_table(weights: Tensor, gain: float) -> dict[str, Any]:
     }
 
 
-def draw_tile(axes: Any, weights: Tensor, title: str) -> None:
-    """Each site in its filter's colour, labelled with its weights."""
+def draw_tile(axes: Any, weights: Tensor, title: str, names: Tile | None = None) -> None:
+    """Each site in its filter's colour, labelled with its name or else its weights."""
     colours = (weights[..., :3] / weights[..., :3].max().clamp_min(1e-9)).clamp(0, 1).expand(-1, -1, 3)
     axes.imshow(colours.numpy())
     for y, x in np.ndindex(*weights.shape[:2]):
-        label = "\n".join(f"{value:.2f}" for value in weights[y, x])
+        label = literal(names[y][x]) if names else "\n".join(f"{value:.2f}" for value in weights[y, x])
         axes.text(
             x,
             y,
@@ -124,4 +126,6 @@ def draw_tile(axes: Any, weights: Tensor, title: str) -> None:
             fontsize=min(11, 34 / len(weights)),
             color="k" if colours[y, x, 1] > 0.5 else "w",
         )
+    axes.vlines(np.arange(weights.shape[1]) - 0.5, -0.5, len(weights) - 0.5, "0.5")
+    axes.hlines(np.arange(len(weights)) - 0.5, -0.5, weights.shape[1] - 0.5, "0.5")
     axes.set(title=title, xticks=[], yticks=[])

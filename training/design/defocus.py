@@ -173,7 +173,7 @@ def design_defocus(recipe: DefocusRecipe, progress: Progress | None = None) -> R
         plot.set(xlabel="defocus radius, sensor pixels", ylabel="mean squared error")
         plot.legend()
     return Result(
-        designed, scores, figure, [f"scores are means over {len(unseen)} unseen scenes, restored by {recipe.method}"]
+        designed, scores, figure, [f"scores are means over unseen scenes ({len(unseen)}), restored by {recipe.method}"]
     )
 
 

@@ -18,7 +18,7 @@ from camsim.model.psf import disk_psf
 from camsim.model.sensor import Noise
 from camsim.progress import Progress
 from solvers.core.problem import Problem, Solver
-from solvers.models import load_weights, read_weights
+from solvers.models import load_weights
 from training.design import curves as spectra
 from training.design.common import descend, draw_tile, site_table
 from training.learning.tasks import display
@@ -165,7 +165,5 @@ def design_joint(recipe: JointRecipe, progress: Progress | None = None) -> Resul
     figure, axes = panels(1, 2, (5.2, 4))
     draw_tile(axes[0, 0], design.shares.detach(), "each site's share of the curves " + ", ".join(light.names))
     spectra.draw_curves(axes[0, 1], light, design.curves(), usual)
-    note = f"scores are mean PSNRs of sRGB values on {len(unseen)} unseen scenes, restored by {recipe.solver}"
-    return Result(
-        design.camera(), scores, figure, [note], (solver, read_weights(source)[0]) if recipe.train_solver else None
-    )
+    note = f"scores are mean PSNRs of sRGB values on unseen scenes ({len(unseen)}), restored by {recipe.solver}"
+    return Result(design.camera(), scores, figure, [note], solver if recipe.train_solver else None)

@@ -100,16 +100,17 @@ def design_sensitivity(recipe: SensitivityRecipe, progress: Progress | None = No
 
     descend(model.parameters(), loss, recipe, progress)
     designed, thesis, scores = model(), thesis_curves(light, recipe.snr), {}
-    for name, curves in (("designed", designed), ("the thesis's optimum", thesis), ("the starting curves", plain)):
+    for name, curves in (("designed", designed), ("standard", thesis), ("the starting curves", plain)):
         rows = [
             wiener.errors(curves, cube[None], torch.Generator().manual_seed(recipe.seed + i), True)
             for i, cube in enumerate(unseen)
         ]
         scores[name] = {key: float(np.mean([float(row[key]) for row in rows])) for key in rows[0]}
-    notes = [f"scores are means over {len(unseen)} unseen scenes at {recipe.snr:g} dB, restored by the Wiener filter"]
+    notes = [f"scores are means over unseen scenes ({len(unseen)}) at {recipe.snr:g} dB, restored by the Wiener filter"]
+    notes.append("the standard curves are the optimum of the grid search in Ma 2012")
     if recipe.form == "gaussian":
         notes.append(
-            "centre and half-width: "
+            "centre and half-width, before the filter in front: "
             + ", ".join(
                 f"{n} {c:.0f}/{w:.0f} nm" for n, (c, w) in zip(light.names, model.gaussians().tolist(), strict=True)
             )

@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from kornia.filters import gaussian_blur2d
 from torch import Tensor
 from torch.nn import functional
 
@@ -11,6 +10,12 @@ from camsim.model.sensor import Noise
 from camsim.model.stereo import warp
 from solvers.guided.noise import noise_profile, white_profile
 from training.learning.cameras import log_uniform
+
+
+def _blurred(image: Tensor, size: int, sigma: float, border: str = "reflect") -> Tensor:
+    from kornia.filters import gaussian_blur2d  # late: kornia is slow to load
+
+    return gaussian_blur2d(image, size, (sigma, sigma), border)
 
 
 def blobs(rng: np.random.Generator, like: Tensor, cell: int) -> Tensor:
@@ -51,7 +56,7 @@ def imperfect_reference(truth: Tensor, noise: Noise, rng: np.random.Generator) -
     mono = warp(own(warp(mono, flow - phase).clamp_min(0), generator).clamp_max(1), phase)
     doubted = (wrong + draw(0.4, 1.2) * blobs(rng, truth, 8) > -0.3).to(truth)
     lost = wrong.amin((2, 3), keepdim=True) > 0
-    reliability = gaussian_blur2d(1 - doubted, (11, 11), (2.5, 2.5)) * ~lost
+    reliability = _blurred(1 - doubted, 11, 2.5) * ~lost
     grain = (own.variance(smooth(mono, 5).clamp_min(0)) + 1e-10).sqrt() * draw(0.85, 1.3)
     return torch.cat([mono, reliability, grain], 1)
 
@@ -72,7 +77,7 @@ def imperfect_guide(scene: Tensor, rng: np.random.Generator) -> Tensor:
     )
     guide = torch.lerp(scene[:, 3:], visible, sometimes(0.25))
     guide = torch.lerp(guide, 1 - guide, (regions(0.08) + sometimes(0.04)).clamp_max(1))
-    guide = torch.lerp(guide, gaussian_blur2d(guide, (9, 9), (3.0, 3.0)), regions(0.12))
+    guide = torch.lerp(guide, _blurred(guide, 9, 3.0), regions(0.12))
     guide = guide * (1 - regions(0.25) * per_patch(rng.uniform(0.3, 0.95, count), scene)) + 0.6 * regions(0.08)
     guide = torch.lerp(guide, guide.flip(2, 3), sometimes(0.04)) * (1 - sometimes(0.02))
     shift = torch.cat([sometimes(1, rng.normal(0, 1, count)) for _ in "xy"], 1) * sometimes(0.1)
@@ -93,7 +98,7 @@ def correlated_noise(truth: Tensor, rng: np.random.Generator) -> tuple[Tensor, T
     parts = []
     for part, widest in ((luma, 1.0), (noise - luma, 2.5)):
         width = rng.uniform(0.3, widest)
-        part = gaussian_blur2d(part, (11, 11), (width, width), "circular")
+        part = _blurred(part, 11, width, "circular")
         parts.append(part / part.std())
     noise = 0.5 * sigma * (parts[0] + parts[1] * log_uniform(rng, 0.1, 1.5) * (truth[:, :1] != truth[:, 1:2]).any())
     noise = noise * (truth.mean(1, keepdim=True).clamp_min(0) * 1.5 + 0.4) ** rng.uniform(-0.5, 0.5)

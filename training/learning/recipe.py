@@ -76,7 +76,7 @@ def train(
     )
     history = trainer.run(progress, report)
     if not torch.distributed.is_initialized() or torch.distributed.get_rank() == 0:
-        save_weights(folder / "weights.safetensors", model, architecture, facts)
+        save_weights(folder / "weights.safetensors", model, facts)
     return history
 
 

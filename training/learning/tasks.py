@@ -1,7 +1,8 @@
 """Tasks: each simulates a batch, runs the model on it, and scores the result."""
 
+import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +24,7 @@ _CONTEXT = 6  # scene pixels simulated beyond each side, so that borders are nei
 
 @dataclass(frozen=True)
 class Task:
-    """Draws patches from `scenes`, or from `synthetic` with probability `synthetic_share`.
+    """Draws patches from sRGB-encoded `scenes`, or from `synthetic` with probability `synthetic_share`.
 
     Calling it with a model and a random generator gives each patch's mean squared error, (N, groups).
     """
@@ -34,7 +35,14 @@ class Task:
     patch: int = 62
     batch: int = 4
 
-    def patches(self, rng: np.random.Generator, size: int) -> Tensor:
+    @property
+    def _identity(self) -> str:
+        """Differs between tasks, so that one does not resume another's checkpoint."""
+        values = (getattr(self, key.name) for key in fields(self)[2:])
+        scenes = [tuple(scene.shape) + tuple(scene[0, 0, :3].tolist()) for scene in (*self.scenes, *self.synthetic)]
+        return str(zlib.crc32(repr([scenes, *(v.file if isinstance(v, Camera) else v for v in values)]).encode()))
+
+    def _patches(self, rng: np.random.Generator, size: int) -> Tensor:
         rendered = rng.random(self.batch) < (self.synthetic_share if self.scenes else 1)
         sources = (self.synthetic if r and self.synthetic else self.scenes for r in rendered)
         return torch.stack([random_patch(source, size, rng) for source in sources])
@@ -64,10 +72,12 @@ class RestoreTask(Task):
 
     def __call__(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
         bands, device = len((self.scenes or self.synthetic)[0]), next(model.parameters()).device
+        if self.camera is not None and len(self.camera.bands) != bands:
+            raise InputError(f"the scenes have {bands} bands; read them with the camera's {len(self.camera.bands)}")
         ideal = self.camera is None and rng.random() < self.mix.ideal
         camera = self._own if self.camera else random_camera(rng, bands, self.mix, ideal).to(device)
         step = camera.optics.oversample
-        scene = self.patches(rng, (self.patch + 2 * _CONTEXT) * step).to(device)
+        scene = self._patches(rng, (self.patch + 2 * _CONTEXT) * step).to(device)
         encoded = ideal or rng.random() < (self.encoded if step == 1 else 2 * self.encoded)
         white = torch.ones(self.batch, bands, 1, 1, device=device)
         if not encoded:
@@ -121,7 +131,7 @@ class GuideTask(Task):
     """Denoise sRGB-encoded colour patches with a faulty guide. Scenes have four bands."""
 
     def __call__(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
-        scene = self.patches(rng, self.patch).to(next(model.parameters()).device)
+        scene = self._patches(rng, self.patch).to(next(model.parameters()).device)
         truth, guide = scene[:, :3], imperfect_guide(scene, rng)
         if rng.random() < 0.06:
             truth = truth.mean(1, keepdim=True).expand_as(truth)

@@ -76,7 +76,7 @@ class Trainer:
     task: Objective
     schedule: Schedule
     validation: Objective | None = None
-    checkpoint: Path | None = None
+    checkpoint: str | Path | None = None
     _identity: str = field(default="", kw_only=True)  # what else a checkpoint must agree on to be resumed
 
     def run(self, progress: Progress | None = None, report: Callable[[History], None] | None = None) -> History:
@@ -92,6 +92,7 @@ class Trainer:
             p for m in self.model.modules() if isinstance(m, PowerLaws) for p in m.parameters() if p.requires_grad
         ]
         history = self._resume()
+        self.model.train()
         first = int(history[-1]["step"]) if history else 0
         start, scores = time.monotonic() - (history[-1]["seconds"] if history else 0), []
         for step in range(first, schedule.steps):
@@ -155,14 +156,15 @@ class Trainer:
         write_tensors(self.checkpoint, "checkpoint", tensors, {"history": history, "identity": self._signature()})
 
     def _signature(self) -> str:
-        return json.dumps([self._identity, self.schedule.model_dump(exclude={"steps", "decay", "report_every"})])
+        task = self._identity or getattr(self.task, "_identity", "")
+        return json.dumps([task, self.schedule.model_dump(exclude={"steps", "decay", "report_every"})])
 
     def _resume(self) -> History:
-        if self.checkpoint is None or not self.checkpoint.exists():
+        if self.checkpoint is None or not Path(self.checkpoint).exists():
             return []
         tensors, facts = read_tensors(self.checkpoint, "checkpoint")
         if facts["identity"] != self._signature():
-            raise InputError(f"{self.checkpoint}: is from another recipe; choose another output folder, or delete it")
+            raise InputError(f"{self.checkpoint}: is from another recipe or task; delete it, or write elsewhere")
         self.model.load_state_dict({k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")})
         for i, optimizer in enumerate(self._optimizers):
             state: dict[int, dict[str, Tensor]] = {}
@@ -175,7 +177,8 @@ class Trainer:
 @contextmanager
 def _mixed_precision(model: nn.Module, device: torch.device) -> Iterator[None]:
     """Run the model's networks in bfloat16. The solves between them need their precision, and keep it."""
-    networks = [m.module if isinstance(m, PlugIn) else m for m in model.modules() if isinstance(m, UNet | PlugIn)]
+    found = (m.module if isinstance(m, PlugIn) else m for m in model.modules() if isinstance(m, UNet | PlugIn))
+    networks = [network for network in found if isinstance(network, nn.Module)]
     for network in networks:
         network.forward = torch.autocast(device.type, torch.bfloat16)(network.forward)  # type: ignore[method-assign]
     try:
