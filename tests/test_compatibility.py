@@ -131,6 +131,30 @@ def test_stored_weights_give_the_same_image():
     )
 
 
+def other_outputs(kind):
+    weights, camera = STORED / f"weights-{kind}-1.safetensors", Camera.load("rggb").replace(noise={"read": 0.01})
+    scene = torch.arange(3 * 24 * 24.0).mul(0.37).sin().view(1, 3, 24, 24) / 8 + 0.3
+    raw, mono = camera.irradiance(scene), scene.mean(1, keepdim=True)
+    if kind == "guided":
+        image = solvers.restore_guided(scene, mono, weights, 0.1)
+    elif kind == "fusion":
+        aligned = solvers.Alignment(torch.zeros(1, 2, 24, 24), torch.ones_like(mono), torch.ones_like(mono), (0, 0.01))
+        image = solvers.fuse(raw, mono, camera, weights, alignment=aligned)
+    elif kind == "own":
+        solver = solvers.ADMM(solvers.Direct(3), [solvers.TotalVariation(3), torch.nn.Conv2d(3, 3, 1)], 2)
+        image = solvers.restore(raw, camera, solvers.load_weights(weights, into=solver))
+    else:
+        image = solvers.restore(raw, camera, weights)
+    return image.flatten()[::97].tolist()
+
+
+@pytest.mark.parametrize("kind", ["guided", "fusion", "window", "full", "own"])
+def test_stored_weights_of_every_kind_give_the_same_image(kind):
+    assert other_outputs(kind) == pytest.approx(
+        json.loads((STORED / "weights-others-1.json").read_text())[kind], abs=2e-3
+    )
+
+
 def test_a_stored_checkpoint_resumes(tmp_path):
     shutil.copy(STORED / "checkpoint-1.safetensors", tmp_path / "checkpoint.safetensors")
     recipe = training.Recipe.load(STORED / "recipe-train-1.toml").changed("", schedule={"steps": 5})
