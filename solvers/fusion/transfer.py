@@ -8,13 +8,14 @@ from torch import Tensor
 
 from camsim.imaging.color import decode_srgb, encode_srgb
 from camsim.imaging.filters import smooth
-from solvers.kit.neighbours import gradient, gradient_adjoint, weighted_sum
+from solvers.kit.neighbours import Offsets, gradient, gradient_adjoint, weighted_sum
 from solvers.kit.priors import affinities
 
 #: The paper's lambda_1, lambda_2, gamma_1 and gamma_2.
 WEIGHTS = (0.4, 0.6, 0.1, 1.1)
 _STEP, _FLOOR = 0.1, 0.3
-_OFFSETS = ((0, 1), (1, 0), (1, 1), (1, -1), (1, 3), (3, -1), (2, 2), (2, -2), (0, 5), (5, 0))
+_OFFSETS: Offsets = ((0, 1), (1, 0), (1, 1), (1, -1), (1, 3), (3, -1), (2, 2), (2, -2), (0, 5), (5, 0))
+_OFFSETS += ((0, 2), (2, 0), (4, 4), (4, -4), (2, 7), (7, -2))
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Observation:
 
 
 def transfer(
-    data: Observation, start: Tensor, reference: Tensor, reliability: Tensor, steps: int = 12, strength: float = 0.2
+    data: Observation, start: Tensor, reference: Tensor, reliability: Tensor, steps: int = 12, strength: float = 0.05
 ) -> Tensor:
     """image = A * reference + B * (1 - reference), with A and B piecewise smooth and alike across channels.
 
@@ -102,7 +103,7 @@ def blended_transfer(data: Observation, alone: Tensor, guide: Tensor | None) -> 
     # The colour camera saw the luminance too, so a reference further from it than noise allows is wrong.
     # That test is sharper than W, so holes in W that have trusted pixels nearby get a second chance.
     # W is exactly zero out of view and where the mono frame clipped, and there it is final.
-    trust = torch.lerp(reliability, (3 * smooth(reliability, 31)).clamp_max(1), 0.65) * (reliability > 0)
+    trust = torch.lerp(reliability, (3 * smooth(reliability, 31)).clamp_max(1), 0.52) * (reliability > 0)
     luma = alone[:, :3].mean(1, keepdim=True)
     change = reference - luma
     change = 0.78 * trust * change / (1 + (smooth(change.square()) / (1.5 * data.sigma.square())).square())
@@ -114,6 +115,6 @@ def blended_transfer(data: Observation, alone: Tensor, guide: Tensor | None) -> 
     features = torch.cat([edges, 0.45 * (values - values.mean(1, keepdim=True))], 1)
     offsets, weights = affinities(features, _OFFSETS, [0.0] * len(_OFFSETS), 1 / (0.8 * sigma).square())
     step = weighted_sum(values, offsets, weights) / sum(weights, 1) - values
-    values = values + trust * (1.6 * step - 1.2 * step.mean(1, keepdim=True))
+    values = values + (0.5 + 0.5 * trust) * (1.6 * step - 1.2 * step.mean(1, keepdim=True))
     start = values if data.encoded else decode_srgb(values)
     return torch.lerp(start, transfer(data, start, 1.4 * (luma + change), trust), 0.3 * trust)

@@ -63,7 +63,7 @@ class NetworkPrior(Prior):
             reference, reliability, grain = problem.guide.split(1, 1)
             reference, grain = compress(reference * problem.unit), grain * problem.unit
             # W's small holes are left to the network, which sees more sharply where the frames disagree.
-            trust = (4 * smooth(reliability, 21)).clamp_max(1)
+            trust = (4 * smooth(reliability, 21)).clamp_max(1) * (reliability > 0)
             inputs.append(fold(detail(reference) * trust) * _GAIN)
             ratio = functional.avg_pool2d(grain, 2) / (sigma + 1e-4)
             context += [2 * functional.avg_pool2d(reliability, 2), (ratio + 0.1).log().clamp_max(1.5) + 0.5]
