@@ -125,7 +125,7 @@ def evaluate(
         if progress:
             progress(done, len(scenes))
     protocol = (
-        f"{len(scenes)} scenes, captured {'as stored' if encoded else 'in linear light'} with noise seed {seed}. "
+        f"Scenes ({len(scenes)}) were captured {'as stored' if encoded else 'in linear light'} with noise seed {seed}. "
         f"Results are clipped to [0, 1] and scored on {'those' if encoded else 'sRGB-encoded'} values, leaving out "
         f"a border of {border} pixels; scores are means over scenes. PSNR, SSIM and Delta E (CIE 1976) are of the "
         "colour bands. Seconds include preparing the solve."

@@ -17,7 +17,7 @@ def white_profile(sigma: Tensor) -> Tensor:
 def noise_profile(image: Tensor, flat: bool = False) -> Tensor:
     """(N, 2, SCALES): the noise in luma and chroma, as the sigma of white noise with equal Haar detail.
 
-    The quietest unclipped blocks are taken as pure noise; with `flat`, the whole image is.
+    The quietest unclipped blocks of the noisiest brightness are taken as pure noise; with `flat`, the whole image is.
     """
     planes = image if image.shape[1] == 3 else image.mean(1, keepdim=True).expand(-1, 3, -1, -1)
     red, green, blue = planes.split(1, 1)
@@ -39,9 +39,21 @@ def noise_profile(image: Tensor, flat: bool = False) -> Tensor:
             levels.append(energy.mean((2, 3)).sqrt())
             continue
         sides = ((a + b - c - d).square() + (a - b + c - d).square()).sum(1, keepdim=True)
-        sides, energy, clean = (functional.avg_pool2d(v, 4, ceil_mode=True).flatten(2) for v in (sides, energy, usable))
+        sides, energy, clean, bright = (
+            functional.avg_pool2d(v, 4, ceil_mode=True).flatten(2) for v in (sides, energy, usable, planes[:, :1])
+        )
         # Blocks are chosen on the other two orientations, so that choosing does not bias the level.
-        quiet = (sides + 1e3 * (clean < 0.7)).argsort(2)[..., : max(1, sides.shape[2] // 4)]
-        level = (energy.gather(2, quiet.expand(-1, 2, -1)).mean(2) + 1e-12).sqrt()
+        sides = sides + 1e3 * (clean < 0.7)
+        overall = _quietest(sides, energy)
+        # Noise follows brightness, and what is left of it shows; a busy range can raise the level only so far.
+        ranges = bright.argsort(2).chunk(4 if bright.shape[2] >= 256 else 1, 2)
+        found = [_quietest(sides.gather(2, r), energy.gather(2, r.expand(-1, 2, -1))) for r in ranges]
+        level = torch.stack(found).amax(0).minimum(1.4 * overall)
         levels.append(torch.minimum(level, 4 * levels[-1]) if levels else level)
     return torch.stack(levels, 2)
+
+
+def _quietest(activity: Tensor, energy: Tensor) -> Tensor:
+    """The RMS over the least active quarter of (N, 2, blocks)."""
+    quiet = activity.argsort(2)[..., : max(1, activity.shape[2] // 4)]
+    return (energy.gather(2, quiet.expand(-1, 2, -1)).mean(2) + 1e-12).sqrt()
