@@ -70,7 +70,8 @@ def _align(luma: np.ndarray, mono: np.ndarray, flow: np.ndarray | None) -> tuple
     first, second = ((plane / white).clip(0, 1) ** (1 / 2.2) for plane in (soft[0], matched))
     back = None
     if flow is None:
-        flow, back = find_flow(first, second), find_flow(second, first)
+        # The way back is only compared to within a pixel or so.
+        flow, back = find_flow(first, second), find_flow(second, first, refinements=0)
     flow = np.ascontiguousarray(flow)
     trust = reliability(cues(first, follow(second, flow), flow, back))
     trust *= cv2.GaussianBlur((follow(mono, flow) < 0.98 * max(1, mono.max())).astype(np.float32), (0, 0), 1)

@@ -8,7 +8,7 @@ from solvers.fusion.reliability import follow
 from solvers.kit.diffusion import diffuse, links
 
 
-def find_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def find_flow(first: np.ndarray, second: np.ndarray, refinements: int = 2) -> np.ndarray:
     """(H, W, 2) with first(x) = second(x + flow(x)), for gamma-encoded pictures of equal exposure.
 
     Dense inverse search (Kroeger et al. 2016) finds any motion. Side-by-side cameras give one that is
@@ -17,9 +17,9 @@ def find_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     to a fraction of a pixel.
     """
     flow = _inverse_search(first, second)
-    if (beside := _side_by_side(first, second, flow)) is not None:
+    if (beside := _side_by_side(first, second, flow, refinements)) is not None:
         return beside
-    above = _side_by_side(first.T.copy(), second.T.copy(), _transposed(flow))
+    above = _side_by_side(first.T.copy(), second.T.copy(), _transposed(flow), refinements)
     return flow if above is None else _transposed(above)
 
 
@@ -27,12 +27,12 @@ def _transposed(flow: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(flow.swapaxes(0, 1)[..., ::-1])
 
 
-def _side_by_side(first: np.ndarray, second: np.ndarray, flow: np.ndarray) -> np.ndarray | None:
+def _side_by_side(first: np.ndarray, second: np.ndarray, flow: np.ndarray, refinements: int) -> np.ndarray | None:
     if (matched := _along_rows(first, second, flow)) is None:
         return None
     costs = [cv2.GaussianBlur(_mismatch(first, follow(second, option)), (0, 0), 2.5) for option in (flow, matched)]
     flow = np.where((costs[0] < 0.8 * costs[1])[..., None], flow, matched)
-    for _ in range(2):
+    for _ in range(refinements):
         flow[..., 0] += _correction(first, follow(second, flow), flow[..., 0])
     return flow
 
