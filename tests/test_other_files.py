@@ -51,13 +51,16 @@ def test_tiffs_of_other_programs(tmp_path):
         camsim.write_image(path, PICTURE / 255)
 
 
-def test_a_dng_with_row_black_levels_and_a_white_point(tmp_path):
+@pytest.mark.parametrize("order", "<>")
+def test_a_dng_with_row_black_levels_and_a_white_point(tmp_path, order):
     black = np.arange(1200) % 7
     tags = [(33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2)), (50717, "H", 1, 1006)]
-    tags += [(50716, "2i", 1200, np.column_stack([2 * black, black * 0 + 2]).ravel().tolist())]
+    tags += [(50716, "2i", 1200, np.column_stack([300 * black, black * 0 + 300]).ravel().tolist())]
     tags += [(50721, "2i", 9, np.column_stack([np.eye(3, dtype=int).ravel(), [1] * 9]).ravel().tolist())]
     codes = (500 + black[:, None] + np.zeros(8)).astype(np.uint16)
-    tifffile.imwrite(tmp_path / "a.dng", codes, photometric=32803, extratags=[*tags, (50729, "2I", 2, (1, 4, 1, 2))])
+    tifffile.imwrite(
+        tmp_path / "a.dng", codes, byteorder=order, photometric=32803, extratags=[*tags, (50729, "2I", 2, (1, 4, 1, 2))]
+    )
     frame = camsim.RawFile(tmp_path / "a.dng")[0]
     assert np.allclose(frame.raw, 0.5) and frame.camera.file.color.white_balance == [2, 1, 2]
 

@@ -56,7 +56,8 @@ def _read_dng(path: Path) -> CameraRaw:
             value = found.value
             if found.dtype in (5, 10):  # tifffile reads only half of a long list of fractions
                 file.filehandle.seek(found.valueoffset)
-                value = file.filehandle.read_array("u4" if found.dtype == 5 else "i4", 2 * found.count)
+                kind = file.byteorder + ("u4" if found.dtype == 5 else "i4")
+                value = file.filehandle.read_array(kind, 2 * found.count)
             values = np.array(list(value) if isinstance(value, bytes) else value, float).ravel()
             return values[::2] / np.where(values[1::2], values[1::2], 1) if found.dtype in (5, 10) else values
 
