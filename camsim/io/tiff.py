@@ -17,11 +17,16 @@ _PLAIN = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.CFA, PHOTOMETRIC.
 
 def count_pages(path: Path) -> int:
     """How many full-size frames the file holds."""
-    return len(_pages(path, path.stat().st_mtime_ns, path.stat().st_size))
+    return len(_pages(path))
+
+
+def _pages(path: Path) -> tuple[int, ...]:
+    status = path.stat()
+    return _scan(path, status.st_mtime_ns, status.st_size)
 
 
 @lru_cache(maxsize=8)  # or each frame of a long stack would scan all of them
-def _pages(path: Path, *stamp: int) -> tuple[int, ...]:
+def _scan(path: Path, *stamp: int) -> tuple[int, ...]:
     """Each frame's page. Large stacks are stored with one page for all frames."""
     with tifffile.TiffFile(path) as file:
         shapes = [page.shape for page in file.pages]
@@ -33,7 +38,7 @@ def _pages(path: Path, *stamp: int) -> tuple[int, ...]:
 
 def read_tiff(path: Path, frame: int | None) -> tuple[np.ndarray, int | None, int]:
     """A frame as (C, H, W) without alpha, the largest value if the depth is unusual, and the orientation code."""
-    pages = _pages(path, path.stat().st_mtime_ns, path.stat().st_size)
+    pages = _pages(path)
     with tifffile.TiffFile(path) as file:
         page = file.pages[pages[frame or 0]].aspage()
         check_size(path, page.imagelength, page.imagewidth)

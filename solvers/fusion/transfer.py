@@ -14,8 +14,10 @@ from solvers.kit.priors import affinities
 #: The paper's lambda_1, lambda_2, gamma_1 and gamma_2.
 WEIGHTS = (0.4, 0.6, 0.1, 1.1)
 _STEP, _FLOOR = 0.1, 0.3
-_OFFSETS = ((0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0), (2, 2), (2, -2), (1, 3), (3, -1), (0, 5), (5, 0))
-_WIDE = ((4, 4), (4, -4), (2, 7), (7, -2))
+_OFFSETS = (
+    *((0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0), (2, 2), (2, -2)),
+    *((1, 3), (3, -1), (0, 5), (5, 0), (4, 4), (4, -4), (2, 7), (7, -2)),
+)
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,7 @@ def transfer(
 
     The regulariser is Eq. 3: TV on A and on B, on A_k grad A_l - A_l grad A_k, and on grad B_l - grad B_k,
     all weighted by W. The third is bilinear, so its plain factor is normalised, and held at the last iterate.
-    The paper
-    does not state its intensity scale; here its weights count in units of `strength` times the noise.
+    The paper does not state its intensity scale; here its weights count in units of `strength` times the noise.
 
     Args:
         data: the colour camera's.
@@ -113,7 +114,7 @@ def blended_transfer(data: Observation, alone: Tensor, guide: Tensor | None) -> 
     values, edges = (v if data.encoded else encode_srgb(v) for v in (start, luma + change))
     sigma = data.sigma if data.encoded else data.sigma * 0.44 * (smooth(luma).clamp_min(0) + 0.01) ** -0.58
     features = torch.cat([edges, 0.45 * (values - values.mean(1, keepdim=True))], 1)
-    offsets, weights = affinities(features, _OFFSETS + _WIDE, [0.0] * len(_OFFSETS + _WIDE), 1 / (0.8 * sigma).square())
+    offsets, weights = affinities(features, _OFFSETS, [0.0] * len(_OFFSETS), 1 / (0.8 * sigma).square())
     step = weighted_sum(values, offsets, weights) / sum(weights, 1) - values
     values = values + (0.5 + 0.5 * trust) * (1.6 * step - 1.2 * step.mean(1, keepdim=True))
     start = values if data.encoded else decode_srgb(values)
