@@ -10,7 +10,7 @@ import camsim
 import solvers
 from camsim import metrics
 from camsim.imaging.color import decode_srgb, encode_srgb
-from camsim.io.images import read_image
+from camsim.io.pictures.images import read_image
 from camsim.model.stereo import second_view
 
 from common import row

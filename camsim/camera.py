@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from camsim.errors import InputError
-from camsim.io.text import suggest
+from camsim.errors import InputError, suggest
 from camsim.model.linear import LinearModel
 from camsim.model.optics import SEIDEL, Blur, DiskBlur, Field, GaussianBlur, KernelBlur, LensBlur, Optics
 from camsim.model.presets import PRESETS, find_preset
@@ -45,9 +44,11 @@ class Camera(nn.Module):
         self.noise = Noise(**(file.noise or NoiseTable()).model_dump())
         self.clip, self.quantize = Clip(), None
         # Levels on a 0-1 scale describe float files, which have no codes to round to.
-        if file.levels is not None and file.levels.white > 1:
-            self.quantize = Quantize(file.levels.white, file.levels.black)
+        if (levels := file.levels) is not None and levels.white > 1:
+            self.quantize = Quantize(levels.white, levels.black, levels.knees)
             self.clip = Clip(-self.quantize.black / self.quantize.span)
+        if levels is not None and levels.saturation is not None:
+            self.clip.high = (levels.saturation - levels.black) / (levels.white - levels.black)
         self.defects = tuple(file.corrections.defects)
         gains = file.corrections.shading
         self.register_buffer("shading", None if gains is None else torch.tensor(gains))

@@ -1,11 +1,12 @@
 """The `camsim` entry point. Each package owns its commands, which are imported only when run."""
 
+import math
 import sys
 from collections.abc import Sequence
 
 from cyclopts import App, CycloptsError, Parameter
 
-from camsim.errors import InputError
+from camsim.errors import InputError, UsageError
 
 _COMMANDS = {
     "demo": ("solvers.commands.demo", "Render, capture and restore a scene; needs no data."),
@@ -15,6 +16,8 @@ _COMMANDS = {
     "presets": ("camsim.commands.presets", "List the built-in cameras, or write one to a file."),
     "guide": ("solvers.commands.guide", "Clean an image with the help of another: NIR, flash, day, RGB."),
     "fuse": ("solvers.commands.fuse", "Improve a colour frame with a mono camera's frame."),
+    "export": ("solvers.commands.export", "Write direct or fast for one camera as an ONNX model."),
+    "benchmark": ("solvers.commands.benchmark", "Check a device against the CPU, and time each method on it."),
     "train": ("training.commands.train", "Train or fine-tune a solver from a recipe."),
     "evaluate": ("solvers.commands.evaluate", "Score methods on scenes, through a camera."),
     "recipes": ("training.commands.recipes", "List the built-in recipes, or write one to a file."),
@@ -44,12 +47,17 @@ _GROUPS = {
 }
 
 
+def _usable_number(kind: object, value: object) -> None:
+    if (isinstance(value, float) and not math.isfinite(value)) or (isinstance(value, int) and abs(value) >= 2**63):
+        raise ValueError("It is not a number that can be worked with; give a finite one of a usual size.")
+
+
 def build() -> App:
     app = App(
         name="camsim",
         help="Differentiable cameras, raw restoration and camera design.",
         suppress_keyboard_interrupt=False,
-        default_parameter=Parameter(negative=()),
+        default_parameter=Parameter(negative=(), validator=_usable_number),
     )
     for order, (name, (module, summary)) in enumerate(_COMMANDS.items()):
         app.command(f"{module}:{name}", name=name, help=summary, sort_key=order)
@@ -66,7 +74,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return build()(arguments, result_action="return_value", exit_on_error=False, print_error=False) or 0
     except (InputError, CycloptsError) as error:
         print(f"camsim: {' '.join(str(error).split())}", file=sys.stderr)
-        return 1 if isinstance(error, InputError) else 2
+        return 2 if isinstance(error, UsageError | CycloptsError) else 1
+    except OSError as error:
+        print(
+            f"camsim: {error.filename or 'a file'}: {error.strerror or error}; check the path and its permissions",
+            file=sys.stderr,
+        )
+        return 1
+    except (MemoryError, RuntimeError) as error:
+        from camsim.devices import is_out_of_memory
+
+        if not is_out_of_memory(error):
+            raise
+        print("camsim: ran out of memory; use smaller pictures, or a smaller batch or patch", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print("camsim: interrupted", file=sys.stderr)
         return 130

@@ -1,15 +1,14 @@
-"""Which device, and which of several processes, this is."""
+"""Choosing a device, and what differs between devices."""
 
 import os
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 
 from camsim.errors import InputError
 
-
-def process_share() -> tuple[int, int]:
-    """This process's rank, and how many there are; (0, 1) unless `torchrun` started it."""
-    return int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+# Taken for a device that does not tell its memory: a small GPU's.
+_USUAL_MEMORY = 8e9
 
 
 def find_device(name: str = "auto") -> torch.device:
@@ -23,4 +22,36 @@ def find_device(name: str = "auto") -> torch.device:
     present = ["cpu", *(f"cuda:{i}" for i in range(cards)), *(["mps"] if apple else [])]
     if name not in present:
         raise InputError(f"--device {name}: not on this machine; use auto or {', '.join(present)}")
+    if name.startswith("cuda"):
+        torch.cuda.set_device(name)  # or streams, pinned memory and NCCL would all go to the first card
     return torch.device(name)
+
+
+def device_memory(device: torch.device) -> float:
+    """Bytes on a GPU. Asking does not wait for it."""
+    if device.type == "cuda" and torch.cuda.is_available():
+        return torch.cuda.get_device_properties(device).total_memory
+    return _USUAL_MEMORY
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """CUDA raises a class of its own; MPS and the CPU raise a plain RuntimeError."""
+    words = ("out of memory", "can't allocate memory", "Invalid buffer size")
+    plain = isinstance(error, RuntimeError) and any(word in str(error) for word in words)
+    return plain or isinstance(error, torch.OutOfMemoryError | MemoryError)
+
+
+def release_memory(device: torch.device) -> None:
+    if device.type in ("cuda", "mps"):
+        getattr(torch, device.type).empty_cache()
+
+
+def synchronize(device: torch.device) -> None:
+    if device.type in ("cuda", "mps"):
+        getattr(torch, device.type).synchronize()
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[object]:
+    """Suspends autocast. Unmixing amplifies rounding, so cameras and solves cannot drop to 16 bits."""
+    casting = device.type in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if casting else nullcontext()

@@ -1,13 +1,25 @@
 """Hot and dead pixels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from camsim.camera import Camera
-from solvers.core.borders import extend
-from solvers.kit.neighbours import neighbours
+from camsim.imaging.rendering import strips
+from solvers.core.borders import Borders
+
+_Choice = Callable[[Tensor, Tensor], Tensor]
+
+# A defect lies beyond its site's neighbours by more than these add up to: standard deviations of noise, times
+# the neighbours' own spread, a share of their level, and a share of full scale.
+_SIGMAS, _SPREAD, _SHARE, _LEAST = 4.5, 0.5, 0.1, 2e-3
+# Or, beyond the same margin, it rises this many times more than any of the eight pixels around it.
+_BUSY = 2.5
+# It also rises this many times more than the pixels beside it. A star two pixels wide rises about three times more.
+_ALONE = 5.0
+# Or this many times more than all eight around it together. They hold more of a star than its centre does.
+_HALO = 2.5
 
 
 def _ring(camera: Camera) -> list[tuple[int, int]]:
@@ -15,36 +27,90 @@ def _ring(camera: Camera) -> list[tuple[int, int]]:
     return [(y * rows, x * columns) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]
 
 
-def replace_pixels(raw: Tensor, camera: Camera, pixels: Sequence[tuple[int, int]]) -> Tensor:
-    """Give each (x, y) of `pixels` that is in the frame the median of the same site in the tiles around it."""
-    height, width = raw.shape[-2:]
+class KnownDefects:
+    """Gives each pixel that the camera lists the median of the same site in the tiles around it."""
 
-    def inside(at: int, step: int, length: int) -> int:
-        return next(i for i in (at + step, at - step, at) if 0 <= i < length)
+    def __init__(self, camera: Camera, device: torch.device) -> None:
+        self.columns, self.rows = torch.tensor(sorted(set(camera.defects)), device=device).T[..., None]
+        self.down, self.right = torch.tensor(_ring(camera), device=device).T
 
-    places = [(y, x) for x, y in pixels if x < width and y < height]
-    if not places:
-        return raw
-    around = [[inside(y, v, height) * width + inside(x, u, width) for v, u in _ring(camera)] for y, x in places]
-    values = raw.flatten(2)[..., torch.tensor(around, device=raw.device)].sort(-1).values[..., 3:5].mean(-1)
-    index = torch.tensor([y * width + x for y, x in places], device=raw.device)
-    return raw.flatten(2).index_copy(2, index, values).view(raw.shape)
+    def __call__(self, raw: Tensor) -> Tensor:
+        (height, width), pixels = raw.shape[-2:], raw.flatten(2)
+        rows, columns = self.rows.clamp_max(height - 1), self.columns.clamp_max(width - 1)
+        around = _inside(rows, self.down, height) * width + _inside(columns, self.right, width)
+        median = pixels[..., around].sort(-1).values[..., 3:5].mean(-1)
+        # Those that lie outside a cropped frame change nothing.
+        index, present = (rows * width + columns)[:, 0], ((rows == self.rows) & (columns == self.columns))[:, 0]
+        return pixels.scatter_add(2, index.expand_as(median), (median - pixels[..., index]) * present).view_as(raw)
+
+
+def _inside(at: Tensor, step: Tensor, length: int) -> Tensor:
+    """A step from `at`; the other way if that leaves the frame; none if both do."""
+    ahead, behind = at + step, at - step
+    return torch.where(
+        (ahead >= 0) & (ahead < length), ahead, torch.where((behind >= 0) & (behind < length), behind, at)
+    )
+
+
+class DefectFinder:
+    """`fix_defects` for frames of one size. After the first, it copies nothing from the host."""
+
+    def __init__(self, camera: Camera) -> None:
+        self.camera = camera
+        self._borders: Borders | None = None
+
+    def __call__(self, raw: Tensor) -> Tensor:
+        (height, width), ring = raw.shape[-2:], _ring(self.camera)
+        top, left = (step + 1 for step in ring[-1])
+        if self._borders is None:
+            self._borders = Borders(raw, (height + 2 * top, width + 2 * left), (top, left), self.camera.tile, False)
+        padded = self._borders(raw)
+        parts = [self._fixed(padded[:, :, rows.start : min(rows.stop, height) + 2 * top], ring) for rows in strips(raw)]
+        return torch.cat(parts, 2)
+
+    def _fixed(self, padded: Tensor, ring: list[tuple[int, int]]) -> Tensor:
+        """The result without its padding. All is worked out one pixel wider, to see what the neighbours do."""
+        (top, left), (height, width) = ring[-1], padded.shape[-2:]
+        raw, *around = (
+            padded[..., top + y : height - top + y, left + x : width - left + x] for y, x in [(0, 0), *ring]
+        )
+        # The most extreme neighbour on each side is left out, since it may be a defect too.
+        (highest, high), (lowest, low) = (
+            _top_two(around, torch.maximum, torch.minimum),
+            _top_two(around, torch.minimum, torch.maximum),
+        )
+        usual = (sum(around[1:], around[0]) - highest - lowest) / (len(around) - 2)
+        noise = (self.camera.noise.variance(usual.clamp_min(0)) + self.camera.rounding_variance).sqrt()
+        rise, beyond = raw - usual, torch.maximum(raw - high, low - raw)
+        margin = _SIGMAS * noise + _SHARE * usual.abs() + _LEAST
+
+        inner = (..., slice(1, -1), slice(1, -1))
+        own, sign = rise[inner].abs(), rise[inner].sign()
+        across = torch.maximum(sign * rise[..., 1:-1, :-2], sign * rise[..., 1:-1, 2:])
+        down = torch.maximum(sign * rise[..., :-2, 1:-1], sign * rise[..., 2:, 1:-1])
+        alone = own > _ALONE * (torch.minimum(across, down) + 0.25 * torch.maximum(across, down)) - 3 * noise[inner]
+        # Beside an edge, some neighbours rise and others fall. Around a star they all rise.
+        rows = rise[..., :-2, :] + rise[..., 1:-1, :] + rise[..., 2:, :]
+        halo = sign * (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) - own
+        # On an edge or in texture, a defect can lie within its site's range, yet rise far more than all beside it.
+        busy = rise.abs()
+        sides = torch.maximum(busy[..., :-2, :], busy[..., 2:, :])
+        columns = torch.maximum(sides, busy[..., 1:-1, :])
+        busiest = torch.maximum(sides[..., 1:-1], torch.maximum(columns[..., :-2], columns[..., 2:]))
+        stands_out = (beyond > margin + _SPREAD * (high - low))[inner] | (own > margin[inner] + _BUSY * busiest)
+        return torch.where(stands_out & (alone | (own > _HALO * halo)), usual[inner], raw[inner])
+
+
+def _top_two(planes: list[Tensor], better: _Choice, worse: _Choice) -> tuple[Tensor, Tensor]:
+    first, second = better(planes[0], planes[1]), worse(planes[0], planes[1])
+    for plane in planes[2:]:
+        first, second = better(first, plane), better(second, worse(first, plane))
+    return first, second
 
 
 def fix_defects(raw: Tensor, camera: Camera) -> Tensor:
-    """Replace pixels far outside the range of their site's eight neighbours, unless adjacent pixels are too.
+    """Replace pixels far outside the range of their site's eight neighbours, unless adjacent pixels follow them.
 
-    A real point of light reaches the pixels next to it; a defect does not.
+    A star, or any real point of light, also raises the pixels beside and above it; a defect does not.
     """
-    (height, width), ring = raw.shape[-2:], _ring(camera)
-    top, left = ring[-1]
-    padded = extend(raw, (height + 2 * top, width + 2 * left), (top, left), camera.tile)
-    views = [view[..., top : top + height, left : left + width] for view in neighbours(padded, ring)]
-    high, low, total = views[0].clone(), views[0].clone(), views[0].clone()
-    for view in views[1:]:
-        high, low, total = torch.maximum(high, view), torch.minimum(low, view), total.add_(view)
-    mean = total / len(views)
-    slack = 5 * camera.noise.variance(mean.clamp_min(0)) ** 0.5 + 0.7 * (high - low) + 0.2 * mean.abs() + 2e-3
-    excess = ((raw - high).clamp_min(0) + (low - raw).clamp_min(0)) / slack
-    adjacent = torch.stack(list(neighbours(excess, ((0, 1), (1, 0), (0, -1), (-1, 0))))).amax(0)
-    return torch.where((excess > 1) & (adjacent < 0.25), mean, raw)
+    return DefectFinder(camera)(raw)

@@ -1,5 +1,6 @@
 """Score methods on scenes, through a camera."""
 
+import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -85,7 +86,7 @@ def evaluate(
         scenes: sRGB-encoded (bands, H, W), as `training.read_scenes` gives them; a mapping gives them names.
         camera: captures, and is known to the methods.
         methods: as for `restore`; a mapping gives them names.
-        exposure: a gain on the light.
+        exposure: a gain on the light. Results are divided by it again before they are scored.
         border: pixels left out of the scores on each side.
         seed: of the noise.
         encoded: capture the encoded values as they are, not linear light, as the demosaicking literature does.
@@ -93,7 +94,7 @@ def evaluate(
     """
     methods = [methods] if isinstance(methods, str) else methods
     scenes = scenes if isinstance(scenes, Mapping) else {str(i): scene for i, scene in enumerate(scenes)}
-    if not exposure > 0:
+    if not 0 < exposure < math.inf:
         raise InputError(f"an exposure of {exposure} gives no light; use one above zero")
     named = dict(methods) if isinstance(methods, Mapping) else {method: method for method in methods}
     if not scenes or not named:
@@ -103,7 +104,8 @@ def evaluate(
     pictures: dict[str, dict[str, Tensor]] = {}
 
     def shown(image: Tensor) -> Tensor:
-        image = image[..., border : image.shape[2] - border, border : image.shape[3] - border].clamp(0, 1)
+        """At the scene's own brightness, or less light would mean smaller errors."""
+        image = (image[..., border : image.shape[2] - border, border : image.shape[3] - border] / exposure).clamp(0, 1)
         return image if encoded else encode_srgb(image)
 
     for done, (name, scene) in enumerate(scenes.items(), 1):
@@ -116,7 +118,7 @@ def evaluate(
         for method, solver in named.items():
             start = time.perf_counter()
             with _evaluating(solver):
-                image = restore(raw, camera, solver).cpu()
+                image = restore(raw, camera, solver, gain=min(max(1 / exposure, 1), 64)).cpu()
             seconds = time.perf_counter() - start
             scores[method][name] = _scores(shown(image), truth.cpu(), camera) | {"seconds": seconds}
             if done == 1:
@@ -126,7 +128,8 @@ def evaluate(
             progress(done, len(scenes))
     protocol = (
         f"Scenes ({len(scenes)}) were captured {'as stored' if encoded else 'in linear light'} with noise seed {seed}. "
-        f"Results are clipped to [0, 1] and scored on {'those' if encoded else 'sRGB-encoded'} values, leaving out "
+        f"Results are brought back to the scene's brightness, "
+        f"clipped to [0, 1] and scored on {'those' if encoded else 'sRGB-encoded'} values, leaving out "
         f"a border of {border} pixels; scores are means over scenes. PSNR, SSIM and Delta E (CIE 1976) are of the "
         "colour bands. Seconds include preparing the solve."
     )

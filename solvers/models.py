@@ -12,8 +12,10 @@ from torch import nn
 from camsim.errors import InputError
 from camsim.io.tensors import read_tensors, write_tensors
 from camsim.io.text import Table
+from solvers.core.cache import is_readable
 from solvers.guided.network import GuidedNetwork
 from solvers.methods.direct import Direct
+from solvers.methods.fast import Fast
 from solvers.methods.full import Full
 from solvers.methods.unrolled import Unrolled
 from solvers.methods.window import WindowDemosaic
@@ -26,7 +28,7 @@ _Small = Annotated[int, Field(ge=0, le=64)]
 class Architecture(Table):
     """What to build. Sizes that are left out take the class's defaults; see `Unrolled` and `UNet`."""
 
-    kind: Literal["direct", "full", "unrolled", "fusion", "guided", "window"] = "unrolled"
+    kind: Literal["direct", "fast", "full", "unrolled", "fusion", "guided", "window"] = "unrolled"
     bands: Annotated[int, Field(ge=1, le=64)] = 4
     steps: Annotated[int, Field(ge=1, le=200)] | None = None
     widths: list[Annotated[int, Field(ge=1, le=1024)]] | None = Field(default=None, min_length=1, max_length=5)
@@ -38,6 +40,7 @@ class Architecture(Table):
         sizes = self.model_dump(exclude_none=True, exclude={"kind"})
         kinds: dict[str, Any] = {
             "direct": Direct,
+            "fast": Fast,
             "full": Full,
             "unrolled": Unrolled,
             "fusion": Unrolled,
@@ -83,6 +86,8 @@ def load_weights(source: str | Path, into: nn.Module | None = None) -> nn.Module
         tensors = read_tensors(_locate(source), "weights")[0]
     if {k: v.shape for k, v in tensors.items()} != {k: v.shape for k, v in into.state_dict().items()}:
         raise InputError(f"{source}: its tensors do not fit the model; build it as it was when it was saved")
+    if broken := [name for name, t in tensors.items() if is_readable(t) and not t.isfinite().all()]:
+        raise InputError(f"{source}: {broken[0]} holds values that are not numbers; train again, at a lower rate")
     into.load_state_dict(tensors)
     return into
 

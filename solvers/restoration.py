@@ -1,24 +1,21 @@
-"""`restore`: choose a solver, and run it over a frame of any size."""
+"""`restore` and `prepare`: choose a solver, and bind it to a camera."""
 
+import copy
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from camsim.analysis.statistics import estimate_noise
 from camsim.camera import Camera
-from camsim.errors import InputError
-from camsim.imaging.patches import Patch, map_patches
-from camsim.io.text import suggest
-from camsim.model.optics import field_pitch
-from solvers.core.cache import cache_for
-from solvers.core.problem import Problem, Solver
-from solvers.defects import replace_pixels
+from camsim.errors import InputError, suggest
+from solvers.choices import METHODS
+from solvers.core.cache import Cache, cache_for
+from solvers.core.problem import Solver
 from solvers.methods.bayer import Adaptive, JointDeblur
 from solvers.methods.direct import Direct
 from solvers.methods.full import Full, PaperFull
@@ -26,10 +23,10 @@ from solvers.methods.sequential import Sequential
 from solvers.methods.wiener import Wiener
 from solvers.methods.window import WindowDemosaic
 from solvers.models import frozen
+from solvers.prepared import Prepared, check_raw
 
 logger = logging.getLogger("camsim")
 
-METHODS = ("auto", "sequential", "direct", "full", "unrolled", "full-paper", "wiener", "adaptive", "joint")
 _PLAIN: dict[Any, Callable[[], Solver]] = {"sequential": Sequential, "adaptive": Adaptive, "joint": JointDeblur}
 _GENERIC: dict[Any, Callable[[int], Solver]] = {"direct": Direct, "full": Full, "full-paper": PaperFull}
 
@@ -51,7 +48,38 @@ def restore(
     Returns:
         (N, bands, H, W) in linear light, not white-balanced or clipped, on `raw`'s device.
     """
-    return solve_frame(raw, camera, find_solver(method, camera, raw), None, patch, gain)
+    check_raw(raw, camera)
+    return bind(camera, find_solver(method, camera, raw), patch, gain)(raw)
+
+
+def prepare(
+    camera: Camera, method: str | Path | Solver = "auto", *, patch: int | None = None, gain: float = 1.0
+) -> nn.Module:
+    """A module that restores this camera's frames: `module(raw)` is `restore(raw, camera, method)`.
+
+    It holds frozen copies of the camera and the solver as they are now, and all that depends on them alone.
+    A call neither waits for the device nor copies from the host, once it has seen the frame's size. So it
+    can be compiled as one graph, or captured in a CUDA graph. Gradients reach `raw`; for the camera's or the
+    solver's, use `restore`. The arguments are those of `restore`.
+    """
+    solver = find_solver(method, camera, camera.crosstalk.weights.data)
+    with torch.inference_mode(False):
+        module = Prepared(copy.deepcopy(camera), copy.deepcopy(solver), Cache(), patch, gain)
+        module.requires_grad_(False).eval().serves_any_size()
+    return module
+
+
+def bind(camera: Camera, solver: Solver, patch: int | None = None, gain: float = 1.0) -> Prepared:
+    """As `prepare`, on the camera and solver themselves. What is prepared lasts until either changes."""
+    optics, noise = camera.optics, camera.noise
+    settings = (
+        (camera.crosstalk.gain, camera.defects, camera.rounding_variance),
+        (optics.oversample, optics.antialias, tuple(vars(blur).get("limit") for blur in optics.blurs)),
+        (noise.shot, noise.read, noise.proportional),
+    )
+    if (cache := cache_for(camera, settings)) is not None:
+        cache.refresh(solver)
+    return Prepared(camera, solver, cache, patch, gain)
 
 
 def best_method(camera: Camera) -> str:
@@ -89,7 +117,7 @@ def find_solver(method: str | Path | Solver, camera: Camera, like: Tensor) -> So
         method = best_method(camera)
         logger.info("auto chose %s", method)
     bands, named = len(camera.bands), camera.band_order() is not None
-    if named and method in ("direct", "full", "unrolled"):
+    if named and method in ("direct", "fast", "full", "unrolled"):
         return frozen(f"{method}-{'rgbi'[:bands]}", like)
     if method == "full" and bands == 1:
         return frozen("full-mono", like)
@@ -99,7 +127,7 @@ def find_solver(method: str | Path | Solver, camera: Camera, like: Tensor) -> So
         return _PLAIN[method]()
     if method in _GENERIC:
         return frozen((_GENERIC[method], bands), like)
-    if method == "unrolled":
+    if method in ("fast", "unrolled"):
         raise InputError(f"no weights ship for the bands {', '.join(camera.bands)}; use full, or train some")
     if not Path(method).is_file():
         raise InputError(f"{method}: no such method or weights file; {suggest(str(method), METHODS)}")
@@ -109,74 +137,3 @@ def find_solver(method: str | Path | Solver, camera: Camera, like: Tensor) -> So
     if isinstance(solver, WindowDemosaic) and not like.is_meta and not solver.suits(camera.linear_model().weights):
         raise InputError(f"{method}: was fitted to other filters; use it with the camera that was designed with it")
     return solver
-
-
-def check_raw(raw: Tensor, camera: Camera) -> None:
-    if raw.ndim != 4 or raw.shape[1] != 1 or not raw.is_floating_point() or not len(raw):
-        raise InputError(f"raw is {raw.dtype} {tuple(raw.shape)}; pass floats of (N, 1, H, W), scaled from 0 to 1")
-    if raw.shape[2] < len(camera.tile) or raw.shape[3] < len(camera.tile[0]):
-        raise InputError(
-            f"raw is {raw.shape[3]}x{raw.shape[2]}, smaller than the camera's tile; pass more of the frame"
-        )
-    if raw.device != camera.crosstalk.weights.device:
-        raise InputError(f"raw is on {raw.device} but the camera is not; call camera.to(raw.device)")
-
-
-def solve_frame(
-    raw: Tensor,
-    camera: Camera,
-    solver: Solver,
-    guide: Tensor | None = None,
-    patch: int | None = None,
-    gain: float = 1.0,
-) -> Tensor:
-    """Run `solver` patch by patch, each with the blur of its own place in the field."""
-    check_raw(raw, camera)
-    if raw.dtype not in (torch.float32, torch.float64):
-        return solve_frame(raw.float(), camera, solver, guide, patch, gain).to(raw.dtype)
-    if patch is not None and patch < 16:
-        raise InputError(f"a patch of {patch} pixels is too small; use 16 or more")
-    raw = replace_pixels(raw, camera, camera.defects)
-    whole, size, optics = Problem.of(raw, camera, guide), (raw.shape[2], raw.shape[3]), camera.optics
-    settings = (
-        camera.crosstalk.gain,
-        optics.oversample,
-        optics.antialias,
-        tuple(vars(b).get("limit") for b in optics.blurs),
-    )
-    cache = cache_for(camera, settings)
-    # Solvers know their bands as R, G, B, I.
-    order = camera.band_order()
-    order = None if order is None or order == sorted(order) or not solver.tiled else order
-
-    def solve(window: Patch) -> Tensor:
-        model = camera.linear_model(window.field, size) if optics.varies else whole.model
-        problem = replace(
-            whole,
-            raw=window.crop(raw),
-            model=model if order is None else model.reordered(order),
-            guide=None if guide is None else window.crop(guide),
-            _cache=cache,
-            _place=(order is None, (window.field, size) if optics.varies else None),
-        )
-        return solver(problem) if gain == 1 else solver(problem._brightened(gain)) / gain
-
-    reach, period = whole.model.transfer.reach, whole.model.period
-    core = patch or _affordable(math.prod(period), len(camera.bands))
-    if not solver.tiled:
-        if optics.varies or patch:
-            raise InputError("this solver takes whole frames; drop `patch`, and use a camera with uniform blur")
-        core = max(size)
-    if optics.varies:
-        core = min(core, max(field_pitch(size), 48))
-        image = map_patches(solve, size, core, 8 + reach, core // 2, period)
-    else:
-        image = map_patches(solve, size, core, solver.halo + reach, 16, period)
-    if order is not None:
-        image = torch.stack([image[:, order.index(band)] for band in range(len(order))], 1)
-    return image if camera.shading is None else image / camera.falloff(image)
-
-
-def _affordable(sites: int, bands: int) -> int:
-    """A patch side whose prepared solve, at 4 * sites * (bands + 1) bytes a pixel, stays near 200 MB."""
-    return max(128, min(800, int(math.sqrt(2.1e8 / (4 * sites * (bands + 1))))))

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from camsim.camera import Camera
 from camsim.errors import InputError
-from solvers.core.problem import Problem
-from solvers.defects import replace_pixels
 from solvers.kit.schemes import Scheme
-from solvers.restoration import check_raw, find_solver
+from solvers.prepared import check_raw
+from solvers.restoration import bind, find_solver
 
 
 @dataclass(frozen=True)
@@ -61,6 +60,7 @@ def trace(raw: Tensor, camera: Camera, method: str | Scheme = "full") -> Trace:
         raise InputError(
             "only schemes have iterates, with bands in the order R, G, B, I; use full, unrolled or your own"
         )
-    problem = Problem.of(replace_pixels(raw, camera, camera.defects), camera)
+    prepared = bind(camera, solver)
+    problem = prepared.problem(prepared.mended(raw))
     images, residuals = zip(*solver._iterates(problem), strict=True)
     return Trace(torch.stack(images) / camera.falloff(raw), torch.stack(residuals))

@@ -1,7 +1,9 @@
+import json
 import socket
 import subprocess
 import sys
 from functools import cache
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -66,3 +68,7 @@ def torchrun(*arguments):
     subprocess.run(
         [sys.executable, *launcher, "-m", "camsim", *map(str, arguments)], check=True, timeout=200, capture_output=True
     )
+
+
+def records(folder):
+    return [json.loads(line) for path in Path(folder).glob("report*") for line in path.read_text().splitlines()]

@@ -1,4 +1,3 @@
-import json
 import os
 import subprocess
 import sys
@@ -12,9 +11,10 @@ import tifffile
 import torch
 
 import solvers
-from solvers.batch import Batch, Options, engine, run
+from solvers.batch import Batch, Options, writers
+from solvers.prepared import Prepared
 
-from helpers import camera, scene, seeded, torchrun
+from helpers import camera, records, scene, seeded, torchrun
 
 FAST = ("--camera", "rgbir-2x2", "--method", "direct")
 
@@ -27,10 +27,6 @@ def frames(tmp_path):
         with (tmp_path / "in" / name).open("wb") as file:
             np.save(file, raw[0].numpy())
     return raws
-
-
-def records(folder):
-    return [json.loads(line) for path in Path(folder).glob("report*") for line in path.read_text().splitlines()]
 
 
 def test_a_folder_with_strays_and_a_bad_file(cli, frames):
@@ -73,7 +69,8 @@ def test_results_beside_inputs_are_not_taken_for_inputs(cli, frames):
 
 
 def test_a_killed_run_resumes(cli, frames, monkeypatch):
-    real, calls = run.write_outputs, []
+    monkeypatch.setattr("solvers.batch.run.usable_cores", lambda: 1)
+    real, calls = writers.write_outputs, []
 
     def dies_after_writing(*arguments):
         if len(calls) < 2:
@@ -82,7 +79,7 @@ def test_a_killed_run_resumes(cli, frames, monkeypatch):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patched:
-        patched.setattr(run, "write_outputs", dies_after_writing)
+        patched.setattr(writers, "write_outputs", dies_after_writing)
         cli("restore", "in", *FAST, "-o", "out", status=130)
     with Path("out/report.jsonl").open("a") as report:
         report.write('{"format": 1, "ti')
@@ -129,25 +126,34 @@ def test_simulate_inspect_and_restore_a_dump(cli):
     assert records("out")[-1]["noise"] != {"shot": 0, "read": 0}
 
 
-def test_batches_shrink_when_memory_runs_out(tmp_path, frames, monkeypatch):
-    sizes = []
+@pytest.mark.parametrize("error", [torch.OutOfMemoryError(), RuntimeError("MPS backend out of memory (MPS allocated")])
+def test_batches_shrink_when_memory_runs_out(tmp_path, frames, monkeypatch, error):
+    sizes, real = [], Prepared.restore
 
-    def cramped(raw, *arguments, **options):
+    def cramped(self, raw, *arguments):
         sizes.append(len(raw))
         if len(raw) > 1:
-            raise torch.OutOfMemoryError
-        return solvers.restore(raw, *arguments, **options)
+            raise error
+        return real(self, raw, *arguments)
 
-    monkeypatch.setattr(engine, "restore", cramped)
+    monkeypatch.setattr(Prepared, "restore", cramped)
     batch = Batch([tmp_path / "in"], tmp_path / "out", camera(), Options(method="direct"))
     assert [record["status"] for record in batch] == ["done"] * 4
     assert sizes == [4, 2, 1, 1, 2, 1, 1]
 
 
-def test_two_processes_share_the_frames(cli, frames):
-    torchrun("restore", "in", *FAST, "-o", "out", "--device", "cpu")
+def test_two_processes_share_the_frames_and_outlast_a_bad_file(cli, frames):
+    Path("in/0.npy").touch()
+    with pytest.raises(subprocess.CalledProcessError):
+        torchrun("restore", "in", *FAST, "-o", "out", "--device", "cpu")
     assert sum(r["status"] == "done" for r in records("out")) == 4 and len(list(Path("out").glob("report*"))) == 2
-    assert "0 restored, 4 already done" in cli("restore", "in", *FAST, "-o", "out")
+    assert "0 restored, 4 already done" in cli("restore", "in", *FAST, "-o", "out", status=1)
+
+
+def test_a_stray_rank_drops_no_frames(cli, frames, monkeypatch):
+    monkeypatch.setenv("RANK", "1")
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    assert "4 restored" in cli("restore", "in", *FAST, "-o", "out")
 
 
 @pytest.mark.parametrize(
@@ -158,6 +164,11 @@ def test_two_processes_share_the_frames(cli, frames):
         (("in/a.npy",), 1, "pass --camera"),
         (("in", *FAST, "--device", "cuda:99"), 1, "not on this machine"),
         (("in", *FAST, "--format", "gif"), 2, "--format"),
+        (("in", "--method", "fsat"), 2, "did you mean 'fast'"),
+        (("in", *FAST, "--exposure", "nan"), 1, "--exposure"),
+        (("in", *FAST, "--fps", "10"), 1, "--format mp4"),
+        (("in", *FAST, "--pixel-format", "YUYV"), 2, "not a raw format"),
+        (("in", *FAST, "--stride", 10**15), 1, "stride"),
     ],
 )
 def test_errors_are_plain(cli, frames, arguments, status, message):
@@ -165,11 +176,17 @@ def test_errors_are_plain(cli, frames, arguments, status, message):
     assert message in said and "Traceback" not in said
 
 
-def test_help_does_not_import_torch():
-    program = "import sys; from camsim.cli import main; main(['--help']); sys.exit('torch' in sys.modules)"
-    assert (
-        "restore" in subprocess.run([sys.executable, "-c", program], check=True, capture_output=True, text=True).stdout
-    )
+def test_help_and_usage_errors_do_not_import_torch():
+    program = """
+import sys
+from camsim import cli
+commands = [[name] for name in cli._COMMANDS] + [[group, name] for group in cli._GROUPS for name in cli._GROUPS[group][1]]
+assert all(cli.main([*words, "--help"]) == 0 and cli.main([*words, "--no-such-flag"]) == 2 for words in commands)
+assert cli.main(["restore", "in", "-o", "out", "--method", "none"]) == 2
+sys.exit("torch" in sys.modules or "numpy" in sys.modules)
+"""
+    said = subprocess.run([sys.executable, "-c", program], check=True, capture_output=True, text=True).stdout
+    assert "--pixel-format" in said
 
 
 def test_a_different_file_of_the_same_name_is_not_already_done(cli, frames):
@@ -178,3 +195,35 @@ def test_a_different_file_of_the_same_name_is_not_already_done(cli, frames):
     Path("in/d.npy").replace("in/a.npy")
     os.utime("in/a.npy", ns=(stamp, stamp))
     assert "already exists" in cli("restore", "in/a.npy", *FAST, "-o", "out", status=1)
+
+
+def test_a_change_deep_in_a_file_is_never_skipped_and_overwrite_always_restores(cli):
+    stack = np.random.default_rng(0).uniform(0.2, 0.3, (3, 128, 128)).astype(np.float32)
+    command = ("restore", "a.npy", *FAST, "-o", "out", "--format", "npy")
+    for level, status, said in ((0.25, 0, "3 restored"), (0.5, 1, "0 restored, 2 already done, 1 failed")):
+        stack[2] = level
+        np.save("a.npy", stack)
+        os.utime("a.npy", (1e9, 1e9))
+        assert said in cli(*command, status=status)
+    assert all("3 restored" in cli(*command, "--overwrite") for _ in range(2))
+    assert np.load("out/a_0002.npy").mean() > 1.5 * np.load("out/a_0001.npy").mean()
+
+
+def test_no_stale_infrared_picture_survives(cli, frames):
+    cli("restore", "in/a.npy", *FAST, "-o", "out")
+    cli("restore", "in/a.npy", "--camera", "bggr", "--method", "direct", "-o", "out", "--overwrite")
+    assert sorted(path.name for path in Path("out").iterdir()) == ["a.png", "report.jsonl"]
+
+
+def test_weights_and_results_that_are_not_numbers_are_refused(cli, frames):
+    solver = solvers.load_weights("fast-rgbi")
+    for value, message in ((float("nan"), "train again"), (1e30, "not numbers")):
+        solver.layers["tail"].weight.data.fill_(value)
+        solvers.save_weights("w.safetensors", solver)
+        said = cli("restore", "in/a.npy", "--camera", "rgbir-2x2", "--method", "w.safetensors", "-o", "out", status=1)
+        assert message in said and "0 restored" in said and not Path("out/a.png").exists()
+
+
+@pytest.mark.parametrize("command", ["restore in --camera rggb", "presets rggb", "recipes cfa", "calibrate target"])
+def test_an_unwritable_place_gives_one_line(cli, frames, command):
+    assert len(cli(*command.split(), "-o", "n" * 300 + ".png", status=1).splitlines()) == 1

@@ -7,13 +7,15 @@ import pytest
 import scipy.io
 import torch
 
+import camsim
 import solvers
 from camsim import Camera, InputError
 from camsim.io.curves import Curves
-from camsim.io.images import write_image
+from camsim.io.pictures.images import write_image
 from camsim.scenes.synthetic import texture
 from training import calibration
 from training.calibration.chart import chart_colours
+from training.calibration.curves import _role
 from training.calibration.target import SIZE, render_target
 
 from helpers import camera, decibels, scene, seeded
@@ -240,3 +242,22 @@ def test_ir_defocus_from_an_ordinary_frame():
 def test_the_target_never_changes(cli):
     cli("calibrate", "target", "-o", "target.png")
     assert int((cv2.imread("target.png", 0) > 0).sum()) == 2194133
+
+
+def test_darks_alone_give_the_black_level_and_the_hot_pixels(cli):
+    rng = np.random.default_rng(0)
+    hot = rng.random((96, 128)) < 0.02
+    np.save("darks.npy", (rng.normal(256, 3, (5, 96, 128)) + 300 * hot).round().astype(np.uint16))
+    said = cli("calibrate", "noise", "--dark", "darks.npy", "--camera", "rggb", "--bits", 12, "-o", "new.toml")
+    fitted = camsim.Camera.load("new.toml")
+    assert set(fitted.defects) == {(x, y) for y, x in np.argwhere(hot).tolist()}
+    assert (
+        fitted.file.levels.black == pytest.approx(256, abs=0.1) and fitted.file.noise is None and "shot noise" in said
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "role"), [("R+IR", "R"), ("Green + NIR", "G"), ("B (IR cut)", "B"), ("Infra-red", "I"), ("IR pass", "I")]
+)
+def test_curves_are_matched_by_the_names_that_data_sheets_use(name, role):
+    assert _role(name) == role

@@ -10,7 +10,7 @@ import solvers
 import training
 from camsim import Camera, baseband, metrics, spectral
 from camsim.io.curves import Curves
-from camsim.io.images import write_image
+from camsim.io.pictures.images import write_image
 from camsim.scenes.synthetic import texture
 from training import design
 from training.design.defocus import with_defocus

@@ -73,6 +73,6 @@ def test_the_learned_camera_defocuses(monkeypatch, tmp_path):
 def test_demo(cli):
     scores = [
         float(value)
-        for value in re.findall(r"^ *(?:sequential|direct|full|unrolled) +([\d.]+)", cli("demo"), re.MULTILINE)
+        for value in re.findall(r"^ *(?:sequential|direct|full|fast|unrolled) +([\d.]+)", cli("demo"), re.MULTILINE)
     ]
-    assert len(scores) == 4 and scores == sorted(scores) and Path("out/demo.png").stat().st_size > 1e5
+    assert len(scores) == 5 and scores == sorted(scores) and Path("out/demo.png").stat().st_size > 1e5

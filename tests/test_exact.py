@@ -7,7 +7,9 @@ import solvers
 from camsim import LinearModel, Transfer, disk_psf
 from camsim.model.sensor import Noise
 from solvers import ExactSolve, expected_error
-from solvers.core.exact import PeriodicSensor, surprise
+from solvers.core import problem
+from solvers.core.exact import surprise
+from solvers.core.sensor import PeriodicSensor
 from solvers.core.spectra import gradient_energy
 
 from helpers import camera, scene
@@ -141,8 +143,8 @@ def test_periodic_sensor_and_its_adjoint_match_dense():
 
 
 def test_solves_are_reused_until_the_camera_changes(monkeypatch):
-    made, real = [], ExactSolve.__init__
-    monkeypatch.setattr(ExactSolve, "__init__", lambda *a, **k: made.append(real(*a, **k)))
+    made, real = [], problem.windowed_solve
+    monkeypatch.setattr(problem, "windowed_solve", lambda *a: made.append(a) or real(*a))
     lens = camera()
     raw = lens(scene())
     first = solvers.restore(raw, lens, "direct")

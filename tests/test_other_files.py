@@ -2,6 +2,7 @@
 
 import cv2
 import numpy as np
+import openpyxl
 import pytest
 import scipy.io
 import tifffile
@@ -36,6 +37,10 @@ def test_tiffs_of_other_programs(tmp_path):
     tifffile.imwrite(path, np.full((8, 12), 4095, np.uint16), bitspersample=12)
     assert (read_image(path) == 1).all()
     five = np.dstack([PICTURE, PICTURE[..., :2]])
+    tifffile.imwrite(path, five[..., :4], photometric="rgb", extrasamples=(2,))  # IR, tagged as alpha
+    assert np.allclose(read_image(path), planes(five[..., :4]))
+    tifffile.imwrite(path, np.dstack([PICTURE, 0 * PICTURE[..., :1] + 255]), photometric="rgb", extrasamples=(2,))
+    assert np.allclose(read_image(path), planes(PICTURE))
     tifffile.imwrite(path, five, photometric="rgb", extrasamples=(2, 0))
     assert np.allclose(read_image(path), planes(five[..., [0, 1, 2, 4]]))
     camsim.write_image(path, np.ones((4, 8, 12)))
@@ -49,20 +54,6 @@ def test_tiffs_of_other_programs(tmp_path):
         read_image(path)
     with pytest.raises(InputError, match=r"pass \(C, H, W\)"):
         camsim.write_image(path, PICTURE / 255)
-
-
-@pytest.mark.parametrize("order", "<>")
-def test_a_dng_with_row_black_levels_and_a_white_point(tmp_path, order):
-    black = np.arange(1200) % 7
-    tags = [(33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2)), (50717, "H", 1, 1006)]
-    tags += [(50716, "2i", 1200, np.column_stack([300 * black, black * 0 + 300]).ravel().tolist())]
-    tags += [(50721, "2i", 9, np.column_stack([np.eye(3, dtype=int).ravel(), [1] * 9]).ravel().tolist())]
-    codes = (500 + black[:, None] + np.zeros(8)).astype(np.uint16)
-    tifffile.imwrite(
-        tmp_path / "a.dng", codes, byteorder=order, photometric=32803, extratags=[*tags, (50729, "2I", 2, (1, 4, 1, 2))]
-    )
-    frame = camsim.RawFile(tmp_path / "a.dng")[0]
-    assert np.allclose(frame.raw, 0.5) and frame.camera.file.color.white_balance == [2, 1, 2]
 
 
 @pytest.mark.parametrize("form", ["folder", "a.npy", "a.mat", "a.hdr"])
@@ -104,6 +95,11 @@ def test_envi_gains_bad_bands_and_missing_data(tmp_path):
         "Wavelength (nm) R G\n400 .01 .2\n450 .015 .3\n500 .01 .9",
         "nm,R (%),G\n400,1,.2\n450,1.5,.3\n500,1,.9",
         "nm,R (%),G\n400,1%,20\n450,1.5%,30\n500,1%,90",
+        "Wavelength,R,G\nnm,arbitrary units,arbitrary units\n400,.01,.2\n450,.015,.3\n500,.01,.9",
+        "Wavelength,R,G\n[nm],[%],[a.u.]\n400,1,.2\n450,1.5,.3\n500,1,.9",
+        "A title\nnm,400,450,500\nR,.01,.015,.01\nG,.2,.3,.9",
+        "400;450;500\nR+IR;0,01;0,015;0,01\nG+IR;0,2;0,3;0,9",
+        ",0.4,0.45,0.5\nR,.01,.015,.01\nG,.2,.3,.9",
     ],
 )
 def test_curves_keep_their_names_and_units(tmp_path, text):
@@ -140,3 +136,28 @@ def test_flows_and_disparities(tmp_path):
 def test_a_windows_path_is_not_read_as_escapes(tmp_path, cli):
     (tmp_path / "r.toml").write_text('[data]\nfolders = ["D:\\train\\new"]')
     assert "write / instead" in cli("train", "r.toml", status=1)
+
+
+def test_curves_in_a_workbook(tmp_path):
+    book, header = openpyxl.Workbook(), ["nm", "R (%)", "G (%)"]
+    for row in (["Quantum efficiency"], [], header, [400, 0.01, 20], [450, 0.015, 30], [500, 0.01, 90]):
+        book.active.append(row)
+    for row in (4, 5, 6):
+        book.active.cell(row, 2).number_format = "0.0%"
+    book.create_sheet("Notes").append(["measured", "in May"])
+    book.save(tmp_path / "a.xlsx")
+    assert np.allclose(read_curves(tmp_path / "a.xlsx").values, [[0.01, 0.015, 0.01], [0.2, 0.3, 0.9]])
+    book.copy_worksheet(book.active)
+    book.save(tmp_path / "a.xlsx")
+    with pytest.raises(InputError, match="several sheets"):
+        read_curves(tmp_path / "a.xlsx")
+
+
+@pytest.mark.parametrize("bits", [8, 16])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_other_decoders_read_our_pngs(tmp_path, bits, channels):
+    codes = np.random.default_rng(0).integers(2**bits, size=(7, 5, channels))
+    camsim.write_image(tmp_path / "a.png", np.moveaxis(codes, 2, 0) / (2**bits - 1), bits)
+    assert np.array_equal(np.atleast_3d(cv2.imread(str(tmp_path / "a.png"), cv2.IMREAD_UNCHANGED))[..., ::-1], codes)
+    with Image.open(tmp_path / "a.png") as picture:
+        picture.verify()

@@ -3,24 +3,24 @@ import contextlib
 import cv2
 import numpy as np
 import pytest
-import rawpy
 import tifffile
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from camsim import GaussianBlur, InputError, RawFile
-from camsim.analysis.inspection import inspect_raw
+from camsim import GaussianBlur, InputError, RawFile, inspect_raw, write_raw
 from camsim.analysis.statistics import estimate_noise
-from camsim.io.dng import write_dng
-from camsim.io.images import parse_pnm
-from camsim.io.packing import pack, unpack
+from camsim.io.raw.writer import dump_bytes
 from camsim.model.schema import RawLayout
 
 from helpers import camera, scene, seeded, write_pgm
 
 WIDTH, HEIGHT = 328, 240
 SIZE = {"size": f"{WIDTH}x{HEIGHT}"}
+
+
+def pack(codes, layout):
+    return dump_bytes(codes, layout, "")
 
 
 def sensor(bits=10, name="bggi"):
@@ -37,25 +37,6 @@ def shot(bits=10, name="bggi"):
     return raw, (raw[0, 0] * lens.quantize.span + lens.quantize.black).round().numpy().astype(np.uint16)
 
 
-@pytest.mark.parametrize(
-    ("data", "bits", "pixels"),
-    [
-        ("FF008001E4", 10, [1020, 1, 514, 7]),
-        ("AB123C", 12, [0xABC, 0x123]),
-        ("FF008001410C10", 14, [16321, 49, 8192, 68]),
-    ],
-)
-def test_mipi_by_the_specification(data, bits, pixels):
-    assert unpack(np.frombuffer(bytes.fromhex(data), np.uint8)[None], len(pixels), bits, "mipi").tolist() == [pixels]
-
-
-@given(st.sampled_from([10, 12, 14]), st.integers(1, 23), st.integers(0, 99))
-def test_packing_round_trips(bits, width, seed):
-    codes = np.random.default_rng(seed).integers(2**bits, size=(3, width))
-    rows = np.frombuffer(pack(codes, RawLayout(bits=bits, packing="mipi")), np.uint8).reshape(3, -1)
-    assert (unpack(rows, width, bits, "mipi") == codes).all()
-
-
 DUMPS = [
     {"bits": 8},
     {"bits": 10},
@@ -66,6 +47,11 @@ DUMPS = [
     {"bits": 10, "packing": "mipi", "stride": 416},
     {"bits": 12, "packing": "mipi"},
     {"bits": 14, "packing": "mipi"},
+    {"bits": 10, "packing": "lsb"},
+    {"bits": 12, "packing": "lsb"},
+    {"bits": 10, "packing": "msb"},
+    {"bits": 10, "packing": "gige"},
+    {"bits": 12, "packing": "gige", "stride": 512},
 ]
 
 
@@ -140,44 +126,6 @@ def test_inspect_finds_the_period(tmp_path, name, period):
     assert inspect_raw(tmp_path / "a.png").facts["tile"].endswith(period)
 
 
-def test_dng_tags_give_the_camera_and_a_camera_file_overrides_them(tmp_path):
-    pattern = (1, 1, 0, 0, 1, 1, 0, 0, 2, 2, 1, 1, 2, 2, 1, 1)
-    codes = np.pad(np.tile([[600, 610], [620, 630]], (8, 8)), ((3, 0), (1, 0))).astype(np.uint16)
-    tags = [(33421, "H", 2, (4, 4)), (33422, "B", 16, pattern), (50706, "B", 4, (1, 4, 0, 0)), (50717, "H", 1, 1130)]
-    tags += [(50713, "H", 2, (2, 2)), (50714, "H", 4, (100, 110, 120, 130)), (50829, "H", 4, (3, 1, 19, 17))]
-    tifffile.imwrite(
-        tmp_path / "a.dng", codes, photometric=32803, extratags=[*tags, (50728, "2I", 3, (1, 2, 1, 1, 1, 4))]
-    )
-    frame = RawFile(tmp_path / "a.dng")[0]
-    assert frame.camera.tile == camera("quad-bayer").tile and frame.camera.file.color.white_balance == [2, 1, 4]
-    assert torch.allclose(frame.raw, torch.full((1, 1, 16, 16), 0.5))
-    assert RawFile(tmp_path / "a.dng", camera("bggi"))[0].camera.bands == tuple("RGBI")
-
-
-@pytest.mark.parametrize("bayer", [False, True])
-def test_libraw_develops_our_dngs_to_the_same_colour(tmp_path, bayer):
-    colour, gains = np.array([0.1, 0.3, 0.15]), np.array([2.0, 1, 1.5])
-    matrix = np.array([[1.5, -0.3, -0.2], [-0.2, 1.4, -0.2], [0, -0.4, 1.4]])
-    write_dng(tmp_path / "a.dng", colour[:, None, None] * np.ones((3, 64, 80)), gains, matrix, bayer)
-    with rawpy.imread(str(tmp_path / "a.dng")) as raw:
-        developed = raw.postprocess(
-            gamma=(1, 1), no_auto_bright=True, use_camera_wb=True, output_bps=16, adjust_maximum_thr=0
-        )
-    assert developed[32, 40] / 65535 == pytest.approx(matrix @ (gains * colour), abs=3e-3)
-    if bayer:
-        assert np.allclose(RawFile(tmp_path / "a.dng")[0].camera.file.color.matrix, matrix, atol=1e-4)
-    else:
-        with pytest.raises(InputError, match="already demosaicked"):
-            RawFile(tmp_path / "a.dng")[0]
-
-
-@given(st.sampled_from([b"", b"P5 ", b"P5\n2 2\n", b"P2 2 1 9 ", b"P6 1 1 300\n"]), st.binary(max_size=24))
-def test_fuzzed_pgm_is_read_within_its_maxval_or_refused(prefix, rest):
-    with contextlib.suppress(InputError):
-        pixels, largest = parse_pnm(prefix + rest, "a")
-        assert pixels.ndim == 3 and pixels.max() <= largest
-
-
 @given(
     st.binary(max_size=300),
     st.sampled_from([".raw", ".png", ".tif", ".npy", ".dng", ".nef"]),
@@ -206,13 +154,35 @@ def test_noise_is_estimated_from_one_frame():
     assert shot_noise * 0.2 + read**2 == pytest.approx(lens.noise.variance(0.2), rel=0.15)
 
 
-@pytest.mark.parametrize("flags", [{}, {"bit_align": "high"}])
 @pytest.mark.parametrize("order", ["little", "big"])
-def test_dim_high_aligned_frames(tmp_path, order, flags):
-    codes = shot(14)[1] // 8
-    (tmp_path / "a.raw").write_bytes(pack(codes, RawLayout(bits=14, bit_align="high", byte_order=order)))
-    raw = RawFile(tmp_path / "a.raw", camera("bggi"), **SIZE, bits=14, **flags)[0].raw
-    assert np.allclose(raw[0, 0], codes / 16383, atol=1e-6)
+@pytest.mark.parametrize("bits", [10, 12, 14])
+def test_dim_high_aligned_frames_are_read_rightly_or_refused(tmp_path, order, bits):
+    codes, path = shot(bits)[1] >> 17 - bits, tmp_path / "a.raw"
+    path.write_bytes(pack(codes, RawLayout(bits=bits, bit_align="high", byte_order=order)))
+    assert np.allclose(
+        RawFile(path, camera("bggi"), **SIZE, bits=bits, bit_align="high")[0].raw[0, 0], codes / (2**bits - 1)
+    )
+    if bits == 10:  # read low, it would have four bits
+        assert np.allclose(RawFile(path, camera("bggi"), **SIZE, bits=bits)[0].raw[0, 0], codes / 1023)
+    else:
+        with pytest.raises(InputError, match="--bit-align high or low"):
+            RawFile(path, camera("bggi"), **SIZE, bits=bits)[0]
+
+
+def test_the_black_level_settles_a_dark_frames_alignment(tmp_path):
+    codes = np.random.default_rng(0).normal(200, 0.7, (HEIGHT, WIDTH)).round().astype("<u2")
+    lens = camera("rggb", levels={"black": 200, "white": 4095})
+    for stored in (codes << 4, codes, codes // 16 * 16 + 16):
+        stored.tofile(tmp_path / "a.raw")
+        assert RawFile(tmp_path / "a.raw", lens, **SIZE)[0].raw.abs().max() < 0.003
+
+
+@pytest.mark.parametrize(("white", "flags"), [(32767, {"bits": 15}), (30000, {}), (8191, {"bits": 13}), (4000, {})])
+def test_a_stated_white_is_never_realigned(tmp_path, white, flags):
+    codes = (shot(16)[1] * (white / 65535)).astype("<u2")
+    codes.tofile(tmp_path / "a.raw")
+    lens = camera("bggi", levels=None if flags else {"white": white})
+    assert np.allclose(RawFile(tmp_path / "a.raw", lens, **SIZE, **flags)[0].raw[0, 0], codes / white)
 
 
 def test_a_wrong_alignment_and_a_doubtful_depth_are_refused(tmp_path):
@@ -230,3 +200,87 @@ def test_a_dump_read_at_the_wrong_width_is_doubted(tmp_path):
     ramp = np.tile(np.linspace(20, 900, WIDTH), HEIGHT).astype(np.uint16)
     ramp.tofile(tmp_path / "a.raw")
     assert "rows do not line up" in RawFile(tmp_path / "a.raw", sensor(), size=f"{HEIGHT}x{WIDTH}")[0].notes[-1]
+
+
+@pytest.mark.parametrize("suffix", ["npy", "png", "tif"])
+@pytest.mark.parametrize(
+    "layout",
+    [
+        {"bits": 10, "packing": "mipi", "stride": 416},
+        {"bits": 12, "packing": "lsb"},
+        {"bits": 12},
+        {"bits": 10, "rows_above": 2},
+    ],
+    ids=str,
+)
+def test_bytes_in_any_container_obey_the_flags_as_a_dump_does(tmp_path, suffix, layout):
+    (raw, codes), path = shot(layout["bits"]), tmp_path / f"a.{suffix}"
+    rows = np.frombuffer(pack(codes, RawLayout(**layout)), np.uint8).reshape(HEIGHT + layout.get("rows_above", 0), -1)
+    {"npy": np.save, "png": lambda p, r: cv2.imwrite(str(p), r), "tif": tifffile.imwrite}[suffix](path, rows)
+    lens, flags = sensor(layout["bits"]), {key: value for key, value in layout.items() if key != "stride"}
+    for file in (RawFile(path, lens, **SIZE, **flags), RawFile(path, lens.replace(raw=SIZE | layout))):
+        assert torch.allclose(file[0].raw, raw, atol=1e-6)
+    with pytest.raises(InputError):
+        RawFile(path, lens)[0]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ({"size": "320x240"}, "not 320x240"),
+        ({"packing": "mipi", "bits": 10}, "not packed bytes"),
+        ({"stride": 700}, "stride is not 700"),
+        ({"offset": 8}, "drop --offset"),
+        ({"bits": 8}, "cannot reach the white level"),
+        ({"pixel_format": "BayerRG10", "bits": 12}, "means --bits 10"),
+    ],
+)
+def test_flags_that_a_picture_contradicts_are_refused(tmp_path, flags, message):
+    cv2.imwrite(str(tmp_path / "a.png"), shot()[1])
+    with pytest.raises(InputError, match=message):
+        RawFile(tmp_path / "a.png", sensor(), **flags)[0]
+
+
+def test_a_cameras_dump_layout_does_not_bind_its_unpacked_pictures(tmp_path):
+    raw, codes = shot()
+    cv2.imwrite(str(tmp_path / "a.png"), codes)
+    lens = sensor().replace(raw=SIZE | {"bits": 10, "packing": "mipi", "stride": 416, "rows_above": 2})
+    assert torch.allclose(RawFile(tmp_path / "a.png", lens)[0].raw, raw, atol=1e-6)
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+def test_site_planes_are_one_frame_if_the_size_says_so_and_are_never_taken_for_four(tmp_path, axis):
+    raw, codes = shot(10, "rggb")
+    np.save(tmp_path / "a.npy", np.stack([codes[y::2, x::2] for y in (0, 1) for x in (0, 1)], axis))
+    file = RawFile(tmp_path / "a.npy", sensor(10, "rggb"), **SIZE)
+    assert len(file) == 1 and torch.allclose(file[0].raw, raw, atol=1e-6)
+    with pytest.raises(InputError, match=f"--size {WIDTH}x{HEIGHT}"):
+        RawFile(tmp_path / "a.npy", sensor(10, "rggb"))[0]
+
+
+def test_companded_codes_are_made_linear(tmp_path):
+    knees = [[0, 0], [2048, 2048], [3072, 16384], [4095, 65535]]
+    lens = camera("mono", levels={"black": 48, "white": 65535, "knees": knees})
+    np.array([[48, 2048], [2560, 4095]], "<u2").tofile(tmp_path / "a.raw")
+    raw = RawFile(tmp_path / "a.raw", lens, size="2x2")[0].raw
+    assert (raw.flatten() * 65487 + 48).tolist() == pytest.approx([48, 2048, 9216, 65535])
+    simulated = lens(scene(1, 32))
+    write_raw(tmp_path / "b.raw", simulated, lens)
+    assert torch.allclose(RawFile(tmp_path / "b.raw", lens, size="32x32")[0].raw, simulated, atol=1e-6)
+    with pytest.raises(InputError, match="white is linear"):
+        camera("mono", levels={"white": 4095, "knees": knees})
+
+
+@pytest.mark.parametrize("marker", [np.nan, np.inf, -3.4e38, 3.4e38, -9999])
+def test_pixels_without_data_are_mended_or_refused(tmp_path, marker):
+    clean = shot()[0][0, 0].numpy()
+    holed = clean.copy()
+    holed[30:33, 41:47] = holed[0, 0] = marker
+    np.save(tmp_path / "a.npy", holed)
+    frame = RawFile(tmp_path / "a.npy", camera("bggi"))[0]
+    assert np.abs(frame.raw[0, 0].numpy() - clean).max() < 0.3 and "without data" in frame.notes[0]
+    assert (frame.raw[0, 0].numpy() == clean)[holed == clean].all()
+    holed[:40] = marker
+    np.save(tmp_path / "a.npy", holed)
+    with pytest.raises(InputError, match="hold no data"):
+        RawFile(tmp_path / "a.npy", camera("bggi"))[0]

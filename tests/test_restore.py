@@ -1,5 +1,6 @@
 import logging
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -15,7 +16,7 @@ from solvers import restore
 
 from helpers import camera, decibels, directional_error, scene, seeded
 
-MAIN = ("sequential", "direct", "full", "unrolled")
+MAIN = ("sequential", "direct", "full", "fast", "unrolled")
 NOISE = {"shot": 1e-4, "read": 1e-3}
 EVERY = [("rgbir-2x2", m) for m in (*MAIN, "full-paper", "wiener")] + [
     ("gbrg", "adaptive"),
@@ -67,14 +68,14 @@ def test_frequency_domain_methods_in_every_phase(phase):
     assert scores[0] + 1 < scores[1] < scores[2] - 1
 
 
-@pytest.mark.parametrize("method", ["full", "unrolled"])
+@pytest.mark.parametrize("method", ["full", "fast", "unrolled"])
 def test_highlights_are_neither_dark_nor_purple(method):
     lens, truth = camera(), demo_scene()[..., 214:314, 350:450]
     image = restore(lens(truth, seeded()), lens, method)
     assert image[:, :3].amin(1)[truth.amin(1) > 1.5].min() > 0.8
 
 
-@pytest.mark.parametrize(("method", "gain"), [("full", 2), ("unrolled", 2), ("wiener", 1)])
+@pytest.mark.parametrize(("method", "gain"), [("full", 2), ("fast", 2), ("unrolled", 2), ("wiener", 1)])
 def test_band_order_and_units_do_not_matter(method, gain):
     lens, truth = camera(), scene()
     tables = lens.file.plain()
@@ -215,3 +216,23 @@ def test_defects_are_found_or_listed_and_shading_is_undone():
 def test_bad_calls(raw, method, message):
     with pytest.raises(InputError, match=message):
         restore(raw, camera(), method)
+
+
+def test_fixing_defects_keeps_stars_and_finds_hot_pixels():
+    lens, (down, across) = camera("rggb", noise=NOISE), np.mgrid[:120, :120]
+    places = np.random.default_rng(0).uniform(0, 2, (36, 2)) + np.mgrid[10:120:20, 10:120:20].reshape(2, -1).T
+    stars = sum(0.3 * np.exp(-((down - y) ** 2 + (across - x) ** 2) / 2 / 0.7**2) for y, x in places)
+    sky = lens(torch.tensor((0.01 + stars) * np.array([0.55, 1, 0.65])[:, None, None]).float()[None], seeded())
+    assert torch.equal(solvers.fix_defects(sky, lens), sky)
+    raw, hot = lens(0.4 * camsim.GaussianBlur([1.5])(scene(3, 160)), seeded()), torch.rand(1, 1, 160, 160) < 0.005
+    broken = raw + hot * (0.15 + 0.4 * torch.rand_like(raw))
+    changed = (solvers.fix_defects(broken, lens) != broken).float()
+    assert changed[hot].mean() > 0.97 and changed[~hot].mean() < 2e-3
+
+
+def test_less_light_scores_worse():
+    scores = [
+        solvers.evaluate([scene(4, 48)[0]], camera(), "direct", exposure=e).means["direct"]["PSNR"]
+        for e in (0.01, 0.1, 1)
+    ]
+    assert scores == sorted(scores)

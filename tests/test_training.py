@@ -10,7 +10,7 @@ import solvers
 import training
 from camsim import InputError
 from camsim.imaging.color import encode_srgb
-from camsim.io.images import write_image
+from camsim.io.pictures.images import write_image
 from camsim.io.scenes import find_scenes
 from camsim.io.tensors import read_tensors, write_tensors
 from solvers.models import SHIPPED

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spsolve
 import solvers
 from camsim import Camera, InputError, StereoRig, metrics
 from camsim.imaging.color import encode_srgb
-from camsim.io.images import read_image, write_image
+from camsim.io.pictures.images import read_image, write_image
 from camsim.model.stereo import second_view
 from solvers.guided.noise import noise_profile
 from solvers.guided.scale_map import ScaleMap, ScaleMapSettings

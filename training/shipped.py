@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-from camsim.errors import InputError
-from camsim.io.text import suggest
+from camsim.errors import InputError, suggest
 
 # A wheel carries configs/ inside this package; a checkout has it at the top.
 _INSTALLED = Path(__file__).with_name("configs")

@@ -1,5 +1,6 @@
 """What an unknown raw file probably is."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,18 +8,40 @@ from typing import Any
 import cv2
 import numpy as np
 
-from camsim.analysis.statistics import site_means, tile_misfit
+from camsim.analysis.faults import find_saturation
+from camsim.analysis.layout import decode_rows, guess_depth, guess_layout, guess_margins
+from camsim.analysis.sites import LONGEST, site_means
+from camsim.analysis.tiles import Finding, better_tiles, fits_tile, identify_tile, spelt
 from camsim.errors import InputError
-from camsim.io import dng, images
-from camsim.io.dump import Dump
-from camsim.io.guess import guess_depth, guess_layout
-from camsim.io.levels import sample, unscale
+from camsim.io.raw import RawReader
+from camsim.io.raw.container import mono_tables
+from camsim.io.raw.formats import open_container
+from camsim.io.raw.levels import optical_black
+from camsim.io.raw.mending import mend_holes, missing_floor
+from camsim.io.raw.merge import layout_flags
+from camsim.io.raw.storage import looks_packed, sample, unscale
 from camsim.model.presets import PRESETS
 from camsim.model.schema import CameraFile, RawLayout
-from camsim.model.tiles import Tile, shifted, tile_name
+from camsim.model.tiles import Tile, tile_name
 
-_BLACKS = (0, 16, 32, 50, 64, 128, 168, 200, 240, 256, 512, 600, 800, 1024, 2048, 4096)
-_TILES = ("mono", "rggb", "quad-bayer", "x-trans", "bggi", "ov4682", "rgbw")
+_BLACKS = (0, 16, 32, 50, 64, 128, 168, 200, 240, 256, 512, 600, 800, 1024, 2048, 4096, 8192)
+_SMALLEST = 24
+# A frame whose values all lie within this share of white, evenly about a low median, holds only noise.
+_UNLIT = 0.025
+_PRESETS = {"4x4 RGB-IR": "bggi", "2x2 RGB-IR": "ov4682", "RGBW": "rgbw"}
+_PACKINGS = {
+    "mipi": "MIPI-packed",
+    "lsb": 'packed from the lowest bit (GenICam\'s "p")',
+    "msb": "packed from the highest bit",
+    "gige": 'packed as GigE Vision\'s "Packed"',
+}
+_DOUBTS = {
+    "mono": "all sites are alike: a mono sensor, or a scene without colour",
+    "2x2 RGB-IR": "all four sites differ, as on a 2x2 RGB-IR sensor; which is which is a guess from their brightness",
+    "polarisation": "the sites behave as four polarisers; their angles are taken as on Sony's sensors",
+    "unknown": "no known tile fits, so the filters are only numbered; name them, and give their responses",
+    "no period": f"a pattern shows, but no period up to {LONGEST} fits it; check the size, or write the tile yourself",
+}
 
 
 @dataclass(frozen=True)
@@ -38,173 +61,216 @@ class Inspection:
     preview: np.ndarray
 
 
+@dataclass
+class _Draft:
+    """The first frame's codes, and what has been found so far."""
+
+    pixels: np.ndarray
+    tables: dict[str, Any]
+    facts: dict[str, str]
+    doubts: list[str]
+
+
 def inspect_raw(path: str | Path, **layout: Any) -> Inspection:
-    """Look at a raw file's first frame. `layout` gives whichever `[raw]` keys are already known."""
-    path, doubts, facts = Path(path), [], {}
-    if not path.is_file():
-        raise InputError(f"{path}: no such file; check the path")
-    tables: dict[str, Any] = {}
-    if path.suffix.lower() in dng.SUFFIXES:
-        stored = dng.read_camera_raw(path)
-        pixels, tables = stored.pixels, dict(stored.tables)
-        facts["source"] = "levels, tile and colour come from the file's metadata"
-    else:
-        pixels, white, layout, facts = _codes(path, layout)
-        floor = float(np.quantile(sample(pixels), 0.001))
-        black = max((b for b in _BLACKS if b <= 1.1 * floor + 1 and b < white / 8), default=0) if white > 1 else 0
-        tables = {"levels": {"black": black, "white": white}} | ({"raw": layout} if layout else {})
-        facts["darkest values"] = f"{floor:g}, so black is taken as a usual level near or below that"
-        doubts.append("the black level is a guess: measure it with `camsim calibrate noise`")
-        if pixels.max() < 0.5 * white and layout.get("packing") != "mipi":
-            doubts.append("the frame is dark, so the bit depth is a guess: inspect one that clips")
-    black, white = tables["levels"]["black"], tables["levels"]["white"]
-    if min(pixels.shape) < 24:
+    """Look at a raw file's first frame. `layout` gives whichever `[raw]` keys are known, or a `pixel_format`."""
+    path = Path(path)
+    draft = _read(path, layout)
+    pixels, tables, doubts = draft.pixels, draft.tables, draft.doubts
+    if min(pixels.shape) < _SMALLEST:
         raise InputError(f"{path}: is too small to tell anything from; inspect a whole frame")
-    means = site_means(pixels, (12, 12)) - black
-    name, tile = _likely_tile(means, pixels)
-    stated = CameraFile.check(tables, path).sites() if "cfa" in tables else None
-    if (
-        stated
-        and 12 % len(stated) == 12 % len(stated[0]) == 0
-        and tile_misfit(means, stated) > 2 * tile_misfit(means, tile) + 0.02 * means.mean()
-    ):
-        doubts.append(f"the metadata say {tile_name(stated)}, but the pixels do not")
-        stated = None
-    if stated is None:
-        preset = PRESETS[name]
-        tables |= {"bands": preset["bands"], "cfa": preset["cfa"] | {"tile": ["".join(row) for row in tile]}}
-        doubts += _tile_doubts(name)
-    tile = stated or tile
-    sites = site_means(pixels, (len(tile), len(tile[0])))
-    facts = (
-        {"size": f"{pixels.shape[1]}x{pixels.shape[0]}"}
-        | facts
-        | {
-            "levels": f"black {black:g}, white {white:g}; values from {pixels.min():g} to {pixels.max():g}",
-            "clipped": f"{(pixels >= 0.999 * white).mean():.2%}",
-            "tile": f"{tile_name(tile)}, period {len(tile[0])}x{len(tile)}",
-            "site means": " / ".join(" ".join(f"{value:.4g}" for value in row) for row in sites),
-        }
-    )
+    black, white = tables["levels"]["black"], tables["levels"]["white"]
+    kind, tile = _settle_tile(draft, path)
+    saturation = find_saturation(sample(pixels).astype(np.float32), black, white, len(tile[0]))
+    if saturation is not None:
+        tables["levels"]["saturation"] = float(f"{saturation:.6g}")
+    clipped = (pixels >= black + 0.999 * ((saturation or white) - black)).mean()
+    means = site_means(pixels, (len(tile), len(tile[0])))
+    facts = {"size": f"{pixels.shape[1]}x{pixels.shape[0]}"} | draft.facts
+    facts |= {
+        "levels": f"black {black:g}, white {white:g}; values from {pixels.min():g} to {pixels.max():g}",
+        "clipped": f"{clipped:.2%}" + (f", at {saturation:.6g}, under the white level" if saturation else ""),
+        "sensor": kind,
+        "tile": "nothing fits" if kind == "no period" else f"{tile_name(tile)}, period {len(tile[0])}x{len(tile)}",
+        "site means": " / ".join(" ".join(f"{value:.4g}" for value in row) for row in means),
+    }
     camera = CameraFile.check({"note": "Drafted by camsim inspect. " + "; ".join(doubts)} | tables, path)
     return Inspection(camera, facts, doubts, _preview(pixels.astype(np.float32) - black, tile))
 
 
-def _codes(path: Path, known: dict[str, Any]) -> tuple[np.ndarray, float, dict[str, Any], dict[str, str]]:
-    """The first frame's codes, their white level, the `[raw]` table and facts about the storage."""
-    layout, largest, headerless = known, None, path.suffix.lower() not in images.SUFFIXES
-    if headerless:
-        try:
-            guessed = guess_layout(path)
-        except InputError:
-            if "size" not in known:
-                raise
-            guessed = {}
-        # What was guessed for another width does not apply to the one that is known.
-        size = RawLayout.check(known, path).size
-        layout = (guessed if size is None or size[0] == guessed.get("size", (0,))[0] else {}) | known
-        if size is not None and guessed.get("size") != size:
-            layout = {key: value for key, value in layout.items() if key in known or not key.startswith("rows")}
-        dump = Dump(path, RawLayout.check(layout, path))
-        pixels, count = dump.read(0), dump.count
-        wide = dump.bits > 8 and dump.layout.packing == "none"
-        bits = dump.bits
-    else:
-        count = images.count_frames(path)
-        planes, largest = images.read_pixels(path, 0)
-        if len(planes) != 1:
-            raise InputError(f"{path}: has {len(planes)} different channels, so it is not a mosaic; pass the raw frame")
-        pixels, wide, bits = planes[0], planes.dtype.itemsize > 1 and largest in (None, 65535), 8
-    facts = {"frames": str(count)}
+def _read(path: Path, flags: dict[str, Any]) -> _Draft:
+    known, named = layout_flags(path, flags)
+    known = RawLayout.check(known, path).plain()
+    container = open_container(path, bool(known.get("offset")))
+    layout = _dump_layout(path, known) if container is None else dict(known)
+    stored = None if container is None else RawReader(path, mono_tables(), {}).stored(0)
+    if stored is not None and "levels" in stored.tables:
+        frame = RawReader(path, {} if "cfa" in stored.tables else mono_tables(), known).read(0)
+        tables = {key: table for key, table in frame.tables.plain().items() if key in stored.tables}
+        facts = {"source": "levels, tile and colour come from the file's metadata"}
+        return _Draft(frame.pixels, tables | ({"raw": known} if known else {}), facts, list(stored.notes))
+    if (
+        stored is not None
+        and stored.samples.dtype == np.uint8
+        and "bits" not in known
+        and looks_packed(stored.samples[0])
+    ):
+        layout = decode_rows(stored.samples[0], known)[0] | known
+    # Read 16-bit samples as they are, to see for ourselves where their bits sit.
+    wide = layout.get("packing", "none") == "none" and layout.get("bits", 16) > 8
+    plain = {key: value for key, value in layout.items() if key != "bit_align"}
+    two_bytes = wide and (stored is None or stored.samples.itemsize > 1 or "bits" in layout)
+    reader = RawReader(
+        path,
+        mono_tables(),
+        plain | ({"bits": 16} if two_bytes and (stored is None or not (stored.largest or 65535) < 2**15) else {}),
+    )
+    _, said, pixels, margins, notes = reader.samples(0)
+    pixels = mend_holes(pixels, missing_floor(pixels, 1), (2, 2), path)[0]
+    if stored is not None and "size" not in known and len(found := guess_margins(pixels, {})) > 1 and not margins:
+        return _read(path, flags | layout | found)
+    draft = _Draft(pixels, {}, {"frames": str(reader.count)}, [n for n in notes if "in place of" not in n])
+    if stored is not None and "assumed" not in stored.tables:
+        draft.tables |= stored.tables
+    if named is not None and named.tile is not None:
+        draft.tables |= RawReader(path, {}, flags | layout).sensor_tables()
+    if stored is not None and stored.samples.itemsize == 1 and "bits" in layout:
+        layout.setdefault("size", (pixels.shape[1], pixels.shape[0]))
+    white, margins = _settle_depth(
+        draft, layout, known, said.largest, stored.bits if stored else None, margins, stored is None
+    )
+    if stored is None:
+        order = f", {said.layout.byte_order}-endian" if wide else ""
+        draft.facts["rows"] = f"{reader.stride} bytes{order}"
+    form = said.layout
+    if stored is None or margins:
+        draft.facts["status rows"] = f"{form.rows_above} above, {form.rows_below} below"
+    if form.columns_left or form.columns_right:
+        draft.facts["side columns"] = f"{form.columns_left} left, {form.columns_right} right"
+    draft.tables |= {"levels": {"black": _black(draft, margins, white), "white": white}} | (
+        {"raw": layout} if layout else {}
+    )
+    return draft
+
+
+def _dump_layout(path: Path, known: dict[str, Any]) -> dict[str, Any]:
+    try:
+        guessed = guess_layout(path, known)
+    except InputError:
+        if "size" not in known:
+            raise
+        return dict(known)
+    # What was guessed for another size does not apply to the one that is known.
+    size = tuple(known.get("size", guessed["size"]))
+    if size[1] != guessed["size"][1]:
+        guessed = {key: value for key, value in guessed.items() if not key.startswith("rows")}
+    if size[0] != guessed["size"][0]:
+        total = guessed["size"][0] + guessed.pop("columns_left", 0) + guessed.pop("columns_right", 0)
+        guessed = guessed if size[0] == total else {}
+    return guessed | known
+
+
+def _settle_depth(
+    draft: _Draft,
+    layout: dict[str, Any],
+    known: dict[str, Any],
+    largest: int | None,
+    stated: int | None,
+    margins: list[np.ndarray],
+    headerless: bool,
+) -> tuple[float, list[np.ndarray]]:
+    """Bring the pixels to low-aligned codes, and note how in `layout`. Returns white, and the margins likewise."""
+    pixels = draft.pixels
     if pixels.dtype.kind == "f":
-        top = float(pixels.max())
-        return pixels, 1.0 if top <= 1.2 else 2 ** int(top).bit_length() - 1, {}, facts | {"samples": "floats"}
-    scaled = False
-    if wide:
-        bits, scaled = guess_depth(pixels.astype(np.uint16))
-        bits = known.get("bits", bits)
-        codes = unscale(pixels.astype(np.uint16), bits) if scaled else None
-        pixels, largest = pixels if codes is None else codes, None
-        if headerless:
-            bits = max(bits, 10) if codes is None else bits
-            layout = layout | {"bits": bits if bits > 8 else 16}
-    packing = (
-        "MIPI-packed"
-        if layout.get("packing") == "mipi"
-        else ("high" if scaled else "low") + "-aligned in 16"
-        if wide
-        else "unpacked"
-    )
-    facts["samples"] = f"{largest.bit_length() if largest else bits} bits, {packing}"
-    if headerless:
-        form = dump.layout
-        facts["rows"] = f"{dump.stride} bytes" + (f", {form.byte_order}-endian" if wide else "")
-        facts["status rows"] = f"{form.rows_above} above, {form.rows_below} below"
-    return pixels, largest or 2**bits - 1, layout, facts
+        draft.facts["samples"], top = "floats", float(np.quantile(sample(pixels), 0.9999))
+        return 1.0 if top <= 1.2 else 2 ** known.get("bits", int(top).bit_length()) - 1, margins
+    if pixels.dtype == np.uint8 or largest:
+        white = min(largest or 255, 2 ** known.get("bits", 16) - 1)
+        draft.facts["samples"] = f"{white.bit_length()} bits, {_PACKINGS.get(layout.get('packing', ''), 'unpacked')}"
+        return white, margins
+    bits, high = guess_depth(pixels)
+    if given := known.get("bits") or stated:
+        bits, high = given, given < 16 and (high or pixels.max() >= 2**given) and unscale(pixels, given) is not None
+    high = known.get("bit_align", "high" if high else "low") == "high" and bits < 16
+    # In a dump, 8 bits would mean one byte.
+    if high and headerless and bits == 8:
+        bits, high = 16, False
+    if high:
+        codes = unscale(pixels, bits)
+        draft.pixels, margins = pixels >> 16 - bits if codes is None else codes, [m >> 16 - bits for m in margins]
+    layout |= {"bits": bits} if headerless or high or "bits" in layout else {}
+    layout |= {"bit_align": "high" if high else "low"} if bits < 16 and "bits" in layout else {}
+    draft.facts["samples"] = f"{bits} bits, {'high' if high else 'low'}-aligned in 16"
+    if not given and draft.pixels.max() < 2 ** (bits - 1):
+        draft.doubts.append("the frame is dark, so the bit depth is a guess: inspect one that clips")
+    return 2**bits - 1, margins
 
 
-def _likely_tile(means: np.ndarray, pixels: np.ndarray) -> tuple[str, Tile]:
-    """The simplest known tile, in any phase, under which sites of one filter agree."""
-    ranked = []
-    for name in _TILES:
-        base = tuple(tuple(row) for row in PRESETS[name]["cfa"]["tile"])
-        phases = dict.fromkeys(shifted(base, y, x) for y in range(len(base)) for x in range(len(base[0])))
-        # Where the means cannot choose a phase, suppose that IR sites are the darkest and R outshines B.
-        ranked.append(
-            (
-                name,
-                min(
-                    phases,
-                    key=lambda t: (
-                        round(tile_misfit(means, t) / (0.004 * abs(means.mean()) + 1e-9)),
-                        _oddness(means, t),
-                    ),
-                ),
-            )
-        )
-    best = min(tile_misfit(means, tile) for _, tile in ranked)
-    name, tile = next((n, t) for n, t in ranked if tile_misfit(means, t) <= 1.5 * best + 0.008 * abs(means.mean()))
-    return ("ov4682", dict(ranked)["ov4682"]) if name == "rggb" and _greens_differ(pixels, tile) else (name, tile)
+def _black(draft: _Draft, margins: list[np.ndarray], white: float) -> float:
+    seen = sample(draft.pixels)
+    if (measured := optical_black([margin.astype(np.float32) for margin in margins], seen, white)) is not None:
+        draft.facts["optical black"] = f"{measured:g}, in the lines beside the picture"
+        return measured
+    floor, middle, top = (float(value) for value in np.quantile(seen, (0.001, 0.5, 0.999)))
+    if (
+        white > 1
+        and top - floor < _UNLIT * white
+        and middle <= white / 8 + 1
+        and abs(top + floor - 2 * middle) < 0.3 * (top - floor) + 2
+    ):
+        draft.facts["darkest values"] = f"it looks like a dark frame, so black is taken as its median, {middle:g}"
+        draft.doubts.append("a frame without light cannot show its tile or its depth")
+        return middle
+    if floor > white / 5:
+        draft.facts["darkest values"] = f"{floor:g}, too bright to tell black from, so it is taken as 0"
+        draft.doubts.append("nothing in the frame is dark: measure the black level with `camsim calibrate noise`")
+        return 0
+    most = min(1.1 * floor + 1, (white + 1) / 8)
+    draft.facts["darkest values"] = f"{floor:g}, so black is taken as a usual level near or below that"
+    draft.doubts.append("the black level is a guess: measure it with `camsim calibrate noise`")
+    return max(black for black in _BLACKS if black <= max(most, 0)) if white > 1 else 0
 
 
-def _greens_differ(pixels: np.ndarray, tile: Tile) -> bool:
-    """Two other filters can have equal means over a frame, but not in each part of it."""
-    if min(pixels.shape) < 256:
-        return False
-    rows, columns = (n // 8 * 2 for n in pixels.shape)
-    parts = (pixels[y * rows : (y + 1) * rows, x * columns : (x + 1) * columns] for y, x in np.ndindex(4, 4))
-    first, second = np.array([site_means(part, (2, 2))[np.array(tile) == "G"] for part in parts]).T
-    return bool(np.std(first - second) > 0.02 * np.mean(first))
+def _settle_tile(draft: _Draft, path: Path) -> tuple[str, Tile]:
+    """The metadata's tile, unless the pixels say otherwise. Fills in the draft's bands and tile."""
+    tables, pixels = draft.tables, draft.pixels
+    black = tables["levels"]["black"]
+    found = identify_tile(pixels, black)
+    if "cfa" in tables:
+        stated = CameraFile.check(tables, path).sites()
+        greens = found.kind == "Bayer" and np.array_equal(np.array(stated) == "G", np.array(found.tile) == "G")
+        if (
+            greens
+            or fits_tile(pixels, stated, black)
+            or not (better_tiles(pixels, stated, black) or found.kind != "no period")
+        ):
+            return "Bayer, as stated" if greens else "as stated", stated
+        draft.doubts.append(f"the metadata say {spelt(stated)}, but the pixels do not")
+    tables |= _tile_tables(found)
+    if not set("RGB") <= set(tables["bands"]):
+        tables.pop("color", None)
+    swap = "site means cannot tell R from B: if the preview's colours are swapped, swap them in the tile"
+    draft.doubts.append(_DOUBTS.get(found.kind, swap))
+    if "RGB-IR" in found.kind:
+        draft.doubts.append("the crosstalk is only illustrative: measure it with `camsim calibrate pair`")
+    return found.kind, found.tile
 
 
-def _oddness(means: np.ndarray, tile: Tile) -> float:
-    names = np.tile(np.array(tile), (12 // len(tile), 12 // len(tile[0])))
-    return sum(
-        weight * means[names == name].mean()
-        for name, weight in (("I", 2), ("B", 1), ("R", -1))
-        if (names == name).any()
-    )
-
-
-def _tile_doubts(name: str) -> list[str]:
-    if name == "mono":
-        return ["all sites are alike: a mono sensor, or a scene without colour"]
-    doubts = ["site means cannot tell R from B: if the preview's colours are swapped, swap them in the tile"]
-    if name == "ov4682":
-        doubts = ["all four sites differ, as on a 2x2 RGB-IR sensor; which is which is a guess from their brightness"]
-    if name in ("ov4682", "bggi"):
-        doubts.append("the crosstalk is only illustrative: measure it with `camsim calibrate pair`")
-    return doubts
+def _tile_tables(found: Finding) -> dict[str, Any]:
+    names = list(dict.fromkeys(site for row in found.tile for site in row))
+    rows = ["".join(row) if all(len(name) == 1 for name in names) else list(row) for row in found.tile]
+    if found.kind in _PRESETS:
+        preset = PRESETS[_PRESETS[found.kind]]
+        return {"bands": preset["bands"], "cfa": preset["cfa"] | {"tile": rows}}
+    return {"bands": list("RGB") if set(names) == set("RGB") else names, "cfa": {"tile": rows}}
 
 
 def _preview(raw: np.ndarray, tile: Tile) -> np.ndarray:
     rows, columns = len(tile), len(tile[0])
-    cells = raw[: len(raw) // rows * rows, : raw.shape[1] // columns * columns].reshape(
-        len(raw) // rows, rows, -1, columns
-    )
-    names = np.array(tile)
-    planes = [cells.swapaxes(1, 2)[..., names == (band if (names == band).any() else names)].mean(-1) for band in "RGB"]
+    whole = raw[: len(raw) // rows * rows, : raw.shape[1] // columns * columns]
+    cells, names = whole.reshape(len(raw) // rows, rows, -1, columns).swapaxes(1, 2), np.array(tile)
+    planes = [cells[..., names == (band if (names == band).any() else names)].mean(-1) for band in "RGB"]
     picture = np.stack([plane / max(plane.mean(), 1e-9) for plane in planes], -1)
-    scale = min(columns, 1200 / picture.shape[1])
-    picture = cv2.resize(picture, None, fx=scale, fy=scale * rows / columns, interpolation=cv2.INTER_AREA)
+    scale = min(1, 1200 / whole.shape[1])
+    size = (math.ceil(scale * whole.shape[1]), math.ceil(scale * len(whole)))
+    picture = cv2.resize(picture, size, interpolation=cv2.INTER_AREA)
     return np.moveaxis((picture / max(np.quantile(picture, 0.99), 1e-9)).clip(0, 1) ** (1 / 2.2), -1, 0)

@@ -1,54 +1,11 @@
-"""What one frame tells about its sensor: noise, and the tile's period."""
+"""What one frame tells about its sensor: its noise."""
 
 import math
 
 import numpy as np
 from scipy import fft, optimize
 
-from camsim.model.tiles import Tile
-
 _BLOCK = 8
-
-
-def site_means(raw: np.ndarray, period: tuple[int, int]) -> np.ndarray:
-    """The mean of each site of a tile of that size. A smooth window keeps gradients from biasing them."""
-    rows, columns = (np.sin(np.pi * (np.arange(n) + 0.5) / n).astype(np.float32) ** 2 for n in raw.shape)
-    picks = []
-    for window, size in ((rows, period[0]), (columns, period[1])):
-        pick = (np.arange(len(window)) % size == np.arange(size)[:, None]) * window
-        picks.append(pick / np.maximum(pick.sum(1, keepdims=True), 1e-12))
-    return picks[0] @ raw.astype(np.float32, copy=False) @ picks[1].T
-
-
-def tile_misfit(means: np.ndarray, tile: Tile) -> float:
-    """How much sites of one filter differ in mean, in the units of `means`."""
-    names = np.tile(np.array(tile), (len(means) // len(tile), means.shape[1] // len(tile[0])))
-    return math.sqrt(
-        sum(((means[names == n] - means[names == n].mean()) ** 2).sum() for n in np.unique(names)) / means.size
-    )
-
-
-def tile_mismatch(raw: np.ndarray, tile: Tile) -> str | None:
-    """A warning, if sites that should share a filter do not."""
-    period = (math.lcm(len(tile), 4), math.lcm(len(tile[0]), 4))
-    if min(raw.shape) < 16 * max(period):
-        return None
-    means = site_means(raw, period)
-    if tile_misfit(means, tile) < 0.03 * abs(means.mean()) + 5 * raw[::7].std() / math.sqrt(raw.size / means.size):
-        return None
-    return "sites of one filter differ in brightness, so the tile or its phase looks wrong; see `camsim inspect`"
-
-
-def rows_mismatch(raw: np.ndarray, tile: Tile) -> str | None:
-    """A warning, if the frame is far rougher down than across, as a dump of another width is."""
-    step = math.lcm(len(tile), len(tile[0]), 4)
-    if min(raw.shape) < 16 * step:
-        return None
-    corner = raw[:-step:5, :-step:5]
-    down, across = (np.abs(other - corner).mean() for other in (raw[step::5, :-step:5], raw[:-step:5, step::5]))
-    if down < 3 * across + 1e-3:
-        return None
-    return "rows do not line up, so the width or stride looks wrong; --size is WIDTHxHEIGHT; see `camsim inspect`"
 
 
 def block_noise(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -13,39 +13,52 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from camsim.devices import process_share
+from camsim.choices import Packing
 from camsim.errors import InputError
+from camsim.io.pixel_formats import pixel_format
+from camsim.processes import process_share
 
 Output = Annotated[Path, Parameter(name=["--output", "-o"])]
 Several = Annotated[list[str], Parameter(consume_multiple=True)]
 
 
-@Parameter(name="*", group="Headerless files (these override the camera file)")
+@Parameter(name="*", group="How samples are stored (these override the camera file)")
 @dataclass(frozen=True)
 class Layout:
-    """How a dump is stored.
+    """How samples are stored.
 
     Attributes:
-        size: WIDTHxHEIGHT in pixels, without status rows.
+        size: WIDTHxHEIGHT in pixels, without the rows and columns around the picture.
+        pixel_format: a GenICam or V4L2 name, such as BayerRG12p or SRGGB10P. It sets packing, bits and tile.
         bits: bits per sample, 8 to 16. It also sets the white level if the camera gives none.
-        packing: mipi for packed RAW10, RAW12 and RAW14.
+        packing: mipi for RAW10, RAW12 and RAW14; lsb for GenICam's 10p and 12p; gige for its 10Packed and 12Packed;
+            msb for a stream of bits from the highest.
         stride: bytes from one row to the next.
         bit_align: where the bits sit in 16; found from the data by default.
         byte_order: found from the data by default.
         offset: bytes to skip at the start of the file.
-        rows_above: status rows before each frame.
-        rows_below: status rows after each frame.
+        rows_above: status or optical-black rows before each picture.
+        rows_below: the same, after it.
+        columns_left: optical-black or unused columns before each row.
+        columns_right: the same, after it.
     """
 
     size: str | None = None
+    pixel_format: str | None = None
     bits: int | None = None
-    packing: Literal["none", "mipi"] | None = None
+    packing: Packing | None = None
     stride: int | None = None
     bit_align: Literal["low", "high"] | None = None
     byte_order: Literal["little", "big"] | None = None
     offset: int | None = None
     rows_above: int | None = None
     rows_below: int | None = None
+    columns_left: int | None = None
+    columns_right: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.pixel_format is not None:
+            pixel_format(self.pixel_format)
 
 
 def given(flags: Any) -> dict[str, Any]:

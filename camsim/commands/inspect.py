@@ -2,10 +2,8 @@
 
 from pathlib import Path
 
-from camsim.analysis.inspection import inspect_raw
 from camsim.commands.common import Layout, Output, given, say, show_table
 from camsim.io.atomic import refuse_existing
-from camsim.io.images import write_image
 
 
 def inspect(raw: Path, /, *, output: Output = Path("."), layout: Layout | None = None, overwrite: bool = False) -> None:
@@ -17,6 +15,9 @@ def inspect(raw: Path, /, *, output: Output = Path("."), layout: Layout | None =
         output: the folder for STEM_preview.png and STEM_camera.toml.
         overwrite: replace those files if they exist.
     """
+    from camsim.analysis.inspection import inspect_raw
+    from camsim.io.pictures.images import write_image
+
     found = inspect_raw(raw, **given(layout))
     show_table(("", raw.name), found.facts.items())
     for doubt in found.doubts:

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from camsim.camera import Camera
 from camsim.commands.common import Output, say, show_table
 from camsim.io.atomic import refuse_existing
 from camsim.model.presets import PRESETS
@@ -22,6 +21,8 @@ def presets(
         output: the file; NAME.toml by default.
         overwrite: replace it if it exists.
     """
+    from camsim.camera import Camera
+
     if name is None:
         show_table(("name", "tile", "note"), ((k, "/".join(p["cfa"]["tile"]), p["note"]) for k, p in PRESETS.items()))
         return

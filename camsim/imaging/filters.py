@@ -8,15 +8,28 @@ from torch.nn import functional
 def smooth(image: Tensor, size: int = 5) -> Tensor:
     """A box mean with replicated borders."""
     padded = functional.pad(image, (size // 2,) * 4, "replicate")
-    return padded.unfold(-2, size, 1).mean(-1).unfold(-1, size, 1).mean(-1)
+    if size > 5:
+        return padded.unfold(-2, size, 1).mean(-1).unfold(-1, size, 1).mean(-1)
+    for axis in (-2, -1):  # for small boxes, a few shifted sums are several times quicker
+        views = padded.unfold(axis, size, 1).unbind(-1)
+        padded = sum(views[1:], views[0])
+    return padded / size**2
+
+
+def halved(image: Tensor) -> Tensor:
+    """The mean of each 2x2; at an odd edge, of what there is."""
+    if not image.is_cpu or image.shape[-2] % 2 or image.shape[-1] % 2 or not image.is_contiguous():
+        return functional.avg_pool2d(image, 2, ceil_mode=True)
+    rows = image[..., ::2, :] + image[..., 1::2, :]  # the CPU's pooling of planes is not vectorised
+    return (rows[..., ::2] + rows[..., 1::2]).mul_(0.25)
 
 
 def fill(values: Tensor, weights: Tensor) -> Tensor:
     """Spread values from where `weights` is 1 to where it is 0, coarse to fine (push-pull)."""
     if max(values.shape[-2:]) == 1:
         return values
-    mass = functional.avg_pool2d(weights, 2, ceil_mode=True)
-    coarse = functional.avg_pool2d(values * weights, 2, ceil_mode=True) / (mass + 1e-12)
+    mass = halved(weights)
+    coarse = halved(values * weights) / (mass + 1e-12)
     coarse = fill(coarse, mass * 4 / (1 + 3 * mass))
     spread = functional.interpolate(coarse, scale_factor=2, mode="bilinear")
     return torch.lerp(spread[..., : values.shape[-2], : values.shape[-1]], values, weights)

@@ -53,8 +53,9 @@ def map_patches(
                 return piece
             if result is None:
                 result = piece.new_zeros((*piece.shape[:-2], *size))
-            share = _share(rows, row_ramps, piece)[:, None] * _share(columns, column_ramps, piece)
-            result[..., rows, columns] += piece * share
+            (tall, inner_rows), (wide, inner_columns) = _kept(rows, row_ramps), _kept(columns, column_ramps)
+            share = _share(tall, row_ramps, piece)[:, None] * _share(wide, column_ramps, piece)
+            result[..., tall, wide].addcmul_(piece[..., inner_rows, inner_columns], share)
     assert result is not None
     return result
 
@@ -74,6 +75,13 @@ def _spans(length: int, core: int, halo: int, blend: int, period: int) -> list[t
         rise, fall = i * pitch if i else -math.inf, (i + 1) * pitch if i + 1 < count else math.inf
         spans.append((slice(start, min(start + window, length)), (i + 0.5) * pitch - 0.5, (rise, fall, width)))
     return spans
+
+
+def _kept(span: slice, ramps: _Ramps) -> tuple[slice, slice]:
+    """The part of a window that is not halo: as lines of the frame, and of the window."""
+    rise, fall, width = ramps
+    start, stop = math.floor(max(rise - width / 2, span.start)), math.ceil(min(fall + width / 2, span.stop))
+    return slice(start, stop), slice(start - span.start, stop - span.start)
 
 
 def _share(span: slice, ramps: _Ramps, like: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from scipy.io import loadmat
 
 from camsim.errors import InputError
 from camsim.io.envi import read_envi
-from camsim.io.images import read_image
+from camsim.io.pictures.images import read_image
 
 _NUMBERED = re.compile(r"(\d{3,4}\.\d+(?=nm)|\d+)(?:nm)?\.(?:png|tiff?)$")
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from camsim.errors import InputError
-from camsim.io.images import read_pixels
+from camsim.io.pictures.images import read_pixels
 
 
 def read_flow(path: str | Path) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import encode_srgb
-from camsim.io.images import SUFFIXES, read_image
+from camsim.io.pictures.images import SUFFIXES, read_image
 
 _ROLE = re.compile(r"(?<![a-z])(?:(nir|ir|infrared)|rgb|vis|visible|colou?r)(?![a-z])")
 

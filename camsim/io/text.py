@@ -1,7 +1,6 @@
 """Text and TOML as people save them, validated by a pydantic model."""
 
 import codecs
-import difflib
 import re
 import tomllib
 import typing
@@ -11,7 +10,7 @@ from typing import Any, Self
 import pydantic
 import tomlkit
 
-from camsim.errors import InputError
+from camsim.errors import InputError, suggest
 from camsim.io.atomic import atomic
 
 _MARKS = (
@@ -99,13 +98,6 @@ def known_format(version: int, newest: int = 1) -> int:
 
 
 Format = typing.Annotated[int, pydantic.AfterValidator(known_format)]
-
-
-def suggest(word: str, options: typing.Iterable[str]) -> str:
-    """The fix for a name that is not among `options`."""
-    options = list(options)
-    close = difflib.get_close_matches(word.lower(), options, 1)
-    return f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(options)}"
 
 
 def _wrapped(value: Any) -> Any:

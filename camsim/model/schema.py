@@ -5,13 +5,15 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from camsim.errors import MAX_BANDS, MAX_KERNEL, MAX_TILE
+from camsim.choices import Packing
+from camsim.errors import MAX_BANDS, MAX_KERNEL, MAX_MARGIN, MAX_OFFSET, MAX_STRIDE, MAX_TILE
 from camsim.io.text import Format, Table
 from camsim.model.tiles import parse_tile
 
 Amount = Annotated[float, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=0)]
+Margin = Annotated[int, Field(ge=0, le=MAX_MARGIN)]
 Matrix = list[list[float]]
 
 
@@ -92,12 +94,28 @@ class NoiseTable(Table):
 class LevelsTable(Table):
     black: Annotated[int | float, Field(ge=0)] = 0
     white: int | float
+    saturation: int | float | None = None
+    knees: list[tuple[Annotated[int, Field(ge=0, le=65535)], int | float]] | None = Field(default=None, min_length=2)
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
         if self.white <= self.black:
             raise ValueError("white must be above black; give both in the raw file's own units")
+        if self.saturation is not None and not self.black < self.saturation <= self.white:
+            raise ValueError("saturation must lie between black and white; give it in the same units")
+        if self.knees is not None:
+            if (np.diff(self.knees, axis=0) <= 0).any():
+                raise ValueError("knees must rise in both numbers; give each as [code, linear], the lowest first")
+            if not self.knees[-1][1] / 2 < self.white <= self.knees[-1][1] * 1.001 + 1:
+                raise ValueError(
+                    "with knees, white is linear, at or just under the last knee's second number; correct it"
+                )
         return self
+
+    @property
+    def top_code(self) -> float:
+        """The code that stands for white in the file."""
+        return self.white if self.knees is None else self.knees[-1][0]
 
 
 class ColorTable(Table):
@@ -113,17 +131,19 @@ class ColorTable(Table):
 
 
 class RawLayout(Table):
-    """How a headerless dump is laid out. `size` is (width, height) without the status rows."""
+    """How samples are stored. `size` is the picture's (width, height), without the rows and columns around it."""
 
     size: tuple[Annotated[int, Field(ge=1)], Annotated[int, Field(ge=1)]] | None = None
     bits: Annotated[int, Field(ge=8, le=16)] | None = None
-    packing: Literal["none", "mipi"] = "none"
+    packing: Packing = "none"
     bit_align: Literal["low", "high"] = "low"
     byte_order: Literal["little", "big"] = "little"
-    stride: Annotated[int, Field(ge=1)] | None = None
-    offset: Count = 0
-    rows_above: Count = 0
-    rows_below: Count = 0
+    stride: Annotated[int, Field(ge=1, le=MAX_STRIDE)] | None = None
+    offset: Annotated[int, Field(ge=0, le=MAX_OFFSET)] = 0
+    rows_above: Margin = 0
+    rows_below: Margin = 0
+    columns_left: Margin = 0
+    columns_right: Margin = 0
 
     @field_validator("size", mode="before")
     @classmethod

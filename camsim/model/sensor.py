@@ -1,6 +1,7 @@
 """The sensor's stages. Each is a module that works alone, on (N, C, H, W) with full scale at 1."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -91,12 +92,27 @@ class Clip(nn.Module):
 
 
 class Quantize(nn.Module):
-    """Round to the integer codes of a converter with these levels. Gradients pass straight through."""
+    """Round to the integer codes of a converter with these levels. Gradients pass straight through.
 
-    def __init__(self, white: float, black: float = 0) -> None:
+    With `knees`, (code, linear) pairs, the codes are companded: one stands for a wider step in the highlights.
+    """
+
+    def __init__(self, white: float, black: float = 0, knees: Sequence[tuple[float, float]] | None = None) -> None:
         super().__init__()
-        self.black, self.span = black, white - black
+        self.black, self.span, self.knees = black, white - black, knees
 
     def forward(self, signal: Tensor) -> Tensor:
-        rounded = ((signal * self.span + self.black).round() - self.black) / self.span
-        return rounded.detach() + (signal - signal.detach())
+        linear = signal.detach() * self.span + self.black
+        if self.knees is None:
+            linear = linear.round()
+        else:
+            linear = through_knees(through_knees(linear, [knee[::-1] for knee in self.knees]).round(), self.knees)
+        return (linear - self.black) / self.span + (signal - signal.detach())
+
+
+def through_knees(values: Tensor, knees: Sequence[Sequence[float]]) -> Tensor:
+    """The piecewise-linear curve through these (x, y) points; level beyond the first and the last."""
+    result = torch.full_like(values, knees[0][1])
+    for (x, y), (next_x, next_y) in pairwise(knees):
+        result = result.add((values - x).clamp(0, next_x - x), alpha=(next_y - y) / (next_x - x))
+    return result

@@ -1,5 +1,6 @@
 """Restore many files: read, solve and write overlap, and a killed run resumes."""
 
-from solvers.batch.run import Batch, Options
+from camsim.lazy import exports
 
-__all__ = ["Batch", "Options"]
+# The public names are listed in __init__.pyi.
+__getattr__, __dir__, __all__ = exports(__name__, __file__)

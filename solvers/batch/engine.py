@@ -1,81 +1,144 @@
-"""Solve frames on a device: what each needs estimated, and how many go at once."""
+"""Feed a device: frames in batches, transfers that do not wait, and less at a time when memory runs out."""
 
-import json
-from dataclasses import dataclass
-from pathlib import Path
+import time
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.devices import is_out_of_memory, release_memory, synchronize
 from camsim.errors import InputError
-from camsim.io.raw import Frame
-from solvers.core.problem import Solver
-from solvers.defects import fix_defects
-from solvers.restoration import check_raw, exposure_gain, find_solver, restore, with_noise
+from camsim.io.raw import Coded
+from solvers.batch.metering import Look, Sensing
+from solvers.batch.options import PICTURES, Options
+from solvers.batch.pipeline import Pipeline
+from solvers.batch.replay import Replay
+
+# Pixels in a batch: what stays in a CPU's cache, and what keeps a GPU busy.
+_CPU_PIXELS, _GPU_PIXELS = 500_000, 8_000_000
+# Prepared pipelines that are kept, for folders that mix a few cameras or sizes.
+_KEPT = 4
 
 
 @dataclass(frozen=True)
 class Ready:
-    """A frame that is ready to solve. Frames with equal keys can be solved together."""
+    """A frame with its settings. Frames with equal keys can be solved together."""
 
-    raw: Tensor
-    camera: Camera
-    gain: float
-    key: tuple[str, float, tuple[int, ...]]
+    frame: Coded
+    look: Look
+    sensing: Sensing
 
-    @classmethod
-    def of(cls, frame: Frame, defects: bool) -> "Ready":
-        check_raw(frame.raw, frame.camera)
-        camera = with_noise(frame.raw, frame.camera)
-        raw = fix_defects(frame.raw, camera) if defects else frame.raw
-        gain = exposure_gain(raw, camera)
-        tables = {name: table for name, table in camera.file.plain().items() if name != "color"}
-        return cls(raw, camera, gain, (json.dumps(tables), gain, tuple(raw.shape)))
+    @property
+    def key(self) -> Hashable:
+        noise = self.sensing.camera.noise
+        storage = (self.frame.pixels.dtype, self.frame.knees)
+        return self.frame.kind, storage, self.sensing.gain, noise.shot, noise.read, noise.proportional
+
+
+@dataclass(frozen=True)
+class Finished:
+    """One frame's samples, as `Pipeline` gives them.
+
+    Attributes:
+        finite: whether the solver gave numbers throughout.
+        overflow: the share of values that are too bright for an integer file.
+    """
+
+    pictures: list[np.ndarray]
+    finite: bool
+    overflow: float
+
+
+#: Waits for the device, on whichever thread calls it.
+Pending = Callable[[], Finished]
 
 
 class Engine:
-    """Keeps the last camera on the device, and shrinks its batches and patches when memory runs out."""
+    """Runs `Pipeline`s on one device."""
 
-    def __init__(self, method: str, device: torch.device, batch: int | None, patch: int | None, compiled: bool) -> None:
-        self.method, self.device, self.batch, self.patch, self.compiled = method, device, batch, patch, compiled
-        self._loaded: tuple[str, Camera, Solver] | None = None
+    def __init__(self, options: Options, device: torch.device) -> None:
+        self.options, self.device = options, device
+        self.batch, self.patch = options.batch, options.patch
+        self._pipelines: dict[Hashable, Callable[..., tuple[Tensor, ...]]] = {}
 
     def capacity(self, ready: Ready) -> int:
         """How many such frames to solve at once."""
-        return self.batch or max(1, min(64, (500_000 if self.device.type == "cpu" else 8_000_000) // ready.raw.numel()))
+        pixels = _CPU_PIXELS if self.device.type == "cpu" else _GPU_PIXELS
+        return self.batch or max(1, min(64, pixels // ready.frame.pixels.size))
 
     @torch.no_grad()
-    def solve(self, group: list[Ready]) -> Tensor:
-        """(N, B, H, W) on the CPU."""
+    def solve(self, group: list[Ready]) -> list[Pending]:
         try:
             return self._solve(group)
-        except torch.OutOfMemoryError:
-            pass  # leave the handler first: its traceback holds the tensors
-        torch.cuda.empty_cache()
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+        # Outside the handler, whose traceback holds the tensors.
+        self._pipelines.clear()
+        release_memory(self.device)
         if len(group) > 1:
             self.batch = half = len(group) // 2
-            return torch.cat([self.solve(group[:half]), self.solve(group[half:])])
-        self.patch = (self.patch or 768) // 2
+            return [*self.solve(group[:half]), *self.solve(group[half:])]
+        self.patch = min(self.patch or 2048, max(group[0].frame.pixels.shape)) // 2
         if self.patch < 64:
             raise InputError(f"{self.device} has no memory even for small patches; free some, or use --device cpu")
         return self.solve(group)
 
-    def _solve(self, group: list[Ready]) -> Tensor:
-        first, raw, pinned = group[0], torch.cat([ready.raw for ready in group]), self.device.type == "cuda"
-        raw = (raw.pin_memory() if pinned else raw).to(self.device, non_blocking=pinned)
-        if self._loaded is None or self._loaded[0] != first.key[0]:
-            camera = first.camera.replace().to(self.device)
-            solver = find_solver(self.method, camera, raw)
-            self._loaded = (first.key[0], camera, solver.compiled() if self.compiled else solver)
-        image = restore(raw, self._loaded[1], self._loaded[2], patch=self.patch, gain=first.gain)
-        if not pinned:
-            return image.cpu()
-        result = torch.empty(image.shape, pin_memory=True).copy_(image, non_blocking=True)
-        torch.cuda.current_stream(self.device).synchronize()
-        return result
+    def seconds_by(self, method: str, ready: Ready) -> float:
+        """How long another method takes for this frame here, once it is prepared."""
+        engine = Engine(replace(self.options, method=method, compile=False), self.device)
+        for _ in range(2):
+            synchronize(self.device)
+            start = time.perf_counter()
+            engine.solve([ready])[0]()
+            seconds = time.perf_counter() - start
+            if seconds > 2:  # preparing is then a small part
+                break
+        return seconds
 
+    def _solve(self, group: list[Ready]) -> list[Pending]:
+        looks, options = [ready.look for ready in group], self.options
+        gains = [
+            look.balance * (options.exposure or look.exposure)
+            if options.format in PICTURES
+            else torch.full_like(look.balance, options.exposure or 1)
+            for look in looks
+        ]
+        codes = torch.from_numpy(np.stack([ready.frame.pixels for ready in group])[:, None])
+        levels = torch.tensor(
+            [(*ready.frame.span, ready.frame.camera.clip.high) for ready in group], dtype=torch.float32
+        )
+        inputs = (codes, levels, torch.stack(gains), torch.stack([look.matrix for look in looks]))
+        pipeline = self._pipeline(group[0])
+        if self.device.type == "cuda":
+            outputs = pipeline(*(tensor.pin_memory().to(self.device, non_blocking=True) for tensor in inputs))
+            outputs = tuple(tensor.to("cpu", non_blocking=True) for tensor in outputs)  # into pinned memory
+            arrival = torch.cuda.Event(blocking=True)
+            arrival.record()
+        else:
+            outputs, arrival = tuple(t.cpu() for t in pipeline(*(t.to(self.device) for t in inputs))), None
 
-def method_identity(method: str) -> object:
-    """Differs when the method does, even if a weights file keeps its name."""
-    return [method, Path(method).stat().st_mtime_ns] if Path(method).is_file() else method
+        def pending(index: int) -> Pending:
+            def wait() -> Finished:
+                if arrival is not None:
+                    arrival.synchronize()
+                *pictures, (total, overflow) = (tensor[index].numpy() for tensor in outputs)
+                return Finished(pictures, bool(np.isfinite(total)), float(overflow))
+
+            return wait
+
+        return [pending(index) for index in range(len(group))]
+
+    def _pipeline(self, ready: Ready) -> Callable[..., tuple[Tensor, ...]]:
+        if (pipeline := self._pipelines.pop(ready.key, None)) is None:
+            # A graph holds all its memory for as long as it is kept.
+            while len(self._pipelines) >= (_KEPT if self.device.type == "cpu" else 1):
+                synchronize(self.device)
+                del self._pipelines[next(iter(self._pipelines))]
+            sensing = ready.sensing
+            plain = Pipeline(sensing.camera, ready.frame.knees, sensing.gain, self.options, self.device, self.patch)
+            pipeline = Replay(plain) if self.device.type == "cuda" and plain.replayable else plain
+        self._pipelines[ready.key] = pipeline
+        return pipeline

@@ -1,6 +1,7 @@
 """The report: one JSON line per event. It is also what lets a run resume."""
 
 import json
+import os
 import threading
 import time
 from pathlib import Path
@@ -16,21 +17,32 @@ class Report:
     def __init__(self, folder: Path, rank: int) -> None:
         self.folder, self._lock = folder, threading.Lock()
         self.path = folder / ("report.jsonl" if rank == 0 else f"report-{rank}.jsonl")
-        records = sorted((r for path in folder.glob("report*.jsonl") for r in _read(path)), key=lambda r: r["time"])
+        try:
+            if folder.exists() and not folder.is_dir():
+                raise InputError(f"{folder}: is a file; pass a folder for the results")
+            records = sorted((r for path in folder.glob("report*.jsonl") for r in _read(path)), key=lambda r: r["time"])
+        except OSError as error:
+            raise InputError(f"{folder}: cannot be used ({error.strerror}); choose another output folder") from None
         #: The latest record that names each output file.
         self.writers = {name: record for record in records for name in record.get("outputs", ())}
-        self._latest = {record["job"]: record for record in records if "outputs" in record}
+        self._latest = {(r["job"], r.get("part", 0)): r for r in records if "outputs" in r}
 
-    def finished(self, job: str) -> dict[str, Any] | None:
+    def latest(self, job: str, part: int) -> dict[str, Any] | None:
+        """The last record of `job`. A video's frames are its parts."""
+        return self._latest.get((job, part))
+
+    def finished(self, job: str, part: int) -> dict[str, Any] | None:
         """The record of `job`, if it completed and its files are still as it left them."""
-        record = self._latest.get(job)
-        done = record is not None and record["status"] == "done"
-        return record if done and record and all(self.owns(job, name) for name in record["outputs"]) else None
+        record = self.latest(job, part)
+        if record is None or record["status"] != "done":
+            return None
+        whole = all(self.owns(job, name) and self.writers[name]["status"] == "done" for name in record["outputs"])
+        return record if whole else None
 
     def owns(self, job: str, name: str) -> bool:
         """Whether this file exists as `job` wrote it, or as a kill left it."""
         record, path = self.writers.get(name), self.folder / name
-        if record is None or record["job"] != job or not path.is_file():
+        if record is None or record["job"] != job or not os.path.isfile(path):
             return False
         return record["status"] != "done" or record["bytes"][record["outputs"].index(name)] == path.stat().st_size
 

@@ -3,13 +3,9 @@
 import json
 from pathlib import Path
 
-from camsim.camera import Camera
 from camsim.commands.common import Output, progress_bar, say, show_scores
-from camsim.devices import find_device
-from camsim.imaging.figures import save_figure
 from camsim.io.atomic import atomic, refuse_existing
-from camsim.io.scenes import find_scenes, read_scene
-from solvers import evaluation
+from solvers.choices import check_method
 
 
 def evaluate(
@@ -33,19 +29,27 @@ def evaluate(
         camera: a camera file or preset.
         output: the folder for scores.json and comparison.png.
         methods: names or weights files, separated by commas.
-        exposure: a gain on the scenes.
+        exposure: a gain on the light. Scores are taken at the scenes' own brightness.
         border: pixels left out of the scores on each side.
         encoded: capture the stored, gamma-encoded values, as the demosaicking literature does.
         seed: of the noise.
         device: auto, cpu, cuda, cuda:N or mps.
         overwrite: replace earlier results.
     """
+    names = [method.strip() for method in methods.split(",")]
+    for name in names:
+        check_method(name, "--methods")
+    from camsim.camera import Camera
+    from camsim.devices import find_device
+    from camsim.imaging.figures import save_figure
+    from camsim.io.scenes import find_scenes, read_scene
+    from solvers import evaluation
+
     known = Camera.load(camera).to(find_device(device))
     report, picture = output / "scores.json", output / "comparison.png"
     for path in (report, picture):
         refuse_existing(path, overwrite)
     stored = {str(pair[0].relative_to(scenes)): read_scene(*pair, len(known.bands)) for pair in find_scenes(scenes)}
-    names = [method.strip() for method in methods.split(",")]
     with progress_bar("Scoring", len(stored)) as update:
         result = evaluation.evaluate(
             stored, known, names, exposure=exposure, border=border, seed=seed, encoded=encoded, progress=update

@@ -1,26 +1,17 @@
 """`camsim fuse`."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import torch
-from torch import Tensor
-
-import solvers
-from camsim.camera import Camera
 from camsim.commands.common import Layout, Output, given, naming, say
-from camsim.devices import find_device
 from camsim.errors import InputError
-from camsim.imaging.color import decode_srgb, encode_srgb
-from camsim.imaging.rendering import develop
-from camsim.io import dng
 from camsim.io.atomic import refuse_existing
-from camsim.io.flow import draw_flow, read_flow
-from camsim.io.images import read_image, upright, write_image
-from camsim.io.raw import RawFile
-from solvers.fusion.fuse import best_fusion_method
+from solvers.choices import FUSION_METHODS, check_method
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
-@torch.no_grad()
 def fuse(
     raw: Path,
     mono: Path,
@@ -52,10 +43,22 @@ def fuse(
         device: auto, cpu, cuda, cuda:N or mps.
         overwrite: replace earlier results.
     """
+    check_method(method, names=FUSION_METHODS)
+    import solvers
+    from camsim.analysis.frames import RawFile
+    from camsim.camera import Camera
+    from camsim.devices import find_device
+    from camsim.imaging.color import encode_srgb
+    from camsim.imaging.rendering import develop
+    from camsim.io.flow import draw_flow, read_flow
+    from camsim.io.pictures.images import upright, write_image
+    from camsim.io.raw.formats import states_its_tile
+    from solvers.fusion.fuse import best_fusion_method
+
     output, place, known = output or Path(f"{raw.stem}_fused.png"), find_device(device), None
     for path in filter(None, (output, mask, flow_picture)):
         refuse_existing(path, overwrite, raw, mono, flow)
-    if camera is None and raw.suffix.lower() not in dng.SUFFIXES:
+    if camera is None and not states_its_tile(raw) and "pixel_format" not in given(layout):
         if mono_camera or given(layout):
             raise InputError(f"{raw}: --mono-camera and layout flags are for raw frames; pass --camera too")
         orientation = 1
@@ -93,6 +96,11 @@ def fuse(
     say(f"Wrote {output}")
 
 
-def _developed(path: Path) -> Tensor:
+def _developed(path: Path) -> "Tensor":
+    import torch
+
+    from camsim.imaging.color import decode_srgb
+    from camsim.io.pictures.images import read_image
+
     image = torch.from_numpy(read_image(path))[None]
     return image if path.suffix.lower() == ".npy" else decode_srgb(image)

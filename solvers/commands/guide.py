@@ -3,20 +3,14 @@
 from pathlib import Path
 from typing import Literal
 
-import torch
-
 from camsim.commands.common import Output, naming, say
-from camsim.devices import find_device
 from camsim.errors import InputError
-from camsim.imaging.registration import aligned_to
 from camsim.io.atomic import refuse_existing
-from camsim.io.images import read_picture, write_image
-from solvers.guided import restoration
+from solvers.choices import GUIDED_METHODS, check_method
 
 _FLOATS = (".npy", ".tif", ".tiff")
 
 
-@torch.no_grad()
 def guide(
     image: Path,
     guide: Path,
@@ -45,11 +39,19 @@ def guide(
         device: auto, cpu, cuda, cuda:N or mps.
         overwrite: replace earlier results.
     """
+    check_method(method, names=GUIDED_METHODS)
     output = output or Path(f"{image.stem}_guided{image.suffix if image.suffix.lower() in _FLOATS else '.png'}")
     for path in filter(None, (output, scale_map)):
         refuse_existing(path, overwrite, image, guide)
     if scale_map and method not in ("auto", "scale-map"):
         raise InputError(f"--method {method} has no scale map; use --method scale-map")
+    import torch
+
+    from camsim.devices import find_device
+    from camsim.imaging.registration import aligned_to
+    from camsim.io.pictures.images import read_picture, write_image
+    from solvers.guided import restoration
+
     if method == "auto":
         method = "scale-map" if scale_map else restoration.best_guided_method(preset)
         say(f"auto chose {method}")

@@ -1,13 +1,14 @@
 """`camsim restore`."""
 
 from collections import Counter
+from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
 
-from camsim.camera import Camera
 from camsim.commands.common import Layout, Output, given, progress_bar, say
-from solvers.batch import Batch, Options
+from camsim.processes import together
+from solvers.batch.options import Options
 
 
 def restore(
@@ -24,16 +25,27 @@ def restore(
     Run it again to resume. Under `torchrun -m camsim`, the processes share the frames.
 
     Args:
-        inputs: files, folders or glob patterns: headerless dumps, PNG, TIFF, PGM, .npy, DNG and camera raws.
+        inputs: files, folders or glob patterns: headerless dumps, pictures, arrays, FITS, SER, DNG and camera raws.
         output: the folder for the results, and for report.jsonl.
-        camera: a camera file or preset; optional for DNG and camera raws.
+        camera: a camera file or preset; optional if the files or --pixel-format give the tile.
     """
+    with together():
+        return _restore(inputs, output, camera, options, layout)
+
+
+def _restore(
+    inputs: list[str], output: Path, camera: str | None, options: Options | None, layout: Layout | None
+) -> int:
+    from camsim.camera import Camera
+    from solvers.batch.run import Batch
+
     batch = Batch(inputs, output, None if camera is None else Camera.load(camera), options, **given(layout))
     if batch.ignored:
         say(f"Passing over {len(batch.ignored)} that are not raw files, such as {batch.ignored[0]}", error=True)
     counts: Counter[str] = Counter()
     told = set()
     with progress_bar("Restoring", len(batch)) as update:
+        batch._progress, batch._advice = update, lambda advice: say(advice, error=True)
         for record in batch:
             counts[record["status"]] += 1
             if record["status"] == "failed":
@@ -44,6 +56,5 @@ def restore(
                     if note not in told:  # once is enough here; the report has them all
                         told.add(note)
                         say(f"{record['input']}: {note}", error=note not in chose)
-            update(counts.total())
     say(f"{counts['done']} restored, {counts['skipped']} already done, {counts['failed']} failed; see {output}")
     return 1 if counts["failed"] else 0

@@ -1,4 +1,4 @@
-"""Extend a mosaic so that it wraps around smoothly and keeps its tile's phase."""
+"""Extend a mosaic past its edges, keeping its tile's phase."""
 
 from collections.abc import Hashable, Sequence
 
@@ -7,39 +7,67 @@ from torch import Tensor
 
 from camsim.model.tiles import Tile
 
+_PLAIN: Tile = (("",),)
 
-def extend(frame: Tensor, size: tuple[int, int], offset: tuple[int, int], tile: Tile = (("",),)) -> Tensor:
-    """Place (..., H, W) at `offset` in a periodic frame of `size`.
 
-    The gap holds mirror images of the two edges that meet across it, cross-faded. Each of its lines is
-    copied from the nearest line with the same filters, so a flat field stays flat.
+class Borders:
+    """Places frames (..., H, W) shaped like `frame` at `offset` in a larger one of `size`.
+
+    The added lines mirror the frame. Each is copied from the nearest line with the same filters, so a flat
+    field stays flat. With `wrap`, the two mirror images that meet across the gap are cross-faded, so that
+    the result is smooth as a periodic frame, which is how an FFT sees it.
     """
-    result = frame.new_empty(*frame.shape[:-2], *size)
-    (top, left), (height, width) = offset, frame.shape[-2:]
-    result[..., top : top + height, left : left + width] = frame
-    gap = _gap(frame, -1, size[1], list(zip(*tile, strict=True)))
-    result[..., top : top + height, left + width :] = gap[..., : size[1] - width - left]
-    result[..., top : top + height, :left] = gap[..., size[1] - width - left :]
-    gap = _gap(result[..., top : top + height, :], -2, size[0], tile)
-    result[..., top + height :, :] = gap[..., : size[0] - height - top, :]
-    result[..., :top, :] = gap[..., size[0] - height - top :, :]
-    return result
+
+    def __init__(
+        self, frame: Tensor, size: tuple[int, int], offset: tuple[int, int], tile: Tile = _PLAIN, wrap: bool = True
+    ) -> None:
+        self._sides = []
+        for axis, kinds in ((-1, list(zip(*tile, strict=True))), (-2, tile)):
+            length, total, start = frame.shape[axis], size[axis], offset[axis]
+            steps = torch.tensor(_steps_to_like_lines(kinds), device=frame.device)
+            sides = []
+            for first, last, across in ((-start, 0, total), (length, total - start, -total)):
+                lines = torch.arange(first, last, device=frame.device)
+                far = fade = None
+                if wrap:
+                    # The far edge's share rises over the middle half of the gap.
+                    depth = (lines - length if first > 0 else -1 - lines).to(frame.dtype)
+                    fade = (2 * depth / (total - length - 1) - 0.5 if total - length > 1 else 0 * depth).clamp(0, 1)
+                    far, fade = _sources(lines + across, length, steps), fade if axis == -1 else fade[:, None]
+                sides.append((_sources(lines, length, steps), far, fade))
+            self._sides.append((axis, sides))
+
+    def __call__(self, frame: Tensor) -> Tensor:
+        for axis, sides in self._sides:
+            before, after = [_added(frame, axis, *side) for side in sides]
+            frame = torch.cat([before, frame, after], axis)
+        return frame
 
 
-def _gap(frame: Tensor, axis: int, total: int, kinds: Sequence[Hashable]) -> Tensor:
-    length, period = frame.shape[axis], len(kinds)
-    if total == length:
-        return frame.narrow(axis, 0, 0)
+def extend(frame: Tensor, size: tuple[int, int], offset: tuple[int, int], tile: Tile = _PLAIN) -> Tensor:
+    """Place (..., H, W) at `offset` in a periodic frame of `size`. See `Borders`."""
+    return Borders(frame, size, offset, tile)(frame)
 
-    def source(line: int) -> int:
-        cycle = max(2 * length - 2, 1)
-        target = min(line % cycle, cycle - line % cycle)
-        near = range(max(0, target - period), min(length, target + period + 1))
-        return min((i for i in near if kinds[i % period] == kinds[line % period]), key=lambda i: abs(i - target))
 
-    after, before = (
-        frame.index_select(axis, torch.tensor([source(i - back) for i in range(length, total)], device=frame.device))
-        for back in (0, total)
-    )
-    ramp = torch.linspace(-0.5, 1.5, total - length, device=frame.device, dtype=frame.dtype).clamp(0, 1)
-    return torch.lerp(after, before, ramp if axis == -1 else ramp[:, None])
+def _added(frame: Tensor, axis: int, near: Tensor, far: Tensor | None, fade: Tensor | None) -> Tensor:
+    lines = frame.index_select(axis, near)
+    return lines if far is None or fade is None else torch.lerp(lines, frame.index_select(axis, far), fade)
+
+
+def _steps_to_like_lines(kinds: Sequence[Hashable]) -> list[list[int]]:
+    """[wanted][at]: the shortest step from a line of phase `at` to one with the filters of phase `wanted`."""
+    period = len(kinds)
+    nearest_first = [sign * step for step in range(period) for sign in (-1, 1)]
+    return [
+        [[step for step in nearest_first if kinds[(at + step) % period] == kind][0] for at in range(period)]  # noqa: RUF015
+        for kind in kinds
+    ]
+
+
+def _sources(lines: Tensor, length: int, steps: Tensor) -> Tensor:
+    """The line of the frame that each of `lines`, outside it, is copied from."""
+    period = len(steps)
+    cycle = (torch.full_like(lines, 2) * length - 2).clamp_min(1)
+    mirrored = torch.minimum(lines % cycle, cycle - lines % cycle)
+    source = mirrored + steps[lines % period, mirrored % period]
+    return torch.where(source < 0, source + period, torch.where(source >= length, source - period, source))

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from camsim.errors import InputError
-from camsim.model.linear import LinearModel, frequencies, repeat_tile
+from camsim.model.linear import LinearModel
+from solvers.core.sensor import PeriodicSensor
 from solvers.core.system import Spectrum, System
 
 
@@ -93,9 +94,8 @@ class ExactSolve:
         (ty, tx), (height, width), count = self.model.period, self._grid, len(raw)
         sites = raw.reshape(count, height, ty, width, tx).permute(0, 2, 4, 1, 3).flatten(1, 2)
         spectra = torch.fft.fft2(sites.to(self._gain.dtype), norm="forward")[:, :, None]
-        if torch.compiler.is_compiling() or (
-            torch.is_grad_enabled() and (raw.requires_grad or self._gain.requires_grad)
-        ):
+        differentiated = torch.is_grad_enabled() and (raw.requires_grad or self._gain.requires_grad)
+        if differentiated or torch.compiler.is_compiling() or not raw.is_cpu:
             planes = torch.fft.ifft2(_Mix.apply(self._gain[:bands], spectra), norm="forward")
             image = planes.unflatten(2, (ty, -1)).permute(0, 1, 4, 2, 5, 3).contiguous()
         else:
@@ -136,32 +136,6 @@ class _Mix(torch.autograd.Function):
             outputs = gradient.conj().resolve_conj().flatten(1, 2)[:, :, None].unbind(1)
             of_spectra = _dot((g for band in gain for g in band.unbind(1)), outputs).conj()[:, :, None]
         return of_gain, of_spectra
-
-
-class PeriodicSensor:
-    """F: blur with periodic borders, then mosaic. (N, B, H, W) -> (N, 1, H, W)."""
-
-    def __init__(self, model: LinearModel, size: tuple[int, int], dtype: torch.dtype) -> None:
-        self.size = size
-        self.weights = repeat_tile(model.weights.to(dtype).permute(2, 0, 1), size).contiguous()
-        self.gain = None
-        if not model.transfer.sharp:
-            self.gain = model.transfer(*frequencies(size, self.weights)).expand(model.bands, -1, -1)
-
-    def __call__(self, image: Tensor) -> Tensor:
-        raw = None
-        for band, plane in enumerate(image.split(1, 1)):
-            if self.gain is not None:
-                plane = torch.fft.irfft2(torch.fft.rfft2(plane) * self.gain[band], s=self.size)
-            raw = plane * self.weights[band] if raw is None else raw.addcmul(plane, self.weights[band])
-        assert raw is not None
-        return raw
-
-    def adjoint(self, raw: Tensor) -> Tensor:
-        spread = raw * self.weights
-        return (
-            spread if self.gain is None else torch.fft.irfft2(torch.fft.rfft2(spread) * self.gain.conj(), s=self.size)
-        )
 
 
 def expected_error(model: LinearModel, size: tuple[int, int], spectrum: Spectrum, noise: Tensor | float) -> Tensor:

@@ -1,10 +1,10 @@
 """What a solver is given, and what a solver is."""
 
+import copy
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -12,12 +12,40 @@ from torch import Tensor, nn
 from camsim.camera import Camera
 from camsim.model.linear import LinearModel, fast_size
 from camsim.model.sensor import Noise
-from solvers.core.borders import extend
-from solvers.core.cache import Cache, fingerprint, is_learning
-from solvers.core.exact import PeriodicSensor
+from solvers.core.borders import Borders, extend
+from solvers.core.cache import Shelf, is_learning
+from solvers.core.exact import ExactSolve
+from solvers.core.sensor import PeriodicSensor, sensor_taps
+from solvers.core.system import Spectrum
+from solvers.core.windowed import WindowedSolve, windowed_solve
+
+Value = TypeVar("Value")
 
 #: Raw values from here up are taken as clipped: they only bound the light from below.
 SATURATED = 0.999
+
+
+@dataclass(frozen=True, eq=False)
+class Memo:
+    """Where a problem keeps what later frames can use again.
+
+    Attributes:
+        constants: for what depends on the camera alone.
+        sized: for what depends on the frame's size too.
+        model: the model that they were filled for, as `path` has changed it.
+        noise: likewise.
+        convolve: whether solves may be convolutions.
+        insist: whether they must be.
+        path: the paddings and scalings that led here, which keep their results apart.
+    """
+
+    constants: Shelf
+    sized: Shelf
+    model: LinearModel
+    noise: Noise
+    convolve: bool
+    insist: bool
+    path: tuple[Hashable, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,17 +67,18 @@ class Problem:
     noise: Noise
     guide: Tensor | None = None
     window: tuple[slice, slice] = (slice(None), slice(None))
-    white: float = 1.0
+    white: Tensor | float = 1.0
     unit: Tensor | float = 1.0
-    _cache: Cache | None = field(default=None, repr=False, kw_only=True)
-    _place: Hashable = field(default=None, repr=False, kw_only=True)
+    _memo: Memo | None = field(default=None, repr=False, kw_only=True)
+    _derived: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_derived", {})  # `replace` must not hand on another frame's masks
 
     @classmethod
     def of(cls, raw: Tensor, camera: Camera, guide: Tensor | None = None) -> "Problem":
         """The problem of one untiled frame, with the blur of the field's centre."""
-        noise = camera.noise
-        read = math.sqrt(noise.read**2 + camera.rounding_variance)
-        return cls(raw, camera.linear_model(), Noise(noise.shot, read, noise.proportional), guide)
+        return cls(raw, camera.linear_model(), total_noise(camera), guide, white=min(camera.clip.high, 1.0))
 
     @property
     def size(self) -> tuple[int, int]:
@@ -57,64 +86,153 @@ class Problem:
 
     def padded(self, margin: int, multiple: int = 1, offset: tuple[int, int] | None = None) -> "Problem":
         """The problem on a periodic frame, `margin` or more larger all round. `crop` undoes it."""
-        top, left = offset or (margin, margin)
-        height, width = (
-            fast_size(n + margin + max(margin, start), math.lcm(period, multiple))
-            for n, period, start in zip(self.size, self.model.period, (top, left), strict=True)
-        )
+        top, left = offset = offset or (margin, margin)
+        height, width = [
+            self._roomy(n + margin + max(margin, start), math.lcm(period, multiple))
+            for n, period, start in zip(self.size, self.model.period, offset, strict=True)
+        ]
         return replace(
-            self,
-            raw=extend(self.raw, (height, width), (top, left), self.model.tile),
-            model=self.model.shifted(-top, -left) if top or left else self.model,
-            guide=None if self.guide is None else extend(self.guide, (height, width), (top, left)),
-            window=(slice(top, top + self.size[0]), slice(left, left + self.size[1])),
-            _place=(self._place, top, left),
+            self._shifted(top, left),
+            raw=self._extended((height, width), offset, wrap=True),
+            guide=None if self.guide is None else extend(self.guide, (height, width), offset),
         )
-
-    def _brightened(self, gain: float) -> "Problem":
-        """The same frames after a digital gain. Their solution is `gain` times brighter."""
-        noise = Noise(self.noise.shot * gain, self.noise.read * gain, self.noise.proportional)
-        return replace(self, raw=self.raw * gain, noise=noise, white=self.white * gain)
-
-    def _normalized(self) -> "Problem":
-        """The problem in units where a white scene of 1 just fills the most sensitive site."""
-        unit = self.model.weights.abs().sum(2).amax()
-        model = replace(self.model, weights=self.model.weights / unit)
-        return replace(self, model=model, unit=unit, _place=(self._place, "normalized"))
 
     def crop(self, image: Tensor) -> Tensor:
         return image[..., self.window[0], self.window[1]]
 
-    @cached_property
+    @property
     def observed(self) -> Tensor:
         """(1, 1, H, W): 1 where `raw` was measured, 0 in the padding."""
-        mask = self.raw.new_zeros(1, 1, *self.size)
-        self.crop(mask).fill_(1)
-        return mask
 
-    @cached_property
+        def make() -> Tensor:
+            mask = torch.zeros(1, 1, *self.size, dtype=self.raw.dtype, device=self.raw.device)
+            self.crop(mask).fill_(1)
+            return mask
+
+        edges = tuple([(side.start, side.stop) for side in self.window])
+        return self._once("observed", lambda: self._sized(("observed", edges), make))
+
+    @property
     def clipped(self) -> Tensor:
         """(N, 1, H, W): 1 where the sensor saturated."""
-        return (self.raw >= SATURATED * self.white).to(self.raw.dtype)
+        return self._once("clipped", lambda: (self.raw >= SATURATED * self.white).to(self.raw.dtype))
 
-    @cached_property
+    @property
     def sensor(self) -> PeriodicSensor:
         """Blur and mosaic: an image's noise-free raw frame."""
-        return PeriodicSensor(self.model, self.size, self.raw.dtype)
+
+        def make() -> PeriodicSensor:
+            taps = self._constant(None, "sensor", lambda: sensor_taps(self.model)) if self._convolves() else None
+            return PeriodicSensor(self.model, self.size, self.raw.dtype, taps)
+
+        return self._once("sensor", lambda: self._sized("sensor", make))
 
     def misfit(self, predicted: Tensor) -> Tensor:
         """Raw minus `predicted`; zero in the padding, and where a clipped pixel is predicted to clip."""
         difference = self.raw - predicted
         return torch.addcmul(difference, self.clipped, difference.clamp_max(0), value=-1) * self.observed
 
-    def _prepared(self, owner: nn.Module, key: Hashable, make: Callable[[], Any]) -> Any:
-        """`make()`, reused while the camera, the frame size, `key` and `owner`'s tensors stay the same."""
-        if self._cache is None or is_learning(owner):
-            return make()
-        noise: Any = (self.noise.shot, self.noise.read, self.noise.proportional)
-        return self._cache.get(
-            (type(owner).__qualname__, fingerprint(owner), key, noise, self._place, self.size, self.raw.dtype), make
+    def _roomy(self, least: int, multiple: int) -> int:
+        """A side for a padded frame. Only FFTs care about its prime factors."""
+        return (least + multiple - 1) // multiple * multiple if self._convolves() else fast_size(least, multiple)
+
+    def _extended(self, size: tuple[int, int], offset: tuple[int, int], wrap: bool) -> Tensor:
+        key = ("borders", size, offset, wrap)
+        return self._sized(key, lambda: Borders(self.raw, size, offset, self.model.tile, wrap))(self.raw)
+
+    def _shifted(self, top: int, left: int) -> "Problem":
+        """The model and window that go with a `raw` that has `top` rows and `left` columns put before it."""
+        model = self._constant(None, ("shifted", top, left), lambda: self.model.shifted(-top, -left))
+        window = (slice(top, top + self.size[0]), slice(left, left + self.size[1]))
+        return replace(self, model=model, window=window, _memo=self._memo_after((top, left), model))
+
+    def _normalized(self) -> "Problem":
+        """The problem in units where a white scene of 1 just fills the most sensitive site."""
+
+        def make() -> tuple[LinearModel, Tensor]:
+            unit = self.model.weights.abs().sum(2).amax()
+            return replace(self.model, weights=self.model.weights / unit), unit
+
+        model, unit = self._constant(None, "normalized", make)
+        return replace(self, model=model, unit=unit, _memo=self._memo_after("normalized", model))
+
+    def _solve(
+        self,
+        owner: nn.Module,
+        key: Hashable,
+        prior: Callable[[], tuple[Spectrum, Tensor | float]],
+        tolerance: float,
+        free_mean: bool = False,
+        with_fit: bool = False,
+    ) -> ExactSolve | WindowedSolve:
+        """A solve for this frame: a convolution if one will do, else the exact one. See `windowed_solve`.
+
+        `prior` gives the spectrum and the noise variance, from `owner`'s tensors.
+        """
+        return self._windowed(owner, key, prior, tolerance, free_mean, with_fit) or self._prepared(
+            owner, key, lambda: ExactSolve(self.model, self.size, *prior(), free_mean, self.raw.dtype)
         )
+
+    def _windowed(
+        self,
+        owner: nn.Module,
+        key: Hashable,
+        prior: Callable[[], tuple[Spectrum, Tensor | float]],
+        tolerance: float,
+        free_mean: bool = False,
+        with_fit: bool = False,
+    ) -> WindowedSolve | None:
+        memo = self._valid_memo()
+        if memo is None or not memo.convolve or is_learning(owner):
+            return None
+
+        def make() -> WindowedSolve | None:
+            spectrum, noise = prior()
+            return windowed_solve(self.model, spectrum, noise, tolerance, free_mean, with_fit, memo.insist)
+
+        return self._constant(owner, ("windowed", key), make)
+
+    def _convolves(self) -> bool:
+        memo = self._valid_memo()
+        return memo is not None and memo.convolve
+
+    def _constant(self, owner: nn.Module | None, key: Hashable, make: Callable[[], Value]) -> Value:
+        """`make()`, reused while the camera, `key` and `owner`'s tensors stay the same."""
+        memo = self._valid_memo()
+        if memo is None or (owner is not None and is_learning(owner)):
+            return make()
+        return memo.constants.get(owner, (key, memo.path), make)
+
+    def _prepared(self, owner: nn.Module | None, key: Hashable, make: Callable[[], Value]) -> Value:
+        """As `_constant`, for what depends on the frame's size too."""
+        memo = self._valid_memo()
+        if memo is None or (owner is not None and is_learning(owner)):
+            return make()
+        return memo.sized.get(owner, (key, memo.path, self.size), make)
+
+    def _sized(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """As `_prepared`, for what is cheap. A traced graph makes its own, and so is free of the size."""
+        return make() if torch.compiler.is_compiling() else self._prepared(None, key, make)
+
+    def _once(self, name: str, make: Callable[[], Value]) -> Value:
+        if name not in self._derived:
+            self._derived[name] = make()
+        return self._derived[name]
+
+    def _valid_memo(self) -> Memo | None:
+        """A solver may `replace` the model or the noise; nothing that was kept applies then."""
+        memo = self._memo
+        return memo if memo is not None and memo.model is self.model and memo.noise is self.noise else None
+
+    def _memo_after(self, change: Hashable, model: LinearModel) -> Memo | None:
+        memo = self._valid_memo()
+        return None if memo is None else replace(memo, model=model, path=(*memo.path, change))
+
+
+def total_noise(camera: Camera, gain: float = 1.0) -> Noise:
+    """The camera's noise with quantisation included, in a frame that has been multiplied by `gain`."""
+    noise = camera.noise
+    return Noise(noise.shot * gain, math.sqrt(noise.read**2 + camera.rounding_variance) * gain, noise.proportional)
 
 
 class Solver(nn.Module):
@@ -131,10 +249,23 @@ class Solver(nn.Module):
     tiled = True
     margin = 12
     halo = 32
+    # Peak memory per pixel and band, in bytes, by which a GPU's patches are sized. Without it, they are a CPU's.
+    _appetite: int | None = None
 
     def forward(self, problem: Problem) -> Tensor:
         raise NotImplementedError
 
     def compiled(self) -> "Solver":
-        """A solver whose steps are fused by `torch.compile`. One that has no steps is returned as it is."""
-        return self
+        """This solver, run as one `torch.compile` graph from the second time that it sees a camera and a size."""
+        graph, fused = torch.compile(self.forward, dynamic=False), copy.copy(self)
+
+        def forward(problem: Problem) -> Tensor:
+            # The first, plain run fills the shelves that the graph then reads.
+            runs = problem._prepared(self, "runs", list[None])
+            if runs or problem._memo is None or is_learning(self):
+                return graph(problem)
+            runs.append(None)
+            return self.forward(problem)
+
+        fused.forward = forward  # type: ignore[method-assign]
+        return fused

@@ -8,6 +8,10 @@ from torch import Tensor, nn
 from camsim.model.sensor import Noise
 from solvers.core.exact import ExactSolve
 from solvers.core.problem import Problem
+from solvers.core.windowed import WindowedSolve
+
+# The share by which a convolution's expected error may exceed the exact solve's: 0.013 dB.
+_TOLERANCE = 0.003
 
 
 def gradient_energy(down: Tensor, across: Tensor) -> Tensor:
@@ -56,9 +60,9 @@ class PowerLaws(nn.Module):
         signal, floor, exponent = self.log_noise.exp()
         return 1e-5 * ((noise.variance(signal) + 1e-12) / 1e-5) ** exponent + floor + 1e-9
 
-    def solve(self, problem: Problem, free_mean: bool = False) -> ExactSolve:
-        def make() -> ExactSolve:
-            variance = self.variance(problem.noise)
-            return ExactSolve(problem.model, problem.size, self, variance, free_mean, problem.raw.dtype)
+    def solve(self, problem: Problem, free_mean: bool = False) -> ExactSolve | WindowedSolve:
+        return problem._solve(self, free_mean, lambda: (self, self.variance(problem.noise)), _TOLERANCE, free_mean)
 
-        return problem._prepared(self, free_mean, make)
+    def _windowed(self, problem: Problem) -> WindowedSolve | None:
+        """`solve` with a free mean, if it is a convolution."""
+        return problem._windowed(self, True, lambda: (self, self.variance(problem.noise)), _TOLERANCE, True)

@@ -67,12 +67,15 @@ class System:
         values = values.unflatten(3, (tx, self.columns)).unflatten(2, (ty, count))
         return values.permute(2, 4, 0, 1, 3, 5).flatten(0, 1)
 
-    def _block(self, rows: slice) -> Block:
-        count, bands, folds = rows.stop - rows.start, self.model.bands, self.model.transfer.oversample
+    def _spectra(self, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """S, S K^H and K S K^H at every alias of these frequencies of the tile grid: (b, c, ty * y, tx * x).
+
+        What lies past the sensor's Nyquist limit is folded into the last only.
+        """
+        bands, folds = self.model.bands, self.model.transfer.oversample
         terms = []
         for fold in range(folds**2):
-            down = self._aliases(self._range(count) + rows.start, 0, fold // folds)
-            across = self._aliases(self._range(self.columns), 1, fold % folds)
+            down, across = self._aliases(rows, 0, fold // folds), self._aliases(columns, 1, fold % folds)
             power = self.spectrum(down[:, None], across)
             if power.ndim < 4:
                 power = power * torch.eye(bands, device=power.device, dtype=power.dtype)[..., None, None]
@@ -80,12 +83,31 @@ class System:
             blur = self.model.transfer(down, across)
             cross = power * blur.conj()
             terms.append((power, cross, blur[:, None] * cross))
-        blurred = self._planes(sum((term[2] for term in terms[1:]), terms[0][2]), count)
+        return terms[0][0], terms[0][1], sum((term[2] for term in terms[1:]), terms[0][2])
+
+    def covariances(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Scene with scene, scene with blurred scene, and blurred with blurred: (b, c, H, W) each.
+
+        Entry (y, x) is for band b at a pixel that far below and right of band c's.
+        """
+        spectra = self._spectra(self._range(self.rows), self._range(self.size[1] // self.model.period[1]))
+        scene, cross, blurred = (torch.fft.ifft2(spectrum).real for spectrum in spectra)
+        return scene, cross, blurred
+
+    def flat_responses(self) -> Tensor:
+        """(p, b): what each site reads of a flat band."""
+        zero = self.weights.new_zeros(1)
+        return self.weights * self.model.transfer(zero, zero)[:, 0, 0].real
+
+    def _block(self, rows: slice) -> Block:
+        count, bands = rows.stop - rows.start, self.model.bands
+        spectra = self._spectra(self._range(count) + rows.start, self._range(self.columns))
+        power, cross, blurred = (self._planes(spectrum, count) for spectrum in spectra)
         half = self.sampling.transpose(0, 1) @ blurred.flatten(2)  # (a, p, c y x)
         half = half.unflatten(2, (bands, -1)).permute(1, 3, 0, 2).flatten(2)  # (p, y x, a c)
         gram = (half @ self.sampling.flatten(1).mH).transpose(0, 1) + self.noise.diag()
         inverse = torch.linalg.inv_ex(gram).inverse.permute(1, 2, 0).unflatten(2, (count, self.columns))
-        return Block(rows, self._planes(terms[0][0], count), self._planes(terms[0][1], count), inverse)
+        return Block(rows, power, cross, inverse)
 
     def wiener(self, block: Block, right: Tensor) -> Tensor:
         """S F^H `right`: (a, b, q, y, x)."""
@@ -120,8 +142,7 @@ class System:
 
     def _free_mean(self, gain: Tensor, inverse: Tensor) -> Tensor:
         """The limit of infinite power at DC: fit the means by least squares, and filter what is left."""
-        zero = self.weights.new_zeros(1)
-        weights = self.weights * self.model.transfer(zero, zero)[:, 0, 0]
+        weights = self.flat_responses().to(inverse.dtype)
         normal = weights.T @ inverse @ weights
         eye = torch.eye(len(normal), device=gain.device, dtype=gain.dtype)
         # The ridge matters only if the filters cannot tell all bands apart.

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from camsim.camera import Camera
-from camsim.errors import InputError
+from camsim.errors import InputError, suggest
 from camsim.imaging.color import decode_srgb, encode_srgb
 from camsim.imaging.filters import smooth
 from camsim.imaging.patches import Patch, map_patches
-from camsim.io.text import suggest
 from camsim.model.optics import mirror
+from solvers.choices import FUSION_METHODS as METHODS
 from solvers.core.problem import Problem, Solver
 from solvers.fusion.alignment import Alignment, align_frames
 from solvers.fusion.transfer import Observation, blended_transfer, transfer
@@ -21,11 +21,10 @@ from solvers.guided.noise import noise_profile
 from solvers.guided.restoration import restore_guided
 from solvers.methods.unrolled import Unrolled
 from solvers.models import frozen
-from solvers.restoration import check_raw, find_solver, restore, solve_frame
+from solvers.prepared import check_raw
+from solvers.restoration import bind, find_solver, restore
 
 logger = logging.getLogger("camsim")
-
-METHODS = ("auto", "learned", "transfer")
 
 
 def align(raw: Tensor, mono: Tensor, camera: Camera | None, flow: Tensor | None = None) -> Alignment:
@@ -91,11 +90,11 @@ def fuse(
         assert guide is not None
         return _fuse_developed(raw, guide, method)
     if method == "transfer":
-        return solve_frame(raw, camera, _Transfer(find_solver("full", camera, raw)), guide)
+        return bind(camera, _Transfer(find_solver("full", camera, raw))).restore(raw, guide)
     solver = frozen("fusion" if method == "learned" else method, raw)
     if not isinstance(solver, Unrolled) or not solver.guided or solver.bands != len(camera.bands):
         raise InputError(f"{method}: is not a fusion model for {len(camera.bands)} bands; use transfer")
-    return solve_frame(raw, camera, solver, guide)
+    return bind(camera, solver).restore(raw, guide)
 
 
 class _Transfer(Solver):

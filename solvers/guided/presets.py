@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from camsim.errors import InputError
+from camsim.errors import InputError, suggest
 from camsim.imaging.filters import smooth
-from camsim.io.text import suggest
 from solvers.guided.depth import SETTINGS, Depth
 from solvers.guided.haze import dehaze
 from solvers.guided.noise import noise_profile, white_profile

@@ -6,17 +6,15 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from camsim.errors import InputError
+from camsim.errors import InputError, suggest
 from camsim.imaging.patches import Patch, map_patches
-from camsim.io.text import suggest
+from solvers.choices import GUIDED_METHODS as METHODS
 from solvers.guided.network import GuidedNetwork, denoise
 from solvers.guided.presets import prepare
 from solvers.guided.scale_map import ScaleMap, ScaleMapSettings
 from solvers.models import frozen
 
 logger = logging.getLogger("camsim")
-
-METHODS = ("auto", "learned", "scale-map", "guided-filter")
 
 
 def restore_guided(

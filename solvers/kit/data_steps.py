@@ -1,7 +1,7 @@
 """Data steps: each is one application of the exact solve."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
@@ -11,12 +11,16 @@ from torch.nn import functional
 from solvers.core.exact import ExactSolve
 from solvers.core.problem import Problem
 from solvers.core.spectra import PowerLaws
+from solvers.core.windowed import WindowedSolve
 from solvers.kit.steps import DataStep, Memory, Step, at_step
+
+# The share of a step's energy that a convolution may get wrong. Later steps correct what one leaves.
+_TOLERANCE = 3e-3
 
 
 def local_variance(problem: Problem, pilot: Tensor) -> Tensor:
     """Each pixel's noise variance, (N, 1, H, W), from the light that `pilot` would put on it."""
-    signal = (pilot * problem.sensor.weights).sum(1, keepdim=True)
+    signal = problem.sensor.mosaic(pilot)
     return problem.noise.variance(functional.softplus(signal, beta=500)) + 1e-8
 
 
@@ -25,13 +29,11 @@ def typical_variance(problem: Problem) -> float:
     return problem.noise.variance(0.1) + 1e-8
 
 
-def white_solve(problem: Problem, owner: nn.Module, key: Any, ratio: Tensor | float) -> ExactSolve:
-    """The proximal map of the data term, where noise is `ratio` times the step's variance."""
-
-    def make() -> ExactSolve:
-        return ExactSolve(problem.model, problem.size, _white, ratio, dtype=problem.raw.dtype)
-
-    return problem._prepared(owner, key, make)
+def white_solve(
+    problem: Problem, owner: nn.Module, key: Hashable, ratio: Callable[[], Tensor | float]
+) -> ExactSolve | WindowedSolve:
+    """The proximal map of the data term, where noise is `ratio()` times the step's variance."""
+    return problem._solve(owner, key, lambda: (_white, ratio()), _TOLERANCE, with_fit=True)
 
 
 def _white(down: Tensor, across: Tensor) -> Tensor:
@@ -67,10 +69,11 @@ class WeightedStep(DataStep):
         if problem.model.transfer.sharp:
             return noise, problem.sensor.weights.square().sum(0)
         split = self.log_split.exp() * typical_variance(problem)
-        steps = range(len(self.log_variance))
-        return 2 * split / (split + noise), [
-            white_solve(problem, self, k, split / self.variance(problem, k)) for k in steps
-        ]
+
+        def solve(index: int) -> ExactSolve | WindowedSolve:
+            return white_solve(problem, self, index, lambda: split / self.variance(problem, index))
+
+        return 2 * split / (split + noise), [solve(index) for index in range(len(self.log_variance))]
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         problem = step.problem
@@ -97,7 +100,7 @@ class SpectralStep(DataStep):
     def variance(self, problem: Problem, index: int) -> Tensor:
         return at_step(self.spectra, index).log_power.exp().sum()
 
-    def prepare(self, problem: Problem, pilot: Tensor) -> list[ExactSolve]:
+    def prepare(self, problem: Problem, pilot: Tensor) -> list[ExactSolve | WindowedSolve]:
         return [spectrum.solve(problem) for spectrum in self.spectra]
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:

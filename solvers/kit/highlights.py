@@ -1,14 +1,13 @@
 """Colour-line inpainting of clipped areas (Tang et al. 2015, section 5)."""
 
 import math
-from itertools import combinations
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from camsim.imaging.filters import fill
-from camsim.model.linear import repeat_tile
+from camsim.imaging.filters import fill, halved
+from camsim.model.linear import LinearModel, repeat_tile
 from solvers.core.problem import Problem
 from solvers.kit.neighbours import both_ways, neighbours, weighted_sum
 
@@ -23,16 +22,20 @@ def unknown_bands(problem: Problem) -> Tensor:
     the IR known when only the colour filters that it leaks into have clipped. "Nearby" is a tile,
     where the paper has the blur's radius.
     """
-    model = problem.model
+    leaning = problem._constant(None, "leaning", lambda: _leaning(problem.model))
+    unknown = (problem.clipped > 0) & problem._sized("leaning", lambda: repeat_tile(leaning, problem.size))
+    for axis, period in zip((-2, -1), problem.model.period, strict=True):
+        for _ in range(max(1, period // 2)):
+            unknown = unknown | unknown.roll(1, axis) | unknown.roll(-1, axis)
+    return unknown.to(problem.raw.dtype)
+
+
+def _leaning(model: LinearModel) -> Tensor:
+    """(B, rows, columns): whether each band relies on each site's filter."""
     sites = [site for row in model.tile for site in row]
     counts = torch.tensor([sites.count(site) for site in sites], device=model.weights.device).view(model.period)
     reliance = model.unmixing().detach().abs() * counts
-    leaning = (reliance >= 0.45 * reliance.amax((1, 2), keepdim=True)).to(problem.raw.dtype)
-    unknown = problem.clipped * repeat_tile(leaning, problem.size)
-    for axis, period in zip((-2, -1), model.period, strict=True):
-        for _ in range(max(1, period // 2)):
-            unknown = torch.maximum(unknown, torch.maximum(unknown.roll(1, axis), unknown.roll(-1, axis)))
-    return unknown
+    return reliance >= 0.45 * reliance.amax((1, 2), keepdim=True)
 
 
 def inpaint_highlights(image: Tensor, problem: Problem, grey: float = 0.3, floor: float = 0.45) -> Tensor:
@@ -51,20 +54,20 @@ def inpaint_highlights(image: Tensor, problem: Problem, grey: float = 0.3, floor
         return image
     unknown = unknown_bands(problem)
     # Colour changes slowly, so it is found at half resolution.
-    values = functional.avg_pool2d(image, 2, ceil_mode=True).clamp_min(0) + grey
-    known = (functional.avg_pool2d(unknown, 2, ceil_mode=True) == 0).to(image.dtype)
-    pairs = list(combinations(range(bands), 2))
-    angles = torch.stack([torch.atan2(values[:, m], values[:, n]) for m, n in pairs], 1)
-    angles = _inpaint(angles - math.pi / 4, torch.stack([known[:, m] * known[:, n] for m, n in pairs], 1)) + math.pi / 4
+    values = halved(image).clamp_min(0) + grey
+    known = (halved(unknown) == 0).to(image.dtype)
+    first, second = problem._constant(None, "pairs", lambda: torch.triu_indices(bands, bands, 1, device=image.device))
+    angles = torch.atan2(values.index_select(1, first), values.index_select(1, second))
+    angles = _inpaint(angles - math.pi / 4, known.index_select(1, first) * known.index_select(1, second)) + math.pi / 4
 
     anchors = torch.cat([known[:, :-1], known[:, -1:].clamp_min(1e-3)], 1)
-    top, bottom = [torch.zeros_like(values[:, 0])] * bands, [torch.full_like(values[:, 0], 1e-12)] * bands
-    for (m, n), angle in zip(pairs, angles.unbind(1), strict=True):
-        sine, cosine = angle.sin(), angle.cos()
-        for own, other, weight in ((m, n, cosine), (n, m, sine)):
-            top[own] = top[own] + anchors[:, other] * sine * cosine * values[:, other]
-            bottom[own] = bottom[own] + anchors[:, other] * weight.square()
-    filled = torch.stack(top, 1) / torch.stack(bottom, 1) - grey
+    sine, cosine = angles.sin(), angles.cos()
+    both, anchored = sine * cosine, anchors * values
+    top, bottom = torch.zeros_like(values), torch.full_like(values, 1e-12)
+    for own, other, weight in ((first, second, cosine), (second, first, sine)):
+        top = top.index_add(1, own, anchored.index_select(1, other) * both)
+        bottom = bottom.index_add(1, own, anchors.index_select(1, other) * weight.square())
+    filled = top / bottom - grey
     white = floor * (1 - known[:, :3]).mean(1, keepdim=True).square() * values.amax(1, keepdim=True)
     filled = functional.interpolate(torch.maximum(filled, white), scale_factor=2, mode="bilinear")
     # Clipping only ever hides light, so a band is never lowered.

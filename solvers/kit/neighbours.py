@@ -8,13 +8,23 @@ from torch.nn import functional
 Offsets = Sequence[tuple[int, int]]
 
 
-def gradient(image: Tensor) -> tuple[Tensor, Tensor]:
-    """Forward differences, across and down."""
-    return image.roll(-1, -1).sub_(image), image.roll(-1, -2).sub_(image)
+def gradient(image: Tensor, onto: Sequence[Tensor] = ()) -> tuple[Tensor, Tensor]:
+    """Forward differences, across and down; added to the pair `onto`, if that is given."""
+    across, down = (onto[0] - image, onto[1] - image) if onto else (-image, -image)
+    return _add_moved(across, image, -1, -1), _add_moved(down, image, -1, -2)
 
 
 def gradient_adjoint(across: Tensor, down: Tensor) -> Tensor:
-    return across.roll(1, -1).sub_(across).add_(down.roll(1, -2)).sub_(down)
+    return _add_moved(_add_moved((across + down).neg_(), across, 1, -1), down, 1, -2)
+
+
+def _add_moved(total: Tensor, image: Tensor, shift: int, axis: int) -> Tensor:
+    """total += image.roll(shift, axis), without making the copy."""
+    length = image.shape[axis]
+    head = shift % length
+    total.narrow(axis, head, length - head).add_(image.narrow(axis, 0, length - head))
+    total.narrow(axis, 0, head).add_(image.narrow(axis, length - head, head))
+    return total
 
 
 def half_window(radius: int) -> list[tuple[int, int]]:
@@ -38,9 +48,9 @@ def both_ways(offsets: Offsets, weights: Sequence[Tensor]) -> tuple[Offsets, lis
     return [*offsets, *((-y, -x) for y, x in offsets)], [*weights, *mirrored]
 
 
-def weighted_sum(image: Tensor, offsets: Offsets, weights: Sequence[Tensor]) -> Tensor:
-    """The image plus its neighbours, each times its weight."""
-    total = image.clone()
+def weighted_sum(image: Tensor, offsets: Offsets, weights: Sequence[Tensor], own: Tensor | None = None) -> Tensor:
+    """The image, times `own` if that is given, plus its neighbours, each times its weight."""
+    total = image.clone() if own is None else image * own
     for view, weight in zip(neighbours(image, offsets), weights, strict=True):
         total.addcmul_(view, weight)
     return total

@@ -11,6 +11,7 @@ from camsim.imaging.color import mix
 from camsim.imaging.filters import smooth
 from solvers.core.problem import Problem
 from solvers.kit.data_steps import local_variance, typical_variance
+from solvers.kit.in_place import scaled, squared
 from solvers.kit.neighbours import Offsets, both_ways, gradient, gradient_adjoint, neighbours, weighted_sum
 from solvers.kit.steps import Memory, Prior, Step, at_step
 
@@ -60,14 +61,12 @@ class TotalVariation(Prior):
     def force(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         # The gradient's squared norm is at most 8, which bounds a stable dual step.
         pace = self.log_pace.exp() / (8 * step.variance)
-        across, down = gradient(mix(pace * self.basis, image) if self.coupled else pace * image)
-        if step.memory:
-            across, down = across.add_(step.memory[0]), down.add_(step.memory[1])
+        across, down = gradient(mix(pace * self.basis, image) if self.coupled else pace * image, step.memory)
         bound = at_step(self.log_weight, step.index).exp() * step.constants
         if self.coupled:
-            length = across.square().addcmul_(down, down).sum(1, keepdim=True)
+            length = (across * across).addcmul_(down, down).sum(1, keepdim=True)
             shrink = (length / bound.square()).clamp_min(1).rsqrt()
-            dual = across * shrink, down * shrink
+            dual = scaled(across, shrink), scaled(down, shrink)
         else:
             dual = across.clamp(-bound, bound), down.clamp(-bound, bound)
         return self._force(dual, step), dual
@@ -96,7 +95,8 @@ def affinities(
     weights = []
     for view, near in zip(neighbours(features, offsets), closeness, strict=True):
         # The floor keeps weights out of the denormal range, where CPUs are many times slower.
-        weights.append((near - sharpness * (view - features).square().sum(1, keepdim=True)).clamp_min(-20).exp())
+        distance = squared(view - features).sum(1, keepdim=True)
+        weights.append((near - sharpness * distance).clamp_min(-20).exp())
     return both_ways(offsets, weights)
 
 
@@ -123,8 +123,16 @@ class Bilateral(Prior):
         noise = smooth(local_variance(problem, pilot), 3) / 1e-5 + 0.02
         sharpness = (-self.spread[0] - self.spread[1] * noise.log() - self.spread[2] * _brightness(pilot).log()).exp()
         offsets, weights = affinities(mix(self.basis, pilot), self.offsets, self.closeness, sharpness)
-        return offsets, weights, 1 / sum(weights, torch.ones_like(sharpness))
+        # As the weights of the image minus its filtered self, which is all that the steps need.
+        minus_share = -1 / torch.stack(weights).sum(0).add_(1)
+        return offsets, [weight * minus_share for weight in weights], 1 + minus_share
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
-        offsets, weights, inverse = step.constants
-        return image - mix(self.strength, image.addcmul(weighted_sum(image, offsets, weights), inverse, value=-1)), ()
+        return image - mix(self.strength, weighted_sum(image, *step.constants)), ()
+
+    def force(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        if type(self).forward is not Bilateral.forward:  # a subclass's own denoiser
+            return super().force(image, step)
+        shifted = torch.addcmul(image, step.memory[0], step.variance) if step.memory else image
+        force = mix(self.strength, weighted_sum(shifted, *step.constants))
+        return force, (force * (1 / step.variance),)

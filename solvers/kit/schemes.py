@@ -1,6 +1,5 @@
 """Splitting schemes. Each is init, step and finish over priors and a data step."""
 
-import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -108,11 +107,6 @@ class Scheme(Solver):
         run = GRADIENTS[self.gradient if torch.is_grad_enabled() else "backprop"]
         return self.finish(problem, run(advance, self.init(problem), self.steps))
 
-    def compiled(self) -> "Scheme":
-        fused = copy.copy(self)
-        fused.step = torch.compile(self.step, dynamic=False)  # type: ignore[method-assign]
-        return fused
-
     def _iterates(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         """The image and its misfit to the raw frame: at the start, then after each step."""
         problem = self._pad(problem)
@@ -162,7 +156,8 @@ class PrimalDual(Scheme):
         target, memories = state.image, []
         for prior, brief in zip(self.priors, briefs, strict=True):
             force, memory = prior.force(ahead, brief)
-            target = torch.add(target, force, alpha=-1 / count)
+            add = torch.add if target is state.image else Tensor.add_  # in place once it is this step's own
+            target = add(target, force, alpha=-1 / count)
             memories.append(memory)
         image, memory = self.data(target, data)
         return replace(state, image=image, extra=(state.image,), memories=(memory, *memories))

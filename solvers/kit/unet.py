@@ -8,23 +8,30 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from camsim.imaging.filters import halved
+from solvers.kit.in_place import logged, rooted, scaled, squared
+from solvers.kit.precision import network_dtype
+
 CONTEXT = 24
+# Values in a strip of features that stays in a CPU's cache.
+_STRIP = 1 << 19
 
 
 def compress(linear: Tensor) -> Tensor:
     """A smooth, odd square root: noise and detail become comparable in shadows and highlights."""
-    return linear * (linear.square() + 1e-4).rsqrt().sqrt()
+    return scaled(rooted((linear * linear).add_(1e-4).rsqrt_()), linear)
 
 
 def expand(values: Tensor) -> Tensor:
     """The inverse of `compress`."""
-    square = values.square()
-    return values * ((square + (square.square() + 4e-4).sqrt()) / 2).sqrt()
+    fourth = squared(values * values).mul_(0.25).add_(1e-4)
+    return scaled(rooted(torch.addcmul(rooted(fourth), values, values, value=0.5)), values)
 
 
 def detail(image: Tensor, scale: int = 4) -> Tensor:
     """The image minus a version of it that is smooth over `scale` pixels."""
-    return image - functional.interpolate(functional.avg_pool2d(image, scale), scale_factor=scale, mode="bilinear")
+    coarse = halved(halved(image)) if scale == 4 else functional.avg_pool2d(image, scale)
+    return image - functional.interpolate(coarse, scale_factor=scale, mode="bilinear")
 
 
 def stretch_chroma(image: Tensor) -> Tensor:
@@ -34,17 +41,34 @@ def stretch_chroma(image: Tensor) -> Tensor:
 
 
 def fold(*planes: Tensor) -> Tensor:
-    """Full-resolution planes as channels at half resolution."""
-    return torch.cat([functional.pixel_unshuffle(plane, 2) for plane in planes], 1)
+    """Full-resolution planes as channels at half resolution, channels last."""
+    return fast_layout(functional.pixel_unshuffle(fast_layout(torch.cat(planes, 1) if planes[1:] else planes[0]), 2))
 
 
 def fast_layout(features: Tensor) -> Tensor:
     return features.contiguous(memory_format=torch.channels_last)
 
 
+def join(*features: Tensor) -> Tensor:
+    """Concatenate channels, channels last."""
+    return torch.cat([part.permute(0, 2, 3, 1) for part in features], 3).permute(0, 3, 1, 2)
+
+
 def _pointwise(features: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """A 1x1 convolution as a matrix product, which CPUs run much faster."""
-    return functional.linear(features.permute(0, 2, 3, 1), weight.flatten(1), bias).permute(0, 3, 1, 2)
+    weight, bias = weight.flatten(1).to(features.dtype), None if bias is None else bias.to(features.dtype)
+    return functional.linear(features.permute(0, 2, 3, 1), weight, bias).permute(0, 3, 1, 2)
+
+
+# These layers run in the precision of their input, whatever their weights' own.
+class _Convolution(nn.Conv2d):
+    def forward(self, input: Tensor) -> Tensor:
+        return functional.conv2d(input, self.weight.to(input.dtype), None, self.stride, self.padding)
+
+
+class _Enlarging(nn.ConvTranspose2d):
+    def forward(self, input: Tensor, output_size: list[int] | None = None) -> Tensor:
+        return functional.conv_transpose2d(input, self.weight.to(input.dtype), None, self.stride)
 
 
 class _Pointwise(nn.Conv2d):
@@ -54,11 +78,11 @@ class _Pointwise(nn.Conv2d):
 
 def context_network(inputs: int) -> nn.Module:
     """Per-pixel facts about the camera and the light, to the `CONTEXT` channels that steer a `UNet`."""
-    return nn.Sequential(_Pointwise(inputs, 48, 1), nn.SiLU(), _Pointwise(48, CONTEXT, 1))
+    return nn.Sequential(_Pointwise(inputs, 48, 1), nn.SiLU(inplace=True), _Pointwise(48, CONTEXT, 1))
 
 
 def _convolution(inputs: int, outputs: int, size: int, gain: float = 1.0, stride: int = 1) -> nn.Conv2d:
-    layer = (_Pointwise if size == 1 else nn.Conv2d)(inputs, outputs, size, stride, (size - 1) // 2, bias=False)
+    layer = (_Pointwise if size == 1 else _Convolution)(inputs, outputs, size, stride, (size - 1) // 2, bias=False)
     nn.init.normal_(layer.weight, std=gain / (inputs * size * size) ** 0.5)
     return layer
 
@@ -84,12 +108,40 @@ class _Block(nn.Module):
 
     def forward(self, features: Tensor, context: Tensor) -> Tensor:
         responses = self.first(features)
-        energy = functional.avg_pool2d(responses.abs(), 3, 1, 1).add_(1e-2).log()
         # Energies are taken mostly relative to their mean. Folding that into the weights saves two passes.
         select = self.select.weight - 0.8 * self.select.weight.mean(1, keepdim=True)
         assert self.gate.bias is not None
-        logits = _pointwise(energy, 3 * select) + _pointwise(context, 3 * self.gate.weight, 3 * self.gate.bias - 3)
-        return self.second(responses * logits.sigmoid_()).add_(features)
+        weights = (3 * select.flatten(1).T, 3 * self.gate.weight, 3 * self.gate.bias - 3)
+        return self.second(_gated(responses, context, *weights)).add_(features)
+
+
+def _gated(responses: Tensor, context: Tensor, select: Tensor, gate: Tensor, bias: Tensor) -> Tensor:
+    count, width, height, columns = responses.shape
+    # A convolution, not `avg_pool2d`: that is slower, and its padded backward pass is wrong on CUDA in some releases.
+    box, floor = responses.new_full((width, 1, 3, 3), 1 / 9), responses.new_full((width,), 1e-2)
+
+    def shares(top: int, bottom: int) -> Tensor:
+        start = max(top - 1, 0)
+        energy = functional.conv2d(responses[:, :, start : bottom + 1].abs(), box, floor, padding=1, groups=width)
+        pixels = logged(energy)[:, :, top - start : bottom - start].permute(0, 2, 3, 1)
+        logits = _pointwise(context[:, :, top:bottom], gate, bias).permute(0, 2, 3, 1).reshape(-1, width)
+        logits = logits.addmm_(pixels.flatten(0, 2).to(logits.dtype), select.to(logits.dtype))
+        return logits.sigmoid_().view(pixels.shape).permute(0, 3, 1, 2)
+
+    differentiated = torch.is_grad_enabled() and any(t.requires_grad for t in (responses, context, select, gate))
+    step = max(_STRIP // (count * width * columns), 16)
+    if not responses.is_cpu or differentiated or torch.compiler.is_compiling() or height < 2 * step:
+        return scaled(responses, shares(0, height))
+    # Seven passes follow one another, so a CPU takes them a strip at a time. Each strip is scaled only
+    # once the next has read its last row.
+    waiting = None
+    for top in range(0, height, step):
+        ready, waiting = waiting, (responses[:, :, top : top + step], shares(top, min(top + step, height)))
+        if ready is not None:
+            scaled(*ready)
+    assert waiting is not None
+    scaled(*waiting)
+    return responses
 
 
 class UNet(nn.Module):
@@ -112,20 +164,21 @@ class UNet(nn.Module):
         self.falling: Any = nn.ModuleList(_blocks(w, n) for w, (n, _) in zip(widths, blocks, strict=True))
         self.rising: Any = nn.ModuleList(_blocks(w, n) for w, (_, n) in zip(widths, blocks, strict=True))
         self.down = nn.ModuleList(_convolution(fine, coarse, 2, stride=2) for fine, coarse in pairs)
-        self.up = nn.ModuleList(nn.ConvTranspose2d(coarse, fine, 2, 2, bias=False) for fine, coarse in pairs)
+        self.up = nn.ModuleList(_Enlarging(coarse, fine, 2, 2, bias=False) for fine, coarse in pairs)
 
     def forward(self, inputs: Tensor, context: Tensor, carried: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The output, and the features to carry into a next call."""
-        features = self.head(fast_layout(inputs))
-        features = self._level(features if carried is None else features + carried, context, 0)
-        return self.tail(features * self.gate(context)).to(inputs.dtype), features
+        dtype = network_dtype(self, inputs, context)
+        features, context = self.head(fast_layout(inputs).to(dtype)), context.to(dtype)
+        features = self._level(features if carried is None else features.add_(carried), context, 0)
+        return self.tail(scaled(self.gate(context), features)).to(inputs.dtype), features
 
     def _level(self, features: Tensor, context: Tensor, level: int) -> Tensor:
         for block in self.falling[level]:
             features = block(features, context)
         if level < len(self.down):
             coarse = self._level(self.down[level](features), functional.avg_pool2d(context, 2), level + 1)
-            features = features + self.up[level](coarse)
+            features = self.up[level](coarse).add_(features)
         for block in self.rising[level]:
             features = block(features, context)
         return features

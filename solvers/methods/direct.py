@@ -1,7 +1,7 @@
 """`direct`: one exact solve, under a fitted prior or the quadratic penalties of Tang et al."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from solvers.core.borders import extend
 from solvers.core.exact import ExactSolve
 from solvers.core.problem import Problem, Solver
 from solvers.core.spectra import PowerLaws
+from solvers.core.windowed import REACHES
 
 
 class OneSolve(Solver):
@@ -32,12 +33,42 @@ class OneSolve(Solver):
 class Direct(OneSolve):
     """The exact solve under a learnable band-correlated prior, weighed against the camera's noise."""
 
+    halo = max(REACHES)
+    _appetite = 16
+
     def __init__(self, bands: int) -> None:
         super().__init__()
         self.bands, self.spectrum = bands, PowerLaws(bands)
 
     def estimate(self, problem: Problem) -> Tensor:
         return self.spectrum.solve(problem, free_mean=True)(problem.raw)
+
+    def forward(self, problem: Problem) -> Tensor:
+        if type(self).estimate is not Direct.estimate:  # a subclass's own
+            return super().forward(problem)
+        problem, image = self._enlarged(problem, self.margin, 1, (0, 0))
+        return problem.crop(image)
+
+    def _enlarged(
+        self, problem: Problem, margin: int, multiple: int, offset: tuple[int, int]
+    ) -> tuple[Problem, Tensor]:
+        """The problem at `offset` in a frame whose sides are a `multiple`, and the estimate on that frame.
+
+        `margin` is the padding that FFTs need. A convolution needs none: it reads mirrored lines as far as it reaches.
+        """
+        shifted = problem._shifted(*offset)
+        solve = self.spectrum._windowed(shifted)
+        if solve is None:
+            padded = problem.padded(margin, multiple, offset)
+            return padded, self.estimate(padded)
+        # As much is added after the frame as before it.
+        height, width = [
+            (n + 2 * at + multiple - 1) // multiple * multiple for n, at in zip(problem.size, offset, strict=True)
+        ]
+        reach = solve.taps.reach
+        raw = problem._extended(solve.taps.padded_size((height, width)), (offset[0] + reach, offset[1] + reach), False)
+        enlarged = replace(shifted, raw=raw.narrow(2, reach, height).narrow(3, reach, width))
+        return enlarged, solve.taps.valid(raw).narrow(2, 0, height).narrow(3, 0, width)
 
 
 @dataclass(frozen=True)

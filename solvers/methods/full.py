@@ -34,6 +34,8 @@ class Full(PrimalDual):
     constants are learnable; `restore(method="full")` loads fitted ones for mono, RGB and RGB-IR.
     """
 
+    _appetite = 100
+
     def __init__(self, bands: int, steps: int = 8) -> None:
         priors = [TotalVariation(bands, [30.0] * steps), Bilateral(bands)]
         super().__init__(_InpaintedStart(Direct(bands)), priors, steps, WeightedStep())
@@ -118,7 +120,7 @@ class _ClippedStep(DataStep):
         return problem.raw.new_full((), self.size)
 
     def prepare(self, problem: Problem, pilot: Tensor) -> Any:
-        return white_solve(problem, self, self.size, 1 / self.size), pilot
+        return white_solve(problem, self, self.size, lambda: 1 / self.size), pilot
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         solve, pilot = step.constants

@@ -1,21 +1,22 @@
 """`unrolled`: learned priors between exact data steps, for any camera."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from camsim.imaging.filters import smooth
+from camsim.imaging.filters import halved, smooth
 from camsim.model.linear import LinearModel
 from camsim.model.tiles import INFRARED_NAMES
 from solvers.core.problem import Problem
+from solvers.kit.camera_facts import camera_facts, count_facts, noise_amplification
 from solvers.kit.data_steps import SpectralStep, local_variance
 from solvers.kit.highlights import inpaint_highlights
+from solvers.kit.precision import network_dtype
 from solvers.kit.schemes import HalfQuadratic
 from solvers.kit.steps import Memory, Prior, Step, at_step
-from solvers.kit.unet import UNet, compress, context_network, detail, expand, fast_layout, fold, stretch_chroma
+from solvers.kit.unet import UNet, compress, context_network, detail, expand, fold, join, stretch_chroma
 from solvers.methods.direct import Direct
 
 # Brings typical detail to the network at about unit size.
@@ -35,25 +36,23 @@ class NetworkPrior(Prior):
     ) -> None:
         super().__init__()
         self.guided, self.tied = guided, steps == 1
-        self.context = context_network(4 * (bands + 1) + bands * (bands + 5) + 2 + 2 * guided)
+        self.context = context_network(4 * (bands + 1) + 2 * bands + 1 + count_facts(bands) + 2 * guided)
         inputs = 4 * (2 * bands + 1) + bands + 1 + 8 * guided
         self.networks = nn.ModuleList(UNet(inputs, 4 * bands, widths, blocks) for _ in range(steps))
 
     def prepare(self, problem: Problem, pilot: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
         model, count = problem.model, len(pilot)
-        amplification = (model.unmixing().square().mean((1, 2)) + 1e-6).sqrt().to(pilot) * math.prod(model.period) / 2
-        level = functional.avg_pool2d(pilot, 2)
-        sigma = functional.avg_pool2d(local_variance(problem, pilot), 2).sqrt()
+        amplification, facts = problem._constant(None, "facts", lambda: _steering(model, pilot))
+        level = halved(pilot)
+        sigma = halved(local_variance(problem, pilot)).sqrt()
         noise = sigma * amplification[:, None, None] * (level.square() + 4e-4).rsqrt().sqrt() / 2
-        weights = problem.sensor.weights
-        sites = (weights * (weights.square().sum(0) + 1e-6).rsqrt()).expand(count, -1, -1, -1)
-        facts = _camera_facts(model, amplification)[:, None, None].expand(count, -1, *level.shape[-2:])
         context = [
-            fold(2 * sites - 1, 2 * problem.clipped + problem.observed - 1),
+            problem._sized("folded sites", lambda: _sites(problem)).expand(count, -1, -1, -1),
+            fold(2 * problem.clipped + problem.observed - 1),
             2 * compress(level) - 1,
             (noise + 1e-3).log() / 2 + 2,
             (sigma + 1e-4).log() / 2 + 3,
-            facts,
+            facts[:, None, None].expand(count, -1, *level.shape[-2:]),
         ]
         aliased = torch.full_like(sigma, 0.1 * (model.transfer.oversample > 1))
         inputs = [fold(problem.clipped), noise * _GAIN, aliased]
@@ -69,7 +68,7 @@ class NetworkPrior(Prior):
             context += [2 * functional.avg_pool2d(reliability, 2), (ratio + 0.1).log().clamp_max(1.5) + 0.5]
             spread = noise.mean(1, keepdim=True) * (0.25 + ratio.square()).sqrt() + 2e-3
             guide = reference, trust, functional.interpolate(spread, scale_factor=2)
-        return self.context(fast_layout(torch.cat(context, 1))), torch.cat(inputs, 1), guide
+        return self.context(join(*context).to(network_dtype(self, pilot))), join(*inputs), guide
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         context, inputs, guide = step.constants
@@ -82,10 +81,21 @@ class NetworkPrior(Prior):
             unexplained = problem.misfit(problem.sensor(image)) * problem.sensor.weights
             change, carried = compress(image + unexplained) - values, None
         seen = [fold(_news(values, *guide)) * _GAIN] if guide else []
-        inputs = torch.cat([fold(stretch_chroma(detail(values)), 3 * change) * _GAIN, inputs, *seen], 1)
+        inputs = join(fold(stretch_chroma(detail(values)), 3 * change).mul_(_GAIN), inputs, *seen)
         correction, features = at_step(self.networks, step.index)(inputs, context, carried)
-        values = torch.add(values, functional.pixel_shuffle(correction.contiguous(), 2), alpha=1 / _GAIN)
+        values = torch.add(values, functional.pixel_shuffle(correction, 2), alpha=1 / _GAIN)
         return expand(values), (values, features)
+
+
+def _steering(model: LinearModel, like: Tensor) -> tuple[Tensor, Tensor]:
+    amplification = noise_amplification(model).to(like)
+    return amplification, camera_facts(model, amplification)
+
+
+def _sites(problem: Problem) -> Tensor:
+    """Each pixel's filter, by its colour alone."""
+    weights = problem.sensor.weights[None]
+    return fold(2 * weights * (weights.square().sum(1) + 1e-6).rsqrt() - 1)
 
 
 def _news(values: Tensor, reference: Tensor, trust: Tensor, sigma: Tensor) -> Tensor:
@@ -94,22 +104,11 @@ def _news(values: Tensor, reference: Tensor, trust: Tensor, sigma: Tensor) -> Te
     return 2 * trust * difference / (1 + (smooth(difference.square(), 3) / (3 * sigma.square())).square())
 
 
-def _camera_facts(model: LinearModel, amplification: Tensor) -> Tensor:
-    weights = model.weights.flatten(0, 1).to(amplification)
-    gram = weights.T @ weights
-    probes = torch.arange(3, device=gram.device, dtype=gram.dtype) / 5
-    contrast = model.transfer(probes, probes).real.expand(model.bands, -1, -1)
-    contrast = (contrast[:, 0, 1:] + contrast[:, 1:, 0]) / 2
-    aliased = gram.new_full((1,), float(model.transfer.oversample > 1))
-    return torch.cat(
-        [4 * gram.flatten() / gram.trace(), 2 - 2 * contrast.flatten(), (amplification + 0.1).log(), aliased]
-    )
-
-
 class Unrolled(HalfQuadratic):
     """Half-quadratic splitting with a `NetworkPrior` and a `SpectralStep`. See `UNet` for the sizes."""
 
     halo = 48
+    _appetite = 100
 
     def __init__(
         self,

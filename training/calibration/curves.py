@@ -132,9 +132,11 @@ def _separate(
 
 
 def _role(name: str) -> str | None:
-    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    roles = [_WORDS[word] for word in words if word in _WORDS]
-    return "I" if "I" in roles else next(iter(roles), None)
+    """The filter that a curve's name stands for. Data sheets write "R+IR" for a red filter, which passes IR too."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
+    roles = [_WORDS[word] for word in re.findall(r"[a-z]+", re.sub(r"infra\W*red", "ir", spaced)) if word in _WORDS]
+    colours = [role for role in roles if role in "RGB" or (role == "W" and "+" in name)]
+    return next(iter(colours), "I" if "I" in roles else next(iter(roles), None))
 
 
 def _match(curves: Curves, camera: Camera) -> tuple[np.ndarray, list[str]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import count
-from typing import Any, Literal
+from typing import Any
 
 import cv2
 import numpy as np
@@ -18,9 +18,8 @@ from training.calibration.kernels import Cell, gather, solve_kernels
 from training.calibration.lens import LensFit, fit_lens
 from training.calibration.planes import rounded
 from training.calibration.target import find_target
+from training.choices import Model
 from training.result import Result
-
-Model = Literal["auto", "lens", "grid", "defocus"]
 
 
 def calibrate_psf(

@@ -1,29 +1,31 @@
 """`camsim calibrate ...`. Each writes a new camera file, and beside it a figure and the fit's scores."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
-from torch import Tensor
 
-from camsim.camera import Camera
 from camsim.commands.common import Layout, Output, Several, given, naming, progress_bar, say
 from camsim.errors import InputError
 from camsim.io.atomic import refuse_existing
-from camsim.io.curves import read_curves
 from camsim.io.discover import find_files
-from camsim.io.images import write_image
-from camsim.io.raw import RAW_SUFFIXES, RawFile
-from solvers.restoration import with_noise
-from training import calibration
-from training.calibration.psf import Model
+from training.choices import Model
 from training.commands.common import check_output, deliver
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from camsim.camera import Camera
 
 
 def _read(
-    paths: list[Path], camera: Camera | str | None, layout: Layout | None, every: bool = False
-) -> tuple[list[Tensor], Camera]:
+    paths: list[Path], camera: "Camera | str | None", layout: Layout | None, every: bool = False
+) -> "tuple[list[Tensor], Camera]":
     """Each file's first frame, or all of them; and the camera, with their levels and layout."""
+    from camsim.analysis.frames import RawFile
+    from camsim.camera import Camera
+    from camsim.io.raw.merge import layout_flags
+
     known = Camera.load(camera) if isinstance(camera, str) else camera
     files = [RawFile(path, known, **given(layout)) for path in paths]
     frames = [(file.path, file[i]) for file in files for i in range(len(file) if every else 1)]
@@ -31,7 +33,18 @@ def _read(
         note: path for path, frame in frames for note in frame.notes if not every or "far below" not in note
     }.items():
         say(f"{path}: {note}", error=True)
-    return [frame.raw for _, frame in frames], frames[0][1].camera.replace(raw=given(layout))
+    first = frames[0][1].camera
+    return [_on_scale_of(first, frame.raw, frame.camera) for _, frame in frames], first.replace(
+        raw=layout_flags(paths[0], given(layout))[0]
+    )
+
+
+def _on_scale_of(camera: "Camera", raw: "Tensor", own: "Camera") -> "Tensor":
+    """Frames can each bring their own black level, and a fit needs one for all."""
+    to, of = camera.file.levels, own.file.levels
+    if to is None or of is None or to.black == of.black or to.white != of.white:
+        return raw
+    return (raw * (of.white - of.black) + of.black - to.black) / (to.white - to.black)
 
 
 def _numbers(text: str, count: int, flag: str, example: str) -> list[float]:
@@ -63,6 +76,8 @@ def pair(
         output: the new camera file, for frames without the filter. NEW.ircut.toml is for frames with it.
         overwrite: replace earlier results.
     """
+    from training import calibration
+
     check_output(output, overwrite, camera, variants=("ircut",))
     frames, known = _read([unfiltered, filtered], camera, layout)
     with naming(unfiltered, filtered):
@@ -84,7 +99,7 @@ def curves(
     """Compute the crosstalk, white balance and colour matrix from spectral response curves.
 
     Args:
-        curves: CSV, .mat or JSON, with a curve for each filter.
+        curves: CSV, .xlsx, .mat or JSON, with a curve for each filter.
         camera: a camera file or preset.
         output: the new camera file.
         illuminant: the light to balance for: D65, D50, A, E, FL2, a temperature such as 3000K, or a curve file.
@@ -92,6 +107,10 @@ def curves(
         support: where a band may respond, such as R=580-700. The defaults are those of Tang et al.
         overwrite: replace earlier results.
     """
+    from camsim.camera import Camera
+    from camsim.io.curves import read_curves
+    from training import calibration
+
     check_output(output, overwrite, camera, curves)
     supports = {}
     for item in support or ():
@@ -126,6 +145,8 @@ def chart(
         second_corners: the same for the second frame.
         overwrite: replace earlier results.
     """
+    from training import calibration
+
     check_output(output, overwrite, camera)
     paths = [raw] + ([second] if second else [])
     frames, known = _read(paths, camera, layout)
@@ -141,8 +162,8 @@ def chart(
 def noise(
     *,
     dark: Several,
-    flat: Several,
     output: Output,
+    flat: Several | None = None,
     camera: str | None = None,
     layout: Layout | None = None,
     overwrite: bool = False,
@@ -151,18 +172,23 @@ def noise(
 
     Args:
         dark: files or folders of frames taken with the lens capped.
-        flat: files or folders of frames of an even, defocused surface, at a few exposures.
+        flat: files or folders of frames of an even, defocused surface, at a few exposures. Without them,
+            shot noise, dead pixels and shading are not measured.
         output: the new camera file.
         camera: a camera file or preset; optional for DNG and camera raws.
         overwrite: replace earlier results.
     """
+    from camsim.camera import Camera
+    from camsim.io.raw import RAW_SUFFIXES
+    from training import calibration
+
     check_output(output, overwrite, camera)
     known = None if camera is None else Camera.load(camera)
     if known is not None and known.file.levels is not None:
         known = known.replace(levels={"black": 0})  # a wrong one would have the dark frames refused
-    flats, known = _read(find_files(flat, RAW_SUFFIXES)[0], known, layout, every=True)
-    darks = _read(find_files(dark, RAW_SUFFIXES)[0], known, layout, every=True)[0]
-    with naming(dark[0], flat[0]):
+    flats, lit = _read(find_files(flat, RAW_SUFFIXES)[0], known, layout, every=True) if flat else ([], known)
+    darks, known = _read(find_files(dark, RAW_SUFFIXES)[0], lit, layout, every=True)
+    with naming(dark[0], *(flat or ())[:1]):
         result = calibration.calibrate_noise(darks, flats, known)
     deliver(result, output)
 
@@ -174,6 +200,9 @@ def target(*, output: Output = Path("target.png"), overwrite: bool = False) -> N
         output: the picture.
         overwrite: replace it if it exists.
     """
+    from camsim.io.pictures.images import write_image
+    from training import calibration
+
     refuse_existing(output, overwrite)
     write_image(output, calibration.psf_target()[None])
     say(f"Wrote {output}. Print it at any size, mount it flat, and let it fill the frame.")
@@ -202,6 +231,8 @@ def psf(
         model: what to store; auto takes the simplest that fits.
         overwrite: replace earlier results.
     """
+    from training import calibration
+
     check_output(output, overwrite, camera)
     raws, known = _read(frames, camera, layout)
     columns, rows = map(int, _numbers(grid, 2, "--grid", "6x4"))
@@ -221,6 +252,9 @@ def defocus(
         output: the new camera file.
         overwrite: replace earlier results.
     """
+    from solvers.restoration import with_noise
+    from training import calibration
+
     check_output(output, overwrite, camera)
     (frame,), known = _read([raw], camera, layout)
     with naming(raw):

@@ -1,22 +1,29 @@
 """What the calibration and design commands share."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from camsim.commands.common import say, show_scores
 from camsim.errors import InputError
 from camsim.io.atomic import refuse_existing
-from training.result import Result, result_paths
+
+if TYPE_CHECKING:
+    from training.result import Result
 
 
 def check_output(output: Path, overwrite: bool, *inputs: str | Path | None, variants: tuple[str, ...] = ()) -> None:
     """Refuse before the work is done, not after."""
+    from training.result import result_paths
+
     if output.suffix.lower() != ".toml":
         raise InputError(f"{output}: the result is a camera file; end its name in .toml")
     for path in result_paths(output, variants):
         refuse_existing(path, overwrite, *inputs)
 
 
-def deliver(result: Result, output: Path) -> None:
+def deliver(result: "Result", output: Path) -> None:
+    from training.result import result_paths
+
     show_scores(result.scores)
     for note in result.notes:
         say(f"Note: {note}.")

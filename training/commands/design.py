@@ -2,32 +2,33 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from camsim.camera import Camera
 from camsim.commands.common import Layout, Output, Several, given, naming, progress_bar
 from camsim.errors import InputError
-from camsim.io.raw import RawFile
-from solvers.restoration import with_noise
-from training import design
 from training.commands.common import check_output, deliver
-from training.design.cfa import USUAL
-from training.result import Result
 from training.shipped import find_recipe
 
-_DESIGNS: dict[str, tuple[Any, Callable[..., Result]]] = {
-    "cfa": (design.CfaRecipe, design.design_cfa),
-    "defocus": (design.DefocusRecipe, design.design_defocus),
-    "sensitivity": (design.SensitivityRecipe, design.design_sensitivity),
-    "joint": (design.JointRecipe, design.design_joint),
-}
+if TYPE_CHECKING:
+    from training.result import Result
+
+
+def _designs() -> "dict[str, tuple[Any, Callable[..., Result]]]":
+    from training import design
+
+    return {
+        "cfa": (design.CfaRecipe, design.design_cfa),
+        "defocus": (design.DefocusRecipe, design.design_defocus),
+        "sensitivity": (design.SensitivityRecipe, design.design_sensitivity),
+        "joint": (design.JointRecipe, design.design_joint),
+    }
 
 
 def _load(name: str, path: Path) -> Any:
     errors = {}
-    for other in (name, *_DESIGNS):
+    for other in (name, *_designs()):
         try:
-            plan = _DESIGNS[other][0].load(path)
+            plan = _designs()[other][0].load(path)
         except InputError as error:
             errors[other] = error
             continue
@@ -38,11 +39,13 @@ def _load(name: str, path: Path) -> Any:
 
 
 def _run(name: str, recipe: str, output: Path, data: list[str] | None, overwrite: bool, **changes: Any) -> None:
+    from training.design.cfa import USUAL
+
     path = find_recipe(recipe)
     plan = _load(name, path).changed(path, data={"folders": data}, **changes)
     check_output(output, overwrite, path, variants=tuple(USUAL[plan.bands]) if name == "cfa" else ())
     with naming(recipe), progress_bar("Designing") as update:
-        result = _DESIGNS[name][1](plan, update)
+        result = _designs()[name][1](plan, update)
     deliver(result, output)
 
 
@@ -90,6 +93,11 @@ def defocus(
         seed: in place of the recipe's.
         overwrite: replace earlier results.
     """
+    from camsim.analysis.frames import RawFile
+    from camsim.camera import Camera
+    from solvers.restoration import with_noise
+    from training import design
+
     if (probe is None and given(layout)) or (probe is not None and (recipe or data or seed is not None)):
         raise InputError(
             "a probe frame and its layout cannot be used with a recipe, --data or --seed; drop one or the other"

@@ -2,16 +2,15 @@
 
 import json
 from pathlib import Path
-
-from torch import distributed
+from typing import TYPE_CHECKING
 
 from camsim.commands.common import Output, Several, naming, progress_bar, say
-from camsim.devices import find_device, process_share
-from camsim.imaging.figures import panels, save_figure
 from camsim.io.atomic import atomic, refuse_existing
-from training.learning import recipe as recipes
-from training.learning.trainer import History
+from camsim.processes import process_share
 from training.shipped import find_recipe
+
+if TYPE_CHECKING:
+    from training.learning.trainer import History
 
 
 def train(
@@ -36,6 +35,12 @@ def train(
         steps: in place of the recipe's.
         device: auto, cpu, cuda, cuda:N or mps.
     """
+    from torch import distributed
+
+    from camsim.devices import find_device
+    from training.learning import recipe as recipes
+    from training.learning.trainer import History
+
     path = find_recipe(recipe)
     plan = recipes.Recipe.load(path).changed(path, camera=camera, data={"folders": data}, schedule={"steps": steps})
     folder, place, (rank, world) = output or Path("runs") / path.stem, find_device(device), process_share()
@@ -61,7 +66,9 @@ def train(
         say(f"Wrote {folder / 'weights.safetensors'}; pass it as --method")
 
 
-def _write_metrics(folder: Path, history: History) -> None:
+def _write_metrics(folder: Path, history: "History") -> None:
+    from camsim.imaging.figures import panels, save_figure
+
     with atomic(folder / "metrics.json") as temporary:
         temporary.write_text(json.dumps({"format": 1, "history": history}, indent=1) + "\n")
     figure, axes = panels(1, 1, (6, 4))

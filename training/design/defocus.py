@@ -22,7 +22,8 @@ from solvers.core.exact import expected_error
 from solvers.core.problem import Problem
 from solvers.methods.unrolled import Unrolled
 from solvers.methods.wiener import SceneSpectrum, fit_spectrum
-from solvers.restoration import check_raw, find_solver, restore
+from solvers.prepared import check_raw
+from solvers.restoration import find_solver, restore
 from training.design.common import DesignRecipe, descend
 from training.result import Result
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from camsim.io.scenes import read_scenes as read_scenes  # `training` offers it
 from camsim.scenes.synthetic import random_scene
 
 

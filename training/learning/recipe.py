@@ -40,7 +40,7 @@ class Recipe(Table):
 
     Attributes:
         start_from: weights to begin with, a file or a shipped name. Without `model`, they also set it.
-            "unrolled" is the shipped network for `camera`'s bands.
+            "unrolled" and "fast" are the shipped networks for `camera`'s bands.
         camera: train for this camera file or preset alone, in place of random `cameras`.
     """
 
@@ -82,10 +82,10 @@ def train(
 
 def _model(recipe: Recipe, camera: Camera | None) -> tuple[Architecture, nn.Module]:
     source = recipe.start_from
-    if source == "unrolled":
+    if source in ("unrolled", "fast"):
         if camera is None:
-            raise InputError('"unrolled" means the network that suits the camera, but there is none; pass --camera')
-        source = f"unrolled-{'rgbi'[: max(3, len(camera.bands))]}"
+            raise InputError(f'"{source}" means the network that suits the camera, but there is none; pass --camera')
+        source = f"{source}-{'rgbi'[: max(3, len(camera.bands))]}"
     stored, tensors = read_weights(source) if source else (None, {})
     architecture = recipe.model or stored or Architecture()
     with torch.random.fork_rng(devices=[]):

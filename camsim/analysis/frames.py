@@ -1,0 +1,149 @@
+"""Any raw file, as frames from 0 to 1 that have been checked against the camera that took them."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from camsim.analysis.faults import greens_look_unequal, with_equal_greens, with_saturation
+from camsim.analysis.sites import Sites
+from camsim.analysis.tiles import CHANCE, KNOWN, better_tiles, fits_tile, spelt
+from camsim.camera import Camera
+from camsim.errors import InputError
+from camsim.io.raw import Coded, RawReader
+from camsim.model.tiles import Tile
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One raw frame.
+
+    Attributes:
+        raw: (1, 1, H, W), 0 at black and 1 at white.
+        camera: the camera given, completed from the file's metadata.
+        notes: what was inferred, or looks doubtful.
+        orientation: the TIFF code for how the picture should be turned.
+    """
+
+    raw: Tensor
+    camera: Camera
+    notes: tuple[str, ...] = ()
+    orientation: int = 1
+
+
+class RawFile:
+    """A file's frames, each read only when asked for: `RawFile(path, camera)[0].raw`.
+
+    Args:
+        path: a headerless dump, a picture, an array, FITS, SER, DNG or another camera raw.
+        camera: needed unless the file or `pixel_format` gives the tile; it overrides the file's metadata.
+        layout: keys of the camera file's `[raw]` table, which they override, such as `size="1280x720"`; and
+            `pixel_format`, a GenICam or V4L2 name.
+    """
+
+    def __init__(self, path: str | Path, camera: Camera | None = None, **layout: Any) -> None:
+        self.path = Path(path)
+        self._reader = RawReader(self.path, {} if camera is None else camera.file.plain(), layout)
+        self._doubts: tuple[str, ...] | None = None
+
+    def __len__(self) -> int:
+        return self._reader.count
+
+    def __getitem__(self, index: int) -> Frame:
+        frame = self._coded(range(len(self))[index])
+        raw = torch.from_numpy(frame.normalized(frame.pixels))[None, None]
+        return Frame(raw, frame.camera, frame.notes, frame.orientation)
+
+    def _coded(self, index: int) -> Coded:
+        frame = self._reader.read(index)
+        if self._doubts is None:
+            self._doubts = self._check_frames_are_frames(frame)
+        frame = with_saturation(replace(frame, notes=(*frame.notes, *self._doubts)))
+        if self._reader.headerless and _rows_out_of_line(frame, frame.tables.sites()):
+            return _doubted(frame, "rows do not line up, so the width or stride looks wrong; --size is WIDTHxHEIGHT")
+        return _checked_against_tile(frame)
+
+    def _check_frames_are_frames(self, frame: Coded) -> tuple[str, ...]:
+        """One frame's sites or colours, stored as planes, look like a few frames with no mosaic in them."""
+        tile, count = frame.tables.sites(), len(self)
+        period = (len(tile), len(tile[0]))
+        if (
+            self._reader.headerless
+            or count < 2
+            or period == (1, 1)
+            or count not in (math.prod(period), len(frame.tables.bands))
+        ):
+            return ()
+        if not Sites.possible(frame.pixels, period) or Sites(frame.pixels, period).misfit(KNOWN["mono"]) > CHANCE:
+            return ()
+        height, width = frame.pixels.shape
+        fix = "pass the raw frame"
+        if count == math.prod(period):
+            fix = f"if they are the tile's sites row by row, pass --size {width * period[1]}x{height * period[0]}"
+        doubt = f"its {count} frames show no mosaic, so they look like one frame's planes; {fix}"
+        try:
+            planes = [self._reader.read(index) for index in range(count)]
+        except InputError:  # which that frame reports
+            return ()
+        means = [float(plane.normalized(plane.pixels[::3]).mean()) for plane in planes]
+        alike = all(plane.pixels.shape == (height, width) for plane in planes) and np.ptp(frame.pixels) > 0
+        # Planes differ in level, but show one view. Frames of a grey scene do not do both.
+        if (
+            alike
+            and np.ptp(means) > 0.05 * abs(np.mean(means))
+            and _least_correlation(planes) > 0.5
+            and not self._reader.sized
+        ):
+            raise InputError(f"{self.path}: {doubt}, or if they are frames, --size {width}x{height}")
+        return () if self._reader.sized else (doubt,)
+
+
+def _doubted(frame: Coded, doubt: str) -> Coded:
+    return replace(frame, notes=(*frame.notes, f"{doubt}; see `camsim inspect`"))
+
+
+def _checked_against_tile(frame: Coded) -> Coded:
+    """The frame as it is, with its greens equalised, or with a warning that names a better tile."""
+    tile, black = frame.tables.sites(), frame.levels.black * (frame.knees is None)
+    fits = fits_tile(frame.pixels, tile, black)
+    if fits and not greens_look_unequal(frame):
+        return frame
+    better = better_tiles(frame.pixels, tile, black)
+    equalised = None if better else with_equal_greens(frame)
+    if equalised is not None and (fits or fits_tile(equalised.pixels, tile, black)):
+        return equalised
+    if not better and (fits or not _differ_visibly(frame, tile)):
+        return frame
+    fix = f"{' or '.join(map(spelt, better[:2]))} fits them" if better else "no known tile fits them either"
+    return _doubted(frame, f"sites of one filter differ, so the tile {spelt(tile)} or its phase looks wrong; {fix}")
+
+
+def _least_correlation(planes: list[Coded]) -> float:
+    values = np.array([plane.pixels[::3, ::3].ravel() for plane in planes], float)
+    values -= values.mean(1, keepdims=True)
+    values /= np.linalg.norm(values, axis=1, keepdims=True) + 1e-20
+    return float((values @ values.T).min())
+
+
+def _differ_visibly(frame: Coded, tile: Tile) -> bool:
+    """Whether sites of one filter differ by a share of the signal that would show as a grid."""
+    period = (math.lcm(len(tile), 4), math.lcm(len(tile[0]), 4))
+    sites = Sites(frame.normalized(frame.pixels), period)
+    return sites.unexplained(tile) * np.sqrt(sites.means.var((1, 2)).mean()) > 0.015 * abs(sites.means.mean()) + 1e-3
+
+
+def _rows_out_of_line(frame: Coded, tile: Tile) -> bool:
+    """Whether the frame is far rougher down than across, as a dump of another width is."""
+    raw, step = frame.pixels, math.lcm(len(tile), len(tile[0]), 4)
+    if min(raw.shape) < 16 * step:
+        return False
+    thin = max(5, min(raw.shape) // 100) | 1
+    corner, *others = map(
+        frame.normalized, (raw[:-step:thin, :-step:thin], raw[step::thin, :-step:thin], raw[:-step:thin, step::thin])
+    )
+    down, across = (np.abs(other - corner).mean() for other in others)
+    return bool(down >= 3 * across + 1e-3)

@@ -1,0 +1,187 @@
+"""Guess how a file's samples are stored: a dump's rows and packing, the depth, and the lines around the picture."""
+
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+
+from camsim.errors import InputError
+from camsim.io.raw.geometry import fitting_layouts
+from camsim.io.raw.packing import row_bytes, row_width, unpack
+from camsim.io.raw.storage import is_two_bytes, looks_packed, roughness, sample, unscale
+
+_MOST_BYTES = 1 << 27
+# Light always brings noise, so rows that repeat this exactly were generated.
+_EXACT = 0.9
+# The most status or optical-black lines that are looked for on one side.
+_MOST_LINES = 160
+
+
+def guess_layout(path: Path, known: dict[str, Any]) -> dict[str, Any]:
+    """Keys of a `[raw]` table, given those `known`. Samples stored in 16 bits get `bits = 16`; see `guess_depth`."""
+    offset = known.get("offset", 0)
+    length = path.stat().st_size - offset
+    data = np.fromfile(path, np.uint8, max(0, min(length, _MOST_BYTES)), offset=min(offset, path.stat().st_size))
+    lag = known.get("stride") or _repeat_distance(data, length)
+    if lag is None or len(data) < 16 * lag // 6:
+        raise _no_size(path, length, "shows no rows of a picture")
+    if "stride" not in known and (data[lag:][:1_000_000] == data[:-lag][:1_000_000]).mean() > _EXACT:
+        raise _no_size(path, length, "repeats itself exactly, as a test pattern does, so many sizes fit it")
+    # Like rows are a tile apart, so the lag may span several rows.
+    for rows in (1,) if "stride" in known else range(8, 0, -1):
+        stride = lag // rows
+        if lag % rows == 0 and (length % stride == 0 or rows == 1):
+            form, pixels = decode_rows(data[: len(data) // stride * stride].reshape(-1, stride), known)
+            if _rows_alike(pixels, rows):
+                break
+    if "stride" not in known and _is_generated(pixels):
+        raise _no_size(path, length, "has no noise, like a test pattern, so many sizes fit it")
+    lit = np.flatnonzero(np.ptp(pixels[len(pixels) // 8 : len(pixels) - len(pixels) // 8], axis=0))
+    width = min(pixels.shape[1], int(lit[-1]) + 1 + (int(lit[-1]) + 1) % 2) if len(lit) else pixels.shape[1]
+    pixels = pixels[: _frame_rows(pixels[:, :width], length // stride), :width]
+    padded = stride > row_bytes(width, form["bits"], form.get("packing", "none"))
+    return guess_margins(pixels, known) | form | ({"stride": stride} if padded else {})
+
+
+def _no_size(path: Path, length: int, cause: str) -> InputError:
+    fitting = fitting_layouts(length, None)[:3] if length > 0 else []
+    usual = f" (usual sizes that fit: {' | '.join(fitting)})" if fitting else ""
+    return InputError(f"{path}: {cause}; pass --size{usual}, or inspect a frame of a real scene")
+
+
+def guess_depth(pixels: np.ndarray) -> tuple[int, bool]:
+    """The bit depth of 16-bit samples, and whether they are scaled up to fill 16 bits."""
+    largest = int(np.quantile(sample(pixels), 0.9999))
+    for bits in (8, 10, 12, 14):
+        if (
+            largest >= 1024
+            and (codes := unscale(pixels, bits)) is not None
+            and (np.diff(np.unique(sample(codes))) == 1).any()
+        ):
+            return bits, True
+    return max(10, largest.bit_length() + largest.bit_length() % 2), False
+
+
+def decode_rows(rows: np.ndarray, known: dict[str, Any]) -> tuple[dict[str, Any], np.ndarray]:
+    """How (H, stride) bytes hold their samples, as keys of a `[raw]` table; and the samples."""
+    packing, bits = known.get("packing"), known.get("bits")
+    if packing is None and (found := looks_packed(rows)) and bits in (None, found[1]):
+        packing, bits = found
+    if packing not in (None, "none") and bits:
+        return {"bits": bits, "packing": packing}, unpack(rows, row_width(rows.shape[1], bits, packing), bits, packing)
+    if bits == 8 or (bits is None and not is_two_bytes(rows)):
+        return {"bits": 8}, rows
+    little, big = (unpack(rows, rows.shape[1] // 2, 16, "none", order) for order in ("little", "big"))
+    # If one byte is idle, both orders are smooth; then take the low-aligned one.
+    kinds = [len(np.unique(sample(rows)[:, byte::2])) for byte in (0, 1)]
+    swap = kinds[0] == 1 if min(kinds) == 1 else roughness(sample(big)) < roughness(sample(little))
+    swap = known.get("byte_order", "big" if swap else "little") == "big"
+    return ({"bits": 16, "byte_order": "big"}, big) if swap else ({"bits": 16}, little)
+
+
+def guess_margins(pixels: np.ndarray, known: dict[str, Any]) -> dict[str, Any]:
+    """The picture's `size`, and the status and optical-black lines around it that are not `known`."""
+    found: dict[str, int] = {}
+    for before, after in (("rows_above", "rows_below"), ("columns_left", "columns_right")):
+        for key, lines in ((before, pixels), (after, pixels[::-1])):
+            found[key] = known[key] if key in known else _margin_lines(lines, key.startswith("rows"))
+        pixels = pixels[found[before] : len(pixels) - found[after]].T
+    return {"size": (pixels.shape[1], pixels.shape[0])} | {key: count for key, count in found.items() if count}
+
+
+def _repeat_distance(data: np.ndarray, length: int) -> int | None:
+    strides = [n for n in range(32, min(length // 16, 1 << 16) + 1) if length % n == 0]
+    lags = sorted({n * rows for n in strides for rows in range(1, 9) if n * rows < len(data) // 3})
+    if not lags:
+        return None
+    at = np.sort(np.random.default_rng(0).integers(len(data) - lags[-1], size=60_000))
+    first = data[at].astype(np.int16)
+
+    def change_at(lag: int) -> float:
+        return np.minimum(np.abs(data[np.minimum(at + lag, len(data) - 1)] - first), 48).mean()
+
+    # Nearby pixels of one row are alike too, but short lags are also as good as their neighbours. 420 bytes on,
+    # any packing and any tile is at the same phase, or nearly any.
+    change, nearby = np.array([[change_at(lag), min(change_at(lag + 420), change_at(lag + 240))] for lag in lags]).T
+    score = (change + 1e-6) / (nearby + 1e-9) * (change + 1e-6)
+    return lags[int(score.argmin())] if (change < 0.97 * nearby)[score.argmin()] or not change.min() else None
+
+
+def _is_generated(pixels: np.ndarray) -> bool:
+    """Whether nearly every pixel lies exactly in line with its neighbours of one filter."""
+    values = sample(pixels).astype(np.int32)
+    return values.shape[1] > 8 and bool((values[:, :-8] + values[:, 8:] == 2 * values[:, 4:-4]).mean() > _EXACT)
+
+
+def _rows_alike(pixels: np.ndarray, lag: int) -> bool:
+    """Whether each row shows the edges of the next, whatever their filters, much as it does `lag` rows on."""
+    part = pixels[len(pixels) // 4 :][:400].astype(np.float32)
+    if part.shape[1] < 48 or len(part) <= lag:
+        return False
+    # Averages over 12 and then 5 pixels remove nearly any tile.
+    edges = cv2.blur(cv2.blur(part, (12, 1)), (5, 1))
+    edges = (edges[:, 12:] - edges[:, :-12])[:, 12:-12]
+    edges = np.clip(edges, *np.quantile(edges, (0.02, 0.98)))
+    return float((edges[1:] * edges[:-1]).mean()) > 0.4 * float((edges[lag:] * edges[:-lag]).mean())
+
+
+def _frame_rows(pixels: np.ndarray, total: int) -> int:
+    part = pixels[:, ::7].astype(np.float32)
+
+    def change(lag: int) -> float:
+        return float(np.abs(part[lag:][:2000] - part[:-lag][:2000]).mean())
+
+    def like_rows(near: int) -> float:
+        """The change over about `near` rows, in phase with any tile."""
+        return min(change(max(near // period, 1) * period) for period in (12, 10, 14, 16))
+
+    heights = [n for n in range(48, len(part) // 2 + 1) if total % n == 0]
+    return next((n for n in heights if change(n) < min(like_rows(12), 0.6 * like_rows(n // 2))), len(pixels))
+
+
+def _margin_lines(pixels: np.ndarray, with_status: bool) -> int:
+    """Status lines come first, then shielded ones. Whatever lies before shielded lines is no picture."""
+    status = _status_lines(pixels) if with_status else 0
+    starts = [status, *range(1, 9)] if with_status else [0]
+    return next(
+        (start + count for start in starts if (count := _black_lines(pixels[start:], 2 if start == status else 4))),
+        status,
+    )
+
+
+def _status_lines(pixels: np.ndarray) -> int:
+    """How many leading rows are unlike the rows a tile or two further in."""
+    part = pixels[:76].astype(np.float32)
+    if len(part) < 48:
+        return 0
+    change = min((np.abs(part[lag:] - part[:-lag]).mean(1) for lag in (12, 10, 14, 16)), key=np.median)
+    odd = change[:12] > 3 * np.quantile(change[12:], 0.9) + (pixels.dtype.kind != "f")
+    odd |= (np.ptp(part[:12], axis=1) == 0) & (np.median(np.ptp(part[12:], axis=1)) > 0)
+    # Shielded rows differ from the picture too, but by being quiet.
+    shielded = np.ptp(part[:12], axis=1) < 0.25 * np.median(np.ptp(part[-24:], axis=1))
+    return int((odd & ~(shielded & (np.ptp(part[:12], axis=1) > 0))).argmin())
+
+
+def _black_lines(pixels: np.ndarray, fewest: int) -> int:
+    """How many leading rows hold nothing but noise, at the frame's lowest level, before a sudden step to light."""
+    lines = pixels[: min(_MOST_LINES, len(pixels) // 3)].astype(np.float32)
+    if len(lines) < 8 or lines.shape[1] < 48:
+        return 0
+    level, noise = (
+        float(np.median(lines[:2])),
+        1.05 * float(np.median(np.abs(np.diff(lines[:2])))) + 0.3 * (pixels.dtype.kind != "f"),
+    )
+    # In eight stretches of each line, light shows as a mean above the first lines'.
+    stretches = np.stack([part.mean(1) for part in np.array_split(lines, 8, 1)], 1) - level
+    lit = stretches > 1.5 * noise + 1e-12
+    dark = (np.abs(stretches) <= 1.5 * noise + 1e-12).all(1) & (lines.std(1) < 3 * noise + 1e-12)
+    count = int(dark.argmin())
+    # A dark part of a scene ends in some stretches before others, and fades; a shield ends at once in most.
+    beyond = stretches[count : count + 6]
+    sudden = (
+        len(beyond) == 6
+        and (lit[count : count + 6].mean(1) > 0.6).all()
+        and beyond[:2].mean() > 0.6 * beyond[2:4].mean()
+    )
+    return count if count >= fewest and sudden and level <= np.quantile(sample(pixels), 0.01) + 3 * noise else 0

@@ -1,0 +1,145 @@
+"""What a frame shows of its tile: the period, and which sites share a filter."""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy import fft
+
+from camsim.model.tiles import Tile, shifted
+
+#: The longest period that is looked for.
+LONGEST = 8
+# Cells in which sites are compared: how many down and across, and about how wide.
+_CELLS, _CELL_SIDE = (5, 7), 48
+# Sites of one filter do differ a little on real sensors: by this share of the tile's contrast, and of its level.
+_OF_CONTRAST, _OF_LEVEL = 0.02, 0.002
+# A tile's frequency must stand this far above the scene's power around it, and be this share of the
+# strongest one's amplitude and of the mean level.
+_PROMINENCE, _OF_STRONGEST, _OF_MEAN = 10.0, 0.04, 0.002
+
+
+def site_means(raw: np.ndarray, period: tuple[int, int]) -> np.ndarray:
+    """(..., H, W) -> (..., *period): each site's mean. A smooth window keeps gradients from biasing them."""
+    down, across = (_picks(length, size) for length, size in zip(raw.shape[-2:], period, strict=True))
+    return down @ raw.astype(np.float32, copy=False) @ across.T
+
+
+@cache
+def _picks(length: int, period: int) -> np.ndarray:
+    window = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
+    picks = (np.arange(length) % period == np.arange(period)[:, None]) * window
+    return (picks / np.maximum(picks.sum(1, keepdims=True), 1e-12)).astype(np.float32)
+
+
+def phases(tile: Tile) -> list[Tile]:
+    """Every different way in which a crop can start."""
+    return list(dict.fromkeys(shifted(tile, y, x) for y in range(len(tile)) for x in range(len(tile[0]))))
+
+
+class Sites:
+    """The means of a period's sites in cells all over a frame, and how far noise and detail move them.
+
+    That is measured, not modelled: pixels two periods apart are one site under any tile of this period, so
+    whatever sets such groups apart is chance.
+
+    Attributes:
+        means: (cells, *period).
+        variance: (cells,), of one such mean.
+    """
+
+    def __init__(
+        self, pixels: np.ndarray, period: tuple[int, int], cells: tuple[int, int] = _CELLS, black: float = 0
+    ) -> None:
+        starts, sides = [], []
+        for length, step, most in zip(pixels.shape, (2 * period[0], 2 * period[1]), cells, strict=True):
+            sides.append(step * min(max(3, round(_CELL_SIDE / step)), length // step))
+            count = min(most, max(1, 2 * length // sides[-1] - 1))
+            starts.append(
+                np.linspace(0, length - sides[-1], count + 2 * (count == 1))[count == 1 :][:count].astype(int)
+                // step
+                * step
+            )
+        blocks = np.array([pixels[y : y + sides[0], x : x + sides[1]] for y in starts[0] for x in starts[1]])
+        groups = (
+            site_means(blocks, (2 * period[0], 2 * period[1])).reshape(-1, 2, period[0], 2, period[1]).astype(float)
+        )
+        self.period, self.means = period, groups.mean((1, 3)) - black
+        self.variance = groups.var((1, 3), ddof=1).mean((1, 2)) / 4
+
+    @staticmethod
+    def possible(pixels: np.ndarray, period: tuple[int, int]) -> bool:
+        return all(length >= 6 * step for length, step in zip(pixels.shape, period, strict=True))
+
+    def _deviations(self, tile: Tile) -> tuple[np.ndarray, int]:
+        """(cells, sites): each site's departure from its filter's mean; and how many of those are independent."""
+        names = np.tile(np.array(tile), (self.period[0] // len(tile), self.period[1] // len(tile[0]))).ravel()
+        same, means = names[:, None] == names, self.means.reshape(len(self.means), -1)
+        return means - means @ (same / same.sum(0)), len(names) - len(set(names))
+
+    def misfit(self, tile: Tile) -> float:
+        """The variance between sites of one filter over what chance would give: about 1 or less if `tile` is right."""
+        deviations, freedom = self._deviations(tile)
+        if not freedom:
+            return 1.0
+        real = (_OF_CONTRAST * self.means.std((1, 2))) ** 2 + (_OF_LEVEL * self.means.mean((1, 2))) ** 2 + 1e-20
+        local = np.median((deviations**2).sum(1) / freedom / (self.variance + real))
+        # A dim frame shows little in any one cell, but the same in all.
+        weights = 1 / (self.variance + real)
+        weights /= weights.sum()
+        pooled = ((weights @ deviations) ** 2).sum() / (weights**2 @ self.variance + weights @ real)
+        # By chance that is chi-squared, so its excess is counted in standard deviations, generously.
+        return float(max(local, 1 + (pooled - freedom) / (3 * math.sqrt(2 * freedom) + 4)))
+
+    def unexplained(self, tile: Tile) -> float:
+        """The differences within filters, as a share of all differences between sites."""
+        total = (self._deviations((("",),))[0] ** 2).sum()
+        return math.sqrt((self._deviations(tile)[0] ** 2).sum() / max(total, 1e-30))
+
+
+def find_period(pixels: np.ndarray) -> tuple[int, int] | None:
+    """The shortest period that accounts for every regular pattern; None if none up to `LONGEST` does.
+
+    A tile of period p puts sharp peaks at multiples of 1 / p in the spectrum, where a scene has none.
+    """
+    top, left = (max(0, (n - 1024) // 2) for n in pixels.shape)
+    part = pixels[top : top + 1024, left : left + 1024].astype(np.float32)
+    window = np.outer(*(np.hanning(n + 2)[1:-1] for n in part.shape))
+    level = float(np.average(part, weights=window))
+    power = np.abs(fft.fft2((part - level) * window) / window.sum()) ** 2
+    # Longer periods are searched too, so that they are not mistaken for none.
+    fractions = sorted(
+        {(k // math.gcd(k, p), p // math.gcd(k, p)) for p in range(1, 2 * LONGEST + 1) for k in range(p)}
+    )
+    peaks = {
+        (down, across): amplitude
+        for down in fractions
+        for across in fractions
+        if (down[0] or across[0])
+        and 2 * across[0] <= across[1]
+        and math.lcm(down[1], across[1]) <= (2 * LONGEST if max(down[1], across[1]) > LONGEST else LONGEST**2)
+        if (amplitude := _peak(power, down[0] / down[1], across[0] / across[1]))
+    }
+    least = max(_OF_STRONGEST * max(peaks.values(), default=0), _OF_MEAN * abs(level))
+    strong = [key for key, amplitude in peaks.items() if amplitude >= least]
+    for rows, columns in sorted(np.ndindex(LONGEST + 1, LONGEST + 1), key=math.prod):
+        # In a small frame, one peak is within a bin or two of several fractions.
+        if (
+            rows
+            and columns
+            and all(
+                abs(k / p * n - round(k / p * n)) / n * length <= 2.5
+                for key in strong
+                for (k, p), n, length in zip(key, (rows, columns), part.shape, strict=True)
+            )
+        ):
+            return rows, columns
+    return None
+
+
+def _peak(power: np.ndarray, down: float, across: float) -> float:
+    """The amplitude at a frequency if it stands out, else 0. Edges make ridges, so it must do so along both axes."""
+    y, x = ((np.arange(-9, 10) + round(f * n)) % n for f, n in zip((down, across), power.shape, strict=True))
+    around, core, flanks = power[np.ix_(y, x)], slice(8, 11), np.r_[0:6, 13:19]
+    scene = max(around[core][:, flanks].mean(), around[flanks][:, core].mean())
+    return math.sqrt(around[core, core].sum()) if around[core, core].mean() > _PROMINENCE * scene else 0.0

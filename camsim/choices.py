@@ -1,0 +1,7 @@
+"""The names that users choose among. Commands list them without importing torch."""
+
+from typing import Literal
+
+Packing = Literal["none", "mipi", "lsb", "msb", "gige"]
+#: The depths that each packing can have. MIPI is CSI-2's, lsb is GenICam's "p", and gige is its "Packed".
+DEPTHS = {"mipi": (10, 12, 14), "lsb": (10, 12, 14), "msb": (10, 12, 14), "gige": (10, 12)}

@@ -1,0 +1,1 @@
+"""Pictures and videos, as other programs save and open them."""

@@ -1,0 +1,129 @@
+"""Frames saved from NumPy or MATLAB."""
+
+import math
+import re
+import zipfile
+from pathlib import Path
+
+import numpy as np
+from scipy.io import loadmat, whosmat
+
+from camsim.errors import MAX_PIXELS, check_size
+from camsim.io.raw.container import Container, Stored
+
+# An array with fewer values than this, beside a larger one, is metadata such as a colour matrix.
+_LEAST_FRAME = 256
+# No picture is this many times taller than wide.
+_SLIVER = 4
+_MATLAB_NUMBERS = re.compile(r"double|single|u?int\d+")
+
+
+class _Arrays(Container):
+    """One or more arrays, each a frame or a stack of them. A subclass calls `_index`, and writes `_load`."""
+
+    # Whether a stack's frames are along its last axis, as is the habit in MATLAB.
+    _frames_last = False
+
+    def _index(self, shapes: dict[str, tuple[int, ...]]) -> None:
+        sizes = {name: math.prod(shape) for name, shape in shapes.items()}
+        largest = max(sizes.values(), default=0)
+        pictures = [
+            name for name, shape in shapes.items() if sum(n >= 8 for n in shape) >= 2 and sizes[name] >= _LEAST_FRAME
+        ]
+        names = pictures or [name for name in shapes if sizes[name] == largest][:1]
+        if not largest:
+            raise self.refusal("holds no frames; save it again")
+        # Only numbers tell a series from a frame that was saved with its dark frame, or its result.
+        if len({re.sub(r"\d+", "0", name) for name in names}) > 1:
+            raise self.refusal(f"holds several pictures ({', '.join(names[:6])}); save the raw frames by themselves")
+        names.sort(key=lambda name: [int(number) for number in re.findall(r"\d+", name)])
+        self._frames = [
+            (name, i) for name in names for i in range(len(self._as_frames(np.broadcast_to(0, shapes[name]))))
+        ]
+        self._notes = (f"read the array {names[0]!r}",) if len(names) == 1 < len(shapes) else ()
+        self._loaded: tuple[str, np.ndarray] | None = None
+        self.count = len(self._frames)
+
+    def _as_frames(self, array: np.ndarray) -> np.ndarray:
+        """(frames, channels, H, W)."""
+        shape = array.shape
+        if array.ndim in (1, 2):
+            frames = np.atleast_2d(array)[None, None]
+        elif array.ndim == 3 and shape[2] <= 4 < shape[0] and not self._frames_last:
+            frames = np.moveaxis(array, 2, 0)[None]
+        elif array.ndim == 3:
+            # Frames are on the first or the last axis: whichever leaves a picture that is not a sliver.
+            last = shape[2] < shape[0] if self._frames_last else _SLIVER * shape[2] < min(shape[:2])
+            frames = (np.moveaxis(array, 2, 0) if last else array)[:, None]
+        elif array.ndim == 4 and self._frames_last and shape[2] <= 4 < shape[1]:
+            frames = array.transpose(3, 2, 0, 1)
+        elif array.ndim == 4 and min(shape[1], shape[3]) <= 4:
+            frames = array if shape[1] <= 4 else np.moveaxis(array, 3, 1)
+        elif array.ndim == 4 and shape[0] == 1:
+            frames = array[0][:, None]
+        else:
+            raise self.refusal(f"has shape {shape}; save (H, W) or (frames, H, W)")
+        check_size(self.path, frames.shape[2], frames.shape[3], frames.shape[1])
+        return frames
+
+    def _load(self, name: str) -> np.ndarray:
+        raise NotImplementedError
+
+    def read(self, index: int) -> Stored:
+        name, frame = self._frames[index]
+        loaded = self._loaded
+        if loaded is None or loaded[0] != name:
+            loaded = (name, self._load(name))
+        # A compressed stack is held until its last frame, since it can only be read whole.
+        self._loaded = loaded if self._frames[index + 1 : index + 2] == [(name, frame + 1)] else None
+        samples = self._as_frames(loaded[1])[frame]
+        native = np.array(samples, samples.dtype.newbyteorder("="), order="C")
+        return Stored(native, byte_order="big" if samples.dtype.byteorder == ">" else "little", notes=self._notes)
+
+    def _check_whole(self, shapes: dict[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:
+        if any(math.prod(shape) > 4 * MAX_PIXELS for shape in shapes.values()):
+            raise self.refusal("holds an array too large to unpack at once; save it as .npy, which is read by frame")
+        return shapes
+
+
+class Npy(_Arrays):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._index({"": self._load("").shape})
+
+    def _load(self, name: str) -> np.ndarray:
+        return np.load(self.path, mmap_mode="r", allow_pickle=False)
+
+
+class Npz(_Arrays):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        shapes = {}
+        with zipfile.ZipFile(path) as archive:
+            for member in (name for name in archive.namelist() if name.endswith(".npy")):
+                with archive.open(member) as file:
+                    old = np.lib.format.read_magic(file) == (1, 0)
+                    shape, _, dtype = (
+                        np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+                    )(file)
+                if dtype.kind in "uif":
+                    shapes[member.removesuffix(".npy")] = shape
+        self._index(self._check_whole(shapes))
+
+    def _load(self, name: str) -> np.ndarray:
+        with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            return archive[name]
+
+
+class Matlab(_Arrays):
+    _frames_last = True
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        with path.open("rb") as file:
+            listed = whosmat(file)
+        self._index(self._check_whole({name: shape for name, shape, kind in listed if _MATLAB_NUMBERS.fullmatch(kind)}))
+
+    def _load(self, name: str) -> np.ndarray:
+        with self.path.open("rb") as file:
+            return loadmat(file, variable_names=[name], mat_dtype=True)[name]

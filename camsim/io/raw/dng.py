@@ -1,0 +1,148 @@
+"""DNG, read from its own tags: LibRaw cannot hold a 4x4 tile, and does not say so."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from tifffile import PHOTOMETRIC
+
+from camsim.errors import check_size
+from camsim.io.raw.container import Container, Stored, colour_tables, mono_tables
+from camsim.io.raw.dng_colour import colour_table
+from camsim.io.raw.dng_opcodes import apply_opcodes
+from camsim.io.raw.dng_tags import Tags
+from camsim.io.raw.libraw import cover
+
+_NEWEST = [1, 7, 1, 0]
+_MAKE, _DNG_VERSION = 271, 50706
+#: Tags that would change the picture and are not applied, with the value at which they do nothing.
+_UNAPPLIED: dict[str, Any] = {"BaselineExposure": [0], "BaselineExposureOffset": [0], "LinearResponseLimit": [1]}
+_UNAPPLIED |= {"DefaultUserCrop": [0, 0, 1, 1], "ColorimetricReference": [0]}
+_UNAPPLIED |= dict.fromkeys(("ProfileHueSatMapData1", "ProfileLookTableData", "ProfileToneCurve", "ColorMatrix3"))
+_UNAPPLIED |= dict.fromkeys(("ProfileGainTableMap", "ProfileGainTableMap2", "RGBTables"))
+_UNAPPLIED |= dict.fromkeys(("AsShotICCProfile", "CurrentICCProfile"))
+
+
+def tiff_flavour(path: Path) -> str:
+    """ "dng"; "maker's" for another camera raw; "mosaic" for a TIFF that is tagged as one; else "plain"."""
+    with tifffile.TiffFile(path) as file:
+        first = file.pages.first
+        if _DNG_VERSION in first.tags:
+            return "dng"
+        file.filehandle.seek(8)
+        canon = file.filehandle.read(3) == b"CR\x02"
+        if canon or (_MAKE in first.tags and any(p.aspage().photometric == PHOTOMETRIC.CFA for p in first.pages or ())):
+            return "maker's"
+        return "mosaic" if first.photometric == PHOTOMETRIC.CFA else "plain"
+
+
+class Dng(Container):
+    may_state_tile = True
+
+    def read(self, index: int) -> Stored:
+        with tifffile.TiffFile(self.path) as file:
+            if (needed := Tags(file, file.pages.first).integers("DNGBackwardVersion")) > _NEWEST:
+                version = ".".join(map(str, needed))
+                raise self.refusal(
+                    f"needs a reader of DNG {version}, and this one knows 1.7.1; save it as an older DNG"
+                )
+            page = self._raw_page(file)
+            tags = Tags(file, page)
+            pixels = self._samples(page, tags)
+            white = tags.numbers("WhiteLevel", [1 if page.dtype.kind == "f" else 2**page.bitspersample - 1])[0]
+            top, left, bottom, right = tags.integers("ActiveArea", (0, 0, *pixels.shape))
+            if not (0 <= top < bottom <= len(pixels) and 0 <= left < right <= pixels.shape[1]):
+                raise self.refusal("has an ActiveArea outside its pixels; convert it again")
+            pixels = pixels[top:bottom, left:right]
+            pattern = np.resize(
+                tags.numbers("BlackLevel", [0]), np.clip(tags.integers("BlackLevelRepeatDim", (1, 1)), 1, 64)
+            )
+            black = (
+                cover(pattern, pixels.shape)
+                + tags.numbers("BlackLevelDeltaH", [0])
+                + tags.numbers("BlackLevelDeltaV", [0])[:, None]
+            )
+            gains, notes = apply_opcodes(tags, (pixels.shape[0], pixels.shape[1]))
+            rows, columns = self._default_crop(tags, pixels.shape, notes)
+            tables = (
+                mono_tables() if page.photometric != PHOTOMETRIC.CFA else _tile_tables(tags, rows.start, columns.start)
+            )
+            tables |= {"levels": {"black": max(float(black.max()), 0), "white": float(white)}, **_noise_table(tags)}
+            tables["color"] = colour_table(tags) if tables.get("bands") == list("RGB") else {}
+            if unapplied := _unapplied(tags):
+                notes.append(f"these DNG tags are not applied: {', '.join(unapplied)}")
+            return Stored(
+                pixels[None, rows, columns],
+                tables,
+                black=black if black.size == 1 else np.broadcast_to(black, pixels.shape)[rows, columns],
+                gains=None if gains is None else gains[rows, columns],
+                orientation=tags.integers("Orientation", [1])[0],
+                notes=tuple(notes),
+            )
+
+    def _raw_page(self, file: tifffile.TiffFile) -> Any:
+        pages = [page.aspage() for top in file.pages for page in (top, *(top.aspage().pages or ()))]
+        raws = [
+            p for p in pages if p.photometric in (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW) and p.samplesperpixel == 1
+        ]
+        # Other subfile types are previews, masks and depth maps.
+        page = next(
+            (p for p in raws if not p.subfiletype), next((p for p in raws if p.photometric == PHOTOMETRIC.CFA), None)
+        )
+        if page is None:
+            raise self.refusal("is already demosaicked, so there is nothing to restore; use the original raw")
+        check_size(self.path, page.imagelength, page.imagewidth)
+        if any(at + n > file.filehandle.size for at, n in zip(page.dataoffsets, page.databytecounts, strict=True)):
+            raise self.refusal("is cut short; copy it again")
+        return page
+
+    def _samples(self, page: Any, tags: Tags) -> np.ndarray:
+        """Linear codes, each in its place on the sensor."""
+        if tags.integers("CFALayout", [1]) != [1]:
+            raise self.refusal("has staggered pixels, which are not supported; develop it with a raw converter")
+        if tags.integers("SubTileBlockSize", [1, 1]) != [1, 1]:
+            raise self.refusal("stores its pixels in sub-tile blocks, which are not supported; convert it again")
+        pixels = page.asarray()
+        for axis, name in enumerate(("RowInterleaveFactor", "ColumnInterleaveFactor")):
+            if (fields := tags.integers(name, [1])[0]) > 1:  # every n-th line from 0 is stored first, then from 1
+                stored_order = np.argsort(np.arange(pixels.shape[axis]) % fields, kind="stable")
+                pixels = pixels.take(np.argsort(stored_order), axis)
+        table = tags.numbers("LinearizationTable").astype(np.uint16)
+        return table.take(pixels, mode="clip") if len(table) and pixels.dtype.kind != "f" else pixels
+
+    def _default_crop(self, tags: Tags, shape: tuple[int, ...], notes: list[str]) -> tuple[slice, slice]:
+        left, top = tags.integers("DefaultCropOrigin", (0, 0))
+        width, height = tags.integers("DefaultCropSize", (shape[1] - left, shape[0] - top))
+        if not (0 <= top < top + height <= shape[0] + 1 and 0 <= left < left + width <= shape[1] + 1):
+            notes.append("its default crop lies outside the picture, and is not applied")
+            return slice(0, shape[0]), slice(0, shape[1])
+        return slice(top, top + height), slice(left, left + width)
+
+
+def _tile_tables(tags: Tags, top: int, left: int) -> dict[str, Any]:
+    """Empty unless the colours are R, G and B. The file names its tile from the active area's corner."""
+    planes = np.reshape(tags.integers("CFAPattern"), tags.integers("CFARepeatPatternDim", (2, 2)))
+    colours = dict(enumerate(tags.integers("CFAPlaneColor", (0, 1, 2))))
+    if set(planes.flat) != {0, 1, 2} or list(colours.values()) != [0, 1, 2]:
+        return {}
+    return colour_tables(["".join("RGB"[plane] for plane in row) for row in np.roll(planes, (-top, -left), (0, 1))])
+
+
+def _noise_table(tags: Tags) -> dict[str, Any]:
+    """The profile has a variance of scale * signal + offset, for all planes or for each."""
+    profile = tags.numbers("NoiseProfile")
+    if len(profile) < 2 or len(profile) % 2 or not np.isfinite(profile).all():
+        return {}
+    scale, offset = profile.reshape(-1, 2).mean(0)
+    return {"noise": {"shot": scale, "read": math.sqrt(max(offset, 0))}} if 0 < scale < 1 and offset < 1 else {}
+
+
+def _unapplied(tags: Tags) -> list[str]:
+    names = [
+        name
+        for name, idle in _UNAPPLIED.items()
+        if name in tags and (idle is None or tags.numbers(name).tolist() != idle)
+    ]
+    return names + ["DefaultScale"] * bool((tags.numbers("DefaultScale", (1, 1)) != 1).any())

@@ -1,0 +1,86 @@
+"""FITS, as astronomy cameras write it."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from threading import Lock
+from typing import Any
+
+import numpy as np
+
+from camsim.errors import check_size, needs_extra
+from camsim.io.raw.container import Container, Stored, colour_tables, mono_tables
+
+# Warning filters are shared by all threads.
+_ONE_AT_A_TIME = Lock()
+
+
+class Fits(Container):
+    may_state_tile = True
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._frames: list[tuple[int, tuple[int, ...]]] = []
+        size = path.stat().st_size
+        with self._opened() as units:
+            for number, unit in enumerate(units):
+                if not unit.is_image or len(unit.shape) < 2:
+                    continue
+                check_size(path, *unit.shape[-2:])
+                # A compressed image is a table on disk, and its length is not its pixels'.
+                packed = "Comp" in type(unit).__name__
+                each = unit.shape[-2] * unit.shape[-1] * abs(unit.header["BITPIX"]) // 8
+                for count, place in enumerate(np.ndindex(unit.shape[:-2]), 1):
+                    if not packed and unit.fileinfo()["datLoc"] + count * each > size:
+                        self.fault = "is cut short; copy it again"
+                        break
+                    self._frames.append((number, place))
+        self.count = len(self._frames)
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        with needs_extra("fits", f"{self.path}: reading FITS"):
+            from astropy.io import fits
+        with _ONE_AT_A_TIME, warnings.catch_warnings(), self.path.open("rb") as file:
+            warnings.simplefilter("ignore")  # about cards that break the standard, which most cameras write
+            with fits.open(file, memmap=False, do_not_scale_image_data=True) as units:
+                yield units
+
+    def read(self, index: int) -> Stored:
+        number, place = self._frames[index]
+        with self._opened() as units:
+            stored = np.array(units[number].section[(*place, slice(None), slice(None))])
+            keys = ("BAYERPAT", "XBAYROFF", "YBAYROFF", "ROWORDER")
+            cards = {key: units[0].header[key] for key in keys if key in units[0].header}
+            cards |= {
+                key: units[number].header[key]
+                for key in (*keys, "BZERO", "BSCALE", "BLANK")
+                if key in units[number].header
+            }
+        samples, notes = _physical(stored, cards), []
+        order = str(cards.get("ROWORDER", "")).strip().upper()
+        if order == "BOTTOM-UP":
+            samples = samples[::-1]
+        elif order != "TOP-DOWN":
+            notes.append("no ROWORDER is given: the first row is taken as the top")
+        # The pattern is the sensor's own, named from the top of the picture whichever row is stored first.
+        pattern, tables = str(cards.get("BAYERPAT", "")).strip().upper(), mono_tables()
+        if pattern in ("", "NONE", "MONO"):
+            tables["assumed"] = "no BAYERPAT is given: it is taken as monochrome"
+        elif len(pattern) in (4, 36) and set(pattern) == set("RGB"):
+            sites = np.array(list(pattern)).reshape(round(len(pattern) ** 0.5), -1)
+            sites = np.roll(sites, (-int(cards.get("YBAYROFF", 0)), -int(cards.get("XBAYROFF", 0))), (0, 1))
+            tables = colour_tables(["".join(row) for row in sites])
+        else:
+            tables = {}
+        return Stored(samples[None], tables, byte_order="big", notes=tuple(notes))
+
+
+def _physical(stored: np.ndarray, cards: dict[str, Any]) -> np.ndarray:
+    """BZERO + BSCALE * stored, with NaN for BLANK. Unsigned 16 bits are stored as signed ones with an offset."""
+    zero, scale = cards.get("BZERO", 0), cards.get("BSCALE", 1)
+    blank = stored == cards["BLANK"] if "BLANK" in cards and stored.dtype.kind != "f" else np.zeros(1, bool)
+    if blank.any() or stored.dtype.kind == "f" or scale != 1 or zero % 1:
+        return np.where(blank, np.nan, zero + scale * stored.astype(float)).astype(np.float32)
+    return stored.astype(np.int64) + int(zero) if zero or stored.itemsize > 1 else stored

@@ -1,0 +1,82 @@
+"""Which container a file is."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from camsim.errors import InputError
+from camsim.io.raw import libraw
+from camsim.io.raw.arrays import Matlab, Npy, Npz
+from camsim.io.raw.container import Container
+from camsim.io.raw.dng import Dng, tiff_flavour
+from camsim.io.raw.fits import Fits
+from camsim.io.raw.pictures import Jpeg, Pgm, Picture, Tiff
+from camsim.io.raw.ser import Ser
+from camsim.io.signatures import identify, reading
+
+
+def _tiff_family(path: Path) -> Container:
+    """Most cameras' raws are TIFFs, in which the first page is only a preview."""
+    flavour, suffix = tiff_flavour(path), path.suffix.lower()
+    if flavour == "dng" or (suffix == ".dng" and flavour == "mosaic"):
+        return Dng(path)
+    return libraw.LibRaw(path) if flavour == "maker's" or suffix in libraw.SUFFIXES else Tiff(path)
+
+
+#: By the format's name in `camsim.io.signatures`: its container, and the suffixes that its files go by.
+_FORMATS: dict[str, tuple[Callable[[Path], Container], set[str]]] = {
+    "PNG": (Picture, {".png"}),
+    "WebP": (Picture, {".webp"}),
+    "BMP": (Picture, {".bmp"}),
+    "JPEG": (Jpeg, {".jpg", ".jpeg"}),
+    "PGM": (Pgm, {".pgm", ".ppm", ".pnm"}),
+    "TIFF": (_tiff_family, {".tif", ".tiff", ".dng"}),
+    "NumPy": (Npy, {".npy"}),
+    "NumPy archive": (Npz, {".npz"}),
+    "MATLAB": (Matlab, {".mat"}),
+    "FITS": (Fits, {".fits", ".fit", ".fts", ".fz"}),
+    "SER": (Ser, {".ser"}),
+    "camera raw": (libraw.LibRaw, libraw.SUFFIXES),
+}
+_ADVICE = dict.fromkeys(("ZIP", "gzip", "bzip2", "xz", "Zstandard", "7-Zip", "RAR", "tar"), "unpack it first") | {
+    "MATLAB 7.3": "save it with -v7",
+    "Git LFS pointer": "fetch the real file with `git lfs pull`",
+    "HTML or XML": "download the real file again",
+}
+
+DUMP_SUFFIXES = {".raw", ".bin", ".dat", ".dump", ".mipi", ".bayer", ".y8", ".y10", ".y12", ".y16"}
+DUMP_SUFFIXES |= {f".raw{bits}" for bits in (8, 10, 12, 14, 16)}
+#: What a folder is searched for. JPEGs beside raws are previews, so they are read only when named.
+RAW_SUFFIXES = DUMP_SUFFIXES.union(*(suffixes for name, (_, suffixes) in _FORMATS.items() if name != "JPEG"))
+
+
+def open_container(path: Path, skips_header: bool = False) -> Container | None:
+    """None for a headerless dump. With `skips_header`, the user has given an offset past any header."""
+    if not os.path.isfile(path):
+        raise InputError(f"{path}: no such file; check the path")
+    name = identify(path)
+    expected = next((known for known, (_, suffixes) in _FORMATS.items() if path.suffix.lower() in suffixes), None)
+    if expected is None and (name is None or skips_header):
+        return None
+    # Some older cameras' raws, and some programs' SER files, have no signature.
+    if expected in ("camera raw", "SER") and name in (None, "JPEG"):
+        name = expected
+    if name is None:
+        if not path.stat().st_size:
+            raise InputError(f"{path}: is empty; capture or copy it again")
+        raise InputError(f"{path}: is not the {expected} file that its name says; if it has no header, name it .raw")
+    if name not in _FORMATS:
+        fix = _ADVICE.get(name, "export its frames as TIFF, DNG, .npy or a headerless dump")
+        raise InputError(f"{path}: is in the {name} format, which camsim does not read; {fix}")
+    with reading(path):
+        return _FORMATS[name][0](path)
+
+
+def states_its_tile(path: Path) -> bool:
+    """Whether the file is of a kind that can be restored without a camera file."""
+    container = (
+        None
+        if identify(path) in (None, "NumPy") and path.suffix.lower() not in libraw.SUFFIXES
+        else open_container(path)
+    )
+    return container is not None and container.may_state_tile

@@ -1,0 +1,190 @@
+"""Where a picture's samples lie: in the bytes of a dump, or in an array that a container holds."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from camsim.choices import DEPTHS
+from camsim.errors import InputError, check_size
+from camsim.io.raw.packing import group, row_bytes, row_width, unpack
+from camsim.model.schema import RawLayout
+
+_FORMS = ((8, "none"), (16, "none"), (10, "mipi"), (12, "mipi"), (14, "mipi"))
+_COMMON_SIZES = (
+    *((640, 480), (1280, 720), (1280, 800), (1280, 960), (1124, 1364), (1600, 1200), (1600, 1300), (1920, 1080)),
+    *((2560, 1440), (2592, 1944), (2688, 1520), (3280, 2464), (3840, 2160), (4056, 3040)),
+)
+# Drivers pad rows to a multiple of at most this many bytes.
+_MOST_PADDING = 256
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Whole frames in a run of bytes.
+
+    Attributes:
+        shape: of each, with its margins.
+        stride: None where packed rows run on within a byte, as GenICam's do.
+        length: of each, in bytes.
+    """
+
+    layout: RawLayout
+    bits: int
+    shape: tuple[int, int]
+    stride: int | None
+    length: int
+    count: int
+
+    @classmethod
+    def within(cls, length: int, layout: RawLayout, bits: int | None, name: object) -> "Frames":
+        """Fit `layout` to that many bytes. Without `bits`, samples take two bytes unless only one can be meant."""
+        length -= layout.offset
+        if length <= 0:
+            raise InputError(f"{name}: holds no pixels; capture it again, or lower the offset")
+        if layout.size is None:
+            raise InputError(f"{name}: has no header, so pass --size WxH; {_advice(length, layout)}")
+        rows, width = shape = outer_shape(layout)
+        check_size(name, rows, width)
+        bits = bits or (8 if length == rows * width or (layout.stride or 2 * width) < 2 * width else 16)
+        check_depth(layout, bits, name)
+        needed = row_bytes(width, bits, layout.packing)
+        stride: int | None = layout.stride or needed
+        each = rows * (layout.stride or needed)
+        if each < rows * needed:
+            raise InputError(f"{name}: a row takes {needed} bytes, more than the stride; {_advice(length, layout)}")
+        if (
+            layout.stride is None
+            and layout.packing not in ("none", "mipi")
+            and width % group(layout.packing, bits).pixels
+        ):
+            unbroken = row_bytes(rows * width, bits, layout.packing)
+            stride, each = (None, unbroken) if length % unbroken == 0 else (stride, each)
+        if length % each:
+            raise InputError(
+                f"{name}: {length} bytes is not a whole number of {layout.size[0]}x{layout.size[1]} frames of "
+                f"{each} bytes; {_advice(length, layout)}"
+            )
+        return cls(layout, bits, shape, stride, each, length // each)
+
+    def read(self, path: Path, index: int) -> np.ndarray:
+        """A dump's frame, as bytes."""
+        data = np.fromfile(path, np.uint8, self.length, offset=self.layout.offset + index * self.length)
+        if data.size < self.length:
+            raise InputError(f"{path}: was cut short while it was being read; run again")
+        return data
+
+    def rows(self, data: np.ndarray) -> np.ndarray | None:
+        """The picture's rows of bytes, without their padding."""
+        if self.stride is None:
+            return None
+        rows = data.reshape(self.shape[0], -1)[self.layout.rows_above : self.shape[0] - self.layout.rows_below]
+        return rows[:, : row_bytes(self.shape[1], self.bits, self.layout.packing)]
+
+    def decode(self, data: np.ndarray) -> np.ndarray:
+        """One frame's bytes as samples, with their margins."""
+        rows, width = self.shape if self.stride else (1, self.shape[0] * self.shape[1])
+        layout = self.layout
+        return unpack(data.reshape(rows, -1), width, self.bits, layout.packing, layout.byte_order).reshape(self.shape)
+
+
+def check_depth(layout: RawLayout, bits: int | None, name: object) -> None:
+    if layout.packing != "none" and bits not in DEPTHS[layout.packing]:
+        depths = ", ".join(map(str, DEPTHS[layout.packing]))
+        raise InputError(f"{name}: {layout.packing} packing needs its depth; pass --bits, one of {depths}")
+
+
+def outer_shape(layout: RawLayout) -> tuple[int, int]:
+    """The rows and columns that are stored: the picture's and its margins'."""
+    assert layout.size is not None
+    width, height = layout.size
+    return height + layout.rows_above + layout.rows_below, width + layout.columns_left + layout.columns_right
+
+
+def frame_in_bytes(array: np.ndarray, layout: RawLayout, bits: int, name: object) -> tuple[Frames, np.ndarray]:
+    """How a uint8 array holds packed samples or pairs of bytes, and those bytes."""
+    check_depth(layout, bits, name)
+    known, (rows, length) = {}, array.shape
+    if min(rows, length) > 1:  # the array's rows are the frame's
+        width = row_width(length, bits, layout.packing) - layout.columns_left - layout.columns_right
+        size = layout.size or (width, rows - layout.rows_above - layout.rows_below)
+        spare = length - row_bytes(size[0] + layout.columns_left + layout.columns_right, bits, layout.packing)
+        fitting = size[1] + layout.rows_above + layout.rows_below == rows and 0 <= spare <= _MOST_PADDING
+        known = {"size": size} | ({"stride": layout.stride or length} if fitting else {})
+    frames = Frames.within(array.size, layout.changed(name, **known), bits, name)
+    if frames.count != 1:
+        raise InputError(
+            f"{name}: holds {frames.count} frames of that size in one array; save each by itself, or check --size"
+        )
+    return frames, array.ravel()[layout.offset :]
+
+
+def frame_in_samples(array: np.ndarray, layout: RawLayout, name: object) -> np.ndarray:
+    """An array of whole samples, without the padding of its rows."""
+    stored = f"{array.shape[1]}x{array.shape[0]} samples of {array.dtype}"
+    if layout.packing != "none":
+        raise InputError(f"{name}: holds {stored}, not packed bytes; drop --packing or --pixel-format")
+    if layout.offset:
+        raise InputError(f"{name}: has a header that says where its pixels start; drop --offset")
+    if (
+        layout.size is not None
+        and min(array.shape) == 1 < outer_shape(layout)[0]
+        and array.size % outer_shape(layout)[0] == 0
+    ):
+        array = array.reshape(outer_shape(layout)[0], -1)  # a flat buffer
+    if layout.stride not in (None, array.shape[1] * array.itemsize):
+        raise InputError(f"{name}: holds {stored}, so its stride is not {layout.stride}; correct or drop --stride")
+    if layout.size is None:
+        return array
+    rows, width = outer_shape(layout)
+    if len(array) != rows or array.shape[1] < width or (array.shape[1] > width and layout.stride is None):
+        raise InputError(
+            f"{name}: holds {stored}, not {width}x{rows}; correct --size, or give the rest as --rows-above, "
+            "--rows-below, --columns-left or --columns-right"
+        )
+    return array[:, :width]
+
+
+def split_margins(samples: np.ndarray, layout: RawLayout, name: object) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The picture, and the margins beside it, each with its lines as rows."""
+    bottom, right = len(samples) - layout.rows_below, samples.shape[1] - layout.columns_right
+    if bottom <= layout.rows_above or right <= layout.columns_left:
+        raise InputError(f"{name}: its margins leave nothing of {samples.shape[1]}x{len(samples)}; make them smaller")
+    rows, columns = slice(layout.rows_above, bottom), slice(layout.columns_left, right)
+    margins = [
+        samples[: rows.start, columns],
+        samples[bottom:, columns],
+        samples[rows, : columns.start].T,
+        samples[rows, right:].T,
+    ]
+    return samples[rows, columns], [margin for margin in margins if margin.size]
+
+
+def fitting_layouts(length: int, size: tuple[int, int] | None) -> list[str]:
+    """Flags under which `length` bytes are whole frames, the plainest first."""
+    found = []
+    for width, height in (size,) if size else _COMMON_SIZES:
+        for bits, packing in _FORMS:
+            needed = row_bytes(width, bits, packing)
+            flags = f"--size {width}x{height} --bits " + {8: "8", 16: "10..16"}.get(bits, f"{bits} --packing mipi")
+            strides = {needed, *(-(-needed // n) * n for n in (16, 32, 64, 128, 256))}
+            if size and length % height == 0 and needed < length // height < 1.25 * needed + 64:
+                strides.add(length // height)
+            for stride in strides:
+                rows, spare = divmod(length, stride)
+                padded = flags + (f" --stride {stride}" if stride > needed else "")
+                if not spare and rows % height == 0:
+                    frames = f" ({rows // height} frames)" if rows > height else ""
+                    found.append(((stride > needed) + 1.5 * (rows > height), padded + frames))
+                elif not spare and size and 0 < rows - height <= 64:
+                    found.append(
+                        (2 + (stride > needed), f"{padded} --rows-above/--rows-below adding to {rows - height}")
+                    )
+                elif not spare and size and stride == needed and height / 2 <= rows <= 2 * height:
+                    found.append((4, flags.replace(f"x{height} ", f"x{rows} ")))
+    return [flags for _, flags in sorted(found)]
+
+
+def _advice(length: int, layout: RawLayout) -> str:
+    fits = (fitting_layouts(length, layout.size) + (fitting_layouts(length, None) if layout.size else []))[:4]
+    return (f"these would fit: {' | '.join(dict.fromkeys(fits))}; or " if fits else "") + "run `camsim inspect` on it"

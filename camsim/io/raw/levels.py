@@ -1,0 +1,100 @@
+"""A frame's black and white: from its margins or its depth if none are given, and checked against its data."""
+
+from typing import Any
+
+import numpy as np
+
+from camsim.errors import InputError
+from camsim.io.raw.coded import Coded, Knees, linear_values
+from camsim.io.raw.merge import Statement
+from camsim.io.raw.storage import sample
+
+# Floats up to this are already on a scale from 0 to 1, and codes this far past white are on another scale.
+_OVERSHOOT = 1.2
+# Optical black lies under this share of white, and its lines' noise under this.
+_DARK, _QUIET = 0.26, 0.02
+
+
+def settle_levels(
+    pixels: np.ndarray, margins: list[np.ndarray], said: Statement, name: object
+) -> tuple[dict[str, Any], Knees | None, list[str]]:
+    """The `[levels]` table, the knees that apply to these pixels, and notes."""
+    levels, notes = said.tables.get("levels"), []
+    scaled = pixels.dtype.kind == "f" and pixels.max() <= _OVERSHOOT
+    if levels is None:
+        levels = {"white": 1.0 if scaled else _implied_white(pixels, said, name)}
+    elif scaled and levels["white"] > 100:
+        levels = {"white": 1.0}
+        notes.append("floats are taken as already scaled from black 0 to white 1")
+    knees = tuple(map(tuple, levels["knees"])) if "knees" in levels else None
+    if knees is not None and (sample(pixels) > _OVERSHOOT * knees[-1][0]).mean() > 1e-3:
+        raise InputError(f"{name}: values reach {pixels.max():g}, far past the last knee's code; correct levels.knees")
+    measured = optical_black(
+        [linear_values(m, knees) for m in margins], linear_values(sample(pixels), knees), levels["white"]
+    )
+    if measured is not None and "black" not in levels:
+        levels = levels | {"black": measured}
+        notes.append("the black level is measured on the optical-black lines beside the picture")
+    elif measured is not None and abs(measured - levels["black"]) > max(0.003 * levels["white"], 0.05 * measured):
+        notes.append(
+            f"the lines beside the picture put black at {measured:.3g}, not {levels['black']:g}: is that right?"
+        )
+    if "levels" not in said.tables and levels["white"] > 1:
+        black = "" if "black" in levels else "black 0 and "
+        notes.append(f"no [levels] given: taking {black}white {levels['white']}")
+    return levels, knees, notes
+
+
+def _implied_white(pixels: np.ndarray, said: Statement, name: object) -> float:
+    """The white level of a frame for which none is given, if it is beyond doubt."""
+    if said.bits or said.largest or pixels.itemsize == 1:
+        return min(2 ** (said.bits or 16) - 1, said.largest or (255 if pixels.itemsize == 1 else 65535))
+    largest = float(pixels.max())
+    # Floats a little over 1 are highlights; the check against white says so.
+    if pixels.dtype.kind == "f" and (sample(pixels) > _OVERSHOOT).mean() <= 1e-3:
+        return 1.0
+    if not 2**14 <= largest < 2**16:
+        likely = max(8, int(largest).bit_length() + int(largest).bit_length() % 2)
+        depth = f"pass --bits ({likely} or more), or " if likely <= 16 else ""
+        raise InputError(
+            f"{name}: its largest value is {largest:g}, which does not tell the white level; "
+            f"{depth}give [levels] in the camera file"
+        )
+    return 65535
+
+
+def optical_black(margins: list[np.ndarray], picture: np.ndarray, white: float) -> float | None:
+    """The level of shielded lines among the margins' rows. Others hold status words, padding or light."""
+    means = []
+    for lines in (margin for margin in margins if margin.shape[1] >= 16):
+        low, middle, high = np.quantile(lines, (0.02, 0.5, 0.98), axis=1)
+        quiet = (high - low < 4 * _QUIET * white) & (high > low) & (low > 0) & (middle < _DARK * white)
+        means += list(np.clip(lines, low[:, None], high[:, None]).mean(1)[quiet])
+    if len(means) < 2:
+        return None
+    # The darkest lines that agree; those next to the picture catch some of its light.
+    level = float(np.median([m for m in means if m <= np.quantile(means, 0.25) + 0.002 * white]))
+    plausible = level <= np.quantile(picture, 0.2) + 0.01 * white
+    return float(f"{level:.5g}") if plausible else None
+
+
+def check_levels(frame: Coded, name: object) -> list[str]:
+    """Refuse data far outside the levels. Returns warnings."""
+    seen, (black, span), white = frame.linear(sample(frame.pixels)), frame.span, frame.levels.white
+    if (seen > black + _OVERSHOOT * span).mean() > 1e-3:
+        raise InputError(
+            f"{name}: values reach {seen.max():g}, far above the white level {white:g}; "
+            "check the levels, bits, alignment, byte order and status rows with `camsim inspect`"
+        )
+    floor = 0.7 * black - 0.002 * span
+    if black and (seen < floor).mean() > 0.5:
+        raise InputError(
+            f"{name}: half the values are {np.median(seen):g} or less, far below the black level {black:g}; "
+            "give black in the file's own units"
+        )
+    if (
+        seen.max() < black + span / 50
+        and (largest := frame.linear(frame.pixels.max(keepdims=True)).item()) < black + span / 50
+    ):
+        return [f"the largest value, {largest:g}, is far below the white level {white:g}: is that right?"]
+    return []

@@ -1,0 +1,57 @@
+"""Camera makers' own raw formats, through LibRaw."""
+
+import numpy as np
+import rawpy
+
+from camsim.errors import check_size
+from camsim.imaging.color import SRGB_TO_XYZ
+from camsim.io.raw.container import Container, Stored, colour_tables, mono_tables
+
+SUFFIXES = {
+    *(".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dcr", ".erf", ".iiq", ".kdc", ".mef", ".mos", ".mrw"),
+    *(".nef", ".nrw", ".orf", ".pef", ".raf", ".rw2", ".rwl", ".sr2", ".srf", ".srw", ".x3f"),
+}
+# From LibRaw's flip codes to TIFF's orientations.
+_ORIENTATIONS = {1: 2, 2: 4, 3: 3, 4: 5, 5: 8, 6: 6, 7: 7}
+
+
+class LibRaw(Container):
+    may_state_tile = True
+
+    def read(self, index: int) -> Stored:
+        with self.path.open("rb") as file, rawpy.imread(file) as raw:
+            check_size(self.path, raw.sizes.raw_height, raw.sizes.raw_width)
+            if raw.raw_type != rawpy.RawType.Flat or raw.raw_pattern is None:
+                raise self.refusal("is not a mosaic, so there is nothing to restore; develop it with a raw converter")
+            pixels, (rows, columns) = raw.raw_image_visible.copy(), raw.raw_pattern.shape
+            sites, names = raw.raw_colors_visible[:rows, :columns], raw.color_desc.decode()
+            mono = raw.num_colors == 1
+            sites = np.zeros_like(sites) if mono else sites
+            tile = ["".join(names[i] for i in row) for row in sites]
+            tables = mono_tables() if mono else colour_tables(tile) if set("".join(tile)) == set("RGB") else {}
+            black = np.array(raw.black_level_per_channel, float)[sites]
+            tables["levels"] = {"black": float(black.max()), "white": float(raw.white_level)}
+            tables["color"] = {} if mono else _colour(np.array(raw.camera_whitebalance[:3]), raw.rgb_xyz_matrix[:3])
+            notes = () if raw.sizes.pixel_aspect == 1 else ("its pixels are not square, and are left as they are",)
+            orientation = _ORIENTATIONS.get(raw.sizes.flip, 1)
+        return Stored(pixels[None], tables, black=cover(black, pixels.shape), orientation=orientation, notes=notes)
+
+
+def cover(pattern: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """`pattern` repeated over a frame; or if it is all alike, as one value that broadcasts."""
+    if (pattern == pattern.flat[0]).all():
+        return pattern[:1, :1]
+    return pattern.astype(np.float32)[
+        np.arange(shape[0])[:, None] % len(pattern), np.arange(shape[1]) % pattern.shape[1]
+    ]
+
+
+def _colour(gains: np.ndarray, to_camera: np.ndarray) -> dict[str, list]:
+    """`to_camera` is from XYZ under daylight. Its rows are scaled so that balanced grey stays grey."""
+    table = {}
+    if gains.max() > gains.min() > 0:
+        table["white_balance"] = (gains / gains[1]).tolist()
+    if np.linalg.matrix_rank(to_camera) == 3:
+        from_srgb = to_camera @ SRGB_TO_XYZ
+        table["matrix"] = np.linalg.inv(from_srgb / from_srgb.sum(1, keepdims=True)).tolist()
+    return table

@@ -1,0 +1,49 @@
+"""Mosaics saved as ordinary pictures."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from camsim.io.pictures.images import decode
+from camsim.io.pictures.pnm import find_images, read_pnm
+from camsim.io.pictures.tiff import find_pages, read_page
+from camsim.io.raw.container import Container, Stored
+
+
+class Picture(Container):
+    """PNG, WebP and BMP."""
+
+    def read(self, index: int) -> Stored:
+        return Stored(decode(self.path, turn=False), byte_order="big")
+
+
+class Jpeg(Picture):
+    def read(self, index: int) -> Stored:
+        return replace(super().read(index), notes=("JPEG compression blurs a mosaic's sites together; use PNG",))
+
+
+class Pgm(Container):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._images, self.fault = find_images(path)
+        self.count = len(self._images)
+
+    def read(self, index: int) -> Stored:
+        image = self._images[index]
+        return Stored(read_pnm(self.path, image), largest=image.largest, byte_order="big", order_in_doubt=image.binary)
+
+
+class Tiff(Container):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._pages = find_pages(path)
+        self.count, self.fault = len(self._pages.offsets), self._pages.fault
+
+    def read(self, index: int) -> Stored:
+        page = read_page(self.path, self._pages, index)
+        return Stored(
+            page.pixels,
+            largest=page.largest,
+            byte_order="big" if page.big_endian else "little",
+            orientation=page.orientation,
+            notes=self._pages.notes,
+        )

@@ -1,0 +1,250 @@
+"""A file's frames as codes: each container's samples, taken through the same steps."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from camsim.errors import InputError
+from camsim.io.raw import mending, storage
+from camsim.io.raw.coded import Coded
+from camsim.io.raw.container import Stored
+from camsim.io.raw.formats import open_container
+from camsim.io.raw.geometry import Frames, frame_in_bytes, frame_in_samples, split_margins
+from camsim.io.raw.levels import check_levels, settle_levels
+from camsim.io.raw.merge import Statement, Tables, complete, merge
+from camsim.io.signatures import reading
+
+
+class RawReader:
+    """Reads each frame only when asked for. A file that is cut short has one more, which says so.
+
+    Args:
+        camera: the camera file's tables; empty if there is none.
+        flags: keys of its `[raw]` table, and `pixel_format`.
+    """
+
+    def __init__(self, path: Path, camera: Tables, flags: dict[str, Any]) -> None:
+        self.path, self._camera, self._flags = path, camera, flags
+        self._container = open_container(path, bool((camera.get("raw", {}) | flags).get("offset")))
+        if not camera and "pixel_format" not in flags and not (self._container and self._container.may_state_tile):
+            complete(path, camera)
+        self._planes = 1
+        if self._container is None:
+            self._said = merge(path, flags, camera, None)
+            self._frames = Frames.within(path.stat().st_size, self._said.layout, self._said.bits, path)
+            self.count = self._frames.count
+        elif not self._container.count:
+            raise InputError(f"{path}: {self._container.fault or 'holds no frames; save it again'}")
+        else:
+            self.count = self._container.count + (self._container.fault is not None)
+            if self._container.fault is None and self._are_site_planes(self._container.count):
+                self._planes, self.count = self.count, 1
+
+    def name(self, index: int) -> str:
+        return f"{self.path} (frame {index})" if self.count > 1 else str(self.path)
+
+    def read(self, index: int) -> Coded:
+        name, (stored, said, pixels, margins, notes) = self.name(index), self.samples(index)
+        known = complete(name, said.tables | {"levels": {"white": 1}})
+        period = (len(known.sites()), len(known.sites()[0]))
+        if pixels.shape[0] < period[0] or pixels.shape[1] < period[1]:
+            raise InputError(
+                f"{name}: is {pixels.shape[1]}x{pixels.shape[0]}, smaller than the camera's tile; pass a whole frame"
+            )
+        white = said.tables.get("levels", {}).get("white", 2 ** (said.bits or 0))
+        pixels, filled = mending.mend_holes(pixels, mending.missing_floor(pixels, white), period, name)
+        levels, knees, assumed = settle_levels(pixels, margins, said, name)
+        file = complete(name, said.tables | {"levels": levels})
+        if stored is not None and stored.black is not None and stored.black.size > 1:
+            black = split_margins(stored.black, said.layout, name)[0]
+            pixels = mending.level_black(pixels, black, stored.tables["levels"]["white"])
+        if stored is not None and stored.gains is not None:
+            if file.corrections.shading is None and knees is None:
+                pixels, shading = mending.split_gains(pixels, split_margins(stored.gains, said.layout, name)[0], file)
+                file = file.changed(name, corrections={"shading": shading})
+            else:
+                notes.append("the file's gain maps are not applied, since the camera has its own shading or knees")
+        frame = Coded(pixels, knees, file, orientation=1 if stored is None else stored.orientation)
+        return replace(frame, notes=(*notes, *filled, *assumed, *check_levels(frame, name)))
+
+    def samples(self, index: int) -> tuple[Stored | None, Statement, np.ndarray, list[np.ndarray], list[str]]:
+        """A frame's facts and statement, its picture and margins as low-aligned codes, and notes."""
+        name, stored = self.name(index), None
+        if self._container is None:
+            with reading(self.path):
+                data = self._frames.read(self.path, index)
+            said, notes = self._said, list(self._said.notes)
+            samples = self._unpacked(self._frames, data, said, name, notes)
+        else:
+            stored = self._one_channel(self.stored(index), name)
+            said = merge(name, self._flags, self._camera, stored)
+            notes, samples = [*stored.notes, *said.notes], stored.samples[0]
+            if samples.dtype == np.uint8 and (said.layout.packing != "none" or (said.layout.bits or 8) > 8):
+                frames, data = frame_in_bytes(samples, said.layout, said.bits or 16, name)
+                stored = replace(stored, byte_order=said.layout.byte_order, order_in_doubt=True)
+                samples = self._unpacked(frames, data, said, name, notes, paired=said.layout.size is None)
+            else:
+                if samples.dtype == np.uint8 and "levels" not in stored.tables:
+                    storage.check_packing(samples, "none", 8, name)
+                samples = mending.plain_samples(frame_in_samples(samples, said.layout, name), name)
+        if samples.dtype == np.uint16 and said.layout.packing == "none":
+            samples = self._settled(samples, said, stored, name, notes)
+        if said.largest and samples.dtype.kind == "u" and stored is not None and samples.max() > said.largest:
+            raise InputError(f"{name}: has values over its maxval of {said.largest}; save it again")
+        return stored, said, *split_margins(samples, said.layout, name), notes
+
+    def stored(self, index: int) -> Stored:
+        """A frame of a file with a header, as its container gives it."""
+        container = self._container
+        assert container is not None
+        if index == container.count:
+            raise InputError(f"{self.path}: after {index} whole frames, it {container.fault}")
+        with reading(self.path):
+            first = container.read(index)
+            others = [container.read(plane).samples for plane in range(1, self._planes)]
+            return replace(first, samples=np.concatenate([first.samples, *others])) if others else first
+
+    @property
+    def headerless(self) -> bool:
+        return self._container is None
+
+    @property
+    def sized(self) -> bool:
+        """Whether the user has said what size the frames are."""
+        return self._without_file().layout.size is not None
+
+    @property
+    def stride(self) -> int | None:
+        """A dump's bytes from one row to the next."""
+        return self._frames.stride
+
+    def sensor_tables(self) -> Tables:
+        """The bands and the tile, as far as the camera and the flags give them."""
+        return {key: table for key, table in self._without_file().tables.items() if key in ("bands", "cfa")}
+
+    def _without_file(self) -> Statement:
+        camera = {key: table for key, table in self._camera.items() if key != "levels"}
+        return merge(self.path, self._flags, camera, None)
+
+    def _period(self) -> tuple[int, int]:
+        tile = self.sensor_tables().get("cfa", {}).get("tile", ["Y"])
+        return len(tile), len(tile[0])
+
+    def _are_site_planes(self, count: int, shape: tuple[int, ...] | None = None) -> bool:
+        """Whether the size that was given makes one frame of this many planes: one for each site of the tile."""
+        period = self._period()
+        if count == 1 or math.prod(period) != count:
+            return False
+        size = self._without_file().layout.size
+        if size is None:
+            return False
+        height, width = shape or self.stored(0).samples.shape[1:]
+        return size == (width * period[1], height * period[0])
+
+    def _one_channel(self, stored: Stored, name: str) -> Stored:
+        planes = stored.samples
+        if len(planes) == 1:
+            return stored
+        if self._are_site_planes(len(planes), planes.shape[1:]):
+            rows, columns = self._period()
+            mosaic = (
+                planes.reshape(rows, columns, *planes.shape[1:])
+                .transpose(2, 0, 3, 1)
+                .reshape(1, rows * planes.shape[1], -1)
+            )
+            return replace(
+                stored, samples=mosaic, notes=(*stored.notes, "its planes are read as the tile's sites, row by row")
+            )
+        if (
+            len(planes) == 2 and planes.dtype == np.uint8 and not (planes[1] == 255).all()
+        ):  # as OpenCV hands over 16 bits
+            if (self._without_file().layout.bits or 8) <= 8:
+                raise InputError(f"{name}: has two channels of bytes; if they are one sample each, pass --bits")
+            return replace(stored, samples=np.moveaxis(planes, 0, 2).reshape(1, planes.shape[1], -1))
+        # Grey is often saved as three equal channels, and with alpha.
+        grey = len(planes) in (3, 4) and all(np.array_equal(plane, planes[0], equal_nan=True) for plane in planes[1:3])
+        if grey or (len(planes) == 2 and (planes[1] == planes[1].flat[0]).all()):
+            return replace(stored, samples=planes[:1])
+        whole = f"{2 * planes.shape[2]}x{2 * planes.shape[1]}"
+        fix = (
+            f"if they are the tile's sites row by row, pass --size {whole}"
+            if len(planes) == 4
+            else "pass the raw frame"
+        )
+        raise InputError(f"{name}: has {len(planes)} different channels, so it is not a mosaic; {fix}")
+
+    def _unpacked(
+        self, frames: Frames, data: np.ndarray, said: Statement, name: str, notes: list[str], paired: bool = False
+    ) -> np.ndarray:
+        """Bytes as samples, once they have been seen to suit the depth and the packing."""
+        samples, rows, packing = frames.decode(data), frames.rows(data), said.layout.packing
+        if rows is None:
+            return samples
+        storage.check_packing(rows, packing, frames.bits, name)
+        if packing != "none" or min(rows.shape) < 8:
+            return samples
+        if frames.bits == 8 and rows.shape[1] >= 64 and storage.is_two_bytes(rows):
+            if said.layout.bits is None:
+                raise InputError(f"{name}: its size fits 8 bits, but its bytes look like pairs; pass --bits")
+            notes.append("its bytes look like pairs, not 8-bit samples: is --bits right?")
+        # Read as pairs, two frames of 8 bits are one of 16, and still look like a picture.
+        elif (
+            frames.bits > 8
+            and not storage.is_two_bytes(rows)
+            and storage.roughness(storage.sample(rows[:, ::2])) < 0.9 > storage.roughness(storage.sample(rows[:, 1::2]))
+            and np.ptp(rows)
+        ):
+            if said.bits is None:
+                raise InputError(f"{name}: its size fits 8 and 16 bits, and it does not look like 16; pass --bits")
+            if paired:
+                raise InputError(f"{name}: holds 8-bit samples, not pairs of bytes; correct or drop --bits")
+            notes.append("it looks like 8-bit samples, not pairs of bytes: are --bits and the white level right?")
+        return samples
+
+    def _settled(
+        self, samples: np.ndarray, said: Statement, stored: Stored | None, name: str, notes: list[str]
+    ) -> np.ndarray:
+        """16-bit samples in the right byte order, with their codes at the bottom."""
+        layout, bits = said.layout, said.bits
+        align = layout.bit_align if "bit_align" in layout.model_fields_set else None
+        order = layout.byte_order if "byte_order" in layout.model_fields_set else None
+        if stored is not None and "levels" in stored.tables:
+            if align == "high":
+                raise InputError(f"{name}: is a camera raw, which states its own levels; drop --bit-align")
+            return samples
+
+        def picture() -> np.ndarray:
+            return split_margins(samples, layout, name)[0]
+
+        used = layout.byte_order if stored is None else stored.byte_order
+        from_bytes = stored is None or stored.samples.itemsize == 1
+        other = "big" if used == "little" else "little"
+        if (stored is None or stored.order_in_doubt or order == other) and storage.wants_swapping(
+            picture(), bits or (said.largest and said.largest.bit_length()), align == "high"
+        ):
+            if order == used:
+                raise InputError(
+                    f"{name}: the data are {other}-endian, against the layout given; correct its byte_order"
+                )
+            samples = samples.byteswap()
+            notes += [] if order else [f"read as {other}-endian"]
+        elif order == other and not from_bytes:
+            notes.append(f"it says that it is {used}-endian and its data agree, so --byte-order does not apply")
+        if layout.bits and bits == 16 > layout.bits:  # levels on a 16-bit scale
+            if storage.fits(picture(), 2**layout.bits - 1) and storage.unscale(picture(), layout.bits) is None:
+                raise InputError(
+                    f"{name}: holds {layout.bits}-bit codes, but the levels are for 16; give [levels] in its units"
+                )
+        elif bits and bits < 16 and (said.largest is None or said.largest >= 2**15):
+            depth = storage.Depth(
+                bits,
+                align,
+                said.tables.get("levels", {}).get("black", 0) * ("knees" not in said.tables.get("levels", {})),
+            )
+            if storage.is_high_aligned(picture(), depth, name):
+                notes += [] if align else [f"read as {bits} bits scaled to 16"]
+                return storage.aligned_low(samples, bits)
+        return samples

@@ -1,0 +1,185 @@
+"""How codes sit in their bytes: what the data show of packing, byte order and alignment."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from camsim.choices import DEPTHS
+from camsim.errors import InputError
+from camsim.io.raw.packing import group, row_width, unpack
+
+# The share of samples that may be out of range: hot pixels, and stray status words.
+_STRAYS = 1e-3
+# No sensor has fewer bits, so a reading that would leave fewer is wrong.
+_FEWEST_BITS = 8
+
+
+def sample(pixels: np.ndarray, count: int = 60_000) -> np.ndarray:
+    """About `count` pixels, in whole rows from all over the frame. The step suits no tile's period."""
+    step = max(1, pixels.size // count)
+    while np.gcd(step, 210) > 1:
+        step += 1
+    return pixels[::step]
+
+
+def roughness(pixels: np.ndarray) -> float:
+    """Differences between nearby pixels of one filter, over the spread: near 1 for noise, small for a picture."""
+    values = pixels.astype(np.float32)
+    if values.shape[1] < 16:
+        return 0.0
+    near = min(np.abs(values[:, lag:] - values[:, :-lag]).mean() for lag in (2, 4, 5, 6))
+    return float(near / (np.abs(values - values.mean()).mean() + 1e-9))
+
+
+def _change_down(rows: np.ndarray) -> np.ndarray:
+    """Each column's mean change to the nearest like row."""
+    values = rows.astype(np.float32)
+    return min((np.abs(values[n:] - values[:-n]).mean(0) for n in (2, 3, 4, 5, 6)), key=np.mean)
+
+
+def _middle(rows: np.ndarray) -> np.ndarray:
+    return rows[max(0, len(rows) // 2 - 16) :][:32, :2100]
+
+
+def packing_errors(rows: np.ndarray) -> dict[tuple[str, int], float]:
+    """How rough these rows of bytes are, as a share of full scale, when read with each (packing, bits).
+
+    The right packing puts the noisy bits at the bottom of each sample, and any other puts some at the top.
+    """
+    rows = _middle(rows)
+    if rows.shape[1] < 64 or len(rows) < 8:
+        return {}
+    forms = [("none", 8), *((packing, bits) for packing, depths in DEPTHS.items() for bits in depths)]
+    errors = {
+        (packing, bits): float(
+            _change_down(unpack(rows, row_width(rows.shape[1], bits, packing), bits, packing)).mean()
+        )
+        / 2**bits
+        for packing, bits in forms
+    }
+    # GigE's 10 bits are its 12 with four bits idle.
+    del errors["gige", 10 if (rows[:, 1::3] & 0xCC).any() else 12]
+    return errors
+
+
+def looks_packed(rows: np.ndarray) -> tuple[str, int] | None:
+    """The packing and depth of bytes that are far smoother so than as 8-bit samples."""
+    change = _change_down(middle) if len(middle := _middle(rows)) >= 8 and middle.shape[1] >= 64 else np.zeros(105)
+    phases = [change[: len(change) // size * size].reshape(-1, size).mean(0) for size in (3, 5, 7)]
+    if not any(phase.max() > 1.8 * phase.min() + 2 for phase in phases):  # the quick test, which most frames pass
+        return None
+    errors = packing_errors(rows)
+    best = min(errors, key=errors.__getitem__)
+    return best if errors[best] < 0.7 * errors["none", 8] else None
+
+
+def check_packing(rows: np.ndarray, packing: str, bits: int, name: object) -> None:
+    """Refuse bytes that are plainly packed otherwise. Only packings of the same length could have been taken for it."""
+    if packing == "none":
+        found = looks_packed(rows) if bits == 8 else None
+    else:
+        errors, size = packing_errors(rows), group(packing, bits).size
+        rivals = [form for form in errors if form[0] != "none" and group(*form).size == size]
+        found = min(rivals, key=errors.__getitem__, default=None)
+        own = errors.get((packing, bits), np.inf if (packing, bits) == ("gige", 10) else errors.get(("gige", 10), 0))
+        found = found if found and own > 2.5 * errors[found] + 2e-3 else None
+    if found:
+        what = "MIPI-packed" if found[0] == "mipi" else f"packed as {found[0]}"
+        stated = "8-bit" if packing == "none" else f"{bits}-bit {packing}"
+        raise InputError(
+            f"{name}: looks {what}, not {stated}; pass --packing {found[0]} --bits {found[1]} and the true width"
+        )
+
+
+def is_two_bytes(rows: np.ndarray) -> bool:
+    """Whether these bytes pair up: one of each pair changes far less than the other, or holds few values."""
+    rows = rows[len(rows) // 4 :][:128, : min(rows.shape[1], 2048) // 2 * 2]
+    if min(rows.shape) < 8:
+        return True
+    halves = rows[:, 0::2], rows[:, 1::2]
+    change = [min(np.abs(b[n:].astype(np.float32) - b[:-n]).mean() for n in (1, 2, 4)) for b in halves]
+    kinds = [np.count_nonzero(np.bincount(b.ravel())) for b in halves]
+    return bool(max(change) > 3.5 * min(change) or max(kinds) >= 3.5 * min(kinds))
+
+
+def unscale(pixels: np.ndarray, bits: int) -> np.ndarray | None:
+    """The `bits`-bit codes, if these 16-bit values are exactly such codes shifted or stretched to fill 16 bits."""
+    shift, top = 16 - bits, 2**bits - 1
+    values = np.flatnonzero(np.bincount(sample(pixels).ravel()))
+    codes = values >> shift
+    if (values == codes << shift).all() or (values == codes << shift | codes >> max(bits - shift, 0)).all():
+        return pixels >> shift
+    exact = (values * top / 65535).round() * 65535 / top
+    # Writers round or truncate. Truncating in floating point can also fall one short of a whole number.
+    if (values == exact.round()).all() or ((exact - values > -1e-3) & (exact - values < 1.001)).all():
+        return (pixels * np.float32(top / 65535)).round().astype(np.uint16)
+    return None
+
+
+def fits(pixels: np.ndarray, top: float) -> bool:
+    return bool((sample(pixels) > top).mean() < _STRAYS)
+
+
+def wants_swapping(pixels: np.ndarray, bits: int | None, high: bool) -> bool:
+    """Whether 16-bit samples make a picture, or are in range, only with their bytes swapped."""
+    seen, top = sample(pixels, 20_000), 2 ** (bits or 16) - 1
+    swapped, rough = seen.byteswap(), roughness(seen)
+
+    def possible(values: np.ndarray) -> bool:
+        return fits(values, top) or (bits is not None and unscale(values, bits) is not None)
+
+    # With one byte idle, both orders are smooth; then the one in range is right.
+    if not high and bits and bits > 8 and not (seen & 255).any() and not fits(seen, top):
+        return True
+    return (rough > 0.5 and 2.5 * roughness(swapped) < rough) or (not possible(seen) and possible(swapped))
+
+
+@dataclass(frozen=True)
+class Depth:
+    """What is known of the codes in 16-bit samples.
+
+    Attributes:
+        bits: how many they have; under 16.
+        align: where those sit, if that was stated.
+        black: the black level, if that was stated.
+    """
+
+    bits: int
+    align: str | None
+    black: float
+
+
+def is_high_aligned(pixels: np.ndarray, depth: Depth, name: object) -> bool:
+    """Whether the codes fill the top of their 16 bits. Data that could be either way are refused."""
+    if depth.align == "low":
+        return False
+    seen, bits = sample(pixels), depth.bits
+    in_range, codes = fits(seen, 2**bits - 1), unscale(seen, bits)
+    if depth.align == "high":
+        if in_range and codes is None:
+            raise InputError(f"{name}: the data are low-aligned, against the layout given; correct its bit_align")
+        return True
+    if codes is None or not in_range:
+        return codes is not None
+    # It is a dim high-aligned frame, or a low-aligned one whose lowest bits are idle.
+    levels = np.unique(codes)
+    if depth.black and seen.max():
+        floor = float(np.quantile(codes, 0.05))
+        if floor < 0.7 * depth.black:
+            return False
+        if floor < 1.3 * depth.black and np.quantile(seen, 0.05) > 3 * depth.black:
+            return True
+    if not (np.diff(levels) == 1).any():  # a flat field or a test pattern, whose values are round by chance
+        return False
+    if 2 * bits - 16 < _FEWEST_BITS:
+        return True
+    raise InputError(
+        f"{name}: could be dim, with its {bits} bits at the top of 16, or brighter, with {2 * bits - 16} bits; "
+        "pass --bit-align high or low"
+    )
+
+
+def aligned_low(pixels: np.ndarray, bits: int) -> np.ndarray:
+    """High-aligned samples as codes. If the low bits follow no known scheme, they hold something else."""
+    codes = unscale(pixels, bits)
+    return pixels >> 16 - bits if codes is None else codes

@@ -1,0 +1,74 @@
+"""Simulated frames, stored as a camera would."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from camsim.camera import Camera
+from camsim.errors import MAX_PIXELS, InputError, check_size
+from camsim.io.atomic import atomic
+from camsim.io.pictures import images
+from camsim.io.raw.coded import linear_values
+from camsim.io.raw.geometry import check_depth, outer_shape
+from camsim.io.raw.merge import merge
+from camsim.io.raw.packing import group, pack, row_bytes
+from camsim.model.schema import LevelsTable, RawLayout
+
+
+def write_raw(path: str | Path, raw: Tensor, camera: Camera, **layout: Any) -> None:
+    """Write one frame (1, 1, H, W) as `RawFile` reads it: floats in .npy, else codes in an image or a dump."""
+    path, frame = Path(path), raw[0, 0].detach().float().cpu().numpy()
+    suffix, stored = path.suffix.lower(), camera.file
+    form = merge(path, layout, stored.plain(), None).layout
+    if suffix in images.SUFFIXES:
+        flags = merge(path, layout, {}, None).layout
+        for key in flags.model_fields_set - {"size"} - (set() if suffix == ".npy" else {"bits"}):
+            if getattr(flags, key) != getattr(RawLayout(), key) and key != "bits":
+                raise InputError(f"{path}: --{key.replace('_', '-')} is for headerless dumps; drop it, or write a .raw")
+        form = RawLayout(size=flags.size, bits=form.bits)
+    if form.size not in (None, frame.shape[::-1]):
+        raise InputError(f"{path}: the frame is {frame.shape[1]}x{frame.shape[0]}; correct the size given")
+    if suffix == ".npy":
+        images.write_image(path, frame)
+        return
+    levels = (
+        stored.levels if stored.levels and stored.levels.white > 1 else LevelsTable(white=2 ** (form.bits or 16) - 1)
+    )
+    bits = form.bits or max(8, math.ceil(math.log2(levels.top_code + 1)))
+    if levels.top_code >= 2 ** min(bits, 16):
+        raise InputError(f"{path}: cannot hold a white level of {levels.top_code:g} in {bits} bits; correct --bits")
+    linear = frame.astype(float) * (levels.white - levels.black) + levels.black
+    codes = (
+        linear if levels.knees is None else linear_values(linear, tuple((value, code) for code, value in levels.knees))
+    )
+    codes = codes.round().clip(0, levels.top_code)
+    if suffix in images.SUFFIXES:
+        images.write_image(path, codes[None] / 65535, 16)
+        return
+    data = dump_bytes(codes, form.changed(path, bits=bits), path)
+    with atomic(path) as temporary:
+        temporary.write_bytes(data)
+
+
+def dump_bytes(codes: np.ndarray, layout: RawLayout, name: object) -> bytes:
+    """One (H, W) frame of integer codes, as `layout` stores it. Padding and margins are zero."""
+    bits, packing = layout.bits or 16, layout.packing
+    check_depth(layout, bits, name)
+    rows, width = outer_shape(layout.changed(name, size=codes.shape[::-1]))
+    check_size(name, rows, width)
+    needed = row_bytes(width, bits, packing)
+    if not needed <= (layout.stride or needed) or layout.offset + rows * (layout.stride or needed) > 4 * MAX_PIXELS:
+        raise InputError(
+            f"{name}: a row takes {needed} bytes, and a frame at most {4 * MAX_PIXELS:,}; correct the stride or offset"
+        )
+    margins = ((layout.rows_above, layout.rows_below), (layout.columns_left, layout.columns_right))
+    samples = np.pad(codes.astype(np.uint16), margins)
+    if packing == "none" and bits > 8 and layout.bit_align == "high":
+        samples <<= 16 - bits
+    if layout.stride is None and packing not in ("none", "mipi") and width % group(packing, bits).pixels:
+        samples = samples.reshape(1, -1)  # GenICam's rows run on within a byte
+    data = pack(samples, bits, packing, layout.byte_order)
+    return bytes(layout.offset) + np.pad(data, ((0, 0), (0, layout.stride - needed if layout.stride else 0))).tobytes()

@@ -1,0 +1,2 @@
+from .options import Options as Options
+from .run import Batch as Batch

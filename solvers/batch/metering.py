@@ -1,0 +1,134 @@
+"""What one raw frame asks for: exposure, white balance and noise. It is measured on samples, before the solve."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+import torch
+from torch import Tensor
+
+from camsim.camera import Camera
+from camsim.imaging.rendering import brightest_grey, colour_settings, metered_white, picture_bands
+from camsim.io.raw import Coded
+from solvers.core.problem import SATURATED
+from solvers.restoration import exposure_gain, with_noise
+
+# About how many small cells of a frame are sampled, and the grid in which frames are compared.
+_CELLS, _GRID = 10_000, (16, 12)
+# Variances or brightnesses within these factors of each other are the same, and are loosely the same.
+_ALIKE, _LOOSELY = 1.4, 3.0
+
+
+@dataclass(frozen=True)
+class Look:
+    """How to develop a frame.
+
+    Attributes:
+        balance: (B,) gains; 1 for bands that are not colour.
+        exposure: (B,) the automatic gain of each band's picture.
+        matrix: (3, 3), from balanced colour to linear sRGB.
+    """
+
+    balance: Tensor
+    exposure: Tensor
+    matrix: Tensor
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One frame as a light meter sees it.
+
+    Attributes:
+        kind: equal for frames of one size and camera.
+        view: (B, places): each band on a coarse grid.
+        brightness: (places,): the raw level there.
+        levels: (2 B,): logarithms of the white balance that it asks for, then of each band's white.
+        following: (B, 2 B): how `levels` move when the light in each band does.
+    """
+
+    kind: Hashable
+    view: np.ndarray
+    brightness: np.ndarray
+    levels: np.ndarray
+    following: np.ndarray
+    camera: Camera
+    matrix: Tensor
+    balance: Tensor | None  # the file's own, which is obeyed as it is
+
+    def look(self, levels: np.ndarray) -> Look:
+        balance, white = torch.from_numpy(np.exp(levels)).float().chunk(2)
+        balance = balance if self.balance is None else self.balance
+        for bands in picture_bands(self.camera.bands).values():
+            responses = self.camera.crosstalk.matrix()[:, bands] / self.camera.clip.high
+            white[bands] = white[bands].minimum(brightest_grey(responses, balance[bands]))
+        return Look(balance, 1 / white, self.matrix)
+
+
+def meter(frame: Coded) -> Reading:
+    camera, count = frame.camera, len(frame.camera.bands)
+    sites = _cells(frame)
+    unmixing = camera.linear_model().unmixing().flatten(1).float()
+    image = torch.einsum("bs,yxs->byx", unmixing, sites.mean(2))[None]
+    image = image / camera.falloff(image)
+    clipped = sites.flatten(2).amax(2) >= SATURATED * camera.clip.high
+    balance, white, matrix = torch.ones(count), torch.ones(count), torch.eye(3)
+    following, stated = np.zeros((count, 2 * count)), camera.file.color.white_balance is not None
+    for bands in picture_bands(camera.bands).values():
+        part, leader = image[:, bands], bands[len(bands) // 2]
+        if len(bands) == 3:
+            # Unmixing gives false colours where a filter has clipped.
+            sound = part if clipped.float().mean() > 0.9 else part[:, :, ~clipped, None]
+            balance[bands], matrix = colour_settings(sound, camera)
+            part = torch.where(clipped, image.amax(1, keepdim=True), part)
+            following[leader, bands] += not stated
+            following[bands, bands] -= not stated
+        white[bands] = metered_white(part * balance[bands, None, None])
+        following[leader, [count + band for band in bands]] = 1
+    coarse = [_coarse(plane) for plane in (*image[0], sites.mean((2, 3)))]
+    view = np.array(coarse).clip(0)
+    levels = torch.cat([balance, white]).log().double().numpy()
+    return Reading(frame.kind, view[:-1], view[-1], levels, following, camera, matrix, balance if stated else None)
+
+
+def _cells(frame: Coded) -> Tensor:
+    """(rows, columns, tiles in a cell, sites): cells of at least 4x4 pixels from all over the frame, 0 to 1."""
+    period, size = (len(frame.camera.tile), len(frame.camera.tile[0])), frame.pixels.shape
+    down, across = (max(1, min(math.ceil(4 / p), n // p)) for n, p in zip(size, period, strict=True))
+    rows, columns = size[0] // (down * period[0]), size[1] // (across * period[1])
+    step = max(1, round(math.sqrt(rows * columns / _CELLS)))
+    whole = frame.pixels[: rows * down * period[0], : columns * across * period[1]]
+    cells = whole.reshape(rows, down, period[0], columns, across, period[1])[::step, :, :, ::step]
+    cells = cells.transpose(0, 3, 1, 4, 2, 5)
+    return torch.from_numpy(frame.normalized(cells.reshape(*cells.shape[:2], down * across, -1)))
+
+
+def _coarse(plane: Tensor) -> np.ndarray:
+    return cv2.resize(plane.contiguous().numpy(), _GRID, interpolation=cv2.INTER_AREA).ravel()
+
+
+@dataclass(frozen=True)
+class Sensing:
+    """What the solver is prepared with: the camera with its noise, and the gain that dark frames get."""
+
+    kind: Hashable
+    camera: Camera
+    gain: float
+    level: float
+
+    def agrees(self, other: "Sensing", loosely: bool = False) -> bool:
+        """Whether this would serve the other frame as well as its own does."""
+        signals = (self.level / 4, self.level)
+        pairs = [
+            tuple(s.camera.noise.variance(at) + s.camera.rounding_variance for s in (self, other)) for at in signals
+        ]
+        pairs += [(self.level, other.level)] if self.gain != other.gain else []
+        most = _LOOSELY if loosely else _ALIKE
+        return self.kind == other.kind and all(max(pair) <= most * min(pair) + 1e-12 for pair in pairs)
+
+
+def sense(frame: Coded) -> Sensing:
+    raw = torch.from_numpy(frame.normalized(frame.pixels))[None, None]
+    camera = with_noise(raw, frame.camera)
+    return Sensing(frame.kind, camera, exposure_gain(raw, camera), max(float(raw.mean()), 1e-6))

@@ -1,0 +1,106 @@
+"""From the files named to the frames to restore: their order, their sequences, their names and whose they are."""
+
+import hashlib
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+
+from camsim.analysis.frames import RawFile
+from camsim.errors import InputError
+from camsim.io.discover import result_names
+from camsim.io.raw import Coded
+from solvers.batch.sequence import Sequence
+
+
+@dataclass
+class Job:
+    """One frame, or a file that could not be opened.
+
+    Attributes:
+        key: the same in a later run with the same file, name and settings. A video's frames share one.
+        name: of its results, without a suffix.
+        source: its file, or why that failed.
+        index: within the file.
+        position: within `sequence`.
+    """
+
+    key: str
+    path: Path
+    name: str
+    source: RawFile | InputError
+    index: int = 0
+    sequence: Sequence | None = None
+    position: int = 0
+
+    def load(self) -> Coded:
+        if isinstance(self.source, InputError):
+            raise self.source
+        return self.source._coded(self.index)
+
+
+def plan(files: list[Path], open_file: Callable[[Path], RawFile], identity: str, video: bool) -> list[list[Job]]:
+    """Runs of frames that may be sequences: those of one file, or files whose names differ only in numbers."""
+    named = zip(files, result_names(files), strict=True)
+    families: dict[object, list[list[Job]]] = {}
+    for path, name in named:
+        jobs = _frames(path, name, open_file, identity)
+        numbered = len(jobs) == 1 and re.search(r"\d", path.stem)
+        family = (path.parent, re.sub(r"\d+", "0", path.stem), path.suffix.lower()) if numbered else path
+        families.setdefault(family, []).append(jobs)
+    runs = [[job for jobs in sorted(family, key=_by_number) for job in jobs] for family in families.values()]
+    taken: set[str] = set()
+    for run in runs:
+        sequence = Sequence(lambda position, run=run: run[position].load())  # type: ignore[misc]
+        for position, job in enumerate(run):
+            job.sequence, job.position = sequence, position
+        for jobs in [run] if video else [[job] for job in run]:
+            name = _video_name(run) if video else jobs[0].name
+            while {name.casefold(), f"{name}_ir".casefold()} & taken:  # a numbered frame can have another file's name
+                name += "_"
+            taken |= {name.casefold(), f"{name}_ir".casefold()}
+            key = _digest(" ".join(job.key for job in jobs)) if video else jobs[0].key
+            for job in jobs:
+                job.name, job.key = name, key
+    return runs
+
+
+def share(runs: list[list[Job]], rank: int, world: int, video: bool) -> list[Job]:
+    """This process's jobs. They are consecutive, so it reads few frames of the others' to follow a sequence."""
+    if video:
+        return [job for run in runs[rank::world] for job in run]
+    jobs = [job for run in runs for job in run]
+    return jobs[rank * len(jobs) // world : (rank + 1) * len(jobs) // world]
+
+
+def _frames(path: Path, name: str, open_file: Callable[[Path], RawFile], identity: str) -> list[Job]:
+    try:
+        file, status = open_file(path), path.stat()
+        with path.open("rb") as stream:
+            head = hashlib.sha256(stream.read(1 << 16)).hexdigest()
+    except InputError as error:
+        return [Job("", path, name, error)]
+    except OSError as error:
+        return [Job("", path, name, InputError(f"{path}: {error.strerror}; check the path and its permissions"))]
+    source = f"{identity} {name} {status.st_size} {status.st_mtime_ns} {head}"
+    return [
+        Job(_digest(f"{source} {index}"), path, f"{name}_{index:04d}" if len(file) > 1 else name, file, index)
+        for index in range(len(file))
+    ]
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:24]
+
+
+def _by_number(jobs: list[Job]) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", jobs[0].path.stem)]
+
+
+def _video_name(run: list[Job]) -> str:
+    """What the frames' names share, up to the number that differs."""
+    words = [re.findall(r"\d+|\D+", job.name) for job in (run[0], run[-1])]
+    pairs = next(groupby(zip(*words, strict=False), lambda pair: pair[0] == pair[1]))
+    shared = "".join(word for word, _ in pairs[1]) if pairs[0] else ""
+    return shared.rstrip("_-. ") or run[0].path.resolve().parent.name or "video"

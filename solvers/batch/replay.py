@@ -1,0 +1,56 @@
+"""Record a function's launches once as a CUDA graph, and replay them for each later frame."""
+
+import logging
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from camsim.devices import is_out_of_memory
+
+logger = logging.getLogger("camsim")
+
+
+class Replay:
+    """Calls `function` plainly the first time that it sees a shape, and as a CUDA graph from the second.
+
+    The results are overwritten by the next call, so copy them on the same stream.
+    """
+
+    def __init__(self, function: Callable[..., tuple[Tensor, ...]]) -> None:
+        self._function, self._possible = function, True
+        self._shapes: list[torch.Size] = []
+        self._graph: torch.cuda.CUDAGraph | None = None
+        self._inputs: tuple[Tensor, ...] = ()
+        self._outputs: tuple[Tensor, ...] = ()
+
+    def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        shapes = [tensor.shape for tensor in inputs]
+        if self._graph is None and self._possible and shapes == self._shapes:
+            self._record(inputs)
+        if self._graph is None:
+            self._shapes = shapes
+        if self._graph is None or shapes != self._shapes:  # such as the last, shorter batch
+            return self._function(*inputs)
+        for slot, tensor in zip(self._inputs, inputs, strict=True):
+            slot.copy_(tensor)
+        self._graph.replay()
+        return self._outputs
+
+    def _record(self, inputs: tuple[Tensor, ...]) -> None:
+        graph, slots, stream = torch.cuda.CUDAGraph(), tuple(tensor.clone() for tensor in inputs), torch.cuda.Stream()
+        try:
+            # Libraries set up their workspaces per stream, which they may not do while it is recorded.
+            stream.wait_stream(torch.cuda.current_stream())
+            with torch.cuda.stream(stream):
+                self._function(*slots)
+            # Reading and writing threads go on meanwhile, and must not break the recording.
+            with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
+                outputs = self._function(*slots)
+        except RuntimeError as error:
+            self._possible = False
+            cause = "out of memory" if is_out_of_memory(error) else str(error).partition("\n")[0]
+            logger.warning("running without a CUDA graph: %s", cause)
+        else:
+            self._graph, self._inputs, self._outputs = graph, slots, outputs
+        torch.cuda.current_stream().wait_stream(stream)

@@ -1,0 +1,143 @@
+"""Exposure, white balance and noise that follow a sequence smoothly.
+
+A frame's settings are a function of the frames before it, never of what has been restored so far. So a
+resumed run, or each process of a distributed one, arrives at the same pictures as a single run.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from camsim.errors import InputError
+from camsim.io.raw import Coded
+from solvers.batch.metering import Look, Reading, Sensing, meter, sense
+
+# Frames over which exposure and balance settle on a changed view, and over which they follow a change of light.
+_SETTLING, _FOLLOWING = 160, 8
+# Noise is measured on one frame in this many.
+_KEY_FRAMES = 16
+# A cut: the light jumps by 1.5 stops or its colour by a quarter, or the typical part of the view changes by
+# half of the view's own contrast. All are natural logarithms.
+_LIGHT_JUMP, _COLOUR_JUMP, _VIEW_CHANGE, _LEAST_CHANGE = 1.5 * math.log(2), 0.25, 0.5, 0.03
+# This share of the typical brightness is added to all, so that noise about black is not taken for change.
+_DARK = 0.02
+
+
+@dataclass(frozen=True)
+class _Link:
+    """How a frame follows the readable one before it: the change of light in each band, or None at a cut."""
+
+    before: int
+    change: np.ndarray | None
+
+
+class Sequence:
+    """Frames that may belong together, by their position. A cut in the content starts afresh.
+
+    Args:
+        load: reads a frame. It is called for those that are needed but were never shown to `see`.
+    """
+
+    def __init__(self, load: Callable[[int], Coded]) -> None:
+        self._load = load
+        self._readings: dict[int, Reading | None] = {}
+        self._links: dict[int, _Link] = {}
+        self._sensed: dict[int, Sensing | None] = {}
+        self._held: list[tuple[Sensing | None, bool]] = []  # at each key frame, and whether that one disagreed
+
+    def see(self, position: int, frame: Coded) -> None:
+        """Take a frame's reading. This may run on any thread, and in any order."""
+        self._readings[position] = meter(frame)
+
+    def settings(self, position: int, frame: Coded) -> tuple[Look, Sensing]:
+        """Call this from one thread."""
+        shot = [position]
+        while len(shot) < _SETTLING and (link := self._link(shot[-1])).change is not None:
+            shot.append(link.before)
+        shot.reverse()
+        look, sensing = self._look(shot), self._sensing(shot, frame)
+        for table in (self._readings, self._links, self._sensed):
+            for old in [key for key in list(table) if key < position - 2 * _SETTLING]:
+                del table[old]
+        return look, sensing
+
+    def _reading(self, position: int) -> Reading | None:
+        if position not in self._readings:
+            frame = self._readable(position)
+            self._readings[position] = None if frame is None else meter(frame)
+        return self._readings[position]
+
+    def _readable(self, position: int) -> Coded | None:
+        try:
+            return self._load(position)
+        except InputError:  # it is reported by the process that it falls to
+            return None
+
+    def _link(self, position: int) -> _Link:
+        if position not in self._links:
+            before = next((p for p in range(position - 1, -1, -1)[:_FOLLOWING] if self._reading(p)), -1)
+            pair = (self._reading(before), self._reading(position)) if before >= 0 else (None, None)
+            self._links[position] = _Link(before, _change(*pair))
+        return self._links[position]
+
+    def _look(self, shot: list[int]) -> Look:
+        """The light is followed quickly, from what most of the view does. All else moves the look slowly."""
+        readings = [reading for position in shot if (reading := self._reading(position))]
+        changes = [np.zeros(readings[0].view.shape[0]), *(self._link(position).change for position in shot[1:])]
+        light = np.cumsum(np.array(changes), 0) @ readings[-1].following
+        asked = np.array([reading.levels for reading in readings]) - light
+
+        def last(values: np.ndarray, count: int) -> np.ndarray:
+            """A young shot is taken to have looked like its first frame until then."""
+            return values[np.arange(len(values) - count, len(values)).clip(0)]
+
+        # The mean of the middle half ignores what is brief, and unlike a median, it never jumps.
+        settled = np.sort(last(asked, _SETTLING), 0)[_SETTLING // 4 : -_SETTLING // 4].mean(0)
+        return readings[-1].look(settled + last(light, _FOLLOWING).mean(0))
+
+    def _sensing(self, shot: list[int], frame: Coded) -> Sensing:
+        position, key = shot[-1], shot[-1] // _KEY_FRAMES
+        if position in (shot[0], key * _KEY_FRAMES):
+            self._sensed[position] = sense(frame)
+        held = self._sense(shot[0]) if shot[0] >= key * _KEY_FRAMES else self._held_at(key)
+        return held if held is not None and held.kind == frame.kind else sense(frame)
+
+    def _sense(self, position: int) -> Sensing | None:
+        if position not in self._sensed:
+            frame = self._readable(position)
+            self._sensed[position] = None if frame is None else sense(frame)
+        return self._sensed[position]
+
+    def _held_at(self, key: int) -> Sensing | None:
+        """Each change means preparing the solver again, so it takes two key frames in a row that disagree."""
+        while len(self._held) <= key:
+            (held, doubted), now = (
+                self._held[-1] if self._held else (None, False),
+                self._sense(len(self._held) * _KEY_FRAMES),
+            )
+            if held is None or now is None:
+                self._held.append((held or now, False))
+            elif held.agrees(now):
+                self._held.append((held, False))
+            else:
+                self._held.append((now, False) if doubted or not held.agrees(now, loosely=True) else (held, True))
+        return self._held[key][0]
+
+
+def _change(before: Reading | None, after: Reading | None) -> np.ndarray | None:
+    """The logarithm of the change of light in each band; None if the frames do not belong together."""
+    if before is None or after is None or before.kind != after.kind:
+        return None
+    floor = _DARK * np.median(before.brightness) + 1e-5
+    change = np.median(np.log((after.view + floor) / (before.view + floor)), 1)
+    logs = [np.log(reading.brightness + floor) for reading in (before, after)]
+    first, second = (values - np.median(values) for values in logs)
+    light = np.median(logs[1] - logs[0])
+    moved = np.median(np.abs(logs[1] - logs[0] - light))
+    contrast = min(np.median(np.abs(first)), np.median(np.abs(second)))
+    cut = (
+        abs(light) > _LIGHT_JUMP or np.ptp(change[:3]) > _COLOUR_JUMP or moved > _VIEW_CHANGE * contrast + _LEAST_CHANGE
+    )
+    return None if cut else change

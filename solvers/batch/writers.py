@@ -1,0 +1,104 @@
+"""Solved frames to files and to records."""
+
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+from camsim.errors import InputError
+from solvers.batch.engine import Finished
+from solvers.batch.intake import Task
+from solvers.batch.ledger import Ledger, Record
+from solvers.batch.options import Options
+from solvers.batch.outputs import Videos, clipping_notes, write_outputs
+from solvers.batch.report import Report
+
+
+class FrameWriter:
+    """Gives each frame its own files. `write` may run on several threads."""
+
+    def __init__(self, options: Options, ledger: Ledger, report: Report) -> None:
+        self.options, self.ledger, self.report = options, ledger, report
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        pass
+
+    def write(self, task: Task) -> list[Record]:
+        """The records that are now final."""
+        try:
+            if task.ready is not None:
+                result = self._result(task)
+                self.ledger.begin(task.record)
+                write_outputs(task.paths, result, task.ready, self.options.format)
+                self._complete([task.record], task.paths)
+        except InputError as error:
+            task.fail(error)
+        return self._filed([task.record])
+
+    def finish(self) -> list[Record]:
+        """Any records that are still held back."""
+        return []
+
+    def _result(self, task: Task) -> Finished:
+        assert task.result is not None
+        result = task.result()
+        if not result.finite:
+            raise InputError(f"{task.record['method']} gave values that are not numbers; check the camera and weights")
+        task.record["outputs"] = [path.name for path in task.paths]
+        task.record["notes"] += clipping_notes(result, self.options)
+        return result
+
+    def _complete(self, records: list[Record], paths: list[Path]) -> None:
+        records[0]["notes"] += self.ledger.clear_stale(paths)
+        sizes = [path.stat().st_size for path in paths]
+        for record in records:
+            record |= {"status": "done", "bytes": sizes}
+
+    def _filed(self, records: list[Record]) -> list[Record]:
+        for record in records:
+            if record["status"] != "skipped":
+                self.report.add(record)
+        return records
+
+
+class VideoWriter(FrameWriter):
+    """Gives each sequence a video. `write` must get the frames in order."""
+
+    _open: tuple[Videos, list[Path], list[Record]] | None = None
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        if self._open is not None:
+            self._open[0].abandon()
+
+    def write(self, task: Task) -> list[Record]:
+        earlier = self.finish() if task.job.position == 0 else []
+        try:
+            if task.ready is not None:
+                result = self._result(task)
+                if self._open is None:
+                    self.ledger.begin(task.record)
+                    self._open = (Videos(task.paths, self.options), task.paths, [])
+                self._open[0].add(result, task.ready)
+                self._open[2].append(task.record)
+                return earlier
+        except InputError as error:
+            task.fail(error)
+            task.record.pop("outputs", None)  # the video is the other frames'
+        return earlier + self._filed([task.record])
+
+    def finish(self) -> list[Record]:
+        if self._open is None:
+            return []
+        (videos, paths, records), self._open = self._open, None
+        if not records:
+            videos.abandon()
+            return []
+        try:
+            videos.close()
+            self._complete(records, paths)
+        except InputError as error:
+            for record in records:
+                record |= {"status": "failed", "error": str(error)}
+        return self._filed(records)

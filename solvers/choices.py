@@ -1,0 +1,16 @@
+"""The names that users choose among. Commands list them without importing torch."""
+
+import os
+from collections.abc import Sequence
+
+from camsim.errors import UsageError, suggest
+
+METHODS = ("auto", "sequential", "direct", "fast", "full", "unrolled", "full-paper", "wiener", "adaptive", "joint")
+GUIDED_METHODS = ("auto", "learned", "scale-map", "guided-filter")
+FUSION_METHODS = ("auto", "learned", "transfer")
+
+
+def check_method(method: str, flag: str = "--method", names: Sequence[str] = METHODS) -> None:
+    """Refuse what is neither one of `names` nor a file."""
+    if method not in names and not os.path.isfile(method):
+        raise UsageError(f"{flag} {method}: no such method or weights file; {suggest(method, names)}")

@@ -1,0 +1,69 @@
+"""A linear map that repeats with the tile, applied as one convolution."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def block_for(period: tuple[int, int]) -> tuple[int, int]:
+    """The whole tiles whose outputs are computed together. Fewer than 2x4 pixels leave vector units idle."""
+    return period[0] * math.ceil(2 / period[0]), period[1] * math.ceil(4 / period[1])
+
+
+class Polyphase:
+    """Each block of pixels is a matrix times the window that reaches `reach` pixels past it on every side.
+
+    A run of pixels in a row is passed to the convolution as channels, which in channels-last memory is a
+    view. So the frame is never split into its sites' planes.
+
+    Args:
+        taps: (block rows, block columns, outputs, window rows, window columns, inputs).
+    """
+
+    def __init__(self, taps: Tensor) -> None:
+        rows, columns, self.outputs, height, width, _ = taps.shape
+        self.block, self.reach = (rows, columns), (height - rows) // 2
+        self._spare = -width % columns  # columns of zeros that complete the window's last run
+        runs = functional.pad(taps, (0, 0, 0, self._spare)).flatten(0, 2).unflatten(2, (-1, columns)).flatten(3)
+        self.weight = runs.contiguous().permute(0, 3, 1, 2)
+
+    def padded_size(self, size: tuple[int, int]) -> tuple[int, int]:
+        """The input that `valid` needs to cover `size`, starting `reach` above and left of it."""
+        (rows, columns), rim = self.block, 2 * self.reach
+        return (size[0] + rows - 1) // rows * rows + rim, (
+            size[1] + columns - 1
+        ) // columns * columns + rim + self._spare
+
+    def valid(self, padded: Tensor) -> Tensor:
+        """(N, inputs, *`padded_size`) -> (N, outputs, H, W), channels last."""
+        (rows, columns), (count, inputs, height, width) = self.block, padded.shape
+        runs = padded.permute(0, 2, 3, 1).reshape(count, height, width // columns, columns * inputs).permute(0, 3, 1, 2)
+        blocks = _precise_convolution(runs, self.weight, (rows, 1)).permute(0, 2, 3, 1)
+        pixels = blocks.unflatten(3, (rows, columns, self.outputs)).transpose(2, 3)
+        return pixels.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)
+
+    def periodic(self, frame: Tensor) -> Tensor:
+        """(N, inputs, H, W) -> (N, outputs, H, W), with borders that wrap around."""
+        (height, width), reach = frame.shape[2:], self.reach
+        tall, wide = self.padded_size((height, width))
+        pixels = frame.permute(0, 2, 3, 1)
+        padded = pixels.new_empty(len(frame), tall, wide, frame.shape[1])
+        rows = slice(reach, reach + height)
+        padded[:, rows, reach : reach + width] = pixels
+        padded[:, rows, :reach] = pixels[:, :, width - reach :]
+        padded[:, rows, reach + width :] = pixels[:, :, : wide - reach - width]
+        padded[:, :reach] = padded[:, height : height + reach]
+        padded[:, reach + height :] = padded[:, reach : tall - height]
+        return self.valid(padded.permute(0, 3, 1, 2))[..., :height, :width]
+
+
+def _precise_convolution(runs: Tensor, weight: Tensor, stride: tuple[int, int]) -> Tensor:
+    if runs.is_cuda:
+        # cuDNN rounds float32 to ten bits by default, and unmixing would amplify that. Only this entry
+        # point can forbid it for one call: its last four flags are benchmark, deterministic, enabled, TF32.
+        return torch._convolution(
+            runs, weight, None, stride, (0, 0), (1, 1), False, (0, 0), 1, False, False, True, False
+        )
+    return functional.conv2d(runs, weight, stride=stride)

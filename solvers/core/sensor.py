@@ -1,0 +1,82 @@
+"""The camera's linear part on a periodic frame: what solvers compare their estimates through."""
+
+import torch
+from torch import Tensor
+
+from camsim.model.linear import LinearModel, frequencies, repeat_tile
+from solvers.core.cache import is_readable
+from solvers.core.polyphase import Polyphase, block_for
+
+# Blur that spreads further than this is quicker by FFT.
+_WIDEST = 8
+
+
+class PeriodicSensor:
+    """F: blur with periodic borders, then mosaic. (N, B, H, W) -> (N, 1, H, W).
+
+    Args:
+        taps: `sensor_taps(model)`, to use in place of FFTs.
+    """
+
+    def __init__(
+        self, model: LinearModel, size: tuple[int, int], dtype: torch.dtype, taps: Polyphase | None = None
+    ) -> None:
+        self.size, self._transfer, self._taps = size, model.transfer, taps
+        self.weights = repeat_tile(model.weights.to(dtype).permute(2, 0, 1), size).contiguous()
+        self._gain = self._spectrum() if taps is None else None
+
+    def _spectrum(self) -> Tensor | None:
+        if self._transfer.sharp:
+            return None
+        return self._transfer(*frequencies(self.size, self.weights)).expand(len(self.weights), -1, -1)
+
+    @property
+    def gain(self) -> Tensor | None:
+        """The blur's frequency response for `rfft2`; None without blur."""
+        return self._spectrum() if self._gain is None else self._gain
+
+    def __call__(self, image: Tensor) -> Tensor:
+        if self._taps is not None:
+            return self._taps.periodic(image)
+        if self._gain is not None:
+            image = torch.fft.irfft2(torch.fft.rfft2(image) * self._gain, s=self.size)
+        return self.mosaic(image)
+
+    def mosaic(self, image: Tensor) -> Tensor:
+        """The filters alone, without the blur."""
+        planes = image.split(1, 1)
+        raw = planes[0] * self.weights[0]
+        for band in range(1, len(planes)):
+            raw = raw.addcmul_(planes[band], self.weights[band])
+        return raw
+
+    def adjoint(self, raw: Tensor) -> Tensor:
+        spread, gain = raw * self.weights, self.gain
+        return spread if gain is None else torch.fft.irfft2(torch.fft.rfft2(spread) * gain.conj(), s=self.size)
+
+
+def sensor_taps(model: LinearModel) -> Polyphase | None:
+    """Blur and mosaic as one convolution; None if there is no blur, or it is too wide."""
+    transfer, reach = model.transfer, model.transfer.reach
+    # The pixel's aperture and an anti-aliasing filter are given by their spectra, and have long tails.
+    if transfer.sharp or transfer.oversample > 1 or transfer.antialias or reach > 2 * _WIDEST:
+        return None
+    side = 2 * reach + 1
+    kernels = torch.fft.irfft2(transfer(*frequencies((side, side), model.weights)), s=(side, side))
+    kernels = kernels.roll((reach, reach), (1, 2)).flip(1, 2).expand(model.bands, -1, -1)
+    while reach and is_readable(kernels) and _rim_is_empty(kernels):  # kernels leave room for a radius to grow
+        kernels, reach = kernels[:, 1:-1, 1:-1], reach - 1
+    if reach > _WIDEST:
+        return None
+    rows, columns = block = block_for(model.period)
+    weights = repeat_tile(model.weights.permute(2, 0, 1), block)
+    taps = kernels.new_zeros(rows, columns, 1, rows + 2 * reach, columns + 2 * reach, model.bands)
+    for y in range(rows):
+        for x in range(columns):
+            taps[y, x, 0, y : y + 2 * reach + 1, x : x + 2 * reach + 1] = kernels.permute(1, 2, 0) * weights[:, y, x]
+    return Polyphase(taps)
+
+
+def _rim_is_empty(kernels: Tensor) -> bool:
+    """To within the rounding of the FFT that made them."""
+    return float(torch.cat([kernels[:, [0, -1]], kernels.mT[:, [0, -1]]]).abs().max()) < 2e-7

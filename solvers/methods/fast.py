@@ -1,0 +1,208 @@
+"""`fast`: the direct solve, and one small network that the camera steers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from camsim.model.linear import repeat_tile
+from camsim.model.tiles import INFRARED_NAMES, Tile, shifted
+from solvers.core.problem import Problem, Solver
+from solvers.kit.camera_facts import camera_facts, count_facts, noise_amplification
+from solvers.kit.in_place import at_least, scaled
+from solvers.kit.precision import network_dtype
+from solvers.kit.unet import compress, expand, fast_layout, join
+from solvers.methods.direct import Direct
+
+# Brings typical detail to the network at about unit size.
+_GAIN = 16.0
+# Channels that describe the light at each place, and numbers that describe the camera.
+_CONTEXT, _STEERING = 16, 32
+# Linear values below this count as black where noise is set against the signal.
+_DARK = 0.01
+# Filters in the order that decides which phase of a tile the network is shown.
+_RANKS = dict.fromkeys(INFRARED_NAMES, 0) | {"B": 1, "R": 2, "G": 3}
+
+
+class _Layer(nn.Module):
+    """A convolution whose outputs the camera scales and, with `biased`, shifts."""
+
+    def __init__(self, inputs: int, outputs: int, size: int, gain: float = 1.0, biased: bool = False, up: bool = False):
+        super().__init__()
+        self.biased, self.up = biased, up
+        self.weight = nn.Parameter(
+            torch.randn(outputs, inputs, size, size) * gain / (inputs**0.5 * (1 if up else size))
+        )
+
+
+@dataclass(frozen=True)
+class _Steered:
+    """A layer for one camera. Even kernels halve the resolution, or with `up`, double it."""
+
+    weight: Tensor
+    bias: Tensor | None
+    up: bool
+
+    def __call__(self, features: Tensor) -> Tensor:
+        size = self.weight.shape[-1]
+        if self.up:
+            return functional.conv_transpose2d(features, self.weight, self.bias, 2)
+        return functional.conv2d(features, self.weight, self.bias, 2 - size % 2, size // 2 if size % 2 else 0)
+
+
+class Fast(Solver):
+    """`Direct`, then a U-Net of about 7,000 multiply-adds a pixel that removes its noise and false colour.
+
+    The network works on square-root values, at half resolution and below. It also sees what the solve left
+    unexplained, the local noise, and the clipped pixels, from which it mends highlights. The camera's
+    filters, blur and noise set a gain for every channel. For a fixed camera these are folded into the
+    weights, so serving many cameras costs nothing per frame.
+
+    Args:
+        bands: 3 for R, G, B, or 4 with IR.
+        widths: channels at half resolution, at a quarter, and at any further halvings.
+    """
+
+    margin = 4
+    halo = 24
+    _appetite = 40
+
+    def __init__(self, bands: int, widths: Sequence[int] = (32, 48, 64)) -> None:
+        super().__init__()
+        self.bands, self.start, self._levels = bands, Direct(bands), len(widths)
+        fine, coarse, *_ = widths
+        layers = {
+            "head": _Layer(bands + 2, fine, 4),
+            "context_in": _Layer(2 * bands + 4, 2 * _CONTEXT, 1, biased=True),
+            "context_out": _Layer(2 * _CONTEXT, _CONTEXT, 1, biased=True),
+            "context0": _Layer(_CONTEXT, fine, 2, 0.1, biased=True, up=True),
+            "highlights": _Layer(_CONTEXT, coarse, 1, 0.6, biased=True),
+            "tail": _Layer(fine, 4 * bands, 3, 0.02),
+        }
+        for level, (above, width) in enumerate(pairwise(widths), 1):
+            layers |= {
+                f"down{level}": _Layer(above, width, 2),
+                f"first{level}": _Layer(width, width, 3, 1.2),
+                f"context{level}": _Layer(_CONTEXT, width, 1, 0.1, biased=True),
+                f"second{level}": _Layer(width, width, 3, 0.3),
+                f"up{level}": _Layer(width, above, 2, 0.4, up=True),
+            }
+        self.layers = nn.ModuleDict(layers)
+        self._channels = [len(layer.weight) for layer in layers.values()]
+        gains = nn.Linear(_STEERING, 2 * sum(self._channels))
+        for parameter in gains.parameters():
+            nn.init.zeros_(parameter)
+        facts = count_facts(bands) + 4 * bands + 3
+        self.steering = nn.Sequential(nn.Linear(facts, 48), nn.SiLU(), nn.Linear(48, _STEERING), gains)
+
+    def forward(self, problem: Problem) -> Tensor:
+        offset = problem._constant(None, ("phase", self.margin), lambda: _usual_phase(problem.model.tile, self.margin))
+        problem, image = self.start._enlarged(problem._normalized(), self.margin, 2**self._levels, offset)
+        dtype = network_dtype(self, image)
+        layers = problem._constant(self, ("layers", dtype), lambda: self._steered(problem, dtype))
+
+        values = compress(image)
+        inputs = join(values, *_evidence(problem, image))
+        light, clipping = self._light(problem, inputs)
+        context = layers["context_out"](functional.silu(layers["context_in"](light.to(dtype))))
+        features = layers["head"](functional.pad(inputs, (1, 1, 1, 1), "replicate").to(dtype))
+        shift, floor = _bend(layers["context0"](context))
+        features = features.add_(shift)
+        coarse = layers["down1"](features.clamp_min(floor)).addcmul_(layers["highlights"](context), clipping.to(dtype))
+        correction = layers["tail"](at_least(self._level(layers, coarse, context, 1).add_(features), floor))
+
+        # Channels are (row, column, band) of each 2x2, so this moves whole runs of memory.
+        pixels = correction.permute(0, 2, 3, 1).unflatten(3, (2, 2, -1)).transpose(2, 3).flatten(3, 4).flatten(1, 2)
+        return problem.crop(scaled(expand(values + pixels.permute(0, 3, 1, 2)), 1 / problem.unit))
+
+    def _level(self, layers: dict[str, _Steered], features: Tensor, context: Tensor, level: int) -> Tensor:
+        """A residual block and all coarser levels, brought back up to the level above."""
+        shift, floor = _bend(layers[f"context{level}"](context))
+        responses = at_least(layers[f"first{level}"](features).add_(shift), floor)
+        features = layers[f"second{level}"](responses).add_(features)
+        if level + 1 < self._levels:
+            coarse = layers[f"down{level + 1}"](features)
+            features = self._level(layers, coarse, functional.avg_pool2d(context, 2), level + 1).add_(features)
+        return layers[f"up{level}"](features)
+
+    def _light(self, problem: Problem, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """At a quarter of the resolution: each band's level and noise with the clipped sites, and their sum."""
+        pooling, shot, read = problem._constant(None, "light", lambda: _light_constants(problem))
+        level, clipped = functional.conv2d(inputs, pooling, stride=4).split([len(shot), 4], 1)
+        signal = level.clamp_min(0).square()
+        noise = (functional.conv2d(signal, shot, read).clamp_min(1e-8) / (signal + _DARK)).log() / 4 + 2
+        return fast_layout(torch.cat([2 * level - 1, noise, 2 * clipped], 1)), clipped.sum(1, keepdim=True)
+
+    def _steered(self, problem: Problem, dtype: torch.dtype) -> dict[str, _Steered]:
+        gains, biases = (part.split(self._channels) for part in (self.steering(_facts(problem)) / 4).chunk(2))
+        steered = {}
+        for (name, layer), gain, bias in zip(self.layers.items(), gains, biases, strict=True):
+            weight = layer.weight * (1 + gain)[:, None, None, None]
+            weight = _for_detail(weight) if name == "head" else weight / _GAIN if name == "tail" else weight
+            weight = fast_layout(weight.transpose(0, 1) if layer.up else weight).to(dtype)
+            steered[name] = _Steered(weight, bias.to(dtype) if layer.biased else None, bool(layer.up))
+        return steered
+
+
+def _bend(bias: Tensor) -> tuple[Tensor, Tensor]:
+    """`shift` and `floor` such that max(x + shift, floor) is relu(x + bias) - relu(bias).
+
+    The bias lets each threshold follow the local noise. Taking away the response to nothing means that a flat
+    area gets no correction at all, so skies show neither a grid nor a change of colour.
+    """
+    shift = bias.clamp_max(0)
+    return shift, shift - bias
+
+
+def _evidence(problem: Problem, image: Tensor) -> tuple[Tensor, Tensor]:
+    """The clipped pixels, and what the solve took away from each raw value, in square-root units."""
+    weights = problem._sized("sites", lambda: repeat_tile(problem.model.weights.permute(2, 0, 1), problem.size))
+    removed = problem.raw
+    for band, plane in enumerate(image.split(1, 1)):
+        removed = torch.addcmul(removed, plane, weights[band], value=-1)
+    return problem.clipped, removed * (problem.raw.abs() + _DARK).rsqrt()
+
+
+def _for_detail(head: Tensor) -> Tensor:
+    """The first layer's weights, made blind to flat areas and keen on colour, which is faint beside brightness."""
+    bands, clipped, removed = head.split([head.shape[1] - 2, 1, 1], 1)
+    bands = bands - bands.mean((2, 3), keepdim=True)
+    colour = torch.lerp(bands[:, :3].mean(1, keepdim=True), bands[:, :3], 4.0)
+    return torch.cat([_GAIN * colour, _GAIN * bands[:, 3:], clipped, _GAIN * removed], 1)
+
+
+def _light_constants(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
+    """Taps that average the bands and each site's clipping over 4x4, and the bands' noise as a line in their level."""
+    model, bands = problem.model, problem.model.bands
+    pooling = model.weights.new_zeros(bands + 4, bands + 2, 4, 4)
+    for band in range(bands):
+        pooling[band, band].fill_(1 / 16)
+    for site in range(4):
+        pooling[bands + site, bands, site // 2 :: 2, site % 2 :: 2].fill_(1 / 4)
+    amplified = model.unmixing().flatten(1).square() * math.prod(model.period) / 4
+    shot = amplified @ model.weights.flatten(0, 1) * (problem.noise.shot + 0.2 * problem.noise.proportional**2)
+    return fast_layout(pooling), shot[..., None, None], amplified.sum(1) * problem.noise.read**2
+
+
+def _facts(problem: Problem) -> Tensor:
+    """What steers the network: `camera_facts`, the first 2x2 filters, the noise, and whether the tile is larger."""
+    model, noise = problem.model, problem.noise
+    corner = repeat_tile(model.weights.permute(2, 0, 1), (2, 2))
+    corner = 2 * corner * (corner.square().sum(0) + 1e-6).rsqrt() - 1
+    numbers = (math.log(noise.shot + 1e-6) / 3 + 3, math.log(noise.read**2 + 1e-8) / 3 + 4, max(model.period) > 2)
+    others = [corner.new_full((1,), float(number)) for number in numbers]
+    return torch.cat([camera_facts(model, noise_amplification(model)), corner.flatten(), *others])
+
+
+def _usual_phase(tile: Tile, margin: int) -> tuple[int, int]:
+    """The padding, `margin` or more, that shows every phase of a tile to the network as the same one."""
+    offsets = [(margin + y, margin + x) for y in range(len(tile)) for x in range(len(tile[0]))]
+
+    def spelling(offset: tuple[int, int]) -> list[int]:
+        return [_RANKS.get(site.upper(), 4) for row in shifted(tile, -offset[0], -offset[1]) for site in row]
+
+    return min(offsets, key=spelling)

@@ -1,0 +1,217 @@
+"""A solver bound to one camera: the module that every restoration runs through."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from camsim.camera import Camera
+from camsim.devices import device_memory, full_precision
+from camsim.errors import InputError
+from camsim.imaging.patches import Patch, map_patches
+from camsim.memory import keep_freed_memory
+from camsim.model.linear import LinearModel
+from camsim.model.optics import Field, field_pitch
+from camsim.model.sensor import Noise
+from solvers.core.cache import Cache, NoShelf, Shelf
+from solvers.core.exact import ExactSolve
+from solvers.core.problem import Memo, Problem, Solver, total_noise
+from solvers.core.windowed import WindowedSolve
+from solvers.defects import KnownDefects
+
+# A frame narrower than this is hardly wider than a convolution's window, and takes the exact solve.
+_NARROWEST = 48
+# The side of a CPU's patches, whose tensors then stay in its cache; and of the smallest worth their halo.
+_CPU_PATCH, _LEAST_PATCH = 800, 128
+# Bytes that one exact solve of a patch may take.
+_SOLVE_BYTES = 2.1e8
+# The most exact solves that a shipped method keeps.
+_MOST_SOLVES = 4
+# Pixels from which the allocator's habits show in the time.
+_LARGE = 200_000
+# Pixels over which neighbouring patches are cross-faded.
+_BLEND = 16
+
+
+class Prepared(nn.Module):
+    """Raw frames (N, 1, H, W) to images (N, bands, H, W), by one solver for one camera. See `prepare`.
+
+    Args:
+        cache: keeps what does not change from frame to frame; None while the camera is being learned.
+        patch: see `restore`.
+        gain: see `restore`.
+    """
+
+    def __init__(
+        self, camera: Camera, solver: Solver, cache: Cache | None, patch: int | None = None, gain: float = 1.0
+    ) -> None:
+        super().__init__()
+        if patch is not None and not patch >= 16:
+            raise InputError(f"a patch of {patch} pixels is too small; use 16 or more")
+        if not 0 < gain < math.inf:
+            raise InputError(f"a gain of {gain} cannot be undone; use a finite one above zero")
+        if not solver.tiled and (camera.optics.varies or patch):
+            raise InputError("this solver takes whole frames; drop `patch`, and use a camera with uniform blur")
+        self.camera, self.solver, self.patch, self.gain = camera, solver, patch, gain
+        self._cache, self._varies = cache, camera.optics.varies
+        # Solvers know their bands as R, G, B, I.
+        order = camera.band_order()
+        self._order = None if order is None or order == sorted(order) or not solver.tiled else order
+        self._memory = device_memory(camera.crosstalk.weights.device)
+        self._any_size: bool | None = None
+        self._insist = False
+
+    def forward(self, raw: Tensor) -> Tensor:
+        return self.restore(raw, None)
+
+    def restore(self, raw: Tensor, guide: Tensor | None, saturation: Tensor | None = None) -> Tensor:
+        """Run the solver patch by patch, each with the blur of its own place in the field.
+
+        `saturation`, (N, 1, 1, 1), is where each frame clipped, in place of the camera's level.
+        """
+        check_raw(raw, self.camera)
+        if raw.dtype not in (torch.float32, torch.float64):
+            return self.restore(raw.float(), guide, saturation).to(raw.dtype)
+        if raw.is_cpu and not torch.compiler.is_compiling() and raw.numel() >= _LARGE:
+            keep_freed_memory()
+        with full_precision(raw.device):
+            frame = self.mended(raw) if self.gain == 1 else self.gain * self.mended(raw)
+            image = self._in_patches(frame, guide, saturation)
+            image = image if self.gain == 1 else image / self.gain
+            if self._order is not None:
+                image = torch.stack([image[:, self._order.index(band)] for band in range(len(self._order))], 1)
+            return image.contiguous() if self.camera.shading is None else image.contiguous() / self._falloff(raw)
+
+    def mended(self, raw: Tensor) -> Tensor:
+        """`raw` with the pixels that the camera file lists replaced."""
+        if not self.camera.defects:
+            return raw
+        return self._shelf(None, raw).get(None, "defects", lambda: KnownDefects(self.camera, raw.device))(raw)
+
+    def problem(
+        self, raw: Tensor, guide: Tensor | None = None, window: Patch | None = None, saturation: Tensor | None = None
+    ) -> Problem:
+        """The problem of one window of the frames, or of all with the blur of the centre."""
+        size = (raw.shape[2], raw.shape[3])
+        field = window.field if window is not None and self._varies else (0.0, 0.0)
+        constants = self._shelf(size if self._varies else None, raw, field)
+        model, noise = constants.get(None, "camera", lambda: self._local_camera(field, size))
+        # Convolutions are approximate and run in single precision, so those who ask for double get exactness.
+        convolve = raw.dtype == torch.float32 and (self._exporting() or min(size) >= _NARROWEST)
+        sized = NoShelf() if self._exporting() else self._shelf(size, raw, field)
+        if window is not None:
+            raw, guide = window.crop(raw), None if guide is None else window.crop(guide)
+        memo = None if self._cache is None else Memo(constants, sized, model, noise, convolve, self._insist)
+        white = self.gain * (min(self.camera.clip.high, 1.0) if saturation is None else saturation)
+        return Problem(raw, model, noise, guide, white=white, _memo=memo)
+
+    def serves_any_size(self) -> bool:
+        """Whether all its solves are convolutions. Finding out prepares them, on a small blank frame."""
+        if self._any_size is None and self.solver.tiled and not self._varies and not torch.compiler.is_compiling():
+            weights = self.camera.crosstalk.weights
+            self._any_size = self._shelf(None, weights).get(self.solver, "any size", self._only_convolves)
+        return bool(self._any_size)
+
+    def insist_on_convolutions(self) -> None:
+        """Prepare again without FFTs, however wide a window that takes: an exported graph cannot hold them."""
+        self._insist = True
+        self._start_afresh()
+
+    def _only_convolves(self) -> bool:
+        blank = self.camera.crosstalk.weights.new_zeros(1, 1, _NARROWEST, _NARROWEST)
+        problem = self.problem(blank)
+        if problem._memo is None:
+            return False
+        with torch.no_grad(), full_precision(blank.device):
+            self._blur_reach(self.mended(blank))
+            self.solver(problem)
+        constants, sized = problem._memo.constants, problem._memo.sized
+        return constants.holds(WindowedSolve, self.solver) and not sized.holds(ExactSolve, self.solver)
+
+    def _exporting(self) -> bool:
+        """Whether a graph is being traced that can be free of the frame's size."""
+        return torch.compiler.is_compiling() and bool(self._any_size)
+
+    def _in_patches(self, raw: Tensor, guide: Tensor | None, saturation: Tensor | None) -> Tensor:
+        size, period = (raw.shape[2], raw.shape[3]), (len(self.camera.tile), len(self.camera.tile[0]))
+        if not self.solver.tiled or (torch.compiler.is_exporting() and self._exporting()):
+            return self.solver(self.problem(raw, guide, None, saturation))
+
+        def solve(window: Patch) -> Tensor:
+            return self.solver(self.problem(raw, guide, window, saturation))
+
+        core = self.patch or self._affordable(raw, guide)
+        reach = self._blur_reach(raw)
+        if self._varies:
+            core = min(core, max(field_pitch(size), 48))
+            return map_patches(solve, size, core, 8 + reach, core // 2, period)
+        return map_patches(solve, size, core, self.solver.halo + reach, _BLEND, period)
+
+    def _blur_reach(self, raw: Tensor) -> int:
+        return self._shelf(None, raw).get(None, "reach", lambda: self.camera.optics.transfer().reach)
+
+    def _affordable(self, raw: Tensor, guide: Tensor | None) -> int:
+        """The side of the largest patch that suits the device."""
+        bands, sites = len(self.camera.bands), len(self.camera.tile) * len(self.camera.tile[0])
+        # An exact solve holds a complex gain for each site and band, on half of the pixels.
+        side = max(_LEAST_PATCH, min(_CPU_PATCH, int(math.sqrt(_SOLVE_BYTES / (4 * sites * (bands + 1))))))
+        longest = max(raw.shape[2], raw.shape[3])
+        if raw.is_cpu or longest <= side or self._cache is None or self.solver._appetite is None:
+            return side
+        each = len(raw) * bands * self.solver._appetite
+        if guide is not None or not self.serves_any_size():
+            each += _MOST_SOLVES * 4 * sites * (bands + 1)
+        pixels = self._memory / 2 / each
+        return longest if raw.shape[2] * raw.shape[3] <= pixels else max(side, int(math.sqrt(pixels)))
+
+    def _local_camera(self, field: Field, size: tuple[int, int]) -> tuple[LinearModel, Noise]:
+        model = self.camera.linear_model(field, size) if self._varies else self.camera.linear_model()
+        return model if self._order is None else model.reordered(self._order), total_noise(self.camera, self.gain)
+
+    def _falloff(self, raw: Tensor) -> Tensor:
+        if torch.compiler.is_compiling():
+            return self.camera.falloff(raw)
+        return self._shelf((raw.shape[2], raw.shape[3]), raw).get(None, "falloff", lambda: self.camera.falloff(raw))
+
+    def _shelf(self, size: tuple[int, int] | None, raw: Tensor, field: Field = (0.0, 0.0)) -> Shelf:
+        if self._cache is None:
+            return NoShelf()
+        return self._cache.shelf(size, (raw.dtype == torch.float64, self._order is None, self.gain, field))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """What was prepared belongs to a device and a precision, so it is made again after `.to()`."""
+        before = self.camera.crosstalk.weights.data
+        super()._apply(fn, recurse)
+        after = self.camera.crosstalk.weights
+        if after.dtype not in (torch.float32, torch.float64):
+            raise InputError(
+                "solves need float32; prepare again, and pass half-precision frames to the module as it is"
+            )
+        if (before.device, before.dtype) != (after.device, after.dtype):
+            self._memory = device_memory(after.device)
+            self._start_afresh()
+        return self
+
+    def _start_afresh(self) -> None:
+        self._cache, self._any_size = Cache(), None
+        self.serves_any_size()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_cache": None}  # its shelves know their owners by address
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._start_afresh()
+
+
+def check_raw(raw: Tensor, camera: Camera) -> None:
+    if raw.ndim != 4 or raw.shape[1] != 1 or not raw.is_floating_point() or raw.shape[0] == 0:
+        raise InputError(f"raw is {raw.dtype} {tuple(raw.shape)}; pass floats of (N, 1, H, W), scaled from 0 to 1")
+    if raw.shape[2] < len(camera.tile) or raw.shape[3] < len(camera.tile[0]):
+        raise InputError(
+            f"raw is {raw.shape[3]}x{raw.shape[2]}, smaller than the camera's tile; pass more of the frame"
+        )
+    if raw.device != camera.crosstalk.weights.device:
+        raise InputError(f"raw is on {raw.device} but the camera is not; call camera.to(raw.device)")

@@ -1,0 +1,156 @@
+"""Sequences hold still, stills stand alone, and the device is fed without waiting."""
+
+import contextlib
+from pathlib import Path
+
+import cv2
+import numpy as np
+import pytest
+import torch
+
+import camsim
+from solvers.batch import Batch, Options, replay, run
+from solvers.batch.pipeline import Pipeline
+
+from helpers import camera, records, scene, seeded
+
+LENS = camera(optics=None, levels={"black": 16, "white": 1023})
+QUICK = ("--camera", "lens.toml", "--method", "direct")
+
+
+def film(scenes, folder="in", lens=LENS):
+    """Numbered without leading zeros, through a camera whose file has no noise."""
+    lens.replace(noise=None).save("lens.toml")
+    generator = seeded()
+    for index, light in enumerate(scenes):
+        camsim.write_raw(f"{folder}/frame_{index}.png", lens(light, generator), lens)
+
+
+def blinking(count):
+    still, lamp = 0.3 * scene(4, 96, 128), torch.zeros(1, 4, 96, 128)
+    lamp[:, 0, :36, :44] = 1.5
+    return [still + lamp * (index % 4 == 3) for index in range(count)]
+
+
+def pictures(folder, count):
+    return np.array([cv2.imread(f"{folder}/frame_{index}.png") for index in range(count)], float)
+
+
+def test_a_blinking_lamp_moves_nothing_else_and_the_noise_is_held(cli):
+    film(blinking(1) * 20, "steady")
+    film(blinking(20))
+    for folder, output in (("steady", "without"), ("in", "out")):
+        cli("restore", folder, *QUICK, "-o", output)
+    far = (pictures("out", 20) - pictures("without", 20))[:, 60:, 80:].mean((1, 2))
+    assert np.abs(far).max() < 1
+    assert len({str(record["noise"]) for record in records("out") if record["status"] == "done"}) == 1
+
+
+def test_a_change_of_light_is_followed_smoothly(cli):
+    film([scene(4, 96, 128) * (0.4 if index < 3 else 0.2) for index in range(14)])
+    cli("restore", "in", *QUICK, "-o", "out")
+    level = pictures("out", 14).mean((1, 2, 3))
+    assert level[3] < 0.85 * level[2] and abs(level[-1] / level[0] - 1) < 0.03
+    assert (np.diff(level[3:]) > -0.5).all() and np.diff(level[3:]).max() < 0.2 * (level[0] - level[3])
+
+
+def test_resumed_and_distributed_runs_give_the_same_pictures(cli, monkeypatch):
+    film([light * (1 + index / 20) for index, light in enumerate(blinking(20))])
+    cli("restore", "in", *QUICK, "-o", "whole")
+    for rank in (2, 0, 1):
+        monkeypatch.setattr(run, "process_share", lambda rank=rank: (rank, 3))
+        assert len(list(Batch(["in"], "shared", camsim.Camera.load("lens.toml"), Options(method="direct")))) in (6, 7)
+    assert np.abs(pictures("whole", 20) - pictures("shared", 20)).max() <= 1  # batches differ, and so does rounding
+    monkeypatch.setattr(run, "process_share", lambda: (0, 1))
+    Path("shared/frame_18.png").unlink()
+    assert "1 restored, 19 already done" in cli("restore", "in", *QUICK, "-o", "shared")
+    assert np.abs(pictures("whole", 20) - pictures("shared", 20)).max() <= 1
+
+
+def test_unrelated_stills_are_each_developed_alone(cli):
+    film([scene(4, 96, 128, seed) * light for seed, light in enumerate((0.8, 0.5, 0.7))])
+    cli("restore", "in", *QUICK, "-o", "all")
+    for index in range(3):
+        cli("restore", f"in/frame_{index}.png", *QUICK, "-o", "each")
+    assert np.abs(pictures("all", 3) - pictures("each", 3)).max() <= 1
+
+
+def test_a_picture_is_much_as_develop_makes_it(cli):
+    film([0.5 * scene(4, 96, 128)])
+    for kind in ("npy", "png", "jpg"):
+        cli("restore", "in", *QUICK, "-o", "out", "--format", kind)
+    developed = camsim.develop(torch.from_numpy(np.load("out/frame_0.npy"))[None], LENS)
+    for name, part in (("frame_0.png", ""), ("frame_0_ir.png", "ir"), ("frame_0.jpg", "")):
+        assert np.abs(camsim.read_image(f"out/{name}") - developed[part][0].numpy()).mean() < 0.025
+
+
+def video(path):
+    reader, frames = cv2.VideoCapture(path), []
+    while (frame := reader.read()[1]) is not None:
+        frames.append(frame)
+    return np.array(frames, float), reader.get(cv2.CAP_PROP_FPS)
+
+
+def test_a_sequence_becomes_two_videos_in_the_order_of_its_numbers(cli):
+    film([scene(4, 63, 81) * (0.1 + index / 20) for index in range(12)])
+    Path("in/frame_5.png").write_bytes(b"broken")
+    command = ("restore", "in", *QUICK, "-o", "out", "--format", "mp4", "--fps", 12, "--exposure", 1)
+    assert "11 restored, 0 already done, 1 failed" in cli(*command, status=1)
+    (colour, rate), infrared = video("out/frame.mp4"), video("out/frame_ir.mp4")[0]
+    assert colour.shape == infrared.shape == (11, 64, 82, 3) and rate == 12
+    assert (np.diff(colour.mean((1, 2, 3))) > 0).all()
+    Path("in/frame_5.png").unlink()
+    assert "--overwrite" in cli(*command, status=1)
+    assert "11 restored" in cli(*command, "--overwrite") and "0 restored, 11 already done" in cli(*command)
+    assert sorted(path.name for path in Path("out").iterdir()) == ["frame.mp4", "frame_ir.mp4", "report.jsonl"]
+
+
+def test_a_long_batch_is_told_once_what_fast_would_take(cli, monkeypatch):
+    film(blinking(4))
+    command = ("restore", "in", "--camera", "lens.toml", "--batch", 1)
+    assert "fast" not in cli(*command, "-o", "short")
+    monkeypatch.setattr(run, "_LONG", 0)
+    assert cli(*command, "-o", "long").count("--method fast would take") == 1
+
+
+@pytest.mark.parametrize("kind", ["png", "tiff"])
+@torch.no_grad()
+def test_the_whole_pipeline_stays_on_the_device(kind):
+    options = Options(method="fast", format=kind, fix_defects=True)
+    pipeline = Pipeline(LENS, ((0, 0), (512, 512), (767, 1023)), 2.0, options, torch.device("meta"), None)
+    codes = torch.empty(2, 1, 108, 192, dtype=torch.uint16, device="meta")
+    colour, infrared, _ = pipeline(codes, *(torch.empty(2, *shape, device="meta") for shape in ((3,), (4,), (3, 3))))
+    assert colour.shape == (2, 108, 192, 3) and infrared.dtype == (torch.uint8 if kind == "png" else torch.uint16)
+
+
+def test_a_graph_is_recorded_on_the_second_call_and_replayed_on_new_inputs(monkeypatch):
+    calls = []
+
+    class Stream:
+        def wait_stream(self, other):
+            pass
+
+    class Graph:
+        def replay(self):
+            calls.append("replay")
+            recorded[1].copy_(2 * recorded[0])
+
+    def function(values):
+        calls.append("run")
+        recorded[:] = (values, 2 * values) if len(values) == 2 else recorded
+        return (recorded[1] if len(values) == 2 else 2 * values,)
+
+    recorded = []
+    for name, stand_in in {"CUDAGraph": Graph, "Stream": Stream, "current_stream": Stream}.items():
+        monkeypatch.setattr(torch.cuda, name, stand_in)
+    for name in ("graph", "stream"):
+        monkeypatch.setattr(torch.cuda, name, lambda *a, **k: contextlib.nullcontext())
+    replayed = replay.Replay(function)
+    for values in ([1.0, 2], [3.0, 4], [5.0], [6.0, 7]):
+        assert replayed(torch.tensor(values))[0].tolist() == [2 * value for value in values]
+    assert calls == ["run", "run", "run", "replay", "run", "replay"]
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+def test_a_real_gpu_passes_the_benchmarks_check(cli):
+    assert "DIFFERS" not in cli("benchmark", "--device", "cuda", "--sizes", "320x240")

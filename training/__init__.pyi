@@ -1,0 +1,11 @@
+from .design.defocus import choose_defocus as choose_defocus
+from .learning.cameras import CameraMix as CameraMix
+from .learning.patches import read_scenes as read_scenes
+from .learning.patches import synthetic_scenes as synthetic_scenes
+from .learning.recipe import Recipe as Recipe
+from .learning.recipe import train as train
+from .learning.tasks import GuideTask as GuideTask
+from .learning.tasks import RestoreTask as RestoreTask
+from .learning.trainer import Schedule as Schedule
+from .learning.trainer import Trainer as Trainer
+from .result import Result as Result
