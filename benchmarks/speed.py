@@ -20,7 +20,7 @@ from training import synthetic_scenes
 
 from common import row, seconds
 
-METHODS = "five-ffts,opencv,kornia,sequential,direct,full,unrolled,scale-map,fuse,deepinv"
+METHODS = "five-ffts,opencv,kornia,sequential,direct,fast,full,unrolled,scale-map,fuse,deepinv"
 
 
 def frame_size(megapixels: float) -> tuple[int, int]:
@@ -90,7 +90,7 @@ def measure(method: str, megapixels: float, camera: str, device: str, fused: boo
     function = job(method, frame_size(megapixels), camsim.Camera.load(camera).to(place), fused)
     first = seconds(function, place)
     # A long run is nearly all steady work, and need not be repeated.
-    later = [seconds(function, place) for _ in range(10 if first < 1.5 else 1 if first < 8 or fused else 0)]
+    later = [seconds(function, place) for _ in range(10 if first < 1.5 else 2 if first < 8 or fused else 0)]
     host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return first, min(later, default=first), (torch.cuda.max_memory_allocated() if place.type == "cuda" else host) / 1e9
 

@@ -35,8 +35,8 @@ def device_memory(device: torch.device) -> float:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """CUDA raises a class of its own; MPS and the CPU raise a plain RuntimeError."""
-    words = ("out of memory", "can't allocate memory", "Invalid buffer size")
+    """CUDA raises a class of its own; its libraries, MPS and the CPU raise a plain RuntimeError."""
+    words = ("out of memory", "can't allocate memory", "Invalid buffer size", "ALLOC_FAILED")
     plain = isinstance(error, RuntimeError) and any(word in str(error) for word in words)
     return plain or isinstance(error, torch.OutOfMemoryError | MemoryError)
 
@@ -55,3 +55,14 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
     """Suspends autocast. Unmixing amplifies rounding, so cameras and solves cannot drop to 16 bits."""
     casting = device.type in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(device.type)
     return torch.autocast(device.type, enabled=False) if casting else nullcontext()
+
+
+def is_being_recorded(device: torch.device) -> bool:
+    """Whether work for `device` is now going into a CUDA graph."""
+    live = device.type == "cuda" and not torch.compiler.is_compiling() and torch.cuda.is_available()
+    return live and torch.cuda.is_current_stream_capturing()
+
+
+def made_current(device: torch.device) -> AbstractContextManager[object]:
+    """Streams, events and graphs go to the thread's current card, so this makes it `device`."""
+    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()

@@ -53,7 +53,7 @@ def frames_a_second(camera: Camera, options: Options, size: tuple[int, int], dev
     """From 16-bit codes in the host's memory to finished 8-bit pictures there, as `camsim restore` does it."""
     engine, ready = Engine(options, device), _ready(camera, rendered_frame(camera, size))
     group = [ready] * engine.capacity(ready)
-    return len(group) / _steady_seconds(lambda: engine.solve(group), device, options.compile)
+    return len(group) / _steady_seconds(lambda: engine.solve(group), device, engine.runs_to_settle)
 
 
 def _ready(camera: Camera, raw: Tensor) -> Ready:
@@ -63,7 +63,7 @@ def _ready(camera: Camera, raw: Tensor) -> Ready:
     return Ready(frame, reading.look(reading.levels), sense(frame))
 
 
-def _steady_seconds(run: Callable[[], object], device: torch.device, compiled: bool) -> float:
+def _steady_seconds(run: Callable[[], object], device: torch.device, settling: int) -> float:
     def seconds(count: int) -> float:
         synchronize(device)
         start = time.perf_counter()
@@ -72,6 +72,5 @@ def _steady_seconds(run: Callable[[], object], device: torch.device, compiled: b
         synchronize(device)
         return (time.perf_counter() - start) / count
 
-    # The first run prepares; the second records a CUDA graph, or compiles.
-    each = min(seconds(1) for _ in range(3 if device.type == "cuda" or compiled else 1))
+    each = min(seconds(1) for _ in range(2 * settling - 1))
     return seconds(max(1, min(200, round(_SECONDS / each))))

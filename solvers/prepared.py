@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from camsim.camera import Camera
-from camsim.devices import device_memory, full_precision
+from camsim.devices import device_memory, full_precision, is_being_recorded
 from camsim.errors import InputError
 from camsim.imaging.patches import Patch, map_patches
 from camsim.memory import keep_freed_memory
@@ -62,6 +62,7 @@ class Prepared(nn.Module):
         self._memory = device_memory(camera.crosstalk.weights.device)
         self._any_size: bool | None = None
         self._insist = False
+        self.register_load_state_dict_post_hook(_after_loading)
 
     def forward(self, raw: Tensor) -> Tensor:
         return self.restore(raw, None)
@@ -76,6 +77,8 @@ class Prepared(nn.Module):
             return self.restore(raw.float(), guide, saturation).to(raw.dtype)
         if raw.is_cpu and not torch.compiler.is_compiling() and raw.numel() >= _LARGE:
             keep_freed_memory()
+        if self._cache is not None and is_being_recorded(raw.device):
+            self._cache.pinned.add((raw.shape[2], raw.shape[3]))
         with full_precision(raw.device):
             frame = self.mended(raw) if self.gain == 1 else self.gain * self.mended(raw)
             image = self._in_patches(frame, guide, saturation)
@@ -103,7 +106,7 @@ class Prepared(nn.Module):
         sized = NoShelf() if self._exporting() else self._shelf(size, raw, field)
         if window is not None:
             raw, guide = window.crop(raw), None if guide is None else window.crop(guide)
-        memo = None if self._cache is None else Memo(constants, sized, model, noise, convolve, self._insist)
+        memo = None if self._cache is None else Memo(constants, sized, model, noise, raw.dtype, convolve, self._insist)
         white = self.gain * (min(self.camera.clip.high, 1.0) if saturation is None else saturation)
         return Problem(raw, model, noise, guide, white=white, _memo=memo)
 
@@ -204,6 +207,11 @@ class Prepared(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._start_afresh()
+
+
+def _after_loading(module: nn.Module, keys: object) -> None:
+    assert isinstance(module, Prepared)
+    module._start_afresh()
 
 
 def check_raw(raw: Tensor, camera: Camera) -> None:

@@ -211,3 +211,68 @@ def test_an_archive_of_different_pictures_is_refused(tmp_path):
     np.savez(tmp_path / "a.npz", raw=frames()[0], dark=frames()[1])
     with pytest.raises(InputError, match="raw, dark"):
         RawFile(tmp_path / "a.npz", MONO)
+
+
+DARK = np.random.default_rng(0).normal(100, 4, (2, 32, 48)).round().astype(np.uint16)
+
+
+def counted(stack):
+    stack = stack.copy()
+    stack[:, 0, 0] = 1237
+    return stack
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "flags"),
+    [
+        ("a.mat", lambda p: WRITERS["a.mat"](p, DARK << 4), {"bit_align": "high"}),
+        ("a.raw", lambda p: counted(DARK << 4).tofile(p), {"bit_align": "high", "size": "48x32"}),
+        ("a.raw", lambda p: (DARK << 4 | 15).tofile(p), {"bit_align": "high", "size": "48x32"}),
+        ("a.raw", lambda p: (DARK << 4).tofile(p), {"bit_align": "high", "size": "48x32", "pixel_format": "Mono16"}),
+        ("a.ser", lambda p: p.write_bytes(ser(DARK << 4, flag=1)), {"bit_align": "high"}),
+        ("a.npy", lambda p: np.save(p, DARK.byteswap()), {"byte_order": "big"}),
+        ("a.npy", lambda p: np.save(p, np.moveaxis(np.tile(DARK, (20, 1, 1)), 0, 2)), {"size": "48x32"}),
+        ("a.npz", lambda p: np.savez(p, f0=DARK[0].ravel(), f1=DARK[1].ravel()), {"size": "48x32"}),
+    ],
+)
+def test_what_is_stated_of_dark_frames_is_obeyed(tmp_path, name, write, flags):
+    write(tmp_path / name)
+    for index in (0, 1):
+        assert np.allclose(RawFile(tmp_path / name, MONO, **flags)[index].raw[0, 0, 1:] * 4095, DARK[index, 1:])
+
+
+def test_a_files_first_frame_settles_the_alignment_of_a_dim_one(tmp_path):
+    (np.stack([frames(1, 32, 48)[0], DARK[0]]) << 4).tofile(tmp_path / "a.raw")
+    assert np.allclose(RawFile(tmp_path / "a.raw", MONO, size="48x32")[1].raw[0, 0] * 4095, DARK[0])
+
+
+def twice(path, write):
+    write(path, frames())
+    path.write_bytes(2 * path.read_bytes())
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("a.npy", lambda p: twice(p, np.save)),
+        ("a.png", lambda p: twice(p, WRITERS["a.png"])),
+        ("a.tif", lambda p: tifffile.imwrite(p, frames(6), volumetric=True)),
+        ("a.mat", lambda p: scipy.io.savemat(p, {"shot": {"raw": frames()[0]}, "matrix": np.eye(3)})),
+        ("a.mat", lambda p: scipy.io.savemat(p, {"raw": frames()[0] * 1j})),
+    ],
+)
+def test_frames_that_cannot_be_reached_are_not_dropped_in_silence(tmp_path, name, write):
+    write(tmp_path / name)
+    with pytest.raises(InputError):
+        codes(tmp_path / name)
+
+
+def test_a_fits_mask_is_no_frame_and_a_cut_extension_is_reported(tmp_path):
+    path, stack = tmp_path / "a.fits", frames()
+    fits.HDUList([fits.PrimaryHDU(stack[0]), fits.ImageHDU(stack[1], name="MASK"), fits.ImageHDU(stack[2])]).writeto(
+        path
+    )
+    assert np.array_equal(codes(path), stack[::2])
+    path.write_bytes(path.read_bytes()[:-4000])
+    with pytest.raises(InputError, match="cut short"):
+        codes(path)

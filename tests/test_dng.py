@@ -155,3 +155,11 @@ def test_a_dng_with_row_black_levels_and_a_white_point(tmp_path, order):
     )
     frame = RawFile(tmp_path / "a.dng")[0]
     assert np.allclose(frame.raw, 0.5) and frame.camera.file.color.white_balance == pytest.approx([2, 1, 2])
+
+
+def test_the_default_crop_does_not_move_the_picture_under_a_camera_file(dng):
+    crop = (50719, "H", 2, (6, 5)), (50720, "H", 2, (20, 12))
+    assert np.allclose(dng(RAMP, *crop, lens=camera("bggi")).raw[0, 0], RAMP[4:16, 4:24] / 4095)
+    for lens in (camera("gbrg"), camera("bggi", raw={"size": "20x12"}, corrections={"defects": [[1, 1]]})):
+        assert np.allclose(dng(RAMP, *crop, lens=lens).raw[0, 0], RAMP[5:17, 6:26] / 4095)
+    assert dng(RAMP, *crop, lens=camera("rggb", corrections={"defects": [[1, 1]]})).raw.shape[2:] == RAMP.shape

@@ -97,6 +97,7 @@ def test_envi_gains_bad_bands_and_missing_data(tmp_path):
         "nm,R (%),G\n400,1%,20\n450,1.5%,30\n500,1%,90",
         "Wavelength,R,G\nnm,arbitrary units,arbitrary units\n400,.01,.2\n450,.015,.3\n500,.01,.9",
         "Wavelength,R,G\n[nm],[%],[a.u.]\n400,1,.2\n450,1.5,.3\n500,1,.9",
+        "Wavelength,R,G,Remark\nnm,%,%,by eye\n400,1,20,a\n450,1.5,30,b\n500,1,90,c",
         "A title\nnm,400,450,500\nR,.01,.015,.01\nG,.2,.3,.9",
         "400;450;500\nR+IR;0,01;0,015;0,01\nG+IR;0,2;0,3;0,9",
         ",0.4,0.45,0.5\nR,.01,.015,.01\nG,.2,.3,.9",

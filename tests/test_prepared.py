@@ -221,14 +221,14 @@ def test_a_prepared_module_compiles_as_one_graph(method):
 
 
 @torch.no_grad()
-def test_a_compiled_solver_is_one_graph_for_all_steps_and_patches(monkeypatch):
+def test_a_compiled_solver_is_one_graph_for_all_steps_patches_and_noise_levels(monkeypatch):
     graphs, compile_ = [], torch.compile
     monkeypatch.setattr(torch, "compile", lambda f, **k: compile_(f, backend=lambda g, _: graphs.append(g) or g, **k))
     lens, solver = camera(), solvers.Full(4, 2)
     raw, fused = lens(scene(4, 48, 240), seeded()), solver.compiled()
     torch.compiler.reset()
-    for _ in range(2):
-        assert torch.allclose(restore(raw, lens, fused, patch=60), restore(raw, lens, solver, patch=60), atol=1e-5)
+    for other in (lens, lens, *[lens.replace(noise={"read": 1.1e-3})] * 2):
+        assert torch.allclose(restore(raw, other, fused, patch=60), restore(raw, other, solver, patch=60), atol=1e-5)
     assert len(graphs) == 1
 
 
@@ -266,3 +266,29 @@ def test_the_benchmark_prints_a_rate_for_each_method_and_size(cli, monkeypatch):
     rows = cli("benchmark", "--device", "cpu", "--methods", "direct,fast", "--sizes", "64x48,96x64").splitlines()[-2:]
     assert [row.split()[0] for row in rows] == ["direct", "fast"] and all(float(row.split()[2]) > 0 for row in rows)
     assert solvers.benchmark.difference_from_cpu(camera(), "direct", torch.device("cpu")) == (0, 0)
+
+
+def test_loaded_state_other_precisions_and_shading_gradients_get_through():
+    lens = camera(corrections={"shading": [[[0.8, 1.0]]] * 4})
+    raw, brighter = (
+        lens(scene(), seeded()),
+        lens.replace(
+            cfa={
+                "filters": {"R": [0.9, 0.05, 0.02, 0.37]} | {k: v for k, v in lens.file.cfa.filters.items() if k != "R"}
+            }
+        ),
+    )
+    module = prepare(lens, "fast")
+    module(raw)
+    module.load_state_dict(prepare(brighter, "fast").state_dict())
+    assert torch.equal(module(raw), restore(raw, brighter, "fast"))
+    assert (restore(raw.double(), lens, "fast") - restore(raw, lens, "fast")).abs().mean() < 3e-3
+    lens.shading.requires_grad_()
+    assert torch.autograd.grad(restore(raw, lens, "direct").sum(), lens.shading)[0].abs().min() > 0
+
+
+def test_the_operator_that_keeps_tf32_out_of_compiled_solves_is_a_convolution():
+    runs, weight = torch.randn(1, 4, 12, 6), torch.randn(8, 4, 6, 3)
+    expected = torch.nn.functional.conv2d(runs, weight, stride=(2, 1))
+    assert torch.allclose(torch.ops.camsim.precise_convolution(runs, weight, [2, 1]), expected, atol=1e-5)
+    torch.library.opcheck(torch.ops.camsim.precise_convolution, (runs, weight, [2, 1]), test_utils="test_faketensor")

@@ -99,9 +99,10 @@ def test_a_sequence_becomes_two_videos_in_the_order_of_its_numbers(cli):
     (colour, rate), infrared = video("out/frame.mp4"), video("out/frame_ir.mp4")[0]
     assert colour.shape == infrared.shape == (11, 64, 82, 3) and rate == 12
     assert (np.diff(colour.mean((1, 2, 3))) > 0).all()
+    Path("in/frame_5.png").write_bytes(Path("in/frame_4.png").read_bytes())
+    assert "12 restored" in cli(*command) and "0 restored, 12 already done" in cli(*command)
     Path("in/frame_5.png").unlink()
-    assert "--overwrite" in cli(*command, status=1)
-    assert "11 restored" in cli(*command, "--overwrite") and "0 restored, 11 already done" in cli(*command)
+    assert "--overwrite" in cli(*command, status=1) and len(video("out/frame.mp4")[0]) == 12
     assert sorted(path.name for path in Path("out").iterdir()) == ["frame.mp4", "frame_ir.mp4", "report.jsonl"]
 
 
@@ -154,3 +155,32 @@ def test_a_graph_is_recorded_on_the_second_call_and_replayed_on_new_inputs(monke
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 def test_a_real_gpu_passes_the_benchmarks_check(cli):
     assert "DIFFERS" not in cli("benchmark", "--device", "cuda", "--sizes", "320x240")
+
+
+def test_frames_that_arrive_late_make_their_successors_stale(cli):
+    film([scene(4, 96, 128) * (0.2 if index < 2 else 0.35) for index in range(5)])
+    cli("restore", "in/frame_[234].png", *QUICK, "-o", "late")
+    assert "5 restored" in cli("restore", "in", *QUICK, "-o", "late")
+    cli("restore", "in", *QUICK, "-o", "whole")
+    assert np.array_equal(pictures("late", 5), pictures("whole", 5))
+
+
+def test_each_camera_of_a_rig_gets_its_own_video(cli):
+    film(blinking(4))
+    for index, name in enumerate(("cam1_0", "cam1_1", "cam2_0", "cam2_1")):
+        Path(f"in/frame_{index}.png").rename(f"in/{name}.png")
+    cli("restore", "in", *QUICK, "-o", "out", "--format", "mp4")
+    assert len(video("out/cam1.mp4")[0]) == len(video("out/cam2.mp4")[0]) == 2
+
+
+def test_a_passing_lack_of_memory_fails_one_frame_only(cli, monkeypatch):
+    film(blinking(3))
+    real, errors = Pipeline.__call__, [torch.OutOfMemoryError(), RuntimeError("CUBLAS_STATUS_ALLOC_FAILED")]
+
+    def cramped(*arguments):
+        if errors:
+            raise errors.pop()
+        return real(*arguments)
+
+    monkeypatch.setattr(Pipeline, "__call__", cramped)
+    assert "2 restored, 0 already done, 1 failed" in cli("restore", "in", *QUICK, "-o", "out", "--batch", 1, status=1)

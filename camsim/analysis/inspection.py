@@ -107,6 +107,7 @@ def _read(path: Path, flags: dict[str, Any]) -> _Draft:
         frame = RawReader(path, {} if "cfa" in stored.tables else mono_tables(), known).read(0)
         tables = {key: table for key, table in frame.tables.plain().items() if key in stored.tables}
         facts = {"source": "levels, tile and colour come from the file's metadata"}
+        known |= {"size": frame.pixels.shape[::-1]} if stored.crop else {}  # marks the tile as the crop's
         return _Draft(frame.pixels, tables | ({"raw": known} if known else {}), facts, list(stored.notes))
     if (
         stored is not None
@@ -136,7 +137,13 @@ def _read(path: Path, flags: dict[str, Any]) -> _Draft:
     if stored is not None and stored.samples.itemsize == 1 and "bits" in layout:
         layout.setdefault("size", (pixels.shape[1], pixels.shape[0]))
     white, margins = _settle_depth(
-        draft, layout, known, said.largest, stored.bits if stored else None, margins, stored is None
+        draft,
+        layout,
+        known,
+        None if said.largest == 65535 else said.largest,
+        stored.bits if stored else None,
+        margins,
+        stored is None,
     )
     if stored is None:
         order = f", {said.layout.byte_order}-endian" if wide else ""

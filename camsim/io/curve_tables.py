@@ -33,7 +33,7 @@ def curves_in_table(path: Path) -> Traced:
     _refuse_typos(path, rows, body, "line" if across is None else "column")
     width = max(len(rows[i]) for i in body)
     table = np.array([[number(cell) for cell in rows[i]] + [np.nan] * (width - len(rows[i])) for i in body], float)
-    names = _names(rows[: body[0]], width, _counts_rows(table[:, 0]))
+    names = _names(rows[: body[0]], np.isfinite(table).any(0), _counts_rows(table[:, 0]))
     for i in range(width):  # cells with their own sign are fractions already
         if "%" in names[i] and any("%" in "".join(rows[k][i : i + 1]) for k in body):
             table[:, i] *= 100
@@ -101,8 +101,9 @@ def _refuse_typos(path: Path, rows: Rows, body: list[int], line: str) -> None:
             raise InputError(f"{path}: {line} {i + 1} has {bad!r} where a number should be; correct or remove it")
 
 
-def _names(above: Rows, width: int, numbered: bool) -> list[str]:
+def _names(above: Rows, used: np.ndarray, numbered: bool) -> list[str]:
     """Each column's name, from the rows above the table. A unit of percent is added to it."""
+    width = len(used)
     headers = [
         row
         for row in above
@@ -118,7 +119,7 @@ def _names(above: Rows, width: int, numbered: bool) -> list[str]:
     upper, last = headers[-2:]
     if {cell.lower() for cell in last} <= {"x", "y", ""}:  # WebPlotDigitizer names each pair above its X
         return [upper[i - 1] if cell.lower() == "y" else cell for i, cell in enumerate(last)]
-    filled = [cell.lower() for cell in last[1:width] if cell]
+    filled = [last[i].lower() for i in np.flatnonzero(used)[1:] if last[i]]
     if not (all(_UNIT.fullmatch(cell) for cell in filled) or len(set(filled)) == 1 < len(filled)):
         return last
     return [

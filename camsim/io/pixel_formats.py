@@ -19,7 +19,7 @@ _FOURCC |= {
     for depth, bits in (("AA", 10), ("CC", 12), ("EE", 14))
 }
 _GENICAM = re.compile(r"(?:PIXELFORMAT_?|PFNC_)?(?:MONO|BAYER_?(RG|GR|GB|BG))_?(8|10|12|14|16)_?(|P|PACKED|PMSB)")
-_LINUX = re.compile(r"(?:V4L2_PIX_FMT_)?(?:GREY|(?:Y|R|RAW|S([RGBI]{4}))(8|10|12|14|16))(|P|_CSI2P|B|BPACK|_BE)")
+_LINUX = re.compile(r"(?:V4L2_PIX_FMT_)?(?:GREY|(?:Y|R|S([RGBI]{4}))(8|10|12|14|16))(|P|_CSI2P|B|BPACK|_BE)")
 _GENICAM_PACKINGS = {"": "none", "P": "lsb", "PACKED": "gige", "PMSB": "msb"}
 _LINUX_PACKINGS = {"": "none", "_BE": "none", "P": "mipi", "_CSI2P": "mipi", "B": "msb", "BPACK": "msb"}
 
@@ -35,7 +35,7 @@ class PixelFormat:
 
 def pixel_format(name: str) -> PixelFormat:
     """Note that "12p" is GenICam's stream of bits, where "12P" after a Linux name is MIPI's packing."""
-    spelt = name.strip().strip("'")
+    spelt = name.strip().strip("'").replace(" -BE", "_BE")
     spelt = _FOURCC.get(spelt, _FOURCC.get(spelt.upper(), spelt)).upper()
     if found := _GENICAM.fullmatch(spelt):
         tile, bits, packing = _BAYER.get(found[1]), int(found[2]), _GENICAM_PACKINGS[found[3]]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.devices import is_out_of_memory, release_memory, synchronize
+from camsim.devices import is_out_of_memory, made_current, release_memory, synchronize
 from camsim.errors import InputError
 from camsim.io.raw import Coded
 from solvers.batch.metering import Look, Sensing
@@ -61,15 +61,24 @@ class Engine:
     def __init__(self, options: Options, device: torch.device) -> None:
         self.options, self.device = options, device
         self.batch, self.patch = options.batch, options.patch
-        self._pipelines: dict[Hashable, Callable[..., tuple[Tensor, ...]]] = {}
+        self._pipelines: dict[Hashable, Pipeline] = {}
+        self._replay: tuple[Pipeline, Replay] | None = None
 
     def capacity(self, ready: Ready) -> int:
         """How many such frames to solve at once."""
         pixels = _CPU_PIXELS if self.device.type == "cpu" else _GPU_PIXELS
         return self.batch or max(1, min(64, pixels // ready.frame.pixels.size))
 
-    @torch.no_grad()
     def solve(self, group: list[Ready]) -> list[Pending]:
+        before = self.batch, self.patch
+        try:
+            with torch.no_grad(), made_current(self.device):
+                return self._within_memory(group)
+        except InputError:
+            self.batch, self.patch = before  # another program may hold the memory only for a while
+            raise
+
+    def _within_memory(self, group: list[Ready]) -> list[Pending]:
         try:
             return self._solve(group)
         except (RuntimeError, MemoryError) as error:
@@ -77,19 +86,20 @@ class Engine:
                 raise
         # Outside the handler, whose traceback holds the tensors.
         self._pipelines.clear()
+        self._replay = None
         release_memory(self.device)
         if len(group) > 1:
             self.batch = half = len(group) // 2
-            return [*self.solve(group[:half]), *self.solve(group[half:])]
+            return [*self._within_memory(group[:half]), *self._within_memory(group[half:])]
         self.patch = min(self.patch or 2048, max(group[0].frame.pixels.shape)) // 2
         if self.patch < 64:
             raise InputError(f"{self.device} has no memory even for small patches; free some, or use --device cpu")
-        return self.solve(group)
+        return self._within_memory(group)
 
     def seconds_by(self, method: str, ready: Ready) -> float:
         """How long another method takes for this frame here, once it is prepared."""
         engine = Engine(replace(self.options, method=method, compile=False), self.device)
-        for _ in range(2):
+        for _ in range(self.runs_to_settle + 1):
             synchronize(self.device)
             start = time.perf_counter()
             engine.solve([ready])[0]()
@@ -97,6 +107,11 @@ class Engine:
             if seconds > 2:  # preparing is then a small part
                 break
         return seconds
+
+    @property
+    def runs_to_settle(self) -> int:
+        """The first run prepares; the second records a CUDA graph, or compiles."""
+        return 2 if self.device.type == "cuda" or self.options.compile else 1
 
     def _solve(self, group: list[Ready]) -> list[Pending]:
         looks, options = [ready.look for ready in group], self.options
@@ -132,13 +147,17 @@ class Engine:
         return [pending(index) for index in range(len(group))]
 
     def _pipeline(self, ready: Ready) -> Callable[..., tuple[Tensor, ...]]:
-        if (pipeline := self._pipelines.pop(ready.key, None)) is None:
-            # A graph holds all its memory for as long as it is kept.
-            while len(self._pipelines) >= (_KEPT if self.device.type == "cpu" else 1):
+        sensing, knees = ready.sensing, ready.frame.knees
+        pipeline = self._pipelines.pop(ready.key, None) or Pipeline(
+            sensing.camera, knees, sensing.gain, self.options, self.device, self.patch
+        )
+        self._pipelines = dict([*self._pipelines.items(), (ready.key, pipeline)][-_KEPT:])
+        if self._replay is not None and self._replay[0] is not pipeline:
+            # A graph holds all its memory for as long as it is kept, so only the latest is.
+            if self._replay[1].is_recorded:
                 synchronize(self.device)
-                del self._pipelines[next(iter(self._pipelines))]
-            sensing = ready.sensing
-            plain = Pipeline(sensing.camera, ready.frame.knees, sensing.gain, self.options, self.device, self.patch)
-            pipeline = Replay(plain) if self.device.type == "cuda" and plain.replayable else plain
-        self._pipelines[ready.key] = pipeline
-        return pipeline
+            self._replay = None
+        if self.device.type != "cuda" or not pipeline.replayable:
+            return pipeline
+        self._replay = self._replay or (pipeline, Replay(pipeline))
+        return self._replay[1]

@@ -1,7 +1,7 @@
 """Frames read ahead of the solve, on all cores, and given their settings in order."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -10,7 +10,7 @@ from pathlib import Path
 from camsim.errors import InputError
 from camsim.io.raw import Coded
 from solvers.batch.engine import Pending, Ready
-from solvers.batch.ledger import Ledger, Record
+from solvers.batch.ledger import Ledger, Record, already_exists
 from solvers.batch.options import Options
 from solvers.batch.outputs import output_paths
 from solvers.batch.plan import Job
@@ -57,14 +57,25 @@ class Intake:
             yield from self._read_ahead(jobs, cores, skip=True)
             return
         for _, group in groupby(jobs, lambda job: id(job.sequence)):
-            # A video cannot be continued, so it is skipped only if all of it was done.
-            run, earlier = list(group), []
-            for job in run:
-                task = self._read(job, skip=True)
-                if task.record.get("status") != "skipped":
-                    break
-                earlier.append(task)
-            yield from earlier if len(earlier) == len(run) else self._read_ahead(run, cores, skip=False)
+            yield from self._video_tasks(list(group), cores)
+
+    def _video_tasks(self, run: list[Job], cores: int) -> Iterable[Task]:
+        """A video cannot be continued or patched, so it is skipped, refused or made as a whole."""
+        skipped = []
+        for job in run:
+            task = self._read(job, skip=True)
+            if task.record.get("status") != "skipped":
+                break
+            skipped.append(task)
+        else:
+            return skipped
+        video = self._folder / f"{job.name}.mp4"
+        if not self._ledger.would_lose(video, task.record):
+            return self._read_ahead(run, cores, skip=False)
+        refused = [Task(job, {"job": job.key, "input": str(job.path), "frame": job.index}) for job in run]
+        for task in refused:
+            task.fail(already_exists(video))
+        return refused
 
     def _read_ahead(self, jobs: list[Job], cores: int, skip: bool) -> Iterator[Task]:
         waiting, coming, depth = deque(jobs), deque[Future[Task]](), 1
@@ -84,9 +95,10 @@ class Intake:
         try:
             frame = job.load()
             task.record["digest"] = frame.digest()
-            if skip and (earlier := self._ledger.finished(task.record)):
-                return Task(job, earlier | {"status": "skipped"})
             assert job.sequence is not None
+            earlier = self._ledger.finished(task.record) if skip else None
+            if earlier and earlier.get("lead_in") == job.sequence.lead_in(job.position, earlier.get("lead_in", [0])[0]):
+                return Task(job, earlier | {"status": "skipped"})
             job.sequence.see(job.position, frame)
             task.frame = frame
         except Exception as error:  # whatever one frame does, the rest must go on
@@ -102,7 +114,8 @@ class Intake:
             task.paths = output_paths(self._folder / job.name, frame.camera.bands, options.format)
             owner = f"the video {job.name}" if options.format == "mp4" else f"the result of {job.path}"
             self._ledger.claim(task.paths, task.record, owner)
-            task.ready = ready = Ready(frame, *job.sequence.settings(job.position, frame))
+            look, sensing, back = job.sequence.settings(job.position, frame)
+            task.ready = ready = Ready(frame, look, sensing)
         except Exception as error:
             task.fail(error)
             return task
@@ -111,6 +124,7 @@ class Intake:
         task.record |= {
             "method": best_method(frame.camera) if options.method == "auto" else options.method,
             "gain": ready.sensing.gain,
+            "lead_in": job.sequence.lead_in(job.position, back),
             "notes": list(frame.notes),
         }
         return task

@@ -29,14 +29,29 @@ class Ledger:
                 raise InputError(
                     f"{record['input']}: its result {path} would replace {other}; choose another output folder"
                 )
-            if os.path.exists(path) and not (self._overwrite or self._made_from(path, record)):
-                raise InputError(f"{path}: already exists; pass --overwrite, or choose another output folder")
+            if not (self._overwrite or self._is_replaceable(path, record)):
+                raise already_exists(path)
 
-    def _made_from(self, path: Path, record: Record) -> bool:
-        """Whether this frame, with these settings, is what an earlier run was making that file from."""
-        earlier = self._report.latest(record["job"], record.get("part", 0)) or {}
-        unchanged = earlier.get("digest", record["digest"]) == record["digest"]
-        return unchanged and self._report.owns(record["job"], path.name)
+    def would_lose(self, video: Path, record: Record) -> bool:
+        """Whether making a video again would replace a whole one, of a frame that has since changed or broken."""
+        whole = self._report.finished(record["job"], record["part"]) is not None
+        return (
+            whole
+            and not self._overwrite
+            and self._report.latest_digest(record) != record.get("digest")
+            and video.exists()
+        )
+
+    def _is_replaceable(self, path: Path, record: Record) -> bool:
+        """Whether it is absent, or is what an earlier run made of this very frame, or is a video with gaps."""
+        if not os.path.exists(path):
+            return True
+        writer = self._report.writers.get(path.name, {})
+        if "part" in record:  # `would_lose` has looked at the frames
+            return self._report.owns(writer["job"] if writer.get("gaps") else record["job"], path.name)
+        return self._report.latest_digest(record) in (None, record["digest"]) and self._report.owns(
+            record["job"], path.name
+        )
 
     def begin(self, record: Record) -> None:
         """Noted first, so that files left by a kill are known to be this job's."""
@@ -54,6 +69,10 @@ class Ledger:
         if stray.name not in names and _identity(stray) not in self._taken and os.path.exists(stray):
             return [f"{stray} is not from this run, and was left alone since camsim did not write it as it is"]
         return []
+
+
+def already_exists(path: Path) -> InputError:
+    return InputError(f"{path}: already exists; pass --overwrite, or choose another output folder")
 
 
 def _identity(path: Path) -> str:

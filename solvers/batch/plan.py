@@ -47,12 +47,12 @@ def plan(files: list[Path], open_file: Callable[[Path], RawFile], identity: str,
     for path, name in named:
         jobs = _frames(path, name, open_file, identity)
         numbered = len(jobs) == 1 and re.search(r"\d", path.stem)
-        family = (path.parent, re.sub(r"\d+", "0", path.stem), path.suffix.lower()) if numbered else path
+        family = (path.parent, _pattern(path.stem), path.suffix.lower()) if numbered else path
         families.setdefault(family, []).append(jobs)
     runs = [[job for jobs in sorted(family, key=_by_number) for job in jobs] for family in families.values()]
     taken: set[str] = set()
     for run in runs:
-        sequence = Sequence(lambda position, run=run: run[position].load())  # type: ignore[misc]
+        sequence = Sequence(lambda position, run=run: run[position].load(), [job.key for job in run])  # type: ignore[misc]
         for position, job in enumerate(run):
             job.sequence, job.position = sequence, position
         for jobs in [run] if video else [[job] for job in run]:
@@ -88,6 +88,11 @@ def _frames(path: Path, name: str, open_file: Callable[[Path], RawFile], identit
         Job(_digest(f"{source} {index}"), path, f"{name}_{index:04d}" if len(file) > 1 else name, file, index)
         for index in range(len(file))
     ]
+
+
+def _pattern(stem: str) -> str:
+    """The name without the numbers that count frames. In cam1_000, the first is part of the name."""
+    return re.sub(r"([^\W\d_]\d{1,2}(?=\D+\d))|\d+", lambda found: found[1] or "#", stem)
 
 
 def _digest(text: str) -> str:

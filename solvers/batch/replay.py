@@ -24,6 +24,10 @@ class Replay:
         self._inputs: tuple[Tensor, ...] = ()
         self._outputs: tuple[Tensor, ...] = ()
 
+    @property
+    def is_recorded(self) -> bool:
+        return self._graph is not None
+
     def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         shapes = [tensor.shape for tensor in inputs]
         if self._graph is None and self._possible and shapes == self._shapes:
@@ -44,9 +48,9 @@ class Replay:
             stream.wait_stream(torch.cuda.current_stream())
             with torch.cuda.stream(stream):
                 self._function(*slots)
-            # Reading and writing threads go on meanwhile, and must not break the recording.
-            with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
-                outputs = self._function(*slots)
+                # Reading and writing threads go on meanwhile, and must not break the recording.
+                with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
+                    outputs = self._function(*slots)
         except RuntimeError as error:
             self._possible = False
             cause = "out of memory" if is_out_of_memory(error) else str(error).partition("\n")[0]

@@ -27,17 +27,18 @@ class Report:
         self.writers = {name: record for record in records for name in record.get("outputs", ())}
         self._latest = {(r["job"], r.get("part", 0)): r for r in records if "outputs" in r}
 
-    def latest(self, job: str, part: int) -> dict[str, Any] | None:
-        """The last record of `job`. A video's frames are its parts."""
-        return self._latest.get((job, part))
+    def latest_digest(self, record: dict[str, Any]) -> str | None:
+        """Of the frame, when its job last ran."""
+        return self._latest.get((record["job"], record.get("part", 0)), {}).get("digest")
 
     def finished(self, job: str, part: int) -> dict[str, Any] | None:
-        """The record of `job`, if it completed and its files are still as it left them."""
-        record = self.latest(job, part)
+        """The record of `job`, if it completed and its files are as it left them. A video's frames are its parts."""
+        record = self._latest.get((job, part))
         if record is None or record["status"] != "done":
             return None
-        whole = all(self.owns(job, name) and self.writers[name]["status"] == "done" for name in record["outputs"])
-        return record if whole else None
+        last = [self.writers[name] for name in record["outputs"]]
+        whole = all(writer["status"] == "done" and not writer.get("gaps") for writer in last)
+        return record if whole and all(self.owns(job, name) for name in record["outputs"]) else None
 
     def owns(self, job: str, name: str) -> bool:
         """Whether this file exists as `job` wrote it, or as a kill left it."""

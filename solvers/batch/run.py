@@ -130,11 +130,18 @@ class Batch:
     def _advise(self, task: Task, solved: int, frames: int) -> None:
         """Say once what "fast" would take, if the best method will take long."""
         ready, each = task.ready, task.record.get("seconds", 0.0)
-        if self._advice is None or ready is None or (solved < 2 and each < _SLOW_FRAME):
+        if (
+            self._advice is None
+            or ready is None
+            or (solved <= self._engine.runs_to_settle and (self.options.compile or each < _SLOW_FRAME))
+        ):
             return
         advice, self._advice = self._advice, None
         if self.options.method == "auto" and task.record["method"] == "unrolled" and each * frames > _LONG:
-            quick = self._engine.seconds_by("fast", ready)
+            try:
+                quick = self._engine.seconds_by("fast", ready)
+            except (InputError, RuntimeError):  # it is only advice
+                return
             advice(
                 f"{frames} frames take about {_duration(each * frames)} by the best method; "
                 f"--method fast would take about {_duration(quick * frames)}, at a little less quality"

@@ -5,6 +5,7 @@ resumed run, or each process of a distributed one, arrives at the same pictures 
 """
 
 import math
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -38,10 +39,11 @@ class Sequence:
 
     Args:
         load: reads a frame. It is called for those that are needed but were never shown to `see`.
+        keys: one for each frame, which differs if its file does.
     """
 
-    def __init__(self, load: Callable[[int], Coded]) -> None:
-        self._load = load
+    def __init__(self, load: Callable[[int], Coded], keys: list[str]) -> None:
+        self._load, self._keys = load, keys
         self._readings: dict[int, Reading | None] = {}
         self._links: dict[int, _Link] = {}
         self._sensed: dict[int, Sensing | None] = {}
@@ -51,17 +53,24 @@ class Sequence:
         """Take a frame's reading. This may run on any thread, and in any order."""
         self._readings[position] = meter(frame)
 
-    def settings(self, position: int, frame: Coded) -> tuple[Look, Sensing]:
-        """Call this from one thread."""
+    def settings(self, position: int, frame: Coded) -> tuple[Look, Sensing, int]:
+        """With how many frames back its shot began. Call this from one thread."""
         shot = [position]
         while len(shot) < _SETTLING and (link := self._link(shot[-1])).change is not None:
             shot.append(link.before)
         shot.reverse()
         look, sensing = self._look(shot), self._sensing(shot, frame)
         for table in (self._readings, self._links, self._sensed):
-            for old in [key for key in list(table) if key < position - 2 * _SETTLING]:
+            for old in [
+                key for key in list(table) if key < position - 2 * _SETTLING or position + 1 == len(self._keys)
+            ]:
                 del table[old]
-        return look, sensing
+        self._held = [] if position + 1 == len(self._keys) else self._held
+        return look, sensing, position - shot[0]
+
+    def lead_in(self, position: int, back: int) -> list[int]:
+        """A mark of the frames that led up to this one, from the one before its shot. It changes if they do."""
+        return [back, zlib.crc32(" ".join(self._keys[max(position - back - 1, 0) : position]).encode())]
 
     def _reading(self, position: int) -> Reading | None:
         if position not in self._readings:

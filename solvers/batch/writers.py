@@ -67,6 +67,7 @@ class VideoWriter(FrameWriter):
     """Gives each sequence a video. `write` must get the frames in order."""
 
     _open: tuple[Videos, list[Path], list[Record]] | None = None
+    _gaps = False
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         if self._open is not None:
@@ -86,9 +87,11 @@ class VideoWriter(FrameWriter):
         except InputError as error:
             task.fail(error)
             task.record.pop("outputs", None)  # the video is the other frames'
+        self._gaps |= task.record["status"] == "failed"
         return earlier + self._filed([task.record])
 
     def finish(self) -> list[Record]:
+        gaps, self._gaps = self._gaps, False
         if self._open is None:
             return []
         (videos, paths, records), self._open = self._open, None
@@ -98,6 +101,8 @@ class VideoWriter(FrameWriter):
         try:
             videos.close()
             self._complete(records, paths)
+            for record in records if gaps else ():
+                record["gaps"] = True
         except InputError as error:
             for record in records:
                 record |= {"status": "failed", "error": str(error)}

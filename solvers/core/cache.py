@@ -59,6 +59,8 @@ class Cache:
     """One camera's shelves. Nothing is dropped during a frame, so a large one cannot evict its own solves."""
 
     def __init__(self) -> None:
+        #: Sizes that are never dropped, since a CUDA graph points into their tensors.
+        self.pinned: set[tuple[int, int]] = set()
         self._any_size: dict[Hashable, Shelf] = {}
         self._by_size: dict[tuple[int, int], dict[Hashable, Shelf]] = {}
         self._recent: list[tuple[int, int]] = []  # apart from the shelves, since a compiled graph watches their order
@@ -71,7 +73,7 @@ class Cache:
         if size is None:
             return self._any_size.setdefault(name, Shelf())
         self._recent = [*(other for other in self._recent if other != size), size][-SIZES_KEPT:]
-        for stale in set(self._by_size) - set(self._recent):
+        for stale in set(self._by_size) - set(self._recent) - self.pinned:
             self._by_size.pop(stale, None)
         return self._by_size.setdefault(size, {}).setdefault(name, Shelf())
 
@@ -83,6 +85,8 @@ class Cache:
             if entry.owner is None:
                 return False
             if (owner := entry.owner()) is None:
+                return True
+            if id(owner) in parts and is_learning(owner):  # a fused optimiser changes it without a trace
                 return True
             if id(owner) in parts and id(owner) not in marks:
                 marks[id(owner)] = fingerprint(owner)
@@ -102,7 +106,10 @@ _caches: "weakref.WeakKeyDictionary[nn.Module, tuple[Hashable, Cache]]" = weakre
 
 def cache_for(camera: nn.Module, settings: Hashable) -> Cache | None:
     """The camera's cache, or None while it is being learned. `settings` is its state beyond tensors."""
-    if is_learning(camera) or torch.compiler.is_compiling():
+    if torch.compiler.is_compiling():
+        return None
+    if is_learning(camera):
+        _caches.pop(camera, None)  # a fused optimiser is about to change it without a trace
         return None
     state = (fingerprint(camera), settings)
     if camera not in _caches or _caches[camera][0] != state:
@@ -111,7 +118,7 @@ def cache_for(camera: nn.Module, settings: Hashable) -> Cache | None:
 
 
 def is_learning(module: nn.Module) -> bool:
-    return torch.is_grad_enabled() and any(p.requires_grad for p in module.parameters())
+    return torch.is_grad_enabled() and any(t.requires_grad for t in chain(module.parameters(), module.buffers()))
 
 
 def is_readable(tensor: Tensor) -> bool:

@@ -156,7 +156,13 @@ def surprise(model: LinearModel, spectrum: Spectrum, noise: Tensor | float, raw:
     """Minus the log-likelihood per pixel of periodic frames (N, 1, H, W), up to a constant, DC left out."""
     (ty, tx), size = model.period, (raw.shape[2], raw.shape[3])
     system = System(model, size, spectrum, noise)
-    sites = raw.to(system.weights).reshape(len(raw), size[0] // ty, ty, -1, tx).permute(0, 2, 4, 1, 3).flatten(1, 2)
+    sites = (
+        raw.to(system.weights.device)
+        .double()
+        .reshape(len(raw), size[0] // ty, ty, -1, tx)
+        .permute(0, 2, 4, 1, 3)
+        .flatten(1, 2)
+    )
     spectra, total = torch.fft.rfft2(sites, norm="ortho"), system.weights.new_zeros(())
     for block in system.blocks():
         values = (spectra[:, :, block.rows] * system.phase(block).conj()).permute(2, 3, 1, 0)

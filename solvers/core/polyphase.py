@@ -60,10 +60,22 @@ class Polyphase:
 
 
 def _precise_convolution(runs: Tensor, weight: Tensor, stride: tuple[int, int]) -> Tensor:
-    if runs.is_cuda:
-        # cuDNN rounds float32 to ten bits by default, and unmixing would amplify that. Only this entry
-        # point can forbid it for one call: its last four flags are benchmark, deterministic, enabled, TF32.
-        return torch._convolution(
-            runs, weight, None, stride, (0, 0), (1, 1), False, (0, 0), 1, False, False, True, False
-        )
-    return functional.conv2d(runs, weight, stride=stride)
+    if not runs.is_cuda:
+        return functional.conv2d(runs, weight, stride=stride)
+    if torch.compiler.is_compiling() and not (torch.is_grad_enabled() and runs.requires_grad):
+        return _opaque(runs, weight, list(stride))
+    return _without_tf32(runs, weight, list(stride))
+
+
+def _without_tf32(runs: Tensor, weight: Tensor, stride: list[int]) -> Tensor:
+    """cuDNN rounds float32 to ten bits by default, and unmixing would amplify that.
+
+    Only this entry point can forbid it for one call: its last four flags are benchmark, deterministic, enabled, TF32.
+    """
+    result = torch._convolution(runs, weight, None, stride, (0, 0), (1, 1), False, (0, 0), 1, False, False, True, False)
+    return result.contiguous(memory_format=torch.channels_last)
+
+
+# The compiler would drop that flag, so it is given the call as an operator that it cannot see into.
+_opaque = torch.library.custom_op("camsim::precise_convolution", _without_tf32, mutates_args=())
+_opaque.register_fake(_without_tf32)

@@ -34,6 +34,7 @@ class Memo:
         sized: for what depends on the frame's size too.
         model: the model that they were filled for, as `path` has changed it.
         noise: likewise.
+        dtype: likewise.
         convolve: whether solves may be convolutions.
         insist: whether they must be.
         path: the paddings and scalings that led here, which keep their results apart.
@@ -43,6 +44,7 @@ class Memo:
     sized: Shelf
     model: LinearModel
     noise: Noise
+    dtype: torch.dtype
     convolve: bool
     insist: bool
     path: tuple[Hashable, ...] = ()
@@ -220,9 +222,11 @@ class Problem:
         return self._derived[name]
 
     def _valid_memo(self) -> Memo | None:
-        """A solver may `replace` the model or the noise; nothing that was kept applies then."""
+        """A solver may `replace` the model, the noise or the precision; nothing that was kept applies then."""
         memo = self._memo
-        return memo if memo is not None and memo.model is self.model and memo.noise is self.noise else None
+        if memo is None or memo.model is not self.model or memo.noise is not self.noise or memo.dtype != self.raw.dtype:
+            return None
+        return memo
 
     def _memo_after(self, change: Hashable, model: LinearModel) -> Memo | None:
         memo = self._valid_memo()
@@ -251,21 +255,26 @@ class Solver(nn.Module):
     halo = 32
     # Peak memory per pixel and band, in bytes, by which a GPU's patches are sized. Without it, they are a CPU's.
     _appetite: int | None = None
+    _graph: Callable[["Solver", Problem], Tensor] | None = None
 
     def forward(self, problem: Problem) -> Tensor:
         raise NotImplementedError
 
     def compiled(self) -> "Solver":
         """This solver, run as one `torch.compile` graph from the second time that it sees a camera and a size."""
-        graph, fused = torch.compile(self.forward, dynamic=False), copy.copy(self)
+        fused = copy.copy(self)
+        fused._graph = torch.compile(_forward, dynamic=False)
+        return fused
 
-        def forward(problem: Problem) -> Tensor:
+    def __call__(self, problem: Problem, *arguments: Any, **options: Any) -> Tensor:
+        if self._graph is not None and not arguments and not options:
             # The first, plain run fills the shelves that the graph then reads.
             runs = problem._prepared(self, "runs", list[None])
             if runs or problem._memo is None or is_learning(self):
-                return graph(problem)
+                return self._graph(self, problem)
             runs.append(None)
-            return self.forward(problem)
+        return super().__call__(problem, *arguments, **options)
 
-        fused.forward = forward  # type: ignore[method-assign]
-        return fused
+
+def _forward(solver: Solver, problem: Problem) -> Tensor:
+    return solver.forward(problem)

@@ -9,6 +9,7 @@ from camsim.model.linear import LinearModel
 from solvers.core.cache import is_readable
 from solvers.core.exact import expected_error
 from solvers.core.polyphase import Polyphase, block_for
+from solvers.core.sensor import PeriodicSensor
 from solvers.core.system import Spectrum, System
 
 #: The reaches that are tried, in pixels, and by what each multiplies the tolerance: a wide window costs more
@@ -23,11 +24,13 @@ _LEAST_WITH_FREE_MEAN = 6
 class WindowedSolve:
     """A prepared solve that needs no FFT, and serves frames of any size. It is called like `ExactSolve`."""
 
-    def __init__(self, taps: Polyphase, bands: int) -> None:
-        self.taps, self.bands = taps, bands
+    def __init__(self, taps: Polyphase, model: LinearModel) -> None:
+        self.taps, self.model = taps, model
 
-    def __call__(self, raw: Tensor) -> Tensor:
-        return self.taps.periodic(raw)[:, : self.bands].contiguous()
+    def __call__(self, raw: Tensor, mean: Tensor | None = None) -> Tensor:
+        if mean is not None:
+            return mean + self(raw - PeriodicSensor(self.model, (raw.shape[2], raw.shape[3]), raw.dtype)(mean))
+        return self.taps.periodic(raw)[:, : self.model.bands].contiguous()
 
     def _with_fit(self, raw: Tensor) -> tuple[Tensor, Tensor]:
         planes = self.taps.periodic(raw).contiguous()
@@ -61,7 +64,8 @@ def windowed_solve(
     windows = _Windows(System(model, (height, width), spectrum, noise), block, free_mean, with_fit)
     if not is_readable(model.weights):  # only shapes are being traced
         return windows.solve(windows.fit(max(REACHES))[0])
-    least = expected_error(model, (height, width), spectrum, noise).diagonal().to(windows.variance)
+    least = expected_error(model, (height, width), spectrum, noise).diagonal()
+    least = least.to(windows.variance.device).double()  # in two steps: Apple's GPUs cannot make float64
     scale = torch.minimum(least, windows.variance - least).clamp_min(0) + 1e-4 * least
     for reach, lenience in reaches.items():
         if reach >= _LEAST_WITH_FREE_MEAN or not free_mean:
@@ -130,4 +134,4 @@ class _Windows:
 
     def solve(self, taps: Tensor) -> WindowedSolve:
         model = self.system.model
-        return WindowedSolve(Polyphase(taps.float().to(model.weights.device)), model.bands)
+        return WindowedSolve(Polyphase(taps.float().to(model.weights.device)), model)

@@ -21,12 +21,30 @@ _TOLERANCE = 3e-3
 def local_variance(problem: Problem, pilot: Tensor) -> Tensor:
     """Each pixel's noise variance, (N, 1, H, W), from the light that `pilot` would put on it."""
     signal = problem.sensor.mosaic(pilot)
-    return problem.noise.variance(functional.softplus(signal, beta=500)) + 1e-8
+    signal = functional.softplus(signal, beta=500)
+    shot, read, proportional = _noise_terms(problem)[:3]
+    return torch.addcmul(read, proportional, signal).square().addcmul(shot, signal) + 1e-8
 
 
 def typical_variance(problem: Problem) -> float:
     """The noise variance at a tenth of full scale."""
     return problem.noise.variance(0.1) + 1e-8
+
+
+def noise_level(problem: Problem) -> Tensor:
+    """The logarithm of `typical_variance` against that of a usual camera by day."""
+    return _noise_terms(problem)[4]
+
+
+def _noise_terms(problem: Problem) -> tuple[Tensor, ...]:
+    """As tensors. Plain numbers would be built into a compiled graph, which would then serve one noise level only."""
+
+    def make() -> tuple[Tensor, ...]:
+        noise, typical = problem.noise, typical_variance(problem)
+        terms = (noise.shot, noise.read, noise.proportional, typical, math.log(typical / 1e-5 + 0.02))
+        return tuple(problem.raw.new_full((), term) for term in terms)
+
+    return problem._constant(None, "noise", make)
 
 
 def white_solve(
@@ -61,14 +79,13 @@ class WeightedStep(DataStep):
         self.log_split = nn.Parameter(torch.tensor(math.log(2.0)))
 
     def variance(self, problem: Problem, index: int) -> Tensor:
-        noise = math.log(typical_variance(problem) / 1e-5 + 0.02)
-        return (at_step(self.log_variance, index) + self.exponent * noise).exp()
+        return (at_step(self.log_variance, index) + self.exponent * noise_level(problem)).exp()
 
     def prepare(self, problem: Problem, pilot: Tensor) -> Any:
         noise = local_variance(problem, pilot)
         if problem.model.transfer.sharp:
             return noise, problem.sensor.weights.square().sum(0)
-        split = self.log_split.exp() * typical_variance(problem)
+        split = self.log_split.exp() * _noise_terms(problem)[3]
 
         def solve(index: int) -> ExactSolve | WindowedSolve:
             return white_solve(problem, self, index, lambda: split / self.variance(problem, index))

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from camsim.imaging.color import mix
 from camsim.imaging.filters import smooth
 from solvers.core.problem import Problem
-from solvers.kit.data_steps import local_variance, typical_variance
+from solvers.kit.data_steps import local_variance, noise_level
 from solvers.kit.in_place import scaled, squared
 from solvers.kit.neighbours import Offsets, both_ways, gradient, gradient_adjoint, neighbours, weighted_sum
 from solvers.kit.steps import Memory, Prior, Step, at_step
@@ -55,7 +55,7 @@ class TotalVariation(Prior):
     def prepare(self, problem: Problem, pilot: Tensor) -> Any:
         if not self.coupled:
             return 1.0
-        noise = math.log(typical_variance(problem) / 1e-5 + 0.02)
+        noise = noise_level(problem)
         return (self.exponents[0] * _brightness(pilot).log() + self.exponents[1] * noise).exp()
 
     def force(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:

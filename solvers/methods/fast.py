@@ -131,14 +131,18 @@ class Fast(Solver):
 
     def _light(self, problem: Problem, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """At a quarter of the resolution: each band's level and noise with the clipped sites, and their sum."""
-        pooling, shot, read = problem._constant(None, "light", lambda: _light_constants(problem))
+        pooling, shot, read = problem._constant(
+            None, "light", lambda: [t.to(inputs.dtype) for t in _light_constants(problem)]
+        )
         level, clipped = functional.conv2d(inputs, pooling, stride=4).split([len(shot), 4], 1)
         signal = level.clamp_min(0).square()
         noise = (functional.conv2d(signal, shot, read).clamp_min(1e-8) / (signal + _DARK)).log() / 4 + 2
         return fast_layout(torch.cat([2 * level - 1, noise, 2 * clipped], 1)), clipped.sum(1, keepdim=True)
 
     def _steered(self, problem: Problem, dtype: torch.dtype) -> dict[str, _Steered]:
-        gains, biases = (part.split(self._channels) for part in (self.steering(_facts(problem)) / 4).chunk(2))
+        gains, biases = (
+            part.split(self._channels) for part in (self.steering(_facts(problem).to(problem.raw.dtype)) / 4).chunk(2)
+        )
         steered = {}
         for (name, layer), gain, bias in zip(self.layers.items(), gains, biases, strict=True):
             weight = layer.weight * (1 + gain)[:, None, None, None]

@@ -180,6 +180,7 @@ def noise(
     """
     from camsim.camera import Camera
     from camsim.io.raw import RAW_SUFFIXES
+    from camsim.io.raw.formats import states_its_tile
     from training import calibration
 
     check_output(output, overwrite, camera)
@@ -188,6 +189,8 @@ def noise(
         known = known.replace(levels={"black": 0})  # a wrong one would have the dark frames refused
     flats, lit = _read(find_files(flat, RAW_SUFFIXES)[0], known, layout, every=True) if flat else ([], known)
     darks, known = _read(find_files(dark, RAW_SUFFIXES)[0], lit, layout, every=True)
+    if states_its_tile(find_files(dark, RAW_SUFFIXES)[0][0]):  # marks the defects as those of its default crop
+        known = known.replace(raw={"size": [darks[0].shape[3], darks[0].shape[2]]})
     with naming(dark[0], *(flat or ())[:1]):
         result = calibration.calibrate_noise(darks, flats, known)
     deliver(result, output)

@@ -56,6 +56,10 @@ def find_pages(path: Path) -> Pages:
             return Pages(
                 (pages[0].offset,) * present, "is cut short; copy it again" if present < promised else None, ()
             )
+        stacked = file.is_stk or (file.is_shaped and any(part.get("truncated") for part in file.shaped_metadata or ()))
+        nested = any(not sub.aspage().is_reduced for page in whole for sub in page.pages or ())
+        if whole and not cut and (stacked or nested or any(page.imagedepth > 1 for page in whole)):
+            raise InputError(f"{path}: has frames without a page of their own; save it as a plain stack of pages")
     full = [page for page in whole if not page.is_reduced and not page.is_mask] or whole
     main = max(full, key=lambda page: page.imagelength * page.imagewidth, default=None)
     frames = [
@@ -64,6 +68,8 @@ def find_pages(path: Path) -> Pages:
     notes = []
     if others := [str(pages.index(page) + 1) for page in full if page not in frames]:
         notes.append(f"pages that look like previews were passed over: {', '.join(others[:8])}")
+    if main is not None and main.compression == tifffile.COMPRESSION.JPEG:
+        notes.append("JPEG compression blurs a mosaic's sites together; save it without")
     if len({(page.shape, page.dtype) for page in frames}) > 1:
         notes.append("its pages differ in size or depth; each is taken as a frame")
     return Pages(tuple(page.offset for page in frames), "is cut short; copy it again" if cut else None, tuple(notes))

@@ -3,18 +3,21 @@
 import math
 import re
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.io import loadmat, whosmat
 
 from camsim.errors import MAX_PIXELS, check_size
-from camsim.io.raw.container import Container, Stored
+from camsim.io.raw.container import Container, Shape, Stored
 
 # An array with fewer values than this, beside a larger one, is metadata such as a colour matrix.
 _LEAST_FRAME = 256
-# No picture is this many times taller than wide.
-_SLIVER = 4
+# Pictures are about this much wider than tall. The others are natural logarithms of a departure from that: how
+# much a format's habit counts for, and what no picture has.
+_USUAL_ASPECT, _HABIT, _SLIVER = 1.3, 0.5, 1.8
 _MATLAB_NUMBERS = re.compile(r"double|single|u?int\d+")
 
 
@@ -24,15 +27,17 @@ class _Arrays(Container):
     # Whether a stack's frames are along its last axis, as is the habit in MATLAB.
     _frames_last = False
 
-    def _index(self, shapes: dict[str, tuple[int, ...]]) -> None:
+    def _index(self, shapes: dict[str, tuple[int, ...]], skipped: Sequence[str] = ()) -> None:
+        self._notes: tuple[str, ...] = ()
         sizes = {name: math.prod(shape) for name, shape in shapes.items()}
         largest = max(sizes.values(), default=0)
         pictures = [
             name for name, shape in shapes.items() if sum(n >= 8 for n in shape) >= 2 and sizes[name] >= _LEAST_FRAME
         ]
-        names = pictures or [name for name in shapes if sizes[name] == largest][:1]
-        if not largest:
-            raise self.refusal("holds no frames; save it again")
+        names = pictures or [name for name in shapes if sizes[name] == largest]
+        if not largest or (skipped and largest < _LEAST_FRAME):
+            inside = f" outside {', '.join(skipped[:4])}, and structures are not opened" if skipped else ""
+            raise self.refusal(f"holds no frames{inside}; save them as a plain array")
         # Only numbers tell a series from a frame that was saved with its dark frame, or its result.
         if len({re.sub(r"\d+", "0", name) for name in names}) > 1:
             raise self.refusal(f"holds several pictures ({', '.join(names[:6])}); save the raw frames by themselves")
@@ -40,7 +45,7 @@ class _Arrays(Container):
         self._frames = [
             (name, i) for name in names for i in range(len(self._as_frames(np.broadcast_to(0, shapes[name]))))
         ]
-        self._notes = (f"read the array {names[0]!r}",) if len(names) == 1 < len(shapes) else ()
+        self._notes += (f"read the array {names[0]!r}",) if len(names) == 1 < len(shapes) else ()
         self._loaded: tuple[str, np.ndarray] | None = None
         self.count = len(self._frames)
 
@@ -52,9 +57,7 @@ class _Arrays(Container):
         elif array.ndim == 3 and shape[2] <= 4 < shape[0] and not self._frames_last:
             frames = np.moveaxis(array, 2, 0)[None]
         elif array.ndim == 3:
-            # Frames are on the first or the last axis: whichever leaves a picture that is not a sliver.
-            last = shape[2] < shape[0] if self._frames_last else _SLIVER * shape[2] < min(shape[:2])
-            frames = (np.moveaxis(array, 2, 0) if last else array)[:, None]
+            frames = (np.moveaxis(array, 2, 0) if self._stacked_last(shape) else array)[:, None]
         elif array.ndim == 4 and self._frames_last and shape[2] <= 4 < shape[1]:
             frames = array.transpose(3, 2, 0, 1)
         elif array.ndim == 4 and min(shape[1], shape[3]) <= 4:
@@ -65,6 +68,17 @@ class _Arrays(Container):
             raise self.refusal(f"has shape {shape}; save (H, W) or (frames, H, W)")
         check_size(self.path, frames.shape[2], frames.shape[3], frames.shape[1])
         return frames
+
+    def _stacked_last(self, shape: tuple[int, ...]) -> bool:
+        """Whether a stack's frames are on its last axis: as the user's size says, or else by a picture's shape."""
+        if self.shape in (shape[:2], shape[1:]) and shape[:2] != shape[1:]:
+            return self.shape == shape[:2]
+        first, last = (abs(math.log(max(w, 1) / max(h, 1) / _USUAL_ASPECT)) for h, w in (shape[1:], shape[:2]))
+        at_last = last < first + (_HABIT if self._frames_last else -_HABIT)
+        if min(shape) >= 8 and max(first, last) < _SLIVER and not self._notes:
+            count, (height, width) = (shape[2], shape[:2]) if at_last else (shape[0], shape[1:])
+            self._notes += (f"it is taken as {count} frames of {width}x{height}; if it is not, pass --size",)
+        return at_last
 
     def _load(self, name: str) -> np.ndarray:
         raise NotImplementedError
@@ -87,27 +101,30 @@ class _Arrays(Container):
 
 
 class Npy(_Arrays):
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        self._index({"": self._load("").shape})
+    def __init__(self, path: Path, shape: Shape | None) -> None:
+        super().__init__(path, shape)
+        array: Any = self._load("")
+        self._index({"": array.shape})
+        if path.stat().st_size > array.offset + array.nbytes:
+            self.fault = "goes on, as if several arrays were saved into it; stack them into one"
 
     def _load(self, name: str) -> np.ndarray:
         return np.load(self.path, mmap_mode="r", allow_pickle=False)
 
 
 class Npz(_Arrays):
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
+    def __init__(self, path: Path, shape: Shape | None) -> None:
+        super().__init__(path, shape)
         shapes = {}
         with zipfile.ZipFile(path) as archive:
             for member in (name for name in archive.namelist() if name.endswith(".npy")):
                 with archive.open(member) as file:
                     old = np.lib.format.read_magic(file) == (1, 0)
-                    shape, _, dtype = (
+                    found, _, dtype = (
                         np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
                     )(file)
                 if dtype.kind in "uif":
-                    shapes[member.removesuffix(".npy")] = shape
+                    shapes[member.removesuffix(".npy")] = found
         self._index(self._check_whole(shapes))
 
     def _load(self, name: str) -> np.ndarray:
@@ -118,12 +135,16 @@ class Npz(_Arrays):
 class Matlab(_Arrays):
     _frames_last = True
 
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
+    def __init__(self, path: Path, shape: Shape | None) -> None:
+        super().__init__(path, shape)
         with path.open("rb") as file:
             listed = whosmat(file)
-        self._index(self._check_whole({name: shape for name, shape, kind in listed if _MATLAB_NUMBERS.fullmatch(kind)}))
+        self._classes = {name: kind for name, _, kind in listed if _MATLAB_NUMBERS.fullmatch(kind)}
+        shapes = {name: shape for name, shape, _ in listed if name in self._classes}
+        self._index(self._check_whole(shapes), [name for name, _, kind in listed if kind in ("struct", "cell")])
 
     def _load(self, name: str) -> np.ndarray:
         with self.path.open("rb") as file:
-            return loadmat(file, variable_names=[name], mat_dtype=True)[name]
+            array = loadmat(file, variable_names=[name])[name]
+        # MATLAB stores whole doubles in the smallest type that holds them.
+        return array if np.iscomplexobj(array) else array.astype(self._classes[name], copy=False)

@@ -8,6 +8,8 @@ import numpy as np
 
 from camsim.errors import InputError
 
+Shape = tuple[int, int]
+
 
 @dataclass(frozen=True)
 class Stored:
@@ -23,6 +25,7 @@ class Stored:
         order_in_doubt: whether writers of this format get that wrong.
         black: a black level that varies over the frame, and broadcasts to it.
         gains: (H, W) by which each pixel's light is to be multiplied.
+        crop: the rows and columns that the file wants shown. All else here is of the whole picture.
         orientation: the TIFF code for how the picture should be turned.
         notes: what was assumed, or left unused.
     """
@@ -35,6 +38,7 @@ class Stored:
     order_in_doubt: bool = False
     black: np.ndarray | None = None
     gains: np.ndarray | None = None
+    crop: tuple[slice, slice] | None = None
     orientation: int = 1
     notes: tuple[str, ...] = ()
 
@@ -45,6 +49,7 @@ class Container:
     Attributes:
         count: its whole frames.
         fault: what is wrong with the file after those, and the fix.
+        shape: the rows and columns that the user says a frame has, if they do.
         may_state_tile: whether files of this format can be read without a camera.
     """
 
@@ -52,8 +57,8 @@ class Container:
     fault: str | None = None
     may_state_tile = False
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, shape: Shape | None) -> None:
+        self.path, self.shape = path, shape
 
     def read(self, index: int) -> Stored:
         raise NotImplementedError

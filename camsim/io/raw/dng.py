@@ -10,13 +10,13 @@ from tifffile import PHOTOMETRIC
 
 from camsim.errors import check_size
 from camsim.io.raw.container import Container, Stored, colour_tables, mono_tables
-from camsim.io.raw.dng_colour import colour_table
+from camsim.io.raw.dng_colour import colour_table, temperature_of
 from camsim.io.raw.dng_opcodes import apply_opcodes
 from camsim.io.raw.dng_tags import Tags
 from camsim.io.raw.libraw import cover
 
 _NEWEST = [1, 7, 1, 0]
-_MAKE, _DNG_VERSION = 271, 50706
+_MAKE, _DNG_VERSION, _LEVELS = 271, 50706, (50714, 50717)
 #: Tags that would change the picture and are not applied, with the value at which they do nothing.
 _UNAPPLIED: dict[str, Any] = {"BaselineExposure": [0], "BaselineExposureOffset": [0], "LinearResponseLimit": [1]}
 _UNAPPLIED |= {"DefaultUserCrop": [0, 0, 1, 1], "ColorimetricReference": [0]}
@@ -29,7 +29,10 @@ def tiff_flavour(path: Path) -> str:
     """ "dng"; "maker's" for another camera raw; "mosaic" for a TIFF that is tagged as one; else "plain"."""
     with tifffile.TiffFile(path) as file:
         first = file.pages.first
-        if _DNG_VERSION in first.tags:
+        levelled = (
+            first.photometric == PHOTOMETRIC.CFA and len(file.pages) == 1 and any(tag in first.tags for tag in _LEVELS)
+        )
+        if _DNG_VERSION in first.tags or levelled:
             return "dng"
         file.filehandle.seek(8)
         canon = file.filehandle.read(3) == b"CR\x02"
@@ -48,7 +51,7 @@ class Dng(Container):
                 raise self.refusal(
                     f"needs a reader of DNG {version}, and this one knows 1.7.1; save it as an older DNG"
                 )
-            page = self._raw_page(file)
+            page, others = self._raw_page(file)
             tags = Tags(file, page)
             pixels = self._samples(page, tags)
             white = tags.numbers("WhiteLevel", [1 if page.dtype.kind == "f" else 2**page.bitspersample - 1])[0]
@@ -65,24 +68,32 @@ class Dng(Container):
                 + tags.numbers("BlackLevelDeltaV", [0])[:, None]
             )
             gains, notes = apply_opcodes(tags, (pixels.shape[0], pixels.shape[1]))
-            rows, columns = self._default_crop(tags, pixels.shape, notes)
-            tables = (
-                mono_tables() if page.photometric != PHOTOMETRIC.CFA else _tile_tables(tags, rows.start, columns.start)
-            )
-            tables |= {"levels": {"black": max(float(black.max()), 0), "white": float(white)}, **_noise_table(tags)}
+            crop = self._default_crop(tags, pixels.shape, notes)
+            tables = mono_tables() if page.photometric != PHOTOMETRIC.CFA else _tile_tables(tags)
+            if black.max() < 0:  # a camera's black level cannot be, so all is raised
+                pixels, white, black = (
+                    (pixels - black.max()).astype(np.float32),
+                    white - black.max(),
+                    black - black.max(),
+                )
+            tables |= {"levels": {"black": float(black.max()), "white": float(white)}, **_noise_table(tags)}
             tables["color"] = colour_table(tags) if tables.get("bands") == list("RGB") else {}
+            if others:
+                notes.append(f"only the first of its {others + 1} raw images is read")
             if unapplied := _unapplied(tags):
                 notes.append(f"these DNG tags are not applied: {', '.join(unapplied)}")
             return Stored(
-                pixels[None, rows, columns],
+                pixels[None],
                 tables,
-                black=black if black.size == 1 else np.broadcast_to(black, pixels.shape)[rows, columns],
-                gains=None if gains is None else gains[rows, columns],
+                black=black if black.size == 1 else np.broadcast_to(black, pixels.shape),
+                gains=gains,
+                crop=crop,
                 orientation=tags.integers("Orientation", [1])[0],
                 notes=tuple(notes),
             )
 
-    def _raw_page(self, file: tifffile.TiffFile) -> Any:
+    def _raw_page(self, file: tifffile.TiffFile) -> tuple[Any, int]:
+        """The raw image, and how many more the file has."""
         pages = [page.aspage() for top in file.pages for page in (top, *(top.aspage().pages or ()))]
         raws = [
             p for p in pages if p.photometric in (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW) and p.samplesperpixel == 1
@@ -96,7 +107,7 @@ class Dng(Container):
         check_size(self.path, page.imagelength, page.imagewidth)
         if any(at + n > file.filehandle.size for at, n in zip(page.dataoffsets, page.databytecounts, strict=True)):
             raise self.refusal("is cut short; copy it again")
-        return page
+        return page, sum(not other.subfiletype and other is not page for other in raws)
 
     def _samples(self, page: Any, tags: Tags) -> np.ndarray:
         """Linear codes, each in its place on the sensor."""
@@ -112,22 +123,23 @@ class Dng(Container):
         table = tags.numbers("LinearizationTable").astype(np.uint16)
         return table.take(pixels, mode="clip") if len(table) and pixels.dtype.kind != "f" else pixels
 
-    def _default_crop(self, tags: Tags, shape: tuple[int, ...], notes: list[str]) -> tuple[slice, slice]:
+    def _default_crop(self, tags: Tags, shape: tuple[int, ...], notes: list[str]) -> tuple[slice, slice] | None:
         left, top = tags.integers("DefaultCropOrigin", (0, 0))
         width, height = tags.integers("DefaultCropSize", (shape[1] - left, shape[0] - top))
         if not (0 <= top < top + height <= shape[0] + 1 and 0 <= left < left + width <= shape[1] + 1):
             notes.append("its default crop lies outside the picture, and is not applied")
-            return slice(0, shape[0]), slice(0, shape[1])
-        return slice(top, top + height), slice(left, left + width)
+            return None
+        whole = (top, left) == (0, 0) and height >= shape[0] and width >= shape[1]
+        return None if whole else (slice(top, min(top + height, shape[0])), slice(left, min(left + width, shape[1])))
 
 
-def _tile_tables(tags: Tags, top: int, left: int) -> dict[str, Any]:
+def _tile_tables(tags: Tags) -> dict[str, Any]:
     """Empty unless the colours are R, G and B. The file names its tile from the active area's corner."""
     planes = np.reshape(tags.integers("CFAPattern"), tags.integers("CFARepeatPatternDim", (2, 2)))
     colours = dict(enumerate(tags.integers("CFAPlaneColor", (0, 1, 2))))
     if set(planes.flat) != {0, 1, 2} or list(colours.values()) != [0, 1, 2]:
         return {}
-    return colour_tables(["".join("RGB"[plane] for plane in row) for row in np.roll(planes, (-top, -left), (0, 1))])
+    return colour_tables(["".join("RGB"[plane] for plane in row) for row in planes])
 
 
 def _noise_table(tags: Tags) -> dict[str, Any]:
@@ -145,4 +157,8 @@ def _unapplied(tags: Tags) -> list[str]:
         for name, idle in _UNAPPLIED.items()
         if name in tags and (idle is None or tags.numbers(name).tolist() != idle)
     ]
+    if "ColorMatrix2" in tags and not all(
+        map(temperature_of, (tags.integers(f"CalibrationIlluminant{n}", [0])[0] for n in (1, 2)))
+    ):
+        names.append("ColorMatrix2")
     return names + ["DefaultScale"] * bool((tags.numbers("DefaultScale", (1, 1)) != 1).any())

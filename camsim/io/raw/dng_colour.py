@@ -34,12 +34,16 @@ def colour_table(tags: Tags) -> dict[str, Any]:
     return table | ({"white_balance": (neutral[1] / neutral).round(12).tolist()} if known or len(xy) == 2 else {})
 
 
+def temperature_of(light_source: int) -> int | None:
+    return _TEMPERATURES.get(light_source)
+
+
 class _Profile:
     """The matrices of one or two calibration lights, blended for the light whose XYZ is `white`."""
 
     def __init__(self, tags: Tags) -> None:
         self._tags = tags
-        self._temperatures = [_TEMPERATURES.get(tags.integers(f"CalibrationIlluminant{n}", [0])[0]) for n in (1, 2)]
+        self._temperatures = [temperature_of(tags.integers(f"CalibrationIlluminant{n}", [0])[0]) for n in (1, 2)]
 
     def is_usable(self) -> bool:
         matrix = self._blended("ColorMatrix", _DAYLIGHT)

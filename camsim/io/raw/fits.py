@@ -1,5 +1,6 @@
 """FITS, as astronomy cameras write it."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from camsim.errors import check_size, needs_extra
-from camsim.io.raw.container import Container, Stored, colour_tables, mono_tables
+from camsim.io.raw.container import Container, Shape, Stored, colour_tables, mono_tables
 
+_NOT_FRAMES = r"MASK|UNCERT|ERR|DQ|VAR|WEIGHT|WHT|FLAG|BPM|THUMB|PREVIEW"
 # Warning filters are shared by all threads.
 _ONE_AT_A_TIME = Lock()
 
@@ -19,13 +21,19 @@ _ONE_AT_A_TIME = Lock()
 class Fits(Container):
     may_state_tile = True
 
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
+    def __init__(self, path: Path, shape: Shape | None) -> None:
+        super().__init__(path, shape)
         self._frames: list[tuple[int, tuple[int, ...]]] = []
-        size = path.stat().st_size
+        self._notes: tuple[str, ...] = ()
+        size, kinds = path.stat().st_size, list[str]()
         with self._opened() as units:
             for number, unit in enumerate(units):
                 if not unit.is_image or len(unit.shape) < 2:
+                    continue
+                # Masks and uncertainties are stored as further images, under other names.
+                kinds.append(re.sub(r"[\d\s_-]+$", "", unit.name).replace("PRIMARY", ""))
+                if kinds[-1] != kinds[0] and (kinds[0] or re.search(_NOT_FRAMES, kinds[-1])):
+                    self._notes = (*self._notes, f"the extension {unit.name} is not taken as a frame")
                     continue
                 check_size(path, *unit.shape[-2:])
                 # A compressed image is a table on disk, and its length is not its pixels'.
@@ -36,6 +44,11 @@ class Fits(Container):
                         self.fault = "is cut short; copy it again"
                         break
                     self._frames.append((number, place))
+            end = units[-1].fileinfo()["datLoc"] + units[-1].fileinfo()["datSpan"]
+        with path.open("rb") as file:
+            file.seek(end)
+            if (rest := file.read(8)) and b"XTENSION".startswith(rest):
+                self.fault = "is cut short; copy it again"
         self.count = len(self._frames)
 
     @contextmanager
@@ -55,10 +68,15 @@ class Fits(Container):
             cards = {key: units[0].header[key] for key in keys if key in units[0].header}
             cards |= {
                 key: units[number].header[key]
-                for key in (*keys, "BZERO", "BSCALE", "BLANK")
+                for key in (*keys, "BZERO", "BSCALE", "BLANK", "PEDESTAL", "BLKLEVEL")
                 if key in units[number].header
             }
-        samples, notes = _physical(stored, cards), []
+        samples, notes = _physical(stored, cards), list(self._notes)
+        notes += [
+            f"its {key} of {cards[key]} is not applied; give black in [levels]"
+            for key in ("PEDESTAL", "BLKLEVEL")
+            if cards.get(key)
+        ]
         order = str(cards.get("ROWORDER", "")).strip().upper()
         if order == "BOTTOM-UP":
             samples = samples[::-1]

@@ -7,7 +7,7 @@ from pathlib import Path
 from camsim.errors import InputError
 from camsim.io.raw import libraw
 from camsim.io.raw.arrays import Matlab, Npy, Npz
-from camsim.io.raw.container import Container
+from camsim.io.raw.container import Container, Shape
 from camsim.io.raw.dng import Dng, tiff_flavour
 from camsim.io.raw.fits import Fits
 from camsim.io.raw.pictures import Jpeg, Pgm, Picture, Tiff
@@ -15,16 +15,16 @@ from camsim.io.raw.ser import Ser
 from camsim.io.signatures import identify, reading
 
 
-def _tiff_family(path: Path) -> Container:
+def _tiff_family(path: Path, shape: Shape | None) -> Container:
     """Most cameras' raws are TIFFs, in which the first page is only a preview."""
     flavour, suffix = tiff_flavour(path), path.suffix.lower()
     if flavour == "dng" or (suffix == ".dng" and flavour == "mosaic"):
-        return Dng(path)
-    return libraw.LibRaw(path) if flavour == "maker's" or suffix in libraw.SUFFIXES else Tiff(path)
+        return Dng(path, shape)
+    return libraw.LibRaw(path, shape) if flavour == "maker's" or suffix in libraw.SUFFIXES else Tiff(path, shape)
 
 
 #: By the format's name in `camsim.io.signatures`: its container, and the suffixes that its files go by.
-_FORMATS: dict[str, tuple[Callable[[Path], Container], set[str]]] = {
+_FORMATS: dict[str, tuple[Callable[[Path, Shape | None], Container], set[str]]] = {
     "PNG": (Picture, {".png"}),
     "WebP": (Picture, {".webp"}),
     "BMP": (Picture, {".bmp"}),
@@ -50,7 +50,7 @@ DUMP_SUFFIXES |= {f".raw{bits}" for bits in (8, 10, 12, 14, 16)}
 RAW_SUFFIXES = DUMP_SUFFIXES.union(*(suffixes for name, (_, suffixes) in _FORMATS.items() if name != "JPEG"))
 
 
-def open_container(path: Path, skips_header: bool = False) -> Container | None:
+def open_container(path: Path, skips_header: bool = False, shape: Shape | None = None) -> Container | None:
     """None for a headerless dump. With `skips_header`, the user has given an offset past any header."""
     if not os.path.isfile(path):
         raise InputError(f"{path}: no such file; check the path")
@@ -61,6 +61,8 @@ def open_container(path: Path, skips_header: bool = False) -> Container | None:
     # Some older cameras' raws, and some programs' SER files, have no signature.
     if expected in ("camera raw", "SER") and name in (None, "JPEG"):
         name = expected
+    if name is None and expected == "MATLAB":
+        raise InputError(f"{path}: is not a MATLAB file of version 5 to 7; save it with -v7")
     if name is None:
         if not path.stat().st_size:
             raise InputError(f"{path}: is empty; capture or copy it again")
@@ -69,7 +71,7 @@ def open_container(path: Path, skips_header: bool = False) -> Container | None:
         fix = _ADVICE.get(name, "export its frames as TIFF, DNG, .npy or a headerless dump")
         raise InputError(f"{path}: is in the {name} format, which camsim does not read; {fix}")
     with reading(path):
-        return _FORMATS[name][0](path)
+        return _FORMATS[name][0](path, shape)
 
 
 def states_its_tile(path: Path) -> bool:

@@ -16,14 +16,14 @@ _DARK, _QUIET = 0.26, 0.02
 
 
 def settle_levels(
-    pixels: np.ndarray, margins: list[np.ndarray], said: Statement, name: object
+    pixels: np.ndarray, margins: list[np.ndarray], said: Statement, name: object, own: bool
 ) -> tuple[dict[str, Any], Knees | None, list[str]]:
-    """The `[levels]` table, the knees that apply to these pixels, and notes."""
+    """The `[levels]` table, the knees that apply to these pixels, and notes. `own` levels are the file's."""
     levels, notes = said.tables.get("levels"), []
     scaled = pixels.dtype.kind == "f" and pixels.max() <= _OVERSHOOT
     if levels is None:
         levels = {"white": 1.0 if scaled else _implied_white(pixels, said, name)}
-    elif scaled and levels["white"] > 100:
+    elif scaled and not own and levels["white"] > 100:
         levels = {"white": 1.0}
         notes.append("floats are taken as already scaled from black 0 to white 1")
     knees = tuple(map(tuple, levels["knees"])) if "knees" in levels else None
@@ -78,10 +78,12 @@ def optical_black(margins: list[np.ndarray], picture: np.ndarray, white: float) 
     return float(f"{level:.5g}") if plausible else None
 
 
-def check_levels(frame: Coded, name: object) -> list[str]:
+def check_levels(frame: Coded, name: object, own: bool) -> list[str]:
     """Refuse data far outside the levels. Returns warnings."""
     seen, (black, span), white = frame.linear(sample(frame.pixels)), frame.span, frame.levels.white
     if (seen > black + _OVERSHOOT * span).mean() > 1e-3:
+        if own:
+            return [f"values reach {seen.max():g}, and are clipped at the file's own white level, {white:g}"]
         raise InputError(
             f"{name}: values reach {seen.max():g}, far above the white level {white:g}; "
             "check the levels, bits, alignment, byte order and status rows with `camsim inspect`"

@@ -1,16 +1,18 @@
 """The one place where the flags, the camera file and a file's own facts meet."""
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 from camsim.errors import InputError
 from camsim.io.pixel_formats import PixelFormat, pixel_format
 from camsim.io.raw.container import Stored, colour_tables, mono_tables
-from camsim.io.raw.geometry import frame_in_bytes, frame_in_samples, outer_shape
+from camsim.io.raw.geometry import frame_in_bytes, frame_in_samples
+from camsim.io.raw.storage import is_two_bytes
 from camsim.model.presets import find_preset
 from camsim.model.schema import CameraFile, LevelsTable, RawLayout
-from camsim.model.tiles import Tile, parse_tile, tile_name
+from camsim.model.tiles import Tile, parse_tile, shifted, tile_name
 
 Tables = dict[str, Any]
 
@@ -23,7 +25,7 @@ class Statement:
         tables: of its camera file. "levels" is absent if nothing gives them, and "cfa" likewise.
         layout: how it is stored.
         bits: the depth of its codes, in the units of the levels; None if nothing gives it.
-        largest: the greatest value that the container allows, if that is short of 16 bits.
+        largest: the greatest value that the container or the packing allows, if either says.
         notes: what was overridden.
     """
 
@@ -78,26 +80,67 @@ def _layout(name: object, flags: Tables, table: Tables, stored: Stored | None, n
     both = RawLayout.check(table | flags, name)
     if stored is None:
         return both
-    samples = stored.samples[0]
-    if both.size is not None and samples.shape != both.size[::-1] and "levels" not in stored.tables:
-        try:
-            if samples.itemsize == 1 and (both.bits or 8) > 8:
-                frame_in_bytes(samples, both, both.bits or 8, name)
-                return both
-            unpacked = RawLayout.check(
-                {k: v for k, v in table.items() if k not in ("packing", "offset", "stride")} | flags, name
-            )
-            if samples.shape == outer_shape(unpacked):
-                frame_in_samples(samples, unpacked, name)
-                return unpacked
-        except InputError:
-            pass  # it is some other picture from that camera
+    samples, developed = stored.samples[0], "levels" in stored.tables
+    if developed and (
+        odd := sorted({"stride", "offset"} & set(flags)) or ["packing"] * (flags.get("packing", "none") != "none")
+    ):
+        raise InputError(f"{name}: is a camera raw, which says how it is stored; drop --{odd[0]} or --pixel-format")
+    plain = {key: value for key, value in table.items() if key not in ("packing", "offset", "stride", "byte_order")}
+    if both.size is not None and samples.shape != both.size[::-1]:
+        in_bytes = samples.itemsize == 1 and (both.bits or 8) > 8
+        for layout in (
+            [RawLayout.check(plain | flags, name)] if developed else (both, RawLayout.check(plain | flags, name))
+        ):
+            with suppress(InputError):  # then it is some other picture from that camera
+                if not in_bytes:
+                    frame_in_samples(samples, layout, name)
+                    return layout
+                if layout is both and (
+                    both.packing != "none" or "bits" in flags or min(samples.shape) == 1 or is_two_bytes(samples)
+                ):
+                    frame_in_bytes(samples, both, both.bits or 8, name)
+                    return both
         if "size" not in flags and len(stored.samples) == 1:
-            notes.append(
-                f"it is {samples.shape[1]}x{samples.shape[0]}, not the camera's raw.size; its tile is taken as the same"
-            )
-    kept = ("bits", "bit_align") if samples.itemsize > 1 and "levels" not in stored.tables else ()
+            size = f"{samples.shape[1]}x{samples.shape[0]}"
+            notes.append(f"it is {size}, not the camera's raw.size; its tile is taken as the same")
+    elif both.size is None and any(
+        table.get(key) for key in table if key.startswith(("rows", "columns")) and key not in flags
+    ):
+        notes.append("the camera's margins are not cut off, since it has no raw.size to show that this file has them")
+    kept = ("bits", "bit_align") if samples.itemsize > 1 and not developed else ()
     return RawLayout.check({key: table[key] for key in kept if key in table} | flags, name)
+
+
+def cropped(stored: Stored, camera: Tables) -> Stored:
+    """The frame within its file's default crop, unless that would move it under the camera file.
+
+    A camera file names its tile, defects and shading from the corner of the whole picture. One that has the
+    crop's own tile, or its size, was made from cropped frames.
+    """
+    if stored.crop is None:
+        return stored
+    (rows, columns), notes, own = stored.crop, stored.notes, stored.tables
+    if camera:
+        tile, size = _tile(camera), [columns.stop - columns.start, rows.stop - rows.start]
+        made_for_it = camera.get("raw", {}).get("size") == size
+        if camera.get("corrections") and not made_for_it:
+            return replace(
+                stored, notes=(*notes, "its default crop is not applied, to keep the camera's corrections in place")
+            )
+        top, left = rows.start % len(tile), columns.start % len(tile[0])
+        if (
+            (top or left)
+            and not made_for_it
+            and not ("cfa" in own and shifted(_tile(own), rows.start, columns.start) == tile)
+        ):
+            rows, columns = slice(rows.start - top, rows.stop - top), slice(columns.start - left, columns.stop - left)
+            notes += ("its default crop is moved by under a tile, to keep the camera's tile in phase",)
+    if "cfa" in own:
+        own = own | {"cfa": {"tile": ["".join(row) for row in shifted(_tile(own), rows.start, columns.start)]}}
+    black, gains = (
+        plane if plane is None or plane.size == 1 else plane[rows, columns] for plane in (stored.black, stored.gains)
+    )
+    return replace(stored, samples=stored.samples[:, rows, columns], tables=own, black=black, gains=gains, notes=notes)
 
 
 def _sensor(name: object, named: PixelFormat | None, camera: Tables, own: Tables, notes: list[str]) -> Tables:
@@ -134,13 +177,13 @@ def _tile(tables: Tables) -> Tile:
 
 
 def _largest(stored: Stored | None, layout: RawLayout) -> int | None:
-    if layout.packing != "none" and layout.bits:
-        return 2**layout.bits - 1
+    if layout.packing != "none":
+        return 2**layout.bits - 1 if layout.bits else None
     if stored is None:
         return 255 if layout.bits == 8 else None
     if stored.samples.itemsize == 1:  # unless they are pairs of bytes
         return None if (layout.bits or 8) > 8 else min(stored.largest or 255, 255)
-    return None if stored.largest == 65535 else stored.largest
+    return stored.largest
 
 
 def _overridden_levels(name: object, levels: LevelsTable, own: Tables | None, largest: int | None) -> list[str]:
@@ -151,7 +194,7 @@ def _overridden_levels(name: object, levels: LevelsTable, own: Tables | None, la
             f"the camera's black {levels.black:g} and white {levels.white:g} are used in place of the file's "
             f"{own['black']:g} and {own['white']:g}"
         ]
-    if largest is not None and 1 < levels.top_code < 0.9 * largest:
+    if largest is not None and 1 < levels.top_code < 0.9 * largest < 0.9 * 65535:
         return [f"the camera's white {levels.white:g} is used in place of the file's {largest}"]
     return []
 
@@ -169,12 +212,14 @@ def _bits(
     if layout.bits and in_file and layout.bits != in_file:
         notes.append(f"{layout.bits} bits are used in place of the file's {in_file}")
     bits = layout.bits or in_file
-    if flagged and bits and largest and largest < 2 ** (bits - 1):
+    if flagged and bits and bits > 8 and largest and largest < 2 ** (bits - 1):
         raise InputError(f"{name}: holds values up to {largest}, so it does not have {bits} bits; correct --bits")
-    if bits and largest and largest >= 2**bits and levels is None:
+    if bits and largest and 65535 > largest >= 2**bits and levels is None:
         notes.append(f"{bits} bits are used in place of the file's largest value, {largest}")
     top = 0 if levels is None else LevelsTable.check(levels, name).top_code
     needed = min(16, max(8, math.ceil(math.log2(top)))) if top > 1 else None
+    if bits == 16 and needed is not None and needed > 8:  # 16 is then only the width that fewer bits are sent in
+        return needed
     if needed is None or bits is None or needed <= bits:
         return bits or needed
     # Levels are in the file's own units, so those of high-aligned codes are on a 16-bit scale.

@@ -1,6 +1,7 @@
 """A file's frames as codes: each container's samples, taken through the same steps."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,11 @@ from camsim.errors import InputError
 from camsim.io.raw import mending, storage
 from camsim.io.raw.coded import Coded
 from camsim.io.raw.container import Stored
+from camsim.io.raw.decoding import settled, unpacked
 from camsim.io.raw.formats import open_container
-from camsim.io.raw.geometry import Frames, frame_in_bytes, frame_in_samples, split_margins
+from camsim.io.raw.geometry import Frames, frame_in_bytes, frame_in_samples, outer_shape, split_margins
 from camsim.io.raw.levels import check_levels, settle_levels
-from camsim.io.raw.merge import Statement, Tables, complete, merge
+from camsim.io.raw.merge import Statement, Tables, complete, cropped, merge
 from camsim.io.signatures import reading
 
 
@@ -28,10 +30,14 @@ class RawReader:
 
     def __init__(self, path: Path, camera: Tables, flags: dict[str, Any]) -> None:
         self.path, self._camera, self._flags = path, camera, flags
-        self._container = open_container(path, bool((camera.get("raw", {}) | flags).get("offset")))
+        layout = self._without_file().layout
+        self._container = open_container(
+            path, bool(layout.offset), None if layout.size is None else outer_shape(layout)
+        )
         if not camera and "pixel_format" not in flags and not (self._container and self._container.may_state_tile):
             complete(path, camera)
         self._planes = 1
+        self._first_is_high: bool | None = None
         if self._container is None:
             self._said = merge(path, flags, camera, None)
             self._frames = Frames.within(path.stat().st_size, self._said.layout, self._said.bits, path)
@@ -56,7 +62,8 @@ class RawReader:
             )
         white = said.tables.get("levels", {}).get("white", 2 ** (said.bits or 0))
         pixels, filled = mending.mend_holes(pixels, mending.missing_floor(pixels, white), period, name)
-        levels, knees, assumed = settle_levels(pixels, margins, said, name)
+        own_levels = stored is not None and "levels" in stored.tables and "levels" not in self._camera
+        levels, knees, assumed = settle_levels(pixels, margins, said, name, own_levels)
         file = complete(name, said.tables | {"levels": levels})
         if stored is not None and stored.black is not None and stored.black.size > 1:
             black = split_margins(stored.black, said.layout, name)[0]
@@ -68,7 +75,7 @@ class RawReader:
             else:
                 notes.append("the file's gain maps are not applied, since the camera has its own shading or knees")
         frame = Coded(pixels, knees, file, orientation=1 if stored is None else stored.orientation)
-        return replace(frame, notes=(*notes, *filled, *assumed, *check_levels(frame, name)))
+        return replace(frame, notes=(*notes, *filled, *assumed, *check_levels(frame, name, own_levels)))
 
     def samples(self, index: int) -> tuple[Stored | None, Statement, np.ndarray, list[np.ndarray], list[str]]:
         """A frame's facts and statement, its picture and margins as low-aligned codes, and notes."""
@@ -77,24 +84,30 @@ class RawReader:
             with reading(self.path):
                 data = self._frames.read(self.path, index)
             said, notes = self._said, list(self._said.notes)
-            samples = self._unpacked(self._frames, data, said, name, notes)
+            samples = unpacked(self._frames, data, said, name, notes)
         else:
-            stored = self._one_channel(self.stored(index), name)
+            stored = cropped(self._one_channel(self.stored(index), name), self._camera)
             said = merge(name, self._flags, self._camera, stored)
             notes, samples = [*stored.notes, *said.notes], stored.samples[0]
             if samples.dtype == np.uint8 and (said.layout.packing != "none" or (said.layout.bits or 8) > 8):
                 frames, data = frame_in_bytes(samples, said.layout, said.bits or 16, name)
                 stored = replace(stored, byte_order=said.layout.byte_order, order_in_doubt=True)
-                samples = self._unpacked(frames, data, said, name, notes, paired=said.layout.size is None)
+                samples = unpacked(frames, data, said, name, notes)
             else:
                 if samples.dtype == np.uint8 and "levels" not in stored.tables:
                     storage.check_packing(samples, "none", 8, name)
                 samples = mending.plain_samples(frame_in_samples(samples, said.layout, name), name)
-        if samples.dtype == np.uint16 and said.layout.packing == "none":
-            samples = self._settled(samples, said, stored, name, notes)
+        samples, high = settled(samples, said, stored, name, notes, lambda: index > 0 and self._starts_high())
+        self._first_is_high = high if index == 0 else self._first_is_high
         if said.largest and samples.dtype.kind == "u" and stored is not None and samples.max() > said.largest:
             raise InputError(f"{name}: has values over its maxval of {said.largest}; save it again")
         return stored, said, *split_margins(samples, said.layout, name), notes
+
+    def _starts_high(self) -> bool:
+        if self._first_is_high is None:
+            with suppress(InputError):
+                self.samples(0)
+        return bool(self._first_is_high)
 
     def stored(self, index: int) -> Stored:
         """A frame of a file with a header, as its container gives it."""
@@ -158,9 +171,8 @@ class RawReader:
             return replace(
                 stored, samples=mosaic, notes=(*stored.notes, "its planes are read as the tile's sites, row by row")
             )
-        if (
-            len(planes) == 2 and planes.dtype == np.uint8 and not (planes[1] == 255).all()
-        ):  # as OpenCV hands over 16 bits
+        # OpenCV hands over 16-bit samples as two channels of bytes.
+        if len(planes) == 2 and planes.dtype == np.uint8 and not (planes[1] == 255).all():
             if (self._without_file().layout.bits or 8) <= 8:
                 raise InputError(f"{name}: has two channels of bytes; if they are one sample each, pass --bits")
             return replace(stored, samples=np.moveaxis(planes, 0, 2).reshape(1, planes.shape[1], -1))
@@ -175,76 +187,3 @@ class RawReader:
             else "pass the raw frame"
         )
         raise InputError(f"{name}: has {len(planes)} different channels, so it is not a mosaic; {fix}")
-
-    def _unpacked(
-        self, frames: Frames, data: np.ndarray, said: Statement, name: str, notes: list[str], paired: bool = False
-    ) -> np.ndarray:
-        """Bytes as samples, once they have been seen to suit the depth and the packing."""
-        samples, rows, packing = frames.decode(data), frames.rows(data), said.layout.packing
-        if rows is None:
-            return samples
-        storage.check_packing(rows, packing, frames.bits, name)
-        if packing != "none" or min(rows.shape) < 8:
-            return samples
-        if frames.bits == 8 and rows.shape[1] >= 64 and storage.is_two_bytes(rows):
-            if said.layout.bits is None:
-                raise InputError(f"{name}: its size fits 8 bits, but its bytes look like pairs; pass --bits")
-            notes.append("its bytes look like pairs, not 8-bit samples: is --bits right?")
-        # Read as pairs, two frames of 8 bits are one of 16, and still look like a picture.
-        elif (
-            frames.bits > 8
-            and not storage.is_two_bytes(rows)
-            and storage.roughness(storage.sample(rows[:, ::2])) < 0.9 > storage.roughness(storage.sample(rows[:, 1::2]))
-            and np.ptp(rows)
-        ):
-            if said.bits is None:
-                raise InputError(f"{name}: its size fits 8 and 16 bits, and it does not look like 16; pass --bits")
-            if paired:
-                raise InputError(f"{name}: holds 8-bit samples, not pairs of bytes; correct or drop --bits")
-            notes.append("it looks like 8-bit samples, not pairs of bytes: are --bits and the white level right?")
-        return samples
-
-    def _settled(
-        self, samples: np.ndarray, said: Statement, stored: Stored | None, name: str, notes: list[str]
-    ) -> np.ndarray:
-        """16-bit samples in the right byte order, with their codes at the bottom."""
-        layout, bits = said.layout, said.bits
-        align = layout.bit_align if "bit_align" in layout.model_fields_set else None
-        order = layout.byte_order if "byte_order" in layout.model_fields_set else None
-        if stored is not None and "levels" in stored.tables:
-            if align == "high":
-                raise InputError(f"{name}: is a camera raw, which states its own levels; drop --bit-align")
-            return samples
-
-        def picture() -> np.ndarray:
-            return split_margins(samples, layout, name)[0]
-
-        used = layout.byte_order if stored is None else stored.byte_order
-        from_bytes = stored is None or stored.samples.itemsize == 1
-        other = "big" if used == "little" else "little"
-        if (stored is None or stored.order_in_doubt or order == other) and storage.wants_swapping(
-            picture(), bits or (said.largest and said.largest.bit_length()), align == "high"
-        ):
-            if order == used:
-                raise InputError(
-                    f"{name}: the data are {other}-endian, against the layout given; correct its byte_order"
-                )
-            samples = samples.byteswap()
-            notes += [] if order else [f"read as {other}-endian"]
-        elif order == other and not from_bytes:
-            notes.append(f"it says that it is {used}-endian and its data agree, so --byte-order does not apply")
-        if layout.bits and bits == 16 > layout.bits:  # levels on a 16-bit scale
-            if storage.fits(picture(), 2**layout.bits - 1) and storage.unscale(picture(), layout.bits) is None:
-                raise InputError(
-                    f"{name}: holds {layout.bits}-bit codes, but the levels are for 16; give [levels] in its units"
-                )
-        elif bits and bits < 16 and (said.largest is None or said.largest >= 2**15):
-            depth = storage.Depth(
-                bits,
-                align,
-                said.tables.get("levels", {}).get("black", 0) * ("knees" not in said.tables.get("levels", {})),
-            )
-            if storage.is_high_aligned(picture(), depth, name):
-                notes += [] if align else [f"read as {bits} bits scaled to 16"]
-                return storage.aligned_low(samples, bits)
-        return samples

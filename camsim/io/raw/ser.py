@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from camsim.errors import check_size
-from camsim.io.raw.container import Container, Stored, colour_tables, mono_tables
+from camsim.io.raw.container import Container, Shape, Stored, colour_tables, mono_tables
 
 _HEADER_BYTES = 178
 _FIELDS = struct.Struct("<18x6i")  # colour, endianness, width, height, depth, frames
@@ -17,8 +17,8 @@ _TIME_STAMP_BYTES = 8
 class Ser(Container):
     may_state_tile = True
 
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
+    def __init__(self, path: Path, shape: Shape | None) -> None:
+        super().__init__(path, shape)
         with path.open("rb") as file:
             self._colour, self._big, width, height, self._depth, stated = _FIELDS.unpack_from(file.read(_HEADER_BYTES))
         if self._colour in _DEMOSAICKED:
@@ -52,4 +52,5 @@ class Ser(Container):
             bits=max(self._depth, 8),
             byte_order="big" if self._big else "little",
             order_in_doubt=True,
+            notes=(f"its {self._depth} bits are taken as the top of 8",) * (self._depth < 8),
         )

@@ -102,16 +102,30 @@ def is_two_bytes(rows: np.ndarray) -> bool:
     return bool(max(change) > 3.5 * min(change) or max(kinds) >= 3.5 * min(kinds))
 
 
+def looks_like_single_bytes(rows: np.ndarray) -> bool:
+    """Whether every byte is a pixel of a picture. Read in pairs, two such frames pass for one of 16 bits."""
+    if is_two_bytes(rows) or not np.ptp(seen := sample(rows)):
+        return False
+    return max(roughness(seen[:, start::2]) for start in (0, 1)) < 0.9
+
+
 def unscale(pixels: np.ndarray, bits: int) -> np.ndarray | None:
     """The `bits`-bit codes, if these 16-bit values are exactly such codes shifted or stretched to fill 16 bits."""
     shift, top = 16 - bits, 2**bits - 1
-    values = np.flatnonzero(np.bincount(sample(pixels).ravel()))
-    codes = values >> shift
-    if (values == codes << shift).all() or (values == codes << shift | codes >> max(bits - shift, 0)).all():
+    counts = np.bincount(sample(pixels).ravel())
+    values = np.flatnonzero(counts)
+
+    def nearly_all(matching: np.ndarray) -> bool:
+        """Drivers write frame counters and time stamps over the first few pixels."""
+        return bool(counts[values[~matching]].sum() <= 3 * _STRAYS * counts.sum() and matching.mean() > 0.6)
+
+    codes, idle = values >> shift, values & 2**shift - 1
+    filler = idle[counts[values].argmax()] * (len(values) >= 8)  # some fill the low bits with ones, or half a step
+    if nearly_all(idle == filler) or nearly_all(idle == codes >> max(bits - shift, 0)):
         return pixels >> shift
     exact = (values * top / 65535).round() * 65535 / top
     # Writers round or truncate. Truncating in floating point can also fall one short of a whole number.
-    if (values == exact.round()).all() or ((exact - values > -1e-3) & (exact - values < 1.001)).all():
+    if nearly_all(values == exact.round()) or nearly_all((exact - values > -1e-3) & (exact - values < 1.001)):
         return (pixels * np.float32(top / 65535)).round().astype(np.uint16)
     return None
 
@@ -131,7 +145,11 @@ def wants_swapping(pixels: np.ndarray, bits: int | None, high: bool) -> bool:
     # With one byte idle, both orders are smooth; then the one in range is right.
     if not high and bits and bits > 8 and not (seen & 255).any() and not fits(seen, top):
         return True
-    return (rough > 0.5 and 2.5 * roughness(swapped) < rough) or (not possible(seen) and possible(swapped))
+    if possible(seen) != possible(swapped):
+        return possible(swapped)
+    # Noise alone is as rough in either order, but in the wrong one its steps are far larger.
+    steps = [np.abs(values[:, 4:].astype(np.float32) - values[:, :-4]).sum() for values in (seen, swapped)]
+    return (rough > 0.5 and 2.5 * roughness(swapped) < rough) or bool(np.ptp(seen & 255) and 4 * steps[1] < steps[0])
 
 
 @dataclass(frozen=True)
@@ -149,8 +167,8 @@ class Depth:
     black: float
 
 
-def is_high_aligned(pixels: np.ndarray, depth: Depth, name: object) -> bool:
-    """Whether the codes fill the top of their 16 bits. Data that could be either way are refused."""
+def is_high_aligned(pixels: np.ndarray, depth: Depth, name: object) -> bool | None:
+    """Whether the codes fill the top of their 16 bits; None if the data could be either way."""
     if depth.align == "low":
         return False
     seen, bits = sample(pixels), depth.bits
@@ -171,12 +189,7 @@ def is_high_aligned(pixels: np.ndarray, depth: Depth, name: object) -> bool:
             return True
     if not (np.diff(levels) == 1).any():  # a flat field or a test pattern, whose values are round by chance
         return False
-    if 2 * bits - 16 < _FEWEST_BITS:
-        return True
-    raise InputError(
-        f"{name}: could be dim, with its {bits} bits at the top of 16, or brighter, with {2 * bits - 16} bits; "
-        "pass --bit-align high or low"
-    )
+    return True if 2 * bits - 16 < _FEWEST_BITS else None
 
 
 def aligned_low(pixels: np.ndarray, bits: int) -> np.ndarray:

@@ -1,0 +1,116 @@
+"""From what is stored to plain codes, with each statement about them checked against the data."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from camsim.errors import InputError
+from camsim.io.raw import storage
+from camsim.io.raw.container import Stored
+from camsim.io.raw.geometry import Frames, split_margins
+from camsim.io.raw.merge import Statement
+
+
+def unpacked(frames: Frames, data: np.ndarray, said: Statement, name: str, notes: list[str]) -> np.ndarray:
+    """Bytes as samples, once they have been seen to suit the depth and the packing."""
+    samples, rows, packing = frames.decode(data), frames.rows(data), said.layout.packing
+    if rows is None:
+        return samples
+    storage.check_packing(rows, packing, frames.bits, name)
+    if said.layout.size is None and samples.shape[1] > 8 and samples.any() and not samples[:, -4:].any():
+        notes.append("its last columns are all zero, like the padding of rows; if they are, pass --size")
+    if packing != "none" or min(rows.shape) < 8:
+        return samples
+    if frames.bits == 8 and rows.shape[1] >= 64 and storage.is_two_bytes(rows):
+        if said.bits is None:
+            raise InputError(f"{name}: its size fits 8 bits, but its bytes look like pairs; pass --bits")
+        notes.append("its bytes look like pairs, not 8-bit samples: are --bits and the white level right?")
+    elif frames.bits > 8 and storage.looks_like_single_bytes(rows):
+        if said.bits is None:
+            raise InputError(f"{name}: its size fits 8 and 16 bits, and it does not look like 16; pass --bits")
+        if said.layout.size is None:
+            raise InputError(f"{name}: holds 8-bit samples, not pairs of bytes; correct or drop --bits")
+        notes.append("it looks like 8-bit samples, not pairs of bytes: are --bits and the white level right?")
+    return samples
+
+
+def settled(
+    samples: np.ndarray, said: Statement, stored: Stored | None, name: str, notes: list[str], lead: Callable[[], bool]
+) -> tuple[np.ndarray, bool]:
+    """Samples in the right byte order with their codes at the bottom, and whether those were at the top.
+
+    Args:
+        lead: whether the file's first frame was high-aligned. It settles a later frame that is too dim to tell.
+    """
+    layout = said.layout
+    high = "bit_align" in layout.model_fields_set and layout.bit_align == "high"
+    if stored is not None and "levels" in stored.tables:
+        if high:
+            raise InputError(f"{name}: is a camera raw, which states its own levels; drop --bit-align")
+        return samples, False
+    if layout.packing != "none" or samples.dtype == np.uint8:
+        return samples, False
+    if samples.dtype == np.uint16:
+        return _aligned(_in_order(samples, said, stored, name, notes), said, name, notes, lead)
+    # MATLAB holds codes as doubles, and a few missing pixels make any codes floats.
+    holes = np.isnan(samples)
+    filled = np.where(holes, 0, samples) if holes.any() else samples
+    seen = storage.sample(filled)
+    if (
+        seen.max() > 1
+        and (seen % 1 == 0).all()
+        and (filled == (codes := filled.clip(0, 65535).astype(np.uint16))).all()
+    ):
+        codes, was_high = _aligned(codes, said, name, notes, lead)
+        return (np.where(holes, np.nan, codes).astype(np.float32) if was_high else samples), was_high
+    if high and said.bits and said.bits < 16 and seen.max() > 2:
+        return samples / np.float32(2 ** (16 - said.bits)), True
+    return samples, False
+
+
+def _in_order(samples: np.ndarray, said: Statement, stored: Stored | None, name: str, notes: list[str]) -> np.ndarray:
+    layout = said.layout
+    stated = layout.byte_order if "byte_order" in layout.model_fields_set else None
+    used = layout.byte_order if stored is None else stored.byte_order
+    other = "big" if used == "little" else "little"
+    if stored is not None and not stored.order_in_doubt and stated != other:
+        return samples
+    picture, bits = split_margins(samples, layout, name)[0], said.bits or (said.largest or 0).bit_length() or None
+    if stated == other:  # against the file's own header
+        if not storage.wants_swapping(picture.byteswap(), bits, layout.bit_align == "high"):
+            return samples.byteswap()
+        notes.append(f"it says that it is {used}-endian and its data agree, so --byte-order does not apply")
+    elif storage.wants_swapping(picture, bits, layout.bit_align == "high"):
+        if stated is not None:
+            raise InputError(f"{name}: the data are {other}-endian, against the layout given; correct its byte_order")
+        notes.append(f"read as {other}-endian")
+        return samples.byteswap()
+    return samples
+
+
+def _aligned(
+    samples: np.ndarray, said: Statement, name: str, notes: list[str], lead: Callable[[], bool]
+) -> tuple[np.ndarray, bool]:
+    layout, bits, levels = said.layout, said.bits, said.tables.get("levels", {})
+    picture = split_margins(samples, layout, name)[0]
+    if layout.bits and bits == 16 > layout.bits:  # levels on a 16-bit scale
+        if storage.fits(picture, 2**layout.bits - 1) and storage.unscale(picture, layout.bits) is None:
+            raise InputError(
+                f"{name}: holds {layout.bits}-bit codes, but the levels are for 16; give [levels] in its units"
+            )
+        return samples, False
+    if not bits or bits == 16 or (said.largest or 65535) < 2**15:
+        return samples, False
+    align = layout.bit_align if "bit_align" in layout.model_fields_set else None
+    high = storage.is_high_aligned(
+        picture, storage.Depth(bits, align, 0 if "knees" in levels else levels.get("black", 0)), name
+    )
+    if high is None and not lead():
+        raise InputError(
+            f"{name}: could be dim, with its {bits} bits at the top of 16, or brighter, with {2 * bits - 16} bits; "
+            "pass --bit-align high or low"
+        )
+    if high is False:
+        return samples, False
+    notes += [] if align else [f"read as {bits} bits scaled to 16"]
+    return storage.aligned_low(samples, bits), True
