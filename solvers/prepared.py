@@ -20,11 +20,14 @@ from solvers.core.exact import ExactSolve
 from solvers.core.problem import Memo, Problem, Solver, total_noise
 from solvers.core.windowed import WindowedSolve
 from solvers.defects import KnownDefects
+from solvers.kit.in_place import scaled
 
 # A frame narrower than this is hardly wider than a convolution's window, and takes the exact solve.
 _NARROWEST = 48
 # The side of a CPU's patches, whose tensors then stay in its cache; and of the smallest worth their halo.
 _CPU_PATCH, _LEAST_PATCH = 800, 128
+# A solver whose appetite is at most `_LIGHT` loses more to halos than to the cache, and takes 1080 rows at once.
+_LIGHT, _LIGHT_PATCH = 40, 1100
 # Bytes that one exact solve of a patch may take.
 _SOLVE_BYTES = 2.1e8
 # The most exact solves that a shipped method keeps.
@@ -82,7 +85,8 @@ class Prepared(nn.Module):
         with full_precision(raw.device):
             frame = self.mended(raw) if self.gain == 1 else self.gain * self.mended(raw)
             image = self._in_patches(frame, guide, saturation)
-            image = image if self.gain == 1 else image / self.gain
+            if self.gain != 1:  # a user's own solver may return a tensor that it keeps
+                image = image / self.gain if self.solver._appetite is None else scaled(image, 1 / self.gain)
             if self._order is not None:
                 image = torch.stack([image[:, self._order.index(band)] for band in range(len(self._order))], 1)
             return image.contiguous() if self.camera.shading is None else image.contiguous() / self._falloff(raw)
@@ -161,8 +165,10 @@ class Prepared(nn.Module):
         # An exact solve holds a complex gain for each site and band, on half of the pixels.
         side = max(_LEAST_PATCH, min(_CPU_PATCH, int(math.sqrt(_SOLVE_BYTES / (4 * sites * (bands + 1))))))
         longest = max(raw.shape[2], raw.shape[3])
-        if raw.is_cpu or longest <= side or self._cache is None or self.solver._appetite is None:
+        if longest <= side or self._cache is None or self.solver._appetite is None:
             return side
+        if raw.is_cpu:
+            return _LIGHT_PATCH if self.solver._appetite <= _LIGHT and self.serves_any_size() else side
         each = len(raw) * bands * self.solver._appetite
         if guide is not None or not self.serves_any_size():
             each += _MOST_SOLVES * 4 * sites * (bands + 1)

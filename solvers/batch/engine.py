@@ -1,5 +1,6 @@
 """Feed a device: frames in batches, transfers that do not wait, and less at a time when memory runs out."""
 
+import threading
 import time
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -56,11 +57,12 @@ Pending = Callable[[], Finished]
 
 
 class Engine:
-    """Runs `Pipeline`s on one device."""
+    """Runs `Pipeline`s on one device. On a CPU, `solve` may be called from several threads."""
 
     def __init__(self, options: Options, device: torch.device) -> None:
         self.options, self.device = options, device
         self.batch, self.patch = options.batch, options.patch
+        self._lock = threading.Lock()
         self._pipelines: dict[Hashable, Pipeline] = {}
         self._replay: tuple[Pipeline, Replay] | None = None
 
@@ -126,7 +128,8 @@ class Engine:
             [(*ready.frame.span, ready.frame.camera.clip.high) for ready in group], dtype=torch.float32
         )
         inputs = (codes, levels, torch.stack(gains), torch.stack([look.matrix for look in looks]))
-        pipeline = self._pipeline(group[0])
+        with self._lock:
+            pipeline = self._pipeline(group[0])
         if self.device.type == "cuda":
             outputs = pipeline(*(tensor.pin_memory().to(self.device, non_blocking=True) for tensor in inputs))
             outputs = tuple(tensor.to("cpu", non_blocking=True) for tensor in outputs)  # into pinned memory

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
@@ -10,6 +10,7 @@ from pathlib import Path
 from camsim.errors import InputError
 from camsim.io.raw import Coded
 from solvers.batch.engine import Pending, Ready
+from solvers.batch.lanes import lanes
 from solvers.batch.ledger import Ledger, Record, already_exists
 from solvers.batch.options import Options
 from solvers.batch.outputs import output_paths
@@ -79,7 +80,7 @@ class Intake:
 
     def _read_ahead(self, jobs: list[Job], cores: int, skip: bool) -> Iterator[Task]:
         waiting, coming, depth = deque(jobs), deque[Future[Task]](), 1
-        with ThreadPoolExecutor(cores) as readers, ThreadPoolExecutor(1) as in_order:
+        with lanes(cores, each=1) as readers, lanes(1, each=1) as in_order:
             while waiting or coming:
                 while waiting and len(coming) < depth:
                     coming.append(in_order.submit(self._settle, readers.submit(self._read, waiting.popleft(), skip)))

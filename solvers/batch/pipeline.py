@@ -72,5 +72,6 @@ class Pipeline:
             else:
                 values = part[:, :, rows] * gains[..., None, None]
                 values = values if bits == 32 else values.mul_(top - black).add_(black).clamp_(0, top).round_()
-            result[:, rows] = values.permute(0, 2, 3, 1)
+            for channel, plane in enumerate(values.to(dtype).unbind(1)):  # far quicker than one transposing copy
+                result[:, rows, :, channel] = plane
         return result

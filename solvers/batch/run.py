@@ -19,6 +19,7 @@ from camsim.io.raw import RAW_SUFFIXES
 from camsim.processes import process_share, usable_cores
 from solvers.batch.engine import Engine
 from solvers.batch.intake import Intake, Task
+from solvers.batch.lanes import MOST_PIXELS, count_lanes, lanes
 from solvers.batch.ledger import Ledger, Record
 from solvers.batch.options import Options
 from solvers.batch.plan import plan, share
@@ -30,7 +31,7 @@ _LONG = 60.0
 # A frame that takes this long is timed well enough even though the solver was prepared during it.
 _SLOW_FRAME = 10.0
 # Pixels that may wait to be written, which bounds memory.
-_BACKLOG = 16_000_000
+_BACKLOG = 24_000_000
 
 
 class Batch:
@@ -80,14 +81,27 @@ class Batch:
         writer = (VideoWriter if video else FrameWriter)(self.options, ledger, self._report)
         cores, seen, solved = usable_cores(), 0, 0
         writing: deque[tuple[Future[list[Record]], int]] = deque()
-        with writer, ThreadPoolExecutor(1 if video else cores) as writers:
+        side_by_side = 1 if self.options.compile else count_lanes(self._engine.device, cores)
+
+        def write(task: Task, solving: Future[None] | None) -> list[Record]:
+            if solving is not None:
+                solving.result()
+            return writer.write(task)
+
+        with writer, lanes(side_by_side) as solvers, ThreadPoolExecutor(1 if video else cores) as writers:
             for group in self._groups(intake.tasks(self._jobs, cores)):
-                self._solve(group)
                 seen, solved = seen + len(group), solved + (group[0].ready is not None)
-                writing.extend((writers.submit(writer.write, task), task.pixels) for task in group)
-                self._advise(group[0], solved, len(self) - seen + len(group))
+                # The first frames go alone: one prepares the solver, and advice needs a fair timing.
+                alone = side_by_side == 1 or solved <= 1 or self._advice is not None or group[0].pixels > MOST_PIXELS
+                solving = None if alone else solvers.submit(self._solve, group)
+                if alone:
+                    self._solve(group)
+                    self._advise(group[0], solved, len(self) - seen + len(group))
+                writing.extend((writers.submit(write, task, solving), task.pixels) for task in group)
                 self._progress(seen)
-                while writing and (writing[0][0].done() or self._backlogged(writing, len(group) + cores)):
+                while writing and (
+                    writing[0][0].done() or self._backlogged(writing, len(group) * side_by_side + cores)
+                ):
                     yield from writing.popleft()[0].result()
                 del group
             while writing:
@@ -96,7 +110,7 @@ class Batch:
 
     @staticmethod
     def _backlogged(writing: deque[tuple[Future[list[Record]], int]], most: int) -> bool:
-        return len(writing) > most or (len(writing) > 1 and sum(pixels for _, pixels in writing) > _BACKLOG)
+        return len(writing) > most or (len(writing) > 1 and sum(pixels for _, pixels in writing) >= _BACKLOG)
 
     def _groups(self, tasks: Iterable[Task]) -> Iterator[list[Task]]:
         """Runs of frames that can be solved together."""

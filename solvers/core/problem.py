@@ -90,7 +90,7 @@ class Problem:
         """The problem on a periodic frame, `margin` or more larger all round. `crop` undoes it."""
         top, left = offset = offset or (margin, margin)
         height, width = [
-            self._roomy(n + margin + max(margin, start), math.lcm(period, multiple))
+            fast_size(n + margin + max(margin, start), math.lcm(period, multiple))
             for n, period, start in zip(self.size, self.model.period, offset, strict=True)
         ]
         return replace(
@@ -133,10 +133,6 @@ class Problem:
         """Raw minus `predicted`; zero in the padding, and where a clipped pixel is predicted to clip."""
         difference = self.raw - predicted
         return torch.addcmul(difference, self.clipped, difference.clamp_max(0), value=-1) * self.observed
-
-    def _roomy(self, least: int, multiple: int) -> int:
-        """A side for a padded frame. Only FFTs care about its prime factors."""
-        return (least + multiple - 1) // multiple * multiple if self._convolves() else fast_size(least, multiple)
 
     def _extended(self, size: tuple[int, int], offset: tuple[int, int], wrap: bool) -> Tensor:
         key = ("borders", size, offset, wrap)

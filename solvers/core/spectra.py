@@ -10,9 +10,6 @@ from solvers.core.exact import ExactSolve
 from solvers.core.problem import Problem
 from solvers.core.windowed import WindowedSolve
 
-# The share by which a convolution's expected error may exceed the exact solve's: 0.013 dB.
-_TOLERANCE = 0.003
-
 
 def gradient_energy(down: Tensor, across: Tensor) -> Tensor:
     """The squared gain of forward differences in x and y."""
@@ -29,6 +26,9 @@ class PowerLaws(nn.Module):
         bands: how many.
         residual: model the error of a good estimate, which is weaker and whiter than a scene.
     """
+
+    # The share by which a convolution's expected error may exceed the exact solve's: 0.013 dB.
+    _tolerance = 0.003
 
     def __init__(self, bands: int, residual: bool = False) -> None:
         super().__init__()
@@ -61,8 +61,8 @@ class PowerLaws(nn.Module):
         return 1e-5 * ((noise.variance(signal) + 1e-12) / 1e-5) ** exponent + floor + 1e-9
 
     def solve(self, problem: Problem, free_mean: bool = False) -> ExactSolve | WindowedSolve:
-        return problem._solve(self, free_mean, lambda: (self, self.variance(problem.noise)), _TOLERANCE, free_mean)
+        return problem._solve(self, free_mean, lambda: (self, self.variance(problem.noise)), self._tolerance, free_mean)
 
     def _windowed(self, problem: Problem) -> WindowedSolve | None:
         """`solve` with a free mean, if it is a convolution."""
-        return problem._windowed(self, True, lambda: (self, self.variance(problem.noise)), _TOLERANCE, True)
+        return problem._windowed(self, True, lambda: (self, self.variance(problem.noise)), self._tolerance, True)

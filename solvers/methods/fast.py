@@ -22,6 +22,8 @@ from solvers.methods.direct import Direct
 _GAIN = 16.0
 # Channels that describe the light at each place, and numbers that describe the camera.
 _CONTEXT, _STEERING = 16, 32
+# The network removes most of the slow colour noise that a narrow window leaves, so the solve may be this much worse.
+_TOLERANCE = 0.04
 # Linear values below this count as black where noise is set against the signal.
 _DARK = 0.01
 # Filters in the order that decides which phase of a tile the network is shown.
@@ -55,7 +57,7 @@ class _Steered:
 
 
 class Fast(Solver):
-    """`Direct`, then a U-Net of about 7,000 multiply-adds a pixel that removes its noise and false colour.
+    """`Direct`, then a U-Net of a few thousand multiply-adds a pixel that removes its noise and false colour.
 
     The network works on square-root values, at half resolution and below. It also sees what the solve left
     unexplained, the local noise, and the clipped pixels, from which it mends highlights. The camera's
@@ -68,12 +70,13 @@ class Fast(Solver):
     """
 
     margin = 4
-    halo = 24
+    halo = 16
     _appetite = 40
 
     def __init__(self, bands: int, widths: Sequence[int] = (32, 48, 64)) -> None:
         super().__init__()
         self.bands, self.start, self._levels = bands, Direct(bands), len(widths)
+        self.start.spectrum._tolerance = _TOLERANCE
         fine, coarse, *_ = widths
         layers = {
             "head": _Layer(bands + 2, fine, 4),

@@ -38,7 +38,9 @@ class Full(PrimalDual):
 
     def __init__(self, bands: int, steps: int = 8) -> None:
         priors = [TotalVariation(bands, [30.0] * steps), Bilateral(bands)]
-        super().__init__(_InpaintedStart(Direct(bands)), priors, steps, WeightedStep())
+        start = Direct(bands)
+        start.spectrum._tolerance /= 4  # these priors are too local to remove slow colour noise that the start leaves
+        super().__init__(_InpaintedStart(start), priors, steps, WeightedStep())
 
 
 class PaperFull(PrimalDual):
