@@ -25,7 +25,7 @@ from solvers.kit.in_place import scaled
 # A frame narrower than this is hardly wider than a convolution's window, and takes the exact solve.
 _NARROWEST = 48
 # The side of a CPU's patches, whose tensors then stay in its cache; and of the smallest worth their halo.
-_CPU_PATCH, _LEAST_PATCH = 800, 128
+_CPU_PATCH, _LEAST_PATCH = 768, 128
 # A solver whose appetite is at most `_LIGHT` loses more to halos than to the cache, and takes 1080 rows at once.
 _LIGHT, _LIGHT_PATCH = 40, 1100
 # Bytes that one exact solve of a patch may take.

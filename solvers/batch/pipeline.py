@@ -51,8 +51,8 @@ class Pipeline:
             matrices: (N, 3, 3), to linear sRGB.
         """
         black, span, saturation = levels[..., None, None].split(1, 1)
-        linear = codes.float() if self._knees is None else through_knees(codes.float(), self._knees)
-        raw = (linear - black).div_(span).clamp_max_(1)
+        raw = codes.float() if self._knees is None else through_knees(codes.float(), self._knees)
+        raw = (raw - black).div_(span).clamp_max_(1)
         image = self._restore.restore(raw if self._defects is None else self._defects(raw), None, saturation)
         over = (image[..., ::3, ::3] * gains[..., None, None] > _OVER).float().mean((1, 2, 3))
         health = torch.stack([image.sum((1, 2, 3)), over], 1)

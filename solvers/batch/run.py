@@ -16,6 +16,7 @@ from camsim.devices import find_device
 from camsim.errors import InputError
 from camsim.io.discover import find_files
 from camsim.io.raw import RAW_SUFFIXES
+from camsim.memory import keep_threads_memory
 from camsim.processes import process_share, usable_cores
 from solvers.batch.engine import Engine
 from solvers.batch.intake import Intake, Task
@@ -93,7 +94,7 @@ class Batch:
                 seen, solved = seen + len(group), solved + (group[0].ready is not None)
                 # The first frames go alone: one prepares the solver, and advice needs a fair timing.
                 alone = side_by_side == 1 or solved <= 1 or self._advice is not None or group[0].pixels > MOST_PIXELS
-                solving = None if alone else solvers.submit(self._solve, group)
+                solving = None if alone else solvers.submit(self._solve_in_lane, group)
                 if alone:
                     self._solve(group)
                     self._advise(group[0], solved, len(self) - seen + len(group))
@@ -107,6 +108,10 @@ class Batch:
             while writing:
                 yield from writing.popleft()[0].result()
             yield from writer.finish()
+
+    def _solve_in_lane(self, group: list[Task]) -> None:
+        keep_threads_memory()
+        self._solve(group)
 
     @staticmethod
     def _backlogged(writing: deque[tuple[Future[list[Record]], int]], most: int) -> bool:

@@ -113,8 +113,7 @@ class Fast(Solver):
         light, clipping = self._light(problem, inputs)
         context = layers["context_out"](functional.silu(layers["context_in"](light.to(dtype))))
         features = layers["head"](functional.pad(inputs, (1, 1, 1, 1), "replicate").to(dtype))
-        shift, floor = _bend(layers["context0"](context))
-        features = features.add_(shift)
+        features, floor = _bend(features, layers["context0"](context))
         coarse = layers["down1"](features.clamp_min(floor)).addcmul_(layers["highlights"](context), clipping.to(dtype))
         correction = layers["tail"](at_least(self._level(layers, coarse, context, 1).add_(features), floor))
 
@@ -124,8 +123,7 @@ class Fast(Solver):
 
     def _level(self, layers: dict[str, _Steered], features: Tensor, context: Tensor, level: int) -> Tensor:
         """A residual block and all coarser levels, brought back up to the level above."""
-        shift, floor = _bend(layers[f"context{level}"](context))
-        responses = at_least(layers[f"first{level}"](features).add_(shift), floor)
+        responses = at_least(*_bend(layers[f"first{level}"](features), layers[f"context{level}"](context)))
         features = layers[f"second{level}"](responses).add_(features)
         if level + 1 < self._levels:
             coarse = layers[f"down{level + 1}"](features)
@@ -149,20 +147,23 @@ class Fast(Solver):
         steered = {}
         for (name, layer), gain, bias in zip(self.layers.items(), gains, biases, strict=True):
             weight = layer.weight * (1 + gain)[:, None, None, None]
+            if name.removeprefix("context").isdigit():  # trained as biases, and used as thresholds
+                weight, bias = -weight, -bias
             weight = _for_detail(weight) if name == "head" else weight / _GAIN if name == "tail" else weight
             weight = fast_layout(weight.transpose(0, 1) if layer.up else weight).to(dtype)
             steered[name] = _Steered(weight, bias.to(dtype) if layer.biased else None, bool(layer.up))
         return steered
 
 
-def _bend(bias: Tensor) -> tuple[Tensor, Tensor]:
-    """`shift` and `floor` such that max(x + shift, floor) is relu(x + bias) - relu(bias).
+def _bend(responses: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
+    """Two tensors whose maximum is relu(responses - thresholds) - relu(-thresholds). They reuse the arguments' memory.
 
-    The bias lets each threshold follow the local noise. Taking away the response to nothing means that a flat
-    area gets no correction at all, so skies show neither a grid nor a change of colour.
+    Each threshold follows the local noise. Taking away the response to nothing means that a flat area gets no
+    correction at all, so skies show neither a grid nor a change of colour.
     """
-    shift = bias.clamp_max(0)
-    return shift, shift - bias
+    responses = responses.sub_(thresholds)
+    floor = thresholds.clamp_max_(0)
+    return responses.add_(floor), floor
 
 
 def _evidence(problem: Problem, image: Tensor) -> tuple[Tensor, Tensor]:
