@@ -25,7 +25,8 @@ _EXPORTS = {
     "model.psf": ("disk_psf", "gaussian_psf", "lens_psf"),
     "imaging.registration": ("aligned_to",),
     "imaging.rendering": ("develop",),
-    "model.sensor": ("Clip", "Crosstalk", "Mosaic", "Noise", "Quantize"),
+    "model.sensor": ("Clip", "Crosstalk", "Mosaic", "Quantize"),
+    "model.noise": ("Noise",),
     "model.stereo": ("StereoRig", "warp"),
 }
 __all__ = ["InputError"]

@@ -9,11 +9,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim.errors import InputError, suggest
+from camsim.model.depth import in_layers, optics_at
 from camsim.model.linear import LinearModel
+from camsim.model.noise import Noise
 from camsim.model.optics import SEIDEL, Blur, DiskBlur, Field, GaussianBlur, KernelBlur, LensBlur, Optics
 from camsim.model.presets import PRESETS, find_preset
 from camsim.model.schema import CameraFile, NoiseTable, OpticsTable
-from camsim.model.sensor import Clip, Crosstalk, Mosaic, Noise, Quantize
+from camsim.model.sensor import Clip, Crosstalk, Mosaic, Quantize
 from camsim.model.tiles import INFRARED_NAMES
 
 
@@ -49,7 +51,7 @@ class Camera(nn.Module):
             self.clip = Clip(-self.quantize.black / self.quantize.span)
         if levels is not None and levels.saturation is not None:
             self.clip.high = (levels.saturation - levels.black) / (levels.white - levels.black)
-        self.defects = tuple(file.corrections.defects)
+        self.defects = self.noise._hot_places = tuple(file.corrections.defects)
         gains = file.corrections.shading
         self.register_buffer("shading", None if gains is None else torch.tensor(gains))
 
@@ -89,8 +91,7 @@ class Camera(nn.Module):
                 values = next(blur.parameters())
                 values = values.clamp(0, blur.limit) if key in ("defocus", "gaussian") else values
                 optics[key] = _current(values, optics[key])
-        noise = {key: getattr(self.noise, key) for key in NoiseTable.model_fields}
-        if noise != (file.noise or NoiseTable()).model_dump():
+        if (noise := self.noise._table()) != dict(file.noise or NoiseTable()):
             tables["noise"] = noise
         return CameraFile.check(tables, "camera")
 
@@ -103,6 +104,10 @@ class Camera(nn.Module):
             merged[name] = table
         merged = {name: table for name, table in merged.items() if table is not None and table != {}}
         return type(self)(**merged).to(self.crosstalk.weights)
+
+    def at_distance(self, metres: float) -> Self:
+        """A new camera with the blur of subjects that far away. It needs `optics.defocus_rate`."""
+        return self.replace(optics=optics_at(self.file.optics, metres))
 
     @property
     def rounding_variance(self) -> float:
@@ -142,9 +147,19 @@ class Camera(nn.Module):
         pullback = torch.func.vjp(self.irradiance, raw.new_zeros(len(raw), len(self.bands), height, width))[1]
         return pullback(raw)[0]
 
-    def forward(self, scene: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """(N, bands, H, W) in linear light -> raw (N, 1, H, W), 0 at black and 1 at white."""
-        raw = self.clip(self.noise(self.irradiance(scene), generator))
+    def forward(
+        self, scene: Tensor, generator: torch.Generator | None = None, *, depth: Tensor | None = None
+    ) -> Tensor:
+        """(N, bands, H, W) in linear light -> raw (N, 1, H, W), 0 at black and 1 at white.
+
+        With `depth`, each raw pixel's distance in metres, the blur follows it. See `at_distance`.
+        """
+        light = self.irradiance(scene)
+        if depth is not None:
+            light = in_layers(
+                depth, light, self.file.optics, lambda metres, _: self.at_distance(metres).irradiance(scene)
+            )
+        raw = self.clip(self.noise(light, generator))
         return raw if self.quantize is None else self.quantize(raw)
 
 

@@ -59,7 +59,7 @@ def frames_a_second(camera: Camera, options: Options, size: tuple[int, int], dev
 def _ready(camera: Camera, raw: Tensor) -> Ready:
     tables = camera.replace(levels=None).replace(levels={"black": 1024, "white": 65535}).file
     frame = Coded((raw[0, 0].numpy() * (65535 - 1024) + 1024).clip(0, 65535).round().astype(np.uint16), None, tables)
-    reading = meter(frame)
+    reading = meter(frame, Options())
     return Ready(frame, reading.look(reading.levels), sense(frame))
 
 

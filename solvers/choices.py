@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 
-from camsim.errors import UsageError, suggest
+from camsim.errors import InputError, UsageError, suggest
 
 METHODS = ("auto", "sequential", "direct", "fast", "full", "unrolled", "full-paper", "wiener", "adaptive", "joint")
 GUIDED_METHODS = ("auto", "learned", "scale-map", "guided-filter")
@@ -14,3 +14,8 @@ def check_method(method: str, flag: str = "--method", names: Sequence[str] = MET
     """Refuse what is neither one of `names` nor a file."""
     if method not in names and not os.path.isfile(method):
         raise UsageError(f"{flag} {method}: no such method or weights file; {suggest(method, names)}")
+
+
+def check_denoise(strength: float) -> None:
+    if not 0 <= strength <= 4:
+        raise InputError(f"denoise is {strength}; use 0 to keep all the grain, 1 for the least error, or up to 4")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from camsim.camera import Camera
-from camsim.imaging.rendering import strips
+from camsim.imaging.patches import strips
 from solvers.core.borders import Borders
 
 _Choice = Callable[[Tensor, Tensor], Tensor]

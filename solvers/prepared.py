@@ -10,24 +10,28 @@ from torch import Tensor, nn
 from camsim.camera import Camera
 from camsim.devices import device_memory, full_precision, is_being_recorded
 from camsim.errors import InputError
-from camsim.imaging.patches import Patch, map_patches
+from camsim.imaging.patches import Patch, fewest_seams, map_patches
 from camsim.memory import keep_freed_memory
 from camsim.model.linear import LinearModel
+from camsim.model.noise import Noise
 from camsim.model.optics import Field, field_pitch
-from camsim.model.sensor import Noise
+from solvers.choices import check_denoise
 from solvers.core.cache import Cache, NoShelf, Shelf
 from solvers.core.exact import ExactSolve
-from solvers.core.problem import Memo, Problem, Solver, total_noise
+from solvers.core.problem import Memo, Problem, Solver, Value, total_noise
 from solvers.core.windowed import WindowedSolve
-from solvers.defects import KnownDefects
+from solvers.defects import DefectFinder, KnownDefects
+from solvers.grain import with_grain
 from solvers.kit.in_place import scaled
+from solvers.readout import destriped, uncut
 
 # A frame narrower than this is hardly wider than a convolution's window, and takes the exact solve.
 _NARROWEST = 48
 # The side of a CPU's patches, whose tensors then stay in its cache; and of the smallest worth their halo.
 _CPU_PATCH, _LEAST_PATCH = 768, 128
-# A solver whose appetite is at most `_LIGHT` loses more to halos than to the cache, and takes 1080 rows at once.
-_LIGHT, _LIGHT_PATCH = 40, 1100
+# A solver whose appetite is at most `_LIGHT` loses more to halos than to the cache, and takes a third of 1080p at once.
+# Any larger, and each of its tensors would be fresh memory from the system.
+_LIGHT, _LIGHT_PATCH = 40, 860
 # Bytes that one exact solve of a patch may take.
 _SOLVE_BYTES = 2.1e8
 # The most exact solves that a shipped method keeps.
@@ -45,10 +49,17 @@ class Prepared(nn.Module):
         cache: keeps what does not change from frame to frame; None while the camera is being learned.
         patch: see `restore`.
         gain: see `restore`.
+        denoise: see `restore`.
     """
 
     def __init__(
-        self, camera: Camera, solver: Solver, cache: Cache | None, patch: int | None = None, gain: float = 1.0
+        self,
+        camera: Camera,
+        solver: Solver,
+        cache: Cache | None,
+        patch: int | None = None,
+        gain: float = 1.0,
+        denoise: float = 1.0,
     ) -> None:
         super().__init__()
         if patch is not None and not patch >= 16:
@@ -57,7 +68,8 @@ class Prepared(nn.Module):
             raise InputError(f"a gain of {gain} cannot be undone; use a finite one above zero")
         if not solver.tiled and (camera.optics.varies or patch):
             raise InputError("this solver takes whole frames; drop `patch`, and use a camera with uniform blur")
-        self.camera, self.solver, self.patch, self.gain = camera, solver, patch, gain
+        check_denoise(denoise)
+        self.camera, self.solver, self.patch, self.gain, self.denoise = camera, solver, patch, gain, denoise
         self._cache, self._varies = cache, camera.optics.varies
         # Solvers know their bands as R, G, B, I.
         order = camera.band_order()
@@ -92,10 +104,12 @@ class Prepared(nn.Module):
             return image.contiguous() if self.camera.shading is None else image.contiguous() / self._falloff(raw)
 
     def mended(self, raw: Tensor) -> Tensor:
-        """`raw` with the pixels that the camera file lists replaced."""
-        if not self.camera.defects:
-            return raw
-        return self._shelf(None, raw).get(None, "defects", lambda: KnownDefects(self.camera, raw.device))(raw)
+        """`raw` without the faults that the camera file states: defects, the cut at black, and stripes."""
+        if self.camera.defects:
+            raw = self._shelf(None, raw).get(None, "defects", lambda: KnownDefects(self.camera, raw.device))(raw)
+        elif self.camera.noise.hot:
+            raw = self._for_size(raw, "hot pixels", lambda: DefectFinder(self.camera))(raw)
+        return destriped(uncut(raw, self.camera), self.camera)
 
     def problem(
         self, raw: Tensor, guide: Tensor | None = None, window: Patch | None = None, saturation: Tensor | None = None
@@ -141,34 +155,41 @@ class Prepared(nn.Module):
         """Whether a graph is being traced that can be free of the frame's size."""
         return torch.compiler.is_compiling() and bool(self._any_size)
 
+    def _solve(self, problem: Problem) -> Tensor:
+        image = self.solver(problem)
+        return image if self.denoise >= 1 else with_grain(image, problem, 1 - self.denoise)
+
     def _in_patches(self, raw: Tensor, guide: Tensor | None, saturation: Tensor | None) -> Tensor:
         size, period = (raw.shape[2], raw.shape[3]), (len(self.camera.tile), len(self.camera.tile[0]))
         if not self.solver.tiled or (torch.compiler.is_exporting() and self._exporting()):
-            return self.solver(self.problem(raw, guide, None, saturation))
+            return self._solve(self.problem(raw, guide, None, saturation))
 
         def solve(window: Patch) -> Tensor:
-            return self.solver(self.problem(raw, guide, window, saturation))
+            return self._solve(self.problem(raw, guide, window, saturation))
 
-        core = self.patch or self._affordable(raw, guide)
-        reach = self._blur_reach(raw)
+        side, reach = self.patch or self._affordable(raw, guide), self._blur_reach(raw)
         if self._varies:
-            core = min(core, max(field_pitch(size), 48))
+            core = min(side, max(field_pitch(size), 48))
             return map_patches(solve, size, core, 8 + reach, core // 2, period)
-        return map_patches(solve, size, core, self.solver.halo + reach, _BLEND, period)
+        return map_patches(
+            solve, size, self.patch or fewest_seams(size, side**2), self.solver.halo + reach, _BLEND, period
+        )
 
     def _blur_reach(self, raw: Tensor) -> int:
         return self._shelf(None, raw).get(None, "reach", lambda: self.camera.optics.transfer().reach)
 
     def _affordable(self, raw: Tensor, guide: Tensor | None) -> int:
-        """The side of the largest patch that suits the device."""
+        """The side of the largest square patch that suits the device."""
         bands, sites = len(self.camera.bands), len(self.camera.tile) * len(self.camera.tile[0])
         # An exact solve holds a complex gain for each site and band, on half of the pixels.
-        side = max(_LEAST_PATCH, min(_CPU_PATCH, int(math.sqrt(_SOLVE_BYTES / (4 * sites * (bands + 1))))))
+        exact = max(_LEAST_PATCH, int(math.sqrt(_SOLVE_BYTES / (4 * sites * (bands + 1)))))
+        side = min(_CPU_PATCH, exact)
         longest = max(raw.shape[2], raw.shape[3])
         if longest <= side or self._cache is None or self.solver._appetite is None:
             return side
         if raw.is_cpu:
-            return _LIGHT_PATCH if self.solver._appetite <= _LIGHT and self.serves_any_size() else side
+            light = _LIGHT_PATCH if self.solver._appetite <= _LIGHT else side
+            return light if light <= exact or self.serves_any_size() else side
         each = len(raw) * bands * self.solver._appetite
         if guide is not None or not self.serves_any_size():
             each += _MOST_SOLVES * 4 * sites * (bands + 1)
@@ -177,17 +198,24 @@ class Prepared(nn.Module):
 
     def _local_camera(self, field: Field, size: tuple[int, int]) -> tuple[LinearModel, Noise]:
         model = self.camera.linear_model(field, size) if self._varies else self.camera.linear_model()
-        return model if self._order is None else model.reordered(self._order), total_noise(self.camera, self.gain)
+        noise = total_noise(self.camera, self.gain, max(self.denoise, 1))
+        return model if self._order is None else model.reordered(self._order), noise
 
     def _falloff(self, raw: Tensor) -> Tensor:
+        return self._for_size(raw, "falloff", lambda: self.camera.falloff(raw))
+
+    def _for_size(self, raw: Tensor, key: str, make: Callable[[], Value]) -> Value:
+        """`make()`, kept for frames of this size. A traced graph makes its own, and so is free of the size."""
         if torch.compiler.is_compiling():
-            return self.camera.falloff(raw)
-        return self._shelf((raw.shape[2], raw.shape[3]), raw).get(None, "falloff", lambda: self.camera.falloff(raw))
+            return make()
+        return self._shelf((raw.shape[2], raw.shape[3]), raw).get(None, key, make)
 
     def _shelf(self, size: tuple[int, int] | None, raw: Tensor, field: Field = (0.0, 0.0)) -> Shelf:
         if self._cache is None:
             return NoShelf()
-        return self._cache.shelf(size, (raw.dtype == torch.float64, self._order is None, self.gain, field))
+        return self._cache.shelf(
+            size, (raw.dtype == torch.float64, self._order is None, self.gain, max(self.denoise, 1), field)
+        )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """What was prepared belongs to a device and a precision, so it is made again after `.to()`."""

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from camsim.analysis.statistics import estimate_noise
 from camsim.camera import Camera
 from camsim.errors import InputError, suggest
+from camsim.model.depth import in_layers
 from solvers.choices import METHODS
 from solvers.core.cache import Cache, cache_for
-from solvers.core.problem import Solver
+from solvers.core.problem import Problem, Solver
 from solvers.methods.bayer import Adaptive, JointDeblur
 from solvers.methods.direct import Direct
 from solvers.methods.full import Full, PaperFull
@@ -32,7 +32,14 @@ _GENERIC: dict[Any, Callable[[int], Solver]] = {"direct": Direct, "full": Full, 
 
 
 def restore(
-    raw: Tensor, camera: Camera, method: str | Path | Solver = "auto", *, patch: int | None = None, gain: float = 1.0
+    raw: Tensor,
+    camera: Camera,
+    method: str | Path | Solver = "auto",
+    *,
+    patch: int | None = None,
+    gain: float = 1.0,
+    denoise: float = 1.0,
+    depth: Tensor | None = None,
 ) -> Tensor:
     """Raw frames to sharp, unmixed, full-resolution bands.
 
@@ -44,16 +51,38 @@ def restore(
         patch: larger frames are restored in patches of about this side. The default bounds memory.
         gain: priors expect a well-exposed frame, so a very dark one restores better if it is solved this
             many times brighter; see `exposure_gain`. The result is scaled back.
+        denoise: 1 aims at the least error. Less puts back some of the grain, without its colour, and 0 all of it.
+            More smooths as if the noise were that many times stronger.
+        depth: (N, 1, H, W), each pixel's distance in metres, for a camera whose blur changes with it. The frame is
+            restored once for each half pixel of blur between its nearest and its furthest.
 
     Returns:
         (N, bands, H, W) in linear light, not white-balanced or clipped, on `raw`'s device.
     """
     check_raw(raw, camera)
-    return bind(camera, find_solver(method, camera, raw), patch, gain)(raw)
+    solver = find_solver(method, camera, raw)
+
+    if depth is None:
+        return bind(camera, solver, patch, gain, denoise)(raw)
+    linear, optics = find_solver("direct", camera, raw), camera.file.optics
+    pilot = in_layers(depth, raw, optics, lambda metres, _: bind(camera.at_distance(metres), linear, patch, gain)(raw))
+
+    def layer(metres: float, share: Tensor) -> Tensor:
+        # Deblurring what is at another distance would ring into this layer, so all else is first given its blur.
+        focused = camera.at_distance(metres)
+        others = Problem.of(raw, focused)._predicted(pilot * camera.falloff(raw))
+        return bind(focused, solver, patch, gain, denoise)(torch.where(share > 0, raw, others))
+
+    return in_layers(depth, raw, optics, layer)
 
 
 def prepare(
-    camera: Camera, method: str | Path | Solver = "auto", *, patch: int | None = None, gain: float = 1.0
+    camera: Camera,
+    method: str | Path | Solver = "auto",
+    *,
+    patch: int | None = None,
+    gain: float = 1.0,
+    denoise: float = 1.0,
 ) -> nn.Module:
     """A module that restores this camera's frames: `module(raw)` is `restore(raw, camera, method)`.
 
@@ -64,22 +93,22 @@ def prepare(
     """
     solver = find_solver(method, camera, camera.crosstalk.weights.data)
     with torch.inference_mode(False):
-        module = Prepared(copy.deepcopy(camera), copy.deepcopy(solver), Cache(), patch, gain)
+        module = Prepared(copy.deepcopy(camera), copy.deepcopy(solver), Cache(), patch, gain, denoise)
         module.requires_grad_(False).eval().serves_any_size()
     return module
 
 
-def bind(camera: Camera, solver: Solver, patch: int | None = None, gain: float = 1.0) -> Prepared:
+def bind(camera: Camera, solver: Solver, patch: int | None = None, gain: float = 1.0, denoise: float = 1.0) -> Prepared:
     """As `prepare`, on the camera and solver themselves. What is prepared lasts until either changes."""
     optics, noise = camera.optics, camera.noise
     settings = (
         (camera.crosstalk.gain, camera.defects, camera.rounding_variance),
         (optics.oversample, optics.antialias, tuple(vars(blur).get("limit") for blur in optics.blurs)),
-        (noise.shot, noise.read, noise.proportional),
+        tuple(noise._table().values()),
     )
     if (cache := cache_for(camera, settings)) is not None:
         cache.refresh(solver)
-    return Prepared(camera, solver, cache, patch, gain)
+    return Prepared(camera, solver, cache, patch, gain, denoise)
 
 
 def best_method(camera: Camera) -> str:
@@ -96,12 +125,18 @@ def with_noise(raw: Tensor, camera: Camera) -> Camera:
     """
     if camera.file.noise is not None:
         return camera
-    shot, read = estimate_noise(raw[0, 0].cpu().numpy(), (len(camera.tile), len(camera.tile[0])))
+    # Imported late: SciPy takes longer to load than a first frame takes to restore.
+    from camsim.analysis.statistics import estimate_noise, is_cut
+
+    frame = raw[0, 0].detach().cpu().numpy()
+    shot, read = estimate_noise(frame, (len(camera.tile), len(camera.tile[0])))
+    cut = is_cut(frame) and abs(frame.min()) < 1e-6
 
     def rounded(variance: float) -> float:
         return 2 ** (round(4 * math.log2(variance)) / 4) if variance > 1e-12 else 0.0
 
-    return camera.replace(noise={"shot": rounded(shot), "read": math.sqrt(rounded(read**2 - camera.rounding_variance))})
+    read = math.sqrt(rounded(read**2 - camera.rounding_variance))
+    return camera.replace(noise={"shot": rounded(shot), "read": read, "cut": bool(cut)})
 
 
 def exposure_gain(raw: Tensor, camera: Camera) -> float:

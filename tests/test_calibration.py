@@ -261,3 +261,11 @@ def test_darks_alone_give_the_black_level_and_the_hot_pixels(cli):
 )
 def test_curves_are_matched_by_the_names_that_data_sheets_use(name, role):
     assert _role(name) == role
+
+
+def test_frames_at_two_distances_give_the_blur_at_a_third():
+    optics = {"lens": {"defocus": [1.0, 0.8, 1.1]}, "distance": 1.0, "defocus_rate": 0.8}
+    true = camera("rggb", optics=optics, noise={"shot": 1e-4, "read": 1e-3})
+    frames = [target_frame(true.at_distance(metres), (300, 400)) for metres in (1, 0.4)]
+    fitted = calibration.calibrate_psf(frames, true.replace(optics=None), (2, 2), 9, distances=(1, 0.4)).camera
+    assert fitted.file.optics.distance == 1 and fitted.file.optics.defocus_rate == pytest.approx(0.8, abs=0.1)

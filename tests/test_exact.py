@@ -5,7 +5,7 @@ import torch
 
 import solvers
 from camsim import LinearModel, Transfer, disk_psf
-from camsim.model.sensor import Noise
+from camsim.model.noise import Noise
 from solvers import ExactSolve, expected_error
 from solvers.core import problem
 from solvers.core.exact import surprise

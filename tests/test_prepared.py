@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 import solvers
 from camsim import InputError, LinearModel, Transfer
-from camsim.model.sensor import Noise
+from camsim.model.noise import Noise
 from solvers import ExactSolve, prepare, restore
 from solvers.core import problem as problems
 from solvers.core.borders import Borders

@@ -6,6 +6,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
+import camsim
 import solvers
 import training
 from camsim import InputError
@@ -15,6 +16,7 @@ from camsim.io.scenes import find_scenes
 from camsim.io.tensors import read_tensors, write_tensors
 from solvers.models import SHIPPED
 from training import design
+from training.learning import stream
 from training.learning.cameras import CameraMix, random_camera
 from training.shipped import shipped_recipes
 
@@ -171,3 +173,29 @@ def test_a_trainer_resumes_only_its_own_task(tmp_path):
     assert run("rgbir-2x2") == run("rgbir-2x2")
     with pytest.raises(InputError, match="another recipe or task"):
         run("rgbir-4x4")
+
+
+def test_scenes_stream_in_bounded_memory_and_a_resumed_run_is_the_same(tmp_path, monkeypatch):
+    monkeypatch.setattr(stream, "_LEAST_STAY", 2)
+    for index in range(12):
+        camsim.write_image(tmp_path / f"{index}.png", scene(3, 48, seed=index)[0].numpy())
+    scenes, held = stream.scenes_within([tmp_path], 3, 5.5 * 48 * 48 * 12, 0.1)
+    seen = set()
+    for step in range(12):
+        scenes.seek(step)
+        seen |= {float(picture.sum()) for picture in scenes}
+        assert len(scenes._held) + len(held) <= 5
+    assert len(seen) == 11 and float(held[0].sum()) not in seen
+
+    data = {"folders": [str(tmp_path)], "memory": 1.5e-4, "synthetic": 0, "patch": 16, "batch": 2}
+    cameras = {"rough": 1, "wide": 0.5, "wrong": 0.5}
+    schedule = {"steps": 4, "batches": 1, "decay": 0.01, "validation_batches": 1}
+    model = {"kind": "direct", "bands": 3}
+    recipe = training.Recipe(
+        model=model, data=data | {"raw_like": 1, "marked": 0.5}, cameras=cameras, schedule=schedule
+    )
+    training.train(recipe, tmp_path / ".whole")
+    for steps in (2, 4):
+        training.train(recipe.changed("", schedule={"steps": steps}), tmp_path / ".parts")
+    whole, parts = (solvers.load_weights(tmp_path / f"{name}/weights.safetensors") for name in (".whole", ".parts"))
+    assert all(torch.equal(a, b) for a, b in zip(whole.parameters(), parts.parameters(), strict=True))

@@ -66,6 +66,10 @@ class Sites:
         )
         self.period, self.means = period, groups.mean((1, 3)) - black
         self.variance = groups.var((1, 3), ddof=1).mean((1, 2)) / 4
+        # Row noise is the same in all cells of a row, so pooling them does not average it away.
+        rows = (groups[:, 0] - groups[:, 1]).mean((2, 3)).reshape(len(starts[0]), len(starts[1]), -1)
+        shared = (rows * np.roll(rows, len(starts[1]) // 2, 1)).mean((0, 2)).min() / 4
+        self._stripes = max(shared, 0) / len(starts[0]) if len(starts[1]) > 2 else 0.0
 
     @staticmethod
     def possible(pixels: np.ndarray, period: tuple[int, int]) -> bool:
@@ -87,7 +91,7 @@ class Sites:
         # A dim frame shows little in any one cell, but the same in all.
         weights = 1 / (self.variance + real)
         weights /= weights.sum()
-        pooled = ((weights @ deviations) ** 2).sum() / (weights**2 @ self.variance + weights @ real)
+        pooled = ((weights @ deviations) ** 2).sum() / (weights**2 @ self.variance + weights @ real + 2 * self._stripes)
         # By chance that is chi-squared, so its excess is counted in standard deviations, generously.
         return float(max(local, 1 + (pooled - freedom) / (3 * math.sqrt(2 * freedom) + 4)))
 

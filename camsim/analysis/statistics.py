@@ -3,9 +3,11 @@
 import math
 
 import numpy as np
-from scipy import fft, optimize
+from scipy import fft, optimize, special
 
 _BLOCK = 8
+# With this share of pixels at its lowest value, a frame has had its noise cut off there.
+_PILED = 0.002
 
 
 def block_noise(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -25,6 +27,8 @@ def estimate_noise(raw: np.ndarray, period: tuple[int, int]) -> tuple[float, flo
     At each brightness, the blocks with least low-frequency energy are taken as flat, and their high
     frequencies as noise (Ponomarenko et al. 2007). Choosing on other coefficients keeps that unbiased.
     """
+    cut = cut_level(raw) if is_cut(raw) else None
+    raw = raw if cut is None else np.maximum(raw, cut)
     parts = [block_noise(raw[y :: period[0], x :: period[1]]) for y in range(period[0]) for x in range(period[1])]
     level, low, high = (np.concatenate(values) for values in zip(*parts, strict=True))
     if len(level) < 8:  # too small or too bright to tell
@@ -32,9 +36,32 @@ def estimate_noise(raw: np.ndarray, period: tuple[int, int]) -> tuple[float, flo
     points = []
     for group in np.array_split(np.argsort(level), min(16, max(1, len(level) // 60))):
         flat = group[np.argsort(low[group])[: max(4, len(group) // 12)]]
-        points.append((max(level[flat].mean(), 0), np.median(high[flat]) * 1.024 + 1e-14))
+        points.append((level[flat].mean(), np.median(high[flat]) * 1.024 + 1e-14))
     signal, variance = np.array(points).T
-    return fit_noise(signal, variance, lower=True)
+    if cut is not None:
+        signal, variance = before_the_cut(signal, variance, cut)
+    return fit_noise(signal.clip(0), variance, lower=True)
+
+
+def is_cut(raw: np.ndarray) -> bool:
+    """Whether values pile up at the frame's lowest, as they do where noise under black was thrown away."""
+    return bool(_PILED < (raw == raw.min()).mean() < 1)
+
+
+def cut_level(raw: np.ndarray) -> float:
+    """Half a code above the lowest value: all below that was rounded to it."""
+    return float(raw.min() + raw[raw > raw.min()].min()) / 2
+
+
+def before_the_cut(mean: np.ndarray, variance: np.ndarray, cut: float) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of a Gaussian that has these once its values under `cut` are raised to it."""
+    z = np.linspace(-1.5, 5, 261)  # the Gaussian's mean, in sigmas above the cut
+    kept, density = special.ndtr(z), np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+    first = z * kept + density
+    spread = np.sqrt((z * z + 1) * kept + z * density - first**2)
+    seen = (mean - cut) / np.sqrt(variance)
+    sigma = np.sqrt(variance) / np.interp(seen, first / spread, spread)
+    return mean - sigma * np.interp(seen, first / spread, first - z), sigma**2
 
 
 def fit_noise(signal: np.ndarray, variance: np.ndarray, lower: bool = False) -> tuple[float, float]:

@@ -110,5 +110,15 @@ def naming(*sources: object) -> Iterator[None]:
 
 
 def show_scores(scores: Mapping[str, Mapping[str, object]]) -> None:
-    columns = list(dict.fromkeys(column for row in scores.values() for column in row))
-    show_table(["", *columns], ([name, *(row.get(column, "") for column in columns)] for name, row in scores.items()))
+    """Rows that share columns make one table. A row that shares none is listed downwards, since it may be long."""
+    groups: list[dict[str, Mapping[str, object]]] = []
+    for name, row in scores.items():
+        if not groups or not any(set(row) & set(other) for other in groups[-1].values()):
+            groups.append({})
+        groups[-1][name] = row
+    for group in groups:
+        columns = list(dict.fromkeys(column for row in group.values() for column in row))
+        if len(group) == 1 < len(groups):
+            show_table([*group, ""], (list(item) for row in group.values() for item in row.items()))
+        else:
+            show_table(["", *columns], ([name, *(row.get(c, "") for c in columns)] for name, row in group.items()))

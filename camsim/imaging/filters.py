@@ -8,7 +8,7 @@ from torch.nn import functional
 def smooth(image: Tensor, size: int = 5) -> Tensor:
     """A box mean with replicated borders."""
     padded = functional.pad(image, (size // 2,) * 4, "replicate")
-    if size > 5:
+    if size > 7:
         return padded.unfold(-2, size, 1).mean(-1).unfold(-1, size, 1).mean(-1)
     for axis in (-2, -1):  # for small boxes, a few shifted sums are several times quicker
         views = padded.unfold(axis, size, 1).unbind(-1)
@@ -33,3 +33,10 @@ def fill(values: Tensor, weights: Tensor) -> Tensor:
     coarse = fill(coarse, mass * 4 / (1 + 3 * mass))
     spread = functional.interpolate(coarse, scale_factor=2, mode="bilinear")
     return torch.lerp(spread[..., : values.shape[-2], : values.shape[-1]], values, weights)
+
+
+def guided_filter(image: Tensor, guide: Tensor, size: int, floor: Tensor | float = 1e-4) -> Tensor:
+    """He et al.'s filter: `image` as a local straight line in `guide`, each channel with its own or all with one."""
+    level, mean = smooth(guide, size), smooth(image, size)
+    slope = (smooth(image * guide, size) - mean * level) / (smooth(guide * guide, size) - level.square() + floor)
+    return torch.addcmul(smooth(mean - slope * level, size), smooth(slope, size), guide)

@@ -26,10 +26,27 @@ def field_position(y: float, x: float, size: tuple[int, int]) -> tuple[float, fl
     return (y + 0.5 - size[0] / 2) / corner, (x + 0.5 - size[1] / 2) / corner
 
 
+def strips(image: Tensor, pixels: int = 1 << 17) -> list[slice]:
+    """Ranges of rows whose temporaries stay in a CPU's cache. A GPU, or a compiler, takes all at once."""
+    if not image.is_cpu or torch.compiler.is_compiling():
+        return [slice(0, image.shape[2])]
+    step = max(1, pixels // (len(image) * image.shape[3]))
+    return [slice(top, top + step) for top in range(0, image.shape[2], step)]
+
+
+def fewest_seams(size: tuple[int, int], pixels: int) -> tuple[int, int]:
+    """The core, of at most about `pixels`, that cuts a frame along the shortest total length."""
+    height, width = size
+    least = math.ceil(height * width / pixels)
+    grids = [(rows, math.ceil(least / rows)) for rows in range(1, least + 1)]
+    rows, columns = min([(rows * width + columns * height, (rows, columns)) for rows, columns in grids])[1]
+    return math.ceil(height / rows), math.ceil(width / columns)
+
+
 def map_patches(
     function: Callable[[Patch], Tensor],
     size: tuple[int, int],
-    core: int,
+    core: int | tuple[int, int],
     halo: int,
     blend: int,
     period: tuple[int, int] = (1, 1),
@@ -39,12 +56,13 @@ def map_patches(
     Args:
         function: a window's result, (..., rows, columns).
         size: the frame's height and width.
-        core: the most pixels between the centres of neighbouring windows.
+        core: the most pixels between the centres of neighbouring windows; or that down, and across.
         halo: pixels of context that are computed, then dropped, on each inner side.
         blend: width of the cross-fade; `core` or more interpolates linearly between centres.
         period: windows start at multiples of this, so that all have one phase and (nearly) one size.
     """
-    down, across = (_spans(n, core, halo, blend, p) for n, p in zip(size, period, strict=True))
+    cores = core if isinstance(core, tuple) else (core, core)
+    down, across = (_spans(n, c, halo, blend, p) for n, c, p in zip(size, cores, period, strict=True))
     result = None
     for rows, y, row_ramps in down:
         for columns, x, column_ramps in across:

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from camsim.camera import Camera
-from camsim.imaging.color import mix
+from camsim.errors import InputError
+from camsim.imaging.color import encode_srgb, mix
+from camsim.imaging.finishing import fitted_range, headroom_for, metered_range, tone_curve, whitest_balance
+from camsim.imaging.patches import strips
 from camsim.model.tiles import INFRARED_NAMES
 
 # The share of a picture that an automatic exposure keeps below white, and the headroom that it adds.
 _KEPT, _HEADROOM = 0.99, 1.1
-# Pixels that a CPU finishes at a time: their temporaries stay in its cache.
-_STRIP = 1 << 17
 
 
 def picture_bands(bands: Sequence[str]) -> dict[str, list[int]]:
@@ -45,14 +46,41 @@ def grey_world(rgb: Tensor) -> Tensor:
     return (level[1] / level).clamp(0.1, 10)
 
 
-def colour_settings(rgb: Tensor, camera: Camera) -> tuple[Tensor, Tensor]:
-    """The white balance and colour matrix: the camera's, or else a grey-world guess and the identity."""
+def guessed_balance(rgb: Tensor, finished: bool) -> Tensor:
+    """White-balance gains (3,) for the finished look, or for the plain one."""
+    return whitest_balance(_thinned(rgb), grey_world(rgb)) if finished else grey_world(rgb)
+
+
+def colour_settings(rgb: Tensor, camera: Camera, finished: bool = False) -> tuple[Tensor, Tensor]:
+    """The white balance and colour matrix: the camera's, or else a guess and the identity."""
     color = camera.file.color
-    gains = grey_world(rgb) if color.white_balance is None else rgb.new_tensor(color.white_balance)
+    gains = guessed_balance(rgb, finished) if color.white_balance is None else rgb.new_tensor(color.white_balance)
     return gains, torch.eye(3).to(rgb) if color.matrix is None else rgb.new_tensor(color.matrix)
 
 
-def metered_white(balanced: Tensor) -> Tensor:
+def metered(balanced: Tensor, finished: bool) -> tuple[Tensor, Tensor]:
+    """The levels that the mid-tones and the highlights ask to have at white. The plain look knows only one."""
+    return metered_range(_thinned(balanced)) if finished else (_metered_white(balanced),) * 2
+
+
+def exposed(
+    levels: tuple[Tensor, Tensor], ceiling: Tensor, exposure: float | None, finished: bool
+) -> tuple[Tensor, Tensor]:
+    """The gain that brings white to 1, and the tone curve's headroom.
+
+    Args:
+        levels: from `metered`.
+        ceiling: from `brightest_grey`.
+        exposure: the user's gain for the mid-tones, in place of the metered one.
+    """
+    if exposure is not None:
+        headroom = headroom_for(exposure * ceiling) if finished else torch.ones_like(ceiling)
+        return exposure / headroom, headroom
+    white, headroom = fitted_range(*levels, ceiling)
+    return 1 / white, headroom
+
+
+def _metered_white(balanced: Tensor) -> Tensor:
     """The level that an automatic exposure shows as white."""
     return _thinned(balanced).amax(1).flatten().quantile(_KEPT).mul(_HEADROOM).clamp_min(1e-6)
 
@@ -65,43 +93,45 @@ def brightest_grey(responses: Tensor, gains: Tensor) -> Tensor:
     return 1 / (responses / gains).sum(1).max().clamp_min(1e-6)
 
 
-def encoded(part: Tensor, scale: Tensor, matrix: Tensor | None, full_scale: float = 1.0) -> Tensor:
-    """A picture's bands (N, C, H, W) as sRGB values from 0 to `full_scale`.
+def displayed(part: Tensor, scale: Tensor, matrix: Tensor | None) -> Tensor:
+    """A picture's bands (N, C, H, W) as linear sRGB from 0 to 1.
 
     Args:
         scale: (N or 1, C): white balance times exposure.
         matrix: (3, 3) or (N, 3, 3), to linear sRGB.
     """
     linear = (part * scale[..., None, None]).clamp_max_(1)
-    linear = (linear if matrix is None else mix(matrix, linear)).clamp_(0, 1)
-    # `encode_srgb`, in place. The curve lies under its straight toe, and exp(log) is quicker than a power.
-    curve = linear.clamp_min(0.0031308).log_().mul_(1 / 2.4).exp_().mul_(1.055 * full_scale).sub_(0.055 * full_scale)
-    return curve.clamp_max_(linear.mul_(12.92 * full_scale))
+    return (linear if matrix is None else mix(matrix, linear)).clamp_(0, 1)
 
 
-def strips(image: Tensor) -> list[slice]:
-    """Ranges of rows to work on one after another. A GPU takes all at once."""
-    step = max(1, _STRIP // (len(image) * image.shape[3])) if image.is_cpu else image.shape[2]
-    return [slice(top, top + step) for top in range(0, image.shape[2], step)]
+def encoded(linear: Tensor, headroom: Tensor, finished: bool) -> Tensor:
+    """`displayed` values as sRGB-encoded ones, through the tone curve if the look is the finished one."""
+    return tone_curve(linear, headroom) if finished else encode_srgb(linear)
 
 
 @torch.no_grad()
-def develop(image: Tensor, camera: Camera, exposure: float | None = None) -> dict[str, Tensor]:
+def develop(image: Tensor, camera: Camera, exposure: float | None = None, *, look: str = "plain") -> dict[str, Tensor]:
     """sRGB-encoded pictures from 0 to 1, named as by `picture_bands`.
 
     Args:
         image: restored bands, (N, B, H, W).
         camera: gives the white balance and colour matrix.
         exposure: a gain. By default each picture is scaled so that about 1% of it clips.
+        look: "finished" adds a tone curve that rolls off the highlights, exposes for the mid-tones, and guesses
+            a missing white balance from the whitest things in view, where "plain" takes the world for grey.
     """
-    pictures = {}
+    if look not in ("plain", "finished"):
+        raise InputError(f"{look}: no such look; use plain or finished")
+    pictures, finished = {}, look == "finished"
     responses = split_bands(camera.crosstalk.matrix().detach().to(image) / min(camera.clip.high, 1), camera)
     for name, part in split_bands(image, camera).items():
-        gains, matrix = colour_settings(part, camera) if part.shape[1] == 3 else (part.new_ones(1), None)
-        white = metered_white(_thinned(part) * gains[:, None, None]).minimum(brightest_grey(responses[name], gains))
+        gains, matrix = colour_settings(part, camera, finished) if part.shape[1] == 3 else (part.new_ones(1), None)
+        levels = metered(_thinned(part) * gains[:, None, None], finished)
+        gain, headroom = exposed(levels, brightest_grey(responses[name], gains), exposure or None, finished)
         pictures[name] = part.new_empty(part.shape)
         for rows in strips(part):
-            pictures[name][:, :, rows] = encoded(part[:, :, rows], gains[None] * (exposure or 1 / white), matrix)
+            linear = displayed(part[:, :, rows], gains[None] * gain, matrix)
+            pictures[name][:, :, rows] = encoded(linear, headroom, finished)
     return pictures
 
 

@@ -4,6 +4,7 @@ import codecs
 import re
 import tomllib
 import typing
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -43,10 +44,23 @@ def read_text(path: Path, lenient: bool = False) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
 
 
+def added(default: Any) -> Any:
+    """The default of a key that earlier releases lacked. While it keeps it, the key is neither written nor shown.
+
+    So files that do not use it still open in those releases, and their checkpoints still match their recipes.
+    """
+    return pydantic.Field(default, exclude_if=lambda value: value == default)
+
+
 class Table(pydantic.BaseModel):
     """A TOML table that refuses unknown keys, and numbers that are not finite."""
 
     model_config = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+
+    def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
+        for key, field in type(self).model_fields.items():
+            if field.exclude_if is None or not field.exclude_if(getattr(self, key)):
+                yield key, getattr(self, key)
 
     @classmethod
     def check(cls, data: Any, source: object) -> Self:

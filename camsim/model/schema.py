@@ -7,11 +7,12 @@ from pydantic import Field, field_validator, model_validator
 
 from camsim.choices import Packing
 from camsim.errors import MAX_BANDS, MAX_KERNEL, MAX_MARGIN, MAX_OFFSET, MAX_STRIDE, MAX_TILE
-from camsim.io.text import Format, Table
+from camsim.io.text import Format, Table, added
 from camsim.model.tiles import parse_tile
 
 Amount = Annotated[float, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
+Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=0)]
 Margin = Annotated[int, Field(ge=0, le=MAX_MARGIN)]
 Matrix = list[list[float]]
@@ -55,6 +56,8 @@ class OpticsTable(Table):
     lens: LensTable | None = None
     oversample: Annotated[int, Field(ge=1, le=8)] = 1
     antialias: Annotated[float, Field(ge=0, le=4)] = 0.0
+    distance: Positive | None = added(None)
+    defocus_rate: float | None = added(None)
 
     @field_validator("kernels", "kernel_grid")
     @classmethod
@@ -69,6 +72,10 @@ class OpticsTable(Table):
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
+        if self.defocus_rate is not None and self.defocus is None and self.lens is None:
+            raise ValueError("defocus_rate changes defocus or lens.defocus; give one of them")
+        if self.distance is not None and self.defocus_rate is None:
+            raise ValueError("distance alone says nothing of other distances; give defocus_rate too")
         widest = max(self.defocus or [0])
         if self.max_defocus is not None and widest > self.max_defocus:
             raise ValueError(f"defocus {widest} is over max_defocus; raise max_defocus")
@@ -86,9 +93,19 @@ class OpticsTable(Table):
 
 
 class NoiseTable(Table):
-    shot: Annotated[float, Field(ge=0, le=1)] = 0.0
-    read: Annotated[float, Field(ge=0, le=1)] = 0.0
-    proportional: Annotated[float, Field(ge=0, le=1)] = 0.0
+    shot: Share = 0.0
+    read: Share = 0.0
+    proportional: Share = 0.0
+    poisson: bool = added(False)
+    kurtosis: Annotated[float, Field(ge=0, le=1000)] = added(0.0)
+    row: Share = added(0.0)
+    column: Share = added(0.0)
+    dsnu: Share = added(0.0)
+    prnu: Share = added(0.0)
+    hot: Share = added(0.0)
+    hot_level: Share = added(0.1)
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = added(0)
+    cut: bool = added(False)
 
 
 class LevelsTable(Table):

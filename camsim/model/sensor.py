@@ -42,32 +42,6 @@ class Mosaic(nn.Module):
         return image.gather(1, index.expand(len(image), 1, -1, -1))
 
 
-class Noise(nn.Module):
-    """Gaussian noise of variance `shot * signal + (read + proportional * signal)^2`.
-
-    It is reparameterised, so gradients see the noise grow with the signal.
-    """
-
-    def __init__(self, shot: float = 0.0, read: float = 0.0, proportional: float = 0.0) -> None:
-        super().__init__()
-        self.shot, self.read, self.proportional = shot, read, proportional
-
-    def variance(self, signal: Any) -> Any:
-        """The variance at a signal of zero or more, a number or a tensor."""
-        return self.shot * signal + (self.read + self.proportional * signal) ** 2
-
-    def forward(self, signal: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        if not (self.shot or self.read or self.proportional):
-            return signal
-        source = signal.device if generator is None else generator.device
-        draw = torch.randn(signal.shape, generator=generator, device=source, dtype=signal.dtype)
-        sigma = self.variance(signal.clamp_min(0)).clamp_min(1e-16).sqrt()
-        return signal + sigma * draw.to(signal.device)
-
-    def extra_repr(self) -> str:
-        return f"shot={self.shot:g}, read={self.read:g}, proportional={self.proportional:g}"
-
-
 class _Clamp(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, signal: Tensor, low: float, high: float) -> Tensor:

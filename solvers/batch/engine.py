@@ -35,7 +35,7 @@ class Ready:
     def key(self) -> Hashable:
         noise = self.sensing.camera.noise
         storage = (self.frame.pixels.dtype, self.frame.knees)
-        return self.frame.kind, storage, self.sensing.gain, noise.shot, noise.read, noise.proportional
+        return self.frame.kind, storage, self.sensing.gain, *noise._table().values()
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class Engine:
     def _solve(self, group: list[Ready]) -> list[Pending]:
         looks, options = [ready.look for ready in group], self.options
         gains = [
-            look.balance * (options.exposure or look.exposure)
+            look.balance * look.exposure
             if options.format in PICTURES
             else torch.full_like(look.balance, options.exposure or 1)
             for look in looks
@@ -127,7 +127,11 @@ class Engine:
         levels = torch.tensor(
             [(*ready.frame.span, ready.frame.camera.clip.high) for ready in group], dtype=torch.float32
         )
-        inputs = (codes, levels, torch.stack(gains), torch.stack([look.matrix for look in looks]))
+        matrices, headrooms = (
+            torch.stack([look.matrix for look in looks]),
+            torch.stack([look.headroom for look in looks]),
+        )
+        inputs = (codes, levels, torch.stack(gains), matrices, headrooms)
         with self._lock:
             pipeline = self._pipeline(group[0])
         if self.device.type == "cuda":

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from camsim.camera import Camera
-from camsim.imaging.rendering import brightest_grey, colour_settings, metered_white, picture_bands
+from camsim.imaging.rendering import brightest_grey, colour_settings, exposed, metered, picture_bands
 from camsim.io.raw import Coded
+from solvers.batch.options import Options
 from solvers.core.problem import SATURATED
 from solvers.restoration import exposure_gain, with_noise
 
@@ -27,12 +28,14 @@ class Look:
 
     Attributes:
         balance: (B,) gains; 1 for bands that are not colour.
-        exposure: (B,) the automatic gain of each band's picture.
+        exposure: (B,) the gain that brings each band's picture to white at 1.
+        headroom: (B,) of its tone curve.
         matrix: (3, 3), from balanced colour to linear sRGB.
     """
 
     balance: Tensor
     exposure: Tensor
+    headroom: Tensor
     matrix: Tensor
 
 
@@ -44,8 +47,8 @@ class Reading:
         kind: equal for frames of one size and camera.
         view: (B, places): each band on a coarse grid.
         brightness: (places,): the raw level there.
-        levels: (2 B,): logarithms of the white balance that it asks for, then of each band's white.
-        following: (B, 2 B): how `levels` move when the light in each band does.
+        levels: (3 B,): logarithms of the white balance that it asks for, then of each band's two `metered` levels.
+        following: (B, 3 B): how `levels` move when the light in each band does.
     """
 
     kind: Hashable
@@ -56,40 +59,45 @@ class Reading:
     camera: Camera
     matrix: Tensor
     balance: Tensor | None  # the file's own, which is obeyed as it is
+    options: Options
 
     def look(self, levels: np.ndarray) -> Look:
-        balance, white = torch.from_numpy(np.exp(levels)).float().chunk(2)
-        balance = balance if self.balance is None else self.balance
+        balance, middle, top = torch.from_numpy(np.exp(levels)).float().chunk(3)
+        balance, ceiling = balance if self.balance is None else self.balance, torch.empty_like(top)
         for bands in picture_bands(self.camera.bands).values():
             responses = self.camera.crosstalk.matrix()[:, bands] / self.camera.clip.high
-            white[bands] = white[bands].minimum(brightest_grey(responses, balance[bands]))
-        return Look(balance, 1 / white, self.matrix)
+            ceiling[bands] = brightest_grey(responses, balance[bands])
+        return Look(
+            balance, *exposed((middle, top), ceiling, self.options.exposure, self.options._finished), self.matrix
+        )
 
 
-def meter(frame: Coded) -> Reading:
+def meter(frame: Coded, options: Options) -> Reading:
     camera, count = frame.camera, len(frame.camera.bands)
     sites = _cells(frame)
     unmixing = camera.linear_model().unmixing().flatten(1).float()
     image = torch.einsum("bs,yxs->byx", unmixing, sites.mean(2))[None]
     image = image / camera.falloff(image)
     clipped = sites.flatten(2).amax(2) >= SATURATED * camera.clip.high
-    balance, white, matrix = torch.ones(count), torch.ones(count), torch.eye(3)
-    following, stated = np.zeros((count, 2 * count)), camera.file.color.white_balance is not None
+    (balance, middle, top), matrix = torch.ones(3, count), torch.eye(3)
+    following, stated = np.zeros((count, 3 * count)), camera.file.color.white_balance is not None
     for bands in picture_bands(camera.bands).values():
         part, leader = image[:, bands], bands[len(bands) // 2]
         if len(bands) == 3:
             # Unmixing gives false colours where a filter has clipped.
             sound = part if clipped.float().mean() > 0.9 else part[:, :, ~clipped, None]
-            balance[bands], matrix = colour_settings(sound, camera)
+            balance[bands], matrix = colour_settings(sound, camera, options._finished)
             part = torch.where(clipped, image.amax(1, keepdim=True), part)
             following[leader, bands] += not stated
             following[bands, bands] -= not stated
-        white[bands] = metered_white(part * balance[bands, None, None])
-        following[leader, [count + band for band in bands]] = 1
+        middle[bands], top[bands] = metered(part * balance[bands, None, None], options._finished)
+        following[leader, [start + band for start in (count, 2 * count) for band in bands]] = 1
     coarse = [_coarse(plane) for plane in (*image[0], sites.mean((2, 3)))]
     view = np.array(coarse).clip(0)
-    levels = torch.cat([balance, white]).log().double().numpy()
-    return Reading(frame.kind, view[:-1], view[-1], levels, following, camera, matrix, balance if stated else None)
+    levels = torch.cat([balance, middle, top]).log().double().numpy()
+    return Reading(
+        frame.kind, view[:-1], view[-1], levels, following, camera, matrix, balance if stated else None, options
+    )
 
 
 def _cells(frame: Coded) -> Tensor:
@@ -125,6 +133,8 @@ class Sensing:
         ]
         pairs += [(self.level, other.level)] if self.gain != other.gain else []
         most = _LOOSELY if loosely else _ALIKE
+        if other.camera.noise.cut and not self.camera.noise.cut and not loosely:
+            return False
         return self.kind == other.kind and all(max(pair) <= most * min(pair) + 1e-12 for pair in pairs)
 
 

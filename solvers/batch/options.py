@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from camsim.errors import InputError
-from solvers.choices import check_method
+from solvers.choices import check_denoise, check_method
 
 Format = Literal["png", "jpg", "mp4", "tiff", "npy", "dng", "bayer-dng"]
 
@@ -33,6 +33,8 @@ class Options:
         compile: fuse the solver with torch.compile. It takes minutes to start.
         overwrite: restore again, and replace earlier results.
         fps: frames a second of an mp4; 30 by default.
+        look: for png, jpg and mp4. finished, the default, has a tone curve; plain is sRGB with clipped highlights.
+        denoise: under 1 keeps some grain, down to all of it at 0; over 1, up to 4, smooths more.
     """
 
     method: str = "auto"
@@ -46,6 +48,8 @@ class Options:
     compile: bool = False
     overwrite: bool = False
     fps: float | None = None
+    look: Literal["finished", "plain"] | None = None
+    denoise: float = 1.0
 
     def __post_init__(self) -> None:
         check_method(self.method)
@@ -59,6 +63,13 @@ class Options:
                 raise InputError(f"--{name} {getattr(self, name)}: must be above zero")
         if self.fps is not None and not (self.format == "mp4" and 0.1 <= self.fps <= 1000):
             raise InputError(f"--fps {self.fps}: is for --format mp4, from 0.1 to 1000; correct or drop it")
+        if self.look is not None and not (self.format in PICTURES and self.look in ("finished", "plain")):
+            raise InputError(f"--look {self.look}: is finished or plain, for {', '.join(PICTURES)}; correct or drop it")
+        check_denoise(self.denoise)
+
+    @property
+    def _finished(self) -> bool:
+        return self.format in PICTURES and self.look != "plain"
 
     @property
     def _bits(self) -> int:

@@ -11,6 +11,7 @@ from camsim.analysis.frames import RawFile
 from camsim.errors import InputError
 from camsim.io.discover import result_names
 from camsim.io.raw import Coded
+from solvers.batch.options import Options
 from solvers.batch.sequence import Sequence
 
 
@@ -40,8 +41,9 @@ class Job:
         return self.source._coded(self.index)
 
 
-def plan(files: list[Path], open_file: Callable[[Path], RawFile], identity: str, video: bool) -> list[list[Job]]:
+def plan(files: list[Path], open_file: Callable[[Path], RawFile], identity: str, options: Options) -> list[list[Job]]:
     """Runs of frames that may be sequences: those of one file, or files whose names differ only in numbers."""
+    video = options.format == "mp4"
     named = zip(files, result_names(files), strict=True)
     families: dict[object, list[list[Job]]] = {}
     for path, name in named:
@@ -52,7 +54,7 @@ def plan(files: list[Path], open_file: Callable[[Path], RawFile], identity: str,
     runs = [[job for jobs in sorted(family, key=_by_number) for job in jobs] for family in families.values()]
     taken: set[str] = set()
     for run in runs:
-        sequence = Sequence(lambda position, run=run: run[position].load(), [job.key for job in run])  # type: ignore[misc]
+        sequence = Sequence(lambda position, run=run: run[position].load(), [job.key for job in run], options)  # type: ignore[misc]
         for position, job in enumerate(run):
             job.sequence, job.position = sequence, position
         for jobs in [run] if video else [[job] for job in run]:

@@ -66,9 +66,13 @@ class Batch:
         ours = {(self.folder / name).resolve() for name in self._report.writers}
         self._files = [path for path in files if path.resolve() not in ours] or files
         settings = {key: asdict(options)[key] for key in ("format", "depth", "exposure", "fix_defects")}
-        self._settings: Record = {"options": settings | ({"fps": options.fps} if options.fps else {}), "layout": layout}
+        # These count only where they change the result, so that reports of earlier releases still match.
+        settings |= {"fps": options.fps} if options.fps else {}
+        settings |= {"look": "finished"} if options._finished else {}
+        settings |= {"denoise": options.denoise} if options.denoise != 1 else {}
+        self._settings: Record = {"options": settings, "layout": layout}
         identity = json.dumps([self._settings, _method_identity(options.method), camera and camera.file.plain()])
-        runs = plan(self._files, lambda path: RawFile(path, camera, **layout), identity, options.format == "mp4")
+        runs = plan(self._files, lambda path: RawFile(path, camera, **layout), identity, options)
         self._jobs = share(runs, rank, world, options.format == "mp4")
         self._progress: Callable[[int], None] = lambda solved: None
         self._advice: Callable[[str], None] | None = None

@@ -8,12 +8,15 @@ import math
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from camsim.errors import InputError
 from camsim.io.raw import Coded
 from solvers.batch.metering import Look, Reading, Sensing, meter, sense
+from solvers.batch.options import Options
+from solvers.core.problem import Value
 
 # Frames over which exposure and balance settle on a changed view, and over which they follow a change of light.
 _SETTLING, _FOLLOWING = 160, 8
@@ -40,10 +43,11 @@ class Sequence:
     Args:
         load: reads a frame. It is called for those that are needed but were never shown to `see`.
         keys: one for each frame, which differs if its file does.
+        options: they choose the look.
     """
 
-    def __init__(self, load: Callable[[int], Coded], keys: list[str]) -> None:
-        self._load, self._keys = load, keys
+    def __init__(self, load: Callable[[int], Coded], keys: list[str], options: Options) -> None:
+        self._load, self._keys, self._meter = load, keys, partial(meter, options=options)
         self._readings: dict[int, Reading | None] = {}
         self._links: dict[int, _Link] = {}
         self._sensed: dict[int, Sensing | None] = {}
@@ -51,7 +55,7 @@ class Sequence:
 
     def see(self, position: int, frame: Coded) -> None:
         """Take a frame's reading. This may run on any thread, and in any order."""
-        self._readings[position] = meter(frame)
+        self._readings[position] = self._meter(frame)
 
     def settings(self, position: int, frame: Coded) -> tuple[Look, Sensing, int]:
         """With how many frames back its shot began. Call this from one thread."""
@@ -60,29 +64,33 @@ class Sequence:
             shot.append(link.before)
         shot.reverse()
         look, sensing = self._look(shot), self._sensing(shot, frame)
-        for table in (self._readings, self._links, self._sensed):
-            for old in [
-                key for key in list(table) if key < position - 2 * _SETTLING or position + 1 == len(self._keys)
-            ]:
-                del table[old]
-        self._held = [] if position + 1 == len(self._keys) else self._held
+        self._forget_before(position - 2 * _SETTLING if position + 1 < len(self._keys) else len(self._keys))
         return look, sensing, position - shot[0]
 
     def lead_in(self, position: int, back: int) -> list[int]:
         """A mark of the frames that led up to this one, from the one before its shot. It changes if they do."""
         return [back, zlib.crc32(" ".join(self._keys[max(position - back - 1, 0) : position]).encode())]
 
-    def _reading(self, position: int) -> Reading | None:
-        if position not in self._readings:
-            frame = self._readable(position)
-            self._readings[position] = None if frame is None else meter(frame)
-        return self._readings[position]
+    def _forget_before(self, first: int) -> None:
+        for table in (self._readings, self._links, self._sensed):
+            for old in [position for position in list(table) if position < first]:
+                del table[old]
 
-    def _readable(self, position: int) -> Coded | None:
-        try:
-            return self._load(position)
-        except InputError:  # it is reported by the process that it falls to
-            return None
+    def _reading(self, position: int) -> Reading | None:
+        return self._measured(self._readings, position, self._meter)
+
+    def _sense(self, position: int) -> Sensing | None:
+        return self._measured(self._sensed, position, sense)
+
+    def _measured(
+        self, table: dict[int, Value | None], position: int, measure: Callable[[Coded], Value]
+    ) -> Value | None:
+        if position not in table:
+            try:
+                table[position] = measure(self._load(position))
+            except InputError:  # it is reported by the process that it falls to
+                table[position] = None
+        return table[position]
 
     def _link(self, position: int) -> _Link:
         if position not in self._links:
@@ -112,12 +120,6 @@ class Sequence:
             self._sensed[position] = sense(frame)
         held = self._sense(shot[0]) if shot[0] >= key * _KEY_FRAMES else self._held_at(key)
         return held if held is not None and held.kind == frame.kind else sense(frame)
-
-    def _sense(self, position: int) -> Sensing | None:
-        if position not in self._sensed:
-            frame = self._readable(position)
-            self._sensed[position] = None if frame is None else sense(frame)
-        return self._sensed[position]
 
     def _held_at(self, key: int) -> Sensing | None:
         """Each change means preparing the solver again, so it takes two key frames in a row that disagree."""

@@ -6,7 +6,8 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from camsim.commands.common import Layout, Output, given, progress_bar, say
+from camsim.commands.common import Layout, Output, given, naming, progress_bar, say
+from camsim.errors import UsageError
 from camsim.processes import together
 from solvers.batch.options import Options
 
@@ -17,6 +18,7 @@ def restore(
     *,
     output: Output,
     camera: str | None = None,
+    distance: float | None = None,
     options: Annotated[Options | None, Parameter(name="*")] = None,
     layout: Layout | None = None,
 ) -> int:
@@ -28,18 +30,30 @@ def restore(
         inputs: files, folders or glob patterns: headerless dumps, pictures, arrays, FITS, SER, DNG and camera raws.
         output: the folder for the results, and for report.jsonl.
         camera: a camera file or preset; optional if the files or --pixel-format give the tile.
+        distance: of the subject in metres, for a camera file with optics.defocus_rate.
     """
     with together():
-        return _restore(inputs, output, camera, options, layout)
+        return _restore(inputs, output, camera, distance, options, layout)
 
 
 def _restore(
-    inputs: list[str], output: Path, camera: str | None, options: Options | None, layout: Layout | None
+    inputs: list[str],
+    output: Path,
+    camera: str | None,
+    distance: float | None,
+    options: Options | None,
+    layout: Layout | None,
 ) -> int:
     from camsim.camera import Camera
     from solvers.batch.run import Batch
 
-    batch = Batch(inputs, output, None if camera is None else Camera.load(camera), options, **given(layout))
+    known = None if camera is None else Camera.load(camera)
+    if distance is not None:
+        if known is None:
+            raise UsageError("--distance changes a camera's blur; pass --camera too")
+        with naming(camera):
+            known = known.at_distance(distance)
+    batch = Batch(inputs, output, known, options, **given(layout))
     if batch.ignored:
         say(f"Passing over {len(batch.ignored)} that are not raw files, such as {batch.ignored[0]}", error=True)
     counts: Counter[str] = Counter()

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from camsim.camera import Camera
 from camsim.model.linear import LinearModel, fast_size
-from camsim.model.sensor import Noise
+from camsim.model.noise import Noise
 from solvers.core.borders import Borders, extend
 from solvers.core.cache import Shelf, is_learning
 from solvers.core.exact import ExactSolve
@@ -134,6 +134,13 @@ class Problem:
         difference = self.raw - predicted
         return torch.addcmul(difference, self.clipped, difference.clamp_max(0), value=-1) * self.observed
 
+    def _predicted(self, image: Tensor) -> Tensor:
+        """The noise-free raw frame of an image of this unpadded frame, with mirrored borders."""
+        margin = self.model.transfer.reach + 4
+        padded = self.padded(margin)
+        borders = self._sized("image borders", lambda: Borders(image, padded.size, (margin, margin)))
+        return padded.crop(padded.sensor(borders(image)))
+
     def _extended(self, size: tuple[int, int], offset: tuple[int, int], wrap: bool) -> Tensor:
         key = ("borders", size, offset, wrap)
         return self._sized(key, lambda: Borders(self.raw, size, offset, self.model.tile, wrap))(self.raw)
@@ -180,8 +187,8 @@ class Problem:
         free_mean: bool = False,
         with_fit: bool = False,
     ) -> WindowedSolve | None:
-        memo = self._valid_memo()
-        if memo is None or not memo.convolve or is_learning(owner):
+        memo = self._memo_for(owner)
+        if memo is None or not memo.convolve:
             return None
 
         def make() -> WindowedSolve | None:
@@ -196,17 +203,13 @@ class Problem:
 
     def _constant(self, owner: nn.Module | None, key: Hashable, make: Callable[[], Value]) -> Value:
         """`make()`, reused while the camera, `key` and `owner`'s tensors stay the same."""
-        memo = self._valid_memo()
-        if memo is None or (owner is not None and is_learning(owner)):
-            return make()
-        return memo.constants.get(owner, (key, memo.path), make)
+        memo = self._memo_for(owner)
+        return make() if memo is None else memo.constants.get(owner, (key, memo.path), make)
 
     def _prepared(self, owner: nn.Module | None, key: Hashable, make: Callable[[], Value]) -> Value:
         """As `_constant`, for what depends on the frame's size too."""
-        memo = self._valid_memo()
-        if memo is None or (owner is not None and is_learning(owner)):
-            return make()
-        return memo.sized.get(owner, (key, memo.path, self.size), make)
+        memo = self._memo_for(owner)
+        return make() if memo is None else memo.sized.get(owner, (key, memo.path, self.size), make)
 
     def _sized(self, key: Hashable, make: Callable[[], Value]) -> Value:
         """As `_prepared`, for what is cheap. A traced graph makes its own, and so is free of the size."""
@@ -224,15 +227,27 @@ class Problem:
             return None
         return memo
 
+    def _memo_for(self, owner: nn.Module | None) -> Memo | None:
+        """Nothing that is made from `owner`'s tensors can be kept while they learn."""
+        memo = self._valid_memo()
+        return None if memo is None or (owner is not None and is_learning(owner)) else memo
+
     def _memo_after(self, change: Hashable, model: LinearModel) -> Memo | None:
         memo = self._valid_memo()
         return None if memo is None else replace(memo, model=model, path=(*memo.path, change))
 
 
-def total_noise(camera: Camera, gain: float = 1.0) -> Noise:
-    """The camera's noise with quantisation included, in a frame that has been multiplied by `gain`."""
+def total_noise(camera: Camera, gain: float = 1.0, overstated: float = 1.0) -> Noise:
+    """The noise of each pixel by itself, quantisation included, in a frame that has been multiplied by `gain`.
+
+    Stripes are left out, since they are removed before the solve. `overstated` multiplies the standard deviation.
+    """
     noise = camera.noise
-    return Noise(noise.shot * gain, math.sqrt(noise.read**2 + camera.rounding_variance) * gain, noise.proportional)
+    read = math.sqrt(noise.read**2 + noise.dsnu**2 + camera.rounding_variance)
+    # The fixed gains' variance is independent of the read noise's, so their cross term is taken back.
+    proportional = math.hypot(noise.proportional, noise.prnu)
+    shot = max(noise.shot + 2 * (noise.read * noise.proportional - read * proportional), 0)
+    return Noise(shot * gain * overstated**2, read * gain * overstated, proportional * overstated)
 
 
 class Solver(nn.Module):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from camsim.model.sensor import Noise
+from camsim.model.noise import Noise
 from solvers.core.exact import ExactSolve
 from solvers.core.problem import Problem
 from solvers.core.windowed import WindowedSolve

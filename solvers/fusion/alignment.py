@@ -14,6 +14,8 @@ from camsim.model.stereo import as_flow, warp
 from solvers.fusion.flow import find_flow
 from solvers.fusion.reliability import cues, follow, reliability
 
+_LARGE = 400_000  # pixels
+
 
 @dataclass(frozen=True)
 class Alignment:
@@ -70,8 +72,7 @@ def _align(luma: np.ndarray, mono: np.ndarray, flow: np.ndarray | None) -> tuple
     first, second = ((plane / white).clip(0, 1) ** (1 / 2.2) for plane in (soft[0], matched))
     back = None
     if flow is None:
-        # The way back is only compared to within a pixel or so.
-        flow, back = find_flow(first, second), find_flow(second, first, refinements=0)
+        flow, back = find_flow(first, second), _rough_flow(second, first)
     flow = np.ascontiguousarray(flow)
     trust = reliability(cues(first, follow(second, flow), flow, back))
     trust *= cv2.GaussianBlur((follow(mono, flow) < 0.98 * max(1, mono.max())).astype(np.float32), (0, 0), 1)
@@ -79,3 +80,11 @@ def _align(luma: np.ndarray, mono: np.ndarray, flow: np.ndarray | None) -> tuple
     overall = max(float((luma * weight).mean()), 1e-6) / max(float((warped * weight).mean()), 1e-6)
     top, bottom = (cv2.GaussianBlur(plane * weight, (0, 0), 12).clip(0) for plane in (luma, warped * overall))
     return flow, trust, overall * (top + 0.01 * white) / (bottom + 0.01 * white)
+
+
+def _rough_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The way back is only compared to within a pixel or so, which a large frame gives at half its size."""
+    if first.size < _LARGE:
+        return find_flow(first, second, refinements=0)
+    small = [cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA) for plane in (first, second)]
+    return 2 * cv2.resize(find_flow(small[0], small[1], refinements=0), first.shape[::-1])

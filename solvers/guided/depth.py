@@ -7,12 +7,16 @@ from torch.nn import functional
 from camsim.imaging.filters import fill, smooth
 from solvers.guided.scale_map import ScaleMapSettings
 from solvers.kit.diffusion import diffuse, links
+from solvers.kit.neighbours import half_window, weighted_sum
+from solvers.kit.priors import affinities
 
 # All were fitted on simulated depth maps. Depth is flat where the guide is not, so its scale is held near zero.
 SETTINGS = ScaleMapSettings(30.0, 1000.0, 0.012, 0.3, softness=0.25, fidelity_softness=0.005, iterations=24)
 # In standard units: the deviation from a plane that halves confidence; the noise for each pixel of
 # final smoothing; and the step that this smoothing does not cross.
 _ROUGH, _GRAIN, _STEP = 0.02, 0.001, 0.015
+# Edges are redrawn from neighbours within this many pixels, whose colours differ by about this or less.
+_RADIUS, _COLOUR = 3, 0.03
 
 
 class Depth:
@@ -36,9 +40,25 @@ class Depth:
         # Edges are rough too, but noise is rough all around.
         self._variance = -functional.max_pool2d(-roughness, 13, 1, 6) if noise is None else (noise / self.spread) ** 2
 
-    def finish(self, cleaned: Tensor) -> Tensor:
-        """Smooth away the blotches that noise leaves between the edges, and go back to the map's own units."""
+    def finish(self, cleaned: Tensor, guide: Tensor) -> Tensor:
+        """Smooth the blotches between the edges, draw the edges as the guide does, and go back to the map's units."""
         reach = (self._variance / _GRAIN**2).clamp_max(900)
         across, down = (reach * link for link in links(cleaned, _STEP))
         cleaned = diffuse(torch.ones_like(cleaned), across, down, cleaned, cleaned, 40)
+        cleaned = _along_the_guide(cleaned, guide)
         return ((cleaned - 0.5) * self.spread + self._centre).repeat(1, self._channels, 1, 1)
+
+
+def _along_the_guide(depth: Tensor, guide: Tensor) -> Tensor:
+    """The scale map's penalty counts rows and columns apart, so its edges are staircases. This rounds them off.
+
+    It is a joint bilateral filter: each pixel takes the depth of its neighbours of like colour.
+    """
+    window = half_window(_RADIUS)
+    depth, guide = (functional.pad(plane, (_RADIUS,) * 4, "replicate") for plane in (depth, smooth(guide, 3)))
+    closeness = [-(y * y + x * x) / _RADIUS**2 for y, x in window]
+    offsets, weights = affinities(guide, window, closeness, 1 / (guide.shape[1] * _COLOUR**2))
+    total = sum(weights, torch.ones_like(depth))
+    for _ in range(2):
+        depth = weighted_sum(depth, offsets, weights) / total
+    return depth[..., _RADIUS:-_RADIUS, _RADIUS:-_RADIUS]

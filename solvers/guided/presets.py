@@ -8,14 +8,16 @@ from torch import Tensor
 from camsim.errors import InputError, suggest
 from camsim.imaging.filters import smooth
 from solvers.guided.depth import SETTINGS, Depth
-from solvers.guided.haze import dehaze
+from solvers.guided.haze import seen_through
 from solvers.guided.noise import noise_profile, white_profile
 from solvers.guided.scale_map import ScaleMapSettings
 
 PRESETS = ("nir", "flash", "day-night", "haze", "depth")
 
 #: The image's relative contrast over the guide's. A picture by day is flatter than the same by lamplight.
-_CONTRAST = {"flash": 1.0, "day-night": 2.0}
+_CONTRAST = {"flash": 1.0, "day-night": 2.0, "haze": 1.5}
+# The contrast of the texture that dense haze can hide.
+_HIDDEN_BY_HAZE = 0.05
 
 
 @dataclass(frozen=True)
@@ -45,12 +47,15 @@ def prepare(image: Tensor, guide: Tensor, noise: float | None, preset: str) -> U
     if preset == "depth":
         depth = Depth(image, noise)
         profile = _profile(depth.values, None if noise is None else noise / depth.spread.flatten())
-        return Use(depth.values, guide, profile, SETTINGS, depth.confidence, depth.finish)
-    image = dehaze(image) if preset == "haze" else image
+        return Use(depth.values, guide, profile, SETTINGS, depth.confidence, lambda v: depth.finish(v, guide))
+    image, clear = seen_through(image, 0.95) if preset == "haze" else (image, None)
     profile = _profile(image, None if noise is None else image.new_full((len(image),), noise))
     sigma = profile.square().mean((1, 2)).sqrt()[:, None, None, None]
     guide = guide if guide.shape[1] == image.shape[1] else guide.mean(1, keepdim=True)
     settings = ScaleMapSettings()._for_noise(sigma)
+    if clear is not None:  # haze hides texture as noise does, and infrared sees through it
+        hidden = sigma + _HIDDEN_BY_HAZE * (1 - clear)
+        return Use(image, guide, profile, settings, finish=lambda v: _borrow(v, guide, hidden, _CONTRAST[preset]))
     if preset in _CONTRAST:
         return Use(image, guide, profile, settings, finish=lambda v: _borrow(v, guide, sigma, _CONTRAST[preset]))
     return Use(image, guide, profile, settings)

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from camsim.errors import InputError, suggest
+from camsim.imaging.filters import guided_filter
 from camsim.imaging.patches import Patch, map_patches
 from solvers.choices import GUIDED_METHODS as METHODS
 from solvers.guided.network import GuidedNetwork, denoise
+from solvers.guided.opponent import OpponentSolve
 from solvers.guided.presets import prepare
 from solvers.guided.scale_map import ScaleMap, ScaleMapSettings
 from solvers.models import frozen
@@ -39,7 +41,7 @@ def restore_guided(
     image, guide, profile = use.image, use.guide.mean(1, keepdim=True), use.profile
     if method == "guided-filter":
         floor = 1e-2 * profile.square().mean((1, 2))[:, None, None, None] + 1e-7
-        return use.finish(_guided_filter(image, guide, 7, floor))
+        return use.finish(guided_filter(image, guide, 7, floor))
     if method != "learned" and not Path(method).is_file():
         raise InputError(f"{method}: no such method or weights file; {suggest(str(method), METHODS)}")
     network = frozen("guided" if method == "learned" else method, image)
@@ -61,13 +63,19 @@ def scale_map(
     preset: str = "nir",
     settings: ScaleMapSettings | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """As `restore_guided` with "scale-map", returning the scale map too. `settings` replaces the preset's."""
+    """As `restore_guided` with "scale-map", returning the scale map too.
+
+    A colour picture's brightness and colour are solved apart. With `settings`, which replace the preset's, each
+    channel is solved by itself, as in the paper.
+    """
     use = prepare(image, guide, noise, preset)
 
     def solve(patch: Patch) -> Tensor:
         part, help_ = patch.crop(use.image), patch.crop(use.guide)
+        if settings is None and part.shape[1] == 3:
+            return torch.cat(OpponentSolve(use.profile)(part, help_), 1)
         problem = ScaleMap(part, help_, settings or use.settings, 1.0 if use.known is None else patch.crop(use.known))
-        return torch.cat(problem.solve(_guided_filter(part, help_, 5) if use.known is None else part), 1)
+        return torch.cat(problem.solve(guided_filter(part, help_, 5) if use.known is None else part), 1)
 
     # A depth map's holes are filled from further away than noise is averaged.
     core, halo = (560, 24) if use.known is None else (720, 64)
@@ -79,14 +87,3 @@ def draw_scale_map(scale: Tensor) -> Tensor:
     """(N, 3, H, W): red where the image follows the guide, blue where it is reversed, white where it ignores it."""
     value = scale.mean(1, keepdim=True).tanh()
     return 1 - torch.cat([(-value).clamp_min(0), value.abs(), value.clamp_min(0)], 1)
-
-
-def _guided_filter(image: Tensor, guide: Tensor, size: int, floor: Tensor | float = 1e-4) -> Tensor:
-    """He et al.'s filter, each channel with its own guide or all with one."""
-    from kornia.filters import guided_blur
-
-    if guide.shape[1] > 1:
-        return torch.cat(
-            [_guided_filter(*pair, size, floor) for pair in zip(image.split(1, 1), guide.split(1, 1), strict=True)], 1
-        )
-    return guided_blur(guide, image, size, floor, "replicate", separable=True)

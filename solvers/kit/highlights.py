@@ -13,21 +13,33 @@ from solvers.kit.neighbours import both_ways, neighbours, weighted_sum
 
 _OFFSETS = ((0, 1), (1, 0), (2, 2), (2, -2))
 _SWEEPS, _SPACE, _RANGE = 4, 2.5, 0.1  # Eq. 31's alpha in half-resolution pixels, and beta in radians
+_LOW_FREQUENCY = 0.02  # cycles a pixel
 
 
 def unknown_bands(problem: Problem) -> Tensor:
     """1 where a band leans on a clipped pixel nearby, else 0: (N, B, H, W). The complement of Eq. 28.
 
     The paper thresholds the crosstalk. Thresholding its inverse also works for weak filters, and keeps
-    the IR known when only the colour filters that it leaks into have clipped. "Nearby" is a tile,
-    where the paper has the blur's radius.
+    the IR known when only the colour filters that it leaks into have clipped. "Nearby" is the band's
+    blur radius, as in the paper, but at least half a tile.
     """
     leaning = problem._constant(None, "leaning", lambda: _leaning(problem.model))
     unknown = (problem.clipped > 0) & problem._sized("leaning", lambda: repeat_tile(leaning, problem.size))
+    beyond = problem._constant(None, "blur radii", lambda: _blurs_beyond(problem.model))
     for axis, period in zip((-2, -1), problem.model.period, strict=True):
-        for _ in range(max(1, period // 2)):
-            unknown = unknown | unknown.roll(1, axis) | unknown.roll(-1, axis)
+        for step in range(max(1, period // 2, len(beyond))):
+            around = unknown.roll(1, axis) | unknown.roll(-1, axis)
+            unknown = unknown | (around if step < max(1, period // 2) else around & beyond[step])
     return unknown.to(problem.raw.dtype)
+
+
+def _blurs_beyond(model: LinearModel) -> list[Tensor]:
+    """For 0, 1, 2... pixels, (B or 1, 1, 1): whether each band's blur reaches the next pixel after that many."""
+    # A disk of radius r keeps 1 - (pi r f)^2 / 2 of the contrast at a low frequency f.
+    probes = torch.arange(2, device=model.weights.device, dtype=model.weights.dtype) * _LOW_FREQUENCY
+    contrast = model.transfer(probes, probes).detach().abs()
+    radii = (2 - contrast[:, 0, 1] - contrast[:, 1, 0]).clamp_min(0).sqrt()[:, None, None] / (math.pi * _LOW_FREQUENCY)
+    return [radii > step + 0.5 for step in range(model.transfer.reach - 1)]
 
 
 def _leaning(model: LinearModel) -> Tensor:

@@ -2,8 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 
+import torch
 from torch import Tensor
 from torch.nn import functional
+
+from camsim.imaging.patches import strips
+
+# Pixels whose sum stays in a CPU's cache through all its terms.
+_STRIP = 1 << 16
 
 Offsets = Sequence[tuple[int, int]]
 
@@ -51,6 +57,11 @@ def both_ways(offsets: Offsets, weights: Sequence[Tensor]) -> tuple[Offsets, lis
 def weighted_sum(image: Tensor, offsets: Offsets, weights: Sequence[Tensor], own: Tensor | None = None) -> Tensor:
     """The image, times `own` if that is given, plus its neighbours, each times its weight."""
     total = image.clone() if own is None else image * own
-    for view, weight in zip(neighbours(image, offsets), weights, strict=True):
-        total.addcmul_(view, weight)
+    terms = list(zip(neighbours(image, offsets), weights, strict=True))
+    # Autograd would store a whole frame for each strip.
+    differentiated = torch.is_grad_enabled() and any(t.requires_grad for t in (total, *weights))
+    for rows in [slice(None)] if differentiated else strips(image, _STRIP):
+        part = total if differentiated else total[..., rows, :]
+        for view, weight in terms:
+            part.addcmul_(view[..., rows, :], weight[..., rows, :])
     return total

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from camsim.imaging.color import mix
 from camsim.imaging.filters import smooth
@@ -120,7 +121,10 @@ class Bilateral(Prior):
         self.spread = nn.Parameter(torch.tensor([math.log(1e-3), 0.7, 0.3]))
 
     def prepare(self, problem: Problem, pilot: Tensor) -> Any:
-        noise = smooth(local_variance(problem, pilot), 3) / 1e-5 + 0.02
+        return self._weights(pilot, smooth(local_variance(problem, pilot), 3))
+
+    def _weights(self, pilot: Tensor, variance: Tensor) -> Any:
+        noise = variance / 1e-5 + 0.02
         sharpness = (-self.spread[0] - self.spread[1] * noise.log() - self.spread[2] * _brightness(pilot).log()).exp()
         offsets, weights = affinities(mix(self.basis, pilot), self.offsets, self.closeness, sharpness)
         # As the weights of the image minus its filtered self, which is all that the steps need.
@@ -136,3 +140,22 @@ class Bilateral(Prior):
         shifted = torch.addcmul(image, step.memory[0], step.variance) if step.memory else image
         force = mix(self.strength, weighted_sum(shifted, *step.constants))
         return force, (force * (1 / step.variance),)
+
+
+class Blotches(Bilateral):
+    """The bilateral filter on a smaller copy of the image. It removes colour noise too slow for a local prior."""
+
+    def __init__(self, bands: int, scale: int) -> None:
+        super().__init__(bands)
+        self.scale = scale
+        self.strength.data, self.spread.data = 0.6 * _opponent(bands, 0.1), torch.tensor([math.log(3e-6), 0.8, 0.0])
+        self.basis.data = _opponent(bands, 0.6)
+
+    def removed_from(self, image: Tensor, problem: Problem) -> Tensor:
+        small, variance = (
+            functional.avg_pool2d(plane, self.scale, ceil_mode=True)
+            for plane in (image, local_variance(problem, image))
+        )
+        blotches = mix(self.strength, weighted_sum(small, *self._weights(small, variance)))
+        spread = functional.interpolate(blotches, scale_factor=self.scale, mode="bilinear")
+        return image - spread[..., : image.shape[2], : image.shape[3]]

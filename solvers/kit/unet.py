@@ -42,7 +42,7 @@ def stretch_chroma(image: Tensor) -> Tensor:
 
 def fold(*planes: Tensor) -> Tensor:
     """Full-resolution planes as channels at half resolution, channels last."""
-    return fast_layout(functional.pixel_unshuffle(fast_layout(torch.cat(planes, 1) if planes[1:] else planes[0]), 2))
+    return fast_layout(functional.pixel_unshuffle((torch.cat(planes, 1) if planes[1:] else planes[0]).contiguous(), 2))
 
 
 def fast_layout(features: Tensor) -> Tensor:

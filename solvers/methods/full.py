@@ -1,6 +1,7 @@
 """`full`: Algorithm 1 of Tang et al. 2015, tuned and as printed."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,8 +11,8 @@ from solvers.core.problem import Problem
 from solvers.kit.data_steps import WeightedStep, white_solve
 from solvers.kit.highlights import inpaint_highlights
 from solvers.kit.neighbours import half_window, weighted_sum
-from solvers.kit.priors import Bilateral, TotalVariation, affinities
-from solvers.kit.schemes import PrimalDual
+from solvers.kit.priors import Bilateral, Blotches, TotalVariation, affinities
+from solvers.kit.schemes import PrimalDual, State
 from solvers.kit.steps import DataStep, Memory, Prior, Step
 from solvers.methods.direct import Direct, Regularized, gradient_penalties
 
@@ -32,15 +33,26 @@ class Full(PrimalDual):
 
     Clipped pixels are inequality constraints, and start from colour-line inpainting. The few dozen
     constants are learnable; `restore(method="full")` loads fitted ones for mono, RGB and RGB-IR.
+
+    Args:
+        bands: how many.
+        steps: how many.
+        reach: pixels over which a last filter evens out blotches of colour, in steps of 4; 0 for none.
     """
 
     _appetite = 100
 
-    def __init__(self, bands: int, steps: int = 8) -> None:
+    def __init__(self, bands: int, steps: int = 8, reach: int = 0) -> None:
         priors = [TotalVariation(bands, [30.0] * steps), Bilateral(bands)]
         start = Direct(bands)
         start.spectrum._tolerance /= 4  # these priors are too local to remove slow colour noise that the start leaves
         super().__init__(_InpaintedStart(start), priors, steps, WeightedStep())
+        self.blotches = Blotches(bands, max(1, reach // 4)) if reach else None
+
+    def finish(self, problem: Problem, state: State) -> Tensor:
+        if self.blotches is not None:
+            state = replace(state, image=self.blotches.removed_from(state.image, problem))
+        return super().finish(problem, state)
 
 
 class PaperFull(PrimalDual):

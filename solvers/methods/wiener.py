@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import mix
 from camsim.model.linear import Transfer, left_inverse
@@ -109,6 +110,7 @@ def fit_laws(
     low = (radius < 0.15).to(planes.dtype)
     start = ((observed / folded(_law(usual, fine[:, None], fine)[0])).log() * low).sum((1, 2)) / low.sum()
     usual = parameters = torch.cat([start[:, None], usual[:, 1:]], 1)
+    least = planes.new_tensor([-math.inf] * 4 + [0.5])
     for _ in range(10):  # Fisher scoring
         power, slopes = _law(parameters, fine[:, None], fine)
         expected = folded(power) + noise
@@ -118,7 +120,8 @@ def fit_laws(
             - (stiffness * (parameters - usual))[..., None]
         )
         step = torch.linalg.solve_ex(jacobian @ jacobian.mT + stiffness.diag(), pull).result[..., 0]
-        parameters = parameters + step.clamp(-1, 1)
+        # If the noise is overstated, nothing holds the slope, and power must still fall with frequency.
+        parameters = (parameters + step.clamp(-1, 1)).maximum(least)
     signal = folded(_law(parameters, fine[:, None], fine)[0])
     # Where signal stands clear of noise, the frame's own spectrum corrects the model's.
     belief = trust * signal.square() / (signal.square() + 0.02 * noise.square())
@@ -177,11 +180,26 @@ class Wiener(OneSolve):
         if basis not in ("lc1c2", "rgb") or not 0 <= correlation < 1:
             raise InputError('a Wiener filter takes the basis "lc1c2" or "rgb", and a correlation from 0 to below 1')
         self.basis, self.correlation = basis, correlation
+        self._probed: SceneSpectrum | None = None
+
+    def with_probe(self, probe: Tensor, camera: Camera) -> "Wiener":
+        """This filter for the scene that one frame (1, 1, H, W) shows, as Ma has it. `camera` took that frame.
+
+        A defocused probe has little aliasing, so its spectrum is truer than that of a frame in focus.
+        """
+        if probe.ndim != 4 or probe.shape[:2] != (1, 1):
+            raise InputError(f"the probe is {tuple(probe.shape)}; pass one raw frame, (1, 1, H, W)")
+        problem, order, probed = Problem.of(probe, camera), camera.band_order(), Wiener(self.basis, self.correlation)
+        problem = problem if order is None else replace(problem, model=problem.model.reordered(order))
+        probed.bands, probed._probed = len(camera.bands), fit_spectrum(problem, self.basis, self.correlation)
+        return probed
 
     def estimate(self, problem: Problem) -> Tensor:
+        if self.bands not in (None, problem.model.bands):
+            raise InputError(f"the probe had {self.bands} bands, not {problem.model.bands}; take both with one sensor")
         images = []
         for raw in problem.raw.split(1):
-            spectrum = fit_spectrum(replace(problem, raw=raw), self.basis, self.correlation)
+            spectrum = self._probed or fit_spectrum(replace(problem, raw=raw), self.basis, self.correlation)
             variance = problem.noise.variance(raw.mean().clamp_min(0)) + 1e-9
             images.append(ExactSolve(problem.model, problem.size, spectrum, variance, True, raw.dtype)(raw))
         return torch.cat(images)

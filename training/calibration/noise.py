@@ -11,11 +11,12 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
-from camsim.analysis.statistics import block_noise, fit_noise
+from camsim.analysis.statistics import before_the_cut, block_noise, cut_level, fit_noise
 from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.figures import panels
 from solvers.defects import KnownDefects
+from training.calibration.patterns import DarkNoise, gain_variance, split_dark_noise
 from training.calibration.planes import filter_planes, rounded
 from training.result import Result
 
@@ -24,6 +25,8 @@ _GRID = (7, 9)
 _MOST_DEFECTS, _MOST_HOT = 0.005, 0.1
 # Times the stray that four pixels in five stay within: 6.5 standard deviations.
 _HOT = 5.1
+# With this share of their pixels at the lowest value, dark frames have lost enough noise to matter.
+_CUT = 0.02
 
 
 def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Camera) -> Result:
@@ -41,6 +44,8 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
             "this needs dark frames, and any flats, all of one size, and a camera with [levels]; check them"
         )
     offset, spread = _dark_level(darks, 1 / (levels.white - levels.black) * (levels.white > 1))
+    uncut = _before_the_cut(darks)
+    offset = offset if uncut is None else max(uncut[0], -levels.black / (levels.white - levels.black))
     darks, flats = (
         [torch.where(f < 0.999, (f - offset) / (1 - offset), f) for f in frames] for frames in (darks, flats)
     )
@@ -58,39 +63,101 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
         raise InputError(f"{odd.mean():.1%} of the pixels stand out, so the flats show detail; defocus the lens")
     defects = [(int(x), int(y)) for y, x in np.argwhere(hot | odd)]
     defects = defects if flats else sorted({*defects, *camera.defects}, key=lambda place: place[::-1])
-    sound = torch.from_numpy(~(hot | odd))
-    floor = float(np.mean([float(frame[0, 0].cpu()[sound].var()) for frame in darks]))
-    read = math.sqrt(max(floor - step**2 / 12, 0))
+    sound, samples = ~(hot | odd), torch.cat(darks)[:, 0].cpu().numpy()
+    dark = (
+        split_dark_noise(samples, sound, period) if uncut is None else DarkNoise(temporal=uncut[1] / (1 - offset) ** 2)
+    )
+    noise = _dark_table(dark, step, samples.mean(0)[hot], hot.size)
+    # A cut at code 0 follows from the levels; one at black does not.
+    lowest, code_zero = float(samples.min()), -black / (levels.white - black)
+    noise["cut"] = uncut is not None and lowest > code_zero / 2 and lowest > code_zero + step / 2
     fitted = camera.replace(levels={"black": float(f"{max(black, 0):.5g}")}, corrections={"defects": defects})
-    found, notes = {"black": black, "read": read, "defects": len(defects)}, []
-    lowest = torch.cat(darks).min()
-    if (torch.cat(darks) == lowest).float().mean() > 0.02 and black < 3 * max(read / max(step, 1e-9), 1) * (step > 0):
-        notes.append("the dark frames are cut off at zero, so black and read noise cannot be determined well")
+    scores, notes = {"fit": {"black": black, "read": noise["read"], "defects": len(defects)}}, []
+    if uncut is not None:
+        notes.append("the dark frames are cut off, so black and read noise are inferred, and patterns not measured")
+    elif len(darks) < 2:
+        notes.append("one dark frame cannot tell the pixels' fixed offsets from read noise")
 
     figure, axes = panels(1, 2, (5, 3.6))
     (height, width), scatter = hot.shape, axes[0, 1]
     if flats:
         mend = KnownDefects(fitted, flats[0].device) if defects else lambda frame: frame
-        shot, misfit = _shot_noise([mend(frame) for frame in flats], period, floor, axes[0, 0])
+        gains = gain_variance(torch.cat([mend(frame) for frame in lit])[:, 0].cpu().numpy(), period, dark.fixed)
+        floor = dark.temporal + dark.fixed
+        shot, misfit = _shot_noise([mend(frame) for frame in flats], period, floor, gains, axes[0, 0])
         notes += [f"the noise model misses the flats by {misfit:.0%}: were they processed?"] * (misfit > 0.15)
+        notes += ["one flat cannot tell the pixels' gains from shot noise"] * (len(lit) < 2)
         shading = _shading(mend(_mean(lit)), camera)
+        noise |= {"shot": rounded([shot], 4)[0], "poisson": True, "prnu": rounded([math.sqrt(gains)], 3)[0]}
         fitted = fitted.replace(
-            noise=dict(zip(("shot", "read"), rounded([shot, read], 4), strict=True)) | {"proportional": None},
+            noise=noise | {"proportional": None},
             corrections={"shading": rounded(shading, 4) if np.abs(shading - 1).max() > 0.02 else None},
         )
-        found |= {"shot": shot, "median misfit": misfit, "darkest corner": float(shading.min())}
+        scores["fit"] |= {"shot": shot, "median misfit": misfit, "darkest corner": float(shading.min())}
+        scores |= _emva_figures(fitted, dark) if shot > 0 else {}
         figure.colorbar(scatter.imshow(shading.mean(0), extent=(0, width, height, 0), interpolation="bicubic"))
     else:
-        axes[0, 0].hist(darks[0][0, 0].cpu()[sound].numpy(), 60, log=True)
+        axes[0, 0].hist(samples[0][sound], 60, log=True)
         axes[0, 0].set(xlabel="signal", title="a dark frame")
         # Read noise alone would pass for the whole model, and leave bright areas noisy.
         if camera.file.noise is None:
             notes.append("without flats the shot noise is not known, so noise is still estimated from each frame")
         else:
-            fitted = fitted.replace(noise={"read": rounded([read], 4)[0]})
+            fitted = fitted.replace(noise=noise)
+    scores["patterns"] = {
+        key: noise[key] for key in ("row", "column", "dsnu", "prnu", "kurtosis", "hot") if key in noise
+    }
     scatter.plot(*np.reshape(defects, (-1, 2)).T, "r+")
     scatter.set(title="shading and defects" if flats else "defects", xlim=(0, width), ylim=(height, 0))
-    return Result(fitted, {"fit": found}, figure, notes)
+    return Result(fitted, scores, figure, notes)
+
+
+def _before_the_cut(darks: Sequence[Tensor]) -> tuple[float, float] | None:
+    """If the frames' lowest values were thrown away, the mean and variance that they would have had."""
+    values = torch.cat(list(darks)).cpu().numpy()
+    values = values[values <= values.min() + 3 * (np.quantile(values, 0.95) - values.min())]  # without hot pixels
+    # Noise of under a code also has many pixels at its lowest value, but no more than at its highest.
+    if (
+        not max(_CUT, 1.5 * (values == values.max()).mean()) < (values == values.min()).mean()
+        or len(np.unique(values)) < 4
+    ):
+        return None
+    cut = cut_level(values)
+    raised = np.maximum(values, cut).astype(float)
+    mean, variance = before_the_cut(raised.mean(), raised.var(), cut)
+    return float(mean), float(variance)
+
+
+def _dark_table(dark: DarkNoise, step: float, heat: np.ndarray, pixels: int) -> dict[str, Any]:
+    """The keys of `[noise]` that dark frames give. `heat` is the level of each pixel that stands out."""
+    heat = heat[heat > 0]
+    table = {
+        "read": math.sqrt(max(dark.temporal - step**2 / 12, 0)),
+        "row": math.sqrt(dark.row),
+        "column": math.sqrt(dark.column),
+        "dsnu": math.sqrt(dark.fixed),
+        "kurtosis": dark.kurtosis,
+        "hot": len(heat) / pixels,
+    } | ({"hot_level": min(float(heat.mean()), 1)} if len(heat) else {})
+    return dict(zip(table, rounded(list(table.values()), 4), strict=True))
+
+
+def _emva_figures(camera: Camera, dark: DarkNoise) -> dict[str, dict[str, float]]:
+    """A data sheet's figures, by EMVA 1288's linear model. Saturation is taken to be at the camera's clipping level."""
+    noise, levels = camera.noise, camera.file.levels
+    assert levels is not None
+    capacity, dark_noise = camera.clip.high / noise.shot, math.sqrt(dark.temporal + dark.row) / noise.shot
+    threshold = 0.5 + math.sqrt(0.25 + dark_noise**2)  # the electrons at which signal equals noise
+    figures = {
+        "gain, codes/e": noise.shot * (levels.white - levels.black),
+        "dark noise, e": math.hypot(noise.read, noise.row) / noise.shot,
+        "capacity, e": capacity,
+        "SNR max, dB": 10 * math.log10(capacity),
+        "range, dB": 20 * math.log10(capacity / threshold),
+        "DSNU, e": math.hypot(noise.dsnu, noise.column) / noise.shot,
+        "PRNU, %": 100 * noise.prnu,
+    }
+    return {"EMVA 1288": figures}
 
 
 def _mean(frames: Sequence[Tensor]) -> Tensor:
@@ -114,9 +181,15 @@ def _hot_pixels(dark: Tensor, period: tuple[int, int], least: float) -> np.ndarr
     return change > max(_HOT * float(np.quantile(change, 0.8)), least)
 
 
-def _shot_noise(flats: Sequence[Tensor], period: tuple[int, int], floor: float, plot: Any) -> tuple[float, float]:
-    """The slope of variance against signal, and the fit's median relative error. It is drawn on `plot`."""
+def _shot_noise(
+    flats: Sequence[Tensor], period: tuple[int, int], floor: float, gains: float, plot: Any
+) -> tuple[float, float]:
+    """The slope of variance against signal, and the fit's median relative error. It is drawn on `plot`.
+
+    `floor` is the variance in the dark, and `gains` that of the pixels' gains, whose part is taken out.
+    """
     signal, variance = _transfer_curve(flats, period)
+    variance = np.maximum(variance - gains * signal**2, 0.1 * variance)
     shot = fit_noise(
         np.append(signal, np.zeros(len(signal))), np.append(variance, np.full(len(signal), floor + 1e-14))
     )[0]

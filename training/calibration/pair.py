@@ -14,9 +14,13 @@ from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.figures import BAND_COLOURS, panels, show
 from camsim.imaging.registration import MATCH, overlap, register, resample
-from camsim.imaging.rendering import grey_world
+from camsim.imaging.rendering import guessed_balance
 from training.calibration.planes import filter_planes, rgbi_indices, rounded, with_matrix
 from training.result import Result
+
+# Balanced RGB to linear sRGB: the mean of chart fits under D65 to the curves of four sensors (onsemi AR0132AT and
+# MT9V024 behind a 650 nm cut, Nikon D70, Sony ILCE-7M3). Without a matrix, overlapping dyes give dull colours.
+_TYPICAL_MATRIX = [[1.79, -0.57, -0.22], [-0.24, 1.49, -0.25], [0.03, -0.43, 1.4]]
 
 
 def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Result:
@@ -88,9 +92,12 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
     matrix[np.ix_(filters, bands)] = ordered
     shot, read = estimate_noise(unfiltered[0, 0].cpu().numpy(), (len(camera.tile), len(camera.tile[0])))
     shot, read = rounded([shot, math.sqrt(max(read**2 - camera.rounding_variance, 0))], 3)
-    balance = grey_world(torch.from_numpy(cut[None, :3])).numpy()
-    color = {} if camera.file.color.white_balance else {"white_balance": rounded(balance, 4)}
-    notes += ["the white balance is a grey-world guess from the filtered frame"] if color else []
+    balance = guessed_balance(torch.from_numpy(cut[None, :3]), finished=True).numpy()
+    color: dict[str, list] = {} if camera.file.color.white_balance else {"white_balance": rounded(balance, 4)}
+    notes += ["the white balance is a guess from the filtered frame"] if color else []
+    if camera.file.color.matrix is None:
+        color["matrix"] = _TYPICAL_MATRIX
+        notes.append("the colour matrix is that of typical dyes, not this sensor's")
     fitted = with_matrix(camera, np.array(rounded(matrix)), noise={"shot": shot, "read": read}, color=color)
     scores: dict[str, dict[str, float]] = {
         name: {

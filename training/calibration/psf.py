@@ -29,6 +29,8 @@ def calibrate_psf(
     kernel: int = 13,
     model: Model = "auto",
     progress: Progress | None = None,
+    *,
+    distances: Sequence[float] | None = None,
 ) -> Result:
     """Measure each band's kernel across the field, then fit the lens model.
 
@@ -41,6 +43,7 @@ def calibrate_psf(
         model: what to store: the "lens", the measured "grid", or one "defocus" radius per band. "auto"
             takes the simplest that fits.
         progress: called with the fit's steps, and their rough total.
+        distances: each frame's, in metres. The camera then knows how its blur changes with distance.
     """
     if (
         not frames
@@ -52,6 +55,11 @@ def calibrate_psf(
         raise InputError(
             f"this needs frames of one size, a grid of 1x1 or more, and an odd kernel width from 3 to {MAX_KERNEL // 3}"
         )
+    if distances is not None and (len(distances) != len(frames) or len(set(distances)) < 2 or min(distances) <= 0):
+        raise InputError(f"give a distance in metres for each of the {len(frames)} frames, of which two must differ")
+    if distances is not None and model in ("grid", "defocus"):
+        raise InputError(f"the {model} model cannot follow distance; use the lens model, or drop the distances")
+    model = model if distances is None else "lens"
     if camera.optics.oversample != 1:
         raise InputError("kernels are measured in sensor pixels; remove `oversample` from the camera file")
     sharp, matrix = camera.replace(optics=None), camera.crosstalk.matrix().detach().cpu().double().numpy()
@@ -107,6 +115,12 @@ def calibrate_psf(
     scores = {
         "lens": dict(zip(camera.bands, fit.defocus.tolist(), strict=True)) | terms | {"misfit / noise": fit.misfit}
     }
+    if distances is not None:
+        rate, misses = _defocus_rate(np.array(distances), fit.poses[:, 0].numpy())
+        choices["lens"] |= {"distance": distances[0], "defocus_rate": rounded([rate], 4)[0]}
+        notes.append(
+            f"defocus changes by {rate:.3g} pixels a dioptre, which fits the frames within {misses:.2f} pixels"
+        )
     for n in range(1, len(frames)):
         scores[f"frame {n + 1}"] = dict(zip(camera.bands, (fit.defocus + fit.poses[n, 0]).tolist(), strict=True))
 
@@ -119,6 +133,13 @@ def calibrate_psf(
             axes[row, band].imshow(np.sqrt(sheet.clip(0)).swapaxes(1, 2).reshape(grid[0] * kernel, -1), cmap="magma")
             axes[row, band].set(title=literal(f"{name}, {title}"), xticks=[], yticks=[])
     return Result(sharp.replace(optics=choices[model]), scores, figure, notes)
+
+
+def _defocus_rate(distances: np.ndarray, defocus: np.ndarray) -> tuple[float, float]:
+    """The slope of the frames' extra defocus against 1 / distance, through the first; and its largest error."""
+    nearer, extra = 1 / distances[1:] - 1 / distances[0], defocus[1:]
+    rate = float(nearer @ extra / (nearer @ nearer))
+    return rate, float(np.abs(extra - rate * nearer).max())
 
 
 def _moved(cells: list[Cell], shifts: np.ndarray) -> np.ndarray:

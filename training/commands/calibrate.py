@@ -220,6 +220,7 @@ def psf(
     grid: str = "6x4",
     kernel: int = 13,
     model: Model = "auto",
+    distances: str | None = None,
     layout: Layout | None = None,
     overwrite: bool = False,
 ) -> None:
@@ -232,6 +233,7 @@ def psf(
         grid: COLUMNSxROWS of field positions.
         kernel: the kernels' odd width in pixels.
         model: what to store; auto takes the simplest that fits.
+        distances: of the frames in metres, such as 0.5,0.3,1.2. Then `restore --distance` works at any other.
         overwrite: replace earlier results.
     """
     from training import calibration
@@ -239,8 +241,9 @@ def psf(
     check_output(output, overwrite, camera)
     raws, known = _read(frames, camera, layout)
     columns, rows = map(int, _numbers(grid, 2, "--grid", "6x4"))
+    metres = None if distances is None else _numbers(distances, len(raws), "--distances", "0.5,0.3, one for each frame")
     with naming(*frames), progress_bar("Fitting") as update:
-        result = calibration.calibrate_psf(raws, known, (rows, columns), kernel, model, update)
+        result = calibration.calibrate_psf(raws, known, (rows, columns), kernel, model, update, distances=metres)
     deliver(result, output)
 
 

@@ -13,9 +13,9 @@ from camsim.errors import InputError
 from camsim.imaging.color import mix
 from camsim.imaging.figures import panels
 from camsim.model.linear import LinearModel, Transfer, repeat_tile
+from camsim.model.noise import Noise
 from camsim.model.optics import baseband, convolve
 from camsim.model.psf import disk_psf
-from camsim.model.sensor import Noise
 from camsim.progress import Progress
 from solvers.core.problem import Problem, Solver
 from solvers.models import load_weights

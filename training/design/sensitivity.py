@@ -14,7 +14,7 @@ from camsim.camera import Camera
 from camsim.imaging.color import mix, xyz_to_lab
 from camsim.imaging.figures import panels
 from camsim.model.linear import LinearModel, Transfer
-from camsim.model.sensor import Noise
+from camsim.model.noise import Noise
 from camsim.progress import Progress
 from camsim.spectral import observer as observer_curves
 from solvers.core.exact import ExactSolve

@@ -1,16 +1,15 @@
 """Cameras drawn at random, so that one network serves cameras that it has never seen."""
 
-from typing import Annotated, Any
+import math
+from typing import Any
 
 import numpy as np
-from pydantic import Field
 
 from camsim.camera import Camera
-from camsim.io.text import Table
+from camsim.io.text import Table, added
 from camsim.model.presets import PRESETS
+from camsim.model.schema import Share
 from camsim.model.tiles import parse_tile, shifted
-
-Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class CameraMix(Table):
@@ -22,6 +21,9 @@ class CameraMix(Table):
         aliased: a scene grid twice as fine as the sensor.
         unusual: a tile other than Bayer or the two RGB-IR ones.
         dim: heavy shot noise, over and above the usual range of noise.
+        rough: the noise of a real sensor: Poisson counts, heavy tails, stripes, a fixed pattern, and the cut at black.
+        wide: blur up to 5 pixels, or blur that is lopsided.
+        wrong: a camera file that is a little wrong in its crosstalk, blur and noise.
     """
 
     ideal: Share = 0.0
@@ -29,10 +31,18 @@ class CameraMix(Table):
     aliased: Share = 0.08
     unusual: Share = 0.08
     dim: Share = 0.0
+    rough: Share = added(0.0)
+    wide: Share = added(0.0)
+    wrong: Share = added(0.0)
 
 
 def log_uniform(rng: np.random.Generator, low: float, high: float, size: int | None = None) -> Any:
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+
+def happens(rng: np.random.Generator, share: float) -> bool:
+    """A trait that is off draws nothing, so recipes without it keep their random numbers."""
+    return share > 0 and rng.random() < share
 
 
 def random_camera(rng: np.random.Generator, bands: int, mix: CameraMix, ideal: bool = False) -> Camera:
@@ -81,6 +91,8 @@ def _crosstalk(rng: np.random.Generator, bands: int) -> np.ndarray:
 
 
 def _optics(rng: np.random.Generator, bands: int, mix: CameraMix) -> dict[str, Any]:
+    if happens(rng, mix.wide):
+        return _wide_optics(rng, bands)
     if rng.random() < mix.aliased:
         return {"defocus": [rng.uniform(0.1, 1.1)] * bands, "oversample": 2}
     if rng.random() < mix.sharp:
@@ -90,12 +102,67 @@ def _optics(rng: np.random.Generator, bands: int, mix: CameraMix) -> dict[str, A
     return {"defocus": radii.tolist()} if rng.random() < 0.85 else {"gaussian": (radii / 2).tolist()}
 
 
-def _noise(rng: np.random.Generator, bands: int, mix: CameraMix) -> dict[str, float]:
-    dim = mix.dim > 0 and rng.random() < mix.dim
+def _wide_optics(rng: np.random.Generator, bands: int) -> dict[str, Any]:
+    if rng.random() < 0.3:
+        return {
+            "defocus": np.append(rng.uniform(0.6, 4) * rng.uniform(0.8, 1.2, 3), rng.uniform(2, 5))[:bands].tolist()
+        }
+    # A round core, and a streak to one side of it: coma, astigmatism or shake. Bands also lie a little apart.
+    y, x = np.mgrid[-5:6, -5:6]
+    angle, length, tail = rng.uniform(0, 2 * np.pi), rng.uniform(0.4, 1.8), rng.uniform(0.3, 1)
+    along, across = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+    kernels = []
+    for band, core in enumerate(rng.uniform(0.3, 0.7) * rng.uniform(0.85, 1.2, bands)):
+        core, moved = core * (rng.uniform(1, 2) if band == 3 else 1), along - rng.normal(0, 0.25)
+        streak = np.exp(-(((moved - (1 - tail) * 2 * length) / (core + length)) ** 2 + (across / core) ** 2) / 2)
+        spot = np.exp(-(moved**2 + across**2) / (2 * core**2))
+        kernels.append((tail * streak / streak.sum() + (1 - tail) * spot / spot.sum()).tolist())
+    return {"kernels": kernels}
+
+
+def _noise(rng: np.random.Generator, bands: int, mix: CameraMix) -> dict[str, Any]:
+    dim = happens(rng, mix.dim)
     kind = 1 if dim else rng.random()
     if kind < 0.04:
         return {}
     if kind < (0.35 if bands == 3 else 0.12):
         return {"read": float(log_uniform(rng, 1.5e-3, 0.04))}
     shot = log_uniform(rng, *((1e-3, 2e-2) if dim else (2e-5, 1.2e-2 if bands == 3 else 5e-3)))
-    return {"shot": float(shot), "read": float(shot**0.5 * log_uniform(rng, 0.04, 0.3))}
+    read = shot**0.5 * log_uniform(rng, 0.04, 0.3)
+    return _rough_noise(rng, shot, dim) if happens(rng, mix.rough) else {"shot": float(shot), "read": float(read)}
+
+
+def _rough_noise(rng: np.random.Generator, shot: float, dim: bool) -> dict[str, Any]:
+    """Real sensors read with a noise of a few electrons, so in dim light it outweighs the shot noise."""
+    shot = float(shot * (2 if dim else 1))
+    read = float(min(shot * log_uniform(rng, 1, 4 if dim else 12), 0.08))
+
+    def sometimes(share: float, low: float, high: float) -> float:
+        return float(log_uniform(rng, low, high)) * happens(rng, share)
+
+    return {
+        "shot": shot,
+        "read": read,
+        "poisson": True,
+        "kurtosis": sometimes(0.6, 0.3, 10),
+        "row": read * sometimes(0.4, 0.04, 0.25),
+        "column": read * sometimes(0.2, 0.04, 0.2),
+        "dsnu": read * sometimes(0.3, 0.1, 0.5),
+        "prnu": sometimes(0.5, 0.003, 0.015),
+        "hot": sometimes(0.15, 1e-4, 1e-3),
+        "hot_level": min(8 * read, 1.0),
+        "seed": int(rng.integers(2**31)),
+        "cut": happens(rng, 0.35),
+    }
+
+
+def misdescribed(rng: np.random.Generator, camera: Camera) -> Camera:
+    """The camera that `camera`'s file is meant to describe: its blur and noise are not quite as the file says."""
+    file, blur, noise = camera.file, math.exp(rng.normal(0, 0.15)), math.exp(rng.normal(0, 0.2))
+    optics = {key: [blur * r for r in radii] for key in ("defocus", "gaussian") if (radii := getattr(file.optics, key))}
+    levels = {"shot": camera.noise.shot * noise, "read": camera.noise.read * math.exp(rng.normal(0, 0.2))}
+    filters = {
+        name: (np.array(row) * rng.normal(1, 0.03, len(row)) + max(row) * rng.uniform(0, 0.02, len(row))).tolist()
+        for name, row in file.responses().items()
+    }
+    return camera.replace(optics=optics, noise=levels, cfa={"filters": filters})

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from camsim.imaging.filters import smooth
-from camsim.model.sensor import Noise
+from camsim.model.noise import Noise
 from camsim.model.stereo import warp
 from solvers.guided.noise import noise_profile, white_profile
 from training.learning.cameras import log_uniform

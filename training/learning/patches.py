@@ -1,6 +1,7 @@
 """Scenes for training: rendered ones, the split for validation, and augmented patches."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import cv2
 import numpy as np
@@ -10,8 +11,10 @@ from torch import Tensor
 from camsim.io.scenes import read_scenes as read_scenes  # `training` offers it
 from camsim.scenes.synthetic import random_scene
 
+Scene = TypeVar("Scene")
 
-def hold_out(scenes: list[Tensor], share: float) -> tuple[list[Tensor], list[Tensor]]:
+
+def hold_out(scenes: list[Scene], share: float) -> tuple[list[Scene], list[Scene]]:
     """Scenes to train on, and others to score on. The split is the same for every seed."""
     order = np.random.default_rng(0).permutation(len(scenes))
     count = max(1, round(share * len(scenes)))

@@ -12,18 +12,22 @@ from torch import nn
 
 from camsim.camera import Camera
 from camsim.errors import InputError
-from camsim.io.scenes import read_scenes
-from camsim.io.text import Format, Table
+from camsim.io.text import Format, Table, added
+from camsim.model.schema import Share
 from camsim.progress import Progress
 from solvers.models import Architecture, read_weights, save_weights
-from training.learning.cameras import CameraMix, Share
+from training.learning.cameras import CameraMix
 from training.learning.patches import hold_out, synthetic_scenes
+from training.learning.stream import scenes_within
 from training.learning.tasks import GuideTask, RestoreTask, Task
 from training.learning.trainer import History, Schedule, Trainer
 
 
 class Data(Table):
-    """Scenes and how they are lit. See `Task` and `RestoreTask`; `validation` is the share held out."""
+    """Scenes and how they are lit. See `Task` and `RestoreTask`; `validation` is the share held out.
+
+    `memory` is the gigabytes that scenes may take. If the folders hold more, they stream from disk.
+    """
 
     folders: list[str] = Field(default_factory=list)
     validation: Annotated[float, Field(gt=0, lt=1)] = 0.05
@@ -33,6 +37,9 @@ class Data(Table):
     batch: Annotated[int, Field(ge=1)] = 4
     encoded: Share = 0.0
     overexposed: Share = 0.2
+    raw_like: Share = added(0.0)
+    marked: Share = added(0.0)
+    memory: Annotated[float, Field(gt=0)] = added(4.0)
 
 
 class Recipe(Table):
@@ -113,14 +120,23 @@ def _tasks(recipe: Recipe, architecture: Architecture, camera: Camera | None) ->
         raise InputError(f"{recipe.camera}: the model needs the bands {'RGBI'[:bands]}; use a model that fits")
     if bands not in (1, 3, 4):
         raise InputError(f"recipes train models of 1, 3 or 4 bands, not {bands}; use `Trainer` with your own task")
-    scenes, rendered = read_scenes(data.folders, bands), synthetic_scenes(data.synthetic, bands)
-    if len(scenes or rendered) < 2:
+    scenes, held = scenes_within(data.folders, bands, data.memory * 1e9, data.validation)
+    rendered, held_rendered = hold_out(synthetic_scenes(data.synthetic, bands), data.validation)
+    if not (scenes if held else rendered):
         raise InputError("training needs two scenes or more, to validate on one; add images to data.folders")
-    (scenes, held), (rendered, held_rendered) = hold_out(scenes, data.validation), hold_out(rendered, data.validation)
     common = (scenes, rendered, data.synthetic_share, data.patch, data.batch)
     task: Task = (
         GuideTask(*common)
         if architecture.kind == "guided"
-        else RestoreTask(*common, camera, recipe.cameras, data.encoded, data.overexposed, architecture.kind == "fusion")
+        else RestoreTask(
+            *common,
+            camera,
+            recipe.cameras,
+            data.encoded,
+            data.overexposed,
+            architecture.kind == "fusion",
+            raw_like=data.raw_like,
+            marked=data.marked,
+        )
     )
     return task, replace(task, scenes=held, synthetic=held_rendered)

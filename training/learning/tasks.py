@@ -11,15 +11,19 @@ from torch import Tensor, nn
 
 from camsim.camera import Camera
 from camsim.errors import InputError
-from camsim.imaging.color import decode_srgb, encode_srgb
+from camsim.imaging.color import decode_srgb, encode_srgb, mix
 from camsim.io.scenes import in_band_order
 from camsim.model.optics import baseband
-from solvers.core.problem import Problem
-from training.learning.cameras import CameraMix, log_uniform, random_camera
+from solvers.core.problem import Problem, Solver
+from solvers.prepared import Prepared
+from training.learning.cameras import CameraMix, happens, log_uniform, misdescribed, random_camera
 from training.learning.guides import blobs, correlated_noise, imperfect_guide, imperfect_reference
 from training.learning.patches import random_patch
+from training.learning.stream import SceneStream
+from training.learning.variety import like_raw, with_marks
 
 _CONTEXT = 6  # scene pixels simulated beyond each side, so that borders are neither wrapped nor mirrored
+_INNER = (..., slice(_CONTEXT, -_CONTEXT), slice(_CONTEXT, -_CONTEXT))
 
 
 @dataclass(frozen=True)
@@ -38,9 +42,15 @@ class Task:
     @property
     def _identity(self) -> str:
         """Differs between tasks, so that one does not resume another's checkpoint."""
-        values = (getattr(self, key.name) for key in fields(self)[2:])
+        # Keyword-only fields came later, and count only when they are used, so that older checkpoints still match.
+        used = [key for key in fields(self)[2:] if not key.kw_only or getattr(self, key.name) != key.default]
+        values = (getattr(self, key.name) if not key.kw_only else (key.name, getattr(self, key.name)) for key in used)
         scenes = [tuple(scene.shape) + tuple(scene[0, 0, :3].tolist()) for scene in (*self.scenes, *self.synthetic)]
         return str(zlib.crc32(repr([scenes, *(v.file if isinstance(v, Camera) else v for v in values)]).encode()))
+
+    def _seek(self, step: int) -> None:
+        if isinstance(self.scenes, SceneStream):
+            self.scenes.seek(step)
 
     def _patches(self, rng: np.random.Generator, size: int) -> Tensor:
         rendered = rng.random(self.batch) < (self.synthetic_share if self.scenes else 1)
@@ -62,6 +72,8 @@ class RestoreTask(Task):
         encoded: the share of batches whose gamma-encoded values are fed to the camera as they are.
         overexposed: the share of batches that clip.
         reference: also give the model an imperfectly aligned mono frame.
+        raw_like: the share of batches with the paler colours and wider range of light that sensors see.
+        marked: the share of patches with stars or fine print drawn over them.
     """
 
     camera: Camera | None = None
@@ -69,6 +81,8 @@ class RestoreTask(Task):
     encoded: float = 0.0
     overexposed: float = 0.2
     reference: bool = False
+    raw_like: float = field(default=0.0, kw_only=True)
+    marked: float = field(default=0.0, kw_only=True)
 
     def __call__(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
         bands, device = len((self.scenes or self.synthetic)[0]), next(model.parameters()).device
@@ -77,34 +91,36 @@ class RestoreTask(Task):
         ideal = self.camera is None and rng.random() < self.mix.ideal
         camera = self._own if self.camera else random_camera(rng, bands, self.mix, ideal).to(device)
         step = camera.optics.oversample
-        scene = self._patches(rng, (self.patch + 2 * _CONTEXT) * step).to(device)
+        scene = self._patches(rng, (self.patch + 2 * _CONTEXT) * step)
+        scene = torch.stack([with_marks(p, rng, step) if happens(rng, self.marked) else p for p in scene]).to(device)
         encoded = ideal or rng.random() < (self.encoded if step == 1 else 2 * self.encoded)
-        white = torch.ones(self.batch, bands, 1, 1, device=device)
-        if not encoded:
-            gains, white = (torch.from_numpy(v).to(scene)[..., None, None] for v in self._light(rng, bands))
-            scene = decode_srgb(scene) * gains
-            if rng.random() < self.overexposed / 4:  # a lamp or a glint, which can clip every filter
-                glow = (blobs(rng, scene, 40) - 0.7).clamp_min(0).square()
-                scene = scene + glow * torch.from_numpy(
-                    log_uniform(rng, 2, 8) * rng.uniform(0.6, 1.4, (bands, 1, 1))
-                ).to(scene)
-        order = camera.band_order()
+        scene, white = (scene, torch.ones_like(scene[..., :1, :1])) if encoded else self._lit(scene, rng)
         if self.camera is not None:  # a white scene of 1 should just fill the sensor, whatever its units
             unit = camera.crosstalk.matrix().sum(1).max()
             scene, white = scene / unit, white / unit
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-        inner = (..., slice(_CONTEXT, -_CONTEXT), slice(_CONTEXT, -_CONTEXT))
-        truth = baseband(scene, step)[inner]
+        truth = baseband(scene, step)[_INNER]
         guide = imperfect_reference(truth, camera.noise, rng) if self.reference else None
-        problem = Problem.of(camera(in_band_order(scene, camera), generator)[inner], camera, guide)
+        actual = misdescribed(rng, camera) if not ideal and happens(rng, self.mix.wrong) else camera
+        raw = Prepared(camera, Solver(), None).mended(actual(in_band_order(scene, camera), generator))
+        if actual is not camera:  # no solver can know the true colours, only avoid a pattern
+            truth = mix(_colour_error(actual, camera), truth)
+        problem, order = Problem.of(raw[_INNER], camera, guide), camera.band_order()
         linear = problem.model.shifted(_CONTEXT, _CONTEXT)
         restored = model(replace(problem, model=linear.reordered(order) if order else linear))
-        difference = restored - truth if encoded else display(restored / white) - display(truth / white)
-        # Borders are a far larger share of a patch than of a frame.
-        weight = torch.full_like(truth[0, 0], 0.15)
-        weight[3:-3, 3:-3] = 1
-        error = (difference.square() * weight).sum((2, 3)) / weight.sum()
-        return torch.stack([group.mean(1) for group in error.split(3, 1)], 1)
+        return _errors(restored - truth if encoded else display(restored / white) - display(truth / white))
+
+    def _lit(self, scene: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """sRGB-encoded patches as linear light, and each band's level that is displayed as white."""
+        bands = scene.shape[1]
+        gains, white = (torch.from_numpy(v).to(scene)[..., None, None] for v in self._light(rng, bands))
+        scene = decode_srgb(scene)
+        scene = (like_raw(scene, rng) if happens(rng, self.raw_like) else scene) * gains
+        if rng.random() < self.overexposed / 4:  # a lamp or a glint, which can clip every filter
+            glow = (blobs(rng, scene, 40) - 0.7).clamp_min(0).square()
+            colour = log_uniform(rng, 2, 8) * rng.uniform(0.6, 1.4, (bands, 1, 1))
+            scene = scene + glow * torch.from_numpy(colour).to(scene)
+        return scene, white
 
     @cached_property
     def _own(self) -> Camera:
@@ -138,6 +154,22 @@ class GuideTask(Task):
         noise, profile = correlated_noise(truth, rng)
         noisy = (truth + noise).clamp(0, 1) if rng.random() < 0.2 else truth + noise
         return (model(noisy, guide, profile) - truth).square().mean((1, 2, 3))[:, None]
+
+
+def _colour_error(actual: Camera, stated: Camera) -> Tensor:
+    """(B, B), in the solvers' order: what a flat colour becomes when `actual` takes it and `stated` unmixes it."""
+    order = stated.band_order() or list(range(len(stated.bands)))
+    taken, assumed = (camera.linear_model().reordered(order) for camera in (actual, stated))
+    return assumed.unmixing().flatten(1) @ taken.weights.flatten(0, 1)
+
+
+def _errors(difference: Tensor) -> Tensor:
+    """(N, groups): the mean squared error of the visible bands, and of IR."""
+    # Borders are a far larger share of a patch than of a frame.
+    weight = torch.full_like(difference[0, 0], 0.15)
+    weight[3:-3, 3:-3] = 1
+    error = (difference.square() * weight).sum((2, 3)) / weight.sum()
+    return torch.stack([group.mean(1) for group in error.split(3, 1)], 1)
 
 
 def display(linear: Tensor) -> Tensor:

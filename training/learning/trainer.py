@@ -22,6 +22,7 @@ from solvers.core.spectra import PowerLaws
 from solvers.kit.steps import PlugIn
 from solvers.kit.unet import UNet
 from training.learning.optimizer import optimizers
+from training.learning.tasks import Task
 
 #: (model, random generator) -> each patch's mean squared error, (N, groups).
 Objective = Callable[[nn.Module, np.random.Generator], Tensor]
@@ -99,6 +100,8 @@ class Trainer:
             for parameter in spectra:
                 parameter.requires_grad_(step % schedule.spectra_every == 0 or len(spectra) == len(learnable))
             self.model.zero_grad()
+            if isinstance(self.task, Task):
+                self.task._seek(step)
             for batch in range(rank, schedule.batches, world):
                 errors = self._errors(self.task, [schedule.seed, step, batch])
                 (log_error(errors) / schedule.batches).backward()

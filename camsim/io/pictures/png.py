@@ -1,10 +1,9 @@
-"""Writing PNG through libdeflate. The usual encoders' zlib takes three times as long, more than a solve."""
+"""Writing PNG through ISA-L. The usual encoders' zlib takes five times as long, more than a solve."""
 
 import struct
-import zlib
 
-import imagecodecs
 import numpy as np
+from isal import isal_zlib
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _COLOUR_TYPES = {1: 0, 3: 2}  # by channels: grey, and RGB
@@ -19,10 +18,15 @@ def encode_png(samples: np.ndarray) -> bytes:
     rows[:, 0], rows[0, 1:] = _FILTER_UP, data[0]
     np.subtract(data[1:], data[:-1], out=rows[1:, 1:])
     header = struct.pack(">IIBBBBB", width, height, 8 * samples.itemsize, _COLOUR_TYPES[channels], 0, 0, 0)
-    chunks = ((b"IHDR", header), (b"IDAT", bytes(imagecodecs.deflate_encode(rows.tobytes(), level=1))), (b"IEND", b""))
+    chunks = ((b"IHDR", header), (b"IDAT", isal_zlib.compress(rows.data, 2)), (b"IEND", b""))
     parts = [_SIGNATURE]
     for name, body in chunks:
-        parts += [struct.pack(">I", len(body)), name, body, struct.pack(">I", zlib.crc32(body, zlib.crc32(name)))]
+        parts += [
+            struct.pack(">I", len(body)),
+            name,
+            body,
+            struct.pack(">I", isal_zlib.crc32(body, isal_zlib.crc32(name))),
+        ]
     return b"".join(parts)
 
 
@@ -31,7 +35,7 @@ def is_whole_png(data: bytes) -> bool:
     at, view = len(_SIGNATURE), memoryview(data)
     while at + 12 <= len(data):
         end, name = at + 8 + int.from_bytes(view[at : at + 4]), data[at + 4 : at + 8]
-        if name[:1].isupper() and zlib.crc32(view[at + 4 : end]) != int.from_bytes(view[end : end + 4]):
+        if name[:1].isupper() and isal_zlib.crc32(view[at + 4 : end]) != int.from_bytes(view[end : end + 4]):
             return False
         if name == b"IEND":
             return True

@@ -1,0 +1,140 @@
+"""The sensor's noise: what is new in each frame, and the pattern that stays."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from camsim.model.schema import NoiseTable
+
+
+class Noise(nn.Module):
+    """Noise on (N, C, H, W), with full scale at 1. Gradients see it grow with the signal.
+
+    With the first three arguments alone it is Gaussian, of variance `shot * signal + (read + proportional * signal)^2`.
+    The others add to that, and are off by default.
+
+    Args:
+        shot: the signal of one electron.
+        read: the standard deviation in the dark, of each pixel by itself.
+        proportional: a standard deviation that is this share of the signal.
+        poisson: draw whole electrons. It matters under about 20 of them.
+        kurtosis: how much heavier the read noise's tails are than a Gaussian's (excess kurtosis).
+        row: the standard deviation of each row's offset, which is new in every frame.
+        column: that of each column's offset, which is fixed.
+        dsnu: that of each pixel's fixed offset.
+        prnu: that of each pixel's fixed gain.
+        hot: the share of pixels that are hot.
+        hot_level: what a hot pixel adds on average. The levels are exponentially distributed.
+        seed: chooses the fixed pattern.
+        cut: values under black are lost.
+    """
+
+    def __init__(
+        self,
+        shot: float = 0.0,
+        read: float = 0.0,
+        proportional: float = 0.0,
+        *,
+        poisson: bool = False,
+        kurtosis: float = 0.0,
+        row: float = 0.0,
+        column: float = 0.0,
+        dsnu: float = 0.0,
+        prnu: float = 0.0,
+        hot: float = 0.0,
+        hot_level: float = 0.1,
+        seed: int = 0,
+        cut: bool = False,
+    ) -> None:
+        super().__init__()
+        self.shot, self.read, self.proportional = shot, read, proportional
+        self.poisson, self.kurtosis, self.row, self.cut = poisson, kurtosis, row, cut
+        self.column, self.dsnu, self.prnu = column, dsnu, prnu
+        self.hot, self.hot_level, self.seed = hot, hot_level, seed
+        # A calibrated camera knows where its hot pixels are, as (x, y).
+        self._hot_places: Sequence[tuple[int, int]] = ()
+
+    def variance(self, signal: Any) -> Any:
+        """One pixel's variance at a signal of zero or more, a number or a tensor, without hot pixels and the cut."""
+        variance = self._temporal(signal)
+        if self.row or self.column or self.dsnu or self.prnu:
+            variance = variance + (self.prnu * signal) ** 2 + (self.row**2 + self.column**2 + self.dsnu**2)
+        return variance
+
+    def _temporal(self, signal: Any) -> Any:
+        return self.shot * signal + (self.read + self.proportional * signal) ** 2
+
+    def forward(self, signal: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        source = signal.device if generator is None else generator.device
+
+        def normal(shape: Sequence[int]) -> Tensor:
+            return torch.randn(shape, generator=generator, device=source, dtype=signal.dtype).to(signal.device)
+
+        if self.prnu:
+            signal = signal * (1 + self.prnu * self._pattern(signal, "gain"))
+        light, noisy = signal.clamp_min(0), signal
+        if self.poisson or self.kurtosis:
+            draw = self._counts(light, source, generator) if self.poisson else normal(signal.shape)
+            noisy = noisy + (self.shot * light).clamp_min(1e-16).sqrt() * draw
+            noisy = noisy + (self.read + self.proportional * light) * self._heavy(normal, signal.shape)
+        elif self.shot or self.read or self.proportional:
+            noisy = noisy + self._temporal(light).clamp_min(1e-16).sqrt() * normal(signal.shape)
+        if self.row:
+            noisy = noisy + self.row * normal((*signal.shape[:-1], 1))
+        if self.column:
+            noisy = noisy + self.column * self._pattern(signal[..., :1, :], "column")
+        if self.dsnu:
+            noisy = noisy + self.dsnu * self._pattern(signal, "offset")
+        if self.hot:
+            noisy = noisy - self.hot_level * self._hot_pixels(signal) * _uniform(signal, self.seed, "heat").log()
+        # Straight through, so that a design still learns from the darkest pixels.
+        return noisy - noisy.detach().clamp_max(0) if self.cut else noisy
+
+    def _counts(self, light: Tensor, source: torch.device, generator: torch.Generator | None) -> Tensor:
+        """How far a Poisson count of electrons lies from its mean, in standard deviations."""
+        # Beyond a million, float32 cannot hold the difference, and its distribution no longer changes.
+        mean = (light.detach() / (self.shot + 1e-30)).clamp(1e-12, 1e6)
+        return (torch.poisson(mean.to(source), generator).to(light.device) - mean) * mean.rsqrt()
+
+    def _heavy(self, normal: Callable[[Sequence[int]], Tensor], shape: Sequence[int]) -> Tensor:
+        """Noise of unit variance. Its tails are heavy because pixels differ in how noisy they are (log-normally)."""
+        spread = math.sqrt(math.log1p(self.kurtosis / 3)) / 2
+        return normal(shape) * (spread * normal(shape) - spread**2).exp() if spread else normal(shape)
+
+    def _pattern(self, like: Tensor, name: str) -> Tensor:
+        return math.sqrt(2) * (2 * _uniform(like, self.seed, name) - 1).erfinv()
+
+    def _hot_pixels(self, like: Tensor) -> Tensor:
+        if not self._hot_places:
+            return _uniform(like, self.seed, "hot") < self.hot
+        places = torch.tensor([y * _WIDEST + x for x, y in self._hot_places], device=like.device)
+        return torch.isin(_places(like), places)
+
+    def _table(self) -> dict[str, Any]:
+        """The camera file's `[noise]`, with every key."""
+        return {key: getattr(self, key) for key in NoiseTable.model_fields}
+
+    def extra_repr(self) -> str:
+        shown = ("shot", "read", "proportional")
+        changed = [key for key, field in NoiseTable.model_fields.items() if getattr(self, key) != field.default]
+        return ", ".join(f"{key}={getattr(self, key):g}" for key in dict.fromkeys([*shown, *changed]))
+
+
+_WIDEST = 1 << 16
+_PATTERNS = ("gain", "column", "offset", "hot", "heat")
+
+
+def _places(like: Tensor) -> Tensor:
+    rows, columns = (torch.arange(n, device=like.device) for n in like.shape[-2:])
+    return rows[:, None] * _WIDEST + columns
+
+
+def _uniform(like: Tensor, seed: int, name: str) -> Tensor:
+    """(H, W) values within (0, 1) that depend on the pixel's place alone, so all sizes and devices agree."""
+    state = _places(like)
+    for salt in (seed, _PATTERNS.index(name), 0):  # an integer hash: shift, multiply, and keep 32 bits
+        state = ((state ^ (state >> 16)) + salt + 1) * 0x45D9F3B & 0xFFFFFFFF
+    return ((((state ^ (state >> 16)) >> 9).float() + 0.5) / 2**23).to(like.dtype)

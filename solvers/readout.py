@@ -1,0 +1,101 @@
+"""Faults of the readout that no image prior should have to explain: stripes, and noise cut off at black."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from camsim.camera import Camera
+
+# Stripes weaker than this share of the read noise cannot be seen, or measured.
+_FAINTEST = 0.03
+# Tiles on each side over which the stripes' filter reaches.
+_REACH = 16
+# Pixels of a row that are judged together.
+_RUN = 16
+# How strongly detail is discounted, and how much of it still reaches a row's measure. Fitted on training scenes.
+_EDGES, _SCENE = 0.5, 0.015
+# Keeps the filter within its reach, by giving up the slowest bands: they look like shading in any case.
+_SLOWEST = 0.03
+
+
+def floor_of(camera: Camera) -> float | None:
+    """The value under which noise is lost, if the noise in the dark reaches it."""
+    floor, sigma = 0.0 if camera.noise.cut else camera.clip.low, math.sqrt(camera.noise.variance(0.0))
+    return floor if floor > -2.5 * sigma and sigma**2 > camera.rounding_variance else None
+
+
+def uncut(raw: Tensor, camera: Camera) -> Tensor:
+    """Give each pixel that was cut off the mean of what it might have been, so that shadows keep their level.
+
+    That mean lies under the cut by sigma * (pdf(z) / cdf(-z) - z), where the light is z sigmas above the cut.
+    In terms of h, how many sigmas the cut values average above it, 1 / (0.9 + 0.9 h) is within 2% of that factor.
+    """
+    if (floor := floor_of(camera)) is None:
+        return raw
+    noise, above = camera.noise, raw - floor
+    # All that is under half a code was rounded to the floor. The frame shows what a code is.
+    code = torch.where(above > 1e-6, above, 1).amin((2, 3), keepdim=True).clamp_max(3 * math.sqrt(noise.variance(0.0)))
+    cut = floor + code.detach() / 2
+    excess = _site_mean((raw - cut).clamp_min(0), (len(camera.tile), len(camera.tile[0])))
+    sigma = noise.variance((excess + cut - 0.4 * noise.read).clamp_min(0)).sqrt()
+    return torch.where(above.abs() <= 1e-6, cut - sigma / (0.9 + 0.9 * excess / sigma), raw)
+
+
+def _site_mean(raw: Tensor, period: tuple[int, int]) -> Tensor:
+    """The mean of each pixel's own site over about 8x8 pixels."""
+    for axis, step in zip((2, 3), period, strict=True):
+        reach, length = max(1, 4 // step), raw.shape[axis]
+        rim = (reach * step,) * 2
+        padded = functional.pad(raw, (0, 0, *rim) if axis == 2 else (*rim, 0, 0), "replicate")
+        views = [padded.narrow(axis, i * step, length) for i in range(2 * reach + 1)]
+        raw = sum(views[1:], views[0]) / len(views)
+    return raw
+
+
+def destriped(raw: Tensor, camera: Camera) -> Tensor:
+    """`raw` without the offsets of whole rows and columns, as far as they can be told from the scene."""
+    noise = camera.noise
+    if noise.row > _FAINTEST * noise.read and raw.shape[2] > len(camera.tile):
+        raw = raw - _row_offsets(raw, camera, noise.row, len(camera.tile))
+    if noise.column > _FAINTEST * noise.read and raw.shape[3] > len(camera.tile[0]):
+        raw = raw - _row_offsets(raw.mT, camera, noise.column, len(camera.tile[0])).mT
+    return raw
+
+
+def _row_offsets(raw: Tensor, camera: Camera, sigma: float, step: int) -> Tensor:
+    """A Wiener estimate of each row's offset, from how it differs from the like row `step` above."""
+    # Means over short runs have far less noise, so that the scene's edges show plainly and can be left out.
+    runs = functional.avg_pool2d(raw, (1, _RUN), ceil_mode=True)
+    level, rise = runs[:, :, step:], runs[:, :, step:] - runs[:, :, :-step]
+    noise = (camera.noise.variance(level.clamp_min(0)) + camera.rounding_variance) / _RUN
+    measure = torch.zeros_like(rise[..., :1])
+    for _ in range(2):
+        # Like rows share their weights, so that a row's own noise cancels between its two differences.
+        busy = _site_mean((rise - measure).square(), (step, 2))
+        weight = 1 / (noise + _EDGES * (busy - 2 * noise).clamp_min(0))
+        total = weight.sum(3, keepdim=True)
+        measure = (weight * rise).sum(3, keepdim=True) / total
+    doubt = (1 / total).mean(2, keepdim=True)
+    # A row that differs by more than noise could is an edge in the scene.
+    measure = measure / (1 + (measure.square() / (24 * (sigma**2 + doubt))) ** 4)
+    scene = _SCENE * doubt * runs.shape[3] + _SLOWEST * sigma**2
+    padded = functional.pad(measure[..., 0], ((_REACH + 1) * step, _REACH * step))
+    places = torch.arange(raw.shape[2], device=raw.device)[:, None] + step * torch.arange(
+        2 * _REACH + 1, device=raw.device
+    )
+    offsets = (padded[:, :, places] * _wiener_taps(doubt / sigma**2, scene / sigma**2)).sum(3, keepdim=True)
+    return torch.where(raw < min(camera.clip.high, 1.0), offsets, 0)  # a clipped pixel must still read as clipped
+
+
+def _wiener_taps(noise: Tensor, scene: Tensor) -> Tensor:
+    """Taps, along the last axis, from differences between rows to their offsets, which have unit variance.
+
+    `noise` is added to each row before the differences are taken, and `scene` to the differences.
+    """
+    count = 2 * _REACH + 1
+    lags = torch.arange(count, device=noise.device, dtype=noise.dtype) - _REACH
+    angles = 2 * math.pi * lags[:, None] / count
+    gains = 1 / ((2 - 2 * angles.cos()) * (1 + noise[..., None]) + scene[..., None])
+    return (gains * ((angles * lags).cos() - (angles * (lags - 1)).cos())).sum(-2) / count

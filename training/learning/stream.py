@@ -1,0 +1,74 @@
+"""More scenes than memory holds: a window of them that slides through the folders as training goes on."""
+
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from camsim.io.scenes import find_scenes, read_scene
+from training.learning.patches import hold_out
+
+_Files = tuple[Path, Path | None]
+
+# The least number of steps for which a scene stays, so that reading keeps up; and the fewest scenes in a window.
+_LEAST_STAY, _FEWEST = 200, 2
+# A scene of this many pixels stays one step for each scene of the window. Larger ones stay longer.
+_PIXELS_A_STEP = 1_000_000
+
+
+class SceneStream(Sequence[Tensor]):
+    """The scenes in memory now. Which they are depends on the step alone, so resumed and parallel runs agree.
+
+    Args:
+        files: each scene's colour picture and its NIR partner.
+        window: how many to hold.
+        pace: steps between one scene's arrival and the next one's.
+    """
+
+    def __init__(self, files: Sequence[_Files], bands: int, window: int, pace: int) -> None:
+        self._files = [files[i] for i in np.random.default_rng(0).permutation(len(files))]
+        self._bands, self._window, self._pace = bands, min(window, len(files)), pace
+        self._reader, self._first = ThreadPoolExecutor(1), 0
+        self._held: dict[int, Future[Tensor]] = {}
+        self.seek(0)
+
+    def seek(self, step: int) -> None:
+        """Move to this step's window, and start reading the scene that comes next."""
+        self._first = step // self._pace
+        wanted = [(self._first + i) % len(self._files) for i in range(self._window + 1)]
+        self._held = {i: self._held[i] for i in wanted if i in self._held}
+        for i in wanted:
+            if i not in self._held:
+                self._held[i] = self._reader.submit(read_scene, *self._files[i], self._bands)
+
+    def __len__(self) -> int:
+        return self._window
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._held[(self._first + range(self._window)[index]) % len(self._files)].result()
+
+
+def scenes_within(
+    folders: Iterable[str], bands: int, memory: float, validation: float
+) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+    """Scenes to train on and to validate on, in about `memory` bytes. They stream from disk if they do not fit."""
+    files = [pair for folder in folders for pair in find_scenes(Path(folder))]
+    scenes: list[Tensor] = []
+    used = 0
+    for pair in files:
+        scenes.append(read_scene(*pair, bands))
+        used += scenes[-1].nbytes
+        if used > memory and len(files) > _FEWEST + 1:
+            break
+    else:
+        return hold_out(scenes, validation)
+    room, pixels = len(scenes) - 1, used / len(scenes) / bands / 4
+    del scenes
+    files, held = hold_out(files, validation)
+    held = held[: max(1, room // 8)]
+    window = max(_FEWEST, room - len(held) - 1)
+    pace = max(1, round(pixels / _PIXELS_A_STEP), _LEAST_STAY // window)
+    return SceneStream(files, bands, window, pace), [read_scene(*pair, bands) for pair in held]
