@@ -173,8 +173,8 @@ def test_darks_and_flats_give_black_noise_defects_and_shading(cli):
         levels={"black": 200, "white": 4095},
         corrections={"shading": falloff},
     )
-    for name, level in (("dark/0", 0), ("dark/1", 0), ("flat/0", 0.15), ("flat/1", 0.7)):
-        raw = true(torch.full((1, 3, 240, 320), float(level)), seeded(int(name[-1]) + len(str(level))))[0].numpy()
+    for seed, (name, level) in enumerate((("dark/0", 0), ("dark/1", 0), ("flat/0", 0.15), ("flat/1", 0.7))):
+        raw = true(torch.full((1, 3, 240, 320), float(level)), seeded(seed))[0].numpy()
         raw[0, 30, 41], raw[0, 100, 7] = 0.9, 0
         write_image(f"{name}.png", (raw * 3895 + 200) / 65535, 16)
     camera("rggb", levels={"black": 1024, "white": 4095}).save("old.toml")

@@ -79,7 +79,7 @@ def test_a_picture_is_much_as_develop_makes_it(cli):
     film([0.5 * scene(4, 96, 128)])
     for kind in ("npy", "png", "jpg"):
         cli("restore", "in", *QUICK, "-o", "out", "--format", kind)
-    developed = camsim.develop(torch.from_numpy(np.load("out/frame_0.npy"))[None], LENS)
+    developed = camsim.develop(torch.from_numpy(np.load("out/frame_0.npy"))[None], LENS, look="finished")
     for name, part in (("frame_0.png", ""), ("frame_0_ir.png", "ir"), ("frame_0.jpg", "")):
         assert np.abs(camsim.read_image(f"out/{name}") - developed[part][0].numpy()).mean() < 0.025
 
@@ -120,7 +120,7 @@ def test_the_whole_pipeline_stays_on_the_device(kind):
     options = Options(method="fast", format=kind, fix_defects=True)
     pipeline = Pipeline(LENS, ((0, 0), (512, 512), (767, 1023)), 2.0, options, torch.device("meta"), None)
     codes = torch.empty(2, 1, 108, 192, dtype=torch.uint16, device="meta")
-    colour, infrared, _ = pipeline(codes, *(torch.empty(2, *shape, device="meta") for shape in ((3,), (4,), (3, 3))))
+    colour, infrared, _ = pipeline(codes, *(torch.empty(2, *shape, device="meta") for shape in ((3,), (4,), (3, 3), (4,))))
     assert colour.shape == (2, 108, 192, 3) and infrared.dtype == (torch.uint8 if kind == "png" else torch.uint16)
 
 

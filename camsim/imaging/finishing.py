@@ -37,7 +37,7 @@ def metered_range(balanced: Tensor) -> tuple[Tensor, Tensor]:
     """The level that the mid-tones ask to have at 1, and the level of the highlights, of (N, C, H, W)."""
     top = balanced.amax(1).flatten().quantile(_KEPT).clamp_min(1e-6)
     # A mean of logarithms follows what most of the picture is. Its floor keeps a black sky from counting for much.
-    typical = (balanced.mean(1).clamp(0, top) + top / 200).log().mean().exp()
+    typical = (balanced.mean(1).clamp_min(0).minimum(top) + top / 200).log().mean().exp()
     return typical / _MIDDLE, top
 
 

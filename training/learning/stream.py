@@ -42,7 +42,8 @@ class SceneStream(Sequence[Tensor]):
         self._held = {i: self._held[i] for i in wanted if i in self._held}
         for i in wanted:
             if i not in self._held:
-                self._held[i] = self._reader.submit(read_scene, *self._files[i], self._bands)
+                colour, infrared = self._files[i]
+                self._held[i] = self._reader.submit(read_scene, colour, infrared, self._bands)
 
     def __len__(self) -> int:
         return self._window
