@@ -112,14 +112,13 @@ def colour(scenes: Path, every: int = 1, method: str = "joint") -> None:
 
 def thesis_shapes(light, green, equal=False):
     """The thesis's curves with this green width. With `equal`, each is scaled to pass as much white light as Y."""
-    shapes = curves.Sensitivities(light, start=[curves.THESIS[0], (550, green), curves.THESIS[2]])()
+    shapes = light.curves([curves.THESIS[0], (550, green), curves.THESIS[2]])
     luminance = float(spectral.observer(light.wavelengths)[1] @ light.power.numpy())
     return shapes * luminance / (shapes @ light.power)[:, None] if equal else shapes
 
 
 def by_wiener(wiener, shapes, cubes):
-    seeded = torch.Generator().manual_seed
-    return np.mean([float(wiener.errors(shapes, cube[None], seeded(i))["Delta E"]) for i, cube in enumerate(cubes)])
+    return wiener.scores(shapes, cubes)["Delta E"]
 
 
 def by_pipeline(wiener, shapes, cubes):
@@ -128,8 +127,9 @@ def by_pipeline(wiener, shapes, cubes):
     power, observer = light.power.numpy(), torch.from_numpy(spectral.observer(light.wavelengths)).float()
     matrix = torch.from_numpy(spectral.chart_matrix(shapes.numpy(), light.wavelengths, power))
     plane = camsim.Camera.load("mono").replace(noise={"read": wiener.noise / 20})  # white is under 20
+    camera, white = wiener.camera(shapes), (shapes @ light.power).max()
     for i, cube in enumerate(cubes):
-        raw = wiener.capture(shapes, cube[None], torch.Generator().manual_seed(i)) / 20
+        raw = camera.capture_spectra(cube[None], torch.Generator().manual_seed(i)) * white / 20
         channels = solvers.restore(raw, camsim.Camera.load("grbg"), "adaptive").transpose(0, 1)
         xyz = mix(matrix, 20 * solvers.restore(channels, plane, "wiener").transpose(0, 1))
         errors.append(float(metrics.delta_e(xyz, mix(observer * light.power, cube[None]), observer @ light.power)))

@@ -1,22 +1,31 @@
 """`Camera`: the stages in order, and their file."""
 
+import copy
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from camsim.devices import full_precision
 from camsim.errors import InputError, suggest
+from camsim.imaging.color import mix
+from camsim.model.bands import colour_order
 from camsim.model.depth import in_layers, optics_at
 from camsim.model.linear import LinearModel
 from camsim.model.noise import Noise
-from camsim.model.optics import SEIDEL, Blur, DiskBlur, Field, GaussianBlur, KernelBlur, LensBlur, Optics
+from camsim.model.optics import Field, Optics, check_scene
+from camsim.model.physical import SENSOR_RANGES, Range, ranges
+from camsim.model.pixels import Sensor, SensorNoise
 from camsim.model.presets import PRESETS, find_preset
-from camsim.model.schema import CameraFile, NoiseTable, OpticsTable
+from camsim.model.response import SpectralCrosstalk
+from camsim.model.schema import CameraFile
 from camsim.model.sensor import Clip, Crosstalk, Mosaic, Quantize
-from camsim.model.tiles import INFRARED_NAMES
+from camsim.model.stored import BLUR_KEYS, blurs_of, current, sorted_blurs
+from camsim.stack import CameraStack
 
 
 class Camera(nn.Module):
@@ -24,13 +33,14 @@ class Camera(nn.Module):
 
     Build one with `Camera.load`, or from the tables of a camera file:
     `Camera(bands=["R", "G", "B"], cfa={"tile": ["RG", "GB"]}, noise={"read": 0.01})`.
-    `requires_grad_()` makes the filter weights and the blur learnable.
+    `requires_grad_()` makes the filters, the blur and the sensor's figures learnable; see also `keep_physical`.
 
     Attributes:
         bands: the scene's channel names.
         filters: the filter names, in the order of `crosstalk.weights`' rows.
         tile: rows of filter names, from the top-left pixel.
         defects: the (x, y) of pixels that restoration replaces.
+        sensor: the figures of `[sensor]` and `[light]` as tensors, if the file has them.
     """
 
     shading: Tensor | None
@@ -38,12 +48,20 @@ class Camera(nn.Module):
     def __init__(self, **tables: Any) -> None:
         super().__init__()
         self._file = file = CameraFile.check(tables, "camera")
-        responses = file.responses()
-        self.bands, self.filters, self.tile = tuple(file.bands), tuple(responses), file.sites()
-        self.optics = Optics(list(_blurs(file.optics).values()), file.optics.oversample, file.optics.antialias)
-        self.crosstalk = Crosstalk(list(responses.values()), file.cfa.gain)
+        self.bands, self.filters, self.tile = tuple(file.bands), tuple(file.filter_names()), file.sites()
+        self.sensor = sensor = None if file.sensor is None else Sensor(file)
+        self.optics = Optics(blurs_of(file, sensor), file.optics.oversample, file.optics.antialias)
+        self.crosstalk: Crosstalk = (
+            SpectralCrosstalk.of(file, sensor)
+            if file.is_spectral()
+            else Crosstalk(list(file.responses().values()), file.cfa.gain)
+        )
         self.mosaic = Mosaic([[self.filters.index(site) for site in row] for row in self.tile])
-        self.noise = Noise(**(file.noise or NoiseTable()).model_dump())
+        self.noise: Noise = (
+            SensorNoise(sensor, file, self.mosaic.layout)
+            if sensor is not None and file.sensor_noise()
+            else Noise(**file.noise_values())
+        )
         self.clip, self.quantize = Clip(), None
         # Levels on a 0-1 scale describe float files, which have no codes to round to.
         if (levels := file.levels) is not None and levels.white > 1:
@@ -59,39 +77,77 @@ class Camera(nn.Module):
     def load(cls, source: str | Path) -> Self:
         """A camera from a file, or a preset by name."""
         if Path(source).is_file():
-            return cls(**CameraFile.load(source).plain())
+            tables = CameraFile.load(source).plain()
+            try:
+                return cls(**tables)
+            except InputError as error:
+                raise InputError(f"{source}: {error}") from None
         if (preset := find_preset(str(source))) is None:
             fix = "check the path" if Path(source).suffix else suggest(str(source), PRESETS)
             raise InputError(f"{source}: no such camera file or preset; {fix}")
         return cls(**preset)
 
+    @staticmethod
+    def stack(cameras: Sequence["Camera"]) -> CameraStack:
+        """Cameras of the same bands as one, which takes and restores sample n of a batch with camera n."""
+        return CameraStack(cameras)
+
     def save(self, path: str | Path) -> None:
-        """Write the camera file, learned values included."""
+        """Write the camera file, learned values included. It warns if learning has left what a camera can be."""
+        if sorted_blurs(self.optics.blurs, self._file.optics)[1]:
+            raise InputError("this camera has a blur that a camera file cannot hold; give it as optics.kernels")
+        if breaches := [breach for bounds in self._ranges() if (breach := bounds.breach())]:
+            advice = "call camera.keep_physical(optimizer) before learning"
+            warnings.warn(f"{path}: no camera could be made like this: {', '.join(breaches)}; {advice}", stacklevel=2)
         self.file.save(path)
+
+    def keep_physical(self, optimizer: torch.optim.Optimizer | None = None) -> Self:
+        """Clamp the parameters to what a real camera can have: now, and after each step of `optimizer`.
+
+        Filters and quantum efficiencies stay from 0 to 1, and taps, radii and the sensor's figures positive.
+        A calibrated value that the file already has outside that range may stay, but not go further out.
+        """
+        bounds = self._ranges(self._like.device)
+
+        def hold(*_: object) -> None:
+            for each in bounds:
+                each.hold()
+
+        hold()
+        if optimizer is not None:
+            optimizer.register_step_post_hook(hold)
+        return self
+
+    def _ranges(self, device: torch.device | str = "cpu") -> list[Range]:
+        return list(ranges(self, Camera(**self._file.plain()).to(device)))
 
     @property
     def file(self) -> CameraFile:
-        """The camera file's tables, with the parameters as they are now."""
+        """The camera file's tables, with the parameters as they are now. Blurs of your own class are left out."""
         tables, file = self._file.plain(), self._file
-        rows = _current(self.crosstalk.weights, list(file.responses().values()))
-        if rows != list(file.responses().values()):
-            tables["cfa"]["filters"] = file.cfa.filters | dict(zip(self.filters, rows, strict=True))
-        if self.crosstalk.gain != file.cfa.gain:
-            tables["cfa"]["gain"] = self.crosstalk.gain
-        if len(_blurs(file.optics)) != len(self.optics.blurs):
-            raise InputError("this camera has a blur that a camera file cannot hold; give it as optics.kernels")
-        for key, blur in zip(_blurs(file.optics), self.optics.blurs, strict=True):
-            optics = tables["optics"]
-            if key == "lens":
-                terms = _current(blur.seidel, [getattr(file.optics.lens, name) for name in SEIDEL])
-                optics[key] = dict(zip(SEIDEL, terms, strict=True)) | {
-                    "defocus": _current(blur.defocus, optics[key]["defocus"])
-                }
-            else:
-                values = next(blur.parameters())
-                values = values.clamp(0, blur.limit) if key in ("defocus", "gaussian") else values
-                optics[key] = _current(values, optics[key])
-        if (noise := self.noise._table()) != dict(file.noise or NoiseTable()):
+        if isinstance(self.crosstalk, SpectralCrosstalk):
+            curves = tables["curves"]["filters"]
+            rows = current(self.crosstalk.curves.clamp(0, 1), [curves[name] for name in self.filters])
+            curves |= dict(zip(self.filters, rows, strict=True))
+        else:
+            rows = current(self.crosstalk.weights, list(file.responses().values()))
+            if rows != list(file.responses().values()):
+                tables["cfa"]["filters"] = file.cfa.filters | dict(zip(self.filters, rows, strict=True))
+            if self.crosstalk.gain != file.cfa.gain:
+                tables["cfa"]["gain"] = float(self.crosstalk.gain)
+        for key, blur in sorted_blurs(self.optics.blurs, file.optics)[0].items():
+            tables["optics"][key] = blur and BLUR_KEYS[key].value(blur, tables["optics"][key])
+        for key, written in tables.get("sensor", {}).items():
+            values = getattr(self.sensor, key).clamp(*SENSOR_RANGES[key])
+            each = isinstance(written, dict)
+            values = current(values, [written[name] for name in self.filters] if each else written)
+            tables["sensor"][key] = dict(zip(self.filters, values, strict=True)) if each else values
+        noise, derived = self.noise._table(), file.sensor_noise()
+        if derived:  # those follow the sensor's figures
+            changed = {key: value for key, value in noise.items() if value != file.noise_values()[key]}
+            kept = {key: value for key, value in (tables.pop("noise", {}) | changed).items() if key not in derived}
+            tables |= {"noise": kept} if kept else {}
+        elif noise != file.noise_values():
             tables["noise"] = noise
         return CameraFile.check(tables, "camera")
 
@@ -102,12 +158,94 @@ class Camera(nn.Module):
             if isinstance(table, dict):
                 table = {k: v for k, v in (merged.get(name, {}) | table).items() if v is not None}
             merged[name] = table
-        merged = {name: table for name, table in merged.items() if table is not None and table != {}}
-        return type(self)(**merged).to(self.crosstalk.weights)
+        camera = type(self)(**{name: table for name, table in merged.items() if table is not None and table != {}})
+        if tables.get("optics", {}) is not None:
+            camera.optics.blurs.extend(copy.deepcopy(sorted_blurs(self.optics.blurs, self._file.optics)[1]))
+        return camera.to(self._like)
 
     def at_distance(self, metres: float) -> Self:
         """A new camera with the blur of subjects that far away. It needs `optics.defocus_rate`."""
         return self.replace(optics=optics_at(self.file.optics, metres))
+
+    def under(
+        self,
+        lux: float | Tensor,
+        time: float | Tensor | None = None,
+        *,
+        gain: float | Tensor | None = None,
+        illuminant: str | Sequence[Sequence[float]] | None = None,
+    ) -> Self:
+        """This camera in another light. Both share their parameters, so a loss on either reaches them.
+
+        It needs `[sensor]`, `optics.f_number` and curves of quantum efficiency, and takes its crosstalk from those.
+        A scene is then a reflectance, with white at 1, and its colour bands are linear sRGB. What is not given
+        stays as in `[light]`, whose defaults are 0.01 seconds, a gain of 1, and D65. Tensors keep their gradients.
+
+        Args:
+            lux: the illuminance on the scene.
+            time: of the exposure, in seconds.
+            gain: 1 or more, before the converter.
+            illuminant: a CIE name such as "D65", "A" or "FL2", a temperature such as "3000K", or
+                (wavelength, relative power) points.
+        """
+        given = {"lux": lux, "time": time, "gain": gain, "illuminant": illuminant}
+        light = {key: v.item() if isinstance(v, Tensor) else v for key, v in given.items() if v is not None}
+        calibrated = {} if self._file.is_spectral() else {"cfa": {"filters": None, "gain": None}, "color": None}
+        lit = self.replace(light=light, **calibrated)
+        shared = dict(self.named_parameters(remove_duplicate=False))
+        for name, values in list(lit.named_parameters(remove_duplicate=False)):
+            if name in shared and shared[name].shape == values.shape:
+                setattr(lit.get_submodule(name.rpartition(".")[0]), name.rpartition(".")[2], shared[name])
+        for key, value in given.items():
+            if isinstance(value, Tensor):
+                lit.get_submodule("sensor")._buffers[key] = value.reshape(()).to(self._like)
+        return lit
+
+    def electrons(self, reflectance: float = 0.18) -> Tensor:
+        """(filters,): what a pixel of each filter collects from a grey card, before clipping. See `under`."""
+        if self.sensor is None or self.sensor.lux is None:
+            raise InputError("the camera is in no light; call camera.under(lux, time) first")
+        return reflectance * self._spectral().electrons().sum(1)
+
+    @property
+    def wavelengths(self) -> tuple[float, ...]:
+        """Those of the curves, in nanometres, at which `capture_spectra` takes its scenes. Empty without curves."""
+        return () if self._file.curves is None else tuple(self._file.curves.wavelengths)
+
+    def bands_of(self, reflectances: Tensor) -> Tensor:
+        """(N, wavelengths, H, W) -> (N, bands, H, W): the scene that `capture_spectra` should be restored to."""
+        bands = self._spectral().bands
+        if reflectances.ndim != 4 or reflectances.shape[1] != bands.shape[1]:
+            raise InputError(
+                f"the scene is {tuple(reflectances.shape)}; pass (N, {bands.shape[1]}, H, W), at camera.wavelengths"
+            )
+        with full_precision(reflectances.device):
+            return mix(bands, reflectances)
+
+    def capture_spectra(self, reflectances: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """Like calling the camera, but on (N, wavelengths, H, W), so that each filter sees through its own curve.
+
+        Colours that look alike but differ in spectrum then give different raw values, as they do in a real camera.
+        The optics blur the bands. The small part of a filter's signal that they do not explain is not blurred.
+        """
+        spectra, step = _precise(reflectances), self.optics.oversample
+        with full_precision(spectra.device):
+            light, rest = self.irradiance(self.bands_of(spectra)), self._spectral().unexplained(spectra)
+            rest = self.mosaic(rest[..., ::step, ::step])
+            shaded = rest if self.shading is None else rest * self.falloff(rest).mean(1, keepdim=True)
+            return self._read(light + shaded, generator).to(reflectances.dtype)
+
+    def _spectral(self) -> SpectralCrosstalk:
+        if not isinstance(self.crosstalk, SpectralCrosstalk):
+            raise InputError(
+                'the camera does not work by wavelength; give [curves] with unit = "qe", and no [cfa.filters]'
+            )
+        return self.crosstalk
+
+    @property
+    def _like(self) -> Tensor:
+        """A tensor on the camera's device, and in its precision."""
+        return next(iter(self.crosstalk._parameters.values()))  # type: ignore[return-value]
 
     @property
     def rounding_variance(self) -> float:
@@ -116,30 +254,28 @@ class Camera(nn.Module):
 
     def band_order(self) -> list[int] | None:
         """Where R, G, B and, if present, IR are among the bands; None if there are other bands."""
-        names = ["I" if band.upper() in INFRARED_NAMES else band.upper() for band in self.bands]
-        wanted = "RGBI"[: max(len(names), 3)]
-        return [names.index(name) for name in wanted] if sorted(names) == sorted(wanted) else None
+        return colour_order(self.bands)
 
     def linear_model(self, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> LinearModel:
         """Blur, crosstalk and mosaic at one place of a `size` frame; differentiable in the parameters."""
-        return LinearModel(self.mosaic.place(self.crosstalk.matrix()), self.tile, self.optics.transfer(field, size))
+        with full_precision(self._like.device):
+            weights, transfer = self.mosaic.place(self.crosstalk.matrix()), self.optics.transfer(field, size)
+            return LinearModel(weights, self.tile, transfer, _read_pattern=self.noise._read_pattern())
 
     def falloff(self, image: Tensor) -> Tensor:
         """The shading of each band over a frame the size of `image`."""
         if self.shading is None:
-            return image.new_ones(1, 1, 1, 1)
-        return functional.interpolate(
-            self.shading[None].to(image), image.shape[-2:], mode="bicubic", align_corners=True
-        )
+            return torch.ones(1, 1, 1, 1, dtype=image.dtype, device=image.device)
+        gains = self.shading[None].to(image.device, image.dtype)
+        return functional.interpolate(gains, image.shape[-2:], mode="bicubic", align_corners=True)
 
     def irradiance(self, scene: Tensor) -> Tensor:
         """The linear part: (N, bands, H, W) -> (N, 1, H / oversample, W / oversample)."""
-        if scene.ndim != 4 or scene.shape[1] != len(self.bands) or not scene.is_floating_point():
-            raise InputError(
-                f"the scene is {scene.dtype} {tuple(scene.shape)}; pass floats of (N, {len(self.bands)}, H, W), "
-                f"one channel for each of {', '.join(self.bands)}"
-            )
-        return self.mosaic(self.crosstalk(self.optics(scene if self.shading is None else scene * self.falloff(scene))))
+        check_scene(scene, self.bands)
+        with full_precision(scene.device):
+            light = _precise(scene)
+            light = light if self.shading is None else light * self.falloff(light)
+            return self.mosaic(self.crosstalk(self.optics(light))).to(scene.dtype)
 
     def adjoint(self, raw: Tensor, size: tuple[int, int] | None = None) -> Tensor:
         """The exact transpose of `irradiance`, borders included. `size` is the scene's, if not a multiple."""
@@ -152,32 +288,23 @@ class Camera(nn.Module):
     ) -> Tensor:
         """(N, bands, H, W) in linear light -> raw (N, 1, H, W), 0 at black and 1 at white.
 
+        The work is done in single precision or better, under autocast too, and the result has the scene's dtype.
         With `depth`, each raw pixel's distance in metres, the blur follows it. See `at_distance`.
         """
-        light = self.irradiance(scene)
+        check_scene(scene, self.bands)
+        precise = _precise(scene)
+        light = self.irradiance(precise)
         if depth is not None:
             light = in_layers(
-                depth, light, self.file.optics, lambda metres, _: self.at_distance(metres).irradiance(scene)
+                depth, light, self.file.optics, lambda metres, _: self.at_distance(metres).irradiance(precise)
             )
+        return self._read(light, generator).to(scene.dtype)
+
+    def _read(self, light: Tensor, generator: torch.Generator | None) -> Tensor:
         raw = self.clip(self.noise(light, generator))
         return raw if self.quantize is None else self.quantize(raw)
 
 
-def _blurs(optics: OpticsTable) -> dict[str, Blur]:
-    blurs: dict[str, Blur] = {}
-    if optics.defocus is not None:
-        blurs["defocus"] = DiskBlur(optics.defocus, optics.max_defocus)
-    if optics.gaussian is not None:
-        blurs["gaussian"] = GaussianBlur(optics.gaussian)
-    for key in ("kernels", "kernel_grid"):
-        if getattr(optics, key) is not None:
-            blurs[key] = KernelBlur(getattr(optics, key))
-    if optics.lens is not None:
-        blurs["lens"] = LensBlur(optics.lens.defocus, [getattr(optics.lens, name) for name in SEIDEL])
-    return blurs
-
-
-def _current(values: Tensor, written: Any) -> Any:
-    """A parameter's values. Those that have not moved keep the digits they were written with."""
-    now, before = values.detach().cpu().numpy(), np.array(written, float)
-    return np.where(now == before.astype(np.float32), before, now.astype(str).astype(float)).tolist()
+def _precise(scene: Tensor) -> Tensor:
+    """Half precision has too few digits for shadows' noise and 12-bit codes, and CPUs have no FFT for it."""
+    return scene.to(torch.promote_types(scene.dtype, torch.float32))

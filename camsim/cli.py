@@ -20,6 +20,7 @@ _COMMANDS = {
     "benchmark": ("solvers.commands.benchmark", "Check a device against the CPU, and time each method on it."),
     "train": ("training.commands.train", "Train or fine-tune a solver from a recipe."),
     "evaluate": ("solvers.commands.evaluate", "Score methods on scenes, through a camera."),
+    "compare": ("solvers.commands.compare", "Cameras from their data sheets, side by side at each light level."),
     "recipes": ("training.commands.recipes", "List the built-in recipes, or write one to a file."),
 }
 _GROUPS = {
@@ -38,6 +39,7 @@ _GROUPS = {
     "design": (
         "Design a camera by autograd.",
         {
+            "camera": "Any camera's layout, filters, defocus and f-number, within limits of manufacture.",
             "cfa": "A filter layout.",
             "defocus": "Defocus in place of an anti-aliasing filter.",
             "sensitivity": "Spectral sensitivity curves.",

@@ -1,8 +1,5 @@
 """Light by wavelength: illuminants, the CIE observer, filters, the chart, and the spectral camera."""
 
-import re
-import warnings
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +7,9 @@ import numpy as np
 
 from camsim.camera import Camera
 from camsim.errors import InputError
-from camsim.imaging.color import SRGB_TO_XYZ
 from camsim.io.cubes import Cube
 from camsim.io.curves import Curves, read_curves
+from camsim.model.light import FILTERS, INFRARED, band_curves, colour_science, named_illuminant, observer
 from camsim.scenes.synthetic import random_scene
 
 __all__ = [
@@ -26,51 +23,22 @@ __all__ = [
     "synthetic_cubes",
 ]
 
-#: The IR band, in nanometres.
-INFRARED = (800, 1000)
-
-
-@cache
-def colour_science() -> Any:
-    """The `colour` package. It takes seconds to import, warns about extras, and changes NumPy's printing."""
-    with warnings.catch_warnings(), np.printoptions():
-        warnings.simplefilter("ignore")
-        import colour
-
-    return colour
-
-
-def observer(wavelengths: np.ndarray) -> np.ndarray:
-    """The CIE 1931 colour-matching functions, (3, wavelengths)."""
-    table = colour_science().MSDS_CMFS["CIE 1931 2 Degree Standard Observer"]
-    return Curves(table.wavelengths, table.values.T, tuple("XYZ")).at(wavelengths)
-
 
 def illuminant(name: str, wavelengths: np.ndarray) -> np.ndarray:
     """Relative power, peaking at 1: a CIE name ("D65", "A", "FL2", "E"), a temperature ("3000K") or a file.
 
     CIE tables stop near 780 nm. Past that, daylights and A go on as black bodies, E stays flat, and lamps end.
     """
-
-    def planck(kelvin: float, at: Any) -> Any:
-        return (at / 560) ** -5.0 / np.expm1(1.4388e7 / (at * kelvin))
-
-    key = name.upper()
-    if Path(name).is_file():
-        power = read_curves(name).at(wavelengths)[0]
-    elif match := re.fullmatch(r"([1-9]\d{3,4}) ?K", key):
-        power = planck(float(match[1]), wavelengths)
-    elif key in colour_science().SDS_ILLUMINANTS:
-        table = colour_science().SDS_ILLUMINANTS[key]
-        power, last = np.interp(wavelengths, table.wavelengths, table.values), table.wavelengths[-1]
-        kelvin = {"A": 2856, "D50": 5000, "D55": 5500, "D65": 6500, "D75": 7500}.get(key)
-        tail = planck(kelvin, wavelengths) / planck(kelvin, last) if kelvin else float(key == "E")
-        power = np.where(wavelengths > last, table.values[-1] * tail, power)
-    else:
-        raise InputError(
-            f"{name}: no such illuminant or file; use D65, D50, A, E, FL2, a temperature like 3000K, or a curve"
-        )
+    power = read_curves(name).at(wavelengths)[0] if Path(name).is_file() else named_illuminant(name, wavelengths)
     return power / max(power.max(), 1e-30)
+
+
+def stored_illuminant(name: str) -> str | list[list[float]]:
+    """An illuminant as a camera file holds it: its name, or if that is a file's, the points in it."""
+    if not Path(name).is_file():
+        return name
+    curves = read_curves(name)
+    return np.column_stack([curves.wavelengths, curves.values[0].clip(0)]).tolist()
 
 
 _illuminant = illuminant  # for functions that have an argument of that name
@@ -78,15 +46,10 @@ _illuminant = illuminant  # for functions that have an argument of that name
 
 def optical_filter(name: str, wavelengths: np.ndarray) -> np.ndarray:
     """Transmission: "none", "ir-cut" (Ma's Eq. 5.32), "dual-band" (400-650 and 820-880 nm), or a file."""
-    shapes: dict[str, tuple[list[float], list[float]]] = {
-        "none": ([0, 1], [1, 1]),
-        "ir-cut": ([399, 400, 580, 720], [0, 0.9, 0.9, 0]),
-        "dual-band": ([390, 400, 640, 660, 810, 830, 870, 890], [0, 0.95, 0.95, 0, 0, 0.95, 0.95, 0]),
-    }
-    if name in shapes:
-        return np.interp(wavelengths, *shapes[name])
+    if name in FILTERS:
+        return np.interp(wavelengths, *FILTERS[name])
     if not Path(name).is_file():
-        raise InputError(f"{name}: no such filter or file; use {', '.join(shapes)}, or a curve")
+        raise InputError(f"{name}: no such filter or file; use {', '.join(FILTERS)}, or a curve")
     curves = read_curves(name)
     if len(curves.values) != 1:
         raise InputError(f"{name}: holds {len(curves.values)} curves; a filter is one")
@@ -97,19 +60,6 @@ def chart_reflectances(wavelengths: np.ndarray) -> np.ndarray:
     """The 24 patches of the ColorChecker in reading order, (24, wavelengths); flat past 730 nm."""
     patches = colour_science().SDS_COLOURCHECKERS["BabelColor Average"].values()
     return np.stack([np.interp(wavelengths, patch.wavelengths, patch.values) for patch in patches])
-
-
-def band_curves(wavelengths: np.ndarray, light: np.ndarray, infrared: bool) -> np.ndarray:
-    """(3 or 4, wavelengths): from reflectance to linear sRGB and IR under `light`, with white at 1."""
-    curves = np.linalg.solve(SRGB_TO_XYZ, observer(wavelengths))
-    if infrared:
-        curves = np.vstack([curves, (wavelengths >= INFRARED[0]) & (wavelengths <= INFRARED[1])])
-    totals = (curves * light).sum(1, keepdims=True)
-    if (totals <= 1e-6 * totals.max()).any():
-        raise InputError(
-            "the illuminant or the scene has no light in one of the bands; use daylight, out to 1000 nm for IR"
-        )
-    return curves * light / totals
 
 
 def chart_matrix(responses: np.ndarray, wavelengths: np.ndarray, light: np.ndarray) -> np.ndarray:

@@ -1,5 +1,10 @@
+from .bridge import deepinv_physics as deepinv_physics
+from .bridge import deepinv_prior as deepinv_prior
+from .comparison.compare import Comparison as Comparison
+from .comparison.compare import compare as compare
 from .core.exact import ExactSolve as ExactSolve
 from .core.exact import expected_error as expected_error
+from .core.posterior import PosteriorSolve as PosteriorSolve
 from .core.problem import Problem as Problem
 from .core.problem import Solver as Solver
 from .defects import fix_defects as fix_defects
@@ -44,3 +49,5 @@ from .restoration import restore as restore
 from .restoration import with_noise as with_noise
 from .tracing import Trace as Trace
 from .tracing import trace as trace
+from .uncertainty import Posterior as Posterior
+from .uncertainty import posterior as posterior

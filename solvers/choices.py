@@ -10,9 +10,16 @@ GUIDED_METHODS = ("auto", "learned", "scale-map", "guided-filter")
 FUSION_METHODS = ("auto", "learned", "transfer")
 
 
+def is_import_path(method: str) -> bool:
+    """Whether it reads `package.module:factory`. A file of that name comes first."""
+    module, _, attribute = method.partition(":")
+    words = [*module.split("."), *attribute.split(".")]
+    return all(word.isidentifier() for word in words) and not os.path.isfile(method)
+
+
 def check_method(method: str, flag: str = "--method", names: Sequence[str] = METHODS) -> None:
-    """Refuse what is neither one of `names` nor a file."""
-    if method not in names and not os.path.isfile(method):
+    """Refuse what is neither one of `names`, nor a file, nor, where any method will do, an import path."""
+    if method not in names and not os.path.isfile(method) and not (names is METHODS and is_import_path(method)):
         raise UsageError(f"{flag} {method}: no such method or weights file; {suggest(method, names)}")
 
 

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from camsim.camera import Camera
 from camsim.imaging.patches import strips
+from camsim.model.tiles import Tile
 from solvers.core.borders import Borders
+from solvers.readout import Readout
 
 _Choice = Callable[[Tensor, Tensor], Tensor]
 
@@ -22,8 +24,8 @@ _ALONE = 5.0
 _HALO = 2.5
 
 
-def _ring(camera: Camera) -> list[tuple[int, int]]:
-    rows, columns = len(camera.tile), len(camera.tile[0])
+def _ring(tile: Tile) -> list[tuple[int, int]]:
+    rows, columns = len(tile), len(tile[0])
     return [(y * rows, x * columns) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]
 
 
@@ -32,7 +34,7 @@ class KnownDefects:
 
     def __init__(self, camera: Camera, device: torch.device) -> None:
         self.columns, self.rows = torch.tensor(sorted(set(camera.defects)), device=device).T[..., None]
-        self.down, self.right = torch.tensor(_ring(camera), device=device).T
+        self.down, self.right = torch.tensor(_ring(camera.tile), device=device).T
 
     def __call__(self, raw: Tensor) -> Tensor:
         (height, width), pixels = raw.shape[-2:], raw.flatten(2)
@@ -55,15 +57,15 @@ def _inside(at: Tensor, step: Tensor, length: int) -> Tensor:
 class DefectFinder:
     """`fix_defects` for frames of one size. After the first, it copies nothing from the host."""
 
-    def __init__(self, camera: Camera) -> None:
-        self.camera = camera
+    def __init__(self, tile: Tile, readout: Readout) -> None:
+        self.tile, self.readout = tile, readout
         self._borders: Borders | None = None
 
     def __call__(self, raw: Tensor) -> Tensor:
-        (height, width), ring = raw.shape[-2:], _ring(self.camera)
+        (height, width), ring = raw.shape[-2:], _ring(self.tile)
         top, left = (step + 1 for step in ring[-1])
         if self._borders is None:
-            self._borders = Borders(raw, (height + 2 * top, width + 2 * left), (top, left), self.camera.tile, False)
+            self._borders = Borders(raw, (height + 2 * top, width + 2 * left), (top, left), self.tile, False)
         padded = self._borders(raw)
         parts = [self._fixed(padded[:, :, rows.start : min(rows.stop, height) + 2 * top], ring) for rows in strips(raw)]
         return torch.cat(parts, 2)
@@ -80,7 +82,7 @@ class DefectFinder:
             _top_two(around, torch.minimum, torch.maximum),
         )
         usual = (sum(around[1:], around[0]) - highest - lowest) / (len(around) - 2)
-        noise = (self.camera.noise.variance(usual.clamp_min(0)) + self.camera.rounding_variance).sqrt()
+        noise = (self.readout.noise.variance(usual.clamp_min(0)) + self.readout.rounding).sqrt()
         rise, beyond = raw - usual, torch.maximum(raw - high, low - raw)
         margin = _SIGMAS * noise + _SHARE * usual.abs() + _LEAST
 
@@ -113,4 +115,4 @@ def fix_defects(raw: Tensor, camera: Camera) -> Tensor:
 
     A star, or any real point of light, also raises the pixels beside and above it; a defect does not.
     """
-    return DefectFinder(camera)(raw)
+    return DefectFinder(camera.tile, Readout.of(camera))(raw)

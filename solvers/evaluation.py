@@ -5,22 +5,24 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import permutations
+from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from camsim import metrics
 from camsim.camera import Camera
 from camsim.errors import InputError
-from camsim.imaging.color import decode_srgb, encode_srgb
+from camsim.imaging.color import decode_srgb, encode_srgb, mix
 from camsim.imaging.rendering import split_bands
 from camsim.io.scenes import in_band_order
 from camsim.model.optics import baseband
 from camsim.model.tiles import INFRARED_NAMES
 from camsim.progress import Progress
-from solvers.core.problem import Solver
-from solvers.restoration import restore
+from solvers.methods.foreign import RawFunction, as_solver, name_of
+from solvers.restoration import Method, restore
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class Evaluation:
 def evaluate(
     scenes: Sequence[Tensor] | Mapping[str, Tensor],
     camera: Camera,
-    methods: str | Sequence[str] | Mapping[str, str | Solver] = ("sequential", "direct", "full", "auto"),
+    methods: Method | Sequence[Method] | Mapping[str, Method] = ("sequential", "direct", "full", "auto"),
     *,
     exposure: float = 1.0,
     border: int = 0,
@@ -85,21 +87,21 @@ def evaluate(
     Args:
         scenes: sRGB-encoded (bands, H, W), as `training.read_scenes` gives them; a mapping gives them names.
         camera: captures, and is known to the methods.
-        methods: as for `restore`; a mapping gives them names.
+        methods: as for `restore`, so any function of `(raw)` or `(raw, camera)` too; a mapping gives them names.
         exposure: a gain on the light. Results are divided by it again before they are scored.
         border: pixels left out of the scores on each side.
         seed: of the noise.
         encoded: capture the encoded values as they are, not linear light, as the demosaicking literature does.
         progress: called with the number of scenes done, and their total.
     """
-    methods = [methods] if isinstance(methods, str) else methods
+    methods = [methods] if isinstance(methods, str | Path) or callable(methods) else methods
     scenes = scenes if isinstance(scenes, Mapping) else {str(i): scene for i, scene in enumerate(scenes)}
     if not 0 < exposure < math.inf:
         raise InputError(f"an exposure of {exposure} gives no light; use one above zero")
-    named = dict(methods) if isinstance(methods, Mapping) else {method: method for method in methods}
+    named = dict(methods) if isinstance(methods, Mapping) else _by_name(methods)
     if not scenes or not named:
         raise InputError("there is nothing to evaluate; give at least one scene and one method")
-    generator, device = torch.Generator().manual_seed(seed), camera.crosstalk.weights.device
+    generator, device = torch.Generator().manual_seed(seed), camera._like.device
     scores: dict[str, dict[str, dict[str, float]]] = {method: {} for method in named}
     pictures: dict[str, dict[str, Tensor]] = {}
 
@@ -116,9 +118,10 @@ def evaluate(
         if border < 0 or min(truth.shape[2:]) < 11:
             raise InputError(f"{name}: leaves too little to score inside a border of {border}; use a smaller border")
         for method, solver in named.items():
-            start = time.perf_counter()
-            with _evaluating(solver):
-                image = restore(raw, camera, solver, gain=min(max(1 / exposure, 1), 64)).cpu()
+            start, solver = time.perf_counter(), as_solver(solver, camera) if callable(solver) else solver
+            gain = 1 if isinstance(solver, RawFunction) else min(max(1 / exposure, 1), 64)
+            with evaluating(solver):
+                image = restore(raw, camera, solver, gain=gain).cpu()
             seconds = time.perf_counter() - start
             scores[method][name] = _scores(shown(image), truth.cpu(), camera) | {"seconds": seconds}
             if done == 1:
@@ -131,15 +134,23 @@ def evaluate(
         f"Results are brought back to the scene's brightness, "
         f"clipped to [0, 1] and scored on {'those' if encoded else 'sRGB-encoded'} values, leaving out "
         f"a border of {border} pixels; scores are means over scenes. PSNR, SSIM and Delta E (CIE 1976) are of the "
-        "colour bands. Seconds include preparing the solve."
+        "colour bands, Delta E after the camera's colour matrix. Seconds include preparing the solve."
     )
     return Evaluation(protocol, scores, pictures)
 
 
+def _by_name(methods: Sequence[Method]) -> dict[str, Method]:
+    named: dict[str, Method] = {}
+    for method in dict.fromkeys(methods):
+        name = str(method) if isinstance(method, str | Path) else name_of(method)
+        named[f"{name} {len(named) + 1}" if name in named else name] = method
+    return named
+
+
 @contextmanager
-def _evaluating(method: str | Solver) -> Iterator[None]:
+def evaluating(method: Method) -> Iterator[None]:
     """Dropout and batch statistics must neither vary the scores nor learn from the scenes."""
-    training = [module for module in method.modules() if module.training] if isinstance(method, Solver) else []
+    training = [module for module in method.modules() if module.training] if isinstance(method, nn.Module) else []
     for module in training:
         module.training = False
     try:
@@ -157,5 +168,20 @@ def _scores(image: Tensor, truth: Tensor, camera: Camera) -> dict[str, float]:
     }
     scores["SSIM"] = metrics.ssim(*pair)
     if pair[0].shape[1] == 3:
-        scores["Delta E"] = metrics.delta_e_rgb(*(decode_srgb(values) for values in pair))
+        colours = zip(_colour_matrices(camera), pair, strict=True)
+        scores["Delta E"] = metrics.delta_e_rgb(*(mix(matrix, decode_srgb(values)) for matrix, values in colours))
     return {key: float(value.clamp_max(200)) for key, value in scores.items()}
+
+
+def _colour_matrices(camera: Camera) -> tuple[Tensor, Tensor]:
+    """From the bands to linear sRGB: as the camera develops them, and as they truly are.
+
+    Bands that come from curves are sRGB by definition. For other cameras the file's matrix is the only witness of
+    what the bands see. It is believed, except that the band named R must give the most red, and so on.
+    """
+    stated = torch.eye(3) if camera.file.color.matrix is None else torch.tensor(camera.file.color.matrix)
+    if camera.file.is_spectral():
+        return stated, torch.eye(3)
+    return stated, max(
+        (stated[list(rows)] for rows in permutations(range(3))), key=lambda matrix: float(matrix.trace())
+    )

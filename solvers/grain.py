@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from camsim.model.tiles import Tile
 from solvers.core.problem import Problem
 
 # The level under which colours are not trusted.
@@ -15,14 +16,12 @@ def with_grain(image: Tensor, problem: Problem, share: float) -> Tensor:
     # Near black a pixel has no colour to keep, and its grain is grey.
     colour = image.clamp_min(0) + _DARK
     # The strongest site's signal stands for all, or a weak filter's noise would be blown up into a pattern.
-    signals = torch.einsum(
-        "sb,nbhw->nshw", problem._constant(None, "filters", lambda: _filters(problem)).to(image), colour
-    )
+    filters = problem.model.weights.flatten(0, 1)[problem._by_tile(_first_sites)].abs()
+    signals = torch.einsum("sb,nbhw->nshw", filters.to(image.dtype), colour)
     return torch.addcdiv(image, removed * colour, signals.amax(1, keepdim=True), value=share)
 
 
-def _filters(problem: Problem) -> Tensor:
-    """(filters, B): each distinct filter once."""
-    sites = [site for row in problem.model.tile for site in row]
-    weights = problem.model.weights.flatten(0, 1).abs()
-    return torch.stack([weights[sites.index(name)] for name in dict.fromkeys(sites)])
+def _first_sites(tile: Tile) -> list[int]:
+    """Where each distinct filter first appears."""
+    sites = [site for row in tile for site in row]
+    return [sites.index(name) for name in dict.fromkeys(sites)]

@@ -12,6 +12,7 @@ from torch import nn
 from camsim.errors import InputError
 from camsim.io.tensors import read_tensors, write_tensors
 from camsim.io.text import Table
+from camsim.transforms import untransformed
 from solvers.core.cache import is_readable
 from solvers.guided.network import GuidedNetwork
 from solvers.methods.direct import Direct
@@ -107,7 +108,7 @@ def frozen(source: str | Path | tuple[Callable[[int], nn.Module], int], like: to
 
 @lru_cache(maxsize=16)
 def _frozen(source: Any, stamp: int, device: torch.device, dtype: torch.dtype) -> nn.Module:
-    with torch.inference_mode(False):
+    with untransformed(), torch.inference_mode(False):
         model = source[0](source[1]) if isinstance(source, tuple) else load_weights(source)
         return model.requires_grad_(False).eval().to(device, dtype)
 

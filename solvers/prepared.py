@@ -1,7 +1,9 @@
 """A solver bound to one camera: the module that every restoration runs through."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -15,18 +17,21 @@ from camsim.memory import keep_freed_memory
 from camsim.model.linear import LinearModel
 from camsim.model.noise import Noise
 from camsim.model.optics import Field, field_pitch
+from camsim.stack import CameraStack
+from camsim.transforms import is_transformed, untransformed
 from solvers.choices import check_denoise
-from solvers.core.cache import Cache, NoShelf, Shelf
+from solvers.core.cache import Cache, NoShelf, Shelf, is_learning
 from solvers.core.exact import ExactSolve
 from solvers.core.problem import Memo, Problem, Solver, Value, total_noise
 from solvers.core.windowed import WindowedSolve
 from solvers.defects import DefectFinder, KnownDefects
 from solvers.grain import with_grain
 from solvers.kit.in_place import scaled
-from solvers.readout import destriped, uncut
+from solvers.methods.foreign import RawFunction
+from solvers.readout import Readout
 
-# A frame narrower than this is hardly wider than a convolution's window, and takes the exact solve.
-_NARROWEST = 48
+#: A frame narrower than this is hardly wider than a convolution's window, and takes the exact solve.
+NARROWEST = 48
 # The side of a CPU's patches, whose tensors then stay in its cache; and of the smallest worth their halo.
 _CPU_PATCH, _LEAST_PATCH = 768, 128
 # A solver whose appetite is at most `_LIGHT` loses more to halos than to the cache, and takes a third of 1080p at once.
@@ -40,6 +45,8 @@ _MOST_SOLVES = 4
 _LARGE = 200_000
 # Pixels over which neighbouring patches are cross-faded.
 _BLEND = 16
+# The heaviest noise that the networks are trained on.
+_MOST_SHOT, _MOST_READ = 0.01, 0.03
 
 
 class Prepared(nn.Module):
@@ -66,7 +73,12 @@ class Prepared(nn.Module):
             raise InputError(f"a patch of {patch} pixels is too small; use 16 or more")
         if not 0 < gain < math.inf:
             raise InputError(f"a gain of {gain} cannot be undone; use a finite one above zero")
-        if not solver.tiled and (camera.optics.varies or patch):
+        if isinstance(solver, RawFunction):
+            if patch or gain != 1 or denoise != 1:
+                raise InputError(
+                    "a function gets the frames as they are; drop patch, gain and denoise, or write a Solver"
+                )
+        elif not solver.tiled and (camera.optics.varies or patch):
             raise InputError("this solver takes whole frames; drop `patch`, and use a camera with uniform blur")
         check_denoise(denoise)
         self.camera, self.solver, self.patch, self.gain, self.denoise = camera, solver, patch, gain, denoise
@@ -74,7 +86,7 @@ class Prepared(nn.Module):
         # Solvers know their bands as R, G, B, I.
         order = camera.band_order()
         self._order = None if order is None or order == sorted(order) or not solver.tiled else order
-        self._memory = device_memory(camera.crosstalk.weights.device)
+        self._memory = device_memory(camera._like.device)
         self._any_size: bool | None = None
         self._insist = False
         self.register_load_state_dict_post_hook(_after_loading)
@@ -88,28 +100,39 @@ class Prepared(nn.Module):
         `saturation`, (N, 1, 1, 1), is where each frame clipped, in place of the camera's level.
         """
         check_raw(raw, self.camera)
+        if isinstance(self.solver, RawFunction):
+            return self.solver.on_frames(raw).clone()  # callers may write over it
         if raw.dtype not in (torch.float32, torch.float64):
             return self.restore(raw.float(), guide, saturation).to(raw.dtype)
         if raw.is_cpu and not torch.compiler.is_compiling() and raw.numel() >= _LARGE:
             keep_freed_memory()
         if self._cache is not None and is_being_recorded(raw.device):
             self._cache.pinned.add((raw.shape[2], raw.shape[3]))
+        if is_transformed() and self._cache is not None and not is_learning(self.solver):
+            with untransformed():  # nothing can be kept from inside a transform, so the solves are prepared first
+                self.serves_any_size()
         with full_precision(raw.device):
             frame = self.mended(raw) if self.gain == 1 else self.gain * self.mended(raw)
             image = self._in_patches(frame, guide, saturation)
             if self.gain != 1:  # a user's own solver may return a tensor that it keeps
                 image = image / self.gain if self.solver._appetite is None else scaled(image, 1 / self.gain)
-            if self._order is not None:
-                image = torch.stack([image[:, self._order.index(band)] for band in range(len(self._order))], 1)
-            return image.contiguous() if self.camera.shading is None else image.contiguous() / self._falloff(raw)
+            return self.as_camera_has_it(image, raw)
+
+    def as_camera_has_it(self, image: Tensor, raw: Tensor) -> Tensor:
+        """A solver's image of `raw`, with the bands in the camera's order and without the shading."""
+        if self._order is not None:
+            image = torch.stack([image[:, self._order.index(band)] for band in range(len(self._order))], 1)
+        return image.contiguous() if self.camera.shading is None else image.contiguous() / self._falloff(raw)
 
     def mended(self, raw: Tensor) -> Tensor:
         """`raw` without the faults that the camera file states: defects, the cut at black, and stripes."""
+        readout = self._shelf(None, raw).get(None, "readout", lambda: Readout.of(self.camera))
         if self.camera.defects:
             raw = self._shelf(None, raw).get(None, "defects", lambda: KnownDefects(self.camera, raw.device))(raw)
         elif self.camera.noise.hot:
-            raw = self._for_size(raw, "hot pixels", lambda: DefectFinder(self.camera))(raw)
-        return destriped(uncut(raw, self.camera), self.camera)
+            finder = partial(DefectFinder, self.camera.tile, readout)
+            raw = (finder() if is_transformed() else self._for_size(raw, "hot pixels", finder))(raw)
+        return readout(raw)
 
     def problem(
         self, raw: Tensor, guide: Tensor | None = None, window: Patch | None = None, saturation: Tensor | None = None
@@ -118,22 +141,32 @@ class Prepared(nn.Module):
         size = (raw.shape[2], raw.shape[3])
         field = window.field if window is not None and self._varies else (0.0, 0.0)
         constants = self._shelf(size if self._varies else None, raw, field)
-        model, noise = constants.get(None, "camera", lambda: self._local_camera(field, size))
+        model, noise, boost = constants.get(None, "camera", lambda: self._local_camera(field, size))
         # Convolutions are approximate and run in single precision, so those who ask for double get exactness.
-        convolve = raw.dtype == torch.float32 and (self._exporting() or min(size) >= _NARROWEST)
+        convolve = raw.dtype == torch.float32 and (self._exporting() or min(size) >= NARROWEST)
         sized = NoShelf() if self._exporting() else self._shelf(size, raw, field)
         if window is not None:
             raw, guide = window.crop(raw), None if guide is None else window.crop(guide)
         memo = None if self._cache is None else Memo(constants, sized, model, noise, raw.dtype, convolve, self._insist)
         white = self.gain * (min(self.camera.clip.high, 1.0) if saturation is None else saturation)
+        if boost is not None:
+            raw, white = raw * boost, white * boost
         return Problem(raw, model, noise, guide, white=white, _memo=memo)
 
     def serves_any_size(self) -> bool:
         """Whether all its solves are convolutions. Finding out prepares them, on a small blank frame."""
         if self._any_size is None and self.solver.tiled and not self._varies and not torch.compiler.is_compiling():
-            weights = self.camera.crosstalk.weights
+            weights = self.camera._like
             self._any_size = self._shelf(None, weights).get(self.solver, "any size", self._only_convolves)
         return bool(self._any_size)
+
+    def convolutions(self) -> dict[Hashable, WindowedSolve]:
+        """Those of the solver's solves that are convolutions, by their owner's address and their key."""
+        self.serves_any_size()
+        entries = self._shelf(None, self.camera._like).entries
+        return {
+            (owner, key[0][1]): e.value for (owner, key), e in entries.items() if isinstance(e.value, WindowedSolve)
+        }  # type: ignore[index]
 
     def insist_on_convolutions(self) -> None:
         """Prepare again without FFTs, however wide a window that takes: an exported graph cannot hold them."""
@@ -141,7 +174,7 @@ class Prepared(nn.Module):
         self._start_afresh()
 
     def _only_convolves(self) -> bool:
-        blank = self.camera.crosstalk.weights.new_zeros(1, 1, _NARROWEST, _NARROWEST)
+        blank = self.camera._like.new_zeros(1, 1, NARROWEST, NARROWEST)
         problem = self.problem(blank)
         if problem._memo is None:
             return False
@@ -159,13 +192,18 @@ class Prepared(nn.Module):
         image = self.solver(problem)
         return image if self.denoise >= 1 else with_grain(image, problem, 1 - self.denoise)
 
+    def _solve_window(
+        self, raw: Tensor, guide: Tensor | None, window: Patch | None, saturation: Tensor | None
+    ) -> Tensor:
+        return self._solve(self.problem(raw, guide, window, saturation))
+
     def _in_patches(self, raw: Tensor, guide: Tensor | None, saturation: Tensor | None) -> Tensor:
         size, period = (raw.shape[2], raw.shape[3]), (len(self.camera.tile), len(self.camera.tile[0]))
         if not self.solver.tiled or (torch.compiler.is_exporting() and self._exporting()):
-            return self._solve(self.problem(raw, guide, None, saturation))
+            return self._solve_window(raw, guide, None, saturation)
 
         def solve(window: Patch) -> Tensor:
-            return self._solve(self.problem(raw, guide, window, saturation))
+            return self._solve_window(raw, guide, window, saturation)
 
         side, reach = self.patch or self._affordable(raw, guide), self._blur_reach(raw)
         if self._varies:
@@ -196,10 +234,13 @@ class Prepared(nn.Module):
         pixels = self._memory / 2 / each
         return longest if raw.shape[2] * raw.shape[3] <= pixels else max(side, int(math.sqrt(pixels)))
 
-    def _local_camera(self, field: Field, size: tuple[int, int]) -> tuple[LinearModel, Noise]:
-        model = self.camera.linear_model(field, size) if self._varies else self.camera.linear_model()
-        noise = total_noise(self.camera, self.gain, max(self.denoise, 1))
-        return model if self._order is None else model.reordered(self._order), noise
+    def _local_camera(self, field: Field, size: tuple[int, int]) -> tuple[LinearModel, Noise, Tensor | None]:
+        camera, boost = self.camera, dim_light_boost(self.camera) if self.solver.tiled else None
+        model = camera.linear_model(field, size) if self._varies else camera.linear_model()
+        model = model if boost is None else replace(model, weights=model.weights * boost)
+        gain = self.gain if boost is None else self.gain * boost
+        noise = total_noise(camera.noise, camera.rounding_variance, gain, max(self.denoise, 1))
+        return model if self._order is None else model.reordered(self._order), noise, boost
 
     def _falloff(self, raw: Tensor) -> Tensor:
         return self._for_size(raw, "falloff", lambda: self.camera.falloff(raw))
@@ -214,14 +255,14 @@ class Prepared(nn.Module):
         if self._cache is None:
             return NoShelf()
         return self._cache.shelf(
-            size, (raw.dtype == torch.float64, self._order is None, self.gain, max(self.denoise, 1), field)
+            size, (raw.dtype == torch.float64, self.solver.tiled, self.gain, max(self.denoise, 1), field)
         )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """What was prepared belongs to a device and a precision, so it is made again after `.to()`."""
-        before = self.camera.crosstalk.weights.data
+        before = self.camera._like.data
         super()._apply(fn, recurse)
-        after = self.camera.crosstalk.weights
+        after = self.camera._like
         if after.dtype not in (torch.float32, torch.float64):
             raise InputError(
                 "solves need float32; prepare again, and pass half-precision frames to the module as it is"
@@ -243,17 +284,33 @@ class Prepared(nn.Module):
         self._start_afresh()
 
 
+def dim_light_boost(camera: Camera) -> Tensor | None:
+    """For a camera in a stated light, the gain on its raw values that priors, which expect a full range, want.
+
+    It stops where the noise would pass what the networks have seen. To them the scene is then simply a dark one.
+    """
+    if camera.sensor is None or camera.sensor.lux is None:
+        return None
+    noise: Any = camera.noise
+    white = camera.crosstalk.matrix().sum(1).max()
+    return (1 / torch.maximum(white, noise.shot / _MOST_SHOT).clamp_min(noise.read / _MOST_READ)).clamp_min(1)
+
+
 def _after_loading(module: nn.Module, keys: object) -> None:
     assert isinstance(module, Prepared)
     module._start_afresh()
 
 
-def check_raw(raw: Tensor, camera: Camera) -> None:
+def check_raw(raw: Tensor, camera: Camera | CameraStack) -> Camera:
+    """The camera, if it is a single one that could have taken `raw`."""
+    if isinstance(camera, CameraStack):
+        raise InputError("this takes one camera, not a stack; pass stack[n] with its own frames")
     if raw.ndim != 4 or raw.shape[1] != 1 or not raw.is_floating_point() or raw.shape[0] == 0:
         raise InputError(f"raw is {raw.dtype} {tuple(raw.shape)}; pass floats of (N, 1, H, W), scaled from 0 to 1")
     if raw.shape[2] < len(camera.tile) or raw.shape[3] < len(camera.tile[0]):
         raise InputError(
             f"raw is {raw.shape[3]}x{raw.shape[2]}, smaller than the camera's tile; pass more of the frame"
         )
-    if raw.device != camera.crosstalk.weights.device:
+    if raw.device != camera._like.device:
         raise InputError(f"raw is on {raw.device} but the camera is not; call camera.to(raw.device)")
+    return camera

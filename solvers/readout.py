@@ -1,12 +1,16 @@
 """Faults of the readout that no image prior should have to explain: stripes, and noise cut off at black."""
 
 import math
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from camsim.camera import Camera
+from camsim.model.noise import Noise
+from camsim.stack import Group
 
 # Stripes weaker than this share of the read noise cannot be seen, or measured.
 _FAINTEST = 0.03
@@ -20,26 +24,73 @@ _EDGES, _SCENE = 0.5, 0.015
 _SLOWEST = 0.03
 
 
-def floor_of(camera: Camera) -> float | None:
-    """The value under which noise is lost, if the noise in the dark reaches it."""
-    floor, sigma = 0.0 if camera.noise.cut else camera.clip.low, math.sqrt(camera.noise.variance(0.0))
-    return floor if floor > -2.5 * sigma and sigma**2 > camera.rounding_variance else None
+# Stands for the floor of a camera that has none, among others that have.
+_NO_FLOOR = -100.0
 
 
-def uncut(raw: Tensor, camera: Camera) -> Tensor:
+@dataclass(frozen=True)
+class Readout:
+    """A camera's faults of readout; calling it removes them from frames. For a stack, values may be (N, 1, 1, 1).
+
+    Attributes:
+        rounding: the variance of quantisation.
+        floor: the value under which noise is lost; None if the noise in the dark does not reach it.
+        white: the value at which pixels clip.
+        row: the standard deviation of the rows' offsets; None if they are too faint to matter.
+        column: likewise.
+    """
+
+    period: tuple[int, int]
+    noise: Noise
+    rounding: Any
+    floor: Any
+    white: Any
+    row: Any
+    column: Any
+
+    @classmethod
+    def of(cls, camera: Camera) -> "Readout":
+        noise, rounding = Noise(**camera.noise._table()), camera.rounding_variance
+        floor, sigma = 0.0 if noise.cut else camera.clip.low, math.sqrt(noise.variance(0.0))
+        return cls(
+            (len(camera.tile), len(camera.tile[0])),
+            noise,
+            rounding,
+            floor if floor > -2.5 * sigma and sigma**2 > rounding else None,
+            min(camera.clip.high, 1.0),
+            *[stripes if stripes > _FAINTEST * noise.read else None for stripes in (noise.row, noise.column)],
+        )
+
+    @classmethod
+    def of_group(cls, group: Group) -> "Readout":
+        each = [cls.of(camera) for camera in group.cameras]
+
+        def column(key: str, absent: float = 0.0) -> Any:
+            values = [getattr(readout, key) for readout in each]
+            return None if set(values) == {None} else group.column([absent if v is None else v for v in values])
+
+        # Stripes of next to no strength are left as they are.
+        stripes = column("row", 1e-9), column("column", 1e-9)
+        return cls(group.period, group.noise, column("rounding"), column("floor", _NO_FLOOR), column("white"), *stripes)
+
+    def __call__(self, raw: Tensor) -> Tensor:
+        return destriped(uncut(raw, self), self)
+
+
+def uncut(raw: Tensor, readout: Readout) -> Tensor:
     """Give each pixel that was cut off the mean of what it might have been, so that shadows keep their level.
 
     That mean lies under the cut by sigma * (pdf(z) / cdf(-z) - z), where the light is z sigmas above the cut.
     In terms of h, how many sigmas the cut values average above it, 1 / (0.9 + 0.9 h) is within 2% of that factor.
     """
-    if (floor := floor_of(camera)) is None:
+    if (floor := readout.floor) is None:
         return raw
-    noise, above = camera.noise, raw - floor
+    noise, above = readout.noise, raw - floor
     # All that is under half a code was rounded to the floor. The frame shows what a code is.
-    code = torch.where(above > 1e-6, above, 1).amin((2, 3), keepdim=True).clamp_max(3 * math.sqrt(noise.variance(0.0)))
+    code = torch.where(above > 1e-6, above, 1).amin((2, 3), keepdim=True).clamp_max(3 * noise.variance(0.0) ** 0.5)
     cut = floor + code.detach() / 2
-    excess = _site_mean((raw - cut).clamp_min(0), (len(camera.tile), len(camera.tile[0])))
-    sigma = noise.variance((excess + cut - 0.4 * noise.read).clamp_min(0)).sqrt()
+    excess = _site_mean((raw - cut).clamp_min(0), readout.period)
+    sigma = noise.variance((excess + cut - 0.4 * noise.read).clamp_min(0)).clamp_min(1e-16).sqrt()
     return torch.where(above.abs() <= 1e-6, cut - sigma / (0.9 + 0.9 * excess / sigma), raw)
 
 
@@ -54,22 +105,22 @@ def _site_mean(raw: Tensor, period: tuple[int, int]) -> Tensor:
     return raw
 
 
-def destriped(raw: Tensor, camera: Camera) -> Tensor:
+def destriped(raw: Tensor, readout: Readout) -> Tensor:
     """`raw` without the offsets of whole rows and columns, as far as they can be told from the scene."""
-    noise = camera.noise
-    if noise.row > _FAINTEST * noise.read and raw.shape[2] > len(camera.tile):
-        raw = raw - _row_offsets(raw, camera, noise.row, len(camera.tile))
-    if noise.column > _FAINTEST * noise.read and raw.shape[3] > len(camera.tile[0]):
-        raw = raw - _row_offsets(raw.mT, camera, noise.column, len(camera.tile[0])).mT
+    rows, columns = readout.period
+    if readout.row is not None and raw.shape[2] > rows:
+        raw = raw - _row_offsets(raw, readout, readout.row, rows)
+    if readout.column is not None and raw.shape[3] > columns:
+        raw = raw - _row_offsets(raw.mT, readout, readout.column, columns).mT
     return raw
 
 
-def _row_offsets(raw: Tensor, camera: Camera, sigma: float, step: int) -> Tensor:
+def _row_offsets(raw: Tensor, readout: Readout, sigma: Any, step: int) -> Tensor:
     """A Wiener estimate of each row's offset, from how it differs from the like row `step` above."""
     # Means over short runs have far less noise, so that the scene's edges show plainly and can be left out.
     runs = functional.avg_pool2d(raw, (1, _RUN), ceil_mode=True)
     level, rise = runs[:, :, step:], runs[:, :, step:] - runs[:, :, :-step]
-    noise = (camera.noise.variance(level.clamp_min(0)) + camera.rounding_variance) / _RUN
+    noise = (readout.noise.variance(level.clamp_min(0)) + readout.rounding + 1e-12) / _RUN
     measure = torch.zeros_like(rise[..., :1])
     for _ in range(2):
         # Like rows share their weights, so that a row's own noise cancels between its two differences.
@@ -86,7 +137,7 @@ def _row_offsets(raw: Tensor, camera: Camera, sigma: float, step: int) -> Tensor
         2 * _REACH + 1, device=raw.device
     )
     offsets = (padded[:, :, places] * _wiener_taps(doubt / sigma**2, scene / sigma**2)).sum(3, keepdim=True)
-    return torch.where(raw < min(camera.clip.high, 1.0), offsets, 0)  # a clipped pixel must still read as clipped
+    return torch.where(raw < readout.white, offsets, 0)  # a clipped pixel must still read as clipped
 
 
 def _wiener_taps(noise: Tensor, scene: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import copy
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +13,25 @@ from torch import Tensor, nn
 from camsim.camera import Camera
 from camsim.errors import InputError, suggest
 from camsim.model.depth import in_layers
+from camsim.stack import CameraStack
 from solvers.choices import METHODS
 from solvers.core.cache import Cache, cache_for
 from solvers.core.problem import Problem, Solver
 from solvers.methods.bayer import Adaptive, JointDeblur
 from solvers.methods.direct import Direct
+from solvers.methods.foreign import as_solver
 from solvers.methods.full import Full, PaperFull
 from solvers.methods.sequential import Sequential
 from solvers.methods.wiener import Wiener
 from solvers.methods.window import WindowDemosaic
 from solvers.models import frozen
-from solvers.prepared import Prepared, check_raw
+from solvers.prepared import Prepared, check_raw, dim_light_boost
+from solvers.stacks import PreparedStack
 
 logger = logging.getLogger("camsim")
+
+#: A name, a weights file, a `Solver`, or any function that restores.
+Method = str | Path | Callable[..., Tensor]
 
 _PLAIN: dict[Any, Callable[[], Solver]] = {"sequential": Sequential, "adaptive": Adaptive, "joint": JointDeblur}
 _GENERIC: dict[Any, Callable[[int], Solver]] = {"direct": Direct, "full": Full, "full-paper": PaperFull}
@@ -33,8 +39,8 @@ _GENERIC: dict[Any, Callable[[int], Solver]] = {"direct": Direct, "full": Full, 
 
 def restore(
     raw: Tensor,
-    camera: Camera,
-    method: str | Path | Solver = "auto",
+    camera: Camera | CameraStack,
+    method: Method = "auto",
     *,
     patch: int | None = None,
     gain: float = 1.0,
@@ -45,9 +51,9 @@ def restore(
 
     Args:
         raw: (N, 1, H, W), 0 at black and 1 at white, with the camera's tile at its top-left pixel.
-        camera: the camera that took them. Its noise is taken as given.
-        method: a name in `METHODS`, a weights file, or a `Solver`. "auto" is `best_method(camera)`, and
-            logs its choice to the "camsim" logger.
+        camera: the camera that took them, or a `Camera.stack` with one for each. Its noise is taken as given.
+        method: a name in `METHODS`, a weights file, a `Solver`, or any function of `(raw)` or `(raw, camera)`.
+            "auto" is `best_method(camera)`, and logs its choice to the "camsim" logger.
         patch: larger frames are restored in patches of about this side. The default bounds memory.
         gain: priors expect a well-exposed frame, so a very dark one restores better if it is solved this
             many times brighter; see `exposure_gain`. The result is scaled back.
@@ -59,9 +65,11 @@ def restore(
     Returns:
         (N, bands, H, W) in linear light, not white-balanced or clipped, on `raw`'s device.
     """
-    check_raw(raw, camera)
+    if isinstance(camera, CameraStack) and depth is None:
+        solvers = _solvers_for(method, camera, raw)
+        return PreparedStack(camera, solvers, _cache_of(camera, solvers), patch, gain, denoise)(raw)
+    camera = check_raw(raw, camera)
     solver = find_solver(method, camera, raw)
-
     if depth is None:
         return bind(camera, solver, patch, gain, denoise)(raw)
     linear, optics = find_solver("direct", camera, raw), camera.file.optics
@@ -77,8 +85,8 @@ def restore(
 
 
 def prepare(
-    camera: Camera,
-    method: str | Path | Solver = "auto",
+    camera: Camera | CameraStack,
+    method: Method = "auto",
     *,
     patch: int | None = None,
     gain: float = 1.0,
@@ -91,7 +99,11 @@ def prepare(
     can be compiled as one graph, or captured in a CUDA graph. Gradients reach `raw`; for the camera's or the
     solver's, use `restore`. The arguments are those of `restore`.
     """
-    solver = find_solver(method, camera, camera.crosstalk.weights.data)
+    if isinstance(camera, CameraStack):
+        with torch.inference_mode(False):
+            copies = copy.deepcopy((camera, _solvers_for(method, camera, camera[0]._like.data)))
+            return PreparedStack(*copies, Cache(), patch, gain, denoise).requires_grad_(False).eval()
+    solver = find_solver(method, camera, camera._like.data)
     with torch.inference_mode(False):
         module = Prepared(copy.deepcopy(camera), copy.deepcopy(solver), Cache(), patch, gain, denoise)
         module.requires_grad_(False).eval().serves_any_size()
@@ -100,15 +112,40 @@ def prepare(
 
 def bind(camera: Camera, solver: Solver, patch: int | None = None, gain: float = 1.0, denoise: float = 1.0) -> Prepared:
     """As `prepare`, on the camera and solver themselves. What is prepared lasts until either changes."""
-    optics, noise = camera.optics, camera.noise
-    settings = (
-        (camera.crosstalk.gain, camera.defects, camera.rounding_variance),
+    return Prepared(camera, solver, _cache_of(camera, [solver]), patch, gain, denoise)
+
+
+def _cache_of(camera: Camera | CameraStack, solvers: Sequence[Solver]) -> Cache | None:
+    cameras = camera.cameras if isinstance(camera, CameraStack) else [camera]
+    if (cache := cache_for(camera, [_settings(each) for each in cameras])) is not None:
+        for solver in set(solvers):
+            cache.refresh(solver)
+    return cache
+
+
+def _settings(camera: Camera) -> Hashable:
+    """The camera's state beyond its tensors."""
+    optics = camera.optics
+    return (
+        (
+            vars(camera.crosstalk).get("gain"),
+            camera.defects,
+            camera.rounding_variance,
+            camera.clip.low,
+            camera.clip.high,
+        ),
         (optics.oversample, optics.antialias, tuple(vars(blur).get("limit") for blur in optics.blurs)),
-        tuple(noise._table().values()),
+        tuple(camera.noise._table().values()),
     )
-    if (cache := cache_for(camera, settings)) is not None:
-        cache.refresh(solver)
-    return Prepared(camera, solver, cache, patch, gain, denoise)
+
+
+def _solvers_for(method: Method, stack: CameraStack, like: Tensor) -> list[Solver]:
+    """Each camera's solver. Those that are alike are one object, so that their cameras can share a pass."""
+    solvers, shared = [], dict[Hashable, Solver]()
+    for camera in stack.cameras:
+        solver = find_solver(best_method(camera) if method == "auto" else method, camera, like)
+        solvers.append(shared.setdefault(type(solver), solver) if solver.tiled else solver)
+    return solvers
 
 
 def best_method(camera: Camera) -> str:
@@ -123,7 +160,7 @@ def with_noise(raw: Tensor, camera: Camera) -> Camera:
 
     Estimates are rounded to steps of about 20% in variance, so that like frames share one prepared solve.
     """
-    if camera.file.noise is not None:
+    if camera.file.states_noise():
         return camera
     # Imported late: SciPy takes longer to load than a first frame takes to restore.
     from camsim.analysis.statistics import estimate_noise, is_cut
@@ -142,12 +179,13 @@ def with_noise(raw: Tensor, camera: Camera) -> Camera:
 def exposure_gain(raw: Tensor, camera: Camera) -> float:
     """The power of two that brings a dark frame to a normal exposure; 1 for any other. It reads `raw` back."""
     level = float(raw.mean() / camera.linear_model().weights.sum(2).div(camera.crosstalk.matrix().sum(1).max()).mean())
+    level *= float(dim_light_boost(camera) or 1)
     return 2.0 ** min(max(math.floor(math.log2(0.25 / max(level, 1e-6))), 0), 6) if level < 0.08 else 1.0
 
 
-def find_solver(method: str | Path | Solver, camera: Camera, like: Tensor) -> Solver:
-    if isinstance(method, Solver):
-        return method
+def find_solver(method: Method, camera: Camera, like: Tensor) -> Solver:
+    if callable(method):
+        return as_solver(method, camera)
     if method == "auto":
         method = best_method(camera)
         logger.info("auto chose %s", method)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import solvers
 from camsim import Camera, InputError, Noise
-from solvers.readout import destriped, uncut
+from solvers.readout import Readout
 from training import calibration
 
 from helpers import camera, decibels, scene, seeded
@@ -74,7 +74,7 @@ def test_the_cut_at_black_leaves_no_bias(tables, codes):
     lens = camera("rggb", noise={"shot": 7e-4, "read": 1.5e-3, "poisson": True}).replace(**tables)
     raw = lens(flat(codes / 1000, bands=3), seeded())
     assert raw.min() == 0 and 1000 * raw.mean() > codes + 0.08
-    assert 1000 * float(uncut(raw, lens).mean()) == pytest.approx(codes, abs=0.05)
+    assert 1000 * float(Readout.of(lens)(raw).mean()) == pytest.approx(codes, abs=0.05)
 
 
 @pytest.mark.parametrize(("method", "codes"), [("direct", 0.1), ("full", 0.3), ("fast", 0.2)])
@@ -98,7 +98,7 @@ def test_stripes_are_removed_and_a_line_in_the_scene_is_not(name, key):
     truth[..., 100] += 0.3
     clean = lens.replace(noise={key: 0})(truth, seeded())
     stripes = Noise(**{key: 0.005})(torch.zeros_like(clean), seeded(1))
-    assert (destriped(clean + stripes, lens) - clean).square().mean() < 0.35 * stripes.square().mean()
+    assert (Readout.of(lens)(clean + stripes) - clean).square().mean() < 0.35 * stripes.square().mean()
 
 
 def test_restoration_uses_what_the_file_says_of_the_noise():

@@ -120,7 +120,9 @@ def test_the_whole_pipeline_stays_on_the_device(kind):
     options = Options(method="fast", format=kind, fix_defects=True)
     pipeline = Pipeline(LENS, ((0, 0), (512, 512), (767, 1023)), 2.0, options, torch.device("meta"), None)
     codes = torch.empty(2, 1, 108, 192, dtype=torch.uint16, device="meta")
-    colour, infrared, _ = pipeline(codes, *(torch.empty(2, *shape, device="meta") for shape in ((3,), (4,), (3, 3), (4,))))
+    colour, infrared, _ = pipeline(
+        codes, *(torch.empty(2, *shape, device="meta") for shape in ((3,), (4,), (3, 3), (4,)))
+    )
     assert colour.shape == (2, 108, 192, 3) and infrared.dtype == (torch.uint8 if kind == "png" else torch.uint16)
 
 

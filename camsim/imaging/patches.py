@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from camsim.transforms import is_transformed
+
 
 @dataclass(frozen=True)
 class Patch:
@@ -73,7 +75,10 @@ def map_patches(
                 result = piece.new_zeros((*piece.shape[:-2], *size))
             (tall, inner_rows), (wide, inner_columns) = _kept(rows, row_ramps), _kept(columns, column_ramps)
             share = _share(tall, row_ramps, piece)[:, None] * _share(wide, column_ramps, piece)
-            result[..., tall, wide].addcmul_(piece[..., inner_rows, inner_columns], share)
+            if is_transformed():
+                result[..., tall, wide].add_(piece[..., inner_rows, inner_columns] * share)
+            else:
+                result[..., tall, wide].addcmul_(piece[..., inner_rows, inner_columns], share)
     assert result is not None
     return result
 

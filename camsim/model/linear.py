@@ -1,7 +1,8 @@
 """The linear, shift-invariant part of a camera: what the exact solve inverts."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -64,6 +65,8 @@ class LinearModel:
     weights: Tensor
     tile: Tile
     transfer: Transfer = Transfer()
+    # (rows, columns): each site's read noise against the camera's, if they differ. It moves with the tile.
+    _read_pattern: Tensor | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def period(self) -> tuple[int, int]:
@@ -75,8 +78,11 @@ class LinearModel:
 
     def shifted(self, down: int, right: int) -> "LinearModel":
         """The model of a crop that starts at pixel (`down`, `right`)."""
-        weights = self.weights.roll((-down, -right), (0, 1))
-        return replace(self, weights=weights, tile=shifted(self.tile, down, right))
+        return self._moved(lambda sites: sites.roll((-down, -right), (0, 1)), shifted(self.tile, down, right))
+
+    def _moved(self, move: Callable[[Tensor], Tensor], tile: Tile) -> "LinearModel":
+        pattern = None if self._read_pattern is None else move(self._read_pattern)
+        return replace(self, weights=move(self.weights), tile=tile, _read_pattern=pattern)
 
     def reordered(self, order: list[int]) -> "LinearModel":
         """The same camera with its bands listed in `order`."""

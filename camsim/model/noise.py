@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from camsim.model.linear import repeat_tile
 from camsim.model.schema import NoiseTable
 
 
@@ -56,16 +57,16 @@ class Noise(nn.Module):
         self.hot, self.hot_level, self.seed = hot, hot_level, seed
         # A calibrated camera knows where its hot pixels are, as (x, y).
         self._hot_places: Sequence[tuple[int, int]] = ()
+        self._pattern_of_sites: Tensor | None = None
+        # Numbers that stand for those values that are tensors, so that choices need no read-back.
+        self._stated: dict[str, float] = {}
 
     def variance(self, signal: Any) -> Any:
         """One pixel's variance at a signal of zero or more, a number or a tensor, without hot pixels and the cut."""
-        variance = self._temporal(signal)
-        if self.row or self.column or self.dsnu or self.prnu:
+        variance = self.shot * signal + (self.read + self.proportional * signal) ** 2
+        if _any(self.row, self.column, self.dsnu, self.prnu):
             variance = variance + (self.prnu * signal) ** 2 + (self.row**2 + self.column**2 + self.dsnu**2)
         return variance
-
-    def _temporal(self, signal: Any) -> Any:
-        return self.shot * signal + (self.read + self.proportional * signal) ** 2
 
     def forward(self, signal: Tensor, generator: torch.Generator | None = None) -> Tensor:
         source = signal.device if generator is None else generator.device
@@ -73,36 +74,44 @@ class Noise(nn.Module):
         def normal(shape: Sequence[int]) -> Tensor:
             return torch.randn(shape, generator=generator, device=source, dtype=signal.dtype).to(signal.device)
 
-        if self.prnu:
+        if _any(self.prnu):
             signal = signal * (1 + self.prnu * self._pattern(signal, "gain"))
-        light, noisy = signal.clamp_min(0), signal
-        if self.poisson or self.kurtosis:
-            draw = self._counts(light, source, generator) if self.poisson else normal(signal.shape)
-            noisy = noisy + (self.shot * light).clamp_min(1e-16).sqrt() * draw
-            noisy = noisy + (self.read + self.proportional * light) * self._heavy(normal, signal.shape)
-        elif self.shot or self.read or self.proportional:
-            noisy = noisy + self._temporal(light).clamp_min(1e-16).sqrt() * normal(signal.shape)
-        if self.row:
+        light, noisy, shot, read = signal.clamp_min(0), signal, self.shot, self.read
+        if (sites := self._read_pattern()) is not None:
+            read = read * repeat_tile(sites.to(signal), (signal.shape[-2], signal.shape[-1]))
+        if _any(self.poisson, self.kurtosis):
+            draw = self._counts(light, source, generator) if _any(self.poisson) else normal(signal.shape)
+            if isinstance(self.poisson, Tensor):
+                draw = torch.where(self.poisson, draw, normal(signal.shape))
+            noisy = noisy + (shot * light).clamp_min(1e-16).sqrt() * draw
+            noisy = noisy + (read + self.proportional * light) * self._heavy(normal, signal.shape)
+        elif _any(shot, read, self.proportional):
+            variance = shot * light + (read + self.proportional * light) ** 2
+            noisy = noisy + variance.clamp_min(1e-16).sqrt() * normal(signal.shape)
+        if _any(self.row):
             noisy = noisy + self.row * normal((*signal.shape[:-1], 1))
-        if self.column:
+        if _any(self.column):
             noisy = noisy + self.column * self._pattern(signal[..., :1, :], "column")
-        if self.dsnu:
+        if _any(self.dsnu):
             noisy = noisy + self.dsnu * self._pattern(signal, "offset")
-        if self.hot:
+        if _any(self.hot):
             noisy = noisy - self.hot_level * self._hot_pixels(signal) * _uniform(signal, self.seed, "heat").log()
         # Straight through, so that a design still learns from the darkest pixels.
-        return noisy - noisy.detach().clamp_max(0) if self.cut else noisy
+        return noisy - self.cut * noisy.detach().clamp_max(0) if _any(self.cut) else noisy
 
     def _counts(self, light: Tensor, source: torch.device, generator: torch.Generator | None) -> Tensor:
         """How far a Poisson count of electrons lies from its mean, in standard deviations."""
         # Beyond a million, float32 cannot hold the difference, and its distribution no longer changes.
-        mean = (light.detach() / (self.shot + 1e-30)).clamp(1e-12, 1e6)
+        mean = (light / (self.shot + 1e-30)).detach().clamp(1e-12, 1e6)
         return (torch.poisson(mean.to(source), generator).to(light.device) - mean) * mean.rsqrt()
 
     def _heavy(self, normal: Callable[[Sequence[int]], Tensor], shape: Sequence[int]) -> Tensor:
         """Noise of unit variance. Its tails are heavy because pixels differ in how noisy they are (log-normally)."""
-        spread = math.sqrt(math.log1p(self.kurtosis / 3)) / 2
-        return normal(shape) * (spread * normal(shape) - spread**2).exp() if spread else normal(shape)
+        if not _any(self.kurtosis):
+            return normal(shape)
+        log1p: Any = torch.log1p if isinstance(self.kurtosis, Tensor) else math.log1p
+        spread = log1p(self.kurtosis / 3) ** 0.5 / 2
+        return normal(shape) * (spread * normal(shape) - spread**2).exp()
 
     def _pattern(self, like: Tensor, name: str) -> Tensor:
         return math.sqrt(2) * (2 * _uniform(like, self.seed, name) - 1).erfinv()
@@ -113,16 +122,43 @@ class Noise(nn.Module):
         places = torch.tensor([y * _WIDEST + x for x, y in self._hot_places], device=like.device)
         return torch.isin(_places(like), places)
 
-    def _table(self) -> dict[str, Any]:
-        """The camera file's `[noise]`, with every key."""
+    def _read_pattern(self) -> Tensor | None:
+        """(rows, columns): each site's read noise against `read`, if they differ."""
+        return self._pattern_of_sites
+
+    def _values(self) -> dict[str, Any]:
+        """The camera file's `[noise]`, with every key. A value that gradients may reach is a tensor."""
         return {key: getattr(self, key) for key in NoiseTable.model_fields}
 
+    def _table(self) -> dict[str, Any]:
+        """`_values` as plain numbers."""
+        values = {
+            key: self._stated[key] if key in self._stated else getattr(self, key) for key in NoiseTable.model_fields
+        }
+        return {key: value.item() if isinstance(value, Tensor) else value for key, value in values.items()}
+
+    def _scaled(self, gain: Tensor) -> "Noise":
+        """This noise, with `gain` between the pixels and the converter."""
+        values = self._values()
+        scaled = {key: values[key] * gain for key in _SCALED if _any(values[key])}
+        noise = Noise(**values | scaled)
+        noise._hot_places, noise._pattern_of_sites = self._hot_places, self._read_pattern()
+        noise._stated = self._table()
+        return noise
+
     def extra_repr(self) -> str:
-        shown = ("shot", "read", "proportional")
-        changed = [key for key, field in NoiseTable.model_fields.items() if getattr(self, key) != field.default]
-        return ", ".join(f"{key}={getattr(self, key):g}" for key in dict.fromkeys([*shown, *changed]))
+        table = self._table()
+        changed = [key for key, field in NoiseTable.model_fields.items() if table[key] != field.default]
+        return ", ".join(f"{key}={table[key]:g}" for key in dict.fromkeys(["shot", "read", "proportional", *changed]))
 
 
+def _any(*values: Any) -> bool:
+    """Whether any may be other than zero. A tensor is not asked, since that would read it back."""
+    return any(isinstance(value, Tensor) or value for value in values)
+
+
+# The keys that are measured in full scales.
+_SCALED = ("shot", "read", "row", "column", "dsnu", "hot_level")
 _WIDEST = 1 << 16
 _PATTERNS = ("gain", "column", "offset", "hot", "heat")
 

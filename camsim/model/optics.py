@@ -6,17 +6,20 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
-from camsim.errors import InputError
+from camsim.errors import MAX_KERNEL, InputError
 from camsim.imaging.patches import Patch, map_patches
 from camsim.model.linear import Transfer, fast_size, frequencies
-from camsim.model.psf import disk_psf, gaussian_psf, lens_psf, unit_sum
+from camsim.model.psf import airy_psf, disk_psf, gaussian_psf, lens_psf, unit_sum
 
 Field = tuple[float, float]
 SEIDEL = ("spherical", "coma", "astigmatism", "curvature", "distortion")
 
 #: Where blur varies, the frame's longer side is cut into this many patches.
 FIELD_PATCHES = 12
+# How far a diffraction kernel reaches, in about the spacing of its rings. The faint rest is folded into it.
+_RINGS = 4
 
 
 def parameter(values: Any) -> nn.Parameter:
@@ -37,6 +40,11 @@ class Blur(nn.Module):
     def forward(self, scene: Tensor) -> Tensor:
         return Optics([self])(scene)
 
+    @classmethod
+    def _together(cls, blurs: Sequence[Any], scale: int, bands: int) -> Tensor:
+        """(blurs, bands, k, k): the kernels of several of this class."""
+        return stack_kernels([blur.psf(scale).expand(bands, -1, -1) for blur in blurs])
+
 
 class DiskBlur(Blur):
     """Defocus. `radius` is (B,) in sensor pixels, and is held below `limit`, which sets the kernel's size."""
@@ -49,6 +57,13 @@ class DiskBlur(Blur):
     def psf(self, scale: int = 1, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> Tensor:
         return disk_psf(self.radius.clamp_max(self.limit) * scale, _width(self.limit * scale))
 
+    @classmethod
+    def _together(cls, blurs: Sequence[Any], scale: int, bands: int) -> Tensor:
+        if cls is not DiskBlur:  # a subclass may have its own `psf`
+            return super()._together(blurs, scale, bands)
+        radii = torch.stack([blur.radius.clamp_max(blur.limit).expand(bands) for blur in blurs])
+        return disk_psf(radii.flatten() * scale, _width(max(b.limit for b in blurs) * scale)).unflatten(0, radii.shape)
+
 
 class GaussianBlur(Blur):
     """`sigma` is (B,) in sensor pixels."""
@@ -60,6 +75,37 @@ class GaussianBlur(Blur):
 
     def psf(self, scale: int = 1, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> Tensor:
         return gaussian_psf(self.sigma * scale, _width(self.limit * scale))
+
+    @classmethod
+    def _together(cls, blurs: Sequence[Any], scale: int, bands: int) -> Tensor:
+        if cls is not GaussianBlur:
+            return super()._together(blurs, scale, bands)
+        sigmas = torch.stack([blur.sigma.expand(bands) for blur in blurs])
+        size = _width(max(blur.limit for blur in blurs) * scale)
+        return gaussian_psf(sigmas.flatten() * scale, size).unflatten(0, sigmas.shape)
+
+
+class DiffractionBlur(Blur):
+    """The Airy pattern of a perfect round lens, for each band at its own wavelength.
+
+    Args:
+        f_number: learnable.
+        pitch: of the sensor's pixels, in micrometres; learnable.
+        wavelengths: (B,) in nanometres.
+    """
+
+    wavelengths: Tensor
+
+    def __init__(self, f_number: float | Tensor, pitch: float | Tensor, wavelengths: Sequence[float]) -> None:
+        super().__init__()
+        # A camera's sensor holds the same two parameters.
+        self.f_number, self.pitch = (v if isinstance(v, nn.Parameter) else parameter(v) for v in (f_number, pitch))
+        self.register_buffer("wavelengths", torch.tensor(wavelengths, dtype=self.pitch.dtype), persistent=False)
+        self.limit = _RINGS * float((self.f_number / self.pitch).detach()) * max(wavelengths) / 1000 + 2
+
+    def psf(self, scale: int = 1, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> Tensor:
+        widths = self.wavelengths / 1000 * self.f_number / self.pitch
+        return airy_psf(widths * scale, _width(min(self.limit, MAX_KERNEL / 2) * scale))
 
 
 class KernelBlur(Blur):
@@ -128,6 +174,21 @@ class Optics(nn.Module):
             return convolve(scene, self.transfer())[..., ::step, ::step]
         core = field_pitch(size)
         return map_patches(blurred, size, core, self.transfer().reach * step, core)[..., ::step, ::step]
+
+
+def check_scene(scene: Tensor, bands: Sequence[str]) -> None:
+    if scene.ndim != 4 or scene.shape[1] != len(bands) or not scene.is_floating_point():
+        raise InputError(
+            f"the scene is {scene.dtype} {tuple(scene.shape)}; pass floats of (N, {len(bands)}, H, W), "
+            f"one channel for each of {', '.join(bands)}"
+        )
+
+
+def stack_kernels(kernels: Sequence[Tensor]) -> Tensor:
+    """Kernels of any odd sizes, centred in zeros of the largest, along a new first dimension."""
+    height, width = (max(kernel.shape[axis] for kernel in kernels) for axis in (-2, -1))
+    margins = [((width - k.shape[-1]) // 2,) * 2 + ((height - k.shape[-2]) // 2,) * 2 for k in kernels]
+    return torch.stack([functional.pad(k, rim) if any(rim) else k for k, rim in zip(kernels, margins, strict=True)])
 
 
 def field_pitch(size: tuple[int, int]) -> int:

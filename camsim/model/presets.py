@@ -3,6 +3,9 @@
 import re
 from typing import Any
 
+import numpy as np
+
+from camsim.model.dyes import dye, silicon
 from camsim.model.tiles import VENDOR_TILES, parse_tile
 
 _ILLUSTRATIVE = "The crosstalk is only illustrative: calibrate it for your sensor and light."
@@ -31,6 +34,23 @@ def _sensor(tile: str, size: str | None = None, black: int | None = None) -> dic
     return _rgbir(tile, "The sensor's usual phase; flips and crops move it.", **tables)
 
 
+def _sheet(bands: str, tile: str, what: str) -> dict[str, Any]:
+    """A camera in a data sheet's units. All share one pixel and lens, so that they differ in their filters alone."""
+    camera = _camera(bands, tile, f"{what} The figures are typical, not a real part's: put in your data sheet's.")
+    grid, sites = np.arange(400.0, 1001, 10), "".join(camera["cfa"]["tile"])
+    shapes = {name: dye("W" if name == "C" else name, grid) * silicon(grid) for name in "RGBIWC" if name in sites}
+    return camera | {
+        "optics": {"f_number": 2.0},
+        "sensor": {"pitch": 3.0, "full_well": 10000, "read_noise": 2.0, "dark_current": 10.0, "prnu": 0.005},
+        "curves": {
+            "unit": "qe",
+            "wavelengths": grid.tolist(),
+            "front": "dual-band" if "I" in bands else "ir-cut",
+            "filters": {name: curve.round(3).tolist() for name, curve in shapes.items()},
+        },
+    }
+
+
 _SIMULATED = {"optics": {"defocus": [0.7, 0.6, 0.7, 2.0]}, "noise": {"shot": 1e-4, "read": 1e-3}}
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -51,6 +71,11 @@ PRESETS: dict[str, dict[str, Any]] = {
     "rgbw": _camera("RGB", "WBWG/BWGW/WGWR/GWRW", f"Kodak RGBW. {_ILLUSTRATIVE}", {"W": _CLEAR}),
     "rccb": _camera("RGB", "RC/CB", f"Red, clear, blue. {_ILLUSTRATIVE}", {"C": _CLEAR}),
     "mono": _camera("Y", "Y", "No filter array."),
+    "sheet-bayer": _sheet("RGB", "RGGB", "Bayer behind an IR-cut filter."),
+    "sheet-rgbw": _sheet("RGB", "WBWG/BWGW/WGWR/GWRW", "Kodak RGBW behind an IR-cut filter."),
+    "sheet-rccb": _sheet("RGB", "RC/CB", "Red, clear, blue behind an IR-cut filter."),
+    "sheet-rgbir-2x2": _sheet("RGBI", "BG/IR", "2x2 RGB-IR behind a dual band-pass filter."),
+    "sheet-rgbir-4x4": _sheet("RGBI", "BGGI", "4x4 RGB-IR behind a dual band-pass filter."),
 }
 
 

@@ -37,6 +37,25 @@ def gaussian_psf(sigma: Tensor, size: int) -> Tensor:
     return unit_sum(taps[:, :, None] * taps[:, None, :])
 
 
+def airy_psf(width: Tensor, size: int) -> Tensor:
+    """Diffraction kernels of a perfect round lens. They pass the true contrast at every frequency of their own grid.
+
+    Args:
+        width: (B,): wavelength times f-number, in pixels. No contrast is left at 1 / width cycles a pixel.
+        size: odd kernel width.
+
+    Returns:
+        (B, size, size), each summing to 1. A lens that is sharper than the pixels has small negative taps.
+    """
+    taps = torch.arange(size, device=width.device, dtype=width.dtype) - size // 2
+    share = width[:, None, None] * (taps[:, None].square() + taps.square()).sqrt() / size
+    # The overlap of two pupils that are this share of their diameter apart. Its slope must stay finite at 1.
+    share = share.clamp_max(1 - 1e-6)
+    contrast = (share.acos() - share * (1 - share.square()).sqrt()) * 2 / math.pi
+    waves = torch.cos(2 * math.pi * taps[:, None] * taps / size) / size
+    return waves @ contrast @ waves
+
+
 def lens_psf(defocus: Tensor, seidel: Tensor, field: tuple[float, float], size: int) -> Tensor:
     """Geometric kernels of a lens with defocus and the five Seidel aberrations.
 

@@ -1,5 +1,7 @@
 """The camera file, format 1. docs/camera-file.md explains each key."""
 
+import math
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -16,6 +18,9 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=0)]
 Margin = Annotated[int, Field(ge=0, le=MAX_MARGIN)]
 Matrix = list[list[float]]
+
+# The most f-number per micrometre of a scene pixel. At this, the first dark ring of IR is some 40 pixels out.
+_WIDEST_DIFFRACTION = 40
 
 
 class CfaTable(Table):
@@ -58,6 +63,7 @@ class OpticsTable(Table):
     antialias: Annotated[float, Field(ge=0, le=4)] = 0.0
     distance: Positive | None = added(None)
     defocus_rate: float | None = added(None)
+    f_number: Annotated[float, Field(ge=0.5, le=256)] | None = added(None)
 
     @field_validator("kernels", "kernel_grid")
     @classmethod
@@ -179,14 +185,79 @@ class CorrectionsTable(Table):
 
 
 class CurvesTable(Table):
+    unit: Literal["qe"] | None = added(None)
     wavelengths: list[Positive]
+    front: Literal["none", "ir-cut", "dual-band"] | list[Share] = added("none")
     filters: dict[str, list[float]]
+
+    @field_validator("front", mode="wrap")
+    @classmethod
+    def _named_or_listed(cls, front: Any, validate: Callable[[Any], Any]) -> Any:
+        return _either(
+            front, validate, 'is "none", "ir-cut", "dual-band", or a transmission from 0 to 1 per wavelength'
+        )
 
     @model_validator(mode="after")
     def _sampled(self) -> Self:
-        if any(len(curve) != len(self.wavelengths) for curve in self.filters.values()):
+        listed = [*self.filters.values(), *([] if isinstance(self.front, str) else [self.front])]
+        if any(len(curve) != len(self.wavelengths) for curve in listed):
             raise ValueError("each curve needs one value per wavelength")
+        if self.unit is None:
+            if self.front != "none":
+                raise ValueError('front stands before quantum efficiencies; add unit = "qe", or remove it')
+            return self
+        if len(self.wavelengths) < 3 or (np.diff(self.wavelengths) <= 0).any():
+            raise ValueError("wavelengths must rise, and be three or more; sort them with the curves")
+        if not 150 <= self.wavelengths[0] < self.wavelengths[-1] <= 15000:
+            raise ValueError(f"wavelengths start at {self.wavelengths[0]:g}; give nanometres")
+        for name, curve in self.filters.items():
+            if not 0 <= min(curve) <= max(curve) <= 1:
+                worst = max(curve) if max(curve) > 1 else min(curve)
+                raise ValueError(
+                    f"filters.{name} reaches {worst:g}; give electrons per photon from 0 to 1, not percent"
+                )
         return self
+
+
+class SensorTable(Table):
+    pitch: Annotated[float, Field(ge=0.1, le=1000)] | None = None
+    full_well: Annotated[float, Field(ge=1)] | None = None
+    read_noise: Amount | dict[str, Amount] | None = None
+    dark_current: Amount | None = None
+    prnu: Share | None = None
+    dsnu: Amount | None = None
+
+    @field_validator("read_noise", mode="wrap")
+    @classmethod
+    def _one_or_each(cls, noise: Any, validate: Callable[[Any], Any]) -> Any:
+        return _either(
+            noise, validate, "is electrons, zero or more: one number, or a table such as { R = 2.0, G = 1.5 }"
+        )
+
+    @model_validator(mode="after")
+    def _scaled(self) -> Self:
+        for key in ("read_noise", "dark_current", "prnu", "dsnu"):
+            if getattr(self, key) is not None and self.full_well is None:
+                raise ValueError(f"{key} needs the scale of the signal; give full_well too, in electrons")
+        return self
+
+
+class LightTable(Table):
+    lux: Positive | None = None
+    time: Positive = 0.01
+    gain: Annotated[float, Field(ge=1)] = 1.0
+    illuminant: str | list[list[Amount]] = "D65"
+
+    @field_validator("illuminant", mode="wrap")
+    @classmethod
+    def _named_or_listed(cls, illuminant: Any, validate: Callable[[Any], Any]) -> Any:
+        expected = 'is a name such as "D65" or "3000K", or [wavelength, power] points by rising wavelength'
+        points = _either(illuminant, validate, expected)
+        if not isinstance(points, str) and (
+            _array(points).shape[1:] != (2,) or (np.diff(points, axis=0)[:, 0] <= 0).any()
+        ):
+            raise ValueError(expected)
+        return points
 
 
 class CameraFile(Table):
@@ -201,6 +272,8 @@ class CameraFile(Table):
     raw: RawLayout = RawLayout()
     corrections: CorrectionsTable = CorrectionsTable()
     curves: CurvesTable | None = None
+    sensor: SensorTable | None = added(None)
+    light: LightTable | None = added(None)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -221,30 +294,100 @@ class CameraFile(Table):
         for name in self.cfa.filters:
             if name not in used and name not in self.bands:
                 raise ValueError(f"cfa.filters.{name} is not in the tile; spell it as the tile does")
-        if not any(any(row) for row in self.responses().values()):
+        if not self.is_spectral() and not any(any(row) for row in self.responses().values()):
             raise ValueError("cfa.filters are all zero; give at least one filter a response")
         return self
 
+    @model_validator(mode="after")
+    def _complete_in_physical_units(self) -> Self:
+        sensor, light, names = self.sensor or SensorTable(), self.light or LightTable(), self.filter_names()
+        if self.curves is not None and self.is_spectral():
+            for name in set(names) - set(self.curves.filters):
+                raise ValueError(f"curves.filters has no curve for {name}; give one for each filter of the tile")
+        if isinstance(sensor.read_noise, dict) and set(sensor.read_noise) != set(names):
+            raise ValueError(f"sensor.read_noise must name each filter once; give {', '.join(names)}")
+        if self.optics.f_number is not None:
+            if sensor.pitch is None:
+                raise ValueError("optics.f_number needs the size of a pixel; give sensor.pitch too, in micrometres")
+            if self.optics.f_number * self.optics.oversample > _WIDEST_DIFFRACTION * sensor.pitch:
+                raise ValueError("optics.f_number blurs over more pixels than a kernel holds; check sensor.pitch")
+        if {"lux", "illuminant"} & light.model_fields_set and not self.is_spectral():
+            raise ValueError('a light needs curves to act on; give [curves] with unit = "qe", and no [cfa.filters]')
+        needed = {"time": ["sensor.full_well"], "gain": ["sensor.full_well"]}
+        needed["lux"] = ["sensor.pitch", "sensor.full_well", "optics.f_number"]
+        given = {f"sensor.{key}" for key, value in sensor if value is not None}
+        given |= {"optics.f_number"} if self.optics.f_number else set()
+        for key in sorted(light.model_fields_set & set(needed), key="lux".__ne__):
+            if missing := [name for name in needed[key] if name not in given]:
+                raise ValueError(f"light.{key} needs {' and '.join(missing)}; add them from the data sheet")
+        for key, implied in self.sensor_noise().items():
+            stated = getattr(self.noise, key, 0)
+            if self.noise and key in self.noise.model_fields_set and not math.isclose(stated, implied, rel_tol=0.02):
+                raise ValueError(f"noise.{key} is {stated:g}, but [sensor] makes it {implied:.3g}; remove one of them")
+        return self
+
+    def is_spectral(self) -> bool:
+        """Whether the crosstalk comes from the curves."""
+        return self.curves is not None and self.curves.unit == "qe" and not self.cfa.filters
+
+    def states_noise(self) -> bool:
+        return self.noise is not None or bool(self.sensor_noise())
+
+    def noise_values(self) -> dict[str, Any]:
+        """Every key of `[noise]`. A sensor that is given in electrons counts them, unless the file says otherwise."""
+        counted = {"poisson": True} if self.sensor_noise() else {}
+        return dict(NoiseTable()) | counted | (self.noise.plain() if self.noise else {}) | self.sensor_noise()
+
+    def read_noises(self) -> float | list[float] | None:
+        """In electrons: one for all, or each filter's."""
+        noise = self.sensor and self.sensor.read_noise
+        return [noise[name] for name in self.filter_names()] if isinstance(noise, dict) else noise
+
+    def sensor_noise(self) -> dict[str, float]:
+        """The keys of `[noise]` that follow from `[sensor]`."""
+        sensor, light = self.sensor, self.light or LightTable()
+        if sensor is None or sensor.full_well is None:
+            return {}
+        electron, read = light.gain / sensor.full_well, sensor.read_noise
+        noise = {"shot": electron}
+        if read is not None or sensor.dark_current is not None:
+            sites = [read[site] for row in self.sites() for site in row] if isinstance(read, dict) else [read or 0]
+            noise["read"] = electron * math.sqrt(np.square(sites).mean() + (sensor.dark_current or 0) * light.time)
+        noise |= {} if sensor.dsnu is None else {"dsnu": electron * sensor.dsnu}
+        return noise | ({} if sensor.prnu is None else {"prnu": sensor.prnu})
+
     def sites(self) -> tuple[tuple[str, ...], ...]:
         """The tile, each site spelt as its filter or band is."""
-        names = [*self.bands, *self.cfa.filters]
+        names = [*self.bands, *(self.curves.filters if self.curves and self.is_spectral() else self.cfa.filters)]
         spelling = {name.upper(): name for name in names} | {name: name for name in names}
         try:
             return tuple(tuple(spelling.get(s) or spelling[s.upper()] for s in row) for row in self.cfa.tile)
         except KeyError as error:
+            table = "curves.filters" if self.is_spectral() else "cfa.filters"
             raise ValueError(
-                f"cfa.tile has the site {error}, which is neither a band nor a filter; add it to [cfa.filters]"
+                f"cfa.tile has the site {error}, which is neither a band nor a filter; add it to [{table}]"
             ) from None
 
-    def responses(self) -> dict[str, list[float]]:
-        """Each filter's response to each band. Filters named after bands come first, in band order."""
+    def filter_names(self) -> list[str]:
+        """Those that the tile uses. Filters named after bands come first, in band order."""
         used = [site for row in self.sites() for site in row]
-        names = dict.fromkeys(name for name in (*self.bands, *self.cfa.filters) if name in used)
-        own = {name: [float(name.upper() == band.upper()) for band in self.bands] for name in names}
-        return {name: self.cfa.filters.get(name, own[name]) for name in names}
+        return list(dict.fromkeys(name for name in (*self.bands, *self.cfa.filters, *used) if name in used))
+
+    def responses(self) -> dict[str, list[float]]:
+        """Each filter's response to each band, unless the curves give it."""
+        own = {name: [float(name.upper() == band.upper()) for band in self.bands] for name in self.filter_names()}
+        return {name: self.cfa.filters.get(name, row) for name, row in own.items()}
 
     def plain(self) -> dict[str, Any]:
         return {"format": self.format} | super().plain()
+
+
+def _either(value: Any, validate: Callable[[Any], Any], expected: str) -> Any:
+    """One plain message for a key that has two forms, where pydantic would give one for each."""
+    try:
+        return validate(value)
+    except ValueError:
+        raise ValueError(f"{expected}, not {value!r:.40}") from None
 
 
 def _array(values: Any) -> np.ndarray:

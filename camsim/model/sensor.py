@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from camsim.model.linear import repeat_tile
 from camsim.model.optics import parameter
+from camsim.transforms import is_differentiated
 
 
 class Crosstalk(nn.Module):
@@ -43,15 +44,25 @@ class Mosaic(nn.Module):
 
 
 class _Clamp(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, signal: Tensor, low: float, high: float) -> Tensor:
-        clipped = signal.clamp(low, high)
-        ctx.save_for_backward(signal - clipped)
-        return clipped
+    def forward(signal: Tensor, low: Any, high: Any) -> Tensor:
+        return signal.clamp_min(low).clamp_max(high)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        excess = (inputs[0] - output).detach()
+        ctx.save_for_backward(excess)
+        ctx.save_for_forward(excess)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         return gradient * (gradient * ctx.saved_tensors[0] >= 0), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, change: Tensor, *_: Any) -> Tensor:
+        return change * (ctx.saved_tensors[0] == 0)
 
 
 class Clip(nn.Module):
@@ -62,7 +73,8 @@ class Clip(nn.Module):
         self.low, self.high = low, high
 
     def forward(self, signal: Tensor) -> Tensor:
-        return _Clamp.apply(signal, self.low, self.high)
+        clamp = _Clamp.apply if is_differentiated(signal) else _Clamp.forward
+        return clamp(signal, self.low, self.high)
 
 
 class Quantize(nn.Module):

@@ -14,7 +14,9 @@ from camsim.model.sensor import through_knees
 from solvers.batch.options import PICTURES, Options
 from solvers.core.cache import Cache
 from solvers.defects import DefectFinder
+from solvers.methods.foreign import RawFunction, typed_method
 from solvers.prepared import Prepared
+from solvers.readout import Readout
 from solvers.restoration import find_solver
 
 # Bands a little over 1 are noise on white, not lost highlights.
@@ -42,13 +44,14 @@ class Pipeline:
         patch: int | None,
     ) -> None:
         camera = camera.replace().to(device)
-        solver = find_solver(options.method, camera, camera.crosstalk.weights.data)
+        solver = find_solver(typed_method(options.method, camera), camera, camera._like.data)
+        gain = 1.0 if isinstance(solver, RawFunction) else gain
         self.replayable = solver._appetite is not None
         self._restore = Prepared(
             camera, solver.compiled() if options.compile else solver, Cache(), patch, gain, options.denoise
         )
         self._knees, self._options = knees, options
-        self._defects = DefectFinder(camera) if options.fix_defects else None
+        self._defects = DefectFinder(camera.tile, Readout.of(camera)) if options.fix_defects else None
         self._parts = {"": list(range(len(camera.bands)))} if options.format == "npy" else picture_bands(camera.bands)
 
     def __call__(

@@ -26,6 +26,8 @@ from solvers.batch.options import Options
 from solvers.batch.plan import plan, share
 from solvers.batch.report import Report
 from solvers.batch.writers import FrameWriter, VideoWriter
+from solvers.choices import is_import_path
+from solvers.methods.foreign import module_of
 
 # Seconds from which a batch by "auto" is told what "fast" would take.
 _LONG = 60.0
@@ -178,5 +180,8 @@ def _duration(seconds: float) -> str:
 
 
 def _method_identity(method: str) -> object:
-    """Differs when the method does, even if a weights file keeps its name."""
-    return [method, os.stat(method).st_mtime_ns] if os.path.isfile(method) else method
+    """Differs when the method does, even if a weights file or a user's module keeps its name."""
+    source: str | None = method
+    if is_import_path(method):
+        source = getattr(module_of(method), "__file__", None)
+    return [method, os.stat(source).st_mtime_ns] if source and os.path.isfile(source) else method

@@ -28,7 +28,7 @@ def evaluate(
         scenes: a folder of sRGB pictures or linear .npy arrays. NIR comes from NAME_nir beside NAME_rgb.
         camera: a camera file or preset.
         output: the folder for scores.json and comparison.png.
-        methods: names or weights files, separated by commas.
+        methods: names, weights files or package.module:factory, separated by commas.
         exposure: a gain on the light. Scores are taken at the scenes' own brightness.
         border: pixels left out of the scores on each side.
         encoded: capture the stored, gamma-encoded values, as the demosaicking literature does.
@@ -44,15 +44,17 @@ def evaluate(
     from camsim.imaging.figures import save_figure
     from camsim.io.scenes import find_scenes, read_scene
     from solvers import evaluation
+    from solvers.methods.foreign import typed_method
 
     known = Camera.load(camera).to(find_device(device))
     report, picture = output / "scores.json", output / "comparison.png"
     for path in (report, picture):
         refuse_existing(path, overwrite)
+    named = {name: typed_method(name, known) for name in names}
     stored = {str(pair[0].relative_to(scenes)): read_scene(*pair, len(known.bands)) for pair in find_scenes(scenes)}
     with progress_bar("Scoring", len(stored)) as update:
         result = evaluation.evaluate(
-            stored, known, names, exposure=exposure, border=border, seed=seed, encoded=encoded, progress=update
+            stored, known, named, exposure=exposure, border=border, seed=seed, encoded=encoded, progress=update
         )
     show_scores(result.means)
     say(result.protocol)

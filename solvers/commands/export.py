@@ -48,7 +48,7 @@ def export(
         gain = exposure_gain(frame.raw, known)
         for note in frame.notes:
             say(f"{sample}: {note}", error=True)
-    elif known.file.noise is None:
+    elif not known.file.states_noise():
         say(f"{camera}: has no [noise], so the model will not denoise; pass --sample with a typical frame", error=True)
     with naming(camera, output):
         difference = export_onnx(output, known, method, gain)

@@ -1,6 +1,6 @@
 """Extend a mosaic past its edges, keeping its tile's phase."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -16,15 +16,23 @@ class Borders:
     The added lines mirror the frame. Each is copied from the nearest line with the same filters, so a flat
     field stays flat. With `wrap`, the two mirror images that meet across the gap are cross-faded, so that
     the result is smooth as a periodic frame, which is how an FFT sees it.
+
+    `tables` may stand for the tile: `like_rows` and `like_columns` of it, as tensors.
     """
 
     def __init__(
-        self, frame: Tensor, size: tuple[int, int], offset: tuple[int, int], tile: Tile = _PLAIN, wrap: bool = True
+        self,
+        frame: Tensor,
+        size: tuple[int, int],
+        offset: tuple[int, int],
+        tile: Tile = _PLAIN,
+        wrap: bool = True,
+        tables: Sequence[Tensor] = (),
     ) -> None:
         self._sides = []
-        for axis, kinds in ((-1, list(zip(*tile, strict=True))), (-2, tile)):
-            length, total, start = frame.shape[axis], size[axis], offset[axis]
-            steps = torch.tensor(_steps_to_like_lines(kinds), device=frame.device)
+        tables = tables or [torch.tensor(like(tile), device=frame.device) for like in (like_rows, like_columns)]
+        for axis in (-1, -2):
+            length, total, start, steps = frame.shape[axis], size[axis], offset[axis], tables[axis]
             sides = []
             for first, last, across in ((-start, 0, total), (length, total - start, -total)):
                 lines = torch.arange(first, last, device=frame.device)
@@ -54,8 +62,12 @@ def _added(frame: Tensor, axis: int, near: Tensor, far: Tensor | None, fade: Ten
     return lines if far is None or fade is None else torch.lerp(lines, frame.index_select(axis, far), fade)
 
 
-def _steps_to_like_lines(kinds: Sequence[Hashable]) -> list[list[int]]:
-    """[wanted][at]: the shortest step from a line of phase `at` to one with the filters of phase `wanted`."""
+def like_columns(tile: Tile) -> list[list[int]]:
+    return like_rows(tuple(zip(*tile, strict=True)))
+
+
+def like_rows(kinds: Tile) -> list[list[int]]:
+    """[wanted][at]: the shortest step from a row of phase `at` to one with the filters of phase `wanted`."""
     period = len(kinds)
     nearest_first = [sign * step for step in range(period) for sign in (-1, 1)]
     return [

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from camsim.transforms import is_transformed, is_wrapped, untransformed
+
 Value = TypeVar("Value")
 
 #: Frame sizes whose masks and exact solves are kept. A folder may mix landscape and portrait frames.
@@ -34,6 +36,8 @@ class Shelf:
             return self.entries[slot].value if slot in self.entries else make()
         entry = self.entries.get(slot)
         if entry is None or (entry.owner is not None and entry.owner() is not owner):
+            if is_transformed():  # what is made under `torch.func` cannot outlive it
+                return make()
             with torch.inference_mode(False), torch.no_grad():  # or autograd could not use the value later
                 value = make()
             entry = (
@@ -101,10 +105,10 @@ class Cache:
             yield from list(shelves.values())
 
 
-_caches: "weakref.WeakKeyDictionary[nn.Module, tuple[Hashable, Cache]]" = weakref.WeakKeyDictionary()
+_caches: "weakref.WeakKeyDictionary[nn.Module, tuple[object, Cache]]" = weakref.WeakKeyDictionary()
 
 
-def cache_for(camera: nn.Module, settings: Hashable) -> Cache | None:
+def cache_for(camera: nn.Module, settings: object) -> Cache | None:
     """The camera's cache, or None while it is being learned. `settings` is its state beyond tensors."""
     if torch.compiler.is_compiling():
         return None
@@ -118,7 +122,11 @@ def cache_for(camera: nn.Module, settings: Hashable) -> Cache | None:
 
 
 def is_learning(module: nn.Module) -> bool:
-    return torch.is_grad_enabled() and any(t.requires_grad for t in chain(module.parameters(), module.buffers()))
+    """Whether autograd or `torch.func` follows any of the module's tensors."""
+    tensors = chain(module.parameters(), module.buffers())
+    if is_transformed():
+        return any(is_wrapped(t) or (t.requires_grad and torch.is_grad_enabled()) for t in tensors)
+    return torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
 
 
 def is_readable(tensor: Tensor) -> bool:
@@ -128,7 +136,8 @@ def is_readable(tensor: Tensor) -> bool:
 
 def fingerprint(module: nn.Module) -> Hashable:
     """Changes whenever one of the module's tensors does."""
-    return tuple(_mark(tensor) for tensor in chain(module.parameters(), module.buffers()))
+    with untransformed():
+        return tuple(_mark(tensor) for tensor in chain(module.parameters(), module.buffers()))
 
 
 def _mark(tensor: Tensor) -> Hashable:

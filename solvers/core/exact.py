@@ -8,8 +8,12 @@ from torch import Tensor
 
 from camsim.errors import InputError
 from camsim.model.linear import LinearModel
+from camsim.transforms import add_product, is_differentiated, is_transformed
 from solvers.core.sensor import PeriodicSensor
 from solvers.core.system import Spectrum, System
+
+# Up to this many frequencies in a batch, as in training patches, all products fit in memory at once.
+_FEW_FREQUENCIES = 1 << 16
 
 
 class ExactSolve:
@@ -48,9 +52,10 @@ class ExactSolve:
         (ty, tx), self._grid = model.period, (system.rows, size[1] // model.period[1])
         # (band, site in, pair of sites out, rows, columns). The extra band is F times the estimate.
         shape = (model.bands + 1, system.sites, ty * -(-tx // 2), *self._grid)
-        self._gain = torch.empty(shape, dtype=kind, device=model.weights.device)
         for block in system.blocks():
-            gain = system.gain(block, free_mean and block.rows.start == 0, kind).to(self._gain.device)
+            gain = system.gain(block, free_mean and block.rows.start == 0, kind).to(model.weights.device)
+            if block.rows.start == 0:
+                self._gain = gain.new_empty(shape)
             self._store(gain, block.rows)
         self._sensor: PeriodicSensor | None = None
 
@@ -94,9 +99,8 @@ class ExactSolve:
         (ty, tx), (height, width), count = self.model.period, self._grid, len(raw)
         sites = raw.reshape(count, height, ty, width, tx).permute(0, 2, 4, 1, 3).flatten(1, 2)
         spectra = torch.fft.fft2(sites.to(self._gain.dtype), norm="forward")[:, :, None]
-        differentiated = torch.is_grad_enabled() and (raw.requires_grad or self._gain.requires_grad)
-        if differentiated or torch.compiler.is_compiling() or not raw.is_cpu:
-            planes = torch.fft.ifft2(_Mix.apply(self._gain[:bands], spectra), norm="forward")
+        if is_differentiated(raw, self._gain) or torch.compiler.is_compiling() or not raw.is_cpu:
+            planes = torch.fft.ifft2(_mix(self._gain[:bands], spectra), norm="forward")
             image = planes.unflatten(2, (ty, -1)).permute(0, 1, 4, 2, 5, 3).contiguous()
         else:
             # A little at a time, so that it stays in cache: large temporaries cost more than the arithmetic.
@@ -114,12 +118,19 @@ def _dot(left: Iterable[Tensor], right: Iterable[Tensor]) -> Tensor:
     pairs = zip(left, right, strict=True)
     total = torch.mul(*next(pairs))
     for a, b in pairs:
-        total.addcmul_(a, b)
+        total = add_product(total, a, b)
     return total
 
 
+def _mix(gain: Tensor, spectra: Tensor) -> Tensor:
+    """(b, in, out, y, x) gains times (n, in, 1, y, x) spectra."""
+    if not gain.is_cpu and gain[0, 0].numel() * len(spectra) < _FEW_FREQUENCIES:
+        return (gain * spectra[:, None]).sum(2)  # a GPU would wait on one launch for each site
+    return _dot(gain.unbind(1), spectra[:, :, None].unbind(1)) if is_transformed() else _Mix.apply(gain, spectra)
+
+
 class _Mix(torch.autograd.Function):
-    """(b, in, out, y, x) gains times (n, in, 1, y, x) spectra, without storing each product."""
+    """`_mix`, without storing each product."""
 
     @staticmethod
     def forward(ctx: Any, gain: Tensor, spectra: Tensor) -> Tensor:

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from camsim.transforms import is_transformed
+
 
 def block_for(period: tuple[int, int]) -> tuple[int, int]:
     """The whole tiles whose outputs are computed together. Fewer than 2x4 pixels leave vector units idle."""
@@ -24,6 +26,7 @@ class Polyphase:
 
     def __init__(self, taps: Tensor) -> None:
         rows, columns, self.outputs, height, width, _ = taps.shape
+        self.taps = taps
         self.block, self.reach = (rows, columns), (height - rows) // 2
         self._spare = -width % columns  # columns of zeros that complete the window's last run
         runs = functional.pad(taps, (0, 0, 0, self._spare)).flatten(0, 2).unflatten(2, (-1, columns)).flatten(3)
@@ -62,6 +65,9 @@ class Polyphase:
 def _precise_convolution(runs: Tensor, weight: Tensor, stride: tuple[int, int]) -> Tensor:
     if not runs.is_cuda:
         return functional.conv2d(runs, weight, stride=stride)
+    if is_transformed():  # vmap would drop the flag that `_without_tf32` passes
+        with torch.backends.cudnn.flags(enabled=torch.backends.cudnn.enabled, allow_tf32=False):
+            return functional.conv2d(runs, weight, stride=stride)
     if torch.compiler.is_compiling() and not (torch.is_grad_enabled() and runs.requires_grad):
         return _opaque(runs, weight, list(stride))
     return _without_tf32(runs, weight, list(stride))

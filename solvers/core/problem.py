@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from camsim.camera import Camera
 from camsim.model.linear import LinearModel, fast_size
 from camsim.model.noise import Noise
-from solvers.core.borders import Borders, extend
+from camsim.model.tiles import Tile
+from solvers.core.borders import Borders, extend, like_columns, like_rows
 from solvers.core.cache import Shelf, is_learning
 from solvers.core.exact import ExactSolve
 from solvers.core.sensor import PeriodicSensor, sensor_taps
@@ -80,7 +81,13 @@ class Problem:
     @classmethod
     def of(cls, raw: Tensor, camera: Camera, guide: Tensor | None = None) -> "Problem":
         """The problem of one untiled frame, with the blur of the field's centre."""
-        return cls(raw, camera.linear_model(), total_noise(camera), guide, white=min(camera.clip.high, 1.0))
+        return cls(
+            raw,
+            camera.linear_model(),
+            total_noise(camera.noise, camera.rounding_variance),
+            guide,
+            white=min(camera.clip.high, 1.0),
+        )
 
     @property
     def size(self) -> tuple[int, int]:
@@ -88,13 +95,18 @@ class Problem:
 
     def padded(self, margin: int, multiple: int = 1, offset: tuple[int, int] | None = None) -> "Problem":
         """The problem on a periodic frame, `margin` or more larger all round. `crop` undoes it."""
-        top, left = offset = offset or (margin, margin)
+        offset = offset or (margin, margin)
+        return self._grown(
+            [n + margin + max(margin, start) for n, start in zip(self.size, offset, strict=True)], multiple, offset
+        )
+
+    def _grown(self, least: Sequence[int], multiple: int, offset: tuple[int, int]) -> "Problem":
+        """The problem at `offset` in a periodic frame of at least that size."""
         height, width = [
-            fast_size(n + margin + max(margin, start), math.lcm(period, multiple))
-            for n, period, start in zip(self.size, self.model.period, offset, strict=True)
+            fast_size(n, math.lcm(period, multiple)) for n, period in zip(least, self.model.period, strict=True)
         ]
         return replace(
-            self._shifted(top, left),
+            self._shifted(offset),
             raw=self._extended((height, width), offset, wrap=True),
             guide=None if self.guide is None else extend(self.guide, (height, width), offset),
         )
@@ -141,12 +153,28 @@ class Problem:
         borders = self._sized("image borders", lambda: Borders(image, padded.size, (margin, margin)))
         return padded.crop(padded.sensor(borders(image)))
 
-    def _extended(self, size: tuple[int, int], offset: tuple[int, int], wrap: bool) -> Tensor:
-        key = ("borders", size, offset, wrap)
-        return self._sized(key, lambda: Borders(self.raw, size, offset, self.model.tile, wrap))(self.raw)
+    def _by_tile(self, make: Callable[[Tile], list[Any]]) -> Tensor:
+        """`make(tile)`, nested lists of numbers, as a tensor. In a stack of cameras, each sample has its own."""
+        return self._constant(None, make.__name__, lambda: torch.tensor(make(self.model.tile), device=self.raw.device))
 
-    def _shifted(self, top: int, left: int) -> "Problem":
-        """The model and window that go with a `raw` that has `top` rows and `left` columns put before it."""
+    def _offset(self, choose: Callable[[Tile], tuple[int, int]]) -> tuple[int, int]:
+        """`choose(tile)`, as an offset to pad by. In a stack of cameras, each sample has its own."""
+        return choose(self.model.tile)
+
+    def _extended(self, size: tuple[int, int], offset: tuple[int, int], wrap: bool, rim: int = 0) -> Tensor:
+        """`raw` at `offset`, and `rim` further, in a frame of `size`. See `Borders`."""
+        start = (offset[0] + rim, offset[1] + rim)
+
+        def make() -> Borders:
+            return Borders(
+                self.raw, size, start, wrap=wrap, tables=[self._by_tile(like_rows), self._by_tile(like_columns)]
+            )
+
+        return self._sized(("borders", size, start, wrap), make)(self.raw)
+
+    def _shifted(self, offset: tuple[int, int]) -> "Problem":
+        """The model and window that go with a `raw` that has `offset` rows and columns put before it."""
+        top, left = offset
         model = self._constant(None, ("shifted", top, left), lambda: self.model.shifted(-top, -left))
         window = (slice(top, top + self.size[0]), slice(left, left + self.size[1]))
         return replace(self, model=model, window=window, _memo=self._memo_after((top, left), model))
@@ -197,6 +225,18 @@ class Problem:
 
         return self._constant(owner, ("windowed", key), make)
 
+    @property
+    def _site_noise(self) -> Noise:
+        """`noise`, with a (rows, columns) read noise if the sites differ in it."""
+        pattern, noise = self.model._read_pattern, self.noise
+        return noise if pattern is None else Noise(noise.shot, noise.read * pattern, noise.proportional)  # type: ignore[arg-type]
+
+    def _scalar(self, value: Tensor | float) -> Tensor:
+        """A number or a tensor, such as one of the noise's, as a tensor like `raw`."""
+        if isinstance(value, Tensor):
+            return value.to(self.raw.dtype)
+        return torch.full((), value, dtype=self.raw.dtype, device=self.raw.device)
+
     def _convolves(self) -> bool:
         memo = self._valid_memo()
         return memo is not None and memo.convolve
@@ -237,17 +277,25 @@ class Problem:
         return None if memo is None else replace(memo, model=model, path=(*memo.path, change))
 
 
-def total_noise(camera: Camera, gain: float = 1.0, overstated: float = 1.0) -> Noise:
-    """The noise of each pixel by itself, quantisation included, in a frame that has been multiplied by `gain`.
+def total_noise(noise: Any, rounding: Any, gain: Any = 1.0, overstated: float = 1.0) -> Noise:
+    """The noise of each pixel by itself, in a frame that has been multiplied by `gain`. Any value may be a tensor.
 
-    Stripes are left out, since they are removed before the solve. `overstated` multiplies the standard deviation.
+    Stripes are left out, since they are removed before the solve.
+
+    Args:
+        noise: a camera's `Noise`.
+        rounding: the variance of its quantisation.
+        overstated: multiplies the standard deviation.
     """
-    noise = camera.noise
-    read = math.sqrt(noise.read**2 + noise.dsnu**2 + camera.rounding_variance)
+    read, proportional = _root(noise.read**2 + noise.dsnu**2 + rounding), _root(noise.proportional**2 + noise.prnu**2)
     # The fixed gains' variance is independent of the read noise's, so their cross term is taken back.
-    proportional = math.hypot(noise.proportional, noise.prnu)
-    shot = max(noise.shot + 2 * (noise.read * noise.proportional - read * proportional), 0)
+    shot = noise.shot + 2 * (noise.read * noise.proportional - read * proportional)
+    shot = shot.clamp_min(0) if isinstance(shot, Tensor) else max(shot, 0)
     return Noise(shot * gain * overstated**2, read * gain * overstated, proportional * overstated)
+
+
+def _root(variance: Any) -> Any:
+    return (variance + 1e-24).sqrt() if isinstance(variance, Tensor) else math.sqrt(variance)
 
 
 class Solver(nn.Module):
@@ -270,6 +318,11 @@ class Solver(nn.Module):
 
     def forward(self, problem: Problem) -> Tensor:
         raise NotImplementedError
+
+    @property
+    def _batches_cameras(self) -> bool:
+        """Whether it can run under `torch.vmap`, which is how a stack's cameras share one pass."""
+        return self.tiled
 
     def compiled(self) -> "Solver":
         """This solver, run as one `torch.compile` graph from the second time that it sees a camera and a size."""

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from camsim.model.linear import LinearModel, frequencies, repeat_tile
+from camsim.transforms import add_product
 from solvers.core.cache import is_readable
 from solvers.core.polyphase import Polyphase, block_for
 
@@ -47,7 +48,7 @@ class PeriodicSensor:
         planes = image.split(1, 1)
         raw = planes[0] * self.weights[0]
         for band in range(1, len(planes)):
-            raw = raw.addcmul_(planes[band], self.weights[band])
+            raw = add_product(raw, planes[band], self.weights[band])
         return raw
 
     def adjoint(self, raw: Tensor) -> Tensor:

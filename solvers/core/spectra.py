@@ -61,8 +61,10 @@ class PowerLaws(nn.Module):
         return 1e-5 * ((noise.variance(signal) + 1e-12) / 1e-5) ** exponent + floor + 1e-9
 
     def solve(self, problem: Problem, free_mean: bool = False) -> ExactSolve | WindowedSolve:
-        return problem._solve(self, free_mean, lambda: (self, self.variance(problem.noise)), self._tolerance, free_mean)
+        return problem._solve(
+            self, free_mean, lambda: (self, self.variance(problem._site_noise)), self._tolerance, free_mean
+        )
 
     def _windowed(self, problem: Problem) -> WindowedSolve | None:
         """`solve` with a free mean, if it is a convolution."""
-        return problem._windowed(self, True, lambda: (self, self.variance(problem.noise)), self._tolerance, True)
+        return problem._windowed(self, True, lambda: (self, self.variance(problem._site_noise)), self._tolerance, True)

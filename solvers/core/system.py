@@ -90,9 +90,12 @@ class System:
 
         Entry (y, x) is for band b at a pixel that far below and right of band c's.
         """
-        spectra = self._spectra(self._range(self.rows), self._range(self.size[1] // self.model.period[1]))
-        scene, cross, blurred = (torch.fft.ifft2(spectrum).real for spectrum in spectra)
+        scene, cross, blurred = (torch.fft.ifft2(spectrum).real for spectrum in self.whole_spectra())
         return scene, cross, blurred
+
+    def whole_spectra(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The transforms of `covariances`, at the frequencies of `fft2`."""
+        return self._spectra(self._range(self.rows), self._range(self.size[1] // self.model.period[1]))
 
     def flat_responses(self) -> Tensor:
         """(p, b): what each site reads of a flat band."""

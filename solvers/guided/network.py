@@ -8,8 +8,9 @@ from torch.nn import functional
 
 from camsim.imaging.filters import smooth
 from camsim.imaging.patches import Patch, map_patches
+from camsim.transforms import channels_last
 from solvers.guided.noise import SCALES
-from solvers.kit.unet import UNet, context_network, detail, fast_layout, fold
+from solvers.kit.unet import UNet, context_network, detail, fold
 
 _WINDOWS = (5, 13)
 
@@ -36,7 +37,7 @@ class GuidedNetwork(nn.Module):
         fine = detail(both, 16)
         level = functional.avg_pool2d(both - fine, 2)
         profile = profile.flatten(1)[..., None, None].expand(-1, -1, *level.shape[-2:])
-        context = self.context(fast_layout(torch.cat([(profile + 2e-3).log() + 2.5, 3 * level - 1.5], 1)))
+        context = self.context(channels_last(torch.cat([(profile + 2e-3).log() + 2.5, 3 * level - 1.5], 1)))
         # In units of the noise, so that one set of filters serves every level.
         unit = (profile[..., :1, :1].square().mean(1, keepdim=True) + 1e-5).sqrt()
         explained = [_explained(both[:, :-1].mean(1, keepdim=True), both[:, -1:], unit, size) for size in _WINDOWS]

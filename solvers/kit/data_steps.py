@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from camsim.model.linear import repeat_tile
 from solvers.core.exact import ExactSolve
 from solvers.core.problem import Problem
 from solvers.core.spectra import PowerLaws
@@ -23,6 +24,8 @@ def local_variance(problem: Problem, pilot: Tensor) -> Tensor:
     signal = problem.sensor.mosaic(pilot)
     signal = functional.softplus(signal, beta=500)
     shot, read, proportional = _noise_terms(problem)[:3]
+    if (pattern := problem.model._read_pattern) is not None:
+        read = read * repeat_tile(pattern, problem.size)
     return torch.addcmul(read, proportional, signal).square().addcmul(shot, signal) + 1e-8
 
 
@@ -41,8 +44,8 @@ def _noise_terms(problem: Problem) -> tuple[Tensor, ...]:
 
     def make() -> tuple[Tensor, ...]:
         noise, typical = problem.noise, typical_variance(problem)
-        terms = (noise.shot, noise.read, noise.proportional, typical, math.log(typical / 1e-5 + 0.02))
-        return tuple(problem.raw.new_full((), term) for term in terms)
+        terms = [problem._scalar(term) for term in (noise.shot, noise.read, noise.proportional, typical)]
+        return *terms, (terms[-1] / 1e-5 + 0.02).log()
 
     return problem._constant(None, "noise", make)
 

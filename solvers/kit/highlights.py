@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from camsim.imaging.filters import fill, halved
 from camsim.model.linear import LinearModel, repeat_tile
+from camsim.model.tiles import Tile
 from solvers.core.problem import Problem
 from solvers.kit.neighbours import both_ways, neighbours, weighted_sum
 
@@ -23,7 +24,7 @@ def unknown_bands(problem: Problem) -> Tensor:
     the IR known when only the colour filters that it leaks into have clipped. "Nearby" is the band's
     blur radius, as in the paper, but at least half a tile.
     """
-    leaning = problem._constant(None, "leaning", lambda: _leaning(problem.model))
+    leaning = problem._constant(None, "leaning", lambda: _leaning(problem.model, problem._by_tile(_site_counts)))
     unknown = (problem.clipped > 0) & problem._sized("leaning", lambda: repeat_tile(leaning, problem.size))
     beyond = problem._constant(None, "blur radii", lambda: _blurs_beyond(problem.model))
     for axis, period in zip((-2, -1), problem.model.period, strict=True):
@@ -42,10 +43,13 @@ def _blurs_beyond(model: LinearModel) -> list[Tensor]:
     return [radii > step + 0.5 for step in range(model.transfer.reach - 1)]
 
 
-def _leaning(model: LinearModel) -> Tensor:
+def _site_counts(tile: Tile) -> list[list[int]]:
+    """How many sites have each site's filter."""
+    return [[sum([other.count(site) for other in tile]) for site in row] for row in tile]
+
+
+def _leaning(model: LinearModel, counts: Tensor) -> Tensor:
     """(B, rows, columns): whether each band relies on each site's filter."""
-    sites = [site for row in model.tile for site in row]
-    counts = torch.tensor([sites.count(site) for site in sites], device=model.weights.device).view(model.period)
     reliance = model.unmixing().detach().abs() * counts
     return reliance >= 0.45 * reliance.amax((1, 2), keepdim=True)
 

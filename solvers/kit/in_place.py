@@ -3,12 +3,13 @@
 On a CPU, fresh memory for a frame-sized tensor costs more than the arithmetic on it.
 """
 
-import torch
 from torch import Tensor
+
+from camsim.transforms import is_differentiated
 
 
 def _spare(*tensors: Tensor | float) -> bool:
-    return not (torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in tensors))
+    return not is_differentiated(*tensors)
 
 
 def scaled(values: Tensor, factor: Tensor | float) -> Tensor:

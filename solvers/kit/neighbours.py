@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
 from camsim.imaging.patches import strips
+from camsim.transforms import add_product, is_differentiated
 
 # Pixels whose sum stays in a CPU's cache through all its terms.
 _STRIP = 1 << 16
@@ -59,9 +59,12 @@ def weighted_sum(image: Tensor, offsets: Offsets, weights: Sequence[Tensor], own
     total = image.clone() if own is None else image * own
     terms = list(zip(neighbours(image, offsets), weights, strict=True))
     # Autograd would store a whole frame for each strip.
-    differentiated = torch.is_grad_enabled() and any(t.requires_grad for t in (total, *weights))
-    for rows in [slice(None)] if differentiated else strips(image, _STRIP):
-        part = total if differentiated else total[..., rows, :]
+    if is_differentiated(total, *weights):
+        for view, weight in terms:
+            total = add_product(total, view, weight)
+        return total
+    for rows in strips(image, _STRIP):
+        part = total[..., rows, :]
         for view, weight in terms:
             part.addcmul_(view[..., rows, :], weight[..., rows, :])
     return total

@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from camsim.imaging.color import mix
 from camsim.imaging.filters import smooth
+from camsim.transforms import add_product
 from solvers.core.problem import Problem
 from solvers.kit.data_steps import local_variance, noise_level
 from solvers.kit.in_place import scaled, squared
@@ -65,7 +66,7 @@ class TotalVariation(Prior):
         across, down = gradient(mix(pace * self.basis, image) if self.coupled else pace * image, step.memory)
         bound = at_step(self.log_weight, step.index).exp() * step.constants
         if self.coupled:
-            length = (across * across).addcmul_(down, down).sum(1, keepdim=True)
+            length = add_product(across * across, down, down).sum(1, keepdim=True)
             shrink = (length / bound.square()).clamp_min(1).rsqrt()
             dual = scaled(across, shrink), scaled(down, shrink)
         else:

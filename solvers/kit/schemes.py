@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from camsim.errors import InputError
+from camsim.transforms import is_transformed
 from solvers.core.problem import Problem, Solver
 from solvers.kit.data_steps import WeightedStep
 from solvers.kit.differentiate import GRADIENTS
@@ -73,6 +74,10 @@ class Scheme(Solver):
         if gradient == "implicit" and not all(piece.tied for piece in (self.data, *self.priors)):
             raise InputError("an implicit gradient needs tied weights; give one value for all steps, not a list")
 
+    @property
+    def _batches_cameras(self) -> bool:
+        return self.tiled and (self.gradient == "backprop" or not torch.is_grad_enabled())
+
     def _pad(self, problem: Problem) -> Problem:
         return problem._normalized().padded(self.margin)
 
@@ -102,6 +107,8 @@ class Scheme(Solver):
         ]
 
     def forward(self, problem: Problem) -> Tensor:
+        if is_transformed() and self.gradient != "backprop" and torch.is_grad_enabled():
+            raise InputError(f'torch.func cannot follow gradient="{self.gradient}"; use "backprop", or plain autograd')
         problem = self._pad(problem)
         advance: Callable[[State, int], State] = lambda state, k: self.step(problem, state, k)  # noqa: E731
         run = GRADIENTS[self.gradient if torch.is_grad_enabled() else "backprop"]

@@ -1,6 +1,7 @@
 """The two kinds of piece that a scheme alternates: priors and data steps."""
 
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -85,18 +86,45 @@ class Prior(Piece):
 
 
 class PlugIn(Prior):
-    """Any denoiser as a prior: `module(image)`, or `module(image, sigma)` if it asks for a second."""
+    """Any denoiser as a prior: `module(image, sigma)`, or `module(image)` if it has no place for a sigma.
+
+    Sigma is a scalar tensor: the standard deviation of the error that the image is taken to have, in the
+    image's own units, which are linear light with white at about 1. It goes to the first argument after the image
+    whose name speaks of noise, or else to the second one, whatever its name, unless that is a switch or a count.
+    """
 
     def __init__(self, module: Callable[..., Tensor]) -> None:
         super().__init__()
         self.module = module
-        arguments = inspect.signature(getattr(module, "forward", module)).parameters.values()
-        second = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)][1:2]
-        self._takes_sigma = any(a.default is a.empty or a.name.startswith(("sigma", "noise")) for a in second)
+        self._sigma = _place_for_sigma(module)
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
-        result = self.module(image, step.variance.sqrt()) if self._takes_sigma else self.module(image)
+        if self._sigma is None:
+            return self.module(image).to(image.dtype), ()
+        sigma = step.variance.sqrt()
+        result = (
+            self.module(image, **{self._sigma: sigma}) if isinstance(self._sigma, str) else self.module(image, sigma)
+        )
         return result.to(image.dtype), ()
+
+
+def _place_for_sigma(module: Callable[..., Tensor]) -> str | int | None:
+    """The name of the argument, or 1 to pass it second."""
+    try:
+        arguments = list(inspect.signature(getattr(module, "forward", module)).parameters.values())[1:]
+    except ValueError:  # built-in functions may have no signature
+        return None
+    arguments = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+    named = [
+        a for a in arguments if re.search("sigma|noise|std", a.name.lower()) and not isinstance(a.default, bool | str)
+    ]
+    required = [a for a in arguments if a.default is a.empty]
+    second = [a for a in arguments[:1] if a.default is None or isinstance(a.default, float | Tensor)]
+    # Torch's own layers have optional arguments, such as `output_size`, that are no noise level.
+    stock = getattr(module, "__module__", "").startswith("torch.")
+    for argument in (*required, *named, *([] if stock else second)):
+        return 1 if argument.kind is argument.POSITIONAL_ONLY else argument.name
+    return None
 
 
 def at_step(values: Any, index: int) -> Any:

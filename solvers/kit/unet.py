@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim.imaging.filters import halved
+from camsim.transforms import channels_last, is_differentiated, is_transformed
 from solvers.kit.in_place import logged, rooted, scaled, squared
 from solvers.kit.precision import network_dtype
 
@@ -42,11 +43,9 @@ def stretch_chroma(image: Tensor) -> Tensor:
 
 def fold(*planes: Tensor) -> Tensor:
     """Full-resolution planes as channels at half resolution, channels last."""
-    return fast_layout(functional.pixel_unshuffle((torch.cat(planes, 1) if planes[1:] else planes[0]).contiguous(), 2))
-
-
-def fast_layout(features: Tensor) -> Tensor:
-    return features.contiguous(memory_format=torch.channels_last)
+    return channels_last(
+        functional.pixel_unshuffle((torch.cat(planes, 1) if planes[1:] else planes[0]).contiguous(), 2)
+    )
 
 
 def join(*features: Tensor) -> Tensor:
@@ -118,17 +117,19 @@ class _Block(nn.Module):
 def _gated(responses: Tensor, context: Tensor, select: Tensor, gate: Tensor, bias: Tensor) -> Tensor:
     count, width, height, columns = responses.shape
     # A convolution, not `avg_pool2d`: that is slower, and its padded backward pass is wrong on CUDA in some releases.
-    box, floor = responses.new_full((width, 1, 3, 3), 1 / 9), responses.new_full((width,), 1e-2)
+    box = torch.full((width, 1, 3, 3), 1 / 9, dtype=responses.dtype, device=responses.device)
+    floor = box.new_full((width,), 1e-2)
+    add_product = torch.addmm if is_transformed() else Tensor.addmm_
 
     def shares(top: int, bottom: int) -> Tensor:
         start = max(top - 1, 0)
         energy = functional.conv2d(responses[:, :, start : bottom + 1].abs(), box, floor, padding=1, groups=width)
         pixels = logged(energy)[:, :, top - start : bottom - start].permute(0, 2, 3, 1)
         logits = _pointwise(context[:, :, top:bottom], gate, bias).permute(0, 2, 3, 1).reshape(-1, width)
-        logits = logits.addmm_(pixels.flatten(0, 2).to(logits.dtype), select.to(logits.dtype))
+        logits = add_product(logits, pixels.flatten(0, 2).to(logits.dtype), select.to(logits.dtype))
         return logits.sigmoid_().view(pixels.shape).permute(0, 3, 1, 2)
 
-    differentiated = torch.is_grad_enabled() and any(t.requires_grad for t in (responses, context, select, gate))
+    differentiated = is_differentiated(responses, context, select, gate)
     step = max(_STRIP // (count * width * columns), 16)
     if not responses.is_cpu or differentiated or torch.compiler.is_compiling() or height < 2 * step:
         return scaled(responses, shares(0, height))
@@ -169,7 +170,7 @@ class UNet(nn.Module):
     def forward(self, inputs: Tensor, context: Tensor, carried: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The output, and the features to carry into a next call."""
         dtype = network_dtype(self, inputs, context)
-        features, context = self.head(fast_layout(inputs).to(dtype)), context.to(dtype)
+        features, context = self.head(channels_last(inputs).to(dtype)), context.to(dtype)
         features = self._level(features if carried is None else features.add_(carried), context, 0)
         return self.tail(scaled(self.gate(context), features)).to(inputs.dtype), features
 

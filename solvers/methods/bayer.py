@@ -1,6 +1,7 @@
 """Bayer-only methods from Ma 2012: adaptive frequency-domain demosaicking, and deblurring around it."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from camsim.errors import InputError
 from camsim.imaging.color import mix
 from camsim.imaging.filters import smooth
 from camsim.model.linear import frequencies, left_inverse, repeat_tile
+from camsim.model.tiles import Tile
 from solvers.core.problem import Problem
 from solvers.core.spectra import gradient_energy
 from solvers.kit.data_steps import typical_variance
@@ -23,6 +25,14 @@ def _filtered(plane: Tensor, gain: Tensor) -> Tensor:
     return torch.fft.irfft2(torch.fft.rfft2(plane) * gain, s=plane.shape[-2:])
 
 
+def _bayer_sites(tile: Tile) -> list[list[list[int]]]:
+    """(3, 2, 2): 1 at a site of R, of G and of B."""
+    sites = [site.upper() for row in tile for site in row]
+    if len(tile) != 2 or sorted(sites) != list("BGGR") or sites.index("R") + sites.index("B") != 3:
+        raise InputError("adaptive and joint need a Bayer tile; use --method direct, full or unrolled")
+    return [[[int(2 * y + x == sites.index(name)) for x in range(2)] for y in range(2)] for name in "RGB"]
+
+
 class Adaptive(OneSolve):
     """Dubois's demosaicker (2005), with filters of our own. It ignores blur and noise.
 
@@ -33,14 +43,10 @@ class Adaptive(OneSolve):
     margin = 16
 
     def estimate(self, problem: Problem) -> Tensor:
-        tile, raw = problem.model.tile, problem.raw
-        sites = [site.upper() for row in tile for site in row]
-        if problem.model.period != (2, 2) or sorted(sites) != list("BGGR") or sites.index("R") + sites.index("B") != 3:
-            raise InputError("adaptive and joint need a Bayer tile; use --method direct, full or unrolled")
-        blue = sites.index("B")
-        signs = torch.tensor([[1.0, -1.0], [-1.0, 1.0]], device=raw.device, dtype=raw.dtype)
-        rows = repeat_tile(signs[blue // 2, :, None], problem.size)
-        columns = repeat_tile(signs[blue % 2, None, :], problem.size)
+        raw, places = problem.raw, problem._by_tile(_bayer_sites).to(problem.raw.dtype)
+        # The carriers are +1 on blue's row and column.
+        rows = repeat_tile(2 * places[2].sum(1, keepdim=True) - 1, problem.size)
+        columns = repeat_tile(2 * places[2].sum(0, keepdim=True) - 1, problem.size)
         down, across = frequencies(problem.size, raw)
         down = down[:, None]
 
@@ -56,7 +62,7 @@ class Adaptive(OneSolve):
         vertical, horizontal = energy(down, across), energy(across, down)
         second = torch.lerp(by_rows, by_columns, vertical / (vertical + horizontal))
         luma = raw + first * rows * columns - second * (rows + columns)
-        responses = torch.stack([problem.model.weights.flatten(0, 1)[sites.index(name)] for name in "RGB"]).to(raw)
+        responses = places.flatten(1) @ problem.model.weights.flatten(0, 1).to(raw.dtype)
         return mix(left_inverse(responses) @ raw.new_tensor(_TO_RGB), torch.cat([luma, first, second], 1))
 
 
@@ -81,5 +87,5 @@ class JointDeblur(Adaptive):
         for _ in range(self.steps):
             image = image + step * (pull - _filtered(image, normal))
             sampled = (image * problem.sensor.weights).sum(1, keepdim=True)
-            image = super().estimate(Problem(sampled, problem.model, problem.noise))
+            image = super().estimate(replace(problem, raw=sampled))
         return image

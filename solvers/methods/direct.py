@@ -56,7 +56,7 @@ class Direct(OneSolve):
 
         `margin` is the padding that FFTs need. A convolution needs none: it reads mirrored lines as far as it reaches.
         """
-        shifted = problem._shifted(*offset)
+        shifted = problem._shifted(offset)
         solve = self.spectrum._windowed(shifted)
         if solve is None:
             padded = problem.padded(margin, multiple, offset)
@@ -66,7 +66,7 @@ class Direct(OneSolve):
             (n + 2 * at + multiple - 1) // multiple * multiple for n, at in zip(problem.size, offset, strict=True)
         ]
         reach = solve.taps.reach
-        raw = problem._extended(solve.taps.padded_size((height, width)), (offset[0] + reach, offset[1] + reach), False)
+        raw = problem._extended(solve.taps.padded_size((height, width)), offset, False, reach)
         enlarged = replace(shifted, raw=raw.narrow(2, reach, height).narrow(3, reach, width))
         return enlarged, solve.taps.valid(raw).narrow(2, 0, height).narrow(3, 0, width)
 

@@ -11,11 +11,12 @@ from torch.nn import functional
 
 from camsim.model.linear import repeat_tile
 from camsim.model.tiles import INFRARED_NAMES, Tile, shifted
+from camsim.transforms import add_product, channels_last
 from solvers.core.problem import Problem, Solver
 from solvers.kit.camera_facts import camera_facts, count_facts, noise_amplification
 from solvers.kit.in_place import at_least, scaled
 from solvers.kit.precision import network_dtype
-from solvers.kit.unet import compress, expand, fast_layout, join
+from solvers.kit.unet import compress, expand, join
 from solvers.methods.direct import Direct
 
 # Brings typical detail to the network at about unit size.
@@ -103,7 +104,9 @@ class Fast(Solver):
         self.steering = nn.Sequential(nn.Linear(facts, 48), nn.SiLU(), nn.Linear(48, _STEERING), gains)
 
     def forward(self, problem: Problem) -> Tensor:
-        offset = problem._constant(None, ("phase", self.margin), lambda: _usual_phase(problem.model.tile, self.margin))
+        offset = problem._constant(
+            None, ("phase", self.margin), lambda: problem._offset(lambda tile: _usual_phase(tile, self.margin))
+        )
         problem, image = self.start._enlarged(problem._normalized(), self.margin, 2**self._levels, offset)
         dtype = network_dtype(self, image)
         layers = problem._constant(self, ("layers", dtype), lambda: self._steered(problem, dtype))
@@ -114,7 +117,8 @@ class Fast(Solver):
         context = layers["context_out"](functional.silu(layers["context_in"](light.to(dtype))))
         features = layers["head"](functional.pad(inputs, (1, 1, 1, 1), "replicate").to(dtype))
         features, floor = _bend(features, layers["context0"](context))
-        coarse = layers["down1"](features.clamp_min(floor)).addcmul_(layers["highlights"](context), clipping.to(dtype))
+        coarse = layers["down1"](features.clamp_min(floor))
+        coarse = add_product(coarse, layers["highlights"](context), clipping.to(dtype))
         correction = layers["tail"](at_least(self._level(layers, coarse, context, 1).add_(features), floor))
 
         # Channels are (row, column, band) of each 2x2, so this moves whole runs of memory.
@@ -138,7 +142,7 @@ class Fast(Solver):
         level, clipped = functional.conv2d(inputs, pooling, stride=4).split([len(shot), 4], 1)
         signal = level.clamp_min(0).square()
         noise = (functional.conv2d(signal, shot, read).clamp_min(1e-8) / (signal + _DARK)).log() / 4 + 2
-        return fast_layout(torch.cat([2 * level - 1, noise, 2 * clipped], 1)), clipped.sum(1, keepdim=True)
+        return channels_last(torch.cat([2 * level - 1, noise, 2 * clipped], 1)), clipped.sum(1, keepdim=True)
 
     def _steered(self, problem: Problem, dtype: torch.dtype) -> dict[str, _Steered]:
         gains, biases = (
@@ -150,7 +154,7 @@ class Fast(Solver):
             if name.removeprefix("context").isdigit():  # trained as biases, and used as thresholds
                 weight, bias = -weight, -bias
             weight = _for_detail(weight) if name == "head" else weight / _GAIN if name == "tail" else weight
-            weight = fast_layout(weight.transpose(0, 1) if layer.up else weight).to(dtype)
+            weight = channels_last(weight.transpose(0, 1) if layer.up else weight).to(dtype)
             steered[name] = _Steered(weight, bias.to(dtype) if layer.biased else None, bool(layer.up))
         return steered
 
@@ -186,14 +190,14 @@ def _for_detail(head: Tensor) -> Tensor:
 def _light_constants(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     """Taps that average the bands and each site's clipping over 4x4, and the bands' noise as a line in their level."""
     model, bands = problem.model, problem.model.bands
-    pooling = model.weights.new_zeros(bands + 4, bands + 2, 4, 4)
+    pooling = torch.zeros(bands + 4, bands + 2, 4, 4, dtype=model.weights.dtype, device=model.weights.device)
     for band in range(bands):
         pooling[band, band].fill_(1 / 16)
     for site in range(4):
         pooling[bands + site, bands, site // 2 :: 2, site % 2 :: 2].fill_(1 / 4)
     amplified = model.unmixing().flatten(1).square() * math.prod(model.period) / 4
     shot = amplified @ model.weights.flatten(0, 1) * (problem.noise.shot + 0.2 * problem.noise.proportional**2)
-    return fast_layout(pooling), shot[..., None, None], amplified.sum(1) * problem.noise.read**2
+    return channels_last(pooling), shot[..., None, None], amplified.sum(1) * problem.noise.read**2
 
 
 def _facts(problem: Problem) -> Tensor:
@@ -201,8 +205,10 @@ def _facts(problem: Problem) -> Tensor:
     model, noise = problem.model, problem.noise
     corner = repeat_tile(model.weights.permute(2, 0, 1), (2, 2))
     corner = 2 * corner * (corner.square().sum(0) + 1e-6).rsqrt() - 1
-    numbers = (math.log(noise.shot + 1e-6) / 3 + 3, math.log(noise.read**2 + 1e-8) / 3 + 4, max(model.period) > 2)
-    others = [corner.new_full((1,), float(number)) for number in numbers]
+    shot, read, large = (
+        problem._scalar(value)[None] for value in (noise.shot, noise.read, float(max(model.period) > 2))
+    )
+    others = [(shot + 1e-6).log() / 3 + 3, (read.square() + 1e-8).log() / 3 + 4, large]
     return torch.cat([camera_facts(model, noise_amplification(model)), corner.flatten(), *others])
 
 

@@ -16,17 +16,28 @@ class Sequential(Solver):
     halo = 16
 
     def forward(self, problem: Problem) -> Tensor:
-        raw, tile = problem.raw, problem.model.tile
-        sites = [site for row in tile for site in row]
-        names, planes = list(dict.fromkeys(sites)), []
-        for name in names:
-            pattern = [[float(site == name) for site in row] for row in tile]
-            mask = repeat_tile(torch.tensor(pattern, device=raw.device, dtype=raw.dtype), problem.size)[None, None]
-            reach = _reach(tile, name)
-            filled = _tent(raw * mask, reach) / _tent(mask, reach)
-            planes.append(torch.lerp(filled, raw, mask))
-        weights = problem.model.weights.flatten(0, 1)
-        return mix(left_inverse(torch.stack([weights[sites.index(n)] for n in names])), torch.cat(planes, 1))
+        raw, model = problem.raw, problem.model
+        # (filters, rows, columns). In a stack, cameras with fewer filters than others have empty ones.
+        sites = problem._by_tile(_filter_sites).to(raw.dtype)
+        masks, taps = (
+            repeat_tile(sites, problem.size)[None],
+            _tents(problem._by_tile(_reaches), max(model.period), raw.dtype),
+        )
+        filled = _smoothed(raw * masks, taps) / (_smoothed(masks, taps) + 1e-30)
+        shares = sites.flatten(1) / sites.sum((1, 2)).clamp_min(1)[:, None]
+        return mix(left_inverse(shares @ model.weights.flatten(0, 1).to(raw.dtype)), torch.lerp(filled, raw, masks))
+
+
+def _names(tile: Tile) -> list[str]:
+    return list(dict.fromkeys([site for row in tile for site in row]))
+
+
+def _filter_sites(tile: Tile) -> list[list[list[int]]]:
+    return [[[int(site == name) for site in row] for row in tile] for name in _names(tile)]
+
+
+def _reaches(tile: Tile) -> list[int]:
+    return [_reach(tile, name) for name in _names(tile)]
 
 
 def _reach(tile: Tile, name: str) -> int:
@@ -40,9 +51,14 @@ def _reach(tile: Tile, name: str) -> int:
     )
 
 
-def _tent(plane: Tensor, reach: int) -> Tensor:
-    # A faint wide skirt reaches corner pixels, whose nearest sample may lie outside the frame.
-    offsets = torch.arange(-2 * reach - 1, 2 * reach + 2, device=plane.device, dtype=plane.dtype)
-    taps = (reach + 1 - offsets.abs()).clamp_min(1e-6)
-    plane = functional.conv2d(plane, taps[None, None, None], padding="same")
-    return functional.conv2d(plane, taps[None, None, :, None], padding="same")
+def _tents(reaches: Tensor, period: int, dtype: torch.dtype) -> Tensor:
+    """(filters, taps). A faint wide skirt reaches corner pixels, whose nearest sample may lie outside the frame."""
+    widest = period // 2 * 2 + 1
+    distances, reaches = torch.arange(-widest, widest + 1, device=reaches.device).abs(), reaches[:, None]
+    return (reaches + 1 - distances).to(dtype).clamp_min(1e-6) * (distances <= 2 * reaches + 1)
+
+
+def _smoothed(planes: Tensor, taps: Tensor) -> Tensor:
+    reach = taps.shape[1] // 2
+    planes = functional.conv2d(planes, taps[:, None, None], padding=(0, reach), groups=len(taps))
+    return functional.conv2d(planes, taps[:, None, :, None], padding=(reach, 0), groups=len(taps))

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from camsim.imaging.filters import halved, smooth
 from camsim.model.linear import LinearModel
-from camsim.model.tiles import INFRARED_NAMES
+from camsim.model.tiles import INFRARED_NAMES, Tile
 from solvers.core.problem import Problem
 from solvers.kit.camera_facts import camera_facts, count_facts, noise_amplification
 from solvers.kit.data_steps import SpectralStep, local_variance
@@ -130,9 +130,12 @@ class Unrolled(HalfQuadratic):
         return inpaint_highlights(image, problem, grey=0.1, floor=0.6) if self.bands == 4 else image
 
     def _pad(self, problem: Problem) -> Problem:
-        # Put the last band's filter on odd rows and columns, so that the network need not learn each phase.
-        sites = [
-            (y, x) for y, row in enumerate(problem.model.tile) for x, s in enumerate(row) if s.upper() in self._anchors
-        ]
-        top, left = (self.margin + (self.margin + at + 1) % 2 for at in (sites[0] if sites else (1, 1)))
-        return problem._normalized().padded(self.margin, self._multiple, (top, left))
+        offset = problem._offset(self._to_odd_lines)
+        # The size does not depend on the offset, so that all phases of a tile can share a pass.
+        return problem._normalized()._grown([n + max(2 * self.margin, 1) for n in problem.size], self._multiple, offset)
+
+    def _to_odd_lines(self, tile: Tile) -> tuple[int, int]:
+        """The padding that puts the last band's filter on odd rows and columns. The network knows no other phase."""
+        sites = [(y, x) for y, row in enumerate(tile) for x, site in enumerate(row) if site.upper() in self._anchors]
+        top, left = [self.margin + (self.margin + at + 1) % 2 for at in (sites[0] if sites else (1, 1))]
+        return top, left

@@ -10,6 +10,7 @@ from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import mix
 from camsim.model.linear import Transfer, left_inverse
+from camsim.transforms import untransformed
 from solvers.core.exact import ExactSolve
 from solvers.core.problem import Problem
 from solvers.core.spectra import PowerLaws, gradient_energy
@@ -138,7 +139,8 @@ def fit_spectrum(problem: Problem, basis: str = "lc1c2", correlation: float = 0.
     else:
         # Demosaic, but neither deblur nor denoise: the fit accounts for both.
         padded = problem.padded(4, offset=(0, 0)) if problem.window[0].stop is None else problem
-        prior = PowerLaws(bands).requires_grad_(False).to(raw.device)
+        with untransformed():
+            prior = PowerLaws(bands).requires_grad_(False).to(raw.device)
         solve = ExactSolve(replace(padded.model, transfer=Transfer()), padded.size, prior, 1e-9, True, raw.dtype)
         planes = padded.crop(solve(padded.raw))
     forward = raw.new_tensor(_components(bands))

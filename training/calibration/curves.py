@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,8 @@ def calibrate_curves(
     illuminant: str = "D65",
     filter: str = "none",
     supports: Mapping[str, tuple[float, float]] | None = None,
+    *,
+    unit: str = "watt",
 ) -> Result:
     """Split the filters' curves into narrow bands, and give the camera the crosstalk between them.
 
@@ -40,7 +43,11 @@ def calibrate_curves(
         illuminant: see `camsim.spectral.illuminant`.
         filter: in front of the sensor; see `camsim.spectral.optical_filter`.
         supports: ranges that replace those of `SUPPORTS`.
+        unit: "watt" for response per watt, or "qe" for electrons per photon, as data sheets plot. A watt of IR
+            holds more photons than a watt of green, so the two give different crosstalk.
     """
+    if unit not in ("watt", "qe"):
+        raise InputError(f"{unit}: no such unit; use watt or qe")
     order, grid = camera.band_order(), curves.wavelengths
     if order is None or len(camera.filters) < len(order):
         raise InputError("curves give the crosstalk among the bands R, G, B and I; use a camera with a filter for each")
@@ -53,6 +60,15 @@ def calibrate_curves(
         )
     responses, notes = _match(curves, camera)
     responses = responses * spectral.optical_filter(filter, grid)
+    stored: dict[str, Any] = {"wavelengths": grid.tolist()}
+    if unit == "qe":
+        if responses.max() > 1:
+            raise InputError(f"the curves reach {responses.max():.3g}, but a QE is at most 1; check them, or the unit")
+        stored |= {"unit": "qe", "filters": dict(zip(camera.filters, rounded(responses.clip(0)), strict=True))}
+        responses = responses * grid / grid.mean()
+    else:
+        stored["filters"] = dict(zip(camera.filters, rounded(responses), strict=True))
+        notes.append("the curves were taken as response per watt; if they are quantum efficiency, pass --unit qe")
     widths, ranges = np.gradient(grid), SUPPORTS | dict(supports or {})
     # Curves that run on past 1000 nm are still IR there.
     ranges["I"] = ranges["I"] if "I" in (supports or ()) else (ranges["I"][0], max(grid[-1], 1000))
@@ -93,8 +109,8 @@ def calibrate_curves(
     matrix[:, order] = ordered / ordered.sum(1).max()
     to_srgb = np.linalg.solve(SRGB_TO_XYZ, spectral.chart_matrix(bands[:3], grid, light))
     color = {"white_balance": [1.0] * 3, "matrix": rounded(to_srgb / to_srgb.sum(1, keepdims=True))}
-    stored = {"wavelengths": grid.tolist(), "filters": dict(zip(camera.filters, rounded(responses), strict=True))}
-    fitted = with_matrix(camera.replace(curves=None), matrix, color=color, curves=stored)
+    # All at once, since a camera that took its crosstalk from its old curves is not whole without them.
+    fitted = with_matrix(camera, matrix, color=color, curves={"unit": None, "front": None} | stored)
 
     stray = (np.abs(bands) * widths * ~inside).sum(1) / (np.abs(bands) * widths).sum(1)
     scores = {

@@ -38,6 +38,10 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
             noise and shading stay as they are, and the defects that it lists are kept.
         camera: it needs `[levels]`; the black level there may be wrong.
     """
+    if (file := camera.file).sensor_noise():  # what is measured replaces the data sheet's figures
+        stated = dict.fromkeys(("full_well", "read_noise", "dark_current", "prnu", "dsnu"))
+        light = {"lux": None, "time": None, "gain": None}
+        camera = camera.replace(sensor=stated, light=light, noise=file.noise_values())
     levels, period = camera.file.levels, (len(camera.tile), len(camera.tile[0]))
     if not darks or len({frame.shape for frame in (*darks, *flats)}) != 1 or levels is None:
         raise InputError(
@@ -100,7 +104,7 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
         axes[0, 0].hist(samples[0][sound], 60, log=True)
         axes[0, 0].set(xlabel="signal", title="a dark frame")
         # Read noise alone would pass for the whole model, and leave bright areas noisy.
-        if camera.file.noise is None:
+        if not camera.file.states_noise():
             notes.append("without flats the shot noise is not known, so noise is still estimated from each frame")
         else:
             fitted = fitted.replace(noise=noise)

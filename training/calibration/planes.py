@@ -38,7 +38,9 @@ def with_matrix(camera: Camera, matrix: np.ndarray, **tables: object) -> Camera:
     rows = {name: [float(f"{value:.8g}") for value in row] for name, row in zip(camera.filters, matrix, strict=True)}
     # The rest of the note, such as a doubt about the black level, still holds.
     note = re.sub(r"(; )?[Tt]he crosstalk is only illustrative[^;]*", "", camera.file.note or "").strip()
-    return camera.replace(cfa={"filters": rows, "gain": None}, note=note or None, **tables)
+    # A fitted crosstalk belongs to the light that it was fitted in.
+    light = {"light": {"lux": None, "illuminant": None}} if camera.file.light else {}
+    return camera.replace(**light, cfa={"filters": rows, "gain": None}, note=note or None, **tables)
 
 
 def rounded(values: object, digits: int = 5) -> list:

@@ -1,7 +1,7 @@
 """`camsim calibrate ...`. Each writes a new camera file, and beside it a figure and the fit's scores."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
@@ -94,6 +94,7 @@ def curves(
     illuminant: str = "D65",
     filter: str = "none",
     support: Several | None = None,
+    unit: Literal["watt", "qe"] = "watt",
     overwrite: bool = False,
 ) -> None:
     """Compute the crosstalk, white balance and colour matrix from spectral response curves.
@@ -105,6 +106,7 @@ def curves(
         illuminant: the light to balance for: D65, D50, A, E, FL2, a temperature such as 3000K, or a curve file.
         filter: in front of the sensor: none, ir-cut, dual-band, or a curve file.
         support: where a band may respond, such as R=580-700. The defaults are those of Tang et al.
+        unit: watt for response per watt; qe for quantum efficiency, electrons per photon, as data sheets plot.
         overwrite: replace earlier results.
     """
     from camsim.camera import Camera
@@ -118,7 +120,7 @@ def curves(
         supports[item.partition("=")[0].strip().upper()] = (low, high)
     known = Camera.load(camera)
     with naming(curves):
-        result = calibration.calibrate_curves(read_curves(curves), known, illuminant, filter, supports)
+        result = calibration.calibrate_curves(read_curves(curves), known, illuminant, filter, supports, unit=unit)
     deliver(result, output)
 
 

@@ -1,4 +1,7 @@
-"""`camsim design ...`. Each writes a camera file, and beside it a figure and scores on unseen scenes."""
+"""`camsim design ...`. Each writes a camera file, and beside it a figure and scores on unseen scenes.
+
+Run one again to resume it; run it under `torchrun -m camsim` to use several devices.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -21,6 +24,7 @@ def _designs() -> "dict[str, tuple[Any, Callable[..., Result]]]":
         "defocus": (design.DefocusRecipe, design.design_defocus),
         "sensitivity": (design.SensitivityRecipe, design.design_sensitivity),
         "joint": (design.JointRecipe, design.design_joint),
+        "camera": (design.CameraRecipe, design.design_camera),
     }
 
 
@@ -38,15 +42,51 @@ def _load(name: str, path: Path) -> Any:
     raise errors[name]
 
 
-def _run(name: str, recipe: str, output: Path, data: list[str] | None, overwrite: bool, **changes: Any) -> None:
+def _run(
+    name: str, recipe: str, output: Path, data: list[str] | None, device: str | None, overwrite: bool, **changes: Any
+) -> None:
+    from camsim.devices import find_device
     from training.design.cfa import USUAL
+    from training.learning.runs import process_group
 
-    path = find_recipe(recipe)
+    path, place = find_recipe(recipe), find_device(device or "auto")
     plan = _load(name, path).changed(path, data={"folders": data}, **changes)
-    check_output(output, overwrite, path, variants=tuple(USUAL[plan.bands]) if name == "cfa" else ())
-    with naming(recipe), progress_bar("Designing") as update:
-        result = _designs()[name][1](plan, update)
-    deliver(result, output)
+    variants = tuple(USUAL[plan.bands]) if name == "cfa" else ()
+    check_output(output, overwrite, path, getattr(plan, "camera", None), variants=variants)
+    checkpoint = output.with_name(f"{output.stem}.checkpoint.safetensors")
+    with process_group(place) as rank, naming(recipe, checkpoint.with_suffix("")), progress_bar("Designing") as update:
+        result = _designs()[name][1](plan, update, device=place, checkpoint=checkpoint)
+    if rank == 0:
+        deliver(result, output)
+        for restart in ("", *(f"-{i}" for i in range(getattr(plan, "restarts", 0)))):
+            checkpoint.with_stem(checkpoint.stem + restart).unlink(missing_ok=True)
+
+
+def camera(
+    recipe: str = "camera",
+    /,
+    *,
+    output: Output,
+    camera: str | None = None,
+    data: Several | None = None,
+    seed: int | None = None,
+    steps: int | None = None,
+    device: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Design any camera: its layout, filters or curves, defocus and f-number, within limits of manufacture.
+
+    Args:
+        recipe: a recipe file, or a name from `camsim recipes`.
+        output: the new camera file.
+        camera: the start, in place of the recipe's.
+        data: in place of the recipe's: folders of pictures, or cubes for a camera that works by wavelength.
+        seed: in place of the recipe's.
+        steps: in place of the recipe's.
+        device: auto (the default), cpu, cuda, cuda:N or mps.
+        overwrite: replace earlier results.
+    """
+    _run("camera", recipe, output, data, device, overwrite, steps=steps, seed=seed, camera=camera)
 
 
 def cfa(
@@ -56,6 +96,8 @@ def cfa(
     output: Output,
     data: Several | None = None,
     seed: int | None = None,
+    steps: int | None = None,
+    device: str | None = None,
     overwrite: bool = False,
 ) -> None:
     """Design a filter layout, and its linear demosaicker (NEW.fit.safetensors, for --method).
@@ -65,9 +107,11 @@ def cfa(
         output: the new camera file.
         data: folders of RGB or RGB+NIR scenes, in place of the recipe's.
         seed: in place of the recipe's.
+        steps: in place of the recipe's.
+        device: auto (the default), cpu, cuda, cuda:N or mps.
         overwrite: replace earlier results.
     """
-    _run("cfa", recipe, output, data, overwrite, seed=seed)
+    _run("cfa", recipe, output, data, device, overwrite, steps=steps, seed=seed)
 
 
 def defocus(
@@ -80,6 +124,8 @@ def defocus(
     probe: Path | None = None,
     seed: int | None = None,
     layout: Layout | None = None,
+    steps: int | None = None,
+    device: str | None = None,
     overwrite: bool = False,
 ) -> None:
     """Find the defocus that trades aliasing against blur best: over a set of scenes, or for one probe frame.
@@ -91,24 +137,28 @@ def defocus(
         camera: in place of the recipe's; with --probe, the camera as it took that frame.
         probe: a raw frame of the scene, to choose a radius for, in place of a recipe.
         seed: in place of the recipe's.
+        steps: in place of the recipe's.
+        device: auto (the default), cpu, cuda, cuda:N or mps.
         overwrite: replace earlier results.
     """
     from camsim.analysis.frames import RawFile
     from camsim.camera import Camera
+    from camsim.devices import find_device
     from solvers.restoration import with_noise
     from training import design
 
-    if (probe is None and given(layout)) or (probe is not None and (recipe or data or seed is not None)):
+    if (probe is None and given(layout)) or (probe is not None and (recipe or data or (seed, steps) != (None, None))):
         raise InputError(
-            "a probe frame and its layout cannot be used with a recipe, --data or --seed; drop one or the other"
+            "a probe and its layout cannot be used with a recipe, --data, --steps or --seed; drop one or the other"
         )
     check_output(output, overwrite, camera)
     if probe is None:
-        _run("defocus", recipe or "defocus", output, data, overwrite, seed=seed, camera=camera)
+        _run("defocus", recipe or "defocus", output, data, device, overwrite, steps=steps, seed=seed, camera=camera)
         return
     frame = RawFile(probe, None if camera is None else Camera.load(camera), **given(layout))[0]
     with naming(probe):
-        result = design.design_from_probe(frame.raw, with_noise(frame.raw, frame.camera))
+        place = find_device(device or "auto")
+        result = design.design_from_probe(frame.raw.to(place), with_noise(frame.raw, frame.camera).to(place))
     deliver(result, output)
 
 
@@ -120,6 +170,8 @@ def sensitivity(
     data: Several | None = None,
     snr: float | None = None,
     seed: int | None = None,
+    steps: int | None = None,
+    device: str | None = None,
     overwrite: bool = False,
 ) -> None:
     """Design spectral sensitivity curves for the least colour error at a noise level.
@@ -130,9 +182,11 @@ def sensitivity(
         data: scene cubes (CAVE folders, ENVI, .mat, .npy), in place of the recipe's.
         snr: in dB, in place of the recipe's.
         seed: in place of the recipe's.
+        steps: in place of the recipe's.
+        device: auto (the default), cpu, cuda, cuda:N or mps.
         overwrite: replace earlier results.
     """
-    _run("sensitivity", recipe, output, data, overwrite, seed=seed, snr=snr)
+    _run("sensitivity", recipe, output, data, device, overwrite, steps=steps, seed=seed, snr=snr)
 
 
 def joint(
@@ -142,6 +196,8 @@ def joint(
     output: Output,
     data: Several | None = None,
     seed: int | None = None,
+    steps: int | None = None,
+    device: str | None = None,
     overwrite: bool = False,
 ) -> None:
     """Design layout, curves and defocus together, through the direct or the unrolled solver.
@@ -151,6 +207,8 @@ def joint(
         output: the new camera file.
         data: scene cubes (CAVE folders, ENVI, .mat, .npy), in place of the recipe's.
         seed: in place of the recipe's.
+        steps: in place of the recipe's.
+        device: auto (the default), cpu, cuda, cuda:N or mps.
         overwrite: replace earlier results.
     """
-    _run("joint", recipe, output, data, overwrite, seed=seed)
+    _run("joint", recipe, output, data, device, overwrite, steps=steps, seed=seed)

@@ -35,19 +35,16 @@ def train(
         steps: in place of the recipe's.
         device: auto, cpu, cuda, cuda:N or mps.
     """
-    from torch import distributed
-
     from camsim.devices import find_device
     from training.learning import recipe as recipes
+    from training.learning.runs import process_group
     from training.learning.trainer import History
 
     path = find_recipe(recipe)
     plan = recipes.Recipe.load(path).changed(path, camera=camera, data={"folders": data}, schedule={"steps": steps})
-    folder, place, (rank, world) = output or Path("runs") / path.stem, find_device(device), process_share()
+    folder, place, rank = output or Path("runs") / path.stem, find_device(device), process_share()[0]
     if not (folder / "checkpoint.safetensors").exists():
         refuse_existing(folder / "weights.safetensors", False)
-    if world > 1:
-        distributed.init_process_group("nccl" if place.type == "cuda" else "gloo")
 
     def report(history: History) -> None:
         if rank == 0:
@@ -55,12 +52,8 @@ def train(
             say(line.format(**history[-1]))
             _write_metrics(folder, history)
 
-    try:
-        with naming(path), progress_bar("Training", plan.schedule.steps) as update:
-            history = recipes.train(plan, folder, place, update, report)
-    finally:
-        if world > 1:
-            distributed.destroy_process_group()
+    with process_group(place), naming(path), progress_bar("Training", plan.schedule.steps) as update:
+        history = recipes.train(plan, folder, place, update, report)
     if rank == 0:
         _write_metrics(folder, history)
         say(f"Wrote {folder / 'weights.safetensors'}; pass it as --method")

@@ -1,21 +1,33 @@
-"""Design cameras by autograd. Each function takes a recipe, and returns a `Result`."""
+"""Design cameras by autograd. `optimize` is the one loop; each `design_` function runs a recipe on it."""
 
+from training.design.camera import CameraRecipe, design_camera
 from training.design.cfa import CfaRecipe, design_cfa
 from training.design.correlation import band_correlation
 from training.design.defocus import DefocusRecipe, design_defocus, design_from_probe, predict_errors
 from training.design.joint import JointRecipe, design_joint
+from training.design.limits import Limits
+from training.design.loop import Search, optimize
 from training.design.sensitivity import SensitivityRecipe, design_sensitivity
+from training.design.trials import Trial
+from training.design.variable import Design
 
 __all__ = [
+    "CameraRecipe",
     "CfaRecipe",
     "DefocusRecipe",
+    "Design",
     "JointRecipe",
+    "Limits",
+    "Search",
     "SensitivityRecipe",
+    "Trial",
     "band_correlation",
+    "design_camera",
     "design_cfa",
     "design_defocus",
     "design_from_probe",
     "design_joint",
     "design_sensitivity",
+    "optimize",
     "predict_errors",
 ]

@@ -2,6 +2,7 @@
 
 import math
 from itertools import combinations, product
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -19,8 +20,11 @@ from camsim.progress import Progress
 from solvers.methods.window import WindowDemosaic
 from solvers.models import Architecture
 from solvers.restoration import restore
-from training.design.common import DesignRecipe, descend, draw_tile, site_table
+from training.design.common import DesignRecipe, draw_tile, site_table
 from training.design.correlation import CENTRES, band_correlation
+from training.design.factors import Choice
+from training.design.loop import optimize
+from training.design.variable import Design
 from training.design.windows import WindowModel
 from training.result import Result
 
@@ -51,28 +55,42 @@ class CfaRecipe(DesignRecipe):
     filters: dict[str, list[Annotated[float, Field(ge=0, le=1)]]] = Field(default_factory=dict)
 
 
-def design_cfa(recipe: CfaRecipe, progress: Progress | None = None) -> Result:
+def design_cfa(
+    recipe: CfaRecipe,
+    progress: Progress | None = None,
+    *,
+    device: torch.device | str = "cpu",
+    checkpoint: str | Path | None = None,
+) -> Result:
     """The best layout found, with its demosaicking matrix as the result's solver. Scenes are used as stored."""
     if any(len(row) != recipe.bands for row in recipe.filters.values()):
         raise InputError(f"each of [filters] needs a response for each of the {recipe.bands} bands; correct them")
     scenes, unseen = recipe.data.pictures(recipe.bands)
     model = WindowModel(scenes, recipe.tile, recipe.reach, recipe.noise, recipe.nir_weight, recipe.frequency)
-    generator = torch.Generator().manual_seed(recipe.seed)
-    options, found = torch.tensor(list(recipe.filters.values()), dtype=torch.float64), []
+    generator, placed, found = torch.Generator().manual_seed(recipe.seed), model.to(device), []
     for restart in range(recipe.restarts):
 
         def report(step: int, steps: int, before: int = restart) -> None:
             if progress:
                 progress(before * steps + step, recipe.restarts * steps)
 
-        choice = _discrete(model, options, recipe, generator, report) if recipe.filters else None
-        found.append((_continuous(model, recipe, generator, report) if choice is None else options[choice], choice))
-    weights, choice = min(found, key=lambda item: _cost(model, item[0]))
+        design = _design(recipe).to(placed.moments.device)
+        design.shuffle(1.0, generator)
+        optimize(
+            design,
+            lambda trial: placed.error(trial.camera.mosaic.place(trial.camera.crosstalk.weights)).log(),
+            search=recipe._search(batch=1),
+            checkpoint=checkpoint and Path(checkpoint).with_stem(f"{Path(checkpoint).stem}-{restart}"),
+            progress=report,
+            _identity=recipe._identity,
+        )
+        found.append(_polished(design.cpu(), model))
+    design = min(found, key=lambda design: _cost(model, _weights(design)))
+    weights, named = _weights(design), bool(design.limits.catalogue or design.limits.distinct)
     camera, solver = _realised(weights, model)
-    if choice is not None:
-        tile = np.array(list(recipe.filters))[choice.numpy()].tolist()
-        used = {name: row for name, row in recipe.filters.items() if any(name in line for line in tile)}
-        camera = Camera(**camera.file.plain() | {"cfa": {"tile": tile, "gain": camera.crosstalk.gain, "filters": used}})
+    if named:
+        cfa = design.finished().file.cfa.plain() | {"gain": camera.crosstalk.gain}
+        camera = Camera(**camera.file.plain() | {"cfa": cfa})
 
     scores = {"designed": _score(camera, solver, unseen, recipe.seed)}
     variants = {}
@@ -86,7 +104,7 @@ def design_cfa(recipe: CfaRecipe, progress: Progress | None = None) -> Result:
         variants[name], theirs = _realised(usual, fair)
         scores[name] = _score(variants[name], theirs, unseen, recipe.seed)
     figure, axes = panels(1, recipe.bands - 2, (4.8, 4.4))
-    draw_tile(axes[0, 0], weights, "weights of " + ", ".join(camera.bands), camera.tile if recipe.filters else None)
+    draw_tile(axes[0, 0], weights, "weights of " + ", ".join(camera.bands), camera.tile if named else None)
     if recipe.bands == 4:
         correlation = band_correlation(scenes[:40])
         figure.colorbar(axes[0, 1].imshow(correlation.numpy(), origin="lower", extent=(-0.05, CENTRES[-1] + 0.05) * 2))
@@ -97,7 +115,7 @@ def design_cfa(recipe: CfaRecipe, progress: Progress | None = None) -> Result:
     ]
     if len(weights.flatten(0, 1)) < recipe.bands or torch.linalg.cond(weights.flatten(0, 1)) > 100:
         notes.append("these filters barely tell the bands apart, so only the fitted solver will restore them well")
-    return Result(camera, scores, figure, notes, solver, variants)
+    return Result(camera, scores | design.report(), figure, notes, solver, variants)
 
 
 def _cost(model: WindowModel, weights: Tensor) -> float:
@@ -105,32 +123,25 @@ def _cost(model: WindowModel, weights: Tensor) -> float:
     return float(model.error(weights)) * 1e3 ** (model.bands - int(torch.linalg.matrix_rank(weights.flatten(0, 1))))
 
 
-def _continuous(model: WindowModel, recipe: CfaRecipe, generator: torch.Generator, progress: Progress) -> Tensor:
-    weights = torch.rand(*recipe.tile, recipe.bands, generator=generator, dtype=torch.float64)
-
-    def project() -> None:
-        weights.clamp_(0, 1)
-        if recipe.nir_everywhere:
-            weights[..., 3:] = 1
-
-    project()
-    descend([weights.requires_grad_()], lambda _: model.error(weights).log(), recipe, progress, project)
-    return weights.detach().round(decimals=4)
+def _design(recipe: CfaRecipe) -> Design:
+    chosen = bool(recipe.filters or recipe.limits.catalogue)
+    leak = recipe.limits.peak if recipe.nir_everywhere and recipe.bands == 4 and not chosen else None
+    start = Camera.load("rggb" if recipe.bands == 3 else "ov4682").double()
+    limits = recipe._limits(catalogue=recipe.filters, nir_leak=leak)
+    return Design(start, ["layout"] if chosen else ["layout", "filters"], limits, tile=recipe.tile)
 
 
-def _discrete(
-    model: WindowModel, options: Tensor, recipe: CfaRecipe, generator: torch.Generator, progress: Progress
-) -> Tensor:
-    """Soft choices that harden as they descend; then exact changes of one site and swaps of two, while any helps."""
-    logits = torch.randn(*recipe.tile, len(options), generator=generator, dtype=torch.float64).requires_grad_()
-    descend(
-        [logits],
-        lambda step: model.error((logits * (1 + 8 * step / recipe.steps)).softmax(2) @ options).log(),
-        recipe,
-        progress,
-    )
-    best = logits.argmax(2).flatten()
-    error, improved = _cost(model, options[best.view(recipe.tile)]), True
+def _weights(design: Design) -> Tensor:
+    return design.transmissions().detach().round(decimals=4).unflatten(0, design.layout(1.0).shape[:2])
+
+
+@torch.no_grad()
+def _polished(design: Design, model: WindowModel) -> Design:
+    """If sites choose their filters, make exact changes of one site and swaps of two, while any helps."""
+    if not isinstance(design.layout, Choice):
+        return design
+    options, best, tile = design.palette(1.0), design.layout.logits.argmax(2).flatten(), model.period
+    error, improved = _cost(model, options[best.view(tile)]), True
     while improved:
         improved = False
         changes: list[dict[int, int]] = [
@@ -140,9 +151,10 @@ def _discrete(
         for change in changes:
             trial = best.clone()
             trial[list(change)] = torch.tensor(list(change.values()))
-            if not trial.equal(best) and (value := _cost(model, options[trial.view(recipe.tile)])) < error * (1 - 1e-9):
+            if not trial.equal(best) and (value := _cost(model, options[trial.view(tile)])) < error * (1 - 1e-9):
                 best, error, improved = trial, value, True
-    return best.view(recipe.tile)
+    design.layout.logits.copy_(torch.eye(len(options))[best.view(tile)])
+    return design
 
 
 def _pure(spelling: str, recipe: CfaRecipe) -> Tensor:

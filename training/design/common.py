@@ -1,6 +1,5 @@
-"""What the designs share: where scenes come from, descent, and drawing a tile."""
+"""What the designs share: where scenes come from, the keys of every recipe, and drawing a tile."""
 
-from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,10 +13,12 @@ from camsim.imaging.figures import literal
 from camsim.io.cubes import Cube, read_cube
 from camsim.io.curves import read_curves
 from camsim.io.scenes import read_scenes
-from camsim.io.text import Format, Table
+from camsim.io.text import Format, Table, added
 from camsim.model.tiles import Tile
-from camsim.progress import Progress
 from camsim.spectral import synthetic_cubes
+from training.design.descent import descend as descend  # programs import it from here
+from training.design.limits import Limits
+from training.design.loop import Search
 from training.learning.patches import hold_out, synthetic_scenes
 
 
@@ -76,28 +77,22 @@ class DesignRecipe(Table):
     steps: Annotated[int, Field(ge=1)] = 200
     rate: Annotated[float, Field(gt=0)] = 0.05
     data: Scenes = Scenes()
+    limits: Limits = added(Limits())
 
+    def _search(self, **keys: Any) -> Search:
+        return Search(steps=self.steps, rate=self.rate, seed=self.seed, **keys)
 
-def descend(
-    parameters: Iterable[Any],
-    loss: Callable[[int], Tensor],
-    recipe: DesignRecipe,
-    progress: Progress | None = None,
-    project: Callable[[], object] = lambda: None,
-) -> None:
-    """Minimise `loss(step)`; `project` puts the parameters back in bounds after each step."""
-    optimizer = torch.optim.Adam(parameters, recipe.rate, betas=(0.9, 0.98))
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, recipe.steps)
-    for step in range(recipe.steps):
-        optimizer.zero_grad()
-        with torch.enable_grad():
-            loss(step).backward()
-        optimizer.step()
-        schedule.step()
-        with torch.no_grad():
-            project()
-        if progress:
-            progress(step + 1, recipe.steps)
+    def _limits(self, **implied: Any) -> Limits:
+        """`limits`, with what the recipe's other keys imply of them."""
+        implied = {key: value for key, value in implied.items() if value}
+        for key in implied.keys() & self.limits.model_fields_set:
+            if getattr(self.limits, key) != implied[key]:
+                raise InputError(f"limits.{key} is set by the recipe's other keys; remove it, or change those")
+        return Limits.check(self.limits.plain() | implied, "limits")
+
+    @property
+    def _identity(self) -> str:
+        return self.model_dump_json()
 
 
 def site_table(weights: Tensor, gain: float) -> dict[str, Any]:
@@ -113,7 +108,8 @@ def site_table(weights: Tensor, gain: float) -> dict[str, Any]:
 
 def draw_tile(axes: Any, weights: Tensor, title: str, names: Tile | None = None) -> None:
     """Each site in its filter's colour, labelled with its name or else its weights."""
-    colours = (weights[..., :3] / weights[..., :3].max().clamp_min(1e-9)).clamp(0, 1).expand(-1, -1, 3)
+    colours = (weights[..., :3] / weights[..., :3].max().clamp_min(1e-9)).clamp(0, 1)
+    colours = colours if colours.shape[2] == 3 else colours.mean(2, keepdim=True).expand(-1, -1, 3)
     axes.imshow(colours.numpy())
     for y, x in np.ndindex(*weights.shape[:2]):
         label = literal(names[y][x]) if names else "\n".join(f"{value:.2f}" for value in weights[y, x])

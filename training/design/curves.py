@@ -1,4 +1,4 @@
-"""Learnable sensitivity curves, and the light that they see."""
+"""What the designs of Ma's kind share: their light, their starting curves, and their figures."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal
@@ -6,15 +6,18 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import torch
 from pydantic import Field
-from torch import Tensor, nn
+from torch import Tensor
 
 from camsim import spectral
+from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import SRGB_TO_XYZ
 from camsim.imaging.figures import BAND_COLOURS
-from camsim.model.sensor import Mosaic
 from camsim.model.tiles import Tile, parse_tile
 from training.design.common import DesignRecipe
+from training.design.factors import Bells
+from training.design.limits import Limits, Tolerances, silicon_curve
+from training.design.variable import Design
 
 #: (centre, 1/e half-width) in nanometres: where a search starts.
 PLAIN = ((600, 40), (540, 40), (460, 40), (850, 60))
@@ -64,34 +67,49 @@ class Light:
         self.filter = torch.from_numpy(
             spectral.optical_filter(recipe.filter or ("dual-band" if "I" in sites else "ir-cut"), grid)
         ).float()
-        self.leak = torch.from_numpy(recipe.nir_leak * np.clip((grid - 700) / 100, 0, 1)).float()
         self.to_xyz = torch.from_numpy(SRGB_TO_XYZ).float()
-        self.mosaic = Mosaic([[self.names.index(site) for site in row] for row in self.tile])
+        # These designs' curves are per watt. A `Camera`'s are per photon, and a watt has more of those in the red.
+        self.per_photon = torch.from_numpy(grid[0] / grid).float()
+        self.illuminant, self.form = spectral.stored_illuminant(recipe.illuminant), recipe.form
+        self.limits = recipe._limits(nir_leak=min(recipe.nir_leak, recipe.limits.peak) * ("I" in sites))
+        self.silicon = torch.ones_like(self.filter)
+        if recipe.limits.silicon is not None:
+            self.silicon = (
+                torch.from_numpy(silicon_curve(recipe.limits, grid, np.ones((1, 1)))).float() / self.per_photon
+            )
 
+    def curves(self, shapes: Sequence[tuple[float, float]]) -> Tensor:
+        """(filters, wavelengths): the response per watt of Gaussians, each a centre and a half-width."""
+        return self._bells(shapes, "gaussian")(1.0).detach() * self.filter * self.silicon
 
-class Sensitivities(nn.Module):
-    """Calling it gives each filter's transmission behind the light's filter: (filters, wavelengths), 0 to 1."""
+    def _bells(self, shapes: Sequence[tuple[float, float]], form: str) -> Bells:
+        return Bells(shapes[: len(self.names)], Tolerances(self.limits, self.wavelengths), form == "smooth")
 
-    def __init__(self, light: Light, form: str = "gaussian", start: Sequence[tuple[float, float]] = PLAIN) -> None:
-        super().__init__()
-        self.light, self.grid = light, torch.from_numpy(light.wavelengths).float()
-        centres, widths = torch.tensor(start[: len(light.names)], dtype=torch.float32).T
-        # Scaled so that one learning rate suits all.
-        self.centres, self.log_widths = nn.Parameter(centres / 100), nn.Parameter(widths.log() / 2)
-        knots = self.grid[::2]
-        self.basis = torch.exp(-(((self.grid - knots[:, None]) / 22) ** 2))
-        self.shape = nn.Parameter(torch.zeros(len(centres), len(knots))) if form == "smooth" else None
+    def camera(self, curves: Tensor, **tables: Any) -> Camera:
+        """The camera that has these responses per watt, and takes reflectances."""
+        filters = dict(zip(self.names, (curves * self.per_photon).clamp(0, 1).tolist(), strict=True))
+        return Camera(
+            bands=list(self.names),
+            cfa={"tile": ["".join(row) for row in self.tile]},
+            curves={"unit": "qe", "wavelengths": self.wavelengths.tolist(), "filters": filters},
+            light={"illuminant": self.illuminant},
+            **tables,
+        )
 
-    def gaussians(self) -> Tensor:
-        """(filters, 2): centre and half-width in nanometres."""
-        return torch.stack([100 * self.centres, (2 * self.log_widths).exp().clamp(5, 200)], 1)
+    def design(
+        self, camera: Camera, learn: Sequence[str], shapes: Sequence[tuple[float, float]], **options: Any
+    ) -> Design:
+        """A design of `camera`, which has the Gaussians `shapes`. The filter in front counts as part of the silicon."""
+        beneath = np.column_stack([self.wavelengths, (self.filter * self.silicon * self.per_photon).clamp(0, 1)])
+        tiled, shaped = set(learn) - {"defocus"}, "curves" in learn and not self.limits.catalogue
+        limits = self.limits.plain() | {"silicon": beneath.tolist()} if tiled else self.limits.plain() | {"nir_leak": 0}
+        design = Design(camera, learn, Limits.check(limits, "limits"), form=self.form if shaped else "free", **options)
+        if shaped and len(design.palette(1.0)) == len(self.names) and "layout" not in learn:
+            design.palette = self._bells(shapes, self.form)
+        return design
 
-    def forward(self) -> Tensor:
-        centres, widths = self.gaussians().T[..., None]
-        curves = torch.exp(-(((self.grid - centres) / widths) ** 2))
-        if self.shape is not None:
-            curves = (torch.logit(0.005 + 0.985 * curves) + 3 * self.shape @ self.basis).sigmoid()
-        return (curves + (1 - curves) * self.light.leak) * self.light.filter
+    def per_watt(self, camera: Camera) -> Tensor:
+        return camera._like.detach().cpu() / self.per_photon
 
 
 def band_moments(cubes: Sequence[Tensor]) -> Tensor:
@@ -106,15 +124,9 @@ def regress(wanted: Tensor, given: Tensor, moments: Tensor) -> Tensor:
     """The matrix that best predicts the signals of curves `wanted` from those of `given` (Eq. 5.26)."""
     wanted, given = wanted.double(), given.double()
     gram = given @ moments @ given.T
-    return torch.linalg.solve(gram + 1e-9 * gram.trace() * torch.eye(len(gram)), given @ moments @ wanted.T).T.float()
-
-
-def crops(cubes: Sequence[Tensor], side: int, count: int, rng: np.random.Generator) -> Tensor:
-    if min(min(cube.shape[1:]) for cube in cubes) < side:
-        raise InputError(f"a scene is smaller than the {side} pixels that a patch needs; lower `patch`")
-    picked = [cubes[int(rng.integers(len(cubes)))] for _ in range(count)]
-    corners = [[rng.integers(n - side + 1) for n in cube.shape[1:]] for cube in picked]
-    return torch.stack([cube[:, y : y + side, x : x + side] for cube, (y, x) in zip(picked, corners, strict=True)])
+    return torch.linalg.solve(
+        gram + 1e-9 * gram.trace() * torch.eye(len(gram), device=gram.device), given @ moments @ wanted.T
+    ).T.float()
 
 
 def curves_table(light: Light, names: Sequence[str], curves: Tensor) -> dict[str, Any]:
@@ -123,9 +135,11 @@ def curves_table(light: Light, names: Sequence[str], curves: Tensor) -> dict[str
 
 
 def draw_curves(axes: Any, light: Light, designed: Tensor, usual: Tensor) -> None:
-    for name, ours, theirs in zip(light.names, designed, usual, strict=True):
-        axes.plot(light.wavelengths, ours, color=BAND_COLOURS[name], label=name)
-        axes.plot(light.wavelengths, theirs, ":", color=BAND_COLOURS[name])
+    for name, curve in zip(light.names, usual, strict=True):
+        axes.plot(light.wavelengths, curve, ":", color=BAND_COLOURS[name], label=name)
+    for place, curve in enumerate(designed):
+        colour = BAND_COLOURS[light.names[place]] if len(designed) == len(usual) else None
+        axes.plot(light.wavelengths, curve, color=colour)
     axes.set(xlabel="nm", ylabel="transmission", title="designed (solid) and standard (dotted)")
     axes.legend()
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -24,7 +25,10 @@ from solvers.methods.unrolled import Unrolled
 from solvers.methods.wiener import SceneSpectrum, fit_spectrum
 from solvers.prepared import check_raw
 from solvers.restoration import find_solver, restore
-from training.design.common import DesignRecipe, descend
+from training.design.common import DesignRecipe
+from training.design.loop import optimize
+from training.design.trials import Trial, odd_frame
+from training.design.variable import Design
 from training.result import Result
 
 #: The radii that are compared, in sensor pixels.
@@ -35,6 +39,8 @@ _NO_BLUR = {"defocus": None, "max_defocus": None, "antialias": None}
 # shares of the noise variance and of the chroma's power put the predicted optimum near the true one on
 # training scenes.
 _LEARNED_NOISE, _LEARNED_CHROMA = 0.35, 0.1
+# Where a search starts, in sensor pixels, and how many scenes each step predicts.
+_FIRST_RADIUS, _SCENES_A_STEP = 0.6, 6
 
 
 class _Predictor:
@@ -65,13 +71,12 @@ class _Predictor:
         self.model = camera.replace(optics={"defocus": None, "max_defocus": None}).linear_model()
 
     def __call__(self, radii: Tensor) -> Tensor:
-        transfer, (rows, columns) = self.model.transfer, self.model.period
+        transfer = self.model.transfer
         kernels = disk_psf(
             radii.to(self.model.weights) * transfer.oversample, 2 * math.ceil(RADII[-1] * transfer.oversample) + 1
         )
         model = replace(self.model, transfer=replace(transfer, kernels=(*transfer.kernels, kernels)))
-        # An odd number of tiles keeps frequencies off the Nyquist limit, where the error jumps.
-        size = (rows * (33 // rows | 1), columns * (33 // columns | 1))
+        size = odd_frame(model.period)
         return expected_error(model.reordered(self.order), size, self.spectrum, self.noise).diagonal().mean()
 
 
@@ -127,7 +132,13 @@ def with_defocus(camera: Camera, radius: float | Sequence[float]) -> Camera:
 
 
 @torch.no_grad()
-def design_defocus(recipe: DefocusRecipe, progress: Progress | None = None) -> Result:
+def design_defocus(
+    recipe: DefocusRecipe,
+    progress: Progress | None = None,
+    *,
+    device: torch.device | str = "cpu",
+    checkpoint: str | Path | None = None,
+) -> Result:
     """Radii learned over the scenes, scored beside focus, a four-spot filter, and a radius chosen per scene."""
     camera = Camera.load(recipe.camera).replace(optics=_NO_BLUR | {"oversample": recipe.oversample})
     camera = camera if recipe.noise is None else camera.replace(noise=None).replace(noise={"read": recipe.noise})
@@ -136,19 +147,21 @@ def design_defocus(recipe: DefocusRecipe, progress: Progress | None = None) -> R
         [in_band_order(scene[None, :, :side, :side], camera) for scene in part]
         for part in recipe.data.pictures(len(camera.bands))
     )
-    probing = with_defocus(camera, recipe.probe)
-    predictors = [_Predictor(probing(scene, generator), probing, recipe.method) for scene in scenes]
-    radii = torch.full((len(camera.bands) if recipe.per_band else 1,), 0.6, requires_grad=True)
-    rng = np.random.default_rng(recipe.seed)
+    if recipe.limits.defocus > RADII[-1]:
+        raise InputError(f"errors are predicted up to a radius of {RADII[-1]}; lower limits.defocus")
+    probing, placed = with_defocus(camera, recipe.probe), with_defocus(camera, recipe.probe).to(device)
+    predictors = [_Predictor(probing(scene, generator).to(device), placed, recipe.method) for scene in scenes]
+    limits = recipe.limits if "defocus" in recipe.limits.model_fields_set else recipe._limits(defocus=RADII[-1])
+    design = Design(with_defocus(camera, _FIRST_RADIUS), "defocus", limits, one_radius=not recipe.per_band).to(device)
+    search = recipe._search(batch=min(len(predictors), _SCENES_A_STEP))
 
-    def loss(_: int) -> Tensor:
-        return torch.stack([predictors[i](radii).log() for i in rng.permutation(len(predictors))[:6]]).mean()
+    def loss(trial: Trial) -> Tensor:
+        chosen = trial.rng.permutation(len(predictors))[: search.batch][trial.share]
+        return torch.stack([predictors[i](trial.camera.optics.blurs[0].radius).log() for i in chosen]).mean()
 
-    # A disk inside one scene pixel has no gradient, so the bound stays just outside it.
-    least = 0.52 / recipe.oversample
-    descend([radii], loss, recipe, progress, lambda: radii.clamp_(least, RADII[-1]))
-    learned = [round(r, 3) if r > least + 0.01 else 0.0 for r in radii.expand(len(camera.bands)).tolist()]
-    designed = with_defocus(camera, learned)
+    optimize(design, loss, search=search, checkpoint=checkpoint, progress=progress, _identity=recipe._identity)
+    designed = design.finished()
+    learned = designed.file.optics.defocus or ()
 
     def score(lens: Camera, scene: Tensor) -> float:
         image = restore(lens(scene, generator), lens, recipe.method)

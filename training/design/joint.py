@@ -1,30 +1,22 @@
 """Design layout, curves and defocus together, through a solver."""
 
-import math
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import numpy as np
 import torch
 from pydantic import Field
-from torch import Tensor, nn
 
 from camsim.camera import Camera
 from camsim.errors import InputError
-from camsim.imaging.color import mix
 from camsim.imaging.figures import panels
-from camsim.model.linear import LinearModel, Transfer, repeat_tile
-from camsim.model.noise import Noise
-from camsim.model.optics import baseband, convolve
-from camsim.model.psf import disk_psf
+from camsim.model.response import SpectralCrosstalk
 from camsim.progress import Progress
-from solvers.core.problem import Problem, Solver
-from solvers.models import load_weights
 from training.design import curves as spectra
-from training.design.common import descend, draw_tile, site_table
-from training.learning.tasks import display
+from training.design.camera import trainable, unseen_psnr
+from training.design.common import draw_tile
+from training.design.loop import Stage, optimize
+from training.design.variable import Design
 from training.result import Result
-
-_WIDEST = 1.5  # sensor pixels
 
 
 class JointRecipe(spectra.SpectralRecipe):
@@ -54,73 +46,14 @@ class JointRecipe(spectra.SpectralRecipe):
     oversample: Annotated[int, Field(ge=1, le=4)] = 2
 
 
-class _Design(nn.Module):
-    """The camera under design. Calling it captures cubes, and gives the solver's problem."""
-
-    def __init__(self, recipe: JointRecipe, light: spectra.Light, moments: Tensor) -> None:
-        super().__init__()
-        self.recipe, self.light, self.moments = recipe, light, moments
-        self.curves = spectra.Sensitivities(light, recipe.form, spectra.THESIS).requires_grad_(
-            "curves" in recipe.factors
-        )
-        shares = light.mosaic.place(torch.eye(len(light.names))).repeat(recipe.repeat, recipe.repeat, 1)
-        self.shares = nn.Parameter(shares, "layout" in recipe.factors)
-        # A disk inside one scene pixel has no gradient, so the least radius is just outside it.
-        self.least = 0.54 / recipe.oversample
-        self.radii = nn.Parameter(torch.full((len(light.names),), self.least), "defocus" in recipe.factors)
-        self.exposure = 1 / float((self.site_curves().detach() * light.power).sum(2).max())
-
-    def site_curves(self) -> Tensor:
-        """(rows, columns, wavelengths). Overlapping curves cannot pass more than all of the light."""
-        return torch.minimum(self.shares @ self.curves(), self.light.filter)
-
-    def project(self) -> None:
-        self.shares.clamp_(0, 1)
-        self.radii.clamp_(self.least, _WIDEST)
-
-    def responses(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each site's response by wavelength, the same by band, and the gain that keeps white from clipping."""
-        responses = self.site_curves() * self.light.power * self.exposure
-        gain = 1 / responses.sum(2).max()
-        weights = spectra.regress(responses.flatten(0, 1), self.light.bands, self.moments).unflatten(
-            0, responses.shape[:2]
-        )
-        return responses * gain, weights * gain, gain
-
-    def forward(self, cubes: Tensor, generator: torch.Generator) -> Problem:
-        (responses, weights, gain), step = self.responses(), self.recipe.oversample
-        transfer = Transfer((disk_psf(self.radii * step, 2 * math.ceil(_WIDEST * step) + 1),), step)
-        bands = convolve(mix(self.light.bands, cubes), transfer)[..., ::step, ::step]
-        size = (bands.shape[2], bands.shape[3])
-        # What the bands cannot explain of a site's signal reaches it too, as an error that no solver can undo.
-        metameric = (responses - weights @ self.light.bands).permute(2, 0, 1)
-        signal = (bands * repeat_tile(weights.permute(2, 0, 1), size)).sum(1, keepdim=True)
-        signal = signal + (cubes[..., ::step, ::step] * repeat_tile(metameric, size)).sum(1, keepdim=True)
-        noise = Noise(self.recipe.shot * gain, self.recipe.read * gain)  # type: ignore[arg-type]
-        told = Noise(float(self.recipe.shot * gain.detach()), float(self.recipe.read * gain.detach()))
-        return Problem(noise(signal, generator), LinearModel(weights, self.tile(), transfer), told)
-
-    def tile(self) -> Any:
-        if "layout" in self.recipe.factors:
-            return tuple(tuple(row) for row in site_table(self.shares.detach(), 1)["tile"])
-        return tuple(row * self.recipe.repeat for row in self.light.tile) * self.recipe.repeat
-
-    def camera(self) -> Camera:
-        _, weights, gain = self.responses()
-        names = [site for row in self.tile() for site in row]
-        rows = [[round(value, 5) for value in row] for row in weights.flatten(0, 1).tolist()]
-        return Camera(
-            bands=list(self.light.names),
-            cfa={"tile": [list(row) for row in self.tile()], "filters": dict(zip(names, rows, strict=True))},
-            optics={"defocus": [round(r, 3) for r in self.radii.tolist()], "oversample": self.recipe.oversample},
-            noise={key: min(1.0, float(f"{getattr(self.recipe, key) * gain:.4g}")) for key in ("shot", "read")},
-            color={"white_balance": [1.0] * 3},
-            curves=spectra.curves_table(self.light, names, self.site_curves().flatten(0, 1)),
-        )
-
-
 @torch.no_grad()
-def design_joint(recipe: JointRecipe, progress: Progress | None = None) -> Result:
+def design_joint(
+    recipe: JointRecipe,
+    progress: Progress | None = None,
+    *,
+    device: torch.device | str = "cpu",
+    checkpoint: str | Path | None = None,
+) -> Result:
     """Minimise the error of restored sRGB values over the chosen factors."""
     if not recipe.factors and not recipe.train_solver:
         raise InputError("there is nothing to learn; name some `factors`, or set train_solver")
@@ -128,42 +61,55 @@ def design_joint(recipe: JointRecipe, progress: Progress | None = None) -> Resul
         raise InputError('shuffle is for a layout that is learned; remove it, or add "layout" to `factors`')
     light = spectra.Light(recipe)
     cubes, unseen = recipe.data.cubes(light.wavelengths)
-    source = f"{recipe.solver}-{light.names.lower()}" if recipe.solver in ("direct", "unrolled") else recipe.solver
-    solver, design = (
-        load_weights(source).requires_grad_(recipe.train_solver),
-        _Design(recipe, light, spectra.band_moments(cubes)),
-    )
-    if not isinstance(solver, Solver) or solver.bands != len(light.names):
-        raise InputError(f"{recipe.solver}: is not a solver for {len(light.names)} bands; use direct or unrolled")
-    solver.margin = 4
-    rng, generator = np.random.default_rng(recipe.seed), torch.Generator().manual_seed(recipe.seed)
-
-    def errors(scenes: Tensor, generator: torch.Generator) -> Tensor:
-        truth = baseband(mix(light.bands, scenes), recipe.oversample)
-        return (display(solver(design(scenes, generator))) - display(truth))[..., 3:-3, 3:-3].square().mean((1, 2, 3))
-
-    def score() -> dict[str, float]:
-        rows = [errors(cube[None], torch.Generator().manual_seed(recipe.seed + i)) for i, cube in enumerate(unseen)]
-        return {"PSNR": float(-10 * torch.cat(rows).log10().mean())}
-
-    scores, usual = {"standard": score()}, design.curves()
-    design.shares.lerp_(torch.rand(design.shares.shape, generator=generator).square(), recipe.shuffle)
-    groups: list[dict[str, Any]] = [{"params": list(design.parameters())}]
+    usual, moments = light.curves(spectra.THESIS), spectra.band_moments(cubes)
+    noise, optics = {"shot": recipe.shot, "read": recipe.read}, {"oversample": recipe.oversample}
+    start = light.camera(usual, noise=noise, optics=optics)
+    # Each site is its own mixture of the curves, unless the filters must be few or come from a catalogue.
+    layout = "layout" if recipe.limits.distinct or recipe.limits.catalogue else "mixtures"
+    learn = [layout if factor == "layout" else factor for factor in recipe.factors]
+    tile = (len(light.tile) * recipe.repeat, len(light.tile[0]) * recipe.repeat) if layout in learn else None
+    design, solver = light.design(start, learn, spectra.THESIS, tile=tile).to(device), trainable(recipe.solver, start)
+    assert isinstance(design.start.crosstalk, SpectralCrosstalk)
+    design.start.crosstalk.fit(moments)
     # A network's weights need far smaller steps than a camera's few values.
-    groups += [
-        {"params": [p], "lr": recipe.rate / (200 if p.ndim == 4 else 2)} for p in solver.parameters() if p.requires_grad
-    ]
-    side = recipe.patch * recipe.oversample
-    descend(
-        groups,
-        lambda _: errors(spectra.crops(cubes, side, 4, rng), generator).log().mean(),
-        recipe,
-        progress,
-        design.project,
-    )
-    scores["designed"] = score() | {f"radius {n}": r for n, r in zip(light.names, design.radii.tolist(), strict=True)}
+    pace = recipe.rate / (20 if any(p.ndim == 4 for p in solver.parameters()) else 1)
+    search = recipe._search(patch=recipe.patch, solver_rate=pace * recipe.train_solver)
+    stage = Stage(design, (), solver.requires_grad_(False).to(device), (), search)
+    scores: dict[str, dict[str, Any]] = {"standard": {"PSNR": unseen_psnr(stage, unseen, recipe.seed)[0]}}
+    if recipe.shuffle:
+        design.shuffle(recipe.shuffle, torch.Generator().manual_seed(recipe.seed))
+    optimize(
+        design, "restored", cubes, solver=solver, search=search, checkpoint=checkpoint, progress=progress,
+        _identity=recipe._identity,
+    )  # fmt: skip
+    scores["designed"] = {"PSNR": unseen_psnr(stage, unseen, recipe.seed)[0]}
+    camera = _with_crosstalk(design.cpu(), light, recipe.repeat if tile is None else 1)
+    scores["designed"] |= {
+        f"radius {n}": r for n, r in zip(light.names, camera.file.optics.defocus or (), strict=False)
+    }
     figure, axes = panels(1, 2, (5.2, 4))
-    draw_tile(axes[0, 0], design.shares.detach(), "each site's share of the curves " + ", ".join(light.names))
-    spectra.draw_curves(axes[0, 1], light, design.curves(), usual)
+    draw_tile(axes[0, 0], camera.linear_model().weights, "each site's response to " + ", ".join(light.names))
+    spectra.draw_curves(axes[0, 1], light, design.palette(1.0) * design.silicon / light.per_photon, usual)
     note = f"scores are mean PSNRs of sRGB values on unseen scenes ({len(unseen)}), restored by {recipe.solver}"
-    return Result(design.camera(), scores, figure, [note], solver if recipe.train_solver else None)
+    return Result(camera, scores | design.report(), figure, [note], solver.cpu() if recipe.train_solver else None)
+
+
+def _with_crosstalk(design: Design, light: spectra.Light, repeat: int) -> Camera:
+    """The design with its crosstalk written out, since that was fitted to these scenes, and its curves per watt."""
+    finished, now = design.finished(), design()
+    names = [site for row in finished.tile for site in row]
+    weights, curves = (
+        now.mosaic.place(values).flatten(0, 1) for values in (now.crosstalk.matrix(), light.per_watt(now))
+    )
+    rows = [[round(value, 5) for value in row] for row in weights.tolist()]
+    return Camera(
+        bands=list(light.names),
+        cfa={
+            "tile": [list(row) * repeat for row in finished.tile] * repeat,
+            "filters": dict(zip(names, rows, strict=True)),
+        },
+        optics=finished.file.optics.plain(),
+        noise={"shot": finished.noise.shot, "read": finished.noise.read},
+        color={"white_balance": [1.0] * 3},
+        curves=spectra.curves_table(light, names, curves),
+    )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -13,15 +14,17 @@ from camsim import metrics
 from camsim.camera import Camera
 from camsim.imaging.color import mix, xyz_to_lab
 from camsim.imaging.figures import panels
-from camsim.model.linear import LinearModel, Transfer
-from camsim.model.noise import Noise
+from camsim.model.linear import LinearModel, Transfer, precise_device
+from camsim.model.response import SpectralCrosstalk
 from camsim.progress import Progress
 from camsim.spectral import observer as observer_curves
 from solvers.core.exact import ExactSolve
 from solvers.core.problem import Problem
 from solvers.methods.wiener import SceneSpectrum, fit_laws
 from training.design import curves as spectra
-from training.design.common import descend
+from training.design.factors import Bells
+from training.design.loop import optimize
+from training.design.trials import Trial
 from training.result import Result
 
 
@@ -34,7 +37,7 @@ class SensitivityRecipe(spectra.SpectralRecipe):
 
 
 class SpatioSpectralWiener:
-    """Capture reflectance cubes through a tile of curves, and estimate linear sRGB (and IR) from the mosaic.
+    """Estimates linear sRGB (and IR) from the mosaic of any curves.
 
     The scenes' correlation is taken as spectral times spatial (Eq. 5.21), so the Wiener filter is the exact
     solve on the filters' own signals, followed by a colour matrix (Eqs. 5.23-5.26). Both are fitted to `cubes`.
@@ -52,67 +55,86 @@ class SpatioSpectralWiener:
             snr / 20
         )
 
-    def capture(self, curves: Tensor, cubes: Tensor, generator: torch.Generator) -> Tensor:
-        return Noise(read=self.noise)(self.light.mosaic(mix(curves * self.light.power, cubes)), generator)
+    def camera(self, curves: Tensor) -> Camera:
+        """The camera that has these responses per watt, with this noise. The thesis's sensor never clips."""
+        camera = self.light.camera(curves / curves.max().clamp_min(1))
+        camera = camera.replace(noise={"read": min(1.0, self.noise / float((curves @ self.light.power).max()))})
+        camera.clip.high = math.inf
+        return camera
 
-    def __call__(self, curves: Tensor, cubes: Tensor, generator: torch.Generator) -> Tensor:
-        """(filters, wavelengths) and (N, wavelengths, H, W) -> (N, bands, H, W); differentiable in `curves`."""
-        responses = curves * self.light.power
-        weights = self.light.mosaic.place(torch.eye(len(curves)))
-        raw = self.capture(curves, cubes, generator)
-        problem = Problem(raw, LinearModel(weights, self.light.tile), Noise(read=self.noise)).padded(4)
-        covariance = (responses.double() @ self.moments @ responses.double().T)[..., None, None]
+    def __call__(self, raw: Tensor, camera: Camera) -> Tensor:
+        """(N, 1, H, W) -> (N, bands, H, W); differentiable in the camera's curves."""
+        stage = camera.crosstalk
+        assert isinstance(stage, SpectralCrosstalk)
+        responses, moments = stage.responses(), self.moments.to(raw.device)
+        weights = camera.mosaic.place(torch.eye(len(responses), device=raw.device))
+        problem = Problem(raw, LinearModel(weights, camera.tile), camera.noise).padded(4)
+        covariance = (responses.double() @ moments @ responses.double().T)[..., None, None]
         solve = ExactSolve(
-            problem.model, problem.size, lambda y, x: covariance * self.spatial(y, x), self.noise**2, free_mean=True
+            problem.model,
+            problem.size,
+            lambda y, x: covariance * self.spatial(y, x),
+            camera.noise.read**2,
+            free_mean=True,
         )
-        return mix(spectra.regress(self.light.bands, responses, self.moments), problem.crop(solve(problem.raw)))
+        return mix(spectra.regress(stage.bands, responses, moments), problem.crop(solve(problem.raw)))
 
-    def errors(
-        self, curves: Tensor, cubes: Tensor, generator: torch.Generator, spatial: bool = False
-    ) -> dict[str, Tensor]:
+    def errors(self, raw: Tensor, camera: Camera, cubes: Tensor, spatial: bool = False) -> dict[str, Tensor]:
         """Mean Delta E; with an IR band, its error in lightness units; and with `spatial`, S-CIELAB's Delta E."""
-        pair = self(curves, cubes, generator), mix(self.light.bands, cubes)
+        pair = self(raw, camera), camera.bands_of(cubes)
         estimate, truth = (mix(self.light.to_xyz, image[:, :3]) for image in pair)
         errors = {"Delta E": metrics.delta_e(estimate, truth).mean()}
-        if len(curves) == 4:
+        if len(camera.bands) == 4:
             ours, true = (xyz_to_lab(image[:, 3:].expand(-1, 3, -1, -1))[:, 0] for image in pair)
             errors["IR Delta L"] = (ours - true).abs().mean()
         return errors | ({"S-CIELAB": metrics.spatial_delta_e(estimate, truth).mean()} if spatial else {})
+
+    def scores(self, curves: Tensor, cubes: Sequence[Tensor], seed: int = 0, spatial: bool = False) -> dict[str, float]:
+        """`errors`, as means over whole scenes."""
+        camera = self.camera(curves)
+        frames = (camera.capture_spectra(c[None], torch.Generator().manual_seed(seed + i)) for i, c in enumerate(cubes))
+        rows = [self.errors(raw, camera, cube[None], spatial) for raw, cube in zip(frames, cubes, strict=True)]
+        return {key: float(np.mean([float(row[key]) for row in rows])) for key in rows[0]}
 
 
 def thesis_curves(light: spectra.Light, snr: float) -> Tensor:
     """The optimum of the thesis's grid search at this SNR."""
     green = float(np.interp(snr, list(spectra.THESIS_GREEN), list(spectra.THESIS_GREEN.values())))
-    return spectra.Sensitivities(light, start=[spectra.THESIS[0], (550, green), *spectra.THESIS[2:]])().detach()
+    return light.curves([spectra.THESIS[0], (550, green), *spectra.THESIS[2:]])
 
 
 @torch.no_grad()
-def design_sensitivity(recipe: SensitivityRecipe, progress: Progress | None = None) -> Result:
+def design_sensitivity(
+    recipe: SensitivityRecipe,
+    progress: Progress | None = None,
+    *,
+    device: torch.device | str = "cpu",
+    checkpoint: str | Path | None = None,
+) -> Result:
     """Curves that minimise the mean Delta E, plus half the IR error. The camera's bands are linear sRGB and IR."""
     light = spectra.Light(recipe)
     cubes, unseen = recipe.data.cubes(light.wavelengths)
-    wiener, model = SpatioSpectralWiener(light, cubes, recipe.snr), spectra.Sensitivities(light, recipe.form)
-    rng, generator, plain = np.random.default_rng(recipe.seed), torch.Generator().manual_seed(recipe.seed), model()
+    wiener, plain = SpatioSpectralWiener(light, cubes, recipe.snr), light.curves(spectra.PLAIN)
+    design = light.design(wiener.camera(plain), ["curves"], spectra.PLAIN).to(precise_device(torch.device(device)))
+    design.start.clip.high = math.inf
 
-    def loss(_: int) -> Tensor:
-        errors = wiener.errors(model(), spectra.crops(cubes, recipe.patch, 6, rng), generator)
+    def loss(trial: Trial) -> Tensor:
+        errors = wiener.errors(trial.raw, trial.camera, trial.scenes)
         return errors["Delta E"] + 0.5 * errors.get("IR Delta L", 0)
 
-    descend(model.parameters(), loss, recipe, progress)
-    designed, thesis, scores = model(), thesis_curves(light, recipe.snr), {}
-    for name, curves in (("designed", designed), ("standard", thesis), ("the starting curves", plain)):
-        rows = [
-            wiener.errors(curves, cube[None], torch.Generator().manual_seed(recipe.seed + i), True)
-            for i, cube in enumerate(unseen)
-        ]
-        scores[name] = {key: float(np.mean([float(row[key]) for row in rows])) for key in rows[0]}
+    search = recipe._search(batch=6, patch=recipe.patch)
+    optimize(design, loss, cubes, search=search, checkpoint=checkpoint, progress=progress, _identity=recipe._identity)
+    designed, thesis = light.per_watt(design()), thesis_curves(light, recipe.snr)
+    compared = {"designed": designed, "standard": thesis, "the starting curves": plain}
+    scores = {name: wiener.scores(curves, unseen, recipe.seed, True) for name, curves in compared.items()}
     notes = [f"scores are means over unseen scenes ({len(unseen)}) at {recipe.snr:g} dB, restored by the Wiener filter"]
     notes.append("the standard curves are the optimum of the grid search in Ma 2012")
-    if recipe.form == "gaussian":
+    if recipe.form == "gaussian" and isinstance(design.palette, Bells):
         notes.append(
             "centre and half-width, before the filter in front: "
             + ", ".join(
-                f"{n} {c:.0f}/{w:.0f} nm" for n, (c, w) in zip(light.names, model.gaussians().tolist(), strict=True)
+                f"{n} {c:.0f}/{w:.0f} nm"
+                for n, (c, w) in zip(light.names, design.palette.gaussians().tolist(), strict=True)
             )
         )
     responses = designed * light.power
@@ -129,4 +151,4 @@ def design_sensitivity(recipe: SensitivityRecipe, progress: Progress | None = No
     figure, axes = panels(1, 2, (5.5, 4))
     spectra.draw_curves(axes[0, 0], light, designed, thesis)
     spectra.draw_matching(axes[0, 1], light, designed)
-    return Result(camera, scores, figure, notes)
+    return Result(camera, scores | design.report(), figure, notes)

@@ -1,12 +1,13 @@
 """The expected error of a tile under its best linear demosaicker (Lu et al. 2009; Sadeghipoor et al. 2011)."""
 
+import copy
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from camsim.errors import InputError
-from camsim.model.linear import repeat_tile
+from camsim.model.linear import precise_device, repeat_tile
 from training.design.correlation import band_pass
 
 
@@ -74,11 +75,21 @@ class WindowModel:
             difference = torch.cat([-filtered / 3] * 3 + [filtered], 1)
             self.shrink = (self.shrink + weight * difference.T @ difference).inverse()
 
+    def to(self, device: torch.device | str) -> "WindowModel":
+        """A copy on that device, or on the CPU if it has no float64."""
+        moved = copy.copy(self)
+        vars(moved).update(
+            {k: v.to(precise_device(torch.device(device))) for k, v in vars(self).items() if isinstance(v, Tensor)}
+        )
+        return moved
+
     def _terms(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         sites = repeat_tile(weights.roll((self.reach, self.reach), (0, 1)).permute(2, 0, 1), self.window).flatten(1)
         gram = ((self.moments * sites).sum(2) * sites[..., None]).sum(0)
         cross = (self.wanted * sites).sum(1)
-        factor = torch.linalg.cholesky(gram + (self.noise**2 + 1e-10) * torch.eye(len(gram), dtype=gram.dtype))
+        factor = torch.linalg.cholesky_ex(
+            gram + (self.noise**2 + 1e-10) * torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+        ).L
         return self.shrink @ torch.cholesky_solve(cross.T, factor).T, cross
 
     def error(self, weights: Tensor) -> Tensor:

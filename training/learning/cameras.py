@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from camsim.camera import Camera
+from camsim.errors import InputError
 from camsim.io.text import Table, added
 from camsim.model.presets import PRESETS
 from camsim.model.schema import Share
 from camsim.model.tiles import parse_tile, shifted
+
+Random = np.random.Generator
 
 
 class CameraMix(Table):
@@ -35,39 +38,63 @@ class CameraMix(Table):
     wide: Share = added(0.0)
     wrong: Share = added(0.0)
 
+    def sample(self, bands: int = 4, count: int | None = None, seed: int | np.random.Generator | None = None) -> Any:
+        """A random `Camera`, or with `count`, a `Camera.stack` of that many.
 
-def log_uniform(rng: np.random.Generator, low: float, high: float, size: int | None = None) -> Any:
+        A stack's cameras are of one kind, so that they share a pass: they have one tile, but for its phase and
+        filters, and all are ideal, sharp, blurred or aliased. Each has its own crosstalk, blur and noise.
+
+        Args:
+            bands: 1 for mono, 3 for RGB, or 4 for RGB-IR.
+            seed: a number, or a NumPy generator to draw from.
+        """
+        if bands not in (1, 3, 4) or (count is not None and count < 1):
+            raise InputError(f"cannot draw {count or 'a'} cameras of {bands} bands; ask for one or more, of 1, 3 or 4")
+        rng = np.random.default_rng(seed)
+        cameras = random_cameras(rng, bands, self, rng.random() < self.ideal, count)
+        return cameras[0] if count is None else Camera.stack(cameras)
+
+
+def log_uniform(rng: Random, low: float, high: float, size: int | None = None) -> Any:
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
-def happens(rng: np.random.Generator, share: float) -> bool:
+def happens(rng: Random, share: float) -> bool:
     """A trait that is off draws nothing, so recipes without it keep their random numbers."""
     return share > 0 and rng.random() < share
 
 
-def random_camera(rng: np.random.Generator, bands: int, mix: CameraMix, ideal: bool = False) -> Camera:
-    """A mono (1 band), RGB (3) or RGB-IR (4) camera: tile, phase, crosstalk, blur and noise."""
+def random_cameras(rng: Random, bands: int, mix: CameraMix, ideal: bool, count: int | None) -> list[Camera]:
+    """`count` cameras of one kind; with None, one."""
+    if count is None:
+        return [_camera(rng, rng, bands, mix, ideal)]
+    kind = int(rng.integers(2**62))
+    return [_camera(rng, np.random.default_rng(kind), bands, mix, ideal) for _ in range(count)]
+
+
+def _camera(rng: Random, kind: Random, bands: int, mix: CameraMix, ideal: bool) -> Camera:
+    """A mono (1 band), RGB (3) or RGB-IR (4) camera. Choices that change a solver's path are drawn from `kind`."""
     if bands == 1:
-        return Camera(bands=["Y"], cfa={"tile": ["Y"]}, optics=_optics(rng, 1, mix), noise=_noise(rng, 3, mix))
-    cfa = _cfa(rng, bands, unusual=rng.random() < mix.unusual * (0.3 if ideal else 1))
+        return Camera(bands=["Y"], cfa={"tile": ["Y"]}, optics=_optics(rng, kind, 1, mix), noise=_noise(rng, 3, mix))
+    names, cfa = list("RGBI"[:bands]), _cfa(rng, kind, bands, kind.random() < mix.unusual * (0.3 if ideal else 1))
     if ideal:
-        return Camera(bands=list("RGBI"[:bands]), cfa=cfa)
+        return Camera(bands=names, cfa=cfa)
     if "filters" not in cfa and (bands == 4 or rng.random() < 0.15):
         cfa["filters"] = dict(zip("RGBI", _crosstalk(rng, bands).tolist(), strict=False))
-    return Camera(bands=list("RGBI"[:bands]), cfa=cfa, optics=_optics(rng, bands, mix), noise=_noise(rng, bands, mix))
+    return Camera(bands=names, cfa=cfa, optics=_optics(rng, kind, bands, mix), noise=_noise(rng, bands, mix))
 
 
-def _cfa(rng: np.random.Generator, bands: int, unusual: bool) -> dict[str, Any]:
+def _cfa(rng: Random, kind: Random, bands: int, unusual: bool) -> dict[str, Any]:
     cfa: dict[str, Any]
     if not unusual:
-        name = rng.choice(["BG/IR", "RG/IB", "BGGI"], p=[0.4, 0.1, 0.5]) if bands == 4 else "RGGB"
+        name = kind.choice(["BG/IR", "RG/IB", "BGGI"], p=[0.4, 0.1, 0.5]) if bands == 4 else "RGGB"
         cfa = {"tile": parse_tile(str(name))}
         if len(cfa["tile"]) == 2 and rng.random() < 0.1:
             cfa["tile"] = tuple(zip(*cfa["tile"], strict=True))
-    elif bands == 3 and rng.random() < 0.8:
-        cfa = dict(PRESETS[rng.choice(["quad-bayer", "x-trans", "rgbw", "rccb"], p=[0.35, 0.3, 0.2, 0.15])]["cfa"])
+    elif bands == 3 and kind.random() < 0.8:
+        cfa = dict(PRESETS[kind.choice(["quad-bayer", "x-trans", "rgbw", "rccb"], p=[0.35, 0.3, 0.2, 0.15])]["cfa"])
     else:
-        side = int(rng.choice([2, 4]))
+        side = int(kind.choice([2, 4]))
         weights = rng.random((side * side, bands)) ** 3 * rng.uniform(0.1, 1)
         weights[rng.permutation(side * side), np.arange(side * side) % bands] += 1
         weights[:, 3:] = weights[:, 3:] if rng.random() < 0.5 else 1
@@ -78,7 +105,7 @@ def _cfa(rng: np.random.Generator, bands: int, unusual: bool) -> dict[str, Any]:
     return cfa | {"tile": [list(row) for row in tile]}
 
 
-def _crosstalk(rng: np.random.Generator, bands: int) -> np.ndarray:
+def _crosstalk(rng: Random, bands: int) -> np.ndarray:
     harsh = rng.random() < 0.3
     peaks = log_uniform(rng, 0.12 if harsh else 0.5, 1, 3)
     neighbours = np.array([[0, 1, 0.4], [1, 0, 1], [0.4, 1.5, 0]]) * rng.uniform(0, 0.3, (3, 3))
@@ -90,19 +117,19 @@ def _crosstalk(rng: np.random.Generator, bands: int) -> np.ndarray:
     return matrix / matrix.sum(1).max() * rng.uniform(0.85, 1.1)
 
 
-def _optics(rng: np.random.Generator, bands: int, mix: CameraMix) -> dict[str, Any]:
-    if happens(rng, mix.wide):
+def _optics(rng: Random, kind: Random, bands: int, mix: CameraMix) -> dict[str, Any]:
+    if happens(kind, mix.wide):
         return _wide_optics(rng, bands)
-    if rng.random() < mix.aliased:
+    if kind.random() < mix.aliased:
         return {"defocus": [rng.uniform(0.1, 1.1)] * bands, "oversample": 2}
-    if rng.random() < mix.sharp:
+    if kind.random() < mix.sharp:
         return {}
     visible = rng.uniform(0.45, 1.1) if rng.random() < 0.85 else rng.uniform(1, 2.2)
     radii = np.append(visible * rng.uniform(0.7, 1.3, 3), rng.uniform(0.5, 3))[:bands]
     return {"defocus": radii.tolist()} if rng.random() < 0.85 else {"gaussian": (radii / 2).tolist()}
 
 
-def _wide_optics(rng: np.random.Generator, bands: int) -> dict[str, Any]:
+def _wide_optics(rng: Random, bands: int) -> dict[str, Any]:
     if rng.random() < 0.3:
         return {
             "defocus": np.append(rng.uniform(0.6, 4) * rng.uniform(0.8, 1.2, 3), rng.uniform(2, 5))[:bands].tolist()
@@ -120,7 +147,7 @@ def _wide_optics(rng: np.random.Generator, bands: int) -> dict[str, Any]:
     return {"kernels": kernels}
 
 
-def _noise(rng: np.random.Generator, bands: int, mix: CameraMix) -> dict[str, Any]:
+def _noise(rng: Random, bands: int, mix: CameraMix) -> dict[str, Any]:
     dim = happens(rng, mix.dim)
     kind = 1 if dim else rng.random()
     if kind < 0.04:
@@ -132,7 +159,7 @@ def _noise(rng: np.random.Generator, bands: int, mix: CameraMix) -> dict[str, An
     return _rough_noise(rng, shot, dim) if happens(rng, mix.rough) else {"shot": float(shot), "read": float(read)}
 
 
-def _rough_noise(rng: np.random.Generator, shot: float, dim: bool) -> dict[str, Any]:
+def _rough_noise(rng: Random, shot: float, dim: bool) -> dict[str, Any]:
     """Real sensors read with a noise of a few electrons, so in dim light it outweighs the shot noise."""
     shot = float(shot * (2 if dim else 1))
     read = float(min(shot * log_uniform(rng, 1, 4 if dim else 12), 0.08))
@@ -156,7 +183,7 @@ def _rough_noise(rng: np.random.Generator, shot: float, dim: bool) -> dict[str, 
     }
 
 
-def misdescribed(rng: np.random.Generator, camera: Camera) -> Camera:
+def misdescribed(rng: Random, camera: Camera) -> Camera:
     """The camera that `camera`'s file is meant to describe: its blur and noise are not quite as the file says."""
     file, blur, noise = camera.file, math.exp(rng.normal(0, 0.15)), math.exp(rng.normal(0, 0.2))
     optics = {key: [blur * r for r in radii] for key in ("defocus", "gaussian") if (radii := getattr(file.optics, key))}

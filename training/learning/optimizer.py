@@ -21,14 +21,19 @@ class Muon(torch.optim.Optimizer):
                 if p.grad is not None:
                     alike.setdefault(p.shape, []).append(p)
             for parameters in alike.values():
-                directions = torch.stack([self._direction(p, group["momentum"]) for p in parameters])
-                for p, update in zip(parameters, _orthogonal(directions), strict=True):
-                    p.mul_(1 - group["lr"] * group["decay"]).add_(update.view(p.shape), alpha=-group["lr"])
+                self._move(parameters, group["lr"], group["momentum"], group["decay"])
         return None if closure is None else closure()
 
-    def _direction(self, parameter: Any, momentum: float) -> Tensor:
-        average = self.state[parameter].setdefault("average", torch.zeros_like(parameter))
-        return parameter.grad.lerp(average.lerp_(parameter.grad, 1 - momentum), momentum).flatten(1)
+    def _move(self, parameters: list[Any], rate: float, momentum: float, decay: float) -> None:
+        """Parameters of one shape. The `_foreach` operations take one launch for all of them."""
+        for parameter in parameters:
+            if "average" not in self.state[parameter]:
+                self.state[parameter]["average"] = torch.zeros_like(parameter)
+        gradients, averages = [p.grad for p in parameters], [self.state[p]["average"] for p in parameters]
+        torch._foreach_lerp_(averages, gradients, 1 - momentum)
+        updates = _orthogonal(torch.stack(torch._foreach_lerp(gradients, averages, momentum)).flatten(2))
+        torch._foreach_mul_(parameters, 1 - rate * decay)
+        torch._foreach_add_(parameters, updates.view(-1, *parameters[0].shape).unbind(), alpha=-rate)
 
 
 def _orthogonal(matrices: Tensor) -> Tensor:

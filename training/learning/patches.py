@@ -1,13 +1,14 @@
 """Scenes for training: rendered ones, the split for validation, and augmented patches."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import cv2
 import numpy as np
 import torch
 from torch import Tensor
 
+from camsim.errors import InputError
 from camsim.io.scenes import read_scenes as read_scenes  # `training` offers it
 from camsim.scenes.synthetic import random_scene
 
@@ -27,9 +28,26 @@ def synthetic_scenes(count: int, bands: int, seed: int = 0, size: int = 256, nat
     return [scene[1:2] if bands == 1 else scene[:bands] for scene in scenes]
 
 
+def as_scene(item: Any) -> Tensor:
+    """An item of a list of scenes, or of a user's Dataset."""
+    item = item[0] if isinstance(item, tuple | list) else item
+    scene = torch.as_tensor(item) if isinstance(item, Tensor | np.ndarray) else None
+    if (
+        scene is None
+        or scene.ndim != 3
+        or scene.shape[2] <= 4 < len(scene)
+        or not (scene.is_floating_point() or scene.dtype == torch.uint8)
+    ):
+        found = type(item).__name__ if scene is None else f"{scene.dtype} {tuple(scene.shape)}"
+        raise InputError(f"a scene is {found}; give floats from 0 to 1 as (bands, H, W), as ToTensor() does")
+    return scene / 255 if scene.dtype == torch.uint8 else scene.float().cpu()
+
+
 def random_patch(scenes: Sequence[Tensor], size: int, rng: np.random.Generator, augment: bool = True) -> Tensor:
     """An sRGB-encoded (B, size, size) patch. Detailed patches are favoured: they hold most of the error."""
-    crops = [_crop(scenes[int(rng.integers(len(scenes)))], size, rng, augment) for _ in range(rng.integers(1, 4))]
+    crops = [
+        _crop(as_scene(scenes[int(rng.integers(len(scenes)))]), size, rng, augment) for _ in range(rng.integers(1, 4))
+    ]
     patch = max(
         crops, key=lambda crop: float(crop[:, ::3].diff().square().mean() + crop[..., ::3].diff(dim=1).square().mean())
     )

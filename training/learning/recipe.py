@@ -18,6 +18,7 @@ from camsim.progress import Progress
 from solvers.models import Architecture, read_weights, save_weights
 from training.learning.cameras import CameraMix
 from training.learning.patches import hold_out, synthetic_scenes
+from training.learning.runs import group_share
 from training.learning.stream import scenes_within
 from training.learning.tasks import GuideTask, RestoreTask, Task
 from training.learning.trainer import History, Schedule, Trainer
@@ -39,6 +40,7 @@ class Data(Table):
     overexposed: Share = 0.2
     raw_like: Share = added(0.0)
     marked: Share = added(0.0)
+    stacked: bool = added(False)
     memory: Annotated[float, Field(gt=0)] = added(4.0)
 
 
@@ -82,7 +84,7 @@ def train(
         model.to(device), task, recipe.schedule, validation, folder / "checkpoint.safetensors", _identity=identity
     )
     history = trainer.run(progress, report)
-    if not torch.distributed.is_initialized() or torch.distributed.get_rank() == 0:
+    if group_share()[0] == 0:
         save_weights(folder / "weights.safetensors", model, facts)
     return history
 
@@ -137,6 +139,7 @@ def _tasks(recipe: Recipe, architecture: Architecture, camera: Camera | None) ->
             architecture.kind == "fusion",
             raw_like=data.raw_like,
             marked=data.marked,
+            stacked=data.stacked,
         )
     )
     return task, replace(task, scenes=held, synthetic=held_rendered)

@@ -14,11 +14,14 @@ from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
 from camsim.io.scenes import in_band_order
 from camsim.model.optics import baseband
-from solvers.core.problem import Problem, Solver
+from camsim.stack import Group
+from solvers.core.problem import Problem, Solver, total_noise
+from solvers.core.stacked import solve_each
 from solvers.prepared import Prepared
-from training.learning.cameras import CameraMix, happens, log_uniform, misdescribed, random_camera
+from solvers.stacks import mended_each
+from training.learning.cameras import CameraMix, happens, log_uniform, misdescribed, random_cameras
 from training.learning.guides import blobs, correlated_noise, imperfect_guide, imperfect_reference
-from training.learning.patches import random_patch
+from training.learning.patches import as_scene, random_patch
 from training.learning.stream import SceneStream
 from training.learning.variety import like_raw, with_marks
 
@@ -29,6 +32,9 @@ _INNER = (..., slice(_CONTEXT, -_CONTEXT), slice(_CONTEXT, -_CONTEXT))
 @dataclass(frozen=True)
 class Task:
     """Draws patches from sRGB-encoded `scenes`, or from `synthetic` with probability `synthetic_share`.
+
+    Scenes are (bands, H, W) from 0 to 1, in a list or a `torch.utils.data.Dataset`, which is read as patches are
+    needed. Of an item such as (image, label), the first part is the scene.
 
     Calling it with a model and a random generator gives each patch's mean squared error, (N, groups).
     """
@@ -45,19 +51,34 @@ class Task:
         # Keyword-only fields came later, and count only when they are used, so that older checkpoints still match.
         used = [key for key in fields(self)[2:] if not key.kw_only or getattr(self, key.name) != key.default]
         values = (getattr(self, key.name) if not key.kw_only else (key.name, getattr(self, key.name)) for key in used)
-        scenes = [tuple(scene.shape) + tuple(scene[0, 0, :3].tolist()) for scene in (*self.scenes, *self.synthetic)]
+        listed = (*self.scenes, *self.synthetic) if isinstance(self.scenes, list | tuple) else (self._first,)
+        scenes = [tuple(scene.shape) + tuple(scene[0, 0, :3].tolist()) for scene in map(as_scene, listed)]
+        scenes += [] if isinstance(self.scenes, list | tuple) else [(len(self.scenes),)]
         return str(zlib.crc32(repr([scenes, *(v.file if isinstance(v, Camera) else v for v in values)]).encode()))
 
     def _seek(self, step: int) -> None:
         if isinstance(self.scenes, SceneStream):
             self.scenes.seek(step)
 
+    @cached_property
+    def _first(self) -> Tensor:
+        return as_scene((self.scenes if len(self.scenes) else self.synthetic)[0])
+
+    @property
+    def _groups(self) -> int:
+        """How many errors each patch has."""
+        return 1
+
     def _patches(self, rng: np.random.Generator, size: int) -> Tensor:
-        rendered = rng.random(self.batch) < (self.synthetic_share if self.scenes else 1)
-        sources = (self.synthetic if r and self.synthetic else self.scenes for r in rendered)
+        rendered = rng.random(self.batch) < (self.synthetic_share if len(self.scenes) else 1)
+        sources = (self.synthetic if r and len(self.synthetic) else self.scenes for r in rendered)
         return torch.stack([random_patch(source, size, rng) for source in sources])
 
     def __call__(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
+        return self._scores(model, rng, slice(None))
+
+    def _scores(self, model: nn.Module, rng: np.random.Generator, part: slice) -> Tensor:
+        """The errors of that part of the batch. All of it is drawn, so the part is the same whoever else shares it."""
         raise NotImplementedError
 
 
@@ -74,6 +95,7 @@ class RestoreTask(Task):
         reference: also give the model an imperfectly aligned mono frame.
         raw_like: the share of batches with the paler colours and wider range of light that sensors see.
         marked: the share of patches with stars or fine print drawn over them.
+        stacked: give each patch its own random camera, as `CameraMix.sample` does, and not each batch.
     """
 
     camera: Camera | None = None
@@ -83,32 +105,44 @@ class RestoreTask(Task):
     reference: bool = False
     raw_like: float = field(default=0.0, kw_only=True)
     marked: float = field(default=0.0, kw_only=True)
+    stacked: bool = field(default=False, kw_only=True)
 
-    def __call__(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
-        bands, device = len((self.scenes or self.synthetic)[0]), next(model.parameters()).device
+    def _scores(self, model: nn.Module, rng: np.random.Generator, part: slice) -> Tensor:
+        bands, device = len(self._first), next(model.parameters()).device
         if self.camera is not None and len(self.camera.bands) != bands:
             raise InputError(f"the scenes have {bands} bands; read them with the camera's {len(self.camera.bands)}")
+        if self.stacked and (self.camera is not None or self.reference):
+            raise InputError("stacked is for random cameras, without a second frame; turn it off")
         ideal = self.camera is None and rng.random() < self.mix.ideal
-        camera = self._own if self.camera else random_camera(rng, bands, self.mix, ideal).to(device)
-        step = camera.optics.oversample
+        count = self.batch if self.stacked else None
+        cameras = [self._own] if self.camera else random_cameras(rng, bands, self.mix, ideal, count)
+        camera, step = cameras[0], cameras[0].optics.oversample
+        # Patches are lit on the host, as a data loader would do it, and cross to the device once.
         scene = self._patches(rng, (self.patch + 2 * _CONTEXT) * step)
-        scene = torch.stack([with_marks(p, rng, step) if happens(rng, self.marked) else p for p in scene]).to(device)
+        scene = torch.stack([with_marks(p, rng, step) if happens(rng, self.marked) else p for p in scene])
         encoded = ideal or rng.random() < (self.encoded if step == 1 else 2 * self.encoded)
         scene, white = (scene, torch.ones_like(scene[..., :1, :1])) if encoded else self._lit(scene, rng)
+        scene, white = scene.to(device), white.to(device)
         if self.camera is not None:  # a white scene of 1 should just fill the sensor, whatever its units
             unit = camera.crosstalk.matrix().sum(1).max()
             scene, white = scene / unit, white / unit
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
         truth = baseband(scene, step)[_INNER]
-        guide = imperfect_reference(truth, camera.noise, rng) if self.reference else None
-        actual = misdescribed(rng, camera) if not ideal and happens(rng, self.mix.wrong) else camera
-        raw = Prepared(camera, Solver(), None).mended(actual(in_band_order(scene, camera), generator))
-        if actual is not camera:  # no solver can know the true colours, only avoid a pattern
-            truth = mix(_colour_error(actual, camera), truth)
-        problem, order = Problem.of(raw[_INNER], camera, guide), camera.band_order()
-        linear = problem.model.shifted(_CONTEXT, _CONTEXT)
-        restored = model(replace(problem, model=linear.reordered(order) if order else linear))
+        guide = imperfect_reference(truth, camera.noise, rng)[part] if self.reference else None
+        actual = cameras
+        if not ideal and happens(rng, self.mix.wrong):  # no solver can know the true colours, only avoid a pattern
+            actual = [misdescribed(rng, stated) for stated in cameras]
+            truth = mix(torch.stack([_colour_error(*pair) for pair in zip(actual, cameras, strict=True)]), truth)
+        taker = Camera.stack(actual) if self.stacked else actual[0].to(device)
+        raw, truth, white = taker(in_band_order(scene, camera), generator)[part], truth[part], white[part]
+        restored = (
+            _by_each(model, raw, cameras[part]) if self.stacked else _by_one(model, raw, camera.to(device), guide)
+        )
         return _errors(restored - truth if encoded else display(restored / white) - display(truth / white))
+
+    @property
+    def _groups(self) -> int:
+        return 2 if len(self._first) == 4 else 1
 
     def _lit(self, scene: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """sRGB-encoded patches as linear light, and each band's level that is displayed as white."""
@@ -126,7 +160,7 @@ class RestoreTask(Task):
     def _own(self) -> Camera:
         """`camera` without what belongs to places in a whole frame."""
         assert self.camera is not None
-        if self.camera.optics.varies or self.camera.file.noise is None:
+        if self.camera.optics.varies or not self.camera.file.states_noise():
             raise InputError("training needs a camera with [noise], and blur that is the same across the field")
         return self.camera.replace(corrections=None)
 
@@ -146,14 +180,32 @@ class RestoreTask(Task):
 class GuideTask(Task):
     """Denoise sRGB-encoded colour patches with a faulty guide. Scenes have four bands."""
 
-    def __call__(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
+    def _scores(self, model: nn.Module, rng: np.random.Generator, part: slice) -> Tensor:
         scene = self._patches(rng, self.patch).to(next(model.parameters()).device)
         truth, guide = scene[:, :3], imperfect_guide(scene, rng)
         if rng.random() < 0.06:
             truth = truth.mean(1, keepdim=True).expand_as(truth)
         noise, profile = correlated_noise(truth, rng)
         noisy = (truth + noise).clamp(0, 1) if rng.random() < 0.2 else truth + noise
-        return (model(noisy, guide, profile) - truth).square().mean((1, 2, 3))[:, None]
+        return (model(noisy[part], guide[part], profile[part]) - truth[part]).square().mean((1, 2, 3))[:, None]
+
+
+def _by_one(model: nn.Module, raw: Tensor, camera: Camera, guide: Tensor | None) -> Tensor:
+    """The model's image of the inner part of these frames."""
+    problem, order = (
+        Problem.of(Prepared(camera, Solver(), None).mended(raw)[_INNER], camera, guide),
+        camera.band_order(),
+    )
+    linear = problem.model.shifted(_CONTEXT, _CONTEXT)
+    return model(replace(problem, model=linear.reordered(order) if order else linear))
+
+
+def _by_each(model: nn.Module, raw: Tensor, cameras: Sequence[Camera]) -> Tensor:
+    """As `_by_one`, with a camera for each frame. They stay on the host, and their numbers cross together."""
+    if not getattr(model, "_batches_cameras", True):
+        raise InputError('stacked cameras need gradient="backprop"; use that, or turn stacked off')
+    group = Group(cameras, raw, {})
+    return solve_each(model, mended_each(raw, group)[_INNER], group, total_noise(group.noise, 0.0), 1.0, start=_CONTEXT)
 
 
 def _colour_error(actual: Camera, stated: Camera) -> Tensor:
@@ -169,7 +221,7 @@ def _errors(difference: Tensor) -> Tensor:
     weight = torch.full_like(difference[0, 0], 0.15)
     weight[3:-3, 3:-3] = 1
     error = (difference.square() * weight).sum((2, 3)) / weight.sum()
-    return torch.stack([group.mean(1) for group in error.split(3, 1)], 1)
+    return torch.stack([group.mean(1) for group in (error.split(3, 1) if error.shape[1] == 4 else [error])], 1)
 
 
 def display(linear: Tensor) -> Tensor:

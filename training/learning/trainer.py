@@ -6,25 +6,27 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
 import torch
 from pydantic import Field
-from torch import Tensor, distributed, nn
+from torch import Tensor, nn
 
 from camsim.errors import InputError
-from camsim.io.tensors import read_tensors, write_tensors
 from camsim.io.text import Table
 from camsim.progress import Progress
 from solvers.core.spectra import PowerLaws
 from solvers.kit.steps import PlugIn
 from solvers.kit.unet import UNet
+from training.learning.datasets import DatasetTask
 from training.learning.optimizer import optimizers
+from training.learning.runs import Checkpoint, group_share, own_part, pool_gradients, summed
 from training.learning.tasks import Task
 
-#: (model, random generator) -> each patch's mean squared error, (N, groups).
+#: (model, random generator) -> a scalar loss, or each patch's mean squared error, (N,) or (N, groups).
 Objective = Callable[[nn.Module, np.random.Generator], Tensor]
 History = list[dict[str, float]]
 
@@ -34,7 +36,8 @@ class Schedule(Table):
 
     Attributes:
         steps: optimiser steps.
-        batches: per step, each with its own camera. Processes share them, so their number changes nothing.
+        batches: per step. Processes share them, or their patches if they are too few, so the number of processes
+            changes nothing.
         rate: the peak learning rate. It warms up, holds, and falls to zero over the last `decay` of the steps.
         spectra_every: the data steps' spectra, whose gradients are slow, learn on one step in this many.
         precision: "auto" uses bfloat16 for the networks where the hardware has it.
@@ -56,11 +59,14 @@ class Schedule(Table):
         return min((step + 1) / min(50, self.steps / 10), 1, (self.steps - step) / (self.decay * self.steps))
 
 
-def log_error(errors: Tensor) -> Tensor:
-    """The loss: like a PSNR, so that easy and hard cameras count alike. A second group counts 0.4."""
+def log_error(errors: Tensor, batch: Tensor) -> Tensor:
+    """The loss: like a PSNR, so that easy and hard cameras count alike. A second group counts 0.4.
+
+    `errors` may be a part of `batch`, and then gives that part's share of the loss.
+    """
     # A frame's error sits in its hard patches, so the easy ones of a batch are not weighted up in full.
-    typical = (errors.detach() + 2e-6).log().mean(0).exp()
-    losses = (errors + typical).log().mean(0)
+    typical = (batch.detach() + 2e-6).log().mean(0).exp()
+    losses = (errors + typical).log().sum(0) / len(batch)
     return losses[0] + 0.4 * losses[1:].sum()
 
 
@@ -69,6 +75,9 @@ class Trainer:
     """Fits `model` to `task`.
 
     Attributes:
+        task: a `RestoreTask`, a `DatasetTask`, a Dataset of (input, target), or any function of the model and a
+            NumPy generator. A scalar that it returns is minimised as it is. A tensor is taken as each sample's
+            mean squared error, and its logarithm is minimised.
         validation: the same task on other scenes.
         checkpoint: written at each report; if it exists, training resumes from it exactly.
     """
@@ -80,19 +89,26 @@ class Trainer:
     checkpoint: str | Path | None = None
     _identity: str = field(default="", kw_only=True)  # what else a checkpoint must agree on to be resumed
 
+    def __post_init__(self) -> None:
+        self.task = self.task if callable(self.task) else DatasetTask(self.task)
+        if self.validation is not None and not callable(self.validation):
+            self.validation = DatasetTask(self.validation)
+
     def run(self, progress: Progress | None = None, report: Callable[[History], None] | None = None) -> History:
-        """Train, and return one row of metrics per report. `report` gets the rows so far, as each is made."""
-        schedule, parallel = self.schedule, distributed.is_available() and distributed.is_initialized()
-        rank, world = (distributed.get_rank(), distributed.get_world_size()) if parallel else (0, 1)
-        if world > schedule.batches:
-            raise InputError(f"{world} processes cannot share {schedule.batches} batches; raise schedule.batches")
-        self._optimizers = optimizers(self.model, schedule.rate)
-        rates = [optimizer.defaults["lr"] for optimizer in self._optimizers]
-        learnable = [p for p in self.model.parameters() if p.requires_grad]
+        """Train, and return one row of metrics per report. `report` gets the rows so far, as each is made.
+
+        Rows have `train_db` and `validation_db`, or for a scalar loss, `train_loss` and `validation_loss`.
+        """
+        schedule, learnable = self.schedule, [p for p in self.model.parameters() if p.requires_grad]
+        if not learnable:
+            raise InputError("the model has nothing to learn; call model.requires_grad_()")
+        stepping = optimizers(self.model, schedule.rate)
+        rates = [optimizer.defaults["lr"] for optimizer in stepping]
         spectra = [
             p for m in self.model.modules() if isinstance(m, PowerLaws) for p in m.parameters() if p.requires_grad
         ]
-        history = self._resume()
+        stored = self.checkpoint and Checkpoint(Path(self.checkpoint), self._signature(), self.model, stepping)
+        history = stored.resume() if stored else []
         self.model.train()
         first = int(history[-1]["step"]) if history else 0
         start, scores = time.monotonic() - (history[-1]["seconds"] if history else 0), []
@@ -100,31 +116,19 @@ class Trainer:
             for parameter in spectra:
                 parameter.requires_grad_(step % schedule.spectra_every == 0 or len(spectra) == len(learnable))
             self.model.zero_grad()
-            if isinstance(self.task, Task):
-                self.task._seek(step)
-            for batch in range(rank, schedule.batches, world):
-                errors = self._errors(self.task, [schedule.seed, step, batch])
-                (log_error(errors) / schedule.batches).backward()
-                scores.append(_decibels(errors.detach()))
-            if parallel:
-                _sum_gradients([p for p in learnable if p.requires_grad])
-            # One freak batch must not end a long run.
-            if math.isfinite(nn.utils.clip_grad_norm_(learnable, 1.0)):
-                for optimizer, rate in zip(self._optimizers, rates, strict=True):
-                    optimizer.param_groups[0]["lr"] = rate * schedule.rate_factor(step)
-                    optimizer.step()
+            scores += self._backpropagate(step)
+            pool_gradients([p for p in learnable if p.requires_grad], 1.0)
+            for optimizer, rate in zip(stepping, rates, strict=True):
+                optimizer.param_groups[0]["lr"] = rate * schedule.rate_factor(step)
+                optimizer.step()
             if (step + 1) % schedule.report_every == 0 or step + 1 == schedule.steps:
-                row = {
-                    "step": step + 1,
-                    "seconds": time.monotonic() - start,
-                    "train_db": float(torch.stack(scores).nanmean()),
-                }
-                if not math.isfinite(row["train_db"]):
+                row = {"step": step + 1, "seconds": time.monotonic() - start} | self._mean_over_processes(scores)
+                if not all(map(math.isfinite, row.values())):
                     raise InputError(f"training diverged by step {step + 1}; lower schedule.rate")
                 history.append(row | self._validate())
                 scores = []
-                if rank == 0:
-                    self._save(history)
+                if stored:
+                    stored.save(history)
                 if report:
                     report(history)
             if progress:
@@ -133,48 +137,63 @@ class Trainer:
             parameter.requires_grad_()
         return history
 
+    def _backpropagate(self, step: int) -> list[Tensor]:
+        """Add this process's share of the step's gradient. Returns the results of its batches."""
+        (rank, world), schedule, task = group_share(), self.schedule, self.task
+        if isinstance(task, Task):
+            task._seek(step)
+        # Only our own tasks can score a part of a batch. With others, spare processes wait.
+        by_patch = world > schedule.batches and isinstance(task, Task) and type(task).__call__ is Task.__call__
+        results = []
+        for batch in range(schedule.batches) if by_patch else range(rank, schedule.batches, world):
+            seed = [schedule.seed, step, batch]
+            if isinstance(task, Task) and by_patch:
+                own, whole = self._shared_batch(task, seed, own_part(task.batch, rank, world))
+            else:
+                own = whole = self._errors(task, seed)
+            if own.ndim == 0 or len(own):
+                ((own if own.ndim == 0 else log_error(own, whole)) / schedule.batches).backward()
+            results.append(whole.detach())
+        return results
+
+    def _shared_batch(self, task: Task, seed: list[int], part: slice) -> tuple[Tensor, Tensor]:
+        """The errors of this process's patches, and without gradients, those of all."""
+        like = next(self.model.parameters())
+        whole = like.new_zeros(task.batch, task._groups)
+        own = self._errors(partial(task._scores, part=part), seed) if part.stop > part.start else whole[part]
+        whole[part] = own.detach()
+        return own, summed(whole)
+
+    def _mean_over_processes(self, results: list[Tensor]) -> dict[str, float]:
+        scores = [_score(result) for result in results] or [next(self.model.parameters()).new_full((), math.nan)]
+        each, scalars = torch.stack(scores).float(), sum(result.ndim == 0 for result in results)
+        total, count, scalar = summed(torch.stack([each.nansum(), (~each.isnan()).sum(), each.new_full((), scalars)]))
+        return {"train_loss" if scalar else "train_db": float(total / count)}
+
     def _errors(self, task: Objective, seed: list[int]) -> Tensor:
         device = next(self.model.parameters()).device
         precision = self.schedule.precision
         mixed = precision == "bfloat16" or (precision == "auto" and _has_bfloat16(device))
         with _mixed_precision(self.model, device) if mixed else nullcontext():
-            return task(self.model, np.random.default_rng(seed))
+            result = task(self.model, np.random.default_rng(seed))
+        if not isinstance(result, Tensor) or result.ndim > 2:
+            found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+            raise InputError(f"the task returned {found}; return a scalar tensor, or each sample's error as (N,)")
+        return result[:, None] if result.ndim == 1 else result
 
     @torch.no_grad()
     def _validate(self) -> dict[str, float]:
         if self.validation is None:
             return {}
         self.model.eval()
-        scores = [_decibels(self._errors(self.validation, [i])) for i in range(self.schedule.validation_batches)]
+        results = [self._errors(self.validation, [i]) for i in range(self.schedule.validation_batches)]
         self.model.train()
-        return {"validation_db": float(torch.stack(scores).mean())}
-
-    def _save(self, history: History) -> None:
-        if self.checkpoint is None:
-            return
-        tensors = {f"model.{name}": tensor for name, tensor in self.model.state_dict().items()}
-        for i, optimizer in enumerate(self._optimizers):
-            for j, state in optimizer.state_dict()["state"].items():
-                tensors |= {f"optimizer.{i}.{j}.{name}": tensor for name, tensor in state.items()}
-        write_tensors(self.checkpoint, "checkpoint", tensors, {"history": history, "identity": self._signature()})
+        key = "validation_db" if results[0].ndim else "validation_loss"
+        return {key: float(torch.stack([_score(result) for result in results]).mean())}
 
     def _signature(self) -> str:
         task = self._identity or getattr(self.task, "_identity", "")
         return json.dumps([task, self.schedule.model_dump(exclude={"steps", "decay", "report_every"})])
-
-    def _resume(self) -> History:
-        if self.checkpoint is None or not Path(self.checkpoint).exists():
-            return []
-        tensors, facts = read_tensors(self.checkpoint, "checkpoint")
-        if facts["identity"] != self._signature():
-            raise InputError(f"{self.checkpoint}: is from another recipe or task; delete it, or write elsewhere")
-        self.model.load_state_dict({k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")})
-        for i, optimizer in enumerate(self._optimizers):
-            state: dict[int, dict[str, Tensor]] = {}
-            for key in (key for key in tensors if key.startswith(f"optimizer.{i}.")):
-                state.setdefault(int(key.split(".")[2]), {})[key.split(".")[3]] = tensors[key]
-            optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
-        return facts["history"]
 
 
 @contextmanager
@@ -197,12 +216,6 @@ def _has_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
 
 
-def _decibels(errors: Tensor) -> Tensor:
-    return -10 * (errors.mean() + 1e-7).log10()
-
-
-def _sum_gradients(parameters: list[nn.Parameter]) -> None:
-    flat = torch.cat([(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in parameters])
-    distributed.all_reduce(flat)
-    for parameter, gradient in zip(parameters, flat.split([p.numel() for p in parameters]), strict=True):
-        parameter.grad = gradient.view(parameter.shape)
+def _score(result: Tensor) -> Tensor:
+    """A scalar loss as it is, and squared errors in decibels."""
+    return -10 * (result.mean() + 1e-7).log10() if result.ndim else result

@@ -76,7 +76,7 @@ def split_gains(pixels: np.ndarray, gains: np.ndarray, file: CameraFile) -> tupl
         .swapaxes(1, 2)
     )
     # Bands that leak into each other's filters cannot be shaded apart.
-    apart = not file.cfa.filters and all((sites == band).any() for band in file.bands)
+    apart = not file.cfa.filters and not file.is_spectral() and all((sites == band).any() for band in file.bands)
     groups = [sites == band for band in file.bands] if apart else [np.ones_like(sites, bool)]
     grids, left = [], gains.copy()
     for group in groups:

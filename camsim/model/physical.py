@@ -1,0 +1,67 @@
+"""The values that a real camera can have, and keeping a learned one among them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from camsim.model.optics import DiskBlur, GaussianBlur, KernelBlur
+from camsim.model.pixels import Sensor
+from camsim.model.response import SpectralCrosstalk
+from camsim.model.sensor import Crosstalk
+
+#: The least and the most of each of a sensor's figures. No lens in air is faster than f/0.5.
+SENSOR_RANGES = {
+    "pitch": (0.1, math.inf),
+    "full_well": (1.0, math.inf),
+    "read_noise": (0.0, math.inf),
+    "dark_current": (0.0, math.inf),
+    "prnu": (0.0, 1.0),
+    "dsnu": (0.0, math.inf),
+    "f_number": (0.5, math.inf),
+}
+
+
+@dataclass(frozen=True)
+class Range:
+    """A parameter, what it is in words, and its bounds."""
+
+    what: str
+    values: Tensor
+    low: Tensor | float
+    high: Tensor | float
+
+    def hold(self) -> None:
+        with torch.no_grad():
+            low, high = (b.to(self.values) if isinstance(b, Tensor) else b for b in (self.low, self.high))
+            self.values.clamp_(low, high)  # type: ignore[arg-type]
+
+    def breach(self) -> str | None:
+        """The worst value out of bounds, in words. This reads it back."""
+        values = self.values.detach().cpu()
+        excess = torch.maximum(self.low - values, values - self.high)
+        return f"{self.what} is {float(values.flatten()[excess.argmax()]):.3g}" if excess.max() > 1e-6 else None
+
+
+def ranges(camera: nn.Module, stated: nn.Module) -> Iterator[Range]:
+    """The bounds of `camera`'s parameters. `stated` is the same camera as its file has it.
+
+    A calibration can fit crosstalk or taps below zero, or crosstalk above 1. Those may stay, but go no further out.
+    """
+    taps = [module.taps for module in stated.modules() if isinstance(module, KernelBlur)]
+    for module in camera.modules():
+        if isinstance(module, SpectralCrosstalk):
+            yield Range("a quantum efficiency", module.curves, 0.0, 1.0)
+        elif isinstance(module, Crosstalk):
+            fitted = stated.get_parameter("crosstalk.weights")
+            yield Range("a filter's weight", module.weights, fitted.clamp_max(0), fitted.clamp_min(1))
+        elif isinstance(module, KernelBlur):
+            low = next((t.clamp_max(0) for t in taps if t.shape == module.taps.shape), torch.zeros(()))
+            yield Range("a kernel's tap", module.taps, low, torch.full_like(low, math.inf))
+        elif isinstance(module, DiskBlur | GaussianBlur):
+            yield Range("a blur's radius", next(module.parameters()), 0.0, module.limit)
+        elif isinstance(module, Sensor):
+            for name, values in module.named_parameters():
+                yield Range(name, values, *SENSOR_RANGES[name])

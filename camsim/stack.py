@@ -1,0 +1,213 @@
+"""`Camera.stack`: many cameras as one, with sample n of a batch taken by camera n."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from camsim.devices import full_precision
+from camsim.errors import InputError
+from camsim.model.linear import Transfer, repeat_tile
+from camsim.model.noise import Noise
+from camsim.model.optics import Blur, check_scene, convolve, stack_kernels
+from camsim.model.sensor import Clip
+from camsim.transforms import untransformed
+
+if TYPE_CHECKING:
+    from camsim.camera import Camera
+
+
+class CameraStack(nn.Module):
+    """A camera for each sample of a batch. Make one with `Camera.stack`, and use it as you would one camera.
+
+    It holds the cameras themselves, so gradients reach their own parameters. They may differ in all but their bands
+    and `optics.oversample`. Any number are simulated in one pass, over the common multiple of their tiles. A camera
+    with shading, defects, knees or a blur that varies across the frame takes a pass of its own.
+
+    Attributes:
+        cameras: in the order of the samples. `stack[n]` and `len(stack)` work too.
+        bands: the scenes' channel names.
+    """
+
+    def __init__(self, cameras: Sequence["Camera"]) -> None:
+        super().__init__()
+        members = [one for item in cameras for one in (item.cameras if isinstance(item, CameraStack) else [item])]
+        if not members:
+            raise InputError("a stack needs at least one camera; pass a list of them")
+        for place, camera in enumerate(members):
+            if camera.bands != members[0].bands or camera.optics.oversample != members[0].optics.oversample:
+                raise InputError(
+                    f"camera {place} differs from the first in its bands or in optics.oversample; stack like with like"
+                )
+        self.cameras: Any = nn.ModuleList(members)
+        self.bands: tuple[str, ...] = members[0].bands
+        self._tables: dict[Hashable, Tensor] = {}
+
+    def __len__(self) -> int:
+        return len(self.cameras)
+
+    def __getitem__(self, index: int) -> "Camera":
+        return self.cameras[index]
+
+    def irradiance(self, scene: Tensor) -> Tensor:
+        """The linear part. See `Camera.irradiance`."""
+        return self._simulate(scene, lambda camera, part: camera.irradiance(part), Group.irradiance)
+
+    def adjoint(self, raw: Tensor, size: tuple[int, int] | None = None) -> Tensor:
+        """The exact transpose of `irradiance`. See `Camera.adjoint`."""
+        height, width = size or (n * self[0].optics.oversample for n in raw.shape[-2:])
+        return torch.func.vjp(self.irradiance, raw.new_zeros(len(raw), len(self.bands), height, width))[1](raw)[0]
+
+    def forward(self, scene: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """(cameras, bands, H, W) in linear light -> raw (cameras, 1, H, W)."""
+        return self._simulate(
+            scene, lambda camera, part: camera(part, generator), lambda group, part: group.capture(part, generator)
+        )
+
+    def _simulate(
+        self, scene: Tensor, alone: Callable[["Camera", Tensor], Tensor], together: Callable[["Group", Tensor], Tensor]
+    ) -> Tensor:
+        check_scene(scene, self.bands)
+
+        def run(group: Group, part: Tensor) -> Tensor:
+            return alone(group.cameras[0], part) if len(group.cameras) == 1 else together(group, part)
+
+        with full_precision(scene.device):
+            return self._by_group(scene.to(torch.promote_types(scene.dtype, torch.float32)), run).to(scene.dtype)
+
+    def _by_group(
+        self,
+        batch: Tensor,
+        run: Callable[["Group", Tensor], Tensor],
+        kind: Callable[["Camera"], Hashable] = lambda camera: None,
+    ) -> Tensor:
+        """`run` on the samples of each set of cameras of one `kind` that can share a pass, put back in order."""
+        if len(batch) != len(self):
+            raise InputError(f"the batch has {len(batch)} samples but the stack {len(self)} cameras; pass one for each")
+        places: dict[Hashable, list[int]] = {}
+        for place, camera in enumerate(self.cameras):
+            key = id(camera) if _is_local(camera) else (camera.optics.antialias, kind(camera))
+            places.setdefault(key, []).append(place)
+        results = []
+        for chosen in places.values():
+            # One camera, however often it is listed, is not a group.
+            cameras = [self[place] for place in chosen]
+            group = Group(cameras[:1] if len(set(cameras)) == 1 else cameras, batch, self._tables)
+            results.append(run(group, batch if len(places) == 1 else batch.index_select(0, group.table(chosen))))
+        if len(places) == 1:
+            return results[0]
+        order = [place for chosen in places.values() for place in chosen]
+        return torch.cat(results).index_select(0, group.table([order.index(place) for place in range(len(order))]))
+
+
+def _is_local(camera: "Camera") -> bool:
+    """Whether it has what belongs to places in the frame, or a curve of its own."""
+    companded = camera.quantize is not None and camera.quantize.knees is not None
+    return camera.optics.varies or camera.shading is not None or bool(camera.defects) or companded
+
+
+class Group:
+    """Cameras that share a pass, as tensors with the camera first, on the device and in the precision of `like`.
+
+    Args:
+        tables: keeps the numbers that have been sent to the device.
+    """
+
+    def __init__(self, cameras: Sequence["Camera"], like: Tensor, tables: dict[Hashable, Tensor]) -> None:
+        self.cameras, self.device, self.dtype = list(cameras), like.device, like.dtype
+        # Fake tensors belong to one tracing mode, and cannot be kept.
+        self._tables = tables if type(like) is Tensor else {}
+        self.period = (
+            math.lcm(*(len(camera.tile) for camera in cameras)),
+            math.lcm(*(len(camera.tile[0]) for camera in cameras)),
+        )
+
+    def table(self, values: Sequence[Any]) -> Tensor:
+        """Nested lists of numbers as a tensor. The same numbers are copied to the device once only."""
+        key = (repr(values), self.device, self.dtype)
+        if key not in self._tables:
+            with untransformed(), torch.inference_mode(False):
+                table = torch.tensor(values, dtype=self.dtype if "." in key[0] or "e-" in key[0] else None)
+                self._tables[key] = table.to(self.device)
+        return self._tables[key]
+
+    def column(self, values: Sequence[Any]) -> Any:
+        """Each camera's number or scalar tensor, as (N, 1, 1, 1); or if all have the same number, that."""
+        if any(isinstance(value, Tensor) for value in values):
+            own = (
+                v.to(self.device, self.dtype) if isinstance(v, Tensor) else self.table([float(v)])[0] for v in values
+            )
+            return torch.stack(list(own)).view(-1, 1, 1, 1)
+        return values[0] if len(set(values)) == 1 else self.table(list(values)).view(-1, 1, 1, 1)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """(N, rows, columns, B): each site's response to each band."""
+        (rows, columns), index, start = self.period, [], 0
+        for camera in self.cameras:
+            tile = camera.mosaic.layout
+            index.append([[start + tile[y % len(tile)][x % len(tile[0])] for x in range(columns)] for y in range(rows)])
+            start += len(camera.filters)
+        filters = torch.cat([camera.crosstalk.weights for camera in self.cameras]).to(self.device, self.dtype)
+        return filters[self.table(index)] * self.column([camera.crosstalk.gain for camera in self.cameras])
+
+    @cached_property
+    def kernels(self) -> tuple[Tensor, ...]:
+        """(N, B, k, k) for each kind of blur. A camera that lacks one gets a kernel that changes nothing."""
+        kinds: dict[tuple[type[Blur], int], dict[int, Blur]] = {}
+        for place, camera in enumerate(self.cameras):
+            for order, blur in enumerate(camera.optics.blurs):
+                earlier = sum(type(other) is type(blur) for other in camera.optics.blurs[:order])
+                kinds.setdefault((type(blur), earlier), {})[place] = blur
+        first, kernels = self.cameras[0], []
+        for (kind, _), blurs in kinds.items():
+            taps = kind._together(list(blurs.values()), first.optics.oversample, len(first.bands))
+            taps, places = taps.to(self.device, self.dtype), list(blurs)
+            if len(blurs) < len(self.cameras):
+                taps = torch.cat([taps, stack_kernels([torch.ones_like(taps[0, :, :1, :1]), taps[0]])[:1]])
+                taps = taps[self.table([places.index(n) if n in blurs else -1 for n in range(len(self.cameras))])]
+            kernels.append(taps)
+        return tuple(kernels)
+
+    def transfer(self, kernels: Sequence[Tensor]) -> Transfer:
+        optics = self.cameras[0].optics
+        return Transfer(tuple(kernels), optics.oversample, optics.antialias)
+
+    @cached_property
+    def read_patterns(self) -> Tensor | None:
+        """(N, rows, columns): each site's read noise against its camera's; None if no camera's sites differ."""
+        patterns = [camera.noise._read_pattern() for camera in self.cameras]
+        if all(pattern is None for pattern in patterns):
+            return None
+        even = self.table([[1.0]])
+        return torch.stack([repeat_tile(even if p is None else p.to(even), self.period) for p in patterns])
+
+    @cached_property
+    def noise(self) -> Noise:
+        """With (N, 1, 1, 1) values wherever the cameras differ."""
+        values = [camera.noise._values() for camera in self.cameras]
+        noise = Noise(**{key: self.column([own[key] for own in values]) for key in values[0]})
+        noise._pattern_of_sites = None if self.read_patterns is None else self.read_patterns[:, None]
+        return noise
+
+    def irradiance(self, scene: Tensor) -> Tensor:
+        step = self.cameras[0].optics.oversample
+        # Every sample's bands are blurred as the bands of one scene.
+        transfer = self.transfer([kernel.flatten(0, 1) for kernel in self.kernels])
+        blurred = convolve(scene.flatten(0, 1)[None], transfer)[0].unflatten(0, scene.shape[:2])[..., ::step, ::step]
+        sites = repeat_tile(self.weights.permute(0, 3, 1, 2), (blurred.shape[2], blurred.shape[3]))
+        return (blurred * sites).sum(1, keepdim=True)
+
+    def capture(self, scene: Tensor, generator: torch.Generator | None) -> Tensor:
+        low, high = (self.column([float(getattr(c.clip, side)) for c in self.cameras]) for side in ("low", "high"))
+        raw = Clip(low, high)(self.noise(self.irradiance(scene), generator))
+        levels = [camera.quantize for camera in self.cameras]
+        if not any(levels):
+            return raw
+        span = self.column([1.0 if level is None else float(level.span) for level in levels])
+        black = self.column([0.0 if level is None else float(level.black) for level in levels])
+        rounding = ((raw.detach() * span + black).round() - black) / span - raw.detach()
+        return raw + rounding * self.column([level is not None for level in levels])

@@ -1,0 +1,40 @@
+"""Working under `torch.func` (vmap, grad, jacrev), whose tensors must not outlive it or be overwritten."""
+
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+
+
+def is_transformed() -> bool:
+    """Whether this code runs inside a `torch.func` transform. Torch has no public way to ask."""
+    return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
+
+
+def is_wrapped(tensor: Tensor) -> bool:
+    """Whether a transform is batching or differentiating this tensor."""
+    return is_transformed() and torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def untransformed() -> AbstractContextManager[object]:
+    """Steps outside any transform, to make or read tensors that are kept between calls."""
+    return temporarily_clear_interpreter_stack() if is_transformed() else nullcontext()
+
+
+def is_differentiated(*tensors: Tensor | float) -> bool:
+    """Whether autograd or a transform may need these as they are. Under vmap, `requires_grad` does not tell."""
+    needed = torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in tensors)
+    return needed or is_transformed()
+
+
+def add_product(total: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """total + first * second, written over `total`. vmap would loop over the batch to do that, so there it is not."""
+    return torch.addcmul(total, first, second) if is_transformed() else total.addcmul_(first, second)
+
+
+def channels_last(images: Tensor) -> Tensor:
+    """(N, C, H, W) with each pixel's channels side by side in memory, which convolutions run fastest on."""
+    if is_transformed():  # vmap knows no memory formats
+        return images.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
+    return images.contiguous(memory_format=torch.channels_last)

@@ -1,0 +1,219 @@
+"""A test bench: a grey card, a slanted edge, a colour chart and a zone plate, through a camera and its restoration.
+
+Every figure is a tensor that gradients pass through, and none is read back, so a design can descend on them.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from camsim import metrics, spectral
+from camsim.camera import Camera
+from camsim.errors import InputError
+from camsim.imaging.color import SRGB_TO_XYZ, linear_to_xyz, mix, xyz_to_lab
+from camsim.model.light import one_lux
+from camsim.model.linear import left_inverse
+from camsim.model.response import SpectralCrosstalk
+from camsim.model.schema import LightTable
+
+GREY = 0.18
+# Light from here up is infrared, in nanometres.
+_INFRARED = 700
+# Pixels along the side of the grey card and the edge, of a chart's patch, and of the zone plate.
+_CARD, _PATCH, _PLATE = 64, 20, 128
+# Pixels at a target's rim that are not measured, and frames that are averaged.
+_RIM, _FRAMES = 6, 3
+# The edge's tilt in radians and its two levels, as ISO 12233 has them; the pixels on each side that are measured, and
+# the samples of its profile in each.
+_TILT, _DARK, _LIGHT, _REACH, _FINE = math.radians(5), 0.1, 0.4, 16, 4
+
+
+class Colours(nn.Module):
+    """What the bench must know of colour for cameras like this one, in this one's light.
+
+    Attributes:
+        chart: (24, channels): the chart as a scene, by wavelength if the camera takes spectra.
+        to_srgb: (3, channels), from such a scene to its true colour; None if the camera sees no colour.
+        infrared: (channels,): 1 for those past the visible.
+    """
+
+    chart: Tensor
+    to_srgb: Tensor | None
+    infrared: Tensor
+    luminance: Tensor
+
+    def __init__(self, camera: Camera) -> None:
+        super().__init__()
+        order, by_wavelength = camera.band_order(), isinstance(camera.crosstalk, SpectralCrosstalk)
+        grid = np.array(camera.wavelengths) if by_wavelength else np.arange(400.0, 1001, 10)
+        watts = one_lux((camera._file.light or LightTable()).illuminant, grid)
+        chart, infrared, coloured = spectral.chart_reflectances(grid), grid > _INFRARED, len(camera.bands) >= 3
+        to_srgb = spectral.band_curves(grid, watts, False) if coloured else None
+        if not by_wavelength:
+            count = len(camera.bands)
+            places = np.eye(count)[order or range(count)]
+            bands = spectral.band_curves(grid, watts, count == 4)
+            chart = chart @ bands.T @ places if order else np.repeat(chart.mean(1, keepdims=True), count, 1)
+            to_srgb, infrared = (places[:3], places[3:].sum(0)) if order else (None, np.zeros(count))
+        self.has_infrared = bool(infrared.any())
+        tables = {"chart": chart, "to_srgb": to_srgb, "infrared": infrared, "luminance": SRGB_TO_XYZ[1]}
+        for name, values in tables.items():
+            tensor = None if values is None else torch.tensor(np.asarray(values, float)).to(camera._like)
+            self.register_buffer(name, tensor, persistent=False)
+
+
+@dataclass
+class Bench:
+    """One camera in one light.
+
+    Attributes:
+        restore: its raw frames to images.
+        generator: of the noise.
+    """
+
+    camera: Camera
+    colours: Colours
+    restore: Callable[[Tensor], Tensor]
+    generator: torch.Generator | None = None
+
+    def snr_db(self) -> Tensor:
+        """Of luminance on the grey card. The error is taken from the card's true level, so bias and clipping count."""
+        card = self._white.new_full((_FRAMES, 1, _CARD * self._step, _CARD * self._step), GREY)
+        error = self._luminance(self._grey_scene(card))[..., _RIM:-_RIM, _RIM:-_RIM] - GREY
+        return 20 * math.log10(GREY) - 10 * (error.square().mean() + 1e-14).log10()
+
+    def mtf50(self) -> Tensor:
+        """Cycles a pixel at which a slanted edge keeps half its luminance contrast, the pixel's area included."""
+        covered = (self._from_edge(self._step) * self._step / math.cos(_TILT) + 0.5).clamp(0, 1)
+        image = self._luminance(self._grey_scene((_DARK + (_LIGHT - _DARK) * covered).expand(_FRAMES, 1, -1, -1)))
+        # Each row crosses the edge at another phase, so together they sample its profile finely.
+        count = 2 * _REACH * _FINE
+        bins = ((self._from_edge(1) + _REACH) * _FINE).floor().clamp(-1, count).long()[_RIM:-_RIM].flatten() + 1
+        values = image.mean((0, 1))[_RIM:-_RIM].flatten()
+        sums, counts = (
+            values.new_zeros(count + 2).index_add(0, bins, v)[1:-1] for v in (values, torch.ones_like(values))
+        )
+        places = (self._range(count - 1) + 1) / _FINE - _REACH
+        spread = (sums / counts.clamp_min(1)).diff() * (math.pi * places / (2 * _REACH)).cos()
+        frequencies = self._range(201) / 200
+        # Binning and differencing each blur by one bin.
+        return half_contrast(frequencies, contrasts(spread, places, frequencies) / torch.sinc(frequencies / _FINE) ** 2)
+
+    def delta_e(self) -> Tensor:
+        """The mean CIEDE2000 of the chart's pixels from their true colours, so that noise counts too."""
+        patches = self.colours.chart.T.reshape(1, -1, 4, 6)
+        image = self.chart_image()[..., _RIM:, _RIM:]
+        inner = image.unfold(2, _PATCH - 2 * _RIM, _PATCH).unfold(3, _PATCH - 2 * _RIM, _PATCH).flatten(4).flatten(2, 3)
+        truth = mix(self._to_srgb, patches).flatten(2)[..., None].expand_as(inner)
+        return metrics.delta_e_2000(linear_to_xyz(inner.clamp_min(0)), linear_to_xyz(truth.clamp_min(0)))[0]
+
+    def false_colour(self) -> Tensor:
+        """The mean CIELAB chroma of a grey zone plate out to half a cycle a pixel, captured without noise."""
+        lab = xyz_to_lab(linear_to_xyz(self.plate_image.clamp_min(0)))
+        inside = (self._radius(1) < _PLATE / 2 - 2).to(lab.dtype)
+        return ((lab[0, 1:].square().sum(0) + 1e-8).sqrt() * inside).sum() / inside.sum()
+
+    def ir_leak(self) -> Tensor:
+        """What the light past 700 nm from a grey card adds to its colour bands: rms, as a share of their level."""
+        return (self._flat(self.colours.infrared[None]) @ self._matrix.T).square().mean().add(1e-16).sqrt()
+
+    def chart_image(self) -> Tensor:
+        patches = self.colours.chart.T.reshape(1, -1, 4, 6)
+        return self.developed(self.captured(functional.interpolate(patches, scale_factor=_PATCH * self._step)))
+
+    @cached_property
+    def plate_image(self) -> Tensor:
+        radius = self._radius(self._step)
+        # Each scene pixel averages the rings over its area.
+        averaged = torch.sinc(radius / _PLATE / self._step) * (radius < _PLATE / 2)
+        plate = 0.25 + 0.2 * averaged * (math.pi * radius.square() / _PLATE).cos()
+        return self.developed(self.camera.irradiance(plate[None, None] * self._white[:, None, None]).clamp_max(1))
+
+    def captured(self, scene: Tensor) -> Tensor:
+        capture = self.camera.capture_spectra if self._by_wavelength else self.camera
+        return capture(scene, self.generator)
+
+    def developed(self, raw: Tensor) -> Tensor:
+        """Restored, and through the colour matrix: linear sRGB, or grey if the camera sees no colour."""
+        image = self.restore(raw)
+        return image.mean(1, keepdim=True) if self.colours.to_srgb is None else mix(self._matrix, image)
+
+    @cached_property
+    def _matrix(self) -> Tensor:
+        """(3, bands): the colour matrix that fits the chart best, and keeps white white."""
+        patches = torch.cat([self.colours.chart, torch.ones_like(self.colours.chart[:1])])
+        truth, order = (patches @ self._to_srgb.T).double(), self.camera.band_order()
+        used = torch.eye(len(self.camera.bands), dtype=truth.dtype, device=truth.device)
+        # The chart's infrared is not known, so an IR band must not help to fit it.
+        used = torch.stack([used[band] for band in order[:3]]) if order else used
+        # The eye minds an error more in a dark patch.
+        weights = (truth.mean(1, keepdim=True) + 0.02) ** (-2 / 3) * (1 + 1e3 * (self._range(25) == 24))[:, None]
+        return (left_inverse(self._flat(patches).double() @ used.T * weights) @ (truth * weights)).T.to(
+            patches
+        ) @ used.to(patches)
+
+    def _flat(self, patches: Tensor) -> Tensor:
+        """(patches, bands): what restoration makes of even areas. Every method gives those by plain unmixing."""
+        stage = self.camera.crosstalk
+        filters = stage.responses() if isinstance(stage, SpectralCrosstalk) else stage.matrix()
+        sites = self.camera.mosaic.place(filters).flatten(0, 1)
+        return patches @ sites.T @ left_inverse(self.camera.mosaic.place(stage.matrix()).flatten(0, 1)).T
+
+    def _grey_scene(self, levels: Tensor) -> Tensor:
+        return self.developed(self.camera(levels * self._white[:, None, None], self.generator))
+
+    def _luminance(self, image: Tensor) -> Tensor:
+        return image if image.shape[1] == 1 else mix(self.colours.luminance[None], image)
+
+    def _from_edge(self, step: int) -> Tensor:
+        """The signed distance from the edge, in sensor pixels, of a grid `step` times finer than they are."""
+        places = self._range(_CARD * step) / step - _CARD / 2
+        return places * math.cos(_TILT) + places[:, None] * math.sin(_TILT)
+
+    def _radius(self, step: int) -> Tensor:
+        places = self._range(_PLATE * step) / step - _PLATE / 2
+        return (places.square() + places[:, None].square()).sqrt()
+
+    def _range(self, count: int) -> Tensor:
+        return torch.arange(count, dtype=self._white.dtype, device=self._white.device)
+
+    @cached_property
+    def _white(self) -> Tensor:
+        """(bands,): a white card. Its IR band is dark under a lamp that has none."""
+        stage = self.camera.crosstalk
+        return stage.bands.sum(1) if isinstance(stage, SpectralCrosstalk) else torch.ones_like(stage.weights[0])
+
+    @property
+    def _to_srgb(self) -> Tensor:
+        if self.colours.to_srgb is None:
+            raise InputError("colour figures need the bands R, G and B, or curves and three bands; choose others")
+        return self.colours.to_srgb
+
+    @property
+    def _by_wavelength(self) -> bool:
+        return isinstance(self.camera.crosstalk, SpectralCrosstalk)
+
+    @property
+    def _step(self) -> int:
+        return self.camera.optics.oversample
+
+
+def contrasts(spread: Tensor, places: Tensor, frequencies: Tensor) -> Tensor:
+    """The modulation transfer of line-spread functions (..., places), at frequencies in cycles per unit of place."""
+    angles = 2 * math.pi * places[:, None] * frequencies
+    size = ((spread @ angles.cos()).square() + (spread @ angles.sin()).square() + 1e-30).sqrt()
+    return size / size[..., :1]
+
+
+def half_contrast(frequencies: Tensor, curves: Tensor) -> Tensor:
+    """Where each of (..., frequencies) first falls to a half; the last frequency if it never does."""
+    before, after = curves[..., :-1], curves[..., 1:]
+    above = ((before > 0.5).cumprod(-1) > 0).to(curves.dtype)
+    shares = torch.where(after > 0.5, 1, (before - 0.5) / (before - after).clamp_min(1e-9))
+    return (above * shares * frequencies.diff()).sum(-1)

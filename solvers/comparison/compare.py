@@ -1,0 +1,249 @@
+"""`compare`: each camera through its own restoration, at each light level."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from camsim import metrics, spectral
+from camsim.camera import Camera
+from camsim.errors import InputError
+from camsim.imaging.color import decode_srgb, encode_srgb, mix
+from camsim.io.atomic import atomic
+from camsim.model.light import one_lux, tents
+from camsim.model.optics import KernelBlur, baseband
+from camsim.model.response import smooth_moments, typical_spectra
+from camsim.progress import Progress
+from camsim.scenes.synthetic import random_scene
+from solvers.comparison.bench import GREY, Bench, Colours, contrasts, half_contrast
+from solvers.comparison.page import page
+from solvers.evaluation import evaluating
+from solvers.methods.foreign import name_of
+from solvers.prepared import dim_light_boost
+from solvers.restoration import Method, best_method, restore
+
+Row = dict[str, Any]
+
+# The side of the rendered scenes, and of the most that is used of a user's.
+_RENDERED, _LARGEST = 128, 256
+# The usual threshold of a usable picture: an SNR of 10.
+_USABLE_DB = 20.0
+# Samples in a pixel at which the lens alone is measured.
+_FINE = 8
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What `compare` found. docs/design.md explains each figure.
+
+    Attributes:
+        rows: one for each camera and light level, as in compare.json.
+        cameras: by name, what does not depend on the light level: `method`, `lux_at_snr10` and `notes`.
+        conditions: `time`, `illuminant`, `scenes` and `seed`.
+        pictures: by camera and lux, sRGB-encoded (C, H, W) of a "scene", the "chart" and the "zone plate".
+    """
+
+    rows: list[Row]
+    cameras: dict[str, Row]
+    conditions: Row
+    pictures: dict[tuple[str, float], dict[str, Tensor]] = field(repr=False)
+
+    def save(self, folder: str | Path) -> list[Path]:
+        """Write compare.json, and compare.html, which needs no other file. Returns their paths."""
+        paths = [Path(folder) / name for name in ("compare.json", "compare.html")]
+        facts = {"format": 1, **self.conditions, "cameras": self.cameras, "rows": self.rows}
+        with atomic(paths[0]) as report, atomic(paths[1]) as document:
+            report.write_text(json.dumps(facts, indent=1, allow_nan=False) + "\n")
+            document.write_text(page(self.rows, self.cameras, self.conditions, self.pictures), "utf-8", "replace")
+        return paths
+
+
+@torch.no_grad()
+def compare(
+    cameras: Mapping[str, Camera],
+    lux: Sequence[float] = (1, 30, 1000),
+    time: float = 0.01,
+    illuminant: str = "D65",
+    method: Method | Mapping[str, Method] = "auto",
+    *,
+    scenes: Sequence[Tensor] = (),
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Comparison:
+    """Measure cameras that are given in physical units, at each light level. See `Camera.under`.
+
+    Args:
+        cameras: by name.
+        lux: illuminances on the scene.
+        time: of the exposure, in seconds.
+        illuminant: see `camsim.spectral.illuminant`.
+        method: as for `restore`; or one for each camera, by name.
+        scenes: sRGB-encoded (3 or 4, H, W) for the PSNR, of which the central 256x256 is used. By default they are
+            rendered. Each pixel is given the smoothest spectrum that has its colour.
+        seed: of the noise.
+        progress: called with the number of measurements done, and their total.
+    """
+    levels = sorted({float(level) for level in lux})
+    if not cameras or not levels or not all(0 < value < math.inf for value in (*levels, time)):
+        raise InputError("a comparison needs a camera, and light levels and a time above zero; give them")
+    light = spectral.stored_illuminant(illuminant)
+    pictures = list(scenes) or [
+        torch.from_numpy(random_scene(np.random.default_rng(i), _RENDERED, True)) for i in range(4)
+    ]
+    # All are set up before any is measured, so that a bad file is refused at once.
+    methods = method if isinstance(method, Mapping) else dict.fromkeys(cameras, method)
+    if set(methods) != set(cameras):
+        raise InputError(f"the methods are for {', '.join(methods)}; give one for each of {', '.join(cameras)}")
+    rigs = {name: _Rig(name, camera, methods[name], time, light, seed) for name, camera in cameras.items()}
+    result = Comparison([], {}, {"time": time, "illuminant": illuminant, "scenes": len(scenes), "seed": seed}, {})
+    for name, rig in rigs.items():
+        for level in (*levels, None):
+            with evaluating(rig.method):
+                if level is None:
+                    result.cameras[name] = {
+                        "method": rig.method_name,
+                        "lux_at_snr10": rig.usable_lux(),
+                        "notes": rig.notes,
+                    }
+                else:
+                    row, result.pictures[name, level] = rig.measure(level, pictures)
+                    result.rows.append({"camera": name, "lux": level} | row)
+            if progress:
+                progress(len(result.rows) + len(result.cameras), len(rigs) * (len(levels) + 1))
+    return result
+
+
+class _Rig:
+    """One camera, with all that stays the same from one light level to the next."""
+
+    def __init__(self, name: str, camera: Camera, method: Method, time: float, light: Any, seed: int) -> None:
+        try:
+            _check_physical(camera)
+            self.camera = camera.replace(corrections=None).under(1.0, time, gain=1.0, illuminant=light)
+            self.colours = Colours(self.camera)
+        except InputError as error:
+            raise InputError(f"{name}: {str(error).removeprefix('camera: ')}") from None
+        self.method = best_method(camera) if method == "auto" else method
+        self.method_name, self.seed, self.notes = name_of(self.method), seed, _notes(camera, self.colours)
+
+    def bench(self, lux: float) -> Bench:
+        camera = self.camera.under(lux)
+        if (
+            camera.quantize is not None
+        ):  # a converter's steps would hide dim light, so the gain rises as in a real camera
+            camera = camera.under(lux, gain=max(1.0, float(dim_light_boost(camera) or 1) / 2))
+        generator = torch.Generator().manual_seed(self.seed)
+        return Bench(camera, self.colours, lambda raw: restore(raw, camera, self.method), generator)
+
+    def measure(self, lux: float, scenes: Sequence[Tensor]) -> tuple[Row, dict[str, Tensor]]:
+        bench, coloured = self.bench(lux), self.colours.to_srgb is not None
+        camera, electrons = bench.camera, bench.camera.electrons(GREY)
+        if bench.camera.crosstalk.matrix().sum(1).max() > 1:
+            self.notes.append(f"at {lux:g} lux white clips, which counts as error; a shorter time would avoid it")
+        pairs = [_through(bench, scene) for scene in scenes]
+        row = {
+            "electrons": dict(zip(camera.filters, electrons.tolist(), strict=True)),
+            "sensor_snr_db": dict(zip(camera.filters, _sensor_snr_db(camera, electrons), strict=True)),
+            "lens_mtf50": dict(zip(camera.bands, _lens_mtf50(camera), strict=True)),
+            "snr_db": float(bench.snr_db()),
+            "mtf50": float(bench.mtf50()),
+            "delta_e": float(bench.delta_e()) if coloured else None,
+            "false_colour": float(bench.false_colour()) if coloured else None,
+            "ir_leak": float(bench.ir_leak()) if coloured and self.colours.has_infrared else None,
+            "psnr": float(torch.cat([metrics.psnr(*pair) for pair in pairs]).clamp_max(200).mean()),
+        }
+        if not all(math.isfinite(value) for value in row.values() if isinstance(value, float)):
+            raise InputError(f"{self.method_name} gave values that are not numbers at {lux:g} lux; check the camera")
+        targets = {"chart": bench.chart_image(), "zone plate": bench.plate_image}
+        return row, {"scene": pairs[0][0][0].cpu()} | {name: _shown(image)[0].cpu() for name, image in targets.items()}
+
+    def usable_lux(self) -> float | None:
+        """The light at which luminance reaches an SNR of 10, by secants in its logarithm; None if none does."""
+        # From where the best filter has 30 electrons. Shot noise alone gives 10 dB a decade.
+        at, slope = math.log10(30 / float(self.camera.electrons(GREY).max())), 10.0
+        short = _USABLE_DB - float(self.bench(10**at).snr_db())
+        for _ in range(8):
+            if abs(short) < 0.3:
+                return 10 ** (at + short / slope)
+            step = min(max(short / slope, -1), 1)
+            at, before = at + step, short
+            short = _USABLE_DB - float(self.bench(10**at).snr_db())
+            slope = min(max((before - short) / step, 4), 40)
+        return 10**at if abs(short) < 1 else None
+
+
+def _check_physical(camera: Camera) -> None:
+    file = camera.file
+    needed = {
+        '[curves] with unit = "qe"': file.curves and file.curves.unit,
+        "sensor.pitch": file.sensor and file.sensor.pitch,
+        "sensor.full_well": file.sensor and file.sensor.full_well,
+        "optics.f_number": file.optics.f_number,
+    }
+    if missing := [name for name, value in needed.items() if not value]:
+        raise InputError(
+            f"has no {', '.join(missing)}; add them from the data sheet, as in `camsim presets sheet-bayer`"
+        )
+
+
+def _notes(camera: Camera, colours: Colours) -> list[str]:
+    file = camera.file
+    facts = {
+        "its crosstalk was taken from the curves, not from [cfa.filters]": not file.is_spectral(),
+        "its shading and defects were left out": camera.shading is not None or bool(camera.defects),
+        "its blur varies, and each target stands for the whole field; lens_mtf50 is of the centre": camera.optics.varies,
+        "it has no read noise": file.sensor is not None and file.sensor.read_noise is None and not file.noise,
+        "its curves stop at the end of the visible, so IR is taken to be blocked": not colours.has_infrared,
+        "it sees no colour, so its PSNR is of grey": colours.to_srgb is None,
+    }
+    return [note for note, holds in facts.items() if holds]
+
+
+def _through(bench: Bench, picture: Tensor) -> tuple[Tensor, Tensor]:
+    """A picture as the camera restores it, and as it should be; sRGB-encoded."""
+    if picture.ndim != 3 or len(picture) not in (3, 4) or min(picture.shape[1:]) < 32:
+        raise InputError(f"a scene is {tuple(picture.shape)}; pass (3 or 4, H, W), of 32 pixels or more each way")
+    camera, step = bench.camera, bench.camera.optics.oversample
+    top, left = (max(n - _LARGEST, 0) // 2 for n in picture.shape[1:])
+    bands = decode_srgb(picture[None, :, top : top + _LARGEST, left : left + _LARGEST]).to(camera._like)
+    bands = bands if step == 1 else functional.interpolate(bands, scale_factor=step, mode="bicubic")
+    # Every camera sees the same spectra, whatever its own wavelengths.
+    grid = np.arange(400.0, 1001, 10)
+    basis = typical_spectra(spectral.band_curves(grid, one_lux("D65", grid), len(picture) == 4), smooth_moments(grid))
+    scene = mix(torch.from_numpy(tents(grid, np.array(camera.wavelengths)).T @ basis).float(), bands).clamp_min(0)
+    to_srgb = bench.colours.to_srgb
+    truth = camera.bands_of(scene).mean(1, keepdim=True) if to_srgb is None else mix(to_srgb, scene)
+    return _shown(bench.developed(bench.captured(scene))), _shown(baseband(truth, step))
+
+
+def _shown(image: Tensor) -> Tensor:
+    return encode_srgb(image.clamp(0, 1))
+
+
+def _sensor_snr_db(camera: Camera, electrons: Tensor) -> list[float | None]:
+    """Of one pixel of each filter, against all of its noise; None for a filter that gets no light."""
+    sensor, noise = camera.sensor, camera.noise
+    assert sensor is not None
+    electron = sensor.electron()
+    # The camera's read noise is a mean over the tile. Each filter's own takes its place.
+    own = 0 if "read" not in camera._file.sensor_noise() else sensor.dark_variance() - (noise.read / electron) ** 2
+    variance = noise.variance(electrons * electron) / electron**2 + own
+    return [value if math.isfinite(value) else None for value in (10 * (electrons**2 / variance).log10()).tolist()]
+
+
+def _lens_mtf50(camera: Camera) -> list[float | None]:
+    """Each band's, across the frame's rows; None for a lens that is sharper than can be measured."""
+    frequencies = torch.linspace(0, _FINE / 2, 4001).to(camera._like)
+    total = (math.pi * camera.optics.antialias * frequencies).cos().abs().expand(len(camera.bands), -1)
+    for blur in camera.optics.blurs:
+        scale = camera.optics.oversample if isinstance(blur, KernelBlur) else _FINE
+        spread = blur.psf(scale).sum(1)
+        total = total * contrasts(spread, torch.arange(spread.shape[1]).to(spread) / scale, frequencies)
+    return [value if value < _FINE / 2 - 1e-2 else None for value in half_contrast(frequencies, total).tolist()]

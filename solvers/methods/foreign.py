@@ -1,0 +1,124 @@
+"""Users' own restorers as solvers: plain functions and modules, and solvers that PyTorch has wrapped."""
+
+import importlib
+import inspect
+import operator
+import os
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from camsim.camera import Camera
+from camsim.errors import InputError
+from solvers.choices import is_import_path
+from solvers.core.problem import Problem, Solver
+
+
+def as_solver(method: Callable[..., Tensor], camera: Camera) -> Solver:
+    if isinstance(method, Solver):
+        return method
+    # DistributedDataParallel and torch.compile each keep the module that they wrap as their one child.
+    inner: Any = method
+    while isinstance(inner, nn.Module) and not isinstance(inner, Solver):
+        inner = inner._modules.get("_orig_mod") or (
+            inner.module if isinstance(inner, DistributedDataParallel) else None
+        )
+    return _Wrapped(method, inner) if isinstance(inner, Solver) else RawFunction(method, camera)
+
+
+class _Wrapped(Solver):
+    """Calls go through the wrapper, which for one has to share gradients between processes."""
+
+    def __init__(self, wrapper: Callable[..., Tensor], inner: Solver) -> None:
+        super().__init__()
+        self.wrapper, self.bands, self.tiled, self.halo = wrapper, inner.bands, inner.tiled, inner.halo
+
+    @property
+    def _batches_cameras(self) -> bool:
+        return False
+
+    def forward(self, problem: Problem) -> Tensor:
+        return self.wrapper(problem)
+
+
+class RawFunction(Solver):
+    """`function(raw)`, or `function(raw, camera)` if it asks for a second argument.
+
+    It gets whole frames as they came, and is on its own with defects, shading and dim light.
+    """
+
+    tiled = False
+
+    def __init__(self, function: Callable[..., Tensor], camera: Camera) -> None:
+        super().__init__()
+        self.function, self.bands = function, len(camera.bands)
+        self._others = [camera] if _asks_for_camera(function) else []
+
+    def forward(self, problem: Problem) -> Tensor:
+        return self.on_frames(problem.raw)
+
+    def on_frames(self, raw: Tensor) -> Tensor:
+        image, wanted = self.function(raw, *self._others), (len(raw), self.bands, *raw.shape[2:])
+        if not isinstance(image, Tensor) or image.shape != wanted:
+            found = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
+            raise InputError(f"{name_of(self.function)} returned {found}; return a tensor of {wanted}")
+        return image
+
+
+def name_of(method: object) -> str:
+    return method if isinstance(method, str) else getattr(method, "__name__", type(method).__name__)
+
+
+def _asks_for_camera(function: Callable[..., Any]) -> bool:
+    try:
+        arguments = list(inspect.signature(getattr(function, "forward", function)).parameters.values())
+    except ValueError:  # built-in functions may have no signature
+        return False
+    second = [a for a in arguments[1:2] if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
+    return any(a.default is a.empty or a.name == "camera" for a in second)
+
+
+def module_of(path: str) -> ModuleType:
+    """The module of `package.module:factory`."""
+    if os.getcwd() not in sys.path:  # as under `python -m`, but after all that is installed
+        sys.path.append(os.getcwd())
+    try:
+        return importlib.import_module(path.partition(":")[0])
+    except Exception as error:  # the user's code may raise anything
+        fix = "check that it is installed or in the working folder, and that it runs"
+        raise InputError(f"{path}: {type(error).__name__}: {error}; {fix}") from error
+
+
+def imported(path: str, camera: Camera) -> Solver:
+    """The solver that `package.module:factory` makes. The factory may take one argument, `camera` or `bands`.
+
+    This runs the user's code, so only names that the user has typed may come here, never a stored file's.
+    """
+    try:
+        factory = operator.attrgetter(path.partition(":")[2])(module_of(path))
+    except AttributeError as error:
+        raise InputError(f"{path}: {error}; check the name after the colon") from None
+    made = factory
+    if not isinstance(factory, nn.Module):
+        try:
+            required = [a for a in inspect.signature(factory).parameters.values() if a.default is a.empty]
+            required = [a for a in required if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+            made = factory(*[len(camera.bands) if a.name == "bands" else camera for a in required[:1]])
+        except Exception as error:  # the user's code may raise anything
+            fix = "make it a function of () or (camera) that returns a solver"
+            raise InputError(f"{path}: raised {type(error).__name__}: {error}; {fix}") from error
+    if not callable(made):
+        raise InputError(f"{path}: gave {type(made).__name__}; return a Solver, or a function of the raw frames")
+    solver = as_solver(made, camera)
+    if solver.bands not in (None, len(camera.bands)):
+        raise InputError(f"{path}: is for {solver.bands} bands, not {len(camera.bands)}; build it for this camera")
+    return solver.requires_grad_(False).eval().to(camera._like.device)
+
+
+def typed_method(method: str, camera: Camera) -> str | Solver:
+    """A `--method` as `restore` takes it."""
+    return imported(method, camera) if is_import_path(method) else method

@@ -1,0 +1,64 @@
+"""`posterior`: a linear restoration with its error bars, and other scenes that the frame could have come from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from camsim.camera import Camera
+from camsim.errors import InputError
+from solvers.core.posterior import PosteriorSolve
+from solvers.core.system import Spectrum
+from solvers.methods.wiener import Wiener, fit_spectrum
+from solvers.prepared import Prepared, check_raw
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What one frame says about its scene, under a Gaussian prior.
+
+    Attributes:
+        mean: (1, bands, H, W), the restored image.
+        std: the same shape: each value's standard deviation. It depends on the band and on the site in the tile, and
+            not on what the pixel shows. So it is too small on edges and too large on flat areas, and right on average.
+    """
+
+    mean: Tensor
+    std: Tensor
+    _draw: Callable[[int, torch.Generator | None], Tensor] = field(repr=False)
+
+    def sample(self, count: int = 1, generator: torch.Generator | None = None) -> Tensor:
+        """(count, bands, H, W): scenes drawn from the posterior. Their errors have the right correlations too."""
+        if count < 1:
+            raise InputError(f"cannot draw {count} samples; ask for one or more")
+        return self._draw(count, generator)
+
+
+def posterior(raw: Tensor, camera: Camera, spectrum: Spectrum | None = None) -> Posterior:
+    """The exact solve's posterior for one frame, (1, 1, H, W).
+
+    Args:
+        camera: with uniform blur. Its noise is taken at the frame's mean level.
+        spectrum: the prior, as for `ExactSolve`, with colour bands in the order R, G, B, I. By default it is fitted
+            to the frame, as the method "wiener" does, which gives the errors their true size.
+    """
+    if len(raw) != 1 or check_raw(raw, camera).optics.varies:
+        raise InputError(
+            "a posterior is for one frame, (1, 1, H, W), and blur that is the same across it; crop or split"
+        )
+    prepared = Prepared(camera, Wiener(), None)
+    precise = raw.to(torch.promote_types(raw.dtype, torch.float32))
+    problem = prepared.problem(prepared.mended(precise)).padded(Wiener.margin, offset=(0, 0))
+    variance = problem._site_noise.variance(problem.raw.mean().clamp_min(0)) + 1e-9
+    solve = PosteriorSolve(
+        problem.model, problem.size, spectrum or fit_spectrum(problem), variance, True, precise.dtype
+    )
+
+    def finished(image: Tensor) -> Tensor:
+        return prepared.as_camera_has_it(problem.crop(image), precise).to(raw.dtype)
+
+    def draw(count: int, generator: torch.Generator | None) -> Tensor:
+        return finished(solve.sample(problem.raw.expand(count, -1, -1, -1), generator))
+
+    return Posterior(finished(solve(problem.raw)), finished(solve.std), draw)

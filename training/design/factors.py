@@ -1,0 +1,164 @@
+"""The ways in which a tile's filters can vary. Each is a module that gives them from its own parameters.
+
+A palette gives (filters, axis) transmissions, where the axis is the camera's bands or its wavelengths. A layout
+gives (rows, columns, filters): each site's share of each. Both are called with a `hardness` that rises from 0 to 1
+over a run. Choices are blends at first, so that gradients can compare the options, and outright at 1.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from training.design.limits import Tolerances, leak_curve
+
+# How much sharper a choice is at the end of a run than at its start.
+_SHARPENING = 8
+# How strongly a choice leans to the starting camera's at first.
+_LEANING = 2.0
+
+
+class Factor(nn.Module):
+    def project(self) -> None:
+        """Put the parameters back within their bounds, after a step."""
+
+    def shuffle(self, amount: float, generator: torch.Generator) -> None:
+        """Move this share of the way to a random start."""
+
+
+def _random(like: Tensor, generator: torch.Generator, normal: bool = False) -> Tensor:
+    return (torch.randn if normal else torch.rand)(like.shape, generator=generator, dtype=like.dtype).to(like.device)
+
+
+class Fixed(Factor):
+    values: Tensor
+
+    def __init__(self, values: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("values", values)
+
+    def forward(self, hardness: float) -> Tensor:
+        return self.values
+
+
+class Free(Factor):
+    """A palette of which every value is learned."""
+
+    def __init__(self, values: Tensor, tolerances: Tolerances) -> None:
+        super().__init__()
+        self.values, self.tolerances = nn.Parameter(tolerances(values).to(values)), tolerances
+
+    def forward(self, hardness: float) -> Tensor:
+        return self.values
+
+    def project(self) -> None:
+        self.values.copy_(self.tolerances(self.values))
+
+    def shuffle(self, amount: float, generator: torch.Generator) -> None:
+        self.values.lerp_(_random(self.values, generator), amount)
+
+
+class Bells(Factor):
+    """A palette of Gaussian curves (Ma's Eq. 5.31); with `smooth`, each may also bend about every 20 nm.
+
+    Args:
+        start: each one's centre and its half-width at 1/e, in nanometres.
+    """
+
+    grid: Tensor
+    leak: Tensor
+    bumps: Tensor
+
+    def __init__(self, start: Sequence[Sequence[float]], tolerances: Tolerances, smooth: bool) -> None:
+        super().__init__()
+        grid, self.tolerances = tolerances.wavelengths, tolerances
+        centres, widths = torch.tensor(start, dtype=torch.float32).T
+        # Scaled so that one learning rate suits all.
+        self.centres, self.log_widths = nn.Parameter(centres / 100), nn.Parameter(widths.log() / 2)
+        knots = np.arange(grid[0], grid[-1] + 1, 20)
+        self.shape = nn.Parameter(torch.zeros(len(centres), len(knots))) if smooth else None
+        leak = leak_curve(tolerances.limits.nir_leak, grid)
+        for name, values in (("grid", grid), ("leak", leak), ("bumps", np.exp(-(((grid - knots[:, None]) / 22) ** 2)))):
+            self.register_buffer(name, torch.tensor(values.tolist()), persistent=False)
+
+    def gaussians(self) -> Tensor:
+        """(filters, 2): centre and half-width in nanometres."""
+        return torch.stack([100 * self.centres, (2 * self.log_widths).exp().clamp(5, 200)], 1)
+
+    def forward(self, hardness: float) -> Tensor:
+        centres, widths = self.gaussians().T[..., None]
+        curves = torch.exp(-(((self.grid - centres) / widths) ** 2))
+        if self.shape is not None:
+            curves = (torch.logit(0.005 + 0.985 * curves) + 3 * self.shape @ self.bumps).sigmoid()
+        return self.tolerances(self.leak + curves * (self.tolerances.limits.peak - self.leak))
+
+    def shuffle(self, amount: float, generator: torch.Generator) -> None:
+        self.centres.lerp_(torch.lerp(self.grid[0], self.grid[-1], _random(self.centres, generator)) / 100, amount)
+
+
+def bells_like(curves: np.ndarray, wavelengths: np.ndarray) -> list[tuple[float, float]]:
+    """The centre and half-width of a Gaussian with the area of each curve, at its first peak of any height."""
+    found = []
+    for curve in curves:
+        high = np.flatnonzero(curve >= 0.6 * curve.max())
+        run = high[: np.append(np.flatnonzero(np.diff(high) > 1), len(high) - 1)[0] + 1]
+        found.append((float(wavelengths[run].mean()), max(0.7 * float(np.ptp(wavelengths[run])), 10.0)))
+    return found
+
+
+class Choice(Factor):
+    """Each place takes one of the options: (..., options) shares, which are a layout, or choose from a catalogue."""
+
+    def __init__(self, start: Tensor) -> None:
+        super().__init__()
+        self.logits = nn.Parameter(_LEANING * start)
+
+    def forward(self, hardness: float) -> Tensor:
+        if hardness >= 1:
+            return functional.one_hot(self.logits.argmax(-1), self.logits.shape[-1]).to(self.logits.dtype)
+        return (self.logits * (1 + _SHARPENING * hardness)).softmax(-1)
+
+    def shuffle(self, amount: float, generator: torch.Generator) -> None:
+        self.logits.lerp_(_random(self.logits, generator, normal=True), amount)
+
+
+class Chosen(Factor):
+    """A palette whose filters are each one of a catalogue's."""
+
+    options: Tensor
+
+    def __init__(self, start: Tensor, options: Tensor) -> None:
+        super().__init__()
+        self.choice = Choice(nearest(start, options))
+        self.register_buffer("options", options)
+
+    def forward(self, hardness: float) -> Tensor:
+        return self.choice(hardness) @ self.options
+
+    def shuffle(self, amount: float, generator: torch.Generator) -> None:
+        self.choice.shuffle(amount, generator)
+
+
+class Mixtures(Factor):
+    """A layout in which each site has any amount of each filter."""
+
+    def __init__(self, start: Tensor) -> None:
+        super().__init__()
+        self.shares = nn.Parameter(start)
+
+    def forward(self, hardness: float) -> Tensor:
+        return self.shares
+
+    def project(self) -> None:
+        self.shares.clamp_(0, 1)
+
+    def shuffle(self, amount: float, generator: torch.Generator) -> None:
+        self.shares.lerp_(_random(self.shares, generator).square(), amount)
+
+
+def nearest(filters: Tensor, options: Tensor) -> Tensor:
+    """(..., options): 1 for the option most like each of (..., axis)."""
+    distances = (filters[..., None, :] - options).square().sum(-1)
+    return functional.one_hot(distances.argmin(-1), len(options)).to(options.dtype)

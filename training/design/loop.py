@@ -1,0 +1,212 @@
+"""The one design loop: any camera, any loss, any solver, in several lights."""
+
+import copy
+import json
+from collections.abc import Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from camsim.camera import Camera
+from camsim.errors import InputError
+from camsim.imaging.color import decode_srgb
+from camsim.io.scenes import in_band_order
+from camsim.io.text import Table
+from camsim.model.schema import LightTable, Positive
+from camsim.progress import Progress
+from camsim.spectral import stored_illuminant
+from solvers.comparison.bench import Colours
+from solvers.core.problem import Solver
+from solvers.core.spectra import PowerLaws
+from solvers.methods.direct import Direct
+from solvers.restoration import Method, find_solver
+from training.design.descent import descend
+from training.design.trials import Loss, Setting, Trial, as_loss, crops, takes_spectra
+from training.design.variable import Design
+from training.learning.optimizer import optimizers
+from training.learning.patches import as_scene
+from training.learning.runs import Checkpoint, group_share, own_part
+
+# Pixels by which solvers pad a patch. Patches are small, so a frame's padding would waste much of the time.
+_MARGIN = 4
+# The last share of a run in which choices are outright, if other values can still adapt to them.
+_SETTLING = 0.2
+
+
+class Search(Table):
+    """How to descend.
+
+    Attributes:
+        steps: of Adam.
+        rate: its learning rate for the camera, which falls to zero over the steps.
+        batch: patches in a step, for each light. Processes share them.
+        patch: their side, in sensor pixels.
+        encoded: capture pictures' gamma-encoded values as they are, as the demosaicking literature does.
+        solver_rate: above zero, the solver is trained too, at this rate. About 0.003 suits a network.
+    """
+
+    steps: Annotated[int, Field(ge=1)] = 200
+    rate: Positive = 0.03
+    seed: Annotated[int, Field(ge=0)] = 0
+    batch: Annotated[int, Field(ge=1, le=1024)] = 4
+    patch: Annotated[int, Field(ge=16, le=1024)] = 48
+    encoded: bool = False
+    solver_rate: Annotated[float, Field(ge=0)] = 0.0
+
+
+def optimize(
+    design: Design,
+    loss: str | Mapping[str, float] | Loss = "restored",
+    scenes: Sequence[Tensor] = (),
+    *,
+    solver: Method = "direct",
+    lights: Sequence[Mapping[str, Any]] = (),
+    search: Search | None = None,
+    checkpoint: str | Path | None = None,
+    progress: Progress | None = None,
+    _identity: str = "",
+) -> Design:
+    """Descend on `loss`, changing `design` in place. Returns it; `design.finished()` is the camera.
+
+    It runs on the design's device, and reads nothing back within a step. In a `torch.distributed` group, the
+    processes share each step's patches, and get the result that one would.
+
+    Args:
+        loss: a function from a `Trial` to a scalar, which should be a mean over the trial's patches. Or a name, or
+            names with their weights: "restored", the logarithm of the restored patches' squared error; "expected",
+            that of the direct solve in closed form, which needs no scenes; or a figure of `solvers.compare`:
+            "psnr", "snr_db", "mtf50", "delta_e", "false_colour" or "ir_leak".
+        scenes: (channels, H, W) each: sRGB-encoded pictures, or reflectances at the camera's wavelengths.
+        solver: as for `restore`. To train it too, pass a `Solver`, and set `search.solver_rate`.
+        lights: the arguments of `Camera.under` for each light. The loss is their mean.
+        checkpoint: written every few seconds; if it exists, the run resumes from it exactly.
+    """
+    search, objective, (rank, world) = search or Search(), as_loss(loss), group_share()
+    if search.solver_rate and not isinstance(solver, Solver):
+        raise InputError("solver_rate trains a solver in place; pass one, such as solvers.load_weights('fast-rgb')")
+    stage = Stage(design, scenes, solver, lights, search)
+    trained = solver if search.solver_rate and isinstance(solver, Solver) else nn.Module()
+    learned = [p for p in design.parameters() if p.requires_grad]
+    others = optimizers(trained.to(design.silicon.device).requires_grad_(), search.solver_rate or 1.0)
+    if not learned and not others:
+        raise InputError("there is nothing to learn; name some factors, or train the solver")
+    share = own_part(search.batch, rank, world)
+    weight = (share.stop - share.start) / search.batch / len(stage.cameras)
+    adapts = others or any(not name.endswith("logits") for name, p in design.named_parameters() if p.requires_grad)
+
+    def total(step: int) -> Tensor:
+        hardness = step / search.steps / (1 - _SETTLING if adapts else 1)
+        # A process without patches has nothing to add.
+        trials = stage.trials([search.seed, step], hardness, share) if weight else []
+        return weight * sum((_checked(objective(trial)) for trial in trials), design.silicon.new_zeros(()))
+
+    def stored(stepping: Sequence[torch.optim.Optimizer]) -> Checkpoint:
+        named = [value if isinstance(value, str | Mapping) else None for value in (loss, solver)]
+        identity = json.dumps([_identity, design._identity, search.model_dump(), stage.lights, named, len(scenes)])
+        return Checkpoint(Path(checkpoint or ""), identity, nn.ModuleList([design, trained]), stepping)
+
+    descend(learned, total, search, progress, design.project, others=others, stored=stored if checkpoint else None)
+    return design
+
+
+def _checked(loss: Any) -> Tensor:
+    if not isinstance(loss, Tensor) or loss.numel() != 1:
+        found = tuple(loss.shape) if isinstance(loss, Tensor) else type(loss).__name__
+        raise InputError(f"the loss returned {found}; return one value as a tensor, such as its mean")
+    if not loss.requires_grad:
+        raise InputError("the loss does not depend on anything that is learned; change it, or learn more")
+    return loss.reshape(())
+
+
+class Stage:
+    """A design in its lights, with its scenes and solver: all that is needed to make trials."""
+
+    def __init__(
+        self,
+        design: Design,
+        scenes: Sequence[Tensor],
+        solver: Method,
+        lights: Sequence[Mapping[str, Any]],
+        search: Search,
+    ) -> None:
+        start, self.design, self.scenes, self.search = design.start, design, scenes, search
+        self.lights = [LightTable.check(dict(light), "a light").plain() for light in lights]
+        if any("lux" not in light for light in self.lights):
+            raise InputError("a light needs its level; give lux")
+        unlit = not lights and (start.sensor is None or start.sensor.lux is None)
+        if unlit and ("f_number" in design.learn or (start.file.sensor_noise() and design.learn - {"defocus"})):
+            raise InputError(
+                "what the filters and the lens let in only counts in a stated light; give lights, with lux"
+            )
+        self.cameras = [in_light(start, light) for light in self.lights] or [start]
+
+        @cache
+        def restorer() -> Solver:
+            found = find_solver(solver, start, start._like.data)
+            if found is not solver:  # a shipped one is shared with other callers
+                found = copy.copy(found)
+                found.margin = _MARGIN
+            return found
+
+        @cache
+        def prior() -> PowerLaws:
+            direct = find_solver("direct", start, start._like.data)
+            return (direct.spectrum if isinstance(direct, Direct) else PowerLaws(1).to(start._like)).requires_grad_(
+                False
+            )
+
+        self.settings = [Setting(restorer, cache(lambda c=c: Colours(c)), prior, search.encoded) for c in self.cameras]  # type: ignore[misc]
+
+    def trials(
+        self, seed: list[int], hardness: float = 1.0, share: slice = slice(None), scene: Tensor | None = None
+    ) -> list[Trial]:
+        """One for each light: on random patches, or on the whole of one scene."""
+
+        def draw(rng: np.random.Generator) -> Tensor:
+            side = self.search.patch * self.design.start.optics.oversample
+            return self._linear(
+                crops(_Scenes(self.scenes), side, self.search.batch, rng) if scene is None else scene[None]
+            )
+
+        trials = []
+        for place, (camera, setting) in enumerate(zip(self.cameras, self.settings, strict=True)):
+            rng = np.random.default_rng([*seed, place])
+            generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+            trials.append(Trial(self.design._as_now(camera, hardness), rng, generator, share, setting, draw))
+        return trials
+
+    def _linear(self, patches: Tensor) -> Tensor:
+        camera = self.design.start
+        if takes_spectra(camera, patches.shape[1]):
+            if self.search.encoded:
+                raise InputError("encoded is for pictures, and these scenes are reflectances; turn it off")
+            return patches
+        if patches.shape[1] != len(camera.bands):
+            raise InputError(
+                f"the scenes have {patches.shape[1]} channels; give the camera's {len(camera.bands)} bands"
+            )
+        return in_band_order(patches if self.search.encoded else decode_srgb(patches), camera)
+
+
+def in_light(camera: Camera, light: Mapping[str, Any]) -> Camera:
+    """`light` is a recipe's, whose illuminant may be a file."""
+    named = light.get("illuminant")
+    return camera.under(**dict(light) | ({"illuminant": stored_illuminant(named)} if isinstance(named, str) else {}))
+
+
+class _Scenes(Sequence[Tensor]):
+    """A list or a Dataset, whose items are checked as they are read."""
+
+    def __init__(self, items: Sequence[Any]) -> None:
+        self.items = items
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, index: Any) -> Any:
+        return as_scene(self.items[index])

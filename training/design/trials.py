@@ -1,0 +1,156 @@
+"""`Trial`, which a design's loss is given, and the losses that are built in."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from camsim.camera import Camera
+from camsim.errors import InputError, suggest
+from camsim.model.optics import baseband
+from camsim.model.response import SpectralCrosstalk
+from solvers.comparison.bench import Bench, Colours
+from solvers.core.exact import expected_error
+from solvers.core.problem import Solver
+from solvers.core.spectra import PowerLaws
+from solvers.prepared import Prepared
+from solvers.restoration import bind
+from training.learning.tasks import display
+
+# Pixels at a patch's rim that are not scored.
+_RIM = 3
+# About the side of the periodic frame on which errors are expected.
+_FRAME = 33
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One step of a design in one light. Each tensor is made when it is first asked for, with its gradients.
+
+    Attributes:
+        camera: as it is now.
+        rng: and `generator`, for a loss's own random choices and noise. Both are set by the seed and the step.
+        share: which of the step's patches this process has. `scenes` and all that follow hold those alone.
+    """
+
+    camera: Camera
+    rng: np.random.Generator
+    generator: torch.Generator
+    share: slice
+    _setting: "Setting"
+    _draw: Callable[[np.random.Generator], Tensor]
+
+    @property
+    def scenes(self) -> Tensor:
+        """(N, channels, H, W): bands in linear light, or reflectances at the camera's wavelengths."""
+        return self._all_scenes[self.share]
+
+    @cached_property
+    def raw(self) -> Tensor:
+        """(N, 1, H, W): their frames, with noise."""
+        capture = self.camera.capture_spectra if self._by_wavelength else self.camera
+        # All are captured, so that a patch's noise does not depend on who shares the step.
+        return capture(self._all_scenes, self.generator)[self.share]
+
+    @cached_property
+    def image(self) -> Tensor:
+        """(N, bands, H, W): the frames, restored."""
+        return self.restore(self.raw)
+
+    @cached_property
+    def truth(self) -> Tensor:
+        """What `image` should be."""
+        bands = self.camera.bands_of(self.scenes) if self._by_wavelength else self.scenes
+        return baseband(bands, self.camera.optics.oversample)
+
+    def restore(self, raw: Tensor) -> Tensor:
+        """Any frames of this camera, through the design's solver."""
+        return bind(self.camera, self._setting.solver())(raw)
+
+    @cached_property
+    def _all_scenes(self) -> Tensor:
+        return self._draw(self.rng).to(self.camera._like)
+
+    @property
+    def _by_wavelength(self) -> bool:
+        return takes_spectra(self.camera, self._all_scenes.shape[1])
+
+    @cached_property
+    def _bench(self) -> Bench:
+        return Bench(self.camera, self._setting.colours(), self.restore, self.generator)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the trials in one light share. The functions make their result once, and only if a loss needs it."""
+
+    solver: Callable[[], Solver]
+    colours: Callable[[], Colours]
+    prior: Callable[[], PowerLaws]
+    encoded: bool
+
+
+def takes_spectra(camera: Camera, channels: int) -> bool:
+    return isinstance(camera.crosstalk, SpectralCrosstalk) and channels == len(camera.wavelengths)
+
+
+Loss = Callable[[Trial], Tensor]
+
+
+def squared_errors(trial: Trial) -> Tensor:
+    """(N,): each patch's, of sRGB values."""
+    pair = [image if trial._setting.encoded else display(image) for image in (trial.image, trial.truth)]
+    return (pair[0] - pair[1])[..., _RIM:-_RIM, _RIM:-_RIM].square().mean((1, 2, 3))
+
+
+def _restored(trial: Trial) -> Tensor:
+    # The floor keeps a blank patch, which is restored almost exactly, from deciding the step.
+    return (squared_errors(trial) + 1e-5).log().mean()
+
+
+def _expected(trial: Trial) -> Tensor:
+    camera, prior = trial.camera, trial._setting.prior()
+    problem = Prepared(camera, Solver(), None).problem(camera._like.new_zeros(1, 1, 1, 1))
+    error = expected_error(problem.model, odd_frame(problem.model.period), prior, prior.variance(problem._site_noise))
+    return error.diagonal().mean().log()
+
+
+def odd_frame(period: tuple[int, int]) -> tuple[int, int]:
+    """A small frame of an odd number of tiles. That keeps frequencies off the Nyquist limit, where the error jumps."""
+    return period[0] * (_FRAME // period[0] | 1), period[1] * (_FRAME // period[1] | 1)
+
+
+#: Each is to be minimised, so figures of which more is better are negated.
+LOSSES: dict[str, Loss] = {
+    "restored": _restored,
+    "expected": _expected,
+    "psnr": lambda trial: _restored(trial) * 10 / math.log(10),
+    "snr_db": lambda trial: -trial._bench.snr_db(),
+    "mtf50": lambda trial: -trial._bench.mtf50(),
+    "delta_e": lambda trial: trial._bench.delta_e(),
+    "false_colour": lambda trial: trial._bench.false_colour(),
+    "ir_leak": lambda trial: trial._bench.ir_leak(),
+}
+
+
+def as_loss(loss: str | Mapping[str, float] | Loss) -> Loss:
+    if callable(loss):
+        return loss
+    weights: Mapping[str, float] = {loss: 1.0} if isinstance(loss, str) else loss
+    for name in [name for name in weights if name not in LOSSES] or [""] * (not weights):
+        raise InputError(f"{name!r}: no such loss; {suggest(name, LOSSES)}")
+    return lambda trial: torch.stack([weight * LOSSES[name](trial) for name, weight in weights.items()]).sum()
+
+
+def crops(scenes: Sequence[Tensor], side: int, count: int, rng: np.random.Generator) -> Tensor:
+    if not len(scenes):
+        raise InputError("this loss needs scenes; pass some")
+    picked = [scenes[int(rng.integers(len(scenes)))] for _ in range(count)]
+    if min(min(scene.shape[1:]) for scene in picked) < side:
+        raise InputError(f"a scene is smaller than the {side} pixels that a patch needs; lower `patch`")
+    corners = [[rng.integers(n - side + 1) for n in scene.shape[1:]] for scene in picked]
+    return torch.stack([scene[:, y : y + side, x : x + side] for scene, (y, x) in zip(picked, corners, strict=True)])

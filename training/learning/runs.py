@@ -1,0 +1,101 @@
+"""What training and design runs share: checkpoints, and steps that several processes take together."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, distributed, nn
+
+from camsim.errors import InputError
+from camsim.io.tensors import read_tensors, write_tensors
+from camsim.processes import process_share
+
+
+def group_share() -> tuple[int, int]:
+    """This process's rank in `torch.distributed`, and how many there are; (0, 1) without it."""
+    joined = distributed.is_available() and distributed.is_initialized()
+    return (distributed.get_rank(), distributed.get_world_size()) if joined else (0, 1)
+
+
+@contextmanager
+def process_group(device: torch.device) -> Iterator[int]:
+    """Joins the other processes if `torchrun` started this one. Yields its rank."""
+    rank, world = process_share()
+    if world > 1:
+        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield rank
+    finally:
+        if world > 1:
+            distributed.destroy_process_group()
+
+
+def own_part(count: int, rank: int, world: int) -> slice:
+    """Which of `count` things fall to this process. It may be none."""
+    return slice(rank * count // world, (rank + 1) * count // world)
+
+
+def summed(values: Tensor) -> Tensor:
+    """`values`, added up over the processes in place."""
+    if group_share()[1] > 1:
+        distributed.all_reduce(values)
+    return values
+
+
+def pool_gradients(parameters: Sequence[Tensor], longest: float | None = None) -> None:
+    """Add up the processes' gradients, and shorten them to the norm `longest`. Nothing is read back.
+
+    Gradients that are not finite become zero: one freak batch must not end a long run.
+    """
+    for dtype in dict.fromkeys(p.dtype for p in parameters):
+        alike = [p for p in parameters if p.dtype == dtype]
+        flat = summed(torch.cat([(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in alike]))
+        norm = flat.norm()
+        flat = torch.where(
+            norm.isfinite(), flat if longest is None else flat * (longest / (norm + 1e-6)).clamp_max(1), 0
+        )
+        for parameter, gradient in zip(alike, flat.split([p.numel() for p in alike]), strict=True):
+            parameter.grad = gradient.view(parameter.shape)
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A model and its optimisers in a file.
+
+    Attributes:
+        identity: what a run must agree on to resume from it.
+    """
+
+    path: Path
+    identity: str
+    model: nn.Module
+    optimizers: Sequence[torch.optim.Optimizer]
+
+    def save(self, history: list[dict[str, Any]]) -> None:
+        """Only the first process writes; all hold the same state."""
+        if group_share()[0] > 0:
+            return
+        # Copies, since the file format refuses tensors that share memory.
+        tensors = {f"model.{name}": tensor.clone() for name, tensor in self.model.state_dict().items()}
+        for i, optimizer in enumerate(self.optimizers):
+            for j, state in optimizer.state_dict()["state"].items():
+                tensors |= {f"optimizer.{i}.{j}.{name}": tensor for name, tensor in state.items()}
+        write_tensors(self.path, "checkpoint", tensors, {"history": history, "identity": self.identity})
+
+    def resume(self) -> list[dict[str, Any]]:
+        """Load the state if the file exists. Returns the history that was saved with it."""
+        if not self.path.exists():
+            return []
+        tensors, facts = read_tensors(self.path, "checkpoint")
+        if facts["identity"] != self.identity:
+            raise InputError(f"{self.path}: is from another recipe or task; delete it, or write elsewhere")
+        self.model.load_state_dict({k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")})
+        for i, optimizer in enumerate(self.optimizers):
+            state: dict[int, dict[str, Tensor]] = {}
+            for key in (key for key in tensors if key.startswith(f"optimizer.{i}.")):
+                state.setdefault(int(key.split(".")[2]), {})[key.split(".")[3]] = tensors[key]
+            optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
+        return facts["history"]
