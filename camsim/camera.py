@@ -148,7 +148,7 @@ class Camera(nn.Module):
             kept = {key: value for key, value in (tables.pop("noise", {}) | changed).items() if key not in derived}
             tables |= {"noise": kept} if kept else {}
         elif noise != file.noise_values():
-            tables["noise"] = noise
+            tables["noise"] = noise | {"poisson": noise["poisson"] or None}
         return CameraFile.check(tables, "camera")
 
     def replace(self, **tables: Any) -> Self:

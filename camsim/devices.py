@@ -66,3 +66,13 @@ def is_being_recorded(device: torch.device) -> bool:
 def made_current(device: torch.device) -> AbstractContextManager[object]:
     """Streams, events and graphs go to the thread's current card, so this makes it `device`."""
     return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
+
+
+def seeded_generator(device: torch.device, seed: int) -> torch.Generator | None:
+    """A generator on that device, since Poisson counts from another's would read the light back.
+
+    A device that only traces shapes has none, and needs none.
+    """
+    if device.type == "meta" or (device.type == "cuda" and not torch.cuda.is_available()):
+        return None
+    return torch.Generator(device).manual_seed(seed)

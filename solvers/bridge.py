@@ -95,7 +95,7 @@ class _Operator:
             return z + solve(gamma.reshape(()) if isinstance(gamma, Tensor) else gamma)(misfit)
         kept, size = problem._prepared(None, "proximal steps", dict[float, ExactSolve]), float(gamma)
         with torch.inference_mode(False), torch.no_grad():
-            kept[size] = kept.pop(size, None) or solve(size)
+            kept[size] = kept.pop(size) if size in kept else solve(size)
         if len(kept) > _KEPT:
             del kept[next(iter(kept))]
         return z + kept[size](misfit)

@@ -46,7 +46,7 @@ _LARGE = 200_000
 # Pixels over which neighbouring patches are cross-faded.
 _BLEND = 16
 # The heaviest noise that the networks are trained on.
-_MOST_SHOT, _MOST_READ = 0.01, 0.03
+_MOST_SHOT, _MOST_READ = 0.03, 0.06
 
 
 class Prepared(nn.Module):
@@ -163,10 +163,13 @@ class Prepared(nn.Module):
     def convolutions(self) -> dict[Hashable, WindowedSolve]:
         """Those of the solver's solves that are convolutions, by their owner's address and their key."""
         self.serves_any_size()
-        entries = self._shelf(None, self.camera._like).entries
+        entries: Any = self._shelf(None, self.camera._like).entries
+        # `Problem._windowed` files each under (("windowed", its key), the paddings that led there).
         return {
-            (owner, key[0][1]): e.value for (owner, key), e in entries.items() if isinstance(e.value, WindowedSolve)
-        }  # type: ignore[index]
+            (owner, key[0][1]): entry.value
+            for (owner, key), entry in entries.items()
+            if isinstance(entry.value, WindowedSolve)
+        }
 
     def insist_on_convolutions(self) -> None:
         """Prepare again without FFTs, however wide a window that takes: an exported graph cannot hold them."""
@@ -293,7 +296,7 @@ def dim_light_boost(camera: Camera) -> Tensor | None:
         return None
     noise: Any = camera.noise
     white = camera.crosstalk.matrix().sum(1).max()
-    return (1 / torch.maximum(white, noise.shot / _MOST_SHOT).clamp_min(noise.read / _MOST_READ)).clamp_min(1)
+    return (1 / white.clamp_min(noise.shot / _MOST_SHOT).clamp_min(noise.read / _MOST_READ)).clamp_min(1)
 
 
 def _after_loading(module: nn.Module, keys: object) -> None:

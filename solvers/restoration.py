@@ -141,7 +141,7 @@ def _settings(camera: Camera) -> Hashable:
 
 def _solvers_for(method: Method, stack: CameraStack, like: Tensor) -> list[Solver]:
     """Each camera's solver. Those that are alike are one object, so that their cameras can share a pass."""
-    solvers, shared = [], dict[Hashable, Solver]()
+    solvers, shared = [], dict[type, Solver]()
     for camera in stack.cameras:
         solver = find_solver(best_method(camera) if method == "auto" else method, camera, like)
         solvers.append(shared.setdefault(type(solver), solver) if solver.tiled else solver)

@@ -44,14 +44,12 @@ def test_a_stack_sees_as_its_cameras_do_and_has_an_adjoint():
 
 def test_each_sample_has_its_own_noise_and_levels():
     tables = [{"read": 0.01}, {"shot": 2e-3, "poisson": True}, {"read": 0.02, "kurtosis": 3, "dsnu": 0.01}, {}]
-    cameras = [camera("mono", noise=table) for table in tables] + [camera("mono", levels={"white": 15})]
+    cameras = [camera("mono", noise=table) for table in tables] + [camera("mono", levels={"white": 11})]
     raw = Camera.stack(cameras)(torch.full((5, 1, 128, 128), 0.3), seeded())
     expected = [lens.noise.variance(0.3) for lens in cameras]
     assert raw.var((1, 2, 3)).tolist() == pytest.approx(expected, rel=0.08, abs=1e-10)
     assert torch.allclose(raw[1] / 2e-3, (raw[1] / 2e-3).round(), atol=1e-2)
-    assert (
-        raw[3:].mean((1, 2, 3)).tolist() == pytest.approx([0.3, 4 / 15], abs=0.07) and raw[4, 0, 0, 0] * 15 % 1 < 1e-4
-    )
+    assert raw[3:].mean((1, 2, 3)).tolist() == pytest.approx([0.3, 3 / 11], abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +78,7 @@ def test_gradients_reach_each_camera(method):
     together = torch.autograd.grad(loss(views, stack), list(stack.parameters()))
     apart = torch.autograd.grad(singly(loss, views, cameras).sum(), list(stack.parameters()))
     for ours, theirs in zip(together, apart, strict=True):
-        assert (ours - theirs).norm() < (0.2 if method == "fast" else 0.01) * theirs.norm()
+        assert (ours - theirs).norm() < 0.01 * theirs.norm()
 
 
 class Launches(TorchDispatchMode):
@@ -98,6 +96,7 @@ def test_more_cameras_take_hardly_more_launches():
             solvers.restore(stack(torch.empty(count, 4, 32, 32, device="meta")), stack, "unrolled")
         return counted.count
 
+    launches(2)  # loads the weights
     assert launches(16) < 1.05 * launches(4)
 
 

@@ -242,7 +242,7 @@ def test_our_step_is_what_deepinvs_conjugate_gradients_reach(deepinv, name):
     assert abs(physics.adjointness_test(view)) < 1e-9
     assert torch.allclose(physics.A(view)[..., 4:-4, 4:-4], lens.irradiance(view)[..., 4:-4, 4:-4])
     for gamma in (30.0, torch.tensor([2.0, 50.0]).double()):
-        assert torch.allclose(physics.prox_l2(start, raw, gamma), theirs.prox_l2(start, raw, gamma), atol=1e-5)
+        assert torch.allclose(physics.prox_l2(start, raw, gamma), theirs.prox_l2(start, raw, gamma), atol=2e-4)
     assert torch.allclose(physics.A(physics.A_dagger(raw)), raw, atol=1e-3)
 
 

@@ -11,7 +11,7 @@ def smooth(image: Tensor, size: int = 5) -> Tensor:
     if size > 7:
         return padded.unfold(-2, size, 1).mean(-1).unfold(-1, size, 1).mean(-1)
     for axis in (-2, -1):  # for small boxes, a few shifted sums are several times quicker
-        views = padded.unfold(axis, size, 1).unbind(-1)
+        views = [padded.narrow(axis, start, image.shape[axis]) for start in range(size)]
         padded = sum(views[1:], views[0])
     return padded / size**2
 

@@ -27,7 +27,7 @@ def dye(name: str, wavelengths: np.ndarray) -> np.ndarray:
     def above(edge: float) -> np.ndarray:
         return (1 + np.tanh((wavelengths - edge) * 1.1 / _EDGE)) / 2
 
-    passed = sum(above(low) - above(high) for low, high in DYES[name])
+    passed = np.sum([above(low) - above(high) for low, high in DYES[name]], 0)
     return np.ones_like(wavelengths, float) if name == "W" else _LEAST + (_MOST - _LEAST) * passed
 
 

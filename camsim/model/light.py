@@ -90,7 +90,8 @@ def one_lux(illuminant: str | list[list[float]], wavelengths: np.ndarray) -> np.
     def power(at: np.ndarray) -> np.ndarray:
         if isinstance(illuminant, str):
             return named_illuminant(illuminant, at)
-        return np.interp(at, *np.transpose(illuminant), 0, 0)
+        points = np.array(illuminant)
+        return np.interp(at, points[:, 0], points[:, 1], 0, 0)
 
     visible = np.arange(360.0, 831)
     lumens = _LUMENS_PER_WATT * float(observer(visible)[1] @ power(visible))

@@ -76,7 +76,8 @@ class Noise(nn.Module):
 
         if _any(self.prnu):
             signal = signal * (1 + self.prnu * self._pattern(signal, "gain"))
-        light, noisy, shot, read = signal.clamp_min(0), signal, self.shot, self.read
+        light, noisy, shot = signal.clamp_min(0), signal, self.shot
+        read: Tensor | float = self.read
         if (sites := self._read_pattern()) is not None:
             read = read * repeat_tile(sites.to(signal), (signal.shape[-2], signal.shape[-1]))
         if _any(self.poisson, self.kurtosis):
@@ -148,7 +149,7 @@ class Noise(nn.Module):
 
     def extra_repr(self) -> str:
         table = self._table()
-        changed = [key for key, field in NoiseTable.model_fields.items() if table[key] != field.default]
+        changed = [key for key, field in NoiseTable.model_fields.items() if table[key] != (field.default or 0)]
         return ", ".join(f"{key}={table[key]:g}" for key in dict.fromkeys(["shot", "read", "proportional", *changed]))
 
 

@@ -71,7 +71,9 @@ class SpectralCrosstalk(Crosstalk):
         shapes = _band_shapes(file, grid, fitted, lights.photons(curves * passed, grid))
         basis = lights.photons(fitted * passed, grid)[:, None] * typical_spectra(shapes, smooth_moments(grid))
         bands = shapes * np.divide(watts, fitted, out=np.zeros_like(watts), where=fitted > 0)
-        return cls(curves, lights.photons(watts * passed, grid), bands, basis, sensor, file.cfa.gain)
+        light, white = lights.photons(watts * passed, grid), bands.sum(1)
+        basis += np.outer(light - basis @ white, white / (white @ white))  # so that greys are exact in this light
+        return cls(curves, light, bands, basis, sensor, file.cfa.gain)
 
     @property
     def weights(self) -> Tensor:  # type: ignore[override]

@@ -102,7 +102,7 @@ class NoiseTable(Table):
     shot: Share = 0.0
     read: Share = 0.0
     proportional: Share = 0.0
-    poisson: bool = added(False)
+    poisson: bool | None = added(None)
     kurtosis: Annotated[float, Field(ge=0, le=1000)] = added(0.0)
     row: Share = added(0.0)
     column: Share = added(0.0)
@@ -335,12 +335,12 @@ class CameraFile(Table):
 
     def noise_values(self) -> dict[str, Any]:
         """Every key of `[noise]`. A sensor that is given in electrons counts them, unless the file says otherwise."""
-        counted = {"poisson": True} if self.sensor_noise() else {}
-        return dict(NoiseTable()) | counted | (self.noise.plain() if self.noise else {}) | self.sensor_noise()
+        values = dict(self.noise or NoiseTable()) | self.sensor_noise()
+        return values | {"poisson": bool(self.sensor_noise()) if values["poisson"] is None else values["poisson"]}
 
     def read_noises(self) -> float | list[float] | None:
         """In electrons: one for all, or each filter's."""
-        noise = self.sensor and self.sensor.read_noise
+        noise = None if self.sensor is None else self.sensor.read_noise
         return [noise[name] for name in self.filter_names()] if isinstance(noise, dict) else noise
 
     def sensor_noise(self) -> dict[str, float]:

@@ -62,7 +62,10 @@ def compare(
         except InputError as error:
             name, _, rest = str(error).partition(": ")
             raise InputError(f"{names[name]}: {rest}" if name in names else str(error)) from None
-    paths, keys = result.save(output), [key for key in FIGURES if key not in ("electrons", "sensor_snr_db")]
+    paths, keys = (
+        result.save(output),
+        [key for key in FIGURES if key not in ("electrons", "sensor_snr_db", "flat_snr_db")],
+    )
     show_table(
         ["Camera", "Lux", "Most electrons", *(FIGURES[key][0] for key in keys)],
         (

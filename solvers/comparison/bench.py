@@ -34,6 +34,11 @@ _RIM, _FRAMES = 6, 3
 _TILT, _DARK, _LIGHT, _REACH, _FINE = math.radians(5), 0.1, 0.4, 16, 4
 
 
+# The contrast and the angle of the grating that tells how much detail comes through.
+_FAINT, _SWEEP = 0.02, math.radians(20)
+_INNER = (..., slice(_RIM, -_RIM), slice(_RIM, -_RIM))
+
+
 class Colours(nn.Module):
     """What the bench must know of colour for cameras like this one, in this one's light.
 
@@ -60,7 +65,7 @@ class Colours(nn.Module):
             places = np.eye(count)[order or range(count)]
             bands = spectral.band_curves(grid, watts, count == 4)
             chart = chart @ bands.T @ places if order else np.repeat(chart.mean(1, keepdims=True), count, 1)
-            to_srgb, infrared = (places[:3], places[3:].sum(0)) if order else (None, np.zeros(count))
+            to_srgb, infrared = (places[:3], places[3:].any(0)) if order else (None, np.zeros(count, bool))
         self.has_infrared = bool(infrared.any())
         tables = {"chart": chart, "to_srgb": to_srgb, "infrared": infrared, "luminance": SRGB_TO_XYZ[1]}
         for name, values in tables.items():
@@ -83,10 +88,35 @@ class Bench:
     generator: torch.Generator | None = None
 
     def snr_db(self) -> Tensor:
-        """Of luminance on the grey card. The error is taken from the card's true level, so bias and clipping count."""
-        card = self._white.new_full((_FRAMES, 1, _CARD * self._step, _CARD * self._step), GREY)
-        error = self._luminance(self._grey_scene(card))[..., _RIM:-_RIM, _RIM:-_RIM] - GREY
-        return 20 * math.log10(GREY) - 10 * (error.square().mean() + 1e-14).log10()
+        """Of luminance on the grey card, with the noise divided by the share of faint detail that comes through.
+
+        Smoothing raises `flat_snr_db` without limit, even in the dark. Here it gains nothing, since it takes
+        detail away as fast as noise. For a sharp mono sensor this is the pixel's own SNR.
+        """
+        raw, image = self._card
+        # A faint grating that sweeps from zero to half a cycle a pixel, on the same noise.
+        sweep = _FAINT * GREY * self._sweep(self._step)[None, None] * self._white[:, None, None]
+        marked = (raw + self.camera.irradiance(sweep)).clamp_max(self.camera.clip.high)
+        change, pattern = (self._luminance(self.developed(marked)) - image)[_INNER], self._sweep(1)[_INNER]
+        passed = ((change * pattern).mean() / (_FAINT * GREY * pattern.square().mean())).clamp_min(1e-3)
+        return _decibels(image[_INNER].var() / passed.square() + (image[_INNER].mean() - GREY).square())
+
+    def flat_snr_db(self) -> Tensor:
+        """Of luminance on the grey card as it comes out. The error is from its true level, so clipping counts."""
+        return _decibels((self._card[1][_INNER] - GREY).square().mean())
+
+    @cached_property
+    def _card(self) -> tuple[Tensor, Tensor]:
+        """Frames of the grey card, and their luminance."""
+        card = (GREY * self._white)[:, None, None].expand(_FRAMES, -1, _CARD * self._step, _CARD * self._step)
+        raw = self.camera(card, self.generator)
+        return raw, self._luminance(self.developed(raw))
+
+    def _sweep(self, step: int) -> Tensor:
+        """It is at an angle that no tile favours, and starts again at each side of the card."""
+        places, span = self._range(_CARD * step) / step, _CARD - 2 * _RIM
+        along = ((places - _RIM) * math.cos(_SWEEP) + places[:, None] * math.sin(_SWEEP)) % span
+        return (math.pi * along.square() / (2 * span)).sin()
 
     def mtf50(self) -> Tensor:
         """Cycles a pixel at which a slanted edge keeps half its luminance contrast, the pixel's area included."""
@@ -202,6 +232,10 @@ class Bench:
     @property
     def _step(self) -> int:
         return self.camera.optics.oversample
+
+
+def _decibels(variance: Tensor) -> Tensor:
+    return 20 * math.log10(GREY) - 10 * (variance + 1e-14).log10()
 
 
 def contrasts(spread: Tensor, places: Tensor, frequencies: Tensor) -> Tensor:

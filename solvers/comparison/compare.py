@@ -153,6 +153,7 @@ class _Rig:
             "sensor_snr_db": dict(zip(camera.filters, _sensor_snr_db(camera, electrons), strict=True)),
             "lens_mtf50": dict(zip(camera.bands, _lens_mtf50(camera), strict=True)),
             "snr_db": float(bench.snr_db()),
+            "flat_snr_db": float(bench.flat_snr_db()),
             "mtf50": float(bench.mtf50()),
             "delta_e": float(bench.delta_e()) if coloured else None,
             "false_colour": float(bench.false_colour()) if coloured else None,
@@ -198,7 +199,7 @@ def _notes(camera: Camera, colours: Colours) -> list[str]:
     facts = {
         "its crosstalk was taken from the curves, not from [cfa.filters]": not file.is_spectral(),
         "its shading and defects were left out": camera.shading is not None or bool(camera.defects),
-        "its blur varies, and each target stands for the whole field; lens_mtf50 is of the centre": camera.optics.varies,
+        "its blur varies, so each target spans the field, and lens_mtf50 is the centre's": camera.optics.varies,
         "it has no read noise": file.sensor is not None and file.sensor.read_noise is None and not file.noise,
         "its curves stop at the end of the visible, so IR is taken to be blocked": not colours.has_infrared,
         "it sees no colour, so its PSNR is of grey": colours.to_srgb is None,

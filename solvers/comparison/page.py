@@ -21,8 +21,10 @@ FIGURES = {
     "snr_db": (
         "SNR, dB",
         ".1f",
-        "Of luminance on the card, after restoration and colour correction. Higher is better.",
+        "Of luminance on the card, after restoration and colour correction. The noise is divided by the share of "
+        "faint detail that comes through, so smoothing does not raise it. Higher is better.",
     ),
+    "flat_snr_db": ("Flat SNR, dB", ".1f", "The same without that division: how clean an even area looks."),
     "mtf50": (
         "MTF50, cycles/pixel",
         ".3f",

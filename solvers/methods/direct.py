@@ -59,7 +59,9 @@ class Direct(OneSolve):
         shifted = problem._shifted(offset)
         solve = self.spectrum._windowed(shifted)
         if solve is None:
-            padded = problem.padded(margin, multiple, offset)
+            # There is room for any phase of the tile, so that the size is the same for all.
+            room = [2 * margin + (period - 1) * any(offset) for period in problem.model.period]
+            padded = problem._grown([n + more for n, more in zip(problem.size, room, strict=True)], multiple, offset)
             return padded, self.estimate(padded)
         # As much is added after the frame as before it.
         height, width = [

@@ -110,7 +110,7 @@ def fit_laws(
     stiffness = planes.new_tensor([1e-3, 1.0, 1.0, 1.0, 4.0] if shape is None else [1e-3] + [1e6] * 4)
     low = (radius < 0.15).to(planes.dtype)
     start = ((observed / folded(_law(usual, fine[:, None], fine)[0])).log() * low).sum((1, 2)) / low.sum()
-    usual = parameters = torch.cat([start[:, None], usual[:, 1:]], 1)
+    usual = parameters = torch.cat([usual[:, :1] + start[:, None], usual[:, 1:]], 1)
     least = planes.new_tensor([-math.inf] * 4 + [0.5])
     for _ in range(10):  # Fisher scoring
         power, slopes = _law(parameters, fine[:, None], fine)

@@ -78,7 +78,7 @@ def design_camera(
         design, recipe.loss, scenes, solver=solver, lights=lights, search=search, checkpoint=checkpoint,
         progress=progress, _identity=recipe._identity,
     )  # fmt: skip
-    designed, scores = design.finished(), {}
+    designed, scores = design.finished(), dict[str, dict[str, Any]]()
     for name, camera, method in (("start", start, recipe.solver), ("designed", designed, solver)):
         rows = _scores(Stage(Design(camera.to(device), ()), (), method, lights, search), unseen, search)
         labels = [f"{name}, {light['lux']:g} lux {light.get('illuminant', '')!s:.12}".strip() for light in lights]

@@ -12,14 +12,13 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from camsim.camera import Camera
+from camsim.devices import seeded_generator
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb
 from camsim.io.scenes import in_band_order
 from camsim.io.text import Table
 from camsim.model.schema import LightTable, Positive
 from camsim.progress import Progress
-from camsim.spectral import stored_illuminant
 from solvers.comparison.bench import Colours
 from solvers.core.problem import Solver
 from solvers.core.spectra import PowerLaws
@@ -139,11 +138,11 @@ class Stage:
         if any("lux" not in light for light in self.lights):
             raise InputError("a light needs its level; give lux")
         unlit = not lights and (start.sensor is None or start.sensor.lux is None)
-        if unlit and ("f_number" in design.learn or (start.file.sensor_noise() and design.learn - {"defocus"})):
+        if unlit and ("f_number" in design.learn or (start._file.sensor_noise() and design.learn - {"defocus"})):
             raise InputError(
                 "what the filters and the lens let in only counts in a stated light; give lights, with lux"
             )
-        self.cameras = [in_light(start, light) for light in self.lights] or [start]
+        self.cameras = [design._under(light) for light in self.lights] or [start]
 
         @cache
         def restorer() -> Solver:
@@ -176,7 +175,7 @@ class Stage:
         trials = []
         for place, (camera, setting) in enumerate(zip(self.cameras, self.settings, strict=True)):
             rng = np.random.default_rng([*seed, place])
-            generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+            generator = seeded_generator(camera._like.device, int(rng.integers(2**62)))
             trials.append(Trial(self.design._as_now(camera, hardness), rng, generator, share, setting, draw))
         return trials
 
@@ -191,12 +190,6 @@ class Stage:
                 f"the scenes have {patches.shape[1]} channels; give the camera's {len(camera.bands)} bands"
             )
         return in_band_order(patches if self.search.encoded else decode_srgb(patches), camera)
-
-
-def in_light(camera: Camera, light: Mapping[str, Any]) -> Camera:
-    """`light` is a recipe's, whose illuminant may be a file."""
-    named = light.get("illuminant")
-    return camera.under(**dict(light) | ({"illuminant": stored_illuminant(named)} if isinstance(named, str) else {}))
 
 
 class _Scenes(Sequence[Tensor]):

@@ -39,7 +39,7 @@ class Trial:
 
     camera: Camera
     rng: np.random.Generator
-    generator: torch.Generator
+    generator: torch.Generator | None
     share: slice
     _setting: "Setting"
     _draw: Callable[[np.random.Generator], Tensor]

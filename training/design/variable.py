@@ -14,6 +14,7 @@ from camsim.errors import MAX_TILE, InputError, suggest
 from camsim.model.linear import repeat_tile
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.stored import band_wavelengths
+from camsim.spectral import stored_illuminant
 from training.design import factors
 from training.design.limits import Limits, Tolerances, catalogue_of, shape_figures, silicon_curve
 
@@ -64,7 +65,8 @@ class Design(nn.Module):
         one_radius: bool = False,
     ) -> None:
         super().__init__()
-        self.limits, self._source = limits or Limits(), camera.replace().cpu()
+        self.limits = limits or Limits()
+        self._on_host = [camera.replace().cpu()]  # in a list, so that `.to()` leaves it where files are made from
         self._spectral = isinstance(camera.crosstalk, SpectralCrosstalk)
         learn = [learn] if isinstance(learn, str) else learn
         self.learn = {"filters" if name == "curves" else name for name in learn}
@@ -81,8 +83,19 @@ class Design(nn.Module):
             sites = self._sites(self._own_layout @ self._own_filters * self.silicon)
             start = self._with_filters(start, [f"f{i}" for i in range(len(sites))], sites)
         #: The camera whose tensors are replaced.
-        self.start = start.requires_grad_(False)
+        self.start = start.replace()
+        self._on_host.append(start)
         self.to(camera._like.device, camera._like.dtype)
+
+    @property
+    def _source(self) -> Camera:
+        return self._on_host[0]
+
+    def _under(self, light: Mapping[str, Any]) -> Camera:
+        """`start` in a recipe's light, whose illuminant may be a file."""
+        named = light.get("illuminant")
+        light = dict(light) | ({"illuminant": stored_illuminant(named)} if isinstance(named, str) else {})
+        return self._on_host[1].under(**light).replace().to(self.silicon.device, self.silicon.dtype)
 
     def _check(self, learn: Sequence[str], tile: tuple[int, int] | None, form: str, one_radius: bool) -> None:
         """Refuse what could not be obeyed."""
@@ -311,10 +324,11 @@ def with_filters(camera: Camera, filters: Tensor) -> Camera:
     view = with_tensors(camera, {"curves" if spectral else "weights": filters})
     if camera.sensor is not None and camera.sensor.lux is not None:
         return view
+    change: Any
     if spectral:  # it keeps white full by itself
         change = view.crosstalk.gain / camera.crosstalk.gain
     else:
         change = camera.crosstalk.weights.sum(1).max() / filters.sum(1).max().clamp_min(1e-3)
-        view.crosstalk.gain = camera.crosstalk.gain * change  # type: ignore[assignment]
-    view.noise = camera.noise._scaled(change)  # type: ignore[arg-type]
+        view.crosstalk.gain = camera.crosstalk.gain * change
+    view.noise = camera.noise._scaled(change)
     return view

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from camsim.camera import Camera
+from camsim.devices import seeded_generator
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
 from camsim.io.scenes import in_band_order
@@ -126,7 +127,7 @@ class RestoreTask(Task):
         if self.camera is not None:  # a white scene of 1 should just fill the sensor, whatever its units
             unit = camera.crosstalk.matrix().sum(1).max()
             scene, white = scene / unit, white / unit
-        generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+        generator = seeded_generator(device, int(rng.integers(2**62)))
         truth = baseband(scene, step)[_INNER]
         guide = imperfect_reference(truth, camera.noise, rng)[part] if self.reference else None
         actual = cameras
