@@ -32,5 +32,5 @@ schedule = training.Schedule(steps=int(sys.argv[1]) if sys.argv[1:] else 300, ba
 training.Trainer(solver, training.RestoreTask(scenes, camera=camera, patch=40), schedule).run()
 solvers.save_weights("mine.safetensors", solver)  # later: solvers.load_weights("mine.safetensors", into=solver)
 
-scores = solvers.evaluate([unseen], camera, {"direct": "direct", "mine": solver}).means
+scores = solvers.evaluate([unseen], camera, {"direct": "direct", "mine": solver, "shipped": "unrolled"}).means
 print({name: round(row["PSNR"], 2) for name, row in scores.items()})

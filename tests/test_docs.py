@@ -9,6 +9,7 @@ from cyclopts import CycloptsError
 
 from camsim import Camera
 from camsim.cli import build
+from training import design
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -24,6 +25,7 @@ def blocks(language):
 
 
 @blocks("python")
+@pytest.mark.filterwarnings("ignore:::deepinv", "ignore:::torchmetrics", "ignore:.*torch.jit")
 def test_snippets_give_finite_results(text, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -32,8 +34,12 @@ def test_snippets_give_finite_results(text, tmp_path, monkeypatch):
 
 
 @blocks("toml")
-def test_camera_files_load(text):
-    assert Camera(**tomllib.loads(text)).bands == tuple(tomllib.loads(text)["bands"])
+def test_camera_files_and_recipes_load(text):
+    tables = tomllib.loads(text)
+    if "learn" in tables:
+        assert design.CameraRecipe(**tables).learn == tables["learn"]
+    else:
+        assert Camera(**tables).bands == tuple(tables["bands"])
 
 
 @blocks("sh")

@@ -1,7 +1,6 @@
 import json
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 from safetensors.torch import load_file
@@ -9,7 +8,7 @@ from safetensors.torch import load_file
 import camsim
 import solvers
 import training
-from camsim import InputError
+from camsim import Camera, InputError
 from camsim.imaging.color import encode_srgb
 from camsim.io.pictures.images import write_image
 from camsim.io.scenes import find_scenes
@@ -17,10 +16,10 @@ from camsim.io.tensors import read_tensors, write_tensors
 from solvers.models import SHIPPED
 from training import design
 from training.learning import stream
-from training.learning.cameras import CameraMix, random_camera
+from training.learning.cameras import CameraMix
 from training.shipped import shipped_recipes
 
-from helpers import camera, scene, torchrun
+from helpers import camera, decibels, scene, seeded, torchrun
 
 TINY = """
 format = 1
@@ -69,6 +68,8 @@ def test_resuming_is_exact(tmp_path, tiny):
 
 
 def test_two_processes_train_as_one(cli, tiny):
+    # With one batch to a step, they share its patches, each of which has its own camera.
+    tiny.changed("", schedule={"batches": 1}, data={"batch": 3, "stacked": True}).save("tiny.toml")
     cli("train", "tiny.toml", "-o", "one", "--device", "cpu")
     torchrun("train", "tiny.toml", "-o", "two", "--device", "cpu")
     one, two = (load_file(f"{folder}/weights.safetensors") for folder in ("one", "two"))
@@ -132,7 +133,7 @@ def test_pairs_as_people_name_them(tmp_path, names):
 @pytest.mark.parametrize("bands", [3, 4])
 def test_random_cameras_can_tell_their_bands_apart(bands):
     for seed in range(40):
-        lens = random_camera(np.random.default_rng(seed), bands, CameraMix(unusual=0.4))
+        lens = CameraMix(unusual=0.4).sample(bands, seed=seed)
         assert torch.linalg.matrix_rank(lens.crosstalk.matrix()) == bands
 
 
@@ -199,3 +200,18 @@ def test_scenes_stream_in_bounded_memory_and_a_resumed_run_is_the_same(tmp_path,
         training.train(recipe.changed("", schedule={"steps": steps}), tmp_path / ".parts")
     whole, parts = (solvers.load_weights(tmp_path / f"{name}/weights.safetensors") for name in (".whole", ".parts"))
     assert all(torch.equal(a, b) for a, b in zip(whole.parameters(), parts.parameters(), strict=True))
+
+
+def test_frames_alone_mend_a_camera_file_whose_noise_is_wrong(cli):
+    actual, view = camera("rggb", noise={"read": 0.04}), scene(3, 96)
+    actual.replace(noise={"read": 0.01}).save("wrong.toml")
+    for index in range(3):
+        write_image(f"frames/{index}.npy", actual(view.roll((index, 3 * index), (2, 3)), seeded(index))[0].numpy())
+    cli("train", "own-frames", "--camera", "wrong.toml", "--frames", "frames", "--steps", 20, "-o", "run")
+    raw, wrong = actual(scene(3, 64, seed=1), seeded(5)), Camera.load("wrong.toml")
+    before, after = (
+        decibels(solvers.restore(raw, wrong, m), scene(3, 64, seed=1)) for m in ("fast", "run/weights.safetensors")
+    )
+    assert after > before + 1
+    assert training.FramesTask([raw, actual(view[..., 32:, 32:])], wrong).matched == 0
+    assert "--frames" in cli("train", "own-frames", "--camera", "wrong.toml", "-o", "none", status=1)

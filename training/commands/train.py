@@ -19,6 +19,7 @@ def train(
     *,
     output: Output | None = None,
     data: Several | None = None,
+    frames: Several | None = None,
     camera: str | None = None,
     steps: int | None = None,
     device: str = "auto",
@@ -31,6 +32,7 @@ def train(
         recipe: a recipe file, or a name from `camsim recipes`.
         output: the folder for weights.safetensors, the checkpoint, metrics.json and curves.png; runs/RECIPE by default.
         data: folders of scenes, in place of the recipe's.
+        frames: raw files or folders of --camera, to learn from without scenes. See the recipe own-frames.
         camera: train for this camera file or preset, in place of the recipe's cameras.
         steps: in place of the recipe's.
         device: auto, cpu, cuda, cuda:N or mps.
@@ -41,7 +43,9 @@ def train(
     from training.learning.trainer import History
 
     path = find_recipe(recipe)
-    plan = recipes.Recipe.load(path).changed(path, camera=camera, data={"folders": data}, schedule={"steps": steps})
+    plan = recipes.Recipe.load(path).changed(
+        path, camera=camera, data={"folders": data, "frames": frames}, schedule={"steps": steps}
+    )
     folder, place, rank = output or Path("runs") / path.stem, find_device(device), process_share()[0]
     if not (folder / "checkpoint.safetensors").exists():
         refuse_existing(folder / "weights.safetensors", False)

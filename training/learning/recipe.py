@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Annotated
 
@@ -10,24 +11,34 @@ import torch
 from pydantic import Field
 from torch import nn
 
+from camsim.analysis.frames import RawFile
 from camsim.camera import Camera
 from camsim.errors import InputError
+from camsim.io.discover import find_files
+from camsim.io.raw import RAW_SUFFIXES
 from camsim.io.text import Format, Table, added
 from camsim.model.schema import Share
 from camsim.progress import Progress
 from solvers.models import Architecture, read_weights, save_weights
+from solvers.restoration import with_noise
 from training.learning.cameras import CameraMix
+from training.learning.frames import FramesTask
 from training.learning.patches import hold_out, synthetic_scenes
 from training.learning.runs import group_share
 from training.learning.stream import scenes_within
 from training.learning.tasks import GuideTask, RestoreTask, Task
 from training.learning.trainer import History, Schedule, Trainer
 
+# How many tensors of a frame's size go with each frame: its mended copy, and two flows with their weights.
+_FRAME_COPIES = 8
+_ENOUGH_FRAMES = 8
+
 
 class Data(Table):
     """Scenes and how they are lit. See `Task` and `RestoreTask`; `validation` is the share held out.
 
     `memory` is the gigabytes that scenes may take. If the folders hold more, they stream from disk.
+    `frames` are the camera's own raw files, folders or patterns, to learn from in place of scenes. See `FramesTask`.
     """
 
     folders: list[str] = Field(default_factory=list)
@@ -41,6 +52,7 @@ class Data(Table):
     raw_like: Share = added(0.0)
     marked: Share = added(0.0)
     stacked: bool = added(False)
+    frames: list[str] | None = added(None)
     memory: Annotated[float, Field(gt=0)] = added(4.0)
 
 
@@ -77,7 +89,8 @@ def train(
     folder = Path(folder)
     camera = None if recipe.camera is None else Camera.load(recipe.camera).to(device)
     architecture, model = _model(recipe, camera)
-    task, validation = _tasks(recipe, architecture, camera)
+    tasks = _tasks if recipe.data.frames is None else _frame_tasks
+    task, validation = tasks(recipe, architecture, camera)
     facts = recipe.model_dump(mode="json", exclude_none=True)
     identity = json.dumps([facts | {"schedule": None}, camera and camera.file.plain()])
     trainer = Trainer(
@@ -143,3 +156,24 @@ def _tasks(recipe: Recipe, architecture: Architecture, camera: Camera | None) ->
         )
     )
     return task, replace(task, scenes=held, synthetic=held_rendered)
+
+
+def _frame_tasks(recipe: Recipe, architecture: Architecture, camera: Camera | None) -> tuple[FramesTask, FramesTask]:
+    data = recipe.data
+    if camera is None or not data.frames:
+        raise InputError("this learns from a camera's own raw frames; pass --camera and --frames")
+    if idle := sorted(data.model_fields_set - {"frames", "patch", "batch", "memory", "validation"}):
+        raise InputError(f"data.{idle[0]} is for scenes, and this learns from raw frames; use the recipe own-frames")
+    if architecture.kind in ("guided", "fusion") or architecture.bands != len(camera.bands):
+        raise InputError(
+            f"{recipe.camera}: needs a model that restores {len(camera.bands)} bands; use fast or unrolled"
+        )
+    files = (RawFile(path, camera.replace().cpu()) for path in find_files(data.frames, RAW_SUFFIXES)[0])
+    frames = (file[index] for file in files for index in range(len(file)))
+    first = next(frames)
+    raws = [first.raw, *(f.raw for f in islice(frames, int(data.memory * 1e9 / _FRAME_COPIES / first.raw.nbytes)))]
+    # A few frames are all needed for learning, and then serve for validation too.
+    held = max(2, round(data.validation * len(raws))) if len(raws) >= _ENOUGH_FRAMES else 0
+    known = with_noise(first.raw, first.camera)
+    task = FramesTask(raws[: len(raws) - held], known, data.patch, data.batch)
+    return task, FramesTask(raws[-held:], known, data.patch, data.batch) if held else task

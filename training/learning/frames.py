@@ -1,0 +1,163 @@
+"""Fine-tuning on raw frames alone: what one frame does not know is in the next (Ehret et al. 2019).
+
+The network restores a patch of one frame. That image is moved to where a neighbouring frame saw it, passed through
+the camera's filters and blur, and compared with the neighbour's raw values. Those have noise of their own, which
+the network cannot predict, so the least error is still had by the true scene. No model of the noise is needed.
+
+A frame without such a neighbour is its own: a few of its pixels are hidden from the network, and are then the ones
+that it is compared with (Krull et al. 2019).
+"""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import cv2
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from camsim.camera import Camera
+from camsim.errors import InputError
+from camsim.imaging.filters import smooth
+from camsim.model.stereo import in_view, warp
+from solvers.core.problem import SATURATED, Solver
+from solvers.fusion.flow import any_flow
+from solvers.prepared import Prepared, check_raw
+from solvers.restoration import exposure_gain, restore
+
+# Pixels at a patch's rim that are not scored.
+_RIM = 8
+# Pixels by which the flow there and back may fail to close, and the share of a pair that must match.
+_CLOSING, _LEAST_MATCH = 0.7, 0.2
+# Where two frames' local brightness differs by this many times the usual, something has moved or changed.
+_CHANGED = 4.0
+# The level under which errors count as they do in shadows: about where sRGB's curve turns straight.
+_DARK = 0.01
+# The share of a lone frame's pixels that are hidden at a time.
+_HIDDEN = 0.04
+
+
+@dataclass(frozen=True)
+class _Pair:
+    """`target(x)` shows what `source(x + flow(x))` does. `weight` is each pixel's, and zero where they differ."""
+
+    source: Tensor
+    target: Tensor
+    flow: Tensor | None  # None for a frame that is its own target
+    weight: Tensor
+
+
+class FramesTask:
+    """A task for `Trainer` that needs only raw frames, best those of a video or a burst at one exposure.
+
+    A little motion between frames helps, since each then samples the scene at other places.
+
+    Args:
+        frames: (1, 1, H, W) each, in order.
+        camera: it may be wrong in its noise. Its blur and crosstalk are believed.
+        patch: the side of each patch.
+        batch: how many.
+    """
+
+    def __init__(self, frames: Sequence[Tensor], camera: Camera, patch: int = 64, batch: int = 4) -> None:
+        if camera.optics.varies or patch < 4 * _RIM:
+            raise InputError(
+                f"this needs uniform blur, and patches of {4 * _RIM} or more; change the camera or the patch"
+            )
+        for frame in frames:
+            if check_raw(frame, camera) and (len(frame) != 1 or min(frame.shape[2:]) < patch):
+                raise InputError(
+                    f"a frame is {tuple(frame.shape)}; pass each as (1, 1, H, W), of {patch} or more each way"
+                )
+        self.camera, self.patch, self.batch = camera.replace(corrections=None), patch, batch
+        self._gain = exposure_gain(frames[0], camera) if len(frames) else 1.0
+        mended = [Prepared(camera, Solver(), None).mended(frame).cpu() for frame in frames]
+        views = [_brightness(restore(frame, camera, "direct", gain=self._gain)).cpu() for frame in frames]
+        self._pairs = [
+            pair
+            for first, second in pairwise(zip(mended, views, strict=True))
+            if first[0].shape == second[0].shape
+            for pair in _pairs(*first, *second, min(camera.clip.high, 1.0))
+        ]
+        paired = {id(pair.target) for pair in self._pairs}
+        #: How many of the frames have a neighbour that shows the same view.
+        self.matched = len(paired)
+        self._pairs += [
+            _Pair(f, f, None, _weight(f, min(camera.clip.high, 1.0))) for f in mended if id(f) not in paired
+        ]
+        if not self._pairs:
+            raise InputError("there are no frames to learn from; pass some")
+        self._identity = str(zlib.crc32(repr([patch, batch, camera.file, [float(f.sum()) for f in mended]]).encode()))
+
+    def __call__(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
+        device = next(model.parameters()).device
+        camera = self.camera.to(device)
+        drawn = [self._draw(rng) for _ in range(self.batch)]
+        source, target, flow, weight = (torch.cat(parts).to(device) for parts in zip(*drawn, strict=True))
+        assert isinstance(model, Solver)
+        # The frames have been mended already.
+        prepared = Prepared(camera, model, None, gain=self._gain)
+        problem = prepared.problem(source * self._gain)
+        moved = warp(model(problem), flow) / self._gain
+        errors = (problem._predicted(moved) - target).square() * weight
+        return errors[..., _RIM:-_RIM, _RIM:-_RIM].mean((1, 2, 3)) + 1e-9
+
+    def _draw(self, rng: np.random.Generator) -> tuple[Tensor, ...]:
+        """A patch of a target, the source's that shows the same, the flow between those, and the weights."""
+        pair, side = self._pairs[int(rng.integers(len(self._pairs)))], self.patch
+        period, room = (
+            np.array([len(self.camera.tile), len(self.camera.tile[0])]),
+            np.array(pair.target.shape[2:]) - side,
+        )
+        corner = rng.integers(room + 1) // period * period
+        window = (..., *(slice(start, start + side) for start in corner))
+        if pair.flow is None:
+            target = pair.target[window]
+            hidden = torch.from_numpy(rng.random(target.shape) < _HIDDEN)
+            # A hidden pixel takes the value of a like one beside it, so that the patch is as noisy as ever.
+            beside = target.roll(int(rng.choice([-1, 1]) * period[axis := int(rng.integers(2))]), 2 + axis)
+            return (
+                torch.where(hidden, beside, target),
+                target,
+                torch.zeros(1, 2, side, side),
+                pair.weight[window] * hidden / _HIDDEN,
+            )
+        # Whole tiles of motion are taken up by where the source is cut, so that both keep the tile's phase.
+        shift = pair.flow[window].flatten(2).median(2).values[0].flip(0).numpy()
+        origin = ((corner + shift) / period).round().astype(int).clip(0, room // period) * period
+        flow = pair.flow[window] - torch.from_numpy(origin - corner).flip(0)[:, None, None]
+        source = pair.source[..., origin[0] : origin[0] + side, origin[1] : origin[1] + side]
+        return source, pair.target[window], flow, pair.weight[window] * (flow.abs().amax(1, keepdim=True) < _RIM / 2)
+
+
+def _brightness(image: Tensor) -> Tensor:
+    return smooth(image.mean(1, keepdim=True), 3).clamp_min(0).sqrt()
+
+
+def _pairs(first: Tensor, first_view: Tensor, second: Tensor, second_view: Tensor, white: float) -> list[_Pair]:
+    """Each frame as the other's target, if they match."""
+    top = float(torch.quantile(first_view[..., ::7, ::7], 0.99)) + 1e-6
+    views = [first_view / top, second_view / top]
+    flows = [
+        torch.from_numpy(cv2.GaussianBlur(any_flow(a[0, 0].numpy(), b[0, 0].numpy()), (0, 0), 8)).permute(2, 0, 1)[None]
+        for a, b in (views, views[::-1])
+    ]
+    pairs = []
+    for own, (target, source) in enumerate(((first, second), (second, first))):
+        flow, view = flows[own], views[own]
+        closes = (flow + warp(flows[1 - own], flow)).norm(dim=1, keepdim=True) < _CLOSING
+        change = smooth((view - warp(views[1 - own], flow)).abs(), 9)
+        trusted = closes & in_view(flow) & (change < _CHANGED * change.median() + 1e-4)
+        if trusted.float().mean() > _LEAST_MATCH and change.median() < 0.5 * view.std():
+            pairs.append(_Pair(source, target, flow, trusted * _weight(target, white)))
+    return pairs
+
+
+def _weight(target: Tensor, white: float) -> Tensor:
+    """Shadows count for more, as they do to the eye. Pixels near a clipped one do not count."""
+    level = smooth(target, 9).clamp_min(0)
+    sound = functional.max_pool2d((target >= SATURATED * white).float(), 9, 1, 4) == 0
+    return sound / (level + _DARK * level.max() + 1e-9)
