@@ -14,7 +14,7 @@ from camsim import metrics
 from common import centres, row
 
 
-def main(filmed: Path, unseen: Path, network: str = "fast", steps: int = 300, rate: float = 0.002) -> None:
+def main(filmed: Path, unseen: Path, network: str = "fast", steps: int = 150, rate: float = 0.0004) -> None:
     """Both folders hold RGB+NIR pairs. Eight scenes of the first are filmed hand-held, three frames each."""
     stated = camsim.Camera.load("rgbir-2x2").replace(noise={"shot": 5e-4, "read": 3e-3})
     noise = {"shot": 2e-3, "read": 8e-3, "poisson": True, "kurtosis": 6, "row": 2e-3}

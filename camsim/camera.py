@@ -189,9 +189,10 @@ class Camera(nn.Module):
                 (wavelength, relative power) points.
         """
         given = {"lux": lux, "time": time, "gain": gain, "illuminant": illuminant}
+        if any(isinstance(value, Tensor) and value.numel() != 1 for value in given.values()):
+            raise InputError("a camera is in one light; for several, stack one camera.under(...) for each")
         light = {key: v.item() if isinstance(v, Tensor) else v for key, v in given.items() if v is not None}
-        calibrated = {} if self._file.is_spectral() else {"cfa": {"filters": None, "gain": None}, "color": None}
-        lit = self.replace(light=light, **calibrated)
+        lit = self._from_curves(light=light)
         shared = dict(self.named_parameters(remove_duplicate=False))
         for name, values in list(lit.named_parameters(remove_duplicate=False)):
             if name in shared and shared[name].shape == values.shape:
@@ -200,6 +201,18 @@ class Camera(nn.Module):
             if isinstance(value, Tensor):
                 lit.get_submodule("sensor")._buffers[key] = value.reshape(()).to(self._like)
         return lit
+
+    def _from_curves(self, **tables: Any) -> Self:
+        """`replace`, without a calibrated crosstalk if curves of quantum efficiency can give one."""
+        calibrated = self._file.curves is not None and self._file.curves.unit == "qe" and not self._file.is_spectral()
+        return self.replace(**tables | ({"cfa": {"filters": None, "gain": None}, "color": None} if calibrated else {}))
+
+    def _without_sensor_noise(self) -> Self:
+        """A copy whose noise stands in `[noise]`, where a measured one can replace it, and not in `[sensor]`."""
+        if not (file := self.file).sensor_noise():
+            return self.replace()
+        figures = dict.fromkeys(("full_well", "read_noise", "dark_current", "prnu", "dsnu"))
+        return self.replace(sensor=figures, light=dict.fromkeys(("lux", "time", "gain")), noise=file.noise_values())
 
     def electrons(self, reflectance: float = 0.18) -> Tensor:
         """(filters,): what a pixel of each filter collects from a grey card, before clipping. See `under`."""

@@ -28,15 +28,15 @@ class CameraStack(nn.Module):
     with shading, defects, knees or a blur that varies across the frame takes a pass of its own.
 
     Attributes:
-        cameras: in the order of the samples. `stack[n]` and `len(stack)` work too.
+        cameras: in the order of the samples. `stack[n]`, slices and `len(stack)` work too.
         bands: the scenes' channel names.
     """
 
     def __init__(self, cameras: Sequence["Camera"]) -> None:
         super().__init__()
         members = [one for item in cameras for one in (item.cameras if isinstance(item, CameraStack) else [item])]
-        if not members:
-            raise InputError("a stack needs at least one camera; pass a list of them")
+        if not members or not all(hasattr(camera, "mosaic") for camera in members):
+            raise InputError("a stack needs at least one camera, and nothing else; pass a list from Camera.load")
         for place, camera in enumerate(members):
             if camera.bands != members[0].bands or camera.optics.oversample != members[0].optics.oversample:
                 raise InputError(
@@ -49,8 +49,8 @@ class CameraStack(nn.Module):
     def __len__(self) -> int:
         return len(self.cameras)
 
-    def __getitem__(self, index: int) -> "Camera":
-        return self.cameras[index]
+    def __getitem__(self, index: int | slice) -> Any:
+        return CameraStack(list(self.cameras[index])) if isinstance(index, slice) else self.cameras[index]
 
     def irradiance(self, scene: Tensor) -> Tensor:
         """The linear part. See `Camera.irradiance`."""

@@ -1,5 +1,6 @@
 """`direct` or `fast` for one camera as an ONNX model."""
 
+import copy
 import json
 import logging
 import warnings
@@ -14,6 +15,8 @@ from torch import nn
 from camsim.camera import Camera
 from camsim.errors import InputError, needs_extra
 from camsim.io.atomic import atomic
+from camsim.model.noise import Noise
+from camsim.model.sensor import Crosstalk
 from solvers.benchmark import rendered_frame
 from solvers.methods.direct import Direct
 from solvers.methods.fast import Fast
@@ -43,7 +46,7 @@ def export_onnx(path: Path, camera: Camera, method: str, gain: float = 1.0) -> f
         raise InputError(
             "its blur varies across the frame, which a model of free size cannot follow; give optics.defocus"
         )
-    library, module = prepare(camera, method, gain=gain), prepare(camera, method, gain=gain)
+    library, module = prepare(camera, method, gain=gain), prepare(_in_numbers(camera), method, gain=gain)
     assert isinstance(module, Prepared)
     if not isinstance(module.solver, Direct | Fast):
         raise InputError(f"{method} is not a plain network for this camera; export direct or fast, for a colour mosaic")
@@ -64,6 +67,18 @@ def export_onnx(path: Path, camera: Camera, method: str, gain: float = 1.0) -> f
     with atomic(path) as temporary:
         temporary.write_bytes(data)
     return float((result - library(raw)).abs().max())
+
+
+def _in_numbers(camera: Camera) -> Camera:
+    """The same camera, with stages that do not share its `sensor`.
+
+    Given a module that appears twice, the exporter traces stand-ins for all, and their prepared solves are not found.
+    """
+    plain = copy.deepcopy(camera)
+    if camera.sensor is not None:
+        plain.crosstalk, plain.noise = Crosstalk(camera.crosstalk.matrix()), Noise(**camera.noise._table())
+        plain.noise._pattern_of_sites = camera.noise._read_pattern()
+    return plain
 
 
 def _traced(module: nn.Module) -> "ModelProto":

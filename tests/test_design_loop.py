@@ -107,6 +107,14 @@ def test_a_users_loss_on_any_bands_trains_a_solver_too():
     assert found.crosstalk.weights.sum(0).argmax() == 4 and not torch.equal(solver.spectrum.roots, before)
 
 
+def test_a_calibrated_camera_is_designed_from_its_curves_and_a_lost_loss_is_told():
+    calibrated = camera("sheet-bayer", cfa={"filters": {"R": [0.9, 0.1, 0]}})
+    design = Design(calibrated, "layout", Limits(silicon="typical"))
+    assert design.finished().file.is_spectral()
+    with pytest.raises(InputError, match="no finite gradient"):
+        optimize(design, lambda trial: trial.camera.electrons().sum() * torch.nan, lights=[{"lux": 5}], search=QUICK)
+
+
 def test_a_design_resumes_exactly(tmp_path):
     def run(stop=None, checkpoint=None):
         def progress(step, _):
@@ -160,9 +168,9 @@ def test_a_step_reads_nothing_back(cubes, loss):
 def test_a_trial_stays_on_fake_cuda(cubes):
     design = Design(camera("sheet-bayer"), ["layout", "curves", "defocus", "f_number"], Limits(distinct=3))
     stage = Stage(design, cubes, solvers.Direct(3), [{"lux": 9}], QUICK)
-    colours, solver = stage.settings[0].colours(), stage.settings[0].solver()
+    targets, solver = stage.settings[0].targets(), stage.settings[0].solver()
     with FakeTensorMode(allow_non_fake_inputs=True):
-        for module in torch.nn.ModuleList([design, *stage.cameras, colours, solver]).modules():
+        for module in torch.nn.ModuleList([design, *stage.cameras, targets, solver]).modules():
             for tensors in (module._parameters, module._buffers):
                 moved = {k: v for k, v in tensors.items() if v is not None}
                 tensors.update({k: torch.empty(v.shape, dtype=v.dtype, device="cuda") for k, v in moved.items()})

@@ -62,6 +62,8 @@ def test_the_default_crop_lies_within_the_active_area_and_moves_the_tile(dng):
 def test_monochrome_the_noise_profile_and_the_backward_version(dng):
     lens = dng(RAMP, (51041, "d", 2, (2e-4, 9e-6)), mono=True).camera
     assert lens.bands == ("Y",) and (lens.noise.shot, lens.noise.read) == pytest.approx((2e-4, 3e-3))
+    sheet = dng(RAMP, (51041, "d", 2, (2e-4, 9e-6)), lens=camera("rggb", sensor={"full_well": 1e3}))
+    assert float(sheet.camera.noise.shot) == pytest.approx(1e-3)
     with pytest.raises(InputError, match=r"DNG 1\.8"):
         dng(RAMP, (50707, "B", 4, (1, 8, 0, 0)))
 

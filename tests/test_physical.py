@@ -15,7 +15,7 @@ import solvers
 from camsim import Camera, InputError, metrics, spectral
 from camsim.imaging.color import xyz_to_lab
 from camsim.io.pictures.images import write_image
-from solvers.comparison.bench import Bench, Colours
+from solvers.comparison.bench import Bench, Targets
 from training import calibration
 
 from helpers import camera, decibels, directional_error, scene, seeded
@@ -173,11 +173,11 @@ def test_evaluates_colour_error_includes_the_matrix():
 
 def test_the_bench_gives_closed_forms_and_smoothing_gains_no_snr():
     lit = mono().under(10)
-    count, colours = float(lit.electrons()), Colours(lit)
+    count, targets = float(lit.electrons()), Targets(lit)
 
     def bench(sigma):
         blur = camsim.GaussianBlur([sigma])
-        return Bench(lit, colours, lambda raw: blur(raw) / lit.crosstalk.matrix(), seeded())
+        return Bench(lit, targets, lambda raw: blur(raw) / lit.crosstalk.matrix(), seeded())
 
     plain, smoothed = bench(0.01), bench(2.0)
     assert float(plain.snr_db()) == pytest.approx(10 * math.log10(count**2 / (count + 9)), abs=1)
@@ -203,3 +203,17 @@ def test_compare_writes_figures_and_a_page_in_which_names_stay_text(cli):
     assert "--overwrite" in cli(*command, "-o", "out", status=1)
     assert "rggb: has no [curves]" in cli("compare", "rggb", "-o", "other", status=1)
     assert "--lux" in cli("compare", "sheet-bayer", "--lux", "0,5", status=2)
+
+
+@pytest.mark.parametrize("method", ["direct", "wiener"])
+def test_no_solver_passes_the_snr_that_the_photons_allow(method):
+    lit = (mono() if method == "direct" else camera("sheet-bayer")).under(30)
+    bench = Bench(lit, Targets(lit), lambda raw: solvers.restore(raw, lit, method), seeded())
+    assert abs(float(bench.snr_db()) - 10 * math.log10(float(lit.electrons().max()))) < 4
+
+
+def test_a_measured_noise_replaces_the_sheets():
+    lens = camera("sheet-bayer", levels={"black": 100, "white": 4095}).under(50)
+    darks = [lens(torch.zeros(1, 3, 64, 64), seeded(seed)) for seed in range(2)]
+    fitted = calibration.calibrate_noise(darks, [], lens).camera
+    assert fitted.file.sensor.full_well is None and fitted.noise.read == pytest.approx(2e-4, rel=0.1)

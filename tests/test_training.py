@@ -207,7 +207,7 @@ def test_frames_alone_mend_a_camera_file_whose_noise_is_wrong(cli):
     actual.replace(noise={"read": 0.01}).save("wrong.toml")
     for index in range(3):
         write_image(f"frames/{index}.npy", actual(view.roll((index, 3 * index), (2, 3)), seeded(index))[0].numpy())
-    cli("train", "own-frames", "--camera", "wrong.toml", "--frames", "frames", "--steps", 20, "-o", "run")
+    cli("train", "own-frames", "--camera", "wrong.toml", "--frames", "frames", "--steps", 30, "-o", "run")
     raw, wrong = actual(scene(3, 64, seed=1), seeded(5)), Camera.load("wrong.toml")
     before, after = (
         decibels(solvers.restore(raw, wrong, m), scene(3, 64, seed=1)) for m in ("fast", "run/weights.safetensors")

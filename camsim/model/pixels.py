@@ -7,7 +7,8 @@ from torch import Tensor, nn
 
 from camsim.model.noise import Noise
 from camsim.model.optics import parameter
-from camsim.model.schema import CameraFile, LightTable, SensorTable
+from camsim.model.schema import CameraFile
+from camsim.model.sheet import LightTable, SensorTable
 
 
 class Sensor(nn.Module):

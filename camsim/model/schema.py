@@ -1,7 +1,6 @@
 """The camera file, format 1. docs/camera-file.md explains each key."""
 
 import math
-from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -10,11 +9,10 @@ from pydantic import Field, field_validator, model_validator
 from camsim.choices import Packing
 from camsim.errors import MAX_BANDS, MAX_KERNEL, MAX_MARGIN, MAX_OFFSET, MAX_STRIDE, MAX_TILE
 from camsim.io.text import Format, Table, added
+from camsim.model.sheet import CurvesTable, LightTable, SensorTable
 from camsim.model.tiles import parse_tile
+from camsim.model.values import Amount, Positive, Share, as_array
 
-Amount = Annotated[float, Field(ge=0)]
-Positive = Annotated[float, Field(gt=0)]
-Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=0)]
 Margin = Annotated[int, Field(ge=0, le=MAX_MARGIN)]
 Matrix = list[list[float]]
@@ -69,7 +67,7 @@ class OpticsTable(Table):
     @classmethod
     def _odd(cls, kernels: Any) -> Any:
         if kernels is not None:
-            taps = _array(kernels)
+            taps = as_array(kernels)
             if taps.ndim < 3 or any(n % 2 == 0 or n > MAX_KERNEL for n in taps.shape[-2:]):
                 raise ValueError(f"kernels need odd sides of at most {MAX_KERNEL}; pad or crop them")
             if (taps.sum((-2, -1)) <= 0).any():
@@ -148,7 +146,7 @@ class ColorTable(Table):
     @field_validator("matrix")
     @classmethod
     def _invertible(cls, matrix: Matrix | None) -> Matrix | None:
-        if matrix is not None and (_array(matrix).shape != (3, 3) or np.linalg.matrix_rank(matrix) < 3):
+        if matrix is not None and (as_array(matrix).shape != (3, 3) or np.linalg.matrix_rank(matrix) < 3):
             raise ValueError("must be an invertible 3x3 matrix, from balanced camera RGB to linear sRGB")
         return matrix
 
@@ -184,82 +182,6 @@ class CorrectionsTable(Table):
     shading: list[list[list[Positive]]] | None = None
 
 
-class CurvesTable(Table):
-    unit: Literal["qe"] | None = added(None)
-    wavelengths: list[Positive]
-    front: Literal["none", "ir-cut", "dual-band"] | list[Share] = added("none")
-    filters: dict[str, list[float]]
-
-    @field_validator("front", mode="wrap")
-    @classmethod
-    def _named_or_listed(cls, front: Any, validate: Callable[[Any], Any]) -> Any:
-        return _either(
-            front, validate, 'is "none", "ir-cut", "dual-band", or a transmission from 0 to 1 per wavelength'
-        )
-
-    @model_validator(mode="after")
-    def _sampled(self) -> Self:
-        listed = [*self.filters.values(), *([] if isinstance(self.front, str) else [self.front])]
-        if any(len(curve) != len(self.wavelengths) for curve in listed):
-            raise ValueError("each curve needs one value per wavelength")
-        if self.unit is None:
-            if self.front != "none":
-                raise ValueError('front stands before quantum efficiencies; add unit = "qe", or remove it')
-            return self
-        if len(self.wavelengths) < 3 or (np.diff(self.wavelengths) <= 0).any():
-            raise ValueError("wavelengths must rise, and be three or more; sort them with the curves")
-        if not 150 <= self.wavelengths[0] < self.wavelengths[-1] <= 15000:
-            raise ValueError(f"wavelengths start at {self.wavelengths[0]:g}; give nanometres")
-        for name, curve in self.filters.items():
-            if not 0 <= min(curve) <= max(curve) <= 1:
-                worst = max(curve) if max(curve) > 1 else min(curve)
-                raise ValueError(
-                    f"filters.{name} reaches {worst:g}; give electrons per photon from 0 to 1, not percent"
-                )
-        return self
-
-
-class SensorTable(Table):
-    pitch: Annotated[float, Field(ge=0.1, le=1000)] | None = None
-    full_well: Annotated[float, Field(ge=1)] | None = None
-    read_noise: Amount | dict[str, Amount] | None = None
-    dark_current: Amount | None = None
-    prnu: Share | None = None
-    dsnu: Amount | None = None
-
-    @field_validator("read_noise", mode="wrap")
-    @classmethod
-    def _one_or_each(cls, noise: Any, validate: Callable[[Any], Any]) -> Any:
-        return _either(
-            noise, validate, "is electrons, zero or more: one number, or a table such as { R = 2.0, G = 1.5 }"
-        )
-
-    @model_validator(mode="after")
-    def _scaled(self) -> Self:
-        for key in ("read_noise", "dark_current", "prnu", "dsnu"):
-            if getattr(self, key) is not None and self.full_well is None:
-                raise ValueError(f"{key} needs the scale of the signal; give full_well too, in electrons")
-        return self
-
-
-class LightTable(Table):
-    lux: Positive | None = None
-    time: Positive = 0.01
-    gain: Annotated[float, Field(ge=1)] = 1.0
-    illuminant: str | list[list[Amount]] = "D65"
-
-    @field_validator("illuminant", mode="wrap")
-    @classmethod
-    def _named_or_listed(cls, illuminant: Any, validate: Callable[[Any], Any]) -> Any:
-        expected = 'is a name such as "D65" or "3000K", or [wavelength, power] points by rising wavelength'
-        points = _either(illuminant, validate, expected)
-        if not isinstance(points, str) and (
-            _array(points).shape[1:] != (2,) or (np.diff(points, axis=0)[:, 0] <= 0).any()
-        ):
-            raise ValueError(expected)
-        return points
-
-
 class CameraFile(Table):
     format: Format = 1
     note: str | None = None
@@ -288,7 +210,7 @@ class CameraFile(Table):
         for key, values in per_band.items():
             if values is not None and len(values) != count:
                 raise ValueError(f"{key} has {len(values)} entries; give one for each of the {count} bands")
-        if self.corrections.shading is not None and _array(self.corrections.shading).size == 0:
+        if self.corrections.shading is not None and as_array(self.corrections.shading).size == 0:
             raise ValueError("corrections.shading is empty; give a grid of gains for each band")
         used = {site for row in self.sites() for site in row}
         for name in self.cfa.filters:
@@ -380,18 +302,3 @@ class CameraFile(Table):
 
     def plain(self) -> dict[str, Any]:
         return {"format": self.format} | super().plain()
-
-
-def _either(value: Any, validate: Callable[[Any], Any], expected: str) -> Any:
-    """One plain message for a key that has two forms, where pydantic would give one for each."""
-    try:
-        return validate(value)
-    except ValueError:
-        raise ValueError(f"{expected}, not {value!r:.40}") from None
-
-
-def _array(values: Any) -> np.ndarray:
-    try:
-        return np.array(values, float)
-    except ValueError:
-        raise ValueError("has rows of different lengths; make them equal") from None

@@ -20,7 +20,9 @@ from camsim.imaging.color import SRGB_TO_XYZ, linear_to_xyz, mix, xyz_to_lab
 from camsim.model.light import one_lux
 from camsim.model.linear import left_inverse
 from camsim.model.response import SpectralCrosstalk
-from camsim.model.schema import LightTable
+from camsim.model.sheet import LightTable
+from camsim.scenes.synthetic import texture
+from solvers.prepared import dim_light_boost
 
 GREY = 0.18
 # Light from here up is infrared, in nanometres.
@@ -28,30 +30,34 @@ _INFRARED = 700
 # Pixels along the side of the grey card and the edge, of a chart's patch, and of the zone plate.
 _CARD, _PATCH, _PLATE = 64, 20, 128
 # Pixels at a target's rim that are not measured, and frames that are averaged.
-_RIM, _FRAMES = 6, 3
+_RIM, _FRAMES = 6, 2
 # The edge's tilt in radians and its two levels, as ISO 12233 has them; the pixels on each side that are measured, and
 # the samples of its profile in each.
 _TILT, _DARK, _LIGHT, _REACH, _FINE = math.radians(5), 0.1, 0.4, 16, 4
 
 
 # The contrast and the angle of the grating that tells how much detail comes through.
-_FAINT, _SWEEP = 0.02, math.radians(20)
+_FAINT, _SWEEP = 0.002, math.radians(20)
+# The contrast of the grey card's mottle, which falls with frequency as a photograph's detail does.
+_MOTTLE = 0.2
 _INNER = (..., slice(_RIM, -_RIM), slice(_RIM, -_RIM))
 
 
-class Colours(nn.Module):
-    """What the bench must know of colour for cameras like this one, in this one's light.
+class Targets(nn.Module):
+    """The targets that are made on the host, for cameras like this one, in this one's light.
 
     Attributes:
         chart: (24, channels): the chart as a scene, by wavelength if the camera takes spectra.
         to_srgb: (3, channels), from such a scene to its true colour; None if the camera sees no colour.
         infrared: (channels,): 1 for those past the visible.
+        mottle: (frames, 1, H, W), about 1: the grey card's.
     """
 
     chart: Tensor
     to_srgb: Tensor | None
     infrared: Tensor
     luminance: Tensor
+    mottle: Tensor
 
     def __init__(self, camera: Camera) -> None:
         super().__init__()
@@ -67,7 +73,15 @@ class Colours(nn.Module):
             chart = chart @ bands.T @ places if order else np.repeat(chart.mean(1, keepdims=True), count, 1)
             to_srgb, infrared = (places[:3], places[3:].any(0)) if order else (None, np.zeros(count, bool))
         self.has_infrared = bool(infrared.any())
-        tables = {"chart": chart, "to_srgb": to_srgb, "infrared": infrared, "luminance": SRGB_TO_XYZ[1]}
+        rng, side = np.random.default_rng(0), _CARD * camera.optics.oversample
+        mottle = (1 + _MOTTLE * np.stack([texture(rng, side, side) for _ in range(_FRAMES)])[:, None]).clip(0)
+        tables = {
+            "mottle": mottle,
+            "chart": chart,
+            "to_srgb": to_srgb,
+            "infrared": infrared,
+            "luminance": SRGB_TO_XYZ[1],
+        }
         for name, values in tables.items():
             tensor = None if values is None else torch.tensor(np.asarray(values, float)).to(camera._like)
             self.register_buffer(name, tensor, persistent=False)
@@ -83,7 +97,7 @@ class Bench:
     """
 
     camera: Camera
-    colours: Colours
+    targets: Targets
     restore: Callable[[Tensor], Tensor]
     generator: torch.Generator | None = None
 
@@ -93,24 +107,26 @@ class Bench:
         Smoothing raises `flat_snr_db` without limit, even in the dark. Here it gains nothing, since it takes
         detail away as fast as noise. For a sharp mono sensor this is the pixel's own SNR.
         """
-        raw, image = self._card
-        # A faint grating that sweeps from zero to half a cycle a pixel, on the same noise.
-        sweep = _FAINT * GREY * self._sweep(self._step)[None, None] * self._white[:, None, None]
-        marked = (raw + self.camera.irradiance(sweep)).clamp_max(self.camera.clip.high)
-        change, pattern = (self._luminance(self.developed(marked)) - image)[_INNER], self._sweep(1)[_INNER]
-        passed = ((change * pattern).mean() / (_FAINT * GREY * pattern.square().mean())).clamp_min(1e-3)
-        return _decibels(image[_INNER].var() / passed.square() + (image[_INNER].mean() - GREY).square())
+        # A solver that adapts to the frame would wipe a blank card clean, so this one is lightly mottled.
+        card = self._as_bands(GREY * self.targets.mottle)
+        clean, raw = self.camera.irradiance(card), self.camera(card, self.generator)
+        # A grating from zero to half a cycle a pixel, too faint for any solver to notice.
+        marked = raw + self.camera.irradiance(self._as_bands(_FAINT * GREY * self._sweep(self._step)[None, None]))
+        # Half the difference that turning the noise over makes is what gets through of it.
+        frames = torch.cat([raw, 2 * clean - raw, marked]).clamp_max(self.camera.clip.high)
+        image, turned, with_mark = self._luminance(self.developed(frames))[_INNER].chunk(3)
+        pattern, truth = self._sweep(1)[_INNER], GREY * self.targets.mottle[..., :: self._step, :: self._step][_INNER]
+        passed = (((with_mark - image) * pattern).mean() / (_FAINT * GREY * pattern.square().mean())).clamp_min(1e-3)
+        bias = ((image + turned) / 2 - truth).mean()  # as from clipping
+        return _decibels(((image - turned) / 2).square().mean() / passed.square() + bias.square())
 
     def flat_snr_db(self) -> Tensor:
-        """Of luminance on the grey card as it comes out. The error is from its true level, so clipping counts."""
-        return _decibels((self._card[1][_INNER] - GREY).square().mean())
+        """Of luminance on a blank grey card as it comes out. The error is from its true level, so clipping counts."""
+        image = self._luminance(self._grey_scene(torch.full_like(self.targets.mottle, GREY)))
+        return _decibels((image[_INNER] - GREY).square().mean())
 
-    @cached_property
-    def _card(self) -> tuple[Tensor, Tensor]:
-        """Frames of the grey card, and their luminance."""
-        card = (GREY * self._white)[:, None, None].expand(_FRAMES, -1, _CARD * self._step, _CARD * self._step)
-        raw = self.camera(card, self.generator)
-        return raw, self._luminance(self.developed(raw))
+    def _as_bands(self, levels: Tensor) -> Tensor:
+        return levels * self._white[:, None, None]
 
     def _sweep(self, step: int) -> Tensor:
         """It is at an angle that no tile favours, and starts again at each side of the card."""
@@ -137,7 +153,7 @@ class Bench:
 
     def delta_e(self) -> Tensor:
         """The mean CIEDE2000 of the chart's pixels from their true colours, so that noise counts too."""
-        patches = self.colours.chart.T.reshape(1, -1, 4, 6)
+        patches = self.targets.chart.T.reshape(1, -1, 4, 6)
         image = self.chart_image()[..., _RIM:, _RIM:]
         inner = image.unfold(2, _PATCH - 2 * _RIM, _PATCH).unfold(3, _PATCH - 2 * _RIM, _PATCH).flatten(4).flatten(2, 3)
         truth = mix(self._to_srgb, patches).flatten(2)[..., None].expand_as(inner)
@@ -151,10 +167,10 @@ class Bench:
 
     def ir_leak(self) -> Tensor:
         """What the light past 700 nm from a grey card adds to its colour bands: rms, as a share of their level."""
-        return (self._flat(self.colours.infrared[None]) @ self._matrix.T).square().mean().add(1e-16).sqrt()
+        return (self._flat(self.targets.infrared[None]) @ self._matrix.T).square().mean().add(1e-16).sqrt()
 
     def chart_image(self) -> Tensor:
-        patches = self.colours.chart.T.reshape(1, -1, 4, 6)
+        patches = self.targets.chart.T.reshape(1, -1, 4, 6)
         return self.developed(self.captured(functional.interpolate(patches, scale_factor=_PATCH * self._step)))
 
     @cached_property
@@ -163,7 +179,7 @@ class Bench:
         # Each scene pixel averages the rings over its area.
         averaged = torch.sinc(radius / _PLATE / self._step) * (radius < _PLATE / 2)
         plate = 0.25 + 0.2 * averaged * (math.pi * radius.square() / _PLATE).cos()
-        return self.developed(self.camera.irradiance(plate[None, None] * self._white[:, None, None]).clamp_max(1))
+        return self.developed(self.camera.irradiance(self._as_bands(plate[None, None])).clamp_max(1))
 
     def captured(self, scene: Tensor) -> Tensor:
         capture = self.camera.capture_spectra if self._by_wavelength else self.camera
@@ -172,12 +188,12 @@ class Bench:
     def developed(self, raw: Tensor) -> Tensor:
         """Restored, and through the colour matrix: linear sRGB, or grey if the camera sees no colour."""
         image = self.restore(raw)
-        return image.mean(1, keepdim=True) if self.colours.to_srgb is None else mix(self._matrix, image)
+        return image.mean(1, keepdim=True) if self.targets.to_srgb is None else mix(self._matrix, image)
 
     @cached_property
     def _matrix(self) -> Tensor:
         """(3, bands): the colour matrix that fits the chart best, and keeps white white."""
-        patches = torch.cat([self.colours.chart, torch.ones_like(self.colours.chart[:1])])
+        patches = torch.cat([self.targets.chart, torch.ones_like(self.targets.chart[:1])])
         truth, order = (patches @ self._to_srgb.T).double(), self.camera.band_order()
         used = torch.eye(len(self.camera.bands), dtype=truth.dtype, device=truth.device)
         # The chart's infrared is not known, so an IR band must not help to fit it.
@@ -196,10 +212,10 @@ class Bench:
         return patches @ sites.T @ left_inverse(self.camera.mosaic.place(stage.matrix()).flatten(0, 1)).T
 
     def _grey_scene(self, levels: Tensor) -> Tensor:
-        return self.developed(self.camera(levels * self._white[:, None, None], self.generator))
+        return self.developed(self.camera(self._as_bands(levels), self.generator))
 
     def _luminance(self, image: Tensor) -> Tensor:
-        return image if image.shape[1] == 1 else mix(self.colours.luminance[None], image)
+        return image if image.shape[1] == 1 else mix(self.targets.luminance[None], image)
 
     def _from_edge(self, step: int) -> Tensor:
         """The signed distance from the edge, in sensor pixels, of a grid `step` times finer than they are."""
@@ -221,9 +237,9 @@ class Bench:
 
     @property
     def _to_srgb(self) -> Tensor:
-        if self.colours.to_srgb is None:
+        if self.targets.to_srgb is None:
             raise InputError("colour figures need the bands R, G and B, or curves and three bands; choose others")
-        return self.colours.to_srgb
+        return self.targets.to_srgb
 
     @property
     def _by_wavelength(self) -> bool:
@@ -232,6 +248,13 @@ class Bench:
     @property
     def _step(self) -> int:
         return self.camera.optics.oversample
+
+
+def with_gain_for_dim_light(camera: Camera) -> Camera:
+    """A converter's steps would hide dim light, so a lit camera that has one raises its gain, as real ones do."""
+    if camera.quantize is None or (light := camera._file.light) is None or light.lux is None:
+        return camera
+    return camera.under(light.lux, gain=light.gain * max(1.0, float(dim_light_boost(camera) or 1) / 2))
 
 
 def _decibels(variance: Tensor) -> Tensor:

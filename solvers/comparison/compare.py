@@ -22,11 +22,10 @@ from camsim.model.optics import KernelBlur, baseband
 from camsim.model.response import smooth_moments, typical_spectra
 from camsim.progress import Progress
 from camsim.scenes.synthetic import random_scene
-from solvers.comparison.bench import GREY, Bench, Colours, contrasts, half_contrast
+from solvers.comparison.bench import GREY, Bench, Targets, contrasts, half_contrast, with_gain_for_dim_light
 from solvers.comparison.page import page
 from solvers.evaluation import evaluating
 from solvers.methods.foreign import name_of
-from solvers.prepared import dim_light_boost
 from solvers.restoration import Method, best_method, restore
 
 Row = dict[str, Any]
@@ -127,23 +126,19 @@ class _Rig:
         try:
             _check_physical(camera)
             self.camera = camera.replace(corrections=None).under(1.0, time, gain=1.0, illuminant=light)
-            self.colours = Colours(self.camera)
+            self.targets = Targets(self.camera)
         except InputError as error:
             raise InputError(f"{name}: {str(error).removeprefix('camera: ')}") from None
         self.method = best_method(camera) if method == "auto" else method
-        self.method_name, self.seed, self.notes = name_of(self.method), seed, _notes(camera, self.colours)
+        self.method_name, self.seed, self.notes = name_of(self.method), seed, _notes(camera, self.targets)
 
     def bench(self, lux: float) -> Bench:
-        camera = self.camera.under(lux)
-        if (
-            camera.quantize is not None
-        ):  # a converter's steps would hide dim light, so the gain rises as in a real camera
-            camera = camera.under(lux, gain=max(1.0, float(dim_light_boost(camera) or 1) / 2))
+        camera = with_gain_for_dim_light(self.camera.under(lux))
         generator = torch.Generator().manual_seed(self.seed)
-        return Bench(camera, self.colours, lambda raw: restore(raw, camera, self.method), generator)
+        return Bench(camera, self.targets, lambda raw: restore(raw, camera, self.method), generator)
 
     def measure(self, lux: float, scenes: Sequence[Tensor]) -> tuple[Row, dict[str, Tensor]]:
-        bench, coloured = self.bench(lux), self.colours.to_srgb is not None
+        bench, coloured = self.bench(lux), self.targets.to_srgb is not None
         camera, electrons = bench.camera, bench.camera.electrons(GREY)
         if bench.camera.crosstalk.matrix().sum(1).max() > 1:
             self.notes.append(f"at {lux:g} lux white clips, which counts as error; a shorter time would avoid it")
@@ -157,7 +152,7 @@ class _Rig:
             "mtf50": float(bench.mtf50()),
             "delta_e": float(bench.delta_e()) if coloured else None,
             "false_colour": float(bench.false_colour()) if coloured else None,
-            "ir_leak": float(bench.ir_leak()) if coloured and self.colours.has_infrared else None,
+            "ir_leak": float(bench.ir_leak()) if coloured and self.targets.has_infrared else None,
             "psnr": float(torch.cat([metrics.psnr(*pair) for pair in pairs]).clamp_max(200).mean()),
         }
         if not all(math.isfinite(value) for value in row.values() if isinstance(value, float)):
@@ -166,18 +161,20 @@ class _Rig:
         return row, {"scene": pairs[0][0][0].cpu()} | {name: _shown(image)[0].cpu() for name, image in targets.items()}
 
     def usable_lux(self) -> float | None:
-        """The light at which luminance reaches an SNR of 10, by secants in its logarithm; None if none does."""
-        # From where the best filter has 30 electrons. Shot noise alone gives 10 dB a decade.
-        at, slope = math.log10(30 / float(self.camera.electrons(GREY).max())), 10.0
-        short = _USABLE_DB - float(self.bench(10**at).snr_db())
+        """The light at which luminance reaches an SNR of 10; None if none does."""
+        # Decades of light, and the decibels by which each falls short. At the first, the best filter has 100 electrons.
+        tried, at = dict[float, float](), math.log10(100 / float(self.camera.electrons(GREY).max()))
         for _ in range(8):
+            tried[at] = short = _USABLE_DB - float(self.bench(10**at).snr_db())
+            dark, light = ([decade for decade, lack in tried.items() if (lack > 0) == side] for side in (True, False))
+            if dark and light:
+                low, high = max(dark), min(light)
+                at = low + (high - low) * tried[low] / (tried[low] - tried[high])
+            else:  # shot noise alone gives 10 dB a decade
+                at += min(max(short / 10, -1), 1)
             if abs(short) < 0.3:
-                return 10 ** (at + short / slope)
-            step = min(max(short / slope, -1), 1)
-            at, before = at + step, short
-            short = _USABLE_DB - float(self.bench(10**at).snr_db())
-            slope = min(max((before - short) / step, 4), 40)
-        return 10**at if abs(short) < 1 else None
+                return 10**at
+        return 10**at if dark and light else None
 
 
 def _check_physical(camera: Camera) -> None:
@@ -194,15 +191,15 @@ def _check_physical(camera: Camera) -> None:
         )
 
 
-def _notes(camera: Camera, colours: Colours) -> list[str]:
+def _notes(camera: Camera, targets: Targets) -> list[str]:
     file = camera.file
     facts = {
         "its crosstalk was taken from the curves, not from [cfa.filters]": not file.is_spectral(),
         "its shading and defects were left out": camera.shading is not None or bool(camera.defects),
         "its blur varies, so each target spans the field, and lens_mtf50 is the centre's": camera.optics.varies,
         "it has no read noise": file.sensor is not None and file.sensor.read_noise is None and not file.noise,
-        "its curves stop at the end of the visible, so IR is taken to be blocked": not colours.has_infrared,
-        "it sees no colour, so its PSNR is of grey": colours.to_srgb is None,
+        "its curves stop at the end of the visible, so IR is taken to be blocked": not targets.has_infrared,
+        "it sees no colour, so its PSNR is of grey": targets.to_srgb is None,
     }
     return [note for note, holds in facts.items() if holds]
 
@@ -219,7 +216,7 @@ def _through(bench: Bench, picture: Tensor) -> tuple[Tensor, Tensor]:
     grid = np.arange(400.0, 1001, 10)
     basis = typical_spectra(spectral.band_curves(grid, one_lux("D65", grid), len(picture) == 4), smooth_moments(grid))
     scene = mix(torch.from_numpy(tents(grid, np.array(camera.wavelengths)).T @ basis).float(), bands).clamp_min(0)
-    to_srgb = bench.colours.to_srgb
+    to_srgb = bench.targets.to_srgb
     truth = camera.bands_of(scene).mean(1, keepdim=True) if to_srgb is None else mix(to_srgb, scene)
     return _shown(bench.developed(bench.captured(scene))), _shown(baseband(truth, step))
 

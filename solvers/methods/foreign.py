@@ -94,7 +94,7 @@ def module_of(path: str) -> ModuleType:
 
 
 def imported(path: str, camera: Camera) -> Solver:
-    """The solver that `package.module:factory` makes. The factory may take one argument, `camera` or `bands`.
+    """The solver that `package.module:factory` makes. The factory may take `camera`, `bands`, both or neither.
 
     This runs the user's code, so only names that the user has typed may come here, never a stored file's.
     """
@@ -105,9 +105,7 @@ def imported(path: str, camera: Camera) -> Solver:
     made = factory
     if not isinstance(factory, nn.Module):
         try:
-            required = [a for a in inspect.signature(factory).parameters.values() if a.default is a.empty]
-            required = [a for a in required if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
-            made = factory(*[len(camera.bands) if a.name == "bands" else camera for a in required[:1]])
+            made = _made_by(factory, camera)
         except Exception as error:  # the user's code may raise anything
             fix = "make it a function of () or (camera) that returns a solver"
             raise InputError(f"{path}: raised {type(error).__name__}: {error}; {fix}") from error
@@ -117,6 +115,14 @@ def imported(path: str, camera: Camera) -> Solver:
     if solver.bands not in (None, len(camera.bands)):
         raise InputError(f"{path}: is for {solver.bands} bands, not {len(camera.bands)}; build it for this camera")
     return solver.requires_grad_(False).eval().to(camera._like.device)
+
+
+def _made_by(factory: Callable[..., Any], camera: Camera) -> Any:
+    """`camera` and `bands` go by name. A first argument of another name, without a default, gets the camera."""
+    arguments, facts = inspect.signature(factory).parameters, {"camera": camera, "bands": len(camera.bands)}
+    named = {name: value for name, value in facts.items() if name in arguments}
+    first = [a for a in arguments.values() if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)][:1]
+    return factory(*[named.pop(a.name, camera) for a in first if a.name in named or a.default is a.empty], **named)
 
 
 def typed_method(method: str, camera: Camera) -> str | Solver:

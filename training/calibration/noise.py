@@ -38,10 +38,7 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
             noise and shading stay as they are, and the defects that it lists are kept.
         camera: it needs `[levels]`; the black level there may be wrong.
     """
-    if (file := camera.file).sensor_noise():  # what is measured replaces the data sheet's figures
-        stated = dict.fromkeys(("full_well", "read_noise", "dark_current", "prnu", "dsnu"))
-        light = {"lux": None, "time": None, "gain": None}
-        camera = camera.replace(sensor=stated, light=light, noise=file.noise_values())
+    camera = camera._without_sensor_noise()
     levels, period = camera.file.levels, (len(camera.tile), len(camera.tile[0]))
     if not darks or len({frame.shape for frame in (*darks, *flats)}) != 1 or levels is None:
         raise InputError(

@@ -98,7 +98,9 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
     if camera.file.color.matrix is None:
         color["matrix"] = _TYPICAL_MATRIX
         notes.append("the colour matrix is that of typical dyes, not this sensor's")
-    fitted = with_matrix(camera, np.array(rounded(matrix)), noise={"shot": shot, "read": read}, color=color)
+    fitted = with_matrix(
+        camera._without_sensor_noise(), np.array(rounded(matrix)), noise={"shot": shot, "read": read}, color=color
+    )
     scores: dict[str, dict[str, float]] = {
         name: {
             "IR leak": leaks[c],

@@ -62,7 +62,10 @@ def calibrate_psf(
     model = model if distances is None else "lens"
     if camera.optics.oversample != 1:
         raise InputError("kernels are measured in sensor pixels; remove `oversample` from the camera file")
-    sharp, matrix = camera.replace(optics=None), camera.crosstalk.matrix().detach().cpu().double().numpy()
+    sharp, matrix = (
+        camera.replace(optics=None, light={"lux": None}),
+        camera.crosstalk.matrix().detach().cpu().double().numpy(),
+    )
     raws, size, ticks = (
         [frame[0, 0].cpu().numpy() for frame in frames],
         (frames[0].shape[2], frames[0].shape[3]),
@@ -132,6 +135,8 @@ def calibrate_psf(
             sheet = taps[:, :, band] / taps[:, :, band].max((-2, -1), keepdims=True)
             axes[row, band].imshow(np.sqrt(sheet.clip(0)).swapaxes(1, 2).reshape(grid[0] * kernel, -1), cmap="magma")
             axes[row, band].set(title=literal(f"{name}, {title}"), xticks=[], yticks=[])
+    if camera.file.optics.f_number is not None:
+        notes.append("the measured blur includes diffraction, so f_number was removed; `compare` needs it put back")
     return Result(sharp.replace(optics=choices[model]), scores, figure, notes)
 
 

@@ -54,7 +54,11 @@ def _run(
     variants = tuple(USUAL[plan.bands]) if name == "cfa" else ()
     check_output(output, overwrite, path, getattr(plan, "camera", None), variants=variants)
     checkpoint = output.with_name(f"{output.stem}.checkpoint.safetensors")
-    with process_group(place) as rank, naming(recipe, checkpoint.with_suffix("")), progress_bar("Designing") as update:
+    with (
+        process_group(place) as rank,
+        naming(path if path == Path(recipe) else f"recipe {recipe}"),
+        progress_bar("Designing") as update,
+    ):
         result = _designs()[name][1](plan, update, device=place, checkpoint=checkpoint)
     if rank == 0:
         deliver(result, output)

@@ -12,7 +12,8 @@ from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.figures import BAND_COLOURS, literal, panels
 from camsim.model.response import SpectralCrosstalk
-from camsim.model.schema import LightTable, Share
+from camsim.model.sheet import LightTable
+from camsim.model.values import Share
 from camsim.progress import Progress
 from solvers.core.problem import Solver
 from solvers.models import load_weights
@@ -60,8 +61,9 @@ def design_camera(
     checkpoint: str | Path | None = None,
 ) -> Result:
     """Run a recipe, and score the start and the design on unseen scenes and on the targets of `solvers.compare`."""
-    start = Camera.load(recipe.camera)
-    design = Design(start, recipe.learn, recipe.limits, tile=recipe.tile, form=recipe.form).to(device)
+    stated = Camera.load(recipe.camera)
+    design = Design(stated, recipe.learn, recipe.limits, tile=recipe.tile, form=recipe.form).to(device)
+    start = design._source.replace()
     if recipe.shuffle:
         if not design.learn & {"layout", "mixtures", "filters"}:
             raise InputError("shuffle is for a tile that is learned; remove it, or learn the layout or the filters")
@@ -88,6 +90,10 @@ def design_camera(
         notes.append(
             "the silicon was taken to be just good enough for the camera's curves; give limits.silicon if known"
         )
+    if spectral and not stated.file.is_spectral():
+        notes.append("the crosstalk was taken from the curves, not from [cfa.filters]")
+    if start.file.read_noises() != designed.file.read_noises():
+        notes.append("the filters' read noises were pooled, since the filters changed places")
     if len(designed.filters) < len(designed.bands):
         notes.append("the tile has fewer filters than bands, so some colour is only guessed; add delta_e to the loss")
     return Result(
@@ -128,7 +134,7 @@ def _scores(stage: Stage, scenes: list[Tensor], search: Search) -> list[dict[str
     for psnr, trial in zip(unseen_psnr(stage, scenes, search.seed), stage.trials([search.seed]), strict=True):
         bench = trial._bench
         row = {"PSNR": psnr, "SNR, dB": float(bench.snr_db()), "MTF50": float(bench.mtf50())}
-        coloured = bench.colours.to_srgb is not None
+        coloured = bench.targets.to_srgb is not None
         rows.append(
             row | ({"Delta E": float(bench.delta_e()), "false colour": float(bench.false_colour())} if coloured else {})
         )

@@ -141,7 +141,11 @@ def design_defocus(
 ) -> Result:
     """Radii learned over the scenes, scored beside focus, a four-spot filter, and a radius chosen per scene."""
     camera = Camera.load(recipe.camera).replace(optics=_NO_BLUR | {"oversample": recipe.oversample})
-    camera = camera if recipe.noise is None else camera.replace(noise=None).replace(noise={"read": recipe.noise})
+    camera = (
+        camera
+        if recipe.noise is None
+        else camera._without_sensor_noise().replace(noise=None).replace(noise={"read": recipe.noise})
+    )
     side, generator = 256 * recipe.oversample, torch.Generator().manual_seed(recipe.seed)
     scenes, unseen = (
         [in_band_order(scene[None, :, :side, :side], camera) for scene in part]

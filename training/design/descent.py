@@ -8,7 +8,9 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from camsim.errors import InputError
 from camsim.progress import Progress
+from solvers.core.cache import is_readable
 from training.learning.runs import Checkpoint, pool_gradients
 
 # Seconds between checkpoints.
@@ -47,7 +49,8 @@ def descend(
     checkpoint = stored and stored(stepping)
     history, saved = checkpoint.resume() if checkpoint else [], time.monotonic()
     groups = list(zip((group for optimizer in stepping for group in optimizer.param_groups), rates, strict=True))
-    for step in range(history[-1]["step"] if history else 0, recipe.steps):
+    first, lost = history[-1]["step"] if history else 0, torch.zeros(())
+    for step in range(first, recipe.steps):
         for group, rate in groups:
             group["lr"] = rate * (1 + math.cos(math.pi * step / recipe.steps)) / 2
         for optimizer in stepping:
@@ -55,7 +58,7 @@ def descend(
         with torch.enable_grad():
             if (value := loss(step)).requires_grad:
                 value.backward()
-        pool_gradients([p for group, _ in groups for p in group["params"] if p.requires_grad])
+        lost = lost + pool_gradients([p for group, _ in groups for p in group["params"] if p.requires_grad])
         for optimizer in stepping:
             optimizer.step()
         with torch.no_grad():
@@ -65,3 +68,5 @@ def descend(
             saved = time.monotonic()
         if progress:
             progress(step + 1, recipe.steps)
+    if is_readable(lost) and lost > (recipe.steps - first) / 2:
+        raise InputError(f"the loss had no finite gradient in {lost:.0f} steps; check it, and the scenes")

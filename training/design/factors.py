@@ -125,13 +125,15 @@ class Choice(Factor):
 
 
 class Chosen(Factor):
-    """A palette whose filters are each one of a catalogue's."""
+    """A palette whose filters are each one of `options`. The first `leaning` favour those most like `start`."""
 
     options: Tensor
 
-    def __init__(self, start: Tensor, options: Tensor) -> None:
+    def __init__(self, start: Tensor, options: Tensor, leaning: int | None = None) -> None:
         super().__init__()
-        self.choice = Choice(nearest(start, options))
+        favoured = nearest(start, options)
+        favoured[leaning or len(start) :] = 0
+        self.choice = Choice(favoured)
         self.register_buffer("options", options)
 
     def forward(self, hardness: float) -> Tensor:

@@ -7,13 +7,14 @@ from typing import Annotated, Self
 import numpy as np
 import torch
 from pydantic import Field, model_validator
+from scipy import signal
 from torch import Tensor, nn
 
 from camsim.errors import InputError, suggest
 from camsim.io.curves import read_curves
 from camsim.io.text import Table
 from camsim.model import dyes
-from camsim.model.schema import Positive, Share
+from camsim.model.values import Positive, Share
 
 # A stack of filters that passes less than this everywhere is as good as black.
 _OPAQUE = 0.1
@@ -43,7 +44,7 @@ class Limits(Table):
     nir_leak: Share = 0.0
     least_width: Positive | None = None
     greatest_slope: Positive | None = None
-    silicon: str | list[tuple[Positive, Share]] | None = None
+    silicon: str | Annotated[list[tuple[Positive, Share]], Field(min_length=1)] | None = None
     distinct: Annotated[int, Field(ge=1, le=256)] | None = None
     catalogue: str | list[str] | dict[str, list[Share]] | None = None
     stack: Annotated[int, Field(ge=1, le=3)] = 1
@@ -148,12 +149,13 @@ class Tolerances(nn.Module):
 
 
 def shape_figures(curves: np.ndarray, wavelengths: np.ndarray) -> dict[str, float]:
-    """The narrowest main peak and the steepest flank of (filters, wavelengths)."""
+    """The narrowest peak of any size and the steepest flank of (filters, wavelengths)."""
     fine = np.linspace(wavelengths[0], wavelengths[-1], 2001)
     widths = []
     for curve in (np.interp(fine, wavelengths, values) for values in curves):
-        low, top = np.flatnonzero(curve < curve.max() / 2 - 1e-6), curve.argmax()
-        widths.append(fine[low[low > top].min(initial=len(fine) - 1)] - fine[low[low < top].max(initial=0)])
+        for top in {curve.argmax(), *signal.find_peaks(curve, height=curve.max() / 4)[0]}:
+            low = np.flatnonzero(curve < curve[top] / 2 - 1e-6)
+            widths.append(fine[low[low > top].min(initial=len(fine) - 1)] - fine[low[low < top].max(initial=0)])
     return {
         "least_width": float(min(widths)),
         "greatest_slope": float(np.abs(np.diff(curves) / np.diff(wavelengths)).max()),

@@ -17,9 +17,10 @@ from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb
 from camsim.io.scenes import in_band_order
 from camsim.io.text import Table
-from camsim.model.schema import LightTable, Positive
+from camsim.model.sheet import LightTable
+from camsim.model.values import Positive
 from camsim.progress import Progress
-from solvers.comparison.bench import Colours
+from solvers.comparison.bench import Targets
 from solvers.core.problem import Solver
 from solvers.core.spectra import PowerLaws
 from solvers.methods.direct import Direct
@@ -159,7 +160,7 @@ class Stage:
                 False
             )
 
-        self.settings = [Setting(restorer, cache(lambda c=c: Colours(c)), prior, search.encoded) for c in self.cameras]  # type: ignore[misc]
+        self.settings = [Setting(restorer, cache(lambda c=c: Targets(c)), prior, search.encoded) for c in self.cameras]  # type: ignore[misc]
 
     def trials(
         self, seed: list[int], hardness: float = 1.0, share: slice = slice(None), scene: Tensor | None = None

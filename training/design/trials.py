@@ -13,7 +13,7 @@ from camsim.camera import Camera
 from camsim.errors import InputError, suggest
 from camsim.model.optics import baseband
 from camsim.model.response import SpectralCrosstalk
-from solvers.comparison.bench import Bench, Colours
+from solvers.comparison.bench import Bench, Targets
 from solvers.core.exact import expected_error
 from solvers.core.problem import Solver
 from solvers.core.spectra import PowerLaws
@@ -81,7 +81,7 @@ class Trial:
 
     @cached_property
     def _bench(self) -> Bench:
-        return Bench(self.camera, self._setting.colours(), self.restore, self.generator)
+        return Bench(self.camera, self._setting.targets(), self.restore, self.generator)
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Setting:
     """What the trials in one light share. The functions make their result once, and only if a loss needs it."""
 
     solver: Callable[[], Solver]
-    colours: Callable[[], Colours]
+    targets: Callable[[], Targets]
     prior: Callable[[], PowerLaws]
     encoded: bool
 

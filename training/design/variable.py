@@ -11,12 +11,15 @@ from torch import Tensor, nn
 
 from camsim.camera import Camera
 from camsim.errors import MAX_TILE, InputError, suggest
+from camsim.model.bands import named_wavelengths
 from camsim.model.linear import repeat_tile
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.stored import band_wavelengths
 from camsim.spectral import stored_illuminant
+from solvers.comparison.bench import with_gain_for_dim_light
 from training.design import factors
 from training.design.limits import Limits, Tolerances, catalogue_of, shape_figures, silicon_curve
+from training.design.tiles import Start, tile_factors
 
 FACTORS = ("layout", "mixtures", "filters", "curves", "defocus", "f_number")
 FORMS = ("free", "gaussian", "smooth")
@@ -66,12 +69,14 @@ class Design(nn.Module):
     ) -> None:
         super().__init__()
         self.limits = limits or Limits()
-        self._on_host = [camera.replace().cpu()]  # in a list, so that `.to()` leaves it where files are made from
-        self._spectral = isinstance(camera.crosstalk, SpectralCrosstalk)
         learn = [learn] if isinstance(learn, str) else learn
         self.learn = {"filters" if name == "curves" else name for name in learn}
         self._by_site = bool(self.learn & {"layout", "mixtures"})
         self._varies_filters = self._by_site or "filters" in self.learn
+        # Other filters mean another crosstalk, which only the curves can give.
+        camera = camera._from_curves() if self._varies_filters else camera
+        self._on_host = [camera.replace().cpu()]  # in a list, so that `.to()` leaves it where files are made from
+        self._spectral = isinstance(camera.crosstalk, SpectralCrosstalk)
         self._check(learn, tile, form, one_radius)
         self._identity = json.dumps(
             [camera.file.plain(), sorted(self.learn), self.limits.plain(), tile, form, one_radius]
@@ -95,7 +100,12 @@ class Design(nn.Module):
         """`start` in a recipe's light, whose illuminant may be a file."""
         named = light.get("illuminant")
         light = dict(light) | ({"illuminant": stored_illuminant(named)} if isinstance(named, str) else {})
-        return self._on_host[1].under(**light).replace().to(self.silicon.device, self.silicon.dtype)
+        lit = self._on_host[1].under(**light)
+        return (
+            (lit if "gain" in light else with_gain_for_dim_light(lit))
+            .replace()
+            .to(self.silicon.device, self.silicon.dtype)
+        )
 
     def _check(self, learn: Sequence[str], tile: tuple[int, int] | None, form: str, one_radius: bool) -> None:
         """Refuse what could not be obeyed."""
@@ -119,6 +129,9 @@ class Design(nn.Module):
             raise InputError("one radius for all bands is for a learned defocus; learn that too")
         if "f_number" in chosen and self._source.file.optics.f_number is None:
             raise InputError("a learned f_number needs a start; give optics.f_number and sensor.pitch")
+        named = self._source.band_order() or named_wavelengths(self._source.bands)
+        if self._spectral and self._varies_filters and not named:
+            raise InputError("these bands are what their filters see, so those cannot vary; name bands by wavelength")
         if "mixtures" in chosen and stated & {"distinct", "catalogue"}:
             raise InputError("mixtures cannot keep to a catalogue or to a number of filters; learn the layout")
         if "layout" not in chosen and limits.distinct and len(self._source.filters) > limits.distinct:
@@ -139,43 +152,12 @@ class Design(nn.Module):
         self.tolerances = Tolerances(limits, axis)
         filters = torch.where(self.silicon > 0, values / self.silicon, 0)
         shares = camera.mosaic.place(torch.eye(len(filters), dtype=values.dtype))
-        self._own_filters, self._own_layout = (
-            filters,
-            repeat_tile(shares.permute(2, 0, 1), period).permute(1, 2, 0).contiguous(),
-        )
+        self._own_filters, self._own_layout = filters, repeat_tile(shares.permute(2, 0, 1), period).permute(1, 2, 0)
         catalogue = catalogue_of(limits, axis)
         self._names = list(catalogue or camera.filters)
-        options = torch.tensor(np.array(list(catalogue.values()))).to(values) if catalogue else filters
-        options = self.tolerances(options).to(values) if catalogue or set(limits.plain()) & _SHAPE else options
-        sites, laid_out = self._own_layout @ filters, "layout" in self.learn
-        shaped = "filters" in self.learn and not catalogue
-        if laid_out and limits.distinct and (shaped or limits.distinct < len(options)):
-            # The most used filters come first. Any further ones start as pale copies, so that they can part.
-            order = self._own_layout.sum((0, 1)).argsort(descending=True, stable=True)
-            rounds = torch.arange(limits.distinct)
-            filters = torch.lerp(
-                filters[order[rounds % len(order)]],
-                filters.mean(0),
-                1 - 0.6 ** (rounds // len(order))[:, None].to(values),
-            )
-        elif laid_out:
-            filters = sites.flatten(0, 1) if shaped else options
-        self.palette: factors.Factor
-        if shaped and form == "free":
-            self.palette = factors.Free(filters, self.tolerances)
-        elif shaped:
-            self.palette = factors.Bells(factors.bells_like(filters.numpy(), axis), self.tolerances, form == "smooth")
-        elif filters is options or not (catalogue or laid_out):
-            self.palette = factors.Fixed(options)
-        else:
-            self.palette = factors.Chosen(filters, options)
-        self.layout: factors.Factor
-        if laid_out and shaped and not limits.distinct:
-            self.layout = factors.Fixed(torch.eye(len(filters), dtype=values.dtype).unflatten(0, period))
-        elif laid_out:
-            self.layout = factors.Choice(factors.nearest(sites, filters))
-        else:
-            self.layout = (factors.Mixtures if "mixtures" in self.learn else factors.Fixed)(self._own_layout.clone())
+        options = torch.tensor(np.array(list(catalogue.values()))).to(values) if catalogue else None
+        start = Start(filters, self._own_layout.contiguous(), options, self.tolerances)
+        self.palette, self.layout = tile_factors(start, self.learn, form)
 
     def _set_up_optics(self, one_radius: bool) -> dict[str, Any]:
         """The keys of `[optics]` that size the kernels for the most that may be learned."""
@@ -286,7 +268,7 @@ class Design(nn.Module):
             tables["curves"] = {"filters": rows}
         else:  # any curves were the record of other filters
             tables |= {"cfa": {"tile": tile, "filters": rows}, "curves": None}
-        if isinstance(camera.file.read_noises(), list) and set(rows) != set(camera.filters):
+        if isinstance(camera.file.read_noises(), list) and (self._by_site or set(rows) != set(camera.filters)):
             tables["sensor"] = {"read_noise": float(np.sqrt(np.square(camera.file.read_noises()).mean()))}  # type: ignore[arg-type]
         return camera.replace(**tables)
 

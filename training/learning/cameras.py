@@ -9,8 +9,8 @@ from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.io.text import Table, added
 from camsim.model.presets import PRESETS
-from camsim.model.schema import Share
 from camsim.model.tiles import parse_tile, shifted
+from camsim.model.values import Share
 
 Random = np.random.Generator
 

@@ -55,7 +55,11 @@ class DatasetTask:
         if isinstance(model, Solver) and self.camera is None:
             raise InputError("a solver needs to know what took the frames; pass DatasetTask(dataset, camera=...)")
         result = model(batch[0]) if self.camera is None else restore(batch[0], self.camera, model)
-        return (result - batch[1]).square().flatten(1).mean(1)
+        if result.shape != batch[1].shape:
+            raise InputError(
+                f"the model gives {tuple(result.shape)} for targets of {tuple(batch[1].shape)}; make them alike"
+            )
+        return (result - batch[1]).square().reshape(len(result), -1).mean(1)
 
 
 def _moved(batch: Any, like: Tensor) -> Any:

@@ -17,7 +17,7 @@ from camsim.errors import InputError
 from camsim.io.discover import find_files
 from camsim.io.raw import RAW_SUFFIXES
 from camsim.io.text import Format, Table, added
-from camsim.model.schema import Share
+from camsim.model.values import Share
 from camsim.progress import Progress
 from solvers.models import Architecture, read_weights, save_weights
 from solvers.restoration import with_noise

@@ -45,11 +45,12 @@ def summed(values: Tensor) -> Tensor:
     return values
 
 
-def pool_gradients(parameters: Sequence[Tensor], longest: float | None = None) -> None:
+def pool_gradients(parameters: Sequence[Tensor], longest: float | None = None) -> Tensor:
     """Add up the processes' gradients, and shorten them to the norm `longest`. Nothing is read back.
 
-    Gradients that are not finite become zero: one freak batch must not end a long run.
+    Gradients that are not finite become zero: one freak batch must not end a long run. Returns 1 if any did.
     """
+    lost = torch.zeros(())
     for dtype in dict.fromkeys(p.dtype for p in parameters):
         alike = [p for p in parameters if p.dtype == dtype]
         flat = summed(torch.cat([(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in alike]))
@@ -59,6 +60,8 @@ def pool_gradients(parameters: Sequence[Tensor], longest: float | None = None) -
         )
         for parameter, gradient in zip(alike, flat.split([p.numel() for p in alike]), strict=True):
             parameter.grad = gradient.view(parameter.shape)
+        lost = torch.where(norm.isfinite(), lost, 1)
+    return lost
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,8 @@ def merge(name: object, flags: Tables, camera: Tables, stored: Stored | None) ->
     tables = _sensor(name, named, camera, own, notes) | {
         key: table for key, table in camera.items() if key not in ("bands", "cfa")
     }
-    tables = {key: own[key] for key in ("levels", "noise") if key in own} | tables
+    taken = ("levels",) if "full_well" in camera.get("sensor", {}) else ("levels", "noise")  # that gives the noise too
+    tables = {key: own[key] for key in taken if key in own} | tables
     if own.get("color") and set("RGB") <= {band.upper() for band in tables.get("bands", ())}:
         tables["color"] = own["color"] | camera.get("color", {})
     largest = _largest(stored, layout)

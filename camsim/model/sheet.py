@@ -1,0 +1,84 @@
+"""The tables of the camera file that are in a data sheet's units: `[curves]`, `[sensor]` and `[light]`."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from camsim.io.text import Table, added
+from camsim.model.values import Amount, Positive, Share, as_array, either
+
+
+class CurvesTable(Table):
+    unit: Literal["qe"] | None = added(None)
+    wavelengths: list[Positive]
+    front: Literal["none", "ir-cut", "dual-band"] | list[Share] = added("none")
+    filters: dict[str, list[float]]
+
+    @field_validator("front", mode="wrap")
+    @classmethod
+    def _named_or_listed(cls, front: Any, validate: Callable[[Any], Any]) -> Any:
+        return either(front, validate, 'is "none", "ir-cut", "dual-band", or a transmission from 0 to 1 per wavelength')
+
+    @model_validator(mode="after")
+    def _sampled(self) -> Self:
+        listed = [*self.filters.values(), *([] if isinstance(self.front, str) else [self.front])]
+        if any(len(curve) != len(self.wavelengths) for curve in listed):
+            raise ValueError("each curve needs one value per wavelength")
+        if self.unit is None:
+            if self.front != "none":
+                raise ValueError('front stands before quantum efficiencies; add unit = "qe", or remove it')
+            return self
+        if len(self.wavelengths) < 3 or (np.diff(self.wavelengths) <= 0).any():
+            raise ValueError("wavelengths must rise, and be three or more; sort them with the curves")
+        if not 150 <= self.wavelengths[0] < self.wavelengths[-1] <= 15000:
+            raise ValueError(f"wavelengths start at {self.wavelengths[0]:g}; give nanometres")
+        for name, curve in self.filters.items():
+            if not 0 <= min(curve) <= max(curve) <= 1:
+                worst = max(curve) if max(curve) > 1 else min(curve)
+                raise ValueError(
+                    f"filters.{name} reaches {worst:g}; give electrons per photon from 0 to 1, not percent"
+                )
+        return self
+
+
+class SensorTable(Table):
+    pitch: Annotated[float, Field(ge=0.1, le=1000)] | None = None
+    full_well: Annotated[float, Field(ge=1)] | None = None
+    read_noise: Amount | dict[str, Amount] | None = None
+    dark_current: Amount | None = None
+    prnu: Share | None = None
+    dsnu: Amount | None = None
+
+    @field_validator("read_noise", mode="wrap")
+    @classmethod
+    def _one_or_each(cls, noise: Any, validate: Callable[[Any], Any]) -> Any:
+        return either(
+            noise, validate, "is electrons, zero or more: one number, or a table such as { R = 2.0, G = 1.5 }"
+        )
+
+    @model_validator(mode="after")
+    def _scaled(self) -> Self:
+        for key in ("read_noise", "dark_current", "prnu", "dsnu"):
+            if getattr(self, key) is not None and self.full_well is None:
+                raise ValueError(f"{key} needs the scale of the signal; give full_well too, in electrons")
+        return self
+
+
+class LightTable(Table):
+    lux: Positive | None = None
+    time: Positive = 0.01
+    gain: Annotated[float, Field(ge=1)] = 1.0
+    illuminant: str | list[list[Amount]] = "D65"
+
+    @field_validator("illuminant", mode="wrap")
+    @classmethod
+    def _named_or_listed(cls, illuminant: Any, validate: Callable[[Any], Any]) -> Any:
+        expected = 'is a name such as "D65" or "3000K", or [wavelength, power] points by rising wavelength'
+        points = either(illuminant, validate, expected)
+        if not isinstance(points, str) and (
+            as_array(points).shape[1:] != (2,) or (np.diff(points, axis=0)[:, 0] <= 0).any()
+        ):
+            raise ValueError(expected)
+        return points
