@@ -8,10 +8,16 @@ from torch import Tensor
 
 from camsim.camera import Camera
 from camsim.errors import InputError
+from solvers.core.exact import surprise
 from solvers.core.posterior import PosteriorSolve
+from solvers.core.problem import Problem
 from solvers.core.system import Spectrum
 from solvers.methods.wiener import Wiener, fit_spectrum
+from solvers.models import frozen
 from solvers.prepared import Prepared, check_raw
+
+# The side of the part of a frame to which the prior is fitted.
+_FITTED = 192
 
 
 @dataclass(frozen=True)
@@ -21,7 +27,7 @@ class Posterior:
     Attributes:
         mean: (1, bands, H, W), the restored image.
         std: the same shape: each value's standard deviation. It depends on the band and on the site in the tile, and
-            not on what the pixel shows. So it is too small on edges and too large on flat areas, and right on average.
+            not on what the pixel shows. So it is too small on edges and too large on flat areas.
     """
 
     mean: Tensor
@@ -41,7 +47,7 @@ def posterior(raw: Tensor, camera: Camera, spectrum: Spectrum | None = None) -> 
     Args:
         camera: with uniform blur. Its noise is taken at the frame's mean level.
         spectrum: the prior, as for `ExactSolve`, with colour bands in the order R, G, B, I. By default it is fitted
-            to the frame, as the method "wiener" does, which gives the errors their true size.
+            to the frame: for colour cameras that of "direct", at its likeliest strength, and else that of "wiener".
     """
     if len(raw) != 1 or check_raw(raw, camera).optics.varies:
         raise InputError(
@@ -52,7 +58,7 @@ def posterior(raw: Tensor, camera: Camera, spectrum: Spectrum | None = None) -> 
     problem = prepared.problem(prepared.mended(precise)).padded(Wiener.margin, offset=(0, 0))
     variance = problem._site_noise.variance(problem.raw.mean().clamp_min(0)) + 1e-9
     solve = PosteriorSolve(
-        problem.model, problem.size, spectrum or fit_spectrum(problem), variance, True, precise.dtype
+        problem.model, problem.size, spectrum or _fitted(problem, camera, variance), variance, True, precise.dtype
     )
 
     def finished(image: Tensor) -> Tensor:
@@ -62,3 +68,25 @@ def posterior(raw: Tensor, camera: Camera, spectrum: Spectrum | None = None) -> 
         return finished(solve.sample(problem.raw.expand(count, -1, -1, -1), generator))
 
     return Posterior(finished(solve(problem.raw)), finished(solve.std), draw)
+
+
+def _fitted(problem: Problem, camera: Camera, variance: Tensor) -> Spectrum:
+    if camera.band_order() is None:
+        return fit_spectrum(problem)
+    shape = frozen(f"direct-{'rgbi'[: len(camera.bands)]}", problem.raw).spectrum
+    # A part in whole tiles from the middle is enough to tell one number.
+    starts = [
+        max(n - _FITTED, 0) // 2 // period * period
+        for n, period in zip(problem.size, problem.model.period, strict=True)
+    ]
+    part = problem.raw.detach()[..., starts[0] : starts[0] + _FITTED, starts[1] : starts[1] + _FITTED]
+    middle = Problem(part, problem.model, problem.noise).padded(Wiener.margin)
+
+    def scaled(strength: Tensor) -> Spectrum:
+        return lambda down, across: strength.to(down.device) * shape(down, across)
+
+    strengths = 2.0 ** torch.arange(-6, 8, device=part.device)
+    with torch.no_grad():
+        # The noise's pattern over the tile hardly moves the fit, and has another phase here.
+        odds = torch.stack([surprise(middle.model, scaled(k), variance.mean(), middle.raw) for k in strengths])
+    return scaled(strengths.index_select(0, odds.argmin()[None].to(part.device))[0])

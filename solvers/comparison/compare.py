@@ -34,6 +34,8 @@ Row = dict[str, Any]
 _RENDERED, _LARGEST = 128, 256
 # The usual threshold of a usable picture: an SNR of 10.
 _USABLE_DB = 20.0
+# Where a picture's spectrum turns from its colour to its NIR, as a leaf's does, in nanometres.
+_RED_EDGE = (690, 760)
 # Samples in a pixel at which the lens alone is measured.
 _FINE = 8
 
@@ -142,6 +144,10 @@ class _Rig:
         camera, electrons = bench.camera, bench.camera.electrons(GREY)
         if bench.camera.crosstalk.matrix().sum(1).max() > 1:
             self.notes.append(f"at {lux:g} lux white clips, which counts as error; a shorter time would avoid it")
+        if electrons.max() < 1 and self.method_name in ("fast", "unrolled"):
+            self.notes.append(
+                f"at {lux:g} lux grey gives under one electron, which is darker than the network has seen"
+            )
         pairs = [_through(bench, scene) for scene in scenes]
         row = {
             "electrons": dict(zip(camera.filters, electrons.tolist(), strict=True)),
@@ -214,7 +220,10 @@ def _through(bench: Bench, picture: Tensor) -> tuple[Tensor, Tensor]:
     bands = bands if step == 1 else functional.interpolate(bands, scale_factor=step, mode="bicubic")
     # Every camera sees the same spectra, whatever its own wavelengths.
     grid = np.arange(400.0, 1001, 10)
-    basis = typical_spectra(spectral.band_curves(grid, one_lux("D65", grid), len(picture) == 4), smooth_moments(grid))
+    basis = typical_spectra(spectral.band_curves(grid, one_lux("D65", grid), False), smooth_moments(grid))
+    if len(picture) == 4:
+        infrared = np.interp(grid, _RED_EDGE, (0, 1))[:, None]
+        basis = np.hstack([basis * (1 - infrared), infrared])
     scene = mix(torch.from_numpy(tents(grid, np.array(camera.wavelengths)).T @ basis).float(), bands).clamp_min(0)
     to_srgb = bench.targets.to_srgb
     truth = camera.bands_of(scene).mean(1, keepdim=True) if to_srgb is None else mix(to_srgb, scene)

@@ -46,7 +46,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25em .7em; border-bottom: 1px solid #ddd; text-align: right; vertical-align: top }
 th:first-child, td:first-child, .crops th { text-align: left; overflow-wrap: anywhere; min-width: 7em }
 .plots img { width: 23em; max-width: 100% }
-.crops img { width: 14em; image-rendering: pixelated; display: block }
+.crops img { width: 12.5em; image-rendering: pixelated; display: block }
 .crops td, .crops th { padding: .2em; border: 0 }
 .legend span { margin-right: 1.2em; display: inline-block }
 dt { font-weight: 600 } dd { margin: 0 0 .4em }
