@@ -133,6 +133,7 @@ class Camera(nn.Module):
             rows = current(self.crosstalk.weights, list(file.responses().values()))
             if rows != list(file.responses().values()):
                 tables["cfa"]["filters"] = file.cfa.filters | dict(zip(self.filters, rows, strict=True))
+                tables["cfa"].pop("extinction", None)  # the rows now hold it
             if self.crosstalk.gain != file.cfa.gain:
                 tables["cfa"]["gain"] = float(self.crosstalk.gain)
         for key, blur in sorted_blurs(self.optics.blurs, file.optics)[0].items():

@@ -1,5 +1,6 @@
 from .bridge import deepinv_physics as deepinv_physics
 from .bridge import deepinv_prior as deepinv_prior
+from .burst.restoration import restore_burst as restore_burst
 from .comparison.compare import Comparison as Comparison
 from .comparison.compare import compare as compare
 from .core.exact import ExactSolve as ExactSolve

@@ -4,8 +4,9 @@ import os
 from collections.abc import Sequence
 
 from camsim.errors import InputError, UsageError, suggest
+from solvers.catalogue import CATALOGUE
 
-METHODS = ("auto", "sequential", "direct", "fast", "full", "unrolled", "full-paper", "wiener", "adaptive", "joint")
+METHODS = ("auto", *CATALOGUE)
 GUIDED_METHODS = ("auto", "learned", "scale-map", "guided-filter")
 FUSION_METHODS = ("auto", "learned", "transfer")
 

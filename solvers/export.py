@@ -20,6 +20,7 @@ from camsim.model.sensor import Crosstalk
 from solvers.benchmark import rendered_frame
 from solvers.methods.direct import Direct
 from solvers.methods.fast import Fast
+from solvers.methods.triples import Polarised
 from solvers.prepared import Prepared
 from solvers.restoration import prepare
 
@@ -48,7 +49,7 @@ def export_onnx(path: Path, camera: Camera, method: str, gain: float = 1.0) -> f
         )
     library, module = prepare(camera, method, gain=gain), prepare(_in_numbers(camera), method, gain=gain)
     assert isinstance(module, Prepared)
-    if not isinstance(module.solver, Direct | Fast):
+    if not isinstance(module.solver.colour if isinstance(module.solver, Polarised) else module.solver, Direct | Fast):
         raise InputError(f"{method} is not a plain network for this camera; export direct or fast, for a colour mosaic")
     if not module.serves_any_size():
         module.insist_on_convolutions()

@@ -1,6 +1,6 @@
 """Trained solvers: their description, their weights files, and the ones that ship."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -93,10 +93,10 @@ def load_weights(source: str | Path, into: nn.Module | None = None) -> nn.Module
     return into
 
 
-def frozen(source: str | Path | tuple[Callable[[int], nn.Module], int], like: torch.Tensor) -> Any:
+def frozen(source: str | Path | tuple[Callable[[Any], nn.Module], Hashable], like: torch.Tensor) -> Any:
     """A shared, frozen model on `like`'s device and in its precision. Sharing lets its solves be reused.
 
-    `source` is a shipped name, a weights file, or a class and its number of bands.
+    `source` is a shipped name, a weights file, or a class and its one argument.
     """
     dtype, stamp = torch.float64 if like.dtype == torch.float64 else torch.float32, 0
     if not isinstance(source, tuple):

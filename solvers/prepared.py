@@ -25,9 +25,12 @@ from solvers.core.exact import ExactSolve
 from solvers.core.problem import Memo, Problem, Solver, Value, total_noise
 from solvers.core.windowed import WindowedSolve
 from solvers.defects import DefectFinder, KnownDefects
+from solvers.gains import GainSteps
 from solvers.grain import with_grain
 from solvers.kit.in_place import scaled
+from solvers.methods.direct import Direct
 from solvers.methods.foreign import RawFunction
+from solvers.models import frozen
 from solvers.readout import Readout
 
 #: A frame narrower than this is hardly wider than a convolution's window, and takes the exact solve.
@@ -87,6 +90,8 @@ class Prepared(nn.Module):
         order = camera.band_order()
         self._order = None if order is None or order == sorted(order) or not solver.tiled else order
         self._memory = device_memory(camera._like.device)
+        self._gains = GainSteps.of(camera) if solver.tiled else None
+        self._filler = None if self._gains is None else _plain_solve(camera)
         self._any_size: bool | None = None
         self._insist = False
         self.register_load_state_dict_post_hook(_after_loading)
@@ -155,7 +160,8 @@ class Prepared(nn.Module):
 
     def serves_any_size(self) -> bool:
         """Whether all its solves are convolutions. Finding out prepares them, on a small blank frame."""
-        if self._any_size is None and self.solver.tiled and not self._varies and not torch.compiler.is_compiling():
+        fixed = self.solver.tiled and not self._varies and self.solver._patch is None
+        if self._any_size is None and fixed and not torch.compiler.is_compiling():
             weights = self.camera._like
             self._any_size = self._shelf(None, weights).get(self.solver, "any size", self._only_convolves)
         return bool(self._any_size)
@@ -183,7 +189,7 @@ class Prepared(nn.Module):
             return False
         with torch.no_grad(), full_precision(blank.device):
             self._blur_reach(self.mended(blank))
-            self.solver(problem)
+            self._solve(problem)
         constants, sized = problem._memo.constants, problem._memo.sized
         return constants.holds(WindowedSolve, self.solver) and not sized.holds(ExactSolve, self.solver)
 
@@ -192,6 +198,11 @@ class Prepared(nn.Module):
         return torch.compiler.is_compiling() and bool(self._any_size)
 
     def _solve(self, problem: Problem) -> Tensor:
+        if self._gains is None or self._filler is None:
+            return self._solve_once(problem)
+        return self._gains(problem, self._solve_once, self._filler)
+
+    def _solve_once(self, problem: Problem) -> Tensor:
         image = self.solver(problem)
         return image if self.denoise >= 1 else with_grain(image, problem, 1 - self.denoise)
 
@@ -208,7 +219,7 @@ class Prepared(nn.Module):
         def solve(window: Patch) -> Tensor:
             return self._solve_window(raw, guide, window, saturation)
 
-        side, reach = self.patch or self._affordable(raw, guide), self._blur_reach(raw)
+        side, reach = self.patch or self.solver._patch or self._affordable(raw, guide), self._blur_reach(raw)
         if self._varies:
             core = min(side, max(field_pitch(size), 48))
             return map_patches(solve, size, core, 8 + reach, core // 2, period)
@@ -297,6 +308,12 @@ def dim_light_boost(camera: Camera) -> Tensor | None:
     noise: Any = camera.noise
     white = camera.crosstalk.matrix().sum(1).max()
     return (1 / white.clamp_min(noise.shot / _MOST_SHOT).clamp_min(noise.read / _MOST_READ)).clamp_min(1)
+
+
+def _plain_solve(camera: Camera) -> Solver:
+    """A linear solver for the camera's bands, which needs no fit to the frame."""
+    name = f"direct-{'rgbi'[: len(camera.bands)]}"
+    return frozen(name if camera.band_order() else (Direct, len(camera.bands)), camera._like.data)
 
 
 def _after_loading(module: nn.Module, keys: object) -> None:

@@ -5,7 +5,6 @@ import logging
 import math
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,15 +13,12 @@ from camsim.camera import Camera
 from camsim.errors import InputError, suggest
 from camsim.model.depth import in_layers
 from camsim.stack import CameraStack
+from solvers.catalogue import CATALOGUE
+from solvers.catalogue import best_method as best_method
 from solvers.choices import METHODS
 from solvers.core.cache import Cache, cache_for
 from solvers.core.problem import Problem, Solver
-from solvers.methods.bayer import Adaptive, JointDeblur
-from solvers.methods.direct import Direct
 from solvers.methods.foreign import as_solver
-from solvers.methods.full import Full, PaperFull
-from solvers.methods.sequential import Sequential
-from solvers.methods.wiener import Wiener
 from solvers.methods.window import WindowDemosaic
 from solvers.models import frozen
 from solvers.prepared import Prepared, check_raw, dim_light_boost
@@ -32,9 +28,6 @@ logger = logging.getLogger("camsim")
 
 #: A name, a weights file, a `Solver`, or any function that restores.
 Method = str | Path | Callable[..., Tensor]
-
-_PLAIN: dict[Any, Callable[[], Solver]] = {"sequential": Sequential, "adaptive": Adaptive, "joint": JointDeblur}
-_GENERIC: dict[Any, Callable[[int], Solver]] = {"direct": Direct, "full": Full, "full-paper": PaperFull}
 
 
 def restore(
@@ -106,6 +99,7 @@ def prepare(
     solver = find_solver(method, camera, camera._like.data)
     with torch.inference_mode(False):
         module = Prepared(copy.deepcopy(camera), copy.deepcopy(solver), Cache(), patch, gain, denoise)
+        module._filler = copy.deepcopy(module._filler)  # it is shared, and `.to()` must not move it for all
         module.requires_grad_(False).eval().serves_any_size()
     return module
 
@@ -148,13 +142,6 @@ def _solvers_for(method: Method, stack: CameraStack, like: Tensor) -> list[Solve
     return solvers
 
 
-def best_method(camera: Camera) -> str:
-    """The method that "auto" runs for this camera."""
-    if camera.band_order() is not None and len(camera.filters) >= len(camera.bands):
-        return "unrolled"
-    return "direct" if len(camera.bands) == 1 and camera.optics.oversample > 1 else "full"
-
-
 def with_noise(raw: Tensor, camera: Camera) -> Camera:
     """`camera`, with its noise estimated from `raw` if its file has no `[noise]`.
 
@@ -189,19 +176,17 @@ def find_solver(method: Method, camera: Camera, like: Tensor) -> Solver:
     if method == "auto":
         method = best_method(camera)
         logger.info("auto chose %s", method)
-    bands, named = len(camera.bands), camera.band_order() is not None
-    if named and method in ("direct", "fast", "full", "unrolled"):
-        return frozen(f"{method}-{'rgbi'[:bands]}", like)
-    if method == "full" and bands == 1:
-        return frozen("full-mono", like)
-    if method == "wiener" or (method == "direct" and bands == 1):
-        return Wiener()
-    if method in _PLAIN:
-        return _PLAIN[method]()
-    if method in _GENERIC:
-        return frozen((_GENERIC[method], bands), like)
-    if method in ("fast", "unrolled"):
-        raise InputError(f"no weights ship for the bands {', '.join(camera.bands)}; use full, or train some")
+    if isinstance(method, str) and method in CATALOGUE:
+        for variant in CATALOGUE[method]:
+            if variant.suits(camera):
+                return variant.build(camera, like)
+        bands = ", ".join(camera.bands)
+        raise InputError(f"no weights ship for the bands {bands}; use {best_method(camera)}, or train some")
+    return _from_weights(method, camera, like)
+
+
+def _from_weights(method: str | Path, camera: Camera, like: Tensor) -> Solver:
+    bands = len(camera.bands)
     if not Path(method).is_file():
         raise InputError(f"{method}: no such method or weights file; {suggest(str(method), METHODS)}")
     solver = frozen(Path(method), like)

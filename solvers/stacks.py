@@ -53,7 +53,7 @@ class PreparedStack(nn.Module):
 
         def kind(camera: Camera) -> Hashable:
             solver = alone[camera].solver
-            if not solver._batches_cameras:
+            if not solver._batches_cameras or alone[camera]._gains is not None:
                 return camera
             return (
                 len(camera.tile),

@@ -139,6 +139,7 @@ def test_random_cameras_can_tell_their_bands_apart(bands):
 
 def test_shipped_recipes_load_and_shipped_weights_are_small(cli):
     kinds = {
+        "camera": design.CameraRecipe,
         "cfa": design.CfaRecipe,
         "defocus": design.DefocusRecipe,
         "sensitivity": design.SensitivityRecipe,

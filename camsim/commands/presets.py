@@ -4,7 +4,6 @@ from pathlib import Path
 
 from camsim.commands.common import Output, say, show_table
 from camsim.io.atomic import refuse_existing
-from camsim.model.presets import PRESETS
 
 
 def presets(
@@ -22,11 +21,18 @@ def presets(
         overwrite: replace it if it exists.
     """
     from camsim.camera import Camera
+    from camsim.model.presets import PRESETS
 
     if name is None:
-        show_table(("name", "tile", "note"), ((k, "/".join(p["cfa"]["tile"]), p["note"]) for k, p in PRESETS.items()))
+        rows = ((key, _short(preset["cfa"]["tile"]), preset["note"]) for key, preset in PRESETS.items())
+        show_table(("name", "tile", "note"), rows)
         return
     camera, output = Camera.load(name), output or Path(f"{name.replace('/', '_')}.toml")
     refuse_existing(output, overwrite)
     camera.save(output)
     say(f"Wrote {output}")
+
+
+def _short(tile: list[str] | list[list[str]]) -> str:
+    letters = [row for row in tile if isinstance(row, str)]
+    return "/".join(letters) if letters else f"{len(tile[0])}x{len(tile)}"

@@ -21,3 +21,17 @@ def named_wavelengths(bands: Sequence[str]) -> list[float] | None:
     found = [re.fullmatch(r"(\d{3,4}(?:\.\d+)?) ?(?:nm)?", band.strip(), re.IGNORECASE) for band in bands]
     wavelengths = [float(match[1]) for match in found if match and 200 <= float(match[1]) <= 3000]
     return wavelengths if len(set(wavelengths)) == len(bands) else None
+
+
+def stokes_bands(bands: Sequence[str]) -> dict[str, tuple[int, int, int]] | None:
+    """Where each colour's S0, S1 and S2 are, if those are all the bands. The colour of "S0" is "", and of "S0_R", "R".
+
+    S0 is the intensity. S1 is what a polariser at 0 degrees passes less what one at 90 does, and S2 likewise for 45
+    and 135.
+    """
+    found = [re.fullmatch(r"S([012])(?:_(\w+))?", band, re.IGNORECASE) for band in bands]
+    places = {((match[2] or "").upper(), int(match[1])): index for index, match in enumerate(found) if match}
+    colours = dict.fromkeys(colour for colour, _ in places)
+    if len(places) != len(bands) or len(places) != 3 * len(colours):
+        return None
+    return {colour: (places[colour, 0], places[colour, 1], places[colour, 2]) for colour in colours}

@@ -36,7 +36,10 @@ class Transfer:
 
     def __call__(self, down: Tensor, across: Tensor) -> Tensor:
         """The complex gain, (B or 1, len(down), len(across)), at frequencies in cycles per sensor pixel."""
-        flat = self._axis(down)[:, None] * self._axis(across)
+        return self._lens(down, across, self._axis(down)[:, None] * self._axis(across))
+
+    def _lens(self, down: Tensor, across: Tensor, flat: Tensor) -> Tensor:
+        """The kernels' gain, times `flat`, which is that of the pixel."""
         gain = torch.complex(flat, torch.zeros_like(flat))[None]
         for kernel in self.kernels:
             rows, columns = self._waves(down, kernel.shape[-2]), self._waves(across, kernel.shape[-1])
@@ -92,6 +95,13 @@ class LinearModel:
 
         kernels = tuple(pick(kernel, 0) for kernel in self.transfer.kernels)
         return replace(self, weights=pick(self.weights, 2), transfer=replace(self.transfer, kernels=kernels))
+
+    def _within(self, basis: Tensor) -> "LinearModel":
+        """The camera for scenes that mix the columns of `basis`, (B, C). Each is blurred like the bands that it holds."""
+        shares = (basis.abs() / basis.abs().sum(0)).T
+        kernels = tuple(k if len(k) == 1 else torch.einsum("cb,byx->cyx", shares.to(k), k) for k in self.transfer.kernels)
+        weights = self.weights @ basis.to(self.weights)
+        return replace(self, weights=weights, transfer=replace(self.transfer, kernels=kernels))
 
     def unmixing(self) -> Tensor:
         """(B, rows, columns): the least-squares map from one tile's values to a flat scene."""

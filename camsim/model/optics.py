@@ -165,15 +165,22 @@ class Optics(nn.Module):
         return Transfer(kernels, self.oversample, self.antialias)
 
     def forward(self, scene: Tensor) -> Tensor:
-        size, step = (scene.shape[-2], scene.shape[-1]), self.oversample
+        return self._blurred(scene, self.oversample)[..., :: self.oversample, :: self.oversample]
+
+    def _on_the_sensor(self, image: Tensor) -> Tensor:
+        """The blur of an image that has the sensor's own pixels, as a restored one does."""
+        return self._blurred(image, 1)
+
+    def _blurred(self, scene: Tensor, step: int) -> Tensor:
+        size = (scene.shape[-2], scene.shape[-1])
 
         def blurred(patch: Patch) -> Tensor:
-            return convolve(patch.crop(scene), self.transfer(patch.field, size))
+            return convolve(patch.crop(scene), self.transfer(patch.field, size), step)
 
         if not self.varies:
-            return convolve(scene, self.transfer())[..., ::step, ::step]
+            return convolve(scene, self.transfer(), step)
         core = field_pitch(size)
-        return map_patches(blurred, size, core, self.transfer().reach * step, core)[..., ::step, ::step]
+        return map_patches(blurred, size, core, self.transfer().reach * step, core)
 
 
 def check_scene(scene: Tensor, bands: Sequence[str]) -> None:
@@ -196,16 +203,16 @@ def field_pitch(size: tuple[int, int]) -> int:
     return max(32, math.ceil(max(size) / FIELD_PATCHES))
 
 
-def convolve(scene: Tensor, transfer: Transfer) -> Tensor:
-    """Blur (N, B, H, W) on its own grid, with mirrored borders."""
+def convolve(scene: Tensor, transfer: Transfer, step: int | None = None) -> Tensor:
+    """Blur (N, B, H, W), with mirrored borders. It has `step` pixels to one of the sensor's: by default, `oversample`."""
     if transfer.sharp:
         return scene
     for kernel in transfer.kernels:
         if len(kernel) not in (1, scene.shape[-3]):
             raise InputError(f"the blur has {len(kernel)} bands but the scene has {scene.shape[-3]}")
-    step = transfer.oversample
+    step = step or transfer.oversample
     # Zero-phase boxes have long, faint tails.
-    margin = transfer.reach * step + (16 if step > 1 or transfer.antialias else 0)
+    margin = transfer.reach * step + (16 if transfer.oversample > 1 or transfer.antialias else 0)
     padded = mirror(scene, margin)
     size = (padded.shape[-2], padded.shape[-1])
     spectrum = torch.fft.rfft2(padded) * transfer(*frequencies(size, scene, 1 / step))

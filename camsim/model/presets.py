@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from camsim.model.dyes import dye, silicon
+from camsim.model.polarisers import SONY_TILE, behind_colours
 from camsim.model.tiles import VENDOR_TILES, parse_tile
 
 _ILLUSTRATIVE = "The crosstalk is only illustrative: calibrate it for your sensor and light."
@@ -51,6 +52,31 @@ def _sheet(bands: str, tile: str, what: str) -> dict[str, Any]:
     }
 
 
+def _multispectral(side: int, first: int, step: int) -> dict[str, Any]:
+    bands = [str(first + step * band) for band in range(side**2)]
+    note = f"For simulation: {side**2} pure bands. For a real sensor, see `camsim calibrate curves`."
+    # Steps of 7 keep neighbouring wavelengths apart, and visit every band of 16 or 25.
+    tile = [[bands[7 * (side * y + x) % side**2] for x in range(side)] for y in range(side)]
+    return {"format": 1, "note": note, "bands": bands, "cfa": {"tile": tile}, "noise": _SIMULATED["noise"]}
+
+
+def _polarised(colours: str, tile: Any, what: str) -> dict[str, Any]:
+    bands = [f"S{part}_{colour}".rstrip("_") for part in range(3) for colour in colours or [""]]
+    note = f"{what} The extinction ratio is a typical one: it changes with wavelength and f-number."
+    return {
+        "format": 1,
+        "note": note,
+        "bands": bands,
+        "cfa": {"tile": [list(row) for row in tile], "extinction": 300.0},
+    }
+
+
+def _two_gains(bands: str, tile: str, ratio: int, what: str) -> dict[str, Any]:
+    """Lower-case sites are the less sensitive ones."""
+    weak = {band.lower(): [(band == other) / ratio for other in bands] for band in bands}
+    return _camera(bands, tile, f"{what} Lower-case sites get 1/{ratio} of the light: put in your ratio.", weak)
+
+
 _SIMULATED = {"optics": {"defocus": [0.7, 0.6, 0.7, 2.0]}, "noise": {"shot": 1e-4, "read": 1e-3}}
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -71,6 +97,12 @@ PRESETS: dict[str, dict[str, Any]] = {
     "rgbw": _camera("RGB", "WBWG/BWGW/WGWR/GWRW", f"Kodak RGBW. {_ILLUSTRATIVE}", {"W": _CLEAR}),
     "rccb": _camera("RGB", "RC/CB", f"Red, clear, blue. {_ILLUSTRATIVE}", {"C": _CLEAR}),
     "mono": _camera("Y", "Y", "No filter array."),
+    "multispectral-4x4": _multispectral(4, 400, 20),
+    "multispectral-5x5": _multispectral(5, 430, 10),
+    "imx250mzr": _polarised("", SONY_TILE, "Sony's mono polarisation sensors."),
+    "imx250myr": _polarised("RGB", behind_colours(["RG", "GB"]), "Sony's colour polarisation sensors."),
+    "quad-hdr": _two_gains("RGB", "RrGg/rRgG/GgBb/gGbB", 8, "Quad Bayer with two exposures."),
+    "split-pixel": _two_gains("RGB", "RG/rg/GB/gb", 16, "A large and a small photodiode, read on alternate rows."),
     "sheet-bayer": _sheet("RGB", "RGGB", "Bayer behind an IR-cut filter."),
     "sheet-rgbw": _sheet("RGB", "WBWG/BWGW/WGWR/GWRW", "Kodak RGBW behind an IR-cut filter."),
     "sheet-rccb": _sheet("RGB", "RC/CB", "Red, clear, blue behind an IR-cut filter."),

@@ -9,6 +9,7 @@ from pydantic import Field, field_validator, model_validator
 from camsim.choices import Packing
 from camsim.errors import MAX_BANDS, MAX_KERNEL, MAX_MARGIN, MAX_OFFSET, MAX_STRIDE, MAX_TILE
 from camsim.io.text import Format, Table, added
+from camsim.model.polarisers import polariser_response
 from camsim.model.sheet import CurvesTable, LightTable, SensorTable
 from camsim.model.tiles import parse_tile
 from camsim.model.values import Amount, Positive, Share, as_array
@@ -25,6 +26,7 @@ class CfaTable(Table):
     tile: list[str | list[str]]
     gain: Positive = 1.0
     filters: dict[str, list[float]] = Field(default_factory=dict)
+    extinction: Annotated[float, Field(gt=1)] | None = added(None)
 
     @field_validator("tile", mode="before")
     @classmethod
@@ -216,6 +218,8 @@ class CameraFile(Table):
         for name in self.cfa.filters:
             if name not in used and name not in self.bands:
                 raise ValueError(f"cfa.filters.{name} is not in the tile; spell it as the tile does")
+        if self.cfa.extinction is not None and not set(self._polarisers()) - set(self.cfa.filters):
+            raise ValueError("cfa.extinction is for sites named like P45, with the bands S0, S1 and S2; remove it")
         if not self.is_spectral() and not any(any(row) for row in self.responses().values()):
             raise ValueError("cfa.filters are all zero; give at least one filter a response")
         return self
@@ -280,7 +284,8 @@ class CameraFile(Table):
 
     def sites(self) -> tuple[tuple[str, ...], ...]:
         """The tile, each site spelt as its filter or band is."""
-        names = [*self.bands, *(self.curves.filters if self.curves and self.is_spectral() else self.cfa.filters)]
+        filters = self.curves.filters if self.curves and self.is_spectral() else self._polarisers() | self.cfa.filters
+        names = [*self.bands, *filters]
         spelling = {name.upper(): name for name in names} | {name: name for name in names}
         try:
             return tuple(tuple(spelling.get(s) or spelling[s.upper()] for s in row) for row in self.cfa.tile)
@@ -298,7 +303,14 @@ class CameraFile(Table):
     def responses(self) -> dict[str, list[float]]:
         """Each filter's response to each band, unless the curves give it."""
         own = {name: [float(name.upper() == band.upper()) for band in self.bands] for name in self.filter_names()}
-        return {name: self.cfa.filters.get(name, row) for name, row in own.items()}
+        stated = self._polarisers() | self.cfa.filters
+        return {name: stated.get(name, row) for name, row in own.items()}
+
+    def _polarisers(self) -> dict[str, list[float]]:
+        """The responses that follow from the sites' names."""
+        sites = dict.fromkeys(site for row in self.cfa.tile for site in row if site[:1] in "Pp")
+        found = {site: polariser_response(site, self.bands, self.cfa.extinction) for site in sites}
+        return {site: row for site, row in found.items() if row is not None}
 
     def plain(self) -> dict[str, Any]:
         return {"format": self.format} | super().plain()

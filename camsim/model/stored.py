@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from camsim.model.bands import USUAL_WAVELENGTHS, named_wavelengths
+from camsim.model.bands import USUAL_WAVELENGTHS, colour_order, named_wavelengths
 from camsim.model.optics import SEIDEL, Blur, DiffractionBlur, DiskBlur, GaussianBlur, KernelBlur, LensBlur
 from camsim.model.pixels import Sensor
 from camsim.model.schema import CameraFile, OpticsTable
@@ -90,6 +90,13 @@ def sorted_blurs(blurs: Sequence[Blur], optics: OpticsTable) -> tuple[dict[str, 
 
 def _has(optics: OpticsTable, key: str) -> bool:
     return getattr(optics, key) is not None
+
+
+def known_wavelengths(file: CameraFile) -> list[float] | None:
+    """`band_wavelengths` of a multispectral camera whose bands all have one, by name or by curve; else None."""
+    curves = {} if file.curves is None else file.curves.filters
+    stated = named_wavelengths(file.bands) is not None or all(band in curves for band in file.bands)
+    return band_wavelengths(file) if stated and len(file.bands) > 1 and colour_order(file.bands) is None else None
 
 
 def band_wavelengths(file: CameraFile) -> list[float]:

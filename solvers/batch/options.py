@@ -20,8 +20,8 @@ class Options:
     """How to restore a batch.
 
     Attributes:
-        method: auto (the best), fast, direct, full, unrolled, sequential, full-paper, wiener, adaptive, joint,
-            a weights file, or your own as package.module:factory.
+        method: auto (the best), fast, direct, full, unrolled, fitted, sequential, full-paper, wiener, adaptive,
+            joint, a weights file, or your own as package.module:factory.
         format: png, jpg and mp4 are balanced sRGB to look at; tiff, npy and dng are linear; bayer-dng is an RGGB
             mosaic.
         depth: bits per sample: 8 or 16 for png, 16 or 32 (float) for tiff.

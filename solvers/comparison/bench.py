@@ -71,7 +71,7 @@ class Targets(nn.Module):
             places = np.eye(count)[order or range(count)]
             bands = spectral.band_curves(grid, watts, count == 4)
             chart = chart @ bands.T @ places if order else np.repeat(chart.mean(1, keepdims=True), count, 1)
-            to_srgb, infrared = (places[:3], places[3:].any(0)) if order else (None, np.zeros(count, bool))
+            to_srgb, infrared = (places[:3], places[3:].sum(0) > 0) if order else (None, np.zeros(count, bool))
         self.has_infrared = bool(infrared.any())
         rng, side = np.random.default_rng(0), _CARD * camera.optics.oversample
         mottle = (1 + _MOTTLE * np.stack([texture(rng, side, side) for _ in range(_FRAMES)])[:, None]).clip(0)

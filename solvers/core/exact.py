@@ -176,7 +176,7 @@ def surprise(model: LinearModel, spectrum: Spectrum, noise: Tensor | float, raw:
     )
     spectra, total = torch.fft.rfft2(sites, norm="ortho"), system.weights.new_zeros(())
     for block in system.blocks():
-        values = (spectra[:, :, block.rows] * system.phase(block).conj()).permute(2, 3, 1, 0)
+        values = (spectra[:, :, block.rows] * system.phase(block.rows).conj()).permute(2, 3, 1, 0)
         inverse = block.inverse.permute(2, 3, 0, 1)
         terms = (values.conj() * (inverse @ values)).real.sum(2).mean(2) - torch.linalg.slogdet(inverse).logabsdet
         terms = terms * system.multiplicity()

@@ -189,6 +189,15 @@ class Problem:
         model, unit = self._constant(None, "normalized", make)
         return replace(self, model=model, unit=unit, _memo=self._memo_after("normalized", model))
 
+    def _within(self, basis: Tensor, key: Hashable) -> "Problem":
+        """The problem of a scene that is a mixture of the columns of `basis`, (B, C). `key` must tell it from others."""
+        return self._remodelled(("within", key), lambda: self.model._within(basis))
+
+    def _remodelled(self, key: Hashable, make: Callable[[], LinearModel]) -> "Problem":
+        """The problem under a model that follows from this one, so that its solves can be kept too."""
+        model = self._constant(None, key, make)
+        return replace(self, model=model, _memo=self._memo_after(key, model))
+
     def _solve(
         self,
         owner: nn.Module,
@@ -314,6 +323,8 @@ class Solver(nn.Module):
     halo = 32
     # Peak memory per pixel and band, in bytes, by which a GPU's patches are sized. Without it, they are a CPU's.
     _appetite: int | None = None
+    # The side of its patches on any device, if it keeps no exact solve and so needs no such sizing.
+    _patch: int | None = None
     _graph: Callable[["Solver", Problem], Tensor] | None = None
 
     def forward(self, problem: Problem) -> Tensor:

@@ -47,14 +47,17 @@ class PowerLaws(nn.Module):
         self.log_noise = nn.Parameter(torch.tensor([0.1, 1e-7, 1.0]).log())
 
     def forward(self, down: Tensor, across: Tensor) -> Tensor:
-        roots, power, knee, slope, aliasing = (
-            p.to(down.device).to(down.dtype)
-            for p in (self.roots, self.log_power, self.log_knee, self.slope, self.log_aliasing)
+        roots = self.roots.to(down.device).to(down.dtype)
+        return torch.einsum("jbc,jyx->bcyx", roots @ roots.mT, self.laws(down, across))
+
+    def laws(self, down: Tensor, across: Tensor) -> Tensor:
+        """(3, Y, X): each law's power, which multiplies its band covariance."""
+        power, knee, slope, aliasing = (
+            p.to(down.device).to(down.dtype) for p in (self.log_power, self.log_knee, self.slope, self.log_aliasing)
         )
         radius = (2 * math.pi) ** 2 * (down**2 + across**2)
         laws = power[:, None, None] - slope[:, None, None] * (knee.exp()[:, None, None] + radius).log()
-        laws = laws + aliasing * ((down.abs() > 0.5) | (across.abs() > 0.5))
-        return torch.einsum("jbc,jyx->bcyx", roots @ roots.mT, laws.exp())
+        return (laws + aliasing * ((down.abs() > 0.5) | (across.abs() > 0.5))).exp()
 
     def variance(self, noise: Noise) -> Tensor:
         signal, floor, exponent = self.log_noise.exp()

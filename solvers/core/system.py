@@ -97,6 +97,24 @@ class System:
         """The transforms of `covariances`, at the frequencies of `fft2`."""
         return self._spectra(self._range(self.rows), self._range(self.size[1] // self.model.period[1]))
 
+    def site_covariances(self, laws: Spectrum, ways: Tensor) -> Tensor:
+        """F S F^H for each S that is one of `ways`, (w, B, B), times one of `laws`, (j, Y, X): (w, j, y, x, p, q)."""
+        folds, total = self.model.transfer.oversample, []
+        for fold in range(folds**2):
+            down = self._aliases(self._range(self.rows), 0, fold // folds)
+            across = self._aliases(self._range(self.columns), 1, fold % folds)
+            power = self._planes(laws(down[:, None], across)[:, None], self.rows)[:, :, 0].to(self.dft.dtype)
+            blur = self._planes(self.model.transfer(down, across)[:, None], self.rows)[:, :, 0]
+            if blur.shape[1] == 1:  # all bands blur alike, so where the sites lie and what they see come apart
+                places = self.dft.T[:, :, None] * self.dft.T.conj()[:, None]
+                places = torch.einsum("ajyx,apq->jyxpq", power * blur.abs().square(), places)
+                total.append((self.weights @ ways @ self.weights.T)[:, None, None, None] * places)
+            else:
+                seen = torch.einsum("pab,abyx->ayxpb", self.sampling, blur)
+                each = (seen @ way.to(seen.dtype) @ seen.mH for way in ways)
+                total.append(torch.stack([torch.einsum("ajyx,ayxpq->jyxpq", power, own) for own in each]))
+        return sum(total[1:], total[0])
+
     def flat_responses(self) -> Tensor:
         """(p, b): what each site reads of a flat band."""
         zero = self.weights.new_zeros(1)
@@ -122,7 +140,7 @@ class System:
 
     def gain(self, block: Block, free_mean: bool, kind: torch.dtype) -> Tensor:
         """From the spectra of the raw frame's sites to those of the estimate's: (b + 1, in, out, y, x)."""
-        phase, eye = self.phase(block), torch.eye(self.sites, device=self.noise.device, dtype=self.noise.dtype)
+        phase, eye = self.phase(block.rows), torch.eye(self.sites, device=self.noise.device, dtype=self.noise.dtype)
         right = block.inverse * phase.conj()
         # Large terms have cancelled by here, so the rest needs no more than the frames' own precision.
         wiener = self.wiener(block, right).to(kind)
@@ -133,9 +151,9 @@ class System:
             gain[..., 0, 0] = self._free_mean(gain[..., 0, 0].to(right.dtype, copy=True), right[..., 0, 0]).to(kind)
         return gain.permute(1, 2, 0, 3, 4)
 
-    def phase(self, block: Block) -> Tensor:
+    def phase(self, rows: slice) -> Tensor:
         """What each site's place within the tile adds to its spectrum: (p, y, x)."""
-        down = (self._range(block.rows.stop - block.rows.start) + block.rows.start) / self.size[0]
+        down = (self._range(rows.stop - rows.start) + rows.start) / self.size[0]
         across = self._range(self.columns) / self.size[1]
         return wave(self.y[:, None, None] * down[:, None]) * wave(self.x[:, None, None] * across)
 

@@ -19,6 +19,8 @@ REACHES = {2: 1.0, 4: 1.0, 6: 1.0, 8: 1.5, 10: 2.0, 12: 3.0, 16: 6.0}
 _LAST_RESORTS = {24: 10.0, 32: math.inf}
 # Photographs vary more slowly than the prior has it: at a reach of 4, Bayer lost 0.12 dB where 0.01 was expected.
 _LEAST_WITH_FREE_MEAN = 6
+# From this many sites times bands, as in multispectral tiles, comparing reaches takes far longer than restoring.
+_TOO_LARGE_TO_SEARCH = 128
 
 
 class WindowedSolve:
@@ -58,6 +60,8 @@ def windowed_solve(
         with_fit: add an output: the part of the raw frame that is not put down to noise.
         insist: go on to far wider windows, and take the last whatever its error.
     """
+    if math.prod(model.period) * model.bands >= _TOO_LARGE_TO_SEARCH and usual_reach(model) <= max(REACHES):
+        return solve_within(usual_reach(model), model, spectrum, noise, free_mean, with_fit)
     reaches, block = REACHES | _LAST_RESORTS if insist else REACHES, block_for(model.period)
     # Errors are compared on a periodic frame, which must be well wider than the widest window.
     height, width = (n * max(4, math.ceil(3 * max(reaches) / n)) for n in block)
@@ -73,6 +77,28 @@ def windowed_solve(
             if bool((error - least <= tolerance * lenience * scale).all()):
                 return windows.solve(taps)
     return None
+
+
+def usual_reach(model: LinearModel) -> int:
+    """A reach that holds three more samples of each site on every side, or two and the blur."""
+    period = max(*model.period, 3)
+    return max(min(3 * period, max(REACHES)), 2 * period + model.transfer.reach)
+
+
+def solve_within(
+    reach: int,
+    model: LinearModel,
+    spectrum: Spectrum,
+    noise: Tensor | float,
+    free_mean: bool = False,
+    with_fit: bool = False,
+) -> WindowedSolve:
+    """The best convolution of that reach. Unlike `windowed_solve`, it reads nothing back from the device."""
+    block = block_for(model.period)
+    # On a frame twice the window, no two of its pixels are nearer by way of the border.
+    height, width = (n * math.ceil(2 + 4 * reach / n) for n in block)
+    windows = _Windows(System(model, (height, width), spectrum, noise), block, free_mean, with_fit)
+    return windows.solve(windows.fit(reach)[0])
 
 
 class _Windows:

@@ -113,7 +113,7 @@ class FramesTask:
             np.array(pair.target.shape[2:]) - side,
         )
         corner = rng.integers(room + 1) // period * period
-        window = (..., *(slice(start, start + side) for start in corner))
+        window = np.s_[..., corner[0] : corner[0] + side, corner[1] : corner[1] + side]
         if pair.flow is None:
             target = pair.target[window]
             hidden = torch.from_numpy(rng.random(target.shape) < _HIDDEN)

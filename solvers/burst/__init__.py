@@ -1,0 +1,1 @@
+"""Several frames of one view, merged into one picture."""

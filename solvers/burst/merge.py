@@ -1,0 +1,148 @@
+"""Many frames as one raw frame of a virtual sensor: the same tile, with less noise, and perhaps finer pixels.
+
+Each frame is compared with what a first estimate of the scene predicts for it. The exact solve spreads that residual
+to every filter, and the virtual sensor reads it where the first frame would have. So interpolation only ever acts on
+what the estimate got wrong, and where a frame must be left out, the estimate stands in.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from camsim.camera import Camera
+from camsim.imaging.filters import smooth
+from camsim.model.linear import repeat_tile
+from solvers.burst.motion import Motion, resized
+from solvers.core.problem import SATURATED, total_noise
+
+K=dict(alias=.15,near=.5,floor=.02,m1=12.,c1=.1,n2=2.5,c2=.5)
+# Sensor pixels on each side of the cells in which a frame is trusted or left out.
+_CELL = 4
+# Steps in each pixel of the table of distances to a filter's nearest site.
+_FINE = 4
+# Pieces into which a CPU's sampling is cut, since it only works on those side by side.
+_PIECES = 8
+
+
+class Merge:
+    """Sums frames one at a time, so that memory does not depend on how many there are.
+
+    Args:
+        planes: (1, filters, scale * H, scale * W): the estimate, as each filter would see it through the optics.
+        spread: from a residual (1, 1, H, W) to that of every filter, (1, filters, H, W).
+    """
+
+    def __init__(self, planes: Tensor, camera: Camera, scale: int, spread: Callable[[Tensor], Tensor]) -> None:
+        self._scale, self._spread, self._white = scale, spread, min(camera.clip.high, 1.0)
+        self._noise = total_noise(camera.noise, camera.rounding_variance)
+        self._size = (planes.shape[2] // scale, planes.shape[3] // scale)
+        layout = torch.tensor(camera.mosaic.layout, device=planes.device)
+        self._filters, self._fine_filters = repeat_tile(layout, self._size), repeat_tile(layout, planes.shape[2:])  # type: ignore[arg-type]
+        self._planes, self._distances = _stacked(planes), _distances(layout, planes.shape[1]).to(planes)
+        self.expected = planes.gather(1, self._fine_filters[None, None])
+        self._level = self._cells(self.expected).clamp_min(0)
+        grey = planes.detach().mean(1, keepdim=True)
+        self._detail = smooth(self._cells((grey - smooth(grey, 2 * scale + 1)).square()), 3)
+        self._contrast = smooth(self._cells((grey - smooth(grey, 4 * scale + 1)).square()), 3)
+        self._total = self._trusted = self._offered = self._variance = torch.zeros_like(self.expected)
+        self._first_clipped: Tensor | None = None
+
+    def add(self, raw: Tensor, motion: Motion) -> None:
+        """Add a frame (1, 1, H, W). The first must be the one whose view the result has."""
+        residual, clipped = self._residual(raw, motion)
+        x, y = _places(motion.nodes, self.expected.shape[2:], self._scale)
+        residual = _read(_stacked(self._spread(residual)), x, y, self._fine_filters, self._size)
+        with torch.no_grad():
+            noise = self._noise.variance(self._level * motion.exposure) / motion.exposure**2 + 1e-10
+            clipped = _dilated(self._moved(functional.max_pool2d(clipped, _CELL, ceil_mode=True), motion))
+            trust = self._trust(residual, noise, clipped)
+            # Beside a sample of the same filter, its noise is all the error. Further away, interpolation adds more.
+            maps = torch.cat([noise, K['alias'] * self._detail, trust, 1.001 - clipped], 1)
+            noise, aliasing, trust, usable = resized(maps, residual.shape[2:]).split(1, 1)
+            offered = usable / torch.addcmul(noise, aliasing, self._distance(x, y))
+            inside = (x > -0.5) & (x < self._size[1] - 0.5) & (y > -0.5) & (y < self._size[0] - 0.5)
+            weight = offered * trust * inside if self._first_clipped is not clipped else offered
+            self._trusted, self._offered = self._trusted + weight, self._offered + offered
+            self._variance = torch.addcmul(self._variance, weight.square(), noise)
+        self._total = torch.addcmul(self._total, weight, residual)
+
+    def result(self) -> tuple[Tensor, Tensor]:
+        """The virtual raw frame, and its noise variance as a share of the first frame's.
+
+        Where frames were left out, the residual is drawn towards zero by just enough to leave the noise even.
+        """
+        mass = (self._trusted * self._offered).sqrt()
+        share = self._cells(self._variance / mass.square()) / (self._noise.variance(self._level) + 1e-10)
+        return self.expected + self._total / mass, share.median()
+
+    def _residual(self, raw: Tensor, motion: Motion) -> tuple[Tensor, Tensor]:
+        """What the estimate does not explain of a frame, at the first one's exposure; and where the frame clipped."""
+        x, y = _places(motion.inverse(self._size), self._size, 1)
+        predicted = _read(self._planes, x * self._scale, y * self._scale, self._filters, self.expected.shape[2:])
+        residual, clipped = raw / motion.exposure - predicted, raw >= SATURATED * self._white
+        return torch.where(clipped, residual.clamp_min(0), residual), clipped.to(raw.dtype)
+
+    def _trust(self, residual: Tensor, noise: Tensor, clipped: Tensor) -> Tensor:
+        """From 0 to 1 in each cell: whether the residual is no more than noise and aliasing explain."""
+        if self._first_clipped is None:
+            self._first_clipped, self._first_noise = clipped, noise
+            return torch.ones_like(noise)
+        noise = noise + self._first_noise
+        offset = smooth(self._cells(residual), 3).square() / (K['m1'] * noise / (3 * _CELL) ** 2 + K['c1'] * self._contrast)
+        energy = smooth(self._cells(residual.square()), 3) / (K['n2'] * noise / 2 + K['c2'] * self._contrast)
+        # Where the first frame clipped, the estimate is a guess, and no witness against a shorter exposure.
+        return torch.maximum(1 / (1 + _dilated(offset.square() + energy**4)), self._first_clipped)
+
+    def _distance(self, x: Tensor, y: Tensor) -> Tensor:
+        _, rows, columns = self._distances.shape
+        down, across = (y * _FINE).round_().remainder_(rows), (x * _FINE).round_().remainder_(columns)
+        return self._distances.flatten()[down.mul_(columns).add_(across).long() + self._fine_filters * (rows * columns)]
+
+    def _cells(self, image: Tensor) -> Tensor:
+        return functional.avg_pool2d(image.detach(), _CELL * self._scale, ceil_mode=True)
+
+    def _moved(self, cells: Tensor, motion: Motion) -> Tensor:
+        """Another frame's cells, in the first one's view."""
+        x, y = _places(motion.nodes / _CELL, cells.shape[2:], 1)
+        return _read(_stacked(cells), x, y, 0, cells.shape[2:], "bilinear")
+
+
+def _dilated(cells: Tensor) -> Tensor:
+    return functional.max_pool2d(cells, 3, 1, 1)
+
+
+def _places(nodes: Tensor, size: Sequence[int], scale: int) -> tuple[Tensor, Tensor]:
+    """Where each pixel of a grid, `scale` times finer than the sensor's, lies after this flow: in sensor pixels."""
+    flow = resized(nodes, size)
+    y, x = (torch.arange(n, device=nodes.device, dtype=nodes.dtype) / scale for n in size)
+    return flow[:, :1] + x, flow[:, 1:] + y[:, None]
+
+
+def _stacked(planes: Tensor) -> Tensor:
+    """(1, C, H, W) as one tall picture, with a rim that keeps each plane's samples out of the next."""
+    return functional.pad(planes, (0, 0, 2, 2), "replicate").flatten(1, 2)[:, None]
+
+
+def _read(stacked: Tensor, x: Tensor, y: Tensor, plane: Tensor | int, size: Sequence[int], mode: str = "bicubic") -> Tensor:
+    """Interpolate `stacked` planes of `size`. Each place reads one plane only, which is all that a mosaic needs."""
+    tall, wide = stacked.shape[2:]
+    y = y.clamp(0, size[0] - 1) + (2 + plane * (size[0] + 4))
+    grid = torch.stack([x * (2 / max(wide - 1, 1)) - 1, y * (2 / (tall - 1)) - 1], -1)
+    pieces = math.gcd(x.numel(), _PIECES) if x.is_cpu and not stacked.requires_grad else 1
+    pieces_of = stacked.expand(pieces, -1, -1, -1), grid.view(pieces, 1, -1, 2)
+    return functional.grid_sample(*pieces_of, mode, "border", align_corners=True).view(x.shape)
+
+
+def _distances(layout: Tensor, filters: int) -> Tensor:
+    """(filters, rows, columns) over one tile, finely: from about 0 on a site of that filter to 1 far from all."""
+    apart = []
+    for period in layout.shape:
+        offsets = torch.arange(_FINE * period, device=layout.device) / _FINE - torch.arange(period, device=layout.device)[:, None]
+        apart.append(((offsets + period / 2) % period - period / 2).square())
+    squared = (apart[0][:, None, :, None] + apart[1][:, None]).flatten(0, 1)  # (sites, rows, columns)
+    own = layout.flatten() == torch.arange(filters, device=layout.device)[:, None]
+    nearest = torch.where(own[..., None, None], squared, math.inf).amin(1)
+    return 1 + K['floor'] - (-nearest / (2 * K['near']**2)).exp()

@@ -1,0 +1,152 @@
+"""The table of methods: what each name runs, for which cameras. Commands read it without importing torch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from camsim.camera import Camera
+    from solvers.core.band_priors import BandModel
+    from solvers.core.problem import Solver
+
+# From this many bands, a prior of three or four colours is of no use, even if nothing is known of them.
+_MANY_BANDS = 5
+
+#: Makes a solver for a camera, on the device and in the precision of a tensor.
+Build = Callable[["Camera", "Tensor"], "Solver"]
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One solver behind a method's name, and the cameras that it suits."""
+
+    suits: Callable[["Camera"], bool]
+    build: Build
+
+
+def _any(camera: "Camera") -> bool:
+    return True
+
+
+def _mono(camera: "Camera") -> bool:
+    return len(camera.bands) == 1
+
+
+def _colour(camera: "Camera") -> bool:
+    """RGB or RGB-IR."""
+    return camera.band_order() is not None
+
+
+def _banded(camera: "Camera") -> bool:
+    """Multispectral or polarisation."""
+    from solvers.core.band_priors import BandModel
+
+    model = BandModel.of(camera)
+    return bool(model.wavelengths or model.stokes) or model.count >= _MANY_BANDS
+
+
+def _polarised(camera: "Camera") -> bool:
+    """The Stokes parameters of one colour, or of three."""
+    from solvers.core.band_priors import BandModel
+
+    return len(BandModel.of(camera).stokes) in (1, 3)
+
+
+def _mono_polarised(camera: "Camera") -> bool:
+    return len(camera.bands) == 3 and _polarised(camera)
+
+
+def _has_triples(camera: "Camera") -> bool:
+    """Polarisation, or three or more bands of known wavelength."""
+    from solvers.core.band_priors import BandModel
+
+    return _polarised(camera) or len(BandModel.of(camera).wavelengths) >= 3
+
+
+def _lent(family: str) -> Build:
+    """The shipped RGB weights of that family, at work on other bands."""
+
+    def build(camera: "Camera", like: "Tensor") -> "Solver":
+        from solvers.core.band_priors import BandModel
+        from solvers.models import frozen
+
+        return frozen((_with_weights, (BandModel.of(camera), f"{family}-rgb")), like)
+
+    return build
+
+
+def _with_weights(bands_and_weights: "tuple[BandModel, str]") -> "Solver":
+    from solvers.methods.triples import by_triples
+    from solvers.models import load_weights
+
+    return by_triples(bands_and_weights[0], load_weights(bands_and_weights[1]))  # type: ignore[arg-type]
+
+
+def _shipped(family: str) -> Build:
+    """The shipped weights of that family for the camera's bands."""
+
+    def build(camera: "Camera", like: "Tensor") -> "Solver":
+        from solvers.models import frozen
+
+        return frozen(f"{family}-{'mono' if _mono(camera) else 'rgbi'[: len(camera.bands)]}", like)
+
+    return build
+
+
+def _plain(name: str) -> Build:
+    """A class of `solvers.methods` that takes no arguments."""
+    return lambda camera, like: resolve_name(f"solvers.methods.{name}")()
+
+
+def _made(name: str, banded: bool = False) -> Build:
+    """A class or function of `solvers.methods` that takes the number of bands, or with `banded`, their `BandModel`."""
+
+    def build(camera: "Camera", like: "Tensor") -> "Solver":
+        from solvers.core.band_priors import BandModel
+        from solvers.models import frozen
+
+        bands = BandModel.of(camera) if banded else len(camera.bands)
+        return frozen((resolve_name(f"solvers.methods.{name}"), bands), like)
+
+    return build
+
+
+#: The first variant that suits the camera is the one that runs.
+CATALOGUE: dict[str, tuple[Variant, ...]] = {
+    "sequential": (Variant(_any, _plain("sequential:Sequential")),),
+    "direct": (
+        Variant(_colour, _shipped("direct")),
+        Variant(_mono, _plain("wiener:Wiener")),
+        Variant(_banded, _made("fitted:banded_direct", banded=True)),
+        Variant(_any, _made("direct:Direct")),
+    ),
+    "fast": (Variant(_colour, _shipped("fast")), Variant(_has_triples, _lent("fast"))),
+    "full": (
+        Variant(lambda camera: _colour(camera) or _mono(camera), _shipped("full")),
+        Variant(_mono_polarised, _lent("full")),
+        Variant(_banded, _made("fitted:banded_full", banded=True)),
+        Variant(_any, _made("full:Full")),
+    ),
+    "unrolled": (Variant(_colour, _shipped("unrolled")), Variant(_has_triples, _lent("unrolled"))),
+    "fitted": (Variant(_any, _made("fitted:Fitted", banded=True)),),
+    "full-paper": (Variant(_any, _made("full:PaperFull")),),
+    "wiener": (Variant(_any, _plain("wiener:Wiener")),),
+    "adaptive": (Variant(_any, _plain("bayer:Adaptive")),),
+    "joint": (Variant(_any, _plain("bayer:JointDeblur")),),
+}
+
+# What "auto" runs: the first of these whose cameras include the one at hand.
+_BEST: tuple[tuple[str, Callable[["Camera"], bool]], ...] = (
+    ("unrolled", lambda camera: (_colour(camera) or _has_triples(camera)) and len(camera.filters) >= len(camera.bands)),
+    ("direct", lambda camera: _mono(camera) and camera.optics.oversample > 1),
+    ("fitted", _banded),
+    ("full", _any),
+)
+
+
+def best_method(camera: "Camera") -> str:
+    """The method that "auto" runs for this camera."""
+    return next(name for name, suits in _BEST if suits(camera))

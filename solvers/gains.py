@@ -1,0 +1,57 @@
+"""Tiles of several gains: where the sensitive sites clip, the others give the value."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from camsim.camera import Camera
+from camsim.imaging.filters import smooth
+from camsim.model.gains import gain_steps, is_above, site_gains
+from camsim.model.linear import repeat_tile
+from solvers.core.problem import Problem, Solver
+
+# Pixels around a clipped site, beyond one tile, that its error reaches; and those over which two results are blended.
+_SPREAD, _BLEND = 2, 5
+
+
+@dataclass(frozen=True)
+class GainSteps:
+    """Restores a frame once for each gain, the highest first, and keeps each result where its sites did not clip.
+
+    Attributes:
+        sites: how many times more sensitive each site is than the weakest of its colour.
+        steps: the distinct gains, from the highest down to 1.
+    """
+
+    sites: list[list[float]]
+    steps: list[float]
+
+    @classmethod
+    def of(cls, camera: Camera) -> "GainSteps | None":
+        """None for a tile of one gain."""
+        steps = gain_steps(camera._file)
+        return cls(site_gains(camera._file), steps) if len(steps) > 1 else None
+
+    def __call__(self, problem: Problem, solve: Callable[[Problem], Tensor], linear: Solver) -> Tensor:
+        """`linear` is a plain solve, which estimates what the clipped sites would have read."""
+        image = solve(problem)
+        gains = problem._constant(None, "site gains", lambda: problem.raw.new_tensor(self.sites))
+        for step in self.steps[1:]:
+            lost = problem.clipped * repeat_tile(is_above(gains, step), problem.size)
+            near = smooth(lost, 2 * (max(problem.model.period) + _SPREAD) + 1) > 1e-4
+            bright = solve(_as_if_one_gain(problem, gains, step, lost, linear))
+            image = torch.lerp(image, bright, smooth(near.to(image.dtype), _BLEND))
+        return image
+
+
+def _as_if_one_gain(problem: Problem, gains: Tensor, step: float, lost: Tensor, linear: Solver) -> Problem:
+    """The frame that the tile would give if no site were more sensitive than `step`."""
+    model, above = problem.model, is_above(gains, step)
+    factors = torch.where(above, step / gains, 1)
+    level = problem._remodelled(("levelled", step), lambda: replace(model, weights=model.weights * factors[..., None]))
+    weak = problem._remodelled(("weak", step), lambda: replace(model, weights=model.weights * ~above[..., None]))
+    guess = level._predicted(linear(replace(weak, raw=problem.raw * repeat_tile(~above, problem.size))))
+    raw = problem.raw * repeat_tile(factors, problem.size)
+    return replace(level, raw=torch.lerp(raw, guess.maximum(raw).clamp_max(problem.white), lost))

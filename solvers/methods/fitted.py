@@ -1,0 +1,121 @@
+"""Linear methods for multispectral and polarisation tiles: under a usual prior, or one fitted to each frame."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from camsim.imaging.filters import smooth
+from solvers.core.band_priors import BandModel
+from solvers.core.exact import ExactSolve
+from solvers.core.fitting import BLOCK, fit_covariances
+from solvers.core.problem import Problem
+from solvers.core.windowed import WindowedSolve, solve_within, usual_reach
+from solvers.methods.direct import Direct, OneSolve
+from solvers.methods.full import Full
+
+# The level of a band in the ordinary scene that `BandModel` describes, and the least share of the brightest band's.
+_USUAL_LEVEL, _FAINTEST = 0.2, 0.02
+# How narrowly the spectra of level and upright edges hug the axes, in squared radians a pixel.
+_AXIS_WIDTH = 0.01
+# The window in which bands are taken to follow brightness along a straight line.
+_WINDOW = 5
+# A change of brightness smaller than this share of the frame's mean says nothing of that line.
+_FLAT = 0.01
+# How strongly the line is drawn through black, as it is where only the shading changes.
+_SHADING = 0.03
+
+
+def banded_direct(model: BandModel) -> Direct:
+    """`Direct`, with the usual prior of these bands."""
+    solver = Direct(model.count)
+    solver.spectrum = model.spectrum()
+    return solver
+
+
+def banded_full(model: BandModel) -> Full:
+    """`Full`, starting from `banded_direct`."""
+    solver = Full(model.count)
+    solver.start.direct = banded_direct(model)
+    return solver
+
+
+class Fitted(OneSolve):
+    """Finds how sharp the frame is and how its bands vary together, and solves under that prior.
+
+    The prior is scaled by each band's level, so bands of unknown gain leave no grid. It is fitted anew to each patch
+    of each frame, without reading back from the device. Gradients pass through the solve, but not through the fit.
+    """
+
+    margin = 16
+    halo = 20
+    _patch = 640
+    ways: Tensor
+    usual: Tensor
+    intensities: Tensor
+
+    def __init__(self, model: BandModel) -> None:
+        super().__init__()
+        self.bands, self.spectrum = model.count, model.spectrum().requires_grad_(False)
+        ways, usual = model.ways()
+        # The laws carry the usual prior's power, so weights count against that. Edges start like sharp detail.
+        usual = usual * model.count / torch.einsum("wj,wbb->j", usual, ways)
+        self.register_buffer("ways", ways)
+        self.register_buffer("usual", torch.cat([usual, usual[:, 2:], usual[:, 2:]], 1))
+        self.register_buffer("intensities", torch.tensor(model.intensities()))
+
+    @property
+    def _batches_cameras(self) -> bool:
+        return False
+
+    def forward(self, problem: Problem) -> Tensor:
+        problem = problem._normalized()
+        return super().forward(problem) / problem.unit
+
+    def estimate(self, problem: Problem) -> Tensor:
+        return torch.cat([self._one_frame(replace(problem, raw=raw)) for raw in problem.raw.split(1)])
+
+    def _one_frame(self, problem: Problem) -> Tensor:
+        model, raw = problem.model, problem.raw
+        noise = problem._scalar(problem._site_noise.variance(raw.mean().clamp_min(0)) + 1e-9).detach()
+        sites = raw.unflatten(3, (-1, model.period[1])).unflatten(2, (-1, model.period[0])).mean((0, 1, 2, 4))
+        means = (model.unmixing().to(raw) * sites).sum((1, 2))
+        with torch.no_grad():
+            covariances = self._covariances(problem, means, noise)
+
+        def spectrum(down: Tensor, across: Tensor) -> Tensor:
+            return torch.einsum("jbc,jyx->bcyx", covariances.to(down.device).to(down.dtype), self._laws(down, across))
+
+        solve: ExactSolve | WindowedSolve
+        if raw.dtype == torch.float32 and min(problem.size) > 3 * usual_reach(model):
+            solve = solve_within(usual_reach(model), model, spectrum, noise)
+        else:
+            solve = ExactSolve(model, problem.size, spectrum, noise, dtype=raw.dtype)
+        flat = means[None, :, None, None].expand(-1, -1, *problem.size)
+        # A stationary prior has one spectrum for all detail. The second solve starts from each place's own.
+        expected = self._along_brightness(flat + solve(raw - problem.sensor.mosaic(flat)))
+        return expected + solve(raw - problem.sensor(expected))
+
+    def _laws(self, down: Tensor, across: Tensor) -> Tensor:
+        """The three usual laws, and two for level and upright edges, which a mosaic confuses with colour."""
+        laws, y, x = self.spectrum.laws(down, across), (2 * math.pi * down) ** 2, (2 * math.pi * across) ** 2
+        edges = [laws[2] * (1 + along) / (1 + off / _AXIS_WIDTH) for along, off in ((x, y), (y, x))]
+        return torch.cat([laws, torch.stack(edges)])
+
+    def _covariances(self, problem: Problem, means: Tensor, noise: Tensor) -> Tensor:
+        levels = means.index_select(0, self.intensities)
+        levels = levels.clamp_min(_FAINTEST * levels.abs().amax() + 1e-6) / _USUAL_LEVEL
+        ways = self.ways * levels[:, None] * levels
+        if any(n < BLOCK * period for n, period in zip(problem.size, problem.model.period, strict=True)):
+            return torch.einsum("wj,wbc->jbc", self.usual, ways)  # too small to tell anything
+        return fit_covariances(problem.raw, problem.model, self._laws, ways, self.usual, noise)
+
+    def _along_brightness(self, image: Tensor) -> Tensor:
+        """Each band as a local straight line in the brightness: a guided filter (He et al. 2010)."""
+        share = torch.zeros_like(image[0, :, 0, 0]).index_fill(0, self.intensities, 1)
+        guide = torch.einsum("b,nbyx->nyx", share / share.sum(), image)[:, None]
+        level, mean = smooth(guide, _WINDOW), smooth(image, _WINDOW)
+        spread = smooth(guide * guide, _WINDOW) - (1 - _SHADING) * level.square() + (_FLAT * guide.mean()) ** 2 + 1e-12
+        slope = torch.addcmul(smooth(image * guide, _WINDOW), mean, level, value=_SHADING - 1) / spread
+        return torch.addcmul(smooth(mean - slope * level, _WINDOW), smooth(slope, _WINDOW), guide)

@@ -1,0 +1,107 @@
+"""The RGB solvers, lent to other bands: most of a spectrum, or of a state of polarisation, is three pictures."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from camsim.imaging.color import mix
+from solvers.core.band_priors import BandModel
+from solvers.core.problem import Problem, Solver
+from solvers.methods.fitted import Fitted, banded_direct
+
+# Where the three broad spectra peak and how wide they are, as shares of the bands' range. Red comes first.
+_PEAKS, _WIDTH = (0.8, 0.48, 0.17), 0.2
+# The share of the RGB solver's change that is kept. Its errors and the fitted solve's partly cancel.
+_TRUST = 0.6
+# Added to a colour and to grey before their ratio is taken, as a share of the frame's mean, so that black has none.
+_DARK = 0.05
+
+
+def by_triples(model: BandModel, colour: Solver) -> Solver:
+    """A solver for these bands that runs `colour`, which is any solver for R, G and B."""
+    if not model.stokes:
+        return Spectral(model, colour)
+    return Polarised(model, colour) if len(model.stokes) == 1 else ColourPolarised(model, colour)
+
+
+class _AfterFitted(Solver):
+    """Starts from `Fitted`, and restores the part of that image which mixes the three columns of `basis` again."""
+
+    _patch = Fitted._patch
+    basis: Tensor
+    projection: Tensor
+
+    def __init__(self, model: BandModel, colour: Solver, basis: Tensor) -> None:
+        super().__init__()
+        self.bands, self.start, self.colour, self.halo = model.count, Fitted(model), colour, colour.halo
+        self.register_buffer("basis", basis)
+        self.register_buffer("projection", basis @ torch.linalg.pinv(basis))
+
+    @property
+    def _batches_cameras(self) -> bool:
+        return False
+
+    def _again(self, problem: Problem, image: Tensor) -> Tensor:
+        rest = image - mix(self.projection, image)
+        raw = problem.raw - problem._predicted(rest) * (1 - problem.clipped)
+        return rest + mix(self.basis, self.colour(replace(problem._within(self.basis, "triple"), raw=raw)))
+
+
+class Spectral(_AfterFitted):
+    """For narrow bands. The triple is three broad spectra that add up to grey."""
+
+    def __init__(self, model: BandModel, colour: Solver) -> None:
+        centres = torch.tensor(model.wavelengths)[:, None]
+        along = (centres - centres.min()) / (centres.max() - centres.min() + 1e-6)
+        super().__init__(model, colour, (-((along - torch.tensor(_PEAKS)) / _WIDTH).square()).softmax(1))
+
+    def forward(self, problem: Problem) -> Tensor:
+        image = self.start(problem)
+        return torch.lerp(image, self._again(problem, image), _TRUST)
+
+
+class Polarised(Solver):
+    """For S0, S1 and S2. The triple is the light behind polarisers at 0, 60 and 120 degrees.
+
+    Like R, G and B, those are positive, share their detail, and differ where materials do.
+    """
+
+    basis: Tensor
+
+    def __init__(self, model: BandModel, colour: Solver) -> None:
+        super().__init__()
+        self.bands, self.colour, self.halo, self._appetite = model.count, colour, colour.halo, colour._appetite
+        doubled = torch.arange(3) * 2 * math.pi / 3
+        malus = torch.stack([torch.ones(3), doubled.cos(), doubled.sin()], 1) / 2
+        self.register_buffer("basis", _parts(model).sum(0).T @ malus.inverse())
+
+    def forward(self, problem: Problem) -> Tensor:
+        return mix(self.basis, self.colour(problem._within(self.basis, "polarisers")))
+
+
+class ColourPolarised(_AfterFitted):
+    """For three colours' Stokes parameters: first the colours, then the polarisation that they share, then the rest."""
+
+    colours: Tensor
+
+    def __init__(self, model: BandModel, colour: Solver) -> None:
+        super().__init__(model, colour, 2 * _parts(model)[:, 0].T)
+        self.shared, self.linear = Polarised(model, colour), banded_direct(model)
+        self.register_buffer("colours", _parts(model).sum(1).T)  # (B, 3): each band's colour
+
+    def forward(self, problem: Problem) -> Tensor:
+        intensities = mix(self.basis.T, self._again(problem, self.start(problem))).clamp_min(0)
+        intensities = intensities + _DARK * intensities.mean((1, 2, 3), keepdim=True) + 1e-9
+        tints = mix(self.colours, intensities / intensities.mean(1, keepdim=True))
+        # Divided by the tint of its own filter, each pixel is one of a mono polarisation sensor.
+        weights = problem.sensor.weights.abs() + 1e-9
+        grey = problem.raw * weights.sum(0) / (weights * tints).sum(1, keepdim=True)
+        image = tints * self.shared(replace(problem, raw=grey, white=math.inf))
+        return image + self.linear(replace(problem, raw=problem.misfit(problem._predicted(image))))
+
+
+def _parts(model: BandModel) -> Tensor:
+    """(colours, 3, B): where each colour's S0, S1 and S2 are."""
+    return torch.eye(model.count)[torch.tensor(model.stokes)]
