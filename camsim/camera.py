@@ -16,6 +16,7 @@ from camsim.imaging.color import mix
 from camsim.model.bands import colour_order
 from camsim.model.depth import in_layers, optics_at
 from camsim.model.linear import LinearModel
+from camsim.model.motion import moved
 from camsim.model.noise import Noise
 from camsim.model.optics import Field, Optics, check_scene
 from camsim.model.physical import SENSOR_RANGES, Range, ranges
@@ -313,6 +314,33 @@ class Camera(nn.Module):
                 depth, light, self.file.optics, lambda metres, _: self.at_distance(metres).irradiance(precise)
             )
         return self._read(light, generator).to(scene.dtype)
+
+    def capture_burst(
+        self,
+        scene: Tensor,
+        motions: Tensor,
+        generator: torch.Generator | None = None,
+        *,
+        exposures: Sequence[float] | Tensor | None = None,
+    ) -> Tensor:
+        """Raw frames (N, 1, H, W) of one scene as the camera moves; differentiable in all that is passed.
+
+        Args:
+            scene: (1, bands, H, W), or (N, bands, H, W) if things move in it.
+            motions: how the picture moves in each frame: (N, 2) sensor pixels right and down; (N, 3) with a turn
+                in degrees, anticlockwise about its centre; or (N, 2, H, W) for each scene pixel. See `hand_shake`.
+            exposures: each frame's gain on the light.
+        """
+        check_scene(scene, self.bands)
+        views = moved(_precise(scene), motions, self.optics.oversample)
+        if exposures is not None:
+            gains = torch.as_tensor(exposures).to(views)
+            if gains.shape != (len(views),):
+                raise InputError(
+                    f"the exposures are {tuple(gains.shape)}; give one for each of the {len(views)} frames"
+                )
+            views = views * gains[:, None, None, None]
+        return self(views, generator).to(scene.dtype)
 
     def _read(self, light: Tensor, generator: torch.Generator | None) -> Tensor:
         raw = self.clip(self.noise(light, generator))

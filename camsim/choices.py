@@ -1,7 +1,11 @@
 """The names that users choose among. Commands list them without importing torch."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 Packing = Literal["none", "mipi", "lsb", "msb", "gige"]
 #: The depths that each packing can have. MIPI is CSI-2's, lsb is GenICam's "p", and gige is its "Packed".
 DEPTHS = {"mipi": (10, 12, 14), "lsb": (10, 12, 14), "msb": (10, 12, 14), "gige": (10, 12)}
+
+#: How pictures are developed. See `camsim.develop`.
+Look = Literal["finished", "plain", "tone-mapped"]
+LOOKS = get_args(Look)

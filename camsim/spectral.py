@@ -1,5 +1,6 @@
 """Light by wavelength: illuminants, the CIE observer, filters, the chart, and the spectral camera."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -45,11 +46,13 @@ _illuminant = illuminant  # for functions that have an argument of that name
 
 
 def optical_filter(name: str, wavelengths: np.ndarray) -> np.ndarray:
-    """Transmission: "none", "ir-cut" (Ma's Eq. 5.32), "dual-band" (400-650 and 820-880 nm), or a file."""
+    """Transmission: "none", "ir-cut" (Ma's Eq. 5.32), "dual-band" (400-650 and 820-880 nm), "600-875", or a file."""
     if name in FILTERS:
         return np.interp(wavelengths, *FILTERS[name])
     if not Path(name).is_file():
-        raise InputError(f"{name}: no such filter or file; use {', '.join(FILTERS)}, or a curve")
+        if (band := re.fullmatch(r"(\d{3,4})-(\d{3,4})", name)) and int(band[1]) < int(band[2]):
+            return ((wavelengths >= int(band[1])) & (wavelengths <= int(band[2]))).astype(float)
+        raise InputError(f"{name}: no such filter or file; use {', '.join(FILTERS)}, a range like 600-875, or a curve")
     curves = read_curves(name)
     if len(curves.values) != 1:
         raise InputError(f"{name}: holds {len(curves.values)} curves; a filter is one")

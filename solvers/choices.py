@@ -7,6 +7,8 @@ from camsim.errors import InputError, UsageError, suggest
 from solvers.catalogue import CATALOGUE
 
 METHODS = ("auto", *CATALOGUE)
+#: The finest grid, in sensor pixels, that hand-held frames have anything to say about.
+MOST_SCALE = 4
 GUIDED_METHODS = ("auto", "learned", "scale-map", "guided-filter")
 FUSION_METHODS = ("auto", "learned", "transfer")
 

@@ -16,11 +16,14 @@ from camsim import metrics
 from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
-from camsim.imaging.rendering import split_bands
+from camsim.imaging.rendering import pick
 from camsim.io.scenes import in_band_order
+from camsim.model.bands import stokes_bands
 from camsim.model.optics import baseband
 from camsim.model.tiles import INFRARED_NAMES
 from camsim.progress import Progress
+from camsim.rendering.polarisation import angle_picture, polarisation, pooled_polarisation
+from camsim.rendering.views import Views, named_bands
 from solvers.methods.foreign import RawFunction, as_solver, name_of
 from solvers.restoration import Method, restore
 
@@ -107,8 +110,10 @@ def evaluate(
 
     def shown(image: Tensor) -> Tensor:
         """At the scene's own brightness, or less light would mean smaller errors."""
-        image = (image[..., border : image.shape[2] - border, border : image.shape[3] - border] / exposure).clamp(0, 1)
-        return image if encoded else encode_srgb(image)
+        image = image[..., border : image.shape[2] - border, border : image.shape[3] - border] / exposure
+        if stokes_bands(camera.bands):  # S1 and S2 have a sign
+            return image
+        return image.clamp(0, 1) if encoded else encode_srgb(image.clamp(0, 1))
 
     for done, (name, scene) in enumerate(scenes.items(), 1):
         if scene.ndim != 3 or len(scene) != len(camera.bands):
@@ -125,8 +130,8 @@ def evaluate(
             seconds = time.perf_counter() - start
             scores[method][name] = _scores(shown(image), truth.cpu(), camera) | {"seconds": seconds}
             if done == 1:
-                pictures.setdefault("truth", {k: v[0] for k, v in split_bands(truth.cpu(), camera).items()})
-                pictures[method] = {k: v[0] for k, v in split_bands(shown(image), camera).items()}
+                pictures.setdefault("truth", _pictures(truth.cpu(), camera))
+                pictures[method] = _pictures(shown(image), camera)
         if progress:
             progress(done, len(scenes))
     protocol = (
@@ -136,6 +141,10 @@ def evaluate(
         f"a border of {border} pixels; scores are means over scenes. PSNR, SSIM and Delta E (CIE 1976) are of the "
         "colour bands, Delta E after the camera's colour matrix. Seconds include preparing the solve."
     )
+    if stokes_bands(camera.bands):
+        protocol += " Stokes bands are scored as they are, linear; the degree's error is its root mean square."
+    elif "" not in named_bands(camera.bands):
+        protocol += " Without colour bands, PSNR is the mean of all bands', and SSIM is of them all."
     return Evaluation(protocol, scores, pictures)
 
 
@@ -160,14 +169,29 @@ def evaluating(method: Method) -> Iterator[None]:
             module.training = True
 
 
+def _pictures(image: Tensor, camera: Camera) -> dict[str, Tensor]:
+    """Of the first image, as it is scored. Many bands show as their preview alone."""
+    views = Views.of(camera)
+    if stokes_bands(camera.bands):
+        intensity = encode_srgb(pick(image, next(iter(views.parts.values()))).clamp(0, 1))
+        return {"": intensity[0], "angle": angle_picture(pooled_polarisation(image, camera))[0]}
+    if views.mixed is not None:
+        return {"": encode_srgb(mix(views.mixed, decode_srgb(image)).clamp(0, 1))[0]}
+    return {name: pick(image, bands)[0] for name, bands in views.parts.items()}
+
+
 def _scores(image: Tensor, truth: Tensor, camera: Camera) -> dict[str, float]:
-    pair = [split_bands(values, camera)[""] for values in (image, truth)]
-    scores = {"PSNR": metrics.psnr(*pair)}
-    scores |= {
+    main = named_bands(camera.bands).get("")
+    pair = [values if main is None else pick(values, main) for values in (image, truth)]
+    each = {
         f"PSNR {name}": metrics.psnr(image[:, b : b + 1], truth[:, b : b + 1]) for b, name in enumerate(camera.bands)
     }
-    scores["SSIM"] = metrics.ssim(*pair)
-    if pair[0].shape[1] == 3:
+    overall = metrics.psnr(*pair) if main else torch.stack(list(each.values())).clamp_max(200).mean()
+    scores = {"PSNR": overall, **each, "SSIM": metrics.ssim(*pair)}
+    if stokes_bands(camera.bands):
+        degrees = [polarisation(values, camera).degree for values in (image, truth)]
+        scores["Degree error"] = (degrees[0] - degrees[1]).square().mean().sqrt()
+    if main and len(main) == 3:
         colours = zip(_colour_matrices(camera), pair, strict=True)
         scores["Delta E"] = metrics.delta_e_rgb(*(mix(matrix, decode_srgb(values)) for matrix, values in colours))
     return {key: float(value.clamp_max(200)) for key, value in scores.items()}

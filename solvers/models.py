@@ -23,6 +23,16 @@ from solvers.methods.window import WindowDemosaic
 
 SHIPPED = Path(__file__).with_name("weights")
 
+_KINDS: dict[str, Any] = {
+    "direct": Direct,
+    "fast": Fast,
+    "full": Full,
+    "unrolled": Unrolled,
+    "fusion": Unrolled,
+    "guided": GuidedNetwork,
+    "window": WindowDemosaic,
+}
+
 _Small = Annotated[int, Field(ge=0, le=64)]
 
 
@@ -39,17 +49,8 @@ class Architecture(Table):
 
     def build(self) -> nn.Module:
         sizes = self.model_dump(exclude_none=True, exclude={"kind"})
-        kinds: dict[str, Any] = {
-            "direct": Direct,
-            "fast": Fast,
-            "full": Full,
-            "unrolled": Unrolled,
-            "fusion": Unrolled,
-            "guided": GuidedNetwork,
-            "window": WindowDemosaic,
-        }
         try:
-            model = kinds[self.kind](**sizes, **({"guided": True} if self.kind == "fusion" else {}))
+            model = _KINDS[self.kind](**sizes, **({"guided": True} if self.kind == "fusion" else {}))
         except (TypeError, ValueError):
             raise InputError(
                 f"a {self.kind} model cannot have {sizes}; drop sizes it lacks, and give blocks for each width"
@@ -61,12 +62,27 @@ class Architecture(Table):
 def save_weights(path: str | Path, model: nn.Module, recipe: dict[str, Any] | None = None) -> None:
     """Write a weights file, with `recipe` as a record of how it was made.
 
-    A model that came from `load_weights` or a recipe opens by itself, and as `restore`'s method. One of your
-    own class opens with `load_weights(path, into=model)`.
+    A `Direct`, `Fast`, `Full` or `Unrolled`, or any model from a recipe, opens by itself, and as `restore`'s method.
+    One of your own class opens with `load_weights(path, into=model)`.
     """
-    known = getattr(model, "_architecture", None)
+    known = getattr(model, "_architecture", None) or _described(model)
     architecture = known and {"kind": known.kind, "bands": known.bands} | known.plain()
     write_tensors(path, "weights", model.state_dict(), {"architecture": architecture, "recipe": recipe or {}})
+
+
+def _described(model: nn.Module) -> Architecture | None:
+    """What builds a model of one of our classes again; None for any other, or if its parts were exchanged."""
+    kind = next((name for name, own in _KINDS.items() if type(model) is own), None)
+    if kind is None or (sizes := getattr(model, "_sizes", None)) is None:
+        return None
+    try:
+        described = Architecture.check({"kind": "fusion" if getattr(model, "guided", False) else kind} | sizes, "model")
+    except InputError:
+        return None
+    with torch.random.fork_rng(devices=[]):
+        both = (described.build(), model)
+    parts = [([type(part) for part in each.modules()], [v.shape for v in each.state_dict().values()]) for each in both]
+    return described if parts[0] == parts[1] else None
 
 
 def read_weights(source: str | Path) -> tuple[Architecture, dict[str, torch.Tensor]]:

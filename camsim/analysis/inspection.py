@@ -29,6 +29,7 @@ _SMALLEST = 24
 # A frame whose values all lie within this share of white, evenly about a low median, holds only noise.
 _UNLIT = 0.025
 _PRESETS = {"4x4 RGB-IR": "bggi", "2x2 RGB-IR": "ov4682", "RGBW": "rgbw"}
+_PRESETS |= {"polarisation": "imx250mzr", "colour polarisation": "imx250myr"}
 _PACKINGS = {
     "mipi": "MIPI-packed",
     "lsb": 'packed from the lowest bit (GenICam\'s "p")',
@@ -39,7 +40,9 @@ _DOUBTS = {
     "mono": "all sites are alike: a mono sensor, or a scene without colour",
     "2x2 RGB-IR": "all four sites differ, as on a 2x2 RGB-IR sensor; which is which is a guess from their brightness",
     "polarisation": "the sites behave as four polarisers; their angles are taken as on Sony's sensors",
-    "unknown": "no known tile fits, so the filters are only numbered; name them, and give their responses",
+    "colour polarisation": "the sites behave as polarisers behind Bayer; their angles are taken as on Sony's sensors",
+    "quad Bayer of two gains": "the gains' ratio is measured, and a wrong black level skews it; put in the true one",
+    "unknown": "no known tile fits, so the filters are only numbered; name them by wavelength, or calibrate curves",
     "no period": f"a pattern shows, but no period up to {LONGEST} fits it; check the size, or write the tile yourself",
 }
 
@@ -268,6 +271,9 @@ def _tile_tables(found: Finding) -> dict[str, Any]:
     if found.kind in _PRESETS:
         preset = PRESETS[_PRESETS[found.kind]]
         return {"bands": preset["bands"], "cfa": preset["cfa"] | {"tile": rows}}
+    if found.gain_ratio != 1:
+        weak = {band.lower(): [float(f"{(band == other) / found.gain_ratio:.3g}") for other in "RGB"] for band in "RGB"}
+        return {"bands": list("RGB"), "cfa": {"tile": rows, "filters": weak}}
     return {"bands": list("RGB") if set(names) == set("RGB") else names, "cfa": {"tile": rows}}
 
 
@@ -275,6 +281,7 @@ def _preview(raw: np.ndarray, tile: Tile) -> np.ndarray:
     rows, columns = len(tile), len(tile[0])
     whole = raw[: len(raw) // rows * rows, : raw.shape[1] // columns * columns]
     cells, names = whole.reshape(len(raw) // rows, rows, -1, columns).swapaxes(1, 2), np.array(tile)
+    names = np.char.rpartition(names, "_")[..., 2]  # a polariser's colour
     planes = [cells[..., names == (band if (names == band).any() else names)].mean(-1) for band in "RGB"]
     picture = np.stack([plane / max(plane.mean(), 1e-9) for plane in planes], -1)
     scale = min(1, 1200 / whole.shape[1])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from camsim.analysis.sites import Sites, find_period, phases
+from camsim.model.polarisers import SONY_TILE, behind_colours
 from camsim.model.presets import PRESETS
 from camsim.model.tiles import VENDOR_TILES, Tile, tile_name
 
@@ -39,16 +40,19 @@ _SLIGHT = 0.1
 _GREENS_LEVEL, _GREENS_VARIATION = 0.25, 0.4
 # The faintest tile that is believed: as a share of the change between like pixels, or else of the level.
 _FAINT, _READOUT = 0.15, 0.03
-# Sony's polarisation sensors, by each polariser's angle.
-_POLARISERS = (("P90", "P45"), ("P135", "P0"))
+# The least ratio between two exposures of one filter.
+_LEAST_RATIO = 1.5
 
 
 @dataclass(frozen=True)
 class Finding:
-    """A tile, and what kind it is: a key of `KNOWN`, "polarisation", "2x2 RGB-IR", "unknown" or "no period"."""
+    """A tile, and what kind it is: a key of `KNOWN`, "polarisation", "colour polarisation",
+    "quad Bayer of two gains", "2x2 RGB-IR", "unknown" or "no period".
+    """
 
     kind: str
     tile: Tile
+    gain_ratio: float = 1.0  # of upper-case sites to lower-case ones
 
 
 def identify_tile(pixels: np.ndarray, black: float) -> Finding:
@@ -75,6 +79,8 @@ def identify_tile(pixels: np.ndarray, black: float) -> Finding:
             ):
                 return Finding("4x4 RGB-IR", tile)
         return found
+    if period == (4, 4) and (special := _behind_colours(sites)) is not None:
+        return special
     for kind, base in KNOWN.items():
         if period[0] % len(base) == 0 == period[1] % len(base[0]) and len(base) > 1:
             tile = _best_phase(sites, base)
@@ -117,18 +123,47 @@ def _oddness(sites: Sites, tile: Tile) -> float:
 
 
 def _among_four(sites: Sites) -> Finding:
-    (a, b), (c, d) = np.moveaxis(sites.means, 0, 2)
     bayer = _best_phase(sites, KNOWN["Bayer"])
     if sites.misfit(bayer) < CHANCE and sites.unexplained(bayer) < 3 * _SLIGHT:
         return Finding("Bayer", bayer)
-    # Crossed polarisers pass all the light between them, so the two diagonals add up alike, though neither's sites are.
-    spreads = [np.sqrt(np.mean(values**2)) for values in (a + d - b - c, a - d, b - c)]
-    if spreads[0] < 0.3 * math.hypot(*spreads[1:]) and min(spreads[1:]) > 0.6 * spreads[0]:
-        return Finding("polarisation", _POLARISERS)
+    if _are_polarisers(sites.means):
+        return Finding("polarisation", SONY_TILE)
     for tile in sorted(phases(KNOWN["Bayer"]), key=lambda tile: _oddness(sites, tile)):
         if greens_are_one_filter(sites, tile):
             return Finding("Bayer", tile)
     return Finding("2x2 RGB-IR", min(phases(_preset("ov4682")), key=lambda tile: _oddness(sites, tile)))
+
+
+def _are_polarisers(means: np.ndarray) -> bool:
+    """Of (places, 2, 2). Crossed polarisers pass all the light, so the diagonals add up alike, though sites differ."""
+    (a, b), (c, d) = np.moveaxis(means, 0, 2)
+    spreads = [np.sqrt(np.mean(values**2)) for values in (a + d - b - c, a - d, b - c)]
+    return bool(spreads[0] < 0.3 * math.hypot(*spreads[1:]) and min(spreads[1:]) > 0.6 * spreads[0])
+
+
+def _behind_colours(sites: Sites) -> Finding | None:
+    """Quad Bayer whose squares are four polarisers, or two exposures on their diagonals."""
+    quad = _best_phase(sites, KNOWN["quad Bayer"])
+    if quad[0][0] != quad[1][1] or sites.misfit(quad) < CHANCE:  # a crop by an odd number of pixels is not followed
+        return None
+    squares = sites.means.reshape(-1, 2, 2, 2, 2).swapaxes(2, 3)
+    if _are_polarisers(squares.reshape(-1, 2, 2)):
+        colours = [row[::2] for row in quad[::2]]
+        return Finding("colour polarisation", tuple(map(tuple, behind_colours(colours))))
+    tile = tuple(
+        tuple(site.lower() if (y + x) % 2 else site for x, site in enumerate(row)) for y, row in enumerate(quad)
+    )
+    tile = tile if _gain_ratio(sites, tile) > 1 else tuple(tuple(site.swapcase() for site in row) for row in tile)
+    if sites.unexplained(tile) < _SLIGHT and (ratio := _gain_ratio(sites, tile)) > _LEAST_RATIO:
+        return Finding("quad Bayer of two gains", tile, ratio)
+    return None
+
+
+def _gain_ratio(sites: Sites, tile: Tile) -> float:
+    """Of upper-case sites to lower-case ones, in the darker half of the frame, where the first do not clip."""
+    strong = np.char.isupper(np.array(tile))
+    high, low = sites.means[:, strong].mean(1), sites.means[:, ~strong].mean(1)
+    return float(np.median((high / low.clip(1e-9))[high <= np.median(high)]))
 
 
 def greens_are_one_filter(sites: Sites, tile: Tile) -> bool:

@@ -28,6 +28,6 @@ def inspect(raw: Path, /, *, output: Output = Path("."), layout: Layout | None =
     write_image(preview, found.preview)
     found.camera.save(camera)
     say(f"Wrote {preview} and {camera}.")
-    if len(found.camera.bands) == 4:
+    if "I" in found.camera.bands:
         say(f"Next: camsim calibrate pair OPEN IRCUT --camera {camera} -o camera.toml")
     say(f"For a first look: camsim restore {raw} --camera {camera} -o draft")

@@ -8,6 +8,8 @@ from camsim.errors import InputError
 from camsim.io.atomic import refuse_existing
 from camsim.io.discover import result_names
 
+_LONGEST_BURST = 100
+
 
 def simulate(
     scenes: list[Path],
@@ -21,6 +23,7 @@ def simulate(
     mono_camera: str | None = None,
     disparity: Path | None = None,
     disparity_scale: float = 1.0,
+    burst: int | None = None,
     layout: Layout | None = None,
     device: str = "cpu",
     overwrite: bool = False,
@@ -28,7 +31,8 @@ def simulate(
     """Capture scenes with a camera, and write the raw frames.
 
     Args:
-        scenes: sRGB pictures, linear .npy arrays, or folders of them. NIR comes from NAME_nir beside NAME_rgb.
+        scenes: sRGB pictures, linear .npy arrays, spectral cubes, or folders of them. NIR comes from NAME_nir beside
+            NAME_rgb.
         camera: a camera file or preset.
         output: the folder for the frames.
         format: npy holds floats from 0 to 1; the others hold codes between the camera's levels.
@@ -37,6 +41,7 @@ def simulate(
         mono_camera: with --disparity, a second camera beside the first, whose frames are NAME_mono.
         disparity: a disparity map or a flow (.png, .pfm, .npy, .flo), from the colour view to the mono one.
         disparity_scale: what its values must be divided by to give pixels.
+        burst: take this many hand-held frames of each scene: NAME_00, NAME_01 and so on.
         device: cpu, auto, cuda, cuda:N or mps. The noise is the same on each.
         overwrite: replace earlier results.
     """
@@ -48,23 +53,33 @@ def simulate(
     from camsim.io.flow import read_flow
     from camsim.io.raw import write_raw
     from camsim.io.scenes import find_scenes, in_band_order, read_scene, with_partner
+    from camsim.model.motion import hand_shake
     from camsim.model.stereo import StereoRig
 
     if (mono_camera is None) != (disparity is None) or min(exposure, disparity_scale) <= 0:
         raise InputError(
             "--mono-camera and --disparity go together, and --exposure and --disparity-scale must be above zero"
         )
+    if burst is not None and (mono_camera is not None or not 1 <= burst <= _LONGEST_BURST):
+        raise InputError(
+            f"--burst takes from 1 to {_LONGEST_BURST} frames with one camera; correct it, or drop --mono-camera"
+        )
     place = find_device(device)
     first, generator = Camera.load(camera).to(place), torch.Generator().manual_seed(seed)
     rig = None if mono_camera is None else StereoRig(first, Camera.load(mono_camera).to(place))
-    pairs = [pair for path in scenes for pair in (find_scenes(path) if path.is_dir() else [with_partner(path)])]
+    pairs = [
+        pair
+        for path in scenes
+        for pair in (find_scenes(path, len(first.bands)) if path.is_dir() else [with_partner(path)])
+    ]
     names = result_names([colour for colour, _ in pairs])
-    targets = [[output / f"{name}{part}.{format}" for part in ("", "_mono")[: 1 + (rig is not None)]] for name in names]
+    parts = [f"_{index:02d}" for index in range(burst)] if burst else ["", "_mono"][: 1 + (rig is not None)]
+    targets = [[output / f"{name}{part}.{format}" for part in parts] for name in names]
     for path in (path for paths in targets for path in paths):
         refuse_existing(path, overwrite, *(source for pair in pairs for source in pair))
     with progress_bar("Simulating", len(pairs)) as update:
         for done, (pair, paths) in enumerate(zip(pairs, targets, strict=True), 1):
-            scene = exposure * decode_srgb(in_band_order(read_scene(*pair, len(first.bands)), first))[None].to(place)
+            scene = exposure * decode_srgb(in_band_order(read_scene(*pair, first), first))[None].to(place)
             with naming(pair[0]):
                 if rig is not None and disparity is not None:
                     frames = zip(
@@ -72,6 +87,9 @@ def simulate(
                         (first, rig.mono),
                         strict=True,
                     )
+                elif burst:
+                    shaken = first.capture_burst(scene, hand_shake(burst, generator=generator), generator)
+                    frames = zip(shaken.split(1), [first] * burst, strict=True)
                 else:
                     frames = zip([first(scene, generator)], [first], strict=True)
             for path, (raw, taken_by) in zip(paths, frames, strict=True):

@@ -7,8 +7,8 @@ from camsim.imaging.color import encode_srgb
 
 # Where the picture's typical brightness is put, in linear light.
 _MIDDLE = 0.17
-# The most by which highlights are compressed to fit: three stops.
-_MOST_HEADROOM = 8.0
+#: The most by which a curve compresses highlights to fit: three stops.
+MOST_HEADROOM = 8.0
 # The share of a picture that stays under white.
 _KEPT = 0.997
 # How far the curve bends towards an S.
@@ -41,18 +41,14 @@ def metered_range(balanced: Tensor) -> tuple[Tensor, Tensor]:
     return typical / _MIDDLE, top
 
 
-def fitted_range(middle: Tensor, top: Tensor, ceiling: Tensor) -> tuple[Tensor, Tensor]:
+def fitted_range(middle: Tensor, top: Tensor, ceiling: Tensor, most: float) -> tuple[Tensor, Tensor]:
     """The level to show as white, and the headroom: how many times brighter than that the mid-tones are exposed.
 
     `middle` and `top` come from `metered_range`. Grey above `ceiling` has clipped, and must show as white.
     """
     # A picture without highlights, such as fog or a grey card, is not stretched all the way to white.
     white = torch.maximum(top, (middle * top).sqrt()).minimum(ceiling)
-    return white, headroom_for(white / middle)
-
-
-def headroom_for(ratio: Tensor) -> Tensor:
-    return ratio.clamp(1, _MOST_HEADROOM)
+    return white, (white / middle).clamp(1, most)
 
 
 def tone_curve(linear: Tensor, headroom: Tensor) -> Tensor:

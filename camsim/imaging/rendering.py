@@ -7,11 +7,14 @@ import torch
 from torch import Tensor
 
 from camsim.camera import Camera
+from camsim.choices import LOOKS
 from camsim.errors import InputError
 from camsim.imaging.color import encode_srgb, mix
-from camsim.imaging.finishing import fitted_range, headroom_for, metered_range, tone_curve, whitest_balance
+from camsim.imaging.finishing import MOST_HEADROOM, fitted_range, metered_range, tone_curve, whitest_balance
 from camsim.imaging.patches import strips
 from camsim.model.tiles import INFRARED_NAMES
+from camsim.rendering.tone_mapping import MOST_RANGE, tone_mapped
+from camsim.rendering.views import Views
 
 # The share of a picture that an automatic exposure keeps below white, and the headroom that it adds.
 _KEPT, _HEADROOM = 0.99, 1.1
@@ -63,9 +66,7 @@ def metered(balanced: Tensor, finished: bool) -> tuple[Tensor, Tensor]:
     return metered_range(_thinned(balanced)) if finished else (_metered_white(balanced),) * 2
 
 
-def exposed(
-    levels: tuple[Tensor, Tensor], ceiling: Tensor, exposure: float | None, finished: bool
-) -> tuple[Tensor, Tensor]:
+def exposed(levels: tuple[Tensor, Tensor], ceiling: Tensor, exposure: float | None, look: str) -> tuple[Tensor, Tensor]:
     """The gain that brings white to 1, and the tone curve's headroom.
 
     Args:
@@ -73,10 +74,11 @@ def exposed(
         ceiling: from `brightest_grey`.
         exposure: the user's gain for the mid-tones, in place of the metered one.
     """
+    most = {"plain": 1.0, "finished": MOST_HEADROOM, "tone-mapped": MOST_RANGE}[look]
     if exposure is not None:
-        headroom = headroom_for(exposure * ceiling) if finished else torch.ones_like(ceiling)
+        headroom = (exposure * ceiling).clamp(1, most)
         return exposure / headroom, headroom
-    white, headroom = fitted_range(*levels, ceiling)
+    white, headroom = fitted_range(*levels, ceiling, most)
     return 1 / white, headroom
 
 
@@ -119,15 +121,19 @@ def develop(image: Tensor, camera: Camera, exposure: float | None = None, *, loo
         exposure: a gain. By default each picture is scaled so that about 1% of it clips.
         look: "finished" adds a tone curve that rolls off the highlights, exposes for the mid-tones, and guesses
             a missing white balance from the whitest things in view, where "plain" takes the world for grey.
+            "tone-mapped" also lifts each dark area by itself, for a high dynamic range.
     """
-    if look not in ("plain", "finished"):
-        raise InputError(f"{look}: no such look; use plain or finished")
-    pictures, finished = {}, look == "finished"
-    responses = split_bands(camera.crosstalk.matrix().detach().to(image) / min(camera.clip.high, 1), camera)
+    if look not in LOOKS:
+        raise InputError(f"{look}: no such look; use one of {', '.join(LOOKS)}")
+    pictures, finished = {}, look != "plain"
+    responses = split_bands(Views.of(camera).responses.to(image), camera)
     for name, part in split_bands(image, camera).items():
         gains, matrix = colour_settings(part, camera, finished) if part.shape[1] == 3 else (part.new_ones(1), None)
         levels = metered(_thinned(part) * gains[:, None, None], finished)
-        gain, headroom = exposed(levels, brightest_grey(responses[name], gains), exposure or None, finished)
+        gain, headroom = exposed(levels, brightest_grey(responses[name], gains), exposure or None, look)
+        if look == "tone-mapped":
+            part, headroom = tone_mapped(part * (gains * gain)[:, None, None], headroom)
+            gains, gain = torch.ones_like(gains), torch.ones_like(gain)
         pictures[name] = part.new_empty(part.shape)
         for rows in strips(part):
             linear = displayed(part[:, :, rows], gains[None] * gain, matrix)

@@ -1,15 +1,17 @@
-"""Multispectral scenes: CAVE-style folders, ENVI cubes, .mat and .npy."""
+"""Multispectral scenes: CAVE-style folders, ENVI cubes, TIFF stacks, .mat and .npy."""
 
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import tifffile
 from scipy.io import loadmat
 
 from camsim.errors import InputError
 from camsim.io.envi import read_envi
 from camsim.io.pictures.images import read_image
+from camsim.model.bands import named_wavelengths
 
 _NUMBERED = re.compile(r"(\d{3,4}\.\d+(?=nm)|\d+)(?:nm)?\.(?:png|tiff?)$")
 
@@ -31,7 +33,7 @@ def read_cube(path: str | Path, span: tuple[float, float] | None = None) -> Cube
     """Read a scene, scaled so that nothing exceeds 1.
 
     Args:
-        path: a folder of numbered PNGs, an ENVI header or its data file, a .mat or a .npy.
+        path: a folder of numbered PNGs, an ENVI header or its data file, a TIFF stack, a .mat or a .npy.
         span: the first and last wavelength, for files that do not say. 31 bands are 400 to 700 nm by default.
     """
     path, grid = Path(path), None
@@ -43,7 +45,8 @@ def read_cube(path: str | Path, span: tuple[float, float] | None = None) -> Cube
         elif path.suffix.lower() == ".npy":
             values = _bands_first(np.load(path, allow_pickle=False), None, path)
         else:
-            values, grid = (_from_mat if path.suffix.lower() == ".mat" else read_envi)(path)
+            readers = {".mat": _from_mat, ".tif": _from_tiff, ".tiff": _from_tiff}
+            values, grid = readers.get(path.suffix.lower(), read_envi)(path)
         values = values.astype(np.float32)
     except InputError:
         raise
@@ -73,6 +76,24 @@ def _from_folder(folder: Path) -> tuple[np.ndarray, np.ndarray | None]:
     if len(numbers) < 3 or len(set(numbers)) < len(numbers) or (numbers[0] < 300 and (np.diff(numbers) != 1).any()):
         raise InputError(f"{folder}: is not a spectral cube; pass each scene's own folder, of numbered PNG bands")
     return np.stack([read_image(path).mean(0) for _, path in numbered]), numbers if numbers[0] >= 300 else None
+
+
+def _from_tiff(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
+    with tifffile.TiffFile(path) as file:
+        values, facts, axes = file.asarray(), file.imagej_metadata or {}, file.series[0].axes
+    stated = re.search(r"wavelengths \(nm\) = ([\d., ]+)", str(facts.get("Info", "")))
+    grid = stated[1].split(",") if stated else named_wavelengths(np.atleast_1d(facts.get("Labels", "")).tolist())
+    if values.ndim != 3:
+        raise InputError(f"{path}: has shape {values.shape}, so it is not a cube; save one page for each band")
+    values = values / np.iinfo(values.dtype).max if values.dtype.kind == "u" else values
+    return np.moveaxis(values, -1, 0) if axes == "YXS" else values, None if grid is None else np.array(grid, float)
+
+
+def is_band_folder(folder: Path, by_name: bool) -> bool:
+    """Whether its own pictures are one scene's bands. With `by_name`, only names like CAVE's or 550nm count."""
+    names = [path.name.lower() for path in folder.iterdir() if not path.name.startswith(".")]
+    numbered = [name for name in names if _NUMBERED.search(name)]
+    return len(numbered) >= 3 and (not by_name or all(re.search(r"(_ms_\d+|\dnm)\.", name) for name in numbered))
 
 
 def _from_mat(path: Path) -> tuple[np.ndarray, np.ndarray | None]:

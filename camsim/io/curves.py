@@ -1,7 +1,7 @@
-"""Spectral curves as people have them: traced CSV, workbooks, ISETCam's .mat, and rawtoaces' JSON."""
+"""Spectral curves as people have them: traced CSV, workbooks, and the files of ISETCam, imec and rawtoaces."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -9,16 +9,25 @@ from scipy.io import loadmat
 
 from camsim.errors import InputError
 from camsim.io.curve_tables import Traced, curves_in_table
+from camsim.io.imec import FilterArea, read_imec
 from camsim.io.text import read_text
+from camsim.model.bands import wavelength_names
+
+# imec measures from 400 to 1000 nm. Its .mat files leave that unsaid.
+_IMEC_GRID = np.linspace(400, 1000, 601)
 
 
 @dataclass(frozen=True)
 class Curves:
-    """Named curves on one ascending grid in nanometres; `values` is (curves, wavelengths)."""
+    """Named curves on one ascending grid in nanometres; `values` is (curves, wavelengths).
+
+    `area` says where on the sensor each curve belongs, if the file does.
+    """
 
     wavelengths: np.ndarray
     values: np.ndarray
     names: tuple[str, ...]
+    area: FilterArea | None = field(default=None, kw_only=True)
 
     def at(self, wavelengths: np.ndarray, outside: float | None = 0.0) -> np.ndarray:
         """Linearly interpolated; past the ends, `outside`, or the end values if that is None."""
@@ -27,9 +36,12 @@ class Curves:
 
 def read_curves(path: str | Path) -> Curves:
     """Micrometres become nanometres, and percentages become fractions. A curve is zero where it was not traced."""
-    path = Path(path)
+    path, area = Path(path), None
     try:
-        traced = {".mat": _from_mat, ".json": _from_json}.get(path.suffix.lower(), curves_in_table)(path)
+        if path.suffix.lower() == ".xml":
+            traced, area = read_imec(path)
+        else:
+            traced = {".mat": _from_mat, ".json": _from_json}.get(path.suffix.lower(), curves_in_table)(path)
     except InputError:
         raise
     except OSError as error:
@@ -55,7 +67,7 @@ def read_curves(path: str | Path) -> Curves:
     values = np.stack([_spread(grid, *curve[1:]) for curve in cleaned])
     stated = np.array(["%" in curve[0] for curve in cleaned])
     values[stated | (2 < values[~stated].max(initial=0) <= 110)] /= 100
-    return Curves(grid, values, tuple(curve[0] for curve in cleaned))
+    return Curves(grid, values, tuple(curve[0] for curve in cleaned), area=area)
 
 
 def _spread(grid: np.ndarray, own: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -65,6 +77,10 @@ def _spread(grid: np.ndarray, own: np.ndarray, values: np.ndarray) -> np.ndarray
 
 def _from_mat(path: Path) -> Traced:
     stored = loadmat(path, simplify_cells=True)
+    if "SpectralProfiles" in stored:
+        peaks = np.ravel(stored.get("CentralWavelengths", stored.get("CentralWavelength")))
+        profiles = np.reshape(stored["SpectralProfiles"], (len(peaks), len(_IMEC_GRID)))
+        return [(name, _IMEC_GRID, v) for name, v in zip(wavelength_names(peaks.tolist()), profiles, strict=True)]
     grid = np.ravel(stored["wavelength"]).astype(float)
     data = np.atleast_2d(stored["data"]).astype(float)
     data = data.T if len(data) == len(grid) else data

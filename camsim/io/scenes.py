@@ -1,25 +1,36 @@
-"""Folders of RGB or RGB+NIR scenes, as people name them."""
+"""Folders of scenes: RGB, RGB+NIR or spectral cubes, as people name them."""
 
 import re
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from camsim.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import encode_srgb
+from camsim.io.cube_scenes import cube_scene, find_cubes, is_cube
 from camsim.io.pictures.images import SUFFIXES, read_image
+from camsim.io.pictures.tiff import find_pages
+from camsim.io.signatures import reading
+from camsim.model.bands import stokes_bands
+from camsim.model.stored import known_wavelengths
 
 _ROLE = re.compile(r"(?<![a-z])(?:(nir|ir|infrared)|rgb|vis|visible|colou?r)(?![a-z])")
 
 
-def find_scenes(folder: Path) -> list[tuple[Path, Path | None]]:
-    """Each image under `folder` with its NIR partner: `a_rgb.png` and `a_nir.png`, `RGB/1.jpg` and `IR/1.png`."""
+def find_scenes(folder: Path, bands: int = 3) -> list[tuple[Path, Path | None]]:
+    """Each image under `folder` with its NIR partner: `a_rgb.png` and `a_nir.png`, `RGB/1.jpg` and `IR/1.png`.
+
+    If there are spectral cubes, they are the scenes, and pictures beside them are taken for their previews.
+    """
     if not folder.is_dir():
         fix = "a recipe goes before --data" if folder.suffix == ".toml" else "check the path"
         raise InputError(f"{folder}: no such folder of scenes; {fix}")
+    if cubes := find_cubes(folder, any_numbered=bands > 4):
+        return [(cube, None) for cube in cubes]
     found: dict[tuple[str, bool], Path] = {}
     for path in sorted(folder.rglob("*")):
         relative = path.relative_to(folder)
@@ -34,19 +45,33 @@ def find_scenes(folder: Path) -> list[tuple[Path, Path | None]]:
     return pairs
 
 
-def read_scenes(folders: str | Path | Iterable[str | Path], bands: int) -> list[Tensor]:
+def read_scenes(folders: str | Path | Iterable[str | Path], bands: int | Camera) -> list[Tensor]:
     """Every scene as (bands, H, W), sRGB-encoded. 1 band is luma, 3 are RGB, and 4 add NIR.
 
-    Picture files are taken as sRGB-encoded, and .npy files as linear.
+    Picture files are taken as sRGB-encoded, and .npy files and spectral cubes as linear. Given a camera in place of
+    a number, cubes are read at its bands' wavelengths.
     """
     folders = [folders] if isinstance(folders, str | Path) else folders
-    return [read_scene(*pair, bands) for folder in folders for pair in find_scenes(Path(folder))]
+    return [read_scene(*pair, bands) for folder in folders for pair in find_scenes(Path(folder), count_bands(bands))]
 
 
-def read_scene(colour: Path, infrared: Path | None, bands: int) -> Tensor:
+def count_bands(bands: int | Camera) -> int:
+    return len(bands.bands) if isinstance(bands, Camera) else bands
+
+
+def read_scene(colour: Path, infrared: Path | None, wanted: int | Camera) -> Tensor:
+    bands, camera = count_bands(wanted), wanted if isinstance(wanted, Camera) else None
+    polarised = camera is not None and stokes_bands(camera.bands) is not None
+    if polarised and colour.suffix.lower() != ".npy":
+        raise InputError(f"{colour}: holds no polarisation; give each scene as a .npy of the camera's Stokes bands")
+    spectral = not polarised and (bands > 4 or (camera is not None and known_wavelengths(camera.file) is not None))
+    if is_cube(colour) or (spectral and _is_other_cube(colour, bands)):
+        return encode_srgb(torch.from_numpy(cube_scene(colour, bands, camera)))
     scene = _encoded(colour)
     if len(scene) == bands:
         return scene
+    if spectral or polarised or bands == 2:
+        raise InputError(f"{colour}: has {len(scene)} bands, not {bands}; give spectral cubes, or .npy of those bands")
     scene = scene.expand(3, -1, -1) if len(scene) == 1 else scene
     if bands == 4 and infrared is not None:
         plane = _encoded(infrared).mean(0, keepdim=True)
@@ -57,6 +82,18 @@ def read_scene(colour: Path, infrared: Path | None, bands: int) -> Tensor:
         partner = re.sub(r"_rgb$", "", colour.stem) + "_nir.png"
         raise InputError(f"{colour}: has {len(scene)} bands, not {bands}; put NIR beside it as {partner}")
     return scene[:3] if bands == 3 else (0.299 * scene[0] + 0.587 * scene[1] + 0.114 * scene[2])[None]
+
+
+def _is_other_cube(path: Path, bands: int) -> bool:
+    """Whether it is a TIFF stack, or an array that has more bands than these, as a cube does."""
+    if path.suffix.lower() == ".npy":
+        with reading(path):
+            shape = np.load(path, mmap_mode="r", allow_pickle=False).shape
+        return len(shape) == 3 and shape[0] != bands and min(shape) > 4
+    if not path.suffix.lower().startswith(".tif"):
+        return False
+    with reading(path):
+        return len(find_pages(path).offsets) > 1
 
 
 def _encoded(path: Path) -> Tensor:

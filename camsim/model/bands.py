@@ -35,3 +35,14 @@ def stokes_bands(bands: Sequence[str]) -> dict[str, tuple[int, int, int]] | None
     if len(places) != len(bands) or len(places) != 3 * len(colours):
         return None
     return {colour: (places[colour, 0], places[colour, 1], places[colour, 2]) for colour in colours}
+
+
+def wavelength_names(wavelengths: Sequence[float]) -> list[str]:
+    """Band names for these wavelengths: whole nanometres, unless two would then be the same."""
+    for digits in range(3):
+        names = [f"{wavelength:.{digits}f}" for wavelength in wavelengths]
+        if len(set(names)) == len(names):
+            return names
+    return [
+        f"{wavelength + names[:index].count(names[index]) / 100:.2f}" for index, wavelength in enumerate(wavelengths)
+    ]

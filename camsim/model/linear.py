@@ -97,9 +97,11 @@ class LinearModel:
         return replace(self, weights=pick(self.weights, 2), transfer=replace(self.transfer, kernels=kernels))
 
     def _within(self, basis: Tensor) -> "LinearModel":
-        """The camera for scenes that mix the columns of `basis`, (B, C). Each is blurred like the bands that it holds."""
+        """The camera for scenes that mix the columns of `basis`, (B, C), each blurred like the bands that it holds."""
         shares = (basis.abs() / basis.abs().sum(0)).T
-        kernels = tuple(k if len(k) == 1 else torch.einsum("cb,byx->cyx", shares.to(k), k) for k in self.transfer.kernels)
+        kernels = tuple(
+            k if len(k) == 1 else torch.einsum("cb,byx->cyx", shares.to(k), k) for k in self.transfer.kernels
+        )
         weights = self.weights @ basis.to(self.weights)
         return replace(self, weights=weights, transfer=replace(self.transfer, kernels=kernels))
 

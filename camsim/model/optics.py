@@ -204,7 +204,7 @@ def field_pitch(size: tuple[int, int]) -> int:
 
 
 def convolve(scene: Tensor, transfer: Transfer, step: int | None = None) -> Tensor:
-    """Blur (N, B, H, W), with mirrored borders. It has `step` pixels to one of the sensor's: by default, `oversample`."""
+    """Blur (N, B, H, W), with mirrored borders. It has `step` pixels to a sensor's one: by default, `oversample`."""
     if transfer.sharp:
         return scene
     for kernel in transfer.kernels:

@@ -42,6 +42,14 @@ def random_scene(rng: np.random.Generator, size: int = 256, natural: bool = Fals
     return scene.clip(0, 1)
 
 
+def random_spectral_scene(rng: np.random.Generator, bands: int, size: int = 256, natural: bool = False) -> np.ndarray:
+    """(bands, size, size), sRGB-encoded: `random_scene`, whose four values each weigh a bump along the spectrum."""
+    peaks = (rng.permutation(4) + rng.uniform(0.2, 0.8, 4)) / 4 if rng.random() < 0.3 else (0.6, 0.35, 0.1, 0.9)
+    bumps = np.exp(-(((np.linspace(0, 1, bands)[:, None] - peaks) / rng.uniform(0.12, 0.25, 4)) ** 2))
+    # Mixed before they are decoded, the spectra of linear light do not all lie in four dimensions.
+    return np.tensordot((bumps / bumps.sum(1, keepdims=True)).astype(np.float32), random_scene(rng, size, natural), 1)
+
+
 def _natural(rng: np.random.Generator, size: int) -> np.ndarray:
     fine = 3 * size
     canvas = np.full((fine, fine, 4), 128, np.uint8)

@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from camsim.devices import is_out_of_memory, made_current, release_memory, synch
 from camsim.errors import InputError
 from camsim.io.raw import Coded
 from solvers.batch.metering import Look, Sensing
-from solvers.batch.options import PICTURES, Options
+from solvers.batch.options import Options
 from solvers.batch.pipeline import Pipeline
 from solvers.batch.replay import Replay
 
@@ -25,11 +26,15 @@ _KEPT = 4
 
 @dataclass(frozen=True)
 class Ready:
-    """A frame with its settings. Frames with equal keys can be solved together."""
+    """A frame with its settings. Frames with equal keys can be solved together.
+
+    `others` read the rest of its burst.
+    """
 
     frame: Coded
     look: Look
     sensing: Sensing
+    others: tuple[Callable[[], Coded], ...] = ()
 
     @property
     def key(self) -> Hashable:
@@ -69,6 +74,8 @@ class Engine:
     def capacity(self, ready: Ready) -> int:
         """How many such frames to solve at once."""
         pixels = _CPU_PIXELS if self.device.type == "cpu" else _GPU_PIXELS
+        if self.options.burst:
+            return 1
         return self.batch or max(1, min(64, pixels // ready.frame.pixels.size))
 
     def solve(self, group: list[Ready]) -> list[Pending]:
@@ -116,31 +123,23 @@ class Engine:
         return 2 if self.device.type == "cuda" or self.options.compile else 1
 
     def _solve(self, group: list[Ready]) -> list[Pending]:
-        looks, options = [ready.look for ready in group], self.options
-        gains = [
-            look.balance * look.exposure
-            if options.format in PICTURES
-            else torch.full_like(look.balance, options.exposure or 1)
-            for look in looks
-        ]
-        codes = torch.from_numpy(np.stack([ready.frame.pixels for ready in group])[:, None])
-        levels = torch.tensor(
-            [(*ready.frame.span, ready.frame.camera.clip.high) for ready in group], dtype=torch.float32
-        )
-        matrices, headrooms = (
-            torch.stack([look.matrix for look in looks]),
-            torch.stack([look.headroom for look in looks]),
-        )
-        inputs = (codes, levels, torch.stack(gains), matrices, headrooms)
+        looks = [ready.look for ready in group]
+        columns = zip(*((look.balance * look.exposure, look.matrix, look.headroom) for look in looks), strict=True)
+        look = self._sent(*(torch.stack(column) for column in columns))
         with self._lock:
-            pipeline = self._pipeline(group[0])
+            pipeline, run = self._pipeline(group[0])
+        if self.options.burst:
+            first = group[0].frame
+            frames = [lambda: first, *(partial(_like, first, load) for load in group[0].others)]
+            outputs = pipeline.burst([partial(self._loaded, load) for load in frames], *look)
+        else:
+            outputs = run(*self._sent(*_codes([ready.frame for ready in group])), *look)
         if self.device.type == "cuda":
-            outputs = pipeline(*(tensor.pin_memory().to(self.device, non_blocking=True) for tensor in inputs))
             outputs = tuple(tensor.to("cpu", non_blocking=True) for tensor in outputs)  # into pinned memory
             arrival = torch.cuda.Event(blocking=True)
             arrival.record()
         else:
-            outputs, arrival = tuple(t.cpu() for t in pipeline(*(t.to(self.device) for t in inputs))), None
+            outputs, arrival = tuple(t.cpu() for t in outputs), None
 
         def pending(index: int) -> Pending:
             def wait() -> Finished:
@@ -153,7 +152,16 @@ class Engine:
 
         return [pending(index) for index in range(len(group))]
 
-    def _pipeline(self, ready: Ready) -> Callable[..., tuple[Tensor, ...]]:
+    def _sent(self, *tensors: Tensor) -> list[Tensor]:
+        cuda = self.device.type == "cuda"
+        return [(tensor.pin_memory() if cuda else tensor).to(self.device, non_blocking=cuda) for tensor in tensors]
+
+    def _loaded(self, load: Callable[[], Coded]) -> tuple[Tensor, Tensor]:
+        codes, levels = self._sent(*_codes([load()]))
+        return codes, levels
+
+    def _pipeline(self, ready: Ready) -> tuple[Pipeline, Callable[..., tuple[Tensor, ...]]]:
+        """With what runs it: itself, or on CUDA, its recorded graph."""
         sensing, knees = ready.sensing, ready.frame.knees
         pipeline = self._pipelines.pop(ready.key, None) or Pipeline(
             sensing.camera, knees, sensing.gain, self.options, self.device, self.patch
@@ -165,6 +173,20 @@ class Engine:
                 synchronize(self.device)
             self._replay = None
         if self.device.type != "cuda" or not pipeline.replayable:
-            return pipeline
+            return pipeline, pipeline
         self._replay = self._replay or (pipeline, Replay(pipeline))
-        return self._replay[1]
+        return self._replay
+
+
+def _codes(frames: list[Coded]) -> tuple[Tensor, Tensor]:
+    """The first two arguments of a `Pipeline`."""
+    levels = torch.tensor([(*frame.span, frame.camera.clip.high) for frame in frames], dtype=torch.float32)
+    return torch.from_numpy(np.stack([frame.pixels for frame in frames])[:, None]), levels
+
+
+def _like(first: Coded, load: Callable[[], Coded]) -> Coded:
+    frame = load()
+    sensors = [(each.pixels.shape, each.tables.sites(), each.knees) for each in (first, frame)]
+    if sensors[0] != sensors[1]:
+        raise InputError("a frame of its burst has another size or tile; restore each camera's frames by themselves")
+    return frame

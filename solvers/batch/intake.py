@@ -112,11 +112,11 @@ class Intake:
         if frame is None or job.sequence is None:
             return task
         try:
-            task.paths = output_paths(self._folder / job.name, frame.camera.bands, options.format)
+            task.paths = output_paths(self._folder / job.name, frame.camera, options)
             owner = f"the video {job.name}" if options.format == "mp4" else f"the result of {job.path}"
             self._ledger.claim(task.paths, task.record, owner)
             look, sensing, back = job.sequence.settings(job.position, frame)
-            task.ready = ready = Ready(frame, look, sensing)
+            task.ready = ready = Ready(frame, look, sensing, tuple(other.load for other in job.others))
         except Exception as error:
             task.fail(error)
             return task
@@ -128,4 +128,8 @@ class Intake:
             "lead_in": job.sequence.lead_in(job.position, back),
             "notes": list(frame.notes),
         }
+        if options.burst:
+            task.record["merged"] = [[str(each.path), each.index] for each in (job, *job.others)]
+            if len(job.others) + 1 < options.burst:
+                task.record["notes"].append(f"its burst has only {len(job.others) + 1} of the {options.burst} frames")
         return task

@@ -10,9 +10,13 @@ import torch
 from torch import Tensor
 
 from camsim.camera import Camera
-from camsim.imaging.rendering import brightest_grey, colour_settings, exposed, metered, picture_bands
+from camsim.imaging.rendering import brightest_grey, colour_settings, exposed, metered
 from camsim.io.raw import Coded
+from camsim.model.gains import is_above, site_gains
+from camsim.model.linear import left_inverse
+from camsim.rendering.views import Views
 from solvers.batch.options import Options
+from solvers.batch.products import settled
 from solvers.core.problem import SATURATED
 from solvers.restoration import exposure_gain, with_noise
 
@@ -56,32 +60,31 @@ class Reading:
     brightness: np.ndarray
     levels: np.ndarray
     following: np.ndarray
-    camera: Camera
+    views: Views
     matrix: Tensor
     balance: Tensor | None  # the file's own, which is obeyed as it is
     options: Options
 
     def look(self, levels: np.ndarray) -> Look:
         balance, middle, top = torch.from_numpy(np.exp(levels)).float().chunk(3)
-        balance, ceiling = balance if self.balance is None else self.balance, torch.empty_like(top)
-        for bands in picture_bands(self.camera.bands).values():
-            responses = self.camera.crosstalk.matrix()[:, bands] / self.camera.clip.high
-            ceiling[bands] = brightest_grey(responses, balance[bands])
-        return Look(
-            balance, *exposed((middle, top), ceiling, self.options.exposure, self.options._finished), self.matrix
-        )
+        balance, ceiling = balance if self.balance is None else self.balance, torch.ones_like(top)
+        for bands in self.views.parts.values():
+            ceiling[bands] = brightest_grey(self.views.responses[:, bands], balance[bands])
+        return Look(balance, *exposed((middle, top), ceiling, self.options.exposure, self.options._look), self.matrix)
 
 
 def meter(frame: Coded, options: Options) -> Reading:
-    camera, count = frame.camera, len(frame.camera.bands)
-    sites = _cells(frame)
-    unmixing = camera.linear_model().unmixing().flatten(1).float()
+    camera, sites = frame.camera, _cells(frame)
+    views, options = Views.of(camera), settled(options, camera)
+    # In a tile of several gains, only the weakest sites see all of the light's range.
+    weakest = ~is_above(torch.tensor(site_gains(frame.tables)), 1).flatten()
+    unmixing = left_inverse(camera.linear_model().weights.flatten(0, 1) * weakest[:, None]).float()
     image = torch.einsum("bs,yxs->byx", unmixing, sites.mean(2))[None]
-    image = image / camera.falloff(image)
-    clipped = sites.flatten(2).amax(2) >= SATURATED * camera.clip.high
+    image = views.channels(image / camera.falloff(image))
+    count, clipped = image.shape[1], sites[..., weakest].flatten(2).amax(2) >= SATURATED * camera.clip.high
     (balance, middle, top), matrix = torch.ones(3, count), torch.eye(3)
     following, stated = np.zeros((count, 3 * count)), camera.file.color.white_balance is not None
-    for bands in picture_bands(camera.bands).values():
+    for bands in views.parts.values():
         part, leader = image[:, bands], bands[len(bands) // 2]
         if len(bands) == 3:
             # Unmixing gives false colours where a filter has clipped.
@@ -94,9 +97,12 @@ def meter(frame: Coded, options: Options) -> Reading:
         following[leader, [start + band for start in (count, 2 * count) for band in bands]] = 1
     coarse = [_coarse(plane) for plane in (*image[0], sites.mean((2, 3)))]
     view = np.array(coarse).clip(0)
+    # S1 and S2 hover about zero, and would pass for changes of light.
+    shown = [band for bands in views.parts.values() for band in bands]
+    view[:-1][np.setdiff1d(range(count), shown)] = view[-1]
     levels = torch.cat([balance, middle, top]).log().double().numpy()
     return Reading(
-        frame.kind, view[:-1], view[-1], levels, following, camera, matrix, balance if stated else None, options
+        frame.kind, view[:-1], view[-1], levels, following, views, matrix, balance if stated else None, options
     )
 
 

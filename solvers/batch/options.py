@@ -4,15 +4,19 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from camsim.choices import LOOKS, Look
 from camsim.errors import InputError
-from solvers.choices import check_denoise, check_method
+from solvers.choices import MOST_SCALE, check_denoise, check_method
 
-Format = Literal["png", "jpg", "mp4", "tiff", "npy", "dng", "bayer-dng"]
+Format = Literal["png", "jpg", "mp4", "tiff", "npy", "dng", "bayer-dng", "envi", "tiff-cube"]
 
 #: The sample depths of each format, the default first.
 DEPTHS = {"png": (8, 16), "jpg": (8,), "mp4": (8,), "tiff": (16, 32), "npy": (32,), "dng": (16,), "bayer-dng": (16,)}
+DEPTHS |= {"envi": (32,), "tiff-cube": (32,)}
 #: Formats to look at: balanced, encoded and turned upright. The rest stay as sensed.
 PICTURES = ("png", "jpg", "mp4")
+#: Formats that hold all bands in one file, and get a preview beside it.
+CUBES = ("envi", "tiff-cube")
 
 
 @dataclass(frozen=True)
@@ -23,8 +27,9 @@ class Options:
         method: auto (the best), fast, direct, full, unrolled, fitted, sequential, full-paper, wiener, adaptive,
             joint, a weights file, or your own as package.module:factory.
         format: png, jpg and mp4 are balanced sRGB to look at; tiff, npy and dng are linear; bayer-dng is an RGGB
-            mosaic.
-        depth: bits per sample: 8 or 16 for png, 16 or 32 (float) for tiff.
+            mosaic; envi and tiff-cube hold all bands with their wavelengths.
+        depth: bits per sample: 8 or 16 for png, 16 or 32 (float) for tiff. Polarisation and tiles of several
+            gains get floats by default.
         exposure: a fixed gain. By default pictures are brightened automatically, and linear formats are not.
         fix_defects: find and replace hot and dead pixels.
         device: auto, cpu, cuda, cuda:N or mps.
@@ -33,8 +38,11 @@ class Options:
         compile: fuse the solver with torch.compile. It takes minutes to start.
         overwrite: restore again, and replace earlier results.
         fps: frames a second of an mp4; 30 by default.
-        look: for png, jpg and mp4. finished, the default, has a tone curve; plain is sRGB with clipped highlights.
+        look: for png, jpg and mp4. finished, the default, has a tone curve; plain is sRGB with clipped highlights;
+            tone-mapped, the default for tiles of several gains, also lifts each dark area by itself.
         denoise: under 1 keeps some grain, down to all of it at 0; over 1, up to 4, smooths more.
+        burst: merge each this many frames into one picture, as the first of them saw it.
+        scale: with burst, make the picture up to 4 times finer than the sensor.
     """
 
     method: str = "auto"
@@ -48,8 +56,10 @@ class Options:
     compile: bool = False
     overwrite: bool = False
     fps: float | None = None
-    look: Literal["finished", "plain"] | None = None
+    look: Look | None = None
     denoise: float = 1.0
+    burst: int | None = None
+    scale: int = 1
 
     def __post_init__(self) -> None:
         check_method(self.method)
@@ -58,18 +68,32 @@ class Options:
         if self.depth not in (None, *DEPTHS[self.format]):
             depths = " or ".join(map(str, DEPTHS[self.format]))
             raise InputError(f"cannot write {self.format} at depth {self.depth}; use --depth {depths}")
-        for name in ("exposure", "batch", "patch"):
+        for name in ("exposure", "batch", "patch", "burst"):
             if getattr(self, name) is not None and not 0 < getattr(self, name) < math.inf:
                 raise InputError(f"--{name} {getattr(self, name)}: must be above zero")
         if self.fps is not None and not (self.format == "mp4" and 0.1 <= self.fps <= 1000):
             raise InputError(f"--fps {self.fps}: is for --format mp4, from 0.1 to 1000; correct or drop it")
-        if self.look is not None and not (self.format in PICTURES and self.look in ("finished", "plain")):
-            raise InputError(f"--look {self.look}: is finished or plain, for {', '.join(PICTURES)}; correct or drop it")
+        if self.look is not None and not (self._shows and self.look in LOOKS):
+            raise InputError(f"--look {self.look}: is one of {', '.join(LOOKS)}, for pictures; correct or drop it")
+        if self.scale != 1 and not (self.burst and 1 <= self.scale <= MOST_SCALE):
+            raise InputError(f"--scale {self.scale}: is from 1 to {MOST_SCALE}, and needs --burst; correct or drop it")
+        if self.burst and (self.compile or (self.batch or 1) > 1):
+            raise InputError(
+                "--burst prepares a solver for each burst, and takes one at a time; drop --compile and --batch"
+            )
         check_denoise(self.denoise)
 
     @property
     def _finished(self) -> bool:
-        return self.format in PICTURES and self.look != "plain"
+        return self._look != "plain"
+
+    @property
+    def _shows(self) -> bool:
+        return self.format in (*PICTURES, *CUBES)
+
+    @property
+    def _look(self) -> Look:
+        return (self.look or "finished") if self._shows else "plain"
 
     @property
     def _bits(self) -> int:

@@ -5,25 +5,30 @@ from pathlib import Path
 
 import numpy as np
 
+from camsim.camera import Camera
 from camsim.errors import InputError
-from camsim.imaging.rendering import picture_bands
 from camsim.io.atomic import atomic
+from camsim.io.cube_writer import store_envi, store_tiff_cube
 from camsim.io.pictures.images import store_samples, upright
 from camsim.io.pictures.video import VideoFile
 from camsim.io.raw.dng_writer import store_dng
+from camsim.rendering.views import named_bands
 from solvers.batch.engine import Finished, Ready
-from solvers.batch.options import PICTURES, Format, Options
+from solvers.batch.options import CUBES, PICTURES, Format, Options
+from solvers.batch.products import product_names, settled
 
 _USUAL_FPS = 30.0
 
 
-def output_paths(base: Path, bands: tuple[str, ...], kind: Format) -> list[Path]:
-    """In the order of the pipeline's pictures. `base` has no suffix."""
-    parts = picture_bands(bands)
-    if kind.endswith("dng") and len(parts[""]) != 3:
+def output_paths(base: Path, camera: Camera, options: Options) -> list[Path]:
+    """In the order of the pipeline's pictures; an ENVI header comes last. `base` has no suffix."""
+    kind, names = options.format, product_names(camera, settled(options, camera))
+    if kind in CUBES:
+        endings = (".tiff", "_preview.png") if kind == "tiff-cube" else (".img", "_preview.png", ".hdr")
+        return [base.with_name(base.name + ending) for ending in endings]
+    if kind.endswith("dng") and len(named_bands(camera.bands).get("", ())) != 3:
         raise InputError(f"{base.name}: DNG needs the bands R, G and B; use --format tiff")
     main, others = ("dng", "tiff") if kind.endswith("dng") else (kind, kind)
-    names = [""] if kind == "npy" else parts
     return [base.with_name(f"{base.name}_{n}.{others}" if n else f"{base.name}.{main}") for n in names]
 
 
@@ -31,10 +36,18 @@ def write_outputs(paths: list[Path], result: Finished, ready: Ready, kind: Forma
     """None of the files is replaced until all are whole, so a picture never stands beside another run's IR."""
     orientation = ready.frame.orientation
     with ExitStack() as stack:
+        if kind in CUBES:
+            (data, picture, *header), (cube, preview) = [stack.enter_context(atomic(p)) for p in paths], result.pictures
+            store_samples(picture, _turned(preview, orientation))
+            if header:
+                store_envi(data, header[0], cube, ready.frame.camera)
+            else:
+                store_tiff_cube(data, cube, ready.frame.camera)
+            return
         for path, samples in zip(paths, result.pictures, strict=True):
             temporary = stack.enter_context(atomic(path))
             if path.suffix == ".dng":
-                balance = ready.look.balance[picture_bands(ready.frame.camera.bands)[""]].numpy()
+                balance = ready.look.balance[named_bands(ready.frame.camera.bands)[""]].numpy()
                 store_dng(temporary, samples, balance, ready.look.matrix.numpy(), kind == "bayer-dng", orientation)
             else:
                 # A DNG is turned by whoever opens it, so the IR beside it is turned here.
@@ -67,7 +80,7 @@ def clipping_notes(result: Finished, options: Options) -> list[str]:
     """Unmixed bands can pass 1 where the sensor did not clip, and linear integer files cannot."""
     if options.format in PICTURES or options._bits == 32 or result.overflow < 1e-3:
         return []
-    return ["highlights above 1 do not fit this format; to keep them, pass --exposure 0.5, or write floats"]
+    return ["highlights above 1 do not fit this format; to keep them, pass --exposure 0.5, or --format tiff --depth 32"]
 
 
 def _turned(samples: np.ndarray, orientation: int) -> np.ndarray:

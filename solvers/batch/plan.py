@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 
@@ -25,6 +25,7 @@ class Job:
         source: its file, or why that failed.
         index: within the file.
         position: within `sequence`.
+        others: the rest of the burst that it begins.
     """
 
     key: str
@@ -34,6 +35,7 @@ class Job:
     index: int = 0
     sequence: Sequence | None = None
     position: int = 0
+    others: tuple["Job", ...] = ()
 
     def load(self) -> Coded:
         if isinstance(self.source, InputError):
@@ -52,6 +54,9 @@ def plan(files: list[Path], open_file: Callable[[Path], RawFile], identity: str,
         family = (path.parent, _pattern(path.stem), path.suffix.lower()) if numbered else path
         families.setdefault(family, []).append(jobs)
     runs = [[job for jobs in sorted(family, key=_by_number) for job in jobs] for family in families.values()]
+    if options.burst:  # files whose names do not number them are one burst after another, as they were given
+        runs = [[job for run in runs for job in run]] if all(len(run) == 1 for run in runs) else runs
+        runs = [[_burst(run[at : at + options.burst]) for at in range(0, len(run), options.burst)] for run in runs]
     taken: set[str] = set()
     for run in runs:
         sequence = Sequence(lambda position, run=run: run[position].load(), [job.key for job in run], options)  # type: ignore[misc]
@@ -74,6 +79,10 @@ def share(runs: list[list[Job]], rank: int, world: int, video: bool) -> list[Job
         return [job for run in runs[rank::world] for job in run]
     jobs = [job for run in runs for job in run]
     return jobs[rank * len(jobs) // world : (rank + 1) * len(jobs) // world]
+
+
+def _burst(jobs: list[Job]) -> Job:
+    return replace(jobs[0], key=_digest(" ".join(job.key for job in jobs)), others=tuple(jobs[1:]))
 
 
 def _frames(path: Path, name: str, open_file: Callable[[Path], RawFile], identity: str) -> list[Job]:

@@ -70,8 +70,9 @@ class Batch:
         settings = {key: asdict(options)[key] for key in ("format", "depth", "exposure", "fix_defects")}
         # These count only where they change the result, so that reports of earlier releases still match.
         settings |= {"fps": options.fps} if options.fps else {}
-        settings |= {"look": "finished"} if options._finished else {}
+        settings |= {"look": options._look} if options._finished else {}
         settings |= {"denoise": options.denoise} if options.denoise != 1 else {}
+        settings |= {"burst": options.burst, "scale": options.scale} if options.burst else {}
         self._settings: Record = {"options": settings, "layout": layout}
         identity = json.dumps([self._settings, _method_identity(options.method), camera and camera.file.plain()])
         runs = plan(self._files, lambda path: RawFile(path, camera, **layout), identity, options)
@@ -88,7 +89,7 @@ class Batch:
         writer = (VideoWriter if video else FrameWriter)(self.options, ledger, self._report)
         cores, seen, solved = usable_cores(), 0, 0
         writing: deque[tuple[Future[list[Record]], int]] = deque()
-        side_by_side = 1 if self.options.compile else count_lanes(self._engine.device, cores)
+        side_by_side = 1 if self.options.compile or self.options.burst else count_lanes(self._engine.device, cores)
 
         def write(task: Task, solving: Future[None] | None) -> list[Record]:
             if solving is not None:

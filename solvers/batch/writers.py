@@ -10,6 +10,7 @@ from solvers.batch.intake import Task
 from solvers.batch.ledger import Ledger, Record
 from solvers.batch.options import Options
 from solvers.batch.outputs import Videos, clipping_notes, write_outputs
+from solvers.batch.products import settled
 from solvers.batch.report import Report
 
 
@@ -42,12 +43,12 @@ class FrameWriter:
         return []
 
     def _result(self, task: Task) -> Finished:
-        assert task.result is not None
+        assert task.result is not None and task.ready is not None
         result = task.result()
         if not result.finite:
             raise InputError(f"{task.record['method']} gave values that are not numbers; check the camera and weights")
         task.record["outputs"] = [path.name for path in task.paths]
-        task.record["notes"] += clipping_notes(result, self.options)
+        task.record["notes"] += clipping_notes(result, settled(self.options, task.ready.frame.camera))
         return result
 
     def _complete(self, records: list[Record], paths: list[Path]) -> None:

@@ -18,9 +18,17 @@ from camsim.model.linear import repeat_tile
 from solvers.burst.motion import Motion, resized
 from solvers.core.problem import SATURATED, total_noise
 
-K=dict(alias=.15,near=.5,floor=.02,m1=12.,c1=.1,n2=2.5,c2=.5)
+# The variance that interpolating far from a sample adds, against that of the finest detail there. The distance, in
+# pixels, that counts as far; and the share of that variance which remains on a sample, for errors of alignment.
+_ALIASING, _FAR, _MISALIGNED = 0.7, 0.5, 0.02
+# A frame is half trusted where its residual has a mean, or an energy, of this many times what noise would give it,
+# plus this share of the local contrast. All were chosen on simulated bursts of training scenes.
+_MEAN_NOISES, _MEAN_CONTRAST = 30.0, 0.1
+_ENERGY_NOISES, _ENERGY_CONTRAST = 1.25, 0.6
 # Sensor pixels on each side of the cells in which a frame is trusted or left out.
 _CELL = 4
+# An exposure under this share of the first frame's sees highlights that the first does not.
+_SHORTER = 0.8
 # Steps in each pixel of the table of distances to a filter's nearest site.
 _FINE = 4
 # Pieces into which a CPU's sampling is cut, since it only works on those side by side.
@@ -58,9 +66,9 @@ class Merge:
         with torch.no_grad():
             noise = self._noise.variance(self._level * motion.exposure) / motion.exposure**2 + 1e-10
             clipped = _dilated(self._moved(functional.max_pool2d(clipped, _CELL, ceil_mode=True), motion))
-            trust = self._trust(residual, noise, clipped)
+            trust = self._trust(residual, noise, clipped, motion.exposure)
             # Beside a sample of the same filter, its noise is all the error. Further away, interpolation adds more.
-            maps = torch.cat([noise, K['alias'] * self._detail, trust, 1.001 - clipped], 1)
+            maps = torch.cat([noise, _ALIASING * self._detail, trust, 1.001 - clipped], 1)
             noise, aliasing, trust, usable = resized(maps, residual.shape[2:]).split(1, 1)
             offered = usable / torch.addcmul(noise, aliasing, self._distance(x, y))
             inside = (x > -0.5) & (x < self._size[1] - 0.5) & (y > -0.5) & (y < self._size[0] - 0.5)
@@ -85,16 +93,20 @@ class Merge:
         residual, clipped = raw / motion.exposure - predicted, raw >= SATURATED * self._white
         return torch.where(clipped, residual.clamp_min(0), residual), clipped.to(raw.dtype)
 
-    def _trust(self, residual: Tensor, noise: Tensor, clipped: Tensor) -> Tensor:
+    def _trust(self, residual: Tensor, noise: Tensor, clipped: Tensor, exposure: Tensor) -> Tensor:
         """From 0 to 1 in each cell: whether the residual is no more than noise and aliasing explain."""
         if self._first_clipped is None:
             self._first_clipped, self._first_noise = clipped, noise
             return torch.ones_like(noise)
         noise = noise + self._first_noise
-        offset = smooth(self._cells(residual), 3).square() / (K['m1'] * noise / (3 * _CELL) ** 2 + K['c1'] * self._contrast)
-        energy = smooth(self._cells(residual.square()), 3) / (K['n2'] * noise / 2 + K['c2'] * self._contrast)
+        mean = self._cells(residual)
+        offset = smooth(mean, 3).square() / (_MEAN_NOISES * noise / (3 * _CELL) ** 2 + _MEAN_CONTRAST * self._contrast)
+        energy = smooth(self._cells(residual.square()), 3) / (
+            _ENERGY_NOISES * noise + _ENERGY_CONTRAST * self._contrast
+        )
         # Where the first frame clipped, the estimate is a guess, and no witness against a shorter exposure.
-        return torch.maximum(1 / (1 + _dilated(offset.square() + energy**4)), self._first_clipped)
+        fills = self._first_clipped * (exposure < _SHORTER) * (mean > -self._level / 2)
+        return torch.maximum(1 / (1 + _dilated(offset.square() + energy**4)), fills)
 
     def _distance(self, x: Tensor, y: Tensor) -> Tensor:
         _, rows, columns = self._distances.shape
@@ -126,7 +138,9 @@ def _stacked(planes: Tensor) -> Tensor:
     return functional.pad(planes, (0, 0, 2, 2), "replicate").flatten(1, 2)[:, None]
 
 
-def _read(stacked: Tensor, x: Tensor, y: Tensor, plane: Tensor | int, size: Sequence[int], mode: str = "bicubic") -> Tensor:
+def _read(
+    stacked: Tensor, x: Tensor, y: Tensor, plane: Tensor | int, size: Sequence[int], mode: str = "bicubic"
+) -> Tensor:
     """Interpolate `stacked` planes of `size`. Each place reads one plane only, which is all that a mosaic needs."""
     tall, wide = stacked.shape[2:]
     y = y.clamp(0, size[0] - 1) + (2 + plane * (size[0] + 4))
@@ -140,9 +154,12 @@ def _distances(layout: Tensor, filters: int) -> Tensor:
     """(filters, rows, columns) over one tile, finely: from about 0 on a site of that filter to 1 far from all."""
     apart = []
     for period in layout.shape:
-        offsets = torch.arange(_FINE * period, device=layout.device) / _FINE - torch.arange(period, device=layout.device)[:, None]
+        offsets = (
+            torch.arange(_FINE * period, device=layout.device) / _FINE
+            - torch.arange(period, device=layout.device)[:, None]
+        )
         apart.append(((offsets + period / 2) % period - period / 2).square())
     squared = (apart[0][:, None, :, None] + apart[1][:, None]).flatten(0, 1)  # (sites, rows, columns)
     own = layout.flatten() == torch.arange(filters, device=layout.device)[:, None]
     nearest = torch.where(own[..., None, None], squared, math.inf).amin(1)
-    return 1 + K['floor'] - (-nearest / (2 * K['near']**2)).exp()
+    return 1 + _MISALIGNED - (-nearest / (2 * _FAR**2)).exp()

@@ -12,11 +12,11 @@ from camsim.imaging.filters import smooth
 # Pixels of a pyramid's level between the nodes of its flow, and the least side of the coarsest level.
 _CELL, _COARSEST = 8, 48
 # Gauss-Newton steps on the finest level, and on each other.
-_LAST_STEPS, _STEPS = 1, 3
+_LAST_STEPS, _STEPS = 2, 4
 # How far, in a level's pixels, local motion is expected to depart from what the coarser level found.
 _LOCAL = 0.5
 # Local motion is believed once it explains this many noise variances. Chance gives about 2.
-_SIGNIFICANT = 30.0
+_SIGNIFICANT = 60.0
 # A difference of this many times the usual one is more likely an object that moved.
 _OUTLIER = 4.0
 

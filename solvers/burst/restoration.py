@@ -14,15 +14,17 @@ from camsim.imaging.color import mix
 from solvers.burst.merge import Merge
 from solvers.burst.motion import Aligner, Motion
 from solvers.burst.virtual import sharp_camera, virtual_camera
+from solvers.choices import MOST_SCALE
 from solvers.core.problem import Solver
-from solvers.prepared import check_raw, _plain_solve
+from solvers.prepared import _plain_solve, check_raw
 from solvers.restoration import Method, bind, exposure_gain, restore
 
-K=dict(passes=2,noise=1.,noise2=1.,floor=0.,pilot='fast')
+# Further rounds of merging on a finer grid. Each gains less than the last.
+_ROUNDS = 3
+# There, samples fall unevenly, so the merged frame errs by this many times the variance of its noise.
+_UNEVEN = 2.5
 # Frames must be this large for their motion to be found.
 _SMALLEST = 32
-# The finest grid that handheld frames have anything to say about.
-_MOST_SCALE = 4
 
 
 def restore_burst(
@@ -55,18 +57,18 @@ def restore_burst(
         (1, bands, scale * H, scale * W), at the first frame's exposure. Shorter exposures fill in its highlights.
     """
     burst = _Burst(frames, camera, exposures)
-    if not isinstance(scale, int) or not 1 <= scale <= _MOST_SCALE:
-        raise InputError(f"a burst cannot be enlarged {scale} times; use a whole number from 1 to {_MOST_SCALE}")
+    if not isinstance(scale, int) or not 1 <= scale <= MOST_SCALE:
+        raise InputError(f"a burst cannot be enlarged {scale} times; use a whole number from 1 to {MOST_SCALE}")
     first = burst.frame(0)
     gain = exposure_gain(first, camera) if gain is None else gain
     if len(frames) == 1 and scale == 1:
         return restore(first, camera, method, patch=patch, gain=gain, denoise=denoise)
-    quick = K['pilot'] if camera.band_order() else "direct"
+    quick = "fast" if camera.band_order() else "direct"
     with full_precision(first.device):
         planes = _enlarged(_as_filters_see(restore(first, camera, quick, patch=patch, gain=gain), camera), scale)
         raw, virtual, white = burst.merged(planes, scale)
         # On a finer grid, what one frame could not show is far from small, so its residual is merged again.
-        for _ in range(K['passes'] if scale > 1 else 0):
+        for _ in range(_ROUNDS if scale > 1 else 0):
             planes = _as_filters_see(restore(raw, virtual, quick, patch=patch, gain=gain * white), virtual) * white
             raw, virtual, white = burst.merged(planes, scale)
     image = restore(raw, virtual, method, patch=patch, gain=gain * white, denoise=denoise)
@@ -88,7 +90,9 @@ class _Burst:
         if self._exposures is not None and (
             len(self._exposures) != len(frames) or not all(0 < exposure < math.inf for exposure in self._exposures)
         ):
-            raise InputError(f"the exposures are {self._exposures}; give one above zero for each of the {len(frames)} frames")
+            raise InputError(
+                f"the exposures are {self._exposures}; give one above zero for each of the {len(frames)} frames"
+            )
         self._motions: list[Motion] = []
 
     def frame(self, index: int) -> Tensor:
@@ -109,7 +113,11 @@ class _Burst:
         raw, share = merge.result()
         shortest = float(torch.stack([motion.exposure for motion in self._motions]).min())
         white = min(camera.clip.high, 1.0) / shortest
-        return (raw / white).clamp_max(1), virtual_camera(camera, self._size, scale, float(share)*K['noise' if scale==1 else 'noise2']+K['floor'], white), white
+        return (
+            (raw / white).clamp_max(1),
+            virtual_camera(camera, self._size, scale, float(share) * (1 if scale == 1 else _UNEVEN), white),
+            white,
+        )
 
     def _aligned(self) -> Iterator[tuple[Tensor, Motion]]:
         camera, stated = self._camera, self._exposures

@@ -28,7 +28,11 @@ def virtual_camera(camera: Camera, size: tuple[int, int], scale: int, noise_shar
         white: its raw values are divided by this, so that 1 is where it clips.
     """
     noise, tables = total_noise(camera.noise, camera.rounding_variance), _filters(camera, 1 / white)
-    levels = [noise.shot * noise_share / white, noise.read * noise_share**0.5 / white, noise.proportional * noise_share**0.5]
+    levels = [
+        noise.shot * noise_share / white,
+        noise.read * noise_share**0.5 / white,
+        noise.proportional * noise_share**0.5,
+    ]
     tables["noise"] = {key: min(float(v), 1) for key, v in zip(("shot", "read", "proportional"), levels, strict=True)}
     tables["corrections"] = {} if camera.shading is None else {"shading": camera.shading.tolist()}
     if scale == 1:

@@ -25,7 +25,8 @@ def evaluate(
     """Score methods on a folder of scenes, captured through a camera.
 
     Args:
-        scenes: a folder of sRGB pictures or linear .npy arrays. NIR comes from NAME_nir beside NAME_rgb.
+        scenes: a folder of sRGB pictures, linear .npy arrays or spectral cubes. NIR comes from NAME_nir beside
+            NAME_rgb.
         camera: a camera file or preset.
         output: the folder for scores.json and comparison.png.
         methods: names, weights files or package.module:factory, separated by commas.
@@ -51,12 +52,19 @@ def evaluate(
     for path in (report, picture):
         refuse_existing(path, overwrite)
     named = {name: typed_method(name, known) for name in names}
-    stored = {str(pair[0].relative_to(scenes)): read_scene(*pair, len(known.bands)) for pair in find_scenes(scenes)}
+    pairs = find_scenes(scenes, len(known.bands))
+    stored = {
+        pair[0].relative_to(scenes if pair[0] != scenes else scenes.parent).as_posix(): read_scene(*pair, known)
+        for pair in pairs
+    }
     with progress_bar("Scoring", len(stored)) as update:
         result = evaluation.evaluate(
             stored, known, named, exposure=exposure, border=border, seed=seed, encoded=encoded, progress=update
         )
-    show_scores(result.means)
+    many = len(known.bands) > 4  # a column for each would not fit; the report has them
+    show_scores(
+        {m: {k: v for k, v in row.items() if not (many and k[:5] == "PSNR ")} for m, row in result.means.items()}
+    )
     say(result.protocol)
     facts = {"format": 1, "protocol": result.protocol, "exposure": exposure, "camera": known.file.plain()}
     with atomic(report) as temporary:

@@ -190,7 +190,7 @@ class Problem:
         return replace(self, model=model, unit=unit, _memo=self._memo_after("normalized", model))
 
     def _within(self, basis: Tensor, key: Hashable) -> "Problem":
-        """The problem of a scene that is a mixture of the columns of `basis`, (B, C). `key` must tell it from others."""
+        """The problem of a scene that mixes the columns of `basis`, (B, C). `key` must tell it from others."""
         return self._remodelled(("within", key), lambda: self.model._within(basis))
 
     def _remodelled(self, key: Hashable, make: Callable[[], LinearModel]) -> "Problem":

@@ -39,6 +39,7 @@ class Direct(OneSolve):
     def __init__(self, bands: int) -> None:
         super().__init__()
         self.bands, self.spectrum = bands, PowerLaws(bands)
+        self._sizes = {"bands": bands}
 
     def estimate(self, problem: Problem) -> Tensor:
         return self.spectrum.solve(problem, free_mean=True)(problem.raw)

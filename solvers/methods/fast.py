@@ -78,6 +78,7 @@ class Fast(Solver):
         super().__init__()
         self.bands, self.start, self._levels = bands, Direct(bands), len(widths)
         self.start.spectrum._tolerance = _TOLERANCE
+        self._sizes = {"bands": bands, "widths": list(widths)}
         fine, coarse, *_ = widths
         layers = {
             "head": _Layer(bands + 2, fine, 4),

@@ -48,6 +48,7 @@ class Full(PrimalDual):
         start.spectrum._tolerance /= 4  # these priors are too local to remove slow colour noise that the start leaves
         super().__init__(_InpaintedStart(start), priors, steps, WeightedStep())
         self.blotches = Blotches(bands, max(1, reach // 4)) if reach else None
+        self._sizes = {"bands": bands, "steps": steps, "reach": reach}
 
     def finish(self, problem: Problem, state: State) -> Tensor:
         if self.blotches is not None:

@@ -121,6 +121,7 @@ class Unrolled(HalfQuadratic):
         prior = NetworkPrior(bands, steps, widths, blocks, guided)
         super().__init__(Direct(bands), prior, steps, SpectralStep(bands, steps))
         self.guided = guided
+        self._sizes = {"bands": bands, "steps": steps, "widths": list(widths), "blocks": [tuple(b) for b in blocks]}
         self._multiple = 2 ** max(len(widths), 2 + guided)
         self._anchors = INFRARED_NAMES if bands == 4 else ("B",)
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from camsim.errors import InputError
 from camsim.imaging.color import SRGB_TO_XYZ
 from camsim.imaging.figures import BAND_COLOURS, literal, panels
 from camsim.io.curves import Curves
+from camsim.model.bands import stokes_bands
+from training.calibration.multispectral import calibrate_multispectral
 from training.calibration.planes import rounded, with_matrix
 from training.result import Result
 
@@ -19,6 +22,7 @@ from training.result import Result
 SUPPORTS = {"R": (550.0, 800.0), "G": (400.0, 650.0), "B": (0.0, 600.0), "I": (800.0, 1000.0)}
 # Where only that band should respond. They settle what overlapping supports leave open.
 _CORES = {"R": (620, 680), "G": (520, 570), "B": (0, 470), "I": (830, 1e5)}
+_PER_WATT = "the curves were taken as response per watt; if they are quantum efficiency, pass --unit qe"
 _WORDS = {"red": "R", "green": "G", "gr": "G", "gb": "G", "blue": "B", "ir": "I", "nir": "I", "infrared": "I", "n": "I"}
 _WORDS |= {"white": "W", "clear": "W", "c": "W", "mono": "W", "y": "W"} | {letter.lower(): letter for letter in "RGBIW"}
 
@@ -39,7 +43,7 @@ def calibrate_curves(
 
     Args:
         curves: one per filter, matched by name; unnamed curves are taken in the order of the filters.
-        camera: with the bands R, G, B and perhaps I.
+        camera: with the bands R, G, B and perhaps I. Any other gets a band for each curve, named by its peak.
         illuminant: see `camsim.spectral.illuminant`.
         filter: in front of the sensor; see `camsim.spectral.optical_filter`.
         supports: ranges that replace those of `SUPPORTS`.
@@ -49,6 +53,12 @@ def calibrate_curves(
     if unit not in ("watt", "qe"):
         raise InputError(f"{unit}: no such unit; use watt or qe")
     order, grid = camera.band_order(), curves.wavelengths
+    if order is None and len(camera.bands) > 1 and stokes_bands(camera.bands) is None:
+        if supports:
+            raise InputError("supports are for the bands R, G, B and I; drop them for a multispectral camera")
+        light = spectral.illuminant(illuminant, grid) * (grid if unit == "qe" else 1)
+        result = calibrate_multispectral(curves, camera, spectral.optical_filter(filter, grid), light)
+        return result if unit == "qe" else replace(result, notes=[_PER_WATT, *result.notes])
     if order is None or len(camera.filters) < len(order):
         raise InputError("curves give the crosstalk among the bands R, G, B and I; use a camera with a filter for each")
     names = "RGBI"[: len(order)]
@@ -68,7 +78,7 @@ def calibrate_curves(
         responses = responses * grid / grid.mean()
     else:
         stored["filters"] = dict(zip(camera.filters, rounded(responses), strict=True))
-        notes.append("the curves were taken as response per watt; if they are quantum efficiency, pass --unit qe")
+        notes.append(_PER_WATT)
     widths, ranges = np.gradient(grid), SUPPORTS | dict(supports or {})
     # Curves that run on past 1000 nm are still IR there.
     ranges["I"] = ranges["I"] if "I" in (supports or ()) else (ranges["I"][0], max(grid[-1], 1000))

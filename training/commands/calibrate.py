@@ -100,11 +100,11 @@ def curves(
     """Compute the crosstalk, white balance and colour matrix from spectral response curves.
 
     Args:
-        curves: CSV, .xlsx, .mat or JSON, with a curve for each filter.
+        curves: CSV, .xlsx, .mat, JSON or imec's XML, with a curve for each filter.
         camera: a camera file or preset.
         output: the new camera file.
         illuminant: the light to balance for: D65, D50, A, E, FL2, a temperature such as 3000K, or a curve file.
-        filter: in front of the sensor: none, ir-cut, dual-band, or a curve file.
+        filter: in front of the sensor: none, ir-cut, dual-band, a range such as 600-875, or a curve file.
         support: where a band may respond, such as R=580-700. The defaults are those of Tang et al.
         unit: watt for response per watt; qe for quantum efficiency, electrons per photon, as data sheets plot.
         overwrite: replace earlier results.

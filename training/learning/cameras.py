@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from camsim.camera import Camera
-from camsim.errors import InputError
+from camsim.errors import MAX_BANDS, InputError
 from camsim.io.text import Table, added
 from camsim.model.presets import PRESETS
 from camsim.model.tiles import parse_tile, shifted
@@ -45,11 +45,13 @@ class CameraMix(Table):
         filters, and all are ideal, sharp, blurred or aliased. Each has its own crosstalk, blur and noise.
 
         Args:
-            bands: 1 for mono, 3 for RGB, or 4 for RGB-IR.
+            bands: 1 for mono, 3 for RGB, 4 for RGB-IR; any other number gives multispectral tiles.
             seed: a number, or a NumPy generator to draw from.
         """
-        if bands not in (1, 3, 4) or (count is not None and count < 1):
-            raise InputError(f"cannot draw {count or 'a'} cameras of {bands} bands; ask for one or more, of 1, 3 or 4")
+        if not 1 <= bands <= MAX_BANDS or (count is not None and count < 1):
+            raise InputError(
+                f"cannot draw {count or 'a'} cameras of {bands} bands; ask for one or more, of 1 to {MAX_BANDS}"
+            )
         rng = np.random.default_rng(seed)
         cameras = random_cameras(rng, bands, self, rng.random() < self.ideal, count)
         return cameras[0] if count is None else Camera.stack(cameras)
@@ -73,15 +75,32 @@ def random_cameras(rng: Random, bands: int, mix: CameraMix, ideal: bool, count: 
 
 
 def _camera(rng: Random, kind: Random, bands: int, mix: CameraMix, ideal: bool) -> Camera:
-    """A mono (1 band), RGB (3) or RGB-IR (4) camera. Choices that change a solver's path are drawn from `kind`."""
+    """A camera of that many bands. Choices that change a solver's path are drawn from `kind`."""
     if bands == 1:
         return Camera(bands=["Y"], cfa={"tile": ["Y"]}, optics=_optics(rng, kind, 1, mix), noise=_noise(rng, 3, mix))
+    if bands not in (3, 4):
+        tables = {} if ideal else {"optics": _optics(rng, kind, bands, mix), "noise": _noise(rng, bands, mix)}
+        return Camera(**_multispectral(rng, bands), **tables)
     names, cfa = list("RGBI"[:bands]), _cfa(rng, kind, bands, kind.random() < mix.unusual * (0.3 if ideal else 1))
     if ideal:
         return Camera(bands=names, cfa=cfa)
     if "filters" not in cfa and (bands == 4 or rng.random() < 0.15):
         cfa["filters"] = dict(zip("RGBI", _crosstalk(rng, bands).tolist(), strict=False))
     return Camera(bands=names, cfa=cfa, optics=_optics(rng, kind, bands, mix), noise=_noise(rng, bands, mix))
+
+
+def _multispectral(rng: Random, bands: int) -> dict[str, Any]:
+    """The smallest square tile that holds all the bands, in any order, each leaking a little into its neighbours."""
+    names, side = [f"b{band + 1}" for band in range(bands)], math.ceil(math.sqrt(bands))
+    tile = np.array(names)[rng.permutation(side**2) % bands].reshape(side, side)
+    weights = rng.uniform(0, 0.3) ** np.abs(np.arange(bands)[:, None] - np.arange(bands))
+    filters = dict(zip(names, (weights / weights.sum(1).max()).tolist(), strict=True))
+    return {"bands": names, "cfa": {"tile": tile.tolist(), "filters": filters}}
+
+
+def _for_bands(radii: np.ndarray, bands: int) -> np.ndarray:
+    """Four bands' values for that many: the first few, or for more, all along the curve through them."""
+    return radii[:bands] if bands <= 4 else np.interp(np.linspace(0, 3, bands), range(4), radii)
 
 
 def _cfa(rng: Random, kind: Random, bands: int, unusual: bool) -> dict[str, Any]:
@@ -125,14 +144,16 @@ def _optics(rng: Random, kind: Random, bands: int, mix: CameraMix) -> dict[str, 
     if kind.random() < mix.sharp:
         return {}
     visible = rng.uniform(0.45, 1.1) if rng.random() < 0.85 else rng.uniform(1, 2.2)
-    radii = np.append(visible * rng.uniform(0.7, 1.3, 3), rng.uniform(0.5, 3))[:bands]
+    radii = _for_bands(np.append(visible * rng.uniform(0.7, 1.3, 3), rng.uniform(0.5, 3)), bands)
     return {"defocus": radii.tolist()} if rng.random() < 0.85 else {"gaussian": (radii / 2).tolist()}
 
 
 def _wide_optics(rng: Random, bands: int) -> dict[str, Any]:
     if rng.random() < 0.3:
         return {
-            "defocus": np.append(rng.uniform(0.6, 4) * rng.uniform(0.8, 1.2, 3), rng.uniform(2, 5))[:bands].tolist()
+            "defocus": _for_bands(
+                np.append(rng.uniform(0.6, 4) * rng.uniform(0.8, 1.2, 3), rng.uniform(2, 5)), bands
+            ).tolist()
         }
     # A round core, and a streak to one side of it: coma, astigmatism or shake. Bands also lie a little apart.
     y, x = np.mgrid[-5:6, -5:6]

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.errors import InputError
+from camsim.errors import MAX_BANDS, InputError
 from camsim.io.scenes import read_scenes as read_scenes  # `training` offers it
-from camsim.scenes.synthetic import random_scene
+from camsim.scenes.synthetic import random_scene, random_spectral_scene
 
 Scene = TypeVar("Scene")
 
@@ -23,7 +23,15 @@ def hold_out(scenes: list[Scene], share: float) -> tuple[list[Scene], list[Scene
 
 
 def synthetic_scenes(count: int, bands: int, seed: int = 0, size: int = 256, natural: bool = False) -> list[Tensor]:
-    """Rendered scenes, in the form of `read_scenes`: harder than photographs, or with `natural`, much like them."""
+    """Rendered scenes, in the form of `read_scenes`: harder than photographs, or with `natural`, much like them.
+
+    1 band is grey, 3 are RGB and 4 add IR. Any other number are narrow bands, evenly spread along smooth spectra.
+    """
+    if not 1 <= bands <= MAX_BANDS:
+        raise InputError(f"cannot render scenes of {bands} bands; ask for 1 to {MAX_BANDS}")
+    if bands not in (1, 3, 4):
+        generators = (np.random.default_rng([seed, i]) for i in range(count))
+        return [torch.from_numpy(random_spectral_scene(rng, bands, size, natural)) for rng in generators]
     scenes = (torch.from_numpy(random_scene(np.random.default_rng([seed, i]), size, natural)) for i in range(count))
     return [scene[1:2] if bands == 1 else scene[:bands] for scene in scenes]
 
@@ -55,7 +63,7 @@ def random_patch(scenes: Sequence[Tensor], size: int, rng: np.random.Generator, 
         return patch
     patch = patch.rot90(int(rng.integers(4)), (1, 2))
     patch = (patch.flip(2) if rng.random() < 0.5 else patch).clone()
-    if len(patch) >= 3 and rng.random() < 0.25:
+    if len(patch) in (3, 4) and rng.random() < 0.25:
         # Imported late: it takes a second to load.
         from torchvision.transforms.v2 import functional as transforms
 

@@ -17,8 +17,11 @@ from camsim.errors import InputError
 from camsim.io.discover import find_files
 from camsim.io.raw import RAW_SUFFIXES
 from camsim.io.text import Format, Table, added
+from camsim.model.bands import stokes_bands
 from camsim.model.values import Share
 from camsim.progress import Progress
+from solvers.core.band_priors import BandModel
+from solvers.methods.direct import Direct
 from solvers.models import Architecture, read_weights, save_weights
 from solvers.restoration import with_noise
 from training.learning.cameras import CameraMix
@@ -107,12 +110,20 @@ def _model(recipe: Recipe, camera: Camera | None) -> tuple[Architecture, nn.Modu
     if source in ("unrolled", "fast"):
         if camera is None:
             raise InputError(f'"{source}" means the network that suits the camera, but there is none; pass --camera')
+        if camera.band_order() is None:
+            raise InputError(f"{recipe.camera}: no network ships for its bands; train one with the recipe any-bands")
         source = f"{source}-{'rgbi'[: max(3, len(camera.bands))]}"
     stored, tensors = read_weights(source) if source else (None, {})
     architecture = recipe.model or stored or Architecture()
+    if camera is not None and "bands" not in architecture.model_fields_set and architecture.kind != "guided":
+        architecture = Architecture(**architecture.plain() | {"bands": len(camera.bands)})
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(recipe.schedule.seed)
         model = architecture.build()
+    if architecture.bands > 4:  # the start's own first guess is made for three or four colours
+        bands = BandModel(architecture.bands) if camera is None else BandModel.of(camera)
+        for start in (part for part in model.modules() if isinstance(part, Direct) and bands.count == part.bands):
+            start.spectrum.load_state_dict(bands.spectrum().state_dict())
     own = model.state_dict()
     for name, tensor in tensors.items():
         target = next((own[p + name] for p in ("", "start.", "start.direct.") if p + name in own), None)
@@ -131,11 +142,11 @@ def _tasks(recipe: Recipe, architecture: Architecture, camera: Camera | None) ->
         if bands != 3 or camera is not None or recipe.cameras != CameraMix():
             raise InputError("a guided model takes 3 bands and no camera; set model.bands = 3, and remove the cameras")
         bands = 4  # the fourth is the guide
-    if camera is not None and (len(camera.bands) != bands or (bands > 1 and camera.band_order() is None)):
-        raise InputError(f"{recipe.camera}: the model needs the bands {'RGBI'[:bands]}; use a model that fits")
-    if bands not in (1, 3, 4):
-        raise InputError(f"recipes train models of 1, 3 or 4 bands, not {bands}; use `Trainer` with your own task")
-    scenes, held = scenes_within(data.folders, bands, data.memory * 1e9, data.validation)
+    if camera is not None and len(camera.bands) != bands:
+        raise InputError(f"{recipe.camera}: has {len(camera.bands)} bands, and the model {bands}; set model.bands")
+    if camera is not None and stokes_bands(camera.bands):
+        raise InputError(f"{recipe.camera}: recipes have no polarised scenes; use `Trainer` with your own task")
+    scenes, held = scenes_within(data.folders, camera or bands, data.memory * 1e9, data.validation)
     rendered, held_rendered = hold_out(synthetic_scenes(data.synthetic, bands), data.validation)
     if not (scenes if held else rendered):
         raise InputError("training needs two scenes or more, to validate on one; add images to data.folders")

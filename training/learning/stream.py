@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from camsim.io.scenes import find_scenes, read_scene
+from camsim.camera import Camera
+from camsim.io.scenes import count_bands, find_scenes, read_scene
 from training.learning.patches import hold_out
 
 _Files = tuple[Path, Path | None]
@@ -28,7 +29,7 @@ class SceneStream(Sequence[Tensor]):
         pace: steps between one scene's arrival and the next one's.
     """
 
-    def __init__(self, files: Sequence[_Files], bands: int, window: int, pace: int) -> None:
+    def __init__(self, files: Sequence[_Files], bands: int | Camera, window: int, pace: int) -> None:
         self._files = [files[i] for i in np.random.default_rng(0).permutation(len(files))]
         self._bands, self._window, self._pace = bands, min(window, len(files)), pace
         self._reader, self._first = ThreadPoolExecutor(1), 0
@@ -53,10 +54,10 @@ class SceneStream(Sequence[Tensor]):
 
 
 def scenes_within(
-    folders: Iterable[str], bands: int, memory: float, validation: float
+    folders: Iterable[str], bands: int | Camera, memory: float, validation: float
 ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
     """Scenes to train on and to validate on, in about `memory` bytes. They stream from disk if they do not fit."""
-    files = [pair for folder in folders for pair in find_scenes(Path(folder))]
+    files = [pair for folder in folders for pair in find_scenes(Path(folder), count_bands(bands))]
     scenes: list[Tensor] = []
     used = 0
     for pair in files:
@@ -66,7 +67,7 @@ def scenes_within(
             break
     else:
         return hold_out(scenes, validation)
-    room, pixels = len(scenes) - 1, used / len(scenes) / bands / 4
+    room, pixels = len(scenes) - 1, used / len(scenes) / count_bands(bands) / 4
     del scenes
     files, held = hold_out(files, validation)
     held = held[: max(1, room // 8)]

@@ -169,7 +169,7 @@ class RestoreTask(Task):
         """Each patch's gain per band, and the level that is displayed as white."""
         low, high = (1.3, 3.5) if rng.random() < self.overexposed else (0.6, 1.3) if rng.random() < 0.75 else (0.1, 0.6)
         gains = log_uniform(rng, low, high, self.batch)[:, None] * np.exp(rng.normal(0, 0.12, (self.batch, bands)))
-        if rng.random() < 0.2:
+        if rng.random() < 0.2 and bands in (1, 3, 4):
             gains[:, :3] *= [rng.uniform(0.4, 1), 1, rng.uniform(0.4, 1)][: min(bands, 3)]
         if bands == 4 and rng.random() < 0.3:
             weaker = slice(3, 4) if rng.random() < 0.6 else slice(3)

@@ -64,7 +64,7 @@ def like_raw(scene: Tensor, rng: np.random.Generator) -> Tensor:
     shoulder = per_patch(rng.uniform(0, 0.75, count), scene)
     scene = scene * (1 - shoulder) / (1 - shoulder * scene.clamp(0, 1))
     scene = scene * (blobs(rng, scene, 48) * per_patch(rng.uniform(0, 0.6, count), scene)).exp()
-    if bands < 3:
+    if bands not in (3, 4):
         return scene
     overlap = np.eye(bands)
     overlap[:3, :3] += np.array([[0, 1, 0.15], [0.3, 0, 0.45], [0.1, 1, 0]]) * rng.uniform(0.15, 0.7, (3, 3))

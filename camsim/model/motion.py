@@ -1,0 +1,45 @@
+"""How a scene moves on the sensor from frame to frame of a burst."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from camsim.errors import InputError
+
+
+def hand_shake(frames: int, shift: float = 4.0, turn: float = 0.3, generator: torch.Generator | None = None) -> Tensor:
+    """(frames, 3): random motions for `Camera.capture_burst`. The first frame has none.
+
+    Args:
+        shift: the most that the view moves each way, in sensor pixels.
+        turn: the most that it turns, in degrees.
+    """
+    if frames < 1 or not (0 <= shift < math.inf and 0 <= turn <= 180):
+        raise InputError("a burst needs a frame or more, a shift of zero or more, and a turn from 0 to 180 degrees")
+    draws = (
+        2 * torch.rand(frames - 1, 3, generator=generator, device=None if generator is None else generator.device) - 1
+    )
+    return functional.pad(draws * draws.new_tensor([shift, shift, turn]), (0, 0, 1, 0))
+
+
+def moved(scene: Tensor, motions: Tensor, oversample: int) -> Tensor:
+    """A scene (1 or N, B, H, W) as each frame sees it, (N, B, H, W). See `Camera.capture_burst`."""
+    (height, width), flows = scene.shape[2:], motions.ndim == 4 and motions.shape[1:] == (2, *scene.shape[2:])
+    if not (flows or (motions.ndim == 2 and motions.shape[1] in (2, 3))) or len(scene) not in (1, len(motions)):
+        raise InputError(
+            f"the motions are {tuple(motions.shape)} for {len(scene)} scenes; pass (N, 2), (N, 3) or "
+            f"(N, 2, {height}, {width}), with one scene or N"
+        )
+    motions = motions.to(scene)
+    y, x = (torch.arange(n, device=scene.device, dtype=scene.dtype) - (n - 1) / 2 for n in (height, width))
+    right, down = (oversample * (motions[:, axis] if flows else motions[:, axis, None, None]) for axis in (0, 1))
+    x, y = torch.broadcast_tensors(x - right, y[:, None] - down)
+    if not flows and motions.shape[1] == 3:
+        angle = motions[:, 2, None, None].deg2rad()
+        x, y = x * angle.cos() - y * angle.sin(), x * angle.sin() + y * angle.cos()
+    grid = torch.stack([2 * x / max(width - 1, 1), 2 * y / max(height - 1, 1)], -1)
+    return functional.grid_sample(
+        scene.expand(len(grid), -1, -1, -1), grid, "bicubic", "reflection", align_corners=True
+    )

@@ -1,0 +1,1 @@
+"""Restored bands as pictures to look at."""

@@ -1,0 +1,52 @@
+"""Stokes bands as intensity, degree and angle."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from camsim.camera import Camera
+from camsim.errors import InputError
+from camsim.model.bands import stokes_bands
+
+# The degree of polarisation from which a picture of the angle is at full brightness.
+_STRONG = 0.5
+
+
+class Polarisation(NamedTuple):
+    """Each is (N, colours, H, W).
+
+    Attributes:
+        intensity: S0.
+        degree: of linear polarisation, from 0 to 1.
+        angle: in degrees from 0 to 180, counted as the polarisers' names count theirs.
+    """
+
+    intensity: Tensor
+    degree: Tensor
+    angle: Tensor
+
+
+def polarisation(image: Tensor, camera: Camera) -> Polarisation:
+    """What a polarisation camera's restored bands (N, bands, H, W) say of the light; differentiable."""
+    if (colours := stokes_bands(camera.bands)) is None or image.ndim != 4 or image.shape[1] != len(camera.bands):
+        raise InputError("polarisation needs an image (N, bands, H, W) of a camera whose bands are S0, S1 and S2")
+    return _of(*(torch.stack([image[:, band] for band in bands], 1) for bands in zip(*colours.values(), strict=True)))
+
+
+def pooled_polarisation(image: Tensor, camera: Camera) -> Polarisation:
+    """Of all colours together."""
+    places = zip(*(stokes_bands(camera.bands) or {}).values(), strict=True)
+    return _of(*(torch.stack([image[:, band] for band in bands], 1).sum(1, keepdim=True) for bands in places))
+
+
+def _of(intensity: Tensor, across: Tensor, diagonal: Tensor) -> Polarisation:
+    polarised = (across.square() + diagonal.square() + 1e-16).sqrt()
+    angle = torch.atan2(diagonal, across + 1e-12).rad2deg() / 2 % 180
+    return Polarisation(intensity, (polarised / intensity.clamp_min(1e-6)).clamp_max(1), angle)
+
+
+def angle_picture(light: Polarisation) -> Tensor:
+    """(N, 3, H, W), encoded: red at 0 degrees, green at 60 and blue at 120, and black where light is not polarised."""
+    turns = light.angle / 180 - torch.arange(3, device=light.angle.device)[:, None, None] / 3
+    return (0.5 + 0.5 * torch.cos(2 * torch.pi * turns)) * (light.degree / _STRONG).clamp_max(1).sqrt()

@@ -1,0 +1,46 @@
+"""Local tone mapping, for a range of light that no one curve can show."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from camsim.imaging.filters import smooth
+
+#: The most by which shadows are lifted against highlights: ten stops.
+MOST_RANGE = 1024.0
+# Where the mid-tones end up, in linear light.
+_MIDDLE = 0.17
+# The part of the lift that is left to the tone curve, which rolls off the highlights.
+_BY_CURVE = 3.0
+# The light is followed on a grid of about this many cells along the longer side, in windows of this many.
+_CELLS, _WINDOW = 160, 7
+# A change of less than about this, as a natural logarithm, is detail and is kept. More is an edge in the light.
+_EDGE = 0.5
+
+
+def tone_mapped(linear: Tensor, headroom: Tensor) -> tuple[Tensor, Tensor]:
+    """Lift each area by what its own level of light needs, keeping its contrast (Durand and Dorsey 2002).
+
+    Args:
+        linear: (N, C, H, W), with white at 1.
+        headroom: (N or 1, 1, 1, 1): how many times the mid-tones must be lifted.
+
+    Returns:
+        The picture, and the headroom that is left for the tone curve.
+    """
+    left = headroom.clamp_max(_BY_CURVE)
+    lift = headroom / left
+    # The floor keeps the noise in black from counting as edges.
+    level = (linear.mean(1, keepdim=True).clamp_min(0) + 0.01 / headroom).log()
+    coarse = functional.avg_pool2d(
+        torch.cat([level, level.square()], 1), max(1, max(level.shape[2:]) // _CELLS), ceil_mode=True
+    )
+    mean, square = smooth(coarse, _WINDOW).split(1, 1)
+    spread = (square - mean.square()).clamp_min(0)
+    share = spread / (spread + _EDGE**2)  # a guided filter of the level, by itself
+    line = smooth(torch.cat([share, (1 - share) * mean], 1), _WINDOW)
+    share, offset = functional.interpolate(line, level.shape[2:], mode="bilinear").split(1, 1)
+    light = torch.addcmul(offset, share, level).exp()
+    # A power law, so that each stop keeps some contrast. White stays, and mid-tones get all the lift.
+    power = lift.log() / (headroom / _MIDDLE).log()
+    return linear * light.clamp_max(1).pow(-power).minimum(lift * _BY_CURVE), left

@@ -1,0 +1,128 @@
+"""From a restored image to the samples of each file: developed or linear, and quantised."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from camsim.camera import Camera
+from camsim.errors import InputError
+from camsim.imaging.patches import strips
+from camsim.imaging.rendering import displayed, encoded, pick
+from camsim.io.raw.dng_writer import DNG_BLACK
+from camsim.model.bands import stokes_bands
+from camsim.model.gains import gain_steps
+from camsim.rendering.polarisation import angle_picture, pooled_polarisation
+from camsim.rendering.tone_mapping import tone_mapped
+from camsim.rendering.views import Views, named_bands
+from solvers.batch.options import CUBES, PICTURES, Options
+
+# Entries in the table of 8-bit codes. In the deepest shadows, where the curve is steepest, a code spans two.
+_TABLE = 1 << 16
+_DTYPES = {8: torch.uint8, 16: torch.uint16, 32: torch.float32}
+
+#: Some rows of a picture's bands, to the values that its file stores.
+_Samples = Callable[[Tensor], Tensor]
+
+
+def settled(options: Options, camera: Camera) -> Options:
+    """`options`, with the defaults that depend on the camera."""
+    polarised, wide = stokes_bands(camera.bands) is not None, len(gain_steps(camera._file)) > 1
+    if options.format == "tiff" and polarised and options.depth == 16:
+        raise InputError("S1 and S2 can be negative, which 16 bits cannot hold; drop --depth")
+    if options.format == "tiff" and (polarised or wide):
+        return replace(options, depth=options.depth or 32)
+    return replace(options, look=options.look or "tone-mapped") if wide and options._shows else options
+
+
+def product_names(camera: Camera, options: Options) -> list[str]:
+    """What `Products` gives, in order. The main file is ""."""
+    if options.format in ("npy", *CUBES):
+        return [""] if options.format == "npy" else ["", "preview"]
+    parts = Views.of(camera).parts if options.format in PICTURES else named_bands(camera.bands)
+    return [*parts, *(("degree", "angle") if stokes_bands(camera.bands) else ())]
+
+
+class Products:
+    """Runs on the device, and neither waits for it nor copies from the host. `options` must be `settled`."""
+
+    def __init__(self, camera: Camera, options: Options) -> None:
+        self._camera, self._options, self._views = camera, options, Views.of(camera)
+        self._gain = options.exposure or 1.0
+
+    def __call__(self, image: Tensor, gains: Tensor, matrices: Tensor, headrooms: Tensor) -> list[Tensor]:
+        """Each picture as (N, H, W, C), and all bands together as (N, B, H, W). `image` may be written over.
+
+        Args:
+            gains: (N, channels), from each of `Views`' channels to white at 1.
+            matrices: (N, 3, 3), to linear sRGB.
+            headrooms: (N, channels), of the tone curves.
+        """
+        kind, bits = self._options.format, self._options._bits
+        if kind == "npy":
+            return [image.mul_(self._gain)]
+        if kind not in (*PICTURES, *CUBES):
+            parts = named_bands(self._camera.bands).items()
+            return [self._linear(pick(image, bands), name) for name, bands in parts] + self._polarisation(image)
+        channels, parts = self._views.channels(image), self._views.parts.items()
+        pictures = [
+            self._picture(
+                pick(channels, part),
+                pick(gains, part),
+                matrices,
+                headrooms[:, part[0]],
+                bits if kind in PICTURES else 8,
+            )
+            for name, part in parts
+            if kind in PICTURES or not name
+        ]
+        return [image.mul_(self._gain), *pictures] if kind in CUBES else pictures + self._polarisation(image)
+
+    def _polarisation(self, image: Tensor) -> list[Tensor]:
+        if stokes_bands(self._camera.bands) is None:
+            return []
+        light, bits = pooled_polarisation(image, self._camera), self._options._bits
+        if bits == 32:
+            return [values.permute(0, 2, 3, 1) for values in (light.degree, light.angle)]
+        pictures = (light.degree, angle_picture(light))
+        return [_interleaved(picture, lambda rows: (rows * (2**bits - 1)).round_(), bits) for picture in pictures]
+
+    def _picture(self, part: Tensor, gains: Tensor, matrices: Tensor, headrooms: Tensor, bits: int) -> Tensor:
+        finished, headrooms = self._options._finished, headrooms[:, None, None, None]
+        matrix = matrices if part.shape[1] == 3 else None
+        if self._options._look == "tone-mapped":
+            (part, headrooms), gains = tone_mapped(part * gains[..., None, None], headrooms), torch.ones_like(gains)
+        if bits == 16 or part.shape[2] * part.shape[3] < _TABLE:
+            top = 2**bits - 1
+            return _interleaved(
+                part, lambda rows: (encoded(displayed(rows, gains, matrix), headrooms, finished) * top).round_(), bits
+            )
+        # Looking a code up takes far less time than the curve's powers.
+        levels = ((torch.arange(_TABLE, device=gains.device) + 0.5) / _TABLE).expand(len(gains), 1, 1, -1)
+        tables = (encoded(levels, headrooms, finished) * 255).round_().to(torch.uint8).flatten()
+        starts = torch.arange(0, len(tables), _TABLE, device=gains.device, dtype=torch.int32)[:, None, None, None]
+
+        def samples(rows: Tensor) -> Tensor:
+            places = displayed(rows, gains, matrix).mul_(_TABLE).int().clamp_(0, _TABLE - 1)
+            return tables.index_select(0, (places if len(rows) == 1 else places + starts).flatten()).view(rows.shape)
+
+        return _interleaved(part, samples, bits)
+
+    def _linear(self, part: Tensor, name: str) -> Tensor:
+        bits, black = self._options._bits, DNG_BLACK if self._options.format.endswith("dng") and not name else 0
+
+        def samples(rows: Tensor) -> Tensor:
+            values = rows * self._gain
+            return values if bits == 32 else values.mul_(65535 - black).add_(black).clamp_(0, 65535).round_()
+
+        return _interleaved(part, samples, bits)
+
+
+def _interleaved(part: Tensor, samples: _Samples, bits: int) -> Tensor:
+    result = torch.empty(len(part), *part.shape[2:], part.shape[1], dtype=_DTYPES[bits], device=part.device)
+    for rows in strips(part):
+        # Plane by plane is far quicker than one transposing copy.
+        for channel, plane in enumerate(samples(part[:, :, rows]).to(result.dtype).unbind(1)):
+            result[:, rows, :, channel] = plane
+    return result
