@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -14,6 +15,8 @@ from solvers.core.problem import Problem, Solver
 
 # Pixels around a clipped site, beyond one tile, that its error reaches; and those over which two results are blended.
 _SPREAD, _BLEND = 2, 5
+# Under this share of the level at which sites clip, their result is kept; from twice that, it is replaced.
+_DIM = 0.2
 
 
 @dataclass(frozen=True)
@@ -38,11 +41,14 @@ class GainSteps:
         """`linear` is a plain solve, which estimates what the clipped sites would have read."""
         image = solve(problem)
         gains = problem._constant(None, "site gains", lambda: problem.raw.new_tensor(self.sites))
-        for step in self.steps[1:]:
+        for before, step in pairwise(self.steps):
             lost = problem.clipped * repeat_tile(is_above(gains, step), problem.size)
             near = smooth(lost, 2 * (max(problem.model.period) + _SPREAD) + 1) > 1e-4
             bright = solve(_as_if_one_gain(problem, gains, step, lost, linear))
-            image = torch.lerp(image, bright, smooth(near.to(image.dtype), _BLEND))
+            # On the dark side of an edge the first result is better: to it, the edge was several times lower.
+            strongest = problem.model.weights.amax((0, 1))[:, None, None] * (before / self.steps[0])
+            level = (bright * strongest).amax(1, keepdim=True) / problem.white
+            image = torch.lerp(image, bright, smooth(near.to(image.dtype), _BLEND) * (level / _DIM - 1).clamp(0, 1))
         return image
 
 

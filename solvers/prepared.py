@@ -91,7 +91,7 @@ class Prepared(nn.Module):
         self._order = None if order is None or order == sorted(order) or not solver.tiled else order
         self._memory = device_memory(camera._like.device)
         self._gains = GainSteps.of(camera) if solver.tiled else None
-        self._filler = None if self._gains is None else _plain_solve(camera)
+        self._filler = None if self._gains is None else plain_solve(camera)
         self._any_size: bool | None = None
         self._insist = False
         self.register_load_state_dict_post_hook(_after_loading)
@@ -310,7 +310,7 @@ def dim_light_boost(camera: Camera) -> Tensor | None:
     return (1 / white.clamp_min(noise.shot / _MOST_SHOT).clamp_min(noise.read / _MOST_READ)).clamp_min(1)
 
 
-def _plain_solve(camera: Camera) -> Solver:
+def plain_solve(camera: Camera) -> Solver:
     """A linear solver for the camera's bands, which needs no fit to the frame."""
     name = f"direct-{'rgbi'[: len(camera.bands)]}"
     return frozen(name if camera.band_order() else (Direct, len(camera.bands)), camera._like.data)

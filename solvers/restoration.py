@@ -163,6 +163,7 @@ def with_noise(raw: Tensor, camera: Camera) -> Camera:
     return camera.replace(noise={"shot": rounded(shot), "read": read, "cut": bool(cut)})
 
 
+@torch.no_grad()
 def exposure_gain(raw: Tensor, camera: Camera) -> float:
     """The power of two that brings a dark frame to a normal exposure; 1 for any other. It reads `raw` back."""
     level = float(raw.mean() / camera.linear_model().weights.sum(2).div(camera.crosstalk.matrix().sum(1).max()).mean())

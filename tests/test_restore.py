@@ -103,7 +103,7 @@ def test_other_bands_get_a_generic_prior(caplog):
         assert (
             decibels(restore(lens(truth), lens), truth) > decibels(restore(lens(truth), lens, "sequential"), truth) + 2
         )
-    assert "auto chose full" in caplog.text
+    assert "auto chose fitted" in caplog.text
 
 
 def test_gain_helps_a_very_dark_frame():

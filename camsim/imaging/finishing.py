@@ -33,11 +33,14 @@ def whitest_balance(rgb: Tensor, guess: Tensor) -> Tensor:
     return gains
 
 
-def metered_range(balanced: Tensor) -> tuple[Tensor, Tensor]:
-    """The level that the mid-tones ask to have at 1, and the level of the highlights, of (N, C, H, W)."""
+def metered_range(balanced: Tensor, most: float) -> tuple[Tensor, Tensor]:
+    """The level that the mid-tones ask to have at 1, and the level of the highlights, of (N, C, H, W).
+
+    `most` is the largest headroom that can be shown.
+    """
     top = balanced.amax(1).flatten().quantile(_KEPT).clamp_min(1e-6)
     # A mean of logarithms follows what most of the picture is. Its floor keeps a black sky from counting for much.
-    typical = (balanced.mean(1).clamp_min(0).minimum(top) + top / 200).log().mean().exp()
+    typical = (balanced.mean(1).clamp_min(0).minimum(top) + top / (25 * most)).log().mean().exp()
     return typical / _MIDDLE, top
 
 

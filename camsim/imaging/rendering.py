@@ -18,6 +18,8 @@ from camsim.rendering.views import Views
 
 # The share of a picture that an automatic exposure keeps below white, and the headroom that it adds.
 _KEPT, _HEADROOM = 0.99, 1.1
+# The most headroom of each look.
+_MOST = {"plain": 1.0, "finished": MOST_HEADROOM, "tone-mapped": MOST_RANGE}
 
 
 def picture_bands(bands: Sequence[str]) -> dict[str, list[int]]:
@@ -61,9 +63,9 @@ def colour_settings(rgb: Tensor, camera: Camera, finished: bool = False) -> tupl
     return gains, torch.eye(3).to(rgb) if color.matrix is None else rgb.new_tensor(color.matrix)
 
 
-def metered(balanced: Tensor, finished: bool) -> tuple[Tensor, Tensor]:
+def metered(balanced: Tensor, look: str) -> tuple[Tensor, Tensor]:
     """The levels that the mid-tones and the highlights ask to have at white. The plain look knows only one."""
-    return metered_range(_thinned(balanced)) if finished else (_metered_white(balanced),) * 2
+    return metered_range(_thinned(balanced), _MOST[look]) if look != "plain" else (_metered_white(balanced),) * 2
 
 
 def exposed(levels: tuple[Tensor, Tensor], ceiling: Tensor, exposure: float | None, look: str) -> tuple[Tensor, Tensor]:
@@ -74,7 +76,7 @@ def exposed(levels: tuple[Tensor, Tensor], ceiling: Tensor, exposure: float | No
         ceiling: from `brightest_grey`.
         exposure: the user's gain for the mid-tones, in place of the metered one.
     """
-    most = {"plain": 1.0, "finished": MOST_HEADROOM, "tone-mapped": MOST_RANGE}[look]
+    most = _MOST[look]
     if exposure is not None:
         headroom = (exposure * ceiling).clamp(1, most)
         return exposure / headroom, headroom
@@ -129,7 +131,7 @@ def develop(image: Tensor, camera: Camera, exposure: float | None = None, *, loo
     responses = split_bands(Views.of(camera).responses.to(image), camera)
     for name, part in split_bands(image, camera).items():
         gains, matrix = colour_settings(part, camera, finished) if part.shape[1] == 3 else (part.new_ones(1), None)
-        levels = metered(_thinned(part) * gains[:, None, None], finished)
+        levels = metered(_thinned(part) * gains[:, None, None], look)
         gain, headroom = exposed(levels, brightest_grey(responses[name], gains), exposure or None, look)
         if look == "tone-mapped":
             part, headroom = tone_mapped(part * (gains * gain)[:, None, None], headroom)

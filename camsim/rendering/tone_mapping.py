@@ -6,16 +6,18 @@ from torch.nn import functional
 
 from camsim.imaging.filters import smooth
 
-#: The most by which shadows are lifted against highlights: ten stops.
-MOST_RANGE = 1024.0
+#: The most by which shadows are lifted against highlights: eight stops.
+MOST_RANGE = 256.0
 # Where the mid-tones end up, in linear light.
 _MIDDLE = 0.17
+# Where the brightest areas end up, when the lift is large. Their detail needs room above them.
+_TOP = 0.6
 # The part of the lift that is left to the tone curve, which rolls off the highlights.
-_BY_CURVE = 3.0
+_BY_CURVE = 1.5
 # The light is followed on a grid of about this many cells along the longer side, in windows of this many.
 _CELLS, _WINDOW = 160, 7
 # A change of less than about this, as a natural logarithm, is detail and is kept. More is an edge in the light.
-_EDGE = 0.5
+_EDGE = 0.7
 
 
 def tone_mapped(linear: Tensor, headroom: Tensor) -> tuple[Tensor, Tensor]:
@@ -41,6 +43,7 @@ def tone_mapped(linear: Tensor, headroom: Tensor) -> tuple[Tensor, Tensor]:
     line = smooth(torch.cat([share, (1 - share) * mean], 1), _WINDOW)
     share, offset = functional.interpolate(line, level.shape[2:], mode="bilinear").split(1, 1)
     light = torch.addcmul(offset, share, level).exp()
-    # A power law, so that each stop keeps some contrast. White stays, and mid-tones get all the lift.
-    power = lift.log() / (headroom / _MIDDLE).log()
-    return linear * light.clamp_max(1).pow(-power).minimum(lift * _BY_CURVE), left
+    # A power law, so that each stop keeps some contrast. The mid-tones get all the lift.
+    top = _TOP + (1 - _TOP) / lift
+    power = (lift / top).log() / (headroom / _MIDDLE).log()
+    return linear * (top * light.clamp_max(1).pow(-power)).minimum(2 * lift), left

@@ -93,7 +93,7 @@ def meter(frame: Coded, options: Options) -> Reading:
             part = torch.where(clipped, image.amax(1, keepdim=True), part)
             following[leader, bands] += not stated
             following[bands, bands] -= not stated
-        middle[bands], top[bands] = metered(part * balance[bands, None, None], options._finished)
+        middle[bands], top[bands] = metered(part * balance[bands, None, None], options._look)
         following[leader, [start + band for start in (count, 2 * count) for band in bands]] = 1
     coarse = [_coarse(plane) for plane in (*image[0], sites.mean((2, 3)))]
     view = np.array(coarse).clip(0)

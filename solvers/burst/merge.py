@@ -7,6 +7,7 @@ what the estimate got wrong, and where a frame must be left out, the estimate st
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -27,12 +28,27 @@ _MEAN_NOISES, _MEAN_CONTRAST = 30.0, 0.1
 _ENERGY_NOISES, _ENERGY_CONTRAST = 1.25, 0.6
 # Sensor pixels on each side of the cells in which a frame is trusted or left out.
 _CELL = 4
-# An exposure under this share of the first frame's sees highlights that the first does not.
+# An exposure under this share of another sees highlights that the other does not.
 _SHORTER = 0.8
 # Steps in each pixel of the table of distances to a filter's nearest site.
 _FINE = 4
 # Pieces into which a CPU's sampling is cut, since it only works on those side by side.
 _PIECES = 8
+
+
+@dataclass(frozen=True)
+class Merged:
+    """What the virtual sensor reads.
+
+    Attributes:
+        raws: (1, phases, H, W), at the first frame's exposure.
+        noise_share: their noise variance, against the first frame's.
+        used: (1, 1, H, W): how many frames could be used at each pixel.
+    """
+
+    raws: Tensor
+    noise_share: Tensor
+    used: Tensor
 
 
 class Merge:
@@ -41,80 +57,100 @@ class Merge:
     Args:
         planes: (1, filters, scale * H, scale * W): the estimate, as each filter would see it through the optics.
         spread: from a residual (1, 1, H, W) to that of every filter, (1, filters, H, W).
+        phases: the row and column at which the virtual tile begins, for each raw frame that is wanted.
     """
 
-    def __init__(self, planes: Tensor, camera: Camera, scale: int, spread: Callable[[Tensor], Tensor]) -> None:
+    def __init__(
+        self,
+        planes: Tensor,
+        camera: Camera,
+        scale: int,
+        spread: Callable[[Tensor], Tensor],
+        phases: Sequence[tuple[int, int]],
+    ) -> None:
         self._scale, self._spread, self._white = scale, spread, min(camera.clip.high, 1.0)
-        self._noise = total_noise(camera.noise, camera.rounding_variance)
-        self._size = (planes.shape[2] // scale, planes.shape[3] // scale)
-        layout = torch.tensor(camera.mosaic.layout, device=planes.device)
-        self._filters, self._fine_filters = repeat_tile(layout, self._size), repeat_tile(layout, planes.shape[2:])  # type: ignore[arg-type]
+        self._noise, fine = total_noise(camera.noise, camera.rounding_variance), (planes.shape[2], planes.shape[3])
+        self._size, layout = (
+            (fine[0] // scale, fine[1] // scale),
+            torch.tensor(camera.mosaic.layout, device=planes.device),
+        )
+        self._filters = repeat_tile(layout, self._size)
+        self._virtual_filters = repeat_tile(torch.stack([layout.roll(phase, (0, 1)) for phase in phases]), fine)[None]
         self._planes, self._distances = _stacked(planes), _distances(layout, planes.shape[1]).to(planes)
-        self.expected = planes.gather(1, self._fine_filters[None, None])
-        self._level = self._cells(self.expected).clamp_min(0)
+        self._expected = planes.gather(1, self._virtual_filters)
+        self._level = self._cells(self._expected).clamp_min(0)
         grey = planes.detach().mean(1, keepdim=True)
         self._detail = smooth(self._cells((grey - smooth(grey, 2 * scale + 1)).square()), 3)
         self._contrast = smooth(self._cells((grey - smooth(grey, 4 * scale + 1)).square()), 3)
-        self._total = self._trusted = self._offered = self._variance = torch.zeros_like(self.expected)
-        self._first_clipped: Tensor | None = None
+        self._total = self._trusted = self._offered = torch.zeros_like(self._expected)
+        self._variance = self._used = torch.zeros_like(grey)
+        self._first: tuple[Tensor, Tensor] | None = None  # its noise in each cell, and where it clipped
 
-    def add(self, raw: Tensor, motion: Motion) -> None:
-        """Add a frame (1, 1, H, W). The first must be the one whose view the result has."""
+    def add(self, raw: Tensor, motion: Motion, shortest: Tensor) -> None:
+        """Add a frame (1, 1, H, W), beginning with the one whose view is kept. `shortest` is the least exposure."""
         residual, clipped = self._residual(raw, motion)
-        x, y = _places(motion.nodes, self.expected.shape[2:], self._scale)
-        residual = _read(_stacked(self._spread(residual)), x, y, self._fine_filters, self._size)
+        x, y = _places(motion.nodes, self._expected.shape[2:], self._scale)
+        residual = _read(_stacked(self._spread(residual)), x, y, self._virtual_filters, self._size)
         with torch.no_grad():
             noise = self._noise.variance(self._level * motion.exposure) / motion.exposure**2 + 1e-10
             clipped = _dilated(self._moved(functional.max_pool2d(clipped, _CELL, ceil_mode=True), motion))
-            trust = self._trust(residual, noise, clipped, motion.exposure)
-            # Beside a sample of the same filter, its noise is all the error. Further away, interpolation adds more.
-            maps = torch.cat([noise, _ALIASING * self._detail, trust, 1.001 - clipped], 1)
+            trust = self._trust(residual, noise, motion.exposure)
+            self._first = self._first or (noise, clipped)
+            # Where a frame clipped, it counts for next to nothing if a shorter exposure can stand in.
+            maps = torch.cat(
+                [noise, _ALIASING * self._detail, trust, 1.001 - clipped * (shortest < _SHORTER * motion.exposure)], 1
+            )
             noise, aliasing, trust, usable = resized(maps, residual.shape[2:]).split(1, 1)
+            # Beside a sample of the same filter, its noise is all the error. Further away, interpolation adds more.
             offered = usable / torch.addcmul(noise, aliasing, self._distance(x, y))
-            inside = (x > -0.5) & (x < self._size[1] - 0.5) & (y > -0.5) & (y < self._size[0] - 0.5)
-            weight = offered * trust * inside if self._first_clipped is not clipped else offered
+            inside = (
+                (x > -0.5)
+                & (x < self._size[1] - 0.5 / self._scale)
+                & (y > -0.5)
+                & (y < self._size[0] - 0.5 / self._scale)
+            )
+            trust = trust * inside
+            weight, self._used = offered * trust, self._used + trust
             self._trusted, self._offered = self._trusted + weight, self._offered + offered
-            self._variance = torch.addcmul(self._variance, weight.square(), noise)
+            self._variance = torch.addcmul(self._variance, weight[:, :1].square(), noise)
         self._total = torch.addcmul(self._total, weight, residual)
 
-    def result(self) -> tuple[Tensor, Tensor]:
-        """The virtual raw frame, and its noise variance as a share of the first frame's.
-
-        Where frames were left out, the residual is drawn towards zero by just enough to leave the noise even.
-        """
-        mass = (self._trusted * self._offered).sqrt()
-        share = self._cells(self._variance / mass.square()) / (self._noise.variance(self._level) + 1e-10)
-        return self.expected + self._total / mass, share.median()
+    def result(self) -> Merged:
+        """Where frames were left out, the residual is drawn towards zero by just enough to leave the noise even."""
+        mass = self._trusted.sqrt() * self._offered.sqrt()
+        share = self._cells(self._variance / mass[:, :1].square()) / (self._noise.variance(self._level) + 1e-10)
+        return Merged(self._expected + self._total / mass, share.median(), self._used)
 
     def _residual(self, raw: Tensor, motion: Motion) -> tuple[Tensor, Tensor]:
         """What the estimate does not explain of a frame, at the first one's exposure; and where the frame clipped."""
         x, y = _places(motion.inverse(self._size), self._size, 1)
-        predicted = _read(self._planes, x * self._scale, y * self._scale, self._filters, self.expected.shape[2:])
+        predicted = _read(self._planes, x * self._scale, y * self._scale, self._filters, self._expected.shape[2:])
         residual, clipped = raw / motion.exposure - predicted, raw >= SATURATED * self._white
         return torch.where(clipped, residual.clamp_min(0), residual), clipped.to(raw.dtype)
 
-    def _trust(self, residual: Tensor, noise: Tensor, clipped: Tensor, exposure: Tensor) -> Tensor:
+    def _trust(self, residual: Tensor, noise: Tensor, exposure: Tensor) -> Tensor:
         """From 0 to 1 in each cell: whether the residual is no more than noise and aliasing explain."""
-        if self._first_clipped is None:
-            self._first_clipped, self._first_noise = clipped, noise
+        if self._first is None:
             return torch.ones_like(noise)
-        noise = noise + self._first_noise
+        noise, clipped = noise + self._first[0], self._first[1]
         mean = self._cells(residual)
         offset = smooth(mean, 3).square() / (_MEAN_NOISES * noise / (3 * _CELL) ** 2 + _MEAN_CONTRAST * self._contrast)
         energy = smooth(self._cells(residual.square()), 3) / (
             _ENERGY_NOISES * noise + _ENERGY_CONTRAST * self._contrast
         )
         # Where the first frame clipped, the estimate is a guess, and no witness against a shorter exposure.
-        fills = self._first_clipped * (exposure < _SHORTER) * (mean > -self._level / 2)
+        fills = clipped * (exposure < _SHORTER) * (mean > -self._level / 2)
         return torch.maximum(1 / (1 + _dilated(offset.square() + energy**4)), fills)
 
     def _distance(self, x: Tensor, y: Tensor) -> Tensor:
         _, rows, columns = self._distances.shape
         down, across = (y * _FINE).round_().remainder_(rows), (x * _FINE).round_().remainder_(columns)
-        return self._distances.flatten()[down.mul_(columns).add_(across).long() + self._fine_filters * (rows * columns)]
+        return self._distances.flatten()[
+            down.mul_(columns).add_(across).long() + self._virtual_filters * (rows * columns)
+        ]
 
     def _cells(self, image: Tensor) -> Tensor:
-        return functional.avg_pool2d(image.detach(), _CELL * self._scale, ceil_mode=True)
+        return functional.avg_pool2d(image[:, :1].detach(), _CELL * self._scale, ceil_mode=True)
 
     def _moved(self, cells: Tensor, motion: Motion) -> Tensor:
         """Another frame's cells, in the first one's view."""
@@ -144,6 +180,7 @@ def _read(
     """Interpolate `stacked` planes of `size`. Each place reads one plane only, which is all that a mosaic needs."""
     tall, wide = stacked.shape[2:]
     y = y.clamp(0, size[0] - 1) + (2 + plane * (size[0] + 4))
+    x = x.expand(y.shape)
     grid = torch.stack([x * (2 / max(wide - 1, 1)) - 1, y * (2 / (tall - 1)) - 1], -1)
     pieces = math.gcd(x.numel(), _PIECES) if x.is_cpu and not stacked.requires_grad else 1
     pieces_of = stacked.expand(pieces, -1, -1, -1), grid.view(pieces, 1, -1, 2)

@@ -53,6 +53,7 @@ class Aligner:
     def __init__(self, first: Tensor, period: tuple[int, int], white: float) -> None:
         self._period, self._white, self._size = period, white, first.shape[2:]
         self._first = self._grey(first)
+        self._sound = self._unclipped(self._first)
         self._floor = 0.1 * self._first.abs().mean() + 1e-6
         self._levels = [_with_slopes(level) for level in _pyramid(self._evened(self._first))]
 
@@ -63,7 +64,7 @@ class Aligner:
         ratio = self._rough_exposure(grey) if exposure is None else exposure
         levels = _pyramid(self._evened(grey / ratio))
         # A longer exposure clips sooner. There it is not compared.
-        masks = _pyramid(sound * self._unclipped(self._first))
+        masks = _pyramid(sound * self._sound)
         whole = _shift(self._levels[-1][:, :1], levels[-1]).expand(-1, -1, 2, 2)
         local = torch.zeros_like(whole)
         for index in reversed(range(len(levels))):
@@ -72,7 +73,7 @@ class Aligner:
         flow = whole + local
         if exposure is None:
             seen = _sampled(torch.cat([grey, sound], 1), _corners(grey) + resized(flow, grey.shape[2:]))
-            weight = seen[:, 1:] * self._unclipped(self._first) + 1e-6
+            weight = seen[:, 1:] * self._sound + 1e-6
             ratio = _ratio(seen[:, :1], self._first, weight, ratio)
         # The grey picture's corners lie a little inside the frame's, by less than changes a smooth flow.
         span = [2 * (n - 1) for n in grey.shape[2:]]
@@ -85,8 +86,8 @@ class Aligner:
         return functional.conv2d(raw.detach(), (down[:, None] * across)[None, None], stride=2)
 
     def _unclipped(self, grey: Tensor) -> Tensor:
-        """Some filter clips well before the mean of a tile does."""
-        return (4 - 5 * grey / self._white).clamp(0, 1)
+        """Some filter clips well before the mean of a tile does, and spoils the means beside it."""
+        return (4 - 5 * functional.max_pool2d(grey, 5, 1, 2) / self._white).clamp(0, 1)
 
     def _evened(self, grey: Tensor) -> Tensor:
         """A square root gives shadows and highlights about the same noise."""
@@ -95,7 +96,7 @@ class Aligner:
     def _rough_exposure(self, grey: Tensor) -> Tensor:
         """From the two frames' sorted values, which motion hardly changes."""
         first, other = (_pyramid(frame)[-1].flatten().sort().values for frame in (self._first, grey))
-        weight = self._unclipped(first) * self._unclipped(other) + 1e-6
+        weight = (first.maximum(other) < 0.6 * self._white) + 1e-6
         return ((other * weight).sum().clamp_min(1e-9) / (first * weight).sum().clamp_min(1e-9)).clamp(1e-3, 1e3)
 
 
@@ -110,9 +111,11 @@ def _ratio(other: Tensor, first: Tensor, weight: Tensor, guess: Tensor) -> Tenso
     """The ratio of two aligned pictures' brightness, without the places where they disagree."""
     size = [max(1, n // _CELL) for n in first.shape[2:]]
     other, first = (functional.adaptive_avg_pool2d(image * weight, size) for image in (other, first))
-    misfit = (other / guess - first).square()
-    weight = 1 / (1 + misfit / (_OUTLIER**2 * _median(misfit) + 1e-20))
-    return ((other * weight).sum().clamp_min(1e-12) / (first * weight).sum().clamp_min(1e-12)).clamp(1e-3, 1e3)
+    for _ in range(3):
+        misfit = (other / guess - first).square()
+        weight = 1 / (1 + misfit / (_OUTLIER**2 * _median(misfit) + 1e-20)).square()
+        guess = ((other * weight).sum().clamp_min(1e-12) / (first * weight).sum().clamp_min(1e-12)).clamp(1e-3, 1e3)
+    return guess
 
 
 def _improved(first: Tensor, other: Tensor, mask: Tensor, whole: Tensor, local: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,8 +1,12 @@
-"""`restore_burst`: align, merge, and restore once."""
+"""`restore_burst`: align, merge, and restore."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import product
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -11,18 +15,17 @@ from camsim.camera import Camera
 from camsim.devices import full_precision
 from camsim.errors import InputError
 from camsim.imaging.color import mix
-from solvers.burst.merge import Merge
+from camsim.model.tiles import Tile
+from solvers.burst.merge import Merge, Merged
 from solvers.burst.motion import Aligner, Motion
 from solvers.burst.virtual import sharp_camera, virtual_camera
 from solvers.choices import MOST_SCALE
 from solvers.core.problem import Solver
-from solvers.prepared import _plain_solve, check_raw
+from solvers.prepared import check_raw, plain_solve
 from solvers.restoration import Method, bind, exposure_gain, restore
 
-# Further rounds of merging on a finer grid. Each gains less than the last.
-_ROUNDS = 3
-# There, samples fall unevenly, so the merged frame errs by this many times the variance of its noise.
-_UNEVEN = 2.5
+# Rounds of merging that only improve the estimate, before the last: on the sensor's grid, and on a finer one.
+_ROUNDS, _FINER_ROUNDS = 1, 3
 # Frames must be this large for their motion to be found.
 _SMALLEST = 32
 
@@ -40,8 +43,8 @@ def restore_burst(
 ) -> Tensor:
     """Several raw frames of one view to one image, as the first frame saw it.
 
-    The frames are aligned, and merged into one raw frame with less noise, leaving out whatever moved. `method` then
-    restores that. Gradients reach the frames and the solver, but not the motion, which is estimated.
+    The frames are aligned, and merged into raw frames with less noise, leaving out whatever moved. `method` then
+    restores those. Gradients reach the frames and the solver, but not the motion, which is estimated.
 
     Args:
         frames: (N, 1, H, W), or a sequence of (1, 1, H, W) that may read each from disk when it is asked for.
@@ -61,18 +64,36 @@ def restore_burst(
         raise InputError(f"a burst cannot be enlarged {scale} times; use a whole number from 1 to {MOST_SCALE}")
     first = burst.frame(0)
     gain = exposure_gain(first, camera) if gain is None else gain
-    if len(frames) == 1 and scale == 1:
-        return restore(first, camera, method, patch=patch, gain=gain, denoise=denoise)
+    if len(frames) == 1:
+        return _enlarged(restore(first, camera, method, patch=patch, gain=gain, denoise=denoise), scale)
     quick = "fast" if camera.band_order() else "direct"
     with full_precision(first.device):
-        planes = _enlarged(_as_filters_see(restore(first, camera, quick, patch=patch, gain=gain), camera), scale)
-        raw, virtual, white = burst.merged(planes, scale)
-        # On a finer grid, what one frame could not show is far from small, so its residual is merged again.
-        for _ in range(_ROUNDS if scale > 1 else 0):
-            planes = _as_filters_see(restore(raw, virtual, quick, patch=patch, gain=gain * white), virtual) * white
-            raw, virtual, white = burst.merged(planes, scale)
-    image = restore(raw, virtual, method, patch=patch, gain=gain * white, denoise=denoise)
+        alone = restore(first, camera, quick, patch=patch, gain=gain)
+        planes = start = _enlarged(_as_filters_see(alone, camera), scale)
+        for _ in range(_ROUNDS if scale == 1 else _FINER_ROUNDS):
+            merged, virtual, white = burst.merged(planes, scale, [(0, 0)])
+            image = restore(merged.raws, virtual, quick, patch=patch, gain=gain * white)
+            # Where only the first frame counts, another round would just let its noise back in.
+            planes = torch.lerp(start, _as_filters_see(image, virtual) * white, (merged.used - 1).clamp(0, 1))
+        # The frames see each filter at every pixel, which is more than one mosaic of the sensor's own size can hold.
+        top, left = _other_phase(camera.tile) if scale == 1 else (0, 0)
+        merged, virtual, white = burst.merged(planes, scale, list(dict.fromkeys([(0, 0), (top, left)])))
+    finish = partial(restore, camera=virtual, method=method, patch=patch, gain=gain * white, denoise=denoise)
+    image = finish(merged.raws[:, :1])
+    if top or left:
+        other = functional.pad(finish(merged.raws[:, 1:, top:, left:]), (left, 0, top, 0))
+        image = torch.lerp(
+            image, other, functional.pad(merged.used[..., top:, left:], (left, 0, top, 0)) / (2 * len(frames))
+        )
     return image.to(frames[0].dtype)
+
+
+def _other_phase(tile: Tile) -> tuple[int, int]:
+    """The shift of the tile that leaves fewest sites with the filter that they had; of those, the longest."""
+    sites = np.array(tile)
+    shifts = product(*(range(n // 2 + 1) for n in sites.shape))
+    down, right = min(shifts, key=lambda shift: ((np.roll(sites, shift, (0, 1)) == sites).sum(), -sum(shift)))
+    return down, right
 
 
 class _Burst:
@@ -83,7 +104,7 @@ class _Burst:
     ) -> None:
         if len(frames) == 0 or (isinstance(frames, Tensor) and frames.ndim != 4):
             raise InputError("a burst needs frames; pass (N, 1, H, W), or a list of (1, 1, H, W)")
-        self._frames, self._camera, self._size = frames, camera, tuple(frames[0].shape[-2:])
+        self._frames, self._camera, self._size = frames, camera, (frames[0].shape[-2], frames[0].shape[-1])
         if min(self._size) < _SMALLEST:
             raise InputError(f"the frames are too small to align; use {_SMALLEST} pixels or more each way")
         self._exposures = None if exposures is None else [float(exposure) for exposure in exposures]
@@ -93,7 +114,7 @@ class _Burst:
             raise InputError(
                 f"the exposures are {self._exposures}; give one above zero for each of the {len(frames)} frames"
             )
-        self._motions: list[Motion] = []
+        self._sharp = sharp_camera(camera)
 
     def frame(self, index: int) -> Tensor:
         raw = self._frames[index]
@@ -103,33 +124,32 @@ class _Burst:
             raise InputError(f"frame {index} is {tuple(raw.shape)}; pass each as {(1, 1, *self._size)}, like the first")
         return raw.to(torch.promote_types(raw.dtype, torch.float32))
 
-    def merged(self, planes: Tensor, scale: int) -> tuple[Tensor, Camera, float]:
-        """The virtual raw frame, its camera, and the value at the first frame's exposure that its 1 stands for."""
-        camera, sharp = self._camera, sharp_camera(self._camera)
-        linear = bind(sharp, _plain_solve(sharp))
-        merge = Merge(planes, camera, scale, lambda residual: mix(sharp.crosstalk.matrix(), linear(residual)))
-        for raw, motion in self._aligned():
-            merge.add(raw, motion)
-        raw, share = merge.result()
-        shortest = float(torch.stack([motion.exposure for motion in self._motions]).min())
-        white = min(camera.clip.high, 1.0) / shortest
-        return (
-            (raw / white).clamp_max(1),
-            virtual_camera(camera, self._size, scale, float(share) * (1 if scale == 1 else _UNEVEN), white),
-            white,
-        )
+    def merged(self, planes: Tensor, scale: int, phases: list[tuple[int, int]]) -> tuple[Merged, Camera, float]:
+        """The virtual frames from 0 to 1, their camera, and what 1 stands for at the first frame's exposure."""
+        camera, sharp = self._camera, self._sharp
+        linear = bind(sharp, plain_solve(sharp))
+        merge = Merge(planes, camera, scale, lambda residual: mix(sharp.crosstalk.matrix(), linear(residual)), phases)
+        shortest = torch.stack([motion.exposure for motion in self._motions]).min()
+        for index, motion in enumerate(self._motions):
+            merge.add(self._mended(index), motion, shortest)
+        merged = merge.result()
+        white = min(camera.clip.high, 1.0) / float(shortest)
+        # Finer pixels share each sample's noise, and so it averages out no better than if each had this much more.
+        virtual = virtual_camera(camera, self._size, scale, float(merged.noise_share) * scale**2, white)
+        return replace(merged, raws=(merged.raws / white).clamp_max(1)), virtual, white
 
-    def _aligned(self) -> Iterator[tuple[Tensor, Motion]]:
-        camera, stated = self._camera, self._exposures
-        mended = bind(camera, Solver()).mended
-        for index in range(len(self._frames)):
-            raw = mended(self.frame(index))
-            if not self._motions:
-                aligner = Aligner(raw, (len(camera.tile), len(camera.tile[0])), min(camera.clip.high, 1.0))
-                self._motions.append(Motion(raw.new_zeros(1, 2, 2, 2), raw.new_ones(())))
-            elif index == len(self._motions):
-                self._motions.append(aligner(raw, stated and raw.new_full((), stated[index] / stated[0])))  # type: ignore[arg-type]
-            yield raw, self._motions[index]
+    def _mended(self, index: int) -> Tensor:
+        return bind(self._camera, Solver()).mended(self.frame(index))
+
+    @cached_property
+    def _motions(self) -> list[Motion]:
+        camera, stated, first = self._camera, self._exposures, self._mended(0).detach()
+        aligner = Aligner(first, (len(camera.tile), len(camera.tile[0])), min(camera.clip.high, 1.0))
+        motions = [Motion(first.new_zeros(1, 2, 2, 2), first.new_ones(()))]
+        for index in range(1, len(self._frames)):
+            exposure = None if stated is None else first.new_full((), stated[index] / stated[0])
+            motions.append(aligner(self._mended(index), exposure))
+        return motions
 
 
 def _as_filters_see(image: Tensor, camera: Camera) -> Tensor:

@@ -8,8 +8,8 @@ from solvers.core.system import Spectrum, System
 
 # Tiles on each side of the blocks whose spectra are averaged.
 BLOCK = 12
-# Each step multiplies the weights by a ratio that tends to 1; more steps than this changed no score.
-_STEPS = 12
+# Each step multiplies the weights by a ratio that tends to 1. This many bring them within a few percent.
+_STEPS = 30
 # The usual prior counts as this many measured values of each weight, which holds those that a frame cannot show.
 _HABIT = 2.0
 

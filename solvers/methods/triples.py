@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from camsim.imaging.color import mix
+from camsim.imaging.filters import smooth
 from solvers.core.band_priors import BandModel
 from solvers.core.problem import Problem, Solver
 from solvers.methods.fitted import Fitted, banded_direct
@@ -17,6 +18,8 @@ _PEAKS, _WIDTH = (0.8, 0.48, 0.17), 0.2
 _TRUST = 0.6
 # Added to a colour and to grey before their ratio is taken, as a share of the frame's mean, so that black has none.
 _DARK = 0.05
+# Pixels over which what one colour alone shows of polarisation is averaged at first.
+_SLOW = 17
 
 
 def by_triples(model: BandModel, colour: Solver) -> Solver:
@@ -85,20 +88,26 @@ class ColourPolarised(_AfterFitted):
     """For three colours' Stokes parameters: first the colours, then the polarisation that they share, then the rest."""
 
     colours: Tensor
+    pooling: Tensor
 
     def __init__(self, model: BandModel, colour: Solver) -> None:
         super().__init__(model, colour, 2 * _parts(model)[:, 0].T)
         self.shared, self.linear = Polarised(model, colour), banded_direct(model)
         self.register_buffer("colours", _parts(model).sum(1).T)  # (B, 3): each band's colour
+        self.register_buffer("pooling", _parts(model).sum(0).T @ _parts(model).mean(0))  # to the colours' mean
 
     def forward(self, problem: Problem) -> Tensor:
-        intensities = mix(self.basis.T, self._again(problem, self.start(problem))).clamp_min(0)
+        image = self._again(problem, self.start(problem))
+        intensities = mix(self.basis.T, image).clamp_min(0)
         intensities = intensities + _DARK * intensities.mean((1, 2, 3), keepdim=True) + 1e-9
         tints = mix(self.colours, intensities / intensities.mean(1, keepdim=True))
+        # Where colours are polarised differently, as by stress in plastic, the network would take that for detail.
+        own = smooth(image - tints * mix(self.pooling, image), _SLOW)
+        raw = problem.raw - problem._predicted(own)
         # Divided by the tint of its own filter, each pixel is one of a mono polarisation sensor.
         weights = problem.sensor.weights.abs() + 1e-9
-        grey = problem.raw * weights.sum(0) / (weights * tints).sum(1, keepdim=True)
-        image = tints * self.shared(replace(problem, raw=grey, white=math.inf))
+        grey = raw * weights.sum(0) / (weights * tints).sum(1, keepdim=True)
+        image = own + tints * self.shared(replace(problem, raw=grey, white=math.inf))
         return image + self.linear(replace(problem, raw=problem.misfit(problem._predicted(image))))
 
 
