@@ -6,25 +6,25 @@ from typing import TYPE_CHECKING, Any
 from camsim.errors import InputError
 
 if TYPE_CHECKING:
-    from camsim.camera import Camera as Camera
+    from camsim.model.camera import Camera as Camera
 
 # Resolved on first use, so that the command line starts without importing torch.
 _EXPORTS = {
-    "camera": ("Camera",),
+    "model.camera": ("Camera",),
     "imaging.color": ("decode_srgb", "encode_srgb"),
     "analysis.inspection": ("Inspection", "inspect_raw"),
-    "io.cubes": ("Cube", "read_cube"),
-    "io.cube_writer": ("write_cube",),
+    "io.spectra.cubes": ("Cube", "read_cube"),
+    "io.spectra.cube_writer": ("write_cube",),
     "model.motion": ("hand_shake",),
     "rendering.polarisation": ("Polarisation", "polarisation"),
     "rendering.views": ("true_colour",),
-    "io.curves": ("Curves", "read_curves"),
+    "io.spectra.curves": ("Curves", "read_curves"),
     "io.flow": ("read_flow",),
     "io.pictures.images": ("read_image", "write_image"),
     "analysis.frames": ("Frame", "RawFile"),
     "io.raw": ("write_raw",),
     "model.linear": ("LinearModel", "Transfer"),
-    "stack": ("CameraStack",),
+    "model.stack": ("CameraStack",),
     "model.optics": (
         "Blur",
         "DiffractionBlur",
@@ -38,7 +38,7 @@ _EXPORTS = {
     "model.presets": ("PRESETS",),
     "model.psf": ("airy_psf", "disk_psf", "gaussian_psf", "lens_psf"),
     "imaging.registration": ("aligned_to",),
-    "imaging.rendering": ("develop",),
+    "rendering.developing": ("develop",),
     "model.sensor": ("Clip", "Crosstalk", "Mosaic", "Quantize"),
     "model.noise": ("Noise",),
     "model.stereo": ("StereoRig", "warp"),

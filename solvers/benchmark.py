@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.devices import synchronize
 from camsim.imaging.color import decode_srgb
 from camsim.io.raw import Coded
 from camsim.model.linear import repeat_tile
-from camsim.scenes.synthetic import random_scene
+from camsim.rendering.synthetic import random_scene
 from solvers.batch.engine import Engine, Ready
 from solvers.batch.metering import meter, sense
 from solvers.batch.options import Options

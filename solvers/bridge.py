@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError, needs_extra
 from solvers.core.borders import extend
 from solvers.core.cache import is_learning

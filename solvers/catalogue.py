@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from camsim.camera import Camera
+    from camsim.model.camera import Camera
     from solvers.core.band_priors import BandModel
     from solvers.core.problem import Solver
 

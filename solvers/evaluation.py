@@ -13,10 +13,10 @@ import torch
 from torch import Tensor, nn
 
 from camsim import metrics
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
-from camsim.imaging.rendering import pick
+from camsim.rendering.developing import pick
 from camsim.io.scenes import in_band_order
 from camsim.model.bands import stokes_bands
 from camsim.model.optics import baseband
@@ -35,7 +35,7 @@ class Evaluation:
     Attributes:
         protocol: how they were measured, in words.
         scenes: by method, then by scene, the scores by name.
-        pictures: the first scene's truth and results, sRGB-encoded, as `camsim.imaging.figures.comparison` takes them.
+        pictures: the first scene's truth and results, sRGB-encoded, as `camsim.rendering.figures.comparison` takes them.
     """
 
     protocol: str
@@ -52,7 +52,7 @@ class Evaluation:
 
     def figure(self, windows: Sequence[tuple[str, int, int, int]] | None = None) -> Any:
         """The first scene by each method, with close-ups; by default, of where the first method errs most."""
-        from camsim.imaging.figures import comparison
+        from camsim.rendering.figures import comparison
 
         truth, first, *_ = self.pictures.values()
         if windows is None:

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import nn
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError, needs_extra
-from camsim.io.atomic import atomic
+from camsim.atomic import atomic
 from camsim.model.noise import Noise
 from camsim.model.sensor import Crosstalk
 from solvers.benchmark import rendered_frame

@@ -11,10 +11,10 @@ from torch import nn
 
 from camsim.errors import InputError
 from camsim.io.tensors import read_tensors, write_tensors
-from camsim.io.text import Table
+from camsim.text import Table
 from camsim.transforms import untransformed
 from solvers.core.cache import is_readable
-from solvers.guided.network import GuidedNetwork
+from solvers.methods.guided import GuidedNetwork
 from solvers.methods.direct import Direct
 from solvers.methods.fast import Fast
 from solvers.methods.full import Full

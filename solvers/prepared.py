@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.devices import device_memory, full_precision, is_being_recorded
 from camsim.errors import InputError
 from camsim.imaging.patches import Patch, fewest_seams, map_patches
@@ -17,21 +17,21 @@ from camsim.memory import keep_freed_memory
 from camsim.model.linear import LinearModel
 from camsim.model.noise import Noise
 from camsim.model.optics import Field, field_pitch
-from camsim.stack import CameraStack
+from camsim.model.stack import CameraStack
 from camsim.transforms import is_transformed, untransformed
 from solvers.choices import check_denoise
 from solvers.core.cache import Cache, NoShelf, Shelf, is_learning
 from solvers.core.exact import ExactSolve
 from solvers.core.problem import Memo, Problem, Solver, Value, total_noise
 from solvers.core.windowed import WindowedSolve
-from solvers.defects import DefectFinder, KnownDefects
-from solvers.gains import GainSteps
-from solvers.grain import with_grain
+from solvers.corrections.defects import DefectFinder, KnownDefects
+from solvers.corrections.gains import GainSteps
+from solvers.corrections.grain import with_grain
 from solvers.kit.in_place import scaled
 from solvers.methods.direct import Direct
 from solvers.methods.foreign import RawFunction
 from solvers.models import frozen
-from solvers.readout import Readout
+from solvers.corrections.readout import Readout
 
 #: A frame narrower than this is hardly wider than a convolution's window, and takes the exact solve.
 NARROWEST = 48

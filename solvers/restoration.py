@@ -9,10 +9,10 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError, suggest
 from camsim.model.depth import in_layers
-from camsim.stack import CameraStack
+from camsim.model.stack import CameraStack
 from solvers.catalogue import CATALOGUE
 from solvers.catalogue import best_method as best_method
 from solvers.choices import METHODS

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.imaging.patches import Patch
-from camsim.stack import CameraStack, Group
+from camsim.model.stack import CameraStack, Group
 from camsim.transforms import untransformed
 from solvers.core.cache import Cache, NoShelf, is_learning
 from solvers.core.problem import Solver, total_noise
 from solvers.core.stacked import joint_tile, solve_each
 from solvers.core.windowed import WindowedSolve
-from solvers.defects import DefectFinder
+from solvers.corrections.defects import DefectFinder
 from solvers.prepared import NARROWEST, Prepared, check_raw, dim_light_boost
-from solvers.readout import Readout
+from solvers.corrections.readout import Readout
 
 _Convolutions = Mapping[Hashable, WindowedSolve]
 

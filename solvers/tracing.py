@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 from solvers.kit.schemes import Scheme
 from solvers.prepared import check_raw
@@ -27,7 +27,7 @@ class Trace:
 
     def plot(self, truth: Tensor | None = None) -> Any:
         """A matplotlib figure of the first frame: curves by step, and a few iterates above their residuals."""
-        from camsim.imaging.figures import panels, show
+        from camsim.rendering.figures import panels, show
 
         images, residuals = self.images[:, 0].cpu(), self.residuals[:, 0].cpu()
         steps = sorted({round(i * (len(images) - 1) / 3) for i in range(4)})

@@ -11,7 +11,7 @@ import torch
 
 from camsim import Camera, metrics
 from camsim.imaging.color import decode_srgb, encode_srgb
-from camsim.scenes.synthetic import random_scene, texture
+from camsim.rendering.synthetic import random_scene, texture
 
 
 @cache

@@ -10,9 +10,9 @@ import torch
 import camsim
 import solvers
 from camsim import Camera, InputError
-from camsim.io.curves import Curves
+from camsim.io.spectra.curves import Curves
 from camsim.io.pictures.images import write_image
-from camsim.scenes.synthetic import texture
+from camsim.rendering.synthetic import texture
 from training import calibration
 from training.calibration.chart import chart_colours
 from training.calibration.curves import _role

@@ -9,9 +9,9 @@ import torch
 import solvers
 import training
 from camsim import Camera, baseband, metrics, spectral
-from camsim.io.curves import Curves
+from camsim.io.spectra.curves import Curves
 from camsim.io.pictures.images import write_image
-from camsim.scenes.synthetic import texture
+from camsim.rendering.synthetic import texture
 from training import design
 from training.design.defocus import with_defocus
 from training.design.windows import WindowModel

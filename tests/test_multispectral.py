@@ -11,7 +11,7 @@ import camsim
 import solvers
 import training
 from camsim import Camera, InputError
-from camsim.io.cube_writer import write_cube
+from camsim.io.spectra.cube_writer import write_cube
 from solvers.core.band_priors import BandModel
 from solvers.core.fitting import fit_covariances
 from solvers.core.system import System

@@ -7,7 +7,7 @@ from scipy import stats
 
 import solvers
 from camsim import Camera, InputError, Noise
-from solvers.readout import Readout
+from solvers.corrections.readout import Readout
 from training import calibration
 
 from helpers import camera, decibels, scene, seeded

@@ -7,8 +7,8 @@ import torch
 import camsim
 import solvers
 from camsim import InputError
-from camsim.imaging.finishing import tone_curve
-from camsim.imaging.rendering import guessed_balance
+from camsim.rendering.finishing import tone_curve
+from camsim.rendering.developing import guessed_balance
 
 from helpers import camera, decibels, scene, seeded
 

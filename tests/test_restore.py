@@ -11,7 +11,7 @@ import camsim
 import solvers
 from camsim import Camera, InputError
 from camsim.imaging.patches import map_patches
-from camsim.scenes.demo_scene import demo_scene
+from camsim.rendering.demo_scene import demo_scene
 from solvers import restore
 
 from helpers import camera, decibels, directional_error, scene, seeded

@@ -12,7 +12,7 @@ from torch import Tensor
 from camsim.analysis.faults import greens_look_unequal, with_equal_greens, with_saturation
 from camsim.analysis.sites import Sites
 from camsim.analysis.tiles import CHANCE, KNOWN, better_tiles, fits_tile, spelt
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.io.raw import Coded, RawReader
 from camsim.model.tiles import Tile

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from camsim.commands.common import Layout, Output, given, say, show_table
-from camsim.io.atomic import refuse_existing
+from camsim.atomic import refuse_existing
 
 
 def inspect(raw: Path, /, *, output: Output = Path("."), layout: Layout | None = None, overwrite: bool = False) -> None:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from camsim.commands.common import Output, say, show_table
-from camsim.io.atomic import refuse_existing
+from camsim.atomic import refuse_existing
 
 
 def presets(
@@ -20,7 +20,7 @@ def presets(
         output: the file; NAME.toml by default.
         overwrite: replace it if it exists.
     """
-    from camsim.camera import Camera
+    from camsim.model.camera import Camera
     from camsim.model.presets import PRESETS
 
     if name is None:

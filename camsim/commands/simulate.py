@@ -5,7 +5,7 @@ from typing import Literal
 
 from camsim.commands.common import Layout, Output, given, naming, progress_bar, say
 from camsim.errors import InputError
-from camsim.io.atomic import refuse_existing
+from camsim.atomic import refuse_existing
 from camsim.io.discover import result_names
 
 _LONGEST_BURST = 100
@@ -47,7 +47,7 @@ def simulate(
     """
     import torch
 
-    from camsim.camera import Camera
+    from camsim.model.camera import Camera
     from camsim.devices import find_device
     from camsim.imaging.color import decode_srgb
     from camsim.io.flow import read_flow

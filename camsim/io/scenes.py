@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import encode_srgb
-from camsim.io.cube_scenes import cube_scene, find_cubes, is_cube
+from camsim.io.spectra.cube_scenes import cube_scene, find_cubes, is_cube
 from camsim.io.pictures.images import SUFFIXES, read_image
 from camsim.io.pictures.tiff import find_pages
 from camsim.io.signatures import reading

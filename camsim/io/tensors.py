@@ -9,8 +9,8 @@ from safetensors.torch import save
 from torch import Tensor
 
 from camsim.errors import InputError
-from camsim.io.atomic import atomic
-from camsim.io.text import known_format
+from camsim.atomic import atomic
+from camsim.text import known_format
 
 
 def write_tensors(path: str | Path, kind: str, tensors: dict[str, Tensor], facts: dict[str, Any]) -> None:

@@ -8,7 +8,7 @@ from pydantic import Field, field_validator, model_validator
 
 from camsim.choices import Packing
 from camsim.errors import MAX_BANDS, MAX_KERNEL, MAX_MARGIN, MAX_OFFSET, MAX_STRIDE, MAX_TILE
-from camsim.io.text import Format, Table, added
+from camsim.text import Format, Table, added
 from camsim.model.polarisers import polariser_response
 from camsim.model.sheet import CurvesTable, LightTable, SensorTable
 from camsim.model.tiles import parse_tile

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.filters import fill
 

@@ -1,1 +1,1 @@
-"""Restored bands as pictures to look at."""
+"""Pictures to look at: developed bands, figures, and rendered scenes."""

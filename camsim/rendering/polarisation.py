@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.model.bands import stokes_bands
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import mix
 from camsim.model import light

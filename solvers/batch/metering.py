@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.camera import Camera
-from camsim.imaging.rendering import brightest_grey, colour_settings, exposed, metered
+from camsim.model.camera import Camera
+from camsim.rendering.developing import brightest_grey, colour_settings, exposed, metered
 from camsim.io.raw import Coded
 from camsim.model.gains import is_above, site_gains
 from camsim.model.linear import left_inverse

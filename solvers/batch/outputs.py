@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
-from camsim.io.atomic import atomic
-from camsim.io.cube_writer import store_envi, store_tiff_cube
+from camsim.atomic import atomic
+from camsim.io.spectra.cube_writer import store_envi, store_tiff_cube
 from camsim.io.pictures.images import store_samples, upright
 from camsim.io.pictures.video import VideoFile
 from camsim.io.raw.dng_writer import store_dng

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.io.raw import Knees
 from camsim.model.sensor import through_knees
@@ -15,10 +15,10 @@ from solvers.batch.options import Options
 from solvers.batch.products import Products, settled
 from solvers.burst.restoration import restore_burst
 from solvers.core.cache import Cache
-from solvers.defects import DefectFinder
+from solvers.corrections.defects import DefectFinder
 from solvers.methods.foreign import RawFunction, typed_method
 from solvers.prepared import Prepared
-from solvers.readout import Readout
+from solvers.corrections.readout import Readout
 from solvers.restoration import find_solver
 
 # Bands a little over 1 are noise on white, not lost highlights.

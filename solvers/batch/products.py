@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.patches import strips
-from camsim.imaging.rendering import displayed, encoded, pick
+from camsim.rendering.developing import displayed, encoded, pick
 from camsim.io.raw.dng_writer import DNG_BLACK
 from camsim.model.bands import stokes_bands
 from camsim.model.gains import gain_steps

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from camsim.errors import InputError
-from camsim.io.text import known_format
+from camsim.text import known_format
 
 
 class Report:

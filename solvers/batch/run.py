@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from camsim.analysis.frames import RawFile
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.devices import find_device
 from camsim.errors import InputError
 from camsim.io.discover import find_files

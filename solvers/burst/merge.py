@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.imaging.filters import smooth
 from camsim.model.linear import repeat_tile
 from solvers.burst.motion import Motion, resized

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.devices import full_precision
 from camsim.errors import InputError
 from camsim.imaging.color import mix

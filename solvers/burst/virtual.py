@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import MAX_KERNEL
 from camsim.model.linear import Transfer
 from solvers.core.problem import total_noise

@@ -33,7 +33,7 @@ def benchmark(
     asked = [_size(text) for text in sizes.split(",")] if sizes is not None else None
     import torch
 
-    from camsim.camera import Camera
+    from camsim.model.camera import Camera
     from camsim.devices import find_device
     from solvers.benchmark import AGREEMENT, difference_from_cpu, frames_a_second
 

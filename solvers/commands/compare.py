@@ -5,7 +5,7 @@ from pathlib import Path
 
 from camsim.commands.common import Output, progress_bar, say, show_table
 from camsim.errors import InputError, UsageError
-from camsim.io.atomic import refuse_existing
+from camsim.atomic import refuse_existing
 from solvers.choices import check_method
 
 
@@ -44,7 +44,7 @@ def compare(
         raise UsageError(f"--time {time:g}: must be above zero; give seconds, such as 0.01")
     for name in ("compare.json", "compare.html"):
         refuse_existing(output / name, overwrite)
-    from camsim.camera import Camera
+    from camsim.model.camera import Camera
     from camsim.devices import find_device
     from camsim.io.scenes import find_scenes, read_scene
     from solvers.comparison import compare as comparing

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from camsim.commands.common import Output, progress_bar, say, show_scores
-from camsim.io.atomic import atomic, refuse_existing
+from camsim.atomic import atomic, refuse_existing
 from solvers.choices import check_method
 
 
@@ -40,9 +40,9 @@ def evaluate(
     names = [method.strip() for method in methods.split(",")]
     for name in names:
         check_method(name, "--methods")
-    from camsim.camera import Camera
+    from camsim.model.camera import Camera
     from camsim.devices import find_device
-    from camsim.imaging.figures import save_figure
+    from camsim.rendering.figures import save_figure
     from camsim.io.scenes import find_scenes, read_scene
     from solvers import evaluation
     from solvers.methods.foreign import typed_method

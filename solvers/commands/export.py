@@ -5,7 +5,7 @@ from pathlib import Path
 
 from camsim.commands.common import Layout, Output, given, naming, say
 from camsim.errors import UsageError
-from camsim.io.atomic import refuse_existing
+from camsim.atomic import refuse_existing
 from solvers.choices import check_method
 
 # A model that is further than this from `restore` is worth a word.
@@ -36,7 +36,7 @@ def export(
     if sample is None and given(layout):
         raise UsageError("the layout flags describe --sample; give a frame, or drop them")
     from camsim.analysis.frames import RawFile
-    from camsim.camera import Camera
+    from camsim.model.camera import Camera
     from solvers.export import export_onnx
     from solvers.restoration import exposure_gain, with_noise
 

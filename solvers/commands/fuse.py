@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from camsim.commands.common import Layout, Output, given, naming, say
 from camsim.errors import InputError
-from camsim.io.atomic import refuse_existing
+from camsim.atomic import refuse_existing
 from solvers.choices import FUSION_METHODS, check_method
 
 if TYPE_CHECKING:
@@ -46,10 +46,10 @@ def fuse(
     check_method(method, names=FUSION_METHODS)
     import solvers
     from camsim.analysis.frames import RawFile
-    from camsim.camera import Camera
+    from camsim.model.camera import Camera
     from camsim.devices import find_device
     from camsim.imaging.color import encode_srgb
-    from camsim.imaging.rendering import develop
+    from camsim.rendering.developing import develop
     from camsim.io.flow import draw_flow, read_flow
     from camsim.io.pictures.images import upright, write_image
     from camsim.io.raw.formats import states_its_tile

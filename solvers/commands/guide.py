@@ -5,7 +5,7 @@ from typing import Literal
 
 from camsim.commands.common import Output, naming, say
 from camsim.errors import InputError
-from camsim.io.atomic import refuse_existing
+from camsim.atomic import refuse_existing
 from solvers.choices import GUIDED_METHODS, check_method
 
 _FLOATS = (".npy", ".tif", ".tiff")

@@ -44,7 +44,7 @@ def _restore(
     options: Options | None,
     layout: Layout | None,
 ) -> int:
-    from camsim.camera import Camera
+    from camsim.model.camera import Camera
     from solvers.batch.run import Batch
 
     known = None if camera is None else Camera.load(camera)

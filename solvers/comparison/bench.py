@@ -14,14 +14,14 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim import metrics, spectral
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import SRGB_TO_XYZ, linear_to_xyz, mix, xyz_to_lab
 from camsim.model.light import one_lux
 from camsim.model.linear import left_inverse
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.sheet import LightTable
-from camsim.scenes.synthetic import texture
+from camsim.rendering.synthetic import texture
 from solvers.prepared import dim_light_boost
 
 GREY = 0.18

@@ -13,15 +13,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from camsim import metrics, spectral
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
-from camsim.io.atomic import atomic
+from camsim.atomic import atomic
 from camsim.model.light import one_lux, tents
 from camsim.model.optics import KernelBlur, baseband
 from camsim.model.response import smooth_moments, typical_spectra
 from camsim.progress import Progress
-from camsim.scenes.synthetic import random_scene
+from camsim.rendering.synthetic import random_scene
 from solvers.comparison.bench import GREY, Bench, Targets, contrasts, half_contrast, with_gain_for_dim_light
 from solvers.comparison.page import page
 from solvers.evaluation import evaluating

@@ -10,7 +10,7 @@ import cv2
 from matplotlib import colormaps, colors
 from torch import Tensor
 
-from camsim.imaging.figures import panels
+from camsim.rendering.figures import panels
 
 _Row = Mapping[str, Any]
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.model.bands import stokes_bands
 from camsim.model.stored import known_wavelengths
 from solvers.core.spectra import PowerLaws

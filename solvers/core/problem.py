@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.model.linear import LinearModel, fast_size
 from camsim.model.noise import Noise
 from camsim.model.tiles import Tile

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from camsim.model.linear import LinearModel
 from camsim.model.noise import Noise
 from camsim.model.tiles import Tile, shifted
-from camsim.stack import Group
+from camsim.model.stack import Group
 from solvers.core.polyphase import Polyphase
 from solvers.core.problem import Problem
 from solvers.core.windowed import WindowedSolve

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError, suggest
 from camsim.imaging.color import decode_srgb, encode_srgb
 from camsim.imaging.filters import smooth

@@ -12,7 +12,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 from solvers.choices import is_import_path
 from solvers.core.problem import Problem, Solver

@@ -7,10 +7,10 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import SRGB_TO_XYZ, xyz_to_lab
-from camsim.imaging.figures import panels, show
+from camsim.rendering.figures import panels, show
 from camsim.spectral import chart_reflectances, colour_science, illuminant, observer
 from training.calibration import chart_finder as finder
 from training.calibration.planes import filter_planes, rgbi_indices, rounded, with_matrix

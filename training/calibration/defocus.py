@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
-from camsim.imaging.figures import panels
+from camsim.rendering.figures import panels
 from camsim.model.linear import LinearModel, repeat_tile
 from camsim.model.psf import disk_psf
 from solvers.core.exact import surprise

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
-from camsim.imaging.figures import panels
-from camsim.io.curves import Curves
+from camsim.rendering.figures import panels
+from camsim.io.spectra.curves import Curves
 from camsim.model.bands import named_wavelengths, wavelength_names
 from camsim.model.light import tents
 from camsim.model.response import smooth_moments, typical_spectra

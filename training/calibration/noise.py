@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from camsim.analysis.statistics import before_the_cut, block_noise, cut_level, fit_noise
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
-from camsim.imaging.figures import panels
-from solvers.defects import KnownDefects
+from camsim.rendering.figures import panels
+from solvers.corrections.defects import KnownDefects
 from training.calibration.patterns import DarkNoise, gain_variance, split_dark_noise
 from training.calibration.planes import filter_planes, rounded
 from training.result import Result

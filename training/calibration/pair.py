@@ -10,11 +10,11 @@ from scipy import optimize
 from torch import Tensor
 
 from camsim.analysis.statistics import estimate_noise
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
-from camsim.imaging.figures import BAND_COLOURS, panels, show
+from camsim.rendering.figures import BAND_COLOURS, panels, show
 from camsim.imaging.registration import MATCH, overlap, register, resample
-from camsim.imaging.rendering import guessed_balance
+from camsim.rendering.developing import guessed_balance
 from training.calibration.planes import filter_planes, rgbi_indices, rounded, with_matrix
 from training.result import Result
 

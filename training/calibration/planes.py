@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 
 

@@ -8,9 +8,9 @@ import cv2
 import numpy as np
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import MAX_KERNEL, InputError
-from camsim.imaging.figures import literal, panels
+from camsim.rendering.figures import literal, panels
 from camsim.model.optics import SEIDEL
 from camsim.progress import Progress
 from solvers.restoration import restore

@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from camsim.commands.common import Layout, Output, Several, given, naming, progress_bar, say
 from camsim.errors import InputError
-from camsim.io.atomic import refuse_existing
+from camsim.atomic import refuse_existing
 from camsim.io.discover import find_files
 from training.choices import Model
 from training.commands.common import check_output, deliver
@@ -15,7 +15,7 @@ from training.commands.common import check_output, deliver
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from camsim.camera import Camera
+    from camsim.model.camera import Camera
 
 
 def _read(
@@ -23,7 +23,7 @@ def _read(
 ) -> "tuple[list[Tensor], Camera]":
     """Each file's first frame, or all of them; and the camera, with their levels and layout."""
     from camsim.analysis.frames import RawFile
-    from camsim.camera import Camera
+    from camsim.model.camera import Camera
     from camsim.io.raw.merge import layout_flags
 
     known = Camera.load(camera) if isinstance(camera, str) else camera
@@ -109,8 +109,8 @@ def curves(
         unit: watt for response per watt; qe for quantum efficiency, electrons per photon, as data sheets plot.
         overwrite: replace earlier results.
     """
-    from camsim.camera import Camera
-    from camsim.io.curves import read_curves
+    from camsim.model.camera import Camera
+    from camsim.io.spectra.curves import read_curves
     from training import calibration
 
     check_output(output, overwrite, camera, curves)
@@ -180,7 +180,7 @@ def noise(
         camera: a camera file or preset; optional for DNG and camera raws.
         overwrite: replace earlier results.
     """
-    from camsim.camera import Camera
+    from camsim.model.camera import Camera
     from camsim.io.raw import RAW_SUFFIXES
     from camsim.io.raw.formats import states_its_tile
     from training import calibration

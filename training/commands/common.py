@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from camsim.commands.common import say, show_scores
 from camsim.errors import InputError
-from camsim.io.atomic import refuse_existing
+from camsim.atomic import refuse_existing
 
 if TYPE_CHECKING:
     from training.result import Result

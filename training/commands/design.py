@@ -146,7 +146,7 @@ def defocus(
         overwrite: replace earlier results.
     """
     from camsim.analysis.frames import RawFile
-    from camsim.camera import Camera
+    from camsim.model.camera import Camera
     from camsim.devices import find_device
     from solvers.restoration import with_noise
     from training import design

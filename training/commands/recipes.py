@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from camsim.commands.common import Output, say, show_table
-from camsim.io.atomic import atomic, refuse_existing
+from camsim.atomic import atomic, refuse_existing
 from training.shipped import find_recipe, shipped_recipes
 
 

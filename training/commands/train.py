@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from camsim.commands.common import Output, Several, naming, progress_bar, say
-from camsim.io.atomic import atomic, refuse_existing
+from camsim.atomic import atomic, refuse_existing
 from camsim.processes import process_share
 from training.shipped import find_recipe
 
@@ -64,7 +64,7 @@ def train(
 
 
 def _write_metrics(folder: Path, history: "History") -> None:
-    from camsim.imaging.figures import panels, save_figure
+    from camsim.rendering.figures import panels, save_figure
 
     with atomic(folder / "metrics.json") as temporary:
         temporary.write_text(json.dumps({"format": 1, "history": history}, indent=1) + "\n")

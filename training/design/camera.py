@@ -8,9 +8,9 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
-from camsim.imaging.figures import BAND_COLOURS, literal, panels
+from camsim.rendering.figures import BAND_COLOURS, literal, panels
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.sheet import LightTable
 from camsim.model.values import Share

@@ -10,9 +10,9 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import MAX_TILE, InputError
-from camsim.imaging.figures import panels
+from camsim.rendering.figures import panels
 from camsim.metrics import psnr
 from camsim.model.linear import repeat_tile
 from camsim.model.tiles import parse_tile

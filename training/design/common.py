@@ -9,11 +9,11 @@ from pydantic import Field
 from torch import Tensor
 
 from camsim.errors import InputError
-from camsim.imaging.figures import literal
-from camsim.io.cubes import Cube, read_cube
-from camsim.io.curves import read_curves
+from camsim.rendering.figures import literal
+from camsim.io.spectra.cubes import Cube, read_cube
+from camsim.io.spectra.curves import read_curves
 from camsim.io.scenes import read_scenes
-from camsim.io.text import Format, Table, added
+from camsim.text import Format, Table, added
 from camsim.model.tiles import Tile
 from camsim.spectral import synthetic_cubes
 from training.design.descent import descend as descend  # programs import it from here

@@ -9,10 +9,10 @@ from pydantic import Field
 from torch import Tensor
 
 from camsim import spectral
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import SRGB_TO_XYZ
-from camsim.imaging.figures import BAND_COLOURS
+from camsim.rendering.figures import BAND_COLOURS
 from camsim.model.tiles import Tile, parse_tile
 from training.design.common import DesignRecipe
 from training.design.factors import Bells

@@ -11,9 +11,9 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
-from camsim.imaging.figures import panels
+from camsim.rendering.figures import panels
 from camsim.io.scenes import in_band_order
 from camsim.metrics import psnr
 from camsim.model.optics import baseband

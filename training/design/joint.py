@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 import torch
 from pydantic import Field
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
-from camsim.imaging.figures import panels
+from camsim.rendering.figures import panels
 from camsim.model.response import SpectralCrosstalk
 from camsim.progress import Progress
 from training.design import curves as spectra

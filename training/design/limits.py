@@ -11,8 +11,8 @@ from scipy import signal
 from torch import Tensor, nn
 
 from camsim.errors import InputError, suggest
-from camsim.io.curves import read_curves
-from camsim.io.text import Table
+from camsim.io.spectra.curves import read_curves
+from camsim.text import Table
 from camsim.model import dyes
 from camsim.model.values import Positive, Share
 

@@ -16,7 +16,7 @@ from camsim.devices import seeded_generator
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb
 from camsim.io.scenes import in_band_order
-from camsim.io.text import Table
+from camsim.text import Table
 from camsim.model.sheet import LightTable
 from camsim.model.values import Positive
 from camsim.progress import Progress

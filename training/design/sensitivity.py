@@ -11,9 +11,9 @@ from pydantic import Field
 from torch import Tensor
 
 from camsim import metrics
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.imaging.color import mix, xyz_to_lab
-from camsim.imaging.figures import panels
+from camsim.rendering.figures import panels
 from camsim.model.linear import LinearModel, Transfer, precise_device
 from camsim.model.response import SpectralCrosstalk
 from camsim.progress import Progress

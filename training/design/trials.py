@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError, suggest
 from camsim.model.optics import baseband
 from camsim.model.response import SpectralCrosstalk

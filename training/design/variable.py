@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import MAX_TILE, InputError, suggest
 from camsim.model.bands import named_wavelengths
 from camsim.model.linear import repeat_tile

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import MAX_BANDS, InputError
-from camsim.io.text import Table, added
+from camsim.text import Table, added
 from camsim.model.presets import PRESETS
 from camsim.model.tiles import parse_tile, shifted
 from camsim.model.values import Share

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor, nn
 from torch.utils.data import IterableDataset, default_collate
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 from solvers.core.problem import Solver
 from solvers.restoration import restore

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from camsim.errors import MAX_BANDS, InputError
 from camsim.io.scenes import read_scenes as read_scenes  # `training` offers it
-from camsim.scenes.synthetic import random_scene, random_spectral_scene
+from camsim.rendering.synthetic import random_scene, random_spectral_scene
 
 Scene = TypeVar("Scene")
 

@@ -12,11 +12,11 @@ from pydantic import Field
 from torch import nn
 
 from camsim.analysis.frames import RawFile
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.io.discover import find_files
 from camsim.io.raw import RAW_SUFFIXES
-from camsim.io.text import Format, Table, added
+from camsim.text import Format, Table, added
 from camsim.model.bands import stokes_bands
 from camsim.model.values import Share
 from camsim.progress import Progress

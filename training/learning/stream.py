@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.io.scenes import count_bands, find_scenes, read_scene
 from training.learning.patches import hold_out
 

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.devices import seeded_generator
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
 from camsim.io.scenes import in_band_order
 from camsim.model.optics import baseband
-from camsim.stack import Group
+from camsim.model.stack import Group
 from solvers.core.problem import Problem, Solver, total_noise
 from solvers.core.stacked import solve_each
 from solvers.prepared import Prepared

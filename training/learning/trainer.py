@@ -16,7 +16,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from camsim.errors import InputError
-from camsim.io.text import Table
+from camsim.text import Table
 from camsim.progress import Progress
 from solvers.core.spectra import PowerLaws
 from solvers.kit.steps import PlugIn

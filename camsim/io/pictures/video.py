@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from camsim.errors import InputError
-from camsim.io.atomic import atomic
+from camsim.atomic import atomic
 
 
 class VideoFile:

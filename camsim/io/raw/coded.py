@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.model.schema import CameraFile, LevelsTable
 
 #: (code, linear) points of a companding curve.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import MAX_PIXELS, InputError, check_size
-from camsim.io.atomic import atomic
+from camsim.atomic import atomic
 from camsim.io.pictures import images
 from camsim.io.raw.coded import linear_values
 from camsim.io.raw.geometry import check_depth, outer_shape

@@ -9,7 +9,7 @@ import tifffile
 from scipy.io import loadmat
 
 from camsim.errors import InputError
-from camsim.io.envi import read_envi
+from camsim.io.spectra.envi import read_envi
 from camsim.io.pictures.images import read_image
 from camsim.model.bands import named_wavelengths
 

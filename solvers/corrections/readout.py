@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.model.noise import Noise
-from camsim.stack import Group
+from camsim.model.stack import Group
 
 # Stripes weaker than this share of the read noise cannot be seen, or measured.
 _FAINTEST = 0.03

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from camsim.errors import InputError
-from camsim.io.curve_tables import Traced
+from camsim.io.spectra.curve_tables import Traced
 from camsim.model.bands import wavelength_names
 from camsim.model.tiles import Tile
 

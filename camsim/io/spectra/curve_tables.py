@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from camsim.errors import InputError
-from camsim.io.sheets import Rows, is_numeric, number, read_rows
+from camsim.io.spectra.sheets import Rows, is_numeric, number, read_rows
 
 #: Curves as they were traced: name, wavelengths and values.
 Traced = list[tuple[str, np.ndarray, np.ndarray]]

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
-from camsim.io.cubes import is_band_folder, read_cube
+from camsim.io.spectra.cubes import is_band_folder, read_cube
 from camsim.model import light
 from camsim.model.stored import known_wavelengths
 

@@ -8,9 +8,9 @@ import numpy as np
 import tifffile
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.errors import InputError
-from camsim.io.atomic import atomic
+from camsim.atomic import atomic
 from camsim.model.stored import known_wavelengths
 
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.imaging.filters import smooth
 from camsim.model.gains import gain_steps, is_above, site_gains
 from camsim.model.linear import repeat_tile

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from camsim.errors import InputError
-from camsim.io.text import read_text
+from camsim.text import read_text
 
 Rows = list[list[str]]
 

@@ -26,7 +26,7 @@ from camsim.model.response import SpectralCrosstalk
 from camsim.model.schema import CameraFile
 from camsim.model.sensor import Clip, Crosstalk, Mosaic, Quantize
 from camsim.model.stored import BLUR_KEYS, blurs_of, current, sorted_blurs
-from camsim.stack import CameraStack
+from camsim.model.stack import CameraStack
 
 
 class Camera(nn.Module):

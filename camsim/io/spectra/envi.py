@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from camsim.errors import MAX_PIXELS, InputError
-from camsim.io.text import read_text
+from camsim.text import read_text
 
 _TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 _ORDERS = {"bsq": "byx", "bil": "ybx", "bip": "yxb"}

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from camsim.camera import Camera
+from camsim.model.camera import Camera
 from camsim.imaging.patches import strips
 from camsim.model.tiles import Tile
 from solvers.core.borders import Borders
-from solvers.readout import Readout
+from solvers.corrections.readout import Readout
 
 _Choice = Callable[[Tensor, Tensor], Tensor]
 

@@ -12,7 +12,7 @@ import pydantic
 import tomlkit
 
 from camsim.errors import InputError, suggest
-from camsim.io.atomic import atomic
+from camsim.atomic import atomic
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -17,7 +17,7 @@ from camsim.model.sensor import Clip
 from camsim.transforms import untransformed
 
 if TYPE_CHECKING:
-    from camsim.camera import Camera
+    from camsim.model.camera import Camera
 
 
 class CameraStack(nn.Module):

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from torch import Tensor
 
-from camsim.io.atomic import atomic
+from camsim.atomic import atomic
 
 BAND_COLOURS = {"R": "tab:red", "G": "tab:green", "B": "tab:blue", "I": "0.25"}
 

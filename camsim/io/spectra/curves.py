@@ -8,9 +8,9 @@ import numpy as np
 from scipy.io import loadmat
 
 from camsim.errors import InputError
-from camsim.io.curve_tables import Traced, curves_in_table
-from camsim.io.imec import FilterArea, read_imec
-from camsim.io.text import read_text
+from camsim.io.spectra.curve_tables import Traced, curves_in_table
+from camsim.io.spectra.imec import FilterArea, read_imec
+from camsim.text import read_text
 from camsim.model.bands import wavelength_names
 
 # imec measures from 400 to 1000 nm. Its .mat files leave that unsaid.

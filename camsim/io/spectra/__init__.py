@@ -1,0 +1,1 @@
+"""Files of spectra: curves, and cubes."""

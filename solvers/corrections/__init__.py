@@ -1,0 +1,1 @@
+"""What is done to a frame before and after any solver: defects, readout faults, several gains, and grain."""
