@@ -27,23 +27,35 @@ _GROUPS = {
     "calibrate": (
         "Measure a real camera, and update its file.",
         {
-            "pair": "IR leaks and noise, from one view with and without an IR-cut filter.",
-            "curves": "Crosstalk, from spectral response curves.",
-            "chart": "White balance and colour matrix, from a 24-patch chart.",
-            "noise": "Black level, noise, defects and shading, from dark and flat frames.",
-            "target": "Write the printable target for `calibrate psf`.",
-            "psf": "Blur across the field and a lens model, from frames of the target.",
-            "defocus": "The IR band's extra defocus, from an ordinary frame.",
+            "pair": (
+                "training.commands.calibrate.colour",
+                "IR leaks and noise, from one view with and without an IR-cut filter.",
+            ),
+            "curves": ("training.commands.calibrate.colour", "Crosstalk, from spectral response curves."),
+            "chart": ("training.commands.calibrate.colour", "White balance and colour matrix, from a 24-patch chart."),
+            "noise": (
+                "training.commands.calibrate.sensor",
+                "Black level, noise, defects and shading, from dark and flat frames.",
+            ),
+            "target": ("training.commands.calibrate.optics", "Write the printable target for `calibrate psf`."),
+            "psf": (
+                "training.commands.calibrate.optics",
+                "Blur across the field and a lens model, from frames of the target.",
+            ),
+            "defocus": ("training.commands.calibrate.optics", "The IR band's extra defocus, from an ordinary frame."),
         },
     ),
     "design": (
         "Design a camera by autograd.",
         {
-            "camera": "Any camera's layout, filters, defocus and f-number, within limits of manufacture.",
-            "cfa": "A filter layout.",
-            "defocus": "Defocus in place of an anti-aliasing filter.",
-            "sensitivity": "Spectral sensitivity curves.",
-            "joint": "Layout, curves and defocus together, through a solver.",
+            "camera": (
+                "training.commands.design",
+                "Any camera's layout, filters, defocus and f-number, within limits of manufacture.",
+            ),
+            "cfa": ("training.commands.design", "A filter layout."),
+            "defocus": ("training.commands.design", "Defocus in place of an anti-aliasing filter."),
+            "sensitivity": ("training.commands.design", "Spectral sensitivity curves."),
+            "joint": ("training.commands.design", "Layout, curves and defocus together, through a solver."),
         },
     ),
 }
@@ -65,8 +77,8 @@ def build() -> App:
         app.command(f"{module}:{name}", name=name, help=summary, sort_key=order)
     for name, (summary, commands) in _GROUPS.items():
         group = app.command(App(name=name, help=summary, sort_key=len(_COMMANDS)))
-        for order, (command, text) in enumerate(commands.items()):
-            group.command(f"training.commands.{name}:{command}", name=command, help=text, sort_key=order)
+        for order, (command, (module, text)) in enumerate(commands.items()):
+            group.command(f"{module}:{command}", name=command, help=text, sort_key=order)
     return app
 
 

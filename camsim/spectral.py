@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.io.spectra.cubes import Cube
 from camsim.io.spectra.curves import Curves, read_curves
+from camsim.model.camera import Camera
 from camsim.model.light import FILTERS, INFRARED, band_curves, colour_science, named_illuminant, observer
 from camsim.rendering.synthetic import random_scene
 

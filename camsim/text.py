@@ -11,8 +11,8 @@ from typing import Any, Self
 import pydantic
 import tomlkit
 
-from camsim.errors import InputError, suggest
 from camsim.atomic import atomic
+from camsim.errors import InputError, suggest
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

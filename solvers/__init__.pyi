@@ -26,7 +26,7 @@ from .kit.schemes import ADMM as ADMM
 from .kit.schemes import HalfQuadratic as HalfQuadratic
 from .kit.schemes import PrimalDual as PrimalDual
 from .kit.schemes import Scheme as Scheme
-from .kit.schemes import State as State
+from .kit.state import State as State
 from .kit.steps import DataStep as DataStep
 from .kit.steps import Prior as Prior
 from .kit.steps import Step as Step

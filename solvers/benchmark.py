@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.devices import synchronize
 from camsim.imaging.color import decode_srgb
 from camsim.io.raw import Coded
+from camsim.model.camera import Camera
 from camsim.model.linear import repeat_tile
 from camsim.rendering.synthetic import random_scene
 from solvers.batch.engine import Engine, Ready

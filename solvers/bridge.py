@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError, needs_extra
+from camsim.model.camera import Camera, camera_tensor
 from solvers.core.borders import extend
 from solvers.core.cache import is_learning
 from solvers.core.exact import ExactSolve
-from solvers.core.problem import Problem, Solver
+from solvers.core.problem import Problem, Solver, kept_for_size
 from solvers.kit.steps import Memory, Prior, Step
 from solvers.restoration import bind
 
@@ -62,7 +62,7 @@ def _physics_class() -> type:
 
     class CameraPhysics(_Operator, LinearPhysics):
         def __init__(self, camera: Camera) -> None:
-            LinearPhysics.__init__(self, noise_model=CameraNoise(camera), device=camera._like.device)
+            LinearPhysics.__init__(self, noise_model=CameraNoise(camera), device=camera_tensor(camera).device)
             self.camera = camera
 
     return CameraPhysics
@@ -95,7 +95,7 @@ class _Operator:
         # Keeping a solve means knowing its step size, which for a GPU's tensor would be a read-back.
         if is_learning(self.camera) or (isinstance(gamma, Tensor) and (gamma.requires_grad or not gamma.is_cpu)):
             return z + solve(gamma.reshape(()) if isinstance(gamma, Tensor) else gamma)(misfit)
-        kept, size = problem._prepared(None, "proximal steps", dict[float, ExactSolve]), float(gamma)
+        kept, size = kept_for_size(problem, None, "proximal steps", dict[float, ExactSolve]), float(gamma)
         with torch.inference_mode(False), torch.no_grad():
             kept[size] = kept.pop(size) if size in kept else solve(size)
         if len(kept) > _KEPT:

@@ -5,19 +5,13 @@ from collections.abc import Sequence
 
 from camsim.errors import InputError, UsageError, suggest
 from solvers.catalogue import CATALOGUE
+from solvers.import_paths import is_import_path
 
 METHODS = ("auto", *CATALOGUE)
 #: The finest grid, in sensor pixels, that hand-held frames have anything to say about.
 MOST_SCALE = 4
 GUIDED_METHODS = ("auto", "learned", "scale-map", "guided-filter")
 FUSION_METHODS = ("auto", "learned", "transfer")
-
-
-def is_import_path(method: str) -> bool:
-    """Whether it reads `package.module:factory`. A file of that name comes first."""
-    module, _, attribute = method.partition(":")
-    words = [*module.split("."), *attribute.split(".")]
-    return all(word.isidentifier() for word in words) and not os.path.isfile(method)
 
 
 def check_method(method: str, flag: str = "--method", names: Sequence[str] = METHODS) -> None:

@@ -7,25 +7,28 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import permutations
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
 from camsim import metrics
-from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
-from camsim.rendering.developing import pick
 from camsim.io.scenes import in_band_order
 from camsim.model.bands import stokes_bands
+from camsim.model.camera import Camera, camera_tensor
 from camsim.model.optics import baseband
 from camsim.model.tiles import INFRARED_NAMES
 from camsim.progress import Progress
+from camsim.rendering.developing import pick
 from camsim.rendering.polarisation import angle_picture, polarisation, pooled_polarisation
 from camsim.rendering.views import Views, named_bands
 from solvers.methods.foreign import RawFunction, as_solver, name_of
 from solvers.restoration import Method, restore
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Evaluation:
     Attributes:
         protocol: how they were measured, in words.
         scenes: by method, then by scene, the scores by name.
-        pictures: the first scene's truth and results, sRGB-encoded, as `camsim.rendering.figures.comparison` takes them.
+        pictures: the first scene's truth and results, sRGB-encoded, by method and then by picture.
     """
 
     protocol: str
@@ -50,7 +53,7 @@ class Evaluation:
             for method, rows in self.scenes.items()
         }
 
-    def figure(self, windows: Sequence[tuple[str, int, int, int]] | None = None) -> Any:
+    def figure(self, windows: Sequence[tuple[str, int, int, int]] | None = None) -> "Figure":
         """The first scene by each method, with close-ups; by default, of where the first method errs most."""
         from camsim.rendering.figures import comparison
 
@@ -104,7 +107,7 @@ def evaluate(
     named = dict(methods) if isinstance(methods, Mapping) else _by_name(methods)
     if not scenes or not named:
         raise InputError("there is nothing to evaluate; give at least one scene and one method")
-    generator, device = torch.Generator().manual_seed(seed), camera._like.device
+    generator, device = torch.Generator().manual_seed(seed), camera_tensor(camera).device
     scores: dict[str, dict[str, dict[str, float]]] = {method: {} for method in named}
     pictures: dict[str, dict[str, Tensor]] = {}
 

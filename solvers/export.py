@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import nn
 
-from camsim.model.camera import Camera
-from camsim.errors import InputError, needs_extra
 from camsim.atomic import atomic
-from camsim.model.noise import Noise
+from camsim.errors import InputError, needs_extra
+from camsim.model.camera import Camera
+from camsim.model.noise import Noise, noise_table
 from camsim.model.sensor import Crosstalk
 from solvers.benchmark import rendered_frame
 from solvers.methods.direct import Direct
@@ -77,7 +77,7 @@ def _in_numbers(camera: Camera) -> Camera:
     """
     plain = copy.deepcopy(camera)
     if camera.sensor is not None:
-        plain.crosstalk, plain.noise = Crosstalk(camera.crosstalk.matrix()), Noise(**camera.noise._table())
+        plain.crosstalk, plain.noise = Crosstalk(camera.crosstalk.matrix()), Noise(**noise_table(camera.noise))
         plain.noise._pattern_of_sites = camera.noise._read_pattern()
     return plain
 

@@ -14,10 +14,10 @@ from camsim.io.tensors import read_tensors, write_tensors
 from camsim.text import Table
 from camsim.transforms import untransformed
 from solvers.core.cache import is_readable
-from solvers.methods.guided import GuidedNetwork
 from solvers.methods.direct import Direct
 from solvers.methods.fast import Fast
 from solvers.methods.full import Full
+from solvers.methods.guided import GuidedNetwork
 from solvers.methods.unrolled import Unrolled
 from solvers.methods.window import WindowDemosaic
 

@@ -9,11 +9,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from camsim.model.camera import Camera
 from camsim.devices import device_memory, full_precision, is_being_recorded
 from camsim.errors import InputError
 from camsim.imaging.patches import Patch, fewest_seams, map_patches
 from camsim.memory import keep_freed_memory
+from camsim.model.camera import Camera, camera_tensor
 from camsim.model.linear import LinearModel
 from camsim.model.noise import Noise
 from camsim.model.optics import Field, field_pitch
@@ -27,11 +27,11 @@ from solvers.core.windowed import WindowedSolve
 from solvers.corrections.defects import DefectFinder, KnownDefects
 from solvers.corrections.gains import GainSteps
 from solvers.corrections.grain import with_grain
+from solvers.corrections.readout import Readout
 from solvers.kit.in_place import scaled
 from solvers.methods.direct import Direct
 from solvers.methods.foreign import RawFunction
 from solvers.models import frozen
-from solvers.corrections.readout import Readout
 
 #: A frame narrower than this is hardly wider than a convolution's window, and takes the exact solve.
 NARROWEST = 48
@@ -89,9 +89,9 @@ class Prepared(nn.Module):
         # Solvers know their bands as R, G, B, I.
         order = camera.band_order()
         self._order = None if order is None or order == sorted(order) or not solver.tiled else order
-        self._memory = device_memory(camera._like.device)
-        self._gains = GainSteps.of(camera) if solver.tiled else None
-        self._filler = None if self._gains is None else plain_solve(camera)
+        self._memory = device_memory(camera_tensor(camera).device)
+        self.gain_steps = GainSteps.of(camera) if solver.tiled else None
+        self.filler = None if self.gain_steps is None else plain_solve(camera)
         self._any_size: bool | None = None
         self._insist = False
         self.register_load_state_dict_post_hook(_after_loading)
@@ -162,14 +162,14 @@ class Prepared(nn.Module):
         """Whether all its solves are convolutions. Finding out prepares them, on a small blank frame."""
         fixed = self.solver.tiled and not self._varies and self.solver._patch is None
         if self._any_size is None and fixed and not torch.compiler.is_compiling():
-            weights = self.camera._like
+            weights = camera_tensor(self.camera)
             self._any_size = self._shelf(None, weights).get(self.solver, "any size", self._only_convolves)
         return bool(self._any_size)
 
     def convolutions(self) -> dict[Hashable, WindowedSolve]:
         """Those of the solver's solves that are convolutions, by their owner's address and their key."""
         self.serves_any_size()
-        entries: Any = self._shelf(None, self.camera._like).entries
+        entries: Any = self._shelf(None, camera_tensor(self.camera)).entries
         # `Problem._windowed` files each under (("windowed", its key), the paddings that led there).
         return {
             (owner, key[0][1]): entry.value
@@ -183,7 +183,7 @@ class Prepared(nn.Module):
         self._start_afresh()
 
     def _only_convolves(self) -> bool:
-        blank = self.camera._like.new_zeros(1, 1, NARROWEST, NARROWEST)
+        blank = camera_tensor(self.camera).new_zeros(1, 1, NARROWEST, NARROWEST)
         problem = self.problem(blank)
         if problem._memo is None:
             return False
@@ -198,9 +198,9 @@ class Prepared(nn.Module):
         return torch.compiler.is_compiling() and bool(self._any_size)
 
     def _solve(self, problem: Problem) -> Tensor:
-        if self._gains is None or self._filler is None:
+        if self.gain_steps is None or self.filler is None:
             return self._solve_once(problem)
-        return self._gains(problem, self._solve_once, self._filler)
+        return self.gain_steps(problem, self._solve_once, self.filler)
 
     def _solve_once(self, problem: Problem) -> Tensor:
         image = self.solver(problem)
@@ -274,9 +274,9 @@ class Prepared(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """What was prepared belongs to a device and a precision, so it is made again after `.to()`."""
-        before = self.camera._like.data
+        before = camera_tensor(self.camera).data
         super()._apply(fn, recurse)
-        after = self.camera._like
+        after = camera_tensor(self.camera)
         if after.dtype not in (torch.float32, torch.float64):
             raise InputError(
                 "solves need float32; prepare again, and pass half-precision frames to the module as it is"
@@ -313,7 +313,7 @@ def dim_light_boost(camera: Camera) -> Tensor | None:
 def plain_solve(camera: Camera) -> Solver:
     """A linear solver for the camera's bands, which needs no fit to the frame."""
     name = f"direct-{'rgbi'[: len(camera.bands)]}"
-    return frozen(name if camera.band_order() else (Direct, len(camera.bands)), camera._like.data)
+    return frozen(name if camera.band_order() else (Direct, len(camera.bands)), camera_tensor(camera).data)
 
 
 def _after_loading(module: nn.Module, keys: object) -> None:
@@ -331,6 +331,6 @@ def check_raw(raw: Tensor, camera: Camera | CameraStack) -> Camera:
         raise InputError(
             f"raw is {raw.shape[3]}x{raw.shape[2]}, smaller than the camera's tile; pass more of the frame"
         )
-    if raw.device != camera._like.device:
+    if raw.device != camera_tensor(camera).device:
         raise InputError(f"raw is on {raw.device} but the camera is not; call camera.to(raw.device)")
     return camera

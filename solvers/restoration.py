@@ -9,15 +9,16 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError, suggest
+from camsim.model.camera import Camera, camera_tensor
 from camsim.model.depth import in_layers
+from camsim.model.noise import noise_table
 from camsim.model.stack import CameraStack
 from solvers.catalogue import CATALOGUE
 from solvers.catalogue import best_method as best_method
 from solvers.choices import METHODS
 from solvers.core.cache import Cache, cache_for
-from solvers.core.problem import Problem, Solver
+from solvers.core.problem import Problem, Solver, predicted_raw
 from solvers.methods.foreign import as_solver
 from solvers.methods.window import WindowDemosaic
 from solvers.models import frozen
@@ -71,7 +72,7 @@ def restore(
     def layer(metres: float, share: Tensor) -> Tensor:
         # Deblurring what is at another distance would ring into this layer, so all else is first given its blur.
         focused = camera.at_distance(metres)
-        others = Problem.of(raw, focused)._predicted(pilot * camera.falloff(raw))
+        others = predicted_raw(Problem.of(raw, focused), pilot * camera.falloff(raw))
         return bind(focused, solver, patch, gain, denoise)(torch.where(share > 0, raw, others))
 
     return in_layers(depth, raw, optics, layer)
@@ -94,12 +95,12 @@ def prepare(
     """
     if isinstance(camera, CameraStack):
         with torch.inference_mode(False):
-            copies = copy.deepcopy((camera, _solvers_for(method, camera, camera[0]._like.data)))
+            copies = copy.deepcopy((camera, _solvers_for(method, camera, camera_tensor(camera[0]).data)))
             return PreparedStack(*copies, Cache(), patch, gain, denoise).requires_grad_(False).eval()
-    solver = find_solver(method, camera, camera._like.data)
+    solver = find_solver(method, camera, camera_tensor(camera).data)
     with torch.inference_mode(False):
         module = Prepared(copy.deepcopy(camera), copy.deepcopy(solver), Cache(), patch, gain, denoise)
-        module._filler = copy.deepcopy(module._filler)  # it is shared, and `.to()` must not move it for all
+        module.filler = copy.deepcopy(module.filler)  # it is shared, and `.to()` must not move it for all
         module.requires_grad_(False).eval().serves_any_size()
     return module
 
@@ -129,7 +130,7 @@ def _settings(camera: Camera) -> Hashable:
             camera.clip.high,
         ),
         (optics.oversample, optics.antialias, tuple(vars(blur).get("limit") for blur in optics.blurs)),
-        tuple(camera.noise._table().values()),
+        tuple(noise_table(camera.noise).values()),
     )
 
 

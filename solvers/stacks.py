@@ -1,14 +1,14 @@
 """Restoring a batch whose samples each have their own camera."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from camsim.model.camera import Camera
 from camsim.imaging.patches import Patch
+from camsim.model.camera import Camera
 from camsim.model.stack import CameraStack, Group
 from camsim.transforms import untransformed
 from solvers.core.cache import Cache, NoShelf, is_learning
@@ -16,8 +16,8 @@ from solvers.core.problem import Solver, total_noise
 from solvers.core.stacked import joint_tile, solve_each
 from solvers.core.windowed import WindowedSolve
 from solvers.corrections.defects import DefectFinder
-from solvers.prepared import NARROWEST, Prepared, check_raw, dim_light_boost
 from solvers.corrections.readout import Readout
+from solvers.prepared import NARROWEST, Prepared, check_raw, dim_light_boost
 
 _Convolutions = Mapping[Hashable, WindowedSolve]
 
@@ -38,7 +38,7 @@ class PreparedStack(nn.Module):
 
     def __init__(self, stack: CameraStack, solvers: Sequence[Solver], cache: Cache | None, *options: Any) -> None:
         super().__init__()
-        self.stack, self.solvers = stack, nn.ModuleList(solvers)
+        self.stack, self.solvers = stack, cast(Sequence[Solver], nn.ModuleList(solvers))
         self._cache, self._options = cache, options
 
     def forward(self, raw: Tensor) -> Tensor:
@@ -53,7 +53,7 @@ class PreparedStack(nn.Module):
 
         def kind(camera: Camera) -> Hashable:
             solver = alone[camera].solver
-            if not solver._batches_cameras or alone[camera]._gains is not None:
+            if not solver._batches_cameras or alone[camera].gain_steps is not None:
                 return camera
             return (
                 len(camera.tile),
@@ -72,7 +72,7 @@ class PreparedStack(nn.Module):
 
         return self.stack._by_group(precise, run, kind).to(raw.dtype)
 
-    def _alone(self, camera: Camera, solver: Any) -> Prepared:
+    def _alone(self, camera: Camera, solver: Solver) -> Prepared:
         if self._cache is None or is_learning(solver):
             return Prepared(camera, solver, None, *self._options)
         shelf = NoShelf() if torch.compiler.is_compiling() else self._cache.shelf(None, self._options)
@@ -80,7 +80,7 @@ class PreparedStack(nn.Module):
             # Only the cache is kept. The module would keep the solver alive, and with it the entry.
             return Prepared(camera, solver, shelf.get(solver, id(camera), Cache), *self._options)
 
-    def _apply(self, fn: Any, recurse: bool = True) -> "PreparedStack":
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "PreparedStack":
         self._cache = Cache()  # what was prepared belongs to a device and a precision
         return super()._apply(fn, recurse)
 

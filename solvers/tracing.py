@@ -1,16 +1,19 @@
 """Watch a scheme converge."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
-from solvers.kit.schemes import Scheme
+from camsim.model.camera import Camera
+from solvers.kit.schemes import Scheme, iterates
 from solvers.prepared import check_raw
 from solvers.restoration import bind, find_solver
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Trace:
     images: Tensor
     residuals: Tensor
 
-    def plot(self, truth: Tensor | None = None) -> Any:
+    def plot(self, truth: Tensor | None = None) -> "Figure":
         """A matplotlib figure of the first frame: curves by step, and a few iterates above their residuals."""
         from camsim.rendering.figures import panels, show
 
@@ -62,5 +65,5 @@ def trace(raw: Tensor, camera: Camera, method: str | Scheme = "full") -> Trace:
         )
     prepared = bind(camera, solver)
     problem = prepared.problem(prepared.mended(raw))
-    images, residuals = zip(*solver._iterates(problem), strict=True)
+    images, residuals = zip(*iterates(solver, problem), strict=True)
     return Trace(torch.stack(images) / camera.falloff(raw), torch.stack(residuals))

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
+from camsim.model.camera import Camera
 from solvers.core.exact import surprise
 from solvers.core.posterior import PosteriorSolve
-from solvers.core.problem import Problem
+from solvers.core.problem import Problem, site_noise
 from solvers.core.system import Spectrum
 from solvers.methods.wiener import Wiener, fit_spectrum
 from solvers.models import frozen
@@ -56,7 +56,7 @@ def posterior(raw: Tensor, camera: Camera, spectrum: Spectrum | None = None) -> 
     prepared = Prepared(camera, Wiener(), None)
     precise = raw.to(torch.promote_types(raw.dtype, torch.float32))
     problem = prepared.problem(prepared.mended(precise)).padded(Wiener.margin, offset=(0, 0))
-    variance = problem._site_noise.variance(problem.raw.mean().clamp_min(0)) + 1e-9
+    variance = site_noise(problem).variance(problem.raw.mean().clamp_min(0)) + 1e-9
     solve = PosteriorSolve(
         problem.model, problem.size, spectrum or _fitted(problem, camera, variance), variance, True, precise.dtype
     )

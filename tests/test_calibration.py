@@ -10,8 +10,8 @@ import torch
 import camsim
 import solvers
 from camsim import Camera, InputError
-from camsim.io.spectra.curves import Curves
 from camsim.io.pictures.images import write_image
+from camsim.io.spectra.curves import Curves
 from camsim.rendering.synthetic import texture
 from training import calibration
 from training.calibration.chart import chart_colours

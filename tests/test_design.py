@@ -9,8 +9,8 @@ import torch
 import solvers
 import training
 from camsim import Camera, baseband, metrics, spectral
-from camsim.io.spectra.curves import Curves
 from camsim.io.pictures.images import write_image
+from camsim.io.spectra.curves import Curves
 from camsim.rendering.synthetic import texture
 from training import design
 from training.design.defocus import with_defocus

@@ -7,8 +7,8 @@ import torch
 import camsim
 import solvers
 from camsim import InputError
-from camsim.rendering.finishing import tone_curve
 from camsim.rendering.developing import guessed_balance
+from camsim.rendering.finishing import tone_curve
 
 from helpers import camera, decibels, scene, seeded
 

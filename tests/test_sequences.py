@@ -110,7 +110,7 @@ def test_a_long_batch_is_told_once_what_fast_would_take(cli, monkeypatch):
     film(blinking(4))
     command = ("restore", "in", "--camera", "lens.toml", "--batch", 1)
     assert "fast" not in cli(*command, "-o", "short")
-    monkeypatch.setattr(run, "_LONG", 0)
+    monkeypatch.setattr("solvers.batch.advice._LONG", 0)
     assert cli(*command, "-o", "long").count("--method fast would take") == 1
 
 

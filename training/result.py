@@ -9,9 +9,9 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch import nn
 
+from camsim.atomic import atomic
 from camsim.model.camera import Camera
 from camsim.rendering.figures import save_figure
-from camsim.atomic import atomic
 from solvers.models import save_weights
 
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from camsim.analysis.faults import greens_look_unequal, with_equal_greens, with_saturation
 from camsim.analysis.sites import Sites
 from camsim.analysis.tiles import CHANCE, KNOWN, better_tiles, fits_tile, spelt
-from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.io.raw import Coded, RawReader
+from camsim.model.camera import Camera
 from camsim.model.tiles import Tile
 
 
@@ -54,18 +54,9 @@ class RawFile:
         return self._reader.count
 
     def __getitem__(self, index: int) -> Frame:
-        frame = self._coded(range(len(self))[index])
+        frame = coded_frame(self, range(len(self))[index])
         raw = torch.from_numpy(frame.normalized(frame.pixels))[None, None]
         return Frame(raw, frame.camera, frame.notes, frame.orientation)
-
-    def _coded(self, index: int) -> Coded:
-        frame = self._reader.read(index)
-        if self._doubts is None:
-            self._doubts = self._check_frames_are_frames(frame)
-        frame = with_saturation(replace(frame, notes=(*frame.notes, *self._doubts)))
-        if self._reader.headerless and _rows_out_of_line(frame, frame.tables.sites()):
-            return _doubted(frame, "rows do not line up, so the width or stride looks wrong; --size is WIDTHxHEIGHT")
-        return _checked_against_tile(frame)
 
     def _check_frames_are_frames(self, frame: Coded) -> tuple[str, ...]:
         """One frame's sites or colours, stored as planes, look like a few frames with no mosaic in them."""
@@ -100,6 +91,16 @@ class RawFile:
         ):
             raise InputError(f"{self.path}: {doubt}, or if they are frames, --size {width}x{height}")
         return () if self._reader.sized else (doubt,)
+
+
+def coded_frame(file: RawFile, index: int) -> Coded:
+    frame = file._reader.read(index)
+    if file._doubts is None:
+        file._doubts = file._check_frames_are_frames(frame)
+    frame = with_saturation(replace(frame, notes=(*frame.notes, *file._doubts)))
+    if file._reader.headerless and _rows_out_of_line(frame, frame.tables.sites()):
+        return _doubted(frame, "rows do not line up, so the width or stride looks wrong; --size is WIDTHxHEIGHT")
+    return _checked_against_tile(frame)
 
 
 def _doubted(frame: Coded, doubt: str) -> Coded:

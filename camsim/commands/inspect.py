@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from camsim.commands.common import Layout, Output, given, say, show_table
 from camsim.atomic import refuse_existing
+from camsim.commands.common import Layout, Output, given, say, show_table
 
 
 def inspect(raw: Path, /, *, output: Output = Path("."), layout: Layout | None = None, overwrite: bool = False) -> None:

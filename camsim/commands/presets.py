@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from camsim.commands.common import Output, say, show_table
 from camsim.atomic import refuse_existing
+from camsim.commands.common import Output, say, show_table
 
 
 def presets(

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Literal
 
+from camsim.atomic import refuse_existing
 from camsim.commands.common import Layout, Output, given, naming, progress_bar, say
 from camsim.errors import InputError
-from camsim.atomic import refuse_existing
 from camsim.io.discover import result_names
 
 _LONGEST_BURST = 100
@@ -47,12 +47,12 @@ def simulate(
     """
     import torch
 
-    from camsim.model.camera import Camera
     from camsim.devices import find_device
     from camsim.imaging.color import decode_srgb
     from camsim.io.flow import read_flow
     from camsim.io.raw import write_raw
     from camsim.io.scenes import find_scenes, in_band_order, read_scene, with_partner
+    from camsim.model.camera import Camera
     from camsim.model.motion import hand_shake
     from camsim.model.stereo import StereoRig
 

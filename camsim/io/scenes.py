@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import encode_srgb
-from camsim.io.spectra.cube_scenes import cube_scene, find_cubes, is_cube
 from camsim.io.pictures.images import SUFFIXES, read_image
 from camsim.io.pictures.tiff import find_pages
 from camsim.io.signatures import reading
+from camsim.io.spectra.cube_scenes import cube_scene, find_cubes, is_cube
 from camsim.model.bands import stokes_bands
-from camsim.model.stored import known_wavelengths
+from camsim.model.camera import Camera
+from camsim.model.wavelengths import known_wavelengths
 
 _ROLE = re.compile(r"(?<![a-z])(?:(nir|ir|infrared)|rgb|vis|visible|colou?r)(?![a-z])")
 

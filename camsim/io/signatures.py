@@ -1,7 +1,7 @@
 """What a file is, by its first bytes. Names are often wrong: capture tools call anything `.raw`."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,16 +15,10 @@ _PATTERNS = {
     "TIFF": rb"II\*\0...\0|MM\0\*\0|II\+\0\x08\0\0\0|MM\0\+\0\x08\0\0",
     "PGM": rb"P[2356](?:\s|#[^\r\n]*[\r\n])+\d+(?:\s|#[^\r\n]*[\r\n])+\d+[\s#]",
     "NumPy": rb"\x93NUMPY",
-    "NumPy archive": rb"PK\x03\x04.{26}[^\0]{0,250}?\.npy",
     "MATLAB 7.3": rb"MATLAB 7\.3 MAT",
-    "MATLAB": rb"MATLAB 5\.0 MAT",
-    "FITS": rb"SIMPLE  = ",
-    "SER": rb"LUCAM-RECORDER",
     "WebP": rb"RIFF....WEBP",
     "BMP": rb"BM....\0\0\0\0..\0\0[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",
     "JPEG": rb"\xff\xd8\xff(?:[\xe0-\xef]..[A-Za-z]{4}|\xdb\0[\x43\x84]|\xfe\0)",
-    # Olympus, Panasonic, Fujifilm, Minolta, Sigma, Phase One, and two of Canon's.
-    "camera raw": rb"IIR[OS]\x08\0|MMOR\0\0|IIU\0.\0\0\0|FUJIFILM|\0MRM\0|FOVb|IIII.waR|II.\0\0\0HEAPCCDR|....ftypcrx ",
     "ZIP": rb"PK\x03\x04.\0",
     "gzip": rb"\x1f\x8b\x08[\0-\x1f]....[\0\x02\x04][\0-\x0d\xff]",
     "bzip2": rb"BZh\d1AY&SY",
@@ -56,14 +50,14 @@ _PATTERNS = {
     "Git LFS pointer": rb"version https://git-lfs",
     "HTML or XML": rb"(?i:(?:\xef\xbb\xbf)?\s*<(?:!doctype|html|\?xml))",
 }
-_SIGNATURES = {name: re.compile(pattern, re.DOTALL) for name, pattern in _PATTERNS.items()}
 
 
-def identify(path: Path) -> str | None:
-    """The name of the file's format; None if it has no known header."""
+def identify(path: Path, first: Mapping[str, bytes] | None = None) -> str | None:
+    """The name of the file's format; None if it has no known header. `first` are a reader's own patterns, by name."""
     with reading(path), path.open("rb") as file:
         head = file.read(_HEAD)
-    return next((name for name, signature in _SIGNATURES.items() if signature.match(head)), None)
+    patterns = (*(first or {}).items(), *_PATTERNS.items())
+    return next((name for name, pattern in patterns if re.match(pattern, head, re.DOTALL)), None)
 
 
 @contextmanager

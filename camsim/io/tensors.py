@@ -8,8 +8,8 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from camsim.errors import InputError
 from camsim.atomic import atomic
+from camsim.errors import InputError
 from camsim.text import known_format
 
 

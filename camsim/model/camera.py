@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -17,16 +17,19 @@ from camsim.model.bands import colour_order
 from camsim.model.depth import in_layers, optics_at
 from camsim.model.linear import LinearModel
 from camsim.model.motion import moved
-from camsim.model.noise import Noise
+from camsim.model.noise import Noise, noise_table
 from camsim.model.optics import Field, Optics, check_scene
+from camsim.model.optics_table import BLUR_KEYS, blurs_of, sorted_blurs
 from camsim.model.physical import SENSOR_RANGES, Range, ranges
 from camsim.model.pixels import Sensor, SensorNoise
 from camsim.model.presets import PRESETS, find_preset
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.schema import CameraFile
 from camsim.model.sensor import Clip, Crosstalk, Mosaic, Quantize
-from camsim.model.stored import BLUR_KEYS, blurs_of, current, sorted_blurs
 from camsim.model.stack import CameraStack
+from camsim.model.values import current
+
+AnyCamera = TypeVar("AnyCamera", bound="Camera")
 
 
 class Camera(nn.Module):
@@ -108,7 +111,7 @@ class Camera(nn.Module):
         Filters and quantum efficiencies stay from 0 to 1, and taps, radii and the sensor's figures positive.
         A calibrated value that the file already has outside that range may stay, but not go further out.
         """
-        bounds = self._ranges(self._like.device)
+        bounds = self._ranges(camera_tensor(self).device)
 
         def hold(*_: object) -> None:
             for each in bounds:
@@ -144,7 +147,7 @@ class Camera(nn.Module):
             each = isinstance(written, dict)
             values = current(values, [written[name] for name in self.filters] if each else written)
             tables["sensor"][key] = dict(zip(self.filters, values, strict=True)) if each else values
-        noise, derived = self.noise._table(), file.sensor_noise()
+        noise, derived = noise_table(self.noise), file.sensor_noise()
         if derived:  # those follow the sensor's figures
             changed = {key: value for key, value in noise.items() if value != file.noise_values()[key]}
             kept = {key: value for key, value in (tables.pop("noise", {}) | changed).items() if key not in derived}
@@ -163,7 +166,7 @@ class Camera(nn.Module):
         camera = type(self)(**{name: table for name, table in merged.items() if table is not None and table != {}})
         if tables.get("optics", {}) is not None:
             camera.optics.blurs.extend(copy.deepcopy(sorted_blurs(self.optics.blurs, self._file.optics)[1]))
-        return camera.to(self._like)
+        return camera.to(camera_tensor(self))
 
     def at_distance(self, metres: float) -> Self:
         """A new camera with the blur of subjects that far away. It needs `optics.defocus_rate`."""
@@ -194,27 +197,15 @@ class Camera(nn.Module):
         if any(isinstance(value, Tensor) and value.numel() != 1 for value in given.values()):
             raise InputError("a camera is in one light; for several, stack one camera.under(...) for each")
         light = {key: v.item() if isinstance(v, Tensor) else v for key, v in given.items() if v is not None}
-        lit = self._from_curves(light=light)
+        lit = from_curves(self, light=light)
         shared = dict(self.named_parameters(remove_duplicate=False))
         for name, values in list(lit.named_parameters(remove_duplicate=False)):
             if name in shared and shared[name].shape == values.shape:
                 setattr(lit.get_submodule(name.rpartition(".")[0]), name.rpartition(".")[2], shared[name])
         for key, value in given.items():
             if isinstance(value, Tensor):
-                lit.get_submodule("sensor")._buffers[key] = value.reshape(()).to(self._like)
+                lit.get_submodule("sensor")._buffers[key] = value.reshape(()).to(camera_tensor(self))
         return lit
-
-    def _from_curves(self, **tables: Any) -> Self:
-        """`replace`, without a calibrated crosstalk if curves of quantum efficiency can give one."""
-        calibrated = self._file.curves is not None and self._file.curves.unit == "qe" and not self._file.is_spectral()
-        return self.replace(**tables | ({"cfa": {"filters": None, "gain": None}, "color": None} if calibrated else {}))
-
-    def _without_sensor_noise(self) -> Self:
-        """A copy whose noise stands in `[noise]`, where a measured one can replace it, and not in `[sensor]`."""
-        if not (file := self.file).sensor_noise():
-            return self.replace()
-        figures = dict.fromkeys(("full_well", "read_noise", "dark_current", "prnu", "dsnu"))
-        return self.replace(sensor=figures, light=dict.fromkeys(("lux", "time", "gain")), noise=file.noise_values())
 
     def electrons(self, reflectance: float = 0.18) -> Tensor:
         """(filters,): what a pixel of each filter collects from a grey card, before clipping. See `under`."""
@@ -258,11 +249,6 @@ class Camera(nn.Module):
         return self.crosstalk
 
     @property
-    def _like(self) -> Tensor:
-        """A tensor on the camera's device, and in its precision."""
-        return next(iter(self.crosstalk._parameters.values()))  # type: ignore[return-value]
-
-    @property
     def rounding_variance(self) -> float:
         """The noise variance that quantisation adds."""
         return 0.0 if self.quantize is None else self.quantize.span**-2 / 12
@@ -273,7 +259,7 @@ class Camera(nn.Module):
 
     def linear_model(self, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> LinearModel:
         """Blur, crosstalk and mosaic at one place of a `size` frame; differentiable in the parameters."""
-        with full_precision(self._like.device):
+        with full_precision(camera_tensor(self).device):
             weights, transfer = self.mosaic.place(self.crosstalk.matrix()), self.optics.transfer(field, size)
             return LinearModel(weights, self.tile, transfer, _read_pattern=self.noise._read_pattern())
 
@@ -345,6 +331,30 @@ class Camera(nn.Module):
     def _read(self, light: Tensor, generator: torch.Generator | None) -> Tensor:
         raw = self.clip(self.noise(light, generator))
         return raw if self.quantize is None else self.quantize(raw)
+
+
+def from_curves(camera: AnyCamera, **tables: Any) -> AnyCamera:
+    """`replace`, without a calibrated crosstalk if curves of quantum efficiency can give one."""
+    calibrated = camera._file.curves is not None and camera._file.curves.unit == "qe" and not camera._file.is_spectral()
+    return camera.replace(**tables | ({"cfa": {"filters": None, "gain": None}, "color": None} if calibrated else {}))
+
+
+def without_sensor_noise(camera: Camera) -> Camera:
+    """A copy whose noise stands in `[noise]`, where a measured one can replace it, and not in `[sensor]`."""
+    if not (file := camera.file).sensor_noise():
+        return camera.replace()
+    figures = dict.fromkeys(("full_well", "read_noise", "dark_current", "prnu", "dsnu"))
+    return camera.replace(sensor=figures, light=dict.fromkeys(("lux", "time", "gain")), noise=file.noise_values())
+
+
+def camera_tensor(camera: Camera) -> Tensor:
+    """A tensor on the camera's device, and in its precision."""
+    return next(iter(camera.crosstalk._parameters.values()))  # type: ignore[return-value]
+
+
+def file_as_built(camera: Camera) -> CameraFile:
+    """The file that the camera was built from. Unlike `camera.file`, it is free, and leaves out what was learned."""
+    return camera._file
 
 
 def _precise(scene: Tensor) -> Tensor:

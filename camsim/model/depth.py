@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from camsim.errors import InputError
-from camsim.model.schema import OpticsTable
+from camsim.model.optics_table import OpticsTable
 
 # Pixels of blur radius between neighbouring layers.
 _LAYER_STEP = 0.5

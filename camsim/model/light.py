@@ -3,7 +3,7 @@
 import re
 import warnings
 from functools import cache
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -28,7 +28,7 @@ _KELVINS = {"A": 2856, "D50": 5000, "D55": 5500, "D65": 6500, "D75": 7500}
 
 
 @cache
-def colour_science() -> Any:
+def colour_science() -> ModuleType:
     """The `colour` package. It takes seconds to import, warns about extras, and changes NumPy's printing."""
     with warnings.catch_warnings(), np.printoptions():
         warnings.simplefilter("ignore")
@@ -46,7 +46,7 @@ def observer(wavelengths: np.ndarray) -> np.ndarray:
 def named_illuminant(name: str, wavelengths: np.ndarray) -> np.ndarray:
     """The relative power of a CIE illuminant ("D65", "A", "FL2", "E") or of a black body ("3000K")."""
 
-    def planck(kelvin: float, at: Any) -> Any:
+    def planck(kelvin: float, at: np.ndarray | float) -> np.ndarray:
         return (at / 560) ** -5.0 / np.expm1(1.4388e7 / (at * kelvin))
 
     key = name.upper()

@@ -36,15 +36,7 @@ class Transfer:
 
     def __call__(self, down: Tensor, across: Tensor) -> Tensor:
         """The complex gain, (B or 1, len(down), len(across)), at frequencies in cycles per sensor pixel."""
-        return self._lens(down, across, self._axis(down)[:, None] * self._axis(across))
-
-    def _lens(self, down: Tensor, across: Tensor, flat: Tensor) -> Tensor:
-        """The kernels' gain, times `flat`, which is that of the pixel."""
-        gain = torch.complex(flat, torch.zeros_like(flat))[None]
-        for kernel in self.kernels:
-            rows, columns = self._waves(down, kernel.shape[-2]), self._waves(across, kernel.shape[-1])
-            gain = gain * (rows @ kernel.to(rows.device).to(rows.dtype) @ columns.T)
-        return gain
+        return lens_gain(self, down, across, self._axis(down)[:, None] * self._axis(across))
 
     def _axis(self, frequency: Tensor) -> Tensor:
         aperture = torch.sinc(frequency) / torch.sinc(frequency / self.oversample)
@@ -53,6 +45,15 @@ class Transfer:
     def _waves(self, frequency: Tensor, size: int) -> Tensor:
         taps = torch.arange(size, device=frequency.device, dtype=frequency.dtype) - size // 2
         return wave(-frequency[:, None] * taps / self.oversample)
+
+
+def lens_gain(transfer: Transfer, down: Tensor, across: Tensor, flat: Tensor) -> Tensor:
+    """The kernels' gain, times `flat`, which is that of the pixel."""
+    gain = torch.complex(flat, torch.zeros_like(flat))[None]
+    for kernel in transfer.kernels:
+        rows, columns = transfer._waves(down, kernel.shape[-2]), transfer._waves(across, kernel.shape[-1])
+        gain = gain * (rows @ kernel.to(rows.device).to(rows.dtype) @ columns.T)
+    return gain
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +82,7 @@ class LinearModel:
 
     def shifted(self, down: int, right: int) -> "LinearModel":
         """The model of a crop that starts at pixel (`down`, `right`)."""
-        return self._moved(lambda sites: sites.roll((-down, -right), (0, 1)), shifted(self.tile, down, right))
-
-    def _moved(self, move: Callable[[Tensor], Tensor], tile: Tile) -> "LinearModel":
-        pattern = None if self._read_pattern is None else move(self._read_pattern)
-        return replace(self, weights=move(self.weights), tile=tile, _read_pattern=pattern)
+        return moved_sites(self, lambda sites: sites.roll((-down, -right), (0, 1)), shifted(self.tile, down, right))
 
     def reordered(self, order: list[int]) -> "LinearModel":
         """The same camera with its bands listed in `order`."""
@@ -96,18 +93,22 @@ class LinearModel:
         kernels = tuple(pick(kernel, 0) for kernel in self.transfer.kernels)
         return replace(self, weights=pick(self.weights, 2), transfer=replace(self.transfer, kernels=kernels))
 
-    def _within(self, basis: Tensor) -> "LinearModel":
-        """The camera for scenes that mix the columns of `basis`, (B, C), each blurred like the bands that it holds."""
-        shares = (basis.abs() / basis.abs().sum(0)).T
-        kernels = tuple(
-            k if len(k) == 1 else torch.einsum("cb,byx->cyx", shares.to(k), k) for k in self.transfer.kernels
-        )
-        weights = self.weights @ basis.to(self.weights)
-        return replace(self, weights=weights, transfer=replace(self.transfer, kernels=kernels))
-
     def unmixing(self) -> Tensor:
         """(B, rows, columns): the least-squares map from one tile's values to a flat scene."""
         return left_inverse(self.weights.flatten(0, 1)).unflatten(1, self.period)
+
+
+def moved_sites(model: LinearModel, move: Callable[[Tensor], Tensor], tile: Tile) -> LinearModel:
+    pattern = None if model._read_pattern is None else move(model._read_pattern)
+    return replace(model, weights=move(model.weights), tile=tile, _read_pattern=pattern)
+
+
+def model_within(model: LinearModel, basis: Tensor) -> LinearModel:
+    """The camera for scenes that mix the columns of `basis`, (B, C), each blurred like the bands that it holds."""
+    shares = (basis.abs() / basis.abs().sum(0)).T
+    kernels = tuple(k if len(k) == 1 else torch.einsum("cb,byx->cyx", shares.to(k), k) for k in model.transfer.kernels)
+    weights = model.weights @ basis.to(model.weights)
+    return replace(model, weights=weights, transfer=replace(model.transfer, kernels=kernels))
 
 
 def left_inverse(matrix: Tensor) -> Tensor:

@@ -131,29 +131,30 @@ class Noise(nn.Module):
         """The camera file's `[noise]`, with every key. A value that gradients may reach is a tensor."""
         return {key: getattr(self, key) for key in NoiseTable.model_fields}
 
-    def _table(self) -> dict[str, Any]:
-        """`_values` as plain numbers."""
-        values = {
-            key: self._stated[key] if key in self._stated else getattr(self, key) for key in NoiseTable.model_fields
-        }
-        return {key: value.item() if isinstance(value, Tensor) else value for key, value in values.items()}
-
     def _scaled(self, gain: Tensor) -> "Noise":
         """This noise, with `gain` between the pixels and the converter."""
         values = self._values()
         scaled = {key: values[key] * gain for key in _SCALED if _any(values[key])}
         noise = Noise(**values | scaled)
         noise._hot_places, noise._pattern_of_sites = self._hot_places, self._read_pattern()
-        noise._stated = self._table()
+        noise._stated = noise_table(self)
         return noise
 
     def extra_repr(self) -> str:
-        table = self._table()
+        table = noise_table(self)
         changed = [key for key, field in NoiseTable.model_fields.items() if table[key] != (field.default or 0)]
         return ", ".join(f"{key}={table[key]:g}" for key in dict.fromkeys(["shot", "read", "proportional", *changed]))
 
 
-def _any(*values: Any) -> bool:
+def noise_table(noise: Noise) -> dict[str, Any]:
+    """`_values` as plain numbers."""
+    values = {
+        key: noise._stated[key] if key in noise._stated else getattr(noise, key) for key in NoiseTable.model_fields
+    }
+    return {key: value.item() if isinstance(value, Tensor) else value for key, value in values.items()}
+
+
+def _any(*values: Tensor | float) -> bool:
     """Whether any may be other than zero. A tensor is not asked, since that would read it back."""
     return any(isinstance(value, Tensor) or value for value in values)
 

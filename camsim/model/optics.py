@@ -167,10 +167,6 @@ class Optics(nn.Module):
     def forward(self, scene: Tensor) -> Tensor:
         return self._blurred(scene, self.oversample)[..., :: self.oversample, :: self.oversample]
 
-    def _on_the_sensor(self, image: Tensor) -> Tensor:
-        """The blur of an image that has the sensor's own pixels, as a restored one does."""
-        return self._blurred(image, 1)
-
     def _blurred(self, scene: Tensor, step: int) -> Tensor:
         size = (scene.shape[-2], scene.shape[-1])
 
@@ -181,6 +177,11 @@ class Optics(nn.Module):
             return convolve(scene, self.transfer(), step)
         core = field_pitch(size)
         return map_patches(blurred, size, core, self.transfer().reach * step, core)
+
+
+def blurred_on_the_sensor(optics: Optics, image: Tensor) -> Tensor:
+    """The blur of an image that has the sensor's own pixels, as a restored one does."""
+    return optics._blurred(image, 1)
 
 
 def check_scene(scene: Tensor, bands: Sequence[str]) -> None:

@@ -7,16 +7,17 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from camsim.choices import Packing
-from camsim.errors import MAX_BANDS, MAX_KERNEL, MAX_MARGIN, MAX_OFFSET, MAX_STRIDE, MAX_TILE
-from camsim.text import Format, Table, added
+from camsim.errors import MAX_BANDS, MAX_MARGIN, MAX_OFFSET, MAX_STRIDE, MAX_TILE
+from camsim.model.optics_table import OpticsTable
+from camsim.model.per_band import PerBand, per_band_lists
 from camsim.model.polarisers import polariser_response
 from camsim.model.sheet import CurvesTable, LightTable, SensorTable
 from camsim.model.tiles import parse_tile
-from camsim.model.values import Amount, Positive, Share, as_array
+from camsim.model.values import Matrix, Positive, Share, as_array
+from camsim.text import Format, Table, added
 
 Count = Annotated[int, Field(ge=0)]
 Margin = Annotated[int, Field(ge=0, le=MAX_MARGIN)]
-Matrix = list[list[float]]
 
 # The most f-number per micrometre of a scene pixel. At this, the first dark ring of IR is some 40 pixels out.
 _WIDEST_DIFFRACTION = 40
@@ -41,61 +42,6 @@ class CfaTable(Table):
         if max(len(tile), len(tile[0])) > MAX_TILE:
             raise ValueError(f"is over the limit of {MAX_TILE}x{MAX_TILE}; give one period only")
         return tile
-
-
-class LensTable(Table):
-    defocus: list[float]
-    spherical: float = 0.0
-    coma: float = 0.0
-    astigmatism: float = 0.0
-    curvature: float = 0.0
-    distortion: float = 0.0
-
-
-class OpticsTable(Table):
-    defocus: list[Amount] | None = None
-    max_defocus: Positive | None = None
-    gaussian: list[Amount] | None = None
-    kernels: list[Matrix] | None = None
-    kernel_grid: list[list[list[Matrix]]] | None = None
-    lens: LensTable | None = None
-    oversample: Annotated[int, Field(ge=1, le=8)] = 1
-    antialias: Annotated[float, Field(ge=0, le=4)] = 0.0
-    distance: Positive | None = added(None)
-    defocus_rate: float | None = added(None)
-    f_number: Annotated[float, Field(ge=0.5, le=256)] | None = added(None)
-
-    @field_validator("kernels", "kernel_grid")
-    @classmethod
-    def _odd(cls, kernels: Any) -> Any:
-        if kernels is not None:
-            taps = as_array(kernels)
-            if taps.ndim < 3 or any(n % 2 == 0 or n > MAX_KERNEL for n in taps.shape[-2:]):
-                raise ValueError(f"kernels need odd sides of at most {MAX_KERNEL}; pad or crop them")
-            if (taps.sum((-2, -1)) <= 0).any():
-                raise ValueError("a kernel's taps must have a positive sum")
-        return kernels
-
-    @model_validator(mode="after")
-    def _fits(self) -> Self:
-        if self.defocus_rate is not None and self.defocus is None and self.lens is None:
-            raise ValueError("defocus_rate changes defocus or lens.defocus; give one of them")
-        if self.distance is not None and self.defocus_rate is None:
-            raise ValueError("distance alone says nothing of other distances; give defocus_rate too")
-        widest = max(self.defocus or [0])
-        if self.max_defocus is not None and widest > self.max_defocus:
-            raise ValueError(f"defocus {widest} is over max_defocus; raise max_defocus")
-        reach = max(widest, self.max_defocus or 0, 4 * max(self.gaussian or [0]), self.lens_reach())
-        if 2 * reach * self.oversample + 7 > MAX_KERNEL:
-            raise ValueError(f"the blur needs a kernel over {MAX_KERNEL} wide; give radii in pixels")
-        return self
-
-    def lens_reach(self) -> float:
-        """How far, in sensor pixels, a ray can land from its ideal place."""
-        if (lens := self.lens) is None:
-            return 0.0
-        terms = (lens.spherical, lens.coma, lens.astigmatism, lens.curvature, lens.distortion)
-        return max(map(abs, lens.defocus), default=0) + sum(map(abs, terms))
 
 
 class NoiseTable(Table):
@@ -181,7 +127,7 @@ class RawLayout(Table):
 
 class CorrectionsTable(Table):
     defects: list[tuple[Count, Count]] = Field(default_factory=list)
-    shading: list[list[list[Positive]]] | None = None
+    shading: Annotated[list[list[list[Positive]]] | None, PerBand()] = None
 
 
 class CameraFile(Table):
@@ -201,16 +147,12 @@ class CameraFile(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        count, optics = len(self.bands), self.optics
+        count = len(self.bands)
         if len({band.upper() for band in self.bands}) != count:
             raise ValueError("bands: a name appears twice; name each band once")
-        per_band: dict[str, Any] = {f"cfa.filters.{name}": row for name, row in self.cfa.filters.items()}
-        per_band |= {f"optics.{key}": getattr(optics, key) for key in ("defocus", "gaussian", "kernels")}
-        per_band["optics.kernel_grid"] = optics.kernel_grid and optics.kernel_grid[0][0]
-        per_band["optics.lens.defocus"] = optics.lens and optics.lens.defocus
-        per_band["corrections.shading"] = self.corrections.shading
-        for key, values in per_band.items():
-            if values is not None and len(values) != count:
+        rows = [(f"cfa.filters.{name}", row) for name, row in self.cfa.filters.items()]
+        for key, values in (*rows, *per_band_lists(self, self.model_dump(exclude_none=True, exclude={"curves"}))):
+            if len(values) != count:
                 raise ValueError(f"{key} has {len(values)} entries; give one for each of the {count} bands")
         if self.corrections.shading is not None and as_array(self.corrections.shading).size == 0:
             raise ValueError("corrections.shading is empty; give a grid of gains for each band")

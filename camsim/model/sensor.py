@@ -47,7 +47,7 @@ class _Clamp(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(signal: Tensor, low: Any, high: Any) -> Tensor:
+    def forward(signal: Tensor, low: float, high: float) -> Tensor:
         return signal.clamp_min(low).clamp_max(high)
 
     @staticmethod

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from camsim.text import Table, added
 from camsim.model.values import Amount, Positive, Share, as_array, either
+from camsim.text import Table, added
 
 
 class CurvesTable(Table):

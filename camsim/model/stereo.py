@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.filters import fill
+from camsim.model.camera import Camera
 
 
 def _targets(flow: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,9 +5,11 @@ from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
+from torch import Tensor
 
 Amount = Annotated[float, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
+Matrix = list[list[float]]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -19,8 +21,14 @@ def either(value: Any, validate: Callable[[Any], Any], expected: str) -> Any:
         raise ValueError(f"{expected}, not {value!r:.40}") from None
 
 
-def as_array(values: Any) -> np.ndarray:
+def as_array(values: object) -> np.ndarray:
     try:
         return np.array(values, float)
     except ValueError:
         raise ValueError("has rows of different lengths; make them equal") from None
+
+
+def current(values: Tensor, written: Any) -> Any:
+    """A parameter's values. Those that have not moved keep the digits they were written with."""
+    now, before = values.detach().cpu().numpy(), np.array(written, float)
+    return np.where(now == before.astype(np.float32), before, now.astype(str).astype(float)).tolist()

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.choices import LOOKS
 from camsim.errors import InputError
 from camsim.imaging.color import encode_srgb, mix
-from camsim.rendering.finishing import MOST_HEADROOM, fitted_range, metered_range, tone_curve, whitest_balance
 from camsim.imaging.patches import strips
+from camsim.model.camera import Camera
 from camsim.model.tiles import INFRARED_NAMES
+from camsim.rendering.finishing import MOST_HEADROOM, fitted_range, metered_range, tone_curve, whitest_balance
 from camsim.rendering.tone_mapping import MOST_RANGE, tone_mapped
 from camsim.rendering.views import Views
 

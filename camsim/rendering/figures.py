@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from torch import Tensor
@@ -25,11 +26,12 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def show(axes: Any, picture: Tensor | np.ndarray, title: str = "", **options: Any) -> None:
+def show(axes: Axes, picture: Tensor | np.ndarray, title: str = "", **options: Any) -> None:
     """Draw (1 or 3, H, W) values from 0 to 1."""
     pixels = np.moveaxis(picture.detach().cpu().numpy() if isinstance(picture, Tensor) else picture, 0, -1).clip(0, 1)
     axes.imshow(
-        pixels if pixels.shape[2] == 3 else pixels[..., 0], **({"cmap": "gray", "vmin": 0, "vmax": 1} | options)
+        pixels if pixels.shape[2] == 3 else pixels[..., 0],
+        **({"cmap": "gray", "vmin": 0, "vmax": 1} | options),  # type: ignore[arg-type]
     )
     axes.set(xticks=[], yticks=[])
     axes.set_title(literal(title), fontsize=10)

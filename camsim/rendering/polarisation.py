@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.model.bands import stokes_bands
+from camsim.model.camera import Camera
 
 # The degree of polarisation from which a picture of the angle is at full brightness.
 _STRONG = 0.5

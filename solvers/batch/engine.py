@@ -13,6 +13,7 @@ from torch import Tensor
 from camsim.devices import is_out_of_memory, made_current, release_memory, synchronize
 from camsim.errors import InputError
 from camsim.io.raw import Coded
+from camsim.model.noise import noise_table
 from solvers.batch.metering import Look, Sensing
 from solvers.batch.options import Options
 from solvers.batch.pipeline import Pipeline
@@ -40,7 +41,7 @@ class Ready:
     def key(self) -> Hashable:
         noise = self.sensing.camera.noise
         storage = (self.frame.pixels.dtype, self.frame.knees)
-        return self.frame.kind, storage, self.sensing.gain, *noise._table().values()
+        return self.frame.kind, storage, self.sensing.gain, *noise_table(noise).values()
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,10 @@ class Engine:
             pipeline, run = self._pipeline(group[0])
         if self.options.burst:
             first = group[0].frame
-            frames = [lambda: first, *(partial(_like, first, load) for load in group[0].others)]
+            frames: list[Callable[[], Coded]] = [
+                lambda: first,
+                *(partial(_like, first, load) for load in group[0].others),
+            ]
             outputs = pipeline.burst([partial(self._loaded, load) for load in frames], *look)
         else:
             outputs = run(*self._sent(*_codes([ready.frame for ready in group])), *look)

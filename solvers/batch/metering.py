@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
-from camsim.rendering.developing import brightest_grey, colour_settings, exposed, metered
 from camsim.io.raw import Coded
+from camsim.model.camera import Camera
 from camsim.model.gains import is_above, site_gains
 from camsim.model.linear import left_inverse
+from camsim.rendering.developing import brightest_grey, colour_settings, exposed, metered
 from camsim.rendering.views import Views
-from solvers.batch.options import Options
+from solvers.batch.options import Options, chosen_look, has_tone_curve
 from solvers.batch.products import settled
 from solvers.core.problem import SATURATED
 from solvers.restoration import exposure_gain, with_noise
@@ -70,7 +70,9 @@ class Reading:
         balance, ceiling = balance if self.balance is None else self.balance, torch.ones_like(top)
         for bands in self.views.parts.values():
             ceiling[bands] = brightest_grey(self.views.responses[:, bands], balance[bands])
-        return Look(balance, *exposed((middle, top), ceiling, self.options.exposure, self.options._look), self.matrix)
+        return Look(
+            balance, *exposed((middle, top), ceiling, self.options.exposure, chosen_look(self.options)), self.matrix
+        )
 
 
 def meter(frame: Coded, options: Options) -> Reading:
@@ -89,11 +91,11 @@ def meter(frame: Coded, options: Options) -> Reading:
         if len(bands) == 3:
             # Unmixing gives false colours where a filter has clipped.
             sound = part if clipped.float().mean() > 0.9 else part[:, :, ~clipped, None]
-            balance[bands], matrix = colour_settings(sound, camera, options._finished)
+            balance[bands], matrix = colour_settings(sound, camera, has_tone_curve(options))
             part = torch.where(clipped, image.amax(1, keepdim=True), part)
             following[leader, bands] += not stated
             following[bands, bands] -= not stated
-        middle[bands], top[bands] = metered(part * balance[bands, None, None], options._look)
+        middle[bands], top[bands] = metered(part * balance[bands, None, None], chosen_look(options))
         following[leader, [start + band for start in (count, 2 * count) for band in bands]] = 1
     coarse = [_coarse(plane) for plane in (*image[0], sites.mean((2, 3)))]
     view = np.array(coarse).clip(0)

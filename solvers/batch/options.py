@@ -73,7 +73,7 @@ class Options:
                 raise InputError(f"--{name} {getattr(self, name)}: must be above zero")
         if self.fps is not None and not (self.format == "mp4" and 0.1 <= self.fps <= 1000):
             raise InputError(f"--fps {self.fps}: is for --format mp4, from 0.1 to 1000; correct or drop it")
-        if self.look is not None and not (self._shows and self.look in LOOKS):
+        if self.look is not None and not (makes_pictures(self) and self.look in LOOKS):
             raise InputError(f"--look {self.look}: is one of {', '.join(LOOKS)}, for pictures; correct or drop it")
         if self.scale != 1 and not (self.burst and 1 <= self.scale <= MOST_SCALE):
             raise InputError(f"--scale {self.scale}: is from 1 to {MOST_SCALE}, and needs --burst; correct or drop it")
@@ -83,18 +83,18 @@ class Options:
             )
         check_denoise(self.denoise)
 
-    @property
-    def _finished(self) -> bool:
-        return self._look != "plain"
 
-    @property
-    def _shows(self) -> bool:
-        return self.format in (*PICTURES, *CUBES)
+def has_tone_curve(options: Options) -> bool:
+    return chosen_look(options) != "plain"
 
-    @property
-    def _look(self) -> Look:
-        return (self.look or "finished") if self._shows else "plain"
 
-    @property
-    def _bits(self) -> int:
-        return self.depth or DEPTHS[self.format][0]
+def makes_pictures(options: Options) -> bool:
+    return options.format in (*PICTURES, *CUBES)
+
+
+def chosen_look(options: Options) -> Look:
+    return (options.look or "finished") if makes_pictures(options) else "plain"
+
+
+def sample_bits(options: Options) -> int:
+    return options.depth or DEPTHS[options.format][0]

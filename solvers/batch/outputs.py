@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from camsim.model.camera import Camera
-from camsim.errors import InputError
 from camsim.atomic import atomic
-from camsim.io.spectra.cube_writer import store_envi, store_tiff_cube
+from camsim.errors import InputError
 from camsim.io.pictures.images import store_samples, upright
 from camsim.io.pictures.video import VideoFile
 from camsim.io.raw.dng_writer import store_dng
+from camsim.io.spectra.cube_writer import store_envi, store_tiff_cube
+from camsim.model.camera import Camera
 from camsim.rendering.views import named_bands
 from solvers.batch.engine import Finished, Ready
-from solvers.batch.options import CUBES, PICTURES, Format, Options
+from solvers.batch.options import CUBES, PICTURES, Format, Options, sample_bits
 from solvers.batch.products import product_names, settled
 
 _USUAL_FPS = 30.0
@@ -78,7 +78,7 @@ class Videos:
 
 def clipping_notes(result: Finished, options: Options) -> list[str]:
     """Unmixed bands can pass 1 where the sensor did not clip, and linear integer files cannot."""
-    if options.format in PICTURES or options._bits == 32 or result.overflow < 1e-3:
+    if options.format in PICTURES or sample_bits(options) == 32 or result.overflow < 1e-3:
         return []
     return ["highlights above 1 do not fit this format; to keep them, pass --exposure 0.5, or --format tiff --depth 32"]
 

@@ -7,18 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.io.raw import Knees
+from camsim.model.camera import Camera, camera_tensor
 from camsim.model.sensor import through_knees
 from solvers.batch.options import Options
 from solvers.batch.products import Products, settled
 from solvers.burst.restoration import restore_burst
 from solvers.core.cache import Cache
 from solvers.corrections.defects import DefectFinder
+from solvers.corrections.readout import Readout
 from solvers.methods.foreign import RawFunction, typed_method
 from solvers.prepared import Prepared
-from solvers.corrections.readout import Readout
 from solvers.restoration import find_solver
 
 # Bands a little over 1 are noise on white, not lost highlights.
@@ -44,7 +44,7 @@ class Pipeline:
         patch: int | None,
     ) -> None:
         camera = camera.replace().to(device)
-        solver = find_solver(typed_method(options.method, camera), camera, camera._like.data)
+        solver = find_solver(typed_method(options.method, camera), camera, camera_tensor(camera).data)
         if options.burst and isinstance(solver, RawFunction):
             raise InputError(
                 f"{options.method} is made for one camera, and a burst is merged for another; write a Solver"

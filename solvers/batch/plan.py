@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 
-from camsim.analysis.frames import RawFile
+from camsim.analysis.frames import RawFile, coded_frame
 from camsim.errors import InputError
 from camsim.io.discover import result_names
 from camsim.io.raw import Coded
@@ -40,7 +40,7 @@ class Job:
     def load(self) -> Coded:
         if isinstance(self.source, InputError):
             raise self.source
-        return self.source._coded(self.index)
+        return coded_frame(self.source, self.index)
 
 
 def plan(files: list[Path], open_file: Callable[[Path], RawFile], identity: str, options: Options) -> list[list[Job]]:

@@ -6,17 +6,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.patches import strips
-from camsim.rendering.developing import displayed, encoded, pick
 from camsim.io.raw.dng_writer import DNG_BLACK
 from camsim.model.bands import stokes_bands
+from camsim.model.camera import Camera, file_as_built
 from camsim.model.gains import gain_steps
+from camsim.rendering.developing import displayed, encoded, pick
 from camsim.rendering.polarisation import angle_picture, pooled_polarisation
 from camsim.rendering.tone_mapping import tone_mapped
 from camsim.rendering.views import Views, named_bands
-from solvers.batch.options import CUBES, PICTURES, Options
+from solvers.batch.options import CUBES, PICTURES, Options, chosen_look, has_tone_curve, makes_pictures, sample_bits
 
 # Entries in the table of 8-bit codes. In the deepest shadows, where the curve is steepest, a code spans two.
 _TABLE = 1 << 16
@@ -28,12 +28,12 @@ _Samples = Callable[[Tensor], Tensor]
 
 def settled(options: Options, camera: Camera) -> Options:
     """`options`, with the defaults that depend on the camera."""
-    polarised, wide = stokes_bands(camera.bands) is not None, len(gain_steps(camera._file)) > 1
+    polarised, wide = stokes_bands(camera.bands) is not None, len(gain_steps(file_as_built(camera))) > 1
     if options.format == "tiff" and polarised and options.depth == 16:
         raise InputError("S1 and S2 can be negative, which 16 bits cannot hold; drop --depth")
     if options.format == "tiff" and (polarised or wide):
         return replace(options, depth=options.depth or 32)
-    return replace(options, look=options.look or "tone-mapped") if wide and options._shows else options
+    return replace(options, look=options.look or "tone-mapped") if wide and makes_pictures(options) else options
 
 
 def product_names(camera: Camera, options: Options) -> list[str]:
@@ -59,7 +59,7 @@ class Products:
             matrices: (N, 3, 3), to linear sRGB.
             headrooms: (N, channels), of the tone curves.
         """
-        kind, bits = self._options.format, self._options._bits
+        kind, bits = self._options.format, sample_bits(self._options)
         if kind == "npy":
             return [image.mul_(self._gain)]
         if kind not in (*PICTURES, *CUBES):
@@ -82,16 +82,16 @@ class Products:
     def _polarisation(self, image: Tensor) -> list[Tensor]:
         if stokes_bands(self._camera.bands) is None:
             return []
-        light, bits = pooled_polarisation(image, self._camera), self._options._bits
+        light, bits = pooled_polarisation(image, self._camera), sample_bits(self._options)
         if bits == 32:
             return [values.permute(0, 2, 3, 1) for values in (light.degree, light.angle)]
         pictures = (light.degree, angle_picture(light))
         return [_interleaved(picture, lambda rows: (rows * (2**bits - 1)).round_(), bits) for picture in pictures]
 
     def _picture(self, part: Tensor, gains: Tensor, matrices: Tensor, headrooms: Tensor, bits: int) -> Tensor:
-        finished, headrooms = self._options._finished, headrooms[:, None, None, None]
+        finished, headrooms = has_tone_curve(self._options), headrooms[:, None, None, None]
         matrix = matrices if part.shape[1] == 3 else None
-        if self._options._look == "tone-mapped":
+        if chosen_look(self._options) == "tone-mapped":
             (part, headrooms), gains = tone_mapped(part * gains[..., None, None], headrooms), torch.ones_like(gains)
         if bits == 16 or part.shape[2] * part.shape[3] < _TABLE:
             top = 2**bits - 1
@@ -110,7 +110,7 @@ class Products:
         return _interleaved(part, samples, bits)
 
     def _linear(self, part: Tensor, name: str) -> Tensor:
-        bits, black = self._options._bits, DNG_BLACK if self._options.format.endswith("dng") and not name else 0
+        bits, black = sample_bits(self._options), DNG_BLACK if self._options.format.endswith("dng") and not name else 0
 
         def samples(rows: Tensor) -> Tensor:
             values = rows * self._gain

@@ -1,24 +1,23 @@
 """The pipeline over files: reading, solving and writing overlap."""
 
-import json
-import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from camsim.analysis.frames import RawFile
-from camsim.model.camera import Camera
 from camsim.devices import find_device
 from camsim.errors import InputError
 from camsim.io.discover import find_files
 from camsim.io.raw import RAW_SUFFIXES
 from camsim.memory import keep_threads_memory
+from camsim.model.camera import Camera
 from camsim.processes import process_share, usable_cores
+from solvers.batch.advice import Advisor
 from solvers.batch.engine import Engine
+from solvers.batch.identity import recorded_options, run_identity
 from solvers.batch.intake import Intake, Task
 from solvers.batch.lanes import MOST_PIXELS, count_lanes, lanes
 from solvers.batch.ledger import Ledger, Record
@@ -26,13 +25,7 @@ from solvers.batch.options import Options
 from solvers.batch.plan import plan, share
 from solvers.batch.report import Report
 from solvers.batch.writers import FrameWriter, VideoWriter
-from solvers.choices import is_import_path
-from solvers.methods.foreign import module_of
 
-# Seconds from which a batch by "auto" is told what "fast" would take.
-_LONG = 60.0
-# A frame that takes this long is timed well enough even though the solver was prepared during it.
-_SLOW_FRAME = 10.0
 # Pixels that may wait to be written, which bounds memory.
 _BACKLOG = 24_000_000
 
@@ -67,18 +60,12 @@ class Batch:
         # Results written beside their inputs are not inputs when the run is repeated.
         ours = {(self.folder / name).resolve() for name in self._report.writers}
         self._files = [path for path in files if path.resolve() not in ours] or files
-        settings = {key: asdict(options)[key] for key in ("format", "depth", "exposure", "fix_defects")}
-        # These count only where they change the result, so that reports of earlier releases still match.
-        settings |= {"fps": options.fps} if options.fps else {}
-        settings |= {"look": options._look} if options._finished else {}
-        settings |= {"denoise": options.denoise} if options.denoise != 1 else {}
-        settings |= {"burst": options.burst, "scale": options.scale} if options.burst else {}
-        self._settings: Record = {"options": settings, "layout": layout}
-        identity = json.dumps([self._settings, _method_identity(options.method), camera and camera.file.plain()])
+        self._settings: Record = {"options": recorded_options(options), "layout": layout}
+        identity = run_identity(self._settings, options.method, camera)
         runs = plan(self._files, lambda path: RawFile(path, camera, **layout), identity, options)
         self._jobs = share(runs, rank, world, options.format == "mp4")
         self._progress: Callable[[int], None] = lambda solved: None
-        self._advice: Callable[[str], None] | None = None
+        self._advisor = Advisor(self._engine, None)
 
     def __len__(self) -> int:
         return len(self._jobs)
@@ -100,11 +87,11 @@ class Batch:
             for group in self._groups(intake.tasks(self._jobs, cores)):
                 seen, solved = seen + len(group), solved + (group[0].ready is not None)
                 # The first frames go alone: one prepares the solver, and advice needs a fair timing.
-                alone = side_by_side == 1 or solved <= 1 or self._advice is not None or group[0].pixels > MOST_PIXELS
+                alone = side_by_side == 1 or solved <= 1 or self._advisor.is_timing or group[0].pixels > MOST_PIXELS
                 solving = None if alone else solvers.submit(self._solve_in_lane, group)
                 if alone:
                     self._solve(group)
-                    self._advise(group[0], solved, len(self) - seen + len(group))
+                    self._advisor.watch(group[0], solved, len(self) - seen + len(group))
                 writing.extend((writers.submit(write, task, solving), task.pixels) for task in group)
                 self._progress(seen)
                 while writing and (
@@ -144,7 +131,7 @@ class Batch:
             return
         try:
             results = self._engine.solve(frames)
-            if self._advice is not None:
+            if self._advisor.is_timing:
                 results[-1]()  # timing needs the device to have finished
         except (InputError, RuntimeError) as error:
             for task in group:
@@ -153,36 +140,7 @@ class Batch:
         for task, result in zip(group, results, strict=True):
             task.result, task.record["seconds"] = result, round((time.perf_counter() - start) / len(group), 4) or 1e-4
 
-    def _advise(self, task: Task, solved: int, frames: int) -> None:
-        """Say once what "fast" would take, if the best method will take long."""
-        ready, each = task.ready, task.record.get("seconds", 0.0)
-        if (
-            self._advice is None
-            or ready is None
-            or (solved <= self._engine.runs_to_settle and (self.options.compile or each < _SLOW_FRAME))
-        ):
-            return
-        advice, self._advice = self._advice, None
-        if self.options.method == "auto" and task.record["method"] == "unrolled" and each * frames > _LONG:
-            try:
-                quick = self._engine.seconds_by("fast", ready)
-            except (InputError, RuntimeError):  # it is only advice
-                return
-            advice(
-                f"{frames} frames take about {_duration(each * frames)} by the best method; "
-                f"--method fast would take about {_duration(quick * frames)}, at a little less quality"
-            )
 
-
-def _duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{max(seconds, 1):.0f} s"
-    return f"{seconds / 60:.0f} minutes" if seconds < 6000 else f"{seconds / 3600:.1f} hours"
-
-
-def _method_identity(method: str) -> object:
-    """Differs when the method does, even if a weights file or a user's module keeps its name."""
-    source: str | None = method
-    if is_import_path(method):
-        source = getattr(module_of(method), "__file__", None)
-    return [method, os.stat(source).st_mtime_ns] if source and os.path.isfile(source) else method
+def follow(batch: Batch, progress: Callable[[int], None], advice: Callable[[str], None]) -> None:
+    """Have `batch` tell how many frames it has taken up, and say if another method would save much time."""
+    batch._progress, batch._advisor = progress, Advisor(batch._engine, advice)

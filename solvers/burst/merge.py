@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from camsim.model.camera import Camera
 from camsim.imaging.filters import smooth
+from camsim.model.camera import Camera
 from camsim.model.linear import repeat_tile
 from solvers.burst.motion import Motion, resized
 from solvers.core.problem import SATURATED, total_noise

@@ -109,7 +109,7 @@ def _boxes(apart: Tensor, period: int) -> Tensor:
 
 def _ratio(other: Tensor, first: Tensor, weight: Tensor, guess: Tensor) -> Tensor:
     """The ratio of two aligned pictures' brightness, without the places where they disagree."""
-    size = [max(1, n // _CELL) for n in first.shape[2:]]
+    size = (max(1, first.shape[2] // _CELL), max(1, first.shape[3] // _CELL))
     other, first = (functional.adaptive_avg_pool2d(image * weight, size) for image in (other, first))
     for _ in range(3):
         misfit = (other / guess - first).square()

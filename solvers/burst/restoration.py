@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from camsim.model.camera import Camera
 from camsim.devices import full_precision
 from camsim.errors import InputError
 from camsim.imaging.color import mix
+from camsim.model.camera import Camera
+from camsim.model.optics import blurred_on_the_sensor
 from camsim.model.tiles import Tile
 from solvers.burst.merge import Merge, Merged
 from solvers.burst.motion import Aligner, Motion
@@ -154,7 +155,7 @@ class _Burst:
 
 def _as_filters_see(image: Tensor, camera: Camera) -> Tensor:
     """(1, filters, H, W): a restored image after the shading, the blur and each filter, without the mosaic."""
-    return mix(camera.crosstalk.matrix(), camera.optics._on_the_sensor(image * camera.falloff(image)))
+    return mix(camera.crosstalk.matrix(), blurred_on_the_sensor(camera.optics, image * camera.falloff(image)))
 
 
 def _enlarged(planes: Tensor, scale: int) -> Tensor:

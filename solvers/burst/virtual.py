@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import MAX_KERNEL
-from camsim.model.linear import Transfer
+from camsim.model.camera import Camera, camera_tensor
+from camsim.model.linear import Transfer, lens_gain
 from solvers.core.problem import total_noise
 
 # Places on each side of the frame at which a blur that varies is carried over.
@@ -16,7 +16,7 @@ _FIELDS = 5
 
 def sharp_camera(camera: Camera) -> Camera:
     """Its filters alone: no blur, noise or faults."""
-    return Camera(**_filters(camera)).to(camera._like)
+    return Camera(**_filters(camera)).to(camera_tensor(camera))
 
 
 def virtual_camera(camera: Camera, size: tuple[int, int], scale: int, noise_share: float, white: float) -> Camera:
@@ -36,13 +36,13 @@ def virtual_camera(camera: Camera, size: tuple[int, int], scale: int, noise_shar
     tables["noise"] = {key: min(float(v), 1) for key, v in zip(("shot", "read", "proportional"), levels, strict=True)}
     tables["corrections"] = {} if camera.shading is None else {"shading": camera.shading.tolist()}
     if scale == 1:
-        virtual = Camera(**tables).to(camera._like)
+        virtual = Camera(**tables).to(camera_tensor(camera))
         virtual.optics = camera.optics
         return virtual
     fields = torch.linspace(-1, 1, _FIELDS).tolist() if camera.optics.varies else [0.0]
     grid = [[_kernels(camera.optics.transfer((y, x), size), scale, camera).tolist() for x in fields] for y in fields]
     tables["optics"] = {"kernel_grid": grid} if camera.optics.varies else {"kernels": grid[0][0]}
-    return Camera(**tables).to(camera._like)
+    return Camera(**tables).to(camera_tensor(camera))
 
 
 def _filters(camera: Camera, gain: float = 1.0) -> dict[str, Any]:
@@ -53,10 +53,10 @@ def _filters(camera: Camera, gain: float = 1.0) -> dict[str, Any]:
 def _kernels(transfer: Transfer, scale: int, camera: Camera) -> Tensor:
     """(B, k, k): the blur and the pixel's aperture, on a grid `scale` times finer than the sensor's."""
     reach = min((transfer.reach + 1) * scale, MAX_KERNEL // 2)
-    frequencies = torch.fft.fftfreq(2 * reach + 1, 1 / scale, device=camera._like.device)
+    frequencies = torch.fft.fftfreq(2 * reach + 1, 1 / scale, device=camera_tensor(camera).device)
     # Past the limit of the grid that the blur is given on, it is taken to fall no further.
     known = frequencies.clamp(-transfer.oversample / 2, transfer.oversample / 2)
     aperture = torch.sinc(frequencies) / torch.sinc(frequencies / scale)
     axis = aperture * torch.cos(torch.pi * transfer.antialias * frequencies)
-    kernels = torch.fft.ifft2(transfer._lens(known, known, axis[:, None] * axis)).real.roll((reach, reach), (1, 2))
+    kernels = torch.fft.ifft2(lens_gain(transfer, known, known, axis[:, None] * axis)).real.roll((reach, reach), (1, 2))
     return kernels.detach().expand(len(camera.bands), -1, -1)

@@ -33,8 +33,8 @@ def benchmark(
     asked = [_size(text) for text in sizes.split(",")] if sizes is not None else None
     import torch
 
-    from camsim.model.camera import Camera
     from camsim.devices import find_device
+    from camsim.model.camera import Camera
     from solvers.benchmark import AGREEMENT, difference_from_cpu, frames_a_second
 
     place, known = find_device(device), Camera.load(camera)

@@ -3,9 +3,9 @@
 import math
 from pathlib import Path
 
+from camsim.atomic import refuse_existing
 from camsim.commands.common import Output, progress_bar, say, show_table
 from camsim.errors import InputError, UsageError
-from camsim.atomic import refuse_existing
 from solvers.choices import check_method
 
 
@@ -44,9 +44,9 @@ def compare(
         raise UsageError(f"--time {time:g}: must be above zero; give seconds, such as 0.01")
     for name in ("compare.json", "compare.html"):
         refuse_existing(output / name, overwrite)
-    from camsim.model.camera import Camera
     from camsim.devices import find_device
     from camsim.io.scenes import find_scenes, read_scene
+    from camsim.model.camera import Camera
     from solvers.comparison import compare as comparing
     from solvers.comparison.page import FIGURES, cell
     from solvers.methods.foreign import typed_method

@@ -14,11 +14,11 @@ def demo(*, output: Output = Path("out/demo.png"), camera: str = "rgbir-2x2", de
         camera: an RGB-IR camera file or preset.
         device: auto, cpu, cuda, cuda:N or mps.
     """
-    from camsim.model.camera import Camera
     from camsim.devices import find_device
     from camsim.imaging.color import encode_srgb
-    from camsim.rendering.figures import save_figure
+    from camsim.model.camera import Camera
     from camsim.rendering.demo_scene import CLOSE_UPS, demo_scene
+    from camsim.rendering.figures import save_figure
     from solvers.evaluation import evaluate
 
     known = Camera.load(camera).to(find_device(device))

@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from camsim.commands.common import Output, progress_bar, say, show_scores
 from camsim.atomic import atomic, refuse_existing
+from camsim.commands.common import Output, progress_bar, say, show_scores
 from solvers.choices import check_method
 
 
@@ -40,10 +40,10 @@ def evaluate(
     names = [method.strip() for method in methods.split(",")]
     for name in names:
         check_method(name, "--methods")
-    from camsim.model.camera import Camera
     from camsim.devices import find_device
-    from camsim.rendering.figures import save_figure
     from camsim.io.scenes import find_scenes, read_scene
+    from camsim.model.camera import Camera
+    from camsim.rendering.figures import save_figure
     from solvers import evaluation
     from solvers.methods.foreign import typed_method
 

@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
+from camsim.atomic import refuse_existing
 from camsim.commands.common import Layout, Output, given, naming, say
 from camsim.errors import UsageError
-from camsim.atomic import refuse_existing
 from solvers.choices import check_method
 
 # A model that is further than this from `restore` is worth a word.

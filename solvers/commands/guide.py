@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Literal
 
+from camsim.atomic import refuse_existing
 from camsim.commands.common import Output, naming, say
 from camsim.errors import InputError
-from camsim.atomic import refuse_existing
 from solvers.choices import GUIDED_METHODS, check_method
 
 _FLOATS = (".npy", ".tif", ".tiff")

@@ -45,7 +45,7 @@ def _restore(
     layout: Layout | None,
 ) -> int:
     from camsim.model.camera import Camera
-    from solvers.batch.run import Batch
+    from solvers.batch.run import Batch, follow
 
     known = None if camera is None else Camera.load(camera)
     if distance is not None:
@@ -59,7 +59,7 @@ def _restore(
     counts: Counter[str] = Counter()
     told = set()
     with progress_bar("Restoring", len(batch)) as update:
-        batch._progress, batch._advice = update, lambda advice: say(advice, error=True)
+        follow(batch, update, lambda advice: say(advice, error=True))
         for record in batch:
             counts[record["status"]] += 1
             if record["status"] == "failed":

@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim import metrics, spectral
-from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import SRGB_TO_XYZ, linear_to_xyz, mix, xyz_to_lab
+from camsim.model.camera import Camera, camera_tensor, file_as_built
 from camsim.model.light import one_lux
 from camsim.model.linear import left_inverse
 from camsim.model.response import SpectralCrosstalk
@@ -63,7 +63,7 @@ class Targets(nn.Module):
         super().__init__()
         order, by_wavelength = camera.band_order(), isinstance(camera.crosstalk, SpectralCrosstalk)
         grid = np.array(camera.wavelengths) if by_wavelength else np.arange(400.0, 1001, 10)
-        watts = one_lux((camera._file.light or LightTable()).illuminant, grid)
+        watts = one_lux((file_as_built(camera).light or LightTable()).illuminant, grid)
         chart, infrared, coloured = spectral.chart_reflectances(grid), grid > _INFRARED, len(camera.bands) >= 3
         to_srgb = spectral.band_curves(grid, watts, False) if coloured else None
         if not by_wavelength:
@@ -83,7 +83,7 @@ class Targets(nn.Module):
             "luminance": SRGB_TO_XYZ[1],
         }
         for name, values in tables.items():
-            tensor = None if values is None else torch.tensor(np.asarray(values, float)).to(camera._like)
+            tensor = None if values is None else torch.tensor(np.asarray(values, float)).to(camera_tensor(camera))
             self.register_buffer(name, tensor, persistent=False)
 
 
@@ -252,7 +252,7 @@ class Bench:
 
 def with_gain_for_dim_light(camera: Camera) -> Camera:
     """A converter's steps would hide dim light, so a lit camera that has one raises its gain, as real ones do."""
-    if camera.quantize is None or (light := camera._file.light) is None or light.lux is None:
+    if camera.quantize is None or (light := file_as_built(camera).light) is None or light.lux is None:
         return camera
     return camera.under(light.lux, gain=light.gain * max(1.0, float(dim_light_boost(camera) or 1) / 2))
 

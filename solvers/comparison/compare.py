@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from camsim import metrics, spectral
-from camsim.model.camera import Camera
+from camsim.atomic import atomic
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
-from camsim.atomic import atomic
+from camsim.model.camera import Camera, camera_tensor, file_as_built
 from camsim.model.light import one_lux, tents
 from camsim.model.optics import KernelBlur, baseband
 from camsim.model.response import smooth_moments, typical_spectra
@@ -216,7 +216,7 @@ def _through(bench: Bench, picture: Tensor) -> tuple[Tensor, Tensor]:
         raise InputError(f"a scene is {tuple(picture.shape)}; pass (3 or 4, H, W), of 32 pixels or more each way")
     camera, step = bench.camera, bench.camera.optics.oversample
     top, left = (max(n - _LARGEST, 0) // 2 for n in picture.shape[1:])
-    bands = decode_srgb(picture[None, :, top : top + _LARGEST, left : left + _LARGEST]).to(camera._like)
+    bands = decode_srgb(picture[None, :, top : top + _LARGEST, left : left + _LARGEST]).to(camera_tensor(camera))
     bands = bands if step == 1 else functional.interpolate(bands, scale_factor=step, mode="bicubic")
     # Every camera sees the same spectra, whatever its own wavelengths.
     grid = np.arange(400.0, 1001, 10)
@@ -240,14 +240,18 @@ def _sensor_snr_db(camera: Camera, electrons: Tensor) -> list[float | None]:
     assert sensor is not None
     electron = sensor.electron()
     # The camera's read noise is a mean over the tile. Each filter's own takes its place.
-    own = 0 if "read" not in camera._file.sensor_noise() else sensor.dark_variance() - (noise.read / electron) ** 2
+    own = (
+        0
+        if "read" not in file_as_built(camera).sensor_noise()
+        else sensor.dark_variance() - (noise.read / electron) ** 2
+    )
     variance = noise.variance(electrons * electron) / electron**2 + own
     return [value if math.isfinite(value) else None for value in (10 * (electrons**2 / variance).log10()).tolist()]
 
 
 def _lens_mtf50(camera: Camera) -> list[float | None]:
     """Each band's, across the frame's rows; None for a lens that is sharper than can be measured."""
-    frequencies = torch.linspace(0, _FINE / 2, 4001).to(camera._like)
+    frequencies = torch.linspace(0, _FINE / 2, 4001).to(camera_tensor(camera))
     total = (math.pi * camera.optics.antialias * frequencies).cos().abs().expand(len(camera.bands), -1)
     for blur in camera.optics.blurs:
         scale = camera.optics.oversample if isinstance(blur, KernelBlur) else _FINE

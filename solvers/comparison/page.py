@@ -98,7 +98,7 @@ Every camera sees the same picture in its own pixels, so sharpness is per pixel 
 """
 
 
-def cell(value: Any, form: str) -> str:
+def cell(value: float | None, form: str) -> str:
     """A figure as text: a dash if there is none, and each filter's if there are several."""
     if isinstance(value, Mapping):
         return ", ".join(f"{name}\N{NO-BREAK SPACE}{cell(each, form)}" for name, each in value.items())

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.model.bands import stokes_bands
-from camsim.model.stored import known_wavelengths
+from camsim.model.camera import Camera, file_as_built
+from camsim.model.wavelengths import known_wavelengths
 from solvers.core.spectra import PowerLaws
 
 # The laws: slow changes, the detail of a soft lens, and that of a sharp one. Knees are in squared radians a pixel.
@@ -47,7 +47,7 @@ class BandModel:
     @classmethod
     def of(cls, camera: Camera) -> "BandModel":
         stokes = stokes_bands(camera.bands) or {}
-        return cls(len(camera.bands), tuple(known_wavelengths(camera._file) or ()), tuple(stokes.values()))
+        return cls(len(camera.bands), tuple(known_wavelengths(file_as_built(camera)) or ()), tuple(stokes.values()))
 
     def ways(self) -> tuple[Tensor, Tensor]:
         """Correlations (ways, B, B), and (ways, 3): the power of each under each law in an ordinary scene."""

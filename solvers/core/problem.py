@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from camsim.model.camera import Camera
-from camsim.model.linear import LinearModel, fast_size
+from camsim.model.linear import LinearModel, fast_size, model_within
 from camsim.model.noise import Noise
 from camsim.model.tiles import Tile
 from solvers.core.borders import Borders, extend, like_columns, like_rows
@@ -21,6 +21,8 @@ from solvers.core.system import Spectrum
 from solvers.core.windowed import WindowedSolve, windowed_solve
 
 Value = TypeVar("Value")
+#: Gives a prior's spectrum and the noise variance. It is called only if a solve must be prepared.
+MakePrior = Callable[[], tuple[Spectrum, Tensor | float]]
 
 #: Raw values from here up are taken as clipped: they only bound the light from below.
 SATURATED = 0.999
@@ -96,19 +98,11 @@ class Problem:
     def padded(self, margin: int, multiple: int = 1, offset: tuple[int, int] | None = None) -> "Problem":
         """The problem on a periodic frame, `margin` or more larger all round. `crop` undoes it."""
         offset = offset or (margin, margin)
-        return self._grown(
-            [n + margin + max(margin, start) for n, start in zip(self.size, offset, strict=True)], multiple, offset
-        )
-
-    def _grown(self, least: Sequence[int], multiple: int, offset: tuple[int, int]) -> "Problem":
-        """The problem at `offset` in a periodic frame of at least that size."""
-        height, width = [
-            fast_size(n, math.lcm(period, multiple)) for n, period in zip(least, self.model.period, strict=True)
-        ]
-        return replace(
-            self._shifted(offset),
-            raw=self._extended((height, width), offset, wrap=True),
-            guide=None if self.guide is None else extend(self.guide, (height, width), offset),
+        return grown_to(
+            self,
+            [n + margin + max(margin, start) for n, start in zip(self.size, offset, strict=True)],
+            multiple,
+            offset,
         )
 
     def crop(self, image: Tensor) -> Tensor:
@@ -124,7 +118,7 @@ class Problem:
             return mask
 
         edges = tuple([(side.start, side.stop) for side in self.window])
-        return self._once("observed", lambda: self._sized(("observed", edges), make))
+        return self._once("observed", lambda: kept_unless_traced(self, ("observed", edges), make))
 
     @property
     def clipped(self) -> Tensor:
@@ -136,33 +130,25 @@ class Problem:
         """Blur and mosaic: an image's noise-free raw frame."""
 
         def make() -> PeriodicSensor:
-            taps = self._constant(None, "sensor", lambda: sensor_taps(self.model)) if self._convolves() else None
+            taps = kept_for_camera(self, None, "sensor", lambda: sensor_taps(self.model)) if self._convolves() else None
             return PeriodicSensor(self.model, self.size, self.raw.dtype, taps)
 
-        return self._once("sensor", lambda: self._sized("sensor", make))
+        return self._once("sensor", lambda: kept_unless_traced(self, "sensor", make))
 
     def misfit(self, predicted: Tensor) -> Tensor:
         """Raw minus `predicted`; zero in the padding, and where a clipped pixel is predicted to clip."""
         difference = self.raw - predicted
         return torch.addcmul(difference, self.clipped, difference.clamp_max(0), value=-1) * self.observed
 
-    def _predicted(self, image: Tensor) -> Tensor:
-        """The noise-free raw frame of an image of this unpadded frame, with mirrored borders."""
-        margin = self.model.transfer.reach + 4
-        padded = self.padded(margin)
-        borders = self._sized("image borders", lambda: Borders(image, padded.size, (margin, margin)))
-        return padded.crop(padded.sensor(borders(image)))
-
     def _by_tile(self, make: Callable[[Tile], list[Any]]) -> Tensor:
-        """`make(tile)`, nested lists of numbers, as a tensor. In a stack of cameras, each sample has its own."""
-        return self._constant(None, make.__name__, lambda: torch.tensor(make(self.model.tile), device=self.raw.device))
+        return kept_for_camera(
+            self, None, make.__name__, lambda: torch.tensor(make(self.model.tile), device=self.raw.device)
+        )
 
     def _offset(self, choose: Callable[[Tile], tuple[int, int]]) -> tuple[int, int]:
-        """`choose(tile)`, as an offset to pad by. In a stack of cameras, each sample has its own."""
         return choose(self.model.tile)
 
     def _extended(self, size: tuple[int, int], offset: tuple[int, int], wrap: bool, rim: int = 0) -> Tensor:
-        """`raw` at `offset`, and `rim` further, in a frame of `size`. See `Borders`."""
         start = (offset[0] + rim, offset[1] + rim)
 
         def make() -> Borders:
@@ -170,56 +156,19 @@ class Problem:
                 self.raw, size, start, wrap=wrap, tables=[self._by_tile(like_rows), self._by_tile(like_columns)]
             )
 
-        return self._sized(("borders", size, start, wrap), make)(self.raw)
+        return kept_unless_traced(self, ("borders", size, start, wrap), make)(self.raw)
 
     def _shifted(self, offset: tuple[int, int]) -> "Problem":
-        """The model and window that go with a `raw` that has `offset` rows and columns put before it."""
         top, left = offset
-        model = self._constant(None, ("shifted", top, left), lambda: self.model.shifted(-top, -left))
+        model = kept_for_camera(self, None, ("shifted", top, left), lambda: self.model.shifted(-top, -left))
         window = (slice(top, top + self.size[0]), slice(left, left + self.size[1]))
         return replace(self, model=model, window=window, _memo=self._memo_after((top, left), model))
-
-    def _normalized(self) -> "Problem":
-        """The problem in units where a white scene of 1 just fills the most sensitive site."""
-
-        def make() -> tuple[LinearModel, Tensor]:
-            unit = self.model.weights.abs().sum(2).amax()
-            return replace(self.model, weights=self.model.weights / unit), unit
-
-        model, unit = self._constant(None, "normalized", make)
-        return replace(self, model=model, unit=unit, _memo=self._memo_after("normalized", model))
-
-    def _within(self, basis: Tensor, key: Hashable) -> "Problem":
-        """The problem of a scene that mixes the columns of `basis`, (B, C). `key` must tell it from others."""
-        return self._remodelled(("within", key), lambda: self.model._within(basis))
-
-    def _remodelled(self, key: Hashable, make: Callable[[], LinearModel]) -> "Problem":
-        """The problem under a model that follows from this one, so that its solves can be kept too."""
-        model = self._constant(None, key, make)
-        return replace(self, model=model, _memo=self._memo_after(key, model))
-
-    def _solve(
-        self,
-        owner: nn.Module,
-        key: Hashable,
-        prior: Callable[[], tuple[Spectrum, Tensor | float]],
-        tolerance: float,
-        free_mean: bool = False,
-        with_fit: bool = False,
-    ) -> ExactSolve | WindowedSolve:
-        """A solve for this frame: a convolution if one will do, else the exact one. See `windowed_solve`.
-
-        `prior` gives the spectrum and the noise variance, from `owner`'s tensors.
-        """
-        return self._windowed(owner, key, prior, tolerance, free_mean, with_fit) or self._prepared(
-            owner, key, lambda: ExactSolve(self.model, self.size, *prior(), free_mean, self.raw.dtype)
-        )
 
     def _windowed(
         self,
         owner: nn.Module,
         key: Hashable,
-        prior: Callable[[], tuple[Spectrum, Tensor | float]],
+        prior: MakePrior,
         tolerance: float,
         free_mean: bool = False,
         with_fit: bool = False,
@@ -232,37 +181,11 @@ class Problem:
             spectrum, noise = prior()
             return windowed_solve(self.model, spectrum, noise, tolerance, free_mean, with_fit, memo.insist)
 
-        return self._constant(owner, ("windowed", key), make)
-
-    @property
-    def _site_noise(self) -> Noise:
-        """`noise`, with a (rows, columns) read noise if the sites differ in it."""
-        pattern, noise = self.model._read_pattern, self.noise
-        return noise if pattern is None else Noise(noise.shot, noise.read * pattern, noise.proportional)  # type: ignore[arg-type]
-
-    def _scalar(self, value: Tensor | float) -> Tensor:
-        """A number or a tensor, such as one of the noise's, as a tensor like `raw`."""
-        if isinstance(value, Tensor):
-            return value.to(self.raw.dtype)
-        return torch.full((), value, dtype=self.raw.dtype, device=self.raw.device)
+        return kept_for_camera(self, owner, ("windowed", key), make)
 
     def _convolves(self) -> bool:
         memo = self._valid_memo()
         return memo is not None and memo.convolve
-
-    def _constant(self, owner: nn.Module | None, key: Hashable, make: Callable[[], Value]) -> Value:
-        """`make()`, reused while the camera, `key` and `owner`'s tensors stay the same."""
-        memo = self._memo_for(owner)
-        return make() if memo is None else memo.constants.get(owner, (key, memo.path), make)
-
-    def _prepared(self, owner: nn.Module | None, key: Hashable, make: Callable[[], Value]) -> Value:
-        """As `_constant`, for what depends on the frame's size too."""
-        memo = self._memo_for(owner)
-        return make() if memo is None else memo.sized.get(owner, (key, memo.path, self.size), make)
-
-    def _sized(self, key: Hashable, make: Callable[[], Value]) -> Value:
-        """As `_prepared`, for what is cheap. A traced graph makes its own, and so is free of the size."""
-        return make() if torch.compiler.is_compiling() else self._prepared(None, key, make)
 
     def _once(self, name: str, make: Callable[[], Value]) -> Value:
         if name not in self._derived:
@@ -286,7 +209,127 @@ class Problem:
         return None if memo is None else replace(memo, model=model, path=(*memo.path, change))
 
 
-def total_noise(noise: Any, rounding: Any, gain: Any = 1.0, overstated: float = 1.0) -> Noise:
+def grown_to(problem: Problem, least: Sequence[int], multiple: int, offset: tuple[int, int]) -> Problem:
+    """The problem at `offset` in a periodic frame of at least that size."""
+    height, width = [
+        fast_size(n, math.lcm(period, multiple)) for n, period in zip(least, problem.model.period, strict=True)
+    ]
+    return replace(
+        problem._shifted(offset),
+        raw=problem._extended((height, width), offset, wrap=True),
+        guide=None if problem.guide is None else extend(problem.guide, (height, width), offset),
+    )
+
+
+def predicted_raw(problem: Problem, image: Tensor) -> Tensor:
+    """The noise-free raw frame of an image of this unpadded frame, with mirrored borders."""
+    margin = problem.model.transfer.reach + 4
+    padded = problem.padded(margin)
+    borders = kept_unless_traced(problem, "image borders", lambda: Borders(image, padded.size, (margin, margin)))
+    return padded.crop(padded.sensor(borders(image)))
+
+
+def in_unit_range(problem: Problem) -> Problem:
+    """The problem in units where a white scene of 1 just fills the most sensitive site."""
+
+    def make() -> tuple[LinearModel, Tensor]:
+        unit = problem.model.weights.abs().sum(2).amax()
+        return replace(problem.model, weights=problem.model.weights / unit), unit
+
+    model, unit = kept_for_camera(problem, None, "normalized", make)
+    return replace(problem, model=model, unit=unit, _memo=problem._memo_after("normalized", model))
+
+
+def within_basis(problem: Problem, basis: Tensor, key: Hashable) -> Problem:
+    """The problem of a scene that mixes the columns of `basis`, (B, C). `key` must tell it from others."""
+    return remodelled(problem, ("within", key), lambda: model_within(problem.model, basis))
+
+
+def remodelled(problem: Problem, key: Hashable, make: Callable[[], LinearModel]) -> Problem:
+    """The problem under a model that follows from this one, so that its solves can be kept too."""
+    model = kept_for_camera(problem, None, key, make)
+    return replace(problem, model=model, _memo=problem._memo_after(key, model))
+
+
+def solve_for(
+    problem: Problem,
+    owner: nn.Module,
+    key: Hashable,
+    prior: MakePrior,
+    tolerance: float,
+    free_mean: bool = False,
+    with_fit: bool = False,
+) -> ExactSolve | WindowedSolve:
+    """A solve for this frame: a convolution if one will do, else the exact one. See `windowed_solve`.
+
+    `prior` gives the spectrum and the noise variance, from `owner`'s tensors.
+    """
+    return problem._windowed(owner, key, prior, tolerance, free_mean, with_fit) or kept_for_size(
+        problem, owner, key, lambda: ExactSolve(problem.model, problem.size, *prior(), free_mean, problem.raw.dtype)
+    )
+
+
+def site_noise(problem: Problem) -> Noise:
+    """`noise`, with a (rows, columns) read noise if the sites differ in it."""
+    pattern, noise = problem.model._read_pattern, problem.noise
+    return noise if pattern is None else Noise(noise.shot, noise.read * pattern, noise.proportional)  # type: ignore[arg-type]
+
+
+def as_scalar(problem: Problem, value: Tensor | float) -> Tensor:
+    """A number or a tensor, such as one of the noise's, as a tensor like `raw`."""
+    if isinstance(value, Tensor):
+        return value.to(problem.raw.dtype)
+    return torch.full((), value, dtype=problem.raw.dtype, device=problem.raw.device)
+
+
+def kept_for_camera(problem: Problem, owner: nn.Module | None, key: Hashable, make: Callable[[], Value]) -> Value:
+    """`make()`, reused while the camera, `key` and `owner`'s tensors stay the same."""
+    memo = problem._memo_for(owner)
+    return make() if memo is None else memo.constants.get(owner, (key, memo.path), make)
+
+
+def kept_for_size(problem: Problem, owner: nn.Module | None, key: Hashable, make: Callable[[], Value]) -> Value:
+    """As `kept_for_camera`, for what depends on the frame's size too."""
+    memo = problem._memo_for(owner)
+    return make() if memo is None else memo.sized.get(owner, (key, memo.path, problem.size), make)
+
+
+def kept_unless_traced(problem: Problem, key: Hashable, make: Callable[[], Value]) -> Value:
+    """As `kept_for_size`, for what is cheap. A traced graph makes its own, and so is free of the size."""
+    return make() if torch.compiler.is_compiling() else kept_for_size(problem, None, key, make)
+
+
+# What follows depends on the tile's names, so a stack of cameras answers it for each sample. See `StackedProblem`.
+
+
+def tile_table(problem: Problem, make: Callable[[Tile], list[Any]]) -> Tensor:
+    """`make(tile)`, nested lists of numbers, as a tensor."""
+    return problem._by_tile(make)
+
+
+def tile_offset(problem: Problem, choose: Callable[[Tile], tuple[int, int]]) -> tuple[int, int]:
+    """`choose(tile)`, as an offset to pad by."""
+    return problem._offset(choose)
+
+
+def extended_raw(problem: Problem, size: tuple[int, int], offset: tuple[int, int], wrap: bool, rim: int = 0) -> Tensor:
+    """`raw` at `offset`, and `rim` further, in a frame of `size`. See `Borders`."""
+    return problem._extended(size, offset, wrap, rim)
+
+
+def shifted_by(problem: Problem, offset: tuple[int, int]) -> Problem:
+    """The model and window that go with a `raw` that has `offset` rows and columns put before it."""
+    return problem._shifted(offset)
+
+
+def convolution_for(
+    problem: Problem, owner: nn.Module, key: Hashable, prior: MakePrior, tolerance: float, free_mean: bool = False
+) -> WindowedSolve | None:
+    """`solve_for`, if that is a convolution."""
+    return problem._windowed(owner, key, prior, tolerance, free_mean)
+
+
+def total_noise(noise: Noise, rounding: Tensor | float, gain: Tensor | float = 1.0, overstated: float = 1.0) -> Noise:
     """The noise of each pixel by itself, in a frame that has been multiplied by `gain`. Any value may be a tensor.
 
     Stripes are left out, since they are removed before the solve.
@@ -300,7 +343,7 @@ def total_noise(noise: Any, rounding: Any, gain: Any = 1.0, overstated: float = 
     # The fixed gains' variance is independent of the read noise's, so their cross term is taken back.
     shot = noise.shot + 2 * (noise.read * noise.proportional - read * proportional)
     shot = shot.clamp_min(0) if isinstance(shot, Tensor) else max(shot, 0)
-    return Noise(shot * gain * overstated**2, read * gain * overstated, proportional * overstated)
+    return Noise(shot * gain * overstated**2, read * gain * overstated, proportional * overstated)  # type: ignore[arg-type]
 
 
 def _root(variance: Any) -> Any:
@@ -344,7 +387,7 @@ class Solver(nn.Module):
     def __call__(self, problem: Problem, *arguments: Any, **options: Any) -> Tensor:
         if self._graph is not None and not arguments and not options:
             # The first, plain run fills the shelves that the graph then reads.
-            runs = problem._prepared(self, "runs", list[None])
+            runs = kept_for_size(problem, self, "runs", list[None])
             if runs or problem._memo is None or is_learning(self):
                 return self._graph(self, problem)
             runs.append(None)

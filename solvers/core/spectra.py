@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from camsim.model.noise import Noise
 from solvers.core.exact import ExactSolve
-from solvers.core.problem import Problem
+from solvers.core.problem import Problem, convolution_for, site_noise, solve_for
 from solvers.core.windowed import WindowedSolve
 
 
@@ -64,10 +64,12 @@ class PowerLaws(nn.Module):
         return 1e-5 * ((noise.variance(signal) + 1e-12) / 1e-5) ** exponent + floor + 1e-9
 
     def solve(self, problem: Problem, free_mean: bool = False) -> ExactSolve | WindowedSolve:
-        return problem._solve(
-            self, free_mean, lambda: (self, self.variance(problem._site_noise)), self._tolerance, free_mean
+        return solve_for(
+            problem, self, free_mean, lambda: (self, self.variance(site_noise(problem))), self._tolerance, free_mean
         )
 
     def _windowed(self, problem: Problem) -> WindowedSolve | None:
         """`solve` with a free mean, if it is a convolution."""
-        return problem._windowed(self, True, lambda: (self, self.variance(problem._site_noise)), self._tolerance, True)
+        return convolution_for(
+            problem, self, True, lambda: (self, self.variance(site_noise(problem))), self._tolerance, True
+        )

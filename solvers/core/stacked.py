@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from camsim.model.linear import LinearModel
+from camsim.model.linear import LinearModel, moved_sites
 from camsim.model.noise import Noise
-from camsim.model.tiles import Tile, shifted
 from camsim.model.stack import Group
+from camsim.model.tiles import Tile, shifted
 from solvers.core.polyphase import Polyphase
 from solvers.core.problem import Problem
 from solvers.core.windowed import WindowedSolve
@@ -92,7 +92,7 @@ class StackedProblem(Problem):
         if not isinstance(offset, _Offsets):
             return replace(super()._shifted(offset), tiles=tiles, start=None)  # type: ignore[call-arg]
         start, period = self._own([list(own) for own in each]), self.model.period
-        model = self.model._moved(lambda sites: _from(sites, -start, period, first_axis=0), joint_tile(tiles))
+        model = moved_sites(self.model, lambda sites: _from(sites, -start, period, first_axis=0), joint_tile(tiles))
         window = (slice(offset[0], offset[0] + self.size[0]), slice(offset[1], offset[1] + self.size[1]))
         return replace(self, model=model, window=window, tiles=tiles, start=start)
 
@@ -106,9 +106,9 @@ def solve_each(
     raw: Tensor,
     group: Group,
     noise: Noise,
-    white: Any,
+    white: Tensor | float,
     *,
-    boost: Any = 1.0,
+    boost: Tensor | float = 1.0,
     order: list[int] | None = None,
     start: int = 0,
     taps: Mapping[Hashable, Tensor] | None = None,

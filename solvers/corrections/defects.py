@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.imaging.patches import strips
+from camsim.model.camera import Camera
 from camsim.model.tiles import Tile
 from solvers.core.borders import Borders
 from solvers.corrections.readout import Readout

@@ -7,11 +7,11 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.imaging.filters import smooth
+from camsim.model.camera import Camera, file_as_built
 from camsim.model.gains import gain_steps, is_above, site_gains
 from camsim.model.linear import repeat_tile
-from solvers.core.problem import Problem, Solver
+from solvers.core.problem import Problem, Solver, kept_for_camera, predicted_raw, remodelled
 
 # Pixels around a clipped site, beyond one tile, that its error reaches; and those over which two results are blended.
 _SPREAD, _BLEND = 2, 5
@@ -34,13 +34,13 @@ class GainSteps:
     @classmethod
     def of(cls, camera: Camera) -> "GainSteps | None":
         """None for a tile of one gain."""
-        steps = gain_steps(camera._file)
-        return cls(site_gains(camera._file), steps) if len(steps) > 1 else None
+        steps = gain_steps(file_as_built(camera))
+        return cls(site_gains(file_as_built(camera)), steps) if len(steps) > 1 else None
 
     def __call__(self, problem: Problem, solve: Callable[[Problem], Tensor], linear: Solver) -> Tensor:
         """`linear` is a plain solve, which estimates what the clipped sites would have read."""
         image = solve(problem)
-        gains = problem._constant(None, "site gains", lambda: problem.raw.new_tensor(self.sites))
+        gains = kept_for_camera(problem, None, "site gains", lambda: problem.raw.new_tensor(self.sites))
         for before, step in pairwise(self.steps):
             lost = problem.clipped * repeat_tile(is_above(gains, step), problem.size)
             near = smooth(lost, 2 * (max(problem.model.period) + _SPREAD) + 1) > 1e-4
@@ -56,8 +56,8 @@ def _as_if_one_gain(problem: Problem, gains: Tensor, step: float, lost: Tensor, 
     """The frame that the tile would give if no site were more sensitive than `step`."""
     model, above = problem.model, is_above(gains, step)
     factors = torch.where(above, step / gains, 1)
-    level = problem._remodelled(("levelled", step), lambda: replace(model, weights=model.weights * factors[..., None]))
-    weak = problem._remodelled(("weak", step), lambda: replace(model, weights=model.weights * ~above[..., None]))
-    guess = level._predicted(linear(replace(weak, raw=problem.raw * repeat_tile(~above, problem.size))))
+    level = remodelled(problem, ("levelled", step), lambda: replace(model, weights=model.weights * factors[..., None]))
+    weak = remodelled(problem, ("weak", step), lambda: replace(model, weights=model.weights * ~above[..., None]))
+    guess = predicted_raw(level, linear(replace(weak, raw=problem.raw * repeat_tile(~above, problem.size))))
     raw = problem.raw * repeat_tile(factors, problem.size)
     return replace(level, raw=torch.lerp(raw, guess.maximum(raw).clamp_max(problem.white), lost))

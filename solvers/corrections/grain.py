@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from camsim.model.tiles import Tile
-from solvers.core.problem import Problem
+from solvers.core.problem import Problem, predicted_raw, tile_table
 
 # The level under which colours are not trusted.
 _DARK = 0.01
@@ -12,11 +12,11 @@ _DARK = 0.01
 
 def with_grain(image: Tensor, problem: Problem, share: float) -> Tensor:
     """`image` with a `share` of what the solver took for noise, as a change of each pixel's brightness alone."""
-    removed = (problem.raw - problem._predicted(image)) * (1 - problem.clipped)
+    removed = (problem.raw - predicted_raw(problem, image)) * (1 - problem.clipped)
     # Near black a pixel has no colour to keep, and its grain is grey.
     colour = image.clamp_min(0) + _DARK
     # The strongest site's signal stands for all, or a weak filter's noise would be blown up into a pattern.
-    filters = problem.model.weights.flatten(0, 1)[problem._by_tile(_first_sites)].abs()
+    filters = problem.model.weights.flatten(0, 1)[tile_table(problem, _first_sites)].abs()
     signals = torch.einsum("sb,nbhw->nshw", filters.to(image.dtype), colour)
     return torch.addcdiv(image, removed * colour, signals.amax(1, keepdim=True), value=share)
 

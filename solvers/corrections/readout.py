@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from camsim.model.camera import Camera
-from camsim.model.noise import Noise
+from camsim.model.noise import Noise, noise_table
 from camsim.model.stack import Group
 
 # Stripes weaker than this share of the read noise cannot be seen, or measured.
@@ -27,6 +27,9 @@ _SLOWEST = 0.03
 # Stands for the floor of a camera that has none, among others that have.
 _NO_FLOOR = -100.0
 
+#: One camera's number, or those of a stack.
+Amount = Tensor | float
+
 
 @dataclass(frozen=True)
 class Readout:
@@ -42,15 +45,15 @@ class Readout:
 
     period: tuple[int, int]
     noise: Noise
-    rounding: Any
-    floor: Any
-    white: Any
-    row: Any
-    column: Any
+    rounding: Amount
+    floor: Amount | None
+    white: Amount
+    row: Amount | None
+    column: Amount | None
 
     @classmethod
     def of(cls, camera: Camera) -> "Readout":
-        noise, rounding = Noise(**camera.noise._table()), camera.rounding_variance
+        noise, rounding = Noise(**noise_table(camera.noise)), camera.rounding_variance
         floor, sigma = 0.0 if noise.cut else camera.clip.low, math.sqrt(noise.variance(0.0))
         return cls(
             (len(camera.tile), len(camera.tile[0])),
@@ -115,7 +118,7 @@ def destriped(raw: Tensor, readout: Readout) -> Tensor:
     return raw
 
 
-def _row_offsets(raw: Tensor, readout: Readout, sigma: Any, step: int) -> Tensor:
+def _row_offsets(raw: Tensor, readout: Readout, sigma: Amount, step: int) -> Tensor:
     """A Wiener estimate of each row's offset, from how it differs from the like row `step` above."""
     # Means over short runs have far less noise, so that the scene's edges show plainly and can be left out.
     runs = functional.avg_pool2d(raw, (1, _RUN), ceil_mode=True)

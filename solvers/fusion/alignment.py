@@ -37,10 +37,11 @@ class Alignment:
         """`mono` in the colour camera's view and exposure; differentiable."""
         return warp(mono, self.flow) * self.gain
 
-    def _grain(self, reference: Tensor) -> Tensor:
-        """The standard deviation of the noise in `reference`."""
-        shot, read = self.noise
-        return (shot * self.gain * smooth(reference, 5).clamp_min(0) + (read * self.gain).square() + 1e-10).sqrt()
+
+def reference_grain(alignment: Alignment, reference: Tensor) -> Tensor:
+    """The standard deviation of the noise in `reference`."""
+    shot, read = alignment.noise
+    return (shot * alignment.gain * smooth(reference, 5).clamp_min(0) + (read * alignment.gain).square() + 1e-10).sqrt()
 
 
 def align_frames(luma: Tensor, mono: Tensor, flow: Tensor | None = None) -> Alignment:

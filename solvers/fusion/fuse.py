@@ -7,15 +7,15 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError, suggest
 from camsim.imaging.color import decode_srgb, encode_srgb
 from camsim.imaging.filters import smooth
 from camsim.imaging.patches import Patch, map_patches
+from camsim.model.camera import Camera
 from camsim.model.optics import mirror
 from solvers.choices import FUSION_METHODS as METHODS
 from solvers.core.problem import Problem, Solver
-from solvers.fusion.alignment import Alignment, align_frames
+from solvers.fusion.alignment import Alignment, align_frames, reference_grain
 from solvers.fusion.transfer import Observation, blended_transfer, transfer
 from solvers.guided.noise import noise_profile
 from solvers.guided.restoration import restore_guided
@@ -85,7 +85,7 @@ def fuse(
         reference = alignment.reference(mono)
         # Solvers work on the shaded scene.
         shade = 1.0 if camera is None or camera.shading is None else _luma(camera.falloff(raw), camera)
-        guide = torch.cat([reference * shade, alignment.reliability, alignment._grain(reference) * shade], 1)
+        guide = torch.cat([reference * shade, alignment.reliability, reference_grain(alignment, reference) * shade], 1)
     if camera is None:
         assert guide is not None
         return _fuse_developed(raw, guide, method)

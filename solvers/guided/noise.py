@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-SCALES = 3
+from solvers.methods.guided import SCALES
 
 
 def white_profile(sigma: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from camsim.imaging.filters import guided_filter, halved
-from solvers.guided.scale_map import ScaleMap, ScaleMapSettings
+from solvers.guided.scale_map import ScaleMap, ScaleMapSettings, settings_for_noise
 
 # Both were fitted on training scenes, for a sigma of 0.1. The fit makes the input's term nearly quadratic: the
 # paper's robust one is made for outliers, and averages Gaussian noise away poorly.
@@ -34,9 +34,9 @@ class OpponentSolve:
             for levels in (self.profile[:, 0], self.profile[:, 1, 1:])
         ]
         colour, small = halved((image - brightness)[:, ::2]), halved(guide)
-        brightness, scale = _solved(brightness, guide, BRIGHTNESS._for_noise(sigmas[0]), 5)
+        brightness, scale = _solved(brightness, guide, settings_for_noise(BRIGHTNESS, sigmas[0]), 5)
         colour, colour_scale = (
-            _enlarged(_with_green(p), image) for p in _solved(colour, small, COLOUR._for_noise(sigmas[1]), 7)
+            _enlarged(_with_green(p), image) for p in _solved(colour, small, settings_for_noise(COLOUR, sigmas[1]), 7)
         )
         # The scale map says how colour follows the guide, so it also gives back colour's finest detail.
         return brightness + colour.addcmul(colour_scale, guide - _enlarged(small, image)), scale + colour_scale

@@ -10,7 +10,7 @@ from camsim.imaging.filters import smooth
 from solvers.guided.depth import SETTINGS, Depth
 from solvers.guided.haze import seen_through
 from solvers.guided.noise import noise_profile, white_profile
-from solvers.guided.scale_map import ScaleMapSettings
+from solvers.guided.scale_map import ScaleMapSettings, settings_for_noise
 
 PRESETS = ("nir", "flash", "day-night", "haze", "depth")
 
@@ -52,7 +52,7 @@ def prepare(image: Tensor, guide: Tensor, noise: float | None, preset: str) -> U
     profile = _profile(image, None if noise is None else image.new_full((len(image),), noise))
     sigma = profile.square().mean((1, 2)).sqrt()[:, None, None, None]
     guide = guide if guide.shape[1] == image.shape[1] else guide.mean(1, keepdim=True)
-    settings = ScaleMapSettings()._for_noise(sigma)
+    settings = settings_for_noise(ScaleMapSettings(), sigma)
     if clear is not None:  # haze hides texture as noise does, and infrared sees through it
         hidden = sigma + _HIDDEN_BY_HAZE * (1 - clear)
         return Use(image, guide, profile, settings, finish=lambda v: _borrow(v, guide, hidden, _CONTRAST[preset]))

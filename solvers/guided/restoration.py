@@ -10,10 +10,10 @@ from camsim.errors import InputError, suggest
 from camsim.imaging.filters import guided_filter
 from camsim.imaging.patches import Patch, map_patches
 from solvers.choices import GUIDED_METHODS as METHODS
-from solvers.methods.guided import GuidedNetwork, denoise
 from solvers.guided.opponent import OpponentSolve
 from solvers.guided.presets import prepare
 from solvers.guided.scale_map import ScaleMap, ScaleMapSettings
+from solvers.methods.guided import GuidedNetwork, denoise
 from solvers.models import frozen
 
 logger = logging.getLogger("camsim")

@@ -33,17 +33,18 @@ class ScaleMapSettings:
     passes: int = 4
     iterations: int = 10
 
-    def _for_noise(self, sigma: Tensor) -> "ScaleMapSettings":
-        """These settings, which are for a sigma of 0.1, at another: (N, 1, 1, 1). The powers are fitted."""
-        ratio = ((sigma + 0.002) / 0.1).clamp_min(0.15)
-        return replace(
-            self,
-            fidelity=self.fidelity * ratio**-0.9,
-            smoothness=self.smoothness * ratio**-0.75,
-            least_gradient=self.least_gradient * ratio**0.7,
-            softness=self.softness * ratio**-0.5,
-            fidelity_softness=self.fidelity_softness * ratio**0.65,
-        )
+
+def settings_for_noise(settings: ScaleMapSettings, sigma: Tensor) -> ScaleMapSettings:
+    """These settings, which are for a sigma of 0.1, at another: (N, 1, 1, 1). The powers are fitted."""
+    ratio = ((sigma + 0.002) / 0.1).clamp_min(0.15)
+    return replace(
+        settings,
+        fidelity=settings.fidelity * ratio**-0.9,
+        smoothness=settings.smoothness * ratio**-0.75,
+        least_gradient=settings.least_gradient * ratio**0.7,
+        softness=settings.softness * ratio**-0.5,
+        fidelity_softness=settings.fidelity_softness * ratio**0.65,
+    )
 
 
 _EXPONENT = 0.9  # alpha: the robust penalty is about |x|^alpha

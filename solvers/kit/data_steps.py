@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from camsim.model.linear import repeat_tile
 from solvers.core.exact import ExactSolve
-from solvers.core.problem import Problem
+from solvers.core.problem import Problem, as_scalar, kept_for_camera, solve_for
 from solvers.core.spectra import PowerLaws
 from solvers.core.windowed import WindowedSolve
 from solvers.kit.steps import DataStep, Memory, Step, at_step
@@ -44,17 +44,17 @@ def _noise_terms(problem: Problem) -> tuple[Tensor, ...]:
 
     def make() -> tuple[Tensor, ...]:
         noise, typical = problem.noise, typical_variance(problem)
-        terms = [problem._scalar(term) for term in (noise.shot, noise.read, noise.proportional, typical)]
+        terms = [as_scalar(problem, term) for term in (noise.shot, noise.read, noise.proportional, typical)]
         return *terms, (terms[-1] / 1e-5 + 0.02).log()
 
-    return problem._constant(None, "noise", make)
+    return kept_for_camera(problem, None, "noise", make)
 
 
 def white_solve(
     problem: Problem, owner: nn.Module, key: Hashable, ratio: Callable[[], Tensor | float]
 ) -> ExactSolve | WindowedSolve:
     """The proximal map of the data term, where noise is `ratio()` times the step's variance."""
-    return problem._solve(owner, key, lambda: (_white, ratio()), _TOLERANCE, with_fit=True)
+    return solve_for(problem, owner, key, lambda: (_white, ratio()), _TOLERANCE, with_fit=True)
 
 
 def _white(down: Tensor, across: Tensor) -> Tensor:

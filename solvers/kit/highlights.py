@@ -9,7 +9,7 @@ from torch.nn import functional
 from camsim.imaging.filters import fill, halved
 from camsim.model.linear import LinearModel, repeat_tile
 from camsim.model.tiles import Tile
-from solvers.core.problem import Problem
+from solvers.core.problem import Problem, kept_for_camera, kept_unless_traced, tile_table
 from solvers.kit.neighbours import both_ways, neighbours, weighted_sum
 
 _OFFSETS = ((0, 1), (1, 0), (2, 2), (2, -2))
@@ -24,9 +24,11 @@ def unknown_bands(problem: Problem) -> Tensor:
     the IR known when only the colour filters that it leaks into have clipped. "Nearby" is the band's
     blur radius, as in the paper, but at least half a tile.
     """
-    leaning = problem._constant(None, "leaning", lambda: _leaning(problem.model, problem._by_tile(_site_counts)))
-    unknown = (problem.clipped > 0) & problem._sized("leaning", lambda: repeat_tile(leaning, problem.size))
-    beyond = problem._constant(None, "blur radii", lambda: _blurs_beyond(problem.model))
+    leaning = kept_for_camera(
+        problem, None, "leaning", lambda: _leaning(problem.model, tile_table(problem, _site_counts))
+    )
+    unknown = (problem.clipped > 0) & kept_unless_traced(problem, "leaning", lambda: repeat_tile(leaning, problem.size))
+    beyond = kept_for_camera(problem, None, "blur radii", lambda: _blurs_beyond(problem.model))
     for axis, period in zip((-2, -1), problem.model.period, strict=True):
         for step in range(max(1, period // 2, len(beyond))):
             around = unknown.roll(1, axis) | unknown.roll(-1, axis)
@@ -72,7 +74,9 @@ def inpaint_highlights(image: Tensor, problem: Problem, grey: float = 0.3, floor
     # Colour changes slowly, so it is found at half resolution.
     values = halved(image).clamp_min(0) + grey
     known = (halved(unknown) == 0).to(image.dtype)
-    first, second = problem._constant(None, "pairs", lambda: torch.triu_indices(bands, bands, 1, device=image.device))
+    first, second = kept_for_camera(
+        problem, None, "pairs", lambda: torch.triu_indices(bands, bands, 1, device=image.device)
+    )
     angles = torch.atan2(values.index_select(1, first), values.index_select(1, second))
     angles = _inpaint(angles - math.pi / 4, known.index_select(1, first) * known.index_select(1, second)) + math.pi / 4
 

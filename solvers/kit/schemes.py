@@ -1,7 +1,7 @@
 """Splitting schemes. Each is init, step and finish over priors and a data step."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,35 +9,11 @@ from torch import Tensor, nn
 
 from camsim.errors import InputError
 from camsim.transforms import is_transformed
-from solvers.core.problem import Problem, Solver
+from solvers.core.problem import Problem, Solver, in_unit_range
 from solvers.kit.data_steps import WeightedStep
 from solvers.kit.differentiate import GRADIENTS
-from solvers.kit.steps import DataStep, Memory, PlugIn, Prior, Step
-
-
-@dataclass(frozen=True)
-class State:
-    """An iterate.
-
-    Attributes:
-        image: the estimate, on the padded frame.
-        extra: the scheme's own variables; empty at first.
-        memories: the data step's, then each prior's.
-        constants: likewise, from their `prepare`.
-    """
-
-    image: Tensor
-    extra: Memory
-    memories: tuple[Memory, ...]
-    constants: tuple[Any, ...]
-
-    def _tensors(self) -> list[Tensor]:
-        return [self.image, *self.extra, *(tensor for memory in self.memories for tensor in memory)]
-
-    def _with_tensors(self, tensors: Sequence[Tensor]) -> "State":
-        source = iter(tensors)
-        image, extra = next(source), tuple(next(source) for _ in self.extra)
-        return State(image, extra, tuple(tuple(next(source) for _ in m) for m in self.memories), self.constants)
+from solvers.kit.state import State
+from solvers.kit.steps import DataStep, PlugIn, Prior, Step
 
 
 class Scheme(Solver):
@@ -79,7 +55,7 @@ class Scheme(Solver):
         return self.tiled and (self.gradient == "backprop" or not torch.is_grad_enabled())
 
     def _pad(self, problem: Problem) -> Problem:
-        return problem._normalized().padded(self.margin)
+        return in_unit_range(problem).padded(self.margin)
 
     def _first_estimate(self, problem: Problem) -> Tensor:
         return self.start.estimate(problem)
@@ -114,13 +90,14 @@ class Scheme(Solver):
         run = GRADIENTS[self.gradient if torch.is_grad_enabled() else "backprop"]
         return self.finish(problem, run(advance, self.init(problem), self.steps))
 
-    def _iterates(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
-        """The image and its misfit to the raw frame: at the start, then after each step."""
-        problem = self._pad(problem)
-        state = self.init(problem)
-        for index in range(self.steps + 1):
-            state = self.step(problem, state, index - 1) if index else state
-            yield self.finish(problem, state), problem.crop(problem.misfit(problem.sensor(state.image)))
+
+def iterates(scheme: Scheme, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
+    """The image and its misfit to the raw frame: at the start, then after each step."""
+    problem = scheme._pad(problem)
+    state = scheme.init(problem)
+    for index in range(scheme.steps + 1):
+        state = scheme.step(problem, state, index - 1) if index else state
+        yield scheme.finish(problem, state), problem.crop(problem.misfit(problem.sensor(state.image)))
 
 
 class HalfQuadratic(Scheme):

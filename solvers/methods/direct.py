@@ -11,7 +11,7 @@ from camsim.errors import InputError
 from camsim.model.linear import Transfer, frequencies
 from solvers.core.borders import extend
 from solvers.core.exact import ExactSolve
-from solvers.core.problem import Problem, Solver
+from solvers.core.problem import Problem, Solver, extended_raw, grown_to, kept_for_size, shifted_by
 from solvers.core.spectra import PowerLaws
 from solvers.core.windowed import REACHES
 
@@ -57,19 +57,19 @@ class Direct(OneSolve):
 
         `margin` is the padding that FFTs need. A convolution needs none: it reads mirrored lines as far as it reaches.
         """
-        shifted = problem._shifted(offset)
+        shifted = shifted_by(problem, offset)
         solve = self.spectrum._windowed(shifted)
         if solve is None:
             # There is room for any phase of the tile, so that the size is the same for all.
             room = [2 * margin + (period - 1) * any(offset) for period in problem.model.period]
-            padded = problem._grown([n + more for n, more in zip(problem.size, room, strict=True)], multiple, offset)
+            padded = grown_to(problem, [n + more for n, more in zip(problem.size, room, strict=True)], multiple, offset)
             return padded, self.estimate(padded)
         # As much is added after the frame as before it.
         height, width = [
             (n + 2 * at + multiple - 1) // multiple * multiple for n, at in zip(problem.size, offset, strict=True)
         ]
         reach = solve.taps.reach
-        raw = problem._extended(solve.taps.padded_size((height, width)), offset, False, reach)
+        raw = extended_raw(problem, solve.taps.padded_size((height, width)), offset, False, reach)
         enlarged = replace(shifted, raw=raw.narrow(2, reach, height).narrow(3, reach, width))
         return enlarged, solve.taps.valid(raw).narrow(2, 0, height).narrow(3, 0, width)
 
@@ -124,7 +124,11 @@ class Regularized(OneSolve):
             return ExactSolve(problem.model, problem.size, self._power, 1.0, self._flat, problem.raw.dtype)
 
         fixed = not any(isinstance(v, Tensor) for p in self.penalties for v in (p.kernel, p.weight))
-        solve = problem._prepared(self, repr([(p.kernel, p.weight) for p in self.penalties]), make) if fixed else make()
+        solve = (
+            kept_for_size(problem, self, repr([(p.kernel, p.weight) for p in self.penalties]), make)
+            if fixed
+            else make()
+        )
         if self.tiled:
             return solve(problem.raw)
         down, across = frequencies(problem.size, problem.raw)

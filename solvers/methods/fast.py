@@ -12,7 +12,15 @@ from torch.nn import functional
 from camsim.model.linear import repeat_tile
 from camsim.model.tiles import INFRARED_NAMES, Tile, shifted
 from camsim.transforms import add_product, channels_last
-from solvers.core.problem import Problem, Solver
+from solvers.core.problem import (
+    Problem,
+    Solver,
+    as_scalar,
+    in_unit_range,
+    kept_for_camera,
+    kept_unless_traced,
+    tile_offset,
+)
 from solvers.kit.camera_facts import camera_facts, count_facts, noise_amplification
 from solvers.kit.in_place import at_least, scaled
 from solvers.kit.precision import network_dtype
@@ -105,12 +113,15 @@ class Fast(Solver):
         self.steering = nn.Sequential(nn.Linear(facts, 48), nn.SiLU(), nn.Linear(48, _STEERING), gains)
 
     def forward(self, problem: Problem) -> Tensor:
-        offset = problem._constant(
-            None, ("phase", self.margin), lambda: problem._offset(lambda tile: _usual_phase(tile, self.margin))
+        offset = kept_for_camera(
+            problem,
+            None,
+            ("phase", self.margin),
+            lambda: tile_offset(problem, lambda tile: _usual_phase(tile, self.margin)),
         )
-        problem, image = self.start._enlarged(problem._normalized(), self.margin, 2**self._levels, offset)
+        problem, image = self.start._enlarged(in_unit_range(problem), self.margin, 2**self._levels, offset)
         dtype = network_dtype(self, image)
-        layers = problem._constant(self, ("layers", dtype), lambda: self._steered(problem, dtype))
+        layers = kept_for_camera(problem, self, ("layers", dtype), lambda: self._steered(problem, dtype))
 
         values = compress(image)
         inputs = join(values, *_evidence(problem, image))
@@ -137,8 +148,8 @@ class Fast(Solver):
 
     def _light(self, problem: Problem, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """At a quarter of the resolution: each band's level and noise with the clipped sites, and their sum."""
-        pooling, shot, read = problem._constant(
-            None, "light", lambda: [t.to(inputs.dtype) for t in _light_constants(problem)]
+        pooling, shot, read = kept_for_camera(
+            problem, None, "light", lambda: [t.to(inputs.dtype) for t in _light_constants(problem)]
         )
         level, clipped = functional.conv2d(inputs, pooling, stride=4).split([len(shot), 4], 1)
         signal = level.clamp_min(0).square()
@@ -173,7 +184,9 @@ def _bend(responses: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
 
 def _evidence(problem: Problem, image: Tensor) -> tuple[Tensor, Tensor]:
     """The clipped pixels, and what the solve took away from each raw value, in square-root units."""
-    weights = problem._sized("sites", lambda: repeat_tile(problem.model.weights.permute(2, 0, 1), problem.size))
+    weights = kept_unless_traced(
+        problem, "sites", lambda: repeat_tile(problem.model.weights.permute(2, 0, 1), problem.size)
+    )
     removed = problem.raw
     for band, plane in enumerate(image.split(1, 1)):
         removed = torch.addcmul(removed, plane, weights[band], value=-1)
@@ -207,7 +220,7 @@ def _facts(problem: Problem) -> Tensor:
     corner = repeat_tile(model.weights.permute(2, 0, 1), (2, 2))
     corner = 2 * corner * (corner.square().sum(0) + 1e-6).rsqrt() - 1
     shot, read, large = (
-        problem._scalar(value)[None] for value in (noise.shot, noise.read, float(max(model.period) > 2))
+        as_scalar(problem, value)[None] for value in (noise.shot, noise.read, float(max(model.period) > 2))
     )
     others = [(shot + 1e-6).log() / 3 + 3, (read.square() + 1e-8).log() / 3 + 4, large]
     return torch.cat([camera_facts(model, noise_amplification(model)), corner.flatten(), *others])

@@ -10,7 +10,7 @@ from camsim.imaging.filters import smooth
 from solvers.core.band_priors import BandModel
 from solvers.core.exact import ExactSolve
 from solvers.core.fitting import BLOCK, fit_covariances
-from solvers.core.problem import Problem
+from solvers.core.problem import Problem, as_scalar, in_unit_range, site_noise
 from solvers.core.windowed import WindowedSolve, solve_within, usual_reach
 from solvers.methods.direct import Direct, OneSolve
 from solvers.methods.full import Full
@@ -70,7 +70,7 @@ class Fitted(OneSolve):
         return False
 
     def forward(self, problem: Problem) -> Tensor:
-        problem = problem._normalized()
+        problem = in_unit_range(problem)
         return super().forward(problem) / problem.unit
 
     def estimate(self, problem: Problem) -> Tensor:
@@ -78,7 +78,7 @@ class Fitted(OneSolve):
 
     def _one_frame(self, problem: Problem) -> Tensor:
         model, raw = problem.model, problem.raw
-        noise = problem._scalar(problem._site_noise.variance(raw.mean().clamp_min(0)) + 1e-9).detach()
+        noise = as_scalar(problem, site_noise(problem).variance(raw.mean().clamp_min(0)) + 1e-9).detach()
         sites = raw.unflatten(3, (-1, model.period[1])).unflatten(2, (-1, model.period[0])).mean((0, 1, 2, 4))
         means = (model.unmixing().to(raw) * sites).sum((1, 2))
         with torch.no_grad():

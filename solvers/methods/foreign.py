@@ -12,10 +12,10 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
-from solvers.choices import is_import_path
+from camsim.model.camera import Camera, camera_tensor
 from solvers.core.problem import Problem, Solver
+from solvers.import_paths import is_import_path
 
 
 def as_solver(method: Callable[..., Tensor], camera: Camera) -> Solver:
@@ -114,7 +114,7 @@ def imported(path: str, camera: Camera) -> Solver:
     solver = as_solver(made, camera)
     if solver.bands not in (None, len(camera.bands)):
         raise InputError(f"{path}: is for {solver.bands} bands, not {len(camera.bands)}; build it for this camera")
-    return solver.requires_grad_(False).eval().to(camera._like.device)
+    return solver.requires_grad_(False).eval().to(camera_tensor(camera).device)
 
 
 def _made_by(factory: Callable[..., Any], camera: Camera) -> Any:

@@ -12,7 +12,8 @@ from solvers.kit.data_steps import WeightedStep, white_solve
 from solvers.kit.highlights import inpaint_highlights
 from solvers.kit.neighbours import half_window, weighted_sum
 from solvers.kit.priors import Bilateral, Blotches, TotalVariation, affinities
-from solvers.kit.schemes import PrimalDual, State
+from solvers.kit.schemes import PrimalDual
+from solvers.kit.state import State
 from solvers.kit.steps import DataStep, Memory, Prior, Step
 from solvers.methods.direct import Direct, Regularized, gradient_penalties
 
@@ -20,7 +21,7 @@ from solvers.methods.direct import Direct, Regularized, gradient_penalties
 class _InpaintedStart(nn.Module):
     """Steps 1-3: a direct solve, with clipped areas inpainted."""
 
-    def __init__(self, direct: Any) -> None:
+    def __init__(self, direct: Direct | Regularized) -> None:
         super().__init__()
         self.direct, self.bands = direct, direct.bands
 

@@ -9,9 +9,11 @@ from torch.nn import functional
 from camsim.imaging.filters import smooth
 from camsim.imaging.patches import Patch, map_patches
 from camsim.transforms import channels_last
-from solvers.guided.noise import SCALES
 from solvers.kit.unet import UNet, context_network, detail, fold
 
+#: Octaves at which the network is told the noise.
+SCALES = 3
+# Sides of the windows in which the guide's detail is fitted to the image's.
 _WINDOWS = (5, 13)
 
 

@@ -7,7 +7,7 @@ from torch.nn import functional
 from camsim.imaging.color import mix
 from camsim.model.linear import left_inverse, repeat_tile
 from camsim.model.tiles import Tile
-from solvers.core.problem import Problem, Solver
+from solvers.core.problem import Problem, Solver, tile_table
 
 
 class Sequential(Solver):
@@ -18,10 +18,10 @@ class Sequential(Solver):
     def forward(self, problem: Problem) -> Tensor:
         raw, model = problem.raw, problem.model
         # (filters, rows, columns). In a stack, cameras with fewer filters than others have empty ones.
-        sites = problem._by_tile(_filter_sites).to(raw.dtype)
+        sites = tile_table(problem, _filter_sites).to(raw.dtype)
         masks, taps = (
             repeat_tile(sites, problem.size)[None],
-            _tents(problem._by_tile(_reaches), max(model.period), raw.dtype),
+            _tents(tile_table(problem, _reaches), max(model.period), raw.dtype),
         )
         filled = _smoothed(raw * masks, taps) / (_smoothed(masks, taps) + 1e-30)
         shares = sites.flatten(1) / sites.sum((1, 2)).clamp_min(1)[:, None]

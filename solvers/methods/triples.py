@@ -9,7 +9,7 @@ from torch import Tensor
 from camsim.imaging.color import mix
 from camsim.imaging.filters import smooth
 from solvers.core.band_priors import BandModel
-from solvers.core.problem import Problem, Solver
+from solvers.core.problem import Problem, Solver, predicted_raw, within_basis
 from solvers.methods.fitted import Fitted, banded_direct
 
 # Where the three broad spectra peak and how wide they are, as shares of the bands' range. Red comes first.
@@ -48,8 +48,8 @@ class _AfterFitted(Solver):
 
     def _again(self, problem: Problem, image: Tensor) -> Tensor:
         rest = image - mix(self.projection, image)
-        raw = problem.raw - problem._predicted(rest) * (1 - problem.clipped)
-        return rest + mix(self.basis, self.colour(replace(problem._within(self.basis, "triple"), raw=raw)))
+        raw = problem.raw - predicted_raw(problem, rest) * (1 - problem.clipped)
+        return rest + mix(self.basis, self.colour(replace(within_basis(problem, self.basis, "triple"), raw=raw)))
 
 
 class Spectral(_AfterFitted):
@@ -81,7 +81,7 @@ class Polarised(Solver):
         self.register_buffer("basis", _parts(model).sum(0).T @ malus.inverse())
 
     def forward(self, problem: Problem) -> Tensor:
-        return mix(self.basis, self.colour(problem._within(self.basis, "polarisers")))
+        return mix(self.basis, self.colour(within_basis(problem, self.basis, "polarisers")))
 
 
 class ColourPolarised(_AfterFitted):
@@ -103,12 +103,12 @@ class ColourPolarised(_AfterFitted):
         tints = mix(self.colours, intensities / intensities.mean(1, keepdim=True))
         # Where colours are polarised differently, as by stress in plastic, the network would take that for detail.
         own = smooth(image - tints * mix(self.pooling, image), _SLOW)
-        raw = problem.raw - problem._predicted(own)
+        raw = problem.raw - predicted_raw(problem, own)
         # Divided by the tint of its own filter, each pixel is one of a mono polarisation sensor.
         weights = problem.sensor.weights.abs() + 1e-9
         grey = raw * weights.sum(0) / (weights * tints).sum(1, keepdim=True)
         image = own + tints * self.shared(replace(problem, raw=grey, white=math.inf))
-        return image + self.linear(replace(problem, raw=problem.misfit(problem._predicted(image))))
+        return image + self.linear(replace(problem, raw=problem.misfit(predicted_raw(problem, image))))
 
 
 def _parts(model: BandModel) -> Tensor:

@@ -9,7 +9,7 @@ from torch.nn import functional
 from camsim.imaging.filters import halved, smooth
 from camsim.model.linear import LinearModel
 from camsim.model.tiles import INFRARED_NAMES, Tile
-from solvers.core.problem import Problem
+from solvers.core.problem import Problem, grown_to, in_unit_range, kept_for_camera, kept_unless_traced, tile_offset
 from solvers.kit.camera_facts import camera_facts, count_facts, noise_amplification
 from solvers.kit.data_steps import SpectralStep, local_variance
 from solvers.kit.highlights import inpaint_highlights
@@ -42,12 +42,12 @@ class NetworkPrior(Prior):
 
     def prepare(self, problem: Problem, pilot: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
         model, count = problem.model, len(pilot)
-        amplification, facts = problem._constant(None, "facts", lambda: _steering(model, pilot))
+        amplification, facts = kept_for_camera(problem, None, "facts", lambda: _steering(model, pilot))
         level = halved(pilot)
         sigma = halved(local_variance(problem, pilot)).sqrt()
         noise = sigma * amplification[:, None, None] * (level.square() + 4e-4).rsqrt().sqrt() / 2
         context = [
-            problem._sized("folded sites", lambda: _sites(problem)).expand(count, -1, -1, -1),
+            kept_unless_traced(problem, "folded sites", lambda: _sites(problem)).expand(count, -1, -1, -1),
             fold(2 * problem.clipped + problem.observed - 1),
             2 * compress(level) - 1,
             (noise + 1e-3).log() / 2 + 2,
@@ -131,9 +131,11 @@ class Unrolled(HalfQuadratic):
         return inpaint_highlights(image, problem, grey=0.1, floor=0.6) if self.bands == 4 else image
 
     def _pad(self, problem: Problem) -> Problem:
-        offset = problem._offset(self._to_odd_lines)
+        offset = tile_offset(problem, self._to_odd_lines)
         # The size does not depend on the offset, so that all phases of a tile can share a pass.
-        return problem._normalized()._grown([n + max(2 * self.margin, 1) for n in problem.size], self._multiple, offset)
+        return grown_to(
+            in_unit_range(problem), [n + max(2 * self.margin, 1) for n in problem.size], self._multiple, offset
+        )
 
     def _to_odd_lines(self, tile: Tile) -> tuple[int, int]:
         """The padding that puts the last band's filter on odd rows and columns. The network knows no other phase."""

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import mix
+from camsim.model.camera import Camera
 from camsim.model.linear import Transfer, left_inverse
 from camsim.transforms import untransformed
 from solvers.core.exact import ExactSolve

@@ -7,9 +7,9 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import SRGB_TO_XYZ, xyz_to_lab
+from camsim.model.camera import Camera
 from camsim.rendering.figures import panels, show
 from camsim.spectral import chart_reflectances, colour_science, illuminant, observer
 from training.calibration import chart_finder as finder

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from camsim import spectral
-from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import SRGB_TO_XYZ
-from camsim.rendering.figures import BAND_COLOURS, literal, panels
 from camsim.io.spectra.curves import Curves
 from camsim.model.bands import stokes_bands
+from camsim.model.camera import Camera
+from camsim.rendering.figures import BAND_COLOURS, literal, panels
 from training.calibration.multispectral import calibrate_multispectral
 from training.calibration.planes import rounded, with_matrix
 from training.result import Result

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
-from camsim.rendering.figures import panels
+from camsim.model.camera import Camera
 from camsim.model.linear import LinearModel, repeat_tile
 from camsim.model.psf import disk_psf
+from camsim.rendering.figures import panels
 from solvers.core.exact import surprise
 from solvers.core.problem import Problem
 from training.result import Result

@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
+from camsim.model.camera import Camera
 from training.calibration.target import render_target
 
 _MOST_PIXELS = 6000  # per filter and cell

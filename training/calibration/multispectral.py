@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
-from camsim.rendering.figures import panels
 from camsim.io.spectra.curves import Curves
 from camsim.model.bands import named_wavelengths, wavelength_names
+from camsim.model.camera import Camera
 from camsim.model.light import tents
 from camsim.model.response import smooth_moments, typical_spectra
 from camsim.model.tiles import Tile, shifted
+from camsim.rendering.figures import panels
 from training.calibration.planes import rounded
 from training.result import Result
 

@@ -7,13 +7,14 @@ from typing import Any
 import cv2
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
 from camsim.analysis.statistics import before_the_cut, block_noise, cut_level, fit_noise
-from camsim.model.camera import Camera
 from camsim.errors import InputError
+from camsim.model.camera import Camera, without_sensor_noise
 from camsim.rendering.figures import panels
 from solvers.corrections.defects import KnownDefects
 from training.calibration.patterns import DarkNoise, gain_variance, split_dark_noise
@@ -38,7 +39,7 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
             noise and shading stay as they are, and the defects that it lists are kept.
         camera: it needs `[levels]`; the black level there may be wrong.
     """
-    camera = camera._without_sensor_noise()
+    camera = without_sensor_noise(camera)
     levels, period = camera.file.levels, (len(camera.tile), len(camera.tile[0]))
     if not darks or len({frame.shape for frame in (*darks, *flats)}) != 1 or levels is None:
         raise InputError(
@@ -183,7 +184,7 @@ def _hot_pixels(dark: Tensor, period: tuple[int, int], least: float) -> np.ndarr
 
 
 def _shot_noise(
-    flats: Sequence[Tensor], period: tuple[int, int], floor: float, gains: float, plot: Any
+    flats: Sequence[Tensor], period: tuple[int, int], floor: float, gains: float, plot: Axes
 ) -> tuple[float, float]:
     """The slope of variance against signal, and the fit's median relative error. It is drawn on `plot`.
 

@@ -10,11 +10,12 @@ from scipy import optimize
 from torch import Tensor
 
 from camsim.analysis.statistics import estimate_noise
-from camsim.model.camera import Camera
 from camsim.errors import InputError
-from camsim.rendering.figures import BAND_COLOURS, panels, show
 from camsim.imaging.registration import MATCH, overlap, register, resample
+from camsim.model.camera import Camera, without_sensor_noise
+from camsim.model.per_band import per_band_lists
 from camsim.rendering.developing import guessed_balance
+from camsim.rendering.figures import BAND_COLOURS, panels, show
 from training.calibration.planes import filter_planes, rgbi_indices, rounded, with_matrix
 from training.result import Result
 
@@ -99,7 +100,7 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
         color["matrix"] = _TYPICAL_MATRIX
         notes.append("the colour matrix is that of typical dyes, not this sensor's")
     fitted = with_matrix(
-        camera._without_sensor_noise(), np.array(rounded(matrix)), noise={"shot": shot, "read": read}, color=color
+        without_sensor_noise(camera), np.array(rounded(matrix)), noise={"shot": shot, "read": read}, color=color
     )
     scores: dict[str, dict[str, float]] = {
         name: {
@@ -121,22 +122,8 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
 def _behind_the_filter(camera: Camera, bands: list[int], visible: np.ndarray) -> Camera:
     """A colour camera, whose IR sites see only their visible leak."""
     tables, names = camera.file.plain(), [camera.bands[band] for band in bands]
-
-    def colour_part(values: list) -> list:
-        return [values[band] for band in bands[:3]]
-
-    optics = tables.get("optics", {})
-    for table, key in (
-        (optics, "defocus"),
-        (optics, "gaussian"),
-        (optics, "kernels"),
-        (optics.get("lens"), "defocus"),
-        (tables.get("corrections"), "shading"),
-    ):
-        if table and key in table:
-            table[key] = colour_part(table[key])
-    if "kernel_grid" in optics:
-        optics["kernel_grid"] = [[colour_part(cell) for cell in row] for row in optics["kernel_grid"]]
+    for _, values in per_band_lists(camera.file, tables):
+        values[:] = [values[band] for band in bands[:3]]
     tables.pop("curves", None)
     cfa = {"tile": tables["cfa"]["tile"], "filters": {names[3]: rounded(visible)}}
     return Camera(**tables | {"bands": names[:3], "cfa": cfa})

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
+from camsim.model.camera import Camera
 
 
 def filter_planes(raw: Tensor, camera: Camera) -> np.ndarray:

@@ -8,11 +8,11 @@ import cv2
 import numpy as np
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import MAX_KERNEL, InputError
-from camsim.rendering.figures import literal, panels
+from camsim.model.camera import Camera
 from camsim.model.optics import SEIDEL
 from camsim.progress import Progress
+from camsim.rendering.figures import literal, panels
 from solvers.restoration import restore
 from training.calibration.kernels import Cell, gather, solve_kernels
 from training.calibration.lens import LensFit, fit_lens

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from camsim.atomic import refuse_existing
 from camsim.commands.common import say, show_scores
 from camsim.errors import InputError
-from camsim.atomic import refuse_existing
 
 if TYPE_CHECKING:
     from training.result import Result

@@ -146,8 +146,8 @@ def defocus(
         overwrite: replace earlier results.
     """
     from camsim.analysis.frames import RawFile
-    from camsim.model.camera import Camera
     from camsim.devices import find_device
+    from camsim.model.camera import Camera
     from solvers.restoration import with_noise
     from training import design
 

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from camsim.commands.common import Output, say, show_table
 from camsim.atomic import atomic, refuse_existing
+from camsim.commands.common import Output, say, show_table
 from training.shipped import find_recipe, shipped_recipes
 
 

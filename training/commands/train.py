@@ -4,8 +4,8 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from camsim.commands.common import Output, Several, naming, progress_bar, say
 from camsim.atomic import atomic, refuse_existing
+from camsim.commands.common import Output, Several, naming, progress_bar, say
 from camsim.processes import process_share
 from training.shipped import find_recipe
 

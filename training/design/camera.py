@@ -1,28 +1,31 @@
 """`design_camera`: the design loop from a recipe, for any camera."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
-from camsim.rendering.figures import BAND_COLOURS, literal, panels
+from camsim.model.camera import Camera, camera_tensor
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.sheet import LightTable
 from camsim.model.values import Share
 from camsim.progress import Progress
+from camsim.rendering.figures import BAND_COLOURS, literal, panels
 from solvers.core.problem import Solver
 from solvers.models import load_weights
 from solvers.restoration import best_method
-from training.design.common import DesignRecipe, draw_tile
+from training.design.common import DesignRecipe, draw_tile, identity_of, search_of
 from training.design.loop import Search, Stage, optimize
 from training.design.trials import squared_errors
 from training.design.variable import Design
 from training.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # The side of the part of an unseen scene that is scored.
 _SCORED = 256
@@ -72,13 +75,13 @@ def design_camera(
     scenes, unseen = (
         recipe.data.cubes(np.array(start.wavelengths)) if spectral else recipe.data.pictures(len(start.bands))
     )
-    search = recipe._search(
-        batch=recipe.batch, patch=recipe.patch, encoded=recipe.encoded, solver_rate=recipe.solver_rate
+    search = search_of(
+        recipe, batch=recipe.batch, patch=recipe.patch, encoded=recipe.encoded, solver_rate=recipe.solver_rate
     )
     solver = trainable(recipe.solver, start) if recipe.solver_rate else recipe.solver
     optimize(
         design, recipe.loss, scenes, solver=solver, lights=lights, search=search, checkpoint=checkpoint,
-        progress=progress, _identity=recipe._identity,
+        progress=progress, _identity=identity_of(recipe),
     )  # fmt: skip
     designed, scores = design.finished(), dict[str, dict[str, Any]]()
     for name, camera, method in (("start", start, recipe.solver), ("designed", designed, solver)):
@@ -141,18 +144,18 @@ def _scores(stage: Stage, scenes: list[Tensor], search: Search) -> list[dict[str
     return rows
 
 
-def _figure(start: Camera, designed: Camera) -> Any:
+def _figure(start: Camera, designed: Camera) -> "Figure":
     spectral = isinstance(designed.crosstalk, SpectralCrosstalk)
     figure, axes = panels(1, 2 + spectral, (4.6, 4))
     for plot, camera, title in ((axes[0, 0], start, "start"), (axes[0, 1], designed, "designed")):
         weights = camera.linear_model().weights
         draw_tile(plot, weights[..., camera.band_order() or slice(None)], title, camera.tile)
     if spectral:
-        for curve in start._like:
+        for curve in camera_tensor(start):
             axes[0, 2].plot(start.wavelengths, curve, ":", color="0.6")
         lines = [
             axes[0, 2].plot(designed.wavelengths, curve, color=BAND_COLOURS.get(name))[0]
-            for name, curve in zip(designed.filters, designed._like, strict=True)
+            for name, curve in zip(designed.filters, camera_tensor(designed), strict=True)
         ]
         axes[0, 2].set(xlabel="nm", ylabel="quantum efficiency", title="designed (solid) and start (dotted)")
         axes[0, 2].legend(lines, [literal(name) for name in designed.filters], fontsize=8, ncols=1 + len(lines) // 8)

@@ -10,17 +10,17 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import MAX_TILE, InputError
-from camsim.rendering.figures import panels
 from camsim.metrics import psnr
+from camsim.model.camera import Camera
 from camsim.model.linear import repeat_tile
 from camsim.model.tiles import parse_tile
 from camsim.progress import Progress
+from camsim.rendering.figures import panels
 from solvers.methods.window import WindowDemosaic
 from solvers.models import Architecture
 from solvers.restoration import restore
-from training.design.common import DesignRecipe, draw_tile, site_table
+from training.design.common import DesignRecipe, draw_tile, identity_of, limits_of, search_of, site_table
 from training.design.correlation import CENTRES, band_correlation
 from training.design.factors import Choice
 from training.design.loop import optimize
@@ -79,10 +79,10 @@ def design_cfa(
         optimize(
             design,
             lambda trial: placed.error(trial.camera.mosaic.place(trial.camera.crosstalk.weights)).log(),
-            search=recipe._search(batch=1),
+            search=search_of(recipe, batch=1),
             checkpoint=checkpoint and Path(checkpoint).with_stem(f"{Path(checkpoint).stem}-{restart}"),
             progress=report,
-            _identity=recipe._identity,
+            _identity=identity_of(recipe),
         )
         found.append(_polished(design.cpu(), model))
     design = min(found, key=lambda design: _cost(model, _weights(design)))
@@ -127,7 +127,7 @@ def _design(recipe: CfaRecipe) -> Design:
     chosen = bool(recipe.filters or recipe.limits.catalogue)
     leak = recipe.limits.peak if recipe.nir_everywhere and recipe.bands == 4 and not chosen else None
     start = Camera.load("rggb" if recipe.bands == 3 else "ov4682").double()
-    limits = recipe._limits(catalogue=recipe.filters, nir_leak=leak)
+    limits = limits_of(recipe, catalogue=recipe.filters, nir_leak=leak)
     return Design(start, ["layout"] if chosen else ["layout", "filters"], limits, tile=recipe.tile)
 
 

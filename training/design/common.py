@@ -5,17 +5,18 @@ from typing import Annotated, Any
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from pydantic import Field
 from torch import Tensor
 
 from camsim.errors import InputError
-from camsim.rendering.figures import literal
+from camsim.io.scenes import read_scenes
 from camsim.io.spectra.cubes import Cube, read_cube
 from camsim.io.spectra.curves import read_curves
-from camsim.io.scenes import read_scenes
-from camsim.text import Format, Table, added
 from camsim.model.tiles import Tile
+from camsim.rendering.figures import literal
 from camsim.spectral import synthetic_cubes
+from camsim.text import Format, Table, added
 from training.design.descent import descend as descend  # programs import it from here
 from training.design.limits import Limits
 from training.design.loop import Search
@@ -79,20 +80,22 @@ class DesignRecipe(Table):
     data: Scenes = Scenes()
     limits: Limits = added(Limits())
 
-    def _search(self, **keys: Any) -> Search:
-        return Search(steps=self.steps, rate=self.rate, seed=self.seed, **keys)
 
-    def _limits(self, **implied: Any) -> Limits:
-        """`limits`, with what the recipe's other keys imply of them."""
-        implied = {key: value for key, value in implied.items() if value}
-        for key in implied.keys() & self.limits.model_fields_set:
-            if getattr(self.limits, key) != implied[key]:
-                raise InputError(f"limits.{key} is set by the recipe's other keys; remove it, or change those")
-        return Limits.check(self.limits.plain() | implied, "limits")
+def search_of(recipe: DesignRecipe, **keys: Any) -> Search:
+    return Search(steps=recipe.steps, rate=recipe.rate, seed=recipe.seed, **keys)
 
-    @property
-    def _identity(self) -> str:
-        return self.model_dump_json()
+
+def limits_of(recipe: DesignRecipe, **implied: Any) -> Limits:
+    """`limits`, with what the recipe's other keys imply of them."""
+    implied = {key: value for key, value in implied.items() if value}
+    for key in implied.keys() & recipe.limits.model_fields_set:
+        if getattr(recipe.limits, key) != implied[key]:
+            raise InputError(f"limits.{key} is set by the recipe's other keys; remove it, or change those")
+    return Limits.check(recipe.limits.plain() | implied, "limits")
+
+
+def identity_of(recipe: DesignRecipe) -> str:
+    return recipe.model_dump_json()
 
 
 def site_table(weights: Tensor, gain: float) -> dict[str, Any]:
@@ -106,7 +109,7 @@ def site_table(weights: Tensor, gain: float) -> dict[str, Any]:
     }
 
 
-def draw_tile(axes: Any, weights: Tensor, title: str, names: Tile | None = None) -> None:
+def draw_tile(axes: Axes, weights: Tensor, title: str, names: Tile | None = None) -> None:
     """Each site in its filter's colour, labelled with its name or else its weights."""
     colours = (weights[..., :3] / weights[..., :3].max().clamp_min(1e-9)).clamp(0, 1)
     colours = colours if colours.shape[2] == 3 else colours.mean(2, keepdim=True).expand(-1, -1, 3)

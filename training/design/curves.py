@@ -5,16 +5,17 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from pydantic import Field
 from torch import Tensor
 
 from camsim import spectral
-from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.color import SRGB_TO_XYZ
-from camsim.rendering.figures import BAND_COLOURS
+from camsim.model.camera import Camera, camera_tensor
 from camsim.model.tiles import Tile, parse_tile
-from training.design.common import DesignRecipe
+from camsim.rendering.figures import BAND_COLOURS
+from training.design.common import DesignRecipe, limits_of
 from training.design.factors import Bells
 from training.design.limits import Limits, Tolerances, silicon_curve
 from training.design.variable import Design
@@ -71,7 +72,7 @@ class Light:
         # These designs' curves are per watt. A `Camera`'s are per photon, and a watt has more of those in the red.
         self.per_photon = torch.from_numpy(grid[0] / grid).float()
         self.illuminant, self.form = spectral.stored_illuminant(recipe.illuminant), recipe.form
-        self.limits = recipe._limits(nir_leak=min(recipe.nir_leak, recipe.limits.peak) * ("I" in sites))
+        self.limits = limits_of(recipe, nir_leak=min(recipe.nir_leak, recipe.limits.peak) * ("I" in sites))
         self.silicon = torch.ones_like(self.filter)
         if recipe.limits.silicon is not None:
             self.silicon = (
@@ -109,7 +110,7 @@ class Light:
         return design
 
     def per_watt(self, camera: Camera) -> Tensor:
-        return camera._like.detach().cpu() / self.per_photon
+        return camera_tensor(camera).detach().cpu() / self.per_photon
 
 
 def band_moments(cubes: Sequence[Tensor]) -> Tensor:
@@ -134,7 +135,7 @@ def curves_table(light: Light, names: Sequence[str], curves: Tensor) -> dict[str
     return {"wavelengths": light.wavelengths.tolist(), "filters": dict(zip(names, values, strict=True))}
 
 
-def draw_curves(axes: Any, light: Light, designed: Tensor, usual: Tensor) -> None:
+def draw_curves(axes: Axes, light: Light, designed: Tensor, usual: Tensor) -> None:
     for name, curve in zip(light.names, usual, strict=True):
         axes.plot(light.wavelengths, curve, ":", color=BAND_COLOURS[name], label=name)
     for place, curve in enumerate(designed):
@@ -144,7 +145,7 @@ def draw_curves(axes: Any, light: Light, designed: Tensor, usual: Tensor) -> Non
     axes.legend()
 
 
-def draw_matching(axes: Any, light: Light, curves: Tensor) -> None:
+def draw_matching(axes: Axes, light: Light, curves: Tensor) -> None:
     """The camera's colour-matching functions under the chart's matrix (Ma's Eq. 5.11), beside the eye's."""
     grid = light.wavelengths
     matching = spectral.chart_matrix(curves.numpy(), grid, light.power.numpy()) @ curves.numpy()

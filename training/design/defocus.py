@@ -11,21 +11,21 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
-from camsim.rendering.figures import panels
 from camsim.io.scenes import in_band_order
 from camsim.metrics import psnr
+from camsim.model.camera import Camera, without_sensor_noise
 from camsim.model.optics import baseband
 from camsim.model.psf import disk_psf
 from camsim.progress import Progress
+from camsim.rendering.figures import panels
 from solvers.core.exact import expected_error
 from solvers.core.problem import Problem
 from solvers.methods.unrolled import Unrolled
 from solvers.methods.wiener import SceneSpectrum, fit_spectrum
 from solvers.prepared import check_raw
 from solvers.restoration import find_solver, restore
-from training.design.common import DesignRecipe
+from training.design.common import DesignRecipe, identity_of, limits_of, search_of
 from training.design.loop import optimize
 from training.design.trials import Trial, odd_frame
 from training.design.variable import Design
@@ -144,7 +144,7 @@ def design_defocus(
     camera = (
         camera
         if recipe.noise is None
-        else camera._without_sensor_noise().replace(noise=None).replace(noise={"read": recipe.noise})
+        else without_sensor_noise(camera).replace(noise=None).replace(noise={"read": recipe.noise})
     )
     side, generator = 256 * recipe.oversample, torch.Generator().manual_seed(recipe.seed)
     scenes, unseen = (
@@ -155,15 +155,15 @@ def design_defocus(
         raise InputError(f"errors are predicted up to a radius of {RADII[-1]}; lower limits.defocus")
     probing, placed = with_defocus(camera, recipe.probe), with_defocus(camera, recipe.probe).to(device)
     predictors = [_Predictor(probing(scene, generator).to(device), placed, recipe.method) for scene in scenes]
-    limits = recipe.limits if "defocus" in recipe.limits.model_fields_set else recipe._limits(defocus=RADII[-1])
+    limits = recipe.limits if "defocus" in recipe.limits.model_fields_set else limits_of(recipe, defocus=RADII[-1])
     design = Design(with_defocus(camera, _FIRST_RADIUS), "defocus", limits, one_radius=not recipe.per_band).to(device)
-    search = recipe._search(batch=min(len(predictors), _SCENES_A_STEP))
+    search = search_of(recipe, batch=min(len(predictors), _SCENES_A_STEP))
 
     def loss(trial: Trial) -> Tensor:
         chosen = trial.rng.permutation(len(predictors))[: search.batch][trial.share]
         return torch.stack([predictors[i](trial.camera.optics.blurs[0].radius).log() for i in chosen]).mean()
 
-    optimize(design, loss, search=search, checkpoint=checkpoint, progress=progress, _identity=recipe._identity)
+    optimize(design, loss, search=search, checkpoint=checkpoint, progress=progress, _identity=identity_of(recipe))
     designed = design.finished()
     learned = designed.file.optics.defocus or ()
 

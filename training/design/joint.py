@@ -6,14 +6,14 @@ from typing import Annotated, Any, Literal
 import torch
 from pydantic import Field
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
-from camsim.rendering.figures import panels
+from camsim.model.camera import Camera
 from camsim.model.response import SpectralCrosstalk
 from camsim.progress import Progress
+from camsim.rendering.figures import panels
 from training.design import curves as spectra
 from training.design.camera import trainable, unseen_psnr
-from training.design.common import draw_tile
+from training.design.common import draw_tile, identity_of, search_of
 from training.design.loop import Stage, optimize
 from training.design.variable import Design
 from training.result import Result
@@ -73,14 +73,14 @@ def design_joint(
     design.start.crosstalk.fit(moments)
     # A network's weights need far smaller steps than a camera's few values.
     pace = recipe.rate / (20 if any(p.ndim == 4 for p in solver.parameters()) else 1)
-    search = recipe._search(patch=recipe.patch, solver_rate=pace * recipe.train_solver)
+    search = search_of(recipe, patch=recipe.patch, solver_rate=pace * recipe.train_solver)
     stage = Stage(design, (), solver.requires_grad_(False).to(device), (), search)
     scores: dict[str, dict[str, Any]] = {"standard": {"PSNR": unseen_psnr(stage, unseen, recipe.seed)[0]}}
     if recipe.shuffle:
         design.shuffle(recipe.shuffle, torch.Generator().manual_seed(recipe.seed))
     optimize(
         design, "restored", cubes, solver=solver, search=search, checkpoint=checkpoint, progress=progress,
-        _identity=recipe._identity,
+        _identity=identity_of(recipe),
     )  # fmt: skip
     scores["designed"] = {"PSNR": unseen_psnr(stage, unseen, recipe.seed)[0]}
     camera = _with_crosstalk(design.cpu(), light, recipe.repeat if tile is None else 1)

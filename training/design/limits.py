@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from camsim.errors import InputError, suggest
 from camsim.io.spectra.curves import read_curves
-from camsim.text import Table
 from camsim.model import dyes
 from camsim.model.values import Positive, Share
+from camsim.text import Table
 
 # A stack of filters that passes less than this everywhere is as good as black.
 _OPAQUE = 0.1

@@ -16,10 +16,11 @@ from camsim.devices import seeded_generator
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb
 from camsim.io.scenes import in_band_order
-from camsim.text import Table
+from camsim.model.camera import camera_tensor, file_as_built
 from camsim.model.sheet import LightTable
 from camsim.model.values import Positive
 from camsim.progress import Progress
+from camsim.text import Table
 from solvers.comparison.bench import Targets
 from solvers.core.problem import Solver
 from solvers.core.spectra import PowerLaws
@@ -114,7 +115,7 @@ def optimize(
     return design
 
 
-def _checked(loss: Any) -> Tensor:
+def _checked(loss: object) -> Tensor:
     if not isinstance(loss, Tensor) or loss.numel() != 1:
         found = tuple(loss.shape) if isinstance(loss, Tensor) else type(loss).__name__
         raise InputError(f"the loss returned {found}; return one value as a tensor, such as its mean")
@@ -139,7 +140,9 @@ class Stage:
         if any("lux" not in light for light in self.lights):
             raise InputError("a light needs its level; give lux")
         unlit = not lights and (start.sensor is None or start.sensor.lux is None)
-        if unlit and ("f_number" in design.learn or (start._file.sensor_noise() and design.learn - {"defocus"})):
+        if unlit and (
+            "f_number" in design.learn or (file_as_built(start).sensor_noise() and design.learn - {"defocus"})
+        ):
             raise InputError(
                 "what the filters and the lens let in only counts in a stated light; give lights, with lux"
             )
@@ -147,7 +150,7 @@ class Stage:
 
         @cache
         def restorer() -> Solver:
-            found = find_solver(solver, start, start._like.data)
+            found = find_solver(solver, start, camera_tensor(start).data)
             if found is not solver:  # a shipped one is shared with other callers
                 found = copy.copy(found)
                 found.margin = _MARGIN
@@ -155,10 +158,10 @@ class Stage:
 
         @cache
         def prior() -> PowerLaws:
-            direct = find_solver("direct", start, start._like.data)
-            return (direct.spectrum if isinstance(direct, Direct) else PowerLaws(1).to(start._like)).requires_grad_(
-                False
-            )
+            direct = find_solver("direct", start, camera_tensor(start).data)
+            return (
+                direct.spectrum if isinstance(direct, Direct) else PowerLaws(1).to(camera_tensor(start))
+            ).requires_grad_(False)
 
         self.settings = [Setting(restorer, cache(lambda c=c: Targets(c)), prior, search.encoded) for c in self.cameras]  # type: ignore[misc]
 
@@ -176,7 +179,7 @@ class Stage:
         trials = []
         for place, (camera, setting) in enumerate(zip(self.cameras, self.settings, strict=True)):
             rng = np.random.default_rng([*seed, place])
-            generator = seeded_generator(camera._like.device, int(rng.integers(2**62)))
+            generator = seeded_generator(camera_tensor(camera).device, int(rng.integers(2**62)))
             trials.append(Trial(self.design._as_now(camera, hardness), rng, generator, share, setting, draw))
         return trials
 

@@ -11,17 +11,18 @@ from pydantic import Field
 from torch import Tensor
 
 from camsim import metrics
-from camsim.model.camera import Camera
 from camsim.imaging.color import mix, xyz_to_lab
-from camsim.rendering.figures import panels
+from camsim.model.camera import Camera
 from camsim.model.linear import LinearModel, Transfer, precise_device
 from camsim.model.response import SpectralCrosstalk
 from camsim.progress import Progress
+from camsim.rendering.figures import panels
 from camsim.spectral import observer as observer_curves
 from solvers.core.exact import ExactSolve
 from solvers.core.problem import Problem
 from solvers.methods.wiener import SceneSpectrum, fit_laws
 from training.design import curves as spectra
+from training.design.common import identity_of, search_of
 from training.design.factors import Bells
 from training.design.loop import optimize
 from training.design.trials import Trial
@@ -122,8 +123,10 @@ def design_sensitivity(
         errors = wiener.errors(trial.raw, trial.camera, trial.scenes)
         return errors["Delta E"] + 0.5 * errors.get("IR Delta L", 0)
 
-    search = recipe._search(batch=6, patch=recipe.patch)
-    optimize(design, loss, cubes, search=search, checkpoint=checkpoint, progress=progress, _identity=recipe._identity)
+    search = search_of(recipe, batch=6, patch=recipe.patch)
+    optimize(
+        design, loss, cubes, search=search, checkpoint=checkpoint, progress=progress, _identity=identity_of(recipe)
+    )
     designed, thesis = light.per_watt(design()), thesis_curves(light, recipe.snr)
     compared = {"designed": designed, "standard": thesis, "the starting curves": plain}
     scores = {name: wiener.scores(curves, unseen, recipe.seed, True) for name, curves in compared.items()}

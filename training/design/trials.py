@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError, suggest
+from camsim.model.camera import Camera, camera_tensor
 from camsim.model.optics import baseband
 from camsim.model.response import SpectralCrosstalk
 from solvers.comparison.bench import Bench, Targets
 from solvers.core.exact import expected_error
-from solvers.core.problem import Solver
+from solvers.core.problem import Solver, site_noise
 from solvers.core.spectra import PowerLaws
 from solvers.prepared import Prepared
 from solvers.restoration import bind
@@ -73,7 +73,7 @@ class Trial:
 
     @cached_property
     def _all_scenes(self) -> Tensor:
-        return self._draw(self.rng).to(self.camera._like)
+        return self._draw(self.rng).to(camera_tensor(self.camera))
 
     @property
     def _by_wavelength(self) -> bool:
@@ -114,8 +114,8 @@ def _restored(trial: Trial) -> Tensor:
 
 def _expected(trial: Trial) -> Tensor:
     camera, prior = trial.camera, trial._setting.prior()
-    problem = Prepared(camera, Solver(), None).problem(camera._like.new_zeros(1, 1, 1, 1))
-    error = expected_error(problem.model, odd_frame(problem.model.period), prior, prior.variance(problem._site_noise))
+    problem = Prepared(camera, Solver(), None).problem(camera_tensor(camera).new_zeros(1, 1, 1, 1))
+    error = expected_error(problem.model, odd_frame(problem.model.period), prior, prior.variance(site_noise(problem)))
     return error.diagonal().mean().log()
 
 

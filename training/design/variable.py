@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from camsim.model.camera import Camera
 from camsim.errors import MAX_TILE, InputError, suggest
 from camsim.model.bands import named_wavelengths
+from camsim.model.camera import Camera, camera_tensor, from_curves
 from camsim.model.linear import repeat_tile
 from camsim.model.response import SpectralCrosstalk
-from camsim.model.stored import band_wavelengths
+from camsim.model.wavelengths import band_wavelengths
 from camsim.spectral import stored_illuminant
 from solvers.comparison.bench import with_gain_for_dim_light
 from training.design import factors
@@ -74,7 +74,7 @@ class Design(nn.Module):
         self._by_site = bool(self.learn & {"layout", "mixtures"})
         self._varies_filters = self._by_site or "filters" in self.learn
         # Other filters mean another crosstalk, which only the curves can give.
-        camera = camera._from_curves() if self._varies_filters else camera
+        camera = from_curves(camera) if self._varies_filters else camera
         self._on_host = [camera.replace().cpu()]  # in a list, so that `.to()` leaves it where files are made from
         self._spectral = isinstance(camera.crosstalk, SpectralCrosstalk)
         self._check(learn, tile, form, one_radius)
@@ -90,7 +90,7 @@ class Design(nn.Module):
         #: The camera whose tensors are replaced.
         self.start = start.replace()
         self._on_host.append(start)
-        self.to(camera._like.device, camera._like.dtype)
+        self.to(camera_tensor(camera).device, camera_tensor(camera).dtype)
 
     @property
     def _source(self) -> Camera:
@@ -141,7 +141,7 @@ class Design(nn.Module):
 
     def _set_up_filters(self, period: tuple[int, int], form: str) -> None:
         camera, limits = self._source, self.limits
-        values = camera._like.detach()
+        values = camera_tensor(camera).detach()
         axis = np.array(camera.wavelengths if self._spectral else band_wavelengths(camera.file))
         silicon = (
             silicon_curve(limits, axis, values.numpy())

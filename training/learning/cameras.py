@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from camsim.model.camera import Camera
 from camsim.errors import MAX_BANDS, InputError
-from camsim.text import Table, added
+from camsim.model.camera import Camera
 from camsim.model.presets import PRESETS
 from camsim.model.tiles import parse_tile, shifted
 from camsim.model.values import Share
+from camsim.text import Table, added
 
 Random = np.random.Generator
 

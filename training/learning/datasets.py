@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor, nn
 from torch.utils.data import IterableDataset, default_collate
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
+from camsim.model.camera import Camera
 from solvers.core.problem import Solver
 from solvers.restoration import restore
 

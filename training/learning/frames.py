@@ -19,11 +19,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.imaging.filters import smooth
+from camsim.model.camera import Camera
 from camsim.model.stereo import in_view, warp
-from solvers.core.problem import SATURATED, Solver
+from solvers.core.problem import SATURATED, Solver, predicted_raw
 from solvers.fusion.flow import any_flow
 from solvers.prepared import Prepared, check_raw
 from solvers.restoration import exposure_gain, restore
@@ -102,7 +102,7 @@ class FramesTask:
         prepared = Prepared(camera, model, None, gain=self._gain)
         problem = prepared.problem(source * self._gain)
         moved = warp(model(problem), flow) / self._gain
-        errors = (problem._predicted(moved) - target).square() * weight
+        errors = (predicted_raw(problem, moved) - target).square() * weight
         return errors[..., _RIM:-_RIM, _RIM:-_RIM].mean((1, 2, 3)) + 1e-9
 
     def _draw(self, rng: np.random.Generator) -> tuple[Tensor, ...]:

@@ -1,7 +1,7 @@
 """Scenes for training: rendered ones, the split for validation, and augmented patches."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import cv2
 import numpy as np
@@ -36,7 +36,7 @@ def synthetic_scenes(count: int, bands: int, seed: int = 0, size: int = 256, nat
     return [scene[1:2] if bands == 1 else scene[:bands] for scene in scenes]
 
 
-def as_scene(item: Any) -> Tensor:
+def as_scene(item: object) -> Tensor:
     """An item of a list of scenes, or of a user's Dataset."""
     item = item[0] if isinstance(item, tuple | list) else item
     scene = torch.as_tensor(item) if isinstance(item, Tensor | np.ndarray) else None

@@ -12,14 +12,14 @@ from pydantic import Field
 from torch import nn
 
 from camsim.analysis.frames import RawFile
-from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.io.discover import find_files
 from camsim.io.raw import RAW_SUFFIXES
-from camsim.text import Format, Table, added
 from camsim.model.bands import stokes_bands
+from camsim.model.camera import Camera
 from camsim.model.values import Share
 from camsim.progress import Progress
+from camsim.text import Format, Table, added
 from solvers.core.band_priors import BandModel
 from solvers.methods.direct import Direct
 from solvers.models import Architecture, read_weights, save_weights
@@ -116,7 +116,7 @@ def _model(recipe: Recipe, camera: Camera | None) -> tuple[Architecture, nn.Modu
     stored, tensors = read_weights(source) if source else (None, {})
     architecture = recipe.model or stored or Architecture()
     if camera is not None and "bands" not in architecture.model_fields_set and architecture.kind != "guided":
-        architecture = Architecture(**architecture.plain() | {"bands": len(camera.bands)})
+        architecture = architecture.changed("model", bands=len(camera.bands))
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(recipe.schedule.seed)
         model = architecture.build()

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from camsim.model.camera import Camera
 from camsim.io.scenes import count_bands, find_scenes, read_scene
+from camsim.model.camera import Camera
 from training.learning.patches import hold_out
 
 _Files = tuple[Path, Path | None]

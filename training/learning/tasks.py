@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from camsim.model.camera import Camera
 from camsim.devices import seeded_generator
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
 from camsim.io.scenes import in_band_order
+from camsim.model.camera import Camera
 from camsim.model.optics import baseband
 from camsim.model.stack import Group
 from solvers.core.problem import Problem, Solver, total_noise

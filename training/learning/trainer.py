@@ -16,8 +16,8 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from camsim.errors import InputError
-from camsim.text import Table
 from camsim.progress import Progress
+from camsim.text import Table
 from solvers.core.spectra import PowerLaws
 from solvers.kit.steps import PlugIn
 from solvers.kit.unet import UNet

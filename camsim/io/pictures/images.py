@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 import tifffile
 
-from camsim.errors import InputError, check_size
 from camsim.atomic import atomic
+from camsim.errors import InputError, check_size
 from camsim.io.pictures.png import encode_png, is_whole_png
 from camsim.io.pictures.pnm import find_images, read_pnm
 from camsim.io.pictures.tiff import find_pages, read_page

@@ -82,7 +82,7 @@ def _leads_on(file: tifffile.TiffFile) -> bool:
     return len(pointer) < file.tiff.offsetsize or struct.unpack(file.tiff.offsetformat, pointer)[0] != 0
 
 
-def _stacked_frames(file: tifffile.TiffFile, page: Any) -> int:
+def _stacked_frames(file: tifffile.TiffFile, page: tifffile.TiffPage) -> int:
     """How many frames a single page stands for, by ImageJ's or tifffile's description."""
     if file.is_imagej:
         return int((file.imagej_metadata or {}).get("images", 1))
@@ -118,7 +118,7 @@ def read_page(path: Path, pages: Pages, frame: int | None) -> Page:
         return Page(_without_alpha(pixels, page), largest, int(page.tags.valueof(274, 1)), file.byteorder == ">")
 
 
-def _without_alpha(pixels: np.ndarray, page: Any) -> np.ndarray:
+def _without_alpha(pixels: np.ndarray, page: tifffile.TiffPage) -> np.ndarray:
     alphas = [index for index, kind in enumerate(page.extrasamples, -len(page.extrasamples)) if kind]
     if len(pixels) == 4 and (alphas or not page.extrasamples):
         # Writers tag any fourth band as alpha, IR included, and OpenCV tags nothing. True alpha is flat, or a mask.

@@ -8,8 +8,8 @@ from typing import Self
 import cv2
 import numpy as np
 
-from camsim.errors import InputError
 from camsim.atomic import atomic
+from camsim.errors import InputError
 
 
 class VideoFile:

@@ -109,7 +109,7 @@ class Dng(Container):
             raise self.refusal("is cut short; copy it again")
         return page, sum(not other.subfiletype and other is not page for other in raws)
 
-    def _samples(self, page: Any, tags: Tags) -> np.ndarray:
+    def _samples(self, page: tifffile.TiffPage, tags: Tags) -> np.ndarray:
         """Linear codes, each in its place on the sensor."""
         if tags.integers("CFALayout", [1]) != [1]:
             raise self.refusal("has staggered pixels, which are not supported; develop it with a raw converter")

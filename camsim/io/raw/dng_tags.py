@@ -64,7 +64,7 @@ _RATIONAL, _SIGNED_RATIONAL = 5, 10
 class Tags:
     """Those of the raw image's page, or else of the file's first. The file must stay open."""
 
-    def __init__(self, file: tifffile.TiffFile, page: Any) -> None:
+    def __init__(self, file: tifffile.TiffFile, page: tifffile.TiffPage) -> None:
         self._file, self._page = file, page
 
     def _find(self, name: str) -> Any:

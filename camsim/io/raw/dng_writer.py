@@ -14,7 +14,9 @@ DNG_BLACK = 256
 _D65 = 21
 
 
-def store_dng(path: Path, codes: np.ndarray, gains: Any, matrix: Any, bayer: bool, orientation: int = 1) -> None:
+def store_dng(
+    path: Path, codes: np.ndarray, gains: np.ndarray, matrix: np.ndarray, bayer: bool, orientation: int = 1
+) -> None:
     """Write (H, W, 3) camera RGB, from `DNG_BLACK` to 65535: linear, or sampled again as an RGGB mosaic.
 
     Args:

@@ -13,6 +13,9 @@ SUFFIXES = {
 }
 # From LibRaw's flip codes to TIFF's orientations.
 _ORIENTATIONS = {1: 2, 2: 4, 3: 3, 4: 5, 5: 8, 6: 6, 7: 7}
+#: The first bytes of those that are not TIFFs: Olympus, Panasonic, Fujifilm, Minolta,
+#: Sigma, Phase One, and two of Canon's.
+SIGNATURE = rb"IIR[OS]\x08\0|MMOR\0\0|IIU\0.\0\0\0|FUJIFILM|\0MRM\0|FOVb|IIII.waR|II.\0\0\0HEAPCCDR|....ftypcrx "
 
 
 class LibRaw(Container):

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from camsim.model.camera import Camera
-from camsim.errors import MAX_PIXELS, InputError, check_size
 from camsim.atomic import atomic
+from camsim.errors import MAX_PIXELS, InputError, check_size
 from camsim.io.pictures import images
 from camsim.io.raw.coded import linear_values
 from camsim.io.raw.geometry import check_depth, outer_shape
 from camsim.io.raw.merge import merge
 from camsim.io.raw.packing import group, pack, row_bytes
+from camsim.model.camera import Camera
 from camsim.model.schema import LevelsTable, RawLayout
 
 

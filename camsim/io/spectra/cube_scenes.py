@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from camsim.model.camera import Camera
 from camsim.errors import InputError
 from camsim.io.spectra.cubes import is_band_folder, read_cube
 from camsim.model import light
-from camsim.model.stored import known_wavelengths
+from camsim.model.camera import Camera
+from camsim.model.wavelengths import known_wavelengths
 
 # Nanometres past a cube's ends at which its end bands still stand in.
 _SLACK = 15.0

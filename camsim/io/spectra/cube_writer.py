@@ -8,10 +8,10 @@ import numpy as np
 import tifffile
 from torch import Tensor
 
-from camsim.model.camera import Camera
-from camsim.errors import InputError
 from camsim.atomic import atomic
-from camsim.model.stored import known_wavelengths
+from camsim.errors import InputError
+from camsim.model.camera import Camera
+from camsim.model.wavelengths import known_wavelengths
 
 
 def write_cube(path: str | Path, image: Tensor, camera: Camera) -> None:

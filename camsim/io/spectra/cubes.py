@@ -9,8 +9,8 @@ import tifffile
 from scipy.io import loadmat
 
 from camsim.errors import InputError
-from camsim.io.spectra.envi import read_envi
 from camsim.io.pictures.images import read_image
+from camsim.io.spectra.envi import read_envi
 from camsim.model.bands import named_wavelengths
 
 _NUMBERED = re.compile(r"(\d{3,4}\.\d+(?=nm)|\d+)(?:nm)?\.(?:png|tiff?)$")

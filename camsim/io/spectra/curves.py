@@ -10,8 +10,8 @@ from scipy.io import loadmat
 from camsim.errors import InputError
 from camsim.io.spectra.curve_tables import Traced, curves_in_table
 from camsim.io.spectra.imec import FilterArea, read_imec
-from camsim.text import read_text
 from camsim.model.bands import wavelength_names
+from camsim.text import read_text
 
 # imec measures from 400 to 1000 nm. Its .mat files leave that unsaid.
 _IMEC_GRID = np.linspace(400, 1000, 601)

@@ -53,7 +53,8 @@ def read_imec(path: Path) -> tuple[Traced, FilterArea]:
         passed *= np.interp(grid, span, curve / (100 if curve.max() > 2 else 1))
     bands = {int(band.attrib["pattern_position_index"]): band for band in root.iterfind(".//bands/band")}
     curves = [
-        values(bands[site].find("response_composition")) if site in bands else [] for site in range(rows * columns)
+        values(bands[site].find("response_composition")) if site in bands else grid[:0]
+        for site in range(rows * columns)
     ]
     if any(len(curve) != len(grid) for curve in curves):
         raise InputError(f"{path}: lacks a whole curve for some of its {rows * columns} sites; copy it again")
