@@ -20,11 +20,15 @@ _SIGMAS, _SPREAD, _SHARE, _LEAST = 4.5, 0.5, 0.1, 2e-3
 _BUSY = 2.5
 # It also rises this many times more than the pixels beside it. A star two pixels wide rises about three times more.
 _ALONE = 5.0
+# In that test, the direction that rises less counts fully and the other by this share; more spares more thin lines.
+# The test is eased by this many sigmas of noise; more finds more defects, and takes more stars for them.
+_OTHER_DIRECTION, _ALONE_SIGMAS = 0.25, 3
 # Or this many times more than all eight around it together. They hold more of a star than its centre does.
 _HALO = 2.5
 
 
 def _ring(tile: Tile) -> list[tuple[int, int]]:
+    """Offsets to the same site in the eight tiles around."""
     rows, columns = len(tile), len(tile[0])
     return [(y * rows, x * columns) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]
 
@@ -40,7 +44,7 @@ class KnownDefects:
         (height, width), pixels = raw.shape[-2:], raw.flatten(2)
         rows, columns = self.rows.clamp_max(height - 1), self.columns.clamp_max(width - 1)
         around = _inside(rows, self.down, height) * width + _inside(columns, self.right, width)
-        median = pixels[..., around].sort(-1).values[..., 3:5].mean(-1)
+        median = pixels[..., around].sort(-1).values[..., 3:5].mean(-1)  # the middle two of eight
         # Those that lie outside a cropped frame change nothing.
         index, present = (rows * width + columns)[:, 0], ((rows == self.rows) & (columns == self.columns))[:, 0]
         return pixels.scatter_add(2, index.expand_as(median), (median - pixels[..., index]) * present).view_as(raw)
@@ -90,7 +94,8 @@ class DefectFinder:
         own, sign = rise[inner].abs(), rise[inner].sign()
         across = torch.maximum(sign * rise[..., 1:-1, :-2], sign * rise[..., 1:-1, 2:])
         down = torch.maximum(sign * rise[..., :-2, 1:-1], sign * rise[..., 2:, 1:-1])
-        alone = own > _ALONE * (torch.minimum(across, down) + 0.25 * torch.maximum(across, down)) - 3 * noise[inner]
+        beside = torch.minimum(across, down) + _OTHER_DIRECTION * torch.maximum(across, down)
+        alone = own > _ALONE * beside - _ALONE_SIGMAS * noise[inner]
         # Beside an edge, some neighbours rise and others fall. Around a star they all rise.
         rows = rise[..., :-2, :] + rise[..., 1:-1, :] + rise[..., 2:, :]
         halo = sign * (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) - own
@@ -104,6 +109,7 @@ class DefectFinder:
 
 
 def _top_two(planes: list[Tensor], better: _Choice, worse: _Choice) -> tuple[Tensor, Tensor]:
+    """Each pixel's best and second-best value, without a sort."""
     first, second = better(planes[0], planes[1]), worse(planes[0], planes[1])
     for plane in planes[2:]:
         first, second = better(first, plane), better(second, worse(first, plane))

@@ -22,7 +22,24 @@ _RUN = 16
 _EDGES, _SCENE = 0.5, 0.015
 # Keeps the filter within its reach, by giving up the slowest bands: they look like shading in any case.
 _SLOWEST = 0.03
+# Rounds in which a row's measure and its weights are refined in turn.
+_ROUNDS = 2
+# A run's squared difference counts as detail beyond this many noise variances: those of its two rows.
+_NOISE_IN_RISE = 2
+# A row's measure is halved where its square is this many times the expected one, and falls by this power beyond.
+# A higher limit removes stronger stripes, and more of the scene's own level edges.
+_OUTLIER, _OUTLIER_POWER = 24, 4
 
+# A floor more than this many sigmas of noise under black cuts off too little to matter.
+_CUT_SIGMAS = 2.5
+# The largest code that is believed, in sigmas of noise: a frame with no dark pixels does not show its code.
+_MOST_CODE = 3
+# Noise that is cut at its own mean averages this many sigmas above it: about 1 / sqrt(2 pi).
+_CUT_MEAN = 0.4
+# Both coefficients of the approximation in `uncut`.
+_TAIL_FIT = 0.9
+# Pixels on each side over which a site's mean is taken. More is less noisy, but spreads across edges.
+_MEAN_REACH = 4
 
 # Stands for the floor of a camera that has none, among others that have.
 _NO_FLOOR = -100.0
@@ -59,7 +76,7 @@ class Readout:
             (len(camera.tile), len(camera.tile[0])),
             noise,
             rounding,
-            floor if floor > -2.5 * sigma and sigma**2 > rounding else None,
+            floor if floor > -_CUT_SIGMAS * sigma and sigma**2 > rounding else None,
             min(camera.clip.high, 1.0),
             *[stripes if stripes > _FAINTEST * noise.read else None for stripes in (noise.row, noise.column)],
         )
@@ -69,6 +86,7 @@ class Readout:
         each = [cls.of(camera) for camera in group.cameras]
 
         def column(key: str, absent: float = 0.0) -> Any:
+            """An `Amount`, with `absent` for cameras that lack it; None if all do, which only some keys allow."""
             values = [getattr(readout, key) for readout in each]
             return None if set(values) == {None} else group.column([absent if v is None else v for v in values])
 
@@ -90,17 +108,18 @@ def uncut(raw: Tensor, readout: Readout) -> Tensor:
         return raw
     noise, above = readout.noise, raw - floor
     # All that is under half a code was rounded to the floor. The frame shows what a code is.
-    code = torch.where(above > 1e-6, above, 1).amin((2, 3), keepdim=True).clamp_max(3 * noise.variance(0.0) ** 0.5)
+    least_above = torch.where(above > 1e-6, above, 1).amin((2, 3), keepdim=True)
+    code = least_above.clamp_max(_MOST_CODE * noise.variance(0.0) ** 0.5)
     cut = floor + code.detach() / 2
     excess = _site_mean((raw - cut).clamp_min(0), readout.period)
-    sigma = noise.variance((excess + cut - 0.4 * noise.read).clamp_min(0)).clamp_min(1e-16).sqrt()
-    return torch.where(above.abs() <= 1e-6, cut - sigma / (0.9 + 0.9 * excess / sigma), raw)
+    sigma = noise.variance((excess + cut - _CUT_MEAN * noise.read).clamp_min(0)).clamp_min(1e-16).sqrt()
+    return torch.where(above.abs() <= 1e-6, cut - sigma / (_TAIL_FIT + _TAIL_FIT * excess / sigma), raw)
 
 
 def _site_mean(raw: Tensor, period: tuple[int, int]) -> Tensor:
     """The mean of each pixel's own site over about 8x8 pixels."""
     for axis, step in zip((2, 3), period, strict=True):
-        reach, length = max(1, 4 // step), raw.shape[axis]
+        reach, length = max(1, _MEAN_REACH // step), raw.shape[axis]
         rim = (reach * step,) * 2
         padded = functional.pad(raw, (0, 0, *rim) if axis == 2 else (*rim, 0, 0), "replicate")
         views = [padded.narrow(axis, i * step, length) for i in range(2 * reach + 1)]
@@ -125,20 +144,20 @@ def _row_offsets(raw: Tensor, readout: Readout, sigma: Amount, step: int) -> Ten
     level, rise = runs[:, :, step:], runs[:, :, step:] - runs[:, :, :-step]
     noise = (readout.noise.variance(level.clamp_min(0)) + readout.rounding + 1e-12) / _RUN
     measure = torch.zeros_like(rise[..., :1])
-    for _ in range(2):
+    for _ in range(_ROUNDS):
         # Like rows share their weights, so that a row's own noise cancels between its two differences.
         busy = _site_mean((rise - measure).square(), (step, 2))
-        weight = 1 / (noise + _EDGES * (busy - 2 * noise).clamp_min(0))
+        weight = 1 / (noise + _EDGES * (busy - _NOISE_IN_RISE * noise).clamp_min(0))
         total = weight.sum(3, keepdim=True)
         measure = (weight * rise).sum(3, keepdim=True) / total
-    doubt = (1 / total).mean(2, keepdim=True)
+    doubt = (1 / total).mean(2, keepdim=True)  # the variance of a row's measure
     # A row that differs by more than noise could is an edge in the scene.
-    measure = measure / (1 + (measure.square() / (24 * (sigma**2 + doubt))) ** 4)
+    measure = measure / (1 + (measure.square() / (_OUTLIER * (sigma**2 + doubt))) ** _OUTLIER_POWER)
     scene = _SCENE * doubt * runs.shape[3] + _SLOWEST * sigma**2
     padded = functional.pad(measure[..., 0], ((_REACH + 1) * step, _REACH * step))
-    places = torch.arange(raw.shape[2], device=raw.device)[:, None] + step * torch.arange(
-        2 * _REACH + 1, device=raw.device
-    )
+    # For each row, where the like rows within reach lie in `padded`.
+    rows = torch.arange(raw.shape[2], device=raw.device)[:, None]
+    places = rows + step * torch.arange(2 * _REACH + 1, device=raw.device)
     offsets = (padded[:, :, places] * _wiener_taps(doubt / sigma**2, scene / sigma**2)).sum(3, keepdim=True)
     return torch.where(raw < readout.white, offsets, 0)  # a clipped pixel must still read as clipped
 
@@ -151,5 +170,7 @@ def _wiener_taps(noise: Tensor, scene: Tensor) -> Tensor:
     count = 2 * _REACH + 1
     lags = torch.arange(count, device=noise.device, dtype=noise.dtype) - _REACH
     angles = 2 * math.pi * lags[:, None] / count
+    # A difference has the response D = 1 - exp(-i angle), so the filter is conj(D) / (|D|^2 (1 + noise) + scene).
+    # The last line is its inverse Fourier transform.
     gains = 1 / ((2 - 2 * angles.cos()) * (1 + noise[..., None]) + scene[..., None])
     return (gains * ((angles * lags).cos() - (angles * (lags - 1)).cos())).sum(-2) / count

@@ -14,7 +14,26 @@ from camsim.model.stereo import as_flow, warp
 from solvers.fusion.flow import find_flow
 from solvers.fusion.reliability import cues, follow, reliability
 
-_LARGE = 400_000  # pixels
+# Pixels from which the reverse flow is found at half the size, which is quicker and less exact.
+_LARGE = 400_000
+# The shortest side that is aligned, in pixels.
+_LEAST_SIDE = 24
+# Sigmas of the blurs before matching pixels, and before matching histograms. More hides noise, and detail with it.
+_MATCH_BLUR, _HISTOGRAM_BLUR = 0.7, 2
+# Quantiles at which the histograms are matched. More follow a tone curve more closely.
+_QUANTILES = 65
+# The quantile taken as white. A higher one clips less, but lets a few highlights darken all the rest.
+_WHITE = 0.995
+# The mono frame counts as clipped from this share of full scale; and the sigma that softens that mask's border.
+_CLIPPED, _CLIPPED_BLUR = 0.98, 1
+# The weight of an untrusted pixel in the gain, so that the gain is defined where nothing is trusted.
+_LEAST_WEIGHT = 1e-3
+# The sigma over which the gain is averaged. Less follows local differences, but starts to cancel the mono detail.
+_GAIN_BLUR = 12
+# Below about this share of white, the local gain gives way to the whole frame's. More is steadier in shadows.
+_GAIN_DARK = 0.01
+# The side of the box whose mean sets the shot noise. A larger one is less noisy, but spreads across edges.
+_LEVEL_WINDOW = 5
 
 
 @dataclass(frozen=True)
@@ -41,7 +60,8 @@ class Alignment:
 def reference_grain(alignment: Alignment, reference: Tensor) -> Tensor:
     """The standard deviation of the noise in `reference`."""
     shot, read = alignment.noise
-    return (shot * alignment.gain * smooth(reference, 5).clamp_min(0) + (read * alignment.gain).square() + 1e-10).sqrt()
+    shot_variance = shot * alignment.gain * smooth(reference, _LEVEL_WINDOW).clamp_min(0)
+    return (shot_variance + (read * alignment.gain).square() + 1e-10).sqrt()
 
 
 def align_frames(luma: Tensor, mono: Tensor, flow: Tensor | None = None) -> Alignment:
@@ -52,8 +72,8 @@ def align_frames(luma: Tensor, mono: Tensor, flow: Tensor | None = None) -> Alig
         raise InputError(
             f"the flow is {tuple(flow.shape)}; give (N, 2, H, W), or a disparity (N, 1, H, W), at the frames' size"
         )
-    if min(mono.shape[2:]) < 24:
-        raise InputError("the frames are too small to align; use 24 pixels or more each way")
+    if min(mono.shape[2:]) < _LEAST_SIDE:
+        raise InputError(f"the frames are too small to align; use {_LEAST_SIDE} pixels or more each way")
     planes = [tensor.detach().float().cpu().numpy()[:, 0] for tensor in (luma, mono)]
     flows = [None] * len(mono) if flow is None else np.moveaxis(as_flow(flow).detach().float().cpu().numpy(), 1, -1)
     found = [_align(*arguments) for arguments in zip(*planes, flows, strict=True)]
@@ -64,23 +84,27 @@ def align_frames(luma: Tensor, mono: Tensor, flow: Tensor | None = None) -> Alig
 
 
 def _align(luma: np.ndarray, mono: np.ndarray, flow: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    ranks = np.linspace(0, 1, 65)
-    soft = [cv2.GaussianBlur(plane, (0, 0), 0.7) for plane in (luma, mono)]
-    white = max(float(np.quantile(soft[0], 0.995)), 1e-6)
+    """One pair's flow, W and gain."""
+    ranks = np.linspace(0, 1, _QUANTILES)
+    soft = [cv2.GaussianBlur(plane, (0, 0), _MATCH_BLUR) for plane in (luma, mono)]
+    white = max(float(np.quantile(soft[0], _WHITE)), 1e-6)
     # Matching the histograms undoes any difference in exposure and tone.
-    levels = [np.quantile(cv2.GaussianBlur(plane, (0, 0), 2), ranks) for plane in (luma, mono)]
+    levels = [np.quantile(cv2.GaussianBlur(plane, (0, 0), _HISTOGRAM_BLUR), ranks) for plane in (luma, mono)]
     matched = np.interp(soft[1], levels[1], levels[0]).astype(np.float32)
+    # Gamma encoding lets detail in the shadows count in the match too.
     first, second = ((plane / white).clip(0, 1) ** (1 / 2.2) for plane in (soft[0], matched))
     back = None
     if flow is None:
         flow, back = find_flow(first, second), _rough_flow(second, first)
     flow = np.ascontiguousarray(flow)
     trust = reliability(cues(first, follow(second, flow), flow, back))
-    trust *= cv2.GaussianBlur((follow(mono, flow) < 0.98 * max(1, mono.max())).astype(np.float32), (0, 0), 1)
-    warped, weight = follow(soft[1], flow), trust + 1e-3
+    unclipped = follow(mono, flow) < _CLIPPED * max(1, mono.max())
+    trust *= cv2.GaussianBlur(unclipped.astype(np.float32), (0, 0), _CLIPPED_BLUR)
+    # The gain is a ratio of trusted means: one for the whole frame, times a local one for what that leaves.
+    warped, weight = follow(soft[1], flow), trust + _LEAST_WEIGHT
     overall = max(float((luma * weight).mean()), 1e-6) / max(float((warped * weight).mean()), 1e-6)
-    top, bottom = (cv2.GaussianBlur(plane * weight, (0, 0), 12).clip(0) for plane in (luma, warped * overall))
-    return flow, trust, overall * (top + 0.01 * white) / (bottom + 0.01 * white)
+    top, bottom = (cv2.GaussianBlur(plane * weight, (0, 0), _GAIN_BLUR).clip(0) for plane in (luma, warped * overall))
+    return flow, trust, overall * (top + _GAIN_DARK * white) / (bottom + _GAIN_DARK * white)
 
 
 def _rough_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -26,6 +26,19 @@ from solvers.restoration import bind, find_solver, restore
 
 logger = logging.getLogger("camsim")
 
+# Pixels of padding around a mosaic and around a patch of a developed picture, since `transfer` wraps around.
+_MOSAIC_MARGIN, _PICTURE_MARGIN = 4, 8
+# The side of the box whose mean sets the shot noise. A larger one is less noisy, but spreads across edges.
+_LEVEL_WINDOW = 9
+# Where W is low, the picture's own mean over a box of this side is the guide. A smaller one lets more noise in.
+_STAND_IN_WINDOW = 9
+# Added to a developed picture's estimated noise, which later steps divide by.
+_LEAST_SIGMA = 1e-3
+# `transfer`'s strength where it denoises a developed picture by itself. More removes more noise, and more texture.
+_ALONE_STRENGTH = 2
+# See `map_patches`. A larger core takes more memory; a wider halo and blend hide seams better, and repeat more work.
+_CORE, _HALO, _BLEND = 600, 24, 16
+
 
 def align(raw: Tensor, mono: Tensor, camera: Camera | None, flow: Tensor | None = None) -> Alignment:
     """The flow between the frames, and the mask W. Arguments are those of `fuse`."""
@@ -76,6 +89,7 @@ def fuse(
     if method not in METHODS and not Path(method).is_file():
         raise InputError(f"{method}: no such method or weights file; {suggest(str(method), METHODS)}")
     if mono is None:
+        # A guide of zeros has a W of zero, so nothing is taken from it.
         guide = None if method == "transfer" and camera is not None else torch.zeros_like(raw[:, :1]).repeat(1, 3, 1, 1)
     else:
         alignment = alignment or align(raw, mono, camera, flow)
@@ -106,11 +120,12 @@ class _Transfer(Solver):
 
     def forward(self, problem: Problem) -> Tensor:
         alone, guides = self.alone(replace(problem, guide=None)), [] if problem.guide is None else [problem.guide]
-        padded = replace(problem, guide=torch.cat([alone, *guides], 1)).padded(4)
+        # The first result rides along in the guide, so that it is padded as the frame is.
+        padded = replace(problem, guide=torch.cat([alone, *guides], 1)).padded(_MOSAIC_MARGIN)
         assert padded.guide is not None
         alone, guide = padded.guide.split([alone.shape[1], padded.guide.shape[1] - alone.shape[1]], 1)
         energy = padded.sensor.weights.square().sum(0) + 1e-12
-        sigma = (problem.noise.variance(smooth(padded.raw, 9).clamp_min(0)) / energy.mean() + 1e-8).sqrt()
+        sigma = (problem.noise.variance(smooth(padded.raw, _LEVEL_WINDOW).clamp_min(0)) / energy.mean() + 1e-8).sqrt()
         data = Observation(lambda image: padded.sensor.adjoint(padded.misfit(padded.sensor(image)) / energy), sigma)
         return padded.crop(blended_transfer(data, alone, guide if guides else None))
 
@@ -119,19 +134,22 @@ def _fuse_developed(picture: Tensor, guide: Tensor, method: str | Path) -> Tenso
     """A developed picture's noise is even in its encoded values, so it is fused there."""
     values, reference, reliability = encode_srgb(picture), encode_srgb(guide[:, :1]), guide[:, 1:2]
     if method != "transfer":
-        return decode_srgb(
-            restore_guided(values, torch.lerp(smooth(values.mean(1, keepdim=True), 9), reference, reliability), method)
-        )
-    sigma = noise_profile(values).square().mean((1, 2)).sqrt()[:, None, None, None] + 1e-3
+        stand_in = smooth(values.mean(1, keepdim=True), _STAND_IN_WINDOW)
+        return decode_srgb(restore_guided(values, torch.lerp(stand_in, reference, reliability), method))
+    sigma = noise_profile(values).square().mean((1, 2)).sqrt()[:, None, None, None] + _LEAST_SIGMA
 
     def solve(patch: Patch) -> Tensor:
         part = patch.crop(torch.cat([values, reference, reliability], 1))
-        seen, help_ = mirror(part, 8).split([values.shape[1], 2], 1)
+        seen, help_ = mirror(part, _PICTURE_MARGIN).split([values.shape[1], 2], 1)
         data = Observation(lambda image: seen - image, sigma, encoded=True)
-        alone = transfer(data, seen, torch.zeros_like(help_[:, :1]), torch.ones_like(help_[:, :1]), strength=2)
-        return blended_transfer(data, alone, help_)[..., 8 : 8 + part.shape[2], 8 : 8 + part.shape[3]]
+        no_reference, everywhere = torch.zeros_like(help_[:, :1]), torch.ones_like(help_[:, :1])
+        alone = transfer(data, seen, no_reference, everywhere, strength=_ALONE_STRENGTH)
+        fused = blended_transfer(data, alone, help_)
+        return fused[
+            ..., _PICTURE_MARGIN : _PICTURE_MARGIN + part.shape[2], _PICTURE_MARGIN : _PICTURE_MARGIN + part.shape[3]
+        ]
 
-    return decode_srgb(map_patches(solve, (values.shape[2], values.shape[3]), 600, 24, 16))
+    return decode_srgb(map_patches(solve, (values.shape[2], values.shape[3]), _CORE, _HALO, _BLEND))
 
 
 def _check(raw: Tensor, mono: Tensor | None, camera: Camera | None) -> None:

@@ -13,7 +13,44 @@ from solvers.kit.priors import affinities
 
 #: The paper's lambda_1, lambda_2, gamma_1 and gamma_2.
 WEIGHTS = (0.4, 0.6, 0.1, 1.1)
-_STEP, _FLOOR = 0.1, 0.3
+# How far each step moves towards the data. The regulariser's own pace is scaled to stay stable with it.
+_STEP = 0.1
+# The share of the regulariser that remains where W is zero. More smooths untrusted areas more.
+_FLOOR = 0.3
+# Sides of the boxes in which the first A and B are fitted, then smoothed. Larger ones are less noisy, and less local.
+_FIT_WINDOW, _FIT_SMOOTHING = 7, 5
+# Where the reference varies by less than this share of the noise's variance, the fit's slope tends to the ratio of
+# the two levels. More is steadier in flat areas, and follows faint detail less.
+_RIDGE = 0.3
+# Added to the reference's level in that ratio, to bound it in shadows.
+_RATIO_DARK = 0.05
+
+# The rest are `blended_transfer`'s. Its shares and ranges were fitted on training scenes.
+# `transfer`'s strength without a reference. More removes more noise, and more texture.
+_ALONE_STRENGTH = 0.5
+# A hole in W is looked at in a box of this side, and filled if W averages 1 / `_HOLE_GAIN` there. The share says how
+# far that filled mask replaces W. More of it uses the mono frame more widely, at more risk of ghosts.
+_HOLE_WINDOW, _HOLE_GAIN, _HOLE_SHARE = 31, 3, 0.52
+# The reference's share of the merged luminance. The rest is the colour camera's.
+_REFERENCE_SHARE = 0.78
+# A squared difference of this many noise variances halves that share. More takes more detail, and more ghosts.
+_MISMATCH = 1.5
+# Added to levels, so that ratios and the slope of the encoding stay bounded near black.
+_DARK = 0.01
+# The slope of the sRGB curve is about this gain times the level to this power.
+_SRGB_GAIN, _SRGB_POWER = 0.44, -0.58
+# The bilateral filter's range in sigmas of noise, and what colour counts in it beside luminance. A wider range or a
+# lower weight removes more noise, and lets colour bleed across more edges.
+_RANGE, _COLOUR_WEIGHT = 0.8, 0.45
+# Colour moves by this many times that filter's change; brightness by this less the second, so it keeps its detail.
+_COLOUR_STEP, _BRIGHTNESS_SPARED = 1.6, 1.2
+# The share of that step taken everywhere, and the further share where the reference is trusted.
+_BASE_SHARE, _TRUSTED_SHARE = 0.5, 0.5
+# Scales the merged luminance into `transfer`'s reference. More leaves more of the image to A, and less to B.
+_REFERENCE_GAIN = 1.4
+# The most that `transfer` counts against its start. On simulated rigs, it is the start that gives the gain in PSNR.
+_TRANSFER_SHARE = 0.3
+# The bilateral filter's sparse window: one of each pair of opposite neighbours.
 _OFFSETS = (
     *((0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0), (2, 2), (2, -2)),
     *((1, 3), (3, -1), (0, 5), (5, 0), (4, 4), (4, -4), (2, 7), (7, -2)),
@@ -51,14 +88,14 @@ def transfer(
         reliability: W, (N, 1, H, W).
     """
     # A local linear fit of the first estimate to the reference starts A and B near their smooth solution.
-    level, mean = smooth(reference, 7), smooth(start, 7)
-    variance = smooth(reference.square(), 7) - level.square()
-    slope = (smooth(start * reference, 7) - mean * level + data.sigma.square() * 0.3 * mean / (level + 0.05)) / (
-        variance + data.sigma.square() * 0.3
-    )
+    level, mean = smooth(reference, _FIT_WINDOW), smooth(start, _FIT_WINDOW)
+    variance = smooth(reference.square(), _FIT_WINDOW) - level.square()
+    covariance = smooth(start * reference, _FIT_WINDOW) - mean * level
+    towards_ratio = data.sigma.square() * _RIDGE * mean / (level + _RATIO_DARK)
+    slope = (covariance + towards_ratio) / (variance + data.sigma.square() * _RIDGE)
     slope = slope * (level > 0)
-    offset = torch.lerp(start, smooth(mean - slope * level, 5), reliability * (level > 0))
-    a, b = offset + smooth(slope, 5) * reliability, offset
+    offset = torch.lerp(start, smooth(mean - slope * level, _FIT_SMOOTHING), reliability * (level > 0))
+    a, b = offset + smooth(slope, _FIT_SMOOTHING) * reliability, offset
     inverse, scale = 1 - reference, strength * data.sigma * (_FLOOR + (1 - _FLOOR) * reliability)
     bounds = [weight * scale for weight in WEIGHTS]
     gain = _STEP / (1 + _STEP * (reference.square() + inverse.square()))
@@ -75,6 +112,7 @@ def transfer(
     # Under the stability bound: |gradient|^2 <= 8, and the pairs add at most `bands` + 2 for an even number.
     pace = 1 / (_STEP * 8 * (1 + bands + 2 * (bands % 2 == 0)))
     for _ in range(steps):
+        # The bilinear term's plain factor, normalised and held for this step.
         unit = a * (a.square().mean(1, keepdim=True) + 1).rsqrt()
         on_a, on_b = [], []
         for axis, (slope_a, slope_b) in enumerate(zip(gradient(pace * a), gradient(pace * b), strict=True)):
@@ -88,6 +126,7 @@ def transfer(
             on_a.append(force_a)
             on_b.append(force_b)
         a, b = a.add(gradient_adjoint(*on_a), alpha=-_STEP), b.add(gradient_adjoint(*on_b), alpha=-_STEP)
+        # The data step: A and B share the correction by how much each counts in the image.
         fit = gain * data.correction(torch.lerp(b, a, reference))
         a, b = a.addcmul(fit, reference), b.addcmul(fit, inverse)
     return torch.lerp(b, a, reference)
@@ -96,26 +135,31 @@ def transfer(
 def blended_transfer(data: Observation, alone: Tensor, guide: Tensor | None) -> Tensor:
     """`transfer` from a good start where the reference fits, and the colour camera's own result elsewhere.
 
-    `guide` holds the reference and W. The shares and ranges below were fitted on training scenes.
+    `guide` holds the reference and W.
     """
     if guide is None:
-        return transfer(data, alone, torch.zeros_like(alone[:, :1]), torch.ones_like(alone[:, :1]), strength=0.5)
+        no_reference, everywhere = torch.zeros_like(alone[:, :1]), torch.ones_like(alone[:, :1])
+        return transfer(data, alone, no_reference, everywhere, strength=_ALONE_STRENGTH)
     reference, reliability = guide[:, :1], guide[:, 1:2]
     # The colour camera saw the luminance too, so a reference further from it than noise allows is wrong.
     # That test is sharper than W, so holes in W that have trusted pixels nearby get a second chance.
     # W is exactly zero out of view and where the mono frame clipped, and there it is final.
-    trust = torch.lerp(reliability, (3 * smooth(reliability, 31)).clamp_max(1), 0.52) * (reliability > 0)
+    filled = (_HOLE_GAIN * smooth(reliability, _HOLE_WINDOW)).clamp_max(1)
+    trust = torch.lerp(reliability, filled, _HOLE_SHARE) * (reliability > 0)
     luma = alone[:, :3].mean(1, keepdim=True)
     change = reference - luma
-    change = 0.78 * trust * change / (1 + (smooth(change.square()) / (1.5 * data.sigma.square())).square())
-    start = alone + change * smooth(alone.clamp_min(0) + 0.01) / smooth(luma.clamp_min(0) + 0.01)
+    mismatch = smooth(change.square()) / (_MISMATCH * data.sigma.square())
+    change = _REFERENCE_SHARE * trust * change / (1 + mismatch.square())
+    # Each band takes the change in proportion to its level, which keeps the colour.
+    start = alone + change * smooth(alone.clamp_min(0) + _DARK) / smooth(luma.clamp_min(0) + _DARK)
 
     # The merged luminance has clean edges, within which colour noise can be averaged away.
     values, edges = (v if data.encoded else encode_srgb(v) for v in (start, luma + change))
-    sigma = data.sigma if data.encoded else data.sigma * 0.44 * (smooth(luma).clamp_min(0) + 0.01) ** -0.58
-    features = torch.cat([edges, 0.45 * (values - values.mean(1, keepdim=True))], 1)
-    offsets, weights = affinities(features, _OFFSETS, [0.0] * len(_OFFSETS), 1 / (0.8 * sigma).square())
+    sigma = data.sigma if data.encoded else data.sigma * _SRGB_GAIN * (smooth(luma).clamp_min(0) + _DARK) ** _SRGB_POWER
+    features = torch.cat([edges, _COLOUR_WEIGHT * (values - values.mean(1, keepdim=True))], 1)
+    offsets, weights = affinities(features, _OFFSETS, [0.0] * len(_OFFSETS), 1 / (_RANGE * sigma).square())
     step = weighted_sum(values, offsets, weights) / sum(weights, 1) - values
-    values = values + (0.5 + 0.5 * trust) * (1.6 * step - 1.2 * step.mean(1, keepdim=True))
+    mostly_colour = _COLOUR_STEP * step - _BRIGHTNESS_SPARED * step.mean(1, keepdim=True)
+    values = values + (_BASE_SHARE + _TRUSTED_SHARE * trust) * mostly_colour
     start = values if data.encoded else decode_srgb(values)
-    return torch.lerp(start, transfer(data, start, 1.4 * (luma + change), trust), 0.3 * trust)
+    return torch.lerp(start, transfer(data, start, _REFERENCE_GAIN * (luma + change), trust), _TRANSFER_SHARE * trust)

@@ -17,6 +17,8 @@ from solvers.guided.scale_map import ScaleMap, ScaleMapSettings, settings_for_no
 # paper's robust one is made for outliers, and averages Gaussian noise away poorly.
 BRIGHTNESS = ScaleMapSettings(505.0, 4.6, 0.016, softness=0.059, fidelity_softness=0.28, passes=3, iterations=6)
 COLOUR = ScaleMapSettings(142.0, 320.0, 0.0126, softness=0.062, fidelity_softness=0.098, passes=2, iterations=8)
+# Sides of the guided filters that start the two solves. A larger one starts with less noise, and less detail.
+_BRIGHTNESS_WINDOW, _COLOUR_WINDOW = 5, 7
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,12 @@ class OpponentSolve:
             levels.square().mean(1).sqrt()[:, None, None, None]
             for levels in (self.profile[:, 0], self.profile[:, 1, 1:])
         ]
+        # Only red and blue are solved, since the three differences from the mean add up to zero.
         colour, small = halved((image - brightness)[:, ::2]), halved(guide)
-        brightness, scale = _solved(brightness, guide, settings_for_noise(BRIGHTNESS, sigmas[0]), 5)
+        brightness, scale = _solved(brightness, guide, settings_for_noise(BRIGHTNESS, sigmas[0]), _BRIGHTNESS_WINDOW)
         colour, colour_scale = (
-            _enlarged(_with_green(p), image) for p in _solved(colour, small, settings_for_noise(COLOUR, sigmas[1]), 7)
+            _enlarged(_with_green(p), image)
+            for p in _solved(colour, small, settings_for_noise(COLOUR, sigmas[1]), _COLOUR_WINDOW)
         )
         # The scale map says how colour follows the guide, so it also gives back colour's finest detail.
         return brightness + colour.addcmul(colour_scale, guide - _enlarged(small, image)), scale + colour_scale

@@ -18,6 +18,14 @@ PRESETS = ("nir", "flash", "day-night", "haze", "depth")
 _CONTRAST = {"flash": 1.0, "day-night": 2.0, "haze": 1.5}
 # The contrast of the texture that dense haze can hide.
 _HIDDEN_BY_HAZE = 0.05
+# The share of the haze that is removed. More is clearer, and amplifies more noise.
+_DEHAZING = 0.95
+# Added to levels, so that relative contrasts stay bounded near black. More borrows less texture in shadows.
+_DARK = 0.02
+# The side of the box in which the image's texture is compared with the guide's. Larger is steadier, and less local.
+_TEXTURE_WINDOW = 7
+# The highest relative contrast that noise is taken to hide. More borrows stronger texture, and more of the shadows.
+_MOST_HIDDEN = 0.12
 
 
 @dataclass(frozen=True)
@@ -48,7 +56,7 @@ def prepare(image: Tensor, guide: Tensor, noise: float | None, preset: str) -> U
         depth = Depth(image, noise)
         profile = _profile(depth.values, None if noise is None else noise / depth.spread.flatten())
         return Use(depth.values, guide, profile, SETTINGS, depth.confidence, lambda v: depth.finish(v, guide))
-    image, clear = seen_through(image, 0.95) if preset == "haze" else (image, None)
+    image, clear = seen_through(image, _DEHAZING) if preset == "haze" else (image, None)
     profile = _profile(image, None if noise is None else image.new_full((len(image),), noise))
     sigma = profile.square().mean((1, 2)).sqrt()[:, None, None, None]
     guide = guide if guide.shape[1] == image.shape[1] else guide.mean(1, keepdim=True)
@@ -74,14 +82,16 @@ def _borrow(image: Tensor, guide: Tensor, sigma: Tensor, contrast: float) -> Ten
     Both show one reflectance, so their relative contrasts agree, except at shadows, lamps and highlights.
     """
     luma, guide = image.mean(1, keepdim=True), guide.mean(1, keepdim=True)
-    level, around = smooth(luma).clamp_min(0) + 0.02, smooth(guide).clamp_min(0) + 0.02
-    offered = contrast * (guide + 0.02 - around) * level / around
-    shown = smooth((luma + 0.02 - level) * offered, 7) / (smooth(offered.square(), 7) + 1e-6)
+    level, around = smooth(luma).clamp_min(0) + _DARK, smooth(guide).clamp_min(0) + _DARK
+    # The guide's texture at the image's brightness, and by a local fit, the share of it that the image already has.
+    offered = contrast * (guide + _DARK - around) * level / around
+    covariance = smooth((luma + _DARK - level) * offered, _TEXTURE_WINDOW)
+    shown = covariance / (smooth(offered.square(), _TEXTURE_WINDOW) + 1e-6)
     missing = offered * (1 - shown.abs()).clamp_min(0)
     # Noise hides only what is faint; a strong edge that the image lacks is a shadow.
-    allowed = contrast * sigma.minimum(0.12 * level) + 1e-5
+    allowed = contrast * sigma.minimum(_MOST_HIDDEN * level) + 1e-5
     gate = 1 / (1 + (smooth(missing.square()) / allowed.square()).square())
-    return image + missing * gate * (smooth(image).clamp_min(0) + 0.02) / level
+    return image + missing * gate * (smooth(image).clamp_min(0) + _DARK) / level
 
 
 def _check(image: Tensor, guide: Tensor, noise: float | None, preset: str) -> None:

@@ -18,6 +18,16 @@ from solvers.models import frozen
 
 logger = logging.getLogger("camsim")
 
+# "guided-filter": its side, and its floor as a share of the noise's variance. More of either smooths more.
+_FILTER_WINDOW, _FILTER_FLOOR = 7, 1e-2
+# The side of the guided filter that starts the scale map. A larger one starts with less noise, and less detail.
+_START_WINDOW = 5
+# Each is a core and a halo for `map_patches`. A larger core takes more memory; a wider halo hides seams better.
+# A depth map's holes are filled from further away than noise is averaged.
+_PICTURE_PATCH, _DEPTH_PATCH = (560, 24), (720, 64)
+# Pixels over which patches are cross-faded.
+_BLEND = 16
+
 
 def restore_guided(
     image: Tensor, guide: Tensor, method: str | Path = "auto", noise: float | None = None, *, preset: str = "nir"
@@ -40,8 +50,8 @@ def restore_guided(
     use = prepare(image, guide, noise, preset)
     image, guide, profile = use.image, use.guide.mean(1, keepdim=True), use.profile
     if method == "guided-filter":
-        floor = 1e-2 * profile.square().mean((1, 2))[:, None, None, None] + 1e-7
-        return use.finish(guided_filter(image, guide, 7, floor))
+        floor = _FILTER_FLOOR * profile.square().mean((1, 2))[:, None, None, None] + 1e-7
+        return use.finish(guided_filter(image, guide, _FILTER_WINDOW, floor))
     if method != "learned" and not Path(method).is_file():
         raise InputError(f"{method}: no such method or weights file; {suggest(str(method), METHODS)}")
     network = frozen("guided" if method == "learned" else method, image)
@@ -75,11 +85,11 @@ def scale_map(
         if settings is None and part.shape[1] == 3:
             return torch.cat(OpponentSolve(use.profile)(part, help_), 1)
         problem = ScaleMap(part, help_, settings or use.settings, 1.0 if use.known is None else patch.crop(use.known))
-        return torch.cat(problem.solve(guided_filter(part, help_, 5) if use.known is None else part), 1)
+        start = guided_filter(part, help_, _START_WINDOW) if use.known is None else part
+        return torch.cat(problem.solve(start), 1)
 
-    # A depth map's holes are filled from further away than noise is averaged.
-    core, halo = (560, 24) if use.known is None else (720, 64)
-    cleaned, scale = map_patches(solve, (image.shape[2], image.shape[3]), core, halo, 16).chunk(2, 1)
+    core, halo = _PICTURE_PATCH if use.known is None else _DEPTH_PATCH
+    cleaned, scale = map_patches(solve, (image.shape[2], image.shape[3]), core, halo, _BLEND).chunk(2, 1)
     return use.finish(cleaned), scale
 
 

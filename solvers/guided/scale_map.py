@@ -8,6 +8,16 @@ from torch import Tensor
 from solvers.kit.diffusion import conjugate_gradient, diffuse, multilevel
 from solvers.kit.neighbours import gradient, gradient_adjoint
 
+# The noise that settings are stated for.
+_USUAL_SIGMA = 0.1
+# Added to the noise, and the least ratio to the usual noise. They keep the settings finite for a clean picture.
+_ADDED_SIGMA, _LEAST_RATIO = 0.002, 0.15
+# Each setting follows that ratio by a fitted power. With more noise, the input counts for less.
+_FIDELITY_POWER, _SMOOTHNESS_POWER, _GRADIENT_POWER = -0.9, -0.75, 0.7
+_SOFTNESS_POWER, _FIDELITY_SOFTNESS_POWER = -0.5, 0.65
+# Levels of the scale step's preconditioner. More carry information further in each iteration, and cost more.
+_SCALE_LEVELS = 3
+
 
 @dataclass(frozen=True)
 class ScaleMapSettings:
@@ -36,14 +46,14 @@ class ScaleMapSettings:
 
 def settings_for_noise(settings: ScaleMapSettings, sigma: Tensor) -> ScaleMapSettings:
     """These settings, which are for a sigma of 0.1, at another: (N, 1, 1, 1). The powers are fitted."""
-    ratio = ((sigma + 0.002) / 0.1).clamp_min(0.15)
+    ratio = ((sigma + _ADDED_SIGMA) / _USUAL_SIGMA).clamp_min(_LEAST_RATIO)
     return replace(
         settings,
-        fidelity=settings.fidelity * ratio**-0.9,
-        smoothness=settings.smoothness * ratio**-0.75,
-        least_gradient=settings.least_gradient * ratio**0.7,
-        softness=settings.softness * ratio**-0.5,
-        fidelity_softness=settings.fidelity_softness * ratio**0.65,
+        fidelity=settings.fidelity * ratio**_FIDELITY_POWER,
+        smoothness=settings.smoothness * ratio**_SMOOTHNESS_POWER,
+        least_gradient=settings.least_gradient * ratio**_GRADIENT_POWER,
+        softness=settings.softness * ratio**_SOFTNESS_POWER,
+        fidelity_softness=settings.fidelity_softness * ratio**_FIDELITY_SOFTNESS_POWER,
     )
 
 
@@ -52,7 +62,8 @@ _EXPONENT = 0.9  # alpha: the robust penalty is about |x|^alpha
 
 def _weight(residual: Tensor, softness: Tensor | float) -> Tensor:
     """phi, for which phi(x) x^2 is the robust penalty."""
-    return 1 / ((residual.square() + 1e-16).log().mul(1 - _EXPONENT / 2).exp() + softness)
+    power = (residual.square() + 1e-16).log().mul(1 - _EXPONENT / 2).exp()  # |x|^(2 - alpha)
+    return 1 / (power + softness)
 
 
 class ScaleMap:
@@ -72,11 +83,13 @@ class ScaleMap:
     def __init__(self, noisy: Tensor, guide: Tensor, settings: ScaleMapSettings, known: Tensor | float = 1.0) -> None:
         self.noisy, self.settings, self.known = noisy, settings, known
         rows, columns = (torch.arange(n, device=guide.device) < n - 1 for n in guide.shape[-2:])
+        # `gradient` wraps around, so these mask the last column's and the last row's differences.
         self.inner = (columns.to(guide.dtype), rows[:, None].to(guide.dtype))
         across, down = (d * inner for d, inner in zip(gradient(guide), self.inner, strict=True))
         if guide.shape[1] > noisy.shape[1]:
             across, down = (d.gather(1, d.abs().argmax(1, keepdim=True)) for d in (across, down))
         least, edge = settings.least_gradient, settings.edge**2
+        # p: the signed inverse of the guide's gradient, bounded where the guide is flat.
         self.ratios = [torch.where(d < 0, -1, 1) / d.abs().clamp_min(least) for d in (across, down)]
         # mu_1 across the guide's edge and mu_2 along it, as mu_2 - (mu_2 - mu_1) v v^T.
         total = across.square() + down.square() + 2 * edge
@@ -96,14 +109,17 @@ class ScaleMap:
         return gradient_adjoint((xx * across).addcmul_(xy, down), (yy * down).addcmul_(xy, across))
 
     def _targets(self, image: Tensor) -> list[Tensor]:
+        """The scales that the image's gradients imply, across and down: p_x d_x I and p_y d_y I."""
         return [ratio * d for ratio, d in zip(self.ratios, gradient(image), strict=True)]
 
     def _weights(self, scale: Tensor, targets: list[Tensor]) -> list[Tensor]:
+        """A_x and A_y: the robust weights of the two scale terms."""
         return [
             _weight(scale - t, self.settings.softness) * inner for t, inner in zip(targets, self.inner, strict=True)
         ]
 
     def _fidelity(self, image: Tensor) -> Tensor:
+        """lambda B: the robust weight of the input's term."""
         return self.settings.fidelity * self.known * _weight(image - self.noisy, self.settings.fidelity_softness)
 
     def energy(self, scale: Tensor, image: Tensor) -> Tensor:
@@ -120,7 +136,7 @@ class ScaleMap:
         targets = self._targets(image)
         across, down = self._weights(scale, targets)
         diagonal, right = across + down, across * targets[0] + down * targets[1]
-        precondition = multilevel(diagonal, self.tensor[0], self.tensor[1], levels=3)
+        precondition = multilevel(diagonal, self.tensor[0], self.tensor[1], levels=_SCALE_LEVELS)
         steps = max(1, self.settings.iterations // 2)  # it is far better conditioned than the other
         return conjugate_gradient(lambda s: self.smoothing(s).addcmul_(diagonal, s), right, scale, precondition, steps)
 

@@ -17,12 +17,23 @@ from solvers.kit.steps import DataStep, Memory, Step, at_step
 
 # The share of a step's energy that a convolution may get wrong. Later steps correct what one leaves.
 _TOLERANCE = 3e-3
+# How sharply a softplus keeps the signal positive. More is closer to a clamp, with less gradient below zero.
+_SOFTPLUS_SHARPNESS = 500
+# The signal at which a camera's typical noise is read.
+_TYPICAL_SIGNAL = 0.1
+# A usual camera's noise variance by day, and what is added to the ratio to it, for noise-free cameras.
+_USUAL_VARIANCE, _LEAST_NOISE = 1e-5, 0.02
+# Where two learnable parameters start: the power by which the step size follows the noise, and the split
+# variable's variance in typical noise variances. A larger split pulls on the image less in each step.
+_NOISE_POWER, _SPLIT = 0.7, 2.0
+
+_Solve = ExactSolve | WindowedSolve
 
 
 def local_variance(problem: Problem, pilot: Tensor) -> Tensor:
     """Each pixel's noise variance, (N, 1, H, W), from the light that `pilot` would put on it."""
     signal = problem.sensor.mosaic(pilot)
-    signal = functional.softplus(signal, beta=500)
+    signal = functional.softplus(signal, beta=_SOFTPLUS_SHARPNESS)
     shot, read, proportional = _noise_terms(problem)[:3]
     if (pattern := problem.model._read_pattern) is not None:
         read = read * repeat_tile(pattern, problem.size)
@@ -31,7 +42,7 @@ def local_variance(problem: Problem, pilot: Tensor) -> Tensor:
 
 def typical_variance(problem: Problem) -> float:
     """The noise variance at a tenth of full scale."""
-    return problem.noise.variance(0.1) + 1e-8
+    return problem.noise.variance(_TYPICAL_SIGNAL) + 1e-8
 
 
 def noise_level(problem: Problem) -> Tensor:
@@ -40,12 +51,15 @@ def noise_level(problem: Problem) -> Tensor:
 
 
 def _noise_terms(problem: Problem) -> tuple[Tensor, ...]:
-    """As tensors. Plain numbers would be built into a compiled graph, which would then serve one noise level only."""
+    """Shot, read, proportional, `typical_variance` and `noise_level`, as tensors.
+
+    Plain numbers would be built into a compiled graph, which would then serve one noise level only.
+    """
 
     def make() -> tuple[Tensor, ...]:
         noise, typical = problem.noise, typical_variance(problem)
         terms = [as_scalar(problem, term) for term in (noise.shot, noise.read, noise.proportional, typical)]
-        return *terms, (terms[-1] / 1e-5 + 0.02).log()
+        return *terms, (terms[-1] / _USUAL_VARIANCE + _LEAST_NOISE).log()
 
     return kept_for_camera(problem, None, "noise", make)
 
@@ -78,19 +92,20 @@ class WeightedStep(DataStep):
         super().__init__()
         self.log_variance = nn.Parameter(torch.tensor(variance).log().reshape(-1))
         self.tied = len(self.log_variance) == 1
-        self.exponent = nn.Parameter(torch.tensor(0.7))
-        self.log_split = nn.Parameter(torch.tensor(math.log(2.0)))
+        self.exponent = nn.Parameter(torch.tensor(_NOISE_POWER))
+        self.log_split = nn.Parameter(torch.tensor(math.log(_SPLIT)))
 
     def variance(self, problem: Problem, index: int) -> Tensor:
         return (at_step(self.log_variance, index) + self.exponent * noise_level(problem)).exp()
 
-    def prepare(self, problem: Problem, pilot: Tensor) -> Any:
+    def prepare(self, problem: Problem, pilot: Tensor) -> tuple[Tensor, Tensor | list[_Solve]]:
+        """Without blur, each pixel's noise and its filter's energy. With blur, its trust, and each step's solve."""
         noise = local_variance(problem, pilot)
         if problem.model.transfer.sharp:
             return noise, problem.sensor.weights.square().sum(0)
         split = self.log_split.exp() * _noise_terms(problem)[3]
 
-        def solve(index: int) -> ExactSolve | WindowedSolve:
+        def solve(index: int) -> _Solve:
             return white_solve(problem, self, index, lambda: split / self.variance(problem, index))
 
         return 2 * split / (split + noise), [solve(index) for index in range(len(self.log_variance))]
@@ -104,6 +119,7 @@ class WeightedStep(DataStep):
             return image.addcmul(update, problem.sensor.weights), ()
         trust, solves = step.constants
         split = step.memory[0] if step.memory else predicted
+        # `trust` holds twice the data's share, so this reflects the split through its own proximal map.
         pull = trust * problem.misfit(split)
         update, fit = at_step(solves, step.index)._with_fit(split + pull - predicted)
         return image + update, (torch.add(predicted + fit, pull, alpha=-0.5),)
@@ -114,13 +130,14 @@ class SpectralStep(DataStep):
 
     def __init__(self, bands: int, steps: int) -> None:
         super().__init__()
+        # `Any`, because the items of a `ModuleList` are typed as plain modules, which have no `solve`.
         self.spectra: Any = nn.ModuleList(PowerLaws(bands, residual=True) for _ in range(steps))
         self.tied = steps == 1
 
     def variance(self, problem: Problem, index: int) -> Tensor:
         return at_step(self.spectra, index).log_power.exp().sum()
 
-    def prepare(self, problem: Problem, pilot: Tensor) -> list[ExactSolve | WindowedSolve]:
+    def prepare(self, problem: Problem, pilot: Tensor) -> list[_Solve]:
         return [spectrum.solve(problem) for spectrum in self.spectra]
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:

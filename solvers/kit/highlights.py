@@ -12,9 +12,18 @@ from camsim.model.tiles import Tile
 from solvers.core.problem import Problem, kept_for_camera, kept_unless_traced, tile_table
 from solvers.kit.neighbours import both_ways, neighbours, weighted_sum
 
+# The neighbours that colour is carried in from: one of each opposite pair.
 _OFFSETS = ((0, 1), (1, 0), (2, 2), (2, -2))
-_SWEEPS, _SPACE, _RANGE = 4, 2.5, 0.1  # Eq. 31's alpha in half-resolution pixels, and beta in radians
-_LOW_FREQUENCY = 0.02  # cycles a pixel
+# Sweeps of the inpainting. More settle the colours further from their coarse start, and take longer.
+_SWEEPS = 4
+# Eq. 31's alpha in half-resolution pixels, and beta in radians. More carries colour further, and across more edges.
+_SPACE, _RANGE = 2.5, 0.1
+# Where the blur's radius is read off its contrast, in cycles a pixel.
+_LOW_FREQUENCY = 0.02
+# A band leans on a filter that counts at least this share of its main one. Less inpaints more bands when one clips.
+_LEANING = 0.45
+# The last band's weight as an anchor where it has clipped: enough to decide only if all the others have too.
+_LAST_RESORT = 1e-3
 
 
 def unknown_bands(problem: Problem) -> Tensor:
@@ -29,6 +38,7 @@ def unknown_bands(problem: Problem) -> Tensor:
     )
     unknown = (problem.clipped > 0) & kept_unless_traced(problem, "leaning", lambda: repeat_tile(leaning, problem.size))
     beyond = kept_for_camera(problem, None, "blur radii", lambda: _blurs_beyond(problem.model))
+    # Grow the mask a pixel at a time: for all bands up to half a tile, then for those whose blur reaches further.
     for axis, period in zip((-2, -1), problem.model.period, strict=True):
         for step in range(max(1, period // 2, len(beyond))):
             around = unknown.roll(1, axis) | unknown.roll(-1, axis)
@@ -53,7 +63,7 @@ def _site_counts(tile: Tile) -> list[list[int]]:
 def _leaning(model: LinearModel, counts: Tensor) -> Tensor:
     """(B, rows, columns): whether each band relies on each site's filter."""
     reliance = model.unmixing().detach().abs() * counts
-    return reliance >= 0.45 * reliance.amax((1, 2), keepdim=True)
+    return reliance >= _LEANING * reliance.amax((1, 2), keepdim=True)
 
 
 def inpaint_highlights(image: Tensor, problem: Problem, grey: float = 0.3, floor: float = 0.45) -> Tensor:
@@ -78,11 +88,13 @@ def inpaint_highlights(image: Tensor, problem: Problem, grey: float = 0.3, floor
         problem, None, "pairs", lambda: torch.triu_indices(bands, bands, 1, device=image.device)
     )
     angles = torch.atan2(values.index_select(1, first), values.index_select(1, second))
+    # Angles are inpainted as departures from grey, which is at 45 degrees.
     angles = _inpaint(angles - math.pi / 4, known.index_select(1, first) * known.index_select(1, second)) + math.pi / 4
 
-    anchors = torch.cat([known[:, :-1], known[:, -1:].clamp_min(1e-3)], 1)
+    anchors = torch.cat([known[:, :-1], known[:, -1:].clamp_min(_LAST_RESORT)], 1)
     sine, cosine = angles.sin(), angles.cos()
     both, anchored = sine * cosine, anchors * values
+    # A pair asks that first * cos = second * sin. Each band's least-squares answer over its pairs is top / bottom.
     top, bottom = torch.zeros_like(values), torch.full_like(values, 1e-12)
     for own, other, weight in ((first, second, cosine), (second, first, sine)):
         top = top.index_add(1, own, anchored.index_select(1, other) * both)
@@ -101,7 +113,8 @@ def _inpaint(angles: Tensor, known: Tensor) -> Tensor:
         _OFFSETS, neighbours(angles, _OFFSETS), neighbours(known, _OFFSETS), strict=True
     ):
         distance = (known * other_known * (angles - other).square()).sum(1, keepdim=True)
-        weights.append((-(y * y + x * x) / (2 * _SPACE**2) - distance / (2 * _RANGE**2)).clamp_min(-20).exp())
+        exponent = -(y * y + x * x) / (2 * _SPACE**2) - distance / (2 * _RANGE**2)
+        weights.append(exponent.clamp_min(-20).exp())  # the floor keeps weights out of the slow denormal range
     offsets, weights = both_ways(_OFFSETS, weights)
     total, result = sum(weights, torch.ones_like(weights[0])), fill(angles, known)
     for _ in range(_SWEEPS):

@@ -11,6 +11,7 @@ from camsim.transforms import add_product, is_differentiated
 # Pixels whose sum stays in a CPU's cache through all its terms.
 _STRIP = 1 << 16
 
+#: Steps to neighbours, as (down, right).
 Offsets = Sequence[tuple[int, int]]
 
 
@@ -21,6 +22,7 @@ def gradient(image: Tensor, onto: Sequence[Tensor] = ()) -> tuple[Tensor, Tensor
 
 
 def gradient_adjoint(across: Tensor, down: Tensor) -> Tensor:
+    """The transpose of `gradient`: minus the divergence."""
     return _add_moved(_add_moved((across + down).neg_(), across, 1, -1), down, 1, -2)
 
 
@@ -42,6 +44,7 @@ def half_window(radius: int) -> list[tuple[int, int]]:
 def neighbours(image: Tensor, offsets: Offsets) -> Iterator[Tensor]:
     """Views of the image moved so that each pixel holds its neighbour at each offset."""
     reach, (height, width) = max(max(abs(y), abs(x)) for y, x in offsets), image.shape[-2:]
+    # Circular padding cannot wrap more than once.
     mode = "circular" if reach <= min(height, width) else "replicate"
     padded = functional.pad(image, (reach,) * 4, mode)
     for y, x in offsets:

@@ -1,8 +1,7 @@
 """Classical priors: total variation, and the bilateral (graph Laplacian) term."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -17,10 +16,36 @@ from solvers.kit.in_place import scaled, squared
 from solvers.kit.neighbours import Offsets, both_ways, gradient, gradient_adjoint, neighbours, weighted_sum
 from solvers.kit.steps import Memory, Prior, Step, at_step
 
+# The linear level against which brightness is measured.
+_MID_GREY = 0.15
+# The noise variance against which a pixel's is measured, and what is added to that ratio for noise-free frames.
+_USUAL_VARIANCE, _LEAST_NOISE = 1e-5, 0.02
+# The side of the box that smooths the noise map. A larger one is less noisy, but spreads across edges.
+_NOISE_WINDOW = 3
+
+# The rest are where learnable parameters start. Fitted weights replace them.
+# What luminance counts in TV, beside colour. Less keeps more detail, and more grain.
+_TV_LUMA = 0.35
+# The power by which TV's weight follows brightness. Below zero, it smooths shadows more.
+_TV_BRIGHTNESS_POWER = -0.5
+# The squared distance, in pixels, at which a neighbour's weight falls to 1 / e. More smooths more widely.
+_BILATERAL_SPACE = 50
+# The share of a filter's change that is applied to colour, and the share of that for luminance.
+_BILATERAL_STRENGTH, _BILATERAL_LUMA = 0.3, 0.5
+_BLOTCH_STRENGTH, _BLOTCH_LUMA = 0.6, 0.1
+# A filter's range as a variance, and the powers by which it follows noise and brightness. More crosses more edges.
+_BILATERAL_RANGE, _BILATERAL_NOISE_POWER, _BILATERAL_BRIGHTNESS_POWER = 1e-3, 0.7, 0.3
+_BLOTCH_RANGE, _BLOTCH_NOISE_POWER = 3e-6, 0.8
+# What luminance counts, beside colour, in telling a blotch from an edge.
+_BLOTCH_EDGE_LUMA = 0.6
+
+# The arguments of `weighted_sum` after the image: offsets, the neighbours' weights, and the centre's.
+_Filter = tuple[Offsets, list[Tensor], Tensor]
+
 
 def _brightness(image: Tensor) -> Tensor:
     """The visible bands' local level, relative to mid-grey; always positive."""
-    return (smooth(image[:, :3].mean(1, keepdim=True)).square() + 1e-4).sqrt() / 0.15
+    return (smooth(image[:, :3].mean(1, keepdim=True)).square() + 1e-4).sqrt() / _MID_GREY
 
 
 def _opponent(bands: int, luma: float) -> Tensor:
@@ -50,11 +75,12 @@ class TotalVariation(Prior):
         self.tied = len(self.log_weight) == 1
         self.log_pace = nn.Parameter(torch.zeros(()))
         if coupled:
-            self.basis = nn.Parameter(_opponent(bands, 0.35))
+            self.basis = nn.Parameter(_opponent(bands, _TV_LUMA))
             # How the weight follows brightness, and the camera's noise.
-            self.exponents = nn.Parameter(torch.tensor([-0.5, 0.0]))
+            self.exponents = nn.Parameter(torch.tensor([_TV_BRIGHTNESS_POWER, 0.0]))
 
-    def prepare(self, problem: Problem, pilot: Tensor) -> Any:
+    def prepare(self, problem: Problem, pilot: Tensor) -> Tensor | float:
+        """Each pixel's factor on the weight."""
         if not self.coupled:
             return 1.0
         noise = noise_level(problem)
@@ -65,6 +91,7 @@ class TotalVariation(Prior):
         pace = self.log_pace.exp() / (8 * step.variance)
         across, down = gradient(mix(pace * self.basis, image) if self.coupled else pace * image, step.memory)
         bound = at_step(self.log_weight, step.index).exp() * step.constants
+        # The dual variable is projected back within the weight: as one vector, or entry by entry.
         if self.coupled:
             length = add_product(across * across, down, down).sum(1, keepdim=True)
             shrink = (length / bound.square()).clamp_min(1).rsqrt()
@@ -91,7 +118,7 @@ SPARSE = ((0, 1), (1, 0), (1, 1), (1, -1), (1, 4), (4, -1), (3, 2), (2, -3))
 
 
 def affinities(
-    features: Tensor, offsets: Offsets, closeness: Any, sharpness: Tensor | float
+    features: Tensor, offsets: Offsets, closeness: Iterable[Tensor | float], sharpness: Tensor | float
 ) -> tuple[Offsets, list[Tensor]]:
     """Weights exp(closeness[offset] - sharpness * |difference in features|^2), for a half window's both ways."""
     weights = []
@@ -115,17 +142,19 @@ class Bilateral(Prior):
     def __init__(self, bands: int, offsets: Offsets = SPARSE) -> None:
         super().__init__()
         self.offsets = tuple(offsets)
-        self.closeness = nn.Parameter(torch.tensor([-(y * y + x * x) / 50 for y, x in offsets]))
+        self.closeness = nn.Parameter(torch.tensor([-(y * y + x * x) / _BILATERAL_SPACE for y, x in offsets]))
         self.basis = nn.Parameter(torch.eye(bands))
-        self.strength = nn.Parameter(0.3 * _opponent(bands, 0.5))
+        self.strength = nn.Parameter(_BILATERAL_STRENGTH * _opponent(bands, _BILATERAL_LUMA))
         # The range's variance, and how it follows the noise and the brightness.
-        self.spread = nn.Parameter(torch.tensor([math.log(1e-3), 0.7, 0.3]))
+        self.spread = nn.Parameter(
+            torch.tensor([math.log(_BILATERAL_RANGE), _BILATERAL_NOISE_POWER, _BILATERAL_BRIGHTNESS_POWER])
+        )
 
-    def prepare(self, problem: Problem, pilot: Tensor) -> Any:
-        return self._weights(pilot, smooth(local_variance(problem, pilot), 3))
+    def prepare(self, problem: Problem, pilot: Tensor) -> _Filter:
+        return self._weights(pilot, smooth(local_variance(problem, pilot), _NOISE_WINDOW))
 
-    def _weights(self, pilot: Tensor, variance: Tensor) -> Any:
-        noise = variance / 1e-5 + 0.02
+    def _weights(self, pilot: Tensor, variance: Tensor) -> _Filter:
+        noise = variance / _USUAL_VARIANCE + _LEAST_NOISE
         sharpness = (-self.spread[0] - self.spread[1] * noise.log() - self.spread[2] * _brightness(pilot).log()).exp()
         offsets, weights = affinities(mix(self.basis, pilot), self.offsets, self.closeness, sharpness)
         # As the weights of the image minus its filtered self, which is all that the steps need.
@@ -149,8 +178,9 @@ class Blotches(Bilateral):
     def __init__(self, bands: int, scale: int) -> None:
         super().__init__(bands)
         self.scale = scale
-        self.strength.data, self.spread.data = 0.6 * _opponent(bands, 0.1), torch.tensor([math.log(3e-6), 0.8, 0.0])
-        self.basis.data = _opponent(bands, 0.6)
+        self.strength.data = _BLOTCH_STRENGTH * _opponent(bands, _BLOTCH_LUMA)
+        self.spread.data = torch.tensor([math.log(_BLOTCH_RANGE), _BLOTCH_NOISE_POWER, 0.0])
+        self.basis.data = _opponent(bands, _BLOTCH_EDGE_LUMA)
 
     def removed_from(self, image: Tensor, problem: Problem) -> Tensor:
         small, variance = (

@@ -13,19 +13,40 @@ from camsim.transforms import channels_last, is_differentiated, is_transformed
 from solvers.kit.in_place import logged, rooted, scaled, squared
 from solvers.kit.precision import network_dtype
 
+#: Channels that steer a `UNet`.
 CONTEXT = 24
 # Values in a strip of features that stays in a CPU's cache.
 _STRIP = 1 << 19
+# The fewest rows in a strip. Each also reads a row on either side, which thinner ones would repeat too often.
+_LEAST_ROWS = 16
+
+# The shipped weights were trained with these, so a change needs training again.
+# The square of the level under which `compress` is linear. Less stretches the deepest shadows more, noise and all.
+_KNEE = 1e-4
+# How much `stretch_chroma` amplifies colour.
+_CHROMA_GAIN = 4.0
+# Hidden channels of `context_network`.
+_CONTEXT_WIDTH = 48
+# The share of the mean log energy that a block ignores. At 1, its choice would not depend on overall contrast.
+_RELATIVE = 0.8
+# Scales a block's logits, so that small weights can open and shut its gates.
+_LOGIT_GAIN = 3
+# Added to energies before their logarithm. Responses well under it all look alike.
+_LEAST_ENERGY = 1e-2
+
+# Sizes of the first random weights. The small ones start each block, and the whole network, near no correction.
+_FIRST_GAIN, _SECOND_GAIN, _SELECT_GAIN, _TAIL_GAIN, _GATE_STD = 1.2, 0.3, 0.5, 0.02, 0.02
 
 
 def compress(linear: Tensor) -> Tensor:
     """A smooth, odd square root: noise and detail become comparable in shadows and highlights."""
-    return scaled(rooted((linear * linear).add_(1e-4).rsqrt_()), linear)
+    return scaled(rooted((linear * linear).add_(_KNEE).rsqrt_()), linear)
 
 
 def expand(values: Tensor) -> Tensor:
     """The inverse of `compress`."""
-    fourth = squared(values * values).mul_(0.25).add_(1e-4)
+    # With v = x / (x^2 + knee)^(1/4), the quadratic in x^2 gives x = v sqrt(v^2 / 2 + sqrt(v^4 / 4 + knee)).
+    fourth = squared(values * values).mul_(0.25).add_(_KNEE)
     return scaled(rooted(torch.addcmul(rooted(fourth), values, values, value=0.5)), values)
 
 
@@ -38,7 +59,7 @@ def detail(image: Tensor, scale: int = 4) -> Tensor:
 def stretch_chroma(image: Tensor) -> Tensor:
     """Amplify what sets R, G and B apart. It is faint beside what they share, and would be learned slowly."""
     colour = image[:, :3]
-    return torch.cat([torch.lerp(colour.mean(1, keepdim=True), colour, 4.0), image[:, 3:]], 1)
+    return torch.cat([torch.lerp(colour.mean(1, keepdim=True), colour, _CHROMA_GAIN), image[:, 3:]], 1)
 
 
 def fold(*planes: Tensor) -> Tensor:
@@ -77,7 +98,9 @@ class _Pointwise(nn.Conv2d):
 
 def context_network(inputs: int) -> nn.Module:
     """Per-pixel facts about the camera and the light, to the `CONTEXT` channels that steer a `UNet`."""
-    return nn.Sequential(_Pointwise(inputs, 48, 1), nn.SiLU(inplace=True), _Pointwise(48, CONTEXT, 1))
+    return nn.Sequential(
+        _Pointwise(inputs, _CONTEXT_WIDTH, 1), nn.SiLU(inplace=True), _Pointwise(_CONTEXT_WIDTH, CONTEXT, 1)
+    )
 
 
 def _convolution(inputs: int, outputs: int, size: int, gain: float = 1.0, stride: int = 1) -> nn.Conv2d:
@@ -90,7 +113,7 @@ class _Gate(_Pointwise):
     def __init__(self, width: int) -> None:
         super().__init__(CONTEXT, width, 1)
         assert self.bias is not None
-        nn.init.normal_(self.weight, std=0.02)
+        nn.init.normal_(self.weight, std=_GATE_STD)
         nn.init.ones_(self.bias)
 
 
@@ -102,23 +125,30 @@ class _Block(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.first, self.second = _convolution(width, width, 3, 1.2), _convolution(width, width, 3, 0.3)
-        self.select, self.gate = _convolution(width, width, 1, 0.5), _Gate(width)
+        self.first = _convolution(width, width, 3, _FIRST_GAIN)
+        self.second = _convolution(width, width, 3, _SECOND_GAIN)
+        self.select, self.gate = _convolution(width, width, 1, _SELECT_GAIN), _Gate(width)
 
     def forward(self, features: Tensor, context: Tensor) -> Tensor:
         responses = self.first(features)
         # Energies are taken mostly relative to their mean. Folding that into the weights saves two passes.
-        select = self.select.weight - 0.8 * self.select.weight.mean(1, keepdim=True)
+        select = self.select.weight - _RELATIVE * self.select.weight.mean(1, keepdim=True)
         assert self.gate.bias is not None
-        weights = (3 * select.flatten(1).T, 3 * self.gate.weight, 3 * self.gate.bias - 3)
+        # The gate's bias starts at 1, which is moved to a logit of 0: half open.
+        weights = (
+            _LOGIT_GAIN * select.flatten(1).T,
+            _LOGIT_GAIN * self.gate.weight,
+            _LOGIT_GAIN * self.gate.bias - _LOGIT_GAIN,
+        )
         return self.second(_gated(responses, context, *weights)).add_(features)
 
 
 def _gated(responses: Tensor, context: Tensor, select: Tensor, gate: Tensor, bias: Tensor) -> Tensor:
+    """responses * sigmoid(log(their local energy) @ select + gate(context) + bias)."""
     count, width, height, columns = responses.shape
     # A convolution, not `avg_pool2d`: that is slower, and its padded backward pass is wrong on CUDA in some releases.
     box = torch.full((width, 1, 3, 3), 1 / 9, dtype=responses.dtype, device=responses.device)
-    floor = box.new_full((width,), 1e-2)
+    floor = box.new_full((width,), _LEAST_ENERGY)
     add_product = torch.addmm if is_transformed() else Tensor.addmm_
 
     def shares(top: int, bottom: int) -> Tensor:
@@ -130,7 +160,7 @@ def _gated(responses: Tensor, context: Tensor, select: Tensor, gate: Tensor, bia
         return logits.sigmoid_().view(pixels.shape).permute(0, 3, 1, 2)
 
     differentiated = is_differentiated(responses, context, select, gate)
-    step = max(_STRIP // (count * width * columns), 16)
+    step = max(_STRIP // (count * width * columns), _LEAST_ROWS)
     if not responses.is_cpu or differentiated or torch.compiler.is_compiling() or height < 2 * step:
         return scaled(responses, shares(0, height))
     # Seven passes follow one another, so a CPU takes them a strip at a time. Each strip is scaled only
@@ -160,8 +190,9 @@ class UNet(nn.Module):
     def __init__(self, inputs: int, outputs: int, widths: Sequence[int], blocks: Sequence[tuple[int, int]]) -> None:
         super().__init__()
         pairs = list(pairwise(widths))
-        self.head, self.tail = _convolution(inputs, widths[0], 1), _convolution(widths[0], outputs, 1, 0.02)
+        self.head, self.tail = _convolution(inputs, widths[0], 1), _convolution(widths[0], outputs, 1, _TAIL_GAIN)
         self.gate = _Gate(widths[0])
+        # `Any`, because the items of a `ModuleList` are typed as plain modules, which cannot be iterated.
         self.falling: Any = nn.ModuleList(_blocks(w, n) for w, (n, _) in zip(widths, blocks, strict=True))
         self.rising: Any = nn.ModuleList(_blocks(w, n) for w, (_, n) in zip(widths, blocks, strict=True))
         self.down = nn.ModuleList(_convolution(fine, coarse, 2, stride=2) for fine, coarse in pairs)

@@ -38,6 +38,23 @@ _DARK = 0.01
 # Filters in the order that decides which phase of a tile the network is shown.
 _RANKS = dict.fromkeys(INFRARED_NAMES, 0) | {"B": 1, "R": 2, "G": 3}
 
+# The shipped weights were trained with these, so a change needs training again.
+# Hidden channels of the steering network, and what its output is divided by, so that gains move gently.
+_STEERING_WIDTH, _STEERING_DAMPING = 48, 4
+# How much the first layer amplifies colour.
+_CHROMA_GAIN = 4.0
+# Logarithms of variances are divided by the first and moved by the second, to about unit size: the local noise
+# against the signal, and the camera's shot and read noise.
+_NOISE_SCALE, _NOISE_OFFSET = 4, 2
+_SHOT_SCALE, _SHOT_OFFSET = 3, 3
+_READ_SCALE, _READ_OFFSET = 3, 4
+# Proportional noise has a variance in the level squared. It counts as the shot noise that equals it at this level.
+_PROPORTIONAL_LEVEL = 0.2
+
+# Sizes of the first random weights. The small ones start each block, and the whole network, near no correction.
+_FIRST_GAIN, _SECOND_GAIN, _UP_GAIN, _TAIL_GAIN = 1.2, 0.3, 0.4, 0.02
+_THRESHOLD_GAIN, _HIGHLIGHT_GAIN = 0.1, 0.6
+
 
 class _Layer(nn.Module):
     """A convolution whose outputs the camera scales and, with `biased`, shifts."""
@@ -92,25 +109,27 @@ class Fast(Solver):
             "head": _Layer(bands + 2, fine, 4),
             "context_in": _Layer(2 * bands + 4, 2 * _CONTEXT, 1, biased=True),
             "context_out": _Layer(2 * _CONTEXT, _CONTEXT, 1, biased=True),
-            "context0": _Layer(_CONTEXT, fine, 2, 0.1, biased=True, up=True),
-            "highlights": _Layer(_CONTEXT, coarse, 1, 0.6, biased=True),
-            "tail": _Layer(fine, 4 * bands, 3, 0.02),
+            "context0": _Layer(_CONTEXT, fine, 2, _THRESHOLD_GAIN, biased=True, up=True),
+            "highlights": _Layer(_CONTEXT, coarse, 1, _HIGHLIGHT_GAIN, biased=True),
+            "tail": _Layer(fine, 4 * bands, 3, _TAIL_GAIN),
         }
         for level, (above, width) in enumerate(pairwise(widths), 1):
             layers |= {
                 f"down{level}": _Layer(above, width, 2),
-                f"first{level}": _Layer(width, width, 3, 1.2),
-                f"context{level}": _Layer(_CONTEXT, width, 1, 0.1, biased=True),
-                f"second{level}": _Layer(width, width, 3, 0.3),
-                f"up{level}": _Layer(width, above, 2, 0.4, up=True),
+                f"first{level}": _Layer(width, width, 3, _FIRST_GAIN),
+                f"context{level}": _Layer(_CONTEXT, width, 1, _THRESHOLD_GAIN, biased=True),
+                f"second{level}": _Layer(width, width, 3, _SECOND_GAIN),
+                f"up{level}": _Layer(width, above, 2, _UP_GAIN, up=True),
             }
         self.layers = nn.ModuleDict(layers)
         self._channels = [len(layer.weight) for layer in layers.values()]
         gains = nn.Linear(_STEERING, 2 * sum(self._channels))
         for parameter in gains.parameters():
             nn.init.zeros_(parameter)
-        facts = count_facts(bands) + 4 * bands + 3
-        self.steering = nn.Sequential(nn.Linear(facts, 48), nn.SiLU(), nn.Linear(48, _STEERING), gains)
+        facts = count_facts(bands) + 4 * bands + 3  # see `_facts`
+        self.steering = nn.Sequential(
+            nn.Linear(facts, _STEERING_WIDTH), nn.SiLU(), nn.Linear(_STEERING_WIDTH, _STEERING), gains
+        )
 
     def forward(self, problem: Problem) -> Tensor:
         offset = kept_for_camera(
@@ -153,18 +172,20 @@ class Fast(Solver):
         )
         level, clipped = functional.conv2d(inputs, pooling, stride=4).split([len(shot), 4], 1)
         signal = level.clamp_min(0).square()
-        noise = (functional.conv2d(signal, shot, read).clamp_min(1e-8) / (signal + _DARK)).log() / 4 + 2
+        variance = functional.conv2d(signal, shot, read).clamp_min(1e-8)
+        noise = (variance / (signal + _DARK)).log() / _NOISE_SCALE + _NOISE_OFFSET
         return channels_last(torch.cat([2 * level - 1, noise, 2 * clipped], 1)), clipped.sum(1, keepdim=True)
 
     def _steered(self, problem: Problem, dtype: torch.dtype) -> dict[str, _Steered]:
-        gains, biases = (
-            part.split(self._channels) for part in (self.steering(_facts(problem).to(problem.raw.dtype)) / 4).chunk(2)
-        )
+        """The layers, with this camera's gains folded into their weights."""
+        steering = self.steering(_facts(problem).to(problem.raw.dtype)) / _STEERING_DAMPING
+        gains, biases = (part.split(self._channels) for part in steering.chunk(2))
         steered = {}
         for (name, layer), gain, bias in zip(self.layers.items(), gains, biases, strict=True):
             weight = layer.weight * (1 + gain)[:, None, None, None]
             if name.removeprefix("context").isdigit():  # trained as biases, and used as thresholds
                 weight, bias = -weight, -bias
+            # The head amplifies detail by `_GAIN`, and the tail undoes that.
             weight = _for_detail(weight) if name == "head" else weight / _GAIN if name == "tail" else weight
             weight = channels_last(weight.transpose(0, 1) if layer.up else weight).to(dtype)
             steered[name] = _Steered(weight, bias.to(dtype) if layer.biased else None, bool(layer.up))
@@ -197,7 +218,7 @@ def _for_detail(head: Tensor) -> Tensor:
     """The first layer's weights, made blind to flat areas and keen on colour, which is faint beside brightness."""
     bands, clipped, removed = head.split([head.shape[1] - 2, 1, 1], 1)
     bands = bands - bands.mean((2, 3), keepdim=True)
-    colour = torch.lerp(bands[:, :3].mean(1, keepdim=True), bands[:, :3], 4.0)
+    colour = torch.lerp(bands[:, :3].mean(1, keepdim=True), bands[:, :3], _CHROMA_GAIN)
     return torch.cat([_GAIN * colour, _GAIN * bands[:, 3:], clipped, _GAIN * removed], 1)
 
 
@@ -210,7 +231,8 @@ def _light_constants(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     for site in range(4):
         pooling[bands + site, bands, site // 2 :: 2, site % 2 :: 2].fill_(1 / 4)
     amplified = model.unmixing().flatten(1).square() * math.prod(model.period) / 4
-    shot = amplified @ model.weights.flatten(0, 1) * (problem.noise.shot + 0.2 * problem.noise.proportional**2)
+    variance_slope = problem.noise.shot + _PROPORTIONAL_LEVEL * problem.noise.proportional**2
+    shot = amplified @ model.weights.flatten(0, 1) * variance_slope
     return channels_last(pooling), shot[..., None, None], amplified.sum(1) * problem.noise.read**2
 
 
@@ -222,7 +244,11 @@ def _facts(problem: Problem) -> Tensor:
     shot, read, large = (
         as_scalar(problem, value)[None] for value in (noise.shot, noise.read, float(max(model.period) > 2))
     )
-    others = [(shot + 1e-6).log() / 3 + 3, (read.square() + 1e-8).log() / 3 + 4, large]
+    others = [
+        (shot + 1e-6).log() / _SHOT_SCALE + _SHOT_OFFSET,
+        (read.square() + 1e-8).log() / _READ_SCALE + _READ_OFFSET,
+        large,
+    ]
     return torch.cat([camera_facts(model, noise_amplification(model)), corner.flatten(), *others])
 
 

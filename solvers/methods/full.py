@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from solvers.core.exact import ExactSolve
 from solvers.core.problem import Problem
+from solvers.core.windowed import WindowedSolve
 from solvers.kit.data_steps import WeightedStep, white_solve
 from solvers.kit.highlights import inpaint_highlights
 from solvers.kit.neighbours import half_window, weighted_sum
@@ -16,6 +17,13 @@ from solvers.kit.schemes import PrimalDual
 from solvers.kit.state import State
 from solvers.kit.steps import DataStep, Memory, Prior, Step
 from solvers.methods.direct import Direct, Regularized, gradient_penalties
+
+# Where TV's learnable weight starts at each step. More removes more noise, and more texture.
+_TV_WEIGHT = 30.0
+# How many times closer to the exact solve `Full`'s start must come than `direct` does. More takes a wider window.
+_START_ACCURACY = 4
+# Offsets of the dense bilateral filter that are weighed at once. More take more memory.
+_OFFSETS_AT_ONCE = 16
 
 
 class _InpaintedStart(nn.Module):
@@ -44,9 +52,10 @@ class Full(PrimalDual):
     _appetite = 100
 
     def __init__(self, bands: int, steps: int = 8, reach: int = 0) -> None:
-        priors = [TotalVariation(bands, [30.0] * steps), Bilateral(bands)]
+        priors = [TotalVariation(bands, [_TV_WEIGHT] * steps), Bilateral(bands)]
         start = Direct(bands)
-        start.spectrum._tolerance /= 4  # these priors are too local to remove slow colour noise that the start leaves
+        # These priors are too local to remove slow colour noise that the start leaves.
+        start.spectrum._tolerance /= _START_ACCURACY
         super().__init__(_InpaintedStart(start), priors, steps, WeightedStep())
         self.blotches = Blotches(bands, max(1, reach // 4)) if reach else None
         self._sizes = {"bands": bands, "steps": steps, "reach": reach}
@@ -86,7 +95,7 @@ class PaperFull(PrimalDual):
         spread: float = 0.025,
     ) -> None:
         # The paper's duals lie in [-1, 1] and are weighted afterwards; ours carry their weight. Each of two
-        # priors is given twice the step's variance.
+        # priors is given twice the step's variance, and TV divides its pace by 8 times that: hence the 16.
         variation = TotalVariation(bands, tv, coupled=False)
         variation.log_pace.data.fill_(math.log(16 * tv * dual_step * primal_step))
         term = _DenseBilateral(bilateral, dual_step, space, spread)
@@ -111,8 +120,8 @@ class _DenseBilateral(Prior):
 
     def filtered(self, image: Tensor) -> Tensor:
         window, total, mass = half_window(math.ceil(2 * self.space)), image, torch.ones_like(image[:, :1])
-        for start in range(0, len(window), 16):  # a few offsets at a time, to bound memory
-            part = window[start : start + 16]
+        for start in range(0, len(window), _OFFSETS_AT_ONCE):
+            part = window[start : start + _OFFSETS_AT_ONCE]
             closeness = [-(y * y + x * x) / (2 * self.space**2) for y, x in part]
             offsets, weights = affinities(image, part, closeness, 1 / (2 * self.spread**2))
             total, mass = total + weighted_sum(image, offsets, weights) - image, sum(weights, mass)
@@ -135,7 +144,7 @@ class _ClippedStep(DataStep):
     def variance(self, problem: Problem, index: int) -> Tensor:
         return problem.raw.new_full((), self.size)
 
-    def prepare(self, problem: Problem, pilot: Tensor) -> Any:
+    def prepare(self, problem: Problem, pilot: Tensor) -> tuple[ExactSolve | WindowedSolve, Tensor]:
         return white_solve(problem, self, self.size, lambda: 1 / self.size), pilot
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:

@@ -19,13 +19,13 @@ class Sequential(Solver):
         raw, model = problem.raw, problem.model
         # (filters, rows, columns). In a stack, cameras with fewer filters than others have empty ones.
         sites = tile_table(problem, _filter_sites).to(raw.dtype)
-        masks, taps = (
-            repeat_tile(sites, problem.size)[None],
-            _tents(tile_table(problem, _reaches), max(model.period), raw.dtype),
-        )
+        masks = repeat_tile(sites, problem.size)[None]
+        taps = _tents(tile_table(problem, _reaches), max(model.period), raw.dtype)
+        # Dividing by the smoothed mask makes a weighted mean of the samples, however they are laid out.
         filled = _smoothed(raw * masks, taps) / (_smoothed(masks, taps) + 1e-30)
         shares = sites.flatten(1) / sites.sum((1, 2)).clamp_min(1)[:, None]
-        return mix(left_inverse(shares @ model.weights.flatten(0, 1).to(raw.dtype)), torch.lerp(filled, raw, masks))
+        responses = shares @ model.weights.flatten(0, 1).to(raw.dtype)  # (filters, bands)
+        return mix(left_inverse(responses), torch.lerp(filled, raw, masks))
 
 
 def _names(tile: Tile) -> list[str]:
@@ -45,6 +45,7 @@ def _reach(tile: Tile, name: str) -> int:
     rows, columns = len(tile), len(tile[0])
     grid = [(y, x) for y in range(rows) for x in range(columns)]
     samples = [(y, x) for y, x in grid if tile[y][x] == name]
+    # Distances are the larger of down and across, and wrap around the tile.
     return max(
         min(max(min((y - v) % rows, (v - y) % rows), min((x - u) % columns, (u - x) % columns)) for v, u in samples)
         for y, x in grid

@@ -19,8 +19,30 @@ from solvers.kit.steps import Memory, Prior, Step, at_step
 from solvers.kit.unet import UNet, compress, context_network, detail, expand, fold, join, stretch_chroma
 from solvers.methods.direct import Direct
 
+# The shipped weights were trained with all of these, so a change needs training again.
 # Brings typical detail to the network at about unit size.
 _GAIN = 16.0
+# Likewise for the last data step's change and for the reference's news, on top of that gain; and for the flag that
+# marks an aliased camera.
+_CHANGE_GAIN, _NEWS_GAIN, _ALIASED = 3, 2, 0.1
+# The square of the level under which the noise, in square-root units, stops growing.
+_DARK_SQUARED = 4e-4
+# The logarithms of noise in square-root units and in linear ones: a floor under each, and an offset that centres it.
+_NOISE_FLOOR, _NOISE_OFFSET = 1e-3, 2
+_SIGMA_FLOOR, _SIGMA_OFFSET = 1e-4, 3
+# Likewise for the ratio of the reference's noise to the frame's, whose logarithm is also capped.
+_RATIO_FLOOR, _RATIO_OFFSET, _RATIO_CAP = 0.1, 0.5, 1.5
+# A hole in W is looked at in a box of this side, and filled if W averages 1 / `_HOLE_GAIN` there.
+_HOLE_WINDOW, _HOLE_GAIN = 21, 4
+# Noise alone makes the estimate differ from the reference: it counts this share of the frame's variance, and the
+# difference's sigma has this floor.
+_ESTIMATE_VARIANCE, _LEAST_SPREAD = 0.25, 2e-3
+# The reference adds only detail finer than this many pixels. Slower differences are put down to the sensors.
+_NEWS_SCALE = 8
+# That is halved where its mean square, in a box of this side, is this many variances. More lets in more ghosts.
+_MISMATCH_WINDOW, _MISMATCH = 3, 3
+# See `inpaint_highlights`.
+_HIGHLIGHT_GREY, _HIGHLIGHT_FLOOR = 0.1, 0.6
 
 
 class NetworkPrior(Prior):
@@ -36,6 +58,7 @@ class NetworkPrior(Prior):
     ) -> None:
         super().__init__()
         self.guided, self.tied = guided, steps == 1
+        # The channels of `context` in `prepare`, and of `inputs` in `forward`. Folding makes four of each plane.
         self.context = context_network(4 * (bands + 1) + 2 * bands + 1 + count_facts(bands) + 2 * guided)
         inputs = 4 * (2 * bands + 1) + bands + 1 + 8 * guided
         self.networks = nn.ModuleList(UNet(inputs, 4 * bands, widths, blocks) for _ in range(steps))
@@ -45,16 +68,17 @@ class NetworkPrior(Prior):
         amplification, facts = kept_for_camera(problem, None, "facts", lambda: _steering(model, pilot))
         level = halved(pilot)
         sigma = halved(local_variance(problem, pilot)).sqrt()
-        noise = sigma * amplification[:, None, None] * (level.square() + 4e-4).rsqrt().sqrt() / 2
+        # Each band's noise in the units of `compress`, whose slope is about 1 / (2 sqrt(level)).
+        noise = sigma * amplification[:, None, None] * (level.square() + _DARK_SQUARED).rsqrt().sqrt() / 2
         context = [
             kept_unless_traced(problem, "folded sites", lambda: _sites(problem)).expand(count, -1, -1, -1),
             fold(2 * problem.clipped + problem.observed - 1),
             2 * compress(level) - 1,
-            (noise + 1e-3).log() / 2 + 2,
-            (sigma + 1e-4).log() / 2 + 3,
+            (noise + _NOISE_FLOOR).log() / 2 + _NOISE_OFFSET,
+            (sigma + _SIGMA_FLOOR).log() / 2 + _SIGMA_OFFSET,
             facts[:, None, None].expand(count, -1, *level.shape[-2:]),
         ]
-        aliased = torch.full_like(sigma, 0.1 * (model.transfer.oversample > 1))
+        aliased = torch.full_like(sigma, _ALIASED * (model.transfer.oversample > 1))
         inputs = [fold(problem.clipped), noise * _GAIN, aliased]
         guide: tuple[Tensor, ...] = ()
         if self.guided:
@@ -62,11 +86,14 @@ class NetworkPrior(Prior):
             reference, reliability, grain = problem.guide.split(1, 1)
             reference, grain = compress(reference * problem.unit), grain * problem.unit
             # W's small holes are left to the network, which sees more sharply where the frames disagree.
-            trust = (4 * smooth(reliability, 21)).clamp_max(1) * (reliability > 0)
+            trust = (_HOLE_GAIN * smooth(reliability, _HOLE_WINDOW)).clamp_max(1) * (reliability > 0)
             inputs.append(fold(detail(reference) * trust) * _GAIN)
-            ratio = functional.avg_pool2d(grain, 2) / (sigma + 1e-4)
-            context += [2 * functional.avg_pool2d(reliability, 2), (ratio + 0.1).log().clamp_max(1.5) + 0.5]
-            spread = noise.mean(1, keepdim=True) * (0.25 + ratio.square()).sqrt() + 2e-3
+            ratio = functional.avg_pool2d(grain, 2) / (sigma + _SIGMA_FLOOR)
+            context += [
+                2 * functional.avg_pool2d(reliability, 2),
+                (ratio + _RATIO_FLOOR).log().clamp_max(_RATIO_CAP) + _RATIO_OFFSET,
+            ]
+            spread = noise.mean(1, keepdim=True) * (_ESTIMATE_VARIANCE + ratio.square()).sqrt() + _LEAST_SPREAD
             guide = reference, trust, functional.interpolate(spread, scale_factor=2)
         return self.context(join(*context).to(network_dtype(self, pilot))), join(*inputs), guide
 
@@ -81,7 +108,7 @@ class NetworkPrior(Prior):
             unexplained = problem.misfit(problem.sensor(image)) * problem.sensor.weights
             change, carried = compress(image + unexplained) - values, None
         seen = [fold(_news(values, *guide)) * _GAIN] if guide else []
-        inputs = join(fold(stretch_chroma(detail(values)), 3 * change).mul_(_GAIN), inputs, *seen)
+        inputs = join(fold(stretch_chroma(detail(values)), _CHANGE_GAIN * change).mul_(_GAIN), inputs, *seen)
         correction, features = at_step(self.networks, step.index)(inputs, context, carried)
         values = torch.add(values, functional.pixel_shuffle(correction, 2), alpha=1 / _GAIN)
         return expand(values), (values, features)
@@ -100,8 +127,9 @@ def _sites(problem: Problem) -> Tensor:
 
 def _news(values: Tensor, reference: Tensor, trust: Tensor, sigma: Tensor) -> Tensor:
     """What the reference adds to the estimate, faded out where the two differ by more than noise could."""
-    difference = detail(reference - values[:, :3].mean(1, keepdim=True), 8)
-    return 2 * trust * difference / (1 + (smooth(difference.square(), 3) / (3 * sigma.square())).square())
+    difference = detail(reference - values[:, :3].mean(1, keepdim=True), _NEWS_SCALE)
+    mismatch = smooth(difference.square(), _MISMATCH_WINDOW) / (_MISMATCH * sigma.square())
+    return _NEWS_GAIN * trust * difference / (1 + mismatch.square())
 
 
 class Unrolled(HalfQuadratic):
@@ -122,13 +150,18 @@ class Unrolled(HalfQuadratic):
         super().__init__(Direct(bands), prior, steps, SpectralStep(bands, steps))
         self.guided = guided
         self._sizes = {"bands": bands, "steps": steps, "widths": list(widths), "blocks": [tuple(b) for b in blocks]}
+        # Sides must halve evenly at every level, and fit the blocks of `detail`: 4 pixels, or 8 with a guide.
         self._multiple = 2 ** max(len(widths), 2 + guided)
         self._anchors = INFRARED_NAMES if bands == 4 else ("B",)
 
     def _first_estimate(self, problem: Problem) -> Tensor:
         image = super()._first_estimate(problem)
         # Where IR leaks, clipping turns whole areas dark, further than the network can see.
-        return inpaint_highlights(image, problem, grey=0.1, floor=0.6) if self.bands == 4 else image
+        return (
+            inpaint_highlights(image, problem, grey=_HIGHLIGHT_GREY, floor=_HIGHLIGHT_FLOOR)
+            if self.bands == 4
+            else image
+        )
 
     def _pad(self, problem: Problem) -> Problem:
         offset = tile_offset(problem, self._to_odd_lines)
