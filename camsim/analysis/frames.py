@@ -17,6 +17,17 @@ from camsim.io.raw import Coded, RawReader
 from camsim.model.camera import Camera
 from camsim.model.tiles import Tile
 
+# Frames are refused as one frame's planes if their levels differ by this share and they correlate this well.
+# Lower values catch more such files, but also refuse real sequences whose light changes.
+_PLANES_DIFFER, _PLANES_CORRELATE = 0.05, 0.5
+# A grid shows if it exceeds this share of the level, plus this share of white. Lower values warn of fainter grids.
+_VISIBLE_OF_LEVEL, _VISIBLE_OF_WHITE = 0.015, 1e-3
+# Rows are out of line if the change down is this many times that across, plus this share of white.
+# Lower values also suspect scenes of horizontal stripes.
+_ROUGHER_DOWN, _LEAST_ROUGHNESS = 3, 1e-3
+# That check needs a frame this many steps of whole tiles wide, and reads about this many pixels along the short side.
+_FEWEST_STEPS, _SAMPLES_A_SIDE = 16, 100
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -85,8 +96,8 @@ class RawFile:
         # Planes differ in level, but show one view. Frames of a grey scene do not do both.
         if (
             alike
-            and np.ptp(means) > 0.05 * abs(np.mean(means))
-            and _least_correlation(planes) > 0.5
+            and np.ptp(means) > _PLANES_DIFFER * abs(np.mean(means))
+            and _least_correlation(planes) > _PLANES_CORRELATE
             and not self._reader.sized
         ):
             raise InputError(f"{self.path}: {doubt}, or if they are frames, --size {width}x{height}")
@@ -94,6 +105,7 @@ class RawFile:
 
 
 def coded_frame(file: RawFile, index: int) -> Coded:
+    """A frame in its file's own units, after the checks of its saturation, its width and its tile."""
     frame = file._reader.read(index)
     if file._doubts is None:
         file._doubts = file._check_frames_are_frames(frame)
@@ -124,6 +136,7 @@ def _checked_against_tile(frame: Coded) -> Coded:
 
 
 def _least_correlation(planes: list[Coded]) -> float:
+    """The correlation of the two planes that are least alike."""
     values = np.array([plane.pixels[::3, ::3].ravel() for plane in planes], float)
     values -= values.mean(1, keepdims=True)
     values /= np.linalg.norm(values, axis=1, keepdims=True) + 1e-20
@@ -134,17 +147,18 @@ def _differ_visibly(frame: Coded, tile: Tile) -> bool:
     """Whether sites of one filter differ by a share of the signal that would show as a grid."""
     period = (math.lcm(len(tile), 4), math.lcm(len(tile[0]), 4))
     sites = Sites(frame.normalized(frame.pixels), period)
-    return sites.unexplained(tile) * np.sqrt(sites.means.var((1, 2)).mean()) > 0.015 * abs(sites.means.mean()) + 1e-3
+    grid = sites.unexplained(tile) * np.sqrt(sites.means.var((1, 2)).mean())
+    return grid > _VISIBLE_OF_LEVEL * abs(sites.means.mean()) + _VISIBLE_OF_WHITE
 
 
 def _rows_out_of_line(frame: Coded, tile: Tile) -> bool:
     """Whether the frame is far rougher down than across, as a dump of another width is."""
     raw, step = frame.pixels, math.lcm(len(tile), len(tile[0]), 4)
-    if min(raw.shape) < 16 * step:
+    if min(raw.shape) < _FEWEST_STEPS * step:
         return False
-    thin = max(5, min(raw.shape) // 100) | 1
+    thin = max(5, min(raw.shape) // _SAMPLES_A_SIDE) | 1  # odd, so that it does not keep to one site of an even tile
     corner, *others = map(
         frame.normalized, (raw[:-step:thin, :-step:thin], raw[step::thin, :-step:thin], raw[:-step:thin, step::thin])
     )
     down, across = (np.abs(other - corner).mean() for other in others)
-    return bool(down >= 3 * across + 1e-3)
+    return bool(down >= _ROUGHER_DOWN * across + _LEAST_ROUGHNESS)

@@ -16,6 +16,47 @@ _MOST_BYTES = 1 << 27
 _EXACT = 0.9
 # The most status or optical-black lines that are looked for on one side.
 _MOST_LINES = 160
+# Status lines are looked for in this many rows, against the rows up to this one.
+_MOST_STATUS, _STATUS_CONTEXT = 12, 76
+# The tests here need this many lines, or pixels in a line, to tell anything.
+_LEAST_SIDE = 48
+# Every period up to 8 divides one of these, so rows that far apart have the same filters.
+_TILE_LAGS = (12, 10, 14, 16)
+
+# The depth is read from this quantile, which passes over hot pixels.
+_TOP_QUANTILE = 0.9999
+# Under this value, samples are too dim to be taken as scaled up to 16 bits.
+_LEAST_SCALED = 1024
+
+# The strides that are tried, in bytes, and the fewest rows that they must leave. Wider limits take longer.
+_LEAST_STRIDE, _MOST_STRIDE, _FEWEST_ROWS = 32, 1 << 16, 16
+# Bytes compared at each lag, and in the test for exact repeats. More are steadier, and slower.
+_LAG_SAMPLES, _REPEAT_SAMPLES = 60_000, 1_000_000
+# A byte's change counts for at most this, so that edges and noisy low bytes do not drown the rest.
+_MOST_CHANGE = 48
+# The best lag must bring the change under this share of that at lags beside it. Higher finds rows in more noise.
+_DIP = 0.97
+
+# Rows whose edges are compared, and the quantiles at which edges are cut, so that a few strong ones do not decide.
+_EDGE_ROWS, _EDGE_QUANTILES = 400, (0.02, 0.98)
+# Adjacent rows must share this much of the edges that like rows do. Lower takes parts of a row for whole rows.
+_EDGES_SHARED = 0.4
+# Rows compared in looking for a second frame, which must differ by under this share of what half a frame on does.
+_FRAME_ROWS, _FRAME_CHANGE = 2000, 0.6
+
+# A status line changes this many times as much as this quantile of the picture's rows. Lower also cuts off picture.
+_STATUS_CHANGE, _STATUS_QUANTILE = 3, 0.9
+# A row with under this share of the picture's range is taken as shielded.
+_SHIELDED_RANGE = 0.25
+# The noise of integer samples is raised by this many codes, since their median difference can be 0.
+_ROUNDING = 0.3
+# In units of the noise: how far a shielded line's means may stray, and the most spread of its pixels.
+# Higher values also take dark parts of a scene for a shield.
+_DARK_MEAN, _DARK_SPREAD = 1.5, 3
+# After a shield, this many lines are each lit in this share of their length, and start at this share of their light.
+_LINES_BEYOND, _LIT_SHARE, _SUDDEN = 6, 0.6, 0.6
+# A shield lies at most this many times the noise above this quantile of the frame.
+_ABOVE_DARKEST, _DARKEST = 3, 0.01
 
 
 def guess_layout(path: Path, known: dict[str, Any]) -> dict[str, Any]:
@@ -26,7 +67,7 @@ def guess_layout(path: Path, known: dict[str, Any]) -> dict[str, Any]:
     lag = known.get("stride") or _repeat_distance(data, length)
     if lag is None or len(data) < 16 * lag // 6:
         raise _no_size(path, length, "shows no rows of a picture")
-    if "stride" not in known and (data[lag:][:1_000_000] == data[:-lag][:1_000_000]).mean() > _EXACT:
+    if "stride" not in known and (data[lag:][:_REPEAT_SAMPLES] == data[:-lag][:_REPEAT_SAMPLES]).mean() > _EXACT:
         raise _no_size(path, length, "repeats itself exactly, as a test pattern does, so many sizes fit it")
     # Like rows are a tile apart, so the lag may span several rows.
     for rows in (1,) if "stride" in known else range(8, 0, -1):
@@ -37,6 +78,7 @@ def guess_layout(path: Path, known: dict[str, Any]) -> dict[str, Any]:
                 break
     if "stride" not in known and _is_generated(pixels):
         raise _no_size(path, length, "has no noise, like a test pattern, so many sizes fit it")
+    # Columns at the right that never change are padding. The width is rounded up to an even one.
     lit = np.flatnonzero(np.ptp(pixels[len(pixels) // 8 : len(pixels) - len(pixels) // 8], axis=0))
     width = min(pixels.shape[1], int(lit[-1]) + 1 + (int(lit[-1]) + 1) % 2) if len(lit) else pixels.shape[1]
     pixels = pixels[: _frame_rows(pixels[:, :width], length // stride), :width]
@@ -52,10 +94,11 @@ def _no_size(path: Path, length: int, cause: str) -> InputError:
 
 def guess_depth(pixels: np.ndarray) -> tuple[int, bool]:
     """The bit depth of 16-bit samples, and whether they are scaled up to fill 16 bits."""
-    largest = int(np.quantile(sample(pixels), 0.9999))
+    largest = int(np.quantile(sample(pixels), _TOP_QUANTILE))
+    # The true depth is the first whose codes fill 16 bits exactly, and include two that are one step apart.
     for bits in (8, 10, 12, 14):
         if (
-            largest >= 1024
+            largest >= _LEAST_SCALED
             and (codes := unscale(pixels, bits)) is not None
             and (np.diff(np.unique(sample(codes))) == 1).any()
         ):
@@ -91,21 +134,23 @@ def guess_margins(pixels: np.ndarray, known: dict[str, Any]) -> dict[str, Any]:
 
 
 def _repeat_distance(data: np.ndarray, length: int) -> int | None:
-    strides = [n for n in range(32, min(length // 16, 1 << 16) + 1) if length % n == 0]
+    """The lag, in bytes, at which the data are most like themselves: a whole number of rows. None if none is."""
+    strides = [n for n in range(_LEAST_STRIDE, min(length // _FEWEST_ROWS, _MOST_STRIDE) + 1) if length % n == 0]
     lags = sorted({n * rows for n in strides for rows in range(1, 9) if n * rows < len(data) // 3})
     if not lags:
         return None
-    at = np.sort(np.random.default_rng(0).integers(len(data) - lags[-1], size=60_000))
+    at = np.sort(np.random.default_rng(0).integers(len(data) - lags[-1], size=_LAG_SAMPLES))
     first = data[at].astype(np.int16)
 
     def change_at(lag: int) -> float:
-        return np.minimum(np.abs(data[np.minimum(at + lag, len(data) - 1)] - first), 48).mean()
+        return np.minimum(np.abs(data[np.minimum(at + lag, len(data) - 1)] - first), _MOST_CHANGE).mean()
 
     # Nearby pixels of one row are alike too, but short lags are also as good as their neighbours. 420 bytes on,
     # any packing and any tile is at the same phase, or nearly any.
     change, nearby = np.array([[change_at(lag), min(change_at(lag + 420), change_at(lag + 240))] for lag in lags]).T
     score = (change + 1e-6) / (nearby + 1e-9) * (change + 1e-6)
-    return lags[int(score.argmin())] if (change < 0.97 * nearby)[score.argmin()] or not change.min() else None
+    best = int(score.argmin())
+    return lags[best] if (change < _DIP * nearby)[best] or not change.min() else None
 
 
 def _is_generated(pixels: np.ndarray) -> bool:
@@ -116,33 +161,35 @@ def _is_generated(pixels: np.ndarray) -> bool:
 
 def _rows_alike(pixels: np.ndarray, lag: int) -> bool:
     """Whether each row shows the edges of the next, whatever their filters, much as it does `lag` rows on."""
-    part = pixels[len(pixels) // 4 :][:400].astype(np.float32)
-    if part.shape[1] < 48 or len(part) <= lag:
+    part = pixels[len(pixels) // 4 :][:_EDGE_ROWS].astype(np.float32)
+    if part.shape[1] < _LEAST_SIDE or len(part) <= lag:
         return False
     # Averages over 12 and then 5 pixels remove nearly any tile.
     edges = cv2.blur(cv2.blur(part, (12, 1)), (5, 1))
     edges = (edges[:, 12:] - edges[:, :-12])[:, 12:-12]
-    edges = np.clip(edges, *np.quantile(edges, (0.02, 0.98)))
-    return float((edges[1:] * edges[:-1]).mean()) > 0.4 * float((edges[lag:] * edges[:-lag]).mean())
+    edges = np.clip(edges, *np.quantile(edges, _EDGE_QUANTILES))
+    return float((edges[1:] * edges[:-1]).mean()) > _EDGES_SHARED * float((edges[lag:] * edges[:-lag]).mean())
 
 
 def _frame_rows(pixels: np.ndarray, total: int) -> int:
+    """One frame's height: the first divisor of the `total` rows after which the picture repeats."""
     part = pixels[:, ::7].astype(np.float32)
 
     def change(lag: int) -> float:
-        return float(np.abs(part[lag:][:2000] - part[:-lag][:2000]).mean())
+        return float(np.abs(part[lag:][:_FRAME_ROWS] - part[:-lag][:_FRAME_ROWS]).mean())
 
     def like_rows(near: int) -> float:
         """The change over about `near` rows, in phase with any tile."""
-        return min(change(max(near // period, 1) * period) for period in (12, 10, 14, 16))
+        return min(change(max(near // period, 1) * period) for period in _TILE_LAGS)
 
-    heights = [n for n in range(48, len(part) // 2 + 1) if total % n == 0]
-    return next((n for n in heights if change(n) < min(like_rows(12), 0.6 * like_rows(n // 2))), len(pixels))
+    heights = [n for n in range(_LEAST_SIDE, len(part) // 2 + 1) if total % n == 0]
+    return next((n for n in heights if change(n) < min(like_rows(12), _FRAME_CHANGE * like_rows(n // 2))), len(pixels))
 
 
 def _margin_lines(pixels: np.ndarray, with_status: bool) -> int:
     """Status lines come first, then shielded ones. Whatever lies before shielded lines is no picture."""
     status = _status_lines(pixels) if with_status else 0
+    # Status lines may have been missed, so other starts are tried too; those need more shielded lines as proof.
     starts = [status, *range(1, 9)] if with_status else [0]
     return next(
         (start + count for start in starts if (count := _black_lines(pixels[start:], 2 if start == status else 4))),
@@ -152,36 +199,41 @@ def _margin_lines(pixels: np.ndarray, with_status: bool) -> int:
 
 def _status_lines(pixels: np.ndarray) -> int:
     """How many leading rows are unlike the rows a tile or two further in."""
-    part = pixels[:76].astype(np.float32)
-    if len(part) < 48:
+    part = pixels[:_STATUS_CONTEXT].astype(np.float32)
+    if len(part) < _LEAST_SIDE:
         return 0
-    change = min((np.abs(part[lag:] - part[:-lag]).mean(1) for lag in (12, 10, 14, 16)), key=np.median)
-    odd = change[:12] > 3 * np.quantile(change[12:], 0.9) + (pixels.dtype.kind != "f")
-    odd |= (np.ptp(part[:12], axis=1) == 0) & (np.median(np.ptp(part[12:], axis=1)) > 0)
+    change = min((np.abs(part[lag:] - part[:-lag]).mean(1) for lag in _TILE_LAGS), key=np.median)
+    usual = np.quantile(change[_MOST_STATUS:], _STATUS_QUANTILE)
+    odd = change[:_MOST_STATUS] > _STATUS_CHANGE * usual + (pixels.dtype.kind != "f")
+    ranges = np.ptp(part[:_MOST_STATUS], axis=1)
+    odd |= (ranges == 0) & (np.median(np.ptp(part[_MOST_STATUS:], axis=1)) > 0)
     # Shielded rows differ from the picture too, but by being quiet.
-    shielded = np.ptp(part[:12], axis=1) < 0.25 * np.median(np.ptp(part[-24:], axis=1))
-    return int((odd & ~(shielded & (np.ptp(part[:12], axis=1) > 0))).argmin())
+    shielded = ranges < _SHIELDED_RANGE * np.median(np.ptp(part[-24:], axis=1))
+    return int((odd & ~(shielded & (ranges > 0))).argmin())
 
 
 def _black_lines(pixels: np.ndarray, fewest: int) -> int:
     """How many leading rows hold nothing but noise, at the frame's lowest level, before a sudden step to light."""
     lines = pixels[: min(_MOST_LINES, len(pixels) // 3)].astype(np.float32)
-    if len(lines) < 8 or lines.shape[1] < 48:
+    if len(lines) < 8 or lines.shape[1] < _LEAST_SIDE:
         return 0
-    level, noise = (
-        float(np.median(lines[:2])),
-        1.05 * float(np.median(np.abs(np.diff(lines[:2])))) + 0.3 * (pixels.dtype.kind != "f"),
-    )
+    level = float(np.median(lines[:2]))
+    # For Gaussian noise, 1.05 median differences of neighbours are one standard deviation.
+    noise = 1.05 * float(np.median(np.abs(np.diff(lines[:2])))) + _ROUNDING * (pixels.dtype.kind != "f")
     # In eight stretches of each line, light shows as a mean above the first lines'.
     stretches = np.stack([part.mean(1) for part in np.array_split(lines, 8, 1)], 1) - level
-    lit = stretches > 1.5 * noise + 1e-12
-    dark = (np.abs(stretches) <= 1.5 * noise + 1e-12).all(1) & (lines.std(1) < 3 * noise + 1e-12)
+    lit = stretches > _DARK_MEAN * noise + 1e-12
+    dark = (np.abs(stretches) <= _DARK_MEAN * noise + 1e-12).all(1) & (lines.std(1) < _DARK_SPREAD * noise + 1e-12)
     count = int(dark.argmin())
     # A dark part of a scene ends in some stretches before others, and fades; a shield ends at once in most.
-    beyond = stretches[count : count + 6]
+    beyond = stretches[count : count + _LINES_BEYOND]
     sudden = (
-        len(beyond) == 6
-        and (lit[count : count + 6].mean(1) > 0.6).all()
-        and beyond[:2].mean() > 0.6 * beyond[2:4].mean()
+        len(beyond) == _LINES_BEYOND
+        and (lit[count : count + _LINES_BEYOND].mean(1) > _LIT_SHARE).all()
+        and beyond[:2].mean() > _SUDDEN * beyond[2:4].mean()
     )
-    return count if count >= fewest and sudden and level <= np.quantile(sample(pixels), 0.01) + 3 * noise else 0
+    return (
+        count
+        if count >= fewest and sudden and level <= np.quantile(sample(pixels), _DARKEST) + _ABOVE_DARKEST * noise
+        else 0
+    )

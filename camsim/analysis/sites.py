@@ -17,6 +17,12 @@ _OF_CONTRAST, _OF_LEVEL = 0.02, 0.002
 # A tile's frequency must stand this far above the scene's power around it, and be this share of the
 # strongest one's amplitude and of the mean level.
 _PROMINENCE, _OF_STRONGEST, _OF_MEAN = 10.0, 0.04, 0.002
+# The side of the central crop whose spectrum is searched. Larger gives sharper peaks, and takes longer.
+_CROP = 1024
+# A period accounts for a peak within this many bins of one of its frequencies. More lets too short a period pass.
+_BINS_OFF = 2.5
+# Chance is allowed this many standard deviations of chi-squared, plus this much. More overlooks fainter wrong tiles.
+_CHANCE_SIGMAS, _CHANCE_SLACK = 3, 4
 
 
 def site_means(raw: np.ndarray, period: tuple[int, int]) -> np.ndarray:
@@ -27,6 +33,7 @@ def site_means(raw: np.ndarray, period: tuple[int, int]) -> np.ndarray:
 
 @cache
 def _picks(length: int, period: int) -> np.ndarray:
+    """(period, length): weights that average each phase of the period, under a Hann window."""
     window = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
     picks = (np.arange(length) % period == np.arange(period)[:, None]) * window
     return (picks / np.maximum(picks.sum(1, keepdims=True), 1e-12)).astype(np.float32)
@@ -55,12 +62,11 @@ class Sites:
         for length, step, most in zip(pixels.shape, (2 * period[0], 2 * period[1]), cells, strict=True):
             sides.append(step * min(max(3, round(_CELL_SIDE / step)), length // step))
             count = min(most, max(1, 2 * length // sides[-1] - 1))
-            starts.append(
-                np.linspace(0, length - sides[-1], count + 2 * (count == 1))[count == 1 :][:count].astype(int)
-                // step
-                * step
-            )
+            # Cells overlap by half at most, and start in phase with the tile. A lone one is the middle of three.
+            places = np.linspace(0, length - sides[-1], count + 2 * (count == 1))[count == 1 :][:count]
+            starts.append(places.astype(int) // step * step)
         blocks = np.array([pixels[y : y + sides[0], x : x + sides[1]] for y in starts[0] for x in starts[1]])
+        # A doubled period holds each site four times: (cells, 2, rows, 2, columns).
         groups = (
             site_means(blocks, (2 * period[0], 2 * period[1])).reshape(-1, 2, period[0], 2, period[1]).astype(float)
         )
@@ -73,6 +79,7 @@ class Sites:
 
     @staticmethod
     def possible(pixels: np.ndarray, period: tuple[int, int]) -> bool:
+        """Whether the frame holds a cell of the least size, three doubled periods each way."""
         return all(length >= 6 * step for length, step in zip(pixels.shape, period, strict=True))
 
     def _deviations(self, tile: Tile) -> tuple[np.ndarray, int]:
@@ -93,10 +100,11 @@ class Sites:
         weights /= weights.sum()
         pooled = ((weights @ deviations) ** 2).sum() / (weights**2 @ self.variance + weights @ real + 2 * self._stripes)
         # By chance that is chi-squared, so its excess is counted in standard deviations, generously.
-        return float(max(local, 1 + (pooled - freedom) / (3 * math.sqrt(2 * freedom) + 4)))
+        return float(max(local, 1 + (pooled - freedom) / (_CHANCE_SIGMAS * math.sqrt(2 * freedom) + _CHANCE_SLACK)))
 
     def unexplained(self, tile: Tile) -> float:
         """The differences within filters, as a share of all differences between sites."""
+        # Under a tile of one filter, every difference between sites is a deviation.
         total = (self._deviations((("",),))[0] ** 2).sum()
         return math.sqrt((self._deviations(tile)[0] ** 2).sum() / max(total, 1e-30))
 
@@ -106,8 +114,8 @@ def find_period(pixels: np.ndarray) -> tuple[int, int] | None:
 
     A tile of period p puts sharp peaks at multiples of 1 / p in the spectrum, where a scene has none.
     """
-    top, left = (max(0, (n - 1024) // 2) for n in pixels.shape)
-    part = pixels[top : top + 1024, left : left + 1024].astype(np.float32)
+    top, left = (max(0, (n - _CROP) // 2) for n in pixels.shape)
+    part = pixels[top : top + _CROP, left : left + _CROP].astype(np.float32)
     window = np.outer(*(np.hanning(n + 2)[1:-1] for n in part.shape))
     level = float(np.average(part, weights=window))
     power = np.abs(fft.fft2((part - level) * window) / window.sum()) ** 2
@@ -115,6 +123,7 @@ def find_period(pixels: np.ndarray) -> tuple[int, int] | None:
     fractions = sorted(
         {(k // math.gcd(k, p), p // math.gcd(k, p)) for p in range(1, 2 * LONGEST + 1) for k in range(p)}
     )
+    # Frequencies are (numerator, denominator). The spectrum is symmetric, so half of those across are enough.
     peaks = {
         (down, across): amplitude
         for down in fractions
@@ -132,7 +141,7 @@ def find_period(pixels: np.ndarray) -> tuple[int, int] | None:
             rows
             and columns
             and all(
-                abs(k / p * n - round(k / p * n)) / n * length <= 2.5
+                abs(k / p * n - round(k / p * n)) / n * length <= _BINS_OFF
                 for key in strong
                 for (k, p), n, length in zip(key, (rows, columns), part.shape, strict=True)
             )
@@ -143,6 +152,7 @@ def find_period(pixels: np.ndarray) -> tuple[int, int] | None:
 
 def _peak(power: np.ndarray, down: float, across: float) -> float:
     """The amplitude at a frequency if it stands out, else 0. Edges make ridges, so it must do so along both axes."""
+    # Of 19 bins each way, the middle 3 are the peak, and the outer 6 on each side are the scene.
     y, x = ((np.arange(-9, 10) + round(f * n)) % n for f, n in zip((down, across), power.shape, strict=True))
     around, core, flanks = power[np.ix_(y, x)], slice(8, 11), np.r_[0:6, 13:19]
     scene = max(around[core][:, flanks].mean(), around[flanks][:, core].mean())

@@ -18,6 +18,21 @@ from training.result import Result
 
 Corners = Sequence[tuple[float, float]]
 _GREYS = slice(19, 23)  # white may clip, and black is mostly flare
+# Pixels at this level are clipped. A patch may have this share of them, and this many patches must be left.
+_CLIPPED, _MOST_CLIPPED, _FEWEST_PATCHES = 0.999, 0.02, 16
+# A place is the chart's if an affine map of its colours leaves at most this share of the reference's variance.
+# Higher accepts worse light and crosstalk, but also grids that are no chart.
+_MOST_MISFIT = 0.15
+# A mean Delta E 2000 above this, on patches left out of their fit, gets a warning.
+_POOR_FIT = 6
+# Added to a patch's level before it is weighted for the first guess. Lower lets the darkest patches count for more.
+_DARK = 0.02
+# Evaluations in each fit of the matrix. It is fitted again for every patch left out, so more are slow.
+_FIT_EVALUATIONS = 12
+# One light must hold this many times the other's share of IR. Nearer 1, noise decides the leak.
+_LEAST_IR_RATIO = 1.15
+# A leak is called vague if its error exceeds this share of it, plus this much.
+_VAGUE_SHARE, _VAGUE_FLOOR = 0.1, 0.01
 
 
 def chart_colours() -> np.ndarray:
@@ -72,7 +87,7 @@ def calibrate_chart(
         "with the matrix": _difference(fitted, reference)[usable],
     }
     errors["each patch left out of its fit"] = np.array(left_out)
-    if np.mean(left_out) > 6:
+    if np.mean(left_out) > _POOR_FIT:
         notes.append("the fit is poor: look for glare, uneven light, a wrong black level or uncorrected IR")
     scores = {name: {"mean Delta E 2000": float(e.mean()), "worst": float(e.max())} for name, e in errors.items()}
 
@@ -81,9 +96,8 @@ def calibrate_chart(
     show(axes[0, 0], picture.clip(0) ** (1 / 2.2), "calibrated")
     axes[0, 0].plot(*finder.project(homography, finder.PATCHES).T, "w+")
     swatches = np.kron(reference.T.reshape(3, 4, 6), np.ones((4, 4)))
-    swatches[:, np.isin(np.arange(16) % 4, (1, 2))[:, None] & np.isin(np.arange(24) % 4, (1, 2))] = np.kron(
-        fitted.T.reshape(3, 4, 6), np.ones((2, 2))
-    ).reshape(3, -1)
+    middles = np.isin(np.arange(16) % 4, (1, 2))[:, None] & np.isin(np.arange(24) % 4, (1, 2))
+    swatches[:, middles] = np.kron(fitted.T.reshape(3, 4, 6), np.ones((2, 2))).reshape(3, -1)
     show(axes[0, 1], swatches.clip(0) ** (1 / 2.2), "measured, inside the reference", interpolation="nearest")
     return Result(
         camera.replace(color={"white_balance": rounded(balance), "matrix": rounded(matrix)}), scores, figure, notes
@@ -104,6 +118,7 @@ def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np
     )
 
     def misfit(place: np.ndarray) -> float:
+        """The share of the reference's variance that no affine map of the colours read there explains."""
         values = finder.read_patches(planes, place)
         if values is None:
             return np.inf
@@ -111,19 +126,22 @@ def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np
         return float((design @ np.linalg.lstsq(design, reference, rcond=None)[0] - reference).var() / reference.var())
 
     best = min(places, key=misfit, default=None)
-    if best is None or misfit(best) > 0.15:
+    if best is None or misfit(best) > _MOST_MISFIT:
         fix = (
             "give its four corners with --corners" if corners is None else "check the corners, which are in raw pixels"
         )
         raise InputError(f"no 24-patch chart was found; {fix}")
-    signals, clipped = (finder.read_patches(p, best) for p in (planes, filter_planes((raw >= 0.999).float(), camera)))
+    signals, clipped = (
+        finder.read_patches(p, best) for p in (planes, filter_planes((raw >= _CLIPPED).float(), camera))
+    )
     assert signals is not None and clipped is not None
-    if (usable := clipped.max(1) < 0.02).sum() < 16 or not usable[_GREYS].any():
+    if (usable := clipped.max(1) < _MOST_CLIPPED).sum() < _FEWEST_PATCHES or not usable[_GREYS].any():
         raise InputError(f"{(~usable).sum()} patches are clipped; shoot the chart a stop or two darker")
     return planes, best, signals.astype(float), usable
 
 
 def _difference(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The perceived difference (CIEDE2000) of linear sRGB colours, (..., 3) each."""
     lab = xyz_to_lab(torch.from_numpy(np.stack([a, b]) @ SRGB_TO_XYZ.T).reshape(-1, 3)).numpy()
     return colour_science().difference.delta_E_CIE2000(*lab.reshape(2, *a.shape))
 
@@ -133,9 +151,12 @@ def _fit(rgb: np.ndarray, reference: np.ndarray, used: np.ndarray) -> tuple[np.n
     greys = np.arange(24)[_GREYS][used[_GREYS]] if used[_GREYS].any() else np.flatnonzero(used)
     gains = reference[greys].sum(0) / rgb[greys].sum(0)
     source, target = (rgb * gains)[used], reference[used]
-    weights = 1 / np.sqrt(target.mean(1, keepdims=True) + 0.02)
+    weights = 1 / np.sqrt(target.mean(1, keepdims=True) + _DARK)
     start = np.linalg.lstsq(source * weights, target * weights, rcond=None)[0].T
-    fit = optimize.least_squares(lambda m: _difference(source @ m.reshape(3, 3).T, target), start.ravel(), max_nfev=12)
+    fit = optimize.least_squares(
+        lambda m: _difference(source @ m.reshape(3, 3).T, target), start.ravel(), max_nfev=_FIT_EVALUATIONS
+    )
+    # The balance is what makes the camera's response to white equal in all bands; the matrix is the rest.
     whole = fit.x.reshape(3, 3) * gains
     balance = 1 / np.linalg.solve(whole, np.ones(3))
     return balance / balance[1], whole / balance, float(balance[1])
@@ -147,24 +168,26 @@ def _fit_leak(first: np.ndarray, second: np.ndarray, camera: Camera) -> tuple[Ca
     matrix = camera.crosstalk.matrix().detach().cpu().double().numpy().copy()
     first, second = first / first.mean(), second / second.mean()
     shares = [signals[:, filters[3]].mean() / signals[:, filters[1]].mean() for signals in (first, second)]
-    if max(shares) < 1.15 * min(shares):
+    if max(shares) < _LEAST_IR_RATIO * min(shares):
         raise InputError(
             "the two lights hold about as much IR, so the leak cannot be told; use daylight or tungsten, and LED"
         )
 
     def misfit(values: np.ndarray) -> np.ndarray:
+        """`values` are three leaks, then each band's factor as an angle, which treats the two lights alike."""
         matrix[filters[:3], bands[3]] = values[:3]
         a, b = (np.linalg.solve(matrix, signals.T)[bands[:3]] for signals in (first, second))
         return (np.cos(values[3:, None]) * a - np.sin(values[3:, None]) * b).ravel()
 
     fit = optimize.least_squares(misfit, np.append(0.5 * matrix[filters[:3], bands[3]], [np.pi / 4] * 3))
+    # Standard errors, from the fit's Jacobian.
     errors = np.sqrt(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac)) * np.mean(misfit(fit.x) ** 2))[:3]
     found = ", ".join(
         f"{name} {leak:.3g} +- {error:.2g}" for name, leak, error in zip("RGB", fit.x, errors, strict=False)
     )
     vague = (
         "; the chart's IR is too like its colours to fix it well"
-        if (errors > 0.1 * np.abs(fit.x[:3]) + 0.01).any()
+        if (errors > _VAGUE_SHARE * np.abs(fit.x[:3]) + _VAGUE_FLOOR).any()
         else ""
     )
     return with_matrix(camera, np.array(rounded(matrix))), f"IR leak: {found}{vague}"

@@ -12,6 +12,19 @@ from camsim.model.linear import wave
 from camsim.model.psf import lens_psf
 from training.calibration.kernels import Cell, centroid
 
+# L-BFGS steps for each guess, and then for the best one. More choose and fit more surely, and take longer.
+_GUESS_STEPS, _FINAL_STEPS = 10, 40
+# The penalty on the target's tilt. Higher puts more of any uneven blur down to the lens.
+_TILT_PENALTY = 1e-3
+# The guesses: the last band's side of focus, and the field curvature. A single band needs only the first two.
+_GUESSES = ((1, 0.3), (1, -1.0), (-1, 0.3))
+# The coma with which every guess starts.
+_FIRST_COMA = 0.1
+# Each frame's extra defocus is first looked for this many pixels either way, at this many points.
+_DEPTH_REACH, _DEPTH_POINTS = 12, 241
+# The least squared radius that is reported. A disk within one pixel does not blur, so a fit could not move from it.
+_LEAST_RADIUS_SQUARED = 0.36
+
 
 @dataclass(frozen=True)
 class LensFit:
@@ -42,7 +55,10 @@ def fit_lens(
     start: LensFit | None = None,
     tick: Callable[[], None] = lambda: None,
 ) -> LensFit:
-    """`measured` holds each cell's `solve_kernels`, and `size` is the frame's."""
+    """The lens and the poses that best explain every cell's pixels.
+
+    `measured` holds each cell's `solve_kernels`, and `size` is the frame's.
+    """
     cells = [(n, cell) for n, frame in enumerate(frames) for cell in frame]
     noise = torch.tensor([cell.least_error() * cell.count for _, cell in cells])
     gram, moment, energy = (
@@ -54,6 +70,7 @@ def fit_lens(
     offsets = torch.arange(width) - width // 2
 
     def error(defocus: Tensor, four: Tensor, poses: Tensor, nudges: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean log misfit, the shifts and the kernels. `four` are the Seidel terms without distortion."""
         seidel = torch.cat([four, four.new_zeros(1)])
         depths = [
             poses[n, 0] * (n > 0) + poses[n, 1] * y + poses[n, 2] * x
@@ -62,6 +79,7 @@ def fit_lens(
         kernels = torch.stack(
             [lens_psf(defocus + d, seidel, field, width) for d, field in zip(depths, fields, strict=True)]
         )
+        # Each kernel is moved, by a phase ramp, so that its centroid meets the measured one but for a learned nudge.
         own = torch.stack([(kernels.sum(axis) * offsets).sum(-1).mean(1) for axis in (-1, -2)], 1)
         shifts = centres - own + nudges
         phase = wave(-shifts[:, 0, None, None, None] * cycles[:, None] - shifts[:, 1, None, None, None] * cycles)
@@ -78,7 +96,7 @@ def fit_lens(
 
         def closure() -> Tensor:
             optimizer.zero_grad()
-            loss = error(*values)[0] + 1e-3 * values[2][:, 1:].square().sum()
+            loss = error(*values)[0] + _TILT_PENALTY * values[2][:, 1:].square().sum()
             loss.backward()
             tick()
             return loss
@@ -93,10 +111,10 @@ def fit_lens(
         best = [start.defocus, start.seidel[:4], start.poses, nudges]
     else:
         best = min(
-            (descend([*guess, nudges], 10) for guess in _guesses(cells, measured, fields, len(frames))),
+            (descend([*guess, nudges], _GUESS_STEPS) for guess in _guesses(cells, measured, fields, len(frames))),
             key=lambda r: r[0],
         )[1]
-    loss, (defocus, four, poses, nudges) = descend(best, 40)
+    loss, (defocus, four, poses, nudges) = descend(best, _FINAL_STEPS)
     _, shifts, kernels = error(defocus, four, poses, nudges)
     # Reversing every even term gives the same kernels; report the sign that makes defocus positive.
     sign = 1 if defocus.sum() >= 0 else -1
@@ -108,7 +126,8 @@ def disk_radii(kernels: np.ndarray) -> np.ndarray:
     """The radius of the disk with the second moment of each of (bands, k, k)."""
     offsets = np.indices(kernels.shape[1:]) - kernels.shape[1] // 2
     moments = [(k * ((offsets - centroid(k)[:, None, None]) ** 2).sum(0)).sum() / k.sum() for k in kernels]
-    return np.sqrt((2 * np.array(moments) - 1 / 3).clip(0.36))
+    # A disk's second moment is r^2 / 2, and the pixel's own square adds 1 / 6.
+    return np.sqrt((2 * np.array(moments) - 1 / 3).clip(_LEAST_RADIUS_SQUARED))
 
 
 def _guesses(
@@ -121,12 +140,12 @@ def _guesses(
     ]
     radii = np.stack([disk_radii(measured[i]) for i in central])
     guesses = []
-    for last, curvature in ((1, 0.3), (1, -1.0), (-1, 0.3))[: 3 if radii.shape[1] > 1 else 2]:
+    for last, curvature in _GUESSES[: 3 if radii.shape[1] > 1 else 2]:
         defocus = radii[0] * np.append(np.ones(radii.shape[1] - 1), last)
-        depths = np.linspace(-12, 12, 241)
+        depths = np.linspace(-_DEPTH_REACH, _DEPTH_REACH, _DEPTH_POINTS)
         poses = [
             [depths[((np.abs(defocus + depths[:, None]) - r) ** 2).sum(1).argmin()] * (n > 0), 0, 0]
             for n, r in enumerate(radii)
         ]
-        guesses.append([torch.tensor(v, dtype=torch.float32) for v in (defocus, [0, 0.1, 0, curvature], poses)])
+        guesses.append([torch.tensor(v, dtype=torch.float32) for v in (defocus, [0, _FIRST_COMA, 0, curvature], poses)])
     return guesses

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import cv2
 import numpy as np
@@ -21,6 +20,7 @@ from training.calibration.patterns import DarkNoise, gain_variance, split_dark_n
 from training.calibration.planes import filter_planes, rounded
 from training.result import Result
 
+# Rows and columns of the shading. More follow finer falloff, but also the flats' own unevenness.
 _GRID = (7, 9)
 # More odd pixels in the flats than this share are detail. Long, warm exposures do have this many hot ones.
 _MOST_DEFECTS, _MOST_HOT = 0.005, 0.1
@@ -28,6 +28,35 @@ _MOST_DEFECTS, _MOST_HOT = 0.005, 0.1
 _HOT = 5.1
 # With this share of their pixels at the lowest value, dark frames have lost enough noise to matter.
 _CUT = 0.02
+# Pixels at this level are clipped, and a flat with this share of them is not used for gains, defects or shading.
+_CLIPPED, _MOST_CLIPPED = 0.999, 0.02
+# Dark frames lie under this level. A flat lies over this one, and over this many times the dark frames' spread.
+_BRIGHTEST_DARK, _DIMMEST_FLAT, _FLAT_OVER_SPREAD = 0.25, 0.02, 5
+# A defect stands out by this many codes, plus this share of white in the dark, or of its neighbours' level in a flat.
+# Lower values list fainter defects, and more sound pixels.
+_DEFECT_CODES, _HOT_LEVEL, _ODD_SHARE = 4, 2e-3, 0.15
+# The width of the median that finds hot pixels. Wider sees past larger clusters.
+_HOT_WINDOW = 5
+# A pixel is no longer noise at this many times the stray that nine in ten stay within.
+_OUTLIER = 4
+# The dark level also takes in pixels this many codes further out, for noise of under a code.
+_DARK_CODES = 1.5
+# In looking for a cut, values are hot past this many times the way from the lowest to this quantile.
+_BULK_REACH, _BULK_QUANTILE = 3, 0.95
+# A cut piles up this many times as many pixels as the highest value has, among at least this many distinct values.
+_PILE_RATIO, _FEWEST_VALUES = 1.5, 4
+# Each site of a flat gives this many points of variance against signal, if it has this many blocks.
+_POINTS_A_SITE, _FEWEST_BLOCKS = 3, 12
+# Points above this level are dropped, since clipping narrows their noise.
+_BRIGHTEST_POINT = 0.92
+# Taking out the pixels' gains leaves at least this share of a point's variance.
+_LEAST_TEMPORAL = 0.1
+# A median relative error of the noise model above this gets a warning.
+_POOR_FIT = 0.15
+# Shading that stays this near 1 is not stored. Its gains are at least this, since frames are divided by them.
+_FLAT_ENOUGH, _LEAST_GAIN = 0.02, 0.02
+# A band with under this share of the brightest one's light is too dim to show its own shading.
+_DIM_BAND = 0.1
 
 
 def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Camera) -> Result:
@@ -48,17 +77,19 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
     offset, spread = _dark_level(darks, 1 / (levels.white - levels.black) * (levels.white > 1))
     uncut = _before_the_cut(darks)
     offset = offset if uncut is None else max(uncut[0], -levels.black / (levels.white - levels.black))
+    # Rescale to the black that was measured. Clipped pixels stay clipped.
     darks, flats = (
-        [torch.where(f < 0.999, (f - offset) / (1 - offset), f) for f in frames] for frames in (darks, flats)
+        [torch.where(f < _CLIPPED, (f - offset) / (1 - offset), f) for f in frames] for frames in (darks, flats)
     )
-    lit = [frame for frame in flats if (frame >= 0.999).float().mean() < 0.02]
-    if offset > 0.25 or (flats and max((float(frame.mean()) for frame in lit), default=0) < max(0.02, 5 * spread)):
+    lit = [frame for frame in flats if (frame >= _CLIPPED).float().mean() < _MOST_CLIPPED]
+    brightest = max((float(frame.mean()) for frame in lit), default=0)
+    if offset > _BRIGHTEST_DARK or (flats and brightest < max(_DIMMEST_FLAT, _FLAT_OVER_SPREAD * spread)):
         raise InputError("the dark frames are not dark, or no flat is both lit and unclipped; check which are which")
     black = levels.black + offset * (levels.white - levels.black)
     step = 1 / (levels.white - black) if levels.white > 1 else 0.0
 
-    hot = _hot_pixels(_mean(darks), period, 4 * step + 2e-3)
-    odd = _outliers(_mean(lit), period, 4 * step, 0.15) & ~hot if flats else np.zeros_like(hot)
+    hot = _hot_pixels(_mean(darks), period, _DEFECT_CODES * step + _HOT_LEVEL)
+    odd = _outliers(_mean(lit), period, _DEFECT_CODES * step, _ODD_SHARE) & ~hot if flats else np.zeros_like(hot)
     if hot.mean() > _MOST_HOT:
         raise InputError(f"{hot.mean():.1%} of the dark frames' pixels stand out, so they show detail; cap the lens")
     if odd.mean() > _MOST_DEFECTS:
@@ -87,13 +118,13 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
         gains = gain_variance(torch.cat([mend(frame) for frame in lit])[:, 0].cpu().numpy(), period, dark.fixed)
         floor = dark.temporal + dark.fixed
         shot, misfit = _shot_noise([mend(frame) for frame in flats], period, floor, gains, axes[0, 0])
-        notes += [f"the noise model misses the flats by {misfit:.0%}: were they processed?"] * (misfit > 0.15)
+        notes += [f"the noise model misses the flats by {misfit:.0%}: were they processed?"] * (misfit > _POOR_FIT)
         notes += ["one flat cannot tell the pixels' gains from shot noise"] * (len(lit) < 2)
         shading = _shading(mend(_mean(lit)), camera)
         noise |= {"shot": rounded([shot], 4)[0], "poisson": True, "prnu": rounded([math.sqrt(gains)], 3)[0]}
         fitted = fitted.replace(
             noise=noise | {"proportional": None},
-            corrections={"shading": rounded(shading, 4) if np.abs(shading - 1).max() > 0.02 else None},
+            corrections={"shading": rounded(shading, 4) if np.abs(shading - 1).max() > _FLAT_ENOUGH else None},
         )
         scores["fit"] |= {"shot": shot, "median misfit": misfit, "darkest corner": float(shading.min())}
         scores |= _emva_figures(fitted, dark) if shot > 0 else {}
@@ -117,11 +148,12 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
 def _before_the_cut(darks: Sequence[Tensor]) -> tuple[float, float] | None:
     """If the frames' lowest values were thrown away, the mean and variance that they would have had."""
     values = torch.cat(list(darks)).cpu().numpy()
-    values = values[values <= values.min() + 3 * (np.quantile(values, 0.95) - values.min())]  # without hot pixels
+    bulk = np.quantile(values, _BULK_QUANTILE) - values.min()
+    values = values[values <= values.min() + _BULK_REACH * bulk]  # without hot pixels
     # Noise of under a code also has many pixels at its lowest value, but no more than at its highest.
     if (
-        not max(_CUT, 1.5 * (values == values.max()).mean()) < (values == values.min()).mean()
-        or len(np.unique(values)) < 4
+        not max(_CUT, _PILE_RATIO * (values == values.max()).mean()) < (values == values.min()).mean()
+        or len(np.unique(values)) < _FEWEST_VALUES
     ):
         return None
     cut = cut_level(values)
@@ -130,11 +162,11 @@ def _before_the_cut(darks: Sequence[Tensor]) -> tuple[float, float] | None:
     return float(mean), float(variance)
 
 
-def _dark_table(dark: DarkNoise, step: float, heat: np.ndarray, pixels: int) -> dict[str, Any]:
+def _dark_table(dark: DarkNoise, step: float, heat: np.ndarray, pixels: int) -> dict[str, float]:
     """The keys of `[noise]` that dark frames give. `heat` is the level of each pixel that stands out."""
     heat = heat[heat > 0]
     table = {
-        "read": math.sqrt(max(dark.temporal - step**2 / 12, 0)),
+        "read": math.sqrt(max(dark.temporal - step**2 / 12, 0)),  # less the variance of rounding
         "row": math.sqrt(dark.row),
         "column": math.sqrt(dark.column),
         "dsnu": math.sqrt(dark.fixed),
@@ -171,7 +203,7 @@ def _dark_level(darks: Sequence[Tensor], step: float) -> tuple[float, float]:
     dark = _mean(darks).cpu().numpy()
     distance = np.abs(dark - np.median(dark))
     spread = float(np.quantile(distance, 0.9))
-    return float(dark[distance <= 4 * spread + 1.5 * step].mean(dtype=float)), spread
+    return float(dark[distance <= _OUTLIER * spread + _DARK_CODES * step].mean(dtype=float)), spread
 
 
 def _hot_pixels(dark: Tensor, period: tuple[int, int], least: float) -> np.ndarray:
@@ -179,7 +211,7 @@ def _hot_pixels(dark: Tensor, period: tuple[int, int], least: float) -> np.ndarr
     plane = dark[0, 0].cpu().numpy().copy()
     for pick, site in _sites(dark, period):
         plane[pick] -= np.median(site)
-    change = np.abs(plane - cv2.medianBlur(plane.astype(np.float32), 5))
+    change = np.abs(plane - cv2.medianBlur(plane.astype(np.float32), _HOT_WINDOW))
     return change > max(_HOT * float(np.quantile(change, 0.8)), least)
 
 
@@ -191,7 +223,8 @@ def _shot_noise(
     `floor` is the variance in the dark, and `gains` that of the pixels' gains, whose part is taken out.
     """
     signal, variance = _transfer_curve(flats, period)
-    variance = np.maximum(variance - gains * signal**2, 0.1 * variance)
+    variance = np.maximum(variance - gains * signal**2, _LEAST_TEMPORAL * variance)
+    # As many points again at zero signal hold the line to the dark frames' variance.
     shot = fit_noise(
         np.append(signal, np.zeros(len(signal))), np.append(variance, np.full(len(signal), floor + 1e-14))
     )[0]
@@ -202,16 +235,18 @@ def _shot_noise(
 
 
 def _sites(frame: Tensor, period: tuple[int, int]) -> list[tuple[tuple[slice, slice], np.ndarray]]:
+    """Each site of the tile: the slices that pick its pixels, and those pixels."""
     picks = [(slice(y, None, period[0]), slice(x, None, period[1])) for y in range(period[0]) for x in range(period[1])]
     return [(pick, frame[0, 0].cpu().numpy()[pick]) for pick in picks]
 
 
 def _outliers(frame: Tensor, period: tuple[int, int], least: float, share: float) -> np.ndarray:
+    """Pixels that differ from their site's neighbours by more than noise, and than `least` plus `share` of those."""
     found = np.zeros(frame.shape[2:], bool)
     for pick, plane in _sites(frame, period):
         around = ndimage.median_filter(plane, 3, mode="mirror")
         change = np.abs(plane - around)
-        found[pick] = change > np.maximum(4 * np.quantile(change, 0.9), least + share * np.abs(around))
+        found[pick] = change > np.maximum(_OUTLIER * np.quantile(change, 0.9), least + share * np.abs(around))
     return found
 
 
@@ -220,8 +255,12 @@ def _transfer_curve(flats: Sequence[Tensor], period: tuple[int, int]) -> tuple[n
     points = []
     for plane in (plane for frame in flats for _, plane in _sites(frame, period)):
         level, _, energy = block_noise(plane)
-        groups = np.array_split(np.argsort(level), 3) if len(level) >= 12 else []
-        points += [(level[group].mean(), energy[group].mean()) for group in groups if 0 < level[group].mean() < 0.92]
+        groups = np.array_split(np.argsort(level), _POINTS_A_SITE) if len(level) >= _FEWEST_BLOCKS else []
+        points += [
+            (level[group].mean(), energy[group].mean())
+            for group in groups
+            if 0 < level[group].mean() < _BRIGHTEST_POINT
+        ]
     if not points:
         raise InputError("the flats are too small or too bright to measure noise on; use whole frames, a stop darker")
     signal, variance = np.array(points).T
@@ -233,14 +272,15 @@ def _shading(flat: Tensor, camera: Camera) -> np.ndarray:
     planes = filter_planes(flat, camera).astype(float)
     bands = np.einsum("bf,fyx->byx", np.linalg.pinv(camera.crosstalk.matrix().detach().cpu().numpy()), planes)
     # A band that the lamp does not light takes the frame's overall shading.
-    dim = bands.mean((1, 2)) < 0.1 * bands.mean((1, 2)).max()
+    dim = bands.mean((1, 2)) < _DIM_BAND * bands.mean((1, 2)).max()
     bands[dim] = planes.mean(0)
 
     def fit(nodes: int, length: int) -> np.ndarray:
+        """(nodes, length): the least-squares inverse of bicubic interpolation along one axis."""
         basis = functional.interpolate(
             torch.eye(nodes)[:, None, :, None], (length, 1), mode="bicubic", align_corners=True
         )
         return np.linalg.pinv(basis[:, 0, :, 0].T.numpy())
 
     gains = fit(_GRID[0], bands.shape[1]) @ bands @ fit(_GRID[1], bands.shape[2]).T
-    return (gains / gains[:, _GRID[0] // 2, _GRID[1] // 2, None, None]).clip(0.02)
+    return (gains / gains[:, _GRID[0] // 2, _GRID[1] // 2, None, None]).clip(_LEAST_GAIN)

@@ -22,6 +22,28 @@ from training.result import Result
 # Balanced RGB to linear sRGB: the mean of chart fits under D65 to the curves of four sensors (onsemi AR0132AT and
 # MT9V024 behind a 650 nm cut, Nikon D70, Sony ILCE-7M3). Without a matrix, overlapping dyes give dull colours.
 _TYPICAL_MATRIX = [[1.79, -0.57, -0.22], [-0.24, 1.49, -0.25], [0.03, -0.43, 1.4]]
+# Registration needs this many tiles each way, and the fit needs this many samples.
+_LEAST_SIDE, _FEWEST_SAMPLES = 24, 40
+# Places above this level in either frame may hold clipped pixels, and are not used.
+_NEAR_CLIPPING = 0.97
+# The first frame must have this many times the second's share of IR. Under the other ratio, they look swapped.
+_MORE_IR, _LESS_IR = 1.1, 0.9
+# This share of a band's mean is added to what errors are relative to. Lower lets shadows, and their noise, count more.
+_DARK = 0.1
+# The relative error past which a sample loses weight. Smaller ignores more of what moved between the frames.
+_OUTLIER = 0.02
+# The fit must explain this share of each band's variance, and no gain may be under this share of the largest.
+_LEAST_EXPLAINED, _LEAST_GAIN = 0.6, 0.02
+# Neighbouring samples are not independent, so the textbook error is widened by this factor.
+_ERROR_WIDENING = 3
+# A leak is called vague if its error exceeds this share of it, plus this much.
+_VAGUE_SHARE, _VAGUE_FLOOR = 0.1, 0.02
+# About how many samples span the short side, and their least spacing. Fewer, wider ones forgive more misalignment.
+_SAMPLES_A_SIDE, _LEAST_SPACING = 60, 5
+# This share of a plane's mean is added to the level that gradients are relative to, so that shadows do not look busy.
+_BUSY_DARK = 0.3
+# A sample loses weight once it is this many times as busy as the median one.
+_BUSY = 2
 
 
 def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Result:
@@ -36,32 +58,35 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
     if unfiltered.shape != filtered.shape:
         raise InputError("the two frames differ in size; shoot both in one sensor mode")
     lit, cut = (filter_planes(raw, camera)[filters] for raw in (unfiltered, filtered))
-    if min(lit.shape[1:]) < 24:
+    if min(lit.shape[1:]) < _LEAST_SIDE:
         raise InputError("the frames are too small to register; use whole frames")
     homography, match = register(*(np.sqrt(planes[1:3].sum(0).clip(0)) for planes in (cut, lit)))
     if match < MATCH:
         raise InputError(f"the frames do not show the same view (edges correlate {match:.2f}); shoot one view twice")
     usable = overlap(homography, cut.shape[1:], lit.shape[1:])
     cut = np.stack([resample(plane, homography, lit.shape[1:]) for plane in cut])
-    x, y, weights = _samples(cut, lit, usable & (np.maximum(cut, lit).max(0) < 0.97))
+    # x is with the filter and y without it: (4, samples) each, in the order R, G, B, I.
+    x, y, weights = _samples(cut, lit, usable & (np.maximum(cut, lit).max(0) < _NEAR_CLIPPING))
 
     shares = [frame[3].sum() / max(frame[1:3].sum(), 1e-9) for frame in (x, y)]
-    if shares[1] < 1.1 * shares[0]:
+    if shares[1] < _MORE_IR * shares[0]:
         fix = (
             "swap them: the frame without the filter comes first"
-            if shares[1] < 0.9 * shares[0]
+            if shares[1] < _LESS_IR * shares[0]
             else "shoot in daylight"
         )
         raise InputError(f"the first frame shows no more IR than the second; {fix}")
+    # Behind the filter, all that the IR sites see is their visible leak.
     visible = optimize.nnls((x[:3] * weights).T, x[3] * weights)[0]
 
     def predict(values: np.ndarray) -> np.ndarray:
+        """The unfiltered R, G and B. `values` are three gains and three leaks; green's gain scales the visible leak."""
         infrared = y[3] - values[1] * visible @ x[:3]
         return values[:3, None] * x[:3] + values[3:, None] * infrared
 
     # Errors count relative to the colour that is left, or dark foliage would go unheeded.
     scale = (
-        (x[:3].clip(0) + 0.1 * x[:3].mean(1, keepdims=True))
+        (x[:3].clip(0) + _DARK * x[:3].mean(1, keepdims=True))
         * y[:3].mean(1, keepdims=True)
         / x[:3].mean(1, keepdims=True)
     )
@@ -71,21 +96,20 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
         np.abs(start),
         bounds=(0, np.inf),
         loss="soft_l1",
-        f_scale=0.02,
+        f_scale=_OUTLIER,
     )
     gains, leaks, predicted = fit.x[:3], fit.x[3:], predict(fit.x)
-    explained = 1 - ((predicted - y[:3]) ** 2 * weights**2).sum(1) / (
-        (y[:3] - y[:3].mean(1, keepdims=True)) ** 2 * weights**2
-    ).sum(1)
-    if explained.min() < 0.6 or gains.min() < 0.02 * gains.max():
+    residual = ((predicted - y[:3]) ** 2 * weights**2).sum(1)
+    total = ((y[:3] - y[:3].mean(1, keepdims=True)) ** 2 * weights**2).sum(1)
+    explained = 1 - residual / total
+    if explained.min() < _LEAST_EXPLAINED or gains.min() < _LEAST_GAIN * gains.max():
         raise InputError(
             f"no leak explains the pair (only {max(explained.min(), 0):.0%} of it); check the tile and black level, "
             "and that the light did not change"
         )
-    # Neighbouring samples are not independent, so the textbook error is widened.
-    errors = 3 * np.sqrt(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac)) * np.mean(fit.fun**2))[3:]
+    errors = _ERROR_WIDENING * np.sqrt(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac)) * np.mean(fit.fun**2))[3:]
     notes = ["a pair cannot show the mixing among R, G and B; `camsim calibrate chart` corrects the colours"]
-    if (errors > 0.1 * leaks + 0.02).any():
+    if (errors > _VAGUE_SHARE * leaks + _VAGUE_FLOOR).any():
         notes.append("IR and visible are too alike in this view to fix the leaks well; include foliage and sky")
 
     ordered = np.block([[np.diag(gains / gains[1]), leaks[:, None]], [visible, 1]])
@@ -131,15 +155,17 @@ def _behind_the_filter(camera: Camera, bands: list[int], visible: np.ndarray) ->
 
 def _samples(cut: np.ndarray, lit: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Local means of both frames, and weights that favour smooth places, where blur and parallax do not matter."""
-    size = max(5, min(lit.shape[1:]) // 60) | 1
+    size = max(_LEAST_SPACING, min(lit.shape[1:]) // _SAMPLES_A_SIDE) | 1
     both = np.concatenate([cut, lit])
     means = np.stack([cv2.GaussianBlur(plane, (0, 0), size / 2) for plane in both])
-    busy = sum(np.hypot(*np.gradient(plane)) / (np.abs(plane) + 0.3 * np.abs(plane).mean() + 1e-9) for plane in means)
+    busy = sum(
+        np.hypot(*np.gradient(plane)) / (np.abs(plane) + _BUSY_DARK * np.abs(plane).mean() + 1e-9) for plane in means
+    )
     keep = cv2.erode(usable.astype(np.uint8), np.ones((2 * size + 1,) * 2), borderValue=(0,))[::size, ::size] > 0
-    if keep.sum() < 40:
+    if keep.sum() < _FEWEST_SAMPLES:
         raise InputError("too little of the view is in both frames and unclipped; shoot again, a stop darker")
     means, busy = means[:, ::size, ::size][:, keep].astype(float), np.asarray(busy)[::size, ::size][keep]
-    return means[:4], means[4:], 1 / np.sqrt(1 + (busy / (2 * np.median(busy) + 1e-9)) ** 2)
+    return means[:4], means[4:], 1 / np.sqrt(1 + (busy / (_BUSY * np.median(busy) + 1e-9)) ** 2)
 
 
 def _figure(

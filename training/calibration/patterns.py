@@ -10,6 +10,12 @@ import numpy as np
 _SIGNIFICANT = 4.0
 # Shading is smoother than a box of this many tiles, and is not the pixels' own pattern.
 _BOX = 5
+# Under this level, a flat's ripple is too noisy a share of it to tell gains from.
+_LIT = 0.01
+# Fewer rows or columns than this do not tell the variance of their offsets.
+_FEWEST_LINES = 8
+# The most excess kurtosis that a camera file accepts.
+_MOST_KURTOSIS = 1000
 
 
 @dataclass(frozen=True)
@@ -33,12 +39,14 @@ def split_dark_noise(darks: np.ndarray, sound: np.ndarray, period: tuple[int, in
     values *= sound
     rows, columns = values.mean(2, keepdims=True), values.mean(1, keepdims=True)
     own = (values - rows - columns + values.mean((1, 2), keepdims=True))[:, sound]
+    # Taking out the lines' means took some of the pixels' own variance too, which the factor restores.
     variance = float(own.var()) * height * width / max((height - 1) * (width - 1), 1)
+    # Each second argument is the standard error that Gaussian noise alone would give.
     fixed = _significant(_shared(own), variance * math.sqrt(2 / (own.size * max(count - 1, 1))))
     temporal = max(variance - fixed, 1e-30)
     excess = _significant(float((own**4).mean() - 3 * own.var() ** 2), variance**2 * math.sqrt(24 / own.size))
     row, column = _of_lines(rows[..., 0], variance / width), _of_lines(columns[:, 0], variance / height)
-    return DarkNoise(row, column, fixed, temporal, min(excess / temporal**2, 1000))
+    return DarkNoise(row, column, fixed, temporal, min(excess / temporal**2, _MOST_KURTOSIS))
 
 
 def gain_variance(flats: np.ndarray, period: tuple[int, int], fixed: float) -> float:
@@ -47,8 +55,8 @@ def gain_variance(flats: np.ndarray, period: tuple[int, int], fixed: float) -> f
     for y, x in np.ndindex(period):
         planes = flats[:, y :: period[0], x :: period[1]].astype(float)
         smooth = np.stack([cv2.blur(plane, (_BOX, _BOX)) for plane in planes])
-        lit = (smooth > 0.01).all(0)
-        shares.append((planes / smooth.clip(0.01) - 1)[:, lit])
+        lit = (smooth > _LIT).all(0)
+        shares.append((planes / smooth.clip(_LIT) - 1)[:, lit])
         offsets.append(1 / smooth[:, lit])
     ripple = np.concatenate(shares, 1)
     if len(flats) < 2 or ripple.size == 0:
@@ -66,7 +74,7 @@ def _shared(frames: np.ndarray) -> float:
 
 def _of_lines(means: np.ndarray, expected: float) -> float:
     """The variance of the lines' offsets, beyond what their pixels' noise gives. Differences ignore a slow glow."""
-    if means.shape[1] < 8:
+    if means.shape[1] < _FEWEST_LINES:
         return 0.0
     return _significant(float(np.diff(means, axis=1).var()) / 2 - expected, expected * math.sqrt(3 / means.shape[1]))
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import count
-from typing import Any
 
 import cv2
 import numpy as np
@@ -20,6 +19,22 @@ from training.calibration.planes import rounded
 from training.calibration.target import find_target
 from training.choices import Model
 from training.result import Result
+
+# Rounds of measuring and fitting. Each starts from the poses that the last has corrected.
+_ROUNDS = 2
+# About how many steps the fit takes, for the progress bar.
+_ROUGH_STEPS = 150
+# A band with under this share of the best one's contrast gives kernels of mostly noise.
+_LEAST_CONTRAST = 0.04
+# A kernel with over this share of its light on its border gets a warning.
+_MOST_ON_BORDER = 0.06
+# "auto" stores the grid if the lens misfits by more than this, and plain defocus if the aberrations add up to less
+# than this. Higher values prefer the simpler model.
+_MOST_MISFIT, _LEAST_ABERRATION = 1.5, 0.3
+# The share of spherical aberration that the "defocus" model counts as defocus.
+_SPHERICAL_AS_DEFOCUS = 0.8
+# With fewer cells, a pose is corrected by a shift only, since a homography would follow their noise.
+_FEWEST_CELLS = 6
 
 
 def calibrate_psf(
@@ -62,23 +77,18 @@ def calibrate_psf(
     model = model if distances is None else "lens"
     if camera.optics.oversample != 1:
         raise InputError("kernels are measured in sensor pixels; remove `oversample` from the camera file")
-    sharp, matrix = (
-        camera.replace(optics=None, light={"lux": None}),
-        camera.crosstalk.matrix().detach().cpu().double().numpy(),
-    )
-    raws, size, ticks = (
-        [frame[0, 0].cpu().numpy() for frame in frames],
-        (frames[0].shape[2], frames[0].shape[3]),
-        count(1),
-    )
+    sharp = camera.replace(optics=None, light={"lux": None})
+    matrix = camera.crosstalk.matrix().detach().cpu().double().numpy()
+    raws = [frame[0, 0].cpu().numpy() for frame in frames]
+    size, ticks = (frames[0].shape[2], frames[0].shape[3]), count(1)
     places = [find_target(restore(frame, sharp, "direct")[0, :3].mean(0).cpu().numpy()) for frame in frames]
     fit: LensFit | None = None
 
     def tick() -> None:
         if progress:
-            progress(done := next(ticks), max(150, done + 1))
+            progress(done := next(ticks), max(_ROUGH_STEPS, done + 1))
 
-    for _ in range(2):  # the second round starts from the poses that the first has corrected
+    for _ in range(_ROUNDS):
         cells = [gather(raw, camera, place, grid, kernel) for raw, place in zip(raws, places, strict=True)]
         measured = [solve_kernels(cell, matrix) for frame in cells for cell in frame]
         fit = fit_lens(cells, measured, matrix, size, fit, tick)
@@ -87,7 +97,7 @@ def calibrate_psf(
     assert fit is not None
 
     first, contrast = cells[0], np.mean([k.sum((1, 2)) for k in measured], 0)
-    if contrast.min() < 0.04 * contrast.max():
+    if contrast.min() < _LEAST_CONTRAST * contrast.max():
         raise InputError(
             f"the target shows no contrast in band {camera.bands[contrast.argmin()]}; use daylight, and a laser print"
         )
@@ -97,18 +107,22 @@ def calibrate_psf(
         if len(first) < np.prod(grid)
         else []
     )
-    if 1 - kernels[..., 1:-1, 1:-1].sum((-2, -1)).min() > 0.06:
+    if 1 - kernels[..., 1:-1, 1:-1].sum((-2, -1)).min() > _MOST_ON_BORDER:
         notes.append("some kernels reach their border; use a wider --kernel")
     if (fit.defocus.abs() < 0.5).any():
         notes.append("a defocus under half a pixel does not blur, so such values are not determined")
     if len(frames) == 1:
         notes.append("one distance barely tells spherical aberration from defocus; add frames nearer and further")
     if model == "auto":
-        model = "grid" if fit.misfit > 1.5 else "defocus" if fit.seidel.abs().sum() < 0.3 else "lens"
+        simplest: Model = "defocus" if fit.seidel.abs().sum() < _LEAST_ABERRATION else "lens"
+        model = "grid" if fit.misfit > _MOST_MISFIT else simplest
         notes.append(f"stored the {model} model")
     terms = dict(zip(SEIDEL[:4], fit.seidel.tolist(), strict=False))
-    central = fit.defocus + 0.8 * terms["spherical"] + (terms["curvature"] + terms["astigmatism"] / 2) / 3
-    choices: dict[str, dict[str, Any]] = {
+    # One radius a band for the whole frame: the aberrations that act like defocus are folded into it.
+    central = (
+        fit.defocus + _SPHERICAL_AS_DEFOCUS * terms["spherical"] + (terms["curvature"] + terms["astigmatism"] / 2) / 3
+    )
+    choices: dict[str, dict[str, object]] = {
         "lens": {
             "lens": {"defocus": rounded(fit.defocus, 4)} | {name: round(value, 3) for name, value in terms.items()}
         },
@@ -151,7 +165,8 @@ def _moved(cells: list[Cell], shifts: np.ndarray) -> np.ndarray:
     """The homography that moves each cell by its shift."""
     points = np.array([cell.centre for cell in cells])[:, ::-1].copy()
     spread = min(len({cell.index[axis] for cell in cells}) for axis in (0, 1))
-    homography = cv2.findHomography(points, points + shifts[:, ::-1])[0] if len(cells) >= 6 and spread > 1 else None
+    enough = len(cells) >= _FEWEST_CELLS and spread > 1
+    homography = cv2.findHomography(points, points + shifts[:, ::-1])[0] if enough else None
     return (
         np.array([[1, 0, shifts[:, 1].mean()], [0, 1, shifts[:, 0].mean()], [0, 0, 1]])
         if homography is None
@@ -160,6 +175,7 @@ def _moved(cells: list[Cell], shifts: np.ndarray) -> np.ndarray:
 
 
 def _on_grid(cells: list[Cell], kernels: list[np.ndarray], grid: tuple[int, int]) -> np.ndarray:
+    """(*grid, bands, k, k): at each place, the kernels of the nearest cell that was measured."""
     nearest = [
         min(range(len(cells)), key=lambda i: np.hypot(*np.subtract(cells[i].index, at))) for at in np.ndindex(grid)
     ]

@@ -3,7 +3,7 @@
 import math
 from itertools import combinations, product
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 import torch
@@ -31,15 +31,25 @@ from training.result import Result
 _Side = Annotated[int, Field(ge=1, le=MAX_TILE)]
 #: The standard tiles, by number of bands and by name.
 USUAL = {3: {"bayer": "RGGB"}, 4: {"usual-2x2": "BG/IR", "usual-4x4": "BGGI"}}
+# Scenes behind the figure of the bands' correlation. More only make it steadier.
+_FIGURE_SCENES = 40
+# Filters whose condition number is above this get a warning, since unmixing them amplifies noise as much.
+_ILL_CONDITIONED = 100
+# The error is multiplied by this for each band that a tile cannot tell from the others: enough to rule it out.
+_LOST_BAND_PENALTY = 1e3
 
 
 class CfaRecipe(DesignRecipe):
-    """A layout design. See `WindowModel` for `reach`, `noise` (before any gain), `nir_weight` and `frequency`.
+    """A layout design.
 
     Attributes:
         tile: rows and columns.
         bands: 3 for RGB, 4 with NIR.
         nir_everywhere: every site passes all NIR, as on a sensor with no hot mirror.
+        reach: how many pixels past the tile the demosaicker sees.
+        noise: the read noise's standard deviation, before any gain.
+        nir_weight: how strongly the restored NIR's fine detail is drawn to that of luminance; see `WindowModel`.
+        frequency: where that detail lies, in cycles per pixel.
         restarts: searches from random starts; the best is kept.
         filters: if given, each site picks one of these responses.
     """
@@ -96,6 +106,7 @@ def design_cfa(
     variants = {}
     for name, spelling in USUAL[recipe.bands].items():
         usual = _pure(spelling, recipe)
+        # The usual tiles are laid over 4x4 sites, and scored without the NIR penalty.
         fair = (
             model
             if recipe.tile == (4, 4) and not recipe.nir_weight
@@ -106,21 +117,22 @@ def design_cfa(
     figure, axes = panels(1, recipe.bands - 2, (4.8, 4.4))
     draw_tile(axes[0, 0], weights, "weights of " + ", ".join(camera.bands), camera.tile if named else None)
     if recipe.bands == 4:
-        correlation = band_correlation(scenes[:40])
+        correlation = band_correlation(scenes[:_FIGURE_SCENES])
         figure.colorbar(axes[0, 1].imshow(correlation.numpy(), origin="lower", extent=(-0.05, CENTRES[-1] + 0.05) * 2))
         axes[0, 1].set(title="correlation of NIR and luminance", xlabel="cycles per pixel, across", ylabel="down")
     notes = [
         f"scores are mean PSNRs in dB of stored values on unseen scenes ({len(unseen)}), with no blur",
         "each tile has its own best linear demosaicker; usual tiles have pure filters, or the recipe's R, G, B, I",
     ]
-    if len(weights.flatten(0, 1)) < recipe.bands or torch.linalg.cond(weights.flatten(0, 1)) > 100:
+    if len(weights.flatten(0, 1)) < recipe.bands or torch.linalg.cond(weights.flatten(0, 1)) > _ILL_CONDITIONED:
         notes.append("these filters barely tell the bands apart, so only the fitted solver will restore them well")
     return Result(camera, scores | design.report(), figure, notes, solver, variants)
 
 
 def _cost(model: WindowModel, weights: Tensor) -> float:
     """A tile that cannot tell some bands apart may guess well on its scenes, but it is no camera."""
-    return float(model.error(weights)) * 1e3 ** (model.bands - int(torch.linalg.matrix_rank(weights.flatten(0, 1))))
+    lost_bands = model.bands - int(torch.linalg.matrix_rank(weights.flatten(0, 1)))
+    return float(model.error(weights)) * _LOST_BAND_PENALTY**lost_bands
 
 
 def _design(recipe: CfaRecipe) -> Design:
@@ -132,6 +144,7 @@ def _design(recipe: CfaRecipe) -> Design:
 
 
 def _weights(design: Design) -> Tensor:
+    """(rows, columns, bands): each site's transmission, rounded as it will be stored."""
     return design.transmissions().detach().round(decimals=4).unflatten(0, design.layout(1.0).shape[:2])
 
 
@@ -171,23 +184,22 @@ def _pure(spelling: str, recipe: CfaRecipe) -> Tensor:
 
 def _realised(weights: Tensor, model: WindowModel) -> tuple[Camera, WindowDemosaic]:
     """The camera, with a gain under which white does not clip, and its demosaicker."""
+    # Rounded down to four decimals, so that white stays at or under 1.
     gain = math.floor(1e4 / float(weights.sum(2).max().clamp_min(1e-3))) / 1e4
     noise = {"read": float(f"{model.noise * gain:.5g}")}
     camera = Camera(bands=list("RGBI"[: model.bands]), cfa=site_table(weights, gain), noise=noise)
-    solver: Any = Architecture(kind="window", bands=model.bands, period=model.period, reach=model.reach).build()
+    solver = Architecture(kind="window", bands=model.bands, period=model.period, reach=model.reach).build()
+    assert isinstance(solver, WindowDemosaic)
     solver.requires_grad_(False).matrix.copy_(model.demosaicker(weights) / gain)
     solver.sites.copy_(camera.linear_model().weights)
     return camera, solver
 
 
-def _score(camera: Camera, solver: WindowDemosaic, scenes: list[Tensor], seed: int) -> dict[str, Any]:
+def _score(camera: Camera, solver: WindowDemosaic, scenes: list[Tensor], seed: int) -> dict[str, float]:
     generator, rows = torch.Generator().manual_seed(seed), []
     for scene in scenes:
         image = restore(camera(scene[None], generator), camera, solver).clamp(0, 1)
-        rows.append(
-            [
-                float(psnr(image[:, part], scene[None, part]))
-                for part in (slice(3), slice(3, 4), slice(4))[: 2 * len(scene) - 5]
-            ]
-        )
+        # Three bands have the first score only, and four have all three.
+        parts = (slice(3), slice(3, 4), slice(4))[: 2 * len(scene) - 5]
+        rows.append([float(psnr(image[:, part], scene[None, part])) for part in parts])
     return dict(zip(("RGB", "NIR", "all bands"), np.mean(rows, 0).tolist(), strict=False))

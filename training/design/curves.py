@@ -1,4 +1,7 @@
-"""What the designs of Ma's kind share: their light, their starting curves, and their figures."""
+"""What the designs that work by wavelength share: their light, their starting curves, and their figures.
+
+Equations and tables are those of Ma 2012, "the thesis"; see docs/papers.md.
+"""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal
@@ -22,9 +25,12 @@ from training.design.variable import Design
 
 #: (centre, 1/e half-width) in nanometres: where a search starts.
 PLAIN = ((600, 40), (540, 40), (460, 40), (850, 60))
-#: The optimum of Ma's grid search at 40 dB, and its green width by SNR (Table 5.1).
+#: The standard that designs are scored against, and its green half-width by SNR in dB.
+#: It is the best that the thesis's grid search found at 40 dB (Table 5.1).
 THESIS = ((610, 50), (550, 50), (450, 30), (850, 60))
 THESIS_GREEN = {10: 20, 15: 30, 20: 40, 25: 45, 30: 50}
+# The share of the mean power that each wavelength gets alone. More trusts the scenes' few spectra less.
+_INDEPENDENT_POWER = 1e-5
 
 
 class SpectralRecipe(DesignRecipe):
@@ -103,6 +109,7 @@ class Light:
         """A design of `camera`, which has the Gaussians `shapes`. The filter in front counts as part of the silicon."""
         beneath = np.column_stack([self.wavelengths, (self.filter * self.silicon * self.per_photon).clamp(0, 1)])
         tiled, shaped = set(learn) - {"defocus"}, "curves" in learn and not self.limits.catalogue
+        # If only defocus is learned, the filters stay as the camera has them, and need no silicon or leak.
         limits = self.limits.plain() | {"silicon": beneath.tolist()} if tiled else self.limits.plain() | {"nir_leak": 0}
         design = Design(camera, learn, Limits.check(limits, "limits"), form=self.form if shaped else "free", **options)
         if shaped and len(design.palette(1.0)) == len(self.names) and "layout" not in learn:
@@ -110,15 +117,19 @@ class Light:
         return design
 
     def per_watt(self, camera: Camera) -> Tensor:
+        """(filters, wavelengths): the camera's responses, from per photon to per watt."""
         return camera_tensor(camera).detach().cpu() / self.per_photon
 
 
 def band_moments(cubes: Sequence[Tensor]) -> Tensor:
-    """The scenes' mean spectral correlation matrix, R_r of Ma's Eq. 5.21, with a little of every wavelength alone."""
+    """The mean product of the scenes' values at each two wavelengths (R_r of Eq. 5.21).
+
+    A little is added to the diagonal, so that the matrix can be inverted.
+    """
     moments = torch.stack(
         [cube.flatten(1).double() @ cube.flatten(1).double().T / cube[0].numel() for cube in cubes]
     ).mean(0)
-    return moments + 1e-5 * moments.diagonal().mean() * torch.eye(len(moments))
+    return moments + _INDEPENDENT_POWER * moments.diagonal().mean() * torch.eye(len(moments))
 
 
 def regress(wanted: Tensor, given: Tensor, moments: Tensor) -> Tensor:
@@ -130,7 +141,8 @@ def regress(wanted: Tensor, given: Tensor, moments: Tensor) -> Tensor:
     ).T.float()
 
 
-def curves_table(light: Light, names: Sequence[str], curves: Tensor) -> dict[str, Any]:
+def curves_table(light: Light, names: Sequence[str], curves: Tensor) -> dict[str, object]:
+    """The `[curves]` table of a camera file."""
     values = [[round(value, 4) for value in curve] for curve in curves.tolist()]
     return {"wavelengths": light.wavelengths.tolist(), "filters": dict(zip(names, values, strict=True))}
 
@@ -146,7 +158,7 @@ def draw_curves(axes: Axes, light: Light, designed: Tensor, usual: Tensor) -> No
 
 
 def draw_matching(axes: Axes, light: Light, curves: Tensor) -> None:
-    """The camera's colour-matching functions under the chart's matrix (Ma's Eq. 5.11), beside the eye's."""
+    """Plot the XYZ that the camera reports for each wavelength, once fitted to a chart, beside the eye's (Eq. 5.11)."""
     grid = light.wavelengths
     matching = spectral.chart_matrix(curves.numpy(), grid, light.power.numpy()) @ curves.numpy()
     for name, band, ours, eye in zip("XYZ", "RGB", matching, spectral.observer(grid), strict=True):

@@ -41,16 +41,26 @@ _NO_BLUR = {"defocus": None, "max_defocus": None, "antialias": None}
 _LEARNED_NOISE, _LEARNED_CHROMA = 0.35, 0.1
 # Where a search starts, in sensor pixels, and how many scenes each step predicts.
 _FIRST_RADIUS, _SCENES_A_STEP = 0.6, 6
+# A probe needs this many pixels each way for its spectrum to be fitted.
+_LEAST_PROBE = 32
+# Scenes are cropped to this many sensor pixels each way. Larger sees more of each, and takes longer.
+_CROP = 256
+# Pixels at the rim that are not scored, since the solvers must guess what lies beyond it.
+_RIM = 8
 
 
 class _Predictor:
-    """The Wiener filter's expected error per value (Eqs. 3.22 and 4.34) for the scene behind one probe frame."""
+    """Predicts, from one probe frame, how well its scene would restore at other defocus radii.
+
+    It gives the Wiener filter's expected squared error per value (Eqs. 3.22 and 4.34).
+    """
 
     def __init__(self, probe: Tensor, camera: Camera, method: str) -> None:
         check_raw(probe, camera)
-        if len(probe) != 1 or min(probe.shape[2:]) < 32:
+        if len(probe) != 1 or min(probe.shape[2:]) < _LEAST_PROBE:
             raise InputError(
-                f"the probe is {tuple(probe.shape)}; pass one frame, (1, 1, H, W), of 32 pixels or more each way"
+                f"the probe is {tuple(probe.shape)}; "
+                f"pass one frame, (1, 1, H, W), of {_LEAST_PROBE} pixels or more each way"
             )
         problem = Problem.of(probe.detach(), camera)
         # Defocus trades against aliasing, so a scene finer than the sensor is always supposed.
@@ -64,6 +74,7 @@ class _Predictor:
         self.noise = problem.noise.variance(probe.mean().clamp_min(0)) + 1e-9
         if isinstance(find_solver(method, camera, probe), Unrolled):
             self.noise = self.noise * _LEARNED_NOISE
+            # The first column is luma. The others are chroma's amplitudes, hence the root.
             mixing = self.spectrum.mixing
             self.spectrum = replace(
                 self.spectrum, mixing=torch.cat([mixing[:, :1], mixing[:, 1:] * _LEARNED_CHROMA**0.5], 1)
@@ -127,6 +138,7 @@ class DefocusRecipe(DesignRecipe):
 
 
 def with_defocus(camera: Camera, radius: float | Sequence[float]) -> Camera:
+    """The camera at one radius for all bands, or one for each, in sensor pixels."""
     radii = [radius] * len(camera.bands) if isinstance(radius, int | float) else list(radius)
     return camera.replace(optics={"defocus": radii, "max_defocus": None})
 
@@ -146,7 +158,7 @@ def design_defocus(
         if recipe.noise is None
         else without_sensor_noise(camera).replace(noise=None).replace(noise={"read": recipe.noise})
     )
-    side, generator = 256 * recipe.oversample, torch.Generator().manual_seed(recipe.seed)
+    side, generator = _CROP * recipe.oversample, torch.Generator().manual_seed(recipe.seed)
     scenes, unseen = (
         [in_band_order(scene[None, :, :side, :side], camera) for scene in part]
         for part in recipe.data.pictures(len(camera.bands))
@@ -169,7 +181,8 @@ def design_defocus(
 
     def score(lens: Camera, scene: Tensor) -> float:
         image = restore(lens(scene, generator), lens, recipe.method)
-        return float(psnr(*(v.clamp(0, 1)[..., 8:-8, 8:-8] for v in (image, baseband(scene, recipe.oversample)))))
+        truth = baseband(scene, recipe.oversample)
+        return float(psnr(*(v.clamp(0, 1)[..., _RIM:-_RIM, _RIM:-_RIM] for v in (image, truth))))
 
     chosen = [choose_defocus(probing(scene, generator), probing, recipe.method) for scene in unseen]
     lenses = {"in focus": camera, "four-spot filter": camera.replace(optics={"antialias": 1.0}), "designed": designed}

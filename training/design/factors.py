@@ -18,9 +18,25 @@ from training.design.limits import Tolerances, leak_curve
 _SHARPENING = 8
 # How strongly a choice leans to the starting camera's at first.
 _LEANING = 2.0
+# A Gaussian's centre is learned in units of this many nanometres, so that one learning rate suits all parameters.
+_CENTRE_UNIT = 100
+# The least and the most half-width of a Gaussian, in nanometres.
+_NARROWEST, _WIDEST = 5, 200
+# The spacing and the half-width of the bumps that bend a smooth curve, in nanometres. Smaller allows finer bends.
+_BUMP_SPACING, _BUMP_WIDTH = 20, 22
+# Logits for each unit of a bump's parameter. More bends the curves faster at one learning rate.
+_BUMP_GAIN = 3
+# Before it is bent, a curve is squeezed to start here and span this much, so that its logit is finite.
+_SQUEEZED_FLOOR, _SQUEEZED_SPAN = 0.005, 0.985
+# A curve's peak is where it exceeds this share of its height. There, a Gaussian's half-width is this share of the span.
+_PEAK_LEVEL, _WIDTH_OF_SPAN = 0.6, 0.7
+# The least half-width with which a search starts, in nanometres, for peaks of only a sample or two.
+_NARROWEST_START = 10.0
 
 
 class Factor(nn.Module):
+    """A palette or a layout."""
+
     def project(self) -> None:
         """Put the parameters back within their bounds, after a step."""
 
@@ -33,6 +49,8 @@ def _random(like: Tensor, generator: torch.Generator, normal: bool = False) -> T
 
 
 class Fixed(Factor):
+    """A palette or a layout that is not learned."""
+
     values: Tensor
 
     def __init__(self, values: Tensor) -> None:
@@ -76,35 +94,42 @@ class Bells(Factor):
         grid, self.tolerances = tolerances.wavelengths, tolerances
         centres, widths = torch.tensor(start, dtype=torch.float32).T
         # Scaled so that one learning rate suits all.
-        self.centres, self.log_widths = nn.Parameter(centres / 100), nn.Parameter(widths.log() / 2)
-        knots = np.arange(grid[0], grid[-1] + 1, 20)
+        self.centres, self.log_widths = nn.Parameter(centres / _CENTRE_UNIT), nn.Parameter(widths.log() / 2)
+        knots = np.arange(grid[0], grid[-1] + 1, _BUMP_SPACING)
         self.shape = nn.Parameter(torch.zeros(len(centres), len(knots))) if smooth else None
         leak = leak_curve(tolerances.limits.nir_leak, grid)
-        for name, values in (("grid", grid), ("leak", leak), ("bumps", np.exp(-(((grid - knots[:, None]) / 22) ** 2)))):
+        bumps = np.exp(-(((grid - knots[:, None]) / _BUMP_WIDTH) ** 2))
+        for name, values in (("grid", grid), ("leak", leak), ("bumps", bumps)):
             self.register_buffer(name, torch.tensor(values.tolist()), persistent=False)
 
     def gaussians(self) -> Tensor:
         """(filters, 2): centre and half-width in nanometres."""
-        return torch.stack([100 * self.centres, (2 * self.log_widths).exp().clamp(5, 200)], 1)
+        return torch.stack([_CENTRE_UNIT * self.centres, (2 * self.log_widths).exp().clamp(_NARROWEST, _WIDEST)], 1)
 
     def forward(self, hardness: float) -> Tensor:
         centres, widths = self.gaussians().T[..., None]
         curves = torch.exp(-(((self.grid - centres) / widths) ** 2))
         if self.shape is not None:
-            curves = (torch.logit(0.005 + 0.985 * curves) + 3 * self.shape @ self.bumps).sigmoid()
+            # Bent as logits, so that they stay between 0 and 1.
+            logits = torch.logit(_SQUEEZED_FLOOR + _SQUEEZED_SPAN * curves)
+            curves = (logits + _BUMP_GAIN * self.shape @ self.bumps).sigmoid()
         return self.tolerances(self.leak + curves * (self.tolerances.limits.peak - self.leak))
 
     def shuffle(self, amount: float, generator: torch.Generator) -> None:
-        self.centres.lerp_(torch.lerp(self.grid[0], self.grid[-1], _random(self.centres, generator)) / 100, amount)
+        anywhere = torch.lerp(self.grid[0], self.grid[-1], _random(self.centres, generator))
+        self.centres.lerp_(anywhere / _CENTRE_UNIT, amount)
 
 
 def bells_like(curves: np.ndarray, wavelengths: np.ndarray) -> list[tuple[float, float]]:
-    """The centre and half-width of a Gaussian with the area of each curve, at its first peak of any height."""
+    """The centre and half-width of a Gaussian like each curve's first high peak."""
     found = []
     for curve in curves:
-        high = np.flatnonzero(curve >= 0.6 * curve.max())
+        high = np.flatnonzero(curve >= _PEAK_LEVEL * curve.max())
+        # Up to the first gap.
         run = high[: np.append(np.flatnonzero(np.diff(high) > 1), len(high) - 1)[0] + 1]
-        found.append((float(wavelengths[run].mean()), max(0.7 * float(np.ptp(wavelengths[run])), 10.0)))
+        found.append(
+            (float(wavelengths[run].mean()), max(_WIDTH_OF_SPAN * float(np.ptp(wavelengths[run])), _NARROWEST_START))
+        )
     return found
 
 

@@ -1,7 +1,7 @@
 """Design layout, curves and defocus together, through a solver."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import torch
 from pydantic import Field
@@ -18,9 +18,12 @@ from training.design.loop import Stage, optimize
 from training.design.variable import Design
 from training.result import Result
 
+# A network's weights need far smaller steps than a camera's few values: smaller by this factor.
+_NETWORK_SLOWDOWN = 20
+
 
 class JointRecipe(spectra.SpectralRecipe):
-    """A joint design, from a standard camera: `tile`, the thesis's curves, and a lens that is nearly in focus.
+    """A joint design, from a standard camera: `tile`, Gaussian curves (Ma 2012), and a lens nearly in focus.
 
     Attributes:
         factors: what is learned. With "layout", each site is its own mixture of the curves.
@@ -71,11 +74,11 @@ def design_joint(
     design, solver = light.design(start, learn, spectra.THESIS, tile=tile).to(device), trainable(recipe.solver, start)
     assert isinstance(design.start.crosstalk, SpectralCrosstalk)
     design.start.crosstalk.fit(moments)
-    # A network's weights need far smaller steps than a camera's few values.
-    pace = recipe.rate / (20 if any(p.ndim == 4 for p in solver.parameters()) else 1)
+    is_network = any(p.ndim == 4 for p in solver.parameters())
+    pace = recipe.rate / (_NETWORK_SLOWDOWN if is_network else 1)
     search = search_of(recipe, patch=recipe.patch, solver_rate=pace * recipe.train_solver)
     stage = Stage(design, (), solver.requires_grad_(False).to(device), (), search)
-    scores: dict[str, dict[str, Any]] = {"standard": {"PSNR": unseen_psnr(stage, unseen, recipe.seed)[0]}}
+    scores: dict[str, dict[str, float]] = {"standard": {"PSNR": unseen_psnr(stage, unseen, recipe.seed)[0]}}
     if recipe.shuffle:
         design.shuffle(recipe.shuffle, torch.Generator().manual_seed(recipe.seed))
     optimize(

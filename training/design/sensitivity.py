@@ -28,9 +28,16 @@ from training.design.loop import optimize
 from training.design.trials import Trial
 from training.result import Result
 
+# What an error in IR lightness costs, against one of Delta E. Higher gives up colour for IR.
+_IR_WEIGHT = 0.5
+# Patches in each step. More give steadier gradients, and slower steps.
+_BATCH = 6
+# The padding around a frame, which keeps the periodic solve from joining its opposite edges.
+_PADDING = 4
+
 
 class SensitivityRecipe(spectra.SpectralRecipe):
-    """A curves design. `snr` is Eq. 5.34's, in dB: the scenes' mean XYZ over the noise's standard deviation."""
+    """A curves design. `snr` is the scenes' mean XYZ over the noise's standard deviation, in dB (Eq. 5.34)."""
 
     steps: Annotated[int, Field(ge=1)] = 150
     rate: Annotated[float, Field(gt=0)] = 0.03
@@ -40,8 +47,9 @@ class SensitivityRecipe(spectra.SpectralRecipe):
 class SpatioSpectralWiener:
     """Estimates linear sRGB (and IR) from the mosaic of any curves.
 
-    The scenes' correlation is taken as spectral times spatial (Eq. 5.21), so the Wiener filter is the exact
-    solve on the filters' own signals, followed by a colour matrix (Eqs. 5.23-5.26). Both are fitted to `cubes`.
+    It demosaicks the filters' own signals by the exact solve, then applies a colour matrix. Both are fitted to
+    `cubes`. Together they are the best linear estimate if all wavelengths share one spatial spectrum (Eqs. 5.21
+    and 5.23-5.26).
     """
 
     def __init__(self, light: spectra.Light, cubes: Sequence[Tensor], snr: float) -> None:
@@ -49,12 +57,12 @@ class SpatioSpectralWiener:
         luminance = light.to_xyz[1] @ light.bands[:3]
         planes = [mix(luminance[None], cube[None])[0] for cube in cubes]
         laws = torch.cat([fit_laws(plane, Transfer(), torch.zeros(1))[0] for plane in planes]).mean(0, keepdim=True)
+        # Divided by luminance's own power, since `moments` brings the scale in again.
         self.spatial = SceneSpectrum(laws, (luminance.double() @ self.moments @ luminance.double()).rsqrt().view(1, 1))
         # The thesis's XYZ are unnormalised sums over wavelength, as the filters' signals are.
         observer = torch.from_numpy(observer_curves(light.wavelengths)).float() * light.power
-        self.noise = float(torch.stack([(observer @ cube.mean((1, 2))).mean() for cube in cubes]).mean()) / 10 ** (
-            snr / 20
-        )
+        signal = float(torch.stack([(observer @ cube.mean((1, 2))).mean() for cube in cubes]).mean())
+        self.noise = signal / 10 ** (snr / 20)
 
     def camera(self, curves: Tensor) -> Camera:
         """The camera that has these responses per watt, with this noise. The thesis's sensor never clips."""
@@ -69,7 +77,7 @@ class SpatioSpectralWiener:
         assert isinstance(stage, SpectralCrosstalk)
         responses, moments = stage.responses(), self.moments.to(raw.device)
         weights = camera.mosaic.place(torch.eye(len(responses), device=raw.device))
-        problem = Problem(raw, LinearModel(weights, camera.tile), camera.noise).padded(4)
+        problem = Problem(raw, LinearModel(weights, camera.tile), camera.noise).padded(_PADDING)
         covariance = (responses.double() @ moments @ responses.double().T)[..., None, None]
         solve = ExactSolve(
             problem.model,
@@ -99,7 +107,7 @@ class SpatioSpectralWiener:
 
 
 def thesis_curves(light: spectra.Light, snr: float) -> Tensor:
-    """The optimum of the thesis's grid search at this SNR."""
+    """The Gaussian curves that designs are scored against: the best of Ma's grid search at this SNR."""
     green = float(np.interp(snr, list(spectra.THESIS_GREEN), list(spectra.THESIS_GREEN.values())))
     return light.curves([spectra.THESIS[0], (550, green), *spectra.THESIS[2:]])
 
@@ -121,9 +129,9 @@ def design_sensitivity(
 
     def loss(trial: Trial) -> Tensor:
         errors = wiener.errors(trial.raw, trial.camera, trial.scenes)
-        return errors["Delta E"] + 0.5 * errors.get("IR Delta L", 0)
+        return errors["Delta E"] + _IR_WEIGHT * errors.get("IR Delta L", 0)
 
-    search = search_of(recipe, batch=6, patch=recipe.patch)
+    search = search_of(recipe, batch=_BATCH, patch=recipe.patch)
     optimize(
         design, loss, cubes, search=search, checkpoint=checkpoint, progress=progress, _identity=identity_of(recipe)
     )
@@ -142,6 +150,7 @@ def design_sensitivity(
         )
     responses = designed * light.power
     matrix = spectra.regress(responses, light.bands, wiener.moments)
+    # Rounded down to six decimals, so that white does not clip.
     gain = math.floor(1e6 / float(matrix.sum(1).max())) / 1e6
     filters = {name: [round(value, 5) for value in row] for name, row in zip(light.names, matrix.tolist(), strict=True)}
     camera = Camera(

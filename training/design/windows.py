@@ -10,20 +10,28 @@ from camsim.errors import InputError
 from camsim.model.linear import precise_device, repeat_tile
 from training.design.correlation import band_pass
 
+# The most values in a window, over all bands. The memory for their correlations grows with the square of this.
+_MOST_VALUES = 4096
+# About how many windows are sampled, and their least spacing. More give steadier correlations, and take longer.
+_WINDOWS, _LEAST_STRIDE = 150_000, 3
+
 
 class WindowModel:
-    """Scenes as the correlation matrix C of a window: a tile, and `reach` pixels around it.
+    """Scores a tile by the error of its best linear demosaicker, without simulating any frames.
+
+    The scenes are kept only as the correlations within a window: a tile, and `reach` pixels around it.
 
     With x the window's bands and y = A x + noise its raw pixels, the tile's bands S x are estimated as D y,
     minimising |S x - D y|^2 + weight * |f(NIR) - f(luminance)|^2 of the estimate (Eqs. 7 and 15). For a given
-    A the best D has a closed form, so only A needs searching.
+    tile A, the best demosaicker D has a closed form, so only A needs searching.
 
     Args:
         scenes: (bands, H, W) each.
         period: the tile's rows and columns.
         reach: how far the window extends past the tile.
         noise: its standard deviation.
-        weight: lambda; it needs four bands.
+        weight: how strongly the estimate's NIR detail is drawn to its luminance's (the paper's lambda). It needs
+            four bands.
         frequency: the centre of the band-pass filter f, along both axes.
     """
 
@@ -40,14 +48,15 @@ class WindowModel:
         self.window = tall, wide = period[0] + 2 * reach, period[1] + 2 * reach
         length, count = self.bands * tall * wide, 0
         if (
-            length > 4096
+            length > _MOST_VALUES
             or any(scene.shape[1] < tall or scene.shape[2] < wide for scene in scenes)
             or (weight and self.bands != 4)
         ):
             raise InputError(
-                "the window must fit the scenes and 4096 values, and nir_weight needs 4 bands; lower reach or it"
+                f"the window must fit the scenes and {_MOST_VALUES} values, and nir_weight needs 4 bands; "
+                "lower reach or it"
             )
-        stride = max(3, round((sum(scene[0].numel() for scene in scenes) / 150_000) ** 0.5))
+        stride = max(_LEAST_STRIDE, round((sum(scene[0].numel() for scene in scenes) / _WINDOWS) ** 0.5))
         moments = torch.zeros(length, length, dtype=torch.float64)
         for scene in scenes:
             samples = (
@@ -64,8 +73,10 @@ class WindowModel:
             .view(self.bands, tall, wide)[:, reach : reach + period[0], reach : reach + period[1]]
             .flatten()
         )
+        # The correlations of the tile's values with the window's, and the tile's energy: the error of guessing zero.
         self.wanted = self.moments.view(length, length)[centre].view(len(centre), self.bands, -1)
         self.total = self.moments.view(length, length)[centre, centre].sum()
+        # The NIR penalty only multiplies the plain least-squares demosaicker by this matrix.
         self.shrink = torch.eye(len(centre), dtype=torch.float64)
         if weight:
             impulses = torch.eye(period[0] * period[1], dtype=torch.float64).view(-1, *period)
@@ -84,6 +95,7 @@ class WindowModel:
         return moved
 
     def _terms(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The best demosaicker, and the correlations of the tile's values with the window's raw pixels."""
         sites = repeat_tile(weights.roll((self.reach, self.reach), (0, 1)).permute(2, 0, 1), self.window).flatten(1)
         gram = ((self.moments * sites).sum(2) * sites[..., None]).sum(0)
         cross = (self.wanted * sites).sum(1)
@@ -98,5 +110,5 @@ class WindowModel:
         return (self.total - (matrix * cross).sum()) / len(cross)
 
     def demosaicker(self, weights: Tensor) -> Tensor:
-        """D, as `WindowDemosaic.matrix`."""
+        """The matrix from a window's raw pixels to its tile's bands (D), as `WindowDemosaic.matrix`."""
         return self._terms(weights)[0]

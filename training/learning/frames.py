@@ -38,6 +38,16 @@ _CHANGED = 4.0
 _DARK = 0.01
 # The share of a lone frame's pixels that are hidden at a time.
 _HIDDEN = 0.04
+# The width of the mean that takes noise out of the views before their flow is found. Wider also takes out detail.
+_VIEW_WINDOW = 3
+# Views are scaled so that this quantile is white.
+_WHITE_QUANTILE = 0.99
+# The flow's blur, in pixels. More keeps it from following noise, but also from following small things that move.
+_FLOW_SIGMA = 8
+# The width over which local brightness is compared and weighted, and clipped pixels are avoided.
+_WINDOW = 9
+# Two frames show one view if their median change is under this share of its contrast. Higher pairs noisier frames.
+_SAME_VIEW = 0.5
 
 
 @dataclass(frozen=True)
@@ -130,34 +140,38 @@ class FramesTask:
         origin = ((corner + shift) / period).round().astype(int).clip(0, room // period) * period
         flow = pair.flow[window] - torch.from_numpy(origin - corner).flip(0)[:, None, None]
         source = pair.source[..., origin[0] : origin[0] + side, origin[1] : origin[1] + side]
+        # Pixels that moved further would be fetched from near the patch's edge, or from beyond it.
         return source, pair.target[window], flow, pair.weight[window] * (flow.abs().amax(1, keepdim=True) < _RIM / 2)
 
 
 def _brightness(image: Tensor) -> Tensor:
-    return smooth(image.mean(1, keepdim=True), 3).clamp_min(0).sqrt()
+    return smooth(image.mean(1, keepdim=True), _VIEW_WINDOW).clamp_min(0).sqrt()
+
+
+def _smooth_flow(view: Tensor, other: Tensor) -> Tensor:
+    """(1, 2, H, W): the flow that warps `other` onto `view`."""
+    flow = cv2.GaussianBlur(any_flow(view[0, 0].numpy(), other[0, 0].numpy()), (0, 0), _FLOW_SIGMA)
+    return torch.from_numpy(flow).permute(2, 0, 1)[None]
 
 
 def _pairs(first: Tensor, first_view: Tensor, second: Tensor, second_view: Tensor, white: float) -> list[_Pair]:
     """Each frame as the other's target, if they match."""
-    top = float(torch.quantile(first_view[..., ::7, ::7], 0.99)) + 1e-6
+    top = float(torch.quantile(first_view[..., ::7, ::7], _WHITE_QUANTILE)) + 1e-6
     views = [first_view / top, second_view / top]
-    flows = [
-        torch.from_numpy(cv2.GaussianBlur(any_flow(a[0, 0].numpy(), b[0, 0].numpy()), (0, 0), 8)).permute(2, 0, 1)[None]
-        for a, b in (views, views[::-1])
-    ]
+    flows = [_smooth_flow(a, b) for a, b in (views, views[::-1])]
     pairs = []
     for own, (target, source) in enumerate(((first, second), (second, first))):
         flow, view = flows[own], views[own]
         closes = (flow + warp(flows[1 - own], flow)).norm(dim=1, keepdim=True) < _CLOSING
-        change = smooth((view - warp(views[1 - own], flow)).abs(), 9)
+        change = smooth((view - warp(views[1 - own], flow)).abs(), _WINDOW)
         trusted = closes & in_view(flow) & (change < _CHANGED * change.median() + 1e-4)
-        if trusted.float().mean() > _LEAST_MATCH and change.median() < 0.5 * view.std():
+        if trusted.float().mean() > _LEAST_MATCH and change.median() < _SAME_VIEW * view.std():
             pairs.append(_Pair(source, target, flow, trusted * _weight(target, white)))
     return pairs
 
 
 def _weight(target: Tensor, white: float) -> Tensor:
     """Shadows count for more, as they do to the eye. Pixels near a clipped one do not count."""
-    level = smooth(target, 9).clamp_min(0)
-    sound = functional.max_pool2d((target >= SATURATED * white).float(), 9, 1, 4) == 0
+    level = smooth(target, _WINDOW).clamp_min(0)
+    sound = functional.max_pool2d((target >= SATURATED * white).float(), _WINDOW, 1, _WINDOW // 2) == 0
     return sound / (level + _DARK * level.max() + 1e-9)

@@ -1,20 +1,36 @@
 """The optimiser: orthogonalised momentum for convolutions, and Adam for the rest."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import overload
 
 import torch
 from torch import Tensor, nn
 
+# Newton-Schulz steps. More bring small singular values nearer to 1, and each costs three matrix products.
+_ORTHOGONAL_STEPS = 5
+# Each step maps a singular value s to a s + b s^3 + c s^5. These are Muon's a, b and c.
+_LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.775, 2.0315
+# Adam's memory of the gradients and of their squares. Higher is steadier, and slower to adapt.
+_ADAM_BETAS = (0.9, 0.98)
+
 
 class Muon(torch.optim.Optimizer):
-    """Muon (Jordan et al. 2024). Torch's own takes matrices only, and needs bfloat16, which most CPUs lack."""
+    """Momentum whose steps are orthogonalised, so that a weight moves about as far in each of its directions.
+
+    This is Muon (Jordan et al. 2024). Torch's own takes matrices only, and needs bfloat16, which most CPUs lack.
+    """
 
     def __init__(self, parameters: Iterable[Tensor], lr: float, momentum: float = 0.9, decay: float = 0.02) -> None:
         super().__init__(parameters, {"lr": lr, "momentum": momentum, "decay": decay})
 
+    @overload
+    def step(self, closure: None = None) -> None: ...
+
+    @overload
+    def step(self, closure: Callable[[], float]) -> float: ...
+
     @torch.no_grad()
-    def step(self, closure: Any = None) -> Any:
+    def step(self, closure: Callable[[], float] | None = None) -> float | None:
         for group in self.param_groups:
             alike: dict[torch.Size, list[Tensor]] = {}
             for p in group["params"]:
@@ -24,27 +40,29 @@ class Muon(torch.optim.Optimizer):
                 self._move(parameters, group["lr"], group["momentum"], group["decay"])
         return None if closure is None else closure()
 
-    def _move(self, parameters: list[Any], rate: float, momentum: float, decay: float) -> None:
+    def _move(self, parameters: list[Tensor], rate: float, momentum: float, decay: float) -> None:
         """Parameters of one shape. The `_foreach` operations take one launch for all of them."""
         for parameter in parameters:
             if "average" not in self.state[parameter]:
                 self.state[parameter]["average"] = torch.zeros_like(parameter)
-        gradients, averages = [p.grad for p in parameters], [self.state[p]["average"] for p in parameters]
+        gradients = [p.grad for p in parameters if p.grad is not None]
+        averages = [self.state[p]["average"] for p in parameters]
         torch._foreach_lerp_(averages, gradients, 1 - momentum)
+        # Nesterov's look-ahead, with each kernel flattened to a matrix of (outputs, everything else).
         updates = _orthogonal(torch.stack(torch._foreach_lerp(gradients, averages, momentum)).flatten(2))
         torch._foreach_mul_(parameters, 1 - rate * decay)
         torch._foreach_add_(parameters, updates.view(-1, *parameters[0].shape).unbind(), alpha=-rate)
 
 
 def _orthogonal(matrices: Tensor) -> Tensor:
-    if matrices.shape[1] > matrices.shape[2]:
+    """(N, rows, columns) matrices with their singular values brought near 1, and their singular vectors kept."""
+    if matrices.shape[1] > matrices.shape[2]:  # the Gram matrix is smaller the other way
         return _orthogonal(matrices.mT).mT.contiguous()
     matrices = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-12)
-    for _ in range(5):
+    for _ in range(_ORTHOGONAL_STEPS):
         gram = matrices @ matrices.mT
-        matrices = torch.baddbmm(
-            matrices, torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315), matrices, beta=3.4445
-        )
+        higher_terms = torch.baddbmm(gram, gram, gram, beta=_CUBIC, alpha=_QUINTIC)
+        matrices = torch.baddbmm(matrices, higher_terms, matrices, beta=_LINEAR)
     return matrices
 
 
@@ -53,4 +71,4 @@ def optimizers(model: nn.Module, rate: float) -> list[torch.optim.Optimizer]:
     learnable = [p for p in model.parameters() if p.requires_grad]
     kernels, rest = ([p for p in learnable if (p.ndim == 4) == wanted] for wanted in (True, False))
     found: list[torch.optim.Optimizer] = [Muon(kernels, rate)] if kernels else []
-    return found + ([torch.optim.Adam(rest, rate / 2, betas=(0.9, 0.98))] if rest else [])
+    return found + ([torch.optim.Adam(rest, rate / 2, betas=_ADAM_BETAS)] if rest else [])

@@ -10,6 +10,13 @@ from camsim.io.raw.container import Stored
 from camsim.io.raw.geometry import Frames, split_margins
 from camsim.io.raw.merge import Statement
 
+# This many last columns of zeros look like padding, in rows longer than this. Fewer would warn of dark edges.
+_PADDING_COLUMNS, _SHORTEST_PADDED = 4, 8
+# Bytes are judged only if there are this many each way, and as pairs only in rows of this many.
+_LEAST_SIDE, _FEWEST_BYTES = 8, 64
+# Floats that reach past this are codes, and not on a scale from 0 to 1.
+_FLOAT_CODES = 2
+
 
 def unpacked(frames: Frames, data: np.ndarray, said: Statement, name: str, notes: list[str]) -> np.ndarray:
     """Bytes as samples, once they have been seen to suit the depth and the packing."""
@@ -17,11 +24,16 @@ def unpacked(frames: Frames, data: np.ndarray, said: Statement, name: str, notes
     if rows is None:
         return samples
     storage.check_packing(rows, packing, frames.bits, name)
-    if said.layout.size is None and samples.shape[1] > 8 and samples.any() and not samples[:, -4:].any():
+    if (
+        said.layout.size is None
+        and samples.shape[1] > _SHORTEST_PADDED
+        and samples.any()
+        and not samples[:, -_PADDING_COLUMNS:].any()
+    ):
         notes.append("its last columns are all zero, like the padding of rows; if they are, pass --size")
-    if packing != "none" or min(rows.shape) < 8:
+    if packing != "none" or min(rows.shape) < _LEAST_SIDE:
         return samples
-    if frames.bits == 8 and rows.shape[1] >= 64 and storage.is_two_bytes(rows):
+    if frames.bits == 8 and rows.shape[1] >= _FEWEST_BYTES and storage.is_two_bytes(rows):
         if said.bits is None:
             raise InputError(f"{name}: its size fits 8 bits, but its bytes look like pairs; pass --bits")
         notes.append("its bytes look like pairs, not 8-bit samples: are --bits and the white level right?")
@@ -63,12 +75,13 @@ def settled(
     ):
         codes, was_high = _aligned(codes, said, name, notes, lead)
         return (np.where(holes, np.nan, codes).astype(np.float32) if was_high else samples), was_high
-    if high and said.bits and said.bits < 16 and seen.max() > 2:
+    if high and said.bits and said.bits < 16 and seen.max() > _FLOAT_CODES:
         return samples / np.float32(2 ** (16 - said.bits)), True
     return samples, False
 
 
 def _in_order(samples: np.ndarray, said: Statement, stored: Stored | None, name: str, notes: list[str]) -> np.ndarray:
+    """16-bit samples, with their bytes swapped if the layout or the data call for it."""
     layout = said.layout
     stated = layout.byte_order if "byte_order" in layout.model_fields_set else None
     used = layout.byte_order if stored is None else stored.byte_order
@@ -91,6 +104,7 @@ def _in_order(samples: np.ndarray, said: Statement, stored: Stored | None, name:
 def _aligned(
     samples: np.ndarray, said: Statement, name: str, notes: list[str], lead: Callable[[], bool]
 ) -> tuple[np.ndarray, bool]:
+    """16-bit samples as codes of the stated depth, and whether they had to be shifted down."""
     layout, bits, levels = said.layout, said.bits, said.tables.get("levels", {})
     picture = split_margins(samples, layout, name)[0]
     if layout.bits and bits == 16 > layout.bits:  # levels on a 16-bit scale

@@ -10,6 +10,7 @@ from camsim.errors import InputError, check_size
 from camsim.io.raw.packing import group, row_bytes, row_width, unpack
 from camsim.model.schema import RawLayout
 
+# The (bits, packing) and the sizes that are suggested when a dump's length does not fit.
 _FORMS = ((8, "none"), (16, "none"), (10, "mipi"), (12, "mipi"), (14, "mipi"))
 _COMMON_SIZES = (
     *((640, 480), (1280, 720), (1280, 800), (1280, 960), (1124, 1364), (1600, 1200), (1600, 1300), (1920, 1080)),
@@ -17,6 +18,16 @@ _COMMON_SIZES = (
 )
 # Drivers pad rows to a multiple of at most this many bytes.
 _MOST_PADDING = 256
+# The multiples of bytes to which suggested strides are rounded up.
+_ALIGNMENTS = (16, 32, 64, 128, 256)
+# Any other stride is suggested up to this multiple of a row, plus this many bytes. More suggests more by chance.
+_LONGEST_STRIDE, _STRIDE_SLACK = 1.25, 64
+# Up to this many spare rows are suggested as margins.
+_MOST_MARGIN = 64
+# Suggestions are listed by rank, to which padding adds 1. These are for several frames, margins, and another height.
+_RANK_FRAMES, _RANK_MARGINS, _RANK_HEIGHT = 1.5, 2, 4
+# How many of them an error lists.
+_MOST_SUGGESTIONS = 4
 
 
 @dataclass(frozen=True)
@@ -58,6 +69,7 @@ class Frames:
             and layout.packing not in ("none", "mipi")
             and width % group(layout.packing, bits).pixels
         ):
+            # A row ends within a group of packed pixels, so the next may start there too, with no padding.
             unbroken = row_bytes(rows * width, bits, layout.packing)
             stride, each = (None, unbroken) if length % unbroken == 0 else (stride, each)
         if length % each:
@@ -89,6 +101,7 @@ class Frames:
 
 
 def check_depth(layout: RawLayout, bits: int | None, name: object) -> None:
+    """Refuse a packing without one of the depths that it comes in."""
     if layout.packing != "none" and bits not in DEPTHS[layout.packing]:
         depths = ", ".join(map(str, DEPTHS[layout.packing]))
         raise InputError(f"{name}: {layout.packing} packing needs its depth; pass --bits, one of {depths}")
@@ -167,24 +180,24 @@ def fitting_layouts(length: int, size: tuple[int, int] | None) -> list[str]:
         for bits, packing in _FORMS:
             needed = row_bytes(width, bits, packing)
             flags = f"--size {width}x{height} --bits " + {8: "8", 16: "10..16"}.get(bits, f"{bits} --packing mipi")
-            strides = {needed, *(-(-needed // n) * n for n in (16, 32, 64, 128, 256))}
-            if size and length % height == 0 and needed < length // height < 1.25 * needed + 64:
+            strides = {needed, *(-(-needed // n) * n for n in _ALIGNMENTS)}  # rounded up
+            if size and length % height == 0 and needed < length // height < _LONGEST_STRIDE * needed + _STRIDE_SLACK:
                 strides.add(length // height)
             for stride in strides:
                 rows, spare = divmod(length, stride)
                 padded = flags + (f" --stride {stride}" if stride > needed else "")
                 if not spare and rows % height == 0:
                     frames = f" ({rows // height} frames)" if rows > height else ""
-                    found.append(((stride > needed) + 1.5 * (rows > height), padded + frames))
-                elif not spare and size and 0 < rows - height <= 64:
-                    found.append(
-                        (2 + (stride > needed), f"{padded} --rows-above/--rows-below adding to {rows - height}")
-                    )
+                    found.append(((stride > needed) + _RANK_FRAMES * (rows > height), padded + frames))
+                elif not spare and size and 0 < rows - height <= _MOST_MARGIN:
+                    margins = f"{padded} --rows-above/--rows-below adding to {rows - height}"
+                    found.append((_RANK_MARGINS + (stride > needed), margins))
                 elif not spare and size and stride == needed and height / 2 <= rows <= 2 * height:
-                    found.append((4, flags.replace(f"x{height} ", f"x{rows} ")))
+                    found.append((_RANK_HEIGHT, flags.replace(f"x{height} ", f"x{rows} ")))
     return [flags for _, flags in sorted(found)]
 
 
 def _advice(length: int, layout: RawLayout) -> str:
-    fits = (fitting_layouts(length, layout.size) + (fitting_layouts(length, None) if layout.size else []))[:4]
+    other_sizes = fitting_layouts(length, None) if layout.size else []
+    fits = (fitting_layouts(length, layout.size) + other_sizes)[:_MOST_SUGGESTIONS]
     return (f"these would fit: {' | '.join(dict.fromkeys(fits))}; or " if fits else "") + "run `camsim inspect` on it"

@@ -13,6 +13,24 @@ from camsim.io.raw.storage import sample
 _OVERSHOOT = 1.2
 # Optical black lies under this share of white, and its lines' noise under this.
 _DARK, _QUIET = 0.26, 0.02
+# The share of samples that may overshoot, as hot pixels do. More lets wrong levels pass on dark frames.
+_STRAYS = 1e-3
+# A white level above this is in codes, so it cannot be meant for floats from 0 to 1.
+_WHITE_IN_CODES = 100
+# The black given is doubted if the margins differ from it by both this share of white and this share of their level.
+_OFF_OF_WHITE, _OFF_OF_BLACK = 0.003, 0.05
+# Margins' lines shorter than this are too noisy to use.
+_SHORTEST_LINE = 16
+# A line's low end, middle and high end. Hot pixels and status words lie outside them.
+_LINE_QUANTILES = (0.02, 0.5, 0.98)
+# Lines are used up to this quantile of their means, plus this share of white. More lets in stray light.
+_DARKEST_LINES, _LINES_AGREE = 0.25, 0.002
+# Black cannot lie above this quantile of the picture by more than this share of white.
+_SHADOWS, _ABOVE_SHADOWS = 0.2, 0.01
+# Values under this share of black, less this share of the range, are too low for noise. Most must be, to refuse.
+_UNDER_BLACK, _UNDER_BLACK_SLACK = 0.7, 0.002
+# A frame whose largest value is this many times under white gets a warning. Lower also warns of merely dim frames.
+_TOO_DIM = 50
 
 
 def settle_levels(
@@ -23,11 +41,11 @@ def settle_levels(
     scaled = pixels.dtype.kind == "f" and pixels.max() <= _OVERSHOOT
     if levels is None:
         levels = {"white": 1.0 if scaled else _implied_white(pixels, said, name)}
-    elif scaled and not own and levels["white"] > 100:
+    elif scaled and not own and levels["white"] > _WHITE_IN_CODES:
         levels = {"white": 1.0}
         notes.append("floats are taken as already scaled from black 0 to white 1")
     knees = tuple(map(tuple, levels["knees"])) if "knees" in levels else None
-    if knees is not None and (sample(pixels) > _OVERSHOOT * knees[-1][0]).mean() > 1e-3:
+    if knees is not None and (sample(pixels) > _OVERSHOOT * knees[-1][0]).mean() > _STRAYS:
         raise InputError(f"{name}: values reach {pixels.max():g}, far past the last knee's code; correct levels.knees")
     measured = optical_black(
         [linear_values(m, knees) for m in margins], linear_values(sample(pixels), knees), levels["white"]
@@ -35,7 +53,9 @@ def settle_levels(
     if measured is not None and "black" not in levels:
         levels = levels | {"black": measured}
         notes.append("the black level is measured on the optical-black lines beside the picture")
-    elif measured is not None and abs(measured - levels["black"]) > max(0.003 * levels["white"], 0.05 * measured):
+    elif measured is not None and abs(measured - levels["black"]) > max(
+        _OFF_OF_WHITE * levels["white"], _OFF_OF_BLACK * measured
+    ):
         notes.append(
             f"the lines beside the picture put black at {measured:.3g}, not {levels['black']:g}: is that right?"
         )
@@ -51,8 +71,9 @@ def _implied_white(pixels: np.ndarray, said: Statement, name: object) -> float:
         return min(2 ** (said.bits or 16) - 1, said.largest or (255 if pixels.itemsize == 1 else 65535))
     largest = float(pixels.max())
     # Floats a little over 1 are highlights; the check against white says so.
-    if pixels.dtype.kind == "f" and (sample(pixels) > _OVERSHOOT).mean() <= 1e-3:
+    if pixels.dtype.kind == "f" and (sample(pixels) > _OVERSHOOT).mean() <= _STRAYS:
         return 1.0
+    # Only values past 14 bits prove a depth of 16; smaller ones could be a dim frame of any depth.
     if not 2**14 <= largest < 2**16:
         likely = max(8, int(largest).bit_length() + int(largest).bit_length() % 2)
         depth = f"pass --bits ({likely} or more), or " if likely <= 16 else ""
@@ -66,37 +87,39 @@ def _implied_white(pixels: np.ndarray, said: Statement, name: object) -> float:
 def optical_black(margins: list[np.ndarray], picture: np.ndarray, white: float) -> float | None:
     """The level of shielded lines among the margins' rows. Others hold status words, padding or light."""
     means = []
-    for lines in (margin for margin in margins if margin.shape[1] >= 16):
-        low, middle, high = np.quantile(lines, (0.02, 0.5, 0.98), axis=1)
+    for lines in (margin for margin in margins if margin.shape[1] >= _SHORTEST_LINE):
+        low, middle, high = np.quantile(lines, _LINE_QUANTILES, axis=1)
+        # From low to high is about 4 standard deviations. Padding has no noise at all, or reaches zero.
         quiet = (high - low < 4 * _QUIET * white) & (high > low) & (low > 0) & (middle < _DARK * white)
         means += list(np.clip(lines, low[:, None], high[:, None]).mean(1)[quiet])
     if len(means) < 2:
         return None
     # The darkest lines that agree; those next to the picture catch some of its light.
-    level = float(np.median([m for m in means if m <= np.quantile(means, 0.25) + 0.002 * white]))
-    plausible = level <= np.quantile(picture, 0.2) + 0.01 * white
+    level = float(np.median([m for m in means if m <= np.quantile(means, _DARKEST_LINES) + _LINES_AGREE * white]))
+    plausible = level <= np.quantile(picture, _SHADOWS) + _ABOVE_SHADOWS * white
     return float(f"{level:.5g}") if plausible else None
 
 
 def check_levels(frame: Coded, name: object, own: bool) -> list[str]:
     """Refuse data far outside the levels. Returns warnings."""
     seen, (black, span), white = frame.linear(sample(frame.pixels)), frame.span, frame.levels.white
-    if (seen > black + _OVERSHOOT * span).mean() > 1e-3:
+    if (seen > black + _OVERSHOOT * span).mean() > _STRAYS:
         if own:
             return [f"values reach {seen.max():g}, and are clipped at the file's own white level, {white:g}"]
         raise InputError(
             f"{name}: values reach {seen.max():g}, far above the white level {white:g}; "
             "check the levels, bits, alignment, byte order and status rows with `camsim inspect`"
         )
-    floor = 0.7 * black - 0.002 * span
+    floor = _UNDER_BLACK * black - _UNDER_BLACK_SLACK * span
     if black and (seen < floor).mean() > 0.5:
         raise InputError(
             f"{name}: half the values are {np.median(seen):g} or less, far below the black level {black:g}; "
             "give black in the file's own units"
         )
     if (
-        seen.max() < black + span / 50
-        and (largest := frame.linear(frame.pixels.max(keepdims=True)).item()) < black + span / 50
+        # The sample is quick to check; the whole frame is read only to confirm it.
+        seen.max() < black + span / _TOO_DIM
+        and (largest := frame.linear(frame.pixels.max(keepdims=True)).item()) < black + span / _TOO_DIM
     ):
         return [f"the largest value, {largest:g}, is far below the white level {white:g}: is that right?"]
     return []

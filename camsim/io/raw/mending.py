@@ -13,7 +13,15 @@ from camsim.model.schema import CameraFile
 _MOST_HOLES = 0.02
 # Markers for "no data" lie far outside any scale that a sensor's values could be on.
 _ABSURD = 1e12
+# Rows and columns of the shading that is kept. More follow the file's gains closer, and lengthen the camera file.
 _SHADING_GRID = (17, 23)
+# Floats whose quantile here is at most this value are on a scale from 0 to 1.
+_TOP_QUANTILE, _OVERSHOOT = 0.99, 1.2
+# Data are missing under this value on that scale, or under this share of white on another.
+# Nearer zero, real noise is taken for holes.
+_FLOOR_SCALED, _FLOOR_OF_WHITE = -0.9, -0.1
+# Each round fills one ring of a cluster of holes. More accept larger clusters, whose filling is more of a guess.
+_FILL_ROUNDS = 8
 
 
 def plain_samples(samples: np.ndarray, name: object) -> np.ndarray:
@@ -35,8 +43,8 @@ def missing_floor(pixels: np.ndarray, white: float) -> float:
     if pixels.dtype.kind != "f":
         return 0.0
     seen = sample(pixels)
-    top = float(np.quantile(seen[np.isfinite(seen)], 0.99)) if np.isfinite(seen).any() else 1.0
-    return -0.9 if top <= 1.2 else -0.1 * max(white, top)
+    top = float(np.quantile(seen[np.isfinite(seen)], _TOP_QUANTILE)) if np.isfinite(seen).any() else 1.0
+    return _FLOOR_SCALED if top <= _OVERSHOOT else _FLOOR_OF_WHITE * max(white, top)
 
 
 def mend_holes(pixels: np.ndarray, floor: float, period: tuple[int, int], name: object) -> tuple[np.ndarray, list[str]]:
@@ -44,7 +52,8 @@ def mend_holes(pixels: np.ndarray, floor: float, period: tuple[int, int], name: 
     if pixels.dtype.kind != "f" or not (holes := ~(pixels >= floor)).any():
         return pixels, []
     pixels, count = np.where(holes, np.nan, pixels).astype(np.float32), int(holes.sum())
-    for _ in range(8 if count <= max(1, _MOST_HOLES * pixels.size) else 0):  # a cluster fills from its rim inwards
+    fillable = count <= max(1, _MOST_HOLES * pixels.size)
+    for _ in range(_FILL_ROUNDS if fillable else 0):  # a cluster fills from its rim inwards
         y, x = np.nonzero(np.isnan(pixels))
         if not len(y):
             return pixels, ["pixels without data were filled from their neighbours"]
@@ -88,6 +97,7 @@ def split_gains(pixels: np.ndarray, gains: np.ndarray, file: CameraFile) -> tupl
         grids.append(
             (1 / cv2.remap(plane, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)).round(4).clip(1e-3)
         )
+        # What the coarse grid will undo is taken out of the gains; the rest is applied to the pixels now.
         falloff = functional.interpolate(
             torch.from_numpy(grids[-1])[None, None], pixels.shape, mode="bicubic", align_corners=True
         )

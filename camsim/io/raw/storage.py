@@ -12,12 +12,42 @@ from camsim.io.raw.packing import group, row_width, unpack
 _STRAYS = 1e-3
 # No sensor has fewer bits, so a reading that would leave fewer is wrong.
 _FEWEST_BITS = 8
+# The tests of packing need this many rows of this many bytes; `roughness` needs this many pixels in a row.
+_FEWEST_ROWS, _FEWEST_BYTES, _FEWEST_PIXELS = 8, 64, 16
+# Rows and bytes that are read to tell the packing, and to tell pairs of bytes. More are steadier, and slower.
+_PACKING_ROWS, _PACKING_BYTES = 32, 2100
+_PAIRING_ROWS, _PAIRING_BYTES = 128, 2048
+# Bytes may be packed if one of each group changes this many times as much as another, plus this many codes.
+# Lower values send more plain frames to the slow test.
+_UNEVEN, _UNEVEN_CODES = 1.8, 2
+# They are packed if that leaves under this share of their roughness as 8-bit samples.
+_PACKED_SMOOTHER = 0.7
+# A stated packing is refused if it is this many times as rough as another, plus this share of full scale.
+# Lower values catch more mistakes, but may refuse a noisy frame that was stated rightly.
+_WRONG_PACKING, _WRONG_PACKING_SLACK = 2.5, 2e-3
+# Odd and even bytes that differ by this factor are a high and a low byte. Lower takes 8-bit mosaics for pairs.
+_PAIRED = 3.5
+# Bytes with less `roughness` than this show a picture, and not noise.
+_PICTURE = 0.9
+# The share of the distinct values that must follow a scheme of scaling, so that one common value cannot decide.
+_VALUES_MATCHING = 0.6
+# With fewer distinct values, like low bits may be chance, so they count as filler only if they are zero.
+_FEWEST_VALUES = 8
+# Pixels that are read to tell the byte order.
+_ORDER_SAMPLES = 20_000
+# Bytes are swapped if their `roughness` is above the first and falls by the second factor, or their steps fall by the
+# third. Lower values swap on less evidence.
+_ROUGH, _SWAP_SMOOTHER, _SWAP_SMALLER = 0.5, 2.5, 4
+# This quantile of a frame is taken for its black, and matches the stated one between these multiples of it.
+_SHADOWS, _BLACK_LOW, _BLACK_HIGH = 0.05, 0.7, 1.3
+# Unshifted shadows over this multiple of the stated black count against the low-aligned reading.
+_FAR_OVER_BLACK = 3
 
 
 def sample(pixels: np.ndarray, count: int = 60_000) -> np.ndarray:
     """About `count` pixels, in whole rows from all over the frame. The step suits no tile's period."""
     step = max(1, pixels.size // count)
-    while np.gcd(step, 210) > 1:
+    while np.gcd(step, 210) > 1:  # 2 * 3 * 5 * 7
         step += 1
     return pixels[::step]
 
@@ -25,7 +55,7 @@ def sample(pixels: np.ndarray, count: int = 60_000) -> np.ndarray:
 def roughness(pixels: np.ndarray) -> float:
     """Differences between nearby pixels of one filter, over the spread: near 1 for noise, small for a picture."""
     values = pixels.astype(np.float32)
-    if values.shape[1] < 16:
+    if values.shape[1] < _FEWEST_PIXELS:
         return 0.0
     near = min(np.abs(values[:, lag:] - values[:, :-lag]).mean() for lag in (2, 4, 5, 6))
     return float(near / (np.abs(values - values.mean()).mean() + 1e-9))
@@ -38,7 +68,7 @@ def _change_down(rows: np.ndarray) -> np.ndarray:
 
 
 def _middle(rows: np.ndarray) -> np.ndarray:
-    return rows[max(0, len(rows) // 2 - 16) :][:32, :2100]
+    return rows[max(0, len(rows) // 2 - _PACKING_ROWS // 2) :][:_PACKING_ROWS, :_PACKING_BYTES]
 
 
 def packing_errors(rows: np.ndarray) -> dict[tuple[str, int], float]:
@@ -47,7 +77,7 @@ def packing_errors(rows: np.ndarray) -> dict[tuple[str, int], float]:
     The right packing puts the noisy bits at the bottom of each sample, and any other puts some at the top.
     """
     rows = _middle(rows)
-    if rows.shape[1] < 64 or len(rows) < 8:
+    if rows.shape[1] < _FEWEST_BYTES or len(rows) < _FEWEST_ROWS:
         return {}
     forms = [("none", 8), *((packing, bits) for packing, depths in DEPTHS.items() for bits in depths)]
     errors = {
@@ -64,13 +94,17 @@ def packing_errors(rows: np.ndarray) -> dict[tuple[str, int], float]:
 
 def looks_packed(rows: np.ndarray) -> tuple[str, int] | None:
     """The packing and depth of bytes that are far smoother so than as 8-bit samples."""
-    change = _change_down(middle) if len(middle := _middle(rows)) >= 8 and middle.shape[1] >= 64 else np.zeros(105)
+    middle = _middle(rows)
+    enough = len(middle) >= _FEWEST_ROWS and middle.shape[1] >= _FEWEST_BYTES
+    # Packed samples come in groups of 3, 5 or 7 bytes, and 105 is a whole number of each.
+    change = _change_down(middle) if enough else np.zeros(105)
     phases = [change[: len(change) // size * size].reshape(-1, size).mean(0) for size in (3, 5, 7)]
-    if not any(phase.max() > 1.8 * phase.min() + 2 for phase in phases):  # the quick test, which most frames pass
+    # The quick test, which most frames pass.
+    if not any(phase.max() > _UNEVEN * phase.min() + _UNEVEN_CODES for phase in phases):
         return None
     errors = packing_errors(rows)
     best = min(errors, key=errors.__getitem__)
-    return best if errors[best] < 0.7 * errors["none", 8] else None
+    return best if errors[best] < _PACKED_SMOOTHER * errors["none", 8] else None
 
 
 def check_packing(rows: np.ndarray, packing: str, bits: int, name: object) -> None:
@@ -81,8 +115,9 @@ def check_packing(rows: np.ndarray, packing: str, bits: int, name: object) -> No
         errors, size = packing_errors(rows), group(packing, bits).size
         rivals = [form for form in errors if form[0] != "none" and group(*form).size == size]
         found = min(rivals, key=errors.__getitem__, default=None)
+        # Only one GigE depth is scored: 12 bits may be read as 10, but 10 are ruled out if their idle bits are set.
         own = errors.get((packing, bits), np.inf if (packing, bits) == ("gige", 10) else errors.get(("gige", 10), 0))
-        found = found if found and own > 2.5 * errors[found] + 2e-3 else None
+        found = found if found and own > _WRONG_PACKING * errors[found] + _WRONG_PACKING_SLACK else None
     if found:
         what = "MIPI-packed" if found[0] == "mipi" else f"packed as {found[0]}"
         stated = "8-bit" if packing == "none" else f"{bits}-bit {packing}"
@@ -93,20 +128,20 @@ def check_packing(rows: np.ndarray, packing: str, bits: int, name: object) -> No
 
 def is_two_bytes(rows: np.ndarray) -> bool:
     """Whether these bytes pair up: one of each pair changes far less than the other, or holds few values."""
-    rows = rows[len(rows) // 4 :][:128, : min(rows.shape[1], 2048) // 2 * 2]
-    if min(rows.shape) < 8:
+    rows = rows[len(rows) // 4 :][:_PAIRING_ROWS, : min(rows.shape[1], _PAIRING_BYTES) // 2 * 2]
+    if min(rows.shape) < _FEWEST_ROWS:
         return True
     halves = rows[:, 0::2], rows[:, 1::2]
     change = [min(np.abs(b[n:].astype(np.float32) - b[:-n]).mean() for n in (1, 2, 4)) for b in halves]
     kinds = [np.count_nonzero(np.bincount(b.ravel())) for b in halves]
-    return bool(max(change) > 3.5 * min(change) or max(kinds) >= 3.5 * min(kinds))
+    return bool(max(change) > _PAIRED * min(change) or max(kinds) >= _PAIRED * min(kinds))
 
 
 def looks_like_single_bytes(rows: np.ndarray) -> bool:
     """Whether every byte is a pixel of a picture. Read in pairs, two such frames pass for one of 16 bits."""
     if is_two_bytes(rows) or not np.ptp(seen := sample(rows)):
         return False
-    return max(roughness(seen[:, start::2]) for start in (0, 1)) < 0.9
+    return max(roughness(seen[:, start::2]) for start in (0, 1)) < _PICTURE
 
 
 def unscale(pixels: np.ndarray, bits: int) -> np.ndarray | None:
@@ -117,10 +152,13 @@ def unscale(pixels: np.ndarray, bits: int) -> np.ndarray | None:
 
     def nearly_all(matching: np.ndarray) -> bool:
         """Drivers write frame counters and time stamps over the first few pixels."""
-        return bool(counts[values[~matching]].sum() <= 3 * _STRAYS * counts.sum() and matching.mean() > 0.6)
+        return bool(
+            counts[values[~matching]].sum() <= 3 * _STRAYS * counts.sum() and matching.mean() > _VALUES_MATCHING
+        )
 
     codes, idle = values >> shift, values & 2**shift - 1
-    filler = idle[counts[values].argmax()] * (len(values) >= 8)  # some fill the low bits with ones, or half a step
+    # Some writers fill the low bits with ones or half a step, and others with a copy of the code's top bits.
+    filler = idle[counts[values].argmax()] * (len(values) >= _FEWEST_VALUES)
     if nearly_all(idle == filler) or nearly_all(idle == codes >> max(bits - shift, 0)):
         return pixels >> shift
     exact = (values * top / 65535).round() * 65535 / top
@@ -131,12 +169,13 @@ def unscale(pixels: np.ndarray, bits: int) -> np.ndarray | None:
 
 
 def fits(pixels: np.ndarray, top: float) -> bool:
+    """Whether all but a few stray pixels are at most `top`."""
     return bool((sample(pixels) > top).mean() < _STRAYS)
 
 
 def wants_swapping(pixels: np.ndarray, bits: int | None, high: bool) -> bool:
     """Whether 16-bit samples make a picture, or are in range, only with their bytes swapped."""
-    seen, top = sample(pixels, 20_000), 2 ** (bits or 16) - 1
+    seen, top = sample(pixels, _ORDER_SAMPLES), 2 ** (bits or 16) - 1
     swapped, rough = seen.byteswap(), roughness(seen)
 
     def possible(values: np.ndarray) -> bool:
@@ -149,7 +188,8 @@ def wants_swapping(pixels: np.ndarray, bits: int | None, high: bool) -> bool:
         return possible(swapped)
     # Noise alone is as rough in either order, but in the wrong one its steps are far larger.
     steps = [np.abs(values[:, 4:].astype(np.float32) - values[:, :-4]).sum() for values in (seen, swapped)]
-    return (rough > 0.5 and 2.5 * roughness(swapped) < rough) or bool(np.ptp(seen & 255) and 4 * steps[1] < steps[0])
+    smoother = rough > _ROUGH and _SWAP_SMOOTHER * roughness(swapped) < rough
+    return smoother or bool(np.ptp(seen & 255) and _SWAP_SMALLER * steps[1] < steps[0])
 
 
 @dataclass(frozen=True)
@@ -182,13 +222,14 @@ def is_high_aligned(pixels: np.ndarray, depth: Depth, name: object) -> bool | No
     # It is a dim high-aligned frame, or a low-aligned one whose lowest bits are idle.
     levels = np.unique(codes)
     if depth.black and seen.max():
-        floor = float(np.quantile(codes, 0.05))
-        if floor < 0.7 * depth.black:
+        floor = float(np.quantile(codes, _SHADOWS))
+        if floor < _BLACK_LOW * depth.black:
             return False
-        if floor < 1.3 * depth.black and np.quantile(seen, 0.05) > 3 * depth.black:
+        if floor < _BLACK_HIGH * depth.black and np.quantile(seen, _SHADOWS) > _FAR_OVER_BLACK * depth.black:
             return True
     if not (np.diff(levels) == 1).any():  # a flat field or a test pattern, whose values are round by chance
         return False
+    # Read as low-aligned, its 16 - bits idle bits would leave 2 * bits - 16 in use.
     return True if 2 * bits - 16 < _FEWEST_BITS else None
 
 
