@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test check
+.PHONY: demo test check docs pictures
 
 demo: .venv/installed
 	$(BIN)/camsim demo
@@ -14,6 +14,12 @@ check: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/installed
+	$(BIN)/mkdocs build --strict
+
+pictures: .venv/installed
+	$(BIN)/python docs/tools/pictures.py
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -10,6 +10,7 @@ from camsim.errors import InputError, UsageError
 
 _COMMANDS = {
     "demo": ("solvers.commands.demo", "Render, capture and restore a scene; needs no data."),
+    "samples": ("camsim.commands.samples", "Write rendered raw frames and scenes to try the guides on."),
     "inspect": ("camsim.commands.inspect", "Work out what a raw file is, and draft its camera file."),
     "restore": ("solvers.commands.restore", "Raw frames to sharp, clean colour and IR."),
     "simulate": ("camsim.commands.simulate", "Scenes to raw frames, through a camera."),

@@ -157,3 +157,18 @@ def test_from_the_command_line(cli):
     np.save("raw/scene_02.npy", np.zeros((32, 32), "f4"))
     assert "another size" in cli(*command, "-o", "broken", status=1)
     assert "--burst" in cli("restore", "raw", "-o", "none", "--scale", 2, status=1)
+
+
+def test_frames_of_something_else_are_named_and_do_no_harm(caplog):
+    lens = camera("rggb", noise=NIGHT)
+    good = burst(lens, scene(3, 96), 3)
+    others = lens(torch.cat([scene(3, 96, seed=1), torch.zeros(1, 3, 96, 96)]), seeded(2))
+    image = solvers.restore_burst(torch.cat([good, others]), lens, "direct")
+    assert "[3, 4] do not match" in caplog.text and torch.equal(image, solvers.restore_burst(good, lens, "direct"))
+
+
+def test_frames_of_a_blank_wall_all_count(caplog):
+    lens = camera("rggb", noise=NIGHT)
+    frames = lens(torch.full((6, 3, 64, 64), 0.05), seeded())
+    merged, alone = solvers.restore_burst(frames, lens, "direct"), solvers.restore(frames[:1], lens, "direct")
+    assert not caplog.text and merged.std() < 0.7 * alone.std()

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 
 from camsim import InputError, RawFile, inspect_raw
 from camsim.choices import DEPTHS
+from camsim.io.pixel_formats import pixel_format
 from camsim.io.raw.packing import pack, unpack
-from camsim.io.raw.pixel_formats import pixel_format
 from camsim.io.raw.writer import dump_bytes
 from camsim.model.schema import RawLayout
 

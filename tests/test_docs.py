@@ -82,3 +82,12 @@ def test_demo(cli):
         for value in re.findall(r"^ *(?:sequential|direct|full|fast|unrolled) +([\d.]+)", cli("demo"), re.MULTILINE)
     ]
     assert len(scores) == 5 and scores == sorted(scores) and Path("out/demo.png").stat().st_size > 1e5
+
+
+def test_the_samples_are_what_the_guides_take_them_for(cli):
+    cli("samples")
+    assert "4x4 RGB-IR" in cli("inspect", "samples/open.raw")
+    assert Camera.load("open_camera.toml").file.raw.size == (480, 320)
+    named = {path for page in PAGES for path in re.findall(r"samples/[\w./]*\w", page.read_text("utf-8"))}
+    assert len(named) > 8 and all(Path(path).exists() for path in named)
+    assert "--overwrite" in cli("samples", status=1)

@@ -1,5 +1,6 @@
 """What PSNR does not show: the finished look, grain, and blur that follows distance."""
 
+import cv2
 import numpy as np
 import pytest
 import torch
@@ -124,3 +125,34 @@ def test_a_probe_lends_its_spectrum():
     right, blank = (solvers.Wiener().with_probe(soft(view, seeded(1)), soft) for view in (fine, 0 * fine + 0.3))
     scores = [decibels(solvers.restore(raw, lens, method), truth) for method in (right, blank)]
     assert scores[0] > decibels(own, truth) - 0.5 and scores[0] > scores[1] + 2
+
+
+@pytest.mark.parametrize("name", ["rgbir-2x2", "rgbir-4x4"])
+def test_print_that_only_the_eye_sees_stays_out_of_the_ir(name):
+    ink = np.zeros((192, 384), "u1")
+    for line in range(3):
+        cv2.putText(ink, "Dye hides", (10, 52 + 60 * line), cv2.FONT_HERSHEY_SIMPLEX, 2.2, (255,), 5)
+    ink = torch.from_numpy(cv2.resize(ink, None, fx=1 / 3, fy=1 / 3, interpolation=cv2.INTER_AREA) / 255).float()
+    truth, lens = (
+        torch.cat([(0.6 - 0.55 * ink).expand(3, -1, -1), torch.full((1, *ink.shape), 0.5)])[None],
+        camera(name),
+    )
+    raw, pattern = lens(truth, seeded()), ink - ink.mean()
+
+    def ghost(method):
+        """The print's contrast in the IR, as a share of its own."""
+        return abs(float((solvers.restore(raw, lens, method)[0, 3] * pattern).sum() / pattern.square().sum())) / 0.55
+
+    assert ghost("auto") < min(0.02, ghost("direct") / 5)
+
+
+def test_white_stars_stay_white():
+    rng, (down, across) = np.random.default_rng(0), np.indices((128, 128))
+    places = np.array([(y, x) for y in range(12, 120, 13) for x in range(12, 120, 13)])
+    stars = sum(
+        0.7 * np.exp(-((down - y) ** 2 + (across - x) ** 2) / 2 / 0.7**2) for y, x in places + rng.random((81, 2))
+    )
+    lens = camera("rggb", optics={"defocus": [0.9] * 3}, noise={"shot": 1e-4, "read": 1e-3})
+    image = solvers.restore(lens(torch.tensor(0.01 + stars).float().expand(1, 3, -1, -1), seeded()), lens)[0] - 0.01
+    light = torch.stack([image[:, y - 3 : y + 5, x - 3 : x + 5].sum((1, 2)) for y, x in places])
+    assert ((light / light[:, 1:2] - 1).abs().amax(1) > 0.1).float().mean() < 0.05

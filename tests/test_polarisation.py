@@ -82,6 +82,6 @@ def test_from_inspect_to_pictures(cli, name, colours):
 
 def test_scenes_must_hold_stokes_bands(cli, tmp_path):
     camsim.write_image("photos/a.png", scene(3)[0].numpy())
-    assert "no polarisation" in cli("simulate", "photos", "--camera", "imx250mzr", "-o", "raw", status=1)
+    assert "Stokes bands" in cli("simulate", "photos", "--camera", "imx250mzr", "-o", "raw", status=1)
     camsim.write_image("stokes/a.npy", polarised(1)[0].numpy())
     assert "Degree error" in cli("evaluate", "stokes", "--camera", "imx250mzr", "--methods", "direct")

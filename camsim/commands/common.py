@@ -15,7 +15,7 @@ from rich.text import Text
 
 from camsim.choices import Packing
 from camsim.errors import InputError
-from camsim.io.raw.pixel_formats import pixel_format
+from camsim.io.pixel_formats import pixel_format
 from camsim.processes import process_share
 
 Output = Annotated[Path, Parameter(name=["--output", "-o"])]

@@ -95,4 +95,4 @@ def simulate(
             for path, (raw, taken_by) in zip(paths, frames, strict=True):
                 write_raw(path, raw, taken_by, **given(layout))
             update(done)
-    say(f"Wrote {output}: {len(pairs)} in all, the last {raw.shape[3]}x{raw.shape[2]}")
+    say(f"Wrote {output}: {sum(map(len, targets))} in all, the last {raw.shape[3]}x{raw.shape[2]}")

@@ -63,7 +63,9 @@ def read_scene(colour: Path, infrared: Path | None, wanted: int | Camera) -> Ten
     bands, camera = count_bands(wanted), wanted if isinstance(wanted, Camera) else None
     polarised = camera is not None and stokes_bands(camera.bands) is not None
     if polarised and colour.suffix.lower() != ".npy":
-        raise InputError(f"{colour}: holds no polarisation; give each scene as a .npy of the camera's Stokes bands")
+        raise InputError(
+            f"{colour}: is not read as polarised light; give each scene as a .npy of the camera's Stokes bands"
+        )
     spectral = not polarised and (bands > 4 or (camera is not None and known_wavelengths(camera.file) is not None))
     if is_cube(colour) or (spectral and _is_other_cube(colour, bands)):
         return encode_srgb(torch.from_numpy(cube_scene(colour, bands, camera)))

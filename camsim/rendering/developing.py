@@ -18,6 +18,8 @@ from camsim.rendering.views import Views
 
 # The share of a picture that an automatic exposure keeps below white, and the headroom that it adds.
 _KEPT, _HEADROOM = 0.99, 1.1
+# The share of its range, in stops, that a picture loses before the white of a tone-mapped one is guessed.
+_EVENED = 0.9
 # The most headroom of each look.
 _MOST = {"plain": 1.0, "finished": MOST_HEADROOM, "tone-mapped": MOST_RANGE}
 
@@ -56,10 +58,16 @@ def guessed_balance(rgb: Tensor, finished: bool) -> Tensor:
     return whitest_balance(_thinned(rgb), grey_world(rgb)) if finished else grey_world(rgb)
 
 
-def colour_settings(rgb: Tensor, camera: Camera, finished: bool = False) -> tuple[Tensor, Tensor]:
+def colour_settings(rgb: Tensor, camera: Camera, look: str = "plain") -> tuple[Tensor, Tensor]:
     """The white balance and colour matrix: the camera's, or else a guess and the identity."""
     color = camera.file.color
-    gains = guessed_balance(rgb, finished) if color.white_balance is None else rgb.new_tensor(color.white_balance)
+    if look == "tone-mapped":  # judged as it will be seen, or one bright window would decide alone
+        rgb = _thinned(rgb)
+        level = rgb.mean(1, keepdim=True).clamp_min(0)
+        rgb = rgb * (level + level.median() + 1e-9) ** -_EVENED
+    gains = (
+        guessed_balance(rgb, look != "plain") if color.white_balance is None else rgb.new_tensor(color.white_balance)
+    )
     return gains, torch.eye(3).to(rgb) if color.matrix is None else rgb.new_tensor(color.matrix)
 
 
@@ -130,7 +138,7 @@ def develop(image: Tensor, camera: Camera, exposure: float | None = None, *, loo
     pictures, finished = {}, look != "plain"
     responses = split_bands(Views.of(camera).responses.to(image), camera)
     for name, part in split_bands(image, camera).items():
-        gains, matrix = colour_settings(part, camera, finished) if part.shape[1] == 3 else (part.new_ones(1), None)
+        gains, matrix = colour_settings(part, camera, look) if part.shape[1] == 3 else (part.new_ones(1), None)
         levels = metered(_thinned(part) * gains[:, None, None], look)
         gain, headroom = exposed(levels, brightest_grey(responses[name], gains), exposure or None, look)
         if look == "tone-mapped":

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -29,13 +30,13 @@ _KEPT = 4
 class Ready:
     """A frame with its settings. Frames with equal keys can be solved together.
 
-    `others` read the rest of its burst.
+    `others` are the rest of its burst: the file of each, and what reads it.
     """
 
     frame: Coded
     look: Look
     sensing: Sensing
-    others: tuple[Callable[[], Coded], ...] = ()
+    others: tuple[tuple[Path, Callable[[], Coded]], ...] = ()
 
     @property
     def key(self) -> Hashable:
@@ -51,11 +52,17 @@ class Finished:
     Attributes:
         finite: whether the solver gave numbers throughout.
         overflow: the share of values that are too bright for an integer file.
+        peak: the largest value.
+        negative: whether a band of light is well below zero on average.
+        unmatched: how many frames of a burst were left out.
     """
 
     pictures: list[np.ndarray]
     finite: bool
     overflow: float
+    peak: float
+    negative: bool
+    unmatched: int
 
 
 #: Waits for the device, on whichever thread calls it.
@@ -133,7 +140,7 @@ class Engine:
             first = group[0].frame
             frames: list[Callable[[], Coded]] = [
                 lambda: first,
-                *(partial(_like, first, load) for load in group[0].others),
+                *(partial(_like, first, *other) for other in group[0].others),
             ]
             outputs = pipeline.burst([partial(self._loaded, load) for load in frames], *look)
         else:
@@ -149,8 +156,10 @@ class Engine:
             def wait() -> Finished:
                 if arrival is not None:
                     arrival.synchronize()
-                *pictures, (total, overflow) = (tensor[index].numpy() for tensor in outputs)
-                return Finished(pictures, bool(np.isfinite(total)), float(overflow))
+                *pictures, (total, overflow, peak, negative, unmatched) = (tensor[index].numpy() for tensor in outputs)
+                return Finished(
+                    pictures, bool(np.isfinite(total)), float(overflow), float(peak), bool(negative), int(unmatched)
+                )
 
             return wait
 
@@ -188,9 +197,9 @@ def _codes(frames: list[Coded]) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(np.stack([frame.pixels for frame in frames])[:, None]), levels
 
 
-def _like(first: Coded, load: Callable[[], Coded]) -> Coded:
+def _like(first: Coded, path: Path, load: Callable[[], Coded]) -> Coded:
     frame = load()
     sensors = [(each.pixels.shape, each.tables.sites(), each.knees) for each in (first, frame)]
     if sensors[0] != sensors[1]:
-        raise InputError("a frame of its burst has another size or tile; restore each camera's frames by themselves")
+        raise InputError(f"{path}, of its burst, has another size or tile; restore each camera's frames by themselves")
     return frame

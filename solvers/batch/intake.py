@@ -116,7 +116,7 @@ class Intake:
             owner = f"the video {job.name}" if options.format == "mp4" else f"the result of {job.path}"
             self._ledger.claim(task.paths, task.record, owner)
             look, sensing, back = job.sequence.settings(job.position, frame)
-            task.ready = ready = Ready(frame, look, sensing, tuple(other.load for other in job.others))
+            task.ready = ready = Ready(frame, look, sensing, tuple((other.path, other.load) for other in job.others))
         except Exception as error:
             task.fail(error)
             return task

@@ -15,7 +15,7 @@ from camsim.model.gains import is_above, site_gains
 from camsim.model.linear import left_inverse
 from camsim.rendering.developing import brightest_grey, colour_settings, exposed, metered
 from camsim.rendering.views import Views
-from solvers.batch.options import Options, chosen_look, has_tone_curve
+from solvers.batch.options import Options, chosen_look
 from solvers.batch.products import settled
 from solvers.core.problem import SATURATED
 from solvers.restoration import exposure_gain, with_noise
@@ -91,7 +91,7 @@ def meter(frame: Coded, options: Options) -> Reading:
         if len(bands) == 3:
             # Unmixing gives false colours where a filter has clipped.
             sound = part if clipped.float().mean() > 0.9 else part[:, :, ~clipped, None]
-            balance[bands], matrix = colour_settings(sound, camera, has_tone_curve(options))
+            balance[bands], matrix = colour_settings(sound, camera, chosen_look(options))
             part = torch.where(clipped, image.amax(1, keepdim=True), part)
             following[leader, bands] += not stated
             following[bands, bands] -= not stated

@@ -75,8 +75,10 @@ class Options:
             raise InputError(f"--fps {self.fps}: is for --format mp4, from 0.1 to 1000; correct or drop it")
         if self.look is not None and not (makes_pictures(self) and self.look in LOOKS):
             raise InputError(f"--look {self.look}: is one of {', '.join(LOOKS)}, for pictures; correct or drop it")
-        if self.scale != 1 and not (self.burst and 1 <= self.scale <= MOST_SCALE):
-            raise InputError(f"--scale {self.scale}: is from 1 to {MOST_SCALE}, and needs --burst; correct or drop it")
+        if self.scale != 1 and not ((self.burst or 0) > 1 and 1 <= self.scale <= MOST_SCALE):
+            raise InputError(
+                f"--scale {self.scale}: is from 1 to {MOST_SCALE}, and needs a --burst of 2 or more; correct or drop it"
+            )
         if self.burst and (self.compile or (self.batch or 1) > 1):
             raise InputError(
                 "--burst prepares a solver for each burst, and takes one at a time; drop --compile and --batch"

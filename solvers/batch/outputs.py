@@ -1,5 +1,6 @@
 """The files that restored frames become."""
 
+import math
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -76,11 +77,19 @@ class Videos:
         self._stack.__exit__(GeneratorExit, GeneratorExit(), None)
 
 
-def clipping_notes(result: Finished, options: Options) -> list[str]:
-    """Unmixed bands can pass 1 where the sensor did not clip, and linear integer files cannot."""
-    if options.format in PICTURES or sample_bits(options) == 32 or result.overflow < 1e-3:
-        return []
-    return ["highlights above 1 do not fit this format; to keep them, pass --exposure 0.5, or --format tiff --depth 32"]
+def result_notes(result: Finished, options: Options) -> list[str]:
+    """What the files cannot hold, or the frames did not give. `options` must be `settled`."""
+    notes = [f"{result.unmatched} of its burst did not match the first frame, and were left out"] * (
+        result.unmatched > 0
+    )
+    if result.negative:
+        notes.append("a band came out below zero on average; check the black level, the tile's phase and the crosstalk")
+    # Unmixed bands can pass 1 where the sensor did not clip, and linear integer files cannot.
+    if options.format not in PICTURES and sample_bits(options) != 32 and result.overflow >= 1e-3:
+        lower = 2.0 ** -math.ceil(math.log2(result.peak))
+        floats = "--format tiff --depth 32"
+        notes.append(f"highlights above 1 do not fit this format; to keep them, pass --exposure {lower:g}, or {floats}")
+    return notes
 
 
 def _turned(samples: np.ndarray, orientation: int) -> np.ndarray:

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from camsim.errors import InputError
 from camsim.io.raw import Knees
+from camsim.model.bands import stokes_bands
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.sensor import through_knees
 from solvers.batch.options import Options
 from solvers.batch.products import Products, settled
-from solvers.burst.restoration import restore_burst
+from solvers.burst.restoration import Burst
 from solvers.core.cache import Cache
 from solvers.corrections.defects import DefectFinder
 from solvers.corrections.readout import Readout
@@ -23,6 +24,8 @@ from solvers.restoration import find_solver
 
 # Bands a little over 1 are noise on white, not lost highlights.
 _OVER = 1.02
+# A band is wrong if its mean is below zero by this share of the brightest band's, and by this much more.
+_NEGATIVE, _DARK = 0.2, 0.005
 
 #: Reads a frame, and gives its codes and levels on the device.
 Loader = Callable[[], tuple[Tensor, Tensor]]
@@ -55,10 +58,11 @@ class Pipeline:
             camera, solver.compiled() if options.compile else solver, Cache(), patch, gain, options.denoise
         )
         self._knees, self._options, self._products = knees, options, Products(camera, settled(options, camera))
+        self._is_light = stokes_bands(camera.bands) is None  # S1 and S2 have a sign
         self._defects = DefectFinder(camera.tile, Readout.of(camera)) if options.fix_defects else None
 
     def __call__(self, codes: Tensor, levels: Tensor, *look: Tensor) -> tuple[Tensor, ...]:
-        """The `Products`; then (N, 2): each image's sum, and its share over 1.
+        """The `Products`; then (N, 5): each image's sum, and the further figures of `Finished`.
 
         Args:
             codes: (N, 1, H, W) as stored.
@@ -70,8 +74,9 @@ class Pipeline:
     def burst(self, frames: Sequence[Loader], *look: Tensor) -> tuple[Tensor, ...]:
         """As a call, for the one image of these frames. They are read one at a time."""
         own, raws = self._restore, _Lazily(frames, lambda load: self._raw(*load()))
-        options = {"patch": own.patch, "gain": own.gain, "denoise": own.denoise}
-        return self._finished(restore_burst(raws, own.camera, own.solver, self._options.scale, **options), look)  # type: ignore[arg-type]
+        burst = Burst(raws, own.camera, None)
+        image = burst.restored(own.solver, self._options.scale, own.patch, own.gain, own.denoise)
+        return self._finished(image, look, len(burst.unmatched))
 
     def _raw(self, codes: Tensor, levels: Tensor) -> Tensor:
         black, span, _ = levels[..., None, None].split(1, 1)
@@ -79,9 +84,12 @@ class Pipeline:
         raw = (raw - black).div_(span).clamp_max_(1)
         return raw if self._defects is None else self._defects(raw)
 
-    def _finished(self, image: Tensor, look: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        over = (image[..., ::3, ::3] > _OVER / (self._options.exposure or 1)).float().mean((1, 2, 3))
-        health = torch.stack([image.sum((1, 2, 3)), over], 1)
+    def _finished(self, image: Tensor, look: Sequence[Tensor], unmatched: int = 0) -> tuple[Tensor, ...]:
+        some, means = image[..., ::3, ::3], image.mean((2, 3))
+        over = (some > _OVER / (self._options.exposure or 1)).float().mean((1, 2, 3))
+        negative = (means.amin(1) < -_NEGATIVE * means.amax(1).clamp_min(0) - _DARK) & self._is_light
+        figures = [means.sum(1), over, some.amax((1, 2, 3)), negative.float(), torch.full_like(over, unmatched)]
+        health = torch.stack(figures, 1)
         return *self._products(image, *look), health
 
 

@@ -9,7 +9,7 @@ from solvers.batch.engine import Finished
 from solvers.batch.intake import Task
 from solvers.batch.ledger import Ledger, Record
 from solvers.batch.options import Options
-from solvers.batch.outputs import Videos, clipping_notes, write_outputs
+from solvers.batch.outputs import Videos, result_notes, write_outputs
 from solvers.batch.products import settled
 from solvers.batch.report import Report
 
@@ -48,7 +48,7 @@ class FrameWriter:
         if not result.finite:
             raise InputError(f"{task.record['method']} gave values that are not numbers; check the camera and weights")
         task.record["outputs"] = [path.name for path in task.paths]
-        task.record["notes"] += clipping_notes(result, settled(self.options, task.ready.frame.camera))
+        task.record["notes"] += result_notes(result, settled(self.options, task.ready.frame.camera))
         return result
 
     def _complete(self, records: list[Record], paths: list[Path]) -> None:

@@ -19,6 +19,8 @@ _LOCAL = 0.5
 _SIGNIFICANT = 60.0
 # A difference of this many times the usual one is more likely an object that moved.
 _OUTLIER = 4.0
+# Frames show another view if they differ by this share of the first one's variance, or in exposure by these stops.
+_UNLIKE, _MOST_STOPS = 0.15, 7
 
 
 @dataclass(frozen=True)
@@ -28,10 +30,12 @@ class Motion:
     Attributes:
         nodes: (1, 2, rows, columns): the flow in pixels, right and down, on a grid from corner to corner.
         exposure: how many times more light the other frame had.
+        matches: whether most of the other frame then shows what the first does.
     """
 
     nodes: Tensor
     exposure: Tensor
+    matches: Tensor
 
     def inverse(self, size: tuple[int, int]) -> Tensor:
         """The nodes of the flow from the other frame to the first."""
@@ -71,13 +75,15 @@ class Aligner:
             for _ in range(_STEPS if index else _LAST_STEPS):
                 whole, local = _improved(self._levels[index], levels[index], masks[index], whole, local)
         flow = whole + local
-        if exposure is None:
-            seen = _sampled(torch.cat([grey, sound], 1), _corners(grey) + resized(flow, grey.shape[2:]))
-            weight = seen[:, 1:] * self._sound + 1e-6
-            ratio = _ratio(seen[:, :1], self._first, weight, ratio)
+        seen = _sampled(torch.cat([grey, sound], 1), _corners(grey) + resized(flow, grey.shape[2:]))
+        weight = seen[:, 1:] * self._sound + 1e-6
+        ratio = _ratio(seen[:, :1], self._first, weight, ratio) if exposure is None else exposure
+        matches = _is_same_view(seen[:, :1] * weight / ratio, self._first * weight)
+        if exposure is None:  # a black frame would pass for a very short exposure of anything
+            matches = matches & (ratio.log2().abs() < _MOST_STOPS)
         # The grey picture's corners lie a little inside the frame's, by less than changes a smooth flow.
         span = [2 * (n - 1) for n in grey.shape[2:]]
-        return Motion(flow * _pair(flow, span[1] / 2, span[0] / 2), ratio)
+        return Motion(flow * _pair(flow, span[1] / 2, span[0] / 2), ratio, matches)
 
     def _grey(self, raw: Tensor) -> Tensor:
         """At half resolution. The second box damps the scene's aliases, which would not move with it."""
@@ -116,6 +122,18 @@ def _ratio(other: Tensor, first: Tensor, weight: Tensor, guess: Tensor) -> Tenso
         weight = 1 / (1 + misfit / (_OUTLIER**2 * _median(misfit) + 1e-20)).square()
         guess = ((other * weight).sum().clamp_min(1e-12) / (first * weight).sum().clamp_min(1e-12)).clamp(1e-3, 1e3)
     return guess
+
+
+def _is_same_view(other: Tensor, first: Tensor) -> Tensor:
+    """Whether the typical cell of two aligned pictures differs by less than noise and a part of their contrast."""
+    size, difference = (max(1, first.shape[2] // _CELL), max(1, first.shape[3] // _CELL)), other - first
+    cells, offsets, energy = functional.adaptive_avg_pool2d(
+        torch.cat([first, difference, difference.square()], 1), size
+    )[0]
+    # Neighbouring grey pixels share their noise, so a cell holds only about this many independent ones.
+    noise = _median(energy - offsets.square()) / (_CELL / 2) ** 2
+    contrast = _median((cells - _median(cells)).square())
+    return _median(offsets.square()) <= _OUTLIER * noise + _UNLIKE * contrast + (0.02 * cells.mean()) ** 2 + 1e-12
 
 
 def _improved(first: Tensor, other: Tensor, mask: Tensor, whole: Tensor, local: Tensor) -> tuple[Tensor, Tensor]:

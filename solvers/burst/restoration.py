@@ -1,5 +1,6 @@
 """`restore_burst`: align, merge, and restore."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,6 +17,7 @@ from camsim.errors import InputError
 from camsim.imaging.color import mix
 from camsim.model.camera import Camera
 from camsim.model.optics import blurred_on_the_sensor
+from camsim.model.stack import CameraStack
 from camsim.model.tiles import Tile
 from solvers.burst.merge import Merge, Merged
 from solvers.burst.motion import Aligner, Motion
@@ -24,6 +26,8 @@ from solvers.choices import MOST_SCALE
 from solvers.core.problem import Solver
 from solvers.prepared import check_raw, plain_solve
 from solvers.restoration import Method, bind, exposure_gain, restore
+
+logger = logging.getLogger("camsim")
 
 # Rounds of merging that only improve the estimate, before the last: on the sensor's grid, and on a finer one.
 _ROUNDS, _FINER_ROUNDS = 1, 3
@@ -45,7 +49,9 @@ def restore_burst(
     """Several raw frames of one view to one image, as the first frame saw it.
 
     The frames are aligned, and merged into raw frames with less noise, leaving out whatever moved. `method` then
-    restores those. Gradients reach the frames and the solver, but not the motion, which is estimated.
+    restores those. A frame that
+    matches nowhere is named in a warning to the "camsim" logger.
+    Gradients reach the frames and the solver, but not the motion, which is estimated.
 
     Args:
         frames: (N, 1, H, W), or a sequence of (1, 1, H, W) that may read each from disk when it is asked for.
@@ -60,32 +66,10 @@ def restore_burst(
     Returns:
         (1, bands, scale * H, scale * W), at the first frame's exposure. Shorter exposures fill in its highlights.
     """
-    burst = _Burst(frames, camera, exposures)
-    if not isinstance(scale, int) or not 1 <= scale <= MOST_SCALE:
-        raise InputError(f"a burst cannot be enlarged {scale} times; use a whole number from 1 to {MOST_SCALE}")
-    first = burst.frame(0)
-    gain = exposure_gain(first, camera) if gain is None else gain
-    if len(frames) == 1:
-        return _enlarged(restore(first, camera, method, patch=patch, gain=gain, denoise=denoise), scale)
-    quick = "fast" if camera.band_order() else "direct"
-    with full_precision(first.device):
-        alone = restore(first, camera, quick, patch=patch, gain=gain)
-        planes = start = _enlarged(_as_filters_see(alone, camera), scale)
-        for _ in range(_ROUNDS if scale == 1 else _FINER_ROUNDS):
-            merged, virtual, white = burst.merged(planes, scale, [(0, 0)])
-            image = restore(merged.raws, virtual, quick, patch=patch, gain=gain * white)
-            # Where only the first frame counts, another round would just let its noise back in.
-            planes = torch.lerp(start, _as_filters_see(image, virtual) * white, (merged.used - 1).clamp(0, 1))
-        # The frames see each filter at every pixel, which is more than one mosaic of the sensor's own size can hold.
-        top, left = _other_phase(camera.tile) if scale == 1 else (0, 0)
-        merged, virtual, white = burst.merged(planes, scale, list(dict.fromkeys([(0, 0), (top, left)])))
-    finish = partial(restore, camera=virtual, method=method, patch=patch, gain=gain * white, denoise=denoise)
-    image = finish(merged.raws[:, :1])
-    if top or left:
-        other = functional.pad(finish(merged.raws[:, 1:, top:, left:]), (left, 0, top, 0))
-        image = torch.lerp(
-            image, other, functional.pad(merged.used[..., top:, left:], (left, 0, top, 0)) / (2 * len(frames))
-        )
+    burst = Burst(frames, camera, exposures)
+    image = burst.restored(method, scale, patch, gain, denoise)
+    if burst.unmatched:
+        logger.warning("frames %s do not match the first, and were left out", burst.unmatched)
     return image.to(frames[0].dtype)
 
 
@@ -97,14 +81,17 @@ def _other_phase(tile: Tile) -> tuple[int, int]:
     return down, right
 
 
-class _Burst:
+class Burst:
     """The frames, read one at a time, and the motion of each once it is known."""
 
     def __init__(
         self, frames: Tensor | Sequence[Tensor], camera: Camera, exposures: Sequence[float] | Tensor | None
     ) -> None:
-        if len(frames) == 0 or (isinstance(frames, Tensor) and frames.ndim != 4):
-            raise InputError("a burst needs frames; pass (N, 1, H, W), or a list of (1, 1, H, W)")
+        listed = isinstance(frames, Sequence) or (isinstance(frames, Tensor) and frames.ndim == 4)
+        if not listed or len(frames) == 0 or not isinstance(frames[0], Tensor):
+            raise InputError("a burst needs frames as tensors; pass (N, 1, H, W), or a list of (1, 1, H, W)")
+        if isinstance(camera, CameraStack):
+            raise InputError("a burst is taken by one camera, not a stack; pass that camera")
         self._frames, self._camera, self._size = frames, camera, (frames[0].shape[-2], frames[0].shape[-1])
         if min(self._size) < _SMALLEST:
             raise InputError(f"the frames are too small to align; use {_SMALLEST} pixels or more each way")
@@ -125,13 +112,49 @@ class _Burst:
             raise InputError(f"frame {index} is {tuple(raw.shape)}; pass each as {(1, 1, *self._size)}, like the first")
         return raw.to(torch.promote_types(raw.dtype, torch.float32))
 
+    def restored(self, method: Method, scale: int, patch: int | None, gain: float | None, denoise: float) -> Tensor:
+        """See `restore_burst`."""
+        if not isinstance(scale, int) or not 1 <= scale <= MOST_SCALE:
+            raise InputError(f"a burst cannot be enlarged {scale} times; use a whole number from 1 to {MOST_SCALE}")
+        first, camera = self.frame(0), self._camera
+        gain = exposure_gain(first, camera) if gain is None else gain
+        if len(self._motions) == 1:
+            return _enlarged(restore(first, camera, method, patch=patch, gain=gain, denoise=denoise), scale)
+        quick = "fast" if camera.band_order() else "direct"
+        with full_precision(first.device):
+            alone = restore(first, camera, quick, patch=patch, gain=gain)
+            planes = start = _enlarged(_as_filters_see(alone, camera), scale)
+            for _ in range(_ROUNDS if scale == 1 else _FINER_ROUNDS):
+                merged, virtual, white = self.merged(planes, scale, [(0, 0)])
+                image = restore(merged.raws, virtual, quick, patch=patch, gain=gain * white)
+                # Where only the first frame counts, another round would just let its noise back in.
+                planes = torch.lerp(start, _as_filters_see(image, virtual) * white, (merged.used - 1).clamp(0, 1))
+            # The frames see each filter at every pixel, which is more than one mosaic of this size can hold.
+            top, left = _other_phase(camera.tile) if scale == 1 else (0, 0)
+            merged, virtual, white = self.merged(planes, scale, list(dict.fromkeys([(0, 0), (top, left)])))
+        finish = partial(restore, camera=virtual, method=method, patch=patch, gain=gain * white, denoise=denoise)
+        image = finish(merged.raws[:, :1])
+        if top or left:
+            other = functional.pad(finish(merged.raws[:, 1:, top:, left:]), (left, 0, top, 0))
+            image = torch.lerp(
+                image,
+                other,
+                functional.pad(merged.used[..., top:, left:], (left, 0, top, 0)) / (2 * len(self._motions)),
+            )
+        return image
+
+    @property
+    def unmatched(self) -> list[int]:
+        """The frames that show something else than the first, or nothing."""
+        return [index for index in range(len(self._frames)) if index not in self._motions]
+
     def merged(self, planes: Tensor, scale: int, phases: list[tuple[int, int]]) -> tuple[Merged, Camera, float]:
         """The virtual frames from 0 to 1, their camera, and what 1 stands for at the first frame's exposure."""
         camera, sharp = self._camera, self._sharp
         linear = bind(sharp, plain_solve(sharp))
         merge = Merge(planes, camera, scale, lambda residual: mix(sharp.crosstalk.matrix(), linear(residual)), phases)
-        shortest = torch.stack([motion.exposure for motion in self._motions]).min()
-        for index, motion in enumerate(self._motions):
+        shortest = torch.stack([motion.exposure for motion in self._motions.values()]).min()
+        for index, motion in self._motions.items():
             merge.add(self._mended(index), motion, shortest)
         merged = merge.result()
         white = min(camera.clip.high, 1.0) / float(shortest)
@@ -143,14 +166,16 @@ class _Burst:
         return bind(self._camera, Solver()).mended(self.frame(index))
 
     @cached_property
-    def _motions(self) -> list[Motion]:
+    def _motions(self) -> dict[int, Motion]:
+        """Of the frames that match the first, by their place in the burst."""
         camera, stated, first = self._camera, self._exposures, self._mended(0).detach()
         aligner = Aligner(first, (len(camera.tile), len(camera.tile[0])), min(camera.clip.high, 1.0))
-        motions = [Motion(first.new_zeros(1, 2, 2, 2), first.new_ones(()))]
+        motions = [Motion(first.new_zeros(1, 2, 2, 2), first.new_ones(()), first.new_ones((), dtype=torch.bool))]
         for index in range(1, len(self._frames)):
             exposure = None if stated is None else first.new_full((), stated[index] / stated[0])
             motions.append(aligner(self._mended(index), exposure))
-        return motions
+        matching = torch.stack([motion.matches for motion in motions]).tolist()
+        return {index: motion for index, motion in enumerate(motions) if matching[index]}
 
 
 def _as_filters_see(image: Tensor, camera: Camera) -> Tensor:

@@ -38,7 +38,7 @@ def seen_through(image: Tensor, strength: float) -> tuple[Tensor, Tensor]:
     dense = darkest(image / air).mean((2, 3), keepdim=True).clamp(0, 1) ** 2
     air = air.lerp(mean * (air / mean).mean(1, keepdim=True), dense)
     rough = 1 - strength * darkest(image / air)
-    window = min(_REFINE_WINDOW, side // 2 * 2 - 1)  # odd, and within the frame
+    window = min(_REFINE_WINDOW, max(side // 2 * 2 - 1, 1))  # odd, and within the frame
     transmission = guided_filter(rough, image.mean(1, keepdim=True), window, _REFINE_FLOOR)
     transmission = transmission.clamp(_CLEAREST, 1)
     # The inverse of image = scene * transmission + air * (1 - transmission).

@@ -99,6 +99,8 @@ def predict_errors(
 
     For a network it is only a relative score: that of a Wiener filter with less noise and colour detail.
     """
+    if not all(0 <= radius <= RADII[-1] for radius in radii):
+        raise InputError(f"errors are predicted for radii from 0 to {RADII[-1]:g} pixels; give radii in that range")
     predictor = _Predictor(probe_raw, camera, method)
     return [float(predictor(torch.tensor([radius]))) for radius in radii]
 

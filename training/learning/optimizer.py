@@ -31,6 +31,8 @@ class Muon(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], float] | None = None) -> float | None:
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
         for group in self.param_groups:
             alike: dict[torch.Size, list[Tensor]] = {}
             for p in group["params"]:
@@ -38,7 +40,7 @@ class Muon(torch.optim.Optimizer):
                     alike.setdefault(p.shape, []).append(p)
             for parameters in alike.values():
                 self._move(parameters, group["lr"], group["momentum"], group["decay"])
-        return None if closure is None else closure()
+        return loss
 
     def _move(self, parameters: list[Tensor], rate: float, momentum: float, decay: float) -> None:
         """Parameters of one shape. The `_foreach` operations take one launch for all of them."""

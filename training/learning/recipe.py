@@ -149,7 +149,7 @@ def _tasks(recipe: Recipe, architecture: Architecture, camera: Camera | None) ->
     scenes, held = scenes_within(data.folders, camera or bands, data.memory * 1e9, data.validation)
     rendered, held_rendered = hold_out(synthetic_scenes(data.synthetic, bands), data.validation)
     if not (scenes if held else rendered):
-        raise InputError("training needs two scenes or more, to validate on one; add images to data.folders")
+        raise InputError("training needs two scenes or more, to validate on one; add some to --data or data.folders")
     common = (scenes, rendered, data.synthetic_share, data.patch, data.batch)
     task: Task = (
         GuideTask(*common)

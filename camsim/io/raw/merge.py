@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from camsim.errors import InputError
+from camsim.io.pixel_formats import PixelFormat, pixel_format
 from camsim.io.raw.container import Stored, colour_tables, mono_tables
 from camsim.io.raw.geometry import frame_in_bytes, frame_in_samples
-from camsim.io.raw.pixel_formats import PixelFormat, pixel_format
 from camsim.io.raw.storage import is_two_bytes
 from camsim.model.presets import find_preset
 from camsim.model.schema import CameraFile, LevelsTable, RawLayout

@@ -12,6 +12,8 @@ from camsim.model.wavelengths import known_wavelengths
 
 # Nanometres past a cube's ends at which its end bands still stand in.
 _SLACK = 15.0
+# A cube for a colour camera must reach at least from the first of these to the second.
+_BLUE, _RED = 470.0, 620.0
 _FILES = (".hdr", ".mat")
 
 
@@ -22,12 +24,17 @@ def find_cubes(folder: Path, any_numbered: bool) -> list[Path]:
         for path in (folder, *sorted(folder.rglob("*")))
         if "/." not in f"/{path.relative_to(folder).as_posix()}".rstrip(".")
     ]
-    return [path for path in paths if is_cube(path) and (path.is_file() or is_band_folder(path, not any_numbered))]
+    return [
+        path
+        for path in paths
+        if (is_band_folder(path, not any_numbered) if path.is_dir() else path.suffix.lower() in _FILES)
+    ]
 
 
 def is_cube(path: Path) -> bool:
     """Whether it can be nothing else, if it is a scene at all."""
-    return path.is_dir() or path.suffix.lower() in _FILES
+    envi_data = path.suffix.lower() in (".img", ".bsq", ".bil", ".bip", ".dat")
+    return path.is_dir() or path.suffix.lower() in _FILES or envi_data
 
 
 def cube_scene(path: Path, bands: int, camera: Camera | None) -> np.ndarray:
@@ -39,6 +46,8 @@ def cube_scene(path: Path, bands: int, camera: Camera | None) -> np.ndarray:
     if colour:
         if bands == 4 and last <= light.INFRARED[0]:
             raise InputError(f"{path}: stops at {last:g} nm, short of the IR; use a colour camera, or other scenes")
+        if first > _BLUE or last < _RED:
+            raise InputError(f"{path}: covers {first:g} to {last:g} nm, not all of the colours; use other scenes")
         curves = light.band_curves(cube.wavelengths, light.one_lux("D65", cube.wavelengths), bands == 4)
         return np.tensordot((curves[1:2] if bands == 1 else curves).astype("f4"), cube.values, 1).clip(0)
     if wavelengths and not first - _SLACK <= min(wavelengths) <= max(wavelengths) <= last + _SLACK:

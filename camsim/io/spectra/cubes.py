@@ -55,7 +55,9 @@ def read_cube(path: str | Path, span: tuple[float, float] | None = None) -> Cube
             f"{path}: is not a readable cube ({str(error)[:70]!r}); save it as .npy, or .mat version 7"
         ) from None
     if grid is None and span is None and len(values) != 31:
-        raise InputError(f"{path}: does not say the wavelengths of its {len(values)} bands; give their span")
+        raise InputError(
+            f"{path}: does not say the wavelengths of its {len(values)} bands; add them, or pass read_cube a span"
+        )
     first, last = span or (400, 700)
     grid = np.linspace(first, last, len(values)) if grid is None else grid * (1000 if grid.max() < 20 else 1)
     if len(grid) != len(values) or not np.isfinite(values).all():
@@ -73,6 +75,8 @@ def _from_folder(folder: Path) -> tuple[np.ndarray, np.ndarray | None]:
         if not path.name.startswith(".") and (match := _NUMBERED.search(path.name.lower()))
     )
     numbers = np.array([number for number, _ in numbered])
+    if len(numbers) >= 3 and numbers[0] < 300 and np.diff(numbers).min() == 1 < np.diff(numbers).max():
+        raise InputError(f"{folder}: lacks band {numbers[np.diff(numbers).argmax()] + 1:g}; copy the scene again")
     if len(numbers) < 3 or len(set(numbers)) < len(numbers) or (numbers[0] < 300 and (np.diff(numbers) != 1).any()):
         raise InputError(f"{folder}: is not a spectral cube; pass each scene's own folder, of numbered PNG bands")
     return np.stack([read_image(path).mean(0) for _, path in numbered]), numbers if numbers[0] >= 300 else None
@@ -98,11 +102,15 @@ def is_band_folder(folder: Path, by_name: bool) -> bool:
 
 def _from_mat(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     arrays = [value for value in loadmat(path).values() if isinstance(value, np.ndarray) and value.dtype.kind in "uif"]
-    cube = max((value for value in arrays if value.ndim == 3), key=np.size)
+    cube = max((value for value in arrays if value.ndim == 3), key=np.size, default=None)
+    if cube is None:
+        raise InputError(f"{path}: holds no array of three dimensions; save the cube as one")
     # Variables have any name, so wavelengths are known by their number, order and range.
     vectors = (v.ravel().astype(float) for v in arrays if v.size == max(v.shape) > 2 and v.size in cube.shape[::2])
     ordered = (v for v in vectors if abs(np.sign(np.diff(v)).sum()) == len(v) - 1)
-    grid = next((v for v in ordered if 200 < v.min() < 1100 or 0.2 < v.min() < 0.99), None)
+    grid = next(
+        (v for v in ordered if 200 < v.min() < 15000 or 0.2 < v.min() < 0.99 or 1 < v.min() < v.max() < 3), None
+    )
     return _bands_first(cube, None if grid is None else len(grid), path), grid
 
 

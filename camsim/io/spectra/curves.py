@@ -44,9 +44,10 @@ def read_curves(path: str | Path) -> Curves:
             traced = {".mat": _from_mat, ".json": _from_json}.get(path.suffix.lower(), curves_in_table)(path)
     except InputError:
         raise
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror or error}; check the path") from None
     except Exception as error:  # parsers raise many kinds on a damaged file
+        if isinstance(error, OSError):
+            fix = "check the path" if error.strerror else "it is cut short, so copy it again"
+            raise InputError(f"{path}: {error.strerror or error}; {fix}") from None
         raise InputError(f"{path}: holds no curves in a known form ({str(error)[:60]!r}); export a CSV") from None
     cleaned = []
     for name, grid, values in traced:

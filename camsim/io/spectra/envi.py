@@ -48,7 +48,9 @@ def read_envi(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     count, offset = shape["b"] * shape["y"] * shape["x"], get("header offset", int, 0)
     data = path if path != header else _beside(header, [header.stem + suffix for suffix in _DATA])
     if data is None or count > 4 * MAX_PIXELS or data.stat().st_size != offset + count * dtype.itemsize:
-        raise InputError(f"{header}: has no data file of the size it states; put the two side by side")
+        raise InputError(
+            f"{header}: has no data file of the size it states; put the two side by side, and check that both are whole"
+        )
     order = get("interleave", lambda v: _ORDERS[v.lower()])
     stored = np.fromfile(data, dtype, offset=offset).reshape([shape[axis] for axis in order])
     stored = stored.transpose([order.index(axis) for axis in "byx"])

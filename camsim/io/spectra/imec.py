@@ -49,15 +49,17 @@ def read_imec(path: Path) -> tuple[Traced, FilterArea]:
     passed = np.ones_like(grid)
     for front in root.iterfind(".//rejection_filter"):
         curve = values(front.find("filter_response"))
+        if not len(curve):
+            raise InputError(f"{path}: its <rejection_filter> has no response; copy the file again")
         span = np.linspace(number("wavelength_start_nm", front), number("wavelength_end_nm", front), len(curve))
         passed *= np.interp(grid, span, curve / (100 if curve.max() > 2 else 1))
-    bands = {int(band.attrib["pattern_position_index"]): band for band in root.iterfind(".//bands/band")}
+    bands = {int(band.get("pattern_position_index", -1)): band for band in root.iterfind(".//bands/band")}
     curves = [
         values(bands[site].find("response_composition")) if site in bands else grid[:0]
         for site in range(rows * columns)
     ]
-    if any(len(curve) != len(grid) for curve in curves):
-        raise InputError(f"{path}: lacks a whole curve for some of its {rows * columns} sites; copy it again")
+    if any(len(curve) != len(grid) or bands[site].find(".//peak") is None for site, curve in enumerate(curves)):
+        raise InputError(f"{path}: lacks the curve or the peak of some of its {rows * columns} sites; copy it again")
     peaks = (max(bands[site].iterfind(".//peak"), key=lambda peak: number("QE", peak)) for site in range(len(curves)))
     names = wavelength_names([number("wavelength_nm", peak) for peak in peaks])
     left, top, width, height = (

@@ -1,0 +1,80 @@
+"""Rendered files to try each guide on, for those who have no camera at hand."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from camsim.imaging.color import encode_srgb, mix
+from camsim.io.pictures.images import write_image
+from camsim.io.raw import write_raw
+from camsim.model.camera import Camera
+from camsim.model.motion import hand_shake
+from camsim.model.optics import GaussianBlur
+from camsim.rendering.demo_scene import demo_scene
+
+_DAY, _NIGHT = {"shot": 1e-4, "read": 1e-3}, {"shot": 4e-3, "read": 0.01}
+# The exposure of ordinary samples, and of the room and the window in the one of high dynamic range.
+_EXPOSURE, _ROOM, _WINDOW = 0.85, 0.12, 12.0
+# Where the scene's red, green and blue peak when it is given a spectrum, and how wide they are, in nanometres.
+_PEAKS, _WIDTH = (630.0, 545.0, 455.0), 55.0
+
+
+def sample_files() -> dict[str, Callable[[Path], None]]:
+    """By each file's path within the folder, what writes it. They are the same every time."""
+    scene, generator = demo_scene() * _EXPOSURE, torch.Generator().manual_seed(0)
+    files: dict[str, Callable[[Path], None]] = {}
+
+    def picture(name: str, encoded: Tensor) -> None:
+        files[name] = partial(write_image, image=encoded[0].numpy())
+
+    def frames(names: list[str], camera: Camera, raws: Tensor) -> None:
+        for name, raw in zip(names, raws.split(1), strict=True):
+            files[name] = partial(write_raw, raw=raw, camera=camera)
+
+    colour, infrared = encode_srgb(scene).split(3, 1)
+    picture("scenes/chart_rgb.png", colour)
+    picture("scenes/chart_nir.png", infrared)
+    picture("noisy.png", colour + 0.1 * torch.randn(colour.shape, generator=generator))
+
+    dump = Camera.load("rgbir-4x4").replace(levels={"black": 16, "white": 1023}, raw={"bits": 10})
+    frames(["open.raw"], dump, dump(scene, generator))
+    frames(["ircut.raw"], dump, dump(torch.cat([scene[:, :3], 0 * scene[:, 3:]], 1), generator))
+    pan = torch.tensor([[0.0, 0], [3, 0], [6, 0]])
+    frames([f"dumps/frame_{i}.raw" for i in range(len(pan))], dump, dump.capture_burst(scene, pan, generator))
+
+    night = Camera.load("rgbir-2x2").replace(noise=_NIGHT)
+    files["night.toml"] = night.save
+    shaken = night.capture_burst(scene, hand_shake(8, generator=generator), generator)
+    frames([f"burst/frame_{i}.npy" for i in range(len(shaken))], night, shaken)
+
+    soft = GaussianBlur([0.5] * 3)(scene[:, :3])
+    for name, preset, render in (
+        ("multispectral.npy", "multispectral-4x4", _spectral),
+        ("polarised.npy", "imx250mzr", _polarised),
+        ("hdr.npy", "quad-hdr", _with_window),
+    ):
+        camera = Camera.load(preset).replace(noise=_DAY)
+        frames([name], camera, camera(render(soft, camera), generator))
+    return files
+
+
+def _spectral(colour: Tensor, camera: Camera) -> Tensor:
+    wavelengths = torch.tensor([float(band) for band in camera.bands])[:, None]
+    return mix((-((wavelengths - torch.tensor(_PEAKS)) / _WIDTH).square()).softmax(1), colour)
+
+
+def _polarised(colour: Tensor, camera: Camera) -> Tensor:
+    """Grey is not polarised, and each hue is polarised at its own angle."""
+    red, green, blue = (colour / (colour.sum(1, keepdim=True) + 0.05)).split(1, 1)
+    intensity = 1.5 * colour.mean(1, keepdim=True)
+    return intensity * torch.cat([torch.ones_like(red), 0.3 * (2 * red - green - blue), 0.5 * (green - blue)], 1)
+
+
+def _with_window(colour: Tensor, camera: Camera) -> Tensor:
+    """The foliage is seen through a window."""
+    light = torch.full_like(colour, _ROOM)
+    light[..., 176:, :226] = _WINDOW
+    return GaussianBlur([1.0] * 3)(light) * colour
