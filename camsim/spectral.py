@@ -1,6 +1,7 @@
 """Light by wavelength: illuminants, the CIE observer, filters, the chart, and the spectral camera."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +72,9 @@ def chart_matrix(responses: np.ndarray, wavelengths: np.ndarray, light: np.ndarr
     return np.linalg.lstsq(radiance @ responses.T, radiance @ observer(wavelengths).T, rcond=None)[0].T
 
 
-def spectral_camera(curves: Curves, tile: Any, illuminant: str = "D65", **tables: Any) -> Camera:
+def spectral_camera(
+    curves: Curves, tile: str | Sequence[Sequence[str]], illuminant: str = "D65", **tables: Any
+) -> Camera:
     """A camera whose bands are wavelengths, so that it takes reflectance cubes. White just fills it."""
     weights = curves.values * _illuminant(illuminant, curves.wavelengths) * np.gradient(curves.wavelengths)
     cfa = {

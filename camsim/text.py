@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import pydantic
 import tomlkit
+from pydantic_core import ErrorDetails
 
 from camsim.atomic import atomic
 from camsim.errors import InputError, suggest
@@ -63,7 +64,7 @@ class Table(pydantic.BaseModel):
                 yield key, getattr(self, key)
 
     @classmethod
-    def check(cls, data: Any, source: object) -> Self:
+    def check(cls, data: object, source: object) -> Self:
         """Validate `data`, naming `source` in the error."""
         try:
             return cls.model_validate(data)
@@ -114,7 +115,7 @@ def known_format(version: int, newest: int = 1) -> int:
 Format = typing.Annotated[int, pydantic.AfterValidator(known_format)]
 
 
-def _wrapped(value: Any) -> Any:
+def _wrapped(value: object) -> Any:
     """Matrices one row to a line."""
     if isinstance(value, dict):
         return {key: _wrapped(item) for key, item in value.items()}
@@ -125,11 +126,11 @@ def _wrapped(value: Any) -> Any:
     return value
 
 
-def _explain(model: type[Table], error: Any) -> str:
+def _explain(model: type[Table], error: ErrorDetails) -> str:
     where = ".".join(str(part) for part in error["loc"])
     if error["type"] == "extra_forbidden":
         for part in error["loc"][:-1]:
-            kind: Any = model.model_fields[part].annotation
+            kind: Any = model.model_fields[str(part)].annotation
             model = next(t for t in (kind, *typing.get_args(kind)) if hasattr(t, "model_fields"))
         return f"unknown key {where!r}; {suggest(str(error['loc'][-1]), model.model_fields)}"
     if error["type"] == "missing":

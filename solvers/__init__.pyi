@@ -7,7 +7,7 @@ from .core.exact import ExactSolve as ExactSolve
 from .core.exact import expected_error as expected_error
 from .core.posterior import PosteriorSolve as PosteriorSolve
 from .core.problem import Problem as Problem
-from .core.problem import Solver as Solver
+from .core.solver import Solver as Solver
 from .corrections.defects import fix_defects as fix_defects
 from .evaluation import Evaluation as Evaluation
 from .evaluation import evaluate as evaluate

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from camsim.errors import InputError, needs_extra
-from camsim.model.camera import Camera, camera_tensor
+from camsim.model.camera import Camera, camera_tensor, read_out
 from solvers.core.borders import extend
 from solvers.core.cache import is_learning
 from solvers.core.exact import ExactSolve
-from solvers.core.problem import Problem, Solver, kept_for_size
+from solvers.core.problem import Problem, kept_for_size
+from solvers.core.solver import Solver
 from solvers.kit.steps import Memory, Prior, Step
 from solvers.restoration import bind
 
@@ -58,7 +59,7 @@ def _physics_class() -> type:
             return torch.as_tensor(self.camera.noise.variance(0.1) + self.camera.rounding_variance).sqrt()
 
         def forward(self, x: Tensor, seed: int | None = None, **_: Any) -> Tensor:
-            return self.camera._read(x, None if seed is None else torch.Generator().manual_seed(seed))
+            return read_out(self.camera, x, None if seed is None else torch.Generator().manual_seed(seed))
 
     class CameraPhysics(_Operator, LinearPhysics):
         def __init__(self, camera: Camera) -> None:

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
     from camsim.model.camera import Camera
     from solvers.core.band_priors import BandModel
-    from solvers.core.problem import Solver
+    from solvers.core.solver import Solver
 
 # From this many bands, a prior of three or four colours is of no use, even if nothing is known of them.
 _MANY_BANDS = 5

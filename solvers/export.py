@@ -15,7 +15,7 @@ from torch import nn
 from camsim.atomic import atomic
 from camsim.errors import InputError, needs_extra
 from camsim.model.camera import Camera
-from camsim.model.noise import Noise, noise_table
+from camsim.model.noise import noise_of, noise_table, read_pattern
 from camsim.model.sensor import Crosstalk
 from solvers.benchmark import rendered_frame
 from solvers.methods.direct import Direct
@@ -77,8 +77,8 @@ def _in_numbers(camera: Camera) -> Camera:
     """
     plain = copy.deepcopy(camera)
     if camera.sensor is not None:
-        plain.crosstalk, plain.noise = Crosstalk(camera.crosstalk.matrix()), Noise(**noise_table(camera.noise))
-        plain.noise._pattern_of_sites = camera.noise._read_pattern()
+        plain.crosstalk = Crosstalk(camera.crosstalk.matrix())
+        plain.noise = noise_of(noise_table(camera.noise), read_pattern(camera.noise))
     return plain
 
 

@@ -22,7 +22,8 @@ from camsim.transforms import is_transformed, untransformed
 from solvers.choices import check_denoise
 from solvers.core.cache import Cache, NoShelf, Shelf, is_learning
 from solvers.core.exact import ExactSolve
-from solvers.core.problem import Memo, Problem, Solver, Value, total_noise
+from solvers.core.problem import Memo, Problem, Value, memo_of, total_noise
+from solvers.core.solver import Solver, appetite, own_patch
 from solvers.core.windowed import WindowedSolve
 from solvers.corrections.defects import DefectFinder, KnownDefects
 from solvers.corrections.gains import GainSteps
@@ -120,7 +121,7 @@ class Prepared(nn.Module):
             frame = self.mended(raw) if self.gain == 1 else self.gain * self.mended(raw)
             image = self._in_patches(frame, guide, saturation)
             if self.gain != 1:  # a user's own solver may return a tensor that it keeps
-                image = image / self.gain if self.solver._appetite is None else scaled(image, 1 / self.gain)
+                image = image / self.gain if appetite(self.solver) is None else scaled(image, 1 / self.gain)
             return self.as_camera_has_it(image, raw)
 
     def as_camera_has_it(self, image: Tensor, raw: Tensor) -> Tensor:
@@ -160,7 +161,7 @@ class Prepared(nn.Module):
 
     def serves_any_size(self) -> bool:
         """Whether all its solves are convolutions. Finding out prepares them, on a small blank frame."""
-        fixed = self.solver.tiled and not self._varies and self.solver._patch is None
+        fixed = self.solver.tiled and not self._varies and own_patch(self.solver) is None
         if self._any_size is None and fixed and not torch.compiler.is_compiling():
             weights = camera_tensor(self.camera)
             self._any_size = self._shelf(None, weights).get(self.solver, "any size", self._only_convolves)
@@ -169,7 +170,7 @@ class Prepared(nn.Module):
     def convolutions(self) -> dict[Hashable, WindowedSolve]:
         """Those of the solver's solves that are convolutions, by their owner's address and their key."""
         self.serves_any_size()
-        entries: Any = self._shelf(None, camera_tensor(self.camera)).entries
+        entries: dict[Any, Any] = self._shelf(None, camera_tensor(self.camera)).entries
         # `Problem._windowed` files each under (("windowed", its key), the paddings that led there).
         return {
             (owner, key[0][1]): entry.value
@@ -185,13 +186,13 @@ class Prepared(nn.Module):
     def _only_convolves(self) -> bool:
         blank = camera_tensor(self.camera).new_zeros(1, 1, NARROWEST, NARROWEST)
         problem = self.problem(blank)
-        if problem._memo is None:
+        memo = memo_of(problem)
+        if memo is None:
             return False
         with torch.no_grad(), full_precision(blank.device):
             self._blur_reach(self.mended(blank))
             self._solve(problem)
-        constants, sized = problem._memo.constants, problem._memo.sized
-        return constants.holds(WindowedSolve, self.solver) and not sized.holds(ExactSolve, self.solver)
+        return memo.constants.holds(WindowedSolve, self.solver) and not memo.sized.holds(ExactSolve, self.solver)
 
     def _exporting(self) -> bool:
         """Whether a graph is being traced that can be free of the frame's size."""
@@ -219,7 +220,7 @@ class Prepared(nn.Module):
         def solve(window: Patch) -> Tensor:
             return self._solve_window(raw, guide, window, saturation)
 
-        side, reach = self.patch or self.solver._patch or self._affordable(raw, guide), self._blur_reach(raw)
+        side, reach = self.patch or own_patch(self.solver) or self._affordable(raw, guide), self._blur_reach(raw)
         if self._varies:
             core = min(side, max(field_pitch(size), 48))
             return map_patches(solve, size, core, 8 + reach, core // 2, period)
@@ -237,12 +238,13 @@ class Prepared(nn.Module):
         exact = max(_LEAST_PATCH, int(math.sqrt(_SOLVE_BYTES / (4 * sites * (bands + 1)))))
         side = min(_CPU_PATCH, exact)
         longest = max(raw.shape[2], raw.shape[3])
-        if longest <= side or self._cache is None or self.solver._appetite is None:
+        hunger = appetite(self.solver)
+        if longest <= side or self._cache is None or hunger is None:
             return side
         if raw.is_cpu:
-            light = _LIGHT_PATCH if self.solver._appetite <= _LIGHT else side
+            light = _LIGHT_PATCH if hunger <= _LIGHT else side
             return light if light <= exact or self.serves_any_size() else side
-        each = len(raw) * bands * self.solver._appetite
+        each = len(raw) * bands * hunger
         if guide is not None or not self.serves_any_size():
             each += _MOST_SOLVES * 4 * sites * (bands + 1)
         pixels = self._memory / 2 / each
@@ -305,7 +307,7 @@ def dim_light_boost(camera: Camera) -> Tensor | None:
     """
     if camera.sensor is None or camera.sensor.lux is None:
         return None
-    noise: Any = camera.noise
+    noise = camera.noise
     white = camera.crosstalk.matrix().sum(1).max()
     return (1 / white.clamp_min(noise.shot / _MOST_SHOT).clamp_min(noise.read / _MOST_READ)).clamp_min(1)
 

@@ -18,7 +18,8 @@ from solvers.catalogue import CATALOGUE
 from solvers.catalogue import best_method as best_method
 from solvers.choices import METHODS
 from solvers.core.cache import Cache, cache_for
-from solvers.core.problem import Problem, Solver, predicted_raw
+from solvers.core.problem import Problem, predicted_raw
+from solvers.core.solver import Solver
 from solvers.methods.foreign import as_solver
 from solvers.methods.window import WindowDemosaic
 from solvers.models import frozen

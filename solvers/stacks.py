@@ -1,18 +1,20 @@
 """Restoring a batch whose samples each have their own camera."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from camsim.containers import module_list
 from camsim.imaging.patches import Patch
 from camsim.model.camera import Camera
-from camsim.model.stack import CameraStack, Group
+from camsim.model.stack import CameraStack, Group, by_group
 from camsim.transforms import untransformed
 from solvers.core.cache import Cache, NoShelf, is_learning
-from solvers.core.problem import Solver, total_noise
+from solvers.core.problem import total_noise
+from solvers.core.solver import Solver, batches_cameras
 from solvers.core.stacked import joint_tile, solve_each
 from solvers.core.windowed import WindowedSolve
 from solvers.corrections.defects import DefectFinder
@@ -20,6 +22,8 @@ from solvers.corrections.readout import Readout
 from solvers.prepared import NARROWEST, Prepared, check_raw, dim_light_boost
 
 _Convolutions = Mapping[Hashable, WindowedSolve]
+# `restore`'s patch, gain and denoise.
+_Options = tuple[int | None, float, float]
 
 
 class PreparedStack(nn.Module):
@@ -36,9 +40,9 @@ class PreparedStack(nn.Module):
         options: `patch`, `gain` and `denoise`, as for `restore`.
     """
 
-    def __init__(self, stack: CameraStack, solvers: Sequence[Solver], cache: Cache | None, *options: Any) -> None:
+    def __init__(self, stack: CameraStack, solvers: Sequence[Solver], cache: Cache | None, *options: *_Options) -> None:
         super().__init__()
-        self.stack, self.solvers = stack, cast(Sequence[Solver], nn.ModuleList(solvers))
+        self.stack, self.solvers = stack, module_list(solvers)
         self._cache, self._options = cache, options
 
     def forward(self, raw: Tensor) -> Tensor:
@@ -53,7 +57,7 @@ class PreparedStack(nn.Module):
 
         def kind(camera: Camera) -> Hashable:
             solver = alone[camera].solver
-            if not solver._batches_cameras or alone[camera].gain_steps is not None:
+            if not batches_cameras(solver) or alone[camera].gain_steps is not None:
                 return camera
             return (
                 len(camera.tile),
@@ -70,7 +74,7 @@ class PreparedStack(nn.Module):
             taps = _stacked_taps([plans[camera] for camera in group.cameras])
             return _PreparedGroup(group, first.solver, taps, *self._options)(frames)
 
-        return self.stack._by_group(precise, run, kind).to(raw.dtype)
+        return by_group(self.stack, precise, run, kind).to(raw.dtype)
 
     def _alone(self, camera: Camera, solver: Solver) -> Prepared:
         if self._cache is None or is_learning(solver):
@@ -110,7 +114,7 @@ def _stacked_taps(plans: Sequence[_Convolutions]) -> dict[Hashable, Tensor]:
 class _PreparedGroup(Prepared):
     """Cameras that share a pass. The first stands for all in what they have in common."""
 
-    def __init__(self, group: Group, solver: Solver, taps: Mapping[Hashable, Tensor], *options: Any) -> None:
+    def __init__(self, group: Group, solver: Solver, taps: Mapping[Hashable, Tensor], *options: *_Options) -> None:
         super().__init__(group.cameras[0], solver, None, *options)
         self._group, self._taps = group, taps
 

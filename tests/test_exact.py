@@ -64,7 +64,7 @@ def test_solve_error_and_likelihood_match_dense(period, size):
     solve = ExactSolve(model, size, spectrum, noise, dtype=DOUBLE)
     assert (solve(raw, mean).flatten(1) - expected).abs().max() < 1e-9
     assert (solve(raw.requires_grad_(), mean).flatten(1) - expected).abs().max() < 1e-9
-    image, fit = solve._with_fit(raw)
+    image, fit = solve.with_fit(raw)
     assert (fit.flatten(1) - image.flatten(1) @ forward.T).abs().max() < 1e-9
 
     posterior = (covariance - wiener @ forward @ covariance).view(3, -1, 3, size[0] * size[1])

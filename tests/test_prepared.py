@@ -80,7 +80,7 @@ def test_a_window_approaches_the_exact_solve(period):
     model, raw, noise = lopsided(period), torch.randn(1, 1, 48, 48), torch.rand(period) + 1
     solve = windowed_solve(model, spectrum, noise, 1e-6, with_fit=True)
     for ours, exact in zip(
-        solve._with_fit(raw), ExactSolve(model, (48, 48), spectrum, noise)._with_fit(raw), strict=True
+        solve.with_fit(raw), ExactSolve(model, (48, 48), spectrum, noise).with_fit(raw), strict=True
     ):
         assert (ours - exact).norm() < 3e-3 * exact.norm()
     assert windowed_solve(model, spectrum, noise, 0.03).taps.reach < solve.taps.reach

@@ -1,4 +1,4 @@
-"""The names that GenICam, V4L2 and libcamera give to a packing, a depth and a tile. Commands check them without importing torch."""
+"""The names that GenICam, V4L2 and libcamera give to a packing, a depth and a tile. It needs no torch."""
 
 import re
 from dataclasses import dataclass

@@ -17,7 +17,7 @@ from camsim.model.bands import colour_order
 from camsim.model.depth import in_layers, optics_at
 from camsim.model.linear import LinearModel
 from camsim.model.motion import moved
-from camsim.model.noise import Noise, noise_table
+from camsim.model.noise import Noise, noise_table, place_hot_pixels, read_pattern
 from camsim.model.optics import Field, Optics, check_scene
 from camsim.model.optics_table import BLUR_KEYS, blurs_of, sorted_blurs
 from camsim.model.physical import SENSOR_RANGES, Range, ranges
@@ -73,7 +73,8 @@ class Camera(nn.Module):
             self.clip = Clip(-self.quantize.black / self.quantize.span)
         if levels is not None and levels.saturation is not None:
             self.clip.high = (levels.saturation - levels.black) / (levels.white - levels.black)
-        self.defects = self.noise._hot_places = tuple(file.corrections.defects)
+        self.defects = tuple(file.corrections.defects)
+        place_hot_pixels(self.noise, self.defects)
         gains = file.corrections.shading
         self.register_buffer("shading", None if gains is None else torch.tensor(gains))
 
@@ -261,7 +262,7 @@ class Camera(nn.Module):
         """Blur, crosstalk and mosaic at one place of a `size` frame; differentiable in the parameters."""
         with full_precision(camera_tensor(self).device):
             weights, transfer = self.mosaic.place(self.crosstalk.matrix()), self.optics.transfer(field, size)
-            return LinearModel(weights, self.tile, transfer, _read_pattern=self.noise._read_pattern())
+            return LinearModel(weights, self.tile, transfer, _read_pattern=read_pattern(self.noise))
 
     def falloff(self, image: Tensor) -> Tensor:
         """The shading of each band over a frame the size of `image`."""
@@ -360,3 +361,8 @@ def file_as_built(camera: Camera) -> CameraFile:
 def _precise(scene: Tensor) -> Tensor:
     """Half precision has too few digits for shadows' noise and 12-bit codes, and CPUs have no FFT for it."""
     return scene.to(torch.promote_types(scene.dtype, torch.float32))
+
+
+def read_out(camera: Camera, light: Tensor, generator: torch.Generator | None) -> Tensor:
+    """The raw frame of an `irradiance`: with noise, clipped and quantised."""
+    return camera._read(light, generator)

@@ -41,7 +41,7 @@ def in_layers(depth: Tensor, like: Tensor, optics: OpticsTable, at: Callable[[fl
     gaps = math.ceil(abs(_rate(optics)) * (high - low) / _LAYER_STEP)
     pitch = (high - low) / gaps if gaps else 1.0
     layers = (low + i * pitch for i in range(gaps + 1))
-    total: Any = 0
+    total = like.new_zeros(())
     for layer in layers:
         share = (1 - (nearness - layer).abs() / pitch).clamp_min(0) if gaps else torch.ones_like(nearness)
         if bool(share.any()):

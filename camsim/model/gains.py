@@ -1,8 +1,9 @@
 """Tiles that hold a filter at several sensitivities, as high-dynamic-range sensors do."""
 
-from typing import Any
+from typing import overload
 
 import numpy as np
+from torch import Tensor
 
 from camsim.model.schema import CameraFile
 
@@ -39,6 +40,12 @@ def gain_steps(file: CameraFile) -> list[float]:
     return steps[::-1]
 
 
-def is_above(gain: Any, step: float) -> Any:
+@overload
+def is_above(gain: float, step: float) -> bool: ...
+@overload
+def is_above(gain: Tensor, step: float) -> Tensor: ...
+@overload
+def is_above(gain: np.ndarray, step: float) -> np.ndarray: ...
+def is_above(gain: float | Tensor | np.ndarray, step: float) -> bool | Tensor | np.ndarray:
     """Whether a filter of that gain, or each of an array of them, belongs to a higher step."""
     return gain >= _LEAST_STEP * step

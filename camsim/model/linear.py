@@ -147,3 +147,8 @@ def fast_size(least: int, multiple: int = 1) -> int:
     while (2 * 3 * 5 * 7 * 11) ** count.bit_length() % count:
         count += 1
     return count * multiple
+
+
+def model_read_pattern(model: LinearModel) -> Tensor | None:
+    """(rows, columns): each site's read noise against the camera's, if the sites differ in it."""
+    return model._read_pattern

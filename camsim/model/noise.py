@@ -1,7 +1,7 @@
 """The sensor's noise: what is new in each frame, and the pattern that stays."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -110,8 +110,8 @@ class Noise(nn.Module):
         """Noise of unit variance. Its tails are heavy because pixels differ in how noisy they are (log-normally)."""
         if not _any(self.kurtosis):
             return normal(shape)
-        log1p: Any = torch.log1p if isinstance(self.kurtosis, Tensor) else math.log1p
-        spread = log1p(self.kurtosis / 3) ** 0.5 / 2
+        third = self.kurtosis / 3
+        spread = (third.log1p() if isinstance(third, Tensor) else math.log1p(third)) ** 0.5 / 2
         return normal(shape) * (spread * normal(shape) - spread**2).exp()
 
     def _pattern(self, like: Tensor, name: str) -> Tensor:
@@ -124,21 +124,10 @@ class Noise(nn.Module):
         return torch.isin(_places(like), places)
 
     def _read_pattern(self) -> Tensor | None:
-        """(rows, columns): each site's read noise against `read`, if they differ."""
         return self._pattern_of_sites
 
     def _values(self) -> dict[str, Any]:
-        """The camera file's `[noise]`, with every key. A value that gradients may reach is a tensor."""
         return {key: getattr(self, key) for key in NoiseTable.model_fields}
-
-    def _scaled(self, gain: Tensor) -> "Noise":
-        """This noise, with `gain` between the pixels and the converter."""
-        values = self._values()
-        scaled = {key: values[key] * gain for key in _SCALED if _any(values[key])}
-        noise = Noise(**values | scaled)
-        noise._hot_places, noise._pattern_of_sites = self._hot_places, self._read_pattern()
-        noise._stated = noise_table(self)
-        return noise
 
     def extra_repr(self) -> str:
         table = noise_table(self)
@@ -147,7 +136,7 @@ class Noise(nn.Module):
 
 
 def noise_table(noise: Noise) -> dict[str, Any]:
-    """`_values` as plain numbers."""
+    """`noise_values` as plain numbers."""
     values = {
         key: noise._stated[key] if key in noise._stated else getattr(noise, key) for key in NoiseTable.model_fields
     }
@@ -176,3 +165,33 @@ def _uniform(like: Tensor, seed: int, name: str) -> Tensor:
     for salt in (seed, _PATTERNS.index(name), 0):  # an integer hash: shift, multiply, and keep 32 bits
         state = ((state ^ (state >> 16)) + salt + 1) * 0x45D9F3B & 0xFFFFFFFF
     return ((((state ^ (state >> 16)) >> 9).float() + 0.5) / 2**23).to(like.dtype)
+
+
+def noise_values(noise: Noise) -> dict[str, Any]:
+    """The camera file's `[noise]`, with every key. A value that gradients may reach is a tensor."""
+    return noise._values()
+
+
+def read_pattern(noise: Noise) -> Tensor | None:
+    """(rows, columns): each site's read noise against `read`, if they differ."""
+    return noise._read_pattern()
+
+
+def noise_of(values: Mapping[str, Any], pattern: Tensor | None) -> Noise:
+    """The noise that has these `noise_values` and this `read_pattern`."""
+    noise = Noise(**values)
+    noise._pattern_of_sites = pattern
+    return noise
+
+
+def place_hot_pixels(noise: Noise, places: Sequence[tuple[int, int]]) -> None:
+    """Put its hot pixels at these (x, y), and not at random."""
+    noise._hot_places = places
+
+
+def amplified(noise: Noise, gain: Tensor) -> Noise:
+    """That noise, with `gain` between the pixels and the converter."""
+    values = noise_values(noise)
+    result = noise_of(values | {key: values[key] * gain for key in _SCALED if _any(values[key])}, read_pattern(noise))
+    result._hot_places, result._stated = noise._hot_places, noise_table(noise)
+    return result

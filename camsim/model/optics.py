@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Self
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from torch.nn import functional
 
+from camsim.containers import module_list
 from camsim.errors import MAX_KERNEL, InputError
 from camsim.imaging.patches import Patch, map_patches
 from camsim.model.linear import Transfer, fast_size, frequencies
@@ -22,7 +24,7 @@ FIELD_PATCHES = 12
 _RINGS = 4
 
 
-def parameter(values: Any) -> nn.Parameter:
+def parameter(values: Tensor | ArrayLike) -> nn.Parameter:
     """A camera value: fixed until `requires_grad_()` is called."""
     tensor = values.detach().clone() if isinstance(values, Tensor) else torch.tensor(values)
     return nn.Parameter(tensor if tensor.is_floating_point() else tensor.float(), requires_grad=False)
@@ -41,9 +43,13 @@ class Blur(nn.Module):
         return Optics([self])(scene)
 
     @classmethod
-    def _together(cls, blurs: Sequence[Any], scale: int, bands: int) -> Tensor:
-        """(blurs, bands, k, k): the kernels of several of this class."""
+    def _together(cls, blurs: Sequence[Self], scale: int, bands: int) -> Tensor:
         return stack_kernels([blur.psf(scale).expand(bands, -1, -1) for blur in blurs])
+
+
+def kernels_together(kind: type[Blur], blurs: Sequence[Blur], scale: int, bands: int) -> Tensor:
+    """(blurs, bands, k, k): the kernels of several blurs of one class, in one pass where the class can."""
+    return kind._together(blurs, scale, bands)
 
 
 class DiskBlur(Blur):
@@ -58,7 +64,7 @@ class DiskBlur(Blur):
         return disk_psf(self.radius.clamp_max(self.limit) * scale, _width(self.limit * scale))
 
     @classmethod
-    def _together(cls, blurs: Sequence[Any], scale: int, bands: int) -> Tensor:
+    def _together(cls, blurs: Sequence[Self], scale: int, bands: int) -> Tensor:
         if cls is not DiskBlur:  # a subclass may have its own `psf`
             return super()._together(blurs, scale, bands)
         radii = torch.stack([blur.radius.clamp_max(blur.limit).expand(bands) for blur in blurs])
@@ -77,7 +83,7 @@ class GaussianBlur(Blur):
         return gaussian_psf(self.sigma * scale, _width(self.limit * scale))
 
     @classmethod
-    def _together(cls, blurs: Sequence[Any], scale: int, bands: int) -> Tensor:
+    def _together(cls, blurs: Sequence[Self], scale: int, bands: int) -> Tensor:
         if cls is not GaussianBlur:
             return super()._together(blurs, scale, bands)
         sigmas = torch.stack([blur.sigma.expand(bands) for blur in blurs])
@@ -115,7 +121,7 @@ class KernelBlur(Blur):
     frame, between which kernels are interpolated.
     """
 
-    def __init__(self, taps: Any) -> None:
+    def __init__(self, taps: Tensor | ArrayLike) -> None:
         super().__init__()
         self.taps = parameter(taps)
         self.varies = self.taps.ndim == 5
@@ -152,7 +158,7 @@ class Optics(nn.Module):
 
     def __init__(self, blurs: Sequence[Blur] = (), oversample: int = 1, antialias: float = 0.0) -> None:
         super().__init__()
-        self.blurs: Any = nn.ModuleList(blurs)
+        self.blurs = module_list(blurs)
         self.oversample, self.antialias = oversample, antialias
 
     @property

@@ -74,7 +74,12 @@ def _polarised(colours: str, tile: Any, what: str) -> dict[str, Any]:
 def _two_gains(bands: str, tile: str, ratio: int, what: str) -> dict[str, Any]:
     """Lower-case sites are the less sensitive ones."""
     weak = {band.lower(): [(band == other) / ratio for other in bands] for band in bands}
-    return _camera(bands, tile, f"{what} Lower-case sites get 1/{ratio} of the light: put in your ratio.", weak)
+    return _camera(
+        bands,
+        tile,
+        f"{what} Lower-case sites get 1/{ratio} of the light. That is illustrative: put in your ratio.",
+        weak,
+    )
 
 
 _SIMULATED = {"optics": {"defocus": [0.7, 0.6, 0.7, 2.0]}, "noise": {"shot": 1e-4, "read": 1e-3}}

@@ -31,7 +31,7 @@ class CfaTable(Table):
 
     @field_validator("tile", mode="before")
     @classmethod
-    def _named(cls, tile: Any) -> Any:
+    def _named(cls, tile: object) -> object:
         return ["".join(row) for row in parse_tile(tile)] if isinstance(tile, str) else tile
 
     @field_validator("tile")
@@ -116,7 +116,7 @@ class RawLayout(Table):
 
     @field_validator("size", mode="before")
     @classmethod
-    def _spelled(cls, size: Any) -> Any:
+    def _spelled(cls, size: object) -> object:
         if isinstance(size, str):
             parts = size.lower().replace("\N{MULTIPLICATION SIGN}", "x").split("x")
             if len(parts) != 2 or not all(part.strip().isdecimal() for part in parts):

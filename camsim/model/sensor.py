@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from camsim.model.linear import repeat_tile
@@ -15,7 +16,7 @@ from camsim.transforms import is_differentiated
 class Crosstalk(nn.Module):
     """Bands to filter responses: (N, B, H, W) -> (N, filters, H, W), by `gain * weights` (filters, B)."""
 
-    def __init__(self, weights: Any, gain: float = 1.0) -> None:
+    def __init__(self, weights: Tensor | ArrayLike, gain: float = 1.0) -> None:
         super().__init__()
         self.weights, self.gain = parameter(weights), gain
 

@@ -1,7 +1,7 @@
 """The tables of the camera file that are in a data sheet's units: `[curves]`, `[sensor]` and `[light]`."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
@@ -18,7 +18,7 @@ class CurvesTable(Table):
 
     @field_validator("front", mode="wrap")
     @classmethod
-    def _named_or_listed(cls, front: Any, validate: Callable[[Any], Any]) -> Any:
+    def _named_or_listed(cls, front: object, validate: Callable[[object], object]) -> object:
         return either(front, validate, 'is "none", "ir-cut", "dual-band", or a transmission from 0 to 1 per wavelength')
 
     @model_validator(mode="after")
@@ -53,7 +53,7 @@ class SensorTable(Table):
 
     @field_validator("read_noise", mode="wrap")
     @classmethod
-    def _one_or_each(cls, noise: Any, validate: Callable[[Any], Any]) -> Any:
+    def _one_or_each(cls, noise: object, validate: Callable[[object], object]) -> object:
         return either(
             noise, validate, "is electrons, zero or more: one number, or a table such as { R = 2.0, G = 1.5 }"
         )
@@ -74,7 +74,7 @@ class LightTable(Table):
 
     @field_validator("illuminant", mode="wrap")
     @classmethod
-    def _named_or_listed(cls, illuminant: Any, validate: Callable[[Any], Any]) -> Any:
+    def _named_or_listed(cls, illuminant: object, validate: Callable[[object], str | list[list[float]]]) -> object:
         expected = 'is a name such as "D65" or "3000K", or [wavelength, power] points by rising wavelength'
         points = either(illuminant, validate, expected)
         if not isinstance(points, str) and (

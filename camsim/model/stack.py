@@ -1,18 +1,19 @@
 """`Camera.stack`: many cameras as one, with sample n of a batch taken by camera n."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, MutableSequence, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import torch
 from torch import Tensor, nn
 
+from camsim.containers import module_list
 from camsim.devices import full_precision
 from camsim.errors import InputError
 from camsim.model.linear import Transfer, repeat_tile
-from camsim.model.noise import Noise
-from camsim.model.optics import Blur, check_scene, convolve, stack_kernels
+from camsim.model.noise import Noise, noise_of, noise_values, read_pattern
+from camsim.model.optics import Blur, check_scene, convolve, kernels_together, stack_kernels
 from camsim.model.sensor import Clip
 from camsim.transforms import untransformed
 
@@ -42,14 +43,18 @@ class CameraStack(nn.Module):
                 raise InputError(
                     f"camera {place} differs from the first in its bands or in optics.oversample; stack like with like"
                 )
-        self.cameras: Any = nn.ModuleList(members)
+        self.cameras: MutableSequence[Camera] = module_list(members)
         self.bands: tuple[str, ...] = members[0].bands
         self._tables: dict[Hashable, Tensor] = {}
 
     def __len__(self) -> int:
         return len(self.cameras)
 
-    def __getitem__(self, index: int | slice) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> "Camera": ...
+    @overload
+    def __getitem__(self, index: slice) -> "CameraStack": ...
+    def __getitem__(self, index: int | slice) -> "Camera | CameraStack":
         return CameraStack(list(self.cameras[index])) if isinstance(index, slice) else self.cameras[index]
 
     def irradiance(self, scene: Tensor) -> Tensor:
@@ -76,31 +81,32 @@ class CameraStack(nn.Module):
             return alone(group.cameras[0], part) if len(group.cameras) == 1 else together(group, part)
 
         with full_precision(scene.device):
-            return self._by_group(scene.to(torch.promote_types(scene.dtype, torch.float32)), run).to(scene.dtype)
+            return by_group(self, scene.to(torch.promote_types(scene.dtype, torch.float32)), run).to(scene.dtype)
 
-    def _by_group(
-        self,
-        batch: Tensor,
-        run: Callable[["Group", Tensor], Tensor],
-        kind: Callable[["Camera"], Hashable] = lambda camera: None,
-    ) -> Tensor:
-        """`run` on the samples of each set of cameras of one `kind` that can share a pass, put back in order."""
-        if len(batch) != len(self):
-            raise InputError(f"the batch has {len(batch)} samples but the stack {len(self)} cameras; pass one for each")
-        places: dict[Hashable, list[int]] = {}
-        for place, camera in enumerate(self.cameras):
-            key = id(camera) if _is_local(camera) else (camera.optics.antialias, kind(camera))
-            places.setdefault(key, []).append(place)
-        results = []
-        for chosen in places.values():
-            # One camera, however often it is listed, is not a group.
-            cameras = [self[place] for place in chosen]
-            group = Group(cameras[:1] if len(set(cameras)) == 1 else cameras, batch, self._tables)
-            results.append(run(group, batch if len(places) == 1 else batch.index_select(0, group.table(chosen))))
-        if len(places) == 1:
-            return results[0]
-        order = [place for chosen in places.values() for place in chosen]
-        return torch.cat(results).index_select(0, group.table([order.index(place) for place in range(len(order))]))
+
+def by_group(
+    stack: CameraStack,
+    batch: Tensor,
+    run: Callable[["Group", Tensor], Tensor],
+    kind: Callable[["Camera"], Hashable] = lambda camera: None,
+) -> Tensor:
+    """`run` on the samples of each set of cameras of one `kind` that can share a pass, put back in order."""
+    if len(batch) != len(stack):
+        raise InputError(f"the batch has {len(batch)} samples but the stack {len(stack)} cameras; pass one for each")
+    places: dict[Hashable, list[int]] = {}
+    for place, camera in enumerate(stack.cameras):
+        key = id(camera) if _is_local(camera) else (camera.optics.antialias, kind(camera))
+        places.setdefault(key, []).append(place)
+    results = []
+    for chosen in places.values():
+        # One camera, however often it is listed, is not a group.
+        cameras = [stack[place] for place in chosen]
+        group = Group(cameras[:1] if len(set(cameras)) == 1 else cameras, batch, stack._tables)
+        results.append(run(group, batch if len(places) == 1 else batch.index_select(0, group.table(chosen))))
+    if len(places) == 1:
+        return results[0]
+    order = [place for chosen in places.values() for place in chosen]
+    return torch.cat(results).index_select(0, group.table([order.index(place) for place in range(len(order))]))
 
 
 def _is_local(camera: "Camera") -> bool:
@@ -164,7 +170,7 @@ class Group:
                 kinds.setdefault((type(blur), earlier), {})[place] = blur
         first, kernels = self.cameras[0], []
         for (kind, _), blurs in kinds.items():
-            taps = kind._together(list(blurs.values()), first.optics.oversample, len(first.bands))
+            taps = kernels_together(kind, list(blurs.values()), first.optics.oversample, len(first.bands))
             taps, places = taps.to(self.device, self.dtype), list(blurs)
             if len(blurs) < len(self.cameras):
                 taps = torch.cat([taps, stack_kernels([torch.ones_like(taps[0, :, :1, :1]), taps[0]])[:1]])
@@ -179,7 +185,7 @@ class Group:
     @cached_property
     def read_patterns(self) -> Tensor | None:
         """(N, rows, columns): each site's read noise against its camera's; None if no camera's sites differ."""
-        patterns = [camera.noise._read_pattern() for camera in self.cameras]
+        patterns = [read_pattern(camera.noise) for camera in self.cameras]
         if all(pattern is None for pattern in patterns):
             return None
         even = self.table([[1.0]])
@@ -188,10 +194,9 @@ class Group:
     @cached_property
     def noise(self) -> Noise:
         """With (N, 1, 1, 1) values wherever the cameras differ."""
-        values = [camera.noise._values() for camera in self.cameras]
-        noise = Noise(**{key: self.column([own[key] for own in values]) for key in values[0]})
-        noise._pattern_of_sites = None if self.read_patterns is None else self.read_patterns[:, None]
-        return noise
+        values = [noise_values(camera.noise) for camera in self.cameras]
+        columns = {key: self.column([own[key] for own in values]) for key in values[0]}
+        return noise_of(columns, None if self.read_patterns is None else self.read_patterns[:, None])
 
     def irradiance(self, scene: Tensor) -> Tensor:
         step = self.cameras[0].optics.oversample

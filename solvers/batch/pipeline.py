@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from camsim.containers import LazySequence
 from camsim.errors import InputError
 from camsim.io.raw import Knees
 from camsim.model.bands import stokes_bands
@@ -16,6 +16,7 @@ from solvers.batch.options import Options
 from solvers.batch.products import Products, settled
 from solvers.burst.restoration import Burst
 from solvers.core.cache import Cache
+from solvers.core.solver import appetite
 from solvers.corrections.defects import DefectFinder
 from solvers.corrections.readout import Readout
 from solvers.methods.foreign import RawFunction, typed_method
@@ -53,7 +54,7 @@ class Pipeline:
                 f"{options.method} is made for one camera, and a burst is merged for another; write a Solver"
             )
         gain = 1.0 if isinstance(solver, RawFunction) else gain
-        self.replayable = solver._appetite is not None
+        self.replayable = appetite(solver) is not None
         self._restore = Prepared(
             camera, solver.compiled() if options.compile else solver, Cache(), patch, gain, options.denoise
         )
@@ -94,12 +95,12 @@ class Pipeline:
 
 
 @dataclass(frozen=True)
-class _Lazily(Sequence[Tensor]):
+class _Lazily(LazySequence[Tensor]):
     items: Sequence[Loader]
     make: Callable[[Loader], Tensor]
 
     def __len__(self) -> int:
         return len(self.items)
 
-    def __getitem__(self, index: Any) -> Any:
+    def item(self, index: int) -> Tensor:
         return self.make(self.items[index])

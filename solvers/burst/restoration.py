@@ -23,7 +23,7 @@ from solvers.burst.merge import Merge, Merged
 from solvers.burst.motion import Aligner, Motion
 from solvers.burst.virtual import sharp_camera, virtual_camera
 from solvers.choices import MOST_SCALE
-from solvers.core.problem import Solver
+from solvers.core.solver import Solver
 from solvers.prepared import check_raw, plain_solve
 from solvers.restoration import Method, bind, exposure_gain, restore
 

@@ -124,7 +124,9 @@ def compare(
 class _Rig:
     """One camera, with all that stays the same from one light level to the next."""
 
-    def __init__(self, name: str, camera: Camera, method: Method, time: float, light: Any, seed: int) -> None:
+    def __init__(
+        self, name: str, camera: Camera, method: Method, time: float, light: str | list[list[float]], seed: int
+    ) -> None:
         try:
             _check_physical(camera)
             self.camera = camera.replace(corrections=None).under(1.0, time, gain=1.0, illuminant=light)

@@ -72,7 +72,7 @@ class ExactSolve:
         """The memory that it holds."""
         return self._gain.nbytes
 
-    def _with_fit(self, raw: Tensor) -> tuple[Tensor, Tensor]:
+    def with_fit(self, raw: Tensor) -> tuple[Tensor, Tensor]:
         """The estimate for a zero mean, and the part of `raw` that is not put down to noise."""
         planes = self._apply(raw, self.model.bands + 1)
         return planes[:, :-1], planes[:, -1:]

@@ -1,6 +1,5 @@
-"""What a solver is given, and what a solver is."""
+"""What a solver is given: raw frames, their camera, and what was kept from earlier frames."""
 
-import copy
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from camsim.model.camera import Camera
-from camsim.model.linear import LinearModel, fast_size, model_within
+from camsim.model.linear import LinearModel, fast_size, model_read_pattern, model_within
 from camsim.model.noise import Noise
 from camsim.model.tiles import Tile
 from solvers.core.borders import Borders, extend, like_columns, like_rows
@@ -271,7 +270,7 @@ def solve_for(
 
 def site_noise(problem: Problem) -> Noise:
     """`noise`, with a (rows, columns) read noise if the sites differ in it."""
-    pattern, noise = problem.model._read_pattern, problem.noise
+    pattern, noise = model_read_pattern(problem.model), problem.noise
     return noise if pattern is None else Noise(noise.shot, noise.read * pattern, noise.proportional)  # type: ignore[arg-type]
 
 
@@ -280,6 +279,11 @@ def as_scalar(problem: Problem, value: Tensor | float) -> Tensor:
     if isinstance(value, Tensor):
         return value.to(problem.raw.dtype)
     return torch.full((), value, dtype=problem.raw.dtype, device=problem.raw.device)
+
+
+def memo_of(problem: Problem) -> Memo | None:
+    """Where it keeps things for later frames; None while its camera is being learned."""
+    return problem._memo
 
 
 def kept_for_camera(problem: Problem, owner: nn.Module | None, key: Hashable, make: Callable[[], Value]) -> Value:
@@ -346,53 +350,5 @@ def total_noise(noise: Noise, rounding: Tensor | float, gain: Tensor | float = 1
     return Noise(shot * gain * overstated**2, read * gain * overstated, proportional * overstated)  # type: ignore[arg-type]
 
 
-def _root(variance: Any) -> Any:
+def _root(variance: Tensor | float) -> Tensor | float:
     return (variance + 1e-24).sqrt() if isinstance(variance, Tensor) else math.sqrt(variance)
-
-
-class Solver(nn.Module):
-    """A `Problem` in, an image (N, B, H, W) out. Pass one to `restore` as its `method`.
-
-    Attributes:
-        margin: pixels of padding around the frame.
-        halo: pixels of context that a patch of a tiled frame needs.
-        bands: how many it was built for, in the order R, G, B, I; None if it takes any.
-        tiled: whether a frame may be cut into patches, and have its bands reordered.
-    """
-
-    bands: int | None = None
-    tiled = True
-    margin = 12
-    halo = 32
-    # Peak memory per pixel and band, in bytes, by which a GPU's patches are sized. Without it, they are a CPU's.
-    _appetite: int | None = None
-    # The side of its patches on any device, if it keeps no exact solve and so needs no such sizing.
-    _patch: int | None = None
-    _graph: Callable[["Solver", Problem], Tensor] | None = None
-
-    def forward(self, problem: Problem) -> Tensor:
-        raise NotImplementedError
-
-    @property
-    def _batches_cameras(self) -> bool:
-        """Whether it can run under `torch.vmap`, which is how a stack's cameras share one pass."""
-        return self.tiled
-
-    def compiled(self) -> "Solver":
-        """This solver, run as one `torch.compile` graph from the second time that it sees a camera and a size."""
-        fused = copy.copy(self)
-        fused._graph = torch.compile(_forward, dynamic=False)
-        return fused
-
-    def __call__(self, problem: Problem, *arguments: Any, **options: Any) -> Tensor:
-        if self._graph is not None and not arguments and not options:
-            # The first, plain run fills the shelves that the graph then reads.
-            runs = kept_for_size(problem, self, "runs", list[None])
-            if runs or problem._memo is None or is_learning(self):
-                return self._graph(self, problem)
-            runs.append(None)
-        return super().__call__(problem, *arguments, **options)
-
-
-def _forward(solver: Solver, problem: Problem) -> Tensor:
-    return solver.forward(problem)

@@ -7,13 +7,17 @@ from torch import Tensor, nn
 
 from camsim.model.noise import Noise
 from solvers.core.exact import ExactSolve
-from solvers.core.problem import Problem, convolution_for, site_noise, solve_for
+from solvers.core.problem import MakePrior, Problem, convolution_for, site_noise, solve_for
 from solvers.core.windowed import WindowedSolve
 
 
 def gradient_energy(down: Tensor, across: Tensor) -> Tensor:
     """The squared gain of forward differences in x and y."""
     return 4 * torch.sin(math.pi * down) ** 2 + 4 * torch.sin(math.pi * across) ** 2
+
+
+#: The share by which a convolution's expected error may exceed the exact solve's: 0.013 dB.
+TOLERANCE = 0.003
 
 
 class PowerLaws(nn.Module):
@@ -27,8 +31,7 @@ class PowerLaws(nn.Module):
         residual: model the error of a good estimate, which is weaker and whiter than a scene.
     """
 
-    # The share by which a convolution's expected error may exceed the exact solve's: 0.013 dB.
-    _tolerance = 0.003
+    _tolerance = TOLERANCE
 
     def __init__(self, bands: int, residual: bool = False) -> None:
         super().__init__()
@@ -64,12 +67,18 @@ class PowerLaws(nn.Module):
         return 1e-5 * ((noise.variance(signal) + 1e-12) / 1e-5) ** exponent + floor + 1e-9
 
     def solve(self, problem: Problem, free_mean: bool = False) -> ExactSolve | WindowedSolve:
-        return solve_for(
-            problem, self, free_mean, lambda: (self, self.variance(site_noise(problem))), self._tolerance, free_mean
-        )
+        return solve_for(problem, self, free_mean, _prior(self, problem), self._tolerance, free_mean)
 
-    def _windowed(self, problem: Problem) -> WindowedSolve | None:
-        """`solve` with a free mean, if it is a convolution."""
-        return convolution_for(
-            problem, self, True, lambda: (self, self.variance(site_noise(problem))), self._tolerance, True
-        )
+
+def convolution_of(laws: PowerLaws, problem: Problem) -> WindowedSolve | None:
+    """`laws.solve` with a free mean, if it is a convolution."""
+    return convolution_for(problem, laws, True, _prior(laws, problem), laws._tolerance, True)
+
+
+def set_tolerance(laws: PowerLaws, tolerance: float) -> None:
+    """Have its convolutions keep to another `TOLERANCE`. A smaller one takes a wider window."""
+    laws._tolerance = tolerance
+
+
+def _prior(laws: PowerLaws, problem: Problem) -> MakePrior:
+    return lambda: (laws, laws.variance(site_noise(problem)))

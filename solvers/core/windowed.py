@@ -34,7 +34,7 @@ class WindowedSolve:
             return mean + self(raw - PeriodicSensor(self.model, (raw.shape[2], raw.shape[3]), raw.dtype)(mean))
         return self.taps.periodic(raw)[:, : self.model.bands].contiguous()
 
-    def _with_fit(self, raw: Tensor) -> tuple[Tensor, Tensor]:
+    def with_fit(self, raw: Tensor) -> tuple[Tensor, Tensor]:
         planes = self.taps.periodic(raw).contiguous()
         return planes[:, :-1], planes[:, -1:]
 

@@ -11,7 +11,8 @@ from camsim.imaging.filters import smooth
 from camsim.model.camera import Camera, file_as_built
 from camsim.model.gains import gain_steps, is_above, site_gains
 from camsim.model.linear import repeat_tile
-from solvers.core.problem import Problem, Solver, kept_for_camera, predicted_raw, remodelled
+from solvers.core.problem import Problem, kept_for_camera, predicted_raw, remodelled
+from solvers.core.solver import Solver
 
 # Pixels around a clipped site, beyond one tile, that its error reaches; and those over which two results are blended.
 _SPREAD, _BLEND = 2, 5

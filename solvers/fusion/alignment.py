@@ -11,11 +11,9 @@ from camsim.analysis.statistics import estimate_noise
 from camsim.errors import InputError
 from camsim.imaging.filters import smooth
 from camsim.model.stereo import as_flow, warp
-from solvers.fusion.flow import find_flow
+from solvers.fusion.flow import LARGE_FRAME, find_flow
 from solvers.fusion.reliability import cues, follow, reliability
 
-# Pixels from which the reverse flow is found at half the size, which is quicker and less exact.
-_LARGE = 400_000
 # The shortest side that is aligned, in pixels.
 _LEAST_SIDE = 24
 # Sigmas of the blurs before matching pixels, and before matching histograms. More hides noise, and detail with it.
@@ -109,7 +107,7 @@ def _align(luma: np.ndarray, mono: np.ndarray, flow: np.ndarray | None) -> tuple
 
 def _rough_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The way back is only compared to within a pixel or so, which a large frame gives at half its size."""
-    if first.size < _LARGE:
+    if first.size < LARGE_FRAME:
         return find_flow(first, second, refinements=0)
     small = [cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA) for plane in (first, second)]
     return 2 * cv2.resize(find_flow(small[0], small[1], refinements=0), first.shape[::-1])

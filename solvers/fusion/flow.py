@@ -11,7 +11,7 @@ from solvers.kit.diffusion import diffuse, links
 
 # Dense inverse search.
 # From this many pixels, it stops at half resolution, which is quicker and less exact.
-_LARGE = 400_000
+LARGE_FRAME = 400_000
 # A patch's side, and that for frames with a side of `_SMALL_FRAME` or less. Larger ones resist noise but blur the flow.
 _PATCH, _SMALL_PATCH, _SMALL_FRAME = 12, 8, 48
 # The distance between patches. Less gives a finer flow, more slowly.
@@ -116,7 +116,7 @@ def _mismatch(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def any_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """As `find_flow`, by dense inverse search alone."""
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
-    search.setFinestScale(0 if first.size < _LARGE else 1)
+    search.setFinestScale(0 if first.size < LARGE_FRAME else 1)
     search.setPatchSize(_PATCH if min(first.shape) > _SMALL_FRAME else _SMALL_PATCH)
     search.setPatchStride(_PATCH_STRIDE)
     return search.calc(_bytes(first), _bytes(second), None)  # type: ignore[call-overload]

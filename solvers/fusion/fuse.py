@@ -14,7 +14,8 @@ from camsim.imaging.patches import Patch, map_patches
 from camsim.model.camera import Camera
 from camsim.model.optics import mirror
 from solvers.choices import FUSION_METHODS as METHODS
-from solvers.core.problem import Problem, Solver
+from solvers.core.problem import Problem
+from solvers.core.solver import Solver
 from solvers.fusion.alignment import Alignment, align_frames, reference_grain
 from solvers.fusion.transfer import Observation, blended_transfer, transfer
 from solvers.guided.noise import noise_profile

@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from camsim.model.linear import repeat_tile
+from camsim.containers import module_list
+from camsim.model.linear import model_read_pattern, repeat_tile
 from solvers.core.exact import ExactSolve
 from solvers.core.problem import Problem, as_scalar, kept_for_camera, solve_for
 from solvers.core.spectra import PowerLaws
 from solvers.core.windowed import WindowedSolve
-from solvers.kit.steps import DataStep, Memory, Step, at_step
+from solvers.kit.steps import DataStep, Memory, Step, against_usual, at_step
 
 # The share of a step's energy that a convolution may get wrong. Later steps correct what one leaves.
 _TOLERANCE = 3e-3
@@ -21,8 +21,6 @@ _TOLERANCE = 3e-3
 _SOFTPLUS_SHARPNESS = 500
 # The signal at which a camera's typical noise is read.
 _TYPICAL_SIGNAL = 0.1
-# A usual camera's noise variance by day, and what is added to the ratio to it, for noise-free cameras.
-_USUAL_VARIANCE, _LEAST_NOISE = 1e-5, 0.02
 # Where two learnable parameters start: the power by which the step size follows the noise, and the split
 # variable's variance in typical noise variances. A larger split pulls on the image less in each step.
 _NOISE_POWER, _SPLIT = 0.7, 2.0
@@ -35,7 +33,7 @@ def local_variance(problem: Problem, pilot: Tensor) -> Tensor:
     signal = problem.sensor.mosaic(pilot)
     signal = functional.softplus(signal, beta=_SOFTPLUS_SHARPNESS)
     shot, read, proportional = _noise_terms(problem)[:3]
-    if (pattern := problem.model._read_pattern) is not None:
+    if (pattern := model_read_pattern(problem.model)) is not None:
         read = read * repeat_tile(pattern, problem.size)
     return torch.addcmul(read, proportional, signal).square().addcmul(shot, signal) + 1e-8
 
@@ -59,7 +57,7 @@ def _noise_terms(problem: Problem) -> tuple[Tensor, ...]:
     def make() -> tuple[Tensor, ...]:
         noise, typical = problem.noise, typical_variance(problem)
         terms = [as_scalar(problem, term) for term in (noise.shot, noise.read, noise.proportional, typical)]
-        return *terms, (terms[-1] / _USUAL_VARIANCE + _LEAST_NOISE).log()
+        return *terms, against_usual(terms[-1]).log()
 
     return kept_for_camera(problem, None, "noise", make)
 
@@ -121,7 +119,7 @@ class WeightedStep(DataStep):
         split = step.memory[0] if step.memory else predicted
         # `trust` holds twice the data's share, so this reflects the split through its own proximal map.
         pull = trust * problem.misfit(split)
-        update, fit = at_step(solves, step.index)._with_fit(split + pull - predicted)
+        update, fit = at_step(solves, step.index).with_fit(split + pull - predicted)
         return image + update, (torch.add(predicted + fit, pull, alpha=-0.5),)
 
 
@@ -130,8 +128,7 @@ class SpectralStep(DataStep):
 
     def __init__(self, bands: int, steps: int) -> None:
         super().__init__()
-        # `Any`, because the items of a `ModuleList` are typed as plain modules, which have no `solve`.
-        self.spectra: Any = nn.ModuleList(PowerLaws(bands, residual=True) for _ in range(steps))
+        self.spectra = module_list(PowerLaws(bands, residual=True) for _ in range(steps))
         self.tied = steps == 1
 
     def variance(self, problem: Problem, index: int) -> Tensor:

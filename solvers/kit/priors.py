@@ -14,12 +14,10 @@ from solvers.core.problem import Problem
 from solvers.kit.data_steps import local_variance, noise_level
 from solvers.kit.in_place import scaled, squared
 from solvers.kit.neighbours import Offsets, both_ways, gradient, gradient_adjoint, neighbours, weighted_sum
-from solvers.kit.steps import Memory, Prior, Step, at_step
+from solvers.kit.steps import Memory, Prior, Step, against_usual, at_step
 
 # The linear level against which brightness is measured.
 _MID_GREY = 0.15
-# The noise variance against which a pixel's is measured, and what is added to that ratio for noise-free frames.
-_USUAL_VARIANCE, _LEAST_NOISE = 1e-5, 0.02
 # The side of the box that smooths the noise map. A larger one is less noisy, but spreads across edges.
 _NOISE_WINDOW = 3
 
@@ -154,7 +152,7 @@ class Bilateral(Prior):
         return self._weights(pilot, smooth(local_variance(problem, pilot), _NOISE_WINDOW))
 
     def _weights(self, pilot: Tensor, variance: Tensor) -> _Filter:
-        noise = variance / _USUAL_VARIANCE + _LEAST_NOISE
+        noise = against_usual(variance)
         sharpness = (-self.spread[0] - self.spread[1] * noise.log() - self.spread[2] * _brightness(pilot).log()).exp()
         offsets, weights = affinities(mix(self.basis, pilot), self.offsets, self.closeness, sharpness)
         # As the weights of the image minus its filtered self, which is all that the steps need.

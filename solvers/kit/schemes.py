@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from camsim.containers import module_list
 from camsim.errors import InputError
 from camsim.transforms import is_transformed
-from solvers.core.problem import Problem, Solver, in_unit_range
+from solvers.core.problem import Problem, in_unit_range
+from solvers.core.solver import Solver
 from solvers.kit.data_steps import WeightedStep
 from solvers.kit.differentiate import GRADIENTS
 from solvers.kit.state import State
@@ -45,7 +47,7 @@ class Scheme(Solver):
         listed = priors if isinstance(priors, Sequence | nn.ModuleList) else [priors]
         self.start: Any = start
         self.bands = getattr(start, "bands", None)
-        self.priors: Any = nn.ModuleList(p if isinstance(p, Prior) else PlugIn(p) for p in listed)
+        self.priors = module_list(p if isinstance(p, Prior) else PlugIn(p) for p in listed)
         self.data, self.steps, self.gradient = data or WeightedStep(), steps, gradient
         if gradient == "implicit" and not all(piece.tied for piece in (self.data, *self.priors)):
             raise InputError("an implicit gradient needs tied weights; give one value for all steps, not a list")

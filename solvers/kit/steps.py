@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,10 @@ from solvers.core.problem import Problem
 
 #: Tensors that a piece carries from one step to the next; empty at first.
 Memory = tuple[Tensor, ...]
+_Item = TypeVar("_Item", covariant=True)
+
+# A usual camera's noise variance by day, and what is added to the ratio to it, for noise-free cameras.
+_USUAL_VARIANCE, _LEAST_NOISE = 1e-5, 0.02
 
 
 @dataclass(frozen=True)
@@ -127,6 +131,18 @@ def _place_for_sigma(module: Callable[..., Tensor]) -> str | int | None:
     return None
 
 
-def at_step(values: Any, index: int) -> Any:
+def against_usual(variance: Tensor) -> Tensor:
+    """A noise variance as a multiple of a usual camera's. It stays above zero, so that it has a logarithm."""
+    return variance / _USUAL_VARIANCE + _LEAST_NOISE
+
+
+class _PerStep(Protocol[_Item]):
+    """A list, a tensor or a `ModuleList`."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, index: int, /) -> _Item: ...
+
+
+def at_step(values: _PerStep[_Item], index: int) -> _Item:
     """A per-step value. Steps past the end reuse the last, so a single value is tied across all."""
     return values[min(index, len(values) - 1)]

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from camsim.containers import module_list
 from camsim.imaging.filters import halved
 from camsim.transforms import channels_last, is_differentiated, is_transformed
 from solvers.kit.in_place import logged, rooted, scaled, squared
@@ -192,9 +192,8 @@ class UNet(nn.Module):
         pairs = list(pairwise(widths))
         self.head, self.tail = _convolution(inputs, widths[0], 1), _convolution(widths[0], outputs, 1, _TAIL_GAIN)
         self.gate = _Gate(widths[0])
-        # `Any`, because the items of a `ModuleList` are typed as plain modules, which cannot be iterated.
-        self.falling: Any = nn.ModuleList(_blocks(w, n) for w, (n, _) in zip(widths, blocks, strict=True))
-        self.rising: Any = nn.ModuleList(_blocks(w, n) for w, (_, n) in zip(widths, blocks, strict=True))
+        self.falling = module_list(_blocks(w, n) for w, (n, _) in zip(widths, blocks, strict=True))
+        self.rising = module_list(_blocks(w, n) for w, (_, n) in zip(widths, blocks, strict=True))
         self.down = nn.ModuleList(_convolution(fine, coarse, 2, stride=2) for fine, coarse in pairs)
         self.up = nn.ModuleList(_Enlarging(coarse, fine, 2, 2, bias=False) for fine, coarse in pairs)
 

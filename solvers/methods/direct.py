@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,8 +10,9 @@ from camsim.errors import InputError
 from camsim.model.linear import Transfer, frequencies
 from solvers.core.borders import extend
 from solvers.core.exact import ExactSolve
-from solvers.core.problem import Problem, Solver, extended_raw, grown_to, kept_for_size, shifted_by
-from solvers.core.spectra import PowerLaws
+from solvers.core.problem import Problem, extended_raw, grown_to, kept_for_size, shifted_by
+from solvers.core.solver import Solver
+from solvers.core.spectra import PowerLaws, convolution_of
 from solvers.core.windowed import REACHES
 
 
@@ -47,31 +47,32 @@ class Direct(OneSolve):
     def forward(self, problem: Problem) -> Tensor:
         if type(self).estimate is not Direct.estimate:  # a subclass's own
             return super().forward(problem)
-        problem, image = self._enlarged(problem, self.margin, 1, (0, 0))
+        problem, image = enlarged_estimate(self, problem, self.margin, 1, (0, 0))
         return problem.crop(image)
 
-    def _enlarged(
-        self, problem: Problem, margin: int, multiple: int, offset: tuple[int, int]
-    ) -> tuple[Problem, Tensor]:
-        """The problem at `offset` in a frame whose sides are a `multiple`, and the estimate on that frame.
 
-        `margin` is the padding that FFTs need. A convolution needs none: it reads mirrored lines as far as it reaches.
-        """
-        shifted = shifted_by(problem, offset)
-        solve = self.spectrum._windowed(shifted)
-        if solve is None:
-            # There is room for any phase of the tile, so that the size is the same for all.
-            room = [2 * margin + (period - 1) * any(offset) for period in problem.model.period]
-            padded = grown_to(problem, [n + more for n, more in zip(problem.size, room, strict=True)], multiple, offset)
-            return padded, self.estimate(padded)
-        # As much is added after the frame as before it.
-        height, width = [
-            (n + 2 * at + multiple - 1) // multiple * multiple for n, at in zip(problem.size, offset, strict=True)
-        ]
-        reach = solve.taps.reach
-        raw = extended_raw(problem, solve.taps.padded_size((height, width)), offset, False, reach)
-        enlarged = replace(shifted, raw=raw.narrow(2, reach, height).narrow(3, reach, width))
-        return enlarged, solve.taps.valid(raw).narrow(2, 0, height).narrow(3, 0, width)
+def enlarged_estimate(
+    direct: Direct, problem: Problem, margin: int, multiple: int, offset: tuple[int, int]
+) -> tuple[Problem, Tensor]:
+    """The problem at `offset` in a frame whose sides are a `multiple`, and the estimate on that frame.
+
+    `margin` is the padding that FFTs need. A convolution needs none: it reads mirrored lines as far as it reaches.
+    """
+    shifted = shifted_by(problem, offset)
+    solve = convolution_of(direct.spectrum, shifted)
+    if solve is None:
+        # There is room for any phase of the tile, so that the size is the same for all.
+        room = [2 * margin + (period - 1) * any(offset) for period in problem.model.period]
+        padded = grown_to(problem, [n + more for n, more in zip(problem.size, room, strict=True)], multiple, offset)
+        return padded, direct.estimate(padded)
+    # As much is added after the frame as before it.
+    height, width = [
+        (n + 2 * at + multiple - 1) // multiple * multiple for n, at in zip(problem.size, offset, strict=True)
+    ]
+    reach = solve.taps.reach
+    raw = extended_raw(problem, solve.taps.padded_size((height, width)), offset, False, reach)
+    enlarged = replace(shifted, raw=raw.narrow(2, reach, height).narrow(3, reach, width))
+    return enlarged, solve.taps.valid(raw).narrow(2, 0, height).narrow(3, 0, width)
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class Penalty:
         target: (N, B, H, W), the size of the frame; zero by default.
     """
 
-    kernel: Any
+    kernel: Tensor | Sequence[Sequence[float]]
     weight: Tensor | float
     target: Tensor | None = None
 
@@ -113,9 +114,8 @@ class Regularized(OneSolve):
 
     def _power(self, down: Tensor, across: Tensor) -> Tensor:
         gains = self._gains(down, across)
-        energy: Any = sum(
-            p.weight * (g.real.square() + g.imag.square()) for p, g in zip(self.penalties, gains, strict=True)
-        )
+        each = (p.weight * (g.real.square() + g.imag.square()) for p, g in zip(self.penalties, gains, strict=True))
+        energy = sum(each, down.new_zeros(()))
         dc = (down == 0) & (across == 0)
         return 1 / (torch.where(dc, 1, energy) if self._flat else energy).clamp_min(1e-14)
 
@@ -132,7 +132,7 @@ class Regularized(OneSolve):
         if self.tiled:
             return solve(problem.raw)
         down, across = frequencies(problem.size, problem.raw)
-        pull: Any = 0
+        pull = down.new_zeros(())
         for penalty, gain in zip(self.penalties, self._gains(down, across), strict=True):
             if penalty.target is not None:
                 pull = pull + penalty.weight * gain.conj() * torch.fft.rfft2(self._padded(penalty.target, problem))

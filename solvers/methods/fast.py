@@ -12,20 +12,14 @@ from torch.nn import functional
 from camsim.model.linear import repeat_tile
 from camsim.model.tiles import INFRARED_NAMES, Tile, shifted
 from camsim.transforms import add_product, channels_last
-from solvers.core.problem import (
-    Problem,
-    Solver,
-    as_scalar,
-    in_unit_range,
-    kept_for_camera,
-    kept_unless_traced,
-    tile_offset,
-)
+from solvers.core.problem import Problem, as_scalar, in_unit_range, kept_for_camera, kept_unless_traced, tile_offset
+from solvers.core.solver import Solver
+from solvers.core.spectra import set_tolerance
 from solvers.kit.camera_facts import camera_facts, count_facts, noise_amplification
 from solvers.kit.in_place import at_least, scaled
 from solvers.kit.precision import network_dtype
 from solvers.kit.unet import compress, expand, join
-from solvers.methods.direct import Direct
+from solvers.methods.direct import Direct, enlarged_estimate
 
 # Brings typical detail to the network at about unit size.
 _GAIN = 16.0
@@ -102,7 +96,7 @@ class Fast(Solver):
     def __init__(self, bands: int, widths: Sequence[int] = (32, 48, 64)) -> None:
         super().__init__()
         self.bands, self.start, self._levels = bands, Direct(bands), len(widths)
-        self.start.spectrum._tolerance = _TOLERANCE
+        set_tolerance(self.start.spectrum, _TOLERANCE)
         self._sizes = {"bands": bands, "widths": list(widths)}
         fine, coarse, *_ = widths
         layers = {
@@ -138,7 +132,7 @@ class Fast(Solver):
             ("phase", self.margin),
             lambda: tile_offset(problem, lambda tile: _usual_phase(tile, self.margin)),
         )
-        problem, image = self.start._enlarged(in_unit_range(problem), self.margin, 2**self._levels, offset)
+        problem, image = enlarged_estimate(self.start, in_unit_range(problem), self.margin, 2**self._levels, offset)
         dtype = network_dtype(self, image)
         layers = kept_for_camera(problem, self, ("layers", dtype), lambda: self._steered(problem, dtype))
 

@@ -14,7 +14,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 from camsim.errors import InputError
 from camsim.model.camera import Camera, camera_tensor
-from solvers.core.problem import Problem, Solver
+from solvers.core.problem import Problem
+from solvers.core.solver import Solver
 from solvers.import_paths import is_import_path
 
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from solvers.core.exact import ExactSolve
 from solvers.core.problem import Problem
+from solvers.core.spectra import TOLERANCE, set_tolerance
 from solvers.core.windowed import WindowedSolve
 from solvers.kit.data_steps import WeightedStep, white_solve
 from solvers.kit.highlights import inpaint_highlights
@@ -55,7 +56,7 @@ class Full(PrimalDual):
         priors = [TotalVariation(bands, [_TV_WEIGHT] * steps), Bilateral(bands)]
         start = Direct(bands)
         # These priors are too local to remove slow colour noise that the start leaves.
-        start.spectrum._tolerance /= _START_ACCURACY
+        set_tolerance(start.spectrum, TOLERANCE / _START_ACCURACY)
         super().__init__(_InpaintedStart(start), priors, steps, WeightedStep())
         self.blotches = Blotches(bands, max(1, reach // 4)) if reach else None
         self._sizes = {"bands": bands, "steps": steps, "reach": reach}

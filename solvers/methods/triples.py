@@ -9,7 +9,8 @@ from torch import Tensor
 from camsim.imaging.color import mix
 from camsim.imaging.filters import smooth
 from solvers.core.band_priors import BandModel
-from solvers.core.problem import Problem, Solver, predicted_raw, within_basis
+from solvers.core.problem import Problem, predicted_raw, within_basis
+from solvers.core.solver import Solver, appetite, own_patch
 from solvers.methods.fitted import Fitted, banded_direct
 
 # Where the three broad spectra peak and how wide they are, as shares of the bands' range. Red comes first.
@@ -32,7 +33,7 @@ def by_triples(model: BandModel, colour: Solver) -> Solver:
 class _AfterFitted(Solver):
     """Starts from `Fitted`, and restores the part of that image which mixes the three columns of `basis` again."""
 
-    _patch = Fitted._patch
+    _patch = own_patch(Fitted)
     basis: Tensor
     projection: Tensor
 
@@ -75,7 +76,7 @@ class Polarised(Solver):
 
     def __init__(self, model: BandModel, colour: Solver) -> None:
         super().__init__()
-        self.bands, self.colour, self.halo, self._appetite = model.count, colour, colour.halo, colour._appetite
+        self.bands, self.colour, self.halo, self._appetite = model.count, colour, colour.halo, appetite(colour)
         doubled = torch.arange(3) * 2 * math.pi / 3
         malus = torch.stack([torch.ones(3), doubled.cos(), doubled.sin()], 1) / 2
         self.register_buffer("basis", _parts(model).sum(0).T @ malus.inverse())

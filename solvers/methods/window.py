@@ -5,7 +5,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim.errors import InputError
-from solvers.core.problem import Problem, Solver, extended_raw
+from solvers.core.problem import Problem, extended_raw
+from solvers.core.solver import Solver
 
 
 class WindowDemosaic(Solver):

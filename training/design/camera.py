@@ -15,13 +15,13 @@ from camsim.model.sheet import LightTable
 from camsim.model.values import Share
 from camsim.progress import Progress
 from camsim.rendering.figures import BAND_COLOURS, literal, panels
-from solvers.core.problem import Solver
+from solvers.core.solver import Solver
 from solvers.models import load_weights
 from solvers.restoration import best_method
 from training.design.common import DesignRecipe, draw_tile, identity_of, search_of
 from training.design.loop import Search, Stage, optimize
-from training.design.trials import squared_errors
-from training.design.variable import Design
+from training.design.trials import bench_of, squared_errors
+from training.design.variable import Design, source_camera
 from training.result import Result
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def design_camera(
     """Run a recipe, and score the start and the design on unseen scenes and on the targets of `solvers.compare`."""
     stated = Camera.load(recipe.camera)
     design = Design(stated, recipe.learn, recipe.limits, tile=recipe.tile, form=recipe.form).to(device)
-    start = design._source.replace()
+    start = source_camera(design).replace()
     if recipe.shuffle:
         if not design.learn & {"layout", "mixtures", "filters"}:
             raise InputError("shuffle is for a tile that is learned; remove it, or learn the layout or the filters")
@@ -135,7 +135,7 @@ def unseen_psnr(stage: Stage, scenes: list[Tensor], seed: int) -> list[float]:
 def _scores(stage: Stage, scenes: list[Tensor], search: Search) -> list[dict[str, Any]]:
     rows = []
     for psnr, trial in zip(unseen_psnr(stage, scenes, search.seed), stage.trials([search.seed]), strict=True):
-        bench = trial._bench
+        bench = bench_of(trial)
         row = {"PSNR": psnr, "SNR, dB": float(bench.snr_db()), "MTF50": float(bench.mtf50())}
         coloured = bench.targets.to_srgb is not None
         rows.append(

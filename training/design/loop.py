@@ -12,6 +12,7 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from camsim.containers import LazySequence
 from camsim.devices import seeded_generator
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb
@@ -22,13 +23,13 @@ from camsim.model.values import Positive
 from camsim.progress import Progress
 from camsim.text import Table
 from solvers.comparison.bench import Targets
-from solvers.core.problem import Solver
+from solvers.core.solver import Solver
 from solvers.core.spectra import PowerLaws
 from solvers.methods.direct import Direct
 from solvers.restoration import Method, find_solver
 from training.design.descent import descend
 from training.design.trials import Loss, Setting, Trial, as_loss, crops, takes_spectra
-from training.design.variable import Design
+from training.design.variable import Design, as_now, design_identity, start_under
 from training.learning.optimizer import optimizers
 from training.learning.patches import as_scene
 from training.learning.runs import Checkpoint, group_share, own_part
@@ -108,7 +109,9 @@ def optimize(
 
     def stored(stepping: Sequence[torch.optim.Optimizer]) -> Checkpoint:
         named = [value if isinstance(value, str | Mapping) else None for value in (loss, solver)]
-        identity = json.dumps([_identity, design._identity, search.model_dump(), stage.lights, named, len(scenes)])
+        identity = json.dumps(
+            [_identity, design_identity(design), search.model_dump(), stage.lights, named, len(scenes)]
+        )
         return Checkpoint(Path(checkpoint or ""), identity, nn.ModuleList([design, trained]), stepping)
 
     descend(learned, total, search, progress, design.project, others=others, stored=stored if checkpoint else None)
@@ -146,7 +149,7 @@ class Stage:
             raise InputError(
                 "what the filters and the lens let in only counts in a stated light; give lights, with lux"
             )
-        self.cameras = [design._under(light) for light in self.lights] or [start]
+        self.cameras = [start_under(design, light) for light in self.lights] or [start]
 
         @cache
         def restorer() -> Solver:
@@ -180,7 +183,7 @@ class Stage:
         for place, (camera, setting) in enumerate(zip(self.cameras, self.settings, strict=True)):
             rng = np.random.default_rng([*seed, place])
             generator = seeded_generator(camera_tensor(camera).device, int(rng.integers(2**62)))
-            trials.append(Trial(self.design._as_now(camera, hardness), rng, generator, share, setting, draw))
+            trials.append(Trial(as_now(self.design, camera, hardness), rng, generator, share, setting, draw))
         return trials
 
     def _linear(self, patches: Tensor) -> Tensor:
@@ -196,7 +199,7 @@ class Stage:
         return in_band_order(patches if self.search.encoded else decode_srgb(patches), camera)
 
 
-class _Scenes(Sequence[Tensor]):
+class _Scenes(LazySequence[Tensor]):
     """A list or a Dataset, whose items are checked as they are read."""
 
     def __init__(self, items: Sequence[Any]) -> None:
@@ -205,5 +208,5 @@ class _Scenes(Sequence[Tensor]):
     def __len__(self) -> int:
         return len(self.items)
 
-    def __getitem__(self, index: Any) -> Any:
+    def item(self, index: int) -> Tensor:
         return as_scene(self.items[index])

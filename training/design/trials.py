@@ -15,7 +15,8 @@ from camsim.model.optics import baseband
 from camsim.model.response import SpectralCrosstalk
 from solvers.comparison.bench import Bench, Targets
 from solvers.core.exact import expected_error
-from solvers.core.problem import Solver, site_noise
+from solvers.core.problem import site_noise
+from solvers.core.solver import Solver
 from solvers.core.spectra import PowerLaws
 from solvers.prepared import Prepared
 from solvers.restoration import bind
@@ -94,6 +95,11 @@ class Setting:
     encoded: bool
 
 
+def bench_of(trial: Trial) -> Bench:
+    """The trial's camera and solver before the test targets of `solvers.compare`."""
+    return trial._bench
+
+
 def takes_spectra(camera: Camera, channels: int) -> bool:
     return isinstance(camera.crosstalk, SpectralCrosstalk) and channels == len(camera.wavelengths)
 
@@ -129,11 +135,11 @@ LOSSES: dict[str, Loss] = {
     "restored": _restored,
     "expected": _expected,
     "psnr": lambda trial: _restored(trial) * 10 / math.log(10),
-    "snr_db": lambda trial: -trial._bench.snr_db(),
-    "mtf50": lambda trial: -trial._bench.mtf50(),
-    "delta_e": lambda trial: trial._bench.delta_e(),
-    "false_colour": lambda trial: trial._bench.false_colour(),
-    "ir_leak": lambda trial: trial._bench.ir_leak(),
+    "snr_db": lambda trial: -bench_of(trial).snr_db(),
+    "mtf50": lambda trial: -bench_of(trial).mtf50(),
+    "delta_e": lambda trial: bench_of(trial).delta_e(),
+    "false_colour": lambda trial: bench_of(trial).false_colour(),
+    "ir_leak": lambda trial: bench_of(trial).ir_leak(),
 }
 
 

@@ -13,6 +13,7 @@ from camsim.errors import MAX_TILE, InputError, suggest
 from camsim.model.bands import named_wavelengths
 from camsim.model.camera import Camera, camera_tensor, from_curves
 from camsim.model.linear import repeat_tile
+from camsim.model.noise import amplified, noise_values
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.wavelengths import band_wavelengths
 from camsim.spectral import stored_illuminant
@@ -97,7 +98,6 @@ class Design(nn.Module):
         return self._on_host[0]
 
     def _under(self, light: Mapping[str, Any]) -> Camera:
-        """`start` in a recipe's light, whose illuminant may be a file."""
         named = light.get("illuminant")
         light = dict(light) | ({"illuminant": stored_illuminant(named)} if isinstance(named, str) else {})
         lit = self._on_host[1].under(**light)
@@ -178,7 +178,6 @@ class Design(nn.Module):
         return self._as_now(self.start, hardness)
 
     def _as_now(self, camera: Camera, hardness: float) -> Camera:
-        """`camera`, which is `start` or that in some light, with the learned values."""
         optics = {}
         if self.radii is not None:
             optics["radius"] = self.radii.expand(len(camera.bands))
@@ -236,7 +235,7 @@ class Design(nn.Module):
             return camera
         noise = {
             key: v.item()
-            for key, v in now.noise._values().items()
+            for key, v in noise_values(now.noise).items()
             if isinstance(v, Tensor) and key not in camera.file.sensor_noise()
         }
         gain = {} if self._spectral else {"gain": float(f"{float(now.crosstalk.gain) * (1 - 1e-5):.6g}")}
@@ -312,5 +311,25 @@ def with_filters(camera: Camera, filters: Tensor) -> Camera:
     else:
         change = camera.crosstalk.weights.sum(1).max() / filters.sum(1).max().clamp_min(1e-3)
         view.crosstalk.gain = camera.crosstalk.gain * change
-    view.noise = camera.noise._scaled(change)
+    view.noise = amplified(camera.noise, change)
     return view
+
+
+def source_camera(design: Design) -> Camera:
+    """The camera that the design was given, on the host."""
+    return design._source
+
+
+def design_identity(design: Design) -> str:
+    """What a checkpoint must agree on to be resumed."""
+    return design._identity
+
+
+def start_under(design: Design, light: Mapping[str, Any]) -> Camera:
+    """`design.start` in a recipe's light, whose illuminant may be a file."""
+    return design._under(light)
+
+
+def as_now(design: Design, camera: Camera, hardness: float) -> Camera:
+    """`camera`, which is `design.start` or that in some light, with the learned values."""
+    return design._as_now(camera, hardness)

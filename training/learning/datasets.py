@@ -10,7 +10,7 @@ from torch.utils.data import IterableDataset, default_collate
 
 from camsim.errors import InputError
 from camsim.model.camera import Camera
-from solvers.core.problem import Solver
+from solvers.core.solver import Solver
 from solvers.restoration import restore
 
 

@@ -23,7 +23,8 @@ from camsim.errors import InputError
 from camsim.imaging.filters import smooth
 from camsim.model.camera import Camera
 from camsim.model.stereo import in_view, warp
-from solvers.core.problem import SATURATED, Solver, predicted_raw
+from solvers.core.problem import SATURATED, predicted_raw
+from solvers.core.solver import Solver
 from solvers.fusion.flow import any_flow
 from solvers.prepared import Prepared, check_raw
 from solvers.restoration import exposure_gain, restore

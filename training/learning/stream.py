@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from camsim.containers import LazySequence
 from camsim.io.scenes import count_bands, find_scenes, read_scene
 from camsim.model.camera import Camera
 from training.learning.patches import hold_out
@@ -20,7 +20,7 @@ _LEAST_STAY, _FEWEST = 200, 2
 _PIXELS_A_STEP = 1_000_000
 
 
-class SceneStream(Sequence[Tensor]):
+class SceneStream(LazySequence[Tensor]):
     """The scenes in memory now. Which they are depends on the step alone, so resumed and parallel runs agree.
 
     Args:
@@ -49,8 +49,8 @@ class SceneStream(Sequence[Tensor]):
     def __len__(self) -> int:
         return self._window
 
-    def __getitem__(self, index: Any) -> Any:
-        return self._held[(self._first + range(self._window)[index]) % len(self._files)].result()
+    def item(self, index: int) -> Tensor:
+        return self._held[(self._first + index) % len(self._files)].result()
 
 
 def scenes_within(

@@ -16,7 +16,8 @@ from camsim.io.scenes import in_band_order
 from camsim.model.camera import Camera
 from camsim.model.optics import baseband
 from camsim.model.stack import Group
-from solvers.core.problem import Problem, Solver, total_noise
+from solvers.core.problem import Problem, total_noise
+from solvers.core.solver import Solver, batches_cameras
 from solvers.core.stacked import solve_each
 from solvers.prepared import Prepared
 from solvers.stacks import mended_each
@@ -203,7 +204,7 @@ def _by_one(model: nn.Module, raw: Tensor, camera: Camera, guide: Tensor | None)
 
 def _by_each(model: nn.Module, raw: Tensor, cameras: Sequence[Camera]) -> Tensor:
     """As `_by_one`, with a camera for each frame. They stay on the host, and their numbers cross together."""
-    if not getattr(model, "_batches_cameras", True):
+    if not batches_cameras(model):
         raise InputError('stacked cameras need gradient="backprop"; use that, or turn stacked off')
     group = Group(cameras, raw, {})
     return solve_each(model, mended_each(raw, group)[_INNER], group, total_noise(group.noise, 0.0), 1.0, start=_CONTEXT)
@@ -230,3 +231,18 @@ def display(linear: Tensor) -> Tensor:
     clipped = linear.clamp(0, 1)
     excess = linear - clipped
     return encode_srgb(clipped) + torch.where(excess > 0, 0.12 * excess, 3 * excess)
+
+
+def seek(task: Task, step: int) -> None:
+    """Have streamed scenes move on to those of `step`."""
+    task._seek(step)
+
+
+def score_groups(task: Task) -> int:
+    """How many errors it gives for each patch, such as colour's and IR's."""
+    return task._groups
+
+
+def part_scores(task: Task, part: slice, model: nn.Module, rng: np.random.Generator) -> Tensor:
+    """`task(model, rng)[part]`, with only those patches restored."""
+    return task._scores(model, rng, part)

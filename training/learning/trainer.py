@@ -24,7 +24,7 @@ from solvers.kit.unet import UNet
 from training.learning.datasets import DatasetTask
 from training.learning.optimizer import optimizers
 from training.learning.runs import Checkpoint, group_share, own_part, pool_gradients, summed
-from training.learning.tasks import Task
+from training.learning.tasks import Task, part_scores, score_groups, seek
 
 #: (model, random generator) -> a scalar loss, or each patch's mean squared error, (N,) or (N, groups).
 Objective = Callable[[nn.Module, np.random.Generator], Tensor]
@@ -141,7 +141,7 @@ class Trainer:
         """Add this process's share of the step's gradient. Returns the results of its batches."""
         (rank, world), schedule, task = group_share(), self.schedule, self.task
         if isinstance(task, Task):
-            task._seek(step)
+            seek(task, step)
         # Only our own tasks can score a part of a batch. With others, spare processes wait.
         by_patch = world > schedule.batches and isinstance(task, Task) and type(task).__call__ is Task.__call__
         results = []
@@ -159,8 +159,8 @@ class Trainer:
     def _shared_batch(self, task: Task, seed: list[int], part: slice) -> tuple[Tensor, Tensor]:
         """The errors of this process's patches, and without gradients, those of all."""
         like = next(self.model.parameters())
-        whole = like.new_zeros(task.batch, task._groups)
-        own = self._errors(partial(task._scores, part=part), seed) if part.stop > part.start else whole[part]
+        whole = like.new_zeros(task.batch, score_groups(task))
+        own = self._errors(partial(part_scores, task, part), seed) if part.stop > part.start else whole[part]
         whole[part] = own.detach()
         return own, summed(whole)
 
