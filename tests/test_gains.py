@@ -6,6 +6,7 @@ import torch
 import camsim
 import solvers
 from camsim import Camera
+from camsim.rendering.demo_scene import demo_scene
 
 from helpers import camera, scene, seeded
 
@@ -58,10 +59,20 @@ def test_from_inspect_to_a_tone_mapped_picture_and_floats(cli):
     mapped, plain = (camsim.read_image(f"{folder}/a.png")[1] for folder in ("mapped", "plain"))
     window, room = np.s_[60:130, 110:], np.s_[:, :80]
     assert mapped[room].mean() > 2 * plain[room].mean() and (mapped[window] > 0.99).mean() < 0.05
-    assert mapped[window].std() > 0.5 * plain[window].std() and mapped[window].mean() > mapped[room].mean()
+    detail = [np.abs(np.diff(picture[window])).mean() for picture in (mapped, plain)]
+    assert detail[0] > 0.5 * detail[1] and mapped[window].mean() > mapped[room].mean()
 
 
 def test_develop_tone_maps():
     image, lens = bright_window(), camera("quad-hdr")
     mapped, finished = (camsim.develop(image, lens, look=look)[""] for look in ("tone-mapped", "finished"))
     assert mapped[..., :40].mean() > finished[..., :40].mean() and mapped.max() <= 1
+
+
+@pytest.mark.parametrize("outside", [(0.2, 1, 0.1), (0.3, 0.5, 1)])
+def test_a_coloured_view_through_a_window_does_not_tint_the_room(outside):
+    image = 0.05 * demo_scene()[:, :3]
+    image[..., 176:, :226] = 100 * image[:, 1:2, 176:, :226] * torch.tensor(outside)[:, None, None]
+    picture = camsim.develop(image, camera("quad-hdr"), look="tone-mapped")[""]
+    wall = picture[0, :, -8:, -8:].mean((1, 2))
+    assert wall.max() < 1.25 * wall.min()

@@ -18,8 +18,6 @@ from camsim.rendering.views import Views
 
 # The share of a picture that an automatic exposure keeps below white, and the headroom that it adds.
 _KEPT, _HEADROOM = 0.99, 1.1
-# The share of its range, in stops, that a picture loses before the white of a tone-mapped one is guessed.
-_EVENED = 0.9
 # The most headroom of each look.
 _MOST = {"plain": 1.0, "finished": MOST_HEADROOM, "tone-mapped": MOST_RANGE}
 
@@ -61,10 +59,10 @@ def guessed_balance(rgb: Tensor, finished: bool) -> Tensor:
 def colour_settings(rgb: Tensor, camera: Camera, look: str = "plain") -> tuple[Tensor, Tensor]:
     """The white balance and colour matrix: the camera's, or else a guess and the identity."""
     color = camera.file.color
-    if look == "tone-mapped":  # judged as it will be seen, or one bright window would decide alone
+    if look == "tone-mapped":
+        # What is far brighter than the mid-tones' white is dimmed, or a lawn in a window would decide alone.
         rgb = _thinned(rgb)
-        level = rgb.mean(1, keepdim=True).clamp_min(0)
-        rgb = rgb * (level + level.median() + 1e-9) ** -_EVENED
+        rgb = rgb / (1 + (rgb.mean(1, keepdim=True) / metered_range(rgb, MOST_RANGE)[0]) ** 4)
     gains = (
         guessed_balance(rgb, look != "plain") if color.white_balance is None else rgb.new_tensor(color.white_balance)
     )

@@ -8,10 +8,10 @@ from camsim.imaging.filters import smooth
 
 #: The most by which shadows are lifted against highlights: eight stops.
 MOST_RANGE = 256.0
-# Where the mid-tones end up, in linear light.
-_MIDDLE = 0.17
+# Where the mid-tones' brightest band ends up, in linear light.
+_MIDDLE = 0.25
 # Where the brightest areas end up, when the lift is large. Their detail needs room above them.
-_TOP = 0.6
+_TOP = 0.5
 # The part of the lift that is left to the tone curve, which rolls off the highlights.
 _BY_CURVE = 1.5
 # The light is followed on a grid of about this many cells along the longer side, in windows of this many.
@@ -32,8 +32,9 @@ def tone_mapped(linear: Tensor, headroom: Tensor) -> tuple[Tensor, Tensor]:
     """
     left = headroom.clamp_max(_BY_CURVE)
     lift = headroom / left
-    # The floor keeps the noise in black from counting as edges.
-    level = (linear.mean(1, keepdim=True).clamp_min(0) + 0.01 / headroom).log()
+    # By the brightest band, so that a strong colour is not lifted past white. The floor keeps the noise in black
+    # from counting as edges.
+    level = (linear.amax(1, keepdim=True).clamp_min(0) + 0.01 / headroom).log()
     coarse = functional.avg_pool2d(
         torch.cat([level, level.square()], 1), max(1, max(level.shape[2:]) // _CELLS), ceil_mode=True
     )
