@@ -89,7 +89,10 @@ def read_weights(source: str | Path) -> tuple[Architecture, dict[str, torch.Tens
     path = _locate(source)
     tensors, facts = read_tensors(path, "weights")
     if facts.get("architecture") is None:
-        raise InputError(f"{path}: is for a solver of your own; build it, and call load_weights(path, into=solver)")
+        raise InputError(
+            f"{path}: is for a solver of your own; load it with load_weights(path, into=solver), "
+            "in a function that --method package.module:factory can name"
+        )
     return Architecture.check(facts["architecture"], path), tensors
 
 

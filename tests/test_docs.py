@@ -60,6 +60,13 @@ def test_links_lead_somewhere(page):
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", prose))
 
 
+def test_the_manual_includes_each_example():
+    page = (ROOT / "docs/examples.md").read_text("utf-8")
+    assert set(re.findall(r'^--8<-- "examples/(.*)"$', page, re.MULTILINE)) == {
+        p.name for p in ROOT.glob("examples/*.py")
+    }
+
+
 def example(name, steps, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [name, str(steps)])

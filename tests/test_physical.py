@@ -15,8 +15,9 @@ import solvers
 from camsim import Camera, InputError, metrics, spectral
 from camsim.imaging.color import xyz_to_lab
 from camsim.io.pictures.images import write_image
-from solvers.comparison.bench import Bench, Targets
+from solvers.comparison.bench import Bench, Targets, with_gain_for_dim_light
 from training import calibration
+from training.design import Design, Limits
 
 from helpers import camera, decibels, directional_error, scene, seeded
 
@@ -217,3 +218,47 @@ def test_a_measured_noise_replaces_the_sheets():
     darks = [lens(torch.zeros(1, 3, 64, 64), seeded(seed)) for seed in range(2)]
     fitted = calibration.calibrate_noise(darks, [], lens).camera
     assert fitted.file.sensor.full_well is None and fitted.noise.read == pytest.approx(2e-4, rel=0.1)
+
+
+@pytest.mark.parametrize("lux", [1, 2, 10])
+def test_noise_that_is_cut_at_black_does_not_raise_the_snr(lux):
+    def snr(black):
+        lit = with_gain_for_dim_light(
+            Camera.load("sheet-bayer").replace(levels={"black": black, "white": 4095}).under(lux)
+        )
+        return float(Bench(lit, Targets(lit), lambda raw: solvers.restore(raw, lit, "direct"), seeded()).snr_db())
+
+    assert snr(0) == pytest.approx(snr(1024), abs=3)
+
+
+def test_a_clipped_edge_does_not_count_as_sharp():
+    def sharpness(lux):
+        lit = Camera.load("sheet-rccb").under(lux)
+        return float(Bench(lit, Targets(lit), lambda raw: solvers.restore(raw, lit, "direct"), seeded()).mtf50())
+
+    assert sharpness(1200) == pytest.approx(sharpness(500), abs=0.05)
+
+
+@pytest.mark.parametrize("front", ["ir-cut", "400-660"])
+def test_a_calibrated_filter_stays_in_front_of_designed_dyes(front):
+    sheet = Camera.load("sheet-bayer")
+    curves = camsim.Curves(
+        np.array(sheet.wavelengths), np.array(list(sheet.file.curves.filters.values())), tuple("RGB")
+    )
+    measured = calibration.calibrate_curves(curves, sheet, filter=front, unit="qe").camera
+    design = Design(measured, "layout", Limits(catalogue=["R", "G", "B", "W", "Ye"]))
+    assert np.allclose(design.finished().file.curves.filters["G"], curves.values[1], atol=1e-4)
+    design.shuffle(1.0, seeded())
+    lit = design.finished().under(100)
+    assert float(Bench(lit, Targets(lit), None).ir_leak()) < 0.03
+
+
+def test_tiles_can_be_compared_on_one_pixel(cli):
+    mine = Camera.load("sheet-bayer").replace(
+        sensor={"pitch": 1.5, "read_noise": {"R": 1.0, "G": 2.0, "B": 1.0}}, optics={"f_number": 4.0}
+    )
+    mine.save("mine.toml")
+    cli("compare", "mine.toml", "sheet-rgbw", "--same-pixel", "--lux", "100", "--method", "direct", "-o", "c")
+    found = json.loads(Path("c/compare.json").read_text())
+    assert found["cameras"]["sheet-rgbw"]["pitch"] == 1.5
+    assert found["rows"][1]["electrons"]["G"] == pytest.approx(found["rows"][0]["electrons"]["G"])

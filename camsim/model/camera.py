@@ -89,6 +89,7 @@ class Camera(nn.Module):
                 raise InputError(f"{source}: {error}") from None
         if (preset := find_preset(str(source))) is None:
             fix = "check the path" if Path(source).suffix else suggest(str(source), PRESETS)
+            fix = "name Bayer by its phase: rggb, grbg, gbrg or bggr" if str(source).lower() == "bayer" else fix
             raise InputError(f"{source}: no such camera file or preset; {fix}")
         return cls(**preset)
 
@@ -330,8 +331,13 @@ class Camera(nn.Module):
         return self(views, generator).to(scene.dtype)
 
     def _read(self, light: Tensor, generator: torch.Generator | None) -> Tensor:
-        raw = self.clip(self.noise(light, generator))
-        return raw if self.quantize is None else self.quantize(raw)
+        return digitized(self, self.noise(light, generator))
+
+
+def digitized(camera: Camera, signal: Tensor) -> Tensor:
+    """A signal, noise included, as the camera's converter gives it: clipped and quantised."""
+    raw = camera.clip(signal)
+    return raw if camera.quantize is None else camera.quantize(raw)
 
 
 def from_curves(camera: AnyCamera, **tables: Any) -> AnyCamera:

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from camsim.atomic import refuse_existing
-from camsim.commands.common import Output, progress_bar, say, show_table
+from camsim.commands.common import Output, naming, progress_bar, say, show_table
 from camsim.errors import InputError, UsageError
 from solvers.choices import check_method
 
@@ -18,6 +18,7 @@ def compare(
     time: float = 0.01,
     illuminant: str = "D65",
     method: str = "auto",
+    same_pixel: bool = False,
     scenes: Path | None = None,
     seed: int = 0,
     device: str = "auto",
@@ -33,6 +34,7 @@ def compare(
         time: of the exposure, in seconds.
         illuminant: D65, D50, A, E, FL2, LED-B3, a temperature such as 3000K, or a curve file.
         method: restores each camera's frames: a name, a weights file, or package.module:factory.
+        same_pixel: give every camera the first one's pixel, noise, levels and f-number, to compare tiles alone.
         scenes: a folder of sRGB pictures for the PSNR, with NIR partners or without. By default they are rendered.
         seed: of the noise.
         device: auto, cpu, cuda, cuda:N or mps.
@@ -52,6 +54,11 @@ def compare(
     from solvers.methods.foreign import typed_method
 
     known = {name: Camera.load(source).to(find_device(device)) for name, source in names.items()}
+    if same_pixel:
+        first, *others = known
+        for name in others:
+            with naming(names[first]):
+                known[name] = comparing.on_the_same_pixel(known[name], known[first])
     methods = {name: typed_method(method, camera) for name, camera in known.items()}
     pictures = [read_scene(*pair, 3 if pair[1] is None else 4) for pair in (find_scenes(scenes) if scenes else ())]
     with progress_bar("Comparing") as update:

@@ -16,7 +16,7 @@ from torch.nn import functional
 from camsim import metrics, spectral
 from camsim.errors import InputError
 from camsim.imaging.color import SRGB_TO_XYZ, linear_to_xyz, mix, xyz_to_lab
-from camsim.model.camera import Camera, camera_tensor, file_as_built
+from camsim.model.camera import Camera, camera_tensor, digitized, file_as_built
 from camsim.model.light import one_lux
 from camsim.model.linear import left_inverse
 from camsim.model.response import SpectralCrosstalk
@@ -34,8 +34,8 @@ _RIM, _FRAMES = 6, 2
 # The edge's tilt in radians and its two levels, as ISO 12233 has them; the pixels on each side that are measured, and
 # the samples of its profile in each.
 _TILT, _DARK, _LIGHT, _REACH, _FINE = math.radians(5), 0.1, 0.4, 16, 4
-
-
+# The share of full scale that the edge's light side may reach.
+_UNCLIPPED = 0.8
 # The contrast and the angle of the grating that tells how much detail comes through.
 _FAINT, _SWEEP = 0.002, math.radians(20)
 # The contrast of the grey card's mottle, which falls with frequency as a photograph's detail does.
@@ -109,11 +109,15 @@ class Bench:
         """
         # A solver that adapts to the frame would wipe a blank card clean, so this one is lightly mottled.
         card = self._as_bands(GREY * self.targets.mottle)
-        clean, raw = self.camera.irradiance(card), self.camera(card, self.generator)
-        # A grating from zero to half a cycle a pixel, too faint for any solver to notice.
-        marked = raw + self.camera.irradiance(self._as_bands(_FAINT * GREY * self._sweep(self._step)[None, None]))
+        clean = self.camera.irradiance(card)
         # Half the difference that turning the noise over makes is what gets through of it.
-        frames = torch.cat([raw, 2 * clean - raw, marked]).clamp_max(self.camera.clip.high)
+        noisy = self.camera.noise(clean, self.generator)
+        raw, opposite = digitized(self.camera, noisy), digitized(self.camera, 2 * clean - noisy)
+        # A grating from zero to half a cycle a pixel, too faint for any solver to notice. Pixels that are cut off at
+        # black would not show it.
+        mark = self.camera.irradiance(self._as_bands(_FAINT * GREY * self._sweep(self._step)[None, None]))
+        marked = (raw + mark * (raw > self.camera.clip.low + 1e-6)).clamp_max(self.camera.clip.high)
+        frames = torch.cat([raw, opposite, marked])
         image, turned, with_mark = self._luminance(self.developed(frames))[_INNER].chunk(3)
         pattern, truth = self._sweep(1)[_INNER], GREY * self.targets.mottle[..., :: self._step, :: self._step][_INNER]
         passed = (((with_mark - image) * pattern).mean() / (_FAINT * GREY * pattern.square().mean())).clamp_min(1e-3)
@@ -137,7 +141,12 @@ class Bench:
     def mtf50(self) -> Tensor:
         """Cycles a pixel at which a slanted edge keeps half its luminance contrast, the pixel's area included."""
         covered = (self._from_edge(self._step) * self._step / math.cos(_TILT) + 0.5).clamp(0, 1)
-        image = self._luminance(self._grey_scene((_DARK + (_LIGHT - _DARK) * covered).expand(_FRAMES, 1, -1, -1)))
+        # A clipped edge would look sharper than it is, so in bright light a darker target is used.
+        dimming = (_UNCLIPPED * self.camera.clip.high / _LIGHT / self.camera.crosstalk.matrix().sum(1).max()).clamp_max(
+            1
+        )
+        edge = dimming * (_DARK + (_LIGHT - _DARK) * covered)
+        image = self._luminance(self._grey_scene(edge.expand(_FRAMES, 1, -1, -1)))
         # Each row crosses the edge at another phase, so together they sample its profile finely.
         count = 2 * _REACH * _FINE
         bins = ((self._from_edge(1) + _REACH) * _FINE).floor().clamp(-1, count).long()[_RIM:-_RIM].flatten() + 1

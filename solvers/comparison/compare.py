@@ -46,7 +46,8 @@ class Comparison:
 
     Attributes:
         rows: one for each camera and light level, as in compare.json.
-        cameras: by name, what does not depend on the light level: `method`, `lux_at_snr10` and `notes`.
+        cameras: by name, what does not depend on the light level: `method`, `pitch`, `f_number`, `full_well`,
+            `lux_at_snr10` and `notes`.
         conditions: `time`, `illuminant`, `scenes` and `seed`.
         pictures: by camera and lux, sRGB-encoded (C, H, W) of a "scene", the "chart" and the "zone plate".
     """
@@ -110,6 +111,7 @@ def compare(
                 if level is None:
                     result.cameras[name] = {
                         "method": rig.method_name,
+                        **rig.sheet(),
                         "lux_at_snr10": rig.usable_lux(),
                         "notes": rig.notes,
                     }
@@ -135,6 +137,12 @@ class _Rig:
             raise InputError(f"{name}: {str(error).removeprefix('camera: ')}") from None
         self.method = best_method(camera) if method == "auto" else method
         self.method_name, self.seed, self.notes = name_of(self.method), seed, _notes(camera, self.targets)
+
+    def sheet(self) -> Row:
+        """The figures by which cameras differ most, whatever their tiles."""
+        file = self.camera.file
+        assert file.sensor is not None
+        return {"pitch": file.sensor.pitch, "f_number": file.optics.f_number, "full_well": file.sensor.full_well}
 
     def bench(self, lux: float) -> Bench:
         camera = with_gain_for_dim_light(self.camera.under(lux))
@@ -185,6 +193,16 @@ class _Rig:
         return 10**at if dark and light else None
 
 
+def on_the_same_pixel(camera: Camera, model: Camera) -> Camera:
+    """`camera`'s tile and curves, with the `[sensor]`, `[noise]`, `[levels]` and f-number of `model`."""
+    tables, given = camera.file.plain(), model.file.plain()
+    sensor = dict(given.get("sensor", {}))
+    if isinstance(noises := model.file.read_noises(), list) and camera.filters != model.filters:
+        sensor["read_noise"] = float(np.sqrt(np.square(noises).mean()))
+    tables |= {"sensor": sensor, "optics": tables.get("optics", {}) | {"f_number": model.file.optics.f_number}}
+    return Camera(**tables | {key: given.get(key) for key in ("levels", "noise")}).to(camera_tensor(camera))
+
+
 def _check_physical(camera: Camera) -> None:
     file = camera.file
     needed = {
@@ -202,7 +220,7 @@ def _check_physical(camera: Camera) -> None:
 def _notes(camera: Camera, targets: Targets) -> list[str]:
     file = camera.file
     facts = {
-        "its crosstalk was taken from the curves, not from [cfa.filters]": not file.is_spectral(),
+        "its crosstalk follows from its curves in this light, in place of [cfa.filters]": not file.is_spectral(),
         "its shading and defects were left out": camera.shading is not None or bool(camera.defects),
         "its blur varies, so each target spans the field, and lens_mtf50 is the centre's": camera.optics.varies,
         "it has no read noise": file.sensor is not None and file.sensor.read_noise is None and not file.noise,

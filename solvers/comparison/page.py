@@ -35,6 +35,15 @@ FIGURES = {
     "ir_leak": ("IR leak", ".1%", "What light past 700 nm adds to the colour of grey. Lower is better."),
     "psnr": ("PSNR, dB", ".1f", "Of scenes in sRGB, shown at one brightness whatever the light. Higher is better."),
 }
+_OVERVIEW = (
+    "Camera",
+    "Pitch, µm",
+    "f-number",
+    "Full well",
+    "Restored by",
+    "Lux for an SNR of 10",
+    "Lens MTF50, cycles/pixel",
+)
 _PLOTTED = ("snr_db", "psnr", "delta_e", "mtf50", "false_colour")
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 _SIGNS = ("●", "■", "▲", "◆", "▼", "✚", "✖")
@@ -63,7 +72,13 @@ def page(
     levels, first = sorted({row["lux"] for row in rows}), {row["camera"]: row for row in rows}
     scenes = f"{conditions['scenes']} given" if conditions["scenes"] else "rendered"
     overview = [
-        [name, facts["method"], cell(facts["lux_at_snr10"], ".3g"), cell(first[name]["lens_mtf50"], ".2f")]
+        [
+            name,
+            *(cell(facts[key], "g") for key in ("pitch", "f_number", "full_well")),
+            facts["method"],
+            cell(facts["lux_at_snr10"], ".3g"),
+            cell(first[name]["lens_mtf50"], ".2f"),
+        ]
         for name, facts in cameras.items()
     ]
     figures = [
@@ -87,7 +102,7 @@ def page(
 <h1>Camera comparison</h1>
 <p>Simulated exposures of {conditions["time"]:g} s under {escape(conditions["illuminant"])}, with {scenes} scenes.
 Every camera sees the same picture in its own pixels, so sharpness is per pixel and not per degree.</p>
-{_table(["Camera", "Restored by", "Lux for an SNR of 10", "Lens MTF50, cycles/pixel"], overview)}
+{_table(_OVERVIEW, overview)}
 <ul>{notes}</ul>
 <h2>Against the light</h2><p class="legend">{legend}</p><div class="plots">{plots}</div>
 {crops}

@@ -69,12 +69,17 @@ def calibrate_curves(
             f"the curves stop at {grid[-1]:g} nm, short of the IR; trace them to 1000 nm, or use `calibrate pair`"
         )
     responses, notes = _match(curves, camera)
-    responses = responses * spectral.optical_filter(filter, grid)
+    bare, front = responses, spectral.optical_filter(filter, grid)
+    responses = bare * front
     stored: dict[str, Any] = {"wavelengths": grid.tolist()}
+    if filter == "none" and camera.file.curves is not None and camera.file.curves.front != "none":
+        notes.append("the camera's filter in front was left out; pass --filter if these curves do not include it")
     if unit == "qe":
-        if responses.max() > 1:
-            raise InputError(f"the curves reach {responses.max():.3g}, but a QE is at most 1; check them, or the unit")
-        stored |= {"unit": "qe", "filters": dict(zip(camera.filters, rounded(responses.clip(0)), strict=True))}
+        if bare.max() > 1:
+            raise InputError(f"the curves reach {bare.max():.3g}, but a QE is at most 1; check them, or the unit")
+        stored |= {"unit": "qe", "filters": dict(zip(camera.filters, rounded(bare.clip(0)), strict=True))}
+        # The filter is stored apart, so that it stays in front when a design changes the dyes behind it.
+        stored["front"] = filter if filter in ("none", "ir-cut", "dual-band") else rounded(front.clip(0, 1)[None])[0]
         responses = responses * grid / grid.mean()
     else:
         stored["filters"] = dict(zip(camera.filters, rounded(responses), strict=True))
@@ -103,9 +108,8 @@ def calibrate_curves(
             if (row @ main).sum() > 0.5 * np.abs(row @ main).sum():
                 break
         rows.append(row)
-        notes += (
-            [] if settled else [f"the supports do not determine band {name}; it was kept out of the other bands' peaks"]
-        )
+        if not settled:
+            notes.append(f"several mixes of the filters fit band {name}, as is usual; the purest was taken")
     bands = np.array(rows) @ responses[leads]
     light = spectral.illuminant(illuminant, grid) * widths
     white = bands @ light

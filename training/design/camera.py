@@ -93,8 +93,15 @@ def design_camera(
         notes.append(
             "the silicon was taken to be just good enough for the camera's curves; give limits.silicon if known"
         )
+    if recipe.limits.silicon == "typical":
+        notes.append("the silicon is a typical one, not the camera's, so some of the change is owed to that")
     if spectral and not stated.file.is_spectral():
-        notes.append("the crosstalk was taken from the curves, not from [cfa.filters]")
+        notes.append("the crosstalk follows from the curves in each light, in place of the fixed one in [cfa.filters]")
+    before, after = (
+        [row["PSNR"] for label, row in scores.items() if label.startswith(s)] for s in ("start", "designed")
+    )
+    if np.mean(after) < np.mean(before):
+        notes.append("the design's PSNR is below the start's; if that matters, give more --steps or another --seed")
     if start.file.read_noises() != designed.file.read_noises():
         notes.append("the filters' read noises were pooled, since the filters changed places")
     if len(designed.filters) < len(designed.bands):
@@ -137,10 +144,10 @@ def _scores(stage: Stage, scenes: list[Tensor], search: Search) -> list[dict[str
     for psnr, trial in zip(unseen_psnr(stage, scenes, search.seed), stage.trials([search.seed]), strict=True):
         bench = bench_of(trial)
         row = {"PSNR": psnr, "SNR, dB": float(bench.snr_db()), "MTF50": float(bench.mtf50())}
-        coloured = bench.targets.to_srgb is not None
-        rows.append(
-            row | ({"Delta E": float(bench.delta_e()), "false colour": float(bench.false_colour())} if coloured else {})
-        )
+        if bench.targets.to_srgb is not None:
+            row |= {"Delta E": float(bench.delta_e()), "false colour": float(bench.false_colour())}
+            row |= {"IR leak, %": round(100 * float(bench.ir_leak()), 1)} if bench.targets.has_infrared else {}
+        rows.append(row)
     return rows
 
 

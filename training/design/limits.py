@@ -1,5 +1,6 @@
 """Limits of manufacture: what they are, holding filters to them, and measuring how near a design has come."""
 
+from collections.abc import Mapping
 from itertools import combinations
 from pathlib import Path
 from typing import Annotated, Self
@@ -18,8 +19,8 @@ from camsim.text import Table
 
 # A stack of filters that passes less than this everywhere is as good as black.
 _OPAQUE = 0.1
-# Dyes turn clear between these wavelengths, in nanometres.
-_CLEARING = (700, 800)
+#: Dyes turn clear between these wavelengths, in nanometres.
+CLEARING = (700, 800)
 
 
 class Limits(Table):
@@ -33,8 +34,9 @@ class Limits(Table):
         silicon: the quantum efficiency beneath the filters: "typical", a curves file, or [wavelength, QE] points. By
             default it is the lowest single hump that covers the starting camera's curves.
         distinct: the most different filters in the tile.
-        catalogue: the filters to choose from. Either names among R, G, B, Cy, Mg, Ye, W (clear) and I (IR-pass); or a
-            curves file; or by name, a value for each of the camera's bands or wavelengths.
+        catalogue: the filters to choose from. Either names among R, G, B, Cy, Mg, Ye, W (clear) and I (IR-pass), which
+            are idealised unless the camera has a curve of that name; or a curves file; or by name, a value for each
+            of the camera's bands or wavelengths.
         stack: how many of the catalogue's may lie on one pixel.
         f_number: the least and the most.
         defocus: the widest radius, in pixels.
@@ -61,7 +63,7 @@ class Limits(Table):
 
 
 def leak_curve(level: float, wavelengths: np.ndarray) -> np.ndarray:
-    return np.interp(wavelengths, _CLEARING, (0, level))
+    return np.interp(wavelengths, CLEARING, (0, level))
 
 
 def silicon_curve(limits: Limits, wavelengths: np.ndarray, curves: np.ndarray) -> np.ndarray:
@@ -80,8 +82,11 @@ def silicon_curve(limits: Limits, wavelengths: np.ndarray, curves: np.ndarray) -
     return stored.at(wavelengths)[0].clip(0)
 
 
-def catalogue_of(limits: Limits, wavelengths: np.ndarray) -> dict[str, np.ndarray]:
-    """Each filter or stack of filters that may be chosen, at `wavelengths`. A stack is named like "Cy+Ye"."""
+def catalogue_of(limits: Limits, wavelengths: np.ndarray, own: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each filter or stack of filters that may be chosen, at `wavelengths`. A stack is named like "Cy+Ye".
+
+    `own` has the camera's measured transmissions, which stand in for the built-in dyes of the same names.
+    """
     given = limits.catalogue or {}
     if isinstance(given, str):
         curves = read_curves(Path(given))
@@ -91,7 +96,7 @@ def catalogue_of(limits: Limits, wavelengths: np.ndarray) -> dict[str, np.ndarra
     elif isinstance(given, list):
         for name in set(given) - set(dyes.DYES):
             raise InputError(f"limits.catalogue has {name!r}, which is not built in; {suggest(name, dyes.DYES)}")
-        single = {name: dyes.dye(name, wavelengths) for name in given}
+        single = {name: own[name] if name in own else dyes.dye(name, wavelengths) for name in given}
     else:
         single = {name: np.array(values, float) for name, values in given.items()}
         if any(len(values) != len(wavelengths) for values in single.values()):

@@ -19,7 +19,7 @@ from camsim.model.wavelengths import band_wavelengths
 from camsim.spectral import stored_illuminant
 from solvers.comparison.bench import with_gain_for_dim_light
 from training.design import factors
-from training.design.limits import Limits, Tolerances, catalogue_of, shape_figures, silicon_curve
+from training.design.limits import CLEARING, Limits, Tolerances, catalogue_of, shape_figures, silicon_curve
 from training.design.tiles import Start, tile_factors
 
 FACTORS = ("layout", "mixtures", "filters", "curves", "defocus", "f_number")
@@ -153,7 +153,8 @@ class Design(nn.Module):
         filters = torch.where(self.silicon > 0, values / self.silicon, 0)
         shares = camera.mosaic.place(torch.eye(len(filters), dtype=values.dtype))
         self._own_filters, self._own_layout = filters, repeat_tile(shares.permute(2, 0, 1), period).permute(1, 2, 0)
-        catalogue = catalogue_of(limits, axis)
+        measured = dict(zip(camera.filters, filters.double().numpy(), strict=True)) if self._spectral else {}
+        catalogue = catalogue_of(limits, axis, measured)
         self._names = list(catalogue or camera.filters)
         options = torch.tensor(np.array(list(catalogue.values()))).to(values) if catalogue else None
         start = Start(filters, self._own_layout.contiguous(), options, self.tolerances)
@@ -279,6 +280,8 @@ class Design(nn.Module):
             filters = self.transmissions().cpu().double().numpy()
             reached = {"peak": float(filters.max()), "distinct": len(np.unique(filters.round(5), axis=0))}
             reached |= shape_figures(filters, self.tolerances.wavelengths) if self._spectral else {}
+            if self.limits.nir_leak and (clear := self.tolerances.wavelengths >= CLEARING[1]).any():
+                reached["nir_leak"] = float(filters[:, clear].min())
         reached |= {} if self.radii is None else {"defocus": float(self.radii.max())}
         reached |= {} if self.log_f_number is None else {"f_number": float(self.log_f_number.exp())}
         limits = {key: getattr(self.limits, key) or "none" for key in reached}
