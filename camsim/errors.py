@@ -46,5 +46,5 @@ def needs_extra(extra: str, purpose: str) -> Iterator[None]:
         yield
     except ImportError as error:
         raise InputError(
-            f"{purpose} needs {error.name or 'a further package'}; run pip install '.[{extra}]' in camsim's folder"
+            f"{purpose} needs {error.name or 'a further package'}; add camsim's extra, as in pip install '.[{extra}]'"
         ) from None

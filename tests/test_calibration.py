@@ -269,3 +269,35 @@ def test_frames_at_two_distances_give_the_blur_at_a_third():
     frames = [target_frame(true.at_distance(metres), (300, 400)) for metres in (1, 0.4)]
     fitted = calibration.calibrate_psf(frames, true.replace(optics=None), (2, 2), 9, distances=(1, 0.4)).camera
     assert fitted.file.optics.distance == 1 and fitted.file.optics.defocus_rate == pytest.approx(0.8, abs=0.1)
+
+
+def _pair_with_black(error):
+    true = camera("ov4682", noise={"shot": 2e-6, "read": 2e-4}, levels={"black": 16, "white": 1023})
+    view = camsim.GaussianBlur([2.0] * 4)(scene(4, 256)) / 6
+    frames = [true(view * torch.tensor([1, 1, 1, ir])[:, None, None], seeded(ir)) - error / 1007 for ir in (1, 0)]
+    return frames, true, true.replace(levels={"black": 16 + error})
+
+
+@pytest.mark.parametrize("error", [0, 0.8, -1.5])
+def test_a_pair_finds_a_black_level_that_is_a_little_off(error):
+    frames, _, stated = _pair_with_black(error)
+    result = calibration.calibrate_pair(*frames, stated)
+    assert result.camera.file.levels.black == pytest.approx(16, abs=0.15)
+    assert any("black level" in note for note in result.notes) == (error != 0)
+
+
+def test_frames_that_the_camera_file_is_not_for_are_told(cli):
+    frames, true, _ = _pair_with_black(0)
+    result = calibration.calibrate_pair(*frames, true)
+    result.camera.save("open.toml"), result.variants["ircut"].save("cut.toml")
+    grainy = frames[0] + 0.004 * torch.randn(frames[0].shape, generator=seeded())
+    for name, frame in zip(("open", "cut", "grainy"), (*frames, grainy), strict=True):
+        np.save(f"{name}.npy", (frame[0, 0] * 1007 + 16).round().numpy().astype("u2"))
+
+    def told(frame, lens):
+        return cli("restore", f"{frame}.npy", "--camera", f"{lens}.toml", "--method", "direct", "-o", frame + lens)
+
+    right = told("open", "open") + told("cut", "cut")
+    assert "IR" not in right and "noisier" not in right
+    assert "IR-cut" in told("open", "cut") and "IR-cut" in told("cut", "open")
+    assert "noisier" in told("grainy", "open")

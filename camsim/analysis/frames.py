@@ -131,7 +131,7 @@ def _checked_against_tile(frame: Coded) -> Coded:
         return equalised
     if not better and (fits or not _differ_visibly(frame, tile)):
         return frame
-    fix = f"{' or '.join(map(spelt, better[:2]))} fits them" if better else "no known tile fits them either"
+    fix = f"{' or '.join(map(spelt, better[:2]))} fits them" if better else "see that the size is right too"
     return _doubted(frame, f"sites of one filter differ, so the tile {spelt(tile)} or its phase looks wrong; {fix}")
 
 

@@ -235,7 +235,7 @@ def _black(draft: _Draft, margins: list[np.ndarray], white: float) -> float:
         draft.doubts.append("nothing in the frame is dark: measure the black level with `camsim calibrate noise`")
         return 0
     most = min(1.1 * floor + 1, (white + 1) / 8)
-    draft.facts["darkest values"] = f"{floor:g}, so black is taken as a usual level near or below that"
+    draft.facts["darkest values"] = f"{floor:g}, so the black level is guessed to be about that, or just under"
     draft.doubts.append("the black level is a guess: measure it with `camsim calibrate noise`")
     return max(black for black in _BLACKS if black <= max(most, 0)) if white > 1 else 0
 

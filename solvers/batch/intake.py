@@ -126,7 +126,7 @@ class Intake:
             "method": best_method(frame.camera) if options.method == "auto" else options.method,
             "gain": ready.sensing.gain,
             "lead_in": job.sequence.lead_in(job.position, back),
-            "notes": list(frame.notes),
+            "notes": [*frame.notes, *ready.sensing.notes],
         }
         if options.burst:
             task.record["merged"] = [[str(each.path), each.index] for each in (job, *job.others)]

@@ -15,6 +15,7 @@ from camsim.model.gains import is_above, site_gains
 from camsim.model.linear import left_inverse
 from camsim.rendering.developing import brightest_grey, colour_settings, exposed, metered
 from camsim.rendering.views import Views
+from solvers.batch.doubts import doubts
 from solvers.batch.options import Options, chosen_look
 from solvers.batch.products import settled
 from solvers.core.problem import SATURATED
@@ -132,6 +133,7 @@ class Sensing:
     camera: Camera
     gain: float
     level: float
+    notes: tuple[str, ...] = ()
 
     def agrees(self, other: "Sensing", loosely: bool = False) -> bool:
         """Whether this would serve the other frame as well as its own does."""
@@ -149,4 +151,4 @@ class Sensing:
 def sense(frame: Coded) -> Sensing:
     raw = torch.from_numpy(frame.normalized(frame.pixels))[None, None]
     camera = with_noise(raw, frame.camera)
-    return Sensing(frame.kind, camera, exposure_gain(raw, camera), max(float(raw.mean()), 1e-6))
+    return Sensing(frame.kind, camera, exposure_gain(raw, camera), max(float(raw.mean()), 1e-6), doubts(raw, frame))

@@ -55,7 +55,10 @@ def _restore(
             known = known.at_distance(distance)
     batch = Batch(inputs, output, known, options, **given(layout))
     if batch.ignored:
-        say(f"Passing over {len(batch.ignored)} that are not raw files, such as {batch.ignored[0]}", error=True)
+        say(
+            f"Files that are not raw frames are passed over: {len(batch.ignored)}, such as {batch.ignored[0]}",
+            error=True,
+        )
     counts: Counter[str] = Counter()
     told = set()
     with progress_bar("Restoring", len(batch)) as update:

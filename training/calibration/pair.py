@@ -38,6 +38,10 @@ _LEAST_EXPLAINED, _LEAST_GAIN = 0.6, 0.02
 _ERROR_WIDENING = 3
 # A leak is called vague if its error exceeds this share of it, plus this much.
 _VAGUE_SHARE, _VAGUE_FLOOR = 0.1, 0.02
+# The black level is sought within this share of green's mean, and left alone if it is within the second.
+_MOST_BLACK, _SLIGHT_BLACK = 0.2, 0.001
+# Another black level must bring the misfit down to this share. Flare and parallax alone move it by less.
+_CLEARLY = 0.9
 # About how many samples span the short side, and their least spacing. Fewer, wider ones forgive more misalignment.
 _SAMPLES_A_SIDE, _LEAST_SPACING = 60, 5
 # This share of a plane's mean is added to the level that gradients are relative to, so that shadows do not look busy.
@@ -71,11 +75,19 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
     shares = [frame[3].sum() / max(frame[1:3].sum(), 1e-9) for frame in (x, y)]
     if shares[1] < _MORE_IR * shares[0]:
         fix = (
-            "swap them: the frame without the filter comes first"
+            "swap them, since the frame without the filter comes first; or if it does, swap G and I in the tile"
             if shares[1] < _LESS_IR * shares[0]
             else "shoot in daylight"
         )
         raise InputError(f"the first frame shows no more IR than the second; {fix}")
+    notes = []
+    if (levels := camera.file.levels) is not None and levels.knees is None:
+        span = levels.white - levels.black
+        black = max(round(levels.black - _black_error(x, y, weights) * span, 2 if span > 1 else 5), 0)
+        if abs(black - levels.black) > _SLIGHT_BLACK * span * x[1].mean():
+            x, y, cut, lit = (values + (levels.black - black) / span for values in (x, y, cut, lit))
+            camera = camera.replace(levels={"black": black})
+            notes.append(f"the shadows of the two frames agree on a black level of {black:g}, not {levels.black:g}")
     # Behind the filter, all that the IR sites see is their visible leak.
     visible = optimize.nnls((x[:3] * weights).T, x[3] * weights)[0]
 
@@ -108,7 +120,7 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
             "and that the light did not change"
         )
     errors = _ERROR_WIDENING * np.sqrt(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac)) * np.mean(fit.fun**2))[3:]
-    notes = ["a pair cannot show the mixing among R, G and B; `camsim calibrate chart` corrects the colours"]
+    notes += ["a pair cannot show the mixing among R, G and B; `camsim calibrate chart` corrects the colours"]
     if (errors > _VAGUE_SHARE * leaks + _VAGUE_FLOOR).any():
         notes.append("IR and visible are too alike in this view to fix the leaks well; include foliage and sky")
 
@@ -129,9 +141,9 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
     scores: dict[str, dict[str, float]] = {
         name: {
             "IR leak": leaks[c],
-            "+-": errors[c],
+            "its error": errors[c],
             "leak into I": visible[c],
-            "gain over IRCUT": gains[c],
+            "visible, open over cut": gains[c],
             "explained": explained[c],
         }
         for c, name in enumerate("RGB")
@@ -141,6 +153,26 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
     notes.append("this camera is for frames without the IR-cut filter; its ircut variant is for frames with it")
     figure = _figure(cut[:3], unmixed, balance, predicted, y)
     return Result(fitted, scores, figure, notes, variants={"ircut": _behind_the_filter(fitted, bands, visible)})
+
+
+def _black_error(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
+    """By how much the black level is too high, or 0 if the pair does not show it clearly.
+
+    Half a code is enough to tint the shadows, since the IR that is taken from each colour is wrong by it too. With
+    the right level, what the pair's model predicts is a plain mix of what it is given, with no constant.
+    """
+
+    def misfit(error: float) -> float:
+        cut, lit, total = x + error, y + error, 0.0
+        for target, given in [(cut[3], cut[:3]), *((lit[c], np.vstack([cut[:3], lit[3]])) for c in range(3))]:
+            level = x[1].clip(0) + _DARK * x[1].mean()
+            rows, wanted = (given * weights / level).T, target * weights / level
+            total += math.log(np.abs(rows @ np.linalg.lstsq(rows, wanted, rcond=None)[0] - wanted).mean() + 1e-12)
+        return math.exp(total / 4)
+
+    most = _MOST_BLACK * x[1].mean()
+    error = float(optimize.minimize_scalar(misfit, bounds=(-most, most), options={"xatol": most / 1000}).x)
+    return error if misfit(error) < _CLEARLY * misfit(0) else 0.0
 
 
 def _behind_the_filter(camera: Camera, bands: list[int], visible: np.ndarray) -> Camera:

@@ -75,7 +75,7 @@ class Frames:
         if length % each:
             raise InputError(
                 f"{name}: {length} bytes is not a whole number of {layout.size[0]}x{layout.size[1]} frames of "
-                f"{each} bytes; {_advice(length, layout)}"
+                f"{each} bytes, so it was cut short or has another layout; {_advice(length, layout)}"
             )
         return cls(layout, bits, shape, stride, each, length // each)
 

@@ -1,0 +1,56 @@
+"""Signs that a frame was not taken as its camera file says. They are told, and change nothing."""
+
+import numpy as np
+from torch import Tensor
+
+from camsim.io.raw import Coded
+from solvers.core.problem import SATURATED
+
+# The measured noise is told from this many times the file's variance: twice its standard deviation.
+_NOISIER = 4.0
+# The sites' means may miss the nearest mix of the bands by this share of their level.
+_UNEXPLAINED = 0.15
+# Under this share of green, IR counts as absent. It is not lower, since the wrong file takes some visible light for IR.
+_NO_IR = 0.15
+# Nothing is told of a frame that is darker than this, or has more than this share of clipped pixels.
+_DARK, _CLIPPED = 0.01, 0.1
+
+
+def doubts(raw: Tensor, frame: Coded) -> tuple[str, ...]:
+    """`raw` is the frame from 0 to 1, (1, 1, H, W)."""
+    pixels = raw[0, 0].numpy()
+    if pixels[::3, ::3].mean() < _DARK or (pixels[::3, ::3] >= SATURATED * frame.camera.clip.high).mean() > _CLIPPED:
+        return ()
+    return (*_about_filters(pixels, frame), *_about_noise(pixels, frame))
+
+
+def _about_filters(pixels: np.ndarray, frame: Coded) -> list[str]:
+    """An IR-cut filter that is there but not in the file, or the other way round, tints the whole picture."""
+    camera, order = frame.camera, frame.camera.band_order()
+    if order is None or "I" not in camera.filters:
+        return []
+    responses = camera.linear_model().weights.flatten(0, 1).numpy()
+    rows, columns = len(camera.tile), len(camera.tile[0])
+    means = np.array([pixels[y::rows, x::columns].mean() for y in range(rows) for x in range(columns)])
+    bands = np.linalg.lstsq(responses, means, rcond=None)[0]
+    if len(order) == 3 and np.abs(responses @ bands - means).max() > _UNEXPLAINED * means.mean():
+        return ["its IR sites see more than an IR-cut filter would leave; if it had none, use the camera for that"]
+    if len(order) == 4 and camera.file.color.white_balance and bands[order[3]] < _NO_IR * bands[order[1]]:
+        return ["it has little IR; if it was taken through an IR-cut filter, use the camera for that (*.ircut.toml)"]
+    return []
+
+
+def _about_noise(pixels: np.ndarray, frame: Coded) -> list[str]:
+    """A noise that was calibrated at one gain is too low for a higher one, and leaves grain."""
+    camera = frame.camera
+    if not camera.file.states_noise() or not (camera.noise.shot or camera.noise.read):
+        return []
+    # Imported late: SciPy takes longer to load than a first frame takes to restore.
+    from camsim.analysis.statistics import estimate_noise
+
+    shot, read = estimate_noise(pixels, (len(camera.tile), len(camera.tile[0])))
+    shadow = max(float(np.quantile(pixels[::3, ::3], 0.25)), 0.0)
+    ratio = (shot * shadow + read**2) / float(camera.noise.variance(shadow) + camera.rounding_variance)
+    if ratio < _NOISIER:
+        return []
+    return ["it looks noisier than the camera file says; if the gain was higher, remove [noise] to have it measured"]
