@@ -55,7 +55,10 @@ def export_onnx(path: Path, camera: Camera, method: str, gain: float = 1.0) -> f
         module.insist_on_convolutions()
     if not module.serves_any_size():
         raise InputError("its solve is singular, so it has no convolution; give the camera some [noise]")
-    model = _traced(module)
+    try:
+        model = _traced(module)
+    except torch.onnx.OnnxExporterError:
+        raise InputError("this camera's solve could not be traced; upgrade onnxscript, or give it less blur") from None
     facts = {"bands": list(camera.bands), "tile": camera.tile, "method": method, "camera": camera.file.plain()}
     onnx.helper.set_model_props(model, {"camsim": json.dumps({"format": 1, **facts})})
     # Of another size and count than was traced, so that a size that the graph had fixed would show.

@@ -13,6 +13,7 @@ import solvers
 from camsim import InputError, RawFile
 from camsim.imaging.color import SRGB_TO_XYZ
 from camsim.io.raw.dng_writer import DNG_BLACK, store_dng
+from camsim.io.raw.libraw import _hidden_matrix
 
 from helpers import camera
 
@@ -165,3 +166,11 @@ def test_the_default_crop_does_not_move_the_picture_under_a_camera_file(dng):
     for lens in (camera("gbrg"), camera("bggi", raw={"size": "20x12"}, corrections={"defects": [[1, 1]]})):
         assert np.allclose(dng(RAMP, *crop, lens=lens).raw[0, 0], RAMP[5:17, 6:26] / 4095)
     assert dng(RAMP, *crop, lens=camera("rggb", corrections={"defects": [[1, 1]]})).raw.shape[2:] == RAMP.shape
+
+
+def test_a_matrix_that_libraw_applies_can_be_read_off_its_pictures(tmp_path):
+    matrix = np.array([[1.5, -0.3, -0.2], [-0.2, 1.4, -0.2], [0, -0.4, 1.4]])
+    colours = np.random.default_rng(0).uniform(0.1, 0.3, (3, 8, 8)).repeat(8, 1).repeat(8, 2)
+    write_dng(tmp_path / "a.dng", colours, np.array([2.0, 1, 1.5]), matrix, True)
+    with rawpy.imread(str(tmp_path / "a.dng")) as raw:
+        assert np.allclose(_hidden_matrix(raw)["matrix"], matrix, atol=0.01)

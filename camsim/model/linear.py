@@ -137,14 +137,16 @@ def frequencies(size: tuple[int, int], like: Tensor, spacing: float = 1.0) -> tu
 
 def repeat_tile(pattern: Tensor, size: tuple[int, int]) -> Tensor:
     """Cover `size` with the last two dimensions of `pattern`, from the top-left pixel."""
-    counts = (-(-n // p) for n, p in zip(size, pattern.shape[-2:], strict=True))
+    # Rounded up without negative numbers, which ONNX would round towards zero.
+    counts = ((n + p - 1) // p for n, p in zip(size, pattern.shape[-2:], strict=True))
     return pattern.tile(tuple(counts))[..., : size[0], : size[1]]
 
 
 def fast_size(least: int, multiple: int = 1) -> int:
     """The first multiple of `multiple`, from `least` up, whose FFT is quick."""
-    count = -(-least // multiple)
-    while (2 * 3 * 5 * 7 * 11) ** count.bit_length() % count:
+    count = (least + multiple - 1) // multiple
+    # An exported graph has no FFT, and must stay free of the frame's size.
+    while not torch.compiler.is_exporting() and (2 * 3 * 5 * 7 * 11) ** count.bit_length() % count:
         count += 1
     return count * multiple
 

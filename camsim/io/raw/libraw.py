@@ -35,6 +35,8 @@ class LibRaw(Container):
             black = np.array(raw.black_level_per_channel, float)[sites]
             tables["levels"] = {"black": float(black.max()), "white": float(raw.white_level)}
             tables["color"] = {} if mono else _colour(np.array(raw.camera_whitebalance[:3]), raw.rgb_xyz_matrix[:3])
+            if raw.num_colors == 3 and "matrix" not in tables["color"]:
+                tables["color"] |= _hidden_matrix(raw)
             notes = () if raw.sizes.pixel_aspect == 1 else ("its pixels are not square, and are left as they are",)
             orientation = _ORIENTATIONS.get(raw.sizes.flip, 1)
         return Stored(pixels[None], tables, black=cover(black, pixels.shape), orientation=orientation, notes=notes)
@@ -58,3 +60,13 @@ def _colour(gains: np.ndarray, to_camera: np.ndarray) -> dict[str, list]:
         from_srgb = to_camera @ SRGB_TO_XYZ
         table["matrix"] = np.linalg.inv(from_srgb / from_srgb.sum(1, keepdims=True)).tolist()
     return table
+
+
+def _hidden_matrix(raw: rawpy.RawPy) -> dict[str, list]:
+    """For some cameras LibRaw has a colour matrix that it does not hand out. What it does to the picture shows it."""
+    linear = {"half_size": True, "gamma": (1, 1), "no_auto_bright": True, "output_bps": 16, "use_camera_wb": True}
+    spaces = (rawpy.ColorSpace.raw, rawpy.ColorSpace.sRGB)
+    own, srgb = (raw.postprocess(output_color=space, **linear)[::3, ::3].reshape(-1, 3) for space in spaces)
+    unclipped = ((srgb > 0) & (srgb < 65535)).all(1)
+    matrix, _, rank, _ = np.linalg.lstsq(own[unclipped].astype(float), srgb[unclipped].astype(float), rcond=None)
+    return {"matrix": matrix.T.round(3).tolist()} if rank == 3 and not np.allclose(matrix, np.eye(3), atol=0.01) else {}
