@@ -38,6 +38,8 @@ from solvers.models import frozen
 NARROWEST = 48
 # The side of a CPU's patches, whose tensors then stay in its cache; and of the smallest worth their halo.
 _CPU_PATCH, _LEAST_PATCH = 768, 128
+# From this many pixels, the frame and its image take much memory themselves, and patches have this side.
+_HUGE, _LEAN_PATCH = 8_000_000, 640
 # A solver whose appetite is at most `_LIGHT` loses more to halos than to the cache, and takes a third of 1080p at once.
 # Any larger, and each of its tensors would be fresh memory from the system.
 _LIGHT, _LIGHT_PATCH = 40, 860
@@ -242,6 +244,7 @@ class Prepared(nn.Module):
         if longest <= side or self._cache is None or hunger is None:
             return side
         if raw.is_cpu:
+            side = min(side, _LEAN_PATCH) if raw.shape[2] * raw.shape[3] >= _HUGE else side
             light = _LIGHT_PATCH if hunger <= _LIGHT else side
             return light if light <= exact or self.serves_any_size() else side
         each = len(raw) * bands * hunger
