@@ -1,5 +1,7 @@
 """Camera makers' own raw formats, through LibRaw."""
 
+from functools import partial
+
 import numpy as np
 import rawpy
 
@@ -64,9 +66,11 @@ def _colour(gains: np.ndarray, to_camera: np.ndarray) -> dict[str, list]:
 
 def _hidden_matrix(raw: rawpy.RawPy) -> dict[str, list]:
     """For some cameras LibRaw has a colour matrix that it does not hand out. What it does to the picture shows it."""
-    linear = {"half_size": True, "gamma": (1, 1), "no_auto_bright": True, "output_bps": 16, "use_camera_wb": True}
+    linear = partial(
+        raw.postprocess, half_size=True, gamma=(1, 1), no_auto_bright=True, output_bps=16, use_camera_wb=True
+    )
     spaces = (rawpy.ColorSpace.raw, rawpy.ColorSpace.sRGB)
-    own, srgb = (raw.postprocess(output_color=space, **linear)[::3, ::3].reshape(-1, 3) for space in spaces)
+    own, srgb = (linear(output_color=space)[::3, ::3].reshape(-1, 3) for space in spaces)
     unclipped = ((srgb > 0) & (srgb < 65535)).all(1)
     matrix, _, rank, _ = np.linalg.lstsq(own[unclipped].astype(float), srgb[unclipped].astype(float), rcond=None)
     return {"matrix": matrix.T.round(3).tolist()} if rank == 3 and not np.allclose(matrix, np.eye(3), atol=0.01) else {}
