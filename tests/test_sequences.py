@@ -95,7 +95,8 @@ def test_a_sequence_becomes_two_videos_in_the_order_of_its_numbers(cli):
     film([scene(4, 63, 81) * (0.1 + index / 20) for index in range(12)])
     Path("in/frame_5.png").write_bytes(b"broken")
     command = ("restore", "in", *QUICK, "-o", "out", "--format", "mp4", "--fps", 12, "--exposure", 1)
-    assert "11 restored, 0 already done, 1 failed" in cli(*command, status=1)
+    said = cli(*command, status=1)
+    assert "11 restored, 0 already done, 1 failed" in said and said.count("frame_ir.mp4") == 1
     (colour, rate), infrared = video("out/frame.mp4"), video("out/frame_ir.mp4")[0]
     assert colour.shape == infrared.shape == (11, 64, 82, 3) and rate == 12
     assert (np.diff(colour.mean((1, 2, 3))) > 0).all()

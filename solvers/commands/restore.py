@@ -61,6 +61,7 @@ def _restore(
         )
     counts: Counter[str] = Counter()
     told = set()
+    videos: dict[str, None] = {}  # in order, each once
     with progress_bar("Restoring", len(batch)) as update:
         follow(batch, update, lambda advice: say(advice, error=True))
         for record in batch:
@@ -68,10 +69,13 @@ def _restore(
             if record["status"] == "failed":
                 say(f"camsim: {record['error']}", error=True)
             elif record["status"] == "done":
+                videos |= dict.fromkeys(record["outputs"] if batch.options.format == "mp4" else ())
                 chose = [f"auto chose {record['method']}"] if batch.options.method == "auto" else []
                 for note in (*chose, *record["notes"]):
                     if note not in told:  # once is enough here; the report has them all
                         told.add(note)
                         say(f"{record['input']}: {note}", error=note not in chose)
+    for name in videos:
+        say(f"Wrote {output / name}")
     say(f"{counts['done']} restored, {counts['skipped']} already done, {counts['failed']} failed; see {output}")
     return 1 if counts["failed"] else 0
