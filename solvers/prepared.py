@@ -27,7 +27,7 @@ from solvers.core.solver import Solver, appetite, own_patch
 from solvers.core.windowed import WindowedSolve
 from solvers.corrections.defects import DefectFinder, KnownDefects
 from solvers.corrections.gains import GainSteps
-from solvers.corrections.grain import with_grain
+from solvers.corrections.grain import with_grain, without_ripple
 from solvers.corrections.readout import Readout
 from solvers.kit.in_place import scaled
 from solvers.methods.direct import Direct
@@ -207,7 +207,9 @@ class Prepared(nn.Module):
 
     def _solve_once(self, problem: Problem) -> Tensor:
         image = self.solver(problem)
-        return image if self.denoise >= 1 else with_grain(image, problem, 1 - self.denoise)
+        if self.denoise > 1:
+            return without_ripple(image, problem, 1 - 1 / self.denoise**2)
+        return image if self.denoise == 1 else with_grain(image, problem, 1 - self.denoise)
 
     def _solve_window(
         self, raw: Tensor, guide: Tensor | None, window: Patch | None, saturation: Tensor | None

@@ -71,6 +71,15 @@ def test_denoise_trades_grain_for_smoothness(method):
         solvers.restore(raw, lens, method, denoise=-1)
 
 
+@pytest.mark.parametrize("method", ["fast", "unrolled"])
+@pytest.mark.parametrize("name", ["rggb", "rgbir-2x2", "rgbir-4x4"])
+def test_the_strongest_denoising_draws_no_grid(name, method):
+    lens = camera(name, noise={"shot": 0, "read": 0.02})
+    raw = lens(torch.full((1, len(lens.bands), 64, 64), 0.3), seeded())
+    usual, strongest = (solvers.restore(raw, lens, method, denoise=d).diff(n=2, dim=3).std() for d in (1, 4))
+    assert strongest < 0.6 * usual
+
+
 NEAR = camera("rggb", optics={"defocus": [0.6] * 3, "distance": 2.0, "defocus_rate": 1.5}, noise={"read": 1e-3})
 
 

@@ -65,6 +65,8 @@ def test_a_stack_restores_as_its_cameras_do(method, cameras):
     # `fast` pads each phase of a tile by its own amount, which shows a little at the far borders.
     inner = (..., slice(8, -20), slice(8, -20)) if method == "fast" else ...
     assert (solvers.restore(raw, stack, method, denoise=0.8) - alone)[inner].abs().max() < 2e-3
+    alone = singly(lambda frame, lens: solvers.restore(frame, lens, method, denoise=2), raw, cameras)
+    assert (solvers.restore(raw, stack, method, denoise=2) - alone)[inner].abs().max() < 2e-3
 
 
 @pytest.mark.parametrize("method", ["direct", "unrolled", "fast"])

@@ -1,13 +1,17 @@
-"""Grain put back into a restored image, for those who prefer it to smoothness."""
+"""The two ends of `denoise`: grain put back into a restored image, or its last ripple taken out."""
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from camsim.imaging.filters import smooth
 from camsim.model.tiles import Tile
 from solvers.core.problem import Problem, predicted_raw, tile_table
 
 # The level under which colours are not trusted.
 _DARK = 0.01
+# Pixel-sized detail with this share of the noise's variance is halved. So faint, it cannot have come from the scene.
+_FAINT = 0.05
 
 
 def with_grain(image: Tensor, problem: Problem, share: float) -> Tensor:
@@ -19,6 +23,18 @@ def with_grain(image: Tensor, problem: Problem, share: float) -> Tensor:
     filters = problem.model.weights.flatten(0, 1)[tile_table(problem, _first_sites)].abs()
     signals = torch.einsum("sb,nbhw->nshw", filters.to(image.dtype), colour)
     return torch.addcdiv(image, removed * colour, signals.amax(1, keepdim=True), value=share)
+
+
+def without_ripple(image: Tensor, problem: Problem, share: float) -> Tensor:
+    """`image` with up to a `share` less of the pixel-sized detail that is far fainter than the noise.
+
+    A network that is told of much more noise than there is leaves a faint grid, which would grow with `denoise`.
+    """
+    # Two means of 2x2 cancel any pattern with a period of 2. Mirroring keeps such a pattern going at the edges.
+    padded = functional.pad(image, (1, 1, 1, 1), "reflect" if min(image.shape[2:]) > 1 else "replicate")
+    ripple = image - functional.avg_pool2d(functional.avg_pool2d(padded, 2, 1), 2, 1)
+    faint = _FAINT * problem.noise.variance(smooth(problem.raw, 3).clamp_min(0))
+    return torch.addcdiv(image, ripple * faint, faint + smooth(ripple.square(), 3) + 1e-12, value=-share)
 
 
 def _first_sites(tile: Tile) -> list[int]:
