@@ -1,4 +1,4 @@
-"""`Camera`: the stages in order, and their file."""
+"""`Camera`: the stages in order, from a scene to a raw frame."""
 
 import copy
 import warnings
@@ -17,17 +17,17 @@ from camsim.model.bands import colour_order
 from camsim.model.depth import in_layers, optics_at
 from camsim.model.linear import LinearModel
 from camsim.model.motion import moved
-from camsim.model.noise import Noise, noise_table, place_hot_pixels, read_pattern
+from camsim.model.noise import Noise, place_hot_pixels, read_pattern
 from camsim.model.optics import Field, Optics, check_scene
-from camsim.model.optics_table import BLUR_KEYS, blurs_of, sorted_blurs
-from camsim.model.physical import SENSOR_RANGES, Range, ranges
+from camsim.model.optics_table import blurs_of, sorted_blurs
+from camsim.model.physical import Range, ranges
 from camsim.model.pixels import Sensor, SensorNoise
 from camsim.model.presets import PRESETS, find_preset
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.schema import CameraFile
 from camsim.model.sensor import Clip, Crosstalk, Mosaic, Quantize
 from camsim.model.stack import CameraStack
-from camsim.model.values import current
+from camsim.model.write_back import written_back
 
 AnyCamera = TypeVar("AnyCamera", bound="Camera")
 
@@ -130,33 +130,7 @@ class Camera(nn.Module):
     @property
     def file(self) -> CameraFile:
         """The camera file's tables, with the parameters as they are now. Blurs of your own class are left out."""
-        tables, file = self._file.plain(), self._file
-        if isinstance(self.crosstalk, SpectralCrosstalk):
-            curves = tables["curves"]["filters"]
-            rows = current(self.crosstalk.curves.clamp(0, 1), [curves[name] for name in self.filters])
-            curves |= dict(zip(self.filters, rows, strict=True))
-        else:
-            rows = current(self.crosstalk.weights, list(file.responses().values()))
-            if rows != list(file.responses().values()):
-                tables["cfa"]["filters"] = file.cfa.filters | dict(zip(self.filters, rows, strict=True))
-                tables["cfa"].pop("extinction", None)  # the rows now hold it
-            if self.crosstalk.gain != file.cfa.gain:
-                tables["cfa"]["gain"] = float(self.crosstalk.gain)
-        for key, blur in sorted_blurs(self.optics.blurs, file.optics)[0].items():
-            tables["optics"][key] = blur and BLUR_KEYS[key].value(blur, tables["optics"][key])
-        for key, written in tables.get("sensor", {}).items():
-            values = getattr(self.sensor, key).clamp(*SENSOR_RANGES[key])
-            each = isinstance(written, dict)
-            values = current(values, [written[name] for name in self.filters] if each else written)
-            tables["sensor"][key] = dict(zip(self.filters, values, strict=True)) if each else values
-        noise, derived = noise_table(self.noise), file.sensor_noise()
-        if derived:  # those follow the sensor's figures
-            changed = {key: value for key, value in noise.items() if value != file.noise_values()[key]}
-            kept = {key: value for key, value in (tables.pop("noise", {}) | changed).items() if key not in derived}
-            tables |= {"noise": kept} if kept else {}
-        elif noise != file.noise_values():
-            tables["noise"] = noise | {"poisson": noise["poisson"] or None}
-        return CameraFile.check(tables, "camera")
+        return written_back(self, self._file)
 
     def replace(self, **tables: Any) -> Self:
         """A new camera with some keys changed: `camera.replace(noise={"read": 0.01})`. None removes one."""
