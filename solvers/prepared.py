@@ -22,12 +22,13 @@ from camsim.transforms import is_transformed, untransformed
 from solvers.choices import check_denoise
 from solvers.core.cache import Cache, NoShelf, Shelf, is_learning
 from solvers.core.exact import ExactSolve
-from solvers.core.problem import Memo, Problem, Value, memo_of, total_noise
+from solvers.core.noise import total_noise
+from solvers.core.problem import Memo, Problem, Value, memo_of
 from solvers.core.solver import Solver, appetite, own_patch
 from solvers.core.windowed import WindowedSolve
 from solvers.corrections.defects import DefectFinder, KnownDefects
 from solvers.corrections.gains import GainSteps
-from solvers.corrections.grain import with_grain, without_ripple
+from solvers.corrections.grain import finished_at
 from solvers.corrections.readout import Readout
 from solvers.kit.in_place import scaled
 from solvers.methods.direct import Direct
@@ -206,10 +207,7 @@ class Prepared(nn.Module):
         return self.gain_steps(problem, self._solve_once, self.filler)
 
     def _solve_once(self, problem: Problem) -> Tensor:
-        image = self.solver(problem)
-        if self.denoise > 1:
-            return without_ripple(image, problem, 1 - 1 / self.denoise**2)
-        return image if self.denoise == 1 else with_grain(image, problem, 1 - self.denoise)
+        return finished_at(self.denoise, self.solver(problem), problem)
 
     def _solve_window(
         self, raw: Tensor, guide: Tensor | None, window: Patch | None, saturation: Tensor | None

@@ -13,7 +13,7 @@ from camsim.model.camera import Camera
 from camsim.model.stack import CameraStack, Group, by_group
 from camsim.transforms import untransformed
 from solvers.core.cache import Cache, NoShelf, is_learning
-from solvers.core.problem import total_noise
+from solvers.core.noise import total_noise
 from solvers.core.solver import Solver, batches_cameras
 from solvers.core.stacked import joint_tile, solve_each
 from solvers.core.windowed import WindowedSolve

@@ -17,7 +17,8 @@ from camsim.imaging.filters import smooth
 from camsim.model.camera import Camera
 from camsim.model.linear import repeat_tile
 from solvers.burst.motion import Motion, resized
-from solvers.core.problem import SATURATED, total_noise
+from solvers.core.noise import total_noise
+from solvers.core.problem import SATURATED
 
 # The variance that interpolating far from a sample adds, against that of the finest detail there. The distance, in
 # pixels, that counts as far; and the share of that variance which remains on a sample, for errors of alignment.

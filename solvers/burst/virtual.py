@@ -8,7 +8,7 @@ from torch import Tensor
 from camsim.errors import MAX_KERNEL
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.linear import Transfer, lens_gain
-from solvers.core.problem import total_noise
+from solvers.core.noise import total_noise
 
 # Places on each side of the frame at which a blur that varies is carried over.
 _FIELDS = 5

@@ -15,6 +15,7 @@ from camsim.model.tiles import Tile
 from solvers.core.borders import Borders, extend, like_columns, like_rows
 from solvers.core.cache import Shelf, is_learning
 from solvers.core.exact import ExactSolve
+from solvers.core.noise import total_noise
 from solvers.core.sensor import PeriodicSensor, sensor_taps
 from solvers.core.system import Spectrum
 from solvers.core.windowed import WindowedSolve, windowed_solve
@@ -331,24 +332,3 @@ def convolution_for(
 ) -> WindowedSolve | None:
     """`solve_for`, if that is a convolution."""
     return problem._windowed(owner, key, prior, tolerance, free_mean)
-
-
-def total_noise(noise: Noise, rounding: Tensor | float, gain: Tensor | float = 1.0, overstated: float = 1.0) -> Noise:
-    """The noise of each pixel by itself, in a frame that has been multiplied by `gain`. Any value may be a tensor.
-
-    Stripes are left out, since they are removed before the solve.
-
-    Args:
-        noise: a camera's `Noise`.
-        rounding: the variance of its quantisation.
-        overstated: multiplies the standard deviation.
-    """
-    read, proportional = _root(noise.read**2 + noise.dsnu**2 + rounding), _root(noise.proportional**2 + noise.prnu**2)
-    # The fixed gains' variance is independent of the read noise's, so their cross term is taken back.
-    shot = noise.shot + 2 * (noise.read * noise.proportional - read * proportional)
-    shot = shot.clamp_min(0) if isinstance(shot, Tensor) else max(shot, 0)
-    return Noise(shot * gain * overstated**2, read * gain * overstated, proportional * overstated)  # type: ignore[arg-type]
-
-
-def _root(variance: Tensor | float) -> Tensor | float:
-    return (variance + 1e-24).sqrt() if isinstance(variance, Tensor) else math.sqrt(variance)

@@ -14,7 +14,14 @@ _DARK = 0.01
 _FAINT = 0.05
 
 
-def with_grain(image: Tensor, problem: Problem, share: float) -> Tensor:
+def finished_at(strength: float, image: Tensor, problem: Problem) -> Tensor:
+    """A solver's `image`, finished for that `denoise`. Over 1, the solver was also told of more noise."""
+    if strength > 1:
+        return _without_ripple(image, problem, 1 - 1 / strength**2)
+    return image if strength == 1 else _with_grain(image, problem, 1 - strength)
+
+
+def _with_grain(image: Tensor, problem: Problem, share: float) -> Tensor:
     """`image` with a `share` of what the solver took for noise, as a change of each pixel's brightness alone."""
     removed = (problem.raw - predicted_raw(problem, image)) * (1 - problem.clipped)
     # Near black a pixel has no colour to keep, and its grain is grey.
@@ -25,7 +32,7 @@ def with_grain(image: Tensor, problem: Problem, share: float) -> Tensor:
     return torch.addcdiv(image, removed * colour, signals.amax(1, keepdim=True), value=share)
 
 
-def without_ripple(image: Tensor, problem: Problem, share: float) -> Tensor:
+def _without_ripple(image: Tensor, problem: Problem, share: float) -> Tensor:
     """`image` with up to a `share` less of the pixel-sized detail that is far fainter than the noise.
 
     A network that is told of much more noise than there is leaves a faint grid, which would grow with `denoise`.

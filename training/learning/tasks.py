@@ -16,7 +16,8 @@ from camsim.io.scenes import in_band_order
 from camsim.model.camera import Camera
 from camsim.model.optics import baseband
 from camsim.model.stack import Group
-from solvers.core.problem import Problem, total_noise
+from solvers.core.noise import total_noise
+from solvers.core.problem import Problem
 from solvers.core.solver import Solver, batches_cameras
 from solvers.core.stacked import solve_each
 from solvers.prepared import Prepared
