@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 # From this many bands, a prior of three or four colours is of no use, even if nothing is known of them.
 _MANY_BANDS = 5
 
+# Shipped weights keep their layers, which users' recipes and checkpoints rely on. Better layers get a new name.
+_SUCCESSORS = {"full-rgb": "full-rgb-polished"}
+
 #: Makes a solver for a camera, on the device and in the precision of a tensor.
 Build = Callable[["Camera", "Tensor"], "Solver"]
 
@@ -66,6 +69,12 @@ def _has_triples(camera: "Camera") -> bool:
     return _polarised(camera) or len(BandModel.of(camera).wavelengths) >= 3
 
 
+def weights_name(family: str, bands: str) -> str:
+    """The shipped weights that a method runs for "mono", "rgb" or "rgbi"."""
+    name = f"{family}-{bands}"
+    return _SUCCESSORS.get(name, name)
+
+
 def _lent(family: str) -> Build:
     """The shipped RGB weights of that family, at work on other bands."""
 
@@ -73,7 +82,7 @@ def _lent(family: str) -> Build:
         from solvers.core.band_priors import BandModel
         from solvers.models import frozen
 
-        return frozen((_with_weights, (BandModel.of(camera), f"{family}-rgb")), like)
+        return frozen((_with_weights, (BandModel.of(camera), weights_name(family, "rgb"))), like)
 
     return build
 
@@ -91,7 +100,7 @@ def _shipped(family: str) -> Build:
     def build(camera: "Camera", like: "Tensor") -> "Solver":
         from solvers.models import frozen
 
-        return frozen(f"{family}-{'mono' if _mono(camera) else 'rgbi'[: len(camera.bands)]}", like)
+        return frozen(weights_name(family, "mono" if _mono(camera) else "rgbi"[: len(camera.bands)]), like)
 
     return build
 

@@ -46,6 +46,7 @@ class Architecture(Table):
     blocks: list[tuple[_Small, _Small]] | None = None
     period: tuple[_Small, _Small] | None = None
     reach: _Small | None = None
+    polish: bool | None = None
 
     def build(self) -> nn.Module:
         sizes = self.model_dump(exclude_none=True, exclude={"kind"})
@@ -103,13 +104,25 @@ def load_weights(source: str | Path, into: nn.Module | None = None) -> nn.Module
         with torch.random.fork_rng(devices=[]):
             into = architecture.build()
     else:
-        tensors = read_tensors(_locate(source), "weights")[0]
+        tensors = without_later_layers(source, read_tensors(_locate(source), "weights")[0], into)
     if {k: v.shape for k, v in tensors.items()} != {k: v.shape for k, v in into.state_dict().items()}:
         raise InputError(f"{source}: its tensors do not fit the model; build it as it was when it was saved")
     if broken := [name for name, t in tensors.items() if is_readable(t) and not t.isfinite().all()]:
         raise InputError(f"{source}: {broken[0]} holds values that are not numbers; train again, at a lower rate")
     into.load_state_dict(tensors)
     return into
+
+
+def without_later_layers(
+    source: str | Path | None, tensors: dict[str, torch.Tensor], model: nn.Module
+) -> dict[str, torch.Tensor]:
+    """The `tensors` of `source`, less any that the shipped name has gained and `model` was built without.
+
+    "full-rgb" was first released without the filter of blotches, so it must still fill a `Full(3)`.
+    """
+    if source == "full-rgb" and getattr(model, "blotches", None) is None:
+        return {name: tensor for name, tensor in tensors.items() if not name.startswith("blotches.")}
+    return tensors
 
 
 def frozen(source: str | Path | tuple[Callable[[Any], nn.Module], Hashable], like: torch.Tensor) -> Any:

@@ -164,3 +164,20 @@ def test_a_stored_checkpoint_resumes(tmp_path):
 def test_a_stored_report_is_understood(tmp_path):
     shutil.copy(STORED / "report-1.jsonl", tmp_path / "report.jsonl")
     assert Report(tmp_path, 0).writers["a.npy"]["status"] == "done"
+
+
+@pytest.mark.parametrize("reach", [0, 16])
+def test_shipped_constants_fill_each_model_that_they_were_released_for(reach, tmp_path):
+    shipped = solvers.load_weights("full-rgb").priors[0].log_weight
+    assert torch.equal(
+        solvers.load_weights("full-rgb", into=solvers.Full(3, reach=reach)).priors[0].log_weight, shipped
+    )
+    recipe = training.Recipe(
+        start_from="full-rgb",
+        model={"kind": "full", "bands": 3, "reach": reach},
+        data={"synthetic": 2, "patch": 16, "batch": 1},
+        schedule={"steps": 1, "rate": 1e-6, "validation_batches": 1},
+    )
+    training.train(recipe, tmp_path)
+    trained = solvers.load_weights(tmp_path / "weights.safetensors")
+    assert torch.allclose(trained.priors[0].log_weight, shipped, atol=1e-2)

@@ -34,6 +34,7 @@ _BLOTCH_STRENGTH, _BLOTCH_LUMA = 0.6, 0.1
 # A filter's range as a variance, and the powers by which it follows noise and brightness. More crosses more edges.
 _BILATERAL_RANGE, _BILATERAL_NOISE_POWER, _BILATERAL_BRIGHTNESS_POWER = 1e-3, 0.7, 0.3
 _BLOTCH_RANGE, _BLOTCH_NOISE_POWER = 3e-6, 0.8
+_POLISH_RANGE = 7e-5
 # What luminance counts, beside colour, in telling a blotch from an edge.
 _BLOTCH_EDGE_LUMA = 0.6
 
@@ -168,6 +169,17 @@ class Bilateral(Prior):
         shifted = torch.addcmul(image, step.memory[0], step.variance) if step.memory else image
         force = mix(self.strength, weighted_sum(shifted, *step.constants))
         return force, (force * (1 / step.variance),)
+
+
+class Polish(Bilateral):
+    """The bilateral filter as a last step, with affinities from the image that it filters."""
+
+    def __init__(self, bands: int) -> None:
+        super().__init__(bands)
+        self.spread.data = torch.tensor([math.log(_POLISH_RANGE), _BLOTCH_NOISE_POWER, 0.0])
+
+    def applied_to(self, image: Tensor, problem: Problem) -> Tensor:
+        return image - mix(self.strength, weighted_sum(image, *self.prepare(problem, image)))
 
 
 class Blotches(Bilateral):

@@ -13,7 +13,7 @@ from solvers.core.windowed import WindowedSolve
 from solvers.kit.data_steps import WeightedStep, white_solve
 from solvers.kit.highlights import inpaint_highlights
 from solvers.kit.neighbours import half_window, weighted_sum
-from solvers.kit.priors import Bilateral, Blotches, TotalVariation, affinities
+from solvers.kit.priors import Bilateral, Blotches, Polish, TotalVariation, affinities
 from solvers.kit.schemes import PrimalDual
 from solvers.kit.state import State
 from solvers.kit.steps import DataStep, Memory, Prior, Step
@@ -48,20 +48,25 @@ class Full(PrimalDual):
         bands: how many.
         steps: how many.
         reach: pixels over which a last filter evens out blotches of colour, in steps of 4; 0 for none.
+        polish: filter the result once more, along its own edges. They are cleaner than the first estimate's, which
+            steer the steps. It takes about as long as one step.
     """
 
     _appetite = 100
 
-    def __init__(self, bands: int, steps: int = 8, reach: int = 0) -> None:
+    def __init__(self, bands: int, steps: int = 8, reach: int = 0, polish: bool = False) -> None:
         priors = [TotalVariation(bands, [_TV_WEIGHT] * steps), Bilateral(bands)]
         start = Direct(bands)
         # These priors are too local to remove slow colour noise that the start leaves.
         set_tolerance(start.spectrum, TOLERANCE / _START_ACCURACY)
         super().__init__(_InpaintedStart(start), priors, steps, WeightedStep())
         self.blotches = Blotches(bands, max(1, reach // 4)) if reach else None
-        self._sizes = {"bands": bands, "steps": steps, "reach": reach}
+        self.polish = Polish(bands) if polish else None
+        self._sizes = {"bands": bands, "steps": steps, "reach": reach, "polish": polish or None}
 
     def finish(self, problem: Problem, state: State) -> Tensor:
+        if self.polish is not None:
+            state = replace(state, image=self.polish.applied_to(state.image, problem))
         if self.blotches is not None:
             state = replace(state, image=self.blotches.removed_from(state.image, problem))
         return super().finish(problem, state)

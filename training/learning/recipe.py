@@ -22,7 +22,7 @@ from camsim.progress import Progress
 from camsim.text import Format, Table, added
 from solvers.core.band_priors import BandModel
 from solvers.methods.direct import Direct
-from solvers.models import Architecture, read_weights, save_weights
+from solvers.models import Architecture, read_weights, save_weights, without_later_layers
 from solvers.restoration import with_noise
 from training.learning.cameras import CameraMix
 from training.learning.frames import FramesTask
@@ -125,7 +125,7 @@ def _model(recipe: Recipe, camera: Camera | None) -> tuple[Architecture, nn.Modu
         for start in (part for part in model.modules() if isinstance(part, Direct) and bands.count == part.bands):
             start.spectrum.load_state_dict(bands.spectrum().state_dict())
     own = model.state_dict()
-    for name, tensor in tensors.items():
+    for name, tensor in without_later_layers(source, tensors, model).items():
         target = next((own[p + name] for p in ("", "start.", "start.direct.") if p + name in own), None)
         # A guide adds input channels, which start at zero.
         if target is None or (target.shape != tensor.shape and architecture.kind != "fusion"):
