@@ -284,3 +284,60 @@ def test_pixels_without_data_are_mended_or_refused(tmp_path, marker):
     np.save(tmp_path / "a.npy", holed)
     with pytest.raises(InputError, match="hold no data"):
         RawFile(tmp_path / "a.npy", camera("bggi"))[0]
+
+
+@pytest.mark.parametrize(
+    ("size", "said"), [(f"{2 * WIDTH}x{HEIGHT // 2}", "twice"), (f"{WIDTH // 2}x{HEIGHT}", "half")]
+)
+def test_a_width_that_is_off_by_two_is_doubted(tmp_path, size, said):
+    shot()[1].tofile(tmp_path / "a.raw")
+    assert said in RawFile(tmp_path / "a.raw", sensor(), size=size)[0].notes[-1]
+
+
+@pytest.mark.parametrize("layout", [{"bits": 10}, {"bits": 10, "packing": "mipi", "stride": 416}], ids=str)
+@pytest.mark.parametrize(("header", "cut"), [(32, 0), (0, 5000), (32, 5000)])
+def test_frames_with_headers_or_a_cut_end_are_read_by_their_stride(tmp_path, layout, header, cut):
+    path, frames = tmp_path / "a.raw", [np.roll(shot()[1], 4 * n, 1) for n in range(3)]
+    parts = [b"H" * header + pack(codes, RawLayout(**layout)) for codes in frames]
+    path.write_bytes(b"".join(parts)[: -cut or None])
+    with pytest.raises(InputError, match="--frame-stride" + (f" {len(parts[0])}" if not (header and cut) else "")):
+        RawFile(path, sensor(), **SIZE, **layout)
+    file = RawFile(path, sensor(), **SIZE, **layout, offset=header, frame_stride=len(parts[0]))
+    assert len(file) == 3
+    for index, codes in enumerate(frames[: 2 if cut else 3]):
+        assert np.allclose(file[index].raw[0, 0], (codes - 16.0) / (1023 - 16), atol=1e-6)
+    if cut:
+        with pytest.raises(InputError, match="after 2 whole frames, it is cut short"):
+            file[2]
+
+
+def test_a_frame_stride_is_written_and_is_refused_where_it_cannot_hold(tmp_path):
+    raw, step = shot()[0], 2 * WIDTH * HEIGHT + 100
+    write_raw(tmp_path / "a.raw", raw, sensor(), frame_stride=step)
+    (tmp_path / "a.raw").write_bytes(2 * (tmp_path / "a.raw").read_bytes())
+    first, second = RawFile(tmp_path / "a.raw", sensor(), **SIZE, frame_stride=step)
+    assert torch.equal(first.raw, second.raw) and torch.allclose(first.raw, raw, atol=1e-3)
+    with pytest.raises(InputError, match="more than the frame stride"):
+        RawFile(tmp_path / "a.raw", sensor(), **SIZE, frame_stride=100)
+    write_raw(tmp_path / "a.png", raw, sensor())
+    with pytest.raises(InputError, match="drop --frame-stride"):
+        RawFile(tmp_path / "a.png", sensor(), frame_stride=step)[0]
+    assert RawFile(tmp_path / "a.png", sensor().replace(raw={"frame_stride": step}))[0].raw.shape == raw.shape
+
+
+@pytest.mark.parametrize(("header", "cut"), [(32, 0), (0, 5001)])
+def test_inspect_tells_the_rows_of_a_dump_that_they_do_not_fill(tmp_path, header, cut):
+    (tmp_path / "a.raw").write_bytes((b"H" * header + shot()[1].tobytes())[: -cut or None])
+    with pytest.raises(InputError, match=f"rows of {2 * WIDTH} bytes, and {(header - cut) % (2 * WIDTH)} bytes over"):
+        inspect_raw(tmp_path / "a.raw")
+
+
+def test_inspect_takes_a_folder_and_quotes_its_advice(cli, tmp_path):
+    write_raw(tmp_path / "my dumps/a b.raw", shot()[0], sensor())
+    assert "restore 'my dumps/a b.raw' --camera 'a b_camera.toml'" in cli("inspect", "my dumps")
+
+
+def test_high_aligned_data_against_a_stated_low_name_the_flag(tmp_path):
+    (shot()[1] << 6).tofile(tmp_path / "a.raw")
+    with pytest.raises(InputError, match="pass --bit-align high"):
+        RawFile(tmp_path / "a.raw", sensor(), **SIZE, bit_align="low")[0]

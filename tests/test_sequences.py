@@ -187,3 +187,29 @@ def test_a_passing_lack_of_memory_fails_one_frame_only(cli, monkeypatch):
 
     monkeypatch.setattr(Pipeline, "__call__", cramped)
     assert "2 restored, 0 already done, 1 failed" in cli("restore", "in", *QUICK, "-o", "out", "--batch", 1, status=1)
+
+
+def test_a_video_grows_with_its_sequence_but_is_not_lost_to_other_settings(cli):
+    film([scene(4, 48, 64) * 0.3] * 3)
+    command = ("restore", "in", *QUICK, "-o", "out", "--format", "mp4")
+    cli(*command)
+    Path("in/frame_3.png").write_bytes(Path("in/frame_2.png").read_bytes())
+    assert "4 restored" in cli(*command) and len(video("out/frame.mp4")[0]) == 4
+    assert "from other frames or settings" in cli(*command, "--exposure", 2, status=1)
+
+
+def test_one_mistake_is_not_told_for_every_file(cli):
+    film([scene(4, 48, 64) * 0.3] * 6)
+    said = cli("restore", "in", *QUICK, "-o", "out", "--size", "32x32", status=1)
+    assert said.count("correct --size") == 3 and "3 more failed" in said and len(records("out")) == 6
+
+
+@pytest.mark.parametrize(("top", "left", "tile"), [(0, 0, None), (1, 0, "IR/BG"), (0, 1, "GB/RI"), (1, 1, "RI/GB")])
+def test_a_wrong_phase_of_four_different_filters_is_doubted(cli, top, left, tile):
+    filters = {"R": [1, 0, 0, 0.45], "G": [0, 0.35, 0, 0.14], "B": [0, 0, 0.33, 0.12], "I": [0.05, 0, 0.01, 0.35]}
+    lens = LENS.replace(cfa={"tile": ["BG", "IR"], "filters": filters}, color={"white_balance": [1.6, 1, 1.5]})
+    lens.save("lens.toml")
+    light = (0.2 + 0.1 * scene(1, 96, 128)) * torch.tensor([0.6, 1, 0.7, 1])[:, None, None]
+    camsim.write_raw("a.png", lens(light, seeded())[..., top:, left:], lens)
+    said = cli("restore", "a.png", *QUICK, "-o", "out")
+    assert "off grey" not in said if tile is None else f"not with the tile {tile}" in said

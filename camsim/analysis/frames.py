@@ -12,6 +12,7 @@ from torch import Tensor
 from camsim.analysis.faults import greens_look_unequal, with_equal_greens, with_saturation
 from camsim.analysis.sites import Sites
 from camsim.analysis.tiles import CHANCE, KNOWN, better_tiles, fits_tile, spelt
+from camsim.analysis.width import width_doubt
 from camsim.errors import InputError
 from camsim.io.raw import Coded, RawReader
 from camsim.model.camera import Camera
@@ -22,11 +23,6 @@ from camsim.model.tiles import Tile
 _PLANES_DIFFER, _PLANES_CORRELATE = 0.05, 0.5
 # A grid shows if it exceeds this share of the level, plus this share of white. Lower values warn of fainter grids.
 _VISIBLE_OF_LEVEL, _VISIBLE_OF_WHITE = 0.015, 1e-3
-# Rows are out of line if the change down is this many times that across, plus this share of white.
-# Lower values also suspect scenes of horizontal stripes.
-_ROUGHER_DOWN, _LEAST_ROUGHNESS = 3, 1e-3
-# That check needs a frame this many steps of whole tiles wide, and reads about this many pixels along the short side.
-_FEWEST_STEPS, _SAMPLES_A_SIDE = 16, 100
 
 
 @dataclass(frozen=True)
@@ -110,8 +106,8 @@ def coded_frame(file: RawFile, index: int) -> Coded:
     if file._doubts is None:
         file._doubts = file._check_frames_are_frames(frame)
     frame = with_saturation(replace(frame, notes=(*frame.notes, *file._doubts)))
-    if file._reader.headerless and _rows_out_of_line(frame, frame.tables.sites()):
-        return _doubted(frame, "rows do not line up, so the width or stride looks wrong; --size is WIDTHxHEIGHT")
+    if file._reader.headerless and (doubt := width_doubt(frame)):
+        return _doubted(frame, doubt)
     return _checked_against_tile(frame)
 
 
@@ -149,16 +145,3 @@ def _differ_visibly(frame: Coded, tile: Tile) -> bool:
     sites = Sites(frame.normalized(frame.pixels), period)
     grid = sites.unexplained(tile) * np.sqrt(sites.means.var((1, 2)).mean())
     return grid > _VISIBLE_OF_LEVEL * abs(sites.means.mean()) + _VISIBLE_OF_WHITE
-
-
-def _rows_out_of_line(frame: Coded, tile: Tile) -> bool:
-    """Whether the frame is far rougher down than across, as a dump of another width is."""
-    raw, step = frame.pixels, math.lcm(len(tile), len(tile[0]), 4)
-    if min(raw.shape) < _FEWEST_STEPS * step:
-        return False
-    thin = max(5, min(raw.shape) // _SAMPLES_A_SIDE) | 1  # odd, so that it does not keep to one site of an even tile
-    corner, *others = map(
-        frame.normalized, (raw[:-step:thin, :-step:thin], raw[step::thin, :-step:thin], raw[:-step:thin, step::thin])
-    )
-    down, across = (np.abs(other - corner).mean() for other in others)
-    return bool(down >= _ROUGHER_DOWN * across + _LEAST_ROUGHNESS)

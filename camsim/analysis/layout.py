@@ -5,11 +5,12 @@ from typing import Any
 
 import cv2
 import numpy as np
+from scipy import fft
 
 from camsim.errors import InputError
-from camsim.io.raw.geometry import fitting_layouts
 from camsim.io.raw.packing import row_bytes, row_width, unpack
 from camsim.io.raw.storage import is_two_bytes, looks_packed, roughness, sample, unscale
+from camsim.io.raw.suggestions import fitting_layouts
 
 _MOST_BYTES = 1 << 27
 # Light always brings noise, so rows that repeat this exactly were generated.
@@ -36,6 +37,14 @@ _LAG_SAMPLES, _REPEAT_SAMPLES = 60_000, 1_000_000
 _MOST_CHANGE = 48
 # The best lag must bring the change under this share of that at lags beside it. Higher finds rows in more noise.
 _DIP = 0.97
+# Rows that do not fill the file are looked for in this many bytes, among this many peaks of their autocorrelation.
+_SEARCHED_BYTES, _PEAKS = 1 << 20, 8
+# Bytes this far apart are at one phase of nearly any packing and tile, so their difference shows the scene's edges.
+_EDGE_BYTES = 120
+# Lags within this many bytes of the best are tried too.
+_SLANT = 8
+# Such rows are believed if they bring the change under this share of the best among rows that do fill it.
+_UNEVEN_ROWS = 0.85
 
 # Rows whose edges are compared, and the quantiles at which edges are cut, so that a few strong ones do not decide.
 _EDGE_ROWS, _EDGE_QUANTILES = 400, (0.02, 0.98)
@@ -65,17 +74,16 @@ def guess_layout(path: Path, known: dict[str, Any]) -> dict[str, Any]:
     length = path.stat().st_size - offset
     data = np.fromfile(path, np.uint8, max(0, min(length, _MOST_BYTES)), offset=min(offset, path.stat().st_size))
     lag = known.get("stride") or _repeat_distance(data, length)
+    if "stride" not in known and (uneven := _uneven_stride(data, length, lag, known)):
+        raise InputError(
+            f"{path}: seems to have rows of {uneven} bytes, and {length % uneven} bytes over; if those are a header, "
+            f"pass --offset {offset + length % uneven}; if it was cut short, inspect a whole file, or give --size"
+        )
     if lag is None or len(data) < 16 * lag // 6:
         raise _no_size(path, length, "shows no rows of a picture")
     if "stride" not in known and (data[lag:][:_REPEAT_SAMPLES] == data[:-lag][:_REPEAT_SAMPLES]).mean() > _EXACT:
         raise _no_size(path, length, "repeats itself exactly, as a test pattern does, so many sizes fit it")
-    # Like rows are a tile apart, so the lag may span several rows.
-    for rows in (1,) if "stride" in known else range(8, 0, -1):
-        stride = lag // rows
-        if lag % rows == 0 and (length % stride == 0 or rows == 1):
-            form, pixels = decode_rows(data[: len(data) // stride * stride].reshape(-1, stride), known)
-            if _rows_alike(pixels, rows):
-                break
+    stride, form, pixels = _rows_within(data, lag, length, known)
     if "stride" not in known and _is_generated(pixels):
         raise _no_size(path, length, "has no noise, like a test pattern, so many sizes fit it")
     # Columns at the right that never change are padding. The width is rounded up to an even one.
@@ -84,6 +92,48 @@ def guess_layout(path: Path, known: dict[str, Any]) -> dict[str, Any]:
     pixels = pixels[: _frame_rows(pixels[:, :width], length // stride), :width]
     padded = stride > row_bytes(width, form["bits"], form.get("packing", "none"))
     return guess_margins(pixels, known) | form | ({"stride": stride} if padded else {})
+
+
+def _rows_within(
+    data: np.ndarray, lag: int, length: int | None, known: dict[str, Any]
+) -> tuple[int, dict[str, Any], np.ndarray]:
+    """The stride, and what `decode_rows` makes of it. Like rows are a tile apart, so `lag` may span several.
+
+    With `length`, only strides that divide it are tried, besides `lag` itself.
+    """
+    for rows in (1,) if "stride" in known else range(8, 0, -1):
+        stride = lag // rows
+        if lag % rows == 0 and (length is None or length % stride == 0 or rows == 1):
+            form, pixels = decode_rows(data[: len(data) // stride * stride].reshape(-1, stride), known)
+            if _rows_alike(pixels, rows):
+                break
+    return stride, form, pixels
+
+
+def _uneven_stride(data: np.ndarray, length: int, fitting: int | None, known: dict[str, Any]) -> int | None:
+    """A stride that leaves bytes over, if the data clearly have it rather than the `fitting` lag, which leaves none."""
+    part = data[len(data) // 8 :][:_SEARCHED_BYTES].astype(np.float32)
+    least, most = 3 * _EDGE_BYTES, min(len(part) // _FEWEST_ROWS, _MOST_STRIDE)
+    if most < least + _PEAKS:
+        return None
+    edges = np.clip(part[_EDGE_BYTES:] - part[:-_EDGE_BYTES], -_MOST_CHANGE, _MOST_CHANGE)
+    size = fft.next_fast_len(len(edges) + most, real=True)
+    alike = fft.irfft(np.abs(fft.rfft(edges, size)) ** 2, size)[least:most]
+
+    def change_at(lag: int) -> float:
+        change = np.abs(part[lag:] - part[:-lag])
+        return float(np.minimum(change, _MOST_CHANGE).mean()) if len(change) else 0.0
+
+    peaks = least + np.argsort(-alike)[:_PEAKS]
+    # Peaks often lie a pixel to each side of a whole row, as Bayer's greens do. The sum of two is at or near one.
+    lag = min(set(np.add.outer(peaks, peaks).ravel().tolist()), key=change_at)
+    lag = min(range(lag - _SLANT, lag + _SLANT + 1), key=change_at)
+    if change_at(lag) >= _UNEVEN_ROWS * min(change_at(other) for other in (fitting or lag + 420, lag + 240)):
+        return None
+    stride, _, pixels = _rows_within(data[:_SEARCHED_BYTES], lag, None, known)
+    # A test pattern has no noise, and is like itself at many lags.
+    is_pattern = _is_generated(pixels) or (part[lag:] == part[:-lag]).mean() > _EXACT
+    return stride if length % stride and not is_pattern else None
 
 
 def _no_size(path: Path, length: int, cause: str) -> InputError:

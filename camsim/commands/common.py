@@ -41,6 +41,7 @@ class Layout:
         rows_below: the same, after it.
         columns_left: optical-black or unused columns before each row.
         columns_right: the same, after it.
+        frame_stride: bytes from one frame of a dump to the next, if each has a header, or the last is cut short.
     """
 
     size: str | None = None
@@ -55,6 +56,7 @@ class Layout:
     rows_below: int | None = None
     columns_left: int | None = None
     columns_right: int | None = None
+    frame_stride: int | None = None
 
     def __post_init__(self) -> None:
         if self.pixel_format is not None:

@@ -113,6 +113,7 @@ class RawLayout(Table):
     rows_below: Margin = 0
     columns_left: Margin = 0
     columns_right: Margin = 0
+    frame_stride: Annotated[int, Field(ge=1, le=MAX_OFFSET)] | None = added(None)
 
     @field_validator("size", mode="before")
     @classmethod

@@ -11,10 +11,10 @@ from camsim.errors import InputError
 from camsim.io.raw import Coded
 from solvers.batch.engine import Pending, Ready
 from solvers.batch.lanes import lanes
-from solvers.batch.ledger import Ledger, Record, already_exists
+from solvers.batch.ledger import Ledger, Record
 from solvers.batch.options import Options
 from solvers.batch.outputs import output_paths
-from solvers.batch.plan import Job
+from solvers.batch.plan import Job, video_key
 from solvers.restoration import best_method
 
 # Pixels that may be read ahead of the solve, which bounds memory.
@@ -71,11 +71,12 @@ class Intake:
         else:
             return skipped
         video = self._folder / f"{job.name}.mp4"
+        self._ledger.let_grow(video, lambda count: video_key(run[:count]))
         if not self._ledger.would_lose(video, task.record):
             return self._read_ahead(run, cores, skip=False)
         refused = [Task(job, {"job": job.key, "input": str(job.path), "frame": job.index}) for job in run]
         for task in refused:
-            task.fail(already_exists(video))
+            task.fail(self._ledger.already_exists(video))
         return refused
 
     def _read_ahead(self, jobs: list[Job], cores: int, skip: bool) -> Iterator[Task]:

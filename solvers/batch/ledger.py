@@ -1,6 +1,7 @@
 """Which results exist and whose they are, so that nothing is lost, repeated or left stale."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ class Ledger:
     def __init__(self, report: Report, inputs: list[Path], overwrite: bool) -> None:
         self._report, self._overwrite = report, overwrite
         self._taken = {_identity(path): "an input" for path in inputs}
+        self._outgrown: set[str] = set()
 
     def finished(self, record: Record) -> Record | None:
         """An earlier run's record, if it restored this very frame and need not be repeated."""
@@ -30,7 +32,7 @@ class Ledger:
                     f"{record['input']}: its result {path} would replace {other}; choose another output folder"
                 )
             if not (self._overwrite or self._is_replaceable(path, record)):
-                raise already_exists(path)
+                raise self.already_exists(path)
 
     def would_lose(self, video: Path, record: Record) -> bool:
         """Whether making a video again would replace a whole one, of a frame that has since changed or broken."""
@@ -42,13 +44,25 @@ class Ledger:
             and video.exists()
         )
 
+    def let_grow(self, video: Path, key_of_first: Callable[[int], str]) -> None:
+        """Allow a video of just the sequence's first frames to be replaced, since nothing is then lost."""
+        last = self._report.writers.get(video.name, {})
+        if "part" in last and last["job"] == key_of_first(last["part"] + 1):
+            self._outgrown.add(last["job"])
+
+    def already_exists(self, path: Path) -> InputError:
+        writer = self._report.writers.get(path.name)
+        cause = ", from other frames or settings" if writer and self._report.owns(writer["job"], path.name) else ""
+        return InputError(f"{path}: already exists{cause}; pass --overwrite, or choose another output folder")
+
     def _is_replaceable(self, path: Path, record: Record) -> bool:
-        """Whether it is absent, or is what an earlier run made of this very frame, or is a video with gaps."""
+        """Whether it is absent, or is what an earlier run made of this very frame, or is a video that lacks frames."""
         if not os.path.exists(path):
             return True
         writer = self._report.writers.get(path.name, {})
         if "part" in record:  # `would_lose` has looked at the frames
-            return self._report.owns(writer["job"] if writer.get("gaps") else record["job"], path.name)
+            partial = writer.get("gaps") or writer.get("job") in self._outgrown
+            return self._report.owns(writer["job"] if partial else record["job"], path.name)
         return self._report.latest_digest(record) in (None, record["digest"]) and self._report.owns(
             record["job"], path.name
         )
@@ -69,10 +83,6 @@ class Ledger:
         if stray.name not in names and _identity(stray) not in self._taken and os.path.exists(stray):
             return [f"{stray} is not from this run, and was left alone since camsim did not write it as it is"]
         return []
-
-
-def already_exists(path: Path) -> InputError:
-    return InputError(f"{path}: already exists; pass --overwrite, or choose another output folder")
 
 
 def _identity(path: Path) -> str:

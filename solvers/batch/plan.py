@@ -26,6 +26,7 @@ class Job:
         index: within the file.
         position: within `sequence`.
         others: the rest of the burst that it begins.
+        own_key: in a video, the key that it would have alone.
     """
 
     key: str
@@ -36,6 +37,7 @@ class Job:
     sequence: Sequence | None = None
     position: int = 0
     others: tuple["Job", ...] = ()
+    own_key: str = ""
 
     def load(self) -> Coded:
         if isinstance(self.source, InputError):
@@ -67,10 +69,17 @@ def plan(files: list[Path], open_file: Callable[[Path], RawFile], identity: str,
             while {name.casefold(), f"{name}_ir".casefold()} & taken:  # a numbered frame can have another file's name
                 name += "_"
             taken |= {name.casefold(), f"{name}_ir".casefold()}
-            key = _digest(" ".join(job.key for job in jobs)) if video else jobs[0].key
             for job in jobs:
-                job.name, job.key = name, key
+                job.name, job.own_key = name, job.key
+            key = video_key(jobs) if video else jobs[0].key
+            for job in jobs:
+                job.key = key
     return runs
+
+
+def video_key(frames: list[Job]) -> str:
+    """The key of the video that these frames make."""
+    return _digest(" ".join(job.own_key for job in frames))
 
 
 def share(runs: list[list[Job]], rank: int, world: int, video: bool) -> list[Job]:

@@ -11,6 +11,9 @@ from camsim.errors import UsageError
 from camsim.processes import together
 from solvers.batch.options import Options
 
+# One mistake can fail every file, and would then bury all else that is said.
+_MOST_ALIKE = 3
+
 
 def restore(
     inputs: list[str],
@@ -60,6 +63,7 @@ def _restore(
             error=True,
         )
     counts: Counter[str] = Counter()
+    causes: Counter[str] = Counter()
     told = set()
     videos: dict[str, None] = {}  # in order, each once
     with progress_bar("Restoring", len(batch)) as update:
@@ -67,7 +71,10 @@ def _restore(
         for record in batch:
             counts[record["status"]] += 1
             if record["status"] == "failed":
-                say(f"camsim: {record['error']}", error=True)
+                cause = record["error"].removeprefix(record["input"])
+                causes[cause] += 1
+                if causes[cause] <= _MOST_ALIKE:
+                    say(f"camsim: {record['error']}", error=True)
             elif record["status"] == "done":
                 videos |= dict.fromkeys(record["outputs"] if batch.options.format == "mp4" else ())
                 chose = [f"auto chose {record['method']}"] if batch.options.method == "auto" else []
@@ -75,6 +82,8 @@ def _restore(
                     if note not in told:  # once is enough here; the report has them all
                         told.add(note)
                         say(f"{record['input']}: {note}", error=note not in chose)
+    if untold := sum(max(count - _MOST_ALIKE, 0) for count in causes.values()):
+        say(f"camsim: {untold} more failed in the same way; the report names each", error=True)
     for name in videos:
         say(f"Wrote {output / name}")
     say(f"{counts['done']} restored, {counts['skipped']} already done, {counts['failed']} failed; see {output}")

@@ -1,5 +1,6 @@
 """Where a picture's samples lie: in the bytes of a dump, or in an array that a container holds."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,26 +9,11 @@ import numpy as np
 from camsim.choices import DEPTHS
 from camsim.errors import InputError, check_size
 from camsim.io.raw.packing import group, row_bytes, row_width, unpack
+from camsim.io.raw.suggestions import about_spare_bytes, other_layouts
 from camsim.model.schema import RawLayout
 
-# The (bits, packing) and the sizes that are suggested when a dump's length does not fit.
-_FORMS = ((8, "none"), (16, "none"), (10, "mipi"), (12, "mipi"), (14, "mipi"))
-_COMMON_SIZES = (
-    *((640, 480), (1280, 720), (1280, 800), (1280, 960), (1124, 1364), (1600, 1200), (1600, 1300), (1920, 1080)),
-    *((2560, 1440), (2592, 1944), (2688, 1520), (3280, 2464), (3840, 2160), (4056, 3040)),
-)
 # Drivers pad rows to a multiple of at most this many bytes.
 _MOST_PADDING = 256
-# The multiples of bytes to which suggested strides are rounded up.
-_ALIGNMENTS = (16, 32, 64, 128, 256)
-# Any other stride is suggested up to this multiple of a row, plus this many bytes. More suggests more by chance.
-_LONGEST_STRIDE, _STRIDE_SLACK = 1.25, 64
-# Up to this many spare rows are suggested as margins.
-_MOST_MARGIN = 64
-# Suggestions are listed by rank, to which padding adds 1. These are for several frames, margins, and another height.
-_RANK_FRAMES, _RANK_MARGINS, _RANK_HEIGHT = 1.5, 2, 4
-# How many of them an error lists.
-_MOST_SUGGESTIONS = 4
 
 
 @dataclass(frozen=True)
@@ -38,6 +24,7 @@ class Frames:
         shape: of each, with its margins.
         stride: None where packed rows run on within a byte, as GenICam's do.
         length: of each, in bytes.
+        is_cut: whether a part of one more follows them.
     """
 
     layout: RawLayout
@@ -46,6 +33,7 @@ class Frames:
     stride: int | None
     length: int
     count: int
+    is_cut: bool = False
 
     @classmethod
     def within(cls, length: int, layout: RawLayout, bits: int | None, name: object) -> "Frames":
@@ -54,16 +42,19 @@ class Frames:
         if length <= 0:
             raise InputError(f"{name}: holds no pixels; capture it again, or lower the offset")
         if layout.size is None:
-            raise InputError(f"{name}: has no header, so pass --size WxH; {_advice(length, layout)}")
+            raise InputError(f"{name}: has no header, so pass --size WxH; {other_layouts(length, layout)}")
         rows, width = shape = outer_shape(layout)
         check_size(name, rows, width)
-        bits = bits or (8 if length == rows * width or (layout.stride or 2 * width) < 2 * width else 16)
+        too_close = (layout.stride or 2 * width) < 2 * width or (layout.frame_stride or math.inf) < 2 * rows * width
+        bits = bits or (8 if length == rows * width or too_close else 16)
         check_depth(layout, bits, name)
         needed = row_bytes(width, bits, layout.packing)
         stride: int | None = layout.stride or needed
         each = rows * (layout.stride or needed)
         if each < rows * needed:
-            raise InputError(f"{name}: a row takes {needed} bytes, more than the stride; {_advice(length, layout)}")
+            raise InputError(
+                f"{name}: a row takes {needed} bytes, more than the stride; {other_layouts(length, layout)}"
+            )
         if (
             layout.stride is None
             and layout.packing not in ("none", "mipi")
@@ -71,17 +62,27 @@ class Frames:
         ):
             # A row ends within a group of packed pixels, so the next may start there too, with no padding.
             unbroken = row_bytes(rows * width, bits, layout.packing)
-            stride, each = (None, unbroken) if length % unbroken == 0 else (stride, each)
-        if length % each:
+            runs_on = length % unbroken == 0 if layout.frame_stride is None else layout.frame_stride < each
+            stride, each = (None, unbroken) if runs_on else (stride, each)
+        step = layout.frame_stride or each
+        if step < each:
+            raise InputError(f"{name}: a frame takes {each} bytes, more than the frame stride; correct it, or --size")
+        # Spare bytes may be a header, which would shift every frame. Only a frame stride says that they are not.
+        if length < each or (length % each and layout.frame_stride is None):
+            amount = "is less than one of its" if length < each else "is not a whole number of"
             raise InputError(
-                f"{name}: {length} bytes is not a whole number of {layout.size[0]}x{layout.size[1]} frames of "
-                f"{each} bytes, so it was cut short or has another layout; {_advice(length, layout)}"
+                f"{name}: {length} bytes {amount} {layout.size[0]}x{layout.size[1]} frames of {each} bytes; "
+                + about_spare_bytes(length, each, layout)
             )
-        return cls(layout, bits, shape, stride, each, length // each)
+        count = (length - each) // step + 1
+        return cls(layout, bits, shape, stride, each, count, length > count * step)
 
     def read(self, path: Path, index: int) -> np.ndarray:
         """A dump's frame, as bytes."""
-        data = np.fromfile(path, np.uint8, self.length, offset=self.layout.offset + index * self.length)
+        if index == self.count:
+            raise InputError(f"{path}: after {index} whole frames, it is cut short; copy it again if you need the rest")
+        start = self.layout.offset + index * (self.layout.frame_stride or self.length)
+        data = np.fromfile(path, np.uint8, self.length, offset=start)
         if data.size < self.length:
             raise InputError(f"{path}: was cut short while it was being read; run again")
         return data
@@ -171,33 +172,3 @@ def split_margins(samples: np.ndarray, layout: RawLayout, name: object) -> tuple
         samples[rows, right:].T,
     ]
     return samples[rows, columns], [margin for margin in margins if margin.size]
-
-
-def fitting_layouts(length: int, size: tuple[int, int] | None) -> list[str]:
-    """Flags under which `length` bytes are whole frames, the plainest first."""
-    found = []
-    for width, height in (size,) if size else _COMMON_SIZES:
-        for bits, packing in _FORMS:
-            needed = row_bytes(width, bits, packing)
-            flags = f"--size {width}x{height} --bits " + {8: "8", 16: "10..16"}.get(bits, f"{bits} --packing mipi")
-            strides = {needed, *(-(-needed // n) * n for n in _ALIGNMENTS)}  # rounded up
-            if size and length % height == 0 and needed < length // height < _LONGEST_STRIDE * needed + _STRIDE_SLACK:
-                strides.add(length // height)
-            for stride in strides:
-                rows, spare = divmod(length, stride)
-                padded = flags + (f" --stride {stride}" if stride > needed else "")
-                if not spare and rows % height == 0:
-                    frames = f" ({rows // height} frames)" if rows > height else ""
-                    found.append(((stride > needed) + _RANK_FRAMES * (rows > height), padded + frames))
-                elif not spare and size and 0 < rows - height <= _MOST_MARGIN:
-                    margins = f"{padded} --rows-above/--rows-below adding to {rows - height}"
-                    found.append((_RANK_MARGINS + (stride > needed), margins))
-                elif not spare and size and stride == needed and height / 2 <= rows <= 2 * height:
-                    found.append((_RANK_HEIGHT, flags.replace(f"x{height} ", f"x{rows} ")))
-    return [flags for _, flags in sorted(found)]
-
-
-def _advice(length: int, layout: RawLayout) -> str:
-    other_sizes = fitting_layouts(length, None) if layout.size else []
-    fits = (fitting_layouts(length, layout.size) + other_sizes)[:_MOST_SUGGESTIONS]
-    return (f"these would fit: {' | '.join(dict.fromkeys(fits))}; or " if fits else "") + "run `camsim inspect` on it"

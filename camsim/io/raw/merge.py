@@ -78,9 +78,12 @@ def layout_flags(name: object, flags: Tables) -> tuple[Tables, PixelFormat | Non
 
 def _layout(name: object, flags: Tables, table: Tables, stored: Stored | None, notes: list[str]) -> RawLayout:
     """A camera's `[raw]` table describes its dumps, so it binds other files only if they hold the same."""
-    both = RawLayout.check(table | flags, name)
     if stored is None:
-        return both
+        return RawLayout.check(table | flags, name)
+    if "frame_stride" in flags:
+        raise InputError(f"{name}: has a header that says where its frames are; drop --frame-stride")
+    table = {key: value for key, value in table.items() if key != "frame_stride"}
+    both = RawLayout.check(table | flags, name)
     samples, developed = stored.samples[0], "levels" in stored.tables
     if developed and (
         odd := sorted({"stride", "offset"} & set(flags)) or ["packing"] * (flags.get("packing", "none") != "none")

@@ -41,7 +41,7 @@ class RawReader:
         if self._container is None:
             self._said = merge(path, flags, camera, None)
             self._frames = Frames.within(path.stat().st_size, self._said.layout, self._said.bits, path)
-            self.count = self._frames.count
+            self.count = self._frames.count + self._frames.is_cut
         elif not self._container.count:
             raise InputError(f"{path}: {self._container.fault or 'holds no frames; save it again'}")
         else:

@@ -209,10 +209,13 @@ class Depth:
 
 def is_high_aligned(pixels: np.ndarray, depth: Depth, name: object) -> bool | None:
     """Whether the codes fill the top of their 16 bits; None if the data could be either way."""
-    if depth.align == "low":
-        return False
     seen, bits = sample(pixels), depth.bits
-    in_range, codes = fits(seen, 2**bits - 1), unscale(seen, bits)
+    in_range = fits(seen, 2**bits - 1)
+    if depth.align == "low":
+        if not in_range and unscale(seen, bits) is not None:
+            raise InputError(f"{name}: the data are high-aligned, against the layout given; pass --bit-align high")
+        return False
+    codes = unscale(seen, bits)
     if depth.align == "high":
         if in_range and codes is None:
             raise InputError(f"{name}: the data are low-aligned, against the layout given; correct its bit_align")

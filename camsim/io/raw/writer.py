@@ -71,4 +71,10 @@ def dump_bytes(codes: np.ndarray, layout: RawLayout, name: object) -> bytes:
     if layout.stride is None and packing not in ("none", "mipi") and width % group(packing, bits).pixels:
         samples = samples.reshape(1, -1)  # GenICam's rows run on within a byte
     data = pack(samples, bits, packing, layout.byte_order)
-    return bytes(layout.offset) + np.pad(data, ((0, 0), (0, layout.stride - needed if layout.stride else 0))).tobytes()
+    frame = np.pad(data, ((0, 0), (0, layout.stride - needed if layout.stride else 0))).tobytes()
+    if not len(frame) <= (layout.frame_stride or len(frame)) <= 4 * MAX_PIXELS:
+        raise InputError(
+            f"{name}: a frame takes {len(frame)} bytes, and at most {4 * MAX_PIXELS:,}; correct the frame stride"
+        )
+    # It is padded to the frame stride, so that such files can be joined into a sequence.
+    return (bytes(layout.offset) + frame).ljust(layout.frame_stride or 0, b"\0")

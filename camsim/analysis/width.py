@@ -1,0 +1,57 @@
+"""Signs that a dump was read at the wrong width."""
+
+import math
+
+import numpy as np
+
+from camsim.io.raw import Coded
+
+# Rows are out of line if the change down is this many times that across, plus this share of white.
+# Lower values also suspect scenes of horizontal stripes.
+_ROUGHER_DOWN, _LEAST_ROUGHNESS = 3, 1e-3
+# The checks need a frame this many steps of whole tiles wide. The first reads about this many pixels of the short side.
+_FEWEST_STEPS, _SAMPLES_A_SIDE = 16, 100
+# Places down the frame at which rows' edges are compared. More are steadier, and slower.
+_PLACES = 24
+# Rows show one view if their edges correlate above the first, and different views if under the second.
+_ALIKE, _UNRELATED = 0.45, 0.15
+
+
+def width_doubt(frame: Coded) -> str | None:
+    """What looks wrong, if anything does."""
+    tile = frame.tables.sites()
+    step = math.lcm(len(tile), len(tile[0]), 4)
+    if min(frame.pixels.shape) < _FEWEST_STEPS * step:
+        return None
+    if _rows_out_of_line(frame, step):
+        return "rows do not line up, so the width or stride looks wrong; --size is WIDTHxHEIGHT"
+    # Where one width is twice the other, like rows still line up, so only the edges in them tell.
+    places = np.linspace(0, len(frame.pixels) - 3, _PLACES).astype(int)
+    row, below, two_below = (frame.pixels[places + down].astype(np.float32) for down in range(3))
+    half = row.shape[1] // 2
+    left, middle, right = (row[:, start : start + half] for start in (0, half // 2, half))
+    # A scene that repeats all along, such as a test pattern, is like its middle too.
+    if _correlation(left, right, step) > _ALIKE and abs(_correlation(left, middle, step)) < _UNRELATED:
+        return "its left and right halves show one view, so the width looks twice too large; --size is in pixels"
+    if abs(_correlation(row, below, step)) < _UNRELATED and _correlation(row, two_below, step) > _ALIKE:
+        return "odd and even rows show different views, so the width looks half of what it is"
+    return None
+
+
+def _rows_out_of_line(frame: Coded, step: int) -> bool:
+    """Whether the frame is far rougher down than across, as a dump of another width is."""
+    raw = frame.pixels
+    thin = max(5, min(raw.shape) // _SAMPLES_A_SIDE) | 1  # odd, so that it does not keep to one site of an even tile
+    corner, *others = map(
+        frame.normalized, (raw[:-step:thin, :-step:thin], raw[step::thin, :-step:thin], raw[:-step:thin, step::thin])
+    )
+    down, across = (np.abs(other - corner).mean() for other in others)
+    return bool(down >= _ROUGHER_DOWN * across + _LEAST_ROUGHNESS)
+
+
+def _correlation(one: np.ndarray, other: np.ndarray, step: int) -> float:
+    """Of the edges along two sets of rows, once each `step` pixels are averaged to remove the tile."""
+    length = one.shape[1] // step * step
+    edges = [np.diff(rows[:, :length].reshape(len(rows), -1, step).mean(2)) for rows in (one, other)]
+    first, second = (each - each.mean(1, keepdims=True) for each in edges)
+    return float(np.median((first * second).sum(1) / np.sqrt((first**2).sum(1) * (second**2).sum(1) + 1e-20)))
