@@ -6,7 +6,7 @@ import tomllib
 import typing
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import pydantic
 import tomlkit
@@ -57,6 +57,8 @@ class Table(pydantic.BaseModel):
     """A TOML table that refuses unknown keys, and numbers that are not finite."""
 
     model_config = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+    # Keys that people look for here, and what to do instead.
+    _elsewhere: ClassVar[dict[str, str]] = {}
 
     def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
         for key, field in type(self).model_fields.items():
@@ -132,7 +134,8 @@ def _explain(model: type[Table], error: ErrorDetails) -> str:
         for part in error["loc"][:-1]:
             kind: Any = model.model_fields[str(part)].annotation
             model = next(t for t in (kind, *typing.get_args(kind)) if hasattr(t, "model_fields"))
-        return f"unknown key {where!r}; {suggest(str(error['loc'][-1]), model.model_fields)}"
+        key = str(error["loc"][-1])
+        return f"unknown key {where!r}; {model._elsewhere.get(key) or suggest(key, model.model_fields)}"
     if error["type"] == "missing":
         return f"{where!r} is missing; add it"
     message = error["msg"].removeprefix("Value error, ")

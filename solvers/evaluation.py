@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from camsim import metrics
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
-from camsim.io.scenes import in_band_order
+from camsim.io.scenes import check_scale, in_band_order
 from camsim.model.bands import stokes_bands
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.optics import baseband
@@ -121,6 +121,7 @@ def evaluate(
     for done, (name, scene) in enumerate(scenes.items(), 1):
         if scene.ndim != 3 or len(scene) != len(camera.bands):
             raise InputError(f"scene {name} is {tuple(scene.shape)}; pass ({len(camera.bands)}, H, W) for this camera")
+        check_scale(scene, f"scene {name}")
         scene = exposure * in_band_order(scene if encoded else decode_srgb(scene), camera)[None].to(device)
         raw, truth = camera(scene, generator), shown(baseband(scene, camera.optics.oversample))
         if border < 0 or min(truth.shape[2:]) < 11:

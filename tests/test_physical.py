@@ -262,3 +262,12 @@ def test_tiles_can_be_compared_on_one_pixel(cli):
     found = json.loads(Path("c/compare.json").read_text())
     assert found["cameras"]["sheet-rgbw"]["pitch"] == 1.5
     assert found["rows"][1]["electrons"]["G"] == pytest.approx(found["rows"][0]["electrons"]["G"])
+
+
+def test_a_data_sheets_other_units_are_pointed_out(cli, caplog, tmp_path):
+    Camera.load("sheet-bayer").replace(sensor={"full_well": 6.0, "prnu": 1.0}).save("slips.toml")
+    Camera.load("slips.toml")
+    assert "if that is thousands" in caplog.text and "write 0.01" in caplog.text
+    assert "pass it as --camera" in cli("design", "camera", "slips.toml", "-o", "tile.toml", status=1)
+    with pytest.raises(InputError, match=r"levels\.white"):
+        Camera.load("sheet-bayer").replace(sensor={"bit_depth": 10})

@@ -151,3 +151,19 @@ def test_own_solvers_are_saved_and_scored_without_change(tmp_path):
         solvers.load_weights(path)
     with pytest.raises(InputError, match="do not fit"):
         solvers.load_weights(path, into=Direct(4))
+
+
+@pytest.mark.parametrize(("name", "side", "multiple"), [("rgbir-2x2", 128, 8), ("x-trans", 64, 8), ("rggb", 50, 32)])
+def test_a_network_can_halve_the_padded_frame_at_any_size(name, side, multiple):
+    def halving(image):
+        return torch.nn.functional.pixel_shuffle(torch.nn.functional.pixel_unshuffle(image, multiple), multiple)
+
+    lens, options = camera(name), {} if multiple == 8 else {"multiple": multiple}
+    scheme = solvers.HalfQuadratic(solvers.Direct(len(lens.bands)), halving, 1, **options)
+    assert solvers.restore(torch.rand(1, 1, side, side), lens, scheme).shape[2:] == (side, side)
+
+
+def test_a_plain_denoiser_that_returns_a_memory_is_told_what_to_do():
+    scheme = solvers.HalfQuadratic(solvers.Direct(4), lambda image: (image, ()), 1)
+    with pytest.raises(InputError, match="subclass Prior"):
+        solvers.restore(torch.rand(1, 1, 16, 16), camera(), scheme)

@@ -216,3 +216,17 @@ def test_frames_alone_mend_a_camera_file_whose_noise_is_wrong(cli):
     assert after > before + 1
     assert training.FramesTask([raw, actual(view[..., 32:, 32:])], wrong).matched == 0
     assert "--frames" in cli("train", "own-frames", "--camera", "wrong.toml", "-o", "none", status=1)
+
+
+def test_a_newcomers_slips_in_training_are_named():
+    scenes, network = training.synthetic_scenes(1, 4, size=48), torch.nn.Conv2d(4, 4, 1)
+    task, schedule = training.RestoreTask(scenes, patch=16, batch=1), training.Schedule(steps=1, batches=1)
+    with pytest.warns(UserWarning, match="network is hidden in a function"):
+        training.Trainer(solvers.HalfQuadratic(solvers.Direct(4), lambda x: network(x), 1), task, schedule).run()
+    with pytest.raises(InputError, match=r"subclass solvers\.Solver"):
+        training.Trainer(network, task, schedule).run()
+    codes = [255 * scenes[0]]
+    with pytest.raises(InputError, match="from 0 to 1"):
+        training.Trainer(solvers.Direct(4), training.RestoreTask(codes, patch=16), schedule).run()
+    with pytest.raises(InputError, match="from 0 to 1"):
+        solvers.evaluate(codes, camera(), "direct")

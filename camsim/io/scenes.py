@@ -20,6 +20,9 @@ from camsim.model.wavelengths import known_wavelengths
 
 _ROLE = re.compile(r"(?<![a-z])(?:(nir|ir|infrared)|rgb|vis|visible|colou?r)(?![a-z])")
 
+# Encoded values may pass 1 in highlights, but this would be a thousand times white. Every so many pixels are read.
+_LARGEST_VALUE, _SCALE_STEP = 19, 8
+
 
 def find_scenes(folder: Path, bands: int = 3) -> list[tuple[Path, Path | None]]:
     """Each image under `folder` with its NIR partner: `a_rgb.png` and `a_nir.png`, `RGB/1.jpg` and `IR/1.png`.
@@ -123,3 +126,11 @@ def in_band_order(scene: Tensor, camera: Camera) -> Tensor:
     """(..., bands, H, W) that is in the order R, G, B, IR, in the camera's own order."""
     order = camera.band_order()
     return scene[..., [order.index(band) for band in range(len(order))], :, :] if order else scene
+
+
+def check_scale(scene: Tensor, name: str) -> None:
+    """Refuse a scene in codes, such as 0 to 255. A few of its pixels are enough to tell."""
+    seen = scene[:, ::_SCALE_STEP, ::_SCALE_STEP].max()
+    # Fake and meta tensors have no values.
+    if type(seen) is Tensor and not seen.is_meta and (top := float(seen)) > _LARGEST_VALUE:
+        raise InputError(f"{name} reaches {top:.3g}; give values from 0 to 1, by dividing by the largest code")

@@ -1,6 +1,7 @@
 """`Camera`: the stages in order, from a scene to a raw frame."""
 
 import copy
+import logging
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -26,6 +27,7 @@ from camsim.model.presets import PRESETS, find_preset
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.schema import CameraFile
 from camsim.model.sensor import Clip, Crosstalk, Mosaic, Quantize
+from camsim.model.sheet import unit_slips
 from camsim.model.stack import CameraStack
 from camsim.model.write_back import written_back
 
@@ -82,9 +84,11 @@ class Camera(nn.Module):
     def load(cls, source: str | Path) -> Self:
         """A camera from a file, or a preset by name."""
         if Path(source).is_file():
-            tables = CameraFile.load(source).plain()
+            file = CameraFile.load(source)
+            for slip in unit_slips(file.sensor) if file.sensor else ():
+                logging.getLogger("camsim").warning("%s: %s", source, slip)
             try:
-                return cls(**tables)
+                return cls(**file.plain())
             except InputError as error:
                 raise InputError(f"{source}: {error}") from None
         if (preset := find_preset(str(source))) is None:

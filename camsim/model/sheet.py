@@ -1,13 +1,17 @@
 """The tables of the camera file that are in a data sheet's units: `[curves]`, `[sensor]` and `[light]`."""
 
 from collections.abc import Callable
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from camsim.model.values import Amount, Positive, Share, as_array, either
 from camsim.text import Table, added
+
+_DEPTH = "give the converter's largest code as levels.white, such as 1023 for 10 bits"
+# No real pixel holds fewer electrons, or differs from the next by a larger share.
+_LEAST_FULL_WELL, _MOST_PRNU = 100, 0.2
 
 
 class CurvesTable(Table):
@@ -44,6 +48,13 @@ class CurvesTable(Table):
 
 
 class SensorTable(Table):
+    _elsewhere: ClassVar = {
+        "bits": _DEPTH,
+        "bit_depth": _DEPTH,
+        "adc_bits": _DEPTH,
+        "f_number": "it goes under [optics]",
+    }
+
     pitch: Annotated[float, Field(ge=0.1, le=1000)] | None = None
     full_well: Annotated[float, Field(ge=1)] | None = None
     read_noise: Amount | dict[str, Amount] | None = None
@@ -64,6 +75,18 @@ class SensorTable(Table):
             if getattr(self, key) is not None and self.full_well is None:
                 raise ValueError(f"{key} needs the scale of the signal; give full_well too, in electrons")
         return self
+
+
+def unit_slips(sensor: SensorTable) -> list[str]:
+    """Figures that are allowed, but look as if they were copied in a data sheet's other units."""
+    slips = []
+    if sensor.full_well is not None and sensor.full_well < _LEAST_FULL_WELL:
+        slips.append(f"sensor.full_well is {sensor.full_well:g} electrons; if that is thousands, write them out")
+    if sensor.prnu is not None and sensor.prnu > _MOST_PRNU:
+        slips.append(
+            f"sensor.prnu is {sensor.prnu:.0%}; if {sensor.prnu:g} was in percent, write {sensor.prnu / 100:g}"
+        )
+    return slips
 
 
 class LightTable(Table):

@@ -17,6 +17,8 @@ from solvers.kit.differentiate import GRADIENTS
 from solvers.kit.state import State
 from solvers.kit.steps import DataStep, PlugIn, Prior, Step
 
+_HALVES_THRICE = 8
+
 
 class Scheme(Solver):
     """A fixed number of steps from a first estimate. A subclass writes `step`, from `self.priors` and `self.data`.
@@ -29,6 +31,8 @@ class Scheme(Solver):
         gradient: "backprop" stores every step; "checkpoint" stores only iterates and recomputes the
             rest; "implicit" differentiates the fixed point in constant memory, and needs tied weights
             and enough steps to reach it.
+        multiple: the padded frame's sides are multiples of this, so that a network can halve them evenly.
+            By default it is 8 if a prior is plugged in or has convolutions, and otherwise 1.
     """
 
     def __init__(
@@ -38,10 +42,13 @@ class Scheme(Solver):
         steps: int,
         data: DataStep | None = None,
         gradient: str = "backprop",
+        multiple: int | None = None,
     ) -> None:
         super().__init__()
         if gradient not in GRADIENTS or steps < 1:
             raise InputError(f"a scheme needs 1 step or more, and a gradient among {', '.join(GRADIENTS)}")
+        if multiple is not None and multiple < 1:
+            raise InputError(f"sides cannot be multiples of {multiple}; give 1 or more")
         if not hasattr(start, "estimate"):
             raise InputError(f"{start!r:.40} cannot start a scheme; pass Direct(bands) or load_weights('direct-rgbi')")
         listed = priors if isinstance(priors, Sequence | nn.ModuleList) else [priors]
@@ -49,6 +56,8 @@ class Scheme(Solver):
         self.bands = getattr(start, "bands", None)
         self.priors = module_list(p if isinstance(p, Prior) else PlugIn(p) for p in listed)
         self.data, self.steps, self.gradient = data or WeightedStep(), steps, gradient
+        has_network = any(isinstance(part, PlugIn | nn.Conv2d) for part in self.priors.modules())
+        self.multiple = multiple or (_HALVES_THRICE if has_network else 1)
         if gradient == "implicit" and not all(piece.tied for piece in (self.data, *self.priors)):
             raise InputError("an implicit gradient needs tied weights; give one value for all steps, not a list")
 
@@ -57,7 +66,7 @@ class Scheme(Solver):
         return self.tiled and (self.gradient == "backprop" or not torch.is_grad_enabled())
 
     def _pad(self, problem: Problem) -> Problem:
-        return in_unit_range(problem).padded(self.margin)
+        return in_unit_range(problem).padded(self.margin, self.multiple)
 
     def _first_estimate(self, problem: Problem) -> Tensor:
         return self.start.estimate(problem)

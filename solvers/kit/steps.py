@@ -104,12 +104,28 @@ class PlugIn(Prior):
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         if self._sigma is None:
-            return self.module(image).to(image.dtype), ()
-        sigma = step.variance.sqrt()
-        result = (
-            self.module(image, **{self._sigma: sigma}) if isinstance(self._sigma, str) else self.module(image, sigma)
-        )
+            result = self.module(image)
+        elif isinstance(self._sigma, str):
+            result = self.module(image, **{self._sigma: step.variance.sqrt()})
+        else:
+            result = self.module(image, step.variance.sqrt())
+        if not isinstance(result, Tensor):
+            raise InputError(f"a denoiser returned {type(result).__name__}; return the image alone, or subclass Prior")
         return result.to(image.dtype), ()
+
+
+def hidden_networks(model: nn.Module) -> list[str]:
+    """The names of learnable modules that its plugged-in functions use, but that are no part of `model`."""
+    own = set(model.parameters())
+    functions = [
+        part.module for part in model.modules() if isinstance(part, PlugIn) and inspect.isfunction(part.module)
+    ]
+    return [
+        name
+        for seen in map(inspect.getclosurevars, functions)
+        for name, value in (*seen.nonlocals.items(), *seen.globals.items())
+        if isinstance(value, nn.Module) and any(p.requires_grad and p not in own for p in value.parameters())
+    ]
 
 
 def _place_for_sigma(module: Callable[..., Tensor]) -> str | int | None:

@@ -151,7 +151,7 @@ class Unrolled(HalfQuadratic):
         self.guided = guided
         self._sizes = {"bands": bands, "steps": steps, "widths": list(widths), "blocks": [tuple(b) for b in blocks]}
         # Sides must halve evenly at every level, and fit the blocks of `detail`: 4 pixels, or 8 with a guide.
-        self._multiple = 2 ** max(len(widths), 2 + guided)
+        self.multiple = 2 ** max(len(widths), 2 + guided)
         self._anchors = INFRARED_NAMES if bands == 4 else ("B",)
 
     def _first_estimate(self, problem: Problem) -> Tensor:
@@ -167,7 +167,7 @@ class Unrolled(HalfQuadratic):
         offset = tile_offset(problem, self._to_odd_lines)
         # The size does not depend on the offset, so that all phases of a tile can share a pass.
         return grown_to(
-            in_unit_range(problem), [n + max(2 * self.margin, 1) for n in problem.size], self._multiple, offset
+            in_unit_range(problem), [n + max(2 * self.margin, 1) for n in problem.size], self.multiple, offset
         )
 
     def _to_odd_lines(self, tile: Tile) -> tuple[int, int]:

@@ -131,15 +131,20 @@ def calibrate_curves(
         f: dict(zip(camera.bands, map(float, row), strict=True)) for f, row in zip(camera.filters, matrix, strict=True)
     }
     scores["share outside its support"] = {camera.bands[b]: float(stray[n]) for n, b in enumerate(order)}
+    notes.append("the table gives each filter's response to each band, and the share of each band outside its range")
     notes.append(f"unmixing has condition number {np.linalg.cond(matrix):.3g}")
     figure, axes = panels(1, 2, (5.5, 3.6))
-    for plot, title, labels, values in (
-        (axes[0, 0], "filters", camera.filters, responses),
-        (axes[0, 1], "bands", names, bands / bands.max(1, keepdims=True)),
+    meaning = "quantum efficiency" if unit == "qe" else "response per watt"
+    for plot, title, scale, labels, values in (
+        (axes[0, 0], "the filters' curves, as read", meaning, camera.filters, bare),
+        (axes[0, 1], "the bands that restoration returns", "share of the peak", names, bands / bands.max(1)[:, None]),
     ):
         for label, curve in zip(labels, values, strict=True):
             plot.plot(grid, curve, color=BAND_COLOURS.get(label), label=literal(label))
-        plot.set(title=title, xlabel="nm")
+        plot.set(title=title, xlabel="nm", ylabel=scale)
+    if filter != "none":
+        axes[0, 0].plot(grid, front * bare.max(), ":", color="0.5", label="filter in front, scaled")
+    for plot in axes[0]:
         plot.legend()
     return Result(fitted, scores, figure, notes)
 

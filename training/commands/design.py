@@ -29,6 +29,8 @@ def _designs() -> "dict[str, tuple[Any, Callable[..., Result]]]":
 
 
 def _load(name: str, path: Path) -> Any:
+    from camsim.model.schema import CameraFile
+
     errors = {}
     for other in (name, *_designs()):
         try:
@@ -39,7 +41,11 @@ def _load(name: str, path: Path) -> Any:
         if other != name:
             raise InputError(f"{path}: is not a recipe for this design; run it with `design {other}`")
         return plan
-    raise errors[name]
+    try:
+        CameraFile.load(path)
+    except InputError:
+        raise errors[name] from None
+    raise InputError(f"{path}: is a camera file, not a recipe; pass it as --camera")
 
 
 def _run(

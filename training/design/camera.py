@@ -15,12 +15,13 @@ from camsim.model.sheet import LightTable
 from camsim.model.values import Share
 from camsim.progress import Progress
 from camsim.rendering.figures import BAND_COLOURS, literal, panels
+from solvers.catalogue import weights_name
 from solvers.core.solver import Solver
 from solvers.models import load_weights
 from solvers.restoration import best_method
 from training.design.common import DesignRecipe, draw_tile, identity_of, search_of
 from training.design.loop import Search, Stage, optimize
-from training.design.trials import bench_of, squared_errors
+from training.design.trials import Trial, bench_of, squared_errors
 from training.design.variable import Design, source_camera
 from training.result import Result
 
@@ -29,6 +30,10 @@ if TYPE_CHECKING:
 
 # The side of the part of an unseen scene that is scored.
 _SCORED = 256
+# Draws of the noise over which the targets' figures are averaged. One alone can turn a comparison round.
+_DRAWS = 4
+# A smaller gain in PSNR, in dB, is not worth a new tile.
+_LEAST_GAIN = 0.05
 
 
 class CameraRecipe(DesignRecipe):
@@ -100,8 +105,13 @@ def design_camera(
     before, after = (
         [row["PSNR"] for label, row in scores.items() if label.startswith(s)] for s in ("start", "designed")
     )
-    if np.mean(after) < np.mean(before):
-        notes.append("the design's PSNR is below the start's; if that matters, give more --steps or another --seed")
+    if np.mean(after) < np.mean(before) + _LEAST_GAIN:
+        notes.append("the design's PSNR is no better than the start's; for that, give more --steps or another --seed")
+    notes += [
+        f"at {light['lux']:g} lux white clips, which counts as error; give that light a shorter time in the recipe"
+        for light in lights
+        if "lux" in light and start.under(**light).crosstalk.matrix().sum(1).max() > 1
+    ]
     if start.file.read_noises() != designed.file.read_noises():
         notes.append("the filters' read noises were pooled, since the filters changed places")
     if len(designed.filters) < len(designed.bands):
@@ -123,7 +133,7 @@ def trainable(method: str, camera: Camera) -> Solver:
         raise InputError(
             f"{method} has no weights to train for these bands; use direct, fast, full, unrolled or a file"
         )
-    solver = load_weights(f"{method}-{'rgbi'[:bands]}" if shipped else method)
+    solver = load_weights(weights_name(method, "rgbi"[:bands]) if shipped else method)
     if not isinstance(solver, Solver) or solver.bands != bands:
         raise InputError(f"{method}: is not a solver for {bands} bands; use direct or unrolled")
     solver.margin = 4  # patches are small, so a frame's padding would waste much of the time
@@ -140,15 +150,21 @@ def unseen_psnr(stage: Stage, scenes: list[Tensor], seed: int) -> list[float]:
 
 
 def _scores(stage: Stage, scenes: list[Tensor], search: Search) -> list[dict[str, Any]]:
-    rows = []
-    for psnr, trial in zip(unseen_psnr(stage, scenes, search.seed), stage.trials([search.seed]), strict=True):
-        bench = bench_of(trial)
-        row = {"PSNR": psnr, "SNR, dB": float(bench.snr_db()), "MTF50": float(bench.mtf50())}
-        if bench.targets.to_srgb is not None:
-            row |= {"Delta E": float(bench.delta_e()), "false colour": float(bench.false_colour())}
-            row |= {"IR leak, %": round(100 * float(bench.ir_leak()), 1)} if bench.targets.has_infrared else {}
-        rows.append(row)
-    return rows
+    """A row for each light."""
+    draws = [[_figures(trial) for trial in stage.trials([search.seed, draw])] for draw in range(_DRAWS)]
+    return [
+        {"PSNR": psnr} | {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
+        for psnr, *rows in zip(unseen_psnr(stage, scenes, search.seed), *draws, strict=True)
+    ]
+
+
+def _figures(trial: Trial) -> dict[str, float]:
+    bench = bench_of(trial)
+    row = {"SNR, dB": float(bench.snr_db()), "MTF50": float(bench.mtf50())}
+    if bench.targets.to_srgb is not None:
+        row |= {"Delta E": float(bench.delta_e()), "false colour": float(bench.false_colour())}
+        row |= {"IR leak, %": round(100 * float(bench.ir_leak()), 1)} if bench.targets.has_infrared else {}
+    return row
 
 
 def _figure(start: Camera, designed: Camera) -> "Figure":

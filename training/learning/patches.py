@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from camsim.errors import MAX_BANDS, InputError
+from camsim.io.scenes import check_scale
 from camsim.io.scenes import read_scenes as read_scenes  # `training` offers it
 from camsim.rendering.synthetic import random_scene, random_spectral_scene
 
@@ -48,7 +49,9 @@ def as_scene(item: object) -> Tensor:
     ):
         found = type(item).__name__ if scene is None else f"{scene.dtype} {tuple(scene.shape)}"
         raise InputError(f"a scene is {found}; give floats from 0 to 1 as (bands, H, W), as ToTensor() does")
-    return scene / 255 if scene.dtype == torch.uint8 else scene.float().cpu()
+    scene = scene / 255 if scene.dtype == torch.uint8 else scene.float().cpu()
+    check_scale(scene, "a scene")
+    return scene
 
 
 def random_patch(scenes: Sequence[Tensor], size: int, rng: np.random.Generator, augment: bool = True) -> Tensor:

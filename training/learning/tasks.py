@@ -200,7 +200,13 @@ def _by_one(model: nn.Module, raw: Tensor, camera: Camera, guide: Tensor | None)
         camera.band_order(),
     )
     linear = problem.model.shifted(_CONTEXT, _CONTEXT)
-    return model(replace(problem, model=linear.reordered(order) if order else linear))
+    try:
+        return model(replace(problem, model=linear.reordered(order) if order else linear))
+    except (TypeError, AttributeError) as error:
+        if isinstance(model, Solver) or "Problem" not in str(error):
+            raise
+        fix = "subclass solvers.Solver, and in forward(problem) call the network on problem.raw"
+        raise InputError(f"{type(model).__name__} is given a Problem, not a tensor; {fix}") from error
 
 
 def _by_each(model: nn.Module, raw: Tensor, cameras: Sequence[Camera]) -> Tensor:

@@ -3,6 +3,7 @@
 import json
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
@@ -19,7 +20,7 @@ from camsim.errors import InputError
 from camsim.progress import Progress
 from camsim.text import Table
 from solvers.core.spectra import PowerLaws
-from solvers.kit.steps import PlugIn
+from solvers.kit.steps import PlugIn, hidden_networks
 from solvers.kit.unet import UNet
 from training.learning.datasets import DatasetTask
 from training.learning.optimizer import optimizers
@@ -102,6 +103,9 @@ class Trainer:
         schedule, learnable = self.schedule, [p for p in self.model.parameters() if p.requires_grad]
         if not learnable:
             raise InputError("the model has nothing to learn; call model.requires_grad_()")
+        for name in hidden_networks(self.model):
+            advice = "pass the module itself as the prior, or freeze it"
+            warnings.warn(f"{name} is hidden in a function, so it is neither trained nor saved; {advice}", stacklevel=2)
         stepping = optimizers(self.model, schedule.rate)
         rates = [optimizer.defaults["lr"] for optimizer in stepping]
         spectra = [
