@@ -56,7 +56,7 @@ class Scheme(Solver):
         self.bands = getattr(start, "bands", None)
         self.priors = module_list(p if isinstance(p, Prior) else PlugIn(p) for p in listed)
         self.data, self.steps, self.gradient = data or WeightedStep(), steps, gradient
-        has_network = any(isinstance(part, PlugIn | nn.Conv2d) for part in self.priors.modules())
+        has_network = any(isinstance(part, PlugIn | nn.Conv2d) for prior in self.priors for part in prior.modules())
         self.multiple = multiple or (_HALVES_THRICE if has_network else 1)
         if gradient == "implicit" and not all(piece.tied for piece in (self.data, *self.priors)):
             raise InputError("an implicit gradient needs tied weights; give one value for all steps, not a list")
