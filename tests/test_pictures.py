@@ -165,3 +165,13 @@ def test_white_stars_stay_white():
     image = solvers.restore(lens(torch.tensor(0.01 + stars).float().expand(1, 3, -1, -1), seeded()), lens)[0] - 0.01
     light = torch.stack([image[:, y - 3 : y + 5, x - 3 : x + 5].sum((1, 2)) for y, x in places])
     assert ((light / light[:, 1:2] - 1).abs().amax(1) > 0.1).float().mean() < 0.05
+
+
+@pytest.mark.parametrize(("method", "loss"), [("unrolled", 1.5), ("fast", 3.5)])
+@pytest.mark.parametrize("name", ["rggb", "rgbir-2x2"])
+def test_a_lit_window_survives_the_gain_that_a_dark_room_needs(name, method, loss):
+    lens = camera(name, noise={"shot": 7e-4, "read": 1.5e-3})
+    truth = 0.9 * camsim.GaussianBlur([1.0])(scene(len(lens.bands), 96))
+    raw = lens(truth, seeded())
+    plain, gained = (decibels(solvers.restore(raw, lens, method, gain=gain), truth) for gain in (1, 32))
+    assert gained > plain - loss

@@ -16,6 +16,7 @@ from solvers.core.problem import Problem, as_scalar, in_unit_range, kept_for_cam
 from solvers.core.solver import Solver
 from solvers.core.spectra import set_tolerance
 from solvers.kit.camera_facts import camera_facts, count_facts, noise_amplification
+from solvers.kit.headroom import excess, has_headroom
 from solvers.kit.in_place import at_least, scaled
 from solvers.kit.precision import network_dtype
 from solvers.kit.unet import compress, expand, join
@@ -168,6 +169,8 @@ class Fast(Solver):
         signal = level.clamp_min(0).square()
         variance = functional.conv2d(signal, shot, read).clamp_min(1e-8)
         noise = (variance / (signal + _DARK)).log() / _NOISE_SCALE + _NOISE_OFFSET
+        if has_headroom(problem):  # thresholds follow the noise at any level, so only the level must be shown lower
+            level = level * excess(signal, problem.white).rsqrt()
         return channels_last(torch.cat([2 * level - 1, noise, 2 * clipped], 1)), clipped.sum(1, keepdim=True)
 
     def _steered(self, problem: Problem, dtype: torch.dtype) -> dict[str, _Steered]:

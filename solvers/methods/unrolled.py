@@ -12,6 +12,7 @@ from camsim.model.tiles import INFRARED_NAMES, Tile
 from solvers.core.problem import Problem, grown_to, in_unit_range, kept_for_camera, kept_unless_traced, tile_offset
 from solvers.kit.camera_facts import camera_facts, count_facts, noise_amplification
 from solvers.kit.data_steps import SpectralStep, local_variance
+from solvers.kit.headroom import excess, has_headroom
 from solvers.kit.highlights import inpaint_highlights
 from solvers.kit.precision import network_dtype
 from solvers.kit.schemes import HalfQuadratic
@@ -63,23 +64,25 @@ class NetworkPrior(Prior):
         inputs = 4 * (2 * bands + 1) + bands + 1 + 8 * guided
         self.networks = nn.ModuleList(UNet(inputs, 4 * bands, widths, blocks) for _ in range(steps))
 
-    def prepare(self, problem: Problem, pilot: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
+    def prepare(self, problem: Problem, pilot: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...], Tensor | float]:
         model, count = problem.model, len(pilot)
         amplification, facts = kept_for_camera(problem, None, "facts", lambda: _steering(model, pilot))
         level = halved(pilot)
         sigma = halved(local_variance(problem, pilot)).sqrt()
         # Each band's noise in the units of `compress`, whose slope is about 1 / (2 sqrt(level)).
         noise = sigma * amplification[:, None, None] * (level.square() + _DARK_SQUARED).rsqrt().sqrt() / 2
+        over = excess(level, problem.white) if has_headroom(problem) else None
+        # Places past white are shown as if the frame had had less gain. Square-root values shrink by the root of that.
+        gain = _GAIN if over is None else _GAIN * over.rsqrt()
+        shown = (level, noise, sigma) if over is None else (level / over, noise * over.rsqrt(), sigma / over)
         context = [
             kept_unless_traced(problem, "folded sites", lambda: _sites(problem)).expand(count, -1, -1, -1),
             fold(2 * problem.clipped + problem.observed - 1),
-            2 * compress(level) - 1,
-            (noise + _NOISE_FLOOR).log() / 2 + _NOISE_OFFSET,
-            (sigma + _SIGMA_FLOOR).log() / 2 + _SIGMA_OFFSET,
+            *_light(*shown),
             facts[:, None, None].expand(count, -1, *level.shape[-2:]),
         ]
         aliased = torch.full_like(sigma, _ALIASED * (model.transfer.oversample > 1))
-        inputs = [fold(problem.clipped), noise * _GAIN, aliased]
+        inputs = [fold(problem.clipped), noise * gain, aliased]
         guide: tuple[Tensor, ...] = ()
         if self.guided:
             assert problem.guide is not None
@@ -87,7 +90,7 @@ class NetworkPrior(Prior):
             reference, grain = compress(reference * problem.unit), grain * problem.unit
             # W's small holes are left to the network, which sees more sharply where the frames disagree.
             trust = (_HOLE_GAIN * smooth(reliability, _HOLE_WINDOW)).clamp_max(1) * (reliability > 0)
-            inputs.append(fold(detail(reference) * trust) * _GAIN)
+            inputs.append(fold(detail(reference) * trust) * gain)
             ratio = functional.avg_pool2d(grain, 2) / (sigma + _SIGMA_FLOOR)
             context += [
                 2 * functional.avg_pool2d(reliability, 2),
@@ -95,10 +98,10 @@ class NetworkPrior(Prior):
             ]
             spread = noise.mean(1, keepdim=True) * (_ESTIMATE_VARIANCE + ratio.square()).sqrt() + _LEAST_SPREAD
             guide = reference, trust, functional.interpolate(spread, scale_factor=2)
-        return self.context(join(*context).to(network_dtype(self, pilot))), join(*inputs), guide
+        return self.context(join(*context).to(network_dtype(self, pilot))), join(*inputs), guide, gain
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
-        context, inputs, guide = step.constants
+        context, inputs, guide, gain = step.constants
         values = compress(image)
         if step.memory:
             change, carried = values - step.memory[0], step.memory[1]
@@ -107,16 +110,25 @@ class NetworkPrior(Prior):
             problem = step.problem
             unexplained = problem.misfit(problem.sensor(image)) * problem.sensor.weights
             change, carried = compress(image + unexplained) - values, None
-        seen = [fold(_news(values, *guide)) * _GAIN] if guide else []
-        inputs = join(fold(stretch_chroma(detail(values)), _CHANGE_GAIN * change).mul_(_GAIN), inputs, *seen)
+        seen = [fold(_news(values, *guide)) * gain] if guide else []
+        inputs = join(fold(stretch_chroma(detail(values)), _CHANGE_GAIN * change).mul_(gain), inputs, *seen)
         correction, features = at_step(self.networks, step.index)(inputs, context, carried)
-        values = torch.add(values, functional.pixel_shuffle(correction, 2), alpha=1 / _GAIN)
+        values = values + functional.pixel_shuffle(correction / gain, 2)
         return expand(values), (values, features)
 
 
 def _steering(model: LinearModel, like: Tensor) -> tuple[Tensor, Tensor]:
     amplification = noise_amplification(model).to(like)
     return amplification, camera_facts(model, amplification)
+
+
+def _light(level: Tensor, noise: Tensor, sigma: Tensor) -> list[Tensor]:
+    """The level, and the noise in square-root units and in linear ones, each at about unit size."""
+    return [
+        2 * compress(level) - 1,
+        (noise + _NOISE_FLOOR).log() / 2 + _NOISE_OFFSET,
+        (sigma + _SIGMA_FLOOR).log() / 2 + _SIGMA_OFFSET,
+    ]
 
 
 def _sites(problem: Problem) -> Tensor:
