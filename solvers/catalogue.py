@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _MANY_BANDS = 5
 
 # Shipped weights keep their layers, which users' recipes and checkpoints rely on. Better layers get a new name.
-_SUCCESSORS = {"full-rgb": "full-rgb-polished"}
+_SUCCESSORS = {"full-rgb": "full-rgb-polished", "full-mono": "full-mono-polished"}
 
 #: Makes a solver for a camera, on the device and in the precision of a tensor.
 Build = Callable[["Camera", "Tensor"], "Solver"]

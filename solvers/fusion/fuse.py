@@ -17,7 +17,8 @@ from solvers.choices import FUSION_METHODS as METHODS
 from solvers.core.problem import Problem
 from solvers.core.solver import Solver
 from solvers.fusion.alignment import Alignment, align_frames, reference_grain
-from solvers.fusion.transfer import Observation, blended_transfer, transfer
+from solvers.fusion.blend import blended_transfer
+from solvers.fusion.transfer import Observation, transfer
 from solvers.guided.noise import noise_profile
 from solvers.guided.restoration import restore_guided
 from solvers.methods.unrolled import Unrolled
@@ -33,6 +34,9 @@ _MOSAIC_MARGIN, _PICTURE_MARGIN = 4, 8
 _LEVEL_WINDOW = 9
 # Where W is low, the picture's own mean over a box of this side is the guide. A smaller one lets more noise in.
 _STAND_IN_WINDOW = 9
+# The share of what denoising takes from the mono frame that `transfer` keeps: its own filter tells detail from noise
+# better, since it sees both frames.
+_KEPT_GRAIN = 0.5
 # Added to a developed picture's estimated noise, which later steps divide by.
 _LEAST_SIGMA = 1e-3
 # `transfer`'s strength where it denoises a developed picture by itself. More removes more noise, and more texture.
@@ -96,7 +100,8 @@ def fuse(
         alignment = alignment or align(raw, mono, camera, flow)
         if method == "transfer" or camera is None:  # these copy the reference's detail, noise and all
             shot, read = alignment.noise
-            mono = restore(mono, Camera.load("mono").replace(noise={"shot": shot, "read": read}).to(mono), "full")
+            clean = restore(mono, Camera.load("mono").replace(noise={"shot": shot, "read": read}).to(mono), "full")
+            mono = torch.lerp(clean, mono, _KEPT_GRAIN) if method == "transfer" else clean
         reference = alignment.reference(mono)
         # Solvers work on the shaded scene.
         shade = 1.0 if camera is None or camera.shading is None else _luma(camera.falloff(raw), camera)
@@ -127,7 +132,11 @@ class _Transfer(Solver):
         alone, guide = padded.guide.split([alone.shape[1], padded.guide.shape[1] - alone.shape[1]], 1)
         energy = padded.sensor.weights.square().sum(0) + 1e-12
         sigma = (problem.noise.variance(smooth(padded.raw, _LEVEL_WINDOW).clamp_min(0)) / energy.mean() + 1e-8).sqrt()
-        data = Observation(lambda image: padded.sensor.adjoint(padded.misfit(padded.sensor(image)) / energy), sigma)
+        data = Observation(
+            lambda image: padded.sensor.adjoint(padded.misfit(padded.sensor(image)) / energy),
+            sigma,
+            coverage=1 / alone.shape[1],
+        )
         return padded.crop(blended_transfer(data, alone, guide if guides else None))
 
 

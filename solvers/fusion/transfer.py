@@ -6,10 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from camsim.imaging.color import decode_srgb, encode_srgb
 from camsim.imaging.filters import smooth
-from solvers.kit.neighbours import gradient, gradient_adjoint, weighted_sum
-from solvers.kit.priors import affinities
+from solvers.kit.neighbours import gradient, gradient_adjoint
 
 #: The paper's lambda_1, lambda_2, gamma_1 and gamma_2.
 WEIGHTS = (0.4, 0.6, 0.1, 1.1)
@@ -25,37 +23,6 @@ _RIDGE = 0.3
 # Added to the reference's level in that ratio, to bound it in shadows.
 _RATIO_DARK = 0.05
 
-# The rest are `blended_transfer`'s. Its shares and ranges were fitted on training scenes.
-# `transfer`'s strength without a reference. More removes more noise, and more texture.
-_ALONE_STRENGTH = 0.5
-# A hole in W is looked at in a box of this side, and filled if W averages 1 / `_HOLE_GAIN` there. The share says how
-# far that filled mask replaces W. More of it uses the mono frame more widely, at more risk of ghosts.
-_HOLE_WINDOW, _HOLE_GAIN, _HOLE_SHARE = 31, 3, 0.52
-# The reference's share of the merged luminance. The rest is the colour camera's.
-_REFERENCE_SHARE = 0.78
-# A squared difference of this many noise variances halves that share. More takes more detail, and more ghosts.
-_MISMATCH = 1.5
-# Added to levels, so that ratios and the slope of the encoding stay bounded near black.
-_DARK = 0.01
-# The slope of the sRGB curve is about this gain times the level to this power.
-_SRGB_GAIN, _SRGB_POWER = 0.44, -0.58
-# The bilateral filter's range in sigmas of noise, and what colour counts in it beside luminance. A wider range or a
-# lower weight removes more noise, and lets colour bleed across more edges.
-_RANGE, _COLOUR_WEIGHT = 0.8, 0.45
-# Colour moves by this many times that filter's change; brightness by this less the second, so it keeps its detail.
-_COLOUR_STEP, _BRIGHTNESS_SPARED = 1.6, 1.2
-# The share of that step taken everywhere, and the further share where the reference is trusted.
-_BASE_SHARE, _TRUSTED_SHARE = 0.5, 0.5
-# Scales the merged luminance into `transfer`'s reference. More leaves more of the image to A, and less to B.
-_REFERENCE_GAIN = 1.4
-# The most that `transfer` counts against its start. On simulated rigs, it is the start that gives the gain in PSNR.
-_TRANSFER_SHARE = 0.3
-# The bilateral filter's sparse window: one of each pair of opposite neighbours.
-_OFFSETS = (
-    *((0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0), (2, 2), (2, -2)),
-    *((1, 3), (3, -1), (0, 5), (5, 0), (4, 4), (4, -4), (2, 7), (7, -2)),
-)
-
 
 @dataclass(frozen=True)
 class Observation:
@@ -65,11 +32,13 @@ class Observation:
         correction: takes an image to D^T (data - D image) / |D's row|^2, the step that makes it fit.
         sigma: the data's noise, per pixel or per image.
         encoded: whether values are sRGB-encoded, not linear.
+        coverage: the share of an image's values that are measured: one in B for a mosaic of B bands.
     """
 
     correction: Callable[[Tensor], Tensor]
     sigma: Tensor
     encoded: bool = False
+    coverage: float = 1.0
 
 
 def transfer(
@@ -130,36 +99,3 @@ def transfer(
         fit = gain * data.correction(torch.lerp(b, a, reference))
         a, b = a.addcmul(fit, reference), b.addcmul(fit, inverse)
     return torch.lerp(b, a, reference)
-
-
-def blended_transfer(data: Observation, alone: Tensor, guide: Tensor | None) -> Tensor:
-    """`transfer` from a good start where the reference fits, and the colour camera's own result elsewhere.
-
-    `guide` holds the reference and W.
-    """
-    if guide is None:
-        no_reference, everywhere = torch.zeros_like(alone[:, :1]), torch.ones_like(alone[:, :1])
-        return transfer(data, alone, no_reference, everywhere, strength=_ALONE_STRENGTH)
-    reference, reliability = guide[:, :1], guide[:, 1:2]
-    # The colour camera saw the luminance too, so a reference further from it than noise allows is wrong.
-    # That test is sharper than W, so holes in W that have trusted pixels nearby get a second chance.
-    # W is exactly zero out of view and where the mono frame clipped, and there it is final.
-    filled = (_HOLE_GAIN * smooth(reliability, _HOLE_WINDOW)).clamp_max(1)
-    trust = torch.lerp(reliability, filled, _HOLE_SHARE) * (reliability > 0)
-    luma = alone[:, :3].mean(1, keepdim=True)
-    change = reference - luma
-    mismatch = smooth(change.square()) / (_MISMATCH * data.sigma.square())
-    change = _REFERENCE_SHARE * trust * change / (1 + mismatch.square())
-    # Each band takes the change in proportion to its level, which keeps the colour.
-    start = alone + change * smooth(alone.clamp_min(0) + _DARK) / smooth(luma.clamp_min(0) + _DARK)
-
-    # The merged luminance has clean edges, within which colour noise can be averaged away.
-    values, edges = (v if data.encoded else encode_srgb(v) for v in (start, luma + change))
-    sigma = data.sigma if data.encoded else data.sigma * _SRGB_GAIN * (smooth(luma).clamp_min(0) + _DARK) ** _SRGB_POWER
-    features = torch.cat([edges, _COLOUR_WEIGHT * (values - values.mean(1, keepdim=True))], 1)
-    offsets, weights = affinities(features, _OFFSETS, [0.0] * len(_OFFSETS), 1 / (_RANGE * sigma).square())
-    step = weighted_sum(values, offsets, weights) / sum(weights, 1) - values
-    mostly_colour = _COLOUR_STEP * step - _BRIGHTNESS_SPARED * step.mean(1, keepdim=True)
-    values = values + (_BASE_SHARE + _TRUSTED_SHARE * trust) * mostly_colour
-    start = values if data.encoded else decode_srgb(values)
-    return torch.lerp(start, transfer(data, start, _REFERENCE_GAIN * (luma + change), trust), _TRANSFER_SHARE * trust)
