@@ -60,8 +60,8 @@ class _Shares:
 
 
 _FOR_COLOUR = _Shares(
-    holes=0.12, reference=0.67, mismatch=6.7, sharpening=0.13, refit=(0.65, 0.09), range=0.68, colour_edges=0.27,
-    smoothing=(1.27, 0.52), untrusted=0.52,
+    holes=0.09, reference=0.71, mismatch=7.1, sharpening=0.09, refit=(0.87, 0.16), range=0.65, colour_edges=0.25,
+    smoothing=(1.55, 0.51), untrusted=0.45,
 )  # fmt: skip
 # Fitted for RGB-IR. With more bands the camera's own result is noisier, so the mono frame counts for more.
 _FOR_OTHER_BANDS = _Shares(
