@@ -9,7 +9,8 @@ import cv2
 import numpy as np
 
 from camsim.analysis.faults import find_saturation
-from camsim.analysis.layout import decode_rows, guess_depth, guess_layout, guess_margins
+from camsim.analysis.layout import decode_rows, guess_depth, guess_layout
+from camsim.analysis.margins import guess_margins
 from camsim.analysis.sites import LONGEST, site_means
 from camsim.analysis.tiles import Finding, better_tiles, fits_tile, identify_tile, spelt
 from camsim.errors import InputError

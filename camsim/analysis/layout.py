@@ -1,4 +1,4 @@
-"""Guess how a file's samples are stored: a dump's rows and packing, the depth, and the lines around the picture."""
+"""Guess how a file's samples are stored: a dump's rows and packing, and the depth."""
 
 from pathlib import Path
 from typing import Any
@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 from scipy import fft
 
+from camsim.analysis.margins import LEAST_SIDE, TILE_LAGS, guess_margins
 from camsim.errors import InputError
 from camsim.io.raw.packing import row_bytes, row_width, unpack
 from camsim.io.raw.storage import is_two_bytes, looks_packed, roughness, sample, unscale
@@ -15,14 +16,6 @@ from camsim.io.raw.suggestions import fitting_layouts
 _MOST_BYTES = 1 << 27
 # Light always brings noise, so rows that repeat this exactly were generated.
 _EXACT = 0.9
-# The most status or optical-black lines that are looked for on one side.
-_MOST_LINES = 160
-# Status lines are looked for in this many rows, against the rows up to this one.
-_MOST_STATUS, _STATUS_CONTEXT = 12, 76
-# The tests here need this many lines, or pixels in a line, to tell anything.
-_LEAST_SIDE = 48
-# Every period up to 8 divides one of these, so rows that far apart have the same filters.
-_TILE_LAGS = (12, 10, 14, 16)
 
 # The depth is read from this quantile, which passes over hot pixels.
 _TOP_QUANTILE = 0.9999
@@ -35,6 +28,8 @@ _LEAST_STRIDE, _MOST_STRIDE, _FEWEST_ROWS = 32, 1 << 16, 16
 _LAG_SAMPLES, _REPEAT_SAMPLES = 60_000, 1_000_000
 # A byte's change counts for at most this, so that edges and noisy low bytes do not drown the rest.
 _MOST_CHANGE = 48
+# Lags this many bytes beside another are at the same phase of nearly any packing and tile.
+_BESIDE, _FAR_BESIDE = 240, 420
 # The best lag must bring the change under this share of that at lags beside it. Higher finds rows in more noise.
 _DIP = 0.97
 # Rows that do not fill the file are looked for in this many bytes, among this many peaks of their autocorrelation.
@@ -52,20 +47,6 @@ _EDGE_ROWS, _EDGE_QUANTILES = 400, (0.02, 0.98)
 _EDGES_SHARED = 0.4
 # Rows compared in looking for a second frame, which must differ by under this share of what half a frame on does.
 _FRAME_ROWS, _FRAME_CHANGE = 2000, 0.6
-
-# A status line changes this many times as much as this quantile of the picture's rows. Lower also cuts off picture.
-_STATUS_CHANGE, _STATUS_QUANTILE = 3, 0.9
-# A row with under this share of the picture's range is taken as shielded.
-_SHIELDED_RANGE = 0.25
-# The noise of integer samples is raised by this many codes, since their median difference can be 0.
-_ROUNDING = 0.3
-# In units of the noise: how far a shielded line's means may stray, and the most spread of its pixels.
-# Higher values also take dark parts of a scene for a shield.
-_DARK_MEAN, _DARK_SPREAD = 1.5, 3
-# After a shield, this many lines are each lit in this share of their length, and start at this share of their light.
-_LINES_BEYOND, _LIT_SHARE, _SUDDEN = 6, 0.6, 0.6
-# A shield lies at most this many times the noise above this quantile of the frame.
-_ABOVE_DARKEST, _DARKEST = 3, 0.01
 
 
 def guess_layout(path: Path, known: dict[str, Any]) -> dict[str, Any]:
@@ -128,7 +109,9 @@ def _uneven_stride(data: np.ndarray, length: int, fitting: int | None, known: di
     # Peaks often lie a pixel to each side of a whole row, as Bayer's greens do. The sum of two is at or near one.
     lag = min(set(np.add.outer(peaks, peaks).ravel().tolist()), key=change_at)
     lag = min(range(lag - _SLANT, lag + _SLANT + 1), key=change_at)
-    if change_at(lag) >= _UNEVEN_ROWS * min(change_at(other) for other in (fitting or lag + 420, lag + 240)):
+    if change_at(lag) >= _UNEVEN_ROWS * min(
+        change_at(other) for other in (fitting or lag + _FAR_BESIDE, lag + _BESIDE)
+    ):
         return None
     stride, _, pixels = _rows_within(data[:_SEARCHED_BYTES], lag, None, known)
     # A test pattern has no noise, and is like itself at many lags.
@@ -173,16 +156,6 @@ def decode_rows(rows: np.ndarray, known: dict[str, Any]) -> tuple[dict[str, Any]
     return ({"bits": 16, "byte_order": "big"}, big) if swap else ({"bits": 16}, little)
 
 
-def guess_margins(pixels: np.ndarray, known: dict[str, Any]) -> dict[str, Any]:
-    """The picture's `size`, and the status and optical-black lines around it that are not `known`."""
-    found: dict[str, int] = {}
-    for before, after in (("rows_above", "rows_below"), ("columns_left", "columns_right")):
-        for key, lines in ((before, pixels), (after, pixels[::-1])):
-            found[key] = known[key] if key in known else _margin_lines(lines, key.startswith("rows"))
-        pixels = pixels[found[before] : len(pixels) - found[after]].T
-    return {"size": (pixels.shape[1], pixels.shape[0])} | {key: count for key, count in found.items() if count}
-
-
 def _repeat_distance(data: np.ndarray, length: int) -> int | None:
     """The lag, in bytes, at which the data are most like themselves: a whole number of rows. None if none is."""
     strides = [n for n in range(_LEAST_STRIDE, min(length // _FEWEST_ROWS, _MOST_STRIDE) + 1) if length % n == 0]
@@ -195,9 +168,10 @@ def _repeat_distance(data: np.ndarray, length: int) -> int | None:
     def change_at(lag: int) -> float:
         return np.minimum(np.abs(data[np.minimum(at + lag, len(data) - 1)] - first), _MOST_CHANGE).mean()
 
-    # Nearby pixels of one row are alike too, but short lags are also as good as their neighbours. 420 bytes on,
-    # any packing and any tile is at the same phase, or nearly any.
-    change, nearby = np.array([[change_at(lag), min(change_at(lag + 420), change_at(lag + 240))] for lag in lags]).T
+    # Nearby pixels of one row are alike too, but short lags are also as good as their neighbours.
+    change, nearby = np.array(
+        [[change_at(lag), min(change_at(lag + _FAR_BESIDE), change_at(lag + _BESIDE))] for lag in lags]
+    ).T
     score = (change + 1e-6) / (nearby + 1e-9) * (change + 1e-6)
     best = int(score.argmin())
     return lags[best] if (change < _DIP * nearby)[best] or not change.min() else None
@@ -212,7 +186,7 @@ def _is_generated(pixels: np.ndarray) -> bool:
 def _rows_alike(pixels: np.ndarray, lag: int) -> bool:
     """Whether each row shows the edges of the next, whatever their filters, much as it does `lag` rows on."""
     part = pixels[len(pixels) // 4 :][:_EDGE_ROWS].astype(np.float32)
-    if part.shape[1] < _LEAST_SIDE or len(part) <= lag:
+    if part.shape[1] < LEAST_SIDE or len(part) <= lag:
         return False
     # Averages over 12 and then 5 pixels remove nearly any tile.
     edges = cv2.blur(cv2.blur(part, (12, 1)), (5, 1))
@@ -230,60 +204,7 @@ def _frame_rows(pixels: np.ndarray, total: int) -> int:
 
     def like_rows(near: int) -> float:
         """The change over about `near` rows, in phase with any tile."""
-        return min(change(max(near // period, 1) * period) for period in _TILE_LAGS)
+        return min(change(max(near // period, 1) * period) for period in TILE_LAGS)
 
-    heights = [n for n in range(_LEAST_SIDE, len(part) // 2 + 1) if total % n == 0]
+    heights = [n for n in range(LEAST_SIDE, len(part) // 2 + 1) if total % n == 0]
     return next((n for n in heights if change(n) < min(like_rows(12), _FRAME_CHANGE * like_rows(n // 2))), len(pixels))
-
-
-def _margin_lines(pixels: np.ndarray, with_status: bool) -> int:
-    """Status lines come first, then shielded ones. Whatever lies before shielded lines is no picture."""
-    status = _status_lines(pixels) if with_status else 0
-    # Status lines may have been missed, so other starts are tried too; those need more shielded lines as proof.
-    starts = [status, *range(1, 9)] if with_status else [0]
-    return next(
-        (start + count for start in starts if (count := _black_lines(pixels[start:], 2 if start == status else 4))),
-        status,
-    )
-
-
-def _status_lines(pixels: np.ndarray) -> int:
-    """How many leading rows are unlike the rows a tile or two further in."""
-    part = pixels[:_STATUS_CONTEXT].astype(np.float32)
-    if len(part) < _LEAST_SIDE:
-        return 0
-    change = min((np.abs(part[lag:] - part[:-lag]).mean(1) for lag in _TILE_LAGS), key=np.median)
-    usual = np.quantile(change[_MOST_STATUS:], _STATUS_QUANTILE)
-    odd = change[:_MOST_STATUS] > _STATUS_CHANGE * usual + (pixels.dtype.kind != "f")
-    ranges = np.ptp(part[:_MOST_STATUS], axis=1)
-    odd |= (ranges == 0) & (np.median(np.ptp(part[_MOST_STATUS:], axis=1)) > 0)
-    # Shielded rows differ from the picture too, but by being quiet.
-    shielded = ranges < _SHIELDED_RANGE * np.median(np.ptp(part[-24:], axis=1))
-    return int((odd & ~(shielded & (ranges > 0))).argmin())
-
-
-def _black_lines(pixels: np.ndarray, fewest: int) -> int:
-    """How many leading rows hold nothing but noise, at the frame's lowest level, before a sudden step to light."""
-    lines = pixels[: min(_MOST_LINES, len(pixels) // 3)].astype(np.float32)
-    if len(lines) < 8 or lines.shape[1] < _LEAST_SIDE:
-        return 0
-    level = float(np.median(lines[:2]))
-    # For Gaussian noise, 1.05 median differences of neighbours are one standard deviation.
-    noise = 1.05 * float(np.median(np.abs(np.diff(lines[:2])))) + _ROUNDING * (pixels.dtype.kind != "f")
-    # In eight stretches of each line, light shows as a mean above the first lines'.
-    stretches = np.stack([part.mean(1) for part in np.array_split(lines, 8, 1)], 1) - level
-    lit = stretches > _DARK_MEAN * noise + 1e-12
-    dark = (np.abs(stretches) <= _DARK_MEAN * noise + 1e-12).all(1) & (lines.std(1) < _DARK_SPREAD * noise + 1e-12)
-    count = int(dark.argmin())
-    # A dark part of a scene ends in some stretches before others, and fades; a shield ends at once in most.
-    beyond = stretches[count : count + _LINES_BEYOND]
-    sudden = (
-        len(beyond) == _LINES_BEYOND
-        and (lit[count : count + _LINES_BEYOND].mean(1) > _LIT_SHARE).all()
-        and beyond[:2].mean() > _SUDDEN * beyond[2:4].mean()
-    )
-    return (
-        count
-        if count >= fewest and sudden and level <= np.quantile(sample(pixels), _DARKEST) + _ABOVE_DARKEST * noise
-        else 0
-    )
