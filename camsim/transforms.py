@@ -38,3 +38,8 @@ def channels_last(images: Tensor) -> Tensor:
     if is_transformed():  # vmap knows no memory formats
         return images.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
     return images.contiguous(memory_format=torch.channels_last)
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether it holds values: meta and fake tensors, and those of a graph being traced, do not."""
+    return not (torch.compiler.is_compiling() or tensor.is_meta or type(tensor) not in (Tensor, torch.nn.Parameter))

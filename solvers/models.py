@@ -12,8 +12,7 @@ from torch import nn
 from camsim.errors import InputError
 from camsim.io.tensors import read_tensors, write_tensors
 from camsim.text import Table
-from camsim.transforms import untransformed
-from solvers.core.cache import is_readable
+from camsim.transforms import is_readable, untransformed
 from solvers.methods.direct import Direct
 from solvers.methods.fast import Fast
 from solvers.methods.full import Full

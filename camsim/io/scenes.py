@@ -17,6 +17,7 @@ from camsim.io.spectra.cube_scenes import cube_scene, find_cubes, is_cube
 from camsim.model.bands import stokes_bands
 from camsim.model.camera import Camera
 from camsim.model.wavelengths import known_wavelengths
+from camsim.transforms import is_readable
 
 _ROLE = re.compile(r"(?<![a-z])(?:(nir|ir|infrared)|rgb|vis|visible|colou?r)(?![a-z])")
 
@@ -131,6 +132,5 @@ def in_band_order(scene: Tensor, camera: Camera) -> Tensor:
 def check_scale(scene: Tensor, name: str) -> None:
     """Refuse a scene in codes, such as 0 to 255. A few of its pixels are enough to tell."""
     seen = scene[:, ::_SCALE_STEP, ::_SCALE_STEP].max()
-    # Fake and meta tensors have no values.
-    if type(seen) is Tensor and not seen.is_meta and (top := float(seen)) > _LARGEST_VALUE:
+    if is_readable(seen) and (top := float(seen)) > _LARGEST_VALUE:
         raise InputError(f"{name} reaches {top:.3g}; give values from 0 to 1, by dividing by the largest code")

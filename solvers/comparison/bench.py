@@ -283,3 +283,8 @@ def half_contrast(frequencies: Tensor, curves: Tensor) -> Tensor:
     above = ((before > 0.5).cumprod(-1) > 0).to(curves.dtype)
     shares = torch.where(after > 0.5, 1, (before - 0.5) / (before - after).clamp_min(1e-9))
     return (above * shares * frequencies.diff()).sum(-1)
+
+
+def white_clips(camera: Camera) -> bool:
+    """Whether white overfills any filter, in the camera's light. Unlike the figures, this reads a value back."""
+    return bool(camera.crosstalk.matrix().sum(1).max() > 1)

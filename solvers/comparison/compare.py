@@ -22,7 +22,15 @@ from camsim.model.optics import KernelBlur, baseband
 from camsim.model.response import smooth_moments, typical_spectra
 from camsim.progress import Progress
 from camsim.rendering.synthetic import random_scene
-from solvers.comparison.bench import GREY, Bench, Targets, contrasts, half_contrast, with_gain_for_dim_light
+from solvers.comparison.bench import (
+    GREY,
+    Bench,
+    Targets,
+    contrasts,
+    half_contrast,
+    white_clips,
+    with_gain_for_dim_light,
+)
 from solvers.comparison.page import page
 from solvers.evaluation import evaluating
 from solvers.methods.foreign import name_of
@@ -152,7 +160,7 @@ class _Rig:
     def measure(self, lux: float, scenes: Sequence[Tensor]) -> tuple[Row, dict[str, Tensor]]:
         bench, coloured = self.bench(lux), self.targets.to_srgb is not None
         camera, electrons = bench.camera, bench.camera.electrons(GREY)
-        if bench.camera.crosstalk.matrix().sum(1).max() > 1:
+        if white_clips(camera):
             self.notes.append(f"at {lux:g} lux white clips, which counts as error; a shorter time would avoid it")
         if electrons.max() < 1 and self.method_name in ("fast", "unrolled"):
             self.notes.append(

@@ -129,11 +129,6 @@ def is_learning(module: nn.Module) -> bool:
     return torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
 
 
-def is_readable(tensor: Tensor) -> bool:
-    """Whether it holds values: meta and fake tensors, and those of a graph being traced, do not."""
-    return not (torch.compiler.is_compiling() or tensor.is_meta or type(tensor) not in (Tensor, nn.Parameter))
-
-
 def fingerprint(module: nn.Module) -> Hashable:
     """Changes whenever one of the module's tensors does."""
     with untransformed():

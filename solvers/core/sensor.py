@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from camsim.model.linear import LinearModel, frequencies, repeat_tile
-from camsim.transforms import add_product
-from solvers.core.cache import is_readable
+from camsim.transforms import add_product, is_readable
 from solvers.core.polyphase import Polyphase, block_for
 
 # Blur that spreads further than this is quicker by FFT.

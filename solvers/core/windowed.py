@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from camsim.model.linear import LinearModel
-from solvers.core.cache import is_readable
+from camsim.transforms import is_readable
 from solvers.core.exact import expected_error
 from solvers.core.polyphase import Polyphase, block_for
 from solvers.core.sensor import PeriodicSensor

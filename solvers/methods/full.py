@@ -49,7 +49,7 @@ class Full(PrimalDual):
         steps: how many.
         reach: pixels over which a last filter evens out blotches of colour, in steps of 4; 0 for none.
         polish: filter the result once more, along its own edges. They are cleaner than the first estimate's, which
-            steer the steps. It takes about as long as one step.
+            steer the steps.
     """
 
     _appetite = 100

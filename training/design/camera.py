@@ -16,6 +16,7 @@ from camsim.model.values import Share
 from camsim.progress import Progress
 from camsim.rendering.figures import BAND_COLOURS, literal, panels
 from solvers.catalogue import weights_name
+from solvers.comparison.bench import white_clips
 from solvers.core.solver import Solver
 from solvers.models import load_weights
 from solvers.restoration import best_method
@@ -110,7 +111,7 @@ def design_camera(
     notes += [
         f"at {light['lux']:g} lux white clips, which counts as error; give that light a shorter time in the recipe"
         for light in lights
-        if "lux" in light and start.under(**light).crosstalk.matrix().sum(1).max() > 1
+        if "lux" in light and white_clips(start.under(**light))
     ]
     if start.file.read_noises() != designed.file.read_noises():
         notes.append("the filters' read noises were pooled, since the filters changed places")

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from camsim.errors import InputError
 from camsim.progress import Progress
-from solvers.core.cache import is_readable
+from camsim.transforms import is_readable
 from training.learning.runs import Checkpoint, pool_gradients
 
 # Seconds between checkpoints.
