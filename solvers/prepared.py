@@ -21,6 +21,7 @@ from camsim.model.stack import CameraStack
 from camsim.transforms import is_transformed, untransformed
 from solvers.choices import check_denoise
 from solvers.core.cache import Cache, NoShelf, Shelf, is_learning
+from solvers.core.continuation import Continuation, is_wide
 from solvers.core.exact import ExactSolve
 from solvers.core.noise import total_noise
 from solvers.core.problem import Memo, Problem, Value, memo_of
@@ -201,7 +202,19 @@ class Prepared(nn.Module):
         """Whether a graph is being traced that can be free of the frame's size."""
         return torch.compiler.is_compiling() and bool(self._any_size)
 
+    def continues_frames(self) -> bool:
+        """Whether the blur at the centre is so wide that frames get a `Continuation`."""
+        shelf = self._shelf(None, camera_tensor(self.camera))
+        return self._cache is not None and shelf.get(None, "wide", lambda: is_wide(self.camera.linear_model()))
+
     def _solve(self, problem: Problem) -> Tensor:
+        # Only the shipped solvers state an appetite. A user's own gets the frames as they are.
+        continuation = None if appetite(self.solver) is None else Continuation.of(problem)
+        if continuation is None:
+            return self._solve_at_each_gain(problem)
+        return continuation.crop(self._solve_at_each_gain(continuation(problem)))
+
+    def _solve_at_each_gain(self, problem: Problem) -> Tensor:
         if self.gain_steps is None or self.filler is None:
             return self._solve_once(problem)
         return self.gain_steps(problem, self._solve_once, self.filler)

@@ -32,7 +32,7 @@ class PreparedStack(nn.Module):
     All cameras whose tiles have one period share a pass, whatever their phase, filters, blur and noise. Periods
     are not merged, since a solve's cost grows with the square of its sites: quad Bayer beside X-Trans would need
     144. Cameras also part where they would take different paths alone: with and without blur, or by FFT and by
-    convolution.
+    convolution. One with several gains, or with a very wide blur, goes alone.
 
     Args:
         solvers: each camera's.
@@ -57,7 +57,7 @@ class PreparedStack(nn.Module):
 
         def kind(camera: Camera) -> Hashable:
             solver = alone[camera].solver
-            if not batches_cameras(solver) or alone[camera].gain_steps is not None:
+            if not batches_cameras(solver) or alone[camera].gain_steps is not None or alone[camera].continues_frames():
                 return camera
             return (
                 len(camera.tile),

@@ -238,6 +238,7 @@ def test_a_compiled_solver_is_one_graph_for_all_steps_patches_and_noise_levels(m
         ("rgbir-4x4", "fast", {"corrections": {"defects": [[3, 4], [70, 2]], "shading": [[[0.8, 1.0, 0.7]] * 2] * 4}}),
         ("x-trans", "direct", {"sensor": {"full_well": 1e4, "read_noise": 100}, "bands": list("BGR")}),
         ("quad-hdr", "direct", {"noise": {"shot": 1e-4, "read": 1e-3}}),
+        ("rggb", "direct", {"optics": {"defocus": [3.5] * 3}, "noise": {"shot": 1e-3, "read": 1e-2}}),
     ],
 )
 def test_an_exported_model_gives_the_same_image_at_any_size(cli, name, method, tables):

@@ -251,6 +251,12 @@ def remodelled(problem: Problem, key: Hashable, make: Callable[[], LinearModel])
     return replace(problem, model=model, _memo=problem._memo_after(key, model))
 
 
+def renoised(problem: Problem, key: Hashable, noise: Noise) -> Problem:
+    """The problem under another noise, which must be the same whenever `key` is, so that its solves can be kept too."""
+    memo = problem._memo_after(key, problem.model)
+    return replace(problem, noise=noise, _memo=memo and replace(memo, noise=noise))
+
+
 def solve_for(
     problem: Problem,
     owner: nn.Module,
