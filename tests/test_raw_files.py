@@ -1,4 +1,5 @@
 import contextlib
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -8,7 +9,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from camsim import GaussianBlur, InputError, RawFile, inspect_raw, write_raw
+import solvers
+from camsim import Camera, GaussianBlur, InputError, RawFile, inspect_raw, write_raw
 from camsim.analysis.statistics import estimate_noise
 from camsim.io.raw.writer import dump_bytes
 from camsim.model.schema import RawLayout
@@ -341,3 +343,33 @@ def test_high_aligned_data_against_a_stated_low_name_the_flag(tmp_path):
     (shot()[1] << 6).tofile(tmp_path / "a.raw")
     with pytest.raises(InputError, match="pass --bit-align high"):
         RawFile(tmp_path / "a.raw", sensor(), **SIZE, bit_align="low")[0]
+
+
+def dim_dump(lens, seed=0):
+    """Codes that fit one byte, of a view that darkens from left to right."""
+    light = scene(4, 192, 256, seed) * torch.linspace(0.2, 0.02, 256)
+    return (16 + 1000 * lens(0.2 * light + torch.linspace(0.12, 0, 256))[0, 0].numpy()).round().astype("<u2")
+
+
+def test_status_rows_do_not_turn_a_dim_frames_byte_order(cli):
+    status = np.random.default_rng(0).integers(0, 1024, (2, 256)).astype("<u2") * (np.arange(256) < 40)
+    np.vstack([status, dim_dump(camera())]).astype("<u2").tofile("frame.raw")
+    assert "little-endian" in cli("inspect", "frame.raw")
+
+
+def test_headers_of_single_frames_are_not_silently_read_as_one(cli):
+    Path("film.raw").write_bytes((bytes(64) + dim_dump(camera()).tobytes()) * 3)
+    flags = ("--camera", "rgbir-2x2", "--size", "256x192", "--bits", 10, "--method", "direct")
+    assert "begin part way across" in cli("restore", "film.raw", *flags, "--offset", 192, "-o", "wrong")
+    assert "part way" not in cli("restore", "film.raw", *flags, "--offset", 64, "--frame-stride", 98368, "-o", "right")
+
+
+def test_a_starter_file_takes_no_more_ir_from_a_colour_than_the_frame_allows(cli):
+    filters = {"R": [0.9, 0, 0, 0.5], "G": [0, 0.3, 0, 0.15], "B": [0, 0, 0.2, 0.1], "I": [0, 0, 0, 0.4]}
+    lens = camera(cfa={"filters": filters})
+    light = scene(4, 192, 256) / 2  # its grating has a period of its own, which must not hide the tile's
+    light[:, 3] += 0.2
+    write_raw("frame.raw", lens(light), lens, bits=10)
+    assert "2x2 RGB-IR" in cli("inspect", "frame.raw")
+    frame = RawFile("frame.raw", Camera.load("frame_camera.toml"))[0]
+    assert solvers.restore(frame.raw, frame.camera, "direct").mean((2, 3)).min() > 0

@@ -213,3 +213,29 @@ def test_a_wrong_phase_of_four_different_filters_is_doubted(cli, top, left, tile
     camsim.write_raw("a.png", lens(light, seeded())[..., top:, left:], lens)
     said = cli("restore", "a.png", *QUICK, "-o", "out")
     assert "off grey" not in said if tile is None else f"not with the tile {tile}" in said
+
+
+@pytest.mark.parametrize(
+    "stems",
+    [
+        ["1712345658.0", "1712345658.125", "1712345658.25", "1712345658.5", "1712345659.0"],
+        ["cap_58.9", "cap_58.95", "cap_59.05", "cap_59.1"],
+        [f"take1.{count}" for count in range(1, 13)],
+        ["1712345658.40000001", "1712345658.140000001", "1712345659.1"],
+        ["frame-0001-9fa3", "frame-0002-bae0", "frame-0003-0d61"],
+    ],
+)
+def test_frames_with_times_or_stamps_in_their_names_are_one_sequence_in_order(cli, stems):
+    film([scene(4, 48, 64) / 2] * len(stems))
+    for index, stem in enumerate(stems):
+        Path(f"in/frame_{index}.png").rename(f"in/{stem}.png")
+    cli("restore", "in", *QUICK, "--format", "mp4", "-o", "out")
+    assert [Path(record["input"]).stem for record in records("out") if record["status"] == "done"] == stems
+    assert len(list(Path("out").glob("*.mp4"))) == 2
+
+
+def test_videos_of_one_frame_each_are_explained(cli):
+    film([scene(4, 48, 64) / 2] * 3)
+    for index, stem in enumerate(("north", "east", "south")):
+        Path(f"in/frame_{index}.png").rename(f"in/{stem}.png")
+    assert "nothing but numbers" in cli("restore", "in", *QUICK, "--format", "mp4", "-o", "out")

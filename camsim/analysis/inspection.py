@@ -21,12 +21,17 @@ from camsim.io.raw.levels import optical_black
 from camsim.io.raw.mending import mend_holes, missing_floor
 from camsim.io.raw.merge import layout_flags
 from camsim.io.raw.storage import looks_packed, sample, unscale
+from camsim.io.raw.suggestions import OR_INSPECT
 from camsim.model.presets import PRESETS
 from camsim.model.schema import CameraFile, RawLayout
 from camsim.model.tiles import Tile, tile_name
 
 _BLACKS = (0, 16, 32, 50, 64, 128, 168, 200, 240, 256, 512, 600, 800, 1024, 2048, 4096, 8192)
 _SMALLEST = 24
+# No usual frame has one side this many times the other.
+_ODD_SHAPE = 16
+# A filter's IR leak is at most this share of the least that it ever reads, over what the IR sites read there.
+_MOST_LEAK = 0.7
 # A frame whose values all lie within this share of white, evenly about a low median, holds only noise.
 _UNLIT = 0.025
 _PRESETS = {"4x4 RGB-IR": "bggi", "2x2 RGB-IR": "ov4682", "RGBW": "rgbw"}
@@ -78,10 +83,17 @@ class _Draft:
 def inspect_raw(path: str | Path, **layout: Any) -> Inspection:
     """Look at a raw file's first frame. `layout` gives whichever `[raw]` keys are known, or a `pixel_format`."""
     path = Path(path)
-    draft = _read(path, layout)
+    try:
+        draft = _read(path, layout)
+    except InputError as error:
+        if not str(error).endswith(OR_INSPECT):
+            raise
+        raise InputError(str(error).removesuffix(OR_INSPECT)) from None
     pixels, tables, doubts = draft.pixels, draft.tables, draft.doubts
     if min(pixels.shape) < _SMALLEST:
         raise InputError(f"{path}: is too small to tell anything from; inspect a whole frame")
+    if max(pixels.shape) > _ODD_SHAPE * min(pixels.shape) and "size" not in layout:
+        doubts.append("so long a shape is unlikely, and may be several frames side by side: give --size")
     black, white = tables["levels"]["black"], tables["levels"]["white"]
     kind, tile = _settle_tile(draft, path)
     saturation = find_saturation(sample(pixels).astype(np.float32), black, white, len(tile[0]))
@@ -262,8 +274,27 @@ def _settle_tile(draft: _Draft, path: Path) -> tuple[str, Tile]:
     swap = "site means cannot tell R from B: if the preview's colours are swapped, swap them in the tile"
     draft.doubts.append(_DOUBTS.get(found.kind, swap))
     if "RGB-IR" in found.kind:
+        tables["cfa"]["filters"] = _with_possible_leaks(tables["cfa"]["filters"], pixels, found.tile, black)
         draft.doubts.append("the crosstalk is only illustrative: measure it with `camsim calibrate pair`")
     return found.kind, found.tile
+
+
+def _with_possible_leaks(
+    filters: dict[str, list[float]], pixels: np.ndarray, tile: Tile, black: float
+) -> dict[str, list[float]]:
+    """Typical R, G, B and I filters, with no more IR leak than the frame allows. More would turn colours negative."""
+    rows, columns, side = len(tile), len(tile[0]), 4 * max(len(tile), len(tile[0]))
+    whole = pixels[: len(pixels) // side * side, : pixels.shape[1] // side * side]
+    cells = whole.reshape(len(whole) // side, side // rows, rows, -1, side // columns, columns).mean((1, 4)) - black
+    seen = {name: cells.swapaxes(1, 2)[..., np.array(tile) == name].mean(-1) for name in filters}
+    lit = seen["I"] >= max(np.median(seen["I"]), 1e-9)
+    if not lit.any():
+        return filters
+    limited = {}
+    for name, (*visible, leak) in filters.items():
+        most = _MOST_LEAK * filters["I"][3] * np.quantile(seen[name][lit] / seen["I"][lit], 0.02)
+        limited[name] = [*visible, leak if name == "I" else round(float(np.clip(most, 0, leak)), 2)]
+    return limited
 
 
 def _tile_tables(found: Finding) -> dict[str, Any]:

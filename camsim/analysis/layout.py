@@ -58,7 +58,7 @@ def guess_layout(path: Path, known: dict[str, Any]) -> dict[str, Any]:
     if "stride" not in known and (uneven := _uneven_stride(data, length, lag, known)):
         raise InputError(
             f"{path}: seems to have rows of {uneven} bytes, and {length % uneven} bytes over; if those are a header, "
-            f"pass --offset {offset + length % uneven}; if it was cut short, inspect a whole file, or give --size"
+            f"pass --offset {offset + length % uneven}; if it was cut short, or each frame has a header, give --size"
         )
     if lag is None or len(data) < 16 * lag // 6:
         raise _no_size(path, length, "shows no rows of a picture")
@@ -149,9 +149,11 @@ def decode_rows(rows: np.ndarray, known: dict[str, Any]) -> tuple[dict[str, Any]
     if bits == 8 or (bits is None and not is_two_bytes(rows)):
         return {"bits": 8}, rows
     little, big = (unpack(rows, rows.shape[1] // 2, 16, "none", order) for order in ("little", "big"))
+    # Status rows at either end would hide that a byte is idle.
+    inner = np.s_[len(rows) // 8 : len(rows) - len(rows) // 8]
     # If one byte is idle, both orders are smooth; then take the low-aligned one.
-    kinds = [len(np.unique(sample(rows)[:, byte::2])) for byte in (0, 1)]
-    swap = kinds[0] == 1 if min(kinds) == 1 else roughness(sample(big)) < roughness(sample(little))
+    kinds = [len(np.unique(sample(rows[inner])[:, byte::2])) for byte in (0, 1)]
+    swap = kinds[0] == 1 if min(kinds) == 1 else roughness(sample(big[inner])) < roughness(sample(little[inner]))
     swap = known.get("byte_order", "big" if swap else "little") == "big"
     return ({"bits": 16, "byte_order": "big"}, big) if swap else ({"bits": 16}, little)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from camsim.analysis.sites import Sites, find_period, phases
+from camsim.analysis.sites import Sites, find_period, phases, site_means
 from camsim.model.polarisers import SONY_TILE, behind_colours
 from camsim.model.presets import PRESETS
 from camsim.model.tiles import VENDOR_TILES, Tile, tile_name
@@ -98,6 +98,10 @@ def _clearly_known(pixels: np.ndarray, black: float) -> Finding | None:
             CHANCE, sites.misfit(KNOWN["mono"]) / 20
         ):
             return Finding(kind, tile)
+    # Over the whole frame a scene's pattern averages out, and four different sites do not.
+    whole = site_means(pixels, (12, 12)).reshape(6, 2, 6, 2)
+    if whole.std((0, 2)).max() < _SLIGHT * whole.std():
+        return _among_four(Sites(pixels.astype(np.float32) - black, (2, 2), (12, 16)))
     return None
 
 

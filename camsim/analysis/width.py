@@ -1,4 +1,4 @@
-"""Signs that a dump was read at the wrong width."""
+"""Signs that a dump was read at the wrong width, or from the wrong byte."""
 
 import math
 
@@ -15,6 +15,8 @@ _FEWEST_STEPS, _SAMPLES_A_SIDE = 16, 100
 _PLACES = 24
 # Rows show one view if their edges correlate above the first, and different views if under the second.
 _ALIKE, _UNRELATED = 0.45, 0.15
+# A seam is a column at which rows jump this many times as much as at any other, and as where they wrap round.
+_SEAM = 3
 
 
 def width_doubt(frame: Coded) -> str | None:
@@ -35,7 +37,22 @@ def width_doubt(frame: Coded) -> str | None:
         return "its left and right halves show one view, so the width looks twice too large; --size is in pixels"
     if abs(_correlation(row, below, step)) < _UNRELATED and _correlation(row, two_below, step) > _ALIKE:
         return "odd and even rows show different views, so the width looks half of what it is"
+    if _has_seam(row + below, step):
+        return "its rows seem to begin part way across, so --offset or --frame-stride looks wrong"
     return None
+
+
+def _has_seam(rows: np.ndarray, step: int) -> bool:
+    """Whether the picture's two sides meet within the rows, and not at their ends."""
+    if rows.shape[1] % step:
+        return False
+    cells = rows.reshape(len(rows), -1, step).mean(2)
+    # Across two cells, since the seam may lie within one. An edge in the scene seldom runs the whole height.
+    jumps = np.median(np.abs(np.roll(cells, -1, 1) - np.roll(cells, 1, 1)), 0)
+    worst = int(jumps.argmax())
+    others = np.abs(np.arange(len(jumps)) - worst) > 1
+    others[[0, -1]] = True
+    return bool(jumps[worst] > _SEAM * jumps[others].max() > 0)
 
 
 def _rows_out_of_line(frame: Coded, step: int) -> bool:

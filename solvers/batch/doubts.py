@@ -76,4 +76,5 @@ def _about_noise(pixels: np.ndarray, frame: Coded) -> list[str]:
     ratio = (shot * shadow + read**2) / float(camera.noise.variance(shadow) + camera.rounding_variance)
     if ratio < _NOISIER:
         return []
-    return ["it looks noisier than the camera file says; if the gain was higher, remove [noise] to have it measured"]
+    causes = "if the gain was higher, remove [noise] to have it measured; if it has more bits, correct [levels]"
+    return [f"it looks noisier than the camera file says; {causes}"]

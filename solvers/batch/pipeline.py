@@ -26,7 +26,7 @@ from solvers.restoration import find_solver
 # Bands a little over 1 are noise on white, not lost highlights.
 _OVER = 1.02
 # A band is wrong if its mean is below zero by this share of the brightest band's, and by this much more.
-_NEGATIVE, _DARK = 0.2, 0.005
+_NEGATIVE, _DARK = 0.05, 0.002
 
 #: Reads a frame, and gives its codes and levels on the device.
 Loader = Callable[[], tuple[Tensor, Tensor]]

@@ -4,6 +4,7 @@ import hashlib
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from itertools import groupby
 from pathlib import Path
 
@@ -55,7 +56,7 @@ def plan(files: list[Path], open_file: Callable[[Path], RawFile], identity: str,
         numbered = len(jobs) == 1 and re.search(r"\d", path.stem)
         family = (path.parent, _pattern(path.stem), path.suffix.lower()) if numbered else path
         families.setdefault(family, []).append(jobs)
-    runs = [[job for jobs in sorted(family, key=_by_number) for job in jobs] for family in families.values()]
+    runs = [[job for jobs in _in_order(family) for job in jobs] for family in families.values()]
     if options.burst:  # files whose names do not number them are one burst after another, as they were given
         runs = [[job for run in runs for job in run]] if all(len(run) == 1 for run in runs) else runs
         runs = [[_burst(run[at : at + options.burst]) for at in range(0, len(run), options.burst)] for run in runs]
@@ -112,6 +113,7 @@ def _frames(path: Path, name: str, open_file: Callable[[Path], RawFile], identit
 
 def _pattern(stem: str) -> str:
     """The name without the numbers that count frames. In cam1_000, the first is part of the name."""
+    stem = re.sub(r"(?<=\d[-_])[0-9a-f]{4,}$", "#", stem, flags=re.IGNORECASE)  # a hexadecimal stamp after a count
     return re.sub(r"([^\W\d_]\d{1,2}(?=\D+\d))|\d+", lambda found: found[1] or "#", stem)
 
 
@@ -119,8 +121,15 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:24]
 
 
-def _by_number(jobs: list[Job]) -> list[int]:
-    return [int(number) for number in re.findall(r"\d+", jobs[0].path.stem)]
+def _in_order(family: list[list[Job]]) -> list[list[Job]]:
+    """By the numbers in their names. 1.5 comes after 1.25 if those are times, and before it if they are counts."""
+    after_points = [digits for jobs in family for digits in re.findall(r"(?<=\d\.)\d+", jobs[0].path.stem)]
+    # Counts stay small, and reach 10 before 11. Nine digits are a count of nanoseconds.
+    fractions = (
+        max(map(int, after_points), default=0) > 2 * len(family) or any(re.match(r"0\d", d) for d in after_points)
+    ) and not any(re.fullmatch(r"\d+0|\d{9}", digits) for digits in after_points)
+    number = r"\d+(?:\.\d+)?" if fractions else r"\d+"
+    return sorted(family, key=lambda jobs: [Decimal(found) for found in re.findall(number, jobs[0].path.stem)])
 
 
 def _video_name(run: list[Job]) -> str:

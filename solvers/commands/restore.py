@@ -58,10 +58,8 @@ def _restore(
             known = known.at_distance(distance)
     batch = Batch(inputs, output, known, options, **given(layout))
     if batch.ignored:
-        say(
-            f"Files that are not raw frames are passed over: {len(batch.ignored)}, such as {batch.ignored[0]}",
-            error=True,
-        )
+        passed = f"Folders, and files of unknown suffix, are passed over: {len(batch.ignored)}"
+        say(f"{passed}, such as {batch.ignored[0]}; name any that you want restored", error=True)
     counts: Counter[str] = Counter()
     causes: Counter[str] = Counter()
     told = set()
@@ -84,6 +82,8 @@ def _restore(
                         say(f"{record['input']}: {note}", error=note not in chose)
     if untold := sum(max(count - _MOST_ALIKE, 0) for count in causes.values()):
         say(f"camsim: {untold} more failed in the same way; the report names each", error=True)
+    if batch.options.format == "mp4" and 1 < counts["done"] <= len(videos) and len(batch) > 2:
+        say("Frames make one video only if their files' names differ in nothing but numbers", error=True)
     for name in videos:
         say(f"Wrote {output / name}")
     say(f"{counts['done']} restored, {counts['skipped']} already done, {counts['failed']} failed; see {output}")

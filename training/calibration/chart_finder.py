@@ -65,9 +65,16 @@ def read_patches(planes: np.ndarray, homography: np.ndarray) -> np.ndarray | Non
 def candidates(picture: np.ndarray) -> list[np.ndarray]:
     """Homographies under which many flat squares of (C, H, W) `picture` fall on the chart's patches."""
     scale = min(1.0, _WORKING_SIDE / max(picture.shape[1:]))
-    small = cv2.resize(
-        np.moveaxis(picture[:3], 0, -1).astype(np.float32), None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA
-    )
+    # Patches of a few pixels have no flat middle until they are enlarged.
+    return _at_scale(picture, scale) + (_at_scale(picture, 2.0) if 2 * max(picture.shape[1:]) <= _WORKING_SIDE else [])
+
+
+def _at_scale(picture: np.ndarray, scale: float) -> list[np.ndarray]:
+    resampling = cv2.INTER_AREA if scale <= 1 else cv2.INTER_CUBIC
+    pixels = np.moveaxis(picture[:3], 0, -1).astype(np.float32)
+    small = cv2.resize(pixels, None, fx=scale, fy=scale, interpolation=resampling)
+    # Resizing keeps the pixels' outer corners in place, not their centres.
+    back = np.array([[1, 0, (1 - scale) / 2], [0, 1, (1 - scale) / 2], [0, 0, scale]]) / scale
     centres, sides = _squares(np.sqrt(small.clip(0)).reshape(*small.shape[:2], -1))
     best: tuple[np.ndarray, np.ndarray] | None = None
     for seed in np.argsort(-sides)[:_MOST_SEEDS]:
@@ -88,7 +95,7 @@ def candidates(picture: np.ndarray) -> list[np.ndarray]:
             turn[:2, 2] = origin
             on_chart = project(np.linalg.inv(turn), cells).round()
             if ((on_chart >= 0) & (on_chart <= (5, 3))).all(1).sum() >= _LEAST_COVERED * min(len(cells), 24):
-                found.append(np.diag([1 / scale, 1 / scale, 1]) @ homography @ turn)
+                found.append(back @ homography @ turn)
     return found
 
 

@@ -108,7 +108,7 @@ def check_levels(frame: Coded, name: object, own: bool) -> list[str]:
             return [f"values reach {seen.max():g}, and are clipped at the file's own white level, {white:g}"]
         raise InputError(
             f"{name}: values reach {seen.max():g}, far above the white level {white:g}; "
-            "check the levels, bits, alignment, byte order and status rows with `camsim inspect`"
+            "correct the camera's [levels], or check the packing, alignment and byte order with `camsim inspect`"
         )
     floor = _UNDER_BLACK * black - _UNDER_BLACK_SLACK * span
     if black and (seen < floor).mean() > 0.5:

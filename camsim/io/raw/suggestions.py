@@ -3,6 +3,8 @@
 from camsim.io.raw.packing import row_bytes
 from camsim.model.schema import RawLayout
 
+#: How an error ends if `inspect` can help.
+OR_INSPECT = "; or run `camsim inspect` on it"
 # The (bits, packing) and the sizes that are suggested when a dump's length does not fit.
 _FORMS = ((8, "none"), (16, "none"), (10, "mipi"), (12, "mipi"), (14, "mipi"))
 _COMMON_SIZES = (
@@ -52,19 +54,19 @@ def other_layouts(length: int, layout: RawLayout) -> str:
     other_sizes = fitting_layouts(length, None) if layout.size else []
     fits = (fitting_layouts(length, layout.size) + other_sizes)[:_MOST_SUGGESTIONS]
     fix = f"these would fit: {' | '.join(dict.fromkeys(fits))}" if fits else "check --size"
-    return f"{fix}; or run `camsim inspect` on it"
+    return fix + OR_INSPECT
 
 
 def about_spare_bytes(length: int, each: int, layout: RawLayout) -> str:
     """The end of an error, where `length` bytes are not whole frames of `each`: the likely causes, with their flags."""
     count, spare = divmod(length, each)
     causes = []
-    if count and spare <= _MOST_HEADER * each:
-        causes.append(f"if it has a header, pass --offset {layout.offset + spare}")
     # Headers of single frames come before the first too, unless the offset has passed that one.
     header, left = divmod(spare + layout.offset, max(count, 1))
     if count > 1 and not left and header <= _MOST_HEADER * each and layout.offset in (0, header):
         causes.append(f"if each frame has a header, pass --offset {header} --frame-stride {each + header}")
+    if count and spare <= _MOST_HEADER * each:
+        causes.append(f"if it has {'just one' if causes else 'a'} header, pass --offset {layout.offset + spare}")
     if count:
         causes.append(f"if it was cut short, --frame-stride {each} reads its whole frames ({count})")
     else:
