@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -132,6 +133,9 @@ def evaluate(
             with evaluating(solver):
                 image = restore(raw, camera, solver, gain=gain).cpu()
             seconds = time.perf_counter() - start
+            if image.isnan().any():
+                cause = "gave values that are not numbers; check its priors, or train at a lower rate"
+                warnings.warn(f"{method} on scene {name} {cause}", stacklevel=2)
             scores[method][name] = _scores(shown(image), truth.cpu(), camera) | {"seconds": seconds}
             if done == 1:
                 pictures.setdefault("truth", _pictures(truth.cpu(), camera))

@@ -175,7 +175,7 @@ def exposure_gain(raw: Tensor, camera: Camera) -> float:
 
 def find_solver(method: Method, camera: Camera, like: Tensor) -> Solver:
     if callable(method):
-        return as_solver(method, camera)
+        return _for_these_bands(as_solver(method, camera), camera)
     if method == "auto":
         method = best_method(camera)
         logger.info("auto chose %s", method)
@@ -186,6 +186,13 @@ def find_solver(method: Method, camera: Camera, like: Tensor) -> Solver:
         bands = ", ".join(camera.bands)
         raise InputError(f"no weights ship for the bands {bands}; use {best_method(camera)}, or train some")
     return _from_weights(method, camera, like)
+
+
+def _for_these_bands(solver: Solver, camera: Camera) -> Solver:
+    if solver.bands not in (None, len(camera.bands)):
+        fix = "build it for this camera, starting a scheme from 'direct-rgb' for 3 bands or 'direct-rgbi' for 4"
+        raise InputError(f"{type(solver).__name__} is for {solver.bands} bands, not {len(camera.bands)}; {fix}")
+    return solver
 
 
 def _from_weights(method: str | Path, camera: Camera, like: Tensor) -> Solver:

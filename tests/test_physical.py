@@ -15,6 +15,7 @@ import solvers
 from camsim import Camera, InputError, metrics, spectral
 from camsim.imaging.color import xyz_to_lab
 from camsim.io.pictures.images import write_image
+from camsim.io.spectra.cubes import read_cube
 from solvers.comparison.bench import Bench, Targets, with_gain_for_dim_light
 from training import calibration
 from training.design import Design, Limits
@@ -271,3 +272,50 @@ def test_a_data_sheets_other_units_are_pointed_out(cli, caplog, tmp_path):
     assert "pass it as --camera" in cli("design", "camera", "slips.toml", "-o", "tile.toml", status=1)
     with pytest.raises(InputError, match=r"levels\.white"):
         Camera.load("sheet-bayer").replace(sensor={"bit_depth": 10})
+
+
+def coarse_sheet(step, front="ir-cut", last=1000):
+    """One set of curves, whose corners are 50 nm apart, sampled at any step."""
+    sheet = camera("sheet-bayer")
+    given, corners, grid = sheet.file.curves, np.arange(400.0, 1001, 50), np.arange(400.0, last + 1, step)
+    filters = {
+        name: np.interp(grid, corners, np.interp(corners, given.wavelengths, values)).tolist()
+        for name, values in given.filters.items()
+    }
+    return sheet.replace(curves={"wavelengths": grid.tolist(), "filters": filters, "front": front})
+
+
+def test_figures_do_not_depend_on_how_finely_curves_are_sampled():
+    coarse, fine = coarse_sheet(50), coarse_sheet(10)
+    assert torch.allclose(coarse.under(30).electrons(), fine.under(30).electrons(), rtol=0.01)
+    assert torch.allclose(coarse.crosstalk.matrix(), fine.crosstalk.matrix(), atol=0.01)
+    one, other = solvers.compare({"coarse": coarse, "fine": fine}, [30], illuminant="A", method="direct").rows
+    for key in ("ir_leak", "delta_e", "psnr"):
+        assert one[key] == pytest.approx(other[key], rel=0.1 if key == "ir_leak" else 0.03)
+
+
+def test_curves_that_stop_while_the_sensor_still_sees_are_pointed_out():
+    cameras = {front: coarse_sheet(10, front, 750) for front in ("none", "dual-band", "ir-cut")}
+    found = solvers.compare(cameras | {"whole": coarse_sheet(10, "none")}, [30], method="direct").cameras
+    assert [name for name, facts in found.items() if "understated" in str(facts["notes"])] == ["none", "dual-band"]
+
+
+@pytest.mark.parametrize(("header", "scale"), [("nm,R (A/W),G (A/W),B (A/W)", 1), ("nm,R,G,B\nnm,mA/W,mA/W,mA/W", 1e3)])
+def test_amperes_a_watt_become_quantum_efficiency(cli, header, scale):
+    curves = camera("sheet-bayer").file.curves
+    grid, efficiency = np.array(curves.wavelengths), np.array([curves.filters[name] for name in "RGB"])
+    amperes = efficiency * 1.602177e-19 / (6.62607e-34 * 2.997925e8 / (grid * 1e-9))
+    np.savetxt("sheet.csv", np.vstack([grid, scale * amperes]).T, delimiter=",", header=header, comments="")
+    said = cli("calibrate", "curves", "sheet.csv", "--unit", "qe", "--camera", "sheet-bayer", "-o", "new.toml")
+    found = Camera.load("new.toml").file.curves.filters
+    assert "converted" in said and np.allclose([found[name] for name in "RGB"], efficiency, atol=1e-3)
+
+
+def test_numbered_photographs_are_scenes_and_never_the_bands_of_a_cube(cli):
+    Path("photos").mkdir()
+    for index in range(1, 5):
+        write_image(f"photos/photo_{index:02}.png", scene(3, 64, seed=index)[0].numpy())
+    with pytest.raises(InputError, match="is in colour"):
+        read_cube("photos", (400, 700))
+    said = cli("design", "camera", "--data", "photos", "--steps", 1, "-o", "tile.toml")
+    assert "unseen scenes (1)" in said and "smoothest spectra" in said

@@ -167,3 +167,16 @@ def test_a_plain_denoiser_that_returns_a_memory_is_told_what_to_do():
     scheme = solvers.HalfQuadratic(solvers.Direct(4), lambda image: (image, ()), 1)
     with pytest.raises(InputError, match="subclass Prior"):
         solvers.restore(torch.rand(1, 1, 16, 16), camera(), scheme)
+
+
+def test_a_newcomers_slips_get_one_line():
+    lens = camera("rggb")
+    raw, solver = lens(scene(3, 32)), solvers.HalfQuadratic(solvers.Direct(4), torch.nn.Identity(), 1)
+    with pytest.raises(InputError, match="is for 4 bands, not 3"):
+        solvers.restore(raw, lens, solver)
+    with pytest.raises(InputError, match="needs the camera too"):
+        solver(raw)
+    with pytest.raises(InputError, match="is a prior, not a solver"):
+        solvers.restore(raw, lens, lambda image, sigma: image)
+    with pytest.warns(UserWarning, match="not numbers"):
+        solvers.evaluate([scene(3, 32)[0]], lens, lambda frames: frames.expand(-1, 3, -1, -1) * torch.nan)

@@ -19,6 +19,8 @@ FILTERS: dict[str, tuple[list[float], list[float]]] = {
     "dual-band": ([390, 400, 640, 660, 810, 830, 870, 890], [0, 0.95, 0.95, 0, 0, 0.95, 0.95, 0]),
 }
 
+# Nanometres. A little over the usual step of 10, so that uneven samples of about that are left alone.
+_WIDEST_GAP = 12.5
 _LUMENS_PER_WATT = 683.0
 # Planck's constant times the speed of light: a photon's energy in joules, times its wavelength in nanometres.
 _PHOTON_ENERGY = 1.98645e-16
@@ -78,6 +80,13 @@ def band_curves(wavelengths: np.ndarray, light: np.ndarray, infrared: bool) -> n
 def tents(centres: np.ndarray, wavelengths: np.ndarray) -> np.ndarray:
     """(centres, wavelengths): the weights of linear interpolation between rising `centres`, level past the ends."""
     return np.stack([np.interp(wavelengths, centres, row) for row in np.eye(len(centres))])
+
+
+def finely(wavelengths: np.ndarray) -> np.ndarray:
+    """`wavelengths`, with more between any that are too far apart to follow the eye's curves or a filter's edge."""
+    counts = np.ceil(np.diff(wavelengths) / _WIDEST_GAP).astype(int)
+    gaps = zip(wavelengths[:-1], wavelengths[1:], counts, strict=True)
+    return np.concatenate([*(np.linspace(*gap, endpoint=False) for gap in gaps), wavelengths[-1:]])
 
 
 def one_lux(illuminant: str | list[list[float]], wavelengths: np.ndarray) -> np.ndarray:

@@ -20,6 +20,8 @@ _SMOOTHNESS = 70.0
 _GREY = 1e4
 # Under a lamp with less than this share of daylight's IR, the IR band is measured as if it had that much.
 _LEAST_INFRARED = 0.2
+# Where a picture's spectrum turns from its colour to its NIR, as a leaf's does, in nanometres.
+_RED_EDGE = (690, 760)
 
 
 class SpectralCrosstalk(Crosstalk):
@@ -64,9 +66,13 @@ class SpectralCrosstalk(Crosstalk):
     @classmethod
     def of(cls, file: CameraFile, sensor: Sensor | None) -> "SpectralCrosstalk":
         assert file.curves is not None
-        grid, front = np.array(file.curves.wavelengths), file.curves.front
-        curves = np.array([file.curves.filters[name] for name in file.filter_names()])
-        passed = np.interp(grid, *lights.FILTERS[front]) if isinstance(front, str) else np.array(front)
+        given, front = np.array(file.curves.wavelengths), file.curves.front
+        stated = np.array([file.curves.filters[name] for name in file.filter_names()])
+        # The sums are taken on a fine grid, and then shared out among the file's wavelengths.
+        grid = lights.finely(given)
+        between = lights.tents(given, grid)
+        curves = stated @ between
+        passed = np.interp(grid, *lights.FILTERS[front]) if isinstance(front, str) else np.array(front) @ between
         watts = lights.one_lux((file.light or LightTable()).illuminant, grid)
         fitted = _with_some_infrared(watts, grid) if len(colour_order(file.bands) or ()) == 4 else watts
         shapes = _band_shapes(file, grid, fitted, lights.photons(curves * passed, grid))
@@ -74,7 +80,7 @@ class SpectralCrosstalk(Crosstalk):
         bands = shapes * np.divide(watts, fitted, out=np.zeros_like(watts), where=fitted > 0)
         light, white = lights.photons(watts * passed, grid), bands.sum(1)
         basis += np.outer(light - basis @ white, white / (white @ white))  # so that greys are exact in this light
-        return cls(curves, light, bands, basis, sensor, file.cfa.gain)
+        return cls(stated, between @ light, bands @ between.T, between @ basis, sensor, file.cfa.gain)
 
     @property
     def weights(self) -> Tensor:  # type: ignore[override]
@@ -139,3 +145,16 @@ def _with_some_infrared(watts: np.ndarray, grid: np.ndarray) -> np.ndarray:
     inside = (grid >= lights.INFRARED[0]) & (grid <= lights.INFRARED[1])
     daylight = lights.one_lux("D65", grid) * inside
     return watts + daylight * max(_LEAST_INFRARED - watts[inside].sum() / max(daylight.sum(), 1e-30), 0)
+
+
+def picture_spectra(bands: Tensor, wavelengths: np.ndarray) -> Tensor:
+    """Linear pictures (N, 3 or 4, H, W) as the smoothest reflectances that have their colours in daylight.
+
+    A fourth band gives the spectrum in the infrared. The spectra are the same whichever `wavelengths` sample them.
+    """
+    grid = np.arange(400.0, 1001, 10)
+    basis = typical_spectra(lights.band_curves(grid, lights.one_lux("D65", grid), False), smooth_moments(grid))
+    if bands.shape[1] == 4:
+        infrared = np.interp(grid, _RED_EDGE, (0, 1))[:, None]
+        basis = np.hstack([basis * (1 - infrared), infrared])
+    return mix(torch.from_numpy(lights.tents(grid, wavelengths).T @ basis).to(bands), bands).clamp_min(0)

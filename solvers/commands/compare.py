@@ -86,9 +86,8 @@ def compare(
         ),
     )
     for name, facts in result.cameras.items():
-        usable = (
-            "never reaches 10" if facts["lux_at_snr10"] is None else f"reaches 10 at {facts['lux_at_snr10']:.3g} lux"
-        )
+        least = facts["lux_at_snr10"]
+        usable = "never reaches 20 dB (10:1)" if least is None else f"reaches 20 dB (10:1) at {least:.3g} lux"
         say("; ".join([f"{name}: by {facts['method']}, its SNR {usable}", *facts["notes"]]) + ".")
     say(f"Wrote {paths[0]} and {paths[1]}")
 

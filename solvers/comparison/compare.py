@@ -17,9 +17,9 @@ from camsim.atomic import atomic
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
 from camsim.model.camera import Camera, camera_tensor, file_as_built
-from camsim.model.light import one_lux, tents
+from camsim.model.light import FILTERS, finely
 from camsim.model.optics import KernelBlur, baseband
-from camsim.model.response import smooth_moments, typical_spectra
+from camsim.model.response import picture_spectra
 from camsim.progress import Progress
 from camsim.rendering.synthetic import random_scene
 from solvers.comparison.bench import (
@@ -42,8 +42,8 @@ Row = dict[str, Any]
 _RENDERED, _LARGEST = 128, 256
 # The usual threshold of a usable picture: an SNR of 10.
 _USABLE_DB = 20.0
-# Where a picture's spectrum turns from its colour to its NIR, as a leaf's does, in nanometres.
-_RED_EDGE = (690, 760)
+# Silicon sees light up to about here, in nanometres. Curves that stop sooner, above this share of the peak, miss some.
+_SILICON_END, _STILL_HIGH = 950, 0.1
 # Samples in a pixel at which the lens alone is measured.
 _FINE = 8
 
@@ -139,7 +139,7 @@ class _Rig:
     ) -> None:
         try:
             _check_physical(camera)
-            self.camera = camera.replace(corrections=None).under(1.0, time, gain=1.0, illuminant=light)
+            self.camera = _finely_sampled(camera).replace(corrections=None).under(1.0, time, gain=1.0, illuminant=light)
             self.targets = Targets(self.camera)
         except InputError as error:
             raise InputError(f"{name}: {str(error).removeprefix('camera: ')}") from None
@@ -225,6 +225,33 @@ def _check_physical(camera: Camera) -> None:
         )
 
 
+def _finely_sampled(camera: Camera) -> Camera:
+    """The same camera at enough wavelengths that its scores do not depend on how its curves were sampled."""
+    curves = camera.file.curves
+    assert curves is not None
+    given = np.array(curves.wavelengths)
+    if len(grid := finely(given)) == len(given):
+        return camera
+
+    def spread(values: list[float]) -> list[float]:
+        return np.interp(grid, given, values).tolist()
+
+    front = curves.front if isinstance(curves.front, str) else spread(curves.front)
+    filters = {name: spread(values) for name, values in curves.filters.items()}
+    return camera.replace(curves={"wavelengths": grid.tolist(), "front": front, "filters": filters})
+
+
+def _stops_short(camera: Camera) -> bool:
+    """Whether its curves end where the sensor plainly still sees light."""
+    curves = camera.file.curves
+    assert curves is not None
+    last, values = curves.wavelengths[-1], np.array(list(curves.filters.values()))
+    # A front filter of two bands may be closed there, and open again further on.
+    beyond = np.arange(last, _SILICON_END)
+    passed = np.interp(beyond, *FILTERS[curves.front]) if isinstance(curves.front, str) else curves.front[-1:]
+    return len(beyond) > 0 and bool(values[:, -1].max() * max(passed) > _STILL_HIGH * values.max())
+
+
 def _notes(camera: Camera, targets: Targets) -> list[str]:
     file = camera.file
     facts = {
@@ -233,6 +260,9 @@ def _notes(camera: Camera, targets: Targets) -> list[str]:
         "its blur varies, so each target spans the field, and lens_mtf50 is the centre's": camera.optics.varies,
         "it has no read noise": file.sensor is not None and file.sensor.read_noise is None and not file.noise,
         "its curves stop at the end of the visible, so IR is taken to be blocked": not targets.has_infrared,
+        "its curves stop where it still sees light, so its IR leak is understated; trace them to 1000 nm": (
+            targets.has_infrared and _stops_short(camera)
+        ),
         "it sees no colour, so its PSNR is of grey": targets.to_srgb is None,
     }
     return [note for note, holds in facts.items() if holds]
@@ -246,13 +276,7 @@ def _through(bench: Bench, picture: Tensor) -> tuple[Tensor, Tensor]:
     top, left = (max(n - _LARGEST, 0) // 2 for n in picture.shape[1:])
     bands = decode_srgb(picture[None, :, top : top + _LARGEST, left : left + _LARGEST]).to(camera_tensor(camera))
     bands = bands if step == 1 else functional.interpolate(bands, scale_factor=step, mode="bicubic")
-    # Every camera sees the same spectra, whatever its own wavelengths.
-    grid = np.arange(400.0, 1001, 10)
-    basis = typical_spectra(spectral.band_curves(grid, one_lux("D65", grid), False), smooth_moments(grid))
-    if len(picture) == 4:
-        infrared = np.interp(grid, _RED_EDGE, (0, 1))[:, None]
-        basis = np.hstack([basis * (1 - infrared), infrared])
-    scene = mix(torch.from_numpy(tents(grid, np.array(camera.wavelengths)).T @ basis).float(), bands).clamp_min(0)
+    scene = picture_spectra(bands, np.array(camera.wavelengths))
     to_srgb = bench.targets.to_srgb
     truth = camera.bands_of(scene).mean(1, keepdim=True) if to_srgb is None else mix(to_srgb, scene)
     return _shown(bench.developed(bench.captured(scene))), _shown(baseband(truth, step))

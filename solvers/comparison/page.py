@@ -41,7 +41,7 @@ _OVERVIEW = (
     "f-number",
     "Full well",
     "Restored by",
-    "Lux for an SNR of 10",
+    "Lux for an SNR of 20 dB (10:1)",
     "Lens MTF50, cycles/pixel",
 )
 _PLOTTED = ("snr_db", "psnr", "delta_e", "mtf50", "false_colour")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol, cast
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,10 @@ from solvers.kit.state import State
 from solvers.kit.steps import DataStep, PlugIn, Prior, Step
 
 _HALVES_THRICE = 8
+
+
+class _Start(Protocol):
+    def estimate(self, problem: Problem) -> Tensor: ...
 
 
 class Scheme(Solver):
@@ -50,9 +54,10 @@ class Scheme(Solver):
         if multiple is not None and multiple < 1:
             raise InputError(f"sides cannot be multiples of {multiple}; give 1 or more")
         if not hasattr(start, "estimate"):
-            raise InputError(f"{start!r:.40} cannot start a scheme; pass Direct(bands) or load_weights('direct-rgbi')")
+            fix = "pass load_weights('direct-rgb'), load_weights('direct-rgbi') or Direct(bands)"
+            raise InputError(f"{start!r:.40} cannot start a scheme; {fix}")
         listed = priors if isinstance(priors, Sequence | nn.ModuleList) else [priors]
-        self.start: Any = start
+        self.start = start
         self.bands = getattr(start, "bands", None)
         self.priors = module_list(p if isinstance(p, Prior) else PlugIn(p) for p in listed)
         self.data, self.steps, self.gradient = data or WeightedStep(), steps, gradient
@@ -69,7 +74,7 @@ class Scheme(Solver):
         return in_unit_range(problem).padded(self.margin, self.multiple)
 
     def _first_estimate(self, problem: Problem) -> Tensor:
-        return self.start.estimate(problem)
+        return cast(_Start, self.start).estimate(problem)
 
     def init(self, problem: Problem) -> State:
         """The state before the first step. `problem` is padded, here and in `step` and `finish`."""
@@ -94,6 +99,8 @@ class Scheme(Solver):
         ]
 
     def forward(self, problem: Problem) -> Tensor:
+        if isinstance(problem, Tensor):
+            raise InputError("a solver needs the camera too; call solvers.restore(raw, camera, solver)")
         if is_transformed() and self.gradient != "backprop" and torch.is_grad_enabled():
             raise InputError(f'torch.func cannot follow gradient="{self.gradient}"; use "backprop", or plain autograd')
         problem = self._pad(problem)

@@ -57,6 +57,8 @@ class RawFunction(Solver):
     def __init__(self, function: Callable[..., Tensor], camera: Camera) -> None:
         super().__init__()
         self.function, self.bands = function, len(camera.bands)
+        if any(argument.name == "sigma" and argument.default is argument.empty for argument in _second(function)):
+            raise InputError(f"{name_of(function)} is a prior, not a solver; put it in a scheme such as HalfQuadratic")
         self._others = [camera] if _asks_for_camera(function) else []
 
     def forward(self, problem: Problem) -> Tensor:
@@ -74,13 +76,17 @@ def name_of(method: object) -> str:
     return method if isinstance(method, str) else getattr(method, "__name__", type(method).__name__)
 
 
-def _asks_for_camera(function: Callable[..., Any]) -> bool:
+def _second(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Its second positional argument, if it has one."""
     try:
         arguments = list(inspect.signature(getattr(function, "forward", function)).parameters.values())
     except ValueError:  # built-in functions may have no signature
-        return False
-    second = [a for a in arguments[1:2] if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
-    return any(a.default is a.empty or a.name == "camera" for a in second)
+        return []
+    return [a for a in arguments[1:2] if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
+
+
+def _asks_for_camera(function: Callable[..., Any]) -> bool:
+    return any(a.default is a.empty or a.name == "camera" for a in _second(function))
 
 
 def module_of(path: str) -> ModuleType:

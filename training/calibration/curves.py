@@ -22,6 +22,8 @@ from training.result import Result
 SUPPORTS = {"R": (550.0, 800.0), "G": (400.0, 650.0), "B": (0.0, 600.0), "I": (800.0, 1000.0)}
 # Where only that band should respond. They settle what overlapping supports leave open.
 _CORES = {"R": (620, 680), "G": (520, 570), "B": (0, 470), "I": (830, 1e5)}
+# A photon's energy in electronvolts, times its wavelength in nanometres.
+_PHOTON_VOLTS = 1239.84
 _PER_WATT = "the curves were taken as response per watt; if they are quantum efficiency, pass --unit qe"
 _WORDS = {"red": "R", "green": "G", "gr": "G", "gb": "G", "blue": "B", "ir": "I", "nir": "I", "infrared": "I", "n": "I"}
 _WORDS |= {"white": "W", "clear": "W", "c": "W", "mono": "W", "y": "W"} | {letter.lower(): letter for letter in "RGBIW"}
@@ -52,13 +54,14 @@ def calibrate_curves(
     """
     if unit not in ("watt", "qe"):
         raise InputError(f"{unit}: no such unit; use watt or qe")
+    curves, of_unit = _as_efficiencies(curves) if unit == "qe" else (curves, [_PER_WATT])
     order, grid = camera.band_order(), curves.wavelengths
     if order is None and len(camera.bands) > 1 and stokes_bands(camera.bands) is None:
         if supports:
             raise InputError("supports are for the bands R, G, B and I; drop them for a multispectral camera")
         light = spectral.illuminant(illuminant, grid) * (grid if unit == "qe" else 1)
         result = calibrate_multispectral(curves, camera, spectral.optical_filter(filter, grid), light)
-        return result if unit == "qe" else replace(result, notes=[_PER_WATT, *result.notes])
+        return replace(result, notes=[*of_unit, *result.notes])
     if order is None or len(camera.filters) < len(order):
         raise InputError("curves give the crosstalk among the bands R, G, B and I; use a camera with a filter for each")
     names = "RGBI"[: len(order)]
@@ -83,7 +86,7 @@ def calibrate_curves(
         responses = responses * grid / grid.mean()
     else:
         stored["filters"] = dict(zip(camera.filters, rounded(responses), strict=True))
-        notes.append(_PER_WATT)
+    notes += of_unit
     widths, ranges = np.gradient(grid), SUPPORTS | dict(supports or {})
     # Curves that run on past 1000 nm are still IR there.
     ranges["I"] = ranges["I"] if "I" in (supports or ()) else (ranges["I"][0], max(grid[-1], 1000))
@@ -109,7 +112,7 @@ def calibrate_curves(
                 break
         rows.append(row)
         if not settled:
-            notes.append(f"several mixes of the filters fit band {name}, as is usual; the purest was taken")
+            notes.append(f"band {name} could be defined in several ways, as is usual; the narrowest was taken")
     bands = np.array(rows) @ responses[leads]
     light = spectral.illuminant(illuminant, grid) * widths
     white = bands @ light
@@ -132,7 +135,9 @@ def calibrate_curves(
     }
     scores["share outside its support"] = {camera.bands[b]: float(stray[n]) for n, b in enumerate(order)}
     notes.append("the table gives each filter's response to each band, and the share of each band outside its range")
-    notes.append(f"unmixing has condition number {np.linalg.cond(matrix):.3g}")
+    notes.append(
+        f"separating the bands raises noise by up to {np.linalg.cond(matrix):.3g} times (the condition number)"
+    )
     figure, axes = panels(1, 2, (5.5, 3.6))
     meaning = "quantum efficiency" if unit == "qe" else "response per watt"
     for plot, title, scale, labels, values in (
@@ -147,6 +152,20 @@ def calibrate_curves(
     for plot in axes[0]:
         plot.legend()
     return Result(fitted, scores, figure, notes)
+
+
+def _as_efficiencies(curves: Curves) -> tuple[Curves, list[str]]:
+    """Curves that were asked for as quantum efficiency, converted if their names state another unit; and notes."""
+    stated = [re.search(r"(m?)A ?/ ?W", name) for name in curves.names]
+    if any(stated):
+        per_watt = _PHOTON_VOLTS / curves.wavelengths
+        factors = [per_watt / (1000 if unit[1] else 1) if unit else np.ones_like(per_watt) for unit in stated]
+        return replace(curves, values=curves.values * factors), ["amperes a watt were converted to quantum efficiency"]
+    if any(re.search(r"relative|\brel\b|normali[sz]ed|a\. ?u\.", name, re.IGNORECASE) for name in curves.names):
+        return curves, [
+            "the curves are only relative, so electrons and SNR will be off; scale them to the true peak QE"
+        ]
+    return curves, []
 
 
 def _separate(

@@ -45,7 +45,9 @@ def calibrate_multispectral(curves: Curves, camera: Camera, passed: np.ndarray, 
         )
     if softened:
         notes.append("the curves overlap too much to tell all bands apart, so the finest spectral detail is left out")
-    notes.append(f"unmixing has condition number {np.linalg.cond(matrix):.3g}")
+    notes.append(
+        f"separating the bands raises noise by up to {np.linalg.cond(matrix):.3g} times (the condition number)"
+    )
     filters = dict(zip(bands, rounded(matrix / matrix.sum(1).max(), 6), strict=True))
     # Whatever was given for each of the old bands does not carry over to the new ones.
     kept = {key: table for key, table in camera.file.plain().items() if key in ("raw", "levels", "noise")}

@@ -13,10 +13,11 @@ from training.commands.common import check_output, deliver
 from training.shipped import find_recipe
 
 if TYPE_CHECKING:
+    from training.design.common import DesignRecipe
     from training.result import Result
 
 
-def _designs() -> "dict[str, tuple[Any, Callable[..., Result]]]":
+def _designs() -> "dict[str, tuple[type[DesignRecipe], Callable[..., Result]]]":
     from training import design
 
     return {
@@ -28,7 +29,7 @@ def _designs() -> "dict[str, tuple[Any, Callable[..., Result]]]":
     }
 
 
-def _load(name: str, path: Path) -> Any:
+def _load(name: str, path: Path) -> "DesignRecipe":
     from camsim.model.schema import CameraFile
 
     errors = {}
@@ -52,12 +53,12 @@ def _run(
     name: str, recipe: str, output: Path, data: list[str] | None, device: str | None, overwrite: bool, **changes: Any
 ) -> None:
     from camsim.devices import find_device
-    from training.design.cfa import USUAL
+    from training.design.cfa import USUAL, CfaRecipe
     from training.learning.runs import process_group
 
     path, place = find_recipe(recipe), find_device(device or "auto")
     plan = _load(name, path).changed(path, data={"folders": data}, **changes)
-    variants = tuple(USUAL[plan.bands]) if name == "cfa" else ()
+    variants = tuple(USUAL[plan.bands]) if isinstance(plan, CfaRecipe) else ()
     check_output(output, overwrite, path, getattr(plan, "camera", None), variants=variants)
     checkpoint = output.with_name(f"{output.stem}.checkpoint.safetensors")
     with (
@@ -90,7 +91,7 @@ def camera(
         recipe: a recipe file, or a name from `camsim recipes`.
         output: the new camera file.
         camera: the start, in place of the recipe's.
-        data: in place of the recipe's: folders of pictures, or cubes for a camera that works by wavelength.
+        data: in place of the recipe's: folders of pictures; a camera with curves also takes spectral cubes.
         seed: in place of the recipe's.
         steps: in place of the recipe's.
         device: auto (the default), cpu, cuda, cuda:N or mps.

@@ -20,7 +20,7 @@ from solvers.comparison.bench import white_clips
 from solvers.core.solver import Solver
 from solvers.models import load_weights
 from solvers.restoration import best_method
-from training.design.common import DesignRecipe, draw_tile, identity_of, search_of
+from training.design.common import DesignRecipe, draw_tile, identity_of, search_of, spectral_scenes
 from training.design.loop import Search, Stage, optimize
 from training.design.trials import Trial, bench_of, squared_errors
 from training.design.variable import Design, source_camera
@@ -34,7 +34,7 @@ _SCORED = 256
 # Draws of the noise over which the targets' figures are averaged. One alone can turn a comparison round.
 _DRAWS = 4
 # A smaller gain in PSNR, in dB, is not worth a new tile.
-_LEAST_GAIN = 0.05
+_LEAST_GAIN = 0.2
 
 
 class CameraRecipe(DesignRecipe):
@@ -78,8 +78,8 @@ def design_camera(
             raise InputError("shuffle is for a tile that is learned; remove it, or learn the layout or the filters")
         design.shuffle(recipe.shuffle, torch.Generator().manual_seed(recipe.seed))
     spectral, lights = isinstance(start.crosstalk, SpectralCrosstalk), [light.plain() for light in recipe.lights]
-    scenes, unseen = (
-        recipe.data.cubes(np.array(start.wavelengths)) if spectral else recipe.data.pictures(len(start.bands))
+    scenes, unseen, of_scenes = (
+        spectral_scenes(recipe.data, start) if spectral else (*recipe.data.pictures(len(start.bands)), [])
     )
     search = search_of(
         recipe, batch=recipe.batch, patch=recipe.patch, encoded=recipe.encoded, solver_rate=recipe.solver_rate
@@ -94,7 +94,7 @@ def design_camera(
         rows = _scores(Stage(Design(camera.to(device), ()), (), method, lights, search), unseen, search)
         labels = [f"{name}, {light['lux']:g} lux {light.get('illuminant', '')!s:.12}".strip() for light in lights]
         scores |= dict(zip(labels or [name], rows, strict=True))
-    notes = [f"PSNR is of all bands, on unseen scenes ({len(unseen)}); all figures are by {recipe.solver}"]
+    notes = [f"PSNR is of all bands, on unseen scenes ({len(unseen)}); all figures are by {recipe.solver}", *of_scenes]
     if spectral and recipe.limits.silicon is None and design.learn & {"layout", "mixtures", "filters"}:
         notes.append(
             "the silicon was taken to be just good enough for the camera's curves; give limits.silicon if known"
@@ -107,7 +107,9 @@ def design_camera(
         [row["PSNR"] for label, row in scores.items() if label.startswith(s)] for s in ("start", "designed")
     )
     if np.mean(after) < np.mean(before) + _LEAST_GAIN:
-        notes.append("the design's PSNR is no better than the start's; for that, give more --steps or another --seed")
+        notes.append(
+            "the design's PSNR is hardly or no better than the start's; for that, give more --steps or another --seed"
+        )
     notes += [
         f"at {light['lux']:g} lux white clips, which counts as error; give that light a shorter time in the recipe"
         for light in lights

@@ -1,5 +1,6 @@
 """What the designs share: where scenes come from, the keys of every recipe, and drawing a tile."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,9 +11,12 @@ from pydantic import Field
 from torch import Tensor
 
 from camsim.errors import InputError
+from camsim.imaging.color import decode_srgb
 from camsim.io.scenes import read_scenes
-from camsim.io.spectra.cubes import Cube, read_cube
+from camsim.io.spectra.cubes import Cube, holds_photographs, read_cube
 from camsim.io.spectra.curves import read_curves
+from camsim.model.camera import Camera
+from camsim.model.response import picture_spectra
 from camsim.model.tiles import Tile
 from camsim.rendering.figures import literal
 from camsim.spectral import synthetic_cubes
@@ -21,6 +25,9 @@ from training.design.descent import descend as descend  # programs import it fro
 from training.design.limits import Limits
 from training.design.loop import Search
 from training.learning.patches import hold_out, synthetic_scenes
+
+# Photographs that become spectra are cropped to this many values in all, a gigabyte, but not below this side.
+_MOST_VALUES, _LEAST_SIDE = 250_000_000, 96
 
 
 class Scenes(Table):
@@ -54,6 +61,12 @@ class Scenes(Table):
         )
         return self._split([torch.from_numpy(cube.at(wavelengths)) for cube in cubes])
 
+    def _as_spectra(self, wavelengths: np.ndarray, bands: int) -> tuple[list[Tensor], list[Tensor]]:
+        pictures = read_scenes(self.folders, bands)
+        side = max(_LEAST_SIDE, math.isqrt(_MOST_VALUES // (len(pictures) * len(wavelengths))))
+        middles = [_middle(picture, side) for picture in pictures]
+        return self._split([picture_spectra(decode_srgb(middle)[None], wavelengths)[0] for middle in middles])
+
     def _cube(self, path: str, wavelengths: np.ndarray) -> Cube:
         cube = read_cube(Path(path), self.span)
         if cube.wavelengths[-1] < wavelengths[-1] - 50:
@@ -68,6 +81,22 @@ class Scenes(Table):
         # Opposite quarters, so that both sets hold some sky and some ground.
         first, second, third, fourth = (quarter for half in scenes[0].chunk(2, 1) for quarter in half.chunk(2, 2))
         return [first, fourth], [second, third]
+
+
+def _middle(picture: Tensor, side: int) -> Tensor:
+    top, left = (max(n - side, 0) // 2 for n in picture.shape[1:])
+    return picture[:, top : top + side, left : left + side]
+
+
+def spectral_scenes(data: Scenes, camera: Camera) -> tuple[list[Tensor], list[Tensor], list[str]]:
+    """Reflectances to design on, others to score on, and notes. Folders of photographs are given spectra."""
+    wavelengths = np.array(camera.wavelengths)
+    if not data.folders or not all(holds_photographs(Path(folder)) for folder in data.folders):
+        return *data.cubes(wavelengths), []
+    if data.reflectances or data.span:
+        raise InputError("data.reflectances and data.span are not for photographs; remove them")
+    note = "the photographs were given the smoothest spectra of their colours; for shapes of curves, cubes are safer"
+    return *data._as_spectra(wavelengths, 4 if "I" in camera.bands else 3), [note]
 
 
 class DesignRecipe(Table):

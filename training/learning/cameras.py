@@ -1,13 +1,14 @@
 """Cameras drawn at random, so that one network serves cameras that it has never seen."""
 
 import math
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
 from camsim.errors import MAX_BANDS, InputError
 from camsim.model.camera import Camera
 from camsim.model.presets import PRESETS
+from camsim.model.stack import CameraStack
 from camsim.model.tiles import parse_tile, shifted
 from camsim.model.values import Share
 from camsim.text import Table, added
@@ -38,7 +39,13 @@ class CameraMix(Table):
     wide: Share = added(0.0)
     wrong: Share = added(0.0)
 
-    def sample(self, bands: int = 4, count: int | None = None, seed: int | np.random.Generator | None = None) -> Any:
+    @overload
+    def sample(self, bands: int = ..., count: None = ..., seed: int | Random | None = ...) -> Camera: ...
+    @overload
+    def sample(self, bands: int = ..., count: int = ..., seed: int | Random | None = ...) -> CameraStack: ...
+    def sample(
+        self, bands: int = 4, count: int | None = None, seed: int | Random | None = None
+    ) -> Camera | CameraStack:
         """A random `Camera`, or with `count`, a `Camera.stack` of that many.
 
         A stack's cameras are of one kind, so that they share a pass: they have one tile, but for its phase and
@@ -57,7 +64,11 @@ class CameraMix(Table):
         return cameras[0] if count is None else Camera.stack(cameras)
 
 
-def log_uniform(rng: Random, low: float, high: float, size: int | None = None) -> Any:
+@overload
+def log_uniform(rng: Random, low: float, high: float) -> float: ...
+@overload
+def log_uniform(rng: Random, low: float, high: float, size: int) -> np.ndarray: ...
+def log_uniform(rng: Random, low: float, high: float, size: int | None = None) -> float | np.ndarray:
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 

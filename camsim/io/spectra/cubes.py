@@ -14,6 +14,8 @@ from camsim.io.spectra.envi import read_envi
 from camsim.model.bands import named_wavelengths
 
 _NUMBERED = re.compile(r"(\d{3,4}\.\d+(?=nm)|\d+)(?:nm)?\.(?:png|tiff?)$")
+# A band that was saved as RGB has channels that differ by less than this share of white, on average.
+_GREY = 0.002
 
 
 @dataclass(frozen=True)
@@ -68,18 +70,37 @@ def read_cube(path: str | Path, span: tuple[float, float] | None = None) -> Cube
     return Cube(grid[order], (values[order] / np.float32(scale)).clip(max=1))
 
 
-def _from_folder(folder: Path) -> tuple[np.ndarray, np.ndarray | None]:
-    numbered = sorted(
+def holds_photographs(path: Path) -> bool:
+    """Whether it is a folder that cannot be one scene's bands, since those are numbered and grey."""
+    return path.is_dir() and (len(numbered := _numbered(path)) < 3 or _in_colour(read_image(numbered[0][1])))
+
+
+def _numbered(folder: Path) -> list[tuple[float, Path]]:
+    return sorted(
         (float(match[1]), path)
         for path in folder.rglob("*")
         if not path.name.startswith(".") and (match := _NUMBERED.search(path.name.lower()))
     )
+
+
+def _in_colour(picture: np.ndarray) -> bool:
+    return bool(np.ptp(picture[:3], axis=0).mean() > _GREY)
+
+
+def _band(path: Path) -> np.ndarray:
+    if _in_colour(picture := read_image(path)):
+        raise InputError(f"{path}: is in colour, so it is not one band of a cube; pass a folder of grey bands")
+    return picture.mean(0)
+
+
+def _from_folder(folder: Path) -> tuple[np.ndarray, np.ndarray | None]:
+    numbered = _numbered(folder)
     numbers = np.array([number for number, _ in numbered])
     if len(numbers) >= 3 and numbers[0] < 300 and np.diff(numbers).min() == 1 < np.diff(numbers).max():
         raise InputError(f"{folder}: lacks band {numbers[np.diff(numbers).argmax()] + 1:g}; copy the scene again")
     if len(numbers) < 3 or len(set(numbers)) < len(numbers) or (numbers[0] < 300 and (np.diff(numbers) != 1).any()):
         raise InputError(f"{folder}: is not a spectral cube; pass each scene's own folder, of numbered PNG bands")
-    return np.stack([read_image(path).mean(0) for _, path in numbered]), numbers if numbers[0] >= 300 else None
+    return np.stack([_band(path) for _, path in numbered]), numbers if numbers[0] >= 300 else None
 
 
 def _from_tiff(path: Path) -> tuple[np.ndarray, np.ndarray | None]:

@@ -102,7 +102,7 @@ def _refuse_typos(path: Path, rows: Rows, body: list[int], line: str) -> None:
 
 
 def _names(above: Rows, used: np.ndarray, numbered: bool) -> list[str]:
-    """Each column's name, from the rows above the table. A unit of percent is added to it."""
+    """Each column's name, from the rows above the table. A unit of percent or of amperes a watt is added to it."""
     width = len(used)
     headers = [
         row
@@ -122,10 +122,15 @@ def _names(above: Rows, used: np.ndarray, numbered: bool) -> list[str]:
     filled = [last[i].lower() for i in np.flatnonzero(used)[1:] if last[i]]
     if not (all(_UNIT.fullmatch(cell) for cell in filled) or len(set(filled)) == 1 < len(filled)):
         return last
-    return [
-        f"{name} (%)" if re.search(r"%|per ?cent", unit, re.IGNORECASE) else name or unit * bool(_AXIS.search(unit))
-        for name, unit in zip(upper, last, strict=False)
-    ]
+    return [_with_unit(name, unit) for name, unit in zip(upper, last, strict=False)]
+
+
+def _with_unit(name: str, unit: str) -> str:
+    if re.search(r"%|per ?cent", unit, re.IGNORECASE):
+        return f"{name} (%)"
+    if name and (amperes := re.search(r"m?A ?/ ?W", unit)):
+        return f"{name} ({amperes[0]})"
+    return name or unit * bool(_AXIS.search(unit))
 
 
 def _paired(columns: list[tuple[str, np.ndarray]]) -> Traced:

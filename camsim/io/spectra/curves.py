@@ -67,7 +67,8 @@ def read_curves(path: str | Path) -> Curves:
     grid = np.unique(np.concatenate([curve[1] for curve in cleaned]))
     values = np.stack([_spread(grid, *curve[1:]) for curve in cleaned])
     stated = np.array(["%" in curve[0] for curve in cleaned])
-    values[stated | (2 < values[~stated].max(initial=0) <= 110)] /= 100
+    bare = ~stated & np.array(["/W" not in curve[0].replace(" ", "") for curve in cleaned])
+    values[stated | (bare & (2 < values[bare].max(initial=0) <= 110))] /= 100
     return Curves(grid, values, tuple(curve[0] for curve in cleaned), area=area)
 
 

@@ -60,6 +60,7 @@ def curves(
         filter: in front of the sensor: none, ir-cut, dual-band, a range such as 600-875, or a curve file.
         support: where a band may respond, such as R=580-700. The defaults are those of Tang et al.
         unit: watt for response per watt; qe for quantum efficiency, electrons per photon, as data sheets plot.
+            With qe, columns that are labelled A/W are converted.
         overwrite: replace earlier results.
     """
     from camsim.io.spectra.curves import read_curves
