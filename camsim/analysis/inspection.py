@@ -12,7 +12,8 @@ from camsim.analysis.faults import find_saturation
 from camsim.analysis.layout import decode_rows, guess_depth, guess_layout
 from camsim.analysis.margins import guess_margins
 from camsim.analysis.sites import LONGEST, site_means
-from camsim.analysis.tiles import Finding, better_tiles, fits_tile, identify_tile, spelt
+from camsim.analysis.starter import tile_tables, with_possible_leaks
+from camsim.analysis.tiles import better_tiles, fits_tile, identify_tile, spelt
 from camsim.errors import InputError
 from camsim.io.raw import RawReader
 from camsim.io.raw.container import mono_tables
@@ -22,7 +23,6 @@ from camsim.io.raw.mending import mend_holes, missing_floor
 from camsim.io.raw.merge import layout_flags
 from camsim.io.raw.storage import looks_packed, sample, unscale
 from camsim.io.raw.suggestions import OR_INSPECT
-from camsim.model.presets import PRESETS
 from camsim.model.schema import CameraFile, RawLayout
 from camsim.model.tiles import Tile, tile_name
 
@@ -30,12 +30,8 @@ _BLACKS = (0, 16, 32, 50, 64, 128, 168, 200, 240, 256, 512, 600, 800, 1024, 2048
 _SMALLEST = 24
 # No usual frame has one side this many times the other.
 _ODD_SHAPE = 16
-# A filter's IR leak is at most this share of the least that it ever reads, over what the IR sites read there.
-_MOST_LEAK = 0.7
 # A frame whose values all lie within this share of white, evenly about a low median, holds only noise.
 _UNLIT = 0.025
-_PRESETS = {"4x4 RGB-IR": "bggi", "2x2 RGB-IR": "ov4682", "RGBW": "rgbw"}
-_PRESETS |= {"polarisation": "imx250mzr", "colour polarisation": "imx250myr"}
 _PACKINGS = {
     "mipi": "MIPI-packed",
     "lsb": 'packed from the lowest bit (GenICam\'s "p")',
@@ -268,45 +264,15 @@ def _settle_tile(draft: _Draft, path: Path) -> tuple[str, Tile]:
         ):
             return "Bayer, as stated" if greens else "as stated", stated
         draft.doubts.append(f"the metadata say {spelt(stated)}, but the pixels do not")
-    tables |= _tile_tables(found)
+    tables |= tile_tables(found)
     if not set("RGB") <= set(tables["bands"]):
         tables.pop("color", None)
     swap = "site means cannot tell R from B: if the preview's colours are swapped, swap them in the tile"
     draft.doubts.append(_DOUBTS.get(found.kind, swap))
     if "RGB-IR" in found.kind:
-        tables["cfa"]["filters"] = _with_possible_leaks(tables["cfa"]["filters"], pixels, found.tile, black)
+        tables["cfa"]["filters"] = with_possible_leaks(tables["cfa"]["filters"], pixels, found.tile, black)
         draft.doubts.append("the crosstalk is only illustrative: measure it with `camsim calibrate pair`")
     return found.kind, found.tile
-
-
-def _with_possible_leaks(
-    filters: dict[str, list[float]], pixels: np.ndarray, tile: Tile, black: float
-) -> dict[str, list[float]]:
-    """Typical R, G, B and I filters, with no more IR leak than the frame allows. More would turn colours negative."""
-    rows, columns, side = len(tile), len(tile[0]), 4 * max(len(tile), len(tile[0]))
-    whole = pixels[: len(pixels) // side * side, : pixels.shape[1] // side * side]
-    cells = whole.reshape(len(whole) // side, side // rows, rows, -1, side // columns, columns).mean((1, 4)) - black
-    seen = {name: cells.swapaxes(1, 2)[..., np.array(tile) == name].mean(-1) for name in filters}
-    lit = seen["I"] >= max(np.median(seen["I"]), 1e-9)
-    if not lit.any():
-        return filters
-    limited = {}
-    for name, (*visible, leak) in filters.items():
-        most = _MOST_LEAK * filters["I"][3] * np.quantile(seen[name][lit] / seen["I"][lit], 0.02)
-        limited[name] = [*visible, leak if name == "I" else round(float(np.clip(most, 0, leak)), 2)]
-    return limited
-
-
-def _tile_tables(found: Finding) -> dict[str, Any]:
-    names = list(dict.fromkeys(site for row in found.tile for site in row))
-    rows = ["".join(row) if all(len(name) == 1 for name in names) else list(row) for row in found.tile]
-    if found.kind in _PRESETS:
-        preset = PRESETS[_PRESETS[found.kind]]
-        return {"bands": preset["bands"], "cfa": preset["cfa"] | {"tile": rows}}
-    if found.gain_ratio != 1:
-        weak = {band.lower(): [float(f"{(band == other) / found.gain_ratio:.3g}") for other in "RGB"] for band in "RGB"}
-        return {"bands": list("RGB"), "cfa": {"tile": rows, "filters": weak}}
-    return {"bands": list("RGB") if set(names) == set("RGB") else names, "cfa": {"tile": rows}}
 
 
 def _preview(raw: np.ndarray, tile: Tile) -> np.ndarray:

@@ -17,7 +17,6 @@ from camsim.atomic import atomic
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
 from camsim.model.camera import Camera, camera_tensor, file_as_built
-from camsim.model.light import FILTERS, finely
 from camsim.model.optics import KernelBlur, baseband
 from camsim.model.response import picture_spectra
 from camsim.progress import Progress
@@ -32,6 +31,7 @@ from solvers.comparison.bench import (
     with_gain_for_dim_light,
 )
 from solvers.comparison.page import page
+from solvers.comparison.sheets import check_physical, finely_sampled, notes_on
 from solvers.evaluation import evaluating
 from solvers.methods.foreign import name_of
 from solvers.restoration import Method, best_method, restore
@@ -42,8 +42,6 @@ Row = dict[str, Any]
 _RENDERED, _LARGEST = 128, 256
 # The usual threshold of a usable picture: an SNR of 10.
 _USABLE_DB = 20.0
-# Silicon sees light up to about here, in nanometres. Curves that stop sooner, above this share of the peak, miss some.
-_SILICON_END, _STILL_HIGH = 950, 0.1
 # Samples in a pixel at which the lens alone is measured.
 _FINE = 8
 
@@ -138,13 +136,13 @@ class _Rig:
         self, name: str, camera: Camera, method: Method, time: float, light: str | list[list[float]], seed: int
     ) -> None:
         try:
-            _check_physical(camera)
-            self.camera = _finely_sampled(camera).replace(corrections=None).under(1.0, time, gain=1.0, illuminant=light)
+            check_physical(camera)
+            self.camera = finely_sampled(camera).replace(corrections=None).under(1.0, time, gain=1.0, illuminant=light)
             self.targets = Targets(self.camera)
         except InputError as error:
             raise InputError(f"{name}: {str(error).removeprefix('camera: ')}") from None
         self.method = best_method(camera) if method == "auto" else method
-        self.method_name, self.seed, self.notes = name_of(self.method), seed, _notes(camera, self.targets)
+        self.method_name, self.seed, self.notes = name_of(self.method), seed, notes_on(camera, self.targets)
 
     def sheet(self) -> Row:
         """The figures by which cameras differ most, whatever their tiles."""
@@ -209,63 +207,6 @@ def on_the_same_pixel(camera: Camera, model: Camera) -> Camera:
         sensor["read_noise"] = float(np.sqrt(np.square(noises).mean()))
     tables |= {"sensor": sensor, "optics": tables.get("optics", {}) | {"f_number": model.file.optics.f_number}}
     return Camera(**tables | {key: given.get(key) for key in ("levels", "noise")}).to(camera_tensor(camera))
-
-
-def _check_physical(camera: Camera) -> None:
-    file = camera.file
-    needed = {
-        '[curves] with unit = "qe"': file.curves and file.curves.unit,
-        "sensor.pitch": file.sensor and file.sensor.pitch,
-        "sensor.full_well": file.sensor and file.sensor.full_well,
-        "optics.f_number": file.optics.f_number,
-    }
-    if missing := [name for name, value in needed.items() if not value]:
-        raise InputError(
-            f"has no {', '.join(missing)}; add them from the data sheet, as in `camsim presets sheet-bayer`"
-        )
-
-
-def _finely_sampled(camera: Camera) -> Camera:
-    """The same camera at enough wavelengths that its scores do not depend on how its curves were sampled."""
-    curves = camera.file.curves
-    assert curves is not None
-    given = np.array(curves.wavelengths)
-    if len(grid := finely(given)) == len(given):
-        return camera
-
-    def spread(values: list[float]) -> list[float]:
-        return np.interp(grid, given, values).tolist()
-
-    front = curves.front if isinstance(curves.front, str) else spread(curves.front)
-    filters = {name: spread(values) for name, values in curves.filters.items()}
-    return camera.replace(curves={"wavelengths": grid.tolist(), "front": front, "filters": filters})
-
-
-def _stops_short(camera: Camera) -> bool:
-    """Whether its curves end where the sensor plainly still sees light."""
-    curves = camera.file.curves
-    assert curves is not None
-    last, values = curves.wavelengths[-1], np.array(list(curves.filters.values()))
-    # A front filter of two bands may be closed there, and open again further on.
-    beyond = np.arange(last, _SILICON_END)
-    passed = np.interp(beyond, *FILTERS[curves.front]) if isinstance(curves.front, str) else curves.front[-1:]
-    return len(beyond) > 0 and bool(values[:, -1].max() * max(passed) > _STILL_HIGH * values.max())
-
-
-def _notes(camera: Camera, targets: Targets) -> list[str]:
-    file = camera.file
-    facts = {
-        "its crosstalk follows from its curves in this light, in place of [cfa.filters]": not file.is_spectral(),
-        "its shading and defects were left out": camera.shading is not None or bool(camera.defects),
-        "its blur varies, so each target spans the field, and lens_mtf50 is the centre's": camera.optics.varies,
-        "it has no read noise": file.sensor is not None and file.sensor.read_noise is None and not file.noise,
-        "its curves stop at the end of the visible, so IR is taken to be blocked": not targets.has_infrared,
-        "its curves stop where it still sees light, so its IR leak is understated; trace them to 1000 nm": (
-            targets.has_infrared and _stops_short(camera)
-        ),
-        "it sees no colour, so its PSNR is of grey": targets.to_srgb is None,
-    }
-    return [note for note, holds in facts.items() if holds]
 
 
 def _through(bench: Bench, picture: Tensor) -> tuple[Tensor, Tensor]:

@@ -23,6 +23,8 @@ from solvers.core.system import System
 
 # Mirroring is good enough for a blur narrower than a disk of this radius, in pixels.
 _WIDE = 2.9
+# A wider blur gets the reach that this one does: the work of preparing grows with the fourth power of it.
+_WIDEST = 12.0
 # In blur radii: how far into the frame the prediction looks, how far out it goes, and how far to each side it looks.
 _DEPTH, _RIM, _ASIDE = 4, 4, 8
 # The variance of a typical scene's differences between neighbours, and the level at which its noise is read off.
@@ -33,7 +35,7 @@ _SHARED = 0.9
 # magnifies the slightest error there, the prediction's included.
 _LEAST_READ = 7e-4
 # The variance of the scene's mean, large enough that a flat frame is continued flat.
-_ANY_MEAN = 1e4
+_ANY_MEAN = 100.0
 
 
 def is_wide(model: LinearModel) -> bool:
@@ -55,7 +57,7 @@ class Continuation:
     """Adds `rim` rows and columns on each side of a camera's frames."""
 
     def __init__(self, model: LinearModel, noise: Noise) -> None:
-        radius, period = float(_radii(model).max()), model.period
+        radius, period = min(float(_radii(model).max()), _WIDEST), model.period
         depth, rim, aside = ([math.ceil(share * radius / p) for p in period] for share in (_DEPTH, _RIM, _ASIDE))
         self._noise = Noise(noise.shot, max(float(noise.read), _LEAST_READ), noise.proportional)
         self.rim = (rim[0] * period[0], rim[1] * period[1])
@@ -123,7 +125,7 @@ def _predictor(covariance: Tensor, noise: float, depth: int, rim: int) -> Tensor
     def taps(known: Tensor, wanted: Tensor) -> Tensor:
         gram = between(known, known)
         gram = gram + noise * torch.eye(gram.shape[-1]).to(gram)
-        weights = torch.linalg.solve_ex(gram, between(wanted, known), left=False).result
+        weights = torch.cholesky_solve(between(known, wanted), torch.linalg.cholesky_ex(gram).L).mH
         # Centred, and reversed because `conv1d` correlates.
         return torch.fft.irfft(weights.movedim(0, -1), across).roll(across // 2, -1).flip(-1)
 
