@@ -49,7 +49,7 @@ class Targets(nn.Module):
     Attributes:
         chart: (24, channels): the chart as a scene, by wavelength if the camera takes spectra.
         to_srgb: (3, channels), from such a scene to its true colour; None if the camera sees no colour.
-        infrared: (channels,): 1 for those past the visible.
+        infrared: (channels,): the share of each that is past the visible.
         mottle: (frames, 1, H, W), about 1: the grey card's.
     """
 
@@ -64,7 +64,9 @@ class Targets(nn.Module):
         order, by_wavelength = camera.band_order(), isinstance(camera.crosstalk, SpectralCrosstalk)
         grid = np.array(camera.wavelengths) if by_wavelength else np.arange(400.0, 1001, 10)
         watts = one_lux((file_as_built(camera).light or LightTable()).illuminant, grid)
-        chart, infrared, coloured = spectral.chart_reflectances(grid), grid > _INFRARED, len(camera.bands) >= 3
+        chart, coloured = spectral.chart_reflectances(grid), len(camera.bands) >= 3
+        # A sample stands for the wavelengths around it, so one at the boundary counts half.
+        infrared = (0.5 + (grid - _INFRARED) / np.gradient(grid)).clip(0, 1) * (grid[-1] > _INFRARED)
         to_srgb = spectral.band_curves(grid, watts, False) if coloured else None
         if not by_wavelength:
             count = len(camera.bands)
