@@ -24,6 +24,7 @@ from solvers.core.cache import Cache, NoShelf, Shelf, is_learning
 from solvers.core.continuation import Continuation, is_wide
 from solvers.core.exact import ExactSolve
 from solvers.core.noise import total_noise
+from solvers.core.patch_size import affordable_side
 from solvers.core.problem import Memo, Problem, Value, memo_of
 from solvers.core.solver import Solver, appetite, own_patch
 from solvers.core.windowed import WindowedSolve
@@ -38,17 +39,6 @@ from solvers.models import frozen
 
 #: A frame narrower than this is hardly wider than a convolution's window, and takes the exact solve.
 NARROWEST = 48
-# The side of a CPU's patches, whose tensors then stay in its cache; and of the smallest worth their halo.
-_CPU_PATCH, _LEAST_PATCH = 768, 128
-# From this many pixels, the frame and its image take much memory themselves, and patches have this side.
-_HUGE, _LEAN_PATCH = 8_000_000, 640
-# A solver whose appetite is at most `_LIGHT` loses more to halos than to the cache, and takes a third of 1080p at once.
-# Any larger, and each of its tensors would be fresh memory from the system.
-_LIGHT, _LIGHT_PATCH = 40, 860
-# Bytes that one exact solve of a patch may take.
-_SOLVE_BYTES = 2.1e8
-# The most exact solves that a shipped method keeps.
-_MOST_SOLVES = 4
 # Pixels from which the allocator's habits show in the time.
 _LARGE = 200_000
 # Pixels over which neighbouring patches are cross-faded.
@@ -247,24 +237,8 @@ class Prepared(nn.Module):
         return self._shelf(None, raw).get(None, "reach", lambda: self.camera.optics.transfer().reach)
 
     def _affordable(self, raw: Tensor, guide: Tensor | None) -> int:
-        """The side of the largest square patch that suits the device."""
-        bands, sites = len(self.camera.bands), len(self.camera.tile) * len(self.camera.tile[0])
-        # An exact solve holds a complex gain for each site and band, on half of the pixels.
-        exact = max(_LEAST_PATCH, int(math.sqrt(_SOLVE_BYTES / (4 * sites * (bands + 1)))))
-        side = min(_CPU_PATCH, exact)
-        longest = max(raw.shape[2], raw.shape[3])
-        hunger = appetite(self.solver)
-        if longest <= side or self._cache is None or hunger is None:
-            return side
-        if raw.is_cpu:
-            side = min(side, _LEAN_PATCH) if raw.shape[2] * raw.shape[3] >= _HUGE else side
-            light = _LIGHT_PATCH if hunger <= _LIGHT else side
-            return light if light <= exact or self.serves_any_size() else side
-        each = len(raw) * bands * hunger
-        if guide is not None or not self.serves_any_size():
-            each += _MOST_SOLVES * 4 * sites * (bands + 1)
-        pixels = self._memory / 2 / each
-        return longest if raw.shape[2] * raw.shape[3] <= pixels else max(side, int(math.sqrt(pixels)))
+        hunger = None if self._cache is None else appetite(self.solver)
+        return affordable_side(raw, self.camera, hunger, self._memory, guide is not None, self.serves_any_size)
 
     def _local_camera(self, field: Field, size: tuple[int, int]) -> tuple[LinearModel, Noise, Tensor | None]:
         camera, boost = self.camera, dim_light_boost(self.camera) if self.solver.tiled else None

@@ -111,3 +111,9 @@ def _share(span: slice, ramps: _Ramps, like: Tensor) -> Tensor:
     rise, fall, width = ramps
     centres = torch.arange(span.start, span.stop, device=like.device, dtype=like.dtype) + 0.5
     return ((centres - rise) / width + 0.5).clamp(0, 1) * ((fall - centres) / width + 0.5).clamp(0, 1)
+
+
+def central_part(image: Tensor, side: int) -> Tensor:
+    """The middle of (..., H, W), at most `side` each way."""
+    top, left = (max(n - side, 0) // 2 for n in image.shape[-2:])
+    return image[..., top : top + side, left : left + side]

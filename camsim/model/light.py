@@ -85,6 +85,8 @@ def tents(centres: np.ndarray, wavelengths: np.ndarray) -> np.ndarray:
 def finely(wavelengths: np.ndarray) -> np.ndarray:
     """`wavelengths`, with more between any that are too far apart to follow the eye's curves or a filter's edge."""
     counts = np.ceil(np.diff(wavelengths) / _WIDEST_GAP).astype(int)
+    if counts.max() == 1:
+        return wavelengths
     gaps = zip(wavelengths[:-1], wavelengths[1:], counts, strict=True)
     return np.concatenate([*(np.linspace(*gap, endpoint=False) for gap in gaps), wavelengths[-1:]])
 

@@ -70,7 +70,7 @@ class SpectralCrosstalk(Crosstalk):
         stated = np.array([file.curves.filters[name] for name in file.filter_names()])
         # The sums are taken on a fine grid, and then shared out among the file's wavelengths.
         grid = lights.finely(given)
-        between = lights.tents(given, grid)
+        between = np.eye(len(grid)) if len(grid) == len(given) else lights.tents(given, grid)
         curves = stated @ between
         passed = np.interp(grid, *lights.FILTERS[front]) if isinstance(front, str) else np.array(front) @ between
         watts = lights.one_lux((file.light or LightTable()).illuminant, grid)

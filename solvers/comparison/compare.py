@@ -16,6 +16,7 @@ from camsim import metrics, spectral
 from camsim.atomic import atomic
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
+from camsim.imaging.patches import central_part
 from camsim.model.camera import Camera, camera_tensor, file_as_built
 from camsim.model.optics import KernelBlur, baseband
 from camsim.model.response import picture_spectra
@@ -214,8 +215,7 @@ def _through(bench: Bench, picture: Tensor) -> tuple[Tensor, Tensor]:
     if picture.ndim != 3 or len(picture) not in (3, 4) or min(picture.shape[1:]) < 32:
         raise InputError(f"a scene is {tuple(picture.shape)}; pass (3 or 4, H, W), of 32 pixels or more each way")
     camera, step = bench.camera, bench.camera.optics.oversample
-    top, left = (max(n - _LARGEST, 0) // 2 for n in picture.shape[1:])
-    bands = decode_srgb(picture[None, :, top : top + _LARGEST, left : left + _LARGEST]).to(camera_tensor(camera))
+    bands = decode_srgb(central_part(picture[None], _LARGEST)).to(camera_tensor(camera))
     bands = bands if step == 1 else functional.interpolate(bands, scale_factor=step, mode="bicubic")
     scene = picture_spectra(bands, np.array(camera.wavelengths))
     to_srgb = bench.targets.to_srgb

@@ -10,6 +10,7 @@ import numpy as np
 from camsim import spectral
 from camsim.errors import InputError
 from camsim.imaging.color import SRGB_TO_XYZ
+from camsim.io.spectra.curve_tables import AMPERES_A_WATT
 from camsim.io.spectra.curves import Curves
 from camsim.model.bands import stokes_bands
 from camsim.model.camera import Camera
@@ -156,7 +157,7 @@ def calibrate_curves(
 
 def _as_efficiencies(curves: Curves) -> tuple[Curves, list[str]]:
     """Curves that were asked for as quantum efficiency, converted if their names state another unit; and notes."""
-    stated = [re.search(r"(m?)A ?/ ?W", name) for name in curves.names]
+    stated = [AMPERES_A_WATT.search(name) for name in curves.names]
     if any(stated):
         per_watt = _PHOTON_VOLTS / curves.wavelengths
         factors = [per_watt / (1000 if unit[1] else 1) if unit else np.ones_like(per_watt) for unit in stated]

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb
+from camsim.imaging.patches import central_part
 from camsim.io.scenes import read_scenes
 from camsim.io.spectra.cubes import Cube, holds_photographs, read_cube
 from camsim.io.spectra.curves import read_curves
@@ -64,7 +65,7 @@ class Scenes(Table):
     def _as_spectra(self, wavelengths: np.ndarray, bands: int) -> tuple[list[Tensor], list[Tensor]]:
         pictures = read_scenes(self.folders, bands)
         side = max(_LEAST_SIDE, math.isqrt(_MOST_VALUES // (len(pictures) * len(wavelengths))))
-        middles = [_middle(picture, side) for picture in pictures]
+        middles = [central_part(picture, side) for picture in pictures]
         return self._split([picture_spectra(decode_srgb(middle)[None], wavelengths)[0] for middle in middles])
 
     def _cube(self, path: str, wavelengths: np.ndarray) -> Cube:
@@ -81,11 +82,6 @@ class Scenes(Table):
         # Opposite quarters, so that both sets hold some sky and some ground.
         first, second, third, fourth = (quarter for half in scenes[0].chunk(2, 1) for quarter in half.chunk(2, 2))
         return [first, fourth], [second, third]
-
-
-def _middle(picture: Tensor, side: int) -> Tensor:
-    top, left = (max(n - side, 0) // 2 for n in picture.shape[1:])
-    return picture[:, top : top + side, left : left + side]
 
 
 def spectral_scenes(data: Scenes, camera: Camera) -> tuple[list[Tensor], list[Tensor], list[str]]:

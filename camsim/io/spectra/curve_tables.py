@@ -12,6 +12,9 @@ from camsim.io.spectra.sheets import Rows, is_numeric, number, read_rows
 #: Curves as they were traced: name, wavelengths and values.
 Traced = list[tuple[str, np.ndarray, np.ndarray]]
 
+#: A unit of responsivity. Its group is the "m" of milliamperes, or empty.
+AMPERES_A_WATT = re.compile(r"(m?)A ?/ ?W")
+
 _AXIS = re.compile(r"wave|lambda|\u03bb|\bwl\b|^x$|^[nu\u00b5]m$", re.IGNORECASE)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[nu\u00b5\u03bc]m|(nano|micro)met\w+|microns?|units?|%.*|.*%|per ?cent|a\.? ?u\.?"
@@ -128,7 +131,7 @@ def _names(above: Rows, used: np.ndarray, numbered: bool) -> list[str]:
 def _with_unit(name: str, unit: str) -> str:
     if re.search(r"%|per ?cent", unit, re.IGNORECASE):
         return f"{name} (%)"
-    if name and (amperes := re.search(r"m?A ?/ ?W", unit)):
+    if name and (amperes := AMPERES_A_WATT.search(unit)):
         return f"{name} ({amperes[0]})"
     return name or unit * bool(_AXIS.search(unit))
 
