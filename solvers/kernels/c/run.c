@@ -1,0 +1,262 @@
+// Running a program: which rows to make next, in which memory, and on which thread.
+#define _DEFAULT_SOURCE
+#include <limits.h>
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#if defined(__SSE__)
+#include <xmmintrin.h>
+#endif
+
+#include "stages.h"
+
+enum { ALIGNMENT = 64, MOST_THREADS = 256 };
+
+// What all threads share. Each takes a band of rows of one sample at a time.
+typedef struct {
+    const Stage *stages;
+    float **weights;
+    int count, samples, bands;
+    atomic_int taken;
+    atomic_bool failed;
+} Program;
+
+// One thread's part of one stage's image. Rows from `oldest` up to `next` are held, and `stop` ends a sink's band.
+typedef struct {
+    Layout layout;
+    size_t floats;  // in a row's memory, with its margins
+    float **rows, **spare, *zeros;
+    int spares, oldest, next, stop;
+} Image;
+
+typedef struct {
+    const Program *program;
+    Image *images;
+    Step step;
+} Worker;
+
+static float *allocate(size_t floats) {
+    size_t bytes = (size_t)round_up((ptrdiff_t)(floats * sizeof(float)) + 1, ALIGNMENT);
+    float *memory = aligned_alloc(ALIGNMENT, bytes);
+    return memory ? memset(memory, 0, bytes) : NULL;
+}
+
+static bool is_sink(const Stage *stage) { return stage->kind == SINK || stage->kind == DEVELOP; }
+
+// The first row that a stage reads of a view, for its own rows from `y`; and how many it reads.
+static int first_row(const Stage *stage, int v, int y) {
+    return stage->view[v].down + (v == stage->views ? y : y / stage->block[0] * stage->stride[0] - stage->padding[0]);
+}
+
+static int count_rows(const Stage *stage, int v) { return v == stage->views ? stage->block[0] : stage->window[0]; }
+
+// The first row of stage `s` that any later one has yet to read.
+static int first_needed(const Worker *worker, int s) {
+    const Program *program = worker->program;
+    int needed = INT_MAX;
+    for (int later = s + 1; later < program->count; later++) {
+        const Stage *stage = program->stages + later;
+        for (int v = 0; v < stage->views + stage->adds; v++) {
+            if (stage->view[v].stage == s) needed = (int)least(needed, first_row(stage, v, worker->images[later].next));
+        }
+    }
+    return (int)most(0, least(needed, program->stages[s].height - 1));
+}
+
+static void release_rows(Image *image, int before) {
+    for (; image->oldest < least(before, image->next); image->oldest++) {
+        image->spare[image->spares++] = image->rows[image->oldest];
+    }
+}
+
+// A stage may write a little past its width, so both margins are set afterwards.
+static void set_margins(const Stage *stage, Layout layout, float *row) {
+    size_t bytes = (size_t)layout.across * sizeof(float);
+    for (ptrdiff_t c = 0; c < (stage->planar ? stage->channels : 1); c++, row += layout.channel) {
+        float *end = row + stage->width * layout.across;
+        memset(end, 0, MARGIN * bytes);
+        if (stage->replicated) {
+            memcpy(row - layout.across, row, bytes);
+            memcpy(end, end - layout.across, bytes);
+        }
+    }
+}
+
+static void compute(const Step *step) {
+    static void (*const kinds[])(const Step *) = {read_source, write_sink, develop,  copy,
+                                                  map,         energy,     convolve, winograd};
+    kinds[step->stage->kind](step);
+}
+
+// Make the next block of rows of stage `s`, after whatever they need. False if memory ran out.
+static bool advance(Worker *worker, int s) {
+    const Stage *stages = worker->program->stages, *stage = stages + s;
+    Image *image = worker->images + s;
+    for (int v = 0; v < stage->views + stage->adds; v++) {
+        int from = stage->view[v].stage;
+        ptrdiff_t stop = most(1, least(first_row(stage, v, image->next) + count_rows(stage, v), stages[from].height));
+        while (worker->images[from].next < stop) {
+            if (!advance(worker, from)) return false;
+        }
+    }
+    Step *step = &worker->step;
+    step->stage = stage, step->weights = worker->program->weights[s];
+    step->y = image->next, step->layout = image->layout;
+    for (int v = 0; v < stage->views + stage->adds; v++) {
+        View view = stage->view[v];
+        const Image *from = worker->images + view.stage;
+        step->from[v] = from->layout;
+        for (int i = 0, y = first_row(stage, v, image->next); i < count_rows(stage, v); i++, y++) {
+            ptrdiff_t inside = most(0, least(y, stages[view.stage].height - 1));
+            const float *row = inside == y || stages[view.stage].replicated ? from->rows[inside] : from->zeros;
+            step->in[v][i] = row + (MARGIN + view.right) * from->layout.across + view.channel * from->layout.channel;
+        }
+    }
+    int rows = is_sink(stage) ? 0 : stage->block[0];
+    if (rows) release_rows(image, first_needed(worker, s));
+    for (int i = 0; i < rows; i++) {
+        // The row that was freed last is the likeliest to be in the cache.
+        float *row = image->spares ? image->spare[--image->spares] : allocate(image->floats);
+        if (!row) return false;
+        image->rows[image->next++] = row;
+        step->out[i] = row + MARGIN * image->layout.across;
+    }
+    compute(step);
+    for (int i = 0; i < rows; i++) set_margins(stage, image->layout, step->out[i]);
+    image->next += !rows;
+    return true;
+}
+
+static bool run_band(Worker *worker, int band) {
+    const Program *program = worker->program;
+    // Later stages say where earlier ones must start, so each band computes just the overlap that it needs.
+    for (int s = program->count - 1; s >= 0; s--) {
+        const Stage *stage = program->stages + s;
+        Image *image = worker->images + s;
+        if (is_sink(stage)) {
+            image->next = (int)((int64_t)stage->height * band / program->bands);
+            image->stop = (int)((int64_t)stage->height * (band + 1) / program->bands);
+        } else {
+            release_rows(image, INT_MAX);
+            image->oldest = image->next = first_needed(worker, s) / stage->block[0] * stage->block[0];
+        }
+    }
+    // The sink that is furthest behind goes next, or rows would pile up for it.
+    for (;;) {
+        int behind = -1;
+        double progress = 2;
+        for (int s = 0; s < program->count; s++) {
+            double own = (double)worker->images[s].next / program->stages[s].height;
+            if (worker->images[s].next < worker->images[s].stop && own < progress) behind = s, progress = own;
+        }
+        if (behind < 0) return true;
+        if (!advance(worker, behind)) return false;
+    }
+}
+
+static bool open_image(const Stage *stage, Image *image) {
+    // Planes are an odd number of cache lines apart, so that they do not evict each other.
+    ptrdiff_t span = round_up(stage->width + 2 * MARGIN, 32) + 16, pitch = round_up(stage->channels, LANES);
+    size_t rows = (size_t)round_up(stage->height, stage->block[0]);
+    image->layout = stage->planar ? (Layout){1, span} : (Layout){pitch, 1};
+    image->floats = (size_t)(span * (stage->planar ? stage->channels : pitch));
+    image->rows = malloc(rows * sizeof(float *)), image->spare = malloc(rows * sizeof(float *));
+    return image->rows && image->spare;
+}
+
+static void close_image(const Stage *stage, Image *image) {
+    if (!is_sink(stage)) release_rows(image, INT_MAX);
+    while (image->spares) free(image->spare[--image->spares]);
+    free(image->rows), free(image->spare);
+}
+
+static size_t scratch_floats(const Stage *stage) {
+    if (stage->kind == CONVOLVE) return convolution_scratch(stage);
+    return stage->kind == WINOGRAD ? winograd_scratch(stage) : stage->kind == ENERGY ? energy_scratch(stage) : 0;
+}
+
+static bool take_bands(Program *program, Worker *worker) {
+    size_t scratch = 0, widest = 0;
+    bool ready = true;
+    for (int s = 0; s < program->count; s++) {
+        ready &= open_image(program->stages + s, worker->images + s);
+        scratch = (size_t)most((ptrdiff_t)scratch, (ptrdiff_t)scratch_floats(program->stages + s));
+        widest = (size_t)most((ptrdiff_t)widest, (ptrdiff_t)worker->images[s].floats);
+    }
+    float *zeros = allocate(widest);
+    worker->step.scratch = allocate(scratch);
+    ready &= zeros && worker->step.scratch;
+    for (int s = 0; s < program->count; s++) worker->images[s].zeros = zeros;
+    for (int item; ready && (item = program->taken++) < program->samples * program->bands;) {
+        worker->step.sample = item / program->bands;
+        ready = run_band(worker, item % program->bands);
+    }
+    for (int s = 0; s < program->count; s++) close_image(program->stages + s, worker->images + s);
+    free(zeros), free(worker->step.scratch);
+    return ready;
+}
+
+static void *work(void *shared) {
+#if defined(__SSE__)
+    // Numbers too small to matter are many times slower on x86, so this thread takes them for zero meanwhile.
+    unsigned int mode = _mm_getcsr();
+    _mm_setcsr(mode | 0x8040);
+#endif
+    Program *program = shared;
+    Worker worker = {.program = program, .images = calloc((size_t)program->count, sizeof(Image))};
+    if (!worker.images || !take_bands(program, &worker)) program->failed = true;
+    free(worker.images);
+#if defined(__SSE__)
+    _mm_setcsr(mode);
+#endif
+    return NULL;
+}
+
+static bool pack(const Stage *stage, float **packed) {
+    if (stage->kind != CONVOLVE && stage->kind != WINOGRAD) return true;
+    *packed = allocate((stage->kind == CONVOLVE ? convolution_weights : winograd_weights)(stage));
+    if (*packed) (stage->kind == CONVOLVE ? pack_convolution : pack_winograd)(stage, *packed);
+    return *packed;
+}
+
+// Touching a fresh tensor page by page takes longer than a solve, so large pages are asked for where they fit.
+static void ask_for_large_pages(const Stage *sink, int samples) {
+#ifdef MADV_HUGEPAGE
+    const uintptr_t page = 1 << 21, data = (uintptr_t)sink->data;
+    uintptr_t start = (data + page - 1) / page * page;
+    uintptr_t stop = (data + (uintptr_t)(samples * sink->strides[0] * sink->bytes)) / page * page;
+    if (stop > start) madvise((void *)start, stop - start, MADV_HUGEPAGE);
+#else
+    (void)sink, (void)samples;
+#endif
+}
+
+// Run `count` stages on each sample, cut into `bands` of rows, on that many threads. Returns 0, or 1 for want of
+// memory.
+__attribute__((visibility("default"))) int camsim_run(const Stage *stages, int count, int samples, int bands,
+                                                      int threads) {
+    Program program = {stages, calloc((size_t)count, sizeof(float *)), count, samples, bands, 0, false};
+    if (!program.weights) return 1;
+    for (int s = 0; s < count; s++) {
+        if (!pack(stages + s, program.weights + s)) program.failed = true;
+        if (is_sink(stages + s)) ask_for_large_pages(stages + s, samples);
+    }
+    if (!program.failed) {
+        // Threads last for one call, so a forked process has none to miss. If some cannot start, the rest do more.
+        pthread_t others[MOST_THREADS];
+        int started = 0;
+        while (started + 1 < least(threads, MOST_THREADS) && !pthread_create(others + started, NULL, work, &program)) {
+            started++;
+        }
+        work(&program);
+        while (started) pthread_join(others[--started], NULL);
+    }
+    for (int s = 0; s < count; s++) free(program.weights[s]);
+    free(program.weights);
+    return program.failed;
+}
+
+// Lets the loader notice a library that was built from other sources.
+__attribute__((visibility("default"))) int camsim_stage_bytes(void) { return sizeof(Stage); }
