@@ -1,9 +1,10 @@
 """Working under `torch.func` (vmap, grad, jacrev), whose tensors must not outlive it or be overwritten."""
 
 from contextlib import AbstractContextManager, nullcontext
+from itertools import chain
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
 
@@ -28,9 +29,22 @@ def is_differentiated(*tensors: Tensor | float) -> bool:
     return needed or is_transformed()
 
 
+def is_learning(module: nn.Module) -> bool:
+    """Whether autograd or `torch.func` follows any of the module's tensors."""
+    tensors = chain(module.parameters(), module.buffers())
+    if is_transformed():
+        return any(is_wrapped(t) or (t.requires_grad and torch.is_grad_enabled()) for t in tensors)
+    return torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
+
+
 def add_product(total: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """total + first * second, written over `total`. vmap would loop over the batch to do that, so there it is not."""
     return torch.addcmul(total, first, second) if is_transformed() else total.addcmul_(first, second)
+
+
+def scaled(values: Tensor, factor: Tensor) -> Tensor:
+    """values * factor, written over `values` unless autograd needs them. Fresh memory costs more than the product."""
+    return values * factor if is_differentiated(values, factor) else values.mul_(factor)
 
 
 def channels_last(images: Tensor) -> Tensor:

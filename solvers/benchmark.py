@@ -33,7 +33,7 @@ def rendered_frame(camera: Camera, size: tuple[int, int] = (_SIDE, _SIDE)) -> Te
         1.5 * decode_srgb(planes[torch.arange(len(camera.bands)) % 4])[None] / camera.crosstalk.matrix().sum(1).max()
     )
     raw = camera(scene, torch.Generator().manual_seed(0)).detach()
-    rows, columns = (_SIDE // n * n for n in (len(camera.tile), len(camera.tile[0])))
+    rows, columns = (_SIDE // n * n for n in camera.period)
     return repeat_tile(raw[..., :rows, :columns], size).contiguous()
 
 

@@ -1,18 +1,18 @@
 """camsim's cameras in deepinv, and deepinv's denoisers in camsim. Both need the `deepinv` extra."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from camsim.errors import InputError, needs_extra
-from camsim.model.camera import Camera, camera_tensor, read_out
+from camsim.model.camera import Camera
 from solvers.core.borders import extend
-from solvers.core.cache import is_learning
+from solvers.core.constants import Constants, Size
 from solvers.core.exact import ExactSolve
-from solvers.core.problem import Problem, kept_for_size
+from solvers.core.problem import Problem, problem_of
 from solvers.core.solver import Solver
 from solvers.kit.steps import Memory, Prior, Step
 from solvers.restoration import bind
@@ -59,11 +59,11 @@ def _physics_class() -> type:
             return torch.as_tensor(self.camera.noise.variance(0.1) + self.camera.rounding_variance).sqrt()
 
         def forward(self, x: Tensor, seed: int | None = None, **_: Any) -> Tensor:
-            return read_out(self.camera, x, None if seed is None else torch.Generator().manual_seed(seed))
+            return self.camera._read(x, None if seed is None else torch.Generator().manual_seed(seed))
 
     class CameraPhysics(_Operator, LinearPhysics):
         def __init__(self, camera: Camera) -> None:
-            LinearPhysics.__init__(self, noise_model=CameraNoise(camera), device=camera_tensor(camera).device)
+            LinearPhysics.__init__(self, noise_model=CameraNoise(camera), device=camera.device)
             self.camera = camera
 
     return CameraPhysics
@@ -85,23 +85,19 @@ class _Operator:
         if not isinstance(z, Tensor):
             z = y.new_full((len(y), len(self.camera.bands), *y.shape[2:]), z or 0.0)
         problem, misfit = self._problem(y), y - self.A(z)
+        constants = problem._constants
 
         def solve(weight: Tensor | float) -> ExactSolve:
-            return ExactSolve(
-                problem.model, problem.size, lambda down, _: torch.ones_like(down), 1 / weight, dtype=y.dtype
-            )
+            return _proximal_solve(constants, problem.size, weight)
 
         if isinstance(gamma, Tensor) and gamma.numel() > 1:
             return z + torch.vmap(lambda frame, own: solve(own)(frame[None])[0])(misfit, gamma.flatten())
         # Keeping a solve means knowing its step size, which for a GPU's tensor would be a read-back.
-        if is_learning(self.camera) or (isinstance(gamma, Tensor) and (gamma.requires_grad or not gamma.is_cpu)):
+        if not constants.keeps() or (isinstance(gamma, Tensor) and (gamma.requires_grad or not gamma.is_cpu)):
             return z + solve(gamma.reshape(()) if isinstance(gamma, Tensor) else gamma)(misfit)
-        kept, size = kept_for_size(problem, None, "proximal steps", dict[float, ExactSolve]), float(gamma)
         with torch.inference_mode(False), torch.no_grad():
-            kept[size] = kept.pop(size) if size in kept else solve(size)
-        if len(kept) > _KEPT:
-            del kept[next(iter(kept))]
-        return z + kept[size](misfit)
+            kept = constants.for_size(_proximal_solves, problem.size)(float(gamma))
+        return z + kept(misfit)
 
     def A_dagger(self, y: Tensor, *_: Any, **__: Any) -> Tensor:
         """The least-norm scene that explains `y`. `solvers.restore` makes a far better start."""
@@ -123,7 +119,15 @@ class _Operator:
             raise InputError(
                 f"{raw.shape[3]}x{raw.shape[2]} is not a whole number of tiles; pass it through physics.pad"
             )
-        return bind(self.camera, _AS_IT_IS).problem(raw)
+        return problem_of(bind(self.camera, _AS_IT_IS).frontend.constants(raw), raw)
+
+
+def _proximal_solve(constants: Constants, size: Size, weight: Tensor | float) -> ExactSolve:
+    return ExactSolve(constants.model, size, lambda down, _: torch.ones_like(down), 1 / weight, dtype=constants.dtype)
+
+
+def _proximal_solves(constants: Constants, size: Size) -> Callable[[float], ExactSolve]:
+    return lru_cache(_KEPT)(partial(_proximal_solve, constants, size))
 
 
 class _AsItIs(Solver):

@@ -18,7 +18,7 @@ from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
 from camsim.io.scenes import check_scale, in_band_order
 from camsim.model.bands import stokes_bands
-from camsim.model.camera import Camera, camera_tensor
+from camsim.model.camera import Camera
 from camsim.model.optics import baseband
 from camsim.model.tiles import INFRARED_NAMES
 from camsim.progress import Progress
@@ -108,7 +108,7 @@ def evaluate(
     named = dict(methods) if isinstance(methods, Mapping) else _by_name(methods)
     if not scenes or not named:
         raise InputError("there is nothing to evaluate; give at least one scene and one method")
-    generator, device = torch.Generator().manual_seed(seed), camera_tensor(camera).device
+    generator, device = torch.Generator().manual_seed(seed), camera.device
     scores: dict[str, dict[str, dict[str, float]]] = {method: {} for method in named}
     pictures: dict[str, dict[str, Tensor]] = {}
 

@@ -14,15 +14,15 @@ from torch import nn
 
 from camsim.atomic import atomic
 from camsim.errors import InputError, needs_extra
-from camsim.model.camera import Camera
+from camsim.model.camera import Camera, camera_tensor
 from camsim.model.noise import noise_of, noise_table, read_pattern
 from camsim.model.sensor import Crosstalk
 from solvers.benchmark import rendered_frame
 from solvers.methods.direct import Direct
 from solvers.methods.fast import Fast
 from solvers.methods.triples import Polarised
-from solvers.prepared import Prepared
-from solvers.restoration import prepare
+from solvers.restoration import find_solver, frozen_plan, prepare
+from solvers.runtime.plan import Settings
 
 if TYPE_CHECKING:
     from onnx import ModelProto
@@ -47,13 +47,13 @@ def export_onnx(path: Path, camera: Camera, method: str, gain: float = 1.0) -> f
         raise InputError(
             "its blur varies across the frame, which a model of free size cannot follow; give optics.defocus"
         )
-    library, module = prepare(camera, method, gain=gain), prepare(_in_numbers(camera), method, gain=gain)
-    assert isinstance(module, Prepared)
-    if not isinstance(module.solver.colour if isinstance(module.solver, Polarised) else module.solver, Direct | Fast):
+    library, solver = prepare(camera, method, gain=gain), find_solver(method, camera, camera_tensor(camera).data)
+    if not isinstance(solver.colour if isinstance(solver, Polarised) else solver, Direct | Fast):
         raise InputError(f"{method} is not a plain network for this camera; export direct or fast, for a colour mosaic")
-    if not module.serves_any_size():
-        module.insist_on_convolutions()
-    if not module.serves_any_size():
+    module = frozen_plan(_in_numbers(camera), solver, Settings(gain=gain))
+    if not module.convolves():
+        module = frozen_plan(_in_numbers(camera), solver, Settings(gain=gain, insists=True))
+    if not module.convolves():
         raise InputError("its solve is singular, so it has no convolution; give the camera some [noise]")
     try:
         model = _traced(module)
@@ -88,9 +88,10 @@ def _in_numbers(camera: Camera) -> Camera:
 def _traced(module: nn.Module) -> "ModelProto":
     free = torch.export.Dim.DYNAMIC
     with torch.no_grad(), _quiet():
+        module(example := torch.zeros(2, 1, 101, 139))  # the graph then holds the constants, and not their making
         program = torch.onnx.export(
             module,
-            (torch.zeros(2, 1, 101, 139),),
+            (example,),
             input_names=["raw"],
             output_names=["image"],
             dynamic_shapes=({0: free, 2: free, 3: free},),
@@ -113,10 +114,11 @@ def _traced(module: nn.Module) -> "ModelProto":
 @contextmanager
 def _quiet() -> Iterator[None]:
     """The exporter warns of its own internals, which a user can do nothing about."""
-    logging.disable(logging.WARNING)
+    before = logging.root.manager.disable
+    logging.disable(max(before, logging.WARNING))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
     finally:
-        logging.disable(logging.NOTSET)
+        logging.disable(before)

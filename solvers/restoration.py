@@ -3,7 +3,7 @@
 import copy
 import logging
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
@@ -12,19 +12,18 @@ from torch import Tensor, nn
 from camsim.errors import InputError, suggest
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.depth import in_layers
-from camsim.model.noise import noise_table
 from camsim.model.stack import CameraStack
 from solvers.catalogue import CATALOGUE
 from solvers.catalogue import best_method as best_method
 from solvers.choices import METHODS
-from solvers.core.cache import Cache, cache_for
 from solvers.core.problem import Problem, predicted_raw
 from solvers.core.solver import Solver
 from solvers.methods.foreign import as_solver
 from solvers.methods.window import WindowDemosaic
 from solvers.models import frozen
-from solvers.prepared import Prepared, check_raw, dim_light_boost
-from solvers.stacks import PreparedStack
+from solvers.runtime.cache import cached_plan
+from solvers.runtime.frontend import Gain, check_raw, dim_light_boost
+from solvers.runtime.plan import Plan, Settings, StackPlan
 
 logger = logging.getLogger("camsim")
 
@@ -38,7 +37,7 @@ def restore(
     method: Method = "auto",
     *,
     patch: int | None = None,
-    gain: float = 1.0,
+    gain: Gain = 1.0,
     denoise: float = 1.0,
     depth: Tensor | None = None,
 ) -> Tensor:
@@ -51,7 +50,8 @@ def restore(
             "auto" is `best_method(camera)`, and logs its choice to the "camsim" logger.
         patch: larger frames are restored in patches of about this side. The default bounds memory.
         gain: priors expect a well-exposed frame, so a very dark one restores better if it is solved this
-            many times brighter; see `exposure_gain`. The result is scaled back.
+            many times brighter; see `exposure_gain`. The result is scaled back. It may be one gain for each band, for
+            dim colour under an IR lamp.
         denoise: 1 aims at the least error. Less puts back some of the grain, without its colour, and 0 all of it.
             More smooths as if the noise were that many times stronger.
         depth: (N, 1, H, W), each pixel's distance in metres, for a camera whose blur changes with it. The frame is
@@ -61,8 +61,8 @@ def restore(
         (N, bands, H, W) in linear light, not white-balanced or clipped, on `raw`'s device.
     """
     if isinstance(camera, CameraStack) and depth is None:
-        solvers = _solvers_for(method, camera, raw)
-        return PreparedStack(camera, solvers, _cache_of(camera, solvers), patch, gain, denoise)(raw)
+        pairs = zip(camera.cameras, _solvers_for(method, camera, raw), strict=True)
+        return StackPlan(camera, [bind(*pair, patch, gain, denoise) for pair in pairs])(raw)
     camera = check_raw(raw, camera)
     solver = find_solver(method, camera, raw)
     if depth is None:
@@ -84,7 +84,7 @@ def prepare(
     method: Method = "auto",
     *,
     patch: int | None = None,
-    gain: float = 1.0,
+    gain: Gain = 1.0,
     denoise: float = 1.0,
 ) -> nn.Module:
     """A module that restores this camera's frames: `module(raw)` is `restore(raw, camera, method)`.
@@ -94,45 +94,25 @@ def prepare(
     can be compiled as one graph, or captured in a CUDA graph. Gradients reach `raw`; for the camera's or the
     solver's, use `restore`. The arguments are those of `restore`.
     """
-    if isinstance(camera, CameraStack):
-        with torch.inference_mode(False):
-            copies = copy.deepcopy((camera, _solvers_for(method, camera, camera_tensor(camera[0]).data)))
-            return PreparedStack(*copies, Cache(), patch, gain, denoise).requires_grad_(False).eval()
-    solver = find_solver(method, camera, camera_tensor(camera).data)
+    settings = Settings(patch, gain, denoise)
     with torch.inference_mode(False):
-        module = Prepared(copy.deepcopy(camera), copy.deepcopy(solver), Cache(), patch, gain, denoise)
-        module.filler = copy.deepcopy(module.filler)  # it is shared, and `.to()` must not move it for all
-        module.requires_grad_(False).eval().serves_any_size()
-    return module
+        if isinstance(camera, CameraStack):
+            stack, solvers = copy.deepcopy((camera, _solvers_for(method, camera, camera_tensor(camera[0]).data)))
+            plans = [frozen_plan(*pair, settings) for pair in zip(stack.cameras, solvers, strict=True)]
+            return StackPlan(stack, plans).eval()
+        return frozen_plan(*copy.deepcopy((camera, find_solver(method, camera, camera_tensor(camera).data))), settings)
 
 
-def bind(camera: Camera, solver: Solver, patch: int | None = None, gain: float = 1.0, denoise: float = 1.0) -> Prepared:
-    """As `prepare`, on the camera and solver themselves. What is prepared lasts until either changes."""
-    return Prepared(camera, solver, _cache_of(camera, [solver]), patch, gain, denoise)
+def frozen_plan(camera: Camera, solver: Solver, settings: Settings) -> Plan:
+    """A plan that takes over the camera and the solver, with its constants computed."""
+    plan = Plan(camera.requires_grad_(False), solver.requires_grad_(False), settings).eval()
+    plan.convolves()
+    return plan
 
 
-def _cache_of(camera: Camera | CameraStack, solvers: Sequence[Solver]) -> Cache | None:
-    cameras = camera.cameras if isinstance(camera, CameraStack) else [camera]
-    if (cache := cache_for(camera, [_settings(each) for each in cameras])) is not None:
-        for solver in set(solvers):
-            cache.refresh(solver)
-    return cache
-
-
-def _settings(camera: Camera) -> Hashable:
-    """The camera's state beyond its tensors."""
-    optics = camera.optics
-    return (
-        (
-            vars(camera.crosstalk).get("gain"),
-            camera.defects,
-            camera.rounding_variance,
-            camera.clip.low,
-            camera.clip.high,
-        ),
-        (optics.oversample, optics.antialias, tuple(vars(blur).get("limit") for blur in optics.blurs)),
-        tuple(noise_table(camera.noise).values()),
-    )
+def bind(camera: Camera, solver: Solver, patch: int | None = None, gain: Gain = 1.0, denoise: float = 1.0) -> Plan:
+    """As `prepare`, on the camera and solver themselves. What is computed lasts until either changes."""
+    return cached_plan(camera, solver, Settings(patch, gain, denoise))
 
 
 def _solvers_for(method: Method, stack: CameraStack, like: Tensor) -> list[Solver]:
@@ -155,7 +135,7 @@ def with_noise(raw: Tensor, camera: Camera) -> Camera:
     from camsim.analysis.statistics import estimate_noise, is_cut
 
     frame = raw[0, 0].detach().cpu().numpy()
-    shot, read = estimate_noise(frame, (len(camera.tile), len(camera.tile[0])))
+    shot, read = estimate_noise(frame, camera.period)
     cut = is_cut(frame) and abs(frame.min()) < 1e-6
 
     def rounded(variance: float) -> float:
@@ -169,7 +149,7 @@ def with_noise(raw: Tensor, camera: Camera) -> Camera:
 def exposure_gain(raw: Tensor, camera: Camera) -> float:
     """The power of two that brings a dark frame to a normal exposure; 1 for any other. It reads `raw` back."""
     level = float(raw.mean() / camera.linear_model().weights.sum(2).div(camera.crosstalk.matrix().sum(1).max()).mean())
-    level *= float(dim_light_boost(camera) or 1)
+    level *= float(dim_light_boost(camera))
     return 2.0 ** min(max(math.floor(math.log2(0.25 / max(level, 1e-6))), 0), 6) if level < 0.08 else 1.0
 
 

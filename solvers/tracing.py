@@ -1,6 +1,7 @@
 """Watch a scheme converge."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -8,9 +9,10 @@ from torch import Tensor
 
 from camsim.errors import InputError
 from camsim.model.camera import Camera
+from solvers.core.problem import predicted_raw
 from solvers.kit.schemes import Scheme, iterates
-from solvers.prepared import check_raw
 from solvers.restoration import bind, find_solver
+from solvers.runtime.frontend import check_raw
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,12 +60,11 @@ class Trace:
 def trace(raw: Tensor, camera: Camera, method: str | Scheme = "full") -> Trace:
     """Run a scheme on one untiled frame, as `restore` would, and keep every iterate."""
     check_raw(raw, camera)
-    solver, order = find_solver(method, camera, raw), camera.band_order()
-    if not isinstance(solver, Scheme) or (order and order != sorted(order)):
-        raise InputError(
-            "only schemes have iterates, with bands in the order R, G, B, I; use full, unrolled or your own"
-        )
-    prepared = bind(camera, solver)
-    problem = prepared.problem(prepared.mended(raw))
-    images, residuals = zip(*iterates(solver, problem), strict=True)
-    return Trace(torch.stack(images) / camera.falloff(raw), torch.stack(residuals))
+    solver = find_solver(method, camera, raw)
+    if not isinstance(solver, Scheme):
+        raise InputError("only schemes have iterates; use full, unrolled or your own")
+    frontend = bind(camera, solver).frontend
+    problem = frontend.encode(raw)
+    images = frontend.solve(partial(iterates, solver), problem)
+    residuals = torch.stack([problem.misfit(predicted_raw(problem, image)) for image in images])
+    return Trace(frontend.decode(images), residuals / frontend.frame_scale())

@@ -10,11 +10,11 @@ from camsim.errors import InputError
 from camsim.model.camera import Camera
 from solvers.core.exact import surprise
 from solvers.core.posterior import PosteriorSolve
-from solvers.core.problem import Problem, site_noise
+from solvers.core.problem import Problem
 from solvers.core.system import Spectrum
 from solvers.methods.wiener import Wiener, fit_spectrum
 from solvers.models import frozen
-from solvers.prepared import Prepared, check_raw
+from solvers.runtime.frontend import Frontend, check_raw
 
 # The side of the part of a frame to which the prior is fitted.
 _FITTED = 192
@@ -53,16 +53,18 @@ def posterior(raw: Tensor, camera: Camera, spectrum: Spectrum | None = None) -> 
         raise InputError(
             "a posterior is for one frame, (1, 1, H, W), and blur that is the same across it; crop or split"
         )
-    prepared = Prepared(camera, Wiener(), None)
-    precise = raw.to(torch.promote_types(raw.dtype, torch.float32))
-    problem = prepared.problem(prepared.mended(precise)).padded(Wiener.margin, offset=(0, 0))
-    variance = site_noise(problem).variance(problem.raw.mean().clamp_min(0)) + 1e-9
+    frontend, precise = Frontend(camera), raw.to(torch.promote_types(raw.dtype, torch.float32))
+    problem = frontend.encode(precise)
+    continuation = frontend.continuation(problem._constants)
+    problem = (problem if continuation is None else continuation(problem)).padded(Wiener.margin, offset=(0, 0))
+    variance = problem._constants.site_noise.variance(problem.raw.mean().clamp_min(0)) + 1e-9
     solve = PosteriorSolve(
         problem.model, problem.size, spectrum or _fitted(problem, camera, variance), variance, True, precise.dtype
     )
 
     def finished(image: Tensor) -> Tensor:
-        return prepared.as_camera_has_it(problem.crop(image), precise).to(raw.dtype)
+        image = problem.crop(image)
+        return frontend.decode(image if continuation is None else continuation.crop(image)).to(raw.dtype)
 
     def draw(count: int, generator: torch.Generator | None) -> Tensor:
         return finished(solve.sample(problem.raw.expand(count, -1, -1, -1), generator))

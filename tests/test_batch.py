@@ -12,7 +12,7 @@ import torch
 
 import solvers
 from solvers.batch import Batch, Options, writers
-from solvers.prepared import Prepared
+from solvers.runtime.plan import Plan
 
 from helpers import camera, records, scene, seeded, torchrun
 
@@ -128,7 +128,7 @@ def test_simulate_inspect_and_restore_a_dump(cli):
 
 @pytest.mark.parametrize("error", [torch.OutOfMemoryError(), RuntimeError("MPS backend out of memory (MPS allocated")])
 def test_batches_shrink_when_memory_runs_out(tmp_path, frames, monkeypatch, error):
-    sizes, real = [], Prepared.restore
+    sizes, real = [], Plan.restore
 
     def cramped(self, raw, *arguments):
         sizes.append(len(raw))
@@ -136,7 +136,7 @@ def test_batches_shrink_when_memory_runs_out(tmp_path, frames, monkeypatch, erro
             raise error
         return real(self, raw, *arguments)
 
-    monkeypatch.setattr(Prepared, "restore", cramped)
+    monkeypatch.setattr(Plan, "restore", cramped)
     batch = Batch([tmp_path / "in"], tmp_path / "out", camera(), Options(method="direct"))
     assert [record["status"] for record in batch] == ["done"] * 4
     assert sizes == [4, 2, 1, 1, 2, 1, 1]

@@ -7,7 +7,7 @@ import solvers
 from camsim import LinearModel, Transfer, disk_psf
 from camsim.model.noise import Noise
 from solvers import ExactSolve, expected_error
-from solvers.core import problem
+from solvers.core import constants
 from solvers.core.exact import surprise
 from solvers.core.sensor import PeriodicSensor
 from solvers.core.spectra import gradient_energy
@@ -143,8 +143,8 @@ def test_periodic_sensor_and_its_adjoint_match_dense():
 
 
 def test_solves_are_reused_until_the_camera_changes(monkeypatch):
-    made, real = [], problem.windowed_solve
-    monkeypatch.setattr(problem, "windowed_solve", lambda *a: made.append(a) or real(*a))
+    made, real = [], constants.windowed_solve
+    monkeypatch.setattr(constants, "windowed_solve", lambda *a: made.append(a) or real(*a))
     lens = camera()
     raw = lens(scene())
     first = solvers.restore(raw, lens, "direct")

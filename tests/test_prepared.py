@@ -15,10 +15,11 @@ import solvers
 from camsim import InputError, LinearModel, Transfer
 from camsim.model.noise import Noise
 from solvers import ExactSolve, prepare, restore
-from solvers.core import problem as problems
+from solvers.core import constants
 from solvers.core.borders import Borders
 from solvers.core.polyphase import Polyphase, block_for
 from solvers.core.sensor import PeriodicSensor, sensor_taps
+from solvers.core.solver import _compiled_forward
 from solvers.core.spectra import gradient_energy
 from solvers.core.windowed import windowed_solve
 from solvers.kit import unet
@@ -50,9 +51,9 @@ def spectrum(down, across):
 
 @pytest.fixture
 def preparations(monkeypatch):
-    made, exact, windowed = [], ExactSolve.__init__, problems.windowed_solve
+    made, exact, windowed = [], ExactSolve.__init__, constants.windowed_solve
     monkeypatch.setattr(ExactSolve, "__init__", lambda *a, **k: made.append("exact") or exact(*a, **k))
-    monkeypatch.setattr(problems, "windowed_solve", lambda *a, **k: made.append("windowed") or windowed(*a, **k))
+    monkeypatch.setattr(constants, "windowed_solve", lambda *a, **k: made.append("windowed") or windowed(*a, **k))
     return made
 
 
@@ -214,6 +215,7 @@ def test_a_prepared_module_compiles_as_one_graph(method):
         method, method
     )
     module, raw = prepare(lens, solver), lens(scene(4, 50), seeded())
+    module(raw)
     torch.compiler.reset()
     fused = torch.compile(module, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph)
     assert all(torch.allclose(fused(raw * light), module(raw * light), atol=1e-5) for light in (1, 0.5))
@@ -224,6 +226,7 @@ def test_a_prepared_module_compiles_as_one_graph(method):
 def test_a_compiled_solver_is_one_graph_for_all_steps_patches_and_noise_levels(monkeypatch):
     graphs, compile_ = [], torch.compile
     monkeypatch.setattr(torch, "compile", lambda f, **k: compile_(f, backend=lambda g, _: graphs.append(g) or g, **k))
+    monkeypatch.setattr("solvers.core.solver._compiled_forward", _compiled_forward.__wrapped__)
     lens, solver = camera(), solvers.Full(4, 2)
     raw, fused = lens(scene(4, 48, 240), seeded()), solver.compiled()
     torch.compiler.reset()

@@ -10,7 +10,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import camsim
 import solvers
 from camsim import Camera, InputError
-from camsim.imaging.patches import map_patches
+from camsim.imaging.patches import cut, map_patches
 from camsim.rendering.demo_scene import demo_scene
 from solvers import restore
 
@@ -133,7 +133,7 @@ def test_patches_keep_phase_and_sum_to_one(length, core, halo, blend, period):
         assert patch.columns.start % period == 0
         return patch.crop(ramp)
 
-    assert torch.allclose(map_patches(identity, (3, length), core, halo, blend, (1, period)), ramp, rtol=1e-4)
+    assert torch.allclose(map_patches(identity, cut((3, length), core, halo, blend, (1, period))), ramp, rtol=1e-4)
 
 
 @pytest.mark.parametrize("method", [*MAIN, "wiener"])

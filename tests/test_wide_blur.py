@@ -6,7 +6,7 @@ import torch
 import camsim
 import solvers
 import training
-from solvers.core.continuation import Continuation
+from solvers.core.continuation import Continuation, wide_radius
 from solvers.core.problem import Problem
 
 RIM = 24
@@ -41,7 +41,7 @@ def test_a_flat_field_is_continued_flat_in_any_phase(preset, size):
     camera = blurry(preset, 4.0, noise=None)
     colour = torch.tensor([0.1, 0.3, 0.2, 0.15])[: len(camera.bands), None, None]
     problem = Problem.of(camera(colour.expand(1, -1, *size)), camera)
-    larger = Continuation(problem.model, problem.noise)(problem).raw
+    larger = Continuation(problem._constants, wide_radius(problem.model.transfer))(problem).raw
     assert larger.shape[2] > size[0]
     torch.testing.assert_close(larger, camera(colour.expand(1, -1, *larger.shape[2:])), atol=1e-4, rtol=0)
 
@@ -53,7 +53,7 @@ def test_the_prediction_follows_a_streaks_own_slant(turns):
 
     def miss(camera):
         problem = Problem.of(whole[INNER], camera)
-        continuation = Continuation(problem.model, problem.noise)
+        continuation = Continuation(problem._constants, wide_radius(problem.model.transfer))
         rim = continuation.rim[0]
         predicted = continuation(problem).raw.rot90(turns, (2, 3))[..., rim - 4 : rim, rim:-rim]
         return error(predicted, whole.rot90(turns, (2, 3))[..., RIM - 4 : RIM, RIM:-RIM])

@@ -1,13 +1,17 @@
 """Overlapping patches: how large frames are restored, and how blur varies across the field."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from camsim.transforms import is_transformed
+
+#: Where a window's share starts to rise and where it starts to fall, as the middles of ramps; and their width.
+_Ramps = tuple[float, float, float]
+_FLAT: _Ramps = (-math.inf, math.inf, 1.0)
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,11 @@ class Patch:
     rows: slice
     columns: slice
     field: tuple[float, float]
+    ramps: tuple[_Ramps, _Ramps] = (_FLAT, _FLAT)
+
+    @classmethod
+    def whole(cls) -> "Patch":
+        return cls(slice(None), slice(None), (0.0, 0.0))
 
     def crop(self, image: Tensor) -> Tensor:
         return image[..., self.rows, self.columns]
@@ -45,45 +54,47 @@ def fewest_seams(size: tuple[int, int], pixels: int) -> tuple[int, int]:
     return math.ceil(height / rows), math.ceil(width / columns)
 
 
-def map_patches(
-    function: Callable[[Patch], Tensor],
-    size: tuple[int, int],
-    core: int | tuple[int, int],
-    halo: int,
-    blend: int,
-    period: tuple[int, int] = (1, 1),
-) -> Tensor:
-    """Run `function` on overlapping windows of a frame, and cross-fade the results.
+def cut(
+    size: tuple[int, int], core: int | tuple[int, int], halo: int, blend: int, period: tuple[int, int] = (1, 1)
+) -> list[Patch]:
+    """Overlapping windows of one size that cover a frame, row by row.
 
     Args:
-        function: a window's result, (..., rows, columns).
         size: the frame's height and width.
         core: the most pixels between the centres of neighbouring windows; or that down, and across.
         halo: pixels of context that are computed, then dropped, on each inner side.
         blend: width of the cross-fade; `core` or more interpolates linearly between centres.
-        period: windows start at multiples of this, so that all have one phase and (nearly) one size.
+        period: windows start at multiples of this, so that all have one phase.
     """
     cores = core if isinstance(core, tuple) else (core, core)
     down, across = (_spans(n, c, halo, blend, p) for n, c, p in zip(size, cores, period, strict=True))
-    result = None
-    for rows, y, row_ramps in down:
-        for columns, x, column_ramps in across:
-            piece = function(Patch(rows, columns, field_position(y, x, size)))
-            if len(down) == len(across) == 1:
-                return piece
-            if result is None:
-                result = piece.new_zeros((*piece.shape[:-2], *size))
-            (tall, inner_rows), (wide, inner_columns) = _kept(rows, row_ramps), _kept(columns, column_ramps)
-            share = _share(tall, row_ramps, piece)[:, None] * _share(wide, column_ramps, piece)
-            if is_transformed():
-                result[..., tall, wide].add_(piece[..., inner_rows, inner_columns] * share)
-            else:
-                result[..., tall, wide].addcmul_(piece[..., inner_rows, inner_columns], share)
+    return [
+        Patch(rows, columns, field_position(y, x, size), (row_ramps, column_ramps))
+        for rows, y, row_ramps in down
+        for columns, x, column_ramps in across
+    ]
+
+
+def map_patches(function: Callable[[Patch], Tensor], patches: Sequence[Patch]) -> Tensor:
+    """Run `function` on the windows that `cut` gave, and cross-fade its results, (..., rows, columns)."""
+    if len(patches) == 1:
+        return function(patches[0])
+    result, shares = None, dict[tuple[int, _Ramps], Tensor]()
+    for patch in patches:
+        piece = function(patch)
+        if result is None:
+            result = piece.new_zeros((*piece.shape[:-2], patches[-1].rows.stop, patches[-1].columns.stop))
+        (tall, inner_rows), (wide, inner_columns) = map(_kept, (patch.rows, patch.columns), patch.ramps)
+        for axis, (span, ramps) in enumerate(zip((tall, wide), patch.ramps, strict=True)):
+            if (axis, ramps) not in shares:
+                shares[axis, ramps] = _share(span, ramps, piece)
+        share = shares[0, patch.ramps[0]][:, None] * shares[1, patch.ramps[1]]
+        if is_transformed():
+            result[..., tall, wide].add_(piece[..., inner_rows, inner_columns] * share)
+        else:
+            result[..., tall, wide].addcmul_(piece[..., inner_rows, inner_columns], share)
     assert result is not None
     return result
-
-
-_Ramps = tuple[float, float, float]
 
 
 def _spans(length: int, core: int, halo: int, blend: int, period: int) -> list[tuple[slice, float, _Ramps]]:

@@ -117,7 +117,7 @@ class Camera(nn.Module):
         Filters and quantum efficiencies stay from 0 to 1, and taps, radii and the sensor's figures positive.
         A calibrated value that the file already has outside that range may stay, but not go further out.
         """
-        bounds = self._ranges(camera_tensor(self).device)
+        bounds = self._ranges(self.device)
 
         def hold(*_: object) -> None:
             for each in bounds:
@@ -130,6 +130,16 @@ class Camera(nn.Module):
 
     def _ranges(self, device: torch.device | str = "cpu") -> list[Range]:
         return list(ranges(self, Camera(**self._file.plain()).to(device)))
+
+    @property
+    def period(self) -> tuple[int, int]:
+        """The rows and columns of its tile."""
+        return len(self.tile), len(self.tile[0])
+
+    @property
+    def device(self) -> torch.device:
+        """Where its parameters are."""
+        return camera_tensor(self).device
 
     @property
     def file(self) -> CameraFile:
@@ -239,7 +249,7 @@ class Camera(nn.Module):
 
     def linear_model(self, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> LinearModel:
         """Blur, crosstalk and mosaic at one place of a `size` frame; differentiable in the parameters."""
-        with full_precision(camera_tensor(self).device):
+        with full_precision(self.device):
             weights, transfer = self.mosaic.place(self.crosstalk.matrix()), self.optics.transfer(field, size)
             return LinearModel(weights, self.tile, transfer, _read_pattern=read_pattern(self.noise))
 
@@ -337,16 +347,6 @@ def camera_tensor(camera: Camera) -> Tensor:
     return next(iter(camera.crosstalk._parameters.values()))  # type: ignore[return-value]
 
 
-def file_as_built(camera: Camera) -> CameraFile:
-    """The file that the camera was built from. Unlike `camera.file`, it is free, and leaves out what was learned."""
-    return camera._file
-
-
 def _precise(scene: Tensor) -> Tensor:
     """Half precision has too few digits for shadows' noise and 12-bit codes, and CPUs have no FFT for it."""
     return scene.to(torch.promote_types(scene.dtype, torch.float32))
-
-
-def read_out(camera: Camera, light: Tensor, generator: torch.Generator | None) -> Tensor:
-    """The raw frame of an `irradiance`: with noise, clipped and quantised."""
-    return camera._read(light, generator)

@@ -90,8 +90,8 @@ class LinearModel:
         def pick(values: Tensor, axis: int) -> Tensor:
             return values if values.shape[axis] == 1 else torch.stack([values.select(axis, i) for i in order], axis)
 
-        kernels = tuple(pick(kernel, 0) for kernel in self.transfer.kernels)
-        return replace(self, weights=pick(self.weights, 2), transfer=replace(self.transfer, kernels=kernels))
+        kernels = tuple(pick(kernel, -3) for kernel in self.transfer.kernels)
+        return replace(self, weights=pick(self.weights, -1), transfer=replace(self.transfer, kernels=kernels))
 
     def unmixing(self) -> Tensor:
         """(B, rows, columns): the least-squares map from one tile's values to a flat scene."""
@@ -149,8 +149,3 @@ def fast_size(least: int, multiple: int = 1) -> int:
     while not torch.compiler.is_exporting() and (2 * 3 * 5 * 7 * 11) ** count.bit_length() % count:
         count += 1
     return count * multiple
-
-
-def model_read_pattern(model: LinearModel) -> Tensor | None:
-    """(rows, columns): each site's read noise against the camera's, if the sites differ in it."""
-    return model._read_pattern

@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from camsim.containers import module_list
 from camsim.errors import MAX_KERNEL, InputError
-from camsim.imaging.patches import Patch, map_patches
+from camsim.imaging.patches import Patch, cut, map_patches
 from camsim.model.linear import Transfer, fast_size, frequencies
 from camsim.model.psf import airy_psf, disk_psf, gaussian_psf, lens_psf, unit_sum
 
@@ -45,11 +45,6 @@ class Blur(nn.Module):
     @classmethod
     def _together(cls, blurs: Sequence[Self], scale: int, bands: int) -> Tensor:
         return stack_kernels([blur.psf(scale).expand(bands, -1, -1) for blur in blurs])
-
-
-def kernels_together(kind: type[Blur], blurs: Sequence[Blur], scale: int, bands: int) -> Tensor:
-    """(blurs, bands, k, k): the kernels of several blurs of one class, in one pass where the class can."""
-    return kind._together(blurs, scale, bands)
 
 
 class DiskBlur(Blur):
@@ -182,12 +177,7 @@ class Optics(nn.Module):
         if not self.varies:
             return convolve(scene, self.transfer(), step)
         core = field_pitch(size)
-        return map_patches(blurred, size, core, self.transfer().reach * step, core)
-
-
-def blurred_on_the_sensor(optics: Optics, image: Tensor) -> Tensor:
-    """The blur of an image that has the sensor's own pixels, as a restored one does."""
-    return optics._blurred(image, 1)
+        return map_patches(blurred, cut(size, core, self.transfer().reach * step, core))
 
 
 def check_scene(scene: Tensor, bands: Sequence[str]) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, MutableSequence, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, overload
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,7 +14,7 @@ from camsim.devices import full_precision
 from camsim.errors import InputError
 from camsim.model.linear import Transfer, repeat_tile
 from camsim.model.noise import Noise, noise_of, noise_values, read_pattern
-from camsim.model.optics import Blur, check_scene, convolve, kernels_together, stack_kernels
+from camsim.model.optics import Blur, check_scene, convolve, stack_kernels
 from camsim.model.sensor import Clip
 from camsim.transforms import untransformed
 
@@ -115,6 +116,23 @@ def _is_local(camera: "Camera") -> bool:
     return camera.optics.varies or camera.shading is not None or bool(camera.defects) or companded
 
 
+class Tables:
+    """Makes nested lists of numbers into tensors for the device and precision of `like`. Each is copied there once."""
+
+    def __init__(self, like: Tensor, kept: dict[Hashable, Tensor] | None = None) -> None:
+        self._device, self._dtype = like.device, like.dtype
+        # Fake tensors belong to one tracing mode, and cannot be kept.
+        self._kept = kept if kept is not None and type(like) is Tensor else {}
+
+    def __call__(self, values: Sequence[Any]) -> Tensor:
+        key = (repr(values), self._device, self._dtype)
+        if key not in self._kept:
+            with untransformed(), torch.inference_mode(False):
+                table = torch.tensor(values, dtype=self._dtype if np.asarray(values).dtype.kind == "f" else None)
+                self._kept[key] = table.to(self._device)
+        return self._kept[key]
+
+
 class Group:
     """Cameras that share a pass, as tensors with the camera first, on the device and in the precision of `like`.
 
@@ -122,23 +140,13 @@ class Group:
         tables: keeps the numbers that have been sent to the device.
     """
 
-    def __init__(self, cameras: Sequence["Camera"], like: Tensor, tables: dict[Hashable, Tensor]) -> None:
+    def __init__(self, cameras: Sequence["Camera"], like: Tensor, tables: dict[Hashable, Tensor] | None = None) -> None:
         self.cameras, self.device, self.dtype = list(cameras), like.device, like.dtype
-        # Fake tensors belong to one tracing mode, and cannot be kept.
-        self._tables = tables if type(like) is Tensor else {}
+        self.table = Tables(like, tables)
         self.period = (
             math.lcm(*(len(camera.tile) for camera in cameras)),
             math.lcm(*(len(camera.tile[0]) for camera in cameras)),
         )
-
-    def table(self, values: Sequence[Any]) -> Tensor:
-        """Nested lists of numbers as a tensor. The same numbers are copied to the device once only."""
-        key = (repr(values), self.device, self.dtype)
-        if key not in self._tables:
-            with untransformed(), torch.inference_mode(False):
-                table = torch.tensor(values, dtype=self.dtype if "." in key[0] or "e-" in key[0] else None)
-                self._tables[key] = table.to(self.device)
-        return self._tables[key]
 
     def column(self, values: Sequence[Any]) -> Any:
         """Each camera's number or scalar tensor, as (N, 1, 1, 1); or if all have the same number, that."""
@@ -170,7 +178,7 @@ class Group:
                 kinds.setdefault((type(blur), earlier), {})[place] = blur
         first, kernels = self.cameras[0], []
         for (kind, _), blurs in kinds.items():
-            taps = kernels_together(kind, list(blurs.values()), first.optics.oversample, len(first.bands))
+            taps = kind._together(list(blurs.values()), first.optics.oversample, len(first.bands))
             taps, places = taps.to(self.device, self.dtype), list(blurs)
             if len(blurs) < len(self.cameras):
                 taps = torch.cat([taps, stack_kernels([torch.ones_like(taps[0, :, :1, :1]), taps[0]])[:1]])

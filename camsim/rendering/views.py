@@ -12,7 +12,7 @@ from camsim.errors import InputError
 from camsim.imaging.color import mix
 from camsim.model import light
 from camsim.model.bands import stokes_bands
-from camsim.model.camera import Camera, file_as_built
+from camsim.model.camera import Camera
 from camsim.model.gains import filter_gains, is_above
 from camsim.model.tiles import INFRARED_NAMES
 from camsim.model.wavelengths import known_wavelengths
@@ -52,7 +52,7 @@ class Views:
     @classmethod
     def of(cls, camera: Camera) -> "Views":
         # In a tile of several gains, only the weakest filters set the brightest that can be shown.
-        weakest = [index for index, gain in enumerate(filter_gains(file_as_built(camera))) if not is_above(gain, 1)]
+        weakest = [index for index, gain in enumerate(filter_gains(camera._file)) if not is_above(gain, 1)]
         responses = torch.stack([camera.crosstalk.matrix()[index] for index in weakest]).detach() / min(
             camera.clip.high, 1
         )
@@ -83,7 +83,7 @@ def true_colour(image: Tensor, camera: Camera) -> Tensor:
 
 def _preview_matrix(camera: Camera) -> np.ndarray:
     """(3, B) to colour, or (1, B) to grey if the wavelengths are not known. Rows sum to 1."""
-    if (wavelengths := known_wavelengths(file_as_built(camera))) is None:
+    if (wavelengths := known_wavelengths(camera._file)) is None:
         return np.full((1, len(camera.bands)), 1 / len(camera.bands))
     centres = np.sort(wavelengths)
     if centres[0] <= _BLUE and centres[-1] >= _RED:

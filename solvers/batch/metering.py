@@ -111,7 +111,7 @@ def meter(frame: Coded, options: Options) -> Reading:
 
 def _cells(frame: Coded) -> Tensor:
     """(rows, columns, tiles in a cell, sites): cells of at least 4x4 pixels from all over the frame, 0 to 1."""
-    period, size = (len(frame.camera.tile), len(frame.camera.tile[0])), frame.pixels.shape
+    period, size = frame.camera.period, frame.pixels.shape
     down, across = (max(1, min(math.ceil(4 / p), n // p)) for n, p in zip(size, period, strict=True))
     rows, columns = size[0] // (down * period[0]), size[1] // (across * period[1])
     step = max(1, round(math.sqrt(rows * columns / _CELLS)))

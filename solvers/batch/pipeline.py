@@ -15,13 +15,11 @@ from camsim.model.sensor import through_knees
 from solvers.batch.options import Options
 from solvers.batch.products import Products, settled
 from solvers.burst.restoration import Burst
-from solvers.core.cache import Cache
-from solvers.core.solver import appetite
 from solvers.corrections.defects import DefectFinder
 from solvers.corrections.readout import Readout
 from solvers.methods.foreign import RawFunction, typed_method
-from solvers.prepared import Prepared
 from solvers.restoration import find_solver
+from solvers.runtime.plan import Plan, Settings
 
 # Bands a little over 1 are noise on white, not lost highlights.
 _OVER = 1.02
@@ -54,13 +52,12 @@ class Pipeline:
                 f"{options.method} is made for one camera, and a burst is merged for another; write a Solver"
             )
         gain = 1.0 if isinstance(solver, RawFunction) else gain
-        self.replayable = appetite(solver) is not None
-        self._restore = Prepared(
-            camera, solver.compiled() if options.compile else solver, Cache(), patch, gain, options.denoise
-        )
+        self.replayable = solver._traits().pure
+        solver = solver.compiled() if options.compile else solver
+        self._restore = Plan(camera, solver, Settings(patch, gain, options.denoise))
         self._knees, self._options, self._products = knees, options, Products(camera, settled(options, camera))
         self._is_light = stokes_bands(camera.bands) is None  # S1 and S2 have a sign
-        self._defects = DefectFinder(camera.tile, Readout.of(camera)) if options.fix_defects else None
+        self._defects = DefectFinder(camera.tile, Readout.of(camera), device) if options.fix_defects else None
 
     def __call__(self, codes: Tensor, levels: Tensor, *look: Tensor) -> tuple[Tensor, ...]:
         """The `Products`; then (N, 5): each image's sum, and the further figures of `Finished`.
@@ -76,7 +73,9 @@ class Pipeline:
         """As a call, for the one image of these frames. They are read one at a time."""
         own, raws = self._restore, _Lazily(frames, lambda load: self._raw(*load()))
         burst = Burst(raws, own.camera, None)
-        image = burst.restored(own.solver, self._options.scale, own.patch, own.gain, own.denoise)
+        image = burst.restored(
+            own.solver, self._options.scale, own.settings.patch, own.settings.gain, own.settings.denoise
+        )
         return self._finished(image, look, len(burst.unmatched))
 
     def _raw(self, codes: Tensor, levels: Tensor) -> Tensor:

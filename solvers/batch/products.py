@@ -10,7 +10,7 @@ from camsim.errors import InputError
 from camsim.imaging.patches import strips
 from camsim.io.raw.dng_writer import DNG_BLACK
 from camsim.model.bands import stokes_bands
-from camsim.model.camera import Camera, file_as_built
+from camsim.model.camera import Camera
 from camsim.model.gains import gain_steps
 from camsim.rendering.developing import displayed, encoded, pick
 from camsim.rendering.polarisation import angle_picture, pooled_polarisation
@@ -28,7 +28,7 @@ _Samples = Callable[[Tensor], Tensor]
 
 def settled(options: Options, camera: Camera) -> Options:
     """`options`, with the defaults that depend on the camera."""
-    polarised, wide = stokes_bands(camera.bands) is not None, len(gain_steps(file_as_built(camera))) > 1
+    polarised, wide = stokes_bands(camera.bands) is not None, len(gain_steps(camera._file)) > 1
     if options.format == "tiff" and polarised and options.depth == 16:
         raise InputError("S1 and S2 can be negative, which 16 bits cannot hold; drop --depth")
     if options.format == "tiff" and (polarised or wide):

@@ -16,7 +16,7 @@ from camsim.errors import InputError
 from camsim.io.raw import Coded
 from solvers.batch.metering import Look, Reading, Sensing, meter, sense
 from solvers.batch.options import Options
-from solvers.core.problem import Value
+from solvers.core.constants import Value
 
 # Frames over which exposure and balance settle on a changed view, and over which they follow a change of light.
 _SETTLING, _FOLLOWING = 160, 8

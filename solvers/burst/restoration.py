@@ -16,16 +16,16 @@ from camsim.devices import full_precision
 from camsim.errors import InputError
 from camsim.imaging.color import mix
 from camsim.model.camera import Camera
-from camsim.model.optics import blurred_on_the_sensor
 from camsim.model.stack import CameraStack
 from camsim.model.tiles import Tile
 from solvers.burst.merge import Merge, Merged
 from solvers.burst.motion import Aligner, Motion
 from solvers.burst.virtual import sharp_camera, virtual_camera
 from solvers.choices import MOST_SCALE
-from solvers.core.solver import Solver
-from solvers.prepared import check_raw, plain_solve
-from solvers.restoration import Method, bind, exposure_gain, restore
+from solvers.restoration import Method, bind, exposure_gain, find_solver, restore
+from solvers.runtime.cache import cached_plan
+from solvers.runtime.frontend import Frontend, Gain, band_gains, check_raw, dim_light_boost, plain_solve
+from solvers.runtime.plan import Settings
 
 logger = logging.getLogger("camsim")
 
@@ -43,7 +43,7 @@ def restore_burst(
     *,
     exposures: Sequence[float] | Tensor | None = None,
     patch: int | None = None,
-    gain: float | None = None,
+    gain: Gain | None = None,
     denoise: float = 1.0,
 ) -> Tensor:
     """Several raw frames of one view to one image, as the first frame saw it.
@@ -102,7 +102,7 @@ class Burst:
             raise InputError(
                 f"the exposures are {self._exposures}; give one above zero for each of the {len(frames)} frames"
             )
-        self._sharp = sharp_camera(camera)
+        self._sharp, self._frontend = sharp_camera(camera), Frontend(camera, frozen_parts=())
 
     def frame(self, index: int) -> Tensor:
         raw = self._frames[index]
@@ -112,7 +112,7 @@ class Burst:
             raise InputError(f"frame {index} is {tuple(raw.shape)}; pass each as {(1, 1, *self._size)}, like the first")
         return raw.to(torch.promote_types(raw.dtype, torch.float32))
 
-    def restored(self, method: Method, scale: int, patch: int | None, gain: float | None, denoise: float) -> Tensor:
+    def restored(self, method: Method, scale: int, patch: int | None, gain: Gain | None, denoise: float) -> Tensor:
         """See `restore_burst`."""
         if not isinstance(scale, int) or not 1 <= scale <= MOST_SCALE:
             raise InputError(f"a burst cannot be enlarged {scale} times; use a whole number from 1 to {MOST_SCALE}")
@@ -121,18 +121,24 @@ class Burst:
         if len(self._motions) == 1:
             return _enlarged(restore(first, camera, method, patch=patch, gain=gain, denoise=denoise), scale)
         quick = "fast" if camera.band_order() else "direct"
+        gains, boost = band_gains(gain, camera), float(dim_light_boost(camera))
+
+        def restore_merged(raw: Tensor, method: Method, denoise: float = 1.0) -> Tensor:
+            settings = Settings(patch, [each * white for each in gains], denoise, boost=boost)
+            return cached_plan(virtual, find_solver(method, virtual, raw), settings)(raw)
+
         with full_precision(first.device):
             alone = restore(first, camera, quick, patch=patch, gain=gain)
             planes = start = _enlarged(_as_filters_see(alone, camera), scale)
             for _ in range(_ROUNDS if scale == 1 else _FINER_ROUNDS):
                 merged, virtual, white = self.merged(planes, scale, [(0, 0)])
-                image = restore(merged.raws, virtual, quick, patch=patch, gain=gain * white)
+                image = restore_merged(merged.raws, quick)
                 # Where only the first frame counts, another round would just let its noise back in.
                 planes = torch.lerp(start, _as_filters_see(image, virtual) * white, (merged.used - 1).clamp(0, 1))
             # The frames see each filter at every pixel, which is more than one mosaic of this size can hold.
             top, left = _other_phase(camera.tile) if scale == 1 else (0, 0)
             merged, virtual, white = self.merged(planes, scale, list(dict.fromkeys([(0, 0), (top, left)])))
-        finish = partial(restore, camera=virtual, method=method, patch=patch, gain=gain * white, denoise=denoise)
+        finish = partial(restore_merged, method=method, denoise=denoise)
         image = finish(merged.raws[:, :1])
         if top or left:
             other = functional.pad(finish(merged.raws[:, 1:, top:, left:]), (left, 0, top, 0))
@@ -163,13 +169,13 @@ class Burst:
         return replace(merged, raws=(merged.raws / white).clamp_max(1)), virtual, white
 
     def _mended(self, index: int) -> Tensor:
-        return bind(self._camera, Solver()).mended(self.frame(index))
+        return self._frontend.corrected(self.frame(index))
 
     @cached_property
     def _motions(self) -> dict[int, Motion]:
         """Of the frames that match the first, by their place in the burst."""
         camera, stated, first = self._camera, self._exposures, self._mended(0).detach()
-        aligner = Aligner(first, (len(camera.tile), len(camera.tile[0])), min(camera.clip.high, 1.0))
+        aligner = Aligner(first, camera.period, min(camera.clip.high, 1.0))
         motions = [Motion(first.new_zeros(1, 2, 2, 2), first.new_ones(()), first.new_ones((), dtype=torch.bool))]
         for index in range(1, len(self._frames)):
             exposure = None if stated is None else first.new_full((), stated[index] / stated[0])
@@ -180,7 +186,7 @@ class Burst:
 
 def _as_filters_see(image: Tensor, camera: Camera) -> Tensor:
     """(1, filters, H, W): a restored image after the shading, the blur and each filter, without the mosaic."""
-    return mix(camera.crosstalk.matrix(), blurred_on_the_sensor(camera.optics, image * camera.falloff(image)))
+    return mix(camera.crosstalk.matrix(), camera.optics._blurred(image * camera.falloff(image), 1))
 
 
 def _enlarged(planes: Tensor, scale: int) -> Tensor:

@@ -15,8 +15,10 @@ _FIELDS = 5
 
 
 def sharp_camera(camera: Camera) -> Camera:
-    """Its filters alone: no blur, noise or faults."""
-    return Camera(**_filters(camera)).to(camera_tensor(camera))
+    """Its filters alone: no blur, noise or faults. They are scaled so that dim light does not pass for noise."""
+    return Camera(**_filters(camera, max(1.0, 1 / float(camera.crosstalk.matrix().sum(1).max())))).to(
+        camera_tensor(camera)
+    )
 
 
 def virtual_camera(camera: Camera, size: tuple[int, int], scale: int, noise_share: float, white: float) -> Camera:
@@ -53,7 +55,7 @@ def _filters(camera: Camera, gain: float = 1.0) -> dict[str, Any]:
 def _kernels(transfer: Transfer, scale: int, camera: Camera) -> Tensor:
     """(B, k, k): the blur and the pixel's aperture, on a grid `scale` times finer than the sensor's."""
     reach = min((transfer.reach + 1) * scale, MAX_KERNEL // 2)
-    frequencies = torch.fft.fftfreq(2 * reach + 1, 1 / scale, device=camera_tensor(camera).device)
+    frequencies = torch.fft.fftfreq(2 * reach + 1, 1 / scale, device=camera.device)
     # Past the limit of the grid that the blur is given on, it is taken to fall no further.
     known = frequencies.clamp(-transfer.oversample / 2, transfer.oversample / 2)
     aperture = torch.sinc(frequencies) / torch.sinc(frequencies / scale)

@@ -16,13 +16,13 @@ from torch.nn import functional
 from camsim import metrics, spectral
 from camsim.errors import InputError
 from camsim.imaging.color import SRGB_TO_XYZ, linear_to_xyz, mix, xyz_to_lab
-from camsim.model.camera import Camera, camera_tensor, digitized, file_as_built
+from camsim.model.camera import Camera, camera_tensor, digitized
 from camsim.model.light import one_lux
 from camsim.model.linear import left_inverse
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.sheet import LightTable
 from camsim.rendering.synthetic import texture
-from solvers.prepared import dim_light_boost
+from solvers.runtime.frontend import dim_light_boost
 
 GREY = 0.18
 # Light from here up is infrared, in nanometres.
@@ -63,7 +63,7 @@ class Targets(nn.Module):
         super().__init__()
         order, by_wavelength = camera.band_order(), isinstance(camera.crosstalk, SpectralCrosstalk)
         grid = np.array(camera.wavelengths) if by_wavelength else np.arange(400.0, 1001, 10)
-        watts = one_lux((file_as_built(camera).light or LightTable()).illuminant, grid)
+        watts = one_lux((camera._file.light or LightTable()).illuminant, grid)
         chart, coloured = spectral.chart_reflectances(grid), len(camera.bands) >= 3
         # A sample stands for the wavelengths around it, so one at the boundary counts half.
         infrared = (0.5 + (grid - _INFRARED) / np.gradient(grid)).clip(0, 1) * (grid[-1] > _INFRARED)
@@ -263,9 +263,9 @@ class Bench:
 
 def with_gain_for_dim_light(camera: Camera) -> Camera:
     """A converter's steps would hide dim light, so a lit camera that has one raises its gain, as real ones do."""
-    if camera.quantize is None or (light := file_as_built(camera).light) is None or light.lux is None:
+    if camera.quantize is None or (light := camera._file.light) is None or light.lux is None:
         return camera
-    return camera.under(light.lux, gain=light.gain * max(1.0, float(dim_light_boost(camera) or 1) / 2))
+    return camera.under(light.lux, gain=light.gain * max(1.0, float(dim_light_boost(camera)) / 2))
 
 
 def _decibels(variance: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from camsim.atomic import atomic
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
 from camsim.imaging.patches import central_part
-from camsim.model.camera import Camera, camera_tensor, file_as_built
+from camsim.model.camera import Camera, camera_tensor
 from camsim.model.optics import KernelBlur, baseband
 from camsim.model.response import picture_spectra
 from camsim.progress import Progress
@@ -233,11 +233,7 @@ def _sensor_snr_db(camera: Camera, electrons: Tensor) -> list[float | None]:
     assert sensor is not None
     electron = sensor.electron()
     # The camera's read noise is a mean over the tile. Each filter's own takes its place.
-    own = (
-        0
-        if "read" not in file_as_built(camera).sensor_noise()
-        else sensor.dark_variance() - (noise.read / electron) ** 2
-    )
+    own = 0 if "read" not in camera._file.sensor_noise() else sensor.dark_variance() - (noise.read / electron) ** 2
     variance = noise.variance(electrons * electron) / electron**2 + own
     return [value if math.isfinite(value) else None for value in (10 * (electrons**2 / variance).log10()).tolist()]
 

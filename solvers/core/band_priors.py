@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from camsim.model.bands import stokes_bands
-from camsim.model.camera import Camera, file_as_built
+from camsim.model.camera import Camera
 from camsim.model.wavelengths import known_wavelengths
 from solvers.core.spectra import PowerLaws
 
@@ -47,7 +47,7 @@ class BandModel:
     @classmethod
     def of(cls, camera: Camera) -> "BandModel":
         stokes = stokes_bands(camera.bands) or {}
-        return cls(len(camera.bands), tuple(known_wavelengths(file_as_built(camera)) or ()), tuple(stokes.values()))
+        return cls(len(camera.bands), tuple(known_wavelengths(camera._file) or ()), tuple(stokes.values()))
 
     def ways(self) -> tuple[Tensor, Tensor]:
         """Correlations (ways, B, B), and (ways, 3): the power of each under each law in an ordinary scene."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from camsim.model.tiles import Tile
+from solvers.kernels.operators import gather
 
 _PLAIN: Tile = (("",),)
 
@@ -30,22 +31,28 @@ class Borders:
         tables: Sequence[Tensor] = (),
     ) -> None:
         self._sides = []
+        self._lines: list[Tensor] = []
         tables = tables or [torch.tensor(like(tile), device=frame.device) for like in (like_rows, like_columns)]
         for axis in (-1, -2):
             length, total, start, steps = frame.shape[axis], size[axis], offset[axis], tables[axis]
+            if not wrap:
+                lines = torch.arange(-start, total - start, device=frame.device)
+                inside = (lines >= 0) & (lines < length)
+                self._lines.append(torch.where(inside, lines, _sources(lines, length, steps)))
+                continue
             sides = []
             for first, last, across in ((-start, 0, total), (length, total - start, -total)):
                 lines = torch.arange(first, last, device=frame.device)
-                far = fade = None
-                if wrap:
-                    # The far edge's share rises over the middle half of the gap.
-                    depth = (lines - length if first > 0 else -1 - lines).to(frame.dtype)
-                    fade = (2 * depth / (total - length - 1) - 0.5 if total - length > 1 else 0 * depth).clamp(0, 1)
-                    far, fade = _sources(lines + across, length, steps), fade if axis == -1 else fade[:, None]
-                sides.append((_sources(lines, length, steps), far, fade))
+                # The far edge's share rises over the middle half of the gap.
+                depth = (lines - length if first > 0 else -1 - lines).to(frame.dtype)
+                fade = (2 * depth / (total - length - 1) - 0.5 if total - length > 1 else 0 * depth).clamp(0, 1)
+                near, far = _sources(lines, length, steps), _sources(lines + across, length, steps)
+                sides.append((near, far, fade if axis == -1 else fade[:, None]))
             self._sides.append((axis, sides))
 
     def __call__(self, frame: Tensor) -> Tensor:
+        if self._lines:
+            return gather(frame, self._lines[1], self._lines[0])
         for axis, sides in self._sides:
             before, after = [_added(frame, axis, *side) for side in sides]
             frame = torch.cat([before, frame, after], axis)
@@ -57,9 +64,8 @@ def extend(frame: Tensor, size: tuple[int, int], offset: tuple[int, int], tile: 
     return Borders(frame, size, offset, tile)(frame)
 
 
-def _added(frame: Tensor, axis: int, near: Tensor, far: Tensor | None, fade: Tensor | None) -> Tensor:
-    lines = frame.index_select(axis, near)
-    return lines if far is None or fade is None else torch.lerp(lines, frame.index_select(axis, far), fade)
+def _added(frame: Tensor, axis: int, near: Tensor, far: Tensor, fade: Tensor) -> Tensor:
+    return torch.lerp(frame.index_select(axis, near), frame.index_select(axis, far), fade)
 
 
 def like_columns(tile: Tile) -> list[list[int]]:

@@ -7,17 +7,18 @@ off, so that mirroring it leaves no crease.
 """
 
 import math
-from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from camsim.model.linear import LinearModel
+from camsim.model.linear import LinearModel, Transfer
 from camsim.model.noise import Noise
 from camsim.transforms import is_readable
 from solvers.core.borders import Borders
-from solvers.core.problem import Problem, kept_for_camera, memo_of, renoised
+from solvers.core.constants import Constants, Size
+from solvers.core.polyphase import precise_convolution
+from solvers.core.problem import Problem
 from solvers.core.spectra import gradient_energy
 from solvers.core.system import System
 
@@ -38,58 +39,65 @@ _LEAST_READ = 7e-4
 _ANY_MEAN = 100.0
 
 
-def is_wide(model: LinearModel) -> bool:
-    """Whether frames of this camera are continued: if most of its bands are widely blurred. One alone does not ring."""
-    return model.transfer.reach > _WIDE and is_readable(model.weights) and float(_radii(model).median()) > _WIDE
-
-
-def _radii(model: LinearModel) -> Tensor:
-    """For each band, the radius of the disk that spreads light as far as its blur does."""
-    spread = model.weights.new_zeros(1)
-    for kernel in model.transfer.kernels:
-        for profile in (kernel.sum(-1), kernel.sum(-2)):
+def wide_radius(transfer: Transfer) -> float | None:
+    """The widest band's radius, if most bands are widely blurred. One alone does not ring."""
+    if transfer.reach <= _WIDE or not transfer.kernels or not is_readable(transfer.kernels[0]):
+        return None
+    # Each band's radius is that of the disk which spreads light as far as its blur does.
+    spread = torch.zeros(1)
+    for kernel in transfer.kernels:
+        for profile in (kernel.detach().sum(axis).cpu() for axis in (-1, -2)):
             places = torch.arange(profile.shape[-1]).to(profile)
             spread = spread + profile @ places**2 - (profile @ places) ** 2
-    return (2 * spread.clamp_min(0)).sqrt() / model.transfer.oversample
+    radii = (2 * spread.clamp_min(0)).sqrt() / transfer.oversample
+    return min(float(radii.max()), _WIDEST) if radii.median() > _WIDE else None
 
 
 class Continuation:
-    """Adds `rim` rows and columns on each side of a camera's frames."""
+    """Adds `rim` rows and columns on each side of a camera's frames. `radius` is from `wide_radius`."""
 
-    def __init__(self, model: LinearModel, noise: Noise) -> None:
-        radius, period = min(float(_radii(model).max()), _WIDEST), model.period
+    def __init__(self, constants: Constants, radius: float) -> None:
+        model, period = constants.model, constants.model.period
         depth, rim, aside = ([math.ceil(share * radius / p) for p in period] for share in (_DEPTH, _RIM, _ASIDE))
-        self._noise = Noise(noise.shot, max(float(noise.read), _LEAST_READ), noise.proportional)
+        #: The camera of the continued frames.
+        self.constants = constants.derived(_with_least_noise)
         self.rim = (rim[0] * period[0], rim[1] * period[1])
         covariance = _site_covariance(model, (2 * aside[0] + 1, 2 * aside[1] + 1))
-        variance = float(self._noise.variance(_TYPICAL_LEVEL))
+        variance = constants.scalar(self.constants.noise.variance(_TYPICAL_LEVEL)).to(covariance.device)
         self._taps = [
-            _predictor(each, variance, depth[axis], rim[axis]).to(model.weights)
+            _predictor(each, variance, depth[axis], rim[axis]).to(model.weights.dtype).to(constants.device)
             for axis, each in enumerate([covariance, covariance.permute(1, 0, 3, 2, 5, 4)])
         ]
 
-    @classmethod
-    def of(cls, problem: Problem) -> "Continuation | None":
-        """None if the blur is narrow, or is being learned: finding its width would stall a GPU at every step."""
-
-        def make() -> Continuation | None:
-            return cls(problem.model, problem.noise) if is_wide(problem.model) else None
-
-        return None if memo_of(problem) is None else kept_for_camera(problem, None, "continuation", make)
-
     def __call__(self, problem: Problem) -> Problem:
         """The problem of the larger frame. The rim is whole tiles, so the tile's phase stays."""
-        problem = renoised(problem, "continued", self._noise)
-        rows, columns = problem.model.period
-        raw = _more_rows(problem.raw, self._taps[0], (rows, columns))
-        raw = _more_rows(raw.mT, self._taps[1], (columns, rows)).mT.contiguous()
-        if problem.guide is None:
-            return replace(problem, raw=raw)
-        guide = Borders(problem.guide, (raw.shape[2], raw.shape[3]), self.rim, wrap=False)(problem.guide)
-        return replace(problem, raw=raw, guide=guide)
+        raw = self._more_rows(self._more_rows(problem.raw, 0).mT, 1).mT.contiguous()
+        guide = problem.guide
+        if guide is not None:
+            guide = Borders(guide, (raw.shape[2], raw.shape[3]), self.rim, wrap=False)(guide)
+        return problem._under(self.constants, raw=raw, guide=guide)
 
     def crop(self, image: Tensor) -> Tensor:
         return image[..., self.rim[0] : -self.rim[0], self.rim[1] : -self.rim[1]]
+
+    def _more_rows(self, raw: Tensor, axis: int) -> Tensor:
+        """`raw` with predicted rows above and below it. For axis 1, it has been transposed."""
+        taps, period, (height, width) = self._taps[axis], self.constants.model.period, raw.shape[2:]
+        rows, columns = period[axis], period[1 - axis]
+        depth, aside = taps.shape[2] // columns, taps.shape[3] // 2
+        # A frame with too few rows gives them again.
+        inwards = torch.arange(depth, device=raw.device)
+        inwards = inwards % torch.full_like(inwards, rows).mul(height // rows)
+        borders = self.constants.for_size(_sideways, (depth, width), columns, aside)
+
+        def predicted(lines: Tensor, edge: Tensor) -> Tensor:
+            # The strip's rows and the tile's columns become channels, and the convolution steps from tile to tile.
+            sites = borders(raw.index_select(2, lines)).unflatten(3, (-1, columns)).transpose(3, 4).flatten(1, 3)
+            added = precise_convolution(sites[:, :, None], edge[:, :, None].to(raw.dtype), (1, 1))[:, :, 0]
+            return added.unflatten(1, (1, -1, columns)).transpose(3, 4).flatten(3)[..., :width]
+
+        bottom = taps.index_select(0, torch.full_like(inwards[:1], 1) * (1 + height % rows))[0]
+        return torch.cat([predicted(inwards, taps[0]), raw, predicted(height - 1 - inwards.flip(0), bottom)], 2)
 
 
 def _site_covariance(model: LinearModel, tiles: tuple[int, int]) -> Tensor:
@@ -101,13 +109,13 @@ def _site_covariance(model: LinearModel, tiles: tuple[int, int]) -> Tensor:
         return torch.where(energy > 0, _DETAIL / energy, _ANY_MEAN * math.prod(size))[None]
 
     system = System(model, size, scene, 0.0)
-    bands = _SHARED + (1 - _SHARED) * torch.eye(model.bands).to(system.weights)
+    bands = _SHARED + (1 - _SHARED) * torch.eye(model.bands, device=system.weights.device).double()
     phase = system.phase(slice(0, tiles[0])).movedim(0, -1)
     spectrum = system.site_covariances(scene, bands[None])[0, 0] * phase[..., None] * phase[..., None, :].conj()
     return torch.fft.irfft2(spectrum, tiles, (0, 1)).reshape(*tiles, *model.period, *model.period)
 
 
-def _predictor(covariance: Tensor, noise: float, depth: int, rim: int) -> Tensor:
+def _predictor(covariance: Tensor, noise: Tensor, depth: int, rim: int) -> Tensor:
     """Taps that give `rim` tiles' rows from the `depth` tiles' rows beside them: (1 + rows, out, in, tiles across).
 
     The first set is for the top edge. The others are for the bottom, one for each row of the tile that a frame may end
@@ -124,7 +132,7 @@ def _predictor(covariance: Tensor, noise: float, depth: int, rim: int) -> Tensor
 
     def taps(known: Tensor, wanted: Tensor) -> Tensor:
         gram = between(known, known)
-        gram = gram + noise * torch.eye(gram.shape[-1]).to(gram)
+        gram = gram + noise * torch.eye(gram.shape[-1], device=gram.device, dtype=gram.dtype)
         weights = torch.cholesky_solve(between(known, wanted), torch.linalg.cholesky_ex(gram).L).mH
         # Centred, and reversed because `conv1d` correlates.
         return torch.fft.irfft(weights.movedim(0, -1), across).roll(across // 2, -1).flip(-1)
@@ -134,19 +142,14 @@ def _predictor(covariance: Tensor, noise: float, depth: int, rim: int) -> Tensor
     return torch.stack([taps(inside, outside - len(outside)), *bottom])
 
 
-def _more_rows(raw: Tensor, taps: Tensor, period: tuple[int, int]) -> Tensor:
-    """`raw` with predicted rows above and below it."""
-    (rows, columns), (height, width) = period, raw.shape[2:]
-    depth, aside = taps.shape[2] // columns, taps.shape[3] // 2
-    # A frame with too few rows gives them again.
-    inwards = torch.arange(depth, device=raw.device)
-    inwards = inwards % torch.full_like(inwards, rows).mul(height // rows)
-    strips = torch.cat([raw.index_select(2, inwards), raw.index_select(2, height - 1 - inwards.flip(0))], 1)
-    tiles, tile = (width + columns - 1) // columns, (tuple(str(column) for column in range(columns)),)
-    strips = Borders(strips, (depth, (tiles + 2 * aside) * columns), (0, aside * columns), tile, wrap=False)(strips)
-    # Each strip's rows and the tile's columns become channels, and the convolution steps from tile to tile.
-    sites = strips.unflatten(3, (-1, columns)).transpose(3, 4).flatten(1, 3)
-    edges = torch.arange(2, device=raw.device) * (1 + height % rows)
-    added = functional.conv1d(sites, taps.index_select(0, edges).flatten(0, 1).to(raw.dtype), groups=2)
-    added = added.unflatten(1, (2, -1, columns)).transpose(3, 4).flatten(3)[..., :width]
-    return torch.cat([added[:, :1], raw, added[:, 1:]], 2)
+def _with_least_noise(constants: Constants) -> Noise:
+    noise = constants.noise
+    read: Any = noise.read.clamp_min(_LEAST_READ) if isinstance(noise.read, Tensor) else max(noise.read, _LEAST_READ)
+    return Noise(noise.shot, read, noise.proportional)
+
+
+def _sideways(constants: Constants, size: Size, columns: int, aside: int) -> Borders:
+    """Extends a strip by `aside` tiles on each side, and to a whole number of them."""
+    tiles, tile = (size[1] + columns - 1) // columns, (tuple(str(column) for column in range(columns)),)
+    larger = (size[0], (tiles + 2 * aside) * columns)
+    return Borders(constants.scalar(0.0).expand(size), larger, (0, aside * columns), tile, wrap=False)

@@ -7,6 +7,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from camsim.transforms import is_transformed
+from solvers.kernels.library import MOST_ROWS
+from solvers.kernels.operators import computed, gather, streamed
+from solvers.kernels.rows import Rows
 
 
 def block_for(period: tuple[int, int]) -> tuple[int, int]:
@@ -40,10 +43,13 @@ class Polyphase:
         ) // columns * columns + rim + self._spare
 
     def valid(self, padded: Tensor) -> Tensor:
-        """(N, inputs, *`padded_size`) -> (N, outputs, H, W), channels last."""
+        """(N, inputs, *`padded_size`) -> (N, outputs, H, W)."""
+        if isinstance(padded, Rows) and self.taps.shape[3] <= MOST_ROWS:
+            return padded.convolved(self.taps, self.block, planar=True)
+        (padded,) = computed(padded)
         (rows, columns), (count, inputs, height, width) = self.block, padded.shape
         runs = padded.permute(0, 2, 3, 1).reshape(count, height, width // columns, columns * inputs).permute(0, 3, 1, 2)
-        blocks = _precise_convolution(runs, self.weight, (rows, 1)).permute(0, 2, 3, 1)
+        blocks = precise_convolution(runs, self.weight, (rows, 1)).permute(0, 2, 3, 1)
         pixels = blocks.unflatten(3, (rows, columns, self.outputs)).transpose(2, 3)
         return pixels.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)
 
@@ -51,6 +57,9 @@ class Polyphase:
         """(N, inputs, H, W) -> (N, outputs, H, W), with borders that wrap around."""
         (height, width), reach = frame.shape[2:], self.reach
         tall, wide = self.padded_size((height, width))
+        if isinstance(source := streamed(frame, self.taps), Rows):
+            lines = (torch.arange(-reach, tall - reach) % height, torch.arange(-reach, wide - reach) % width)
+            return computed(self.valid(gather(source, *lines))[..., :height, :width])[0]
         pixels = frame.permute(0, 2, 3, 1)
         padded = pixels.new_empty(len(frame), tall, wide, frame.shape[1])
         rows = slice(reach, reach + height)
@@ -62,7 +71,7 @@ class Polyphase:
         return self.valid(padded.permute(0, 3, 1, 2))[..., :height, :width]
 
 
-def _precise_convolution(runs: Tensor, weight: Tensor, stride: tuple[int, int]) -> Tensor:
+def precise_convolution(runs: Tensor, weight: Tensor, stride: tuple[int, int]) -> Tensor:
     if not runs.is_cuda:
         return functional.conv2d(runs, weight, stride=stride)
     if is_transformed():  # vmap would drop the flag that `_without_tf32` passes

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from camsim.model.linear import LinearModel, frequencies, repeat_tile
-from camsim.transforms import add_product, is_readable
+from camsim.transforms import is_readable
 from solvers.core.polyphase import Polyphase, block_for
+from solvers.kernels.operators import computed, mosaic, streamed
 
 # Blur that spreads further than this is quicker by FFT.
 _WIDEST = 8
@@ -22,13 +23,18 @@ class PeriodicSensor:
         self, model: LinearModel, size: tuple[int, int], dtype: torch.dtype, taps: Polyphase | None = None
     ) -> None:
         self.size, self._transfer, self._taps = size, model.transfer, taps
-        self.weights = repeat_tile(model.weights.to(dtype).permute(2, 0, 1), size).contiguous()
+        self._sites = model.weights.to(dtype).permute(2, 0, 1)
         self._gain = self._spectrum() if taps is None else None
+
+    @property
+    def weights(self) -> Tensor:
+        """(B, H, W): each pixel's response to each band."""
+        return repeat_tile(self._sites, self.size)
 
     def _spectrum(self) -> Tensor | None:
         if self._transfer.sharp:
             return None
-        return self._transfer(*frequencies(self.size, self.weights)).expand(len(self.weights), -1, -1)
+        return self._transfer(*frequencies(self.size, self._sites)).expand(len(self._sites), -1, -1)
 
     @property
     def gain(self) -> Tensor | None:
@@ -44,11 +50,7 @@ class PeriodicSensor:
 
     def mosaic(self, image: Tensor) -> Tensor:
         """The filters alone, without the blur."""
-        planes = image.split(1, 1)
-        raw = planes[0] * self.weights[0]
-        for band in range(1, len(planes)):
-            raw = add_product(raw, planes[band], self.weights[band])
-        return raw
+        return computed(mosaic(streamed(image, self._sites), self._sites))[0]
 
     def adjoint(self, raw: Tensor) -> Tensor:
         spread, gain = raw * self.weights, self.gain

@@ -1,14 +1,34 @@
 """What a solver is, and what it tells the code that runs it."""
 
-import copy
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import torch
 from torch import Tensor, nn
 
-from solvers.core.cache import is_learning
-from solvers.core.problem import Problem, kept_for_size, memo_of
+from solvers.core.constants import Constants, Size
+from solvers.core.problem import Problem
+
+
+@dataclass(frozen=True)
+class Traits:
+    """How a solver may be run. The defaults are safe for any, and none of them changes what it computes.
+
+    Attributes:
+        bytes_per_pixel: its peak memory for each pixel and band, by which patches are sized.
+        streamed_bytes: the same on the C kernels, if it runs on them.
+        patch: the side of its patches on any device, if it adapts to each patch and so has its own.
+        batches_cameras: whether it runs under `torch.vmap`, which is how a stack's cameras share one pass.
+        pure: whether it neither keeps a tensor nor waits for the device. It can then be replayed as a CUDA graph,
+            and its result written over.
+    """
+
+    bytes_per_pixel: int = 1000
+    streamed_bytes: int | None = None
+    patch: int | None = None
+    batches_cameras: bool = True
+    pure: bool = False
 
 
 class Solver(nn.Module):
@@ -18,57 +38,81 @@ class Solver(nn.Module):
         margin: pixels of padding around the frame.
         halo: pixels of context that a patch of a tiled frame needs.
         bands: how many it was built for, in the order R, G, B, I; None if it takes any.
-        tiled: whether a frame may be cut into patches, and have its bands reordered.
+        tiled: whether a frame may be cut into patches or continued past its edges, and have its bands reordered.
     """
 
     bands: int | None = None
     tiled = True
     margin = 12
     halo = 32
-    # Peak memory per pixel and band, in bytes, by which a GPU's patches are sized. Without it, they are a CPU's.
-    _appetite: int | None = None
-    # The side of its patches on any device, if it keeps no exact solve and so needs no such sizing.
-    _patch: int | None = None
-    _graph: Callable[["Solver", Problem], Tensor] | None = None
 
     def forward(self, problem: Problem) -> Tensor:
         raise NotImplementedError
 
-    @property
-    def _batches_cameras(self) -> bool:
-        """Whether it can run under `torch.vmap`, which is how a stack's cameras share one pass."""
-        return self.tiled
-
     def compiled(self) -> "Solver":
         """This solver, run as one `torch.compile` graph from the second time that it sees a camera and a size."""
-        fused = copy.copy(self)
-        fused._graph = torch.compile(_forward, dynamic=False)
-        return fused
+        return _Compiled(self)
 
-    def __call__(self, problem: Problem, *arguments: Any, **options: Any) -> Tensor:
-        if self._graph is not None and not arguments and not options:
-            # The first, plain run fills the shelves that the graph then reads.
-            runs = kept_for_size(problem, self, "runs", list[None])
-            if runs or memo_of(problem) is None or is_learning(self):
-                return self._graph(self, problem)
-            runs.append(None)
-        return super().__call__(problem, *arguments, **options)
+    def _traits(self) -> Traits:
+        return Traits()
 
+    def _plan(self, constants: Constants) -> bool:
+        """Compute now what `forward` will ask of `constants`, and say whether all its solves are convolutions.
 
-def _forward(solver: Solver, problem: Problem) -> Tensor:
-    return solver.forward(problem)
+        What this leaves out is computed for the first frame.
+        """
+        return False
 
 
-def appetite(solver: Solver) -> int | None:
-    """Its peak memory per pixel and band, in bytes. Only the shipped solvers state one."""
-    return solver._appetite
+class Planned(nn.Module):
+    """A module whose tensors go into `Constants`, which must be made again when they change."""
 
 
-def own_patch(solver: Solver | type[Solver]) -> int | None:
-    """The side of its patches on any device, if it chooses one itself."""
-    return solver._patch
+class Wrapped(Solver):
+    """`inner`, called through `torch.compile` or `DistributedDataParallel`."""
+
+    def __init__(self, wrapper: Callable[[Problem], Tensor], inner: Solver) -> None:
+        super().__init__()
+        self.wrapper, self.inner = wrapper, inner
+        self.bands, self.tiled, self.halo = inner.bands, inner.tiled, inner.halo
+
+    def _traits(self) -> Traits:
+        return replace(self.inner._traits(), batches_cameras=False, streamed_bytes=None, pure=False)
+
+    def _plan(self, constants: Constants) -> bool:
+        return self.inner._plan(constants)
+
+    def forward(self, problem: Problem) -> Tensor:
+        if problem._constants.keeps():  # a graph cannot keep what it computes
+            self._plan(problem._constants)
+        return self.wrapper(problem)
 
 
-def batches_cameras(model: nn.Module) -> bool:
-    """Whether a stack's cameras can share one pass through it."""
-    return getattr(model, "_batches_cameras", True)
+class _Compiled(Wrapped):
+    def __init__(self, inner: Solver) -> None:
+        super().__init__(partial(_compiled_forward(type(inner).__qualname__), inner), inner)
+        self._seen: set[tuple[int, Size]] = set()
+
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), pure=self.inner._traits().pure)
+
+    def forward(self, problem: Problem) -> Tensor:
+        key = (id(problem._constants), problem.size)
+        if problem._constants.keeps() and key not in self._seen:
+            self._seen.add(key)
+            return self.inner(problem)  # computes the constants that the graph then reads
+        return self.wrapper(problem)
+
+
+@cache
+def _compiled_forward(kind: str) -> Callable[[Solver, Problem], Tensor]:
+    def forward(solver: Solver, problem: Problem) -> Tensor:
+        return solver.forward(problem)
+
+    # Torch compiles one code object only eight times, so each class gets its own.
+    forward.__code__ = forward.__code__.replace(co_name=f"{kind}_forward")
+    return torch.compile(forward, dynamic=False)
+
+
+def traits_of(model: nn.Module) -> Traits:
+    return model._traits() if isinstance(model, Solver) else Traits()

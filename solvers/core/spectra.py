@@ -6,8 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from camsim.model.noise import Noise
+from solvers.core.constants import Constants, Solve
 from solvers.core.exact import ExactSolve
-from solvers.core.problem import MakePrior, Problem, convolution_for, site_noise, solve_for
+from solvers.core.problem import Problem
+from solvers.core.solver import Planned
 from solvers.core.windowed import WindowedSolve
 
 
@@ -20,7 +22,7 @@ def gradient_energy(down: Tensor, across: Tensor) -> Tensor:
 TOLERANCE = 0.003
 
 
-class PowerLaws(nn.Module):
+class PowerLaws(Planned):
     """A learnable prior: three power laws in frequency, each with its own band covariance.
 
     It starts as detail that the bands share, smoother detail of each band's own, and a little white noise.
@@ -31,7 +33,10 @@ class PowerLaws(nn.Module):
         residual: model the error of a good estimate, which is weaker and whiter than a scene.
     """
 
+    # See `windowed_solve`. A smaller one takes a wider window.
     _tolerance = TOLERANCE
+    # Photographs vary more slowly than this prior has it: at a reach of 4, Bayer lost 0.12 dB where 0.01 was expected.
+    _least_reach = 6
 
     def __init__(self, bands: int, residual: bool = False) -> None:
         super().__init__()
@@ -67,18 +72,11 @@ class PowerLaws(nn.Module):
         return 1e-5 * ((noise.variance(signal) + 1e-12) / 1e-5) ** exponent + floor + 1e-9
 
     def solve(self, problem: Problem, free_mean: bool = False) -> ExactSolve | WindowedSolve:
-        return solve_for(problem, self, free_mean, _prior(self, problem), self._tolerance, free_mean)
+        return problem._solver(self._solve(free_mean))
+
+    def _solve(self, free_mean: bool = False) -> Solve:
+        return Solve(_prior, (self,), self._tolerance, free_mean, least_reach=self._least_reach * free_mean)
 
 
-def convolution_of(laws: PowerLaws, problem: Problem) -> WindowedSolve | None:
-    """`laws.solve` with a free mean, if it is a convolution."""
-    return convolution_for(problem, laws, True, _prior(laws, problem), laws._tolerance, True)
-
-
-def set_tolerance(laws: PowerLaws, tolerance: float) -> None:
-    """Have its convolutions keep to another `TOLERANCE`. A smaller one takes a wider window."""
-    laws._tolerance = tolerance
-
-
-def _prior(laws: PowerLaws, problem: Problem) -> MakePrior:
-    return lambda: (laws, laws.variance(site_noise(problem)))
+def _prior(constants: Constants, laws: PowerLaws) -> tuple[PowerLaws, Tensor]:
+    return laws, laws.variance(constants.site_noise)

@@ -1,21 +1,47 @@
 """One problem for many cameras. A solver sees a single sample, and `torch.vmap` runs all samples at once."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.nn import functional
 
-from camsim.model.linear import LinearModel, moved_sites
+from camsim.model.linear import LinearModel, Transfer, moved_sites
 from camsim.model.noise import Noise
-from camsim.model.stack import Group
+from camsim.model.stack import Tables
 from camsim.model.tiles import Tile, shifted
+from camsim.transforms import untransformed
+from solvers.core.constants import Constants, Solve, key_of
 from solvers.core.polyphase import Polyphase
 from solvers.core.problem import Problem
 from solvers.core.windowed import WindowedSolve
+
+
+@dataclass(frozen=True, eq=False)
+class Cameras:
+    """Cameras whose tiles have one period, as tensors with the camera first.
+
+    Attributes:
+        weights: (N, rows, columns, B).
+        transfer: its kernels are (N, B, k, k).
+        patterns: (N, rows, columns): each site's read noise against its camera's, if sites differ in it.
+        noise: numbers, or (N, 1, 1, 1).
+        tables: sends numbers to the device.
+        members: each camera's own constants, whose convolutions the pass then uses. Without them, solves are exact.
+    """
+
+    weights: Tensor
+    transfer: Transfer
+    patterns: Tensor | None
+    noise: Noise
+    tiles: Sequence[Tile]
+    tables: Tables
+    members: Sequence[Constants] = ()
+    _taps: dict[Hashable, Tensor | None] = field(default_factory=dict)
 
 
 class _Offsets(tuple[int, int]):
@@ -24,25 +50,77 @@ class _Offsets(tuple[int, int]):
     each: list[tuple[int, int]]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class StackedProblem(Problem):
-    """One sample's problem, inside `torch.vmap`. Its model and noise hold that sample's own tensors.
+@dataclass(eq=False, kw_only=True)
+class StackedConstants(Constants):
+    """One sample's camera, inside `torch.vmap`. Its model and noise hold that sample's own tensors.
 
     Tiles are names, which vmap cannot batch. So what follows from a tile is worked out on the host for every
     camera, and the sample picks its own row of that table.
 
     Attributes:
-        group: the cameras.
-        index: (1,): which of them took this sample.
-        tiles: each camera's, in phase with its `raw`.
-        taps: the convolutions that stand for solves, (cameras, ...), as `Prepared.convolutions` names them.
+        index: (1,): which of `cameras` took this sample.
+        tiles: each camera's, in phase with its frame.
+        members: each camera's own constants, changed as these have been.
+    """
+
+    cameras: Cameras
+    index: Tensor
+    tiles: Sequence[Tile]
+    members: Sequence[Constants]
+
+    def unkept(self, model: LinearModel, noise: Noise, dtype: torch.dtype) -> Self:
+        return replace(super().unkept(model, noise, dtype), members=())
+
+    def derived(self, change: Callable[..., LinearModel | Noise], *arguments: Any) -> Self:
+        members = [member.derived(change, *arguments) for member in self.members]
+        return replace(super().derived(change, *arguments), members=members)
+
+    def shifted(self, offset: tuple[int, int]) -> Self:
+        each = offset.each if isinstance(offset, _Offsets) else [offset] * len(self.tiles)
+        tiles = [shifted(tile, -top, -left) for tile, (top, left) in zip(self.tiles, each, strict=True)]
+        start, period = self.own([list(own) for own in each]), self.model.period
+        model = moved_sites(self.model, lambda sites: _from(sites, -start, period, first_axis=0), joint_tile(tiles))
+        members = [member.shifted(own) for member, own in zip(self.members, each, strict=False)]
+        return replace(self, model=model, tiles=tiles, members=members)
+
+    def table(self, make: Callable[[Tile], list[Any]]) -> Tensor:
+        rows = {tile: np.array(make(tile)) for tile in set(self.tiles)}
+        longest = max(len(row) for row in rows.values())  # cameras may differ in their number of filters
+        padded = {t: np.pad(r, [(0, longest - len(r))] + [(0, 0)] * (r.ndim - 1)).tolist() for t, r in rows.items()}
+        return self.own([padded[tile] for tile in self.tiles])
+
+    def offset(self, choose: Callable[..., tuple[int, int]], *arguments: Any) -> tuple[int, int]:
+        chosen = {tile: choose(tile, *arguments) for tile in set(self.tiles)}
+        if len(set(chosen.values())) == 1:
+            return chosen[self.tiles[0]]
+        offsets = _Offsets(max(lines) for lines in zip(*chosen.values(), strict=True))
+        offsets.each = [chosen[tile] for tile in self.tiles]
+        return offsets
+
+    def convolution(self, solve: Solve) -> WindowedSolve | None:
+        if not self.members or not all(member.keeps(*solve.arguments) for member in self.members):
+            return None
+        key, known = (id(self.members[0]), key_of(solve.prior, *solve.arguments, solve.free_mean)), self.cameras._taps
+        if key not in known:
+            with untransformed(), torch.inference_mode(False):
+                known[key] = _stacked_taps([member.convolution(solve) for member in self.members])
+        taps = known[key]
+        return None if taps is None else WindowedSolve(Polyphase(_pick(taps, self.index)), self.model)
+
+    def own(self, rows: list[Any]) -> Tensor:
+        """This sample's row, of one for each camera."""
+        table = self.cameras.tables
+        return table(rows[0]) if all(row == rows[0] for row in rows) else _pick(table(rows), self.index)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StackedProblem(Problem):
+    """One sample's problem, inside `torch.vmap`.
+
+    Attributes:
         start: (2,): the row and column where this sample's own window starts, if that differs between cameras.
     """
 
-    group: Group
-    index: Tensor
-    tiles: Sequence[Tile]
-    taps: Mapping[Hashable, Tensor] = field(default_factory=dict)
     start: Tensor | None = None
 
     def crop(self, image: Tensor) -> Tensor:
@@ -61,23 +139,6 @@ class StackedProblem(Problem):
 
         return self._once("observed", lambda: (inside(0)[:, None] & inside(1)).to(self.raw.dtype)[None, None])
 
-    def _by_tile(self, make: Callable[[Tile], list[Any]]) -> Tensor:
-        rows = [np.array(make(tile)) for tile in self.tiles]
-        longest = max(len(row) for row in rows)  # cameras may differ in their number of filters
-        return self._own([np.pad(r, [(0, longest - len(r))] + [(0, 0)] * (r.ndim - 1)).tolist() for r in rows])
-
-    def _own(self, rows: list[Any]) -> Tensor:
-        alike = all(row == rows[0] for row in rows)
-        return self.group.table(rows[0]) if alike else _pick(self.group.table(rows), self.index)
-
-    def _offset(self, choose: Callable[[Tile], tuple[int, int]]) -> tuple[int, int]:
-        each = [choose(tile) for tile in self.tiles]
-        if len(set(each)) == 1:
-            return each[0]
-        offsets = _Offsets(max(lines) for lines in zip(*each, strict=True))
-        offsets.each = each
-        return offsets
-
     def _extended(self, size: tuple[int, int], offset: tuple[int, int], wrap: bool, rim: int = 0) -> Tensor:
         if not isinstance(offset, _Offsets):
             return super()._extended(size, offset, wrap, rim)
@@ -87,77 +148,69 @@ class StackedProblem(Problem):
         return _from(frame, self._own([[offset[0] - top, offset[1] - left] for top, left in offset.each]), size)
 
     def _shifted(self, offset: tuple[int, int]) -> Problem:
-        each = offset.each if isinstance(offset, _Offsets) else [offset] * len(self.tiles)
-        tiles = [shifted(tile, -top, -left) for tile, (top, left) in zip(self.tiles, each, strict=True)]
-        if not isinstance(offset, _Offsets):
-            return replace(super()._shifted(offset), tiles=tiles, start=None)  # type: ignore[call-arg]
-        start, period = self._own([list(own) for own in each]), self.model.period
-        model = moved_sites(self.model, lambda sites: _from(sites, -start, period, first_axis=0), joint_tile(tiles))
-        window = (slice(offset[0], offset[0] + self.size[0]), slice(offset[1], offset[1] + self.size[1]))
-        return replace(self, model=model, window=window, tiles=tiles, start=start)
+        start = self._own([list(own) for own in offset.each]) if isinstance(offset, _Offsets) else None
+        return replace(super()._shifted(offset), start=start)  # type: ignore[call-arg]
 
-    def _windowed(self, owner: nn.Module, key: Hashable, *arguments: Any) -> WindowedSolve | None:  # type: ignore[override]
-        taps = self.taps.get((id(owner), key))
-        return None if taps is None else WindowedSolve(Polyphase(_pick(taps, self.index)), self.model)
+    def _own(self, rows: list[Any]) -> Tensor:
+        assert isinstance(self._constants, StackedConstants)
+        return self._constants.own(rows)
 
 
 def solve_each(
     solve: Callable[[Problem], Tensor],
     raw: Tensor,
-    group: Group,
-    noise: Noise,
+    cameras: Cameras,
     white: Tensor | float,
-    *,
-    boost: Tensor | float = 1.0,
-    order: list[int] | None = None,
-    start: int = 0,
-    taps: Mapping[Hashable, Tensor] | None = None,
+    band_gain: float = 1.0,
+    taken_by: Sequence[int] | None = None,
 ) -> Tensor:
-    """`solve` on each of the frames (N, 1, H, W) with its own camera, in one pass. All tiles have one period.
+    """`solve` on each of the frames (N, 1, H, W) with its own camera, in one pass.
 
     Args:
-        noise: as `total_noise` gives it. This and the next two hold numbers, or (N, 1, 1, 1).
-        white: the level at which the frames clip.
-        boost: a gain that the frames have had, and the filters must be given.
-        order: where the solver's bands are among the cameras'.
-        start: how many rows and columns of the cameras' frames were cut off before `raw`.
+        white: the level at which the frames clip: a number, or (N, 1, 1, 1).
+        band_gain: see `Problem`.
+        taken_by: each frame's camera; by default they are in order.
     """
-    weights, kernels, patterns = group.weights * boost, group.kernels, group.read_patterns
-    tiles = [shifted(camera.tile, start, start) for camera in group.cameras]
 
-    def one(frame: Tensor, index: Tensor) -> Tensor:
+    def one(frame: Tensor, index: Tensor, level: Tensor | float) -> Tensor:
         def own(values: Any) -> Any:
             return _pick(values.flatten(), index) if isinstance(values, Tensor) else values
 
-        transfer = group.transfer([_pick(kernel, index) for kernel in kernels])
-        pattern = None if patterns is None else _pick(patterns, index)
-        model = LinearModel(
-            _pick(weights, index), joint_tile([c.tile for c in group.cameras]), transfer, _read_pattern=pattern
+        transfer = replace(cameras.transfer, kernels=tuple(_pick(k, index) for k in cameras.transfer.kernels))
+        pattern = None if cameras.patterns is None else _pick(cameras.patterns, index)
+        model = LinearModel(_pick(cameras.weights, index), joint_tile(cameras.tiles), transfer, _read_pattern=pattern)
+        noise = Noise(own(cameras.noise.shot), own(cameras.noise.read), own(cameras.noise.proportional))
+        constants = StackedConstants(
+            model, noise, frame.dtype, cameras=cameras, index=index, tiles=cameras.tiles, members=cameras.members
         )
-        model = model.shifted(start, start) if start else model
-        problem = StackedProblem(
-            frame[None],
-            model.reordered(order) if order else model,
-            Noise(own(noise.shot), own(noise.read), own(noise.proportional)),
-            white=own(white),
-            group=group,
-            index=index,
-            tiles=tiles,
-            taps=taps or {},
-        )
+        problem = StackedProblem(frame[None], model, noise, white=level, _band_gain=band_gain, _constants=constants)
         return solve(problem)[0]
 
-    return torch.vmap(one, randomness="different")(raw, torch.arange(len(raw), device=raw.device)[:, None])
+    indices = torch.arange(len(raw), device=raw.device) if taken_by is None else cameras.tables(list(taken_by))
+    levels = white.flatten().expand(len(raw)) if isinstance(white, Tensor) else white
+    axes = (0, 0, 0 if isinstance(white, Tensor) else None)
+    return torch.vmap(one, axes, randomness="different")(raw, indices[:, None], levels)
 
 
 def joint_tile(tiles: Sequence[Tile]) -> Tile:
     """The tile, of their common period, in which two sites share a name only if they do in every one of `tiles`."""
+    tiles = list(dict.fromkeys(tiles))
     rows, columns = math.lcm(*(len(tile) for tile in tiles)), math.lcm(*(len(tile[0]) for tile in tiles))
 
     def name(y: int, x: int) -> str:
-        return "|".join(tile[y % len(tile)][x % len(tile[0])] for tile in dict.fromkeys(tiles))
+        return "|".join(tile[y % len(tile)][x % len(tile[0])] for tile in tiles)
 
     return tuple(tuple(name(y, x) for x in range(columns)) for y in range(rows))
+
+
+def _stacked_taps(solves: Sequence[WindowedSolve | None]) -> Tensor | None:
+    """The taps of all cameras, with zeros around those that reach less far; None if any has none."""
+    each = [solve.taps for solve in solves if solve is not None]
+    if len(each) < len(solves):
+        return None
+    rims = [max(other.reach for other in each) - own.reach for own in each]
+    pairs = zip(each, rims, strict=True)
+    return torch.stack([functional.pad(own.taps, (0, 0, *[rim] * 4)) if rim else own.taps for own, rim in pairs])
 
 
 def _pick(table: Tensor, index: Tensor) -> Tensor:

@@ -17,8 +17,6 @@ from solvers.core.system import Spectrum, System
 REACHES = {2: 1.0, 4: 1.0, 6: 1.0, 8: 1.5, 10: 2.0, 12: 3.0, 16: 6.0}
 # For where there are no FFTs to fall back on.
 _LAST_RESORTS = {24: 10.0, 32: math.inf}
-# Photographs vary more slowly than the prior has it: at a reach of 4, Bayer lost 0.12 dB where 0.01 was expected.
-_LEAST_WITH_FREE_MEAN = 6
 # From this many sites times bands, as in multispectral tiles, comparing reaches takes far longer than restoring.
 _TOO_LARGE_TO_SEARCH = 128
 
@@ -47,6 +45,7 @@ def windowed_solve(
     free_mean: bool = False,
     with_fit: bool = False,
     insist: bool = False,
+    least_reach: int = 0,
 ) -> WindowedSolve | None:
     """The narrowest convolution that is nearly as good as `ExactSolve`, or None if none of `REACHES` is.
 
@@ -59,6 +58,7 @@ def windowed_solve(
             that error or of what the solve explains, whichever is less.
         with_fit: add an output: the part of the raw frame that is not put down to noise.
         insist: go on to far wider windows, and take the last whatever its error.
+        least_reach: narrower windows are not tried.
     """
     if math.prod(model.period) * model.bands >= _TOO_LARGE_TO_SEARCH and usual_reach(model) <= max(REACHES):
         return solve_within(usual_reach(model), model, spectrum, noise, free_mean, with_fit)
@@ -72,7 +72,7 @@ def windowed_solve(
     least = least.to(windows.variance.device).double()  # in two steps: Apple's GPUs cannot make float64
     scale = torch.minimum(least, windows.variance - least).clamp_min(0) + 1e-4 * least
     for reach, lenience in reaches.items():
-        if reach >= _LEAST_WITH_FREE_MEAN or not free_mean:
+        if reach >= least_reach:
             taps, error = windows.fit(reach)
             if bool((error - least <= tolerance * lenience * scale).all()):
                 return windows.solve(taps)

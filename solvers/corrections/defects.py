@@ -9,6 +9,7 @@ from camsim.imaging.patches import strips
 from camsim.model.camera import Camera
 from camsim.model.tiles import Tile
 from solvers.core.borders import Borders
+from solvers.core.constants import Cached, Size
 from solvers.corrections.readout import Readout
 
 _Choice = Callable[[Tensor, Tensor], Tensor]
@@ -58,19 +59,21 @@ def _inside(at: Tensor, step: Tensor, length: int) -> Tensor:
     )
 
 
-class DefectFinder:
-    """`fix_defects` for frames of one size. After the first, it copies nothing from the host."""
+class DefectFinder(Cached):
+    """`fix_defects` for a camera's frames. After the first of a size, it copies nothing from the host."""
 
-    def __init__(self, tile: Tile, readout: Readout) -> None:
+    def __init__(self, tile: Tile, readout: Readout, device: torch.device) -> None:
+        super().__init__(frozenset(), device)
         self.tile, self.readout = tile, readout
-        self._borders: Borders | None = None
+
+    def _borders(self, size: Size, top: int, left: int) -> Borders:
+        like = torch.zeros((), device=self.device).expand(size)
+        return Borders(like, (size[0] + 2 * top, size[1] + 2 * left), (top, left), self.tile, False)
 
     def __call__(self, raw: Tensor) -> Tensor:
         (height, width), ring = raw.shape[-2:], _ring(self.tile)
         top, left = (step + 1 for step in ring[-1])
-        if self._borders is None:
-            self._borders = Borders(raw, (height + 2 * top, width + 2 * left), (top, left), self.tile, False)
-        padded = self._borders(raw)
+        padded = self.for_size(DefectFinder._borders, (height, width), top, left)(raw)
         parts = [self._fixed(padded[:, :, rows.start : min(rows.stop, height) + 2 * top], ring) for rows in strips(raw)]
         return torch.cat(parts, 2)
 
@@ -121,4 +124,4 @@ def fix_defects(raw: Tensor, camera: Camera) -> Tensor:
 
     A star, or any real point of light, also raises the pixels beside and above it; a defect does not.
     """
-    return DefectFinder(camera.tile, Readout.of(camera))(raw)
+    return DefectFinder(camera.tile, Readout.of(camera), raw.device)(raw)

@@ -6,7 +6,7 @@ from torch.nn import functional
 
 from camsim.imaging.filters import smooth
 from camsim.model.tiles import Tile
-from solvers.core.problem import Problem, predicted_raw, tile_table
+from solvers.core.problem import Problem, predicted_raw
 
 # The level under which colours are not trusted.
 _DARK = 0.01
@@ -27,7 +27,7 @@ def _with_grain(image: Tensor, problem: Problem, share: float) -> Tensor:
     # Near black a pixel has no colour to keep, and its grain is grey.
     colour = image.clamp_min(0) + _DARK
     # The strongest site's signal stands for all, or a weak filter's noise would be blown up into a pattern.
-    filters = problem.model.weights.flatten(0, 1)[tile_table(problem, _first_sites)].abs()
+    filters = problem.model.weights.flatten(0, 1)[problem._constants.table(_first_sites)].abs()
     signals = torch.einsum("sb,nbhw->nshw", filters.to(image.dtype), colour)
     return torch.addcdiv(image, removed * colour, signals.amax(1, keepdim=True), value=share)
 

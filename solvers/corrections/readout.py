@@ -73,7 +73,7 @@ class Readout:
         noise, rounding = Noise(**noise_table(camera.noise)), camera.rounding_variance
         floor, sigma = 0.0 if noise.cut else camera.clip.low, math.sqrt(noise.variance(0.0))
         return cls(
-            (len(camera.tile), len(camera.tile[0])),
+            camera.period,
             noise,
             rounding,
             floor if floor > -_CUT_SIGMAS * sigma and sigma**2 > rounding else None,

@@ -10,7 +10,7 @@ from torch import Tensor
 from camsim.errors import InputError, suggest
 from camsim.imaging.color import decode_srgb, encode_srgb
 from camsim.imaging.filters import smooth
-from camsim.imaging.patches import Patch, map_patches
+from camsim.imaging.patches import Patch, cut, map_patches
 from camsim.model.camera import Camera
 from camsim.model.optics import mirror
 from solvers.choices import FUSION_METHODS as METHODS
@@ -23,8 +23,8 @@ from solvers.guided.noise import noise_profile
 from solvers.guided.restoration import restore_guided
 from solvers.methods.unrolled import Unrolled
 from solvers.models import frozen
-from solvers.prepared import check_raw
 from solvers.restoration import bind, find_solver, restore
+from solvers.runtime.frontend import check_raw
 
 logger = logging.getLogger("camsim")
 
@@ -41,7 +41,7 @@ _KEPT_GRAIN = 0.5
 _LEAST_SIGMA = 1e-3
 # `transfer`'s strength where it denoises a developed picture by itself. More removes more noise, and more texture.
 _ALONE_STRENGTH = 2
-# See `map_patches`. A larger core takes more memory; a wider halo and blend hide seams better, and repeat more work.
+# See `cut`. A larger core takes more memory; a wider halo and blend hide seams better, and repeat more work.
 _CORE, _HALO, _BLEND = 600, 24, 16
 
 
@@ -159,7 +159,7 @@ def _fuse_developed(picture: Tensor, guide: Tensor, method: str | Path) -> Tenso
             ..., _PICTURE_MARGIN : _PICTURE_MARGIN + part.shape[2], _PICTURE_MARGIN : _PICTURE_MARGIN + part.shape[3]
         ]
 
-    return decode_srgb(map_patches(solve, (values.shape[2], values.shape[3]), _CORE, _HALO, _BLEND))
+    return decode_srgb(map_patches(solve, cut((values.shape[2], values.shape[3]), _CORE, _HALO, _BLEND)))
 
 
 def _check(raw: Tensor, mono: Tensor | None, camera: Camera | None) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from camsim.errors import InputError, suggest
 from camsim.imaging.filters import guided_filter
-from camsim.imaging.patches import Patch, map_patches
+from camsim.imaging.patches import Patch, cut, map_patches
 from solvers.choices import GUIDED_METHODS as METHODS
 from solvers.guided.opponent import OpponentSolve
 from solvers.guided.presets import prepare
@@ -22,7 +22,7 @@ logger = logging.getLogger("camsim")
 _FILTER_WINDOW, _FILTER_FLOOR = 7, 1e-2
 # The side of the guided filter that starts the scale map. A larger one starts with less noise, and less detail.
 _START_WINDOW = 5
-# Each is a core and a halo for `map_patches`. A larger core takes more memory; a wider halo hides seams better.
+# Each is a core and a halo for `cut`. A larger core takes more memory; a wider halo hides seams better.
 # A depth map's holes are filled from further away than noise is averaged.
 _PICTURE_PATCH, _DEPTH_PATCH = (560, 24), (720, 64)
 # Pixels over which patches are cross-faded.
@@ -89,7 +89,7 @@ def scale_map(
         return torch.cat(problem.solve(start), 1)
 
     core, halo = _PICTURE_PATCH if use.known is None else _DEPTH_PATCH
-    cleaned, scale = map_patches(solve, (image.shape[2], image.shape[3]), core, halo, _BLEND).chunk(2, 1)
+    cleaned, scale = map_patches(solve, cut((image.shape[2], image.shape[3]), core, halo, _BLEND)).chunk(2, 1)
     return use.finish(cleaned), scale
 
 

@@ -1,17 +1,21 @@
 """Data steps: each is one application of the exact solve."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim.containers import module_list
-from camsim.model.linear import model_read_pattern, repeat_tile
+from camsim.model.linear import repeat_tile
+from solvers.core.constants import Constants, Solve
 from solvers.core.exact import ExactSolve
-from solvers.core.problem import Problem, as_scalar, kept_for_camera, solve_for
+from solvers.core.problem import Problem, problem_of
+from solvers.core.solver import Planned
 from solvers.core.spectra import PowerLaws
+from solvers.core.system import Spectrum
 from solvers.core.windowed import WindowedSolve
 from solvers.kit.steps import DataStep, Memory, Step, against_usual, at_step
 
@@ -32,8 +36,8 @@ def local_variance(problem: Problem, pilot: Tensor) -> Tensor:
     """Each pixel's noise variance, (N, 1, H, W), from the light that `pilot` would put on it."""
     signal = problem.sensor.mosaic(pilot)
     signal = functional.softplus(signal, beta=_SOFTPLUS_SHARPNESS)
-    shot, read, proportional = _noise_terms(problem)[:3]
-    if (pattern := model_read_pattern(problem.model)) is not None:
+    shot, read, proportional = problem._constants.get(_noise_terms)[:3]
+    if (pattern := problem.model._read_pattern) is not None:
         read = read * repeat_tile(pattern, problem.size)
     return torch.addcmul(read, proportional, signal).square().addcmul(shot, signal) + 1e-8
 
@@ -45,35 +49,36 @@ def typical_variance(problem: Problem) -> float:
 
 def noise_level(problem: Problem) -> Tensor:
     """The logarithm of `typical_variance` against that of a usual camera by day."""
-    return _noise_terms(problem)[4]
+    return problem._constants.get(_noise_terms)[4]
 
 
-def _noise_terms(problem: Problem) -> tuple[Tensor, ...]:
+def _noise_terms(constants: Constants) -> tuple[Tensor, ...]:
     """Shot, read, proportional, `typical_variance` and `noise_level`, as tensors.
 
     Plain numbers would be built into a compiled graph, which would then serve one noise level only.
     """
-
-    def make() -> tuple[Tensor, ...]:
-        noise, typical = problem.noise, typical_variance(problem)
-        terms = [as_scalar(problem, term) for term in (noise.shot, noise.read, noise.proportional, typical)]
-        return *terms, against_usual(terms[-1]).log()
-
-    return kept_for_camera(problem, None, "noise", make)
+    noise = constants.noise
+    typical = noise.variance(_TYPICAL_SIGNAL) + 1e-8
+    terms = [constants.scalar(term) for term in (noise.shot, noise.read, noise.proportional, typical)]
+    return *terms, against_usual(terms[-1]).log()
 
 
-def white_solve(
-    problem: Problem, owner: nn.Module, key: Hashable, ratio: Callable[[], Tensor | float]
-) -> ExactSolve | WindowedSolve:
-    """The proximal map of the data term, where noise is `ratio()` times the step's variance."""
-    return solve_for(problem, owner, key, lambda: (_white, ratio()), _TOLERANCE, with_fit=True)
+def proximal_solve(ratio: Callable[..., Tensor | float], *arguments: Any) -> Solve:
+    """The proximal map of the data term, where noise is `ratio(constants, *arguments)` times the step's variance."""
+    return Solve(_white_prior, (ratio, *arguments), _TOLERANCE, with_fit=True)
+
+
+def _white_prior(
+    constants: Constants, ratio: Callable[..., Tensor | float], *arguments: Any
+) -> tuple[Spectrum, Tensor | float]:
+    return _white, ratio(constants, *arguments)
 
 
 def _white(down: Tensor, across: Tensor) -> Tensor:
     return torch.ones_like(down)
 
 
-class WeightedStep(DataStep):
+class WeightedStep(DataStep, Planned):
     """The proximal map of the data term, with each pixel weighted by its own noise.
 
     The exact solve needs noise that repeats with the tile, so per-pixel weights, clipping and padding
@@ -101,12 +106,17 @@ class WeightedStep(DataStep):
         noise = local_variance(problem, pilot)
         if problem.model.transfer.sharp:
             return noise, problem.sensor.weights.square().sum(0)
-        split = self.log_split.exp() * _noise_terms(problem)[3]
+        split = self._split(problem._constants)
+        return 2 * split / (split + noise), [problem._solver(solve) for solve in self._solves()]
 
-        def solve(index: int) -> _Solve:
-            return white_solve(problem, self, index, lambda: split / self.variance(problem, index))
+    def _plan(self, constants: Constants) -> bool:
+        return constants.model.transfer.sharp or all([constants.convolution(solve) for solve in self._solves()])
 
-        return 2 * split / (split + noise), [solve(index) for index in range(len(self.log_variance))]
+    def _split(self, constants: Constants) -> Tensor:
+        return self.log_split.exp() * constants.get(_noise_terms)[3]
+
+    def _solves(self) -> list[Solve]:
+        return [proximal_solve(_split_ratio, self, index) for index in range(len(self.log_variance))]
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         problem = step.problem
@@ -123,6 +133,12 @@ class WeightedStep(DataStep):
         return image + update, (torch.add(predicted + fit, pull, alpha=-0.5),)
 
 
+def _split_ratio(constants: Constants, step: WeightedStep, index: int) -> Tensor:
+    # A subclass's `variance` takes a problem, of which only the camera may count.
+    camera_alone = problem_of(constants, constants.scalar(0.0).expand(1, 1, *constants.model.period))
+    return step._split(constants) / step.variance(camera_alone, index)
+
+
 class SpectralStep(DataStep):
     """A Wiener update under a learned spectrum of the current error: one spectrum per step."""
 
@@ -136,6 +152,9 @@ class SpectralStep(DataStep):
 
     def prepare(self, problem: Problem, pilot: Tensor) -> list[_Solve]:
         return [spectrum.solve(problem) for spectrum in self.spectra]
+
+    def _plan(self, constants: Constants) -> bool:
+        return all([constants.convolution(spectrum._solve()) for spectrum in self.spectra])
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         misfit = step.problem.misfit(step.problem.sensor(image))

@@ -6,10 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from camsim.imaging.filters import fill, halved
-from camsim.model.linear import LinearModel, repeat_tile
+from camsim.imaging.filters import fill
 from camsim.model.tiles import Tile
-from solvers.core.problem import Problem, kept_for_camera, kept_unless_traced, tile_table
+from solvers.core.constants import Constants
+from solvers.core.polyphase import Polyphase, block_for
+from solvers.core.problem import Problem
+from solvers.kernels.fusion import fused, minimum
+from solvers.kernels.operators import computed, pooled, streamed
+from solvers.kernels.paths import are_plain
 from solvers.kit.neighbours import both_ways, neighbours, weighted_sum
 
 # The neighbours that colour is carried in from: one of each opposite pair.
@@ -33,26 +37,28 @@ def unknown_bands(problem: Problem) -> Tensor:
     the IR known when only the colour filters that it leaks into have clipped. "Nearby" is the band's
     blur radius, as in the paper, but at least half a tile.
     """
-    leaning = kept_for_camera(
-        problem, None, "leaning", lambda: _leaning(problem.model, tile_table(problem, _site_counts))
-    )
-    unknown = (problem.clipped > 0) & kept_unless_traced(problem, "leaning", lambda: repeat_tile(leaning, problem.size))
-    beyond = kept_for_camera(problem, None, "blur radii", lambda: _blurs_beyond(problem.model))
-    # Grow the mask a pixel at a time: for all bands up to half a tile, then for those whose blur reaches further.
-    for axis, period in zip((-2, -1), problem.model.period, strict=True):
-        for step in range(max(1, period // 2, len(beyond))):
-            around = unknown.roll(1, axis) | unknown.roll(-1, axis)
-            unknown = unknown | (around if step < max(1, period // 2) else around & beyond[step])
-    return unknown.to(problem.raw.dtype)
+    return problem._constants.get(_spread).periodic(problem.clipped).clamp_max(1)
 
 
-def _blurs_beyond(model: LinearModel) -> list[Tensor]:
-    """For 0, 1, 2... pixels, (B or 1, 1, 1): whether each band's blur reaches the next pixel after that many."""
+def _spread(constants: Constants) -> Polyphase:
+    """Taps that count, for each band, the nearby pixels that it leans on."""
+    model, block = constants.model, block_for(constants.model.period)
+    reliance = model.unmixing().detach().abs() * constants.table(_site_counts)
+    leaning = reliance >= _LEANING * reliance.amax((1, 2), keepdim=True)
     # A disk of radius r keeps 1 - (pi r f)^2 / 2 of the contrast at a low frequency f.
-    probes = torch.arange(2, device=model.weights.device, dtype=model.weights.dtype) * _LOW_FREQUENCY
+    probes = torch.arange(2, device=constants.device, dtype=model.weights.dtype) * _LOW_FREQUENCY
     contrast = model.transfer(probes, probes).detach().abs()
-    radii = (2 - contrast[:, 0, 1] - contrast[:, 1, 0]).clamp_min(0).sqrt()[:, None, None] / (math.pi * _LOW_FREQUENCY)
-    return [radii > step + 0.5 for step in range(model.transfer.reach - 1)]
+    radii = (2 - contrast[:, 0, 1] - contrast[:, 1, 0]).clamp_min(0).sqrt() / (math.pi * _LOW_FREQUENCY)
+    radii = (radii - 0.5).ceil().clamp_max(model.transfer.reach - 1)[:, None]
+    reach = max(1, *[period // 2 for period in model.period], model.transfer.reach - 1)
+    near: list[Tensor] = []
+    for length, period in zip(block, model.period, strict=True):
+        window = torch.arange(-reach, length + reach, device=constants.device)
+        leaning = leaning.index_select(1 + len(near), window % period)
+        distances = (window - window[reach:-reach, None]).abs()
+        near.append(distances[:, None] <= radii.clamp_min(max(1, period // 2)))
+    taps = near[0][:, None, :, :, None] & near[1][:, :, None] & leaning
+    return Polyphase(taps[..., None].to(constants.dtype))
 
 
 def _site_counts(tile: Tile) -> list[list[int]]:
@@ -60,13 +66,13 @@ def _site_counts(tile: Tile) -> list[list[int]]:
     return [[sum([other.count(site) for other in tile]) for site in row] for row in tile]
 
 
-def _leaning(model: LinearModel, counts: Tensor) -> Tensor:
-    """(B, rows, columns): whether each band relies on each site's filter."""
-    reliance = model.unmixing().detach().abs() * counts
-    return reliance >= _LEANING * reliance.amax((1, 2), keepdim=True)
+def _pairs(constants: Constants) -> Tensor:
+    return torch.triu_indices(constants.model.bands, constants.model.bands, 1, device=constants.device)
 
 
-def inpaint_highlights(image: Tensor, problem: Problem, grey: float = 0.3, floor: float = 0.45) -> Tensor:
+def inpaint_highlights(
+    image: Tensor, problem: Problem, grey: float = 0.3, floor: float = 0.45, scale: int = 2
+) -> Tensor:
     """Fill clipped bands from those that did not clip, along colour lines carried in from the surroundings.
 
     Each pair of bands has an angle (Eq. 27), inpainted where either is unknown (Eqs. 29-31); the unknown
@@ -76,17 +82,16 @@ def inpaint_highlights(image: Tensor, problem: Problem, grey: float = 0.3, floor
         image: a first estimate on the padded problem's frame.
         grey: Eq. 27's epsilon, which pulls colours towards grey.
         floor: where all colour clips, it is at least this share of the brightest band, so white stays white.
+        scale: colour changes slowly, so it is found at this many times less resolution.
     """
     bands = image.shape[1]
-    if bands == 1:
+    # A CPU can look first. On a GPU that would mean waiting for it.
+    if bands == 1 or (image.is_cpu and are_plain(image, problem.raw) and not problem.clipped.any()):
         return image
     unknown = unknown_bands(problem)
-    # Colour changes slowly, so it is found at half resolution.
-    values = halved(image).clamp_min(0) + grey
-    known = (halved(unknown) == 0).to(image.dtype)
-    first, second = kept_for_camera(
-        problem, None, "pairs", lambda: torch.triu_indices(bands, bands, 1, device=image.device)
-    )
+    values, lost = computed(*(pooled(streamed(planes), scale) for planes in (image, unknown)))
+    values, known = values.clamp_min(0) + grey, (lost == 0).to(image.dtype)
+    first, second = problem._constants.get(_pairs)
     angles = torch.atan2(values.index_select(1, first), values.index_select(1, second))
     # Angles are inpainted as departures from grey, which is at 45 degrees.
     angles = _inpaint(angles - math.pi / 4, known.index_select(1, first) * known.index_select(1, second)) + math.pi / 4
@@ -101,9 +106,14 @@ def inpaint_highlights(image: Tensor, problem: Problem, grey: float = 0.3, floor
         bottom = bottom.index_add(1, own, anchors.index_select(1, other) * weight.square())
     filled = top / bottom - grey
     white = floor * (1 - known[:, :3]).mean(1, keepdim=True).square() * values.amax(1, keepdim=True)
-    filled = functional.interpolate(torch.maximum(filled, white), scale_factor=2, mode="bilinear")
-    # Clipping only ever hides light, so a band is never lowered.
-    return image.addcmul(unknown, (filled[..., : image.shape[2], : image.shape[3]] - image).clamp_min(0))
+    filled = functional.interpolate(torch.maximum(filled, white), scale_factor=scale, mode="bilinear")
+    return computed(_raised(streamed(image, filled), unknown, filled[..., : image.shape[2], : image.shape[3]]))[0]
+
+
+@fused
+def _raised(image: Tensor, unknown: Tensor, filled: Tensor) -> Tensor:
+    """Clipping only ever hides light, so a band is never lowered."""
+    return image - minimum(image - filled, 0.0) * unknown
 
 
 def _inpaint(angles: Tensor, known: Tensor) -> Tensor:

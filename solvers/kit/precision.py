@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from camsim.transforms import is_differentiated
-from solvers.core.cache import is_learning
+from camsim.transforms import is_differentiated, is_learning
 
 
 def network_dtype(network: nn.Module, frame: Tensor, *others: Tensor) -> torch.dtype:

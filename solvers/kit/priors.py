@@ -9,10 +9,9 @@ from torch.nn import functional
 
 from camsim.imaging.color import mix
 from camsim.imaging.filters import smooth
-from camsim.transforms import add_product
+from camsim.transforms import add_product, scaled
 from solvers.core.problem import Problem
 from solvers.kit.data_steps import local_variance, noise_level
-from solvers.kit.in_place import scaled, squared
 from solvers.kit.neighbours import Offsets, both_ways, gradient, gradient_adjoint, neighbours, weighted_sum
 from solvers.kit.steps import Memory, Prior, Step, against_usual, at_step
 
@@ -123,7 +122,8 @@ def affinities(
     weights = []
     for view, near in zip(neighbours(features, offsets), closeness, strict=True):
         # The floor keeps weights out of the denormal range, where CPUs are many times slower.
-        distance = squared(view - features).sum(1, keepdim=True)
+        difference = view - features
+        distance = scaled(difference, difference).sum(1, keepdim=True)
         weights.append((near - sharpness * distance).clamp_min(-20).exp())
     return both_ways(offsets, weights)
 

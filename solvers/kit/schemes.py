@@ -1,6 +1,6 @@
 """Splitting schemes. Each is init, step and finish over priors and a data step."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol, cast
 
@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from camsim.containers import module_list
 from camsim.errors import InputError
 from camsim.transforms import is_transformed
-from solvers.core.problem import Problem, in_unit_range
-from solvers.core.solver import Solver
+from solvers.core.constants import Constants
+from solvers.core.problem import Problem, blur_taps
+from solvers.core.solver import Solver, Traits
 from solvers.kit.data_steps import WeightedStep
 from solvers.kit.differentiate import GRADIENTS
 from solvers.kit.state import State
@@ -66,12 +67,26 @@ class Scheme(Solver):
         if gradient == "implicit" and not all(piece.tied for piece in (self.data, *self.priors)):
             raise InputError("an implicit gradient needs tied weights; give one value for all steps, not a list")
 
-    @property
-    def _batches_cameras(self) -> bool:
-        return self.tiled and (self.gradient == "backprop" or not torch.is_grad_enabled())
+    def _traits(self) -> Traits:
+        # Nothing is known of a user's own step or pieces.
+        parts = [part.module if isinstance(part, PlugIn) else part for part in self.modules()]
+        pure = all([type(part).__module__.startswith(("solvers.", "torch.nn.")) for part in parts])
+        return Traits(batches_cameras=self.gradient == "backprop" or not torch.is_grad_enabled(), pure=pure)
+
+    def _plan(self, constants: Constants) -> bool:
+        constants = constants.in_unit_range().shifted(self._offset(constants))
+        constants.get(blur_taps)
+        pieces: list[Any] = [self.start, self.data, *self.priors]
+        return all([hasattr(piece, "_plan") and piece._plan(constants) for piece in pieces])
+
+    def _offset(self, constants: Constants) -> tuple[int, int]:
+        """Where the frame lies in the padded one."""
+        return self.margin, self.margin
 
     def _pad(self, problem: Problem) -> Problem:
-        return in_unit_range(problem).padded(self.margin, self.multiple)
+        # The size does not depend on the offset, so that all phases of a tile can share a pass.
+        least = [n + max(2 * self.margin, 1) for n in problem.size]
+        return problem._in_unit_range()._grown(least, self.multiple, self._offset(problem._constants))
 
     def _first_estimate(self, problem: Problem) -> Tensor:
         return cast(_Start, self.start).estimate(problem)
@@ -109,13 +124,15 @@ class Scheme(Solver):
         return self.finish(problem, run(advance, self.init(problem), self.steps))
 
 
-def iterates(scheme: Scheme, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
-    """The image and its misfit to the raw frame: at the start, then after each step."""
+def iterates(scheme: Scheme, problem: Problem) -> Tensor:
+    """(steps + 1, N, B, H, W): the image at the start, then after each step."""
     problem = scheme._pad(problem)
     state = scheme.init(problem)
-    for index in range(scheme.steps + 1):
-        state = scheme.step(problem, state, index - 1) if index else state
-        yield scheme.finish(problem, state), problem.crop(problem.misfit(problem.sensor(state.image)))
+    images = [scheme.finish(problem, state)]
+    for index in range(scheme.steps):
+        state = scheme.step(problem, state, index)
+        images.append(scheme.finish(problem, state))
+    return torch.stack(images)
 
 
 class HalfQuadratic(Scheme):

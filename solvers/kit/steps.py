@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from camsim.errors import InputError
+from solvers.core.constants import Constants
 from solvers.core.problem import Problem
 
 #: Tensors that a piece carries from one step to the next; empty at first.
@@ -51,6 +52,10 @@ class Piece(nn.Module):
     def prepare(self, problem: Problem, pilot: Tensor) -> Any:
         """Whatever stays the same through all steps. `pilot` is the first estimate."""
         return None
+
+    def _plan(self, constants: Constants) -> bool:
+        """See `Solver._plan`."""
+        return True
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         """The better image, and a tuple of tensors for the next step's `step.memory`: `()` for none."""

@@ -11,7 +11,7 @@ from camsim.imaging.color import mix
 from camsim.imaging.filters import smooth
 from camsim.model.linear import frequencies, left_inverse, repeat_tile
 from camsim.model.tiles import Tile
-from solvers.core.problem import Problem, tile_table
+from solvers.core.problem import Problem
 from solvers.core.spectra import gradient_energy
 from solvers.kit.data_steps import typical_variance
 from solvers.methods.direct import OneSolve
@@ -54,7 +54,7 @@ class Adaptive(OneSolve):
     margin = 16
 
     def estimate(self, problem: Problem) -> Tensor:
-        raw, places = problem.raw, tile_table(problem, _bayer_sites).to(problem.raw.dtype)
+        raw, places = problem.raw, problem._constants.table(_bayer_sites).to(problem.raw.dtype)
         # The carriers are +1 on blue's row and column.
         rows = repeat_tile(2 * places[2].sum(1, keepdim=True) - 1, problem.size)
         columns = repeat_tile(2 * places[2].sum(0, keepdim=True) - 1, problem.size)

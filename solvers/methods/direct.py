@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from camsim.errors import InputError
 from camsim.model.linear import Transfer, frequencies
 from solvers.core.borders import extend
+from solvers.core.constants import Constants, Size
 from solvers.core.exact import ExactSolve
-from solvers.core.problem import Problem, extended_raw, grown_to, kept_for_size, shifted_by
-from solvers.core.solver import Solver
-from solvers.core.spectra import PowerLaws, convolution_of
+from solvers.core.problem import Problem
+from solvers.core.solver import Solver, Traits
+from solvers.core.spectra import PowerLaws
 from solvers.core.windowed import REACHES
+from solvers.kernels.operators import computed, streamed
 
 
 class OneSolve(Solver):
@@ -34,12 +37,17 @@ class Direct(OneSolve):
     """The exact solve under a learnable band-correlated prior, weighed against the camera's noise."""
 
     halo = max(REACHES)
-    _appetite = 16
 
     def __init__(self, bands: int) -> None:
         super().__init__()
         self.bands, self.spectrum = bands, PowerLaws(bands)
         self._sizes = {"bands": bands}
+
+    def _traits(self) -> Traits:
+        return Traits(bytes_per_pixel=16, streamed_bytes=4, pure=type(self) is Direct)
+
+    def _plan(self, constants: Constants) -> bool:
+        return constants.convolution(self.spectrum._solve(free_mean=True)) is not None
 
     def estimate(self, problem: Problem) -> Tensor:
         return self.spectrum.solve(problem, free_mean=True)(problem.raw)
@@ -48,29 +56,31 @@ class Direct(OneSolve):
         if type(self).estimate is not Direct.estimate:  # a subclass's own
             return super().forward(problem)
         problem, image = enlarged_estimate(self, problem, self.margin, 1, (0, 0))
-        return problem.crop(image)
+        return computed(problem.crop(image))[0]
 
 
 def enlarged_estimate(
-    direct: Direct, problem: Problem, margin: int, multiple: int, offset: tuple[int, int]
+    direct: Direct, problem: Problem, margin: int, multiple: int, offset: tuple[int, int], *later: nn.Module
 ) -> tuple[Problem, Tensor]:
     """The problem at `offset` in a frame whose sides are a `multiple`, and the estimate on that frame.
 
     `margin` is the padding that FFTs need. A convolution needs none: it reads mirrored lines as far as it reaches.
+    It gives `Rows` if the C kernels can run it and the modules that come `later`.
     """
-    shifted = shifted_by(problem, offset)
-    solve = convolution_of(direct.spectrum, shifted)
+    shifted = problem._shifted(offset)
+    solve = shifted._constants.convolution(direct.spectrum._solve(free_mean=True))
     if solve is None:
         # There is room for any phase of the tile, so that the size is the same for all.
         room = [2 * margin + (period - 1) * any(offset) for period in problem.model.period]
-        padded = grown_to(problem, [n + more for n, more in zip(problem.size, room, strict=True)], multiple, offset)
+        padded = problem._grown([n + more for n, more in zip(problem.size, room, strict=True)], multiple, offset)
         return padded, direct.estimate(padded)
     # As much is added after the frame as before it.
     height, width = [
         (n + 2 * at + multiple - 1) // multiple * multiple for n, at in zip(problem.size, offset, strict=True)
     ]
     reach = solve.taps.reach
-    raw = extended_raw(problem, solve.taps.padded_size((height, width)), offset, False, reach)
+    problem = replace(problem, raw=streamed(problem.raw, problem.white, *later))
+    raw = problem._extended(solve.taps.padded_size((height, width)), offset, False, reach)
     enlarged = replace(shifted, raw=raw.narrow(2, reach, height).narrow(3, reach, width))
     return enlarged, solve.taps.valid(raw).narrow(2, 0, height).narrow(3, 0, width)
 
@@ -108,38 +118,44 @@ class Regularized(OneSolve):
         self.tiled = all(penalty.target is None for penalty in self.penalties)
         self._flat = all(abs(float(torch.as_tensor(p.kernel).detach().sum())) < 1e-6 for p in self.penalties)
 
-    def _gains(self, down: Tensor, across: Tensor) -> list[Tensor]:
-        kernels = (torch.as_tensor(p.kernel, dtype=down.dtype, device=down.device)[None] for p in self.penalties)
-        return [Transfer((kernel,))(down.flatten(), across)[0] for kernel in kernels]
-
-    def _power(self, down: Tensor, across: Tensor) -> Tensor:
-        gains = self._gains(down, across)
-        each = (p.weight * (g.real.square() + g.imag.square()) for p, g in zip(self.penalties, gains, strict=True))
-        energy = sum(each, down.new_zeros(()))
-        dc = (down == 0) & (across == 0)
-        return 1 / (torch.where(dc, 1, energy) if self._flat else energy).clamp_min(1e-14)
-
     def estimate(self, problem: Problem) -> Tensor:
-        def make() -> ExactSolve:
-            return ExactSolve(problem.model, problem.size, self._power, 1.0, self._flat, problem.raw.dtype)
-
-        fixed = not any(isinstance(v, Tensor) for p in self.penalties for v in (p.kernel, p.weight))
-        solve = (
-            kept_for_size(problem, self, repr([(p.kernel, p.weight) for p in self.penalties]), make)
-            if fixed
-            else make()
-        )
+        solve, penalties = self._solve(problem), self.penalties
         if self.tiled:
             return solve(problem.raw)
         down, across = frequencies(problem.size, problem.raw)
         pull = down.new_zeros(())
-        for penalty, gain in zip(self.penalties, self._gains(down, across), strict=True):
+        for penalty, gain in zip(penalties, _gains(penalties, down, across), strict=True):
             if penalty.target is not None:
                 pull = pull + penalty.weight * gain.conj() * torch.fft.rfft2(self._padded(penalty.target, problem))
-        return solve(problem.raw, torch.fft.irfft2(pull * self._power(down[:, None], across), s=problem.size))
+        return solve(
+            problem.raw, torch.fft.irfft2(pull * _power(penalties, self._flat, down[:, None], across), s=problem.size)
+        )
+
+    def _solve(self, problem: Problem) -> ExactSolve:
+        if any(isinstance(value, Tensor) for p in self.penalties for value in (p.kernel, p.weight)):
+            return _penalised_solve(problem._constants, problem.size, self.penalties, self._flat)
+        plain = tuple(Penalty(tuple(tuple(row) for row in p.kernel), p.weight) for p in self.penalties)
+        return problem._constants.for_size(_penalised_solve, problem.size, plain, self._flat, costly=True)
 
     @staticmethod
     def _padded(target: Tensor, problem: Problem) -> Tensor:
         if target.shape[-2:] != problem.crop(problem.raw).shape[-2:]:
             raise InputError(f"a target of {tuple(target.shape)} does not fit the frame; give one value per pixel")
         return extend(target, problem.size, (problem.window[0].start or 0, problem.window[1].start or 0))
+
+
+def _gains(penalties: Sequence[Penalty], down: Tensor, across: Tensor) -> list[Tensor]:
+    kernels = (torch.as_tensor(p.kernel, dtype=down.dtype, device=down.device)[None] for p in penalties)
+    return [Transfer((kernel,))(down.flatten(), across)[0] for kernel in kernels]
+
+
+def _power(penalties: Sequence[Penalty], flat: bool, down: Tensor, across: Tensor) -> Tensor:
+    gains = _gains(penalties, down, across)
+    each = (p.weight * (g.real.square() + g.imag.square()) for p, g in zip(penalties, gains, strict=True))
+    energy = sum(each, down.new_zeros(()))
+    dc = (down == 0) & (across == 0)
+    return 1 / (torch.where(dc, 1, energy) if flat else energy).clamp_min(1e-14)
+
+
+def _penalised_solve(constants: Constants, size: Size, penalties: Sequence[Penalty], flat: bool) -> ExactSolve:
+    return ExactSolve(constants.model, size, partial(_power, penalties, flat), 1.0, flat, constants.dtype)

@@ -7,19 +7,33 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from camsim.model.linear import repeat_tile
 from camsim.model.tiles import INFRARED_NAMES, Tile, shifted
-from camsim.transforms import add_product, channels_last
-from solvers.core.problem import Problem, as_scalar, in_unit_range, kept_for_camera, kept_unless_traced, tile_offset
-from solvers.core.solver import Solver
-from solvers.core.spectra import set_tolerance
+from camsim.transforms import channels_last
+from solvers.core.constants import Constants
+from solvers.core.problem import Problem
+from solvers.core.solver import Planned, Solver, Traits
+from solvers.kernels.operators import (
+    compress,
+    computed,
+    convolve,
+    enlarge,
+    expand,
+    join,
+    like,
+    mosaic,
+    planes,
+    pooled,
+    silu,
+    streamed,
+    threshold,
+    unfold,
+)
 from solvers.kit.camera_facts import camera_facts, count_facts, noise_amplification
 from solvers.kit.headroom import excess, has_headroom
-from solvers.kit.in_place import at_least, scaled
 from solvers.kit.precision import network_dtype
-from solvers.kit.unet import compress, expand, join
+from solvers.kit.unet import stretch_chroma
 from solvers.methods.direct import Direct, enlarged_estimate
 
 # Brings typical detail to the network at about unit size.
@@ -27,7 +41,7 @@ _GAIN = 16.0
 # Channels that describe the light at each place, and numbers that describe the camera.
 _CONTEXT, _STEERING = 16, 32
 # The network removes most of the slow colour noise that a narrow window leaves, so the solve may be this much worse.
-_TOLERANCE = 0.04
+_TOLERANCE, _LEAST_REACH = 0.1, 4
 # Linear values below this count as black where noise is set against the signal.
 _DARK = 0.01
 # Filters in the order that decides which phase of a tile the network is shown.
@@ -36,8 +50,6 @@ _RANKS = dict.fromkeys(INFRARED_NAMES, 0) | {"B": 1, "R": 2, "G": 3}
 # The shipped weights were trained with these, so a change needs training again.
 # Hidden channels of the steering network, and what its output is divided by, so that gains move gently.
 _STEERING_WIDTH, _STEERING_DAMPING = 48, 4
-# How much the first layer amplifies colour.
-_CHROMA_GAIN = 4.0
 # Logarithms of variances are divided by the first and moved by the second, to about unit size: the local noise
 # against the signal, and the camera's shot and read noise.
 _NOISE_SCALE, _NOISE_OFFSET = 4, 2
@@ -70,14 +82,14 @@ class _Steered:
     bias: Tensor | None
     up: bool
 
-    def __call__(self, features: Tensor) -> Tensor:
+    def __call__(self, features: Tensor, add: Tensor | None = None) -> Tensor:
         size = self.weight.shape[-1]
         if self.up:
-            return functional.conv_transpose2d(features, self.weight, self.bias, 2)
-        return functional.conv2d(features, self.weight, self.bias, 2 - size % 2, size // 2 if size % 2 else 0)
+            return enlarge(features, self.weight, self.bias, add)
+        return convolve(features, self.weight, self.bias, 2 - size % 2, (size - 1) // 2, add, replicate=size == 4)
 
 
-class Fast(Solver):
+class Fast(Solver, Planned):
     """`Direct`, then a U-Net of a few thousand multiply-adds a pixel that removes its noise and false colour.
 
     The network works on square-root values, at half resolution and below. It also sees what the solve left
@@ -92,12 +104,11 @@ class Fast(Solver):
 
     margin = 4
     halo = 16
-    _appetite = 40
 
     def __init__(self, bands: int, widths: Sequence[int] = (32, 48, 64)) -> None:
         super().__init__()
         self.bands, self.start, self._levels = bands, Direct(bands), len(widths)
-        set_tolerance(self.start.spectrum, _TOLERANCE)
+        self.start.spectrum._tolerance, self.start.spectrum._least_reach = _TOLERANCE, _LEAST_REACH
         self._sizes = {"bands": bands, "widths": list(widths)}
         fine, coarse, *_ = widths
         layers = {
@@ -126,120 +137,114 @@ class Fast(Solver):
             nn.Linear(facts, _STEERING_WIDTH), nn.SiLU(), nn.Linear(_STEERING_WIDTH, _STEERING), gains
         )
 
+    def _traits(self) -> Traits:
+        return Traits(bytes_per_pixel=40, streamed_bytes=4, pure=type(self) is Fast)
+
+    def _plan(self, constants: Constants) -> bool:
+        constants = constants.in_unit_range().shifted(constants.offset(_usual_phase, self.margin))
+        if constants.keeps(self):
+            constants.get(_steered, self, network_dtype(self, constants.scalar(0.0)))
+            constants.get(_light_constants)
+        return self.start._plan(constants)
+
     def forward(self, problem: Problem) -> Tensor:
-        offset = kept_for_camera(
-            problem,
-            None,
-            ("phase", self.margin),
-            lambda: tile_offset(problem, lambda tile: _usual_phase(tile, self.margin)),
-        )
-        problem, image = enlarged_estimate(self.start, in_unit_range(problem), self.margin, 2**self._levels, offset)
-        dtype = network_dtype(self, image)
-        layers = kept_for_camera(problem, self, ("layers", dtype), lambda: self._steered(problem, dtype))
+        offset = problem._constants.offset(_usual_phase, self.margin)
+        problem, multiple = problem._in_unit_range(), 2**self._levels
+        problem, image = enlarged_estimate(self.start, problem, self.margin, multiple, offset, self)
+        dtype, image = network_dtype(self, image), streamed(image, self, problem.raw, problem.white)
+        layers = problem._constants.get(_steered, self, dtype)
 
         values = compress(image)
         inputs = join(values, *_evidence(problem, image))
-        light, clipping = self._light(problem, inputs)
-        context = layers["context_out"](functional.silu(layers["context_in"](light.to(dtype))))
-        features = layers["head"](functional.pad(inputs, (1, 1, 1, 1), "replicate").to(dtype))
-        features, floor = _bend(features, layers["context0"](context))
-        coarse = layers["down1"](features.clamp_min(floor))
-        coarse = add_product(coarse, layers["highlights"](context), clipping.to(dtype))
-        correction = layers["tail"](at_least(self._level(layers, coarse, context, 1).add_(features), floor))
+        light, clipping = _light(problem, inputs)
+        context = layers["context_out"](silu(layers["context_in"](light.to(dtype))))
+        features, thresholds = layers["head"](inputs.to(dtype)), layers["context0"](context)
+        highlights = layers["highlights"](context) * clipping.to(dtype)
+        coarse = layers["down1"](threshold(features, thresholds), add=highlights)
+        correction = layers["tail"](threshold(self._level(layers, coarse, features, context, 1), thresholds))
+        return computed(problem.crop(expand(values + unfold(correction)) / problem.unit))[0]
 
-        # Channels are (row, column, band) of each 2x2, so this moves whole runs of memory.
-        pixels = correction.permute(0, 2, 3, 1).unflatten(3, (2, 2, -1)).transpose(2, 3).flatten(3, 4).flatten(1, 2)
-        return problem.crop(scaled(expand(values + pixels.permute(0, 3, 1, 2)), 1 / problem.unit))
-
-    def _level(self, layers: dict[str, _Steered], features: Tensor, context: Tensor, level: int) -> Tensor:
-        """A residual block and all coarser levels, brought back up to the level above."""
-        responses = at_least(*_bend(layers[f"first{level}"](features), layers[f"context{level}"](context)))
-        features = layers[f"second{level}"](responses).add_(features)
+    def _level(
+        self, layers: dict[str, _Steered], features: Tensor, above: Tensor, context: Tensor, level: int
+    ) -> Tensor:
+        """A residual block and all coarser levels, brought back up and added to the level `above`."""
+        responses = threshold(layers[f"first{level}"](features), layers[f"context{level}"](context))
+        features = layers[f"second{level}"](responses, add=features)
         if level + 1 < self._levels:
             coarse = layers[f"down{level + 1}"](features)
-            features = self._level(layers, coarse, functional.avg_pool2d(context, 2), level + 1).add_(features)
-        return layers[f"up{level}"](features)
-
-    def _light(self, problem: Problem, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """At a quarter of the resolution: each band's level and noise with the clipped sites, and their sum."""
-        pooling, shot, read = kept_for_camera(
-            problem, None, "light", lambda: [t.to(inputs.dtype) for t in _light_constants(problem)]
-        )
-        level, clipped = functional.conv2d(inputs, pooling, stride=4).split([len(shot), 4], 1)
-        signal = level.clamp_min(0).square()
-        variance = functional.conv2d(signal, shot, read).clamp_min(1e-8)
-        noise = (variance / (signal + _DARK)).log() / _NOISE_SCALE + _NOISE_OFFSET
-        if has_headroom(problem):  # thresholds follow the noise at any level, so only the level must be shown lower
-            level = level * excess(signal, problem.white).rsqrt()
-        return channels_last(torch.cat([2 * level - 1, noise, 2 * clipped], 1)), clipped.sum(1, keepdim=True)
-
-    def _steered(self, problem: Problem, dtype: torch.dtype) -> dict[str, _Steered]:
-        """The layers, with this camera's gains folded into their weights."""
-        steering = self.steering(_facts(problem).to(problem.raw.dtype)) / _STEERING_DAMPING
-        gains, biases = (part.split(self._channels) for part in steering.chunk(2))
-        steered = {}
-        for (name, layer), gain, bias in zip(self.layers.items(), gains, biases, strict=True):
-            weight = layer.weight * (1 + gain)[:, None, None, None]
-            if name.removeprefix("context").isdigit():  # trained as biases, and used as thresholds
-                weight, bias = -weight, -bias
-            # The head amplifies detail by `_GAIN`, and the tail undoes that.
-            weight = _for_detail(weight) if name == "head" else weight / _GAIN if name == "tail" else weight
-            weight = channels_last(weight.transpose(0, 1) if layer.up else weight).to(dtype)
-            steered[name] = _Steered(weight, bias.to(dtype) if layer.biased else None, bool(layer.up))
-        return steered
+            features = self._level(layers, coarse, features, pooled(context, 2), level + 1)
+        return layers[f"up{level}"](features, add=above)
 
 
-def _bend(responses: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
-    """Two tensors whose maximum is relu(responses - thresholds) - relu(-thresholds). They reuse the arguments' memory.
+def _light(problem: Problem, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    """At a quarter of the resolution: each band's level and noise with the clipped sites, and their sum."""
+    pooling, shot, read = problem._constants.get(_light_constants)
+    bands = len(shot)
+    means = planes(convolve(inputs[:, : bands + 1], pooling, stride=4))
+    level, clipped, clipping = means[:, :bands], means[:, bands:-1], means[:, -1:]
+    signal = level.clamp_min(0).square()
+    variance = planes(convolve(signal, shot, read)).clamp_min(1e-8)
+    noise = (variance / (signal + _DARK)).log() / _NOISE_SCALE + _NOISE_OFFSET
+    if has_headroom(problem):  # thresholds follow the noise at any level, so only the level must be shown lower
+        level = level * excess(signal, problem).rsqrt()
+    return join(2 * level - 1, noise, 2 * clipped), clipping
 
-    Each threshold follows the local noise. Taking away the response to nothing means that a flat area gets no
-    correction at all, so skies show neither a grid nor a change of colour.
-    """
-    responses = responses.sub_(thresholds)
-    floor = thresholds.clamp_max_(0)
-    return responses.add_(floor), floor
+
+def _steered(constants: Constants, fast: Fast, dtype: torch.dtype) -> dict[str, _Steered]:
+    """The layers, with this camera's gains folded into their weights."""
+    steering = fast.steering(_facts(constants).to(constants.dtype)) / _STEERING_DAMPING
+    gains, biases = (part.split(fast._channels) for part in steering.chunk(2))
+    steered = {}
+    for (name, layer), gain, bias in zip(fast.layers.items(), gains, biases, strict=True):
+        weight = layer.weight * (1 + gain)[:, None, None, None]
+        if name.removeprefix("context").isdigit():  # trained as biases, and used as thresholds
+            weight, bias = -weight, -bias
+        # The head amplifies detail by `_GAIN`, and the tail undoes that.
+        weight = _for_detail(weight) if name == "head" else weight
+        if name == "tail":  # trained as the (row, column, band) of each 2x2, and `unfold` has the band first
+            weight = weight.unflatten(0, (4, -1)).transpose(0, 1).flatten(0, 1) / _GAIN
+        weight = channels_last(weight.transpose(0, 1) if layer.up else weight).to(dtype)
+        steered[name] = _Steered(weight, bias.to(dtype) if layer.biased else None, bool(layer.up))
+    return steered
 
 
 def _evidence(problem: Problem, image: Tensor) -> tuple[Tensor, Tensor]:
     """The clipped pixels, and what the solve took away from each raw value, in square-root units."""
-    weights = kept_unless_traced(
-        problem, "sites", lambda: repeat_tile(problem.model.weights.permute(2, 0, 1), problem.size)
-    )
-    removed = problem.raw
-    for band, plane in enumerate(image.split(1, 1)):
-        removed = torch.addcmul(removed, plane, weights[band], value=-1)
-    return problem.clipped, removed * (problem.raw.abs() + _DARK).rsqrt()
+    raw, clipped = like(problem.raw, image), like(problem.clipped, image)
+    removed = raw - mosaic(image, problem.model.weights.to(raw.dtype).permute(2, 0, 1))
+    return clipped, removed * (raw.abs() + _DARK).rsqrt()
 
 
 def _for_detail(head: Tensor) -> Tensor:
     """The first layer's weights, made blind to flat areas and keen on colour, which is faint beside brightness."""
     bands, clipped, removed = head.split([head.shape[1] - 2, 1, 1], 1)
     bands = bands - bands.mean((2, 3), keepdim=True)
-    colour = torch.lerp(bands[:, :3].mean(1, keepdim=True), bands[:, :3], _CHROMA_GAIN)
-    return torch.cat([_GAIN * colour, _GAIN * bands[:, 3:], clipped, _GAIN * removed], 1)
+    return torch.cat([_GAIN * stretch_chroma(bands), clipped, _GAIN * removed], 1)
 
 
-def _light_constants(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-    """Taps that average the bands and each site's clipping over 4x4, and the bands' noise as a line in their level."""
-    model, bands = problem.model, problem.model.bands
-    pooling = torch.zeros(bands + 4, bands + 2, 4, 4, dtype=model.weights.dtype, device=model.weights.device)
+def _light_constants(constants: Constants) -> tuple[Tensor, Tensor, Tensor]:
+    """Taps for the bands, each site's clipping and its sum, over 4x4; and the bands' noise as a line in their level."""
+    model, bands = constants.model, constants.model.bands
+    pooling = torch.zeros(bands + 5, bands + 1, 4, 4, dtype=constants.dtype, device=constants.device)
     for band in range(bands):
         pooling[band, band].fill_(1 / 16)
     for site in range(4):
         pooling[bands + site, bands, site // 2 :: 2, site % 2 :: 2].fill_(1 / 4)
+    pooling[-1, bands].fill_(1 / 4)
     amplified = model.unmixing().flatten(1).square() * math.prod(model.period) / 4
-    variance_slope = problem.noise.shot + _PROPORTIONAL_LEVEL * problem.noise.proportional**2
+    variance_slope = constants.noise.shot + _PROPORTIONAL_LEVEL * constants.noise.proportional**2
     shot = amplified @ model.weights.flatten(0, 1) * variance_slope
-    return channels_last(pooling), shot[..., None, None], amplified.sum(1) * problem.noise.read**2
+    read = amplified.sum(1) * constants.noise.read**2
+    return channels_last(pooling), shot[..., None, None].to(constants.dtype), read.to(constants.dtype)
 
 
-def _facts(problem: Problem) -> Tensor:
+def _facts(constants: Constants) -> Tensor:
     """What steers the network: `camera_facts`, the first 2x2 filters, the noise, and whether the tile is larger."""
-    model, noise = problem.model, problem.noise
+    model, noise = constants.model, constants.noise
     corner = repeat_tile(model.weights.permute(2, 0, 1), (2, 2))
     corner = 2 * corner * (corner.square().sum(0) + 1e-6).rsqrt() - 1
     shot, read, large = (
-        as_scalar(problem, value)[None] for value in (noise.shot, noise.read, float(max(model.period) > 2))
+        constants.scalar(value)[None] for value in (noise.shot, noise.read, float(max(model.period) > 2))
     )
     others = [
         (shot + 1e-6).log() / _SHOT_SCALE + _SHOT_OFFSET,

@@ -10,7 +10,8 @@ from camsim.imaging.filters import smooth
 from solvers.core.band_priors import BandModel
 from solvers.core.exact import ExactSolve
 from solvers.core.fitting import BLOCK, fit_covariances
-from solvers.core.problem import Problem, as_scalar, in_unit_range, site_noise
+from solvers.core.problem import Problem
+from solvers.core.solver import Traits
 from solvers.core.windowed import WindowedSolve, solve_within, usual_reach
 from solvers.methods.direct import Direct, OneSolve
 from solvers.methods.full import Full
@@ -50,7 +51,6 @@ class Fitted(OneSolve):
 
     margin = 16
     halo = 20
-    _patch = 640
     ways: Tensor
     usual: Tensor
     intensities: Tensor
@@ -65,12 +65,11 @@ class Fitted(OneSolve):
         self.register_buffer("usual", torch.cat([usual, usual[:, 2:], usual[:, 2:]], 1))
         self.register_buffer("intensities", torch.tensor(model.intensities()))
 
-    @property
-    def _batches_cameras(self) -> bool:
-        return False
+    def _traits(self) -> Traits:
+        return Traits(patch=640, batches_cameras=False)
 
     def forward(self, problem: Problem) -> Tensor:
-        problem = in_unit_range(problem)
+        problem = problem._in_unit_range()
         return super().forward(problem) / problem.unit
 
     def estimate(self, problem: Problem) -> Tensor:
@@ -78,7 +77,9 @@ class Fitted(OneSolve):
 
     def _one_frame(self, problem: Problem) -> Tensor:
         model, raw = problem.model, problem.raw
-        noise = as_scalar(problem, site_noise(problem).variance(raw.mean().clamp_min(0)) + 1e-9).detach()
+        noise = problem._constants.scalar(
+            problem._constants.site_noise.variance(raw.mean().clamp_min(0)) + 1e-9
+        ).detach()
         sites = raw.unflatten(3, (-1, model.period[1])).unflatten(2, (-1, model.period[0])).mean((0, 1, 2, 4))
         means = (model.unmixing().to(raw) * sites).sum((1, 2))
         with torch.no_grad():

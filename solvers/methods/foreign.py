@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from camsim.errors import InputError
-from camsim.model.camera import Camera, camera_tensor
+from camsim.model.camera import Camera
 from solvers.core.problem import Problem
-from solvers.core.solver import Solver
+from solvers.core.solver import Solver, Wrapped
 from solvers.import_paths import is_import_path
 
 
@@ -28,22 +28,7 @@ def as_solver(method: Callable[..., Tensor], camera: Camera) -> Solver:
         inner = inner._modules.get("_orig_mod") or (
             inner.module if isinstance(inner, DistributedDataParallel) else None
         )
-    return _Wrapped(method, inner) if isinstance(inner, Solver) else RawFunction(method, camera)
-
-
-class _Wrapped(Solver):
-    """Calls go through the wrapper, which for one has to share gradients between processes."""
-
-    def __init__(self, wrapper: Callable[..., Tensor], inner: Solver) -> None:
-        super().__init__()
-        self.wrapper, self.bands, self.tiled, self.halo = wrapper, inner.bands, inner.tiled, inner.halo
-
-    @property
-    def _batches_cameras(self) -> bool:
-        return False
-
-    def forward(self, problem: Problem) -> Tensor:
-        return self.wrapper(problem)
+    return Wrapped(method, inner) if isinstance(inner, Solver) else RawFunction(method, camera)
 
 
 class RawFunction(Solver):
@@ -121,7 +106,7 @@ def imported(path: str, camera: Camera) -> Solver:
     solver = as_solver(made, camera)
     if solver.bands not in (None, len(camera.bands)):
         raise InputError(f"{path}: is for {solver.bands} bands, not {len(camera.bands)}; build it for this camera")
-    return solver.requires_grad_(False).eval().to(camera_tensor(camera).device)
+    return solver.requires_grad_(False).eval().to(camera.device)
 
 
 def _made_by(factory: Callable[..., Any], camera: Camera) -> Any:

@@ -6,11 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from solvers.core.constants import Constants
 from solvers.core.exact import ExactSolve
 from solvers.core.problem import Problem
-from solvers.core.spectra import TOLERANCE, set_tolerance
+from solvers.core.solver import Traits
+from solvers.core.spectra import TOLERANCE
 from solvers.core.windowed import WindowedSolve
-from solvers.kit.data_steps import WeightedStep, white_solve
+from solvers.kit.data_steps import WeightedStep, proximal_solve
 from solvers.kit.highlights import inpaint_highlights
 from solvers.kit.neighbours import half_window, weighted_sum
 from solvers.kit.priors import Bilateral, Blotches, Polish, TotalVariation, affinities
@@ -34,6 +36,9 @@ class _InpaintedStart(nn.Module):
         super().__init__()
         self.direct, self.bands = direct, direct.bands
 
+    def _plan(self, constants: Constants) -> bool:
+        return self.direct._plan(constants)
+
     def estimate(self, problem: Problem) -> Tensor:
         return inpaint_highlights(self.direct.estimate(problem), problem)
 
@@ -52,17 +57,18 @@ class Full(PrimalDual):
             steer the steps.
     """
 
-    _appetite = 100
-
     def __init__(self, bands: int, steps: int = 8, reach: int = 0, polish: bool = False) -> None:
         priors = [TotalVariation(bands, [_TV_WEIGHT] * steps), Bilateral(bands)]
         start = Direct(bands)
         # These priors are too local to remove slow colour noise that the start leaves.
-        set_tolerance(start.spectrum, TOLERANCE / _START_ACCURACY)
+        start.spectrum._tolerance = TOLERANCE / _START_ACCURACY
         super().__init__(_InpaintedStart(start), priors, steps, WeightedStep())
         self.blotches = Blotches(bands, max(1, reach // 4)) if reach else None
         self.polish = Polish(bands) if polish else None
         self._sizes = {"bands": bands, "steps": steps, "reach": reach, "polish": polish or None}
+
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), bytes_per_pixel=100)
 
     def finish(self, problem: Problem, state: State) -> Tensor:
         if self.polish is not None:
@@ -151,10 +157,14 @@ class _ClippedStep(DataStep):
         return problem.raw.new_full((), self.size)
 
     def prepare(self, problem: Problem, pilot: Tensor) -> tuple[ExactSolve | WindowedSolve, Tensor]:
-        return white_solve(problem, self, self.size, lambda: 1 / self.size), pilot
+        return problem._solver(proximal_solve(_inverse, self.size)), pilot
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         solve, pilot = step.constants
         last = step.problem.sensor(step.memory[0] if step.memory else pilot)
         image = image + solve(last + step.problem.misfit(last) - step.problem.sensor(image))
         return image, (image,)
+
+
+def _inverse(constants: Constants, size: float) -> float:
+    return 1 / size

@@ -7,9 +7,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim.imaging.filters import smooth
-from camsim.imaging.patches import Patch, map_patches
+from camsim.imaging.patches import Patch, cut, map_patches
 from camsim.transforms import channels_last
-from solvers.kit.unet import UNet, context_network, detail, fold
+from solvers.kernels.operators import detail, fold
+from solvers.kit.unet import UNet, context_network
 
 #: Octaves at which the network is told the noise.
 SCALES = 3
@@ -27,7 +28,7 @@ _LEVEL_GAIN, _LEVEL_OFFSET = 3, 1.5
 # Likewise for the guide's detail.
 _GUIDE_GAIN = 3
 
-# See `map_patches`. A larger core takes more memory; a wider halo and blend hide seams better, and repeat more work.
+# See `cut`. A larger core takes more memory; a wider halo and blend hide seams better, and repeat more work.
 _CORE, _HALO, _BLEND = 800, 48, 16
 # An image with a side under this gets no coarser scale.
 _LEAST_SIDE = 32
@@ -87,7 +88,7 @@ def denoise(network: GuidedNetwork, image: Tensor, guide: Tensor, profile: Tenso
         return functional.avg_pool2d(planes, 2, ceil_mode=True)
 
     height, width = image.shape[-2:]
-    fine = map_patches(solve, (height, width), _CORE, _HALO, _BLEND, (_DETAIL_SCALE, _DETAIL_SCALE))
+    fine = map_patches(solve, cut((height, width), _CORE, _HALO, _BLEND, (_DETAIL_SCALE, _DETAIL_SCALE)))
     if levels == 1 or min(height, width) < _LEAST_SIDE:
         return fine
     # Halving moves each octave of noise one finer, and averaging four pixels halves its sigma.

@@ -7,7 +7,7 @@ from torch.nn import functional
 from camsim.imaging.color import mix
 from camsim.model.linear import left_inverse, repeat_tile
 from camsim.model.tiles import Tile
-from solvers.core.problem import Problem, tile_table
+from solvers.core.problem import Problem
 from solvers.core.solver import Solver
 
 
@@ -19,9 +19,9 @@ class Sequential(Solver):
     def forward(self, problem: Problem) -> Tensor:
         raw, model = problem.raw, problem.model
         # (filters, rows, columns). In a stack, cameras with fewer filters than others have empty ones.
-        sites = tile_table(problem, _filter_sites).to(raw.dtype)
+        sites = problem._constants.table(_filter_sites).to(raw.dtype)
         masks = repeat_tile(sites, problem.size)[None]
-        taps = _tents(tile_table(problem, _reaches), max(model.period), raw.dtype)
+        taps = _tents(problem._constants.table(_reaches), max(model.period), raw.dtype)
         # Dividing by the smoothed mask makes a weighted mean of the samples, however they are laid out.
         filled = _smoothed(raw * masks, taps) / (_smoothed(masks, taps) + 1e-30)
         shares = sites.flatten(1) / sites.sum((1, 2)).clamp_min(1)[:, None]

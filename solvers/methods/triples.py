@@ -8,9 +8,11 @@ from torch import Tensor
 
 from camsim.imaging.color import mix
 from camsim.imaging.filters import smooth
+from camsim.model.linear import LinearModel, model_within
 from solvers.core.band_priors import BandModel
-from solvers.core.problem import Problem, predicted_raw, within_basis
-from solvers.core.solver import Solver, appetite, own_patch
+from solvers.core.constants import Constants
+from solvers.core.problem import Problem, predicted_raw
+from solvers.core.solver import Planned, Solver, Traits
 from solvers.methods.fitted import Fitted, banded_direct
 
 # Where the three broad spectra peak and how wide they are, as shares of the bands' range. Red comes first.
@@ -30,10 +32,9 @@ def by_triples(model: BandModel, colour: Solver) -> Solver:
     return Polarised(model, colour) if len(model.stokes) == 1 else ColourPolarised(model, colour)
 
 
-class _AfterFitted(Solver):
+class _AfterFitted(Solver, Planned):
     """Starts from `Fitted`, and restores the part of that image which mixes the three columns of `basis` again."""
 
-    _patch = own_patch(Fitted)
     basis: Tensor
     projection: Tensor
 
@@ -43,14 +44,13 @@ class _AfterFitted(Solver):
         self.register_buffer("basis", basis)
         self.register_buffer("projection", basis @ torch.linalg.pinv(basis))
 
-    @property
-    def _batches_cameras(self) -> bool:
-        return False
+    def _traits(self) -> Traits:
+        return self.start._traits()
 
     def _again(self, problem: Problem, image: Tensor) -> Tensor:
         rest = image - mix(self.projection, image)
         raw = problem.raw - predicted_raw(problem, rest) * (1 - problem.clipped)
-        return rest + mix(self.basis, self.colour(replace(within_basis(problem, self.basis, "triple"), raw=raw)))
+        return rest + mix(self.basis, self.colour(problem._under(problem._constants.derived(_within, self), raw=raw)))
 
 
 class Spectral(_AfterFitted):
@@ -66,7 +66,7 @@ class Spectral(_AfterFitted):
         return torch.lerp(image, self._again(problem, image), _TRUST)
 
 
-class Polarised(Solver):
+class Polarised(Solver, Planned):
     """For S0, S1 and S2. The triple is the light behind polarisers at 0, 60 and 120 degrees.
 
     Like R, G and B, those are positive, share their detail, and differ where materials do.
@@ -76,13 +76,19 @@ class Polarised(Solver):
 
     def __init__(self, model: BandModel, colour: Solver) -> None:
         super().__init__()
-        self.bands, self.colour, self.halo, self._appetite = model.count, colour, colour.halo, appetite(colour)
+        self.bands, self.colour, self.halo = model.count, colour, colour.halo
         doubled = torch.arange(3) * 2 * math.pi / 3
         malus = torch.stack([torch.ones(3), doubled.cos(), doubled.sin()], 1) / 2
         self.register_buffer("basis", _parts(model).sum(0).T @ malus.inverse())
 
+    def _traits(self) -> Traits:
+        return replace(self.colour._traits(), streamed_bytes=None)
+
+    def _plan(self, constants: Constants) -> bool:
+        return self.colour._plan(constants.derived(_within, self))
+
     def forward(self, problem: Problem) -> Tensor:
-        return mix(self.basis, self.colour(within_basis(problem, self.basis, "polarisers")))
+        return mix(self.basis, self.colour(problem._under(problem._constants.derived(_within, self))))
 
 
 class ColourPolarised(_AfterFitted):
@@ -110,6 +116,11 @@ class ColourPolarised(_AfterFitted):
         grey = raw * weights.sum(0) / (weights * tints).sum(1, keepdim=True)
         image = own + tints * self.shared(replace(problem, raw=grey, white=math.inf))
         return image + self.linear(replace(problem, raw=problem.misfit(predicted_raw(problem, image))))
+
+
+def _within(constants: Constants, solver: _AfterFitted | Polarised) -> LinearModel:
+    """The camera for scenes that mix the columns of the solver's basis."""
+    return model_within(constants.model, solver.basis)
 
 
 def _parts(model: BandModel) -> Tensor:

@@ -1,15 +1,32 @@
 """`unrolled`: learned priors between exact data steps, for any camera."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
+from camsim.containers import module_list
 from camsim.imaging.filters import halved, smooth
-from camsim.model.linear import LinearModel
+from camsim.model.linear import repeat_tile
 from camsim.model.tiles import INFRARED_NAMES, Tile
-from solvers.core.problem import Problem, grown_to, in_unit_range, kept_for_camera, kept_unless_traced, tile_offset
+from solvers.core.constants import Constants, Size
+from solvers.core.problem import Problem
+from solvers.core.solver import Traits
+from solvers.kernels.operators import (
+    compress,
+    computed,
+    convolve,
+    detail,
+    expand,
+    fold,
+    join,
+    like,
+    streamed,
+    tiled,
+    unfold,
+)
 from solvers.kit.camera_facts import camera_facts, count_facts, noise_amplification
 from solvers.kit.data_steps import SpectralStep, local_variance
 from solvers.kit.headroom import excess, has_headroom
@@ -17,7 +34,7 @@ from solvers.kit.highlights import inpaint_highlights
 from solvers.kit.precision import network_dtype
 from solvers.kit.schemes import HalfQuadratic
 from solvers.kit.steps import Memory, Prior, Step, at_step
-from solvers.kit.unet import UNet, compress, context_network, detail, expand, fold, join, stretch_chroma
+from solvers.kit.unet import UNet, context_network, stretch_chroma
 from solvers.methods.direct import Direct
 
 # The shipped weights were trained with all of these, so a change needs training again.
@@ -62,21 +79,21 @@ class NetworkPrior(Prior):
         # The channels of `context` in `prepare`, and of `inputs` in `forward`. Folding makes four of each plane.
         self.context = context_network(4 * (bands + 1) + 2 * bands + 1 + count_facts(bands) + 2 * guided)
         inputs = 4 * (2 * bands + 1) + bands + 1 + 8 * guided
-        self.networks = nn.ModuleList(UNet(inputs, 4 * bands, widths, blocks) for _ in range(steps))
+        self.networks = module_list(UNet(inputs, 4 * bands, widths, blocks) for _ in range(steps))
 
     def prepare(self, problem: Problem, pilot: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...], Tensor | float]:
         model, count = problem.model, len(pilot)
-        amplification, facts = kept_for_camera(problem, None, "facts", lambda: _steering(model, pilot))
+        amplification, facts = problem._constants.get(_steering)
         level = halved(pilot)
         sigma = halved(local_variance(problem, pilot)).sqrt()
         # Each band's noise in the units of `compress`, whose slope is about 1 / (2 sqrt(level)).
         noise = sigma * amplification[:, None, None] * (level.square() + _DARK_SQUARED).rsqrt().sqrt() / 2
-        over = excess(level, problem.white) if has_headroom(problem) else None
+        over = excess(level, problem) if has_headroom(problem) else None
         # Places past white are shown as if the frame had had less gain. Square-root values shrink by the root of that.
         gain = _GAIN if over is None else _GAIN * over.rsqrt()
         shown = (level, noise, sigma) if over is None else (level / over, noise * over.rsqrt(), sigma / over)
         context = [
-            kept_unless_traced(problem, "folded sites", lambda: _sites(problem)).expand(count, -1, -1, -1),
+            problem._constants.for_size(_sites, problem.size).expand(count, -1, -1, -1),
             fold(2 * problem.clipped + problem.observed - 1),
             *_light(*shown),
             facts[:, None, None].expand(count, -1, *level.shape[-2:]),
@@ -98,28 +115,43 @@ class NetworkPrior(Prior):
             ]
             spread = noise.mean(1, keepdim=True) * (_ESTIMATE_VARIANCE + ratio.square()).sqrt() + _LEAST_SPREAD
             guide = reference, trust, functional.interpolate(spread, scale_factor=2)
-        return self.context(join(*context).to(network_dtype(self, pilot))), join(*inputs), guide, gain
+        first = streamed(context[0], self, *context)
+        steering = self.context(join(first, *context[1:]).to(network_dtype(self, pilot)))
+        return computed(steering)[0], join(*inputs), guide, gain
+
+    def _plan(self, constants: Constants) -> bool:
+        constants.get(_steering)
+        return True
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         context, inputs, guide, gain = step.constants
-        values = compress(image)
+        network, problem = at_step(self.networks, step.index), step.problem
+        linear = streamed(image, self, context, inputs, *guide, *step.memory)
+        values = compress(linear)
         if step.memory:
             change, carried = values - step.memory[0], step.memory[1]
         else:
             # No data step has run yet; show what the first estimate left unexplained.
-            problem = step.problem
-            unexplained = problem.misfit(problem.sensor(image)) * problem.sensor.weights
-            change, carried = compress(image + unexplained) - values, None
-        seen = [fold(_news(values, *guide)) * gain] if guide else []
-        inputs = join(fold(stretch_chroma(detail(values)), _CHANGE_GAIN * change).mul_(gain), inputs, *seen)
-        correction, features = at_step(self.networks, step.index)(inputs, context, carried)
-        values = values + functional.pixel_shuffle(correction / gain, 2)
-        return expand(values), (values, features)
+            unexplained = tiled(problem.sensor._sites, linear) * problem.misfit(problem.sensor(image))
+            change, carried = compress(linear + unexplained) - values, None
+        seen = [like(fold(_news(compress(image), *guide)) * gain, linear)] if guide else []
+        inputs = join(fold(join(detail(values), change)) * gain, inputs, *seen).to(context.dtype)
+        features = convolve(inputs, _head(network, image.shape[1]), add=carried)
+        correction, features = network.after_head(features, context)
+        values = values + unfold(correction.to(image.dtype) / gain)
+        image, *memory = computed(expand(values), values, features)
+        return image, tuple(memory)
 
 
-def _steering(model: LinearModel, like: Tensor) -> tuple[Tensor, Tensor]:
-    amplification = noise_amplification(model).to(like)
-    return amplification, camera_facts(model, amplification)
+def _head(network: UNet, bands: int) -> Tensor:
+    """Its first weights, which also stretch the detail's colour and amplify the last change."""
+    fine, change, rest = network.head.weight.tensor_split((4 * bands, 8 * bands), 1)
+    return torch.cat([stretch_chroma(fine.unflatten(1, (bands, 4))).flatten(1, 2), _CHANGE_GAIN * change, rest], 1)
+
+
+def _steering(constants: Constants) -> tuple[Tensor, Tensor]:
+    amplification = noise_amplification(constants.model).to(constants.dtype)
+    return amplification, camera_facts(constants.model, amplification)
 
 
 def _light(level: Tensor, noise: Tensor, sigma: Tensor) -> list[Tensor]:
@@ -131,9 +163,9 @@ def _light(level: Tensor, noise: Tensor, sigma: Tensor) -> list[Tensor]:
     ]
 
 
-def _sites(problem: Problem) -> Tensor:
+def _sites(constants: Constants, size: Size) -> Tensor:
     """Each pixel's filter, by its colour alone."""
-    weights = problem.sensor.weights[None]
+    weights = repeat_tile(constants.model.weights.to(constants.dtype).permute(2, 0, 1), size)[None]
     return fold(2 * weights * (weights.square().sum(1) + 1e-6).rsqrt() - 1)
 
 
@@ -148,7 +180,6 @@ class Unrolled(HalfQuadratic):
     """Half-quadratic splitting with a `NetworkPrior` and a `SpectralStep`. See `UNet` for the sizes."""
 
     halo = 48
-    _appetite = 100
 
     def __init__(
         self,
@@ -175,15 +206,15 @@ class Unrolled(HalfQuadratic):
             else image
         )
 
-    def _pad(self, problem: Problem) -> Problem:
-        offset = tile_offset(problem, self._to_odd_lines)
-        # The size does not depend on the offset, so that all phases of a tile can share a pass.
-        return grown_to(
-            in_unit_range(problem), [n + max(2 * self.margin, 1) for n in problem.size], self.multiple, offset
-        )
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), bytes_per_pixel=100, streamed_bytes=65)
 
-    def _to_odd_lines(self, tile: Tile) -> tuple[int, int]:
-        """The padding that puts the last band's filter on odd rows and columns. The network knows no other phase."""
-        sites = [(y, x) for y, row in enumerate(tile) for x, site in enumerate(row) if site.upper() in self._anchors]
-        top, left = [self.margin + (self.margin + at + 1) % 2 for at in (sites[0] if sites else (1, 1))]
-        return top, left
+    def _offset(self, constants: Constants) -> tuple[int, int]:
+        return constants.offset(_to_odd_lines, self.margin, self._anchors)
+
+
+def _to_odd_lines(tile: Tile, margin: int, anchors: Collection[str]) -> tuple[int, int]:
+    """The padding that puts the last band's filter on odd rows and columns. The network knows no other phase."""
+    sites = [(y, x) for y, row in enumerate(tile) for x, site in enumerate(row) if site.upper() in anchors]
+    top, left = [margin + (margin + at + 1) % 2 for at in (sites[0] if sites else (1, 1))]
+    return top, left

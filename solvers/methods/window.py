@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim.errors import InputError
-from solvers.core.problem import Problem, extended_raw
+from solvers.core.problem import Problem
 from solvers.core.solver import Solver
 
 
@@ -35,7 +35,7 @@ class WindowDemosaic(Solver):
             raise InputError(f"this matrix is for a tile of {self.period}; use it with the camera designed with it")
         (height, width), (ty, tx), reach = problem.size, self.period, self.reach
         size = (height + -height % ty + 2 * reach, width + -width % tx + 2 * reach)
-        padded = extended_raw(problem, size, (reach, reach), wrap=True)
+        padded = problem._extended(size, (reach, reach), wrap=True)
         tiles = functional.conv2d(padded, self.matrix.view(-1, 1, *self.window), stride=self.period)
         image = tiles.unflatten(1, (-1, ty, tx)).permute(0, 1, 4, 2, 5, 3).flatten(4).flatten(2, 3)
         return image[..., :height, :width]

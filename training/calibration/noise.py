@@ -69,7 +69,7 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
         camera: it needs `[levels]`; the black level there may be wrong.
     """
     camera = without_sensor_noise(camera)
-    levels, period = camera.file.levels, (len(camera.tile), len(camera.tile[0]))
+    levels, period = camera.file.levels, camera.period
     if not darks or len({frame.shape for frame in (*darks, *flats)}) != 1 or levels is None:
         raise InputError(
             "this needs dark frames, and any flats, all of one size, and a camera with [levels]; check them"

@@ -127,7 +127,7 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
     ordered = np.block([[np.diag(gains / gains[1]), leaks[:, None]], [visible, 1]])
     matrix = np.empty((4, 4))
     matrix[np.ix_(filters, bands)] = ordered
-    shot, read = estimate_noise(unfiltered[0, 0].cpu().numpy(), (len(camera.tile), len(camera.tile[0])))
+    shot, read = estimate_noise(unfiltered[0, 0].cpu().numpy(), camera.period)
     shot, read = rounded([shot, math.sqrt(max(read**2 - camera.rounding_variance, 0))], 3)
     balance = guessed_balance(torch.from_numpy(cut[None, :3]), finished=True).numpy()
     color: dict[str, list] = {} if camera.file.color.white_balance else {"white_balance": rounded(balance, 4)}

@@ -23,8 +23,8 @@ from solvers.core.exact import expected_error
 from solvers.core.problem import Problem
 from solvers.methods.unrolled import Unrolled
 from solvers.methods.wiener import SceneSpectrum, fit_spectrum
-from solvers.prepared import check_raw
 from solvers.restoration import find_solver, restore
+from solvers.runtime.frontend import check_raw
 from training.design.common import DesignRecipe, identity_of, limits_of, search_of
 from training.design.loop import optimize
 from training.design.trials import Trial, odd_frame

@@ -17,7 +17,7 @@ from camsim.devices import seeded_generator
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb
 from camsim.io.scenes import in_band_order
-from camsim.model.camera import camera_tensor, file_as_built
+from camsim.model.camera import camera_tensor
 from camsim.model.sheet import LightTable
 from camsim.model.values import Positive
 from camsim.progress import Progress
@@ -143,9 +143,7 @@ class Stage:
         if any("lux" not in light for light in self.lights):
             raise InputError("a light needs its level; give lux")
         unlit = not lights and (start.sensor is None or start.sensor.lux is None)
-        if unlit and (
-            "f_number" in design.learn or (file_as_built(start).sensor_noise() and design.learn - {"defocus"})
-        ):
+        if unlit and ("f_number" in design.learn or (start._file.sensor_noise() and design.learn - {"defocus"})):
             raise InputError(
                 "what the filters and the lens let in only counts in a stated light; give lights, with lux"
             )
@@ -182,7 +180,7 @@ class Stage:
         trials = []
         for place, (camera, setting) in enumerate(zip(self.cameras, self.settings, strict=True)):
             rng = np.random.default_rng([*seed, place])
-            generator = seeded_generator(camera_tensor(camera).device, int(rng.integers(2**62)))
+            generator = seeded_generator(camera.device, int(rng.integers(2**62)))
             trials.append(Trial(as_now(self.design, camera, hardness), rng, generator, share, setting, draw))
         return trials
 

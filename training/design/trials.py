@@ -15,11 +15,10 @@ from camsim.model.optics import baseband
 from camsim.model.response import SpectralCrosstalk
 from solvers.comparison.bench import Bench, Targets
 from solvers.core.exact import expected_error
-from solvers.core.problem import site_noise
 from solvers.core.solver import Solver
 from solvers.core.spectra import PowerLaws
-from solvers.prepared import Prepared
 from solvers.restoration import bind
+from solvers.runtime.frontend import Frontend
 from training.learning.tasks import display
 
 # Pixels at a patch's rim that are not scored.
@@ -120,8 +119,8 @@ def _restored(trial: Trial) -> Tensor:
 
 def _expected(trial: Trial) -> Tensor:
     camera, prior = trial.camera, trial._setting.prior()
-    problem = Prepared(camera, Solver(), None).problem(camera_tensor(camera).new_zeros(1, 1, 1, 1))
-    error = expected_error(problem.model, odd_frame(problem.model.period), prior, prior.variance(site_noise(problem)))
+    constants = Frontend(camera).central_constants(camera_tensor(camera).dtype)
+    error = expected_error(constants.model, odd_frame(camera.period), prior, prior.variance(constants.site_noise))
     return error.diagonal().mean().log()
 
 

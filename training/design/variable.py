@@ -82,7 +82,7 @@ class Design(nn.Module):
         self._identity = json.dumps(
             [camera.file.plain(), sorted(self.learn), self.limits.plain(), tile, form, one_radius]
         )
-        self._set_up_filters(tile or (len(camera.tile), len(camera.tile[0])), form)
+        self._set_up_filters(tile or camera.period, form)
         optics = self._set_up_optics(one_radius)
         start = self._source.replace(optics=optics)
         if self._by_site:
@@ -91,7 +91,7 @@ class Design(nn.Module):
         #: The camera whose tensors are replaced.
         self.start = start.replace()
         self._on_host.append(start)
-        self.to(camera_tensor(camera).device, camera_tensor(camera).dtype)
+        self.to(camera.device, camera_tensor(camera).dtype)
 
     @property
     def _source(self) -> Camera:

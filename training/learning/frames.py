@@ -24,10 +24,9 @@ from camsim.imaging.filters import smooth
 from camsim.model.camera import Camera
 from camsim.model.stereo import in_view, warp
 from solvers.core.problem import SATURATED, predicted_raw
-from solvers.core.solver import Solver
 from solvers.fusion.flow import any_flow
-from solvers.prepared import Prepared, check_raw
 from solvers.restoration import exposure_gain, restore
+from solvers.runtime.frontend import Frontend, check_raw
 
 # Pixels at a patch's rim that are not scored.
 _RIM = 8
@@ -85,7 +84,7 @@ class FramesTask:
                 )
         self.camera, self.patch, self.batch = camera.replace(corrections=None), patch, batch
         self._gain = exposure_gain(frames[0], camera) if len(frames) else 1.0
-        mended = [Prepared(camera, Solver(), None).mended(frame).cpu() for frame in frames]
+        mended = [Frontend(camera).corrected(frame).cpu() for frame in frames]
         views = [_brightness(restore(frame, camera, "direct", gain=self._gain)).cpu() for frame in frames]
         self._pairs = [
             pair
@@ -108,12 +107,10 @@ class FramesTask:
         camera = self.camera.to(device)
         drawn = [self._draw(rng) for _ in range(self.batch)]
         source, target, flow, weight = (torch.cat(parts).to(device) for parts in zip(*drawn, strict=True))
-        assert isinstance(model, Solver)
-        # The frames have been mended already.
-        prepared = Prepared(camera, model, None, gain=self._gain)
-        problem = prepared.problem(source * self._gain)
-        moved = warp(model(problem), flow) / self._gain
-        errors = (predicted_raw(problem, moved) - target).square() * weight
+        frontend = Frontend(camera, self._gain)
+        problem = frontend.problem(source, frontend.constants(source))  # the frames have been corrected already
+        moved = warp(frontend.solve(model, problem), flow)
+        errors = (predicted_raw(problem, moved) / frontend.frame_scale() - target).square() * weight
         return errors[..., _RIM:-_RIM, _RIM:-_RIM].mean((1, 2, 3)) + 1e-9
 
     def _draw(self, rng: np.random.Generator) -> tuple[Tensor, ...]:

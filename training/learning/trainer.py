@@ -25,7 +25,7 @@ from solvers.kit.unet import UNet
 from training.learning.datasets import DatasetTask
 from training.learning.optimizer import optimizers
 from training.learning.runs import Checkpoint, group_share, own_part, pool_gradients, summed
-from training.learning.tasks import Task, part_scores, score_groups, seek
+from training.learning.tasks import Task
 
 #: (model, random generator) -> a scalar loss, or each patch's mean squared error, (N,) or (N, groups).
 Objective = Callable[[nn.Module, np.random.Generator], Tensor]
@@ -117,11 +117,10 @@ class Trainer:
         first = int(history[-1]["step"]) if history else 0
         start, scores = time.monotonic() - (history[-1]["seconds"] if history else 0), []
         for step in range(first, schedule.steps):
-            for parameter in spectra:
-                parameter.requires_grad_(step % schedule.spectra_every == 0 or len(spectra) == len(learnable))
             self.model.zero_grad()
-            scores += self._backpropagate(step)
-            pool_gradients([p for p in learnable if p.requires_grad], 1.0)
+            with _held([] if step % schedule.spectra_every == 0 or len(spectra) == len(learnable) else spectra):
+                scores += self._backpropagate(step)
+                pool_gradients([p for p in learnable if p.requires_grad], 1.0)
             for optimizer, rate in zip(stepping, rates, strict=True):
                 optimizer.param_groups[0]["lr"] = rate * schedule.rate_factor(step)
                 optimizer.step()
@@ -137,15 +136,13 @@ class Trainer:
                     report(history)
             if progress:
                 progress(step + 1, schedule.steps)
-        for parameter in spectra:
-            parameter.requires_grad_()
         return history
 
     def _backpropagate(self, step: int) -> list[Tensor]:
         """Add this process's share of the step's gradient. Returns the results of its batches."""
         (rank, world), schedule, task = group_share(), self.schedule, self.task
         if isinstance(task, Task):
-            seek(task, step)
+            task._seek(step)
         # Only our own tasks can score a part of a batch. With others, spare processes wait.
         by_patch = world > schedule.batches and isinstance(task, Task) and type(task).__call__ is Task.__call__
         results = []
@@ -163,8 +160,8 @@ class Trainer:
     def _shared_batch(self, task: Task, seed: list[int], part: slice) -> tuple[Tensor, Tensor]:
         """The errors of this process's patches, and without gradients, those of all."""
         like = next(self.model.parameters())
-        whole = like.new_zeros(task.batch, score_groups(task))
-        own = self._errors(partial(part_scores, task, part), seed) if part.stop > part.start else whole[part]
+        whole = like.new_zeros(task.batch, task._groups)
+        own = self._errors(partial(task._scores, part=part), seed) if part.stop > part.start else whole[part]
         whole[part] = own.detach()
         return own, summed(whole)
 
@@ -198,6 +195,18 @@ class Trainer:
     def _signature(self) -> str:
         task = self._identity or getattr(self.task, "_identity", "")
         return json.dumps([task, self.schedule.model_dump(exclude={"steps", "decay", "report_every"})])
+
+
+@contextmanager
+def _held(parameters: list[nn.Parameter]) -> Iterator[None]:
+    """These get no gradients meanwhile."""
+    for parameter in parameters:
+        parameter.requires_grad_(False)
+    try:
+        yield
+    finally:
+        for parameter in parameters:
+            parameter.requires_grad_()
 
 
 @contextmanager

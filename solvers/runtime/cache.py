@@ -1,0 +1,88 @@
+"""The one cache of `restore`: each camera's last few frontends, keyed by the values that they were made from."""
+
+import copy
+import weakref
+from collections.abc import Hashable
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from camsim.model.camera import Camera
+from camsim.transforms import is_learning, untransformed
+from solvers.core.solver import Solver
+from solvers.runtime.frontend import Frontend, band_gains
+from solvers.runtime.plan import Plan, Settings, frozen_parts
+
+# Enough to compare all the shipped methods in turn.
+_KEPT = 12
+# How deep into a module's own objects its plain attributes are followed.
+_DEPTH = 4
+_TORCH_ATTRIBUTES = frozenset(vars(nn.Module()))
+
+_frontends: "weakref.WeakKeyDictionary[Camera, dict[Hashable, Frontend]]" = weakref.WeakKeyDictionary()
+
+
+def cached_plan(camera: Camera, solver: Solver, settings: Settings) -> Plan:
+    """A plan on the camera and the solver themselves, so that gradients reach whichever is being learned."""
+    if torch.compiler.is_compiling():
+        return Plan(camera, solver, settings, settings.frontend(camera, solver, None))
+    if is_learning(camera):
+        _frontends.pop(camera, None)  # on a GPU, a fused optimiser is about to change it without a trace
+        return Plan(camera, solver, settings, settings.frontend(camera, solver, None))
+    parts = frozen_parts(solver)
+    with untransformed():
+        options = (replace(settings, patch=None, gain=band_gains(settings.gain, camera)), solver.tiled)
+        state = (_tensors(camera), _attributes(camera))
+        key = (state, options, tuple((part, _tensors(part)) for part in parts))
+    learning = set(solver.modules()) - set(parts)
+    known = _frontends.get(camera, {})
+    # The copy shares all its parts with the camera, but does not keep it, and so this entry, alive.
+    frontend = known.get(key) or settings.frontend(copy.copy(camera), solver, parts)
+    current = [(k, f) for k, f in known.items() if k != key and k[0] == state and learning.isdisjoint(f._parts)]  # type: ignore[index]
+    _frontends[camera] = dict([*current, (key, frontend)][-_KEPT:])
+    return Plan(camera, solver, settings, frontend)
+
+
+def _tensors(module: nn.Module) -> Hashable:
+    return tuple(_value(tensor) for tensor in chain(module.parameters(), module.buffers()))
+
+
+def _attributes(camera: Camera) -> Hashable:
+    """Its state beyond tensors, such as the numbers in a user's own blur. The file that it came from cannot change."""
+    return tuple(
+        (type(module), *(_value(v) for k, v in vars(module).items() if k not in _TORCH_ATTRIBUTES and k != "_file"))
+        for module in camera.modules()
+    )
+
+
+def _value(item: object, depth: int = _DEPTH) -> Hashable:
+    if isinstance(item, int | float | str | None):
+        return item
+    if isinstance(item, Tensor):
+        if item.is_cpu and type(item) in (Tensor, nn.Parameter):
+            return item.dtype, item.shape, item.detach().flatten().contiguous().view(torch.uint8).numpy().tobytes()
+        # Reading it would stall the device, so edits are noticed by its version.
+        return _Identity(item), object() if item.is_inference() else item._version, item.dtype, item.device
+    if isinstance(item, np.ndarray | np.generic):
+        return item.shape, item.tobytes()
+    if depth and isinstance(item, list | tuple | dict):
+        return tuple(_value(part, depth - 1) for part in (item.items() if isinstance(item, dict) else item))
+    if depth and hasattr(item, "__dict__") and not callable(item):
+        return _value(vars(item), depth - 1)
+    return _Identity(item)
+
+
+class _Identity:
+    """Equal for one and the same object. It holds that object, so that its address is not reused."""
+
+    def __init__(self, item: object) -> None:
+        self.item = item
+
+    def __hash__(self) -> int:
+        return id(self.item)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.item is self.item

@@ -1,0 +1,304 @@
+"""All that happens around a solver: from a raw frame to its `Problem`, and from the solution to an image."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from numbers import Real
+
+import torch
+from torch import Tensor, nn
+
+from camsim.errors import InputError
+from camsim.model.camera import Camera, camera_tensor
+from camsim.model.linear import LinearModel
+from camsim.model.noise import Noise
+from camsim.model.optics import Field, Optics
+from camsim.model.optics_table import blurs_of
+from camsim.model.pixels import Sensor
+from camsim.model.stack import CameraStack, Group
+from camsim.model.tiles import shifted
+from camsim.transforms import is_readable, is_transformed, untransformed
+from solvers.choices import check_denoise
+from solvers.core.constants import Cached, Constants, Size
+from solvers.core.continuation import Continuation, wide_radius
+from solvers.core.noise import total_noise
+from solvers.core.problem import Problem, problem_of
+from solvers.core.solver import Solver
+from solvers.core.stacked import Cameras, joint_tile, solve_each
+from solvers.corrections.defects import DefectFinder, KnownDefects
+from solvers.corrections.gains import GainSteps
+from solvers.corrections.grain import finished_at
+from solvers.corrections.readout import Readout
+from solvers.methods.direct import Direct
+from solvers.models import frozen
+
+#: One gain for the frame, or one for each of the camera's bands.
+Gain = float | Sequence[float]
+
+#: A frame narrower than this is hardly wider than a convolution's window, and takes the exact solve.
+NARROWEST = 48
+# The heaviest noise that the networks are trained on.
+_MOST_SHOT, _MOST_READ = 0.03, 0.06
+
+
+class Frontend(Cached):
+    """Every way into the library runs its solver through one of these.
+
+        image = frontend.decode(frontend.solve(solver, frontend.encode(raw)))
+
+    The exposure is one scale for each band. The frame is multiplied by the least of the bands' gains, and the filters'
+    response to each band is divided by the rest of its gain. So the solver finds each band `gain` times brighter.
+
+    Args:
+        gain: see `restore`.
+        denoise: see `restore`.
+        frozen_parts: the solver's modules that will not change. With them, even none, the camera is taken not to
+            change either, and what is computed for one frame is kept for the next.
+        tiled: the solver's. Without it, the bands stay in the camera's order and the frames in its units and size.
+        insists: whether solves must be convolutions, however wide.
+        boost: in place of `dim_light_boost`, for a camera that stands for one in a stated light.
+    """
+
+    def __init__(
+        self,
+        camera: Camera,
+        gain: Gain = 1.0,
+        denoise: float = 1.0,
+        frozen_parts: Sequence[nn.Module] | None = None,
+        tiled: bool = True,
+        insists: bool = False,
+        boost: float | None = None,
+    ) -> None:
+        check_denoise(denoise)
+        self.camera, self.denoise, self.tiled, self.insists = camera, denoise, tiled, insists
+        self._boost = boost if tiled else 1.0
+        self.gains = band_gains(gain, camera)
+        self.gain_steps = GainSteps.of(camera, plain_solve) if tiled else None
+        self._parts = [*(frozen_parts or ()), *(self.gain_steps.linear.modules() if self.gain_steps else ())]
+        super().__init__(None if frozen_parts is None else frozenset(map(id, self._parts)), camera.device)
+        # Solvers know their bands as R, G, B, I.
+        order = camera.band_order()
+        self._order = None if order is None or order == sorted(order) or not tiled else order
+
+    def encode(self, raw: Tensor, guide: Tensor | None = None) -> Problem:
+        """The problem of whole frames, with the blur of their centre."""
+        return self.problem(self.corrected(raw), self.constants(raw), guide)
+
+    def solve(self, solver: Callable[[Problem], Tensor], problem: Problem) -> Tensor:
+        """Run the solver, on a continued frame if the blur is wide. Its image may have more dimensions in front."""
+        continuation = self.continuation(problem._constants)
+        if continuation is None:
+            return self.solve_within_borders(solver, problem)
+        return continuation.crop(self.solve_within_borders(solver, continuation(problem)))
+
+    def decode(self, image: Tensor, overwrite: bool = False) -> Tensor:
+        """A solver's image at the scene's exposure, in the camera's order of bands, and without the shading."""
+        if self._order is not None:
+            image = torch.stack([image.select(-3, self._order.index(band)) for band in range(len(self._order))], -3)
+        image = image.contiguous()
+        if self.camera.shading is None and set(self.gains) == {1}:
+            return image
+        scale = self.for_size(Frontend._scene_scale, (image.shape[-2], image.shape[-1]), image.dtype, image.device)
+        return image.mul_(scale) if overwrite else image * scale
+
+    def corrected(self, raw: Tensor) -> Tensor:
+        """`raw` without the faults that the camera file states: defects, the cut at black, and stripes."""
+        if self.camera.defects:
+            raw = self.get(Frontend._known_defects)(raw)
+        elif self.camera.noise.hot:
+            raw = self.get(Frontend._defect_finder)(raw)
+        return self.get(Frontend._readout)(raw)
+
+    def problem(
+        self, raw: Tensor, constants: Constants, guide: Tensor | None = None, saturation: Tensor | float | None = None
+    ) -> Problem:
+        """The problem of `corrected` frames. `saturation` is where they clipped, in place of the camera's level."""
+        scale, white = self.get(Frontend.frame_scale), self.saturation if saturation is None else saturation
+        if isinstance(scale, Tensor) or scale != 1:
+            raw, white = raw * scale, white * scale
+        return problem_of(constants, raw, guide=guide, white=white, _band_gain=self.band_gain)
+
+    def constants(self, raw: Tensor, field: Field | None = None) -> Constants:
+        """The camera as the solver sees it, for frames like `raw`: at their centre, or at `field`."""
+        size = (raw.shape[2], raw.shape[3])
+        # Convolutions are approximate and run in single precision, so those who ask for double get exactness.
+        convolves = raw.dtype == torch.float32 and (torch.compiler.is_exporting() or min(size) >= NARROWEST)
+        if field is None or not self.camera.optics.varies:
+            return self.central_constants(raw.dtype, convolves)
+        return self.for_size(Frontend._constants, size, field, raw.dtype, convolves, costly=True)
+
+    def central_constants(self, dtype: torch.dtype = torch.float32, convolves: bool = True) -> Constants:
+        return self.get(Frontend._constants, (1, 1), (0.0, 0.0), dtype, convolves)
+
+    def plan(self, solver: Solver, constants: Constants) -> bool:
+        """`Solver._plan`, for each camera that `solve` will hand it."""
+        if (continuation := self.continuation(constants)) is not None:
+            constants = continuation.constants
+        steps = [] if self.gain_steps is None else self.gain_steps.plan(solver, constants)
+        return all([solver._plan(constants), *steps])
+
+    def continuation(self, constants: Constants) -> Continuation | None:
+        if not self.tiled:
+            return None
+        radius = self._learned_radius() if self.frozen is None else constants.get(_wide_radius)
+        return None if radius is None else constants.get(Continuation, radius)
+
+    def is_continued(self) -> bool:
+        """Whether the blur at the centre of the frame is wide."""
+        radius = self._learned_radius() if self.frozen is None else self.central_constants().get(_wide_radius)
+        return self.tiled and radius is not None
+
+    def solve_within_borders(self, solver: Callable[[Problem], Tensor], problem: Problem) -> Tensor:
+        def finished(problem: Problem) -> Tensor:
+            return finished_at(self.denoise, solver(problem), problem)
+
+        return finished(problem) if self.gain_steps is None else self.gain_steps(problem, finished)
+
+    @property
+    def saturation(self) -> float:
+        return min(self.camera.clip.high, 1.0)
+
+    @property
+    def band_gain(self) -> float:
+        return max(self.gains) / min(self.gains)
+
+    def frame_scale(self) -> Tensor | float:
+        """What raw values are multiplied by."""
+        return min(self.gains) * (self._boost or dim_light_boost(self.camera))
+
+    def as_solved(self, model: LinearModel, scale: Tensor | float) -> LinearModel:
+        """`model` for frames that were multiplied by `scale`, at the bands' gains and in the solver's order."""
+        if isinstance(scale, Tensor) or set(self.gains) != {scale}:
+            bands = [model.weights[..., band] * (scale / gain) for band, gain in enumerate(self.gains)]
+            model = replace(model, weights=torch.stack(bands, -1))
+        return model if self._order is None else model.reordered(self._order)
+
+    def blur_reach(self) -> int:
+        return self.camera.optics.transfer().reach
+
+    def _constants(self, size: Size, field: Field, dtype: torch.dtype, convolves: bool) -> Constants:
+        camera, scale = self.camera, self.get(Frontend.frame_scale)
+        noise = total_noise(camera.noise, camera.rounding_variance, scale, max(self.denoise, 1))
+        model = self.as_solved(camera.linear_model(field, size), scale)
+        return Constants(model, noise, dtype, self.frozen, convolves and self.frozen is not None, self.insists)
+
+    def _learned_radius(self) -> float | None:
+        """Reading the width of a blur that is being learned would stall a GPU at every step, so it takes the file's."""
+        optics, file = self.camera.optics, self.camera._file
+        if not is_readable(camera_tensor(self.camera)):
+            return None
+        if self.device.type == "cpu" and not is_transformed():
+            return wide_radius(optics.transfer())
+        with untransformed():
+            blurs = blurs_of(file, None if file.sensor is None else Sensor(file))
+            return wide_radius(Optics(blurs, optics.oversample).transfer())
+
+    def _scene_scale(self, size: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+        like = torch.zeros((), dtype=dtype, device=device)
+        gains = torch.stack([like.new_full((1, 1), gain) for gain in self.gains])
+        return 1 / (gains * self.camera.falloff(like.expand(size)))
+
+    def _readout(self) -> Readout:
+        return Readout.of(self.camera)
+
+    def _known_defects(self) -> KnownDefects:
+        return KnownDefects(self.camera, self.device)
+
+    def _defect_finder(self) -> DefectFinder:
+        return DefectFinder(self.camera.tile, self.get(Frontend._readout), self.device)
+
+
+class GroupFrontend:
+    """The frontends of cameras that share a pass, with a camera for each frame.
+
+    Args:
+        frontends: each camera's. They differ in nothing but the camera, and none continues its frames.
+    """
+
+    def __init__(self, group: Group, frontends: Sequence[Frontend]) -> None:
+        self.group, self.frontends, self._readout = group, frontends, Readout.of_group(group)
+
+    def corrected(self, raw: Tensor) -> Tensor:
+        cameras = self.group.cameras
+        if (hot := self.group.column([bool(camera.noise.hot) for camera in cameras])) is not False:
+            fixed = DefectFinder(joint_tile([camera.tile for camera in cameras]), self._readout, raw.device)(raw)
+            raw = fixed if hot is True else torch.where(hot, fixed, raw)
+        return self._readout(raw)
+
+    def decode(self, image: Tensor) -> Tensor:
+        return self.frontends[0].decode(image)
+
+    def blur_reach(self) -> int:
+        return self.group.transfer(self.group.kernels).reach
+
+    def solve(
+        self,
+        solver: Callable[[Problem], Tensor],
+        raw: Tensor,
+        members: Sequence[Constants] = (),
+        start: int = 0,
+        saturation: float | None = None,
+    ) -> Tensor:
+        """The solver's image of `corrected` frames, less their first `start` rows and columns. See `Cameras`."""
+        group, first = self.group, self.frontends[0]
+        scale = group.column([frontend.get(Frontend.frame_scale) for frontend in self.frontends])
+        noise: Noise = total_noise(group.noise, self._readout.rounding, scale, max(first.denoise, 1))
+        whole = LinearModel(group.weights, first.camera.tile, group.transfer(group.kernels))
+        model = first.as_solved(whole, scale[..., 0] if isinstance(scale, Tensor) else scale)
+        weights, patterns = (
+            sites if sites is None or not start else sites.roll((-start, -start), (1, 2))
+            for sites in (model.weights, group.read_patterns)
+        )
+        assert weights is not None
+        tiles = [shifted(camera.tile, start, start) for camera in group.cameras]
+        cameras = Cameras(weights, model.transfer, patterns, noise, tiles, group.table, members)
+        white = scale * (self._readout.white if saturation is None else saturation)
+        return solve_each(lambda p: first.solve_within_borders(solver, p), raw * scale, cameras, white, first.band_gain)
+
+
+def _wide_radius(constants: Constants) -> float | None:
+    return wide_radius(constants.model.transfer)
+
+
+def band_gains(gain: Gain, camera: Camera) -> tuple[float, ...]:
+    """`restore`'s gain, with one value for each band."""
+    single = isinstance(gain, Real) or getattr(gain, "ndim", 1) == 0
+    gains = tuple([float(g) for g in ([gain] * len(camera.bands) if single else gain)])  # type: ignore[arg-type,union-attr]
+    if len(gains) != len(camera.bands):
+        raise InputError(f"there are {len(gains)} gains; give one, or one for each of {', '.join(camera.bands)}")
+    if not all([0 < g < math.inf for g in gains]):
+        raise InputError(f"a gain of {gain} cannot be undone; use a finite one above zero")
+    return gains
+
+
+def dim_light_boost(camera: Camera) -> Tensor | float:
+    """For a camera in a stated light, the gain on its raw values that priors, which expect a full range, want.
+
+    It stops where the noise would pass what the networks have seen. To them the scene is then simply a dark one.
+    """
+    if camera.sensor is None or camera.sensor.lux is None:
+        return 1.0
+    noise = camera.noise
+    white = camera.crosstalk.matrix().sum(1).max()
+    return (1 / white.clamp_min(noise.shot / _MOST_SHOT).clamp_min(noise.read / _MOST_READ)).clamp_min(1)
+
+
+def plain_solve(camera: Camera) -> Solver:
+    """A linear solver for the camera's bands, which needs no fit to the frame."""
+    name = f"direct-{'rgbi'[: len(camera.bands)]}"
+    return frozen(name if camera.band_order() else (Direct, len(camera.bands)), camera_tensor(camera).data)
+
+
+def check_raw(raw: Tensor, camera: Camera | CameraStack) -> Camera:
+    """The camera, if it is a single one that could have taken `raw`."""
+    if isinstance(camera, CameraStack):
+        raise InputError("this takes one camera, not a stack; pass stack[n] with its own frames")
+    if raw.ndim != 4 or raw.shape[1] != 1 or not raw.is_floating_point() or raw.shape[0] == 0:
+        raise InputError(f"raw is {raw.dtype} {tuple(raw.shape)}; pass floats of (N, 1, H, W), scaled from 0 to 1")
+    if raw.shape[2] < camera.period[0] or raw.shape[3] < camera.period[1]:
+        raise InputError(
+            f"raw is {raw.shape[3]}x{raw.shape[2]}, smaller than the camera's tile; pass more of the frame"
+        )
+    if raw.device != camera.device:
+        raise InputError(f"raw is on {raw.device} but the camera is not; call camera.to(raw.device)")
+    return camera

@@ -1,0 +1,63 @@
+"""How large a patch of a frame is solved at once: what suits a CPU's cache, or fits a GPU's memory."""
+
+import math
+from collections.abc import Callable
+
+from torch import Tensor
+
+from camsim.devices import device_memory
+from camsim.imaging.patches import fewest_seams
+from solvers.core.solver import Solver
+from solvers.kernels.operators import streamed
+from solvers.kernels.rows import Rows
+from solvers.runtime.frontend import Frontend
+
+# The side of a CPU's patches, whose tensors then stay in its cache; and of the smallest worth their halo.
+_CPU_PATCH, _LEAST_PATCH = 768, 128
+# From this many pixels, the frame and its image take much memory themselves, and patches have this side.
+_HUGE, _LEAN_PATCH = 8_000_000, 640
+# What a patch may take on the C kernels; and for each pixel and band, what grain and gain steps add to that.
+_CPU_BYTES, _FRONTEND_BYTES = 6e8, 40
+# Bytes that one exact solve of a patch may take.
+_SOLVE_BYTES = 2.1e8
+# The most exact solves that a shipped method keeps.
+_MOST_SOLVES = 4
+
+
+def patch_core(raw: Tensor, frontend: Frontend, solver: Solver, convolves: Callable[[], bool]) -> tuple[int, int]:
+    """The height and width of the patches that suit the device, without their halo.
+
+    Args:
+        convolves: whether the solver needs no exact solve. It is asked only if it matters.
+    """
+    size = (raw.shape[2], raw.shape[3])
+    exact = max(_LEAST_PATCH, int(math.sqrt(_SOLVE_BYTES / _solve_bytes(frontend))))
+    side = min(_LEAN_PATCH if raw.is_cpu and size[0] * size[1] >= _HUGE else _CPU_PATCH, exact)
+    pixels = float((solver._traits().patch or side) ** 2)
+    if size[0] * size[1] > pixels and solver._traits().patch is None and frontend.frozen is not None:
+        if not raw.is_cpu:
+            pixels = max(pixels, affordable_pixels(raw, frontend, solver, convolves()))
+        elif (own := solver._traits().streamed_bytes) and isinstance(streamed(raw, solver), Rows) and convolves():
+            # The C kernels keep to the cache by themselves, so patches only bound memory.
+            plain = frontend.denoise == 1 and frontend.gain_steps is None
+            each = len(frontend.camera.bands) * (own + (0 if plain else _FRONTEND_BYTES))
+            pixels = max(pixels, _CPU_BYTES / (len(raw) * each))
+    return fewest_seams(size, int(pixels))
+
+
+def affordable_pixels(raw: Tensor, frontend: Frontend, solver: Solver, convolves: bool) -> float:
+    """How many pixels of each frame half of a GPU's memory can solve at once."""
+    bands = len(frontend.camera.bands)
+    # Much of a solver's memory is for the raw frame, and does not shrink with fewer bands.
+    each = len(raw) * max(bands, 3) * solver._traits().bytes_per_pixel
+    return frontend.get(_free_memory) / 2 / (each + (0 if convolves else _MOST_SOLVES * _solve_bytes(frontend)))
+
+
+def _solve_bytes(frontend: Frontend) -> int:
+    """For each pixel. An exact solve holds a complex gain for each site and band, on half of the pixels."""
+    return 4 * math.prod(frontend.camera.period) * (len(frontend.camera.bands) + 1)
+
+
+def _free_memory(frontend: Frontend) -> float:
+    """Asked once, so that all frames are cut alike."""
+    return device_memory(frontend.device)

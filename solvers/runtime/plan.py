@@ -1,0 +1,184 @@
+"""`Plan`: a solver bound to a camera, with all that depends on those two alone."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from camsim.containers import module_list
+from camsim.devices import full_precision
+from camsim.errors import InputError
+from camsim.imaging.patches import Patch, cut, map_patches
+from camsim.model.camera import Camera, camera_tensor
+from camsim.model.optics import field_pitch
+from camsim.model.stack import CameraStack, Group, by_group
+from camsim.transforms import is_differentiated, is_learning
+from solvers.core.solver import Planned, Solver
+from solvers.methods.foreign import RawFunction
+from solvers.runtime.fields import solve_fields
+from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, check_raw
+from solvers.runtime.patch_size import patch_core
+
+# Pixels over which neighbouring patches are cross-faded.
+_BLEND = 16
+# Where the blur varies: the least distance between patches, and their context beyond the blur's reach.
+_LEAST_PITCH, _FIELD_HALO = 48, 8
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `restore`, and two more of `Frontend`'s."""
+
+    patch: int | None = None
+    gain: Gain = 1.0
+    denoise: float = 1.0
+    insists: bool = False
+    boost: float | None = None
+
+    def frontend(self, camera: Camera, solver: Solver, frozen_parts: Sequence[nn.Module] | None) -> Frontend:
+        return Frontend(camera, self.gain, self.denoise, frozen_parts, solver.tiled, self.insists, self.boost)
+
+
+class Plan(nn.Module):
+    """Raw frames (N, 1, H, W) to images (N, bands, H, W), by one solver for one camera. See `prepare`.
+
+    Args:
+        frontend: one to share. By default the plan makes its own, and takes the camera and the solver for frozen.
+    """
+
+    def __init__(self, camera: Camera, solver: Solver, settings: Settings, frontend: Frontend | None = None) -> None:
+        super().__init__()
+        self.camera, self.solver, self.settings = camera, solver, settings
+        self.frontend = frontend or settings.frontend(camera, solver, frozen_parts(solver))
+        if settings.patch is not None and not settings.patch >= 16:
+            raise InputError(f"a patch of {settings.patch} pixels is too small; use 16 or more")
+        if isinstance(solver, RawFunction):
+            if settings.patch or set(self.frontend.gains) != {1} or settings.denoise != 1:
+                raise InputError(
+                    "a function gets the frames as they are; drop patch, gain and denoise, or write a Solver"
+                )
+        elif not solver.tiled and (camera.optics.varies or settings.patch):
+            raise InputError("this solver takes whole frames; drop `patch`, and use a camera with uniform blur")
+        self.register_load_state_dict_post_hook(_after_loading)
+
+    def forward(self, raw: Tensor) -> Tensor:
+        return self.restore(raw)
+
+    def restore(self, raw: Tensor, guide: Tensor | None = None, saturation: Tensor | None = None) -> Tensor:
+        """`saturation`, (N, 1, 1, 1), is where each frame clipped, in place of the camera's level."""
+        check_raw(raw, self.camera)
+        if isinstance(self.solver, RawFunction):
+            return self.solver.on_frames(raw).clone()  # callers may write over it
+        if raw.dtype not in (torch.float32, torch.float64):
+            return self.restore(raw.float(), guide, saturation).to(raw.dtype)
+        frontend = self.frontend
+
+        def solve(window: Patch) -> Tensor:
+            constants, part = frontend.constants(frames, window.field), None if guide is None else window.crop(guide)
+            return frontend.solve(self.solver, frontend.problem(window.crop(frames), constants, part, saturation))
+
+        with full_precision(raw.device):
+            frames = frontend.corrected(raw)
+            if self.camera.optics.varies and guide is None and not raw.is_cpu:
+                image = solve_fields(frontend, self.solver, frames, self.patches(raw), solve, saturation)
+            else:
+                image = map_patches(solve, self.patches(raw))
+            learning = frontend.frozen is None or is_differentiated(image)
+            return frontend.decode(image, overwrite=self.solver._traits().pure and not learning)
+
+    def convolves(self) -> bool:
+        """Compute all that frames of any size need, and say whether convolutions serve for all of its solves."""
+        frontend = self.frontend
+        if frontend.frozen is None or camera_tensor(self.camera).dtype != torch.float32:
+            return False
+        return frontend.plan(self.solver, frontend.central_constants())
+
+    def patches(self, raw: Tensor, reach: int | None = None) -> list[Patch]:
+        """The windows in which these frames are solved, under a blur of that reach: by default the camera's."""
+        size, solver = (raw.shape[2], raw.shape[3]), self.solver
+        if not solver.tiled or (torch.compiler.is_exporting() and self.convolves()):
+            return [Patch.whole()]
+        reach = self.frontend.get(Frontend.blur_reach) if reach is None else reach
+        side = self.settings.patch
+        core = (side, side) if side else patch_core(raw, self.frontend, solver, self.convolves)
+        if not self.camera.optics.varies:
+            return cut(size, core, solver.halo + reach, _BLEND, self.camera.period)
+        pitch = min(max(core), max(field_pitch(size), _LEAST_PITCH))
+        return cut(size, pitch, _FIELD_HALO + reach, pitch // 2, self.camera.period)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """What was computed belongs to a device and a precision, so it is made again after `.to()`."""
+        before = camera_tensor(self.camera).data
+        super()._apply(fn, recurse)
+        after = camera_tensor(self.camera)
+        if after.dtype not in (torch.float32, torch.float64):
+            raise InputError(
+                "solves need float32; prepare again, and pass half-precision frames to the module as it is"
+            )
+        if (before.device, before.dtype) != (after.device, after.dtype):
+            self._start_afresh()
+        return self
+
+    def _start_afresh(self) -> None:
+        self.frontend = self.settings.frontend(self.camera, self.solver, frozen_parts(self.solver))
+        self.convolves()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"frontend": None}  # it knows the solver's parts by their addresses
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._start_afresh()
+
+
+def _after_loading(module: nn.Module, keys: object) -> None:
+    assert isinstance(module, Plan)
+    module._start_afresh()
+
+
+def frozen_parts(solver: Solver) -> list[nn.Module]:
+    """Those of its modules whose tensors go into constants, unless they are being learned."""
+    return [part for part in solver.modules() if isinstance(part, Planned) and not is_learning(part)]
+
+
+class StackPlan(nn.Module):
+    """A `Plan` for each camera of a stack. Each sample gets the image that its own camera would give it.
+
+    All cameras whose tiles have one period share a pass, whatever their phase, filters, blur and noise. Periods
+    are not merged, since a solve's cost grows with the square of its sites: quad Bayer beside X-Trans would need
+    144. Cameras also part where they would take different paths alone: with and without blur, or by FFT and by
+    convolution. One with several gains, or with a very wide blur, goes alone.
+    """
+
+    def __init__(self, stack: CameraStack, plans: Sequence[Plan]) -> None:
+        super().__init__()
+        self.stack, self.plans = stack, module_list(plans)
+
+    def forward(self, raw: Tensor) -> Tensor:
+        for camera in self.stack.cameras:
+            check_raw(raw, camera)
+        precise = raw.to(torch.promote_types(raw.dtype, torch.float32))
+        plans = dict(zip(self.stack.cameras, self.plans, strict=True))
+
+        def kind(camera: Camera) -> Hashable:
+            plan = plans[camera]
+            solver, frontend = plan.solver, plan.frontend
+            shares = solver.tiled and solver._traits().batches_cameras and frontend.gain_steps is None
+            if not shares or frontend.is_continued():
+                return camera
+            return camera.period, len(camera.optics.blurs) == 0, solver, frontend.frozen is None, plan.convolves()
+
+        def run(group: Group, frames: Tensor) -> Tensor:
+            first, frontends = plans[group.cameras[0]], [plans[camera].frontend for camera in group.cameras]
+            if len(frontends) == 1:
+                return first(frames)
+            together = GroupFrontend(group, frontends)
+            members = [] if first.frontend.frozen is None else [frontend.constants(frames) for frontend in frontends]
+            with full_precision(frames.device):
+                corrected, patches = together.corrected(frames), first.patches(frames, together.blur_reach())
+                image = map_patches(lambda w: together.solve(first.solver, w.crop(corrected), members), patches)
+                return together.decode(image)
+
+        return by_group(self.stack, precise, run, kind).to(raw.dtype)
