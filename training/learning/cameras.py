@@ -15,6 +15,30 @@ from camsim.text import Table, added
 
 Random = np.random.Generator
 
+# Which of red, green and blue each stock filter passes.
+_STOCK_FILTERS = {
+    "R": (1, 0, 0),
+    "G": (0, 1, 0),
+    "B": (0, 0, 1),
+    "C": (0, 1, 1),
+    "M": (1, 0, 1),
+    "Y": (1, 1, 0),
+    "W": (1, 1, 1),
+}
+_STOCK_TILES = {
+    3: [
+        "RG/WB",
+        "RW/WB",
+        "RY/YB",
+        "CY/YM",
+        "CY/GM",
+        "WBWG/BWGW/WGWR/GWRW",
+        "RGWW/GBWW/WWWW/WWWW",
+        "WRWG/WWWW/WGWB/WWWW",
+    ],
+    4: ["RG/WB", "CY/IM", "RW/IB", "WBWG/BWIW/WGWR/IWRW", "RGWW/IBWW/WWWW/WWWW", "BWRW/WIWI/RWBW/WIWI"],
+}
+
 
 class CameraMix(Table):
     """The share of random cameras that have each trait.
@@ -28,6 +52,8 @@ class CameraMix(Table):
         rough: the noise of a real sensor: Poisson counts, heavy tails, stripes, a fixed pattern, and the cut at black.
         wide: blur up to 5 pixels, or blur that is lopsided.
         wrong: a camera file that is a little wrong in its crosstalk, blur and noise.
+        assorted: a tile of stock filters, as a search returns: primaries, cyan, magenta, yellow, clear and IR.
+        overstated: a camera file that states up to four times the true noise.
     """
 
     ideal: Share = 0.0
@@ -38,6 +64,8 @@ class CameraMix(Table):
     rough: Share = added(0.0)
     wide: Share = added(0.0)
     wrong: Share = added(0.0)
+    assorted: Share = added(0.0)
+    overstated: Share = added(0.0)
 
     @overload
     def sample(self, bands: int = ..., count: None = ..., seed: int | Random | None = ...) -> Camera: ...
@@ -92,7 +120,11 @@ def _camera(rng: Random, kind: Random, bands: int, mix: CameraMix, ideal: bool) 
     if bands not in (3, 4):
         tables = {} if ideal else {"optics": _optics(rng, kind, bands, mix), "noise": _noise(rng, bands, mix)}
         return Camera(**_multispectral(rng, bands), **tables)
-    names, cfa = list("RGBI"[:bands]), _cfa(rng, kind, bands, kind.random() < mix.unusual * (0.3 if ideal else 1))
+    names = list("RGBI"[:bands])
+    if not ideal and happens(kind, mix.assorted):
+        cfa = _assorted_cfa(rng, kind, bands)
+    else:
+        cfa = _cfa(rng, kind, bands, kind.random() < mix.unusual * (0.3 if ideal else 1))
     if ideal:
         return Camera(bands=names, cfa=cfa)
     if "filters" not in cfa and (bands == 4 or rng.random() < 0.15):
@@ -133,6 +165,31 @@ def _cfa(rng: Random, kind: Random, bands: int, unusual: bool) -> dict[str, Any]
         cfa = {"tile": np.reshape(names, (side, side)).tolist(), "filters": filters}
     tile = shifted(tuple(tuple(row) for row in cfa["tile"]), *rng.integers(6, size=2))
     return cfa | {"tile": [list(row) for row in tile]}
+
+
+def _assorted_cfa(rng: Random, kind: Random, bands: int) -> dict[str, Any]:
+    """A known or a random tile of stock filters. A clear site is 2 to 2.8 times as bright as G."""
+    own = np.eye(3) + np.array([[0, 1, 0.4], [1, 0, 1], [0.4, 1.5, 0]]) * rng.uniform(0, 0.25, (3, 3))
+    own *= rng.uniform([0.6, 1, 0.55], [1, 1, 1])[:, None] / own.sum(1, keepdims=True)
+    visible = {name: np.array(parts) @ own * rng.uniform(0.85, 1) for name, parts in _STOCK_FILTERS.items()}
+    visible["W"] *= rng.uniform(2, 2.8) / visible["W"].sum()
+    leak = rng.uniform(0.3, 1.2)
+    filters = {name: np.append(row, leak * rng.uniform(0.8, 1.2))[:bands] for name, row in visible.items()}
+    if bands == 4:
+        filters["I"] = np.append(rng.uniform(0, 0.06, 3), leak)
+    tile = np.array(parse_tile(str(kind.choice(_STOCK_TILES[bands]))))
+    if kind.random() < 0.5:
+        side, shares = int(kind.choice([2, 4])), kind.dirichlet(np.ones(len(filters)))
+        tile = np.full((side, side), "W")
+        while np.linalg.matrix_rank([_ideal_filter(name, bands) for name in tile.flat]) < bands:
+            tile = kind.choice(list(filters), (side, side), p=0.8 * shares + 0.2 / len(filters))
+    tile = np.roll(tile, rng.integers(4, size=2), (0, 1))
+    brightest = max(filters[name].sum() for name in tile.flat)
+    return {"tile": tile.tolist(), "filters": {str(name): (filters[name] / brightest).tolist() for name in tile.flat}}
+
+
+def _ideal_filter(name: str, bands: int) -> list[int]:
+    return [*_STOCK_FILTERS.get(name, (0, 0, 0)), 1][:bands]
 
 
 def _crosstalk(rng: Random, bands: int) -> np.ndarray:
@@ -225,3 +282,9 @@ def misdescribed(rng: Random, camera: Camera) -> Camera:
         for name, row in file.responses().items()
     }
     return camera.replace(optics=optics, noise=levels, cfa={"filters": filters})
+
+
+def quieter(rng: Random, camera: Camera) -> Camera:
+    """The camera with up to four times less noise than its file states."""
+    share = 1 / log_uniform(rng, 1.3, 4)
+    return camera.replace(noise={"shot": camera.noise.shot * share**2, "read": camera.noise.read * share})

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from itertools import islice
 from pathlib import Path
 from typing import Annotated
@@ -54,6 +54,11 @@ class Data(Table):
     overexposed: Share = 0.2
     raw_like: Share = added(0.0)
     marked: Share = added(0.0)
+    night: Share = added(0.0)
+    high_contrast: Share = added(0.0)
+    early_clip: Share = added(0.0)
+    coloured_print: Share = added(0.0)
+    mined: Share = added(0.0)
     stacked: bool = added(False)
     frames: list[str] | None = added(None)
     memory: Annotated[float, Field(gt=0)] = added(4.0)
@@ -161,9 +166,7 @@ def _tasks(recipe: Recipe, architecture: Architecture, camera: Camera | None) ->
             data.encoded,
             data.overexposed,
             architecture.kind == "fusion",
-            raw_like=data.raw_like,
-            marked=data.marked,
-            stacked=data.stacked,
+            **{key.name: getattr(data, key.name) for key in fields(RestoreTask) if key.kw_only},
         )
     )
     return task, replace(task, scenes=held, synthetic=held_rendered)

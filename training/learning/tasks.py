@@ -1,5 +1,6 @@
 """Tasks: each simulates a batch, runs the model on it, and scores the result."""
 
+import copy
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -8,28 +9,47 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from camsim.devices import seeded_generator
 from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
 from camsim.io.scenes import in_band_order
 from camsim.model.camera import Camera
+from camsim.model.linear import repeat_tile
 from camsim.model.optics import baseband
 from camsim.model.stack import Group
-from solvers.core.noise import total_noise
-from solvers.core.problem import Problem
-from solvers.core.solver import Solver, batches_cameras
-from solvers.core.stacked import solve_each
-from solvers.prepared import Prepared
-from solvers.stacks import mended_each
-from training.learning.cameras import CameraMix, happens, log_uniform, misdescribed, random_cameras
+from camsim.rendering.developing import pick
+from solvers.core.solver import Solver, traits_of
+from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, dim_light_boost
+from training.learning.cameras import CameraMix, happens, log_uniform, misdescribed, quieter, random_cameras
 from training.learning.guides import blobs, correlated_noise, imperfect_guide, imperfect_reference
 from training.learning.patches import as_scene, random_patch
 from training.learning.stream import SceneStream
-from training.learning.variety import like_raw, with_marks
+from training.learning.variety import deep_shade, false_colour, lamp_light, like_raw, with_coloured_print, with_marks
 
 _CONTEXT = 6  # scene pixels simulated beyond each side, so that borders are neither wrapped nor mirrored
 _INNER = (..., slice(_CONTEXT, -_CONTEXT), slice(_CONTEXT, -_CONTEXT))
+# How many patches a mined one is chosen from.
+_CANDIDATES = 5
+
+
+@dataclass(frozen=True)
+class _Shot:
+    """Lit patches, and what the solver is told of their exposure.
+
+    Attributes:
+        white: the level that is displayed as white, for each patch and band, or for each pixel.
+        gains: what the solver is given, with the bands in the order R, G, B, I. See `restore`.
+        saturation: where the sensor clips, in place of the camera's level.
+        uneven: whether some sites may clip below that.
+    """
+
+    scene: Tensor
+    white: Tensor
+    gains: Gain = 1.0
+    saturation: float | None = None
+    uneven: bool = False
 
 
 @dataclass(frozen=True)
@@ -99,6 +119,11 @@ class RestoreTask(Task):
         raw_like: the share of batches with the paler colours and wider range of light that sensors see.
         marked: the share of patches with stars or fine print drawn over them.
         stacked: give each patch its own random camera, as `CameraMix.sample` does, and not each batch.
+        night: the share of RGB-IR batches in which the visible light, or less often the IR, is up to 100 times dimmer.
+        high_contrast: the share of batches with an unclipped edge of 4 to 11 stops.
+        early_clip: the share of batches that clip under white, and not at one level for all sites.
+        coloured_print: the share of patches with fine print in a strong colour.
+        mined: the share of batches whose patches are chosen for their moire and false colour.
     """
 
     camera: Camera | None = None
@@ -109,6 +134,11 @@ class RestoreTask(Task):
     raw_like: float = field(default=0.0, kw_only=True)
     marked: float = field(default=0.0, kw_only=True)
     stacked: bool = field(default=False, kw_only=True)
+    night: float = field(default=0.0, kw_only=True)
+    high_contrast: float = field(default=0.0, kw_only=True)
+    early_clip: float = field(default=0.0, kw_only=True)
+    coloured_print: float = field(default=0.0, kw_only=True)
+    mined: float = field(default=0.0, kw_only=True)
 
     def _scores(self, model: nn.Module, rng: np.random.Generator, part: slice) -> Tensor:
         bands, device = len(self._first), next(model.parameters()).device
@@ -116,18 +146,19 @@ class RestoreTask(Task):
             raise InputError(f"the scenes have {bands} bands; read them with the camera's {len(self.camera.bands)}")
         if self.stacked and (self.camera is not None or self.reference):
             raise InputError("stacked is for random cameras, without a second frame; turn it off")
+        if self.night and bands != 4:
+            raise InputError(f"night is for RGB-IR scenes, and these have {bands} bands; set it to 0")
         ideal = self.camera is None and rng.random() < self.mix.ideal
         count = self.batch if self.stacked else None
         cameras = [self._own] if self.camera else random_cameras(rng, bands, self.mix, ideal, count)
         camera, step = cameras[0], cameras[0].optics.oversample
         # Patches are lit on the host, as a data loader would do it, and cross to the device once.
-        scene = self._patches(rng, (self.patch + 2 * _CONTEXT) * step)
-        scene = torch.stack([with_marks(p, rng, step) if happens(rng, self.marked) else p for p in scene])
+        scene = self._marked(self._mined_patches(rng, (self.patch + 2 * _CONTEXT) * step), rng, step)
         encoded = ideal or rng.random() < (self.encoded if step == 1 else 2 * self.encoded)
-        scene, white = (scene, torch.ones_like(scene[..., :1, :1])) if encoded else self._lit(scene, rng)
-        scene, white = scene.to(device), white.to(device)
-        if self.camera is not None:  # a white scene of 1 should just fill the sensor, whatever its units
-            unit = camera.crosstalk.matrix().sum(1).max()
+        shot = _Shot(scene, torch.ones_like(scene[..., :1, :1])) if encoded else self._shot(scene, rng, step)
+        scene, white = shot.scene.to(device), shot.white.to(device)
+        if self.camera is not None:  # a white scene of 1 should just fill the solver's range, whatever its units
+            unit = camera.crosstalk.matrix().sum(1).max() * dim_light_boost(camera)
             scene, white = scene / unit, white / unit
         generator = seeded_generator(device, int(rng.integers(2**62)))
         truth = baseband(scene, step)[_INNER]
@@ -136,12 +167,63 @@ class RestoreTask(Task):
         if not ideal and happens(rng, self.mix.wrong):  # no solver can know the true colours, only avoid a pattern
             actual = [misdescribed(rng, stated) for stated in cameras]
             truth = mix(torch.stack([_colour_error(*pair) for pair in zip(actual, cameras, strict=True)]), truth)
-        taker = Camera.stack(actual) if self.stacked else actual[0].to(device)
-        raw, truth, white = taker(in_band_order(scene, camera), generator)[part], truth[part], white[part]
-        restored = (
-            _by_each(model, raw, cameras[part]) if self.stacked else _by_one(model, raw, camera.to(device), guide)
-        )
+        elif not ideal and happens(rng, self.mix.overstated):
+            actual = [quieter(rng, stated) for stated in cameras]
+        raw = self._captured(actual, in_band_order(scene, camera), shot, generator, rng)
+        raw, truth, white = raw[part], truth[part], white[part]
+        if self.stacked:
+            restored = _by_each(model, raw, cameras[part], shot)
+        else:
+            restored = _by_one(model, raw, camera.to(device), guide, shot)
         return _errors(restored - truth if encoded else display(restored / white) - display(truth / white))
+
+    def _mined_patches(self, rng: np.random.Generator, size: int) -> Tensor:
+        """A batch of patches. Each mined one is the hardest of several."""
+        patches = self._patches(rng, size)
+        if len(self._first) < 3 or not happens(rng, self.mined):
+            return patches
+        pool = torch.cat([patches, *(self._patches(rng, size) for _ in range(_CANDIDATES - 1))])
+        return torch.stack([max(pool[place :: self.batch], key=false_colour) for place in range(self.batch)])
+
+    def _marked(self, patches: Tensor, rng: np.random.Generator, step: int) -> Tensor:
+        def marked(patch: Tensor) -> Tensor:
+            if happens(rng, self.coloured_print):
+                return with_coloured_print(patch, rng, step)
+            return with_marks(patch, rng, step) if happens(rng, self.marked) else patch
+
+        return torch.stack([marked(patch) for patch in patches])
+
+    def _shot(self, scene: Tensor, rng: np.random.Generator, step: int) -> _Shot:
+        """sRGB-encoded patches in linear light, with the exposure that the solver is told of."""
+        shot = _Shot(*self._lit(scene, rng))
+        if happens(rng, self.night):
+            return _with_dim_bands(shot, rng)
+        if happens(rng, self.high_contrast):
+            return _with_deep_shade(shot, rng, step)
+        if happens(rng, self.early_clip):
+            return replace(shot, scene=shot.scene * rng.uniform(1, 2.5), saturation=rng.uniform(0.7, 1), uneven=True)
+        return shot
+
+    def _captured(
+        self,
+        cameras: list[Camera],
+        scene: Tensor,
+        shot: _Shot,
+        generator: torch.Generator | None,
+        rng: np.random.Generator,
+    ) -> Tensor:
+        """The raw frames, clipped where `shot` says."""
+        if shot.saturation is not None:
+            cameras = [copy.deepcopy(camera) for camera in cameras]
+            for camera in cameras:
+                camera.clip.high = shot.saturation
+        raw = (Camera.stack(cameras) if self.stacked else cameras[0].to(scene.device))(scene, generator)
+        if (
+            shot.saturation and shot.uneven and rng.random() < 0.5
+        ):  # some sites clip a little lower still, and the solver is not told
+            levels = torch.from_numpy(shot.saturation * rng.uniform(0.9, 1.03, (2, 2))).to(raw)
+            raw = torch.minimum(raw, repeat_tile(levels, (raw.shape[2], raw.shape[3])))
+        return raw
 
     @property
     def _groups(self) -> int:
@@ -193,28 +275,52 @@ class GuideTask(Task):
         return (model(noisy[part], guide[part], profile[part]) - truth[part]).square().mean((1, 2, 3))[:, None]
 
 
-def _by_one(model: nn.Module, raw: Tensor, camera: Camera, guide: Tensor | None) -> Tensor:
+def _with_dim_bands(shot: _Shot, rng: np.random.Generator) -> _Shot:
+    """Dim colour under an IR lamp, or faint IR behind a cut filter. The solver is told roughly how dim."""
+    at_night = rng.random() < 0.85
+    dim = np.array([at_night] * 3 + [not at_night])
+    ratio = log_uniform(rng, 2, 100)
+    gains = np.where(dim, np.maximum(ratio * np.exp(rng.normal(0, 0.4) + rng.normal(0, 0.1, 4)), 1), 1)
+    light = torch.from_numpy(np.where(dim, 1 / ratio, 1)).to(shot.scene)[:, None, None]
+    scene = lamp_light(shot.scene, rng) if at_night else shot.scene
+    if rng.random() < 0.06:  # none of that light at all
+        scene = scene * torch.from_numpy(~dim)[:, None, None]
+    return _Shot(scene * light, shot.white * light, tuple(gains.tolist()))
+
+
+def _with_deep_shade(shot: _Shot, rng: np.random.Generator, step: int) -> _Shot:
+    """A hard edge into deep shade. The frame may have had a gain, which puts the bright side far past 1."""
+    shade, gain = deep_shade(shot.scene, rng), 2.0 ** rng.choice([0, 0, 1, 2, 3, 4, 5, 6])
+    # The shade is displayed brighter, as a tone curve would, but not where the lens spills light into it.
+    nearby = functional.max_pool2d(shade, 6 * step + 1, 1, 3 * step)[..., ::step, ::step][_INNER] * gain
+    return _Shot(shot.scene * shade * gain, shot.white * torch.maximum(nearby, nearby.sqrt()), saturation=gain)
+
+
+def _by_one(model: nn.Module, raw: Tensor, camera: Camera, guide: Tensor | None, shot: _Shot) -> Tensor:
     """The model's image of the inner part of these frames."""
-    problem, order = (
-        Problem.of(Prepared(camera, Solver(), None).mended(raw)[_INNER], camera, guide),
-        camera.band_order(),
+    order, gains = camera.band_order(), shot.gains
+    frontend = Frontend(
+        camera, [gains[order.index(band)] for band in range(4)] if order and isinstance(gains, tuple) else gains
     )
-    linear = problem.model.shifted(_CONTEXT, _CONTEXT)
+    constants = frontend.constants(raw).shifted((-_CONTEXT, -_CONTEXT))
+    problem = frontend.problem(frontend.corrected(raw)[_INNER], constants, guide, shot.saturation)
     try:
-        return model(replace(problem, model=linear.reordered(order) if order else linear))
+        image = frontend.decode(model(problem))
     except (TypeError, AttributeError) as error:
         if isinstance(model, Solver) or "Problem" not in str(error):
             raise
         fix = "subclass solvers.Solver, and in forward(problem) call the network on problem.raw"
         raise InputError(f"{type(model).__name__} is given a Problem, not a tensor; {fix}") from error
+    return pick(image, order) if order else image
 
 
-def _by_each(model: nn.Module, raw: Tensor, cameras: Sequence[Camera]) -> Tensor:
+def _by_each(model: nn.Module, raw: Tensor, cameras: Sequence[Camera], shot: _Shot) -> Tensor:
     """As `_by_one`, with a camera for each frame. They stay on the host, and their numbers cross together."""
-    if not batches_cameras(model):
+    if not traits_of(model).batches_cameras:
         raise InputError('stacked cameras need gradient="backprop"; use that, or turn stacked off')
-    group = Group(cameras, raw, {})
-    return solve_each(model, mended_each(raw, group)[_INNER], group, total_noise(group.noise, 0.0), 1.0, start=_CONTEXT)
+    frontend = GroupFrontend(Group(cameras, raw), [Frontend(camera, shot.gains) for camera in cameras])
+    image = frontend.solve(model, frontend.corrected(raw)[_INNER], start=_CONTEXT, saturation=shot.saturation)
+    return frontend.decode(image)
 
 
 def _colour_error(actual: Camera, stated: Camera) -> Tensor:
@@ -238,18 +344,3 @@ def display(linear: Tensor) -> Tensor:
     clipped = linear.clamp(0, 1)
     excess = linear - clipped
     return encode_srgb(clipped) + torch.where(excess > 0, 0.12 * excess, 3 * excess)
-
-
-def seek(task: Task, step: int) -> None:
-    """Have streamed scenes move on to those of `step`."""
-    task._seek(step)
-
-
-def score_groups(task: Task) -> int:
-    """How many errors it gives for each patch, such as colour's and IR's."""
-    return task._groups
-
-
-def part_scores(task: Task, part: slice, model: nn.Module, rng: np.random.Generator) -> Tensor:
-    """`task(model, rng)[part]`, with only those patches restored."""
-    return task._scores(model, rng, part)

@@ -34,7 +34,14 @@ def _stars(patch: Tensor, rng: np.random.Generator, oversample: int) -> Tensor:
     return encode_srgb((sky + torch.from_numpy(stars).to(patch)).clamp(0, 1))
 
 
-def _print(patch: Tensor, rng: np.random.Generator, oversample: int) -> Tensor:
+def with_coloured_print(patch: Tensor, rng: np.random.Generator, oversample: int = 1) -> Tensor:
+    """An sRGB-encoded patch with small text in a strong colour, which the infrared does not see."""
+    ink = np.ones(len(patch))
+    ink[:3] = rng.permutation([rng.uniform(0.6, 1), rng.uniform(0.01, 0.15), log_uniform(rng, 0.02, 1)])[: len(ink)]
+    return _print(patch, rng, oversample, ink)
+
+
+def _print(patch: Tensor, rng: np.random.Generator, oversample: int, ink: np.ndarray | None = None) -> Tensor:
     """Lines of small text. Most dyes are clear in the infrared, and a few marks show only there."""
     bands, height, width = patch.shape
     mask, size = np.zeros((_FINE * height, _FINE * width), np.uint8), rng.uniform(0.6, 1.8) * oversample
@@ -48,9 +55,10 @@ def _print(patch: Tensor, rng: np.random.Generator, oversample: int) -> Tensor:
     light = decode_srgb(patch)
     if rng.random() < 0.6:  # paper, with a little of the photograph's texture
         light = torch.lerp(light, torch.full_like(light, rng.uniform(0.3, 0.9)), rng.uniform(0.85, 1))
-    ink = np.full(bands, rng.uniform(0.02, 0.3)) if rng.random() < 0.65 else rng.uniform(0.02, 1, bands)
-    if bands == 4 and rng.random() < 0.7:
-        ink[slice(3, 4) if rng.random() < 0.85 else slice(3)] = 1
+    if ink is None:
+        ink = np.full(bands, rng.uniform(0.02, 0.3)) if rng.random() < 0.65 else rng.uniform(0.02, 1, bands)
+        if bands == 4 and rng.random() < 0.7:
+            ink[slice(3, 4) if rng.random() < 0.85 else slice(3)] = 1
     cover = 1 - cover if rng.random() < 0.15 else cover
     return encode_srgb(light * (1 - cover * torch.from_numpy(1 - ink).to(patch)[:, None, None]))
 
@@ -71,3 +79,28 @@ def like_raw(scene: Tensor, rng: np.random.Generator) -> Tensor:
     overlap /= overlap.sum(1, keepdims=True)
     overlap[[0, 2]] *= rng.uniform([0.4, 0.45], [0.8, 0.9])[:, None] if rng.random() < 0.6 else 1  # not yet balanced
     return mix(torch.from_numpy(overlap).to(scene), scene)
+
+
+def lamp_light(scene: Tensor, rng: np.random.Generator) -> Tensor:
+    """Linear RGB-IR patches as a lamp lights them: the IR falls off across each, and some have a coloured sign."""
+    cone = (blobs(rng, scene, 64) * per_patch(rng.uniform(0, 0.8, len(scene)), scene)).exp()
+    sign = (blobs(rng, scene, 32) > 1.2) * per_patch(log_uniform(rng, 1, 30, len(scene)), scene)
+    sign = sign * per_patch(rng.random(len(scene)) < 0.2, scene)
+    colour = torch.from_numpy(rng.random((len(scene), 3, 1, 1)) ** 2).to(scene)
+    return torch.cat([scene[:, :3] * (1 + sign * colour), scene[:, 3:] * cone], 1)
+
+
+def deep_shade(scene: Tensor, rng: np.random.Generator) -> Tensor:
+    """(N, 1, H, W): 1 on one side of a hard edge, and 4 to 11 stops less on the other."""
+    side = ((blobs(rng, scene, 48) - 0.3) * float(log_uniform(rng, 15, 100))).clamp(0, 1)
+    return torch.lerp(per_patch(2 ** -rng.uniform(4, 11, len(scene)), scene), torch.ones_like(side), side.square())
+
+
+def false_colour(patch: Tensor) -> float:
+    """How much false colour and moire a classical demosaicking leaves on an sRGB-encoded patch."""
+    colour = (255 * patch[:3].clamp(0, 1)).to(torch.uint8).permute(1, 2, 0).numpy()
+    mosaic = colour[..., 1].copy()
+    mosaic[::2, ::2], mosaic[1::2, 1::2] = colour[::2, ::2, 0], colour[1::2, 1::2, 2]
+    error = cv2.demosaicing(mosaic, cv2.COLOR_BayerRGGB2RGB_VNG).astype(np.float32) - colour
+    # Blurring keeps the broad bands of moire, and drops the fine colour noise that no method could restore.
+    return float(cv2.GaussianBlur(error, (0, 0), 1.5)[4:-4, 4:-4].var(2).mean())
