@@ -30,3 +30,9 @@ def cli(capsys, tmp_path, monkeypatch):
         return out + err
 
     return run
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+            item.add_marker(pytest.mark.skip(reason="needs a CUDA GPU"))

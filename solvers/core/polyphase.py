@@ -1,14 +1,17 @@
 """A linear map that repeats with the tile, applied as one convolution."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from camsim.transforms import is_transformed
+from solvers.kernels.fusion import Fused
+from solvers.kernels.lazy import Lazy
 from solvers.kernels.library import MOST_ROWS
-from solvers.kernels.operators import computed, gather, streamed
+from solvers.kernels.operators import computed, deferred
 from solvers.kernels.rows import Rows
 
 
@@ -42,24 +45,29 @@ class Polyphase:
             size[1] + columns - 1
         ) // columns * columns + rim + self._spare
 
-    def valid(self, padded: Tensor) -> Tensor:
+    def valid(self, padded: Any) -> Any:
         """(N, inputs, *`padded_size`) -> (N, outputs, H, W)."""
-        if isinstance(padded, Rows) and self.taps.shape[3] <= MOST_ROWS:
-            return padded.convolved(self.taps, self.block, planar=True)
-        (padded,) = computed(padded)
+        if isinstance(padded, Rows):
+            if self.taps.shape[3] <= MOST_ROWS:
+                return padded.convolved(self.taps, self.block, planar=True)
+            return Rows.of(self.valid(computed(padded)[0]))
+        if isinstance(padded, Fused):
+            return Fused.of(self._blocks(padded.for_convolution())).unfolded(self.block, sites_first=True)
+        pixels = self._blocks(padded).permute(0, 2, 3, 1).unflatten(3, (*self.block, self.outputs)).transpose(2, 3)
+        return pixels.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)
+
+    def _blocks(self, padded: Tensor) -> Tensor:
         (rows, columns), (count, inputs, height, width) = self.block, padded.shape
         runs = padded.permute(0, 2, 3, 1).reshape(count, height, width // columns, columns * inputs).permute(0, 3, 1, 2)
-        blocks = precise_convolution(runs, self.weight, (rows, 1)).permute(0, 2, 3, 1)
-        pixels = blocks.unflatten(3, (rows, columns, self.outputs)).transpose(2, 3)
-        return pixels.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)
+        return precise_convolution(runs, self.weight, (rows, 1))
 
     def periodic(self, frame: Tensor) -> Tensor:
         """(N, inputs, H, W) -> (N, outputs, H, W), with borders that wrap around."""
         (height, width), reach = frame.shape[2:], self.reach
         tall, wide = self.padded_size((height, width))
-        if isinstance(source := streamed(frame, self.taps), Rows):
-            lines = (torch.arange(-reach, tall - reach) % height, torch.arange(-reach, wide - reach) % width)
-            return computed(self.valid(gather(source, *lines))[..., :height, :width])[0]
+        if isinstance(source := deferred(frame, self.taps), Lazy):
+            image = self.valid(source.wrapped((tall, wide), -reach))[..., :height, :width]
+            return image if source is frame else computed(image)[0]
         pixels = frame.permute(0, 2, 3, 1)
         padded = pixels.new_empty(len(frame), tall, wide, frame.shape[1])
         rows = slice(reach, reach + height)
@@ -74,9 +82,11 @@ class Polyphase:
 def precise_convolution(runs: Tensor, weight: Tensor, stride: tuple[int, int]) -> Tensor:
     if not runs.is_cuda:
         return functional.conv2d(runs, weight, stride=stride)
-    if is_transformed():  # vmap would drop the flag that `_without_tf32` passes
-        with torch.backends.cudnn.flags(enabled=torch.backends.cudnn.enabled, allow_tf32=False):
-            return functional.conv2d(runs, weight, stride=stride)
+    if is_transformed():
+        # vmap would drop the flag that `_without_tf32` passes. So each factor is split in two, which both survive TF32.
+        coarse_runs, coarse_weight = (each.detach().bfloat16().to(each.dtype) for each in (runs, weight))
+        pairs = ((coarse_runs, coarse_weight), (coarse_runs, weight - coarse_weight), (runs - coarse_runs, weight))
+        return torch.stack([functional.conv2d(*pair, stride=stride) for pair in pairs]).sum(0)
     if torch.compiler.is_compiling() and not (torch.is_grad_enabled() and runs.requires_grad):
         return _opaque(runs, weight, list(stride))
     return _without_tf32(runs, weight, list(stride))

@@ -18,6 +18,7 @@ from solvers.core.noise import total_noise
 from solvers.core.polyphase import Polyphase
 from solvers.core.sensor import PeriodicSensor, sensor_taps
 from solvers.core.windowed import WindowedSolve
+from solvers.kernels.operators import fused, like
 
 #: Raw values from here up are taken as clipped: they only bound the light from below.
 SATURATED = 0.999
@@ -95,8 +96,7 @@ class Problem:
 
     def misfit(self, predicted: Tensor) -> Tensor:
         """Raw minus `predicted`; zero in the padding, and where a clipped pixel is predicted to clip."""
-        difference = self.raw - predicted
-        return torch.addcmul(difference, self.clipped, difference.clamp_max(0), value=-1) * self.observed
+        return _misfit(predicted, self.raw, self.clipped, self.observed)
 
     def _once(self, name: str, make: Callable[[], Value]) -> Value:
         if name not in self._made:
@@ -137,6 +137,12 @@ class Problem:
         return self._constants.convolution(solve) or self._constants.for_size(
             _exact_solve, self.size, solve.free_mean, solve.prior, *solve.arguments, costly=True
         )
+
+
+@fused
+def _misfit(predicted: Tensor, raw: Tensor, clipped: Tensor, observed: Tensor) -> Tensor:
+    difference = like(raw, predicted) - predicted
+    return (difference - difference.clamp_max(0) * clipped) * observed
 
 
 def problem_of(constants: Constants, raw: Tensor, **fields: Any) -> Problem:

@@ -6,7 +6,7 @@ from torch import Tensor
 from camsim.model.linear import LinearModel, frequencies, repeat_tile
 from camsim.transforms import is_readable
 from solvers.core.polyphase import Polyphase, block_for
-from solvers.kernels.operators import computed, mosaic, streamed
+from solvers.kernels.operators import computed, like, mosaic
 
 # Blur that spreads further than this is quicker by FFT.
 _WIDEST = 8
@@ -45,12 +45,12 @@ class PeriodicSensor:
         if self._taps is not None:
             return self._taps.periodic(image)
         if self._gain is not None:
-            image = torch.fft.irfft2(torch.fft.rfft2(image) * self._gain, s=self.size)
+            image = like(torch.fft.irfft2(torch.fft.rfft2(computed(image)[0]) * self._gain, s=self.size), image)
         return self.mosaic(image)
 
     def mosaic(self, image: Tensor) -> Tensor:
         """The filters alone, without the blur."""
-        return computed(mosaic(streamed(image, self._sites), self._sites))[0]
+        return mosaic(image, self._sites)
 
     def adjoint(self, raw: Tensor) -> Tensor:
         spread, gain = raw * self.weights, self.gain

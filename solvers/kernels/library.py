@@ -12,14 +12,8 @@ import torch
 _BUILDS = {"AVX512": ("avx512", "avx2", "plain"), "AVX2": ("avx2", "plain")}
 
 # What follows mirrors `stages.h`.
-MOST_VIEWS, MOST_ROWS, TABLE_ENTRIES = 12, 128, 1 << 16
+MOST_VIEWS, MOST_ROWS, MARGIN, TABLE_ENTRIES = 12, 128, 16, 1 << 16
 Kind = IntEnum("Kind", "SOURCE SINK DEVELOP COPY MAP ENERGY CONVOLVE WINOGRAD", start=0)
-Operation = IntEnum(
-    "Operation",
-    "ADD SUBTRACT MULTIPLY DIVIDE MAXIMUM MINIMUM AT_LEAST THRESHOLD GATE COMPRESS EXPAND ABSOLUTE INVERSE_ROOT "
-    "LOGARITHM SILU",
-    start=0,
-)
 
 
 class PackedStage(ctypes.Structure):

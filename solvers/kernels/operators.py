@@ -1,23 +1,26 @@
 """The operations that solves and networks are made of.
 
-Each is plain PyTorch, which is its reference. Given `Rows`, it adds to a program for the C kernels instead. On a GPU,
-those that lie between convolutions run as one Triton kernel each.
+Each is plain PyTorch, which is its reference. Given a `Lazy` image, it adds to that image's program instead.
 """
 
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import reduce, wraps
+from operator import add as plus
 from typing import Any, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
 from camsim.imaging.filters import halved, smooth
 from camsim.model.linear import repeat_tile
+from camsim.rendering.developing import displayed
 from camsim.transforms import add_product, channels_last
-from solvers.kernels import rows
-from solvers.kernels.library import Kind, Operation
+from solvers.kernels.fusion import Fused
+from solvers.kernels.lazy import Lazy, Operation
+from solvers.kernels.library import TABLE_ENTRIES
 from solvers.kernels.paths import FastPath, are_plain
-from solvers.kernels.rows import Rows, Stage
+from solvers.kernels.rows import Rows
 
 # The shipped weights were trained with these, so a change needs training again.
 # The square of the level under which `compress` is linear. Less stretches the deepest shadows more, noise and all.
@@ -26,64 +29,95 @@ _KNEE = 1e-4
 _LEAST_ENERGY = 1e-2
 
 
-def streamed(image: Tensor, *others: Tensor | nn.Module | float | None) -> Tensor:
-    """`image` as `Rows`, if the C kernels can take both it and the `others` that it will meet. See `computed`."""
-    usable = isinstance(image, Tensor) and image.is_cpu and image.dtype in (torch.float32, torch.uint8, torch.uint16)
-    if usable and are_plain(image, *others) and image.numel() and C_KERNELS.works(image.device):
-        return cast(Tensor, Rows.of(image))
-    return image
+def deferred(image: Tensor, *others: Any) -> Tensor:
+    """`image` as a `Lazy` one, if kernels can take both it and the tensors and modules that it will meet."""
+    if not isinstance(image, Tensor) or image.device.type not in FAST_PATHS:
+        return image
+    kind, path = FAST_PATHS[image.device.type]
+    usable = image.dtype in (torch.float32, torch.uint8, torch.uint16) and image.ndim == 4 and are_plain(image, *others)
+    return cast(Tensor, kind.of(image)) if usable and image.numel() and path.works(image.device) else image
 
 
-def computed(*images: Tensor) -> list[Tensor]:
+def computed(*images: Any) -> list[Tensor]:
     """The images as tensors."""
-    pending: list[Any] = [image for image in images if isinstance(image, Rows)]
-    results = iter(rows.compute(pending) if pending else ())
-    return [next(results) if isinstance(image, Rows) else image for image in images]
+    pending = [image for image in images if isinstance(image, Lazy)]
+    results = iter(pending[0].compute(pending) if pending else ())
+    return [next(results) if isinstance(image, Lazy) else image for image in images]
 
 
-def like(image: Tensor, model: Tensor) -> Tensor:
-    """`image` as `Rows`, if `model` is."""
-    return cast(Tensor, Rows.of(image)) if isinstance(model, Rows) else image
+def like(image: Any, model: Tensor) -> Tensor:
+    """`image` as a `Lazy` one, if `model` is."""
+    return cast(Tensor, model.of(image)) if isinstance(model, Lazy) else image
+
+
+def fused(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Makes a function of an image run as one pass. It gives a tensor for a tensor, and a lazy image for a lazy one."""
+
+    @wraps(function)
+    def run(image: Tensor, *others: Any) -> Tensor:
+        result = function(deferred(image, *others), *others)
+        return result if isinstance(image, Lazy) else computed(result)[0]
+
+    return run
 
 
 def gather(image: Any, down: Tensor, across: Tensor) -> Any:
     """Those rows and columns."""
-    if isinstance(image, Rows):
-        source = image.views[0].stage
-        plain = image.shape[1:] == (source.channels, *source.size) and set(source.tensors) == {"data"}
-        return Rows.of(source.tensors["data"] if plain else rows.compute([image])[0], down, across)
+    if isinstance(image, Lazy):
+        return image.gathered(down, across)
     return image.index_select(-1, across).index_select(-2, down)
 
 
+def shift(image: Any, down: int, right: int) -> Any:
+    """Each pixel takes the value of the one that far down and right of it, or zero if there is none."""
+    if isinstance(image, Lazy):
+        return image.shifted(down, right, replicate=False)
+    padded = functional.pad(image, (max(-right, 0), max(right, 0), max(-down, 0), max(down, 0)))
+    return padded.narrow(2, max(down, 0), image.shape[2]).narrow(3, max(right, 0), image.shape[3])
+
+
 def join(*parts: Any) -> Any:
-    """Concatenate channels, channels last."""
-    if any(isinstance(part, Rows) for part in parts):
-        each = [Rows.of(part) for part in parts]
-        assert len({part.size for part in each}) == 1
-        return Rows(tuple(view for part in each for view in part.views), max(map(len, each)), each[0].size)
-    return torch.cat([part.permute(0, 2, 3, 1) for part in parts], 3).permute(0, 3, 1, 2)
+    """Concatenate channels, channels last. A part with one sample serves all."""
+    if lazy := [part for part in parts if isinstance(part, Lazy)]:
+        return lazy[0].joined([lazy[0].of(part) for part in parts])
+    count = reduce(torch.sym_max, [part.shape[0] for part in parts])
+    return torch.cat([part.permute(0, 2, 3, 1).expand(count, -1, -1, -1) for part in parts], 3).permute(0, 3, 1, 2)
+
+
+def select(image: Any, channels: Sequence[int]) -> Any:
+    """Those channels."""
+    each = [image.narrow(1, channel, 1) for channel in channels]
+    return image.joined(each) if isinstance(image, Lazy) else torch.cat(each, 1)
+
+
+def summed(image: Any, run: int | None = None) -> Any:
+    """The sum of all channels, or of each run of that many."""
+    run = run or image.shape[1]
+    if isinstance(image, Lazy):
+        return image.joined([reduce(plus, part.split(1, 1)) for part in planes(image).split(run, 1)])
+    return image.unflatten(1, (-1, run)).sum(2)
+
+
+def brightest(image: Any) -> Any:
+    """The largest of all channels."""
+    return reduce(Lazy.clamp_min, planes(image).split(1, 1)) if isinstance(image, Lazy) else image.amax(1, keepdim=True)
 
 
 def planes(features: Any) -> Any:
     """The same values. `Rows` of a few channels are laid out as planes, which fill vectors better."""
-    return features.copied(planar=True) if isinstance(features, Rows) else features
+    return features.copied(planar=True) if isinstance(features, Rows) and not features.planar else features
 
 
 def fold(image: Any) -> Any:
     """Full-resolution planes as channels at half resolution, channels last."""
-    if isinstance(image, Rows):
-        size, views = (image.size[0] // 2, image.size[1] // 2), image.within_limit().views
-        stage = Stage(Kind.COPY, size, 4 * image.shape[1], True, views, window=(2, 2), stride=(2, 2))
-        return Rows.made_by(stage, len(image))
+    if isinstance(image, Lazy):
+        return image.folded()
     return channels_last(functional.pixel_unshuffle(image.contiguous(), 2))
 
 
 def unfold(features: Any) -> Any:
     """The inverse of `fold`."""
-    if isinstance(features, Rows):
-        size, view = (2 * features.size[0], 2 * features.size[1]), features.as_view(planar=False)
-        return Rows.made_by(Stage(Kind.COPY, size, view.channels // 4, True, (view,), block=(2, 2)), len(features))
-    return functional.pixel_shuffle(features, 2)
+    return features.unfolded() if isinstance(features, Lazy) else functional.pixel_shuffle(features, 2)
 
 
 def convolve(
@@ -101,6 +135,9 @@ def convolve(
             return features.by_winograd(weight, add)
         features, taps = features.bordered(replicate) if padding else features, weight.permute(0, 2, 3, 1)[None, None]
         return features.convolved(taps, (stride, stride), False, padding, bias=bias, add=add)
+    if isinstance(features, Fused):
+        edge = padding if replicate else 0
+        return _completed(convolve(features.for_convolution(edge), weight, None, stride, padding - edge), bias, add)
     weight, bias = weight.to(features.dtype), None if bias is None else bias.to(features.dtype)
     if replicate:
         features, padding = functional.pad(features, (padding,) * 4, "replicate"), 0
@@ -115,61 +152,63 @@ def enlarge(features: Any, weight: Tensor, bias: Tensor | None = None, add: Tens
     """A transposed convolution that makes a 2x2 of each pixel, plus `add`."""
     if isinstance(features, Rows):
         return features.convolved(weight.permute(2, 3, 1, 0)[:, :, :, None, None], (1, 1), False, bias=bias, add=add)
+    if isinstance(features, Fused):
+        return _completed(enlarge(features.for_convolution(), weight), bias, add)
     bias = None if bias is None else bias.to(features.dtype)
     result = functional.conv_transpose2d(features, weight.to(features.dtype), bias, 2)
     return result if add is None else result.add_(add)
 
 
+def _completed(convolved: Tensor, bias: Tensor | None, add: Tensor | None) -> Fused:
+    """cuDNN would add the bias in a pass of its own, so it is left to the next kernel."""
+    result = Fused.of(convolved) if bias is None else Fused.of(convolved) + bias[:, None, None]
+    return result if add is None else result + add
+
+
 def pooled(image: Any, side: int) -> Any:
     """The mean of each square of that side; at an edge that cuts it short, of what there is."""
-    if isinstance(image, Rows):
-        if image.size[0] % side or image.size[1] % side:
-            return Rows.of(pooled(rows.compute([image])[0], side))
-        planar = image.views[0].stage.planar
-        return image.convolved(_for_each_channel(torch.full((1, 1, side, side), side**-2), image), (side, side), planar)
+    if isinstance(image, Lazy):
+        whole = image.size[0] % side == 0 and image.size[1] % side == 0
+        return image.pooled(side) if whole else image.of(pooled(computed(image)[0], side))
     if image.is_cpu and side in (2, 4):
         return halved(image) if side == 2 else halved(halved(image))
     return functional.avg_pool2d(image, side, ceil_mode=True)
 
 
+def interpolated(image: Any, scale: int) -> Any:
+    """That many times larger, bilinearly."""
+    if isinstance(image, Lazy):
+        return image.interpolated(scale)
+    return functional.interpolate(image, scale_factor=scale, mode="bilinear")
+
+
 def detail(image: Any, scale: int = 4) -> Any:
     """The image minus a version of it that is smooth over `scale` pixels."""
-    coarse = pooled(image, scale)
-    if not isinstance(coarse, Rows):
-        return image - functional.interpolate(coarse, scale_factor=scale, mode="bilinear")
-    places = (torch.arange(scale) + 0.5) / scale - 0.5
-    line = (1 - (places[:, None] - torch.arange(-1, 2)).abs()).clamp_min(0)
-    taps = _for_each_channel(line[:, None, :, None] * line[:, None], image)
-    return image - coarse.bordered(replicated=True).convolved(taps, (1, 1), True, 1)
-
-
-def _for_each_channel(taps: Tensor, image: Rows) -> Tensor:
-    """(block rows, block columns, window rows, window columns) as `Rows.convolved` takes them."""
-    return taps[:, :, None, :, :, None] * torch.eye(image.shape[1])[:, None, None]
+    return image - interpolated(pooled(image, scale), scale)
 
 
 def local_maximum(image: Any) -> Any:
     """(N, 1, H, W): the largest value of any channel within a pixel, smoothed over 3x3."""
-    if not isinstance(image, Rows):
-        return smooth(functional.max_pool2d(image.amax(1, keepdim=True), 3, 1, 1), 3)
-    brightest = reduce(Rows.clamp_min, image.copied(planar=True).split(1, 1)).bordered(replicated=True)
-    around = brightest.convolved(torch.eye(9).view(1, 1, 9, 3, 3, 1), (1, 1), True, 1)
-    nearby = reduce(Rows.clamp_min, around.split(1, 1)).bordered(replicated=True)
-    return nearby.convolved(torch.full((1, 1, 1, 3, 3, 1), 1 / 9), (1, 1), True, 1)
+    if not isinstance(image, Lazy):
+        return smooth(functional.max_pool2d(brightest(image), 3, 1, 1), 3)
+    image = brightest(image)
+    for combine in (Lazy.clamp_min, plus):
+        for down, right in ((1, 0), (0, 1)):
+            image = reduce(combine, [image.shifted(step * down, step * right, replicate=True) for step in (-1, 0, 1)])
+    return image / 9
 
 
 def tiled(sites: Tensor, image: Any) -> Any:
     """`sites`, (B, rows, columns), repeated over the image."""
-    height, width = image.shape[2:]
-    if isinstance(image, Rows):
-        return Rows.of(repeat_tile(sites, (sites.shape[1], width))[None], torch.arange(height) % sites.shape[1])
-    return repeat_tile(sites, (height, width))[None]
+    size = (image.shape[2], image.shape[3])
+    return image.of(sites[None]).wrapped(size, 0) if isinstance(image, Lazy) else repeat_tile(sites, size)[None]
 
 
+@fused
 def mosaic(image: Any, sites: Tensor) -> Any:
     """(N, 1, H, W): the sum of each pixel's bands, weighted by its place in the tile of `sites`."""
-    if isinstance(image, Rows):
-        return reduce(Rows.__add__, (image * tiled(sites, image)).split(1, 1))
+    if isinstance(image, Lazy):
+        return summed(image * tiled(sites, cast(Tensor, image)))
     (first, *bands), (weight, *weights) = image.split(1, 1), tiled(sites, image).split(1, 1)
     raw = first * weight
     for band, weight in zip(bands, weights, strict=True):
@@ -178,19 +217,25 @@ def mosaic(image: Any, sites: Tensor) -> Any:
 
 
 def silu(features: Any) -> Any:
-    return features.map(Operation.SILU) if isinstance(features, Rows) else functional.silu(features)
+    return features.map(Operation.SILU) if isinstance(features, Lazy) else functional.silu(features)
+
+
+def softplus(values: Any, sharpness: float) -> Any:
+    if isinstance(values, Lazy):
+        return values.clamp_min(0) + ((values.abs() * -sharpness).exp() + 1).log() / sharpness
+    return functional.softplus(values, beta=sharpness)
 
 
 def compress(linear: Any) -> Any:
     """A smooth, odd square root: noise and detail become comparable in shadows and highlights."""
-    if isinstance(linear, Rows):
+    if isinstance(linear, Lazy):
         return linear.map(Operation.COMPRESS, constant=_KNEE)
     return linear * (linear * linear + _KNEE).rsqrt().sqrt()
 
 
 def expand(values: Any) -> Any:
     """The inverse of `compress`."""
-    if isinstance(values, Rows):
+    if isinstance(values, Lazy):
         return values.map(Operation.EXPAND, constant=_KNEE)
     # With v = x / (x^2 + knee)^(1/4), the quadratic in x^2 gives x = v sqrt(v^2 / 2 + sqrt(v^4 / 4 + knee)).
     half = values * values * 0.5
@@ -203,19 +248,19 @@ def threshold(responses: Any, thresholds: Any) -> Any:
     Each threshold follows the local noise. Taking away the response to nothing means that a flat area gets no
     correction at all, so skies show neither a grid nor a change of colour.
     """
-    if isinstance(responses, Rows):
+    if isinstance(responses, Lazy):
         return responses.map(Operation.THRESHOLD, thresholds)
     return torch.maximum(responses - thresholds.clamp_min(0), thresholds.clamp_max(0))
 
 
 def gate(responses: Any, context: Any, weight: Tensor, bias: Tensor) -> Any:
-    """responses * sigmoid(logits), which `weight`, (C, C + context), makes from their log energy and the context."""
-    if isinstance(responses, Rows):
-        source = Rows((responses.as_view(planar=False),), len(responses), responses.size).bordered(False)
-        stage = Stage(Kind.ENERGY, source.size, source.shape[1], False, source.views, constant=_LEAST_ENERGY)
-        stage.window, stage.padding = (3, 3), (1, 1)
-        inputs = join(Rows.made_by(stage, len(source)), context)
-        return responses.map(Operation.GATE, convolve(inputs, weight[..., None, None], bias))
+    """responses * sigmoid(logits), which `weight`, (C, C + context), makes from their log energy and the context.
+
+    A channel's energy is its mean magnitude over 3x3 pixels.
+    """
+    if isinstance(responses, Lazy):
+        logits = convolve(join(responses.log_energy(_LEAST_ENERGY), context), weight[..., None, None], bias)
+        return responses.map(Operation.GATE, logits)
     width = responses.shape[1]
     # A convolution, not `avg_pool2d`: that is slower, and its padded backward pass is wrong on CUDA in some releases.
     box = torch.full((width, 1, 3, 3), 1 / 9, dtype=responses.dtype, device=responses.device)
@@ -224,20 +269,44 @@ def gate(responses: Any, context: Any, weight: Tensor, bias: Tensor) -> Any:
     return responses * (logits + convolve(energy.log(), weight[:, :width, None, None])).sigmoid()
 
 
+def develop(image: Any, gains: Tensor, matrices: Tensor | None, tables: Tensor) -> Tensor:
+    """Linear bands as an 8-bit picture, (N, H, W, C). See `displayed` for `gains` and `matrices`.
+
+    Args:
+        tables: (N, `TABLE_ENTRIES`): the code for each of that many levels from 0 to 1.
+    """
+    if isinstance(image, Lazy):
+        return image.developed(gains, matrices, tables)
+    places = displayed(image, gains, matrices).mul_(tables.shape[1]).long().clamp_(0, tables.shape[1] - 1)
+    return tables.gather(1, places.flatten(1)).view(image.shape).permute(0, 2, 3, 1).contiguous()
+
+
 def _example(device: torch.device) -> list[Tensor]:
-    """Every kind of stage, at a size that fills neither vectors nor tiles."""
+    """Every kind of operation, at a size that fills neither vectors nor tiles."""
     generator = torch.Generator().manual_seed(0)
 
     def drawn(*shape: int) -> Tensor:
-        return torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32) / 3
+        return (torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32) / 3).to(device)
 
-    image = streamed(drawn(2, 3, 12, 28))
+    lines, tables = torch.arange(28, device=device) // 3, torch.arange(TABLE_ENTRIES, device=device) // 256
+    image = deferred(drawn(2, 3, 12, 28))
     values = compress(image)
     features = convolve(join(fold(detail(values)), pooled(image, 2)), drawn(20, 15, 1, 1), drawn(20))
     responses = gate(convolve(features, drawn(20, 20, 3, 3), padding=1), silu(features), drawn(20, 40), drawn(20))
     coarse = threshold(convolve(responses, drawn(8, 20, 2, 2), stride=2), pooled(features, 2)[:, :8])
     correction = unfold(enlarge(coarse, drawn(8, 12, 2, 2), add=features[:, :12]))
-    return computed(expand(values + correction / 8), (mosaic(image, drawn(3, 2, 3)).abs() + 1).log().rsqrt())
+    others = (
+        softplus(shift(gather(image, lines[:12], lines), 1, -2), 2.0).sqrt()
+        + (mosaic(image, drawn(3, 2, 3)).abs() + 1).rsqrt()
+    )
+    picture = develop(image, drawn(2, 3) + 1, drawn(2, 3, 3), tables.to(torch.uint8).expand(2, -1))
+    return [*computed(expand(values + correction / 8), others), picture]
 
 
-C_KERNELS = FastPath("the C kernels", _example)
+C_KERNELS, TRITON_KERNELS = FastPath("the C kernels", _example), FastPath("the Triton kernels", _example)
+#: For each type of device, its kind of lazy image.
+FAST_PATHS: dict[str, tuple[type[Lazy], FastPath]] = {
+    "cpu": (Rows, C_KERNELS),
+    "cuda": (Fused, TRITON_KERNELS),
+    "meta": (Fused, TRITON_KERNELS),
+}

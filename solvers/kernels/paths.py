@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, contextmanager
 
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 from torch.utils._python_dispatch import _disable_current_modes
 
 from camsim.devices import full_precision, is_being_recorded
@@ -60,6 +61,8 @@ class FastPath:
     def works(self, device: torch.device) -> bool:
         if _forced.choice is not None or os.environ.get(SWITCH) == "off":
             return bool(_forced.choice)
+        if device.type == "meta":  # it has no values to check, and only shows what a GPU would do
+            return True
         if device not in self.faults:
             if is_being_recorded(device):  # a check would wait for the device, which a CUDA graph cannot
                 return False
@@ -90,12 +93,15 @@ def agree(result: Tensor, expected: Tensor) -> bool:
     error = (result.float() - expected.float()).abs().max()
     if not expected.is_floating_point():
         return bool(error <= 1)
-    return bool(error <= (1e-4 if expected.dtype == torch.float32 else 1e-2) * expected.abs().max())
+    # cuDNN may round float32 to ten bits.
+    return bool(error <= (1e-4 if expected.is_cpu else 1e-2) * expected.abs().max())
 
 
-def are_plain(*inputs: Tensor | nn.Module | float | None) -> bool:
-    """Whether a fast path may take these. Gradients, `torch.func`, compilers and tensor subclasses need PyTorch."""
-    if torch.compiler.is_compiling():
+def are_plain(*inputs: object) -> bool:
+    """Whether a fast path may take these. Gradients, `torch.func`, tracers and tensor subclasses need PyTorch."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or forward_ad._current_level >= 0:
+        return False
+    if torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None:
         return False
     tensors = [each for each in inputs if isinstance(each, Tensor)]
     learning = any(is_learning(each) for each in inputs if isinstance(each, nn.Module))

@@ -1,19 +1,18 @@
-"""Images that are not computed yet. Operations on them build a program, which the C kernels then run row by row.
-
-Code that is written for tensors, with the functions of `operators.py`, runs on them unchanged. So that same code is
-the reference for them.
-"""
+"""Lazy images on a CPU. Operations on them build a program, which the C kernels then run row by row."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from camsim.model.linear import repeat_tile
 from solvers.kernels import library
-from solvers.kernels.library import MOST_VIEWS, Kind, Operation, PackedStage
+from solvers.kernels.lazy import Lazy, Operation, in_order
+from solvers.kernels.library import MARGIN, MOST_VIEWS, TABLE_ENTRIES, Kind, PackedStage
 
 # Each thread computes the overlap at the ends of its band again, so a band has at least this many rows and pixels.
 _LEAST_ROWS, _LEAST_PIXELS = 64, 40_000
@@ -48,26 +47,25 @@ class Stage:
     replicated: bool | None = None
     tensors: dict[str, Tensor] = field(default_factory=dict)
 
+    @property
+    def inputs(self) -> tuple[View, ...]:
+        return self.views if self.add is None else (*self.views, self.add)
 
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """Stands for a float32 tensor (N, C, H, W) on the CPU, and has the few methods of one that the networks use."""
 
-    views: tuple[View, ...]
-    count: int
-    size: tuple[int, int]
+class Rows(Lazy):
+    """Some channels of some stages, side by side. All are float32."""
 
-    dtype, device, is_cpu = torch.float32, torch.device("cpu"), True
+    dtype, device = torch.float32, torch.device("cpu")
+
+    def __init__(self, views: Sequence[View], count: int, size: tuple[int, int]) -> None:
+        self.views, self.shape = tuple(views), torch.Size((count, sum(view.channels for view in views), *size))
 
     @classmethod
     def of(cls, image: "Rows | Tensor", rows: Tensor | None = None, columns: Tensor | None = None) -> "Rows":
-        """A tensor of floats or unsigned codes; with `rows` or `columns`, those lines of it."""
+        """With `rows` or `columns`, those lines of a tensor."""
         if isinstance(image, Rows):
             return image
-        if image.is_floating_point():
-            image = image.float()
-        else:
-            image = image.contiguous() if image.dtype in (torch.uint8, torch.uint16) else image.float()
+        image = image.contiguous() if image.dtype in (torch.uint8, torch.uint16) and columns is None else image.float()
         lines = {name: at.contiguous() for name, at in (("rows", rows), ("columns", columns)) if at is not None}
         size = (image.shape[2] if rows is None else len(rows), image.shape[3] if columns is None else len(columns))
         side_by_side = image.stride(1) == 1 and image.stride(3) > 1 and image.shape[1] > 1 and columns is None
@@ -78,52 +76,54 @@ class Rows:
     def made_by(cls, stage: Stage, count: int) -> "Rows":
         return cls((View(stage, 0, stage.channels),), count, stage.size)
 
-    @property
-    def shape(self) -> torch.Size:
-        return torch.Size((self.count, sum(view.channels for view in self.views), *self.size))
+    @classmethod
+    def compute(cls, images: Sequence["Rows"]) -> list[Tensor]:
+        count, sinks = max(map(len, images)), []
+        for image in images:
+            layout = torch.contiguous_format if image.planar else torch.channels_last
+            result = torch.empty(count, *image.shape[1:], dtype=torch.float32, device="cpu", memory_format=layout)
+            views = image.within_limit().views
+            sinks.append(Stage(Kind.SINK, image.size, image.shape[1], image.planar, views, tensors={"data": result}))
+        _run(sinks, count)
+        return [sink.tensors["data"][: len(image)] for sink, image in zip(sinks, images, strict=True)]
 
-    def __len__(self) -> int:
-        return self.count
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        assert len({part.size for part in parts}) == 1
+        return cls([view for part in parts for view in part.views], max(map(len, parts)), parts[0].size)
+
+    @property
+    def planar(self) -> bool:
+        return self.views[0].stage.planar
 
     def to(self, dtype: torch.dtype) -> "Rows":
         assert dtype == torch.float32
         return self
 
-    def __getitem__(self, index: tuple[Any, ...]) -> "Rows":
-        """Slices of the channels, as `[:, a:b]`, or of the rows and columns, as `[..., a:b, c:d]`."""
-        rows = self
-        for axis, part in enumerate(index[1:], 2 if index[0] is Ellipsis else 1):
-            start, stop, _ = part.indices(self.shape[axis])
-            rows = rows.narrow(axis, start, stop - start)
-        return rows
-
     def narrow(self, axis: int, start: int, length: int) -> "Rows":
         if axis == 2:
             views = [view._replace(down=view.down + start) for view in self.views]
-            return Rows(tuple(views), self.count, (length, self.size[1]))
+            return Rows(tuple(views), len(self), (length, self.size[1]))
         if axis == 3:
             views = [view._replace(right=view.right + start) for view in self.views]
-            return Rows(tuple(views), self.count, (self.size[0], length))
+            return Rows(tuple(views), len(self), (self.size[0], length))
         views = []
         for view in self.views:
             first, last = max(start, 0), min(start + length, view.channels)
             views += [view._replace(channel=view.channel + first, channels=last - first)] * (last > first)
             start -= view.channels
-        return replace(self, views=tuple(views))
-
-    def split(self, length: int, axis: int) -> list["Rows"]:
-        return [self.narrow(axis, start, length) for start in range(0, self.shape[axis], length)]
+        return Rows(views, len(self), self.size)
 
     def copied(self, planar: bool) -> "Rows":
         views = self.within_limit().views
-        return Rows.made_by(Stage(Kind.COPY, self.size, self.shape[1], planar, views), self.count)
+        return Rows.made_by(Stage(Kind.COPY, self.size, self.shape[1], planar, views), len(self))
 
     def within_limit(self) -> "Rows":
         """With few enough views for one stage to read."""
         if len(self.views) < MOST_VIEWS:
             return self
-        first = replace(self, views=self.views[: MOST_VIEWS - 1]).copied(planar=True)
-        return replace(self, views=first.views + self.views[MOST_VIEWS - 1 :]).within_limit()
+        first = Rows(self.views[: MOST_VIEWS - 1], len(self), self.size).copied(planar=True)
+        return Rows(first.views + self.views[MOST_VIEWS - 1 :], len(self), self.size).within_limit()
 
     def as_view(self, planar: bool) -> View:
         """One view in that layout. Where pixels hold their channels side by side, it has all of its stage's."""
@@ -132,63 +132,82 @@ class Rows:
         return view if fits else self.copied(planar).views[0]
 
     def bordered(self, replicated: bool) -> "Rows":
-        """Ready to be read one pixel past its edges, which then repeat or are zero."""
-        if any(view.stage.size != self.size or view.stage.replicated == (not replicated) for view in self.views):
-            return self.copied(self.views[0].stage.planar).bordered(replicated)
+        """Ready to be read past its edges: one pixel that repeats them, or `MARGIN` zeros."""
+        moved = any((view.stage.size, view.down, view.right) != (self.size, 0, 0) for view in self.views)
+        if moved or any(view.stage.replicated == (not replicated) for view in self.views):
+            return self.copied(self.planar).bordered(replicated)
         for view in self.views:
             view.stage.replicated = replicated
         return self
 
     def map(self, operation: Operation, other: "Rows | Tensor | float | None" = None, constant: float = 0.0) -> "Rows":
-        """`other` broadcasts as it would in torch."""
         planar = all(view.stage.planar for view in self.views) or self.shape[1] != self.views[0].stage.channels
         if other is None:
-            views, count, channels = [self.as_view(planar)], self.count, self.shape[1]
+            views, count, channels = [self.as_view(planar)], len(self), self.shape[1]
         else:
             if not isinstance(other, Rows):
-                values = torch.as_tensor(other, dtype=torch.float32)
+                values = torch.as_tensor(other, dtype=torch.float32, device="cpu")
                 other = Rows.of(values[(None,) * (4 - values.ndim)].expand(-1, -1, *self.size))
-            count, channels = max(self.count, other.count), max(self.shape[1], other.shape[1])
+            count, channels = max(len(self), len(other)), max(self.shape[1], other.shape[1])
             assert other.size == self.size and {self.shape[1], other.shape[1]} <= {1, channels}
             planar = planar or self.shape[1] < channels
             views = [self.as_view(planar), other.as_view(planar or other.shape[1] < channels)]
         stage = Stage(Kind.MAP, self.size, channels, planar, tuple(views), operation=operation, constant=constant)
         return Rows.made_by(stage, count)
 
-    def __add__(self, other: Any) -> "Rows":
-        return self.map(Operation.ADD, other)
+    def gathered(self, down: Tensor, across: Tensor) -> "Rows":
+        return Rows.of(self._stored(), down, across)
 
-    def __sub__(self, other: Any) -> "Rows":
-        return self.map(Operation.SUBTRACT, other)
+    def wrapped(self, size: tuple[int, int], start: int) -> "Rows":
+        down, across = (
+            torch.arange(start, start + n, device="cpu") % own for n, own in zip(size, self.size, strict=True)
+        )
+        if start == 0:  # whole rows are far quicker to read than single pixels
+            return Rows.of(repeat_tile(self._stored(), (self.size[0], size[1])), down)
+        return self.gathered(down, across)
 
-    def __mul__(self, other: Any) -> "Rows":
-        return self.map(Operation.MULTIPLY, other)
+    def _stored(self) -> Tensor:
+        source = self.views[0].stage
+        whole = self.shape[1:] == (source.channels, *source.size) and self.views == (View(source, 0, source.channels),)
+        return source.tensors["data"] if whole and set(source.tensors) == {"data"} else Rows.compute([self])[0]
 
-    def __truediv__(self, other: Any) -> "Rows":
-        return self.map(Operation.DIVIDE, other)
+    def shifted(self, down: int, right: int, replicate: bool) -> "Rows":
+        assert abs(right) <= (1 if replicate else MARGIN)
+        views = [view._replace(down=down, right=right) for view in self.bordered(replicate).views]
+        return Rows(views, len(self), self.size)
 
-    def __ge__(self, other: Any) -> "Rows":
-        return self.map(Operation.AT_LEAST, other)
+    def folded(self) -> "Rows":
+        size, views = (self.size[0] // 2, self.size[1] // 2), self.within_limit().views
+        return Rows.made_by(
+            Stage(Kind.COPY, size, 4 * self.shape[1], True, views, window=(2, 2), stride=(2, 2)), len(self)
+        )
 
-    __radd__, __rmul__ = __add__, __mul__
+    def unfolded(self) -> "Rows":
+        size, view = (2 * self.size[0], 2 * self.size[1]), self.as_view(planar=False)
+        return Rows.made_by(Stage(Kind.COPY, size, view.channels // 4, True, (view,), block=(2, 2)), len(self))
 
-    def clamp_min(self, other: Any) -> "Rows":
-        return self.map(Operation.MAXIMUM, other)
+    def pooled(self, side: int) -> "Rows":
+        return self.convolved(_pooling_taps(side, self.shape[1]), (side, side), self.planar)
 
-    def clamp_max(self, other: Any) -> "Rows":
-        return self.map(Operation.MINIMUM, other)
+    def interpolated(self, scale: int) -> "Rows":
+        return self.bordered(replicated=True).convolved(_bilinear_taps(scale, self.shape[1]), (1, 1), True, 1)
 
-    def square(self) -> "Rows":
-        return self * self
+    def log_energy(self, least: float) -> "Rows":
+        views = Rows([self.as_view(planar=False)], len(self), self.size).bordered(False).views
+        stage = Stage(
+            Kind.ENERGY, self.size, self.shape[1], False, views, window=(3, 3), padding=(1, 1), constant=least
+        )
+        return Rows.made_by(stage, len(self))
 
-    def abs(self) -> "Rows":
-        return self.map(Operation.ABSOLUTE)
-
-    def rsqrt(self) -> "Rows":
-        return self.map(Operation.INVERSE_ROOT)
-
-    def log(self) -> "Rows":
-        return self.map(Operation.LOGARITHM)
+    def developed(self, gains: Tensor, matrices: Tensor | None, tables: Tensor) -> Tensor:
+        count, channels = self.shape[:2]
+        assert tables.shape == (count, TABLE_ENTRIES) and channels == (1 if matrices is None else 3)
+        weights = gains.new_zeros(count, 12, dtype=torch.float32)
+        weights[:, :channels], weights[:, 3:] = gains, 0 if matrices is None else matrices.flatten(1)
+        picture = tables.new_empty(count, *self.size, channels)
+        tensors = {"weights": weights, "table": tables.contiguous(), "data": picture.permute(0, 3, 1, 2)}
+        _run([Stage(Kind.DEVELOP, self.size, channels, True, (self.as_view(planar=True),), tensors=tensors)], count)
+        return picture
 
     def convolved(self, taps: Tensor, stride: tuple[int, int], planar: bool, padding: int = 0, **parts: Any) -> "Rows":
         """By taps of (block rows, block columns, outputs, window rows, window columns, inputs).
@@ -209,7 +228,7 @@ class Rows:
     def by_winograd(self, weight: Tensor, add: "Rows | Tensor | None") -> "Rows":
         """By a 3x3 convolution's weight, with zero padding."""
         assert weight.shape[1:] == (self.shape[1], 3, 3)
-        source = Rows((self.as_view(planar=False),), self.count, self.size).bordered(False)
+        source = Rows((self.as_view(planar=False),), len(self), self.size).bordered(False)
         tensors = _dense({"weights": weight.permute(0, 2, 3, 1)})
         stage = Stage(Kind.WINOGRAD, self.size, len(weight), False, source.views, tensors=tensors)
         stage.block, stage.window, stage.stride, stage.padding = (4, 4), (6, 6), (4, 4), (1, 1)
@@ -217,42 +236,37 @@ class Rows:
 
     def _plus(self, stage: Stage, add: "Rows | Tensor | None") -> "Rows":
         if add is None or stage.planar:
-            result = Rows.made_by(stage, self.count)
+            result = Rows.made_by(stage, len(self))
             return result if add is None else result + add
         assert add.shape[1:] == (stage.channels, *stage.size)
         stage.add = Rows.of(add).as_view(planar=False)
-        return Rows.made_by(stage, max(self.count, len(add)))
+        return Rows.made_by(stage, max(len(self), len(add)))
 
 
 def _dense(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     return {name: tensor.detach().float().contiguous() for name, tensor in tensors.items()}
 
 
-def compute(images: Sequence[Rows]) -> list[Tensor]:
-    """All in one pass, so that what they share is computed once."""
-    count, sinks = max(image.count for image in images), []
-    for image in images:
-        planar = image.views[0].stage.planar
-        layout = torch.contiguous_format if planar else torch.channels_last
-        result = torch.empty(count, *image.shape[1:], dtype=torch.float32, device="cpu", memory_format=layout)
-        views = image.within_limit().views
-        sinks.append(Stage(Kind.SINK, image.size, image.shape[1], planar, views, tensors={"data": result}))
-    run(sinks, count)
-    return [sink.tensors["data"] for sink in sinks]
+@cache
+def _pooling_taps(side: int, channels: int) -> Tensor:
+    return _for_each_channel(torch.full((1, 1, side, side), side**-2, device="cpu"), channels)
 
 
-def run(sinks: Sequence[Stage], count: int) -> None:
+@cache
+def _bilinear_taps(scale: int, channels: int) -> Tensor:
+    places = (torch.arange(scale, device="cpu") + 0.5) / scale - 0.5
+    line = (1 - (places[:, None] - torch.arange(-1, 2, device="cpu")).abs()).clamp_min(0)
+    return _for_each_channel(line[:, None, :, None] * line[:, None], channels)
+
+
+def _for_each_channel(taps: Tensor, channels: int) -> Tensor:
+    """(block rows, block columns, window rows, window columns) as `Rows.convolved` takes them."""
+    return taps[:, :, None, :, :, None] * torch.eye(channels, device="cpu")[:, None, None]
+
+
+def _run(sinks: Sequence[Stage], count: int) -> None:
     """Run the stages that lead to these, on as many threads as torch has."""
-    places: dict[Stage, int] = {}
-
-    def visit(stage: Stage) -> None:
-        if stage not in places:
-            for view in (*stage.views, *([stage.add] if stage.add else ())):
-                visit(view.stage)
-            places[stage] = len(places)
-
-    for sink in sinks:
-        visit(sink)
+    places = in_order(sinks, lambda stage: [view.stage for view in stage.inputs])
     program = (PackedStage * len(places))()
     for stage, packed in zip(places, program, strict=True):
         _pack(stage, packed, places, count)
@@ -269,7 +283,7 @@ def _pack(stage: Stage, packed: Any, places: dict[Stage, int], count: int) -> No
     packed.block, packed.window, packed.stride, packed.padding = stage.block, stage.window, stage.stride, stage.padding
     packed.operation, packed.constant = stage.operation, stage.constant
     packed.views, packed.adds = len(stage.views), stage.add is not None
-    for index, view in enumerate((*stage.views, *([stage.add] if stage.add else ()))):
+    for index, view in enumerate(stage.inputs):
         packed.view[index] = (places[view.stage], *view[1:])
     for name, tensor in stage.tensors.items():
         assert tensor.is_cpu

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from camsim.containers import module_list
 from camsim.model.linear import repeat_tile
@@ -17,6 +16,7 @@ from solvers.core.solver import Planned
 from solvers.core.spectra import PowerLaws
 from solvers.core.system import Spectrum
 from solvers.core.windowed import WindowedSolve
+from solvers.kernels.operators import computed, deferred, fused, mosaic, softplus
 from solvers.kit.steps import DataStep, Memory, Step, against_usual, at_step
 
 # The share of a step's energy that a convolution may get wrong. Later steps correct what one leaves.
@@ -34,12 +34,16 @@ _Solve = ExactSolve | WindowedSolve
 
 def local_variance(problem: Problem, pilot: Tensor) -> Tensor:
     """Each pixel's noise variance, (N, 1, H, W), from the light that `pilot` would put on it."""
-    signal = problem.sensor.mosaic(pilot)
-    signal = functional.softplus(signal, beta=_SOFTPLUS_SHARPNESS)
     shot, read, proportional = problem._constants.get(_noise_terms)[:3]
     if (pattern := problem.model._read_pattern) is not None:
         read = read * repeat_tile(pattern, problem.size)
-    return torch.addcmul(read, proportional, signal).square().addcmul(shot, signal) + 1e-8
+    return _variance(pilot, problem.sensor._sites, shot, read, proportional)
+
+
+@fused
+def _variance(pilot: Tensor, sites: Tensor, shot: Tensor, read: Tensor, proportional: Tensor) -> Tensor:
+    signal = softplus(mosaic(pilot, sites), _SOFTPLUS_SHARPNESS)
+    return (signal * proportional + read).square() + signal * shot + 1e-8
 
 
 def typical_variance(problem: Problem) -> float:
@@ -157,5 +161,8 @@ class SpectralStep(DataStep):
         return all([constants.convolution(spectrum._solve()) for spectrum in self.spectra])
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
-        misfit = step.problem.misfit(step.problem.sensor(image))
-        return image + at_step(step.constants, step.index)(misfit), ()
+        problem, solve = step.problem, at_step(step.constants, step.index)
+        if isinstance(solve, ExactSolve):
+            return image + solve(problem.misfit(problem.sensor(image))), ()
+        image = deferred(image, problem.raw, problem.white)
+        return computed(image + solve.taps.periodic(problem.misfit(problem.sensor(image))))[0], ()

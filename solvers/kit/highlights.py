@@ -1,20 +1,31 @@
 """Colour-line inpainting of clipped areas (Tang et al. 2015, section 5)."""
 
 import math
+from functools import reduce
+from itertools import combinations
+from operator import add
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from camsim.imaging.filters import fill
 from camsim.model.tiles import Tile
 from solvers.core.constants import Constants
 from solvers.core.polyphase import Polyphase, block_for
 from solvers.core.problem import Problem
-from solvers.kernels.fusion import fused, minimum
-from solvers.kernels.operators import computed, pooled, streamed
+from solvers.kernels.operators import (
+    brightest,
+    computed,
+    deferred,
+    interpolated,
+    join,
+    like,
+    pooled,
+    select,
+    shift,
+    summed,
+)
 from solvers.kernels.paths import are_plain
-from solvers.kit.neighbours import both_ways, neighbours, weighted_sum
 
 # The neighbours that colour is carried in from: one of each opposite pair.
 _OFFSETS = ((0, 1), (1, 0), (2, 2), (2, -2))
@@ -28,6 +39,8 @@ _LOW_FREQUENCY = 0.02
 _LEANING = 0.45
 # The last band's weight as an anchor where it has clipped: enough to decide only if all the others have too.
 _LAST_RESORT = 1e-3
+# The most bands that run on the kernels.
+_MOST_FUSED = 4
 
 
 def unknown_bands(problem: Problem) -> Tensor:
@@ -37,7 +50,8 @@ def unknown_bands(problem: Problem) -> Tensor:
     the IR known when only the colour filters that it leaks into have clipped. "Nearby" is the band's
     blur radius, as in the paper, but at least half a tile.
     """
-    return problem._constants.get(_spread).periodic(problem.clipped).clamp_max(1)
+    spread = problem._constants.get(_spread)
+    return computed(spread.periodic(deferred(problem.clipped, spread.taps)).clamp_max(1))[0]
 
 
 def _spread(constants: Constants) -> Polyphase:
@@ -66,13 +80,7 @@ def _site_counts(tile: Tile) -> list[list[int]]:
     return [[sum([other.count(site) for other in tile]) for site in row] for row in tile]
 
 
-def _pairs(constants: Constants) -> Tensor:
-    return torch.triu_indices(constants.model.bands, constants.model.bands, 1, device=constants.device)
-
-
-def inpaint_highlights(
-    image: Tensor, problem: Problem, grey: float = 0.3, floor: float = 0.45, scale: int = 2
-) -> Tensor:
+def inpaint_highlights(image: Tensor, problem: Problem, grey: float = 0.3, floor: float = 0.45) -> Tensor:
     """Fill clipped bands from those that did not clip, along colour lines carried in from the surroundings.
 
     Each pair of bands has an angle (Eq. 27), inpainted where either is unknown (Eqs. 29-31); the unknown
@@ -82,51 +90,52 @@ def inpaint_highlights(
         image: a first estimate on the padded problem's frame.
         grey: Eq. 27's epsilon, which pulls colours towards grey.
         floor: where all colour clips, it is at least this share of the brightest band, so white stays white.
-        scale: colour changes slowly, so it is found at this many times less resolution.
     """
     bands = image.shape[1]
     # A CPU can look first. On a GPU that would mean waiting for it.
     if bands == 1 or (image.is_cpu and are_plain(image, problem.raw) and not problem.clipped.any()):
         return image
     unknown = unknown_bands(problem)
-    values, lost = computed(*(pooled(streamed(planes), scale) for planes in (image, unknown)))
-    values, known = values.clamp_min(0) + grey, (lost == 0).to(image.dtype)
-    first, second = problem._constants.get(_pairs)
-    angles = torch.atan2(values.index_select(1, first), values.index_select(1, second))
+    # The work grows with the square of the bands, and a kernel that spelled all of it out would be huge.
+    lazy = deferred(image, unknown) if bands <= _MOST_FUSED else image
+    # Colour changes slowly, so it is found at half the resolution.
+    values, lost = pooled(lazy, 2).clamp_min(0) + grey, pooled(like(unknown, lazy), 2)
+    values, known = (like(each, lazy) for each in computed(values, (lost * -1.0 >= 0).to(image.dtype)))
+    pairs = list(combinations(range(bands), 2))
+    first, second = zip(*pairs, strict=True)
     # Angles are inpainted as departures from grey, which is at 45 degrees.
-    angles = _inpaint(angles - math.pi / 4, known.index_select(1, first) * known.index_select(1, second)) + math.pi / 4
+    angles = like(torch.atan2(*computed(select(values, first), select(values, second))), lazy) - math.pi / 4
+    (angles,) = computed(_inpaint(angles, select(known, first) * select(known, second)) + math.pi / 4)
+    sine, cosine = like(angles.sin(), lazy), like(angles.cos(), lazy)
 
-    anchors = torch.cat([known[:, :-1], known[:, -1:].clamp_min(_LAST_RESORT)], 1)
-    sine, cosine = angles.sin(), angles.cos()
-    both, anchored = sine * cosine, anchors * values
     # A pair asks that first * cos = second * sin. Each band's least-squares answer over its pairs is top / bottom.
-    top, bottom = torch.zeros_like(values), torch.full_like(values, 1e-12)
-    for own, other, weight in ((first, second, cosine), (second, first, sine)):
-        top = top.index_add(1, own, anchored.index_select(1, other) * both)
-        bottom = bottom.index_add(1, own, anchors.index_select(1, other) * weight.square())
-    filled = top / bottom - grey
-    white = floor * (1 - known[:, :3]).mean(1, keepdim=True).square() * values.amax(1, keepdim=True)
-    filled = functional.interpolate(torch.maximum(filled, white), scale_factor=scale, mode="bilinear")
-    return computed(_raised(streamed(image, filled), unknown, filled[..., : image.shape[2], : image.shape[3]]))[0]
-
-
-@fused
-def _raised(image: Tensor, unknown: Tensor, filled: Tensor) -> Tensor:
-    """Clipping only ever hides light, so a band is never lowered."""
-    return image - minimum(image - filled, 0.0) * unknown
+    sides = [(own, other) for own in range(bands) for other in range(bands) if other != own]
+    places = [pairs.index((min(side), max(side))) for side in sides]
+    weights = select(
+        join(cosine, sine), [at + len(pairs) * (own > other) for at, (own, other) in zip(places, sides, strict=True)]
+    )
+    others = [other for _, other in sides]
+    anchors = select(join(known[:, :-1], known[:, -1:].clamp_min(_LAST_RESORT)), others)
+    top = summed(anchors * select(values, others) * select(sine * cosine, places), bands - 1)
+    filled = top / (summed(anchors * weights.square(), bands - 1) + 1e-12) - grey
+    white = floor * (summed(1 - known[:, :3]) / min(bands, 3)).square() * brightest(values)
+    filled = interpolated(filled.clamp_min(white), 2)[..., : image.shape[2], : image.shape[3]]
+    # Clipping only ever hides light, so a band is never lowered.
+    return computed(lazy + (filled - lazy).clamp_min(0) * unknown)[0]
 
 
 def _inpaint(angles: Tensor, known: Tensor) -> Tensor:
     """Levin et al.'s colourisation, by sweeps from a coarse-to-fine start."""
-    weights = []
-    for (y, x), other, other_known in zip(
-        _OFFSETS, neighbours(angles, _OFFSETS), neighbours(known, _OFFSETS), strict=True
-    ):
-        distance = (known * other_known * (angles - other).square()).sum(1, keepdim=True)
-        exponent = -(y * y + x * x) / (2 * _SPACE**2) - distance / (2 * _RANGE**2)
-        weights.append(exponent.clamp_min(-20).exp())  # the floor keeps weights out of the slow denormal range
-    offsets, weights = both_ways(_OFFSETS, weights)
-    total, result = sum(weights, torch.ones_like(weights[0])), fill(angles, known)
+    stored = computed(angles, known)
+    angles, known, result = (like(each, angles) for each in (*stored, fill(*stored)))
+    inside, weights = (known[:, :1] >= 0).to(known.dtype), {}
+    for y, x in _OFFSETS:
+        distance = summed(known * shift(known, y, x) * (angles - shift(angles, y, x)).square())
+        exponent = distance / (-2 * _RANGE**2) - (y * y + x * x) / (2 * _SPACE**2)
+        # The floor keeps weights out of the slow denormal range. A pair of pixels has one weight, seen from either.
+        weights[y, x] = exponent.clamp_min(-20).exp() * shift(inside, y, x)
+        weights[-y, -x] = shift(weights[y, x], -y, -x)
+    share, kept = (1 - known) / (reduce(add, weights.values()) + 1), angles * known
     for _ in range(_SWEEPS):
-        result = torch.lerp(weighted_sum(result, offsets, weights) / total, angles, known)
+        result = reduce(add, [shift(result, *at) * weight for at, weight in weights.items()], result) * share + kept
     return result

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from camsim.containers import module_list
 from camsim.transforms import channels_last
-from solvers.kernels.operators import computed, convolve, enlarge, gate, like, pooled, silu, streamed
+from solvers.kernels.operators import computed, convolve, deferred, enlarge, gate, like, pooled, silu
 from solvers.kit.precision import network_dtype
 
 #: Channels that steer a `UNet`.
@@ -121,7 +121,7 @@ class UNet(nn.Module):
     def forward(self, inputs: Tensor, context: Tensor, carried: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The output, and the features to carry into a next call."""
         dtype = network_dtype(self, inputs, context)
-        features = streamed(channels_last(inputs), self, context, carried).to(dtype)
+        features = deferred(channels_last(inputs), self, context, carried).to(dtype)
         output, features = computed(*self.after_head(self.head(features, add=carried), context.to(dtype)))
         return output.to(inputs.dtype), features
 

@@ -16,7 +16,7 @@ from solvers.core.problem import Problem
 from solvers.core.solver import Solver, Traits
 from solvers.core.spectra import PowerLaws
 from solvers.core.windowed import REACHES
-from solvers.kernels.operators import computed, streamed
+from solvers.kernels.operators import computed, deferred
 
 
 class OneSolve(Solver):
@@ -79,7 +79,7 @@ def enlarged_estimate(
         (n + 2 * at + multiple - 1) // multiple * multiple for n, at in zip(problem.size, offset, strict=True)
     ]
     reach = solve.taps.reach
-    problem = replace(problem, raw=streamed(problem.raw, problem.white, *later))
+    problem = replace(problem, raw=deferred(problem.raw, problem.white, *later))
     raw = problem._extended(solve.taps.padded_size((height, width)), offset, False, reach)
     enlarged = replace(shifted, raw=raw.narrow(2, reach, height).narrow(3, reach, width))
     return enlarged, solve.taps.valid(raw).narrow(2, 0, height).narrow(3, 0, width)

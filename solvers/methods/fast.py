@@ -18,6 +18,7 @@ from solvers.kernels.operators import (
     compress,
     computed,
     convolve,
+    deferred,
     enlarge,
     expand,
     join,
@@ -26,7 +27,6 @@ from solvers.kernels.operators import (
     planes,
     pooled,
     silu,
-    streamed,
     threshold,
     unfold,
 )
@@ -151,7 +151,7 @@ class Fast(Solver, Planned):
         offset = problem._constants.offset(_usual_phase, self.margin)
         problem, multiple = problem._in_unit_range(), 2**self._levels
         problem, image = enlarged_estimate(self.start, problem, self.margin, multiple, offset, self)
-        dtype, image = network_dtype(self, image), streamed(image, self, problem.raw, problem.white)
+        dtype, image = network_dtype(self, image), deferred(image, self, problem.raw, problem.white)
         layers = problem._constants.get(_steered, self, dtype)
 
         values = compress(image)

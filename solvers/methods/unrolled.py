@@ -8,22 +8,22 @@ from torch import Tensor
 from torch.nn import functional
 
 from camsim.containers import module_list
-from camsim.imaging.filters import halved, smooth
-from camsim.model.linear import repeat_tile
+from camsim.imaging.filters import smooth
 from camsim.model.tiles import INFRARED_NAMES, Tile
-from solvers.core.constants import Constants, Size
+from solvers.core.constants import Constants
 from solvers.core.problem import Problem
 from solvers.core.solver import Traits
 from solvers.kernels.operators import (
     compress,
     computed,
     convolve,
+    deferred,
     detail,
     expand,
     fold,
     join,
     like,
-    streamed,
+    pooled,
     tiled,
     unfold,
 )
@@ -82,27 +82,30 @@ class NetworkPrior(Prior):
         self.networks = module_list(UNet(inputs, 4 * bands, widths, blocks) for _ in range(steps))
 
     def prepare(self, problem: Problem, pilot: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...], Tensor | float]:
-        model, count = problem.model, len(pilot)
+        model = problem.model
         amplification, facts = problem._constants.get(_steering)
-        level = halved(pilot)
-        sigma = halved(local_variance(problem, pilot)).sqrt()
+        others = (self, problem.raw, problem.white, problem.guide, amplification, problem.noise.variance(0.5))
+        lazy = deferred(pilot, *others)
+        stored = computed(pooled(lazy, 2), pooled(local_variance(problem, lazy), 2).sqrt())
+        level, sigma = (like(each, lazy) for each in stored)
         # Each band's noise in the units of `compress`, whose slope is about 1 / (2 sqrt(level)).
         noise = sigma * amplification[:, None, None] * (level.square() + _DARK_SQUARED).rsqrt().sqrt() / 2
         over = excess(level, problem) if has_headroom(problem) else None
         # Places past white are shown as if the frame had had less gain. Square-root values shrink by the root of that.
-        gain = _GAIN if over is None else _GAIN * over.rsqrt()
+        gain = _GAIN if over is None else computed(_GAIN * over.rsqrt())[0]
         shown = (level, noise, sigma) if over is None else (level / over, noise * over.rsqrt(), sigma / over)
         context = [
-            problem._constants.for_size(_sites, problem.size).expand(count, -1, -1, -1),
-            fold(2 * problem.clipped + problem.observed - 1),
+            fold(tiled(problem._constants.get(_sites), lazy)),
+            fold(2 * like(problem.clipped, lazy) + problem.observed - 1),
             *_light(*shown),
-            facts[:, None, None].expand(count, -1, *level.shape[-2:]),
+            facts[None, :, None, None].expand(-1, -1, *level.shape[-2:]),
         ]
-        aliased = torch.full_like(sigma, _ALIASED * (model.transfer.oversample > 1))
-        inputs = [fold(problem.clipped), noise * gain, aliased]
+        aliased = sigma * 0.0 + _ALIASED * (model.transfer.oversample > 1)
+        inputs = [fold(like(problem.clipped, lazy)), noise * gain, aliased]
         guide: tuple[Tensor, ...] = ()
         if self.guided:
             assert problem.guide is not None
+            noise, sigma = computed(noise, sigma)
             reference, reliability, grain = problem.guide.split(1, 1)
             reference, grain = compress(reference * problem.unit), grain * problem.unit
             # W's small holes are left to the network, which sees more sharply where the frames disagree.
@@ -115,9 +118,9 @@ class NetworkPrior(Prior):
             ]
             spread = noise.mean(1, keepdim=True) * (_ESTIMATE_VARIANCE + ratio.square()).sqrt() + _LEAST_SPREAD
             guide = reference, trust, functional.interpolate(spread, scale_factor=2)
-        first = streamed(context[0], self, *context)
-        steering = self.context(join(first, *context[1:]).to(network_dtype(self, pilot)))
-        return computed(steering)[0], join(*inputs), guide, gain
+        dtype = network_dtype(self, pilot)
+        steering, fixed = computed(self.context(join(*context).to(dtype)), join(*inputs).to(dtype))
+        return steering, fixed, guide, gain
 
     def _plan(self, constants: Constants) -> bool:
         constants.get(_steering)
@@ -126,13 +129,13 @@ class NetworkPrior(Prior):
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         context, inputs, guide, gain = step.constants
         network, problem = at_step(self.networks, step.index), step.problem
-        linear = streamed(image, self, context, inputs, *guide, *step.memory)
+        linear = deferred(image, self, context, inputs, *guide, *step.memory)
         values = compress(linear)
         if step.memory:
             change, carried = values - step.memory[0], step.memory[1]
         else:
             # No data step has run yet; show what the first estimate left unexplained.
-            unexplained = tiled(problem.sensor._sites, linear) * problem.misfit(problem.sensor(image))
+            unexplained = tiled(problem.sensor._sites, linear) * problem.misfit(problem.sensor(linear))
             change, carried = compress(linear + unexplained) - values, None
         seen = [like(fold(_news(compress(image), *guide)) * gain, linear)] if guide else []
         inputs = join(fold(join(detail(values), change)) * gain, inputs, *seen).to(context.dtype)
@@ -163,10 +166,10 @@ def _light(level: Tensor, noise: Tensor, sigma: Tensor) -> list[Tensor]:
     ]
 
 
-def _sites(constants: Constants, size: Size) -> Tensor:
-    """Each pixel's filter, by its colour alone."""
-    weights = repeat_tile(constants.model.weights.to(constants.dtype).permute(2, 0, 1), size)[None]
-    return fold(2 * weights * (weights.square().sum(1) + 1e-6).rsqrt() - 1)
+def _sites(constants: Constants) -> Tensor:
+    """(B, rows, columns): each site's filter, by its colour alone."""
+    weights = constants.model.weights.to(constants.dtype).permute(2, 0, 1)
+    return 2 * weights * (weights.square().sum(0) + 1e-6).rsqrt() - 1
 
 
 def _news(values: Tensor, reference: Tensor, trust: Tensor, sigma: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from camsim.devices import device_memory
 from camsim.imaging.patches import fewest_seams
 from solvers.core.solver import Solver
-from solvers.kernels.operators import streamed
+from solvers.kernels.operators import deferred
 from solvers.kernels.rows import Rows
 from solvers.runtime.frontend import Frontend
 
@@ -17,7 +17,7 @@ _CPU_PATCH, _LEAST_PATCH = 768, 128
 # From this many pixels, the frame and its image take much memory themselves, and patches have this side.
 _HUGE, _LEAN_PATCH = 8_000_000, 640
 # What a patch may take on the C kernels; and for each pixel and band, what grain and gain steps add to that.
-_CPU_BYTES, _FRONTEND_BYTES = 6e8, 40
+_CPU_BYTES, _FRONTEND_BYTES = 5.5e8, 40
 # Bytes that one exact solve of a patch may take.
 _SOLVE_BYTES = 2.1e8
 # The most exact solves that a shipped method keeps.
@@ -37,7 +37,7 @@ def patch_core(raw: Tensor, frontend: Frontend, solver: Solver, convolves: Calla
     if size[0] * size[1] > pixels and solver._traits().patch is None and frontend.frozen is not None:
         if not raw.is_cpu:
             pixels = max(pixels, affordable_pixels(raw, frontend, solver, convolves()))
-        elif (own := solver._traits().streamed_bytes) and isinstance(streamed(raw, solver), Rows) and convolves():
+        elif (own := solver._traits().streamed_bytes) and isinstance(deferred(raw, solver), Rows) and convolves():
             # The C kernels keep to the cache by themselves, so patches only bound memory.
             plain = frontend.denoise == 1 and frontend.gain_steps is None
             each = len(frontend.camera.bands) * (own + (0 if plain else _FRONTEND_BYTES))

@@ -29,14 +29,17 @@ INLINE float logarithm(float x) {
     return (float)exponent * 0.69314718f + s * (2 + square * (2.0f / 3 + square * (2.0f / 5 + square * (2.0f / 7))));
 }
 
-INLINE float sigmoid(float x) {
+// Exponents past 60 either way count as 60.
+INLINE float exponential(float x) {
     // Adding this rounds to a whole number, which is left in the lowest bits.
     const float rounder = 12582912.0f;
-    float power = smaller(larger(-x, -60), 60), rounded = power * 1.44269504f + rounder;
+    float power = smaller(larger(x, -60), 60), rounded = power * 1.44269504f + rounder;
     float r = power - (rounded - rounder) * 0.69314718f;
     float series = 1 + r * (1 + r * (1.0f / 2 + r * (1.0f / 6 + r * (1.0f / 24 + r * (1.0f / 120)))));
-    return 1 / (1 + series * from_bits(((bits_of(rounded) + 127) & 255) << 23));
+    return series * from_bits(((bits_of(rounded) + 127) & 255) << 23);
 }
+
+INLINE float sigmoid(float x) { return 1 / (1 + exponential(-x)); }
 
 // `operators.py` has the reference for each.
 INLINE float apply(const Operation operation, float a, float b, float constant) {
@@ -65,10 +68,14 @@ INLINE float apply(const Operation operation, float a, float b, float constant) 
             return a * sqrtf(a * a * 0.5f + sqrtf(a * a * (a * a) * 0.25f + constant));
         case ABSOLUTE:
             return fabsf(a);
+        case ROOT:
+            return sqrtf(a);
         case INVERSE_ROOT:
             return 1 / sqrtf(a);
         case LOGARITHM:
             return logarithm(a);
+        case EXPONENTIAL:
+            return exponential(a);
         case SILU:
             return a * sigmoid(a);
     }
@@ -124,8 +131,10 @@ void map(const Step *step) {
         CASE(COMPRESS);
         CASE(EXPAND);
         CASE(ABSOLUTE);
+        CASE(ROOT);
         CASE(INVERSE_ROOT);
         CASE(LOGARITHM);
+        CASE(EXPONENTIAL);
         CASE(SILU);
     }
 }

@@ -28,7 +28,7 @@ enum { MARGIN = 16 };
 enum { LINE = 16 };
 enum { MOST_VIEWS = 12, MOST_ROWS = 128 };
 
-// `rows.py` lists these two in the same order.
+// `library.py` and `lazy.py` list these two in the same order.
 typedef enum { SOURCE, SINK, DEVELOP, COPY, MAP, ENERGY, CONVOLVE, WINOGRAD } Kind;
 typedef enum {
     ADD,
@@ -43,8 +43,10 @@ typedef enum {
     COMPRESS,
     EXPAND,
     ABSOLUTE,
+    ROOT,
     INVERSE_ROOT,
     LOGARITHM,
+    EXPONENTIAL,
     SILU
 } Operation;
 

@@ -1,0 +1,354 @@
+"""Writes a Triton kernel for a program of operations, and launches it as the operator `camsim::fused`.
+
+Each thread computes whole pixels of the outputs, from the program's tensors, with nothing stored in between. Sizes,
+strides and numbers are arguments, so one kernel serves all frames and cameras.
+"""
+
+import json
+import linecache
+import zlib
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from camsim.devices import made_current
+
+# From this many channels, those of a pixel are one vector. Fewer are computed one by one.
+_WIDE = 8
+# The values that each block of threads computes in a vector, and the pixels that it takes if there is no vector.
+_BLOCK_VALUES, _BLOCK_PIXELS = 2048, 128
+
+#: The kinds of node that are told the size of their first input.
+BOUNDED = ("window", "gather", "interpolate")
+
+# `operators.py` has the reference for each. All arithmetic is in float32.
+_FORMULAS = {
+    "ADD": "{a} + {b}",
+    "SUBTRACT": "{a} - {b}",
+    "MULTIPLY": "{a} * {b}",
+    "DIVIDE": "{a} / {b}",
+    "MAXIMUM": "tl.where({a} < {b}, {b}, {a})",
+    "MINIMUM": "tl.where({a} > {b}, {b}, {a})",
+    "AT_LEAST": "({a} >= {b}).to(tl.float32)",
+    "THRESHOLD": "tl.maximum({a} - tl.maximum({b}, 0.0), tl.minimum({b}, 0.0))",
+    "GATE": "{a} / (1 + tl.exp(tl.minimum(-{b}, 60.0)))",
+    "COMPRESS": "{a} * tl.rsqrt(tl.sqrt({a} * {a} + {constant}))",
+    "EXPAND": "{a} * tl.sqrt({a} * {a} * 0.5 + tl.sqrt({a} * {a} * ({a} * {a}) * 0.25 + {constant}))",
+    "ABSOLUTE": "tl.abs({a})",
+    "ROOT": "tl.sqrt({a})",
+    "INVERSE_ROOT": "tl.rsqrt({a})",
+    "LOGARITHM": "tl.log({a})",
+    "EXPONENTIAL": "tl.exp({a})",
+    "SILU": "{a} / (1 + tl.exp(tl.minimum(-{a}, 60.0)))",
+}
+
+
+class Node(NamedTuple):
+    """An image, made from the earlier ones at `inputs`.
+
+    The kinds, with their options:
+        tensor, number: the program's next one.
+        same: its input, to be stored in another type or layout.
+        map (operation, constant): one of `_FORMULAS`.
+        join, and channels (first): channels put together, and taken apart.
+        window (side, step, first row, first column, border): means of squares. The border is "zero", "edge" or
+            "wrap", or "" if none is read.
+        gather: its first input, at the rows and columns that the other two hold.
+        fold, and unfold (block rows, block columns, step between channels, step between sites): pixels to channels,
+            and back.
+        interpolate (scale): bilinear.
+    """
+
+    kind: str
+    channels: int
+    inputs: list[int]
+    options: tuple[Any, ...]
+
+
+class Output(NamedTuple):
+    node: int
+    dtype: str
+    planar: bool
+
+
+class Program(NamedTuple):
+    """`sizes` has the outputs' count, height and width; then the size that each `BOUNDED` node is told."""
+
+    nodes: list[Node]
+    outputs: list[Output]
+    tensors: list[Tensor]
+    numbers: list[float]
+    sizes: list[int]
+
+
+def launch(program: Program) -> list[Tensor]:
+    return torch.ops.camsim.fused(json.dumps(program[:2]), [_unexpanded(t) for t in program.tensors], *program[3:])
+
+
+def _unexpanded(tensor: Tensor) -> Tensor:
+    return tensor[tuple(slice(None if step else 1) for step in tensor.stride())] if 0 in tensor.stride() else tensor
+
+
+class Kernel:
+    """The source of a program's kernel.
+
+    Args:
+        text: its nodes and outputs, as JSON.
+    """
+
+    def __init__(self, text: str) -> None:
+        nodes, outputs = json.loads(text)
+        self.nodes, self.outputs = [Node(*node) for node in nodes], [Output(*output) for output in outputs]
+        self.block = 4 * _BLOCK_PIXELS
+        self._lines: list[str] = []
+        self._names: dict[str, str] = {}
+        self._values: dict[tuple[int, int | str, str, str], str] = {}
+        self._masks: dict[int | str, str] = {}
+        # A node that picks among its inputs by the channel needs to know it while the kernel is written.
+        self._by_channel: list[bool] = []
+        for node in self.nodes:
+            picks = node.kind in ("join", "fold") or any(self._by_channel[i] for i in node.inputs)
+            self._by_channel.append(picks and node.channels > 1)
+        for place, output in enumerate(self.outputs):
+            self._store(f"out{place}", output)
+
+    def _of_kind(self, *kinds: str) -> list[int]:
+        return [place for place, node in enumerate(self.nodes) if node.kind in kinds]
+
+    def source(self) -> str:
+        tensors = [*(f"in{i}" for i in self._of_kind("tensor")), *(f"out{i}" for i in range(len(self.outputs)))]
+        arguments = [
+            *(name + part for name in tensors for part in ("", "_n", "_c", "_y", "_x")),
+            *(f"number{i}" for i in self._of_kind("number")),
+            "height, width",
+            *(f"height{i}, width{i}" for i in self._of_kind(*BOUNDED)),
+        ]
+        start = [
+            "n = tl.program_id(1).to(tl.int64)",
+            f"pixel = tl.program_id(0).to(INDEX) * {self.block} + tl.arange(0, {self.block})[:, None]",
+            "inside = pixel < height * width",
+            # Threads past the end repeat the last pixel, so that no load needs a mask.
+            "y = tl.minimum(pixel, height * width - 1) // width",
+            "x = tl.minimum(pixel, height * width - 1) % width",
+        ]
+        return "\n    ".join([f"def fused({', '.join(arguments)}, INDEX: tl.constexpr):", *start, *self._lines]) + "\n"
+
+    def _let(self, expression: str) -> str:
+        if expression not in self._names:
+            self._names[expression] = f"v{len(self._names)}"
+            self._lines.append(f"{self._names[expression]} = {expression}")
+        return self._names[expression]
+
+    def _vector(self, count: int) -> str:
+        """The channels from 0 to `count`. Triton's vectors are powers of two, so it has a mask."""
+        width = 1 << (count - 1).bit_length()
+        name = self._let(f"tl.arange(0, {width})[None, :]  # {count} channels")
+        self._masks[name] = self._let(f"{name} < {count}")
+        return name
+
+    def _store(self, out: str, output: Output) -> None:
+        def store(channel: int | str, mask: str, value: str) -> None:
+            place = f"{out} + n * {out}_n + (y * {out}_y + x * {out}_x + ({channel}) * {out}_c)"
+            self._lines.append(f"tl.store({place}, {value}.to(tl.{output.dtype}), {mask})")
+
+        first = 0
+        for part in self._parts(output.node, output.planar):
+            if isinstance(part, int):
+                count = self.nodes[part].channels
+                self.block = min(self.block, max(16, _BLOCK_VALUES >> (count - 1).bit_length()))
+                value = self._value(part, self._vector(count), "y", "x")
+            else:
+                count, value = len(part), self._side_by_side([self._value(*plane, "y", "x") for plane in part])
+            if count == 1:
+                store(first, "inside", value)
+            else:
+                store(f"{first} + {self._vector(count)}", f"inside & {self._masks[self._vector(count)]}", value)
+            first += count
+
+    def _parts(self, index: int, planar: bool) -> list[Any]:
+        """What is stored at once, in order: a node as a vector, or a list of (node, channel)."""
+        node = self.nodes[index]
+        if node.kind in ("same", "join"):
+            parts: list[Any] = []
+            for part in (part for each in node.inputs for part in self._parts(each, planar)):
+                if parts and not planar and isinstance(part, list) and isinstance(parts[-1], list):
+                    parts[-1] += part
+                else:
+                    parts.append(part)
+            return parts
+        if not planar and node.channels >= _WIDE and not self._by_channel[index]:
+            return [index]
+        planes = [(index, channel) for channel in range(node.channels)]
+        return [[plane] for plane in planes] if planar else [planes]
+
+    def _side_by_side(self, values: Sequence[str]) -> str:
+        """Planes as one vector, so that neighbouring threads write neighbouring addresses."""
+        if len(values) == 1:
+            return values[0]
+        self.block, width = min(self.block, _BLOCK_PIXELS), 1 << (len(values) - 1).bit_length()
+        full = [self._let(f"tl.where(inside, {value}, 0.0)") for value in values]
+
+        def joined(planes: Sequence[str]) -> str:
+            return (
+                planes[0] if len(planes) == 1 else self._let(f"tl.join({joined(planes[::2])}, {joined(planes[1::2])})")
+            )
+
+        return self._let(f"tl.reshape({joined(full + full[-1:] * (width - len(full)))}, (pixel.shape[0], {width}))")
+
+    def _value(self, index: int, channel: int | str, y: str, x: str) -> str:
+        """The name of a node's value at a place. `channel` is a number, or the name of one or of a vector."""
+        node = self.nodes[index]
+        key = (index, 0 if node.channels == 1 else channel, y, x)
+        if key not in self._values:
+            self._values[key] = getattr(self, f"_{node.kind}")(node, *key)
+        return self._values[key]
+
+    def _moved(self, channel: int | str, times: int, plus: int | str) -> int | str:
+        if isinstance(channel, int) and isinstance(plus, int):
+            return channel * times + plus
+        name = self._let(f"{channel} * {times} + {plus}")
+        if channel in self._masks:
+            self._masks[name] = self._masks[channel]
+        return name
+
+    def _tensor(self, node: Node, i: int, c: int | str, y: str, x: str) -> str:
+        place = f"in{i} + n * in{i}_n + ({y} * in{i}_y + {x} * in{i}_x + {c} * in{i}_c)"
+        return self._let(f"tl.load({place}{f', {self._masks[c]}, 1' if c in self._masks else ''}).to(tl.float32)")
+
+    def _number(self, node: Node, i: int, c: int | str, y: str, x: str) -> str:
+        return self._let(f"tl.full((1, 1), number{i}, tl.float32)")
+
+    def _same(self, node: Node, i: int, c: int | str, y: str, x: str) -> str:
+        return self._value(node.inputs[0], c, y, x)
+
+    def _map(self, node: Node, i: int, c: int | str, y: str, x: str) -> str:
+        (operation, constant), values = node.options, [self._value(each, c, y, x) for each in node.inputs]
+        return self._let(_FORMULAS[operation].format(a=values[0], b=values[-1], constant=constant))
+
+    def _join(self, node: Node, i: int, c: int, y: str, x: str) -> str:
+        planes = [(each, channel) for each in node.inputs for channel in range(self.nodes[each].channels)]
+        return self._value(*planes[c], y, x)
+
+    def _channels(self, node: Node, i: int, c: int | str, y: str, x: str) -> str:
+        return self._value(node.inputs[0], self._moved(c, 1, node.options[0]), y, x)
+
+    def _fold(self, node: Node, i: int, c: int, y: str, x: str) -> str:
+        return self._value(
+            node.inputs[0], c // 4, self._let(f"2 * {y} + {c // 2 % 2}"), self._let(f"2 * {x} + {c % 2}")
+        )
+
+    def _unfold(self, node: Node, i: int, c: int | str, y: str, x: str) -> str:
+        rows, columns, channel_step, site_step = node.options
+        site = self._let(f"({y} % {rows} * {columns} + {x} % {columns}) * {site_step}")
+        block = self._let(f"{y} // {rows}"), self._let(f"{x} // {columns}")
+        if not self._by_channel[node.inputs[0]]:
+            return self._value(node.inputs[0], self._moved(c, channel_step, site), *block)
+        sites = range(0, rows * columns * site_step, site_step)
+        each = [(at, self._value(node.inputs[0], self._moved(c, channel_step, at), *block)) for at in sites]
+        return self._let(" + ".join(f"tl.where({site} == {at}, {value}, 0.0)" for at, value in each))
+
+    def _clamped(self, line: str, length: str) -> str:
+        return self._let(f"tl.minimum(tl.maximum({line}, 0), {length} - 1)")
+
+    def _window(self, node: Node, i: int, c: int | str, y: str, x: str) -> str:
+        side, step, down, right, border = node.options
+
+        def lines(line: str, start: int, length: str) -> list[tuple[str, str]]:
+            """Each line that is wanted, with the one that is read for it."""
+            wanted = [self._let(f"{line} * {step} + {start + more}") for more in range(side)]
+            if border == "wrap":
+                return [(at, self._let(f"({at} % {length} + {length}) % {length}")) for at in wanted]
+            return [(at, self._clamped(at, length) if border else at) for at in wanted]
+
+        terms = []
+        for wanted_row, row in lines(y, down, f"height{i}"):
+            for wanted_column, column in lines(x, right, f"width{i}"):
+                value, within = (
+                    self._value(node.inputs[0], c, row, column),
+                    f"({wanted_row} == {row}) & ({wanted_column} == {column})",
+                )
+                terms.append(f"tl.where({within}, {value}, 0.0)" if border == "zero" else value)
+        return self._let(f"({' + '.join(terms)}) * {side**-2}" if side > 1 else terms[0])
+
+    def _gather(self, node: Node, i: int, c: int | str, y: str, x: str) -> str:
+        image, *lines = node.inputs
+        row, column = (self._value(each, c, y, x) + ".to(tl.int32)" for each in lines)
+        return self._value(image, c, self._clamped(row, f"height{i}"), self._clamped(column, f"width{i}"))
+
+    def _interpolate(self, node: Node, i: int, c: int | str, y: str, x: str) -> str:
+        def between(line: str, length: str) -> list[tuple[str, str]]:
+            """The two nearest lines, each with its share."""
+            place = self._let(f"tl.maximum(({line} + 0.5) / {node.options[0]} - 0.5, 0.0)")
+            first = self._let(f"{place}.to(tl.int32)")
+            share = self._let(f"{place} - {first}")
+            return [(first, f"(1 - {share})"), (self._clamped(f"{first} + 1", length), share)]
+
+        corners = [(*row, *column) for row in between(y, f"height{i}") for column in between(x, f"width{i}")]
+        return self._let(" + ".join(f"{self._value(node.inputs[0], c, r, k)} * {a} * {b}" for r, a, k, b in corners))
+
+
+kernel_of = cache(Kernel)
+
+
+@cache
+def python_function(text: str) -> Callable[..., None]:
+    """The kernel, not yet given to Triton."""
+    import triton.language
+
+    # Triton reads a function's source again, as a traceback would, so it is entered under a made-up file name.
+    source = kernel_of(text).source()
+    name = f"<camsim kernel {zlib.crc32(source.encode()):x} {len(source)}>"
+    linecache.cache[name] = (len(source), None, source.splitlines(keepends=True), name)
+    names: dict[str, Any] = {"tl": triton.language, "__name__": __name__}
+    exec(compile(source, name, "exec"), names)
+    return names["fused"]
+
+
+@cache
+def compiled(text: str) -> Any:
+    import triton
+
+    return triton.jit(python_function(text))
+
+
+def kernel_arguments(tensors: Sequence[Tensor], numbers: Sequence[float], sizes: Sequence[int]) -> list[Any]:
+    """For the inputs and then the outputs. A dimension of length 1 is broadcast."""
+    import triton.language
+
+    arguments: list[Any] = []
+    for tensor in tensors:
+        arguments += [
+            tensor,
+            *(step * (length > 1) for step, length in zip(tensor.stride(), tensor.shape, strict=True)),
+        ]
+    large = any(tensor.untyped_storage().nbytes() >= 2**31 for tensor in tensors)
+    return [*arguments, *numbers, *sizes[1:], triton.language.int64 if large else triton.language.int32]
+
+
+def _allocate(text: str, tensors: list[Tensor], numbers: list[float], sizes: list[int]) -> list[Tensor]:
+    kernel, (count, height, width) = kernel_of(text), sizes[:3]
+    return [
+        torch.empty(
+            (count, kernel.nodes[output.node].channels, height, width),
+            dtype=getattr(torch, output.dtype),
+            device=tensors[0].device,
+            memory_format=torch.contiguous_format if output.planar else torch.channels_last,
+        )
+        for output in kernel.outputs
+    ]
+
+
+def _run(text: str, tensors: list[Tensor], numbers: list[float], sizes: list[int]) -> list[Tensor]:
+    outputs, (count, height, width) = _allocate(text, tensors, numbers, sizes), sizes[:3]
+    with made_current(outputs[0].device):
+        blocks = -(-height * width // kernel_of(text).block)
+        compiled(text)[blocks, count](*kernel_arguments([*tensors, *outputs], numbers, sizes))
+    return outputs
+
+
+torch.library.define("camsim::fused", "(str text, Tensor[] tensors, float[] numbers, int[] sizes) -> Tensor[]")
+torch.library.impl("camsim::fused", "default", _run)
+torch.library.register_fake("camsim::fused", _allocate)
