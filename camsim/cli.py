@@ -1,12 +1,14 @@
 """The `camsim` entry point. Each package owns its commands, which are imported only when run."""
 
 import math
+import os
 import sys
 from collections.abc import Sequence
 
 from cyclopts import App, CycloptsError, Parameter
 
 from camsim.errors import InputError, UsageError
+from camsim.memory import keep_freed_memory
 
 _COMMANDS = {
     "demo": ("solvers.commands.demo", "Render, capture and restore a scene; needs no data."),
@@ -85,6 +87,8 @@ def build() -> App:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success, 1 for bad input or failed frames, and 2 for bad usage."""
+    keep_freed_memory()
+    os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")  # it would complain of a bad file beside our own line
     try:
         return build()(arguments, result_action="return_value", exit_on_error=False, print_error=False) or 0
     except (InputError, CycloptsError) as error:

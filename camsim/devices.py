@@ -1,11 +1,14 @@
 """Choosing a device, and what differs between devices."""
 
+import logging
 import os
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
 
 from camsim.errors import InputError
+
+logger = logging.getLogger("camsim")
 
 # Taken for a device that does not tell its memory: a small GPU's.
 _USUAL_MEMORY = 8e9
@@ -14,29 +17,44 @@ _USUAL_MEMORY = 8e9
 def find_device(name: str = "auto") -> torch.device:
     """ "auto", "cpu", "cuda", "cuda:N" or "mps". Under `torchrun`, each process takes its own GPU."""
     cards = torch.cuda.device_count() if name != "cpu" and torch.cuda.is_available() else 0
-    apple = torch.backends.mps.is_available()
+    apple, chosen = torch.backends.mps.is_available(), name
     if name == "auto":
-        name = "cuda" if cards else "mps" if apple else "cpu"
-    if name == "cuda" and cards:
-        name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % cards}"
+        chosen = "cuda" if cards else "mps" if apple else "cpu"
+    if chosen == "cuda" and cards:
+        chosen = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % cards}"
     present = ["cpu", *(f"cuda:{i}" for i in range(cards)), *(["mps"] if apple else [])]
-    if name not in present:
-        raise InputError(f"--device {name}: not on this machine; use auto or {', '.join(present)}")
-    if name.startswith("cuda"):
-        torch.cuda.set_device(name)  # or streams, pinned memory and NCCL would all go to the first card
-    return torch.device(name)
+    if chosen not in present:
+        raise InputError(f"--device {chosen}: not on this machine; use auto or {', '.join(present)}")
+    if chosen != "cpu" and (fault := _fault(torch.device(chosen))):
+        if name != "auto":
+            raise InputError(f"--device {name}: {fault}; install a torch that suits this card, or use --device cpu")
+        logger.warning("running on the CPU, since %s does not work with this torch: %s", chosen, fault)
+        return torch.device("cpu")
+    return torch.device(chosen)
+
+
+def _fault(device: torch.device) -> str | None:
+    """A driver may list a card that is too old for the installed torch, which shows only when it is used."""
+    try:
+        if device.type == "cuda":
+            torch.cuda.set_device(device)  # or streams, pinned memory and NCCL would all go to the first card
+        torch.ones(1, device=device).add_(1).cpu()
+    except RuntimeError as error:
+        return str(error).strip().partition("\n")[0]
+    return None
 
 
 def device_memory(device: torch.device) -> float:
-    """Bytes on a GPU. Asking does not wait for it."""
-    if device.type == "cuda" and torch.cuda.is_available():
-        return torch.cuda.get_device_properties(device).total_memory
-    return _USUAL_MEMORY
+    """Bytes on a GPU that this process can still get. Asking does not wait for it."""
+    if device.type != "cuda" or not torch.cuda.is_available():
+        return _USUAL_MEMORY
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
 
 
 def is_out_of_memory(error: BaseException) -> bool:
     """CUDA raises a class of its own; its libraries, MPS and the CPU raise a plain RuntimeError."""
-    words = ("out of memory", "can't allocate memory", "Invalid buffer size", "ALLOC_FAILED")
+    words = ("out of memory", "can't allocate memory", "Invalid buffer size", "ALLOC_FAILED", "ALLOCATION_FAILED")
     plain = isinstance(error, RuntimeError) and any(word in str(error) for word in words)
     return plain or isinstance(error, torch.OutOfMemoryError | MemoryError)
 

@@ -18,8 +18,8 @@ from solvers.batch.metering import meter, sense
 from solvers.batch.options import Options
 from solvers.restoration import restore
 
-# The rendered frame's side: a multiple of every tile, so that it can be repeated to any size.
-_SIDE = 240
+# The rendered frame's side: large enough to take the paths that video frames do.
+_SIDE = 264
 # A timing runs for about this many seconds.
 _SECONDS = 1.5
 # Half precision moves a network's result by less than this, as a share of white (RMS).
@@ -43,7 +43,8 @@ def difference_from_cpu(camera: Camera, method: str, device: torch.device) -> tu
     raw, pictures = rendered_frame(camera), []
     linear = restore(raw.to(device), camera.replace().to(device), method).cpu() - restore(raw, camera, method)
     for place in (torch.device("cpu"), device):
-        engine, frames = Engine(Options(method=method), place), [_ready(camera, raw * light) for light in (0.7, 0.8, 1)]
+        engine = Engine(Options(method=method), place)
+        frames = [_ready(camera, raw * light) for light in (*[0.7] * engine.runs_to_settle, 1)]
         frames = [Ready(ready.frame, ready.look, frames[-1].sensing) for ready in frames]
         pictures.append([engine.solve([ready])[0]() for ready in frames][-1].pictures[0].astype(int))
     return float(linear.square().mean().sqrt()), int(np.abs(pictures[0] - pictures[1]).max())

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, lru_cache, partial
+from inspect import signature
 from typing import Any
 
 import torch
@@ -63,7 +64,9 @@ def _physics_class() -> type:
 
     class CameraPhysics(_Operator, LinearPhysics):
         def __init__(self, camera: Camera) -> None:
-            LinearPhysics.__init__(self, noise_model=CameraNoise(camera), device=camera.device)
+            # deepinv 0.3.3 takes no device.
+            placed = {"device": camera.device} if "device" in signature(LinearPhysics).parameters else {}
+            LinearPhysics.__init__(self, noise_model=CameraNoise(camera), **placed)
             self.camera = camera
 
     return CameraPhysics

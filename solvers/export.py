@@ -3,6 +3,7 @@
 import copy
 import json
 import logging
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -39,6 +40,7 @@ def export_onnx(path: Path, camera: Camera, method: str, gain: float = 1.0) -> f
     Returns:
         The largest difference between the model in ONNX Runtime and `restore`, on a rendered frame.
     """
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # ONNX Runtime's own builds would send some
     with needs_extra("onnx", f"{path}: writing ONNX"):
         import onnx
         import onnxruntime

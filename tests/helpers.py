@@ -7,11 +7,13 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+import pytest
 import torch
 
 from camsim import Camera, metrics
 from camsim.imaging.color import decode_srgb, encode_srgb
 from camsim.rendering.synthetic import random_scene, texture
+from solvers.kernels import triton_kernels
 
 
 @cache
@@ -72,3 +74,15 @@ def torchrun(*arguments):
 
 def records(folder):
     return [json.loads(line) for path in Path(folder).glob("report*") for line in path.read_text().splitlines()]
+
+
+def interpret(monkeypatch):
+    """Triton's kernels run in its interpreter."""
+    interpreter = pytest.importorskip("triton.runtime.interpreter")
+    interpreted = cache(lambda text: interpreter.InterpretedFunction(triton_kernels.python_function(text)))
+    monkeypatch.setattr(triton_kernels, "compiled", interpreted)
+    # The interpreter takes as long for a small block as for a large one.
+    monkeypatch.setattr(triton_kernels, "_BLOCK_PIXELS", 4096)
+    monkeypatch.setattr(triton_kernels, "_BLOCK_VALUES", 1 << 17)
+    monkeypatch.setattr(triton_kernels, "kernel_of", cache(triton_kernels.Kernel))
+    monkeypatch.setattr(triton_kernels, "python_function", cache(triton_kernels.python_function.__wrapped__))

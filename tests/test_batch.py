@@ -137,7 +137,7 @@ def test_batches_shrink_when_memory_runs_out(tmp_path, frames, monkeypatch, erro
         return real(self, raw, *arguments)
 
     monkeypatch.setattr(Plan, "restore", cramped)
-    batch = Batch([tmp_path / "in"], tmp_path / "out", camera(), Options(method="direct"))
+    batch = Batch([tmp_path / "in"], tmp_path / "out", camera(), Options(method="direct", device="cpu"))
     assert [record["status"] for record in batch] == ["done"] * 4
     assert sizes == [4, 2, 1, 1, 2, 1, 1]
 

@@ -140,7 +140,7 @@ def test_two_processes_design_as_one(cli):
         "[limits]\npeak = 0.5\n[data]\nsynthetic = 2"
     )
     assert "reached" in cli("design", "camera", "r.toml", "--steps", 4, "--device", "cpu", "-o", "one.toml")
-    torchrun("design", "camera", "r.toml", "--steps", 4, "-o", "two.toml")
+    torchrun("design", "camera", "r.toml", "--steps", 4, "--device", "cpu", "-o", "two.toml")
     torch.testing.assert_close(
         *(Camera.load(name).state_dict() for name in ("one.toml", "two.toml")), atol=2e-3, rtol=0
     )

@@ -2,7 +2,6 @@
 
 import gc
 import logging
-from functools import cache
 
 import pytest
 import torch
@@ -18,21 +17,14 @@ from solvers.kernels.lazy import Lazy
 from solvers.kernels.paths import SWITCH, FastPath, references_only
 from solvers.kernels.rows import Rows
 
-from helpers import camera, scene, seeded
+from helpers import camera, interpret, scene, seeded
 
 needs_c = pytest.mark.skipif(not library.built(), reason="no compiler was found at installation")
 
 
-def interpret(monkeypatch):
+def interpret_on_the_cpu(monkeypatch):
     """Tensors on the CPU take the GPU's path."""
-    interpreter = pytest.importorskip("triton.runtime.interpreter")
-    interpreted = cache(lambda text: interpreter.InterpretedFunction(triton_kernels.python_function(text)))
-    monkeypatch.setattr(triton_kernels, "compiled", interpreted)
-    # The interpreter takes as long for a small block as for a large one.
-    monkeypatch.setattr(triton_kernels, "_BLOCK_PIXELS", 4096)
-    monkeypatch.setattr(triton_kernels, "_BLOCK_VALUES", 1 << 17)
-    monkeypatch.setattr(triton_kernels, "kernel_of", cache(triton_kernels.Kernel))
-    monkeypatch.setattr(triton_kernels, "python_function", cache(triton_kernels.python_function.__wrapped__))
+    interpret(monkeypatch)
     path = FastPath("the Triton kernels", ops._example)
     monkeypatch.setitem(ops.FAST_PATHS, "cpu", (Fused, path))
     return path
@@ -45,7 +37,7 @@ def device(request, monkeypatch):
         monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)
         return "cuda"
     if request.param == "triton":
-        monkeypatch.setattr(interpret(monkeypatch), "faults", {torch.device("cpu"): None})
+        monkeypatch.setattr(interpret_on_the_cpu(monkeypatch), "faults", {torch.device("cpu"): None})
     else:
         opened = library.open_library(library.built()[request.param])
         monkeypatch.setattr(library, "library", lambda: opened)
@@ -247,7 +239,7 @@ def test_without_a_compiler_the_note_says_how_to_get_the_kernels(monkeypatch, ca
 
 
 def test_the_interpreter_passes_the_check_at_first_use(monkeypatch):
-    assert interpret(monkeypatch).works(torch.device("cpu"))
+    assert interpret_on_the_cpu(monkeypatch).works(torch.device("cpu"))
 
 
 @needs_c

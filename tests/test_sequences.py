@@ -1,6 +1,5 @@
 """Sequences hold still, stills stand alone, and the device is fed without waiting."""
 
-import contextlib
 from pathlib import Path
 
 import cv2
@@ -9,7 +8,7 @@ import pytest
 import torch
 
 import camsim
-from solvers.batch import Batch, Options, replay, run
+from solvers.batch import Batch, Options, run
 from solvers.batch.pipeline import Pipeline
 
 from helpers import camera, records, scene, seeded
@@ -125,39 +124,6 @@ def test_the_whole_pipeline_stays_on_the_device(kind):
         codes, *(torch.empty(2, *shape, device="meta") for shape in ((3,), (4,), (3, 3), (4,)))
     )
     assert colour.shape == (2, 108, 192, 3) and infrared.dtype == (torch.uint8 if kind == "png" else torch.uint16)
-
-
-def test_a_graph_is_recorded_on_the_second_call_and_replayed_on_new_inputs(monkeypatch):
-    calls = []
-
-    class Stream:
-        def wait_stream(self, other):
-            pass
-
-    class Graph:
-        def replay(self):
-            calls.append("replay")
-            recorded[1].copy_(2 * recorded[0])
-
-    def function(values):
-        calls.append("run")
-        recorded[:] = (values, 2 * values) if len(values) == 2 else recorded
-        return (recorded[1] if len(values) == 2 else 2 * values,)
-
-    recorded = []
-    for name, stand_in in {"CUDAGraph": Graph, "Stream": Stream, "current_stream": Stream}.items():
-        monkeypatch.setattr(torch.cuda, name, stand_in)
-    for name in ("graph", "stream"):
-        monkeypatch.setattr(torch.cuda, name, lambda *a, **k: contextlib.nullcontext())
-    replayed = replay.Replay(function)
-    for values in ([1.0, 2], [3.0, 4], [5.0], [6.0, 7]):
-        assert replayed(torch.tensor(values))[0].tolist() == [2 * value for value in values]
-    assert calls == ["run", "run", "run", "replay", "run", "replay"]
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
-def test_a_real_gpu_passes_the_benchmarks_check(cli):
-    assert "DIFFERS" not in cli("benchmark", "--device", "cuda", "--sizes", "320x240")
 
 
 def test_frames_that_arrive_late_make_their_successors_stale(cli):

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from camsim.imaging.color import mix
 from camsim.model.linear import repeat_tile
 from camsim.model.optics import parameter
 from camsim.transforms import is_differentiated
@@ -24,7 +25,7 @@ class Crosstalk(nn.Module):
         return self.gain * self.weights
 
     def forward(self, image: Tensor) -> Tensor:
-        return torch.einsum("fb,nbhw->nfhw", self.matrix().to(image), image)
+        return mix(self.matrix(), image)
 
 
 class Mosaic(nn.Module):

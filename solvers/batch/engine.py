@@ -15,10 +15,11 @@ from camsim.devices import is_out_of_memory, made_current, release_memory, synch
 from camsim.errors import InputError
 from camsim.io.raw import Coded
 from camsim.model.noise import noise_table
+from solvers.batch.jpeg import encodes_jpeg, jpeg
 from solvers.batch.metering import Look, Sensing
 from solvers.batch.options import Options
 from solvers.batch.pipeline import Pipeline
-from solvers.batch.replay import Replay
+from solvers.batch.replay import PLAIN_RUNS, Replay
 
 # Pixels in a batch: what stays in a CPU's cache, and what keeps a GPU busy.
 _CPU_PIXELS, _GPU_PIXELS = 500_000, 8_000_000
@@ -50,6 +51,7 @@ class Finished:
     """One frame's samples, as `Pipeline` gives them.
 
     Attributes:
+        pictures: each is (H, W, C); or flat, if it is a whole file that the card has encoded.
         finite: whether the solver gave numbers throughout.
         overflow: the share of values that are too bright for an integer file.
         peak: the largest value.
@@ -102,8 +104,8 @@ class Engine:
             if not is_out_of_memory(error):
                 raise
         # Outside the handler, whose traceback holds the tensors.
-        self._pipelines.clear()
-        self._replay = None
+        with self._lock:
+            self._pipelines, self._replay = {}, None
         release_memory(self.device)
         if len(group) > 1:
             self.batch = half = len(group) // 2
@@ -127,8 +129,8 @@ class Engine:
 
     @property
     def runs_to_settle(self) -> int:
-        """The first run prepares; the second records a CUDA graph, or compiles."""
-        return 2 if self.device.type == "cuda" or self.options.compile else 1
+        """The first run prepares, the second compiles, and a later one records a CUDA graph."""
+        return PLAIN_RUNS + 1 if self.device.type == "cuda" else 2 if self.options.compile else 1
 
     def _solve(self, group: list[Ready]) -> list[Pending]:
         looks = [ready.look for ready in group]
@@ -145,18 +147,30 @@ class Engine:
             outputs = pipeline.burst([partial(self._loaded, load) for load in frames], *look)
         else:
             outputs = run(*self._sent(*_codes([ready.frame for ready in group])), *look)
-        if self.device.type == "cuda":
-            outputs = tuple(tensor.to("cpu", non_blocking=True) for tensor in outputs)  # into pinned memory
+        return self._fetched(outputs, group)
+
+    def _fetched(self, outputs: tuple[Tensor, ...], group: list[Ready]) -> list[Pending]:
+        """Start a pipeline's results on their way to the host. Colour that the card will encode stays there."""
+        on_card = self.options.format == "jpg" and encodes_jpeg(self.device)
+        stay = [on_card and tensor.shape[3:] == (3,) for tensor in outputs]
+        cuda, arrival = self.device.type == "cuda", None
+        # A copy that does not wait goes into pinned memory. A graph would write over what stays.
+        outputs = tuple(t.clone() if s else t.to("cpu", non_blocking=cuda) for t, s in zip(outputs, stay, strict=True))
+        if cuda:
             arrival = torch.cuda.Event(blocking=True)
             arrival.record()
-        else:
-            outputs, arrival = tuple(t.cpu() for t in outputs), None
 
         def pending(index: int) -> Pending:
+            orientation = group[index].frame.orientation
+
             def wait() -> Finished:
                 if arrival is not None:
                     arrival.synchronize()
-                *pictures, (total, overflow, peak, negative, unmatched) = (tensor[index].numpy() for tensor in outputs)
+                pictures = [
+                    jpeg(tensor[index], orientation) if stays else tensor[index].numpy()
+                    for tensor, stays in zip(outputs[:-1], stay, strict=False)
+                ]
+                total, overflow, peak, negative, unmatched = outputs[-1][index].numpy()
                 return Finished(
                     pictures, bool(np.isfinite(total)), float(overflow), float(peak), bool(negative), int(unmatched)
                 )

@@ -17,9 +17,6 @@ from solvers.batch.outputs import output_paths
 from solvers.batch.plan import Job, video_key
 from solvers.restoration import best_method
 
-# Pixels that may be read ahead of the solve, which bounds memory.
-_AHEAD = 24_000_000
-
 
 @dataclass
 class Task:
@@ -48,9 +45,11 @@ class Intake:
 
     Args:
         settings: go into every record.
+        ahead: how many pixels may be read ahead of the solve.
     """
 
-    def __init__(self, folder: Path, options: Options, ledger: Ledger, settings: Record) -> None:
+    def __init__(self, folder: Path, options: Options, ledger: Ledger, settings: Record, ahead: int) -> None:
+        self._ahead = ahead
         self._folder, self._options, self._ledger, self._settings = folder, options, ledger, settings
 
     def tasks(self, jobs: list[Job], cores: int) -> Iterator[Task]:
@@ -86,7 +85,7 @@ class Intake:
                 while waiting and len(coming) < depth:
                     coming.append(in_order.submit(self._settle, readers.submit(self._read, waiting.popleft(), skip)))
                 task = coming.popleft().result()
-                depth = max(1, min(2 * cores, _AHEAD // max(task.pixels, 1)))
+                depth = max(1, min(2 * cores, self._ahead // max(task.pixels, 1)))
                 while waiting and len(coming) < depth:  # before the solve starts, not after it
                     coming.append(in_order.submit(self._settle, readers.submit(self._read, waiting.popleft(), skip)))
                 yield task

@@ -1,7 +1,7 @@
-"""Several frames at once on a CPU, each on its own cores.
+"""Sharing the host's cores and memory among frames.
 
-Threads that share one frame wait for each other after every operation, and for any one of them that a reader
-or writer has displaced. Frames side by side never wait.
+A CPU solves several frames at once, each on its own cores. Threads that share one frame wait for each other after
+every operation, and for any one of them that a reader or writer has displaced. Frames side by side never wait.
 """
 
 from collections.abc import Iterator
@@ -10,12 +10,28 @@ from contextlib import contextmanager
 
 import torch
 
+from camsim.memory import host_memory
+from camsim.processes import process_share
+
 #: Each lane has its own temporaries, so there are few, and larger frames than this go one at a time.
 MOST_LANES, MOST_PIXELS = 8, 4_200_000
+# Frames on their way may take one part in this many of the host's memory, at about this many bytes a pixel.
+_MEMORY_SHARE, _PIXEL_BYTES = 4, 24
+_LEAST_IN_FLIGHT = 24_000_000
 
 
 def count_lanes(device: torch.device, cores: int) -> int:
     return min(MOST_LANES, cores, torch.get_num_threads()) if device.type == "cpu" else 1
+
+
+def pixels_in_flight(device: torch.device, cores: int) -> int:
+    """How many may be read ahead of the solve, and how many may wait to be written.
+
+    To keep up with a GPU, every core must have a large frame. On a CPU, the solve takes most of the cores.
+    """
+    wanted = cores * (3_000_000 if device.type == "cpu" else 24_000_000)
+    affordable = host_memory() // (_MEMORY_SHARE * _PIXEL_BYTES * process_share()[1])
+    return max(_LEAST_IN_FLIGHT, min(wanted, affordable))
 
 
 @contextmanager

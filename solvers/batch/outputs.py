@@ -47,7 +47,9 @@ def write_outputs(paths: list[Path], result: Finished, ready: Ready, kind: Forma
             return
         for path, samples in zip(paths, result.pictures, strict=True):
             temporary = stack.enter_context(atomic(path))
-            if path.suffix == ".dng":
+            if samples.ndim == 1:
+                temporary.write_bytes(samples.data)
+            elif path.suffix == ".dng":
                 balance = ready.look.balance[named_bands(ready.frame.camera.bands)[""]].numpy()
                 store_dng(temporary, samples, balance, ready.look.matrix.numpy(), kind == "bayer-dng", orientation)
             else:

@@ -17,6 +17,7 @@ from solvers.batch.products import Products, settled
 from solvers.burst.restoration import Burst
 from solvers.corrections.defects import DefectFinder
 from solvers.corrections.readout import Readout
+from solvers.kernels.operators import levelled
 from solvers.methods.foreign import RawFunction, typed_method
 from solvers.restoration import find_solver
 from solvers.runtime.plan import Plan, Settings
@@ -80,8 +81,7 @@ class Pipeline:
 
     def _raw(self, codes: Tensor, levels: Tensor) -> Tensor:
         black, span, _ = levels[..., None, None].split(1, 1)
-        raw = codes.float() if self._knees is None else through_knees(codes.float(), self._knees)
-        raw = (raw - black).div_(span).clamp_max_(1)
+        raw = levelled(codes if self._knees is None else through_knees(codes.float(), self._knees), black, span)
         return raw if self._defects is None else self._defects(raw)
 
     def _finished(self, image: Tensor, look: Sequence[Tensor], unmatched: int = 0) -> tuple[Tensor, ...]:

@@ -17,9 +17,9 @@ from camsim.rendering.polarisation import angle_picture, pooled_polarisation
 from camsim.rendering.tone_mapping import tone_mapped
 from camsim.rendering.views import Views, named_bands
 from solvers.batch.options import CUBES, PICTURES, Options, chosen_look, has_tone_curve, makes_pictures, sample_bits
+from solvers.kernels.library import TABLE_ENTRIES
+from solvers.kernels.operators import deferred, develop
 
-# Entries in the table of 8-bit codes. In the deepest shadows, where the curve is steepest, a code spans two.
-_TABLE = 1 << 16
 _DTYPES = {8: torch.uint8, 16: torch.uint16, 32: torch.float32}
 
 #: Some rows of a picture's bands, to the values that its file stores.
@@ -93,21 +93,15 @@ class Products:
         matrix = matrices if part.shape[1] == 3 else None
         if chosen_look(self._options) == "tone-mapped":
             (part, headrooms), gains = tone_mapped(part * gains[..., None, None], headrooms), torch.ones_like(gains)
-        if bits == 16 or part.shape[2] * part.shape[3] < _TABLE:
+        if bits == 16 or part.shape[2] * part.shape[3] < TABLE_ENTRIES:
             top = 2**bits - 1
             return _interleaved(
                 part, lambda rows: (encoded(displayed(rows, gains, matrix), headrooms, finished) * top).round_(), bits
             )
         # Looking a code up takes far less time than the curve's powers.
-        levels = ((torch.arange(_TABLE, device=gains.device) + 0.5) / _TABLE).expand(len(gains), 1, 1, -1)
-        tables = (encoded(levels, headrooms, finished) * 255).round_().to(torch.uint8).flatten()
-        starts = torch.arange(0, len(tables), _TABLE, device=gains.device, dtype=torch.int32)[:, None, None, None]
-
-        def samples(rows: Tensor) -> Tensor:
-            places = displayed(rows, gains, matrix).mul_(_TABLE).int().clamp_(0, _TABLE - 1)
-            return tables.index_select(0, (places if len(rows) == 1 else places + starts).flatten()).view(rows.shape)
-
-        return _interleaved(part, samples, bits)
+        levels = ((torch.arange(TABLE_ENTRIES, device=gains.device) + 0.5) / TABLE_ENTRIES).expand(len(gains), 1, 1, -1)
+        tables = (encoded(levels, headrooms, finished) * 255).round_().to(torch.uint8).flatten(1)
+        return develop(deferred(part), gains, matrix, tables)
 
     def _linear(self, part: Tensor, name: str) -> Tensor:
         bits, black = sample_bits(self._options), DNG_BLACK if self._options.format.endswith("dng") and not name else 0

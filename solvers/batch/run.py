@@ -12,22 +12,18 @@ from camsim.devices import find_device
 from camsim.errors import InputError
 from camsim.io.discover import find_files
 from camsim.io.raw import RAW_SUFFIXES
-from camsim.memory import keep_threads_memory
 from camsim.model.camera import Camera
 from camsim.processes import process_share, usable_cores
 from solvers.batch.advice import Advisor
 from solvers.batch.engine import Engine
 from solvers.batch.identity import recorded_options, run_identity
 from solvers.batch.intake import Intake, Task
-from solvers.batch.lanes import MOST_PIXELS, count_lanes, lanes
+from solvers.batch.lanes import MOST_PIXELS, count_lanes, lanes, pixels_in_flight
 from solvers.batch.ledger import Ledger, Record
 from solvers.batch.options import Options
 from solvers.batch.plan import plan, share
 from solvers.batch.report import Report
 from solvers.batch.writers import FrameWriter, VideoWriter
-
-# Pixels that may wait to be written, which bounds memory.
-_BACKLOG = 24_000_000
 
 
 class Batch:
@@ -72,9 +68,10 @@ class Batch:
 
     def __iter__(self) -> Iterator[Record]:
         ledger, video = Ledger(self._report, self._files, self.options.overwrite), self.options.format == "mp4"
-        intake = Intake(self.folder, self.options, ledger, self._settings | {"device": str(self._engine.device)})
-        writer = (VideoWriter if video else FrameWriter)(self.options, ledger, self._report)
         cores, seen, solved = usable_cores(), 0, 0
+        room = pixels_in_flight(self._engine.device, cores)
+        intake = Intake(self.folder, self.options, ledger, self._settings | {"device": str(self._engine.device)}, room)
+        writer = (VideoWriter if video else FrameWriter)(self.options, ledger, self._report)
         writing: deque[tuple[Future[list[Record]], int]] = deque()
         side_by_side = 1 if self.options.compile or self.options.burst else count_lanes(self._engine.device, cores)
 
@@ -88,14 +85,14 @@ class Batch:
                 seen, solved = seen + len(group), solved + (group[0].ready is not None)
                 # The first frames go alone: one prepares the solver, and advice needs a fair timing.
                 alone = side_by_side == 1 or solved <= 1 or self._advisor.is_timing or group[0].pixels > MOST_PIXELS
-                solving = None if alone else solvers.submit(self._solve_in_lane, group)
+                solving = None if alone else solvers.submit(self._solve, group)
                 if alone:
                     self._solve(group)
                     self._advisor.watch(group[0], solved, len(self) - seen + len(group))
                 writing.extend((writers.submit(write, task, solving), task.pixels) for task in group)
                 self._progress(seen)
                 while writing and (
-                    writing[0][0].done() or self._backlogged(writing, len(group) * side_by_side + cores)
+                    writing[0][0].done() or self._backlogged(writing, len(group) * side_by_side + 2 * cores, room)
                 ):
                     yield from writing.popleft()[0].result()
                 del group
@@ -103,13 +100,9 @@ class Batch:
                 yield from writing.popleft()[0].result()
             yield from writer.finish()
 
-    def _solve_in_lane(self, group: list[Task]) -> None:
-        keep_threads_memory()
-        self._solve(group)
-
     @staticmethod
-    def _backlogged(writing: deque[tuple[Future[list[Record]], int]], most: int) -> bool:
-        return len(writing) > most or (len(writing) > 1 and sum(pixels for _, pixels in writing) >= _BACKLOG)
+    def _backlogged(writing: deque[tuple[Future[list[Record]], int]], most: int, room: int) -> bool:
+        return len(writing) > most or (len(writing) > 1 and sum(pixels for _, pixels in writing) >= room)
 
     def _groups(self, tasks: Iterable[Task]) -> Iterator[list[Task]]:
         """Runs of frames that can be solved together."""

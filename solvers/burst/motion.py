@@ -116,7 +116,7 @@ def _boxes(apart: Tensor, period: int) -> Tensor:
 def _ratio(other: Tensor, first: Tensor, weight: Tensor, guess: Tensor) -> Tensor:
     """The ratio of two aligned pictures' brightness, without the places where they disagree."""
     size = (max(1, first.shape[2] // _CELL), max(1, first.shape[3] // _CELL))
-    other, first = (functional.adaptive_avg_pool2d(image * weight, size) for image in (other, first))
+    other, first = (_cell_means(image * weight, size) for image in (other, first))
     for _ in range(3):
         misfit = (other / guess - first).square()
         weight = 1 / (1 + misfit / (_OUTLIER**2 * _median(misfit) + 1e-20)).square()
@@ -127,9 +127,7 @@ def _ratio(other: Tensor, first: Tensor, weight: Tensor, guess: Tensor) -> Tenso
 def _is_same_view(other: Tensor, first: Tensor) -> Tensor:
     """Whether the typical cell of two aligned pictures differs by less than noise and a part of their contrast."""
     size, difference = (max(1, first.shape[2] // _CELL), max(1, first.shape[3] // _CELL)), other - first
-    cells, offsets, energy = functional.adaptive_avg_pool2d(
-        torch.cat([first, difference, difference.square()], 1), size
-    )[0]
+    cells, offsets, energy = _cell_means(torch.cat([first, difference, difference.square()], 1), size)[0]
     # Neighbouring grey pixels share their noise, so a cell holds only about this many independent ones.
     noise = _median(energy - offsets.square()) / (_CELL / 2) ** 2
     contrast = _median((cells - _median(cells)).square())
@@ -149,7 +147,7 @@ def _improved(first: Tensor, other: Tensor, mask: Tensor, whole: Tensor, local: 
     allowed = _OUTLIER**2 * noise + _LOCAL**2 * slopes.square().sum(1, keepdim=True)
     weighted = slopes * (mask * (places.abs().amax(1, keepdim=True) <= 1) / (noise * (1 + energy / allowed)))
     products = torch.cat([weighted * slopes, weighted[:, :1] * slopes[:, 1:], weighted * difference], 1)
-    sums = functional.adaptive_avg_pool2d(products, nodes) * _CELL**2
+    sums = _cell_means(products, nodes) * _CELL**2
     curvature = sums[:, :3]
     # What each node alone would have its flow be, times its curvature.
     wanted = _times(curvature, (whole + local) / unit) - sums[:, 3:]
@@ -212,6 +210,20 @@ def _with_slopes(image: Tensor) -> Tensor:
     padded = functional.pad(image, (1, 1, 1, 1), "replicate")
     across, down = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2], padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
     return torch.cat([image, across / 2, down / 2], 1)
+
+
+def _cell_means(image: Tensor, size: tuple[int, int]) -> Tensor:
+    """`adaptive_avg_pool2d` by two products, since Apple's GPUs have it only for sizes that divide."""
+
+    def means(cells: int, length: int) -> Tensor:
+        starts = torch.arange(cells, device=image.device)[:, None] * length
+        at = torch.arange(length, device=image.device)
+        inside = ((at >= starts // cells) & (at * cells < starts + length)).to(image.dtype)
+        return inside / inside.sum(1, keepdim=True)
+
+    if image.device.type != "mps":
+        return functional.adaptive_avg_pool2d(image, size)
+    return means(size[0], image.shape[2]) @ image @ means(size[1], image.shape[3]).T
 
 
 def _median(values: Tensor) -> Tensor:

@@ -9,6 +9,8 @@ from camsim.errors import InputError
 from solvers.choices import GUIDED_METHODS, check_method
 
 _FLOATS = (".npy", ".tif", ".tiff")
+# Highlights may pass white, but far larger floats are codes that were never scaled.
+_BRIGHTEST = 16
 
 
 def guide(
@@ -56,6 +58,9 @@ def guide(
         method = "scale-map" if scale_map else restoration.best_guided_method(preset)
         say(f"auto chose {method}")
     (noisy, bits), helper = read_picture(image), read_picture(guide)[0]
+    for path, pixels in [(guide, helper)] + [(image, noisy)] * (preset != "depth"):
+        if (peak := abs(pixels).max()) > _BRIGHTEST:
+            raise InputError(f"{path}: its values reach {peak:g}, but white is 1 in floats; divide by its white level")
     with naming(image, guide):
         helper = aligned_to(helper, noisy) if align else helper
         first, second = (torch.from_numpy(array)[None].to(find_device(device)) for array in (noisy, helper))
@@ -64,6 +69,8 @@ def guide(
             write_image(scale_map, restoration.draw_scale_map(scale)[0].cpu().numpy())
         else:
             result = restoration.restore_guided(first, second, method, noise, preset=preset)
+        if not result.isfinite().all():
+            raise InputError(f"{method} gave values that are not numbers; try --device cpu, or another --method")
     most = 32 if output.suffix.lower() in _FLOATS else 16 if output.suffix.lower() == ".png" else 8
     write_image(output, result[0].cpu().numpy(), min(bits, most))
     say(f"Wrote {output}")

@@ -18,7 +18,7 @@ from camsim.errors import InputError
 from camsim.imaging.color import SRGB_TO_XYZ, linear_to_xyz, mix, xyz_to_lab
 from camsim.model.camera import Camera, camera_tensor, digitized
 from camsim.model.light import one_lux
-from camsim.model.linear import left_inverse
+from camsim.model.linear import left_inverse, precise_device
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.sheet import LightTable
 from camsim.rendering.synthetic import texture
@@ -205,15 +205,16 @@ class Bench:
     def _matrix(self) -> Tensor:
         """(3, bands): the colour matrix that fits the chart best, and keeps white white."""
         patches = torch.cat([self.targets.chart, torch.ones_like(self.targets.chart[:1])])
-        truth, order = (patches @ self._to_srgb.T).double(), self.camera.band_order()
+        precise = precise_device(patches.device)
+        truth, order = (patches @ self._to_srgb.T).to(precise).double(), self.camera.band_order()
         used = torch.eye(len(self.camera.bands), dtype=truth.dtype, device=truth.device)
         # The chart's infrared is not known, so an IR band must not help to fit it.
         used = torch.stack([used[band] for band in order[:3]]) if order else used
         # The eye minds an error more in a dark patch.
-        weights = (truth.mean(1, keepdim=True) + 0.02) ** (-2 / 3) * (1 + 1e3 * (self._range(25) == 24))[:, None]
-        return (left_inverse(self._flat(patches).double() @ used.T * weights) @ (truth * weights)).T.to(
-            patches
-        ) @ used.to(patches)
+        white_first = 1 + 1e3 * (self._range(25) == 24).to(precise)[:, None]
+        weights = (truth.mean(1, keepdim=True) + 0.02) ** (-2 / 3) * white_first
+        seen = self._flat(patches).to(precise).double() @ used.T
+        return ((left_inverse(seen * weights) @ (truth * weights)).T @ used).to(patches.dtype).to(patches.device)
 
     def _flat(self, patches: Tensor) -> Tensor:
         """(patches, bands): what restoration makes of even areas. Every method gives those by plain unmixing."""

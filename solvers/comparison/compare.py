@@ -234,7 +234,7 @@ def _sensor_snr_db(camera: Camera, electrons: Tensor) -> list[float | None]:
     electron = sensor.electron()
     # The camera's read noise is a mean over the tile. Each filter's own takes its place.
     own = 0 if "read" not in camera._file.sensor_noise() else sensor.dark_variance() - (noise.read / electron) ** 2
-    variance = noise.variance(electrons * electron) / electron**2 + own
+    variance = (noise.variance(electrons * electron) + camera.rounding_variance) / electron**2 + own
     return [value if math.isfinite(value) else None for value in (10 * (electrons**2 / variance).log10()).tolist()]
 
 

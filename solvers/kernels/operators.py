@@ -216,6 +216,12 @@ def mosaic(image: Any, sites: Tensor) -> Any:
     return raw
 
 
+def levelled(codes: Tensor, black: Tensor, span: Tensor) -> Tensor:
+    """Codes of any type as floats, with black at 0, and white and all above it at 1."""
+    lazy = deferred(codes, black, span)
+    return computed(((lazy.to(torch.float32) - black) / span).clamp_max(1))[0]
+
+
 def silu(features: Any) -> Any:
     return features.map(Operation.SILU) if isinstance(features, Lazy) else functional.silu(features)
 

@@ -76,13 +76,14 @@ def _asks_for_camera(function: Callable[..., Any]) -> bool:
 
 def module_of(path: str) -> ModuleType:
     """The module of `package.module:factory`."""
-    if os.getcwd() not in sys.path:  # as under `python -m`, but after all that is installed
-        sys.path.append(os.getcwd())
+    sys.path.append(here := os.getcwd())  # as under `python -m`, but after all that is installed
     try:
         return importlib.import_module(path.partition(":")[0])
     except Exception as error:  # the user's code may raise anything
         fix = "check that it is installed or in the working folder, and that it runs"
         raise InputError(f"{path}: {type(error).__name__}: {error}; {fix}") from error
+    finally:
+        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(here)]
 
 
 def imported(path: str, camera: Camera) -> Solver:

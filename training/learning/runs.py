@@ -1,5 +1,6 @@
 """What training and design runs share: checkpoints, and steps that several processes take together."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -25,6 +26,12 @@ def process_group(device: torch.device) -> Iterator[int]:
     """Joins the other processes if `torchrun` started this one. Yields its rank."""
     rank, world = process_share()
     if world > 1:
+        if device.type == "mps":
+            raise InputError("processes cannot share Apple's GPU; run one process, or pass --device cpu")
+        local, own = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), int(os.environ.get("LOCAL_RANK", 0))
+        if device.type == "cuda" and local > 1 and (device.index != own or torch.cuda.device_count() < local):
+            fix = "pass --device cuda and start no more than there are cards, or pass --device cpu"
+            raise InputError(f"each of the {local} processes needs a GPU of its own; {fix}")
         distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         yield rank

@@ -15,6 +15,7 @@ from camsim.io.signatures import identify, reading
 
 SUFFIXES = {".png", ".tif", ".tiff", ".jpg", ".jpeg", ".webp", ".bmp", ".pgm", ".ppm", ".npy"}
 WRITABLE = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".npy")
+JPEG_QUALITY = 95
 
 
 def read_pixels(path: Path, turn: bool = False) -> tuple[np.ndarray, int | None]:
@@ -59,10 +60,15 @@ def read_picture(path: str | Path) -> tuple[np.ndarray, int]:
     return np.ascontiguousarray(pixels, np.float32) / np.float32(scale), min(32, 8 * pixels.dtype.itemsize)
 
 
+def turns(orientation: int) -> tuple[bool, tuple[int, ...]]:
+    """What a TIFF orientation code asks of (C, H, W): whether to transpose it, and which axes to flip after that."""
+    return orientation in (5, 6, 7, 8), {2: (2,), 3: (1, 2), 4: (1,), 6: (2,), 7: (1, 2), 8: (1,)}.get(orientation, ())
+
+
 def upright(picture: np.ndarray, orientation: int) -> np.ndarray:
     """Turn (C, H, W) as its TIFF orientation code asks."""
-    flips = {2: (2,), 3: (1, 2), 4: (1,), 6: (2,), 7: (1, 2), 8: (1,)}.get(orientation, ())
-    return np.flip(picture.swapaxes(1, 2) if orientation in (5, 6, 7, 8) else picture, flips)
+    transposed, flips = turns(orientation)
+    return np.flip(picture.swapaxes(1, 2) if transposed else picture, flips)
 
 
 def write_image(path: str | Path, image: np.ndarray, bits: int = 8) -> None:
@@ -95,7 +101,9 @@ def store_samples(path: Path, samples: np.ndarray) -> None:
     elif suffix == ".png":
         path.write_bytes(encode_png(samples))
     elif not suffix.startswith(".tif"):
-        written, data = cv2.imencode(suffix, np.ascontiguousarray(samples[..., ::-1]))
+        written, data = cv2.imencode(
+            suffix, np.ascontiguousarray(samples[..., ::-1]), [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY]
+        )
         if not written:
             raise InputError(f"{path.name}: is too large for JPEG; use PNG")
         path.write_bytes(data.tobytes())
@@ -123,7 +131,6 @@ def decode(path: Path, turn: bool) -> np.ndarray:
     data = path.read_bytes()
     if data[:4] == b"\x89PNG" and len(data) > 24:
         check_size(path, int.from_bytes(data[20:24]), int.from_bytes(data[16:20]))
-    cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
     # From bytes, because OpenCV cannot open non-ASCII paths on Windows.
     flags = cv2.IMREAD_ANYCOLOR | cv2.IMREAD_ANYDEPTH if turn else cv2.IMREAD_UNCHANGED
     # libpng prints its own complaint about a damaged file, so those are caught before it sees them.

@@ -41,7 +41,6 @@ class VideoFile:
         self._count += 1
 
     def _open(self, size: tuple[int, int]) -> cv2.VideoWriter:
-        cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
         self._temporary.touch()  # so that an unwritable place is named as such
         # MPEG-4 Part 2 is the one encoder that every build of OpenCV has.
         writer = cv2.VideoWriter(str(self._temporary.absolute()), cv2.VideoWriter.fourcc(*"mp4v"), self._fps, size)
