@@ -1,6 +1,7 @@
 """Time and peak memory of each method, beside the FFT floor and other libraries. Run it on a quiet machine."""
 
 import importlib.util
+import io
 import multiprocessing
 import resource
 import sys
@@ -9,18 +10,25 @@ from concurrent.futures import ProcessPoolExecutor
 
 import cv2
 import cyclopts
+import rawpy
+import tifffile
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 import camsim
 import solvers
 from camsim.devices import find_device
 from camsim.imaging.color import decode_srgb
 from camsim.model.linear import repeat_tile
+from solvers.kernels.paths import references_only
 from training import synthetic_scenes
 
 from common import row, seconds
 
-METHODS = "five-ffts,opencv,kornia,sequential,direct,fast,full,unrolled,scale-map,fuse,deepinv"
+PEERS = "five-ffts,opencv,kornia,libraw-AHD,libraw-DHT,demosaicnet,deepinv"
+METHODS = f"{PEERS},sequential,direct,fast,full,unrolled,scale-map,fuse"
+# Those whose work is nearly all convolutions.
+COUNTED = ("direct", "fast", "unrolled", "demosaicnet")
 
 
 def frame_size(megapixels: float) -> tuple[int, int]:
@@ -52,6 +60,31 @@ def conjugate_gradient(raw: torch.Tensor, camera: camsim.Camera) -> Callable[[],
     return lambda: solve(steps)
 
 
+def libraw(raw: torch.Tensor, algorithm: str) -> Callable[[], object]:
+    """Demosaicking and developing of a frame that is already unpacked."""
+    codes = (raw[0, 0].clamp(0, 1) * 65535).cpu().numpy().astype("uint16")
+    # DNG's tags for its version, and for an RGGB tile of 2x2.
+    tags = [(50706, "B", 4, (1, 4, 0, 0)), (33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2))]
+    tifffile.imwrite(data := io.BytesIO(), codes, photometric="cfa", extratags=tags)
+    data.seek(0)
+    (file := rawpy.imread(data)).unpack()
+    return lambda: file.postprocess(demosaic_algorithm=rawpy.DemosaicAlgorithm[algorithm], no_auto_bright=True)
+
+
+def matrix_rate(device: torch.device) -> float:
+    """Operations a second in a large matrix product, in the precision that networks have on this device."""
+    side, dtype = (8192, torch.float16) if device.type == "cuda" else (1536, torch.float32)
+    matrix = torch.rand(side, side, device=device, dtype=dtype)
+    return 2 * side**3 / min(seconds(lambda: matrix @ matrix, device) for _ in range(12))
+
+
+def operations(function: Callable[[], object]) -> int:
+    """In PyTorch's own convolutions and matrix products. Winograd's need fewer, so a share can pass 100%."""
+    with references_only(), FlopCounterMode(display=False) as counter:
+        function()
+    return counter.get_total_flops()
+
+
 def job(method: str, size: tuple[int, int], camera: camsim.Camera, fused: bool) -> Callable[[], object]:
     device = camera.crosstalk.weights.device
     tile = decode_srgb(synthetic_scenes(1, len(camera.bands), size=240)[0][None]).to(device)
@@ -62,6 +95,14 @@ def job(method: str, size: tuple[int, int], camera: camsim.Camera, fused: bool) 
     if method == "opencv":
         codes = (raw[0, 0].clamp(0, 1) * 65535).cpu().numpy().astype("uint16")
         return lambda: cv2.cvtColor(codes, cv2.COLOR_BayerBG2RGB_EA)
+    if method.startswith("libraw-"):
+        return libraw(raw, method.removeprefix("libraw-"))
+    if method == "demosaicnet":
+        import demosaicnet
+
+        network, mosaic = demosaicnet.BayerDemosaick().to(device), raw.expand(-1, 3, -1, -1)
+        # Whole frames would take 1.5 GB a megapixel. Its border of 31 pixels is repeated, as a user's would be.
+        return lambda: [network(mosaic[:, :, top : top + 512 + 62]) for top in range(0, size[0] - 62, 512)]
     if method == "kornia":
         from kornia.color import CFA, raw_to_rgb
 
@@ -85,14 +126,16 @@ def job(method: str, size: tuple[int, int], camera: camsim.Camera, fused: bool) 
 
 
 @torch.no_grad()
-def measure(method: str, megapixels: float, camera: str, device: str, fused: bool) -> tuple[float, float, float]:
+def measure(method: str, megapixels: float, camera: str, device: str, fused: bool) -> tuple[float | str, ...]:
     place = find_device(device)
     function = job(method, frame_size(megapixels), camsim.Camera.load(camera).to(place), fused)
     first = seconds(function, place)
     # A long run is nearly all steady work, and need not be repeated.
     later = [seconds(function, place) for _ in range(10 if first < 1.5 else 2 if first < 8 or fused else 0)]
     host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return first, min(later, default=first), (torch.cuda.max_memory_allocated() if place.type == "cuda" else host) / 1e9
+    peak, best = torch.cuda.max_memory_allocated() if place.type == "cuda" else host, min(later, default=first)
+    share = operations(function) / best / matrix_rate(place) if method in COUNTED and not fused else None
+    return first, best, peak / 1e9, "" if share is None else f"{share:.0%}"
 
 
 def main(
@@ -103,12 +146,12 @@ def main(
     compile: bool = False,
 ) -> None:
     """Each row runs in its own process, for its own peak memory. `guided` and `transfer` are methods too."""
-    row("method", "megapixels", "first frame, s", "later frames, s", "peak GB")
-    row(*["---"] * 5)
+    row("method", "megapixels", "first frame, s", "later frames, s", "peak GB", "share of the matrix-multiply rate")
+    row(*["---"] * 6)
     for megapixels in map(float, sizes.split(",")):
         for method in methods.split(","):
-            if method == "deepinv" and importlib.util.find_spec("deepinv") is None:
-                print("deepinv is not installed: pip install '.[benchmarks]'", file=sys.stderr)
+            if method in ("deepinv", "demosaicnet") and importlib.util.find_spec(method) is None:
+                print(f"{method} is not installed: pip install '.[benchmarks]'", file=sys.stderr)
                 continue
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 row(method, megapixels, *pool.submit(measure, method, megapixels, camera, device, compile).result())

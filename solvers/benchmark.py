@@ -1,29 +1,63 @@
 """Check a device against the CPU, and time restoration on it."""
 
+import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.devices import synchronize
+from camsim.devices import find_device, synchronize
+from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb
 from camsim.io.raw import Coded
 from camsim.model.camera import Camera
 from camsim.model.linear import repeat_tile
 from camsim.rendering.synthetic import random_scene
 from solvers.batch.engine import Engine, Ready
+from solvers.batch.jpeg import CARD_JPEG
 from solvers.batch.metering import meter, sense
 from solvers.batch.options import Options
+from solvers.batch.run import Batch
+from solvers.kernels.library import built
+from solvers.kernels.operators import FAST_PATHS
+from solvers.kernels.paths import SWITCH
 from solvers.restoration import restore
 
 # The rendered frame's side: large enough to take the paths that video frames do.
 _SIDE = 264
 # A timing runs for about this many seconds.
 _SECONDS = 1.5
+# The most that a timing of files writes to be read.
+_DUMP_BYTES, _MOST_FRAMES = 1 << 30, 200
 # Half precision moves a network's result by less than this, as a share of white (RMS).
 AGREEMENT = 5e-4
+_CODES_APART = 8
+
+
+@dataclass(frozen=True)
+class Timing:
+    """One method's frames a second at each size, and how its results compare with the CPU's."""
+
+    in_memory: list[float]
+    with_files: list[float]
+    agrees: bool = True
+    check: str = "the reference"
+
+
+def timed_method(camera: Camera, options: Options, sizes: list[tuple[int, int]]) -> Timing:
+    device = find_device(options.device)
+    rates = [frames_a_second(camera, replace(options, format="png"), size, device) for size in sizes]
+    timing = Timing(rates, [files_a_second(camera, options, *each) for each in zip(sizes, rates, strict=True)])
+    if device.type == "cpu":
+        return timing
+    rms, codes = difference_from_cpu(camera, options.method, device)
+    agrees = rms <= AGREEMENT and codes <= _CODES_APART
+    check = f"{'agrees' if agrees else 'DIFFERS'}: RMS {rms:.1e}, pictures within {codes} of 255"
+    return replace(timing, agrees=agrees, check=check)
 
 
 def rendered_frame(camera: Camera, size: tuple[int, int] = (_SIDE, _SIDE)) -> Tensor:
@@ -57,8 +91,40 @@ def frames_a_second(camera: Camera, options: Options, size: tuple[int, int], dev
     return len(group) / _steady_seconds(lambda: engine.solve(group), device, engine.runs_to_settle)
 
 
+def files_a_second(camera: Camera, options: Options, size: tuple[int, int], rate: float) -> float:
+    """From a dump on disk to pictures on disk, with all that `camsim restore` does once it has started.
+
+    Args:
+        rate: what `frames_a_second` gave, from which the dump's length is chosen.
+    """
+    frame = _ready(camera, rendered_frame(camera, size)).frame
+    count = max(2, min(round(4 * _SECONDS * rate), _DUMP_BYTES // frame.pixels.nbytes, _MOST_FRAMES))
+    with tempfile.TemporaryDirectory() as folder:
+        with (dump := Path(folder, "frames.raw")).open("wb") as file:
+            for _ in range(count):
+                file.write(frame.pixels.astype("<u2").tobytes())
+        start = time.perf_counter()
+        records = list(Batch([dump], Path(folder, "out"), frame.camera, options, size=size[::-1], bits=16))
+        seconds = time.perf_counter() - start
+    if failed := [record["error"] for record in records if record["status"] == "failed"]:
+        raise InputError(failed[0])
+    return count / seconds
+
+
+def kernels_in_use(device: torch.device) -> str:
+    """Which fast paths passed their checks on this device."""
+    if device.type not in FAST_PATHS:
+        return "PyTorch's alone"
+    paths = [FAST_PATHS[device.type][1], *([CARD_JPEG] if device.type == "cuda" else [])]
+    build = f" for {next(iter(built()))}" if device.type == "cpu" and built() else ""
+    return "; ".join(
+        path.name + build if path.works(device) else f"not {path.name} ({path.faults.get(device) or f'{SWITCH}=off'})"
+        for path in paths
+    )
+
+
 def _ready(camera: Camera, raw: Tensor) -> Ready:
-    tables = camera.replace(levels=None).replace(levels={"black": 1024, "white": 65535}).file
+    tables = camera.replace(levels=None, raw=None).replace(levels={"black": 1024, "white": 65535}).file
     frame = Coded((raw[0, 0].numpy() * (65535 - 1024) + 1024).clip(0, 65535).round().astype(np.uint16), None, tables)
     reading = meter(frame, Options())
     return Ready(frame, reading.look(reading.levels), sense(frame))

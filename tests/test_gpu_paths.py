@@ -201,3 +201,9 @@ def test_training_runs_and_resumes_on_a_card(cli, cuda):
     cli("train", "r.toml", "-o", "run")
     cli("train", "r.toml", "--steps", 3, "-o", "run")
     assert all(weight.isfinite().all() for weight in solvers.load_weights("run/weights.safetensors").parameters())
+
+
+def test_the_benchmark_checks_a_card_against_the_cpu(cli, cuda, monkeypatch):
+    monkeypatch.setattr("solvers.benchmark._SECONDS", 0)
+    printed = cli("benchmark", "--methods", "direct", "--sizes", "320x240", "--format", "jpg")
+    assert "agrees" in printed and "; the card's JPEG encoder" in printed

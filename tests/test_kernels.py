@@ -200,7 +200,8 @@ def test_triton_compiles_what_a_frame_launches(method, architecture, monkeypatch
     monkeypatch.setattr(torch.ops.camsim, "fused", record)
     solvers.restore(torch.empty(1, 1, 1080, 1920, device="meta"), camera().to("meta"), method)
     assert launched
-    for text, arguments in launched.items():
+    # The many kernels of `unrolled` differ mostly in their widths, and take two seconds each.
+    for text, arguments in list(launched.items())[:: 4 if method == "unrolled" else 1]:
         kernel = triton_kernels.compiled(text)
         named = dict(zip(kernel.arg_names, arguments, strict=True))
         # As at a launch, a stride of 1 is built in.

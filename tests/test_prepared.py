@@ -22,6 +22,7 @@ from solvers.core.sensor import PeriodicSensor, sensor_taps
 from solvers.core.solver import _compiled_forward
 from solvers.core.spectra import gradient_energy
 from solvers.core.windowed import windowed_solve
+from solvers.kernels.paths import references_only
 from solvers.kit import unet
 from solvers.methods import fast
 
@@ -193,7 +194,8 @@ def test_half_precision_networks_cost_no_quality(method, monkeypatch):
     single = restore(raw, lens, method)
     for module in (unet, fast):
         monkeypatch.setattr(module, "network_dtype", lambda *_: torch.float16)
-    half = restore(raw, lens, method)
+    with references_only():
+        half = restore(raw, lens, method)
     assert 0 < (half - single).square().mean().sqrt() < 2e-4
     assert decibels(half, truth) == pytest.approx(decibels(single, truth), abs=0.01)
 
@@ -250,7 +252,7 @@ def test_an_exported_model_gives_the_same_image_at_any_size(cli, name, method, t
     cli("export", "--camera", "camera.toml", "--method", method, "-o", "model.onnx")
     with open("model.onnx", "rb") as file:
         data = file.read()
-    assert b"site-packages" not in data and b"prepared.py" not in data
+    assert b"site-packages" not in data and b"plan.py" not in data
     session = onnxruntime.InferenceSession(data)
     assert session.get_inputs()[0].shape == ["N", 1, "H", "W"]
     for count, height, width in ((1, 48, 48), (3, 67, 91), (1, 96, 50)):
@@ -268,8 +270,10 @@ def test_what_cannot_be_exported_is_refused(cli):
 
 def test_the_benchmark_prints_a_rate_for_each_method_and_size(cli, monkeypatch):
     monkeypatch.setattr("solvers.benchmark._SECONDS", 0)
-    rows = cli("benchmark", "--device", "cpu", "--methods", "direct,fast", "--sizes", "64x48,96x64").splitlines()[-2:]
-    assert [row.split()[0] for row in rows] == ["direct", "fast"] and all(float(row.split()[2]) > 0 for row in rows)
+    lines = cli("benchmark", "--device", "cpu", "--methods", "direct,fast", "--sizes", "64x48,96x64").splitlines()
+    rows = [line.split() for line in lines[-4:]]
+    assert [row[:2] for row in rows] == [[name, way] for name in ("direct", "fast") for way in ("in", "files")]
+    assert all(float(row[4]) > 0 for row in rows) and "the C kernels" in lines[1]
     assert solvers.benchmark.difference_from_cpu(camera(), "direct", torch.device("cpu")) == (0, 0)
 
 

@@ -25,9 +25,8 @@ EVERY = [("rgbir-2x2", m) for m in (*MAIN, "full-paper", "wiener")] + [
     ("mono", "full"),
 ]
 REAL_DEVICES = [
-    name
-    for name, present in (("cuda", torch.cuda.is_available()), ("mps", torch.backends.mps.is_available()))
-    if present
+    pytest.param("cuda", marks=pytest.mark.gpu),
+    pytest.param("mps", marks=pytest.mark.skipif(not torch.backends.mps.is_available(), reason="needs an Apple GPU")),
 ]
 
 
@@ -175,7 +174,7 @@ def test_fake_cuda(method):
     assert image.is_cuda and image.shape == (1, 4, 20, 22)
 
 
-@pytest.mark.parametrize("device", REAL_DEVICES or [pytest.param(None, marks=pytest.mark.skip("no GPU"))])
+@pytest.mark.parametrize("device", REAL_DEVICES)
 @pytest.mark.parametrize("method", MAIN)
 def test_real_devices_agree_with_the_cpu(device, method):
     raw = camera()(scene(), seeded())

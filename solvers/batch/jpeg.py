@@ -29,7 +29,8 @@ def _example(device: torch.device) -> list[Tensor]:
     colours = np.array([[(200, 40, 40), (40, 200, 40)], [(40, 40, 200), (128, 128, 128)]], np.uint8)
     picture = colours.repeat(32, 0).repeat(32, 1)
     if CARD_JPEG.works(device):
-        picture = cv2.imdecode(jpeg(torch.from_numpy(picture).to(device)), cv2.IMREAD_COLOR)[..., ::-1]
+        decoded = cv2.imdecode(jpeg(torch.from_numpy(picture).to(device)), cv2.IMREAD_COLOR)
+        picture = np.asarray(decoded, np.uint8)[..., ::-1]
     return [torch.from_numpy(picture[16::32, 16::32] // 4)]
 
 

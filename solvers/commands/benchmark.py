@@ -1,6 +1,7 @@
 """`camsim benchmark`."""
 
 import re
+from typing import Literal
 
 from camsim.commands.common import progress_bar, say, show_table
 from camsim.errors import UsageError, check_size
@@ -14,17 +15,19 @@ def benchmark(
     camera: str = "rgbir-4x4",
     methods: str = "direct,fast,full,unrolled",
     sizes: str | None = None,
+    format: Literal["png", "jpg", "mp4"] = "png",
     compile: bool = False,
 ) -> int:
     """Check a device's results against the CPU's, and print frames a second for each method and size.
 
-    It times raw codes in memory to finished pictures in memory, so it leaves out reading and writing files.
+    "in memory" is from raw codes to finished pictures. "files to files" adds reading, metering, encoding and writing.
 
     Args:
         device: auto, cpu, cuda, cuda:N or mps.
         camera: a camera file or preset.
         methods: names or weights files, separated by commas.
         sizes: WIDTHxHEIGHT, separated by commas; by default 720p, 1080p and 4K, or on a CPU the first two.
+        format: the files that are written.
         compile: fuse each solver with torch.compile. It takes minutes to start.
     """
     names = [name.strip() for name in methods.split(",")]
@@ -35,25 +38,23 @@ def benchmark(
 
     from camsim.devices import find_device
     from camsim.model.camera import Camera
-    from solvers.benchmark import AGREEMENT, difference_from_cpu, frames_a_second
+    from solvers.benchmark import kernels_in_use, timed_method
 
     place, known = find_device(device), Camera.load(camera)
     on_cpu = place.type == "cpu"
     shapes = asked or [(720, 1280), (1080, 1920), (2160, 3840)][: 2 if on_cpu else 3]
     hardware = torch.cuda.get_device_name(place) if place.type == "cuda" else f"{torch.get_num_threads()} CPU threads"
     say(f"{place} ({hardware}), torch {torch.__version__}, camera {camera}")
+    say(f"Kernels: {kernels_in_use(place)}")
     rows, wrong = [], []
     with progress_bar("Timing", len(names)) as update:
-        for name in names:
-            check = "the reference"
-            if not on_cpu:
-                rms, codes = difference_from_cpu(known, name, place)
-                wrong += [name] * (not (rms <= AGREEMENT and codes <= 8))
-                check = f"{'DIFFERS' if name in wrong else 'agrees'}: RMS {rms:.1e}, pictures within {codes} of 255"
-            options = Options(method=name, compile=compile)
-            rows.append([name, *(f"{frames_a_second(known, options, shape, place):.3g}" for shape in shapes), check])
-            update(len(rows))
-    show_table(["frames a second", *(f"{width}x{height}" for height, width in shapes), "against the CPU"], rows)
+        for done, name in enumerate(names, 1):
+            timing = timed_method(known, Options(method=name, format=format, compile=compile, device=device), shapes)
+            rows += [[name, "in memory", *(f"{rate:.3g}" for rate in timing.in_memory), timing.check]]
+            rows += [[name, "files to files", *(f"{rate:.3g}" for rate in timing.with_files), ""]]
+            wrong += [] if timing.agrees else [name]
+            update(done)
+    show_table(["frames a second", "", *(f"{width}x{height}" for height, width in shapes), "against the CPU"], rows)
     if wrong:
         say(f"camsim: {place} does not give the CPU's results by {', '.join(wrong)}; use --device cpu", error=True)
     return 1 if wrong else 0

@@ -161,7 +161,7 @@ class Kernel:
                 self.block = min(self.block, max(16, _BLOCK_VALUES >> (count - 1).bit_length()))
                 value = self._value(part, self._vector(count), "y", "x")
             else:
-                count, value = len(part), self._side_by_side([self._value(*plane, "y", "x") for plane in part])
+                count, value = len(part), self._side_by_side([self._value(i, c, "y", "x") for i, c in part])
             if count == 1:
                 store(first, "inside", value)
             else:
