@@ -7,6 +7,8 @@ import resource
 import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from operator import matmul
 
 import cv2
 import cyclopts
@@ -75,7 +77,9 @@ def matrix_rate(device: torch.device) -> float:
     """Operations a second in a large matrix product, in the precision that networks have on this device."""
     side, dtype = (8192, torch.float16) if device.type == "cuda" else (1536, torch.float32)
     matrix = torch.rand(side, side, device=device, dtype=dtype)
-    return 2 * side**3 / min(seconds(lambda: matrix @ matrix, device) for _ in range(12))
+    # On some processors NumPy's library uses wider vectors than torch's.
+    factors = [matrix, *([matrix.numpy()] if matrix.is_cpu else [])]
+    return 2 * side**3 / min(seconds(partial(matmul, each, each), device) for each in factors for _ in range(12))
 
 
 def operations(function: Callable[[], object]) -> int:

@@ -16,8 +16,10 @@ from solvers.runtime.frontend import Frontend
 _CPU_PATCH, _LEAST_PATCH = 768, 128
 # From this many pixels, the frame and its image take much memory themselves, and patches have this side.
 _HUGE, _LEAN_PATCH = 8_000_000, 640
-# What a patch may take on the C kernels; and for each pixel and band, what grain and gain steps add to that.
-_CPU_BYTES, _FRONTEND_BYTES = 5.5e8, 40
+# What a patch may take on the C kernels, and what one of a huge frame may.
+_CPU_BYTES, _LEAN_BYTES = 5.5e8, 2.4e8
+# For each pixel and band, what grain and gain steps add to a solver's bytes.
+_FRONTEND_BYTES = 40
 # Bytes that one exact solve of a patch may take.
 _SOLVE_BYTES = 2.1e8
 # The most exact solves that a shipped method keeps.
@@ -32,7 +34,8 @@ def patch_core(raw: Tensor, frontend: Frontend, solver: Solver, convolves: Calla
     """
     size = (raw.shape[2], raw.shape[3])
     exact = max(_LEAST_PATCH, int(math.sqrt(_SOLVE_BYTES / _solve_bytes(frontend))))
-    side = min(_LEAN_PATCH if raw.is_cpu and size[0] * size[1] >= _HUGE else _CPU_PATCH, exact)
+    lean = raw.is_cpu and size[0] * size[1] >= _HUGE
+    side = min(_LEAN_PATCH if lean else _CPU_PATCH, exact)
     pixels = float((solver._traits().patch or side) ** 2)
     if size[0] * size[1] > pixels and solver._traits().patch is None and frontend.frozen is not None:
         if not raw.is_cpu:
@@ -41,7 +44,7 @@ def patch_core(raw: Tensor, frontend: Frontend, solver: Solver, convolves: Calla
             # The C kernels keep to the cache by themselves, so patches only bound memory.
             plain = frontend.denoise == 1 and frontend.gain_steps is None
             each = len(frontend.camera.bands) * (own + (0 if plain else _FRONTEND_BYTES))
-            pixels = max(pixels, _CPU_BYTES / (len(raw) * each))
+            pixels = max(pixels, (_LEAN_BYTES if lean else _CPU_BYTES) / (len(raw) * each))
     return fewest_seams(size, int(pixels))
 
 
