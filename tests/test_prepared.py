@@ -31,7 +31,7 @@ from helpers import camera, decibels, scene, seeded
 METHODS = ("direct", "fast", "full", "unrolled")
 PERIODS = [(2, 2), (4, 4), (2, 3), (1, 1)]
 LENS = {"defocus": [0.5, 0.0, -0.5, 1.0], "coma": 1.0}
-#: So noisy for its weak blue that no window is wide enough.
+#: So noisy for its weak blue that no window alone is wide enough.
 DIM = {
     "cfa": {
         "filters": {"B": [0.01, 0.03, 0.05, 0.2], "G": [0, 0.1, 0, 0.2], "R": [0.2, 0, 0, 0.7], "I": [0, 0, 0, 0.5]}
@@ -110,13 +110,24 @@ def test_convolutions_return_flat_fields_exactly(name, method):
     assert (restore(lens.irradiance(flat), lens, method) - flat).abs().max() < 3e-4
 
 
-def test_a_camera_too_noisy_for_any_window_takes_the_exact_solve(preparations):
-    lens = camera(**DIM)
-    raw = lens(scene(), seeded())
-    assert torch.allclose(
-        restore(raw, lens, "direct"), restore(raw.double(), lens.double(), "direct").float(), atol=1e-4
+@pytest.mark.parametrize(("name", "gain"), [("rgbir-2x2", 16), ("rgbir-4x4", 64), ("x-trans", 32)])
+def test_weak_colour_is_solved_on_two_scales_as_the_exact_solve_would(name, gain):
+    lens = camera(name, noise={"shot": 1e-4, "read": 2e-3})
+    gains = [gain, gain, 1, 1][: len(lens.bands)]
+    scale, module = torch.tensor(gains)[:, None, None], prepare(lens, "direct", gain=gains)
+    assert (
+        module.convolves()
+        and module.frontend.central_constants().convolution(module.solver.spectrum._solve(True)).coarse
     )
-    assert preparations[:2] == ["windowed", "exact"]
+    truth = scene(len(gains), 381, 402)
+    raw, inner = lens(truth / scale, seeded()), (..., slice(96, -96), slice(96, -96))
+    image, exact = module(raw) * scale, restore(raw.double(), lens, "direct", gain=gains).float() * scale
+    assert (image - exact)[inner].square().mean() < 0.1 * (exact - truth)[inner].square().mean()
+    with references_only():
+        torch.testing.assert_close(module(raw) * scale, image, atol=2e-4, rtol=0)
+    flat = torch.tensor([0.5, 0.3, 0.2, 0.6])[: len(gains), None, None].expand(1, -1, 53, 71)
+    for method in ("direct", "fast"):
+        assert (restore(lens.irradiance(flat / scale), lens, method, gain=gains) * scale - flat).abs().max() < 3e-3
 
 
 @pytest.mark.parametrize("tile", [camera("bggi").tile, camera("x-trans").tile])

@@ -15,6 +15,7 @@ from camsim.model.noise import Noise
 from camsim.model.stack import Tables
 from camsim.model.tiles import Tile, shifted
 from camsim.transforms import untransformed
+from solvers.core.coarse import Coarse
 from solvers.core.constants import Constants, Solve, key_of
 from solvers.core.polyphase import Polyphase
 from solvers.core.problem import Problem
@@ -41,7 +42,7 @@ class Cameras:
     tiles: Sequence[Tile]
     tables: Tables
     members: Sequence[Constants] = ()
-    _taps: dict[Hashable, Tensor | None] = field(default_factory=dict)
+    _taps: dict[Hashable, list[Tensor]] = field(default_factory=dict)
 
 
 class _Offsets(tuple[int, int]):
@@ -104,8 +105,10 @@ class StackedConstants(Constants):
         if key not in known:
             with untransformed(), torch.inference_mode(False):
                 known[key] = _stacked_taps([member.convolution(solve) for member in self.members])
-        taps = known[key]
-        return None if taps is None else WindowedSolve(Polyphase(_pick(taps, self.index)), self.model)
+        if not known[key]:
+            return None
+        taps, *coarse = [_pick(table, self.index) for table in known[key]]
+        return WindowedSolve(Polyphase(taps), self.model, Coarse(*coarse) if coarse else None)
 
     def own(self, rows: list[Any]) -> Tensor:
         """This sample's row, of one for each camera."""
@@ -203,14 +206,17 @@ def joint_tile(tiles: Sequence[Tile]) -> Tile:
     return tuple(tuple(name(y, x) for x in range(columns)) for y in range(rows))
 
 
-def _stacked_taps(solves: Sequence[WindowedSolve | None]) -> Tensor | None:
-    """The taps of all cameras, with zeros around those that reach less far; None if any has none."""
-    each = [solve.taps for solve in solves if solve is not None]
+def _stacked_taps(solves: Sequence[WindowedSolve | None]) -> list[Tensor]:
+    """The taps of all cameras, and their `Coarse` parts if any has one. Zeros fill up. Empty if any has no taps."""
+    each = [solve for solve in solves if solve is not None]
     if len(each) < len(solves):
-        return None
-    rims = [max(other.reach for other in each) - own.reach for own in each]
-    pairs = zip(each, rims, strict=True)
-    return torch.stack([functional.pad(own.taps, (0, 0, *[rim] * 4)) if rim else own.taps for own, rim in pairs])
+        return []
+    rims = [max(other.taps.reach for other in each) - own.taps.reach for own in each]
+    taps = [functional.pad(own.taps.taps, (0, 0, *[rim] * 4)) for own, rim in zip(each, rims, strict=True)]
+    if (some := next((own.coarse for own in each if own.coarse), None)) is None:
+        return [torch.stack(taps)]
+    parts = [own.coarse or Coarse(some.pooling, torch.zeros_like(some.mixing)) for own in each]
+    return [torch.stack(table) for table in (taps, [p.pooling for p in parts], [p.mixing for p in parts])]
 
 
 def _pick(table: Tensor, index: Tensor) -> Tensor:

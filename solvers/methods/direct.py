@@ -78,11 +78,11 @@ def enlarged_estimate(
     height, width = [
         (n + 2 * at + multiple - 1) // multiple * multiple for n, at in zip(problem.size, offset, strict=True)
     ]
-    reach = solve.taps.reach
+    reach, frame = solve.taps.reach, problem.raw
     problem = replace(problem, raw=deferred(problem.raw, problem.white, *later))
     raw = problem._extended(solve.taps.padded_size((height, width)), offset, False, reach)
     enlarged = replace(shifted, raw=raw.narrow(2, reach, height).narrow(3, reach, width))
-    return enlarged, solve.taps.valid(raw).narrow(2, 0, height).narrow(3, 0, width)
+    return enlarged, solve.completed(solve.taps.valid(raw).narrow(2, 0, height).narrow(3, 0, width), frame, offset)
 
 
 @dataclass(frozen=True)
