@@ -9,3 +9,6 @@ DEPTHS = {"mipi": (10, 12, 14), "lsb": (10, 12, 14), "msb": (10, 12, 14), "gige"
 #: How pictures are developed. See `camsim.develop`.
 Look = Literal["finished", "plain", "tone-mapped"]
 LOOKS = get_args(Look)
+
+#: What a command gets for a lone "-", which the parser would take for a flag.
+DASH = " -"

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from cyclopts import App, CycloptsError, Parameter
 
+from camsim.choices import DASH
 from camsim.errors import InputError, UsageError
 from camsim.memory import keep_freed_memory
 
@@ -89,6 +90,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success, 1 for bad input or failed frames, and 2 for bad usage."""
     keep_freed_memory()
     os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")  # it would complain of a bad file beside our own line
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if arguments[:1] == ["restore"]:
+        arguments = [DASH if argument == "-" else argument for argument in arguments]
     try:
         return build()(arguments, result_action="return_value", exit_on_error=False, print_error=False) or 0
     except (InputError, CycloptsError) as error:

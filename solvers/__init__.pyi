@@ -1,6 +1,8 @@
 from .bridge import deepinv_physics as deepinv_physics
 from .bridge import deepinv_prior as deepinv_prior
 from .burst.restoration import restore_burst as restore_burst
+from .burst.temporal import History as History
+from .burst.temporal import prepare_video as prepare_video
 from .comparison.compare import Comparison as Comparison
 from .comparison.compare import compare as compare
 from .core.exact import ExactSolve as ExactSolve
@@ -45,6 +47,7 @@ from .models import load_weights as load_weights
 from .models import save_weights as save_weights
 from .restoration import best_method as best_method
 from .restoration import exposure_gain as exposure_gain
+from .restoration import exposure_gains as exposure_gains
 from .restoration import prepare as prepare
 from .restoration import restore as restore
 from .restoration import with_noise as with_noise

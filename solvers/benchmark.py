@@ -127,7 +127,7 @@ def _ready(camera: Camera, raw: Tensor) -> Ready:
     tables = camera.replace(levels=None, raw=None).replace(levels={"black": 1024, "white": 65535}).file
     frame = Coded((raw[0, 0].numpy() * (65535 - 1024) + 1024).clip(0, 65535).round().astype(np.uint16), None, tables)
     reading = meter(frame, Options())
-    return Ready(frame, reading.look(reading.levels), sense(frame))
+    return Ready(frame, reading.look(), sense(frame))
 
 
 def _steady_seconds(run: Callable[[], object], device: torch.device, settling: int) -> float:

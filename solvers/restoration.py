@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from camsim.errors import InputError, suggest
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.depth import in_layers
+from camsim.model.gains import gain_steps
 from camsim.model.stack import CameraStack
 from solvers.catalogue import CATALOGUE
 from solvers.catalogue import best_method as best_method
@@ -26,6 +27,11 @@ from solvers.runtime.frontend import Gain, check_raw, dim_light_boost
 from solvers.runtime.plan import Plan, Settings, StackPlan
 
 logger = logging.getLogger("camsim")
+
+# A band gets a gain of its own if it is this many times dimmer than the brightest. The networks know up to the second.
+_DIM, _MOST_RATIO = 4.0, 100.0
+# Bands are compared in areas of about this side in pixels, and a few may come out this many times too bright.
+_AREA, _MOST_OVER = 24, 12
 
 #: A name, a weights file, a `Solver`, or any function that restores.
 Method = str | Path | Callable[..., Tensor]
@@ -51,7 +57,7 @@ def restore(
         patch: larger frames are restored in patches of about this side. The default bounds memory.
         gain: priors expect a well-exposed frame, so a very dark one restores better if it is solved this
             many times brighter; see `exposure_gain`. The result is scaled back. It may be one gain for each band, for
-            dim colour under an IR lamp.
+            dim colour under an IR lamp; see `exposure_gains`.
         denoise: 1 aims at the least error. Less puts back some of the grain, without its colour, and 0 all of it.
             More smooths as if the noise were that many times stronger.
         depth: (N, 1, H, W), each pixel's distance in metres, for a camera whose blur changes with it. The frame is
@@ -151,6 +157,40 @@ def exposure_gain(raw: Tensor, camera: Camera) -> float:
     level = float(raw.mean() / camera.linear_model().weights.sum(2).div(camera.crosstalk.matrix().sum(1).max()).mean())
     level *= float(dim_light_boost(camera))
     return 2.0 ** min(max(math.floor(math.log2(0.25 / max(level, 1e-6))), 0), 6) if level < 0.08 else 1.0
+
+
+@torch.no_grad()
+def exposure_gains(raw: Tensor, camera: Camera) -> tuple[float, ...]:
+    """`exposure_gain` for each band: larger for one that is far dimmer than the rest, as colour is under an IR lamp.
+
+    They are powers of two, so that like frames share one prepared solve. It reads `raw` back.
+    """
+    return gains_for(exposure_gain(raw, camera), band_ratios(raw, camera))
+
+
+def gains_for(gain: float, ratios: tuple[float, ...]) -> tuple[float, ...]:
+    """A band is left a little dim, since too much gain costs more than too little."""
+    return tuple(gain * 2.0 ** math.floor(math.log2(0.8 * ratio)) if ratio >= _DIM else gain for ratio in ratios)
+
+
+def band_ratios(raw: Tensor, camera: Camera) -> tuple[float, ...]:
+    """How many times brighter than each band the brightest is. All are 1 unless the bands are colours and IR."""
+    (rows, columns), (height, width) = camera.period, raw.shape[2:]
+    down, across = (math.ceil(_AREA / n) for n in camera.period)
+    count = (height // (down * rows), width // (across * columns))
+    if camera.band_order() is None or len(gain_steps(camera._file)) > 1 or not all(count):
+        return (1.0,) * len(camera.bands)
+    whole = raw[:, 0, : count[0] * down * rows, : count[1] * across * columns]
+    sites = (
+        whole.reshape(-1, down, rows, count[1] * across * columns).mean(1).unflatten(2, (-1, across, columns)).mean(3)
+    )
+    sites = sites.transpose(1, 2).flatten(0, 1).flatten(1).float()
+    # Unmixing gives false colours where a filter has clipped.
+    sound = sites.amax(1, keepdim=True) < 0.9 * min(camera.clip.high, 1)
+    areas = (sites @ camera.linear_model().unmixing().flatten(1).T.to(sites)).clamp_min(0) * sound
+    # A lamp or a window is not lifted far past the brightest band's level.
+    levels = torch.maximum(areas.mean(0), areas.quantile(0.99, 0) / _MOST_OVER) + 1e-9
+    return tuple(((areas.mean(0).max() + 1e-9) / levels).clamp(1, _MOST_RATIO).tolist())
 
 
 def find_solver(method: Method, camera: Camera, like: Tensor) -> Solver:

@@ -15,6 +15,7 @@ from camsim.analysis.tiles import CHANCE, KNOWN, better_tiles, fits_tile, spelt
 from camsim.analysis.width import width_doubt
 from camsim.errors import InputError
 from camsim.io.raw import Coded, RawReader
+from camsim.io.raw.stream import StreamReader
 from camsim.model.camera import Camera
 from camsim.model.tiles import Tile
 
@@ -98,6 +99,14 @@ class RawFile:
         ):
             raise InputError(f"{self.path}: {doubt}, or if they are frames, --size {width}x{height}")
         return () if self._reader.sized else (doubt,)
+
+
+class StreamFile(RawFile):
+    """A stream's frames, for `coded_frame`."""
+
+    def __init__(self, source: str | Path, camera: Camera | None, **layout: Any) -> None:
+        self._reader = self.stream = StreamReader(source, {} if camera is None else camera.file.plain(), layout)
+        self.path, self._doubts = self.stream.path, ()
 
 
 def coded_frame(file: RawFile, index: int) -> Coded:

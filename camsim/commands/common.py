@@ -96,7 +96,7 @@ def progress_bar(label: str, total: int | None = None) -> Iterator[Callable[...,
             bar.update(task, completed=done, total=total)
             if hidden and not process_share()[0] and time.monotonic() > last + 30:
                 last = time.monotonic()
-                say(f"{label}: {done} of {bar.tasks[0].total}", error=True)
+                say(f"{label}: {done} of {whole}" if (whole := bar.tasks[0].total) else f"{label}: {done}", error=True)
 
         yield update
 

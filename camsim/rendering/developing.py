@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from camsim.choices import LOOKS
 from camsim.errors import InputError
@@ -13,6 +14,7 @@ from camsim.imaging.patches import strips
 from camsim.model.camera import Camera
 from camsim.model.tiles import INFRARED_NAMES
 from camsim.rendering.finishing import MOST_HEADROOM, fitted_range, metered_range, tone_curve, whitest_balance
+from camsim.rendering.night import CELL, Night
 from camsim.rendering.tone_mapping import MOST_RANGE, tone_mapped
 from camsim.rendering.views import Views
 
@@ -120,7 +122,9 @@ def encoded(linear: Tensor, headroom: Tensor, finished: bool) -> Tensor:
 
 
 @torch.no_grad()
-def develop(image: Tensor, camera: Camera, exposure: float | None = None, *, look: str = "plain") -> dict[str, Tensor]:
+def develop(
+    image: Tensor, camera: Camera, exposure: float | None = None, *, look: str = "plain", fade: bool = False
+) -> dict[str, Tensor]:
     """sRGB-encoded pictures from 0 to 1, named as by `picture_bands`.
 
     Args:
@@ -130,15 +134,29 @@ def develop(image: Tensor, camera: Camera, exposure: float | None = None, *, loo
         look: "finished" adds a tone curve that rolls off the highlights, exposes for the mid-tones, and guesses
             a missing white balance from the whitest things in view, where "plain" takes the world for grey.
             "tone-mapped" also lifts each dark area by itself, for a high dynamic range.
+        fade: as `camsim restore` does, show the IR picture in grey where there is too little light to tell colour.
     """
     if look not in LOOKS:
         raise InputError(f"{look}: no such look; use one of {', '.join(LOOKS)}")
     pictures, finished = {}, look != "plain"
     responses = split_bands(Views.of(camera).responses.to(image), camera)
-    for name, part in split_bands(image, camera).items():
+    parts, night = split_bands(image, camera), Night.of(camera) if fade else None
+    judged = None if night is None else night.judged(functional.avg_pool2d(image, CELL, ceil_mode=True))
+    share = 0 if judged is None else judged[:, 0].mean()
+
+    def settings(name: str) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
+        part = parts[name]
         gains, matrix = colour_settings(part, camera, look) if part.shape[1] == 3 else (part.new_ones(1), None)
         levels = metered(_thinned(part) * gains[:, None, None], look)
-        gain, headroom = exposed(levels, brightest_grey(responses[name], gains), exposure or None, look)
+        gains = gains if camera.file.color.white_balance else gains ** (1 - share)
+        return gains, matrix, *exposed(levels, brightest_grey(responses[name], gains), exposure or None, look)
+
+    for name, part in parts.items():
+        gains, matrix, gain, headroom = settings(name)
+        if not name and night is not None and judged is not None:
+            _, _, grey_gain, grey_headroom = settings("ir")
+            part = night.faded(part, parts["ir"], gains[None] * gain, grey_gain.view(1, 1), judged)
+            headroom = headroom.lerp(grey_headroom, share)
         if look == "tone-mapped":
             part, headroom = tone_mapped(part * (gains * gain)[:, None, None], headroom)
             gains, gain = torch.ones_like(gains), torch.ones_like(gain)

@@ -17,33 +17,37 @@ from camsim.io.raw import Coded
 from camsim.model.noise import noise_table
 from solvers.batch.jpeg import encodes_jpeg, jpeg
 from solvers.batch.metering import Look, Sensing
-from solvers.batch.options import Options
+from solvers.batch.options import Options, is_temporal
 from solvers.batch.pipeline import Pipeline
 from solvers.batch.replay import PLAIN_RUNS, Replay
+from solvers.burst.temporal import blank_history
 
 # Pixels in a batch: what stays in a CPU's cache, and what keeps a GPU busy.
 _CPU_PIXELS, _GPU_PIXELS = 500_000, 8_000_000
 # Prepared pipelines that are kept, for folders that mix a few cameras or sizes.
-_KEPT = 4
+_KEPT = 6
 
 
 @dataclass(frozen=True)
 class Ready:
     """A frame with its settings. Frames with equal keys can be solved together.
 
-    `others` are the rest of its burst: the file of each, and what reads it.
+    `others` are the rest of its burst: the file of each, and what reads it. One that `follows` is built on the frame
+    that was solved before it.
     """
 
     frame: Coded
     look: Look
     sensing: Sensing
     others: tuple[tuple[Path, Callable[[], Coded]], ...] = ()
+    follows: bool = False
 
     @property
     def key(self) -> Hashable:
         noise = self.sensing.camera.noise
         storage = (self.frame.pixels.dtype, self.frame.knees)
-        return self.frame.kind, storage, self.sensing.gain, *noise_table(noise).values()
+        steps = (self.look.night is None, self.follows)
+        return self.frame.kind, storage, self.sensing.gains, steps, *noise_table(noise).values()
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,9 @@ class Finished:
 #: Waits for the device, on whichever thread calls it.
 Pending = Callable[[], Finished]
 
+#: A place in the order of groups: when the one before has finished, and when this one has.
+Turn = tuple[threading.Event, threading.Event]
+
 
 class Engine:
     """Runs `Pipeline`s on one device. On a CPU, `solve` may be called from several threads."""
@@ -80,6 +87,9 @@ class Engine:
         self._lock = threading.Lock()
         self._pipelines: dict[Hashable, Pipeline] = {}
         self._replay: tuple[Pipeline, Replay] | None = None
+        self._history: tuple[Tensor, ...] = ()
+        self._last = threading.Event()
+        self._last.set()
 
     def capacity(self, ready: Ready) -> int:
         """How many such frames to solve at once."""
@@ -88,18 +98,29 @@ class Engine:
             return 1
         return self.batch or max(1, min(64, pixels // ready.frame.pixels.size))
 
-    def solve(self, group: list[Ready]) -> list[Pending]:
-        before = self.batch, self.patch
+    def turn(self) -> Turn:
+        """Groups that are solved side by side are still built on each other in the order of their turns."""
+        before, self._last = self._last, threading.Event()
+        return before, self._last
+
+    def solve(self, group: list[Ready], turn: Turn | None = None) -> list[Pending]:
+        limits, (before, own), results = (self.batch, self.patch), turn or self.turn(), None
         try:
             with torch.no_grad(), made_current(self.device):
-                return self._within_memory(group)
+                results = self._within_memory(group, before)
+                return results
         except InputError:
-            self.batch, self.patch = before  # another program may hold the memory only for a while
+            self.batch, self.patch = limits  # another program may hold the memory only for a while
             raise
+        finally:
+            if is_temporal(self.options):
+                before.wait()
+                self._history = self._history if results else ()
+            own.set()
 
-    def _within_memory(self, group: list[Ready]) -> list[Pending]:
+    def _within_memory(self, group: list[Ready], before: threading.Event) -> list[Pending]:
         try:
-            return self._solve(group)
+            return self._solve(group, before)
         except (RuntimeError, MemoryError) as error:
             if not is_out_of_memory(error):
                 raise
@@ -109,11 +130,11 @@ class Engine:
         release_memory(self.device)
         if len(group) > 1:
             self.batch = half = len(group) // 2
-            return [*self._within_memory(group[:half]), *self._within_memory(group[half:])]
+            return [*self._within_memory(group[:half], before), *self._within_memory(group[half:], before)]
         self.patch = min(self.patch or 2048, max(group[0].frame.pixels.shape)) // 2
         if self.patch < 64:
             raise InputError(f"{self.device} has no memory even for small patches; free some, or use --device cpu")
-        return self._within_memory(group)
+        return self._within_memory(group, before)
 
     def seconds_by(self, method: str, ready: Ready) -> float:
         """How long another method takes for this frame here, once it is prepared."""
@@ -132,9 +153,8 @@ class Engine:
         """The first run prepares, the second compiles, and a later one records a CUDA graph."""
         return PLAIN_RUNS + 1 if self.device.type == "cuda" else 2 if self.options.compile else 1
 
-    def _solve(self, group: list[Ready]) -> list[Pending]:
-        looks = [ready.look for ready in group]
-        columns = zip(*((look.balance * look.exposure, look.matrix, look.headroom) for look in looks), strict=True)
+    def _solve(self, group: list[Ready], before: threading.Event) -> list[Pending]:
+        columns = zip(*(ready.look.tensors() for ready in group), strict=True)
         look = self._sent(*(torch.stack(column) for column in columns))
         with self._lock:
             pipeline, run = self._pipeline(group[0])
@@ -145,9 +165,17 @@ class Engine:
                 *(partial(_like, first, *other) for other in group[0].others),
             ]
             outputs = pipeline.burst([partial(self._loaded, load) for load in frames], *look)
-        else:
-            outputs = run(*self._sent(*_codes([ready.frame for ready in group])), *look)
-        return self._fetched(outputs, group)
+            return self._fetched(outputs, group)
+        codes = self._sent(*_codes([ready.frame for ready in group]))
+        if not is_temporal(self.options):
+            return self._fetched(run(*codes, *look), group)
+        image = pipeline.restored(*codes) if run is pipeline else None
+        before.wait()
+        shape = (1, len(group[0].frame.camera.bands), *group[0].frame.pixels.shape)
+        past = (self._history or blank_history(shape, self.device)) if group[0].follows else ()
+        outputs = run(*codes, *look, *past) if image is None else pipeline.developed(image, *look, *past)
+        self._history = outputs[-2:]
+        return self._fetched(outputs[:-2], group)
 
     def _fetched(self, outputs: tuple[Tensor, ...], group: list[Ready]) -> list[Pending]:
         """Start a pipeline's results on their way to the host. Colour that the card will encode stays there."""
@@ -191,7 +219,7 @@ class Engine:
         """With what runs it: itself, or on CUDA, its recorded graph."""
         sensing, knees = ready.sensing, ready.frame.knees
         pipeline = self._pipelines.pop(ready.key, None) or Pipeline(
-            sensing.camera, knees, sensing.gain, self.options, self.device, self.patch
+            sensing.camera, knees, sensing.gains, self.options, self.device, self.patch, ready.follows
         )
         self._pipelines = dict([*self._pipelines.items(), (ready.key, pipeline)][-_KEPT:])
         if self._replay is not None and self._replay[0] is not pipeline:

@@ -2,11 +2,11 @@
 
 import json
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from camsim.model.camera import Camera
 from solvers.batch.ledger import Record
-from solvers.batch.options import Options, chosen_look, has_tone_curve
+from solvers.batch.options import Options, chosen_look, has_tone_curve, is_temporal
 from solvers.import_paths import is_import_path
 from solvers.methods.foreign import module_of
 
@@ -19,6 +19,9 @@ def recorded_options(options: Options) -> Record:
     settings |= {"look": chosen_look(options)} if has_tone_curve(options) else {}
     settings |= {"denoise": options.denoise} if options.denoise != 1 else {}
     settings |= {"burst": options.burst, "scale": options.scale} if options.burst else {}
+    settings |= {} if options.fade else {"fade": False}
+    usual = is_temporal(replace(options, temporal=None))
+    settings |= {} if is_temporal(options) == usual else {"temporal": not usual}
     return settings
 
 

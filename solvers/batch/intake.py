@@ -1,8 +1,9 @@
 """Frames read ahead of the solve, on all cores, and given their settings in order."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
@@ -12,15 +13,27 @@ from camsim.io.raw import Coded
 from solvers.batch.engine import Pending, Ready
 from solvers.batch.lanes import lanes
 from solvers.batch.ledger import Ledger, Record
-from solvers.batch.options import Options
+from solvers.batch.options import Options, is_temporal
 from solvers.batch.outputs import output_paths
 from solvers.batch.plan import Job, video_key
+from solvers.batch.sequence import Sequence
 from solvers.restoration import best_method
+
+# Under `--temporal`, nothing is left of a frame after this many more.
+_LEAD_IN = 96
+_FADED = (
+    "it has too little visible light to tell colour, so the picture fades to IR in grey; --no-fade keeps the colour"
+)
 
 
 @dataclass
 class Task:
-    """A job on its way. Without `ready` it needs no solve: its record says that it failed, or is skipped."""
+    """A job on its way. Without `ready` it needs no solve: its record says that it failed, or is skipped.
+
+    Attributes:
+        lead_in: under `--temporal`, earlier frames that this run has not solved, and that this one is built on.
+        is_wanted: false for such a frame, which gets neither files nor a record.
+    """
 
     job: Job
     record: Record
@@ -28,6 +41,8 @@ class Task:
     ready: Ready | None = None
     paths: list[Path] = field(default_factory=list)
     result: Pending | None = None
+    lead_in: Iterable["Task"] = ()
+    is_wanted: bool = True
 
     @property
     def pixels(self) -> int:
@@ -44,23 +59,26 @@ class Intake:
     """Turns jobs into tasks.
 
     Args:
+        ledger: None if the pictures go into a pipe.
         settings: go into every record.
         ahead: how many pixels may be read ahead of the solve.
     """
 
-    def __init__(self, folder: Path, options: Options, ledger: Ledger, settings: Record, ahead: int) -> None:
+    def __init__(self, folder: Path, options: Options, ledger: Ledger | None, settings: Record, ahead: int) -> None:
         self._ahead = ahead
+        self._solved: tuple[Sequence | None, int] = (None, 0)  # the last frame that was sent to be solved
         self._folder, self._options, self._ledger, self._settings = folder, options, ledger, settings
 
-    def tasks(self, jobs: list[Job], cores: int) -> Iterator[Task]:
+    def tasks(self, jobs: list[Job], cores: int) -> Generator[Task]:
         if self._options.format != "mp4":
-            yield from self._read_ahead(jobs, cores, skip=True)
+            yield from self.read_ahead(jobs, cores, skip=True)
             return
         for _, group in groupby(jobs, lambda job: id(job.sequence)):
             yield from self._video_tasks(list(group), cores)
 
     def _video_tasks(self, run: list[Job], cores: int) -> Iterable[Task]:
         """A video cannot be continued or patched, so it is skipped, refused or made as a whole."""
+        assert self._ledger is not None
         skipped = []
         for job in run:
             task = self._read(job, skip=True)
@@ -72,32 +90,47 @@ class Intake:
         video = self._folder / f"{job.name}.mp4"
         self._ledger.let_grow(video, lambda count: video_key(run[:count]))
         if not self._ledger.would_lose(video, task.record):
-            return self._read_ahead(run, cores, skip=False)
+            return self.read_ahead(run, cores, skip=False)
         refused = [Task(job, {"job": job.key, "input": str(job.path), "frame": job.index}) for job in run]
         for task in refused:
             task.fail(self._ledger.already_exists(video))
         return refused
 
-    def _read_ahead(self, jobs: list[Job], cores: int, skip: bool) -> Iterator[Task]:
-        waiting, coming, depth = deque(jobs), deque[Future[Task]](), 1
-        with lanes(cores, each=1) as readers, lanes(1, each=1) as in_order:
-            while waiting or coming:
-                while waiting and len(coming) < depth:
-                    coming.append(in_order.submit(self._settle, readers.submit(self._read, waiting.popleft(), skip)))
-                task = coming.popleft().result()
-                depth = max(1, min(2 * cores, self._ahead // max(task.pixels, 1)))
-                while waiting and len(coming) < depth:  # before the solve starts, not after it
-                    coming.append(in_order.submit(self._settle, readers.submit(self._read, waiting.popleft(), skip)))
-                yield task
+    def read_ahead(
+        self, jobs: Iterable[Job], cores: int, skip: bool, stop: Callable[[], None] = lambda: None
+    ) -> Generator[Task]:
+        """`jobs` may wait for a camera. No task then waits for a later job, and `stop` must end the wait."""
+        source, coming, depth = iter(jobs), deque[Future[Task | None]](), 1
+
+        def read(arriving: Future[Job | None]) -> Task | None:
+            return self._read(job, skip) if (job := arriving.result()) else None
+
+        def settle(reading: Future[Task | None]) -> Task | None:
+            return self._settle(task) if (task := reading.result()) else None
+
+        def top_up() -> None:
+            while len(coming) < depth:
+                coming.append(in_order.submit(settle, readers.submit(read, fetcher.submit(next, source, None))))
+
+        with lanes(1, each=1) as fetcher, lanes(cores, each=1) as readers, lanes(1, each=1) as in_order:
+            try:
+                top_up()
+                while task := coming.popleft().result():
+                    depth = max(1, min(2 * cores, self._ahead // max(task.pixels, 1)))
+                    top_up()  # before the solve starts, not after it
+                    yield from task.lead_in
+                    yield task
+            finally:
+                stop()
 
     def _read(self, job: Job, skip: bool) -> Task:
         task = Task(job, {"job": job.key, "input": str(job.path), "frame": job.index})
         task.record |= {"part": job.position} if self._options.format == "mp4" else {}
         try:
             frame = job.load()
-            task.record["digest"] = frame.digest()
+            task.record["digest"] = self._ledger and frame.digest()
             assert job.sequence is not None
-            earlier = self._ledger.finished(task.record) if skip else None
+            earlier = self._ledger.finished(task.record) if skip and self._ledger else None
             if earlier and earlier.get("lead_in") == job.sequence.lead_in(job.position, earlier.get("lead_in", [0])[0]):
                 return Task(job, earlier | {"status": "skipped"})
             job.sequence.see(job.position, frame)
@@ -106,17 +139,21 @@ class Intake:
             task.fail(error)
         return task
 
-    def _settle(self, reading: Future[Task]) -> Task:
-        task, options = reading.result(), self._options
-        job, frame = task.job, task.frame
+    def _settle(self, task: Task) -> Task:
+        job, frame, options = task.job, task.frame, self._options
         if frame is None or job.sequence is None:
             return task
         try:
-            task.paths = output_paths(self._folder / job.name, frame.camera, options)
-            owner = f"the video {job.name}" if options.format == "mp4" else f"the result of {job.path}"
-            self._ledger.claim(task.paths, task.record, owner)
-            look, sensing, back = job.sequence.settings(job.position, frame)
-            task.ready = ready = Ready(frame, look, sensing, tuple((other.path, other.load) for other in job.others))
+            if self._ledger is not None:
+                task.paths = output_paths(self._folder / job.name, frame.camera, options)
+                owner = f"the video {job.name}" if options.format == "mp4" else f"the result of {job.path}"
+                self._ledger.claim(task.paths, task.record, owner)
+            shot = job.sequence.shot(job.position)
+            task.lead_in, follows = self._lead_in(job, job.sequence, shot) if is_temporal(options) else ((), False)
+            look, sensing = job.sequence.settings(job.position, frame)
+            others = tuple((other.path, other.load) for other in job.others)
+            task.ready = ready = Ready(frame, look, sensing, others, follows)
+            self._solved, back = (job.sequence, job.position), job.position - shot[0]
         except Exception as error:
             task.fail(error)
             return task
@@ -128,8 +165,32 @@ class Intake:
             "lead_in": job.sequence.lead_in(job.position, back),
             "notes": [*frame.notes, *ready.sensing.notes],
         }
+        if len(set(sensing.gains)) > 1:
+            task.record["band_gains"] = dict(zip(frame.camera.bands, sensing.gains, strict=True))
+        if look.night is not None:
+            task.record["faded"] = round(float(look.night[0]), 3)
+            task.record["notes"].append(_FADED)
         if options.burst:
             task.record["merged"] = [[str(each.path), each.index] for each in (job, *job.others)]
             if len(job.others) + 1 < options.burst:
                 task.record["notes"].append(f"its burst has only {len(job.others) + 1} of the {options.burst} frames")
         return task
+
+    def _lead_in(self, job: Job, sequence: Sequence, shot: list[int]) -> tuple[Iterable[Task], bool]:
+        """The frames to solve first, so that this one is as in a single run; and whether it has any to follow."""
+        own, last = self._solved
+        earlier = shot[:-1][-_LEAD_IN:]
+        continues = own is sequence and last in earlier
+        missing = {}
+        for position in earlier[earlier.index(last) + 1 :] if continues else earlier:
+            with suppress(InputError):
+                missing[position] = sequence.settings(position, sequence.load(position))
+
+        def tasks() -> Iterator[Task]:
+            """Each is read again when its time comes, so that they are not all in memory."""
+            for place, (position, settings) in enumerate(missing.items()):
+                with suppress(InputError):
+                    ready = Ready(sequence.load(position), *settings, follows=continues or place > 0)
+                    yield Task(job, {"input": str(job.path)}, ready.frame, ready, is_wanted=False)
+
+        return tasks(), continues or bool(missing)

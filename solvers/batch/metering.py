@@ -14,12 +14,13 @@ from camsim.model.camera import Camera
 from camsim.model.gains import is_above, site_gains
 from camsim.model.linear import left_inverse
 from camsim.rendering.developing import brightest_grey, colour_settings, exposed, metered
+from camsim.rendering.night import Night
 from camsim.rendering.views import Views
 from solvers.batch.doubts import doubts
-from solvers.batch.options import Options, chosen_look
+from solvers.batch.options import Options, chosen_look, fades
 from solvers.batch.products import settled
 from solvers.core.problem import SATURATED
-from solvers.restoration import exposure_gain, with_noise
+from solvers.restoration import band_ratios, exposure_gain, gains_for, with_noise
 
 # About how many small cells of a frame are sampled, and the grid in which frames are compared.
 _CELLS, _GRID = 10_000, (16, 12)
@@ -36,12 +37,18 @@ class Look:
         exposure: (B,) the gain that brings each band's picture to white at 1.
         headroom: (B,) of its tone curve.
         matrix: (3, 3), from balanced colour to linear sRGB.
+        night: (2,) from `Night.judged`, if the picture fades to the infrared at all.
     """
 
     balance: Tensor
     exposure: Tensor
     headroom: Tensor
     matrix: Tensor
+    night: Tensor | None = None
+
+    def tensors(self) -> list[Tensor]:
+        """The arguments of `Products`, for this one frame."""
+        return [self.balance * self.exposure, self.matrix, self.headroom, *([] if self.night is None else [self.night])]
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,7 @@ class Reading:
         brightness: (places,): the raw level there.
         levels: (3 B,): logarithms of the white balance that it asks for, then of each band's two `metered` levels.
         following: (B, 3 B): how `levels` move when the light in each band does.
+        night: (2,) from `Night.judged`; zeros if the picture is never to fade.
     """
 
     kind: Hashable
@@ -61,19 +69,26 @@ class Reading:
     brightness: np.ndarray
     levels: np.ndarray
     following: np.ndarray
+    night: np.ndarray
     views: Views
     matrix: Tensor
     balance: Tensor | None  # the file's own, which is obeyed as it is
     options: Options
 
-    def look(self, levels: np.ndarray) -> Look:
+    def look(self, levels: np.ndarray | None = None, night: np.ndarray | None = None) -> Look:
+        """With `levels` and `night` in place of its own."""
+        levels, night = self.levels if levels is None else levels, self.night if night is None else night
         balance, middle, top = torch.from_numpy(np.exp(levels)).float().chunk(3)
-        balance, ceiling = balance if self.balance is None else self.balance, torch.ones_like(top)
-        for bands in self.views.parts.values():
+        # A balance that is guessed from hardly any colour is a wild one.
+        balance = balance ** (1 - night[0]) if self.balance is None else self.balance
+        ceiling, parts = torch.ones_like(top), self.views.parts
+        for bands in parts.values():
             ceiling[bands] = brightest_grey(self.views.responses[:, bands], balance[bands])
-        return Look(
-            balance, *exposed((middle, top), ceiling, self.options.exposure, chosen_look(self.options)), self.matrix
-        )
+        exposure, headroom = exposed((middle, top), ceiling, self.options.exposure, chosen_look(self.options))
+        if not night[0]:
+            return Look(balance, exposure, headroom, self.matrix)
+        headroom[parts[""]] = headroom[parts[""]].lerp(headroom[parts["ir"]], night[0])
+        return Look(balance, exposure, headroom, self.matrix, torch.from_numpy(night).float())
 
 
 def meter(frame: Coded, options: Options) -> Reading:
@@ -104,9 +119,10 @@ def meter(frame: Coded, options: Options) -> Reading:
     shown = [band for bands in views.parts.values() for band in bands]
     view[:-1][np.setdiff1d(range(count), shown)] = view[-1]
     levels = torch.cat([balance, middle, top]).log().double().numpy()
-    return Reading(
-        frame.kind, view[:-1], view[-1], levels, following, views, matrix, balance if stated else None, options
-    )
+    night = Night.of(camera) if fades(options) and "ir" in views.parts else None
+    judged = np.zeros(2) if night is None else night.judged(image)[0].double().numpy()
+    own = balance if stated else None
+    return Reading(frame.kind, view[:-1], view[-1], levels, following, judged, views, matrix, own, options)
 
 
 def _cells(frame: Coded) -> Tensor:
@@ -127,13 +143,18 @@ def _coarse(plane: Tensor) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Sensing:
-    """What the solver is prepared with: the camera with its noise, and the gain that dark frames get."""
+    """What the solver is prepared with: the camera with its noise, and the gains that dark frames and bands get."""
 
     kind: Hashable
     camera: Camera
     gain: float
     level: float
+    ratios: tuple[float, ...]
     notes: tuple[str, ...] = ()
+
+    @property
+    def gains(self) -> tuple[float, ...]:
+        return gains_for(self.gain, self.ratios)
 
     def agrees(self, other: "Sensing", loosely: bool = False) -> bool:
         """Whether this would serve the other frame as well as its own does."""
@@ -142,6 +163,8 @@ class Sensing:
             tuple(s.camera.noise.variance(at) + s.camera.rounding_variance for s in (self, other)) for at in signals
         ]
         pairs += [(self.level, other.level)] if self.gain != other.gain else []
+        if gains_for(1, self.ratios) != gains_for(1, other.ratios):
+            pairs += zip(self.ratios, other.ratios, strict=False)
         most = _LOOSELY if loosely else _ALIKE
         if other.camera.noise.cut and not self.camera.noise.cut and not loosely:
             return False
@@ -151,4 +174,5 @@ class Sensing:
 def sense(frame: Coded) -> Sensing:
     raw = torch.from_numpy(frame.normalized(frame.pixels))[None, None]
     camera = with_noise(raw, frame.camera)
-    return Sensing(frame.kind, camera, exposure_gain(raw, camera), max(float(raw.mean()), 1e-6), doubts(raw, frame))
+    gain, level = exposure_gain(raw, camera), max(float(raw.mean()), 1e-6)
+    return Sensing(frame.kind, camera, gain, level, band_ratios(raw, camera), doubts(raw, frame))

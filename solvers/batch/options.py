@@ -2,19 +2,23 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
 
 from camsim.choices import LOOKS, Look
 from camsim.errors import InputError
 from solvers.choices import MOST_SCALE, check_denoise, check_method
 
-Format = Literal["png", "jpg", "mp4", "tiff", "npy", "dng", "bayer-dng", "envi", "tiff-cube"]
+Format = Literal["png", "jpg", "mp4", "tiff", "npy", "dng", "bayer-dng", "envi", "tiff-cube", "rgb24", "nv12", "y4m"]
 
 #: The sample depths of each format, the default first.
 DEPTHS = {"png": (8, 16), "jpg": (8,), "mp4": (8,), "tiff": (16, 32), "npy": (32,), "dng": (16,), "bayer-dng": (16,)}
-DEPTHS |= {"envi": (32,), "tiff-cube": (32,)}
+DEPTHS |= {"envi": (32,), "tiff-cube": (32,), "rgb24": (8,), "nv12": (8,), "y4m": (8,)}
+#: Formats for a pipe.
+PIPED = ("rgb24", "nv12", "y4m")
 #: Formats to look at: balanced, encoded and turned upright. The rest stay as sensed.
-PICTURES = ("png", "jpg", "mp4")
+PICTURES = ("png", "jpg", "mp4", *PIPED)
 #: Formats that hold all bands in one file, and get a preview beside it.
 CUBES = ("envi", "tiff-cube")
 
@@ -27,7 +31,8 @@ class Options:
         method: auto (the best), fast, direct, full, unrolled, fitted, sequential, full-paper, wiener, adaptive,
             joint, a weights file, or your own as package.module:factory.
         format: png, jpg and mp4 are balanced sRGB to look at; tiff, npy and dng are linear; bayer-dng is an RGGB
-            mosaic; envi and tiff-cube hold all bands with their wavelengths.
+            mosaic; envi and tiff-cube hold all bands with their wavelengths; rgb24, nv12 and y4m are pictures for a
+            pipe, with -o -.
         depth: bits per sample: 8 or 16 for png, 16 or 32 (float) for tiff. Polarisation and tiles of several
             gains get floats by default.
         exposure: a fixed gain. By default pictures are brightened automatically, and linear formats are not.
@@ -37,12 +42,15 @@ class Options:
         patch: side of the patches that large frames are cut into; smaller takes less memory.
         compile: fuse the solver with torch.compile. It takes minutes to start.
         overwrite: restore again, and replace earlier results.
-        fps: frames a second of an mp4; 30 by default.
+        fps: the raw frames a second, for mp4 and y4m; 30 by default.
         look: for png, jpg and mp4. finished, the default, has a tone curve; plain is sRGB with clipped highlights;
             tone-mapped, the default for tiles of several gains, also lifts each dark area by itself.
         denoise: under 1 keeps some grain, down to all of it at 0; over 1, up to 4, smooths more.
         burst: merge each this many frames into one picture, as the first of them saw it.
         scale: with burst, make the picture up to 4 times finer than the sensor.
+        fade: where an RGB-IR camera has too little visible light to tell colour, show the IR picture in grey.
+        temporal: build each picture on those before it, which is cleaner. It is the default for mp4 and streams.
+        picture: which one goes into a pipe: colour, ir, or another band's name.
     """
 
     method: str = "auto"
@@ -60,6 +68,9 @@ class Options:
     denoise: float = 1.0
     burst: int | None = None
     scale: int = 1
+    fade: Annotated[bool, Parameter(negative="--no-fade")] = True
+    temporal: Annotated[bool | None, Parameter(negative="--no-temporal")] = None
+    picture: str = "colour"
 
     def __post_init__(self) -> None:
         check_method(self.method)
@@ -71,8 +82,8 @@ class Options:
         for name in ("exposure", "batch", "patch", "burst"):
             if getattr(self, name) is not None and not 0 < getattr(self, name) < math.inf:
                 raise InputError(f"--{name} {getattr(self, name)}: must be above zero")
-        if self.fps is not None and not (self.format == "mp4" and 0.1 <= self.fps <= 1000):
-            raise InputError(f"--fps {self.fps}: is for --format mp4, from 0.1 to 1000; correct or drop it")
+        if self.fps is not None and not (self.format in ("mp4", "y4m") and 0.1 <= self.fps <= 1000):
+            raise InputError(f"--fps {self.fps}: is for --format mp4 or y4m, from 0.1 to 1000; correct or drop it")
         if self.look is not None and not (makes_pictures(self) and self.look in LOOKS):
             raise InputError(f"--look {self.look}: is one of {', '.join(LOOKS)}, for pictures; correct or drop it")
         if self.scale != 1 and not ((self.burst or 0) > 1 and 1 <= self.scale <= MOST_SCALE):
@@ -83,7 +94,30 @@ class Options:
             raise InputError(
                 "--burst prepares a solver for each burst, and takes one at a time; drop --compile and --batch"
             )
+        if not self.fade and self.format not in PICTURES:
+            raise InputError(f"--no-fade: {self.format} is linear, and never fades; drop it")
+        if self.temporal and self.burst:
+            raise InputError("--temporal gives a picture for every frame, and --burst one for several; choose one")
+        if piped_picture(self) and self.format not in PIPED:
+            raise InputError(f"--picture {self.picture}: is for a pipe, since files get every picture; drop it")
         check_denoise(self.denoise)
+
+
+def piped_picture(options: Options) -> str:
+    """The name of `picture` among a camera's `Views`."""
+    return "" if options.picture.lower() in ("colour", "color") else options.picture
+
+
+def is_temporal(options: Options) -> bool:
+    return options.format in ("mp4", *PIPED) and not options.burst if options.temporal is None else options.temporal
+
+
+def pictures_a_second(options: Options) -> float:
+    return (options.fps or 30.0) / (options.burst or 1)
+
+
+def fades(options: Options) -> bool:
+    return options.fade and options.format in PICTURES
 
 
 def has_tone_curve(options: Options) -> bool:

@@ -15,10 +15,8 @@ from camsim.io.spectra.cube_writer import store_envi, store_tiff_cube
 from camsim.model.camera import Camera
 from camsim.rendering.views import named_bands
 from solvers.batch.engine import Finished, Ready
-from solvers.batch.options import CUBES, PICTURES, Format, Options, sample_bits
+from solvers.batch.options import CUBES, PICTURES, Format, Options, pictures_a_second, sample_bits
 from solvers.batch.products import product_names, settled
-
-_USUAL_FPS = 30.0
 
 
 def output_paths(base: Path, camera: Camera, options: Options) -> list[Path]:
@@ -39,7 +37,7 @@ def write_outputs(paths: list[Path], result: Finished, ready: Ready, kind: Forma
     with ExitStack() as stack:
         if kind in CUBES:
             (data, picture, *header), (cube, preview) = [stack.enter_context(atomic(p)) for p in paths], result.pictures
-            store_samples(picture, _turned(preview, orientation))
+            store_samples(picture, turned_upright(preview, orientation))
             if header:
                 store_envi(data, header[0], cube, ready.frame.camera)
             else:
@@ -55,7 +53,7 @@ def write_outputs(paths: list[Path], result: Finished, ready: Ready, kind: Forma
             else:
                 # A DNG is turned by whoever opens it, so the IR beside it is turned here.
                 turned = kind in PICTURES or kind.endswith("dng")
-                store_samples(temporary, _turned(samples, orientation) if turned else samples)
+                store_samples(temporary, turned_upright(samples, orientation) if turned else samples)
 
 
 class Videos:
@@ -63,14 +61,16 @@ class Videos:
 
     def __init__(self, paths: list[Path], options: Options) -> None:
         with ExitStack() as stack:
-            self._files = [stack.enter_context(VideoFile(path, options.fps or _USUAL_FPS)) for path in paths]
+            self._files = [stack.enter_context(VideoFile(path, pictures_a_second(options))) for path in paths]
             self._stack = stack.pop_all()
 
-    def add(self, result: Finished, ready: Ready) -> None:
+    def add(self, result: Finished, ready: Ready) -> list[str]:
+        """Returns notes."""
         if len(result.pictures) != len(self._files):
             raise InputError("has other bands than the frames before it; restore it by itself")
         for file, samples in zip(self._files, result.pictures, strict=True):
-            file.add(_turned(samples, ready.frame.orientation))
+            file.add(turned_upright(samples, ready.frame.orientation))
+        return self._files[0].notes
 
     def close(self) -> None:
         self._stack.close()
@@ -94,5 +94,5 @@ def result_notes(result: Finished, options: Options) -> list[str]:
     return notes
 
 
-def _turned(samples: np.ndarray, orientation: int) -> np.ndarray:
+def turned_upright(samples: np.ndarray, orientation: int) -> np.ndarray:
     return np.moveaxis(upright(np.moveaxis(samples, 2, 0), orientation), 0, 2)

@@ -12,14 +12,17 @@ from camsim.io.raw import Knees
 from camsim.model.bands import stokes_bands
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.sensor import through_knees
-from solvers.batch.options import Options
+from camsim.rendering.night import Night
+from solvers.batch.options import PICTURES, Options, is_temporal
 from solvers.batch.products import Products, settled
 from solvers.burst.restoration import Burst
+from solvers.burst.temporal import History, for_merging, merged
 from solvers.corrections.defects import DefectFinder
 from solvers.corrections.readout import Readout
 from solvers.kernels.operators import levelled
 from solvers.methods.foreign import RawFunction, typed_method
 from solvers.restoration import find_solver
+from solvers.runtime.frontend import Gain
 from solvers.runtime.plan import Plan, Settings
 
 # Bands a little over 1 are noise on white, not lost highlights.
@@ -35,18 +38,22 @@ class Pipeline:
     """Levels, defects, the solve, developing and quantising, for one camera and frame size.
 
     Once it has run, it neither waits for the device nor copies from the host, so it can be replayed as a graph.
+
+    Args:
+        follows: whether each frame is built on those before it.
     """
 
     def __init__(
         self,
         camera: Camera,
         knees: Knees | None,
-        gain: float,
+        gain: Gain,
         options: Options,
         device: torch.device,
         patch: int | None,
+        follows: bool = False,
     ) -> None:
-        camera = camera.replace().to(device)
+        night, camera = Night.of(camera), camera.replace().to(device)
         solver = find_solver(typed_method(options.method, camera), camera, camera_tensor(camera).data)
         if options.burst and isinstance(solver, RawFunction):
             raise InputError(
@@ -55,20 +62,42 @@ class Pipeline:
         gain = 1.0 if isinstance(solver, RawFunction) else gain
         self.replayable = solver._traits().pure
         solver = solver.compiled() if options.compile else solver
-        self._restore = Plan(camera, solver, Settings(patch, gain, options.denoise))
-        self._knees, self._options, self._products = knees, options, Products(camera, settled(options, camera))
+        settings, self._follows = Settings(patch, gain, options.denoise), follows
+        self._restore = Plan(camera, solver, for_merging(settings) if follows else settings)
+        self._knees, self._options, self._products = knees, options, Products(camera, settled(options, camera), night)
         self._is_light = stokes_bands(camera.bands) is None  # S1 and S2 have a sign
         self._defects = DefectFinder(camera.tile, Readout.of(camera), device) if options.fix_defects else None
 
-    def __call__(self, codes: Tensor, levels: Tensor, *look: Tensor) -> tuple[Tensor, ...]:
+    def __call__(self, codes: Tensor, levels: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
         """The `Products`; then (N, 5): each image's sum, and the further figures of `Finished`.
+
+        Under `--temporal`, the two parts of the last frame's `History` come after those.
 
         Args:
             codes: (N, 1, H, W) as stored.
             levels: (N, 3): black, the span from there to white, and saturation as a share of that.
-            look: the further arguments of `Products`.
+            rest: the further arguments of `Products`; and if it `follows`, the two parts of a `History`.
         """
-        return self._finished(self._restore.restore(self._raw(codes, levels), None, levels[:, 2:, None, None]), look)
+        return self.developed(self.restored(codes, levels), *rest)
+
+    def restored(self, codes: Tensor, levels: Tensor) -> Tensor:
+        """The first half of a call, which needs nothing of earlier frames."""
+        return self._restore.restore(self._raw(codes, levels), None, levels[:, 2:, None, None])
+
+    def developed(self, image: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
+        """The second half."""
+        if not is_temporal(self._options):
+            return self._finished(image, rest)
+        if self._follows:
+            past, rest, images = History(*rest[-2:]), rest[:-2], []
+            for frame in image.split(1):
+                past = merged(frame, past, self._restore.camera)
+                images.append(past.image)
+            image = torch.cat(images) if len(images) > 1 else past.image
+        else:
+            past = merged(image[-1:], None, self._restore.camera)
+        # Linear products are made in place.
+        return *self._finished(image if self._options.format in PICTURES else image.clone(), rest), *past
 
     def burst(self, frames: Sequence[Loader], *look: Tensor) -> tuple[Tensor, ...]:
         """As a call, for the one image of these frames. They are read one at a time."""

@@ -2,13 +2,14 @@
 
 import hashlib
 import re
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from itertools import groupby
 from pathlib import Path
 
-from camsim.analysis.frames import RawFile, coded_frame
+from camsim.analysis.frames import RawFile, StreamFile, coded_frame
 from camsim.errors import InputError
 from camsim.io.discover import result_names
 from camsim.io.raw import Coded
@@ -76,6 +77,26 @@ def plan(files: list[Path], open_file: Callable[[Path], RawFile], identity: str,
             for job in jobs:
                 job.key = key
     return runs
+
+
+def stream_jobs(file: StreamFile, options: Options) -> Iterator[Job]:
+    """One sequence, whose jobs come as its frames do. It cannot be read again, so no later run shares its keys."""
+
+    def gone(position: int) -> Coded:
+        raise InputError(f"{file.path}: frame {position} has gone by")
+
+    sequence, run, index = Sequence(gone, None, options), uuid.uuid4().hex, -1
+    stem = file.path.stem if file.path.exists() else "stream"
+
+    def job(index: int, source: RawFile | InputError) -> Job:
+        key, name = (run, stem) if options.format == "mp4" else (f"{run}-{index}", f"{stem}_{index:06d}")
+        return Job(key, file.path, name, source, index, sequence, index)
+
+    try:
+        for index in file.stream.arrivals():
+            yield job(index, file)
+    except InputError as error:
+        yield job(index + 1, error)
 
 
 def video_key(frames: list[Job]) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -13,10 +14,21 @@ from camsim.model.bands import stokes_bands
 from camsim.model.camera import Camera
 from camsim.model.gains import gain_steps
 from camsim.rendering.developing import displayed, encoded, pick
+from camsim.rendering.night import Night
 from camsim.rendering.polarisation import angle_picture, pooled_polarisation
 from camsim.rendering.tone_mapping import tone_mapped
 from camsim.rendering.views import Views, named_bands
-from solvers.batch.options import CUBES, PICTURES, Options, chosen_look, has_tone_curve, makes_pictures, sample_bits
+from solvers.batch.options import (
+    CUBES,
+    PICTURES,
+    PIPED,
+    Options,
+    chosen_look,
+    has_tone_curve,
+    makes_pictures,
+    piped_picture,
+    sample_bits,
+)
 from solvers.kernels.library import TABLE_ENTRIES
 from solvers.kernels.operators import deferred, develop
 
@@ -41,23 +53,32 @@ def product_names(camera: Camera, options: Options) -> list[str]:
     if options.format in ("npy", *CUBES):
         return [""] if options.format == "npy" else ["", "preview"]
     parts = Views.of(camera).parts if options.format in PICTURES else named_bands(camera.bands)
-    return [*parts, *(("degree", "angle") if stokes_bands(camera.bands) else ())]
+    names = [*parts, *(("degree", "angle") if stokes_bands(camera.bands) else ())]
+    if options.format not in PIPED:
+        return names
+    if not (chosen := [name for name in names if name.lower() == piped_picture(options).lower()]):
+        known = ", ".join(name or "colour" for name in names)
+        raise InputError(f"--picture {options.picture}: this camera has no such picture; use one of {known}")
+    return chosen
 
 
 class Products:
     """Runs on the device, and neither waits for it nor copies from the host. `options` must be `settled`."""
 
-    def __init__(self, camera: Camera, options: Options) -> None:
-        self._camera, self._options, self._views = camera, options, Views.of(camera)
-        self._gain = options.exposure or 1.0
+    def __init__(self, camera: Camera, options: Options, night: Night | None) -> None:
+        self._camera, self._options, self._views, self._night = camera, options, Views.of(camera), night
+        self._gain, self._names = options.exposure or 1.0, product_names(camera, options)
 
-    def __call__(self, image: Tensor, gains: Tensor, matrices: Tensor, headrooms: Tensor) -> list[Tensor]:
+    def __call__(
+        self, image: Tensor, gains: Tensor, matrices: Tensor, headrooms: Tensor, judged: Tensor | None = None
+    ) -> list[Tensor]:
         """Each picture as (N, H, W, C), and all bands together as (N, B, H, W). `image` may be written over.
 
         Args:
             gains: (N, channels), from each of `Views`' channels to white at 1.
             matrices: (N, 3, 3), to linear sRGB.
             headrooms: (N, channels), of the tone curves.
+            judged: (N, 2), from `Night.judged`, if the colour picture is to fade.
         """
         kind, bits = self._options.format, sample_bits(self._options)
         if kind == "npy":
@@ -65,27 +86,26 @@ class Products:
         if kind not in (*PICTURES, *CUBES):
             parts = named_bands(self._camera.bands).items()
             return [self._linear(pick(image, bands), name) for name, bands in parts] + self._polarisation(image)
-        channels, parts = self._views.channels(image), self._views.parts.items()
-        pictures = [
-            self._picture(
-                pick(channels, part),
-                pick(gains, part),
-                matrices,
-                headrooms[:, part[0]],
-                bits if kind in PICTURES else 8,
-            )
-            for name, part in parts
-            if kind in PICTURES or not name
-        ]
+        channels, pictures = self._views.channels(image), []
+        for name, bands in self._views.parts.items():
+            if (kind in PICTURES and name not in self._names) or (kind in CUBES and name):
+                continue
+            part, gain = pick(channels, bands), pick(gains, bands)
+            if not name and judged is not None and self._night is not None:
+                infrared = [self._night.infrared]
+                part = self._night.faded(part, pick(image, infrared), gain, pick(gains, infrared), judged)
+            depth = bits if kind in PICTURES else 8
+            pictures.append(self._picture(part, gain, matrices, headrooms[:, bands[0]], depth))
         return [image.mul_(self._gain), *pictures] if kind in CUBES else pictures + self._polarisation(image)
 
     def _polarisation(self, image: Tensor) -> list[Tensor]:
-        if stokes_bands(self._camera.bands) is None:
+        wanted = [name in self._names for name in ("degree", "angle")]
+        if stokes_bands(self._camera.bands) is None or not any(wanted):
             return []
         light, bits = pooled_polarisation(image, self._camera), sample_bits(self._options)
         if bits == 32:
             return [values.permute(0, 2, 3, 1) for values in (light.degree, light.angle)]
-        pictures = (light.degree, angle_picture(light))
+        pictures = compress((light.degree, angle_picture(light)), wanted)
         return [_interleaved(picture, lambda rows: (rows * (2**bits - 1)).round_(), bits) for picture in pictures]
 
     def _picture(self, part: Tensor, gains: Tensor, matrices: Tensor, headrooms: Tensor, bits: int) -> Tensor:

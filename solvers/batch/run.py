@@ -2,28 +2,35 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from camsim.analysis.frames import RawFile
+from camsim.analysis.frames import RawFile, StreamFile
 from camsim.devices import find_device
-from camsim.errors import InputError
+from camsim.errors import InputError, UsageError
 from camsim.io.discover import find_files
 from camsim.io.raw import RAW_SUFFIXES
+from camsim.io.raw.stream import is_stream
 from camsim.model.camera import Camera
 from camsim.processes import process_share, usable_cores
 from solvers.batch.advice import Advisor
-from solvers.batch.engine import Engine
+from solvers.batch.engine import Engine, Turn
 from solvers.batch.identity import recorded_options, run_identity
 from solvers.batch.intake import Intake, Task
 from solvers.batch.lanes import MOST_PIXELS, count_lanes, lanes, pixels_in_flight
 from solvers.batch.ledger import Ledger, Record
-from solvers.batch.options import Options
-from solvers.batch.plan import plan, share
+from solvers.batch.options import PIPED, Options
+from solvers.batch.plan import plan, share, stream_jobs
+from solvers.batch.products import product_names
 from solvers.batch.report import Report
-from solvers.batch.writers import FrameWriter, VideoWriter
+from solvers.batch.writers import FrameWriter, PipeWriter, VideoWriter, Writer
+
+# A stream has no end, so it is given up after this many frames in a row have failed.
+_MOST_FAILURES = 32
 
 
 class Batch:
@@ -33,8 +40,9 @@ class Batch:
     or "failed" (see its "error"). One bad file does not stop the rest. A video's records come when it is whole.
 
     Args:
-        inputs: files, folders and glob patterns.
-        folder: where results and `report.jsonl` go.
+        inputs: files, folders and glob patterns. Or one stream: "-" for standard input, or a named pipe.
+            A stream gives the batch a length of 0.
+        folder: where results and `report.jsonl` go. For rgb24, nv12 and y4m, "-" for standard output, or a named pipe.
         camera: needed unless the files say what their tile is.
         options: see `Options`.
         layout: as for `RawFile`.
@@ -48,13 +56,20 @@ class Batch:
         options: Options | None = None,
         **layout: Any,
     ) -> None:
-        self.folder, self.options = Path(folder), options or Options()
-        (rank, world), options = process_share(), self.options
+        inputs, (rank, world), options = list(inputs), process_share(), options or Options()
+        streamed, piped = any(map(is_stream, inputs)), options.format in PIPED
+        _check_pipes(inputs, folder, options, world)
+        if streamed and options.temporal is None:
+            options = replace(options, temporal=True)
+        if piped and camera is not None:
+            product_names(camera, options)  # or a wrong --picture would show only once frames arrive
+        self.folder, self.options = Path(folder), options
         self._engine = Engine(options, find_device(options.device))
-        self._report = Report(self.folder, rank)
-        files, self.ignored = find_files(inputs, RAW_SUFFIXES)
+        self._report = None if piped else Report(self.folder, rank)
+        self._stream = StreamFile(inputs[0], camera, **layout) if streamed else None
+        files, self.ignored = find_files([] if streamed else inputs, RAW_SUFFIXES)
         # Results written beside their inputs are not inputs when the run is repeated.
-        ours = {(self.folder / name).resolve() for name in self._report.writers}
+        ours = {(self.folder / name).resolve() for name in (self._report.writers if self._report else ())}
         self._files = [path for path in files if path.resolve() not in ours] or files
         self._settings: Record = {"options": recorded_options(options), "layout": layout}
         identity = run_identity(self._settings, options.method, camera)
@@ -67,28 +82,47 @@ class Batch:
         return len(self._jobs)
 
     def __iter__(self) -> Iterator[Record]:
-        ledger, video = Ledger(self._report, self._files, self.options.overwrite), self.options.format == "mp4"
-        cores, seen, solved = usable_cores(), 0, 0
+        failures = 0
+        with closing(self._records()) as records:
+            for record in records:
+                failures = failures + 1 if record["status"] == "failed" else 0
+                if self._stream is not None and failures == _MOST_FAILURES:
+                    raise InputError(f"{record['input']}: {failures} frames in a row failed, so camsim stopped")
+                yield record
+
+    def _records(self) -> Generator[Record]:
+        options, cores, seen, solved = self.options, usable_cores(), 0, 0
+        ledger = Ledger(self._report, self._files, options.overwrite) if self._report else None
         room = pixels_in_flight(self._engine.device, cores)
-        intake = Intake(self.folder, self.options, ledger, self._settings | {"device": str(self._engine.device)}, room)
-        writer = (VideoWriter if video else FrameWriter)(self.options, ledger, self._report)
+        intake = Intake(self.folder, options, ledger, self._settings | {"device": str(self._engine.device)}, room)
+        if self._stream is None:
+            tasks = intake.tasks(self._jobs, cores)
+        else:
+            tasks = intake.read_ahead(stream_jobs(self._stream, options), cores, False, self._stream.stream.stop)
+        if ledger is None or self._report is None:
+            writer: Writer = PipeWriter(options, self.folder)
+        else:
+            writer = (VideoWriter if options.format == "mp4" else FrameWriter)(options, ledger, self._report)
         writing: deque[tuple[Future[list[Record]], int]] = deque()
-        side_by_side = 1 if self.options.compile or self.options.burst else count_lanes(self._engine.device, cores)
+        side_by_side = 1 if options.compile or options.burst else count_lanes(self._engine.device, cores)
 
         def write(task: Task, solving: Future[None] | None) -> list[Record]:
             if solving is not None:
                 solving.result()
-            return writer.write(task)
+            return writer.write(task) if task.is_wanted else []
 
-        with writer, lanes(side_by_side) as solvers, ThreadPoolExecutor(1 if video else cores) as writers:
-            for group in self._groups(intake.tasks(self._jobs, cores)):
-                seen, solved = seen + len(group), solved + (group[0].ready is not None)
+        writers = ThreadPoolExecutor(1 if writer.in_order else cores)
+        with writer, lanes(side_by_side) as solvers, writers, closing(tasks):
+            for group in self._groups(tasks):
+                seen, solved = seen + sum(task.is_wanted for task in group), solved + (group[0].ready is not None)
                 # The first frames go alone: one prepares the solver, and advice needs a fair timing.
                 alone = side_by_side == 1 or solved <= 1 or self._advisor.is_timing or group[0].pixels > MOST_PIXELS
-                solving = None if alone else solvers.submit(self._solve, group)
+                turn = self._engine.turn() if group[0].ready else None
+                solving = None if alone else solvers.submit(self._solve, group, turn)
                 if alone:
-                    self._solve(group)
-                    self._advisor.watch(group[0], solved, len(self) - seen + len(group))
+                    self._solve(group, turn)
+                    if group[0].is_wanted:
+                        self._advisor.watch(group[0], solved, len(self) - seen + len(group))
                 writing.extend((writers.submit(write, task, solving), task.pixels) for task in group)
                 self._progress(seen)
                 while writing and (
@@ -112,18 +146,20 @@ class Batch:
                 yield group
                 group = []
             group.append(task)
-            if task.ready is None or len(group) >= self._engine.capacity(task.ready):
+            # A live frame does not wait for later ones.
+            is_live = self._stream is not None and self.options.batch is None
+            if task.ready is None or is_live or len(group) >= self._engine.capacity(task.ready):
                 yield group
                 group = []
         if group:
             yield group
 
-    def _solve(self, group: list[Task]) -> None:
+    def _solve(self, group: list[Task], turn: Turn | None) -> None:
         frames, start = [task.ready for task in group if task.ready is not None], time.perf_counter()
         if not frames:
             return
         try:
-            results = self._engine.solve(frames)
+            results = self._engine.solve(frames, turn)
             if self._advisor.is_timing:
                 results[-1]()  # timing needs the device to have finished
         except (InputError, RuntimeError) as error:
@@ -134,6 +170,24 @@ class Batch:
             task.result, task.record["seconds"] = result, round((time.perf_counter() - start) / len(group), 4) or 1e-4
 
 
+def _check_pipes(inputs: list[str | Path], output: str | Path, options: Options, world: int) -> None:
+    streamed, piped = any(map(is_stream, inputs)), options.format in PIPED
+    if piped and not is_stream(output):
+        raise UsageError(f"--format {options.format}: is for a pipe; pass -o - or a named pipe, or write mp4")
+    if not piped and is_stream(output):
+        raise UsageError(f"-o {output}: is a pipe; pass --format {', '.join(PIPED)}, or a folder for {options.format}")
+    if streamed and (len(inputs) > 1 or options.burst):
+        raise UsageError("a stream is restored by itself, a frame at a time; drop the other inputs, and --burst")
+    if (streamed or piped) and world > 1:
+        raise UsageError("processes cannot share a pipe; run one, without torchrun")
+
+
+def end_stream(batch: Batch) -> None:
+    """Take no more frames from its stream. Those that have come are still restored."""
+    assert batch._stream is not None
+    batch._stream.stream.stop()
+
+
 def follow(batch: Batch, progress: Callable[[int], None], advice: Callable[[str], None]) -> None:
     """Have `batch` tell how many frames it has taken up, and say if another method would save much time."""
-    batch._progress, batch._advisor = progress, Advisor(batch._engine, advice)
+    batch._progress, batch._advisor = progress, Advisor(batch._engine, advice if len(batch) else None)

@@ -20,6 +20,8 @@ from solvers.core.constants import Value
 
 # Frames over which exposure and balance settle on a changed view, and over which they follow a change of light.
 _SETTLING, _FOLLOWING = 160, 8
+# Frames over which the picture fades to the infrared, or back.
+_FADING = 12
 # Noise is measured on one frame in this many.
 _KEY_FRAMES = 16
 # A cut: the light jumps by 1.5 stops or its colour by a quarter, or the typical part of the view changes by
@@ -42,39 +44,49 @@ class Sequence:
 
     Args:
         load: reads a frame. It is called for those that are needed but were never shown to `see`.
-        keys: one for each frame, which differs if its file does.
+        keys: one for each frame, which differs if its file does. A stream has none.
         options: they choose the look.
     """
 
-    def __init__(self, load: Callable[[int], Coded], keys: list[str], options: Options) -> None:
+    def __init__(self, load: Callable[[int], Coded], keys: list[str] | None, options: Options) -> None:
         self._load, self._keys, self._meter = load, keys, partial(meter, options=options)
         self._readings: dict[int, Reading | None] = {}
         self._links: dict[int, _Link] = {}
         self._sensed: dict[int, Sensing | None] = {}
-        self._held: list[tuple[Sensing | None, bool]] = []  # at each key frame, and whether that one disagreed
+        self._held: dict[int, tuple[Sensing | None, bool]] = {}  # at each key frame, and whether that one disagreed
+
+    def load(self, position: int) -> Coded:
+        return self._load(position)
 
     def see(self, position: int, frame: Coded) -> None:
         """Take a frame's reading. This may run on any thread, and in any order."""
         self._readings[position] = self._meter(frame)
 
-    def settings(self, position: int, frame: Coded) -> tuple[Look, Sensing, int]:
-        """With how many frames back its shot began. Call this from one thread."""
+    def shot(self, position: int) -> list[int]:
+        """The readable frames since the last cut, up to this one. Call this and `settings` from one thread."""
         shot = [position]
         while len(shot) < _SETTLING and (link := self._link(shot[-1])).change is not None:
             shot.append(link.before)
-        shot.reverse()
+        return shot[::-1]
+
+    def settings(self, position: int, frame: Coded) -> tuple[Look, Sensing]:
+        shot = self.shot(position)
         look, sensing = self._look(shot), self._sensing(shot, frame)
-        self._forget_before(position - 2 * _SETTLING if position + 1 < len(self._keys) else len(self._keys))
-        return look, sensing, position - shot[0]
+        is_last = self._keys is not None and position + 1 == len(self._keys)
+        self._forget_before(position + 1 if is_last else position - 2 * _SETTLING)
+        return look, sensing
 
     def lead_in(self, position: int, back: int) -> list[int]:
         """A mark of the frames that led up to this one, from the one before its shot. It changes if they do."""
-        return [back, zlib.crc32(" ".join(self._keys[max(position - back - 1, 0) : position]).encode())]
+        return [back, zlib.crc32(" ".join((self._keys or [])[max(position - back - 1, 0) : position]).encode())]
 
     def _forget_before(self, first: int) -> None:
         for table in (self._readings, self._links, self._sensed):
             for old in [position for position in list(table) if position < first]:
                 del table[old]
+        for old in sorted(self._held)[:-1]:
+            if old < first // _KEY_FRAMES:
+                del self._held[old]
 
     def _reading(self, position: int) -> Reading | None:
         return self._measured(self._readings, position, self._meter)
@@ -112,7 +124,8 @@ class Sequence:
 
         # The mean of the middle half ignores what is brief, and unlike a median, it never jumps.
         settled = np.sort(last(asked, _SETTLING), 0)[_SETTLING // 4 : -_SETTLING // 4].mean(0)
-        return readings[-1].look(settled + last(light, _FOLLOWING).mean(0))
+        night = last(np.array([reading.night for reading in readings]), _FADING).mean(0)
+        return readings[-1].look(settled + last(light, _FOLLOWING).mean(0), night)
 
     def _sensing(self, shot: list[int], frame: Coded) -> Sensing:
         position, key = shot[-1], shot[-1] // _KEY_FRAMES
@@ -123,17 +136,14 @@ class Sequence:
 
     def _held_at(self, key: int) -> Sensing | None:
         """Each change means preparing the solver again, so it takes two key frames in a row that disagree."""
-        while len(self._held) <= key:
-            (held, doubted), now = (
-                self._held[-1] if self._held else (None, False),
-                self._sense(len(self._held) * _KEY_FRAMES),
-            )
+        for at in range(max((known for known in self._held if known <= key), default=-1) + 1, key + 1):
+            (held, doubted), now = self._held.get(at - 1, (None, False)), self._sense(at * _KEY_FRAMES)
             if held is None or now is None:
-                self._held.append((held or now, False))
+                self._held[at] = (held or now, False)
             elif held.agrees(now):
-                self._held.append((held, False))
+                self._held[at] = (held, False)
             else:
-                self._held.append((now, False) if doubted or not held.agrees(now, loosely=True) else (held, True))
+                self._held[at] = (now, False) if doubted or not held.agrees(now, loosely=True) else (held, True)
         return self._held[key][0]
 
 

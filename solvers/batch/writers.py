@@ -1,24 +1,28 @@
-"""Solved frames to files and to records."""
+"""Solved frames to files or a pipe, and to records."""
 
 from pathlib import Path
 from types import TracebackType
 from typing import Self
 
 from camsim.errors import InputError
+from camsim.io.pictures.video import ClosedPipeError, VideoPipe
 from solvers.batch.engine import Finished
 from solvers.batch.intake import Task
 from solvers.batch.ledger import Ledger, Record
-from solvers.batch.options import Options
-from solvers.batch.outputs import Videos, result_notes, write_outputs
+from solvers.batch.options import Options, pictures_a_second
+from solvers.batch.outputs import Videos, result_notes, turned_upright, write_outputs
 from solvers.batch.products import settled
 from solvers.batch.report import Report
 
 
-class FrameWriter:
-    """Gives each frame its own files. `write` may run on several threads."""
+class Writer:
+    """A context in which to `write` each task, and then to `finish`."""
 
-    def __init__(self, options: Options, ledger: Ledger, report: Report) -> None:
-        self.options, self.ledger, self.report = options, ledger, report
+    #: Whether `write` must get the frames in order, on one thread.
+    in_order = True
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
 
     def __enter__(self) -> Self:
         return self
@@ -28,15 +32,7 @@ class FrameWriter:
 
     def write(self, task: Task) -> list[Record]:
         """The records that are now final."""
-        try:
-            if task.ready is not None:
-                result = self._result(task)
-                self.ledger.begin(task.record)
-                write_outputs(task.paths, result, task.ready, self.options.format)
-                self._complete([task.record], task.paths)
-        except InputError as error:
-            task.fail(error)
-        return self._filed([task.record])
+        raise NotImplementedError
 
     def finish(self) -> list[Record]:
         """Any records that are still held back."""
@@ -50,6 +46,53 @@ class FrameWriter:
         task.record["outputs"] = [path.name for path in task.paths]
         task.record["notes"] += result_notes(result, settled(self.options, task.ready.frame.camera))
         return result
+
+
+class PipeWriter(Writer):
+    """Sends one picture of each frame into a pipe. It keeps no report."""
+
+    def __init__(self, options: Options, target: Path) -> None:
+        super().__init__(options)
+        self._pipe = VideoPipe(target, options.format, pictures_a_second(options))
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self._pipe.close()
+
+    def write(self, task: Task) -> list[Record]:
+        try:
+            if task.ready is not None:
+                picture = turned_upright(self._result(task).pictures[0], task.ready.frame.orientation)
+                width, height = self._pipe.add(picture)
+                # A reader of bare pictures must be told their size.
+                if (height, width) != task.ready.frame.pixels.shape and self.options.format != "y4m":
+                    task.record["notes"].append(f"its pictures are {width}x{height}")
+                task.record["status"] = "done"
+        except ClosedPipeError:
+            raise
+        except InputError as error:
+            task.fail(error)
+        return [task.record]
+
+
+class FrameWriter(Writer):
+    """Gives each frame its own files."""
+
+    in_order = False
+
+    def __init__(self, options: Options, ledger: Ledger, report: Report) -> None:
+        super().__init__(options)
+        self.ledger, self.report = ledger, report
+
+    def write(self, task: Task) -> list[Record]:
+        try:
+            if task.ready is not None:
+                result = self._result(task)
+                self.ledger.begin(task.record)
+                write_outputs(task.paths, result, task.ready, self.options.format)
+                self._complete([task.record], task.paths)
+        except InputError as error:
+            task.fail(error)
+        return self._filed([task.record])
 
     def _complete(self, records: list[Record], paths: list[Path]) -> None:
         records[0]["notes"] += self.ledger.clear_stale(paths)
@@ -65,8 +108,9 @@ class FrameWriter:
 
 
 class VideoWriter(FrameWriter):
-    """Gives each sequence a video. `write` must get the frames in order."""
+    """Gives each sequence a video."""
 
+    in_order = True
     _open: tuple[Videos, list[Path], list[Record]] | None = None
     _gaps = False
 
@@ -82,7 +126,7 @@ class VideoWriter(FrameWriter):
                 if self._open is None:
                     self.ledger.begin(task.record)
                     self._open = (Videos(task.paths, self.options), task.paths, [])
-                self._open[0].add(result, task.ready)
+                task.record["notes"] += self._open[0].add(result, task.ready)
                 self._open[2].append(task.record)
                 return earlier
         except InputError as error:

@@ -22,7 +22,7 @@ from solvers.burst.merge import Merge, Merged
 from solvers.burst.motion import Aligner, Motion
 from solvers.burst.virtual import sharp_camera, virtual_camera
 from solvers.choices import MOST_SCALE
-from solvers.restoration import Method, bind, exposure_gain, find_solver, restore
+from solvers.restoration import Method, bind, exposure_gains, find_solver, restore
 from solvers.runtime.cache import cached_plan
 from solvers.runtime.frontend import Frontend, Gain, band_gains, check_raw, dim_light_boost, plain_solve
 from solvers.runtime.plan import Settings
@@ -60,7 +60,7 @@ def restore_burst(
         scale: up to 4, for a finer picture. Sensor pixel i is then output pixel `scale * i`.
         exposures: each frame's, in any unit. By default they are estimated.
         patch: as for `restore`.
-        gain: as for `restore`; by default, `exposure_gain` of the first frame.
+        gain: as for `restore`; by default, `exposure_gains` of the first frame.
         denoise: as for `restore`.
 
     Returns:
@@ -117,7 +117,7 @@ class Burst:
         if not isinstance(scale, int) or not 1 <= scale <= MOST_SCALE:
             raise InputError(f"a burst cannot be enlarged {scale} times; use a whole number from 1 to {MOST_SCALE}")
         first, camera = self.frame(0), self._camera
-        gain = exposure_gain(first, camera) if gain is None else gain
+        gain = exposure_gains(first, camera) if gain is None else gain
         if len(self._motions) == 1:
             return _enlarged(restore(first, camera, method, patch=patch, gain=gain, denoise=denoise), scale)
         quick = "fast" if camera.band_order() else "direct"

@@ -1,15 +1,22 @@
 """`camsim restore`."""
 
+import os
+import signal
+import sys
+import threading
 from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
 
+from camsim.choices import DASH
 from camsim.commands.common import Layout, Output, given, naming, progress_bar, say
 from camsim.errors import UsageError
 from camsim.processes import together
-from solvers.batch.options import Options
+from solvers.batch.options import PIPED, Options
 
 # One mistake can fail every file, and would then bury all else that is said.
 _MOST_ALIKE = 3
@@ -31,12 +38,44 @@ def restore(
 
     Args:
         inputs: files, folders or glob patterns: headerless dumps, pictures, arrays, FITS, SER, DNG and camera raws.
-        output: the folder for the results, and for report.jsonl.
+            Or a stream of headerless frames: - for standard input, or a named pipe.
+        output: the folder for the results, and for report.jsonl; or - for standard output, or a named pipe.
         camera: a camera file or preset; optional if the files or --pixel-format give the tile.
         distance: of the subject in metres, for a camera file with optics.defocus_rate.
     """
-    with together():
+    inputs = ["-" if name == DASH else name for name in inputs]
+    output = Path("-") if str(output) == DASH else output
+    piped = options is not None and options.format in PIPED
+    # Nothing but pictures may reach standard output, whatever a user's own solver prints.
+    diverted = redirect_stdout(sys.stderr) if piped else nullcontext()
+    with together(), diverted, _on_interrupt(_quit) if piped else nullcontext():
         return _restore(inputs, output, camera, distance, options, layout)
+
+
+@contextmanager
+def _on_interrupt(action: Callable[[], None]) -> Iterator[None]:
+    """The first Ctrl-C calls `action`, and raises KeyboardInterrupt only when the block ends."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def handle(*_: object) -> None:
+        signal.signal(signal.SIGINT, before)
+        action()
+
+    before = signal.signal(signal.SIGINT, handle)
+    try:
+        yield
+    finally:
+        interrupted = signal.signal(signal.SIGINT, before) is not handle
+    if interrupted:
+        raise KeyboardInterrupt
+
+
+def _quit() -> None:
+    """A pipe has no file to finish, and its reader may never take the picture that is on its way."""
+    os.write(2, b"camsim: interrupted\n")
+    os._exit(130)
 
 
 def _restore(
@@ -47,8 +86,9 @@ def _restore(
     options: Options | None,
     layout: Layout | None,
 ) -> int:
+    from camsim.io.raw.stream import is_stream
     from camsim.model.camera import Camera
-    from solvers.batch.run import Batch, follow
+    from solvers.batch.run import Batch, end_stream, follow
 
     known = None if camera is None else Camera.load(camera)
     if distance is not None:
@@ -64,7 +104,10 @@ def _restore(
     causes: Counter[str] = Counter()
     told = set()
     videos: dict[str, None] = {}  # in order, each once
-    with progress_bar("Restoring", len(batch)) as update:
+    piped = batch.options.format in PIPED
+    # Ctrl-C is how a recording ends, so its video is then completed.
+    recording = _on_interrupt(lambda: end_stream(batch)) if is_stream(inputs[0]) and not piped else nullcontext()
+    with recording, progress_bar("Restoring", len(batch) or None) as update:
         follow(batch, update, lambda advice: say(advice, error=True))
         for record in batch:
             counts[record["status"]] += 1
@@ -81,10 +124,11 @@ def _restore(
                         told.add(note)
                         say(f"{record['input']}: {note}", error=note not in chose)
     if untold := sum(max(count - _MOST_ALIKE, 0) for count in causes.values()):
-        say(f"camsim: {untold} more failed in the same way; the report names each", error=True)
+        say(f"camsim: {untold} more failed in the same way{'' if piped else '; the report names each'}", error=True)
     if batch.options.format == "mp4" and 1 < counts["done"] <= len(videos) and len(batch) > 2:
         say("Frames make one video only if their files' names differ in nothing but numbers", error=True)
     for name in videos:
         say(f"Wrote {output / name}")
-    say(f"{counts['done']} restored, {counts['skipped']} already done, {counts['failed']} failed; see {output}")
+    if not piped:
+        say(f"{counts['done']} restored, {counts['skipped']} already done, {counts['failed']} failed; see {output}")
     return 1 if counts["failed"] else 0

@@ -30,6 +30,7 @@ class PackedStage(ctypes.Structure):
     )
 
 
+@cache
 def built() -> dict[str, Path]:
     """The builds that are installed and can run here, the best first."""
     names = _BUILDS.get(torch.backends.cpu.get_cpu_capability(), ("plain",))

@@ -57,6 +57,7 @@ class Frontend(Cached):
         tiled: the solver's. Without it, the bands stay in the camera's order and the frames in its units and size.
         insists: whether solves must be convolutions, however wide.
         boost: in place of `dim_light_boost`, for a camera that stands for one in a stated light.
+        stated_noise: multiplies the standard deviation that the solver is told of.
     """
 
     def __init__(
@@ -68,9 +69,11 @@ class Frontend(Cached):
         tiled: bool = True,
         insists: bool = False,
         boost: float | None = None,
+        stated_noise: float = 1.0,
     ) -> None:
         check_denoise(denoise)
         self.camera, self.denoise, self.tiled, self.insists = camera, denoise, tiled, insists
+        self.stated_noise = stated_noise * max(denoise, 1)
         self._boost = boost if tiled else 1.0
         self.gains = band_gains(gain, camera)
         self.gain_steps = GainSteps.of(camera, plain_solve) if tiled else None
@@ -178,7 +181,7 @@ class Frontend(Cached):
 
     def _constants(self, size: Size, field: Field, dtype: torch.dtype, convolves: bool) -> Constants:
         camera, scale = self.camera, self.get(Frontend.frame_scale)
-        noise = total_noise(camera.noise, camera.rounding_variance, scale, max(self.denoise, 1))
+        noise = total_noise(camera.noise, camera.rounding_variance, scale, self.stated_noise)
         model = self.as_solved(camera.linear_model(field, size), scale)
         return Constants(model, noise, dtype, self.frozen, convolves and self.frozen is not None, self.insists)
 
@@ -242,7 +245,7 @@ class GroupFrontend:
         """The solver's image of `corrected` frames, less their first `start` rows and columns. See `Cameras`."""
         group, first = self.group, self.frontends[0]
         scale = group.column([frontend.get(Frontend.frame_scale) for frontend in self.frontends])
-        noise: Noise = total_noise(group.noise, self._readout.rounding, scale, max(first.denoise, 1))
+        noise: Noise = total_noise(group.noise, self._readout.rounding, scale, first.stated_noise)
         whole = LinearModel(group.weights, first.camera.tile, group.transfer(group.kernels))
         model = first.as_solved(whole, scale[..., 0] if isinstance(scale, Tensor) else scale)
         weights, patterns = (

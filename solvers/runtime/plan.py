@@ -29,16 +29,18 @@ _LEAST_PITCH, _FIELD_HALO = 48, 8
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of `restore`, and two more of `Frontend`'s."""
+    """The options of `restore`, and more of `Frontend`'s."""
 
     patch: int | None = None
     gain: Gain = 1.0
     denoise: float = 1.0
     insists: bool = False
     boost: float | None = None
+    stated_noise: float = 1.0
 
     def frontend(self, camera: Camera, solver: Solver, frozen_parts: Sequence[nn.Module] | None) -> Frontend:
-        return Frontend(camera, self.gain, self.denoise, frozen_parts, solver.tiled, self.insists, self.boost)
+        more = (self.insists, self.boost, self.stated_noise)
+        return Frontend(camera, self.gain, self.denoise, frozen_parts, solver.tiled, *more)
 
 
 class Plan(nn.Module):

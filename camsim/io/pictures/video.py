@@ -1,6 +1,12 @@
-"""MP4 files, written a frame at a time."""
+"""Video, written a frame at a time: MP4 files, and uncompressed pictures into a pipe."""
 
-from contextlib import ExitStack
+import os
+import shutil
+import subprocess
+import tempfile
+from contextlib import ExitStack, suppress
+from fractions import Fraction
+from functools import cache
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -10,15 +16,26 @@ import numpy as np
 
 from camsim.atomic import atomic
 from camsim.errors import InputError
+from camsim.io.pictures.yuv import even, yuv_planes
+
+#: H.264 encoders, the quickest first, with settings at which their loss is hard to see.
+ENCODERS = {
+    "h264_nvenc": "-preset p5 -rc vbr -cq 19 -b:v 0",
+    "h264_videotoolbox": "-q:v 70",
+    "libx264": "-preset veryfast -crf 17",
+    "libopenh264": "-b:v 20M",
+}
+_TAGS = "-color_range tv -colorspace bt709 -color_primaries bt709 -color_trc bt709 -chroma_sample_location center"
+_NO_H264 = "browsers will not play its MPEG-4 video; for H.264, install the ffmpeg program, with libx264"
 
 
 class VideoFile:
     """A context in which to `add` frames. The file appears when it ends without an error."""
 
     def __init__(self, path: Path, fps: float) -> None:
-        self.path, self._fps, self._count = path, fps, 0
+        self.path, self._fps = path, fps
         self._stack, self._shape = ExitStack(), (0, 0)
-        self._writer: cv2.VideoWriter | None = None
+        self._encoder: _H264 | _Mpeg4 | None = None
 
     def __enter__(self) -> Self:
         self._temporary = self._stack.enter_context(atomic(self.path))
@@ -28,32 +45,149 @@ class VideoFile:
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         self._stack.__exit__(kind, error, trace)
 
+    @property
+    def notes(self) -> list[str]:
+        return [_NO_H264] if isinstance(self._encoder, _Mpeg4) else []
+
     def add(self, samples: np.ndarray) -> None:
-        """(H, W, 1 or 3) of 8 bits. An odd side gets its last line twice, since the format needs even ones."""
+        """(H, W, 1 or 3) of 8 bits."""
         height, width = samples.shape[:2]
-        if self._writer is None:
-            self._shape, self._writer = (height, width), self._open((width + width % 2, height + height % 2))
+        if self._encoder is None:
+            self._temporary.touch()  # so that an unwritable place is named as such
+            size, program = (width + width % 2, height + height % 2), shutil.which("ffmpeg")
+            encoder = program and _working_encoder(program, size)
+            target = (self.path, self._temporary.absolute(), size, self._fps)
+            self._encoder = _H264(program, encoder, *target) if program and encoder else _Mpeg4(*target)
+            self._shape = (height, width)
         if (height, width) != self._shape:
             raise InputError(f"is {width}x{height}, unlike the frames before it in {self.path}; restore it by itself")
-        code = cv2.COLOR_RGB2BGR if samples.shape[2] == 3 else cv2.COLOR_GRAY2BGR
-        picture = cv2.cvtColor(np.ascontiguousarray(samples), code)
-        self._writer.write(cv2.copyMakeBorder(picture, 0, height % 2, 0, width % 2, cv2.BORDER_REPLICATE))
-        self._count += 1
-
-    def _open(self, size: tuple[int, int]) -> cv2.VideoWriter:
-        self._temporary.touch()  # so that an unwritable place is named as such
-        # MPEG-4 Part 2 is the one encoder that every build of OpenCV has.
-        writer = cv2.VideoWriter(str(self._temporary.absolute()), cv2.VideoWriter.fourcc(*"mp4v"), self._fps, size)
-        if not writer.isOpened():
-            raise InputError(f"{self.path}: cannot encode {size[0]}x{size[1]} as MPEG-4; use --format jpg")
-        return writer
+        self._encoder.add(samples)
 
     def _finish(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        if self._writer is not None:
-            self._writer.release()
-        if error is None:  # OpenCV does not report failed writes, so the file is asked
-            reader = cv2.VideoCapture(str(self._temporary.absolute()))
+        if self._encoder is not None:
+            self._encoder.close(keep=error is None)
+        elif error is None:
+            raise InputError(f"{self.path}: got no frames; check the inputs")
+
+
+def _command(program: str, encoder: str, size: tuple[int, int], fps: float) -> list[str]:
+    source = f"-f rawvideo -pix_fmt yuv420p -video_size {size[0]}x{size[1]} -framerate {_ratio(fps)} {_TAGS} -i pipe:0"
+    return [program, *f"-v error -y {source} -c:v {encoder} {ENCODERS[encoder]} -pix_fmt yuv420p {_TAGS}".split()]
+
+
+@cache
+def _working_encoder(program: str, size: tuple[int, int]) -> str | None:
+    """A build lists the encoders of cards that the machine lacks, so each is tried on a frame."""
+    for encoder in ENCODERS:
+        command, blank = [*_command(program, encoder, size, 30), "-f", "null", "-"], bytes(size[0] * size[1] * 3 // 2)
+        with suppress(OSError, subprocess.SubprocessError):
+            subprocess.run(command, input=blank, capture_output=True, check=True, timeout=60)
+            return encoder
+    return None
+
+
+class _H264:
+    """By the ffmpeg program, which encodes beside us."""
+
+    def __init__(self, program: str, encoder: str, name: Path, path: Path, size: tuple[int, int], fps: float) -> None:
+        self._name, self._log = name, tempfile.TemporaryFile()  # noqa: SIM115
+        # "file:" keeps a name from being taken for a protocol. In its own session, Ctrl-C is ours to handle.
+        command = [*_command(program, encoder, size, fps), "-movflags", "+faststart", "-f", "mp4", f"file:{path}"]
+        self._process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=self._log, stderr=self._log, start_new_session=True
+        )
+        self._broken = False
+
+    def add(self, samples: np.ndarray) -> None:
+        assert self._process.stdin is not None
+        try:
+            for plane in yuv_planes(samples, interleaved=False):
+                self._process.stdin.write(plane.data)
+        except OSError:
+            self._broken = True
+            raise self._failure() from None
+
+    def close(self, keep: bool) -> None:
+        with self._log:
+            if not keep:
+                self._process.kill()
+            self._process.communicate()
+            if keep and (self._process.returncode or self._broken):
+                raise self._failure()
+
+    def _failure(self) -> InputError:
+        status = self._process.wait()
+        self._log.seek(0)
+        cause = self._log.read().decode(errors="replace").strip().partition("\n")[0] or f"status {status}"
+        return InputError(f"{self._name}: ffmpeg stopped ({cause}); check the free space, or use --format jpg")
+
+
+class _Mpeg4:
+    """MPEG-4 Part 2, the one encoder that every build of OpenCV has."""
+
+    def __init__(self, name: Path, path: Path, size: tuple[int, int], fps: float) -> None:
+        self._name, self._path, self._count = name, str(path), 0
+        self._writer = cv2.VideoWriter(self._path, cv2.VideoWriter.fourcc(*"mp4v"), fps, size)
+        if not self._writer.isOpened():
+            raise InputError(f"{name}: cannot encode {size[0]}x{size[1]} as MPEG-4; use --format jpg")
+
+    def add(self, samples: np.ndarray) -> None:
+        code = cv2.COLOR_RGB2BGR if samples.shape[2] == 3 else cv2.COLOR_GRAY2BGR
+        self._writer.write(cv2.cvtColor(np.ascontiguousarray(even(samples)), code))
+        self._count += 1
+
+    def close(self, keep: bool) -> None:
+        self._writer.release()
+        if keep:  # OpenCV does not report failed writes, so the file is asked
+            reader = cv2.VideoCapture(self._path)
             found = round(reader.get(cv2.CAP_PROP_FRAME_COUNT))
             reader.release()
-            if found != self._count or not found:
-                raise InputError(f"{self.path}: got {max(found, 0)} of its {self._count} frames; check the free space")
+            if found != self._count:
+                raise InputError(f"{self._name}: got {max(found, 0)} of its {self._count} frames; check the free space")
+
+
+class ClosedPipeError(InputError):
+    """Nothing more can be written."""
+
+
+class VideoPipe:
+    """Pictures as "rgb24", "nv12" or "y4m", into standard output ("-"), a named pipe or a device."""
+
+    def __init__(self, target: str | Path, kind: str, fps: float) -> None:
+        self._kind, self._fps, self._count, self._shape = kind, fps, 0, (0, 0)
+        self._name = "standard output" if str(target) == "-" else str(target)
+        self._descriptor = os.dup(1) if str(target) == "-" else os.open(target, os.O_WRONLY)
+        if os.isatty(self._descriptor):
+            self.close()
+            raise InputError(f"{self._name}: is a terminal; pipe the pictures into a program, or redirect them")
+
+    def add(self, samples: np.ndarray) -> tuple[int, int]:
+        """(H, W, 1 or 3) of 8 bits. Returns the width and height that a reader gets."""
+        rgb = self._kind == "rgb24"
+        height, width = (samples if rgb else even(samples)).shape[:2]
+        if self._count and (height, width) != self._shape:
+            raise InputError(f"is {width}x{height}, unlike the frames before it; restore it by itself")
+        if rgb:
+            planes = [np.ascontiguousarray(samples) if samples.shape[2] == 3 else samples.repeat(3, 2)]
+        else:
+            planes = yuv_planes(samples, interleaved=self._kind == "nv12")
+        rate = _ratio(self._fps).replace("/", ":")
+        start = "" if self._count else f"YUV4MPEG2 W{width} H{height} F{rate} Ip A1:1 C420jpeg XCOLORRANGE=LIMITED\n"
+        try:
+            for part in [f"{start}FRAME\n".encode()] * (self._kind == "y4m") + [p.ravel().data for p in planes]:
+                rest = memoryview(part)
+                while rest:
+                    rest = rest[os.write(self._descriptor, rest) :]
+        except OSError as error:
+            cause = "its reader closed it" if isinstance(error, BrokenPipeError) else f"cannot write ({error.strerror})"
+            raise ClosedPipeError(f"{self._name}: {cause} after {self._count} frames, so camsim stopped") from None
+        self._count, self._shape = self._count + 1, (height, width)
+        return width, height
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+
+def _ratio(fps: float) -> str:
+    exact = Fraction(fps).limit_denominator(10_000)
+    return f"{exact.numerator}/{exact.denominator}"

@@ -77,6 +77,20 @@ class Frames:
         count = (length - each) // step + 1
         return cls(layout, bits, shape, stride, each, count, length > count * step)
 
+    @classmethod
+    def streamed(cls, layout: RawLayout, bits: int | None, name: object) -> "Frames":
+        """The frames of a stream. It has no length to check the layout against, so nothing may be left to guess."""
+        if layout.size is None or bits is None:
+            raise InputError(f"{name}: a stream has no header; pass --size WxH, and --bits or --pixel-format")
+        check_depth(layout, bits, name)
+        rows, width = outer_shape(layout)
+        needed, stated = row_bytes(width, bits, layout.packing), layout.stride or layout.frame_stride
+        if layout.packing not in ("none", "mipi") and width % group(layout.packing, bits).pixels and not stated:
+            raise InputError(f"{name}: its packed rows may or may not be padded; pass --stride or --frame-stride")
+        if layout.stride is not None and layout.stride < needed:
+            raise InputError(f"{name}: a row takes {needed} bytes, more than the stride; correct it, or --size")
+        return cls.within(layout.offset + (layout.frame_stride or rows * (layout.stride or needed)), layout, bits, name)
+
     def read(self, path: Path, index: int) -> np.ndarray:
         """A dump's frame, as bytes."""
         if index == self.count:

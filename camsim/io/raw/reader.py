@@ -81,9 +81,7 @@ class RawReader:
         """A frame's facts and statement, its picture and margins as low-aligned codes, and notes."""
         name, stored = self.name(index), None
         if self._container is None:
-            with reading(self.path):
-                data = self._frames.read(self.path, index)
-            said, notes = self._said, list(self._said.notes)
+            data, said, notes = self._bytes(index), self._said, list(self._said.notes)
             samples = unpacked(self._frames, data, said, name, notes)
         else:
             stored = cropped(self._one_channel(self.stored(index), name), self._camera)
@@ -102,6 +100,10 @@ class RawReader:
         if said.largest and samples.dtype.kind == "u" and stored is not None and samples.max() > said.largest:
             raise InputError(f"{name}: has values over its maxval of {said.largest}; save it again")
         return stored, said, *split_margins(samples, said.layout, name), notes
+
+    def _bytes(self, index: int) -> np.ndarray:
+        with reading(self.path):
+            return self._frames.read(self.path, index)
 
     def _starts_high(self) -> bool:
         if self._first_is_high is None:

@@ -1,0 +1,76 @@
+"""Headerless frames from standard input or a named pipe, read once and in order."""
+
+import os
+import select
+import stat
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from camsim.errors import InputError
+from camsim.io.raw.geometry import Frames
+from camsim.io.raw.merge import Tables, complete, merge
+from camsim.io.raw.reader import RawReader
+
+# Seconds after which a wait for bytes looks whether it has been told to stop.
+_PATIENCE = 0.1
+
+
+def is_stream(path: str | Path) -> bool:
+    """Whether this is "-", a pipe or a device."""
+    with suppress(OSError, ValueError):
+        return str(path) == "-" or stat.S_IFMT(os.stat(path).st_mode) in (stat.S_IFIFO, stat.S_IFCHR)
+    return False
+
+
+class StreamReader(RawReader):
+    """`arrivals` takes in the frames. Each can then be `read` once, on any thread."""
+
+    def __init__(self, source: str | Path, camera: Tables, flags: dict[str, Any]) -> None:
+        self._source = None if str(source) == "-" else source
+        self.path, self._camera, self._flags = Path(self._source or "standard input"), camera, flags
+        if not camera and "pixel_format" not in flags:
+            complete(self.path, camera)
+        self._container, self._first_is_high, self.count = None, None, 0
+        self._said = merge(self.path, flags, camera, None)
+        self._frames = Frames.streamed(self._said.layout, self._said.bits, self.path)
+        self._waiting: dict[int, np.ndarray] = {}
+        self._stopped = False
+
+    def stop(self) -> None:
+        """End `arrivals` quietly. This may be called from any thread, or from a signal's handler."""
+        self._stopped = True
+
+    def arrivals(self) -> Iterator[int]:
+        """The index of each frame, as soon as its last byte has come."""
+        # Opening a pipe would otherwise wait for its writer, and could not be stopped.
+        descriptor = os.dup(0) if self._source is None else os.open(self._source, os.O_RDONLY | os.O_NONBLOCK)
+        frames, index = self._frames, 0
+        with open(descriptor, "rb", buffering=0) as file:
+
+            def received(count: int) -> np.ndarray:
+                data, filled = np.empty(count, np.uint8), 0
+                while filled < count and not self._stopped:
+                    if os.name != "posix" or select.select([file], [], [], _PATIENCE)[0]:
+                        if (more := file.readinto(data.data[filled:])) == 0:
+                            break
+                        filled += more or 0
+                return data[:filled]
+
+            received(frames.layout.offset)
+            while len(data := received(frames.length)) == frames.length:
+                self._waiting[index] = data
+                yield index
+                received((frames.layout.frame_stride or frames.length) - frames.length)
+                index += 1
+        if not self._stopped and (len(data) or not index):
+            part = f"{len(data)} of the next one's {frames.length} bytes"
+            fix = "check the program that feeds it, and --size and --bits"
+            raise InputError(f"{self.path}: ended after {index} whole frames and {part}; {fix}")
+
+    def _bytes(self, index: int) -> np.ndarray:
+        # The first frame stays, since it settles how later, dimmer ones are aligned.
+        return self._waiting.pop(index) if index else self._waiting[0]
