@@ -53,7 +53,7 @@ class Pipeline:
         patch: int | None,
         follows: bool = False,
     ) -> None:
-        night, camera = Night.of(camera), camera.replace().to(device)
+        on_host, camera = camera, camera.replace().to(device)
         solver = find_solver(typed_method(options.method, camera), camera, camera_tensor(camera).data)
         if options.burst and isinstance(solver, RawFunction):
             raise InputError(
@@ -63,8 +63,12 @@ class Pipeline:
         self.replayable = solver._traits().pure
         solver = solver.compiled() if options.compile else solver
         settings, self._follows = Settings(patch, gain, options.denoise), follows
-        self._restore = Plan(camera, solver, for_merging(settings) if follows else settings)
-        self._knees, self._options, self._products = knees, options, Products(camera, settled(options, camera), night)
+        self._restore = Plan(camera, solver, for_merging(settings, on_host) if follows else settings)
+        self._knees, self._options, self._products = (
+            knees,
+            options,
+            Products(camera, settled(options, camera), Night.of(on_host)),
+        )
         self._is_light = stokes_bands(camera.bands) is None  # S1 and S2 have a sign
         self._defects = DefectFinder(camera.tile, Readout.of(camera), device) if options.fix_defects else None
 

@@ -15,7 +15,7 @@ _STEPS, _COARSEST = (1, 2, 2, 2, 3, 3), 12
 # of its squared slopes. So neither a thing that moves by itself nor one hard edge decides for its neighbours.
 _NOISE, _MISFIT, _SLOPE = 0.125, 16.0, 0.01
 # How firmly the flow is drawn to that of a larger area: the frame's, a wide area's, a near one's, and a block's own.
-_WHOLE, _WIDE, _NEAR, _OWN = 1.0, 2.0, 100.0, 600.0
+_WHOLE, _WIDE, _NEAR, _OWN = 1.0, 1.0, 150.0, 600.0
 
 
 def block_flow(new: Tensor, old: Tensor, noise: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -22,19 +23,22 @@ from solvers.core.noise import total_noise
 from solvers.kernels.operators import computed, deferred, interpolated, like, pooled
 from solvers.kernels.warp import warped
 from solvers.restoration import Method, prepare
-from solvers.runtime.frontend import Gain
+from solvers.runtime.frontend import Gain, band_gains, dim_light_boost
 from solvers.runtime.plan import Plan, Settings
 
 # Pixels each way in a cell.
 _CELL = 4
 # The variance of a past that counts for nothing, and what each frame adds to any. That bounds the memory, at about
-# ten frames.
-_UNKNOWN, _DRIFT = 1e4, 0.01
+# twelve frames.
+_UNKNOWN, _DRIFT = 1e4, 0.007
 # In one cell and in four, a squared difference is a surprise from this many times the variance of the raw pixels' mean.
 # The square of its excess then adds this much variance. These were fitted on training scenes.
-_EXPECTED, _SURPRISES = 5.6, (0.4, 0.15)
-# Later frames are restored as if their noise were this much weaker. Faint detail then survives, for the mean to find.
-_UNDERSTATED = 0.75
+_EXPECTED, _SURPRISES = 7.0, (0.4, 0.15)
+# Later frames are restored as if their noise were weaker. Faint detail then survives, for the mean to find. Heavy noise
+# would leave blotches, so over these standard deviations at mid-grey, the factor rises from the first to the second.
+_GREY, _HEAVY, _UNDERSTATED = 0.2, (0.022, 0.044), (0.6, 0.82)
+# A change of the light by less than this share may be noise, and is partly left to the mean.
+_STEADY = 0.03
 
 
 class History(NamedTuple):
@@ -62,7 +66,7 @@ def prepare_video(
     if not isinstance(first, Plan):
         raise InputError("this takes one camera, not a stack; prepare a video for each")
     with torch.inference_mode(False):
-        return _Video(first, Plan(first.camera, first.solver, for_merging(first.settings))).eval()
+        return _Video(first, Plan(first.camera, first.solver, for_merging(first.settings, camera))).eval()
 
 
 class _Video(nn.Module):
@@ -92,9 +96,11 @@ def _cells_of(image: Tensor, value: float) -> Tensor:
     return image.new_full((len(image), 1, *(-(-n // _CELL) for n in image.shape[2:])), value)
 
 
-def for_merging(settings: Settings) -> Settings:
+def for_merging(settings: Settings, camera: Camera) -> Settings:
     """Those for a frame that has a past."""
-    return replace(settings, stated_noise=_UNDERSTATED)
+    gains = [gain * float(dim_light_boost(camera)) for gain in band_gains(settings.gain, camera)]
+    sigma = max(gains) * float(total_noise(camera.noise, camera.rounding_variance).variance(_GREY / min(gains))) ** 0.5
+    return replace(settings, stated_noise=float(np.interp(sigma, _HEAVY, _UNDERSTATED)))
 
 
 def merged(image: Tensor, past: History | None, camera: Camera) -> History:
@@ -130,7 +136,8 @@ def _change_of_light(cells: Tensor, earlier: Tensor, noise: Tensor) -> Tensor:
     """(N, bands, 1, 1): what most of the view has been multiplied by. A band that is lost in noise keeps 1."""
     cells, earlier, noise = (halved(halved(each)) for each in (cells, earlier, noise))
     shares = (cells - earlier) * earlier / (earlier.square() + noise / _CELL**2)
-    return 1 + shares.flatten(2).median(2).values[..., None, None].clamp(-0.75, 3)
+    typical = shares.flatten(2).median(2).values[..., None, None].clamp(-0.75, 3)
+    return 1 + typical * (typical / _STEADY).square().clamp_max(1)
 
 
 def _surprise(differences: Tensor, expected: Tensor) -> Tensor:

@@ -48,7 +48,7 @@ def _taps(shifts: Tensor, block: int, size: int, axis: int) -> tuple[Tensor, Ten
     starts = block * torch.arange(shifts.shape[2 - axis], device=shifts.device)
     first = whole.long() + (starts[:, None] if axis else starts)
     distance = lines - torch.arange(block, device=shifts.device)[:, None] - (shifts - whole)[..., None, None]
-    weights = distance.sinc() * (1 - (distance / (_TAPS / 2)).square()).clamp_min(0) ** 3
+    weights = distance.sinc() * (1 - (distance / (_TAPS / 2)).square()).clamp_min(0).square()
     return (first[..., None] + lines).clamp(0, size - 1), weights / weights.sum(-1, keepdim=True)
 
 

@@ -16,7 +16,7 @@ static ptrdiff_t sinc(float shift, ptrdiff_t limit, float weights[TAPS]) {
     for (int tap = 0; tap < TAPS; tap++) {
         // The sine is the same for all taps but for its sign, and cancels when they are scaled to a sum of 1.
         float distance = (float)(tap - TAPS / 2 + 1) - part, window = 1 - distance * distance / (TAPS * TAPS / 4);
-        sum += weights[tap] = (tap % 2 ? -1.f : 1.f) * window * window * window / distance;
+        sum += weights[tap] = (tap % 2 ? -1.f : 1.f) * window * window / distance;
     }
     for (int tap = 0; tap < TAPS; tap++) weights[tap] /= sum;
     return (ptrdiff_t)whole - TAPS / 2 + 1;
