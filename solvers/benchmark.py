@@ -2,7 +2,7 @@
 
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -60,13 +60,13 @@ def timed_method(camera: Camera, options: Options, sizes: list[tuple[int, int]])
     return replace(timing, agrees=agrees, check=check)
 
 
-def rendered_frame(camera: Camera, size: tuple[int, int] = (_SIDE, _SIDE)) -> Tensor:
-    """(1, 1, H, W) from a camera on the CPU, with some highlights."""
+def rendered_frame(camera: Camera, size: tuple[int, int] = (_SIDE, _SIDE), light: Sequence[float] = (1,)) -> Tensor:
+    """(1, 1, H, W) from a camera on the CPU, with some highlights. `light` multiplies each band."""
     planes = torch.from_numpy(random_scene(np.random.default_rng(0), _SIDE * camera.optics.oversample, natural=True))
     scene = (
         1.5 * decode_srgb(planes[torch.arange(len(camera.bands)) % 4])[None] / camera.crosstalk.matrix().sum(1).max()
     )
-    raw = camera(scene, torch.Generator().manual_seed(0)).detach()
+    raw = camera(scene * torch.tensor(light)[:, None, None], torch.Generator().manual_seed(0)).detach()
     rows, columns = (_SIDE // n * n for n in camera.period)
     return repeat_tile(raw[..., :rows, :columns], size).contiguous()
 

@@ -18,7 +18,8 @@ def smooth(image: Tensor, size: int = 5) -> Tensor:
 
 def halved(image: Tensor) -> Tensor:
     """The mean of each 2x2; at an odd edge, of what there is."""
-    if not image.is_cpu or image.shape[-2] % 2 or image.shape[-1] % 2 or not image.is_contiguous():
+    plain = not image.is_cpu or torch.compiler.is_compiling()
+    if plain or image.shape[-2] % 2 or image.shape[-1] % 2 or not image.is_contiguous():
         return functional.avg_pool2d(image, 2, ceil_mode=True)
     rows = image[..., ::2, :] + image[..., 1::2, :]  # the CPU's pooling of planes is not vectorised
     return (rows[..., ::2] + rows[..., 1::2]).mul_(0.25)

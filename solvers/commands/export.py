@@ -5,11 +5,11 @@ from pathlib import Path
 
 from camsim.atomic import refuse_existing
 from camsim.commands.common import Layout, Output, given, naming, say
-from camsim.errors import UsageError
+from camsim.errors import InputError, UsageError
 from solvers.choices import check_method
 
 # A model that is further than this from `restore` is worth a word.
-_NOTABLE = 0.01
+_NOTABLE = 0.002
 
 
 def export(
@@ -18,6 +18,10 @@ def export(
     output: Output,
     method: str = "fast",
     sample: Path | None = None,
+    gain: str | None = None,
+    fixed: bool = False,
+    develop: bool = False,
+    int8: bool = False,
     layout: Layout | None = None,
     overwrite: bool = False,
 ) -> None:
@@ -30,28 +34,59 @@ def export(
         output: the model, MODEL.onnx.
         method: direct, fast, or a weights file of either.
         sample: a typical raw frame. The model is tuned to its brightness, and to its noise if the camera has none.
+        gain: how many times too dark the frames are: one number, or one for each band, such as 16,16,16,1 at night.
+        fixed: take one frame, of the size of --size or of the sample.
+        develop: take the sensor's codes, and give 8-bit pictures, exposed as the sample asks. It implies --fixed.
+        int8: run the inner layers of fast in 8 bits.
         overwrite: replace the model if it exists.
     """
     check_method(method, names=("direct", "fast"))
-    if sample is None and given(layout):
-        raise UsageError("the layout flags describe --sample; give a frame, or drop them")
-    from camsim.analysis.frames import RawFile
+    flags = given(layout)
+    if sample is None and (develop or set(flags) - ({"size"} if fixed else set())):
+        cause = "--develop takes its levels and exposure from" if develop else "the layout flags describe"
+        raise UsageError(f"{cause} --sample; give a typical frame")
+    if fixed and sample is None and "size" not in flags:
+        raise UsageError("--fixed needs a size; pass --size WxH, or --sample")
+    stated = None if gain is None else _gains(gain)
+    import torch
+
+    from camsim.analysis.frames import RawFile, coded_frame
     from camsim.model.camera import Camera
-    from solvers.export import export_onnx
-    from solvers.restoration import exposure_gain, with_noise
+    from camsim.model.schema import RawLayout
+    from solvers.batch.metering import meter, sense
+    from solvers.batch.options import Options
+    from solvers.export import Board, export_onnx
 
     refuse_existing(output, overwrite, camera, sample, method if os.path.isfile(method) else None)
-    known, gain = Camera.load(camera), 1.0
+    known, gains, board = Camera.load(camera), (1.0,), Board(int8=int8)
     if sample is not None:
-        frame = RawFile(sample, known, **given(layout))[0]
-        known = with_noise(frame.raw, frame.camera)
-        gain = exposure_gain(frame.raw, known)
+        frame = coded_frame(RawFile(sample, known, **flags), 0)
+        if develop and frame.pixels.dtype.kind != "u":
+            raise InputError(f"{sample}: holds floats, and --develop takes codes; give a frame as the sensor sends it")
+        sensing, raw = sense(frame), torch.from_numpy(frame.normalized(frame.pixels))[None, None]
+        known, gains, look = sensing.camera, sensing.gains, meter(frame, Options(look="finished")).look()
+        board = Board(frame.pixels.shape if fixed or develop else None, look if develop else None, int8, raw)
         for note in frame.notes:
             say(f"{sample}: {note}", error=True)
-    elif not known.file.states_noise():
-        say(f"{camera}: has no [noise], so the model will not denoise; pass --sample with a typical frame", error=True)
+    else:
+        if fixed:
+            width, height = RawLayout.check(flags, "--size").size or ()
+            board = Board((height, width), int8=int8)
+        if not known.file.states_noise():
+            say(
+                f"{camera}: has no [noise], so the model will not denoise; pass --sample with a typical frame",
+                error=True,
+            )
+    gains = stated or gains
     with naming(camera, output):
-        difference = export_onnx(output, known, method, gain)
-    say(f"Wrote {output}. In ONNX Runtime, it is within {difference:.1g} of camsim on a rendered frame.")
-    if difference > _NOTABLE:
-        say("This camera's noise or blur needs a wider window than a convolution has, so camsim itself uses FFTs.")
+        difference = export_onnx(output, known, method, gains[0] if len(gains) == 1 else gains, board)
+    say(f"Wrote {output}. In ONNX Runtime, it is within {difference:.1g} of camsim on a rendered frame (RMS).")
+    if difference > _NOTABLE and not int8:
+        say("This camera's blur needs a wider window than a convolution has, so camsim itself uses FFTs.")
+
+
+def _gains(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(number) for number in text.split(","))
+    except ValueError:
+        raise UsageError(f"--gain {text}: is not a list of numbers; write it as 4, or as 16,16,16,1") from None

@@ -69,7 +69,7 @@ class Coarse:
 
 def _gaussians(outputs: int, inputs: int, first: int, like: Tensor) -> Tensor:
     """(widths, outputs, inputs). Each row sums to 1, also at a border. Input 0 ends output `first`'s cell."""
-    to, source = (torch.arange(count, device=like.device, dtype=like.dtype) for count in (outputs, inputs))
+    to, source = (torch.arange(count, device=like.device).to(like.dtype) for count in (outputs, inputs))
     squares = (to[:, None] - source - first - 0.5).square()
     # The floor keeps far weights from being denormal numbers, which are slow.
     logits = [(squares / (2 * (_OWN_VARIANCE - width**2))).clamp_min(-25) for width in WIDTHS]

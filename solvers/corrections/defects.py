@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from camsim.imaging.patches import strips
 from camsim.model.camera import Camera
@@ -46,9 +47,10 @@ class KnownDefects:
         rows, columns = self.rows.clamp_max(height - 1), self.columns.clamp_max(width - 1)
         around = _inside(rows, self.down, height) * width + _inside(columns, self.right, width)
         median = pixels[..., around].sort(-1).values[..., 3:5].mean(-1)  # the middle two of eight
-        # Those that lie outside a cropped frame change nothing.
-        index, present = (rows * width + columns)[:, 0], ((rows == self.rows) & (columns == self.columns))[:, 0]
-        return pixels.scatter_add(2, index.expand_as(median), (median - pixels[..., index]) * present).view_as(raw)
+        # Those that lie outside a cropped frame go to a spare place. TensorRT cannot scatter a sum, only a value.
+        present = (rows == self.rows) & (columns == self.columns)
+        index = torch.where(present, rows * width + columns, height * width)[:, 0].expand_as(median)
+        return functional.pad(pixels, (0, 1)).scatter(2, index, median)[..., :-1].reshape(raw.shape)
 
 
 def _inside(at: Tensor, step: Tensor, length: int) -> Tensor:
