@@ -1,5 +1,7 @@
 """The `camsim` entry point. Each package owns its commands, which are imported only when run."""
 
+import atexit
+import gc
 import math
 import os
 import sys
@@ -89,6 +91,7 @@ def build() -> App:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success, 1 for bad input or failed frames, and 2 for bad usage."""
     keep_freed_memory()
+    atexit.register(gc.freeze)  # Python would spend a third of a second on torch's objects before it left
     os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")  # it would complain of a bad file beside our own line
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if arguments[:1] == ["restore"]:

@@ -60,7 +60,7 @@ def guessed_balance(rgb: Tensor, finished: bool) -> Tensor:
 
 def colour_settings(rgb: Tensor, camera: Camera, look: str = "plain") -> tuple[Tensor, Tensor]:
     """The white balance and colour matrix: the camera's, or else a guess and the identity."""
-    color = camera.file.color
+    color = camera._file.color
     if look == "tone-mapped":
         # What is far brighter than the mid-tones' white is dimmed, or a lawn in a window would decide alone.
         rgb = _thinned(rgb)

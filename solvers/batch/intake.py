@@ -157,7 +157,7 @@ class Intake:
         except Exception as error:
             task.fail(error)
             return task
-        tables = frame.tables.plain() | {"noise": ready.sensing.camera.file.plain().get("noise")}
+        tables = frame.tables.plain() | {"noise": sensing.noise_table}
         task.record |= self._settings | {key: tables.get(key) for key in ("cfa", "levels", "noise", "color")}
         task.record |= {
             "method": best_method(frame.camera) if options.method == "auto" else options.method,

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import cv2
 import numpy as np
@@ -101,7 +103,7 @@ def meter(frame: Coded, options: Options) -> Reading:
     image = views.channels(image / camera.falloff(image))
     count, clipped = image.shape[1], sites[..., weakest].flatten(2).amax(2) >= SATURATED * camera.clip.high
     (balance, middle, top), matrix = torch.ones(3, count), torch.eye(3)
-    following, stated = np.zeros((count, 3 * count)), camera.file.color.white_balance is not None
+    following, stated = np.zeros((count, 3 * count)), frame.tables.color.white_balance is not None
     for bands in views.parts.values():
         part, leader = image[:, bands], bands[len(bands) // 2]
         if len(bands) == 3:
@@ -155,6 +157,10 @@ class Sensing:
     @property
     def gains(self) -> tuple[float, ...]:
         return gains_for(self.gain, self.ratios)
+
+    @cached_property
+    def noise_table(self) -> dict[str, Any] | None:
+        return self.camera.file.plain().get("noise")
 
     def agrees(self, other: "Sensing", loosely: bool = False) -> bool:
         """Whether this would serve the other frame as well as its own does."""

@@ -118,7 +118,9 @@ class Pipeline:
         return raw if self._defects is None else self._defects(raw)
 
     def _finished(self, image: Tensor, look: Sequence[Tensor], unmatched: int = 0) -> tuple[Tensor, ...]:
-        some, means = image[..., ::3, ::3].contiguous(), image.mean((2, 3))
+        # A value that is no number spreads to its neighbours in any solve, so a sample shows it too.
+        some = image[..., ::3, ::3].contiguous()
+        means = some.mean((2, 3))
         over = (some > _OVER / (self._options.exposure or 1)).float().mean((1, 2, 3))
         negative = (means.amin(1) < -_NEGATIVE * means.amax(1).clamp_min(0) - _DARK) & self._is_light
         figures = [means.sum(1), over, some.amax((1, 2, 3)), negative.float(), torch.full_like(over, unmatched)]

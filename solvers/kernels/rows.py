@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import torch
@@ -141,6 +142,11 @@ class Rows(Lazy):
         return self
 
     def map(self, operation: Operation, other: "Rows | Tensor | float | None" = None, constant: float = 0.0) -> "Rows":
+        if isinstance(other, Rows) and other.shape[1] == self.shape[1] and len(other.views) > 1 and self.planar:
+            # Part by part, so that neither is first copied into one place.
+            starts = accumulate((view.channels for view in other.views), initial=0)
+            parts = [(start, view.channels) for start, view in zip(starts, other.views, strict=False)]
+            return Rows.joined([self.narrow(1, *at).map(operation, other.narrow(1, *at), constant) for at in parts])
         planar = all(view.stage.planar for view in self.views) or self.shape[1] != self.views[0].stage.channels
         if other is None:
             views, count, channels = [self.as_view(planar)], len(self), self.shape[1]
@@ -190,7 +196,9 @@ class Rows(Lazy):
         return self.convolved(_pooling_taps(side, self.shape[1]), (side, side), self.planar)
 
     def interpolated(self, scale: int) -> "Rows":
-        return self.bordered(replicated=True).convolved(_bilinear_taps(scale, self.shape[1]), (1, 1), True, 1)
+        # Taps for all channels at once would be mostly zeros.
+        source, taps = self.bordered(replicated=True), _bilinear_taps(scale)
+        return Rows.joined([source.narrow(1, c, 1).convolved(taps, (1, 1), True, 1) for c in range(self.shape[1])])
 
     def log_energy(self, least: float) -> "Rows":
         views = Rows([self.as_view(planar=False)], len(self), self.size).bordered(False).views
@@ -253,10 +261,10 @@ def _pooling_taps(side: int, channels: int) -> Tensor:
 
 
 @cache
-def _bilinear_taps(scale: int, channels: int) -> Tensor:
+def _bilinear_taps(scale: int) -> Tensor:
     places = (torch.arange(scale, device="cpu") + 0.5) / scale - 0.5
     line = (1 - (places[:, None] - torch.arange(-1, 2, device="cpu")).abs()).clamp_min(0)
-    return _for_each_channel(line[:, None, :, None] * line[:, None], channels)
+    return _for_each_channel(line[:, None, :, None] * line[:, None], 1)
 
 
 def _for_each_channel(taps: Tensor, channels: int) -> Tensor:

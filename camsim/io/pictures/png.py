@@ -18,7 +18,7 @@ def encode_png(samples: np.ndarray) -> bytes:
     rows[:, 0], rows[0, 1:] = _FILTER_UP, data[0]
     np.subtract(data[1:], data[:-1], out=rows[1:, 1:])
     header = struct.pack(">IIBBBBB", width, height, 8 * samples.itemsize, _COLOUR_TYPES[channels], 0, 0, 0)
-    chunks = ((b"IHDR", header), (b"IDAT", isal_zlib.compress(rows.data, 2)), (b"IEND", b""))
+    chunks = ((b"IHDR", header), (b"IDAT", isal_zlib.compress(rows.data, 1)), (b"IEND", b""))
     parts = [_SIGNATURE]
     for name, body in chunks:
         parts += [

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from camsim.choices import DEPTHS
@@ -131,8 +132,8 @@ def is_two_bytes(rows: np.ndarray) -> bool:
     rows = rows[len(rows) // 4 :][:_PAIRING_ROWS, : min(rows.shape[1], _PAIRING_BYTES) // 2 * 2]
     if min(rows.shape) < _FEWEST_ROWS:
         return True
-    halves = rows[:, 0::2], rows[:, 1::2]
-    change = [min(np.abs(b[n:].astype(np.float32) - b[:-n]).mean() for n in (1, 2, 4)) for b in halves]
+    halves = rows[:, 0::2].copy(), rows[:, 1::2].copy()
+    change = [min(cv2.norm(b[n:], b[:-n], cv2.NORM_L1) / b[n:].size for n in (1, 2, 4)) for b in halves]
     kinds = [np.count_nonzero(np.bincount(b.ravel())) for b in halves]
     return bool(max(change) > _PAIRED * min(change) or max(kinds) >= _PAIRED * min(kinds))
 
