@@ -15,8 +15,8 @@ _LEAK_ERROR = 0.025
 # Colour is lost at the first multiple of its doubt, and whole from the second. A lamp must stand out further, since one
 # spot is judged and not an area.
 _FADING, _LAMP = (1.0, 2.5), (4.0, 8.0)
-# Within three cells of a lamp, false colour may reach this share of it.
-_RINGING = 0.06
+# Within this many cells of a lamp, false colour may reach this share of it.
+_RINGS, _RINGING = 3, 0.06
 # The doubt counts as no more than this share of the infrared, so a picture never fades to one that is no better.
 _MOST_DOUBT = 1 / 8
 # The picture fades as this share of the infrared comes to fall where colour is lost.
@@ -82,9 +82,12 @@ class Night:
         share, noise = judged[..., None, None].split(1, 1)
         gains, grey_gain = gains[..., None, None], grey_gain[..., None, None]
         cells, nearby = halved(halved(colour)), functional.max_pool2d(halved(halved(infrared)), 3, 1, 1)
-        lamps = _rising(
-            cells.amax(1, keepdim=True) / (((self.leak * nearby).square() + noise.square()).sqrt() + 1e-9), _LAMP
+        level, reach = cells.amax(1, keepdim=True), 2 * _RINGS + 1
+        beside = functional.max_pool2d(
+            functional.max_pool2d(level, (reach, 1), 1, (_RINGS, 0)), (1, reach), 1, (0, _RINGS)
         )
+        doubt = ((self.leak * nearby).square() + noise.square() + (_RINGING * beside).square()).sqrt()
+        lamps = _rising(level / (doubt + 1e-9), _LAMP)
         lamps = lamps * (1 - _rising(nearby / self.ceiling, _CLIPPING))
         grey = share * (1 - lamps)
         # The colour's exposure was metered on next to nothing. Dimming a lamp to white keeps its hue.

@@ -26,7 +26,15 @@ from training.learning.cameras import CameraMix, happens, log_uniform, misdescri
 from training.learning.guides import blobs, correlated_noise, imperfect_guide, imperfect_reference
 from training.learning.patches import as_scene, random_patch
 from training.learning.stream import SceneStream
-from training.learning.variety import deep_shade, false_colour, lamp_light, like_raw, with_coloured_print, with_marks
+from training.learning.variety import (
+    coloured_lamps,
+    deep_shade,
+    false_colour,
+    lamp_light,
+    like_raw,
+    with_coloured_print,
+    with_marks,
+)
 
 _CONTEXT = 6  # scene pixels simulated beyond each side, so that borders are neither wrapped nor mirrored
 _INNER = (..., slice(_CONTEXT, -_CONTEXT), slice(_CONTEXT, -_CONTEXT))
@@ -285,7 +293,8 @@ def _with_dim_bands(shot: _Shot, rng: np.random.Generator) -> _Shot:
     scene = lamp_light(shot.scene, rng) if at_night else shot.scene
     if rng.random() < 0.06:  # none of that light at all
         scene = scene * torch.from_numpy(~dim)[:, None, None]
-    return _Shot(scene * light, shot.white * light, tuple(gains.tolist()))
+    lamps = coloured_lamps(scene, rng) if at_night and rng.random() < 0.3 else 0
+    return _Shot(scene * light + lamps, shot.white * light, tuple(gains.tolist()))
 
 
 def _with_deep_shade(shot: _Shot, rng: np.random.Generator, step: int) -> _Shot:

@@ -90,6 +90,17 @@ def lamp_light(scene: Tensor, rng: np.random.Generator) -> Tensor:
     return torch.cat([scene[:, :3] * (1 + sign * colour), scene[:, 3:] * cone], 1)
 
 
+def coloured_lamps(scene: Tensor, rng: np.random.Generator) -> Tensor:
+    """Light to add to RGB-IR patches: a disc in about half of them, as of a signal or a tail lamp, with next to no IR."""
+    count, _, height, width = scene.shape
+    down, across = (np.arange(n) - rng.uniform(0, n, (count, 1)) for n in (height, width))
+    radius, softness = (log_uniform(rng, *span, count)[:, None, None] for span in ((1.5, 16), (1, 4)))
+    disc = ((radius - np.hypot(down[:, :, None], across[:, None])) / softness).clip(0, 1)
+    colour = rng.random((count, 4)) ** 3 * [1, 1, 1, 0.05]
+    level = log_uniform(rng, 0.05, 1, count) * (rng.random(count) < 0.5) / colour.max(1)
+    return torch.from_numpy((colour * level[:, None])[..., None, None] * disc[:, None]).to(scene)
+
+
 def deep_shade(scene: Tensor, rng: np.random.Generator) -> Tensor:
     """(N, 1, H, W): 1 on one side of a hard edge, and 4 to 11 stops less on the other."""
     side = ((blobs(rng, scene, 48) - 0.3) * float(log_uniform(rng, 15, 100))).clamp(0, 1)
