@@ -91,7 +91,7 @@ def lamp_light(scene: Tensor, rng: np.random.Generator) -> Tensor:
 
 
 def coloured_lamps(scene: Tensor, rng: np.random.Generator) -> Tensor:
-    """Light to add to RGB-IR patches: a disc in about half of them, as of a signal or a tail lamp, with next to no IR."""
+    """Light to add to RGB-IR patches: in about half of them, a signal or a tail lamp with next to no IR."""
     count, _, height, width = scene.shape
     down, across = (np.arange(n) - rng.uniform(0, n, (count, 1)) for n in (height, width))
     radius, softness = (log_uniform(rng, *span, count)[:, None, None] for span in ((1.5, 16), (1, 4)))
