@@ -50,10 +50,10 @@ def cuda(request, caplog):
     assert not [record for record in caplog.get_records("call") if "running without" in record.getMessage()]
 
 
-def shoot(lens, count, size=VGA):
+def shoot(lens, count, size=VGA, brightness=1):
     lens.save("camera.toml")
     for index in range(count):
-        light = scene(len(lens.bands), *size).roll(2 * index, -1)
+        light = brightness * scene(len(lens.bands), *size).roll(2 * index, -1)
         camsim.write_raw(f"in/frame_{index}.png", lens(light, seeded(index)), lens)
 
 
@@ -79,6 +79,15 @@ def test_a_sequence_is_replayed_as_a_graph_and_gives_the_cpus_pictures(cli, cuda
     cli(*common, "--device", "cpu", "-o", "cpu")
     assert json.loads(Path("gpu/report.jsonl").read_text().splitlines()[-1])["device"] == "cuda:0"
     assert max(apart(f"frame_{index}.png").max() for index in (0, count - 1)) <= 3
+
+
+def test_a_night_video_is_merged_and_faded_in_the_graph(cli, cuda):
+    lens, count = camera("rgbir-4x4", levels=LEVELS), PLAIN_RUNS + 3
+    shoot(lens, count, (256, 320), torch.tensor([0.002, 0.002, 0.002, 1])[:, None, None])
+    common = ("restore", "in", "--camera", "camera.toml", "--method", "direct", "--batch", 1, "--temporal")
+    assert "--no-fade" in cli(*common, "-o", "gpu")
+    cli(*common, "--device", "cpu", "-o", "cpu")
+    assert apart(f"frame_{count - 1}.png").mean() < 0.1
 
 
 def test_triton_kernels_are_recorded_in_the_graph(cli, pretend):

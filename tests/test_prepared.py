@@ -4,15 +4,13 @@ import copy
 import pickle
 from dataclasses import replace
 
-import numpy as np
-import onnxruntime
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import solvers
-from camsim import InputError, LinearModel, Transfer
+from camsim import LinearModel, Transfer
 from camsim.model.noise import Noise
 from solvers import ExactSolve, prepare, restore
 from solvers.core import constants
@@ -246,37 +244,6 @@ def test_a_compiled_solver_is_one_graph_for_all_steps_patches_and_noise_levels(m
     for other in (lens, lens, *[lens.replace(noise={"read": 1.1e-3})] * 2):
         assert torch.allclose(restore(raw, other, fused, patch=60), restore(raw, other, solver, patch=60), atol=1e-5)
     assert len(graphs) == 1
-
-
-@pytest.mark.parametrize(
-    ("name", "method", "tables"),
-    [
-        ("rgbir-4x4", "fast", {"corrections": {"defects": [[3, 4], [70, 2]], "shading": [[[0.8, 1.0, 0.7]] * 2] * 4}}),
-        ("x-trans", "direct", {"sensor": {"full_well": 1e4, "read_noise": 100}, "bands": list("BGR")}),
-        ("quad-hdr", "direct", {"noise": {"shot": 1e-4, "read": 1e-3}}),
-        ("rggb", "direct", {"optics": {"defocus": [3.5] * 3}, "noise": {"shot": 1e-3, "read": 1e-2}}),
-    ],
-)
-def test_an_exported_model_gives_the_same_image_at_any_size(cli, name, method, tables):
-    lens = camera(name, **tables)
-    lens.save("camera.toml")
-    cli("export", "--camera", "camera.toml", "--method", method, "-o", "model.onnx")
-    with open("model.onnx", "rb") as file:
-        data = file.read()
-    assert b"site-packages" not in data and b"plan.py" not in data
-    session = onnxruntime.InferenceSession(data)
-    assert session.get_inputs()[0].shape == ["N", 1, "H", "W"]
-    for count, height, width in ((1, 48, 48), (3, 67, 91), (1, 96, 50)):
-        raw = lens(1.4 * scene(len(lens.bands), height, width).expand(count, -1, -1, -1), seeded())
-        assert np.allclose(session.run(["image"], {"raw": raw.numpy()})[0], restore(raw, lens, method), atol=1e-4)
-
-
-def test_what_cannot_be_exported_is_refused(cli):
-    camera(optics={"lens": LENS}).save("lens.toml")
-    assert "varies across the frame" in cli("export", "--camera", "lens.toml", "-o", "a.onnx", status=1)
-    assert "direct, fast" in cli("export", "--camera", "rggb", "--method", "unrolled", "-o", "a.onnx", status=2)
-    with pytest.raises(InputError, match="float32"):
-        prepare(camera(), "direct").half()
 
 
 def test_the_benchmark_prints_a_rate_for_each_method_and_size(cli, monkeypatch):

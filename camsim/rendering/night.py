@@ -63,7 +63,7 @@ class Night:
         # The median step between neighbours is about one standard deviation, and four cells halve that.
         steps = (visible - visible.roll(1, 3)).abs().flatten(1).median(1).values
         noise, both = steps[:, None, None, None] / 2, torch.cat([visible, cells[:, self.infrared, None]], 1)
-        area = [max(1, n // _AREAS) for n in cells.shape[2:]]
+        area = [min(n, max(2, n // _AREAS)) for n in cells.shape[2:]]
         visible, infrared = functional.avg_pool2d(both, area).clamp_min(1e-9).split(1, 1)
         doubt = torch.hypot(self.leak * infrared, noise).minimum(_MOST_DOUBT * infrared)
         weights = infrared * (1 - _rising(infrared / self.ceiling, _CLIPPING)) + 1e-12

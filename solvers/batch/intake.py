@@ -11,7 +11,7 @@ from pathlib import Path
 from camsim.errors import InputError
 from camsim.io.raw import Coded
 from solvers.batch.engine import Pending, Ready
-from solvers.batch.lanes import lanes
+from solvers.batch.lanes import awaited, lanes
 from solvers.batch.ledger import Ledger, Record
 from solvers.batch.options import Options, is_temporal
 from solvers.batch.outputs import output_paths
@@ -115,7 +115,7 @@ class Intake:
         with lanes(1, each=1) as fetcher, lanes(cores, each=1) as readers, lanes(1, each=1) as in_order:
             try:
                 top_up()
-                while task := coming.popleft().result():
+                while task := awaited(coming.popleft()):
                     depth = max(1, min(2 * cores, self._ahead // max(task.pixels, 1)))
                     top_up()  # before the solve starts, not after it
                     yield from task.lead_in

@@ -5,13 +5,14 @@ every operation, and for any one of them that a reader or writer has displaced. 
 """
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 
 import torch
 
 from camsim.memory import host_memory
 from camsim.processes import process_share
+from solvers.core.constants import Value
 
 #: Each lane has its own temporaries, so there are few, and larger frames than this go one at a time.
 MOST_LANES, MOST_PIXELS = 8, 4_200_000
@@ -48,3 +49,10 @@ def lanes(count: int, each: int | None = None) -> Iterator[ThreadPoolExecutor]:
             yield pool
     finally:
         torch.set_num_threads(threads)  # the last number set is also what new threads start with
+
+
+def awaited(future: Future[Value]) -> Value:
+    """Its result. A Ctrl-C that comes just before an endless wait would not be handled until the wait ended."""
+    while not wait([future], 0.2).done:
+        pass
+    return future.result()

@@ -21,7 +21,7 @@ from solvers.batch.advice import Advisor
 from solvers.batch.engine import Engine, Turn
 from solvers.batch.identity import recorded_options, run_identity
 from solvers.batch.intake import Intake, Task
-from solvers.batch.lanes import MOST_PIXELS, count_lanes, lanes, pixels_in_flight
+from solvers.batch.lanes import MOST_PIXELS, awaited, count_lanes, lanes, pixels_in_flight
 from solvers.batch.ledger import Ledger, Record
 from solvers.batch.options import PIPED, Options
 from solvers.batch.plan import plan, share, stream_jobs
@@ -128,10 +128,10 @@ class Batch:
                 while writing and (
                     writing[0][0].done() or self._backlogged(writing, len(group) * side_by_side + 2 * cores, room)
                 ):
-                    yield from writing.popleft()[0].result()
+                    yield from awaited(writing.popleft()[0])
                 del group
             while writing:
-                yield from writing.popleft()[0].result()
+                yield from awaited(writing.popleft()[0])
             yield from writer.finish()
 
     @staticmethod

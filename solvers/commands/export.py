@@ -58,7 +58,8 @@ def export(
     from solvers.export import Board, export_onnx
 
     refuse_existing(output, overwrite, camera, sample, method if os.path.isfile(method) else None)
-    known, gains, board = Camera.load(camera), (1.0,), Board(int8=int8)
+    gains: tuple[float, ...] = (1.0,)
+    known, board = Camera.load(camera), Board(int8=int8)
     if sample is not None:
         frame = coded_frame(RawFile(sample, known, **flags), 0)
         if develop and frame.pixels.dtype.kind != "u":
@@ -69,9 +70,8 @@ def export(
         for note in frame.notes:
             say(f"{sample}: {note}", error=True)
     else:
-        if fixed:
-            width, height = RawLayout.check(flags, "--size").size or ()
-            board = Board((height, width), int8=int8)
+        if size := RawLayout.check(flags, "--size").size:
+            board = Board((size[1], size[0]), int8=int8)
         if not known.file.states_noise():
             say(
                 f"{camera}: has no [noise], so the model will not denoise; pass --sample with a typical frame",

@@ -94,7 +94,7 @@ def coloured_lamps(scene: Tensor, rng: np.random.Generator) -> Tensor:
     """Light to add to RGB-IR patches: in about half of them, a signal or a tail lamp with next to no IR."""
     count, _, height, width = scene.shape
     down, across = (np.arange(n) - rng.uniform(0, n, (count, 1)) for n in (height, width))
-    radius, softness = (log_uniform(rng, *span, count)[:, None, None] for span in ((1.5, 16), (1, 4)))
+    radius, softness = (log_uniform(rng, a, b, count)[:, None, None] for a, b in ((1.5, 16), (1, 4)))
     disc = ((radius - np.hypot(down[:, :, None], across[:, None])) / softness).clip(0, 1)
     colour = rng.random((count, 4)) ** 3 * [1, 1, 1, 0.05]
     level = log_uniform(rng, 0.05, 1, count) * (rng.random(count) < 0.5) / colour.max(1)

@@ -1,0 +1,171 @@
+"""Frames that come through a pipe, and pictures that leave through one."""
+
+import gc
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import tracemalloc
+from contextlib import suppress
+from pathlib import Path
+
+import cv2
+import numpy as np
+import pytest
+
+from solvers.batch import Batch, Options
+
+from helpers import camera, scene, seeded
+
+LENS = camera(noise={"shot": 2e-4, "read": 2e-3}, levels={"black": 64, "white": 4095})
+QUICK = ("--camera", "lens.toml", "--method", "direct", "--size", "96x64", "--bits", "12")
+COMMAND = [sys.executable, "-m", "camsim", "restore", "-", *QUICK]
+PICTURE = 96 * 64 * 3
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    LENS.save("lens.toml")
+
+
+def frames(count):
+    raws = [LENS(scene(4, 64, 96).roll(index, -1), seeded(index)) for index in range(count)]
+    return b"".join((raw.numpy() * 4031 + 64).round().clip(0, 4095).astype("<u2").tobytes() for raw in raws)
+
+
+def pipe(name, use, mode):
+    """A named pipe, whose other end is given to `use` on a thread."""
+
+    def work():
+        with suppress(BrokenPipeError), open(name, mode) as file:
+            use(file)
+
+    os.mkfifo(name)
+    thread = threading.Thread(target=work, daemon=True)
+    thread.start()
+    return thread
+
+
+def through_pipes(cli, data, *flags, status=0, most=-1):
+    received = []
+    threads = pipe("in", lambda f: f.write(data), "wb"), pipe("out", lambda f: received.append(f.read(most)), "rb")
+    said = cli("restore", "in", *QUICK, "-o", "out", *flags, status=status)
+    for thread, name in zip(threads, ("in", "out"), strict=True):
+        thread.join(30)
+        os.unlink(name)
+    return np.frombuffer(received[0], np.uint8), said
+
+
+def from_files(cli, count, part=""):
+    Path("clip.raw").write_bytes(frames(count))
+    cli("restore", "clip.raw", *QUICK, "--temporal", "-o", "files")
+    return np.array([cv2.imread(f"files/clip_{index:04}{part}.png")[..., ::-1] for index in range(count)], int)
+
+
+@pytest.mark.parametrize(("picture", "part"), [("colour", ""), ("ir", "_ir")])
+def test_a_stream_gives_the_pictures_of_files(cli, picture, part):
+    piped, _ = through_pipes(cli, frames(5), "--format", "rgb24", "--picture", picture)
+    assert np.abs(piped.reshape(5, 64, 96, 3) - from_files(cli, 5, part)).max() <= 1
+
+
+def test_a_frame_that_is_cut_off_ends_with_one_line_after_the_whole_ones(cli):
+    piped, said = through_pipes(cli, frames(3)[:-100], "--format", "rgb24", status=1)
+    assert len(piped) == 2 * PICTURE and said.count("\n") == 1 and "ended after 2 whole frames" in said
+
+
+def test_a_reader_that_leaves_ends_it_with_one_line(cli):
+    _, said = through_pipes(cli, frames(4) * 10, "--format", "rgb24", status=1, most=PICTURE)
+    assert said.count("\n") == 1 and "its reader closed it" in said
+
+
+def test_a_long_stream_takes_no_more_memory(monkeypatch):
+    monkeypatch.setattr("solvers.batch.sequence._SETTLING", 8)  # readings are kept for twice as many frames
+    data, sizes = frames(1), []
+    pipe("in", lambda file: [file.write(data) for _ in range(90)], "wb")
+    tracemalloc.start()
+    try:
+        options = Options(method="direct", format="nv12")
+        for index, _ in enumerate(Batch(["in"], os.devnull, LENS, options, size="96x64", bits=12)):
+            if index in (30, 80):
+                gc.collect()
+                sizes.append(tracemalloc.get_traced_memory()[0])
+    finally:
+        tracemalloc.stop()
+    assert sizes[1] - sizes[0] < 10 * len(data)
+
+
+def test_each_picture_comes_before_the_next_frame_and_ctrl_c_is_one_line():
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([*COMMAND, "--format", "rgb24", "-o", "-"], **pipes) as process:
+        watchdog = threading.Timer(120, process.kill)
+        watchdog.start()
+        for _ in range(3):
+            process.stdin.write(frames(1))
+            process.stdin.flush()
+            assert len(process.stdout.read(PICTURE)) == PICTURE
+        process.send_signal(signal.SIGINT)
+        assert process.wait() == 130 and process.stderr.read() == b"camsim: interrupted\n"
+        watchdog.cancel()
+
+
+def test_ctrl_c_completes_a_recording(cli):
+    ended = threading.Event()
+
+    def feed(file):
+        file.write(frames(4) * 3)  # more than a pipe holds, so some have been taken when this returns
+        file.flush()
+        signal.raise_signal(signal.SIGINT)
+        ended.wait(60)
+
+    pipe("camera", feed, "wb")
+    cli("restore", "camera", *QUICK, "--format", "mp4", "-o", "out", status=130)
+    ended.set()
+    assert 4 <= cv2.VideoCapture("out/camera.mp4").get(cv2.CAP_PROP_FRAME_COUNT) <= 12
+
+
+@pytest.mark.parametrize(
+    ("program", "before", "kind", "after"),
+    [
+        (
+            "ffmpeg",
+            "-v error -f rawvideo -pix_fmt gray16le -s 96x64 -i clip.raw -f rawvideo -",
+            "y4m",
+            "-v error -i - -vf scale=in_color_matrix=bt709 -f rawvideo -pix_fmt rgb24 decoded",
+        ),
+        (
+            "gst-launch-1.0",
+            "-q filesrc location=clip.raw ! fdsink",
+            "nv12",
+            "-q fdsrc ! rawvideoparse format=nv12 width=96 height=64 colorimetry=bt709 ! videoconvert"
+            # Straight to 8 bits, its shortcut makes green 4 codes too dark.
+            " ! video/x-raw,format=ARGB64 ! videoconvert dither=none"
+            " ! video/x-raw,format=RGB ! filesink location=decoded",
+        ),
+    ],
+    ids=["ffmpeg", "gstreamer"],
+)
+def test_between_two_real_pipelines(cli, program, before, kind, after):
+    if not shutil.which(program):
+        pytest.skip(f"needs {program}")
+    expected = from_files(cli, 3)
+    with subprocess.Popen([program, *before.split()], stdout=subprocess.PIPE) as source:
+        made = subprocess.run([*COMMAND, "--format", kind, "-o", "-"], stdin=source.stdout, capture_output=True)
+    assert made.returncode == 0, made.stderr
+    subprocess.run([program, *after.split()], input=made.stdout, check=True, timeout=60)
+    difference = np.fromfile("decoded", np.uint8).reshape(expected.shape) - expected
+    assert np.abs(difference.mean((0, 1, 2))).max() < 2.5 and np.abs(difference).mean() < 4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        (("a.raw", "--format", "nv12", "-o", "folder"), "is for a pipe"),
+        (("a.raw", "-o", "-"), "is a pipe"),
+        (("-", "a.raw", "-o", "folder"), "by itself"),
+    ],
+)
+def test_pipes_and_files_are_not_mixed_up(cli, arguments, said):
+    assert said in cli("restore", *arguments, *QUICK, status=2)
