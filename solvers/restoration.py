@@ -178,7 +178,7 @@ def band_ratios(raw: Tensor, camera: Camera) -> tuple[float, ...]:
     (rows, columns), (height, width) = camera.period, raw.shape[2:]
     down, across = (math.ceil(_AREA / n) for n in camera.period)
     count = (height // (down * rows), width // (across * columns))
-    if camera.band_order() is None or len(gain_steps(camera._file)) > 1 or not all(count):
+    if (order := camera.band_order()) is None or len(gain_steps(camera._file)) > 1 or not all(count):
         return (1.0,) * len(camera.bands)
     whole = raw[:, 0, : count[0] * down * rows, : count[1] * across * columns]
     sites = (
@@ -190,6 +190,10 @@ def band_ratios(raw: Tensor, camera: Camera) -> tuple[float, ...]:
     areas = (sites @ camera.linear_model().unmixing().flatten(1).T.to(sites)).clamp_min(0) * sound
     # A lamp or a window is not lifted far past the brightest band's level.
     levels = torch.maximum(areas.mean(0), areas.quantile(0.99, 0) / _MOST_OVER) + 1e-9
+    # Priors expect the colours' detail to be alike, so they share a level, unless one is far dimmer.
+    colours = order[:3]
+    shared = levels[colours].mean()
+    levels[colours] = shared.minimum(_DIM * levels[colours])
     return tuple(((areas.mean(0).max() + 1e-9) / levels).clamp(1, _MOST_RATIO).tolist())
 
 

@@ -163,7 +163,7 @@ class RestoreTask(Task):
         # Patches are lit on the host, as a data loader would do it, and cross to the device once.
         scene = self._marked(self._mined_patches(rng, (self.patch + 2 * _CONTEXT) * step), rng, step)
         encoded = ideal or rng.random() < (self.encoded if step == 1 else 2 * self.encoded)
-        shot = _Shot(scene, torch.ones_like(scene[..., :1, :1])) if encoded else self._shot(scene, rng, step)
+        shot = _Shot(scene, torch.ones_like(scene[..., :1, :1])) if encoded else self._shot(scene, rng, cameras)
         scene, white = shot.scene.to(device), shot.white.to(device)
         if self.camera is not None:  # a white scene of 1 should just fill the solver's range, whatever its units
             unit = camera.crosstalk.matrix().sum(1).max() * dim_light_boost(camera)
@@ -201,13 +201,13 @@ class RestoreTask(Task):
 
         return torch.stack([marked(patch) for patch in patches])
 
-    def _shot(self, scene: Tensor, rng: np.random.Generator, step: int) -> _Shot:
+    def _shot(self, scene: Tensor, rng: np.random.Generator, cameras: list[Camera]) -> _Shot:
         """sRGB-encoded patches in linear light, with the exposure that the solver is told of."""
         shot = _Shot(*self._lit(scene, rng))
         if happens(rng, self.night):
-            return _with_dim_bands(shot, rng)
+            return _with_dim_bands(shot, rng, np.median([float(each.noise.variance(0.2)) for each in cameras]) ** 0.5)
         if happens(rng, self.high_contrast):
-            return _with_deep_shade(shot, rng, step)
+            return _with_deep_shade(shot, rng, cameras[0].optics.oversample)
         if happens(rng, self.early_clip):
             return replace(shot, scene=shot.scene * rng.uniform(1, 2.5), saturation=rng.uniform(0.7, 1), uneven=True)
         return shot
@@ -283,11 +283,13 @@ class GuideTask(Task):
         return (model(noisy[part], guide[part], profile[part]) - truth[part]).square().mean((1, 2, 3))[:, None]
 
 
-def _with_dim_bands(shot: _Shot, rng: np.random.Generator) -> _Shot:
+def _with_dim_bands(shot: _Shot, rng: np.random.Generator, sigma: float) -> _Shot:
     """Dim colour under an IR lamp, or faint IR behind a cut filter. The solver is told roughly how dim."""
     at_night = rng.random() < 0.85
     dim = np.array([at_night] * 3 + [not at_night])
-    ratio = log_uniform(rng, 2, 100)
+    # A band that is far under the noise, whose standard deviation is `sigma`, would teach nothing.
+    most = float(np.clip(0.5 / (sigma + 1e-6), 4, 100))
+    ratio = log_uniform(rng, max(2, most / 20), most)
     gains = np.where(dim, np.maximum(ratio * np.exp(rng.normal(0, 0.4) + rng.normal(0, 0.1, 4)), 1), 1)
     light = torch.from_numpy(np.where(dim, 1 / ratio, 1)).to(shot.scene)[:, None, None]
     scene = lamp_light(shot.scene, rng) if at_night else shot.scene
