@@ -38,6 +38,7 @@ nav:
   - Start: index.md
   - Restore:
       - restoring.md
+      - night.md
       - calibration.md
       - deploying.md
       - bursts.md

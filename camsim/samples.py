@@ -18,6 +18,7 @@ from camsim.rendering.demo_scene import demo_scene
 _DAY, _NIGHT = {"shot": 1e-4, "read": 1e-3}, {"shot": 4e-3, "read": 0.01}
 # The exposure of ordinary samples, and of the room and the window in the one of high dynamic range.
 _EXPOSURE, _ROOM, _WINDOW = 0.85, 0.12, 12.0
+_DUSK = 40  # frames
 # Where the scene's red, green and blue peak when it is given a spectrum, and how wide they are, in nanometres.
 _PEAKS, _WIDTH = (630.0, 545.0, 455.0), 55.0
 
@@ -58,7 +59,22 @@ def sample_files() -> dict[str, Callable[[Path], None]]:
     ):
         camera = Camera.load(preset).replace(noise=_DAY)
         frames([name], camera, camera(render(soft, camera), generator))
+
+    lamp = Camera.load("rgbir-4x4").replace(levels={"black": 64, "white": 4095}, raw={"bits": 12}, noise=_DAY)
+    lamp = lamp.replace(raw={"size": [scene.shape[3], scene.shape[2]]})
+    files["dusk.toml"] = lamp.save
+    frames([f"dusk/frame_{i:02}.raw" for i in range(_DUSK)], lamp, lamp(_at_dusk(scene), generator))
     return files
+
+
+def _at_dusk(scene: Tensor) -> Tensor:
+    """The visible light falls by 9 stops. An IR lamp lights the middle, and a red signal stays on."""
+    down, across = (torch.arange(n) - n / 2 for n in scene.shape[2:])
+    cone = 0.15 + 0.6 * (-(down[:, None] ** 2 + across**2) / 200**2).exp()
+    signal = (9 - torch.hypot(down[:, None] - 136, across - 102)).clamp(0, 1)
+    colour = scene[:, :3] * torch.logspace(-1, -10, _DUSK, 2)[:, None, None, None]
+    colour = colour + signal * torch.tensor([0.3, 0.01, 0.005])[:, None, None]
+    return torch.cat([colour, (scene[:, 3:] * cone).expand(_DUSK, -1, -1, -1)], 1)
 
 
 def _spectral(colour: Tensor, camera: Camera) -> Tensor:

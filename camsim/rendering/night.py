@@ -17,6 +17,8 @@ _LEAK_ERROR = 0.025
 _FADING, _LAMP = (1.0, 2.5), (4.0, 8.0)
 # Within this many cells of a lamp, false colour may reach this share of it.
 _RINGS, _RINGING = 3, 0.06
+# A lamp hides the grey wholly from one part in this many of white.
+_OPAQUE = 2
 # The doubt counts as no more than this share of the infrared, so a picture never fades to one that is no better.
 _MOST_DOUBT = 1 / 8
 # The picture fades as this share of the infrared comes to fall where colour is lost.
@@ -92,10 +94,13 @@ class Night:
         grey = share * (1 - lamps)
         # The colour's exposure was metered on next to nothing. Dimming a lamp to white keeps its hue.
         brightest = functional.max_pool2d((cells * gains).amax(1, keepdim=True), 3, 1, 1).clamp_min(1)
-        weights = torch.cat([(1 - grey) * smooth(brightest.pow(-share), 3), grey * grey_gain], 1)
+        weights = torch.cat([(1 - grey) * smooth(brightest.pow(-share), 3), lamps], 1)
         weights = functional.interpolate(weights, scale_factor=CELL, mode="bilinear")
-        own, borrowed = weights[..., : colour.shape[2], : colour.shape[3]].split(1, 1)
-        return torch.addcmul(colour * own, infrared * borrowed, 1 / gains)
+        own, lamps = weights[..., : colour.shape[2], : colour.shape[3]].split(1, 1)
+        colour = colour * own
+        # Only a lamp's own pixels hide the grey. Those around it have no colour, and would be a dark ring.
+        hidden = lamps * (_OPAQUE * gains * colour).amax(1, keepdim=True).clamp(0, 1)
+        return torch.addcmul(colour, infrared * (1 - hidden), share * grey_gain / gains)
 
 
 def _rising(values: Tensor, span: tuple[float, float]) -> Tensor:

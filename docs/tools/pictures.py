@@ -53,6 +53,20 @@ def restoring() -> Path:
     return row({"raw frame": raw, "colour": "restored/frame_0.png", "infrared": "restored/frame_0_ir.png"}, LEFT)
 
 
+@picture("night")
+def night() -> Path:
+    """Each column is one moment. The first row has one gain for all bands, no memory and no fade."""
+    camera, moments = camsim.Camera.load("samples/dusk.toml"), {"dusk": 10, "nightfall": 19, "night": 39}
+    figure, axes = panels(2, len(moments), (11 / len(moments), 2.75))
+    for places, (title, index) in zip(zip(*axes, strict=True), moments.items(), strict=True):
+        raw = camsim.RawFile(f"samples/dusk/frame_{index}.raw", camera)[0].raw
+        plain = camsim.develop(solvers.restore(raw, camera, "direct"), camera, look="finished")[""][0]
+        show(places[0], plain, f"{title}: a linear filter")
+        show(places[1], camsim.read_image(f"pictures/frame_{index}.png"), f"{title}: camsim")
+    save_figure(figure, "night.png")
+    return Path("night.png")
+
+
 @picture("calibration")
 def calibration() -> Path:
     return Path("camera.fit.png")
