@@ -18,6 +18,9 @@ _MANY_BANDS = 5
 # Shipped weights keep their layers, which users' recipes and checkpoints rely on. Better layers get a new name.
 _SUCCESSORS = {"full-rgb": "full-rgb-polished", "full-mono": "full-mono-polished"}
 
+#: The RGB-IR weights that take a method's place when some bands get far more gain than others.
+AT_NIGHT = {"unrolled": "unrolled-rgbi-night"}
+
 #: Makes a solver for a camera, on the device and in the precision of a tensor.
 Build = Callable[["Camera", "Tensor"], "Solver"]
 

@@ -14,7 +14,7 @@ from camsim.model.camera import Camera, camera_tensor
 from camsim.model.depth import in_layers
 from camsim.model.gains import gain_steps
 from camsim.model.stack import CameraStack
-from solvers.catalogue import CATALOGUE
+from solvers.catalogue import AT_NIGHT, CATALOGUE
 from solvers.catalogue import best_method as best_method
 from solvers.choices import METHODS
 from solvers.core.problem import Problem, predicted_raw
@@ -23,7 +23,7 @@ from solvers.methods.foreign import as_solver
 from solvers.methods.window import WindowDemosaic
 from solvers.models import frozen
 from solvers.runtime.cache import cached_plan
-from solvers.runtime.frontend import Gain, check_raw, dim_light_boost
+from solvers.runtime.frontend import Gain, band_gains, check_raw, dim_light_boost
 from solvers.runtime.plan import Plan, Settings, StackPlan
 
 logger = logging.getLogger("camsim")
@@ -67,10 +67,10 @@ def restore(
         (N, bands, H, W) in linear light, not white-balanced or clipped, on `raw`'s device.
     """
     if isinstance(camera, CameraStack) and depth is None:
-        pairs = zip(camera.cameras, _solvers_for(method, camera, raw), strict=True)
+        pairs = zip(camera.cameras, _solvers_for(method, camera, raw, gain), strict=True)
         return StackPlan(camera, [bind(*pair, patch, gain, denoise) for pair in pairs])(raw)
     camera = check_raw(raw, camera)
-    solver = find_solver(method, camera, raw)
+    solver = find_solver(method, camera, raw, gain)
     if depth is None:
         return bind(camera, solver, patch, gain, denoise)(raw)
     linear, optics = find_solver("direct", camera, raw), camera.file.optics
@@ -103,10 +103,11 @@ def prepare(
     settings = Settings(patch, gain, denoise)
     with torch.inference_mode(False):
         if isinstance(camera, CameraStack):
-            stack, solvers = copy.deepcopy((camera, _solvers_for(method, camera, camera_tensor(camera[0]).data)))
+            stack, solvers = copy.deepcopy((camera, _solvers_for(method, camera, camera_tensor(camera[0]).data, gain)))
             plans = [frozen_plan(*pair, settings) for pair in zip(stack.cameras, solvers, strict=True)]
             return StackPlan(stack, plans).eval()
-        return frozen_plan(*copy.deepcopy((camera, find_solver(method, camera, camera_tensor(camera).data))), settings)
+        solver = find_solver(method, camera, camera_tensor(camera).data, gain)
+        return frozen_plan(*copy.deepcopy((camera, solver)), settings)
 
 
 def frozen_plan(camera: Camera, solver: Solver, settings: Settings) -> Plan:
@@ -121,11 +122,11 @@ def bind(camera: Camera, solver: Solver, patch: int | None = None, gain: Gain = 
     return cached_plan(camera, solver, Settings(patch, gain, denoise))
 
 
-def _solvers_for(method: Method, stack: CameraStack, like: Tensor) -> list[Solver]:
+def _solvers_for(method: Method, stack: CameraStack, like: Tensor, gain: Gain) -> list[Solver]:
     """Each camera's solver. Those that are alike are one object, so that their cameras can share a pass."""
     solvers, shared = [], dict[type, Solver]()
     for camera in stack.cameras:
-        solver = find_solver(best_method(camera) if method == "auto" else method, camera, like)
+        solver = find_solver(best_method(camera) if method == "auto" else method, camera, like, gain)
         solvers.append(shared.setdefault(type(solver), solver) if solver.tiled else solver)
     return solvers
 
@@ -197,13 +198,16 @@ def band_ratios(raw: Tensor, camera: Camera) -> tuple[float, ...]:
     return tuple(((areas.mean(0).max() + 1e-9) / levels).clamp(1, _MOST_RATIO).tolist())
 
 
-def find_solver(method: Method, camera: Camera, like: Tensor) -> Solver:
+def find_solver(method: Method, camera: Camera, like: Tensor, gain: Gain = 1.0) -> Solver:
     if callable(method):
         return _for_these_bands(as_solver(method, camera), camera)
     if method == "auto":
         method = best_method(camera)
         logger.info("auto chose %s", method)
     if isinstance(method, str) and method in CATALOGUE:
+        gains = band_gains(gain, camera)
+        if method in AT_NIGHT and len(camera.band_order() or ()) == 4 and max(gains) >= _DIM * min(gains):
+            return frozen(AT_NIGHT[method], like)
         for variant in CATALOGUE[method]:
             if variant.suits(camera):
                 return variant.build(camera, like)

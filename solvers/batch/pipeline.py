@@ -54,7 +54,7 @@ class Pipeline:
         follows: bool = False,
     ) -> None:
         on_host, camera = camera, camera.replace().to(device)
-        solver = find_solver(typed_method(options.method, camera), camera, camera_tensor(camera).data)
+        solver = find_solver(typed_method(options.method, camera), camera, camera_tensor(camera).data, gain)
         if options.burst and isinstance(solver, RawFunction):
             raise InputError(
                 f"{options.method} is made for one camera, and a burst is merged for another; write a Solver"

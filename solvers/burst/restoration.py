@@ -125,7 +125,7 @@ class Burst:
 
         def restore_merged(raw: Tensor, method: Method, denoise: float = 1.0) -> Tensor:
             settings = Settings(patch, [each * white for each in gains], denoise, boost=boost)
-            return cached_plan(virtual, find_solver(method, virtual, raw), settings)(raw)
+            return cached_plan(virtual, find_solver(method, virtual, raw, gain), settings)(raw)
 
         with full_precision(first.device):
             alone = restore(first, camera, quick, patch=patch, gain=gain)

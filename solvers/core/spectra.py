@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from camsim.model.noise import Noise
-from solvers.core.constants import Constants, Solve
+from solvers.core.constants import Constants, Solve, white_level
 from solvers.core.exact import ExactSolve
 from solvers.core.problem import Problem
 from solvers.core.solver import Planned
@@ -79,4 +79,10 @@ class PowerLaws(Planned):
 
 
 def _prior(constants: Constants, laws: PowerLaws) -> tuple[PowerLaws, Tensor]:
-    return laws, laws.variance(constants.site_noise)
+    return laws, stationary_variance(laws, constants)
+
+
+def stationary_variance(laws: PowerLaws, constants: Constants) -> Tensor:
+    """What stands for the camera's noise. In dim light white is far under full scale, and so is a typical signal."""
+    white, noise = constants.get(white_level).clamp_max(1), constants.site_noise
+    return laws.variance(Noise(noise.shot / white, noise.read / white, noise.proportional)) * white.square()  # type: ignore[arg-type]

@@ -16,7 +16,7 @@ from camsim.model.response import SpectralCrosstalk
 from solvers.comparison.bench import Bench, Targets
 from solvers.core.exact import expected_error
 from solvers.core.solver import Solver
-from solvers.core.spectra import PowerLaws
+from solvers.core.spectra import PowerLaws, stationary_variance
 from solvers.restoration import bind
 from solvers.runtime.frontend import Frontend
 from training.learning.tasks import display
@@ -120,7 +120,7 @@ def _restored(trial: Trial) -> Tensor:
 def _expected(trial: Trial) -> Tensor:
     camera, prior = trial.camera, trial._setting.prior()
     constants = Frontend(camera).central_constants(camera_tensor(camera).dtype)
-    error = expected_error(constants.model, odd_frame(camera.period), prior, prior.variance(constants.site_noise))
+    error = expected_error(constants.model, odd_frame(camera.period), prior, stationary_variance(prior, constants))
     return error.diagonal().mean().log()
 
 
