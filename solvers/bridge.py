@@ -37,7 +37,7 @@ def deepinv_physics(camera: Camera) -> Any:
     """
     if not isinstance(camera, Camera):
         raise InputError("this takes one camera, not a stack; make a physics for each")
-    if camera.optics.varies or camera.optics.oversample > 1 or camera.shading is not None:
+    if camera._varies or camera.optics.oversample > 1 or camera.shading is not None:
         raise InputError(
             "an exact step needs uniform blur, no oversampling and no shading; remove those from the camera"
         )

@@ -143,8 +143,10 @@ def export_onnx(path: Path, camera: Camera, method: str, gain: Gain = 1.0, board
 
 
 def _convolving(camera: Camera, method: str, gains: Gain) -> Plan:
-    if camera.optics.varies:
-        raise InputError("its blur varies across the frame, which one convolution cannot follow; give optics.defocus")
+    if camera._varies:
+        raise InputError(
+            "its blur or leak varies across the frame, which one convolution cannot follow; give uniform ones"
+        )
     solver = find_solver(method, camera, camera_tensor(camera).data)
     if not isinstance(solver.colour if isinstance(solver, Polarised) else solver, Direct | Fast):
         raise InputError(f"{method} is not a plain network for this camera; export direct or fast, for a colour mosaic")

@@ -3,7 +3,7 @@
 import copy
 import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -16,6 +16,7 @@ from camsim.errors import InputError, suggest
 from camsim.imaging.color import mix
 from camsim.model.bands import colour_order
 from camsim.model.depth import in_layers, optics_at
+from camsim.model.leak import Leak
 from camsim.model.linear import LinearModel
 from camsim.model.motion import moved
 from camsim.model.noise import Noise, place_hot_pixels, read_pattern
@@ -35,7 +36,7 @@ AnyCamera = TypeVar("AnyCamera", bound="Camera")
 
 
 class Camera(nn.Module):
-    """Scene to raw: shading, optics, crosstalk, mosaic, noise, clipping and quantisation.
+    """Scene to raw: shading, optics, crosstalk, mosaic, leak, noise, clipping and quantisation.
 
     Build one with `Camera.load`, or from the tables of a camera file:
     `Camera(bands=["R", "G", "B"], cfa={"tile": ["RG", "GB"]}, noise={"read": 0.01})`.
@@ -47,6 +48,7 @@ class Camera(nn.Module):
         tile: rows of filter names, from the top-left pixel.
         defects: the (x, y) of pixels that restoration replaces.
         sensor: the figures of `[sensor]` and `[light]` as tensors, if the file has them.
+        leak: likewise those of `[leak]`, between neighbouring pixels.
     """
 
     shading: Tensor | None
@@ -63,6 +65,7 @@ class Camera(nn.Module):
             else Crosstalk(list(file.responses().values()), file.cfa.gain)
         )
         self.mosaic = Mosaic([[self.filters.index(site) for site in row] for row in self.tile])
+        self.leak = None if file.leak is None else Leak(file, sensor)
         self.noise: Noise = (
             SensorNoise(sensor, file, self.mosaic.layout)
             if sensor is not None and file.sensor_noise()
@@ -226,10 +229,29 @@ class Camera(nn.Module):
         """
         spectra, step = _precise(reflectances), self.optics.oversample
         with full_precision(spectra.device):
-            light, rest = self.irradiance(self.bands_of(spectra)), self._spectral().unexplained(spectra)
-            rest = self.mosaic(rest[..., ::step, ::step])
+            light, coarse = self.irradiance(self.bands_of(spectra)), spectra[..., ::step, ::step]
+            stage = self._spectral()
+            rest = self._sampled(stage.unexplained(coarse), lambda shares: mix(stage._unexplained(shares), coarse))
             shaded = rest if self.shading is None else rest * self.falloff(rest).mean(1, keepdim=True)
             return self._read(light + shaded, generator).to(reflectances.dtype)
+
+    def _sampled(self, filtered: Tensor, weighted: Callable[[Tensor], Tensor]) -> Tensor:
+        """(N, filters, H, W) as the pixels collect it. `weighted` gives the same for some shares of the light."""
+        if self.leak is None:
+            return self.mosaic(filtered)
+        return self.leak.in_frame(self.mosaic._with_rim(filtered), self.mosaic._with_rim(weighted(self.leak.shares())))
+
+    def _taps(self, responses: Tensor, weighted: Callable[[Tensor], Tensor], field: Field = (0, 0)) -> Tensor:
+        """Likewise from the (filters, B) responses to `LinearModel._taps`."""
+        if self.leak is None:
+            return self.mosaic.place(responses)[..., None]
+        own, leaking = (self.mosaic.place(each).permute(2, 0, 1) for each in (responses, weighted(self.leak.shares())))
+        return self.leak.in_tile(own, leaking, field).permute(1, 2, 0, 3)
+
+    @property
+    def _varies(self) -> bool:
+        """Whether its linear model changes across the frame."""
+        return self.optics.varies or (self.leak is not None and self.leak.varies)
 
     def _spectral(self) -> SpectralCrosstalk:
         if not isinstance(self.crosstalk, SpectralCrosstalk):
@@ -248,10 +270,12 @@ class Camera(nn.Module):
         return colour_order(self.bands)
 
     def linear_model(self, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> LinearModel:
-        """Blur, crosstalk and mosaic at one place of a `size` frame; differentiable in the parameters."""
+        """Blur, crosstalk, mosaic and leak at one place of a `size` frame; differentiable in the parameters."""
         with full_precision(self.device):
-            weights, transfer = self.mosaic.place(self.crosstalk.matrix()), self.optics.transfer(field, size)
-            return LinearModel(weights, self.tile, transfer, _read_pattern=read_pattern(self.noise))
+            taps = self._taps(self.crosstalk.matrix(), self.crosstalk._weighted, field)
+            transfer, pattern = self.optics.transfer(field, size), read_pattern(self.noise)
+            model = LinearModel(taps[..., 0], self.tile, transfer, _read_pattern=pattern)
+            return model if self.leak is None else model._with_taps(taps)
 
     def falloff(self, image: Tensor) -> Tensor:
         """The shading of each band over a frame the size of `image`."""
@@ -266,7 +290,9 @@ class Camera(nn.Module):
         with full_precision(scene.device):
             light = _precise(scene)
             light = light if self.shading is None else light * self.falloff(light)
-            return self.mosaic(self.crosstalk(self.optics(light))).to(scene.dtype)
+            light = self.optics(light)
+            raw = self._sampled(self.crosstalk(light), lambda shares: mix(self.crosstalk._weighted(shares), light))
+            return raw.to(scene.dtype)
 
     def adjoint(self, raw: Tensor, size: tuple[int, int] | None = None) -> Tensor:
         """The exact transpose of `irradiance`, borders included. `size` is the scene's, if not a multiple."""

@@ -9,6 +9,9 @@ from torch import Tensor
 
 from camsim.model.tiles import Tile, shifted
 
+#: The steps, down and right, by which light reaches a pixel: none, and those from its four neighbours.
+NEIGHBOURS = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1))
+
 
 @dataclass(frozen=True, eq=False)
 class Transfer:
@@ -62,7 +65,7 @@ class LinearModel:
 
     Attributes:
         weights: (rows, columns, B): each site's response to each band.
-        tile: the sites' filter names. Sites of one name have equal weights.
+        tile: the sites' filter names. Sites of one name have equal weights, unless pixels leak.
         transfer: the blur.
     """
 
@@ -71,6 +74,30 @@ class LinearModel:
     transfer: Transfer = Transfer()
     # (rows, columns): each site's read noise against the camera's, if they differ. It moves with the tile.
     _read_pattern: Tensor | None = field(default=None, repr=False, kw_only=True)
+    # (rows, columns, B, neighbours): the share of each weight that comes by each of `NEIGHBOURS`, if pixels leak.
+    _leak: Tensor | None = field(default=None, repr=False, kw_only=True)
+
+    @property
+    def _steps(self) -> tuple[tuple[int, int], ...]:
+        return NEIGHBOURS[:1] if self._leak is None else NEIGHBOURS
+
+    @property
+    def _taps(self) -> Tensor:
+        """(rows, columns, B, steps): each site's response to the light that lies each of `_steps` before it."""
+        return self.weights[..., None] if self._leak is None else self.weights[..., None] * self._leak
+
+    @property
+    def _is_pixelwise(self) -> bool:
+        return self.transfer.sharp and self._leak is None
+
+    def _with_taps(self, taps: Tensor) -> "LinearModel":
+        weights = taps.sum(3)
+        if taps.shape[3] == 1:
+            return replace(self, weights=weights, _leak=None)
+        # Shares follow any later scaling of the weights, but need a weight that is not zero.
+        least = 1e-7 * weights.detach().abs().max()
+        weights = weights + 2 * least * (weights.abs() < least)
+        return replace(self, weights=weights, _leak=taps / weights[..., None])
 
     @property
     def period(self) -> tuple[int, int]:
@@ -91,7 +118,8 @@ class LinearModel:
             return values if values.shape[axis] == 1 else torch.stack([values.select(axis, i) for i in order], axis)
 
         kernels = tuple(pick(kernel, -3) for kernel in self.transfer.kernels)
-        return replace(self, weights=pick(self.weights, -1), transfer=replace(self.transfer, kernels=kernels))
+        transfer, leak = replace(self.transfer, kernels=kernels), None if self._leak is None else pick(self._leak, -2)
+        return replace(self, weights=pick(self.weights, -1), transfer=transfer, _leak=leak)
 
     def unmixing(self) -> Tensor:
         """(B, rows, columns): the least-squares map from one tile's values to a flat scene."""
@@ -99,16 +127,16 @@ class LinearModel:
 
 
 def moved_sites(model: LinearModel, move: Callable[[Tensor], Tensor], tile: Tile) -> LinearModel:
-    pattern = None if model._read_pattern is None else move(model._read_pattern)
-    return replace(model, weights=move(model.weights), tile=tile, _read_pattern=pattern)
+    pattern, leak = (None if sites is None else move(sites) for sites in (model._read_pattern, model._leak))
+    return replace(model, weights=move(model.weights), tile=tile, _read_pattern=pattern, _leak=leak)
 
 
 def model_within(model: LinearModel, basis: Tensor) -> LinearModel:
     """The camera for scenes that mix the columns of `basis`, (B, C), each blurred like the bands that it holds."""
     shares = (basis.abs() / basis.abs().sum(0)).T
     kernels = tuple(k if len(k) == 1 else torch.einsum("cb,byx->cyx", shares.to(k), k) for k in model.transfer.kernels)
-    weights = model.weights @ basis.to(model.weights)
-    return replace(model, weights=weights, transfer=replace(model.transfer, kernels=kernels))
+    taps = (model._taps.mT @ basis.to(model.weights)).mT
+    return replace(model, transfer=replace(model.transfer, kernels=kernels))._with_taps(taps)
 
 
 def left_inverse(matrix: Tensor) -> Tensor:

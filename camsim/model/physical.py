@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from camsim.model.leak import Leak
 from camsim.model.optics import DiskBlur, GaussianBlur, KernelBlur
 from camsim.model.pixels import Sensor
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.sensor import Crosstalk
+from camsim.model.sheet import MOST_LEAK
 
 #: The least and the most of each of a sensor's figures. No lens in air is faster than f/0.5.
 SENSOR_RANGES = {
@@ -22,6 +24,7 @@ SENSOR_RANGES = {
     "dsnu": (0.0, math.inf),
     "f_number": (0.5, math.inf),
 }
+LEAK_RANGES = {"share": (0.0, MOST_LEAK), "chief_ray_angle": (0.0, 60.0), "stack_height": (0.01, math.inf)}
 
 
 @dataclass(frozen=True)
@@ -65,3 +68,6 @@ def ranges(camera: nn.Module, stated: nn.Module) -> Iterator[Range]:
         elif isinstance(module, Sensor):
             for name, values in module.named_parameters():
                 yield Range(name, values, *SENSOR_RANGES[name])
+        elif isinstance(module, Leak):
+            for name, values in module.named_parameters(recurse=False):
+                yield Range(f"leak.{name}", values, *LEAK_RANGES[name])

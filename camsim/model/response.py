@@ -108,7 +108,13 @@ class SpectralCrosstalk(Crosstalk):
 
     def unexplained(self, reflectances: Tensor) -> Tensor:
         """(N, wavelengths, H, W) -> (N, filters, H, W): the filters' true signals, less those of the bands."""
-        return mix(self.responses() - self.matrix() @ self.bands, reflectances)
+        return mix(self._unexplained(1.0), reflectances)
+
+    def _unexplained(self, shares: Tensor | float) -> Tensor:
+        return self.responses() * shares - self._weighted(shares) @ self.bands
+
+    def _weighted(self, shares: Tensor | float) -> Tensor:
+        return self.gain * (self.curves * shares) @ self.basis
 
 
 def smooth_moments(wavelengths: np.ndarray) -> np.ndarray:

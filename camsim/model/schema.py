@@ -11,7 +11,7 @@ from camsim.errors import MAX_BANDS, MAX_MARGIN, MAX_OFFSET, MAX_STRIDE, MAX_TIL
 from camsim.model.optics_table import OpticsTable
 from camsim.model.per_band import PerBand, per_band_lists
 from camsim.model.polarisers import polariser_response
-from camsim.model.sheet import CurvesTable, LightTable, SensorTable
+from camsim.model.sheet import CurvesTable, LeakTable, LightTable, SensorTable
 from camsim.model.tiles import parse_tile
 from camsim.model.values import Matrix, Positive, Share, as_array
 from camsim.text import Format, Table, added
@@ -145,6 +145,7 @@ class CameraFile(Table):
     curves: CurvesTable | None = None
     sensor: SensorTable | None = added(None)
     light: LightTable | None = added(None)
+    leak: LeakTable | None = added(None)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -180,6 +181,11 @@ class CameraFile(Table):
                 raise ValueError("optics.f_number needs the size of a pixel; give sensor.pitch too, in micrometres")
             if self.optics.f_number * self.optics.oversample > _WIDEST_DIFFRACTION * sensor.pitch:
                 raise ValueError("optics.f_number blurs over more pixels than a kernel holds; check sensor.pitch")
+        if self.leak is not None and (self.leak.pitch or self.leak.stack_height):
+            if sensor.pitch is None:
+                raise ValueError("leak.pitch and stack_height need the size of a pixel; give sensor.pitch too")
+            if (self.leak.stack_height or 0) * math.sin(math.radians(self.leak.chief_ray_angle or 0)) > sensor.pitch:
+                raise ValueError("leak: such rays would miss their pixel; give the angle that the microlenses leave")
         if {"lux", "illuminant"} & light.model_fields_set and not self.is_spectral():
             raise ValueError('a light needs curves to act on; give [curves] with unit = "qe", and no [cfa.filters]')
         needed = {"time": ["sensor.full_well"], "gain": ["sensor.full_well"]}

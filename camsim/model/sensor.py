@@ -24,6 +24,10 @@ class Crosstalk(nn.Module):
     def matrix(self) -> Tensor:
         return self.gain * self.weights
 
+    def _weighted(self, shares: Tensor) -> Tensor:
+        """`matrix` for those shares of the light in each band, or at each wavelength if it works by wavelength."""
+        return self.matrix() * shares
+
     def forward(self, image: Tensor) -> Tensor:
         return mix(self.matrix(), image)
 
@@ -43,6 +47,11 @@ class Mosaic(nn.Module):
         index = self.place(torch.arange(image.shape[1], device=image.device))
         index = repeat_tile(index, (image.shape[-2], image.shape[-1]))
         return image.gather(1, index.expand(len(image), 1, -1, -1))
+
+    def _with_rim(self, image: Tensor) -> Tensor:
+        """`forward` on one more pixel all round, where the tile goes on and the image repeats its border."""
+        earlier = Mosaic([row[-1:] + row[:-1] for row in self.layout[-1:] + self.layout[:-1]])
+        return earlier(nn.functional.pad(image, (1, 1, 1, 1), "replicate"))
 
 
 class _Clamp(torch.autograd.Function):

@@ -1,4 +1,4 @@
-"""The tables of the camera file that are in a data sheet's units: `[curves]`, `[sensor]` and `[light]`."""
+"""The tables of the camera file that are in a data sheet's units: `[curves]`, `[sensor]`, `[leak]` and `[light]`."""
 
 from collections.abc import Callable
 from typing import Annotated, ClassVar, Literal, Self
@@ -12,6 +12,8 @@ from camsim.text import Table, added
 _DEPTH = "give the converter's largest code as levels.white, such as 1023 for 10 bits"
 # No real pixel holds fewer electrons, or differs from the next by a larger share.
 _LEAST_FULL_WELL, _MOST_PRNU = 100, 0.2
+#: At this share, a pixel keeps no more than each of its four neighbours gets.
+MOST_LEAK = 0.8
 
 
 class CurvesTable(Table):
@@ -53,6 +55,8 @@ class SensorTable(Table):
         "bit_depth": _DEPTH,
         "adc_bits": _DEPTH,
         "f_number": "it goes under [optics]",
+        "crosstalk": "give it as share, under [leak]",
+        "chief_ray_angle": "it goes under [leak]",
     }
 
     pitch: Annotated[float, Field(ge=0.1, le=1000)] | None = None
@@ -87,6 +91,31 @@ def unit_slips(sensor: SensorTable) -> list[str]:
             f"sensor.prnu is {sensor.prnu:.0%}; if {sensor.prnu:g} was in percent, write {sensor.prnu / 100:g}"
         )
     return slips
+
+
+_Leaked = Annotated[float, Field(ge=0, le=MOST_LEAK)]
+
+
+class LeakTable(Table):
+    share: _Leaked | Annotated[list[tuple[Annotated[float, Field(ge=150)], _Leaked]], Field(min_length=1)] = 0.0
+    pitch: Annotated[float, Field(ge=0.1, le=1000)] | None = None
+    chief_ray_angle: Annotated[float, Field(ge=0, le=60)] | None = None
+    stack_height: Positive | None = None
+
+    @field_validator("share", mode="wrap")
+    @classmethod
+    def _one_or_listed(cls, share: object, validate: Callable[[object], float | list[tuple[float, float]]]) -> object:
+        expected = f"is from 0 to {MOST_LEAK}, not a percentage: one number, or [nanometres, share] points that rise"
+        points = either(share, validate, expected)
+        if isinstance(points, list) and (np.diff(points, axis=0)[:, 0] <= 0).any():
+            raise ValueError(expected)
+        return points
+
+    @model_validator(mode="after")
+    def _paired(self) -> Self:
+        if (self.chief_ray_angle is None) != (self.stack_height is None):
+            raise ValueError("chief_ray_angle and stack_height act together; give both, in degrees and micrometres")
+        return self
 
 
 class LightTable(Table):

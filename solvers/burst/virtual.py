@@ -48,7 +48,9 @@ def virtual_camera(camera: Camera, size: tuple[int, int], scale: int, noise_shar
 
 
 def _filters(camera: Camera, gain: float = 1.0) -> dict[str, Any]:
-    rows = dict(zip(camera.filters, (gain * camera.crosstalk.matrix()).tolist(), strict=True))
+    """Where pixels leak, a filter's response is the mean of its sites', at the centre of the frame."""
+    weights, layout = gain * camera.linear_model().weights.detach().cpu(), torch.tensor(camera.mosaic.layout)
+    rows = {name: weights[layout == place].double().mean(0).tolist() for place, name in enumerate(camera.filters)}
     return {"bands": list(camera.bands), "cfa": {"tile": [list(row) for row in camera.tile], "filters": rows}}
 
 

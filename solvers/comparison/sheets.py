@@ -59,7 +59,7 @@ def notes_on(camera: Camera, targets: Targets) -> list[str]:
     facts = {
         "its crosstalk follows from its curves in this light, in place of [cfa.filters]": not file.is_spectral(),
         "its shading and defects were left out": camera.shading is not None or bool(camera.defects),
-        "its blur varies, so each target spans the field, and lens_mtf50 is the centre's": camera.optics.varies,
+        "it varies across the field, which each target spans; lens_mtf50 is the centre's": camera._varies,
         "it has no read noise": file.sensor is not None and file.sensor.read_noise is None and not file.noise,
         "its curves stop at the end of the visible, so IR is taken to be blocked": not targets.has_infrared,
         "its curves stop where it still sees light, so its IR leak is understated; trace them to 1000 nm": (

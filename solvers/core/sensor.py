@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from camsim.model.linear import LinearModel, frequencies, repeat_tile
+from camsim.model.linear import NEIGHBOURS, LinearModel, frequencies, repeat_tile
 from camsim.transforms import is_readable
 from solvers.core.polyphase import Polyphase, block_for
 from solvers.kernels.operators import computed, like, mosaic
@@ -24,6 +24,7 @@ class PeriodicSensor:
     ) -> None:
         self.size, self._transfer, self._taps = size, model.transfer, taps
         self._sites = model.weights.to(dtype).permute(2, 0, 1)
+        self._leaks = None if model._leak is None else model._taps.to(dtype).permute(3, 2, 0, 1)
         self._gain = self._spectrum() if taps is None else None
 
     @property
@@ -46,7 +47,11 @@ class PeriodicSensor:
             return self._taps.periodic(image)
         if self._gain is not None:
             image = like(torch.fft.irfft2(torch.fft.rfft2(computed(image)[0]) * self._gain, s=self.size), image)
-        return self.mosaic(image)
+        if self._leaks is None:
+            return self.mosaic(image)
+        pixels = computed(image)[0]
+        parts = [mosaic(pixels.roll(step, (2, 3)), sites) for step, sites in zip(NEIGHBOURS, self._leaks, strict=True)]
+        return like(torch.stack(parts).sum(0), image)
 
     def mosaic(self, image: Tensor) -> Tensor:
         """The filters alone, without the blur."""
@@ -54,6 +59,9 @@ class PeriodicSensor:
 
     def adjoint(self, raw: Tensor) -> Tensor:
         spread, gain = raw * self.weights, self.gain
+        if self._leaks is not None:
+            parts = zip(NEIGHBOURS, repeat_tile(self._leaks, self.size), strict=True)
+            spread = torch.stack([(raw * sites).roll((-y, -x), (2, 3)) for (y, x), sites in parts]).sum(0)
         return spread if gain is None else torch.fft.irfft2(torch.fft.rfft2(spread) * gain.conj(), s=self.size)
 
 
@@ -61,7 +69,7 @@ def sensor_taps(model: LinearModel) -> Polyphase | None:
     """Blur and mosaic as one convolution; None if there is no blur, or it is too wide."""
     transfer, reach = model.transfer, model.transfer.reach
     # The pixel's aperture and an anti-aliasing filter are given by their spectra, and have long tails.
-    if transfer.sharp or transfer.oversample > 1 or transfer.antialias or reach > 2 * _WIDEST:
+    if model._is_pixelwise or transfer.oversample > 1 or transfer.antialias or reach > 2 * _WIDEST:
         return None
     side = 2 * reach + 1
     kernels = torch.fft.irfft2(transfer(*frequencies((side, side), model.weights)), s=(side, side))
@@ -70,12 +78,15 @@ def sensor_taps(model: LinearModel) -> Polyphase | None:
         kernels, reach = kernels[:, 1:-1, 1:-1], reach - 1
     if reach > _WIDEST:
         return None
+    if model._leak is not None:
+        kernels, reach = torch.nn.functional.pad(kernels, (1, 1, 1, 1)), reach + 1
     rows, columns = block = block_for(model.period)
-    weights = repeat_tile(model.weights.permute(2, 0, 1), block)
+    moved = torch.stack([kernels.roll((-y, -x), (1, 2)) for y, x in model._steps], 3).permute(1, 2, 0, 3)
+    weights = repeat_tile(model._taps.permute(2, 3, 0, 1), block)
     taps = kernels.new_zeros(rows, columns, 1, rows + 2 * reach, columns + 2 * reach, model.bands)
     for y in range(rows):
         for x in range(columns):
-            taps[y, x, 0, y : y + 2 * reach + 1, x : x + 2 * reach + 1] = kernels.permute(1, 2, 0) * weights[:, y, x]
+            taps[y, x, 0, y : y + 2 * reach + 1, x : x + 2 * reach + 1] = (moved * weights[..., y, x]).sum(3)
     return Polyphase(taps)
 
 

@@ -28,7 +28,10 @@ class Block:
 
 
 class System:
-    """F S F^H + noise. Each site's sub-tile phase is left out until `gain`, so that F = sampling * K."""
+    """F S F^H + noise. Each site's sub-tile phase is left out until `gain`, so that F = sampling * K.
+
+    Where pixels leak, a site also reads each band at its four neighbours. K then gives five planes for each band.
+    """
 
     def __init__(self, model: LinearModel, size: tuple[int, int], spectrum: Spectrum, noise: Tensor | float) -> None:
         (ty, tx), device = model.period, precise_device(model.weights.device)
@@ -36,7 +39,7 @@ class System:
             raise InputError(f"{size[1]}x{size[0]} is not a whole number of {tx}x{ty} tiles; pad the frame")
         self.model, self.size, self.spectrum = model, size, spectrum
         self.sites, self.rows, self.columns = ty * tx, size[0] // ty, size[1] // tx // 2 + 1
-        self.weights = model.weights.to(device).double().flatten(0, 1)
+        self.weights, self._steps = model._taps.to(device).double().flatten(0, 1).flatten(1), len(model._steps)
         variance = noise.to(device).double() if isinstance(noise, Tensor) else self.weights.new_full((), noise)
         self.noise = variance.expand(ty, tx).flatten()
         site = self._range(self.sites)
@@ -48,7 +51,7 @@ class System:
         return torch.arange(count, device=self.weights.device, dtype=torch.float64)
 
     def blocks(self) -> Iterator[Block]:
-        per_row = self.sites * self.model.bands * max(self.sites, self.model.bands) * self.columns
+        per_row = self.sites * self.weights.shape[1] * max(self.weights.shape) * self.columns
         step = max(1, _CHUNK.get(self.weights.device.type, 1 << 24) // per_row)
         for start in range(0, self.rows, step):
             yield self._block(slice(start, min(start + step, self.rows)))
@@ -67,10 +70,21 @@ class System:
         values = values.unflatten(3, (tx, self.columns)).unflatten(2, (ty, count))
         return values.permute(2, 4, 0, 1, 3, 5).flatten(0, 1)
 
-    def _spectra(self, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _gain(self, down: Tensor, across: Tensor) -> Tensor:
+        """K, for each plane."""
+        blur = self.model.transfer(down, across)
+        if self._steps == 1:
+            return blur
+        shifts = torch.stack([wave(-y * down[:, None] - x * across) for y, x in self.model._steps])
+        return (blur.expand(self.model.bands, -1, -1)[:, None] * shifts).flatten(0, 1)
+
+    def _by_plane(self, values: Tensor, axis: int) -> Tensor:
+        return values if self._steps == 1 else values.repeat_interleave(self._steps, axis)
+
+    def _spectra(self, rows: Tensor, columns: Tensor, by_band: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """S, S K^H and K S K^H at every alias of these frequencies of the tile grid: (b, c, ty * y, tx * x).
 
-        What lies past the sensor's Nyquist limit is folded into the last only.
+        What lies past the sensor's Nyquist limit is folded into the last only. `by_band` leaves out the leak.
         """
         bands, folds = self.model.bands, self.model.transfer.oversample
         terms = []
@@ -80,9 +94,9 @@ class System:
             if power.ndim < 4:
                 power = power * torch.eye(bands, device=power.device, dtype=power.dtype)[..., None, None]
             power = power.expand(bands, bands, len(down), len(across))
-            blur = self.model.transfer(down, across)
-            cross = power * blur.conj()
-            terms.append((power, cross, blur[:, None] * cross))
+            blur = (self.model.transfer if by_band else self._gain)(down, across)
+            cross = (power if by_band else self._by_plane(power, 1)) * blur.conj()
+            terms.append((power, cross, blur[:, None] * (cross if by_band else self._by_plane(cross, 0))))
         return terms[0][0], terms[0][1], sum((term[2] for term in terms[1:]), terms[0][2])
 
     def covariances(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -95,16 +109,17 @@ class System:
 
     def whole_spectra(self) -> tuple[Tensor, Tensor, Tensor]:
         """The transforms of `covariances`, at the frequencies of `fft2`."""
-        return self._spectra(self._range(self.rows), self._range(self.size[1] // self.model.period[1]))
+        return self._spectra(self._range(self.rows), self._range(self.size[1] // self.model.period[1]), True)
 
     def site_covariances(self, laws: Spectrum, ways: Tensor) -> Tensor:
         """F S F^H for each S that is one of `ways`, (w, B, B), times one of `laws`, (j, Y, X): (w, j, y, x, p, q)."""
         folds, total = self.model.transfer.oversample, []
+        ways = self._by_plane(self._by_plane(ways, 1), 2)
         for fold in range(folds**2):
             down = self._aliases(self._range(self.rows), 0, fold // folds)
             across = self._aliases(self._range(self.columns), 1, fold % folds)
             power = self._planes(laws(down[:, None], across)[:, None], self.rows)[:, :, 0].to(self.dft.dtype)
-            blur = self._planes(self.model.transfer(down, across)[:, None], self.rows)[:, :, 0]
+            blur = self._planes(self._gain(down, across)[:, None], self.rows)[:, :, 0]
             if blur.shape[1] == 1:  # all bands blur alike, so where the sites lie and what they see come apart
                 places = self.dft.T[:, :, None] * self.dft.T.conj()[:, None]
                 places = torch.einsum("ajyx,apq->jyxpq", power * blur.abs().square(), places)
@@ -115,13 +130,18 @@ class System:
                 total.append(torch.stack([torch.einsum("ajyx,ayxpq->jyxpq", power, own) for own in each]))
         return sum(total[1:], total[0])
 
+    @property
+    def taps(self) -> Tensor:
+        """(p, b, steps)."""
+        return self.weights.unflatten(1, (self.model.bands, self._steps))
+
     def flat_responses(self) -> Tensor:
         """(p, b): what each site reads of a flat band."""
         zero = self.weights.new_zeros(1)
-        return self.weights * self.model.transfer(zero, zero)[:, 0, 0].real
+        return self.taps.sum(2) * self.model.transfer(zero, zero)[:, 0, 0].real
 
     def _block(self, rows: slice) -> Block:
-        count, bands = rows.stop - rows.start, self.model.bands
+        count, bands = rows.stop - rows.start, self.weights.shape[1]
         spectra = self._spectra(self._range(count) + rows.start, self._range(self.columns))
         power, cross, blurred = (self._planes(spectrum, count) for spectrum in spectra)
         half = self.sampling.transpose(0, 1) @ blurred.flatten(2)  # (a, p, c y x)
@@ -134,7 +154,7 @@ class System:
         """S F^H `right`: (a, b, q, y, x)."""
         spread = (self.sampling.flatten(1).mH @ right.flatten(1)).view(self.sites, -1, *right.shape[1:])
         result = block.cross[:, :, 0, None] * spread[:, None, 0]
-        for band in range(1, self.model.bands):
+        for band in range(1, self.weights.shape[1]):
             result = result.addcmul(block.cross[:, :, band, None], spread[:, None, band])
         return result
 

@@ -147,12 +147,14 @@ class _Windows:
         back = (system.y.long()[:, None, None] - down[:, None]) % ty * tx + (
             system.x.long()[:, None, None] - across
         ) % tx
-        self._back, filters = back, system.weights[back]
+        self._back, steps = back, list(zip(system.model._steps, system.taps.unbind(2), strict=True))
         # (site, output, y, x): each band at that site, then its noise-free raw value, against those pixels.
-        own = torch.einsum("pb,bcyx->pcyx", system.weights, blurred)
-        self.covariance = torch.cat(
-            [torch.einsum("bcyx,pyxc->pbyx", cross, filters), torch.einsum("pcyx,pyxc->pyx", own, filters)[:, None]], 1
-        )
+        own = sum(torch.einsum("pb,bcyx->pcyx", taps, blurred.roll(step, (2, 3))) for step, taps in steps)
+        self.covariance = cross.new_zeros(())
+        for (y, x), taps in steps:
+            bands = torch.einsum("bcyx,pyxc->pbyx", cross.roll((-y, -x), (2, 3)), taps[back])
+            raw = torch.einsum("pcyx,pyxc->pyx", own.roll((-y, -x), (2, 3)), taps[back])  # type: ignore[union-attr]
+            self.covariance = self.covariance + torch.cat([bands, raw[:, None]], 1)
 
     def _pixels(self, reach: int) -> tuple[Tensor, Tensor, Tensor]:
         """Rows, columns and sites of the block and `reach` around it, row by row."""

@@ -108,13 +108,13 @@ class WeightedStep(DataStep, Planned):
     def prepare(self, problem: Problem, pilot: Tensor) -> tuple[Tensor, Tensor | list[_Solve]]:
         """Without blur, each pixel's noise and its filter's energy. With blur, its trust, and each step's solve."""
         noise = local_variance(problem, pilot)
-        if problem.model.transfer.sharp:
+        if problem.model._is_pixelwise:
             return noise, problem.sensor.weights.square().sum(0)
         split = self._split(problem._constants)
         return 2 * split / (split + noise), [problem._solver(solve) for solve in self._solves()]
 
     def _plan(self, constants: Constants) -> bool:
-        return constants.model.transfer.sharp or all([constants.convolution(solve) for solve in self._solves()])
+        return constants.model._is_pixelwise or all([constants.convolution(solve) for solve in self._solves()])
 
     def _split(self, constants: Constants) -> Tensor:
         return self.log_split.exp() * constants.get(_noise_terms)[3]
@@ -125,7 +125,7 @@ class WeightedStep(DataStep, Planned):
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         problem = step.problem
         predicted = problem.sensor(image)
-        if problem.model.transfer.sharp:
+        if problem.model._is_pixelwise:
             noise, energy = step.constants
             update = problem.misfit(predicted) / (energy + noise / step.variance)
             return image.addcmul(update, problem.sensor.weights), ()

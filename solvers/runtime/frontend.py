@@ -126,7 +126,7 @@ class Frontend(Cached):
         size = (raw.shape[2], raw.shape[3])
         # Convolutions are approximate and run in single precision, so those who ask for double get exactness.
         convolves = raw.dtype == torch.float32 and (torch.compiler.is_exporting() or min(size) >= NARROWEST)
-        if field is None or not self.camera.optics.varies:
+        if field is None or not self.camera._varies:
             return self.central_constants(raw.dtype, convolves)
         return self.for_size(Frontend._constants, size, field, raw.dtype, convolves, costly=True)
 

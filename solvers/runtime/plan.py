@@ -61,7 +61,7 @@ class Plan(nn.Module):
                 raise InputError(
                     "a function gets the frames as they are; drop patch, gain and denoise, or write a Solver"
                 )
-        elif not solver.tiled and (camera.optics.varies or settings.patch):
+        elif not solver.tiled and (camera._varies or settings.patch):
             raise InputError("this solver takes whole frames; drop `patch`, and use a camera with uniform blur")
         self.register_load_state_dict_post_hook(_after_loading)
 
@@ -83,7 +83,7 @@ class Plan(nn.Module):
 
         with full_precision(raw.device):
             frames = frontend.corrected(raw)
-            if self.camera.optics.varies and guide is None and not raw.is_cpu:
+            if self.camera._varies and self.camera.leak is None and guide is None and not raw.is_cpu:
                 image = solve_fields(frontend, self.solver, frames, self.patches(raw), solve, saturation)
             else:
                 image = map_patches(solve, self.patches(raw))
@@ -105,7 +105,7 @@ class Plan(nn.Module):
         reach = self.frontend.get(Frontend.blur_reach) if reach is None else reach
         side = self.settings.patch
         core = (side, side) if side else patch_core(raw, self.frontend, solver, self.convolves)
-        if not self.camera.optics.varies:
+        if not self.camera._varies:
             return cut(size, core, solver.halo + reach, _BLEND, self.camera.period)
         pitch = min(max(core), max(field_pitch(size), _LEAST_PITCH))
         return cut(size, pitch, _FIELD_HALO + reach, pitch // 2, self.camera.period)

@@ -73,7 +73,7 @@ class FramesTask:
     """
 
     def __init__(self, frames: Sequence[Tensor], camera: Camera, patch: int = 64, batch: int = 4) -> None:
-        if camera.optics.varies or patch < 4 * _RIM:
+        if camera._varies or patch < 4 * _RIM:
             raise InputError(
                 f"this needs uniform blur, and patches of {4 * _RIM} or more; change the camera or the patch"
             )

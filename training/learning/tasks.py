@@ -253,7 +253,7 @@ class RestoreTask(Task):
     def _own(self) -> Camera:
         """`camera` without what belongs to places in a whole frame."""
         assert self.camera is not None
-        if self.camera.optics.varies or not self.camera.file.states_noise():
+        if self.camera._varies or not self.camera.file.states_noise():
             raise InputError("training needs a camera with [noise], and blur that is the same across the field")
         return self.camera.replace(corrections=None)
 
