@@ -1,9 +1,10 @@
-"""Lists that tell a type checker what they hold."""
+"""Typed lists of modules, light copies of them, and sequences that are made on demand."""
 
-from collections.abc import Iterable, MutableSequence, Sequence
+import copy
+from collections.abc import Iterable, Mapping, MutableSequence, Sequence
 from typing import TypeVar, cast, overload
 
-from torch import nn
+from torch import Tensor, nn
 
 _Module = TypeVar("_Module", bound=nn.Module)
 _Item = TypeVar("_Item")
@@ -12,6 +13,17 @@ _Item = TypeVar("_Item")
 def module_list(modules: Iterable[_Module]) -> MutableSequence[_Module]:
     """An `nn.ModuleList`, whose items would otherwise be typed as plain modules."""
     return cast(MutableSequence[_Module], nn.ModuleList(modules))
+
+
+def with_tensors(module: _Module, tensors: Mapping[str, Tensor]) -> _Module:
+    """A light copy of `module` in which these stand for its parameters and buffers of the same names, at any depth."""
+    view = copy.copy(module)
+    view._parameters = {name: tensors.get(name, own) for name, own in module._parameters.items()}  # type: ignore[misc]
+    view._buffers = {name: tensors.get(name, own) for name, own in module._buffers.items()}
+    view._modules = {
+        name: child if child is None else with_tensors(child, tensors) for name, child in module._modules.items()
+    }
+    return view
 
 
 class LazySequence(Sequence[_Item]):

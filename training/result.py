@@ -25,6 +25,7 @@ class Result:
         notes: what the data could not determine, and the like.
         solver: a solver that was fitted with the camera.
         variants: the same camera in other states, by name; each is saved as NEW.NAME.toml.
+        page: a report in HTML, which is saved as NEW.fit.html.
     """
 
     camera: Camera
@@ -33,6 +34,7 @@ class Result:
     notes: list[str] = field(default_factory=list)
     solver: nn.Module | None = None
     variants: dict[str, Camera] = field(default_factory=dict)
+    page: str | None = field(default=None, kw_only=True, repr=False)
 
     def save(self, path: str | Path) -> list[Path]:
         """Write the camera file, and beside it the figure, the scores and any solver. Returns their paths."""
@@ -44,8 +46,11 @@ class Result:
             save_weights(weights, self.solver)
         for variant, other in zip(self.variants.values(), others, strict=True):
             variant.save(other)
+        for page in (pages := [picture.with_suffix(".html")] * (self.page is not None)):
+            with atomic(page) as temporary:
+                temporary.write_text(self.page or "", "utf-8", "replace")
         self.camera.save(camera)
-        return [camera, *others, picture, report] + ([weights] if self.solver is not None else [])
+        return [camera, *others, *pages, picture, report] + ([weights] if self.solver is not None else [])
 
 
 def result_paths(path: str | Path, variants: Iterable[str] = ()) -> list[Path]:

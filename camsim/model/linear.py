@@ -140,11 +140,12 @@ def model_within(model: LinearModel, basis: Tensor) -> LinearModel:
 
 
 def left_inverse(matrix: Tensor) -> Tensor:
-    """The pseudo-inverse of a small (n, B) matrix, smooth where its rank falls short."""
+    """The pseudo-inverse of small (..., n, B) matrices, smooth where their rank falls short."""
     exact = matrix.to(precise_device(matrix.device)).double()
-    gram = exact.T @ exact
-    ridge = 1e-10 * gram.trace() * torch.eye(len(gram), device=gram.device, dtype=gram.dtype)
-    return torch.linalg.solve_ex(gram + ridge, exact.T).result.to(matrix.dtype).to(matrix.device)
+    gram = exact.mT @ exact
+    eye = torch.eye(gram.shape[-1], device=gram.device, dtype=gram.dtype)
+    ridge = 1e-10 * (gram * eye).sum((-2, -1), keepdim=True) * eye
+    return torch.linalg.solve_ex(gram + ridge, exact.mT).result.to(matrix.dtype).to(matrix.device)
 
 
 def precise_device(device: torch.device) -> torch.device:

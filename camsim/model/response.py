@@ -153,14 +153,9 @@ def _with_some_infrared(watts: np.ndarray, grid: np.ndarray) -> np.ndarray:
     return watts + daylight * max(_LEAST_INFRARED - watts[inside].sum() / max(daylight.sum(), 1e-30), 0)
 
 
-def picture_spectra(bands: Tensor, wavelengths: np.ndarray) -> Tensor:
-    """Linear pictures (N, 3 or 4, H, W) as the smoothest reflectances that have their colours in daylight.
-
-    A fourth band gives the spectrum in the infrared. The spectra are the same whichever `wavelengths` sample them.
-    """
-    grid = np.arange(400.0, 1001, 10)
-    basis = typical_spectra(lights.band_curves(grid, lights.one_lux("D65", grid), False), smooth_moments(grid))
-    if bands.shape[1] == 4:
-        infrared = np.interp(grid, _RED_EDGE, (0, 1))[:, None]
-        basis = np.hstack([basis * (1 - infrared), infrared])
-    return mix(torch.from_numpy(lights.tents(grid, wavelengths).T @ basis).to(bands), bands).clamp_min(0)
+def picture_basis(wavelengths: np.ndarray, infrared: bool, others: np.ndarray | None = None) -> np.ndarray:
+    """(wavelengths, spectra): the smoothest reflectances that are R, G and B in daylight, then IR, then `others`."""
+    bands = lights.band_curves(wavelengths, lights.one_lux("D65", wavelengths), False)
+    share = infrared * np.interp(wavelengths, _RED_EDGE, (0, 1))[:, None]
+    colours = typical_spectra(bands, smooth_moments(wavelengths)) * (1 - share)
+    return np.hstack([colours, *[share] * infrared, *([] if others is None else [others * (1 - share)])])

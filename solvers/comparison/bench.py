@@ -6,7 +6,7 @@ Every figure is a tensor that gradients pass through, and none is read back, so 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -25,6 +25,8 @@ from camsim.rendering.synthetic import texture
 from solvers.runtime.frontend import dim_light_boost
 
 GREY = 0.18
+#: The share of full scale to which an automatic exposure brings white.
+FULL = 0.95
 # Light from here up is infrared, in nanometres.
 _INFRARED = 700
 # Pixels along the side of the grey card and the edge, of a chart's patch, and of the zone plate.
@@ -88,6 +90,11 @@ class Targets(nn.Module):
             tensor = None if values is None else torch.tensor(np.asarray(values, float)).to(camera_tensor(camera))
             self.register_buffer(name, tensor, persistent=False)
 
+    @property
+    def patches(self) -> Tensor:
+        """The chart's, and then white."""
+        return torch.cat([self.chart, torch.ones_like(self.chart[:1])])
+
 
 @dataclass
 class Bench:
@@ -96,12 +103,14 @@ class Bench:
     Attributes:
         restore: its raw frames to images.
         generator: of the noise.
+        assumed: the camera that the colour matrix was fitted for, if that is not this one.
     """
 
     camera: Camera
     targets: Targets
     restore: Callable[[Tensor], Tensor]
     generator: torch.Generator | None = None
+    assumed: Camera | None = None
 
     def snr_db(self) -> Tensor:
         """Of luminance on the grey card, with the noise divided by the share of faint detail that comes through.
@@ -178,11 +187,12 @@ class Bench:
 
     def ir_leak(self) -> Tensor:
         """What the light past 700 nm from a grey card adds to its colour bands: rms, as a share of their level."""
-        return (self._flat(self.targets.infrared[None]) @ self._matrix.T).square().mean().add(1e-16).sqrt()
+        return (self._flat(self.targets.infrared[None], self.camera) @ self._matrix.T).square().mean().add(1e-16).sqrt()
 
     def chart_image(self) -> Tensor:
         patches = self.targets.chart.T.reshape(1, -1, 4, 6)
-        return self.developed(self.captured(functional.interpolate(patches, scale_factor=_PATCH * self._step)))
+        raw = self.captured(functional.interpolate(patches, scale_factor=_PATCH * self._step))
+        return self.developed(raw) if self.targets.to_srgb is None else mix(self._matrix, self.restore(raw))
 
     @cached_property
     def plate_image(self) -> Tensor:
@@ -197,31 +207,25 @@ class Bench:
         return capture(scene, self.generator)
 
     def developed(self, raw: Tensor) -> Tensor:
-        """Restored, and through the colour matrix: linear sRGB, or grey if the camera sees no colour."""
-        image = self.restore(raw)
+        return self.colour(self.restore(raw))
+
+    def colour(self, image: Tensor) -> Tensor:
+        """Bands as linear sRGB, or as grey if the camera sees no colour. R, G and B are that already."""
+        if order := self.camera.band_order():
+            return torch.stack([image[:, band] for band in order[:3]], 1)
         return image.mean(1, keepdim=True) if self.targets.to_srgb is None else mix(self._matrix, image)
 
     @cached_property
     def _matrix(self) -> Tensor:
-        """(3, bands): the colour matrix that fits the chart best, and keeps white white."""
-        patches = torch.cat([self.targets.chart, torch.ones_like(self.targets.chart[:1])])
-        precise = precise_device(patches.device)
-        truth, order = (patches @ self._to_srgb.T).to(precise).double(), self.camera.band_order()
-        used = torch.eye(len(self.camera.bands), dtype=truth.dtype, device=truth.device)
-        # The chart's infrared is not known, so an IR band must not help to fit it.
-        used = torch.stack([used[band] for band in order[:3]]) if order else used
-        # The eye minds an error more in a dark patch.
-        white_first = 1 + 1e3 * (self._range(25) == 24).to(precise)[:, None]
-        weights = (truth.mean(1, keepdim=True) + 0.02) ** (-2 / 3) * white_first
-        seen = self._flat(patches).to(precise).double() @ used.T
-        return ((left_inverse(seen * weights) @ (truth * weights)).T @ used).to(patches.dtype).to(patches.device)
+        camera = self.assumed or self.camera
+        return chart_fit(self._flat(self.targets.patches, camera), self.targets.patches @ self._to_srgb.T, camera)
 
-    def _flat(self, patches: Tensor) -> Tensor:
+    def _flat(self, patches: Tensor, camera: Camera) -> Tensor:
         """(patches, bands): what restoration makes of even areas. Every method gives those by plain unmixing."""
-        stage = self.camera.crosstalk
-        filters = stage.responses() if isinstance(stage, SpectralCrosstalk) else stage.matrix()
-        sites = self.camera.mosaic.place(filters).flatten(0, 1)
-        return patches @ sites.T @ left_inverse(self.camera.mosaic.place(stage.matrix()).flatten(0, 1)).T
+        sites = (
+            camera._taps(patch_signals(camera, patches), partial(patch_signals, camera, patches)).sum(3).flatten(0, 1)
+        )
+        return sites.T @ left_inverse(camera.linear_model().weights.flatten(0, 1)).T
 
     def _grey_scene(self, levels: Tensor) -> Tensor:
         return self.developed(self.camera(self._as_bands(levels), self.generator))
@@ -260,6 +264,26 @@ class Bench:
     @property
     def _step(self) -> int:
         return self.camera.optics.oversample
+
+
+def patch_signals(camera: Camera, patches: Tensor, shares: Tensor | float = 1.0) -> Tensor:
+    """(filters, patches): what each filter passes of those shares of each even area's light."""
+    stage = camera.crosstalk
+    return ((stage.responses() if isinstance(stage, SpectralCrosstalk) else stage.matrix()) * shares) @ patches.T
+
+
+def chart_fit(seen: Tensor, truth: Tensor, camera: Camera) -> Tensor:
+    """(..., 3, bands): the colour matrix that fits (..., patches, bands) best, and keeps the last patch white."""
+    precise, order = precise_device(seen.device), camera.band_order()
+    truth = truth.to(precise).double()
+    used = torch.eye(seen.shape[-1], dtype=truth.dtype, device=truth.device)
+    # The chart's infrared is not known, so an IR band must not help to fit it.
+    used = torch.stack([used[band] for band in order[:3]]) if order else used
+    # The eye minds an error more in a dark patch.
+    is_white = torch.arange(len(truth), device=truth.device)[:, None] == len(truth) - 1
+    weights = (truth.mean(1, keepdim=True) + 0.02) ** (-2 / 3) * (1 + 1e3 * is_white)
+    fitted = left_inverse(seen.to(precise).double() @ used.T * weights) @ (truth * weights)
+    return (fitted.mT @ used).to(seen.dtype).to(seen.device)
 
 
 def with_gain_for_dim_light(camera: Camera) -> Camera:

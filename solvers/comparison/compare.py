@@ -10,18 +10,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from camsim import metrics, spectral
+from camsim import spectral
 from camsim.atomic import atomic
 from camsim.errors import InputError
-from camsim.imaging.color import decode_srgb, encode_srgb, mix
-from camsim.imaging.patches import central_part
+from camsim.io.spectra.cubes import Cube
 from camsim.model.camera import Camera, camera_tensor
-from camsim.model.optics import KernelBlur, baseband
-from camsim.model.response import picture_spectra
+from camsim.model.optics import KernelBlur
 from camsim.progress import Progress
-from camsim.rendering.synthetic import random_scene
+from camsim.rendering.photographs import street_scenes
 from solvers.comparison.bench import (
     GREY,
     Bench,
@@ -29,9 +26,10 @@ from solvers.comparison.bench import (
     contrasts,
     half_contrast,
     white_clips,
-    with_gain_for_dim_light,
 )
+from solvers.comparison.merit import SceneModel
 from solvers.comparison.page import page
+from solvers.comparison.scoring import as_spectra, encoded, in_light, shoot
 from solvers.comparison.sheets import check_physical, finely_sampled, notes_on
 from solvers.evaluation import evaluating
 from solvers.methods.foreign import name_of
@@ -39,8 +37,8 @@ from solvers.restoration import Method, best_method, restore
 
 Row = dict[str, Any]
 
-# The side of the rendered scenes, and of the most that is used of a user's.
-_RENDERED, _LARGEST = 128, 256
+# How many scenes are rendered, and the side of the most that is used of a user's.
+_RENDERED, _LARGEST = 4, 256
 # The usual threshold of a usable picture: an SNR of 10.
 _USABLE_DB = 20.0
 # Samples in a pixel at which the lens alone is measured.
@@ -55,7 +53,7 @@ class Comparison:
         rows: one for each camera and light level, as in compare.json.
         cameras: by name, what does not depend on the light level: `method`, `pitch`, `f_number`, `full_well`,
             `lux_at_snr10` and `notes`.
-        conditions: `time`, `illuminant`, `scenes` and `seed`.
+        conditions: `time`, `fixed_time`, `illuminant`, `scenes` and `seed`.
         pictures: by camera and lux, sRGB-encoded (C, H, W) of a "scene", the "chart" and the "zone plate".
     """
 
@@ -82,8 +80,9 @@ def compare(
     illuminant: str = "D65",
     method: Method | Mapping[str, Method] = "auto",
     *,
-    scenes: Sequence[Tensor] = (),
+    scenes: Sequence[Tensor | Cube] = (),
     seed: int = 0,
+    fixed_time: bool = False,
     progress: Progress | None = None,
 ) -> Comparison:
     """Measure cameras that are given in physical units, at each light level. See `Camera.under`.
@@ -91,27 +90,29 @@ def compare(
     Args:
         cameras: by name.
         lux: illuminances on the scene.
-        time: of the exposure, in seconds.
+        time: the longest exposure, in seconds. It is cut for each camera so that white does not clip.
         illuminant: see `camsim.spectral.illuminant`.
         method: as for `restore`; or one for each camera, by name.
-        scenes: sRGB-encoded (3 or 4, H, W) for the PSNR, of which the central 256x256 is used. By default they are
-            rendered. Each pixel is given the smoothest spectrum that has its colour.
+        scenes: for the PSNR, of which the central 256x256 is used: spectral cubes, or sRGB-encoded (3 or 4, H, W),
+            which are given spectra like those of real surfaces. By default they are rendered.
         seed: of the noise.
+        fixed_time: keep `time`, even where white clips.
         progress: called with the number of measurements done, and their total.
     """
     levels = sorted({float(level) for level in lux})
     if not cameras or not levels or not all(0 < value < math.inf for value in (*levels, time)):
         raise InputError("a comparison needs a camera, and light levels and a time above zero; give them")
     light = spectral.stored_illuminant(illuminant)
-    pictures = list(scenes) or [
-        torch.from_numpy(random_scene(np.random.default_rng(i), _RENDERED, True)) for i in range(4)
-    ]
+    pictures = list(scenes or street_scenes(_RENDERED))
     # All are set up before any is measured, so that a bad file is refused at once.
     methods = method if isinstance(method, Mapping) else dict.fromkeys(cameras, method)
     if set(methods) != set(cameras):
         raise InputError(f"the methods are for {', '.join(methods)}; give one for each of {', '.join(cameras)}")
-    rigs = {name: _Rig(name, camera, methods[name], time, light, seed) for name, camera in cameras.items()}
-    result = Comparison([], {}, {"time": time, "illuminant": illuminant, "scenes": len(scenes), "seed": seed}, {})
+    rigs = {
+        name: _Rig(name, each, methods[name], pictures, time, fixed_time, light, seed) for name, each in cameras.items()
+    }
+    conditions = {"time": time, "fixed_time": fixed_time, "illuminant": illuminant, "scenes": len(scenes), "seed": seed}
+    result = Comparison([], {}, conditions, {})
     for name, rig in rigs.items():
         for level in (*levels, None):
             with evaluating(rig.method):
@@ -123,7 +124,7 @@ def compare(
                         "notes": rig.notes,
                     }
                 else:
-                    row, result.pictures[name, level] = rig.measure(level, pictures)
+                    row, result.pictures[name, level] = rig.measure(level)
                     result.rows.append({"camera": name, "lux": level} | row)
             if progress:
                 progress(len(result.rows) + len(result.cameras), len(rigs) * (len(levels) + 1))
@@ -134,16 +135,29 @@ class _Rig:
     """One camera, with all that stays the same from one light level to the next."""
 
     def __init__(
-        self, name: str, camera: Camera, method: Method, time: float, light: str | list[list[float]], seed: int
+        self,
+        name: str,
+        camera: Camera,
+        method: Method,
+        scenes: Sequence[Tensor | Cube],
+        time: float,
+        fixed_time: bool,
+        light: str | list[list[float]],
+        seed: int,
     ) -> None:
         try:
             check_physical(camera)
             self.camera = finely_sampled(camera).replace(corrections=None).under(1.0, time, gain=1.0, illuminant=light)
-            self.targets = Targets(self.camera)
+            self.targets, self._scenes, self._fixed_time = Targets(self.camera), scenes, fixed_time
+            self.model = SceneModel.fit(self.camera, self.spectra())
         except InputError as error:
             raise InputError(f"{name}: {str(error).removeprefix('camera: ')}") from None
         self.method = best_method(camera) if method == "auto" else method
         self.method_name, self.seed, self.notes = name_of(self.method), seed, notes_on(camera, self.targets)
+
+    def spectra(self) -> list[Tensor]:
+        """They are made when they are needed, since those of all cameras would not fit in memory."""
+        return [as_spectra(scene, self.camera, _LARGEST, place) for place, scene in enumerate(self._scenes)]
 
     def sheet(self) -> Row:
         """The figures by which cameras differ most, whatever their tiles."""
@@ -152,11 +166,11 @@ class _Rig:
         return {"pitch": file.sensor.pitch, "f_number": file.optics.f_number, "full_well": file.sensor.full_well}
 
     def bench(self, lux: float) -> Bench:
-        camera = with_gain_for_dim_light(self.camera.under(lux))
+        camera = in_light(self.camera, {"lux": lux}, self._fixed_time)
         generator = torch.Generator().manual_seed(self.seed)
         return Bench(camera, self.targets, lambda raw: restore(raw, camera, self.method), generator)
 
-    def measure(self, lux: float, scenes: Sequence[Tensor]) -> tuple[Row, dict[str, Tensor]]:
+    def measure(self, lux: float) -> tuple[Row, dict[str, Tensor]]:
         bench, coloured = self.bench(lux), self.targets.to_srgb is not None
         camera, electrons = bench.camera, bench.camera.electrons(GREY)
         if white_clips(camera):
@@ -165,8 +179,11 @@ class _Rig:
             self.notes.append(
                 f"at {lux:g} lux grey gives under one electron, which is darker than the network has seen"
             )
-        pairs = [_through(bench, scene) for scene in scenes]
+        restored, linear = shoot(bench, self.spectra(), None, self.model)
+        infrared = (camera.band_order() or [])[3:]
+        assert camera.sensor is not None
         row = {
+            "time": float(f"{camera.sensor.time:.6g}"),
             "electrons": dict(zip(camera.filters, electrons.tolist(), strict=True)),
             "sensor_snr_db": dict(zip(camera.filters, _sensor_snr_db(camera, electrons), strict=True)),
             "lens_mtf50": dict(zip(camera.bands, _lens_mtf50(camera), strict=True)),
@@ -176,12 +193,18 @@ class _Rig:
             "delta_e": float(bench.delta_e()) if coloured else None,
             "false_colour": float(bench.false_colour()) if coloured else None,
             "ir_leak": float(bench.ir_leak()) if coloured and self.targets.has_infrared else None,
-            "psnr": float(torch.cat([metrics.psnr(*pair) for pair in pairs]).clamp_max(200).mean()),
+            "psnr": restored.psnr(bench.colour),
+            "linear_psnr": linear.psnr(bench.colour),
+            "ir_psnr": restored.psnr(lambda image: image[:, infrared]) if infrared else None,
         }
         if not all(math.isfinite(value) for value in row.values() if isinstance(value, float)):
             raise InputError(f"{self.method_name} gave values that are not numbers at {lux:g} lux; check the camera")
-        targets = {"chart": bench.chart_image(), "zone plate": bench.plate_image}
-        return row, {"scene": pairs[0][0][0].cpu()} | {name: _shown(image)[0].cpu() for name, image in targets.items()}
+        views = {
+            "scene": bench.colour(restored.images[0]),
+            "chart": bench.chart_image(),
+            "zone plate": bench.plate_image,
+        }
+        return row, {name: encoded(image)[0].cpu() for name, image in views.items()}
 
     def usable_lux(self) -> float | None:
         """The light at which luminance reaches an SNR of 10; None if none does."""
@@ -208,23 +231,6 @@ def on_the_same_pixel(camera: Camera, model: Camera) -> Camera:
         sensor["read_noise"] = float(np.sqrt(np.square(noises).mean()))
     tables |= {"sensor": sensor, "optics": tables.get("optics", {}) | {"f_number": model.file.optics.f_number}}
     return Camera(**tables | {key: given.get(key) for key in ("levels", "noise")}).to(camera_tensor(camera))
-
-
-def _through(bench: Bench, picture: Tensor) -> tuple[Tensor, Tensor]:
-    """A picture as the camera restores it, and as it should be; sRGB-encoded."""
-    if picture.ndim != 3 or len(picture) not in (3, 4) or min(picture.shape[1:]) < 32:
-        raise InputError(f"a scene is {tuple(picture.shape)}; pass (3 or 4, H, W), of 32 pixels or more each way")
-    camera, step = bench.camera, bench.camera.optics.oversample
-    bands = decode_srgb(central_part(picture[None], _LARGEST)).to(camera_tensor(camera))
-    bands = bands if step == 1 else functional.interpolate(bands, scale_factor=step, mode="bicubic")
-    scene = picture_spectra(bands, np.array(camera.wavelengths))
-    to_srgb = bench.targets.to_srgb
-    truth = camera.bands_of(scene).mean(1, keepdim=True) if to_srgb is None else mix(to_srgb, scene)
-    return _shown(bench.developed(bench.captured(scene))), _shown(baseband(truth, step))
-
-
-def _shown(image: Tensor) -> Tensor:
-    return encode_srgb(image.clamp(0, 1))
 
 
 def _sensor_snr_db(camera: Camera, electrons: Tensor) -> list[float | None]:

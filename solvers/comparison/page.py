@@ -8,6 +8,7 @@ from typing import Any
 
 import cv2
 from matplotlib import colormaps, colors
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from camsim.rendering.figures import panels
@@ -16,6 +17,7 @@ _Row = Mapping[str, Any]
 
 #: By key: a figure's title, its format, and what it means.
 FIGURES = {
+    "time": ("Time, s", ".2g", "Of the exposure."),
     "electrons": ("Electrons", ".4g", "What one pixel of each filter collects from an 18% grey card."),
     "sensor_snr_db": ("Sensor SNR, dB", ".1f", "Of that pixel, before any processing."),
     "snr_db": (
@@ -34,6 +36,12 @@ FIGURES = {
     "false_colour": ("False colour", ".2f", "Mean CIELAB chroma on a grey zone plate, without noise. Lower is better."),
     "ir_leak": ("IR leak", ".1%", "What light past 700 nm adds to the colour of grey. Lower is better."),
     "psnr": ("PSNR, dB", ".1f", "Of scenes in sRGB, shown at one brightness whatever the light. Higher is better."),
+    "linear_psnr": (
+        "Linear PSNR, dB",
+        ".1f",
+        "The same by this very camera's best linear estimator. It ranks the sensors, and not the software.",
+    ),
+    "ir_psnr": ("IR PSNR, dB", ".1f", "Of the scenes' infrared."),
 }
 _OVERVIEW = (
     "Camera",
@@ -44,7 +52,7 @@ _OVERVIEW = (
     "Lux for an SNR of 20 dB (10:1)",
     "Lens MTF50, cycles/pixel",
 )
-_PLOTTED = ("snr_db", "psnr", "delta_e", "mtf50", "false_colour")
+_PLOTTED = ("snr_db", "psnr", "linear_psnr", "delta_e", "mtf50", "false_colour")
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 _SIGNS = ("●", "■", "▲", "◆", "▼", "✚", "✖")
 _STYLE = """
@@ -55,7 +63,8 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25em .7em; border-bottom: 1px solid #ddd; text-align: right; vertical-align: top }
 th:first-child, td:first-child, .crops th { text-align: left; overflow-wrap: anywhere; min-width: 7em }
 .plots img { width: 23em; max-width: 100% }
-.crops img { width: 12.5em; image-rendering: pixelated; display: block }
+img { max-width: 100% }
+.crops img { height: 12.5em; max-width: none; image-rendering: pixelated; display: block }
 .crops td, .crops th { padding: .2em; border: 0 }
 .legend span { margin-right: 1.2em; display: inline-block }
 dt { font-weight: 600 } dd { margin: 0 0 .4em }
@@ -96,20 +105,26 @@ def page(
         for target in next(iter(pictures.values()))
     )
     meanings = "".join(f"<dt>{title}</dt><dd>{escape(meaning)}</dd>" for title, _, meaning in FIGURES.values())
-    return f"""<!doctype html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<title>Camera comparison</title><style>{_STYLE}</style></head><body>
-<h1>Camera comparison</h1>
-<p>Simulated exposures of {conditions["time"]:g} s under {escape(conditions["illuminant"])}, with {scenes} scenes.
+    time = f"{'' if conditions.get('fixed_time', True) else 'up to '}{conditions['time']:g}"
+    body = f"""<p>Simulated exposures of {time} s under {escape(conditions["illuminant"])}, with {scenes} scenes.
 Every camera sees the same picture in its own pixels, so sharpness is per pixel and not per degree.</p>
-{_table(_OVERVIEW, overview)}
+{table(_OVERVIEW, overview)}
 <ul>{notes}</ul>
 <h2>Against the light</h2><p class="legend">{legend}</p><div class="plots">{plots}</div>
 {crops}
 <h2>All figures</h2>
-{_table(["Camera", "Lux", *(title for title, *_ in FIGURES.values())], figures)}
+{table(["Camera", "Lux", *(title for title, *_ in FIGURES.values())], figures)}
 <h2>What they mean</h2><dl>{meanings}</dl>
-</body></html>
+"""
+    return document("Camera comparison", body)
+
+
+def document(title: str, body: str) -> str:
+    return f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{title}</title><style>{_STYLE}</style></head><body>
+<h1>{title}</h1>
+{body}</body></html>
 """
 
 
@@ -120,7 +135,7 @@ def cell(value: float | None, form: str) -> str:
     return "\N{EN DASH}" if value is None else format(value, form)
 
 
-def _table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
+def table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
     head = "".join(f"<th>{escape(title)}</th>" for title in header)
     body = "".join(f"<tr>{''.join(f'<td>{escape(text)}</td>' for text in row)}</tr>" for row in rows)
     return f'<div class="wide"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
@@ -132,13 +147,12 @@ def _crops(
     levels: Sequence[float],
     pictures: Mapping[tuple[str, float], Mapping[str, Tensor]],
 ) -> str:
-    def picture(name: str, lux: float) -> str:
-        codes = (pictures[name, lux][target].flip(0).permute(1, 2, 0) * 255).round().byte().numpy()
-        return _image(cv2.imencode(".png", codes)[1].tobytes(), "png", f"the {target} by {name} at {lux:g} lux")
+    def crop(name: str, lux: float) -> str:
+        return picture(pictures[name, lux][target], f"the {target} by {name} at {lux:g} lux")
 
     head = "".join(f"<th>{escape(name)}</th>" for name in names)
     body = "".join(
-        f"<tr><th>{lux:g} lux</th>{''.join(f'<td>{picture(name, lux)}</td>' for name in names)}</tr>" for lux in levels
+        f"<tr><th>{lux:g} lux</th>{''.join(f'<td>{crop(name, lux)}</td>' for name in names)}</tr>" for lux in levels
     )
     return f'<div class="wide"><table class="crops"><tr><th></th>{head}</tr>{body}</table></div>'
 
@@ -151,9 +165,19 @@ def _plot(key: str, rows: Sequence[_Row], names: Sequence[str]) -> str:
             axes[0, 0].semilogx(*zip(*points, strict=True), color=_colour(i), marker=_MARKERS[i % len(_MARKERS)])
     axes[0, 0].set(xlabel="lux", title=FIGURES[key][0])
     axes[0, 0].grid(alpha=0.3)
-    drawing = io.BytesIO()
-    figure.savefig(drawing, format="svg", metadata={"Date": None, "Creator": None})
-    return _image(drawing.getvalue(), "svg+xml", f"{FIGURES[key][0]} against lux")
+    return drawing(figure, f"{FIGURES[key][0]} against lux")
+
+
+def drawing(figure: Figure, description: str) -> str:
+    data = io.BytesIO()
+    figure.savefig(data, format="svg", metadata={"Date": None, "Creator": None})
+    return _image(data.getvalue(), "svg+xml", description)
+
+
+def picture(image: Tensor, description: str) -> str:
+    """`image` is sRGB-encoded (1 or 3, H, W)."""
+    codes = (image.flip(0).permute(1, 2, 0) * 255).round().byte().numpy()
+    return _image(cv2.imencode(".png", codes)[1].tobytes(), "png", description)
 
 
 def _image(data: bytes, kind: str, description: str) -> str:

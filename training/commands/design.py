@@ -4,9 +4,11 @@ Run one again to resume it; run it under `torchrun -m camsim` to use several dev
 """
 
 from collections.abc import Callable
+from itertools import count, takewhile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
+from camsim.atomic import refuse_existing
 from camsim.commands.common import Layout, Output, Several, given, naming, progress_bar
 from camsim.errors import InputError
 from training.commands.common import check_output, deliver
@@ -53,12 +55,16 @@ def _run(
     name: str, recipe: str, output: Path, data: list[str] | None, device: str | None, overwrite: bool, **changes: Any
 ) -> None:
     from camsim.devices import find_device
+    from training.design.camera_recipe import MOST_POINTS
     from training.design.cfa import USUAL, CfaRecipe
     from training.learning.runs import process_group
 
     path, place = find_recipe(recipe), find_device(device or "auto")
     plan = _load(name, path).changed(path, data={"folders": data}, **changes)
     variants = tuple(USUAL[plan.bands]) if isinstance(plan, CfaRecipe) else ()
+    if getattr(plan, "front", None):
+        variants = tuple(f"front-{place + 1}" for place in range(MOST_POINTS))
+        refuse_existing(output.with_suffix(".fit.html"), overwrite)
     check_output(output, overwrite, path, getattr(plan, "camera", None), variants=variants)
     checkpoint = output.with_name(f"{output.stem}.checkpoint.safetensors")
     with (
@@ -69,8 +75,12 @@ def _run(
         result = _designs()[name][1](plan, update, device=place, checkpoint=checkpoint)
     if rank == 0:
         deliver(result, output)
-        for restart in ("", *(f"-{i}" for i in range(getattr(plan, "restarts", 0)))):
-            checkpoint.with_stem(checkpoint.stem + restart).unlink(missing_ok=True)
+        # Descents are numbered in order. The points of an earlier front must not pass for this one's.
+        checkpoint.unlink(missing_ok=True)
+        for place in takewhile(Path.exists, (checkpoint.with_stem(f"{checkpoint.stem}-{n}") for n in count())):
+            place.unlink()
+        for name in set(variants) - set(result.variants):
+            output.with_suffix(f".{name}.toml").unlink(missing_ok=True)
 
 
 def camera(
@@ -80,6 +90,9 @@ def camera(
     output: Output,
     camera: str | None = None,
     data: Several | None = None,
+    cubes: Several | None = None,
+    max_delta_e: float | None = None,
+    front: Literal["delta_e", "ir"] | None = None,
     seed: int | None = None,
     steps: int | None = None,
     device: str | None = None,
@@ -92,12 +105,16 @@ def camera(
         output: the new camera file.
         camera: the start, in place of the recipe's.
         data: in place of the recipe's: folders of pictures; a camera with curves also takes spectral cubes.
+        cubes: real spectral scenes, on which the result is scored too.
+        max_delta_e: the most colour error by day; by default 1 more than the best standard tile's.
+        front: also write the cameras that trade PSNR best against delta_e, or colour against ir, and a page of them.
         seed: in place of the recipe's.
         steps: in place of the recipe's.
         device: auto (the default), cpu, cuda, cuda:N or mps.
         overwrite: replace earlier results.
     """
-    _run("camera", recipe, output, data, device, overwrite, steps=steps, seed=seed, camera=camera)
+    more = {"camera": camera, "cubes": cubes, "max_delta_e": max_delta_e, "front": front}
+    _run("camera", recipe, output, data, device, overwrite, steps=steps, seed=seed, **more)
 
 
 def cfa(

@@ -1,6 +1,7 @@
 """Design cameras by autograd. `optimize` is the one loop; each `design_` function runs a recipe on it."""
 
-from training.design.camera import CameraRecipe, design_camera
+from training.design.camera import design_camera
+from training.design.camera_recipe import CameraRecipe
 from training.design.cfa import CfaRecipe, design_cfa
 from training.design.correlation import band_correlation
 from training.design.defocus import DefocusRecipe, design_defocus, design_from_probe, predict_errors
@@ -8,6 +9,7 @@ from training.design.joint import JointRecipe, design_joint
 from training.design.limits import Limits
 from training.design.loop import Search, optimize
 from training.design.sensitivity import SensitivityRecipe, design_sensitivity
+from training.design.spread import Spread, Tolerancing, tolerance
 from training.design.trials import Trial
 from training.design.variable import Design
 
@@ -20,6 +22,8 @@ __all__ = [
     "Limits",
     "Search",
     "SensitivityRecipe",
+    "Spread",
+    "Tolerancing",
     "Trial",
     "band_correlation",
     "design_camera",
@@ -30,4 +34,5 @@ __all__ = [
     "design_sensitivity",
     "optimize",
     "predict_errors",
+    "tolerance",
 ]

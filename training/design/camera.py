@@ -1,64 +1,55 @@
-"""`design_camera`: the design loop from a recipe, for any camera."""
+"""`design_camera`: search, descend, and rank by simulation, for any camera."""
 
+from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from pydantic import Field
 from torch import Tensor
 
 from camsim.errors import InputError
+from camsim.io.spectra.cubes import read_cube
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.response import SpectralCrosstalk
-from camsim.model.sheet import LightTable
-from camsim.model.values import Share
 from camsim.progress import Progress
-from camsim.rendering.figures import BAND_COLOURS, literal, panels
-from solvers.catalogue import weights_name
+from camsim.rendering.figures import panels
 from solvers.comparison.bench import white_clips
-from solvers.core.solver import Solver
-from solvers.models import load_weights
-from solvers.restoration import best_method
-from training.design.common import DesignRecipe, draw_tile, identity_of, search_of, spectral_scenes
-from training.design.loop import Search, Stage, optimize
-from training.design.trials import Trial, bench_of, squared_errors
-from training.design.variable import Design, source_camera
+from solvers.comparison.scoring import as_spectra, encoded
+from training.design.camera_recipe import MOST_POINTS, CameraRecipe
+from training.design.candidates import Aim, Candidate, Searcher, search_for
+from training.design.common import draw_camera
+from training.design.front import Point, front_page, unbeaten
+from training.design.judge import Judge, psnr_of
+from training.design.loop import Stage
+from training.design.spread import check_spread
+from training.design.trials import as_loss
+from training.design.variable import Design, report_on
 from training.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The side of the part of an unseen scene that is scored.
-_SCORED = 256
-# Draws of the noise over which the targets' figures are averaged. One alone can turn a comparison round.
-_DRAWS = 4
+# By default, colour error may be this much over the least of the standard tiles'.
+_COLOUR_ALLOWANCE = 1.0
+# A search aims this far under the cap, since its colour error is an estimate.
+_UNDER_CAP = 0.15
+# For a front: the caps, over that least error; or the IR band's shares of the error.
+_FRONT_CAPS, _FRONT_SHARES = (-0.7, 0.0, 0.5, 2.0, 4.0, 9.0), (0.02, 0.1, 0.5, 0.8, 0.95)
 # A smaller gain in PSNR, in dB, is not worth a new tile.
 _LEAST_GAIN = 0.2
+# Batches of patches on which a stated loss ranks the candidates.
+_BATCHES = 8
 
 
-class CameraRecipe(DesignRecipe):
-    """A design of any camera. See `Design` for `learn`, `tile` and `form`, and `optimize` and `Search` for the rest.
+@dataclass(frozen=True, eq=False)
+class _Scored:
+    """A candidate with its `Judge.errors` by the best linear estimator, and its colour error."""
 
-    Attributes:
-        camera: the start: a camera file or preset.
-        shuffle: how far the tile starts from the camera's, towards a random one.
-        solver: a method or a weights file.
-    """
-
-    rate: Annotated[float, Field(gt=0)] = 0.03
-    camera: str = "sheet-bayer"
-    learn: list[Literal["layout", "mixtures", "filters", "curves", "defocus", "f_number"]] = Field(default=["layout"])
-    tile: tuple[int, int] | None = None
-    form: Literal["free", "gaussian", "smooth"] = "free"
-    shuffle: Share = 0.0
-    loss: dict[str, Annotated[float, Field(gt=0)]] = Field(default={"restored": 1.0})
-    lights: list[LightTable] = Field(default_factory=list)
-    solver: str = "direct"
-    solver_rate: Annotated[float, Field(ge=0)] = 0.0
-    batch: Annotated[int, Field(ge=1, le=1024)] = 4
-    patch: Annotated[int, Field(ge=16, le=1024)] = 48
-    encoded: bool = False
+    candidate: Candidate
+    errors: Tensor
+    colour: float | None
 
 
 @torch.no_grad()
@@ -69,120 +60,191 @@ def design_camera(
     device: torch.device | str = "cpu",
     checkpoint: str | Path | None = None,
 ) -> Result:
-    """Run a recipe, and score the start and the design on unseen scenes and on the targets of `solvers.compare`."""
+    """Run a recipe: search the layouts, descend on all else, and take the best by simulation on unseen scenes.
+
+    The standard tiles are candidates too. The scores show them all, the start and the design.
+    """
     stated = Camera.load(recipe.camera)
     design = Design(stated, recipe.learn, recipe.limits, tile=recipe.tile, form=recipe.form).to(device)
-    start = source_camera(design).replace()
-    if recipe.shuffle:
-        if not design.learn & {"layout", "mixtures", "filters"}:
-            raise InputError("shuffle is for a tile that is learned; remove it, or learn the layout or the filters")
-        design.shuffle(recipe.shuffle, torch.Generator().manual_seed(recipe.seed))
-    spectral, lights = isinstance(start.crosstalk, SpectralCrosstalk), [light.plain() for light in recipe.lights]
-    scenes, unseen, of_scenes = (
-        spectral_scenes(recipe.data, start) if spectral else (*recipe.data.pictures(len(start.bands)), [])
-    )
-    search = search_of(
-        recipe, batch=recipe.batch, patch=recipe.patch, encoded=recipe.encoded, solver_rate=recipe.solver_rate
-    )
-    solver = trainable(recipe.solver, start) if recipe.solver_rate else recipe.solver
-    optimize(
-        design, recipe.loss, scenes, solver=solver, lights=lights, search=search, checkpoint=checkpoint,
-        progress=progress, _identity=identity_of(recipe),
-    )  # fmt: skip
-    designed, scores = design.finished(), dict[str, dict[str, Any]]()
-    for name, camera, method in (("start", start, recipe.solver), ("designed", designed, solver)):
-        rows = _scores(Stage(Design(camera.to(device), ()), (), method, lights, search), unseen, search)
-        labels = [f"{name}, {light['lux']:g} lux {light.get('illuminant', '')!s:.12}".strip() for light in lights]
-        scores |= dict(zip(labels or [name], rows, strict=True))
-    notes = [f"PSNR is of all bands, on unseen scenes ({len(unseen)}); all figures are by {recipe.solver}", *of_scenes]
-    if spectral and recipe.limits.silicon is None and design.learn & {"layout", "mixtures", "filters"}:
-        notes.append(
-            "the silicon was taken to be just good enough for the camera's curves; give limits.silicon if known"
+    start, steps = design._source.replace(), count(1)
+    _check(recipe, design)
+    judge, total = Judge(recipe, start, device), 0
+    Stage(design, (), recipe.solver, [light for light in judge.lights if light], search_for(recipe))  # it checks them
+    cubes = [_cube(path, recipe, start) for path in recipe.cubes]
+
+    def scored(candidate: Candidate) -> _Scored:
+        return _Scored(candidate, judge.errors(candidate.camera, None), judge.colour_error(candidate.camera))
+
+    def tick() -> None:
+        if progress:
+            progress(next(steps), total)
+
+    stored = None if checkpoint is None else Path(checkpoint)
+    searcher = Searcher(recipe, design, judge, tick, stored)
+    first, standards = scored(Candidate("start", start, False)), [scored(each) for each in searcher.standards()]
+    least = min((each.colour for each in standards or [first] if each.colour is not None), default=None)
+    cap = None if least is None or not design._varies_filters else recipe.max_delta_e or least + _COLOUR_ALLOWANCE
+    aims = _aims(recipe, cap, least)
+    total = searcher.steps(len(aims))
+    if stored is not None and stored.exists():  # a run of an earlier release, which only descended
+        found = [searcher.descended(design, None)]
+    else:
+        found = list({str(c.camera.file.plain()): c for aim in aims for c in searcher.found(aim)}.values())
+    pool = [*(each for each in standards if each.candidate.obeys), *map(scored, found)]
+    within = [each for each in pool if cap is None or (each.colour or 0) <= cap]
+    best = min(within, key=lambda each: _rank(each, judge)) if within else min(pool, key=lambda each: each.colour or 0)
+    shown = {"start": first} | {each.candidate.name: each for each in standards} | {"designed": best}
+    scores = _scores(shown, judge, cubes)
+    front, page = _front(recipe, pool, standards, judge) if recipe.front else ({}, None)
+    scores |= {f"{name}": dict(zip(_titles(recipe), point.figures, strict=True)) for name, point in front.items()}
+    report = report_on(design, best.candidate.camera)
+    if cap is not None:
+        report["limit"]["max_delta_e"], report["reached"]["max_delta_e"] = cap, best.colour
+    notes = _notes(stated, searcher, shown, bool(within))
+    variants = {name: point.camera for name, point in front.items()}
+    figure = _figure(start.cpu(), best.candidate.camera)
+    return Result(best.candidate.camera, scores | report, figure, notes, best.candidate.solver, variants, page=page)
+
+
+def _check(recipe: CameraRecipe, design: Design) -> None:
+    camera = design._source
+    if recipe.shuffle and not design._varies_filters:
+        raise InputError("shuffle is for a tile that is learned; remove it, or learn the layout or the filters")
+    if (recipe.front or recipe.max_delta_e) and not (design._varies_filters and camera.band_order()):
+        raise InputError("front and max_delta_e are for the learned filters of a colour or RGB-IR camera; remove them")
+    if recipe.front == "ir" and len(camera.bands) != 4:
+        raise InputError('front = "ir" needs an IR band; start from an RGB-IR camera, or ask for "delta_e"')
+    if recipe.front and (recipe.solver_rate or recipe.encoded or "loss" in recipe.model_fields_set):
+        raise InputError("a front has its own aims, by the linear estimator; remove loss, encoded and solver_rate")
+    if recipe.spread is not None:
+        check_spread(recipe.spread, camera)
+
+
+def _cube(path: str, recipe: CameraRecipe, camera: Camera) -> Tensor:
+    try:
+        return as_spectra(read_cube(path, recipe.data.span), camera, 256)
+    except InputError as error:
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+
+
+def _aims(recipe: CameraRecipe, cap: float | None, least: float | None) -> list[Aim]:
+    if cap is None or least is None:
+        return [Aim(None)]
+    caps = [max(least + more, least / 2) for more in _FRONT_CAPS] if recipe.front == "delta_e" else []
+    shares = _FRONT_SHARES if recipe.front == "ir" else ()
+    return [*(Aim(each - _UNDER_CAP) for each in (cap, *caps)), *(Aim(cap - _UNDER_CAP, share) for share in shares)]
+
+
+def _rank(scored: _Scored, judge: Judge) -> float:
+    """Less is better."""
+    recipe, candidate = judge.recipe, scored.candidate
+    method = candidate.solver or recipe.solver
+    if "loss" in recipe.model_fields_set:
+        design, loss = Design(candidate.camera, ()).to(judge.device), as_loss(recipe.loss)
+        stage = Stage(
+            design, judge.held_out, method, [each for each in judge.lights if each], search_for(recipe), judge.models
         )
-    if recipe.limits.silicon == "typical":
-        notes.append("the silicon is a typical one, not the camera's, so some of the change is owed to that")
-    if spectral and not stated.file.is_spectral():
-        notes.append("the crosstalk follows from the curves in each light, in place of the fixed one in [cfa.filters]")
-    before, after = (
-        [row["PSNR"] for label, row in scores.items() if label.startswith(s)] for s in ("start", "designed")
+        return float(sum(loss(trial) for batch in range(_BATCHES) for trial in stage.trials([recipe.seed, batch])))
+    by_method = recipe.solver_rate or "solver" in recipe.model_fields_set
+    return -float(psnr_of(judge.errors(candidate.camera, method) if by_method else scored.errors).mean())
+
+
+def _scores(shown: dict[str, _Scored], judge: Judge, cubes: list[Tensor]) -> dict[str, dict[str, Any]]:
+    """A row for each light and camera."""
+    rows: list[dict[str, dict[str, Any]]] = [{} for _ in judge.lights]
+    for name, each in shown.items():
+        camera, method = each.candidate.camera, each.candidate.solver or judge.recipe.solver
+        columns = {"linear PSNR": psnr_of(each.errors).tolist(), "PSNR": psnr_of(judge.errors(camera, method)).tolist()}
+        if cubes:
+            columns["linear PSNR, cubes"] = [shots.psnr() for shots in judge.shots(camera, None, cubes)]
+        if each.colour is not None:
+            columns["Delta E by day"] = [each.colour] * len(rows)
+        figures = judge.figures(camera, method) if name in ("start", "designed") else [{}] * len(rows)
+        for place, light in enumerate(judge.lights):
+            lamp = light.get("illuminant", "")
+            label = (
+                f"{name}, {light['lux']:g} lux {lamp if isinstance(lamp, str) else 'lamp'}".strip() if light else name
+            )
+            label += f" (light {place + 1})" if any(label in earlier for earlier in rows) else ""
+            rows[place][label] = {key: values[place] for key, values in columns.items()} | figures[place]
+    return {label: row for in_light in rows for label, row in in_light.items()}
+
+
+def _titles(recipe: CameraRecipe) -> tuple[str, str]:
+    return ("Colour PSNR, dB", "IR PSNR, dB") if recipe.front == "ir" else ("Linear PSNR, dB", "Colour error by day")
+
+
+def _front(
+    recipe: CameraRecipe, pool: list[_Scored], standards: list[_Scored], judge: Judge
+) -> tuple[dict[str, Point], str]:
+    def figures(each: _Scored) -> tuple[float, float]:
+        if recipe.front == "ir":
+            return float(psnr_of(each.errors, 0).mean()), float(psnr_of(each.errors, 1).mean())
+        return float(psnr_of(each.errors).mean()), each.colour or 0
+
+    def point(each: _Scored) -> Point:
+        camera = each.candidate.camera
+        images = [s.images[0][0, camera.band_order()] for s in judge.shots(camera, None, judge.unseen[:1])]
+        return Point(camera, figures(each), [encoded(part).cpu() for image in images for part in image.split(3)])
+
+    chosen = unbeaten(np.array([figures(each) for each in pool]) * (1, 1 if recipe.front == "ir" else -1), MOST_POINTS)
+    front = {f"front-{place}": point(pool[index]) for place, index in enumerate(chosen, 1)}
+    lights = " and ".join(f"{light['lux']:g} lux" for light in judge.lights if light) or "the camera's own noise"
+    about = (
+        f"No camera that was tried beats a designed one in both aims. PSNRs are means for {lights}, on unseen scenes, "
+        "by each camera's best linear estimator, which also made the pictures. "
+        "Each designed camera is a file beside this page."
     )
-    if np.mean(after) < np.mean(before) + _LEAST_GAIN:
-        notes.append(
-            "the design's PSNR is hardly or no better than the start's; for that, give more --steps or another --seed"
-        )
-    notes += [
-        f"at {light['lux']:g} lux white clips, which counts as error; give that light a shorter time in the recipe"
-        for light in lights
-        if "lux" in light and white_clips(start.under(**light))
-    ]
-    if start.file.read_noises() != designed.file.read_noises():
-        notes.append("the filters' read noises were pooled, since the filters changed places")
-    if len(designed.filters) < len(designed.bands):
-        notes.append("the tile has fewer filters than bands, so some colour is only guessed; add delta_e to the loss")
-    return Result(
-        designed,
-        scores | design.report(),
-        _figure(start.cpu(), designed.cpu()),
-        notes,
-        solver if isinstance(solver, Solver) else None,
-    )
+    return front, front_page(_titles(recipe), front, {each.candidate.name: point(each) for each in standards}, about)
 
 
-def trainable(method: str, camera: Camera) -> Solver:
-    """A fresh copy of a method's weights, or a file's."""
-    method, bands = best_method(camera) if method == "auto" else method, len(camera.bands)
-    shipped = method in ("direct", "fast", "full", "unrolled") and camera.band_order() is not None
-    if not shipped and not Path(method).is_file():
-        raise InputError(
-            f"{method} has no weights to train for these bands; use direct, fast, full, unrolled or a file"
-        )
-    solver = load_weights(weights_name(method, "rgbi"[:bands]) if shipped else method)
-    if not isinstance(solver, Solver) or solver.bands != bands:
-        raise InputError(f"{method}: is not a solver for {bands} bands; use direct or unrolled")
-    solver.margin = 4  # patches are small, so a frame's padding would waste much of the time
-    return solver
-
-
-def unseen_psnr(stage: Stage, scenes: list[Tensor], seed: int) -> list[float]:
-    """The mean over whole scenes, for each light."""
-    side = _SCORED * stage.design.start.optics.oversample
-    each = [stage.trials([seed, i], scene=scene[:, :side, :side]) for i, scene in enumerate(scenes)]
-    return [
-        float(-10 * torch.cat([squared_errors(t) for t in trials]).log10().mean()) for trials in zip(*each, strict=True)
-    ]
-
-
-def _scores(stage: Stage, scenes: list[Tensor], search: Search) -> list[dict[str, Any]]:
-    """A row for each light."""
-    draws = [[_figures(trial) for trial in stage.trials([search.seed, draw])] for draw in range(_DRAWS)]
-    return [
-        {"PSNR": psnr} | {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
-        for psnr, *rows in zip(unseen_psnr(stage, scenes, search.seed), *draws, strict=True)
-    ]
-
-
-def _figures(trial: Trial) -> dict[str, float]:
-    bench = bench_of(trial)
-    row = {"SNR, dB": float(bench.snr_db()), "MTF50": float(bench.mtf50())}
-    if bench.targets.to_srgb is not None:
-        row |= {"Delta E": float(bench.delta_e()), "false colour": float(bench.false_colour())}
-        row |= {"IR leak, %": round(100 * float(bench.ir_leak()), 1)} if bench.targets.has_infrared else {}
-    return row
+def _notes(stated: Camera, searcher: Searcher, shown: dict[str, _Scored], within_cap: bool) -> list[str]:
+    recipe, judge, design = searcher.recipe, searcher.judge, searcher.design
+    start, best = shown["start"].candidate.camera, shown["designed"].candidate
+    spectral = isinstance(start.crosstalk, SpectralCrosstalk)
+    outside = [name for name, each in shown.items() if not each.candidate.obeys and name != "start"]
+    before, after = (float(psnr_of(shown[name].errors).mean()) for name in ("start", "designed"))
+    clipping = [f"{light['lux']:g}" for light in judge.lights if light and white_clips(judge.lit(best.camera, light))]
+    scored = f"PSNR is of all bands, on unseen scenes ({len(judge.unseen)})"
+    facts = {
+        scored: True,
+        f"linear PSNR is by each camera's best linear estimator, and the rest by {recipe.solver}": True,
+        **dict.fromkeys(judge.notes, True),
+        "PSNR and Delta E by day are means over uncalibrated units": recipe.spread is not None,
+        f"no tile that was found beats {best.name}, so that is the design": best.name in shown
+        and best.name != "designed",
+        f"these are outside the recipe's limits, and are only shown: {', '.join(outside)}": bool(outside),
+        "nothing met the cap on colour error, so this has the least; raise max_delta_e, or widen the limits": not within_cap,
+        "the tile is too large to search, so its layout comes from descent alone": "layout" in design.learn
+        and not searcher.searches,
+        "a layout alone is searched without descent, so rate had nothing to act on": "rate" in recipe.model_fields_set
+        and not searcher.descends,
+        "the silicon was taken to be just good enough for the camera's curves; give limits.silicon if known": (
+            spectral and recipe.limits.silicon is None and design._varies_filters
+        ),
+        "the silicon is a typical one, so some of the change is owed to that": recipe.limits.silicon == "typical",
+        "the crosstalk follows from the curves in each light, in place of the fixed one in [cfa.filters]": (
+            spectral and not stated.file.is_spectral()
+        ),
+        "the design is hardly or no better than the start; try wider limits, or a higher max_delta_e": after
+        < before + _LEAST_GAIN,
+        f"at {', '.join(clipping)} lux white clips, which counts as error; give a shorter time, or drop fixed_time": bool(
+            clipping
+        ),
+        "the filters' read noises were pooled, since the filters changed places": start.file.read_noises()
+        != best.camera.file.read_noises(),
+        "the tile has fewer filters than bands, so some colour is only guessed": len(best.camera.filters)
+        < len(start.bands),
+    }
+    return [note for note, holds in facts.items() if holds]
 
 
 def _figure(start: Camera, designed: Camera) -> "Figure":
     spectral = isinstance(designed.crosstalk, SpectralCrosstalk)
     figure, axes = panels(1, 2 + spectral, (4.6, 4))
-    for plot, camera, title in ((axes[0, 0], start, "start"), (axes[0, 1], designed, "designed")):
-        weights = camera.linear_model().weights
-        draw_tile(plot, weights[..., camera.band_order() or slice(None)], title, camera.tile)
-    if spectral:
-        for curve in camera_tensor(start):
-            axes[0, 2].plot(start.wavelengths, curve, ":", color="0.6")
-        lines = [
-            axes[0, 2].plot(designed.wavelengths, curve, color=BAND_COLOURS.get(name))[0]
-            for name, curve in zip(designed.filters, camera_tensor(designed), strict=True)
-        ]
-        axes[0, 2].set(xlabel="nm", ylabel="quantum efficiency", title="designed (solid) and start (dotted)")
-        axes[0, 2].legend(lines, [literal(name) for name in designed.filters], fontsize=8, ncols=1 + len(lines) // 8)
+    draw_camera(axes[0, :1], start, "start")
+    draw_camera(axes[0, 1:], designed, "designed")
+    for curve in camera_tensor(start) if spectral else ():
+        axes[0, 2].plot(start.wavelengths, curve, ":", color="0.6", zorder=1)
+        axes[0, 2].set_title("designed (solid) and start (dotted)")
     return figure

@@ -1,6 +1,6 @@
 """What the designs share: where scenes come from, the keys of every recipe, and drawing a tile."""
 
-import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,25 +10,27 @@ from matplotlib.axes import Axes
 from pydantic import Field
 from torch import Tensor
 
+from camsim.containers import LazySequence
 from camsim.errors import InputError
-from camsim.imaging.color import decode_srgb
 from camsim.imaging.patches import central_part
 from camsim.io.scenes import read_scenes
 from camsim.io.spectra.cubes import Cube, holds_photographs, read_cube
 from camsim.io.spectra.curves import read_curves
-from camsim.model.camera import Camera
-from camsim.model.response import picture_spectra
+from camsim.model.camera import Camera, camera_tensor
+from camsim.model.response import SpectralCrosstalk
 from camsim.model.tiles import Tile
-from camsim.rendering.figures import literal
+from camsim.rendering.figures import BAND_COLOURS, literal
+from camsim.rendering.photographs import street_scenes
 from camsim.spectral import synthetic_cubes
 from camsim.text import Format, Table, added
+from solvers.comparison.scoring import as_spectra, check_reach
 from training.design.descent import descend as descend  # programs import it from here
 from training.design.limits import Limits
 from training.design.loop import Search
 from training.learning.patches import hold_out, synthetic_scenes
 
-# Photographs that become spectra are cropped to this many values in all, a gigabyte, but not below this side.
-_MOST_VALUES, _LEAST_SIDE = 250_000_000, 96
+# The side of the part of a photograph that is given spectra, and of a rendered one.
+_SIDE, _RENDERED = 192, 128
 
 
 class Scenes(Table):
@@ -54,23 +56,22 @@ class Scenes(Table):
             raise InputError("data.reflectances and data.span are for spectral designs; remove them")
         return self._split(read_scenes(self.folders, bands) or synthetic_scenes(self.synthetic, bands, natural=True))
 
-    def cubes(self, wavelengths: np.ndarray) -> tuple[list[Tensor], list[Tensor]]:
-        """Reflectances (wavelengths, H, W), likewise."""
+    def cubes(self, wavelengths: np.ndarray, camera: Camera | None = None) -> tuple[list[Tensor], list[Tensor]]:
+        """Reflectances (wavelengths, H, W), likewise. They must reach as far as any `camera` sees."""
         library = None if self.reflectances is None else read_curves(self.reflectances)
-        cubes = [self._cube(path, wavelengths) for path in self.folders] or synthetic_cubes(
+        cubes = [self._cube(path, wavelengths, camera) for path in self.folders] or synthetic_cubes(
             self.synthetic, wavelengths, library
         )
         return self._split([torch.from_numpy(cube.at(wavelengths)) for cube in cubes])
 
-    def _as_spectra(self, wavelengths: np.ndarray, bands: int) -> tuple[list[Tensor], list[Tensor]]:
-        pictures = read_scenes(self.folders, bands)
-        side = max(_LEAST_SIDE, math.isqrt(_MOST_VALUES // (len(pictures) * len(wavelengths))))
-        middles = [central_part(picture, side) for picture in pictures]
-        return self._split([picture_spectra(decode_srgb(middle)[None], wavelengths)[0] for middle in middles])
-
-    def _cube(self, path: str, wavelengths: np.ndarray) -> Cube:
+    def _cube(self, path: str, wavelengths: np.ndarray, camera: Camera | None) -> Cube:
         cube = read_cube(Path(path), self.span)
-        if cube.wavelengths[-1] < wavelengths[-1] - 50:
+        if camera is not None:
+            try:
+                check_reach(cube, camera)
+            except InputError as error:
+                raise InputError(f"{path}: {error}") from None
+        elif cube.wavelengths[-1] < wavelengths[-1] - 50:
             raise InputError(
                 f"{path}: stops at {cube.wavelengths[-1]:g} nm; use cubes that reach {wavelengths[-1]:g} nm"
             )
@@ -84,15 +85,30 @@ class Scenes(Table):
         return [first, fourth], [second, third]
 
 
-def spectral_scenes(data: Scenes, camera: Camera) -> tuple[list[Tensor], list[Tensor], list[str]]:
-    """Reflectances to design on, others to score on, and notes. Folders of photographs are given spectra."""
-    wavelengths = np.array(camera.wavelengths)
-    if not data.folders or not all(holds_photographs(Path(folder)) for folder in data.folders):
-        return *data.cubes(wavelengths), []
-    if data.reflectances or data.span:
-        raise InputError("data.reflectances and data.span are not for photographs; remove them")
-    note = "the photographs were given the smoothest spectra of their colours; for shapes of curves, cubes are safer"
-    return *data._as_spectra(wavelengths, 4 if "I" in camera.bands else 3), [note]
+class PicturesAsSpectra(LazySequence[Tensor]):
+    """sRGB-encoded pictures, each given spectra when it is read. All at once they would take gigabytes."""
+
+    def __init__(self, pictures: Sequence[Tensor], camera: Camera) -> None:
+        self._pictures, self._camera = [central_part(picture, _SIDE).clone() for picture in pictures], camera
+
+    def __len__(self) -> int:
+        return len(self._pictures)
+
+    def item(self, index: int) -> Tensor:
+        return as_spectra(self._pictures[index], self._camera, _SIDE, index)
+
+
+def spectral_scenes(data: Scenes, camera: Camera) -> tuple[Sequence[Tensor], Sequence[Tensor], list[str]]:
+    """Reflectances to design on, others to score on, and notes. Photographs are given spectra."""
+    photographs = all(holds_photographs(Path(folder)) for folder in data.folders)
+    if not photographs or (data.reflectances and not data.folders):
+        return *data.cubes(np.array(camera.wavelengths), camera), []
+    if data.reflectances:
+        raise InputError("data.reflectances is not for photographs; remove it")
+    pictures = read_scenes(data.folders, 4 if len(camera.band_order() or ()) == 4 else 3)
+    seen, unseen = data._split(pictures or street_scenes(data.synthetic, _RENDERED, seed=1))
+    note = "the pictures were given spectra that vary as those of real surfaces do; check curves on real cubes too"
+    return PicturesAsSpectra(seen, camera), PicturesAsSpectra(unseen, camera), [note]
 
 
 class DesignRecipe(Table):
@@ -132,6 +148,19 @@ def site_table(weights: Tensor, gain: float) -> dict[str, Any]:
         "gain": gain,
         "filters": dict(zip(names.tolist(), rows, strict=True)),
     }
+
+
+def draw_camera(axes: Sequence[Axes], camera: Camera, title: str) -> None:
+    """Its tile; and on any second axes, its curves or its filters' weights."""
+    weights = camera.mosaic.place(camera.crosstalk.matrix())
+    draw_tile(axes[0], weights[..., camera.band_order() or slice(None)], title, camera.tile)
+    for plot in axes[1:]:
+        spectral = isinstance(camera.crosstalk, SpectralCrosstalk)
+        places = camera.wavelengths if spectral else [literal(band) for band in camera.bands]
+        curves = zip(camera.filters, camera_tensor(camera), strict=True)
+        lines = [plot.plot(places, curve, color=BAND_COLOURS.get(name))[0] for name, curve in curves]
+        plot.set(xlabel="nm" if spectral else "band", ylabel="quantum efficiency" if spectral else "response")
+        plot.legend(lines, [literal(name) for name in camera.filters], fontsize=8, ncols=1 + len(lines) // 8)
 
 
 def draw_tile(axes: Axes, weights: Tensor, title: str, names: Tile | None = None) -> None:

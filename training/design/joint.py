@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 import torch
 from pydantic import Field
+from torch import Tensor
 
 from camsim.errors import InputError
 from camsim.model.camera import Camera
@@ -12,9 +13,10 @@ from camsim.model.response import SpectralCrosstalk
 from camsim.progress import Progress
 from camsim.rendering.figures import panels
 from training.design import curves as spectra
-from training.design.camera import trainable, unseen_psnr
+from training.design.camera_recipe import trainable
 from training.design.common import draw_tile, identity_of, search_of
 from training.design.loop import Stage, optimize
+from training.design.trials import squared_errors
 from training.design.variable import Design
 from training.result import Result
 
@@ -78,14 +80,14 @@ def design_joint(
     pace = recipe.rate / (_NETWORK_SLOWDOWN if is_network else 1)
     search = search_of(recipe, patch=recipe.patch, solver_rate=pace * recipe.train_solver)
     stage = Stage(design, (), solver.requires_grad_(False).to(device), (), search)
-    scores: dict[str, dict[str, float]] = {"standard": {"PSNR": unseen_psnr(stage, unseen, recipe.seed)[0]}}
+    scores: dict[str, dict[str, float]] = {"standard": {"PSNR": _unseen_psnr(stage, unseen, recipe.seed)[0]}}
     if recipe.shuffle:
         design.shuffle(recipe.shuffle, torch.Generator().manual_seed(recipe.seed))
     optimize(
         design, "restored", cubes, solver=solver, search=search, checkpoint=checkpoint, progress=progress,
         _identity=identity_of(recipe),
     )  # fmt: skip
-    scores["designed"] = {"PSNR": unseen_psnr(stage, unseen, recipe.seed)[0]}
+    scores["designed"] = {"PSNR": _unseen_psnr(stage, unseen, recipe.seed)[0]}
     camera = _with_crosstalk(design.cpu(), light, recipe.repeat if tile is None else 1)
     scores["designed"] |= {
         f"radius {n}": r for n, r in zip(light.names, camera.file.optics.defocus or (), strict=False)
@@ -116,3 +118,12 @@ def _with_crosstalk(design: Design, light: spectra.Light, repeat: int) -> Camera
         color={"white_balance": [1.0] * 3},
         curves=spectra.curves_table(light, names, curves),
     )
+
+
+def _unseen_psnr(stage: Stage, scenes: list[Tensor], seed: int) -> list[float]:
+    """The mean over whole scenes, for each light."""
+    side = 256 * stage.design.start.optics.oversample
+    each = [stage.trials([seed, i], scene=scene[:, :side, :side]) for i, scene in enumerate(scenes)]
+    return [
+        float(-10 * torch.cat([squared_errors(t) for t in trials]).log10().mean()) for trials in zip(*each, strict=True)
+    ]

@@ -3,7 +3,7 @@
 import copy
 import json
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,16 +18,20 @@ from camsim.errors import InputError
 from camsim.imaging.color import decode_srgb
 from camsim.io.scenes import in_band_order
 from camsim.model.camera import camera_tensor
+from camsim.model.response import SpectralCrosstalk
 from camsim.model.sheet import LightTable
 from camsim.model.values import Positive
 from camsim.progress import Progress
-from camsim.text import Table
+from camsim.text import Table, added
 from solvers.comparison.bench import Targets
+from solvers.comparison.merit import SceneModel
+from solvers.comparison.scoring import unclipped
 from solvers.core.solver import Solver
 from solvers.core.spectra import PowerLaws
 from solvers.methods.direct import Direct
 from solvers.restoration import Method, find_solver
 from training.design.descent import descend
+from training.design.spread import Spread, check_spread, unit_of
 from training.design.trials import Loss, Setting, Trial, as_loss, crops, takes_spectra
 from training.design.variable import Design, as_now, design_identity, start_under
 from training.learning.optimizer import optimizers
@@ -50,6 +54,8 @@ class Search(Table):
         patch: their side, in sensor pixels.
         encoded: capture pictures' gamma-encoded values as they are, as the demosaicking literature does.
         solver_rate: above zero, the solver is trained too, at this rate. About 0.003 suits a network.
+        fixed_time: keep each light's time. By default it is the longest, and is cut so that white does not clip.
+        spread: frames are taken by a new unit at each step, and restored as if by the camera as designed.
     """
 
     steps: Annotated[int, Field(ge=1)] = 200
@@ -59,6 +65,8 @@ class Search(Table):
     patch: Annotated[int, Field(ge=16, le=1024)] = 48
     encoded: bool = False
     solver_rate: Annotated[float, Field(ge=0)] = 0.0
+    fixed_time: bool = added(False)
+    spread: Spread | None = added(None)
 
 
 def optimize(
@@ -72,6 +80,7 @@ def optimize(
     checkpoint: str | Path | None = None,
     progress: Progress | None = None,
     _identity: str = "",
+    _models: Sequence[SceneModel] = (),
 ) -> Design:
     """Descend on `loss`, changing `design` in place. Returns it; `design.finished()` is the camera.
 
@@ -80,8 +89,9 @@ def optimize(
 
     Args:
         loss: a function from a `Trial` to a scalar, which should be a mean over the trial's patches. Or a name, or
-            names with their weights: "restored", the logarithm of the restored patches' squared error; "expected",
-            that of the direct solve in closed form, which needs no scenes; or a figure of `solvers.compare`:
+            names with their weights: "restored", the logarithm of the restored patches' squared error; "linear",
+            that of the camera's best linear estimator for such scenes, in closed form; "expected", that of the direct
+            solve in closed form, which needs no scenes; or a figure of `solvers.compare`:
             "psnr", "snr_db", "mtf50", "delta_e", "false_colour" or "ir_leak".
         scenes: (channels, H, W) each: sRGB-encoded pictures, or reflectances at the camera's wavelengths.
         solver: as for `restore`. To train it too, pass a `Solver`, and set `search.solver_rate`.
@@ -91,7 +101,7 @@ def optimize(
     search, objective, (rank, world) = search or Search(), as_loss(loss), group_share()
     if search.solver_rate and not isinstance(solver, Solver):
         raise InputError("solver_rate trains a solver in place; pass one, such as solvers.load_weights('fast-rgb')")
-    stage = Stage(design, scenes, solver, lights, search)
+    stage = Stage(design, scenes, solver, lights, search, _models)
     trained = solver if search.solver_rate and isinstance(solver, Solver) else nn.Module()
     learned = [p for p in design.parameters() if p.requires_grad]
     others = optimizers(trained.to(design.silicon.device).requires_grad_(), search.solver_rate or 1.0)
@@ -137,6 +147,7 @@ class Stage:
         solver: Method,
         lights: Sequence[Mapping[str, Any]],
         search: Search,
+        models: Sequence[SceneModel] = (),
     ) -> None:
         start, self.design, self.scenes, self.search = design.start, design, scenes, search
         self.lights = [LightTable.check(dict(light), "a light").plain() for light in lights]
@@ -164,7 +175,31 @@ class Stage:
                 direct.spectrum if isinstance(direct, Direct) else PowerLaws(1).to(camera_tensor(start))
             ).requires_grad_(False)
 
-        self.settings = [Setting(restorer, cache(lambda c=c: Targets(c)), prior, search.encoded) for c in self.cameras]  # type: ignore[misc]
+        @cache
+        def model(place: int) -> SceneModel:
+            if models:
+                return models[place]
+            if not len(scenes):
+                raise InputError("this loss needs scenes; pass some")
+            some = [self._linear(_Scenes(scenes)[i][None])[0] for i in range(0, len(scenes), -(-len(scenes) // 32))]
+            camera = self.cameras[place]
+            if isinstance(camera.crosstalk, SpectralCrosstalk) and not takes_spectra(camera, len(some[0])):
+                raise InputError("the linear loss needs spectra for a camera with curves; pass reflectances")
+            return SceneModel.fit(camera, some)
+
+        if search.spread is not None:
+            check_spread(search.spread, start)
+        self.settings = [
+            Setting(
+                restorer,
+                cache(partial(Targets, camera)),
+                prior,
+                partial(model, place),
+                search.encoded,
+                search.fixed_time,
+            )
+            for place, camera in enumerate(self.cameras)
+        ]
 
     def trials(
         self, seed: list[int], hardness: float = 1.0, share: slice = slice(None), scene: Tensor | None = None
@@ -181,7 +216,9 @@ class Stage:
         for place, (camera, setting) in enumerate(zip(self.cameras, self.settings, strict=True)):
             rng = np.random.default_rng([*seed, place])
             generator = seeded_generator(camera.device, int(rng.integers(2**62)))
-            trials.append(Trial(as_now(self.design, camera, hardness), rng, generator, share, setting, draw))
+            now, spread = as_now(self.design, camera, hardness), self.search.spread
+            now = now if self.search.fixed_time else unclipped(now)
+            trials.append(Trial(now, rng, generator, share, setting, draw, spread and unit_of(now, spread, rng)))
         return trials
 
     def _linear(self, patches: Tensor) -> Tensor:

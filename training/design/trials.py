@@ -14,6 +14,7 @@ from camsim.model.camera import Camera, camera_tensor
 from camsim.model.optics import baseband
 from camsim.model.response import SpectralCrosstalk
 from solvers.comparison.bench import Bench, Targets
+from solvers.comparison.merit import Merit, SceneModel
 from solvers.core.exact import expected_error
 from solvers.core.solver import Solver
 from solvers.core.spectra import PowerLaws, stationary_variance
@@ -43,6 +44,8 @@ class Trial:
     share: slice
     _setting: "Setting"
     _draw: Callable[[np.random.Generator], Tensor]
+    # The unit that takes the frames, if units differ from the design.
+    _unit: Camera | None = None
 
     @property
     def scenes(self) -> Tensor:
@@ -52,7 +55,8 @@ class Trial:
     @cached_property
     def raw(self) -> Tensor:
         """(N, 1, H, W): their frames, with noise."""
-        capture = self.camera.capture_spectra if self._by_wavelength else self.camera
+        camera = self._unit or self.camera
+        capture = camera.capture_spectra if self._by_wavelength else camera
         # All are captured, so that a patch's noise does not depend on who shares the step.
         return capture(self._all_scenes, self.generator)[self.share]
 
@@ -81,7 +85,13 @@ class Trial:
 
     @cached_property
     def _bench(self) -> Bench:
-        return Bench(self.camera, self._setting.targets(), self.restore, self.generator)
+        return Bench(self._unit or self.camera, self._setting.targets(), self.restore, self.generator, self.camera)
+
+    def _linear_errors(self) -> Tensor:
+        """See `Merit.errors`."""
+        camera, setting = self.camera, self._setting
+        layout = camera.mosaic.place(torch.arange(len(camera.filters), device=camera.device))[None]
+        return Merit(setting.model(), camera, camera.period, setting.fixed_time).errors(layout, self._unit)
 
 
 @dataclass(frozen=True)
@@ -91,7 +101,9 @@ class Setting:
     solver: Callable[[], Solver]
     targets: Callable[[], Targets]
     prior: Callable[[], PowerLaws]
+    model: Callable[[], SceneModel]
     encoded: bool
+    fixed_time: bool
 
 
 def bench_of(trial: Trial) -> Bench:
@@ -110,6 +122,15 @@ def squared_errors(trial: Trial) -> Tensor:
     """(N,): each patch's, of sRGB values."""
     pair = [image if trial._setting.encoded else display(image) for image in (trial.image, trial.truth)]
     return (pair[0] - pair[1])[..., _RIM:-_RIM, _RIM:-_RIM].square().mean((1, 2, 3))
+
+
+def overall(errors: Tensor, infrared: float | None = None) -> Tensor:
+    """(..., groups) of `Merit` as one error. The IR band counts as any other, unless it is given that share."""
+    return (
+        errors[..., 0]
+        if errors.shape[-1] == 1
+        else errors[..., 0].lerp(errors[..., 1], 0.25 if infrared is None else float(infrared))
+    )
 
 
 def _restored(trial: Trial) -> Tensor:
@@ -132,6 +153,7 @@ def odd_frame(period: tuple[int, int]) -> tuple[int, int]:
 #: Each is to be minimised, so figures of which more is better are negated.
 LOSSES: dict[str, Loss] = {
     "restored": _restored,
+    "linear": lambda trial: overall(trial._linear_errors()).log().sum().to(camera_tensor(trial.camera)),
     "expected": _expected,
     "psnr": lambda trial: _restored(trial) * 10 / math.log(10),
     "snr_db": lambda trial: -bench_of(trial).snr_db(),

@@ -1,14 +1,14 @@
 """`Design`: a camera of which some parts can be learned, within limits."""
 
-import copy
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from camsim.containers import with_tensors
 from camsim.errors import MAX_TILE, InputError, suggest
 from camsim.model.bands import named_wavelengths
 from camsim.model.camera import Camera, camera_tensor, from_curves
@@ -17,7 +17,7 @@ from camsim.model.noise import amplified, noise_values
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.wavelengths import band_wavelengths
 from camsim.spectral import stored_illuminant
-from solvers.comparison.bench import with_gain_for_dim_light
+from solvers.comparison.scoring import in_light
 from training.design import factors
 from training.design.limits import CLEARING, Limits, Tolerances, catalogue_of, shape_figures, silicon_curve
 from training.design.tiles import Start, tile_factors
@@ -32,8 +32,6 @@ _SHAPE = {"peak", "nir_leak", "least_width", "greatest_slope", "silicon", "disti
 _CHOICE = {"catalogue", "stack"}
 _OBEYED = {"filters": _SHAPE | _CHOICE, "layout": _SHAPE | _CHOICE, "mixtures": _SHAPE - {"distinct"}}
 _OBEYED |= {"defocus": {"defocus"}, "f_number": {"f_number"}}
-
-Module = TypeVar("Module", bound=nn.Module)
 
 
 class Design(nn.Module):
@@ -98,11 +96,9 @@ class Design(nn.Module):
         return self._on_host[0]
 
     def _under(self, light: Mapping[str, Any]) -> Camera:
-        named = light.get("illuminant")
-        light = dict(light) | ({"illuminant": stored_illuminant(named)} if isinstance(named, str) else {})
-        lit = self._on_host[1].under(**light)
+        # Its time is cut later, since that follows the filters.
         return (
-            (lit if "gain" in light else with_gain_for_dim_light(lit))
+            in_light(self._on_host[1], stored_light(light), fixed_time=True)
             .replace()
             .to(self.silicon.device, self.silicon.dtype)
         )
@@ -231,7 +227,10 @@ class Design(nn.Module):
         camera = camera.replace(optics=optics)
         if not self._varies_filters:
             return camera
-        camera = self._with_filters(camera, self._site_names(), self.transmissions() * self.silicon)
+        return self._exposed(self._with_filters(camera, self._site_names(), self.transmissions() * self.silicon), now)
+
+    def _exposed(self, camera: Camera, now: Camera) -> Camera:
+        """`camera` with the gain and noise of `now`, which follow the filters."""
         if self._spectral and camera.file.sensor_noise():
             return camera
         noise = {
@@ -254,13 +253,15 @@ class Design(nn.Module):
             return [f"f{i}" for i in range(count)]
         return [names[i] for i in self._sites(self.layout(1.0)).argmax(1).tolist()] if self._by_site else names
 
-    def _with_filters(self, camera: Camera, names: Sequence[str], values: Tensor) -> Camera:
+    def _with_filters(
+        self, camera: Camera, names: Sequence[str], values: Tensor, period: tuple[int, ...] | None = None
+    ) -> Camera:
         """`camera` with these filters: one for each site if the layout is learned, else for each of its own."""
         rows = {
             name: [round(value, 5) + 0.0 for value in row] for name, row in zip(names, values.tolist(), strict=True)
         }
         if self._by_site:
-            tile = np.reshape(names, self._own_layout.shape[:2]).tolist()
+            tile = np.reshape(names, period or self._own_layout.shape[:2]).tolist()
         else:
             tile = [[names[index] for index in row] for row in camera.mosaic.layout]
         tables: dict[str, Any] = {"cfa": {"tile": tile}, "note": None, "color": None}
@@ -275,15 +276,21 @@ class Design(nn.Module):
     @torch.no_grad()
     def report(self) -> dict[str, dict[str, Any]]:
         """The limits on what is learned, beside what the design reaches."""
+        now = self()
+        return self._report(self.transmissions(), self.radii, None if now.sensor is None else now.sensor.f_number)
+
+    def _report(
+        self, transmissions: Tensor, radii: Tensor | None, f_number: Tensor | None
+    ) -> dict[str, dict[str, Any]]:
         reached: dict[str, Any] = {}
         if self._varies_filters:
-            filters = self.transmissions().cpu().double().numpy()
+            filters = transmissions.cpu().double().numpy()
             reached = {"peak": float(filters.max()), "distinct": len(np.unique(filters.round(5), axis=0))}
             reached |= shape_figures(filters, self.tolerances.wavelengths) if self._spectral else {}
             if self.limits.nir_leak and (clear := self.tolerances.wavelengths >= CLEARING[1]).any():
                 reached["nir_leak"] = float(filters[:, clear].min())
-        reached |= {} if self.radii is None else {"defocus": float(self.radii.max())}
-        reached |= {} if self.log_f_number is None else {"f_number": float(self.log_f_number.exp())}
+        reached |= {} if self.radii is None or radii is None else {"defocus": float(radii.max())}
+        reached |= {} if self.log_f_number is None or f_number is None else {"f_number": float(f_number)}
         limits = {key: getattr(self.limits, key) or "none" for key in reached}
         return {
             "limit": limits
@@ -292,14 +299,12 @@ class Design(nn.Module):
         }
 
 
-def with_tensors(module: Module, tensors: Mapping[str, Tensor]) -> Module:
-    """A light copy of `module` in which these stand for its parameters of the same names, at any depth."""
-    view = copy.copy(module)
-    view._parameters = {name: tensors.get(name, own) for name, own in module._parameters.items()}  # type: ignore[misc]
-    view._modules = {
-        name: child if child is None else with_tensors(child, tensors) for name, child in module._modules.items()
-    }
-    return view
+def report_on(design: Design, camera: Camera) -> dict[str, dict[str, Any]]:
+    """`Design.report` for a finished camera that came from it."""
+    silicon = design.silicon.cpu()
+    filters = torch.where(silicon > 0, camera_tensor(camera) / silicon, 0).round(decimals=3)
+    radii, f_number = torch.tensor(camera._file.optics.defocus or [0.0]), camera._file.optics.f_number
+    return design._report(filters, radii, None if f_number is None else torch.tensor(f_number, dtype=torch.float64))
 
 
 def with_filters(camera: Camera, filters: Tensor) -> Camera:
@@ -318,9 +323,10 @@ def with_filters(camera: Camera, filters: Tensor) -> Camera:
     return view
 
 
-def source_camera(design: Design) -> Camera:
-    """The camera that the design was given, on the host."""
-    return design._source
+def stored_light(light: Mapping[str, Any]) -> dict[str, Any]:
+    """A recipe's light, with the points of any file that it names."""
+    named = light.get("illuminant")
+    return dict(light) | ({"illuminant": stored_illuminant(named)} if isinstance(named, str) else {})
 
 
 def design_identity(design: Design) -> str:

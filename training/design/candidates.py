@@ -1,0 +1,242 @@
+"""The cameras that a design chooses among: standard tiles, searched layouts, and what descent makes of them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from camsim.model import dyes
+from camsim.model.camera import Camera, camera_tensor
+from camsim.model.linear import repeat_tile
+from solvers.comparison.merit import Merit
+from solvers.core.solver import Solver
+from training.design.camera_recipe import CameraRecipe, trainable
+from training.design.common import identity_of, search_of
+from training.design.judge import Judge
+from training.design.layouts import STANDARD, anneal, best_distinct, colour_errors, small_tiles
+from training.design.limits import Limits, catalogue_of
+from training.design.loop import Search, optimize
+from training.design.trials import Trial, as_loss, overall
+from training.design.variable import Design, start_under, with_filters
+
+# Larger tiles take too long to search, and are left to descent.
+_MOST_SITES = 64
+# Chains that anneal side by side on a CPU and on a GPU, and how many of their best tiles are simulated.
+_CHAINS, _CHAINS_ON_GPU, _FINALISTS = 12, 96, 5
+# How many searched layouts are refined by descent, beside the first standard tile.
+_REFINED = 2
+# What each unit of colour error over the cap costs, in dB.
+_PENALTY = 1.0
+# Small tiles that are scored at once.
+_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class Aim:
+    """What is asked for: the least error, of which `infrared` is the IR band's share, under a cap on colour error."""
+
+    cap: float | None
+    infrared: float | None = None
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """`obeys` says whether it is within the recipe's limits, and `solver` is one that was trained with it."""
+
+    name: str
+    camera: Camera
+    obeys: bool = True
+    solver: Solver | None = None
+
+
+class Searcher:
+    """Makes a recipe's candidates.
+
+    Args:
+        tick: called after each step of annealing or descent.
+        checkpoint: each descent adds its number to this name.
+    """
+
+    def __init__(
+        self, recipe: CameraRecipe, design: Design, judge: Judge, tick: Callable[[], None], checkpoint: Path | None
+    ) -> None:
+        self.recipe, self.design, self.judge, self._tick, self._checkpoint = recipe, design, judge, tick, checkpoint
+        source, limits, self._descents = design._source, recipe.limits, 0
+        self.period = recipe.tile or source.period
+        self.searches = "layout" in design.learn and self.period[0] * self.period[1] <= _MOST_SITES
+        self._reshapes = "filters" in design.learn and not limits.catalogue
+        self.descends = bool(
+            not self.searches or self._reshapes or design.learn & {"defocus", "f_number"} or recipe.solver_rate
+        )
+        axis, own = (
+            design.tolerances.wavelengths,
+            dict(zip(source.filters, design._own_filters.cpu().double().numpy(), strict=True)),
+        )
+        coloured = list(dyes.DYES) if source.band_order() else []
+        usual = {name: own[name] if name in own else dyes.dye(name, axis) for name in coloured}
+        allowed = catalogue_of(limits, axis, own if design._spectral else {}) or own
+        if self._reshapes:  # any dye will do to start from
+            allowed = {name: v for name, v in usual.items() if name != "I" or len(source.bands) == 4} | own
+        every = allowed | {name: values for name, values in usual.items() if name not in allowed}
+        self.names, self._allowed = list(every), len(allowed)
+        self.distinct = limits.distinct or self._allowed
+        values = torch.from_numpy(np.array(list(every.values()))).to(design.silicon)
+        self._filters = design.tolerances(values) * design.silicon
+
+    def steps(self, aims: int) -> int:
+        """How often `tick` will be called, at most."""
+        descents = (1 + _REFINED * self.searches) * self.descends
+        return self.recipe.steps * aims * (descents + 2 * self.searches)
+
+    def standards(self) -> list[Candidate]:
+        found = []
+        for name, layout in self._standard_layouts().items() if "layout" in self.design.learn else ():
+            fits = not any(n % side for n, side in zip(self.period, layout.shape, strict=True))
+            obeys = fits and layout.max() < self._allowed and len(np.unique(layout)) <= self.distinct
+            found.append(Candidate(name, self._camera(layout), bool(obeys)))
+        return found
+
+    def _standard_layouts(self) -> dict[str, np.ndarray]:
+        tiles = STANDARD.get(len(self.design._source.band_order() or ()), {})
+        return {
+            name: np.array([[self.names.index(site) for site in row.split()] for row in tile.split("/")])
+            for name, tile in tiles.items()
+        }
+
+    def _camera(self, layout: np.ndarray, names: list[str] | None = None) -> Camera:
+        """The source with that tile, which is cut to its shortest period."""
+        for axis in (0, 1):
+            side = next(
+                n for n in range(1, 65) if layout.shape[axis] % n == 0 and (np.roll(layout, n, axis) == layout).all()
+            )
+            layout = layout.take(range(side), axis) if names is None else layout
+        sites = names or [self.names[index] for index in layout.ravel()]
+        design, filters = self.design, self._filters[layout.ravel().tolist()]
+        return design._exposed(
+            design._with_filters(design._source, sites, filters, layout.shape), with_filters(design.start, filters)
+        )
+
+    def found(self, aim: Aim) -> Iterator[Candidate]:
+        """Those of a search for that aim. Without a layout to search, the start is the one to descend from."""
+        if not self.searches:
+            yield self.descended(self.design, aim)
+            return
+        layouts = self._searched(aim)
+        yield from (Candidate("searched", self._camera(layout)) for layout in layouts if not self._reshapes)
+        if self.descends:
+            first = [
+                each for each, own in zip(self._standard_layouts().values(), self.standards(), strict=True) if own.obeys
+            ]
+            for layout in [*layouts[:_REFINED], *first[:1]]:
+                yield self.descended(self._design_from(layout), aim)
+
+    def _searched(self, aim: Aim) -> list[np.ndarray]:
+        recipe, rng, device = self.recipe, np.random.default_rng(self.recipe.seed), self.design.silicon.device
+        small = small_tiles(self._allowed, self.period, self.distinct, rng).to(device)
+        cost = self._cost(aim, small.shape[1:])
+        costs = torch.cat([cost(part) for part in small.split(_AT_ONCE)])
+        chains = _CHAINS if device.type == "cpu" else _CHAINS_ON_GPU
+        best = best_distinct(small, costs, chains)
+        if small.shape[1:] == self.period:
+            return best[:_FINALISTS]
+        usual = [
+            each for each, own in zip(self._standard_layouts().values(), self.standards(), strict=True) if own.obeys
+        ]
+        seeds = [repeat_tile(torch.from_numpy(each), self.period).numpy() for each in (*usual[:2], *best * chains)]
+        starts = [
+            np.where(rng.random(self.period) < recipe.shuffle, rng.permuted(each), each) for each in seeds[:chains]
+        ]
+        starts = torch.from_numpy(np.array(starts)).to(device)
+        cost = self._cost(aim, self.period)
+        visited = anneal(cost, starts, self._allowed, self.distinct, 2 * recipe.steps, rng, self._tick)
+        larger = best_distinct(*visited, _FINALISTS - 1)
+        return [larger[0], best[0], *larger[1:], *best[1:2]]
+
+    def _cost(self, aim: Aim, period: tuple[int, ...]) -> Callable[[Tensor], Tensor]:
+        judge, filters = self.judge, self._filters[: self._allowed]
+        cameras = [with_filters(start_under(self.design, light), filters) for light in judge.lights]
+        merits = [
+            Merit(model, each, (period[0], period[1]), self.recipe.fixed_time)
+            for model, each in zip(judge.models, cameras, strict=True)
+        ]
+        by_day = with_filters(start_under(self.design, judge.daylight), filters)
+
+        def cost(layouts: Tensor) -> Tensor:
+            errors = torch.stack([overall(merit.errors(layouts), aim.infrared) for merit in merits])
+            total = 10 * errors.log10().mean(0).to(filters)
+            if aim.cap is not None:
+                total = total + _PENALTY * (colour_errors(by_day, judge.day_targets, layouts) - aim.cap).clamp_min(0)
+            return total.nan_to_num(torch.inf)
+
+        return cost
+
+    def _design_from(self, layout: np.ndarray) -> Design:
+        """All that is still to be learned, with that layout."""
+        recipe, design, names = self.recipe, self.design, None
+        learn = [name for name in design.learn if name != "layout" and (name != "filters" or self._reshapes)]
+        limits = {key: value for key, value in recipe.limits.plain().items() if key in ("defocus", "f_number")}
+        if self._reshapes:
+            limits = recipe.limits.plain()
+            if design._spectral:
+                limits["silicon"] = list(
+                    zip(design.tolerances.wavelengths.tolist(), design.silicon.tolist(), strict=True)
+                )
+            layout = (
+                repeat_tile(torch.from_numpy(layout), self.period).numpy() if recipe.limits.distinct is None else layout
+            )
+            names = _parted(layout.ravel(), recipe.limits.distinct or layout.size)
+        form = recipe.form if self._reshapes else "free"
+        refined = Design(self._camera(layout, names), learn, Limits.check(limits, "limits"), form=form)
+        if self._reshapes:  # filters that start alike would stay so
+            refined.shuffle(0.03, torch.Generator().manual_seed(recipe.seed))
+        return refined.to(design.silicon.device)
+
+    def descended(self, design: Design, aim: Aim | None) -> Candidate:
+        """Without an aim, on the recipe's loss alone, and from the checkpoint's own name."""
+        recipe, judge, checkpoint = self.recipe, self.judge, self._checkpoint
+        if recipe.shuffle and design is self.design:
+            design.shuffle(recipe.shuffle, torch.Generator().manual_seed(recipe.seed))
+        solver = trainable(recipe.solver, design._source) if recipe.solver_rate else None
+        simulated = recipe.solver_rate or recipe.encoded or "loss" in recipe.model_fields_set
+        stated = as_loss(recipe.loss) if simulated else None
+        capped = aim is not None and aim.cap is not None and design._varies_filters
+        by_day = start_under(design, judge.daylight)
+        layout = torch.tensor(by_day.mosaic.layout, device=by_day.device)[None]
+
+        def loss(trial: Trial) -> Tensor:
+            assert aim is not None
+            total = (
+                stated(trial)
+                if stated
+                else overall(trial._linear_errors(), aim.infrared).log().sum().to(design.silicon)
+            )
+            if not capped:
+                return total
+            day = with_filters(by_day, camera_tensor(trial.camera))
+            excess = (colour_errors(day, judge.day_targets, layout)[0] - aim.cap).clamp_min(0)
+            return total + _PENALTY * excess.square() / 2
+
+        if aim is not None and checkpoint is not None:
+            checkpoint, self._descents = checkpoint.with_stem(f"{checkpoint.stem}-{self._descents}"), self._descents + 1
+        optimize(
+            design, recipe.loss if aim is None else loss, judge.seen, solver=solver or recipe.solver,
+            lights=[light for light in judge.lights if light], search=search_for(recipe), checkpoint=checkpoint,
+            progress=lambda *_: self._tick(), _identity=identity_of(recipe), _models=judge.models,
+        )  # fmt: skip
+        return Candidate("descended", design.finished(), solver=solver)
+
+
+def search_for(recipe: CameraRecipe) -> Search:
+    keys = ("batch", "patch", "encoded", "solver_rate", "fixed_time", "spread")
+    return search_of(recipe, **{key: getattr(recipe, key) for key in keys})
+
+
+def _parted(sites: np.ndarray, count: int) -> list[str]:
+    """Names for the sites, in which the commonest filter is split in two until there are `count` filters."""
+    kinds = np.unique(sites, return_inverse=True)[1]
+    while kinds.max() + 1 < min(count, len(sites)):
+        kinds[np.flatnonzero(kinds == np.bincount(kinds).argmax())[1::2]] = kinds.max() + 1
+    return [f"f{kind}" for kind in kinds]

@@ -1,0 +1,142 @@
+"""Scoring a design's candidates on unseen scenes, as `solvers.compare` scores cameras."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from camsim.imaging.color import decode_srgb
+from camsim.imaging.patches import central_part
+from camsim.io.scenes import in_band_order
+from camsim.model.camera import Camera, camera_tensor
+from camsim.model.response import SpectralCrosstalk
+from solvers.comparison.bench import Bench, Targets
+from solvers.comparison.merit import SceneModel
+from solvers.comparison.scoring import Shots, encoded, in_light, shoot
+from solvers.restoration import Method, find_solver
+from solvers.runtime.plan import Plan, Settings
+from training.design.camera_recipe import CameraRecipe
+from training.design.common import spectral_scenes
+from training.design.spread import unit_of
+from training.design.trials import overall
+from training.design.variable import stored_light
+
+# The most scenes that are measured for the closed form, and that are scored; and the side of the part that is.
+_MEASURED, _SCORED, _SIDE = 32, 12, 120
+# Draws of the noise over which the targets' figures are averaged. One alone can turn a comparison round.
+_DRAWS = 2
+# Units over which a candidate is averaged, if they have a spread.
+_UNITS = 6
+
+
+class Judge:
+    """A recipe's lights and scenes, for cameras like `start`.
+
+    Attributes:
+        lights: as `Camera.under` takes them; one empty one if the recipe has none.
+        daylight: that in which colour error is capped.
+        seen: the scenes to design on, as `optimize` takes them.
+        held_out: the others.
+        unseen: the linear parts of those that are scored.
+        models: of those scenes, in each light.
+        notes: on the scenes.
+    """
+
+    def __init__(self, recipe: CameraRecipe, start: Camera, device: torch.device | str) -> None:
+        self.recipe, self._start, self.device = recipe, start, device
+        self.lights = [stored_light(light.plain()) for light in recipe.lights] or [{}]
+        self.daylight = {"lux": 1e5, "gain": 1.0, "illuminant": "D65"} if recipe.lights else {}
+        self._spectral = isinstance(start.crosstalk, SpectralCrosstalk)
+        self.seen, self.held_out, self.notes = (
+            spectral_scenes(recipe.data, start) if self._spectral else (*recipe.data.pictures(len(start.bands)), [])
+        )
+        self.unseen = self._some(self.held_out, _SCORED)
+
+    def _some(self, scenes: Sequence[Tensor], most: int) -> list[Tensor]:
+        places = np.unique(np.linspace(0, len(scenes) - 1, most).round().astype(int))
+        parts = [central_part(scenes[int(place)], _SIDE * self._start.optics.oversample).clone() for place in places]
+        if self._spectral:
+            return parts
+        return [in_band_order(part if self.recipe.encoded else decode_srgb(part), self._start) for part in parts]
+
+    @cached_property
+    def models(self) -> list[SceneModel]:
+        scenes, models = self._some(self.seen, _MEASURED), dict[str, SceneModel]()
+        for light in self.lights:
+            if (key := str(light.get("illuminant"))) not in models:
+                models[key] = SceneModel.fit(self.lit(self._start, light), scenes)
+        return [models[str(light.get("illuminant"))] for light in self.lights]
+
+    @cached_property
+    def day_targets(self) -> Targets:
+        return Targets(self.lit(self._start, self.daylight))
+
+    def lit(self, camera: Camera, light: dict[str, Any]) -> Camera:
+        fixed_time = self.recipe.fixed_time and light is not self.daylight
+        return in_light(camera.replace(corrections=None).to(self.device), light, fixed_time)
+
+    def _bench(self, camera: Camera, method: Method, targets: Targets, unit: int | None = None) -> Bench:
+        """Each is used for a few small frames, so its solves are not prepared as convolutions."""
+        solver, settings, seed = find_solver(method, camera, camera_tensor(camera).data), Settings(), self.recipe.seed
+        plan = Plan(camera, solver, settings, settings.frontend(camera, solver, None))
+        generator = torch.Generator().manual_seed(seed)
+        if unit is None or self.recipe.spread is None:
+            return Bench(camera, targets, plan, generator)
+        return Bench(
+            unit_of(camera, self.recipe.spread, np.random.default_rng([seed, unit, 1])),
+            targets,
+            plan,
+            generator,
+            camera,
+        )
+
+    def _units(self) -> Sequence[int | None]:
+        return range(_UNITS) if self.recipe.spread else [None]
+
+    def colour_error(self, camera: Camera) -> float | None:
+        """`delta_e` by `direct` in ample daylight; None for a camera that sees no colour."""
+        if self.day_targets.to_srgb is None:
+            return None
+        lit = self.lit(camera, self.daylight)
+        return float(np.mean([float(self._bench(lit, "direct", self.day_targets, u).delta_e()) for u in self._units()]))
+
+    def shots(self, camera: Camera, method: Method | None, scenes: Sequence[Tensor] = ()) -> list[Shots]:
+        """In each light: by that method, or for None by the camera's best linear estimator."""
+        found = []
+        for light, model in zip(self.lights, self.models, strict=True):
+            lit = self.lit(camera, light)
+            benches = (self._bench(lit, method or "direct", self.day_targets, unit) for unit in self._units())
+            each = [shoot(bench, scenes or self.unseen, None if method else model)[0] for bench in benches]
+            found.append(Shots([x for s in each for x in s.images], [x for s in each for x in s.truths]))
+        return found
+
+    def errors(self, camera: Camera, method: Method | None) -> Tensor:
+        """(lights, scenes, groups): squared errors of sRGB values. The groups are those of `Merit`."""
+        order = camera.band_order() or []
+        groups = [order[:3], order[3:]] if len(order) == 4 else [list(range(len(camera.bands)))]
+
+        def of(image: Tensor, truth: Tensor) -> Tensor:
+            squares = (encoded(image) - encoded(truth)).square().mean((0, 2, 3))
+            return torch.stack([squares[group].mean() for group in groups])
+
+        return torch.stack([torch.stack(list(map(of, s.images, s.truths))) for s in self.shots(camera, method)]).cpu()
+
+    def figures(self, camera: Camera, method: Method) -> list[dict[str, float]]:
+        """Those of the test targets, in each light."""
+        rows = []
+        for light in self.lights:
+            bench = self._bench(lit := self.lit(camera, light), method, Targets(lit))
+            figures = {"SNR, dB": bench.snr_db, "MTF50": bench.mtf50}
+            if bench.targets.to_srgb is not None:
+                figures |= {"Delta E": bench.delta_e, "false colour": bench.false_colour}
+                figures |= {"IR leak, %": lambda b=bench: 100 * b.ir_leak()} if bench.targets.has_infrared else {}  # type: ignore[misc]
+            rows.append({key: float(np.mean([float(f()) for _ in range(_DRAWS)])) for key, f in figures.items()})
+        return rows
+
+
+def psnr_of(errors: Tensor, infrared: float | None = None) -> Tensor:
+    """(lights,), from `Judge.errors`."""
+    return -10 * overall(errors, infrared).clamp_min(1e-20).log10().mean(1)
