@@ -26,7 +26,8 @@ _COMMANDS = {
     "benchmark": ("solvers.commands.benchmark", "Check a device against the CPU, and time each method on it."),
     "train": ("training.commands.train", "Train or fine-tune a solver from a recipe."),
     "evaluate": ("solvers.commands.evaluate", "Score methods on scenes, through a camera."),
-    "compare": ("solvers.commands.compare", "Cameras from their data sheets, side by side at each light level."),
+    "compare": ("training.commands.compare", "Cameras from their data sheets, side by side at each light level."),
+    "tolerance": ("training.commands.compare", "How units of a camera vary, and how many meet your limits."),
     "recipes": ("training.commands.recipes", "List the built-in recipes, or write one to a file."),
 }
 _GROUPS = {
@@ -48,6 +49,7 @@ _GROUPS = {
                 "training.commands.calibrate.optics",
                 "Blur across the field and a lens model, from frames of the target.",
             ),
+            "lens": ("training.commands.calibrate.optics", "Blur, f-number and fall-off, from a Zemax or CODE V file."),
             "defocus": ("training.commands.calibrate.optics", "The IR band's extra defocus, from an ordinary frame."),
         },
     ),

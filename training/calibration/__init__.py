@@ -5,6 +5,7 @@ from training.calibration.curves import calibrate_curves
 from training.calibration.defocus import calibrate_defocus
 from training.calibration.noise import calibrate_noise
 from training.calibration.pair import calibrate_pair
+from training.calibration.prescription import calibrate_lens
 from training.calibration.psf import calibrate_psf
 from training.calibration.target import psf_target
 
@@ -12,6 +13,7 @@ __all__ = [
     "calibrate_chart",
     "calibrate_curves",
     "calibrate_defocus",
+    "calibrate_lens",
     "calibrate_noise",
     "calibrate_pair",
     "calibrate_psf",

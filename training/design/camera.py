@@ -33,8 +33,6 @@ if TYPE_CHECKING:
 
 # By default, colour error may be this much over the least of the standard tiles'.
 _COLOUR_ALLOWANCE = 1.0
-# A search aims this far under the cap, since its colour error is an estimate.
-_UNDER_CAP = 0.15
 # For a front: the caps, over that least error; or the IR band's shares of the error.
 _FRONT_CAPS, _FRONT_SHARES = (-0.7, 0.0, 0.5, 2.0, 4.0, 9.0), (0.02, 0.1, 0.5, 0.8, 0.95)
 # A smaller gain in PSNR, in dB, is not worth a new tile.
@@ -132,7 +130,7 @@ def _aims(recipe: CameraRecipe, cap: float | None, least: float | None) -> list[
         return [Aim(None)]
     caps = [max(least + more, least / 2) for more in _FRONT_CAPS] if recipe.front == "delta_e" else []
     shares = _FRONT_SHARES if recipe.front == "ir" else ()
-    return [*(Aim(each - _UNDER_CAP) for each in (cap, *caps)), *(Aim(cap - _UNDER_CAP, share) for share in shares)]
+    return [*(Aim(each) for each in (cap, *caps)), *(Aim(cap, share) for share in shares)]
 
 
 def _rank(scored: _Scored, judge: Judge) -> float:
@@ -145,8 +143,10 @@ def _rank(scored: _Scored, judge: Judge) -> float:
             design, judge.held_out, method, [each for each in judge.lights if each], search_for(recipe), judge.models
         )
         return float(sum(loss(trial) for batch in range(_BATCHES) for trial in stage.trials([recipe.seed, batch])))
-    by_method = recipe.solver_rate or "solver" in recipe.model_fields_set
-    return -float(psnr_of(judge.errors(candidate.camera, method) if by_method else scored.errors).mean())
+    if recipe.solver_rate or "solver" in recipe.model_fields_set:
+        return -float(psnr_of(judge.errors(candidate.camera, method)).mean())
+    # A few scenes are partly luck, and the closed form misses what only simulation shows. So each counts half.
+    return -float(psnr_of(scored.errors).mean() + psnr_of(judge.expected(candidate.camera)).mean())
 
 
 def _scores(shown: dict[str, _Scored], judge: Judge, cubes: list[Tensor]) -> dict[str, dict[str, Any]]:
@@ -214,8 +214,8 @@ def _notes(stated: Camera, searcher: Searcher, shown: dict[str, _Scored], within
         f"no tile that was found beats {best.name}, so that is the design": best.name in shown
         and best.name != "designed",
         f"these are outside the recipe's limits, and are only shown: {', '.join(outside)}": bool(outside),
-        "nothing met the cap on colour error, so this has the least; raise max_delta_e, or widen the limits": not within_cap,
-        "the tile is too large to search, so its layout comes from descent alone": "layout" in design.learn
+        "nothing met the cap on colour error; raise max_delta_e, or widen the limits": not within_cap,
+        "the tile is too large to search, so it comes from descent alone": "layout" in design.learn
         and not searcher.searches,
         "a layout alone is searched without descent, so rate had nothing to act on": "rate" in recipe.model_fields_set
         and not searcher.descends,
@@ -228,13 +228,10 @@ def _notes(stated: Camera, searcher: Searcher, shown: dict[str, _Scored], within
         ),
         "the design is hardly or no better than the start; try wider limits, or a higher max_delta_e": after
         < before + _LEAST_GAIN,
-        f"at {', '.join(clipping)} lux white clips, which counts as error; give a shorter time, or drop fixed_time": bool(
-            clipping
-        ),
-        "the filters' read noises were pooled, since the filters changed places": start.file.read_noises()
+        f"at {', '.join(clipping)} lux white clips, which counts as error; drop fixed_time": bool(clipping),
+        "the filters changed places, so their read noises were pooled": start.file.read_noises()
         != best.camera.file.read_noises(),
-        "the tile has fewer filters than bands, so some colour is only guessed": len(best.camera.filters)
-        < len(start.bands),
+        "with fewer filters than bands, some colour is only guessed": len(best.camera.filters) < len(start.bands),
     }
     return [note for note, holds in facts.items() if holds]
 

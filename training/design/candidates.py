@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -26,8 +27,12 @@ from training.design.variable import Design, start_under, with_filters
 _MOST_SITES = 64
 # Chains that anneal side by side on a CPU and on a GPU, and how many of their best tiles are simulated.
 _CHAINS, _CHAINS_ON_GPU, _FINALISTS = 12, 96, 5
+# How many of those are looked through for ones that keep the cap.
+_CHECKED = 16
 # How many searched layouts are refined by descent, beside the first standard tile.
 _REFINED = 2
+# A search aims this far under the cap, since its colour error is an estimate.
+_UNDER_CAP = 0.2
 # What each unit of colour error over the cap costs, in dB.
 _PENALTY = 1.0
 # Small tiles that are scored at once.
@@ -141,7 +146,7 @@ class Searcher:
         chains = _CHAINS if device.type == "cpu" else _CHAINS_ON_GPU
         best = best_distinct(small, costs, chains)
         if small.shape[1:] == self.period:
-            return best[:_FINALISTS]
+            return self._within(aim, best, _FINALISTS)
         usual = [
             each for each, own in zip(self._standard_layouts().values(), self.standards(), strict=True) if own.obeys
         ]
@@ -152,8 +157,15 @@ class Searcher:
         starts = torch.from_numpy(np.array(starts)).to(device)
         cost = self._cost(aim, self.period)
         visited = anneal(cost, starts, self._allowed, self.distinct, 2 * recipe.steps, rng, self._tick)
-        larger = best_distinct(*visited, _FINALISTS - 1)
-        return [larger[0], best[0], *larger[1:], *best[1:2]]
+        larger, best = self._within(aim, best_distinct(*visited, _CHECKED), _FINALISTS - 2), self._within(aim, best, 2)
+        return [larger[0], best[0], *larger[1:], *best[1:]]
+
+    def _within(self, aim: Aim, layouts: list[np.ndarray], count: int) -> list[np.ndarray]:
+        """The first few that simulation finds under the cap too; or if there is none, the first."""
+        if aim.cap is None or self._reshapes:
+            return layouts[:count]
+        sound = (each for each in layouts if (self.judge.colour_error(self._camera(each)) or 0) <= aim.cap)
+        return list(islice(sound, count)) or layouts[:1]
 
     def _cost(self, aim: Aim, period: tuple[int, ...]) -> Callable[[Tensor], Tensor]:
         judge, filters = self.judge, self._filters[: self._allowed]
@@ -168,7 +180,9 @@ class Searcher:
             errors = torch.stack([overall(merit.errors(layouts), aim.infrared) for merit in merits])
             total = 10 * errors.log10().mean(0).to(filters)
             if aim.cap is not None:
-                total = total + _PENALTY * (colour_errors(by_day, judge.day_targets, layouts) - aim.cap).clamp_min(0)
+                total = total + _PENALTY * (
+                    colour_errors(by_day, judge.day_targets, layouts) + _UNDER_CAP - aim.cap
+                ).clamp_min(0)
             return total.nan_to_num(torch.inf)
 
         return cost
@@ -216,7 +230,7 @@ class Searcher:
             if not capped:
                 return total
             day = with_filters(by_day, camera_tensor(trial.camera))
-            excess = (colour_errors(day, judge.day_targets, layout)[0] - aim.cap).clamp_min(0)
+            excess = (colour_errors(day, judge.day_targets, layout)[0] + _UNDER_CAP - aim.cap).clamp_min(0)
             return total + _PENALTY * excess.square() / 2
 
         if aim is not None and checkpoint is not None:

@@ -85,11 +85,12 @@ class Scenes(Table):
         return [first, fourth], [second, third]
 
 
-class PicturesAsSpectra(LazySequence[Tensor]):
-    """sRGB-encoded pictures, each given spectra when it is read. All at once they would take gigabytes."""
+class AsSpectra(LazySequence[Tensor]):
+    """Pictures or cubes, each given the camera's wavelengths when it is read. All at once they would take gigabytes."""
 
-    def __init__(self, pictures: Sequence[Tensor], camera: Camera) -> None:
-        self._pictures, self._camera = [central_part(picture, _SIDE).clone() for picture in pictures], camera
+    def __init__(self, scenes: Sequence[Tensor | Cube], camera: Camera) -> None:
+        self._pictures = [each if isinstance(each, Cube) else central_part(each, _SIDE).clone() for each in scenes]
+        self._camera = camera
 
     def __len__(self) -> int:
         return len(self._pictures)
@@ -108,7 +109,7 @@ def spectral_scenes(data: Scenes, camera: Camera) -> tuple[Sequence[Tensor], Seq
     pictures = read_scenes(data.folders, 4 if len(camera.band_order() or ()) == 4 else 3)
     seen, unseen = data._split(pictures or street_scenes(data.synthetic, _RENDERED, seed=1))
     note = "the pictures were given spectra that vary as those of real surfaces do; check curves on real cubes too"
-    return PicturesAsSpectra(seen, camera), PicturesAsSpectra(unseen, camera), [note]
+    return AsSpectra(seen, camera), AsSpectra(unseen, camera), [note]
 
 
 class DesignRecipe(Table):

@@ -14,7 +14,7 @@ from camsim.io.scenes import in_band_order
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.response import SpectralCrosstalk
 from solvers.comparison.bench import Bench, Targets
-from solvers.comparison.merit import SceneModel
+from solvers.comparison.merit import Merit, SceneModel
 from solvers.comparison.scoring import Shots, encoded, in_light, shoot
 from solvers.restoration import Method, find_solver
 from solvers.runtime.plan import Plan, Settings
@@ -80,17 +80,18 @@ class Judge:
 
     def _bench(self, camera: Camera, method: Method, targets: Targets, unit: int | None = None) -> Bench:
         """Each is used for a few small frames, so its solves are not prepared as convolutions."""
-        solver, settings, seed = find_solver(method, camera, camera_tensor(camera).data), Settings(), self.recipe.seed
+        solver, settings = find_solver(method, camera, camera_tensor(camera).data), Settings()
         plan = Plan(camera, solver, settings, settings.frontend(camera, solver, None))
-        generator = torch.Generator().manual_seed(seed)
-        if unit is None or self.recipe.spread is None:
-            return Bench(camera, targets, plan, generator)
         return Bench(
-            unit_of(camera, self.recipe.spread, np.random.default_rng([seed, unit, 1])),
-            targets,
-            plan,
-            generator,
-            camera,
+            self._unit(camera, unit) or camera, targets, plan, torch.Generator().manual_seed(self.recipe.seed), camera
+        )
+
+    def _unit(self, camera: Camera, unit: int | None) -> Camera | None:
+        spread = self.recipe.spread
+        return (
+            None
+            if unit is None or spread is None
+            else unit_of(camera, spread, np.random.default_rng([self.recipe.seed, unit, 1]))
         )
 
     def _units(self) -> Sequence[int | None]:
@@ -123,6 +124,14 @@ class Judge:
             return torch.stack([squares[group].mean() for group in groups])
 
         return torch.stack([torch.stack(list(map(of, s.images, s.truths))) for s in self.shots(camera, method)]).cpu()
+
+    def expected(self, camera: Camera) -> Tensor:
+        """`errors` of the linear estimator in closed form, as if of one scene."""
+        layout, errors = torch.tensor(camera.mosaic.layout, device=self.device)[None], []
+        for light, model in zip(self.lights, self.models, strict=True):
+            merit = Merit(model, lit := self.lit(camera, light), camera.period, fixed_time=True)
+            errors.append(torch.stack([merit.errors(layout, self._unit(lit, unit)) for unit in self._units()]).mean(0))
+        return torch.stack(errors).cpu()
 
     def figures(self, camera: Camera, method: Method) -> list[dict[str, float]]:
         """Those of the test targets, in each light."""

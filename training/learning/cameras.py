@@ -243,9 +243,13 @@ def _noise(rng: Random, bands: int, mix: CameraMix) -> dict[str, Any]:
         return {}
     if kind < (0.35 if bands == 3 else 0.12):
         return {"read": float(log_uniform(rng, 1.5e-3, 0.04))}
-    shot = log_uniform(rng, *((1e-3, 2e-2) if dim else (2e-5, 1.2e-2 if bands == 3 else 5e-3)))
+    shot = log_uniform(rng, *((1e-3, 0.15) if dim else (2e-5, 1.2e-2 if bands == 3 else 5e-3)))
     read = shot**0.5 * log_uniform(rng, 0.04, 0.3)
-    return _rough_noise(rng, shot, dim) if happens(rng, mix.rough) else {"shot": float(shot), "read": float(read)}
+    return (
+        _rough_noise(rng, min(shot, 0.02), dim)
+        if happens(rng, mix.rough)
+        else {"shot": float(shot), "read": float(read)}
+    )
 
 
 def _rough_noise(rng: Random, shot: float, dim: bool) -> dict[str, Any]:

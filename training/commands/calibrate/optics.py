@@ -1,4 +1,4 @@
-"""Blur: `target`, `psf` and `defocus`."""
+"""Blur: `target`, `psf`, `lens` and `defocus`."""
 
 from pathlib import Path
 
@@ -58,6 +58,28 @@ def psf(
     with naming(*frames), progress_bar("Fitting") as update:
         result = calibration.calibrate_psf(raws, known, (rows, columns), kernel, model, update, distances=metres)
     deliver(result, output)
+
+
+def lens(
+    prescription: Path, /, *, camera: str, output: Output, size: str | None = None, overwrite: bool = False
+) -> None:
+    """Give a camera the f-number, fall-off and blur of a lens's prescription. It needs the extra `lenses`.
+
+    Args:
+        prescription: a Zemax .zmx or CODE V .seq file.
+        camera: a camera file or preset with sensor.pitch.
+        output: the new camera file.
+        size: the frame's WIDTHxHEIGHT; by default the camera's, or else out to the lens's last field.
+        overwrite: replace earlier results.
+    """
+    from camsim.model.camera import Camera
+    from camsim.model.schema import RawLayout
+    from training import calibration
+
+    check_output(output, overwrite, camera)
+    known, frame = Camera.load(camera), RawLayout.check({"size": size} if size else {}, "--size").size
+    with naming(prescription, camera):
+        deliver(calibration.calibrate_lens(prescription, known, frame), output)
 
 
 def defocus(

@@ -1,0 +1,237 @@
+"""A lens's prescription as a camera's f-number, fall-off and blur. Optiland reads the file and traces the rays."""
+
+import io
+import math
+import os
+import re
+import tempfile
+import warnings
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev
+from scipy import fft, ndimage, spatial
+
+from camsim.errors import MAX_KERNEL, InputError, needs_extra
+from camsim.model.camera import Camera
+from camsim.model.linear import Transfer, lens_gain
+from camsim.model.wavelengths import band_wavelengths
+from camsim.rendering.figures import BAND_COLOURS, literal, panels
+from camsim.text import read_text
+from training.result import Result
+
+# By suffix: Optiland's reader, the line that states the unit of length, and each unit in micrometres.
+_FORMATS = {
+    ".zmx": ("load_zemax_file", "UNIT", {"MM": 1e3, "CM": 1e4, "IN": 25400.0, "METER": 1e6}),
+    ".seq": ("load_codev_file", "DIM", {"M": 1e3, "C": 1e4, "I": 25400.0}),
+}
+# The rows and columns of kernels, which are odd so that one is on the axis; and the points each way of the fall-off.
+_GRID, _SHADING = (5, 7), 7
+# Rings of rays across the pupil, and the degree of the polynomial that is fitted to the wavefront.
+_RINGS, _DEGREE = 14, 9
+# The keys of `[optics]` that a prescription replaces.
+_REPLACED = ("defocus", "max_defocus", "gaussian", "kernels", "lens", "distance", "defocus_rate")
+
+
+@dataclass(frozen=True)
+class _Cone:
+    """The rays that reach one image point.
+
+    Attributes:
+        directions: (rays, 2): their direction cosines, down and right.
+        misses: (rays, 2): how far from the point each lands, in micrometres.
+        wavelength: in micrometres.
+    """
+
+    directions: np.ndarray
+    misses: np.ndarray
+    wavelength: float
+
+    @property
+    def area(self) -> float:
+        """In direction cosines. The light at the point is in proportion to it."""
+        return float(spatial.ConvexHull(self.directions).volume)
+
+    def transfer(self, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+        """The optical transfer function at these cycles a micrometre: the autocorrelation of the pupil.
+
+        A ray's miss is the slope of the wavefront, so the wavefront is fitted to the misses.
+        """
+        centre = self.directions.mean(0)
+        radius = 1.01 * np.abs(self.directions - centre).max()
+        values = [chebyshev.chebvander(each, _DEGREE) for each in ((self.directions - centre) / radius).T]
+        slopes = [each[:, :-1] @ chebyshev.chebder(np.eye(_DEGREE + 1)) for each in values]
+        kept = np.add.outer(range(_DEGREE + 1), range(_DEGREE + 1)) <= _DEGREE
+        system = np.vstack(
+            [(a[:, :, None] * b[:, None])[:, kept] for a, b in ((slopes[0], values[1]), (values[0], slopes[1]))]
+        )
+        terms = np.zeros(kept.shape)
+        terms[kept] = np.linalg.lstsq(system, radius * self.misses.T.ravel(), rcond=None)[0]
+        # There are several samples to each fringe.
+        count = int(np.clip(12 * radius * np.abs(self.misses).max() / self.wavelength, 96, 768))
+        axis = (np.arange(count) + 0.5) * 2 / count - 1
+        inside = np.ones((count, count), bool)
+        for y, x, offset in spatial.ConvexHull((self.directions - centre) / radius).equations:
+            inside &= y * axis[:, None] + x * axis + offset <= 0
+        pupil = inside * np.exp(-2j * np.pi * chebyshev.chebgrid2d(axis, axis, terms) / self.wavelength)
+        overlap = fft.fftshift(fft.ifft2(np.abs(fft.fft2(pupil, (2 * count,) * 2)) ** 2)) / inside.sum()
+        places = np.array(np.broadcast_arrays(down, across)) * self.wavelength * count / (2 * radius) + count
+        return ndimage.map_coordinates(overlap, places, order=1)
+
+
+class _Lens:
+    """A prescription, by places on the sensor in micrometres."""
+
+    def __init__(self, path: Path, wavelength: float) -> None:
+        if path.suffix.lower() not in _FORMATS:
+            raise InputError(f"{path}: is neither a Zemax .zmx nor a CODE V .seq file; export the lens as one of those")
+        (reader, key, units), text = _FORMATS[path.suffix.lower()], read_text(path, lenient=True)
+        stated = re.search(rf"(?:^|;)\s*{key}\s+(\w+)", text, re.MULTILINE | re.IGNORECASE)
+        if stated and stated[1].upper() not in units:
+            raise InputError(f"{path}: has the unknown unit {stated[1]}; save it in millimetres")
+        self._unit, self._wavelength = units[stated[1].upper()] if stated else 1e3, wavelength
+        os.environ.setdefault("MPLBACKEND", "Agg")  # Optiland imports pyplot
+        with needs_extra("lenses", f"{path}: reading a lens"):
+            from optiland import fileio
+        # It is given a clean copy: it knows fewer encodings, and would download a name that looks like an address.
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            warnings.catch_warnings(record=True) as doubts,
+            redirect_stdout(io.StringIO()) as said,
+        ):
+            warnings.simplefilter("ignore")  # its compiler warns of its own internals
+            warnings.simplefilter("always", UserWarning)
+            (copy := Path(folder, f"lens{path.suffix.lower()}")).write_text(text, "utf-8")
+            try:
+                self._optic = getattr(fileio, reader)(str(copy))
+                self._fields = np.linspace(0, 1, 41)
+                chief = self._optic.trace_generic(0 * self._fields, self._fields, 0.0, 0.0, wavelength)
+            except Exception as error:  # its parsers raise many kinds
+                raise InputError(
+                    f"{path}: is not a lens that can be traced ({str(error)[:90]!r}); export it as a sequential one"
+                ) from None
+        told = [str(doubt.message) for doubt in doubts if doubt.category is UserWarning] + said.getvalue().splitlines()
+        self.notes = [f"Optiland says: {' '.join(line.split()).rstrip('.')}" for line in dict.fromkeys(told) if line]
+        self._heights = np.asarray(chief.y) * self._unit
+        if not np.isfinite(self._heights).all() or (np.diff(np.abs(self._heights)) <= 0).any():
+            raise InputError(
+                f"{path}: its fields do not reach the image one after another; give it a field off the axis"
+            )
+        self.radius, self._angles = abs(float(self._heights[-1])), np.degrees(np.arcsin(np.abs(chief.M)))
+
+    def chief_ray_angle(self, height: float) -> float:
+        return float(np.interp(height, np.abs(self._heights), self._angles))
+
+    def cone(self, down: float, right: float, wavelength: float) -> _Cone:
+        """Each wavelength is measured from the middle one's chief ray, so that lateral colour is kept."""
+        height = math.hypot(down, right) + 1e-9
+        share = np.interp(height, np.abs(self._heights), self._fields) * np.sign(self._heights[-1]) / height
+        field = (float(share * right), float(share * down))
+        chief = self._optic.trace_generic(*field, 0.0, 0.0, self._wavelength)
+        rays: Any = self._optic.trace(*field, wavelength, _RINGS, "hexapolar")
+        misses, directions = np.c_[rays.y - chief.y, rays.x - chief.x] * self._unit, np.c_[rays.M, rays.L]
+        passed = (rays.i > 0) & np.isfinite(misses + directions).all(1)
+        if passed.sum() < _DEGREE**2:
+            raise InputError(f"hardly any light gets {height / 1000:.2f} mm from the axis; give a smaller --size")
+        return _Cone(directions[passed], misses[passed], wavelength)
+
+
+def calibrate_lens(path: str | Path, camera: Camera, size: tuple[int, int] | None = None) -> Result:
+    """Give the camera a lens from a Zemax .zmx or CODE V .seq file, which needs the extra `lenses`.
+
+    It gets the f-number, each band's fall-off, and each band's blur across the field: aberrations, lateral colour and
+    the shift of focus. The sensor lies in the file's image plane, and each band is traced at one wavelength.
+
+    Args:
+        camera: it needs `sensor.pitch`.
+        size: the frame's width and height. By default it is the camera's, or else 4:3 out to the lens's last field.
+    """
+    file = camera.file
+    if file.sensor is None or (pitch := file.sensor.pitch) is None:
+        raise InputError("the camera has no sensor.pitch; add it, in micrometres")
+    wavelengths, step = np.array(band_wavelengths(file)) / 1000, file.optics.oversample
+    middle = (camera.band_order() or [0, len(wavelengths) // 2])[1]
+    lens, size = _Lens(Path(path), wavelengths[middle]), size or file.raw.size
+    half = np.array([0.6, 0.8]) * lens.radius if size is None else np.array(size[::-1]) * pitch / 2
+    if (corner := math.hypot(*half)) > 1.02 * lens.radius:
+        covers = (
+            f"its fields reach {lens.radius / 1000:.2f} mm from the axis, and the sensor's corners {corner / 1000:.2f}"
+        )
+        raise InputError(f"{path}: {covers}; add a wider field, or check --size and sensor.pitch")
+
+    heights = np.linspace(0, corner, _SHADING)
+    along = [[lens.cone(*(half * height / corner), each) for each in wavelengths] for height in heights]
+    areas = np.array([[cone.area for cone in row] for row in along])
+    f_number, light = round(0.5 / math.sqrt(areas[0, middle] / math.pi), 3), areas / areas[0]
+    radii = np.hypot(*np.meshgrid(*(np.linspace(-n, n, _SHADING) for n in half), indexing="ij"))
+    shading = [np.interp(radii**2, heights**2, each).round(4).tolist() for each in light.T]
+    tables = {
+        "optics": dict.fromkeys((*_REPLACED, "kernel_grid")) | {"f_number": f_number},
+        "corrections": {"shading": shading},
+    }
+    # A lens is round, so one quarter of the field is traced and then mirrored.
+    rows, columns = (side * np.arange(n // 2 + 1) * 2 / n for side, n in zip(half, _GRID, strict=True))
+    perfect, grid = (
+        camera.replace(**tables),
+        [[[lens.cone(y, x, each) for each in wavelengths] for x in columns] for y in rows],
+    )
+    reach = max(np.quantile(np.abs(cone.misses), 0.99) for row in grid for cell in row for cone in cell) / pitch
+    if (side := 2 * math.ceil((reach + 3) * step) + 1) > MAX_KERNEL:
+        raise InputError(f"{path}: blurs over {2 * reach:.0f} pixels; check its last thickness, and sensor.pitch")
+    axis = np.fft.fftfreq(side, 1 / step)
+    # The camera adds diffraction by itself, so the kernels hold only what this lens does beyond that.
+    ideal, waves = Transfer(perfect.optics.transfer().kernels[:1], step), torch.from_numpy(axis)
+    diffraction = lens_gain(ideal, waves, waves, torch.ones_like(waves[:, None] * waves)).real.detach().numpy()
+    gains = np.array(
+        [[[cone.transfer(axis[:, None] / pitch, axis / pitch) for cone in cell] for cell in row] for row in grid]
+    )
+    kernels = fft.fftshift(fft.ifft2(gains * diffraction / (diffraction**2 + 1e-4)).real, (-2, -1))
+    kernels = np.concatenate([kernels[:0:-1, :, :, ::-1], kernels])
+    kernels = np.concatenate([kernels[:, :0:-1, :, :, ::-1], kernels], 1)
+    fitted = perfect.replace(optics={"kernel_grid": (kernels.round(5) + 0.0).tolist()})
+    notes = [
+        *lens.notes,
+        f"the chief ray meets the corners at {lens.chief_ray_angle(corner):.1f} degrees; see leak.chief_ray_angle",
+        *[f"no size was given, so the frame is taken to be 4:3, with a diagonal of {2 * corner / pitch:.0f} pixels"]
+        * (size is None),
+        *["the camera's own blur and shading were replaced"]
+        * bool(set(file.optics.plain()) & {*_REPLACED, "kernel_grid"} or file.corrections.shading),
+    ]
+    scores, figure = _report(camera.bands, along, light, pitch)
+    if abs(shift := scores[camera.bands[middle]]["focus shift, µm"]) > 4 * f_number * pitch:
+        notes.append(f"its focus lies {shift:.0f} µm behind the image plane; check the file's last thickness")
+    return Result(fitted, scores | {"lens": {"f-number": f_number, "kernel": side}}, figure, notes)
+
+
+def _report(
+    bands: tuple[str, ...], along: list[list[_Cone]], light: np.ndarray, pitch: float
+) -> tuple[dict[str, dict[str, Any]], Any]:
+    """`along` has each band's cone, from the centre to a corner."""
+    frequencies, shares = np.linspace(0, 0.5, 41), np.linspace(0, 1, len(along))
+    figure, axes = panels(1, 3)
+    scores: dict[str, dict[str, Any]] = {}
+    for place, band in enumerate(bands):
+        both = [(frequencies / pitch, 0), (0, frequencies / pitch)]
+        curves = [np.mean([np.abs(along[at][place].transfer(*way)) for way in both], 0) for at in (0, -1)]  # type: ignore[arg-type]
+        for plot, curve in zip(axes[0], curves, strict=False):
+            plot.plot(frequencies, curve, color=BAND_COLOURS.get(band), label=literal(band))
+        axes[0, 2].plot(shares, light[:, place], color=BAND_COLOURS.get(band))
+        cone = along[0][place]
+        scores[band] = {
+            "nm": round(1000 * cone.wavelength),
+            "focus shift, µm": round(
+                float(-(cone.misses * cone.directions).sum() / np.square(cone.directions).sum()), 1
+            ),
+            "MTF at 1/4 cycle a pixel": float(curves[0][len(frequencies) // 2]),
+            "in a corner": float(curves[1][len(frequencies) // 2]),
+            "light there": float(light[-1, place]),
+        }
+    for plot, title in zip(axes[0], ("MTF on the axis", "MTF in a corner"), strict=False):
+        plot.set(title=title, xlabel="cycles a pixel", ylim=(0, 1.02))
+    axes[0, 2].set(title="fall-off", xlabel="from the centre to a corner", ylim=(0, 1.02))
+    axes[0, 0].legend()
+    return scores, figure
