@@ -136,7 +136,8 @@ def test_a_design_resumes_exactly(tmp_path):
 
 def test_two_processes_design_as_one(cli):
     Path("r.toml").write_text(
-        'camera = "rgbir-2x2"\nlearn = ["filters", "defocus"]\npatch = 16\nbatch = 3\nsolver = "sequential"\n'
+        'camera = "rgbir-2x2"\nlearn = ["filters", "defocus"]\nloss = { restored = 1 }\n'
+        'patch = 16\nbatch = 3\nsolver = "sequential"\n'
         "[limits]\npeak = 0.5\n[data]\nsynthetic = 2"
     )
     assert "reached" in cli("design", "camera", "r.toml", "--steps", 4, "--device", "cpu", "-o", "one.toml")
@@ -148,7 +149,9 @@ def test_two_processes_design_as_one(cli):
     assert not list(Path().glob("*checkpoint*"))
 
 
-@pytest.mark.parametrize("loss", ["restored", {"expected": 1, "snr_db": 1, "mtf50": 1, "delta_e": 1, "ir_leak": 1}])
+@pytest.mark.parametrize(
+    "loss", ["restored", {"linear": 1, "expected": 1, "snr_db": 1, "mtf50": 1, "delta_e": 1, "ir_leak": 1}]
+)
 def test_a_step_reads_nothing_back(cubes, loss):
     limits = Limits(least_width=50, greatest_slope=0.02, distinct=3)
     design = Design(camera("sheet-bayer"), ["layout", "curves", "defocus", "f_number"], limits)

@@ -18,6 +18,7 @@ from solvers.batch import jpeg
 from solvers.batch.replay import PLAIN_RUNS, Replay
 from solvers.benchmark import AGREEMENT
 from solvers.kernels import operators
+from training import design
 
 from helpers import camera, interpret, scene, seeded
 
@@ -216,3 +217,12 @@ def test_the_benchmark_checks_a_card_against_the_cpu(cli, cuda, monkeypatch):
     monkeypatch.setattr("solvers.benchmark._SECONDS", 0)
     printed = cli("benchmark", "--methods", "direct", "--sizes", "320x240", "--format", "jpg")
     assert "agrees" in printed and "; the card's JPEG encoder" in printed
+
+
+def test_a_search_runs_on_the_device(cuda, monkeypatch):
+    monkeypatch.setattr("training.design.candidates._CHAINS_ON_GPU", 4)
+    keys = {"learn": ["layout", "f_number"], "tile": (2, 4), "lights": [{"lux": 3}], "data": {"synthetic": 2}}
+    recipe = design.CameraRecipe(**keys, steps=2, limits={"catalogue": ["R", "G", "B"]}, spread={"edges": 1})
+    monkeypatch.setattr("training.design.judge._UNITS", 1)
+    scores = design.design_camera(recipe, device=cuda).scores
+    assert scores["designed, 3 lux"]["linear PSNR"] > scores["start, 3 lux"]["linear PSNR"] - 0.1

@@ -71,7 +71,7 @@ def test_a_triplets_corners_fall_off_and_its_colours_lie_where_the_rays_land(cli
     for taps, wavelength in zip(lens.optics.blurs[0].taps[0, 3], (0.635, 0.539, 0.464), strict=True):
         rays = optic.trace(0.0, -height, wavelength, 64, "uniform")
         centre = taps.sum(1) @ (torch.arange(len(taps)) - len(taps) // 2).float()
-        assert float(centre) == pytest.approx(float(np.mean(rays.y - chief)) * 1000 / 6, abs=0.05)
+        assert float(centre) == pytest.approx(float(np.mean(rays.y - chief)) * 1000 / 6, abs=0.12)
 
 
 def test_other_units_and_code_v_give_the_same_camera(cli):

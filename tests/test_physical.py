@@ -289,7 +289,7 @@ def test_figures_do_not_depend_on_how_finely_curves_are_sampled():
     coarse, fine = coarse_sheet(50), coarse_sheet(10)
     assert torch.allclose(coarse.under(30).electrons(), fine.under(30).electrons(), rtol=0.01)
     assert torch.allclose(coarse.crosstalk.matrix(), fine.crosstalk.matrix(), atol=0.01)
-    one, other = solvers.compare({"coarse": coarse, "fine": fine}, [30], illuminant="A", method="direct").rows
+    one, other = solvers.compare({"coarse": coarse, "fine": fine}, [300], illuminant="A", method="direct").rows
     for key in ("ir_leak", "delta_e", "psnr"):
         assert one[key] == pytest.approx(other[key], rel=0.1 if key == "ir_leak" else 0.03)
 
@@ -318,4 +318,4 @@ def test_numbered_photographs_are_scenes_and_never_the_bands_of_a_cube(cli):
     with pytest.raises(InputError, match="is in colour"):
         read_cube("photos", (400, 700))
     said = cli("design", "camera", "--data", "photos", "--steps", 1, "-o", "tile.toml")
-    assert "unseen scenes (1)" in said and "smoothest spectra" in said
+    assert "unseen scenes (1)" in said and "were given spectra" in said

@@ -179,7 +179,7 @@ class _Rig:
             self.notes.append(
                 f"at {lux:g} lux grey gives under one electron, which is darker than the network has seen"
             )
-        restored, linear = shoot(bench, self.spectra(), None, self.model)
+        restored, linear = shoot(self.bench(lux), self.spectra(), None, self.model)
         infrared = (camera.band_order() or [])[3:]
         assert camera.sensor is not None
         row = {

@@ -67,11 +67,10 @@ class SceneModel:
         means, window = channels.mean((2, 3)), torch.hann_window(side, device=device, dtype=channels.dtype)
         window = window[:, None] * window / window.square().sum() / step
         planes = torch.fft.fft2((channels - means[..., None, None]) * window).flatten(2)
-        axis = torch.fft.fftfreq(side, 1 / step, device=device, dtype=channels.dtype)
-        radius = torch.hypot(axis[:, None], axis).flatten()
-        rings = torch.bucketize(radius, torch.from_numpy(np.geomspace(0.9 / side, 0.6, _RINGS) * step).to(radius))
-        members = torch.nn.functional.one_hot(rings).T[1:].to(radius)
-        members = (members / members.sum(1, keepdim=True))[members.sum(1) > 0]
+        lengths = np.hypot(*np.meshgrid(*[np.fft.fftfreq(side, 1 / step)] * 2)).ravel()
+        rings = np.digitize(lengths, np.geomspace(0.9 / side, 0.6, _RINGS) * step)
+        inside = rings == np.unique(rings)[1:, None]
+        radius, members = (torch.from_numpy(each).to(channels) for each in (lengths, inside / inside.sum(1)[:, None]))
         power = torch.einsum("nkf,nlf->fkl", planes, planes.conj()).real * radius[:, None, None].square() / len(planes)
         return cls(spectra.double(), means.mean(0), (members @ radius).log(), torch.tensordot(members, power, 1))
 
@@ -134,8 +133,8 @@ def site_values(camera: Camera, layouts: Tensor, own: Tensor, leaking: Tensor | 
     """
     if camera.leak is None or leaking is None:
         return own[layouts.flatten(1)]
-    planes = (each[layouts].permute(0, 3, 1, 2) for each in (own, leaking))
-    return camera.leak.in_tile(*planes).sum(4).flatten(2).mT
+    own, leaking = (each[layouts].permute(0, 3, 1, 2) for each in (own, leaking))
+    return camera.leak.in_tile(own, leaking).sum(4).flatten(2).mT
 
 
 class Merit:

@@ -64,7 +64,7 @@ th, td { padding: .25em .7em; border-bottom: 1px solid #ddd; text-align: right; 
 th:first-child, td:first-child, .crops th { text-align: left; overflow-wrap: anywhere; min-width: 7em }
 .plots img { width: 23em; max-width: 100% }
 img { max-width: 100% }
-.crops img { height: 12.5em; max-width: none; image-rendering: pixelated; display: block }
+.crops img { height: 10.5em; max-width: none; image-rendering: pixelated; display: block }
 .crops td, .crops th { padding: .2em; border: 0 }
 .legend span { margin-right: 1.2em; display: inline-block }
 dt { font-weight: 600 } dd { margin: 0 0 .4em }

@@ -164,7 +164,10 @@ def calibrate_lens(path: str | Path, camera: Camera, size: tuple[int, int] | Non
         raise InputError(f"{path}: {covers}; add a wider field, or check --size and sensor.pitch")
 
     heights = np.linspace(0, corner, _SHADING)
-    along = [[lens.cone(*(half * height / corner), each) for each in wavelengths] for height in heights]
+    along = [
+        [lens.cone(half[0] * height / corner, half[1] * height / corner, each) for each in wavelengths]
+        for height in heights
+    ]
     areas = np.array([[cone.area for cone in row] for row in along])
     f_number, light = round(0.5 / math.sqrt(areas[0, middle] / math.pi), 3), areas / areas[0]
     radii = np.hypot(*np.meshgrid(*(np.linspace(-n, n, _SHADING) for n in half), indexing="ij"))

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from camsim.atomic import refuse_existing
 from camsim.commands.common import Output, naming, progress_bar, say, show_table
@@ -174,7 +174,7 @@ def tolerance(
 
     spread = design.Spread.check({"edges": edges, "focus": focus, "leak": leak, "ir_leak": ir_leak}, "the spread")
     known, light = Camera.load(camera).to(find_device(device)), {"lux": lux, "time": time, "illuminant": illuminant}
-    options = {"method": typed_method(method, known), "scenes": _scenes(scenes)}
+    options: dict[str, Any] = {"method": typed_method(method, known), "scenes": _scenes(scenes)}
     with naming(camera), progress_bar("Measuring units") as update:
         result = design.tolerance(
             known, spread, require or (), light=light, units=units, seed=seed, progress=update, **options

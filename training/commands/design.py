@@ -77,8 +77,8 @@ def _run(
         deliver(result, output)
         # Descents are numbered in order. The points of an earlier front must not pass for this one's.
         checkpoint.unlink(missing_ok=True)
-        for place in takewhile(Path.exists, (checkpoint.with_stem(f"{checkpoint.stem}-{n}") for n in count())):
-            place.unlink()
+        for numbered in takewhile(Path.exists, (checkpoint.with_stem(f"{checkpoint.stem}-{n}") for n in count())):
+            numbered.unlink()
         for name in set(variants) - set(result.variants):
             output.with_suffix(f".{name}.toml").unlink(missing_ok=True)
 

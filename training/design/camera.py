@@ -189,13 +189,17 @@ def _front(
 
     chosen = unbeaten(np.array([figures(each) for each in pool]) * (1, 1 if recipe.front == "ir" else -1), MOST_POINTS)
     front = {f"front-{place}": point(pool[index]) for place, index in enumerate(chosen, 1)}
-    lights = " and ".join(f"{light['lux']:g} lux" for light in judge.lights if light) or "the camera's own noise"
+    levels = [f"{light['lux']:g} lux" if light else "its own noise" for light in judge.lights]
+    parts, lights = ("", ", IR")[: len(pool[0].candidate.camera.bands) - 2], " and ".join(levels)
+    views = [level + part for level in levels for part in parts]
     about = (
         f"No camera that was tried beats a designed one in both aims. PSNRs are means for {lights}, on unseen scenes, "
         "by each camera's best linear estimator, which also made the pictures. "
         "Each designed camera is a file beside this page."
     )
-    return front, front_page(_titles(recipe), front, {each.candidate.name: point(each) for each in standards}, about)
+    return front, front_page(
+        _titles(recipe), front, {each.candidate.name: point(each) for each in standards}, about, views
+    )
 
 
 def _notes(stated: Camera, searcher: Searcher, shown: dict[str, _Scored], within_cap: bool) -> list[str]:

@@ -151,10 +151,10 @@ class Searcher:
             each for each, own in zip(self._standard_layouts().values(), self.standards(), strict=True) if own.obeys
         ]
         seeds = [repeat_tile(torch.from_numpy(each), self.period).numpy() for each in (*usual[:2], *best * chains)]
-        starts = [
+        shuffled = [
             np.where(rng.random(self.period) < recipe.shuffle, rng.permuted(each), each) for each in seeds[:chains]
         ]
-        starts = torch.from_numpy(np.array(starts)).to(device)
+        starts = torch.from_numpy(np.array(shuffled)).to(device)
         cost = self._cost(aim, self.period)
         visited = anneal(cost, starts, self._allowed, self.distinct, 2 * recipe.steps, rng, self._tick)
         larger, best = self._within(aim, best_distinct(*visited, _CHECKED), _FINALISTS - 2), self._within(aim, best, 2)
@@ -216,7 +216,6 @@ class Searcher:
         solver = trainable(recipe.solver, design._source) if recipe.solver_rate else None
         simulated = recipe.solver_rate or recipe.encoded or "loss" in recipe.model_fields_set
         stated = as_loss(recipe.loss) if simulated else None
-        capped = aim is not None and aim.cap is not None and design._varies_filters
         by_day = start_under(design, judge.daylight)
         layout = torch.tensor(by_day.mosaic.layout, device=by_day.device)[None]
 
@@ -227,7 +226,7 @@ class Searcher:
                 if stated
                 else overall(trial._linear_errors(), aim.infrared).log().sum().to(design.silicon)
             )
-            if not capped:
+            if aim.cap is None or not design._varies_filters:
                 return total
             day = with_filters(by_day, camera_tensor(trial.camera))
             excess = (colour_errors(day, judge.day_targets, layout)[0] + _UNDER_CAP - aim.cap).clamp_min(0)

@@ -1,6 +1,7 @@
 """What the designs share: where scenes come from, the keys of every recipe, and drawing a tile."""
 
 from collections.abc import Sequence
+from itertools import repeat
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,10 +17,11 @@ from camsim.imaging.patches import central_part
 from camsim.io.scenes import read_scenes
 from camsim.io.spectra.cubes import Cube, holds_photographs, read_cube
 from camsim.io.spectra.curves import read_curves
+from camsim.model import dyes
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.tiles import Tile
-from camsim.rendering.figures import BAND_COLOURS, literal
+from camsim.rendering.figures import literal
 from camsim.rendering.photographs import street_scenes
 from camsim.spectral import synthetic_cubes
 from camsim.text import Format, Table, added
@@ -153,13 +155,21 @@ def site_table(weights: Tensor, gain: float) -> dict[str, Any]:
 
 def draw_camera(axes: Sequence[Axes], camera: Camera, title: str) -> None:
     """Its tile; and on any second axes, its curves or its filters' weights."""
-    weights = camera.mosaic.place(camera.crosstalk.matrix())
-    draw_tile(axes[0], weights[..., camera.band_order() or slice(None)], title, camera.tile)
+    stage, order = camera.crosstalk, camera.band_order() or slice(None)
+    spectral = isinstance(stage, SpectralCrosstalk)
+    # Each is drawn as white light looks through it, and not as the sensor weighs the bands.
+    passed = (
+        stage.curves / torch.from_numpy(dyes.silicon(np.array(camera.wavelengths)).clip(0.05)).float() @ stage.bands.T
+        if isinstance(stage, SpectralCrosstalk)
+        else stage.matrix()
+    )[:, order]
+    draw_tile(axes[0], camera.mosaic.place(passed), title, camera.tile)
+    inks = (0.75 * passed[:, :3] / passed[:, :3].max()).clamp(0, 1).tolist() if passed.shape[1] >= 3 else repeat(None)
     for plot in axes[1:]:
-        spectral = isinstance(camera.crosstalk, SpectralCrosstalk)
         places = camera.wavelengths if spectral else [literal(band) for band in camera.bands]
-        curves = zip(camera.filters, camera_tensor(camera), strict=True)
-        lines = [plot.plot(places, curve, color=BAND_COLOURS.get(name))[0] for name, curve in curves]
+        lines = [
+            plot.plot(places, curve, color=ink)[0] for curve, ink in zip(camera_tensor(camera), inks, strict=False)
+        ]
         plot.set(xlabel="nm" if spectral else "band", ylabel="quantum efficiency" if spectral else "response")
         plot.legend(lines, [literal(name) for name in camera.filters], fontsize=8, ncols=1 + len(lines) // 8)
 

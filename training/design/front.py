@@ -27,12 +27,16 @@ def unbeaten(merits: np.ndarray, most: int) -> list[int]:
     front: list[int] = []
     for index in np.lexsort((-merits[:, 0], -merits[:, 1])).tolist():
         # A gain too small to measure is not worth a camera.
-        if not front or merits[index, 0] > merits[front[-1], 0] + 0.02:
+        if not front or merits[index, 0] > merits[front[-1], 0] + 0.05:
             front.append(index)
     return [front[place] for place in np.unique(np.linspace(0, len(front) - 1, most).round().astype(int))]
 
 
-def front_page(titles: tuple[str, str], front: Mapping[str, Point], others: Mapping[str, Point], about: str) -> str:
+def front_page(
+    titles: tuple[str, str], front: Mapping[str, Point], others: Mapping[str, Point], about: str, views: Sequence[str]
+) -> str:
+    """`views` says what each of a point's pictures shows."""
+    head = "".join(f"<th>{escape(title)}</th>" for title in ("", "Filters", *views))
     figure, axes = panels(1, 1, (7, 4.4))
     for points, style, label in ((front, "o-", "designed"), (others, "s", "standard")):
         if points:
@@ -53,7 +57,7 @@ def front_page(titles: tuple[str, str], front: Mapping[str, Point], others: Mapp
     return document(
         "The trade-off",
         f"<p>{escape(about)}</p>{drawing(figure, ' against '.join(titles))}{table(['Camera', *titles], rows)}"
-        f'<h2>The cameras</h2><div class="wide"><table class="crops">{cameras}</table></div>',
+        f'<h2>The cameras</h2><div class="wide"><table class="crops"><tr>{head}</tr>{cameras}</table></div>',
     )
 
 

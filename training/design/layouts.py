@@ -46,7 +46,7 @@ def colour_errors(camera: Camera, targets: Targets, layouts: Tensor) -> Tensor:
     A tile that is nearly colour-blind is found out by its noise, which the colour matrix amplifies.
     """
     assert targets.to_srgb is not None
-    shares, stage, patches = camera.leak and camera.leak.shares(), camera.crosstalk, targets.patches
+    shares, stage, patches = None if camera.leak is None else camera.leak.shares(), camera.crosstalk, targets.patches
     leaks = (None, None) if shares is None else (patch_signals(camera, patches, shares), stage._weighted(shares))
     signals = site_values(camera, layouts, patch_signals(camera, patches), leaks[0])
     unmixing, truth = left_inverse(site_values(camera, layouts, stage.matrix(), leaks[1])), patches @ targets.to_srgb.T

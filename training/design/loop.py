@@ -218,7 +218,8 @@ class Stage:
             generator = seeded_generator(camera.device, int(rng.integers(2**62)))
             now, spread = as_now(self.design, camera, hardness), self.search.spread
             now = now if self.search.fixed_time else unclipped(now)
-            trials.append(Trial(now, rng, generator, share, setting, draw, spread and unit_of(now, spread, rng)))
+            unit = None if spread is None else unit_of(now, spread, rng)
+            trials.append(Trial(now, rng, generator, share, setting, draw, unit))
         return trials
 
     def _linear(self, patches: Tensor) -> Tensor:

@@ -96,9 +96,9 @@ def unit_of(camera: Camera, spread: Spread, rng: np.random.Generator) -> Camera:
 def _refocus(unit: Camera, radius: float) -> None:
     """Add a disk of that signed radius in pixels to this light copy's defocus."""
     blurs, step = list(unit.optics.blurs), unit.optics.oversample
-    if disks := [place for place, blur in enumerate(blurs) if type(blur) is DiskBlur]:
-        disk = blurs[disks[0]] = with_tensors(blurs[disks[0]], {"radius": (blurs[disks[0]].radius + radius).abs()})  # type: ignore[operator]
-        disk.limit += abs(radius)  # type: ignore[operator]
+    if disks := [blur for blur in blurs if isinstance(blur, DiskBlur)]:
+        disk = blurs[blurs.index(disks[0])] = with_tensors(disks[0], {"radius": (disks[0].radius + radius).abs()})
+        disk.limit += abs(radius)
     else:  # made from its spectrum, since a disk within one pixel would otherwise change nothing
         axis = np.fft.fftfreq(2 * math.ceil(abs(radius) * step + 3) + 1, 1 / step)
         angle = 2 * np.pi * abs(radius) * np.hypot(axis[:, None], axis) + 1e-9
