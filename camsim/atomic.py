@@ -1,6 +1,7 @@
 """Writes that either happen whole or not at all."""
 
 import os
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,7 +14,10 @@ def atomic(path: str | Path) -> Iterator[Path]:
     """Yield a hidden path beside `path`, and move it into place if the block succeeds."""
     path = Path(path)
     # A fixed name, so that a rerun clears away what a killed run left.
-    temporary = path.with_name(f".partial-{path.name}")
+    short = len(os.fsencode(path.name)) < 240  # or the hidden name would be too long
+    temporary = path.with_name(
+        f".partial-{path.name if short else f'{zlib.crc32(os.fsencode(path.name))}{path.suffix}'}"
+    )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:

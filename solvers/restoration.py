@@ -23,7 +23,7 @@ from solvers.methods.foreign import as_solver
 from solvers.methods.window import WindowDemosaic
 from solvers.models import frozen
 from solvers.runtime.cache import cached_plan
-from solvers.runtime.frontend import Gain, band_gains, check_raw, dim_light_boost
+from solvers.runtime.frontend import Gain, band_gains, check_raw, dim_light_boost, finite
 from solvers.runtime.plan import Plan, Settings, StackPlan
 
 logger = logging.getLogger("camsim")
@@ -50,7 +50,8 @@ def restore(
     """Raw frames to sharp, unmixed, full-resolution bands.
 
     Args:
-        raw: (N, 1, H, W), 0 at black and 1 at white, with the camera's tile at its top-left pixel.
+        raw: (N, 1, H, W), 0 at black and 1 at white, with the camera's tile at its top-left pixel. A pixel that
+            is NaN counts as black.
         camera: the camera that took them, or a `Camera.stack` with one for each. Its noise is taken as given.
         method: a name in `METHODS`, a weights file, a `Solver`, or any function of `(raw)` or `(raw, camera)`.
             "auto" is `best_method(camera)`, and logs its choice to the "camsim" logger.
@@ -141,7 +142,7 @@ def with_noise(raw: Tensor, camera: Camera) -> Camera:
     # Imported late: SciPy takes longer to load than a first frame takes to restore.
     from camsim.analysis.statistics import estimate_noise, is_cut
 
-    frame = raw[0, 0].detach().cpu().numpy()
+    frame = finite(raw)[0, 0].detach().cpu().numpy()
     shot, read = estimate_noise(frame, camera.period)
     cut = is_cut(frame) and abs(frame.min()) < 1e-6
 
@@ -155,7 +156,9 @@ def with_noise(raw: Tensor, camera: Camera) -> Camera:
 @torch.no_grad()
 def exposure_gain(raw: Tensor, camera: Camera) -> float:
     """The power of two that brings a dark frame to a normal exposure; 1 for any other. It reads `raw` back."""
-    level = float(raw.mean() / camera.linear_model().weights.sum(2).div(camera.crosstalk.matrix().sum(1).max()).mean())
+    level = float(
+        finite(raw).mean() / camera.linear_model().weights.sum(2).div(camera.crosstalk.matrix().sum(1).max()).mean()
+    )
     level *= float(dim_light_boost(camera))
     return 2.0 ** min(max(math.floor(math.log2(0.25 / max(level, 1e-6))), 0), 6) if level < 0.08 else 1.0
 
@@ -181,7 +184,7 @@ def band_ratios(raw: Tensor, camera: Camera) -> tuple[float, ...]:
     count = (height // (down * rows), width // (across * columns))
     if (order := camera.band_order()) is None or len(gain_steps(camera._file)) > 1 or not all(count):
         return (1.0,) * len(camera.bands)
-    whole = raw[:, 0, : count[0] * down * rows, : count[1] * across * columns]
+    whole = finite(raw)[:, 0, : count[0] * down * rows, : count[1] * across * columns]
     sites = (
         whole.reshape(-1, down, rows, count[1] * across * columns).mean(1).unflatten(2, (-1, across, columns)).mean(3)
     )

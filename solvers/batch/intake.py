@@ -1,5 +1,6 @@
 """Frames read ahead of the solve, on all cores, and given their settings in order."""
 
+import glob
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future
@@ -12,10 +13,11 @@ from camsim.errors import InputError
 from camsim.io.raw import Coded
 from solvers.batch.engine import Pending, Ready
 from solvers.batch.lanes import awaited, lanes
-from solvers.batch.ledger import Ledger, Record
+from solvers.batch.ledger import Ledger, Source
 from solvers.batch.options import Options, is_temporal
 from solvers.batch.outputs import output_paths
-from solvers.batch.plan import Job, video_key
+from solvers.batch.plan import Job
+from solvers.batch.report import Record
 from solvers.batch.sequence import Sequence
 from solvers.restoration import best_method
 
@@ -40,6 +42,7 @@ class Task:
     frame: Coded | None = None
     ready: Ready | None = None
     paths: list[Path] = field(default_factory=list)
+    source: Source = Source(())  # noqa: RUF009
     result: Pending | None = None
     lead_in: Iterable["Task"] = ()
     is_wanted: bool = True
@@ -79,22 +82,27 @@ class Intake:
     def _video_tasks(self, run: list[Job], cores: int) -> Iterable[Task]:
         """A video cannot be continued or patched, so it is skipped, refused or made as a whole."""
         assert self._ledger is not None
-        skipped = []
-        for job in run:
-            task = self._read(job, skip=True)
-            if task.record.get("status") != "skipped":
-                break
-            skipped.append(task)
-        else:
-            return skipped
-        video = self._folder / f"{job.name}.mp4"
-        self._ledger.let_grow(video, lambda count: video_key(run[:count]))
-        if not self._ledger.would_lose(video, task.record):
+        if self._options.overwrite or not any(self._folder.glob(f"{glob.escape(run[0].name)}*.mp4")):
             return self.read_ahead(run, cores, skip=False)
-        refused = [Task(job, {"job": job.key, "input": str(job.path), "frame": job.index}) for job in run]
-        for task in refused:
-            task.fail(self._ledger.already_exists(video))
-        return refused
+        tasks, readable = [self._task(job) for job in run], []
+        for task in tasks:
+            try:
+                self._load(task)
+                readable.append(task)
+            except Exception as error:  # whatever one frame does, the rest must go on
+                task.fail(error)
+        sources, paths = [task.source for task in readable], readable[0].paths if readable else []
+        if earlier := self._ledger.finished(paths, sources):
+            for task, record in zip(readable, earlier, strict=True):
+                task.record = record | {"status": "skipped"}
+            return tasks
+        try:
+            self._ledger.clear(paths, sources)
+        except InputError as error:
+            for task in readable:
+                task.fail(error)
+            return tasks
+        return self.read_ahead(run, cores, skip=False)
 
     def read_ahead(
         self, jobs: Iterable[Job], cores: int, skip: bool, stop: Callable[[], None] = lambda: None
@@ -123,16 +131,30 @@ class Intake:
             finally:
                 stop()
 
+    def _task(self, job: Job) -> Task:
+        part = {"part": job.position} if self._options.format == "mp4" else {}
+        return Task(job, {"job": job.key, "input": str(job.path), "frame": job.index} | part)
+
+    def _load(self, task: Task) -> Coded:
+        job, frame = task.job, task.job.load()
+        if self._ledger is not None:
+            task.paths = output_paths(self._folder / job.name, frame.camera, self._options)
+            task.source = Source((frame.digest(), *(other.load().digest() for other in job.others)), job.former_keys)
+            task.record["digest"], *others = task.source.digests
+            task.record |= {"merged_digests": others} if others else {}
+        return frame
+
     def _read(self, job: Job, skip: bool) -> Task:
-        task = Task(job, {"job": job.key, "input": str(job.path), "frame": job.index})
-        task.record |= {"part": job.position} if self._options.format == "mp4" else {}
+        task = self._task(job)
         try:
-            frame = job.load()
-            task.record["digest"] = self._ledger and frame.digest()
+            frame = self._load(task)
             assert job.sequence is not None
-            earlier = self._ledger.finished(task.record) if skip and self._ledger else None
-            if earlier and earlier.get("lead_in") == job.sequence.lead_in(job.position, earlier.get("lead_in", [0])[0]):
-                return Task(job, earlier | {"status": "skipped"})
+            for earlier in self._ledger.finished(task.paths, [task.source]) if skip and self._ledger else ():
+                # Earlier releases marked the frames before it in other ways.
+                if "run" not in earlier or earlier["lead_in"] == job.sequence.lead_in(
+                    job.position, earlier["lead_in"][0]
+                ):
+                    return Task(job, earlier | {"status": "skipped"})
             job.sequence.see(job.position, frame)
             task.frame = frame
         except Exception as error:  # whatever one frame does, the rest must go on
@@ -145,9 +167,9 @@ class Intake:
             return task
         try:
             if self._ledger is not None:
-                task.paths = output_paths(self._folder / job.name, frame.camera, options)
                 owner = f"the video {job.name}" if options.format == "mp4" else f"the result of {job.path}"
-                self._ledger.claim(task.paths, task.record, owner)
+                self._ledger.claim(task.paths, job.path, owner)
+                self._ledger.clear(task.paths, [task.source])
             shot = job.sequence.shot(job.position)
             task.lead_in, follows = self._lead_in(job, job.sequence, shot) if is_temporal(options) else ((), False)
             look, sensing = job.sequence.settings(job.position, frame)
@@ -163,7 +185,7 @@ class Intake:
             "method": best_method(frame.camera) if options.method == "auto" else options.method,
             "gain": ready.sensing.gain,
             "lead_in": job.sequence.lead_in(job.position, back),
-            "notes": [*frame.notes, *ready.sensing.notes],
+            "notes": [*job.notes, *frame.notes, *ready.sensing.notes],
         }
         if len(set(sensing.gains)) > 1:
             task.record["band_gains"] = dict(zip(frame.camera.bands, sensing.gains, strict=True))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from cyclopts import Parameter
 
@@ -11,6 +11,7 @@ from camsim.errors import InputError
 from solvers.choices import MOST_SCALE, check_denoise, check_method
 
 Format = Literal["png", "jpg", "mp4", "tiff", "npy", "dng", "bayer-dng", "envi", "tiff-cube", "rgb24", "nv12", "y4m"]
+Order = Literal["auto", "given", "name", "time"]
 
 #: The sample depths of each format, the default first.
 DEPTHS = {"png": (8, 16), "jpg": (8,), "mp4": (8,), "tiff": (16, 32), "npy": (32,), "dng": (16,), "bayer-dng": (16,)}
@@ -51,6 +52,8 @@ class Options:
         fade: where an RGB-IR camera has too little visible light to tell colour, show the IR picture in grey.
         temporal: build each picture on those before it, which is cleaner. It is the default for mp4 and streams.
         picture: which one goes into a pipe: colour, ir, or another band's name.
+        order: auto finds the sequences and their order from the files' names. Otherwise all inputs are one sequence:
+            as they are given, by name, or by the time of each file.
     """
 
     method: str = "auto"
@@ -71,6 +74,7 @@ class Options:
     fade: Annotated[bool, Parameter(negative="--no-fade")] = True
     temporal: Annotated[bool | None, Parameter(negative="--no-temporal")] = None
     picture: str = "colour"
+    order: Order = "auto"
 
     def __post_init__(self) -> None:
         check_method(self.method)
@@ -94,6 +98,8 @@ class Options:
             raise InputError(
                 "--burst prepares a solver for each burst, and takes one at a time; drop --compile and --batch"
             )
+        if self.order not in get_args(Order):
+            raise InputError(f"--order {self.order}: is one of {', '.join(get_args(Order))}; correct or drop it")
         if not self.fade and self.format not in PICTURES:
             raise InputError(f"--no-fade: {self.format} is linear, and never fades; drop it")
         if self.temporal and self.burst:

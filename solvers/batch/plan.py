@@ -5,7 +5,6 @@ import re
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from decimal import Decimal
 from itertools import groupby
 from pathlib import Path
 
@@ -13,7 +12,8 @@ from camsim.analysis.frames import RawFile, StreamFile, coded_frame
 from camsim.errors import InputError
 from camsim.io.discover import result_names
 from camsim.io.raw import Coded
-from solvers.batch.options import Options
+from solvers.batch.options import Options, is_temporal
+from solvers.batch.order import pattern_of, sequences
 from solvers.batch.sequence import Sequence
 
 
@@ -22,13 +22,14 @@ class Job:
     """One frame, or a file that could not be opened.
 
     Attributes:
-        key: the same in a later run with the same file, name and settings. A video's frames share one.
+        key: the same in a later run with the same name and settings. A video's frames share one.
         name: of its results, without a suffix.
         source: its file, or why that failed.
         index: within the file.
         position: within `sequence`.
         others: the rest of the burst that it begins.
-        own_key: in a video, the key that it would have alone.
+        former_keys: what earlier releases would have called it.
+        notes: on its place in its sequence.
     """
 
     key: str
@@ -39,7 +40,8 @@ class Job:
     sequence: Sequence | None = None
     position: int = 0
     others: tuple["Job", ...] = ()
-    own_key: str = ""
+    former_keys: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def load(self) -> Coded:
         if isinstance(self.source, InputError):
@@ -47,36 +49,58 @@ class Job:
         return coded_frame(self.source, self.index)
 
 
-def plan(files: list[Path], open_file: Callable[[Path], RawFile], identity: str, options: Options) -> list[list[Job]]:
-    """Runs of frames that may be sequences: those of one file, or files whose names differ only in numbers."""
-    video = options.format == "mp4"
-    named = zip(files, result_names(files), strict=True)
-    families: dict[object, list[list[Job]]] = {}
-    for path, name in named:
-        jobs = _frames(path, name, open_file, identity)
-        numbered = len(jobs) == 1 and re.search(r"\d", path.stem)
-        family = (path.parent, _pattern(path.stem), path.suffix.lower()) if numbered else path
-        families.setdefault(family, []).append(jobs)
-    runs = [[job for jobs in _in_order(family) for job in jobs] for family in families.values()]
+def plan(
+    files: list[Path], open_file: Callable[[Path], RawFile], identities: list[str], options: Options
+) -> list[list[Job]]:
+    """Runs of frames that may be sequences: those of one file, or files whose names differ only in numbers.
+
+    `identities` are those of `run_identities`.
+    """
+    video, named = options.format == "mp4", zip(files, result_names(files), strict=True)
+    found = list(_in_sequences([_frames(path, name, open_file, identities) for path, name in named], options))
+    runs, labels = [run for run, _ in found], [label for _, label in found]
     if options.burst:  # files whose names do not number them are one burst after another, as they were given
         runs = [[job for run in runs for job in run]] if all(len(run) == 1 for run in runs) else runs
         runs = [[_burst(run[at : at + options.burst]) for at in range(0, len(run), options.burst)] for run in runs]
     taken: set[str] = set()
-    for run in runs:
+    for run, label in zip(runs, labels, strict=False):
         sequence = Sequence(lambda position, run=run: run[position].load(), [job.key for job in run], options)  # type: ignore[misc]
         for position, job in enumerate(run):
             job.sequence, job.position = sequence, position
         for jobs in [run] if video else [[job] for job in run]:
-            name = _video_name(run) if video else jobs[0].name
+            name = _video_name(run, label) if video else jobs[0].name
             while {name.casefold(), f"{name}_ir".casefold()} & taken:  # a numbered frame can have another file's name
                 name += "_"
             taken |= {name.casefold(), f"{name}_ir".casefold()}
+            key = _digest(" ".join(job.key for job in jobs)) if video else jobs[0].key
             for job in jobs:
-                job.name, job.own_key = name, job.key
-            key = video_key(jobs) if video else jobs[0].key
-            for job in jobs:
-                job.key = key
+                job.name, job.key = name, key
     return runs
+
+
+def _in_sequences(files: list[list[Job]], options: Options) -> Iterator[tuple[list[Job], tuple[str, ...]]]:
+    """Each run of frames, and the words in its names that tell it from others."""
+    if options.order != "auto":
+        keys = {"given": lambda path: 0, "name": lambda path: path.name, "time": _modified}
+        yield [job for jobs in sorted(files, key=lambda jobs: keys[options.order](jobs[0].path)) for job in jobs], ()
+        return
+    families: dict[object, list[list[Job]]] = {}
+    for jobs in files:
+        path = jobs[0].path
+        pattern = pattern_of(path.stem) if len(jobs) == 1 else None
+        families.setdefault((path.parent, pattern, path.suffix.lower()) if pattern else path, []).append(jobs)
+    for family in families.values():
+        for run in sequences([jobs[0].path.stem for jobs in family]):
+            jobs = [job for place in run.places for job in family[place]]
+            # The order of stills hardly matters.
+            jobs[0].notes = (
+                (run.note,) if run.note and (options.burst or is_temporal(options) or options.format == "mp4") else ()
+            )
+            yield jobs, run.labels
+
+
+def _modified(path: Path) -> int:
+    return path.stat().st_mtime_ns if path.exists() else 0
 
 
 def stream_jobs(file: StreamFile, options: Options) -> Iterator[Job]:
@@ -99,11 +123,6 @@ def stream_jobs(file: StreamFile, options: Options) -> Iterator[Job]:
         yield job(index + 1, error)
 
 
-def video_key(frames: list[Job]) -> str:
-    """The key of the video that these frames make."""
-    return _digest(" ".join(job.own_key for job in frames))
-
-
 def share(runs: list[list[Job]], rank: int, world: int, video: bool) -> list[Job]:
     """This process's jobs. They are consecutive, so it reads few frames of the others' to follow a sequence."""
     if video:
@@ -116,7 +135,7 @@ def _burst(jobs: list[Job]) -> Job:
     return replace(jobs[0], key=_digest(" ".join(job.key for job in jobs)), others=tuple(jobs[1:]))
 
 
-def _frames(path: Path, name: str, open_file: Callable[[Path], RawFile], identity: str) -> list[Job]:
+def _frames(path: Path, name: str, open_file: Callable[[Path], RawFile], identities: list[str]) -> list[Job]:
     try:
         file, status = open_file(path), path.stat()
         with path.open("rb") as stream:
@@ -125,37 +144,31 @@ def _frames(path: Path, name: str, open_file: Callable[[Path], RawFile], identit
         return [Job("", path, name, error)]
     except OSError as error:
         return [Job("", path, name, InputError(f"{path}: {error.strerror}; check the path and its permissions"))]
-    source = f"{identity} {name} {status.st_size} {status.st_mtime_ns} {head}"
+    stamp = f"{name} {status.st_size} {status.st_mtime_ns} {head}"
     return [
-        Job(_digest(f"{source} {index}"), path, f"{name}_{index:04d}" if len(file) > 1 else name, file, index)
+        Job(
+            _digest(f"{identities[0]} {name} {index}"),
+            path,
+            f"{name}_{index:04d}" if len(file) > 1 else name,
+            file,
+            index,
+            former_keys=tuple(_digest(f"{identity} {stamp} {index}") for identity in identities[1:]),
+        )
         for index in range(len(file))
     ]
-
-
-def _pattern(stem: str) -> str:
-    """The name without the numbers that count frames. In cam1_000, the first is part of the name."""
-    stem = re.sub(r"(?<=\d[-_])[0-9a-f]{4,}$", "#", stem, flags=re.IGNORECASE)  # a hexadecimal stamp after a count
-    return re.sub(r"([^\W\d_]\d{1,2}(?=\D+\d))|\d+", lambda found: found[1] or "#", stem)
 
 
 def _digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:24]
 
 
-def _in_order(family: list[list[Job]]) -> list[list[Job]]:
-    """By the numbers in their names. 1.5 comes after 1.25 if those are times, and before it if they are counts."""
-    after_points = [digits for jobs in family for digits in re.findall(r"(?<=\d\.)\d+", jobs[0].path.stem)]
-    # Counts stay small, and reach 10 before 11. Nine digits are a count of nanoseconds.
-    fractions = (
-        max(map(int, after_points), default=0) > 2 * len(family) or any(re.match(r"0\d", d) for d in after_points)
-    ) and not any(re.fullmatch(r"\d+0|\d{9}", digits) for digits in after_points)
-    number = r"\d+(?:\.\d+)?" if fractions else r"\d+"
-    return sorted(family, key=lambda jobs: [Decimal(found) for found in re.findall(number, jobs[0].path.stem)])
-
-
-def _video_name(run: list[Job]) -> str:
+def _video_name(run: list[Job], labels: tuple[str, ...]) -> str:
     """What the frames' names share, up to the number that differs."""
     words = [re.findall(r"\d+|\D+", job.name) for job in (run[0], run[-1])]
     pairs = next(groupby(zip(*words, strict=False), lambda pair: pair[0] == pair[1]))
     shared = "".join(word for word, _ in pairs[1]) if pairs[0] else ""
-    return shared.rstrip("_-. ") or run[0].path.resolve().parent.name or "video"
+    return (
+        "_".join([shared.rstrip("_-. "), *(word for word in labels if word not in shared)]).lstrip("_")
+        or run[0].path.resolve().parent.name
+        or "video"
+    )

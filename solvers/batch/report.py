@@ -10,9 +10,15 @@ from typing import Any
 from camsim.errors import InputError
 from camsim.text import known_format
 
+Record = dict[str, Any]
+
 
 class Report:
-    """Appends to this process's own file in `folder`, and knows what every earlier process wrote there."""
+    """Appends to this process's own file in `folder`, and knows what every earlier process wrote there.
+
+    Attributes:
+        writers: by file name, the latest record that names it.
+    """
 
     def __init__(self, folder: Path, rank: int) -> None:
         self.folder, self._lock = folder, threading.Lock()
@@ -23,29 +29,25 @@ class Report:
             records = sorted((r for path in folder.glob("report*.jsonl") for r in _read(path)), key=lambda r: r["time"])
         except OSError as error:
             raise InputError(f"{folder}: cannot be used ({error.strerror}); choose another output folder") from None
-        #: The latest record that names each output file.
-        self.writers = {name: record for record in records for name in record.get("outputs", ())}
-        self._latest = {(r["job"], r.get("part", 0)): r for r in records if "outputs" in r}
+        self.writers: dict[str, Record] = {}
+        self._done: dict[str, list[Record]] = {}
+        for record, name in ((each, name) for each in records for name in each.get("outputs", ())):
+            if record["status"] == "done":
+                goes_on = "part" in record and self.writers.get(name, {}).get("status") == "done"
+                self._done[name] = self._done[name] if goes_on else []
+                self._done[name].append(record)
+            self.writers[name] = record
 
-    def latest_digest(self, record: dict[str, Any]) -> str | None:
-        """Of the frame, when its job last ran."""
-        return self._latest.get((record["job"], record.get("part", 0)), {}).get("digest")
+    def made(self, name: str) -> list[Record]:
+        """The records of the frames in this file, if it is still as they left it."""
+        records, path = self._done.get(name, []), self.folder / name
+        if records and os.path.isfile(path):
+            return records if records[0]["bytes"][records[0]["outputs"].index(name)] == path.stat().st_size else []
+        return []
 
-    def finished(self, job: str, part: int) -> dict[str, Any] | None:
-        """The record of `job`, if it completed and its files are as it left them. A video's frames are its parts."""
-        record = self._latest.get((job, part))
-        if record is None or record["status"] != "done":
-            return None
-        last = [self.writers[name] for name in record["outputs"]]
-        whole = all(writer["status"] == "done" and not writer.get("gaps") for writer in last)
-        return record if whole and all(self.owns(job, name) for name in record["outputs"]) else None
-
-    def owns(self, job: str, name: str) -> bool:
-        """Whether this file exists as `job` wrote it, or as a kill left it."""
-        record, path = self.writers.get(name), self.folder / name
-        if record is None or record["job"] != job or not os.path.isfile(path):
-            return False
-        return record["status"] != "done" or record["bytes"][record["outputs"].index(name)] == path.stat().st_size
+    def begun(self, name: str) -> list[Record]:
+        """The record of a run that was stopped while it wrote this file, if that was the last to name it."""
+        return [self.writers[name]] if self.writers.get(name, {}).get("status") == "writing" else []
 
     def add(self, record: dict[str, Any]) -> None:
         line = json.dumps({"format": 1, "time": time.time(), **record}).encode() + b"\n"

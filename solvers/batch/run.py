@@ -1,10 +1,12 @@
 """The pipeline over files: reading, solving and writing overlap."""
 
+import hashlib
+import json
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,14 +21,14 @@ from camsim.model.camera import Camera
 from camsim.processes import process_share, usable_cores
 from solvers.batch.advice import Advisor
 from solvers.batch.engine import Engine, Turn
-from solvers.batch.identity import recorded_options, run_identity
+from solvers.batch.identity import recorded_options, run_identities
 from solvers.batch.intake import Intake, Task
 from solvers.batch.lanes import MOST_PIXELS, awaited, count_lanes, lanes, pixels_in_flight
-from solvers.batch.ledger import Ledger, Record
+from solvers.batch.ledger import Ledger, locked
 from solvers.batch.options import PIPED, Options
 from solvers.batch.plan import plan, share, stream_jobs
 from solvers.batch.products import product_names
-from solvers.batch.report import Report
+from solvers.batch.report import Record, Report
 from solvers.batch.writers import FrameWriter, PipeWriter, VideoWriter, Writer
 
 # A stream has no end, so it is given up after this many frames in a row have failed.
@@ -72,8 +74,9 @@ class Batch:
         ours = {(self.folder / name).resolve() for name in (self._report.writers if self._report else ())}
         self._files = [path for path in files if path.resolve() not in ours] or files
         self._settings: Record = {"options": recorded_options(options), "layout": layout}
-        identity = run_identity(self._settings, options.method, camera)
-        runs = plan(self._files, lambda path: RawFile(path, camera, **layout), identity, options)
+        identities = run_identities(self._settings, options, camera)
+        self._settings |= {"run": hashlib.sha256(identities[0].encode()).hexdigest()[:24], "method": options.method}
+        runs = plan(self._files, lambda path: RawFile(path, camera, **layout), identities, options)
         self._jobs = share(runs, rank, world, options.format == "mp4")
         self._progress: Callable[[int], None] = lambda solved: None
         self._advisor = Advisor(self._engine, None)
@@ -83,7 +86,7 @@ class Batch:
 
     def __iter__(self) -> Iterator[Record]:
         failures = 0
-        with closing(self._records()) as records:
+        with nullcontext() if self._report is None else locked(self.folder), closing(self._records()) as records:
             for record in records:
                 failures = failures + 1 if record["status"] == "failed" else 0
                 if self._stream is not None and failures == _MOST_FAILURES:
@@ -92,17 +95,23 @@ class Batch:
 
     def _records(self) -> Generator[Record]:
         options, cores, seen, solved = self.options, usable_cores(), 0, 0
-        ledger = Ledger(self._report, self._files, options.overwrite) if self._report else None
+        # It is read again, since another run may have ended after this one was planned.
+        report = None if self._report is None else Report(self.folder, process_share()[0])
+        ledger = (
+            None
+            if report is None
+            else Ledger(report, self._files, options.overwrite, json.loads(json.dumps(self._settings)))
+        )
         room = pixels_in_flight(self._engine.device, cores)
         intake = Intake(self.folder, options, ledger, self._settings | {"device": str(self._engine.device)}, room)
         if self._stream is None:
             tasks = intake.tasks(self._jobs, cores)
         else:
             tasks = intake.read_ahead(stream_jobs(self._stream, options), cores, False, self._stream.stream.stop)
-        if ledger is None or self._report is None:
+        if ledger is None or report is None:
             writer: Writer = PipeWriter(options, self.folder)
         else:
-            writer = (VideoWriter if options.format == "mp4" else FrameWriter)(options, ledger, self._report)
+            writer = (VideoWriter if options.format == "mp4" else FrameWriter)(options, ledger, report)
         writing: deque[tuple[Future[list[Record]], int]] = deque()
         side_by_side = 1 if options.compile or options.burst else count_lanes(self._engine.device, cores)
 
@@ -176,8 +185,8 @@ def _check_pipes(inputs: list[str | Path], output: str | Path, options: Options,
         raise UsageError(f"--format {options.format}: is for a pipe; pass -o - or a named pipe, or write mp4")
     if not piped and is_stream(output):
         raise UsageError(f"-o {output}: is a pipe; pass --format {', '.join(PIPED)}, or a folder for {options.format}")
-    if streamed and (len(inputs) > 1 or options.burst):
-        raise UsageError("a stream is restored by itself, a frame at a time; drop the other inputs, and --burst")
+    if streamed and (len(inputs) > 1 or options.burst or options.order != "auto"):
+        raise UsageError("a stream is restored by itself, as it comes; drop the other inputs, --burst and --order")
     if (streamed or piped) and world > 1:
         raise UsageError("processes cannot share a pipe; run one, without torchrun")
 

@@ -8,11 +8,11 @@ from camsim.errors import InputError
 from camsim.io.pictures.video import ClosedPipeError, VideoPipe
 from solvers.batch.engine import Finished
 from solvers.batch.intake import Task
-from solvers.batch.ledger import Ledger, Record
+from solvers.batch.ledger import Ledger
 from solvers.batch.options import Options, pictures_a_second
 from solvers.batch.outputs import Videos, result_notes, turned_upright, write_outputs
 from solvers.batch.products import settled
-from solvers.batch.report import Report
+from solvers.batch.report import Record, Report
 
 
 class Writer:
@@ -112,7 +112,6 @@ class VideoWriter(FrameWriter):
 
     in_order = True
     _open: tuple[Videos, list[Path], list[Record]] | None = None
-    _gaps = False
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         if self._open is not None:
@@ -132,11 +131,9 @@ class VideoWriter(FrameWriter):
         except InputError as error:
             task.fail(error)
             task.record.pop("outputs", None)  # the video is the other frames'
-        self._gaps |= task.record["status"] == "failed"
         return earlier + self._filed([task.record])
 
     def finish(self) -> list[Record]:
-        gaps, self._gaps = self._gaps, False
         if self._open is None:
             return []
         (videos, paths, records), self._open = self._open, None
@@ -146,8 +143,6 @@ class VideoWriter(FrameWriter):
         try:
             videos.close()
             self._complete(records, paths)
-            for record in records if gaps else ():
-                record["gaps"] = True
         except InputError as error:
             for record in records:
                 record |= {"status": "failed", "error": str(error)}

@@ -85,7 +85,7 @@ class Frontend(Cached):
 
     def encode(self, raw: Tensor, guide: Tensor | None = None) -> Problem:
         """The problem of whole frames, with the blur of their centre."""
-        return self.problem(self.corrected(raw), self.constants(raw), guide)
+        return self.problem(self.corrected(finite(raw)), self.constants(raw), guide)
 
     def solve(self, solver: Callable[[Problem], Tensor], problem: Problem) -> Tensor:
         """Run the solver, on a continued frame if the blur is wide. Its image may have more dimensions in front."""
@@ -290,6 +290,15 @@ def plain_solve(camera: Camera) -> Solver:
     """A linear solver for the camera's bands, which needs no fit to the frame."""
     name = f"direct-{'rgbi'[: len(camera.bands)]}"
     return frozen(name if camera.band_order() else (Direct, len(camera.bands)), camera_tensor(camera).data)
+
+
+def finite(raw: Tensor) -> Tensor:
+    """NaN as black, and infinity as white. One such pixel would spread over the frame in an FFT."""
+    if torch.compiler.is_exporting() or (
+        raw.is_cpu and is_readable(raw) and not is_transformed() and raw.sum().isfinite()
+    ):
+        return raw
+    return raw.nan_to_num(0, 1, 0)
 
 
 def check_raw(raw: Tensor, camera: Camera | CameraStack) -> Camera:

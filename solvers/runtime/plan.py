@@ -18,7 +18,7 @@ from camsim.transforms import is_differentiated, is_learning
 from solvers.core.solver import Planned, Solver
 from solvers.methods.foreign import RawFunction
 from solvers.runtime.fields import solve_fields
-from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, check_raw
+from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, check_raw, finite
 from solvers.runtime.patch_size import patch_core
 
 # Pixels over which neighbouring patches are cross-faded.
@@ -66,7 +66,7 @@ class Plan(nn.Module):
         self.register_load_state_dict_post_hook(_after_loading)
 
     def forward(self, raw: Tensor) -> Tensor:
-        return self.restore(raw)
+        return self.restore(finite(raw))
 
     def restore(self, raw: Tensor, guide: Tensor | None = None, saturation: Tensor | None = None) -> Tensor:
         """`saturation`, (N, 1, 1, 1), is where each frame clipped, in place of the camera's level."""
@@ -161,7 +161,7 @@ class StackPlan(nn.Module):
     def forward(self, raw: Tensor) -> Tensor:
         for camera in self.stack.cameras:
             check_raw(raw, camera)
-        precise = raw.to(torch.promote_types(raw.dtype, torch.float32))
+        precise = finite(raw).to(torch.promote_types(raw.dtype, torch.float32))
         plans = dict(zip(self.stack.cameras, self.plans, strict=True))
 
         def kind(camera: Camera) -> Hashable:

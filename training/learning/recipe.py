@@ -15,6 +15,7 @@ from camsim.analysis.frames import RawFile
 from camsim.errors import InputError
 from camsim.io.discover import find_files
 from camsim.io.raw import RAW_SUFFIXES
+from camsim.io.tensors import read_tensors
 from camsim.model.bands import stokes_bands
 from camsim.model.camera import Camera
 from camsim.model.values import Share
@@ -96,7 +97,7 @@ def train(
     """
     folder = Path(folder)
     camera = None if recipe.camera is None else Camera.load(recipe.camera).to(device)
-    architecture, model = _model(recipe, camera)
+    architecture, model = _model(recipe, camera, folder / "checkpoint.safetensors")
     tasks = _tasks if recipe.data.frames is None else _frame_tasks
     task, validation = tasks(recipe, architecture, camera)
     facts = recipe.model_dump(mode="json", exclude_none=True)
@@ -110,7 +111,7 @@ def train(
     return history
 
 
-def _model(recipe: Recipe, camera: Camera | None) -> tuple[Architecture, nn.Module]:
+def _model(recipe: Recipe, camera: Camera | None, checkpoint: Path) -> tuple[Architecture, nn.Module]:
     source = recipe.start_from
     if source in ("unrolled", "fast"):
         if camera is None:
@@ -120,6 +121,10 @@ def _model(recipe: Recipe, camera: Camera | None) -> tuple[Architecture, nn.Modu
         source = f"{source}-{'rgbi'[: max(3, len(camera.bands))]}"
     stored, tensors = read_weights(source) if source else (None, {})
     architecture = recipe.model or stored or Architecture()
+    begun = read_tensors(checkpoint, "checkpoint")[0] if checkpoint.exists() else None
+    # A run goes on with the layers that it began with, though the shipped weights may since have gained one.
+    if architecture.kind == "full" and architecture.reach and begun and not any(".blotches." in name for name in begun):
+        architecture = architecture.changed("model", reach=0)
     if camera is not None and "bands" not in architecture.model_fields_set and architecture.kind != "guided":
         architecture = architecture.changed("model", bands=len(camera.bands))
     with torch.random.fork_rng(devices=[]):

@@ -102,7 +102,10 @@ class Checkpoint:
         tensors, facts = read_tensors(self.path, "checkpoint")
         if facts["identity"] != self.identity:
             raise InputError(f"{self.path}: is from another recipe or task; delete it, or write elsewhere")
-        self.model.load_state_dict({k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")})
+        weights = {k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")}
+        if {k: v.shape for k, v in weights.items()} != {k: v.shape for k, v in self.model.state_dict().items()}:
+            raise InputError(f"{self.path}: is of another model; build it as it was, or write elsewhere")
+        self.model.load_state_dict(weights)
         for i, optimizer in enumerate(self.optimizers):
             state: dict[int, dict[str, Tensor]] = {}
             for key in (key for key in tensors if key.startswith(f"optimizer.{i}.")):

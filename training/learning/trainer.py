@@ -115,6 +115,10 @@ class Trainer:
         history = stored.resume() if stored else []
         self.model.train()
         first = int(history[-1]["step"]) if history else 0
+        if first > schedule.steps:
+            raise InputError(
+                f"{self.checkpoint}: is at step {first}, past {schedule.steps}; ask for more steps, or write elsewhere"
+            )
         start, scores = time.monotonic() - (history[-1]["seconds"] if history else 0), []
         for step in range(first, schedule.steps):
             self.model.zero_grad()

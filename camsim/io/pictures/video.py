@@ -126,7 +126,10 @@ class _Mpeg4:
     """MPEG-4 Part 2, the one encoder that every build of OpenCV has."""
 
     def __init__(self, name: Path, path: Path, size: tuple[int, int], fps: float) -> None:
-        self._name, self._path, self._count = name, str(path), 0
+        self._name, self._target, self._count = name, path, 0
+        # OpenCV crashes on a path that is not UTF-8, so it writes under a plain one.
+        self._folder = tempfile.TemporaryDirectory()
+        self._path = os.path.join(self._folder.name, "video.mp4")
         self._writer = cv2.VideoWriter(self._path, cv2.VideoWriter.fourcc(*"mp4v"), fps, size)
         if not self._writer.isOpened():
             raise InputError(f"{name}: cannot encode {size[0]}x{size[1]} as MPEG-4; use --format jpg")
@@ -138,12 +141,14 @@ class _Mpeg4:
 
     def close(self, keep: bool) -> None:
         self._writer.release()
-        if keep:  # OpenCV does not report failed writes, so the file is asked
-            reader = cv2.VideoCapture(self._path)
-            found = round(reader.get(cv2.CAP_PROP_FRAME_COUNT))
-            reader.release()
-            if found != self._count:
-                raise InputError(f"{self._name}: got {max(found, 0)} of its {self._count} frames; check the free space")
+        with self._folder:
+            if keep:  # OpenCV does not report failed writes, so the file is asked
+                reader = cv2.VideoCapture(self._path)
+                found = max(round(reader.get(cv2.CAP_PROP_FRAME_COUNT)), 0)
+                reader.release()
+                if found != self._count:
+                    raise InputError(f"{self._name}: got {found} of its {self._count} frames; check the free space")
+                shutil.copyfile(self._path, self._target)
 
 
 class ClosedPipeError(InputError):

@@ -1,9 +1,12 @@
 """FITS, as astronomy cameras write it."""
 
+import io
+import math
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -16,6 +19,45 @@ from camsim.io.raw.container import Container, Shape, Stored, colour_tables, mon
 _NOT_FRAMES = r"MASK|UNCERT|ERR|DQ|VAR|WEIGHT|WHT|FLAG|BPM|THUMB|PREVIEW"
 # Warning filters are shared by all threads.
 _ONE_AT_A_TIME = Lock()
+_EMPTY_PRIMARY = b"".join(
+    card.ljust(80)
+    for card in (b"SIMPLE  =" + b"T".rjust(21), b"BITPIX  =" + b"8".rjust(21), b"NAXIS   =" + b"0".rjust(21), b"END")
+).ljust(2880)
+
+
+@dataclass(frozen=True)
+class _Image:
+    """One extension: where it starts, where its data do and where it ends; and whether it is compressed."""
+
+    start: int
+    data: int
+    end: int
+    packed: bool
+    shape: tuple[int, ...]
+    kind: np.dtype
+    cards: dict[str, Any]
+
+    @classmethod
+    def of(cls, unit: Any, primary: Any) -> "_Image":
+        place, bits, keys = unit.fileinfo(), unit.header["BITPIX"], ("BAYERPAT", "XBAYROFF", "YBAYROFF", "ROWORDER")
+        own = (*keys, "BZERO", "BSCALE", "BLANK", "PEDESTAL", "BLKLEVEL")
+        cards = {
+            key: header[key]
+            for header, wanted in ((primary, keys), (unit.header, own))
+            for key in wanted
+            if key in header
+        }
+        kind = np.dtype("u1" if bits == 8 else f">{'f' if bits < 0 else 'i'}{abs(bits) // 8}")
+        span = (place["hdrLoc"], place["datLoc"], place["datLoc"] + place["datSpan"])
+        return cls(*span, "Comp" in type(unit).__name__, unit.shape, kind, cards)
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape[:-2])
+
+    @property
+    def frame_bytes(self) -> int:
+        return self.shape[-2] * self.shape[-1] * self.kind.itemsize
 
 
 class Fits(Container):
@@ -23,11 +65,11 @@ class Fits(Container):
 
     def __init__(self, path: Path, shape: Shape | None) -> None:
         super().__init__(path, shape)
-        self._frames: list[tuple[int, tuple[int, ...]]] = []
+        self._frames: list[tuple[_Image, int]] = []
         self._notes: tuple[str, ...] = ()
         size, kinds = path.stat().st_size, list[str]()
         with self._opened() as units:
-            for number, unit in enumerate(units):
+            for unit in units:
                 if not unit.is_image or len(unit.shape) < 2:
                     continue
                 # Masks and uncertainties are stored as further images, under other names.
@@ -36,14 +78,12 @@ class Fits(Container):
                     self._notes = (*self._notes, f"the extension {unit.name} is not taken as a frame")
                     continue
                 check_size(path, *unit.shape[-2:])
-                # A compressed image is a table on disk, and its length is not its pixels'.
-                packed = "Comp" in type(unit).__name__
-                each = unit.shape[-2] * unit.shape[-1] * abs(unit.header["BITPIX"]) // 8
-                for count, place in enumerate(np.ndindex(unit.shape[:-2]), 1):
-                    if not packed and unit.fileinfo()["datLoc"] + count * each > size:
-                        self.fault = "is cut short; copy it again"
-                        break
-                    self._frames.append((number, place))
+                image = _Image.of(unit, units[0].header)
+                whole = (
+                    image.count if image.packed else min(image.count, max(size - image.data, 0) // image.frame_bytes)
+                )
+                self.fault = self.fault if whole == image.count else "is cut short; copy it again"
+                self._frames += [(image, place) for place in range(whole)]
             end = units[-1].fileinfo()["datLoc"] + units[-1].fileinfo()["datSpan"]
         with path.open("rb") as file:
             file.seek(end)
@@ -52,25 +92,30 @@ class Fits(Container):
         self.count = len(self._frames)
 
     @contextmanager
-    def _opened(self) -> Iterator[Any]:
+    def _opened(self, data: bytes | None = None) -> Iterator[Any]:
         with needs_extra("fits", f"{self.path}: reading FITS"):
             from astropy.io import fits
-        with _ONE_AT_A_TIME, warnings.catch_warnings(), self.path.open("rb") as file:
+        with (
+            _ONE_AT_A_TIME,
+            warnings.catch_warnings(),
+            self.path.open("rb") if data is None else io.BytesIO(data) as file,
+        ):
             warnings.simplefilter("ignore")  # about cards that break the standard, which most cameras write
             with fits.open(file, memmap=False, do_not_scale_image_data=True) as units:
                 yield units
 
     def read(self, index: int) -> Stored:
-        number, place = self._frames[index]
-        with self._opened() as units:
-            stored = np.array(units[number].section[(*place, slice(None), slice(None))])
-            keys = ("BAYERPAT", "XBAYROFF", "YBAYROFF", "ROWORDER")
-            cards = {key: units[0].header[key] for key in keys if key in units[0].header}
-            cards |= {
-                key: units[number].header[key]
-                for key in (*keys, "BZERO", "BSCALE", "BLANK", "PEDESTAL", "BLKLEVEL")
-                if key in units[number].header
-            }
+        (image, place), shape = self._frames[index], self._frames[index][0].shape
+        with self.path.open("rb") as file:
+            file.seek(image.start if image.packed else image.data + place * image.frame_bytes)
+            data, cards = file.read(image.end - image.start if image.packed else image.frame_bytes), image.cards
+        if image.packed:  # by itself, so that the extensions before it are not read again
+            with self._opened(_EMPTY_PRIMARY + data) as units:
+                stored = np.array(
+                    units[1].section[(*map(int, np.unravel_index(place, shape[:-2])), slice(None), slice(None))]
+                )
+        else:
+            stored = np.frombuffer(data, image.kind).reshape(shape[-2:]).astype(image.kind.newbyteorder("="))
         samples, notes = _physical(stored, cards), list(self._notes)
         notes += [
             f"its {key} of {cards[key]} is not applied; give black in [levels]"

@@ -36,6 +36,10 @@ def curves_in_table(path: Path) -> Traced:
     _refuse_typos(path, rows, body, "line" if across is None else "column")
     width = max(len(rows[i]) for i in body)
     table = np.array([[number(cell) for cell in rows[i]] + [np.nan] * (width - len(rows[i])) for i in body], float)
+    for column in table.T:  # among hundreds of nanometres, 1,050 and 1.050 have a mark of thousands
+        hundreds, small = column >= 150, (column >= 1) & (column < 3)
+        if hundreds.sum() >= 2 and (hundreds | small | np.isnan(column)).all():
+            column[small] = (column[small] * 1000).round()
     names = _names(rows[: body[0]], np.isfinite(table).any(0), _counts_rows(table[:, 0]))
     for i in range(width):  # cells with their own sign are fractions already
         if "%" in names[i] and any("%" in "".join(rows[k][i : i + 1]) for k in body):
@@ -99,9 +103,10 @@ def _refuse_typos(path: Path, rows: Rows, body: list[int], line: str) -> None:
         return bool(ours and theirs and 0.8 < ours / theirs < 1.25)
 
     for i in range(body[0] - continues(body[0] - 1, body[0]), body[-1] + 1 + continues(body[-1] + 1, body[-1])):
-        bad = next((cell for cell in rows[i] if number(cell) is None), None)
+        place, bad = next(((at + 1, cell) for at, cell in enumerate(rows[i]) if number(cell) is None), (0, None))
         if bad is not None and rows[i] not in rows[: min(i, body[0])]:  # a header may be repeated on each page
-            raise InputError(f"{path}: {line} {i + 1} has {bad!r} where a number should be; correct or remove it")
+            where = f"{line} {i + 1} has {bad!r} where a number should be, in its cell {place}"
+            raise InputError(f"{path}: {where}; correct or remove it")
 
 
 def _names(above: Rows, used: np.ndarray, numbered: bool) -> list[str]:

@@ -2,9 +2,10 @@
 
 import csv
 import re
+import unicodedata
 import warnings
-from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from camsim.text import read_text
 Rows = list[list[str]]
 
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(%|nm|[u\u00b5\u03bc]m)?", re.IGNORECASE)
+# An exponent as Fortran or a person writes it; and thousands, where the mark cannot be the decimal one.
+_POWER = re.compile(r"(?<=[\d.])(?:d|\s*[x*\u00d7\u00b7]\s*10\^?)(?=[-+]?\d+\s*%?$)", re.IGNORECASE)
+_GROUPED = re.compile(r"[1-9]\d{0,2}(?:([ '\u2019])\d{3}(?!\d)|([.,])\d{3}(?=(?!\2)[.,]\d))")
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?"}
 # Between spaces: a quoted name, or a word with any unit in brackets after it.
 _CELL = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?')
@@ -24,7 +28,10 @@ _MOST_ROWS, _MOST_COLUMNS = 50_000, 5_000
 
 def number(cell: str) -> float | None:
     """None for text, and NaN for a gap."""
-    cell = cell.strip().lstrip("'").replace("\N{MINUS SIGN}", "-")
+    cell = unicodedata.normalize("NFKC", cell).strip().lstrip("'").replace("\N{MINUS SIGN}", "-")
+    cell = _POWER.sub("e", cell)
+    if grouped := _GROUPED.match(cell):
+        cell = cell[: grouped.end()].replace(grouped[1] or grouped[2], "") + cell[grouped.end() :]
     if cell.lower() in _MISSING:
         return np.nan
     match = _NUMBER.fullmatch(cell)
@@ -63,24 +70,40 @@ def _split(lines: list[str]) -> Rows:
 def _sheet(path: Path) -> Rows:
     import openpyxl  # late: it takes a tenth of a second
 
-    def text(cell: object) -> str:
+    def text(cell: Any, formula: Any) -> str:
         value = getattr(cell, "value", None)
+        if getattr(formula, "data_type", "") == "f" and value is None and cell.data_type != "str":
+            fix = "open the workbook in a spreadsheet program and save it"
+            doubts.append(f"the formula in {sheet.title}!{formula.coordinate} has no stored value; {fix}")
+            return "0"  # so that its row still counts as a row of numbers
+        if getattr(cell, "data_type", "") == "e" and value != "#N/A":
+            doubts.append(f"{sheet.title}!{cell.coordinate} holds {value}; correct or remove it")
         if isinstance(value, int | float) and "%" in re.sub(r'"[^"]*"|\\.', "", getattr(cell, "number_format", "")):
             return f"{100 * value:.12g}%"  # as it is shown
         return "" if value is None else str(value)
 
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and charts, which do not matter here
-        book, sheets = openpyxl.load_workbook(file, read_only=True, data_only=True), {}
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # some writers state them wrongly
-            rows = [[text(cell) for cell in row[:_MOST_COLUMNS]] for row in islice(sheet.iter_rows(), _MOST_ROWS + 1)]
-            if len(rows) > _MOST_ROWS:
-                raise InputError(
-                    f"{path}: the sheet {sheet.title!r} has over {_MOST_ROWS:,} rows; keep only the curves"
-                )
+        books, sheets = [openpyxl.load_workbook(file, read_only=True, data_only=only) for only in (True, False)], {}
+        for sheet, formulas in zip(*(book.worksheets for book in books), strict=True):
+            rows: Rows = []
+            for each in (sheet, formulas):
+                each.reset_dimensions()  # some writers state them wrongly
+            for place, pair in enumerate(zip(sheet.iter_rows(), formulas.iter_rows(), strict=True)):
+                # Formatting alone makes cells, far past the data.
+                width = max((at + 1 for at, cell in enumerate(pair[1]) if cell.value is not None), default=0)
+                if width and (place >= _MOST_ROWS or width > _MOST_COLUMNS):
+                    raise InputError(
+                        f"{path}: has a value as far out as {sheet.title}!{pair[1][width - 1].coordinate}; keep only the curves"
+                    )
+                doubts: list[str] = []
+                if width:
+                    rows += [*[[]] * (place - len(rows)), list(map(text, pair[0][:width], pair[1]))]
+                if doubts and sheet.sheet_state == "visible" and is_numeric(rows[-1]):
+                    raise InputError(f"{path}: {doubts[0]}")
             if sheet.sheet_state == "visible" and sum(map(is_numeric, rows)) >= 2:
-                sheets[sheet.title] = rows
+                widest = max(map(len, rows))
+                sheets[sheet.title] = [row + [""] * (widest - len(row)) for row in rows]
     if len(sheets) > 1:
         raise InputError(f"{path}: has tables on several sheets ({', '.join(sheets)}); save the one you mean by itself")
     return next(iter(sheets.values()), [])
