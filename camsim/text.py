@@ -77,16 +77,19 @@ class Table(pydantic.BaseModel):
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        text = read_text(Path(path))
+        return cls.check(cls._parsed(Path(path)), path)
+
+    @classmethod
+    def _parsed(cls, path: Path) -> dict[str, Any]:
+        text = read_text(path)
         if found := re.search(r'^[^#\n]*[=\[, \t]"([A-Za-z]:\\(?!\\)[^"\n]*)', text, re.MULTILINE):
             raise InputError(f"{path}: TOML reads the backslashes in {found[1]} as escapes; write / instead")
         try:
-            data = tomllib.loads(text)
+            return tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
             raise InputError(
                 f'{path}: not valid TOML: {error}; write key = value, with text in straight "quotes"'
             ) from None
-        return cls.check(data, path)
 
     def plain(self) -> dict[str, Any]:
         """The keys that were given, as plain Python values."""
@@ -104,7 +107,11 @@ class Table(pydantic.BaseModel):
 
     def save(self, path: str | Path) -> None:
         with atomic(path) as temporary:
-            temporary.write_text(tomlkit.dumps(_wrapped(self.plain())), encoding="utf-8")
+            temporary.write_text(tomlkit.dumps(_wrapped(self._stored(Path(path)))), encoding="utf-8")
+
+    def _stored(self, path: Path) -> dict[str, Any]:
+        """What `save` writes."""
+        return self.plain()
 
 
 def known_format(version: int, newest: int = 1) -> int:

@@ -143,7 +143,7 @@ def with_noise(raw: Tensor, camera: Camera) -> Camera:
     from camsim.analysis.statistics import estimate_noise, is_cut
 
     frame = finite(raw)[0, 0].detach().cpu().numpy()
-    shot, read = estimate_noise(frame, camera.period)
+    shot, read = estimate_noise(frame, camera.period, min(camera.clip.high, 1))
     cut = is_cut(frame) and abs(frame.min()) < 1e-6
 
     def rounded(variance: float) -> float:

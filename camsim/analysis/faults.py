@@ -8,9 +8,16 @@ import numpy as np
 from camsim.analysis.sites import Sites, phases
 from camsim.analysis.tiles import KNOWN, greens_are_one_filter
 from camsim.io.raw import Coded
+from camsim.io.raw.coded import Knees, linear_values
 from camsim.io.raw.storage import sample
+from camsim.model.schema import LevelsTable
 from camsim.model.tiles import Tile
 
+#: One level for all filters, or each one's by its name.
+Saturation = float | dict[str, float] | None
+
+# About how many pixels of each filter are looked at for a plateau.
+_SAMPLES = 24_000
 # A plateau is this share of the range thick, since converters add a little noise after the pixel has filled.
 _PLATEAU = 0.004
 # It lies above this share of the range, holds this many samples, and is this much denser than the values under it.
@@ -43,21 +50,45 @@ _RIDGE, _GREEN_RIDGE = 1e-4, 0.01
 _CLIPPED = 0.999
 
 
-def find_saturation(pixels: np.ndarray, black: float, white: float, period: int) -> float | None:
-    """The level of a plateau under `white`: where the brightest values pile up, and have lost their noise.
-
-    `pixels` are whole rows, and `period` is the distance along one to the same site.
-    """
-    span, rank = white - black, max(1, pixels.size // _ONE_HOT_IN)
-    top = float(np.partition(pixels, -rank, None)[-rank])  # hot pixels can lie above it
-    if not black + _LOWEST * span < top < black + _AT_WHITE * span or pixels.shape[1] <= 2 * period:
+def find_saturation(pixels: np.ndarray, tile: Tile, levels: LevelsTable, knees: Knees | None = None) -> Saturation:
+    """`levels.saturation` for a frame in which some filter clips under its stated level; else None."""
+    rows, columns = len(tile), len(tile[0])
+    whole = pixels[:, : pixels.shape[1] // columns * columns]
+    found, tops = {}, {}
+    for name in sorted({site for row in tile for site in row}):
+        places = np.argwhere(np.array(tile) == name)
+        planes = [sample(whole[y::rows, x::columns], _SAMPLES // len(places)) for y, x in places]
+        if (values := linear_values(np.concatenate(planes), knees)).size:
+            rank = max(1, values.size // _ONE_HOT_IN)
+            tops[name] = float(np.partition(values, -rank, None)[-rank])  # hot pixels can lie above it
+            if (level := _plateau(values, tops[name], levels.black, levels.saturation_of(name))) is not None:
+                found[name] = float(f"{level:.6g}")
+    if not found:
         return None
-    # At least one code thick. It is compared with a band 8 times as thick, just under it.
-    thickness = max(_PLATEAU * span, 1.0 * (white > 1))
+    # A filter that has stayed under the others' plateaus is taken to clip there too.
+    highest, thickness = max(found.values()), _thickness(levels.black, levels.white)
+    each = {
+        name: found.get(name, highest if top <= highest + thickness else levels.saturation_of(name))
+        for name, top in tops.items()
+    }
+    return min(each.values()) if max(each.values()) - min(each.values()) <= thickness else each
+
+
+def _thickness(black: float, white: float) -> float:
+    """Of a plateau: at least one code."""
+    return max(_PLATEAU * (white - black), 1.0 * (white > 1))
+
+
+def _plateau(pixels: np.ndarray, top: float, black: float, white: float) -> float | None:
+    """The level under `white` where one filter's brightest values pile up, and have lost their noise."""
+    span, thickness = white - black, _thickness(black, white)
+    if not black + _LOWEST * span < top < black + _AT_WHITE * span or pixels.shape[1] <= 2:
+        return None
+    # It is compared with a band 8 times as thick, just under it.
     flat, under = pixels >= top - thickness, (pixels >= top - 9 * thickness) & (pixels < top - thickness)
     if flat.sum() < max(_FEWEST, _DENSER * under.sum() / 8):
         return None
-    left, middle, right = np.s_[:, : -2 * period], np.s_[:, period:-period], np.s_[:, 2 * period :]
+    left, middle, right = np.s_[:, :-2], np.s_[:, 1:-1], np.s_[:, 2:]
     # Second differences along one site cancel gradients, and leave the noise.
     grain = np.abs(pixels[left] - 2 * pixels[middle] + pixels[right])
     lit = ~flat & (pixels > black + _LIT * (top - black))
@@ -74,16 +105,16 @@ def find_saturation(pixels: np.ndarray, black: float, white: float, period: int)
 def with_saturation(frame: Coded) -> Coded:
     """The frame with `levels.saturation` set, if it clips early. Its scale stays as stated."""
     levels = frame.levels
-    if levels.saturation is not None:
+    if (found := find_saturation(frame.pixels, frame.tables.sites(), levels, frame.knees)) is None:
         return frame
-    level = find_saturation(
-        frame.linear(sample(frame.pixels)), levels.black, levels.white, len(frame.tables.sites()[0])
-    )
-    if level is None:
-        return frame
-    note = f"it saturates at {level:.6g}, under the white level {levels.white:g}; those pixels are taken as clipped"
-    tables = frame.tables.changed("camera", levels={"saturation": float(f"{level:.6g}")})
+    note = f"it saturates at {spelt_levels(found)}, under the white level {levels.white:g}"
+    note += "; those pixels are taken as clipped"
+    tables = frame.tables.changed("camera", levels={"saturation": found})
     return replace(frame, tables=tables, notes=(*frame.notes, note))
+
+
+def spelt_levels(levels: Saturation) -> str:
+    return ", ".join(f"{v:g} ({name})" for name, v in levels.items()) if isinstance(levels, dict) else f"{levels:g}"
 
 
 def _bayer(frame: Coded) -> Tile | None:
@@ -114,7 +145,7 @@ def with_equal_greens(frame: Coded) -> Coded | None:
     """
     if (tile := _bayer(frame)) is None:
         return None
-    black, clip = frame.levels.black, frame.levels.saturation or frame.levels.white
+    black, clip = frame.levels.black, frame.levels.saturation_of("G")
     linear = frame.linear(frame.pixels) - np.float32(black)
     sites, names = Sites(linear, (2, 2), _FIT_CELLS), np.array(tile)
     if not greens_are_one_filter(sites, tile):

@@ -114,7 +114,9 @@ def coded_frame(file: RawFile, index: int) -> Coded:
     frame = file._reader.read(index)
     if file._doubts is None:
         file._doubts = file._check_frames_are_frames(frame)
-    frame = with_saturation(replace(frame, notes=(*frame.notes, *file._doubts)))
+    frame = replace(frame, notes=(*frame.notes, *file._doubts))
+    if "saturation" not in file._reader._camera.get("levels", {}):
+        frame = with_saturation(frame)
     if file._reader.headerless and (doubt := width_doubt(frame)):
         return _doubted(frame, doubt)
     return _checked_against_tile(frame)

@@ -8,7 +8,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from camsim.analysis.faults import find_saturation
+from camsim.analysis.faults import find_saturation, spelt_levels
 from camsim.analysis.layout import decode_rows, guess_depth, guess_layout
 from camsim.analysis.margins import guess_margins
 from camsim.analysis.sites import LONGEST, site_means
@@ -19,11 +19,12 @@ from camsim.io.raw import RawReader
 from camsim.io.raw.container import mono_tables
 from camsim.io.raw.formats import open_container
 from camsim.io.raw.levels import optical_black
+from camsim.io.raw.libraw import cover
 from camsim.io.raw.mending import mend_holes, missing_floor
 from camsim.io.raw.merge import layout_flags
 from camsim.io.raw.storage import looks_packed, sample, unscale
 from camsim.io.raw.suggestions import OR_INSPECT
-from camsim.model.schema import CameraFile, RawLayout
+from camsim.model.schema import CameraFile, LevelsTable, RawLayout
 from camsim.model.tiles import Tile, tile_name
 
 _BLACKS = (0, 16, 32, 50, 64, 128, 168, 200, 240, 256, 512, 600, 800, 1024, 2048, 4096, 8192)
@@ -92,15 +93,15 @@ def inspect_raw(path: str | Path, **layout: Any) -> Inspection:
         doubts.append("so long a shape is unlikely, and may be several frames side by side: give --size")
     black, white = tables["levels"]["black"], tables["levels"]["white"]
     kind, tile = _settle_tile(draft, path)
-    saturation = find_saturation(sample(pixels).astype(np.float32), black, white, len(tile[0]))
-    if saturation is not None:
-        tables["levels"]["saturation"] = float(f"{saturation:.6g}")
-    clipped = (pixels >= black + 0.999 * ((saturation or white) - black)).mean()
+    if (saturation := find_saturation(pixels, tile, LevelsTable(black=black, white=white))) is not None:
+        tables["levels"]["saturation"] = saturation
+    tops = np.array([[LevelsTable(**tables["levels"]).saturation_of(name) for name in row] for row in tile])
+    clipped = (pixels >= black + 0.999 * (cover(tops, pixels.shape) - black)).mean()
     means = site_means(pixels, (len(tile), len(tile[0])))
     facts = {"size": f"{pixels.shape[1]}x{pixels.shape[0]}"} | draft.facts
     facts |= {
         "levels": f"black {black:g}, white {white:g}; values from {pixels.min():g} to {pixels.max():g}",
-        "clipped": f"{clipped:.2%}" + (f", at {saturation:.6g}, under the white level" if saturation else ""),
+        "clipped": f"{clipped:.2%}" + (f", at {spelt_levels(saturation)}, under the white level" if saturation else ""),
         "sensor": kind,
         "tile": "nothing fits" if kind == "no period" else f"{tile_name(tile)}, period {len(tile[0])}x{len(tile)}",
         "site means": " / ".join(" ".join(f"{value:.4g}" for value in row) for row in means),

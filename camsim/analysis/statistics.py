@@ -22,14 +22,19 @@ _ONE_FLAT_IN, _FEWEST_FLAT = 12, 4
 _MEAN_OVER_MEDIAN = 1.024
 # Rounds of reweighting, and the relative error past which a point loses weight. Smaller ignores more points.
 _FIT_ROUNDS, _OUTLIER = 10, 0.1
+# Windows of the mosaic have this side. This many of their components show the noise, and all but this many of the rest
+# show texture. Fewer windows than this do not tell the components.
+_WINDOW, _QUIET, _LOUD, _FEWEST_WINDOWS = 6, 8, 10, 600
+# Their estimate is less steady, so it is taken only if its variance is this many times lower.
+_CLEARLY_LESS = 1.3
 
 
-def block_noise(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def block_noise(plane: np.ndarray, white: float = 1.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each 8x8 block's mean, and its mean energy at low and at high frequencies."""
     rows, columns = (n // _BLOCK for n in plane.shape)
     blocks = plane[: rows * _BLOCK, : columns * _BLOCK].reshape(rows, _BLOCK, columns, _BLOCK).swapaxes(1, 2)
     blocks = blocks.reshape(-1, _BLOCK, _BLOCK)[:: max(1, rows * columns // _MOST_BLOCKS)]
-    blocks = blocks[blocks.max((1, 2), initial=0) < _CLIPPED]
+    blocks = blocks[blocks.max((1, 2), initial=0) < _CLIPPED * white]
     energy = fft.dctn(blocks, axes=(1, 2), norm="ortho") ** 2 if len(blocks) else blocks
     order = np.add.outer(np.arange(_BLOCK), np.arange(_BLOCK))
     return (
@@ -39,26 +44,73 @@ def block_noise(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     )
 
 
-def estimate_noise(raw: np.ndarray, period: tuple[int, int]) -> tuple[float, float]:
-    """(shot, read) of one (H, W) frame, with quantisation counted in `read`.
+def estimate_noise(raw: np.ndarray, period: tuple[int, int], white: float = 1.0) -> tuple[float, float]:
+    """(shot, read) of one (H, W) frame that clips at `white`, with quantisation counted in `read`.
 
     At each brightness, the blocks with least low-frequency energy are taken as flat, and their high
     frequencies as noise (Ponomarenko et al. 2007). Choosing on other coefficients keeps that unbiased.
+
+    One site's pixels lie a tile apart, so fine texture looks like noise to them. Then `_across_sites` finds less.
     """
     cut = cut_level(raw) if is_cut(raw) else None
     raw = raw if cut is None else np.maximum(raw, cut)
-    parts = [block_noise(raw[y :: period[0], x :: period[1]]) for y in range(period[0]) for x in range(period[1])]
-    level, low, high = (np.concatenate(values) for values in zip(*parts, strict=True))
-    if len(level) < _FEWEST_BLOCKS:  # too small or too bright to tell
+    parts = [block_noise(raw[y :: period[0], x :: period[1]], white) for y, x in np.ndindex(period)]
+    blocks = tuple(np.concatenate(values) for values in zip(*parts, strict=True))
+    if len(blocks[0]) < _FEWEST_BLOCKS:  # too small or too bright to tell
         return 0.0, float(np.median(np.abs(np.diff(raw[:: period[0]], axis=0)))) if len(raw) > period[0] else 0.0
-    points = []
-    for group in np.array_split(np.argsort(level), min(_MOST_GROUPS, max(1, len(level) // _BLOCKS_A_GROUP))):
-        flat = group[np.argsort(low[group])[: max(_FEWEST_FLAT, len(group) // _ONE_FLAT_IN)]]
-        points.append((level[flat].mean(), np.median(high[flat]) * _MEAN_OVER_MEDIAN + 1e-14))
-    signal, variance = np.array(points).T
+    signal, variance = _flattest(*blocks, _MEAN_OVER_MEDIAN)
     if cut is not None:
         signal, variance = before_the_cut(signal, variance, cut)
-    return fit_noise(signal.clip(0), variance, lower=True)
+    estimate = fit_noise(signal.clip(0), variance, lower=True)
+    if (windows := _across_sites(raw, period, white, cut)) is None:
+        return estimate
+    signal, variance = _flattest(*windows, (1 - 2 / (9 * _QUIET)) ** -3)  # a chi-square's mean over its median
+    other = fit_noise(signal.clip(0), variance, lower=True)
+    first, second = (shot * signal.clip(0) + read**2 + 1e-20 for shot, read in (estimate, other))
+    return other if np.log(first / second).mean() > math.log(_CLEARLY_LESS) else estimate
+
+
+def _flattest(level: np.ndarray, texture: np.ndarray, energy: np.ndarray, bias: float) -> tuple[np.ndarray, np.ndarray]:
+    """Signal and variance at several brightnesses, from the places with least texture."""
+    points = []
+    for group in np.array_split(np.argsort(level), min(_MOST_GROUPS, max(1, len(level) // _BLOCKS_A_GROUP))):
+        flat = group[np.argsort(texture[group])[: max(_FEWEST_FLAT, len(group) // _ONE_FLAT_IN)]]
+        points.append((level[flat].mean(), np.median(energy[flat]) * bias + 1e-14))
+    signal, variance = np.array(points).T
+    return signal, variance
+
+
+def _across_sites(
+    raw: np.ndarray, period: tuple[int, int], white: float, cut: float | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """As `block_noise`, for windows of the whole mosaic; None if there are too few.
+
+    Colours change together and lenses blur, so some mixes of a window's pixels hardly respond to the scene. They are
+    the last principal components (Pyatykh et al. 2013). Each half of the frame is measured by the other's, since
+    components that were fitted to some noise would miss part of it.
+    """
+    if min(raw.shape) < 4 * _WINDOW:
+        return None
+    views = np.lib.stride_tricks.sliding_window_view(raw, (_WINDOW, _WINDOW))
+    step = max(1, round(math.sqrt(raw.size / math.prod(period) / _MOST_BLOCKS)))
+    windows = views[:: step * period[0], :: step * period[1]].reshape(-1, _WINDOW**2).astype(float)
+    windows = windows[(windows.max(1) < _CLIPPED * white) & (windows.min(1) > (-np.inf if cut is None else cut))]
+    # Windows that were chosen for not being cut off have less noise than the rest.
+    if len(windows) < max(
+        _FEWEST_WINDOWS, (cut is not None) * views.shape[0] * views.shape[1] / (2 * step**2 * math.prod(period))
+    ):
+        return None
+    halves, parts = np.array_split(windows, 2), []
+    for fitted, measured in (halves, halves[::-1]):
+        level = np.abs(fitted.mean(1, keepdims=True))
+        scaled = fitted / np.sqrt(level + 0.1 * level.mean() + 1e-12)
+        components = np.linalg.eigh(scaled.T @ scaled)[1]
+        energy = (measured @ components) ** 2
+        # Each pixel adds its own shot noise, by the square of its weight.
+        signal = measured @ (components[:, :_QUIET] ** 2).mean(1)
+        parts.append((signal, energy[:, _QUIET:-_LOUD].mean(1), energy[:, :_QUIET].mean(1)))
+    level, texture, noise = (np.concatenate(values) for values in zip(*parts, strict=True))
+    return level, texture, noise
 
 
 def is_cut(raw: np.ndarray) -> bool:

@@ -15,9 +15,10 @@ from camsim.devices import full_precision
 from camsim.errors import InputError, suggest
 from camsim.imaging.color import mix
 from camsim.model.bands import colour_order
+from camsim.model.dark import over_frame
 from camsim.model.depth import in_layers, optics_at
 from camsim.model.leak import Leak
-from camsim.model.linear import LinearModel
+from camsim.model.linear import LinearModel, repeat_tile
 from camsim.model.motion import moved
 from camsim.model.noise import Noise, place_hot_pixels, read_pattern
 from camsim.model.optics import Field, Optics, check_scene
@@ -30,6 +31,7 @@ from camsim.model.schema import CameraFile
 from camsim.model.sensor import Clip, Crosstalk, Mosaic, Quantize
 from camsim.model.sheet import unit_slips
 from camsim.model.stack import CameraStack
+from camsim.model.tiles import filter_places
 from camsim.model.write_back import written_back
 
 AnyCamera = TypeVar("AnyCamera", bound="Camera")
@@ -52,6 +54,8 @@ class Camera(nn.Module):
     """
 
     shading: Tensor | None
+    _ceilings: Tensor | None
+    _dark: Tensor | None
 
     def __init__(self, **tables: Any) -> None:
         super().__init__()
@@ -76,8 +80,13 @@ class Camera(nn.Module):
         if (levels := file.levels) is not None and levels.white > 1:
             self.quantize = Quantize(levels.white, levels.black, levels.knees)
             self.clip = Clip(-self.quantize.black / self.quantize.span)
-        if levels is not None and levels.saturation is not None:
-            self.clip.high = (levels.saturation - levels.black) / (levels.white - levels.black)
+        saturations = file.saturations()
+        self.clip.high = lowest = min(saturations.values())
+        # How many times higher than the first each filter clips, if they differ. See `Problem._ceilings`.
+        ceilings = torch.tensor([level / lowest for level in saturations.values()])
+        self.register_buffer("_ceilings", ceilings if len(set(saturations.values())) > 1 else None, persistent=False)
+        dark = file.corrections.dark
+        self.register_buffer("_dark", None if dark is None else torch.from_numpy(dark.values), persistent=False)
         self.defects = tuple(file.corrections.defects)
         place_hot_pixels(self.noise, self.defects)
         gains = file.corrections.shading
@@ -345,12 +354,17 @@ class Camera(nn.Module):
         return self(views, generator).to(scene.dtype)
 
     def _read(self, light: Tensor, generator: torch.Generator | None) -> Tensor:
+        light = light if self._dark is None else light + over_frame(self._dark, light)
         return digitized(self, self.noise(light, generator))
 
 
 def digitized(camera: Camera, signal: Tensor) -> Tensor:
     """A signal, noise included, as the camera's converter gives it: clipped and quantised."""
-    raw = camera.clip(signal)
+    clip = camera.clip
+    if camera._ceilings is not None:
+        sites = Mosaic(filter_places(camera.tile)).place(camera._ceilings.to(signal))
+        clip = Clip(clip.low, clip.high * repeat_tile(sites, (signal.shape[-2], signal.shape[-1])))  # type: ignore[arg-type]
+    raw = clip(signal)
     return raw if camera.quantize is None else camera.quantize(raw)
 
 

@@ -22,6 +22,8 @@ SEIDEL = ("spherical", "coma", "astigmatism", "curvature", "distortion")
 FIELD_PATCHES = 12
 # How far a diffraction kernel reaches, in about the spacing of its rings. The faint rest is folded into it.
 _RINGS = 4
+#: The furthest, in sensor pixels, that `LateralColour` may move a band; and the lobes of the kernel that does it.
+MOST_LATERAL, _LOBES = 24, 3
 
 
 def parameter(values: Tensor | ArrayLike) -> nn.Parameter:
@@ -143,6 +145,43 @@ class LensBlur(Blur):
 
     def psf(self, scale: int = 1, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> Tensor:
         return lens_psf(self.defocus * scale, self.seidel * scale, field, _width(self.limit * scale))
+
+
+class LateralColour(Blur):
+    """Each band's picture lies further out than it should, by s0 r + s1 r^3 + ... sensor pixels.
+
+    Args:
+        shift: (B, terms), learnable. The radius r is 1 at the corner that is furthest from `centre`.
+        centre: of the lens, as shares of the frame's width and height.
+    """
+
+    varies = True
+
+    def __init__(self, shift: Tensor | ArrayLike, centre: Sequence[float] = (0.5, 0.5)) -> None:
+        super().__init__()
+        self.shift, self.centre = parameter(shift), tuple(centre)
+        self.limit = largest_shift(self.shift.tolist())
+
+    def psf(self, scale: int = 1, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> Tensor:
+        shares = self.centre[::-1]
+        furthest = math.hypot(*(max(share, 1 - share) * n for share, n in zip(shares, size, strict=True)))
+        place = [
+            (point * math.hypot(*size) / 2 + (0.5 - share) * n) / furthest
+            for point, share, n in zip(field, shares, size, strict=True)
+        ]
+        outward = sum(term * math.hypot(*place) ** (2 * power) for power, term in enumerate(self.shift.unbind(1)))
+        reach = math.ceil(self.limit * scale) + _LOBES - 1
+        taps = torch.arange(-reach, reach + 1, device=self.shift.device, dtype=self.shift.dtype)
+        # Lanczos's kernel moves a picture by part of a pixel, and hardly blurs it.
+        down, across = (taps - scale * part * torch.as_tensor(outward)[:, None] for part in place)
+        down, across = (torch.sinc(x) * torch.sinc(x / _LOBES) * (x.abs() < _LOBES) for x in (down, across))
+        return unit_sum(down[:, :, None] * across[:, None])
+
+
+def largest_shift(shift: Sequence[Sequence[float]]) -> float:
+    """Of `LateralColour`, anywhere in the frame."""
+    radii = [step / 16 for step in range(17)]
+    return max(abs(sum(term * r ** (2 * n + 1) for n, term in enumerate(band))) for band in shift for r in radii)
 
 
 class Optics(nn.Module):

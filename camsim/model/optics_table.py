@@ -7,9 +7,20 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 from pydantic import Field, field_validator, model_validator
 
 from camsim.errors import MAX_KERNEL
-from camsim.model.optics import SEIDEL, Blur, DiffractionBlur, DiskBlur, GaussianBlur, KernelBlur, LensBlur
+from camsim.model.optics import (
+    MOST_LATERAL,
+    SEIDEL,
+    Blur,
+    DiffractionBlur,
+    DiskBlur,
+    GaussianBlur,
+    KernelBlur,
+    LateralColour,
+    LensBlur,
+    largest_shift,
+)
 from camsim.model.per_band import PerBand
-from camsim.model.values import Amount, Matrix, Positive, as_array, current
+from camsim.model.values import Amount, Matrix, Positive, Share, as_array, current
 from camsim.model.wavelengths import band_wavelengths
 from camsim.text import Table, added
 
@@ -29,7 +40,7 @@ class BlurKey:
     """
 
     kind: type[Blur]
-    arguments: Callable[["CameraFile", Any], tuple[Any, ...]]
+    arguments: Callable[[Any, Any], tuple[Any, ...]]
     value: Callable[[Any, Any], Any]
 
 
@@ -55,6 +66,18 @@ class LensTable(Table):
     astigmatism: float = 0.0
     curvature: float = 0.0
     distortion: float = 0.0
+
+
+class LateralTable(Table):
+    shift: Annotated[Matrix, PerBand()]
+    centre: tuple[Share, Share] = (0.5, 0.5)
+
+    @field_validator("shift")
+    @classmethod
+    def _slight(cls, shift: Matrix) -> Matrix:
+        if as_array(shift).size == 0 or largest_shift(shift) > MOST_LATERAL:
+            raise ValueError(f"give each band's shift in the corners, at most {MOST_LATERAL} pixels: [[1], [0], [-1]]")
+        return shift
 
 
 class OpticsTable(Table):
@@ -98,6 +121,14 @@ class OpticsTable(Table):
             DiffractionBlur,
             lambda file, sensor: (sensor.f_number, sensor.pitch, band_wavelengths(file)),
             lambda blur, written: current(blur.f_number.clamp_min(0.5), written),
+        ),
+    ] = added(None)
+    lateral: Annotated[
+        LateralTable | None,
+        BlurKey(
+            LateralColour,
+            lambda file, _: (file.optics.lateral.shift, file.optics.lateral.centre),
+            lambda blur, written: written | {"shift": current(blur.shift, written["shift"])},
         ),
     ] = added(None)
 

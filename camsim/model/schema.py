@@ -1,13 +1,15 @@
 """The camera file, format 1. docs/camera-file.md explains each key."""
 
 import math
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator, field_validator, model_validator
 
 from camsim.choices import Packing
 from camsim.errors import MAX_BANDS, MAX_MARGIN, MAX_OFFSET, MAX_STRIDE, MAX_TILE
+from camsim.model.dark import DarkImage
 from camsim.model.optics_table import OpticsTable
 from camsim.model.per_band import PerBand, per_band_lists
 from camsim.model.polarisers import polariser_response
@@ -63,14 +65,15 @@ class NoiseTable(Table):
 class LevelsTable(Table):
     black: Annotated[int | float, Field(ge=0)] = 0
     white: int | float
-    saturation: int | float | None = None
+    saturation: int | float | dict[str, int | float] | None = None
     knees: list[tuple[Annotated[int, Field(ge=0, le=65535)], int | float]] | None = Field(default=None, min_length=2)
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
         if self.white <= self.black:
             raise ValueError("white must be above black; give both in the raw file's own units")
-        if self.saturation is not None and not self.black < self.saturation <= self.white:
+        each = self.saturation.values() if isinstance(self.saturation, dict) else [self.saturation]
+        if self.saturation is not None and not all(self.black < level <= self.white for level in each):  # type: ignore[operator]
             raise ValueError("saturation must lie between black and white; give it in the same units")
         if self.knees is not None:
             if (np.diff(self.knees, axis=0) <= 0).any():
@@ -80,6 +83,11 @@ class LevelsTable(Table):
                     "with knees, white is linear, at or just under the last knee's second number; correct it"
                 )
         return self
+
+    def saturation_of(self, name: str) -> float:
+        """The level at which that filter's pixels clip."""
+        level = self.saturation.get(name) if isinstance(self.saturation, dict) else self.saturation
+        return self.white if level is None else level
 
     @property
     def top_code(self) -> float:
@@ -129,6 +137,9 @@ class RawLayout(Table):
 class CorrectionsTable(Table):
     defects: list[tuple[Count, Count]] = Field(default_factory=list)
     shading: Annotated[list[list[list[Positive]]] | None, PerBand()] = None
+    dark: Annotated[DarkImage | None, PlainValidator(DarkImage.given), PlainSerializer(lambda v: v and str(v))] = added(
+        None
+    )
 
 
 class CameraFile(Table):
@@ -162,6 +173,8 @@ class CameraFile(Table):
         for name in self.cfa.filters:
             if name not in used and name not in self.bands:
                 raise ValueError(f"cfa.filters.{name} is not in the tile; spell it as the tile does")
+        if self.levels and isinstance(self.levels.saturation, dict) and (odd := set(self.levels.saturation) - used):
+            raise ValueError(f"levels.saturation.{min(odd)} is not in the tile; spell it as the tile does")
         if self.cfa.extinction is not None and not set(self._polarisers()) - set(self.cfa.filters):
             raise ValueError("cfa.extinction is for sites named like P45, with the bands S0, S1 and S2; remove it")
         if not self.is_spectral() and not any(any(row) for row in self.responses().values()):
@@ -262,4 +275,29 @@ class CameraFile(Table):
         return {site: row for site, row in found.items() if row is not None}
 
     def plain(self) -> dict[str, Any]:
-        return {"format": self.format} | super().plain()
+        tables = {"format": self.format} | super().plain()
+        if self.corrections.dark is not None:
+            tables["corrections"]["dark"] = self.corrections.dark
+        return tables
+
+    @classmethod
+    def _parsed(cls, path: Path) -> dict[str, Any]:
+        """The dark image's name counts from the camera file's folder."""
+        tables = super()._parsed(path)
+        if isinstance(table := tables.get("corrections"), dict) and isinstance(table.get("dark"), str):
+            table["dark"] = str(path.parent / table["dark"])
+        return tables
+
+    def _stored(self, path: Path) -> dict[str, Any]:
+        """Writes the dark image beside the camera file."""
+        tables = self.plain()
+        if self.corrections.dark is not None:
+            self.corrections.dark.save(beside := DarkImage.beside(path))
+            tables["corrections"]["dark"] = beside.name
+        return tables
+
+    def saturations(self) -> dict[str, float]:
+        """Where each filter clips, with black at 0 and white at 1, in the order of the filters' sorted names."""
+        levels = self.levels or LevelsTable(white=1)
+        span = levels.white - levels.black
+        return {name: (levels.saturation_of(name) - levels.black) / span for name in sorted(self.filter_names())}

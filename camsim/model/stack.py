@@ -27,7 +27,7 @@ class CameraStack(nn.Module):
 
     It holds the cameras themselves, so gradients reach their own parameters. They may differ in all but their bands
     and `optics.oversample`. Any number are simulated in one pass, over the common multiple of their tiles. A camera
-    with shading, defects, knees, a leak or a blur that varies across the frame takes a pass of its own.
+    with corrections, knees, a leak or a blur that varies across the frame takes a pass of its own.
 
     Attributes:
         cameras: in the order of the samples. `stack[n]`, slices and `len(stack)` work too.
@@ -113,7 +113,7 @@ def by_group(
 def _is_local(camera: "Camera") -> bool:
     """Whether it has what belongs to places in the frame, or a curve of its own."""
     companded = camera.quantize is not None and camera.quantize.knees is not None
-    corrected = camera.shading is not None or bool(camera.defects)
+    corrected = bool(camera.defects) or any(v is not None for v in (camera.shading, camera._dark, camera._ceilings))
     return camera.optics.varies or camera.leak is not None or corrected or companded
 
 

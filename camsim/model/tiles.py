@@ -39,3 +39,9 @@ def parse_tile(name: str) -> Tile:
 def tile_name(tile: Tile) -> str:
     joiner = "" if all(len(site) == 1 for row in tile for site in row) else " "
     return "/".join(joiner.join(row) for row in tile)
+
+
+def filter_places(tile: Tile) -> list[list[int]]:
+    """Each site's place among the filters' sorted names, which does not change with the tile's phase."""
+    names = sorted({site for row in tile for site in row})
+    return [[names.index(site) for site in row] for row in tile]

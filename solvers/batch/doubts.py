@@ -71,7 +71,7 @@ def _about_noise(pixels: np.ndarray, frame: Coded) -> list[str]:
     # Imported late: SciPy takes longer to load than a first frame takes to restore.
     from camsim.analysis.statistics import estimate_noise
 
-    shot, read = estimate_noise(pixels, camera.period)
+    shot, read = estimate_noise(pixels, camera.period, camera.clip.high)
     shadow = max(float(np.quantile(pixels[::3, ::3], 0.25)), 0.0)
     ratio = (shot * shadow + read**2) / float(camera.noise.variance(shadow) + camera.rounding_variance)
     if ratio < _NOISIER:

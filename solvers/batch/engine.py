@@ -235,7 +235,8 @@ class Engine:
 
 def _codes(frames: list[Coded]) -> tuple[Tensor, Tensor]:
     """The first two arguments of a `Pipeline`."""
-    levels = torch.tensor([(*frame.span, frame.camera.clip.high) for frame in frames], dtype=torch.float32)
+    levels = torch.tensor([(*frame.span, *frame.tables.saturations().values()) for frame in frames]).float()
+    levels = levels[:, :3].contiguous() if (levels[:, 2:] == levels[:, 2:3]).all() else levels
     return torch.from_numpy(np.stack([frame.pixels for frame in frames])[:, None]), levels
 
 

@@ -79,7 +79,8 @@ class Pipeline:
 
         Args:
             codes: (N, 1, H, W) as stored.
-            levels: (N, 3): black, the span from there to white, and saturation as a share of that.
+            levels: (N, 3 or more): black, the span from there to white, and as a share of that, where all filters
+                clip or where each does.
             rest: the further arguments of `Products`; and if it `follows`, the two parts of a `History`.
         """
         return self.developed(self.restored(codes, levels), *rest)
@@ -113,7 +114,7 @@ class Pipeline:
         return self._finished(image, look, len(burst.unmatched))
 
     def _raw(self, codes: Tensor, levels: Tensor) -> Tensor:
-        black, span, _ = levels[..., None, None].split(1, 1)
+        black, span = levels[:, :2, None, None].split(1, 1)
         raw = levelled(codes if self._knees is None else through_knees(codes.float(), self._knees), black, span)
         return raw if self._defects is None else self._defects(raw)
 

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from camsim.model.camera import Camera
-from camsim.model.linear import LinearModel, fast_size
+from camsim.model.linear import LinearModel, fast_size, repeat_tile
 from camsim.model.noise import Noise
+from camsim.model.tiles import filter_places
 from solvers.core.borders import Borders, extend, like_columns, like_rows
 from solvers.core.constants import Constants, GaussianPrior, Size, Solve, Value, white_level
 from solvers.core.exact import ExactSolve
@@ -34,7 +35,7 @@ class Problem:
         noise: its noise, quantisation included.
         guide: (N, C, H, W) side information for solvers that take some.
         window: the rows and columns of `raw` that were measured; the rest is padding.
-        white: the raw value at which the sensor saturates.
+        white: the raw value at which the first of the sensor's filters saturates.
         unit: the solution, divided by this, is in the camera's units.
     """
 
@@ -47,6 +48,8 @@ class Problem:
     unit: Tensor | float = 1.0
     # How many times more gain the dimmest band has had than the frame.
     _band_gain: float = field(default=1.0, repr=False, kw_only=True)
+    # (N or 1, filters), by their sorted names: how many times higher than `white` each clips, if they differ.
+    _ceilings: Tensor | None = field(default=None, repr=False, kw_only=True)
     _constants: Constants = field(default=None, repr=False, kw_only=True)  # type: ignore[assignment]
     _made: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
 
@@ -63,7 +66,8 @@ class Problem:
     def of(cls, raw: Tensor, camera: Camera, guide: Tensor | None = None) -> "Problem":
         """The problem of one untiled frame, with the blur of the field's centre."""
         noise = total_noise(camera.noise, camera.rounding_variance)
-        return cls(raw, camera.linear_model(), noise, guide, white=min(camera.clip.high, 1.0))
+        ceilings = None if camera._ceilings is None else camera._ceilings[None]
+        return cls(raw, camera.linear_model(), noise, guide, white=min(camera.clip.high, 1.0), _ceilings=ceilings)
 
     @property
     def size(self) -> tuple[int, int]:
@@ -87,7 +91,15 @@ class Problem:
     @property
     def clipped(self) -> Tensor:
         """(N, 1, H, W): 1 where the sensor saturated."""
-        return self._once("clipped", lambda: (self.raw >= SATURATED * self.white).to(self.raw.dtype))
+
+        def clipped() -> Tensor:
+            level = SATURATED * self.white
+            if self._ceilings is not None:
+                sites = self._ceilings.to(self.raw.dtype)[:, None, self._constants.table(filter_places).long()]
+                level = repeat_tile(sites * level, self.size)
+            return (self.raw >= level).to(self.raw.dtype)
+
+        return self._once("clipped", clipped)
 
     @property
     def sensor(self) -> PeriodicSensor:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from camsim.errors import InputError
 from camsim.model.camera import Camera, camera_tensor
+from camsim.model.dark import over_frame
 from camsim.model.linear import LinearModel
 from camsim.model.noise import Noise
 from camsim.model.optics import Field, Optics
@@ -22,13 +23,13 @@ from solvers.choices import check_denoise
 from solvers.core.constants import Cached, Constants, Size
 from solvers.core.continuation import Continuation, wide_radius
 from solvers.core.noise import total_noise
-from solvers.core.problem import Problem, problem_of
+from solvers.core.problem import SATURATED, Problem, problem_of
 from solvers.core.solver import Solver
 from solvers.core.stacked import Cameras, joint_tile, solve_each
 from solvers.corrections.defects import DefectFinder, KnownDefects
 from solvers.corrections.gains import GainSteps
 from solvers.corrections.grain import finished_at
-from solvers.corrections.readout import Readout
+from solvers.corrections.readout import Readout, destriped, uncut
 from solvers.methods.direct import Direct
 from solvers.models import frozen
 
@@ -105,21 +106,33 @@ class Frontend(Cached):
         return image.mul_(scale) if overwrite else image * scale
 
     def corrected(self, raw: Tensor) -> Tensor:
-        """`raw` without the faults that the camera file states: defects, the cut at black, and stripes."""
+        """`raw` without the faults that the camera file states: dark signal, defects, the cut at black, and stripes."""
+        readout = self.get(Frontend._readout)
+        if self.camera._dark is not None:
+            # The cut shows only in the frame as it was read. And a clipped pixel must still read as clipped.
+            raw = uncut(raw, readout)
+            raw = torch.where(raw < SATURATED * self.saturation, raw - over_frame(self.camera._dark, raw), raw)
         if self.camera.defects:
             raw = self.get(Frontend._known_defects)(raw)
         elif self.camera.noise.hot:
             raw = self.get(Frontend._defect_finder)(raw)
-        return self.get(Frontend._readout)(raw)
+        return readout(raw) if self.camera._dark is None else destriped(raw, readout)
 
     def problem(
         self, raw: Tensor, constants: Constants, guide: Tensor | None = None, saturation: Tensor | float | None = None
     ) -> Problem:
-        """The problem of `corrected` frames. `saturation` is where they clipped, in place of the camera's level."""
+        """The problem of `corrected` frames.
+
+        `saturation` is where they clipped, in place of the camera's level: a number, or (N, 1 or filters, 1, 1).
+        """
         scale, white = self.get(Frontend.frame_scale), self.saturation if saturation is None else saturation
+        ceilings = None if saturation is not None or self.camera._ceilings is None else self.camera._ceilings[None]
+        if isinstance(white, Tensor) and white.shape[1] > 1:
+            each, white = white, white.amin(1, keepdim=True)
+            ceilings = (each / white).flatten(1)
         if isinstance(scale, Tensor) or scale != 1:
             raw, white = raw * scale, white * scale
-        return problem_of(constants, raw, guide=guide, white=white, _band_gain=self.band_gain)
+        return problem_of(constants, raw, guide=guide, white=white, _band_gain=self.band_gain, _ceilings=ceilings)
 
     def constants(self, raw: Tensor, field: Field | None = None) -> Constants:
         """The camera as the solver sees it, for frames like `raw`: at their centre, or at `field`."""

@@ -69,7 +69,7 @@ class Plan(nn.Module):
         return self.restore(finite(raw))
 
     def restore(self, raw: Tensor, guide: Tensor | None = None, saturation: Tensor | None = None) -> Tensor:
-        """`saturation`, (N, 1, 1, 1), is where each frame clipped, in place of the camera's level."""
+        """`saturation`, (N, 1 or filters, 1, 1), is where each frame clipped, in place of the camera's level."""
         check_raw(raw, self.camera)
         if isinstance(self.solver, RawFunction):
             return self.solver.on_frames(raw).clone()  # callers may write over it

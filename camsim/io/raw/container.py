@@ -25,6 +25,7 @@ class Stored:
         order_in_doubt: whether writers of this format get that wrong.
         black: a black level that varies over the frame, and broadcasts to it.
         gains: (H, W) by which each pixel's light is to be multiplied.
+        bad: (H, W), true for the pixels that the file marks as bad.
         crop: the rows and columns that the file wants shown. All else here is of the whole picture.
         orientation: the TIFF code for how the picture should be turned.
         notes: what was assumed, or left unused.
@@ -38,6 +39,7 @@ class Stored:
     order_in_doubt: bool = False
     black: np.ndarray | None = None
     gains: np.ndarray | None = None
+    bad: np.ndarray | None = None
     crop: tuple[slice, slice] | None = None
     orientation: int = 1
     notes: tuple[str, ...] = ()

@@ -11,7 +11,7 @@ from tifffile import PHOTOMETRIC
 from camsim.errors import check_size
 from camsim.io.raw.container import Container, Stored, colour_tables, mono_tables
 from camsim.io.raw.dng_colour import colour_table, temperature_of
-from camsim.io.raw.dng_opcodes import apply_opcodes
+from camsim.io.raw.dng_opcodes import read_opcodes
 from camsim.io.raw.dng_tags import Tags
 from camsim.io.raw.libraw import cover
 
@@ -53,7 +53,9 @@ class Dng(Container):
                 )
             page, others = self._raw_page(file)
             tags = Tags(file, page)
-            pixels = self._samples(page, tags)
+            codes = pixels = self._samples(page, tags)
+            if len(table := tags.numbers("LinearizationTable").astype(np.uint16)) and codes.dtype.kind != "f":
+                pixels = table.take(codes, mode="clip")
             white = tags.numbers("WhiteLevel", [1 if page.dtype.kind == "f" else 2**page.bitspersample - 1])[0]
             top, left, bottom, right = tags.integers("ActiveArea", (0, 0, *pixels.shape))
             if not (0 <= top < bottom <= len(pixels) and 0 <= left < right <= pixels.shape[1]):
@@ -67,7 +69,8 @@ class Dng(Container):
                 + tags.numbers("BlackLevelDeltaH", [0])
                 + tags.numbers("BlackLevelDeltaV", [0])[:, None]
             )
-            gains, notes = apply_opcodes(tags, (pixels.shape[0], pixels.shape[1]))
+            opcodes = read_opcodes(tags, codes, np.s_[top:bottom, left:right])
+            notes = opcodes.notes
             crop = self._default_crop(tags, pixels.shape, notes)
             tables = mono_tables() if page.photometric != PHOTOMETRIC.CFA else _tile_tables(tags)
             if black.max() < 0:  # a camera's black level cannot be, so all is raised
@@ -78,6 +81,8 @@ class Dng(Container):
                 )
             tables |= {"levels": {"black": float(black.max()), "white": float(white)}, **_noise_table(tags)}
             tables["color"] = colour_table(tags) if tables.get("bands") == list("RGB") else {}
+            if opcodes.lateral and tables.get("bands") == list("RGB"):
+                tables["optics"] = {"lateral": opcodes.lateral}
             if others:
                 notes.append(f"only the first of its {others + 1} raw images is read")
             if unapplied := _unapplied(tags):
@@ -86,7 +91,8 @@ class Dng(Container):
                 pixels[None],
                 tables,
                 black=black if black.size == 1 else np.broadcast_to(black, pixels.shape),
-                gains=gains,
+                gains=opcodes.gains,
+                bad=opcodes.bad,
                 crop=crop,
                 orientation=tags.integers("Orientation", [1])[0],
                 notes=tuple(notes),
@@ -110,7 +116,7 @@ class Dng(Container):
         return page, sum(not other.subfiletype and other is not page for other in raws)
 
     def _samples(self, page: tifffile.TiffPage, tags: Tags) -> np.ndarray:
-        """Linear codes, each in its place on the sensor."""
+        """The codes, each in its place on the sensor."""
         if tags.integers("CFALayout", [1]) != [1]:
             raise self.refusal("has staggered pixels, which are not supported; develop it with a raw converter")
         if tags.integers("SubTileBlockSize", [1, 1]) != [1, 1]:
@@ -120,8 +126,7 @@ class Dng(Container):
             if (fields := tags.integers(name, [1])[0]) > 1:  # every n-th line from 0 is stored first, then from 1
                 stored_order = np.argsort(np.arange(pixels.shape[axis]) % fields, kind="stable")
                 pixels = pixels.take(np.argsort(stored_order), axis)
-        table = tags.numbers("LinearizationTable").astype(np.uint16)
-        return table.take(pixels, mode="clip") if len(table) and pixels.dtype.kind != "f" else pixels
+        return pixels
 
     def _default_crop(self, tags: Tags, shape: tuple[int, ...], notes: list[str]) -> tuple[slice, slice] | None:
         left, top = tags.integers("DefaultCropOrigin", (0, 0))

@@ -1,11 +1,14 @@
-"""A DNG's opcode lists. Lens shading is applied; anything else is named."""
+"""A DNG's opcode lists. Bad pixels, lens shading and lateral colour are undone; anything else is named."""
 
 import struct
 from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from camsim.io.raw.dng_tags import Tags
+from camsim.model.optics import MOST_LATERAL
 
 _NAMES = (
     *("WarpRectilinear", "WarpFisheye", "FixVignetteRadial", "FixBadPixelsConstant", "FixBadPixelsList", "TrimBounds"),
@@ -15,19 +18,82 @@ _NAMES = (
 # Opcodes are big-endian whatever the file is.
 _HEADER = struct.Struct(">4I")  # id, version, flags, bytes
 _GAIN_MAP = struct.Struct(">4i6I4dI")
+# Colours that lie fewer pixels apart than this show no fringe, and are not worth a solve that varies over the frame.
+_VISIBLE = 0.2
 
 
-def apply_opcodes(tags: Tags, size: tuple[int, int]) -> tuple[np.ndarray | None, list[str]]:
-    """Each pixel's gain over an active area of `size`, if there are gain maps; and notes."""
-    gains, unapplied = None, []
+@dataclass
+class Opcodes:
+    """What the lists say of the active area.
+
+    Attributes:
+        gains: each pixel's, if there are gain maps.
+        bad: true for each pixel that is marked as bad, if any can be.
+        lateral: the camera file's `[optics.lateral]`, if the colours are out of place by enough to see.
+    """
+
+    gains: np.ndarray | None = None
+    bad: np.ndarray | None = None
+    lateral: dict[str, Any] | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def read_opcodes(tags: Tags, codes: np.ndarray, active: tuple[slice, slice]) -> Opcodes:
+    """`codes` are as stored: with the margins, and before any linearisation."""
+    found, unapplied, size = Opcodes(), [], codes[active].shape
     for stage in (1, 2, 3):  # on stored codes, on linear values, and after demosaicking
         for name, body in _opcodes(tags.data(f"OpcodeList{stage}")):
             if name == "GainMap" and stage == 2:
-                gains = np.ones(size, np.float32) if gains is None else gains
-                _multiply(gains, body)
+                found.gains = np.ones(size, np.float32) if found.gains is None else found.gains
+                _multiply(found.gains, body)
+            elif name.startswith("FixBadPixels") and stage == 1:
+                bad = codes == int.from_bytes(body[:4]) if name.endswith("Constant") else _listed(body, codes.shape)
+                found.bad = bad[active] if found.bad is None else found.bad | bad[active]
+            elif name == "WarpRectilinear" and stage == 3 and found.lateral is None:
+                found.lateral, is_all = _lateral(body, size)
+                unapplied += (
+                    [] if is_all else [f"{name} (list 3)" + ", but for its lateral colour" * bool(found.lateral)]
+                )
             else:
                 unapplied.append(f"{name} (list {stage})")
-    return gains, [f"these DNG opcodes are not applied: {', '.join(dict.fromkeys(unapplied))}"] if unapplied else []
+    if unapplied:
+        found.notes.append(f"these DNG opcodes are not applied: {', '.join(dict.fromkeys(unapplied))}")
+    return found
+
+
+def _listed(body: bytes, shape: tuple[int, ...]) -> np.ndarray:
+    """After the tile's phase and two counts come points, as row and column, and then rectangles."""
+    _, points, rectangles = struct.unpack_from(">3I", body)
+    numbers = np.frombuffer(body, ">i4", 2 * points + 4 * rectangles, 12)
+    bad, places = np.zeros(shape, bool), numbers[: 2 * points].reshape(-1, 2)
+    bad[tuple(places[((places >= 0) & (places < shape)).all(1)].T)] = True
+    for top, left, bottom, right in numbers[2 * points :].reshape(-1, 4).clip(0):
+        bad[top:bottom, left:right] = True
+    return bad
+
+
+def _lateral(body: bytes, size: tuple[int, ...]) -> tuple[dict[str, Any] | None, bool]:
+    """Where red and blue lie against green; and whether that is all that the warp does.
+
+    For each plane, what belongs at the radius r is found at r (k0 + k1 r^2 + k2 r^4 + k3 r^6). Two more terms are
+    tangential. The radius is 1 at the corner that is furthest from the centre.
+    """
+    planes = int.from_bytes(body[:4])
+    numbers = np.frombuffer(body, ">f8", 6 * planes + 2, 4)
+    terms, centre = numbers[:-2].reshape(planes, 6), numbers[-2:]
+    if planes not in (1, 3) or not np.isfinite(numbers).all() or not ((centre >= 0) & (centre <= 1)).all():
+        return None, False
+    is_all = bool(np.allclose(terms[planes // 2], [1, 0, 0, 0, 0, 0]) and not terms[:, 4:].any())
+    radius = np.hypot(*(np.maximum(centre, 1 - centre) * size[::-1]))
+    powers = np.linspace(0, 1, 65)[:, None] ** np.arange(1, 8, 2)
+    places = powers @ terms[:, :4].T
+    green = places[:, planes // 2, None]
+    shifts = radius * (places - green)
+    if not _VISIBLE < np.abs(shifts).max() < MOST_LATERAL / 2:
+        return None, is_all and np.abs(shifts).max() <= _VISIBLE
+    # The distortion stays, so the shifts are wanted against green's radius.
+    fitted = np.linalg.lstsq(green ** np.arange(1, 8, 2), shifts, rcond=None)[0].T
+    return {"shift": (fitted.round(4) + 0).tolist(), "centre": centre.tolist()}, is_all
 
 
 def _opcodes(data: bytes) -> Iterator[tuple[str, bytes]]:

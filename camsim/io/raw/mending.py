@@ -22,6 +22,10 @@ _TOP_QUANTILE, _OVERSHOOT = 0.99, 1.2
 _FLOOR_SCALED, _FLOOR_OF_WHITE = -0.9, -0.1
 # Each round fills one ring of a cluster of holes. More accept larger clusters, whose filling is more of a guess.
 _FILL_ROUNDS = 8
+# A hole is predicted from the pixels within this reach, by a fit over this many tiles each way, with this ridge.
+_WINDOW_REACH, _FIT_REACH, _RIDGE = 2, 5, 0.02
+# With more holes than this, that would take seconds, and the medians stand.
+_MOST_REFINED = 60_000
 
 
 def plain_samples(samples: np.ndarray, name: object) -> np.ndarray:
@@ -48,20 +52,81 @@ def missing_floor(pixels: np.ndarray, white: float) -> float:
 
 
 def mend_holes(pixels: np.ndarray, floor: float, period: tuple[int, int], name: object) -> tuple[np.ndarray, list[str]]:
-    """Give each pixel that is NaN or under `floor` the median of its site's neighbours."""
+    """Fill each pixel that is NaN or under `floor` from those around it."""
     if pixels.dtype.kind != "f" or not (holes := ~(pixels >= floor)).any():
         return pixels, []
-    pixels, count = np.where(holes, np.nan, pixels).astype(np.float32), int(holes.sum())
-    fillable = count <= max(1, _MOST_HOLES * pixels.size)
-    for _ in range(_FILL_ROUNDS if fillable else 0):  # a cluster fills from its rim inwards
+    count = int(holes.sum())
+    if count > max(1, _MOST_HOLES * pixels.size) or np.isnan(filled := _filled(pixels, holes, period)).any():
+        raise InputError(f"{name}: {count} pixels hold no data, too many or too close to fill; crop or fill them first")
+    return filled, ["pixels without data were filled from their neighbours"]
+
+
+def mend_marked(pixels: np.ndarray, bad: np.ndarray, period: tuple[int, int]) -> tuple[np.ndarray, list[str]]:
+    """Likewise for the pixels that a file marks as bad. Their type is kept."""
+    if not bad.any():
+        return pixels, []
+    filled = _filled(pixels, bad, period)
+    left = np.isnan(filled)
+    mended = np.where(left, pixels, filled if pixels.dtype.kind == "f" else filled.round()).astype(pixels.dtype)
+    return mended, ["some areas that it marks as bad are too large to mend"] * bool(left.any())
+
+
+def _filled(pixels: np.ndarray, holes: np.ndarray, period: tuple[int, int]) -> np.ndarray:
+    """Floats, with NaN in any holes that lie too deep within a cluster."""
+    pixels = np.where(holes, np.nan, pixels).astype(np.float32)
+    for _ in range(_FILL_ROUNDS):  # a cluster fills from its rim inwards, with the median of each site's neighbours
         y, x = np.nonzero(np.isnan(pixels))
         if not len(y):
-            return pixels, ["pixels without data were filled from their neighbours"]
+            return _refined(pixels, holes, period)
         padded = np.pad(pixels, [(period[0],) * 2, (period[1],) * 2], constant_values=np.nan)
         around = np.sort([padded[y + v * period[0], x + u * period[1]] for v in range(3) for u in range(3)], 0)
         known, each = (~np.isnan(around)).sum(0), np.arange(len(y))  # NaN sorts last
         pixels[y, x] = (around[(known - 1) // 2, each] + around[known // 2, each]) / 2
-    raise InputError(f"{name}: {count} pixels hold no data, too many or too close to fill; crop or fill them first")
+    return pixels
+
+
+def _refined(pixels: np.ndarray, holes: np.ndarray, period: tuple[int, int]) -> np.ndarray:
+    """Predict each hole from all the filters around it, as that site's sound pixels nearby are best predicted.
+
+    A median of like sites blurs the detail that the pixels between them show. The fit is local, so it follows edges.
+    """
+    low, reach = float(pixels.min()), _WINDOW_REACH
+    steps = [np.arange(-_FIT_REACH, _FIT_REACH + 1) * n for n in period]
+    top, left = (reach + int(step[-1]) for step in steps)
+    if holes.sum() > _MOST_REFINED or min(pixels.shape) <= max(top, left) + max(period):
+        return pixels
+    # Square roots even out the noise.
+    lines = [_by_tiles(n, p, rim) for n, p, rim in zip(pixels.shape, period, (top, left), strict=True)]
+    values, width = np.sqrt(pixels - np.float32(low))[np.ix_(*lines)].ravel(), len(lines[1])
+    sound = ~holes[np.ix_(*lines)].ravel()
+    window = np.add.outer(np.arange(-reach, reach + 1) * width, np.arange(-reach, reach + 1)).ravel()
+    like = np.add.outer(steps[0] * width, steps[1]).ravel()
+    y, x = np.nonzero(holes)
+    for part in np.array_split(np.arange(len(y)), 1 + len(y) // 2000):
+        at = (y[part] + top) * width + x[part] + left
+        others, known = at[:, None] + like, sound[at[:, None] + window]
+        own, examples = values[at[:, None] + window], values[others[..., None] + window]
+        # Examples count for more if their surroundings are like the hole's.
+        unlike = ((examples - own[:, None]) ** 2 * known[:, None]).mean(2)
+        weights = sound[others] / (unlike + np.median(unlike, 1, keepdims=True) / 4 + 1e-12) + 1e-20
+        weights = (weights / weights.sum(1, keepdims=True))[..., None]
+        given, wanted = examples * known[:, None], values[others][..., None]
+        means = [(each * weights).sum(1, keepdims=True) for each in (given, wanted)]
+        given, wanted = (given - means[0]).astype(float), wanted - means[1]
+        gram = (given * weights).mT @ given
+        ridge = (_RIDGE * np.trace(gram, axis1=1, axis2=2) / len(window) + 1e-12)[:, None, None] * np.eye(len(window))
+        taps = np.linalg.solve(gram + ridge, (given * weights).mT @ wanted)
+        guess = (((own * known)[:, None] - means[0]) @ taps + means[1])[:, 0, 0]
+        pixels[y[part], x[part]] = guess.clip(0, values[others].max(1)) ** 2 + low
+    return pixels
+
+
+def _by_tiles(length: int, period: int, rim: int) -> np.ndarray:
+    """The lines of a frame with a rim, each of which repeats the nearest line of its place in the tile."""
+    lines = np.arange(-rim, length + rim)
+    return np.where(
+        lines < 0, lines % period, np.where(lines < length, lines, length - period + (lines - length) % period)
+    )
 
 
 def level_black(pixels: np.ndarray, black: np.ndarray, white: float) -> np.ndarray:

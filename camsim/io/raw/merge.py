@@ -16,6 +16,8 @@ from camsim.model.tiles import Tile, parse_tile, shifted, tile_name
 
 Tables = dict[str, Any]
 
+_ACROSS_FIELD = {"kernel_grid", "lateral"}
+
 
 @dataclass(frozen=True)
 class Statement:
@@ -53,6 +55,12 @@ def merge(name: object, flags: Tables, camera: Tables, stored: Stored | None) ->
     }
     taken = ("levels",) if "full_well" in camera.get("sensor", {}) else ("levels", "noise")  # that gives the noise too
     tables = {key: own[key] for key in taken if key in own} | tables
+    each = None if "levels" in camera else own.get("levels", {}).get("saturation")
+    if isinstance(each, dict) and _tile(tables) != _tile(own):  # the file's names for the filters do not apply
+        tables["levels"] = own["levels"] | {"saturation": min(each.values())}
+    # A camera's own measured blur across the field already holds the colours' shifts.
+    if "optics" in own and tables["bands"] == own["bands"] and not _ACROSS_FIELD & set(camera.get("optics", ())):
+        tables["optics"] = camera.get("optics", {}) | own["optics"]
     if own.get("color") and set("RGB") <= {band.upper() for band in tables.get("bands", ())}:
         tables["color"] = own["color"] | camera.get("color", {})
     largest = _largest(stored, layout)
@@ -141,10 +149,11 @@ def cropped(stored: Stored, camera: Tables) -> Stored:
             notes += ("its default crop is moved by under a tile, to keep the camera's tile in phase",)
     if "cfa" in own:
         own = own | {"cfa": {"tile": ["".join(row) for row in shifted(_tile(own), rows.start, columns.start)]}}
-    black, gains = (
-        plane if plane is None or plane.size == 1 else plane[rows, columns] for plane in (stored.black, stored.gains)
-    )
-    return replace(stored, samples=stored.samples[:, rows, columns], tables=own, black=black, gains=gains, notes=notes)
+    planes = {"black": stored.black, "gains": stored.gains, "bad": stored.bad}
+    within: Tables = {
+        key: plane[rows, columns] for key, plane in planes.items() if plane is not None and plane.size > 1
+    }
+    return replace(stored, samples=stored.samples[:, rows, columns], tables=own, notes=notes, **within)
 
 
 def _sensor(name: object, named: PixelFormat | None, camera: Tables, own: Tables, notes: list[str]) -> Tables:

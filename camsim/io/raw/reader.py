@@ -61,7 +61,15 @@ class RawReader:
                 f"{name}: is {pixels.shape[1]}x{pixels.shape[0]}, smaller than the camera's tile; pass a whole frame"
             )
         white = said.tables.get("levels", {}).get("white", 2 ** (said.bits or 0))
+        if (dark := known.corrections.dark) is not None and dark.values.shape != pixels.shape:
+            raise InputError(
+                f"{name}: is {pixels.shape[1]}x{pixels.shape[0]}, but the camera's dark image is {dark.split()[0]}; "
+                "calibrate in this sensor mode, or remove corrections.dark"
+            )
         pixels, filled = mending.mend_holes(pixels, mending.missing_floor(pixels, white), period, name)
+        if stored is not None and stored.bad is not None:
+            pixels, mended = mending.mend_marked(pixels, split_margins(stored.bad, said.layout, name)[0], period)
+            filled += mended
         own_levels = stored is not None and "levels" in stored.tables and "levels" not in self._camera
         levels, knees, assumed = settle_levels(pixels, margins, said, name, own_levels)
         file = complete(name, said.tables | {"levels": levels})

@@ -93,9 +93,8 @@ def _sheet(path: Path) -> Rows:
                 # Formatting alone makes cells, far past the data.
                 width = max((at + 1 for at, cell in enumerate(pair[1]) if cell.value is not None), default=0)
                 if width and (place >= _MOST_ROWS or width > _MOST_COLUMNS):
-                    raise InputError(
-                        f"{path}: has a value as far out as {sheet.title}!{pair[1][width - 1].coordinate}; keep only the curves"
-                    )
+                    cell = f"{sheet.title}!{pair[1][width - 1].coordinate}"
+                    raise InputError(f"{path}: has a value as far out as {cell}; keep only the curves")
                 doubts: list[str] = []
                 if width:
                     rows += [*[[]] * (place - len(rows)), list(map(text, pair[0][:width], pair[1]))]
