@@ -2,9 +2,10 @@
 
 from typing import Literal, get_args
 
-Packing = Literal["none", "mipi", "lsb", "msb", "gige"]
+Packing = Literal["none", "mipi", "lsb", "msb", "gige", "pisp"]
 #: The depths that each packing can have. MIPI is CSI-2's, lsb is GenICam's "p", and gige is its "Packed".
-DEPTHS = {"mipi": (10, 12, 14), "lsb": (10, 12, 14), "msb": (10, 12, 14), "gige": (10, 12)}
+#: pisp is the Raspberry Pi 5's compression of 16-bit samples to a byte each.
+DEPTHS = {"mipi": (10, 12, 14), "lsb": (10, 12, 14), "msb": (10, 12, 14), "gige": (10, 12), "pisp": (16,)}
 
 #: How pictures are developed. See `camsim.develop`.
 Look = Literal["finished", "plain", "tone-mapped"]

@@ -50,6 +50,7 @@ from .restoration import exposure_gain as exposure_gain
 from .restoration import exposure_gains as exposure_gains
 from .restoration import prepare as prepare
 from .restoration import restore as restore
+from .restoration import shadow_gain as shadow_gain
 from .restoration import with_noise as with_noise
 from .tracing import Trace as Trace
 from .tracing import trace as trace

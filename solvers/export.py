@@ -22,8 +22,7 @@ from camsim.model.camera import Camera, camera_tensor
 from camsim.model.noise import noise_of, noise_table, read_pattern
 from camsim.model.schema import LevelsTable
 from camsim.model.sensor import Crosstalk, through_knees
-from camsim.rendering.developing import displayed, pick
-from camsim.rendering.finishing import tone_curve
+from camsim.rendering.developing import displayed, encoded, pick
 from camsim.rendering.night import Night
 from camsim.rendering.views import Views
 from solvers.batch.metering import Look
@@ -87,7 +86,7 @@ class _Developing(nn.Module):
                 infrared = [self.night.infrared]
                 part = self.night.faded(part, pick(image, infrared), gain, pick(gains, infrared), look.night[None])
             shown = displayed(part, gain, look.matrix if len(bands) == 3 else None)
-            picture = (tone_curve(shown, look.headroom[bands[0]]) * 255).round()
+            picture = (encoded(shown, look.headroom[bands[0]], finished=True) * 255).round()
             pictures.append(picture.permute(0, 2, 3, 1).to(torch.uint8))
         return pictures
 

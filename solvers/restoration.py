@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from camsim.errors import InputError, suggest
 from camsim.model.camera import Camera, camera_tensor
@@ -33,6 +34,9 @@ _DIM, _MOST_RATIO = 4.0, 100.0
 # Bands are compared in areas of about this side in pixels, and a few may come out this many times too bright.
 _AREA, _MOST_OVER = 24, 12
 
+# Shade is deep if it is this many times under the highlights. It is clean from this ratio of signal to noise.
+_DEEP, _CLEAN = 64, 10
+
 #: A name, a weights file, a `Solver`, or any function that restores.
 Method = str | Path | Callable[..., Tensor]
 
@@ -46,6 +50,7 @@ def restore(
     gain: Gain = 1.0,
     denoise: float = 1.0,
     depth: Tensor | None = None,
+    shadow_gain: float = 1.0,
 ) -> Tensor:
     """Raw frames to sharp, unmixed, full-resolution bands.
 
@@ -63,17 +68,20 @@ def restore(
             More smooths as if the noise were that many times stronger.
         depth: (N, 1, H, W), each pixel's distance in metres, for a camera whose blur changes with it. The frame is
             restored once for each half pixel of blur between its nearest and its furthest.
+        shadow_gain: for a very wide range of light. The shade is solved again, this many times brighter, so that
+            bright edges leave no grid in it. That takes twice the time; see `shadow_gain`.
 
     Returns:
         (N, bands, H, W) in linear light, not white-balanced or clipped, on `raw`'s device.
     """
+    settings = Settings(patch, gain, denoise, shadow_gain=shadow_gain)
     if isinstance(camera, CameraStack) and depth is None:
         pairs = zip(camera.cameras, _solvers_for(method, camera, raw, gain), strict=True)
-        return StackPlan(camera, [bind(*pair, patch, gain, denoise) for pair in pairs])(raw)
+        return StackPlan(camera, [cached_plan(*pair, settings) for pair in pairs])(raw)
     camera = check_raw(raw, camera)
     solver = find_solver(method, camera, raw, gain)
     if depth is None:
-        return bind(camera, solver, patch, gain, denoise)(raw)
+        return cached_plan(camera, solver, settings)(raw)
     linear, optics = find_solver("direct", camera, raw), camera.file.optics
     pilot = in_layers(depth, raw, optics, lambda metres, _: bind(camera.at_distance(metres), linear, patch, gain)(raw))
 
@@ -81,7 +89,7 @@ def restore(
         # Deblurring what is at another distance would ring into this layer, so all else is first given its blur.
         focused = camera.at_distance(metres)
         others = predicted_raw(Problem.of(raw, focused), pilot * camera.falloff(raw))
-        return bind(focused, solver, patch, gain, denoise)(torch.where(share > 0, raw, others))
+        return cached_plan(focused, solver, settings)(torch.where(share > 0, raw, others))
 
     return in_layers(depth, raw, optics, layer)
 
@@ -93,6 +101,7 @@ def prepare(
     patch: int | None = None,
     gain: Gain = 1.0,
     denoise: float = 1.0,
+    shadow_gain: float = 1.0,
 ) -> nn.Module:
     """A module that restores this camera's frames: `module(raw)` is `restore(raw, camera, method)`.
 
@@ -101,7 +110,7 @@ def prepare(
     can be compiled as one graph, or captured in a CUDA graph. Gradients reach `raw`; for the camera's or the
     solver's, use `restore`. The arguments are those of `restore`.
     """
-    settings = Settings(patch, gain, denoise)
+    settings = Settings(patch, gain, denoise, shadow_gain=shadow_gain)
     with torch.inference_mode(False):
         if isinstance(camera, CameraStack):
             stack, solvers = copy.deepcopy((camera, _solvers_for(method, camera, camera_tensor(camera[0]).data, gain)))
@@ -170,6 +179,21 @@ def exposure_gains(raw: Tensor, camera: Camera) -> tuple[float, ...]:
     They are powers of two, so that like frames share one prepared solve. It reads `raw` back.
     """
     return gains_for(exposure_gain(raw, camera), band_ratios(raw, camera))
+
+
+@torch.no_grad()
+def shadow_gain(raw: Tensor, camera: Camera, gain: float = 1.0) -> float:
+    """`restore`'s argument of that name, on top of `gain`: 1 unless most of a clean frame lies in deep shade.
+
+    It is a power of four, so that like frames share one prepared solve. It reads `raw` back.
+    """
+    tiles = functional.avg_pool2d(finite(raw), camera.period).flatten()
+    tiles = tiles[:: 1 + len(tiles) // 50_000].float()
+    typical, top = float(tiles.quantile(0.4)), float(tiles.quantile(0.998))
+    sigma = math.sqrt(float(camera.noise.variance(max(typical, 0))) + camera.rounding_variance)
+    if not _DEEP * typical < top or not _CLEAN * sigma < typical or len(gain_steps(camera._file)) > 1:
+        return 1.0
+    return 4.0 ** min(max(math.floor(math.log(0.25 / (typical * gain), 4)), 0), 5)
 
 
 def gains_for(gain: float, ratios: tuple[float, ...]) -> tuple[float, ...]:

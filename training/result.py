@@ -11,6 +11,7 @@ from torch import nn
 
 from camsim.atomic import atomic
 from camsim.model.camera import Camera
+from camsim.model.dark import DarkImage
 from camsim.rendering.figures import save_figure
 from solvers.models import save_weights
 
@@ -50,6 +51,7 @@ class Result:
             with atomic(page) as temporary:
                 temporary.write_text(self.page or "", "utf-8", "replace")
         self.camera.save(camera)
+        others += [DarkImage.beside(camera)] * (self.camera._dark is not None)
         return [camera, *others, *pages, picture, report] + ([weights] if self.solver is not None else [])
 
 

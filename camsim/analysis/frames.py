@@ -12,7 +12,7 @@ from torch import Tensor
 from camsim.analysis.faults import greens_look_unequal, with_equal_greens, with_saturation
 from camsim.analysis.sites import Sites
 from camsim.analysis.tiles import CHANCE, KNOWN, better_tiles, fits_tile, spelt
-from camsim.analysis.width import width_doubt
+from camsim.analysis.width import is_no_picture, width_doubt
 from camsim.errors import InputError
 from camsim.io.raw import Coded, RawReader
 from camsim.io.raw.stream import StreamReader
@@ -117,6 +117,8 @@ def coded_frame(file: RawFile, index: int) -> Coded:
     frame = replace(frame, notes=(*frame.notes, *file._doubts))
     if "saturation" not in file._reader._camera.get("levels", {}):
         frame = with_saturation(frame)
+    if is_no_picture(frame):
+        return _doubted(frame, "it looks like noise, not a picture: it may be compressed, or packed in another way")
     if file._reader.headerless and (doubt := width_doubt(frame)):
         return _doubted(frame, doubt)
     return _checked_against_tile(frame)

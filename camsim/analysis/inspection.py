@@ -8,6 +8,7 @@ from typing import Any
 import cv2
 import numpy as np
 
+from camsim.analysis.black import find_black
 from camsim.analysis.faults import find_saturation, spelt_levels
 from camsim.analysis.layout import decode_rows, guess_depth, guess_layout
 from camsim.analysis.margins import guess_margins
@@ -27,7 +28,6 @@ from camsim.io.raw.suggestions import OR_INSPECT
 from camsim.model.schema import CameraFile, LevelsTable, RawLayout
 from camsim.model.tiles import Tile, tile_name
 
-_BLACKS = (0, 16, 32, 50, 64, 128, 168, 200, 240, 256, 512, 600, 800, 1024, 2048, 4096, 8192)
 _SMALLEST = 24
 # No usual frame has one side this many times the other.
 _ODD_SHAPE = 16
@@ -37,6 +37,7 @@ _PACKINGS = {
     "mipi": "MIPI-packed",
     "lsb": 'packed from the lowest bit (GenICam\'s "p")',
     "msb": "packed from the highest bit",
+    "pisp": "compressed by a Raspberry Pi 5",
     "gige": 'packed as GigE Vision\'s "Packed"',
 }
 _DOUBTS = {
@@ -244,10 +245,16 @@ def _black(draft: _Draft, margins: list[np.ndarray], white: float) -> float:
         draft.facts["darkest values"] = f"{floor:g}, too bright to tell black from, so it is taken as 0"
         draft.doubts.append("nothing in the frame is dark: measure the black level with `camsim calibrate noise`")
         return 0
-    most = min(1.1 * floor + 1, (white + 1) / 8)
-    draft.facts["darkest values"] = f"{floor:g}, so the black level is guessed to be about that, or just under"
-    draft.doubts.append("the black level is a guess: measure it with `camsim calibrate noise`")
-    return max(black for black in _BLACKS if black <= max(most, 0)) if white > 1 else 0
+    # Any usual tile's filters repeat within 4x4 or 6x6 pixels, and a wrong period only shows fewer differences.
+    tried = [found for side in (2, 4, 6) if (found := find_black(draft.pixels, (side, side)))]
+    meeting = next((found.black for found in tried if found.black is not None), None)
+    darkest = tried[0].darkest if tried else floor
+    black = max(darkest if meeting is None or meeting < -0.01 * white else meeting, 0)
+    black = round(black, 1 if white > 1 else 4)
+    how = "so black is taken as that" if black >= darkest - 0.1 else "and the filters meet at the black level"
+    draft.facts["darkest values"] = f"{darkest:.4g}, {how}, {black:g}"
+    draft.doubts.append("the black level is an estimate: measure it with `camsim calibrate noise`")
+    return black
 
 
 def _settle_tile(draft: _Draft, path: Path) -> tuple[str, Tile]:

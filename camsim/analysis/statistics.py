@@ -55,10 +55,10 @@ def estimate_noise(raw: np.ndarray, period: tuple[int, int], white: float = 1.0)
     cut = cut_level(raw) if is_cut(raw) else None
     raw = raw if cut is None else np.maximum(raw, cut)
     parts = [block_noise(raw[y :: period[0], x :: period[1]], white) for y, x in np.ndindex(period)]
-    blocks = tuple(np.concatenate(values) for values in zip(*parts, strict=True))
-    if len(blocks[0]) < _FEWEST_BLOCKS:  # too small or too bright to tell
+    level, low, high = (np.concatenate(values) for values in zip(*parts, strict=True))
+    if len(level) < _FEWEST_BLOCKS:  # too small or too bright to tell
         return 0.0, float(np.median(np.abs(np.diff(raw[:: period[0]], axis=0)))) if len(raw) > period[0] else 0.0
-    signal, variance = _flattest(*blocks, _MEAN_OVER_MEDIAN)
+    signal, variance = _flattest(level, low, high, _MEAN_OVER_MEDIAN)
     if cut is not None:
         signal, variance = before_the_cut(signal, variance, cut)
     estimate = fit_noise(signal.clip(0), variance, lower=True)

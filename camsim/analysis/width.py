@@ -1,4 +1,4 @@
-"""Signs that a dump was read at the wrong width, or from the wrong byte."""
+"""Signs that a dump was read at the wrong width or from the wrong byte, or is no picture at all."""
 
 import math
 
@@ -17,6 +17,20 @@ _PLACES = 24
 _ALIKE, _UNRELATED = 0.45, 0.15
 # A seam is a column at which rows jump this many times as much as at any other, and as where they wrap round.
 _SEAM = 3
+# In data that is no picture, neighbours differ by this share of what distant pixels do, and by this share of white.
+_AS_FAR, _MOST_NOISE = 0.85, 0.08
+
+
+def is_no_picture(frame: Coded) -> bool:
+    """Whether like sites side by side differ as much as those far apart, and by more than any sensor's noise."""
+    rows, columns = len(frame.tables.sites()), len(frame.tables.sites()[0])
+    if min(frame.pixels.shape) < _FEWEST_STEPS * max(rows, columns):
+        return False
+    places = np.linspace(0, len(frame.pixels) - rows - 1, _PLACES).astype(int)
+    row, below = (frame.normalized(frame.pixels[places + down]) for down in (0, rows))
+    far = row.shape[1] // 3 // columns * columns
+    across, apart = (np.abs(row[:, step:] - row[:, :-step]).mean() for step in (columns, far))
+    return bool(min(across, np.abs(below - row).mean()) > max(_AS_FAR * apart, _MOST_NOISE))
 
 
 def width_doubt(frame: Coded) -> str | None:

@@ -18,6 +18,9 @@ _FOURCC |= {
     for letter, tile in zip("RgGB", _BAYER.values(), strict=True)
     for depth, bits in (("AA", 10), ("CC", 12), ("EE", 14))
 }
+_FOURCC |= {f"PC1{letter}": f"{tile}_PISP_COMP1" for letter, tile in zip("RGgB", _BAYER.values(), strict=True)}
+_FOURCC |= {"PC1M": "MONO_PISP_COMP1"}
+_PISP = re.compile(r"(?:MONO|([RGB]{4}))(?:16)?_PISP_COMP1|(?:V4L2_PIX_FMT_)?PISP_COMP1_(?:MONO|([RGB]{4}))")
 _GENICAM = re.compile(r"(?:PIXELFORMAT_?|PFNC_)?(?:MONO|BAYER_?(RG|GR|GB|BG))_?(8|10|12|14|16)_?(|P|PACKED|PMSB)")
 _LINUX = re.compile(r"(?:V4L2_PIX_FMT_)?(?:GREY|(?:Y|R|S([RGBI]{4}))(8|10|12|14|16))(|P|_CSI2P|B|BPACK|_BE)")
 _GENICAM_PACKINGS = {"": "none", "P": "lsb", "PACKED": "gige", "PMSB": "msb"}
@@ -41,10 +44,13 @@ def pixel_format(name: str) -> PixelFormat:
         tile, bits, packing = _BAYER.get(found[1]), int(found[2]), _GENICAM_PACKINGS[found[3]]
     elif found := _LINUX.fullmatch(spelt):
         tile, bits, packing = found[1], int(found[2] or 8), _LINUX_PACKINGS[found[3]]
+    elif found := _PISP.fullmatch(spelt):
+        tile, bits, packing = found[1] or found[2], 16, "pisp"
     if not found or bits not in DEPTHS.get(packing, (bits,)) or tile not in (None, *_BAYER.values(), *VENDOR_TILES):
         raise UsageError(
             f"--pixel-format {name}: is not a raw format that camsim knows; use a GenICam name such as BayerRG12p or "
-            "Mono10Packed, a V4L2 one such as SRGGB10P or pRAA, or give --packing and --bits"
+            "Mono10Packed, a V4L2 one such as SRGGB10P or pRAA, RGGB_PISP_COMP1,"
+            " or give --packing and --bits"
         )
     layout: dict[str, Any] = {"bits": bits, "packing": packing}
-    return PixelFormat(name, layout | ({"byte_order": "big"} if found[3] == "_BE" else {}), tile)
+    return PixelFormat(name, layout | ({"byte_order": "big"} if spelt.endswith("_BE") else {}), tile)

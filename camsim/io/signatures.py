@@ -50,6 +50,10 @@ _PATTERNS = {
     "Git LFS pointer": rb"version https://git-lfs",
     "HTML or XML": rb"(?i:(?:\xef\xbb\xbf)?\s*<(?:!doctype|html|\?xml))",
 }
+# How decoders say that they lack a codec.
+_UNSUPPORTED = re.compile(
+    r"not supported|unsupported|not a known COMPRESSION|requires the '\w+' package", re.IGNORECASE
+)
 
 
 def identify(path: Path, first: Mapping[str, bytes] | None = None) -> str | None:
@@ -71,4 +75,8 @@ def reading(path: Path) -> Iterator[None]:
         if isinstance(error, OSError) and error.strerror:
             raise InputError(f"{path}: {error.strerror}; check the path and its permissions") from None
         cause = " ".join(str(error).split())[:80] or type(error).__name__
+        if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
+            raise InputError(
+                f"{path}: is stored in a way that is not supported ({cause!r}); save it uncompressed"
+            ) from None
         raise InputError(f"{path}: is damaged or cut short ({cause!r}); copy or save it again") from None

@@ -22,7 +22,9 @@ class DarkImage(str):
 
     def __new__(cls, values: np.ndarray) -> Self:
         values = np.ascontiguousarray(values, np.float32)
-        image = super().__new__(cls, f"{values.shape[1]}x{values.shape[0]} {hashlib.sha256(values).hexdigest()[:16]}")
+        image = super().__new__(
+            cls, f"{values.shape[1]}x{values.shape[0]} {hashlib.sha256(values.data).hexdigest()[:16]}"
+        )
         image.values = values
         return image
 

@@ -275,7 +275,7 @@ class CameraFile(Table):
         return {site: row for site, row in found.items() if row is not None}
 
     def plain(self) -> dict[str, Any]:
-        tables = {"format": self.format} | super().plain()
+        tables: dict[str, Any] = {"format": self.format} | super().plain()
         if self.corrections.dark is not None:
             tables["corrections"]["dark"] = self.corrections.dark
         return tables

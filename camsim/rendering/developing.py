@@ -13,7 +13,7 @@ from camsim.imaging.color import encode_srgb, mix
 from camsim.imaging.patches import strips
 from camsim.model.camera import Camera
 from camsim.model.tiles import INFRARED_NAMES
-from camsim.rendering.finishing import MOST_HEADROOM, fitted_range, metered_range, tone_curve, whitest_balance
+from camsim.rendering.finishing import MOST_HEADROOM, fitted_range, metered_range, tone_curve, whitest_balance, with_hue
 from camsim.rendering.night import CELL, Night
 from camsim.rendering.tone_mapping import MOST_RANGE, tone_mapped
 from camsim.rendering.views import Views
@@ -106,19 +106,22 @@ def brightest_grey(responses: Tensor, gains: Tensor) -> Tensor:
 
 
 def displayed(part: Tensor, scale: Tensor, matrix: Tensor | None) -> Tensor:
-    """A picture's bands (N, C, H, W) as linear sRGB from 0 to 1.
+    """A picture's bands (N, C, H, W) as linear sRGB with white at 1. Strong colours may lie outside 0 to 1.
 
     Args:
         scale: (N or 1, C): white balance times exposure.
         matrix: (3, 3) or (N, 3, 3), to linear sRGB.
     """
     linear = (part * scale[..., None, None]).clamp_max_(1)
-    return (linear if matrix is None else mix(matrix, linear)).clamp_(0, 1)
+    return linear if matrix is None else mix(matrix, linear)
 
 
 def encoded(linear: Tensor, headroom: Tensor, finished: bool) -> Tensor:
     """`displayed` values as sRGB-encoded ones, through the tone curve if the look is the finished one."""
-    return tone_curve(linear, headroom) if finished else encode_srgb(linear)
+    if not finished:
+        return encode_srgb(linear.clamp(0, 1))
+    tones = tone_curve(linear.clamp(0, 1), headroom)
+    return with_hue(tones, linear) if linear.shape[1] == 3 else tones
 
 
 @torch.no_grad()

@@ -13,6 +13,8 @@ MOST_HEADROOM = 8.0
 _KEPT = 0.997
 # How far the curve bends towards an S.
 _CONTRAST = 0.45
+#: Keeps the slope of a square root finite at black, as sRGB's is.
+HUE_FLOOR = 0.002
 
 
 def whitest_balance(rgb: Tensor, guess: Tensor) -> Tensor:
@@ -52,6 +54,17 @@ def fitted_range(middle: Tensor, top: Tensor, ceiling: Tensor, most: float) -> t
     # A picture without highlights, such as fog or a grey card, is not stretched all the way to white.
     white = torch.maximum(top, (middle * top).sqrt()).minimum(ceiling)
     return white, (white / middle).clamp(1, most)
+
+
+def with_hue(tones: Tensor, linear: Tensor) -> Tensor:
+    """Colours (N, 3, H, W) after a curve, with the hue that they had in `linear` light, which may pass 1.
+
+    A curve on each channel by itself brings the middle one up to the highest, and so turns blue cyan and orange
+    yellow. Here the middle one keeps its place between the other two, by square roots, which are nearly sRGB's.
+    """
+    roots = (linear.clamp_min(0) + HUE_FLOOR).sqrt()
+    (least, most), (low, high) = ((each.amin(1, keepdim=True), each.amax(1, keepdim=True)) for each in (roots, tones))
+    return low + (high - low) * ((roots - least) / (most - least + 1e-7))
 
 
 def tone_curve(linear: Tensor, headroom: Tensor) -> Tensor:

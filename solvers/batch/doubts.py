@@ -5,6 +5,7 @@ import math
 import numpy as np
 from torch import Tensor
 
+from camsim.analysis.black import find_black
 from camsim.io.raw import Coded
 from camsim.model.tiles import shifted, tile_name
 from solvers.core.problem import SATURATED
@@ -19,6 +20,13 @@ _NO_IR = 0.15
 _FAR_OFF_GREY, _NEAR_GREY = 4.0, 1.8
 # Nothing is told of a frame that is darker than this, or has more than this share of clipped pixels.
 _DARK, _CLIPPED = 0.01, 0.1
+# A finding is told from this many standard errors.
+_SURE = 4
+# An excess of black must also be these shares of the darkest level, of the mean level and of white. And the filters'
+# responses to white must differ by the last factor, or haze would look the same.
+_OF_DARKEST, _OF_MEAN, _OF_WHITE, _UNLIKE_FILTERS = 0.7, 0.08, 0.002, 1.3
+# The dark signal may differ from the camera's by this share.
+_OTHER_DARK = 0.4
 
 
 def doubts(raw: Tensor, frame: Coded) -> tuple[str, ...]:
@@ -28,7 +36,36 @@ def doubts(raw: Tensor, frame: Coded) -> tuple[str, ...]:
         return ()
     rows, columns = len(frame.camera.tile), len(frame.camera.tile[0])
     means = np.array([[pixels[y::rows, x::columns].mean() for x in range(columns)] for y in range(rows)])
-    return (*(_about_phase(means, frame) or _about_filters(means.ravel(), frame)), *_about_noise(pixels, frame))
+    colour = _about_black(pixels, means, frame) or _about_phase(means, frame) or _about_filters(means.ravel(), frame)
+    return (*colour, *_about_noise(pixels, frame), *_about_dark(pixels, frame))
+
+
+def _about_black(pixels: np.ndarray, means: np.ndarray, frame: Coded) -> list[str]:
+    """Haze lifts each filter by its own response to white. A black level that is too low lifts them all alike."""
+    shadows, balance = find_black(pixels, frame.camera.period), frame.tables.color.white_balance
+    if shadows is None or (black := shadows.black) is None:
+        return []
+    white = np.array(balance) if balance else means - black
+    least = max(_SURE * shadows.error, _OF_DARKEST * shadows.darkest, _OF_MEAN * means.mean(), _OF_WHITE)
+    if black < least or white.max() < _UNLIKE_FILTERS * white.min():
+        return []
+    stated, span = frame.span
+    return [f"its shadows put the black level near {stated + black * span:.4g}, not {stated:g}; give that in [levels]"]
+
+
+def _about_dark(pixels: np.ndarray, frame: Coded) -> list[str]:
+    """Dark current grows with the exposure's time and with warmth. The pixels' own pattern shows by how much."""
+    if (dark := frame.tables.corrections.dark) is None:
+        return []
+    step = frame.camera.period[1]
+    seen, stored = (plane[:, step:] - plane[:, :-step] for plane in (pixels[::3], dark.values[::3]))
+    # Differences that are far over the pattern's are the scene's edges.
+    seen = np.where(np.abs(seen) < 8 * (np.median(np.abs(seen)) + np.abs(stored)), seen, stored)
+    energy = float(np.square(stored, dtype=float).sum()) + 1e-30
+    ratio = float((seen * stored).sum(dtype=float)) / energy
+    if abs(ratio - 1) < _OTHER_DARK + _SURE * float(seen.std()) / math.sqrt(energy):
+        return []
+    return [f"it has {max(ratio, 0):.1f} times the camera's dark signal; take dark frames at its exposure time"]
 
 
 def _about_phase(means: np.ndarray, frame: Coded) -> list[str]:

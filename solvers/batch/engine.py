@@ -219,7 +219,14 @@ class Engine:
         """With what runs it: itself, or on CUDA, its recorded graph."""
         sensing, knees = ready.sensing, ready.frame.knees
         pipeline = self._pipelines.pop(ready.key, None) or Pipeline(
-            sensing.camera, knees, sensing.gains, self.options, self.device, self.patch, ready.follows
+            sensing.camera,
+            knees,
+            sensing.gains,
+            self.options,
+            self.device,
+            self.patch,
+            ready.follows,
+            sensing.shadow_gain,
         )
         self._pipelines = dict([*self._pipelines.items(), (ready.key, pipeline)][-_KEPT:])
         if self._replay is not None and self._replay[0] is not pipeline:

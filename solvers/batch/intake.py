@@ -189,6 +189,7 @@ class Intake:
         }
         if len(set(sensing.gains)) > 1:
             task.record["band_gains"] = dict(zip(frame.camera.bands, sensing.gains, strict=True))
+        task.record |= {"shadow_gain": sensing.shadow_gain} if sensing.shadow_gain > 1 else {}
         if look.night is not None:
             task.record["faded"] = round(float(look.night[0]), 3)
             task.record["notes"].append(_FADED)

@@ -22,7 +22,7 @@ from solvers.batch.doubts import doubts
 from solvers.batch.options import Options, chosen_look, fades
 from solvers.batch.products import settled
 from solvers.core.problem import SATURATED
-from solvers.restoration import band_ratios, exposure_gain, gains_for, with_noise
+from solvers.restoration import band_ratios, exposure_gain, gains_for, shadow_gain, with_noise
 
 # About how many small cells of a frame are sampled, and the grid in which frames are compared.
 _CELLS, _GRID = 10_000, (16, 12)
@@ -153,6 +153,7 @@ class Sensing:
     level: float
     ratios: tuple[float, ...]
     notes: tuple[str, ...] = ()
+    shadow_gain: float = 1.0
 
     @property
     def gains(self) -> tuple[float, ...]:
@@ -172,6 +173,8 @@ class Sensing:
         if gains_for(1, self.ratios) != gains_for(1, other.ratios):
             pairs += zip(self.ratios, other.ratios, strict=False)
         most = _LOOSELY if loosely else _ALIKE
+        if other.shadow_gain > 4 * self.shadow_gain and not loosely:
+            return False
         if other.camera.noise.cut and not self.camera.noise.cut and not loosely:
             return False
         return self.kind == other.kind and all(max(pair) <= most * min(pair) + 1e-12 for pair in pairs)
@@ -181,4 +184,5 @@ def sense(frame: Coded) -> Sensing:
     raw = torch.from_numpy(frame.normalized(frame.pixels))[None, None]
     camera = with_noise(raw, frame.camera)
     gain, level = exposure_gain(raw, camera), max(float(raw.mean()), 1e-6)
-    return Sensing(frame.kind, camera, gain, level, band_ratios(raw, camera), doubts(raw, frame))
+    shade = shadow_gain(raw, camera, gain)
+    return Sensing(frame.kind, camera, gain, level, band_ratios(raw, camera), doubts(raw, frame), shade)

@@ -8,6 +8,7 @@ import numpy as np
 
 from camsim.atomic import atomic
 from camsim.errors import InputError
+from camsim.io.pictures.exif import add_exif, with_exif
 from camsim.io.pictures.images import store_samples, upright
 from camsim.io.pictures.video import VideoFile
 from camsim.io.raw.dng_writer import store_dng
@@ -54,6 +55,10 @@ def write_outputs(paths: list[Path], result: Finished, ready: Ready, kind: Forma
                 # A DNG is turned by whoever opens it, so the IR beside it is turned here.
                 turned = kind in PICTURES or kind.endswith("dng")
                 store_samples(temporary, turned_upright(samples, orientation) if turned else samples)
+            if ready.frame.exif and path.suffix == ".jpg":
+                temporary.write_bytes(with_exif(temporary.read_bytes(), ready.frame.exif))
+            elif ready.frame.exif and path.suffix in (".tiff", ".dng"):
+                add_exif(temporary, ready.frame.exif)
 
 
 class Videos:

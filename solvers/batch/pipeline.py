@@ -13,7 +13,7 @@ from camsim.model.bands import stokes_bands
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.sensor import through_knees
 from camsim.rendering.night import Night
-from solvers.batch.options import PICTURES, Options, is_temporal
+from solvers.batch.options import PICTURES, Options, is_temporal, makes_pictures
 from solvers.batch.products import Products, settled
 from solvers.burst.restoration import Burst
 from solvers.burst.temporal import History, for_merging, merged
@@ -29,6 +29,8 @@ from solvers.runtime.plan import Plan, Settings
 _OVER = 1.02
 # A band is wrong if its mean is below zero by this share of the brightest band's, and by this much more.
 _NEGATIVE, _DARK = 0.05, 0.002
+# A burst whose exposures differ by more than this factor is a bracket.
+_BRACKET = 1.8
 
 #: Reads a frame, and gives its codes and levels on the device.
 Loader = Callable[[], tuple[Tensor, Tensor]]
@@ -52,6 +54,7 @@ class Pipeline:
         device: torch.device,
         patch: int | None,
         follows: bool = False,
+        shadow_gain: float = 1.0,
     ) -> None:
         on_host, camera = camera, camera.replace().to(device)
         solver = find_solver(typed_method(options.method, camera), camera, camera_tensor(camera).data, gain)
@@ -59,10 +62,10 @@ class Pipeline:
             raise InputError(
                 f"{options.method} is made for one camera, and a burst is merged for another; write a Solver"
             )
-        gain = 1.0 if isinstance(solver, RawFunction) else gain
+        gain, shadow_gain = (1.0, 1.0) if isinstance(solver, RawFunction) else (gain, shadow_gain)
         self.replayable = solver._traits().pure
         solver = solver.compiled() if options.compile else solver
-        settings, self._follows = Settings(patch, gain, options.denoise), follows
+        settings, self._follows = Settings(patch, gain, options.denoise, shadow_gain=shadow_gain), follows
         self._restore = Plan(camera, solver, for_merging(settings, on_host) if follows else settings)
         self._knees, self._options, self._products = (
             knees,
@@ -111,14 +114,21 @@ class Pipeline:
         image = burst.restored(
             own.solver, self._options.scale, own.settings.patch, own.settings.gain, own.settings.denoise
         )
-        return self._finished(image, look, len(burst.unmatched))
+        (shortest, longest), products = burst.exposures, self._products
+        if longest > _BRACKET * shortest and makes_pictures(self._options):
+            # The first frame was metered, and it holds only a part of the range.
+            products = products.tone_mapped()
+            look = products.metered(image, 1 / shortest, *look)
+        return self._finished(image, look, len(burst.unmatched), products)
 
     def _raw(self, codes: Tensor, levels: Tensor) -> Tensor:
         black, span = levels[:, :2, None, None].split(1, 1)
         raw = levelled(codes if self._knees is None else through_knees(codes.float(), self._knees), black, span)
         return raw if self._defects is None else self._defects(raw)
 
-    def _finished(self, image: Tensor, look: Sequence[Tensor], unmatched: int = 0) -> tuple[Tensor, ...]:
+    def _finished(
+        self, image: Tensor, look: Sequence[Tensor], unmatched: int = 0, products: Products | None = None
+    ) -> tuple[Tensor, ...]:
         # A value that is no number spreads to its neighbours in any solve, so a sample shows it too.
         some = image[..., ::3, ::3].contiguous()
         means = some.mean((2, 3))
@@ -126,7 +136,7 @@ class Pipeline:
         negative = (means.amin(1) < -_NEGATIVE * means.amax(1).clamp_min(0) - _DARK) & self._is_light
         figures = [means.sum(1), over, some.amax((1, 2, 3)), negative.float(), torch.full_like(over, unmatched)]
         health = torch.stack(figures, 1)
-        return *self._products(image, *look), health
+        return *(products or self._products)(image, *look), health
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from camsim.io.raw.dng_writer import DNG_BLACK
 from camsim.model.bands import stokes_bands
 from camsim.model.camera import Camera
 from camsim.model.gains import gain_steps
-from camsim.rendering.developing import displayed, encoded, pick
+from camsim.rendering.developing import brightest_grey, displayed, encoded, exposed, metered, pick
 from camsim.rendering.night import Night
 from camsim.rendering.polarisation import angle_picture, pooled_polarisation
 from camsim.rendering.tone_mapping import tone_mapped
@@ -98,6 +98,24 @@ class Products:
             pictures.append(self._picture(part, gain, matrices, headrooms[:, bands[0]], depth))
         return [image.mul_(self._gain), *pictures] if kind in CUBES else pictures + self._polarisation(image)
 
+    def tone_mapped(self) -> "Products":
+        """For a wide range of light, unless the user has chosen a look."""
+        return Products(self._camera, replace(self._options, look=self._options.look or "tone-mapped"), self._night)
+
+    def metered(
+        self, image: Tensor, white: float, gains: Tensor, matrices: Tensor, headrooms: Tensor, *rest: Tensor
+    ) -> tuple[Tensor, ...]:
+        """A call's arguments, with the exposure that one image asks for whose sensor clips at `white`."""
+        channels, look = self._views.channels(image), chosen_look(self._options)
+        gains, headrooms = gains.clone(), headrooms.clone()
+        for bands in self._views.parts.values():
+            balance = gains[0, bands] / gains[0, bands[len(bands) // 2]]
+            ceiling = white * brightest_grey(self._views.responses[:, bands].to(image), balance)
+            levels = metered(pick(channels, bands) * balance[:, None, None], look)
+            gain, headrooms[0, bands] = exposed(levels, ceiling, self._options.exposure, look)
+            gains[0, bands] = balance * gain
+        return gains, matrices, headrooms, *rest
+
     def _polarisation(self, image: Tensor) -> list[Tensor]:
         wanted = [name in self._names for name in ("degree", "angle")]
         if stokes_bands(self._camera.bands) is None or not any(wanted):
@@ -121,7 +139,7 @@ class Products:
         # Looking a code up takes far less time than the curve's powers.
         levels = ((torch.arange(TABLE_ENTRIES, device=gains.device) + 0.5) / TABLE_ENTRIES).expand(len(gains), 1, 1, -1)
         tables = (encoded(levels, headrooms, finished) * 255).round_().to(torch.uint8).flatten(1)
-        return develop(deferred(part), gains, matrix, tables)
+        return develop(deferred(part), gains, matrix, tables, finished and matrix is not None)
 
     def _linear(self, part: Tensor, name: str) -> Tensor:
         bits, black = sample_bits(self._options), DNG_BLACK if self._options.format.endswith("dng") and not name else 0

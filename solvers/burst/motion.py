@@ -21,6 +21,8 @@ _SIGNIFICANT = 60.0
 _OUTLIER = 4.0
 # Frames show another view if they differ by this share of the first one's variance, or in exposure by these stops.
 _UNLIKE, _MOST_STOPS = 0.15, 7
+# Pixels over this share of white may have clipped, and a place with this share of them is not compared.
+_CLIPPED, _FEW_CLIPPED = 0.97, 0.02
 
 
 @dataclass(frozen=True)
@@ -57,15 +59,15 @@ class Aligner:
     def __init__(self, first: Tensor, period: tuple[int, int], white: float) -> None:
         self._period, self._white, self._size = period, white, first.shape[2:]
         self._first = self._grey(first)
-        self._sound = self._unclipped(self._first)
+        self._sound = self._unclipped(first)
         self._floor = 0.1 * self._first.abs().mean() + 1e-6
         self._levels = [_with_slopes(level) for level in _pyramid(self._evened(self._first))]
 
     @torch.no_grad()
     def __call__(self, frame: Tensor, exposure: Tensor | None = None) -> Motion:
         grey = self._grey(frame)
-        sound = self._unclipped(grey)
-        ratio = self._rough_exposure(grey) if exposure is None else exposure
+        sound = self._unclipped(frame)
+        ratio = self._rough_exposure(grey, sound) if exposure is None else exposure
         levels = _pyramid(self._evened(grey / ratio))
         # A longer exposure clips sooner. There it is not compared.
         masks = _pyramid(sound * self._sound)
@@ -91,18 +93,20 @@ class Aligner:
         down, across = [_boxes(apart.to(raw), n) for apart, n in zip(taps, self._period, strict=True)]
         return functional.conv2d(raw.detach(), (down[:, None] * across)[None, None], stride=2)
 
-    def _unclipped(self, grey: Tensor) -> Tensor:
-        """Some filter clips well before the mean of a tile does, and spoils the means beside it."""
-        return (4 - 5 * functional.max_pool2d(grey, 5, 1, 2) / self._white).clamp(0, 1)
+    def _unclipped(self, raw: Tensor) -> Tensor:
+        """On the grey picture's grid. One filter may clip long before the mean of a tile shows it."""
+        clipped = self._grey((raw >= _CLIPPED * self._white).to(raw.dtype))
+        return (1 - functional.max_pool2d(clipped, 3, 1, 1) / _FEW_CLIPPED).clamp_min(0)
 
     def _evened(self, grey: Tensor) -> Tensor:
         """A square root gives shadows and highlights about the same noise."""
         return (grey.clamp_min(-self._floor / 2) + self._floor).sqrt()
 
-    def _rough_exposure(self, grey: Tensor) -> Tensor:
-        """From the two frames' sorted values, which motion hardly changes."""
-        first, other = (_pyramid(frame)[-1].flatten().sort().values for frame in (self._first, grey))
-        weight = (first.maximum(other) < 0.6 * self._white) + 1e-6
+    def _rough_exposure(self, grey: Tensor, sound: Tensor) -> Tensor:
+        """From the two frames' sorted values, which motion hardly changes, as far up as neither has clipped."""
+        first, other = (frame[..., ::3, ::3].flatten().sort().values for frame in (self._first, grey))
+        share = (sound.mean().minimum(self._sound.mean())).clamp_min(0.02)
+        weight = torch.arange(len(first), device=first.device) < share * len(first)
         return ((other * weight).sum().clamp_min(1e-9) / (first * weight).sum().clamp_min(1e-9)).clamp(1e-3, 1e3)
 
 
@@ -116,10 +120,12 @@ def _boxes(apart: Tensor, period: int) -> Tensor:
 def _ratio(other: Tensor, first: Tensor, weight: Tensor, guess: Tensor) -> Tensor:
     """The ratio of two aligned pictures' brightness, without the places where they disagree."""
     size = (max(1, first.shape[2] // _CELL), max(1, first.shape[3] // _CELL))
-    other, first = (_cell_means(image * weight, size) for image in (other, first))
+    other, first, seen = (_cell_means(image * weight, size) for image in (other, first, torch.ones_like(first)))
     for _ in range(3):
         misfit = (other / guess - first).square()
-        weight = 1 / (1 + misfit / (_OUTLIER**2 * _median(misfit) + 1e-20)).square()
+        # Cells that are left out agree perfectly, and may be the most.
+        usual = torch.where(seen >= seen.max() / 2, misfit, torch.nan).flatten().nanmedian()
+        weight = 1 / (1 + misfit / (_OUTLIER**2 * usual + 1e-20)).square()
         guess = ((other * weight).sum().clamp_min(1e-12) / (first * weight).sum().clamp_min(1e-12)).clamp(1e-3, 1e3)
     return guess
 

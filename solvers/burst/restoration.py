@@ -154,6 +154,12 @@ class Burst:
         """The frames that show something else than the first, or nothing."""
         return [index for index in range(len(self._frames)) if index not in self._motions]
 
+    @property
+    def exposures(self) -> tuple[float, float]:
+        """The least and the greatest, against the first frame's."""
+        each = torch.stack([motion.exposure for motion in self._motions.values()]).tolist()
+        return min(each), max(each)
+
     def merged(self, planes: Tensor, scale: int, phases: list[tuple[int, int]]) -> tuple[Merged, Camera, float]:
         """The virtual frames from 0 to 1, their camera, and what 1 stands for at the first frame's exposure."""
         camera, sharp = self._camera, self._sharp

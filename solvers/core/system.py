@@ -15,6 +15,8 @@ Spectrum = Callable[[Tensor, Tensor], Tensor]
 
 # Complex numbers per intermediate while preparing: small enough to stay in a CPU's cache.
 _CHUNK = {"cpu": 1 << 18}
+# About 3 GB and 20 seconds on one core: 16 bands on a tile of 16x16, or 64 on 9x9.
+_MOST_WORK = 1_250_000
 
 
 @dataclass
@@ -37,6 +39,10 @@ class System:
         (ty, tx), device = model.period, precise_device(model.weights.device)
         if size[0] % ty or size[1] % tx:
             raise InputError(f"{size[1]}x{size[0]} is not a whole number of {tx}x{ty} tiles; pad the frame")
+        if ty * tx * model.bands * (ty * tx + 2 * model.bands) > _MOST_WORK:
+            raise InputError(
+                f"{model.bands} bands on a {tx}x{ty} tile would take minutes and many GB; use fewer, or a smaller tile"
+            )
         self.model, self.size, self.spectrum = model, size, spectrum
         self.sites, self.rows, self.columns = ty * tx, size[0] // ty, size[1] // tx // 2 + 1
         self.weights, self._steps = model._taps.to(device).double().flatten(0, 1).flatten(1), len(model._steps)

@@ -76,8 +76,10 @@ def windowed_solve(
         insist: go on to far wider windows, and take the last whatever its error.
         least_reach: narrower windows are not tried.
     """
-    if math.prod(model.period) * model.bands >= _TOO_LARGE_TO_SEARCH and usual_reach(model) <= max(REACHES):
-        return solve_within(usual_reach(model), model, spectrum, noise, free_mean, with_fit)
+    if math.prod(model.period) * model.bands >= _TOO_LARGE_TO_SEARCH:
+        reach = min(usual_reach(model), max(*REACHES, max(model.period) + model.transfer.reach))
+        if model.transfer.reach <= max(model.period) or usual_reach(model) <= max(REACHES):
+            return solve_within(reach, model, spectrum, noise, free_mean, with_fit)
     reaches, block = REACHES | _LAST_RESORTS if insist else REACHES, block_for(model.period)
     # Errors are compared on a periodic frame, which must be well wider than the widest window.
     height, width = (n * max(4, math.ceil(3 * max(reaches) / n)) for n in block)

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from camsim.rendering.finishing import HUE_FLOOR
 from solvers.kernels.lazy import Lazy, Operation, in_order
 from solvers.kernels.triton_kernels import BOUNDED, Node, Output, Program, launch
 
@@ -138,13 +139,20 @@ class Fused(Lazy):
     def log_energy(self, least: float) -> "Fused":
         return (self._stored().abs()._window(self.size, 3, 1, (-1, -1), "zero") + least).log()
 
-    def developed(self, gains: Tensor, matrices: Tensor | None, tables: Tensor) -> Tensor:
+    def developed(self, gains: Tensor, matrices: Tensor | None, tables: Tensor, keeps_hue: bool) -> Tensor:
         linear = (self * gains[..., None, None]).clamp_max(1)
         if matrices is not None:
             columns = zip(linear.split(1, 1), matrices[..., None].split(1, 2), strict=True)
             linear = reduce(Fused.__add__, [band * column for band, column in columns])
         places = (linear * tables.shape[1]).clamp_max(tables.shape[1])
         picture = Fused("gather", [Fused.of(tables[:, None, None]), self._operand(0), places], (), self.shape)
+        if keeps_hue:
+            roots = (linear.clamp_min(0) + HUE_FLOOR).sqrt()
+            (least, most), (low, high) = (
+                [reduce(pick, each.split(1, 1)) for pick in (Fused.clamp_max, Fused.clamp_min)]
+                for each in (roots, picture)
+            )
+            picture = low + (high - low) * ((roots - least) / (most - least + 1e-7)) + 0.5
         picture.dtype = torch.uint8
         return picture.for_convolution().permute(0, 2, 3, 1)
 

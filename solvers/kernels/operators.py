@@ -15,6 +15,7 @@ from torch.nn import functional
 from camsim.imaging.filters import halved, smooth
 from camsim.model.linear import repeat_tile
 from camsim.rendering.developing import displayed
+from camsim.rendering.finishing import with_hue
 from camsim.transforms import add_product, channels_last
 from solvers.kernels.fusion import Fused
 from solvers.kernels.lazy import Lazy, Operation
@@ -275,16 +276,20 @@ def gate(responses: Any, context: Any, weight: Tensor, bias: Tensor) -> Any:
     return responses * (logits + convolve(energy.log(), weight[:, :width, None, None])).sigmoid()
 
 
-def develop(image: Any, gains: Tensor, matrices: Tensor | None, tables: Tensor) -> Tensor:
+def develop(image: Any, gains: Tensor, matrices: Tensor | None, tables: Tensor, keeps_hue: bool = False) -> Tensor:
     """Linear bands as an 8-bit picture, (N, H, W, C). See `displayed` for `gains` and `matrices`.
 
     Args:
         tables: (N, `TABLE_ENTRIES`): the code for each of that many levels from 0 to 1.
+        keeps_hue: see `with_hue`.
     """
     if isinstance(image, Lazy):
-        return image.developed(gains, matrices, tables)
-    places = displayed(image, gains, matrices).mul_(tables.shape[1]).long().clamp_(0, tables.shape[1] - 1)
-    return tables.gather(1, places.flatten(1)).view(image.shape).permute(0, 2, 3, 1).contiguous()
+        return image.developed(gains, matrices, tables, keeps_hue)
+    linear = displayed(image, gains, matrices)
+    places = (linear * tables.shape[1]).long().clamp_(0, tables.shape[1] - 1)
+    codes = tables.gather(1, places.flatten(1)).view(image.shape)
+    codes = (with_hue(codes.float(), linear) + 0.5).to(torch.uint8) if keeps_hue else codes
+    return codes.permute(0, 2, 3, 1).contiguous()
 
 
 def _example(device: torch.device) -> list[Tensor]:
@@ -305,7 +310,7 @@ def _example(device: torch.device) -> list[Tensor]:
         softplus(shift(gather(image, lines[:12], lines), 1, -2), 2.0).sqrt()
         + (mosaic(image, drawn(3, 2, 3)).abs() + 1).rsqrt()
     )
-    picture = develop(image, drawn(2, 3) + 1, drawn(2, 3, 3), tables.to(torch.uint8).expand(2, -1))
+    picture = develop(image, drawn(2, 3) + 1, drawn(2, 3, 3), tables.to(torch.uint8).expand(2, -1), True)
     return [*computed(expand(values + correction / 8), others), picture]
 
 

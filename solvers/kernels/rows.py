@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from camsim.model.linear import repeat_tile
+from camsim.rendering.finishing import HUE_FLOOR
 from solvers.kernels import library
 from solvers.kernels.lazy import Lazy, Operation, in_order
 from solvers.kernels.library import MARGIN, MOST_VIEWS, TABLE_ENTRIES, Kind, PackedStage
@@ -207,14 +208,15 @@ class Rows(Lazy):
         )
         return Rows.made_by(stage, len(self))
 
-    def developed(self, gains: Tensor, matrices: Tensor | None, tables: Tensor) -> Tensor:
+    def developed(self, gains: Tensor, matrices: Tensor | None, tables: Tensor, keeps_hue: bool) -> Tensor:
         count, channels = self.shape[:2]
         assert tables.shape == (count, TABLE_ENTRIES) and channels == (1 if matrices is None else 3)
         weights = gains.new_zeros(count, 12, dtype=torch.float32)
         weights[:, :channels], weights[:, 3:] = gains, 0 if matrices is None else matrices.flatten(1)
         picture = tables.new_empty(count, *self.size, channels)
         tensors = {"weights": weights, "table": tables.contiguous(), "data": picture.permute(0, 3, 1, 2)}
-        _run([Stage(Kind.DEVELOP, self.size, channels, True, (self.as_view(planar=True),), tensors=tensors)], count)
+        views, floor = (self.as_view(planar=True),), HUE_FLOOR * keeps_hue
+        _run([Stage(Kind.DEVELOP, self.size, channels, True, views, tensors=tensors, constant=floor)], count)
         return picture
 
     def convolved(self, taps: Tensor, stride: tuple[int, int], planar: bool, padding: int = 0, **parts: Any) -> "Rows":

@@ -7,8 +7,10 @@ from numbers import Real
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from camsim.errors import InputError
+from camsim.imaging.filters import smooth
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.dark import over_frame
 from camsim.model.linear import LinearModel
@@ -59,6 +61,7 @@ class Frontend(Cached):
         insists: whether solves must be convolutions, however wide.
         boost: in place of `dim_light_boost`, for a camera that stands for one in a stated light.
         stated_noise: multiplies the standard deviation that the solver is told of.
+        shadow_gain: see `restore`.
     """
 
     def __init__(
@@ -71,8 +74,13 @@ class Frontend(Cached):
         insists: bool = False,
         boost: float | None = None,
         stated_noise: float = 1.0,
+        shadow_gain: float = 1.0,
     ) -> None:
         check_denoise(denoise)
+        if not 1 <= shadow_gain < math.inf:
+            raise InputError(
+                f"a shadow_gain of {shadow_gain} would not brighten the shade; use a finite one of 1 or more"
+            )
         self.camera, self.denoise, self.tiled, self.insists = camera, denoise, tiled, insists
         self.stated_noise = stated_noise * max(denoise, 1)
         self._boost = boost if tiled else 1.0
@@ -80,6 +88,11 @@ class Frontend(Cached):
         self.gain_steps = GainSteps.of(camera, plain_solve) if tiled else None
         self._parts = [*(frozen_parts or ()), *(self.gain_steps.linear.modules() if self.gain_steps else ())]
         super().__init__(None if frozen_parts is None else frozenset(map(id, self._parts)), camera.device)
+        brighter, same = (
+            [each * shadow_gain for each in self.gains],
+            (frozen_parts, tiled, insists, boost, stated_noise),
+        )
+        self.shade = Frontend(camera, brighter, denoise, *same) if shadow_gain > 1 else None
         # Solvers know their bands as R, G, B, I.
         order = camera.band_order()
         self._order = None if order is None or order == sorted(order) or not tiled else order
@@ -104,6 +117,23 @@ class Frontend(Cached):
             return image
         scale = self.for_size(Frontend._scene_scale, (image.shape[-2], image.shape[-1]), image.dtype, image.device)
         return image.mul_(scale) if overwrite else image * scale
+
+    def with_shade(
+        self, restore: "Callable[[Frontend, Tensor, Tensor | None], Tensor]", frames: Tensor, saturation: Tensor | None
+    ) -> Tensor:
+        """`restore(frontend, corrected frames, saturation)`, and again for the shade if that has a gain of its own.
+
+        Any solve rings a little beside an edge, and far into the shade beside a very bright one. So the shade is taken
+        from the frames as a longer exposure would have shown them: with all that is bright clipped.
+        """
+        image = restore(self, frames, saturation)
+        if self.shade is None:
+            return image
+        level = min(1 / min(self.shade.gains), self.saturation)
+        shade = restore(self.shade, frames.clamp_max(level), frames.new_full((len(frames), 1, 1, 1), level))
+        reach = max(self.camera.period) // 2 + self.get(Frontend.blur_reach)
+        bright = functional.max_pool2d(frames, 2 * reach + 1, 1, reach)
+        return torch.lerp(shade, image, smooth((2.5 * bright / level - 1.5).clamp(0, 1), 3))
 
     def corrected(self, raw: Tensor) -> Tensor:
         """`raw` without the faults that the camera file states: dark signal, defects, the cut at black, and stripes."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -37,10 +38,11 @@ class Settings:
     insists: bool = False
     boost: float | None = None
     stated_noise: float = 1.0
+    shadow_gain: float = 1.0
 
     def frontend(self, camera: Camera, solver: Solver, frozen_parts: Sequence[nn.Module] | None) -> Frontend:
         more = (self.insists, self.boost, self.stated_noise)
-        return Frontend(camera, self.gain, self.denoise, frozen_parts, solver.tiled, *more)
+        return Frontend(camera, self.gain, self.denoise, frozen_parts, solver.tiled, *more, self.shadow_gain)
 
 
 class Plan(nn.Module):
@@ -63,6 +65,8 @@ class Plan(nn.Module):
                 )
         elif not solver.tiled and (camera._varies or settings.patch):
             raise InputError("this solver takes whole frames; drop `patch`, and use a camera with uniform blur")
+        if settings.shadow_gain > 1 and not solver.tiled:
+            raise InputError("this solver takes the frames as they are; drop shadow_gain")
         self.register_load_state_dict_post_hook(_after_loading)
 
     def forward(self, raw: Tensor) -> Tensor:
@@ -75,27 +79,28 @@ class Plan(nn.Module):
             return self.solver.on_frames(raw).clone()  # callers may write over it
         if raw.dtype not in (torch.float32, torch.float64):
             return self.restore(raw.float(), guide, saturation).to(raw.dtype)
-        frontend = self.frontend
+        with full_precision(raw.device):
+            frames = self.frontend.corrected(raw)
+            return self.frontend.with_shade(partial(self._solved, guide=guide), frames, saturation)
 
+    def _solved(self, frontend: Frontend, frames: Tensor, saturation: Tensor | None, guide: Tensor | None) -> Tensor:
         def solve(window: Patch) -> Tensor:
             constants, part = frontend.constants(frames, window.field), None if guide is None else window.crop(guide)
             return frontend.solve(self.solver, frontend.problem(window.crop(frames), constants, part, saturation))
 
-        with full_precision(raw.device):
-            frames = frontend.corrected(raw)
-            if self.camera._varies and self.camera.leak is None and guide is None and not raw.is_cpu:
-                image = solve_fields(frontend, self.solver, frames, self.patches(raw), solve, saturation)
-            else:
-                image = map_patches(solve, self.patches(raw))
-            learning = frontend.frozen is None or is_differentiated(image)
-            return frontend.decode(image, overwrite=self.solver._traits().pure and not learning)
+        if self.camera._varies and self.camera.leak is None and guide is None and not frames.is_cpu:
+            image = solve_fields(frontend, self.solver, frames, self.patches(frames), solve, saturation)
+        else:
+            image = map_patches(solve, self.patches(frames))
+        learning = frontend.frozen is None or is_differentiated(image)
+        return frontend.decode(image, overwrite=self.solver._traits().pure and not learning)
 
     def convolves(self) -> bool:
         """Compute all that frames of any size need, and say whether convolutions serve for all of its solves."""
         frontend = self.frontend
         if frontend.frozen is None or camera_tensor(self.camera).dtype != torch.float32:
             return False
-        return frontend.plan(self.solver, frontend.central_constants())
+        return all([each.plan(self.solver, each.central_constants()) for each in (frontend, frontend.shade) if each])
 
     def patches(self, raw: Tensor, reach: int | None = None) -> list[Patch]:
         """The windows in which these frames are solved, under a blur of that reach: by default the camera's."""
@@ -168,7 +173,7 @@ class StackPlan(nn.Module):
             plan = plans[camera]
             solver, frontend = plan.solver, plan.frontend
             shares = solver.tiled and solver._traits().batches_cameras and frontend.gain_steps is None
-            if not shares or frontend.is_continued():
+            if not shares or frontend.is_continued() or frontend.shade is not None:
                 return camera
             return camera.period, len(camera.optics.blurs) == 0, solver, frontend.frozen is None, plan.convolves()
 

@@ -23,6 +23,8 @@ _CLIPPED, _MOST_CLIPPED, _FEWEST_PATCHES = 0.999, 0.02, 16
 # A place is the chart's if an affine map of its colours leaves at most this share of the reference's variance.
 # Higher accepts worse light and crosstalk, but also grids that are no chart.
 _MOST_MISFIT = 0.15
+# Such a map explains any colours of fewer patches than this.
+_FEWEST_TO_JUDGE = 10
 # A mean Delta E 2000 above this, on patches left out of their fit, gets a warning.
 _POOR_FIT = 6
 # Added to a patch's level before it is weighted for the first guess. Lower lets the darkest patches count for more.
@@ -104,6 +106,11 @@ def calibrate_chart(
     )
 
 
+def _brightest_clip(sound: np.ndarray, reference: np.ndarray) -> bool:
+    """Whether the patches that have not clipped are among the chart's darker half."""
+    return bool(sound.any() and (reference.max(1)[sound] <= np.median(reference.max(1))).all())
+
+
 def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np.ndarray) -> tuple[np.ndarray, ...]:
     """The filters' planes, the chart's place in them, each patch's signals, and which did not clip."""
     planes, matrix = filter_planes(raw, camera), camera.crosstalk.matrix().detach().cpu().numpy()
@@ -113,6 +120,7 @@ def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np
     if corners is not None and np.shape(corners) != (4, 2):
         raise InputError("a chart has four corners; give X,Y for each")
     period = (len(camera.tile[0]), len(camera.tile))
+    clipping = filter_planes((raw >= _CLIPPED * min(camera.clip.high, 1)).float(), camera)
     places = (
         finder.candidates(planes) if corners is None else finder.from_corners((np.array(corners) + 0.5) / period - 0.5)
     )
@@ -122,8 +130,12 @@ def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np
         values = finder.read_patches(planes, place)
         if values is None:
             return np.inf
-        design = np.column_stack([values, np.ones(24)])
-        return float((design @ np.linalg.lstsq(design, reference, rcond=None)[0] - reference).var() / reference.var())
+        # A clipped patch has the wrong colour, but is no sign of a wrong place.
+        sound = finder.read_patches(clipping, place).max(1) <= _MOST_CLIPPED  # type: ignore[union-attr]
+        if sound.sum() < _FEWEST_TO_JUDGE:
+            return _MOST_MISFIT if corners is not None or _brightest_clip(sound, reference) else np.inf
+        design, wanted = np.column_stack([values, np.ones(24)])[sound], reference[sound]
+        return float((design @ np.linalg.lstsq(design, wanted, rcond=None)[0] - wanted).var() / wanted.var())
 
     best = min(places, key=misfit, default=None)
     if best is None or misfit(best) > _MOST_MISFIT:
@@ -131,9 +143,7 @@ def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np
             "give its four corners with --corners" if corners is None else "check the corners, which are in raw pixels"
         )
         raise InputError(f"no 24-patch chart was found; {fix}")
-    signals, clipped = (
-        finder.read_patches(p, best) for p in (planes, filter_planes((raw >= _CLIPPED).float(), camera))
-    )
+    signals, clipped = (finder.read_patches(p, best) for p in (planes, clipping))
     assert signals is not None and clipped is not None
     if (usable := clipped.max(1) < _MOST_CLIPPED).sum() < _FEWEST_PATCHES or not usable[_GREYS].any():
         raise InputError(f"{(~usable).sum()} patches are clipped; shoot the chart a stop or two darker")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -57,6 +58,12 @@ _POOR_FIT = 0.15
 _FLAT_ENOUGH, _LEAST_GAIN = 0.02, 0.02
 # A band with under this share of the brightest one's light is too dim to show its own shading.
 _DIM_BAND = 0.1
+# A glow is smooth over this many pixels, and is believed beyond this many standard errors.
+_GLOW_SCALE, _GLOW_SIGMAS = 6, 4
+# A dark image is stored if it reaches this share of the frames' own noise.
+_DARK_MATTERS = 0.7
+# Flats are compared in this many bands each way, and may differ by this share.
+_BANDS, _FLATS_AGREE = 48, 0.03
 
 
 def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Camera) -> Result:
@@ -92,6 +99,11 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
     odd = _outliers(_mean(lit), period, _DEFECT_CODES * step, _ODD_SHARE) & ~hot if flats else np.zeros_like(hot)
     if hot.mean() > _MOST_HOT:
         raise InputError(f"{hot.mean():.1%} of the dark frames' pixels stand out, so they show detail; cap the lens")
+    if len(lit) > 1 and (apart := _disagreement(lit, period)) > _FLATS_AGREE:
+        raise InputError(
+            f"the flats disagree by {apart:.0%} in where they are bright, so the light flickers or moved; "
+            "use daylight, or exposures that are whole cycles of the mains"
+        )
     if odd.mean() > _MOST_DEFECTS:
         raise InputError(f"{odd.mean():.1%} of the pixels stand out, so the flats show detail; defocus the lens")
     defects = [(int(x), int(y)) for y, x in np.argwhere(hot | odd)]
@@ -100,12 +112,23 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
     dark = (
         split_dark_noise(samples, sound, period) if uncut is None else DarkNoise(temporal=uncut[1] / (1 - offset) ** 2)
     )
+    image = None if uncut is not None else _dark_image(samples, sound, dark)
+    measured = math.sqrt(dark.fixed)
+    if image is not None:  # what follows is of the frames as they will be restored
+        pattern = torch.from_numpy(image).to(darks[0])
+        flats, lit = ([torch.where(f < _CLIPPED, f - pattern, f) for f in frames] for frames in (flats, lit))
+        dark = replace(dark, fixed=dark.fixed * dark.temporal / (len(darks) * dark.fixed + dark.temporal))
+        dark = replace(dark, column=dark.column / len(darks))
     noise = _dark_table(dark, step, samples.mean(0)[hot], hot.size)
     # A cut at code 0 follows from the levels; one at black does not.
     lowest, code_zero = float(samples.min()), -black / (levels.white - black)
     noise["cut"] = uncut is not None and lowest > code_zero / 2 and lowest > code_zero + step / 2
     fitted = camera.replace(levels={"black": float(f"{max(black, 0):.5g}")}, corrections={"defects": defects})
+    fitted = fitted.replace(corrections={"dark": image})
     scores, notes = {"fit": {"black": black, "read": noise["read"], "defects": len(defects)}}, []
+    if image is not None:
+        scores["fit"] |= {"dsnu before the dark image": measured}
+        notes.append("a dark image is stored, and will be subtracted; it holds at this exposure time, gain and warmth")
     if uncut is not None:
         notes.append("the dark frames are cut off, so black and read noise are inferred, and patterns not measured")
     elif len(darks) < 2:
@@ -127,7 +150,7 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
             corrections={"shading": rounded(shading, 4) if np.abs(shading - 1).max() > _FLAT_ENOUGH else None},
         )
         scores["fit"] |= {"shot": shot, "median misfit": misfit, "darkest corner": float(shading.min())}
-        scores |= _emva_figures(fitted, dark) if shot > 0 else {}
+        scores |= _emva_figures(fitted, dark, measured) if shot > 0 else {}
         figure.colorbar(scatter.imshow(shading.mean(0), extent=(0, width, height, 0), interpolation="bicubic"))
     else:
         axes[0, 0].hist(samples[0][sound], 60, log=True)
@@ -162,6 +185,35 @@ def _before_the_cut(darks: Sequence[Tensor]) -> tuple[float, float] | None:
     return float(mean), float(variance)
 
 
+def _dark_image(darks: np.ndarray, sound: np.ndarray, dark: DarkNoise) -> np.ndarray | None:
+    """What is the same in all (N, H, W) frames, without the noise of their mean; None if that is faint."""
+    mean = darks.mean(0)
+    usual = cv2.medianBlur(mean, _HOT_WINDOW)
+    glow = cv2.GaussianBlur(np.where(sound, mean, usual), (0, 0), _GLOW_SCALE)
+    # Each pixel's own part is believed by the share of the mean's variance that is not noise.
+    noise = (dark.temporal + dark.row) / len(darks)
+    own = (mean - glow) * np.where(sound, dark.fixed / (dark.fixed + noise), 1)
+    slow = (
+        np.abs(np.quantile(glow, (0.001, 0.999))).max() - _GLOW_SIGMAS * math.sqrt(noise / (4 * math.pi)) / _GLOW_SCALE
+    )
+    matters = max(slow, own[sound].std()) > _DARK_MATTERS * math.sqrt(dark.temporal)
+    return (glow + own).clip(-1, 1).astype(np.float32) if matters else None
+
+
+def _disagreement(flats: Sequence[Tensor], period: tuple[int, int]) -> float:
+    """The largest share by which a flat's light lies elsewhere than the others', beyond its noise."""
+    tiles = functional.avg_pool2d(torch.cat(list(flats)).cpu(), period)
+    tiles = tiles[tiles.mean((1, 2, 3)) > _DIMMEST_FLAT]
+    if len(tiles) < 2:
+        return 0.0
+    shapes = tiles / tiles.mean((2, 3), keepdim=True)
+    change = (shapes - shapes.mean(0)) / shapes.mean(0).clamp_min(_DIM_BAND)
+    # Flicker makes bands along the rows, and a lamp that moved tilts the light either way.
+    cells = [(min(_BANDS, tiles.shape[2]), 1), (1, min(_BANDS, tiles.shape[3]))]
+    largest = max(float(functional.adaptive_avg_pool2d(change, each).abs().max()) for each in cells)
+    return largest - _OUTLIER * float(change.diff(dim=3).std()) * math.sqrt(_BANDS / tiles[0].numel())
+
+
 def _dark_table(dark: DarkNoise, step: float, heat: np.ndarray, pixels: int) -> dict[str, float]:
     """The keys of `[noise]` that dark frames give. `heat` is the level of each pixel that stands out."""
     heat = heat[heat > 0]
@@ -176,7 +228,7 @@ def _dark_table(dark: DarkNoise, step: float, heat: np.ndarray, pixels: int) -> 
     return dict(zip(table, rounded(list(table.values()), 4), strict=True))
 
 
-def _emva_figures(camera: Camera, dark: DarkNoise) -> dict[str, dict[str, float]]:
+def _emva_figures(camera: Camera, dark: DarkNoise, dsnu: float) -> dict[str, dict[str, float]]:
     """A data sheet's figures, by EMVA 1288's linear model. Saturation is taken to be at the camera's clipping level."""
     noise, levels = camera.noise, camera.file.levels
     assert levels is not None
@@ -188,7 +240,7 @@ def _emva_figures(camera: Camera, dark: DarkNoise) -> dict[str, dict[str, float]
         "capacity, e": capacity,
         "SNR max, dB": 10 * math.log10(capacity),
         "range, dB": 20 * math.log10(capacity / threshold),
-        "DSNU, e": math.hypot(noise.dsnu, noise.column) / noise.shot,
+        "DSNU, e": math.hypot(dsnu, noise.column) / noise.shot,
         "PRNU, %": 100 * noise.prnu,
     }
     return {"EMVA 1288": figures}

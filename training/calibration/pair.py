@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy import optimize
 from torch import Tensor
 
+from camsim.analysis.black import find_black
 from camsim.analysis.statistics import estimate_noise
 from camsim.errors import InputError
 from camsim.imaging.registration import MATCH, overlap, register, resample
@@ -80,10 +81,15 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
             else "shoot in daylight"
         )
         raise InputError(f"the first frame shows no more IR than the second; {fix}")
-    notes = []
+    notes, cut_levels = [], {}
     if (levels := camera.file.levels) is not None and levels.knees is None:
-        span = levels.white - levels.black
-        black = max(round(levels.black - _black_error(x, y, weights) * span, 2 if span > 1 else 5), 0)
+        span, shared = levels.white - levels.black, -_black_error(x, y, weights)
+        # A black level that is fitted with the leaks takes up their errors in this one view. So each frame's
+        # own shadows must ask for the change too.
+        black, cut_levels["black"] = (
+            max(round(levels.black + _agreed(shared, raw, camera) * span, 2 if span > 1 else 5), 0)
+            for raw in (unfiltered, filtered)
+        )
         if abs(black - levels.black) > _SLIGHT_BLACK * span * x[1].mean():
             x, y, cut, lit = (values + (levels.black - black) / span for values in (x, y, cut, lit))
             camera = camera.replace(levels={"black": black})
@@ -152,7 +158,16 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
     unmixed = np.einsum("bf,fyx->byx", np.linalg.inv(ordered), lit)[:3] / gains[1]
     notes.append("this camera is for frames without the IR-cut filter; its ircut variant is for frames with it")
     figure = _figure(cut[:3], unmixed, balance, predicted, y)
-    return Result(fitted, scores, figure, notes, variants={"ircut": _behind_the_filter(fitted, bands, visible)})
+    behind = _behind_the_filter(fitted, bands, visible).replace(levels=cut_levels)
+    return Result(fitted, scores, figure, notes, variants={"ircut": behind})
+
+
+def _agreed(change: float, raw: Tensor, camera: Camera) -> float:
+    """As much of a change to the black level as the frame's shadows bear out."""
+    shadows = find_black(raw[0, 0].cpu().numpy(), camera.period) if change else None
+    if shadows is None or shadows.black is None or abs(shadows.black - change) < _ERROR_WIDENING * shadows.error:
+        return change
+    return float(np.median([0, change, shadows.black]))
 
 
 def _black_error(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:

@@ -13,11 +13,12 @@ if TYPE_CHECKING:
 
 def check_output(output: Path, overwrite: bool, *inputs: str | Path | None, variants: tuple[str, ...] = ()) -> None:
     """Refuse before the work is done, not after."""
+    from camsim.model.dark import DarkImage
     from training.result import result_paths
 
     if output.suffix.lower() != ".toml":
         raise InputError(f"{output}: the result is a camera file; end its name in .toml")
-    for path in result_paths(output, variants):
+    for path in (*result_paths(output, variants), DarkImage.beside(output)):
         refuse_existing(path, overwrite, *inputs)
 
 

@@ -3,11 +3,12 @@
 import hashlib
 import json
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from camsim.io.pictures.exif import Exif
 from camsim.model.camera import Camera
 from camsim.model.schema import CameraFile, LevelsTable
 
@@ -25,6 +26,7 @@ class Coded:
         tables: its camera file, which always has levels.
         notes: what was inferred, or looks doubtful.
         orientation: the TIFF code for how the picture should be turned.
+        exif: how, when and with what it was taken.
     """
 
     pixels: np.ndarray
@@ -32,6 +34,7 @@ class Coded:
     tables: CameraFile
     notes: tuple[str, ...] = ()
     orientation: int = 1
+    exif: Exif = field(default_factory=dict)
 
     @property
     def levels(self) -> LevelsTable:

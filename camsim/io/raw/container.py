@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from camsim.errors import InputError
+from camsim.io.pictures.exif import Exif
 
 Shape = tuple[int, int]
 
@@ -29,6 +30,7 @@ class Stored:
         crop: the rows and columns that the file wants shown. All else here is of the whole picture.
         orientation: the TIFF code for how the picture should be turned.
         notes: what was assumed, or left unused.
+        exif: how, when and with what it was taken.
     """
 
     samples: np.ndarray
@@ -43,6 +45,7 @@ class Stored:
     crop: tuple[slice, slice] | None = None
     orientation: int = 1
     notes: tuple[str, ...] = ()
+    exif: Exif = field(default_factory=dict)
 
 
 class Container:

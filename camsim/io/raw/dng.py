@@ -9,12 +9,15 @@ import tifffile
 from tifffile import PHOTOMETRIC
 
 from camsim.errors import check_size
+from camsim.io.pictures.exif import read_exif
 from camsim.io.raw.container import Container, Stored, colour_tables, mono_tables
 from camsim.io.raw.dng_colour import colour_table, temperature_of
 from camsim.io.raw.dng_opcodes import read_opcodes
 from camsim.io.raw.dng_tags import Tags
-from camsim.io.raw.libraw import cover
+from camsim.io.raw.libraw import cover, four_colour_tables
 
+# By TIFF/EP's numbers for them.
+_FILTERS = "RGBCMYW"
 _NEWEST = [1, 7, 1, 0]
 _MAKE, _DNG_VERSION, _LEVELS = 271, 50706, (50714, 50717)
 #: Tags that would change the picture and are not applied, with the value at which they do nothing.
@@ -80,8 +83,9 @@ class Dng(Container):
                     black - black.max(),
                 )
             tables |= {"levels": {"black": float(black.max()), "white": float(white)}, **_noise_table(tags)}
-            tables["color"] = colour_table(tags) if tables.get("bands") == list("RGB") else {}
-            if opcodes.lateral and tables.get("bands") == list("RGB"):
+            plain = tables.get("bands") == list("RGB") and "filters" not in tables["cfa"]
+            tables["color"] = colour_table(tags) if plain else tables.get("color", {})
+            if opcodes.lateral and plain:
                 tables["optics"] = {"lateral": opcodes.lateral}
             if others:
                 notes.append(f"only the first of its {others + 1} raw images is read")
@@ -96,6 +100,7 @@ class Dng(Container):
                 crop=crop,
                 orientation=tags.integers("Orientation", [1])[0],
                 notes=tuple(notes),
+                exif=read_exif(self.path),
             )
 
     def _raw_page(self, file: tifffile.TiffFile) -> tuple[Any, int]:
@@ -139,12 +144,17 @@ class Dng(Container):
 
 
 def _tile_tables(tags: Tags) -> dict[str, Any]:
-    """Empty unless the colours are R, G and B. The file names its tile from the active area's corner."""
+    """Empty if the filters have no names, or no matrix. The file names its tile from the active area's corner."""
     planes = np.reshape(tags.integers("CFAPattern"), tags.integers("CFARepeatPatternDim", (2, 2)))
-    colours = dict(enumerate(tags.integers("CFAPlaneColor", (0, 1, 2))))
-    if set(planes.flat) != {0, 1, 2} or list(colours.values()) != [0, 1, 2]:
+    colours = tags.integers("CFAPlaneColor", (0, 1, 2))
+    if set(planes.flat) == {0, 1, 2} and colours == [0, 1, 2]:
+        return colour_tables(["".join("RGB"[plane] for plane in row) for row in planes])
+    matrix = tags.numbers("ColorMatrix2", tags.numbers("ColorMatrix1"))
+    if set(planes.flat) != set(colours) or max(colours) >= len(_FILTERS) or matrix.size != 3 * len(colours):
         return {}
-    return colour_tables(["".join("RGB"[plane] for plane in row) for row in planes])
+    tile, names = ["".join(_FILTERS[colour] for colour in row) for row in planes], "".join(_FILTERS[c] for c in colours)
+    neutral = tags.numbers("AsShotNeutral", np.ones(len(colours)))
+    return four_colour_tables(tile, names, matrix.reshape(-1, 3), 1 / neutral.clip(1e-6))
 
 
 def _noise_table(tags: Tags) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from camsim.choices import DEPTHS
 from camsim.errors import InputError, check_size
-from camsim.io.raw.packing import group, row_bytes, row_width, unpack
+from camsim.io.raw.packing import WHOLE_GROUPS, group, row_bytes, row_width, unpack
 from camsim.io.raw.suggestions import about_spare_bytes, other_layouts
 from camsim.model.schema import RawLayout
 
@@ -57,7 +57,7 @@ class Frames:
             )
         if (
             layout.stride is None
-            and layout.packing not in ("none", "mipi")
+            and layout.packing not in ("none", *WHOLE_GROUPS)
             and width % group(layout.packing, bits).pixels
         ):
             # A row ends within a group of packed pixels, so the next may start there too, with no padding.
@@ -85,7 +85,7 @@ class Frames:
         check_depth(layout, bits, name)
         rows, width = outer_shape(layout)
         needed, stated = row_bytes(width, bits, layout.packing), layout.stride or layout.frame_stride
-        if layout.packing not in ("none", "mipi") and width % group(layout.packing, bits).pixels and not stated:
+        if layout.packing not in ("none", *WHOLE_GROUPS) and width % group(layout.packing, bits).pixels and not stated:
             raise InputError(f"{name}: its packed rows may or may not be padded; pass --stride or --frame-stride")
         if layout.stride is not None and layout.stride < needed:
             raise InputError(f"{name}: a row takes {needed} bytes, more than the stride; correct it, or --size")

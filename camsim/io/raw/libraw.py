@@ -1,12 +1,14 @@
 """Camera makers' own raw formats, through LibRaw."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import rawpy
 
 from camsim.errors import check_size
 from camsim.imaging.color import SRGB_TO_XYZ
+from camsim.io.pictures.exif import Exif, read_exif
 from camsim.io.raw.container import Container, Stored, colour_tables, mono_tables
 
 SUFFIXES = {
@@ -23,25 +25,82 @@ SIGNATURE = rb"IIR[OS]\x08\0|MMOR\0\0|IIU\0.\0\0\0|FUJIFILM|\0MRM\0|FOVb|IIII.wa
 class LibRaw(Container):
     may_state_tile = True
 
+    def _opened(self) -> rawpy.RawPy:
+        try:
+            with self.path.open("rb") as file:
+                raw = rawpy.imread(file)
+            raw.unpack()
+        except (rawpy.LibRawFileUnsupportedError, rawpy.NotSupportedError):
+            raise self.refusal(
+                "is of no camera and compression that LibRaw supports; upgrade rawpy, or convert it to DNG"
+            ) from None
+        return raw
+
     def read(self, index: int) -> Stored:
-        with self.path.open("rb") as file, rawpy.imread(file) as raw:
+        with self._opened() as raw:
             check_size(self.path, raw.sizes.raw_height, raw.sizes.raw_width)
             if raw.raw_type != rawpy.RawType.Flat or raw.raw_pattern is None:
-                raise self.refusal("is not a mosaic, so there is nothing to restore; develop it with a raw converter")
+                raise self.refusal("is already demosaicked, or never was a mosaic; develop it with a raw converter")
             pixels, (rows, columns) = raw.raw_image_visible.copy(), raw.raw_pattern.shape
             sites, names = raw.raw_colors_visible[:rows, :columns], raw.color_desc.decode()
             mono = raw.num_colors == 1
             sites = np.zeros_like(sites) if mono else sites
             tile = ["".join(names[i] for i in row) for row in sites]
-            tables = mono_tables() if mono else colour_tables(tile) if set("".join(tile)) == set("RGB") else {}
             black = np.array(raw.black_level_per_channel, float)[sites]
+            if mono or set("".join(tile)) == set("RGB"):
+                tables = mono_tables() if mono else colour_tables(tile)
+                gains = np.array(raw.camera_whitebalance[:3])
+                tables["color"] = {} if mono else _colour(gains, raw.rgb_xyz_matrix[:3])
+            else:
+                tables = four_colour_tables(tile, names, raw.rgb_xyz_matrix, np.array(raw.camera_whitebalance))
             tables["levels"] = {"black": float(black.max()), "white": float(raw.white_level)}
-            tables["color"] = {} if mono else _colour(np.array(raw.camera_whitebalance[:3]), raw.rgb_xyz_matrix[:3])
-            if raw.num_colors == 3 and "matrix" not in tables["color"]:
+            if not mono and (tops := _saturation(raw, names, float(black.max()))):
+                tables["levels"]["saturation"] = tops
+            if raw.num_colors == 3 and "matrix" not in tables.setdefault("color", {}):
                 tables["color"] |= _hidden_matrix(raw)
+            exif = read_exif(self.path) | _exif(raw)
             notes = () if raw.sizes.pixel_aspect == 1 else ("its pixels are not square, and are left as they are",)
             orientation = _ORIENTATIONS.get(raw.sizes.flip, 1)
-        return Stored(pixels[None], tables, black=cover(black, pixels.shape), orientation=orientation, notes=notes)
+        black = cover(black, pixels.shape)
+        return Stored(pixels[None], tables, black=black, orientation=orientation, notes=notes, exif=exif)
+
+
+def _saturation(raw: rawpy.RawPy, names: str, black: float) -> dict[str, float]:
+    """The levels up to which the maker vouches for each filter, where they lie under white."""
+    tops = {}
+    for name, level in zip(names[: raw.num_colors], raw.camera_white_level_per_channel or (), strict=False):
+        if (black + raw.white_level) / 2 < level < raw.white_level:
+            tops[name] = float(level)
+    return tops
+
+
+def _exif(raw: rawpy.RawPy) -> Exif:
+    """Older releases of rawpy do not hand these out."""
+    if (other := getattr(raw, "other", None)) is None:
+        return {}
+    facts = {"ExposureTime": other.shutter_speed, "ISOSpeedRatings": round(other.iso_speed)}
+    facts |= {"FNumber": round(other.aperture, 1), "FocalLength": other.focal_length}
+    dated = other.timestamp is not None and other.timestamp.year > 1970
+    facts |= {"DateTimeOriginal": other.timestamp.strftime("%Y:%m:%d %H:%M:%S")} if dated else {}
+    return {name: value for name, value in facts.items() if value}
+
+
+def four_colour_tables(tile: list[str], names: str, to_camera: np.ndarray, gains: np.ndarray) -> dict[str, Any]:
+    """The tables of a sensor with filters such as CMYG or RGBE. Its bands are linear sRGB; empty without a matrix.
+
+    Args:
+        names: the filters, in the order of the rows of `to_camera`, which is from XYZ, and of the white's `gains`.
+    """
+    responses = to_camera[: len(names)] @ SRGB_TO_XYZ
+    if len(set(names)) != len(names) or np.linalg.matrix_rank(responses) < 3:
+        return {}
+    responses = responses / responses.sum(1).max()
+    tables = colour_tables(tile)
+    tables["cfa"]["filters"] = dict(zip(names, responses.round(5).tolist(), strict=True))
+    if (gains[: len(names)] > 0).all() and np.ptp(gains[: len(names)]) > 0:
+        light = np.linalg.lstsq(responses, 1 / gains[: len(names)], rcond=None)[0]
+        tables |= {"color": {"white_balance": (light[1] / light).round(4).tolist()}} if (light > 0).all() else {}
+    return tables
 
 
 def cover(pattern: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

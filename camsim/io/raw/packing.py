@@ -6,6 +6,11 @@ from functools import cache
 
 import numpy as np
 
+from camsim.io.raw import pisp
+
+#: The packings whose rows end with a whole group.
+WHOLE_GROUPS = ("mipi", "pisp")
+
 
 @dataclass(frozen=True)
 class Group:
@@ -22,6 +27,8 @@ class Group:
 
 @cache
 def group(packing: str, bits: int) -> Group:
+    if packing == "pisp":
+        return Group(8, 8, ())
     pixels = 2 if packing == "gige" else 8 // math.gcd(bits, 8)
     low = bits - 8
 
@@ -47,11 +54,11 @@ def group(packing: str, bits: int) -> Group:
 
 
 def row_bytes(width: int, bits: int, packing: str) -> int:
-    """Bytes that `width` samples take. MIPI completes its last group; the others only their last byte."""
+    """Bytes that `width` samples take. Most packings complete only their last byte."""
     if packing == "none":
         return width if bits == 8 else 2 * width
     form = group(packing, bits)
-    return -(-width // form.pixels) * form.size if packing == "mipi" else -(-width * form.size // form.pixels)
+    return -(-width // form.pixels) * form.size if packing in WHOLE_GROUPS else -(-width * form.size // form.pixels)
 
 
 def row_width(length: int, bits: int, packing: str) -> int:
@@ -59,7 +66,7 @@ def row_width(length: int, bits: int, packing: str) -> int:
     if packing == "none":
         return length if bits == 8 else length // 2
     form = group(packing, bits)
-    return length // form.size * form.pixels if packing == "mipi" else length * form.pixels // form.size
+    return length // form.size * form.pixels if packing in WHOLE_GROUPS else length * form.pixels // form.size
 
 
 def unpack(rows: np.ndarray, width: int, bits: int, packing: str, byte_order: str = "little") -> np.ndarray:
@@ -69,6 +76,8 @@ def unpack(rows: np.ndarray, width: int, bits: int, packing: str, byte_order: st
         return (
             rows if bits == 8 else rows.view("<u2" if byte_order == "little" else ">u2").astype(np.uint16, copy=False)
         )
+    if packing == "pisp":
+        return pisp.decompress(rows)[:, :width]
     form = group(packing, bits)
     rows = np.pad(rows, ((0, 0), (0, -rows.shape[1] % form.size))) if rows.shape[1] % form.size else rows
     planes = np.moveaxis(rows.reshape(len(rows), -1, form.size), 2, 0).astype(np.uint16, order="C")
@@ -84,6 +93,8 @@ def pack(values: np.ndarray, bits: int, packing: str, byte_order: str = "little"
         return np.ascontiguousarray(values, "u1" if bits == 8 else "<u2" if byte_order == "little" else ">u2").view(
             np.uint8
         )
+    if packing == "pisp":
+        return pisp.compress(np.pad(values, ((0, 0), (0, -values.shape[1] % 8)), "edge"))
     form, (height, width) = group(packing, bits), values.shape
     groups = np.pad(values.astype(np.uint16), ((0, 0), (0, -width % form.pixels))).reshape(height, -1, form.pixels)
     rows = np.zeros((*groups.shape[:2], form.size), np.uint8)

@@ -11,7 +11,7 @@ import numpy as np
 from camsim.errors import InputError
 from camsim.io.raw import mending, storage
 from camsim.io.raw.coded import Coded
-from camsim.io.raw.container import Stored
+from camsim.io.raw.container import Container, Stored
 from camsim.io.raw.decoding import settled, unpacked
 from camsim.io.raw.formats import open_container
 from camsim.io.raw.geometry import Frames, frame_in_bytes, frame_in_samples, outer_shape, split_margins
@@ -35,6 +35,8 @@ class RawReader:
             path, bool(layout.offset), None if layout.size is None else outer_shape(layout)
         )
         if not camera and "pixel_format" not in flags and not (self._container and self._container.may_state_tile):
+            if self._container is not None and self._container.count:
+                self._refuse_colour(self._container)
             complete(path, camera)
         self._planes = 1
         self._first_is_high: bool | None = None
@@ -48,6 +50,13 @@ class RawReader:
             self.count = self._container.count + (self._container.fault is not None)
             if self._container.fault is None and self._are_site_planes(self._container.count):
                 self._planes, self.count = self.count, 1
+
+    def _refuse_colour(self, container: Container) -> None:
+        """A picture that is demosaicked already has no tile to ask for."""
+        with reading(self.path):
+            first = container.read(0)
+        if len(first.samples) == 3:
+            self._one_channel(first, str(self.path))
 
     def name(self, index: int) -> str:
         return f"{self.path} (frame {index})" if self.count > 1 else str(self.path)
@@ -82,7 +91,7 @@ class RawReader:
                 file = file.changed(name, corrections={"shading": shading})
             else:
                 notes.append("the file's gain maps are not applied, since the camera has its own shading or knees")
-        frame = Coded(pixels, knees, file, orientation=1 if stored is None else stored.orientation)
+        frame = Coded(pixels, knees, file, (), *(() if stored is None else (stored.orientation, stored.exif)))
         return replace(frame, notes=(*notes, *filled, *assumed, *check_levels(frame, name, own_levels)))
 
     def samples(self, index: int) -> tuple[Stored | None, Statement, np.ndarray, list[np.ndarray], list[str]]:
@@ -196,4 +205,5 @@ class RawReader:
             if len(planes) == 4
             else "pass the raw frame"
         )
-        raise InputError(f"{name}: has {len(planes)} different channels, so it is not a mosaic; {fix}")
+        kind = "is already demosaicked, and not a mosaic" if len(planes) == 3 else "is not a mosaic"
+        raise InputError(f"{name}: has {len(planes)} different channels, so it {kind}; {fix}")

@@ -13,7 +13,7 @@ from camsim.io.pictures import images
 from camsim.io.raw.coded import linear_values
 from camsim.io.raw.geometry import check_depth, outer_shape
 from camsim.io.raw.merge import merge
-from camsim.io.raw.packing import group, pack, row_bytes
+from camsim.io.raw.packing import WHOLE_GROUPS, group, pack, row_bytes
 from camsim.model.camera import Camera
 from camsim.model.schema import LevelsTable, RawLayout
 
@@ -68,7 +68,7 @@ def dump_bytes(codes: np.ndarray, layout: RawLayout, name: object) -> bytes:
     samples = np.pad(codes.astype(np.uint16), margins)
     if packing == "none" and bits > 8 and layout.bit_align == "high":
         samples <<= 16 - bits
-    if layout.stride is None and packing not in ("none", "mipi") and width % group(packing, bits).pixels:
+    if layout.stride is None and packing not in ("none", *WHOLE_GROUPS) and width % group(packing, bits).pixels:
         samples = samples.reshape(1, -1)  # GenICam's rows run on within a byte
     data = pack(samples, bits, packing, layout.byte_order)
     frame = np.pad(data, ((0, 0), (0, layout.stride - needed if layout.stride else 0))).tobytes()

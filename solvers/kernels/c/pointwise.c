@@ -159,9 +159,32 @@ void energy(const Step *step) {
 
 size_t energy_scratch(const Stage *stage) { return (size_t)(ENERGY_RUN + 2 * round_up(stage->channels, LANES)); }
 
+enum { RUN = 256, ENTRIES = 1 << 16 };
+
+// Only a colour's highest and lowest channels go through the table. See `with_hue` in `finishing.py`.
+static void write_with_hue(float linear[3][RUN], int32_t places[3][RUN], const uint8_t *restrict table, float floor,
+                           ptrdiff_t length, uint8_t *restrict out) {
+    int32_t ends[2][RUN];
+    float codes[2][RUN];
+    for (ptrdiff_t x = 0; x < length; x++) {
+        int32_t r = places[0][x], g = places[1][x], b = places[2][x], low = r < g ? r : g, high = r < g ? g : r;
+        ends[0][x] = low < b ? low : b;
+        ends[1][x] = high < b ? b : high;
+    }
+    for (ptrdiff_t x = 0; x < length; x++) codes[0][x] = table[ends[0][x]], codes[1][x] = table[ends[1][x]];
+    for (ptrdiff_t x = 0; x < length; x++) {
+        float r = sqrtf(linear[0][x] + floor), g = sqrtf(linear[1][x] + floor);
+        float b = sqrtf(linear[2][x] + floor), lowest = smaller(smaller(r, g), b), start = codes[0][x] + 0.5f;
+        float slope = (codes[1][x] - codes[0][x]) / (larger(larger(r, g), b) - lowest + 1e-7f);
+        out[3 * x] = (uint8_t)(int32_t)(start + slope * (r - lowest));
+        out[3 * x + 1] = (uint8_t)(int32_t)(start + slope * (g - lowest));
+        out[3 * x + 2] = (uint8_t)(int32_t)(start + slope * (b - lowest));
+    }
+}
+
 // Linear planes to 8-bit pixels. Each sample has 3 gains and a 3x3 matrix in `weights`, and its own table of codes.
+// A `constant` above zero asks to keep hues.
 void develop(const Step *step) {
-    enum { RUN = 256, ENTRIES = 1 << 16 };
     const Stage *stage = step->stage;
     const float *gains = stage->weights + 12 * step->sample, *matrix = gains + 3;
     const uint8_t *restrict table = stage->table + (ptrdiff_t)step->sample * ENTRIES;
@@ -169,7 +192,7 @@ void develop(const Step *step) {
     const int channels = stage->channels;
     for (ptrdiff_t start = 0; start < stage->width; start += RUN) {
         ptrdiff_t length = least(RUN, stage->width - start);
-        float balanced[3][RUN];
+        float balanced[3][RUN], linear[3][RUN];
         int32_t places[3][RUN];
         for (int c = 0; c < channels; c++) {
             const float *in = step->in[0][0] + c * step->from[0].channel + start;
@@ -182,7 +205,13 @@ void develop(const Step *step) {
                                             : m[0] * balanced[0][x] + m[1] * balanced[1][x] + m[2] * balanced[2][x];
                 // Written so that a value which is no number counts as black.
                 places[c][x] = (int32_t)(mixed > 0 ? smaller(mixed * ENTRIES, ENTRIES - 1) : 0);
+                linear[c][x] = mixed > 0 ? mixed : 0;
             }
+        }
+        if (stage->constant > 0) {
+            write_with_hue(linear, places, table, stage->constant, length, out);
+            out += 3 * length;
+            continue;
         }
         for (ptrdiff_t x = 0; x < length; x++) {
             *out++ = table[places[0][x]];

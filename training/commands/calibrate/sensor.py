@@ -15,7 +15,7 @@ def noise(
     layout: Layout | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Fit the black level, noise, defective pixels and shading.
+    """Fit the black level, noise, dark image, defective pixels and shading.
 
     Args:
         dark: files or folders of frames taken with the lens capped.
@@ -31,7 +31,7 @@ def noise(
     from training import calibration
 
     check_output(output, overwrite, camera)
-    known = None if camera is None else Camera.load(camera)
+    known = None if camera is None else Camera.load(camera).replace(corrections={"dark": None})
     if known is not None and known.file.levels is not None:
         known = known.replace(levels={"black": 0})  # a wrong one would have the dark frames refused
     flats, lit = read_frames(find_files(flat, RAW_SUFFIXES)[0], known, layout, every=True) if flat else ([], known)

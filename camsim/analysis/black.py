@@ -1,0 +1,66 @@
+"""The black level as a frame shows it: where the filters' darkest values meet."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+# About how many cells are looked at, and the fewest that tell anything.
+_CELLS, _FEWEST_CELLS = 40_000, 400
+# The shares of the darkest cells that are tried in turn. More of them bear more noise, but hold more colours.
+_SHARES = (0.05, 0.1, 0.2, 0.4)
+# They are averaged in this many groups, by brightness.
+_GROUPS = 8
+# A share will do once the estimate's error is under this part of the range of levels that it spans.
+_CERTAIN = 0.25
+
+
+@dataclass(frozen=True)
+class Shadows:
+    """What a frame's darkest parts say, in its own units.
+
+    Attributes:
+        darkest: the level of the darkest filter there, without its noise. Black cannot be higher.
+        black: where the filters would read alike, if they approach each other clearly; else None.
+        error: the standard error of that.
+    """
+
+    darkest: float
+    black: float | None = None
+    error: float = math.inf
+
+
+def find_black(pixels: np.ndarray, period: tuple[int, int]) -> Shadows | None:
+    """None if the frame is too small.
+
+    Any light gives the filters different values, also flare and haze, and their differences grow in step with it.
+    So the line through the shadows' levels, against those differences, has the black level where they vanish.
+    """
+    (rows, columns), sites = period, math.prod(period)
+    side = 2 * max(1, min(round(math.sqrt(pixels.size / sites / _CELLS) / 2), 3))
+    down, across = pixels.shape[0] // (side * rows), pixels.shape[1] // (side * columns)
+    if down * across < _FEWEST_CELLS:
+        return None
+    step = max(1, round(math.sqrt(down * across / _CELLS)))
+    tiles = pixels[: down * side * rows, : across * side * columns].reshape(down, side, rows, across, side, columns)
+    tiles = tiles[::step, :, :, ::step].transpose(0, 3, 1, 4, 2, 5).reshape(-1, side, side, sites).astype(np.float32)
+    # Half of a cell's tiles rank it, and the others measure it. Otherwise the darkest would be those of lowest noise.
+    ranking = np.add.outer(np.arange(side), np.arange(side)) % 2 == 0
+    halves = [tiles[:, half].mean(1) for half in (ranking, ~ranking)]
+    cells = np.concatenate(halves[::-1])[np.argsort(np.concatenate(halves).mean(1), kind="stable")].astype(float)
+    fewest = cells[: max(50, len(cells) // 200)]
+    darkest = float((fewest.mean(0) + fewest.std(0) / math.sqrt(len(fewest))).min())
+    for share in _SHARES if sites > 1 else ():
+        groups = np.array([part.mean(0) for part in np.array_split(cells[: int(share * len(cells))], _GROUPS)])
+        levels = groups.mean(1)
+        differences = groups - levels[:, None]
+        apart = differences @ differences.mean(0)
+        if not np.ptp(apart) > 0 or not np.ptp(levels) > 0:
+            continue
+        (slope, offset), covariance = np.polyfit(levels - levels.mean(), apart, 1, cov=True)
+        if slope > 0:
+            reach = offset / slope
+            error = math.sqrt(covariance[1, 1] + reach**2 * covariance[0, 0]) / slope
+            if error < _CERTAIN * np.ptp(levels):
+                return Shadows(darkest, min(float(levels.mean() - reach), darkest), error)
+    return Shadows(darkest)
