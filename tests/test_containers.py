@@ -23,7 +23,9 @@ from camsim.model.schema import RawLayout
 from helpers import camera
 
 MONO = camera("mono", levels={"white": 4095})
-PACKINGS = [(packing, bits) for packing, depths in DEPTHS.items() for bits in depths]
+PACKINGS = [
+    (packing, bits) for packing, depths in DEPTHS.items() for bits in depths if packing != "pisp"
+]  # which is lossy
 
 
 def frames(count=3, height=16, width=24, seed=0):

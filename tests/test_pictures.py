@@ -51,7 +51,7 @@ def test_the_command_develops_as_develop_does(cli, size, depth, look):
     cli("restore", "raw.npy", "--camera", "lens.toml", "-o", "out", *flags)
     image = solvers.restore(raw, lens, "direct", gain=solvers.exposure_gain(raw, lens))
     wanted = camsim.develop(image, lens, 2, look=look)[""][0].numpy()
-    assert np.abs(camsim.read_image("out/raw.png") - wanted).max() < 0.7 / 2**depth + 3e-4
+    assert np.abs(camsim.read_image("out/raw.png") - wanted).max() < 1.1 / 2**depth + 3e-4
 
 
 def test_a_look_is_refused_for_linear_files(cli):

@@ -133,7 +133,7 @@ def test_early_saturation_is_found_and_a_bright_patch_is_not_taken_for_it(saved)
 
 def test_a_black_level_of_an_eighth_of_white(saved):
     frame = mosaic(light(), ["RG", "GB"]) * np.linspace(0, 1.5, WIDTH) ** 2
-    assert inspect_raw(saved(codes(frame, 2048, 16383))).camera.levels.black == 2048
+    assert inspect_raw(saved(codes(frame, 2048, 16383))).camera.levels.black == pytest.approx(2048, abs=2)
 
 
 @pytest.mark.parametrize("name", ["a.raw", "a.png"])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 # About how many cells are looked at, and the fewest that tell anything.
-_CELLS, _FEWEST_CELLS = 40_000, 400
+_CELLS, _FEWEST_CELLS = 40_000, 200
 # The shares of the darkest cells that are tried in turn. More of them bear more noise, but hold more colours.
 _SHARES = (0.05, 0.1, 0.2, 0.4)
 # They are averaged in this many groups, by brightness.

@@ -154,7 +154,7 @@ def _read(path: Path, flags: dict[str, Any]) -> _Draft:
         draft,
         layout,
         known,
-        None if said.largest == 65535 else said.largest,
+        None if said.largest == 65535 and said.layout.packing == "none" else said.largest,
         stored.bits if stored else None,
         margins,
         stored is None,
@@ -245,13 +245,17 @@ def _black(draft: _Draft, margins: list[np.ndarray], white: float) -> float:
         draft.facts["darkest values"] = f"{floor:g}, too bright to tell black from, so it is taken as 0"
         draft.doubts.append("nothing in the frame is dark: measure the black level with `camsim calibrate noise`")
         return 0
+    if white <= 1:
+        draft.facts["darkest values"] = f"{floor:.3g}; floats from 0 to 1 have black at 0"
+        return 0
     # Any usual tile's filters repeat within 4x4 or 6x6 pixels, and a wrong period only shows fewer differences.
     tried = [found for side in (2, 4, 6) if (found := find_black(draft.pixels, (side, side)))]
     meeting = next((found.black for found in tried if found.black is not None), None)
     darkest = tried[0].darkest if tried else floor
-    black = max(darkest if meeting is None or meeting < -0.01 * white else meeting, 0)
-    black = round(black, 1 if white > 1 else 4)
-    how = "so black is taken as that" if black >= darkest - 0.1 else "and the filters meet at the black level"
+    meets = meeting is not None and meeting > -0.01 * white
+    # No converter gives up more than an eighth of its range.
+    black = round(min(max(meeting if meeting is not None and meets else darkest, 0), (white + 1) / 8), 1)
+    how = "and the filters meet at the black level" if meets else "so the black level is at most"
     draft.facts["darkest values"] = f"{darkest:.4g}, {how}, {black:g}"
     draft.doubts.append("the black level is an estimate: measure it with `camsim calibrate noise`")
     return black

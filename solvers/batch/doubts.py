@@ -18,7 +18,7 @@ _UNEXPLAINED = 0.15
 _NO_IR = 0.15
 # A frame is far off grey if its balanced colours differ by the first factor, and near grey within the second.
 _FAR_OFF_GREY, _NEAR_GREY = 4.0, 1.8
-# Nothing is told of a frame that is darker than this, or has more than this share of clipped pixels.
+# Little can be told of a frame that is darker than this, or has more than this share of clipped pixels.
 _DARK, _CLIPPED = 0.01, 0.1
 # A finding is told from this many standard errors.
 _SURE = 4
@@ -33,7 +33,7 @@ def doubts(raw: Tensor, frame: Coded) -> tuple[str, ...]:
     """`raw` is the frame from 0 to 1, (1, 1, H, W)."""
     pixels = raw[0, 0].numpy()
     if pixels[::3, ::3].mean() < _DARK or (pixels[::3, ::3] >= SATURATED * frame.camera.clip.high).mean() > _CLIPPED:
-        return ()
+        return tuple(_about_dark(pixels, frame))
     rows, columns = len(frame.camera.tile), len(frame.camera.tile[0])
     means = np.array([[pixels[y::rows, x::columns].mean() for x in range(columns)] for y in range(rows)])
     colour = _about_black(pixels, means, frame) or _about_phase(means, frame) or _about_filters(means.ravel(), frame)

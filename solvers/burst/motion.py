@@ -135,7 +135,8 @@ def _is_same_view(other: Tensor, first: Tensor) -> Tensor:
     size, difference = (max(1, first.shape[2] // _CELL), max(1, first.shape[3] // _CELL)), other - first
     cells, offsets, energy = _cell_means(torch.cat([first, difference, difference.square()], 1), size)[0]
     # Neighbouring grey pixels share their noise, so a cell holds only about this many independent ones.
-    noise = _median(energy - offsets.square()) / (_CELL / 2) ** 2
+    # It is read from the quieter cells, since in other views the detail differs too.
+    noise = 1.5 * (energy - offsets.square()).flatten().sort().values[cells.numel() // 8] / (_CELL / 2) ** 2
     contrast = _median((cells - _median(cells)).square())
     return _median(offsets.square()) <= _OUTLIER * noise + _UNLIKE * contrast + (0.02 * cells.mean()) ** 2 + 1e-12
 

@@ -132,6 +132,9 @@ def calibrate_psf(
     scores = {
         "lens": dict(zip(camera.bands, fit.defocus.tolist(), strict=True)) | terms | {"misfit / noise": fit.misfit}
     }
+    if model != "grid" and (shift := _lateral_colour(first, measured, size, camera)) is not None:
+        choices[model] |= {"lateral": {"shift": shift}}
+        notes.append(f"the bands lie up to {np.ptp(shift):.2g} pixels apart in the corners, which will be undone")
     if distances is not None:
         rate, misses = _defocus_rate(np.array(distances), fit.poses[:, 0].numpy())
         choices["lens"] |= {"distance": distances[0], "defocus_rate": rounded([rate], 4)[0]}
@@ -152,6 +155,22 @@ def calibrate_psf(
     if camera.file.optics.f_number is not None:
         notes.append("the measured blur includes diffraction, so f_number was removed; `compare` needs it put back")
     return Result(sharp.replace(optics=choices[model]), scores, figure, notes)
+
+
+def _lateral_colour(
+    cells: list[Cell], kernels: list[np.ndarray], size: tuple[int, int], camera: Camera
+) -> list[list[float]] | None:
+    """How far out each band's kernels lie from green's in the corners; None if that is too little to see."""
+    taps = np.stack(kernels[: len(cells)])
+    steps = np.arange(taps.shape[-1]) - taps.shape[-1] // 2
+    middles = np.stack([taps.sum(3) @ steps, taps.sum(2) @ steps], 2) / taps.sum((2, 3))[..., None]
+    places = (np.array([cell.centre for cell in cells]) - np.divide(size, 2)) / (np.hypot(*size) / 2)
+    places = places - places.mean(0)
+    if (places**2).sum() < 1:  # too few cells lie far out
+        return None
+    outward = np.einsum("cbi,ci->b", middles, places) / (places**2).sum()
+    outward -= outward[(camera.band_order() or [0, len(outward) // 2])[1]]
+    return outward.round(3)[:, None].tolist() if np.abs(outward).max() > _LEAST_ABERRATION else None
 
 
 def _defocus_rate(distances: np.ndarray, defocus: np.ndarray) -> tuple[float, float]:

@@ -97,14 +97,18 @@ def looks_packed(rows: np.ndarray) -> tuple[str, int] | None:
     """The packing and depth of bytes that are far smoother so than as 8-bit samples."""
     middle = _middle(rows)
     enough = len(middle) >= _FEWEST_ROWS and middle.shape[1] >= _FEWEST_BYTES
-    # Packed samples come in groups of 3, 4, 5 or 7 bytes, and 420 is a whole number of each.
-    change = _change_down(middle) if enough else np.zeros(420)
-    phases = [change[: len(change) // size * size].reshape(-1, size).mean(0) for size in (3, 4, 5, 7)]
+    # Packed samples come in groups of 3, 5 or 7 bytes, and 105 is a whole number of each.
+    change = _change_down(middle) if enough else np.zeros(105)
+    phases = [change[: len(change) // size * size].reshape(-1, size).mean(0) for size in (3, 5, 7)]
     # The quick test, which most frames pass.
-    if not any(phase.max() > _UNEVEN * phase.min() + _UNEVEN_CODES for phase in phases):
+    # The Pi 5's words begin with two bits that like rows mostly share.
+    steady = [((middle[2:, at::4] ^ middle[:-2, at::4]) & 3 == 0).mean() for at in (0, 2)] if enough else [0, 0]
+    if steady[0] <= 1.5 * steady[1] and not any(each.max() > _UNEVEN * each.min() + _UNEVEN_CODES for each in phases):
         return None
     errors = packing_errors(rows)
     best = min(errors, key=errors.__getitem__)
+    if best[0] == "pisp" and is_two_bytes(rows):  # idle low bits pass for its finest steps
+        return None
     return best if errors[best] < _PACKED_SMOOTHER * errors["none", 8] else None
 
 
