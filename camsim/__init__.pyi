@@ -38,8 +38,10 @@ from .model.sensor import Crosstalk as Crosstalk
 from .model.sensor import Mosaic as Mosaic
 from .model.sensor import Quantize as Quantize
 from .model.stack import CameraStack as CameraStack
+from .model.stereo import Measurement as Measurement
 from .model.stereo import StereoRig as StereoRig
 from .model.stereo import warp as warp
+from .rendering.developing import Develop as Develop
 from .rendering.developing import develop as develop
 from .rendering.polarisation import Polarisation as Polarisation
 from .rendering.polarisation import polarisation as polarisation

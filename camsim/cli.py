@@ -50,6 +50,7 @@ _GROUPS = {
                 "Blur across the field and a lens model, from frames of the target.",
             ),
             "lens": ("training.commands.calibrate.optics", "Blur, f-number and fall-off, from a Zemax or CODE V file."),
+            "blur": ("training.commands.calibrate.optics", "The lens's blur and MTF, from ordinary frames."),
             "defocus": ("training.commands.calibrate.optics", "The IR band's extra defocus, from an ordinary frame."),
         },
     ),

@@ -48,3 +48,10 @@ def needs_extra(extra: str, purpose: str) -> Iterator[None]:
         raise InputError(
             f"{purpose} needs {error.name or 'a further package'}; add camsim's extra, as in pip install '.[{extra}]'"
         ) from None
+
+
+def check_tensor(value: object, name: str) -> None:
+    """Refuse an array, or anything else that is no tensor."""
+    if not hasattr(value, "requires_grad"):
+        fix = "pass torch.from_numpy(array).float()" if hasattr(value, "ndim") else "pass a tensor"
+        raise InputError(f"{name} is of type {type(value).__name__}; {fix}, shaped (N, channels, H, W)")

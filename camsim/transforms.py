@@ -1,11 +1,16 @@
 """Working under `torch.func` (vmap, grad, jacrev), whose tensors must not outlive it or be overwritten."""
 
+import copy
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from itertools import chain
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+
+Things = TypeVar("Things")
 
 
 def is_transformed() -> bool:
@@ -29,9 +34,21 @@ def is_differentiated(*tensors: Tensor | float) -> bool:
     return needed or is_transformed()
 
 
+def tensors_in(module: nn.Module) -> Iterator[Tensor]:
+    """Its parameters and buffers, and tensors that are plain attributes, as a `Noise` may have."""
+    plain = (value for part in module.modules() for value in vars(part).values() if isinstance(value, Tensor))
+    return chain(module.parameters(), module.buffers(), () if torch.compiler.is_compiling() else plain)
+
+
+def detached_copy(things: Things, modules: Sequence[nn.Module]) -> Things:
+    """A deep copy, in which those tensors of `modules` that came from elsewhere keep only their values."""
+    foreign = [t for module in modules for t in tensors_in(module) if not isinstance(t, nn.Parameter)]
+    return copy.deepcopy(things, {id(t): t.detach().clone() for t in foreign if t.requires_grad})
+
+
 def is_learning(module: nn.Module) -> bool:
     """Whether autograd or `torch.func` follows any of the module's tensors."""
-    tensors = chain(module.parameters(), module.buffers())
+    tensors = tensors_in(module)
     if is_transformed():
         return any(is_wrapped(t) or (t.requires_grad and torch.is_grad_enabled()) for t in tensors)
     return torch.is_grad_enabled() and any(t.requires_grad for t in tensors)

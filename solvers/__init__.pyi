@@ -7,6 +7,7 @@ from .comparison.compare import Comparison as Comparison
 from .comparison.compare import compare as compare
 from .core.exact import ExactSolve as ExactSolve
 from .core.exact import expected_error as expected_error
+from .core.exact import negative_log_likelihood as negative_log_likelihood
 from .core.posterior import PosteriorSolve as PosteriorSolve
 from .core.problem import Problem as Problem
 from .core.solver import Solver as Solver

@@ -1,6 +1,7 @@
 """camsim's cameras in deepinv, and deepinv's denoisers in camsim. Both need the `deepinv` extra."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
 from inspect import signature
 from typing import Any
@@ -8,11 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from camsim.containers import module_list
 from camsim.errors import InputError, needs_extra
 from camsim.model.camera import Camera
+from camsim.model.noise import Noise
+from camsim.model.optics import KernelBlur
+from camsim.model.stereo import Measurement
 from solvers.core.borders import extend
 from solvers.core.constants import Constants, Size
 from solvers.core.exact import ExactSolve
+from solvers.core.joint import Linear, Others, Term
 from solvers.core.problem import Problem, problem_of
 from solvers.core.solver import Solver
 from solvers.kit.steps import Memory, Prior, Step
@@ -22,11 +28,15 @@ from solvers.restoration import bind
 _KEPT = 16
 # The step size that stands for the pseudo-inverse.
 _UNBOUNDED = 1e8
+# Likewise where conjugate gradients must still converge.
+_WIDE = 1e3
+# deepinv's keywords that are no part of a physics. Most tune its iterative solvers, which an exact solve replaces.
+_NO_PARAMETERS = {"seed", "solver", "max_iter", "min_iter", "tol", "verbose", "init", "parallel_dim"}
 # Pixels by which `pad` extends a frame on each side.
 _MARGIN = 12
 
 
-def deepinv_physics(camera: Camera) -> Any:
+def deepinv_physics(camera: Camera | Sequence[Camera | Measurement]) -> Any:
     """The camera as a `deepinv.physics.LinearPhysics`, whose `prox_l2` and `A_dagger` are one exact solve each.
 
     `A` is the blur, crosstalk and mosaic, from (N, bands, H, W) to (N, 1, H, W), and calling the physics adds the
@@ -34,14 +44,21 @@ def deepinv_physics(camera: Camera) -> Any:
     be whole tiles. So give a real frame to `physics.pad`, and the result to `physics.crop` with the frame's size.
 
     Gradients reach the camera, the data and `gamma`, which may be a number, or a tensor with one for each sample.
+
+    Of deepinv's own parameters, `sigma=` puts Gaussian noise in place of the camera's, and `filter=` puts that kernel
+    in place of its blur. Both last, as they do in deepinv. Any other is refused.
+
+    With a list, as `restore` takes for several frames, measurements are a `TensorList`, and steps are solved by
+    conjugate gradients. Pixels that a further frame does not see are masked to zero.
     """
+    camera, *others = camera if isinstance(camera, list | tuple) else [camera]
     if not isinstance(camera, Camera):
         raise InputError("this takes one camera, not a stack; make a physics for each")
     if camera._varies or camera.optics.oversample > 1 or camera.shading is not None:
         raise InputError(
             "an exact step needs uniform blur, no oversampling and no shading; remove those from the camera"
         )
-    return _physics_class()(camera)
+    return _physics_class()(camera, [each if isinstance(each, Measurement) else Measurement(each) for each in others])
 
 
 @cache
@@ -50,61 +67,131 @@ def _physics_class() -> type:
         from deepinv.physics import LinearPhysics, NoiseModel
 
     class CameraNoise(NoiseModel):
-        def __init__(self, camera: Camera) -> None:
+        def __init__(self, camera: Camera, others: Sequence[Measurement]) -> None:
             super().__init__()
-            self.camera = camera
+            self.takers, self.stated = nn.ModuleList([camera, *(each.camera for each in others)]), [None]
 
         @property
         def sigma(self) -> Tensor:
             """The standard deviation at a tenth of full scale, for algorithms that take the noise for uniform."""
-            return torch.as_tensor(self.camera.noise.variance(0.1) + self.camera.rounding_variance).sqrt()
+            camera: Any = self.takers[0]
+            own = (camera.noise.variance(0.1) + camera.rounding_variance) ** 0.5
+            return torch.as_tensor(own if self.stated[0] is None else self.stated[0])
 
-        def forward(self, x: Tensor, seed: int | None = None, **_: Any) -> Tensor:
-            return self.camera._read(x, None if seed is None else torch.Generator().manual_seed(seed))
+        def update_parameters(self, sigma: Any = None, **_: Any) -> None:
+            self.stated[0] = self.stated[0] if sigma is None else sigma
+
+        def forward(self, x: Any, seed: int | None = None, sigma: Any = None, **_: Any) -> Any:
+            self.update_parameters(sigma)
+            generator, takers = None if seed is None else torch.Generator().manual_seed(seed), list(self.takers)
+            if self.stated[0] is not None:
+                takers = [Noise(read=self.sigma.to(x[0].device).view(-1, *[1] * (self.sigma.numel() > 1) * 3))] * len(
+                    takers
+                )
+            pairs = zip(takers, [x] if isinstance(x, Tensor) else x, strict=True)
+            return _packed([(each._read if isinstance(each, Camera) else each)(y, generator) for each, y in pairs])
 
     class CameraPhysics(_Operator, LinearPhysics):
-        def __init__(self, camera: Camera) -> None:
+        def __init__(self, camera: Camera, others: Sequence[Measurement]) -> None:
             # deepinv 0.3.3 takes no device.
             placed = {"device": camera.device} if "device" in signature(LinearPhysics).parameters else {}
-            LinearPhysics.__init__(self, noise_model=CameraNoise(camera), **placed)
-            self.camera = camera
+            LinearPhysics.__init__(self, noise_model=CameraNoise(camera, others), **placed)
+            self.camera, self.others = camera, module_list(others)
 
     return CameraPhysics
 
 
+def _packed(frames: list[Tensor]) -> Any:
+    from deepinv.utils import TensorList
+
+    return frames[0] if len(frames) == 1 else TensorList(frames)
+
+
 class _Operator:
-    """deepinv's methods, which pass every caller's keywords to every operator. Ours have no use for any."""
+    """deepinv's methods, which pass every caller's keywords to every operator."""
 
     camera: Camera
+    others: Sequence[Measurement]
+    noise_model: Any
 
-    def A(self, x: Tensor, **_: Any) -> Tensor:
-        return self._problem(x[:, :1]).sensor(x)
+    def update_parameters(self, filter: Tensor | None = None, sigma: Any = None, **rest: Any) -> None:
+        if unknown := sorted(key for key, value in rest.items() if value is not None and key not in _NO_PARAMETERS):
+            raise InputError(f"a camera has no parameter {unknown[0]!r}; use sigma= or filter=, or change the camera")
+        self.noise_model.update_parameters(sigma)
+        if filter is None:
+            return
+        bands = len(self.camera.bands)
+        if (
+            filter.ndim != 4
+            or len(filter) != 1
+            or filter.shape[1] not in (1, bands)
+            or filter.shape[2:].numel() % 2 == 0
+        ):
+            raise InputError(
+                f"the filter is {tuple(filter.shape)}; give one for all samples: (1, 1 or {bands}, odd, odd)"
+            )
+        if (filter.detach().sum((2, 3)) - 1).abs().max() > 1e-3:
+            raise InputError("a lens neither adds light nor takes it; scale the filter to sum to 1")
+        self.camera = self.camera._derived(optics=None)
+        self.camera.optics.blurs.append(KernelBlur(filter[0].expand(bands, -1, -1)))
 
-    def A_adjoint(self, y: Tensor, **_: Any) -> Tensor:
-        return self._problem(y).sensor.adjoint(y)
+    update = update_parameters
 
-    def prox_l2(self, z: Tensor | float | None, y: Tensor, gamma: Tensor | float, *_: Any, **__: Any) -> Tensor:
+    def A(self, x: Tensor, **parameters: Any) -> Any:
+        self.update_parameters(**parameters)
+        return _packed([self._problem(x[:, :1]).sensor(x), *(operator(x) for operator in self._further(x))])
+
+    def A_adjoint(self, y: Any, **parameters: Any) -> Tensor:
+        self.update_parameters(**parameters)
+        first, *rest = self._frames(y)
+        image = self._problem(first).sensor.adjoint(first)
+        for operator, frame in zip(self._further(image), rest, strict=True):
+            image = image + torch.func.vjp(operator, torch.zeros_like(image))[1](frame)[0]
+        return image
+
+    def prox_l2(self, z: Tensor | float | None, y: Any, gamma: Tensor | float, *_: Any, **parameters: Any) -> Tensor:
         """The x that minimises gamma / 2 |A x - y|^2 + 1 / 2 |x - z|^2."""
+        self.update_parameters(**parameters)
+        y, *rest = self._frames(y)
         if not isinstance(z, Tensor):
             z = y.new_full((len(y), len(self.camera.bands), *y.shape[2:]), z or 0.0)
-        problem, misfit = self._problem(y), y - self.A(z)
-        constants = problem._constants
+        problem = self._problem(y)
+        constants, misfit = problem._constants, y - problem.sensor(z)
 
         def solve(weight: Tensor | float) -> ExactSolve:
             return _proximal_solve(constants, problem.size, weight)
 
         if isinstance(gamma, Tensor) and gamma.numel() > 1:
+            if rest:
+                raise InputError("several frames take one gamma for all samples; pass a number")
             return z + torch.vmap(lambda frame, own: solve(own)(frame[None])[0])(misfit, gamma.flatten())
         # Keeping a solve means knowing its step size, which for a GPU's tensor would be a read-back.
         if not constants.keeps() or (isinstance(gamma, Tensor) and (gamma.requires_grad or not gamma.is_cpu)):
-            return z + solve(gamma.reshape(()) if isinstance(gamma, Tensor) else gamma)(misfit)
-        with torch.inference_mode(False), torch.no_grad():
-            kept = constants.for_size(_proximal_solves, problem.size)(float(gamma))
-        return z + kept(misfit)
+            exact = solve(gamma.reshape(()) if isinstance(gamma, Tensor) else gamma)
+        else:
+            with torch.inference_mode(False), torch.no_grad():
+                exact = constants.for_size(_proximal_solves, problem.size)(float(gamma))
+        image = z + exact(misfit)
+        if not rest:
+            return image
+        terms = [Term(*pair, Noise(read=1.0), gamma, math.inf) for pair in zip(rest, self._further(z), strict=True)]
+        return image + Others(terms, nn.Identity()).correction(image, nn.Identity(), exact._covariance())
 
-    def A_dagger(self, y: Tensor, *_: Any, **__: Any) -> Tensor:
+    def A_dagger(self, y: Any, *_: Any, **parameters: Any) -> Tensor:
         """The least-norm scene that explains `y`. `solvers.restore` makes a far better start."""
-        return self.prox_l2(None, y, _UNBOUNDED)
+        return self.prox_l2(None, y, _WIDE if len(self.others) else _UNBOUNDED, **parameters)
+
+    def _frames(self, y: Any) -> list[Tensor]:
+        frames = [y] if isinstance(y, Tensor) else list(y)
+        if len(frames) != 1 + len(self.others):
+            raise InputError(f"this physics takes {1 + len(self.others)} frames, not {len(frames)}; pass a TensorList")
+        return frames
+
+    def _further(self, like: Tensor) -> list[Linear]:
+        def masked(operator: Linear, weight: Tensor | float) -> Linear:
+            return lambda scene: weight * operator(scene)
+
+        return [masked(*measurement._linear(like, 1)) for measurement in self.others]
 
     def pad(self, frames: Tensor) -> Tensor:
         """Raw frames, or images, of any size on a larger frame that is smooth where it wraps round."""

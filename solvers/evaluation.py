@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import permutations
@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
-from camsim import metrics
-from camsim.errors import InputError
+from camsim.errors import InputError, check_tensor
 from camsim.imaging.color import decode_srgb, encode_srgb, mix
 from camsim.io.scenes import check_scale, in_band_order
+from camsim.metrics import delta_e_rgb, psnr, ssim
 from camsim.model.bands import stokes_bands
 from camsim.model.camera import Camera
 from camsim.model.optics import baseband
@@ -26,10 +26,15 @@ from camsim.rendering.developing import pick
 from camsim.rendering.polarisation import angle_picture, polarisation, pooled_polarisation
 from camsim.rendering.views import Views, named_bands
 from solvers.methods.foreign import RawFunction, as_solver, name_of
-from solvers.restoration import Method, restore
+from solvers.restoration import Method, restore, with_noise
+from solvers.runtime.frontend import check_camera, check_raw
+from solvers.runtime.virtual import for_scale
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+#: A scene to capture, or a real raw frame with its truth.
+Scene = Tensor | tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True)
@@ -79,7 +84,7 @@ class Evaluation:
 
 @torch.no_grad()
 def evaluate(
-    scenes: Sequence[Tensor] | Mapping[str, Tensor],
+    scenes: Sequence[Scene] | Mapping[str, Scene],
     camera: Camera,
     methods: Method | Sequence[Method] | Mapping[str, Method] = ("sequential", "direct", "full", "auto"),
     *,
@@ -88,11 +93,14 @@ def evaluate(
     seed: int = 0,
     encoded: bool = False,
     progress: Progress | None = None,
+    metrics: Mapping[str, Callable[[Tensor, Tensor], Tensor | float]] | None = None,
+    scale: int = 1,
 ) -> Evaluation:
     """Capture each scene once, restore it by each method, and score the results.
 
     Args:
         scenes: sRGB-encoded (bands, H, W), as `training.read_scenes` gives them; a mapping gives them names.
+            A pair (raw, scene) is a frame that the camera really took, (1, H, W), and its truth.
         camera: captures, and is known to the methods.
         methods: as for `restore`, so any function of `(raw)` or `(raw, camera)` too; a mapping gives them names.
         exposure: a gain on the light. Results are divided by it again before they are scored.
@@ -100,6 +108,8 @@ def evaluate(
         seed: of the noise.
         encoded: capture the encoded values as they are, not linear light, as the demosaicking literature does.
         progress: called with the number of scenes done, and their total.
+        metrics: more scores, by name: functions of the result and the truth, (1, bands, H, W) each, as they are scored.
+        scale: as for `restore`. The scenes' pixels are then so many times finer than the sensor's.
     """
     methods = [methods] if isinstance(methods, str | Path) or callable(methods) else methods
     scenes = scenes if isinstance(scenes, Mapping) else {str(i): scene for i, scene in enumerate(scenes)}
@@ -108,7 +118,7 @@ def evaluate(
     named = dict(methods) if isinstance(methods, Mapping) else _by_name(methods)
     if not scenes or not named:
         raise InputError("there is nothing to evaluate; give at least one scene and one method")
-    generator, device = torch.Generator().manual_seed(seed), camera.device
+    generator, device = torch.Generator().manual_seed(seed), check_camera(camera).device
     scores: dict[str, dict[str, dict[str, float]]] = {method: {} for method in named}
     pictures: dict[str, dict[str, Tensor]] = {}
 
@@ -120,23 +130,42 @@ def evaluate(
         return image.clamp(0, 1) if encoded else encode_srgb(image.clamp(0, 1))
 
     for done, (name, scene) in enumerate(scenes.items(), 1):
+        real, scene = scene if isinstance(scene, tuple | list) else (None, scene)
+        check_tensor(scene, f"scene {name}")
         if scene.ndim != 3 or len(scene) != len(camera.bands):
             raise InputError(f"scene {name} is {tuple(scene.shape)}; pass ({len(camera.bands)}, H, W) for this camera")
         check_scale(scene, f"scene {name}")
         scene = exposure * in_band_order(scene if encoded else decode_srgb(scene), camera)[None].to(device)
-        raw, truth = camera(scene, generator), shown(baseband(scene, camera.optics.oversample))
+        if real is None:
+            known, step = for_scale(camera, scale), for_scale(camera, scale).optics.oversample
+            scene = (
+                scene if scale == 1 else scene[..., : scene.shape[2] // step * step, : scene.shape[3] // step * step]
+            )
+            raw, truth = known(scene, generator), shown(baseband(scene, step // scale))
+        else:
+            check_tensor(real, f"the frame of {name}")
+            raw, truth = real.reshape(1, 1, *real.shape[-2:]).to(device), shown(scene)
+            if [scale * n for n in raw.shape[2:]] != list(scene.shape[2:]):
+                sizes = [f"{each.shape[3]}x{each.shape[2]}" for each in (raw, scene)]
+                raise InputError(
+                    f"{name}: its frame is {sizes[0]} and its truth {sizes[1]}; crop them alike, or set scale"
+                )
+            known = with_noise(raw, check_raw(raw, camera))
         if border < 0 or min(truth.shape[2:]) < 11:
             raise InputError(f"{name}: leaves too little to score inside a border of {border}; use a smaller border")
         for method, solver in named.items():
             start, solver = time.perf_counter(), as_solver(solver, camera) if callable(solver) else solver
             gain = 1 if isinstance(solver, RawFunction) else min(max(1 / exposure, 1), 64)
             with evaluating(solver):
-                image = restore(raw, camera, solver, gain=gain).cpu()
+                image = restore(raw, known, solver, gain=gain, scale=scale).cpu()
             seconds = time.perf_counter() - start
             if image.isnan().any():
                 cause = "gave values that are not numbers; check its priors, or train at a lower rate"
                 warnings.warn(f"{method} on scene {name} {cause}", stacklevel=2)
-            scores[method][name] = _scores(shown(image), truth.cpu(), camera) | {"seconds": seconds}
+            scores[method][name] = _scores(shown(image), truth.cpu(), camera)
+            for key, metric in (metrics or {}).items():
+                scores[method][name][key] = float(torch.as_tensor(metric(shown(image).to(device), truth)).mean())
+            scores[method][name]["seconds"] = seconds
             if done == 1:
                 pictures.setdefault("truth", _pictures(truth.cpu(), camera))
                 pictures[method] = _pictures(shown(image), camera)
@@ -149,6 +178,9 @@ def evaluate(
         f"a border of {border} pixels; scores are means over scenes. PSNR, SSIM and Delta E (CIE 1976) are of the "
         "colour bands, Delta E after the camera's colour matrix. Seconds include preparing the solve."
     )
+    if taken := sum(isinstance(scene, tuple | list) for scene in scenes.values()):
+        protocol += f" Real frames stood in for {taken} of those captures."
+    protocol += f" Results are {scale} times finer than the sensor." * (scale > 1)
     if stokes_bands(camera.bands):
         protocol += " Stokes bands are scored as they are, linear; the degree's error is its root mean square."
     elif "" not in named_bands(camera.bands):
@@ -191,17 +223,15 @@ def _pictures(image: Tensor, camera: Camera) -> dict[str, Tensor]:
 def _scores(image: Tensor, truth: Tensor, camera: Camera) -> dict[str, float]:
     main = named_bands(camera.bands).get("")
     pair = [values if main is None else pick(values, main) for values in (image, truth)]
-    each = {
-        f"PSNR {name}": metrics.psnr(image[:, b : b + 1], truth[:, b : b + 1]) for b, name in enumerate(camera.bands)
-    }
-    overall = metrics.psnr(*pair) if main else torch.stack(list(each.values())).clamp_max(200).mean()
-    scores = {"PSNR": overall, **each, "SSIM": metrics.ssim(*pair)}
+    each = {f"PSNR {name}": psnr(image[:, b : b + 1], truth[:, b : b + 1]) for b, name in enumerate(camera.bands)}
+    overall = psnr(*pair) if main else torch.stack(list(each.values())).clamp_max(200).mean()
+    scores = {"PSNR": overall, **each, "SSIM": ssim(*pair)}
     if stokes_bands(camera.bands):
         degrees = [polarisation(values, camera).degree for values in (image, truth)]
         scores["Degree error"] = (degrees[0] - degrees[1]).square().mean().sqrt()
     if main and len(main) == 3:
         colours = zip(_colour_matrices(camera), pair, strict=True)
-        scores["Delta E"] = metrics.delta_e_rgb(*(mix(matrix, decode_srgb(values)) for matrix, values in colours))
+        scores["Delta E"] = delta_e_rgb(*(mix(matrix, decode_srgb(values)) for matrix, values in colours))
     return {key: float(value.clamp_max(200)) for key, value in scores.items()}
 
 

@@ -15,6 +15,7 @@ from camsim.text import Table
 from camsim.transforms import is_readable, untransformed
 from solvers.methods.direct import Direct
 from solvers.methods.fast import Fast
+from solvers.methods.finer import Finer
 from solvers.methods.full import Full
 from solvers.methods.guided import GuidedNetwork
 from solvers.methods.unrolled import Unrolled
@@ -25,6 +26,7 @@ SHIPPED = Path(__file__).with_name("weights")
 _KINDS: dict[str, Any] = {
     "direct": Direct,
     "fast": Fast,
+    "finer": Finer,
     "full": Full,
     "unrolled": Unrolled,
     "fusion": Unrolled,
@@ -38,7 +40,7 @@ _Small = Annotated[int, Field(ge=0, le=64)]
 class Architecture(Table):
     """What to build. Sizes that are left out take the class's defaults; see `Unrolled` and `UNet`."""
 
-    kind: Literal["direct", "fast", "full", "unrolled", "fusion", "guided", "window"] = "unrolled"
+    kind: Literal["direct", "fast", "full", "unrolled", "fusion", "guided", "window", "finer"] = "unrolled"
     bands: Annotated[int, Field(ge=1, le=64)] = 4
     steps: Annotated[int, Field(ge=1, le=200)] | None = None
     widths: list[Annotated[int, Field(ge=1, le=1024)]] | None = Field(default=None, min_length=1, max_length=5)

@@ -1,20 +1,22 @@
 """`restore` and `prepare`: choose a solver, and bind it to a camera."""
 
-import copy
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from camsim.errors import InputError, suggest
+from camsim.errors import InputError, check_tensor, suggest
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.depth import in_layers
 from camsim.model.gains import gain_steps
 from camsim.model.stack import CameraStack
+from camsim.model.stereo import Measurement, StereoRig
+from camsim.transforms import detached_copy
 from solvers.catalogue import AT_NIGHT, CATALOGUE
 from solvers.catalogue import best_method as best_method
 from solvers.choices import METHODS
@@ -42,8 +44,8 @@ Method = str | Path | Callable[..., Tensor]
 
 
 def restore(
-    raw: Tensor,
-    camera: Camera | CameraStack,
+    raw: Tensor | Sequence[Tensor],
+    camera: Camera | CameraStack | str | Sequence[Camera | Measurement],
     method: Method = "auto",
     *,
     patch: int | None = None,
@@ -51,13 +53,16 @@ def restore(
     denoise: float = 1.0,
     depth: Tensor | None = None,
     shadow_gain: float = 1.0,
+    scale: int = 1,
 ) -> Tensor:
     """Raw frames to sharp, unmixed, full-resolution bands.
 
     Args:
         raw: (N, 1, H, W), 0 at black and 1 at white, with the camera's tile at its top-left pixel. A pixel that
-            is NaN counts as black.
-        camera: the camera that took them, or a `Camera.stack` with one for each. Its noise is taken as given.
+            is NaN counts as black. Or a list of several frames of the same scenes, to be solved as one.
+        camera: the camera that took them, its name or file, or a `Camera.stack` with one for each. Its noise is taken
+            as given. For a list of frames, a list: the camera whose view is wanted, then a camera or a `Measurement`
+            for each further frame.
         method: a name in `METHODS`, a weights file, a `Solver`, or any function of `(raw)` or `(raw, camera)`.
             "auto" is `best_method(camera)`, and logs its choice to the "camsim" logger.
         patch: larger frames are restored in patches of about this side. The default bounds memory.
@@ -70,11 +75,19 @@ def restore(
             restored once for each half pixel of blur between its nearest and its furthest.
         shadow_gain: for a very wide range of light. The shade is solved again, this many times brighter, so that
             bright edges leave no grid in it. That takes twice the time; see `shadow_gain`.
+        scale: up to 4, for a result that is so many times finer. Sensor pixel i is then output pixel `scale * i`.
 
     Returns:
-        (N, bands, H, W) in linear light, not white-balanced or clipped, on `raw`'s device.
+        (N, bands, H, W) in linear light, not white-balanced or clipped, on `raw`'s device. Gradients reach all inputs.
     """
-    settings = Settings(patch, gain, denoise, shadow_gain=shadow_gain)
+    settings = Settings(patch, gain, denoise, shadow_gain=shadow_gain, scale=scale)
+    if isinstance(raw, list | tuple) or isinstance(camera, list | tuple):
+        return _restore_several(raw, camera, method, settings, depth)
+    check_tensor(raw, "raw")
+    raw = cast(Tensor, raw)
+    camera = cast(Camera | CameraStack, as_camera(camera, raw))
+    if depth is not None and scale != 1:
+        raise InputError("a depth map is in the sensor's pixels, and cannot go with a scale; drop one of them")
     if isinstance(camera, CameraStack) and depth is None:
         pairs = zip(camera.cameras, _solvers_for(method, camera, raw, gain), strict=True)
         return StackPlan(camera, [cached_plan(*pair, settings) for pair in pairs])(raw)
@@ -94,14 +107,36 @@ def restore(
     return in_layers(depth, raw, optics, layer)
 
 
+def _restore_several(raws: Any, takers: Any, method: Method, settings: Settings, depth: Tensor | None) -> Tensor:
+    listed = all(isinstance(each, list | tuple) for each in (raws, takers))
+    if not listed or not len(raws) == len(takers) > 0 or not isinstance(takers[0], Camera) or depth is not None:
+        fix = "pass as many cameras or Measurements, with a plain Camera first, such as rig.measurements(disparity)"
+        raise InputError(f"several frames need a list of what took each, and no depth; {fix}")
+    camera = check_raw(raws[0], takers[0])
+    plan = cached_plan(camera, find_solver(method, camera, raws[0], settings.gain), settings)
+    others = [each if isinstance(each, Measurement) else Measurement(each) for each in takers[1:]]
+    return plan.restore_jointly(raws[0], list(zip(raws[1:], others, strict=True))) if others else plan(raws[0])
+
+
+def as_camera(camera: object, like: Tensor | None = None) -> Any:
+    """A camera or a stack as it is, and a preset's name or a file's as its camera, on the device of `like`."""
+    if isinstance(camera, str | Path):
+        return Camera.load(camera).to("cpu" if like is None else like.device)
+    if not isinstance(camera, Camera | CameraStack):
+        fix = "pass rig.measurements(disparity), and both frames" if isinstance(camera, StereoRig) else "pass a Camera"
+        raise InputError(f"the camera is of type {type(camera).__name__}; {fix}")
+    return camera
+
+
 def prepare(
-    camera: Camera | CameraStack,
+    camera: Camera | CameraStack | str,
     method: Method = "auto",
     *,
     patch: int | None = None,
     gain: Gain = 1.0,
     denoise: float = 1.0,
     shadow_gain: float = 1.0,
+    scale: int = 1,
 ) -> nn.Module:
     """A module that restores this camera's frames: `module(raw)` is `restore(raw, camera, method)`.
 
@@ -110,14 +145,17 @@ def prepare(
     can be compiled as one graph, or captured in a CUDA graph. Gradients reach `raw`; for the camera's or the
     solver's, use `restore`. The arguments are those of `restore`.
     """
-    settings = Settings(patch, gain, denoise, shadow_gain=shadow_gain)
+    settings = Settings(patch, gain, denoise, shadow_gain=shadow_gain, scale=scale)
     with torch.inference_mode(False):
+        camera = cast(Camera | CameraStack, as_camera(camera))
         if isinstance(camera, CameraStack):
-            stack, solvers = copy.deepcopy((camera, _solvers_for(method, camera, camera_tensor(camera[0]).data, gain)))
+            stack, solvers = detached_copy(
+                (camera, _solvers_for(method, camera, camera_tensor(camera[0]).data, gain)), [camera]
+            )
             plans = [frozen_plan(*pair, settings) for pair in zip(stack.cameras, solvers, strict=True)]
             return StackPlan(stack, plans).eval()
         solver = find_solver(method, camera, camera_tensor(camera).data, gain)
-        return frozen_plan(*copy.deepcopy((camera, solver)), settings)
+        return frozen_plan(*detached_copy((camera, solver), [camera]), settings)
 
 
 def frozen_plan(camera: Camera, solver: Solver, settings: Settings) -> Plan:
@@ -146,7 +184,7 @@ def with_noise(raw: Tensor, camera: Camera) -> Camera:
 
     Estimates are rounded to steps of about 20% in variance, so that like frames share one prepared solve.
     """
-    if camera.file.states_noise():
+    if check_raw(raw, camera).file.states_noise():
         return camera
     # Imported late: SciPy takes longer to load than a first frame takes to restore.
     from camsim.analysis.statistics import estimate_noise, is_cut
@@ -159,12 +197,13 @@ def with_noise(raw: Tensor, camera: Camera) -> Camera:
         return 2 ** (round(4 * math.log2(variance)) / 4) if variance > 1e-12 else 0.0
 
     read = math.sqrt(rounded(read**2 - camera.rounding_variance))
-    return camera.replace(noise={"shot": rounded(shot), "read": read, "cut": bool(cut)})
+    return camera._derived(noise={"shot": rounded(shot), "read": read, "cut": bool(cut)})
 
 
 @torch.no_grad()
 def exposure_gain(raw: Tensor, camera: Camera) -> float:
     """The power of two that brings a dark frame to a normal exposure; 1 for any other. It reads `raw` back."""
+    check_raw(raw, camera)
     level = float(
         finite(raw).mean() / camera.linear_model().weights.sum(2).div(camera.crosstalk.matrix().sum(1).max()).mean()
     )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from camsim.errors import InputError
 from camsim.model.camera import Camera
-from solvers.core.exact import surprise
+from solvers.core.exact import negative_log_likelihood
 from solvers.core.posterior import PosteriorSolve
 from solvers.core.problem import Problem
 from solvers.core.system import Spectrum
@@ -90,5 +90,7 @@ def _fitted(problem: Problem, camera: Camera, variance: Tensor) -> Spectrum:
     strengths = 2.0 ** torch.arange(-6, 8, device=part.device)
     with torch.no_grad():
         # The noise's pattern over the tile hardly moves the fit, and has another phase here.
-        odds = torch.stack([surprise(middle.model, scaled(k), variance.mean(), middle.raw) for k in strengths])
+        odds = torch.stack(
+            [negative_log_likelihood(middle.model, scaled(k), variance.mean(), middle.raw) for k in strengths]
+        )
     return scaled(strengths.index_select(0, odds.argmin()[None].to(part.device))[0])

@@ -156,7 +156,7 @@ def test_from_the_command_line(cli):
     assert np.load("fine/scene_04.npy").shape == (3, 128, 128)
     np.save("raw/scene_02.npy", np.zeros((32, 32), "f4"))
     assert "another size" in cli(*command, "-o", "broken", status=1)
-    assert "--burst" in cli("restore", "raw", "-o", "none", "--scale", 2, status=1)
+    assert "from 1 to 4" in cli("restore", "raw", "-o", "none", "--scale", 5, status=1)
 
 
 def test_frames_of_something_else_are_named_and_do_no_harm(caplog):

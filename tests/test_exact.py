@@ -8,7 +8,7 @@ from camsim import LinearModel, Transfer, disk_psf
 from camsim.model.noise import Noise
 from solvers import ExactSolve, expected_error
 from solvers.core import constants
-from solvers.core.exact import surprise
+from solvers.core.exact import negative_log_likelihood
 from solvers.core.sensor import PeriodicSensor
 from solvers.core.spectra import gradient_energy
 
@@ -73,7 +73,9 @@ def test_solve_error_and_likelihood_match_dense(period, size):
     )
     sites = raw.detach().view(2, 1, -1, period[0], size[1] // period[1], period[1])
     varying = (sites - sites.mean((2, 4), keepdim=True)).view(raw.shape)
-    change = surprise(model, spectrum, noise, varying) - surprise(model, spectrum, noise, 0 * varying)
+    change = negative_log_likelihood(model, spectrum, noise, varying) - negative_log_likelihood(
+        model, spectrum, noise, 0 * varying
+    )
     assert float(change) == pytest.approx(
         float((varying.flatten(1) @ gram.inverse() * varying.flatten(1)).mean() / 2), rel=1e-9
     )

@@ -9,7 +9,7 @@ from test_exact import circulant, correlated_prior
 import solvers
 from camsim import Camera, InputError
 from camsim.model.linear import repeat_tile
-from solvers.core.exact import surprise
+from solvers.core.exact import negative_log_likelihood
 from solvers.core.sensor import PeriodicSensor, sensor_taps
 
 from helpers import camera, decibels, directional_error, scene, seeded
@@ -51,7 +51,7 @@ def test_the_model_and_its_solve_match_dense_matrices():
     assert torch.allclose(solved.flatten(), gain @ raw.flatten(), atol=1e-5)
     error = (covariance - gain @ forward @ covariance).trace() / 54
     assert torch.allclose(solvers.expected_error(model, size, spectrum, 0.1).trace(), error, rtol=1e-5)
-    assert surprise(model, spectrum, 0.1, raw).isfinite()
+    assert negative_log_likelihood(model, spectrum, 0.1, raw).isfinite()
     moved = PeriodicSensor(model.shifted(1, 2).reordered([2, 0, 1]), size, torch.float64)
     assert torch.allclose(moved(image[:, [2, 0, 1]].roll((-1, -2), (2, 3))), sensor(image).roll((-1, -2), (2, 3)))
 

@@ -165,7 +165,9 @@ def test_a_stacked_task_gives_each_part_of_a_batch_the_same_errors():
     mix, model = training.CameraMix(rough=0.7, wrong=0.5, wide=0.3, sharp=0.3), solvers.load_weights("fast-rgb")
     task = training.RestoreTask(training.synthetic_scenes(1, 3, size=64), patch=24, batch=3, mix=mix, stacked=True)
     for seed in range(4):
-        whole, *parts = (task._scores(model, np.random.default_rng(seed), p) for p in (slice(3), slice(1), slice(1, 3)))
+        whole, *parts = (
+            task._scored(model, task._draw(np.random.default_rng(seed)), p) for p in (slice(3), slice(1), slice(1, 3))
+        )
         assert torch.allclose(whole, torch.cat(parts), rtol=1e-3) and whole.max() < 0.03
 
 

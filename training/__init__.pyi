@@ -1,6 +1,7 @@
 from .design.defocus import choose_defocus as choose_defocus
 from .learning.cameras import CameraMix as CameraMix
 from .learning.datasets import DatasetTask as DatasetTask
+from .learning.datasets import RawDataset as RawDataset
 from .learning.frames import FramesTask as FramesTask
 from .learning.patches import read_scenes as read_scenes
 from .learning.patches import synthetic_scenes as synthetic_scenes

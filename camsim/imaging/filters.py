@@ -41,3 +41,11 @@ def guided_filter(image: Tensor, guide: Tensor, size: int, floor: Tensor | float
     level, mean = smooth(guide, size), smooth(image, size)
     slope = (smooth(image * guide, size) - mean * level) / (smooth(guide * guide, size) - level.square() + floor)
     return torch.addcmul(smooth(mean - slope * level, size), smooth(slope, size), guide)
+
+
+def quantile(values: Tensor, share: float) -> Tensor:
+    """Of all the values, as `torch.quantile`, which `torch.vmap` would have to run sample by sample."""
+    place = share * (values.numel() - 1)
+    top = values.flatten().topk(values.numel() - int(place), sorted=False).values
+    lowest = top.topk(min(2, len(top)), largest=False).values
+    return torch.lerp(lowest[0], lowest[-1], place % 1)

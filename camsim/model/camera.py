@@ -2,13 +2,15 @@
 
 import copy
 import logging
+import math
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
 from camsim.devices import full_precision
@@ -19,9 +21,10 @@ from camsim.model.dark import over_frame
 from camsim.model.depth import in_layers, optics_at
 from camsim.model.leak import Leak
 from camsim.model.linear import LinearModel, repeat_tile
+from camsim.model.links import carry_over, link, without_tensors
 from camsim.model.motion import moved
 from camsim.model.noise import Noise, place_hot_pixels, read_pattern
-from camsim.model.optics import Field, Optics, check_scene
+from camsim.model.optics import Field, Optics, Stage, check_scene
 from camsim.model.optics_table import blurs_of, sorted_blurs
 from camsim.model.physical import Range, ranges
 from camsim.model.pixels import Sensor, SensorNoise
@@ -31,18 +34,20 @@ from camsim.model.schema import CameraFile
 from camsim.model.sensor import Clip, Crosstalk, Mosaic, Quantize
 from camsim.model.sheet import unit_slips
 from camsim.model.stack import CameraStack
-from camsim.model.tiles import filter_places
+from camsim.model.tiles import filter_places, tile_name
 from camsim.model.write_back import written_back
+from camsim.transforms import tensors_in
 
 AnyCamera = TypeVar("AnyCamera", bound="Camera")
 
 
-class Camera(nn.Module):
+class Camera(Stage):
     """Scene to raw: shading, optics, crosstalk, mosaic, leak, noise, clipping and quantisation.
 
     Build one with `Camera.load`, or from the tables of a camera file:
     `Camera(bands=["R", "G", "B"], cfa={"tile": ["RG", "GB"]}, noise={"read": 0.01})`.
     `requires_grad_()` makes the filters, the blur and the sensor's figures learnable; see also `keep_physical`.
+    Any figure may also be a tensor from elsewhere, such as a network's output, and gradients then reach that.
 
     Attributes:
         bands: the scene's channel names.
@@ -56,9 +61,12 @@ class Camera(nn.Module):
     shading: Tensor | None
     _ceilings: Tensor | None
     _dark: Tensor | None
+    _white_balance: Tensor | None
+    _matrix: Tensor | None
 
     def __init__(self, **tables: Any) -> None:
         super().__init__()
+        tables, linked = without_tensors(tables)
         self._file = file = CameraFile.check(tables, "camera")
         self.bands, self.filters, self.tile = tuple(file.bands), tuple(file.filter_names()), file.sites()
         self.sensor = sensor = None if file.sensor is None else Sensor(file)
@@ -91,6 +99,27 @@ class Camera(nn.Module):
         place_hot_pixels(self.noise, self.defects)
         gains = file.corrections.shading
         self.register_buffer("shading", None if gains is None else torch.tensor(gains))
+        for name in ("_white_balance", "_matrix"):  # only if they were given as tensors
+            self.register_buffer(name, None, persistent=False)
+        if linked:
+            self.to(next(iter(linked.values())))
+            link(self, linked)
+
+    def __repr__(self) -> str:
+        file = self.file
+        tile = self.period if math.prod(self.period) > 36 else tile_name(self.tile)
+        lines = [f"bands {', '.join(self.bands)}", f"tile {tile}"]
+        for name, table in file.plain().items():
+            if name in ("optics", "noise", "sensor", "light", "leak", "levels") and table:
+                lines.append(f"{name}: " + ", ".join(f"{key}={_brief(value)}" for key, value in table.items()))
+        lines += [
+            f"a blur of your own: {type(own).__name__}" for own in sorted_blurs(self.optics.blurs, file.optics)[1]
+        ]
+        extras = dict(file.corrections, crosstalk=file.cfa.filters, curves=file.curves, colour=file.color.plain())
+        lines += ["with " + ", ".join(has)] if (has := [key for key, value in extras.items() if value]) else []
+        learned = [name for name, value in self.named_parameters() if value.requires_grad]
+        lines += [f"learning {', '.join(learned)}"] * bool(learned)
+        return "\n  ".join([f"{type(self).__name__}(", *lines]) + "\n)"
 
     @classmethod
     def load(cls, source: str | Path) -> Self:
@@ -159,20 +188,39 @@ class Camera(nn.Module):
         return written_back(self, self._file)
 
     def replace(self, **tables: Any) -> Self:
-        """A new camera with some keys changed: `camera.replace(noise={"read": 0.01})`. None removes one."""
+        """A new camera with some keys changed: `camera.replace(noise={"read": 0.01})`. None removes one.
+
+        It has parameters of its own. Gradients reach any tensor that is given here, or was given to this camera.
+        """
+        return self._replaced(tables, shares=False)
+
+    def _derived(self, **tables: Any) -> Self:
+        """As `replace`; but if this camera is being learned, both share the parameters that stay."""
+        return self._replaced(tables, shares=any(parameter.requires_grad for parameter in self.parameters()))
+
+    def _replaced(self, tables: dict[str, Any], shares: bool) -> Self:
         merged = self.file.plain()
         for name, table in tables.items():
             if isinstance(table, dict):
                 table = {k: v for k, v in (merged.get(name, {}) | table).items() if v is not None}
             merged[name] = table
         camera = type(self)(**{name: table for name, table in merged.items() if table is not None and table != {}})
+        camera.to(camera_tensor(self))
+        if shares or any(tensor.requires_grad for tensor in tensors_in(self)):
+            carry_over(self, camera, tables, shares)
         if tables.get("optics", {}) is not None:
-            camera.optics.blurs.extend(copy.deepcopy(sorted_blurs(self.optics.blurs, self._file.optics)[1]))
-        return camera.to(camera_tensor(self))
+            own = sorted_blurs(self.optics.blurs, self._file.optics)[1]
+            foreign = {id(t): t for blur in own for t in blur.buffers() if t.requires_grad}
+            camera.optics.blurs.extend(own if shares else copy.deepcopy(own, foreign))
+        return camera
 
     def at_distance(self, metres: float) -> Self:
-        """A new camera with the blur of subjects that far away. It needs `optics.defocus_rate`."""
-        return self.replace(optics=optics_at(self.file.optics, metres))
+        """A camera with the blur of subjects that far away. It needs `optics.defocus_rate`.
+
+        If this camera is being learned, a loss on that one reaches it.
+        """
+        blurs = sorted_blurs(self.optics.blurs, self._file.optics)[0]
+        return self._derived(optics=optics_at(self._file.optics, blurs, metres))
 
     def under(
         self,
@@ -295,11 +343,15 @@ class Camera(nn.Module):
 
     def irradiance(self, scene: Tensor) -> Tensor:
         """The linear part: (N, bands, H, W) -> (N, 1, H / oversample, W / oversample)."""
+        return self._irradiance(scene)
+
+    def _irradiance(self, scene: Tensor, step: int | None = None) -> Tensor:
+        """Of a scene that has `step` pixels to a sensor's one."""
         check_scene(scene, self.bands)
         with full_precision(scene.device):
             light = _precise(scene)
             light = light if self.shading is None else light * self.falloff(light)
-            light = self.optics(light)
+            light = self.optics(light) if step is None else self.optics._blurred(light, step)[..., ::step, ::step]
             raw = self._sampled(self.crosstalk(light), lambda shares: mix(self.crosstalk._weighted(shares), light))
             return raw.to(scene.dtype)
 
@@ -384,7 +436,17 @@ def without_sensor_noise(camera: Camera) -> Camera:
 
 def camera_tensor(camera: Camera) -> Tensor:
     """A tensor on the camera's device, and in its precision."""
-    return next(iter(camera.crosstalk._parameters.values()))  # type: ignore[return-value]
+    crosstalk = camera.crosstalk
+    return crosstalk.curves if isinstance(crosstalk, SpectralCrosstalk) else crosstalk.weights
+
+
+def _brief(value: object) -> str:
+    text = (
+        f"{value:.4g}"
+        if isinstance(value, float)
+        else re.sub(r"\d\.\d{5,}(e-?\d+)?", lambda n: f"{float(n[0]):.4g}", str(value))
+    )
+    return text if len(text) < 50 else f"{text[:40]}..."
 
 
 def _precise(scene: Tensor) -> Tensor:

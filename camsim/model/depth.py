@@ -8,23 +8,25 @@ import torch
 from torch import Tensor
 
 from camsim.errors import InputError
+from camsim.model.optics import SEIDEL
 from camsim.model.optics_table import OpticsTable
 
 # Pixels of blur radius between neighbouring layers.
 _LAYER_STEP = 0.5
 
 
-def optics_at(optics: OpticsTable, distance: float) -> dict[str, Any]:
-    """The keys of `[optics]` that change for a subject at `distance`. Defocus is linear in 1 / distance."""
+def optics_at(optics: OpticsTable, blurs: dict[str, Any], distance: float) -> dict[str, Any]:
+    """The keys of `[optics]` that change for a subject at `distance`. Defocus is linear in 1 / distance.
+
+    `blurs` are the camera's, by their keys. The values follow from them, and keep their gradients.
+    """
     if not distance > 0:
         raise InputError(f"a distance of {distance} is not in front of the lens; give metres above zero")
     change = _rate(optics) * (1 / distance - 1 / (optics.distance or math.inf))
     changed: dict[str, Any] = {"distance": None, "defocus_rate": None, "max_defocus": None}
-    if optics.lens is not None:
-        return changed | {
-            "lens": optics.lens.plain() | {"defocus": [radius + change for radius in optics.lens.defocus]}
-        }
-    return changed | {"defocus": [abs(radius + change) for radius in optics.defocus or ()]}
+    if (lens := blurs.get("lens")) is not None:
+        return changed | {"lens": dict(zip(SEIDEL, lens.seidel, strict=True)) | {"defocus": lens.defocus + change}}
+    return changed | {"defocus": (blurs["defocus"].radius + change).abs()}
 
 
 def in_layers(depth: Tensor, like: Tensor, optics: OpticsTable, at: Callable[[float, Tensor], Tensor]) -> Tensor:

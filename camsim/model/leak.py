@@ -1,6 +1,7 @@
 """Light and charge that end in a neighbouring pixel, after they have passed their own pixel's filter."""
 
 import math
+from typing import cast
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 
 from camsim.model.light import tents
 from camsim.model.linear import NEIGHBOURS
-from camsim.model.optics import Field, parameter
+from camsim.model.optics import Field, Stage, parameter
 from camsim.model.pixels import Sensor
 from camsim.model.schema import CameraFile
 from camsim.model.sheet import MOST_LEAK, LeakTable
@@ -18,7 +19,7 @@ from camsim.model.wavelengths import band_wavelengths
 _GREEN, _INDEX = 550.0, 1.6
 
 
-class Leak(nn.Module):
+class Leak(Stage):
     """The camera file's `[leak]`. Gradients reach all of its figures, and the pitch.
 
     Attributes:
@@ -44,7 +45,7 @@ class Leak(nn.Module):
         self.register_buffer("_spreading", torch.tensor(spreading.tolist()), persistent=False)
         for name in ("chief_ray_angle", "stack_height"):
             value = getattr(table, name)
-            self.register_parameter(name, None if value is None else parameter(float(value)))
+            self.register_parameter(name, None if value is None else cast(nn.Parameter, parameter(float(value))))
 
     @property
     def varies(self) -> bool:

@@ -26,6 +26,16 @@ def hand_shake(frames: int, shift: float = 4.0, turn: float = 0.3, generator: to
 
 def moved(scene: Tensor, motions: Tensor, oversample: int) -> Tensor:
     """A scene (1 or N, B, H, W) as each frame sees it, (N, B, H, W). See `Camera.capture_burst`."""
+    return sampled(scene, sources(scene, motions, oversample))
+
+
+def sampled(scene: Tensor, grid: Tensor) -> Tensor:
+    scenes = scene.expand(len(grid), -1, -1, -1)
+    return functional.grid_sample(scenes, grid, "bicubic", "reflection", align_corners=True)
+
+
+def sources(scene: Tensor, motions: Tensor, oversample: int) -> Tensor:
+    """(N, H, W, 2): where in the scene each pixel of each frame looks, from -1 at its first pixel to 1 at its last."""
     (height, width), flows = scene.shape[2:], motions.ndim == 4 and motions.shape[1:] == (2, *scene.shape[2:])
     if not (flows or (motions.ndim == 2 and motions.shape[1] in (2, 3))) or len(scene) not in (1, len(motions)):
         raise InputError(
@@ -39,7 +49,4 @@ def moved(scene: Tensor, motions: Tensor, oversample: int) -> Tensor:
     if not flows and motions.shape[1] == 3:
         angle = motions[:, 2, None, None].deg2rad()
         x, y = x * angle.cos() - y * angle.sin(), x * angle.sin() + y * angle.cos()
-    grid = torch.stack([2 * x / max(width - 1, 1), 2 * y / max(height - 1, 1)], -1)
-    return functional.grid_sample(
-        scene.expand(len(grid), -1, -1, -1), grid, "bicubic", "reflection", align_corners=True
-    )
+    return torch.stack([2 * x / max(width - 1, 1), 2 * y / max(height - 1, 1)], -1)

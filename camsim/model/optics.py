@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from numpy.typing import ArrayLike
@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim.containers import module_list
-from camsim.errors import MAX_KERNEL, InputError
+from camsim.errors import MAX_KERNEL, InputError, check_tensor
 from camsim.imaging.patches import Patch, cut, map_patches
-from camsim.model.linear import Transfer, fast_size, frequencies
+from camsim.model.linear import Transfer, fast_size, frequencies, lens_gain
 from camsim.model.psf import airy_psf, disk_psf, gaussian_psf, lens_psf, unit_sum
 
 Field = tuple[float, float]
@@ -26,13 +26,28 @@ _RINGS = 4
 MOST_LATERAL, _LOBES = 24, 3
 
 
-def parameter(values: Tensor | ArrayLike) -> nn.Parameter:
-    """A camera value: fixed until `requires_grad_()` is called."""
+def parameter(values: Tensor | ArrayLike) -> Tensor:
+    """A camera value. A tensor that gradients must reach stays itself; any other is fixed until `requires_grad_()`."""
+    if isinstance(values, Tensor) and values.requires_grad:
+        return values
     tensor = values.detach().clone() if isinstance(values, Tensor) else torch.tensor(values)
     return nn.Parameter(tensor if tensor.is_floating_point() else tensor.float(), requires_grad=False)
 
 
-class Blur(nn.Module):
+class Stage(nn.Module):
+    """A part of a camera. Any of its values may be set to a tensor from elsewhere, such as a network's output."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        from_elsewhere = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
+        if from_elsewhere and (name in self._parameters or (value.requires_grad and name not in self._buffers)):
+            self._parameters.pop(name, None)
+            vars(self).pop(name, None)
+            self.register_buffer(name, value)
+        else:
+            super().__setattr__(name, value)
+
+
+class Blur(Stage):
     """One cause of blur. Called alone, it blurs (N, B, H, W) with mirrored borders."""
 
     varies = False
@@ -55,7 +70,7 @@ class DiskBlur(Blur):
     def __init__(self, radius: Sequence[float] | Tensor, limit: float | None = None) -> None:
         super().__init__()
         self.radius = parameter(radius)
-        self.limit = limit or float(self.radius.max()) + 1
+        self.limit = limit or float(self.radius.detach().max()) + 1
 
     def psf(self, scale: int = 1, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> Tensor:
         return disk_psf(self.radius.clamp_max(self.limit) * scale, _width(self.limit * scale))
@@ -74,7 +89,7 @@ class GaussianBlur(Blur):
     def __init__(self, sigma: Sequence[float] | Tensor) -> None:
         super().__init__()
         self.sigma = parameter(sigma)
-        self.limit = 4 * float(self.sigma.max()) + 1
+        self.limit = 4 * float(self.sigma.detach().max()) + 1
 
     def psf(self, scale: int = 1, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> Tensor:
         return gaussian_psf(self.sigma * scale, _width(self.limit * scale))
@@ -141,7 +156,7 @@ class LensBlur(Blur):
     def __init__(self, defocus: Sequence[float] | Tensor, seidel: Sequence[float] | Tensor) -> None:
         super().__init__()
         self.defocus, self.seidel = parameter(defocus), parameter(seidel)
-        self.limit = float(self.defocus.abs().max() + self.seidel.abs().sum()) + 1
+        self.limit = float((self.defocus.abs().max() + self.seidel.abs().sum()).detach()) + 1
 
     def psf(self, scale: int = 1, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> Tensor:
         return lens_psf(self.defocus * scale, self.seidel * scale, field, _width(self.limit * scale))
@@ -208,18 +223,33 @@ class Optics(nn.Module):
         return self._blurred(scene, self.oversample)[..., :: self.oversample, :: self.oversample]
 
     def _blurred(self, scene: Tensor, step: int) -> Tensor:
+        """The scene has `step` pixels to a sensor's one, and is not sampled."""
         size = (scene.shape[-2], scene.shape[-1])
 
         def blurred(patch: Patch) -> Tensor:
-            return convolve(patch.crop(scene), self.transfer(patch.field, size), step)
+            transfer = self.transfer(patch.field, size)
+            if step in (1, self.oversample):
+                return convolve(patch.crop(scene), transfer, step)
+            return convolve(patch.crop(scene), Transfer((finer_kernels(transfer, step, scene),)))
 
         if not self.varies:
-            return convolve(scene, self.transfer(), step)
+            return blurred(Patch.whole())
         core = field_pitch(size)
         return map_patches(blurred, cut(size, core, self.transfer().reach * step, core))
 
 
+def finer_kernels(transfer: Transfer, scale: int, like: Tensor) -> Tensor:
+    """(B or 1, k, k): the blur and the pixel's aperture, on a grid `scale` times finer than the sensor's."""
+    reach = min((transfer.reach + 1) * scale, MAX_KERNEL // 2)
+    each = torch.fft.fftfreq(2 * reach + 1, 1 / scale, device=like.device, dtype=like.dtype)
+    # Past the limit of the grid that the blur is given on, it is taken to fall no further.
+    known = each.clamp(-transfer.oversample / 2, transfer.oversample / 2)
+    axis = torch.sinc(each) / torch.sinc(each / scale) * torch.cos(math.pi * transfer.antialias * each)
+    return torch.fft.ifft2(lens_gain(transfer, known, known, axis[:, None] * axis)).real.roll((reach, reach), (1, 2))
+
+
 def check_scene(scene: Tensor, bands: Sequence[str]) -> None:
+    check_tensor(scene, "the scene")
     if scene.ndim != 4 or scene.shape[1] != len(bands) or not scene.is_floating_point():
         raise InputError(
             f"the scene is {scene.dtype} {tuple(scene.shape)}; pass floats of (N, {len(bands)}, H, W), "

@@ -37,6 +37,8 @@ class Range:
     high: Tensor | float
 
     def hold(self) -> None:
+        if not isinstance(self.values, nn.Parameter):  # it is another module's result
+            return
         with torch.no_grad():
             low, high = (b.to(self.values) if isinstance(b, Tensor) else b for b in (self.low, self.high))
             self.values.clamp_(low, high)  # type: ignore[arg-type]
@@ -64,7 +66,9 @@ def ranges(camera: nn.Module, stated: nn.Module) -> Iterator[Range]:
             low = next((t.clamp_max(0) for t in taps if t.shape == module.taps.shape), torch.zeros(()))
             yield Range("a kernel's tap", module.taps, low, torch.full_like(low, math.inf))
         elif isinstance(module, DiskBlur | GaussianBlur):
-            yield Range("a blur's radius", next(module.parameters()), 0.0, module.limit)
+            yield Range(
+                "a blur's radius", module.radius if isinstance(module, DiskBlur) else module.sigma, 0.0, module.limit
+            )
         elif isinstance(module, Sensor):
             for name, values in module.named_parameters():
                 yield Range(name, values, *SENSOR_RANGES[name])

@@ -1,17 +1,17 @@
 """A sensor in a data sheet's units: how many electrons it collects, and the noise that follows."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from camsim.model.noise import Noise
-from camsim.model.optics import parameter
+from camsim.model.optics import Stage, parameter
 from camsim.model.schema import CameraFile
 from camsim.model.sheet import LightTable, SensorTable
 
 
-class Sensor(nn.Module):
+class Sensor(Stage):
     """The camera file's `[sensor]` and `[light]`, and its f-number. What the file leaves out is None.
 
     The camera's own figures are parameters, and the light's are buffers. Gradients reach all of them.
@@ -45,7 +45,7 @@ class Sensor(nn.Module):
         figures, light = dict(file.sensor or SensorTable()), file.light or LightTable()
         figures |= {"read_noise": file.read_noises(), "f_number": file.optics.f_number}
         for name, value in figures.items():
-            self.register_parameter(name, None if value is None else parameter(value))
+            self.register_parameter(name, None if value is None else cast(nn.Parameter, parameter(value)))
         for name in ("lux", "time", "gain"):
             self.register_buffer(name, None if getattr(light, name) is None else torch.tensor(getattr(light, name)))
 

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from camsim.imaging.color import mix
 from camsim.model.linear import repeat_tile
-from camsim.model.optics import parameter
+from camsim.model.optics import Stage, parameter
 from camsim.transforms import is_differentiated
 
 
-class Crosstalk(nn.Module):
+class Crosstalk(Stage):
     """Bands to filter responses: (N, B, H, W) -> (N, filters, H, W), by `gain * weights` (filters, B)."""
 
     def __init__(self, weights: Tensor | ArrayLike, gain: float = 1.0) -> None:

@@ -1,4 +1,7 @@
-"""Two cameras side by side, and the warp between their views."""
+"""Several cameras on one scene: the warp between their views, and a rig of two side by side."""
+
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -6,6 +9,8 @@ from torch import Tensor, nn
 from camsim.errors import InputError
 from camsim.imaging.filters import fill
 from camsim.model.camera import Camera
+from camsim.model.motion import sampled, sources
+from camsim.model.noise import Noise
 
 
 def _targets(flow: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,6 +47,12 @@ def second_view(scene: Tensor, motion: Tensor) -> tuple[Tensor, Tensor]:
         The second view, whose newly uncovered parts repeat the background beside them; and
         (N, 1, H, W), true for the pixels of `scene` that can be seen in it.
     """
+    flow, _, visible = seen_from_second(scene, motion)
+    return warp(scene, flow), visible
+
+
+def seen_from_second(scene: Tensor, motion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The flow from the second view back to the scene; 1 where that view shows the scene; and which pixels it shows."""
     if motion.ndim != 4 or motion.shape[1] > 2 or (len(motion), *motion.shape[2:]) != (len(scene), *scene.shape[2:]):
         raise InputError(f"the motion is {tuple(motion.shape)}; give (N, 1 or 2, H, W) at the scene's size")
     flow, (height, width) = as_flow(motion), scene.shape[-2:]
@@ -56,7 +67,66 @@ def second_view(scene: Tensor, motion: Tensor) -> tuple[Tensor, Tensor]:
     # Holes take their flow from the far side of the edge that opened them.
     distant = hit * torch.exp(-(nearest - nearest.amax(2, keepdim=True)).clamp_min(-40) / 2).view(hit.shape)
     background = fill(arrived * distant, hit) / fill(distant, hit).clamp_min(1e-12)
-    return warp(scene, -torch.lerp(background, arrived, hit)), visible.view(hit.shape)
+    return -torch.lerp(background, arrived, hit), hit, visible.view(hit.shape)
+
+
+class Measurement(nn.Module):
+    """How one more frame is taken of a scene: something linear, then a camera. `solvers.restore` takes several.
+
+    Give at most one of `operator`, `motion` and `disparity`. Gradients reach each of them, and the camera.
+
+    Args:
+        camera: takes the frame. A `Noise` in its place adds only that, to whatever `operator` gives.
+        operator: any linear function or module of the scene, (N, B, H, W). It must keep the samples apart.
+        motion: as for `Camera.capture_burst`. With one scene, it may hold the motions of many frames.
+        disparity: as for `StereoRig`, at the scene's size: (N, 1, H, W), or a flow (N, 2, H, W).
+        weight: from 0 to 1, how far each pixel of the frame is to be believed.
+    """
+
+    def __init__(
+        self,
+        camera: Camera | Noise,
+        operator: Callable[[Tensor], Tensor] | None = None,
+        *,
+        motion: Tensor | None = None,
+        disparity: Tensor | None = None,
+        weight: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(camera, Camera | Noise):
+            raise InputError(f"a measurement needs a Camera or a Noise, not {type(camera).__name__}; pass one first")
+        if sum(each is not None for each in (operator, motion, disparity)) > 1:
+            raise InputError("a measurement takes one of operator, motion and disparity; join them in one operator")
+        self.camera, self.operator = camera, operator
+        self.motion, self.disparity, self.weight = motion, disparity, weight
+
+    def irradiance(self, scene: Tensor) -> Tensor:
+        """The linear part. The scene is as the camera takes it: `optics.oversample` times finer than the frame."""
+        step = self.camera.optics.oversample if isinstance(self.camera, Camera) else 1
+        return self._linear(scene, step)[0](scene)
+
+    def forward(self, scene: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        read = self.camera._read if isinstance(self.camera, Camera) else self.camera
+        return read(self.irradiance(scene), generator)
+
+    def _linear(self, like: Tensor, step: int) -> tuple[Callable[[Tensor], Tensor], Tensor | float]:
+        """The map for scenes like this one, with `step` pixels to a sensor's one; and each pixel's weight.
+
+        Pixels that look past the scene, or behind something in it, have none.
+        """
+        camera, view, seen = self.camera, self.operator or (lambda scene: scene), None
+        if self.motion is not None:
+            grid = sources(like, self.motion, step)
+            view, seen = partial(sampled, grid=grid), (grid.abs() <= 1).all(3)[:, None].to(like.dtype)
+        elif self.disparity is not None:
+            flow, seen, _ = seen_from_second(like, self.disparity.to(like))
+            view = partial(warp, flow=flow)
+        weight: Tensor | float = 1.0 if self.weight is None else self.weight
+        if seen is not None:
+            weight = (
+                weight * seen.detach()[..., ::step, ::step] if isinstance(camera, Camera) else weight * seen.detach()
+            )
+        return (lambda scene: camera._irradiance(view(scene), step)) if isinstance(camera, Camera) else view, weight
 
 
 class StereoRig(nn.Module):
@@ -74,3 +144,7 @@ class StereoRig(nn.Module):
     def forward(self, scene: Tensor, motion: Tensor, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
         """The colour camera's raw frame of `scene`, and the mono camera's of its `second_view`."""
         return self.color(scene, generator), self.mono(second_view(scene, motion)[0], generator)
+
+    def measurements(self, motion: Tensor) -> tuple[Camera, Measurement]:
+        """What `solvers.restore` takes in place of a camera, for the two frames of `rig(scene, motion)`."""
+        return self.color, Measurement(self.mono, disparity=motion)

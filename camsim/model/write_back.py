@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+from torch import Tensor
+
 from camsim.model.leak import Leak
 from camsim.model.noise import noise_table
 from camsim.model.optics_table import BLUR_KEYS, sorted_blurs
@@ -27,8 +29,8 @@ def written_back(camera: "Camera", file: CameraFile) -> CameraFile:
         if rows != list(file.responses().values()):
             tables["cfa"]["filters"] = file.cfa.filters | dict(zip(camera.filters, rows, strict=True))
             tables["cfa"].pop("extinction", None)  # the rows now hold it
-        if camera.crosstalk.gain != file.cfa.gain:
-            tables["cfa"]["gain"] = float(camera.crosstalk.gain)
+        if (gain := camera.crosstalk.gain) != file.cfa.gain:
+            tables["cfa"]["gain"] = gain.item() if isinstance(gain, Tensor) else float(gain)
     for key, blur in sorted_blurs(camera.optics.blurs, file.optics)[0].items():
         tables["optics"][key] = blur and BLUR_KEYS[key].value(blur, tables["optics"][key])
     for key, written in tables.get("sensor", {}).items():

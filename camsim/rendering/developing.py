@@ -4,19 +4,30 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim.choices import LOOKS
+from camsim.devices import full_precision
 from camsim.errors import InputError
-from camsim.imaging.color import encode_srgb, mix
+from camsim.imaging.color import decode_srgb, encode_srgb, mix
+from camsim.imaging.filters import quantile
 from camsim.imaging.patches import strips
-from camsim.model.camera import Camera
+from camsim.model.camera import Camera, camera_tensor
+from camsim.model.optics import check_scene
 from camsim.model.tiles import INFRARED_NAMES
-from camsim.rendering.finishing import MOST_HEADROOM, fitted_range, metered_range, tone_curve, whitest_balance, with_hue
+from camsim.rendering.finishing import (
+    MOST_HEADROOM,
+    fitted_range,
+    metered_range,
+    tone_curve,
+    untoned,
+    whitest_balance,
+    with_hue,
+)
 from camsim.rendering.night import CELL, Night
 from camsim.rendering.tone_mapping import MOST_RANGE, tone_mapped
-from camsim.rendering.views import Views
+from camsim.rendering.views import Views, filter_responses
 
 # The share of a picture that an automatic exposure keeps below white, and the headroom that it adds.
 _KEPT, _HEADROOM = 0.99, 1.1
@@ -49,7 +60,7 @@ def split_bands(image: Tensor, camera: Camera) -> dict[str, Tensor]:
 def grey_world(rgb: Tensor) -> Tensor:
     """White-balance gains (3,), with green at 1, that make the brighter parts grey (a Minkowski mean)."""
     level = _thinned(rgb).clamp_min(0)
-    level = level.clamp_max(level.flatten().quantile(0.98)).pow(3).mean((0, 2, 3)).pow(1 / 3) + 1e-9
+    level = level.clamp_max(quantile(level, 0.98)).pow(3).mean((0, 2, 3)).pow(1 / 3) + 1e-9
     return (level[1] / level).clamp(0.1, 10)
 
 
@@ -60,15 +71,27 @@ def guessed_balance(rgb: Tensor, finished: bool) -> Tensor:
 
 def colour_settings(rgb: Tensor, camera: Camera, look: str = "plain") -> tuple[Tensor, Tensor]:
     """The white balance and colour matrix: the camera's, or else a guess and the identity."""
-    color = camera._file.color
+    balance, matrix = _stated_colour(camera, rgb)
+    return _guessed(rgb, look) if balance is None else balance, matrix
+
+
+def _guessed(rgb: Tensor, look: str) -> Tensor:
     if look == "tone-mapped":
         # What is far brighter than the mid-tones' white is dimmed, or a lawn in a window would decide alone.
         rgb = _thinned(rgb)
         rgb = rgb / (1 + (rgb.mean(1, keepdim=True) / metered_range(rgb, MOST_RANGE)[0]) ** 4)
-    gains = (
-        guessed_balance(rgb, look != "plain") if color.white_balance is None else rgb.new_tensor(color.white_balance)
-    )
-    return gains, torch.eye(3).to(rgb) if color.matrix is None else rgb.new_tensor(color.matrix)
+    return guessed_balance(rgb, look != "plain")
+
+
+def _stated_colour(camera: Camera, like: Tensor) -> tuple[Tensor | None, Tensor]:
+    def stated(tensor: Tensor | None, values: list | None) -> Tensor | None:
+        return (
+            None if values is None else (torch.tensor(values, dtype=like.dtype) if tensor is None else tensor).to(like)
+        )
+
+    color = camera._file.color
+    matrix = stated(camera._matrix, color.matrix)
+    return stated(camera._white_balance, color.white_balance), torch.eye(3).to(like) if matrix is None else matrix
 
 
 def metered(balanced: Tensor, look: str) -> tuple[Tensor, Tensor]:
@@ -94,7 +117,7 @@ def exposed(levels: tuple[Tensor, Tensor], ceiling: Tensor, exposure: float | No
 
 def _metered_white(balanced: Tensor) -> Tensor:
     """The level that an automatic exposure shows as white."""
-    return _thinned(balanced).amax(1).flatten().quantile(_KEPT).mul(_HEADROOM).clamp_min(1e-6)
+    return quantile(_thinned(balanced).amax(1), _KEPT).mul(_HEADROOM).clamp_min(1e-6)
 
 
 def brightest_grey(responses: Tensor, gains: Tensor) -> Tensor:
@@ -112,7 +135,7 @@ def displayed(part: Tensor, scale: Tensor, matrix: Tensor | None) -> Tensor:
         scale: (N or 1, C): white balance times exposure.
         matrix: (3, 3) or (N, 3, 3), to linear sRGB.
     """
-    linear = (part * scale[..., None, None]).clamp_max_(1)
+    linear = (part * scale[..., None, None]).clamp_max(1)
     return linear if matrix is None else mix(matrix, linear)
 
 
@@ -139,8 +162,8 @@ def develop(
             "tone-mapped" also lifts each dark area by itself, for a high dynamic range.
         fade: as `camsim restore` does, show the IR picture in grey where there is too little light to tell colour.
     """
-    if look not in LOOKS:
-        raise InputError(f"{look}: no such look; use one of {', '.join(LOOKS)}")
+    _check_look(look)
+    check_scene(image, camera.bands)
     pictures, finished = {}, look != "plain"
     responses = split_bands(Views.of(camera).responses.to(image), camera)
     parts, night = split_bands(image, camera), Night.of(camera) if fade else None
@@ -168,6 +191,92 @@ def develop(
             linear = displayed(part[:, :, rows], gains[None] * gain, matrix)
             pictures[name][:, :, rows] = encoded(linear, headroom, finished)
     return pictures
+
+
+class Develop(nn.Module):
+    """`develop`'s colour picture, with gradients: bands (N, B, H, W) to sRGB values (N, 3, H, W) from 0 to 1.
+
+    A loss on the picture reaches the image, and the camera through it. Each image is metered by itself.
+
+    Args:
+        camera: gives the white balance and the colour matrix.
+        exposure: a gain. With it nothing is metered, and a camera without a white balance gets none.
+        look: as for `develop`.
+    """
+
+    def __init__(self, camera: Camera, exposure: float | None = None, look: str = "plain") -> None:
+        super().__init__()
+        _check_look(look)
+        if exposure is not None and not 0 < exposure < math.inf:
+            raise InputError(f"an exposure of {exposure} gives no picture; use one above zero")
+        self.camera, self.exposure, self.look = camera, exposure, look
+        self._bands = picture_bands(camera.bands)[""]
+        balance, matrix = _stated_colour(camera, camera_tensor(camera).detach())
+        # Kept on the device, so that a call copies nothing from the host.
+        self.register_buffer("_balance", None if balance is None else balance.detach(), persistent=False)
+        self.register_buffer("_matrix", matrix.detach(), persistent=False)
+
+    def forward(self, image: Tensor) -> Tensor:
+        check_scene(image, self.camera.bands)
+        part = pick(image, self._bands).to(torch.promote_types(image.dtype, torch.float32))
+        with full_precision(image.device):
+            if self.exposure is None:
+                gains, headroom = torch.vmap(lambda one: self._settings(part, one[None]))(part)
+            else:
+                gains, headroom = (each[None] for each in self._settings(part))
+            headroom = headroom.view(-1, 1, 1, 1)
+            if self.look == "tone-mapped":
+                (part, headroom), gains = tone_mapped(part * gains[..., None, None], headroom), torch.ones_like(gains)
+            linear = displayed(part, gains, self._colour(part)[1])
+            return encoded(linear, headroom, self.look != "plain").to(image.dtype)
+
+    def inverse(self, picture: Tensor) -> Tensor:
+        """The light that develops to this picture, as (N, B, H, W). What the picture clipped stays at white.
+
+        A picture shows no bands but its own, so any others get the mean of those.
+        """
+        if self.exposure is None or self.look == "tone-mapped":
+            raise InputError("a metered or tone-mapped picture has no inverse; state an exposure, and another look")
+        check_scene(picture, [self.camera.bands[band] for band in self._bands])
+        tones = picture.to(torch.promote_types(picture.dtype, torch.float32)).clamp(0, 1)
+        with full_precision(picture.device):
+            (gains, headroom), matrix = self._settings(tones), self._colour(tones)[1]
+            linear = decode_srgb(tones) if self.look == "plain" else untoned(tones, headroom)
+            light = (linear if matrix is None else mix(torch.linalg.inv_ex(matrix).inverse, linear)) / gains[
+                :, None, None
+            ]
+        bands = range(len(self.camera.bands))
+        planes = [light[:, self._bands.index(band)] if band in self._bands else light.mean(1) for band in bands]
+        return torch.stack(planes, 1).to(picture.dtype)
+
+    def _colour(self, like: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """The white balance if it is known, and the matrix if the picture has colour."""
+        if len(self._bands) != 3:
+            return like.new_ones(1), None
+        pairs = (
+            (self.camera._white_balance, self._buffers["_balance"]),
+            (self.camera._matrix, self._buffers["_matrix"]),
+        )
+        balance, matrix = (kept if given is None else given for given, kept in pairs)
+        return None if balance is None else balance.to(like), None if matrix is None else matrix.to(like)
+
+    def _settings(self, like: Tensor, one: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Each band's gain, and the headroom: for the stated exposure, or as `one` image asks."""
+        if (balance := self._colour(like)[0]) is None:
+            balance = like.new_ones(3) if one is None else _guessed(one, self.look)
+        responses = filter_responses(self.camera)
+        ceiling = brightest_grey(pick(responses.to(like), self._bands), balance)
+        levels = (ceiling, ceiling) if one is None else metered(_thinned(one) * balance[:, None, None], self.look)
+        gain, headroom = exposed(levels, ceiling, self.exposure, self.look)
+        return balance * gain, headroom
+
+    def extra_repr(self) -> str:
+        return f"exposure={self.exposure}, look={self.look!r}"
+
+
+def _check_look(look: str) -> None:
+    if look not in LOOKS:
+        raise InputError(f"{look}: no such look; use one of {', '.join(LOOKS)}")
 
 
 def _thinned(image: Tensor) -> Tensor:

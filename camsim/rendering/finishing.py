@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from camsim.imaging.color import encode_srgb
+from camsim.imaging.color import decode_srgb, encode_srgb
+from camsim.imaging.filters import quantile
 
 # Where the picture's typical brightness is put, in linear light.
 _MIDDLE = 0.17
@@ -29,7 +30,7 @@ def whitest_balance(rgb: Tensor, guess: Tensor) -> Tensor:
     for _ in range(3):
         whiteness = (pixels * gains[:, None]).amin(0)
         # The cap keeps a few lamps or glints from deciding alone.
-        weights = (whiteness / whiteness.quantile(0.99)).clamp_max(1) ** 8
+        weights = (whiteness / quantile(whiteness, 0.99)).clamp_max(1) ** 8
         light = ((pixels.log() * weights).sum(1) / weights.sum()).exp()
         gains = (light[1] / light).clamp(0.1, 10)
     return gains
@@ -40,7 +41,7 @@ def metered_range(balanced: Tensor, most: float) -> tuple[Tensor, Tensor]:
 
     `most` is the largest headroom that can be shown.
     """
-    top = balanced.amax(1).flatten().quantile(_KEPT).clamp_min(1e-6)
+    top = quantile(balanced.amax(1), _KEPT).clamp_min(1e-6)
     # A mean of logarithms follows what most of the picture is. Its floor keeps a black sky from counting for much.
     typical = (balanced.mean(1).clamp_min(0).minimum(top) + top / (25 * most)).log().mean().exp()
     return typical / _MIDDLE, top
@@ -62,12 +63,29 @@ def with_hue(tones: Tensor, linear: Tensor) -> Tensor:
     A curve on each channel by itself brings the middle one up to the highest, and so turns blue cyan and orange
     yellow. Here the middle one keeps its place between the other two, by square roots, which are nearly sRGB's.
     """
-    roots = (linear.clamp_min(0) + HUE_FLOOR).sqrt()
-    (least, most), (low, high) = ((each.amin(1, keepdim=True), each.amax(1, keepdim=True)) for each in (roots, tones))
-    return low + (high - low) * ((roots - least) / (most - least + 1e-7))
+    return _between(tones, (linear.clamp_min(0) + HUE_FLOOR).sqrt())
+
+
+def _between(ends: Tensor, places: Tensor) -> Tensor:
+    """Values from the least channel of `ends` to the greatest, spaced as the channels of `places` are."""
+    (least, most), (low, high) = ((each.amin(1, keepdim=True), each.amax(1, keepdim=True)) for each in (places, ends))
+    return low + (high - low) * ((places - least) / (most - least + 1e-7))
 
 
 def tone_curve(linear: Tensor, headroom: Tensor) -> Tensor:
     """Linear values from 0 to 1 as sRGB-encoded ones. Shadows gain `headroom` times, and white stays white."""
     tones = encode_srgb(linear * headroom / (1 + (headroom - 1) * linear))
     return torch.lerp(tones, tones.square() * (3 - 2 * tones), _CONTRAST)
+
+
+def untoned(tones: Tensor, headroom: Tensor) -> Tensor:
+    """The inverse of `tone_curve`, and for three channels, of `with_hue` too."""
+    plain = tones
+    for _ in range(4):  # Newton's method; the curve's slope stays above a half
+        error = torch.lerp(plain, plain.square() * (3 - 2 * plain), _CONTRAST) - tones
+        plain = plain - error / (1 - _CONTRAST + 6 * _CONTRAST * plain * (1 - plain))
+    lifted = decode_srgb(plain)
+    linear = lifted / (headroom - (headroom - 1) * lifted)
+    if tones.shape[1] != 3:
+        return linear
+    return _between((linear + HUE_FLOOR).sqrt(), tones).square() - HUE_FLOOR

@@ -51,11 +51,7 @@ class Views:
 
     @classmethod
     def of(cls, camera: Camera) -> "Views":
-        # In a tile of several gains, only the weakest filters set the brightest that can be shown.
-        weakest = [index for index, gain in enumerate(filter_gains(camera._file)) if not is_above(gain, 1)]
-        responses = torch.stack([camera.crosstalk.matrix()[index] for index in weakest]).detach() / min(
-            camera.clip.high, 1
-        )
+        responses = filter_responses(camera).detach()
         parts, count = named_bands(camera.bands), len(camera.bands)
         if (colours := stokes_bands(camera.bands)) is not None:
             intensities = named_bands(list(colours)) if len(colours) > 1 else {"": [0]}
@@ -93,3 +89,9 @@ def _preview_matrix(camera: Camera) -> np.ndarray:
         grid = np.linspace(centres[0], centres[-1], 90)
         curves = np.kron(np.eye(3)[::-1], np.full(30, 1 / 30))
     return (curves @ light.tents(centres, grid).T)[:, np.argsort(np.argsort(wavelengths))]
+
+
+def filter_responses(camera: Camera) -> Tensor:
+    """(filters, B), as shares of clipping. In a tile of several gains, only the weakest set what can be shown."""
+    weakest = [index for index, gain in enumerate(filter_gains(camera._file)) if not is_above(gain, 1)]
+    return torch.stack([camera.crosstalk.matrix()[index] for index in weakest]) / min(camera.clip.high, 1)

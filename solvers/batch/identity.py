@@ -20,7 +20,7 @@ def recorded_options(options: Options) -> Record:
     settings |= {"fps": options.fps} if options.fps else {}
     settings |= {"look": chosen_look(options)} if has_tone_curve(options) else {}
     settings |= {"denoise": options.denoise} if options.denoise != 1 else {}
-    settings |= {"burst": options.burst, "scale": options.scale} if options.burst else {}
+    settings |= {"burst": options.burst, "scale": options.scale} if options.burst or options.scale > 1 else {}
     settings |= {} if options.fade else {"fade": False}
     settings |= {} if options.order == "auto" else {"order": options.order}
     usual = is_temporal(replace(options, temporal=None))

@@ -48,7 +48,7 @@ class Options:
             tone-mapped, the default for tiles of several gains, also lifts each dark area by itself.
         denoise: under 1 keeps some grain, down to all of it at 0; over 1, up to 4, smooths more.
         burst: merge each this many frames into one picture, as the first of them saw it.
-        scale: with burst, make the picture up to 4 times finer than the sensor.
+        scale: make the picture up to 4 times finer than the sensor. It gains most with burst.
         fade: where an RGB-IR camera has too little visible light to tell colour, show the IR picture in grey.
         temporal: build each picture on those before it, which is cleaner. It is the default for mp4 and streams.
         picture: which one goes into a pipe: colour, ir, or another band's name.
@@ -90,9 +90,9 @@ class Options:
             raise InputError(f"--fps {self.fps}: is for --format mp4 or y4m, from 0.1 to 1000; correct or drop it")
         if self.look is not None and not (makes_pictures(self) and self.look in LOOKS):
             raise InputError(f"--look {self.look}: is one of {', '.join(LOOKS)}, for pictures; correct or drop it")
-        if self.scale != 1 and not ((self.burst or 0) > 1 and 1 <= self.scale <= MOST_SCALE):
+        if not 1 <= self.scale <= MOST_SCALE or (self.scale > 1 and self.temporal):
             raise InputError(
-                f"--scale {self.scale}: is from 1 to {MOST_SCALE}, and needs a --burst of 2 or more; correct or drop it"
+                f"--scale {self.scale}: is from 1 to {MOST_SCALE}, and not for --temporal; correct or drop it"
             )
         if self.burst and (self.compile or (self.batch or 1) > 1):
             raise InputError(
@@ -115,7 +115,8 @@ def piped_picture(options: Options) -> str:
 
 
 def is_temporal(options: Options) -> bool:
-    return options.format in ("mp4", *PIPED) and not options.burst if options.temporal is None else options.temporal
+    usual = options.format in ("mp4", *PIPED) and not options.burst and options.scale == 1
+    return usual if options.temporal is None else options.temporal
 
 
 def pictures_a_second(options: Options) -> float:

@@ -65,7 +65,10 @@ class Pipeline:
         gain, shadow_gain = (1.0, 1.0) if isinstance(solver, RawFunction) else (gain, shadow_gain)
         self.replayable = solver._traits().pure
         solver = solver.compiled() if options.compile else solver
-        settings, self._follows = Settings(patch, gain, options.denoise, shadow_gain=shadow_gain), follows
+        settings, self._follows = (
+            Settings(patch, gain, options.denoise, shadow_gain=shadow_gain, scale=options.scale),
+            follows,
+        )
         self._restore = Plan(camera, solver, for_merging(settings, on_host) if follows else settings)
         self._knees, self._options, self._products = (
             knees,

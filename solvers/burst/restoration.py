@@ -20,12 +20,12 @@ from camsim.model.stack import CameraStack
 from camsim.model.tiles import Tile
 from solvers.burst.merge import Merge, Merged
 from solvers.burst.motion import Aligner, Motion
-from solvers.burst.virtual import sharp_camera, virtual_camera
 from solvers.choices import MOST_SCALE
 from solvers.restoration import Method, bind, exposure_gains, find_solver, restore
 from solvers.runtime.cache import cached_plan
-from solvers.runtime.frontend import Frontend, Gain, band_gains, check_raw, dim_light_boost, plain_solve
+from solvers.runtime.frontend import Frontend, Gain, band_gains, check_camera, check_raw, dim_light_boost, plain_solve
 from solvers.runtime.plan import Settings
+from solvers.runtime.virtual import sharp_camera, virtual_camera
 
 logger = logging.getLogger("camsim")
 
@@ -49,9 +49,9 @@ def restore_burst(
     """Several raw frames of one view to one image, as the first frame saw it.
 
     The frames are aligned, and merged into raw frames with less noise, leaving out whatever moved. `method` then
-    restores those. A frame that
-    matches nowhere is named in a warning to the "camsim" logger.
-    Gradients reach the frames and the solver, but not the motion, which is estimated.
+    restores those. A frame that matches nowhere is named in a warning to the "camsim" logger.
+    Gradients reach the frames, the solver and the camera. They leave out the motion and the frames' weights, which are
+    estimated; for exact ones, give `restore` the frames as `Measurement`s.
 
     Args:
         frames: (N, 1, H, W), or a sequence of (1, 1, H, W) that may read each from disk when it is asked for.
@@ -92,7 +92,11 @@ class Burst:
             raise InputError("a burst needs frames as tensors; pass (N, 1, H, W), or a list of (1, 1, H, W)")
         if isinstance(camera, CameraStack):
             raise InputError("a burst is taken by one camera, not a stack; pass that camera")
-        self._frames, self._camera, self._size = frames, camera, (frames[0].shape[-2], frames[0].shape[-1])
+        self._frames, self._camera, self._size = (
+            frames,
+            check_camera(camera),
+            (frames[0].shape[-2], frames[0].shape[-1]),
+        )
         if min(self._size) < _SMALLEST:
             raise InputError(f"the frames are too small to align; use {_SMALLEST} pixels or more each way")
         self._exposures = None if exposures is None else [float(exposure) for exposure in exposures]

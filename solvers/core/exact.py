@@ -1,13 +1,13 @@
 """The exact solve: one small inversion per frequency."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from camsim.errors import InputError
-from camsim.model.linear import LinearModel
+from camsim.model.linear import LinearModel, frequencies
 from camsim.transforms import add_product, is_differentiated, is_transformed
 from solvers.core.sensor import PeriodicSensor
 from solvers.core.system import Spectrum, System
@@ -46,7 +46,7 @@ class ExactSolve:
         free_mean: bool = False,
         dtype: torch.dtype = torch.float32,
     ) -> None:
-        self.model, self.size, self.dtype = model, size, dtype
+        self.model, self.size, self.dtype, self._spectrum = model, size, dtype, spectrum
         system = System(model, size, spectrum, noise)
         kind = torch.complex128 if dtype == torch.float64 else torch.complex64
         (ty, tx), self._grid = model.period, (system.rows, size[1] // model.period[1])
@@ -76,6 +76,21 @@ class ExactSolve:
         """The estimate for a zero mean, and the part of `raw` that is not put down to noise."""
         planes = self._apply(raw, self.model.bands + 1)
         return planes[:, :-1], planes[:, -1:]
+
+    def _covariance(self) -> Callable[[Tensor], Tensor]:
+        """Multiplies images by the covariance of the estimate's error: S - S F^H (F S F^H + noise)^-1 F S."""
+        sensor = PeriodicSensor(self.model, self.size, self.dtype)
+        down, across = frequencies(self.size, sensor._sites)
+        power = self._spectrum(down[:, None], across)
+
+        def times(image: Tensor) -> Tensor:
+            spectra = torch.fft.rfft2(image)
+            spread = torch.fft.irfft2(
+                (power * spectra[:, None]).sum(2) if power.ndim == 4 else power * spectra, self.size
+            )
+            return spread - self(sensor(spread))
+
+        return times
 
     def _store(self, gain: Tensor, rows: slice) -> None:
         """Pack neighbouring sites as the real and imaginary parts of one plane, over the whole spectrum.
@@ -163,8 +178,12 @@ def expected_error(model: LinearModel, size: tuple[int, int], spectrum: Spectrum
     return (total / (size[0] * size[1])).to(model.weights.dtype).to(model.weights.device)
 
 
-def surprise(model: LinearModel, spectrum: Spectrum, noise: Tensor | float, raw: Tensor) -> Tensor:
-    """Minus the log-likelihood per pixel of periodic frames (N, 1, H, W), up to a constant, DC left out."""
+def negative_log_likelihood(model: LinearModel, spectrum: Spectrum, noise: Tensor | float, raw: Tensor) -> Tensor:
+    """How unlikely periodic frames (N, 1, H, W) are under a camera and a prior, whatever their scenes were.
+
+    This is the marginal likelihood, per pixel, up to a constant, and without each site's mean. The arguments are
+    those of `ExactSolve`, and gradients reach all of them. Minimise it to fit a blur, a prior or the noise.
+    """
     (ty, tx), size = model.period, (raw.shape[2], raw.shape[3])
     system = System(model, size, spectrum, noise)
     sites = (

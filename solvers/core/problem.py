@@ -15,6 +15,7 @@ from camsim.model.tiles import filter_places
 from solvers.core.borders import Borders, extend, like_columns, like_rows
 from solvers.core.constants import Constants, GaussianPrior, Size, Solve, Value, white_level
 from solvers.core.exact import ExactSolve
+from solvers.core.joint import Linear, Others
 from solvers.core.noise import total_noise
 from solvers.core.polyphase import Polyphase
 from solvers.core.sensor import PeriodicSensor, sensor_taps
@@ -50,6 +51,7 @@ class Problem:
     _band_gain: float = field(default=1.0, repr=False, kw_only=True)
     # (N or 1, filters), by their sorted names: how many times higher than `white` each clips, if they differ.
     _ceilings: Tensor | None = field(default=None, repr=False, kw_only=True)
+    _others: Others | None = field(default=None, repr=False, kw_only=True)
     _constants: Constants = field(default=None, repr=False, kw_only=True)  # type: ignore[assignment]
     _made: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
 
@@ -109,6 +111,12 @@ class Problem:
     def misfit(self, predicted: Tensor) -> Tensor:
         """Raw minus `predicted`; zero in the padding, and where a clipped pixel is predicted to clip."""
         return _misfit(predicted, self.raw, self.clipped, self.observed)
+
+    def _with_others(self, image: Tensor, covariance: Callable[[], Linear]) -> Tensor:
+        """An estimate from `raw` alone, whose error has that covariance, improved by any further frames."""
+        if self._others is None:
+            return image
+        return image + self._others.correction(image, lambda values: self.crop(values) / self.unit, covariance())
 
     def _once(self, name: str, make: Callable[[], Value]) -> Value:
         if name not in self._made:

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from camsim.errors import InputError
 from solvers.core.constants import Constants, Size
 from solvers.core.problem import Problem
 
@@ -45,13 +48,31 @@ class Solver(nn.Module):
     tiled = True
     margin = 12
     halo = 32
+    # Whether it solves a tile with blind sites, as `scale` makes. If not, it solves the sensor's own first.
+    _takes_blind_sites = True
 
     def forward(self, problem: Problem) -> Tensor:
         raise NotImplementedError
 
+    def __call__(self, problem: Problem, *more: Any, **named: Any) -> Tensor:
+        # A user's own `forward` may take whatever it likes.
+        if isinstance(problem, Tensor | np.ndarray) and type(self).forward.__module__.startswith("solvers."):
+            raise InputError("a solver needs the camera too; call solvers.restore(raw, camera, solver)")
+        return super().__call__(problem, *more, **named)
+
     def compiled(self) -> "Solver":
         """This solver, run as one `torch.compile` graph from the second time that it sees a camera and a size."""
         return _Compiled(self)
+
+    def __repr__(self) -> str:
+        facts = [f"{self.bands} bands" if self.bands else "any bands", *self._described()]
+        facts.append(f"{sum(p.numel() for p in self.parameters()):,} parameters")
+        return f"{type(self).__name__}({', '.join(facts)})"
+
+    def _described(self) -> list[str]:
+        """What `print` says of it, besides its bands and its size."""
+        own = [] if type(self).__module__.startswith("solvers.") else list(self.named_children())
+        return [*filter(None, [self.extra_repr()]), *(f"{name}={type(part).__name__}" for name, part in own)]
 
     def _traits(self) -> Traits:
         return Traits()
@@ -75,6 +96,7 @@ class Wrapped(Solver):
         super().__init__()
         self.wrapper, self.inner = wrapper, inner
         self.bands, self.tiled, self.halo = inner.bands, inner.tiled, inner.halo
+        self._takes_blind_sites = inner._takes_blind_sites
 
     def _traits(self) -> Traits:
         return replace(self.inner._traits(), batches_cameras=False, streamed_bytes=None, pure=False)

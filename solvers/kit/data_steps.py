@@ -11,20 +11,19 @@ from camsim.containers import module_list
 from camsim.model.linear import repeat_tile
 from solvers.core.constants import Constants, Solve
 from solvers.core.exact import ExactSolve
+from solvers.core.joint import Linear
 from solvers.core.problem import Problem, problem_of
 from solvers.core.solver import Planned
 from solvers.core.spectra import PowerLaws
 from solvers.core.system import Spectrum
 from solvers.core.windowed import WindowedSolve
 from solvers.kernels.operators import computed, deferred, fused, mosaic, softplus
-from solvers.kit.steps import DataStep, Memory, Step, against_usual, at_step
+from solvers.kit.steps import TYPICAL_SIGNAL, DataStep, Memory, Step, against_usual, at_step, white_spectrum
 
 # The share of a step's energy that a convolution may get wrong. Later steps correct what one leaves.
 _TOLERANCE = 3e-3
 # How sharply a softplus keeps the signal positive. More is closer to a clamp, with less gradient below zero.
 _SOFTPLUS_SHARPNESS = 500
-# The signal at which a camera's typical noise is read.
-_TYPICAL_SIGNAL = 0.1
 # Where two learnable parameters start: the power by which the step size follows the noise, and the split
 # variable's variance in typical noise variances. A larger split pulls on the image less in each step.
 _NOISE_POWER, _SPLIT = 0.7, 2.0
@@ -46,11 +45,6 @@ def _variance(pilot: Tensor, sites: Tensor, shot: Tensor, read: Tensor, proporti
     return (signal * proportional + read).square() + signal * shot + 1e-8
 
 
-def typical_variance(problem: Problem) -> float:
-    """The noise variance at a tenth of full scale."""
-    return problem.noise.variance(_TYPICAL_SIGNAL) + 1e-8
-
-
 def noise_level(problem: Problem) -> Tensor:
     """The logarithm of `typical_variance` against that of a usual camera by day."""
     return problem._constants.get(_noise_terms)[4]
@@ -62,7 +56,7 @@ def _noise_terms(constants: Constants) -> tuple[Tensor, ...]:
     Plain numbers would be built into a compiled graph, which would then serve one noise level only.
     """
     noise = constants.noise
-    typical = noise.variance(_TYPICAL_SIGNAL) + 1e-8
+    typical = noise.variance(TYPICAL_SIGNAL) + 1e-8
     terms = [constants.scalar(term) for term in (noise.shot, noise.read, noise.proportional, typical)]
     return *terms, against_usual(terms[-1]).log()
 
@@ -75,11 +69,7 @@ def proximal_solve(ratio: Callable[..., Tensor | float], *arguments: Any) -> Sol
 def _white_prior(
     constants: Constants, ratio: Callable[..., Tensor | float], *arguments: Any
 ) -> tuple[Spectrum, Tensor | float]:
-    return _white, ratio(constants, *arguments)
-
-
-def _white(down: Tensor, across: Tensor) -> Tensor:
-    return torch.ones_like(down)
+    return white_spectrum, ratio(constants, *arguments)
 
 
 class WeightedStep(DataStep, Planned):
@@ -136,6 +126,18 @@ class WeightedStep(DataStep, Planned):
         update, fit = at_step(solves, step.index).with_fit(split + pull - predicted)
         return image + update, (torch.add(predicted + fit, pull, alpha=-0.5),)
 
+    def _covariance(self, step: Step) -> Linear:
+        problem, variance = step.problem, step.variance
+        if not problem.model._is_pixelwise:
+            times = at_step(step.constants[1], step.index)._covariance()
+            return lambda image: variance * times(image)
+        (noise, energy), sensor = step.constants, problem.sensor
+        gain = sensor.weights * (problem.observed * (1 - problem.clipped) / (energy + noise / variance))
+        return lambda image: variance * (image - gain * sensor(image))
+
+    def _moved(self, memory: Memory, change: Tensor, step: Step) -> Memory:
+        return memory and (memory[0] + step.problem.sensor(change), *memory[1:])
+
 
 def _split_ratio(constants: Constants, step: WeightedStep, index: int) -> Tensor:
     # A subclass's `variance` takes a problem, of which only the camera may count.
@@ -166,3 +168,6 @@ class SpectralStep(DataStep):
             return image + solve(problem.misfit(problem.sensor(image))), ()
         image = deferred(image, problem.raw, problem.white)
         return computed(image + solve.taps.periodic(problem.misfit(problem.sensor(image))))[0], ()
+
+    def _covariance(self, step: Step) -> Linear:
+        return at_step(step.constants, step.index)._covariance()

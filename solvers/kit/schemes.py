@@ -67,6 +67,11 @@ class Scheme(Solver):
         if gradient == "implicit" and not all(piece.tied for piece in (self.data, *self.priors)):
             raise InputError("an implicit gradient needs tied weights; give one value for all steps, not a list")
 
+    def _described(self) -> list[str]:
+        priors = [name_of(prior.module if isinstance(prior, PlugIn) else prior) for prior in self.priors]
+        steps = f"{self.steps} steps of {', '.join(priors)} and {name_of(self.data)}"
+        return [f"{steps} from {name_of(self.start)}", f"gradient by {self.gradient}"]
+
     def _traits(self) -> Traits:
         # Nothing is known of a user's own step or pieces.
         parts = [part.module if isinstance(part, PlugIn) else part for part in self.modules()]
@@ -114,14 +119,16 @@ class Scheme(Solver):
         ]
 
     def forward(self, problem: Problem) -> Tensor:
-        if isinstance(problem, Tensor):
-            raise InputError("a solver needs the camera too; call solvers.restore(raw, camera, solver)")
         if is_transformed() and self.gradient != "backprop" and torch.is_grad_enabled():
             raise InputError(f'torch.func cannot follow gradient="{self.gradient}"; use "backprop", or plain autograd')
         problem = self._pad(problem)
         advance: Callable[[State, int], State] = lambda state, k: self.step(problem, state, k)  # noqa: E731
         run = GRADIENTS[self.gradient if torch.is_grad_enabled() else "backprop"]
         return self.finish(problem, run(advance, self.init(problem), self.steps))
+
+
+def name_of(method: object) -> str:
+    return method if isinstance(method, str) else getattr(method, "__name__", type(method).__name__)
 
 
 def iterates(scheme: Scheme, problem: Problem) -> Tensor:

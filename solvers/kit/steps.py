@@ -11,6 +11,8 @@ from torch import Tensor, nn
 
 from camsim.errors import InputError
 from solvers.core.constants import Constants
+from solvers.core.exact import ExactSolve
+from solvers.core.joint import Linear
 from solvers.core.problem import Problem
 
 #: Tensors that a piece carries from one step to the next; empty at first.
@@ -19,6 +21,8 @@ _Item = TypeVar("_Item", covariant=True)
 
 # A usual camera's noise variance by day, and what is added to the ratio to it, for noise-free cameras.
 _USUAL_VARIANCE, _LEAST_NOISE = 1e-5, 0.02
+#: The signal at which a camera's typical noise is read.
+TYPICAL_SIGNAL = 0.1
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,25 @@ class DataStep(Piece):
     def variance(self, problem: Problem, index: int) -> Tensor:
         """The size of step `index`, a scalar: the variance of the error that its input is taken to have."""
         raise NotImplementedError
+
+    def __call__(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        """`forward` sees the first frame alone. Any further ones are taken in here."""
+        image, memory = super().__call__(image, step)
+        if step.problem._others is None:
+            return image, memory
+        joint = step.problem._with_others(image, lambda: self._covariance(step))
+        return joint, self._moved(memory, joint - image, step)
+
+    def _covariance(self, step: Step) -> Linear:
+        """That of the error which `forward` leaves."""
+        problem = step.problem
+        ratio = typical_variance(problem) / step.variance
+        times = ExactSolve(problem.model, problem.size, white_spectrum, ratio, dtype=problem.raw.dtype)._covariance()
+        return lambda image: step.variance * times(image)
+
+    def _moved(self, memory: Memory, change: Tensor, step: Step) -> Memory:
+        """The memory, once the image has changed by that much more."""
+        return memory
 
 
 class Prior(Piece):
@@ -150,6 +173,15 @@ def _place_for_sigma(module: Callable[..., Tensor]) -> str | int | None:
     for argument in (*required, *named, *([] if stock else second)):
         return 1 if argument.kind is argument.POSITIONAL_ONLY else argument.name
     return None
+
+
+def typical_variance(problem: Problem) -> float:
+    """The noise variance at a tenth of full scale."""
+    return problem.noise.variance(TYPICAL_SIGNAL) + 1e-8
+
+
+def white_spectrum(down: Tensor, across: Tensor) -> Tensor:
+    return torch.ones_like(down)
 
 
 def against_usual(variance: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from camsim.model.linear import frequencies, left_inverse, repeat_tile
 from camsim.model.tiles import Tile
 from solvers.core.problem import Problem
 from solvers.core.spectra import gradient_energy
-from solvers.kit.data_steps import typical_variance
+from solvers.kit.steps import typical_variance
 from solvers.methods.direct import OneSolve
 
 #: Eq. 4.18: from R, G, B to luma and two chromas.
@@ -51,6 +51,7 @@ class Adaptive(OneSolve):
     the horizontal one. Each copy of the second is weighted by the luma energy near the other's carrier.
     """
 
+    _takes_blind_sites = False
     margin = 16
 
     def estimate(self, problem: Problem) -> Tensor:

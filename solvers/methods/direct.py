@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -50,7 +51,10 @@ class Direct(OneSolve):
         return constants.convolution(self.spectrum._solve(free_mean=True)) is not None
 
     def estimate(self, problem: Problem) -> Tensor:
-        return self.spectrum.solve(problem, free_mean=True)(problem.raw)
+        solve = self.spectrum.solve(problem, free_mean=True)
+        return problem._with_others(
+            solve(problem.raw), lambda: cast(ExactSolve, self.spectrum.solve(problem))._covariance()
+        )
 
     def forward(self, problem: Problem) -> Tensor:
         if type(self).estimate is not Direct.estimate:  # a subclass's own

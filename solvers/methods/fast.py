@@ -102,6 +102,7 @@ class Fast(Solver, Planned):
         widths: channels at half resolution, at a quarter, and at any further halvings.
     """
 
+    _takes_blind_sites = False
     margin = 4
     halo = 16
 

@@ -49,6 +49,7 @@ class Fitted(OneSolve):
     of each frame, without reading back from the device. Gradients pass through the solve, but not through the fit.
     """
 
+    _takes_blind_sites = False
     margin = 16
     halo = 20
     ways: Tensor

@@ -17,6 +17,7 @@ from camsim.model.camera import Camera
 from solvers.core.problem import Problem
 from solvers.core.solver import Solver, Wrapped
 from solvers.import_paths import is_import_path
+from solvers.kit.schemes import name_of
 
 
 def as_solver(method: Callable[..., Tensor], camera: Camera) -> Solver:
@@ -37,6 +38,7 @@ class RawFunction(Solver):
     It gets whole frames as they came, and is on its own with defects, shading and dim light.
     """
 
+    _takes_blind_sites = False
     tiled = False
 
     def __init__(self, function: Callable[..., Tensor], camera: Camera) -> None:
@@ -55,10 +57,6 @@ class RawFunction(Solver):
             found = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
             raise InputError(f"{name_of(self.function)} returned {found}; return a tensor of {wanted}")
         return image
-
-
-def name_of(method: object) -> str:
-    return method if isinstance(method, str) else getattr(method, "__name__", type(method).__name__)
 
 
 def _second(function: Callable[..., Any]) -> list[inspect.Parameter]:

@@ -57,6 +57,8 @@ class Full(PrimalDual):
             steer the steps.
     """
 
+    _takes_blind_sites = False
+
     def __init__(self, bands: int, steps: int = 8, reach: int = 0, polish: bool = False) -> None:
         priors = [TotalVariation(bands, [_TV_WEIGHT] * steps), Bilateral(bands)]
         start = Direct(bands)
@@ -94,6 +96,8 @@ class PaperFull(PrimalDual):
         space: alpha, the filter's spatial standard deviation.
         spread: beta, its standard deviation in intensity.
     """
+
+    _takes_blind_sites = False
 
     def __init__(
         self,

@@ -14,6 +14,7 @@ from solvers.core.solver import Solver
 class Sequential(Solver):
     """Bilinear interpolation of each filter's samples, then least-squares unmixing. It ignores blur."""
 
+    _takes_blind_sites = False
     halo = 16
 
     def forward(self, problem: Problem) -> Tensor:

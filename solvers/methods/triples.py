@@ -35,6 +35,7 @@ def by_triples(model: BandModel, colour: Solver) -> Solver:
 class _AfterFitted(Solver, Planned):
     """Starts from `Fitted`, and restores the part of that image which mixes the three columns of `basis` again."""
 
+    _takes_blind_sites = False
     basis: Tensor
     projection: Tensor
 
@@ -72,6 +73,7 @@ class Polarised(Solver, Planned):
     Like R, G and B, those are positive, share their detail, and differ where materials do.
     """
 
+    _takes_blind_sites = False
     basis: Tensor
 
     def __init__(self, model: BandModel, colour: Solver) -> None:

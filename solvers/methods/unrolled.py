@@ -182,6 +182,7 @@ def _news(values: Tensor, reference: Tensor, trust: Tensor, sigma: Tensor) -> Te
 class Unrolled(HalfQuadratic):
     """Half-quadratic splitting with a `NetworkPrior` and a `SpectralStep`. See `UNet` for the sizes."""
 
+    _takes_blind_sites = False
     halo = 48
 
     def __init__(

@@ -203,6 +203,8 @@ class Wiener(OneSolve):
         correlation: for "rgb", that of neighbouring bands: alpha in Eq. 4.8.
     """
 
+    _takes_blind_sites = False
+
     def __init__(self, basis: str = "lc1c2", correlation: float = 0.97) -> None:
         super().__init__()
         if basis not in ("lc1c2", "rgb") or not 0 <= correlation < 1:

@@ -17,6 +17,7 @@ class WindowDemosaic(Solver):
         sites: (rows, columns, bands), the responses of the camera that it is for.
     """
 
+    _takes_blind_sites = False
     sites: Tensor
 
     def __init__(self, bands: int, period: tuple[int, int], reach: int) -> None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from camsim.errors import InputError
+from camsim.errors import InputError, check_tensor
 from camsim.imaging.filters import smooth
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.dark import over_frame
@@ -344,11 +344,21 @@ def finite(raw: Tensor) -> Tensor:
     return raw.nan_to_num(0, 1, 0)
 
 
-def check_raw(raw: Tensor, camera: Camera | CameraStack) -> Camera:
-    """The camera, if it is a single one that could have taken `raw`."""
+def check_camera(camera: object) -> Camera:
     if isinstance(camera, CameraStack):
         raise InputError("this takes one camera, not a stack; pass stack[n] with its own frames")
-    if raw.ndim != 4 or raw.shape[1] != 1 or not raw.is_floating_point() or raw.shape[0] == 0:
+    if not isinstance(camera, Camera):
+        raise InputError(f"the camera is of type {type(camera).__name__}; pass camsim.Camera.load(name)")
+    return camera
+
+
+def check_raw(raw: Tensor, camera: Camera | CameraStack) -> Camera:
+    """The camera, if it is a single one that could have taken `raw`."""
+    camera = check_camera(camera)
+    check_tensor(raw, "raw")
+    if not raw.is_floating_point():
+        raise InputError(f"raw holds {raw.dtype} codes; pass (raw.float() - black) / (white - black), or use RawFile")
+    if raw.ndim != 4 or raw.shape[1] != 1 or raw.shape[0] == 0:
         raise InputError(f"raw is {raw.dtype} {tuple(raw.shape)}; pass floats of (N, 1, H, W), scaled from 0 to 1")
     if raw.shape[2] < camera.period[0] or raw.shape[3] < camera.period[1]:
         raise InputError(

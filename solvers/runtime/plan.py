@@ -1,7 +1,8 @@
 """`Plan`: a solver bound to a camera, with all that depends on those two alone."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -10,17 +11,27 @@ from torch import Tensor, nn
 
 from camsim.containers import module_list
 from camsim.devices import full_precision
-from camsim.errors import InputError
+from camsim.errors import InputError, check_tensor
 from camsim.imaging.patches import Patch, cut, map_patches
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.optics import field_pitch
 from camsim.model.stack import CameraStack, Group, by_group
+from camsim.model.stereo import Measurement
 from camsim.transforms import is_differentiated, is_learning
+from solvers.choices import MOST_SCALE
+from solvers.core.constants import Size
+from solvers.core.joint import Others, Term
+from solvers.core.noise import total_noise
+from solvers.core.problem import SATURATED
 from solvers.core.solver import Planned, Solver
+from solvers.kit.schemes import name_of
+from solvers.methods.finer import spread_out
 from solvers.methods.foreign import RawFunction
+from solvers.models import frozen
 from solvers.runtime.fields import solve_fields
-from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, check_raw, finite
+from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, check_raw, dim_light_boost, finite
 from solvers.runtime.patch_size import patch_core
+from solvers.runtime.virtual import virtual_camera
 
 # Pixels over which neighbouring patches are cross-faded.
 _BLEND = 16
@@ -39,6 +50,7 @@ class Settings:
     boost: float | None = None
     stated_noise: float = 1.0
     shadow_gain: float = 1.0
+    scale: int = 1
 
     def frontend(self, camera: Camera, solver: Solver, frozen_parts: Sequence[nn.Module] | None) -> Frontend:
         more = (self.insists, self.boost, self.stated_noise)
@@ -65,23 +77,72 @@ class Plan(nn.Module):
                 )
         elif not solver.tiled and (camera._varies or settings.patch):
             raise InputError("this solver takes whole frames; drop `patch`, and use a camera with uniform blur")
+        if not isinstance(settings.scale, int) or not 1 <= settings.scale <= MOST_SCALE:
+            raise InputError(
+                f"a frame cannot be enlarged {settings.scale} times; use a whole number from 1 to {MOST_SCALE}"
+            )
         if settings.shadow_gain > 1 and not solver.tiled:
             raise InputError("this solver takes the frames as they are; drop shadow_gain")
         self.register_load_state_dict_post_hook(_after_loading)
 
     def forward(self, raw: Tensor) -> Tensor:
+        check_raw(raw, self.camera)
         return self.restore(finite(raw))
 
     def restore(self, raw: Tensor, guide: Tensor | None = None, saturation: Tensor | None = None) -> Tensor:
         """`saturation`, (N, 1 or filters, 1, 1), is where each frame clipped, in place of the camera's level."""
         check_raw(raw, self.camera)
-        if isinstance(self.solver, RawFunction):
+        if isinstance(self.solver, RawFunction) and self.settings.scale == 1:
             return self.solver.on_frames(raw).clone()  # callers may write over it
         if raw.dtype not in (torch.float32, torch.float64):
             return self.restore(raw.float(), guide, saturation).to(raw.dtype)
         with full_precision(raw.device):
-            frames = self.frontend.corrected(raw)
-            return self.frontend.with_shade(partial(self._solved, guide=guide), frames, saturation)
+            frames, scale = self.frontend.corrected(raw), self.settings.scale
+            if scale > 1 and self.solver._takes_blind_sites:
+                finer, clipping = self._finer(frames, saturation)
+                return finer.restore(spread_out(frames, scale), None, clipping)
+            if isinstance(self.solver, RawFunction):
+                image = self.solver.on_frames(raw)
+            else:
+                image = self.frontend.with_shade(partial(self._solved, guide=guide), frames, saturation)
+            return image if scale == 1 else frozen("finer", image).enlarged(image, scale)
+
+    def restore_jointly(self, raw: Tensor, others: Sequence[tuple[Tensor, Measurement]]) -> Tensor:
+        """With further frames of the same scenes. The frames are solved whole, since a warp may reach anywhere."""
+        check_raw(raw, self.camera)
+        scale, frontend, name = self.settings.scale, self.frontend, name_of(self.solver)
+        if self.settings.patch or frontend.shade or self.camera._varies:
+            raise InputError("several frames are solved whole; drop patch and shadow_gain, and put uniform blur first")
+        if isinstance(self.solver, RawFunction) or (scale > 1 and not self.solver._takes_blind_sites):
+            raise InputError(f"{name} cannot solve several frames at this scale; use direct, or a scheme of your own")
+        with full_precision(raw.device):
+            frames, clipping = frontend.corrected(finite(raw).to(torch.promote_types(raw.dtype, torch.float32))), None
+            if scale > 1:
+                finer, clipping = self._finer(frames, None)
+                frontend, frames = finer.frontend, spread_out(frames, scale)
+            like = frames.expand(-1, len(self.camera.bands), -1, -1)
+            further = Others([_term(*pair, like, scale) for pair in others], frontend.decode)
+            problem = frontend.problem(frames, frontend.central_constants(frames.dtype, False), None, clipping)
+            image = frontend.solve_within_borders(self.solver, replace(problem, _others=further))
+        if not further.used:
+            raise InputError(f"{name} has no data step to take further frames in; use direct, unrolled or a scheme")
+        return frontend.decode(image).to(raw.dtype)
+
+    def _finer(self, frames: Tensor, saturation: Tensor | None) -> tuple["Plan", Tensor]:
+        """A plan on the grid of the result, where most sites are blind; and the level at which the others clip."""
+        frontend, solver, size = self.frontend, self.solver, (frames.shape[2], frames.shape[3])
+        settings = replace(self.settings, scale=1, boost=frontend.get(_boost))
+        parts = frozen_parts(solver) if frontend.frozen is not None else None
+        make = partial(_finer_frontend, settings=settings, scale=self.settings.scale, solver=solver, parts=parts)
+        if parts is None:
+            finer = make(frontend, size)
+        else:
+            kept = frontend.for_size(_kept, size)
+            key = tuple(map(id, parts))
+            with torch.inference_mode(False), torch.no_grad():
+                finer = kept[key] = kept.get(key) or make(frontend, size)
+        level = frames.new_full((1, 1, 1, 1), frontend.saturation) if saturation is None else saturation.amin(1, True)
+        return Plan(finer.camera, solver, settings, finer), level
 
     def _solved(self, frontend: Frontend, frames: Tensor, saturation: Tensor | None, guide: Tensor | None) -> Tensor:
         def solve(window: Patch) -> Tensor:
@@ -140,6 +201,32 @@ class Plan(nn.Module):
         self._start_afresh()
 
 
+def _boost(frontend: Frontend) -> float:
+    boost = frontend._boost or dim_light_boost(frontend.camera)
+    return boost.item() if isinstance(boost, Tensor) else boost
+
+
+def _kept(frontend: Frontend, size: Size) -> dict[Hashable, Frontend]:
+    return {}
+
+
+def _finer_frontend(
+    frontend: Frontend, size: Size, settings: Settings, scale: int, solver: Solver, parts: Sequence[nn.Module] | None
+) -> Frontend:
+    return settings.frontend(virtual_camera(frontend.camera, size, scale, sparse=True), solver, parts)
+
+
+def _term(raw: Tensor, measurement: Measurement, like: Tensor, scale: int) -> Term:
+    camera, (operator, weight) = measurement.camera, measurement._linear(like, scale)
+    if not isinstance(camera, Camera):
+        check_tensor(raw, "a further frame")
+        return Term(raw.to(like.dtype), operator, camera, weight, math.inf)
+    check_raw(raw, camera)
+    frames = Frontend(camera).corrected(finite(raw).to(like.dtype))
+    noise = total_noise(camera.noise, camera.rounding_variance)
+    return Term(frames, operator, noise, weight, SATURATED * min(camera.clip.high, 1))
+
+
 def _after_loading(module: nn.Module, keys: object) -> None:
     assert isinstance(module, Plan)
     module._start_afresh()
@@ -173,7 +260,7 @@ class StackPlan(nn.Module):
             plan = plans[camera]
             solver, frontend = plan.solver, plan.frontend
             shares = solver.tiled and solver._traits().batches_cameras and frontend.gain_steps is None
-            if not shares or frontend.is_continued() or frontend.shade is not None:
+            if not shares or frontend.is_continued() or frontend.shade or plan.settings.scale > 1:
                 return camera
             return camera.period, len(camera.optics.blurs) == 0, solver, frontend.frozen is None, plan.convolves()
 

@@ -23,6 +23,9 @@ def train(
     camera: str | None = None,
     steps: int | None = None,
     device: str = "auto",
+    seed: int | None = None,
+    workers: int | None = None,
+    tensorboard: bool = False,
 ) -> None:
     """Train a solver. Run it again to resume; run it under `torchrun -m camsim` to use several devices.
 
@@ -30,12 +33,15 @@ def train(
 
     Args:
         recipe: a recipe file, or a name from `camsim recipes`.
-        output: the folder for weights.safetensors, the checkpoint, metrics.json and curves.png; runs/RECIPE by default.
+        output: the folder for weights.safetensors, the checkpoint, metrics and curves.png; runs/RECIPE by default.
         data: folders of scenes, in place of the recipe's.
         frames: raw files or folders of --camera, to learn from without scenes. See the recipe own-frames.
         camera: train for this camera file or preset, in place of the recipe's cameras.
         steps: in place of the recipe's.
         device: auto, cpu, cuda, cuda:N or mps.
+        seed: of the first weights and of every batch, in place of the recipe's.
+        workers: processes that draw batches ahead, in place of the recipe's. They change no result.
+        tensorboard: also log to TensorBoard, in the output folder.
     """
     from camsim.devices import find_device
     from training.learning import recipe as recipes
@@ -44,7 +50,10 @@ def train(
 
     path = find_recipe(recipe)
     plan = recipes.Recipe.load(path).changed(
-        path, camera=camera, data={"folders": data, "frames": frames}, schedule={"steps": steps}
+        path,
+        camera=camera,
+        data={"folders": data, "frames": frames},
+        schedule={"steps": steps, "seed": seed, "workers": workers},
     )
     folder, place, rank = output or Path("runs") / path.stem, find_device(device), process_share()[0]
     if not (folder / "checkpoint.safetensors").exists():
@@ -57,7 +66,7 @@ def train(
             _write_metrics(folder, history)
 
     with process_group(place), naming(path), progress_bar("Training", plan.schedule.steps) as update:
-        history = recipes.train(plan, folder, place, update, report)
+        history = recipes.train(plan, folder, place, update, report, tensorboard=tensorboard)
     if rank == 0:
         _write_metrics(folder, history)
         say(f"Wrote {folder / 'weights.safetensors'}; pass it as --method")

@@ -1,27 +1,39 @@
-"""Training on a user's own Dataset, with their own loss."""
+"""Datasets: raw frames for anyone's network, and training on a user's own."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
-from torch.utils.data import IterableDataset, default_collate
+from torch.utils.data import Dataset, IterableDataset, default_collate
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from camsim.errors import InputError
+from camsim.imaging.color import decode_srgb
 from camsim.model.camera import Camera
+from camsim.model.optics import baseband
+from camsim.model.stack import CameraStack
+from camsim.rendering.developing import Develop
 from solvers.core.solver import Solver
 from solvers.restoration import restore
+from training.learning.cameras import CameraMix, log_uniform
+from training.learning.feed import Staged
+from training.learning.patches import as_scene, random_patch
+
+# What a usual camera's colour matrix takes from the other two bands.
+_USUAL_MIXING = np.array([[0, -0.57, -0.22], [-0.24, 0, -0.25], [0.03, -0.43, 0]])
 
 
 @dataclass(frozen=True)
-class DatasetTask:
+class DatasetTask(Staged):
     """Draws batches from any `torch.utils.data.Dataset`. The step sets the draw, so a resumed run sees the same ones.
 
     Attributes:
         dataset: anything with a length and items, which are collated as a DataLoader would.
         loss: `(model, batch)` to a scalar, or to each sample's mean squared error. By default items are
-            (input, target), and the error is that of `model(input)`.
+            (input, target), or a `RawDataset`'s, and the error is that of `model(input)`.
         batch: items in each.
         camera: for the default loss with a `Solver`: inputs are then this camera's raw frames, (1, H, W).
     """
@@ -45,21 +57,32 @@ class DatasetTask:
     def _identity(self) -> str:
         return f"{type(self.dataset).__name__} {len(self.dataset)} {self.batch}"
 
-    def __call__(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
+    def _draw(self, rng: np.random.Generator) -> Any:
         places = rng.choice(len(self.dataset), self.batch, replace=len(self.dataset) < self.batch)
-        batch = _moved(default_collate([self.dataset[int(place)] for place in places]), next(model.parameters()))
+        return default_collate([self.dataset[int(place)] for place in places])
+
+    def _scored(self, model: nn.Module, drawn: Any, part: slice = slice(None)) -> Tensor:
+        if self.loss is None:
+            return super()._scored(model, drawn, part)
+        return self.loss(model, _moved(drawn, next(model.parameters())))
+
+    def _pairs(self, model: nn.Module, drawn: Any, part: slice = slice(None)) -> tuple[Tensor, Tensor]:
         if self.loss is not None:
-            return self.loss(model, batch)
+            return super()._pairs(model, drawn, part)
+        batch, camera = _moved(drawn, next(model.parameters())), self.camera
+        if isinstance(batch, list) and len(batch) == 3 and isinstance(batch[2], CameraStack):
+            *batch, own = batch
+            camera = own if camera is None and isinstance(model, Solver) else camera
         if not isinstance(batch, list) or len(batch) != 2:
             raise InputError("items are not (input, target); give DatasetTask a loss, or for scenes use RestoreTask")
-        if isinstance(model, Solver) and self.camera is None:
+        if isinstance(model, Solver) and camera is None:
             raise InputError("a solver needs to know what took the frames; pass DatasetTask(dataset, camera=...)")
-        result = model(batch[0]) if self.camera is None else restore(batch[0], self.camera, model)
+        result = model(batch[0]) if camera is None else restore(batch[0], camera, model)
         if result.shape != batch[1].shape:
             raise InputError(
                 f"the model gives {tuple(result.shape)} for targets of {tuple(batch[1].shape)}; make them alike"
             )
-        return (result - batch[1]).square().reshape(len(result), -1).mean(1)
+        return result, batch[1]
 
 
 def _moved(batch: Any, like: Tensor) -> Any:
@@ -67,4 +90,66 @@ def _moved(batch: Any, like: Tensor) -> Any:
         return {key: _moved(value, like) for key, value in batch.items()}
     if type(batch) in (list, tuple):
         return [_moved(value, like) for value in batch]
-    return batch.to(like.device) if isinstance(batch, Tensor) else batch
+    return batch.to(like.device, non_blocking=True) if isinstance(batch, Tensor | CameraStack) else batch
+
+
+class RawDataset(Dataset):
+    """Raw frames made from ordinary photographs: (raw (1, H, W), truth (B, H, W) in linear light, camera).
+
+    Each picture is undeveloped under a random exposure, white balance and colour matrix, which its camera then
+    states, and captured by that camera (Brooks et al. 2019). A `DataLoader` joins the cameras in a `Camera.stack`.
+
+    Args:
+        pictures: sRGB-encoded (C, H, W), in a list or a Dataset. A channel after the colours is taken for IR.
+        camera: one camera, whose tile, blur and noise stay; or a `CameraMix`, for a random one each time.
+        size: the side of a random crop; None for whole pictures.
+        seed: with it, an item is the same each time. Otherwise it is drawn from torch's generator, as a transform is.
+    """
+
+    def __init__(
+        self, pictures: Any, camera: Camera | CameraMix | None = None, size: int | None = 64, seed: int | None = None
+    ) -> None:
+        if not len(pictures) or (size is not None and size < 1):
+            raise InputError("a dataset needs a picture or more, and a size above zero; check both")
+        self.pictures, self.size, self.seed = pictures, size, seed
+        self.camera = CameraMix() if camera is None else camera
+        if isinstance(self.camera, CameraMix):  # a batch's cameras must share their `oversample`
+            self.camera = self.camera.changed("mix", aliased=0.0)
+
+    def __len__(self) -> int:
+        return len(self.pictures)
+
+    @torch.no_grad()
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor, Camera]:
+        index = range(len(self))[index]
+        rng = np.random.default_rng(int(torch.randint(2**62, ())) if self.seed is None else [self.seed, index])
+        picture = as_scene(self.pictures[index])
+        camera = self.camera.sample(len(picture), seed=rng) if isinstance(self.camera, CameraMix) else self.camera
+        bands, step = len(camera.bands), camera.optics.oversample
+        if bands not in (1, 3, 4) or (bands > 1 and camera.band_order() is None) or len(picture) < min(bands, 3):
+            raise InputError(
+                f"a picture of {len(picture)} channels cannot give {', '.join(camera.bands)}; use RestoreTask"
+            )
+        if self.size is not None:
+            picture = random_patch([picture], self.size * step, rng, augment=False)
+        if bands > 1:
+            # Sensors see green best, and their dyes overlap.
+            balance, mixed = (
+                [rng.uniform(1.3, 2.4), 1.0, rng.uniform(1.3, 2.2)],
+                _USUAL_MIXING * rng.uniform(0.3, 1.4, (3, 3)),
+            )
+            camera = camera.replace(
+                color={"white_balance": balance, "matrix": (mixed + np.diag(1 - mixed.sum(1))).tolist()}
+            )
+        camera = camera.replace().cpu() if camera is self.camera else camera.cpu()
+        exposure = float(camera.crosstalk.matrix().sum(1).max()) * log_uniform(rng, 1, 3)
+        colour = picture[None, :3] if bands > 1 else picture[None, :3].mean(1, keepdim=True)
+        scene = Develop(camera, exposure, "finished").inverse(colour)
+        if (order := camera.band_order()) is not None and len(order) == len(picture) == 4:
+            scene[0, order[3]] = decode_srgb(picture[3]) * scene.amax() * rng.uniform(0.3, 1)
+        generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+        return camera(scene, generator)[0], baseband(scene, step)[0], camera
+
+
+# Torch's own way to teach every DataLoader a new type.
+default_collate_fn_map[Camera] = lambda cameras, **_: Camera.stack(cameras)

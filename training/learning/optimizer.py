@@ -1,4 +1,4 @@
-"""The optimiser: orthogonalised momentum for convolutions, and Adam for the rest."""
+"""The optimiser: orthogonalised momentum for convolutions and matrices, and Adam for the rest."""
 
 from collections.abc import Callable, Iterable
 from typing import overload
@@ -6,12 +6,15 @@ from typing import overload
 import torch
 from torch import Tensor, nn
 
+from solvers.methods.fast import Fast
+
 # Newton-Schulz steps. More bring small singular values nearer to 1, and each costs three matrix products.
 _ORTHOGONAL_STEPS = 5
 # Each step maps a singular value s to a s + b s^3 + c s^5. These are Muon's a, b and c.
 _LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.775, 2.0315
 # Adam's memory of the gradients and of their squares. Higher is steadier, and slower to adapt.
 _ADAM_BETAS = (0.9, 0.98)
+_LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
 
 class Muon(torch.optim.Optimizer):
@@ -68,9 +71,21 @@ def _orthogonal(matrices: Tensor) -> Tensor:
     return matrices
 
 
-def optimizers(model: nn.Module, rate: float) -> list[torch.optim.Optimizer]:
-    """Convolutions' weights move by `rate` in spectral norm, and other values by at most about `rate`."""
+def optimizers(model: nn.Module, rate: float, by_shape: bool = False) -> list[torch.optim.Optimizer]:
+    """Layers' weights move by `rate` in spectral norm, and other values by at most about `rate`.
+
+    `by_shape` takes all that has four dimensions for a layer, and nothing else, as older checkpoints need.
+    """
     learnable = [p for p in model.parameters() if p.requires_grad]
-    kernels, rest = ([p for p in learnable if (p.ndim == 4) == wanted] for wanted in (True, False))
+    layers = {p for p in learnable if p.ndim == 4} if by_shape else _layers(model)
+    kernels, rest = ([p for p in learnable if (p in layers) == wanted] for wanted in (True, False))
     found: list[torch.optim.Optimizer] = [Muon(kernels, rate)] if kernels else []
     return found + ([torch.optim.Adam(rest, rate / 2, betas=_ADAM_BETAS)] if rest else [])
+
+
+def _layers(model: nn.Module) -> set[Tensor]:
+    """The weights that map features to features. A map of pixels or a table of taps has their shape, but is none."""
+    if isinstance(model, Fast):  # its layers are of its own kind, and its few matrices only steer them
+        return {p for p in model.parameters() if p.ndim == 4}
+    own = dict(model.named_parameters(recurse=False)).get("weight") if isinstance(model, _LAYERS) else None
+    return {own}.union(*map(_layers, model.children())) - {None}  # type: ignore[return-value]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import fields, replace
 from itertools import islice
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import torch
 from pydantic import Field
@@ -21,6 +21,7 @@ from camsim.model.camera import Camera
 from camsim.model.values import Share
 from camsim.progress import Progress
 from camsim.text import Format, Table, added
+from solvers.choices import MOST_SCALE
 from solvers.core.band_priors import BandModel
 from solvers.methods.direct import Direct
 from solvers.models import Architecture, read_weights, save_weights, without_later_layers
@@ -61,6 +62,7 @@ class Data(Table):
     coloured_print: Share = added(0.0)
     mined: Share = added(0.0)
     stacked: bool = added(False)
+    scale: Annotated[int, Field(ge=1, le=MOST_SCALE)] = added(1)
     frames: list[str] | None = added(None)
     memory: Annotated[float, Field(gt=0)] = added(4.0)
 
@@ -89,8 +91,12 @@ def train(
     device: torch.device | str = "cpu",
     progress: Progress | None = None,
     report: Callable[[History], None] | None = None,
+    *,
+    tensorboard: bool = False,
 ) -> History:
     """Run `recipe`, resuming from `folder`'s checkpoint if it has one, and write `weights.safetensors` there.
+
+    The folder also gets `metrics.csv`, and with `tensorboard`, its event files.
 
     Returns:
         One row of metrics per report. `report` gets the rows so far, as each is made.
@@ -102,12 +108,11 @@ def train(
     task, validation = tasks(recipe, architecture, camera)
     facts = recipe.model_dump(mode="json", exclude_none=True)
     identity = json.dumps([facts | {"schedule": None}, camera and camera.file.plain()])
-    trainer = Trainer(
-        model.to(device), task, recipe.schedule, validation, folder / "checkpoint.safetensors", _identity=identity
-    )
+    options: dict[str, Any] = {"log": folder, "tensorboard": tensorboard, "_identity": identity}
+    trainer = Trainer(model.to(device), task, recipe.schedule, validation, folder / "checkpoint.safetensors", **options)
     history = trainer.run(progress, report)
     if group_share()[0] == 0:
-        save_weights(folder / "weights.safetensors", model, facts)
+        save_weights(folder / "weights.safetensors", trainer.averaged or model, facts)
     return history
 
 
@@ -152,6 +157,8 @@ def _tasks(recipe: Recipe, architecture: Architecture, camera: Camera | None) ->
         if bands != 3 or camera is not None or recipe.cameras != CameraMix():
             raise InputError("a guided model takes 3 bands and no camera; set model.bands = 3, and remove the cameras")
         bands = 4  # the fourth is the guide
+    if architecture.kind == "finer" and data.scale == 1:
+        raise InputError("a finer model makes results larger; set data.scale")
     if camera is not None and len(camera.bands) != bands:
         raise InputError(f"{recipe.camera}: has {len(camera.bands)} bands, and the model {bands}; set model.bands")
     if camera is not None and stokes_bands(camera.bands):

@@ -1,9 +1,9 @@
 """What training and design runs share: checkpoints, and steps that several processes take together."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -77,12 +77,14 @@ class Checkpoint:
 
     Attributes:
         identity: what a run must agree on to resume from it.
+        facts: are stored with it.
     """
 
     path: Path
     identity: str
     model: nn.Module
     optimizers: Sequence[torch.optim.Optimizer]
+    facts: Mapping[str, Any] = field(default_factory=dict)
 
     def save(self, history: list[dict[str, Any]]) -> None:
         """Only the first process writes; all hold the same state."""
@@ -90,10 +92,13 @@ class Checkpoint:
             return
         # Copies, since the file format refuses tensors that share memory.
         tensors = {f"model.{name}": tensor.clone() for name, tensor in self.model.state_dict().items()}
+        plain: dict[str, Any] = {}  # some optimisers keep numbers too
         for i, optimizer in enumerate(self.optimizers):
             for j, state in optimizer.state_dict()["state"].items():
-                tensors |= {f"optimizer.{i}.{j}.{name}": tensor for name, tensor in state.items()}
-        write_tensors(self.path, "checkpoint", tensors, {"history": history, "identity": self.identity})
+                for name, value in state.items():
+                    (tensors if isinstance(value, Tensor) else plain)[f"optimizer.{i}.{j}.{name}"] = value
+        facts = {"history": history, "identity": self.identity, **self.facts} | ({"state": plain} if plain else {})
+        write_tensors(self.path, "checkpoint", tensors, facts)
 
     def resume(self) -> list[dict[str, Any]]:
         """Load the state if the file exists. Returns the history that was saved with it."""
@@ -106,6 +111,7 @@ class Checkpoint:
         if {k: v.shape for k, v in weights.items()} != {k: v.shape for k, v in self.model.state_dict().items()}:
             raise InputError(f"{self.path}: is of another model; build it as it was, or write elsewhere")
         self.model.load_state_dict(weights)
+        tensors |= facts.get("state", {})
         for i, optimizer in enumerate(self.optimizers):
             state: dict[int, dict[str, Tensor]] = {}
             for key in (key for key in tensors if key.startswith(f"optimizer.{i}.")):

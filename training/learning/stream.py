@@ -1,5 +1,6 @@
 """More scenes than memory holds: a window of them that slides through the folders as training goes on."""
 
+import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -32,12 +33,15 @@ class SceneStream(LazySequence[Tensor]):
     def __init__(self, files: Sequence[_Files], bands: int | Camera, window: int, pace: int) -> None:
         self._files = [files[i] for i in np.random.default_rng(0).permutation(len(files))]
         self._bands, self._window, self._pace = bands, min(window, len(files)), pace
-        self._reader, self._first = ThreadPoolExecutor(1), 0
+        self._reader, self._first, self._process = ThreadPoolExecutor(1), 0, os.getpid()
         self._held: dict[int, Future[Tensor]] = {}
         self.seek(0)
 
     def seek(self, step: int) -> None:
         """Move to this step's window, and start reading the scene that comes next."""
+        if self._process != os.getpid():  # a worker has the scenes that had been read, but not the thread
+            self._held = {i: scene for i, scene in self._held.items() if scene.done()}
+            self._reader, self._process = ThreadPoolExecutor(1), os.getpid()
         self._first = step // self._pace
         wanted = [(self._first + i) % len(self._files) for i in range(self._window + 1)]
         self._held = {i: self._held[i] for i in wanted if i in self._held}
@@ -45,6 +49,9 @@ class SceneStream(LazySequence[Tensor]):
             if i not in self._held:
                 colour, infrared = self._files[i]
                 self._held[i] = self._reader.submit(read_scene, colour, infrared, self._bands)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_reader": None, "_held": {}, "_process": None}
 
     def __len__(self) -> int:
         return self._window

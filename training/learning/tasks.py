@@ -1,10 +1,12 @@
 """Tasks: each simulates a batch, runs the model on it, and scores the result."""
 
 import copy
+import pickle
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,11 +20,19 @@ from camsim.io.scenes import in_band_order
 from camsim.model.camera import Camera
 from camsim.model.linear import repeat_tile
 from camsim.model.optics import baseband
+from camsim.model.sensor import Clip
 from camsim.model.stack import Group
 from camsim.rendering.developing import pick
+from camsim.transforms import tensors_in
 from solvers.core.solver import Solver, traits_of
+from solvers.methods.finer import Finer
+from solvers.restoration import find_solver, restore
+from solvers.runtime.cache import cached_plan
 from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, dim_light_boost
+from solvers.runtime.plan import Plan, Settings
+from solvers.runtime.virtual import for_scale
 from training.learning.cameras import CameraMix, happens, log_uniform, misdescribed, quieter, random_cameras
+from training.learning.feed import Staged
 from training.learning.guides import blobs, correlated_noise, imperfect_guide, imperfect_reference
 from training.learning.patches import as_scene, random_patch
 from training.learning.stream import SceneStream
@@ -40,6 +50,7 @@ _CONTEXT = 6  # scene pixels simulated beyond each side, so that borders are nei
 _INNER = (..., slice(_CONTEXT, -_CONTEXT), slice(_CONTEXT, -_CONTEXT))
 # How many patches a mined one is chosen from.
 _CANDIDATES = 5
+_ANY_SOLVER = Solver()
 
 
 @dataclass(frozen=True)
@@ -61,7 +72,30 @@ class _Shot:
 
 
 @dataclass(frozen=True)
-class Task:
+class _Batch:
+    """What is drawn on the host. `cameras` is None for the task's own, and `rng` goes on to draw the rest."""
+
+    shot: _Shot
+    cameras: list[Camera] | None
+    ideal: bool
+    encoded: bool
+    rng: np.random.Generator
+
+    def pin_memory(self) -> "_Batch":
+        shot = replace(self.shot, scene=self.shot.scene.pin_memory(), white=self.shot.white.pin_memory())
+        return replace(self, shot=shot)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Between processes, each of the cameras' many small tensors would take a block of shared memory.
+        return _unpacked, (self.shot, pickle.dumps(self.cameras), self.ideal, self.encoded, self.rng)
+
+
+def _unpacked(shot: _Shot, cameras: bytes, *rest: Any) -> _Batch:
+    return _Batch(shot, pickle.loads(cameras), *rest)
+
+
+@dataclass(frozen=True)
+class Task(Staged):
     """Draws patches from sRGB-encoded `scenes`, or from `synthetic` with probability `synthetic_share`.
 
     Scenes are (bands, H, W) from 0 to 1, in a list or a `torch.utils.data.Dataset`, which is read as patches are
@@ -105,13 +139,6 @@ class Task:
         sources = (self.synthetic if r and len(self.synthetic) else self.scenes for r in rendered)
         return torch.stack([random_patch(source, size, rng) for source in sources])
 
-    def __call__(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
-        return self._scores(model, rng, slice(None))
-
-    def _scores(self, model: nn.Module, rng: np.random.Generator, part: slice) -> Tensor:
-        """The errors of that part of the batch. All of it is drawn, so the part is the same whoever else shares it."""
-        raise NotImplementedError
-
 
 @dataclass(frozen=True)
 class RestoreTask(Task):
@@ -132,6 +159,7 @@ class RestoreTask(Task):
         early_clip: the share of batches that clip under white, and not at one level for all sites.
         coloured_print: the share of patches with fine print in a strong colour.
         mined: the share of batches whose patches are chosen for their moire and false colour.
+        scale: as for `restore`. The scenes' pixels are then so many times finer than the sensor's.
     """
 
     camera: Camera | None = None
@@ -147,9 +175,12 @@ class RestoreTask(Task):
     early_clip: float = field(default=0.0, kw_only=True)
     coloured_print: float = field(default=0.0, kw_only=True)
     mined: float = field(default=0.0, kw_only=True)
+    scale: int = field(default=1, kw_only=True)
 
-    def _scores(self, model: nn.Module, rng: np.random.Generator, part: slice) -> Tensor:
-        bands, device = len(self._first), next(model.parameters()).device
+    def _draw(self, rng: np.random.Generator) -> _Batch:
+        bands = len(self._first)
+        if self.scale != 1 and (self.stacked or self.reference):
+            raise InputError("a scale is for one camera a batch, without a second frame; turn stacked off")
         if self.camera is not None and len(self.camera.bands) != bands:
             raise InputError(f"the scenes have {bands} bands; read them with the camera's {len(self.camera.bands)}")
         if self.stacked and (self.camera is not None or self.reference):
@@ -159,17 +190,35 @@ class RestoreTask(Task):
         ideal = self.camera is None and rng.random() < self.mix.ideal
         count = self.batch if self.stacked else None
         cameras = [self._own] if self.camera else random_cameras(rng, bands, self.mix, ideal, count)
-        camera, step = cameras[0], cameras[0].optics.oversample
+        cameras = cameras if self.camera else [for_scale(camera, self.scale) for camera in cameras]
+        step = cameras[0].optics.oversample
         # Patches are lit on the host, as a data loader would do it, and cross to the device once.
         scene = self._marked(self._mined_patches(rng, (self.patch + 2 * _CONTEXT) * step), rng, step)
         encoded = ideal or rng.random() < (self.encoded if step == 1 else 2 * self.encoded)
         shot = _Shot(scene, torch.ones_like(scene[..., :1, :1])) if encoded else self._shot(scene, rng, cameras)
-        scene, white = shot.scene.to(device), shot.white.to(device)
+        return _Batch(shot, None if self.camera else cameras, ideal, encoded, rng)
+
+    def _scored(self, model: nn.Module, drawn: _Batch, part: slice = slice(None)) -> Tensor:
+        restored, truth = self._pairs(model, drawn, part)
+        return _errors(restored - truth)
+
+    def _pairs(self, model: nn.Module, drawn: _Batch, part: slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """As sRGB values. All of the batch is captured, so a part is the same whoever else shares it."""
+        shot, cameras, ideal, encoded, rng = (
+            drawn.shot,
+            drawn.cameras or [self._own],
+            drawn.ideal,
+            drawn.encoded,
+            drawn.rng,
+        )
+        camera, step, device = cameras[0], cameras[0].optics.oversample, next(model.parameters()).device
+        scene, white = (each.to(device, non_blocking=True) for each in (shot.scene, shot.white))
         if self.camera is not None:  # a white scene of 1 should just fill the solver's range, whatever its units
             unit = camera.crosstalk.matrix().sum(1).max() * dim_light_boost(camera)
             scene, white = scene / unit, white / unit
         generator = seeded_generator(device, int(rng.integers(2**62)))
-        truth = baseband(scene, step)[_INNER]
+        truth = baseband(scene, step // self.scale)[_inner(self.scale)]
+        white = white if white.shape[-1] == 1 or self.scale == 1 else functional.interpolate(white, truth.shape[2:])
         guide = imperfect_reference(truth, camera.noise, rng)[part] if self.reference else None
         actual = cameras
         if not ideal and happens(rng, self.mix.wrong):  # no solver can know the true colours, only avoid a pattern
@@ -179,11 +228,20 @@ class RestoreTask(Task):
             actual = [quieter(rng, stated) for stated in cameras]
         raw = self._captured(actual, in_band_order(scene, camera), shot, generator, rng)
         raw, truth, white = raw[part], truth[part], white[part]
+        camera = camera if self.stacked else camera.to(device, non_blocking=True)
         if self.stacked:
             restored = _by_each(model, raw, cameras[part], shot)
+        elif self.scale > 1:
+            restored = _enlarged(model, raw, camera, shot, self.scale)
         else:
-            restored = _by_one(model, raw, camera.to(device), guide, shot)
-        return _errors(restored - truth if encoded else display(restored / white) - display(truth / white))
+            restored = _by_one(model, raw, self._frontend(camera, shot.gains), guide, shot)
+        return (restored, truth) if encoded else (display(restored / white), display(truth / white))
+
+    def _frontend(self, camera: Camera, gains: Gain) -> Frontend:
+        """A fixed camera is prepared once. The solver's own tensors change, so nothing that has them is kept."""
+        if self.camera is None or gains != 1 or any(tensor.requires_grad for tensor in tensors_in(camera)):
+            return Frontend(camera, _in_band_order(gains, camera))
+        return cached_plan(camera, _ANY_SOLVER, Settings()).frontend
 
     def _mined_patches(self, rng: np.random.Generator, size: int) -> Tensor:
         """A batch of patches. Each mined one is the hardest of several."""
@@ -222,10 +280,12 @@ class RestoreTask(Task):
     ) -> Tensor:
         """The raw frames, clipped where `shot` says."""
         if shot.saturation is not None:
-            cameras = [copy.deepcopy(camera) for camera in cameras]
-            for camera in cameras:
-                camera.clip.high = shot.saturation
-        raw = (Camera.stack(cameras) if self.stacked else cameras[0].to(scene.device))(scene, generator)
+            cameras = [copy.copy(camera) for camera in cameras]
+            for camera in cameras:  # the copy shares all the parts but this
+                camera._modules = camera._modules | {"clip": Clip(camera.clip.low, shot.saturation)}
+        raw = (Camera.stack(cameras) if self.stacked else cameras[0].to(scene.device, non_blocking=True))(
+            scene, generator
+        )
         if (
             shot.saturation and shot.uneven and rng.random() < 0.5
         ):  # some sites clip a little lower still, and the solver is not told
@@ -255,7 +315,8 @@ class RestoreTask(Task):
         assert self.camera is not None
         if self.camera._varies or not self.camera.file.states_noise():
             raise InputError("training needs a camera with [noise], and blur that is the same across the field")
-        return self.camera.replace(corrections=None)
+        # It shares the parameters, so that a camera which is being learned gets its gradients.
+        return for_scale(self.camera._replaced({"corrections": None}, shares=True), self.scale)
 
     def _light(self, rng: np.random.Generator, bands: int) -> tuple[np.ndarray, np.ndarray]:
         """Each patch's gain per band, and the level that is displayed as white."""
@@ -273,14 +334,20 @@ class RestoreTask(Task):
 class GuideTask(Task):
     """Denoise sRGB-encoded colour patches with a faulty guide. Scenes have four bands."""
 
-    def _scores(self, model: nn.Module, rng: np.random.Generator, part: slice) -> Tensor:
-        scene = self._patches(rng, self.patch).to(next(model.parameters()).device)
+    def _draw(self, rng: np.random.Generator) -> tuple[Tensor, np.random.Generator]:
+        return self._patches(rng, self.patch), rng
+
+    def _scored(self, model: nn.Module, drawn: Any, part: slice = slice(None)) -> Tensor:
+        return super()._scored(model, drawn, part)[:, None]
+
+    def _pairs(self, model: nn.Module, drawn: Any, part: slice = slice(None)) -> tuple[Tensor, Tensor]:
+        scene, rng = drawn[0].to(next(model.parameters()).device, non_blocking=True), drawn[1]
         truth, guide = scene[:, :3], imperfect_guide(scene, rng)
         if rng.random() < 0.06:
             truth = truth.mean(1, keepdim=True).expand_as(truth)
         noise, profile = correlated_noise(truth, rng)
         noisy = (truth + noise).clamp(0, 1) if rng.random() < 0.2 else truth + noise
-        return (model(noisy[part], guide[part], profile[part]) - truth[part]).square().mean((1, 2, 3))[:, None]
+        return model(noisy[part], guide[part], profile[part]), truth[part]
 
 
 def _with_dim_bands(shot: _Shot, rng: np.random.Generator, sigma: float) -> _Shot:
@@ -307,13 +374,32 @@ def _with_deep_shade(shot: _Shot, rng: np.random.Generator, step: int) -> _Shot:
     return _Shot(shot.scene * shade * gain, shot.white * torch.maximum(nearby, nearby.sqrt()), saturation=gain)
 
 
-def _by_one(model: nn.Module, raw: Tensor, camera: Camera, guide: Tensor | None, shot: _Shot) -> Tensor:
+def _inner(scale: int) -> tuple[Any, ...]:
+    return (..., *[slice(scale * _CONTEXT, -scale * _CONTEXT)] * 2)
+
+
+def _in_band_order(gains: Gain, camera: Camera) -> Gain:
+    order = camera.band_order()
+    return [gains[order.index(band)] for band in range(4)] if order and isinstance(gains, tuple) else gains
+
+
+def _enlarged(model: nn.Module, raw: Tensor, camera: Camera, shot: _Shot, scale: int) -> Tensor:
+    """As `_by_one`, for a result that is finer than the sensor."""
+    gains, order = _in_band_order(shot.gains, camera), camera.band_order()
+    if isinstance(model, Finer):
+        with torch.no_grad():
+            solver = find_solver("auto", camera, raw, gains)
+            image = Plan(camera, solver, Settings(), Frontend(camera, gains))(raw)
+        image = model.enlarged(image, scale)
+    else:
+        image = restore(raw, camera, model, gain=gains, scale=scale)
+    return (pick(image, order) if order else image)[_inner(scale)]
+
+
+def _by_one(model: nn.Module, raw: Tensor, frontend: Frontend, guide: Tensor | None, shot: _Shot) -> Tensor:
     """The model's image of the inner part of these frames."""
-    order, gains = camera.band_order(), shot.gains
-    frontend = Frontend(
-        camera, [gains[order.index(band)] for band in range(4)] if order and isinstance(gains, tuple) else gains
-    )
-    constants = frontend.constants(raw).shifted((-_CONTEXT, -_CONTEXT))
+    order = frontend.camera.band_order()
+    constants = frontend.central_constants(raw.dtype, convolves=False).shifted((-_CONTEXT, -_CONTEXT))
     problem = frontend.problem(frontend.corrected(raw)[_INNER], constants, guide, shot.saturation)
     try:
         image = frontend.decode(model(problem))

@@ -1,5 +1,6 @@
 """The training loop: seeded by step, resumable, and data-parallel under `torchrun`."""
 
+import copy
 import json
 import math
 import time
@@ -7,9 +8,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
@@ -17,12 +17,17 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from camsim.errors import InputError
+from camsim.io.tensors import read_tensors
+from camsim.model.camera import Camera
 from camsim.progress import Progress
-from camsim.text import Table
+from camsim.text import Table, added
+from camsim.transforms import is_learning
+from solvers.core.solver import Solver
 from solvers.core.spectra import PowerLaws
-from solvers.kit.steps import PlugIn, hidden_networks
-from solvers.kit.unet import UNet
+from solvers.kit.steps import Piece, hidden_networks
 from training.learning.datasets import DatasetTask
+from training.learning.feed import Seed, batches, draw, is_staged, seed_torch
+from training.learning.logs import Log
 from training.learning.optimizer import optimizers
 from training.learning.runs import Checkpoint, group_share, own_part, pool_gradients, summed
 from training.learning.tasks import Task
@@ -30,6 +35,9 @@ from training.learning.tasks import Task
 #: (model, random generator) -> a scalar loss, or each patch's mean squared error, (N,) or (N, groups).
 Objective = Callable[[nn.Module, np.random.Generator], Tensor]
 History = list[dict[str, float]]
+
+# Training stops if all the steps of a report are lost, and they are this many.
+_FEWEST_TO_STOP = 10
 
 
 class Schedule(Table):
@@ -44,6 +52,9 @@ class Schedule(Table):
         precision: "auto" uses bfloat16 for the networks where the hardware has it.
         report_every: steps between validations and checkpoints.
         validation_batches: batches per validation, the same ones each time.
+        clip: gradients longer than this are shortened to it; 0 leaves them.
+        average: keep an average of the weights too, in which the last step's counts 1 - this; 0 keeps none.
+        workers: processes that draw batches ahead. They change no result.
     """
 
     steps: Annotated[int, Field(ge=1)] = 1000
@@ -55,6 +66,9 @@ class Schedule(Table):
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
     report_every: Annotated[int, Field(ge=1)] = 250
     validation_batches: Annotated[int, Field(ge=1)] = 24
+    clip: Annotated[float, Field(ge=0)] = added(1.0)
+    average: Annotated[float, Field(ge=0, lt=1)] = added(0.0)
+    workers: Annotated[int, Field(ge=0, le=256)] = added(0)
 
     def rate_factor(self, step: int) -> float:
         return min((step + 1) / min(50, self.steps / 10), 1, (self.steps - step) / (self.decay * self.steps))
@@ -81,6 +95,14 @@ class Trainer:
             mean squared error, and its logarithm is minimised.
         validation: the same task on other scenes.
         checkpoint: written at each report; if it exists, training resumes from it exactly.
+        optimizer: makes one from the parameters, as `partial(torch.optim.AdamW, lr=1e-3)` does. The schedule scales
+            its own rate. By default layers get Muon, and all else Adam.
+        loss: of (result, target), in place of the task's squared error. A `RestoreTask` gives it sRGB values.
+        log: a folder for `metrics.csv`.
+        tensorboard: write TensorBoard's files there too.
+        averaged: after a run with `schedule.average`, a copy of the model that has the averaged weights.
+
+    A camera that the task was given is learned too, if it is learnable, and is kept physical.
     """
 
     model: nn.Module
@@ -88,86 +110,127 @@ class Trainer:
     schedule: Schedule
     validation: Objective | None = None
     checkpoint: str | Path | None = None
+    optimizer: Callable[[list[nn.Parameter]], torch.optim.Optimizer] | None = field(default=None, kw_only=True)
+    loss: Callable[[Tensor, Tensor], Tensor] | None = field(default=None, kw_only=True)
+    log: str | Path | None = field(default=None, kw_only=True)
+    tensorboard: bool = field(default=False, kw_only=True)
+    averaged: nn.Module | None = field(default=None, init=False, repr=False)
     _identity: str = field(default="", kw_only=True)  # what else a checkpoint must agree on to be resumed
 
     def __post_init__(self) -> None:
         self.task = self.task if callable(self.task) else DatasetTask(self.task)
         if self.validation is not None and not callable(self.validation):
             self.validation = DatasetTask(self.validation)
+        if self.loss is not None and not is_staged(self.task):
+            raise InputError("this task gives its own loss; drop the trainer's, or use a RestoreTask or a Dataset")
+        if self.tensorboard and self.log is None:
+            raise InputError("TensorBoard needs a folder; pass log= too")
+        if isinstance(self.optimizer, torch.optim.Optimizer):
+            raise InputError("pass what makes the optimiser, such as functools.partial(torch.optim.AdamW, lr=1e-3)")
 
     def run(self, progress: Progress | None = None, report: Callable[[History], None] | None = None) -> History:
         """Train, and return one row of metrics per report. `report` gets the rows so far, as each is made.
 
-        Rows have `train_db` and `validation_db`, or for a scalar loss, `train_loss` and `validation_loss`.
+        Rows have `train_db` and `validation_db`, or for a scalar loss, `train_loss` and `validation_loss`. Steps whose
+        gradients are not finite change nothing; rows count them as `skipped`, and they draw a warning.
         """
-        schedule, learnable = self.schedule, [p for p in self.model.parameters() if p.requires_grad]
+        schedule, learned = self.schedule, self._learned()
+        learnable = [p for p in learned.parameters() if p.requires_grad]
         if not learnable:
             raise InputError("the model has nothing to learn; call model.requires_grad_()")
         for name in hidden_networks(self.model):
             advice = "pass the module itself as the prior, or freeze it"
             warnings.warn(f"{name} is hidden in a function, so it is neither trained nor saved; {advice}", stacklevel=2)
-        stepping = optimizers(self.model, schedule.rate)
-        rates = [optimizer.defaults["lr"] for optimizer in stepping]
-        spectra = [
-            p for m in self.model.modules() if isinstance(m, PowerLaws) for p in m.parameters() if p.requires_grad
-        ]
-        stored = self.checkpoint and Checkpoint(Path(self.checkpoint), self._signature(), self.model, stepping)
+        path = None if self.checkpoint is None else Path(self.checkpoint)
+        # A run that began before Muon was kept to layers goes on as it began.
+        by_shape = bool(path and path.exists() and read_tensors(path, "checkpoint")[1].get("by_shape", True))
+        stepping = [self.optimizer(learnable)] if self.optimizer else optimizers(learned, schedule.rate, by_shape)
+        for camera in (part for part in learned.modules() if isinstance(part, Camera) and is_learning(part)):
+            camera.keep_physical(stepping[-1])
+        self.averaged = copy.deepcopy(self.model).requires_grad_(False).eval() if schedule.average else None
+        kept = learned if self.averaged is None else nn.ModuleDict({"own": learned, "averaged": self.averaged})
+        stored = path and Checkpoint(path, self._signature(), kept, stepping, {"by_shape": by_shape})
         history = stored.resume() if stored else []
+        groups = [(group, group["lr"]) for optimizer in stepping for group in optimizer.param_groups]
         self.model.train()
-        first = int(history[-1]["step"]) if history else 0
+        first, device = int(history[-1]["step"]) if history else 0, learnable[0].device
         if first > schedule.steps:
             raise InputError(
                 f"{self.checkpoint}: is at step {first}, past {schedule.steps}; ask for more steps, or write elsewhere"
             )
-        start, scores = time.monotonic() - (history[-1]["seconds"] if history else 0), []
-        for step in range(first, schedule.steps):
-            self.model.zero_grad()
-            with _held([] if step % schedule.spectra_every == 0 or len(spectra) == len(learnable) else spectra):
-                scores += self._backpropagate(step)
-                pool_gradients([p for p in learnable if p.requires_grad], 1.0)
-            for optimizer, rate in zip(stepping, rates, strict=True):
-                optimizer.param_groups[0]["lr"] = rate * schedule.rate_factor(step)
-                optimizer.step()
-            if (step + 1) % schedule.report_every == 0 or step + 1 == schedule.steps:
-                row = {"step": step + 1, "seconds": time.monotonic() - start} | self._mean_over_processes(scores)
-                if not all(map(math.isfinite, row.values())):
-                    raise InputError(f"training diverged by step {step + 1}; lower schedule.rate")
-                history.append(row | self._validate())
-                scores = []
-                if stored:
-                    stored.save(history)
-                if report:
-                    report(history)
-            if progress:
-                progress(step + 1, schedule.steps)
+        spectra = [
+            p for m in self.model.modules() if isinstance(m, PowerLaws) for p in m.parameters() if p.requires_grad
+        ]
+        start, scores, lost = time.monotonic() - (history[-1]["seconds"] if history else 0), [], []
+        cards = [device] if device.type == "cuda" and torch.cuda.is_initialized() else []
+        with torch.random.fork_rng(cards), Log(self.log, self.tensorboard, history) as log:
+            seeds = [
+                (schedule.seed, step, batch) for step in range(first, schedule.steps) for batch in self._own_batches()
+            ]
+            feed = batches(self.task, seeds, schedule.workers, device)
+            for step in range(first, schedule.steps):
+                learned.zero_grad()
+                with _held([] if step % schedule.spectra_every == 0 or len(spectra) == len(learnable) else spectra):
+                    scores += [self._backpropagate(next(feed), (schedule.seed, step, b)) for b in self._own_batches()]
+                    lost.append(pool_gradients([p for p in learnable if p.requires_grad], schedule.clip or None))
+                for group, rate in groups:
+                    group["lr"] = rate * schedule.rate_factor(step)
+                for optimizer in stepping:
+                    optimizer.step()
+                self._average(step)
+                if (step + 1) % schedule.report_every == 0 or step + 1 == schedule.steps:
+                    row = {"step": step + 1, "seconds": time.monotonic() - start} | self._mean_over_processes(scores)
+                    history.append(_checked(row, lost) | self._validate())
+                    scores, lost = [], []
+                    if stored:
+                        stored.save(history)
+                    log.add(history)
+                    if report:
+                        report(history)
+                if progress:
+                    progress(step + 1, schedule.steps)
         return history
 
-    def _backpropagate(self, step: int) -> list[Tensor]:
-        """Add this process's share of the step's gradient. Returns the results of its batches."""
-        (rank, world), schedule, task = group_share(), self.schedule, self.task
-        if isinstance(task, Task):
-            task._seek(step)
-        # Only our own tasks can score a part of a batch. With others, spare processes wait.
-        by_patch = world > schedule.batches and isinstance(task, Task) and type(task).__call__ is Task.__call__
-        results = []
-        for batch in range(schedule.batches) if by_patch else range(rank, schedule.batches, world):
-            seed = [schedule.seed, step, batch]
-            if isinstance(task, Task) and by_patch:
-                own, whole = self._shared_batch(task, seed, own_part(task.batch, rank, world))
-            else:
-                own = whole = self._errors(task, seed)
-            if own.ndim == 0 or len(own):
-                ((own if own.ndim == 0 else log_error(own, whole)) / schedule.batches).backward()
-            results.append(whole.detach())
-        return results
+    def _learned(self) -> nn.Module:
+        """The model, with the task's camera if that is being learned and is no part of it."""
+        camera, own = getattr(self.task, "camera", None), set(self.model.parameters())
+        if isinstance(camera, nn.Module) and any(p.requires_grad and p not in own for p in camera.parameters()):
+            return nn.ModuleDict({"solver": self.model, "camera": camera})
+        return self.model
 
-    def _shared_batch(self, task: Task, seed: list[int], part: slice) -> tuple[Tensor, Tensor]:
-        """The errors of this process's patches, and without gradients, those of all."""
-        like = next(self.model.parameters())
-        whole = like.new_zeros(task.batch, task._groups)
-        own = self._errors(partial(task._scores, part=part), seed) if part.stop > part.start else whole[part]
-        whole[part] = own.detach()
-        return own, summed(whole)
+    def _shares_patches(self) -> bool:
+        """Only our own tasks can score a part of a batch. With others, spare processes wait."""
+        ours = isinstance(self.task, Task) and is_staged(self.task) and self.loss is None
+        return ours and group_share()[1] > self.schedule.batches
+
+    def _own_batches(self) -> range:
+        rank, world = (0, 1) if self._shares_patches() else group_share()
+        return range(rank, self.schedule.batches, world)
+
+    def _backpropagate(self, drawn: Any, seed: Seed) -> Tensor:
+        """Add this process's share of a batch's gradient. Returns the result of the whole batch."""
+        task = self.task
+        if isinstance(task, Task) and self._shares_patches():
+            part, whole = (
+                own_part(task.batch, *group_share()),
+                next(self.model.parameters()).new_zeros(task.batch, task._groups),
+            )
+            own = self._errors(self.model, task, drawn, seed, part) if part.stop > part.start else whole[part]
+            whole[part] = own.detach()
+            whole = summed(whole)
+        else:
+            own = whole = self._errors(self.model, task, drawn, seed)
+        if own.ndim == 0 or len(own):
+            ((own if own.ndim == 0 else log_error(own, whole)) / self.schedule.batches).backward()
+        return whole.detach()
+
+    @torch.no_grad()
+    def _average(self, step: int) -> None:
+        """Early on it forgets faster, so that the first weights do not linger in it."""
+        if self.averaged is not None:
+            pairs = zip(self.averaged.state_dict().values(), self.model.state_dict().values(), strict=True)
+            kept, own = zip(*((a, b) for a, b in pairs if a.is_floating_point()), strict=True)
+            torch._foreach_lerp_(kept, own, 1 - min(self.schedule.average, step / (step + 4)))
 
     def _mean_over_processes(self, results: list[Tensor]) -> dict[str, float]:
         scores = [_score(result) for result in results] or [next(self.model.parameters()).new_full((), math.nan)]
@@ -175,12 +238,17 @@ class Trainer:
         total, count, scalar = summed(torch.stack([each.nansum(), (~each.isnan()).sum(), each.new_full((), scalars)]))
         return {"train_loss" if scalar else "train_db": float(total / count)}
 
-    def _errors(self, task: Objective, seed: list[int]) -> Tensor:
-        device = next(self.model.parameters()).device
-        precision = self.schedule.precision
+    def _errors(self, model: nn.Module, task: Any, drawn: Any, seed: Seed, part: slice = slice(None)) -> Tensor:
+        device, precision = next(model.parameters()).device, self.schedule.precision
         mixed = precision == "bfloat16" or (precision == "auto" and _has_bfloat16(device))
-        with _mixed_precision(self.model, device) if mixed else nullcontext():
-            result = task(self.model, np.random.default_rng(seed))
+        seed_torch(seed, device)
+        with _mixed_precision(model, device) if mixed else nullcontext():
+            if not is_staged(task):
+                result = task(model, drawn)
+            elif self.loss is None:
+                result = task._scored(model, drawn, part)
+            else:
+                result = self.loss(*task._pairs(model, drawn)).mean()
         if not isinstance(result, Tensor) or result.ndim > 2:
             found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise InputError(f"the task returned {found}; return a scalar tensor, or each sample's error as (N,)")
@@ -190,15 +258,34 @@ class Trainer:
     def _validate(self) -> dict[str, float]:
         if self.validation is None:
             return {}
-        self.model.eval()
-        results = [self._errors(self.validation, [i]) for i in range(self.schedule.validation_batches)]
+        row, task = {}, self.validation
+        for name, model in (("validation", self.model.eval()), ("averaged", self.averaged)):
+            if model is not None:
+                seeds = [[i] for i in range(self.schedule.validation_batches)]
+                results = [self._errors(model, task, draw(task, seed), seed) for seed in seeds]
+                key = f"{name}_db" if results[0].ndim else f"{name}_loss"
+                row[key] = float(torch.stack([_score(result) for result in results]).mean())
         self.model.train()
-        key = "validation_db" if results[0].ndim else "validation_loss"
-        return {key: float(torch.stack([_score(result) for result in results]).mean())}
+        return row
 
     def _signature(self) -> str:
         task = self._identity or getattr(self.task, "_identity", "")
-        return json.dumps([task, self.schedule.model_dump(exclude={"steps", "decay", "report_every"})])
+        return json.dumps([task, self.schedule.model_dump(exclude={"steps", "decay", "report_every", "workers"})])
+
+
+def _checked(row: dict[str, float], lost: list[Tensor]) -> dict[str, float]:
+    """`row`, with how many of its steps had gradients that were not finite, if any did."""
+    skipped, step = int(torch.stack(lost).sum()), int(row["step"])
+    if not all(map(math.isfinite, row.values())):
+        raise InputError(f"training diverged by step {step}; lower schedule.rate")
+    if not skipped:
+        return row
+    cause = "look for a square root, a logarithm or a division at zero, with torch.autograd.detect_anomaly()"
+    text = f"{skipped} of the {len(lost)} steps up to {step} had gradients that were not finite; {cause}"
+    if skipped == len(lost) >= _FEWEST_TO_STOP:
+        raise InputError(text)
+    warnings.warn(text, stacklevel=3)
+    return row | {"skipped": skipped}
 
 
 @contextmanager
@@ -216,15 +303,32 @@ def _held(parameters: list[nn.Parameter]) -> Iterator[None]:
 @contextmanager
 def _mixed_precision(model: nn.Module, device: torch.device) -> Iterator[None]:
     """Run the model's networks in bfloat16. The solves between them need their precision, and keep it."""
-    found = (m.module if isinstance(m, PlugIn) else m for m in model.modules() if isinstance(m, UNet | PlugIn))
-    networks = [network for network in found if isinstance(network, nn.Module)]
+
+    def restored(network: nn.Module, inputs: Any, result: Any) -> Any:
+        return result.float() if isinstance(result, Tensor) and result.dtype == torch.bfloat16 else result
+
+    networks = list(dict.fromkeys(_networks(model)))
+    hooks = [network.register_forward_hook(restored) for network in networks]
     for network in networks:
         network.forward = torch.autocast(device.type, torch.bfloat16)(network.forward)  # type: ignore[method-assign]
     try:
         yield
     finally:
-        for network in networks:
+        for network, hook in zip(networks, hooks, strict=True):
             vars(network).pop("forward", None)
+            hook.remove()
+
+
+def _networks(module: nn.Module) -> Iterator[nn.Module]:
+    """The largest parts that can be called, have layers, and hold no camera and no solve."""
+    parts = list(module.modules())
+    is_plain = not any(isinstance(part, Solver | Piece | Camera | PowerLaws) for part in parts)
+    if is_plain and type(module).forward is not nn.Module.forward:
+        if any(p.ndim > 1 for p in module.parameters()):
+            yield module
+    else:
+        for child in module.children():
+            yield from _networks(child)
 
 
 def _has_bfloat16(device: torch.device) -> bool:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from camsim.atomic import refuse_existing
 from camsim.commands.common import Layout, Output, naming, progress_bar, say
+from camsim.errors import InputError
 from training.choices import Model
 from training.commands.calibrate.inputs import numbers, read_frames
 from training.commands.common import check_output, deliver
@@ -80,6 +81,30 @@ def lens(
     known, frame = Camera.load(camera), RawLayout.check({"size": size} if size else {}, "--size").size
     with naming(prescription, camera):
         deliver(calibration.calibrate_lens(prescription, known, frame), output)
+
+
+def blur(
+    *raw: Path, output: Output, camera: str | None = None, layout: Layout | None = None, overwrite: bool = False
+) -> None:
+    """Fit the lens's blur to ordinary frames, with no target. Slanted edges in them also give the MTF.
+
+    Args:
+        raw: one frame or several of one size, with well-lit detail in focus.
+        output: the new camera file.
+        camera: a camera file or preset; optional for DNG and camera raws.
+        overwrite: replace earlier results.
+    """
+    import torch
+
+    from training import calibration
+
+    check_output(output, overwrite, camera)
+    frames, known = read_frames(list(raw), camera, layout) if raw else ([], None)
+    if known is None or len({frame.shape for frame in frames}) != 1:
+        raise InputError("this needs one raw frame or more, all of one size; name them")
+    with naming(raw[0]):
+        result = calibration.calibrate_blur(torch.cat(frames), known)
+    deliver(result, output)
 
 
 def defocus(
