@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 
+import camsim
 from camsim.io.scenes import read_scenes
 
 
@@ -26,3 +27,9 @@ def centres(folder: Path, bands: int, side: int) -> list[torch.Tensor]:
 def row(*cells: object) -> None:
     """One line of a Markdown table."""
     print("| " + " | ".join(f"{c:.4g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+
+
+def decibels(image: torch.Tensor, truth: torch.Tensor, bands: slice = slice(3)) -> float:
+    """The mean PSNR of linear images, as sRGB values: by default, of their colour."""
+    pair = (camsim.encode_srgb(each[:, bands].clamp(0, 1)) for each in (image, truth))
+    return float(camsim.metrics.psnr(*pair).mean())

@@ -8,13 +8,9 @@ import torch
 import camsim
 import solvers
 
-from common import centres, row
+from common import centres, decibels, row
 
 METHODS = ("direct", "fast", "unrolled")
-
-
-def decibels(image: torch.Tensor, truth: torch.Tensor) -> float:
-    return float(camsim.metrics.psnr(*(camsim.encode_srgb(each[:, :3].clamp(0, 1)) for each in (image, truth))).mean())
 
 
 @torch.no_grad()

@@ -51,6 +51,7 @@ def deepinv_physics(camera: Camera | Sequence[Camera | Measurement]) -> Any:
     With a list, as `restore` takes for several frames, measurements are a `TensorList`, and steps are solved by
     conjugate gradients. Pixels that a further frame does not see are masked to zero.
     """
+    others: list[Any]
     camera, *others = camera if isinstance(camera, list | tuple) else [camera]
     if not isinstance(camera, Camera):
         raise InputError("this takes one camera, not a stack; make a physics for each")

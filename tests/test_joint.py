@@ -139,7 +139,8 @@ def test_sensor_pixels_keep_their_places(method, scale):
 @pytest.mark.parametrize("name", ["rggb", "rgbir-2x2"])
 def test_a_finer_result_beats_interpolation(name):
     lens = camera(name, optics={"oversample": 2, "defocus": None}, noise={"read": 1e-3, "shot": 0})
-    shapes = camsim.decode_srgb(training.synthetic_scenes(1, len(lens.bands), size=96, natural=True)[0])[None]
+    y, x = torch.meshgrid(torch.arange(96.0), torch.arange(96.0), indexing="ij")
+    shapes = (0.4 + (3 * (torch.hypot(y - 30, x - 41) / 2.5).sin()).clamp(-1, 1) / 3).expand(1, len(lens.bands), -1, -1)
     raw = lens(shapes, seeded())
     plain = functional.interpolate(solvers.restore(raw, lens), (95, 95), mode="bicubic", align_corners=True)
     finer = solvers.prepare(lens, scale=2)(raw)[..., :-1, :-1]

@@ -50,7 +50,8 @@ def wide_radius(transfer: Transfer) -> float | None:
             places = torch.arange(profile.shape[-1]).to(profile)
             spread = spread + profile @ places**2 - (profile @ places) ** 2
     radii = (2 * spread.clamp_min(0)).sqrt() / transfer.oversample
-    return min(float(radii.max()), _WIDEST) if radii.median() > _WIDE else None
+    # It moves in steps, so that results do not depend on the blur in a way that gradients would miss.
+    return min(round(4 * float(radii.max())) / 4, _WIDEST) if radii.median() > _WIDE else None
 
 
 class Continuation:

@@ -166,7 +166,7 @@ def _halo_of(mtf: np.ndarray) -> float:
     kernels = _with_halo(_SHAPES["kernels"][1] * sigmas, _SIDE)
     responses = Transfer((kernels,))(torch.zeros(1), torch.tensor(FREQUENCIES).float()).abs()[:, 0]
     # Too wide a blur rings when it is undone, so that error counts for more.
-    errors = (wanted - responses)[:, FREQUENCIES <= 0.45]
+    errors = (wanted - responses)[:, torch.from_numpy(FREQUENCIES <= 0.45)]
     return float(sigmas[(errors * torch.where(errors > 0, 3, 1)).square().sum(1).argmin()])
 
 
