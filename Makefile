@@ -34,7 +34,7 @@ sanitise: .venv/installed
 	cp -r camsim solvers training tests pyproject.toml setup.py README.md configs build/sanitised
 	cd build/sanitised && CFLAGS="-g $(SANITISERS)" LDFLAGS="$(SANITISERS)" ../../$(BIN)/python setup.py -q build_ext -if
 	cd build/sanitised && ASAN_OPTIONS=detect_leaks=0 LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
-		../../$(BIN)/python -m pytest -q -s tests/test_kernels.py -k "not triton and not interpreter and not compile"
+		../../$(BIN)/python -m pytest -q -s tests/test_solvers/kernels/test_kernels.py -k "not triton and not interpreter and not compile"
 
 docs: .venv/installed
 	$(BIN)/mkdocs build --strict

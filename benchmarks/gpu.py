@@ -14,9 +14,9 @@ import torch
 
 import camsim
 from camsim.devices import find_device, synchronize
-from camsim.progress import Progress
+from camsim.host import Progress
 from solvers.batch import Options
-from solvers.benchmark import kernels_in_use, timed_method
+from solvers.evaluation.benchmark import kernels_in_use, timed_method
 from training.design.camera import CameraRecipe, design_camera
 from training.learning.recipe import Recipe, train
 

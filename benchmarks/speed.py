@@ -124,7 +124,7 @@ def job(method: str, size: tuple[int, int], camera: camsim.Camera, fused: bool) 
         )
         mosaic, mono = bayer(scene), camsim.Noise(1e-3)(scene.mean(1, keepdim=True).roll(3, -1))
         return lambda: solvers.fuse(mosaic, mono, bayer, "auto" if method == "fuse" else method)
-    solver = solvers.restoration.find_solver(method, camera, raw)
+    solver = solvers.runtime.restoration.find_solver(method, camera, raw)
     solver = solver.compiled() if fused else solver
     return lambda: solvers.restore(raw, camera, solver)
 

@@ -1,15 +1,17 @@
-from .analysis.frames import Frame as Frame
-from .analysis.frames import RawFile as RawFile
 from .analysis.inspection import Inspection as Inspection
 from .analysis.inspection import inspect_raw as inspect_raw
 from .errors import InputError as InputError
 from .imaging.color import decode_srgb as decode_srgb
 from .imaging.color import encode_srgb as encode_srgb
 from .imaging.registration import aligned_to as aligned_to
+from .imaging.warps import hand_shake as hand_shake
+from .imaging.warps import warp as warp
 from .io.flow import read_flow as read_flow
 from .io.pictures.images import read_image as read_image
 from .io.pictures.images import write_image as write_image
 from .io.raw import write_raw as write_raw
+from .io.raw.file import Frame as Frame
+from .io.raw.file import RawFile as RawFile
 from .io.spectra.cube_writer import write_cube as write_cube
 from .io.spectra.cubes import Cube as Cube
 from .io.spectra.cubes import read_cube as read_cube
@@ -18,7 +20,6 @@ from .io.spectra.curves import read_curves as read_curves
 from .model.camera import Camera as Camera
 from .model.linear import LinearModel as LinearModel
 from .model.linear import Transfer as Transfer
-from .model.motion import hand_shake as hand_shake
 from .model.noise import Noise as Noise
 from .model.optics import Blur as Blur
 from .model.optics import DiffractionBlur as DiffractionBlur
@@ -40,7 +41,6 @@ from .model.sensor import Quantize as Quantize
 from .model.stack import CameraStack as CameraStack
 from .model.stereo import Measurement as Measurement
 from .model.stereo import StereoRig as StereoRig
-from .model.stereo import warp as warp
 from .rendering.developing import Develop as Develop
 from .rendering.developing import develop as develop
 from .rendering.polarisation import Polarisation as Polarisation

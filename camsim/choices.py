@@ -11,5 +11,8 @@ DEPTHS = {"mipi": (10, 12, 14), "lsb": (10, 12, 14), "msb": (10, 12, 14), "gige"
 Look = Literal["finished", "plain", "tone-mapped"]
 LOOKS = get_args(Look)
 
+#: How `calibrate psf` stores a blur.
+BlurModel = Literal["auto", "lens", "grid", "defocus"]
+
 #: What a command gets for a lone "-", which the parser would take for a flag.
 DASH = " -"

@@ -11,7 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from camsim.choices import DASH
 from camsim.errors import InputError, UsageError
-from camsim.memory import keep_freed_memory
+from camsim.host import keep_freed_memory
 
 _COMMANDS = {
     "demo": ("solvers.commands.demo", "Render, capture and restore a scene; needs no data."),

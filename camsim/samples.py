@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from camsim.imaging.color import encode_srgb, mix
+from camsim.imaging.warps import hand_shake
 from camsim.io.pictures.images import write_image
 from camsim.io.raw import write_raw
 from camsim.model.camera import Camera
-from camsim.model.motion import hand_shake
 from camsim.model.optics import GaussianBlur
 from camsim.rendering.demo_scene import demo_scene
 

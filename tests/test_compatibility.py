@@ -17,7 +17,7 @@ import solvers
 import training
 from camsim import Camera
 from camsim.cli import build
-from solvers.batch.report import Report
+from solvers.batch.ledger import Report
 from training import design
 
 STORED = Path(__file__).with_name("stored")

@@ -13,7 +13,7 @@ from camsim.atomic import atomic
 from camsim.model.camera import Camera
 from camsim.model.dark import DarkImage
 from camsim.rendering.figures import save_figure
-from solvers.models import save_weights
+from solvers.methods.weights import save_weights
 
 
 @dataclass(frozen=True)

@@ -9,24 +9,61 @@ import cv2
 import numpy as np
 
 from camsim.analysis.black import find_black
-from camsim.analysis.faults import find_saturation, spelt_levels
 from camsim.analysis.layout import decode_rows, guess_depth, guess_layout
 from camsim.analysis.margins import guess_margins
-from camsim.analysis.sites import LONGEST, site_means
-from camsim.analysis.starter import tile_tables, with_possible_leaks
-from camsim.analysis.tiles import better_tiles, fits_tile, identify_tile, spelt
 from camsim.errors import InputError
 from camsim.io.raw import RawReader
+from camsim.io.raw.checks.faults import find_saturation, spelt_levels
+from camsim.io.raw.checks.sites import LONGEST, site_means
+from camsim.io.raw.checks.tiles import Finding, better_tiles, fits_tile, identify_tile, spelt
 from camsim.io.raw.container import mono_tables
 from camsim.io.raw.formats import open_container
+from camsim.io.raw.geometry import OR_INSPECT
 from camsim.io.raw.levels import optical_black
 from camsim.io.raw.libraw import cover
 from camsim.io.raw.mending import mend_holes, missing_floor
 from camsim.io.raw.merge import layout_flags
 from camsim.io.raw.storage import looks_packed, sample, unscale
-from camsim.io.raw.suggestions import OR_INSPECT
+from camsim.model.presets import PRESETS
 from camsim.model.schema import CameraFile, LevelsTable, RawLayout
 from camsim.model.tiles import Tile, tile_name
+
+_PRESETS = {"4x4 RGB-IR": "bggi", "2x2 RGB-IR": "ov4682", "RGBW": "rgbw"}
+_PRESETS |= {"polarisation": "imx250mzr", "colour polarisation": "imx250myr"}
+# A filter's IR leak is at most this share of the least that it ever reads, over what the IR sites read there.
+_MOST_LEAK = 0.7
+
+
+def tile_tables(found: Finding) -> dict[str, Any]:
+    """`bands` and `[cfa]`, with typical crosstalk if the kind of tile has any."""
+    names = list(dict.fromkeys(site for row in found.tile for site in row))
+    rows = ["".join(row) if all(len(name) == 1 for name in names) else list(row) for row in found.tile]
+    if found.kind in _PRESETS:
+        preset = PRESETS[_PRESETS[found.kind]]
+        return {"bands": preset["bands"], "cfa": preset["cfa"] | {"tile": rows}}
+    if found.gain_ratio != 1:
+        weak = {band.lower(): [float(f"{(band == other) / found.gain_ratio:.3g}") for other in "RGB"] for band in "RGB"}
+        return {"bands": list("RGB"), "cfa": {"tile": rows, "filters": weak}}
+    return {"bands": list("RGB") if set(names) == set("RGB") else names, "cfa": {"tile": rows}}
+
+
+def with_possible_leaks(
+    filters: dict[str, list[float]], pixels: np.ndarray, tile: Tile, black: float
+) -> dict[str, list[float]]:
+    """Typical R, G, B and I filters, with no more IR leak than the frame allows. More would turn colours negative."""
+    rows, columns, side = len(tile), len(tile[0]), 4 * max(len(tile), len(tile[0]))
+    whole = pixels[: len(pixels) // side * side, : pixels.shape[1] // side * side]
+    cells = whole.reshape(len(whole) // side, side // rows, rows, -1, side // columns, columns).mean((1, 4)) - black
+    seen = {name: cells.swapaxes(1, 2)[..., np.array(tile) == name].mean(-1) for name in filters}
+    lit = seen["I"] >= max(np.median(seen["I"]), 1e-9)
+    if not lit.any():
+        return filters
+    limited = {}
+    for name, (*visible, leak) in filters.items():
+        most = _MOST_LEAK * filters["I"][3] * np.quantile(seen[name][lit] / seen["I"][lit], 0.02)
+        limited[name] = [*visible, leak if name == "I" else round(float(np.clip(most, 0, leak)), 2)]
+    return limited
+
 
 _SMALLEST = 24
 # No usual frame has one side this many times the other.
@@ -139,7 +176,7 @@ def _read(path: Path, flags: dict[str, Any]) -> _Draft:
         mono_tables(),
         plain | ({"bits": 16} if two_bytes and (stored is None or not (stored.largest or 65535) < 2**15) else {}),
     )
-    _, said, pixels, margins, notes = reader.samples(0)
+    _, description, pixels, margins, notes = reader.samples(0)
     pixels = mend_holes(pixels, missing_floor(pixels, 1), (2, 2), path)[0]
     if stored is not None and "size" not in known and len(found := guess_margins(pixels, {})) > 1 and not margins:
         return _read(path, flags | layout | found)
@@ -154,15 +191,15 @@ def _read(path: Path, flags: dict[str, Any]) -> _Draft:
         draft,
         layout,
         known,
-        None if said.largest == 65535 and said.layout.packing == "none" else said.largest,
+        None if description.largest == 65535 and description.layout.packing == "none" else description.largest,
         stored.bits if stored else None,
         margins,
         stored is None,
     )
     if stored is None:
-        order = f", {said.layout.byte_order}-endian" if wide else ""
+        order = f", {description.layout.byte_order}-endian" if wide else ""
         draft.facts["rows"] = f"{reader.stride} bytes{order}"
-    form = said.layout
+    form = description.layout
     if stored is None or margins:
         draft.facts["status rows"] = f"{form.rows_above} above, {form.rows_below} below"
     if form.columns_left or form.columns_right:

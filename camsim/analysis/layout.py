@@ -9,9 +9,9 @@ from scipy import fft
 
 from camsim.analysis.margins import LEAST_SIDE, TILE_LAGS, guess_margins
 from camsim.errors import InputError
+from camsim.io.raw.geometry import fitting_layouts
 from camsim.io.raw.packing import row_bytes, row_width, unpack
 from camsim.io.raw.storage import is_two_bytes, looks_packed, roughness, sample, unscale
-from camsim.io.raw.suggestions import fitting_layouts
 
 _MOST_BYTES = 1 << 27
 # Light always brings noise, so rows that repeat this exactly were generated.

@@ -15,8 +15,8 @@ from rich.text import Text
 
 from camsim.choices import Packing
 from camsim.errors import InputError
+from camsim.host import process_share
 from camsim.io.pixel_formats import pixel_format
-from camsim.processes import process_share
 
 Output = Annotated[Path, Parameter(name=["--output", "-o"])]
 Several = Annotated[list[str], Parameter(consume_multiple=True)]

@@ -49,11 +49,11 @@ def simulate(
 
     from camsim.devices import find_device
     from camsim.imaging.color import decode_srgb
+    from camsim.imaging.warps import hand_shake
     from camsim.io.flow import read_flow
     from camsim.io.raw import write_raw
     from camsim.io.scenes import find_scenes, in_band_order, read_scene, with_partner
     from camsim.model.camera import Camera
-    from camsim.model.motion import hand_shake
     from camsim.model.stereo import StereoRig
 
     if (mono_camera is None) != (disparity is None) or min(exposure, disparity_scale) <= 0:

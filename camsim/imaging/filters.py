@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 
-def smooth(image: Tensor, size: int = 5) -> Tensor:
+def box_filter(image: Tensor, size: int = 5) -> Tensor:
     """A box mean with replicated borders."""
     padded = functional.pad(image, (size // 2,) * 4, "replicate")
     if size > 7:
@@ -25,22 +25,24 @@ def halved(image: Tensor) -> Tensor:
     return (rows[..., ::2] + rows[..., 1::2]).mul_(0.25)
 
 
-def fill(values: Tensor, weights: Tensor) -> Tensor:
+def push_pull(values: Tensor, weights: Tensor) -> Tensor:
     """Spread values from where `weights` is 1 to where it is 0, coarse to fine (push-pull)."""
     if max(values.shape[-2:]) == 1:
         return values
     mass = halved(weights)
     coarse = halved(values * weights) / (mass + 1e-12)
-    coarse = fill(coarse, mass * 4 / (1 + 3 * mass))
+    coarse = push_pull(coarse, mass * 4 / (1 + 3 * mass))
     spread = functional.interpolate(coarse, scale_factor=2, mode="bilinear")
     return torch.lerp(spread[..., : values.shape[-2], : values.shape[-1]], values, weights)
 
 
 def guided_filter(image: Tensor, guide: Tensor, size: int, floor: Tensor | float = 1e-4) -> Tensor:
     """He et al.'s filter: `image` as a local straight line in `guide`, each channel with its own or all with one."""
-    level, mean = smooth(guide, size), smooth(image, size)
-    slope = (smooth(image * guide, size) - mean * level) / (smooth(guide * guide, size) - level.square() + floor)
-    return torch.addcmul(smooth(mean - slope * level, size), smooth(slope, size), guide)
+    level, mean = box_filter(guide, size), box_filter(image, size)
+    slope = (box_filter(image * guide, size) - mean * level) / (
+        box_filter(guide * guide, size) - level.square() + floor
+    )
+    return torch.addcmul(box_filter(mean - slope * level, size), box_filter(slope, size), guide)
 
 
 def quantile(values: Tensor, share: float) -> Tensor:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from camsim.transforms import is_transformed
+from camsim.torch_tools import is_transformed
 
 #: Where a window's share starts to rise and where it starts to fall, as the middles of ramps; and their width.
 _Ramps = tuple[float, float, float]

@@ -16,27 +16,24 @@ from torch.nn import functional
 from camsim.devices import full_precision
 from camsim.errors import InputError, suggest
 from camsim.imaging.color import mix
+from camsim.imaging.warps import moved
 from camsim.model.bands import colour_order
+from camsim.model.bindings import blurs_of, carry_over, link, sorted_blurs, without_tensors, written_back
 from camsim.model.dark import over_frame
 from camsim.model.depth import in_layers, optics_at
 from camsim.model.leak import Leak
 from camsim.model.linear import LinearModel, repeat_tile
-from camsim.model.links import carry_over, link, without_tensors
-from camsim.model.motion import moved
-from camsim.model.noise import Noise, place_hot_pixels, read_pattern
+from camsim.model.noise import Noise
 from camsim.model.optics import Field, Optics, Stage, check_scene
-from camsim.model.optics_table import blurs_of, sorted_blurs
 from camsim.model.physical import Range, ranges
-from camsim.model.pixels import Sensor, SensorNoise
 from camsim.model.presets import PRESETS, find_preset
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.schema import CameraFile
-from camsim.model.sensor import Clip, Crosstalk, Mosaic, Quantize
+from camsim.model.sensor import Clip, Crosstalk, Mosaic, Quantize, Sensor, SensorNoise
 from camsim.model.sheet import unit_slips
 from camsim.model.stack import CameraStack
 from camsim.model.tiles import filter_places, tile_name
-from camsim.model.write_back import written_back
-from camsim.transforms import tensors_in
+from camsim.torch_tools import tensors_in
 
 AnyCamera = TypeVar("AnyCamera", bound="Camera")
 
@@ -96,7 +93,7 @@ class Camera(Stage):
         dark = file.corrections.dark
         self.register_buffer("_dark", None if dark is None else torch.from_numpy(dark.values), persistent=False)
         self.defects = tuple(file.corrections.defects)
-        place_hot_pixels(self.noise, self.defects)
+        self.noise._hot_places = self.defects
         gains = file.corrections.shading
         self.register_buffer("shading", None if gains is None else torch.tensor(gains))
         for name in ("_white_balance", "_matrix"):  # only if they were given as tensors
@@ -330,7 +327,7 @@ class Camera(Stage):
         """Blur, crosstalk, mosaic and leak at one place of a `size` frame; differentiable in the parameters."""
         with full_precision(self.device):
             taps = self._taps(self.crosstalk.matrix(), self.crosstalk._weighted, field)
-            transfer, pattern = self.optics.transfer(field, size), read_pattern(self.noise)
+            transfer, pattern = self.optics.transfer(field, size), self.noise._read_pattern()
             model = LinearModel(taps[..., 0], self.tile, transfer, _read_pattern=pattern)
             return model if self.leak is None else model._with_taps(taps)
 

@@ -10,10 +10,9 @@ from torch import Tensor, nn
 from camsim.model.light import tents
 from camsim.model.linear import NEIGHBOURS
 from camsim.model.optics import Field, Stage, parameter
-from camsim.model.pixels import Sensor
-from camsim.model.schema import CameraFile
+from camsim.model.schema import CameraFile, band_wavelengths
+from camsim.model.sensor import Sensor
 from camsim.model.sheet import MOST_LEAK, LeakTable
-from camsim.model.wavelengths import band_wavelengths
 
 # The wavelength at which a single share is given, in nanometres, and the refractive index above the silicon.
 _GREEN, _INDEX = 550.0, 1.6

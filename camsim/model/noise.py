@@ -124,9 +124,11 @@ class Noise(nn.Module):
         return torch.isin(_places(like), places)
 
     def _read_pattern(self) -> Tensor | None:
+        """(rows, columns): each site's read noise against `read`, if they differ."""
         return self._pattern_of_sites
 
     def _values(self) -> dict[str, Any]:
+        """The camera file's `[noise]`, with every key. A value that gradients may reach is a tensor."""
         return {key: getattr(self, key) for key in NoiseTable.model_fields}
 
     def extra_repr(self) -> str:
@@ -136,7 +138,7 @@ class Noise(nn.Module):
 
 
 def noise_table(noise: Noise) -> dict[str, Any]:
-    """`noise_values` as plain numbers."""
+    """`Noise._values` as plain numbers."""
     values = {
         key: noise._stated[key] if key in noise._stated else getattr(noise, key) for key in NoiseTable.model_fields
     }
@@ -167,31 +169,16 @@ def _uniform(like: Tensor, seed: int, name: str) -> Tensor:
     return ((((state ^ (state >> 16)) >> 9).float() + 0.5) / 2**23).to(like.dtype)
 
 
-def noise_values(noise: Noise) -> dict[str, Any]:
-    """The camera file's `[noise]`, with every key. A value that gradients may reach is a tensor."""
-    return noise._values()
-
-
-def read_pattern(noise: Noise) -> Tensor | None:
-    """(rows, columns): each site's read noise against `read`, if they differ."""
-    return noise._read_pattern()
-
-
 def noise_of(values: Mapping[str, Any], pattern: Tensor | None) -> Noise:
-    """The noise that has these `noise_values` and this `read_pattern`."""
+    """The noise that has these values, and this pattern of read noise."""
     noise = Noise(**values)
     noise._pattern_of_sites = pattern
     return noise
 
 
-def place_hot_pixels(noise: Noise, places: Sequence[tuple[int, int]]) -> None:
-    """Put its hot pixels at these (x, y), and not at random."""
-    noise._hot_places = places
-
-
 def amplified(noise: Noise, gain: Tensor) -> Noise:
     """That noise, with `gain` between the pixels and the converter."""
-    values = noise_values(noise)
-    result = noise_of(values | {key: values[key] * gain for key in _SCALED if _any(values[key])}, read_pattern(noise))
+    values = noise._values()
+    result = noise_of(values | {key: values[key] * gain for key in _SCALED if _any(values[key])}, noise._read_pattern())
     result._hot_places, result._stated = noise._hot_places, noise_table(noise)
     return result

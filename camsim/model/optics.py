@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from torch.nn import functional
 
-from camsim.containers import module_list
 from camsim.errors import MAX_KERNEL, InputError, check_tensor
 from camsim.imaging.patches import Patch, cut, map_patches
 from camsim.model.linear import Transfer, fast_size, frequencies, lens_gain
 from camsim.model.psf import airy_psf, disk_psf, gaussian_psf, lens_psf, unit_sum
+from camsim.torch_tools import module_list
 
 Field = tuple[float, float]
 SEIDEL = ("spherical", "coma", "astigmatism", "curvature", "distortion")

@@ -1,62 +1,16 @@
-"""The `[optics]` table of the camera file. Each key that gives a blur says here how that is built and saved."""
+"""The `[optics]` table of the camera file."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from camsim.errors import MAX_KERNEL
 from camsim.model.optics import (
     MOST_LATERAL,
-    SEIDEL,
-    Blur,
-    DiffractionBlur,
-    DiskBlur,
-    GaussianBlur,
-    KernelBlur,
-    LateralColour,
-    LensBlur,
     largest_shift,
 )
-from camsim.model.per_band import PerBand
-from camsim.model.values import Amount, Matrix, Positive, Share, as_array, current
-from camsim.model.wavelengths import band_wavelengths
+from camsim.model.values import Amount, Matrix, PerBand, Positive, Share, as_array
 from camsim.text import Table, added
-
-if TYPE_CHECKING:
-    from camsim.model.pixels import Sensor
-    from camsim.model.schema import CameraFile
-
-
-@dataclass(frozen=True)
-class BlurKey:
-    """A key of `[optics]` that gives a blur.
-
-    Attributes:
-        kind: the blur's class.
-        arguments: the class's, from the file and its sensor.
-        value: the key's, from the blur as it is now and the value that was written.
-    """
-
-    kind: type[Blur]
-    arguments: Callable[[Any, Any], tuple[Any, ...]]
-    value: Callable[[Any, Any], Any]
-
-
-def _lens_arguments(file: "CameraFile", sensor: "Sensor | None") -> tuple[Any, ...]:
-    lens = file.optics.lens
-    assert lens is not None
-    return lens.defocus, [getattr(lens, name) for name in SEIDEL]
-
-
-def _lens_value(blur: LensBlur, written: dict[str, Any]) -> dict[str, Any]:
-    terms = current(blur.seidel, [written.get(name, 0.0) for name in SEIDEL])
-    return dict(zip(SEIDEL, terms, strict=True)) | {"defocus": current(blur.defocus, written["defocus"])}
-
-
-def _taps_value(blur: KernelBlur, written: list) -> list:
-    return current(blur.taps, written)
 
 
 class LensTable(Table):
@@ -81,56 +35,18 @@ class LateralTable(Table):
 
 
 class OpticsTable(Table):
-    """Blurs are applied in the order of their keys."""
-
-    defocus: Annotated[
-        list[Amount] | None,
-        PerBand(),
-        BlurKey(
-            DiskBlur,
-            lambda file, _: (file.optics.defocus, file.optics.max_defocus),
-            lambda blur, written: current(blur.radius.clamp(0, blur.limit), written),
-        ),
-    ] = None
+    defocus: Annotated[list[Amount] | None, PerBand()] = None
     max_defocus: Positive | None = None
-    gaussian: Annotated[
-        list[Amount] | None,
-        PerBand(),
-        BlurKey(
-            GaussianBlur,
-            lambda file, _: (file.optics.gaussian,),
-            lambda blur, written: current(blur.sigma.clamp(0, blur.limit), written),
-        ),
-    ] = None
-    kernels: Annotated[
-        list[Matrix] | None, PerBand(), BlurKey(KernelBlur, lambda file, _: (file.optics.kernels,), _taps_value)
-    ] = None
-    kernel_grid: Annotated[
-        list[list[list[Matrix]]] | None,
-        PerBand(depth=2),
-        BlurKey(KernelBlur, lambda file, _: (file.optics.kernel_grid,), _taps_value),
-    ] = None
-    lens: Annotated[LensTable | None, BlurKey(LensBlur, _lens_arguments, _lens_value)] = None
+    gaussian: Annotated[list[Amount] | None, PerBand()] = None
+    kernels: Annotated[list[Matrix] | None, PerBand()] = None
+    kernel_grid: Annotated[list[list[list[Matrix]]] | None, PerBand(depth=2)] = None
+    lens: LensTable | None = None
     oversample: Annotated[int, Field(ge=1, le=8)] = 1
     antialias: Annotated[float, Field(ge=0, le=4)] = 0.0
     distance: Positive | None = added(None)
     defocus_rate: float | None = added(None)
-    f_number: Annotated[
-        Annotated[float, Field(ge=0.5, le=256)] | None,
-        BlurKey(
-            DiffractionBlur,
-            lambda file, sensor: (sensor.f_number, sensor.pitch, band_wavelengths(file)),
-            lambda blur, written: current(blur.f_number.clamp_min(0.5), written),
-        ),
-    ] = added(None)
-    lateral: Annotated[
-        LateralTable | None,
-        BlurKey(
-            LateralColour,
-            lambda file, _: (file.optics.lateral.shift, file.optics.lateral.centre),
-            lambda blur, written: written | {"shift": current(blur.shift, written["shift"])},
-        ),
-    ] = added(None)
+    f_number: Annotated[float, Field(ge=0.5, le=256)] | None = added(None)
+    lateral: LateralTable | None = added(None)
 
     @field_validator("kernels", "kernel_grid")
     @classmethod
@@ -163,27 +79,3 @@ class OpticsTable(Table):
             return 0.0
         terms = (lens.spherical, lens.coma, lens.astigmatism, lens.curvature, lens.distortion)
         return max(map(abs, lens.defocus), default=0) + sum(map(abs, terms))
-
-
-BLUR_KEYS = {
-    name: key for name, field in OpticsTable.model_fields.items() for key in field.metadata if isinstance(key, BlurKey)
-}
-
-
-def blurs_of(file: "CameraFile", sensor: "Sensor | None") -> list[Blur]:
-    return [key.kind(*key.arguments(file, sensor)) for name, key in BLUR_KEYS.items() if _has(file.optics, name)]
-
-
-def sorted_blurs(blurs: Sequence[Blur], optics: OpticsTable) -> tuple[dict[str, Blur | None], list[Blur]]:
-    """The blur of each key that the file has, or None if it was taken out; and those that a user added."""
-    own: dict[str, Blur | None] = {}
-    added = list(blurs)
-    for name, key in BLUR_KEYS.items():
-        if _has(optics, name):
-            own[name] = next((blur for blur in added if type(blur) is key.kind), None)
-            added = [blur for blur in added if blur is not own[name]]
-    return own, added
-
-
-def _has(optics: OpticsTable, key: str) -> bool:
-    return getattr(optics, key) is not None

@@ -9,9 +9,8 @@ from torch import Tensor, nn
 
 from camsim.model.leak import Leak
 from camsim.model.optics import DiskBlur, GaussianBlur, KernelBlur
-from camsim.model.pixels import Sensor
 from camsim.model.response import SpectralCrosstalk
-from camsim.model.sensor import Crosstalk
+from camsim.model.sensor import Crosstalk, Sensor
 from camsim.model.sheet import MOST_LEAK
 
 #: The least and the most of each of a sensor's figures. No lens in air is faster than f/0.5.

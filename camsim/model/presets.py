@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from camsim.model.bands import SONY_TILE, behind_colours
 from camsim.model.dyes import dye, silicon
-from camsim.model.polarisers import SONY_TILE, behind_colours
 from camsim.model.tiles import VENDOR_TILES, parse_tile
 
 _ILLUSTRATIVE = "The crosstalk is only illustrative: calibrate it for your sensor and light."

@@ -9,9 +9,8 @@ from camsim.imaging.color import mix
 from camsim.model import light as lights
 from camsim.model.bands import colour_order, named_wavelengths
 from camsim.model.optics import parameter
-from camsim.model.pixels import Sensor
 from camsim.model.schema import CameraFile
-from camsim.model.sensor import Crosstalk
+from camsim.model.sensor import Crosstalk, Sensor
 from camsim.model.sheet import LightTable
 
 # Nanometres over which natural reflectances stay alike.

@@ -9,13 +9,12 @@ from pydantic import Field, PlainSerializer, PlainValidator, field_validator, mo
 
 from camsim.choices import Packing
 from camsim.errors import MAX_BANDS, MAX_MARGIN, MAX_OFFSET, MAX_STRIDE, MAX_TILE
+from camsim.model.bands import USUAL_WAVELENGTHS, colour_order, named_wavelengths, polariser_response
 from camsim.model.dark import DarkImage
 from camsim.model.optics_table import OpticsTable
-from camsim.model.per_band import PerBand, per_band_lists
-from camsim.model.polarisers import polariser_response
 from camsim.model.sheet import CurvesTable, LeakTable, LightTable, SensorTable
 from camsim.model.tiles import parse_tile
-from camsim.model.values import Matrix, Positive, Share, as_array
+from camsim.model.values import Matrix, PerBand, Positive, Share, as_array, per_band_lists
 from camsim.text import Format, Table, added
 
 Count = Annotated[int, Field(ge=0)]
@@ -301,3 +300,30 @@ class CameraFile(Table):
         levels = self.levels or LevelsTable(white=1)
         span = levels.white - levels.black
         return {name: (levels.saturation_of(name) - levels.black) / span for name in sorted(self.filter_names())}
+
+
+# Where the visible bands end, in nanometres. A colour filter's response beyond it belongs to the IR band.
+_VISIBLE = 700
+
+
+def known_wavelengths(file: CameraFile) -> list[float] | None:
+    """`band_wavelengths` of a multispectral camera whose bands all have one, by name or by curve; else None."""
+    curves = {} if file.curves is None else file.curves.filters
+    stated = named_wavelengths(file.bands) is not None or all(band in curves for band in file.bands)
+    return band_wavelengths(file) if stated and len(file.bands) > 1 and colour_order(file.bands) is None else None
+
+
+def band_wavelengths(file: CameraFile) -> list[float]:
+    """Each band's wavelength in nanometres: from its name, the centre of its filter's curve, or the usual one."""
+    if (named := named_wavelengths(file.bands)) is not None:
+        return named
+    wavelengths = []
+    for band in file.bands:
+        usual = USUAL_WAVELENGTHS.get(band.upper())
+        if file.curves is not None and band in file.curves.filters:
+            grid = np.array(file.curves.wavelengths)
+            own = True if usual is None else (grid <= _VISIBLE) == (usual <= _VISIBLE)
+            weights = np.clip(file.curves.filters[band], 0, None) * own * np.gradient(grid)
+            usual = float(weights @ grid / weights.sum()) if weights.sum() > 0 else usual
+        wavelengths.append(usual or USUAL_WAVELENGTHS["G"])
+    return wavelengths

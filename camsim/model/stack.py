@@ -9,14 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from camsim.containers import module_list
 from camsim.devices import full_precision
 from camsim.errors import InputError
 from camsim.model.linear import Transfer, repeat_tile
-from camsim.model.noise import Noise, noise_of, noise_values, read_pattern
+from camsim.model.noise import Noise, noise_of
 from camsim.model.optics import Blur, check_scene, convolve, stack_kernels
 from camsim.model.sensor import Clip
-from camsim.transforms import untransformed
+from camsim.torch_tools import module_list, untransformed
 
 if TYPE_CHECKING:
     from camsim.model.camera import Camera
@@ -194,7 +193,7 @@ class Group:
     @cached_property
     def read_patterns(self) -> Tensor | None:
         """(N, rows, columns): each site's read noise against its camera's; None if no camera's sites differ."""
-        patterns = [read_pattern(camera.noise) for camera in self.cameras]
+        patterns = [camera.noise._read_pattern() for camera in self.cameras]
         if all(pattern is None for pattern in patterns):
             return None
         even = self.table([[1.0]])
@@ -203,7 +202,7 @@ class Group:
     @cached_property
     def noise(self) -> Noise:
         """With (N, 1, 1, 1) values wherever the cameras differ."""
-        values = [noise_values(camera.noise) for camera in self.cameras]
+        values = [camera.noise._values() for camera in self.cameras]
         columns = {key: self.column([own[key] for own in values]) for key in values[0]}
         return noise_of(columns, None if self.read_patterns is None else self.read_patterns[:, None])
 

@@ -7,33 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from camsim.errors import InputError
-from camsim.imaging.filters import fill
+from camsim.imaging.filters import push_pull
+from camsim.imaging.warps import as_flow, flow_targets, in_view, sampled, sources, warp
 from camsim.model.camera import Camera
-from camsim.model.motion import sampled, sources
 from camsim.model.noise import Noise
-
-
-def _targets(flow: Tensor) -> tuple[Tensor, Tensor]:
-    rows, columns = (torch.arange(n, device=flow.device, dtype=flow.dtype) for n in flow.shape[-2:])
-    return flow[:, 0] + columns, flow[:, 1] + rows[:, None]
-
-
-def warp(image: Tensor, flow: Tensor) -> Tensor:
-    """result(x) = image(x + flow(x)), bicubic, differentiable in both. `flow` is (N, 2, H, W): right, down."""
-    from kornia.geometry.transform import remap
-
-    return remap(image, *_targets(flow), mode="bicubic", padding_mode="border", align_corners=True)
-
-
-def in_view(flow: Tensor) -> Tensor:
-    """(N, 1, H, W): whether x + flow(x) is inside the frame."""
-    (x, y), (height, width) = _targets(flow), flow.shape[-2:]
-    return ((x > -0.5) & (x < width - 0.5) & (y > -0.5) & (y < height - 0.5))[:, None]
-
-
-def as_flow(motion: Tensor) -> Tensor:
-    """A flow as it is; a disparity (N, 1, H, W), with left(x) = right(x - d), as the flow (-d, 0)."""
-    return motion if motion.shape[1] == 2 else torch.cat([-motion, torch.zeros_like(motion)], 1)
 
 
 def second_view(scene: Tensor, motion: Tensor) -> tuple[Tensor, Tensor]:
@@ -56,7 +33,7 @@ def seen_from_second(scene: Tensor, motion: Tensor) -> tuple[Tensor, Tensor, Ten
     if motion.ndim != 4 or motion.shape[1] > 2 or (len(motion), *motion.shape[2:]) != (len(scene), *scene.shape[2:]):
         raise InputError(f"the motion is {tuple(motion.shape)}; give (N, 1 or 2, H, W) at the scene's size")
     flow, (height, width) = as_flow(motion), scene.shape[-2:]
-    (x, y), inside = _targets(flow.detach()), in_view(flow)
+    (x, y), inside = flow_targets(flow.detach()), in_view(flow)
     index = (y.round().clamp(0, height - 1).long() * width + x.round().clamp(0, width - 1).long()).flatten(1)[:, None]
     nearness = torch.where(inside, flow.detach().norm(dim=1, keepdim=True), -1).flatten(2)
     nearest = torch.full_like(nearness, -1).scatter_reduce(2, index, nearness, "amax")
@@ -66,7 +43,7 @@ def seen_from_second(scene: Tensor, motion: Tensor) -> tuple[Tensor, Tensor, Ten
     hit, arrived = total[:, 2:].clamp_max(1), total[:, :2] / total[:, 2:].clamp_min(1)
     # Holes take their flow from the far side of the edge that opened them.
     distant = hit * torch.exp(-(nearest - nearest.amax(2, keepdim=True)).clamp_min(-40) / 2).view(hit.shape)
-    background = fill(arrived * distant, hit) / fill(distant, hit).clamp_min(1e-12)
+    background = push_pull(arrived * distant, hit) / push_pull(distant, hit).clamp_min(1e-12)
     return -torch.lerp(background, arrived, hit), hit, visible.view(hit.shape)
 
 

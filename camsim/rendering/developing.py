@@ -18,15 +18,16 @@ from camsim.model.optics import check_scene
 from camsim.model.tiles import INFRARED_NAMES
 from camsim.rendering.finishing import (
     MOST_HEADROOM,
+    MOST_RANGE,
     fitted_range,
     metered_range,
     tone_curve,
+    tone_mapped,
     untoned,
     whitest_balance,
     with_hue,
 )
 from camsim.rendering.night import CELL, Night
-from camsim.rendering.tone_mapping import MOST_RANGE, tone_mapped
 from camsim.rendering.views import Views, filter_responses
 
 # The share of a picture that an automatic exposure keeps below white, and the headroom that it adds.

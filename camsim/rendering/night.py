@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from camsim.imaging.filters import halved, smooth
+from camsim.imaging.filters import box_filter, halved
 from camsim.model.camera import Camera
 from camsim.model.linear import left_inverse
 
@@ -94,7 +94,7 @@ class Night:
         grey = share * (1 - lamps)
         # The colour's exposure was metered on next to nothing. Dimming a lamp to white keeps its hue.
         brightest = functional.max_pool2d((cells * gains).amax(1, keepdim=True), 3, 1, 1).clamp_min(1)
-        weights = torch.cat([(1 - grey) * smooth(brightest.pow(-share), 3), lamps], 1)
+        weights = torch.cat([(1 - grey) * box_filter(brightest.pow(-share), 3), lamps], 1)
         weights = functional.interpolate(weights, scale_factor=CELL, mode="bilinear")
         own, lamps = weights[..., : colour.shape[2], : colour.shape[3]].split(1, 1)
         colour = colour * own

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from camsim.imaging.color import mix
-from camsim.imaging.filters import smooth
+from camsim.imaging.filters import box_filter
 from camsim.model import light
 from camsim.model.response import picture_basis
 from camsim.rendering.synthetic import texture
@@ -33,7 +33,7 @@ def photograph_spectra(bands: Tensor, wavelengths: np.ndarray, seed: int = 0) ->
     colour departs from its smoothest spectrum as measured surfaces do, in a way that `seed` chooses. A fourth band
     gives the spectrum in the infrared. The spectra are the same whichever `wavelengths` sample them.
     """
-    rng, colour = np.random.default_rng(seed), smooth(bands[:, :3].clamp_min(0), 3)
+    rng, colour = np.random.default_rng(seed), box_filter(bands[:, :3].clamp_min(0), 3)
     slopes, phases = (torch.from_numpy(rng.standard_normal((_METAMERS, n))).to(bands) for n in (3, 1))
     angles = _TURNS * mix(slopes, colour / (colour.sum(1, keepdim=True) + 0.01)) + np.pi * phases[..., None]
     departures = 2**0.5 * angles.sin() * _colourfulness(bands[:, :3])

@@ -1,9 +1,16 @@
 """Random RGB+IR scenes: hard ones to train on, and natural ones to design with."""
 
 import string
+from collections.abc import Sequence
 
 import cv2
 import numpy as np
+import torch
+from torch import Tensor
+
+from camsim.imaging.color import decode_srgb
+from camsim.model.camera import Camera
+from camsim.model.linear import repeat_tile
 
 
 def random_scene(rng: np.random.Generator, size: int = 256, natural: bool = False) -> np.ndarray:
@@ -101,3 +108,18 @@ def _text(canvas: np.ndarray, rng: np.random.Generator, colour: np.ndarray, hidd
     cv2.putText(mask, words, origin, int(rng.integers(5)), rng.uniform(0.9, 3), (255,), int(rng.integers(2, 6)))
     bands = slice(3 if hidden else 4)
     canvas[mask > 127, bands] = 255 * colour[bands]
+
+
+#: Of a rendered frame: large enough to take the paths that video frames do.
+SIDE = 264
+
+
+def rendered_frame(camera: Camera, size: tuple[int, int] = (SIDE, SIDE), light: Sequence[float] = (1,)) -> Tensor:
+    """(1, 1, H, W) from a camera on the CPU, with some highlights. `light` multiplies each band."""
+    planes = torch.from_numpy(random_scene(np.random.default_rng(0), SIDE * camera.optics.oversample, natural=True))
+    scene = (
+        1.5 * decode_srgb(planes[torch.arange(len(camera.bands)) % 4])[None] / camera.crosstalk.matrix().sum(1).max()
+    )
+    raw = camera(scene * torch.tensor(light)[:, None, None], torch.Generator().manual_seed(0)).detach()
+    rows, columns = (SIDE // n * n for n in camera.period)
+    return repeat_tile(raw[..., :rows, :columns], size).contiguous()

@@ -14,8 +14,8 @@ from camsim.model import light
 from camsim.model.bands import stokes_bands
 from camsim.model.camera import Camera
 from camsim.model.gains import filter_gains, is_above
+from camsim.model.schema import known_wavelengths
 from camsim.model.tiles import INFRARED_NAMES
-from camsim.model.wavelengths import known_wavelengths
 
 # Bands that reach from under the first of these to over the second show true colour, in nanometres.
 _BLUE, _RED = 485.0, 595.0

@@ -1,5 +1,7 @@
 """Feed a device: frames in batches, transfers that do not wait, and less at a time when memory runs out."""
 
+import logging
+import os
 import threading
 import time
 from collections.abc import Callable, Hashable
@@ -7,20 +9,111 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+import cv2
 import numpy as np
 import torch
 from torch import Tensor
 
 from camsim.devices import is_out_of_memory, made_current, release_memory, synchronize
 from camsim.errors import InputError
-from camsim.io.raw import Coded
+from camsim.io.pictures.images import JPEG_QUALITY, turns
+from camsim.io.raw import CodedFrame
 from camsim.model.noise import noise_table
-from solvers.batch.jpeg import encodes_jpeg, jpeg
-from solvers.batch.metering import Look, Sensing
+from solvers.batch.metering import DevelopSettings, SolveSettings
 from solvers.batch.options import Options, is_temporal
 from solvers.batch.pipeline import Pipeline
-from solvers.batch.replay import PLAIN_RUNS, Replay
-from solvers.burst.temporal import blank_history
+from solvers.kernels.paths import SWITCH, FastPath, agree
+from solvers.multiframe.video import blank_history
+
+
+def encodes_jpeg(device: torch.device) -> bool:
+    return device.type == "cuda" and CARD_JPEG.works(device)
+
+
+def jpeg(picture: Tensor, orientation: int = 1) -> np.ndarray:
+    """The bytes of a file that holds (H, W, 3) upright. The picture must be finished, on whichever stream."""
+    from torchvision.io import encode_jpeg  # late: it takes a second to load
+
+    transposed, flips = turns(orientation)
+    # On a stream of its own, it does not wait for the frames that were queued after this one.
+    with torch.cuda.stream(torch.cuda.Stream(picture.device)):
+        planes = picture.permute(2, 1, 0) if transposed else picture.permute(2, 0, 1)
+        return encode_jpeg(planes.flip(flips).contiguous(), JPEG_QUALITY).cpu().numpy()
+
+
+def _example(device: torch.device) -> list[Tensor]:
+    """The centres of four coloured squares. Two encoders agree on those to within a few codes."""
+    colours = np.array([[(200, 40, 40), (40, 200, 40)], [(40, 40, 200), (128, 128, 128)]], np.uint8)
+    picture = colours.repeat(32, 0).repeat(32, 1)
+    if CARD_JPEG.works(device):
+        decoded = cv2.imdecode(jpeg(torch.from_numpy(picture).to(device)), cv2.IMREAD_COLOR)
+        picture = np.asarray(decoded, np.uint8)[..., ::-1]
+    return [torch.from_numpy(picture[16::32, 16::32] // 4)]
+
+
+CARD_JPEG = FastPath("the card's JPEG encoder", _example)
+
+
+logger = logging.getLogger("camsim")
+
+#: Recording costs two more runs and a wait, which a few like batches would not pay back.
+PLAIN_RUNS = 4
+
+
+class Replay:
+    """Calls `function` plainly for the first `PLAIN_RUNS` inputs of a shape in a row, and then as a CUDA graph.
+
+    The results are overwritten by the next call, so copy them on the same stream.
+    """
+
+    def __init__(self, function: Callable[..., tuple[Tensor, ...]]) -> None:
+        self._function, self._possible, self._runs = function, os.environ.get(SWITCH) != "off", 0
+        self._shapes: list[torch.Size] = []
+        self._graph: torch.cuda.CUDAGraph | None = None
+        self._inputs: tuple[Tensor, ...] = ()
+        self._outputs: tuple[Tensor, ...] = ()
+
+    @property
+    def is_recorded(self) -> bool:
+        return self._graph is not None
+
+    def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        shapes = [tensor.shape for tensor in inputs]
+        if self._graph is None:
+            self._shapes, self._runs = shapes, 1 + self._runs * (shapes == self._shapes)
+            if self._possible and self._runs > PLAIN_RUNS:
+                self._record(inputs)
+        if self._graph is None or shapes != self._shapes:  # such as the last, shorter batch
+            return self._function(*inputs)
+        for slot, tensor in zip(self._inputs, inputs, strict=True):
+            slot.copy_(tensor)
+        self._graph.replay()
+        return self._outputs
+
+    def _record(self, inputs: tuple[Tensor, ...]) -> None:
+        graph, slots, stream = torch.cuda.CUDAGraph(), tuple(tensor.clone() for tensor in inputs), torch.cuda.Stream()
+        try:
+            # Libraries set up their workspaces per stream, which they may not do while it is recorded.
+            stream.wait_stream(torch.cuda.current_stream())
+            with torch.cuda.stream(stream):
+                expected = self._function(*slots)
+                # Reading and writing threads go on meanwhile, and must not break the recording.
+                with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
+                    outputs = self._function(*slots)
+                # Blanked first, so that a launch that the graph has missed shows.
+                for output in outputs:
+                    output.zero_()
+                graph.replay()
+                if not all(agree(*pair) for pair in zip(outputs, expected, strict=True)):
+                    raise RuntimeError("its replay gave other values")
+        except RuntimeError as error:
+            self._possible = False
+            cause = "out of memory" if is_out_of_memory(error) else str(error).partition("\n")[0]
+            logger.warning("running without a CUDA graph: %s", cause)
+        else:
+            self._graph, self._inputs, self._outputs = graph, slots, outputs
+        torch.cuda.current_stream().wait_stream(stream)
+
 
 # Pixels in a batch: what stays in a CPU's cache, and what keeps a GPU busy.
 _CPU_PIXELS, _GPU_PIXELS = 500_000, 8_000_000
@@ -29,25 +122,25 @@ _KEPT = 6
 
 
 @dataclass(frozen=True)
-class Ready:
+class SolveRequest:
     """A frame with its settings. Frames with equal keys can be solved together.
 
     `others` are the rest of its burst: the file of each, and what reads it. One that `follows` is built on the frame
     that was solved before it.
     """
 
-    frame: Coded
-    look: Look
-    sensing: Sensing
-    others: tuple[tuple[Path, Callable[[], Coded]], ...] = ()
+    frame: CodedFrame
+    look: DevelopSettings
+    solve_settings: SolveSettings
+    others: tuple[tuple[Path, Callable[[], CodedFrame]], ...] = ()
     follows: bool = False
 
     @property
     def key(self) -> Hashable:
-        noise = self.sensing.camera.noise
+        noise = self.solve_settings.camera.noise
         storage = (self.frame.pixels.dtype, self.frame.knees)
         steps = (self.look.night is None, self.follows)
-        return self.frame.kind, storage, self.sensing.gains, steps, *noise_table(noise).values()
+        return self.frame.kind, storage, self.solve_settings.gains, steps, *noise_table(noise).values()
 
 
 @dataclass(frozen=True)
@@ -91,19 +184,19 @@ class Engine:
         self._last = threading.Event()
         self._last.set()
 
-    def capacity(self, ready: Ready) -> int:
+    def capacity(self, request: SolveRequest) -> int:
         """How many such frames to solve at once."""
         pixels = _CPU_PIXELS if self.device.type == "cpu" else _GPU_PIXELS
         if self.options.burst:
             return 1
-        return self.batch or max(1, min(64, pixels // ready.frame.pixels.size))
+        return self.batch or max(1, min(64, pixels // request.frame.pixels.size))
 
     def turn(self) -> Turn:
         """Groups that are solved side by side are still built on each other in the order of their turns."""
         before, self._last = self._last, threading.Event()
         return before, self._last
 
-    def solve(self, group: list[Ready], turn: Turn | None = None) -> list[Pending]:
+    def solve(self, group: list[SolveRequest], turn: Turn | None = None) -> list[Pending]:
         limits, (before, own), results = (self.batch, self.patch), turn or self.turn(), None
         try:
             with torch.no_grad(), made_current(self.device):
@@ -118,7 +211,7 @@ class Engine:
                 self._history = self._history if results else ()
             own.set()
 
-    def _within_memory(self, group: list[Ready], before: threading.Event) -> list[Pending]:
+    def _within_memory(self, group: list[SolveRequest], before: threading.Event) -> list[Pending]:
         try:
             return self._solve(group, before)
         except (RuntimeError, MemoryError) as error:
@@ -136,13 +229,13 @@ class Engine:
             raise InputError(f"{self.device} has no memory even for small patches; free some, or use --device cpu")
         return self._within_memory(group, before)
 
-    def seconds_by(self, method: str, ready: Ready) -> float:
+    def seconds_by(self, method: str, request: SolveRequest) -> float:
         """How long another method takes for this frame here, once it is prepared."""
         engine = Engine(replace(self.options, method=method, compile=False), self.device)
         for _ in range(self.runs_to_settle + 1):
             synchronize(self.device)
             start = time.perf_counter()
-            engine.solve([ready])[0]()
+            engine.solve([request])[0]()
             seconds = time.perf_counter() - start
             if seconds > 2:  # preparing is then a small part
                 break
@@ -153,20 +246,20 @@ class Engine:
         """The first run prepares, the second compiles, and a later one records a CUDA graph."""
         return PLAIN_RUNS + 1 if self.device.type == "cuda" else 2 if self.options.compile else 1
 
-    def _solve(self, group: list[Ready], before: threading.Event) -> list[Pending]:
-        columns = zip(*(ready.look.tensors() for ready in group), strict=True)
+    def _solve(self, group: list[SolveRequest], before: threading.Event) -> list[Pending]:
+        columns = zip(*(request.look.tensors() for request in group), strict=True)
         look = self._sent(*(torch.stack(column) for column in columns))
         with self._lock:
             pipeline, run = self._pipeline(group[0])
         if self.options.burst:
             first = group[0].frame
-            frames: list[Callable[[], Coded]] = [
+            frames: list[Callable[[], CodedFrame]] = [
                 lambda: first,
                 *(partial(_like, first, *other) for other in group[0].others),
             ]
             outputs = pipeline.burst([partial(self._loaded, load) for load in frames], *look)
             return self._fetched(outputs, group)
-        codes = self._sent(*_codes([ready.frame for ready in group]))
+        codes = self._sent(*_codes([request.frame for request in group]))
         if not is_temporal(self.options):
             return self._fetched(run(*codes, *look), group)
         image = pipeline.restored(*codes) if run is pipeline else None
@@ -177,7 +270,7 @@ class Engine:
         self._history = outputs[-2:]
         return self._fetched(outputs[:-2], group)
 
-    def _fetched(self, outputs: tuple[Tensor, ...], group: list[Ready]) -> list[Pending]:
+    def _fetched(self, outputs: tuple[Tensor, ...], group: list[SolveRequest]) -> list[Pending]:
         """Start a pipeline's results on their way to the host. Colour that the card will encode stays there."""
         on_card = self.options.format == "jpg" and encodes_jpeg(self.device)
         stay = [on_card and tensor.shape[3:] == (3,) for tensor in outputs]
@@ -211,24 +304,24 @@ class Engine:
         cuda = self.device.type == "cuda"
         return [(tensor.pin_memory() if cuda else tensor).to(self.device, non_blocking=cuda) for tensor in tensors]
 
-    def _loaded(self, load: Callable[[], Coded]) -> tuple[Tensor, Tensor]:
+    def _loaded(self, load: Callable[[], CodedFrame]) -> tuple[Tensor, Tensor]:
         codes, levels = self._sent(*_codes([load()]))
         return codes, levels
 
-    def _pipeline(self, ready: Ready) -> tuple[Pipeline, Callable[..., tuple[Tensor, ...]]]:
+    def _pipeline(self, request: SolveRequest) -> tuple[Pipeline, Callable[..., tuple[Tensor, ...]]]:
         """With what runs it: itself, or on CUDA, its recorded graph."""
-        sensing, knees = ready.sensing, ready.frame.knees
-        pipeline = self._pipelines.pop(ready.key, None) or Pipeline(
-            sensing.camera,
+        solve_settings, knees = request.solve_settings, request.frame.knees
+        pipeline = self._pipelines.pop(request.key, None) or Pipeline(
+            solve_settings.camera,
             knees,
-            sensing.gains,
+            solve_settings.gains,
             self.options,
             self.device,
             self.patch,
-            ready.follows,
-            sensing.shadow_gain,
+            request.follows,
+            solve_settings.shadow_gain,
         )
-        self._pipelines = dict([*self._pipelines.items(), (ready.key, pipeline)][-_KEPT:])
+        self._pipelines = dict([*self._pipelines.items(), (request.key, pipeline)][-_KEPT:])
         if self._replay is not None and self._replay[0] is not pipeline:
             # A graph holds all its memory for as long as it is kept, so only the latest is.
             if self._replay[1].is_recorded:
@@ -240,14 +333,14 @@ class Engine:
         return self._replay
 
 
-def _codes(frames: list[Coded]) -> tuple[Tensor, Tensor]:
+def _codes(frames: list[CodedFrame]) -> tuple[Tensor, Tensor]:
     """The first two arguments of a `Pipeline`."""
     levels = torch.tensor([(*frame.span, *frame.tables.saturations().values()) for frame in frames]).float()
     levels = levels[:, :3].contiguous() if (levels[:, 2:] == levels[:, 2:3]).all() else levels
     return torch.from_numpy(np.stack([frame.pixels for frame in frames])[:, None]), levels
 
 
-def _like(first: Coded, path: Path, load: Callable[[], Coded]) -> Coded:
+def _like(first: CodedFrame, path: Path, load: Callable[[], CodedFrame]) -> CodedFrame:
     frame = load()
     sensors = [(each.pixels.shape, each.tables.sites(), each.knees) for each in (first, frame)]
     if sensors[0] != sensors[1]:

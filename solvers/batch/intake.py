@@ -10,16 +10,15 @@ from itertools import groupby
 from pathlib import Path
 
 from camsim.errors import InputError
-from camsim.io.raw import Coded
-from solvers.batch.engine import Pending, Ready
-from solvers.batch.lanes import awaited, lanes
-from solvers.batch.ledger import Ledger, Source
+from camsim.io.raw import CodedFrame
+from solvers.batch.engine import Pending, SolveRequest
+from solvers.batch.jobs import Job
+from solvers.batch.ledger import Ledger, Record, Source
 from solvers.batch.options import Options, is_temporal
-from solvers.batch.outputs import output_paths
-from solvers.batch.plan import Job
-from solvers.batch.report import Record
-from solvers.batch.sequence import Sequence
-from solvers.restoration import best_method
+from solvers.batch.sequence import FrameSequence
+from solvers.batch.workers import awaited, worker_pool
+from solvers.batch.writers import output_paths
+from solvers.runtime.restoration import best_method
 
 # Under `--temporal`, nothing is left of a frame after this many more.
 _LEAD_IN = 96
@@ -29,8 +28,8 @@ _FADED = (
 
 
 @dataclass
-class Task:
-    """A job on its way. Without `ready` it needs no solve: its record says that it failed, or is skipped.
+class FrameTask:
+    """A job on its way. Without `request` it needs no solve: its record says that it failed, or is skipped.
 
     Attributes:
         lead_in: under `--temporal`, earlier frames that this run has not solved, and that this one is built on.
@@ -39,12 +38,12 @@ class Task:
 
     job: Job
     record: Record
-    frame: Coded | None = None
-    ready: Ready | None = None
+    frame: CodedFrame | None = None
+    request: SolveRequest | None = None
     paths: list[Path] = field(default_factory=list)
     source: Source = Source(())  # noqa: RUF009
     result: Pending | None = None
-    lead_in: Iterable["Task"] = ()
+    lead_in: Iterable["FrameTask"] = ()
     is_wanted: bool = True
 
     @property
@@ -55,7 +54,7 @@ class Task:
         text = " ".join(str(error).split()) if isinstance(error, InputError) else repr(error)[:300]
         source = self.record["input"]
         self.record |= {"status": "failed", "error": text if text.startswith(source) else f"{source}: {text}"}
-        self.frame = self.ready = self.result = None
+        self.frame = self.request = self.result = None
 
 
 class Intake:
@@ -69,17 +68,17 @@ class Intake:
 
     def __init__(self, folder: Path, options: Options, ledger: Ledger | None, settings: Record, ahead: int) -> None:
         self._ahead = ahead
-        self._solved: tuple[Sequence | None, int] = (None, 0)  # the last frame that was sent to be solved
+        self._solved: tuple[FrameSequence | None, int] = (None, 0)  # the last frame that was sent to be solved
         self._folder, self._options, self._ledger, self._settings = folder, options, ledger, settings
 
-    def tasks(self, jobs: list[Job], cores: int) -> Generator[Task]:
+    def tasks(self, jobs: list[Job], cores: int) -> Generator[FrameTask]:
         if self._options.format != "mp4":
             yield from self.read_ahead(jobs, cores, skip=True)
             return
         for _, group in groupby(jobs, lambda job: id(job.sequence)):
             yield from self._video_tasks(list(group), cores)
 
-    def _video_tasks(self, run: list[Job], cores: int) -> Iterable[Task]:
+    def _video_tasks(self, run: list[Job], cores: int) -> Iterable[FrameTask]:
         """A video cannot be continued or patched, so it is skipped, refused or made as a whole."""
         assert self._ledger is not None
         if self._options.overwrite or not any(self._folder.glob(f"{glob.escape(run[0].name)}*.mp4")):
@@ -106,21 +105,25 @@ class Intake:
 
     def read_ahead(
         self, jobs: Iterable[Job], cores: int, skip: bool, stop: Callable[[], None] = lambda: None
-    ) -> Generator[Task]:
+    ) -> Generator[FrameTask]:
         """`jobs` may wait for a camera. No task then waits for a later job, and `stop` must end the wait."""
-        source, coming, depth = iter(jobs), deque[Future[Task | None]](), 1
+        source, coming, depth = iter(jobs), deque[Future[FrameTask | None]](), 1
 
-        def read(arriving: Future[Job | None]) -> Task | None:
+        def read(arriving: Future[Job | None]) -> FrameTask | None:
             return self._read(job, skip) if (job := arriving.result()) else None
 
-        def settle(reading: Future[Task | None]) -> Task | None:
+        def settle(reading: Future[FrameTask | None]) -> FrameTask | None:
             return self._settle(task) if (task := reading.result()) else None
 
         def top_up() -> None:
             while len(coming) < depth:
                 coming.append(in_order.submit(settle, readers.submit(read, fetcher.submit(next, source, None))))
 
-        with lanes(1, each=1) as fetcher, lanes(cores, each=1) as readers, lanes(1, each=1) as in_order:
+        with (
+            worker_pool(1, each=1) as fetcher,
+            worker_pool(cores, each=1) as readers,
+            worker_pool(1, each=1) as in_order,
+        ):
             try:
                 top_up()
                 while task := awaited(coming.popleft()):
@@ -131,11 +134,11 @@ class Intake:
             finally:
                 stop()
 
-    def _task(self, job: Job) -> Task:
+    def _task(self, job: Job) -> FrameTask:
         part = {"part": job.position} if self._options.format == "mp4" else {}
-        return Task(job, {"job": job.key, "input": str(job.path), "frame": job.index} | part)
+        return FrameTask(job, {"job": job.key, "input": str(job.path), "frame": job.index} | part)
 
-    def _load(self, task: Task) -> Coded:
+    def _load(self, task: FrameTask) -> CodedFrame:
         job, frame = task.job, task.job.load()
         if self._ledger is not None:
             task.paths = output_paths(self._folder / job.name, frame.camera, self._options)
@@ -144,7 +147,7 @@ class Intake:
             task.record |= {"merged_digests": others} if others else {}
         return frame
 
-    def _read(self, job: Job, skip: bool) -> Task:
+    def _read(self, job: Job, skip: bool) -> FrameTask:
         task = self._task(job)
         try:
             frame = self._load(task)
@@ -154,14 +157,14 @@ class Intake:
                 if "run" not in earlier or earlier["lead_in"] == job.sequence.lead_in(
                     job.position, earlier["lead_in"][0]
                 ):
-                    return Task(job, earlier | {"status": "skipped"})
+                    return FrameTask(job, earlier | {"status": "skipped"})
             job.sequence.see(job.position, frame)
             task.frame = frame
         except Exception as error:  # whatever one frame does, the rest must go on
             task.fail(error)
         return task
 
-    def _settle(self, task: Task) -> Task:
+    def _settle(self, task: FrameTask) -> FrameTask:
         job, frame, options = task.job, task.frame, self._options
         if frame is None or job.sequence is None:
             return task
@@ -172,24 +175,24 @@ class Intake:
                 self._ledger.clear(task.paths, [task.source])
             shot = job.sequence.shot(job.position)
             task.lead_in, follows = self._lead_in(job, job.sequence, shot) if is_temporal(options) else ((), False)
-            look, sensing = job.sequence.settings(job.position, frame)
+            look, solve_settings = job.sequence.settings(job.position, frame)
             others = tuple((other.path, other.load) for other in job.others)
-            task.ready = ready = Ready(frame, look, sensing, others, follows)
+            task.request = request = SolveRequest(frame, look, solve_settings, others, follows)
             self._solved, back = (job.sequence, job.position), job.position - shot[0]
         except Exception as error:
             task.fail(error)
             return task
-        tables = frame.tables.plain() | {"noise": sensing.noise_table}
+        tables = frame.tables.plain() | {"noise": solve_settings.noise_table}
         task.record |= self._settings | {key: tables.get(key) for key in ("cfa", "levels", "noise", "color")}
         task.record |= {
             "method": best_method(frame.camera) if options.method == "auto" else options.method,
-            "gain": ready.sensing.gain,
+            "gain": request.solve_settings.gain,
             "lead_in": job.sequence.lead_in(job.position, back),
-            "notes": [*job.notes, *frame.notes, *ready.sensing.notes],
+            "notes": [*job.notes, *frame.notes, *request.solve_settings.notes],
         }
-        if len(set(sensing.gains)) > 1:
-            task.record["band_gains"] = dict(zip(frame.camera.bands, sensing.gains, strict=True))
-        task.record |= {"shadow_gain": sensing.shadow_gain} if sensing.shadow_gain > 1 else {}
+        if len(set(solve_settings.gains)) > 1:
+            task.record["band_gains"] = dict(zip(frame.camera.bands, solve_settings.gains, strict=True))
+        task.record |= {"shadow_gain": solve_settings.shadow_gain} if solve_settings.shadow_gain > 1 else {}
         if look.night is not None:
             task.record["faded"] = round(float(look.night[0]), 3)
             task.record["notes"].append(_FADED)
@@ -199,7 +202,7 @@ class Intake:
                 task.record["notes"].append(f"its burst has only {len(job.others) + 1} of the {options.burst} frames")
         return task
 
-    def _lead_in(self, job: Job, sequence: Sequence, shot: list[int]) -> tuple[Iterable[Task], bool]:
+    def _lead_in(self, job: Job, sequence: FrameSequence, shot: list[int]) -> tuple[Iterable[FrameTask], bool]:
         """The frames to solve first, so that this one is as in a single run; and whether it has any to follow."""
         own, last = self._solved
         earlier = shot[:-1][-_LEAD_IN:]
@@ -209,11 +212,11 @@ class Intake:
             with suppress(InputError):
                 missing[position] = sequence.settings(position, sequence.load(position))
 
-        def tasks() -> Iterator[Task]:
+        def tasks() -> Iterator[FrameTask]:
             """Each is read again when its time comes, so that they are not all in memory."""
             for place, (position, settings) in enumerate(missing.items()):
                 with suppress(InputError):
-                    ready = Ready(sequence.load(position), *settings, follows=continues or place > 0)
-                    yield Task(job, {"input": str(job.path)}, ready.frame, ready, is_wanted=False)
+                    request = SolveRequest(sequence.load(position), *settings, follows=continues or place > 0)
+                    yield FrameTask(job, {"input": str(job.path)}, request.frame, request, is_wanted=False)
 
         return tasks(), continues or bool(missing)

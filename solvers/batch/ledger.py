@@ -1,19 +1,119 @@
-"""Which results exist and what they were made of, so that nothing is lost, repeated or left stale.
+"""Which results exist and what they were made of: the report, what makes two runs the same, and the folder's lock."""
 
-A result is known by its settings and by the digests of its frames, and never by its inputs' times or places. It may be
-replaced unasked only by one of the same settings that holds all of its frames.
-"""
-
+import hashlib
+import json
 import os
+import threading
+import time
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from camsim.errors import InputError
-from camsim.processes import process_share
-from solvers.batch.report import Record, Report
+from camsim.host import process_share
+from camsim.model.camera import Camera
+from camsim.text import known_format
+from solvers.batch.options import Options, chosen_look, has_tone_curve, is_temporal
+from solvers.methods.adapters import module_of
+from solvers.methods.catalogue import is_import_path
+
+Record = dict[str, Any]
+
+
+class Report:
+    """Appends to this process's own file in `folder`, and knows what every earlier process wrote there.
+
+    Attributes:
+        writers: by file name, the latest record that names it.
+    """
+
+    def __init__(self, folder: Path, rank: int) -> None:
+        self.folder, self._lock = folder, threading.Lock()
+        self.path = folder / ("report.jsonl" if rank == 0 else f"report-{rank}.jsonl")
+        try:
+            if folder.exists() and not folder.is_dir():
+                raise InputError(f"{folder}: is a file; pass a folder for the results")
+            records = sorted((r for path in folder.glob("report*.jsonl") for r in _read(path)), key=lambda r: r["time"])
+        except OSError as error:
+            raise InputError(f"{folder}: cannot be used ({error.strerror}); choose another output folder") from None
+        self.writers: dict[str, Record] = {}
+        self._done: dict[str, list[Record]] = {}
+        for record, name in ((each, name) for each in records for name in each.get("outputs", ())):
+            if record["status"] == "done":
+                goes_on = "part" in record and self.writers.get(name, {}).get("status") == "done"
+                self._done[name] = self._done[name] if goes_on else []
+                self._done[name].append(record)
+            self.writers[name] = record
+
+    def made(self, name: str) -> list[Record]:
+        """The records of the frames in this file, if it is still as they left it."""
+        records, path = self._done.get(name, []), self.folder / name
+        if records and os.path.isfile(path):
+            return records if records[0]["bytes"][records[0]["outputs"].index(name)] == path.stat().st_size else []
+        return []
+
+    def begun(self, name: str) -> list[Record]:
+        """The record of a run that was stopped while it wrote this file, if that was the last to name it."""
+        return [self.writers[name]] if self.writers.get(name, {}).get("status") == "writing" else []
+
+    def add(self, record: dict[str, Any]) -> None:
+        line = json.dumps({"format": 1, "time": time.time(), **record}).encode() + b"\n"
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with self._lock, self.path.open("a+b") as file:
+                if file.seek(0, 2):  # a kill can leave half a line
+                    file.seek(-1, 2)
+                    line = line if file.read(1) == b"\n" else b"\n" + line
+                file.write(line)
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot write ({error.strerror}); choose another output folder") from None
+
+
+def _read(path: Path) -> list[dict[str, Any]]:
+    records = []
+    for line in path.read_bytes().splitlines():
+        try:
+            record = json.loads(line)
+        except ValueError:
+            continue
+        if isinstance(record, dict) and {"format", "time", "job", "status"} <= record.keys():
+            try:
+                known_format(record["format"])
+            except ValueError as error:
+                raise InputError(f"{path}: {error}") from None
+            records.append(record)
+    return records
+
+
+def recorded_options(options: Options) -> Record:
+    """Those that change the result."""
+    settings = {key: asdict(options)[key] for key in ("format", "depth", "exposure", "fix_defects")}
+    # These count only where they change the result, so that reports of earlier releases still match.
+    settings |= {"fps": options.fps} if options.fps else {}
+    settings |= {"look": chosen_look(options)} if has_tone_curve(options) else {}
+    settings |= {"denoise": options.denoise} if options.denoise != 1 else {}
+    settings |= {"burst": options.burst, "scale": options.scale} if options.burst or options.scale > 1 else {}
+    settings |= {} if options.fade else {"fade": False}
+    settings |= {} if options.order == "auto" else {"order": options.order}
+    usual = is_temporal(replace(options, temporal=None))
+    settings |= {} if is_temporal(options) == usual else {"temporal": not usual}
+    return settings
+
+
+def run_identities(settings: Record, options: Options, camera: Camera | None) -> list[str]:
+    """This run's; then what the second release and the first made of the same command. The first had no looks."""
+    tables, method = camera and camera.file.plain(), options.method
+    source = getattr(module_of(method), "__file__", None) if is_import_path(method) else method
+    # A weights file or a user's module can change and keep its name.
+    is_file = source is not None and os.path.isfile(source)
+    now = hashlib.sha256(Path(source or "").read_bytes()).hexdigest() if is_file else ""
+    before = [method, os.stat(source or "").st_mtime_ns] if is_file else method
+    unlooked = {key: value for key, value in settings["options"].items() if key != "look" or options.look}
+    ways = [(settings, [method, now]), (settings, before), (settings | {"options": unlooked}, before)]
+    return [json.dumps([*way, tables]) for way in ways]
 
 
 @dataclass(frozen=True)

@@ -11,18 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from camsim.io.raw import Coded
+from camsim.io.raw import CodedFrame
 from camsim.model.camera import Camera
 from camsim.model.gains import is_above, site_gains
 from camsim.model.linear import left_inverse
 from camsim.rendering.developing import brightest_grey, colour_settings, exposed, metered
 from camsim.rendering.night import Night
 from camsim.rendering.views import Views
-from solvers.batch.doubts import doubts
+from solvers.batch.diagnostics import diagnose
 from solvers.batch.options import Options, chosen_look, fades
-from solvers.batch.products import settled
-from solvers.core.problem import SATURATED
-from solvers.restoration import band_ratios, exposure_gain, gains_for, shadow_gain, with_noise
+from solvers.batch.pipeline import with_camera_defaults
+from solvers.linear.problem import SATURATED
+from solvers.runtime.restoration import band_ratios, exposure_gain, gains_for, shadow_gain, with_noise
 
 # About how many small cells of a frame are sampled, and the grid in which frames are compared.
 _CELLS, _GRID = 10_000, (16, 12)
@@ -31,7 +31,7 @@ _ALIKE, _LOOSELY = 1.4, 3.0
 
 
 @dataclass(frozen=True)
-class Look:
+class DevelopSettings:
     """How to develop a frame.
 
     Attributes:
@@ -54,7 +54,7 @@ class Look:
 
 
 @dataclass(frozen=True)
-class Reading:
+class FrameStatistics:
     """One frame as a light meter sees it.
 
     Attributes:
@@ -77,7 +77,7 @@ class Reading:
     balance: Tensor | None  # the file's own, which is obeyed as it is
     options: Options
 
-    def look(self, levels: np.ndarray | None = None, night: np.ndarray | None = None) -> Look:
+    def look(self, levels: np.ndarray | None = None, night: np.ndarray | None = None) -> DevelopSettings:
         """With `levels` and `night` in place of its own."""
         levels, night = self.levels if levels is None else levels, self.night if night is None else night
         balance, middle, top = torch.from_numpy(np.exp(levels)).float().chunk(3)
@@ -88,14 +88,14 @@ class Reading:
             ceiling[bands] = brightest_grey(self.views.responses[:, bands], balance[bands])
         exposure, headroom = exposed((middle, top), ceiling, self.options.exposure, chosen_look(self.options))
         if not night[0]:
-            return Look(balance, exposure, headroom, self.matrix)
+            return DevelopSettings(balance, exposure, headroom, self.matrix)
         headroom[parts[""]] = headroom[parts[""]].lerp(headroom[parts["ir"]], night[0])
-        return Look(balance, exposure, headroom, self.matrix, torch.from_numpy(night).float())
+        return DevelopSettings(balance, exposure, headroom, self.matrix, torch.from_numpy(night).float())
 
 
-def meter(frame: Coded, options: Options) -> Reading:
+def meter(frame: CodedFrame, options: Options) -> FrameStatistics:
     camera, sites = frame.camera, _cells(frame)
-    views, options = Views.of(camera), settled(options, camera)
+    views, options = Views.of(camera), with_camera_defaults(options, camera)
     # In a tile of several gains, only the weakest sites see all of the light's range.
     weakest = ~is_above(torch.tensor(site_gains(frame.tables)), 1).flatten()
     unmixing = left_inverse(camera.linear_model().weights.flatten(0, 1) * weakest[:, None]).float()
@@ -124,10 +124,10 @@ def meter(frame: Coded, options: Options) -> Reading:
     night = Night.of(camera) if fades(options) and "ir" in views.parts else None
     judged = np.zeros(2) if night is None else night.judged(image)[0].double().numpy()
     own = balance if stated else None
-    return Reading(frame.kind, view[:-1], view[-1], levels, following, judged, views, matrix, own, options)
+    return FrameStatistics(frame.kind, view[:-1], view[-1], levels, following, judged, views, matrix, own, options)
 
 
-def _cells(frame: Coded) -> Tensor:
+def _cells(frame: CodedFrame) -> Tensor:
     """(rows, columns, tiles in a cell, sites): cells of at least 4x4 pixels from all over the frame, 0 to 1."""
     period, size = frame.camera.period, frame.pixels.shape
     down, across = (max(1, min(math.ceil(4 / p), n // p)) for n, p in zip(size, period, strict=True))
@@ -144,7 +144,7 @@ def _coarse(plane: Tensor) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Sensing:
+class SolveSettings:
     """What the solver is prepared with: the camera with its noise, and the gains that dark frames and bands get."""
 
     kind: Hashable
@@ -163,7 +163,7 @@ class Sensing:
     def noise_table(self) -> dict[str, Any] | None:
         return self.camera.file.plain().get("noise")
 
-    def agrees(self, other: "Sensing", loosely: bool = False) -> bool:
+    def agrees(self, other: "SolveSettings", loosely: bool = False) -> bool:
         """Whether this would serve the other frame as well as its own does."""
         signals = (self.level / 4, self.level)
         pairs = [
@@ -180,9 +180,9 @@ class Sensing:
         return self.kind == other.kind and all(max(pair) <= most * min(pair) + 1e-12 for pair in pairs)
 
 
-def sense(frame: Coded) -> Sensing:
+def estimate_settings(frame: CodedFrame) -> SolveSettings:
     raw = torch.from_numpy(frame.normalized(frame.pixels))[None, None]
     camera = with_noise(raw, frame.camera)
     gain, level = exposure_gain(raw, camera), max(float(raw.mean()), 1e-6)
     shade = shadow_gain(raw, camera, gain)
-    return Sensing(frame.kind, camera, gain, level, band_ratios(raw, camera), doubts(raw, frame), shade)
+    return SolveSettings(frame.kind, camera, gain, level, band_ratios(raw, camera), diagnose(raw, frame), shade)

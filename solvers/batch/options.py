@@ -8,7 +8,7 @@ from cyclopts import Parameter
 
 from camsim.choices import LOOKS, Look
 from camsim.errors import InputError
-from solvers.choices import MOST_SCALE, check_denoise, check_method
+from solvers.methods.catalogue import MOST_SCALE, check_denoise, check_method
 
 Format = Literal["png", "jpg", "mp4", "tiff", "npy", "dng", "bayer-dng", "envi", "tiff-cube", "rgb24", "nv12", "y4m"]
 Order = Literal["auto", "given", "name", "time"]

@@ -11,25 +11,63 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from camsim.analysis.frames import RawFile, StreamFile
 from camsim.devices import find_device
 from camsim.errors import InputError, UsageError
+from camsim.host import process_share, usable_cores
 from camsim.io.discover import find_files
 from camsim.io.raw import RAW_SUFFIXES
+from camsim.io.raw.file import RawFile, StreamFile
 from camsim.io.raw.stream import is_stream
 from camsim.model.camera import Camera
-from camsim.processes import process_share, usable_cores
-from solvers.batch.advice import Advisor
 from solvers.batch.engine import Engine, Turn
-from solvers.batch.identity import recorded_options, run_identities
-from solvers.batch.intake import Intake, Task
-from solvers.batch.lanes import MOST_PIXELS, awaited, count_lanes, lanes, pixels_in_flight
-from solvers.batch.ledger import Ledger, locked
+from solvers.batch.intake import FrameTask, Intake
+from solvers.batch.jobs import plan, share, stream_jobs
+from solvers.batch.ledger import Ledger, Record, Report, locked, recorded_options, run_identities
 from solvers.batch.options import PIPED, Options
-from solvers.batch.plan import plan, share, stream_jobs
-from solvers.batch.products import product_names
-from solvers.batch.report import Record, Report
+from solvers.batch.pipeline import product_names
+from solvers.batch.workers import MOST_PIXELS, awaited, count_lanes, pixels_in_flight, worker_pool
 from solvers.batch.writers import FrameWriter, PipeWriter, VideoWriter, Writer
+
+# Seconds from which a batch by "auto" is told what "fast" would take.
+_LONG = 60.0
+# A frame that takes this long is timed well enough even though the solver was prepared during it.
+_SLOW_FRAME = 10.0
+
+
+class Advisor:
+    """Watches a batch's first frames. With no `say`, it does nothing."""
+
+    def __init__(self, engine: Engine, say: Callable[[str], None] | None) -> None:
+        self._engine, self._say = engine, say
+
+    @property
+    def is_timing(self) -> bool:
+        """While it is, frames must be solved alone and waited for, or their times would mean nothing."""
+        return self._say is not None
+
+    def watch(self, task: FrameTask, solved: int, left: int) -> None:
+        """`task` has just been solved, as the last of `solved` groups. `left` frames, itself among them, were to go."""
+        request, each, options = task.request, task.record.get("seconds", 0.0), self._engine.options
+        unsettled = solved <= self._engine.runs_to_settle and (options.compile or each < _SLOW_FRAME)
+        if self._say is None or request is None or unsettled:
+            return
+        say, self._say = self._say, None
+        if options.method == "auto" and task.record["method"] == "unrolled" and each * left > _LONG:
+            try:
+                quick = self._engine.seconds_by("fast", request)
+            except (InputError, RuntimeError):  # it is only advice
+                return
+            say(
+                f"{left} frames take about {_duration(each * left)} by the best method; "
+                f"--method fast would take about {_duration(quick * left)}, at a little less quality"
+            )
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} minutes" if seconds < 6000 else f"{seconds / 3600:.1f} hours"
+
 
 # A stream has no end, so it is given up after this many frames in a row have failed.
 _MOST_FAILURES = 32
@@ -115,18 +153,18 @@ class Batch:
         writing: deque[tuple[Future[list[Record]], int]] = deque()
         side_by_side = 1 if options.compile or options.burst else count_lanes(self._engine.device, cores)
 
-        def write(task: Task, solving: Future[None] | None) -> list[Record]:
+        def write(task: FrameTask, solving: Future[None] | None) -> list[Record]:
             if solving is not None:
                 solving.result()
             return writer.write(task) if task.is_wanted else []
 
         writers = ThreadPoolExecutor(1 if writer.in_order else cores)
-        with writer, lanes(side_by_side) as solvers, writers, closing(tasks):
+        with writer, worker_pool(side_by_side) as solvers, writers, closing(tasks):
             for group in self._groups(tasks):
-                seen, solved = seen + sum(task.is_wanted for task in group), solved + (group[0].ready is not None)
+                seen, solved = seen + sum(task.is_wanted for task in group), solved + (group[0].request is not None)
                 # The first frames go alone: one prepares the solver, and advice needs a fair timing.
                 alone = side_by_side == 1 or solved <= 1 or self._advisor.is_timing or group[0].pixels > MOST_PIXELS
-                turn = self._engine.turn() if group[0].ready else None
+                turn = self._engine.turn() if group[0].request else None
                 solving = None if alone else solvers.submit(self._solve, group, turn)
                 if alone:
                     self._solve(group, turn)
@@ -147,24 +185,24 @@ class Batch:
     def _backlogged(writing: deque[tuple[Future[list[Record]], int]], most: int, room: int) -> bool:
         return len(writing) > most or (len(writing) > 1 and sum(pixels for _, pixels in writing) >= room)
 
-    def _groups(self, tasks: Iterable[Task]) -> Iterator[list[Task]]:
+    def _groups(self, tasks: Iterable[FrameTask]) -> Iterator[list[FrameTask]]:
         """Runs of frames that can be solved together."""
-        group: list[Task] = []
+        group: list[FrameTask] = []
         for task in tasks:
-            if group and (task.ready is None or group[0].ready is None or task.ready.key != group[0].ready.key):
+            if group and (task.request is None or group[0].request is None or task.request.key != group[0].request.key):
                 yield group
                 group = []
             group.append(task)
             # A live frame does not wait for later ones.
             is_live = self._stream is not None and self.options.batch is None
-            if task.ready is None or is_live or len(group) >= self._engine.capacity(task.ready):
+            if task.request is None or is_live or len(group) >= self._engine.capacity(task.request):
                 yield group
                 group = []
         if group:
             yield group
 
-    def _solve(self, group: list[Task], turn: Turn | None) -> None:
-        frames, start = [task.ready for task in group if task.ready is not None], time.perf_counter()
+    def _solve(self, group: list[FrameTask], turn: Turn | None) -> None:
+        frames, start = [task.request for task in group if task.request is not None], time.perf_counter()
         if not frames:
             return
         try:

@@ -13,10 +13,10 @@ from functools import partial
 import numpy as np
 
 from camsim.errors import InputError
-from camsim.io.raw import Coded
-from solvers.batch.metering import Look, Reading, Sensing, meter, sense
+from camsim.io.raw import CodedFrame
+from solvers.batch.metering import DevelopSettings, FrameStatistics, SolveSettings, estimate_settings, meter
 from solvers.batch.options import Options
-from solvers.core.constants import Value
+from solvers.linear.constants import Value
 
 # Frames over which exposure and balance settle on a changed view, and over which they follow a change of light.
 _SETTLING, _FOLLOWING = 160, 8
@@ -39,7 +39,7 @@ class _Link:
     change: np.ndarray | None
 
 
-class Sequence:
+class FrameSequence:
     """Frames that may belong together, by their position. A cut in the content starts afresh.
 
     Args:
@@ -48,17 +48,19 @@ class Sequence:
         options: they choose the look.
     """
 
-    def __init__(self, load: Callable[[int], Coded], keys: list[str] | None, options: Options) -> None:
+    def __init__(self, load: Callable[[int], CodedFrame], keys: list[str] | None, options: Options) -> None:
         self._load, self._keys, self._meter = load, keys, partial(meter, options=options)
-        self._readings: dict[int, Reading | None] = {}
+        self._readings: dict[int, FrameStatistics | None] = {}
         self._links: dict[int, _Link] = {}
-        self._sensed: dict[int, Sensing | None] = {}
-        self._held: dict[int, tuple[Sensing | None, bool]] = {}  # at each key frame, and whether that one disagreed
+        self._estimates: dict[int, SolveSettings | None] = {}
+        self._held: dict[
+            int, tuple[SolveSettings | None, bool]
+        ] = {}  # at each key frame, and whether that one disagreed
 
-    def load(self, position: int) -> Coded:
+    def load(self, position: int) -> CodedFrame:
         return self._load(position)
 
-    def see(self, position: int, frame: Coded) -> None:
+    def see(self, position: int, frame: CodedFrame) -> None:
         """Take a frame's reading. This may run on any thread, and in any order."""
         self._readings[position] = self._meter(frame)
 
@@ -69,33 +71,33 @@ class Sequence:
             shot.append(link.before)
         return shot[::-1]
 
-    def settings(self, position: int, frame: Coded) -> tuple[Look, Sensing]:
+    def settings(self, position: int, frame: CodedFrame) -> tuple[DevelopSettings, SolveSettings]:
         shot = self.shot(position)
-        look, sensing = self._look(shot), self._sensing(shot, frame)
+        look, solve_settings = self._look(shot), self._solve_settings(shot, frame)
         is_last = self._keys is not None and position + 1 == len(self._keys)
         self._forget_before(position + 1 if is_last else position - 2 * _SETTLING)
-        return look, sensing
+        return look, solve_settings
 
     def lead_in(self, position: int, back: int) -> list[int]:
         """A mark of the frames that led up to this one, from the one before its shot. It changes if they do."""
         return [back, zlib.crc32(" ".join((self._keys or [])[max(position - back - 1, 0) : position]).encode())]
 
     def _forget_before(self, first: int) -> None:
-        for table in (self._readings, self._links, self._sensed):
+        for table in (self._readings, self._links, self._estimates):
             for old in [position for position in list(table) if position < first]:
                 del table[old]
         for old in sorted(self._held)[:-1]:
             if old < first // _KEY_FRAMES:
                 del self._held[old]
 
-    def _reading(self, position: int) -> Reading | None:
+    def _reading(self, position: int) -> FrameStatistics | None:
         return self._measured(self._readings, position, self._meter)
 
-    def _sense(self, position: int) -> Sensing | None:
-        return self._measured(self._sensed, position, sense)
+    def _sense(self, position: int) -> SolveSettings | None:
+        return self._measured(self._estimates, position, estimate_settings)
 
     def _measured(
-        self, table: dict[int, Value | None], position: int, measure: Callable[[Coded], Value]
+        self, table: dict[int, Value | None], position: int, measure: Callable[[CodedFrame], Value]
     ) -> Value | None:
         if position not in table:
             try:
@@ -111,7 +113,7 @@ class Sequence:
             self._links[position] = _Link(before, _change(*pair))
         return self._links[position]
 
-    def _look(self, shot: list[int]) -> Look:
+    def _look(self, shot: list[int]) -> DevelopSettings:
         """The light is followed quickly, from what most of the view does. All else moves the look slowly."""
         readings = [reading for position in shot if (reading := self._reading(position))]
         changes = [np.zeros(readings[0].view.shape[0]), *(self._link(position).change for position in shot[1:])]
@@ -123,18 +125,18 @@ class Sequence:
             return values[np.arange(len(values) - count, len(values)).clip(0)]
 
         # The mean of the middle half ignores what is brief, and unlike a median, it never jumps.
-        settled = np.sort(last(asked, _SETTLING), 0)[_SETTLING // 4 : -_SETTLING // 4].mean(0)
+        with_camera_defaults = np.sort(last(asked, _SETTLING), 0)[_SETTLING // 4 : -_SETTLING // 4].mean(0)
         night = last(np.array([reading.night for reading in readings]), _FADING).mean(0)
-        return readings[-1].look(settled + last(light, _FOLLOWING).mean(0), night)
+        return readings[-1].look(with_camera_defaults + last(light, _FOLLOWING).mean(0), night)
 
-    def _sensing(self, shot: list[int], frame: Coded) -> Sensing:
+    def _solve_settings(self, shot: list[int], frame: CodedFrame) -> SolveSettings:
         position, key = shot[-1], shot[-1] // _KEY_FRAMES
         if position in (shot[0], key * _KEY_FRAMES):
-            self._sensed[position] = sense(frame)
+            self._estimates[position] = estimate_settings(frame)
         held = self._sense(shot[0]) if shot[0] >= key * _KEY_FRAMES else self._held_at(key)
-        return held if held is not None and held.kind == frame.kind else sense(frame)
+        return held if held is not None and held.kind == frame.kind else estimate_settings(frame)
 
-    def _held_at(self, key: int) -> Sensing | None:
+    def _held_at(self, key: int) -> SolveSettings | None:
         """Each change means preparing the solver again, so it takes two key frames in a row that disagree."""
         for at in range(max((known for known in self._held if known <= key), default=-1) + 1, key + 1):
             (held, doubted), now = self._held.get(at - 1, (None, False)), self._sense(at * _KEY_FRAMES)
@@ -147,7 +149,7 @@ class Sequence:
         return self._held[key][0]
 
 
-def _change(before: Reading | None, after: Reading | None) -> np.ndarray | None:
+def _change(before: FrameStatistics | None, after: FrameStatistics | None) -> np.ndarray | None:
     """The logarithm of the change of light in each band; None if the frames do not belong together."""
     if before is None or after is None or before.kind != after.kind:
         return None

@@ -1,18 +1,110 @@
 """Solved frames to files or a pipe, and to records."""
 
+import math
+from contextlib import ExitStack
 from pathlib import Path
 from types import TracebackType
 from typing import Self
 
+import numpy as np
+
+from camsim.atomic import atomic
 from camsim.errors import InputError
-from camsim.io.pictures.video import ClosedPipeError, VideoPipe
-from solvers.batch.engine import Finished
-from solvers.batch.intake import Task
-from solvers.batch.ledger import Ledger
-from solvers.batch.options import Options, pictures_a_second
-from solvers.batch.outputs import Videos, result_notes, turned_upright, write_outputs
-from solvers.batch.products import settled
-from solvers.batch.report import Record, Report
+from camsim.io.pictures.exif import add_exif, with_exif
+from camsim.io.pictures.images import store_samples, upright
+from camsim.io.pictures.video import ClosedPipeError, VideoFile, VideoPipe
+from camsim.io.raw.dng_writer import store_dng
+from camsim.io.spectra.cube_writer import store_envi, store_tiff_cube
+from camsim.model.camera import Camera
+from camsim.rendering.views import named_bands
+from solvers.batch.engine import Finished, SolveRequest
+from solvers.batch.intake import FrameTask
+from solvers.batch.ledger import Ledger, Record, Report
+from solvers.batch.options import CUBES, PICTURES, Format, Options, pictures_a_second, sample_bits
+from solvers.batch.pipeline import product_names, with_camera_defaults
+
+
+def output_paths(base: Path, camera: Camera, options: Options) -> list[Path]:
+    """In the order of the pipeline's pictures; an ENVI header comes last. `base` has no suffix."""
+    kind, names = options.format, product_names(camera, with_camera_defaults(options, camera))
+    if kind in CUBES:
+        endings = (".tiff", "_preview.png") if kind == "tiff-cube" else (".img", "_preview.png", ".hdr")
+        return [base.with_name(base.name + ending) for ending in endings]
+    if kind.endswith("dng") and len(named_bands(camera.bands).get("", ())) != 3:
+        raise InputError(f"{base.name}: DNG needs the bands R, G and B; use --format tiff")
+    main, others = ("dng", "tiff") if kind.endswith("dng") else (kind, kind)
+    return [base.with_name(f"{base.name}_{n}.{others}" if n else f"{base.name}.{main}") for n in names]
+
+
+def write_outputs(paths: list[Path], result: Finished, request: SolveRequest, kind: Format) -> None:
+    """None of the files is replaced until all are whole, so a picture never stands beside another run's IR."""
+    orientation = request.frame.orientation
+    with ExitStack() as stack:
+        if kind in CUBES:
+            (data, picture, *header), (cube, preview) = [stack.enter_context(atomic(p)) for p in paths], result.pictures
+            store_samples(picture, turned_upright(preview, orientation))
+            if header:
+                store_envi(data, header[0], cube, request.frame.camera)
+            else:
+                store_tiff_cube(data, cube, request.frame.camera)
+            return
+        for path, samples in zip(paths, result.pictures, strict=True):
+            temporary = stack.enter_context(atomic(path))
+            if samples.ndim == 1:
+                temporary.write_bytes(samples.data)
+            elif path.suffix == ".dng":
+                balance = request.look.balance[named_bands(request.frame.camera.bands)[""]].numpy()
+                store_dng(temporary, samples, balance, request.look.matrix.numpy(), kind == "bayer-dng", orientation)
+            else:
+                # A DNG is turned by whoever opens it, so the IR beside it is turned here.
+                turned = kind in PICTURES or kind.endswith("dng")
+                store_samples(temporary, turned_upright(samples, orientation) if turned else samples)
+            if request.frame.exif and path.suffix == ".jpg":
+                temporary.write_bytes(with_exif(temporary.read_bytes(), request.frame.exif))
+            elif request.frame.exif and path.suffix in (".tiff", ".dng"):
+                add_exif(temporary, request.frame.exif)
+
+
+class Videos:
+    """A sequence's colour video, and one for each further picture. They appear whole on `close`, or not at all."""
+
+    def __init__(self, paths: list[Path], options: Options) -> None:
+        with ExitStack() as stack:
+            self._files = [stack.enter_context(VideoFile(path, pictures_a_second(options))) for path in paths]
+            self._stack = stack.pop_all()
+
+    def add(self, result: Finished, request: SolveRequest) -> list[str]:
+        """Returns notes."""
+        if len(result.pictures) != len(self._files):
+            raise InputError("has other bands than the frames before it; restore it by itself")
+        for file, samples in zip(self._files, result.pictures, strict=True):
+            file.add(turned_upright(samples, request.frame.orientation))
+        return self._files[0].notes
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def abandon(self) -> None:
+        self._stack.__exit__(GeneratorExit, GeneratorExit(), None)
+
+
+def result_notes(result: Finished, options: Options) -> list[str]:
+    """What the files cannot hold, or the frames did not give. `options` must be `with_camera_defaults`."""
+    notes = [f"{result.unmatched} of its burst did not match the first frame, and were left out"] * (
+        result.unmatched > 0
+    )
+    if result.negative:
+        notes.append("a band came out below zero on average; check the black level, the tile's phase and the crosstalk")
+    # Unmixed bands can pass 1 where the sensor did not clip, and linear integer files cannot.
+    if options.format not in PICTURES and sample_bits(options) != 32 and result.overflow >= 1e-3:
+        lower = 2.0 ** -math.ceil(math.log2(result.peak))
+        floats = "--format tiff --depth 32"
+        notes.append(f"highlights above 1 do not fit this format; to keep them, pass --exposure {lower:g}, or {floats}")
+    return notes
+
+
+def turned_upright(samples: np.ndarray, orientation: int) -> np.ndarray:
+    return np.moveaxis(upright(np.moveaxis(samples, 2, 0), orientation), 0, 2)
 
 
 class Writer:
@@ -30,7 +122,7 @@ class Writer:
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         pass
 
-    def write(self, task: Task) -> list[Record]:
+    def write(self, task: FrameTask) -> list[Record]:
         """The records that are now final."""
         raise NotImplementedError
 
@@ -38,13 +130,13 @@ class Writer:
         """Any records that are still held back."""
         return []
 
-    def _result(self, task: Task) -> Finished:
-        assert task.result is not None and task.ready is not None
+    def _result(self, task: FrameTask) -> Finished:
+        assert task.result is not None and task.request is not None
         result = task.result()
         if not result.finite:
             raise InputError(f"{task.record['method']} gave values that are not numbers; check the camera and weights")
         task.record["outputs"] = [path.name for path in task.paths]
-        task.record["notes"] += result_notes(result, settled(self.options, task.ready.frame.camera))
+        task.record["notes"] += result_notes(result, with_camera_defaults(self.options, task.request.frame.camera))
         return result
 
 
@@ -58,13 +150,13 @@ class PipeWriter(Writer):
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         self._pipe.close()
 
-    def write(self, task: Task) -> list[Record]:
+    def write(self, task: FrameTask) -> list[Record]:
         try:
-            if task.ready is not None:
-                picture = turned_upright(self._result(task).pictures[0], task.ready.frame.orientation)
+            if task.request is not None:
+                picture = turned_upright(self._result(task).pictures[0], task.request.frame.orientation)
                 width, height = self._pipe.add(picture)
                 # A reader of bare pictures must be told their size.
-                if (height, width) != task.ready.frame.pixels.shape and self.options.format != "y4m":
+                if (height, width) != task.request.frame.pixels.shape and self.options.format != "y4m":
                     task.record["notes"].append(f"its pictures are {width}x{height}")
                 task.record["status"] = "done"
         except ClosedPipeError:
@@ -83,12 +175,12 @@ class FrameWriter(Writer):
         super().__init__(options)
         self.ledger, self.report = ledger, report
 
-    def write(self, task: Task) -> list[Record]:
+    def write(self, task: FrameTask) -> list[Record]:
         try:
-            if task.ready is not None:
+            if task.request is not None:
                 result = self._result(task)
                 self.ledger.begin(task.record)
-                write_outputs(task.paths, result, task.ready, self.options.format)
+                write_outputs(task.paths, result, task.request, self.options.format)
                 self._complete([task.record], task.paths)
         except InputError as error:
             task.fail(error)
@@ -117,15 +209,15 @@ class VideoWriter(FrameWriter):
         if self._open is not None:
             self._open[0].abandon()
 
-    def write(self, task: Task) -> list[Record]:
+    def write(self, task: FrameTask) -> list[Record]:
         earlier = self.finish() if task.job.position == 0 else []
         try:
-            if task.ready is not None:
+            if task.request is not None:
                 result = self._result(task)
                 if self._open is None:
                     self.ledger.begin(task.record)
                     self._open = (Videos(task.paths, self.options), task.paths, [])
-                task.record["notes"] += self._open[0].add(result, task.ready)
+                task.record["notes"] += self._open[0].add(result, task.request)
                 self._open[2].append(task.record)
                 return earlier
         except InputError as error:

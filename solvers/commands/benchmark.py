@@ -6,7 +6,7 @@ from typing import Literal
 from camsim.commands.common import progress_bar, say, show_table
 from camsim.errors import UsageError, check_size
 from solvers.batch.options import Options
-from solvers.choices import check_method
+from solvers.methods.catalogue import check_method
 
 
 def benchmark(
@@ -38,7 +38,7 @@ def benchmark(
 
     from camsim.devices import find_device
     from camsim.model.camera import Camera
-    from solvers.benchmark import kernels_in_use, timed_method
+    from solvers.evaluation.benchmark import kernels_in_use, timed_method
 
     place, known = find_device(device), Camera.load(camera)
     on_cpu = place.type == "cpu"

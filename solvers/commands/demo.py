@@ -19,7 +19,7 @@ def demo(*, output: Output = Path("out/demo.png"), camera: str = "rgbir-2x2", de
     from camsim.model.camera import Camera
     from camsim.rendering.demo_scene import CLOSE_UPS, demo_scene
     from camsim.rendering.figures import save_figure
-    from solvers.evaluation import evaluate
+    from solvers.evaluation.scores import evaluate
 
     known = Camera.load(camera).to(find_device(device))
     if known.band_order() != [0, 1, 2, 3] or known.optics.oversample > 1:

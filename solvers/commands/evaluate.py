@@ -8,7 +8,7 @@ from typing import Any
 from camsim.atomic import atomic, refuse_existing
 from camsim.commands.common import Layout, Output, given, progress_bar, say, show_scores
 from camsim.errors import InputError
-from solvers.choices import check_method
+from solvers.methods.catalogue import check_method
 
 
 def evaluate(
@@ -52,8 +52,8 @@ def evaluate(
     from camsim.io.scenes import find_scenes, read_scene
     from camsim.model.camera import Camera
     from camsim.rendering.figures import save_figure
-    from solvers import evaluation
-    from solvers.methods.foreign import typed_method
+    from solvers.evaluation import scores as evaluation
+    from solvers.methods.adapters import typed_method
 
     known = Camera.load(camera).to(find_device(device))
     report, picture = output / "scores.json", output / "comparison.png"
@@ -96,9 +96,9 @@ def evaluate(
 
 def _real_frames(folder: Path, scenes: list[Path], camera: Any, layout: Layout | None) -> tuple[Any, list[Any]]:
     """The camera as the files complete it, and each scene's frame."""
-    from camsim.analysis.frames import RawFile
     from camsim.io.discover import find_files
     from camsim.io.raw import RAW_SUFFIXES
+    from camsim.io.raw.file import RawFile
 
     def key(path: Path) -> str:
         return re.sub(r"[-_](rgb|raw|gt|truth|noisy)$", "", path.stem.lower())

@@ -6,7 +6,7 @@ from pathlib import Path
 from camsim.atomic import refuse_existing
 from camsim.commands.common import Layout, Output, given, naming, say
 from camsim.errors import InputError, UsageError
-from solvers.choices import check_method
+from solvers.methods.catalogue import check_method
 
 # A model that is further than this from `restore` is worth a word.
 _NOTABLE = 0.002
@@ -50,12 +50,12 @@ def export(
     stated = None if gain is None else _gains(gain)
     import torch
 
-    from camsim.analysis.frames import RawFile, coded_frame
+    from camsim.io.raw.file import RawFile, coded_frame
     from camsim.model.camera import Camera
     from camsim.model.schema import RawLayout
-    from solvers.batch.metering import meter, sense
+    from solvers.batch.export import Board, export_onnx
+    from solvers.batch.metering import estimate_settings, meter
     from solvers.batch.options import Options
-    from solvers.export import Board, export_onnx
 
     refuse_existing(output, overwrite, camera, sample, method if os.path.isfile(method) else None)
     gains: tuple[float, ...] = (1.0,)
@@ -64,8 +64,8 @@ def export(
         frame = coded_frame(RawFile(sample, known, **flags), 0)
         if develop and frame.pixels.dtype.kind != "u":
             raise InputError(f"{sample}: holds floats, and --develop takes codes; give a frame as the sensor sends it")
-        sensing, raw = sense(frame), torch.from_numpy(frame.normalized(frame.pixels))[None, None]
-        known, gains, look = sensing.camera, sensing.gains, meter(frame, Options(look="finished")).look()
+        solve_settings, raw = estimate_settings(frame), torch.from_numpy(frame.normalized(frame.pixels))[None, None]
+        known, gains, look = solve_settings.camera, solve_settings.gains, meter(frame, Options(look="finished")).look()
         board = Board(frame.pixels.shape if fixed or develop else None, look if develop else None, int8, raw)
         for note in frame.notes:
             say(f"{sample}: {note}", error=True)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from camsim.atomic import refuse_existing
 from camsim.commands.common import Layout, Output, given, naming, say
 from camsim.errors import InputError
-from solvers.choices import FUSION_METHODS, check_method
+from solvers.methods.catalogue import FUSION_METHODS, check_method
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -45,15 +45,15 @@ def fuse(
     """
     check_method(method, names=FUSION_METHODS)
     import solvers
-    from camsim.analysis.frames import RawFile
     from camsim.devices import find_device
     from camsim.imaging.color import encode_srgb
     from camsim.io.flow import draw_flow, read_flow
     from camsim.io.pictures.images import upright, write_image
+    from camsim.io.raw.file import RawFile
     from camsim.io.raw.formats import states_its_tile
     from camsim.model.camera import Camera
     from camsim.rendering.developing import develop
-    from solvers.fusion.fuse import best_fusion_method
+    from solvers.multiframe.fusion.fuse import best_fusion_method
 
     output, place, known = output or Path(f"{raw.stem}_fused.png"), find_device(device), None
     for path in filter(None, (output, mask, flow_picture)):

@@ -6,7 +6,7 @@ from typing import Literal
 from camsim.atomic import refuse_existing
 from camsim.commands.common import Output, naming, say
 from camsim.errors import InputError
-from solvers.choices import GUIDED_METHODS, check_method
+from solvers.methods.catalogue import GUIDED_METHODS, check_method
 
 _FLOATS = (".npy", ".tif", ".tiff")
 # Highlights may pass white, but far larger floats are codes that were never scaled.
@@ -52,7 +52,7 @@ def guide(
     from camsim.devices import find_device
     from camsim.imaging.registration import aligned_to
     from camsim.io.pictures.images import read_picture, write_image
-    from solvers.guided import restoration
+    from solvers.multiframe.guided import denoising as restoration
 
     if method == "auto":
         method = "scale-map" if scale_map else restoration.best_guided_method(preset)

@@ -15,7 +15,7 @@ from cyclopts import Parameter
 from camsim.choices import DASH
 from camsim.commands.common import Layout, Output, given, naming, progress_bar, say
 from camsim.errors import UsageError
-from camsim.processes import together
+from camsim.host import together
 from solvers.batch.options import PIPED, Options
 
 # One mistake can fail every file, and would then bury all else that is said.

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from camsim.imaging.filters import halved, smooth
+from camsim.imaging.filters import box_filter, halved
 from camsim.model.linear import repeat_tile
 from camsim.rendering.developing import displayed
 from camsim.rendering.finishing import with_hue
-from camsim.transforms import add_product, channels_last
+from camsim.torch_tools import add_product, channels_last
 from solvers.kernels.fusion import Fused
 from solvers.kernels.lazy import Lazy, Operation
 from solvers.kernels.library import TABLE_ENTRIES
@@ -191,7 +191,7 @@ def detail(image: Any, scale: int = 4) -> Any:
 def local_maximum(image: Any) -> Any:
     """(N, 1, H, W): the largest value of any channel within a pixel, smoothed over 3x3."""
     if not isinstance(image, Lazy):
-        return smooth(functional.max_pool2d(brightest(image), 3, 1, 1), 3)
+        return box_filter(functional.max_pool2d(brightest(image), 3, 1, 1), 3)
     image = brightest(image)
     for combine in (Lazy.clamp_min, plus):
         for down, right in ((1, 0), (0, 1)):

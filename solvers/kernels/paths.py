@@ -12,7 +12,7 @@ from torch.autograd import forward_ad
 from torch.utils._python_dispatch import _disable_current_modes
 
 from camsim.devices import full_precision, is_being_recorded
-from camsim.transforms import is_differentiated, is_learning
+from camsim.torch_tools import is_differentiated, is_learning
 
 logger = logging.getLogger("camsim")
 

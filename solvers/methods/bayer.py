@@ -8,13 +8,13 @@ from torch import Tensor
 
 from camsim.errors import InputError
 from camsim.imaging.color import mix
-from camsim.imaging.filters import smooth
+from camsim.imaging.filters import box_filter
 from camsim.model.linear import frequencies, left_inverse, repeat_tile
 from camsim.model.tiles import Tile
-from solvers.core.problem import Problem
-from solvers.core.spectra import gradient_energy
-from solvers.kit.steps import typical_variance
+from solvers.linear.problem import Problem
+from solvers.linear.spectra import gradient_energy
 from solvers.methods.direct import OneSolve
+from solvers.optim.steps import typical_variance
 
 #: Eq. 4.18: from R, G, B to luma and two chromas.
 LC1C2 = ((0.25, 0.5, 0.25), (-0.25, 0.5, -0.25), (-0.25, 0.0, 0.25))
@@ -67,7 +67,7 @@ class Adaptive(OneSolve):
 
         def energy(along: Tensor, other: Tensor) -> Tensor:
             band = torch.exp(-2 * (_ENERGY_SIGMA * math.pi) ** 2 * ((along.abs() - _ENERGY_FREQUENCY) ** 2 + other**2))
-            return smooth(_filtered(raw, band).square()) + 1e-12
+            return box_filter(_filtered(raw, band).square()) + 1e-12
 
         # Multiplying by a carrier brings its chroma down to zero frequency.
         first = _filtered(raw * -rows * columns, low_pass(_DIAGONAL_CUT, _DIAGONAL_CUT))

@@ -10,14 +10,14 @@ from torch import Tensor, nn
 
 from camsim.errors import InputError
 from camsim.model.linear import Transfer, frequencies
-from solvers.core.borders import extend
-from solvers.core.constants import Constants, Size
-from solvers.core.exact import ExactSolve
-from solvers.core.problem import Problem
-from solvers.core.solver import Solver, Traits
-from solvers.core.spectra import PowerLaws
-from solvers.core.windowed import REACHES
 from solvers.kernels.operators import computed, deferred
+from solvers.linear.borders import extend
+from solvers.linear.constants import Constants, Size
+from solvers.linear.exact import ExactSolve
+from solvers.linear.problem import Problem
+from solvers.linear.solver import Solver, Traits
+from solvers.linear.spectra import PowerLaws
+from solvers.linear.windowed import REACHES
 
 
 class OneSolve(Solver):

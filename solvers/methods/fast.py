@@ -10,10 +10,7 @@ from torch import Tensor, nn
 
 from camsim.model.linear import repeat_tile
 from camsim.model.tiles import INFRARED_NAMES, Tile, shifted
-from camsim.transforms import channels_last
-from solvers.core.constants import Constants
-from solvers.core.problem import Problem
-from solvers.core.solver import Planned, Solver, Traits
+from camsim.torch_tools import channels_last
 from solvers.kernels.operators import (
     compress,
     computed,
@@ -30,11 +27,19 @@ from solvers.kernels.operators import (
     threshold,
     unfold,
 )
-from solvers.kit.camera_facts import camera_facts, count_facts, noise_amplification
-from solvers.kit.headroom import excess, has_headroom
-from solvers.kit.precision import network_dtype
-from solvers.kit.unet import stretch_chroma
+from solvers.linear.constants import Constants
+from solvers.linear.problem import Problem
+from solvers.linear.solver import Planned, Solver, Traits
 from solvers.methods.direct import Direct, enlarged_estimate
+from solvers.methods.networks import (
+    camera_facts,
+    count_facts,
+    excess,
+    has_headroom,
+    network_dtype,
+    noise_amplification,
+    stretch_chroma,
+)
 
 # Brings typical detail to the network at about unit size.
 _GAIN = 16.0

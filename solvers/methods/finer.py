@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from camsim.imaging.filters import smooth
+from camsim.imaging.filters import box_filter
 
 _LOBES = 3
 # Light is interpolated as the square root of itself plus this. Edges then ring far less on their dark side.
@@ -62,7 +62,7 @@ class Finer(nn.Module):
         # Noise under black, and bands that have a sign, pass by the square root.
         light = image.clamp_min(0)
         roots = (light + _FLOOR).sqrt()
-        features = self.head(8 * (roots - smooth(roots, 5)))
+        features = self.head(8 * (roots - box_filter(roots, 5)))
         for block in self.blocks:
             features = features + block(features)
         roots = interpolated_up(roots, 2) + functional.pixel_shuffle(self.tail(features), 2).to(roots.dtype) / 8

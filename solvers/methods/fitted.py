@@ -6,13 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from camsim.imaging.filters import smooth
-from solvers.core.band_priors import BandModel
-from solvers.core.exact import ExactSolve
-from solvers.core.fitting import BLOCK, fit_covariances
-from solvers.core.problem import Problem
-from solvers.core.solver import Traits
-from solvers.core.windowed import WindowedSolve, solve_within, usual_reach
+from camsim.imaging.filters import box_filter
+from solvers.linear.band_priors import BLOCK, BandModel, fit_covariances
+from solvers.linear.exact import ExactSolve
+from solvers.linear.problem import Problem
+from solvers.linear.solver import Traits
+from solvers.linear.windowed import WindowedSolve, solve_within, usual_reach
 from solvers.methods.direct import Direct, OneSolve
 from solvers.methods.full import Full
 
@@ -52,17 +51,17 @@ class Fitted(OneSolve):
     _takes_blind_sites = False
     margin = 16
     halo = 20
-    ways: Tensor
+    band_covariances: Tensor
     usual: Tensor
     intensities: Tensor
 
     def __init__(self, model: BandModel) -> None:
         super().__init__()
         self.bands, self.spectrum = model.count, model.spectrum().requires_grad_(False)
-        ways, usual = model.ways()
+        band_covariances, usual = model.band_covariances()
         # The laws carry the usual prior's power, so weights count against that. Edges start like sharp detail.
-        usual = usual * model.count / torch.einsum("wj,wbb->j", usual, ways)
-        self.register_buffer("ways", ways)
+        usual = usual * model.count / torch.einsum("wj,wbb->j", usual, band_covariances)
+        self.register_buffer("band_covariances", band_covariances)
         self.register_buffer("usual", torch.cat([usual, usual[:, 2:], usual[:, 2:]], 1))
         self.register_buffer("intensities", torch.tensor(model.intensities()))
 
@@ -87,7 +86,9 @@ class Fitted(OneSolve):
             covariances = self._covariances(problem, means, noise)
 
         def spectrum(down: Tensor, across: Tensor) -> Tensor:
-            return torch.einsum("jbc,jyx->bcyx", covariances.to(down.device).to(down.dtype), self._laws(down, across))
+            return torch.einsum(
+                "jbc,jyx->bcyx", covariances.to(down.device).to(down.dtype), self._spatial_spectra(down, across)
+            )
 
         solve: ExactSolve | WindowedSolve
         if raw.dtype == torch.float32 and min(problem.size) > 3 * usual_reach(model):
@@ -99,25 +100,31 @@ class Fitted(OneSolve):
         expected = self._along_brightness(flat + solve(raw - problem.sensor.mosaic(flat)))
         return expected + solve(raw - problem.sensor(expected))
 
-    def _laws(self, down: Tensor, across: Tensor) -> Tensor:
+    def _spatial_spectra(self, down: Tensor, across: Tensor) -> Tensor:
         """The three usual laws, and two for level and upright edges, which a mosaic confuses with colour."""
-        laws, y, x = self.spectrum.laws(down, across), (2 * math.pi * down) ** 2, (2 * math.pi * across) ** 2
-        edges = [laws[2] * (1 + along) / (1 + off / _AXIS_WIDTH) for along, off in ((x, y), (y, x))]
-        return torch.cat([laws, torch.stack(edges)])
+        spatial_spectra, y, x = (
+            self.spectrum.spatial_spectra(down, across),
+            (2 * math.pi * down) ** 2,
+            (2 * math.pi * across) ** 2,
+        )
+        edges = [spatial_spectra[2] * (1 + along) / (1 + off / _AXIS_WIDTH) for along, off in ((x, y), (y, x))]
+        return torch.cat([spatial_spectra, torch.stack(edges)])
 
     def _covariances(self, problem: Problem, means: Tensor, noise: Tensor) -> Tensor:
         levels = means.index_select(0, self.intensities)
         levels = levels.clamp_min(_FAINTEST * levels.abs().amax() + 1e-6) / _USUAL_LEVEL
-        ways = self.ways * levels[:, None] * levels
+        band_covariances = self.band_covariances * levels[:, None] * levels
         if any(n < BLOCK * period for n, period in zip(problem.size, problem.model.period, strict=True)):
-            return torch.einsum("wj,wbc->jbc", self.usual, ways)  # too small to tell anything
-        return fit_covariances(problem.raw, problem.model, self._laws, ways, self.usual, noise)
+            return torch.einsum("wj,wbc->jbc", self.usual, band_covariances)  # too small to tell anything
+        return fit_covariances(problem.raw, problem.model, self._spatial_spectra, band_covariances, self.usual, noise)
 
     def _along_brightness(self, image: Tensor) -> Tensor:
         """Each band as a local straight line in the brightness: a guided filter (He et al. 2010)."""
         share = torch.zeros_like(image[0, :, 0, 0]).index_fill(0, self.intensities, 1)
         guide = torch.einsum("b,nbyx->nyx", share / share.sum(), image)[:, None]
-        level, mean = smooth(guide, _WINDOW), smooth(image, _WINDOW)
-        spread = smooth(guide * guide, _WINDOW) - (1 - _SHADING) * level.square() + (_FLAT * guide.mean()) ** 2 + 1e-12
-        slope = torch.addcmul(smooth(image * guide, _WINDOW), mean, level, value=_SHADING - 1) / spread
-        return torch.addcmul(smooth(mean - slope * level, _WINDOW), smooth(slope, _WINDOW), guide)
+        level, mean = box_filter(guide, _WINDOW), box_filter(image, _WINDOW)
+        spread = (
+            box_filter(guide * guide, _WINDOW) - (1 - _SHADING) * level.square() + (_FLAT * guide.mean()) ** 2 + 1e-12
+        )
+        slope = torch.addcmul(box_filter(image * guide, _WINDOW), mean, level, value=_SHADING - 1) / spread
+        return torch.addcmul(box_filter(mean - slope * level, _WINDOW), box_filter(slope, _WINDOW), guide)

@@ -6,20 +6,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from solvers.core.constants import Constants
-from solvers.core.exact import ExactSolve
-from solvers.core.problem import Problem
-from solvers.core.solver import Traits
-from solvers.core.spectra import TOLERANCE
-from solvers.core.windowed import WindowedSolve
-from solvers.kit.data_steps import WeightedStep, proximal_solve
-from solvers.kit.highlights import inpaint_highlights
-from solvers.kit.neighbours import half_window, weighted_sum
-from solvers.kit.priors import Bilateral, Blotches, Polish, TotalVariation, affinities
-from solvers.kit.schemes import PrimalDual
-from solvers.kit.state import State
-from solvers.kit.steps import DataStep, Memory, Prior, Step
+from solvers.linear.constants import Constants
+from solvers.linear.exact import ExactSolve
+from solvers.linear.problem import Problem
+from solvers.linear.solver import Traits
+from solvers.linear.spectra import TOLERANCE
+from solvers.linear.windowed import WindowedSolve
 from solvers.methods.direct import Direct, Regularized, gradient_penalties
+from solvers.optim.data_steps import WeightedStep, proximal_solve
+from solvers.optim.highlights import inpaint_highlights
+from solvers.optim.neighbours import half_window, weighted_sum
+from solvers.optim.priors import Bilateral, Blotches, Polish, TotalVariation, affinities
+from solvers.optim.schemes import PrimalDual, State
+from solvers.optim.steps import DataStep, Memory, Prior, Step
 
 # Where TV's learnable weight starts at each step. More removes more noise, and more texture.
 _TV_WEIGHT = 30.0

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from camsim.imaging.filters import smooth
+from camsim.imaging.filters import box_filter
 from camsim.imaging.patches import Patch, cut, map_patches
-from camsim.transforms import channels_last
+from camsim.torch_tools import channels_last
 from solvers.kernels.operators import detail, fold
-from solvers.kit.unet import UNet, context_network
+from solvers.methods.networks import UNet, context_network
 
 #: Octaves at which the network is told the noise.
 SCALES = 3
@@ -94,12 +94,12 @@ def denoise(network: GuidedNetwork, image: Tensor, guide: Tensor, profile: Tenso
     # Halving moves each octave of noise one finer, and averaging four pixels halves its sigma.
     coarser = torch.cat([profile[..., 1:], profile[..., -1:]], -1) / 2
     change = denoise(network, halved(image), halved(guide), coarser, levels - 1) - halved(fine)
-    change = _SMOOTHED_SHARE * smooth(change, _CHANGE_WINDOW) + _PLAIN_SHARE * change
+    change = _SMOOTHED_SHARE * box_filter(change, _CHANGE_WINDOW) + _PLAIN_SHARE * change
     return fine + functional.interpolate(change, scale_factor=2, mode="bicubic")[..., :height, :width]
 
 
 def _explained(luma: Tensor, guide: Tensor, sigma: Tensor, size: int) -> Tensor:
     """The guide's detail, scaled by a local fit to the image's. Convolutions are slow to learn such a product."""
-    luma, guide = luma - smooth(luma, size), guide - smooth(guide, size)
+    luma, guide = luma - box_filter(luma, size), guide - box_filter(guide, size)
     window = size + _FIT_EXTRA
-    return guide * smooth(luma * guide, window) / (smooth(guide.square(), window) + (sigma / window).square())
+    return guide * box_filter(luma * guide, window) / (box_filter(guide.square(), window) + (sigma / window).square())

@@ -7,8 +7,8 @@ from torch.nn import functional
 from camsim.imaging.color import mix
 from camsim.model.linear import left_inverse, repeat_tile
 from camsim.model.tiles import Tile
-from solvers.core.problem import Problem
-from solvers.core.solver import Solver
+from solvers.linear.problem import Problem
+from solvers.linear.solver import Solver
 
 
 class Sequential(Solver):

@@ -7,12 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from camsim.containers import module_list
-from camsim.imaging.filters import smooth
+from camsim.imaging.filters import box_filter
 from camsim.model.tiles import INFRARED_NAMES, Tile
-from solvers.core.constants import Constants
-from solvers.core.problem import Problem
-from solvers.core.solver import Traits
+from camsim.torch_tools import module_list
 from solvers.kernels.operators import (
     compress,
     computed,
@@ -27,22 +24,32 @@ from solvers.kernels.operators import (
     tiled,
     unfold,
 )
-from solvers.kit.camera_facts import camera_facts, count_facts, noise_amplification
-from solvers.kit.data_steps import SpectralStep, local_variance
-from solvers.kit.headroom import excess, has_headroom
-from solvers.kit.highlights import inpaint_highlights
-from solvers.kit.precision import network_dtype
-from solvers.kit.schemes import HalfQuadratic
-from solvers.kit.steps import Memory, Prior, Step, at_step
-from solvers.kit.unet import UNet, context_network, stretch_chroma
+from solvers.linear.constants import Constants
+from solvers.linear.problem import Problem
+from solvers.linear.solver import Traits
 from solvers.methods.direct import Direct
+from solvers.methods.networks import (
+    UNet,
+    camera_facts,
+    context_network,
+    count_facts,
+    excess,
+    has_headroom,
+    network_dtype,
+    noise_amplification,
+    stretch_chroma,
+)
+from solvers.optim.data_steps import SpectralStep, local_variance
+from solvers.optim.highlights import inpaint_highlights
+from solvers.optim.schemes import HalfQuadratic
+from solvers.optim.steps import Memory, Prior, Step, at_step
 
 # The shipped weights were trained with all of these, so a change needs training again.
 # Brings typical detail to the network at about unit size.
 _GAIN = 16.0
 # Likewise for the last data step's change and for the reference's news, on top of that gain; and for the flag that
 # marks an aliased camera.
-_CHANGE_GAIN, _NEWS_GAIN, _ALIASED = 3, 2, 0.1
+_CHANGE_GAIN, _RESIDUAL_GAIN, _ALIASED = 3, 2, 0.1
 # The square of the level under which the noise, in square-root units, stops growing.
 _DARK_SQUARED = 4e-4
 # The logarithms of noise in square-root units and in linear ones: a floor under each, and an offset that centres it.
@@ -56,7 +63,7 @@ _HOLE_WINDOW, _HOLE_GAIN = 21, 4
 # difference's sigma has this floor.
 _ESTIMATE_VARIANCE, _LEAST_SPREAD = 0.25, 2e-3
 # The reference adds only detail finer than this many pixels. Slower differences are put down to the sensors.
-_NEWS_SCALE = 8
+_RESIDUAL_SCALE = 8
 # That is halved where its mean square, in a box of this side, is this many variances. More lets in more ghosts.
 _MISMATCH_WINDOW, _MISMATCH = 3, 3
 # See `inpaint_highlights`.
@@ -109,7 +116,7 @@ class NetworkPrior(Prior):
             reference, reliability, grain = problem.guide.split(1, 1)
             reference, grain = compress(reference * problem.unit), grain * problem.unit
             # W's small holes are left to the network, which sees more sharply where the frames disagree.
-            trust = (_HOLE_GAIN * smooth(reliability, _HOLE_WINDOW)).clamp_max(1) * (reliability > 0)
+            trust = (_HOLE_GAIN * box_filter(reliability, _HOLE_WINDOW)).clamp_max(1) * (reliability > 0)
             inputs.append(fold(detail(reference) * trust) * gain)
             ratio = functional.avg_pool2d(grain, 2) / (sigma + _SIGMA_FLOOR)
             context += [
@@ -137,7 +144,7 @@ class NetworkPrior(Prior):
             # No data step has run yet; show what the first estimate left unexplained.
             unexplained = tiled(problem.sensor._sites, linear) * problem.misfit(problem.sensor(linear))
             change, carried = compress(linear + unexplained) - values, None
-        seen = [like(fold(_news(compress(image), *guide)) * gain, linear)] if guide else []
+        seen = [like(fold(_guide_residual(compress(image), *guide)) * gain, linear)] if guide else []
         inputs = join(fold(join(detail(values), change)) * gain, inputs, *seen).to(context.dtype)
         features = convolve(inputs, _head(network, image.shape[1]), add=carried)
         correction, features = network.after_head(features, context)
@@ -172,11 +179,11 @@ def _sites(constants: Constants) -> Tensor:
     return 2 * weights * (weights.square().sum(0) + 1e-6).rsqrt() - 1
 
 
-def _news(values: Tensor, reference: Tensor, trust: Tensor, sigma: Tensor) -> Tensor:
+def _guide_residual(values: Tensor, reference: Tensor, trust: Tensor, sigma: Tensor) -> Tensor:
     """What the reference adds to the estimate, faded out where the two differ by more than noise could."""
-    difference = detail(reference - values[:, :3].mean(1, keepdim=True), _NEWS_SCALE)
-    mismatch = smooth(difference.square(), _MISMATCH_WINDOW) / (_MISMATCH * sigma.square())
-    return _NEWS_GAIN * trust * difference / (1 + mismatch.square())
+    difference = detail(reference - values[:, :3].mean(1, keepdim=True), _RESIDUAL_SCALE)
+    mismatch = box_filter(difference.square(), _MISMATCH_WINDOW) / (_MISMATCH * sigma.square())
+    return _RESIDUAL_GAIN * trust * difference / (1 + mismatch.square())
 
 
 class Unrolled(HalfQuadratic):

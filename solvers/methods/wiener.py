@@ -10,10 +10,10 @@ from camsim.errors import InputError
 from camsim.imaging.color import mix
 from camsim.model.camera import Camera
 from camsim.model.linear import Transfer, left_inverse
-from camsim.transforms import untransformed
-from solvers.core.exact import ExactSolve
-from solvers.core.problem import Problem
-from solvers.core.spectra import PowerLaws, gradient_energy
+from camsim.torch_tools import untransformed
+from solvers.linear.exact import ExactSolve
+from solvers.linear.problem import Problem
+from solvers.linear.spectra import PowerLaws, gradient_energy
 from solvers.methods.bayer import LC1C2
 from solvers.methods.direct import OneSolve
 

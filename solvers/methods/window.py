@@ -5,8 +5,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim.errors import InputError
-from solvers.core.problem import Problem
-from solvers.core.solver import Solver
+from solvers.linear.problem import Problem
+from solvers.linear.solver import Solver
 
 
 class WindowDemosaic(Solver):

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from camsim.model.camera import Camera
-from camsim.transforms import is_learning, untransformed
-from solvers.core.solver import Solver
+from camsim.torch_tools import is_learning, untransformed
+from solvers.linear.solver import Solver
 from solvers.runtime.frontend import Frontend, band_gains
 from solvers.runtime.plan import Plan, Settings, frozen_parts
 

@@ -10,9 +10,9 @@ from torch import Tensor
 from camsim.imaging.patches import Patch, map_patches
 from camsim.model.optics import Field
 from camsim.model.stack import Tables
-from solvers.core.constants import Size
-from solvers.core.solver import Solver
-from solvers.core.stacked import Cameras, solve_each
+from solvers.linear.constants import Size
+from solvers.linear.solver import Solver
+from solvers.linear.stacked import Cameras, solve_each
 from solvers.runtime.frontend import Frontend
 from solvers.runtime.patch_size import affordable_pixels
 

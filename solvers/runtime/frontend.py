@@ -10,30 +10,29 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim.errors import InputError, check_tensor
-from camsim.imaging.filters import smooth
+from camsim.imaging.filters import box_filter
+from camsim.model.bindings import blurs_of
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.dark import over_frame
 from camsim.model.linear import LinearModel
 from camsim.model.noise import Noise
 from camsim.model.optics import Field, Optics
-from camsim.model.optics_table import blurs_of
-from camsim.model.pixels import Sensor
+from camsim.model.sensor import Sensor
 from camsim.model.stack import CameraStack, Group
 from camsim.model.tiles import shifted
-from camsim.transforms import is_readable, is_transformed, untransformed
-from solvers.choices import check_denoise
-from solvers.core.constants import Cached, Constants, Size
-from solvers.core.continuation import Continuation, wide_radius
-from solvers.core.noise import total_noise
-from solvers.core.problem import SATURATED, Problem, problem_of
-from solvers.core.solver import Solver
-from solvers.core.stacked import Cameras, joint_tile, solve_each
-from solvers.corrections.defects import DefectFinder, KnownDefects
-from solvers.corrections.gains import GainSteps
-from solvers.corrections.grain import finished_at
-from solvers.corrections.readout import Readout, destriped, uncut
+from camsim.torch_tools import is_readable, is_transformed, untransformed
+from solvers.linear.constants import Cached, Constants, Size
+from solvers.linear.continuation import Continuation, wide_radius
+from solvers.linear.problem import SATURATED, Problem, problem_of, total_noise
+from solvers.linear.solver import Solver
+from solvers.linear.stacked import Cameras, joint_tile, solve_each
+from solvers.methods.catalogue import check_denoise
 from solvers.methods.direct import Direct
-from solvers.models import frozen
+from solvers.methods.weights import frozen
+from solvers.runtime.defects import DefectFinder, KnownDefects
+from solvers.runtime.gains import GainSteps
+from solvers.runtime.grain import finished_at
+from solvers.runtime.readout import ReadoutCorrection, declip_black, destriped
 
 #: One gain for the frame, or one for each of the camera's bands.
 Gain = float | Sequence[float]
@@ -133,14 +132,14 @@ class Frontend(Cached):
         shade = restore(self.shade, frames.clamp_max(level), frames.new_full((len(frames), 1, 1, 1), level))
         reach = max(self.camera.period) // 2 + self.get(Frontend.blur_reach)
         bright = functional.max_pool2d(frames, 2 * reach + 1, 1, reach)
-        return torch.lerp(shade, image, smooth((2.5 * bright / level - 1.5).clamp(0, 1), 3))
+        return torch.lerp(shade, image, box_filter((2.5 * bright / level - 1.5).clamp(0, 1), 3))
 
     def corrected(self, raw: Tensor) -> Tensor:
         """`raw` without the faults that the camera file states: dark signal, defects, the cut at black, and stripes."""
         readout = self.get(Frontend._readout)
         if self.camera._dark is not None:
             # The cut shows only in the frame as it was read. And a clipped pixel must still read as clipped.
-            raw = uncut(raw, readout)
+            raw = declip_black(raw, readout)
             raw = torch.where(raw < SATURATED * self.saturation, raw - over_frame(self.camera._dark, raw), raw)
         if self.camera.defects:
             raw = self.get(Frontend._known_defects)(raw)
@@ -244,8 +243,8 @@ class Frontend(Cached):
         gains = torch.stack([like.new_full((1, 1), gain) for gain in self.gains])
         return 1 / (gains * self.camera.falloff(like.expand(size)))
 
-    def _readout(self) -> Readout:
-        return Readout.of(self.camera)
+    def _readout(self) -> ReadoutCorrection:
+        return ReadoutCorrection.of(self.camera)
 
     def _known_defects(self) -> KnownDefects:
         return KnownDefects(self.camera, self.device)
@@ -262,7 +261,7 @@ class GroupFrontend:
     """
 
     def __init__(self, group: Group, frontends: Sequence[Frontend]) -> None:
-        self.group, self.frontends, self._readout = group, frontends, Readout.of_group(group)
+        self.group, self.frontends, self._readout = group, frontends, ReadoutCorrection.of_group(group)
 
     def corrected(self, raw: Tensor) -> Tensor:
         cameras = self.group.cameras

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from camsim.devices import device_memory
 from camsim.imaging.patches import fewest_seams
-from solvers.core.solver import Solver
 from solvers.kernels.operators import deferred
 from solvers.kernels.rows import Rows
+from solvers.linear.solver import Solver
 from solvers.runtime.frontend import Frontend
 
 # The side of a CPU's patches, whose tensors then stay in its cache; and of the smallest worth their halo.

@@ -9,7 +9,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from camsim.containers import module_list
 from camsim.devices import full_precision
 from camsim.errors import InputError, check_tensor
 from camsim.imaging.patches import Patch, cut, map_patches
@@ -17,17 +16,16 @@ from camsim.model.camera import Camera, camera_tensor
 from camsim.model.optics import field_pitch
 from camsim.model.stack import CameraStack, Group, by_group
 from camsim.model.stereo import Measurement
-from camsim.transforms import is_differentiated, is_learning
-from solvers.choices import MOST_SCALE
-from solvers.core.constants import Size
-from solvers.core.joint import Others, Term
-from solvers.core.noise import total_noise
-from solvers.core.problem import SATURATED
-from solvers.core.solver import Planned, Solver
-from solvers.kit.schemes import name_of
+from camsim.torch_tools import is_differentiated, is_learning, module_list
+from solvers.linear.constants import Size
+from solvers.linear.joint import Others, Term
+from solvers.linear.problem import SATURATED, total_noise
+from solvers.linear.solver import Planned, Solver
+from solvers.methods.adapters import RawFunction
+from solvers.methods.catalogue import MOST_SCALE
 from solvers.methods.finer import spread_out
-from solvers.methods.foreign import RawFunction
-from solvers.models import frozen
+from solvers.methods.weights import frozen
+from solvers.optim.schemes import name_of
 from solvers.runtime.fields import solve_fields
 from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, check_raw, dim_light_boost, finite
 from solvers.runtime.patch_size import patch_core

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from camsim.errors import MAX_TILE, InputError
+from camsim.model.bindings import sorted_blurs
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.linear import Transfer
 from camsim.model.optics import Blur, finer_kernels
-from camsim.model.optics_table import sorted_blurs
-from solvers.choices import MOST_SCALE
-from solvers.core.noise import total_noise
+from solvers.linear.problem import total_noise
+from solvers.methods.catalogue import MOST_SCALE
 
 # Places on each side of the frame at which a blur that varies is carried over.
 _FIELDS = 5

@@ -119,7 +119,7 @@ def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np
         planes = np.tensordot(matrix, bands, 1)
     if corners is not None and np.shape(corners) != (4, 2):
         raise InputError("a chart has four corners; give X,Y for each")
-    period = (len(camera.tile[0]), len(camera.tile))
+    period = camera.period[::-1]
     clipping = filter_planes((raw >= _CLIPPED * min(camera.clip.high, 1)).float(), camera)
     places = (
         finder.candidates(planes) if corners is None else finder.from_corners((np.array(corners) + 0.5) / period - 0.5)

@@ -16,7 +16,7 @@ from camsim.analysis.statistics import before_the_cut, block_noise, cut_level, f
 from camsim.errors import InputError
 from camsim.model.camera import Camera, without_sensor_noise
 from camsim.rendering.figures import panels
-from solvers.corrections.defects import KnownDefects
+from solvers.runtime.defects import KnownDefects
 from training.calibration.patterns import DarkNoise, gain_variance, split_dark_noise
 from training.calibration.planes import filter_planes, rounded
 from training.result import Result

@@ -14,7 +14,7 @@ from camsim.analysis.statistics import estimate_noise
 from camsim.errors import InputError
 from camsim.imaging.registration import MATCH, overlap, register, resample
 from camsim.model.camera import Camera, without_sensor_noise
-from camsim.model.per_band import per_band_lists
+from camsim.model.values import per_band_lists
 from camsim.rendering.developing import guessed_balance
 from camsim.rendering.figures import BAND_COLOURS, panels, show
 from training.calibration.planes import filter_planes, rgbi_indices, rounded, with_matrix

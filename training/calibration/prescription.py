@@ -19,7 +19,7 @@ from scipy import fft, ndimage, spatial
 from camsim.errors import MAX_KERNEL, InputError, needs_extra
 from camsim.model.camera import Camera
 from camsim.model.linear import Transfer, lens_gain
-from camsim.model.wavelengths import band_wavelengths
+from camsim.model.schema import band_wavelengths
 from camsim.rendering.figures import BAND_COLOURS, literal, panels
 from camsim.text import read_text
 from training.result import Result

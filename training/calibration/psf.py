@@ -7,17 +7,17 @@ import cv2
 import numpy as np
 from torch import Tensor
 
+from camsim.choices import BlurModel as Model
 from camsim.errors import MAX_KERNEL, InputError
+from camsim.host import Progress
 from camsim.model.camera import Camera
 from camsim.model.optics import SEIDEL
-from camsim.progress import Progress
 from camsim.rendering.figures import literal, panels
-from solvers.restoration import restore
+from solvers.runtime.restoration import restore
 from training.calibration.kernels import Cell, gather, solve_kernels
 from training.calibration.lens import LensFit, fit_lens
 from training.calibration.planes import rounded
 from training.calibration.target import find_target
-from training.choices import Model
 from training.result import Result
 
 # Rounds of measuring and fitting. Each starts from the poses that the last has corrected.

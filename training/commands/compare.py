@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from camsim.atomic import refuse_existing
 from camsim.commands.common import Output, naming, progress_bar, say, show_table
 from camsim.errors import InputError, UsageError
-from solvers.choices import check_method
+from solvers.methods.catalogue import check_method
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -63,9 +63,9 @@ def compare(
         refuse_existing(output / name, overwrite)
     from camsim.devices import find_device
     from camsim.model.camera import Camera
-    from solvers.comparison import compare as comparing
-    from solvers.comparison.page import FIGURES, cell
-    from solvers.methods.foreign import typed_method
+    from solvers.evaluation import compare as comparing
+    from solvers.evaluation.page import FIGURES, cell
+    from solvers.methods.adapters import typed_method
     from training.design.tuning import tuned
 
     known = {name: Camera.load(source).to(find_device(device)) for name, source in names.items()}
@@ -169,7 +169,7 @@ def tolerance(
 
     from camsim.devices import find_device
     from camsim.model.camera import Camera
-    from solvers.methods.foreign import typed_method
+    from solvers.methods.adapters import typed_method
     from training import design
 
     spread = design.Spread.check({"edges": edges, "focus": focus, "leak": leak, "ir_leak": ir_leak}, "the spread")
@@ -194,8 +194,7 @@ def tolerance(
 
 
 def _scenes(folder: Path | None) -> "list[Tensor | Cube]":
-    from camsim.io.scenes import find_scenes, read_scene
-    from camsim.io.spectra.cube_scenes import is_cube
+    from camsim.io.scenes import find_scenes, is_cube, read_scene
     from camsim.io.spectra.cubes import read_cube
 
     return [

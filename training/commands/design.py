@@ -57,7 +57,7 @@ def _run(
     from camsim.devices import find_device
     from training.design.camera_recipe import MOST_POINTS
     from training.design.cfa import USUAL, CfaRecipe
-    from training.learning.runs import process_group
+    from training.fit.runs import process_group
 
     path, place = find_recipe(recipe), find_device(device or "auto")
     plan = _load(name, path).changed(path, data={"folders": data}, **changes)
@@ -169,10 +169,10 @@ def defocus(
         device: auto (the default), cpu, cuda, cuda:N or mps.
         overwrite: replace earlier results.
     """
-    from camsim.analysis.frames import RawFile
     from camsim.devices import find_device
+    from camsim.io.raw.file import RawFile
     from camsim.model.camera import Camera
-    from solvers.restoration import with_noise
+    from solvers.runtime.restoration import with_noise
     from training import design
 
     if (probe is None and given(layout)) or (probe is not None and (recipe or data or (seed, steps) != (None, None))):

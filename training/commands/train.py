@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from camsim.atomic import atomic, refuse_existing
 from camsim.commands.common import Output, Several, naming, progress_bar, say
-from camsim.processes import process_share
+from camsim.host import process_share
 from training.shipped import find_recipe
 
 if TYPE_CHECKING:
@@ -44,8 +44,8 @@ def train(
         tensorboard: also log to TensorBoard, in the output folder.
     """
     from camsim.devices import find_device
+    from training.fit.runs import process_group
     from training.learning import recipe as recipes
-    from training.learning.runs import process_group
     from training.learning.trainer import History
 
     path = find_recipe(recipe)

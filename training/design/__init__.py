@@ -3,7 +3,6 @@
 from training.design.camera import design_camera
 from training.design.camera_recipe import CameraRecipe
 from training.design.cfa import CfaRecipe, design_cfa
-from training.design.correlation import band_correlation
 from training.design.defocus import DefocusRecipe, design_defocus, design_from_probe, predict_errors
 from training.design.joint import JointRecipe, design_joint
 from training.design.limits import Limits
@@ -12,6 +11,7 @@ from training.design.sensitivity import SensitivityRecipe, design_sensitivity
 from training.design.spread import Spread, Tolerancing, tolerance
 from training.design.trials import Trial
 from training.design.variable import Design
+from training.design.windows import band_correlation
 
 __all__ = [
     "CameraRecipe",

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from camsim.errors import InputError
+from camsim.host import Progress
 from camsim.io.spectra.cubes import read_cube
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.response import SpectralCrosstalk
-from camsim.progress import Progress
 from camsim.rendering.figures import panels
-from solvers.comparison.bench import white_clips
-from solvers.comparison.scoring import as_spectra, encoded
+from solvers.evaluation.bench import white_clips
+from solvers.evaluation.protocol import as_spectra, encoded
 from training.design.camera_recipe import MOST_POINTS, CameraRecipe
 from training.design.candidates import Aim, Candidate, Searcher, search_for
 from training.design.common import draw_camera

@@ -10,10 +10,10 @@ from camsim.model.camera import Camera
 from camsim.model.sheet import LightTable
 from camsim.model.values import Positive, Share
 from camsim.text import added
-from solvers.catalogue import weights_name
-from solvers.core.solver import Solver
-from solvers.models import load_weights
-from solvers.restoration import best_method
+from solvers.linear.solver import Solver
+from solvers.methods.catalogue import weights_name
+from solvers.methods.weights import load_weights
+from solvers.runtime.restoration import best_method
 from training.design.common import DesignRecipe
 from training.design.spread import Spread
 

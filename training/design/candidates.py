@@ -12,8 +12,8 @@ from torch import Tensor
 from camsim.model import dyes
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.linear import repeat_tile
-from solvers.comparison.merit import Merit
-from solvers.core.solver import Solver
+from solvers.evaluation.merit import Merit
+from solvers.linear.solver import Solver
 from training.design.camera_recipe import CameraRecipe, trainable
 from training.design.common import identity_of, search_of
 from training.design.judge import Judge

@@ -11,21 +11,20 @@ from pydantic import Field
 from torch import Tensor
 
 from camsim.errors import MAX_TILE, InputError
+from camsim.host import Progress
 from camsim.metrics import psnr
 from camsim.model.camera import Camera
 from camsim.model.linear import repeat_tile
 from camsim.model.tiles import parse_tile
-from camsim.progress import Progress
 from camsim.rendering.figures import panels
+from solvers.methods.weights import Architecture
 from solvers.methods.window import WindowDemosaic
-from solvers.models import Architecture
-from solvers.restoration import restore
+from solvers.runtime.restoration import restore
 from training.design.common import DesignRecipe, draw_tile, identity_of, limits_of, search_of, site_table
-from training.design.correlation import CENTRES, band_correlation
 from training.design.factors import Choice
 from training.design.loop import optimize
 from training.design.variable import Design
-from training.design.windows import WindowModel
+from training.design.windows import CENTRES, WindowModel, band_correlation
 from training.result import Result
 
 _Side = Annotated[int, Field(ge=1, le=MAX_TILE)]
@@ -199,7 +198,6 @@ def _score(camera: Camera, solver: WindowDemosaic, scenes: list[Tensor], seed: i
     generator, rows = torch.Generator().manual_seed(seed), []
     for scene in scenes:
         image = restore(camera(scene[None], generator), camera, solver).clamp(0, 1)
-        # Three bands have the first score only, and four have all three.
-        parts = (slice(3), slice(3, 4), slice(4))[: 2 * len(scene) - 5]
+        parts = [slice(3)] if len(scene) == 3 else [slice(3), slice(3, 4), slice(4)]
         rows.append([float(psnr(image[:, part], scene[None, part])) for part in parts])
     return dict(zip(("RGB", "NIR", "all bands"), np.mean(rows, 0).tolist(), strict=False))

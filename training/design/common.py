@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from pydantic import Field
 from torch import Tensor
 
-from camsim.containers import LazySequence
 from camsim.errors import InputError
 from camsim.imaging.patches import central_part
 from camsim.io.scenes import read_scenes
@@ -25,10 +24,11 @@ from camsim.rendering.figures import literal
 from camsim.rendering.photographs import street_scenes
 from camsim.spectral import synthetic_cubes
 from camsim.text import Format, Table, added
-from solvers.comparison.scoring import as_spectra, check_reach
-from training.design.descent import descend as descend  # programs import it from here
+from camsim.torch_tools import LazySequence
+from solvers.evaluation.protocol import as_spectra, check_reach
 from training.design.limits import Limits
 from training.design.loop import Search
+from training.fit.loop import descend as descend  # an earlier release's manual named it here
 from training.learning.patches import hold_out, synthetic_scenes
 
 # The side of the part of a photograph that is given spectra, and of a rendered one.

@@ -12,19 +12,19 @@ from pydantic import Field
 from torch import Tensor
 
 from camsim.errors import InputError
+from camsim.host import Progress
 from camsim.io.scenes import in_band_order
 from camsim.metrics import psnr
 from camsim.model.camera import Camera, without_sensor_noise
 from camsim.model.optics import baseband
 from camsim.model.psf import disk_psf
-from camsim.progress import Progress
 from camsim.rendering.figures import panels
-from solvers.core.exact import expected_error
-from solvers.core.problem import Problem
+from solvers.linear.exact import expected_error
+from solvers.linear.problem import Problem
 from solvers.methods.unrolled import Unrolled
 from solvers.methods.wiener import SceneSpectrum, fit_spectrum
-from solvers.restoration import find_solver, restore
 from solvers.runtime.frontend import check_raw
+from solvers.runtime.restoration import find_solver, restore
 from training.design.common import DesignRecipe, identity_of, limits_of, search_of
 from training.design.loop import optimize
 from training.design.trials import Trial, odd_frame

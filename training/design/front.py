@@ -9,7 +9,7 @@ from torch import Tensor
 
 from camsim.model.camera import Camera
 from camsim.rendering.figures import panels
-from solvers.comparison.page import document, drawing, picture, table
+from solvers.evaluation.page import document, drawing, picture, table
 from training.design.common import draw_camera
 
 

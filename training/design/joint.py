@@ -8,9 +8,9 @@ from pydantic import Field
 from torch import Tensor
 
 from camsim.errors import InputError
+from camsim.host import Progress
 from camsim.model.camera import Camera
 from camsim.model.response import SpectralCrosstalk
-from camsim.progress import Progress
 from camsim.rendering.figures import panels
 from training.design import curves as spectra
 from training.design.camera_recipe import trainable
@@ -77,8 +77,8 @@ def design_joint(
     assert isinstance(design.start.crosstalk, SpectralCrosstalk)
     design.start.crosstalk.fit(moments)
     is_network = any(p.ndim == 4 for p in solver.parameters())
-    pace = recipe.rate / (_NETWORK_SLOWDOWN if is_network else 1)
-    search = search_of(recipe, patch=recipe.patch, solver_rate=pace * recipe.train_solver)
+    step_size = recipe.rate / (_NETWORK_SLOWDOWN if is_network else 1)
+    search = search_of(recipe, patch=recipe.patch, solver_rate=step_size * recipe.train_solver)
     stage = Stage(design, (), solver.requires_grad_(False).to(device), (), search)
     scores: dict[str, dict[str, float]] = {"standard": {"PSNR": _unseen_psnr(stage, unseen, recipe.seed)[0]}}
     if recipe.shuffle:

@@ -13,11 +13,11 @@ from camsim.imaging.patches import central_part
 from camsim.io.scenes import in_band_order
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.response import SpectralCrosstalk
-from solvers.comparison.bench import Bench, Targets
-from solvers.comparison.merit import Merit, SceneModel
-from solvers.comparison.scoring import Shots, encoded, in_light, shoot
-from solvers.restoration import Method, find_solver
+from solvers.evaluation.bench import Bench, Targets
+from solvers.evaluation.merit import Merit, SceneModel
+from solvers.evaluation.protocol import Shots, encoded, in_light, shoot
 from solvers.runtime.plan import Plan, Settings
+from solvers.runtime.restoration import Method, find_solver
 from training.design.camera_recipe import CameraRecipe
 from training.design.common import spectral_scenes
 from training.design.spread import unit_of

@@ -12,9 +12,9 @@ from camsim import metrics
 from camsim.imaging.color import linear_to_xyz
 from camsim.model.camera import Camera
 from camsim.model.linear import left_inverse
-from solvers.comparison.bench import FULL, Targets, chart_fit, patch_signals
-from solvers.comparison.merit import site_values
-from solvers.core.noise import total_noise
+from solvers.evaluation.bench import FULL, Targets, chart_fit, patch_signals
+from solvers.evaluation.merit import site_values
+from solvers.linear.problem import total_noise
 
 #: (N, rows, columns) filter numbers -> (N,) costs, in dB.
 Cost = Callable[[Tensor], Tensor]

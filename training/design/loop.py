@@ -12,31 +12,31 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from camsim.containers import LazySequence
 from camsim.devices import seeded_generator
 from camsim.errors import InputError
+from camsim.host import Progress
 from camsim.imaging.color import decode_srgb
 from camsim.io.scenes import in_band_order
 from camsim.model.camera import camera_tensor
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.sheet import LightTable
 from camsim.model.values import Positive
-from camsim.progress import Progress
 from camsim.text import Table, added
-from solvers.comparison.bench import Targets
-from solvers.comparison.merit import SceneModel
-from solvers.comparison.scoring import unclipped
-from solvers.core.solver import Solver
-from solvers.core.spectra import PowerLaws
+from camsim.torch_tools import LazySequence
+from solvers.evaluation.bench import Targets
+from solvers.evaluation.merit import SceneModel
+from solvers.evaluation.protocol import unclipped
+from solvers.linear.solver import Solver
+from solvers.linear.spectra import PowerLaws
 from solvers.methods.direct import Direct
-from solvers.restoration import Method, find_solver
-from training.design.descent import descend
+from solvers.runtime.restoration import Method, find_solver
 from training.design.spread import Spread, check_spread, unit_of
 from training.design.trials import Loss, Setting, Trial, as_loss, crops, takes_spectra
 from training.design.variable import Design, as_now, design_identity, start_under
-from training.learning.optimizer import optimizers
+from training.fit.loop import descend
+from training.fit.optimizer import optimizers
+from training.fit.runs import Checkpoint, group_share, own_part
 from training.learning.patches import as_scene
-from training.learning.runs import Checkpoint, group_share, own_part
 
 # Pixels by which solvers pad a patch. Patches are small, so a frame's padding would waste much of the time.
 _MARGIN = 4

@@ -11,15 +11,15 @@ from pydantic import Field
 from torch import Tensor
 
 from camsim import metrics
+from camsim.host import Progress
 from camsim.imaging.color import mix, xyz_to_lab
 from camsim.model.camera import Camera
 from camsim.model.linear import LinearModel, Transfer, precise_device
 from camsim.model.response import SpectralCrosstalk
-from camsim.progress import Progress
 from camsim.rendering.figures import panels
 from camsim.spectral import observer as observer_curves
-from solvers.core.exact import ExactSolve
-from solvers.core.problem import Problem
+from solvers.linear.exact import ExactSolve
+from solvers.linear.problem import Problem
 from solvers.methods.wiener import SceneSpectrum, fit_laws
 from training.design import curves as spectra
 from training.design.common import identity_of, search_of

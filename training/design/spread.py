@@ -15,22 +15,21 @@ from scipy import special
 from torch import Tensor
 
 from camsim.atomic import atomic
-from camsim.containers import module_list, with_tensors
 from camsim.errors import InputError, suggest
+from camsim.host import Progress
 from camsim.io.spectra.cubes import Cube
 from camsim.model import light as lights
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.optics import DiskBlur, KernelBlur
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.sheet import LightTable
-from camsim.progress import Progress
 from camsim.rendering.photographs import street_scenes
 from camsim.spectral import stored_illuminant
 from camsim.text import Table
-from solvers.comparison.bench import Bench, Targets
-from solvers.comparison.scoring import as_spectra, in_light, shoot
-from solvers.comparison.sheets import check_physical, finely_sampled
-from solvers.restoration import Method, restore
+from camsim.torch_tools import module_list, with_tensors
+from solvers.evaluation.bench import Bench, Targets
+from solvers.evaluation.protocol import as_spectra, check_physical, finely_sampled, in_light, shoot
+from solvers.runtime.restoration import Method, restore
 
 FIGURES = ("psnr", "snr_db", "mtf50", "delta_e", "false_colour", "ir_leak")
 # Nanometres over which a dye's edges move together, and where its infrared begins.

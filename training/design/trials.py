@@ -13,13 +13,13 @@ from camsim.errors import InputError, suggest
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.optics import baseband
 from camsim.model.response import SpectralCrosstalk
-from solvers.comparison.bench import Bench, Targets
-from solvers.comparison.merit import Merit, SceneModel
-from solvers.core.exact import expected_error
-from solvers.core.solver import Solver
-from solvers.core.spectra import PowerLaws, stationary_variance
-from solvers.restoration import bind
+from solvers.evaluation.bench import Bench, Targets
+from solvers.evaluation.merit import Merit, SceneModel
+from solvers.linear.exact import expected_error
+from solvers.linear.solver import Solver
+from solvers.linear.spectra import PowerLaws, stationary_variance
 from solvers.runtime.frontend import Frontend
+from solvers.runtime.restoration import bind
 from training.learning.tasks import display
 
 # Pixels at a patch's rim that are not scored.
@@ -168,7 +168,9 @@ def as_loss(loss: str | Mapping[str, float] | Loss) -> Loss:
     if callable(loss):
         return loss
     weights: Mapping[str, float] = {loss: 1.0} if isinstance(loss, str) else loss
-    for name in [name for name in weights if name not in LOSSES] or [""] * (not weights):
+    unknown = [name for name in weights if name not in LOSSES]
+    if unknown or not weights:
+        name = unknown[0] if unknown else ""
         raise InputError(f"{name!r}: no such loss; {suggest(name, LOSSES)}")
     return lambda trial: torch.stack([weight * LOSSES[name](trial) for name, weight in weights.items()]).sum()
 

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from camsim.errors import InputError
+from camsim.host import Progress
 from camsim.io.spectra.cubes import Cube
 from camsim.model.camera import Camera, from_curves
-from camsim.progress import Progress
 from camsim.rendering.photographs import street_scenes
-from solvers.comparison.sheets import check_physical, finely_sampled
-from solvers.core.solver import Solver
+from solvers.evaluation.protocol import check_physical, finely_sampled
+from solvers.linear.solver import Solver
 from solvers.methods.direct import Direct
-from solvers.restoration import Method
+from solvers.runtime.restoration import Method
 from training.design.camera_recipe import trainable
 from training.design.common import AsSpectra
 from training.design.loop import Search, optimize

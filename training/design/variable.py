@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from camsim.containers import with_tensors
 from camsim.errors import MAX_TILE, InputError, suggest
 from camsim.model.bands import named_wavelengths
 from camsim.model.camera import Camera, camera_tensor, from_curves
 from camsim.model.linear import repeat_tile
-from camsim.model.noise import amplified, noise_values
+from camsim.model.noise import amplified
 from camsim.model.response import SpectralCrosstalk
-from camsim.model.wavelengths import band_wavelengths
+from camsim.model.schema import band_wavelengths
 from camsim.spectral import stored_illuminant
-from solvers.comparison.scoring import in_light
+from camsim.torch_tools import with_tensors
+from solvers.evaluation.protocol import in_light
 from training.design import factors
 from training.design.limits import CLEARING, Limits, Tolerances, catalogue_of, shape_figures, silicon_curve
 from training.design.tiles import Start, tile_factors
@@ -235,7 +235,7 @@ class Design(nn.Module):
             return camera
         noise = {
             key: v.item()
-            for key, v in noise_values(now.noise).items()
+            for key, v in now.noise._values().items()
             if isinstance(v, Tensor) and key not in camera.file.sensor_noise()
         }
         gain = {} if self._spectral else {"gain": float(f"{float(now.crosstalk.gain) * (1 - 1e-5):.6g}")}

@@ -16,10 +16,10 @@ from camsim.model.camera import Camera
 from camsim.model.optics import baseband
 from camsim.model.stack import CameraStack
 from camsim.rendering.developing import Develop
-from solvers.core.solver import Solver
-from solvers.restoration import restore
+from solvers.linear.solver import Solver
+from solvers.runtime.restoration import restore
+from training.fit.feed import Staged
 from training.learning.cameras import CameraMix, log_uniform
-from training.learning.feed import Staged
 from training.learning.patches import as_scene, random_patch
 
 # What a usual camera's colour matrix takes from the other two bands.

@@ -20,13 +20,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim.errors import InputError
-from camsim.imaging.filters import smooth
+from camsim.imaging.filters import box_filter
+from camsim.imaging.warps import in_view, warp
 from camsim.model.camera import Camera
-from camsim.model.stereo import in_view, warp
-from solvers.core.problem import SATURATED, predicted_raw
-from solvers.fusion.flow import any_flow
-from solvers.restoration import exposure_gain, restore
+from solvers.linear.problem import SATURATED, predicted_raw
+from solvers.multiframe.fusion.flow import any_flow
 from solvers.runtime.frontend import Frontend, check_raw
+from solvers.runtime.restoration import exposure_gain, restore
 
 # Pixels at a patch's rim that are not scored.
 _RIM = 8
@@ -84,11 +84,11 @@ class FramesTask:
                 )
         self.camera, self.patch, self.batch = camera.replace(corrections=None), patch, batch
         self._gain = exposure_gain(frames[0], camera) if len(frames) else 1.0
-        mended = [Frontend(camera).corrected(frame).cpu() for frame in frames]
+        corrected = [Frontend(camera).corrected(frame).cpu() for frame in frames]
         views = [_brightness(restore(frame, camera, "direct", gain=self._gain)).cpu() for frame in frames]
         self._pairs = [
             pair
-            for first, second in pairwise(zip(mended, views, strict=True))
+            for first, second in pairwise(zip(corrected, views, strict=True))
             if first[0].shape == second[0].shape
             for pair in _pairs(*first, *second, min(camera.clip.high, 1.0))
         ]
@@ -96,11 +96,13 @@ class FramesTask:
         #: How many of the frames have a neighbour that shows the same view.
         self.matched = len(paired)
         self._pairs += [
-            _Pair(f, f, None, _weight(f, min(camera.clip.high, 1.0))) for f in mended if id(f) not in paired
+            _Pair(f, f, None, _weight(f, min(camera.clip.high, 1.0))) for f in corrected if id(f) not in paired
         ]
         if not self._pairs:
             raise InputError("there are no frames to learn from; pass some")
-        self._identity = str(zlib.crc32(repr([patch, batch, camera.file, [float(f.sum()) for f in mended]]).encode()))
+        self._identity = str(
+            zlib.crc32(repr([patch, batch, camera.file, [float(f.sum()) for f in corrected]]).encode())
+        )
 
     def __call__(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
         device = next(model.parameters()).device
@@ -117,7 +119,7 @@ class FramesTask:
         """A patch of a target, the source's that shows the same, the flow between those, and the weights."""
         pair, side = self._pairs[int(rng.integers(len(self._pairs)))], self.patch
         period, room = (
-            np.array([len(self.camera.tile), len(self.camera.tile[0])]),
+            np.array(self.camera.period),
             np.array(pair.target.shape[2:]) - side,
         )
         corner = rng.integers(room + 1) // period * period
@@ -143,7 +145,7 @@ class FramesTask:
 
 
 def _brightness(image: Tensor) -> Tensor:
-    return smooth(image.mean(1, keepdim=True), _VIEW_WINDOW).clamp_min(0).sqrt()
+    return box_filter(image.mean(1, keepdim=True), _VIEW_WINDOW).clamp_min(0).sqrt()
 
 
 def _smooth_flow(view: Tensor, other: Tensor) -> Tensor:
@@ -161,7 +163,7 @@ def _pairs(first: Tensor, first_view: Tensor, second: Tensor, second_view: Tenso
     for own, (target, source) in enumerate(((first, second), (second, first))):
         flow, view = flows[own], views[own]
         closes = (flow + warp(flows[1 - own], flow)).norm(dim=1, keepdim=True) < _CLOSING
-        change = smooth((view - warp(views[1 - own], flow)).abs(), _WINDOW)
+        change = box_filter((view - warp(views[1 - own], flow)).abs(), _WINDOW)
         trusted = closes & in_view(flow) & (change < _CHANGED * change.median() + 1e-4)
         if trusted.float().mean() > _LEAST_MATCH and change.median() < _SAME_VIEW * view.std():
             pairs.append(_Pair(source, target, flow, trusted * _weight(target, white)))
@@ -170,6 +172,6 @@ def _pairs(first: Tensor, first_view: Tensor, second: Tensor, second_view: Tenso
 
 def _weight(target: Tensor, white: float) -> Tensor:
     """Shadows count for more, as they do to the eye. Pixels near a clipped one do not count."""
-    level = smooth(target, _WINDOW).clamp_min(0)
+    level = box_filter(target, _WINDOW).clamp_min(0)
     sound = functional.max_pool2d((target >= SATURATED * white).float(), _WINDOW, 1, _WINDOW // 2) == 0
     return sound / (level + _DARK * level.max() + 1e-9)

@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from camsim.imaging.filters import smooth
+from camsim.imaging.filters import box_filter
+from camsim.imaging.warps import warp
 from camsim.model.noise import Noise
-from camsim.model.stereo import warp
-from solvers.guided.noise import noise_profile, white_profile
+from solvers.multiframe.guided.noise import noise_profile, white_profile
 from training.learning.cameras import log_uniform
 
 # Pairs are the ranges of random draws, and a `_CELL` is the width of a random field's features in pixels. More of a
@@ -104,7 +104,7 @@ def imperfect_reference(truth: Tensor, noise: Noise, rng: np.random.Generator) -
     mono = (truth * weights[..., None, None]).sum(1, keepdim=True) * gain
     # Flow goes wrong in patches, and most of all beside strong edges, which is where depth changes.
     tones = mono.clamp_min(0).sqrt()
-    edges = smooth((tones - smooth(tones, _EDGE_WINDOW)).abs(), _EDGE_SPREAD)
+    edges = box_filter((tones - box_filter(tones, _EDGE_WINDOW)).abs(), _EDGE_SPREAD)
     near_edges = _EDGE_PULL * edges / (edges.mean((2, 3), keepdim=True) + 1e-3)
     wrong = blobs(rng, truth, int(rng.integers(*_WRONG_CELL))) + near_edges
     threshold = rng.uniform(*_WRONG_THRESHOLD, count) - _LOST_DROP * (rng.random(count) < _LOST_CHANCE)
@@ -120,7 +120,7 @@ def imperfect_reference(truth: Tensor, noise: Noise, rng: np.random.Generator) -
     doubted = (wrong + draw(*_DOUBT_ERROR) * blobs(rng, truth, _DOUBT_CELL) > _DOUBT_FROM).to(truth)
     lost = wrong.amin((2, 3), keepdim=True) > 0
     reliability = _blurred(1 - doubted, _RELIABILITY_SIZE, _RELIABILITY_SIGMA) * ~lost
-    grain = (own.variance(smooth(mono, _LEVEL_WINDOW).clamp_min(0)) + 1e-10).sqrt() * draw(*_GRAIN_ERROR)
+    grain = (own.variance(box_filter(mono, _LEVEL_WINDOW).clamp_min(0)) + 1e-10).sqrt() * draw(*_GRAIN_ERROR)
     return torch.cat([mono, reliability, grain], 1)
 
 

@@ -11,25 +11,25 @@ import torch
 from pydantic import Field
 from torch import nn
 
-from camsim.analysis.frames import RawFile
 from camsim.errors import InputError
+from camsim.host import Progress
 from camsim.io.discover import find_files
 from camsim.io.raw import RAW_SUFFIXES
+from camsim.io.raw.file import RawFile
 from camsim.io.tensors import read_tensors
 from camsim.model.bands import stokes_bands
 from camsim.model.camera import Camera
 from camsim.model.values import Share
-from camsim.progress import Progress
 from camsim.text import Format, Table, added
-from solvers.choices import MOST_SCALE
-from solvers.core.band_priors import BandModel
+from solvers.linear.band_priors import BandModel
+from solvers.methods.catalogue import MOST_SCALE
 from solvers.methods.direct import Direct
-from solvers.models import Architecture, read_weights, save_weights, without_later_layers
-from solvers.restoration import with_noise
+from solvers.methods.weights import Architecture, read_weights, save_weights, without_later_layers
+from solvers.runtime.restoration import with_noise
+from training.fit.runs import group_share
 from training.learning.cameras import CameraMix
 from training.learning.frames import FramesTask
 from training.learning.patches import hold_out, synthetic_scenes
-from training.learning.runs import group_share
 from training.learning.stream import scenes_within
 from training.learning.tasks import GuideTask, RestoreTask, Task
 from training.learning.trainer import History, Schedule, Trainer

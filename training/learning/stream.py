@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from camsim.containers import LazySequence
 from camsim.io.scenes import count_bands, find_scenes, read_scene
 from camsim.model.camera import Camera
+from camsim.torch_tools import LazySequence
 from training.learning.patches import hold_out
 
 _Files = tuple[Path, Path | None]

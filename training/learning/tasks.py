@@ -23,16 +23,16 @@ from camsim.model.optics import baseband
 from camsim.model.sensor import Clip
 from camsim.model.stack import Group
 from camsim.rendering.developing import pick
-from camsim.transforms import tensors_in
-from solvers.core.solver import Solver, traits_of
+from camsim.torch_tools import tensors_in
+from solvers.linear.solver import Solver, traits_of
 from solvers.methods.finer import Finer
-from solvers.restoration import find_solver, restore
 from solvers.runtime.cache import cached_plan
 from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, dim_light_boost
 from solvers.runtime.plan import Plan, Settings
+from solvers.runtime.restoration import find_solver, restore
 from solvers.runtime.virtual import for_scale
+from training.fit.feed import Staged
 from training.learning.cameras import CameraMix, happens, log_uniform, misdescribed, quieter, random_cameras
-from training.learning.feed import Staged
 from training.learning.guides import blobs, correlated_noise, imperfect_guide, imperfect_reference
 from training.learning.patches import as_scene, random_patch
 from training.learning.stream import SceneStream

@@ -17,19 +17,19 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from camsim.errors import InputError
+from camsim.host import Progress
 from camsim.io.tensors import read_tensors
 from camsim.model.camera import Camera
-from camsim.progress import Progress
 from camsim.text import Table, added
-from camsim.transforms import is_learning
-from solvers.core.solver import Solver
-from solvers.core.spectra import PowerLaws
-from solvers.kit.steps import Piece, hidden_networks
+from camsim.torch_tools import is_learning
+from solvers.linear.solver import Solver
+from solvers.linear.spectra import PowerLaws
+from solvers.optim.steps import StepModule, hidden_networks
+from training.fit.feed import Seed, batches, draw, is_staged, seed_torch
+from training.fit.loop import Fit
+from training.fit.optimizer import optimizers
+from training.fit.runs import Checkpoint, Log, group_share, own_part, summed
 from training.learning.datasets import DatasetTask
-from training.learning.feed import Seed, batches, draw, is_staged, seed_torch
-from training.learning.logs import Log
-from training.learning.optimizer import optimizers
-from training.learning.runs import Checkpoint, group_share, own_part, pool_gradients, summed
 from training.learning.tasks import Task
 
 #: (model, random generator) -> a scalar loss, or each patch's mean squared error, (N,) or (N, groups).
@@ -149,46 +149,37 @@ class Trainer:
             camera.keep_physical(stepping[-1])
         self.averaged = copy.deepcopy(self.model).requires_grad_(False).eval() if schedule.average else None
         kept = learned if self.averaged is None else nn.ModuleDict({"own": learned, "averaged": self.averaged})
-        stored = path and Checkpoint(path, self._signature(), kept, stepping, {"by_shape": by_shape})
-        history = stored.resume() if stored else []
-        groups = [(group, group["lr"]) for optimizer in stepping for group in optimizer.param_groups]
-        self.model.train()
-        first, device = int(history[-1]["step"]) if history else 0, learnable[0].device
-        if first > schedule.steps:
-            raise InputError(
-                f"{self.checkpoint}: is at step {first}, past {schedule.steps}; ask for more steps, or write elsewhere"
-            )
+        stored = Checkpoint(path, self._signature(), kept, stepping, {"by_shape": by_shape}) if path else None
+        fit = Fit(stepping, schedule.steps, schedule.rate_factor, stored, schedule.clip or None)
+        history, device, own = fit.history, learnable[0].device, self._own_batches()
         spectra = [
             p for m in self.model.modules() if isinstance(m, PowerLaws) for p in m.parameters() if p.requires_grad
         ]
-        start, scores, lost = time.monotonic() - (history[-1]["seconds"] if history else 0), [], []
+        start, scores = time.monotonic() - (history[-1]["seconds"] if history else 0), list[Tensor]()
+
+        def backpropagate(step: int) -> None:
+            scores.extend(self._backpropagate(next(feed), (schedule.seed, step, batch)) for batch in own)
+
+        def frozen(step: int) -> list[nn.Parameter]:
+            return [] if step % schedule.spectra_every == 0 or len(spectra) == len(learnable) else spectra
+
+        self.model.train()
         cards = [device] if device.type == "cuda" and torch.cuda.is_initialized() else []
         with torch.random.fork_rng(cards), Log(self.log, self.tensorboard, history) as log:
-            seeds = [
-                (schedule.seed, step, batch) for step in range(first, schedule.steps) for batch in self._own_batches()
-            ]
+            seeds = [(schedule.seed, step, batch) for step in range(fit.first, schedule.steps) for batch in own]
             feed = batches(self.task, seeds, schedule.workers, device)
-            for step in range(first, schedule.steps):
-                learned.zero_grad()
-                with _held([] if step % schedule.spectra_every == 0 or len(spectra) == len(learnable) else spectra):
-                    scores += [self._backpropagate(next(feed), (schedule.seed, step, b)) for b in self._own_batches()]
-                    lost.append(pool_gradients([p for p in learnable if p.requires_grad], schedule.clip or None))
-                for group, rate in groups:
-                    group["lr"] = rate * schedule.rate_factor(step)
-                for optimizer in stepping:
-                    optimizer.step()
-                self._average(step)
-                if (step + 1) % schedule.report_every == 0 or step + 1 == schedule.steps:
-                    row = {"step": step + 1, "seconds": time.monotonic() - start} | self._mean_over_processes(scores)
-                    history.append(_checked(row, lost) | self._validate())
-                    scores, lost = [], []
+            for done in fit.run(backpropagate, progress, frozen):
+                self._average(done - 1)
+                if done % schedule.report_every == 0 or done == schedule.steps:
+                    row = {"step": done, "seconds": time.monotonic() - start} | self._mean_over_processes(scores)
+                    history.append(_checked(row, fit.lost) | self._validate())
+                    scores.clear()
+                    fit.lost.clear()
                     if stored:
                         stored.save(history)
                     log.add(history)
                     if report:
                         report(history)
-                if progress:
-                    progress(step + 1, schedule.steps)
         return history
 
     def _learned(self) -> nn.Module:
@@ -289,18 +280,6 @@ def _checked(row: dict[str, float], lost: list[Tensor]) -> dict[str, float]:
 
 
 @contextmanager
-def _held(parameters: list[nn.Parameter]) -> Iterator[None]:
-    """These get no gradients meanwhile."""
-    for parameter in parameters:
-        parameter.requires_grad_(False)
-    try:
-        yield
-    finally:
-        for parameter in parameters:
-            parameter.requires_grad_()
-
-
-@contextmanager
 def _mixed_precision(model: nn.Module, device: torch.device) -> Iterator[None]:
     """Run the model's networks in bfloat16. The solves between them need their precision, and keep it."""
 
@@ -322,7 +301,7 @@ def _mixed_precision(model: nn.Module, device: torch.device) -> Iterator[None]:
 def _networks(module: nn.Module) -> Iterator[nn.Module]:
     """The largest parts that can be called, have layers, and hold no camera and no solve."""
     parts = list(module.modules())
-    is_plain = not any(isinstance(part, Solver | Piece | Camera | PowerLaws) for part in parts)
+    is_plain = not any(isinstance(part, Solver | StepModule | Camera | PowerLaws) for part in parts)
     if is_plain and type(module).forward is not nn.Module.forward:
         if any(p.ndim > 1 for p in module.parameters()):
             yield module

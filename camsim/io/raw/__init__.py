@@ -5,9 +5,9 @@
 3. `reader` cuts out the picture (`geometry`), and checks the data against the result (`storage`, `levels`).
 """
 
-from camsim.io.raw.coded import Coded, Knees
+from camsim.io.raw.coded import CodedFrame, Knees
 from camsim.io.raw.formats import RAW_SUFFIXES
 from camsim.io.raw.reader import RawReader
 from camsim.io.raw.writer import write_raw
 
-__all__ = ["RAW_SUFFIXES", "Coded", "Knees", "RawReader", "write_raw"]
+__all__ = ["RAW_SUFFIXES", "CodedFrame", "Knees", "RawReader", "write_raw"]

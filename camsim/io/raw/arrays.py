@@ -17,7 +17,7 @@ from camsim.io.raw.container import Container, Shape, Stored
 _LEAST_FRAME = 256
 # Pictures are about this much wider than tall. The others are natural logarithms of a departure from that: how
 # much a format's habit counts for, and what no picture has.
-_USUAL_ASPECT, _HABIT, _SLIVER = 1.3, 0.5, 1.8
+_USUAL_ASPECT, _PRIOR_COUNT, _SLIVER = 1.3, 0.5, 1.8
 _MATLAB_NUMBERS = re.compile(r"double|single|u?int\d+")
 
 
@@ -74,7 +74,7 @@ class _Arrays(Container):
         if self.shape in (shape[:2], shape[1:]) and shape[:2] != shape[1:]:
             return self.shape == shape[:2]
         first, last = (abs(math.log(max(w, 1) / max(h, 1) / _USUAL_ASPECT)) for h, w in (shape[1:], shape[:2]))
-        at_last = last < first + (_HABIT if self._frames_last else -_HABIT)
+        at_last = last < first + (_PRIOR_COUNT if self._frames_last else -_PRIOR_COUNT)
         if min(shape) >= 8 and max(first, last) < _SLIVER and not self._notes:
             count, (height, width) = (shape[2], shape[:2]) if at_last else (shape[0], shape[1:])
             self._notes += (f"it is taken as {count} frames of {width}x{height}; if it is not, pass --size",)

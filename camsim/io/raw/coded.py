@@ -17,7 +17,7 @@ Knees = tuple[tuple[float, float], ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Coded:
+class CodedFrame:
     """One frame. It stays in integers where it can, which halves what goes to a GPU.
 
     Attributes:

@@ -8,7 +8,7 @@ from camsim.errors import InputError
 from camsim.io.raw import storage
 from camsim.io.raw.container import Stored
 from camsim.io.raw.geometry import Frames, split_margins
-from camsim.io.raw.merge import Statement
+from camsim.io.raw.merge import FrameDescription
 
 # This many last columns of zeros look like padding, in rows longer than this. Fewer would warn of dark edges.
 _PADDING_COLUMNS, _SHORTEST_PADDED = 4, 8
@@ -18,14 +18,16 @@ _LEAST_SIDE, _FEWEST_BYTES = 8, 64
 _FLOAT_CODES = 2
 
 
-def unpacked(frames: Frames, data: np.ndarray, said: Statement, name: str, notes: list[str]) -> np.ndarray:
+def unpacked(
+    frames: Frames, data: np.ndarray, description: FrameDescription, name: str, notes: list[str]
+) -> np.ndarray:
     """Bytes as samples, once they have been seen to suit the depth and the packing."""
-    samples, rows, packing = frames.decode(data), frames.rows(data), said.layout.packing
+    samples, rows, packing = frames.decode(data), frames.rows(data), description.layout.packing
     if rows is None:
         return samples
     storage.check_packing(rows, packing, frames.bits, name)
     if (
-        said.layout.size is None
+        description.layout.size is None
         and samples.shape[1] > _SHORTEST_PADDED
         and samples.any()
         and not samples[:, -_PADDING_COLUMNS:].any()
@@ -34,27 +36,32 @@ def unpacked(frames: Frames, data: np.ndarray, said: Statement, name: str, notes
     if packing != "none" or min(rows.shape) < _LEAST_SIDE:
         return samples
     if frames.bits == 8 and rows.shape[1] >= _FEWEST_BYTES and storage.is_two_bytes(rows):
-        if said.bits is None:
+        if description.bits is None:
             raise InputError(f"{name}: its size fits 8 bits, but its bytes look like pairs; pass --bits")
         notes.append("its bytes look like pairs, not 8-bit samples: are --bits and the white level right?")
     elif frames.bits > 8 and storage.looks_like_single_bytes(rows):
-        if said.bits is None:
+        if description.bits is None:
             raise InputError(f"{name}: its size fits 8 and 16 bits, and it does not look like 16; pass --bits")
-        if said.layout.size is None:
+        if description.layout.size is None:
             raise InputError(f"{name}: holds 8-bit samples, not pairs of bytes; correct or drop --bits")
         notes.append("it looks like 8-bit samples, not pairs of bytes: are --bits and the white level right?")
     return samples
 
 
-def settled(
-    samples: np.ndarray, said: Statement, stored: Stored | None, name: str, notes: list[str], lead: Callable[[], bool]
+def aligned_codes(
+    samples: np.ndarray,
+    description: FrameDescription,
+    stored: Stored | None,
+    name: str,
+    notes: list[str],
+    lead: Callable[[], bool],
 ) -> tuple[np.ndarray, bool]:
     """Samples in the right byte order with their codes at the bottom, and whether those were at the top.
 
     Args:
         lead: whether the file's first frame was high-aligned. It settles a later frame that is too dim to tell.
     """
-    layout = said.layout
+    layout = description.layout
     high = "bit_align" in layout.model_fields_set and layout.bit_align == "high"
     if stored is not None and "levels" in stored.tables:
         if high:
@@ -63,7 +70,7 @@ def settled(
     if layout.packing != "none" or samples.dtype == np.uint8:
         return samples, False
     if samples.dtype == np.uint16:
-        return _aligned(_in_order(samples, said, stored, name, notes), said, name, notes, lead)
+        return _aligned(_in_order(samples, description, stored, name, notes), description, name, notes, lead)
     # MATLAB holds codes as doubles, and a few missing pixels make any codes floats.
     holes = np.isnan(samples)
     filled = np.where(holes, 0, samples) if holes.any() else samples
@@ -73,22 +80,27 @@ def settled(
         and (seen % 1 == 0).all()
         and (filled == (codes := filled.clip(0, 65535).astype(np.uint16))).all()
     ):
-        codes, was_high = _aligned(codes, said, name, notes, lead)
+        codes, was_high = _aligned(codes, description, name, notes, lead)
         return (np.where(holes, np.nan, codes).astype(np.float32) if was_high else samples), was_high
-    if high and said.bits and said.bits < 16 and seen.max() > _FLOAT_CODES:
-        return samples / np.float32(2 ** (16 - said.bits)), True
+    if high and description.bits and description.bits < 16 and seen.max() > _FLOAT_CODES:
+        return samples / np.float32(2 ** (16 - description.bits)), True
     return samples, False
 
 
-def _in_order(samples: np.ndarray, said: Statement, stored: Stored | None, name: str, notes: list[str]) -> np.ndarray:
+def _in_order(
+    samples: np.ndarray, description: FrameDescription, stored: Stored | None, name: str, notes: list[str]
+) -> np.ndarray:
     """16-bit samples, with their bytes swapped if the layout or the data call for it."""
-    layout = said.layout
+    layout = description.layout
     stated = layout.byte_order if "byte_order" in layout.model_fields_set else None
     used = layout.byte_order if stored is None else stored.byte_order
     other = "big" if used == "little" else "little"
     if stored is not None and not stored.order_in_doubt and stated != other:
         return samples
-    picture, bits = split_margins(samples, layout, name)[0], said.bits or (said.largest or 0).bit_length() or None
+    picture, bits = (
+        split_margins(samples, layout, name)[0],
+        description.bits or (description.largest or 0).bit_length() or None,
+    )
     if stated == other:  # against the file's own header
         if not storage.wants_swapping(picture.byteswap(), bits, layout.bit_align == "high"):
             return samples.byteswap()
@@ -102,10 +114,10 @@ def _in_order(samples: np.ndarray, said: Statement, stored: Stored | None, name:
 
 
 def _aligned(
-    samples: np.ndarray, said: Statement, name: str, notes: list[str], lead: Callable[[], bool]
+    samples: np.ndarray, description: FrameDescription, name: str, notes: list[str], lead: Callable[[], bool]
 ) -> tuple[np.ndarray, bool]:
     """16-bit samples as codes of the stated depth, and whether they had to be shifted down."""
-    layout, bits, levels = said.layout, said.bits, said.tables.get("levels", {})
+    layout, bits, levels = description.layout, description.bits, description.tables.get("levels", {})
     picture = split_margins(samples, layout, name)[0]
     if layout.bits and bits == 16 > layout.bits:  # levels on a 16-bit scale
         if storage.fits(picture, 2**layout.bits - 1) and storage.unscale(picture, layout.bits) is None:
@@ -113,7 +125,7 @@ def _aligned(
                 f"{name}: holds {layout.bits}-bit codes, but the levels are for 16; give [levels] in its units"
             )
         return samples, False
-    if not bits or bits == 16 or (said.largest or 65535) < 2**15:
+    if not bits or bits == 16 or (description.largest or 65535) < 2**15:
         return samples, False
     align = layout.bit_align if "bit_align" in layout.model_fields_set else None
     high = storage.is_high_aligned(

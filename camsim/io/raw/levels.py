@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from camsim.errors import InputError
-from camsim.io.raw.coded import Coded, Knees, linear_values
-from camsim.io.raw.merge import Statement
+from camsim.io.raw.coded import CodedFrame, Knees, linear_values
+from camsim.io.raw.merge import FrameDescription
 from camsim.io.raw.storage import sample
 
 # Floats up to this are already on a scale from 0 to 1, and codes this far past white are on another scale.
@@ -34,13 +34,13 @@ _TOO_DIM = 50
 
 
 def settle_levels(
-    pixels: np.ndarray, margins: list[np.ndarray], said: Statement, name: object, own: bool
+    pixels: np.ndarray, margins: list[np.ndarray], description: FrameDescription, name: object, own: bool
 ) -> tuple[dict[str, Any], Knees | None, list[str]]:
     """The `[levels]` table, the knees that apply to these pixels, and notes. `own` levels are the file's."""
-    levels, notes = said.tables.get("levels"), []
+    levels, notes = description.tables.get("levels"), []
     scaled = pixels.dtype.kind == "f" and pixels.max() <= _OVERSHOOT
     if levels is None:
-        levels = {"white": 1.0 if scaled else _implied_white(pixels, said, name)}
+        levels = {"white": 1.0 if scaled else _implied_white(pixels, description, name)}
     elif scaled and not own and levels["white"] > _WHITE_IN_CODES:
         levels = {"white": 1.0}
         notes.append("floats are taken as already scaled from black 0 to white 1")
@@ -59,16 +59,16 @@ def settle_levels(
         notes.append(
             f"the lines beside the picture put black at {measured:.3g}, not {levels['black']:g}: is that right?"
         )
-    if "levels" not in said.tables and levels["white"] > 1:
+    if "levels" not in description.tables and levels["white"] > 1:
         black = "" if "black" in levels else "black 0 and "
         notes.append(f"no [levels] given: taking {black}white {levels['white']}")
     return levels, knees, notes
 
 
-def _implied_white(pixels: np.ndarray, said: Statement, name: object) -> float:
+def _implied_white(pixels: np.ndarray, description: FrameDescription, name: object) -> float:
     """The white level of a frame for which none is given, if it is beyond doubt."""
-    if said.bits or said.largest or pixels.itemsize == 1:
-        return min(2 ** (said.bits or 16) - 1, said.largest or (255 if pixels.itemsize == 1 else 65535))
+    if description.bits or description.largest or pixels.itemsize == 1:
+        return min(2 ** (description.bits or 16) - 1, description.largest or (255 if pixels.itemsize == 1 else 65535))
     largest = float(pixels.max())
     # Floats a little over 1 are highlights; the check against white says so.
     if pixels.dtype.kind == "f" and (sample(pixels) > _OVERSHOOT).mean() <= _STRAYS:
@@ -100,7 +100,7 @@ def optical_black(margins: list[np.ndarray], picture: np.ndarray, white: float) 
     return float(f"{level:.5g}") if plausible else None
 
 
-def check_levels(frame: Coded, name: object, own: bool) -> list[str]:
+def check_levels(frame: CodedFrame, name: object, own: bool) -> list[str]:
     """Refuse data far outside the levels. Returns warnings."""
     seen, (black, span), white = frame.linear(sample(frame.pixels)), frame.span, frame.levels.white
     if (seen > black + _OVERSHOOT * span).mean() > _STRAYS:

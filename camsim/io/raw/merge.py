@@ -20,7 +20,7 @@ _ACROSS_FIELD = {"kernel_grid", "lateral"}
 
 
 @dataclass(frozen=True)
-class Statement:
+class FrameDescription:
     """All that is said of a frame. Its data have yet to be checked against it.
 
     Attributes:
@@ -38,7 +38,7 @@ class Statement:
     notes: tuple[str, ...]
 
 
-def merge(name: object, flags: Tables, camera: Tables, stored: Stored | None) -> Statement:
+def merge(name: object, flags: Tables, camera: Tables, stored: Stored | None) -> FrameDescription:
     """Flags override the camera file, which overrides the file; what cannot be reconciled is refused.
 
     Args:
@@ -67,7 +67,7 @@ def merge(name: object, flags: Tables, camera: Tables, stored: Stored | None) ->
     if "levels" in camera:
         notes += _overridden_levels(name, LevelsTable.check(camera["levels"], name), own.get("levels"), largest)
     bits = _bits(name, layout, "bits" in flags, tables.get("levels"), stored, largest, notes)
-    return Statement(tables, layout, bits, largest, tuple(notes))
+    return FrameDescription(tables, layout, bits, largest, tuple(notes))
 
 
 def layout_flags(name: object, flags: Tables) -> tuple[Tables, PixelFormat | None]:

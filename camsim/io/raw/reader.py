@@ -10,13 +10,13 @@ import numpy as np
 
 from camsim.errors import InputError
 from camsim.io.raw import mending, storage
-from camsim.io.raw.coded import Coded
+from camsim.io.raw.coded import CodedFrame
 from camsim.io.raw.container import Container, Stored
-from camsim.io.raw.decoding import settled, unpacked
+from camsim.io.raw.decoding import aligned_codes, unpacked
 from camsim.io.raw.formats import open_container
 from camsim.io.raw.geometry import Frames, frame_in_bytes, frame_in_samples, outer_shape, split_margins
 from camsim.io.raw.levels import check_levels, settle_levels
-from camsim.io.raw.merge import Statement, Tables, complete, cropped, merge
+from camsim.io.raw.merge import FrameDescription, Tables, complete, cropped, merge
 from camsim.io.signatures import reading
 
 
@@ -61,15 +61,15 @@ class RawReader:
     def name(self, index: int) -> str:
         return f"{self.path} (frame {index})" if self.count > 1 else str(self.path)
 
-    def read(self, index: int) -> Coded:
-        name, (stored, said, pixels, margins, notes) = self.name(index), self.samples(index)
-        known = complete(name, said.tables | {"levels": {"white": 1}})
+    def read(self, index: int) -> CodedFrame:
+        name, (stored, description, pixels, margins, notes) = self.name(index), self.samples(index)
+        known = complete(name, description.tables | {"levels": {"white": 1}})
         period = (len(known.sites()), len(known.sites()[0]))
         if pixels.shape[0] < period[0] or pixels.shape[1] < period[1]:
             raise InputError(
                 f"{name}: is {pixels.shape[1]}x{pixels.shape[0]}, smaller than the camera's tile; pass a whole frame"
             )
-        white = said.tables.get("levels", {}).get("white", 2 ** (said.bits or 0))
+        white = description.tables.get("levels", {}).get("white", 2 ** (description.bits or 0))
         if (dark := known.corrections.dark) is not None and dark.values.shape != pixels.shape:
             raise InputError(
                 f"{name}: is {pixels.shape[1]}x{pixels.shape[0]}, but the camera's dark image is {dark.split()[0]}; "
@@ -77,46 +77,57 @@ class RawReader:
             )
         pixels, filled = mending.mend_holes(pixels, mending.missing_floor(pixels, white), period, name)
         if stored is not None and stored.bad is not None:
-            pixels, mended = mending.mend_marked(pixels, split_margins(stored.bad, said.layout, name)[0], period)
+            pixels, mended = mending.mend_marked(pixels, split_margins(stored.bad, description.layout, name)[0], period)
             filled += mended
         own_levels = stored is not None and "levels" in stored.tables and "levels" not in self._camera
-        levels, knees, assumed = settle_levels(pixels, margins, said, name, own_levels)
-        file = complete(name, said.tables | {"levels": levels})
+        levels, knees, assumed = settle_levels(pixels, margins, description, name, own_levels)
+        file = complete(name, description.tables | {"levels": levels})
         if stored is not None and stored.black is not None and stored.black.size > 1:
-            black = split_margins(stored.black, said.layout, name)[0]
+            black = split_margins(stored.black, description.layout, name)[0]
             pixels = mending.level_black(pixels, black, stored.tables["levels"]["white"])
         if stored is not None and stored.gains is not None:
             if file.corrections.shading is None and knees is None:
-                pixels, shading = mending.split_gains(pixels, split_margins(stored.gains, said.layout, name)[0], file)
+                pixels, shading = mending.split_gains(
+                    pixels, split_margins(stored.gains, description.layout, name)[0], file
+                )
                 file = file.changed(name, corrections={"shading": shading})
             else:
                 notes.append("the file's gain maps are not applied, since the camera has its own shading or knees")
-        frame = Coded(pixels, knees, file, (), *(() if stored is None else (stored.orientation, stored.exif)))
+        frame = CodedFrame(pixels, knees, file, (), *(() if stored is None else (stored.orientation, stored.exif)))
         return replace(frame, notes=(*notes, *filled, *assumed, *check_levels(frame, name, own_levels)))
 
-    def samples(self, index: int) -> tuple[Stored | None, Statement, np.ndarray, list[np.ndarray], list[str]]:
+    def samples(self, index: int) -> tuple[Stored | None, FrameDescription, np.ndarray, list[np.ndarray], list[str]]:
         """A frame's facts and statement, its picture and margins as low-aligned codes, and notes."""
         name, stored = self.name(index), None
         if self._container is None:
-            data, said, notes = self._bytes(index), self._said, list(self._said.notes)
-            samples = unpacked(self._frames, data, said, name, notes)
+            data, description, notes = self._bytes(index), self._said, list(self._said.notes)
+            samples = unpacked(self._frames, data, description, name, notes)
         else:
             stored = cropped(self._one_channel(self.stored(index), name), self._camera)
-            said = merge(name, self._flags, self._camera, stored)
-            notes, samples = [*stored.notes, *said.notes], stored.samples[0]
-            if samples.dtype == np.uint8 and (said.layout.packing != "none" or (said.layout.bits or 8) > 8):
-                frames, data = frame_in_bytes(samples, said.layout, said.bits or 16, name)
-                stored = replace(stored, byte_order=said.layout.byte_order, order_in_doubt=True)
-                samples = unpacked(frames, data, said, name, notes)
+            description = merge(name, self._flags, self._camera, stored)
+            notes, samples = [*stored.notes, *description.notes], stored.samples[0]
+            if samples.dtype == np.uint8 and (
+                description.layout.packing != "none" or (description.layout.bits or 8) > 8
+            ):
+                frames, data = frame_in_bytes(samples, description.layout, description.bits or 16, name)
+                stored = replace(stored, byte_order=description.layout.byte_order, order_in_doubt=True)
+                samples = unpacked(frames, data, description, name, notes)
             else:
                 if samples.dtype == np.uint8 and "levels" not in stored.tables:
                     storage.check_packing(samples, "none", 8, name)
-                samples = mending.plain_samples(frame_in_samples(samples, said.layout, name), name)
-        samples, high = settled(samples, said, stored, name, notes, lambda: index > 0 and self._starts_high())
+                samples = mending.plain_samples(frame_in_samples(samples, description.layout, name), name)
+        samples, high = aligned_codes(
+            samples, description, stored, name, notes, lambda: index > 0 and self._starts_high()
+        )
         self._first_is_high = high if index == 0 else self._first_is_high
-        if said.largest and samples.dtype.kind == "u" and stored is not None and samples.max() > said.largest:
-            raise InputError(f"{name}: has values over its maxval of {said.largest}; save it again")
-        return stored, said, *split_margins(samples, said.layout, name), notes
+        if (
+            description.largest
+            and samples.dtype.kind == "u"
+            and stored is not None
+            and samples.max() > description.largest
+        ):
+            raise InputError(f"{name}: has values over its maxval of {description.largest}; save it again")
+        return stored, description, *split_margins(samples, description.layout, name), notes
 
     def _bytes(self, index: int) -> np.ndarray:
         with reading(self.path):
@@ -157,7 +168,7 @@ class RawReader:
         """The bands and the tile, as far as the camera and the flags give them."""
         return {key: table for key, table in self._without_file().tables.items() if key in ("bands", "cfa")}
 
-    def _without_file(self) -> Statement:
+    def _without_file(self) -> FrameDescription:
         camera = {key: table for key, table in self._camera.items() if key != "levels"}
         return merge(self.path, self._flags, camera, None)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from camsim.atomic import atomic
 from camsim.errors import InputError
 from camsim.model.camera import Camera
-from camsim.model.wavelengths import known_wavelengths
+from camsim.model.schema import known_wavelengths
 
 
 def write_cube(path: str | Path, image: Tensor, camera: Camera) -> None:

@@ -16,7 +16,7 @@ def read_frames(
     paths: list[Path], camera: "Camera | str | None", layout: Layout | None, every: bool = False
 ) -> "tuple[list[Tensor], Camera]":
     """Each file's first frame, or all of them; and the camera, with their levels and layout."""
-    from camsim.analysis.frames import RawFile
+    from camsim.io.raw.file import RawFile
     from camsim.io.raw.merge import layout_flags
     from camsim.model.camera import Camera
 

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from camsim.atomic import refuse_existing
+from camsim.choices import BlurModel as Model
 from camsim.commands.common import Layout, Output, naming, progress_bar, say
 from camsim.errors import InputError
-from training.choices import Model
 from training.commands.calibrate.inputs import numbers, read_frames
 from training.commands.common import check_output, deliver
 
@@ -118,7 +118,7 @@ def defocus(
         output: the new camera file.
         overwrite: replace earlier results.
     """
-    from solvers.restoration import with_noise
+    from solvers.runtime.restoration import with_noise
     from training import calibration
 
     check_output(output, overwrite, camera)

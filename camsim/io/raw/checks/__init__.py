@@ -1,0 +1,1 @@
+"""Whether a frame's data agree with what is said of them."""

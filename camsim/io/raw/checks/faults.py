@@ -1,0 +1,174 @@
+"""Ways in which real sensors depart from their camera files, found in the frame itself."""
+
+from dataclasses import replace
+
+import cv2
+import numpy as np
+
+from camsim.io.raw import CodedFrame
+from camsim.io.raw.checks.sites import Sites, phases
+from camsim.io.raw.checks.tiles import KNOWN, greens_are_one_filter
+from camsim.io.raw.coded import Knees, linear_values
+from camsim.io.raw.storage import sample
+from camsim.model.schema import LevelsTable
+from camsim.model.tiles import Tile
+
+#: One level for all filters, or each one's by its name.
+Saturation = float | dict[str, float] | None
+
+# About how many pixels of each filter are looked at for a plateau.
+_SAMPLES = 24_000
+# A plateau is this share of the range thick, since converters add a little noise after the pixel has filled.
+_PLATEAU = 0.004
+# It lies above this share of the range, holds this many samples, and is this much denser than the values under it.
+_LOWEST, _FEWEST, _DENSER = 0.4, 24, 10
+# Greens that differ by less than this share leave no visible grid.
+_UNEQUAL = 0.01
+# A top above this share of the range is white itself. Pixels under this share of the top are too dark to compare with.
+_AT_WHITE, _LIT = 0.998, 0.05
+# One pixel in this many may be hot, and is passed over. A larger number passes over fewer, but finds smaller plateaus.
+_ONE_HOT_IN = 10_000
+# With less grain than this, in codes or on a scale of 0 to 1, a frame has no noise for a plateau to lose.
+_LEAST_GRAIN_CODES, _LEAST_GRAIN_SCALED = 2.0, 1e-4
+# A plateau keeps at most this share of that grain. Higher finds noisier plateaus, but also flat highlights.
+_GRAIN_KEPT = 0.6
+# The quantile of a noisy plateau that is reported: low, so that nearly all of it counts as clipped.
+_PLATEAU_FOOT = 0.05
+# A median of fewer values than this is not trusted.
+_FEWEST_FOR_MEDIAN = 8
+# This share of the range is added to the greens' level, so that dark cells do not give huge ratios.
+_DARK = 0.002
+# Greens must differ by this many standard errors. Lower starts the slow fit on more frames that do not need it.
+_SIGNIFICANT = 6
+# Cells down and across for the fit of the greens' difference. More see more colours, and take longer.
+_FIT_CELLS = (12, 16)
+# That fit is expected to miss by this share of green, so that no cell counts for too much by being quiet.
+_FIT_ERROR = 0.01
+# The ridge on that fit, and green's share of it: where colours cannot be told apart, a plain gain is preferred.
+_RIDGE, _GREEN_RIDGE = 1e-4, 0.01
+# Pixels at this share of the clipping level are left as they are, so that they still read as clipped.
+_CLIPPED = 0.999
+
+
+def find_saturation(pixels: np.ndarray, tile: Tile, levels: LevelsTable, knees: Knees | None = None) -> Saturation:
+    """`levels.saturation` for a frame in which some filter clips under its stated level; else None."""
+    rows, columns = len(tile), len(tile[0])
+    whole = pixels[:, : pixels.shape[1] // columns * columns]
+    found, tops = {}, {}
+    for name in sorted({site for row in tile for site in row}):
+        places = np.argwhere(np.array(tile) == name)
+        planes = [sample(whole[y::rows, x::columns], _SAMPLES // len(places)) for y, x in places]
+        if (values := linear_values(np.concatenate(planes), knees)).size:
+            rank = max(1, values.size // _ONE_HOT_IN)
+            tops[name] = float(np.partition(values, -rank, None)[-rank])  # hot pixels can lie above it
+            if (level := _plateau(values, tops[name], levels.black, levels.saturation_of(name))) is not None:
+                found[name] = float(f"{level:.6g}")
+    if not found:
+        return None
+    # A filter that has stayed under the others' plateaus is taken to clip there too.
+    highest, thickness = max(found.values()), _thickness(levels.black, levels.white)
+    each = {
+        name: found.get(name, highest if top <= highest + thickness else levels.saturation_of(name))
+        for name, top in tops.items()
+    }
+    return min(each.values()) if max(each.values()) - min(each.values()) <= thickness else each
+
+
+def _thickness(black: float, white: float) -> float:
+    """Of a plateau: at least one code."""
+    return max(_PLATEAU * (white - black), 1.0 * (white > 1))
+
+
+def _plateau(pixels: np.ndarray, top: float, black: float, white: float) -> float | None:
+    """The level under `white` where one filter's brightest values pile up, and have lost their noise."""
+    span, thickness = white - black, _thickness(black, white)
+    if not black + _LOWEST * span < top < black + _AT_WHITE * span or pixels.shape[1] <= 2:
+        return None
+    # It is compared with a band 8 times as thick, just under it.
+    flat, under = pixels >= top - thickness, (pixels >= top - 9 * thickness) & (pixels < top - thickness)
+    if flat.sum() < max(_FEWEST, _DENSER * under.sum() / 8):
+        return None
+    left, middle, right = np.s_[:, :-2], np.s_[:, 1:-1], np.s_[:, 2:]
+    # Second differences along one site cancel gradients, and leave the noise.
+    grain = np.abs(pixels[left] - 2 * pixels[middle] + pixels[right])
+    lit = ~flat & (pixels > black + _LIT * (top - black))
+    on, off = (grain[zone[left] & zone[middle] & zone[right]] for zone in (flat, lit))
+    # A bright flat patch is noisier than darker ones, or in a rendered frame, as free of noise as they are.
+    least = _LEAST_GRAIN_CODES if white > 1 else _LEAST_GRAIN_SCALED
+    if len(on) < _FEWEST_FOR_MEDIAN or len(off) < _FEWEST_FOR_MEDIAN:
+        return None
+    if np.median(off) < least or on.mean() > _GRAIN_KEPT * np.median(off):
+        return None
+    return float(np.quantile(pixels[flat & (pixels <= top)], _PLATEAU_FOOT) if on.any() else np.median(pixels[flat]))
+
+
+def with_saturation(frame: CodedFrame) -> CodedFrame:
+    """The frame with `levels.saturation` set, if it clips early. Its scale stays as stated."""
+    levels = frame.levels
+    if (found := find_saturation(frame.pixels, frame.tables.sites(), levels, frame.knees)) is None:
+        return frame
+    note = f"it saturates at {spelt_levels(found)}, under the white level {levels.white:g}"
+    note += "; those pixels are taken as clipped"
+    tables = frame.tables.changed("camera", levels={"saturation": found})
+    return replace(frame, tables=tables, notes=(*frame.notes, note))
+
+
+def spelt_levels(levels: Saturation) -> str:
+    return ", ".join(f"{v:g} ({name})" for name, v in levels.items()) if isinstance(levels, dict) else f"{levels:g}"
+
+
+def _bayer(frame: CodedFrame) -> Tile | None:
+    """The frame's tile, if it is a phase of Bayer's and the frame is large enough to compare its sites."""
+    tile = tuple(tuple(site.upper() for site in row) for row in frame.tables.sites())
+    return tile if tile in phases(KNOWN["Bayer"]) and Sites.possible(frame.pixels, (2, 2)) else None
+
+
+def greens_look_unequal(frame: CodedFrame) -> bool:
+    """A quick look at a Bayer frame: whether its greens differ visibly, and by far more than chance."""
+    if (tile := _bayer(frame)) is None:
+        return False
+    sites = Sites(frame.pixels, (2, 2))
+    first, second = frame.linear(sites.means[:, np.array(tile) == "G"]).T - frame.levels.black
+    change = (first - second) / (np.abs(first + second) / 2 + _DARK * frame.span[1])
+    # For Gaussian noise, 1.5 median deviations are about one standard deviation.
+    typical, scatter = np.median(change), 1.5 * np.median(np.abs(change - np.median(change)))
+    return len(change) >= _FEWEST_FOR_MEDIAN and bool(
+        abs(typical) > max(_UNEQUAL, _SIGNIFICANT * scatter / np.sqrt(len(change)))
+    )
+
+
+def with_equal_greens(frame: CodedFrame) -> CodedFrame | None:
+    """A Bayer frame whose two greens are made alike; None if they differ as two filters would.
+
+    One green lies between reds and the other between blues, and each takes in a little of their light. So
+    their difference is fitted as a mix of the three colours, and half of it is taken from each.
+    """
+    if (tile := _bayer(frame)) is None:
+        return None
+    black, clip = frame.levels.black, frame.levels.saturation_of("G")
+    linear = frame.linear(frame.pixels) - np.float32(black)
+    sites, names = Sites(linear, (2, 2), _FIT_CELLS), np.array(tile)
+    if not greens_are_one_filter(sites, tile):
+        return None
+    beside_red = (names == "G") & (names == "R").any(1, keepdims=True)
+    first, second = sites.means[:, beside_red][:, 0], sites.means[:, (names == "G") & ~beside_red][:, 0]
+    green = (first + second) / 2
+    colours = np.stack([green, sites.means[:, names == "R"][:, 0], sites.means[:, names == "B"][:, 0]], 1)
+    weights = 1 / np.sqrt(sites.variance + (_FIT_ERROR * green) ** 2 + 1e-20)
+    system = colours * weights[:, None]
+    # A grey scene cannot tell the colours apart.
+    ridge = _RIDGE * np.trace(system.T @ system) * np.diag([_GREEN_RIDGE, 1, 1])
+    own, red, blue = np.linalg.solve(system.T @ system + ridge, system.T @ ((first - second) * weights)) / 2
+    if np.abs(colours @ (own, red, blue)).mean() < _UNEQUAL / 2 * np.abs(green).mean():
+        return frame
+    result = linear.copy()
+    # One green has red across and blue down; the other has them swapped, and is corrected the other way.
+    for (y, x), sign, across, down in (
+        (np.argwhere(beside_red)[0], 1, red, blue),
+        (1 - np.argwhere(beside_red)[0], -1, blue, red),
+    ):
+        taps = np.array([[0, down / 2, 0], [across / 2, own, across / 2], [0, down / 2, 0]], np.float32)
+        result[y::2, x::2] -= sign * cv2.filter2D(linear, -1, taps)[y::2, x::2]
+    result = np.where(linear >= _CLIPPED * (clip - black), linear, result) + np.float32(black)
+    note = "its two greens differ, and were equalised"
+    return replace(frame, pixels=result, knees=None, notes=(*frame.notes, note))

@@ -1,0 +1,231 @@
+"""Which known tile a frame fits, and whether it fits the one that is said of it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from camsim.io.raw.checks.sites import Sites, find_period, phases, site_means
+from camsim.model.bands import SONY_TILE, behind_colours
+from camsim.model.presets import PRESETS
+from camsim.model.tiles import VENDOR_TILES, Tile, tile_name
+
+
+def _preset(name: str) -> Tile:
+    return tuple(tuple(row) for row in PRESETS[name]["cfa"]["tile"])
+
+
+def _blocks(side: int) -> Tile:
+    """Bayer, with each filter over a square of pixels."""
+    return tuple(tuple(site for site in row for _ in range(side)) for row in ("RG", "GB") for _ in range(side))
+
+
+#: Tiles that are recognised, by what to call them, with the fewest filters first.
+KNOWN: dict[str, Tile] = {
+    "mono": _preset("mono"),
+    "Bayer": _preset("rggb"),
+    "quad Bayer": _preset("quad-bayer"),
+    "Bayer in 3x3 blocks": _blocks(3),
+    "Bayer in 4x4 blocks": _blocks(4),
+    "X-Trans": _preset("x-trans"),
+    "4x4 RGB-IR": _preset("bggi"),
+    "RGBW": _preset("rgbw"),
+}
+#: A misfit under this is chance.
+CHANCE = 4.0
+# Or the differences within filters are under this share of all: real sensors' greens differ too.
+_SLIGHT = 0.1
+# Two sites are the same filter, unequal only by leaks, if their levels are within this share, and their ratio
+# varies across the frame by less than this share of how the others' does.
+_GREENS_LEVEL, _GREENS_VARIATION = 0.25, 0.4
+# The faintest tile that is believed: as a share of the change between like pixels, or else of the level.
+_FAINT, _READOUT = 0.15, 0.03
+# The least ratio between two exposures of one filter.
+_LEAST_RATIO = 1.5
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A tile, and what kind it is: a key of `KNOWN`, "polarisation", "colour polarisation",
+    "quad Bayer of two gains", "2x2 RGB-IR", "unknown" or "no period".
+    """
+
+    kind: str
+    tile: Tile
+    gain_ratio: float = 1.0  # of upper-case sites to lower-case ones
+
+
+def identify_tile(pixels: np.ndarray, black: float) -> Finding:
+    """From the pixels alone. Their order of brightness suggests which filter is which."""
+    period = find_period(pixels)
+    if period is None or not Sites.possible(pixels, period):
+        # A fence or a fabric has a period of its own, and may hide a tile's.
+        return _clearly_known(pixels, black) or Finding("no period", KNOWN["mono"])
+    if period == (1, 1):
+        return Finding("mono", KNOWN["mono"])
+    sites = Sites(pixels.astype(np.float32) - black, period, (12, 16))
+    # Readout leaves faint regular patterns too, far under the noise of one pixel and a few percent of the level.
+    contrast = math.sqrt(max(sites.means.var((1, 2)).mean() - sites.variance.mean(), 0))
+    grain = float(np.abs(np.diff(pixels[::7, :: period[1]].astype(np.float32))).mean())
+    if contrast < _FAINT * grain and contrast < _READOUT * abs(float(pixels[::7].mean())):
+        return Finding("mono", KNOWN["mono"])
+    if period == (2, 2):
+        found = _among_four(sites)
+        # Where R and B are nearly alike, the 4x4 RGB-IR tile's own frequencies are faint, and it passes for Bayer.
+        if found.kind == "Bayer" and not fits_tile(pixels, found.tile, black):
+            finer = Sites(pixels, (4, 4), black=black)
+            if finer.misfit(tile := _best_phase(finer, KNOWN["4x4 RGB-IR"])) < min(
+                CHANCE, finer.misfit(found.tile) / 3
+            ):
+                return Finding("4x4 RGB-IR", tile)
+        return found
+    if period == (4, 4) and (special := _behind_colours(sites)) is not None:
+        return special
+    for kind, base in KNOWN.items():
+        if period[0] % len(base) == 0 == period[1] % len(base[0]) and len(base) > 1:
+            tile = _best_phase(sites, base)
+            if sites.misfit(tile) < CHANCE or sites.unexplained(tile) < _SLIGHT:
+                return Finding(kind, tile)
+    return Finding("unknown", _grouped(sites))
+
+
+def _clearly_known(pixels: np.ndarray, black: float) -> Finding | None:
+    if not Sites.possible(pixels, (12, 12)):
+        return None
+    sites = Sites(pixels, (12, 12), black=black)
+    for kind, base in KNOWN.items():
+        if 12 % len(base) == 0 and sites.misfit(tile := _best_phase(sites, base)) < min(
+            CHANCE, sites.misfit(KNOWN["mono"]) / 20
+        ):
+            return Finding(kind, tile)
+    # Over the whole frame a scene's pattern averages out, and four different sites do not.
+    whole = site_means(pixels, (12, 12)).reshape(6, 2, 6, 2)
+    if whole.std((0, 2)).max() < _SLIGHT * whole.std():
+        return _among_four(Sites(pixels.astype(np.float32) - black, (2, 2), (12, 16)))
+    return None
+
+
+def _best_phase(sites: Sites, base: Tile) -> Tile:
+    """Where the means cannot choose, suppose that IR sites are the darkest, and that R outshines B."""
+    errors = {tile: sites.unexplained(tile) for tile in phases(base)}
+    return min(
+        (t for t, error in errors.items() if error <= 1.001 * min(errors.values()) + 1e-9),
+        key=lambda t: _oddness(sites, t),
+    )
+
+
+def _oddness(sites: Sites, tile: Tile) -> float:
+    names, means = (
+        np.tile(np.array(tile), (sites.period[0] // len(tile), sites.period[1] // len(tile[0]))),
+        sites.means.mean(0),
+    )
+    return sum(
+        weight * means[names == name].mean()
+        for name, weight in (("I", 2), ("B", 1), ("R", -1))
+        if (names == name).any()
+    )
+
+
+def _among_four(sites: Sites) -> Finding:
+    bayer = _best_phase(sites, KNOWN["Bayer"])
+    if sites.misfit(bayer) < CHANCE and sites.unexplained(bayer) < 3 * _SLIGHT:
+        return Finding("Bayer", bayer)
+    if _are_polarisers(sites.means):
+        return Finding("polarisation", SONY_TILE)
+    for tile in sorted(phases(KNOWN["Bayer"]), key=lambda tile: _oddness(sites, tile)):
+        if greens_are_one_filter(sites, tile):
+            return Finding("Bayer", tile)
+    return Finding("2x2 RGB-IR", min(phases(_preset("ov4682")), key=lambda tile: _oddness(sites, tile)))
+
+
+def _are_polarisers(means: np.ndarray) -> bool:
+    """Of (places, 2, 2). Crossed polarisers pass all the light, so the diagonals add up alike, though sites differ."""
+    (a, b), (c, d) = np.moveaxis(means, 0, 2)
+    spreads = [np.sqrt(np.mean(values**2)) for values in (a + d - b - c, a - d, b - c)]
+    return bool(spreads[0] < 0.3 * math.hypot(*spreads[1:]) and min(spreads[1:]) > 0.6 * spreads[0])
+
+
+def _behind_colours(sites: Sites) -> Finding | None:
+    """Quad Bayer whose squares are four polarisers, or two exposures on their diagonals."""
+    quad = _best_phase(sites, KNOWN["quad Bayer"])
+    if quad[0][0] != quad[1][1] or sites.misfit(quad) < CHANCE:  # a crop by an odd number of pixels is not followed
+        return None
+    squares = sites.means.reshape(-1, 2, 2, 2, 2).swapaxes(2, 3)
+    if _are_polarisers(squares.reshape(-1, 2, 2)):
+        colours = [row[::2] for row in quad[::2]]
+        return Finding("colour polarisation", tuple(map(tuple, behind_colours(colours))))
+    tile = tuple(
+        tuple(site.lower() if (y + x) % 2 else site for x, site in enumerate(row)) for y, row in enumerate(quad)
+    )
+    tile = tile if _gain_ratio(sites, tile) > 1 else tuple(tuple(site.swapcase() for site in row) for row in tile)
+    if sites.unexplained(tile) < _SLIGHT and (ratio := _gain_ratio(sites, tile)) > _LEAST_RATIO:
+        return Finding("quad Bayer of two gains", tile, ratio)
+    return None
+
+
+def _gain_ratio(sites: Sites, tile: Tile) -> float:
+    """Of upper-case sites to lower-case ones, in the darker half of the frame, where the first do not clip."""
+    strong = np.char.isupper(np.array(tile))
+    high, low = sites.means[:, strong].mean(1), sites.means[:, ~strong].mean(1)
+    return float(np.median((high / low.clip(1e-9))[high <= np.median(high)]))
+
+
+def greens_are_one_filter(sites: Sites, tile: Tile) -> bool:
+    """Whether a 2x2 tile's two greens rise and fall together, where the other filters go their own ways."""
+    names, means = np.array(tile), sites.means.clip(0) + 0.02 * abs(sites.means.mean()) + 1e-12
+    (first, second), others = np.log(means[:, names == "G"]).T, np.log(means[:, names != "G"]).T
+    chance = 2 * np.mean(sites.variance / means[:, names == "G"].mean(1) ** 2)
+    own = math.sqrt(max(np.var(first - second) - chance, 0))
+    apart = math.sqrt(np.mean([np.var(other - (first + second) / 2) for other in others]))
+    return abs(np.mean(first - second)) < _GREENS_LEVEL and own <= _GREENS_VARIATION * apart
+
+
+def _grouped(sites: Sites) -> Tile:
+    """Sites that cannot be told apart anywhere in the frame get one name: b1, b2 and so on."""
+    means = sites.means.reshape(len(sites.means), -1).T
+    allowed = 2 * CHANCE * sites.variance + (0.003 * means.mean(0)) ** 2 + 1e-20
+    leaders, names = list[int](), []
+    for site, own in enumerate(means):
+        alike = (i for i, leader in enumerate(leaders) if np.mean((own - means[leader]) ** 2 / allowed) < 0.5)
+        group = next(alike, len(leaders))
+        leaders += [site] * (group == len(leaders))
+        names.append(f"b{group + 1}")
+    # A tile that repeats its filters repeats many. A few alike are neighbouring bands that this scene cannot part.
+    if len(leaders) > 0.6 * len(names):
+        names = [f"b{site + 1}" for site in range(len(names))]
+    return tuple(tuple(row) for row in np.reshape(names, sites.period).tolist())
+
+
+def spelt(tile: Tile) -> str:
+    """A tile by its rows, after the name that a driver would give it, if it has one."""
+    short = "".join(tile[0][:2] + tile[1][:2]) if len(tile) > 1 else ""
+    named = tile in phases(KNOWN["Bayer"]) or VENDOR_TILES.get(short) == tile
+    return f"{short} ({tile_name(tile)})" if named else tile_name(tile)
+
+
+def fits_tile(pixels: np.ndarray, tile: Tile, black: float) -> bool:
+    """The quick test that most frames pass. A frame too small to tell does too."""
+    period = (math.lcm(len(tile), 4), math.lcm(len(tile[0]), 4))
+    return not Sites.possible(pixels, period) or Sites(pixels, period, black=black).misfit(tile) < CHANCE
+
+
+def better_tiles(pixels: np.ndarray, tile: Tile, black: float) -> list[Tile]:
+    """Other phases of `tile`, or known tiles, that fit far better and all equally well."""
+    candidates = [(base, other) for base in (tile, *KNOWN.values()) for other in phases(base) if other != tile]
+    measured: dict[tuple[int, int], Sites] = {}
+    found: list[tuple[float, Tile, Tile]] = []
+    for base, other in candidates:
+        period = (math.lcm(len(tile), len(other), 4), math.lcm(len(tile[0]), len(other[0]), 4))
+        if Sites.possible(pixels, period):
+            sites = measured[period] = measured.get(period) or Sites(pixels, period, black=black)
+            own, theirs = sites.misfit(tile), sites.misfit(other)
+            good = theirs < CHANCE or sites.unexplained(other) < _SLIGHT
+            # A tile with more filters fits anything that its sites can split; it must have a use for them.
+            if (
+                good
+                and own > 3 * theirs + 1
+                and sites.unexplained(other) < 0.75 * sites.unexplained(tile) + (theirs < 1.5)
+            ):
+                found.append((theirs, base, other))
+    family = [(misfit, other) for misfit, base, other in found if base == found[0][1]]
+    return list(dict.fromkeys(other for misfit, other in family if misfit <= 1.001 * min(family)[0] + 1e-9))

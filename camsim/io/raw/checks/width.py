@@ -1,0 +1,88 @@
+"""Signs that a dump was read at the wrong width or from the wrong byte, or is no picture at all."""
+
+import math
+
+import numpy as np
+
+from camsim.io.raw import CodedFrame
+
+# Rows are out of line if the change down is this many times that across, plus this share of white.
+# Lower values also suspect scenes of horizontal stripes.
+_ROUGHER_DOWN, _LEAST_ROUGHNESS = 3, 1e-3
+# The checks need a frame this many steps of whole tiles wide. The first reads about this many pixels of the short side.
+_FEWEST_STEPS, _SAMPLES_A_SIDE = 16, 100
+# Places down the frame at which rows' edges are compared. More are steadier, and slower.
+_PLACES = 24
+# Rows show one view if their edges correlate above the first, and different views if under the second.
+_ALIKE, _UNRELATED = 0.45, 0.15
+# A seam is a column at which rows jump this many times as much as at any other, and as where they wrap round.
+_SEAM = 3
+# In data that is no picture, neighbours differ by this share of what distant pixels do, and by this share of white.
+_AS_FAR, _MOST_NOISE = 0.85, 0.08
+
+
+def is_no_picture(frame: CodedFrame) -> bool:
+    """Whether like sites side by side differ as much as those far apart, and by more than any sensor's noise."""
+    rows, columns = len(frame.tables.sites()), len(frame.tables.sites()[0])
+    if min(frame.pixels.shape) < _FEWEST_STEPS * max(rows, columns):
+        return False
+    places = np.linspace(0, len(frame.pixels) - rows - 1, _PLACES).astype(int)
+    row, below = (frame.normalized(frame.pixels[places + down]) for down in (0, rows))
+    far = row.shape[1] // 3 // columns * columns
+    across, apart = (np.abs(row[:, step:] - row[:, :-step]).mean() for step in (columns, far))
+    return bool(min(across, np.abs(below - row).mean()) > max(_AS_FAR * apart, _MOST_NOISE))
+
+
+def width_doubt(frame: CodedFrame) -> str | None:
+    """What looks wrong, if anything does."""
+    tile = frame.tables.sites()
+    step = math.lcm(len(tile), len(tile[0]), 4)
+    if min(frame.pixels.shape) < _FEWEST_STEPS * step:
+        return None
+    if _rows_out_of_line(frame, step):
+        return "rows do not line up, so the width or stride looks wrong; --size is WIDTHxHEIGHT"
+    # Where one width is twice the other, like rows still line up, so only the edges in them tell.
+    places = np.linspace(0, len(frame.pixels) - 3, _PLACES).astype(int)
+    row, below, two_below = (frame.pixels[places + down].astype(np.float32) for down in range(3))
+    half = row.shape[1] // 2
+    left, middle, right = (row[:, start : start + half] for start in (0, half // 2, half))
+    # A scene that repeats all along, such as a test pattern, is like its middle too.
+    if _correlation(left, right, step) > _ALIKE and abs(_correlation(left, middle, step)) < _UNRELATED:
+        return "its left and right halves show one view, so the width looks twice too large; --size is in pixels"
+    if abs(_correlation(row, below, step)) < _UNRELATED and _correlation(row, two_below, step) > _ALIKE:
+        return "odd and even rows show different views, so the width looks half of what it is"
+    if _has_seam(row + below, step):
+        return "its rows seem to begin part way across, so --offset or --frame-stride looks wrong"
+    return None
+
+
+def _has_seam(rows: np.ndarray, step: int) -> bool:
+    """Whether the picture's two sides meet within the rows, and not at their ends."""
+    if rows.shape[1] % step:
+        return False
+    cells = rows.reshape(len(rows), -1, step).mean(2)
+    # Across two cells, since the seam may lie within one. An edge in the scene seldom runs the whole height.
+    jumps = np.median(np.abs(np.roll(cells, -1, 1) - np.roll(cells, 1, 1)), 0)
+    worst = int(jumps.argmax())
+    others = np.abs(np.arange(len(jumps)) - worst) > 1
+    others[[0, -1]] = True
+    return bool(jumps[worst] > _SEAM * jumps[others].max() > 0)
+
+
+def _rows_out_of_line(frame: CodedFrame, step: int) -> bool:
+    """Whether the frame is far rougher down than across, as a dump of another width is."""
+    raw = frame.pixels
+    thin = max(5, min(raw.shape) // _SAMPLES_A_SIDE) | 1  # odd, so that it does not keep to one site of an even tile
+    corner, *others = map(
+        frame.normalized, (raw[:-step:thin, :-step:thin], raw[step::thin, :-step:thin], raw[:-step:thin, step::thin])
+    )
+    down, across = (np.abs(other - corner).mean() for other in others)
+    return bool(down >= _ROUGHER_DOWN * across + _LEAST_ROUGHNESS)
+
+
+def _correlation(one: np.ndarray, other: np.ndarray, step: int) -> float:
+    """Of the edges along two sets of rows, once each `step` pixels are averaged to remove the tile."""
+    length = one.shape[1] // step * step
+    edges = [np.diff(rows[:, :length].reshape(len(rows), -1, step).mean(2)) for rows in (one, other)]
+    first, second = (each - each.mean(1, keepdims=True) for each in edges)
+    return float(np.median((first * second).sum(1) / np.sqrt((first**2).sum(1) * (second**2).sum(1) + 1e-20)))

@@ -1,0 +1,284 @@
+"""Between the camera file and a camera's modules: building the blurs, putting tensors in, and writing values back."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from camsim.errors import InputError
+from camsim.model.leak import Leak
+from camsim.model.noise import Noise, noise_table
+from camsim.model.optics import (
+    SEIDEL,
+    Blur,
+    DiffractionBlur,
+    DiskBlur,
+    GaussianBlur,
+    KernelBlur,
+    LateralColour,
+    LensBlur,
+    Optics,
+)
+from camsim.model.optics_table import OpticsTable
+from camsim.model.physical import LEAK_RANGES, SENSOR_RANGES
+from camsim.model.response import SpectralCrosstalk
+from camsim.model.schema import CameraFile, band_wavelengths
+from camsim.model.sensor import Crosstalk, Sensor
+from camsim.model.sheet import MOST_LEAK, LeakTable
+from camsim.model.values import current
+
+
+class Stages(Protocol):
+    """What this module needs of a `Camera`."""
+
+    _file: CameraFile
+    filters: tuple[str, ...]
+    optics: Optics
+    crosstalk: Crosstalk
+    noise: Noise
+    sensor: Sensor | None
+    leak: Leak | None
+
+    def modules(self) -> Iterator[nn.Module]: ...
+
+
+@dataclass(frozen=True)
+class BlurKey:
+    """A key of `[optics]` that gives a blur.
+
+    Attributes:
+        kind: the blur's class.
+        arguments: the class's, from the file and its sensor.
+        value: the key's, from the blur as it is now and the value that was written.
+    """
+
+    kind: type[Blur]
+    arguments: Callable[[Any, Any], tuple[Any, ...]]
+    value: Callable[[Any, Any], Any]
+
+
+def _lens_value(blur: LensBlur, written: dict[str, Any]) -> dict[str, Any]:
+    terms = current(blur.seidel, [written.get(name, 0.0) for name in SEIDEL])
+    return dict(zip(SEIDEL, terms, strict=True)) | {"defocus": current(blur.defocus, written["defocus"])}
+
+
+#: Blurs are applied in this order.
+BLUR_KEYS = {
+    "defocus": BlurKey(
+        DiskBlur,
+        lambda file, _: (file.optics.defocus, file.optics.max_defocus),
+        lambda blur, written: current(blur.radius.clamp(0, blur.limit), written),
+    ),
+    "gaussian": BlurKey(
+        GaussianBlur,
+        lambda file, _: (file.optics.gaussian,),
+        lambda blur, written: current(blur.sigma.clamp(0, blur.limit), written),
+    ),
+    "kernels": BlurKey(KernelBlur, lambda file, _: (file.optics.kernels,), lambda blur, was: current(blur.taps, was)),
+    "kernel_grid": BlurKey(
+        KernelBlur, lambda file, _: (file.optics.kernel_grid,), lambda blur, was: current(blur.taps, was)
+    ),
+    "lens": BlurKey(
+        LensBlur,
+        lambda file, _: (file.optics.lens.defocus, [getattr(file.optics.lens, name) for name in SEIDEL]),
+        _lens_value,
+    ),
+    "f_number": BlurKey(
+        DiffractionBlur,
+        lambda file, sensor: (sensor.f_number, sensor.pitch, band_wavelengths(file)),
+        lambda blur, written: current(blur.f_number.clamp_min(0.5), written),
+    ),
+    "lateral": BlurKey(
+        LateralColour,
+        lambda file, _: (file.optics.lateral.shift, file.optics.lateral.centre),
+        lambda blur, written: written | {"shift": current(blur.shift, written["shift"])},
+    ),
+}
+
+
+def blurs_of(file: CameraFile, sensor: Sensor | None) -> list[Blur]:
+    return [key.kind(*key.arguments(file, sensor)) for name, key in BLUR_KEYS.items() if _has(file.optics, name)]
+
+
+def sorted_blurs(blurs: Sequence[Blur], optics: OpticsTable) -> tuple[dict[str, Blur | None], list[Blur]]:
+    """The blur of each key that the file has, or None if it was taken out; and those that a user added."""
+    own: dict[str, Blur | None] = {}
+    added = list(blurs)
+    for name, key in BLUR_KEYS.items():
+        if _has(optics, name):
+            own[name] = next((blur for blur in added if type(blur) is key.kind), None)
+            added = [blur for blur in added if blur is not own[name]]
+    return own, added
+
+
+def _has(optics: OpticsTable, key: str) -> bool:
+    return getattr(optics, key) is not None
+
+
+#: A key with the tables that it lies in, such as ("optics", "defocus").
+Key = tuple[str, ...]
+
+_OF_BLURS = {"defocus": "radius", "gaussian": "sigma", "kernels": "taps", "kernel_grid": "taps"}
+_OF_NOISE = ("shot", "read", "proportional", "row", "column", "dsnu", "prnu", "hot_level")
+_OF_SENSOR = ("pitch", "full_well", "read_noise", "dark_current", "prnu", "dsnu")
+
+
+class Slot(NamedTuple):
+    """An attribute of a module, or with `index`, one entry of it."""
+
+    module: Any
+    name: str
+    index: int | None = None  # type: ignore[assignment]
+
+
+def without_tensors(tables: dict[str, Any], within: Key = ()) -> tuple[dict[str, Any], dict[Key, Tensor]]:
+    """The tables with plain numbers alone, and the values in them that gradients must reach."""
+    plain: dict[str, Any] = {}
+    linked: dict[Key, Tensor] = {}
+    for name, value in tables.items():
+        if isinstance(value, dict):
+            plain[name], inner = without_tensors(value, (*within, name))
+            linked |= inner
+        elif (like := next(_tensors(value), None)) is not None:
+            whole = _stacked(value, like)
+            plain[name] = whole.detach() if name == "dark" else whole.tolist()
+            linked |= {(*within, name): whole} if whole.requires_grad else {}
+        else:
+            plain[name] = value
+    return plain, linked
+
+
+def _tensors(value: object) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple):
+        for part in value:
+            if not isinstance(part, int | float | str):
+                yield from _tensors(part)
+
+
+def _stacked(value: Any, like: Tensor) -> Tensor:
+    if isinstance(value, list | tuple):
+        return torch.stack([_stacked(part, like) for part in value])
+    return value if isinstance(value, Tensor) else like.new_tensor(value)
+
+
+def slots(camera: Stages) -> dict[Key, Slot]:
+    """Of the figures that this camera has, and that are smooth enough to have a gradient."""
+    file, crosstalk = camera._file, camera.crosstalk
+    table, rows = ("curves", "curves") if isinstance(crosstalk, SpectralCrosstalk) else ("cfa", "weights")
+    found: dict[Key, Slot] = {
+        (table, "filters", name): Slot(crosstalk, rows, at) for at, name in enumerate(camera.filters)
+    }
+    found |= {("cfa", "gain"): Slot(crosstalk, "gain")} if table == "cfa" else {}
+    found |= {("noise", key): Slot(camera.noise, key) for key in _OF_NOISE if key not in file.sensor_noise()}
+    found |= {("corrections", "shading"): Slot(camera, "shading"), ("corrections", "dark"): Slot(camera, "_dark")}
+    found |= {("color", key): Slot(camera, f"_{key}") for key in ("white_balance", "matrix")}
+    for key, blur in sorted_blurs(camera.optics.blurs, file.optics)[0].items():
+        if blur is not None and key == "lens":
+            found |= {("optics", key, term): Slot(blur, "seidel", at) for at, term in enumerate(SEIDEL)}
+            found["optics", key, "defocus"] = Slot(blur, "defocus")
+        elif blur is not None and key == "lateral":
+            found["optics", key, "shift"] = Slot(blur, "shift")
+        elif blur is not None:
+            found["optics", key] = Slot(blur, _OF_BLURS.get(key, key))
+    if (sensor := camera.sensor) is not None:
+        found |= {("sensor", key): Slot(sensor, key) for key in _OF_SENSOR}
+        found |= {("light", key): Slot(sensor, key) for key in ("lux", "time", "gain")}
+        if isinstance(file.read_noises(), list):
+            found |= {
+                ("sensor", "read_noise", f): Slot(sensor, "read_noise", at) for at, f in enumerate(camera.filters)
+            }
+    if camera.leak is not None:
+        found |= {("leak", key): Slot(camera.leak, key) for key in ("share", "chief_ray_angle", "stack_height")}
+    return found
+
+
+def link(camera: Stages, tensors: dict[Key, Tensor]) -> None:
+    """Put these in place of the camera's own values."""
+    known = slots(camera) if tensors else {}
+    for key, tensor in tensors.items():
+        if key not in known:
+            raise InputError(f"no gradient can reach {'.'.join(key)}; give it as a number, or detach it")
+        module, name, index = known[key]
+        if index is not None:
+            rows = getattr(module, name).to(tensor).unbind()
+            tensor = torch.stack([*rows[:index], tensor, *rows[index + 1 :]])
+        elif key == ("leak", "share"):
+            tensor = tensor[:, 1] if tensor.ndim == 2 else tensor.reshape(1)
+        _put(camera, module, name, tensor)
+
+
+def carry_over(old: Stages, new: Stages, changes: dict[str, Any], parameters: bool) -> None:
+    """Give `new` those of `old`'s tensors that came from elsewhere, and with `parameters`, all the others too.
+
+    Whatever `changes`, the tables that `new` was made with, touches is left as they made it.
+    """
+
+    def changed(key: Key) -> bool:
+        return key[0] in changes and (not isinstance(table := changes[key[0]], dict) or key[1] in table)
+
+    before = slots(old)
+    for key, (module, name, _) in slots(new).items():
+        if key not in before or changed(key):
+            continue
+        value, own = getattr(before[key].module, name, None), getattr(module, name, None)
+        if not isinstance(value, Tensor) or (isinstance(own, Tensor) and own.shape != value.shape):
+            continue
+        if parameters if isinstance(value, nn.Parameter) else value.requires_grad:
+            _put(new, module, name, value)
+
+
+def _put(camera: Stages, module: Any, name: str, tensor: Tensor) -> None:
+    """Wherever the value is held: the sensor and the diffraction share the pitch and the f-number."""
+    old = getattr(module, name, None)
+    for part in camera.modules():
+        if part is module or (isinstance(old, Tensor) and getattr(part, name, None) is old):
+            setattr(part, name, tensor)
+
+
+def written_back(camera: Stages, file: CameraFile) -> CameraFile:
+    """`file`, which `camera` was built from, with the parameters as they are now."""
+    tables = file.plain()
+    if isinstance(camera.crosstalk, SpectralCrosstalk):
+        curves = tables["curves"]["filters"]
+        rows = current(camera.crosstalk.curves.clamp(0, 1), [curves[name] for name in camera.filters])
+        curves |= dict(zip(camera.filters, rows, strict=True))
+    else:
+        rows = current(camera.crosstalk.weights, list(file.responses().values()))
+        if rows != list(file.responses().values()):
+            tables["cfa"]["filters"] = file.cfa.filters | dict(zip(camera.filters, rows, strict=True))
+            tables["cfa"].pop("extinction", None)  # the rows now hold it
+        if (gain := camera.crosstalk.gain) != file.cfa.gain:
+            tables["cfa"]["gain"] = gain.item() if isinstance(gain, Tensor) else float(gain)
+    for key, blur in sorted_blurs(camera.optics.blurs, file.optics)[0].items():
+        tables["optics"][key] = blur and BLUR_KEYS[key].value(blur, tables["optics"][key])
+    for key, written in tables.get("sensor", {}).items():
+        values = getattr(camera.sensor, key).clamp(*SENSOR_RANGES[key])
+        each = isinstance(written, dict)
+        values = current(values, [written[name] for name in camera.filters] if each else written)
+        tables["sensor"][key] = dict(zip(camera.filters, values, strict=True)) if each else values
+    if camera.leak is not None and file.leak is not None:
+        tables["leak"] |= _leak_table(camera.leak, file.leak)
+    noise, derived = noise_table(camera.noise), file.sensor_noise()
+    if derived:  # those follow the sensor's figures
+        changed = {key: value for key, value in noise.items() if value != file.noise_values()[key]}
+        kept = {key: value for key, value in (tables.pop("noise", {}) | changed).items() if key not in derived}
+        tables |= {"noise": kept} if kept else {}
+    elif noise != file.noise_values():
+        tables["noise"] = noise | {"poisson": noise["poisson"] or None}
+    return CameraFile.check(tables, "camera")
+
+
+def _leak_table(leak: Leak, written: LeakTable) -> dict[str, Any]:
+    shares, points = leak.share.clamp(0, MOST_LEAK), written.share
+    if isinstance(points, list):
+        places, before = zip(*points, strict=True)
+        table = {"share": [list(point) for point in zip(places, current(shares, before), strict=True)]}
+    else:
+        table = {"share": current(shares[0], points)}
+    for key in ("chief_ray_angle", "stack_height") if leak.varies else ():
+        table[key] = current(getattr(leak, key).clamp(*LEAK_RANGES[key]), getattr(written, key))
+    return table

@@ -1,0 +1,117 @@
+"""Signs that a frame was not taken as its camera file says. They are told, and change nothing."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from camsim.analysis.black import find_black
+from camsim.io.raw import CodedFrame
+from camsim.model.tiles import shifted, tile_name
+from solvers.linear.problem import SATURATED
+
+# The measured noise is told from this many times the file's variance: twice its standard deviation.
+_NOISIER = 4.0
+# The sites' means may miss the nearest mix of the bands by this share of their level.
+_UNEXPLAINED = 0.15
+# Under this share of green, IR counts as absent. It is not lower, since the wrong file takes some visible light for IR.
+_NO_IR = 0.15
+# A frame is far off grey if its balanced colours differ by the first factor, and near grey within the second.
+_FAR_OFF_GREY, _NEAR_GREY = 4.0, 1.8
+# Little can be told of a frame that is darker than this, or has more than this share of clipped pixels.
+_DARK, _CLIPPED = 0.01, 0.1
+# A finding is told from this many standard errors.
+_SURE = 4
+# An excess of black must also be these shares of the darkest level, of the mean level and of white. And the filters'
+# responses to white must differ by the last factor, or haze would look the same.
+_OF_DARKEST, _OF_MEAN, _OF_WHITE, _UNLIKE_FILTERS = 0.7, 0.08, 0.002, 1.3
+# The dark signal may differ from the camera's by this share.
+_OTHER_DARK = 0.4
+
+
+def diagnose(raw: Tensor, frame: CodedFrame) -> tuple[str, ...]:
+    """`raw` is the frame from 0 to 1, (1, 1, H, W)."""
+    pixels = raw[0, 0].numpy()
+    if pixels[::3, ::3].mean() < _DARK or (pixels[::3, ::3] >= SATURATED * frame.camera.clip.high).mean() > _CLIPPED:
+        return tuple(_about_dark(pixels, frame))
+    rows, columns = frame.camera.period
+    means = np.array([[pixels[y::rows, x::columns].mean() for x in range(columns)] for y in range(rows)])
+    colour = _about_black(pixels, means, frame) or _about_phase(means, frame) or _about_filters(means.ravel(), frame)
+    return (*colour, *_about_noise(pixels, frame), *_about_dark(pixels, frame))
+
+
+def _about_black(pixels: np.ndarray, means: np.ndarray, frame: CodedFrame) -> list[str]:
+    """Haze lifts each filter by its own response to white. A black level that is too low lifts them all alike."""
+    shadows, balance = find_black(pixels, frame.camera.period), frame.tables.color.white_balance
+    if shadows is None or (black := shadows.black) is None:
+        return []
+    white = np.array(balance) if balance else means - black
+    least = max(_SURE * shadows.error, _OF_DARKEST * shadows.darkest, _OF_MEAN * means.mean(), _OF_WHITE)
+    if black < least or white.max() < _UNLIKE_FILTERS * white.min():
+        return []
+    stated, span = frame.span
+    return [f"its shadows put the black level near {stated + black * span:.4g}, not {stated:g}; give that in [levels]"]
+
+
+def _about_dark(pixels: np.ndarray, frame: CodedFrame) -> list[str]:
+    """Dark current grows with the exposure's time and with warmth. The pixels' own pattern shows by how much."""
+    if (dark := frame.tables.corrections.dark) is None:
+        return []
+    step = frame.camera.period[1]
+    seen, stored = (plane[:, step:] - plane[:, :-step] for plane in (pixels[::3], dark.values[::3]))
+    # Differences that are far over the pattern's are the scene's edges.
+    seen = np.where(np.abs(seen) < 8 * (np.median(np.abs(seen)) + np.abs(stored)), seen, stored)
+    energy = float(np.square(stored, dtype=float).sum()) + 1e-30
+    ratio = float((seen * stored).sum(dtype=float)) / energy
+    if abs(ratio - 1) < _OTHER_DARK + _SURE * float(seen.std()) / math.sqrt(energy):
+        return []
+    return [f"it has {max(ratio, 0):.1f} times the camera's dark signal; take dark frames at its exposure time"]
+
+
+def _about_phase(means: np.ndarray, frame: CodedFrame) -> list[str]:
+    """Where no two sites share a filter, a wrong phase shows only as a tint."""
+    camera, order, balance = frame.camera, frame.camera.band_order(), frame.camera.file.color.white_balance
+    if order is None or balance is None or len(camera.filters) < means.size:
+        return []
+    unmixing = np.linalg.pinv(camera.linear_model().weights.flatten(0, 1).numpy())
+
+    def tint(shift: tuple[int, ...]) -> float:
+        colour = (unmixing @ np.roll(means, shift, (0, 1)).ravel())[order[:3]] * balance
+        return colour.max() / colour.min() if colour.min() > 0 else math.inf
+
+    best = min(np.ndindex(means.shape), key=tint)
+    if tint((0, 0)) < _FAR_OFF_GREY or tint(best) > _NEAR_GREY:
+        return []
+    other = tile_name(shifted(camera.tile, *best))
+    return [f"its colour is far off grey, but not with the tile {other}; if it was cropped or flipped, use that"]
+
+
+def _about_filters(means: np.ndarray, frame: CodedFrame) -> list[str]:
+    """An IR-cut filter that is there but not in the file, or the other way round, tints the whole picture."""
+    camera, order = frame.camera, frame.camera.band_order()
+    if order is None or "I" not in camera.filters:
+        return []
+    responses = camera.linear_model().weights.flatten(0, 1).numpy()
+    bands = np.linalg.lstsq(responses, means, rcond=None)[0]
+    if len(order) == 3 and np.abs(responses @ bands - means).max() > _UNEXPLAINED * means.mean():
+        return ["its IR sites see more than an IR-cut filter would leave; if it had none, use the camera for that"]
+    if len(order) == 4 and camera.file.color.white_balance and bands[order[3]] < _NO_IR * bands[order[1]]:
+        return ["it has little IR; if it was taken through an IR-cut filter, use the camera for that (*.ircut.toml)"]
+    return []
+
+
+def _about_noise(pixels: np.ndarray, frame: CodedFrame) -> list[str]:
+    """A noise that was calibrated at one gain is too low for a higher one, and leaves grain."""
+    camera = frame.camera
+    if not camera.file.states_noise() or not (camera.noise.shot or camera.noise.read):
+        return []
+    # Imported late: SciPy takes longer to load than a first frame takes to restore.
+    from camsim.analysis.statistics import estimate_noise
+
+    shot, read = estimate_noise(pixels, camera.period, camera.clip.high)
+    shadow = max(float(np.quantile(pixels[::3, ::3], 0.25)), 0.0)
+    ratio = (shot * shadow + read**2) / float(camera.noise.variance(shadow) + camera.rounding_variance)
+    if ratio < _NOISIER:
+        return []
+    causes = "if the gain was higher, remove [noise] to have it measured; if it has more bits, correct [levels]"
+    return [f"it looks noisier than the camera file says; {causes}"]

@@ -1,0 +1,57 @@
+"""Sharing the host's cores and memory among frames.
+
+A CPU solves several frames at once, each on its own cores. Threads that share one frame wait for each other after
+every operation, and for any one of them that a reader or writer has displaced. Frames side by side never wait.
+"""
+
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+
+import torch
+
+from camsim.host import host_memory, process_share
+from solvers.linear.constants import Value
+
+#: Each lane has its own temporaries, so there are few, and larger frames than this go one at a time.
+MOST_LANES, MOST_PIXELS = 8, 4_200_000
+# Frames on their way may take one part in this many of the host's memory, at about this many bytes a pixel.
+_MEMORY_SHARE, _PIXEL_BYTES = 4, 24
+_LEAST_IN_FLIGHT = 24_000_000
+
+
+def count_lanes(device: torch.device, cores: int) -> int:
+    return min(MOST_LANES, cores, torch.get_num_threads()) if device.type == "cpu" else 1
+
+
+def pixels_in_flight(device: torch.device, cores: int) -> int:
+    """How many may be read ahead of the solve, and how many may wait to be written.
+
+    To keep up with a GPU, every core must have a large frame. On a CPU, the solve takes most of the cores.
+    """
+    wanted = cores * (3_000_000 if device.type == "cpu" else 24_000_000)
+    affordable = host_memory() // (_MEMORY_SHARE * _PIXEL_BYTES * process_share()[1])
+    return max(_LEAST_IN_FLIGHT, min(wanted, affordable))
+
+
+@contextmanager
+def worker_pool(count: int, each: int | None = None) -> Iterator[ThreadPoolExecutor]:
+    """Workers with `each` of torch's threads; by default they share them evenly."""
+    threads = torch.get_num_threads()
+
+    def take_share() -> None:
+        torch.get_num_threads()  # torch sets a thread up on first use, which would undo the next line
+        torch.set_num_threads(each or max(1, threads // count))
+
+    try:
+        with ThreadPoolExecutor(count, initializer=take_share) as pool:
+            yield pool
+    finally:
+        torch.set_num_threads(threads)  # the last number set is also what new threads start with
+
+
+def awaited(future: Future[Value]) -> Value:
+    """Its result. A Ctrl-C that comes just before an endless wait would not be handled until the wait ended."""
+    while not wait([future], 0.2).done:
+        pass
+    return future.result()

@@ -1,1 +1,0 @@
-"""Several frames of one view, merged into one picture."""

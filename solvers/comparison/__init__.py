@@ -1,1 +1,0 @@
-"""Cameras side by side, in physical units: test targets, their figures, and the report."""

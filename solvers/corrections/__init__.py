@@ -1,1 +1,0 @@
-"""What is done to a frame before and after any solver: defects, readout faults, several gains, and grain."""

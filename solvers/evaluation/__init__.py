@@ -1,0 +1,1 @@
+"""Measuring: scores of methods, cameras side by side, timings, and traces."""

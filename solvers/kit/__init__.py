@@ -1,1 +1,0 @@
-"""The pieces that iterative solvers are built from."""

@@ -1,0 +1,156 @@
+"""What a widely blurred frame most likely holds beyond its edges.
+
+Solvers pad a frame with its mirror image. That leaves a crease along each edge, which no scene could give through a
+wide blur, and undoing the blur turns the crease into ripples that run far into the picture. So such a frame is first
+continued outwards by linear prediction. The prediction is something that the lens could have formed, and it levels
+off, so that mirroring it leaves no crease.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from camsim.model.linear import LinearModel, Transfer
+from camsim.model.noise import Noise
+from camsim.torch_tools import is_readable
+from solvers.linear.borders import Borders
+from solvers.linear.constants import Constants, Size
+from solvers.linear.polyphase import precise_convolution
+from solvers.linear.problem import Problem
+from solvers.linear.spectra import gradient_energy
+from solvers.linear.system import System
+
+# Mirroring is good enough for a blur narrower than a disk of this radius, in pixels.
+_WIDE = 2.9
+# A wider blur gets the reach that this one does: the work of preparing grows with the fourth power of it.
+_WIDEST = 12.0
+# In blur radii: how far into the frame the prediction looks, how far out it goes, and how far to each side it looks.
+_DEPTH, _RIM, _ASIDE = 4, 4, 8
+# The variance of a typical scene's differences between neighbours, and the level at which its noise is read off.
+_DETAIL, _TYPICAL_LEVEL = 2e-3, 0.2
+# The share of that variance that all bands have in common.
+_SHARED = 0.9
+# The least read noise that is assumed. A wide blur erases some frequencies, and a solver that expects no noise at all
+# magnifies the slightest error there, the prediction's included.
+_LEAST_READ = 7e-4
+# The variance of the scene's mean, large enough that a flat frame is continued flat.
+_ANY_MEAN = 100.0
+
+
+def wide_radius(transfer: Transfer) -> float | None:
+    """The widest band's radius, if most bands are widely blurred. One alone does not ring."""
+    if transfer.reach <= _WIDE or not transfer.kernels or not is_readable(transfer.kernels[0]):
+        return None
+    # Each band's radius is that of the disk which spreads light as far as its blur does.
+    spread = torch.zeros(1)
+    for kernel in transfer.kernels:
+        for profile in (kernel.detach().sum(axis).cpu() for axis in (-1, -2)):
+            places = torch.arange(profile.shape[-1]).to(profile)
+            spread = spread + profile @ places**2 - (profile @ places) ** 2
+    radii = (2 * spread.clamp_min(0)).sqrt() / transfer.oversample
+    # It moves in steps, so that results do not depend on the blur in a way that gradients would miss.
+    return min(round(4 * float(radii.max())) / 4, _WIDEST) if radii.median() > _WIDE else None
+
+
+class Continuation:
+    """Adds `rim` rows and columns on each side of a camera's frames. `radius` is from `wide_radius`."""
+
+    def __init__(self, constants: Constants, radius: float) -> None:
+        model, period = constants.model, constants.model.period
+        depth, rim, aside = ([math.ceil(share * radius / p) for p in period] for share in (_DEPTH, _RIM, _ASIDE))
+        #: The camera of the continued frames.
+        self.constants = constants.derived(_with_least_noise)
+        self.rim = (rim[0] * period[0], rim[1] * period[1])
+        covariance = _site_covariance(model, (2 * aside[0] + 1, 2 * aside[1] + 1))
+        variance = constants.scalar(self.constants.noise.variance(_TYPICAL_LEVEL)).to(covariance.device)
+        self._taps = [
+            _predictor(each, variance, depth[axis], rim[axis]).to(model.weights.dtype).to(constants.device)
+            for axis, each in enumerate([covariance, covariance.permute(1, 0, 3, 2, 5, 4)])
+        ]
+
+    def __call__(self, problem: Problem) -> Problem:
+        """The problem of the larger frame. The rim is whole tiles, so the tile's phase stays."""
+        raw = self._more_rows(self._more_rows(problem.raw, 0).mT, 1).mT.contiguous()
+        guide = problem.guide
+        if guide is not None:
+            guide = Borders(guide, (raw.shape[2], raw.shape[3]), self.rim, wrap=False)(guide)
+        return problem._under(self.constants, raw=raw, guide=guide)
+
+    def crop(self, image: Tensor) -> Tensor:
+        return image[..., self.rim[0] : -self.rim[0], self.rim[1] : -self.rim[1]]
+
+    def _more_rows(self, raw: Tensor, axis: int) -> Tensor:
+        """`raw` with predicted rows above and below it. For axis 1, it has been transposed."""
+        taps, period, (height, width) = self._taps[axis], self.constants.model.period, raw.shape[2:]
+        rows, columns = period[axis], period[1 - axis]
+        depth, aside = taps.shape[2] // columns, taps.shape[3] // 2
+        # A frame with too few rows gives them again.
+        inwards = torch.arange(depth, device=raw.device)
+        inwards = inwards % torch.full_like(inwards, rows).mul(height // rows)
+        borders = self.constants.for_size(_sideways, (depth, width), columns, aside)
+
+        def predicted(lines: Tensor, edge: Tensor) -> Tensor:
+            # The strip's rows and the tile's columns become channels, and the convolution steps from tile to tile.
+            sites = borders(raw.index_select(2, lines)).unflatten(3, (-1, columns)).transpose(3, 4).flatten(1, 3)
+            added = precise_convolution(sites[:, :, None], edge[:, :, None].to(raw.dtype), (1, 1))[:, :, 0]
+            return added.unflatten(1, (1, -1, columns)).transpose(3, 4).flatten(3)[..., :width]
+
+        bottom = taps.index_select(0, torch.full_like(inwards[:1], 1) * (1 + height % rows))[0]
+        return torch.cat([predicted(inwards, taps[0]), raw, predicted(height - 1 - inwards.flip(0), bottom)], 2)
+
+
+def _site_covariance(model: LinearModel, tiles: tuple[int, int]) -> Tensor:
+    """(*tiles, *period, *period): the covariance of one site, that many tiles down and across, with another."""
+    size = (tiles[0] * model.period[0], tiles[1] * model.period[1])
+
+    def scene(down: Tensor, across: Tensor) -> Tensor:
+        energy = gradient_energy(down, across)
+        return torch.where(energy > 0, _DETAIL / energy, _ANY_MEAN * math.prod(size))[None]
+
+    system = System(model, size, scene, 0.0)
+    bands = _SHARED + (1 - _SHARED) * torch.eye(model.bands, device=system.weights.device).double()
+    phase = system.phase(slice(0, tiles[0])).movedim(0, -1)
+    spectrum = system.site_covariances(scene, bands[None])[0, 0] * phase[..., None] * phase[..., None, :].conj()
+    return torch.fft.irfft2(spectrum, tiles, (0, 1)).reshape(*tiles, *model.period, *model.period)
+
+
+def _predictor(covariance: Tensor, noise: Tensor, depth: int, rim: int) -> Tensor:
+    """Taps that give `rim` tiles' rows from the `depth` tiles' rows beside them: (1 + rows, out, in, tiles across).
+
+    The first set is for the top edge. The others are for the bottom, one for each row of the tile that a frame may end
+    on. Along an edge the statistics do not change, so each frequency in that direction is a small problem of its own.
+    """
+    _, across, rows, *_ = covariance.shape
+    spectrum = torch.fft.rfft(covariance, dim=1)
+
+    def between(first: Tensor, second: Tensor) -> Tensor:
+        """(frequencies, pixels, pixels): of the sites in the `first` rows with those in the `second`."""
+        first = first[:, None]
+        pairs = spectrum[first // rows - second // rows, :, first % rows, :, second % rows]
+        return pairs.permute(2, 0, 3, 1, 4).flatten(3).flatten(1, 2)
+
+    def taps(known: Tensor, wanted: Tensor) -> Tensor:
+        gram = between(known, known)
+        gram = gram + noise * torch.eye(gram.shape[-1], device=gram.device, dtype=gram.dtype)
+        weights = torch.cholesky_solve(between(known, wanted), torch.linalg.cholesky_ex(gram).L).mH
+        # Centred, and reversed because `conv1d` correlates.
+        return torch.fft.irfft(weights.movedim(0, -1), across).roll(across // 2, -1).flip(-1)
+
+    inside, outside = (torch.arange(count * rows, device=covariance.device) for count in (depth, rim))
+    bottom = [taps(inside + phase, outside + phase + len(inside)) for phase in range(rows)]
+    return torch.stack([taps(inside, outside - len(outside)), *bottom])
+
+
+def _with_least_noise(constants: Constants) -> Noise:
+    noise = constants.noise
+    read: Any = noise.read.clamp_min(_LEAST_READ) if isinstance(noise.read, Tensor) else max(noise.read, _LEAST_READ)
+    return Noise(noise.shot, read, noise.proportional)
+
+
+def _sideways(constants: Constants, size: Size, columns: int, aside: int) -> Borders:
+    """Extends a strip by `aside` tiles on each side, and to a whole number of them."""
+    tiles, tile = (size[1] + columns - 1) // columns, (tuple(str(column) for column in range(columns)),)
+    larger = (size[0], (tiles + 2 * aside) * columns)
+    return Borders(constants.scalar(0.0).expand(size), larger, (0, aside * columns), tile, wrap=False)

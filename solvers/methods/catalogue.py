@@ -1,0 +1,196 @@
+"""The table of methods: what each name runs, for which cameras. Commands read it without importing torch."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING
+
+from camsim.errors import InputError, UsageError, suggest
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from camsim.model.camera import Camera
+    from solvers.linear.band_priors import BandModel
+    from solvers.linear.solver import Solver
+
+
+def is_import_path(method: str) -> bool:
+    """Whether it reads `package.module:factory`. A file of that name comes first."""
+    module, _, attribute = method.partition(":")
+    words = [*module.split("."), *attribute.split(".")]
+    return all(word.isidentifier() for word in words) and not os.path.isfile(method)
+
+
+# From this many bands, a prior of three or four colours is of no use, even if nothing is known of them.
+_MANY_BANDS = 5
+
+# Shipped weights keep their layers, which users' recipes and checkpoints rely on. Better layers get a new name.
+_SUCCESSORS = {"full-rgb": "full-rgb-polished", "full-mono": "full-mono-polished"}
+
+#: The RGB-IR weights that take a method's place when some bands get far more gain than others.
+AT_NIGHT = {"unrolled": "unrolled-rgbi-night"}
+
+#: Makes a solver for a camera, on the device and in the precision of a tensor.
+Build = Callable[["Camera", "Tensor"], "Solver"]
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One solver behind a method's name, and the cameras that it suits."""
+
+    suits: Callable[["Camera"], bool]
+    build: Build
+
+
+def _any(camera: "Camera") -> bool:
+    return True
+
+
+def _mono(camera: "Camera") -> bool:
+    return len(camera.bands) == 1
+
+
+def _colour(camera: "Camera") -> bool:
+    """RGB or RGB-IR."""
+    return camera.band_order() is not None
+
+
+def _banded(camera: "Camera") -> bool:
+    """Multispectral or polarisation."""
+    from solvers.linear.band_priors import BandModel
+
+    model = BandModel.of(camera)
+    return bool(model.wavelengths or model.stokes) or model.count >= _MANY_BANDS
+
+
+def _polarised(camera: "Camera") -> bool:
+    """The Stokes parameters of one colour, or of three."""
+    from solvers.linear.band_priors import BandModel
+
+    return len(BandModel.of(camera).stokes) in (1, 3)
+
+
+def _mono_polarised(camera: "Camera") -> bool:
+    return len(camera.bands) == 3 and _polarised(camera)
+
+
+def _suits_adapter(camera: "Camera") -> bool:
+    """Polarisation, or three or more bands of known wavelength."""
+    from solvers.linear.band_priors import BandModel
+
+    return _polarised(camera) or len(BandModel.of(camera).wavelengths) >= 3
+
+
+def weights_name(family: str, bands: str) -> str:
+    """The shipped weights that a method runs for "mono", "rgb" or "rgbi"."""
+    name = f"{family}-{bands}"
+    return _SUCCESSORS.get(name, name)
+
+
+def _adapted(family: str) -> Build:
+    """The shipped RGB weights of that family, at work on other bands."""
+
+    def build(camera: "Camera", like: "Tensor") -> "Solver":
+        from solvers.linear.band_priors import BandModel
+        from solvers.methods.weights import frozen
+
+        return frozen((_with_weights, (BandModel.of(camera), weights_name(family, "rgb"))), like)
+
+    return build
+
+
+def _with_weights(bands_and_weights: "tuple[BandModel, str]") -> "Solver":
+    from solvers.methods.three_bands import three_band_adapter
+    from solvers.methods.weights import load_weights
+
+    return three_band_adapter(bands_and_weights[0], load_weights(bands_and_weights[1]))  # type: ignore[arg-type]
+
+
+def _shipped(family: str) -> Build:
+    """The shipped weights of that family for the camera's bands."""
+
+    def build(camera: "Camera", like: "Tensor") -> "Solver":
+        from solvers.methods.weights import frozen
+
+        return frozen(weights_name(family, "mono" if _mono(camera) else "rgbi"[: len(camera.bands)]), like)
+
+    return build
+
+
+def _plain(name: str) -> Build:
+    """A class of `solvers.methods` that takes no arguments."""
+    return lambda camera, like: resolve_name(f"solvers.methods.{name}")()
+
+
+def _made(name: str, banded: bool = False) -> Build:
+    """A class or function of `solvers.methods` that takes the number of bands, or with `banded`, their `BandModel`."""
+
+    def build(camera: "Camera", like: "Tensor") -> "Solver":
+        from solvers.linear.band_priors import BandModel
+        from solvers.methods.weights import frozen
+
+        bands = BandModel.of(camera) if banded else len(camera.bands)
+        return frozen((resolve_name(f"solvers.methods.{name}"), bands), like)
+
+    return build
+
+
+#: The first variant that suits the camera is the one that runs.
+CATALOGUE: dict[str, tuple[Variant, ...]] = {
+    "sequential": (Variant(_any, _plain("sequential:Sequential")),),
+    "direct": (
+        Variant(_colour, _shipped("direct")),
+        Variant(_mono, _plain("wiener:Wiener")),
+        Variant(_banded, _made("fitted:banded_direct", banded=True)),
+        Variant(_any, _made("direct:Direct")),
+    ),
+    "fast": (Variant(_colour, _shipped("fast")), Variant(_suits_adapter, _adapted("fast"))),
+    "full": (
+        Variant(lambda camera: _colour(camera) or _mono(camera), _shipped("full")),
+        Variant(_mono_polarised, _adapted("full")),
+        Variant(_banded, _made("fitted:banded_full", banded=True)),
+        Variant(_any, _made("full:Full")),
+    ),
+    "unrolled": (Variant(_colour, _shipped("unrolled")), Variant(_suits_adapter, _adapted("unrolled"))),
+    "fitted": (Variant(_any, _made("fitted:Fitted", banded=True)),),
+    "full-paper": (Variant(_any, _made("full:PaperFull")),),
+    "wiener": (Variant(_any, _plain("wiener:Wiener")),),
+    "adaptive": (Variant(_any, _plain("bayer:Adaptive")),),
+    "joint": (Variant(_any, _plain("bayer:JointDeblur")),),
+}
+
+# What "auto" runs: the first of these whose cameras include the one at hand.
+_BEST: tuple[tuple[str, Callable[["Camera"], bool]], ...] = (
+    (
+        "unrolled",
+        lambda camera: (_colour(camera) or _suits_adapter(camera)) and len(camera.filters) >= len(camera.bands),
+    ),
+    ("direct", lambda camera: _mono(camera) and camera.optics.oversample > 1),
+    ("fitted", _banded),
+    ("full", _any),
+)
+
+
+def best_method(camera: "Camera") -> str:
+    """The method that "auto" runs for this camera."""
+    return next(name for name, suits in _BEST if suits(camera))
+
+
+METHODS = ("auto", *CATALOGUE)
+#: The finest grid, in sensor pixels, that hand-held frames have anything to say about.
+MOST_SCALE = 4
+GUIDED_METHODS = ("auto", "learned", "scale-map", "guided-filter")
+FUSION_METHODS = ("auto", "learned", "transfer")
+
+
+def check_method(method: str, flag: str = "--method", names: Sequence[str] = METHODS) -> None:
+    """Refuse what is neither one of `names`, nor a file, nor, where any method will do, an import path."""
+    if method not in names and not os.path.isfile(method) and not (names is METHODS and is_import_path(method)):
+        raise UsageError(f"{flag} {method}: no such method or weights file; {suggest(method, names)}")
+
+
+def check_denoise(strength: float) -> None:
+    if not 0 <= strength <= 4:
+        raise InputError(f"denoise is {strength}; use 0 to keep all the grain, 1 for the least error, or up to 4")

@@ -1,0 +1,130 @@
+"""The RGB solvers, lent to other bands: most of a spectrum, or of a state of polarisation, is three pictures."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from camsim.imaging.color import mix
+from camsim.imaging.filters import box_filter
+from camsim.model.linear import LinearModel, model_within
+from solvers.linear.band_priors import BandModel
+from solvers.linear.constants import Constants
+from solvers.linear.problem import Problem, predicted_raw
+from solvers.linear.solver import Planned, Solver, Traits
+from solvers.methods.fitted import Fitted, banded_direct
+
+# Where the three broad spectra peak and how wide they are, as shares of the bands' range. Red comes first.
+_PEAKS, _WIDTH = (0.8, 0.48, 0.17), 0.2
+# The share of the RGB solver's change that is kept. Its errors and the fitted solve's partly cancel.
+_TRUST = 0.6
+# Added to a colour and to grey before their ratio is taken, as a share of the frame's mean, so that black has none.
+_DARK = 0.05
+# Pixels over which what one colour alone shows of polarisation is averaged at first.
+_SLOW = 17
+
+
+def three_band_adapter(model: BandModel, colour: Solver) -> Solver:
+    """A solver for these bands that runs `colour`, which is any solver for R, G and B."""
+    if not model.stokes:
+        return Spectral(model, colour)
+    return Polarised(model, colour) if len(model.stokes) == 1 else ColourPolarised(model, colour)
+
+
+class _AfterFitted(Solver, Planned):
+    """Starts from `Fitted`, and restores the part of that image which mixes the three columns of `basis` again."""
+
+    _takes_blind_sites = False
+    basis: Tensor
+    projection: Tensor
+
+    def __init__(self, model: BandModel, colour: Solver, basis: Tensor) -> None:
+        super().__init__()
+        self.bands, self.start, self.colour, self.halo = model.count, Fitted(model), colour, colour.halo
+        self.register_buffer("basis", basis)
+        self.register_buffer("projection", basis @ torch.linalg.pinv(basis))
+
+    def _traits(self) -> Traits:
+        return self.start._traits()
+
+    def _again(self, problem: Problem, image: Tensor) -> Tensor:
+        rest = image - mix(self.projection, image)
+        raw = problem.raw - predicted_raw(problem, rest) * (1 - problem.clipped)
+        return rest + mix(self.basis, self.colour(problem._under(problem._constants.derived(_within, self), raw=raw)))
+
+
+class Spectral(_AfterFitted):
+    """For narrow bands. The triple is three broad spectra that add up to grey."""
+
+    def __init__(self, model: BandModel, colour: Solver) -> None:
+        centres = torch.tensor(model.wavelengths)[:, None]
+        along = (centres - centres.min()) / (centres.max() - centres.min() + 1e-6)
+        super().__init__(model, colour, (-((along - torch.tensor(_PEAKS)) / _WIDTH).square()).softmax(1))
+
+    def forward(self, problem: Problem) -> Tensor:
+        image = self.start(problem)
+        return torch.lerp(image, self._again(problem, image), _TRUST)
+
+
+class Polarised(Solver, Planned):
+    """For S0, S1 and S2. The triple is the light behind polarisers at 0, 60 and 120 degrees.
+
+    Like R, G and B, those are positive, share their detail, and differ where materials do.
+    """
+
+    _takes_blind_sites = False
+    basis: Tensor
+
+    def __init__(self, model: BandModel, colour: Solver) -> None:
+        super().__init__()
+        self.bands, self.colour, self.halo = model.count, colour, colour.halo
+        doubled = torch.arange(3) * 2 * math.pi / 3
+        malus = torch.stack([torch.ones(3), doubled.cos(), doubled.sin()], 1) / 2
+        self.register_buffer("basis", _parts(model).sum(0).T @ malus.inverse())
+
+    def _traits(self) -> Traits:
+        return replace(self.colour._traits(), streamed_bytes=None)
+
+    def _plan(self, constants: Constants) -> bool:
+        return self.colour._plan(constants.derived(_within, self))
+
+    def forward(self, problem: Problem) -> Tensor:
+        return mix(self.basis, self.colour(problem._under(problem._constants.derived(_within, self))))
+
+
+class ColourPolarised(_AfterFitted):
+    """For three colours' Stokes parameters: first the colours, then the polarisation that they share, then the rest."""
+
+    colours: Tensor
+    pooling: Tensor
+
+    def __init__(self, model: BandModel, colour: Solver) -> None:
+        super().__init__(model, colour, 2 * _parts(model)[:, 0].T)
+        self.shared, self.linear = Polarised(model, colour), banded_direct(model)
+        self.register_buffer("colours", _parts(model).sum(1).T)  # (B, 3): each band's colour
+        self.register_buffer("pooling", _parts(model).sum(0).T @ _parts(model).mean(0))  # to the colours' mean
+
+    def forward(self, problem: Problem) -> Tensor:
+        image = self._again(problem, self.start(problem))
+        intensities = mix(self.basis.T, image).clamp_min(0)
+        intensities = intensities + _DARK * intensities.mean((1, 2, 3), keepdim=True) + 1e-9
+        tints = mix(self.colours, intensities / intensities.mean(1, keepdim=True))
+        # Where colours are polarised differently, as by stress in plastic, the network would take that for detail.
+        own = box_filter(image - tints * mix(self.pooling, image), _SLOW)
+        raw = problem.raw - predicted_raw(problem, own)
+        # Divided by the tint of its own filter, each pixel is one of a mono polarisation sensor.
+        weights = problem.sensor.weights.abs() + 1e-9
+        grey = raw * weights.sum(0) / (weights * tints).sum(1, keepdim=True)
+        image = own + tints * self.shared(replace(problem, raw=grey, white=math.inf))
+        return image + self.linear(replace(problem, raw=problem.misfit(predicted_raw(problem, image))))
+
+
+def _within(constants: Constants, solver: _AfterFitted | Polarised) -> LinearModel:
+    """The camera for scenes that mix the columns of the solver's basis."""
+    return model_within(constants.model, solver.basis)
+
+
+def _parts(model: BandModel) -> Tensor:
+    """(colours, 3, B): where each colour's S0, S1 and S2 are."""
+    return torch.eye(model.count)[torch.tensor(model.stokes)]

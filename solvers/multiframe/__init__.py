@@ -1,0 +1,1 @@
+"""Several frames of one scene: bursts, video, colour with mono, and guides."""

@@ -1,0 +1,113 @@
+"""Align a mono frame to a colour one. This is preprocessing: it runs on the CPU, and is not differentiated."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+import torch
+from torch import Tensor
+
+from camsim.analysis.statistics import estimate_noise
+from camsim.errors import InputError
+from camsim.imaging.filters import box_filter
+from camsim.imaging.warps import as_flow, warp, warp_array
+from solvers.multiframe.fusion.flow import LARGE_FRAME, find_flow
+from solvers.multiframe.fusion.reliability import cues, reliability
+
+# The shortest side that is aligned, in pixels.
+_LEAST_SIDE = 24
+# Sigmas of the blurs before matching pixels, and before matching histograms. More hides noise, and detail with it.
+_MATCH_BLUR, _HISTOGRAM_BLUR = 0.7, 2
+# Quantiles at which the histograms are matched. More follow a tone curve more closely.
+_QUANTILES = 65
+# The quantile taken as white. A higher one clips less, but lets a few highlights darken all the rest.
+_WHITE = 0.995
+# The mono frame counts as clipped from this share of full scale; and the sigma that softens that mask's border.
+_CLIPPED, _CLIPPED_BLUR = 0.98, 1
+# The weight of an untrusted pixel in the gain, so that the gain is defined where nothing is trusted.
+_LEAST_WEIGHT = 1e-3
+# The sigma over which the gain is averaged. Less follows local differences, but starts to cancel the mono detail.
+_GAIN_BLUR = 12
+# Below about this share of white, the local gain gives way to the whole frame's. More is steadier in shadows.
+_GAIN_DARK = 0.01
+# The side of the box whose mean sets the shot noise. A larger one is less noisy, but spreads across edges.
+_LEVEL_WINDOW = 5
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """How a mono frame maps onto the colour frame. Tensors are (N, C, H, W).
+
+    Attributes:
+        flow: colour(x) matches mono(x + flow(x)); its channels are right and down.
+        reliability: W, from 0 to 1.
+        gain: smooth, from the warped mono frame to the colour frame's brightness.
+        noise: the mono frames' (shot, read).
+    """
+
+    flow: Tensor
+    reliability: Tensor
+    gain: Tensor
+    noise: tuple[float, float]
+
+    def reference(self, mono: Tensor) -> Tensor:
+        """`mono` in the colour camera's view and exposure; differentiable."""
+        return warp(mono, self.flow) * self.gain
+
+
+def reference_grain(alignment: Alignment, reference: Tensor) -> Tensor:
+    """The standard deviation of the noise in `reference`."""
+    shot, read = alignment.noise
+    shot_variance = shot * alignment.gain * box_filter(reference, _LEVEL_WINDOW).clamp_min(0)
+    return (shot_variance + (read * alignment.gain).square() + 1e-10).sqrt()
+
+
+def align_frames(luma: Tensor, mono: Tensor, flow: Tensor | None = None) -> Alignment:
+    """Align linear `mono` to linear `luma`, both (N, 1, H, W). A given flow or disparity is only checked."""
+    if flow is not None and (
+        flow.ndim != 4 or flow.shape[1] > 2 or (len(flow), *flow.shape[2:]) != (len(mono), *mono.shape[2:])
+    ):
+        raise InputError(
+            f"the flow is {tuple(flow.shape)}; give (N, 2, H, W), or a disparity (N, 1, H, W), at the frames' size"
+        )
+    if min(mono.shape[2:]) < _LEAST_SIDE:
+        raise InputError(f"the frames are too small to align; use {_LEAST_SIDE} pixels or more each way")
+    planes = [tensor.detach().float().cpu().numpy()[:, 0] for tensor in (luma, mono)]
+    flows = [None] * len(mono) if flow is None else np.moveaxis(as_flow(flow).detach().float().cpu().numpy(), 1, -1)
+    found = [_align(*arguments) for arguments in zip(*planes, flows, strict=True)]
+    motion, trust, gain = (torch.from_numpy(np.stack(part)).to(mono) for part in zip(*found, strict=True))
+    shot, read = np.mean([estimate_noise(plane, (1, 1)) for plane in planes[1]], 0)
+    motion = motion.permute(0, 3, 1, 2) if flow is None else as_flow(flow).to(mono)
+    return Alignment(motion, trust[:, None], gain[:, None], (float(shot), float(read)))
+
+
+def _align(luma: np.ndarray, mono: np.ndarray, flow: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One pair's flow, W and gain."""
+    ranks = np.linspace(0, 1, _QUANTILES)
+    soft = [cv2.GaussianBlur(plane, (0, 0), _MATCH_BLUR) for plane in (luma, mono)]
+    white = max(float(np.quantile(soft[0], _WHITE)), 1e-6)
+    # Matching the histograms undoes any difference in exposure and tone.
+    levels = [np.quantile(cv2.GaussianBlur(plane, (0, 0), _HISTOGRAM_BLUR), ranks) for plane in (luma, mono)]
+    matched = np.interp(soft[1], levels[1], levels[0]).astype(np.float32)
+    # Gamma encoding lets detail in the shadows count in the match too.
+    first, second = ((plane / white).clip(0, 1) ** (1 / 2.2) for plane in (soft[0], matched))
+    back = None
+    if flow is None:
+        flow, back = find_flow(first, second), _rough_flow(second, first)
+    flow = np.ascontiguousarray(flow)
+    trust = reliability(cues(first, warp_array(second, flow), flow, back))
+    unclipped = warp_array(mono, flow) < _CLIPPED * max(1, mono.max())
+    trust *= cv2.GaussianBlur(unclipped.astype(np.float32), (0, 0), _CLIPPED_BLUR)
+    # The gain is a ratio of trusted means: one for the whole frame, times a local one for what that leaves.
+    warped, weight = warp_array(soft[1], flow), trust + _LEAST_WEIGHT
+    overall = max(float((luma * weight).mean()), 1e-6) / max(float((warped * weight).mean()), 1e-6)
+    top, bottom = (cv2.GaussianBlur(plane * weight, (0, 0), _GAIN_BLUR).clip(0) for plane in (luma, warped * overall))
+    return flow, trust, overall * (top + _GAIN_DARK * white) / (bottom + _GAIN_DARK * white)
+
+
+def _rough_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The way back is only compared to within a pixel or so, which a large frame gives at half its size."""
+    if first.size < LARGE_FRAME:
+        return find_flow(first, second, refinements=0)
+    small = [cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA) for plane in (first, second)]
+    return 2 * cv2.resize(find_flow(small[0], small[1], refinements=0), first.shape[::-1])

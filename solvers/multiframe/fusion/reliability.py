@@ -1,0 +1,119 @@
+"""The mask W: where the warped mono frame can be trusted (Li et al. 2019, section 3.2.3).
+
+Pictures are (H, W), gamma-encoded, lightly denoised and equal in exposure. The thresholds are ours.
+"""
+
+import cv2
+import numpy as np
+
+from camsim.imaging.warps import array_targets, warp_array
+
+# Blurs are Gaussian sigmas in pixels. A wider one makes its test less noisy, and less exact about where it fails.
+
+# A gradient counts towards a direction by how far their cosine exceeds this. More tells directions apart more sharply.
+_DIRECTION_COSINE = 0.6
+# Blurs that pool each direction's energy, and then the comparison of the descriptors.
+_CELL_BLUR, _DESCRIPTOR_BLUR = 1.2, 3
+# Descriptors are similar over the first cosine; over the second, they can outweigh a broken flow. More trusts less.
+_SIMILAR, _VERY_SIMILAR = 0.75, 0.9
+# Pixels by which the flow there and back may miss its start. More trusts more.
+_ROUND_TRIP = 1.5
+
+# The blur that pools the strength of edges.
+_EDGE_BLUR = 2
+# The gradient of noise is read at this quantile. The cap keeps texture that fills the frame from passing for noise.
+_FLAT_QUANTILE, _MOST_FLOOR = 0.15, 0.006
+# Added to that gradient, so that flat areas count as flat in a noise-free picture too.
+_LEAST_FLOOR = 1e-3
+# Gradients under this many times that of noise are no texture. More trusts more faint areas, whatever their flow.
+_TEXTURELESS = 2.2
+# Edges whose energy is under about this many times that of noise agree in any case.
+_FAINT_EDGES = 4
+# Edges that agree less than this, from 0 to 1, mark an occlusion. More trusts less.
+_LEAST_AGREEMENT = 0.5
+# The flow is broken where it changes by more than this a pixel, and in a square of this side around that.
+_FLOW_JUMP, _JUMP_WINDOW = 0.35, 3
+
+# Differences slower than the first blur are put down to the sensors. The second pools the rest.
+_SHADING_BLUR, _DIFFERENCE_BLUR = 8, 1.5
+# The squared difference may be this many times its own value at this quantile, plus this share of the squared
+# gradient. More forgives more noise, and lets more ghosts through.
+_NOISE_ALLOWANCE, _NOISE_QUANTILE, _EDGE_ALLOWANCE = 6, 0.4, 0.15
+# Where the flow is broken, only this share of that is allowed.
+_BROKEN_ALLOWANCE = 0.5
+
+# If less than this share of the texture matches, the scenes differ. More also rejects true pairs that match poorly.
+_LEAST_MATCHED = 0.3
+# The blur that softens W's borders.
+_BORDER_BLUR = 2.5
+
+
+def _blur(plane: np.ndarray, sigma: float) -> np.ndarray:
+    return cv2.GaussianBlur(plane, (0, 0), sigma)
+
+
+def _grow(mask: np.ndarray, size: int) -> np.ndarray:
+    return cv2.dilate(mask.astype(np.uint8), np.ones((size, size), np.uint8)) > 0
+
+
+def _slopes(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return cv2.Sobel(plane, cv2.CV_32F, 1, 0, scale=1 / 8), cv2.Sobel(plane, cv2.CV_32F, 0, 1, scale=1 / 8)
+
+
+def descriptor_similarity(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The cosine between dense SIFT-like descriptors: gradient energy in 8 directions, pooled over an area."""
+    dot = own = other = np.zeros_like(first)
+    slopes = _slopes(first), _slopes(second)
+    for angle in np.arange(8) * np.pi / 4:
+        a, b = (
+            _blur(
+                np.maximum(x * float(np.cos(angle)) + y * float(np.sin(angle)) - _DIRECTION_COSINE * np.hypot(x, y), 0),
+                _CELL_BLUR,
+            )
+            for x, y in slopes
+        )
+        dot, own, other = dot + a * b, own + a * a, other + b * b
+    return _blur(dot, _DESCRIPTOR_BLUR) / np.sqrt(_blur(own, _DESCRIPTOR_BLUR) * _blur(other, _DESCRIPTOR_BLUR) + 1e-16)
+
+
+def cues(colour: np.ndarray, warped: np.ndarray, flow: np.ndarray, back: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Each of the paper's tests, as a boolean map. `back` is the reverse flow, if there is one."""
+    targets, (height, width) = array_targets(flow), colour.shape
+    error = np.zeros_like(colour) if back is None else np.linalg.norm(flow + warp_array(back, flow), axis=2)
+    edges = [np.hypot(*_slopes(plane)) for plane in (colour, warped)]
+    # What noise alone leaves, judged by the flatter parts of the colour picture.
+    floor = min(float(np.quantile(_blur(edges[0], _EDGE_BLUR), _FLAT_QUANTILE)), _MOST_FLOOR) + _LEAST_FLOOR
+    similarity = descriptor_similarity(colour, warped)
+    # 2ab / (a^2 + b^2) is 1 for edges of equal strength, and 0 where only one picture has an edge.
+    shared_energy = 2 * _blur(edges[0] * edges[1], _EDGE_BLUR) + _FAINT_EDGES * floor**2
+    total_energy = _blur(edges[0] ** 2 + edges[1] ** 2, _EDGE_BLUR) + _FAINT_EDGES * floor**2
+    edges_agree = shared_energy / total_energy
+    flow_change = np.hypot(*(np.hypot(*_slopes(flow[..., axis])) for axis in (0, 1)))
+    broken = _grow(flow_change > _FLOW_JUMP, _JUMP_WINDOW)
+    textureless = np.maximum(*(_blur(edge, _EDGE_BLUR) for edge in edges)) < _TEXTURELESS * floor
+    difference = colour - warped
+    difference = _blur((difference - _blur(difference, _SHADING_BLUR)) ** 2, _DIFFERENCE_BLUR)
+    # Noise, and the part of an edge's contrast that the two sensors may see differently.
+    from_noise = _NOISE_ALLOWANCE * float(np.quantile(difference, _NOISE_QUANTILE))
+    allowed = from_noise + _EDGE_ALLOWANCE * _blur(edges[0], _DIFFERENCE_BLUR) ** 2 + 1e-5
+    return {
+        "consistent": error < _ROUND_TRIP,
+        "in view": (targets > -0.5).all(2) & (targets < (width - 0.5, height - 0.5)).all(2),
+        "similar": similarity > _SIMILAR,
+        "textureless": textureless,
+        "occluded": (edges_agree < _LEAST_AGREEMENT) | broken | (difference > allowed),
+        # In a repeating pattern the flow may jump by a period, and still land on the right picture.
+        "regular texture": broken
+        & ((similarity > _VERY_SIMILAR) | textureless)
+        & (difference < _BROKEN_ALLOWANCE * allowed),
+    }
+
+
+def reliability(found: dict[str, np.ndarray]) -> np.ndarray:
+    """W from the cues, from 0 to 1 with soft borders. It is all zero if the pictures show different scenes."""
+    textured = found["in view"] & ~found["textureless"]
+    if (found["consistent"] & found["similar"])[textured].sum() < _LEAST_MATCHED * textured.sum():
+        return np.zeros(textured.shape, np.float32)
+    trusted = (found["consistent"] | found["similar"] | found["textureless"]) & ~found["occluded"]
+    trusted = (trusted | found["regular texture"]) & found["in view"]
+    return _blur(trusted.astype(np.float32), _BORDER_BLUR) * found["in view"]

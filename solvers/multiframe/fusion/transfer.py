@@ -1,0 +1,101 @@
+"""Detail transfer: Eqs. 1-3 of Li et al. 2019, by linearised ADMM."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from camsim.imaging.filters import box_filter
+from solvers.optim.neighbours import gradient, gradient_adjoint
+
+#: The paper's lambda_1, lambda_2, gamma_1 and gamma_2.
+WEIGHTS = (0.4, 0.6, 0.1, 1.1)
+# How far each step moves towards the data. The regulariser's own pace is scaled to stay stable with it.
+_STEP = 0.1
+# The share of the regulariser that remains where W is zero. More smooths untrusted areas more.
+_FLOOR = 0.3
+# Sides of the boxes in which the first A and B are fitted, then smoothed. Larger ones are less noisy, and less local.
+_FIT_WINDOW, _FIT_SMOOTHING = 7, 5
+# Where the reference varies by less than this share of the noise's variance, the fit's slope tends to the ratio of
+# the two levels. More is steadier in flat areas, and follows faint detail less.
+_RIDGE = 0.3
+# Added to the reference's level in that ratio, to bound it in shadows.
+_RATIO_DARK = 0.05
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The data term on a periodic frame.
+
+    Attributes:
+        correction: takes an image to D^T (data - D image) / |D's row|^2, the step that makes it fit.
+        sigma: the data's noise, per pixel or per image.
+        encoded: whether values are sRGB-encoded, not linear.
+        coverage: the share of an image's values that are measured: one in B for a mosaic of B bands.
+    """
+
+    correction: Callable[[Tensor], Tensor]
+    sigma: Tensor
+    encoded: bool = False
+    coverage: float = 1.0
+
+
+def transfer(
+    data: Observation, start: Tensor, reference: Tensor, reliability: Tensor, steps: int = 12, strength: float = 0.05
+) -> Tensor:
+    """image = A * reference + B * (1 - reference), with A and B piecewise smooth and alike across channels.
+
+    The regulariser is Eq. 3: TV on A and on B, on A_k grad A_l - A_l grad A_k, and on grad B_l - grad B_k,
+    all weighted by W. The third is bilinear, so its plain factor is normalised, and held at the last iterate.
+    The paper does not state its intensity scale; here its weights count in units of `strength` times the noise.
+
+    Args:
+        data: the colour camera's.
+        start: (N, C, H, W), the colour camera's own estimate.
+        reference: (N, 1, H, W), about 0.5 on average; zero for none.
+        reliability: W, (N, 1, H, W).
+    """
+    # A local linear fit of the first estimate to the reference starts A and B near their smooth solution.
+    level, mean = box_filter(reference, _FIT_WINDOW), box_filter(start, _FIT_WINDOW)
+    variance = box_filter(reference.square(), _FIT_WINDOW) - level.square()
+    covariance = box_filter(start * reference, _FIT_WINDOW) - mean * level
+    towards_ratio = data.sigma.square() * _RIDGE * mean / (level + _RATIO_DARK)
+    slope = (covariance + towards_ratio) / (variance + data.sigma.square() * _RIDGE)
+    slope = slope * (level > 0)
+    offset = torch.lerp(start, box_filter(mean - slope * level, _FIT_SMOOTHING), reliability * (level > 0))
+    a, b = offset + box_filter(slope, _FIT_SMOOTHING) * reliability, offset
+    inverse, scale = 1 - reference, strength * data.sigma * (_FLOOR + (1 - _FLOOR) * reliability)
+    bounds = [weight * scale for weight in WEIGHTS]
+    gain = _STEP / (1 + _STEP * (reference.square() + inverse.square()))
+    duals: dict[tuple[int, int, int], Tensor] = {}
+
+    def pull(values: Tensor, term: int, axis: int, shift: int = 0) -> Tensor:
+        """The shrinkage and multiplier updates in one: u <- clip(u + K x), giving K x - z + u = 2 u - u_old."""
+        old, bound = duals.get((term, axis, shift)), bounds[term]
+        new = duals[term, axis, shift] = (values if old is None else values + old).clamp(-bound, bound)
+        return 2 * new if old is None else torch.lerp(old, new, 2.0)
+
+    bands = start.shape[1]
+    shifts = range(1, bands // 2 + 1)  # rolling the bands by each of these meets every pair
+    # Under the stability bound: |gradient|^2 <= 8, and the pairs add at most `bands` + 2 for an even number.
+    pace = 1 / (_STEP * 8 * (1 + bands + 2 * (bands % 2 == 0)))
+    for _ in range(steps):
+        # The bilinear term's plain factor, normalised and held for this step.
+        unit = a * (a.square().mean(1, keepdim=True) + 1).rsqrt()
+        on_a, on_b = [], []
+        for axis, (slope_a, slope_b) in enumerate(zip(gradient(pace * a), gradient(pace * b), strict=True)):
+            force_a, force_b = pull(slope_a, 0, axis), pull(slope_b, 1, axis)
+            for shift in shifts:
+                ahead = unit.roll(-shift, 1)
+                cross_a = pull((slope_a * ahead).addcmul_(slope_a.roll(-shift, 1), unit, value=-1), 2, axis, shift)
+                cross_b = pull(slope_b - slope_b.roll(-shift, 1), 3, axis, shift)
+                force_a = force_a.addcmul(cross_a, ahead) - (cross_a * unit).roll(shift, 1)
+                force_b = force_b + cross_b - cross_b.roll(shift, 1)
+            on_a.append(force_a)
+            on_b.append(force_b)
+        a, b = a.add(gradient_adjoint(*on_a), alpha=-_STEP), b.add(gradient_adjoint(*on_b), alpha=-_STEP)
+        # The data step: A and B share the correction by how much each counts in the image.
+        fit = gain * data.correction(torch.lerp(b, a, reference))
+        a, b = a.addcmul(fit, reference), b.addcmul(fit, inverse)
+    return torch.lerp(b, a, reference)

@@ -1,0 +1,82 @@
+"""Depth maps: their units are arbitrary, 0 marks a hole, and their errors gather at edges and in specks."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from camsim.imaging.filters import box_filter, push_pull
+from solvers.multiframe.guided.scale_map import ScaleMapSettings
+from solvers.optim.diffusion import diffuse, links
+from solvers.optim.neighbours import half_window, weighted_sum
+from solvers.optim.priors import affinities
+
+# All were fitted on simulated depth maps. Depth is flat where the guide is not, so its scale is held near zero.
+SETTINGS = ScaleMapSettings(30.0, 1000.0, 0.012, 0.3, softness=0.25, fidelity_softness=0.005, iterations=24)
+# In standard units: the deviation from a plane that halves confidence; the noise for each pixel of
+# final smoothing; and the step that this smoothing does not cross.
+_ROUGH, _GRAIN, _STEP = 0.02, 0.001, 0.015
+# Edges are redrawn from neighbours within this many pixels, whose colours differ by about this or less.
+_RADIUS, _COLOUR = 3, 0.03
+
+# Passes of that redrawing, and the side of the box that first smooths the guide. More of either rounds edges more.
+_REDRAWS, _GUIDE_WINDOW = 2, 3
+# This share of the mean depth is added to the standard unit, so that a flat map's noise is not blown up.
+_LEAST_SPREAD = 1e-3
+# The side of the box in which roughness is measured. A larger one doubts a wider band around each edge.
+_ROUGH_WINDOW = 7
+# The confidence that even the roughest pixel keeps, unlike a hole.
+_LEAST_CONFIDENCE = 0.01
+# Noise is the least roughness in a square of this side and reach. A smaller one takes more edges for noise.
+_NOISE_WINDOW, _NOISE_REACH = 13, 6
+# The final smoothing's greatest reach, in pixels squared, and its conjugate-gradient steps.
+_MOST_SMOOTHING, _SMOOTHING_STEPS = 900, 40
+
+
+class Depth:
+    """A depth map (N, C, H, W) in standard units, with noise of sigma `noise` if that is known.
+
+    Attributes:
+        values: (N, 1, H, W), with holes filled smoothly, a mean of 0.5 and a standard deviation of 0.25.
+        confidence: 0 in holes, and low where the map is rough.
+        spread: one standard unit, in the map's own.
+    """
+
+    def __init__(self, image: Tensor, noise: float | None) -> None:
+        depth, self._channels = image.mean(1, keepdim=True), image.shape[1]
+        known = (depth > 0).to(depth.dtype)
+        depth = push_pull(depth, known)
+        variance, self._centre = torch.var_mean(depth, (2, 3), correction=0, keepdim=True)
+        self.spread = 4 * (variance + 1e-16).sqrt() + _LEAST_SPREAD * self._centre.abs()
+        self.values = (depth - self._centre) / self.spread + 0.5
+        roughness = box_filter((self.values - box_filter(self.values, _ROUGH_WINDOW)).square(), _ROUGH_WINDOW)
+        self.confidence = known * (_LEAST_CONFIDENCE + 1 / (1 + roughness / _ROUGH**2))
+        # Edges are rough too, but noise is rough all around.
+        if noise is None:
+            self._variance = -functional.max_pool2d(-roughness, _NOISE_WINDOW, 1, _NOISE_REACH)
+        else:
+            self._variance = (noise / self.spread) ** 2
+
+    def finish(self, cleaned: Tensor, guide: Tensor) -> Tensor:
+        """Smooth the blotches between the edges, draw the edges as the guide does, and go back to the map's units."""
+        reach = (self._variance / _GRAIN**2).clamp_max(_MOST_SMOOTHING)
+        across, down = (reach * link for link in links(cleaned, _STEP))
+        cleaned = diffuse(torch.ones_like(cleaned), across, down, cleaned, cleaned, _SMOOTHING_STEPS)
+        cleaned = _along_the_guide(cleaned, guide)
+        return ((cleaned - 0.5) * self.spread + self._centre).repeat(1, self._channels, 1, 1)
+
+
+def _along_the_guide(depth: Tensor, guide: Tensor) -> Tensor:
+    """The scale map's penalty counts rows and columns apart, so its edges are staircases. This rounds them off.
+
+    It is a joint bilateral filter: each pixel takes the depth of its neighbours of like colour.
+    """
+    window = half_window(_RADIUS)
+    depth, guide = (
+        functional.pad(plane, (_RADIUS,) * 4, "replicate") for plane in (depth, box_filter(guide, _GUIDE_WINDOW))
+    )
+    closeness = [-(y * y + x * x) / _RADIUS**2 for y, x in window]
+    offsets, weights = affinities(guide, window, closeness, 1 / (guide.shape[1] * _COLOUR**2))
+    total = sum(weights, torch.ones_like(depth))
+    for _ in range(_REDRAWS):
+        depth = weighted_sum(depth, offsets, weights) / total
+    return depth[..., _RADIUS:-_RADIUS, _RADIUS:-_RADIUS]

@@ -1,0 +1,1 @@
+"""What iterative solvers are built from: schemes, priors and data steps."""

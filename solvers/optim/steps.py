@@ -1,0 +1,201 @@
+"""The two kinds of piece that a scheme alternates: priors and data steps."""
+
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from camsim.errors import InputError
+from solvers.linear.constants import Constants
+from solvers.linear.exact import ExactSolve
+from solvers.linear.joint import Linear
+from solvers.linear.problem import Problem
+
+#: Tensors that a piece carries from one step to the next; empty at first.
+Memory = tuple[Tensor, ...]
+_Item = TypeVar("_Item", covariant=True)
+
+# A usual camera's noise variance by day, and what is added to the ratio to it, for noise-free cameras.
+_USUAL_VARIANCE, _LEAST_NOISE = 1e-5, 0.02
+#: The signal at which a camera's typical noise is read.
+TYPICAL_SIGNAL = 0.1
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a piece is told at each step.
+
+    Attributes:
+        problem: the padded problem.
+        index: counts from 0.
+        variance: the step size: the variance of the error that the incoming image is taken to have.
+        constants: what the piece's `prepare` returned.
+        memory: what the piece returned at the last step.
+    """
+
+    problem: Problem
+    index: int
+    variance: Tensor
+    constants: Any
+    memory: Memory
+
+
+class StepModule(nn.Module):
+    """Improves an image (N, B, H, W) by one step.
+
+    Attributes:
+        tied: whether every step uses the same weights, as a fixed point needs.
+    """
+
+    tied = True
+
+    def prepare(self, problem: Problem, pilot: Tensor) -> Any:
+        """Whatever stays the same through all steps. `pilot` is the first estimate."""
+        return None
+
+    def _plan(self, constants: Constants) -> bool:
+        """See `Solver._plan`."""
+        return True
+
+    def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        """The better image, and a tuple of tensors for the next step's `step.memory`: `()` for none."""
+        raise NotImplementedError
+
+    def __call__(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        result = super().__call__(image, step)
+        # Unchecked, a bare batch of two would unpack as an image and a memory.
+        if not isinstance(result, tuple) or len(result) != 2 or not isinstance(result[1], tuple):
+            raise InputError(f"{type(self).__name__}.forward must return the image and a tuple: `return image, ()`")
+        if result[0].shape != image.shape:
+            name = type(self.module if isinstance(self, PlugIn) else self).__name__
+            raise InputError(f"{name} made {tuple(image.shape)} into {tuple(result[0].shape)}; keep the shape")
+        return result
+
+
+class DataStep(StepModule):
+    """Moves an image towards the raw frame. It also sets the step size."""
+
+    def variance(self, problem: Problem, index: int) -> Tensor:
+        """The size of step `index`, a scalar: the variance of the error that its input is taken to have."""
+        raise NotImplementedError
+
+    def __call__(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        """`forward` sees the first frame alone. Any further ones are taken in here."""
+        image, memory = super().__call__(image, step)
+        if step.problem._others is None:
+            return image, memory
+        joint = step.problem._with_others(image, lambda: self._covariance(step))
+        return joint, self._moved(memory, joint - image, step)
+
+    def _covariance(self, step: Step) -> Linear:
+        """That of the error which `forward` leaves."""
+        problem = step.problem
+        ratio = typical_variance(problem) / step.variance
+        times = ExactSolve(problem.model, problem.size, white_spectrum, ratio, dtype=problem.raw.dtype)._covariance()
+        return lambda image: step.variance * times(image)
+
+    def _moved(self, memory: Memory, change: Tensor, step: Step) -> Memory:
+        """The memory, once the image has changed by that much more."""
+        return memory
+
+
+class Prior(StepModule):
+    """Denoises: `forward` is the proximal map of the prior, scaled by the step's variance."""
+
+    def force(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        """A dual step, for primal-dual schemes: the prior's subgradient, times the step's variance.
+
+        By Moreau's identity any denoiser gives one.
+        """
+        shifted = torch.addcmul(image, step.memory[0], step.variance) if step.memory else image
+        denoised, memory = self(shifted, replace(step, memory=step.memory[1:]))
+        force = shifted - denoised
+        return force, (force / step.variance, *memory)
+
+
+class PlugIn(Prior):
+    """Any denoiser as a prior: `module(image, sigma)`, or `module(image)` if it has no place for a sigma.
+
+    Sigma is a scalar tensor: the standard deviation of the error that the image is taken to have, in the
+    image's own units, which are linear light with white at about 1. It goes to the first argument after the image
+    whose name speaks of noise, or else to the second one, whatever its name, unless that is a switch or a count.
+    """
+
+    def __init__(self, module: Callable[..., Tensor]) -> None:
+        super().__init__()
+        self.module = module
+        self._sigma = _place_for_sigma(module)
+
+    def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        if self._sigma is None:
+            result = self.module(image)
+        elif isinstance(self._sigma, str):
+            result = self.module(image, **{self._sigma: step.variance.sqrt()})
+        else:
+            result = self.module(image, step.variance.sqrt())
+        if not isinstance(result, Tensor):
+            raise InputError(f"a denoiser returned {type(result).__name__}; return the image alone, or subclass Prior")
+        return result.to(image.dtype), ()
+
+
+def hidden_networks(model: nn.Module) -> list[str]:
+    """The names of learnable modules that its plugged-in functions use, but that are no part of `model`."""
+    own = set(model.parameters())
+    functions = [
+        part.module for part in model.modules() if isinstance(part, PlugIn) and inspect.isfunction(part.module)
+    ]
+    return [
+        name
+        for seen in map(inspect.getclosurevars, functions)
+        for name, value in (*seen.nonlocals.items(), *seen.globals.items())
+        if isinstance(value, nn.Module) and any(p.requires_grad and p not in own for p in value.parameters())
+    ]
+
+
+def _place_for_sigma(module: Callable[..., Tensor]) -> str | int | None:
+    """The name of the argument, or 1 to pass it second."""
+    try:
+        arguments = list(inspect.signature(getattr(module, "forward", module)).parameters.values())[1:]
+    except ValueError:  # built-in functions may have no signature
+        return None
+    arguments = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+    named = [
+        a for a in arguments if re.search("sigma|noise|std", a.name.lower()) and not isinstance(a.default, bool | str)
+    ]
+    required = [a for a in arguments if a.default is a.empty]
+    second = [a for a in arguments[:1] if a.default is None or isinstance(a.default, float | Tensor)]
+    # Torch's own layers have optional arguments, such as `output_size`, that are no noise level.
+    stock = getattr(module, "__module__", "").startswith("torch.")
+    for argument in (*required, *named, *([] if stock else second)):
+        return 1 if argument.kind is argument.POSITIONAL_ONLY else argument.name
+    return None
+
+
+def typical_variance(problem: Problem) -> float:
+    """The noise variance at a tenth of full scale."""
+    return problem.noise.variance(TYPICAL_SIGNAL) + 1e-8
+
+
+def white_spectrum(down: Tensor, across: Tensor) -> Tensor:
+    return torch.ones_like(down)
+
+
+def against_usual(variance: Tensor) -> Tensor:
+    """A noise variance as a multiple of a usual camera's. It stays above zero, so that it has a logarithm."""
+    return variance / _USUAL_VARIANCE + _LEAST_NOISE
+
+
+class _PerStep(Protocol[_Item]):
+    """A list, a tensor or a `ModuleList`."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, index: int, /) -> _Item: ...
+
+
+def at_step(values: _PerStep[_Item], index: int) -> _Item:
+    """A per-step value. Steps past the end reuse the last, so a single value is tied across all."""
+    return values[min(index, len(values) - 1)]

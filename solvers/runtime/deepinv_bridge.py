@@ -1,0 +1,255 @@
+"""camsim's cameras in deepinv, and deepinv's denoisers in camsim. Both need the `deepinv` extra."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial
+from inspect import signature
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from camsim.errors import InputError, needs_extra
+from camsim.model.camera import Camera
+from camsim.model.noise import Noise
+from camsim.model.optics import KernelBlur
+from camsim.model.stereo import Measurement
+from camsim.torch_tools import module_list
+from solvers.linear.borders import extend
+from solvers.linear.constants import Constants, Size
+from solvers.linear.exact import ExactSolve
+from solvers.linear.joint import Linear, Others, Term
+from solvers.linear.problem import Problem, problem_of
+from solvers.linear.solver import Solver
+from solvers.optim.steps import Memory, Prior, Step
+from solvers.runtime.restoration import bind
+
+# Solves that are kept, one for each step size. deepinv's own schedules have eight.
+_KEPT = 16
+# The step size that stands for the pseudo-inverse.
+_UNBOUNDED = 1e8
+# Likewise where conjugate gradients must still converge.
+_WIDE = 1e3
+# deepinv's keywords that are no part of a physics. Most tune its iterative solvers, which an exact solve replaces.
+_NO_PARAMETERS = {"seed", "solver", "max_iter", "min_iter", "tol", "verbose", "init", "parallel_dim"}
+# Pixels by which `pad` extends a frame on each side.
+_MARGIN = 12
+
+
+def deepinv_physics(camera: Camera | Sequence[Camera | Measurement]) -> Any:
+    """The camera as a `deepinv.physics.LinearPhysics`, whose `prox_l2` and `A_dagger` are one exact solve each.
+
+    `A` is the blur, crosstalk and mosaic, from (N, bands, H, W) to (N, 1, H, W), and calling the physics adds the
+    camera's noise and clipping. As in deepinv's FFT operators, the blur wraps round at the borders, and H and W must
+    be whole tiles. So give a real frame to `physics.pad`, and the result to `physics.crop` with the frame's size.
+
+    Gradients reach the camera, the data and `gamma`, which may be a number, or a tensor with one for each sample.
+
+    Of deepinv's own parameters, `sigma=` puts Gaussian noise in place of the camera's, and `filter=` puts that kernel
+    in place of its blur. Both last, as they do in deepinv. Any other is refused.
+
+    With a list, as `restore` takes for several frames, measurements are a `TensorList`, and steps are solved by
+    conjugate gradients. Pixels that a further frame does not see are masked to zero.
+    """
+    others: list[Any]
+    camera, *others = camera if isinstance(camera, list | tuple) else [camera]
+    if not isinstance(camera, Camera):
+        raise InputError("this takes one camera, not a stack; make a physics for each")
+    if camera._varies or camera.optics.oversample > 1 or camera.shading is not None:
+        raise InputError(
+            "an exact step needs uniform blur, no oversampling and no shading; remove those from the camera"
+        )
+    return _physics_class()(camera, [each if isinstance(each, Measurement) else Measurement(each) for each in others])
+
+
+@cache
+def _physics_class() -> type:
+    with needs_extra("deepinv", "deepinv_physics"):
+        from deepinv.physics import LinearPhysics, NoiseModel
+
+    class CameraNoise(NoiseModel):
+        def __init__(self, camera: Camera, others: Sequence[Measurement]) -> None:
+            super().__init__()
+            self.takers, self.stated = nn.ModuleList([camera, *(each.camera for each in others)]), [None]
+
+        @property
+        def sigma(self) -> Tensor:
+            """The standard deviation at a tenth of full scale, for algorithms that take the noise for uniform."""
+            camera: Any = self.takers[0]
+            own = (camera.noise.variance(0.1) + camera.rounding_variance) ** 0.5
+            return torch.as_tensor(own if self.stated[0] is None else self.stated[0])
+
+        def update_parameters(self, sigma: Any = None, **_: Any) -> None:
+            self.stated[0] = self.stated[0] if sigma is None else sigma
+
+        def forward(self, x: Any, seed: int | None = None, sigma: Any = None, **_: Any) -> Any:
+            self.update_parameters(sigma)
+            generator, takers = None if seed is None else torch.Generator().manual_seed(seed), list(self.takers)
+            if self.stated[0] is not None:
+                takers = [Noise(read=self.sigma.to(x[0].device).view(-1, *[1] * (self.sigma.numel() > 1) * 3))] * len(
+                    takers
+                )
+            pairs = zip(takers, [x] if isinstance(x, Tensor) else x, strict=True)
+            return _packed([(each._read if isinstance(each, Camera) else each)(y, generator) for each, y in pairs])
+
+    class CameraPhysics(_Operator, LinearPhysics):
+        def __init__(self, camera: Camera, others: Sequence[Measurement]) -> None:
+            # deepinv 0.3.3 takes no device.
+            placed = {"device": camera.device} if "device" in signature(LinearPhysics).parameters else {}
+            LinearPhysics.__init__(self, noise_model=CameraNoise(camera, others), **placed)
+            self.camera, self.others = camera, module_list(others)
+
+    return CameraPhysics
+
+
+def _packed(frames: list[Tensor]) -> Any:
+    from deepinv.utils import TensorList
+
+    return frames[0] if len(frames) == 1 else TensorList(frames)
+
+
+class _Operator:
+    """deepinv's methods, which pass every caller's keywords to every operator."""
+
+    camera: Camera
+    others: Sequence[Measurement]
+    noise_model: Any
+
+    def update_parameters(self, filter: Tensor | None = None, sigma: Any = None, **rest: Any) -> None:
+        if unknown := sorted(key for key, value in rest.items() if value is not None and key not in _NO_PARAMETERS):
+            raise InputError(f"a camera has no parameter {unknown[0]!r}; use sigma= or filter=, or change the camera")
+        self.noise_model.update_parameters(sigma)
+        if filter is None:
+            return
+        bands = len(self.camera.bands)
+        if (
+            filter.ndim != 4
+            or len(filter) != 1
+            or filter.shape[1] not in (1, bands)
+            or filter.shape[2:].numel() % 2 == 0
+        ):
+            raise InputError(
+                f"the filter is {tuple(filter.shape)}; give one for all samples: (1, 1 or {bands}, odd, odd)"
+            )
+        if (filter.detach().sum((2, 3)) - 1).abs().max() > 1e-3:
+            raise InputError("a lens neither adds light nor takes it; scale the filter to sum to 1")
+        self.camera = self.camera._derived(optics=None)
+        self.camera.optics.blurs.append(KernelBlur(filter[0].expand(bands, -1, -1)))
+
+    update = update_parameters
+
+    def A(self, x: Tensor, **parameters: Any) -> Any:
+        self.update_parameters(**parameters)
+        return _packed([self._problem(x[:, :1]).sensor(x), *(operator(x) for operator in self._further(x))])
+
+    def A_adjoint(self, y: Any, **parameters: Any) -> Tensor:
+        self.update_parameters(**parameters)
+        first, *rest = self._frames(y)
+        image = self._problem(first).sensor.adjoint(first)
+        for operator, frame in zip(self._further(image), rest, strict=True):
+            image = image + torch.func.vjp(operator, torch.zeros_like(image))[1](frame)[0]
+        return image
+
+    def prox_l2(self, z: Tensor | float | None, y: Any, gamma: Tensor | float, *_: Any, **parameters: Any) -> Tensor:
+        """The x that minimises gamma / 2 |A x - y|^2 + 1 / 2 |x - z|^2."""
+        self.update_parameters(**parameters)
+        y, *rest = self._frames(y)
+        if not isinstance(z, Tensor):
+            z = y.new_full((len(y), len(self.camera.bands), *y.shape[2:]), z or 0.0)
+        problem = self._problem(y)
+        constants, misfit = problem._constants, y - problem.sensor(z)
+
+        def solve(weight: Tensor | float) -> ExactSolve:
+            return _proximal_solve(constants, problem.size, weight)
+
+        if isinstance(gamma, Tensor) and gamma.numel() > 1:
+            if rest:
+                raise InputError("several frames take one gamma for all samples; pass a number")
+            return z + torch.vmap(lambda frame, own: solve(own)(frame[None])[0])(misfit, gamma.flatten())
+        # Keeping a solve means knowing its step size, which for a GPU's tensor would be a read-back.
+        if not constants.keeps() or (isinstance(gamma, Tensor) and (gamma.requires_grad or not gamma.is_cpu)):
+            exact = solve(gamma.reshape(()) if isinstance(gamma, Tensor) else gamma)
+        else:
+            with torch.inference_mode(False), torch.no_grad():
+                exact = constants.for_size(_proximal_solves, problem.size)(float(gamma))
+        image = z + exact(misfit)
+        if not rest:
+            return image
+        terms = [Term(*pair, Noise(read=1.0), gamma, math.inf) for pair in zip(rest, self._further(z), strict=True)]
+        return image + Others(terms, nn.Identity()).correction(image, nn.Identity(), exact._covariance())
+
+    def A_dagger(self, y: Any, *_: Any, **parameters: Any) -> Tensor:
+        """The least-norm scene that explains `y`. `solvers.restore` makes a far better start."""
+        return self.prox_l2(None, y, _WIDE if len(self.others) else _UNBOUNDED, **parameters)
+
+    def _frames(self, y: Any) -> list[Tensor]:
+        frames = [y] if isinstance(y, Tensor) else list(y)
+        if len(frames) != 1 + len(self.others):
+            raise InputError(f"this physics takes {1 + len(self.others)} frames, not {len(frames)}; pass a TensorList")
+        return frames
+
+    def _further(self, like: Tensor) -> list[Linear]:
+        def masked(operator: Linear, weight: Tensor | float) -> Linear:
+            return lambda scene: weight * operator(scene)
+
+        return [masked(*measurement._linear(like, 1)) for measurement in self.others]
+
+    def pad(self, frames: Tensor) -> Tensor:
+        """Raw frames, or images, of any size on a larger frame that is smooth where it wraps round."""
+        problem = Problem.of(frames[:, :1], self.camera).padded(_MARGIN, 8, (0, 0))
+        return problem.raw if frames.shape[1] == 1 else extend(frames, problem.size, (0, 0))
+
+    @staticmethod
+    def crop(image: Tensor, size: tuple[int, int]) -> Tensor:
+        """Undoes `pad`. `size` is the frames' own height and width."""
+        return image[..., : size[0], : size[1]]
+
+    def _problem(self, raw: Tensor) -> Problem:
+        rows, columns = self.camera.period
+        if raw.shape[2] % rows or raw.shape[3] % columns:
+            raise InputError(
+                f"{raw.shape[3]}x{raw.shape[2]} is not a whole number of tiles; pass it through physics.pad"
+            )
+        return problem_of(bind(self.camera, _AS_IT_IS).frontend.constants(raw), raw)
+
+
+def _proximal_solve(constants: Constants, size: Size, weight: Tensor | float) -> ExactSolve:
+    return ExactSolve(constants.model, size, lambda down, _: torch.ones_like(down), 1 / weight, dtype=constants.dtype)
+
+
+def _proximal_solves(constants: Constants, size: Size) -> Callable[[float], ExactSolve]:
+    return lru_cache(_KEPT)(partial(_proximal_solve, constants, size))
+
+
+class _AsItIs(Solver):
+    tiled = False  # which keeps the bands in the camera's order, and the frames in its units
+
+
+_AS_IT_IS = _AsItIs()
+
+
+class _Channels(Prior):
+    def __init__(self, denoiser: Callable[..., Tensor], channels: int) -> None:
+        super().__init__()
+        self.denoiser, self.channels = denoiser, channels
+
+    def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        count, bands = image.shape[:2]
+        first = self.channels if bands >= self.channels > 1 else 0
+        # The bands that are left go through as further grey pictures of the same batch.
+        rest = image[:, first:].flatten(0, 1)[:, None].expand(-1, self.channels, -1, -1)
+        cleaned = self.denoiser(torch.cat([image[:, :first], rest]) if first else rest, step.variance.sqrt())
+        grey = cleaned[count if first else 0 :].mean(1).unflatten(0, (count, bands - first))
+        return (torch.cat([cleaned[:count], grey], 1) if first else grey).to(image.dtype), ()
+
+
+def deepinv_prior(denoiser: nn.Module, channels: int = 3) -> Prior:
+    """A deepinv denoiser as a prior for any number of bands.
+
+    Args:
+        denoiser: called as `denoiser(image, sigma)`, on linear light.
+        channels: how many it was built for. The first bands go through together, and each further one as grey.
+    """
+    if channels < 1:
+        raise InputError(f"a denoiser cannot have {channels} channels; give 1, 3, or as many as it was built for")
+    return _Channels(denoiser, channels)

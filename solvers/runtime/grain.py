@@ -1,0 +1,50 @@
+"""The two ends of `denoise`: grain put back into a restored image, or its last ripple taken out."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from camsim.imaging.filters import box_filter
+from camsim.model.tiles import Tile
+from solvers.linear.problem import Problem, predicted_raw
+
+# The level under which colours are not trusted.
+_DARK = 0.01
+# Pixel-sized detail with this share of the noise's variance is halved. So faint, it cannot have come from the scene.
+_FAINT = 0.05
+
+
+def finished_at(strength: float, image: Tensor, problem: Problem) -> Tensor:
+    """A solver's `image`, finished for that `denoise`. Over 1, the solver was also told of more noise."""
+    if strength > 1:
+        return _without_ripple(image, problem, 1 - 1 / strength**2)
+    return image if strength == 1 else _with_grain(image, problem, 1 - strength)
+
+
+def _with_grain(image: Tensor, problem: Problem, share: float) -> Tensor:
+    """`image` with a `share` of what the solver took for noise, as a change of each pixel's brightness alone."""
+    removed = (problem.raw - predicted_raw(problem, image)) * (1 - problem.clipped)
+    # Near black a pixel has no colour to keep, and its grain is grey.
+    colour = image.clamp_min(0) + _DARK
+    # The strongest site's signal stands for all, or a weak filter's noise would be blown up into a pattern.
+    filters = problem.model.weights.flatten(0, 1)[problem._constants.table(_first_sites)].abs()
+    signals = torch.einsum("sb,nbhw->nshw", filters.to(image.dtype), colour)
+    return torch.addcdiv(image, removed * colour, signals.amax(1, keepdim=True), value=share)
+
+
+def _without_ripple(image: Tensor, problem: Problem, share: float) -> Tensor:
+    """`image` with up to a `share` less of the pixel-sized detail that is far fainter than the noise.
+
+    A network that is told of much more noise than there is leaves a faint grid, which would grow with `denoise`.
+    """
+    # Two means of 2x2 cancel any pattern with a period of 2. Mirroring keeps such a pattern going at the edges.
+    padded = functional.pad(image, (1, 1, 1, 1), "reflect" if min(image.shape[2:]) > 1 else "replicate")
+    ripple = image - functional.avg_pool2d(functional.avg_pool2d(padded, 2, 1), 2, 1)
+    faint = _FAINT * problem.noise.variance(box_filter(problem.raw, 3).clamp_min(0))
+    return torch.addcdiv(image, ripple * faint, faint + box_filter(ripple.square(), 3) + 1e-12, value=-share)
+
+
+def _first_sites(tile: Tile) -> list[int]:
+    """Where each distinct filter first appears."""
+    sites = [site for row in tile for site in row]
+    return [sites.index(name) for name in dict.fromkeys(sites)]

@@ -1,0 +1,96 @@
+"""`posterior`: a linear restoration with its error bars, and other scenes that the frame could have come from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from camsim.errors import InputError
+from camsim.model.camera import Camera
+from solvers.linear.exact import negative_log_likelihood
+from solvers.linear.posterior import PosteriorSolve
+from solvers.linear.problem import Problem
+from solvers.linear.system import Spectrum
+from solvers.methods.weights import frozen
+from solvers.methods.wiener import Wiener, fit_spectrum
+from solvers.runtime.frontend import Frontend, check_raw
+
+# The side of the part of a frame to which the prior is fitted.
+_FITTED = 192
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What one frame says about its scene, under a Gaussian prior.
+
+    Attributes:
+        mean: (1, bands, H, W), the restored image.
+        std: the same shape: each value's standard deviation. It depends on the band and on the site in the tile, and
+            not on what the pixel shows. So it is too small on edges and too large on flat areas.
+    """
+
+    mean: Tensor
+    std: Tensor
+    _draw: Callable[[int, torch.Generator | None], Tensor] = field(repr=False)
+
+    def sample(self, count: int = 1, generator: torch.Generator | None = None) -> Tensor:
+        """(count, bands, H, W): scenes drawn from the posterior. Their errors have the right correlations too."""
+        if count < 1:
+            raise InputError(f"cannot draw {count} samples; ask for one or more")
+        return self._draw(count, generator)
+
+
+def posterior(raw: Tensor, camera: Camera, spectrum: Spectrum | None = None) -> Posterior:
+    """The exact solve's posterior for one frame, (1, 1, H, W).
+
+    Args:
+        camera: with uniform blur. Its noise is taken at the frame's mean level.
+        spectrum: the prior, as for `ExactSolve`, with colour bands in the order R, G, B, I. By default it is fitted
+            to the frame: for colour cameras that of "direct", at its likeliest strength, and else that of "wiener".
+    """
+    if len(raw) != 1 or check_raw(raw, camera)._varies:
+        raise InputError(
+            "a posterior is for one frame, (1, 1, H, W), and blur that is the same across it; crop or split"
+        )
+    frontend, precise = Frontend(camera), raw.to(torch.promote_types(raw.dtype, torch.float32))
+    problem = frontend.encode(precise)
+    continuation = frontend.continuation(problem._constants)
+    problem = (problem if continuation is None else continuation(problem)).padded(Wiener.margin, offset=(0, 0))
+    variance = problem._constants.site_noise.variance(problem.raw.mean().clamp_min(0)) + 1e-9
+    solve = PosteriorSolve(
+        problem.model, problem.size, spectrum or _fitted(problem, camera, variance), variance, True, precise.dtype
+    )
+
+    def finished(image: Tensor) -> Tensor:
+        image = problem.crop(image)
+        return frontend.decode(image if continuation is None else continuation.crop(image)).to(raw.dtype)
+
+    def draw(count: int, generator: torch.Generator | None) -> Tensor:
+        return finished(solve.sample(problem.raw.expand(count, -1, -1, -1), generator))
+
+    return Posterior(finished(solve(problem.raw)), finished(solve.std), draw)
+
+
+def _fitted(problem: Problem, camera: Camera, variance: Tensor) -> Spectrum:
+    if camera.band_order() is None:
+        return fit_spectrum(problem)
+    shape = frozen(f"direct-{'rgbi'[: len(camera.bands)]}", problem.raw).spectrum
+    # A part in whole tiles from the middle is enough to tell one number.
+    starts = [
+        max(n - _FITTED, 0) // 2 // period * period
+        for n, period in zip(problem.size, problem.model.period, strict=True)
+    ]
+    part = problem.raw.detach()[..., starts[0] : starts[0] + _FITTED, starts[1] : starts[1] + _FITTED]
+    middle = Problem(part, problem.model, problem.noise).padded(Wiener.margin)
+
+    def scaled(strength: Tensor) -> Spectrum:
+        return lambda down, across: strength.to(down.device) * shape(down, across)
+
+    strengths = 2.0 ** torch.arange(-6, 8, device=part.device)
+    with torch.no_grad():
+        # The noise's pattern over the tile hardly moves the fit, and has another phase here.
+        odds = torch.stack(
+            [negative_log_likelihood(middle.model, scaled(k), variance.mean(), middle.raw) for k in strengths]
+        )
+    return scaled(strengths.index_select(0, odds.argmin()[None].to(part.device))[0])

@@ -1,0 +1,40 @@
+"""Users' own losses, and batches that processes share."""
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import TensorDataset
+
+import solvers
+import training
+from camsim import InputError
+
+from helpers import camera, scene
+
+SHARP = camera(noise=None)
+
+
+def test_a_trainer_takes_a_scalar_loss_and_datasets():
+    schedule, inputs = training.Schedule(steps=60, batches=1, rate=0.2, report_every=30), torch.randn(20, 3)
+    pairs, model = TensorDataset(inputs, inputs @ torch.tensor([[1.0], [-0.5], [0.2]])), nn.Linear(3, 1)
+    history = training.Trainer(model, pairs, schedule, pairs).run()
+    assert model.weight[0].tolist() == pytest.approx([1, -0.5, 0.2], abs=0.05) and history[-1]["validation_db"] > 25
+    task = training.DatasetTask(pairs, lambda net, batch: (net(batch[0]) + batch[1]).abs().mean() - 5)
+    assert training.Trainer(model, task, schedule).run()[-1]["train_loss"] < -4.5
+    labelled, short = TensorDataset(scene(4, 64).repeat(2, 1, 1, 1), torch.arange(2)), training.Schedule(steps=1)
+    frames = TensorDataset(SHARP(scene(4, 16)), scene(4, 16))
+    for task in (training.RestoreTask(labelled, patch=16), training.DatasetTask(frames, camera=SHARP)):
+        assert training.Trainer(solvers.Direct(4), task, short).run()[0]["train_db"] > 10
+    with pytest.raises(InputError, match="camera="):
+        training.Trainer(solvers.Direct(4), frames, short).run()
+
+
+def test_a_stacked_task_gives_each_part_of_a_batch_the_same_errors():
+    mix, model = training.CameraMix(rough=0.7, wrong=0.5, wide=0.3, sharp=0.3), solvers.load_weights("fast-rgb")
+    task = training.RestoreTask(training.synthetic_scenes(1, 3, size=64), patch=24, batch=3, mix=mix, stacked=True)
+    for seed in range(4):
+        whole, *parts = (
+            task._scored(model, task._draw(np.random.default_rng(seed)), p) for p in (slice(3), slice(1), slice(1, 3))
+        )
+        assert torch.allclose(whole, torch.cat(parts), rtol=1e-3) and whole.max() < 0.03

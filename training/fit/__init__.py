@@ -1,0 +1,1 @@
+"""The loop under training and design, with its optimisers, checkpoints and batches."""
