@@ -10,9 +10,6 @@ from camsim.errors import InputError
 
 logger = logging.getLogger("camsim")
 
-# Taken for a device that does not tell its memory: a small GPU's.
-_USUAL_MEMORY = 8e9
-
 
 def find_device(name: str = "auto") -> torch.device:
     """ "auto", "cpu", "cuda", "cuda:N" or "mps". Under `torchrun`, each process takes its own GPU."""
@@ -46,8 +43,10 @@ def _fault(device: torch.device) -> str | None:
 
 def device_memory(device: torch.device) -> float:
     """Bytes on a GPU that this process can still get. Asking does not wait for it."""
+    # Taken for a device that does not tell its memory: a small GPU's.
+    usual_memory = 8e9
     if device.type != "cuda" or not torch.cuda.is_available():
-        return _USUAL_MEMORY
+        return usual_memory
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return torch.cuda.mem_get_info(device)[0] + cached
 

@@ -50,16 +50,6 @@ def together() -> Iterator[None]:
             store.wait([f"{round_}/{other}" for other in range(world)])
 
 
-# From glibc's malloc.h.
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
-# Freed bytes that are kept, and the largest block that is; glibc allows no larger.
-_KEPT, _LARGEST = 1 << 29, 1 << 25
-# Other threads take memory in heaps of this size, which go back once empty unless this much is to be kept in hand.
-_HEAP = 1 << 26
-# Taken for a system that does not tell its memory.
-_USUAL_MEMORY = 8 << 30
-
-
 def host_memory() -> int:
     """Bytes in the machine, or in the container if that has a limit."""
     limits = []
@@ -68,7 +58,9 @@ def host_memory() -> int:
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(ValueError, OSError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits, default=_USUAL_MEMORY)
+    # Taken for a system that does not tell its memory.
+    usual_memory = 8 << 30
+    return min(limits, default=usual_memory)
 
 
 def keep_freed_memory() -> None:
@@ -78,6 +70,12 @@ def keep_freed_memory() -> None:
     Any allocator setting of the user's is left alone.
     """
     chosen = any(name.startswith("MALLOC_") for name in os.environ) or "malloc" in os.environ.get("GLIBC_TUNABLES", "")
+    # From glibc's malloc.h.
+    m_trim_threshold, m_top_pad, m_mmap_threshold = -1, -2, -3
+    # Freed bytes that are kept, and the largest block that is; glibc allows no larger.
+    kept, largest = 1 << 29, 1 << 25
+    # Other threads take memory in heaps of this size, which go back once empty unless this much is to be kept in hand.
+    heap = 1 << 26
     if platform.system() == "Linux" and platform.libc_ver()[0] == "glibc" and not chosen:
-        for setting, value in {_M_MMAP_THRESHOLD: _LARGEST, _M_TRIM_THRESHOLD: _KEPT, _M_TOP_PAD: _HEAP}.items():
+        for setting, value in {m_mmap_threshold: largest, m_trim_threshold: kept, m_top_pad: heap}.items():
             ctypes.CDLL(None).mallopt(setting, value)

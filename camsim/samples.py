@@ -19,8 +19,6 @@ _DAY, _NIGHT = {"shot": 1e-4, "read": 1e-3}, {"shot": 4e-3, "read": 0.01}
 # The exposure of ordinary samples, and of the room and the window in the one of high dynamic range.
 _EXPOSURE, _ROOM, _WINDOW = 0.85, 0.12, 12.0
 _DUSK = 40  # frames
-# Where the scene's red, green and blue peak when it is given a spectrum, and how wide they are, in nanometres.
-_PEAKS, _WIDTH = (630.0, 545.0, 455.0), 55.0
 
 
 def sample_files() -> dict[str, Callable[[Path], None]]:
@@ -79,7 +77,9 @@ def _at_dusk(scene: Tensor) -> Tensor:
 
 def _spectral(colour: Tensor, camera: Camera) -> Tensor:
     wavelengths = torch.tensor([float(band) for band in camera.bands])[:, None]
-    return mix((-((wavelengths - torch.tensor(_PEAKS)) / _WIDTH).square()).softmax(1), colour)
+    # Where the scene's red, green and blue peak when it is given a spectrum, and how wide they are, in nanometres.
+    peaks, width = (630.0, 545.0, 455.0), 55.0
+    return mix((-((wavelengths - torch.tensor(peaks)) / width).square()).softmax(1), colour)
 
 
 def _polarised(colour: Tensor, camera: Camera) -> Tensor:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 
-from camsim import Camera, metrics
+from camsim import Camera, Transfer, metrics
 from camsim.imaging.color import decode_srgb, encode_srgb
 from camsim.rendering.synthetic import random_scene, texture
 from solvers.kernels import triton_kernels
@@ -86,3 +86,26 @@ def interpret(monkeypatch):
     monkeypatch.setattr(triton_kernels, "_BLOCK_VALUES", 1 << 17)
     monkeypatch.setattr(triton_kernels, "kernel_of", cache(triton_kernels.Kernel))
     monkeypatch.setattr(triton_kernels, "python_function", cache(triton_kernels.python_function.__wrapped__))
+
+
+def circulant(kernel, size):
+    """The dense matrix of a periodic convolution, built by shifting."""
+    eye = torch.eye(size[0] * size[1], dtype=torch.float64).view(-1, *size)
+    taps = ((y, x) for y in range(kernel.shape[0]) for x in range(kernel.shape[1]))
+    return (
+        sum(kernel[y, x] * eye.roll((y - kernel.shape[0] // 2, x - kernel.shape[1] // 2), (1, 2)) for y, x in taps)
+        .flatten(1)
+        .T
+    )
+
+
+def correlated_prior(size, bands=3):
+    """A scene made by filtering white noise across space and bands: its spectrum, and its dense covariance."""
+    taps = torch.randn(bands, bands, 3, 3, dtype=torch.float64)
+
+    def spectrum(down, across):
+        gain = Transfer((taps.flatten(0, 1),))(down.flatten(), across).unflatten(0, (bands, bands))
+        return torch.einsum("bkyx,ckyx->bcyx", gain, gain.conj())
+
+    root = torch.cat([torch.cat([circulant(kernel, size) for kernel in row], 1) for row in taps])
+    return spectrum, root @ root.T

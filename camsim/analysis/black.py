@@ -11,8 +11,6 @@ _CELLS, _FEWEST_CELLS = 40_000, 200
 _SHARES = (0.05, 0.1, 0.2, 0.4)
 # They are averaged in this many groups, by brightness.
 _GROUPS = 8
-# A share will do once the estimate's error is under this part of the range of levels that it spans.
-_CERTAIN = 0.25
 
 
 @dataclass(frozen=True)
@@ -50,6 +48,8 @@ def find_black(pixels: np.ndarray, period: tuple[int, int]) -> Shadows | None:
     cells = np.concatenate(halves[::-1])[np.argsort(np.concatenate(halves).mean(1), kind="stable")].astype(float)
     fewest = cells[: max(50, len(cells) // 200)]
     darkest = float((fewest.mean(0) + fewest.std(0) / math.sqrt(len(fewest))).min())
+    # A share will do once the estimate's error is under this part of the range of levels that it spans.
+    certain = 0.25
     for share in _SHARES if sites > 1 else ():
         groups = np.array([part.mean(0) for part in np.array_split(cells[: int(share * len(cells))], _GROUPS)])
         levels = groups.mean(1)
@@ -61,6 +61,6 @@ def find_black(pixels: np.ndarray, period: tuple[int, int]) -> Shadows | None:
         if slope > 0:
             reach = offset / slope
             error = math.sqrt(covariance[1, 1] + reach**2 * covariance[0, 0]) / slope
-            if error < _CERTAIN * np.ptp(levels):
+            if error < certain * np.ptp(levels):
                 return Shadows(darkest, min(float(levels.mean() - reach), darkest), error)
     return Shadows(darkest)

@@ -30,8 +30,6 @@ from camsim.model.tiles import Tile, tile_name
 
 _PRESETS = {"4x4 RGB-IR": "bggi", "2x2 RGB-IR": "ov4682", "RGBW": "rgbw"}
 _PRESETS |= {"polarisation": "imx250mzr", "colour polarisation": "imx250myr"}
-# A filter's IR leak is at most this share of the least that it ever reads, over what the IR sites read there.
-_MOST_LEAK = 0.7
 
 
 def tile_tables(found: Finding) -> dict[str, Any]:
@@ -59,15 +57,15 @@ def with_possible_leaks(
     if not lit.any():
         return filters
     limited = {}
+    # A filter's IR leak is at most this share of the least that it ever reads, over what the IR sites read there.
+    most_leak = 0.7
     for name, (*visible, leak) in filters.items():
-        most = _MOST_LEAK * filters["I"][3] * np.quantile(seen[name][lit] / seen["I"][lit], 0.02)
+        most = most_leak * filters["I"][3] * np.quantile(seen[name][lit] / seen["I"][lit], 0.02)
         limited[name] = [*visible, leak if name == "I" else round(float(np.clip(most, 0, leak)), 2)]
     return limited
 
 
 _SMALLEST = 24
-# No usual frame has one side this many times the other.
-_ODD_SHAPE = 16
 # A frame whose values all lie within this share of white, evenly about a low median, holds only noise.
 _UNLIT = 0.025
 _PACKINGS = {
@@ -127,7 +125,9 @@ def inspect_raw(path: str | Path, **layout: Any) -> Inspection:
     pixels, tables, doubts = draft.pixels, draft.tables, draft.doubts
     if min(pixels.shape) < _SMALLEST:
         raise InputError(f"{path}: is too small to tell anything from; inspect a whole frame")
-    if max(pixels.shape) > _ODD_SHAPE * min(pixels.shape) and "size" not in layout:
+    # No usual frame has one side this many times the other.
+    odd_shape = 16
+    if max(pixels.shape) > odd_shape * min(pixels.shape) and "size" not in layout:
         doubts.append("so long a shape is unlikely, and may be several frames side by side: give --size")
     black, white = tables["levels"]["black"], tables["levels"]["white"]
     kind, tile = _settle_tile(draft, path)

@@ -17,10 +17,6 @@ _MOST_BYTES = 1 << 27
 # Light always brings noise, so rows that repeat this exactly were generated.
 _EXACT = 0.9
 
-# The depth is read from this quantile, which passes over hot pixels.
-_TOP_QUANTILE = 0.9999
-# Under this value, samples are too dim to be taken as scaled up to 16 bits.
-_LEAST_SCALED = 1024
 
 # The strides that are tried, in bytes, and the fewest rows that they must leave. Wider limits take longer.
 _LEAST_STRIDE, _MOST_STRIDE, _FEWEST_ROWS = 32, 1 << 16, 16
@@ -30,23 +26,8 @@ _LAG_SAMPLES, _REPEAT_SAMPLES = 60_000, 1_000_000
 _MOST_CHANGE = 48
 # Lags this many bytes beside another are at the same phase of nearly any packing and tile.
 _BESIDE, _FAR_BESIDE = 240, 420
-# The best lag must bring the change under this share of that at lags beside it. Higher finds rows in more noise.
-_DIP = 0.97
 # Rows that do not fill the file are looked for in this many bytes, among this many peaks of their autocorrelation.
 _SEARCHED_BYTES, _PEAKS = 1 << 20, 8
-# Bytes this far apart are at one phase of nearly any packing and tile, so their difference shows the scene's edges.
-_EDGE_BYTES = 120
-# Lags within this many bytes of the best are tried too.
-_SLANT = 8
-# Such rows are believed if they bring the change under this share of the best among rows that do fill it.
-_UNEVEN_ROWS = 0.85
-
-# Rows whose edges are compared, and the quantiles at which edges are cut, so that a few strong ones do not decide.
-_EDGE_ROWS, _EDGE_QUANTILES = 400, (0.02, 0.98)
-# Adjacent rows must share this much of the edges that like rows do. Lower takes parts of a row for whole rows.
-_EDGES_SHARED = 0.4
-# Rows compared in looking for a second frame, which must differ by under this share of what half a frame on does.
-_FRAME_ROWS, _FRAME_CHANGE = 2000, 0.6
 
 
 def guess_layout(path: Path, known: dict[str, Any]) -> dict[str, Any]:
@@ -94,10 +75,12 @@ def _rows_within(
 def _uneven_stride(data: np.ndarray, length: int, fitting: int | None, known: dict[str, Any]) -> int | None:
     """A stride that leaves bytes over, if the data clearly have it rather than the `fitting` lag, which leaves none."""
     part = data[len(data) // 8 :][:_SEARCHED_BYTES].astype(np.float32)
-    least, most = 3 * _EDGE_BYTES, min(len(part) // _FEWEST_ROWS, _MOST_STRIDE)
+    # Bytes this far apart are at one phase of nearly any packing and tile, so their difference shows the scene's edges.
+    edge_bytes = 120
+    least, most = 3 * edge_bytes, min(len(part) // _FEWEST_ROWS, _MOST_STRIDE)
     if most < least + _PEAKS:
         return None
-    edges = np.clip(part[_EDGE_BYTES:] - part[:-_EDGE_BYTES], -_MOST_CHANGE, _MOST_CHANGE)
+    edges = np.clip(part[edge_bytes:] - part[:-edge_bytes], -_MOST_CHANGE, _MOST_CHANGE)
     size = fft.next_fast_len(len(edges) + most, real=True)
     alike = fft.irfft(np.abs(fft.rfft(edges, size)) ** 2, size)[least:most]
 
@@ -108,10 +91,12 @@ def _uneven_stride(data: np.ndarray, length: int, fitting: int | None, known: di
     peaks = least + np.argsort(-alike)[:_PEAKS]
     # Peaks often lie a pixel to each side of a whole row, as Bayer's greens do. The sum of two is at or near one.
     lag = min(set(np.add.outer(peaks, peaks).ravel().tolist()), key=change_at)
-    lag = min(range(lag - _SLANT, lag + _SLANT + 1), key=change_at)
-    if change_at(lag) >= _UNEVEN_ROWS * min(
-        change_at(other) for other in (fitting or lag + _FAR_BESIDE, lag + _BESIDE)
-    ):
+    # Lags within this many bytes of the best are tried too.
+    slant = 8
+    # Such rows are believed if they bring the change under this share of the best among rows that do fill it.
+    uneven_rows = 0.85
+    lag = min(range(lag - slant, lag + slant + 1), key=change_at)
+    if change_at(lag) >= uneven_rows * min(change_at(other) for other in (fitting or lag + _FAR_BESIDE, lag + _BESIDE)):
         return None
     stride, _, pixels = _rows_within(data[:_SEARCHED_BYTES], lag, None, known)
     # A test pattern has no noise, and is like itself at many lags.
@@ -127,11 +112,15 @@ def _no_size(path: Path, length: int, cause: str) -> InputError:
 
 def guess_depth(pixels: np.ndarray) -> tuple[int, bool]:
     """The bit depth of 16-bit samples, and whether they are scaled up to fill 16 bits."""
-    largest = int(np.quantile(sample(pixels), _TOP_QUANTILE))
+    # The depth is read from this quantile, which passes over hot pixels.
+    top_quantile = 0.9999
+    largest = int(np.quantile(sample(pixels), top_quantile))
+    # Under this value, samples are too dim to be taken as scaled up to 16 bits.
+    least_scaled = 1024
     # The true depth is the first whose codes fill 16 bits exactly, and include two that are one step apart.
     for bits in (8, 10, 12, 14):
         if (
-            largest >= _LEAST_SCALED
+            largest >= least_scaled
             and (codes := unscale(pixels, bits)) is not None
             and (np.diff(np.unique(sample(codes))) == 1).any()
         ):
@@ -176,7 +165,9 @@ def _repeat_distance(data: np.ndarray, length: int) -> int | None:
     ).T
     score = (change + 1e-6) / (nearby + 1e-9) * (change + 1e-6)
     best = int(score.argmin())
-    return lags[best] if (change < _DIP * nearby)[best] or not change.min() else None
+    # The best lag must bring the change under this share of that at lags beside it. Higher finds rows in more noise.
+    dip = 0.97
+    return lags[best] if (change < dip * nearby)[best] or not change.min() else None
 
 
 def _is_generated(pixels: np.ndarray) -> bool:
@@ -187,26 +178,33 @@ def _is_generated(pixels: np.ndarray) -> bool:
 
 def _rows_alike(pixels: np.ndarray, lag: int) -> bool:
     """Whether each row shows the edges of the next, whatever their filters, much as it does `lag` rows on."""
-    part = pixels[len(pixels) // 4 :][:_EDGE_ROWS].astype(np.float32)
+    # Rows whose edges are compared, and the quantiles at which edges are cut, so that a few strong ones do not decide.
+    edge_rows, edge_quantiles = 400, (0.02, 0.98)
+    part = pixels[len(pixels) // 4 :][:edge_rows].astype(np.float32)
     if part.shape[1] < LEAST_SIDE or len(part) <= lag:
         return False
     # Averages over 12 and then 5 pixels remove nearly any tile.
     edges = cv2.blur(cv2.blur(part, (12, 1)), (5, 1))
     edges = (edges[:, 12:] - edges[:, :-12])[:, 12:-12]
-    edges = np.clip(edges, *np.quantile(edges, _EDGE_QUANTILES))
-    return float((edges[1:] * edges[:-1]).mean()) > _EDGES_SHARED * float((edges[lag:] * edges[:-lag]).mean())
+    edges = np.clip(edges, *np.quantile(edges, edge_quantiles))
+    # Adjacent rows must share this much of the edges that like rows do. Lower takes parts of a row for whole rows.
+    edges_shared = 0.4
+    return float((edges[1:] * edges[:-1]).mean()) > edges_shared * float((edges[lag:] * edges[:-lag]).mean())
 
 
 def _frame_rows(pixels: np.ndarray, total: int) -> int:
     """One frame's height: the first divisor of the `total` rows after which the picture repeats."""
     part = pixels[:, ::7].astype(np.float32)
 
+    # Rows compared in looking for a second frame, which must differ by under this share of what half a frame on does.
+    frame_rows, frame_change = 2000, 0.6
+
     def change(lag: int) -> float:
-        return float(np.abs(part[lag:][:_FRAME_ROWS] - part[:-lag][:_FRAME_ROWS]).mean())
+        return float(np.abs(part[lag:][:frame_rows] - part[:-lag][:frame_rows]).mean())
 
     def like_rows(near: int) -> float:
         """The change over about `near` rows, in phase with any tile."""
         return min(change(max(near // period, 1) * period) for period in TILE_LAGS)
 
     heights = [n for n in range(LEAST_SIDE, len(part) // 2 + 1) if total % n == 0]
-    return next((n for n in heights if change(n) < min(like_rows(12), _FRAME_CHANGE * like_rows(n // 2))), len(pixels))
+    return next((n for n in heights if change(n) < min(like_rows(12), frame_change * like_rows(n // 2))), len(pixels))

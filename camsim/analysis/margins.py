@@ -6,28 +6,13 @@ import numpy as np
 
 from camsim.io.raw.storage import sample
 
-# The most status or optical-black lines that are looked for on one side.
-_MOST_LINES = 160
-# Status lines are looked for in this many rows, against the rows up to this one.
-_MOST_STATUS, _STATUS_CONTEXT = 12, 76
 # The tests here need this many lines, or pixels in a line, to tell anything.
 LEAST_SIDE = 48
 # Every period up to 8 divides one of these, so rows that far apart have the same filters.
 TILE_LAGS = (12, 10, 14, 16)
 
-# A status line changes this many times as much as this quantile of the picture's rows. Lower also cuts off picture.
-_STATUS_CHANGE, _STATUS_QUANTILE = 3, 0.9
-# A row with under this share of the picture's range is taken as shielded.
-_SHIELDED_RANGE = 0.25
-# The noise of integer samples is raised by this many codes, since their median difference can be 0.
-_ROUNDING = 0.3
-# In units of the noise: how far a shielded line's means may stray, and the most spread of its pixels.
-# Higher values also take dark parts of a scene for a shield.
-_DARK_MEAN, _DARK_SPREAD = 1.5, 3
 # After a shield, this many lines are each lit in this share of their length, and start at this share of their light.
 _LINES_BEYOND, _LIT_SHARE, _SUDDEN = 6, 0.6, 0.6
-# A shield lies at most this many times the noise above this quantile of the frame.
-_ABOVE_DARKEST, _DARKEST = 3, 0.01
 
 
 def guess_margins(pixels: np.ndarray, known: dict[str, Any]) -> dict[str, Any]:
@@ -53,31 +38,44 @@ def _margin_lines(pixels: np.ndarray, with_status: bool) -> int:
 
 def _status_lines(pixels: np.ndarray) -> int:
     """How many leading rows are unlike the rows a tile or two further in."""
-    part = pixels[:_STATUS_CONTEXT].astype(np.float32)
+    # Status lines are looked for in this many rows, against the rows up to this one.
+    most_status, status_context = 12, 76
+    part = pixels[:status_context].astype(np.float32)
     if len(part) < LEAST_SIDE:
         return 0
     change = min((np.abs(part[lag:] - part[:-lag]).mean(1) for lag in TILE_LAGS), key=np.median)
-    usual = np.quantile(change[_MOST_STATUS:], _STATUS_QUANTILE)
-    odd = change[:_MOST_STATUS] > _STATUS_CHANGE * usual + (pixels.dtype.kind != "f")
-    ranges = np.ptp(part[:_MOST_STATUS], axis=1)
-    odd |= (ranges == 0) & (np.median(np.ptp(part[_MOST_STATUS:], axis=1)) > 0)
+    # A status line changes this many times as much as this quantile of the picture's rows. Lower also cuts off picture.
+    status_change, status_quantile = 3, 0.9
+    usual = np.quantile(change[most_status:], status_quantile)
+    odd = change[:most_status] > status_change * usual + (pixels.dtype.kind != "f")
+    ranges = np.ptp(part[:most_status], axis=1)
+    odd |= (ranges == 0) & (np.median(np.ptp(part[most_status:], axis=1)) > 0)
+    # A row with under this share of the picture's range is taken as shielded.
+    shielded_range = 0.25
     # Shielded rows differ from the picture too, but by being quiet.
-    shielded = ranges < _SHIELDED_RANGE * np.median(np.ptp(part[-24:], axis=1))
+    shielded = ranges < shielded_range * np.median(np.ptp(part[-24:], axis=1))
     return int((odd & ~(shielded & (ranges > 0))).argmin())
 
 
 def _black_lines(pixels: np.ndarray, fewest: int) -> int:
     """How many leading rows hold nothing but noise, at the frame's lowest level, before a sudden step to light."""
-    lines = pixels[: min(_MOST_LINES, len(pixels) // 3)].astype(np.float32)
+    # The most status or optical-black lines that are looked for on one side.
+    most_lines = 160
+    lines = pixels[: min(most_lines, len(pixels) // 3)].astype(np.float32)
     if len(lines) < 8 or lines.shape[1] < LEAST_SIDE:
         return 0
     level = float(np.median(lines[:2]))
+    # The noise of integer samples is raised by this many codes, since their median difference can be 0.
+    rounding = 0.3
     # For Gaussian noise, 1.05 median differences of neighbours are one standard deviation.
-    noise = 1.05 * float(np.median(np.abs(np.diff(lines[:2])))) + _ROUNDING * (pixels.dtype.kind != "f")
+    noise = 1.05 * float(np.median(np.abs(np.diff(lines[:2])))) + rounding * (pixels.dtype.kind != "f")
     # In eight stretches of each line, light shows as a mean above the first lines'.
     stretches = np.stack([part.mean(1) for part in np.array_split(lines, 8, 1)], 1) - level
-    lit = stretches > _DARK_MEAN * noise + 1e-12
-    dark = (np.abs(stretches) <= _DARK_MEAN * noise + 1e-12).all(1) & (lines.std(1) < _DARK_SPREAD * noise + 1e-12)
+    # In units of the noise: how far a shielded line's means may stray, and the most spread of its pixels.
+    # Higher values also take dark parts of a scene for a shield.
+    dark_mean, dark_spread = 1.5, 3
+    lit = stretches > dark_mean * noise + 1e-12
+    dark = (np.abs(stretches) <= dark_mean * noise + 1e-12).all(1) & (lines.std(1) < dark_spread * noise + 1e-12)
     count = int(dark.argmin())
     # A dark part of a scene ends in some stretches before others, and fades; a shield ends at once in most.
     beyond = stretches[count : count + _LINES_BEYOND]
@@ -86,8 +84,10 @@ def _black_lines(pixels: np.ndarray, fewest: int) -> int:
         and (lit[count : count + _LINES_BEYOND].mean(1) > _LIT_SHARE).all()
         and beyond[:2].mean() > _SUDDEN * beyond[2:4].mean()
     )
+    # A shield lies at most this many times the noise above this quantile of the frame.
+    above_darkest, darkest = 3, 0.01
     return (
         count
-        if count >= fewest and sudden and level <= np.quantile(sample(pixels), _DARKEST) + _ABOVE_DARKEST * noise
+        if count >= fewest and sudden and level <= np.quantile(sample(pixels), darkest) + above_darkest * noise
         else 0
     )

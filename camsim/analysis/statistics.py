@@ -6,22 +6,10 @@ import numpy as np
 from scipy import fft, optimize, special
 
 _BLOCK = 8
-# With this share of pixels at its lowest value, a frame has had its noise cut off there.
-_PILED = 0.002
 # Blocks that reach this level may be clipped, which hides their noise.
 _CLIPPED = 0.999
 # About how many blocks of a plane are used, and the fewest that tell anything. More are steadier, and slower.
 _MOST_BLOCKS, _FEWEST_BLOCKS = 20_000, 8
-# DCT coefficients whose two indices add up to this or more are high frequencies.
-_HIGH_ORDER = 8
-# Blocks are sorted into at most this many brightnesses, of at least this many each. More groups are each noisier.
-_MOST_GROUPS, _BLOCKS_A_GROUP = 16, 60
-# One block in this many is taken as flat, and at least this many. Taking more lets texture pass for noise.
-_ONE_FLAT_IN, _FEWEST_FLAT = 12, 4
-# The mean of a block's high-frequency energy over its median, for Gaussian noise.
-_MEAN_OVER_MEDIAN = 1.024
-# Rounds of reweighting, and the relative error past which a point loses weight. Smaller ignores more points.
-_FIT_ROUNDS, _OUTLIER = 10, 0.1
 # Windows of the mosaic have this side. This many of their components show the noise, and all but this many of the rest
 # show texture. Fewer windows than this do not tell the components.
 _WINDOW, _QUIET, _LOUD, _FEWEST_WINDOWS = 6, 8, 10, 600
@@ -37,10 +25,12 @@ def block_noise(plane: np.ndarray, white: float = 1.0) -> tuple[np.ndarray, np.n
     blocks = blocks[blocks.max((1, 2), initial=0) < _CLIPPED * white]
     energy = fft.dctn(blocks, axes=(1, 2), norm="ortho") ** 2 if len(blocks) else blocks
     order = np.add.outer(np.arange(_BLOCK), np.arange(_BLOCK))
+    # DCT coefficients whose two indices add up to this or more are high frequencies.
+    high_order = 8
     return (
         blocks.mean((1, 2)),
-        energy[:, (order > 0) & (order < _HIGH_ORDER)].mean(1),
-        energy[:, order >= _HIGH_ORDER].mean(1),
+        energy[:, (order > 0) & (order < high_order)].mean(1),
+        energy[:, order >= high_order].mean(1),
     )
 
 
@@ -58,7 +48,9 @@ def estimate_noise(raw: np.ndarray, period: tuple[int, int], white: float = 1.0)
     level, low, high = (np.concatenate(values) for values in zip(*parts, strict=True))
     if len(level) < _FEWEST_BLOCKS:  # too small or too bright to tell
         return 0.0, float(np.median(np.abs(np.diff(raw[:: period[0]], axis=0)))) if len(raw) > period[0] else 0.0
-    signal, variance = _flattest(level, low, high, _MEAN_OVER_MEDIAN)
+    # The mean of a block's high-frequency energy over its median, for Gaussian noise.
+    mean_over_median = 1.024
+    signal, variance = _flattest(level, low, high, mean_over_median)
     if cut is not None:
         signal, variance = before_the_cut(signal, variance, cut)
     estimate = fit_noise(signal.clip(0), variance, lower=True)
@@ -73,8 +65,12 @@ def estimate_noise(raw: np.ndarray, period: tuple[int, int], white: float = 1.0)
 def _flattest(level: np.ndarray, texture: np.ndarray, energy: np.ndarray, bias: float) -> tuple[np.ndarray, np.ndarray]:
     """Signal and variance at several brightnesses, from the places with least texture."""
     points = []
-    for group in np.array_split(np.argsort(level), min(_MOST_GROUPS, max(1, len(level) // _BLOCKS_A_GROUP))):
-        flat = group[np.argsort(texture[group])[: max(_FEWEST_FLAT, len(group) // _ONE_FLAT_IN)]]
+    # Blocks are sorted into at most this many brightnesses, of at least this many each. More groups are each noisier.
+    most_groups, blocks_a_group = 16, 60
+    # One block in this many is taken as flat, and at least this many. Taking more lets texture pass for noise.
+    one_flat_in, fewest_flat = 12, 4
+    for group in np.array_split(np.argsort(level), min(most_groups, max(1, len(level) // blocks_a_group))):
+        flat = group[np.argsort(texture[group])[: max(fewest_flat, len(group) // one_flat_in)]]
         points.append((level[flat].mean(), np.median(energy[flat]) * bias + 1e-14))
     signal, variance = np.array(points).T
     return signal, variance
@@ -115,7 +111,9 @@ def _across_sites(
 
 def is_cut(raw: np.ndarray) -> bool:
     """Whether values pile up at the frame's lowest, as they do where noise under black was thrown away."""
-    return bool(_PILED < (raw == raw.min()).mean() < 1)
+    # With this share of pixels at its lowest value, a frame has had its noise cut off there.
+    piled = 0.002
+    return bool(piled < (raw == raw.min()).mean() < 1)
 
 
 def cut_level(raw: np.ndarray) -> float:
@@ -138,9 +136,11 @@ def before_the_cut(mean: np.ndarray, variance: np.ndarray, cut: float) -> tuple[
 def fit_noise(signal: np.ndarray, variance: np.ndarray, lower: bool = False) -> tuple[float, float]:
     """(shot, read) by least relative error. With `lower`, points far above the line count for little."""
     design, weights = np.stack([signal, np.ones_like(signal)], 1).astype(float), 1 / variance
-    for _ in range(_FIT_ROUNDS):
+    # Rounds of reweighting, and the relative error past which a point loses weight. Smaller ignores more points.
+    fit_rounds, outlier = 10, 0.1
+    for _ in range(fit_rounds):
         line = optimize.nnls(design * weights[:, None], variance * weights)[0]
         fitted = design @ line + 1e-3 * variance
         excess = variance / fitted - 1
-        weights = 1 / fitted / np.sqrt(1 + ((excess.clip(0) if lower else excess) / _OUTLIER) ** 2)
+        weights = 1 / fitted / np.sqrt(1 + ((excess.clip(0) if lower else excess) / outlier) ** 2)
     return float(min(line[0], 1)), math.sqrt(min(line[1], 1))

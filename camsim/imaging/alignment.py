@@ -11,12 +11,8 @@ from camsim.imaging.warps import resized
 
 # Pixels of a pyramid's level between the nodes of its flow, and the least side of the coarsest level.
 _CELL, _COARSEST = 8, 48
-# Gauss-Newton steps on the finest level, and on each other.
-_LAST_STEPS, _STEPS = 2, 4
 # How far, in a level's pixels, local motion is expected to depart from what the coarser level found.
 _LOCAL = 0.5
-# Local motion is believed once it explains this many noise variances. Chance gives about 2.
-_SIGNIFICANT = 60.0
 # A difference of this many times the usual one is more likely an object that moved.
 _OUTLIER = 4.0
 # Frames show another view if they differ by this share of the first one's variance, or in exposure by these stops.
@@ -73,8 +69,10 @@ class Aligner:
         masks = _pyramid(sound * self._sound)
         whole = _shift(self._levels[-1][:, :1], levels[-1]).expand(-1, -1, 2, 2)
         local = torch.zeros_like(whole)
+        # Gauss-Newton steps on the finest level, and on each other.
+        last_steps, steps = 2, 4
         for index in reversed(range(len(levels))):
-            for _ in range(_STEPS if index else _LAST_STEPS):
+            for _ in range(steps if index else last_steps):
                 whole, local = _improved(self._levels[index], levels[index], masks[index], whole, local)
         flow = whole + local
         seen = _sampled(torch.cat([grey, sound], 1), _corners(grey) + resized(flow, grey.shape[2:]))
@@ -162,7 +160,9 @@ def _improved(first: Tensor, other: Tensor, mask: Tensor, whole: Tensor, local: 
     around = box_filter(torch.cat([curvature, wanted - _times(curvature, whole)], 1), 3) * 9
     stiff = around[:, :3] + torch.cat([torch.ones_like(whole), torch.zeros_like(whole[:, :1])], 1) / _LOCAL**2
     found = _divided(around[:, 3:] + local / unit / _LOCAL**2, stiff)
-    evidence = (found * _times(around[:, :3], found)).sum(1, keepdim=True) / _SIGNIFICANT
+    # Local motion is believed once it explains this many noise variances. Chance gives about 2.
+    significant = 60.0
+    evidence = (found * _times(around[:, :3], found)).sum(1, keepdim=True) / significant
     return whole * unit, found * unit * evidence.square() / (1 + evidence.square())
 
 

@@ -7,9 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Up to this many bands, a GPU mixes them as quickly one by one.
-_FEW_BANDS = 8
-
 SRGB_TO_XYZ = np.array(
     [[0.4124564, 0.3575761, 0.1804375], [0.2126729, 0.7151522, 0.072175], [0.0193339, 0.119192, 0.9503041]]
 )
@@ -27,7 +24,9 @@ def decode_srgb(values: Tensor) -> Tensor:
 
 def mix(matrix: Tensor, image: Tensor) -> Tensor:
     """Apply (out, in) `matrix` to each pixel of (N, in, H, W)."""
-    if image.is_cuda and image.shape[1] <= _FEW_BANDS:  # a matrix product would follow the user's TF32 setting
+    # Up to this many bands, a GPU mixes them as quickly one by one.
+    few_bands = 8
+    if image.is_cuda and image.shape[1] <= few_bands:  # a matrix product would follow the user's TF32 setting
         columns = matrix.to(image)[..., None].split(1, -2)
         return reduce(add, (band * column for band, column in zip(image.split(1, 1), columns, strict=True)))
     return (matrix.to(image) @ image.flatten(2)).unflatten(2, image.shape[2:])

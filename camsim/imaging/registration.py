@@ -7,32 +7,16 @@ from camsim.errors import InputError
 
 #: Below this correlation of edges, two registered pictures do not show the same scene.
 MATCH = 0.3
-# Sigmas in pixels: of the blur before edges are taken, where more resists noise but places them less exactly, and of
-# the surroundings that they are compared with.
-_EDGE_SIGMA, _SURROUND_SIGMA = 1.2, 8
-# Pictures are shrunk to this longer side. Larger is more exact, and slower.
-_WORKING_SIDE = 900
-# The blur's width in each round of refinement: a wide one reaches further, and a narrow one is more exact.
-_REFINE_BLURS = (9, 1)
-# A round ends after this many steps, or once the correlation gains less than this.
-_REFINE_STEPS, _REFINE_TOLERANCE = 30, 1e-5
-# The share of the fixed picture that must be covered, since a sliver can correlate well by chance.
-_LEAST_OVERLAP = 0.3
-# The most features in a picture, and the fewest features or matches from which a homography is fitted.
-_MOST_FEATURES, _FEWEST_MATCHES = 2000, 8
-# The quantiles stretched to 8 bits, and the limit on local contrast: higher finds more features in shadows and noise.
-_STRETCH_QUANTILES, _CONTRAST_LIMIT = (0.01, 0.99), 3.0
-# A match is kept if its distance is under this share of the next best's. Higher keeps more, and more wrong ones.
-_MATCH_RATIO = 0.8
-# Pixels by which a match may miss the homography and still count for it.
-_INLIER_DISTANCE = 2.0
 
 
 def _edges(plane: np.ndarray) -> np.ndarray:
     """Edge strength relative to its surroundings, which survives changes of band and reversals of contrast."""
-    smooth = cv2.GaussianBlur(plane.astype(np.float32), (0, 0), _EDGE_SIGMA)
+    # Sigmas in pixels: of the blur before edges are taken, where more resists noise but places them less exactly, and
+    # of the surroundings that they are compared with.
+    edge_sigma, surround_sigma = 1.2, 8
+    smooth = cv2.GaussianBlur(plane.astype(np.float32), (0, 0), edge_sigma)
     strength = np.hypot(cv2.Sobel(smooth, cv2.CV_32F, 1, 0), cv2.Sobel(smooth, cv2.CV_32F, 0, 1))
-    around = cv2.GaussianBlur(strength, (0, 0), _SURROUND_SIGMA)
+    around = cv2.GaussianBlur(strength, (0, 0), surround_sigma)
     return (strength - around) / (around + strength.mean() + 1e-12)
 
 
@@ -56,7 +40,9 @@ def register(moving: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, float]:
     Both are (H, W), gamma-encoded. Feature matches and phase correlation each propose a start, and the
     better one after refinement by enhanced correlation wins.
     """
-    scales = [min(1.0, _WORKING_SIDE / max(plane.shape)) for plane in (moving, fixed)]
+    # Pictures are shrunk to this longer side. Larger is more exact, and slower.
+    working_side = 900
+    scales = [min(1.0, working_side / max(plane.shape)) for plane in (moving, fixed)]
     moving, fixed = (
         cv2.resize(p.astype(np.float32), None, fx=s, fy=s, interpolation=cv2.INTER_AREA)
         for p, s in zip((moving, fixed), scales, strict=True)
@@ -66,17 +52,23 @@ def register(moving: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, float]:
     (right, down), _ = cv2.phaseCorrelate(target, resample(source, stretch, fixed.shape))
     starts = [stretch @ np.array([[1, 0, right], [0, 1, down], [0, 0, 1]]), _by_features(moving, fixed)]
     results = [(stretch, 0.0)]
+    # The blur's width in each round of refinement: a wide one reaches further, and a narrow one is more exact.
+    refine_blurs = (9, 1)
+    # A round ends after this many steps, or once the correlation gains less than this.
+    refine_steps, refine_tolerance = 30, 1e-5
+    # The share of the fixed picture that must be covered, since a sliver can correlate well by chance.
+    least_overlap = 0.3
     for start in (s for s in starts if s is not None and np.isfinite(s).all()):
         homography = start.astype(np.float32)
         try:
-            for blur in _REFINE_BLURS:
-                stop = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, _REFINE_STEPS, _REFINE_TOLERANCE)
+            for blur in refine_blurs:
+                stop = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, refine_steps, refine_tolerance)
                 score, homography = cv2.findTransformECC(
                     target, source, homography, cv2.MOTION_HOMOGRAPHY, stop, None, blur
                 )  # type: ignore
         except cv2.error:  # it did not converge
             continue
-        if overlap(homography, moving.shape, fixed.shape).mean() > _LEAST_OVERLAP:
+        if overlap(homography, moving.shape, fixed.shape).mean() > least_overlap:
             results.append((homography.astype(float), float(score)))
     homography, score = max(results, key=lambda result: result[1])
     # Back to full size. The offsets keep pixels' centres in line, as `cv2.resize` does.
@@ -86,23 +78,32 @@ def register(moving: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _by_features(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray | None:
     """A homography from matched SIFT features; None if there are too few."""
-    sift, found = cv2.SIFT.create(_MOST_FEATURES), []
+    # The most features in a picture, and the fewest features or matches from which a homography is fitted.
+    most_features, fewest_matches = 2000, 8
+    sift, found = cv2.SIFT.create(most_features), []
+    # The quantiles stretched to 8 bits, and the limit on local contrast: higher finds more features in shadows and
+    # noise.
+    stretch_quantiles, contrast_limit = (0.01, 0.99), 3.0
     for plane in (fixed, moving):
-        low, high = np.quantile(plane, _STRETCH_QUANTILES)
+        low, high = np.quantile(plane, stretch_quantiles)
         levels = ((plane - low) / (high - low + 1e-9) * 255).clip(0, 255).astype(np.uint8)
-        found.append(sift.detectAndCompute(cv2.createCLAHE(_CONTRAST_LIMIT).apply(levels), None))
-    if min(len(points) for points, _ in found) < _FEWEST_MATCHES:
+        found.append(sift.detectAndCompute(cv2.createCLAHE(contrast_limit).apply(levels), None))
+    if min(len(points) for points, _ in found) < fewest_matches:
         return None
     pairs = cv2.BFMatcher().knnMatch(found[0][1], found[1][1], k=2)
+    # A match is kept if its distance is under this share of the next best's. Higher keeps more, and more wrong ones.
+    match_ratio = 0.8
     good = [
         (found[0][0][a.queryIdx].pt, found[1][0][a.trainIdx].pt)
         for a, b in pairs
-        if a.distance < _MATCH_RATIO * b.distance
+        if a.distance < match_ratio * b.distance
     ]
-    if len(good) < _FEWEST_MATCHES:
+    if len(good) < fewest_matches:
         return None
     in_fixed, in_moving = np.array(good).swapaxes(0, 1)
-    return cv2.findHomography(in_fixed, in_moving, cv2.RANSAC, _INLIER_DISTANCE)[0]
+    # Pixels by which a match may miss the homography and still count for it.
+    inlier_distance = 2.0
+    return cv2.findHomography(in_fixed, in_moving, cv2.RANSAC, inlier_distance)[0]
 
 
 def aligned_to(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray:

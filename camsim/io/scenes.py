@@ -20,8 +20,6 @@ from camsim.model.camera import Camera
 from camsim.model.schema import known_wavelengths
 from camsim.torch_tools import is_readable
 
-# Nanometres past a cube's ends at which its end bands still stand in.
-_SLACK = 15.0
 # A cube for a colour camera must reach at least from the first of these to the second.
 _BLUE, _RED = 470.0, 620.0
 _FILES = (".hdr", ".mat")
@@ -60,16 +58,15 @@ def cube_scene(path: Path, bands: int, camera: Camera | None) -> np.ndarray:
             raise InputError(f"{path}: covers {first:g} to {last:g} nm, not all of the colours; use other scenes")
         curves = light.band_curves(cube.wavelengths, light.one_lux("D65", cube.wavelengths), bands == 4)
         return np.tensordot((curves[1:2] if bands == 1 else curves).astype("f4"), cube.values, 1).clip(0)
-    if wavelengths and not first - _SLACK <= min(wavelengths) <= max(wavelengths) <= last + _SLACK:
+    # Nanometres past a cube's ends at which its end bands still stand in.
+    slack = 15.0
+    if wavelengths and not first - slack <= min(wavelengths) <= max(wavelengths) <= last + slack:
         wanted = f"{min(wavelengths):g} to {max(wavelengths):g}"
         raise InputError(f"{path}: covers {first:g} to {last:g} nm, but the camera sees {wanted}; use other scenes")
     return cube.at(np.array(wavelengths) if wavelengths else np.linspace(first, last, bands))
 
 
 _ROLE = re.compile(r"(?<![a-z])(?:(nir|ir|infrared)|rgb|vis|visible|colou?r)(?![a-z])")
-
-# Encoded values may pass 1 in highlights, but this would be a thousand times white. Every so many pixels are read.
-_LARGEST_VALUE, _SCALE_STEP = 19, 8
 
 
 def find_scenes(folder: Path, bands: int = 3) -> list[tuple[Path, Path | None]]:
@@ -178,6 +175,8 @@ def in_band_order(scene: Tensor, camera: Camera) -> Tensor:
 
 def check_scale(scene: Tensor, name: str) -> None:
     """Refuse a scene in codes, such as 0 to 255. A few of its pixels are enough to tell."""
-    seen = scene[:, ::_SCALE_STEP, ::_SCALE_STEP].max()
-    if is_readable(seen) and (top := float(seen)) > _LARGEST_VALUE:
+    # Encoded values may pass 1 in highlights, but this would be a thousand times white. Every so many pixels are read.
+    largest_value, scale_step = 19, 8
+    seen = scene[:, ::scale_step, ::scale_step].max()
+    if is_readable(seen) and (top := float(seen)) > largest_value:
         raise InputError(f"{name} reaches {top:.3g}; give values from 0 to 1, by dividing by the largest code")

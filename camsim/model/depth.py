@@ -11,9 +11,6 @@ from camsim.errors import InputError
 from camsim.model.optics import SEIDEL
 from camsim.model.optics_table import OpticsTable
 
-# Pixels of blur radius between neighbouring layers.
-_LAYER_STEP = 0.5
-
 
 def optics_at(optics: OpticsTable, blurs: dict[str, Any], distance: float) -> dict[str, Any]:
     """The keys of `[optics]` that change for a subject at `distance`. Defocus is linear in 1 / distance.
@@ -40,7 +37,9 @@ def in_layers(depth: Tensor, like: Tensor, optics: OpticsTable, at: Callable[[fl
         raise InputError("the depth map has values that are not above zero; fill its holes, and give metres")
     nearness = 1 / depth.to(like)
     low, high = (float(value) for value in torch.aminmax(nearness.detach()))
-    gaps = math.ceil(abs(_rate(optics)) * (high - low) / _LAYER_STEP)
+    # Pixels of blur radius between neighbouring layers.
+    layer_step = 0.5
+    gaps = math.ceil(abs(_rate(optics)) * (high - low) / layer_step)
     pitch = (high - low) / gaps if gaps else 1.0
     layers = (low + i * pitch for i in range(gaps + 1))
     total = like.new_zeros(())

@@ -22,9 +22,6 @@ FILTERS: dict[str, tuple[list[float], list[float]]] = {
 # Nanometres. A little over the usual step of 10, so that uneven samples of about that are left alone.
 _WIDEST_GAP = 12.5
 _LUMENS_PER_WATT = 683.0
-# Planck's constant times the speed of light: a photon's energy in joules, times its wavelength in nanometres.
-_PHOTON_ENERGY = 1.98645e-16
-_SQUARE_MICROMETRE = 1e-12
 # The temperatures at which the CIE's illuminants are continued into the infrared.
 _KELVINS = {"A": 2856, "D50": 5000, "D55": 5500, "D65": 6500, "D75": 7500}
 
@@ -115,4 +112,7 @@ def one_lux(illuminant: str | list[list[float]], wavelengths: np.ndarray) -> np.
 
 def photons(watts: np.ndarray, wavelengths: np.ndarray) -> np.ndarray:
     """From watts on a square metre to photons a second on a square micrometre."""
-    return watts * wavelengths / _PHOTON_ENERGY * _SQUARE_MICROMETRE
+    # Planck's constant times the speed of light: a photon's energy in joules, times its wavelength in nanometres.
+    photon_energy = 1.98645e-16
+    square_micrometre = 1e-12
+    return watts * wavelengths / photon_energy * square_micrometre

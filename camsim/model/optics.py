@@ -20,8 +20,6 @@ SEIDEL = ("spherical", "coma", "astigmatism", "curvature", "distortion")
 
 #: Where blur varies, the frame's longer side is cut into this many patches.
 FIELD_PATCHES = 12
-# How far a diffraction kernel reaches, in about the spacing of its rings. The faint rest is folded into it.
-_RINGS = 4
 #: The furthest, in sensor pixels, that `LateralColour` may move a band; and the lobes of the kernel that does it.
 MOST_LATERAL, _LOBES = 24, 3
 
@@ -119,7 +117,9 @@ class DiffractionBlur(Blur):
         # A camera's sensor holds the same two parameters.
         self.f_number, self.pitch = (v if isinstance(v, nn.Parameter) else parameter(v) for v in (f_number, pitch))
         self.register_buffer("wavelengths", torch.tensor(wavelengths, dtype=self.pitch.dtype), persistent=False)
-        self.limit = _RINGS * float((self.f_number / self.pitch).detach()) * max(wavelengths) / 1000 + 2
+        # How far a diffraction kernel reaches, in about the spacing of its rings. The faint rest is folded into it.
+        rings = 4
+        self.limit = rings * float((self.f_number / self.pitch).detach()) * max(wavelengths) / 1000 + 2
 
     def psf(self, scale: int = 1, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> Tensor:
         widths = self.wavelengths / 1000 * self.f_number / self.pitch

@@ -13,15 +13,6 @@ from camsim.model.schema import CameraFile
 from camsim.model.sensor import Crosstalk, Sensor
 from camsim.model.sheet import LightTable
 
-# Nanometres over which natural reflectances stay alike.
-_SMOOTHNESS = 70.0
-# How much more a spectrum's mean level varies than its shape. So large a value makes greys exact.
-_GREY = 1e4
-# Under a lamp with less than this share of daylight's IR, the IR band is measured as if it had that much.
-_LEAST_INFRARED = 0.2
-# Where a picture's spectrum turns from its colour to its NIR, as a leaf's does, in nanometres.
-_RED_EDGE = (690, 760)
-
 
 class SpectralCrosstalk(Crosstalk):
     """`Crosstalk` whose weights are the best linear prediction of each filter's signal from the bands.
@@ -118,8 +109,12 @@ class SpectralCrosstalk(Crosstalk):
 
 def smooth_moments(wavelengths: np.ndarray) -> np.ndarray:
     """The correlation between wavelengths of spectra that are smooth (a Matern curve) and mostly grey."""
-    apart = np.abs(wavelengths[:, None] - wavelengths) * 3**0.5 / _SMOOTHNESS
-    return _GREY + (1 + apart) * np.exp(-apart) + 1e-4 * np.eye(len(wavelengths))
+    # Nanometres over which natural reflectances stay alike.
+    smoothness = 70.0
+    apart = np.abs(wavelengths[:, None] - wavelengths) * 3**0.5 / smoothness
+    # How much more a spectrum's mean level varies than its shape. So large a value makes greys exact.
+    grey = 1e4
+    return grey + (1 + apart) * np.exp(-apart) + 1e-4 * np.eye(len(wavelengths))
 
 
 def typical_spectra(bands: np.ndarray, moments: np.ndarray) -> np.ndarray:
@@ -149,12 +144,16 @@ def _with_some_infrared(watts: np.ndarray, grid: np.ndarray) -> np.ndarray:
     """Under an LED the IR band is merely dark. The sensor would still see it, so its crosstalk must not vanish."""
     inside = (grid >= lights.INFRARED[0]) & (grid <= lights.INFRARED[1])
     daylight = lights.one_lux("D65", grid) * inside
-    return watts + daylight * max(_LEAST_INFRARED - watts[inside].sum() / max(daylight.sum(), 1e-30), 0)
+    # Under a lamp with less than this share of daylight's IR, the IR band is measured as if it had that much.
+    least_infrared = 0.2
+    return watts + daylight * max(least_infrared - watts[inside].sum() / max(daylight.sum(), 1e-30), 0)
 
 
 def picture_basis(wavelengths: np.ndarray, infrared: bool, others: np.ndarray | None = None) -> np.ndarray:
     """(wavelengths, spectra): the smoothest reflectances that are R, G and B in daylight, then IR, then `others`."""
     bands = lights.band_curves(wavelengths, lights.one_lux("D65", wavelengths), False)
-    share = infrared * np.interp(wavelengths, _RED_EDGE, (0, 1))[:, None]
+    # Where a picture's spectrum turns from its colour to its NIR, as a leaf's does, in nanometres.
+    red_edge = (690, 760)
+    share = infrared * np.interp(wavelengths, red_edge, (0, 1))[:, None]
     colours = typical_spectra(bands, smooth_moments(wavelengths)) * (1 - share)
     return np.hstack([colours, *[share] * infrared, *([] if others is None else [others * (1 - share)])])

@@ -20,9 +20,6 @@ from camsim.text import Format, Table, added
 Count = Annotated[int, Field(ge=0)]
 Margin = Annotated[int, Field(ge=0, le=MAX_MARGIN)]
 
-# The most f-number per micrometre of a scene pixel. At this, the first dark ring of IR is some 40 pixels out.
-_WIDEST_DIFFRACTION = 40
-
 
 class CfaTable(Table):
     tile: list[str | list[str]]
@@ -188,10 +185,12 @@ class CameraFile(Table):
                 raise ValueError(f"curves.filters has no curve for {name}; give one for each filter of the tile")
         if isinstance(sensor.read_noise, dict) and set(sensor.read_noise) != set(names):
             raise ValueError(f"sensor.read_noise must name each filter once; give {', '.join(names)}")
+        # The most f-number per micrometre of a scene pixel. At this, the first dark ring of IR is some 40 pixels out.
+        widest_diffraction = 40
         if self.optics.f_number is not None:
             if sensor.pitch is None:
                 raise ValueError("optics.f_number needs the size of a pixel; give sensor.pitch too, in micrometres")
-            if self.optics.f_number * self.optics.oversample > _WIDEST_DIFFRACTION * sensor.pitch:
+            if self.optics.f_number * self.optics.oversample > widest_diffraction * sensor.pitch:
                 raise ValueError("optics.f_number blurs over more pixels than a kernel holds; check sensor.pitch")
         if self.leak is not None and (self.leak.pitch or self.leak.stack_height):
             if sensor.pitch is None:
@@ -302,10 +301,6 @@ class CameraFile(Table):
         return {name: (levels.saturation_of(name) - levels.black) / span for name in sorted(self.filter_names())}
 
 
-# Where the visible bands end, in nanometres. A colour filter's response beyond it belongs to the IR band.
-_VISIBLE = 700
-
-
 def known_wavelengths(file: CameraFile) -> list[float] | None:
     """`band_wavelengths` of a multispectral camera whose bands all have one, by name or by curve; else None."""
     curves = {} if file.curves is None else file.curves.filters
@@ -318,11 +313,13 @@ def band_wavelengths(file: CameraFile) -> list[float]:
     if (named := named_wavelengths(file.bands)) is not None:
         return named
     wavelengths = []
+    # Where the visible bands end, in nanometres. A colour filter's response beyond it belongs to the IR band.
+    visible = 700
     for band in file.bands:
         usual = USUAL_WAVELENGTHS.get(band.upper())
         if file.curves is not None and band in file.curves.filters:
             grid = np.array(file.curves.wavelengths)
-            own = True if usual is None else (grid <= _VISIBLE) == (usual <= _VISIBLE)
+            own = True if usual is None else (grid <= visible) == (usual <= visible)
             weights = np.clip(file.curves.filters[band], 0, None) * own * np.gradient(grid)
             usual = float(weights @ grid / weights.sum()) if weights.sum() > 0 else usual
         wavelengths.append(usual or USUAL_WAVELENGTHS["G"])

@@ -10,8 +10,6 @@ from camsim.model.values import Amount, Positive, Share, as_array, either
 from camsim.text import Table, added
 
 _DEPTH = "give the converter's largest code as levels.white, such as 1023 for 10 bits"
-# No real pixel holds fewer electrons, or differs from the next by a larger share.
-_LEAST_FULL_WELL, _MOST_PRNU = 100, 0.2
 #: At this share, a pixel keeps no more than each of its four neighbours gets.
 MOST_LEAK = 0.8
 
@@ -84,9 +82,11 @@ class SensorTable(Table):
 def unit_slips(sensor: SensorTable) -> list[str]:
     """Figures that are allowed, but look as if they were copied in a data sheet's other units."""
     slips = []
-    if sensor.full_well is not None and sensor.full_well < _LEAST_FULL_WELL:
+    # No real pixel holds fewer electrons, or differs from the next by a larger share.
+    least_full_well, most_prnu = 100, 0.2
+    if sensor.full_well is not None and sensor.full_well < least_full_well:
         slips.append(f"sensor.full_well is {sensor.full_well:g} electrons; if that is thousands, write them out")
-    if sensor.prnu is not None and sensor.prnu > _MOST_PRNU:
+    if sensor.prnu is not None and sensor.prnu > most_prnu:
         slips.append(
             f"sensor.prnu is {sensor.prnu:.0%}; if {sensor.prnu:g} was in percent, write {sensor.prnu / 100:g}"
         )

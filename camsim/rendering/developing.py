@@ -30,8 +30,6 @@ from camsim.rendering.finishing import (
 from camsim.rendering.night import CELL, Night
 from camsim.rendering.views import Views, filter_responses
 
-# The share of a picture that an automatic exposure keeps below white, and the headroom that it adds.
-_KEPT, _HEADROOM = 0.99, 1.1
 # The most headroom of each look.
 _MOST = {"plain": 1.0, "finished": MOST_HEADROOM, "tone-mapped": MOST_RANGE}
 
@@ -118,7 +116,9 @@ def exposed(levels: tuple[Tensor, Tensor], ceiling: Tensor, exposure: float | No
 
 def _metered_white(balanced: Tensor) -> Tensor:
     """The level that an automatic exposure shows as white."""
-    return quantile(_thinned(balanced).amax(1), _KEPT).mul(_HEADROOM).clamp_min(1e-6)
+    # The share of a picture that an automatic exposure keeps below white, and the headroom that it adds.
+    kept, headroom = 0.99, 1.1
+    return quantile(_thinned(balanced).amax(1), kept).mul(headroom).clamp_min(1e-6)
 
 
 def brightest_grey(responses: Tensor, gains: Tensor) -> Tensor:

@@ -7,12 +7,8 @@ from torch.nn import functional
 from camsim.imaging.color import decode_srgb, encode_srgb
 from camsim.imaging.filters import box_filter, quantile
 
-# Where the picture's typical brightness is put, in linear light.
-_MIDDLE = 0.17
 #: The most by which a curve compresses highlights to fit: three stops.
 MOST_HEADROOM = 8.0
-# The share of a picture that stays under white.
-_KEPT = 0.997
 # How far the curve bends towards an S.
 _CONTRAST = 0.45
 #: Keeps the slope of a square root finite at black, as sRGB's is.
@@ -42,10 +38,14 @@ def metered_range(balanced: Tensor, most: float) -> tuple[Tensor, Tensor]:
 
     `most` is the largest headroom that can be shown.
     """
-    top = quantile(balanced.amax(1), _KEPT).clamp_min(1e-6)
+    # The share of a picture that stays under white.
+    kept = 0.997
+    top = quantile(balanced.amax(1), kept).clamp_min(1e-6)
     # A mean of logarithms follows what most of the picture is. Its floor keeps a black sky from counting for much.
     typical = (balanced.mean(1).clamp_min(0).minimum(top) + top / (25 * most)).log().mean().exp()
-    return typical / _MIDDLE, top
+    # Where the picture's typical brightness is put, in linear light.
+    middle = 0.17
+    return typical / middle, top
 
 
 def fitted_range(middle: Tensor, top: Tensor, ceiling: Tensor, most: float) -> tuple[Tensor, Tensor]:
@@ -94,16 +94,8 @@ def untoned(tones: Tensor, headroom: Tensor) -> Tensor:
 
 #: The most by which shadows are lifted against highlights: eight stops.
 MOST_RANGE = 256.0
-# Where the mid-tones' brightest band ends up, in linear light.
-_LIFTED_MIDDLE = 0.25
 # Where the brightest areas end up, when the lift is large. Their detail needs room above them.
 _TOP = 0.5
-# The part of the lift that is left to the tone curve, which rolls off the highlights.
-_BY_CURVE = 1.5
-# The light is followed on a grid of about this many cells along the longer side, in windows of this many.
-_CELLS, _WINDOW = 160, 7
-# A change of less than about this, as a natural logarithm, is detail and is kept. More is an edge in the light.
-_EDGE = 0.7
 
 
 def tone_mapped(linear: Tensor, headroom: Tensor) -> tuple[Tensor, Tensor]:
@@ -116,21 +108,29 @@ def tone_mapped(linear: Tensor, headroom: Tensor) -> tuple[Tensor, Tensor]:
     Returns:
         The picture, and the headroom that is left for the tone curve.
     """
-    left = headroom.clamp_max(_BY_CURVE)
+    # The part of the lift that is left to the tone curve, which rolls off the highlights.
+    by_curve = 1.5
+    left = headroom.clamp_max(by_curve)
     lift = headroom / left
     # By the brightest band, so that a strong colour is not lifted past white. The floor keeps the noise in black
     # from counting as edges.
     level = (linear.amax(1, keepdim=True).clamp_min(0) + 0.01 / headroom).log()
+    # The light is followed on a grid of about this many cells along the longer side, in windows of this many.
+    cells, window = 160, 7
     coarse = functional.avg_pool2d(
-        torch.cat([level, level.square()], 1), max(1, max(level.shape[2:]) // _CELLS), ceil_mode=True
+        torch.cat([level, level.square()], 1), max(1, max(level.shape[2:]) // cells), ceil_mode=True
     )
-    mean, square = box_filter(coarse, _WINDOW).split(1, 1)
+    mean, square = box_filter(coarse, window).split(1, 1)
     spread = (square - mean.square()).clamp_min(0)
-    share = spread / (spread + _EDGE**2)  # a guided filter of the level, by itself
-    line = box_filter(torch.cat([share, (1 - share) * mean], 1), _WINDOW)
+    # A change of less than about this, as a natural logarithm, is detail and is kept. More is an edge in the light.
+    edge = 0.7
+    share = spread / (spread + edge**2)  # a guided filter of the level, by itself
+    line = box_filter(torch.cat([share, (1 - share) * mean], 1), window)
     share, offset = functional.interpolate(line, level.shape[2:], mode="bilinear").split(1, 1)
     light = torch.addcmul(offset, share, level).exp()
     # A power law, so that each stop keeps some contrast. The mid-tones get all the lift.
     top = _TOP + (1 - _TOP) / lift
-    power = (lift / top).log() / (headroom / _LIFTED_MIDDLE).log()
+    # Where the mid-tones' brightest band ends up, in linear light.
+    lifted_middle = 0.25
+    power = (lift / top).log() / (headroom / lifted_middle).log()
     return linear * (top * light.clamp_max(1).pow(-power)).minimum(2 * lift), left

@@ -10,19 +10,9 @@ from camsim.imaging.filters import box_filter, halved
 from camsim.model.camera import Camera
 from camsim.model.linear import left_inverse
 
-# A calibrated IR leak is taken to be wrong by this share, since it changes with the lamp's spectrum.
-_LEAK_ERROR = 0.025
 # Colour is lost at the first multiple of its doubt, and whole from the second. A lamp must stand out further, since one
 # spot is judged and not an area.
 _FADING, _LAMP = (1.0, 2.5), (4.0, 8.0)
-# Within this many cells of a lamp, false colour may reach this share of it.
-_RINGS, _RINGING = 3, 0.06
-# A lamp hides the grey wholly from one part in this many of white.
-_OPAQUE = 2
-# The doubt counts as no more than this share of the infrared, so a picture never fades to one that is no better.
-_MOST_DOUBT = 1 / 8
-# The picture fades as this share of the infrared comes to fall where colour is lost.
-_LOST_SHARE = (0.4, 0.85)
 # Colours mean nothing where the infrared is this near to clipping a filter.
 _CLIPPING = (0.75, 0.95)
 # Lamps are found in cells of this many pixels each way. The whole frame is judged in about this many areas each way.
@@ -53,7 +43,9 @@ class Night:
             return None
         responses = camera.crosstalk.matrix().detach().cpu()
         leaks = responses[:, order[3]].abs()
-        leak = _LEAK_ERROR * (left_inverse(responses)[order[:3]].clamp_min(0) @ leaks).mean()
+        # A calibrated IR leak is taken to be wrong by this share, since it changes with the lamp's spectrum.
+        leak_error = 0.025
+        leak = leak_error * (left_inverse(responses)[order[:3]].clamp_min(0) @ leaks).mean()
         return cls(order[:3], order[3], float(leak), min(camera.clip.high, 1) / max(float(leaks.max()), 1e-6))
 
     def judged(self, cells: Tensor) -> Tensor:
@@ -67,10 +59,15 @@ class Night:
         noise, both = steps[:, None, None, None] / 2, torch.cat([visible, cells[:, self.infrared, None]], 1)
         area = [min(n, max(2, n // _AREAS)) for n in cells.shape[2:]]
         visible, infrared = functional.avg_pool2d(both, area).clamp_min(1e-9).split(1, 1)
-        doubt = torch.hypot(self.leak * infrared, noise).minimum(_MOST_DOUBT * infrared)
+        # The doubt counts as no more than this share of the infrared, so a picture never fades to one that is no
+        # better.
+        most_doubt = 1 / 8
+        doubt = torch.hypot(self.leak * infrared, noise).minimum(most_doubt * infrared)
         weights = infrared * (1 - _rising(infrared / self.ceiling, _CLIPPING)) + 1e-12
         lost = ((1 - _rising(visible / doubt, _FADING)) * weights).sum((1, 2, 3)) / weights.sum((1, 2, 3))
-        return torch.stack([_rising(lost, _LOST_SHARE), noise.flatten()], 1)
+        # The picture fades as this share of the infrared comes to fall where colour is lost.
+        lost_share = (0.4, 0.85)
+        return torch.stack([_rising(lost, lost_share), noise.flatten()], 1)
 
     def faded(self, colour: Tensor, infrared: Tensor, gains: Tensor, grey_gain: Tensor, judged: Tensor) -> Tensor:
         """(N, 3, H, W), to be developed with `gains` as `colour` would have been.
@@ -84,11 +81,13 @@ class Night:
         share, noise = judged[..., None, None].split(1, 1)
         gains, grey_gain = gains[..., None, None], grey_gain[..., None, None]
         cells, nearby = halved(halved(colour)), functional.max_pool2d(halved(halved(infrared)), 3, 1, 1)
-        level, reach = cells.amax(1, keepdim=True), 2 * _RINGS + 1
+        # Within this many cells of a lamp, false colour may reach this share of it.
+        rings, ringing = 3, 0.06
+        level, reach = cells.amax(1, keepdim=True), 2 * rings + 1
         beside = functional.max_pool2d(
-            functional.max_pool2d(level, (reach, 1), 1, (_RINGS, 0)), (1, reach), 1, (0, _RINGS)
+            functional.max_pool2d(level, (reach, 1), 1, (rings, 0)), (1, reach), 1, (0, rings)
         )
-        doubt = ((self.leak * nearby).square() + noise.square() + (_RINGING * beside).square()).sqrt()
+        doubt = ((self.leak * nearby).square() + noise.square() + (ringing * beside).square()).sqrt()
         lamps = _rising(level / (doubt + 1e-9), _LAMP)
         lamps = lamps * (1 - _rising(nearby / self.ceiling, _CLIPPING))
         grey = share * (1 - lamps)
@@ -98,8 +97,10 @@ class Night:
         weights = functional.interpolate(weights, scale_factor=CELL, mode="bilinear")
         own, lamps = weights[..., : colour.shape[2], : colour.shape[3]].split(1, 1)
         colour = colour * own
+        # A lamp hides the grey wholly from one part in this many of white.
+        opaque = 2
         # Only a lamp's own pixels hide the grey. Those around it have no colour, and would be a dark ring.
-        hidden = lamps * (_OPAQUE * gains * colour).amax(1, keepdim=True).clamp(0, 1)
+        hidden = lamps * (opaque * gains * colour).amax(1, keepdim=True).clamp(0, 1)
         return torch.addcmul(colour, infrared * (1 - hidden), share * grey_gain / gains)
 
 

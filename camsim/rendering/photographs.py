@@ -17,8 +17,6 @@ from camsim.rendering.synthetic import texture
 _GRID = np.arange(400.0, 1001, 10)
 # The ways in which spectra of one colour may differ, and how much they do in a grey, against a colour's saturation.
 _METAMERS, _IN_GREY = 4, 0.04
-# Radians by which a surface's spectrum turns from one end of the chromaticities to the other.
-_TURNS = 5.0
 # A view is drawn this many times finer than it is returned.
 _FINE = 2
 _WALLS = ((205, 195, 172), (168, 112, 88), (222, 218, 208), (186, 160, 112), (132, 140, 146), (150, 132, 112))
@@ -35,7 +33,9 @@ def photograph_spectra(bands: Tensor, wavelengths: np.ndarray, seed: int = 0) ->
     """
     rng, colour = np.random.default_rng(seed), box_filter(bands[:, :3].clamp_min(0), 3)
     slopes, phases = (torch.from_numpy(rng.standard_normal((_METAMERS, n))).to(bands) for n in (3, 1))
-    angles = _TURNS * mix(slopes, colour / (colour.sum(1, keepdim=True) + 0.01)) + np.pi * phases[..., None]
+    # Radians by which a surface's spectrum turns from one end of the chromaticities to the other.
+    turns = 5.0
+    angles = turns * mix(slopes, colour / (colour.sum(1, keepdim=True) + 0.01)) + np.pi * phases[..., None]
     departures = 2**0.5 * angles.sin() * _colourfulness(bands[:, :3])
     basis = picture_basis(_GRID, bands.shape[1] == 4, _metamers())
     return mix(

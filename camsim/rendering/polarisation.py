@@ -9,9 +9,6 @@ from camsim.errors import InputError
 from camsim.model.bands import stokes_bands
 from camsim.model.camera import Camera
 
-# The degree of polarisation from which a picture of the angle is at full brightness.
-_STRONG = 0.5
-
 
 class Polarisation(NamedTuple):
     """Each is (N, colours, H, W).
@@ -49,4 +46,6 @@ def _of(intensity: Tensor, across: Tensor, diagonal: Tensor) -> Polarisation:
 def angle_picture(light: Polarisation) -> Tensor:
     """(N, 3, H, W), encoded: red at 0 degrees, green at 60 and blue at 120, and black where light is not polarised."""
     turns = light.angle / 180 - torch.arange(3, device=light.angle.device)[:, None, None] / 3
-    return (0.5 + 0.5 * torch.cos(2 * torch.pi * turns)) * (light.degree / _STRONG).clamp_max(1).sqrt()
+    # The degree of polarisation from which a picture of the angle is at full brightness.
+    strong = 0.5
+    return (0.5 + 0.5 * torch.cos(2 * torch.pi * turns)) * (light.degree / strong).clamp_max(1).sqrt()

@@ -17,9 +17,6 @@ from camsim.model.gains import filter_gains, is_above
 from camsim.model.schema import known_wavelengths
 from camsim.model.tiles import INFRARED_NAMES
 
-# Bands that reach from under the first of these to over the second show true colour, in nanometres.
-_BLUE, _RED = 485.0, 595.0
-
 
 def named_bands(bands: Sequence[str]) -> dict[str, list[int]]:
     """The bands of each file: "" for colour or for a lone band, "ir", and any other by its name, made safe."""
@@ -82,7 +79,9 @@ def _preview_matrix(camera: Camera) -> np.ndarray:
     if (wavelengths := known_wavelengths(camera._file)) is None:
         return np.full((1, len(camera.bands)), 1 / len(camera.bands))
     centres = np.sort(wavelengths)
-    if centres[0] <= _BLUE and centres[-1] >= _RED:
+    # Bands that reach from under the first of these to over the second show true colour, in nanometres.
+    blue, red = 485.0, 595.0
+    if centres[0] <= blue and centres[-1] >= red:
         grid = np.arange(380.0, 781, 5)
         curves = light.band_curves(grid, light.one_lux("D65", grid), infrared=False)
     else:

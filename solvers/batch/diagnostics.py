@@ -10,29 +10,16 @@ from camsim.io.raw import CodedFrame
 from camsim.model.tiles import shifted, tile_name
 from solvers.linear.problem import SATURATED
 
-# The measured noise is told from this many times the file's variance: twice its standard deviation.
-_NOISIER = 4.0
-# The sites' means may miss the nearest mix of the bands by this share of their level.
-_UNEXPLAINED = 0.15
-# Under this share of green, IR counts as absent. It is not lower, since the wrong file takes some visible light for IR.
-_NO_IR = 0.15
-# A frame is far off grey if its balanced colours differ by the first factor, and near grey within the second.
-_FAR_OFF_GREY, _NEAR_GREY = 4.0, 1.8
-# Little can be told of a frame that is darker than this, or has more than this share of clipped pixels.
-_DARK, _CLIPPED = 0.01, 0.1
 # A finding is told from this many standard errors.
 _SURE = 4
-# An excess of black must also be these shares of the darkest level, of the mean level and of white. And the filters'
-# responses to white must differ by the last factor, or haze would look the same.
-_OF_DARKEST, _OF_MEAN, _OF_WHITE, _UNLIKE_FILTERS = 0.7, 0.08, 0.002, 1.3
-# The dark signal may differ from the camera's by this share.
-_OTHER_DARK = 0.4
 
 
 def diagnose(raw: Tensor, frame: CodedFrame) -> tuple[str, ...]:
     """`raw` is the frame from 0 to 1, (1, 1, H, W)."""
     pixels = raw[0, 0].numpy()
-    if pixels[::3, ::3].mean() < _DARK or (pixels[::3, ::3] >= SATURATED * frame.camera.clip.high).mean() > _CLIPPED:
+    # Little can be told of a frame that is darker than this, or has more than this share of clipped pixels.
+    dark, clipped = 0.01, 0.1
+    if pixels[::3, ::3].mean() < dark or (pixels[::3, ::3] >= SATURATED * frame.camera.clip.high).mean() > clipped:
         return tuple(_about_dark(pixels, frame))
     rows, columns = frame.camera.period
     means = np.array([[pixels[y::rows, x::columns].mean() for x in range(columns)] for y in range(rows)])
@@ -46,8 +33,11 @@ def _about_black(pixels: np.ndarray, means: np.ndarray, frame: CodedFrame) -> li
     if shadows is None or (black := shadows.black) is None:
         return []
     white = np.array(balance) if balance else means - black
-    least = max(_SURE * shadows.error, _OF_DARKEST * shadows.darkest, _OF_MEAN * means.mean(), _OF_WHITE)
-    if black < least or white.max() < _UNLIKE_FILTERS * white.min():
+    # An excess of black must also be these shares of the darkest level, of the mean level and of white. And the
+    # filters' responses to white must differ by the last factor, or haze would look the same.
+    of_darkest, of_mean, of_white, unlike_filters = 0.7, 0.08, 0.002, 1.3
+    least = max(_SURE * shadows.error, of_darkest * shadows.darkest, of_mean * means.mean(), of_white)
+    if black < least or white.max() < unlike_filters * white.min():
         return []
     stated, span = frame.span
     return [f"its shadows put the black level near {stated + black * span:.4g}, not {stated:g}; give that in [levels]"]
@@ -63,7 +53,9 @@ def _about_dark(pixels: np.ndarray, frame: CodedFrame) -> list[str]:
     seen = np.where(np.abs(seen) < 8 * (np.median(np.abs(seen)) + np.abs(stored)), seen, stored)
     energy = float(np.square(stored, dtype=float).sum()) + 1e-30
     ratio = float((seen * stored).sum(dtype=float)) / energy
-    if abs(ratio - 1) < _OTHER_DARK + _SURE * float(seen.std()) / math.sqrt(energy):
+    # The dark signal may differ from the camera's by this share.
+    other_dark = 0.4
+    if abs(ratio - 1) < other_dark + _SURE * float(seen.std()) / math.sqrt(energy):
         return []
     return [f"it has {max(ratio, 0):.1f} times the camera's dark signal; take dark frames at its exposure time"]
 
@@ -80,7 +72,9 @@ def _about_phase(means: np.ndarray, frame: CodedFrame) -> list[str]:
         return colour.max() / colour.min() if colour.min() > 0 else math.inf
 
     best = min(np.ndindex(means.shape), key=tint)
-    if tint((0, 0)) < _FAR_OFF_GREY or tint(best) > _NEAR_GREY:
+    # A frame is far off grey if its balanced colours differ by the first factor, and near grey within the second.
+    far_off_grey, near_grey = 4.0, 1.8
+    if tint((0, 0)) < far_off_grey or tint(best) > near_grey:
         return []
     other = tile_name(shifted(camera.tile, *best))
     return [f"its colour is far off grey, but not with the tile {other}; if it was cropped or flipped, use that"]
@@ -93,9 +87,14 @@ def _about_filters(means: np.ndarray, frame: CodedFrame) -> list[str]:
         return []
     responses = camera.linear_model().weights.flatten(0, 1).numpy()
     bands = np.linalg.lstsq(responses, means, rcond=None)[0]
-    if len(order) == 3 and np.abs(responses @ bands - means).max() > _UNEXPLAINED * means.mean():
+    # The sites' means may miss the nearest mix of the bands by this share of their level.
+    unexplained = 0.15
+    if len(order) == 3 and np.abs(responses @ bands - means).max() > unexplained * means.mean():
         return ["its IR sites see more than an IR-cut filter would leave; if it had none, use the camera for that"]
-    if len(order) == 4 and camera.file.color.white_balance and bands[order[3]] < _NO_IR * bands[order[1]]:
+    # Under this share of green, IR counts as absent. It is not lower, since the wrong file takes some visible light
+    # for IR.
+    no_ir = 0.15
+    if len(order) == 4 and camera.file.color.white_balance and bands[order[3]] < no_ir * bands[order[1]]:
         return ["it has little IR; if it was taken through an IR-cut filter, use the camera for that (*.ircut.toml)"]
     return []
 
@@ -111,7 +110,9 @@ def _about_noise(pixels: np.ndarray, frame: CodedFrame) -> list[str]:
     shot, read = estimate_noise(pixels, camera.period, camera.clip.high)
     shadow = max(float(np.quantile(pixels[::3, ::3], 0.25)), 0.0)
     ratio = (shot * shadow + read**2) / float(camera.noise.variance(shadow) + camera.rounding_variance)
-    if ratio < _NOISIER:
+    # The measured noise is told from this many times the file's variance: twice its standard deviation.
+    noisier = 4.0
+    if ratio < noisier:
         return []
     causes = "if the gain was higher, remove [noise] to have it measured; if it has more bits, correct [levels]"
     return [f"it looks noisier than the camera file says; {causes}"]

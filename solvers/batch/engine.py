@@ -115,12 +115,6 @@ class Replay:
         torch.cuda.current_stream().wait_stream(stream)
 
 
-# Pixels in a batch: what stays in a CPU's cache, and what keeps a GPU busy.
-_CPU_PIXELS, _GPU_PIXELS = 500_000, 8_000_000
-# Prepared pipelines that are kept, for folders that mix a few cameras or sizes.
-_KEPT = 6
-
-
 @dataclass(frozen=True)
 class SolveRequest:
     """A frame with its settings. Frames with equal keys can be solved together.
@@ -186,7 +180,9 @@ class Engine:
 
     def capacity(self, request: SolveRequest) -> int:
         """How many such frames to solve at once."""
-        pixels = _CPU_PIXELS if self.device.type == "cpu" else _GPU_PIXELS
+        # Pixels in a batch: what stays in a CPU's cache, and what keeps a GPU busy.
+        cpu_pixels, gpu_pixels = 500_000, 8_000_000
+        pixels = cpu_pixels if self.device.type == "cpu" else gpu_pixels
         if self.options.burst:
             return 1
         return self.batch or max(1, min(64, pixels // request.frame.pixels.size))
@@ -321,7 +317,9 @@ class Engine:
             request.follows,
             solve_settings.shadow_gain,
         )
-        self._pipelines = dict([*self._pipelines.items(), (request.key, pipeline)][-_KEPT:])
+        # Prepared pipelines that are kept, for folders that mix a few cameras or sizes.
+        kept = 6
+        self._pipelines = dict([*self._pipelines.items(), (request.key, pipeline)][-kept:])
         if self._replay is not None and self._replay[0] is not pipeline:
             # A graph holds all its memory for as long as it is kept, so only the latest is.
             if self._replay[1].is_recorded:

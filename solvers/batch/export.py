@@ -37,18 +37,6 @@ from solvers.runtime.restoration import find_solver, frozen_plan, prepare
 if TYPE_CHECKING:
     from onnx import ModelProto
 
-# The oldest operator set that torch's exporter writes without converting. TensorRT reads it from version 10.
-_OPSET = 18
-# ONNX Runtime must give the module's own result this closely, as a share of white; or within this many codes.
-_AGREEMENT, _CODES_APART = 2e-3, 2
-# The frame on which a model of free size is checked and calibrated. It is not the size that was traced, so a size that
-# the graph had fixed would show.
-_CHECKED = (142, 176)
-# A layer with this many inputs and outputs is an inner one. The solve, the head and the tail are narrower on one side.
-_INNER_CHANNELS = 32
-# The 8-bit ranges are calibrated on frames with these shares of the usual light.
-_CALIBRATED_LIGHTS = (0.2, 0.5, 1.0, 2.0)
-
 
 @dataclass(frozen=True)
 class Board:
@@ -113,7 +101,10 @@ def export_onnx(path: Path, camera: Camera, method: str, gain: Gain = 1.0, board
         raise InputError(f"a model's frames are at least {NARROWEST}x{NARROWEST}; correct --size")
     module: nn.Module = _convolving(camera, method, gains)
     library, names, white = prepare(camera, method, gain=gains), ("raw", ["image"]), 1.0
-    size, feed = board.size or _CHECKED, lambda raw: raw
+    # The frame on which a model of free size is checked and calibrated. It is not the size that was traced, so a size
+    # that the graph had fixed would show.
+    checked = (142, 176)
+    size, feed = board.size or checked, lambda raw: raw
     if board.look is not None:
         module, library = (
             (developing := _Developing(module, camera, board.look)),
@@ -126,11 +117,15 @@ def export_onnx(path: Path, camera: Camera, method: str, gain: Gain = 1.0, board
     except torch.onnx.OnnxExporterError:
         raise InputError("this camera's solve could not be traced; upgrade onnxscript, or give it less blur") from None
     result, expected = _run(model, frame), _flat(module(frame))
-    allowed = _CODES_APART if board.look else _AGREEMENT * expected.abs().max().clamp_min(1)
+    # ONNX Runtime must give the module's own result this closely, as a share of white; or within this many codes.
+    agreement, codes_apart = 2e-3, 2
+    allowed = codes_apart if board.look else agreement * expected.abs().max().clamp_min(1)
     if not (result - expected).abs().max() <= allowed:
         raise InputError("ONNX Runtime does not reproduce it; upgrade onnx, onnxscript and onnxruntime")
+    # The 8-bit ranges are calibrated on frames with these shares of the usual light.
+    calibrated_lights = (0.2, 0.5, 1.0, 2.0)
     if board.int8:
-        frames = [rendered_frame(camera, size, [light / each for each in gains]) for light in _CALIBRATED_LIGHTS]
+        frames = [rendered_frame(camera, size, [light / each for each in gains]) for light in calibrated_lights]
         frames += [board.sample] if board.sample is not None and board.size in (None, board.sample.shape[2:]) else []
         model = _quantised(model, [feed(each) for each in frames])
         result = _run(model, frame)
@@ -180,8 +175,11 @@ def _quantised(model: "ModelProto", frames: list[Tensor]) -> "ModelProto":
 
     shapes = {tensor.name: tensor.dims for tensor in model.graph.initializer}
     layers = [(node, shapes.get(node.input[1])) for node in model.graph.node if node.op_type.startswith("Conv")]
+    # A layer with this many inputs and outputs is an inner one. The solve, the head and the tail are narrower on one
+    # side.
+    inner_channels = 32
     # The solve's taps are wider than the network's.
-    inner = [node.name for node, dims in layers if dims and min(dims[:2]) >= _INNER_CHANNELS and dims[2] in (2, 3)]
+    inner = [node.name for node, dims in layers if dims and min(dims[:2]) >= inner_channels and dims[2] in (2, 3)]
     if not inner:
         raise InputError("--int8 is for a network's inner layers, and this method has none; drop it, or export fast")
     feeds = iter([{model.graph.input[0].name: frame.numpy()} for frame in frames])
@@ -215,6 +213,8 @@ def _in_numbers(camera: Camera) -> Camera:
 def _traced(module: nn.Module, fixed: Tensor | None, source: str, outputs: list[str]) -> "ModelProto":
     """For inputs like `fixed`, or without it, for raw frames of any size."""
     free = torch.export.Dim.DYNAMIC
+    # The oldest operator set that torch's exporter writes without converting. TensorRT reads it from version 10.
+    opset = 18
     with torch.no_grad(), _quiet():
         # The graph then holds the constants, and not their making.
         module(example := torch.zeros(2, 1, 101, 139) if fixed is None else fixed)
@@ -224,7 +224,7 @@ def _traced(module: nn.Module, fixed: Tensor | None, source: str, outputs: list[
             input_names=[source],
             output_names=outputs,
             dynamic_shapes=({0: free, 2: free, 3: free},) if fixed is None else None,
-            opset_version=_OPSET,
+            opset_version=opset,
             dynamo=True,
             verbose=False,
         )

@@ -11,13 +11,15 @@ from pathlib import Path
 
 from camsim.errors import InputError
 from camsim.io.raw import CodedFrame
+from camsim.model.camera import Camera
+from camsim.rendering.views import named_bands
 from solvers.batch.engine import Pending, SolveRequest
 from solvers.batch.jobs import Job
 from solvers.batch.ledger import Ledger, Record, Source
-from solvers.batch.options import Options, is_temporal
+from solvers.batch.options import CUBES, Options, is_temporal
+from solvers.batch.pipeline import product_names, with_camera_defaults
 from solvers.batch.sequence import FrameSequence
 from solvers.batch.workers import awaited, worker_pool
-from solvers.batch.writers import output_paths
 from solvers.runtime.restoration import best_method
 
 # Under `--temporal`, nothing is left of a frame after this many more.
@@ -220,3 +222,15 @@ class Intake:
                     yield FrameTask(job, {"input": str(job.path)}, request.frame, request, is_wanted=False)
 
         return tasks(), continues or bool(missing)
+
+
+def output_paths(base: Path, camera: Camera, options: Options) -> list[Path]:
+    """In the order of the pipeline's pictures; an ENVI header comes last. `base` has no suffix."""
+    kind, names = options.format, product_names(camera, with_camera_defaults(options, camera))
+    if kind in CUBES:
+        endings = (".tiff", "_preview.png") if kind == "tiff-cube" else (".img", "_preview.png", ".hdr")
+        return [base.with_name(base.name + ending) for ending in endings]
+    if kind.endswith("dng") and len(named_bands(camera.bands).get("", ())) != 3:
+        raise InputError(f"{base.name}: DNG needs the bands R, G and B; use --format tiff")
+    main, others = ("dng", "tiff") if kind.endswith("dng") else (kind, kind)
+    return [base.with_name(f"{base.name}_{n}.{others}" if n else f"{base.name}.{main}") for n in names]

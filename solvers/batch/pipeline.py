@@ -75,7 +75,10 @@ def product_names(camera: Camera, options: Options) -> list[str]:
 
 
 class Products:
-    """Runs on the device, and neither waits for it nor copies from the host. `options` must be `with_camera_defaults`."""
+    """Runs on the device, and neither waits for it nor copies from the host.
+
+    `options` must have the camera's defaults.
+    """
 
     def __init__(self, camera: Camera, options: Options, night: Night | None) -> None:
         self._camera, self._options, self._views, self._night = camera, options, Views.of(camera), night
@@ -176,8 +179,6 @@ def _interleaved(part: Tensor, samples: _Samples, bits: int) -> Tensor:
 _OVER = 1.02
 # A band is wrong if its mean is below zero by this share of the brightest band's, and by this much more.
 _NEGATIVE, _DARK = 0.05, 0.002
-# A burst whose exposures differ by more than this factor is a bracket.
-_BRACKET = 1.8
 
 #: Reads a frame, and gives its codes and levels on the device.
 Loader = Callable[[], tuple[Tensor, Tensor]]
@@ -265,7 +266,9 @@ class Pipeline:
             own.solver, self._options.scale, own.settings.patch, own.settings.gain, own.settings.denoise
         )
         (shortest, longest), products = burst.exposures, self._products
-        if longest > _BRACKET * shortest and makes_pictures(self._options):
+        # A burst whose exposures differ by more than this factor is a bracket.
+        bracket = 1.8
+        if longest > bracket * shortest and makes_pictures(self._options):
             # The first frame was metered, and it holds only a part of the range.
             products = products.tone_mapped()
             look = products.metered(image, 1 / shortest, *look)

@@ -30,8 +30,6 @@ from solvers.batch.writers import FrameWriter, PipeWriter, VideoWriter, Writer
 
 # Seconds from which a batch by "auto" is told what "fast" would take.
 _LONG = 60.0
-# A frame that takes this long is timed well enough even though the solver was prepared during it.
-_SLOW_FRAME = 10.0
 
 
 class Advisor:
@@ -48,7 +46,9 @@ class Advisor:
     def watch(self, task: FrameTask, solved: int, left: int) -> None:
         """`task` has just been solved, as the last of `solved` groups. `left` frames, itself among them, were to go."""
         request, each, options = task.request, task.record.get("seconds", 0.0), self._engine.options
-        unsettled = solved <= self._engine.runs_to_settle and (options.compile or each < _SLOW_FRAME)
+        # A frame that takes this long is timed well enough even though the solver was prepared during it.
+        slow_frame = 10.0
+        unsettled = solved <= self._engine.runs_to_settle and (options.compile or each < slow_frame)
         if self._say is None or request is None or unsettled:
             return
         say, self._say = self._say, None
@@ -67,10 +67,6 @@ def _duration(seconds: float) -> str:
     if seconds < 100:
         return f"{max(seconds, 1):.0f} s"
     return f"{seconds / 60:.0f} minutes" if seconds < 6000 else f"{seconds / 3600:.1f} hours"
-
-
-# A stream has no end, so it is given up after this many frames in a row have failed.
-_MOST_FAILURES = 32
 
 
 class Batch:
@@ -124,10 +120,12 @@ class Batch:
 
     def __iter__(self) -> Iterator[Record]:
         failures = 0
+        # A stream has no end, so it is given up after this many frames in a row have failed.
+        most_failures = 32
         with nullcontext() if self._report is None else locked(self.folder), closing(self._records()) as records:
             for record in records:
                 failures = failures + 1 if record["status"] == "failed" else 0
-                if self._stream is not None and failures == _MOST_FAILURES:
+                if self._stream is not None and failures == most_failures:
                     raise InputError(f"{record['input']}: {failures} frames in a row failed, so camsim stopped")
                 yield record
 

@@ -20,8 +20,6 @@ from solvers.linear.constants import Value
 
 # Frames over which exposure and balance settle on a changed view, and over which they follow a change of light.
 _SETTLING, _FOLLOWING = 160, 8
-# Frames over which the picture fades to the infrared, or back.
-_FADING = 12
 # Noise is measured on one frame in this many.
 _KEY_FRAMES = 16
 # A cut: the light jumps by 1.5 stops or its colour by a quarter, or the typical part of the view changes by
@@ -126,7 +124,9 @@ class FrameSequence:
 
         # The mean of the middle half ignores what is brief, and unlike a median, it never jumps.
         with_camera_defaults = np.sort(last(asked, _SETTLING), 0)[_SETTLING // 4 : -_SETTLING // 4].mean(0)
-        night = last(np.array([reading.night for reading in readings]), _FADING).mean(0)
+        # Frames over which the picture fades to the infrared, or back.
+        fading = 12
+        night = last(np.array([reading.night for reading in readings]), fading).mean(0)
         return readings[-1].look(with_camera_defaults + last(light, _FOLLOWING).mean(0), night)
 
     def _solve_settings(self, shot: list[int], frame: CodedFrame) -> SolveSettings:

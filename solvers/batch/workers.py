@@ -15,9 +15,6 @@ from solvers.linear.constants import Value
 
 #: Each lane has its own temporaries, so there are few, and larger frames than this go one at a time.
 MOST_LANES, MOST_PIXELS = 8, 4_200_000
-# Frames on their way may take one part in this many of the host's memory, at about this many bytes a pixel.
-_MEMORY_SHARE, _PIXEL_BYTES = 4, 24
-_LEAST_IN_FLIGHT = 24_000_000
 
 
 def count_lanes(device: torch.device, cores: int) -> int:
@@ -30,8 +27,11 @@ def pixels_in_flight(device: torch.device, cores: int) -> int:
     To keep up with a GPU, every core must have a large frame. On a CPU, the solve takes most of the cores.
     """
     wanted = cores * (3_000_000 if device.type == "cpu" else 24_000_000)
-    affordable = host_memory() // (_MEMORY_SHARE * _PIXEL_BYTES * process_share()[1])
-    return max(_LEAST_IN_FLIGHT, min(wanted, affordable))
+    # Frames on their way may take one part in this many of the host's memory, at about this many bytes a pixel.
+    memory_share, pixel_bytes = 4, 24
+    least_in_flight = 24_000_000
+    affordable = host_memory() // (memory_share * pixel_bytes * process_share()[1])
+    return max(least_in_flight, min(wanted, affordable))
 
 
 @contextmanager

@@ -15,25 +15,12 @@ from camsim.io.pictures.images import store_samples, upright
 from camsim.io.pictures.video import ClosedPipeError, VideoFile, VideoPipe
 from camsim.io.raw.dng_writer import store_dng
 from camsim.io.spectra.cube_writer import store_envi, store_tiff_cube
-from camsim.model.camera import Camera
 from camsim.rendering.views import named_bands
 from solvers.batch.engine import Finished, SolveRequest
 from solvers.batch.intake import FrameTask
 from solvers.batch.ledger import Ledger, Record, Report
 from solvers.batch.options import CUBES, PICTURES, Format, Options, pictures_a_second, sample_bits
-from solvers.batch.pipeline import product_names, with_camera_defaults
-
-
-def output_paths(base: Path, camera: Camera, options: Options) -> list[Path]:
-    """In the order of the pipeline's pictures; an ENVI header comes last. `base` has no suffix."""
-    kind, names = options.format, product_names(camera, with_camera_defaults(options, camera))
-    if kind in CUBES:
-        endings = (".tiff", "_preview.png") if kind == "tiff-cube" else (".img", "_preview.png", ".hdr")
-        return [base.with_name(base.name + ending) for ending in endings]
-    if kind.endswith("dng") and len(named_bands(camera.bands).get("", ())) != 3:
-        raise InputError(f"{base.name}: DNG needs the bands R, G and B; use --format tiff")
-    main, others = ("dng", "tiff") if kind.endswith("dng") else (kind, kind)
-    return [base.with_name(f"{base.name}_{n}.{others}" if n else f"{base.name}.{main}") for n in names]
+from solvers.batch.pipeline import with_camera_defaults
 
 
 def write_outputs(paths: list[Path], result: Finished, request: SolveRequest, kind: Format) -> None:

@@ -8,9 +8,6 @@ from camsim.commands.common import Layout, Output, given, naming, say
 from camsim.errors import InputError, UsageError
 from solvers.methods.catalogue import check_method
 
-# A model that is further than this from `restore` is worth a word.
-_NOTABLE = 0.002
-
 
 def export(
     *,
@@ -81,7 +78,9 @@ def export(
     with naming(camera, output):
         difference = export_onnx(output, known, method, gains[0] if len(gains) == 1 else gains, board)
     say(f"Wrote {output}. In ONNX Runtime, it is within {difference:.1g} of camsim on a rendered frame (RMS).")
-    if difference > _NOTABLE and not int8:
+    # A model that is further than this from `restore` is worth a word.
+    notable = 0.002
+    if difference > notable and not int8:
         say("This camera's blur needs a wider window than a convolution has, so camsim itself uses FFTs.")
 
 

@@ -9,8 +9,6 @@ from camsim.errors import InputError
 from solvers.methods.catalogue import GUIDED_METHODS, check_method
 
 _FLOATS = (".npy", ".tif", ".tiff")
-# Highlights may pass white, but far larger floats are codes that were never scaled.
-_BRIGHTEST = 16
 
 
 def guide(
@@ -58,8 +56,10 @@ def guide(
         method = "scale-map" if scale_map else restoration.best_guided_method(preset)
         say(f"auto chose {method}")
     (noisy, bits), helper = read_picture(image), read_picture(guide)[0]
+    # Highlights may pass white, but far larger floats are codes that were never scaled.
+    brightest = 16
     for path, pixels in [(guide, helper)] + [(image, noisy)] * (preset != "depth"):
-        if (peak := abs(pixels).max()) > _BRIGHTEST:
+        if (peak := abs(pixels).max()) > brightest:
             raise InputError(f"{path}: its values reach {peak:g}, but white is 1 in floats; divide by its white level")
     with naming(image, guide):
         helper = aligned_to(helper, noisy) if align else helper

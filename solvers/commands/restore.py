@@ -18,9 +18,6 @@ from camsim.errors import UsageError
 from camsim.host import together
 from solvers.batch.options import PIPED, Options
 
-# One mistake can fail every file, and would then bury all else that is said.
-_MOST_ALIKE = 3
-
 
 def restore(
     inputs: list[str],
@@ -107,6 +104,8 @@ def _restore(
     piped = batch.options.format in PIPED
     # Ctrl-C is how a recording ends, so its video is then completed.
     recording = _on_interrupt(lambda: end_stream(batch)) if is_stream(inputs[0]) and not piped else nullcontext()
+    # One mistake can fail every file, and would then bury all else that is said.
+    most_alike = 3
     with recording, progress_bar("Restoring", len(batch) or None) as update:
         follow(batch, update, lambda advice: say(advice, error=True))
         for record in batch:
@@ -114,7 +113,7 @@ def _restore(
             if record["status"] == "failed":
                 cause = record["error"].removeprefix(record["input"])
                 causes[cause] += 1
-                if causes[cause] <= _MOST_ALIKE:
+                if causes[cause] <= most_alike:
                     say(f"camsim: {record['error']}", error=True)
             elif record["status"] == "done":
                 videos |= dict.fromkeys(record["outputs"] if batch.options.format == "mp4" else ())
@@ -123,7 +122,7 @@ def _restore(
                     if note not in told:  # once is enough here; the report has them all
                         told.add(note)
                         say(f"{record['input']}: {note}", error=note not in chose)
-    if untold := sum(max(count - _MOST_ALIKE, 0) for count in causes.values()):
+    if untold := sum(max(count - most_alike, 0) for count in causes.values()):
         say(f"camsim: {untold} more failed in the same way{'' if piped else '; the report names each'}", error=True)
     if batch.options.format == "mp4" and 1 < counts["done"] <= len(videos) and len(batch) > 2:
         say("Frames make one video only if their files' names differ in nothing but numbers", error=True)

@@ -36,8 +36,6 @@ _RIM, _FRAMES = 6, 2
 # The edge's tilt in radians and its two levels, as ISO 12233 has them; the pixels on each side that are measured, and
 # the samples of its profile in each.
 _TILT, _DARK, _LIGHT, _REACH, _FINE = math.radians(5), 0.1, 0.4, 16, 4
-# The share of full scale that the edge's light side may reach.
-_UNCLIPPED = 0.8
 # The contrast and the angle of the grating that tells how much detail comes through.
 _FAINT, _SWEEP = 0.002, math.radians(20)
 # The contrast of the grey card's mottle, which falls with frequency as a photograph's detail does.
@@ -152,8 +150,10 @@ class Bench:
     def mtf50(self) -> Tensor:
         """Cycles a pixel at which a slanted edge keeps half its luminance contrast, the pixel's area included."""
         covered = (self._from_edge(self._step) * self._step / math.cos(_TILT) + 0.5).clamp(0, 1)
+        # The share of full scale that the edge's light side may reach.
+        unclipped = 0.8
         # A clipped edge would look sharper than it is, so in bright light a darker target is used.
-        dimming = (_UNCLIPPED * self.camera.clip.high / _LIGHT / self.camera.crosstalk.matrix().sum(1).max()).clamp_max(
+        dimming = (unclipped * self.camera.clip.high / _LIGHT / self.camera.crosstalk.matrix().sum(1).max()).clamp_max(
             1
         )
         edge = dimming * (_DARK + (_LIGHT - _DARK) * covered)

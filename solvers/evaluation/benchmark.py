@@ -26,8 +26,6 @@ from solvers.runtime.restoration import restore
 
 # A timing runs for about this many seconds.
 _SECONDS = 1.5
-# The most that a timing of files writes to be read.
-_DUMP_BYTES, _MOST_FRAMES = 1 << 30, 200
 # Half precision moves a network's result by less than this, as a share of white (RMS).
 AGREEMENT = 5e-4
 _CODES_APART = 8
@@ -82,7 +80,9 @@ def files_a_second(camera: Camera, options: Options, size: tuple[int, int], rate
         rate: what `frames_a_second` gave, from which the dump's length is chosen.
     """
     frame = _ready(camera, rendered_frame(camera, size)).frame
-    count = max(2, min(round(4 * _SECONDS * rate), _DUMP_BYTES // frame.pixels.nbytes, _MOST_FRAMES))
+    # The most that a timing of files writes to be read.
+    dump_bytes, most_frames = 1 << 30, 200
+    count = max(2, min(round(4 * _SECONDS * rate), dump_bytes // frame.pixels.nbytes, most_frames))
     with tempfile.TemporaryDirectory() as folder:
         with (dump := Path(folder, "frames.raw")).open("wb") as file:
             for _ in range(count):

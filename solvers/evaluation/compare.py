@@ -38,10 +38,6 @@ Row = dict[str, Any]
 
 # How many scenes are rendered, and the side of the most that is used of a user's.
 _RENDERED, _LARGEST = 4, 256
-# The usual threshold of a usable picture: an SNR of 10.
-_USABLE_DB = 20.0
-# Samples in a pixel at which the lens alone is measured.
-_FINE = 8
 
 
 @dataclass(frozen=True)
@@ -209,8 +205,10 @@ class _Rig:
         """The light at which luminance reaches an SNR of 10; None if none does."""
         # Decades of light, and the decibels by which each falls short. At the first, the best filter has 100 electrons.
         tried, at = dict[float, float](), math.log10(100 / float(self.camera.electrons(GREY).max()))
+        # The usual threshold of a usable picture: an SNR of 10.
+        usable_db = 20.0
         for _ in range(8):
-            tried[at] = short = _USABLE_DB - float(self.bench(10**at).snr_db())
+            tried[at] = short = usable_db - float(self.bench(10**at).snr_db())
             dark, light = ([decade for decade, lack in tried.items() if (lack > 0) == side] for side in (True, False))
             if dark and light:
                 low, high = max(dark), min(light)
@@ -245,10 +243,12 @@ def _sensor_snr_db(camera: Camera, electrons: Tensor) -> list[float | None]:
 
 def _lens_mtf50(camera: Camera) -> list[float | None]:
     """Each band's, across the frame's rows; None for a lens that is sharper than can be measured."""
-    frequencies = torch.linspace(0, _FINE / 2, 4001).to(camera_tensor(camera))
+    # Samples in a pixel at which the lens alone is measured.
+    fine = 8
+    frequencies = torch.linspace(0, fine / 2, 4001).to(camera_tensor(camera))
     total = (math.pi * camera.optics.antialias * frequencies).cos().abs().expand(len(camera.bands), -1)
     for blur in camera.optics.blurs:
-        scale = camera.optics.oversample if isinstance(blur, KernelBlur) else _FINE
+        scale = camera.optics.oversample if isinstance(blur, KernelBlur) else fine
         spread = blur.psf(scale).sum(1)
         total = total * contrasts(spread, torch.arange(spread.shape[1]).to(spread) / scale, frequencies)
-    return [value if value < _FINE / 2 - 1e-2 else None for value in half_contrast(frequencies, total).tolist()]
+    return [value if value < fine / 2 - 1e-2 else None for value in half_contrast(frequencies, total).tolist()]

@@ -21,15 +21,11 @@ from solvers.evaluation.bench import FULL, GREY
 from solvers.linear.exact import ExactSolve
 from solvers.linear.problem import Problem, total_noise
 
-# How many more channels than the bands describe a spectrum.
-_HIDDEN = 4
 # The side of the part of a scene that is measured, and the rings of frequency into which its power is gathered.
 _SIDE, _RINGS = 128, 14
 # The cells in which frequencies are sampled along each axis, as shares of the tile's Nyquist limit. Power and error
 # change fastest near zero.
 _CELLS = (0.0, 0.03, 0.12, 0.4, 1.0)
-# Pixels by which a frame is continued before it is solved.
-_MARGIN = 12
 
 
 @dataclass(frozen=True)
@@ -99,7 +95,9 @@ class SceneModel:
         taps = camera._taps(self.responses(camera), lambda shares: self.responses(camera, shares))
         model = LinearModel(taps[..., 0], camera.tile, self.transfer(camera))._with_taps(taps)
         noise = total_noise(camera.noise, camera.rounding_variance)
-        problem = Problem(raw, model, noise).padded(_MARGIN)
+        # Pixels by which a frame is continued before it is solved.
+        margin = 12
+        problem = Problem(raw, model, noise).padded(margin)
 
         def spectrum(down: Tensor, across: Tensor) -> Tensor:
             radius = torch.hypot(down, across)
@@ -120,7 +118,9 @@ def _channels_of(scenes: Tensor, bands: Tensor, light: Tensor) -> tuple[Tensor, 
         return moments @ analysis.T @ torch.linalg.pinv(analysis @ moments @ analysis.T, 1e-10, hermitian=True)
 
     rest = light[:, None] * (torch.eye(len(light)).to(light) - predicted(bands) @ bands)
-    ways = torch.linalg.eigh(rest @ moments @ rest.T).eigenvectors[:, -_HIDDEN:]
+    # How many more channels than the bands describe a spectrum.
+    hidden = 4
+    ways = torch.linalg.eigh(rest @ moments @ rest.T).eigenvectors[:, -hidden:]
     analysis = torch.cat([bands, ways.T @ rest])
     return analysis, predicted(analysis)
 

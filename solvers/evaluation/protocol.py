@@ -23,9 +23,6 @@ from camsim.torch_tools import with_tensors
 from solvers.evaluation.bench import FULL, Bench, Targets, with_gain_for_dim_light
 from solvers.evaluation.merit import SceneModel
 
-# Silicon sees light up to about here, in nanometres. Curves that stop sooner, above this share of the peak, miss some.
-_SILICON_END, _STILL_HIGH = 950, 0.1
-
 
 def check_physical(camera: Camera) -> None:
     """Refuse a camera that lacks a figure which electrons are counted from."""
@@ -63,10 +60,13 @@ def _stops_short(camera: Camera) -> bool:
     curves = camera.file.curves
     assert curves is not None
     last, values = curves.wavelengths[-1], np.array(list(curves.filters.values()))
+    # Silicon sees light up to about here, in nanometres. Curves that stop sooner, above this share of the peak, miss
+    # some.
+    silicon_end, still_high = 950, 0.1
     # A front filter of two bands may be closed there, and open again further on.
-    beyond = np.arange(last, _SILICON_END)
+    beyond = np.arange(last, silicon_end)
     passed = np.interp(beyond, *FILTERS[curves.front]) if isinstance(curves.front, str) else curves.front[-1:]
-    return len(beyond) > 0 and bool(values[:, -1].max() * max(passed) > _STILL_HIGH * values.max())
+    return len(beyond) > 0 and bool(values[:, -1].max() * max(passed) > still_high * values.max())
 
 
 def notes_on(camera: Camera, targets: Targets) -> list[str]:
@@ -84,10 +84,6 @@ def notes_on(camera: Camera, targets: Targets) -> list[str]:
         "it sees no colour, so its PSNR is of grey": targets.to_srgb is None,
     }
     return [note for note, holds in facts.items() if holds]
-
-
-# A cube's last band stands in past its end, for at most this share of what any filter collects.
-_MOST_UNKNOWN = 0.05
 
 
 def in_light(camera: Camera, light: Mapping[str, Any], fixed_time: bool = False) -> Camera:
@@ -125,7 +121,9 @@ def check_reach(cube: Cube, camera: Camera) -> None:
     grid, (first, last) = np.array(camera.wavelengths), cube.wavelengths[[0, -1]]
     seen = camera._spectral().responses().detach().cpu().numpy()
     outside = (grid < first - 25) | (grid > last + 25)
-    if seen[:, outside].sum(1).max() > _MOST_UNKNOWN * seen.sum(1).max():
+    # A cube's last band stands in past its end, for at most this share of what any filter collects.
+    most_unknown = 0.05
+    if seen[:, outside].sum(1).max() > most_unknown * seen.sum(1).max():
         fix = 'use cubes that reach further, or give the camera curves.front = "ir-cut"'
         raise InputError(f"a cube covers {first:g} to {last:g} nm, and the camera sees beyond that; {fix}")
 

@@ -26,8 +26,6 @@ from solvers.kernels.rows import Rows
 # The shipped weights were trained with these, so a change needs training again.
 # The square of the level under which `compress` is linear. Less stretches the deepest shadows more, noise and all.
 _KNEE = 1e-4
-# Added to energies before their logarithm. Responses well under it all look alike.
-_LEAST_ENERGY = 1e-2
 
 
 def deferred(image: Tensor, *others: Any) -> Tensor:
@@ -265,13 +263,15 @@ def gate(responses: Any, context: Any, weight: Tensor, bias: Tensor) -> Any:
 
     A channel's energy is its mean magnitude over 3x3 pixels.
     """
+    # Added to energies before their logarithm. Responses well under it all look alike.
+    least_energy = 1e-2
     if isinstance(responses, Lazy):
-        logits = convolve(join(responses.log_energy(_LEAST_ENERGY), context), weight[..., None, None], bias)
+        logits = convolve(join(responses.log_energy(least_energy), context), weight[..., None, None], bias)
         return responses.map(Operation.GATE, logits)
     width = responses.shape[1]
     # A convolution, not `avg_pool2d`: that is slower, and its padded backward pass is wrong on CUDA in some releases.
     box = torch.full((width, 1, 3, 3), 1 / 9, dtype=responses.dtype, device=responses.device)
-    energy = functional.conv2d(responses.abs(), box, box.new_full((width,), _LEAST_ENERGY), padding=1, groups=width)
+    energy = functional.conv2d(responses.abs(), box, box.new_full((width,), least_energy), padding=1, groups=width)
     logits = convolve(context, weight[:, width:, None, None], bias)
     return responses * (logits + convolve(energy.log(), weight[:, :width, None, None])).sigmoid()
 

@@ -16,9 +16,6 @@ from solvers.kernels import library
 from solvers.kernels.lazy import Lazy, Operation, in_order
 from solvers.kernels.library import MARGIN, MOST_VIEWS, TABLE_ENTRIES, Kind, PackedStage
 
-# Each thread computes the overlap at the ends of its band again, so a band has at least this many rows and pixels.
-_LEAST_ROWS, _LEAST_PIXELS = 64, 40_000
-
 
 class View(NamedTuple):
     """Some channels of a stage's image, seen from `down` rows and `right` columns further on."""
@@ -281,8 +278,10 @@ def _run(sinks: Sequence[Stage], count: int) -> None:
     for stage, packed in zip(places, program, strict=True):
         _pack(stage, packed, places, count)
     (height, width), threads = max(sink.size for sink in sinks), torch.get_num_threads()
-    threads = max(1, min(threads, count * height * width // _LEAST_PIXELS))
-    bands = max(1, min(threads // math.gcd(threads, count), height // _LEAST_ROWS))
+    # Each thread computes the overlap at the ends of its band again, so a band has at least this many rows and pixels.
+    least_rows, least_pixels = 64, 40_000
+    threads = max(1, min(threads, count * height * width // least_pixels))
+    bands = max(1, min(threads // math.gcd(threads, count), height // least_rows))
     if library.library().camsim_run(program, len(places), count, bands, min(threads, count * bands)):
         raise MemoryError
 

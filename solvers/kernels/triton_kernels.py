@@ -16,8 +16,6 @@ from torch import Tensor
 
 from camsim.devices import made_current
 
-# From this many channels, those of a pixel are one vector. Fewer are computed one by one.
-_WIDE = 8
 # The values that each block of threads computes in a vector, and the pixels that it takes if there is no vector.
 _BLOCK_VALUES, _BLOCK_PIXELS = 2048, 128
 
@@ -179,7 +177,9 @@ class Kernel:
                 else:
                     parts.append(part)
             return parts
-        if not planar and node.channels >= _WIDE and not self._by_channel[index]:
+        # From this many channels, those of a pixel are one vector. Fewer are computed one by one.
+        wide = 8
+        if not planar and node.channels >= wide and not self._by_channel[index]:
             return [index]
         planes = [(index, channel) for channel in range(node.channels)]
         return [[plane] for plane in planes] if planar else [planes]

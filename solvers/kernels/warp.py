@@ -9,9 +9,6 @@ from torch import Tensor
 from solvers.kernels import library
 from solvers.kernels.paths import FastPath, are_plain
 
-# As in `warp.c`.
-_TAPS = 8
-
 
 def warped(image: Tensor, flow: Tensor, block: int) -> Tensor:
     """Each pixel takes the value that lies `flow` away. Past its borders the image repeats them.
@@ -43,12 +40,14 @@ def warped(image: Tensor, flow: Tensor, block: int) -> Tensor:
 
 def _taps(shifts: Tensor, block: int, size: int, axis: int) -> tuple[Tensor, Tensor]:
     """For each block, the lines that it reads; and the matrix from those to its own. Axis 0 is across."""
-    shifts = shifts.nan_to_num(-math.inf).clamp(-size - _TAPS, size + _TAPS)
-    whole, lines = shifts.floor(), torch.arange(block + _TAPS - 1, device=shifts.device) - (_TAPS // 2 - 1)
+    # As in `warp.c`.
+    taps = 8
+    shifts = shifts.nan_to_num(-math.inf).clamp(-size - taps, size + taps)
+    whole, lines = shifts.floor(), torch.arange(block + taps - 1, device=shifts.device) - (taps // 2 - 1)
     starts = block * torch.arange(shifts.shape[2 - axis], device=shifts.device)
     first = whole.long() + (starts[:, None] if axis else starts)
     distance = lines - torch.arange(block, device=shifts.device)[:, None] - (shifts - whole)[..., None, None]
-    weights = distance.sinc() * (1 - (distance / (_TAPS / 2)).square()).clamp_min(0).square()
+    weights = distance.sinc() * (1 - (distance / (taps / 2)).square()).clamp_min(0).square()
     return (first[..., None] + lines).clamp(0, size - 1), weights / weights.sum(-1, keepdim=True)
 
 

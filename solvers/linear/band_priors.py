@@ -14,8 +14,6 @@ from solvers.linear.system import Spectrum, System
 
 # The laws: slow changes, the detail of a soft lens, and that of a sharp one. Knees are in squared radians a pixel.
 _KNEES, _SLOPES = (0.002, 0.15, 0.01), (2.2, 2.5, 1.1)
-# Nanometres over which a change in a natural spectrum stays alike.
-_SMOOTHNESS = 120.0
 
 # Each way's power under each law, at one radian a pixel. They were chosen on training scenes.
 _SPECTRAL = {"alike": (2e-5, 1e-3, 3e-4), "smooth": (2e-5, 1e-4, 1e-5), "own": (6e-8, 1e-7, 3e-8)}
@@ -63,7 +61,9 @@ class BandModel:
             return torch.stack([alike, own]), torch.tensor(list(_UNORDERED.values()))
         # A Matern curve: spectra are smooth, but less so than a Gaussian curve would have them.
         centres = torch.tensor(self.wavelengths)
-        apart = (centres[:, None] - centres).abs() * 5**0.5 / _SMOOTHNESS
+        # Nanometres over which a change in a natural spectrum stays alike.
+        smoothness = 120.0
+        apart = (centres[:, None] - centres).abs() * 5**0.5 / smoothness
         smooth = (1 + apart + apart.square() / 3) * (-apart).exp()
         return torch.stack([alike, smooth, own]), torch.tensor(list(_SPECTRAL.values()))
 
@@ -89,10 +89,6 @@ class BandModel:
 
 # Tiles on each side of the blocks whose spectra are averaged.
 BLOCK = 12
-# Each step multiplies the weights by a ratio that tends to 1. This many bring them within a few percent.
-_STEPS = 30
-# The usual prior counts as this many measured values of each weight, which holds those that a frame cannot show.
-_PRIOR_COUNT = 2.0
 
 
 def fit_covariances(
@@ -117,14 +113,17 @@ def fit_covariances(
     atoms = system.site_covariances(spatial_spectra, band_covariances.to(system.weights)).flatten(0, 1)
     noise_floor, weights = system.noise.diag(), start.to(system.weights).flatten()
     usual, counted = weights, atoms.conj().mul(counts[..., None, None] * blocks).flatten(1)
-    for _ in range(_STEPS):
+    # Each step multiplies the weights by a ratio that tends to 1. This many bring them within a few percent.
+    steps = 30
+    # The usual prior counts as this many measured values of each weight, which holds those that a frame cannot show.
+    prior_count = 2.0
+    for _ in range(steps):
         expected = torch.einsum("i,iyxpq->yxpq", weights.to(atoms.dtype), atoms) + noise_floor
         inverse = torch.linalg.inv_ex(expected).inverse
         found, due = ((counted @ matrix.flatten()).real for matrix in (inverse @ seen @ inverse, inverse))
         level = (weights * due).sum() / (usual * due).sum()
         weights = (
-            weights
-            * ((weights * found + _PRIOR_COUNT * level * usual / weights) / (weights * due + _PRIOR_COUNT)).sqrt()
+            weights * ((weights * found + prior_count * level * usual / weights) / (weights * due + prior_count)).sqrt()
         )
     return torch.einsum("wj,wbc->jbc", weights.view(start.shape), band_covariances.to(weights))
 

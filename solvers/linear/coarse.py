@@ -18,8 +18,6 @@ from solvers.linear.polyphase import precise_convolution
 
 #: The Gaussians' standard deviations, in cells. A narrower one would show the grid.
 WIDTHS = (0.875, 1.75, 3.5, 7.0)
-# Pooling and interpolating each blur by a tent, whose variance is a sixth of a square cell.
-_OWN_VARIANCE = 2 / 6
 
 
 def cell_for(period: tuple[int, int]) -> int:
@@ -71,6 +69,8 @@ def _gaussians(outputs: int, inputs: int, first: int, like: Tensor) -> Tensor:
     """(widths, outputs, inputs). Each row sums to 1, also at a border. Input 0 ends output `first`'s cell."""
     to, source = (torch.arange(count, device=like.device).to(like.dtype) for count in (outputs, inputs))
     squares = (to[:, None] - source - first - 0.5).square()
+    # Pooling and interpolating each blur by a tent, whose variance is a sixth of a square cell.
+    own_variance = 2 / 6
     # The floor keeps far weights from being denormal numbers, which are slow.
-    logits = [(squares / (2 * (_OWN_VARIANCE - width**2))).clamp_min(-25) for width in WIDTHS]
+    logits = [(squares / (2 * (own_variance - width**2))).clamp_min(-25) for width in WIDTHS]
     return torch.stack(logits).softmax(-1)

@@ -20,9 +20,6 @@ Size = tuple[int, int]
 #: A Gaussian prior's spectrum and the noise variance that it is weighed against, from (constants, *arguments).
 GaussianPrior = Callable[..., tuple[Spectrum, Tensor | float]]
 
-# Frame sizes whose masks and exact solves are kept. A folder may mix landscape and portrait frames.
-_SIZES_KEPT = 4
-
 
 class Cached:
     """Remembers functions of itself, as `functools.cache` would, but for as long as it lives.
@@ -55,13 +52,15 @@ class Cached:
 
         Unless it is `costly`, a traced graph computes it itself, and so stays free of the size.
         """
+        # Frame sizes whose masks and exact solves are kept. A folder may mix landscape and portrait frames.
+        sizes_kept = 4
         if torch.compiler.is_compiling():
             if costly and self.keeps(*arguments) and size in self._by_size:
                 return self._remembered(self._by_size[size], make, (size, *arguments))
         elif self.keeps(*arguments):
             if is_being_recorded(self.device):  # the CUDA graph will point into these tensors
                 self._pinned.add(size)
-            self._recent = [*(other for other in self._recent if other != size), size][-_SIZES_KEPT:]
+            self._recent = [*(other for other in self._recent if other != size), size][-sizes_kept:]
             for old in set(self._by_size) - set(self._recent) - self._pinned:
                 self._by_size.pop(old, None)
             return self._remembered(self._by_size.setdefault(size, {}), make, (size, *arguments))

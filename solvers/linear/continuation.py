@@ -22,26 +22,17 @@ from solvers.linear.problem import Problem
 from solvers.linear.spectra import gradient_energy
 from solvers.linear.system import System
 
-# Mirroring is good enough for a blur narrower than a disk of this radius, in pixels.
-_WIDE = 2.9
-# A wider blur gets the reach that this one does: the work of preparing grows with the fourth power of it.
-_WIDEST = 12.0
 # In blur radii: how far into the frame the prediction looks, how far out it goes, and how far to each side it looks.
 _DEPTH, _RIM, _ASIDE = 4, 4, 8
 # The variance of a typical scene's differences between neighbours, and the level at which its noise is read off.
 _DETAIL, _TYPICAL_LEVEL = 2e-3, 0.2
-# The share of that variance that all bands have in common.
-_SHARED = 0.9
-# The least read noise that is assumed. A wide blur erases some frequencies, and a solver that expects no noise at all
-# magnifies the slightest error there, the prediction's included.
-_LEAST_READ = 7e-4
-# The variance of the scene's mean, large enough that a flat frame is continued flat.
-_ANY_MEAN = 100.0
 
 
 def wide_radius(transfer: Transfer) -> float | None:
     """The widest band's radius, if most bands are widely blurred. One alone does not ring."""
-    if transfer.reach <= _WIDE or not transfer.kernels or not is_readable(transfer.kernels[0]):
+    # Mirroring is good enough for a blur narrower than a disk of this radius, in pixels.
+    wide = 2.9
+    if transfer.reach <= wide or not transfer.kernels or not is_readable(transfer.kernels[0]):
         return None
     # Each band's radius is that of the disk which spreads light as far as its blur does.
     spread = torch.zeros(1)
@@ -50,8 +41,10 @@ def wide_radius(transfer: Transfer) -> float | None:
             places = torch.arange(profile.shape[-1]).to(profile)
             spread = spread + profile @ places**2 - (profile @ places) ** 2
     radii = (2 * spread.clamp_min(0)).sqrt() / transfer.oversample
+    # A wider blur gets the reach that this one does: the work of preparing grows with the fourth power of it.
+    widest = 12.0
     # It moves in steps, so that results do not depend on the blur in a way that gradients would miss.
-    return min(round(4 * float(radii.max())) / 4, _WIDEST) if radii.median() > _WIDE else None
+    return min(round(4 * float(radii.max())) / 4, widest) if radii.median() > wide else None
 
 
 class Continuation:
@@ -105,12 +98,17 @@ def _site_covariance(model: LinearModel, tiles: tuple[int, int]) -> Tensor:
     """(*tiles, *period, *period): the covariance of one site, that many tiles down and across, with another."""
     size = (tiles[0] * model.period[0], tiles[1] * model.period[1])
 
+    # The variance of the scene's mean, large enough that a flat frame is continued flat.
+    any_mean = 100.0
+
     def scene(down: Tensor, across: Tensor) -> Tensor:
         energy = gradient_energy(down, across)
-        return torch.where(energy > 0, _DETAIL / energy, _ANY_MEAN * math.prod(size))[None]
+        return torch.where(energy > 0, _DETAIL / energy, any_mean * math.prod(size))[None]
 
     system = System(model, size, scene, 0.0)
-    bands = _SHARED + (1 - _SHARED) * torch.eye(model.bands, device=system.weights.device).double()
+    # The share of that variance that all bands have in common.
+    shared = 0.9
+    bands = shared + (1 - shared) * torch.eye(model.bands, device=system.weights.device).double()
     phase = system.phase(slice(0, tiles[0])).movedim(0, -1)
     spectrum = system.site_covariances(scene, bands[None])[0, 0] * phase[..., None] * phase[..., None, :].conj()
     return torch.fft.irfft2(spectrum, tiles, (0, 1)).reshape(*tiles, *model.period, *model.period)
@@ -145,7 +143,10 @@ def _predictor(covariance: Tensor, noise: Tensor, depth: int, rim: int) -> Tenso
 
 def _with_least_noise(constants: Constants) -> Noise:
     noise = constants.noise
-    read: Any = noise.read.clamp_min(_LEAST_READ) if isinstance(noise.read, Tensor) else max(noise.read, _LEAST_READ)
+    # The least read noise that is assumed. A wide blur erases some frequencies, and a solver that expects no noise at
+    # all magnifies the slightest error there, the prediction's included.
+    least_read = 7e-4
+    read: Any = noise.read.clamp_min(least_read) if isinstance(noise.read, Tensor) else max(noise.read, least_read)
     return Noise(noise.shot, read, noise.proportional)
 
 

@@ -12,9 +12,6 @@ from camsim.torch_tools import add_product, is_differentiated, is_transformed
 from solvers.linear.operator import PeriodicSensor
 from solvers.linear.system import Spectrum, System
 
-# Up to this many frequencies in a batch, as in training patches, all products fit in memory at once.
-_FEW_FREQUENCIES = 1 << 16
-
 
 class ExactSolve:
     """The most likely scene under a stationary Gaussian prior, prepared once for a frame size.
@@ -139,7 +136,9 @@ def _dot(left: Iterable[Tensor], right: Iterable[Tensor]) -> Tensor:
 
 def _mix(gain: Tensor, spectra: Tensor) -> Tensor:
     """(b, in, out, y, x) gains times (n, in, 1, y, x) spectra."""
-    if not gain.is_cpu and gain[0, 0].numel() * len(spectra) < _FEW_FREQUENCIES:
+    # Up to this many frequencies in a batch, as in training patches, all products fit in memory at once.
+    few_frequencies = 1 << 16
+    if not gain.is_cpu and gain[0, 0].numel() * len(spectra) < few_frequencies:
         return (gain * spectra[:, None]).sum(2)  # a GPU would wait on one launch for each site
     return _dot(gain.unbind(1), spectra[:, :, None].unbind(1)) if is_transformed() else _Mix.apply(gain, spectra)
 

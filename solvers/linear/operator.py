@@ -8,9 +8,6 @@ from camsim.torch_tools import is_readable
 from solvers.kernels.operators import computed, like, mosaic
 from solvers.linear.polyphase import Polyphase, block_for
 
-# Blur that spreads further than this is quicker by FFT.
-_WIDEST = 8
-
 
 class PeriodicSensor:
     """F: blur with periodic borders, then mosaic. (N, B, H, W) -> (N, 1, H, W).
@@ -68,15 +65,17 @@ class PeriodicSensor:
 def sensor_taps(model: LinearModel) -> Polyphase | None:
     """Blur and mosaic as one convolution; None if there is no blur, or it is too wide."""
     transfer, reach = model.transfer, model.transfer.reach
+    # Blur that spreads further than this is quicker by FFT.
+    widest = 8
     # The pixel's aperture and an anti-aliasing filter are given by their spectra, and have long tails.
-    if model._is_pixelwise or transfer.oversample > 1 or transfer.antialias or reach > 2 * _WIDEST:
+    if model._is_pixelwise or transfer.oversample > 1 or transfer.antialias or reach > 2 * widest:
         return None
     side = 2 * reach + 1
     kernels = torch.fft.irfft2(transfer(*frequencies((side, side), model.weights)), s=(side, side))
     kernels = kernels.roll((reach, reach), (1, 2)).flip(1, 2).expand(model.bands, -1, -1)
     while reach and is_readable(kernels) and _rim_is_empty(kernels):  # kernels leave room for a radius to grow
         kernels, reach = kernels[:, 1:-1, 1:-1], reach - 1
-    if reach > _WIDEST:
+    if reach > widest:
         return None
     if model._leak is not None:
         kernels, reach = torch.nn.functional.pad(kernels, (1, 1, 1, 1)), reach + 1

@@ -15,8 +15,6 @@ Spectrum = Callable[[Tensor, Tensor], Tensor]
 
 # Complex numbers per intermediate while preparing: small enough to stay in a CPU's cache.
 _CHUNK = {"cpu": 1 << 18}
-# About 3 GB and 20 seconds on one core: 16 bands on a tile of 16x16, or 64 on 9x9.
-_MOST_WORK = 1_250_000
 
 
 @dataclass
@@ -39,7 +37,9 @@ class System:
         (ty, tx), device = model.period, precise_device(model.weights.device)
         if size[0] % ty or size[1] % tx:
             raise InputError(f"{size[1]}x{size[0]} is not a whole number of {tx}x{ty} tiles; pad the frame")
-        if ty * tx * model.bands * (ty * tx + 2 * model.bands) > _MOST_WORK:
+        # About 3 GB and 20 seconds on one core: 16 bands on a tile of 16x16, or 64 on 9x9.
+        most_work = 1_250_000
+        if ty * tx * model.bands * (ty * tx + 2 * model.bands) > most_work:
             raise InputError(
                 f"{model.bands} bands on a {tx}x{ty} tile would take minutes and many GB; use fewer, or a smaller tile"
             )
@@ -118,7 +118,7 @@ class System:
         return self._spectra(self._range(self.rows), self._range(self.size[1] // self.model.period[1]), True)
 
     def site_covariances(self, spatial_spectra: Spectrum, band_covariances: Tensor) -> Tensor:
-        """F S F^H for each S that is one of `band_covariances`, (w, B, B), times one of `spatial_spectra`, (j, Y, X): (w, j, y, x, p, q)."""
+        """(w, j, y, x, p, q): F S F^H, where S is each of w covariances (B, B) times each of j spectra (Y, X)."""
         folds, total = self.model.transfer.oversample, []
         band_covariances = self._by_plane(self._by_plane(band_covariances, 1), 2)
         for fold in range(folds**2):

@@ -20,16 +20,8 @@ from solvers.linear.system import Spectrum, System
 REACHES = {2: 1.0, 4: 1.0, 6: 1.0, 8: 1.5, 10: 2.0, 12: 3.0, 16: 6.0}
 # For where there are no FFTs to fall back on.
 _LAST_RESORTS = {24: 10.0, 32: math.inf}
-# A coarse grid is tried once a window of this reach has failed, for tiles whose cell is no larger than this.
-_GRID_AFTER, _LARGEST_CELL = 8, 12
 # The reaches that are tried with it. The last only shows whether a wider one would gain this share of the error.
 _NEAR_REACHES, _WORTH_WIDENING = (4, 6, 10), 0.01
-# The share by which it may miss the exact solve, which reaches further still but then has little of a real frame.
-_MOST_EXCESS = 0.1
-# The cells across the periodic frame on which it is fitted.
-_FITTED_CELLS = 24
-# From this many sites times bands, as in multispectral tiles, comparing reaches takes far longer than restoring.
-_TOO_LARGE_TO_SEARCH = 128
 
 
 class WindowedSolve:
@@ -76,7 +68,9 @@ def windowed_solve(
         insist: go on to far wider windows, and take the last whatever its error.
         least_reach: narrower windows are not tried.
     """
-    if math.prod(model.period) * model.bands >= _TOO_LARGE_TO_SEARCH:
+    # From this many sites times bands, as in multispectral tiles, comparing reaches takes far longer than restoring.
+    too_large_to_search = 128
+    if math.prod(model.period) * model.bands >= too_large_to_search:
         reach = min(usual_reach(model), max(*REACHES, max(model.period) + model.transfer.reach))
         if model.transfer.reach <= max(model.period) or usual_reach(model) <= max(REACHES):
             return solve_within(reach, model, spectrum, noise, free_mean, with_fit)
@@ -89,12 +83,14 @@ def windowed_solve(
     least = expected_error(model, (height, width), spectrum, noise).diagonal()
     least = least.to(windows.variance.device).double()  # in two steps: Apple's GPUs cannot make float64
     scale = torch.minimum(least, windows.variance - least).clamp_min(0) + 1e-4 * least
+    # A coarse grid is tried once a window of this reach has failed, for tiles whose cell is no larger than this.
+    grid_after, largest_cell = 8, 12
     for reach, lenience in reaches.items():
         if reach >= least_reach:
             taps, error = windows.fit(reach)
             if bool((error - least <= tolerance * lenience * scale).all()):
                 return windows.solve(taps)
-        gridded = reach == _GRID_AFTER and free_mean and not with_fit and cell_for(model.period) <= _LARGEST_CELL
+        gridded = reach == grid_after and free_mean and not with_fit and cell_for(model.period) <= largest_cell
         if gridded and (solve := _on_two_scales(model, spectrum, noise)):
             return solve
     return None
@@ -102,13 +98,17 @@ def windowed_solve(
 
 def _on_two_scales(model: LinearModel, spectrum: Spectrum, noise: Tensor | float) -> WindowedSolve | None:
     """A narrow window and a `Coarse` grid. They serve for weak colour, but not for wide blur."""
-    size = (_FITTED_CELLS * cell_for(model.period),) * 2
+    # The cells across the periodic frame on which it is fitted.
+    fitted_cells = 24
+    size = (fitted_cells * cell_for(model.period),) * 2
     windows = _TwoScales(System(model, size, spectrum, noise))
     least = expected_error(model, size, spectrum, noise).diagonal().to(windows.variance.device).double()
     widest = windows.fit_both(_NEAR_REACHES[-1])[2]
+    # The share by which it may miss the exact solve, which reaches further still but then has little of a real frame.
+    most_excess = 0.1
     for reach in _NEAR_REACHES[:-1]:
         taps, mixing, error = windows.fit_both(reach)
-        if bool(((error - widest <= _WORTH_WIDENING * least) & (error - least <= _MOST_EXCESS * least)).all()):
+        if bool(((error - widest <= _WORTH_WIDENING * least) & (error - least <= most_excess * least)).all()):
             coarse = Coarse.of(*(part.float().to(model.weights.device) for part in (windows.unmixing, mixing)))
             return WindowedSolve(windows.solve(taps).taps, model, coarse)
     return None

@@ -20,17 +20,6 @@ from solvers.optim.steps import typical_variance
 LC1C2 = ((0.25, 0.5, 0.25), (-0.25, 0.5, -0.25), (-0.25, 0.0, 0.25))
 _TO_RGB = ((1.0, -1.0, -2.0), (1.0, 1.0, 0.0), (1.0, -1.0, 2.0))
 
-# Cut-offs of the low-pass filters that pick out each chroma, in cycles a pixel: the diagonal carrier's, then the other
-# two's along and across their own axis. Wider ones keep sharper colour, and take more luma detail for colour.
-_DIAGONAL_CUT, _ALONG_CUT, _ACROSS_CUT = 0.24, 0.12, 0.2
-# How steeply they fall. At 1 they are Gaussians; more cuts more sharply, and rings more.
-_STEEPNESS = 1.25
-# Luma's energy near a carrier is measured at this frequency, by a Gaussian of this sigma in pixels. A larger sigma
-# picks a narrower band, and places it less exactly.
-_ENERGY_FREQUENCY, _ENERGY_SIGMA = 0.375, 3.5
-# `JointDeblur`'s lambda, in typical noise variances. More amplifies less noise, and sharpens less.
-_SMOOTHING = 100
-
 
 def _filtered(plane: Tensor, gain: Tensor) -> Tensor:
     return torch.fft.irfft2(torch.fft.rfft2(plane) * gain, s=plane.shape[-2:])
@@ -62,17 +51,28 @@ class Adaptive(OneSolve):
         down, across = frequencies(problem.size, raw)
         down = down[:, None]
 
+        # How steeply they fall. At 1 they are Gaussians; more cuts more sharply, and rings more.
+        steepness = 1.25
+
         def low_pass(tall: float, wide: float) -> Tensor:
-            return torch.exp(-(((down / tall) ** 2 + (across / wide) ** 2) ** _STEEPNESS))
+            return torch.exp(-(((down / tall) ** 2 + (across / wide) ** 2) ** steepness))
+
+        # Luma's energy near a carrier is measured at this frequency, by a Gaussian of this sigma in pixels. A larger
+        # sigma picks a narrower band, and places it less exactly.
+        energy_frequency, energy_sigma = 0.375, 3.5
 
         def energy(along: Tensor, other: Tensor) -> Tensor:
-            band = torch.exp(-2 * (_ENERGY_SIGMA * math.pi) ** 2 * ((along.abs() - _ENERGY_FREQUENCY) ** 2 + other**2))
+            band = torch.exp(-2 * (energy_sigma * math.pi) ** 2 * ((along.abs() - energy_frequency) ** 2 + other**2))
             return box_filter(_filtered(raw, band).square()) + 1e-12
 
+        # Cut-offs of the low-pass filters that pick out each chroma, in cycles a pixel: the diagonal carrier's, then
+        # the other two's along and across their own axis. Wider ones keep sharper colour, and take more luma detail
+        # for colour.
+        diagonal_cut, along_cut, across_cut = 0.24, 0.12, 0.2
         # Multiplying by a carrier brings its chroma down to zero frequency.
-        first = _filtered(raw * -rows * columns, low_pass(_DIAGONAL_CUT, _DIAGONAL_CUT))
-        by_rows = _filtered(raw * rows, low_pass(_ALONG_CUT, _ACROSS_CUT))
-        by_columns = _filtered(raw * columns, low_pass(_ACROSS_CUT, _ALONG_CUT))
+        first = _filtered(raw * -rows * columns, low_pass(diagonal_cut, diagonal_cut))
+        by_rows = _filtered(raw * rows, low_pass(along_cut, across_cut))
+        by_columns = _filtered(raw * columns, low_pass(across_cut, along_cut))
         vertical, horizontal = energy(down, across), energy(across, down)
         second = torch.lerp(by_rows, by_columns, vertical / (vertical + horizontal))
         luma = raw + first * rows * columns - second * (rows + columns)
@@ -95,7 +95,9 @@ class JointDeblur(Adaptive):
 
     def estimate(self, problem: Problem) -> Tensor:
         down, across = frequencies(problem.size, problem.raw)
-        blur, weight = problem.model.transfer(down, across), _SMOOTHING * typical_variance(problem)
+        # `JointDeblur`'s lambda, in typical noise variances. More amplifies less noise, and sharpens less.
+        smoothing = 100
+        blur, weight = problem.model.transfer(down, across), smoothing * typical_variance(problem)
         normal = blur.real.square() + blur.imag.square() + weight * gradient_energy(down[:, None], across) ** 2
         image = super().estimate(problem)
         # `normal` is at most 1 + 64 lambda, and descent is stable for steps under twice the inverse of that.

@@ -23,9 +23,6 @@ def is_import_path(method: str) -> bool:
     return all(word.isidentifier() for word in words) and not os.path.isfile(method)
 
 
-# From this many bands, a prior of three or four colours is of no use, even if nothing is known of them.
-_MANY_BANDS = 5
-
 # Shipped weights keep their layers, which users' recipes and checkpoints rely on. Better layers get a new name.
 _SUCCESSORS = {"full-rgb": "full-rgb-polished", "full-mono": "full-mono-polished"}
 
@@ -62,7 +59,9 @@ def _banded(camera: "Camera") -> bool:
     from solvers.linear.band_priors import BandModel
 
     model = BandModel.of(camera)
-    return bool(model.wavelengths or model.stokes) or model.count >= _MANY_BANDS
+    # From this many bands, a prior of three or four colours is of no use, even if nothing is known of them.
+    many_bands = 5
+    return bool(model.wavelengths or model.stokes) or model.count >= many_bands
 
 
 def _polarised(camera: "Camera") -> bool:

@@ -43,10 +43,6 @@ from solvers.methods.networks import (
 
 # Brings typical detail to the network at about unit size.
 _GAIN = 16.0
-# Channels that describe the light at each place, and numbers that describe the camera.
-_CONTEXT, _STEERING = 16, 32
-# The network removes most of the slow colour noise that a narrow window leaves, so the solve may be this much worse.
-_TOLERANCE, _LEAST_REACH = 0.1, 4
 # Linear values below this count as black where noise is set against the signal.
 _DARK = 0.01
 # Filters in the order that decides which phase of a tile the network is shown.
@@ -60,12 +56,6 @@ _STEERING_WIDTH, _STEERING_DAMPING = 48, 4
 _NOISE_SCALE, _NOISE_OFFSET = 4, 2
 _SHOT_SCALE, _SHOT_OFFSET = 3, 3
 _READ_SCALE, _READ_OFFSET = 3, 4
-# Proportional noise has a variance in the level squared. It counts as the shot noise that equals it at this level.
-_PROPORTIONAL_LEVEL = 0.2
-
-# Sizes of the first random weights. The small ones start each block, and the whole network, near no correction.
-_FIRST_GAIN, _SECOND_GAIN, _UP_GAIN, _TAIL_GAIN = 1.2, 0.3, 0.4, 0.02
-_THRESHOLD_GAIN, _HIGHLIGHT_GAIN = 0.1, 0.6
 
 
 class _Layer(nn.Module):
@@ -114,33 +104,41 @@ class Fast(Solver, Planned):
     def __init__(self, bands: int, widths: Sequence[int] = (32, 48, 64)) -> None:
         super().__init__()
         self.bands, self.start, self._levels = bands, Direct(bands), len(widths)
-        self.start.spectrum._tolerance, self.start.spectrum._least_reach = _TOLERANCE, _LEAST_REACH
+        # The network removes most of the slow colour noise that a narrow window leaves, so the solve may be this much
+        # worse.
+        tolerance, least_reach = 0.1, 4
+        self.start.spectrum._tolerance, self.start.spectrum._least_reach = tolerance, least_reach
         self._sizes = {"bands": bands, "widths": list(widths)}
         fine, coarse, *_ = widths
+        # Channels that describe the light at each place, and numbers that describe the camera.
+        context, steering = 16, 32
+        # Sizes of the first random weights. The small ones start each block, and the whole network, near no correction.
+        first_gain, second_gain, up_gain, tail_gain = 1.2, 0.3, 0.4, 0.02
+        threshold_gain, highlight_gain = 0.1, 0.6
         layers = {
             "head": _Layer(bands + 2, fine, 4),
-            "context_in": _Layer(2 * bands + 4, 2 * _CONTEXT, 1, biased=True),
-            "context_out": _Layer(2 * _CONTEXT, _CONTEXT, 1, biased=True),
-            "context0": _Layer(_CONTEXT, fine, 2, _THRESHOLD_GAIN, biased=True, up=True),
-            "highlights": _Layer(_CONTEXT, coarse, 1, _HIGHLIGHT_GAIN, biased=True),
-            "tail": _Layer(fine, 4 * bands, 3, _TAIL_GAIN),
+            "context_in": _Layer(2 * bands + 4, 2 * context, 1, biased=True),
+            "context_out": _Layer(2 * context, context, 1, biased=True),
+            "context0": _Layer(context, fine, 2, threshold_gain, biased=True, up=True),
+            "highlights": _Layer(context, coarse, 1, highlight_gain, biased=True),
+            "tail": _Layer(fine, 4 * bands, 3, tail_gain),
         }
         for level, (above, width) in enumerate(pairwise(widths), 1):
             layers |= {
                 f"down{level}": _Layer(above, width, 2),
-                f"first{level}": _Layer(width, width, 3, _FIRST_GAIN),
-                f"context{level}": _Layer(_CONTEXT, width, 1, _THRESHOLD_GAIN, biased=True),
-                f"second{level}": _Layer(width, width, 3, _SECOND_GAIN),
-                f"up{level}": _Layer(width, above, 2, _UP_GAIN, up=True),
+                f"first{level}": _Layer(width, width, 3, first_gain),
+                f"context{level}": _Layer(context, width, 1, threshold_gain, biased=True),
+                f"second{level}": _Layer(width, width, 3, second_gain),
+                f"up{level}": _Layer(width, above, 2, up_gain, up=True),
             }
         self.layers = nn.ModuleDict(layers)
         self._channels = [len(layer.weight) for layer in layers.values()]
-        gains = nn.Linear(_STEERING, 2 * sum(self._channels))
+        gains = nn.Linear(steering, 2 * sum(self._channels))
         for parameter in gains.parameters():
             nn.init.zeros_(parameter)
         facts = count_facts(bands) + 4 * bands + 3  # see `_facts`
         self.steering = nn.Sequential(
-            nn.Linear(facts, _STEERING_WIDTH), nn.SiLU(), nn.Linear(_STEERING_WIDTH, _STEERING), gains
+            nn.Linear(facts, _STEERING_WIDTH), nn.SiLU(), nn.Linear(_STEERING_WIDTH, steering), gains
         )
 
     def _traits(self) -> Traits:
@@ -238,7 +236,9 @@ def _light_constants(constants: Constants) -> tuple[Tensor, Tensor, Tensor]:
         pooling[bands + site, bands, site // 2 :: 2, site % 2 :: 2].fill_(1 / 4)
     pooling[-1, bands].fill_(1 / 4)
     amplified = model.unmixing().flatten(1).square() * math.prod(model.period) / 4
-    variance_slope = constants.noise.shot + _PROPORTIONAL_LEVEL * constants.noise.proportional**2
+    # Proportional noise has a variance in the level squared. It counts as the shot noise that equals it at this level.
+    proportional_level = 0.2
+    variance_slope = constants.noise.shot + proportional_level * constants.noise.proportional**2
     shot = amplified @ model.weights.flatten(0, 1) * variance_slope
     read = amplified.sum(1) * constants.noise.read**2
     return channels_last(pooling), shot[..., None, None].to(constants.dtype), read.to(constants.dtype)

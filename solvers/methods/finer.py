@@ -9,8 +9,6 @@ from torch.nn import functional
 from camsim.imaging.filters import box_filter
 
 _LOBES = 3
-# Light is interpolated as the square root of itself plus this. Edges then ring far less on their dark side.
-_FLOOR = 0.003
 # The pixels in a strip, and the rows of context that it needs.
 _PIXELS, _HALO = 1 << 19, 16
 
@@ -61,12 +59,14 @@ class Finer(nn.Module):
     def _doubled(self, image: Tensor) -> Tensor:
         # Noise under black, and bands that have a sign, pass by the square root.
         light = image.clamp_min(0)
-        roots = (light + _FLOOR).sqrt()
+        # Light is interpolated as the square root of itself plus this. Edges then ring far less on their dark side.
+        floor = 0.003
+        roots = (light + floor).sqrt()
         features = self.head(8 * (roots - box_filter(roots, 5)))
         for block in self.blocks:
             features = features + block(features)
         roots = interpolated_up(roots, 2) + functional.pixel_shuffle(self.tail(features), 2).to(roots.dtype) / 8
-        return roots.clamp_min(0).square() - _FLOOR + interpolated_up(image - light, 2)
+        return roots.clamp_min(0).square() - floor + interpolated_up(image - light, 2)
 
     def enlarged(self, image: Tensor, scale: int) -> Tensor:
         """By 2, 3 or 4, in strips that bound the memory."""

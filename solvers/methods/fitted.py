@@ -15,17 +15,6 @@ from solvers.linear.windowed import WindowedSolve, solve_within, usual_reach
 from solvers.methods.direct import Direct, OneSolve
 from solvers.methods.full import Full
 
-# The level of a band in the ordinary scene that `BandModel` describes, and the least share of the brightest band's.
-_USUAL_LEVEL, _FAINTEST = 0.2, 0.02
-# How narrowly the spectra of level and upright edges hug the axes, in squared radians a pixel.
-_AXIS_WIDTH = 0.01
-# The window in which bands are taken to follow brightness along a straight line.
-_WINDOW = 5
-# A change of brightness smaller than this share of the frame's mean says nothing of that line.
-_FLAT = 0.01
-# How strongly the line is drawn through black, as it is where only the shading changes.
-_SHADING = 0.03
-
 
 def banded_direct(model: BandModel) -> Direct:
     """`Direct`, with the usual prior of these bands."""
@@ -107,12 +96,17 @@ class Fitted(OneSolve):
             (2 * math.pi * down) ** 2,
             (2 * math.pi * across) ** 2,
         )
-        edges = [spatial_spectra[2] * (1 + along) / (1 + off / _AXIS_WIDTH) for along, off in ((x, y), (y, x))]
+        # How narrowly the spectra of level and upright edges hug the axes, in squared radians a pixel.
+        axis_width = 0.01
+        edges = [spatial_spectra[2] * (1 + along) / (1 + off / axis_width) for along, off in ((x, y), (y, x))]
         return torch.cat([spatial_spectra, torch.stack(edges)])
 
     def _covariances(self, problem: Problem, means: Tensor, noise: Tensor) -> Tensor:
         levels = means.index_select(0, self.intensities)
-        levels = levels.clamp_min(_FAINTEST * levels.abs().amax() + 1e-6) / _USUAL_LEVEL
+        # The level of a band in the ordinary scene that `BandModel` describes, and the least share of the brightest
+        # band's.
+        usual_level, faintest = 0.2, 0.02
+        levels = levels.clamp_min(faintest * levels.abs().amax() + 1e-6) / usual_level
         band_covariances = self.band_covariances * levels[:, None] * levels
         if any(n < BLOCK * period for n, period in zip(problem.size, problem.model.period, strict=True)):
             return torch.einsum("wj,wbc->jbc", self.usual, band_covariances)  # too small to tell anything
@@ -122,9 +116,13 @@ class Fitted(OneSolve):
         """Each band as a local straight line in the brightness: a guided filter (He et al. 2010)."""
         share = torch.zeros_like(image[0, :, 0, 0]).index_fill(0, self.intensities, 1)
         guide = torch.einsum("b,nbyx->nyx", share / share.sum(), image)[:, None]
-        level, mean = box_filter(guide, _WINDOW), box_filter(image, _WINDOW)
-        spread = (
-            box_filter(guide * guide, _WINDOW) - (1 - _SHADING) * level.square() + (_FLAT * guide.mean()) ** 2 + 1e-12
-        )
-        slope = torch.addcmul(box_filter(image * guide, _WINDOW), mean, level, value=_SHADING - 1) / spread
-        return torch.addcmul(box_filter(mean - slope * level, _WINDOW), box_filter(slope, _WINDOW), guide)
+        # The window in which bands are taken to follow brightness along a straight line.
+        window = 5
+        level, mean = box_filter(guide, window), box_filter(image, window)
+        # A change of brightness smaller than this share of the frame's mean says nothing of that line.
+        flat = 0.01
+        # How strongly the line is drawn through black, as it is where only the shading changes.
+        shading = 0.03
+        spread = box_filter(guide * guide, window) - (1 - shading) * level.square() + (flat * guide.mean()) ** 2 + 1e-12
+        slope = torch.addcmul(box_filter(image * guide, window), mean, level, value=shading - 1) / spread
+        return torch.addcmul(box_filter(mean - slope * level, window), box_filter(slope, window), guide)

@@ -20,13 +20,6 @@ from solvers.optim.priors import Bilateral, Blotches, Polish, TotalVariation, af
 from solvers.optim.schemes import PrimalDual, State
 from solvers.optim.steps import DataStep, Memory, Prior, Step
 
-# Where TV's learnable weight starts at each step. More removes more noise, and more texture.
-_TV_WEIGHT = 30.0
-# How many times closer to the exact solve `Full`'s start must come than `direct` does. More takes a wider window.
-_START_ACCURACY = 4
-# Offsets of the dense bilateral filter that are weighed at once. More take more memory.
-_OFFSETS_AT_ONCE = 16
-
 
 class _InpaintedStart(nn.Module):
     """Steps 1-3: a direct solve, with clipped areas inpainted."""
@@ -59,10 +52,15 @@ class Full(PrimalDual):
     _takes_blind_sites = False
 
     def __init__(self, bands: int, steps: int = 8, reach: int = 0, polish: bool = False) -> None:
-        priors = [TotalVariation(bands, [_TV_WEIGHT] * steps), Bilateral(bands)]
+        # Where TV's learnable weight starts at each step. More removes more noise, and more texture.
+        tv_weight = 30.0
+        priors = [TotalVariation(bands, [tv_weight] * steps), Bilateral(bands)]
         start = Direct(bands)
+        # How many times closer to the exact solve `Full`'s start must come than `direct` does. More takes a wider
+        # window.
+        start_accuracy = 4
         # These priors are too local to remove slow colour noise that the start leaves.
-        start.spectrum._tolerance = TOLERANCE / _START_ACCURACY
+        start.spectrum._tolerance = TOLERANCE / start_accuracy
         super().__init__(_InpaintedStart(start), priors, steps, WeightedStep())
         self.blotches = Blotches(bands, max(1, reach // 4)) if reach else None
         self.polish = Polish(bands) if polish else None
@@ -135,8 +133,10 @@ class _DenseBilateral(Prior):
 
     def filtered(self, image: Tensor) -> Tensor:
         window, total, mass = half_window(math.ceil(2 * self.space)), image, torch.ones_like(image[:, :1])
-        for start in range(0, len(window), _OFFSETS_AT_ONCE):
-            part = window[start : start + _OFFSETS_AT_ONCE]
+        # Offsets of the dense bilateral filter that are weighed at once. More take more memory.
+        offsets_at_once = 16
+        for start in range(0, len(window), offsets_at_once):
+            part = window[start : start + offsets_at_once]
             closeness = [-(y * y + x * x) / (2 * self.space**2) for y, x in part]
             offsets, weights = affinities(image, part, closeness, 1 / (2 * self.spread**2))
             total, mass = total + weighted_sum(image, offsets, weights) - image, sum(weights, mass)

@@ -17,9 +17,6 @@ SCALES = 3
 # Sides of the windows in which the guide's detail is fitted to the image's.
 _WINDOWS = (5, 13)
 
-# The shipped weights were trained with these, so a change needs training again.
-# Each fit is pooled over a window that is this much wider than its detail's. More is steadier, and less local.
-_FIT_EXTRA = 4
 # Detail finer than this many pixels is filtered. What is slower only serves as context.
 _DETAIL_SCALE = 16
 # These bring the context to about unit size: a floor and an offset for the noise's logarithm, and a line for levels.
@@ -27,14 +24,6 @@ _NOISE_FLOOR, _NOISE_OFFSET = 2e-3, 2.5
 _LEVEL_GAIN, _LEVEL_OFFSET = 3, 1.5
 # Likewise for the guide's detail.
 _GUIDE_GAIN = 3
-
-# See `cut`. A larger core takes more memory; a wider halo and blend hide seams better, and repeat more work.
-_CORE, _HALO, _BLEND = 800, 48, 16
-# An image with a side under this gets no coarser scale.
-_LEAST_SIDE = 32
-# The shares of a coarser scale's correction that are taken smoothed, by a box of this side, and as it is. More
-# removes more slow noise, and brings in more of that scale's errors. The shares were fitted on training scenes.
-_SMOOTHED_SHARE, _PLAIN_SHARE, _CHANGE_WINDOW = 0.5, 0.25, 3
 
 
 class GuidedNetwork(nn.Module):
@@ -88,18 +77,28 @@ def denoise(network: GuidedNetwork, image: Tensor, guide: Tensor, profile: Tenso
         return functional.avg_pool2d(planes, 2, ceil_mode=True)
 
     height, width = image.shape[-2:]
-    fine = map_patches(solve, cut((height, width), _CORE, _HALO, _BLEND, (_DETAIL_SCALE, _DETAIL_SCALE)))
-    if levels == 1 or min(height, width) < _LEAST_SIDE:
+    # See `cut`. A larger core takes more memory; a wider halo and blend hide seams better, and repeat more work.
+    core, halo, blend = 800, 48, 16
+    fine = map_patches(solve, cut((height, width), core, halo, blend, (_DETAIL_SCALE, _DETAIL_SCALE)))
+    # An image with a side under this gets no coarser scale.
+    least_side = 32
+    if levels == 1 or min(height, width) < least_side:
         return fine
     # Halving moves each octave of noise one finer, and averaging four pixels halves its sigma.
     coarser = torch.cat([profile[..., 1:], profile[..., -1:]], -1) / 2
     change = denoise(network, halved(image), halved(guide), coarser, levels - 1) - halved(fine)
-    change = _SMOOTHED_SHARE * box_filter(change, _CHANGE_WINDOW) + _PLAIN_SHARE * change
+    # The shares of a coarser scale's correction that are taken smoothed, by a box of this side, and as it is. More
+    # removes more slow noise, and brings in more of that scale's errors. The shares were fitted on training scenes.
+    smoothed_share, plain_share, change_window = 0.5, 0.25, 3
+    change = smoothed_share * box_filter(change, change_window) + plain_share * change
     return fine + functional.interpolate(change, scale_factor=2, mode="bicubic")[..., :height, :width]
 
 
 def _explained(luma: Tensor, guide: Tensor, sigma: Tensor, size: int) -> Tensor:
     """The guide's detail, scaled by a local fit to the image's. Convolutions are slow to learn such a product."""
     luma, guide = luma - box_filter(luma, size), guide - box_filter(guide, size)
-    window = size + _FIT_EXTRA
+    # The shipped weights were trained with these, so a change needs training again.
+    # Each fit is pooled over a window that is this much wider than its detail's. More is steadier, and less local.
+    fit_extra = 4
+    window = size + fit_extra
     return guide * box_filter(luma * guide, window) / (box_filter(guide.square(), window) + (sigma / window).square())

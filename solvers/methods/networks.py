@@ -20,15 +20,6 @@ def network_dtype(network: nn.Module, frame: Tensor, *others: Tensor) -> torch.d
     return torch.float16 if on_cuda and frame.dtype == torch.float32 and not differentiated else frame.dtype
 
 
-# The shipped weights were trained with these, so a change needs training again.
-# The blur's contrast is read at one and two cycles in this many pixels.
-_PROBE_PERIOD = 5
-# Brings the filters' overlap to about unit size.
-_OVERLAP_GAIN = 4
-# Added to the noise gain, to bound its logarithm.
-_LEAST_AMPLIFICATION = 0.1
-
-
 def noise_amplification(model: LinearModel) -> Tensor:
     """(B,): how much unmixing multiplies each band's noise, against one ideal site in four."""
     return (model.unmixing().square().mean((1, 2)) + 1e-6).sqrt() * math.prod(model.period) / 2
@@ -43,12 +34,19 @@ def camera_facts(model: LinearModel, amplification: Tensor) -> Tensor:
     """(`count_facts`,) of about unit size: the filters' overlap, the blur's contrast, noise gain and aliasing."""
     weights = model.weights.flatten(0, 1).to(amplification)
     gram = weights.T @ weights
-    probes = torch.arange(3, device=gram.device, dtype=gram.dtype) / _PROBE_PERIOD
+    # The shipped weights were trained with these, so a change needs training again.
+    # The blur's contrast is read at one and two cycles in this many pixels.
+    probe_period = 5
+    probes = torch.arange(3, device=gram.device, dtype=gram.dtype) / probe_period
     contrast = model.transfer(probes, probes).real.expand(model.bands, -1, -1)
     contrast = (contrast[:, 0, 1:] + contrast[:, 1:, 0]) / 2  # the mean of across and down
     aliased = gram.new_full((1,), float(model.transfer.oversample > 1))
-    overlap, blur = _OVERLAP_GAIN * gram.flatten() / gram.trace(), 2 - 2 * contrast.flatten()
-    return torch.cat([overlap, blur, (amplification + _LEAST_AMPLIFICATION).log(), aliased])
+    # Brings the filters' overlap to about unit size.
+    overlap_gain = 4
+    overlap, blur = overlap_gain * gram.flatten() / gram.trace(), 2 - 2 * contrast.flatten()
+    # Added to the noise gain, to bound its logarithm.
+    least_amplification = 0.1
+    return torch.cat([overlap, blur, (amplification + least_amplification).log(), aliased])
 
 
 def has_headroom(problem: Problem) -> bool:
@@ -67,15 +65,6 @@ def excess(level: Tensor, problem: Problem) -> Tensor:
 #: Channels that steer a `UNet`.
 CONTEXT = 24
 
-# The shipped weights were trained with these, so a change needs training again.
-# How much `stretch_chroma` amplifies colour.
-_CHROMA_GAIN = 4.0
-# Hidden channels of `context_network`.
-_CONTEXT_WIDTH = 48
-# The share of the mean log energy that a block ignores. At 1, its choice would not depend on overall contrast.
-_RELATIVE = 0.8
-# Scales a block's logits, so that small weights can open and shut its gates.
-_LOGIT_GAIN = 3
 
 # Sizes of the first random weights. The small ones start each block, and the whole network, near no correction.
 _FIRST_GAIN, _SECOND_GAIN, _SELECT_GAIN, _TAIL_GAIN, _GATE_STD = 1.2, 0.3, 0.5, 0.02, 0.02
@@ -87,7 +76,10 @@ def stretch_chroma(weight: Tensor) -> Tensor:
     It is faint beside what they share, and would be learned slowly.
     """
     colour = weight[:, :3]
-    return torch.cat([torch.lerp(colour.mean(1, keepdim=True), colour, _CHROMA_GAIN), weight[:, 3:]], 1)
+    # The shipped weights were trained with these, so a change needs training again.
+    # How much `stretch_chroma` amplifies colour.
+    chroma_gain = 4.0
+    return torch.cat([torch.lerp(colour.mean(1, keepdim=True), colour, chroma_gain), weight[:, 3:]], 1)
 
 
 # These layers run in the precision of their input, whatever their weights' own.
@@ -108,7 +100,9 @@ class _Silu(nn.Module):
 
 def context_network(inputs: int) -> nn.Module:
     """Per-pixel facts about the camera and the light, to the `CONTEXT` channels that steer a `UNet`."""
-    return nn.Sequential(_Convolution(inputs, _CONTEXT_WIDTH, 1), _Silu(), _Convolution(_CONTEXT_WIDTH, CONTEXT, 1))
+    # Hidden channels of `context_network`.
+    context_width = 48
+    return nn.Sequential(_Convolution(inputs, context_width, 1), _Silu(), _Convolution(context_width, CONTEXT, 1))
 
 
 def _convolution(inputs: int, outputs: int, size: int, gain: float = 1.0, stride: int = 1) -> nn.Conv2d:
@@ -138,13 +132,17 @@ class _Block(nn.Module):
         self.select, self.gate = _convolution(width, width, 1, _SELECT_GAIN), _Gate(width)
 
     def forward(self, features: Tensor, context: Tensor) -> Tensor:
+        # The share of the mean log energy that a block ignores. At 1, its choice would not depend on overall contrast.
+        relative = 0.8
         # Energies are taken mostly relative to their mean. Folding that into the weights saves two passes.
-        select = self.select.weight - _RELATIVE * self.select.weight.mean(1, keepdim=True)
+        select = self.select.weight - relative * self.select.weight.mean(1, keepdim=True)
         assert self.gate.bias is not None
+        # Scales a block's logits, so that small weights can open and shut its gates.
+        logit_gain = 3
         # The gate's bias starts at 1, which is moved to a logit of 0: half open.
         weight, bias = (
-            _LOGIT_GAIN * torch.cat([select, self.gate.weight], 1).flatten(1),
-            _LOGIT_GAIN * (self.gate.bias - 1),
+            logit_gain * torch.cat([select, self.gate.weight], 1).flatten(1),
+            logit_gain * (self.gate.bias - 1),
         )
         return self.second(gate(self.first(features), context, weight, bias), add=features)
 

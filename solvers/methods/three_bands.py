@@ -15,15 +15,6 @@ from solvers.linear.problem import Problem, predicted_raw
 from solvers.linear.solver import Planned, Solver, Traits
 from solvers.methods.fitted import Fitted, banded_direct
 
-# Where the three broad spectra peak and how wide they are, as shares of the bands' range. Red comes first.
-_PEAKS, _WIDTH = (0.8, 0.48, 0.17), 0.2
-# The share of the RGB solver's change that is kept. Its errors and the fitted solve's partly cancel.
-_TRUST = 0.6
-# Added to a colour and to grey before their ratio is taken, as a share of the frame's mean, so that black has none.
-_DARK = 0.05
-# Pixels over which what one colour alone shows of polarisation is averaged at first.
-_SLOW = 17
-
 
 def three_band_adapter(model: BandModel, colour: Solver) -> Solver:
     """A solver for these bands that runs `colour`, which is any solver for R, G and B."""
@@ -60,11 +51,15 @@ class Spectral(_AfterFitted):
     def __init__(self, model: BandModel, colour: Solver) -> None:
         centres = torch.tensor(model.wavelengths)[:, None]
         along = (centres - centres.min()) / (centres.max() - centres.min() + 1e-6)
-        super().__init__(model, colour, (-((along - torch.tensor(_PEAKS)) / _WIDTH).square()).softmax(1))
+        # Where the three broad spectra peak and how wide they are, as shares of the bands' range. Red comes first.
+        peaks, width = (0.8, 0.48, 0.17), 0.2
+        super().__init__(model, colour, (-((along - torch.tensor(peaks)) / width).square()).softmax(1))
 
     def forward(self, problem: Problem) -> Tensor:
         image = self.start(problem)
-        return torch.lerp(image, self._again(problem, image), _TRUST)
+        # The share of the RGB solver's change that is kept. Its errors and the fitted solve's partly cancel.
+        trust = 0.6
+        return torch.lerp(image, self._again(problem, image), trust)
 
 
 class Polarised(Solver, Planned):
@@ -108,10 +103,15 @@ class ColourPolarised(_AfterFitted):
     def forward(self, problem: Problem) -> Tensor:
         image = self._again(problem, self.start(problem))
         intensities = mix(self.basis.T, image).clamp_min(0)
-        intensities = intensities + _DARK * intensities.mean((1, 2, 3), keepdim=True) + 1e-9
+        # Added to a colour and to grey before their ratio is taken, as a share of the frame's mean, so that black has
+        # none.
+        dark = 0.05
+        intensities = intensities + dark * intensities.mean((1, 2, 3), keepdim=True) + 1e-9
         tints = mix(self.colours, intensities / intensities.mean(1, keepdim=True))
+        # Pixels over which what one colour alone shows of polarisation is averaged at first.
+        slow = 17
         # Where colours are polarised differently, as by stress in plastic, the network would take that for detail.
-        own = box_filter(image - tints * mix(self.pooling, image), _SLOW)
+        own = box_filter(image - tints * mix(self.pooling, image), slow)
         raw = problem.raw - predicted_raw(problem, own)
         # Divided by the tint of its own filter, each pixel is one of a mono polarisation sensor.
         weights = problem.sensor.weights.abs() + 1e-9

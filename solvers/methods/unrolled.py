@@ -50,8 +50,6 @@ _GAIN = 16.0
 # Likewise for the last data step's change and for the reference's news, on top of that gain; and for the flag that
 # marks an aliased camera.
 _CHANGE_GAIN, _RESIDUAL_GAIN, _ALIASED = 3, 2, 0.1
-# The square of the level under which the noise, in square-root units, stops growing.
-_DARK_SQUARED = 4e-4
 # The logarithms of noise in square-root units and in linear ones: a floor under each, and an offset that centres it.
 _NOISE_FLOOR, _NOISE_OFFSET = 1e-3, 2
 _SIGMA_FLOOR, _SIGMA_OFFSET = 1e-4, 3
@@ -59,15 +57,10 @@ _SIGMA_FLOOR, _SIGMA_OFFSET = 1e-4, 3
 _RATIO_FLOOR, _RATIO_OFFSET, _RATIO_CAP = 0.1, 0.5, 1.5
 # A hole in W is looked at in a box of this side, and filled if W averages 1 / `_HOLE_GAIN` there.
 _HOLE_WINDOW, _HOLE_GAIN = 21, 4
-# Noise alone makes the estimate differ from the reference: it counts this share of the frame's variance, and the
-# difference's sigma has this floor.
-_ESTIMATE_VARIANCE, _LEAST_SPREAD = 0.25, 2e-3
 # The reference adds only detail finer than this many pixels. Slower differences are put down to the sensors.
 _RESIDUAL_SCALE = 8
 # That is halved where its mean square, in a box of this side, is this many variances. More lets in more ghosts.
 _MISMATCH_WINDOW, _MISMATCH = 3, 3
-# See `inpaint_highlights`.
-_HIGHLIGHT_GREY, _HIGHLIGHT_FLOOR = 0.1, 0.6
 
 
 class NetworkPrior(Prior):
@@ -95,8 +88,10 @@ class NetworkPrior(Prior):
         lazy = deferred(pilot, *others)
         stored = computed(pooled(lazy, 2), pooled(local_variance(problem, lazy), 2).sqrt())
         level, sigma = (like(each, lazy) for each in stored)
+        # The square of the level under which the noise, in square-root units, stops growing.
+        dark_squared = 4e-4
         # Each band's noise in the units of `compress`, whose slope is about 1 / (2 sqrt(level)).
-        noise = sigma * amplification[:, None, None] * (level.square() + _DARK_SQUARED).rsqrt().sqrt() / 2
+        noise = sigma * amplification[:, None, None] * (level.square() + dark_squared).rsqrt().sqrt() / 2
         over = excess(level, problem) if has_headroom(problem) else None
         # Places past white are shown as if the frame had had less gain. Square-root values shrink by the root of that.
         gain = _GAIN if over is None else computed(_GAIN * over.rsqrt())[0]
@@ -110,6 +105,9 @@ class NetworkPrior(Prior):
         aliased = sigma * 0.0 + _ALIASED * (model.transfer.oversample > 1)
         inputs = [fold(like(problem.clipped, lazy)), noise * gain, aliased]
         guide: tuple[Tensor, ...] = ()
+        # Noise alone makes the estimate differ from the reference: it counts this share of the frame's variance, and
+        # the difference's sigma has this floor.
+        estimate_variance, least_spread = 0.25, 2e-3
         if self.guided:
             assert problem.guide is not None
             noise, sigma = computed(noise, sigma)
@@ -123,7 +121,7 @@ class NetworkPrior(Prior):
                 2 * functional.avg_pool2d(reliability, 2),
                 (ratio + _RATIO_FLOOR).log().clamp_max(_RATIO_CAP) + _RATIO_OFFSET,
             ]
-            spread = noise.mean(1, keepdim=True) * (_ESTIMATE_VARIANCE + ratio.square()).sqrt() + _LEAST_SPREAD
+            spread = noise.mean(1, keepdim=True) * (estimate_variance + ratio.square()).sqrt() + least_spread
             guide = reference, trust, functional.interpolate(spread, scale_factor=2)
         dtype = network_dtype(self, pilot)
         steering, fixed = computed(self.context(join(*context).to(dtype)), join(*inputs).to(dtype))
@@ -210,11 +208,11 @@ class Unrolled(HalfQuadratic):
 
     def _first_estimate(self, problem: Problem) -> Tensor:
         image = super()._first_estimate(problem)
+        # See `inpaint_highlights`.
+        highlight_grey, highlight_floor = 0.1, 0.6
         # Where IR leaks, clipping turns whole areas dark, further than the network can see.
         return (
-            inpaint_highlights(image, problem, grey=_HIGHLIGHT_GREY, floor=_HIGHLIGHT_FLOOR)
-            if self.bands == 4
-            else image
+            inpaint_highlights(image, problem, grey=highlight_grey, floor=highlight_floor) if self.bands == 4 else image
         )
 
     def _traits(self) -> Traits:

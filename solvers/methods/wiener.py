@@ -19,31 +19,6 @@ from solvers.methods.direct import OneSolve
 
 # Bins of the periodogram along each axis. More resolve the spectrum more finely, and each is noisier.
 _BINS = 32
-# The frequencies up to which a demosaicked frame's luma and chroma can be believed.
-_LUMA_LIMIT, _CHROMA_LIMIT = 0.38, 0.1
-# A Hann window is multiplied by this and cut off at 1. More keeps more of the frame, and leaks more from its borders.
-_WINDOW_GAIN = 8
-# The fit starts from this log k and slope, and is pulled back to them.
-_USUAL_KNEE, _USUAL_SLOPE = -4.0, 1.25
-# How hard it is pulled: for the scale, the three parameters of shape, the slope, and any that are to be kept.
-# More is steadier on a frame with little detail, and follows the frame less.
-_SCALE_STIFFNESS, _SHAPE_STIFFNESS, _SLOPE_STIFFNESS, _KEPT_STIFFNESS = 1e-3, 1.0, 4.0, 1e6
-# The first scale is read from frequencies under this, where the signal is strongest.
-_LOW_FREQUENCY = 0.15
-# The flattest slope that the fit may reach.
-_LEAST_SLOPE = 0.5
-# Steps of the fit. Each moves a parameter by 1 at most.
-_FIT_STEPS = 10
-# The most that a bin's relative excess of power counts, so that one regular pattern cannot drag the fit.
-_MOST_EXCESS = 4
-# The frame's own spectrum counts half where the squared ratio of signal to noise is this. More trusts the model more.
-_HALF_BELIEF = 0.02
-# Bounds on the factor by which it corrects the model.
-_LEAST_DETAIL, _MOST_DETAIL = 0.1, 20
-# Chroma's slope against luma's. A slightly flatter one restored training scenes best.
-_CHROMA_SLOPE = -0.1
-# Pixels of padding for the demosaicking before the fit, which wraps around.
-_MARGIN = 4
 
 
 @dataclass(frozen=True)
@@ -95,8 +70,11 @@ def _law(parameters: Tensor, down: Tensor, across: Tensor) -> tuple[Tensor, Tens
 
 def _periodogram(planes: Tensor) -> Tensor:
     """(C, H, W) -> (C, bins, bins). It is taken of differences, so that the strong low frequencies do not leak."""
+    # A Hann window is multiplied by this and cut off at 1. More keeps more of the frame, and leaks more from its
+    # borders.
+    window_gain = 8
     windows = [
-        torch.hann_window(n + 2, False, dtype=planes.dtype, device=planes.device)[1:-1].mul(_WINDOW_GAIN).clamp_max(1)
+        torch.hann_window(n + 2, False, dtype=planes.dtype, device=planes.device)[1:-1].mul(window_gain).clamp_max(1)
         for n in planes.shape[1:]
     ]
     window = windows[0][:, None] * windows[1]
@@ -133,27 +111,45 @@ def fit_laws(
         """A spectrum of the scene as the sensor sees it: blurred, with its aliases added up."""
         return (values * gain).unflatten(-1, (folds, _BINS)).sum(-2).unflatten(-2, (folds, _BINS)).sum(-3)
 
-    usual = planes.new_tensor([0.0, _USUAL_KNEE, 0.0, 0.0, _USUAL_SLOPE]) if shape is None else shape
+    # The fit starts from this log k and slope, and is pulled back to them.
+    usual_knee, usual_slope = -4.0, 1.25
+    usual = planes.new_tensor([0.0, usual_knee, 0.0, 0.0, usual_slope]) if shape is None else shape
     usual = usual.expand(len(planes), 5)
-    free = [_SCALE_STIFFNESS, _SHAPE_STIFFNESS, _SHAPE_STIFFNESS, _SHAPE_STIFFNESS, _SLOPE_STIFFNESS]
-    stiffness = planes.new_tensor(free if shape is None else [_SCALE_STIFFNESS] + [_KEPT_STIFFNESS] * 4)
-    low = (radius < _LOW_FREQUENCY).to(planes.dtype)
+    # How hard it is pulled: for the scale, the three parameters of shape, the slope, and any that are to be kept.
+    # More is steadier on a frame with little detail, and follows the frame less.
+    scale_stiffness, shape_stiffness, slope_stiffness, kept_stiffness = 1e-3, 1.0, 4.0, 1e6
+    free = [scale_stiffness, shape_stiffness, shape_stiffness, shape_stiffness, slope_stiffness]
+    stiffness = planes.new_tensor(free if shape is None else [scale_stiffness] + [kept_stiffness] * 4)
+    # The first scale is read from frequencies under this, where the signal is strongest.
+    low_frequency = 0.15
+    low = (radius < low_frequency).to(planes.dtype)
     start = ((observed / folded(_law(usual, fine[:, None], fine)[0])).log() * low).sum((1, 2)) / low.sum()
     usual = parameters = torch.cat([usual[:, :1] + start[:, None], usual[:, 1:]], 1)
-    least = planes.new_tensor([-math.inf] * 4 + [_LEAST_SLOPE])
-    for _ in range(_FIT_STEPS):  # Fisher scoring: Newton steps with the likelihood's expected curvature
+    # The flattest slope that the fit may reach.
+    least_slope = 0.5
+    least = planes.new_tensor([-math.inf] * 4 + [least_slope])
+    # Steps of the fit. Each moves a parameter by 1 at most.
+    fit_steps = 10
+    # The most that a bin's relative excess of power counts, so that one regular pattern cannot drag the fit.
+    most_excess = 4
+    for _ in range(fit_steps):  # Fisher scoring: Newton steps with the likelihood's expected curvature
         power, slopes = _law(parameters, fine[:, None], fine)
         expected = folded(power) + noise
         jacobian = (folded(power[:, None] * slopes) * (trust / expected)[:, None]).flatten(2)
-        excess = (observed / expected - 1).clamp_max(_MOST_EXCESS)
+        excess = (observed / expected - 1).clamp_max(most_excess)
         pull = jacobian @ excess.flatten(1)[..., None] - (stiffness * (parameters - usual))[..., None]
         step = torch.linalg.solve_ex(jacobian @ jacobian.mT + stiffness.diag(), pull).result[..., 0]
         # If the noise is overstated, nothing holds the slope, and power must still fall with frequency.
         parameters = (parameters + step.clamp(-1, 1)).maximum(least)
     signal = folded(_law(parameters, fine[:, None], fine)[0])
+    # The frame's own spectrum counts half where the squared ratio of signal to noise is this. More trusts the model
+    # more.
+    half_belief = 0.02
     # Where signal stands clear of noise, the frame's own spectrum corrects the model's.
-    belief = trust * signal.square() / (signal.square() + _HALF_BELIEF * noise.square())
-    detail = (1 + belief * ((observed - noise) / (signal + 1e-20) - 1)).clamp(_LEAST_DETAIL, _MOST_DETAIL)
+    belief = trust * signal.square() / (signal.square() + half_belief * noise.square())
+    # Bounds on the factor by which it corrects the model.
+    least_detail, most_detail = 0.1, 20
+    detail = (1 + belief * ((observed - noise) / (signal + 1e-20) - 1)).clamp(least_detail, most_detail)
     return parameters, detail
 
 
@@ -161,11 +157,13 @@ def fit_spectrum(problem: Problem, basis: str = "lc1c2", correlation: float = 0.
     """The spectrum of the scene behind a problem's one frame, past the Nyquist limit too. See `Wiener`."""
     model, raw, bands = problem.model, problem.raw, problem.model.bands
     variance = problem.noise.variance(problem.crop(raw).mean().clamp_min(0)) + 1e-9
+    # Pixels of padding for the demosaicking before the fit, which wraps around.
+    margin = 4
     if model.period == (1, 1):
         planes = problem.crop(raw) * model.unmixing().to(raw)
     else:
         # Demosaic, but neither deblur nor denoise: the fit accounts for both.
-        padded = problem.padded(_MARGIN, offset=(0, 0)) if problem.window[0].stop is None else problem
+        padded = problem.padded(margin, offset=(0, 0)) if problem.window[0].stop is None else problem
         with untransformed():
             prior = PowerLaws(bands).requires_grad_(False).to(raw.device)
         solve = ExactSolve(replace(padded.model, transfer=Transfer()), padded.size, prior, 1e-9, True, raw.dtype)
@@ -174,11 +172,15 @@ def fit_spectrum(problem: Problem, basis: str = "lc1c2", correlation: float = 0.
     unmixing = forward @ model.unmixing().flatten(1).to(raw)
     noise = variance * unmixing.square().sum(1) * math.prod(model.period)
     planes = mix(forward, planes)[0]
-    parameters, detail = fit_laws(planes[:1], model.transfer, noise[:1], 1.0 if model.period == (1, 1) else _LUMA_LIMIT)
+    # The frequencies up to which a demosaicked frame's luma and chroma can be believed.
+    luma_limit, chroma_limit = 0.38, 0.1
+    parameters, detail = fit_laws(planes[:1], model.transfer, noise[:1], 1.0 if model.period == (1, 1) else luma_limit)
+    # Chroma's slope against luma's. A slightly flatter one restored training scenes best.
+    chroma_slope = -0.1
     if bands > 1:
         # A mosaic shows only chroma's lowest frequencies cleanly, so the rest follow luma's.
-        shape = parameters[0] + raw.new_tensor([0, 0, 0, 0, _CHROMA_SLOPE])
-        parameters = torch.cat([parameters, fit_laws(planes[1:], model.transfer, noise[1:], _CHROMA_LIMIT, shape)[0]])
+        shape = parameters[0] + raw.new_tensor([0, 0, 0, 0, chroma_slope])
+        parameters = torch.cat([parameters, fit_laws(planes[1:], model.transfer, noise[1:], chroma_limit, shape)[0]])
         detail = torch.cat([detail, torch.ones_like(detail).expand(bands - 1, -1, -1)])
     if basis == "lc1c2":
         return SceneSpectrum(parameters, left_inverse(forward), detail)

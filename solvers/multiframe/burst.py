@@ -29,11 +29,6 @@ from solvers.runtime.virtual import sharp_camera, virtual_camera
 
 logger = logging.getLogger("camsim")
 
-# Rounds of merging that only improve the estimate, before the last: on the sensor's grid, and on a finer one.
-_ROUNDS, _FINER_ROUNDS = 1, 3
-# Frames must be this large for their motion to be found.
-_SMALLEST = 32
-
 
 def restore_burst(
     frames: Tensor | Sequence[Tensor],
@@ -97,8 +92,10 @@ class Burst:
             check_camera(camera),
             (frames[0].shape[-2], frames[0].shape[-1]),
         )
-        if min(self._size) < _SMALLEST:
-            raise InputError(f"the frames are too small to align; use {_SMALLEST} pixels or more each way")
+        # Frames must be this large for their motion to be found.
+        smallest = 32
+        if min(self._size) < smallest:
+            raise InputError(f"the frames are too small to align; use {smallest} pixels or more each way")
         self._exposures = None if exposures is None else [float(exposure) for exposure in exposures]
         if self._exposures is not None and (
             len(self._exposures) != len(frames) or not all(0 < exposure < math.inf for exposure in self._exposures)
@@ -131,10 +128,12 @@ class Burst:
             settings = Settings(patch, [each * white for each in gains], denoise, boost=boost)
             return cached_plan(virtual, find_solver(method, virtual, raw, gain), settings)(raw)
 
+        # Rounds of merging that only improve the estimate, before the last: on the sensor's grid, and on a finer one.
+        rounds, finer_rounds = 1, 3
         with full_precision(first.device):
             alone = restore(first, camera, quick, patch=patch, gain=gain)
             planes = start = _enlarged(_as_filters_see(alone, camera), scale)
-            for _ in range(_ROUNDS if scale == 1 else _FINER_ROUNDS):
+            for _ in range(rounds if scale == 1 else finer_rounds):
                 merged, virtual, white = self.merged(planes, scale, [(0, 0)])
                 image = restore_merged(merged.raws, quick)
                 # Where only the first frame counts, another round would just let its noise back in.

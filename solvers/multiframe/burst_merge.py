@@ -23,10 +23,6 @@ from solvers.linear.problem import SATURATED, total_noise
 # The variance that interpolating far from a sample adds, against that of the finest detail there. The distance, in
 # pixels, that counts as far; and the share of that variance which remains on a sample, for errors of alignment.
 _ALIASING, _FAR, _MISALIGNED = 0.7, 0.5, 0.02
-# A frame is half trusted where its residual has a mean, or an energy, of this many times what noise would give it,
-# plus this share of the local contrast. All were chosen on simulated bursts of training scenes.
-_MEAN_NOISES, _MEAN_CONTRAST = 30.0, 0.1
-_ENERGY_NOISES, _ENERGY_CONTRAST = 1.25, 0.6
 # Sensor pixels on each side of the cells in which a frame is trusted or left out.
 _CELL = 4
 # An exposure under this share of another sees highlights that the other does not.
@@ -135,11 +131,15 @@ class Merge:
             return torch.ones_like(noise)
         noise, clipped = noise + self._first[0], self._first[1]
         mean = self._cells(residual)
+        # A frame is half trusted where its residual has a mean, or an energy, of this many times what noise would
+        # give it, plus this share of the local contrast. All were chosen on simulated bursts of training scenes.
+        mean_noises, mean_contrast = 30.0, 0.1
+        energy_noises, energy_contrast = 1.25, 0.6
         offset = box_filter(mean, 3).square() / (
-            _MEAN_NOISES * noise / (3 * _CELL) ** 2 + _MEAN_CONTRAST * self._contrast
+            mean_noises * noise / (3 * _CELL) ** 2 + mean_contrast * self._contrast
         )
         energy = box_filter(self._cells(residual.square()), 3) / (
-            _ENERGY_NOISES * noise + _ENERGY_CONTRAST * self._contrast
+            energy_noises * noise + energy_contrast * self._contrast
         )
         # Where the first frame clipped, the estimate is a guess, and no witness against a shorter exposure.
         fills = clipped * (exposure < _SHORTER) * (mean > -self._level / 2)

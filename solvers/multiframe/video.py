@@ -93,11 +93,6 @@ _UNKNOWN, _DRIFT = 1e4, 0.007
 # In one cell and in four, a squared difference is a surprise from this many times the variance of the raw pixels' mean.
 # The square of its excess then adds this much variance. These were fitted on training scenes.
 _EXPECTED, _SURPRISES = 7.0, (0.4, 0.15)
-# Later frames are restored as if their noise were weaker. Faint detail then survives, for the mean to find. Heavy noise
-# would leave blotches, so over these standard deviations at mid-grey, the factor rises from the first to the second.
-_GREY, _HEAVY, _UNDERSTATED = 0.2, (0.022, 0.044), (0.6, 0.82)
-# A change of the light by less than this share may be noise, and is partly left to the mean.
-_STEADY = 0.03
 
 
 class History(NamedTuple):
@@ -158,8 +153,12 @@ def _cells_of(image: Tensor, value: float) -> Tensor:
 def for_merging(settings: Settings, camera: Camera) -> Settings:
     """Those for a frame that has a past."""
     gains = [gain * float(dim_light_boost(camera)) for gain in band_gains(settings.gain, camera)]
-    sigma = max(gains) * float(total_noise(camera.noise, camera.rounding_variance).variance(_GREY / min(gains))) ** 0.5
-    return replace(settings, stated_noise=float(np.interp(sigma, _HEAVY, _UNDERSTATED)))
+    # Later frames are restored as if their noise were weaker. Faint detail then survives, for the mean to find. Heavy
+    # noise would leave blotches, so over these standard deviations at mid-grey, the factor rises from the first to
+    # the second.
+    grey, heavy, understated = 0.2, (0.022, 0.044), (0.6, 0.82)
+    sigma = max(gains) * float(total_noise(camera.noise, camera.rounding_variance).variance(grey / min(gains))) ** 0.5
+    return replace(settings, stated_noise=float(np.interp(sigma, heavy, understated)))
 
 
 def merged(image: Tensor, past: History | None, camera: Camera) -> History:
@@ -196,7 +195,9 @@ def _change_of_light(cells: Tensor, earlier: Tensor, noise: Tensor) -> Tensor:
     cells, earlier, noise = (halved(halved(each)) for each in (cells, earlier, noise))
     shares = (cells - earlier) * earlier / (earlier.square() + noise / _CELL**2)
     typical = shares.flatten(2).median(2).values[..., None, None].clamp(-0.75, 3)
-    return 1 + typical * (typical / _STEADY).square().clamp_max(1)
+    # A change of the light by less than this share may be noise, and is partly left to the mean.
+    steady = 0.03
+    return 1 + typical * (typical / steady).square().clamp_max(1)
 
 
 def _surprise(differences: Tensor, expected: Tensor) -> Tensor:

@@ -20,14 +20,6 @@ from solvers.linear.system import Spectrum
 from solvers.linear.windowed import WindowedSolve
 from solvers.optim.steps import TYPICAL_SIGNAL, DataStep, Memory, Step, against_usual, at_step, white_spectrum
 
-# The share of a step's energy that a convolution may get wrong. Later steps correct what one leaves.
-_TOLERANCE = 3e-3
-# How sharply a softplus keeps the signal positive. More is closer to a clamp, with less gradient below zero.
-_SOFTPLUS_SHARPNESS = 500
-# Where two learnable parameters start: the power by which the step size follows the noise, and the split
-# variable's variance in typical noise variances. A larger split pulls on the image less in each step.
-_NOISE_POWER, _SPLIT = 0.7, 2.0
-
 _Solve = ExactSolve | WindowedSolve
 
 
@@ -41,7 +33,9 @@ def local_variance(problem: Problem, pilot: Tensor) -> Tensor:
 
 @fused
 def _variance(pilot: Tensor, sites: Tensor, shot: Tensor, read: Tensor, proportional: Tensor) -> Tensor:
-    signal = softplus(mosaic(pilot, sites), _SOFTPLUS_SHARPNESS)
+    # How sharply a softplus keeps the signal positive. More is closer to a clamp, with less gradient below zero.
+    softplus_sharpness = 500
+    signal = softplus(mosaic(pilot, sites), softplus_sharpness)
     return (signal * proportional + read).square() + signal * shot + 1e-8
 
 
@@ -63,7 +57,9 @@ def _noise_terms(constants: Constants) -> tuple[Tensor, ...]:
 
 def proximal_solve(ratio: Callable[..., Tensor | float], *arguments: Any) -> Solve:
     """The proximal map of the data term, where noise is `ratio(constants, *arguments)` times the step's variance."""
-    return Solve(_white_prior, (ratio, *arguments), _TOLERANCE, with_fit=True)
+    # The share of a step's energy that a convolution may get wrong. Later steps correct what one leaves.
+    tolerance = 3e-3
+    return Solve(_white_prior, (ratio, *arguments), tolerance, with_fit=True)
 
 
 def _white_prior(
@@ -89,8 +85,11 @@ class WeightedStep(DataStep, Planned):
         super().__init__()
         self.log_variance = nn.Parameter(torch.tensor(variance).log().reshape(-1))
         self.tied = len(self.log_variance) == 1
-        self.exponent = nn.Parameter(torch.tensor(_NOISE_POWER))
-        self.log_split = nn.Parameter(torch.tensor(math.log(_SPLIT)))
+        # Where two learnable parameters start: the power by which the step size follows the noise, and the split
+        # variable's variance in typical noise variances. A larger split pulls on the image less in each step.
+        noise_power, split = 0.7, 2.0
+        self.exponent = nn.Parameter(torch.tensor(noise_power))
+        self.log_split = nn.Parameter(torch.tensor(math.log(split)))
 
     def variance(self, problem: Problem, index: int) -> Tensor:
         return (at_step(self.log_variance, index) + self.exponent * noise_level(problem)).exp()

@@ -10,11 +10,6 @@ from solvers.optim.neighbours import gradient, gradient_adjoint
 
 Operator = Callable[[Tensor], Tensor]
 
-# The weight of each coarse level's step, against the finest's 1. Levels overlap, so they partly repeat each other.
-_COARSE_WEIGHT = 0.7
-# A level with a side under this is the last.
-_LEAST_SIDE = 4
-
 
 def conjugate_gradient(operator: Operator, right: Tensor, start: Tensor, precondition: Operator, steps: int) -> Tensor:
     """A fixed number of preconditioned steps on each plane of (N, C, H, W), with no read-back."""
@@ -68,11 +63,15 @@ def multilevel(diagonal: Tensor, across: Tensor, down: Tensor, levels: int = 5) 
         return functional.avg_pool2d(plane, 2, ceil_mode=True, divisor_override=1)
 
     inverses = []
+    # The weight of each coarse level's step, against the finest's 1. Levels overlap, so they partly repeat each other.
+    coarse_weight = 0.7
+    # A level with a side under this is the last.
+    least_side = 4
     for level in range(levels):
         # The system's own diagonal: each pixel's term, and its four links.
         total = diagonal + across + across.roll(1, -1) + down + down.roll(1, -2)
-        inverses.append((_COARSE_WEIGHT if level else 1) / (total + 1e-12))
-        if min(diagonal.shape[-2:]) < _LEAST_SIDE:
+        inverses.append((coarse_weight if level else 1) / (total + 1e-12))
+        if min(diagonal.shape[-2:]) < least_side:
             break
         # Links inside an aggregate cancel; those that leave it add up.
         rows, columns = (torch.arange(n, device=total.device) % 2 for n in total.shape[-2:])

@@ -27,20 +27,10 @@ from solvers.linear.constants import Constants
 from solvers.linear.polyphase import Polyphase, block_for
 from solvers.linear.problem import Problem
 
-# The neighbours that colour is carried in from: one of each opposite pair.
-_OFFSETS = ((0, 1), (1, 0), (2, 2), (2, -2))
-# Sweeps of the inpainting. More settle the colours further from their coarse start, and take longer.
-_SWEEPS = 4
 # Eq. 31's alpha in half-resolution pixels, and beta in radians. More carries colour further, and across more edges.
 _SPACE, _RANGE = 2.5, 0.1
-# Where the blur's radius is read off its contrast, in cycles a pixel.
-_LOW_FREQUENCY = 0.02
 # A band leans on a filter that counts at least this share of its main one. Less inpaints more bands when one clips.
 _LEANING = 0.45
-# The last band's weight as an anchor where it has clipped: enough to decide only if all the others have too.
-_LAST_RESORT = 1e-3
-# The most bands that run on the kernels.
-_MOST_FUSED = 4
 
 
 def unknown_bands(problem: Problem) -> Tensor:
@@ -59,10 +49,12 @@ def _spread(constants: Constants) -> Polyphase:
     model, block = constants.model, block_for(constants.model.period)
     reliance = model.unmixing().detach().abs() * constants.table(_site_counts)
     leaning = reliance >= _LEANING * reliance.amax((1, 2), keepdim=True)
+    # Where the blur's radius is read off its contrast, in cycles a pixel.
+    low_frequency = 0.02
     # A disk of radius r keeps 1 - (pi r f)^2 / 2 of the contrast at a low frequency f.
-    probes = torch.arange(2, device=constants.device, dtype=model.weights.dtype) * _LOW_FREQUENCY
+    probes = torch.arange(2, device=constants.device, dtype=model.weights.dtype) * low_frequency
     contrast = model.transfer(probes, probes).detach().abs()
-    radii = (2 - contrast[:, 0, 1] - contrast[:, 1, 0]).clamp_min(0).sqrt() / (math.pi * _LOW_FREQUENCY)
+    radii = (2 - contrast[:, 0, 1] - contrast[:, 1, 0]).clamp_min(0).sqrt() / (math.pi * low_frequency)
     radii = (radii - 0.5).ceil().clamp_max(model.transfer.reach - 1)[:, None]
     reach = max(1, *[period // 2 for period in model.period], model.transfer.reach - 1)
     near: list[Tensor] = []
@@ -96,8 +88,10 @@ def inpaint_highlights(image: Tensor, problem: Problem, grey: float = 0.3, floor
     if bands == 1 or (image.is_cpu and are_plain(image, problem.raw) and not problem.clipped.any()):
         return image
     unknown = unknown_bands(problem)
+    # The most bands that run on the kernels.
+    most_fused = 4
     # The work grows with the square of the bands, and a kernel that spelled all of it out would be huge.
-    lazy = deferred(image, unknown) if bands <= _MOST_FUSED else image
+    lazy = deferred(image, unknown) if bands <= most_fused else image
     # Colour changes slowly, so it is found at half the resolution.
     values, lost = pooled(lazy, 2).clamp_min(0) + grey, pooled(like(unknown, lazy), 2)
     values, known = (like(each, lazy) for each in computed(values, (lost * -1.0 >= 0).to(image.dtype)))
@@ -115,7 +109,9 @@ def inpaint_highlights(image: Tensor, problem: Problem, grey: float = 0.3, floor
         join(cosine, sine), [at + len(pairs) * (own > other) for at, (own, other) in zip(places, sides, strict=True)]
     )
     others = [other for _, other in sides]
-    anchors = select(join(known[:, :-1], known[:, -1:].clamp_min(_LAST_RESORT)), others)
+    # The last band's weight as an anchor where it has clipped: enough to decide only if all the others have too.
+    last_resort = 1e-3
+    anchors = select(join(known[:, :-1], known[:, -1:].clamp_min(last_resort)), others)
     top = summed(anchors * select(values, others) * select(sine * cosine, places), bands - 1)
     filled = top / (summed(anchors * weights.square(), bands - 1) + 1e-12) - grey
     white = floor * (summed(1 - known[:, :3]) / min(bands, 3)).square() * brightest(values)
@@ -129,13 +125,17 @@ def _inpaint(angles: Tensor, known: Tensor) -> Tensor:
     stored = computed(angles, known)
     angles, known, result = (like(each, angles) for each in (*stored, push_pull(*stored)))
     inside, weights = (known[:, :1] >= 0).to(known.dtype), {}
-    for y, x in _OFFSETS:
+    # The neighbours that colour is carried in from: one of each opposite pair.
+    offsets = ((0, 1), (1, 0), (2, 2), (2, -2))
+    for y, x in offsets:
         distance = summed(known * shift(known, y, x) * (angles - shift(angles, y, x)).square())
         exponent = distance / (-2 * _RANGE**2) - (y * y + x * x) / (2 * _SPACE**2)
         # The floor keeps weights out of the slow denormal range. A pair of pixels has one weight, seen from either.
         weights[y, x] = exponent.clamp_min(-20).exp() * shift(inside, y, x)
         weights[-y, -x] = shift(weights[y, x], -y, -x)
     share, kept = (1 - known) / (reduce(add, weights.values()) + 1), angles * known
-    for _ in range(_SWEEPS):
+    # Sweeps of the inpainting. More settle the colours further from their coarse start, and take longer.
+    sweeps = 4
+    for _ in range(sweeps):
         result = reduce(add, [shift(result, *at) * weight for at, weight in weights.items()], result) * share + kept
     return result

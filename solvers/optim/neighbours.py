@@ -8,9 +8,6 @@ from torch.nn import functional
 from camsim.imaging.patches import strips
 from camsim.torch_tools import add_product, is_differentiated
 
-# Pixels whose sum stays in a CPU's cache through all its terms.
-_STRIP = 1 << 16
-
 #: Steps to neighbours, as (down, right).
 Offsets = Sequence[tuple[int, int]]
 
@@ -66,7 +63,9 @@ def weighted_sum(image: Tensor, offsets: Offsets, weights: Sequence[Tensor], own
         for view, weight in terms:
             total = add_product(total, view, weight)
         return total
-    for rows in strips(image, _STRIP):
+    # Pixels whose sum stays in a CPU's cache through all its terms.
+    strip = 1 << 16
+    for rows in strips(image, strip):
         part = total[..., rows, :]
         for view, weight in terms:
             part.addcmul_(view[..., rows, :], weight[..., rows, :])

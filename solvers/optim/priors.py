@@ -15,18 +15,6 @@ from solvers.optim.data_steps import local_variance, noise_level
 from solvers.optim.neighbours import Offsets, both_ways, gradient, gradient_adjoint, neighbours, weighted_sum
 from solvers.optim.steps import Memory, Prior, Step, against_usual, at_step
 
-# The linear level against which brightness is measured.
-_MID_GREY = 0.15
-# The side of the box that smooths the noise map. A larger one is less noisy, but spreads across edges.
-_NOISE_WINDOW = 3
-
-# The rest are where learnable parameters start. Fitted weights replace them.
-# What luminance counts in TV, beside colour. Less keeps more detail, and more grain.
-_TV_LUMA = 0.35
-# The power by which TV's weight follows brightness. Below zero, it smooths shadows more.
-_TV_BRIGHTNESS_POWER = -0.5
-# The squared distance, in pixels, at which a neighbour's weight falls to 1 / e. More smooths more widely.
-_BILATERAL_SPACE = 50
 # The share of a filter's change that is applied to colour, and the share of that for luminance.
 _BILATERAL_STRENGTH, _BILATERAL_LUMA = 0.3, 0.5
 _BLOTCH_STRENGTH, _BLOTCH_LUMA = 0.6, 0.1
@@ -34,8 +22,6 @@ _BLOTCH_STRENGTH, _BLOTCH_LUMA = 0.6, 0.1
 _BILATERAL_RANGE, _BILATERAL_NOISE_POWER, _BILATERAL_BRIGHTNESS_POWER = 1e-3, 0.7, 0.3
 _BLOTCH_RANGE, _BLOTCH_NOISE_POWER = 3e-6, 0.8
 _POLISH_RANGE = 7e-5
-# What luminance counts, beside colour, in telling a blotch from an edge.
-_BLOTCH_EDGE_LUMA = 0.6
 
 # The arguments of `weighted_sum` after the image: offsets, the neighbours' weights, and the centre's.
 _Filter = tuple[Offsets, list[Tensor], Tensor]
@@ -43,7 +29,9 @@ _Filter = tuple[Offsets, list[Tensor], Tensor]
 
 def _brightness(image: Tensor) -> Tensor:
     """The visible bands' local level, relative to mid-grey; always positive."""
-    return (box_filter(image[:, :3].mean(1, keepdim=True)).square() + 1e-4).sqrt() / _MID_GREY
+    # The linear level against which brightness is measured.
+    mid_grey = 0.15
+    return (box_filter(image[:, :3].mean(1, keepdim=True)).square() + 1e-4).sqrt() / mid_grey
 
 
 def _opponent(bands: int, luma: float) -> Tensor:
@@ -72,10 +60,15 @@ class TotalVariation(Prior):
         self.log_weight = nn.Parameter(torch.tensor(weight).log().reshape(-1))
         self.tied = len(self.log_weight) == 1
         self.log_pace = nn.Parameter(torch.zeros(()))
+        # The rest are where learnable parameters start. Fitted weights replace them.
+        # What luminance counts in TV, beside colour. Less keeps more detail, and more grain.
+        tv_luma = 0.35
+        # The power by which TV's weight follows brightness. Below zero, it smooths shadows more.
+        tv_brightness_power = -0.5
         if coupled:
-            self.basis = nn.Parameter(_opponent(bands, _TV_LUMA))
+            self.basis = nn.Parameter(_opponent(bands, tv_luma))
             # How the weight follows brightness, and the camera's noise.
-            self.exponents = nn.Parameter(torch.tensor([_TV_BRIGHTNESS_POWER, 0.0]))
+            self.exponents = nn.Parameter(torch.tensor([tv_brightness_power, 0.0]))
 
     def prepare(self, problem: Problem, pilot: Tensor) -> Tensor | float:
         """Each pixel's factor on the weight."""
@@ -141,7 +134,9 @@ class Bilateral(Prior):
     def __init__(self, bands: int, offsets: Offsets = SPARSE) -> None:
         super().__init__()
         self.offsets = tuple(offsets)
-        self.closeness = nn.Parameter(torch.tensor([-(y * y + x * x) / _BILATERAL_SPACE for y, x in offsets]))
+        # The squared distance, in pixels, at which a neighbour's weight falls to 1 / e. More smooths more widely.
+        bilateral_space = 50
+        self.closeness = nn.Parameter(torch.tensor([-(y * y + x * x) / bilateral_space for y, x in offsets]))
         self.basis = nn.Parameter(torch.eye(bands))
         self.strength = nn.Parameter(_BILATERAL_STRENGTH * _opponent(bands, _BILATERAL_LUMA))
         # The range's variance, and how it follows the noise and the brightness.
@@ -150,7 +145,9 @@ class Bilateral(Prior):
         )
 
     def prepare(self, problem: Problem, pilot: Tensor) -> _Filter:
-        return self._weights(pilot, box_filter(local_variance(problem, pilot), _NOISE_WINDOW))
+        # The side of the box that smooths the noise map. A larger one is less noisy, but spreads across edges.
+        noise_window = 3
+        return self._weights(pilot, box_filter(local_variance(problem, pilot), noise_window))
 
     def _weights(self, pilot: Tensor, variance: Tensor) -> _Filter:
         noise = against_usual(variance)
@@ -190,7 +187,9 @@ class Blotches(Bilateral):
         self.scale = scale
         self.strength.data = _BLOTCH_STRENGTH * _opponent(bands, _BLOTCH_LUMA)
         self.spread.data = torch.tensor([math.log(_BLOTCH_RANGE), _BLOTCH_NOISE_POWER, 0.0])
-        self.basis.data = _opponent(bands, _BLOTCH_EDGE_LUMA)
+        # What luminance counts, beside colour, in telling a blotch from an edge.
+        blotch_edge_luma = 0.6
+        self.basis.data = _opponent(bands, blotch_edge_luma)
 
     def removed_from(self, image: Tensor, problem: Problem) -> Tensor:
         small, variance = (

@@ -19,8 +19,6 @@ from solvers.linear.problem import Problem
 Memory = tuple[Tensor, ...]
 _Item = TypeVar("_Item", covariant=True)
 
-# A usual camera's noise variance by day, and what is added to the ratio to it, for noise-free cameras.
-_USUAL_VARIANCE, _LEAST_NOISE = 1e-5, 0.02
 #: The signal at which a camera's typical noise is read.
 TYPICAL_SIGNAL = 0.1
 
@@ -186,7 +184,9 @@ def white_spectrum(down: Tensor, across: Tensor) -> Tensor:
 
 def against_usual(variance: Tensor) -> Tensor:
     """A noise variance as a multiple of a usual camera's. It stays above zero, so that it has a logarithm."""
-    return variance / _USUAL_VARIANCE + _LEAST_NOISE
+    # A usual camera's noise variance by day, and what is added to the ratio to it, for noise-free cameras.
+    usual_variance, least_noise = 1e-5, 0.02
+    return variance / usual_variance + least_noise
 
 
 class _PerStep(Protocol[_Item]):

@@ -16,8 +16,6 @@ from solvers.linear.solver import Solver
 from solvers.runtime.frontend import Frontend, band_gains
 from solvers.runtime.plan import Plan, Settings, frozen_parts
 
-# Enough to compare all the shipped methods in turn.
-_KEPT = 12
 # How deep into a module's own objects its plain attributes are followed.
 _DEPTH = 4
 _TORCH_ATTRIBUTES = frozenset(vars(nn.Module()))
@@ -42,7 +40,9 @@ def cached_plan(camera: Camera, solver: Solver, settings: Settings) -> Plan:
     # The copy shares all its parts with the camera, but does not keep it, and so this entry, alive.
     frontend = known.get(key) or settings.frontend(copy.copy(camera), solver, parts)
     current = [(k, f) for k, f in known.items() if k != key and k[0] == state and learning.isdisjoint(f._parts)]  # type: ignore[index]
-    _frontends[camera] = dict([*current, (key, frontend)][-_KEPT:])
+    # Enough to compare all the shipped methods in turn.
+    kept = 12
+    _frontends[camera] = dict([*current, (key, frontend)][-kept:])
     return Plan(camera, solver, settings, frontend)
 
 

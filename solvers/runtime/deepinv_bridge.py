@@ -24,16 +24,8 @@ from solvers.linear.solver import Solver
 from solvers.optim.steps import Memory, Prior, Step
 from solvers.runtime.restoration import bind
 
-# Solves that are kept, one for each step size. deepinv's own schedules have eight.
-_KEPT = 16
-# The step size that stands for the pseudo-inverse.
-_UNBOUNDED = 1e8
-# Likewise where conjugate gradients must still converge.
-_WIDE = 1e3
 # deepinv's keywords that are no part of a physics. Most tune its iterative solvers, which an exact solve replaces.
 _NO_PARAMETERS = {"seed", "solver", "max_iter", "min_iter", "tol", "verbose", "init", "parallel_dim"}
-# Pixels by which `pad` extends a frame on each side.
-_MARGIN = 12
 
 
 def deepinv_physics(camera: Camera | Sequence[Camera | Measurement]) -> Any:
@@ -180,7 +172,11 @@ class _Operator:
 
     def A_dagger(self, y: Any, *_: Any, **parameters: Any) -> Tensor:
         """The least-norm scene that explains `y`. `solvers.restore` makes a far better start."""
-        return self.prox_l2(None, y, _WIDE if len(self.others) else _UNBOUNDED, **parameters)
+        # The step size that stands for the pseudo-inverse.
+        unbounded = 1e8
+        # Likewise where conjugate gradients must still converge.
+        wide = 1e3
+        return self.prox_l2(None, y, wide if len(self.others) else unbounded, **parameters)
 
     def _frames(self, y: Any) -> list[Tensor]:
         frames = [y] if isinstance(y, Tensor) else list(y)
@@ -196,7 +192,9 @@ class _Operator:
 
     def pad(self, frames: Tensor) -> Tensor:
         """Raw frames, or images, of any size on a larger frame that is smooth where it wraps round."""
-        problem = Problem.of(frames[:, :1], self.camera).padded(_MARGIN, 8, (0, 0))
+        # Pixels by which `pad` extends a frame on each side.
+        margin = 12
+        problem = Problem.of(frames[:, :1], self.camera).padded(margin, 8, (0, 0))
         return problem.raw if frames.shape[1] == 1 else extend(frames, problem.size, (0, 0))
 
     @staticmethod
@@ -218,7 +216,9 @@ def _proximal_solve(constants: Constants, size: Size, weight: Tensor | float) ->
 
 
 def _proximal_solves(constants: Constants, size: Size) -> Callable[[float], ExactSolve]:
-    return lru_cache(_KEPT)(partial(_proximal_solve, constants, size))
+    # Solves that are kept, one for each step size. deepinv's own schedules have eight.
+    kept = 16
+    return lru_cache(kept)(partial(_proximal_solve, constants, size))
 
 
 class _AsItIs(Solver):

@@ -39,8 +39,6 @@ Gain = float | Sequence[float]
 
 #: A frame narrower than this is hardly wider than a convolution's window, and takes the exact solve.
 NARROWEST = 48
-# The heaviest noise that the networks are trained on.
-_MOST_SHOT, _MOST_READ = 0.03, 0.06
 
 
 class Frontend(Cached):
@@ -325,7 +323,9 @@ def dim_light_boost(camera: Camera) -> Tensor | float:
         return 1.0
     noise = camera.noise
     white = camera.crosstalk.matrix().sum(1).max()
-    return (1 / white.clamp_min(noise.shot / _MOST_SHOT).clamp_min(noise.read / _MOST_READ)).clamp_min(1)
+    # The heaviest noise that the networks are trained on.
+    most_shot, most_read = 0.03, 0.06
+    return (1 / white.clamp_min(noise.shot / most_shot).clamp_min(noise.read / most_read)).clamp_min(1)
 
 
 def plain_solve(camera: Camera) -> Solver:

@@ -15,11 +15,6 @@ from solvers.linear.constants import Constants
 from solvers.linear.problem import Problem, predicted_raw
 from solvers.linear.solver import Solver
 
-# Pixels around a clipped site, beyond one tile, that its error reaches; and those over which two results are blended.
-_SPREAD, _BLEND = 2, 5
-# Under this share of the level at which sites clip, their result is kept; from twice that, it is replaced.
-_DIM = 0.2
-
 _Sites = tuple[tuple[float, ...], ...]
 
 
@@ -54,14 +49,19 @@ class GainSteps:
 
     def __call__(self, problem: Problem, solve: Callable[[Problem], Tensor]) -> Tensor:
         image, gains = solve(problem), problem._constants.get(_gains, self.sites)
+        # Pixels around a clipped site, beyond one tile, that its error reaches; and those over which two results are
+        # blended.
+        spread, blend = 2, 5
+        # Under this share of the level at which sites clip, their result is kept; from twice that, it is replaced.
+        dim = 0.2
         for before, step in pairwise(self.steps):
             lost = problem.clipped * repeat_tile(is_above(gains, step), problem.size)
-            near = box_filter(lost, 2 * (max(problem.model.period) + _SPREAD) + 1) > 1e-4
+            near = box_filter(lost, 2 * (max(problem.model.period) + spread) + 1) > 1e-4
             bright = solve(self._as_if_one_gain(problem, step, lost))
             # On the dark side of an edge the first result is better: to it, the edge was several times lower.
             strongest = problem.model.weights.amax((0, 1))[:, None, None] * (before / self.steps[0])
             level = (bright * strongest).amax(-3, keepdim=True) / problem.white
-            image = torch.lerp(image, bright, box_filter(near.to(image.dtype), _BLEND) * (level / _DIM - 1).clamp(0, 1))
+            image = torch.lerp(image, bright, box_filter(near.to(image.dtype), blend) * (level / dim - 1).clamp(0, 1))
         return image
 
     def _as_if_one_gain(self, problem: Problem, step: float, lost: Tensor) -> Problem:

@@ -12,19 +12,6 @@ from solvers.kernels.rows import Rows
 from solvers.linear.solver import Solver
 from solvers.runtime.frontend import Frontend
 
-# The side of a CPU's patches, whose tensors then stay in its cache; and of the smallest worth their halo.
-_CPU_PATCH, _LEAST_PATCH = 768, 128
-# From this many pixels, the frame and its image take much memory themselves, and patches have this side.
-_HUGE, _LEAN_PATCH = 8_000_000, 640
-# What a patch may take on the C kernels, and what one of a huge frame may.
-_CPU_BYTES, _LEAN_BYTES = 5.5e8, 2.4e8
-# For each pixel and band, what grain and gain steps add to a solver's bytes.
-_FRONTEND_BYTES = 40
-# Bytes that one exact solve of a patch may take.
-_SOLVE_BYTES = 2.1e8
-# The most exact solves that a shipped method keeps.
-_MOST_SOLVES = 4
-
 
 def patch_core(raw: Tensor, frontend: Frontend, solver: Solver, convolves: Callable[[], bool]) -> tuple[int, int]:
     """The height and width of the patches that suit the device, without their halo.
@@ -33,18 +20,28 @@ def patch_core(raw: Tensor, frontend: Frontend, solver: Solver, convolves: Calla
         convolves: whether the solver needs no exact solve. It is asked only if it matters.
     """
     size = (raw.shape[2], raw.shape[3])
-    exact = max(_LEAST_PATCH, int(math.sqrt(_SOLVE_BYTES / _solve_bytes(frontend))))
-    lean = raw.is_cpu and size[0] * size[1] >= _HUGE
-    side = min(_LEAN_PATCH if lean else _CPU_PATCH, exact)
+    # The side of a CPU's patches, whose tensors then stay in its cache; and of the smallest worth their halo.
+    cpu_patch, least_patch = 768, 128
+    # Bytes that one exact solve of a patch may take.
+    solve_bytes = 2.1e8
+    exact = max(least_patch, int(math.sqrt(solve_bytes / _solve_bytes(frontend))))
+    # From this many pixels, the frame and its image take much memory themselves, and patches have this side.
+    huge, lean_patch = 8_000_000, 640
+    lean = raw.is_cpu and size[0] * size[1] >= huge
+    side = min(lean_patch if lean else cpu_patch, exact)
     pixels = float((solver._traits().patch or side) ** 2)
+    # What a patch may take on the C kernels, and what one of a huge frame may.
+    cpu_bytes, lean_bytes = 5.5e8, 2.4e8
+    # For each pixel and band, what grain and gain steps add to a solver's bytes.
+    frontend_bytes = 40
     if size[0] * size[1] > pixels and solver._traits().patch is None and frontend.frozen is not None:
         if not raw.is_cpu:
             pixels = max(pixels, affordable_pixels(raw, frontend, solver, convolves()))
         elif (own := solver._traits().streamed_bytes) and isinstance(deferred(raw, solver), Rows) and convolves():
             # The C kernels keep to the cache by themselves, so patches only bound memory.
             plain = frontend.denoise == 1 and frontend.gain_steps is None
-            each = len(frontend.camera.bands) * (own + (0 if plain else _FRONTEND_BYTES))
-            pixels = max(pixels, (_LEAN_BYTES if lean else _CPU_BYTES) / (len(raw) * each))
+            each = len(frontend.camera.bands) * (own + (0 if plain else frontend_bytes))
+            pixels = max(pixels, (lean_bytes if lean else cpu_bytes) / (len(raw) * each))
     return fewest_seams(size, int(pixels))
 
 
@@ -53,7 +50,9 @@ def affordable_pixels(raw: Tensor, frontend: Frontend, solver: Solver, convolves
     bands = len(frontend.camera.bands)
     # Much of a solver's memory is for the raw frame, and does not shrink with fewer bands.
     each = len(raw) * max(bands, 3) * solver._traits().bytes_per_pixel
-    return frontend.get(_free_memory) / 2 / (each + (0 if convolves else _MOST_SOLVES * _solve_bytes(frontend)))
+    # The most exact solves that a shipped method keeps.
+    most_solves = 4
+    return frontend.get(_free_memory) / 2 / (each + (0 if convolves else most_solves * _solve_bytes(frontend)))
 
 
 def _solve_bytes(frontend: Frontend) -> int:

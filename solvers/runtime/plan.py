@@ -31,11 +31,6 @@ from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, check_raw, d
 from solvers.runtime.patch_size import patch_core
 from solvers.runtime.virtual import virtual_camera
 
-# Pixels over which neighbouring patches are cross-faded.
-_BLEND = 16
-# Where the blur varies: the least distance between patches, and their context beyond the blur's reach.
-_LEAST_PITCH, _FIELD_HALO = 48, 8
-
 
 @dataclass(frozen=True)
 class Settings:
@@ -169,10 +164,14 @@ class Plan(nn.Module):
         reach = self.frontend.get(Frontend.blur_reach) if reach is None else reach
         side = self.settings.patch
         core = (side, side) if side else patch_core(raw, self.frontend, solver, self.convolves)
+        # Pixels over which neighbouring patches are cross-faded.
+        blend = 16
         if not self.camera._varies:
-            return cut(size, core, solver.halo + reach, _BLEND, self.camera.period)
-        pitch = min(max(core), max(field_pitch(size), _LEAST_PITCH))
-        return cut(size, pitch, _FIELD_HALO + reach, pitch // 2, self.camera.period)
+            return cut(size, core, solver.halo + reach, blend, self.camera.period)
+        # Where the blur varies: the least distance between patches, and their context beyond the blur's reach.
+        least_pitch, field_halo = 48, 8
+        pitch = min(max(core), max(field_pitch(size), least_pitch))
+        return cut(size, pitch, field_halo + reach, pitch // 2, self.camera.period)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """What was computed belongs to a device and a precision, so it is made again after `.to()`."""

@@ -32,11 +32,7 @@ logger = logging.getLogger("camsim")
 
 # A band gets a gain of its own if it is this many times dimmer than the brightest. The networks know up to the second.
 _DIM, _MOST_RATIO = 4.0, 100.0
-# Bands are compared in areas of about this side in pixels, and a few may come out this many times too bright.
-_AREA, _MOST_OVER = 24, 12
 
-# Shade is deep if it is this many times under the highlights. It is clean from this ratio of signal to noise.
-_DEEP, _CLEAN = 64, 10
 
 #: A name, a weights file, a `Solver`, or any function that restores.
 Method = str | Path | Callable[..., Tensor]
@@ -229,7 +225,9 @@ def shadow_gain(raw: Tensor, camera: Camera, gain: float = 1.0) -> float:
     tiles = tiles[:: 1 + len(tiles) // 50_000].float()
     typical, top = float(tiles.quantile(0.4)), float(tiles.quantile(0.998))
     sigma = math.sqrt(float(camera.noise.variance(max(typical, 0))) + camera.rounding_variance)
-    if not _DEEP * typical < top or not _CLEAN * sigma < typical or len(gain_steps(camera._file)) > 1:
+    # Shade is deep if it is this many times under the highlights. It is clean from this ratio of signal to noise.
+    deep, clean = 64, 10
+    if not deep * typical < top or not clean * sigma < typical or len(gain_steps(camera._file)) > 1:
         return 1.0
     return 4.0 ** min(max(math.floor(math.log(0.25 / (typical * gain), 4)), 0), 5)
 
@@ -242,7 +240,9 @@ def gains_for(gain: float, ratios: tuple[float, ...]) -> tuple[float, ...]:
 def band_ratios(raw: Tensor, camera: Camera) -> tuple[float, ...]:
     """How many times brighter than each band the brightest is. All are 1 unless the bands are colours and IR."""
     (rows, columns), (height, width) = camera.period, raw.shape[2:]
-    down, across = (math.ceil(_AREA / n) for n in camera.period)
+    # Bands are compared in areas of about this side in pixels, and a few may come out this many times too bright.
+    area, most_over = 24, 12
+    down, across = (math.ceil(area / n) for n in camera.period)
     count = (height // (down * rows), width // (across * columns))
     if (order := camera.band_order()) is None or len(gain_steps(camera._file)) > 1 or not all(count):
         return (1.0,) * len(camera.bands)
@@ -255,7 +255,7 @@ def band_ratios(raw: Tensor, camera: Camera) -> tuple[float, ...]:
     sound = sites.amax(1, keepdim=True) < 0.9 * min(camera.clip.high, 1)
     areas = (sites @ camera.linear_model().unmixing().flatten(1).T.to(sites)).clamp_min(0) * sound
     # A lamp or a window is not lifted far past the brightest band's level.
-    levels = torch.maximum(areas.mean(0), areas.quantile(0.99, 0) / _MOST_OVER) + 1e-9
+    levels = torch.maximum(areas.mean(0), areas.quantile(0.99, 0) / most_over) + 1e-9
     # Priors expect the colours' detail to be alike, so they share a level, unless one is far dimmer.
     colours = order[:3]
     shared = levels[colours].mean()

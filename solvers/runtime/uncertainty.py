@@ -16,9 +16,6 @@ from solvers.methods.weights import frozen
 from solvers.methods.wiener import Wiener, fit_spectrum
 from solvers.runtime.frontend import Frontend, check_raw
 
-# The side of the part of a frame to which the prior is fitted.
-_FITTED = 192
-
 
 @dataclass(frozen=True)
 class Posterior:
@@ -76,12 +73,13 @@ def _fitted(problem: Problem, camera: Camera, variance: Tensor) -> Spectrum:
     if camera.band_order() is None:
         return fit_spectrum(problem)
     shape = frozen(f"direct-{'rgbi'[: len(camera.bands)]}", problem.raw).spectrum
+    # The side of the part of a frame to which the prior is fitted.
+    fitted = 192
     # A part in whole tiles from the middle is enough to tell one number.
     starts = [
-        max(n - _FITTED, 0) // 2 // period * period
-        for n, period in zip(problem.size, problem.model.period, strict=True)
+        max(n - fitted, 0) // 2 // period * period for n, period in zip(problem.size, problem.model.period, strict=True)
     ]
-    part = problem.raw.detach()[..., starts[0] : starts[0] + _FITTED, starts[1] : starts[1] + _FITTED]
+    part = problem.raw.detach()[..., starts[0] : starts[0] + fitted, starts[1] : starts[1] + fitted]
     middle = Problem(part, problem.model, problem.noise).padded(Wiener.margin)
 
     def scaled(strength: Tensor) -> Spectrum:

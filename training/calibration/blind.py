@@ -26,24 +26,6 @@ _RADII = (0.5, 0.8, 1.1, 1.4, 1.7, 2.0, 2.4, 2.8, 3.3, 4.0, 5.0)
 _SIGMAS, _SIDE = (0.05, 0.4, 0.55, 0.7, 0.85, 1.0, 1.2, 1.45, 1.75, 2.1, 2.5), 15
 # Photographs' power falls as the squared frequency to this power, give or take the second number.
 _SLOPE, _SLOPE_RANGE = 1.3, 0.25
-# Sharp photographs can look as soft as this by themselves, and gain up to a third of this much likelihood from it.
-_LEAST_SIGMA, _CLEAR_EVIDENCE = 0.45, 0.05
-# The patches' noise variance may be this many times more than is stated.
-_MOST_NOISIER = 8
-# Fewer edges than this may all be soft by chance.
-_FEWEST_EDGES = 6
-# Where that fit starts; `spectrum` names the values.
-_FIRST_SPECTRUM = (-8.0, 0.7, 0.7, 1.2, -11.0, 1.4, 1.0, 1.0, -2.0)
-# The squared angular frequency under which the spectrum levels off, so that it is finite at zero.
-_KNEE = 0.02
-# L-BFGS steps for the first radius, and for each later one, which starts from the last fit.
-_FIRST_STEPS, _LATER_STEPS = 40, 12
-# If the radii differ by less than this in log-likelihood per pixel, the frame does not choose among them.
-_LEAST_EVIDENCE = 2e-3
-# The patches' side, and the most and fewest of them. Larger and more are steadier, but slower and less detailed.
-_PATCH, _MOST_PATCHES, _FEWEST_PATCHES = 48, 200, 4
-# Patches that reach this level are clipped, which the model does not allow for.
-_CLIPPED = 0.97
 
 
 def _with_halo(width: Tensor, size: int) -> Tensor:
@@ -86,7 +68,9 @@ def calibrate_defocus(raw: Tensor, camera: Camera) -> Result:
     costs = _costs(model, trials, patches, noise)
     best, radius = int(np.argmin(costs)), _lowest(_RADII, costs)
     notes = ["this takes the scene to be as detailed in IR as in the visible; `calibrate psf` needs no such guess"]
-    if np.ptp(costs) < _LEAST_EVIDENCE or best == len(costs) - 1:
+    # If the radii differ by less than this in log-likelihood per pixel, the frame does not choose among them.
+    least_evidence = 2e-3
+    if np.ptp(costs) < least_evidence or best == len(costs) - 1:
         notes.append("the frame does not determine the radius; use one with sharp, well-lit detail in IR")
     defocus = list(optics.defocus or [0.0] * 4)
     defocus[order[3]] = round(radius, 2)
@@ -125,13 +109,17 @@ def calibrate_blur(raw: Tensor, camera: Camera) -> Result:
         costs[key] = _costs(model, trials, patches, noise, bounded=True)
     key = min(costs, key=lambda name: min(costs[name]))
     sigma, evidence = _lowest(_SIGMAS, costs[key]), min(each[0] for each in costs.values()) - min(costs[key])
-    blurs = sigma >= _LEAST_SIGMA and evidence >= _CLEAR_EVIDENCE
+    # Sharp photographs can look as soft as this by themselves, and gain up to a third of this much likelihood from it.
+    least_sigma, clear_evidence = 0.45, 0.05
+    blurs = sigma >= least_sigma and evidence >= clear_evidence
     curves = sorted((curve for frame in frames for curve in edge_mtfs(frame[0].numpy(), sharp)), key=mtf50)
     notes = ["a scene that is out of focus or soft counts as blur; `calibrate psf` needs no such guess"]
+    # Fewer edges than this may all be soft by chance.
+    fewest_edges = 6
     # A test chart has not a photograph's spectrum, but its edges tell. The softer ones may be soft by themselves.
-    if not blurs and len(curves) >= _FEWEST_EDGES:
+    if not blurs and len(curves) >= fewest_edges:
         key, sigma = "kernels", _halo_of(np.median(curves[-len(curves) // 3 :], 0))
-        blurs = sigma >= _LEAST_SIGMA
+        blurs = sigma >= least_sigma
         notes += ["the likelihood shows no blur, but the sharpest edges do; theirs is stored"] * blurs
     width = round(_SHAPES[key][1] * sigma, 2)
     stored = (
@@ -146,7 +134,7 @@ def calibrate_blur(raw: Tensor, camera: Camera) -> Result:
     for name, each in costs.items():
         axes[0, 0].plot(_SIGMAS, np.array(each) - min(map(min, costs.values())), "o-", label=_NAMES[name].split("'")[0])
     axes[0, 0].set(xlabel="width, as a sigma in pixels", ylabel="minus log-likelihood per pixel")
-    axes[0, 0].set_ylim(0, 3 * evidence + _CLEAR_EVIDENCE)
+    axes[0, 0].set_ylim(0, 3 * evidence + clear_evidence)
     response = fitted.optics.transfer()(torch.zeros(1), torch.tensor(FREQUENCIES).float()).abs().mean(0)[0]
     axes[0, 1].plot(FREQUENCIES, response, label="the blur that is stored")
     if curves:
@@ -177,14 +165,19 @@ def _costs(
 
     If all bands are blurred alike, a steeper spectrum would do as well as a blur, so its slope must be `bounded`.
     """
-    values, bands = torch.tensor(_FIRST_SPECTRUM, dtype=torch.float64, requires_grad=True), model.bands
+    # Where that fit starts; `spectrum` names the values.
+    first_spectrum = (-8.0, 0.7, 0.7, 1.2, -11.0, 1.4, 1.0, 1.0, -2.0)
+    values, bands = torch.tensor(first_spectrum, dtype=torch.float64, requires_grad=True), model.bands
+
+    # The squared angular frequency under which the spectrum levels off, so that it is finite at zero.
+    knee = 0.02
 
     def spectrum(down: Tensor, across: Tensor) -> Tensor:
         """The bands' covariance at each frequency: one power law for detail, and one for colour."""
         level, shared, own, slope, chroma, chroma_slope, red, blue, _ = values
         if bounded:
             slope, chroma_slope = (_SLOPE + _SLOPE_RANGE * (each - _SLOPE).tanh() for each in (slope, chroma_slope))
-        base, zero = (_KNEE + (2 * math.pi) ** 2 * (down**2 + across**2)).log(), values.new_zeros(())
+        base, zero = (knee + (2 * math.pi) ** 2 * (down**2 + across**2)).log(), values.new_zeros(())
         # Two sources of detail: luminance, which IR shares in part, and IR's own.
         roots = torch.stack([red, zero + 1, blue, shared, zero, zero, zero, own]).view(2, 4)
         roots = roots[:, :bands] if bands in (3, 4) else values.new_ones(1, bands)
@@ -192,16 +185,21 @@ def _costs(
         detail = (roots.T @ roots)[..., None, None] * (level - slope * base).exp()
         return detail + colour[..., None, None] * (chroma - chroma_slope * base).exp()
 
+    # The patches' noise variance may be this many times more than is stated.
+    most_noisier = 8
+
     def cost_of(trial: LinearModel) -> Tensor:
         # Detailed patches are noisier than their mean level says, and what is left over would pass for sharpness.
         return negative_log_likelihood(
-            trial, spectrum, noise * (1 + bounded * _MOST_NOISIER * values[-1].sigmoid() ** 2), patches
+            trial, spectrum, noise * (1 + bounded * most_noisier * values[-1].sigmoid() ** 2), patches
         )
 
     costs: list[float] = []
+    # L-BFGS steps for the first radius, and for each later one, which starts from the last fit.
+    first_steps, later_steps = 40, 12
     for taps in kernels:
         trial = replace(model, transfer=Transfer((taps,), antialias=model.transfer.antialias))
-        steps = _LATER_STEPS if costs else _FIRST_STEPS
+        steps = later_steps if costs else first_steps
         optimizer = torch.optim.LBFGS([values], max_iter=steps, line_search_fn="strong_wolfe", tolerance_change=1e-6)
 
         def closure(trial: LinearModel = trial, optimizer: torch.optim.LBFGS = optimizer) -> Tensor:
@@ -229,12 +227,16 @@ def _lowest(widths: Sequence[float], costs: list[float]) -> float:
 def _detailed_patches(problem: Problem) -> tuple[Tensor, float]:
     """Unclipped patches with the most detail, tapered so as to be periodic; and their noise variance."""
     (ty, tx), raw = problem.model.period, problem.raw.detach().cpu()
-    tall, wide = _PATCH - _PATCH % ty, _PATCH - _PATCH % tx
+    # The patches' side, and the most and fewest of them. Larger and more are steadier, but slower and less detailed.
+    patch, most_patches, fewest_patches = 48, 200, 4
+    tall, wide = patch - patch % ty, patch - patch % tx
     if raw.shape[2] < 2 * tall or raw.shape[3] < 2 * wide:
         raise InputError("the frame is too small to tell its blur; use a whole frame")
     patches = raw[:, 0].unfold(1, tall, tall // 2 // ty * ty).unfold(2, wide, wide // 2 // tx * tx).flatten(0, 2)
-    patches = patches[patches.amax((1, 2)) < _CLIPPED * problem.white]
-    if len(patches) < _FEWEST_PATCHES:
+    # Patches that reach this level are clipped, which the model does not allow for.
+    clipped = 0.97
+    patches = patches[patches.amax((1, 2)) < clipped * problem.white]
+    if len(patches) < fewest_patches:
         raise InputError("the frame is clipped nearly everywhere; use a darker one")
     noise = problem.noise.variance(patches.mean((1, 2)).clamp_min(0)) + 1e-9
     means = patches.unflatten(2, (-1, tx)).unflatten(1, (-1, ty)).mean((1, 3))
@@ -242,5 +244,5 @@ def _detailed_patches(problem: Problem) -> tuple[Tensor, float]:
     patches = (patches - repeat_tile(means, (tall, wide))) * (noise.median() / noise).sqrt()[:, None, None]
     detail = (patches[:, ty:] - patches[:, :-ty]).square().mean((1, 2))
     window = torch.outer(*(torch.sin(math.pi * (torch.arange(n) + 0.5) / n) for n in (tall, wide))) * 2
-    best = detail.argsort(descending=True)[: min(_MOST_PATCHES, len(patches) // 2)]
+    best = detail.argsort(descending=True)[: min(most_patches, len(patches) // 2)]
     return (patches[best] * window)[:, None], float(noise.median())

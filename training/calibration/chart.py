@@ -20,21 +20,6 @@ Corners = Sequence[tuple[float, float]]
 _GREYS = slice(19, 23)  # white may clip, and black is mostly flare
 # Pixels at this level are clipped. A patch may have this share of them, and this many patches must be left.
 _CLIPPED, _MOST_CLIPPED, _FEWEST_PATCHES = 0.999, 0.02, 16
-# A place is the chart's if an affine map of its colours leaves at most this share of the reference's variance.
-# Higher accepts worse light and crosstalk, but also grids that are no chart.
-_MOST_MISFIT = 0.15
-# Such a map explains any colours of fewer patches than this.
-_FEWEST_TO_JUDGE = 10
-# A mean Delta E 2000 above this, on patches left out of their fit, gets a warning.
-_POOR_FIT = 6
-# Added to a patch's level before it is weighted for the first guess. Lower lets the darkest patches count for more.
-_DARK = 0.02
-# Evaluations in each fit of the matrix. It is fitted again for every patch left out, so more are slow.
-_FIT_EVALUATIONS = 12
-# One light must hold this many times the other's share of IR. Nearer 1, noise decides the leak.
-_LEAST_IR_RATIO = 1.15
-# A leak is called vague if its error exceeds this share of it, plus this much.
-_VAGUE_SHARE, _VAGUE_FLOOR = 0.1, 0.01
 
 
 def chart_colours() -> np.ndarray:
@@ -89,7 +74,9 @@ def calibrate_chart(
         "with the matrix": _difference(fitted, reference)[usable],
     }
     errors["each patch left out of its fit"] = np.array(left_out)
-    if np.mean(left_out) > _POOR_FIT:
+    # A mean Delta E 2000 above this, on patches left out of their fit, gets a warning.
+    poor_fit = 6
+    if np.mean(left_out) > poor_fit:
         notes.append("the fit is poor: look for glare, uneven light, a wrong black level or uncorrected IR")
     scores = {name: {"mean Delta E 2000": float(e.mean()), "worst": float(e.max())} for name, e in errors.items()}
 
@@ -125,6 +112,12 @@ def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np
         finder.candidates(planes) if corners is None else finder.from_corners((np.array(corners) + 0.5) / period - 0.5)
     )
 
+    # A place is the chart's if an affine map of its colours leaves at most this share of the reference's variance.
+    # Higher accepts worse light and crosstalk, but also grids that are no chart.
+    most_misfit = 0.15
+    # Such a map explains any colours of fewer patches than this.
+    fewest_to_judge = 10
+
     def misfit(place: np.ndarray) -> float:
         """The share of the reference's variance that no affine map of the colours read there explains."""
         values = finder.read_patches(planes, place)
@@ -132,13 +125,13 @@ def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np
             return np.inf
         # A clipped patch has the wrong colour, but is no sign of a wrong place.
         sound = finder.read_patches(clipping, place).max(1) <= _MOST_CLIPPED  # type: ignore[union-attr]
-        if sound.sum() < _FEWEST_TO_JUDGE:
-            return _MOST_MISFIT if corners is not None or _brightest_clip(sound, reference) else np.inf
+        if sound.sum() < fewest_to_judge:
+            return most_misfit if corners is not None or _brightest_clip(sound, reference) else np.inf
         design, wanted = np.column_stack([values, np.ones(24)])[sound], reference[sound]
         return float((design @ np.linalg.lstsq(design, wanted, rcond=None)[0] - wanted).var() / wanted.var())
 
     best = min(places, key=misfit, default=None)
-    if best is None or misfit(best) > _MOST_MISFIT:
+    if best is None or misfit(best) > most_misfit:
         fix = (
             "give its four corners with --corners" if corners is None else "check the corners, which are in raw pixels"
         )
@@ -161,10 +154,14 @@ def _fit(rgb: np.ndarray, reference: np.ndarray, used: np.ndarray) -> tuple[np.n
     greys = np.arange(24)[_GREYS][used[_GREYS]] if used[_GREYS].any() else np.flatnonzero(used)
     gains = reference[greys].sum(0) / rgb[greys].sum(0)
     source, target = (rgb * gains)[used], reference[used]
-    weights = 1 / np.sqrt(target.mean(1, keepdims=True) + _DARK)
+    # Added to a patch's level before it is weighted for the first guess. Lower lets the darkest patches count for more.
+    dark = 0.02
+    weights = 1 / np.sqrt(target.mean(1, keepdims=True) + dark)
     start = np.linalg.lstsq(source * weights, target * weights, rcond=None)[0].T
+    # Evaluations in each fit of the matrix. It is fitted again for every patch left out, so more are slow.
+    fit_evaluations = 12
     fit = optimize.least_squares(
-        lambda m: _difference(source @ m.reshape(3, 3).T, target), start.ravel(), max_nfev=_FIT_EVALUATIONS
+        lambda m: _difference(source @ m.reshape(3, 3).T, target), start.ravel(), max_nfev=fit_evaluations
     )
     # The balance is what makes the camera's response to white equal in all bands; the matrix is the rest.
     whole = fit.x.reshape(3, 3) * gains
@@ -178,7 +175,9 @@ def _fit_leak(first: np.ndarray, second: np.ndarray, camera: Camera) -> tuple[Ca
     matrix = camera.crosstalk.matrix().detach().cpu().double().numpy().copy()
     first, second = first / first.mean(), second / second.mean()
     shares = [signals[:, filters[3]].mean() / signals[:, filters[1]].mean() for signals in (first, second)]
-    if max(shares) < _LEAST_IR_RATIO * min(shares):
+    # One light must hold this many times the other's share of IR. Nearer 1, noise decides the leak.
+    least_ir_ratio = 1.15
+    if max(shares) < least_ir_ratio * min(shares):
         raise InputError(
             "the two lights hold about as much IR, so the leak cannot be told; use daylight or tungsten, and LED"
         )
@@ -195,9 +194,11 @@ def _fit_leak(first: np.ndarray, second: np.ndarray, camera: Camera) -> tuple[Ca
     found = ", ".join(
         f"{name} {leak:.3g} +- {error:.2g}" for name, leak, error in zip("RGB", fit.x, errors, strict=False)
     )
+    # A leak is called vague if its error exceeds this share of it, plus this much.
+    vague_share, vague_floor = 0.1, 0.01
     vague = (
         "; the chart's IR is too like its colours to fix it well"
-        if (errors > _VAGUE_SHARE * np.abs(fit.x[:3]) + _VAGUE_FLOOR).any()
+        if (errors > vague_share * np.abs(fit.x[:3]) + vague_floor).any()
         else ""
     )
     return with_matrix(camera, np.array(rounded(matrix))), f"IR leak: {found}{vague}"

@@ -7,35 +7,10 @@ import numpy as np
 
 #: (column, row) of each patch's centre, in reading order.
 PATCHES = np.array([(x, y) for y in range(4) for x in range(6)], float)
-# A patch is read up to this far from its centre, in cells, at this many points each way.
-# Further averages more noise away, but needs the chart placed more exactly.
-_READ_REACH, _READ_POINTS = 0.22, 15
-# The picture is shrunk to this longer side. Larger finds smaller charts, and takes longer.
-_WORKING_SIDE = 1000
 
-# The blur before edges are taken, in pixels. More resists noise, but closes the gaps between small patches.
-_EDGE_SIGMA = 0.9
-# A region is flat under one of these multiples of the median edge. Each is tried, since contrast and noise vary.
-_FLAT_LEVELS = (1.5, 2.5, 4, 7, 12)
-# A square's side is over this many pixels, and fits this many times into the picture's longer side.
-_LEAST_SIDE, _FEWEST_ACROSS = 5, 5
-# Its most aspect ratio, and the least share of its box that it fills. Looser limits allow more slant, and more clutter.
-_MOST_ASPECT, _LEAST_FILL = 1.7, 0.75
-# Squares within this share of a side are one square, found at two levels.
-_SAME_SQUARE = 0.4
 
-# A grid is grown from each of this many largest squares, over those whose log side is within this of the seed's.
-_MOST_SEEDS, _LIKE_SIZE = 150, 0.35
-# A seed's neighbours lie within this many sides, and the cosine between the grid's axes is under this.
-_NEIGHBOUR_SIDES, _MOST_COSINE = 2.6, 0.4
-# How far the grid reaches in each round, in cells. It is refitted between them, so that it follows perspective.
-_REACHES = (1.5, 2.5, 3.5, 5.5)
-# A square within this share of a cell from a node is on the grid. More allows distortion, and more strays.
-_ON_GRID = 0.2
 # A refit needs this many squares, in this many rows and columns; and a chart needs this many squares.
 _FEWEST_TO_FIT, _FEWEST_LINES, _FEWEST_SQUARES = 6, 3, 8
-# A placing of the chart must cover this share of the grid's squares. Lower gives more candidates to read.
-_LEAST_COVERED = 0.7
 
 
 def project(homography: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -53,7 +28,10 @@ def from_corners(corners: np.ndarray) -> list[np.ndarray]:
 
 def read_patches(planes: np.ndarray, homography: np.ndarray) -> np.ndarray | None:
     """(24, C): the mean of the middle of each patch; None if one is outside the picture."""
-    inner = np.array(list(product(np.linspace(-_READ_REACH, _READ_REACH, _READ_POINTS), repeat=2)))
+    # A patch is read up to this far from its centre, in cells, at this many points each way.
+    # Further averages more noise away, but needs the chart placed more exactly.
+    read_reach, read_points = 0.22, 15
+    inner = np.array(list(product(np.linspace(-read_reach, read_reach, read_points), repeat=2)))
     x, y = np.moveaxis(
         np.nan_to_num(project(homography, PATCHES[:, None] + inner)).clip(-1, 1e6).round().astype(int), -1, 0
     )
@@ -64,9 +42,11 @@ def read_patches(planes: np.ndarray, homography: np.ndarray) -> np.ndarray | Non
 
 def candidates(picture: np.ndarray) -> list[np.ndarray]:
     """Homographies under which many flat squares of (C, H, W) `picture` fall on the chart's patches."""
-    scale = min(1.0, _WORKING_SIDE / max(picture.shape[1:]))
+    # The picture is shrunk to this longer side. Larger finds smaller charts, and takes longer.
+    working_side = 1000
+    scale = min(1.0, working_side / max(picture.shape[1:]))
     # Patches of a few pixels have no flat middle until they are enlarged.
-    return _at_scale(picture, scale) + (_at_scale(picture, 2.0) if 2 * max(picture.shape[1:]) <= _WORKING_SIDE else [])
+    return _at_scale(picture, scale) + (_at_scale(picture, 2.0) if 2 * max(picture.shape[1:]) <= working_side else [])
 
 
 def _at_scale(picture: np.ndarray, scale: float) -> list[np.ndarray]:
@@ -77,8 +57,10 @@ def _at_scale(picture: np.ndarray, scale: float) -> list[np.ndarray]:
     back = np.array([[1, 0, (1 - scale) / 2], [0, 1, (1 - scale) / 2], [0, 0, scale]]) / scale
     centres, sides = _squares(np.sqrt(small.clip(0)).reshape(*small.shape[:2], -1))
     best: tuple[np.ndarray, np.ndarray] | None = None
-    for seed in np.argsort(-sides)[:_MOST_SEEDS]:
-        near = centres[np.abs(np.log(sides / sides[seed])) < _LIKE_SIZE]
+    # A grid is grown from each of this many largest squares, over those whose log side is within this of the seed's.
+    most_seeds, like_size = 150, 0.35
+    for seed in np.argsort(-sides)[:most_seeds]:
+        near = centres[np.abs(np.log(sides / sides[seed])) < like_size]
         lattice = _lattice(centres[seed], near, sides[seed])
         if lattice is not None and (best is None or len(lattice[1]) > len(best[1])):
             best = lattice
@@ -86,6 +68,8 @@ def _at_scale(picture: np.ndarray, scale: float) -> list[np.ndarray]:
         return []
     homography, cells = best
     found = []
+    # A placing of the chart must cover this share of the grid's squares. Lower gives more candidates to read.
+    least_covered = 0.7
     # The grid does not tell which way up the chart is, or where it starts, so every turn, flip and origin is tried.
     for (across, down), flip_x, flip_y in product(((0, 1), (1, 0)), (1, -1), (1, -1)):
         turn = np.eye(3)[:, [across, down, 2]] * [flip_x, flip_y, 1]
@@ -94,27 +78,38 @@ def _at_scale(picture: np.ndarray, scale: float) -> list[np.ndarray]:
         ):
             turn[:2, 2] = origin
             on_chart = project(np.linalg.inv(turn), cells).round()
-            if ((on_chart >= 0) & (on_chart <= (5, 3))).all(1).sum() >= _LEAST_COVERED * min(len(cells), 24):
+            if ((on_chart >= 0) & (on_chart <= (5, 3))).all(1).sum() >= least_covered * min(len(cells), 24):
                 found.append(back @ homography @ turn)
     return found
 
 
 def _squares(picture: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Centres and sides of flat, four-sided regions."""
-    smooth = cv2.GaussianBlur(picture, (0, 0), _EDGE_SIGMA).reshape(picture.shape)
+    # The blur before edges are taken, in pixels. More resists noise, but closes the gaps between small patches.
+    edge_sigma = 0.9
+    smooth = cv2.GaussianBlur(picture, (0, 0), edge_sigma).reshape(picture.shape)
     edges = np.hypot(*np.gradient(smooth, axis=(0, 1))).max(-1)
     found: list[tuple[float, float, float]] = []
-    for level in np.median(edges) * np.array(_FLAT_LEVELS) + 1e-4:
+    # A region is flat under one of these multiples of the median edge. Each is tried, since contrast and noise vary.
+    flat_levels = (1.5, 2.5, 4, 7, 12)
+    # A square's side is over this many pixels, and fits this many times into the picture's longer side.
+    least_side, fewest_across = 5, 5
+    # Its most aspect ratio, and the least share of its box that it fills. Looser limits allow more slant, and more
+    # clutter.
+    most_aspect, least_fill = 1.7, 0.75
+    # Squares within this share of a side are one square, found at two levels.
+    same_square = 0.4
+    for level in np.median(edges) * np.array(flat_levels) + 1e-4:
         for contour in cv2.findContours((edges < level).astype(np.uint8), cv2.RETR_LIST, cv2.CHAIN_APPROX_SIMPLE)[0]:
             (x, y), (wide, tall), _ = cv2.minAreaRect(contour)
             side = np.sqrt(wide * tall)
-            square = _LEAST_SIDE < side < max(edges.shape) / _FEWEST_ACROSS and max(wide, tall) < _MOST_ASPECT * min(
+            square = least_side < side < max(edges.shape) / fewest_across and max(wide, tall) < most_aspect * min(
                 wide, tall
             )
             if (
                 square
-                and cv2.contourArea(contour) > _LEAST_FILL * side**2
-                and all(np.hypot(x - u, y - v) > _SAME_SQUARE * max(s, side) for u, v, s in found)
+                and cv2.contourArea(contour) > least_fill * side**2
+                and all(np.hypot(x - u, y - v) > same_square * max(s, side) for u, v, s in found)
             ):
                 found.append((x, y, side))
     table = np.reshape(found, (-1, 3))
@@ -123,17 +118,23 @@ def _squares(picture: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _lattice(seed: np.ndarray, points: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray] | None:
     """Grow a grid outwards from `seed`: the homography from cells to pixels, and the cells that hold a point."""
+    # A seed's neighbours lie within this many sides, and the cosine between the grid's axes is under this.
+    neighbour_sides, most_cosine = 2.6, 0.4
     # The axes are the step to the nearest neighbour, and the next step that is roughly square to it.
     steps = sorted(
-        (p - seed for p in points if side < np.hypot(*(p - seed)) < _NEIGHBOUR_SIDES * side), key=lambda v: np.hypot(*v)
+        (p - seed for p in points if side < np.hypot(*(p - seed)) < neighbour_sides * side), key=lambda v: np.hypot(*v)
     )
-    second = next((v for v in steps[1:] if abs(v @ steps[0]) < _MOST_COSINE * np.hypot(*v) * np.hypot(*steps[0])), None)
+    second = next((v for v in steps[1:] if abs(v @ steps[0]) < most_cosine * np.hypot(*v) * np.hypot(*steps[0])), None)
     if second is None:
         return None
     homography = np.vstack([np.column_stack([steps[0], second, seed]), [0, 0, 1]])
-    for reach in _REACHES:
+    # How far the grid reaches in each round, in cells. It is refitted between them, so that it follows perspective.
+    reaches = (1.5, 2.5, 3.5, 5.5)
+    # A square within this share of a cell from a node is on the grid. More allows distortion, and more strays.
+    on_grid = 0.2
+    for reach in reaches:
         cells = project(np.linalg.inv(homography), points)
-        on = (np.abs(cells - cells.round()).max(1) < _ON_GRID) & (np.abs(cells).max(1) < reach)
+        on = (np.abs(cells - cells.round()).max(1) < on_grid) & (np.abs(cells).max(1) < reach)
         if on.sum() >= _FEWEST_TO_FIT and min(len(set(axis)) for axis in cells[on].round().T) >= _FEWEST_LINES:
             homography = cv2.findHomography(cells[on].round(), points[on])[0]
             if homography is None or abs(np.linalg.det(homography)) < 1e-9:

@@ -10,15 +10,6 @@ from camsim.errors import InputError
 from camsim.model.camera import Camera
 from training.calibration.target import render_target
 
-# Per filter and cell, from its middle outwards. More average out noise, but span more of the field, and are slower.
-_MOST_PIXELS = 6000
-# A cell needs this many pixels of each filter for every tap. Fewer keep more cells, with noisier kernels.
-_PIXELS_A_TAP = 1.5
-# Pixels at this level are clipped, and no longer linear in the light.
-_CLIPPED = 0.999
-# Rounds of re-estimating the taps' prior, and its blur in taps. A wider blur lets more noise into the skirt.
-_PRIOR_ROUNDS, _PRIOR_SIGMA = 5, 0.6
-
 
 @dataclass(frozen=True)
 class Cell:
@@ -51,18 +42,24 @@ class Cell:
 def gather(raw: np.ndarray, camera: Camera, homography: np.ndarray, grid: tuple[int, int], size: int) -> list[Cell]:
     """The cells in which enough of the target is seen, unclipped."""
     sharp, inside = render_target(homography, raw.shape)
-    usable = cv2.erode((inside & (raw < _CLIPPED)).astype(np.uint8), np.ones((size, size)), borderValue=(0,)) > 0
+    # Pixels at this level are clipped, and no longer linear in the light.
+    clipped = 0.999
+    usable = cv2.erode((inside & (raw < clipped)).astype(np.uint8), np.ones((size, size)), borderValue=(0,)) > 0
     # Reversed, because a kernel is the image of a point.
     windows = sliding_window_view(np.pad(sharp, size // 2), (size, size))[..., ::-1, ::-1]
     names, cells = np.array(camera.tile), []
+    # Per filter and cell, from its middle outwards. More average out noise, but span more of the field, and are slower.
+    most_pixels = 6000
+    # A cell needs this many pixels of each filter for every tap. Fewer keep more cells, with noisier kernels.
+    pixels_a_tap = 1.5
     for row, column in np.ndindex(grid):
         top, left = row * len(raw) // grid[0], column * raw.shape[1] // grid[1]
         y, x = np.nonzero(usable[top : (row + 1) * len(raw) // grid[0], left : (column + 1) * raw.shape[1] // grid[1]])
         y, x, parts = y + top, x + left, []
         for name in camera.filters:
             own = np.flatnonzero(names[y % len(names), x % names.shape[1]] == name)
-            own = own[np.argsort(np.hypot(y[own] - y.mean(), x[own] - x.mean()))[:_MOST_PIXELS]] if len(own) else own
-            if len(own) < _PIXELS_A_TAP * size**2:
+            own = own[np.argsort(np.hypot(y[own] - y.mean(), x[own] - x.mean()))[:most_pixels]] if len(own) else own
+            if len(own) < pixels_a_tap * size**2:
                 break
             design, values = (
                 windows[y[own], x[own]].reshape(len(own), -1).astype(float),
@@ -92,9 +89,11 @@ def solve_kernels(cell: Cell, matrix: np.ndarray) -> np.ndarray:
     gram = np.einsum("fb,fc,fij->bicj", matrix, matrix, cell.gram).reshape(bands * size**2, -1)
     moment, noise = (matrix.T @ cell.moment).ravel(), cell.least_error()
     taps = np.full((bands, size, size), np.abs(cell.moment).max() / cell.gram.max() / size)
+    # Rounds of re-estimating the taps' prior, and its blur in taps. A wider blur lets more noise into the skirt.
+    prior_rounds, prior_sigma = 5, 0.6
     # Each tap's prior variance is re-estimated from its neighbourhood, which keeps noise out of the skirt.
-    for _ in range(_PRIOR_ROUNDS):
-        spread = np.stack([cv2.GaussianBlur(plane.clip(0), (0, 0), _PRIOR_SIGMA) for plane in taps]) ** 2 + 1e-12
+    for _ in range(prior_rounds):
+        spread = np.stack([cv2.GaussianBlur(plane.clip(0), (0, 0), prior_sigma) for plane in taps]) ** 2 + 1e-12
         taps = np.linalg.solve(gram + np.diag(noise / spread.ravel()), moment).reshape(taps.shape)
     return taps.clip(1e-12)
 

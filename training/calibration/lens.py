@@ -12,18 +12,8 @@ from camsim.model.linear import wave
 from camsim.model.psf import lens_psf
 from training.calibration.kernels import Cell, centroid
 
-# L-BFGS steps for each guess, and then for the best one. More choose and fit more surely, and take longer.
-_GUESS_STEPS, _FINAL_STEPS = 10, 40
-# The penalty on the target's tilt. Higher puts more of any uneven blur down to the lens.
-_TILT_PENALTY = 1e-3
 # The guesses: the last band's side of focus, and the field curvature. A single band needs only the first two.
 _GUESSES = ((1, 0.3), (1, -1.0), (-1, 0.3))
-# The coma with which every guess starts.
-_FIRST_COMA = 0.1
-# Each frame's extra defocus is first looked for this many pixels either way, at this many points.
-_DEPTH_REACH, _DEPTH_POINTS = 12, 241
-# The least squared radius that is reported. A disk within one pixel does not blur, so a fit could not move from it.
-_LEAST_RADIUS_SQUARED = 0.36
 
 
 @dataclass(frozen=True)
@@ -90,13 +80,16 @@ def fit_lens(
         explained = (torch.linalg.solve(normal, right) * right).sum(1)
         return ((energy.sum(1) - explained) / noise).log().mean(), shifts, kernels
 
+    # The penalty on the target's tilt. Higher puts more of any uneven blur down to the lens.
+    tilt_penalty = 1e-3
+
     def descend(values: list[Tensor], steps: int) -> tuple[float, list[Tensor]]:
         values = [value.clone().requires_grad_() for value in values]
         optimizer = torch.optim.LBFGS(values, max_iter=steps, line_search_fn="strong_wolfe", tolerance_change=1e-5)
 
         def closure() -> Tensor:
             optimizer.zero_grad()
-            loss = error(*values)[0] + _TILT_PENALTY * values[2][:, 1:].square().sum()
+            loss = error(*values)[0] + tilt_penalty * values[2][:, 1:].square().sum()
             loss.backward()
             tick()
             return loss
@@ -107,14 +100,16 @@ def fit_lens(
         return float(error(*values)[0]), values
 
     nudges = torch.zeros(len(cells), 2)
+    # L-BFGS steps for each guess, and then for the best one. More choose and fit more surely, and take longer.
+    guess_steps, final_steps = 10, 40
     if start is not None:
         best = [start.defocus, start.seidel[:4], start.poses, nudges]
     else:
         best = min(
-            (descend([*guess, nudges], _GUESS_STEPS) for guess in _guesses(cells, measured, fields, len(frames))),
+            (descend([*guess, nudges], guess_steps) for guess in _guesses(cells, measured, fields, len(frames))),
             key=lambda r: r[0],
         )[1]
-    loss, (defocus, four, poses, nudges) = descend(best, _FINAL_STEPS)
+    loss, (defocus, four, poses, nudges) = descend(best, final_steps)
     _, shifts, kernels = error(defocus, four, poses, nudges)
     # Reversing every even term gives the same kernels; report the sign that makes defocus positive.
     sign = 1 if defocus.sum() >= 0 else -1
@@ -126,8 +121,10 @@ def disk_radii(kernels: np.ndarray) -> np.ndarray:
     """The radius of the disk with the second moment of each of (bands, k, k)."""
     offsets = np.indices(kernels.shape[1:]) - kernels.shape[1] // 2
     moments = [(k * ((offsets - centroid(k)[:, None, None]) ** 2).sum(0)).sum() / k.sum() for k in kernels]
+    # The least squared radius that is reported. A disk within one pixel does not blur, so a fit could not move from it.
+    least_radius_squared = 0.36
     # A disk's second moment is r^2 / 2, and the pixel's own square adds 1 / 6.
-    return np.sqrt((2 * np.array(moments) - 1 / 3).clip(_LEAST_RADIUS_SQUARED))
+    return np.sqrt((2 * np.array(moments) - 1 / 3).clip(least_radius_squared))
 
 
 def _guesses(
@@ -140,12 +137,16 @@ def _guesses(
     ]
     radii = np.stack([disk_radii(measured[i]) for i in central])
     guesses = []
+    # The coma with which every guess starts.
+    first_coma = 0.1
+    # Each frame's extra defocus is first looked for this many pixels either way, at this many points.
+    depth_reach, depth_points = 12, 241
     for last, curvature in _GUESSES[: 3 if radii.shape[1] > 1 else 2]:
         defocus = radii[0] * np.append(np.ones(radii.shape[1] - 1), last)
-        depths = np.linspace(-_DEPTH_REACH, _DEPTH_REACH, _DEPTH_POINTS)
+        depths = np.linspace(-depth_reach, depth_reach, depth_points)
         poses = [
             [depths[((np.abs(defocus + depths[:, None]) - r) ** 2).sum(1).argmin()] * (n > 0), 0, 0]
             for n, r in enumerate(radii)
         ]
-        guesses.append([torch.tensor(v, dtype=torch.float32) for v in (defocus, [0, _FIRST_COMA, 0, curvature], poses)])
+        guesses.append([torch.tensor(v, dtype=torch.float32) for v in (defocus, [0, first_coma, 0, curvature], poses)])
     return guesses

@@ -13,12 +13,8 @@ from camsim.rendering.figures import panels
 from training.calibration.planes import rounded
 from training.result import Result
 
-# Nanometres past the first and last band within which light still counts as theirs.
-_SKIRT = 30.0
 # Over this share of a filter's light from further out, the bands cannot be believed.
 _STRAY = 0.25
-# Over this condition number, unmixing would raise the noise and the curves' errors past any use.
-_WORST_CONDITION = 50.0
 
 
 def calibrate_multispectral(curves: Curves, camera: Camera, passed: np.ndarray, light: np.ndarray) -> Result:
@@ -37,7 +33,9 @@ def calibrate_multispectral(curves: Curves, camera: Camera, passed: np.ndarray, 
         raise InputError(f"band {names[order[dark.argmax()]]} gets no light; choose another illuminant or filter")
     bands, centres = [names[i] for i in order], np.array([float(names[i]) for i in order])
     matrix, softened = _conditioned(signals @ typical_spectra(tents(grid, centres).T, smooth_moments(grid)))
-    stray = signals[:, (grid < centres[0] - _SKIRT) | (grid > centres[-1] + _SKIRT)].sum(1) / signals.sum(1)
+    # Nanometres past the first and last band within which light still counts as theirs.
+    skirt = 30.0
+    stray = signals[:, (grid < centres[0] - skirt) | (grid > centres[-1] + skirt)].sum(1) / signals.sum(1)
     if np.median(stray) > _STRAY:
         notes.append(
             f"{np.median(stray):.0%} of a typical filter's light lies outside the bands; if the camera has a band-pass "
@@ -70,7 +68,9 @@ def calibrate_multispectral(curves: Curves, camera: Camera, passed: np.ndarray, 
 def _conditioned(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
     """The matrix with its weakest singular values raised, which unmixes as a regularised inverse does."""
     left, strengths, right = np.linalg.svd(matrix)
-    least = strengths[0] / _WORST_CONDITION
+    # Over this condition number, unmixing would raise the noise and the curves' errors past any use.
+    worst_condition = 50.0
+    least = strengths[0] / worst_condition
     raised = left * strengths.clip(least) @ right
     return raised * (matrix.sum(1) / raised.sum(1))[:, None], bool(strengths[-1] < least)
 

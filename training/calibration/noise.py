@@ -21,47 +21,18 @@ from training.calibration.patterns import DarkNoise, gain_variance, split_dark_n
 from training.calibration.planes import filter_planes, rounded
 from training.result import Result
 
-# Rows and columns of the shading. More follow finer falloff, but also the flats' own unevenness.
-_GRID = (7, 9)
-# More odd pixels in the flats than this share are detail. Long, warm exposures do have this many hot ones.
-_MOST_DEFECTS, _MOST_HOT = 0.005, 0.1
-# Times the stray that four pixels in five stay within: 6.5 standard deviations.
-_HOT = 5.1
 # With this share of their pixels at the lowest value, dark frames have lost enough noise to matter.
 _CUT = 0.02
-# Pixels at this level are clipped, and a flat with this share of them is not used for gains, defects or shading.
-_CLIPPED, _MOST_CLIPPED = 0.999, 0.02
 # Dark frames lie under this level. A flat lies over this one, and over this many times the dark frames' spread.
 _BRIGHTEST_DARK, _DIMMEST_FLAT, _FLAT_OVER_SPREAD = 0.25, 0.02, 5
-# A defect stands out by this many codes, plus this share of white in the dark, or of its neighbours' level in a flat.
-# Lower values list fainter defects, and more sound pixels.
-_DEFECT_CODES, _HOT_LEVEL, _ODD_SHARE = 4, 2e-3, 0.15
 # The width of the median that finds hot pixels. Wider sees past larger clusters.
 _HOT_WINDOW = 5
 # A pixel is no longer noise at this many times the stray that nine in ten stay within.
 _OUTLIER = 4
-# The dark level also takes in pixels this many codes further out, for noise of under a code.
-_DARK_CODES = 1.5
-# In looking for a cut, values are hot past this many times the way from the lowest to this quantile.
-_BULK_REACH, _BULK_QUANTILE = 3, 0.95
-# A cut piles up this many times as many pixels as the highest value has, among at least this many distinct values.
-_PILE_RATIO, _FEWEST_VALUES = 1.5, 4
-# Each site of a flat gives this many points of variance against signal, if it has this many blocks.
-_POINTS_A_SITE, _FEWEST_BLOCKS = 3, 12
-# Points above this level are dropped, since clipping narrows their noise.
-_BRIGHTEST_POINT = 0.92
-# Taking out the pixels' gains leaves at least this share of a point's variance.
-_LEAST_TEMPORAL = 0.1
-# A median relative error of the noise model above this gets a warning.
-_POOR_FIT = 0.15
 # Shading that stays this near 1 is not stored. Its gains are at least this, since frames are divided by them.
 _FLAT_ENOUGH, _LEAST_GAIN = 0.02, 0.02
 # A band with under this share of the brightest one's light is too dim to show its own shading.
 _DIM_BAND = 0.1
-# A glow is smooth over this many pixels, and is believed beyond this many standard errors.
-_GLOW_SCALE, _GLOW_SIGMAS = 6, 4
-# A dark image is stored if it reaches this share of the frames' own noise.
-_DARK_MATTERS = 0.7
 # Flats are compared in this many bands each way, and may differ by this share.
 _BANDS, _FLATS_AGREE = 48, 0.03
 
@@ -84,27 +55,34 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
     offset, spread = _dark_level(darks, 1 / (levels.white - levels.black) * (levels.white > 1))
     uncut = _before_the_cut(darks)
     offset = offset if uncut is None else max(uncut[0], -levels.black / (levels.white - levels.black))
+    # Pixels at this level are clipped, and a flat with this share of them is not used for gains, defects or shading.
+    clipped, most_clipped = 0.999, 0.02
     # Rescale to the black that was measured. Clipped pixels stay clipped.
     darks, flats = (
-        [torch.where(f < _CLIPPED, (f - offset) / (1 - offset), f) for f in frames] for frames in (darks, flats)
+        [torch.where(f < clipped, (f - offset) / (1 - offset), f) for f in frames] for frames in (darks, flats)
     )
-    lit = [frame for frame in flats if (frame >= _CLIPPED).float().mean() < _MOST_CLIPPED]
+    lit = [frame for frame in flats if (frame >= clipped).float().mean() < most_clipped]
     brightest = max((float(frame.mean()) for frame in lit), default=0)
     if offset > _BRIGHTEST_DARK or (flats and brightest < max(_DIMMEST_FLAT, _FLAT_OVER_SPREAD * spread)):
         raise InputError("the dark frames are not dark, or no flat is both lit and unclipped; check which are which")
     black = levels.black + offset * (levels.white - levels.black)
     step = 1 / (levels.white - black) if levels.white > 1 else 0.0
 
-    hot = _hot_pixels(_mean(darks), period, _DEFECT_CODES * step + _HOT_LEVEL)
-    odd = _outliers(_mean(lit), period, _DEFECT_CODES * step, _ODD_SHARE) & ~hot if flats else np.zeros_like(hot)
-    if hot.mean() > _MOST_HOT:
+    # A defect stands out by this many codes, plus this share of white in the dark, or of its neighbours' level in a
+    # flat. Lower values list fainter defects, and more sound pixels.
+    defect_codes, hot_level, odd_share = 4, 2e-3, 0.15
+    hot = _hot_pixels(_mean(darks), period, defect_codes * step + hot_level)
+    odd = _outliers(_mean(lit), period, defect_codes * step, odd_share) & ~hot if flats else np.zeros_like(hot)
+    # More odd pixels in the flats than this share are detail. Long, warm exposures do have this many hot ones.
+    most_defects, most_hot = 0.005, 0.1
+    if hot.mean() > most_hot:
         raise InputError(f"{hot.mean():.1%} of the dark frames' pixels stand out, so they show detail; cap the lens")
     if len(lit) > 1 and (apart := _disagreement(lit, period)) > _FLATS_AGREE:
         raise InputError(
             f"the flats disagree by {apart:.0%} in where they are bright, so the light flickers or moved; "
             "use daylight, or exposures that are whole cycles of the mains"
         )
-    if odd.mean() > _MOST_DEFECTS:
+    if odd.mean() > most_defects:
         raise InputError(f"{odd.mean():.1%} of the pixels stand out, so the flats show detail; defocus the lens")
     defects = [(int(x), int(y)) for y, x in np.argwhere(hot | odd)]
     defects = defects if flats else sorted({*defects, *camera.defects}, key=lambda place: place[::-1])
@@ -116,7 +94,7 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
     measured = math.sqrt(dark.fixed)
     if image is not None:  # what follows is of the frames as they will be restored
         pattern = torch.from_numpy(image).to(darks[0])
-        flats, lit = ([torch.where(f < _CLIPPED, f - pattern, f) for f in frames] for frames in (flats, lit))
+        flats, lit = ([torch.where(f < clipped, f - pattern, f) for f in frames] for frames in (flats, lit))
         dark = replace(dark, fixed=dark.fixed * dark.temporal / (len(darks) * dark.fixed + dark.temporal))
         dark = replace(dark, column=dark.column / len(darks))
     noise = _dark_table(dark, step, samples.mean(0)[hot], hot.size)
@@ -136,12 +114,14 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
 
     figure, axes = panels(1, 2, (5, 3.6))
     (height, width), scatter = hot.shape, axes[0, 1]
+    # A median relative error of the noise model above this gets a warning.
+    poor_fit = 0.15
     if flats:
         mend = KnownDefects(fitted, flats[0].device) if defects else lambda frame: frame
         gains = gain_variance(torch.cat([mend(frame) for frame in lit])[:, 0].cpu().numpy(), period, dark.fixed)
         floor = dark.temporal + dark.fixed
         shot, misfit = _shot_noise([mend(frame) for frame in flats], period, floor, gains, axes[0, 0])
-        notes += [f"the noise model misses the flats by {misfit:.0%}: were they processed?"] * (misfit > _POOR_FIT)
+        notes += [f"the noise model misses the flats by {misfit:.0%}: were they processed?"] * (misfit > poor_fit)
         notes += ["one flat cannot tell the pixels' gains from shot noise"] * (len(lit) < 2)
         shading = _shading(mend(_mean(lit)), camera)
         noise |= {"shot": rounded([shot], 4)[0], "poisson": True, "prnu": rounded([math.sqrt(gains)], 3)[0]}
@@ -171,12 +151,16 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
 def _before_the_cut(darks: Sequence[Tensor]) -> tuple[float, float] | None:
     """If the frames' lowest values were thrown away, the mean and variance that they would have had."""
     values = torch.cat(list(darks)).cpu().numpy()
-    bulk = np.quantile(values, _BULK_QUANTILE) - values.min()
-    values = values[values <= values.min() + _BULK_REACH * bulk]  # without hot pixels
+    # In looking for a cut, values are hot past this many times the way from the lowest to this quantile.
+    bulk_reach, bulk_quantile = 3, 0.95
+    bulk = np.quantile(values, bulk_quantile) - values.min()
+    values = values[values <= values.min() + bulk_reach * bulk]  # without hot pixels
+    # A cut piles up this many times as many pixels as the highest value has, among at least this many distinct values.
+    pile_ratio, fewest_values = 1.5, 4
     # Noise of under a code also has many pixels at its lowest value, but no more than at its highest.
     if (
-        not max(_CUT, _PILE_RATIO * (values == values.max()).mean()) < (values == values.min()).mean()
-        or len(np.unique(values)) < _FEWEST_VALUES
+        not max(_CUT, pile_ratio * (values == values.max()).mean()) < (values == values.min()).mean()
+        or len(np.unique(values)) < fewest_values
     ):
         return None
     cut = cut_level(values)
@@ -189,14 +173,16 @@ def _dark_image(darks: np.ndarray, sound: np.ndarray, dark: DarkNoise) -> np.nda
     """What is the same in all (N, H, W) frames, without the noise of their mean; None if that is faint."""
     mean = darks.mean(0)
     usual = cv2.medianBlur(mean, _HOT_WINDOW)
-    glow = cv2.GaussianBlur(np.where(sound, mean, usual), (0, 0), _GLOW_SCALE)
+    # A glow is smooth over this many pixels, and is believed beyond this many standard errors.
+    glow_scale, glow_sigmas = 6, 4
+    glow = cv2.GaussianBlur(np.where(sound, mean, usual), (0, 0), glow_scale)
     # Each pixel's own part is believed by the share of the mean's variance that is not noise.
     noise = (dark.temporal + dark.row) / len(darks)
     own = (mean - glow) * np.where(sound, dark.fixed / (dark.fixed + noise), 1)
-    slow = (
-        np.abs(np.quantile(glow, (0.001, 0.999))).max() - _GLOW_SIGMAS * math.sqrt(noise / (4 * math.pi)) / _GLOW_SCALE
-    )
-    matters = max(slow, own[sound].std()) > _DARK_MATTERS * math.sqrt(dark.temporal)
+    slow = np.abs(np.quantile(glow, (0.001, 0.999))).max() - glow_sigmas * math.sqrt(noise / (4 * math.pi)) / glow_scale
+    # A dark image is stored if it reaches this share of the frames' own noise.
+    dark_matters = 0.7
+    matters = max(slow, own[sound].std()) > dark_matters * math.sqrt(dark.temporal)
     return (glow + own).clip(-1, 1).astype(np.float32) if matters else None
 
 
@@ -255,7 +241,9 @@ def _dark_level(darks: Sequence[Tensor], step: float) -> tuple[float, float]:
     dark = _mean(darks).cpu().numpy()
     distance = np.abs(dark - np.median(dark))
     spread = float(np.quantile(distance, 0.9))
-    return float(dark[distance <= _OUTLIER * spread + _DARK_CODES * step].mean(dtype=float)), spread
+    # The dark level also takes in pixels this many codes further out, for noise of under a code.
+    dark_codes = 1.5
+    return float(dark[distance <= _OUTLIER * spread + dark_codes * step].mean(dtype=float)), spread
 
 
 def _hot_pixels(dark: Tensor, period: tuple[int, int], least: float) -> np.ndarray:
@@ -264,7 +252,9 @@ def _hot_pixels(dark: Tensor, period: tuple[int, int], least: float) -> np.ndarr
     for pick, site in _sites(dark, period):
         plane[pick] -= np.median(site)
     change = np.abs(plane - cv2.medianBlur(plane.astype(np.float32), _HOT_WINDOW))
-    return change > max(_HOT * float(np.quantile(change, 0.8)), least)
+    # Times the stray that four pixels in five stay within: 6.5 standard deviations.
+    hot = 5.1
+    return change > max(hot * float(np.quantile(change, 0.8)), least)
 
 
 def _shot_noise(
@@ -275,7 +265,9 @@ def _shot_noise(
     `floor` is the variance in the dark, and `gains` that of the pixels' gains, whose part is taken out.
     """
     signal, variance = _transfer_curve(flats, period)
-    variance = np.maximum(variance - gains * signal**2, _LEAST_TEMPORAL * variance)
+    # Taking out the pixels' gains leaves at least this share of a point's variance.
+    least_temporal = 0.1
+    variance = np.maximum(variance - gains * signal**2, least_temporal * variance)
     # As many points again at zero signal hold the line to the dark frames' variance.
     shot = fit_noise(
         np.append(signal, np.zeros(len(signal))), np.append(variance, np.full(len(signal), floor + 1e-14))
@@ -305,13 +297,15 @@ def _outliers(frame: Tensor, period: tuple[int, int], least: float, share: float
 def _transfer_curve(flats: Sequence[Tensor], period: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """Mean and variance, from the high frequencies of blocks, which shading does not reach."""
     points = []
+    # Each site of a flat gives this many points of variance against signal, if it has this many blocks.
+    points_a_site, fewest_blocks = 3, 12
+    # Points above this level are dropped, since clipping narrows their noise.
+    brightest_point = 0.92
     for plane in (plane for frame in flats for _, plane in _sites(frame, period)):
         level, _, energy = block_noise(plane)
-        groups = np.array_split(np.argsort(level), _POINTS_A_SITE) if len(level) >= _FEWEST_BLOCKS else []
+        groups = np.array_split(np.argsort(level), points_a_site) if len(level) >= fewest_blocks else []
         points += [
-            (level[group].mean(), energy[group].mean())
-            for group in groups
-            if 0 < level[group].mean() < _BRIGHTEST_POINT
+            (level[group].mean(), energy[group].mean()) for group in groups if 0 < level[group].mean() < brightest_point
         ]
     if not points:
         raise InputError("the flats are too small or too bright to measure noise on; use whole frames, a stop darker")
@@ -334,5 +328,7 @@ def _shading(flat: Tensor, camera: Camera) -> np.ndarray:
         )
         return np.linalg.pinv(basis[:, 0, :, 0].T.numpy())
 
-    gains = fit(_GRID[0], bands.shape[1]) @ bands @ fit(_GRID[1], bands.shape[2]).T
-    return (gains / gains[:, _GRID[0] // 2, _GRID[1] // 2, None, None]).clip(_LEAST_GAIN)
+    # Rows and columns of the shading. More follow finer falloff, but also the flats' own unevenness.
+    grid = (7, 9)
+    gains = fit(grid[0], bands.shape[1]) @ bands @ fit(grid[1], bands.shape[2]).T
+    return (gains / gains[:, grid[0] // 2, grid[1] // 2, None, None]).clip(_LEAST_GAIN)

@@ -25,28 +25,14 @@ from training.result import Result
 _TYPICAL_MATRIX = [[1.79, -0.57, -0.22], [-0.24, 1.49, -0.25], [0.03, -0.43, 1.4]]
 # Registration needs this many tiles each way, and the fit needs this many samples.
 _LEAST_SIDE, _FEWEST_SAMPLES = 24, 40
-# Places above this level in either frame may hold clipped pixels, and are not used.
-_NEAR_CLIPPING = 0.97
 # The first frame must have this many times the second's share of IR. Under the other ratio, they look swapped.
 _MORE_IR, _LESS_IR = 1.1, 0.9
 # This share of a band's mean is added to what errors are relative to. Lower lets shadows, and their noise, count more.
 _DARK = 0.1
-# The relative error past which a sample loses weight. Smaller ignores more of what moved between the frames.
-_OUTLIER = 0.02
-# The fit must explain this share of each band's variance, and no gain may be under this share of the largest.
-_LEAST_EXPLAINED, _LEAST_GAIN = 0.6, 0.02
 # Neighbouring samples are not independent, so the textbook error is widened by this factor.
 _ERROR_WIDENING = 3
-# A leak is called vague if its error exceeds this share of it, plus this much.
-_VAGUE_SHARE, _VAGUE_FLOOR = 0.1, 0.02
 # The black level is sought within this share of green's mean, and left alone if it is within the second.
 _MOST_BLACK, _SLIGHT_BLACK = 0.2, 0.001
-# Another black level must bring the misfit down to this share. Flare and parallax alone move it by less.
-_CLEARLY = 0.9
-# About how many samples span the short side, and their least spacing. Fewer, wider ones forgive more misalignment.
-_SAMPLES_A_SIDE, _LEAST_SPACING = 60, 5
-# This share of a plane's mean is added to the level that gradients are relative to, so that shadows do not look busy.
-_BUSY_DARK = 0.3
 # A sample loses weight once it is this many times as busy as the median one.
 _BUSY = 2
 
@@ -70,8 +56,10 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
         raise InputError(f"the frames do not show the same view (edges correlate {match:.2f}); shoot one view twice")
     usable = overlap(homography, cut.shape[1:], lit.shape[1:])
     cut = np.stack([resample(plane, homography, lit.shape[1:]) for plane in cut])
+    # Places above this level in either frame may hold clipped pixels, and are not used.
+    near_clipping = 0.97
     # x is with the filter and y without it: (4, samples) each, in the order R, G, B, I.
-    x, y, weights = _samples(cut, lit, usable & (np.maximum(cut, lit).max(0) < _NEAR_CLIPPING))
+    x, y, weights = _samples(cut, lit, usable & (np.maximum(cut, lit).max(0) < near_clipping))
 
     shares = [frame[3].sum() / max(frame[1:3].sum(), 1e-9) for frame in (x, y)]
     if shares[1] < _MORE_IR * shares[0]:
@@ -109,25 +97,31 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
         / x[:3].mean(1, keepdims=True)
     )
     start = np.array([0.5 * y[1].mean() / x[1].mean()] * 3 + [0.5] * 3)
+    # The relative error past which a sample loses weight. Smaller ignores more of what moved between the frames.
+    outlier = 0.02
     fit = optimize.least_squares(
         lambda v: ((predict(v) - y[:3]) / scale * weights).ravel(),
         np.abs(start),
         bounds=(0, np.inf),
         loss="soft_l1",
-        f_scale=_OUTLIER,
+        f_scale=outlier,
     )
     gains, leaks, predicted = fit.x[:3], fit.x[3:], predict(fit.x)
     residual = ((predicted - y[:3]) ** 2 * weights**2).sum(1)
     total = ((y[:3] - y[:3].mean(1, keepdims=True)) ** 2 * weights**2).sum(1)
     explained = 1 - residual / total
-    if explained.min() < _LEAST_EXPLAINED or gains.min() < _LEAST_GAIN * gains.max():
+    # The fit must explain this share of each band's variance, and no gain may be under this share of the largest.
+    least_explained, least_gain = 0.6, 0.02
+    if explained.min() < least_explained or gains.min() < least_gain * gains.max():
         raise InputError(
             f"no leak explains the pair (only {max(explained.min(), 0):.0%} of it); check the tile and black level, "
             "and that the light did not change"
         )
     errors = _ERROR_WIDENING * np.sqrt(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac)) * np.mean(fit.fun**2))[3:]
     notes += ["a pair cannot show the mixing among R, G and B; `camsim calibrate chart` corrects the colours"]
-    if (errors > _VAGUE_SHARE * leaks + _VAGUE_FLOOR).any():
+    # A leak is called vague if its error exceeds this share of it, plus this much.
+    vague_share, vague_floor = 0.1, 0.02
+    if (errors > vague_share * leaks + vague_floor).any():
         notes.append("IR and visible are too alike in this view to fix the leaks well; include foliage and sky")
 
     ordered = np.block([[np.diag(gains / gains[1]), leaks[:, None]], [visible, 1]])
@@ -187,7 +181,9 @@ def _black_error(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
 
     most = _MOST_BLACK * x[1].mean()
     error = float(optimize.minimize_scalar(misfit, bounds=(-most, most), options={"xatol": most / 1000}).x)
-    return error if misfit(error) < _CLEARLY * misfit(0) else 0.0
+    # Another black level must bring the misfit down to this share. Flare and parallax alone move it by less.
+    clearly = 0.9
+    return error if misfit(error) < clearly * misfit(0) else 0.0
 
 
 def _behind_the_filter(camera: Camera, bands: list[int], visible: np.ndarray) -> Camera:
@@ -202,11 +198,17 @@ def _behind_the_filter(camera: Camera, bands: list[int], visible: np.ndarray) ->
 
 def _samples(cut: np.ndarray, lit: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Local means of both frames, and weights that favour smooth places, where blur and parallax do not matter."""
-    size = max(_LEAST_SPACING, min(lit.shape[1:]) // _SAMPLES_A_SIDE) | 1
+    # About how many samples span the short side, and their least spacing. Fewer, wider ones forgive more
+    # misalignment.
+    samples_a_side, least_spacing = 60, 5
+    # This share of a plane's mean is added to the level that gradients are relative to, so that shadows do not look
+    # busy.
+    busy_dark = 0.3
+    size = max(least_spacing, min(lit.shape[1:]) // samples_a_side) | 1
     both = np.concatenate([cut, lit])
     means = np.stack([cv2.GaussianBlur(plane, (0, 0), size / 2) for plane in both])
     busy = sum(
-        np.hypot(*np.gradient(plane)) / (np.abs(plane) + _BUSY_DARK * np.abs(plane).mean() + 1e-9) for plane in means
+        np.hypot(*np.gradient(plane)) / (np.abs(plane) + busy_dark * np.abs(plane).mean() + 1e-9) for plane in means
     )
     keep = cv2.erode(usable.astype(np.uint8), np.ones((2 * size + 1,) * 2), borderValue=(0,))[::size, ::size] > 0
     if keep.sum() < _FEWEST_SAMPLES:

@@ -6,16 +6,8 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-# A part is kept only if it is this many standard errors above nothing.
-_SIGNIFICANT = 4.0
-# Shading is smoother than a box of this many tiles, and is not the pixels' own pattern.
-_BOX = 5
 # Under this level, a flat's ripple is too noisy a share of it to tell gains from.
 _LIT = 0.01
-# Fewer rows or columns than this do not tell the variance of their offsets.
-_FEWEST_LINES = 8
-# The most excess kurtosis that a camera file accepts.
-_MOST_KURTOSIS = 1000
 
 
 @dataclass(frozen=True)
@@ -46,15 +38,19 @@ def split_dark_noise(darks: np.ndarray, sound: np.ndarray, period: tuple[int, in
     temporal = max(variance - fixed, 1e-30)
     excess = _significant(float((own**4).mean() - 3 * own.var() ** 2), variance**2 * math.sqrt(24 / own.size))
     row, column = _of_lines(rows[..., 0], variance / width), _of_lines(columns[:, 0], variance / height)
-    return DarkNoise(row, column, fixed, temporal, min(excess / temporal**2, _MOST_KURTOSIS))
+    # The most excess kurtosis that a camera file accepts.
+    most_kurtosis = 1000
+    return DarkNoise(row, column, fixed, temporal, min(excess / temporal**2, most_kurtosis))
 
 
 def gain_variance(flats: np.ndarray, period: tuple[int, int], fixed: float) -> float:
     """The variance of the pixels' gains: the fine pattern that (N, H, W) flats share, less the `fixed` offsets'."""
     shares, offsets = [], []
+    # Shading is smoother than a box of this many tiles, and is not the pixels' own pattern.
+    box = 5
     for y, x in np.ndindex(period):
         planes = flats[:, y :: period[0], x :: period[1]].astype(float)
-        smooth = np.stack([cv2.blur(plane, (_BOX, _BOX)) for plane in planes])
+        smooth = np.stack([cv2.blur(plane, (box, box)) for plane in planes])
         lit = (smooth > _LIT).all(0)
         shares.append((planes / smooth.clip(_LIT) - 1)[:, lit])
         offsets.append(1 / smooth[:, lit])
@@ -62,7 +58,7 @@ def gain_variance(flats: np.ndarray, period: tuple[int, int], fixed: float) -> f
     if len(flats) < 2 or ripple.size == 0:
         return 0.0
     # A box takes away its own share of a white pattern.
-    shared = _shared(ripple) / (1 - _BOX**-2) - fixed * _shared(np.concatenate(offsets, 1))
+    shared = _shared(ripple) / (1 - box**-2) - fixed * _shared(np.concatenate(offsets, 1))
     return _significant(shared, float(ripple.var()) * math.sqrt(2 / (ripple.size * (len(flats) - 1))))
 
 
@@ -74,10 +70,14 @@ def _shared(frames: np.ndarray) -> float:
 
 def _of_lines(means: np.ndarray, expected: float) -> float:
     """The variance of the lines' offsets, beyond what their pixels' noise gives. Differences ignore a slow glow."""
-    if means.shape[1] < _FEWEST_LINES:
+    # Fewer rows or columns than this do not tell the variance of their offsets.
+    fewest_lines = 8
+    if means.shape[1] < fewest_lines:
         return 0.0
     return _significant(float(np.diff(means, axis=1).var()) / 2 - expected, expected * math.sqrt(3 / means.shape[1]))
 
 
 def _significant(value: float, error: float) -> float:
-    return value if value > _SIGNIFICANT * error else 0.0
+    # A part is kept only if it is this many standard errors above nothing.
+    significant = 4.0
+    return value if value > significant * error else 0.0

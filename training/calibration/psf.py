@@ -20,21 +20,9 @@ from training.calibration.planes import rounded
 from training.calibration.target import find_target
 from training.result import Result
 
-# Rounds of measuring and fitting. Each starts from the poses that the last has corrected.
-_ROUNDS = 2
-# About how many steps the fit takes, for the progress bar.
-_ROUGH_STEPS = 150
-# A band with under this share of the best one's contrast gives kernels of mostly noise.
-_LEAST_CONTRAST = 0.04
-# A kernel with over this share of its light on its border gets a warning.
-_MOST_ON_BORDER = 0.06
 # "auto" stores the grid if the lens misfits by more than this, and plain defocus if the aberrations add up to less
 # than this. Higher values prefer the simpler model.
 _MOST_MISFIT, _LEAST_ABERRATION = 1.5, 0.3
-# The share of spherical aberration that the "defocus" model counts as defocus.
-_SPHERICAL_AS_DEFOCUS = 0.8
-# With fewer cells, a pose is corrected by a shift only, since a homography would follow their noise.
-_FEWEST_CELLS = 6
 
 
 def calibrate_psf(
@@ -84,11 +72,16 @@ def calibrate_psf(
     places = [find_target(restore(frame, sharp, "direct")[0, :3].mean(0).cpu().numpy()) for frame in frames]
     fit: LensFit | None = None
 
+    # About how many steps the fit takes, for the progress bar.
+    rough_steps = 150
+
     def tick() -> None:
         if progress:
-            progress(done := next(ticks), max(_ROUGH_STEPS, done + 1))
+            progress(done := next(ticks), max(rough_steps, done + 1))
 
-    for _ in range(_ROUNDS):
+    # Rounds of measuring and fitting. Each starts from the poses that the last has corrected.
+    rounds = 2
+    for _ in range(rounds):
         cells = [gather(raw, camera, place, grid, kernel) for raw, place in zip(raws, places, strict=True)]
         measured = [solve_kernels(cell, matrix) for frame in cells for cell in frame]
         fit = fit_lens(cells, measured, matrix, size, fit, tick)
@@ -97,7 +90,9 @@ def calibrate_psf(
     assert fit is not None
 
     first, contrast = cells[0], np.mean([k.sum((1, 2)) for k in measured], 0)
-    if contrast.min() < _LEAST_CONTRAST * contrast.max():
+    # A band with under this share of the best one's contrast gives kernels of mostly noise.
+    least_contrast = 0.04
+    if contrast.min() < least_contrast * contrast.max():
         raise InputError(
             f"the target shows no contrast in band {camera.bands[contrast.argmin()]}; use daylight, and a laser print"
         )
@@ -107,7 +102,9 @@ def calibrate_psf(
         if len(first) < np.prod(grid)
         else []
     )
-    if 1 - kernels[..., 1:-1, 1:-1].sum((-2, -1)).min() > _MOST_ON_BORDER:
+    # A kernel with over this share of its light on its border gets a warning.
+    most_on_border = 0.06
+    if 1 - kernels[..., 1:-1, 1:-1].sum((-2, -1)).min() > most_on_border:
         notes.append("some kernels reach their border; use a wider --kernel")
     if (fit.defocus.abs() < 0.5).any():
         notes.append("a defocus under half a pixel does not blur, so such values are not determined")
@@ -118,9 +115,11 @@ def calibrate_psf(
         model = "grid" if fit.misfit > _MOST_MISFIT else simplest
         notes.append(f"stored the {model} model")
     terms = dict(zip(SEIDEL[:4], fit.seidel.tolist(), strict=False))
+    # The share of spherical aberration that the "defocus" model counts as defocus.
+    spherical_as_defocus = 0.8
     # One radius a band for the whole frame: the aberrations that act like defocus are folded into it.
     central = (
-        fit.defocus + _SPHERICAL_AS_DEFOCUS * terms["spherical"] + (terms["curvature"] + terms["astigmatism"] / 2) / 3
+        fit.defocus + spherical_as_defocus * terms["spherical"] + (terms["curvature"] + terms["astigmatism"] / 2) / 3
     )
     choices: dict[str, dict[str, object]] = {
         "lens": {
@@ -184,7 +183,9 @@ def _moved(cells: list[Cell], shifts: np.ndarray) -> np.ndarray:
     """The homography that moves each cell by its shift."""
     points = np.array([cell.centre for cell in cells])[:, ::-1].copy()
     spread = min(len({cell.index[axis] for cell in cells}) for axis in (0, 1))
-    enough = len(cells) >= _FEWEST_CELLS and spread > 1
+    # With fewer cells, a pose is corrected by a shift only, since a homography would follow their noise.
+    fewest_cells = 6
+    enough = len(cells) >= fewest_cells and spread > 1
     homography = cv2.findHomography(points, points + shifts[:, ::-1])[0] if enough else None
     return (
         np.array([[1, 0, shifts[:, 1].mean()], [0, 1, shifts[:, 0].mean()], [0, 0, 1]])

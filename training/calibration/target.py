@@ -17,19 +17,6 @@ _PLACES = [
     for x in (_BORDER, (SIZE[1] - _MARKER) // 2, SIZE[1] - _MARKER - _BORDER)
 ]
 _PLACES += [(x, (SIZE[0] - _MARKER) // 2) for x in (500, SIZE[1] - _MARKER - 500)]
-# The disks: their seed, their number, the least radius, and the smallest one's area over the largest one's.
-_SEED, _DISKS, _LEAST_RADIUS, _AREA_RATIO = 2015, 45_000, 7, 0.03
-# The quantiles that are stretched to 8 bits for finding the markers.
-_STRETCH_QUANTILES = (0.02, 0.98)
-# Pixels by which a marker's corner may miss the homography and still count for it.
-_INLIER_DISTANCE = 5.0
-# The blur's width in each round of refinement: a wide one reaches further, and a narrow one is more exact.
-_REFINE_BLURS = (9, 3)
-# A round ends after this many steps, or once the correlation gains less than this.
-_REFINE_STEPS, _REFINE_TOLERANCE = 40, 1e-6
-# The target is drawn with this many samples along each of its pixels, but with about this many in all at most.
-# More alias less, and take more memory.
-_SAMPLES_A_PIXEL, _MOST_SAMPLES = 1.5, 6e7
 
 
 @cache
@@ -38,9 +25,11 @@ def psf_target() -> np.ndarray:
 
     Prints of it outlive any release, so the pattern comes from NumPy's frozen generator and plain arithmetic.
     """
-    rng, target = np.random.RandomState(_SEED), np.ones(SIZE, np.float32)
+    # The disks: their seed, their number, the least radius, and the smallest one's area over the largest one's.
+    seed, disks, least_radius, area_ratio = 2015, 45_000, 7, 0.03
+    rng, target = np.random.RandomState(seed), np.ones(SIZE, np.float32)
     # Largest first, so that they do not hide the small ones.
-    for radius in np.sort(_LEAST_RADIUS / rng.uniform(_AREA_RATIO, 1, _DISKS) ** 0.5)[::-1]:
+    for radius in np.sort(least_radius / rng.uniform(area_ratio, 1, disks) ** 0.5)[::-1]:
         y, x, ink = rng.randint(SIZE[0]), rng.randint(SIZE[1]), rng.randint(2)
         rows, columns = (
             np.arange(max(at - int(radius), 0), min(at + int(radius) + 1, n))
@@ -61,7 +50,9 @@ def _dictionary() -> cv2.aruco.Dictionary:
 
 def find_target(grey: np.ndarray) -> np.ndarray:
     """The homography from the target's pixels to those of `grey`, a linear (H, W) picture."""
-    low, high = np.quantile(grey, _STRETCH_QUANTILES)
+    # The quantiles that are stretched to 8 bits for finding the markers.
+    stretch_quantiles = (0.02, 0.98)
+    low, high = np.quantile(grey, stretch_quantiles)
     levels = ((grey - low) / (high - low + 1e-9) * 255).clip(0, 255).astype(np.uint8)
     options = cv2.aruco.DetectorParameters()
     # The thresholding windows grow with the frame, as its markers do; their step grows too, so that they stay few.
@@ -78,13 +69,19 @@ def find_target(grey: np.ndarray) -> np.ndarray:
             "the target's markers were not found; fill the frame with a print of `camsim calibrate target`"
         )
     square = np.array([(0, 0), (1, 0), (1, 1), (0, 1)]) * _MARKER - 0.5
+    # Pixels by which a marker's corner may miss the homography and still count for it.
+    inlier_distance = 5.0
     homography = cv2.findHomography(
-        np.vstack([square + _PLACES[n] for _, n in seen]), np.vstack([c for c, _ in seen]), cv2.RANSAC, _INLIER_DISTANCE
+        np.vstack([square + _PLACES[n] for _, n in seen]), np.vstack([c for c, _ in seen]), cv2.RANSAC, inlier_distance
     )[0]
+    # The blur's width in each round of refinement: a wide one reaches further, and a narrow one is more exact.
+    refine_blurs = (9, 3)
+    # A round ends after this many steps, or once the correlation gains less than this.
+    refine_steps, refine_tolerance = 40, 1e-6
     # The markers give it to a pixel or two, and the whole pattern to a small part of one.
     try:
-        stop = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, _REFINE_STEPS, _REFINE_TOLERANCE)
-        for blur in _REFINE_BLURS:
+        stop = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, refine_steps, refine_tolerance)
+        for blur in refine_blurs:
             sharp, inside = render_target(homography, grey.shape)
             nudge = cv2.findTransformECC(
                 grey.astype(np.float32),
@@ -104,7 +101,10 @@ def find_target(grey: np.ndarray) -> np.ndarray:
 def render_target(homography: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The target as a perfect lens would put it on a `shape` sensor, and the pixels that it covers."""
     zoom = np.sqrt(abs(np.linalg.det(homography / homography[2, 2])))
-    fine = int(np.clip(np.ceil(_SAMPLES_A_PIXEL / zoom), 2, max(2, np.sqrt(_MOST_SAMPLES / (shape[0] * shape[1])))))
+    # The target is drawn with this many samples along each of its pixels, but with about this many in all at most.
+    # More alias less, and take more memory.
+    samples_a_pixel, most_samples = 1.5, 6e7
+    fine = int(np.clip(np.ceil(samples_a_pixel / zoom), 2, max(2, np.sqrt(most_samples / (shape[0] * shape[1])))))
     finer = np.array([[fine, 0, (fine - 1) / 2], [0, fine, (fine - 1) / 2], [0, 0, 1]]) @ homography
     large = cv2.warpPerspective(psf_target(), finer, (shape[1] * fine, shape[0] * fine), borderValue=(1,))
     inside = cv2.warpPerspective(np.ones(SIZE, np.uint8), homography, (shape[1], shape[0]), flags=cv2.INTER_NEAREST)

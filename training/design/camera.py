@@ -31,15 +31,6 @@ from training.result import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# By default, colour error may be this much over the least of the standard tiles'.
-_COLOUR_ALLOWANCE = 1.0
-# For a front: the caps, over that least error; or the IR band's shares of the error.
-_FRONT_CAPS, _FRONT_SHARES = (-0.7, 0.0, 0.5, 2.0, 4.0, 9.0), (0.02, 0.1, 0.5, 0.8, 0.95)
-# A smaller gain in PSNR, in dB, is not worth a new tile.
-_LEAST_GAIN = 0.2
-# Batches of patches on which a stated loss ranks the candidates.
-_BATCHES = 8
-
 
 @dataclass(frozen=True, eq=False)
 class _Scored:
@@ -81,7 +72,9 @@ def design_camera(
     searcher = Searcher(recipe, design, judge, tick, stored)
     first, standards = scored(Candidate("start", start, False)), [scored(each) for each in searcher.standards()]
     least = min((each.colour for each in standards or [first] if each.colour is not None), default=None)
-    cap = None if least is None or not design._varies_filters else recipe.max_delta_e or least + _COLOUR_ALLOWANCE
+    # By default, colour error may be this much over the least of the standard tiles'.
+    colour_allowance = 1.0
+    cap = None if least is None or not design._varies_filters else recipe.max_delta_e or least + colour_allowance
     aims = _aims(recipe, cap, least)
     total = searcher.steps(len(aims))
     if stored is not None and stored.exists():  # a run of an earlier release, which only descended
@@ -128,8 +121,10 @@ def _cube(path: str, recipe: CameraRecipe, camera: Camera) -> Tensor:
 def _aims(recipe: CameraRecipe, cap: float | None, least: float | None) -> list[Aim]:
     if cap is None or least is None:
         return [Aim(None)]
-    caps = [max(least + more, least / 2) for more in _FRONT_CAPS] if recipe.front == "delta_e" else []
-    shares = _FRONT_SHARES if recipe.front == "ir" else ()
+    # For a front: the caps, over that least error; or the IR band's shares of the error.
+    front_caps, front_shares = (-0.7, 0.0, 0.5, 2.0, 4.0, 9.0), (0.02, 0.1, 0.5, 0.8, 0.95)
+    caps = [max(least + more, least / 2) for more in front_caps] if recipe.front == "delta_e" else []
+    shares = front_shares if recipe.front == "ir" else ()
     return [*(Aim(each) for each in (cap, *caps)), *(Aim(cap, share) for share in shares)]
 
 
@@ -137,12 +132,14 @@ def _rank(scored: _Scored, judge: Judge) -> float:
     """Less is better."""
     recipe, candidate = judge.recipe, scored.candidate
     method = candidate.solver or recipe.solver
+    # Batches of patches on which a stated loss ranks the candidates.
+    batches = 8
     if "loss" in recipe.model_fields_set:
         design, loss = Design(candidate.camera, ()).to(judge.device), as_loss(recipe.loss)
         stage = Stage(
             design, judge.held_out, method, [each for each in judge.lights if each], search_for(recipe), judge.models
         )
-        return float(sum(loss(trial) for batch in range(_BATCHES) for trial in stage.trials([recipe.seed, batch])))
+        return float(sum(loss(trial) for batch in range(batches) for trial in stage.trials([recipe.seed, batch])))
     if recipe.solver_rate or "solver" in recipe.model_fields_set:
         return -float(psnr_of(judge.errors(candidate.camera, method)).mean())
     # A few scenes are partly luck, and the closed form misses what only simulation shows. So each counts half.
@@ -210,6 +207,8 @@ def _notes(stated: Camera, searcher: Searcher, shown: dict[str, _Scored], within
     before, after = (float(psnr_of(shown[name].errors).mean()) for name in ("start", "designed"))
     clipping = [f"{light['lux']:g}" for light in judge.lights if light and white_clips(judge.lit(best.camera, light))]
     scored = f"PSNR is of all bands, on unseen scenes ({len(judge.unseen)})"
+    # A smaller gain in PSNR, in dB, is not worth a new tile.
+    least_gain = 0.2
     facts = {
         scored: True,
         f"linear PSNR is by each camera's best linear estimator, and the rest by {recipe.solver}": True,
@@ -231,7 +230,7 @@ def _notes(stated: Camera, searcher: Searcher, shown: dict[str, _Scored], within
             spectral and not stated.file.is_spectral()
         ),
         "the design is hardly or no better than the start; try wider limits, or a higher max_delta_e": after
-        < before + _LEAST_GAIN,
+        < before + least_gain,
         f"at {', '.join(clipping)} lux white clips, which counts as error; drop fixed_time": bool(clipping),
         "the filters changed places, so their read noises were pooled": start.file.read_noises()
         != best.camera.file.read_noises(),

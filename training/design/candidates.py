@@ -23,20 +23,14 @@ from training.design.loop import Search, optimize
 from training.design.trials import Trial, as_loss, overall
 from training.design.variable import Design, start_under, with_filters
 
-# Larger tiles take too long to search, and are left to descent.
-_MOST_SITES = 64
 # Chains that anneal side by side on a CPU and on a GPU, and how many of their best tiles are simulated.
 _CHAINS, _CHAINS_ON_GPU, _FINALISTS = 12, 96, 5
-# How many of those are looked through for ones that keep the cap.
-_CHECKED = 16
 # How many searched layouts are refined by descent, beside the first standard tile.
 _REFINED = 2
 # A search aims this far under the cap, since its colour error is an estimate.
 _UNDER_CAP = 0.2
 # What each unit of colour error over the cap costs, in dB.
 _PENALTY = 1.0
-# Small tiles that are scored at once.
-_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -71,7 +65,9 @@ class Searcher:
         self.recipe, self.design, self.judge, self._tick, self._checkpoint = recipe, design, judge, tick, checkpoint
         source, limits, self._descents = design._source, recipe.limits, 0
         self.period = recipe.tile or source.period
-        self.searches = "layout" in design.learn and self.period[0] * self.period[1] <= _MOST_SITES
+        # Larger tiles take too long to search, and are left to descent.
+        most_sites = 64
+        self.searches = "layout" in design.learn and self.period[0] * self.period[1] <= most_sites
         self._reshapes = "filters" in design.learn and not limits.catalogue
         self.descends = bool(
             not self.searches or self._reshapes or design.learn & {"defocus", "f_number"} or recipe.solver_rate
@@ -142,7 +138,9 @@ class Searcher:
         recipe, rng, device = self.recipe, np.random.default_rng(self.recipe.seed), self.design.silicon.device
         small = small_tiles(self._allowed, self.period, self.distinct, rng).to(device)
         cost = self._cost(aim, small.shape[1:])
-        costs = torch.cat([cost(part) for part in small.split(_AT_ONCE)])
+        # Small tiles that are scored at once.
+        at_once = 256
+        costs = torch.cat([cost(part) for part in small.split(at_once)])
         chains = _CHAINS if device.type == "cpu" else _CHAINS_ON_GPU
         best = best_distinct(small, costs, chains)
         if small.shape[1:] == self.period:
@@ -157,7 +155,9 @@ class Searcher:
         starts = torch.from_numpy(np.array(shuffled)).to(device)
         cost = self._cost(aim, self.period)
         visited = anneal(cost, starts, self._allowed, self.distinct, 2 * recipe.steps, rng, self._tick)
-        larger, best = self._within(aim, best_distinct(*visited, _CHECKED), _FINALISTS - 2), self._within(aim, best, 2)
+        # How many of those are looked through for ones that keep the cap.
+        checked = 16
+        larger, best = self._within(aim, best_distinct(*visited, checked), _FINALISTS - 2), self._within(aim, best, 2)
         return [larger[0], best[0], *larger[1:], *best[1:]]
 
     def _within(self, aim: Aim, layouts: list[np.ndarray], count: int) -> list[np.ndarray]:

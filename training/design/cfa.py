@@ -30,12 +30,6 @@ from training.result import Result
 _Side = Annotated[int, Field(ge=1, le=MAX_TILE)]
 #: The standard tiles, by number of bands and by name.
 USUAL = {3: {"bayer": "RGGB"}, 4: {"usual-2x2": "BG/IR", "usual-4x4": "BGGI"}}
-# Scenes behind the figure of the bands' correlation. More only make it steadier.
-_FIGURE_SCENES = 40
-# Filters whose condition number is above this get a warning, since unmixing them amplifies noise as much.
-_ILL_CONDITIONED = 100
-# The error is multiplied by this for each band that a tile cannot tell from the others: enough to rule it out.
-_LOST_BAND_PENALTY = 1e3
 
 
 class CfaRecipe(DesignRecipe):
@@ -115,15 +109,19 @@ def design_cfa(
         scores[name] = _score(variants[name], theirs, unseen, recipe.seed)
     figure, axes = panels(1, recipe.bands - 2, (4.8, 4.4))
     draw_tile(axes[0, 0], weights, "weights of " + ", ".join(camera.bands), camera.tile if named else None)
+    # Scenes behind the figure of the bands' correlation. More only make it steadier.
+    figure_scenes = 40
     if recipe.bands == 4:
-        correlation = band_correlation(scenes[:_FIGURE_SCENES])
+        correlation = band_correlation(scenes[:figure_scenes])
         figure.colorbar(axes[0, 1].imshow(correlation.numpy(), origin="lower", extent=(-0.05, CENTRES[-1] + 0.05) * 2))
         axes[0, 1].set(title="correlation of NIR and luminance", xlabel="cycles per pixel, across", ylabel="down")
     notes = [
         f"scores are mean PSNRs in dB of stored values on unseen scenes ({len(unseen)}), with no blur",
         "each tile has its own best linear demosaicker; usual tiles have pure filters, or the recipe's R, G, B, I",
     ]
-    if len(weights.flatten(0, 1)) < recipe.bands or torch.linalg.cond(weights.flatten(0, 1)) > _ILL_CONDITIONED:
+    # Filters whose condition number is above this get a warning, since unmixing them amplifies noise as much.
+    ill_conditioned = 100
+    if len(weights.flatten(0, 1)) < recipe.bands or torch.linalg.cond(weights.flatten(0, 1)) > ill_conditioned:
         notes.append("these filters barely tell the bands apart, so only the fitted solver will restore them well")
     return Result(camera, scores | design.report(), figure, notes, solver, variants)
 
@@ -131,7 +129,9 @@ def design_cfa(
 def _cost(model: WindowModel, weights: Tensor) -> float:
     """A tile that cannot tell some bands apart may guess well on its scenes, but it is no camera."""
     lost_bands = model.bands - int(torch.linalg.matrix_rank(weights.flatten(0, 1)))
-    return float(model.error(weights)) * _LOST_BAND_PENALTY**lost_bands
+    # The error is multiplied by this for each band that a tile cannot tell from the others: enough to rule it out.
+    lost_band_penalty = 1e3
+    return float(model.error(weights)) * lost_band_penalty**lost_bands
 
 
 def _design(recipe: CfaRecipe) -> Design:

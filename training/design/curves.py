@@ -29,8 +29,6 @@ PLAIN = ((600, 40), (540, 40), (460, 40), (850, 60))
 #: It is the best that the thesis's grid search found at 40 dB (Table 5.1).
 THESIS = ((610, 50), (550, 50), (450, 30), (850, 60))
 THESIS_GREEN = {10: 20, 15: 30, 20: 40, 25: 45, 30: 50}
-# The share of the mean power that each wavelength gets alone. More trusts the scenes' few spectra less.
-_INDEPENDENT_POWER = 1e-5
 
 
 class SpectralRecipe(DesignRecipe):
@@ -129,7 +127,9 @@ def band_moments(cubes: Sequence[Tensor]) -> Tensor:
     moments = torch.stack(
         [cube.flatten(1).double() @ cube.flatten(1).double().T / cube[0].numel() for cube in cubes]
     ).mean(0)
-    return moments + _INDEPENDENT_POWER * moments.diagonal().mean() * torch.eye(len(moments))
+    # The share of the mean power that each wavelength gets alone. More trusts the scenes' few spectra less.
+    independent_power = 1e-5
+    return moments + independent_power * moments.diagonal().mean() * torch.eye(len(moments))
 
 
 def regress(wanted: Tensor, given: Tensor, moments: Tensor) -> Tensor:

@@ -35,19 +35,6 @@ from training.result import Result
 RADII = tuple(n / 20 for n in (0, *range(6, 25), 26, 28, 32))
 _NO_BLUR = {"defocus": None, "max_defocus": None, "antialias": None}
 
-# A network removes much of the noise and of the false colour that a linear filter cannot. For it, these
-# shares of the noise variance and of the chroma's power put the predicted optimum near the true one on
-# training scenes.
-_LEARNED_NOISE, _LEARNED_CHROMA = 0.35, 0.1
-# Where a search starts, in sensor pixels, and how many scenes each step predicts.
-_FIRST_RADIUS, _SCENES_A_STEP = 0.6, 6
-# A probe needs this many pixels each way for its spectrum to be fitted.
-_LEAST_PROBE = 32
-# Scenes are cropped to this many sensor pixels each way. Larger sees more of each, and takes longer.
-_CROP = 256
-# Pixels at the rim that are not scored, since the solvers must guess what lies beyond it.
-_RIM = 8
-
 
 class _Predictor:
     """Predicts, from one probe frame, how well its scene would restore at other defocus radii.
@@ -57,10 +44,12 @@ class _Predictor:
 
     def __init__(self, probe: Tensor, camera: Camera, method: str) -> None:
         check_raw(probe, camera)
-        if len(probe) != 1 or min(probe.shape[2:]) < _LEAST_PROBE:
+        # A probe needs this many pixels each way for its spectrum to be fitted.
+        least_probe = 32
+        if len(probe) != 1 or min(probe.shape[2:]) < least_probe:
             raise InputError(
                 f"the probe is {tuple(probe.shape)}; "
-                f"pass one frame, (1, 1, H, W), of {_LEAST_PROBE} pixels or more each way"
+                f"pass one frame, (1, 1, H, W), of {least_probe} pixels or more each way"
             )
         problem = Problem.of(probe.detach(), camera)
         # Defocus trades against aliasing, so a scene finer than the sensor is always supposed.
@@ -72,12 +61,16 @@ class _Predictor:
         self.order = camera.band_order() or list(range(len(camera.bands)))
         self.spectrum: SceneSpectrum = fit_spectrum(replace(problem, model=problem.model.reordered(self.order)))
         self.noise = problem.noise.variance(probe.mean().clamp_min(0)) + 1e-9
+        # A network removes much of the noise and of the false colour that a linear filter cannot. For it, these
+        # shares of the noise variance and of the chroma's power put the predicted optimum near the true one on
+        # training scenes.
+        learned_noise, learned_chroma = 0.35, 0.1
         if isinstance(find_solver(method, camera, probe), Unrolled):
-            self.noise = self.noise * _LEARNED_NOISE
+            self.noise = self.noise * learned_noise
             # The first column is luma. The others are chroma's amplitudes, hence the root.
             mixing = self.spectrum.mixing
             self.spectrum = replace(
-                self.spectrum, mixing=torch.cat([mixing[:, :1], mixing[:, 1:] * _LEARNED_CHROMA**0.5], 1)
+                self.spectrum, mixing=torch.cat([mixing[:, :1], mixing[:, 1:] * learned_chroma**0.5], 1)
             )
         self.model = camera.replace(optics={"defocus": None, "max_defocus": None}).linear_model()
 
@@ -160,7 +153,9 @@ def design_defocus(
         if recipe.noise is None
         else without_sensor_noise(camera).replace(noise=None).replace(noise={"read": recipe.noise})
     )
-    side, generator = _CROP * recipe.oversample, torch.Generator().manual_seed(recipe.seed)
+    # Scenes are cropped to this many sensor pixels each way. Larger sees more of each, and takes longer.
+    crop = 256
+    side, generator = crop * recipe.oversample, torch.Generator().manual_seed(recipe.seed)
     scenes, unseen = (
         [in_band_order(scene[None, :, :side, :side], camera) for scene in part]
         for part in recipe.data.pictures(len(camera.bands))
@@ -170,8 +165,10 @@ def design_defocus(
     probing, placed = with_defocus(camera, recipe.probe), with_defocus(camera, recipe.probe).to(device)
     predictors = [_Predictor(probing(scene, generator).to(device), placed, recipe.method) for scene in scenes]
     limits = recipe.limits if "defocus" in recipe.limits.model_fields_set else limits_of(recipe, defocus=RADII[-1])
-    design = Design(with_defocus(camera, _FIRST_RADIUS), "defocus", limits, one_radius=not recipe.per_band).to(device)
-    search = search_of(recipe, batch=min(len(predictors), _SCENES_A_STEP))
+    # Where a search starts, in sensor pixels, and how many scenes each step predicts.
+    first_radius, scenes_a_step = 0.6, 6
+    design = Design(with_defocus(camera, first_radius), "defocus", limits, one_radius=not recipe.per_band).to(device)
+    search = search_of(recipe, batch=min(len(predictors), scenes_a_step))
 
     def loss(trial: Trial) -> Tensor:
         chosen = trial.rng.permutation(len(predictors))[: search.batch][trial.share]
@@ -181,10 +178,13 @@ def design_defocus(
     designed = design.finished()
     learned = designed.file.optics.defocus or ()
 
+    # Pixels at the rim that are not scored, since the solvers must guess what lies beyond it.
+    rim = 8
+
     def score(lens: Camera, scene: Tensor) -> float:
         image = restore(lens(scene, generator), lens, recipe.method)
         truth = baseband(scene, recipe.oversample)
-        return float(psnr(*(v.clamp(0, 1)[..., _RIM:-_RIM, _RIM:-_RIM] for v in (image, truth))))
+        return float(psnr(*(v.clamp(0, 1)[..., rim:-rim, rim:-rim] for v in (image, truth))))
 
     chosen = [choose_defocus(probing(scene, generator), probing, recipe.method) for scene in unseen]
     lenses = {"in focus": camera, "four-spot filter": camera.replace(optics={"antialias": 1.0}), "designed": designed}

@@ -14,24 +14,8 @@ from torch.nn import functional
 
 from training.design.limits import Tolerances, leak_curve
 
-# How much sharper a choice is at the end of a run than at its start.
-_SHARPENING = 8
-# How strongly a choice leans to the starting camera's at first.
-_LEANING = 2.0
 # A Gaussian's centre is learned in units of this many nanometres, so that one learning rate suits all parameters.
 _CENTRE_UNIT = 100
-# The least and the most half-width of a Gaussian, in nanometres.
-_NARROWEST, _WIDEST = 5, 200
-# The spacing and the half-width of the bumps that bend a smooth curve, in nanometres. Smaller allows finer bends.
-_BUMP_SPACING, _BUMP_WIDTH = 20, 22
-# Logits for each unit of a bump's parameter. More bends the curves faster at one learning rate.
-_BUMP_GAIN = 3
-# Before it is bent, a curve is squeezed to start here and span this much, so that its logit is finite.
-_SQUEEZED_FLOOR, _SQUEEZED_SPAN = 0.005, 0.985
-# A curve's peak is where it exceeds this share of its height. There, a Gaussian's half-width is this share of the span.
-_PEAK_LEVEL, _WIDTH_OF_SPAN = 0.6, 0.7
-# The least half-width with which a search starts, in nanometres, for peaks of only a sample or two.
-_NARROWEST_START = 10.0
 
 
 class Factor(nn.Module):
@@ -95,24 +79,33 @@ class Bells(Factor):
         centres, widths = torch.tensor(start, dtype=torch.float32).T
         # Scaled so that one learning rate suits all.
         self.centres, self.log_widths = nn.Parameter(centres / _CENTRE_UNIT), nn.Parameter(widths.log() / 2)
-        knots = np.arange(grid[0], grid[-1] + 1, _BUMP_SPACING)
+        # The spacing and the half-width of the bumps that bend a smooth curve, in nanometres. Smaller allows finer
+        # bends.
+        bump_spacing, bump_width = 20, 22
+        knots = np.arange(grid[0], grid[-1] + 1, bump_spacing)
         self.shape = nn.Parameter(torch.zeros(len(centres), len(knots))) if smooth else None
         leak = leak_curve(tolerances.limits.nir_leak, grid)
-        bumps = np.exp(-(((grid - knots[:, None]) / _BUMP_WIDTH) ** 2))
+        bumps = np.exp(-(((grid - knots[:, None]) / bump_width) ** 2))
         for name, values in (("grid", grid), ("leak", leak), ("bumps", bumps)):
             self.register_buffer(name, torch.tensor(values.tolist()), persistent=False)
 
     def gaussians(self) -> Tensor:
         """(filters, 2): centre and half-width in nanometres."""
-        return torch.stack([_CENTRE_UNIT * self.centres, (2 * self.log_widths).exp().clamp(_NARROWEST, _WIDEST)], 1)
+        # The least and the most half-width of a Gaussian, in nanometres.
+        narrowest, widest = 5, 200
+        return torch.stack([_CENTRE_UNIT * self.centres, (2 * self.log_widths).exp().clamp(narrowest, widest)], 1)
 
     def forward(self, hardness: float) -> Tensor:
         centres, widths = self.gaussians().T[..., None]
         curves = torch.exp(-(((self.grid - centres) / widths) ** 2))
+        # Logits for each unit of a bump's parameter. More bends the curves faster at one learning rate.
+        bump_gain = 3
+        # Before it is bent, a curve is squeezed to start here and span this much, so that its logit is finite.
+        squeezed_floor, squeezed_span = 0.005, 0.985
         if self.shape is not None:
             # Bent as logits, so that they stay between 0 and 1.
-            logits = torch.logit(_SQUEEZED_FLOOR + _SQUEEZED_SPAN * curves)
-            curves = (logits + _BUMP_GAIN * self.shape @ self.bumps).sigmoid()
+            logits = torch.logit(squeezed_floor + squeezed_span * curves)
+            curves = (logits + bump_gain * self.shape @ self.bumps).sigmoid()
         return self.tolerances(self.leak + curves * (self.tolerances.limits.peak - self.leak))
 
     def shuffle(self, amount: float, generator: torch.Generator) -> None:
@@ -123,12 +116,17 @@ class Bells(Factor):
 def bells_like(curves: np.ndarray, wavelengths: np.ndarray) -> list[tuple[float, float]]:
     """The centre and half-width of a Gaussian like each curve's first high peak."""
     found = []
+    # A curve's peak is where it exceeds this share of its height. There, a Gaussian's half-width is this share of the
+    # span.
+    peak_level, width_of_span = 0.6, 0.7
+    # The least half-width with which a search starts, in nanometres, for peaks of only a sample or two.
+    narrowest_start = 10.0
     for curve in curves:
-        high = np.flatnonzero(curve >= _PEAK_LEVEL * curve.max())
+        high = np.flatnonzero(curve >= peak_level * curve.max())
         # Up to the first gap.
         run = high[: np.append(np.flatnonzero(np.diff(high) > 1), len(high) - 1)[0] + 1]
         found.append(
-            (float(wavelengths[run].mean()), max(_WIDTH_OF_SPAN * float(np.ptp(wavelengths[run])), _NARROWEST_START))
+            (float(wavelengths[run].mean()), max(width_of_span * float(np.ptp(wavelengths[run])), narrowest_start))
         )
     return found
 
@@ -138,12 +136,16 @@ class Choice(Factor):
 
     def __init__(self, start: Tensor) -> None:
         super().__init__()
-        self.logits = nn.Parameter(_LEANING * start)
+        # How strongly a choice leans to the starting camera's at first.
+        leaning = 2.0
+        self.logits = nn.Parameter(leaning * start)
 
     def forward(self, hardness: float) -> Tensor:
         if hardness >= 1:
             return functional.one_hot(self.logits.argmax(-1), self.logits.shape[-1]).to(self.logits.dtype)
-        return (self.logits * (1 + _SHARPENING * hardness)).softmax(-1)
+        # How much sharper a choice is at the end of a run than at its start.
+        sharpening = 8
+        return (self.logits * (1 + sharpening * hardness)).softmax(-1)
 
     def shuffle(self, amount: float, generator: torch.Generator) -> None:
         self.logits.lerp_(_random(self.logits, generator, normal=True), amount)

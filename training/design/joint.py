@@ -20,9 +20,6 @@ from training.design.trials import squared_errors
 from training.design.variable import Design
 from training.result import Result
 
-# A network's weights need far smaller steps than a camera's few values: smaller by this factor.
-_NETWORK_SLOWDOWN = 20
-
 
 class JointRecipe(spectra.SpectralRecipe):
     """A joint design, from a standard camera: `tile`, Gaussian curves (Ma 2012), and a lens nearly in focus.
@@ -77,7 +74,9 @@ def design_joint(
     assert isinstance(design.start.crosstalk, SpectralCrosstalk)
     design.start.crosstalk.fit(moments)
     is_network = any(p.ndim == 4 for p in solver.parameters())
-    step_size = recipe.rate / (_NETWORK_SLOWDOWN if is_network else 1)
+    # A network's weights need far smaller steps than a camera's few values: smaller by this factor.
+    network_slowdown = 20
+    step_size = recipe.rate / (network_slowdown if is_network else 1)
     search = search_of(recipe, patch=recipe.patch, solver_rate=step_size * recipe.train_solver)
     stage = Stage(design, (), solver.requires_grad_(False).to(device), (), search)
     scores: dict[str, dict[str, float]] = {"standard": {"PSNR": _unseen_psnr(stage, unseen, recipe.seed)[0]}}

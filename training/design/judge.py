@@ -26,8 +26,6 @@ from training.design.variable import stored_light
 
 # The most scenes that are measured for the closed form, and that are scored; and the side of the part that is.
 _MEASURED, _SCORED, _SIDE = 32, 12, 120
-# Draws of the noise over which the targets' figures are averaged. One alone can turn a comparison round.
-_DRAWS = 2
 # Units over which a candidate is averaged, if they have a spread.
 _UNITS = 6
 
@@ -136,13 +134,15 @@ class Judge:
     def figures(self, camera: Camera, method: Method) -> list[dict[str, float]]:
         """Those of the test targets, in each light."""
         rows = []
+        # Draws of the noise over which the targets' figures are averaged. One alone can turn a comparison round.
+        draws = 2
         for light in self.lights:
             bench = self._bench(lit := self.lit(camera, light), method, Targets(lit))
             figures = {"SNR, dB": bench.snr_db, "MTF50": bench.mtf50}
             if bench.targets.to_srgb is not None:
                 figures |= {"Delta E": bench.delta_e, "false colour": bench.false_colour}
                 figures |= {"IR leak, %": lambda b=bench: 100 * b.ir_leak()} if bench.targets.has_infrared else {}  # type: ignore[misc]
-            rows.append({key: float(np.mean([float(f()) for _ in range(_DRAWS)])) for key, f in figures.items()})
+            rows.append({key: float(np.mean([float(f()) for _ in range(draws)])) for key, f in figures.items()})
         return rows
 
 

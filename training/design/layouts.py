@@ -30,14 +30,6 @@ STANDARD = {
     },
     4: {"RGB-IR 2x2": "B G/I R", "RGB-IR 4x4": "B G R G/G I G I/R G B G/G I G I", "RGBW 2x2": "R G/W B"},
 }
-# `direct` averages colour over about this many pixels by day.
-_AVERAGED = 14
-# The most small tiles that are tried.
-_MOST_SMALL = 3000
-# The temperature of annealing at its start and at its end, in dB.
-_HOT, _COLD = 0.04, 0.002
-# Every so many steps, the worst quarter of the chains take up the best ones' tiles.
-_CULL_EVERY = 40
 
 
 def colour_errors(camera: Camera, targets: Targets, layouts: Tensor) -> Tensor:
@@ -54,7 +46,9 @@ def colour_errors(camera: Camera, targets: Targets, layouts: Tensor) -> Tensor:
     lit = camera.sensor is not None and camera.sensor.lux is not None
     time = FULL / signals[..., -1:].amax(1, keepdim=True) if lit else 1.0
     variances = total_noise(camera.noise, camera.rounding_variance).variance(signals.clamp_min(0) * time) / time**2
-    spread = torch.einsum("nap,npk,nbp->nkab", to_colour, variances[..., :-1], to_colour) * signals.shape[1] / _AVERAGED
+    # `direct` averages colour over about this many pixels by day.
+    averaged = 14
+    spread = torch.einsum("nap,npk,nbp->nkab", to_colour, variances[..., :-1], to_colour) * signals.shape[1] / averaged
     eye = torch.eye(3, device=spread.device, dtype=spread.dtype)
     root = torch.linalg.cholesky_ex(spread + (1e-9 + 1e-5 * spread.amax((2, 3), keepdim=True)) * eye).L
     # The corners of a tetrahedron have the mean and the covariance of white noise.
@@ -67,10 +61,12 @@ def colour_errors(camera: Camera, targets: Targets, layouts: Tensor) -> Tensor:
 def small_tiles(options: int, period: tuple[int, int], distinct: int, rng: np.random.Generator) -> Tensor:
     """Every tile of up to 2x2 that repeats within `period`, but for shifted and mirrored copies; or a sample."""
     shape = [2 - n % 2 for n in period]
-    if options ** math.prod(shape) <= 8 * _MOST_SMALL:
+    # The most small tiles that are tried.
+    most_small = 3000
+    if options ** math.prod(shape) <= 8 * most_small:
         tiles = np.array(list(itertools.product(range(options), repeat=math.prod(shape)))).reshape(-1, *shape)
     else:
-        tiles = rng.integers(options, size=(_MOST_SMALL, *shape))
+        tiles = rng.integers(options, size=(most_small, *shape))
     kept = {_canonical(tile): tile for tile in tiles if len(np.unique(tile)) <= distinct}
     return torch.from_numpy(np.array(list(kept.values())))
 
@@ -105,17 +101,21 @@ def anneal(
     # The moves are drawn at the start, so that they cross to the device once.
     draws = [rng.integers(n, size=(steps, count, 1)) for n in (sites, sites, options, 20)]
     moves = torch.from_numpy(np.stack(draws, 1)).to(starts.device)
-    heat = np.geomspace(_HOT, _COLD, steps)[:, None]
+    # The temperature of annealing at its start and at its end, in dB.
+    hot, cold = 0.04, 0.002
+    heat = np.geomspace(hot, cold, steps)[:, None]
     tiles, costs = starts.flatten(1), cost(starts)
     allowances = torch.from_numpy(heat * rng.exponential(size=(steps, count))).to(costs)
     places, seen = torch.arange(sites, device=starts.device), [(tiles, costs)]
+    # Every so many steps, the worst quarter of the chains take up the best ones' tiles.
+    cull_every = 40
     for step, (move, allowance) in enumerate(zip(moves, allowances, strict=True)):
         tried = _moved(tiles, move.unbind(), places, options, distinct)
         new = cost(tried.view(starts.shape))
         taken = new <= costs + allowance
         tiles, costs = torch.where(taken[:, None], tried, tiles), torch.where(taken, new, costs)
         seen.append((tiles, costs))
-        if (step + 1) % _CULL_EVERY == 0:
+        if (step + 1) % cull_every == 0:
             order = costs.argsort()
             order = torch.cat([order[: count - count // 4], order[: count // 4]])
             tiles, costs = tiles[order], costs[order]

@@ -17,8 +17,6 @@ from camsim.model import dyes
 from camsim.model.values import Positive, Share
 from camsim.text import Table
 
-# A stack of filters that passes less than this everywhere is as good as black.
-_OPAQUE = 0.1
 #: Dyes turn clear between these wavelengths, in nanometres.
 CLEARING = (700, 800)
 
@@ -102,9 +100,11 @@ def catalogue_of(limits: Limits, wavelengths: np.ndarray, own: Mapping[str, np.n
         if any(len(values) != len(wavelengths) for values in single.values()):
             raise InputError(f"each filter of the catalogue needs {len(wavelengths)} values; correct them")
     options = dict(single)
+    # A stack of filters that passes less than this everywhere is as good as black.
+    opaque = 0.1
     for names in (names for count in range(2, limits.stack + 1) for names in combinations(single, count)):
         stacked = np.prod([single[name] for name in names], 0)
-        if stacked.max() >= _OPAQUE and not any(np.allclose(stacked, other) for other in options.values()):
+        if stacked.max() >= opaque and not any(np.allclose(stacked, other) for other in options.values()):
             options["+".join(names)] = stacked
     return options
 

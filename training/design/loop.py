@@ -38,8 +38,6 @@ from training.fit.optimizer import optimizers
 from training.fit.runs import Checkpoint, group_share, own_part
 from training.learning.patches import as_scene
 
-# Pixels by which solvers pad a patch. Patches are small, so a frame's padding would waste much of the time.
-_MARGIN = 4
 # The last share of a run in which choices are outright, if other values can still adapt to them.
 _SETTLING = 0.2
 
@@ -160,12 +158,15 @@ class Stage:
             )
         self.cameras = [start_under(design, light) for light in self.lights] or [start]
 
+        # Pixels by which solvers pad a patch. Patches are small, so a frame's padding would waste much of the time.
+        margin = 4
+
         @cache
         def restorer() -> Solver:
             found = find_solver(solver, start, camera_tensor(start).data)
             if found is not solver:  # a shipped one is shared with other callers
                 found = copy.copy(found)
-                found.margin = _MARGIN
+                found.margin = margin
             return found
 
         @cache

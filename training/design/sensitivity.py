@@ -28,12 +28,8 @@ from training.design.loop import optimize
 from training.design.trials import Trial
 from training.result import Result
 
-# What an error in IR lightness costs, against one of Delta E. Higher gives up colour for IR.
-_IR_WEIGHT = 0.5
 # Patches in each step. More give steadier gradients, and slower steps.
 _BATCH = 6
-# The padding around a frame, which keeps the periodic solve from joining its opposite edges.
-_PADDING = 4
 
 
 class SensitivityRecipe(spectra.SpectralRecipe):
@@ -77,7 +73,9 @@ class SpatioSpectralWiener:
         assert isinstance(stage, SpectralCrosstalk)
         responses, moments = stage.responses(), self.moments.to(raw.device)
         weights = camera.mosaic.place(torch.eye(len(responses), device=raw.device))
-        problem = Problem(raw, LinearModel(weights, camera.tile), camera.noise).padded(_PADDING)
+        # The padding around a frame, which keeps the periodic solve from joining its opposite edges.
+        padding = 4
+        problem = Problem(raw, LinearModel(weights, camera.tile), camera.noise).padded(padding)
         covariance = (responses.double() @ moments @ responses.double().T)[..., None, None]
         solve = ExactSolve(
             problem.model,
@@ -127,9 +125,12 @@ def design_sensitivity(
     design = light.design(wiener.camera(plain), ["curves"], spectra.PLAIN).to(precise_device(torch.device(device)))
     design.start.clip.high = math.inf
 
+    # What an error in IR lightness costs, against one of Delta E. Higher gives up colour for IR.
+    ir_weight = 0.5
+
     def loss(trial: Trial) -> Tensor:
         errors = wiener.errors(trial.raw, trial.camera, trial.scenes)
-        return errors["Delta E"] + _IR_WEIGHT * errors.get("IR Delta L", 0)
+        return errors["Delta E"] + ir_weight * errors.get("IR Delta L", 0)
 
     search = search_of(recipe, batch=_BATCH, patch=recipe.patch)
     optimize(

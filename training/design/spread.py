@@ -32,8 +32,6 @@ from solvers.evaluation.protocol import as_spectra, check_physical, finely_sampl
 from solvers.runtime.restoration import Method, restore
 
 FIGURES = ("psnr", "snr_db", "mtf50", "delta_e", "false_colour", "ir_leak")
-# Nanometres over which a dye's edges move together, and where its infrared begins.
-_TOGETHER, _INFRARED = 50.0, (700, 780)
 # Every draw is cut off at this many standard deviations.
 _FURTHEST = 3.0
 _SIDE = 160
@@ -74,12 +72,14 @@ def unit_of(camera: Camera, spread: Spread, rng: np.random.Generator) -> Camera:
         return rng.standard_normal(shape).clip(-_FURTHEST, _FURTHEST)
 
     focus, leak = drawn(2)
+    # Nanometres over which a dye's edges move together, and where its infrared begins.
+    together, infrared = 50.0, (700, 780)
     if spread.edges or spread.ir_leak:
         grid = np.array(camera.wavelengths)
-        bumps = np.exp(-(((grid - np.arange(grid[0], grid[-1] + _TOGETHER, _TOGETHER)[:, None]) / _TOGETHER) ** 2))
+        bumps = np.exp(-(((grid - np.arange(grid[0], grid[-1] + together, together)[:, None]) / together) ** 2))
         draws = drawn(len(own), len(bumps) + 1)
         shifts = spread.edges * draws[:, 1:] @ (bumps / np.sqrt(np.square(bumps).sum(0)))
-        gains = 1 + spread.ir_leak * draws[:, :1] * np.interp(grid, _INFRARED, (0, 1))
+        gains = 1 + spread.ir_leak * draws[:, :1] * np.interp(grid, infrared, (0, 1))
         moves = np.stack([lights.tents(grid, grid - shift) * gain for shift, gain in zip(shifts, gains, strict=True)])
         tensors["curves"] = (own[:, None] @ torch.from_numpy(moves).to(own))[:, 0]
     if camera.leak is not None:

@@ -9,9 +9,6 @@ from torch import Tensor
 from training.design import factors
 from training.design.limits import Tolerances
 
-# How much of its colour a further copy of a filter keeps.
-_PALER = 0.6
-
 
 @dataclass(frozen=True)
 class Start:
@@ -64,5 +61,7 @@ def _reshaped(filters: Tensor, start: Start, form: str) -> factors.Factor:
 def _most_used(start: Start, count: int) -> Tensor:
     """That many of the camera's filters. If it has too few, the rest are paler copies, so that they can part."""
     order, places = start.layout.sum((0, 1)).argsort(descending=True, stable=True), torch.arange(count)
-    kept = (_PALER ** (places // len(order)))[:, None].to(start.filters)
+    # How much of its colour a further copy of a filter keeps.
+    paler = 0.6
+    kept = (paler ** (places // len(order)))[:, None].to(start.filters)
     return torch.lerp(start.filters.mean(0), start.filters[order[places % len(order)]], kept)

@@ -22,11 +22,6 @@ from solvers.runtime.frontend import Frontend
 from solvers.runtime.restoration import bind
 from training.learning.tasks import display
 
-# Pixels at a patch's rim that are not scored.
-_RIM = 3
-# About the side of the periodic frame on which errors are expected.
-_FRAME = 33
-
 
 @dataclass(frozen=True)
 class Trial:
@@ -121,7 +116,9 @@ Loss = Callable[[Trial], Tensor]
 def squared_errors(trial: Trial) -> Tensor:
     """(N,): each patch's, of sRGB values."""
     pair = [image if trial._setting.encoded else display(image) for image in (trial.image, trial.truth)]
-    return (pair[0] - pair[1])[..., _RIM:-_RIM, _RIM:-_RIM].square().mean((1, 2, 3))
+    # Pixels at a patch's rim that are not scored.
+    rim = 3
+    return (pair[0] - pair[1])[..., rim:-rim, rim:-rim].square().mean((1, 2, 3))
 
 
 def overall(errors: Tensor, infrared: float | None = None) -> Tensor:
@@ -147,7 +144,9 @@ def _expected(trial: Trial) -> Tensor:
 
 def odd_frame(period: tuple[int, int]) -> tuple[int, int]:
     """A small frame of an odd number of tiles. That keeps frequencies off the Nyquist limit, where the error jumps."""
-    return period[0] * (_FRAME // period[0] | 1), period[1] * (_FRAME // period[1] | 1)
+    # About the side of the periodic frame on which errors are expected.
+    frame = 33
+    return period[0] * (frame // period[0] | 1), period[1] * (frame // period[1] | 1)
 
 
 #: Each is to be minimised, so figures of which more is better are negated.

@@ -12,11 +12,6 @@ from torch import Tensor
 from camsim.errors import InputError
 from camsim.model.linear import precise_device, repeat_tile
 
-# The most values in a window, over all bands. The memory for their correlations grows with the square of this.
-_MOST_VALUES = 4096
-# About how many windows are sampled, and their least spacing. More give steadier correlations, and take longer.
-_WINDOWS, _LEAST_STRIDE = 150_000, 3
-
 
 class WindowModel:
     """Scores a tile by the error of its best linear demosaicker, without simulating any frames.
@@ -49,16 +44,20 @@ class WindowModel:
         self.period, self.reach, self.noise, self.bands = period, reach, noise, len(scenes[0])
         self.window = tall, wide = period[0] + 2 * reach, period[1] + 2 * reach
         length, count = self.bands * tall * wide, 0
+        # The most values in a window, over all bands. The memory for their correlations grows with the square of this.
+        most_values = 4096
         if (
-            length > _MOST_VALUES
+            length > most_values
             or any(scene.shape[1] < tall or scene.shape[2] < wide for scene in scenes)
             or (weight and self.bands != 4)
         ):
             raise InputError(
-                f"the window must fit the scenes and {_MOST_VALUES} values, and nir_weight needs 4 bands; "
+                f"the window must fit the scenes and {most_values} values, and nir_weight needs 4 bands; "
                 "lower reach or it"
             )
-        stride = max(_LEAST_STRIDE, round((sum(scene[0].numel() for scene in scenes) / _WINDOWS) ** 0.5))
+        # About how many windows are sampled, and their least spacing. More give steadier correlations, and take longer.
+        windows, least_stride = 150_000, 3
+        stride = max(least_stride, round((sum(scene[0].numel() for scene in scenes) / windows) ** 0.5))
         moments = torch.zeros(length, length, dtype=torch.float64)
         for scene in scenes:
             samples = (
@@ -118,8 +117,6 @@ class WindowModel:
 
 #: The frequencies that are compared, in cycles per pixel.
 CENTRES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5)
-# Scenes are cropped to this side. Larger sees more of each, and takes longer.
-_CROP = 256
 
 
 def band_pass(size: tuple[int, int], centre: tuple[float, float], width: float = 0.05) -> Tensor:
@@ -140,8 +137,10 @@ def band_correlation(scenes: Sequence[Tensor]) -> Tensor:
     lags, which depends only on their power spectra, and would be as high for unrelated images.
     """
     total = torch.zeros(6, 6, dtype=torch.float64)
+    # Scenes are cropped to this side. Larger sees more of each, and takes longer.
+    crop = 256
     for scene in scenes:
-        size = (min(scene.shape[1], _CROP), min(scene.shape[2], _CROP))
+        size = (min(scene.shape[1], crop), min(scene.shape[2], crop))
         planes = torch.stack([scene[:3].mean(0), scene[3]])[:, : size[0], : size[1]].double()
         window = torch.outer(*(torch.hann_window(n, dtype=torch.float64) for n in size))
         luma, infrared = torch.fft.fft2((planes - planes.mean((1, 2), keepdim=True)) * window)

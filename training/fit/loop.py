@@ -91,6 +91,10 @@ class StepsAndRate(Protocol):
     def rate(self) -> float: ...
 
 
+# Seconds between a descent's checkpoints.
+_SAVE_EVERY = 10.0
+
+
 def descend(
     parameters: Iterable[Any],
     loss: Callable[[int], Tensor],
@@ -119,11 +123,10 @@ def descend(
         if (value := loss(step)).requires_grad:
             value.backward()
 
-    seconds_between_checkpoints = 10
     for done in fit.run(backpropagate, progress):
         with torch.no_grad():
             project()
-        if checkpoint and (time.monotonic() > saved + seconds_between_checkpoints or done == recipe.steps):
+        if checkpoint and (time.monotonic() > saved + _SAVE_EVERY or done == recipe.steps):
             checkpoint.save([{"step": done}])
             saved = time.monotonic()
     lost = sum(fit.lost, torch.zeros(()))

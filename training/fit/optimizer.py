@@ -8,10 +8,6 @@ from torch import Tensor, nn
 
 from solvers.methods.fast import Fast
 
-# Newton-Schulz steps. More bring small singular values nearer to 1, and each costs three matrix products.
-_ORTHOGONAL_STEPS = 5
-# Each step maps a singular value s to a s + b s^3 + c s^5. These are Muon's a, b and c.
-_LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.775, 2.0315
 # Adam's memory of the gradients and of their squares. Higher is steadier, and slower to adapt.
 _ADAM_BETAS = (0.9, 0.98)
 _LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
@@ -64,10 +60,14 @@ def _orthogonal(matrices: Tensor) -> Tensor:
     if matrices.shape[1] > matrices.shape[2]:  # the Gram matrix is smaller the other way
         return _orthogonal(matrices.mT).mT.contiguous()
     matrices = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-12)
-    for _ in range(_ORTHOGONAL_STEPS):
+    # Newton-Schulz steps. More bring small singular values nearer to 1, and each costs three matrix products.
+    orthogonal_steps = 5
+    # Each step maps a singular value s to a s + b s^3 + c s^5. These are Muon's a, b and c.
+    linear, cubic, quintic = 3.4445, -4.775, 2.0315
+    for _ in range(orthogonal_steps):
         gram = matrices @ matrices.mT
-        higher_terms = torch.baddbmm(gram, gram, gram, beta=_CUBIC, alpha=_QUINTIC)
-        matrices = torch.baddbmm(matrices, higher_terms, matrices, beta=_LINEAR)
+        higher_terms = torch.baddbmm(gram, gram, gram, beta=cubic, alpha=quintic)
+        matrices = torch.baddbmm(matrices, higher_terms, matrices, beta=linear)
     return matrices
 
 

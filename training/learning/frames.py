@@ -30,24 +30,10 @@ from solvers.runtime.restoration import exposure_gain, restore
 
 # Pixels at a patch's rim that are not scored.
 _RIM = 8
-# Pixels by which the flow there and back may fail to close, and the share of a pair that must match.
-_CLOSING, _LEAST_MATCH = 0.7, 0.2
-# Where two frames' local brightness differs by this many times the usual, something has moved or changed.
-_CHANGED = 4.0
-# The level under which errors count as they do in shadows: about where sRGB's curve turns straight.
-_DARK = 0.01
 # The share of a lone frame's pixels that are hidden at a time.
 _HIDDEN = 0.04
-# The width of the mean that takes noise out of the views before their flow is found. Wider also takes out detail.
-_VIEW_WINDOW = 3
-# Views are scaled so that this quantile is white.
-_WHITE_QUANTILE = 0.99
-# The flow's blur, in pixels. More keeps it from following noise, but also from following small things that move.
-_FLOW_SIGMA = 8
 # The width over which local brightness is compared and weighted, and clipped pixels are avoided.
 _WINDOW = 9
-# Two frames show one view if their median change is under this share of its contrast. Higher pairs noisier frames.
-_SAME_VIEW = 0.5
 
 
 @dataclass(frozen=True)
@@ -145,27 +131,39 @@ class FramesTask:
 
 
 def _brightness(image: Tensor) -> Tensor:
-    return box_filter(image.mean(1, keepdim=True), _VIEW_WINDOW).clamp_min(0).sqrt()
+    # The width of the mean that takes noise out of the views before their flow is found. Wider also takes out detail.
+    view_window = 3
+    return box_filter(image.mean(1, keepdim=True), view_window).clamp_min(0).sqrt()
 
 
 def _smooth_flow(view: Tensor, other: Tensor) -> Tensor:
     """(1, 2, H, W): the flow that warps `other` onto `view`."""
-    flow = cv2.GaussianBlur(any_flow(view[0, 0].numpy(), other[0, 0].numpy()), (0, 0), _FLOW_SIGMA)
+    # The flow's blur, in pixels. More keeps it from following noise, but also from following small things that move.
+    flow_sigma = 8
+    flow = cv2.GaussianBlur(any_flow(view[0, 0].numpy(), other[0, 0].numpy()), (0, 0), flow_sigma)
     return torch.from_numpy(flow).permute(2, 0, 1)[None]
 
 
 def _pairs(first: Tensor, first_view: Tensor, second: Tensor, second_view: Tensor, white: float) -> list[_Pair]:
     """Each frame as the other's target, if they match."""
-    top = float(torch.quantile(first_view[..., ::7, ::7], _WHITE_QUANTILE)) + 1e-6
+    # Views are scaled so that this quantile is white.
+    white_quantile = 0.99
+    top = float(torch.quantile(first_view[..., ::7, ::7], white_quantile)) + 1e-6
     views = [first_view / top, second_view / top]
     flows = [_smooth_flow(a, b) for a, b in (views, views[::-1])]
     pairs = []
+    # Pixels by which the flow there and back may fail to close, and the share of a pair that must match.
+    closing, least_match = 0.7, 0.2
+    # Where two frames' local brightness differs by this many times the usual, something has moved or changed.
+    changed = 4.0
+    # Two frames show one view if their median change is under this share of its contrast. Higher pairs noisier frames.
+    same_view = 0.5
     for own, (target, source) in enumerate(((first, second), (second, first))):
         flow, view = flows[own], views[own]
-        closes = (flow + warp(flows[1 - own], flow)).norm(dim=1, keepdim=True) < _CLOSING
+        closes = (flow + warp(flows[1 - own], flow)).norm(dim=1, keepdim=True) < closing
         change = box_filter((view - warp(views[1 - own], flow)).abs(), _WINDOW)
-        trusted = closes & in_view(flow) & (change < _CHANGED * change.median() + 1e-4)
-        if trusted.float().mean() > _LEAST_MATCH and change.median() < _SAME_VIEW * view.std():
+        trusted = closes & in_view(flow) & (change < changed * change.median() + 1e-4)
+        if trusted.float().mean() > least_match and change.median() < same_view * view.std():
             pairs.append(_Pair(source, target, flow, trusted * _weight(target, white)))
     return pairs
 
@@ -174,4 +172,6 @@ def _weight(target: Tensor, white: float) -> Tensor:
     """Shadows count for more, as they do to the eye. Pixels near a clipped one do not count."""
     level = box_filter(target, _WINDOW).clamp_min(0)
     sound = functional.max_pool2d((target >= SATURATED * white).float(), _WINDOW, 1, _WINDOW // 2) == 0
-    return sound / (level + _DARK * level.max() + 1e-9)
+    # The level under which errors count as they do in shadows: about where sRGB's curve turns straight.
+    dark = 0.01
+    return sound / (level + dark * level.max() + 1e-9)

@@ -34,10 +34,6 @@ from training.learning.stream import scenes_within
 from training.learning.tasks import GuideTask, RestoreTask, Task
 from training.learning.trainer import History, Schedule, Trainer
 
-# How many tensors of a frame's size go with each frame: its mended copy, and two flows with their weights.
-_FRAME_COPIES = 8
-_ENOUGH_FRAMES = 8
-
 
 class Data(Table):
     """Scenes and how they are lit. See `Task` and `RestoreTask`; `validation` is the share held out.
@@ -197,9 +193,12 @@ def _frame_tasks(recipe: Recipe, architecture: Architecture, camera: Camera | No
     files = (RawFile(path, camera.replace().cpu()) for path in find_files(data.frames, RAW_SUFFIXES)[0])
     frames = (file[index] for file in files for index in range(len(file)))
     first = next(frames)
-    raws = [first.raw, *(f.raw for f in islice(frames, int(data.memory * 1e9 / _FRAME_COPIES / first.raw.nbytes)))]
+    # How many tensors of a frame's size go with each frame: its mended copy, and two flows with their weights.
+    frame_copies = 8
+    enough_frames = 8
+    raws = [first.raw, *(f.raw for f in islice(frames, int(data.memory * 1e9 / frame_copies / first.raw.nbytes)))]
     # A few frames are all needed for learning, and then serve for validation too.
-    held = max(2, round(data.validation * len(raws))) if len(raws) >= _ENOUGH_FRAMES else 0
+    held = max(2, round(data.validation * len(raws))) if len(raws) >= enough_frames else 0
     known = with_noise(first.raw, first.camera)
     task = FramesTask(raws[: len(raws) - held], known, data.patch, data.batch)
     return task, FramesTask(raws[-held:], known, data.patch, data.batch) if held else task

@@ -17,8 +17,6 @@ _Files = tuple[Path, Path | None]
 
 # The least number of steps for which a scene stays, so that reading keeps up; and the fewest scenes in a window.
 _LEAST_STAY, _FEWEST = 200, 2
-# A scene of this many pixels stays one step for each scene of the window. Larger ones stay longer.
-_PIXELS_A_STEP = 1_000_000
 
 
 class SceneStream(LazySequence[Tensor]):
@@ -79,5 +77,7 @@ def scenes_within(
     files, held = hold_out(files, validation)
     held = held[: max(1, room // 8)]
     window = max(_FEWEST, room - len(held) - 1)
-    pace = max(1, round(pixels / _PIXELS_A_STEP), _LEAST_STAY // window)
+    # A scene of this many pixels stays one step for each scene of the window. Larger ones stay longer.
+    pixels_a_step = 1_000_000
+    pace = max(1, round(pixels / pixels_a_step), _LEAST_STAY // window)
     return SceneStream(files, bands, window, pace), [read_scene(*pair, bands) for pair in held]

@@ -36,9 +36,6 @@ from training.learning.tasks import Task
 Objective = Callable[[nn.Module, np.random.Generator], Tensor]
 History = list[dict[str, float]]
 
-# Training stops if all the steps of a report are lost, and they are this many.
-_FEWEST_TO_STOP = 10
-
 
 class Schedule(Table):
     """How to train.
@@ -273,7 +270,9 @@ def _checked(row: dict[str, float], lost: list[Tensor]) -> dict[str, float]:
         return row
     cause = "look for a square root, a logarithm or a division at zero, with torch.autograd.detect_anomaly()"
     text = f"{skipped} of the {len(lost)} steps up to {step} had gradients that were not finite; {cause}"
-    if skipped == len(lost) >= _FEWEST_TO_STOP:
+    # Training stops if all the steps of a report are lost, and they are this many.
+    fewest_to_stop = 10
+    if skipped == len(lost) >= fewest_to_stop:
         raise InputError(text)
     warnings.warn(text, stacklevel=3)
     return row | {"skipped": skipped}

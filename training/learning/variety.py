@@ -11,9 +11,6 @@ from camsim.imaging.color import decode_srgb, encode_srgb, mix
 from training.learning.cameras import log_uniform
 from training.learning.guides import blobs, per_patch
 
-# Marks are drawn this many times finer than the patch, so that they fall between its pixels.
-_FINE = 3
-
 
 def with_marks(patch: Tensor, rng: np.random.Generator, oversample: int = 1) -> Tensor:
     """An sRGB-encoded (B, H, W) patch with stars or print drawn over it."""
@@ -44,7 +41,9 @@ def with_coloured_print(patch: Tensor, rng: np.random.Generator, oversample: int
 def _print(patch: Tensor, rng: np.random.Generator, oversample: int, ink: np.ndarray | None = None) -> Tensor:
     """Lines of small text. Most dyes are clear in the infrared, and a few marks show only there."""
     bands, height, width = patch.shape
-    mask, size = np.zeros((_FINE * height, _FINE * width), np.uint8), rng.uniform(0.6, 1.8) * oversample
+    # Marks are drawn this many times finer than the patch, so that they fall between its pixels.
+    fine = 3
+    mask, size = np.zeros((fine * height, fine * width), np.uint8), rng.uniform(0.6, 1.8) * oversample
     font, weight = int(rng.integers(5)), max(2, round(size * rng.uniform(1.5, 3)))
     for baseline in np.arange(rng.uniform(0, 30) * size, len(mask) + 20 * size, rng.uniform(28, 50) * size):
         words = "".join(rng.choice(list(string.ascii_letters + string.digits + "      "), 24))

@@ -14,8 +14,6 @@ from tifffile import PHOTOMETRIC
 from camsim.errors import InputError, check_size
 
 _PLAIN = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
-# An unmarked page this many times smaller than the largest is a thumbnail.
-_THUMBNAIL = 16
 
 # What tifffile logs of a damaged file, we report ourselves, in one line.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
@@ -62,9 +60,9 @@ def find_pages(path: Path) -> Pages:
             raise InputError(f"{path}: has frames without a page of their own; save it as a plain stack of pages")
     full = [page for page in whole if not page.is_reduced and not page.is_mask] or whole
     main = max(full, key=lambda page: page.imagelength * page.imagewidth, default=None)
-    frames = [
-        p for p in full if main and p.samplesperpixel == main.samplesperpixel and _THUMBNAIL * p.size >= main.size
-    ]
+    # An unmarked page this many times smaller than the largest is a thumbnail.
+    thumbnail = 16
+    frames = [p for p in full if main and p.samplesperpixel == main.samplesperpixel and thumbnail * p.size >= main.size]
     notes = []
     if others := [str(pages.index(page) + 1) for page in full if page not in frames]:
         notes.append(f"pages that look like previews were passed over: {', '.join(others[:8])}")

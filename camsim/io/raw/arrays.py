@@ -13,8 +13,6 @@ from scipy.io import loadmat, whosmat
 from camsim.errors import MAX_PIXELS, check_size
 from camsim.io.raw.container import Container, Shape, Stored
 
-# An array with fewer values than this, beside a larger one, is metadata such as a colour matrix.
-_LEAST_FRAME = 256
 # Pictures are about this much wider than tall. The others are natural logarithms of a departure from that: how
 # much a format's habit counts for, and what no picture has.
 _USUAL_ASPECT, _PRIOR_COUNT, _SLIVER = 1.3, 0.5, 1.8
@@ -31,11 +29,13 @@ class _Arrays(Container):
         self._notes: tuple[str, ...] = ()
         sizes = {name: math.prod(shape) for name, shape in shapes.items()}
         largest = max(sizes.values(), default=0)
+        # An array with fewer values than this, beside a larger one, is metadata such as a colour matrix.
+        least_frame = 256
         pictures = [
-            name for name, shape in shapes.items() if sum(n >= 8 for n in shape) >= 2 and sizes[name] >= _LEAST_FRAME
+            name for name, shape in shapes.items() if sum(n >= 8 for n in shape) >= 2 and sizes[name] >= least_frame
         ]
         names = pictures or [name for name in shapes if sizes[name] == largest]
-        if not largest or (skipped and largest < _LEAST_FRAME):
+        if not largest or (skipped and largest < least_frame):
             inside = f" outside {', '.join(skipped[:4])}, and structures are not opened" if skipped else ""
             raise self.refusal(f"holds no frames{inside}; save them as a plain array")
         # Only numbers tell a series from a frame that was saved with its dark frame, or its result.

@@ -10,13 +10,6 @@ from camsim.io.raw.container import Stored
 from camsim.io.raw.geometry import Frames, split_margins
 from camsim.io.raw.merge import FrameDescription
 
-# This many last columns of zeros look like padding, in rows longer than this. Fewer would warn of dark edges.
-_PADDING_COLUMNS, _SHORTEST_PADDED = 4, 8
-# Bytes are judged only if there are this many each way, and as pairs only in rows of this many.
-_LEAST_SIDE, _FEWEST_BYTES = 8, 64
-# Floats that reach past this are codes, and not on a scale from 0 to 1.
-_FLOAT_CODES = 2
-
 
 def unpacked(
     frames: Frames, data: np.ndarray, description: FrameDescription, name: str, notes: list[str]
@@ -26,16 +19,20 @@ def unpacked(
     if rows is None:
         return samples
     storage.check_packing(rows, packing, frames.bits, name)
+    # This many last columns of zeros look like padding, in rows longer than this. Fewer would warn of dark edges.
+    padding_columns, shortest_padded = 4, 8
     if (
         description.layout.size is None
-        and samples.shape[1] > _SHORTEST_PADDED
+        and samples.shape[1] > shortest_padded
         and samples.any()
-        and not samples[:, -_PADDING_COLUMNS:].any()
+        and not samples[:, -padding_columns:].any()
     ):
         notes.append("its last columns are all zero, like the padding of rows; if they are, pass --size")
-    if packing != "none" or min(rows.shape) < _LEAST_SIDE:
+    # Bytes are judged only if there are this many each way, and as pairs only in rows of this many.
+    least_side, fewest_bytes = 8, 64
+    if packing != "none" or min(rows.shape) < least_side:
         return samples
-    if frames.bits == 8 and rows.shape[1] >= _FEWEST_BYTES and storage.is_two_bytes(rows):
+    if frames.bits == 8 and rows.shape[1] >= fewest_bytes and storage.is_two_bytes(rows):
         if description.bits is None:
             raise InputError(f"{name}: its size fits 8 bits, but its bytes look like pairs; pass --bits")
         notes.append("its bytes look like pairs, not 8-bit samples: are --bits and the white level right?")
@@ -82,7 +79,9 @@ def aligned_codes(
     ):
         codes, was_high = _aligned(codes, description, name, notes, lead)
         return (np.where(holes, np.nan, codes).astype(np.float32) if was_high else samples), was_high
-    if high and description.bits and description.bits < 16 and seen.max() > _FLOAT_CODES:
+    # Floats that reach past this are codes, and not on a scale from 0 to 1.
+    float_codes = 2
+    if high and description.bits and description.bits < 16 and seen.max() > float_codes:
         return samples / np.float32(2 ** (16 - description.bits)), True
     return samples, False
 

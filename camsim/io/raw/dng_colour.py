@@ -12,8 +12,6 @@ _TEMPERATURES = {1: 5500, 2: 4150, 3: 2850, 4: 5500, 9: 5500, 10: 6500, 11: 7500
 _TEMPERATURES |= {15: 3525, 16: 2925, 17: 2850, 18: 4874, 19: 6774, 20: 5500, 21: 6500, 22: 7500, 23: 5000, 24: 3200}
 _BRADFORD = np.array([[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]])
 _DAYLIGHT = SRGB_TO_XYZ.sum(1)
-# The light and the matrix depend on each other, and agree after a few rounds.
-_ROUNDS = 20
 
 
 def colour_table(tags: Tags) -> dict[str, Any]:
@@ -24,7 +22,9 @@ def colour_table(tags: Tags) -> dict[str, Any]:
     if not profile.is_usable():
         return {"white_balance": (neutral[1] / neutral).tolist()} if known else {}
     white = np.array([*xy, 1 - xy.sum()]) if len(xy) == 2 and not known else _DAYLIGHT
-    for _ in range(_ROUNDS if known else 0):
+    # The light and the matrix depend on each other, and agree after a few rounds.
+    rounds = 20
+    for _ in range(rounds if known else 0):
         white = np.linalg.solve(profile.to_camera(white), neutral)
     neutral = profile.to_camera(white) @ white
     if not (neutral > 0).all():

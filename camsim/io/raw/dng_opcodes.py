@@ -18,8 +18,6 @@ _NAMES = (
 # Opcodes are big-endian whatever the file is.
 _HEADER = struct.Struct(">4I")  # id, version, flags, bytes
 _GAIN_MAP = struct.Struct(">4i6I4dI")
-# Colours that lie fewer pixels apart than this show no fringe, and are not worth a solve that varies over the frame.
-_VISIBLE = 0.2
 
 
 @dataclass
@@ -89,8 +87,11 @@ def _lateral(body: bytes, size: tuple[int, ...]) -> tuple[dict[str, Any] | None,
     places = powers @ terms[:, :4].T
     green = places[:, planes // 2, None]
     shifts = radius * (places - green)
-    if not _VISIBLE < np.abs(shifts).max() < MOST_LATERAL / 2:
-        return None, is_all and np.abs(shifts).max() <= _VISIBLE
+    # Colours that lie fewer pixels apart than this show no fringe, and are not worth a solve that varies over the
+    # frame.
+    visible = 0.2
+    if not visible < np.abs(shifts).max() < MOST_LATERAL / 2:
+        return None, is_all and np.abs(shifts).max() <= visible
     # The distortion stays, so the shifts are wanted against green's radius.
     fitted = np.linalg.lstsq(green ** np.arange(1, 8, 2), shifts, rcond=None)[0].T
     return {"shift": (fitted.round(4) + 0).tolist(), "centre": centre.tolist()}, is_all

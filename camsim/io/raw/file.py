@@ -19,12 +19,6 @@ from camsim.io.raw.stream import StreamReader
 from camsim.model.camera import Camera
 from camsim.model.tiles import Tile
 
-# Frames are refused as one frame's planes if their levels differ by this share and they correlate this well.
-# Lower values catch more such files, but also refuse real sequences whose light changes.
-_PLANES_DIFFER, _PLANES_CORRELATE = 0.05, 0.5
-# A grid shows if it exceeds this share of the level, plus this share of white. Lower values warn of fainter grids.
-_VISIBLE_OF_LEVEL, _VISIBLE_OF_WHITE = 0.015, 1e-3
-
 
 @dataclass(frozen=True)
 class Frame:
@@ -90,11 +84,14 @@ class RawFile:
             return ()
         means = [float(plane.normalized(plane.pixels[::3]).mean()) for plane in planes]
         alike = all(plane.pixels.shape == (height, width) for plane in planes) and np.ptp(frame.pixels) > 0
+        # Frames are refused as one frame's planes if their levels differ by this share and they correlate this well.
+        # Lower values catch more such files, but also refuse real sequences whose light changes.
+        planes_differ, planes_correlate = 0.05, 0.5
         # Planes differ in level, but show one view. Frames of a grey scene do not do both.
         if (
             alike
-            and np.ptp(means) > _PLANES_DIFFER * abs(np.mean(means))
-            and _least_correlation(planes) > _PLANES_CORRELATE
+            and np.ptp(means) > planes_differ * abs(np.mean(means))
+            and _least_correlation(planes) > planes_correlate
             and not self._reader.sized
         ):
             raise InputError(f"{self.path}: {doubt}, or if they are frames, --size {width}x{height}")
@@ -157,4 +154,6 @@ def _differ_visibly(frame: CodedFrame, tile: Tile) -> bool:
     period = (math.lcm(len(tile), 4), math.lcm(len(tile[0]), 4))
     sites = Sites(frame.normalized(frame.pixels), period)
     grid = sites.unexplained(tile) * np.sqrt(sites.means.var((1, 2)).mean())
-    return grid > _VISIBLE_OF_LEVEL * abs(sites.means.mean()) + _VISIBLE_OF_WHITE
+    # A grid shows if it exceeds this share of the level, plus this share of white. Lower values warn of fainter grids.
+    visible_of_level, visible_of_white = 0.015, 1e-3
+    return grid > visible_of_level * abs(sites.means.mean()) + visible_of_white

@@ -15,22 +15,6 @@ _OVERSHOOT = 1.2
 _DARK, _QUIET = 0.26, 0.02
 # The share of samples that may overshoot, as hot pixels do. More lets wrong levels pass on dark frames.
 _STRAYS = 1e-3
-# A white level above this is in codes, so it cannot be meant for floats from 0 to 1.
-_WHITE_IN_CODES = 100
-# The black given is doubted if the margins differ from it by both this share of white and this share of their level.
-_OFF_OF_WHITE, _OFF_OF_BLACK = 0.003, 0.05
-# Margins' lines shorter than this are too noisy to use.
-_SHORTEST_LINE = 16
-# A line's low end, middle and high end. Hot pixels and status words lie outside them.
-_LINE_QUANTILES = (0.02, 0.5, 0.98)
-# Lines are used up to this quantile of their means, plus this share of white. More lets in stray light.
-_DARKEST_LINES, _LINES_AGREE = 0.25, 0.002
-# Black cannot lie above this quantile of the picture by more than this share of white.
-_SHADOWS, _ABOVE_SHADOWS = 0.2, 0.01
-# Values under this share of black, less this share of the range, are too low for noise. Most must be, to refuse.
-_UNDER_BLACK, _UNDER_BLACK_SLACK = 0.7, 0.002
-# A frame whose largest value is this many times under white gets a warning. Lower also warns of merely dim frames.
-_TOO_DIM = 50
 
 
 def settle_levels(
@@ -39,9 +23,11 @@ def settle_levels(
     """The `[levels]` table, the knees that apply to these pixels, and notes. `own` levels are the file's."""
     levels, notes = description.tables.get("levels"), []
     scaled = pixels.dtype.kind == "f" and pixels.max() <= _OVERSHOOT
+    # A white level above this is in codes, so it cannot be meant for floats from 0 to 1.
+    white_in_codes = 100
     if levels is None:
         levels = {"white": 1.0 if scaled else _implied_white(pixels, description, name)}
-    elif scaled and not own and levels["white"] > _WHITE_IN_CODES:
+    elif scaled and not own and levels["white"] > white_in_codes:
         levels = {"white": 1.0}
         notes.append("floats are taken as already scaled from black 0 to white 1")
     knees = tuple(map(tuple, levels["knees"])) if "knees" in levels else None
@@ -50,11 +36,14 @@ def settle_levels(
     measured = optical_black(
         [linear_values(m, knees) for m in margins], linear_values(sample(pixels), knees), levels["white"]
     )
+    # The black given is doubted if the margins differ from it by both this share of white and this share of their
+    # level.
+    off_of_white, off_of_black = 0.003, 0.05
     if measured is not None and "black" not in levels:
         levels = levels | {"black": measured}
         notes.append("the black level is measured on the optical-black lines beside the picture")
     elif measured is not None and abs(measured - levels["black"]) > max(
-        _OFF_OF_WHITE * levels["white"], _OFF_OF_BLACK * measured
+        off_of_white * levels["white"], off_of_black * measured
     ):
         notes.append(
             f"the lines beside the picture put black at {measured:.3g}, not {levels['black']:g}: is that right?"
@@ -87,16 +76,24 @@ def _implied_white(pixels: np.ndarray, description: FrameDescription, name: obje
 def optical_black(margins: list[np.ndarray], picture: np.ndarray, white: float) -> float | None:
     """The level of shielded lines among the margins' rows. Others hold status words, padding or light."""
     means = []
-    for lines in (margin for margin in margins if margin.shape[1] >= _SHORTEST_LINE):
-        low, middle, high = np.quantile(lines, _LINE_QUANTILES, axis=1)
+    # Margins' lines shorter than this are too noisy to use.
+    shortest_line = 16
+    # A line's low end, middle and high end. Hot pixels and status words lie outside them.
+    line_quantiles = (0.02, 0.5, 0.98)
+    for lines in (margin for margin in margins if margin.shape[1] >= shortest_line):
+        low, middle, high = np.quantile(lines, line_quantiles, axis=1)
         # From low to high is about 4 standard deviations. Padding has no noise at all, or reaches zero.
         quiet = (high - low < 4 * _QUIET * white) & (high > low) & (low > 0) & (middle < _DARK * white)
         means += list(np.clip(lines, low[:, None], high[:, None]).mean(1)[quiet])
     if len(means) < 2:
         return None
+    # Lines are used up to this quantile of their means, plus this share of white. More lets in stray light.
+    darkest_lines, lines_agree = 0.25, 0.002
     # The darkest lines that agree; those next to the picture catch some of its light.
-    level = float(np.median([m for m in means if m <= np.quantile(means, _DARKEST_LINES) + _LINES_AGREE * white]))
-    plausible = level <= np.quantile(picture, _SHADOWS) + _ABOVE_SHADOWS * white
+    level = float(np.median([m for m in means if m <= np.quantile(means, darkest_lines) + lines_agree * white]))
+    # Black cannot lie above this quantile of the picture by more than this share of white.
+    shadows, above_shadows = 0.2, 0.01
+    plausible = level <= np.quantile(picture, shadows) + above_shadows * white
     return float(f"{level:.5g}") if plausible else None
 
 
@@ -110,16 +107,20 @@ def check_levels(frame: CodedFrame, name: object, own: bool) -> list[str]:
             f"{name}: values reach {seen.max():g}, far above the white level {white:g}; "
             "correct the camera's [levels], or check the packing, alignment and byte order with `camsim inspect`"
         )
-    floor = _UNDER_BLACK * black - _UNDER_BLACK_SLACK * span
+    # Values under this share of black, less this share of the range, are too low for noise. Most must be, to refuse.
+    under_black, under_black_slack = 0.7, 0.002
+    floor = under_black * black - under_black_slack * span
     if black and (seen < floor).mean() > 0.5:
         raise InputError(
             f"{name}: half the values are {np.median(seen):g} or less, far below the black level {black:g}; "
             "give black in the file's own units"
         )
+    # A frame whose largest value is this many times under white gets a warning. Lower also warns of merely dim frames.
+    too_dim = 50
     if (
         # The sample is quick to check; the whole frame is read only to confirm it.
-        seen.max() < black + span / _TOO_DIM
-        and (largest := frame.linear(frame.pixels.max(keepdims=True)).item()) < black + span / _TOO_DIM
+        seen.max() < black + span / too_dim
+        and (largest := frame.linear(frame.pixels.max(keepdims=True)).item()) < black + span / too_dim
     ):
         return [f"the largest value, {largest:g}, is far below the white level {white:g}: is that right?"]
     return []

@@ -9,23 +9,8 @@ from camsim.errors import InputError
 from camsim.io.raw.storage import sample
 from camsim.model.schema import CameraFile
 
-# More holes than this share are a region, which nothing around it can stand in for.
-_MOST_HOLES = 0.02
-# Markers for "no data" lie far outside any scale that a sensor's values could be on.
-_ABSURD = 1e12
-# Rows and columns of the shading that is kept. More follow the file's gains closer, and lengthen the camera file.
-_SHADING_GRID = (17, 23)
-# Floats whose quantile here is at most this value are on a scale from 0 to 1.
-_TOP_QUANTILE, _OVERSHOOT = 0.99, 1.2
-# Data are missing under this value on that scale, or under this share of white on another.
-# Nearer zero, real noise is taken for holes.
-_FLOOR_SCALED, _FLOOR_OF_WHITE = -0.9, -0.1
-# Each round fills one ring of a cluster of holes. More accept larger clusters, whose filling is more of a guess.
-_FILL_ROUNDS = 8
 # A hole is predicted from the pixels within this reach, by a fit over this many tiles each way, with this ridge.
 _WINDOW_REACH, _FIT_REACH, _RIDGE = 2, 5, 0.02
-# With more holes than this, that would take seconds, and the medians stand.
-_MOST_REFINED = 60_000
 
 
 def plain_samples(samples: np.ndarray, name: object) -> np.ndarray:
@@ -36,7 +21,9 @@ def plain_samples(samples: np.ndarray, name: object) -> np.ndarray:
         return samples
     if samples.dtype.kind != "f" and samples.min() >= 0 and samples.max() <= 65535:
         return samples.astype(np.uint16)
-    marked = ~(np.abs(samples, dtype=np.float64) < _ABSURD)
+    # Markers for "no data" lie far outside any scale that a sensor's values could be on.
+    absurd = 1e12
+    marked = ~(np.abs(samples, dtype=np.float64) < absurd)
     if samples.dtype.kind != "f":
         marked |= (samples == np.iinfo(samples.dtype).max) & (samples > 65535)
     return np.where(marked, np.nan, samples).astype(np.float32)
@@ -47,8 +34,13 @@ def missing_floor(pixels: np.ndarray, white: float) -> float:
     if pixels.dtype.kind != "f":
         return 0.0
     seen = sample(pixels)
-    top = float(np.quantile(seen[np.isfinite(seen)], _TOP_QUANTILE)) if np.isfinite(seen).any() else 1.0
-    return _FLOOR_SCALED if top <= _OVERSHOOT else _FLOOR_OF_WHITE * max(white, top)
+    # Floats whose quantile here is at most this value are on a scale from 0 to 1.
+    top_quantile, overshoot = 0.99, 1.2
+    top = float(np.quantile(seen[np.isfinite(seen)], top_quantile)) if np.isfinite(seen).any() else 1.0
+    # Data are missing under this value on that scale, or under this share of white on another.
+    # Nearer zero, real noise is taken for holes.
+    floor_scaled, floor_of_white = -0.9, -0.1
+    return floor_scaled if top <= overshoot else floor_of_white * max(white, top)
 
 
 def mend_holes(pixels: np.ndarray, floor: float, period: tuple[int, int], name: object) -> tuple[np.ndarray, list[str]]:
@@ -56,7 +48,9 @@ def mend_holes(pixels: np.ndarray, floor: float, period: tuple[int, int], name: 
     if pixels.dtype.kind != "f" or not (holes := ~(pixels >= floor)).any():
         return pixels, []
     count = int(holes.sum())
-    if count > max(1, _MOST_HOLES * pixels.size) or np.isnan(filled := _filled(pixels, holes, period)).any():
+    # More holes than this share are a region, which nothing around it can stand in for.
+    most_holes = 0.02
+    if count > max(1, most_holes * pixels.size) or np.isnan(filled := _filled(pixels, holes, period)).any():
         raise InputError(f"{name}: {count} pixels hold no data, too many or too close to fill; crop or fill them first")
     return filled, ["pixels without data were filled from their neighbours"]
 
@@ -74,7 +68,9 @@ def mend_marked(pixels: np.ndarray, bad: np.ndarray, period: tuple[int, int]) ->
 def _filled(pixels: np.ndarray, holes: np.ndarray, period: tuple[int, int]) -> np.ndarray:
     """Floats, with NaN in any holes that lie too deep within a cluster."""
     pixels = np.where(holes, np.nan, pixels).astype(np.float32)
-    for _ in range(_FILL_ROUNDS):  # a cluster fills from its rim inwards, with the median of each site's neighbours
+    # Each round fills one ring of a cluster of holes. More accept larger clusters, whose filling is more of a guess.
+    fill_rounds = 8
+    for _ in range(fill_rounds):  # a cluster fills from its rim inwards, with the median of each site's neighbours
         y, x = np.nonzero(np.isnan(pixels))
         if not len(y):
             return _refined(pixels, holes, period)
@@ -93,7 +89,9 @@ def _refined(pixels: np.ndarray, holes: np.ndarray, period: tuple[int, int]) -> 
     low, reach = float(pixels.min()), _WINDOW_REACH
     steps = [np.arange(-_FIT_REACH, _FIT_REACH + 1) * n for n in period]
     top, left = (reach + int(step[-1]) for step in steps)
-    if holes.sum() > _MOST_REFINED or min(pixels.shape) <= max(top, left) + max(period):
+    # With more holes than this, that would take seconds, and the medians stand.
+    most_refined = 60_000
+    if holes.sum() > most_refined or min(pixels.shape) <= max(top, left) + max(period):
         return pixels
     # Square roots even out the noise.
     lines = [_by_tiles(n, p, rim) for n, p, rim in zip(pixels.shape, period, (top, left), strict=True)]
@@ -153,10 +151,12 @@ def split_gains(pixels: np.ndarray, gains: np.ndarray, file: CameraFile) -> tupl
     apart = not file.cfa.filters and not file.is_spectral() and all((sites == band).any() for band in file.bands)
     groups = [sites == band for band in file.bands] if apart else [np.ones_like(sites, bool)]
     grids, left = [], gains.copy()
+    # Rows and columns of the shading that is kept. More follow the file's gains closer, and lengthen the camera file.
+    shading_grid = (17, 23)
     for group in groups:
         plane = cells[..., group].mean(-1)
         y, x = np.meshgrid(
-            *(np.linspace(0, n - 1, k, dtype=np.float32) for n, k in zip(plane.shape, _SHADING_GRID, strict=True)),
+            *(np.linspace(0, n - 1, k, dtype=np.float32) for n, k in zip(plane.shape, shading_grid, strict=True)),
             indexing="ij",
         )
         grids.append(

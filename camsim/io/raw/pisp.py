@@ -9,8 +9,6 @@ from functools import cache
 
 import numpy as np
 
-# Taken off before compressing. It is under the black level of all the Pi's sensors.
-_OFFSET = 2048
 # Where the third step size counts as near white, and how many levels the coarsest has.
 _THIRD, _COARSEST = 384, 176
 
@@ -20,7 +18,9 @@ def _levels() -> np.ndarray:
     """(step sizes, 1024): the sample that each number of steps stands for."""
     steps = np.arange(1024)
     finest, coarsest = np.where(steps < 320, 16 * steps, 32 * (steps - 160)), 256 * np.maximum(steps, 2 * (steps - 47))
-    return (np.stack([finest, 64 * steps, 128 * steps, coarsest]) + _OFFSET).clip(0, 65535).astype(np.uint16)
+    # Taken off before compressing. It is under the black level of all the Pi's sensors.
+    offset = 2048
+    return (np.stack([finest, 64 * steps, 128 * steps, coarsest]) + offset).clip(0, 65535).astype(np.uint16)
 
 
 def decompress(rows: np.ndarray) -> np.ndarray:

@@ -11,38 +11,16 @@ from camsim.io.raw.packing import group, row_width, unpack
 
 # The share of samples that may be out of range: hot pixels, and stray status words.
 _STRAYS = 1e-3
-# No sensor has fewer bits, so a reading that would leave fewer is wrong.
-_FEWEST_BITS = 8
 # The tests of packing need this many rows of this many bytes; `roughness` needs this many pixels in a row.
 _FEWEST_ROWS, _FEWEST_BYTES, _FEWEST_PIXELS = 8, 64, 16
 # Rows and bytes that are read to tell the packing, and to tell pairs of bytes. More are steadier, and slower.
 _PACKING_ROWS, _PACKING_BYTES = 32, 2100
 _PAIRING_ROWS, _PAIRING_BYTES = 128, 2048
-# Bytes may be packed if one of each group changes this many times as much as another, plus this many codes.
-# Lower values send more plain frames to the slow test.
-_UNEVEN, _UNEVEN_CODES = 1.8, 2
-# They are packed if that leaves under this share of their roughness as 8-bit samples.
-_PACKED_SMOOTHER = 0.7
-# A stated packing is refused if it is this many times as rough as another, plus this share of full scale.
-# Lower values catch more mistakes, but may refuse a noisy frame that was stated rightly.
-_WRONG_PACKING, _WRONG_PACKING_SLACK = 2.5, 2e-3
-# Odd and even bytes that differ by this factor are a high and a low byte. Lower takes 8-bit mosaics for pairs.
-_PAIRED = 3.5
-# Bytes with less `roughness` than this show a picture, and not noise.
-_PICTURE = 0.9
-# The share of the distinct values that must follow a scheme of scaling, so that one common value cannot decide.
-_VALUES_MATCHING = 0.6
-# With fewer distinct values, like low bits may be chance, so they count as filler only if they are zero.
-_FEWEST_VALUES = 8
-# Pixels that are read to tell the byte order.
-_ORDER_SAMPLES = 20_000
 # Bytes are swapped if their `roughness` is above the first and falls by the second factor, or their steps fall by the
 # third. Lower values swap on less evidence.
 _ROUGH, _SWAP_SMOOTHER, _SWAP_SMALLER = 0.5, 2.5, 4
 # This quantile of a frame is taken for its black, and matches the stated one between these multiples of it.
 _SHADOWS, _BLACK_LOW, _BLACK_HIGH = 0.05, 0.7, 1.3
-# Unshifted shadows over this multiple of the stated black count against the low-aligned reading.
-_FAR_OVER_BLACK = 3
 
 
 def sample(pixels: np.ndarray, count: int = 60_000) -> np.ndarray:
@@ -103,17 +81,25 @@ def looks_packed(rows: np.ndarray) -> tuple[str, int] | None:
     # The quick test, which most frames pass.
     # The Pi 5's words begin with two bits that like rows mostly share.
     steady = [((middle[2:, at::4] ^ middle[:-2, at::4]) & 3 == 0).mean() for at in (0, 2)] if enough else [0, 0]
-    if steady[0] <= 1.5 * steady[1] and not any(each.max() > _UNEVEN * each.min() + _UNEVEN_CODES for each in phases):
+    # Bytes may be packed if one of each group changes this many times as much as another, plus this many codes.
+    # Lower values send more plain frames to the slow test.
+    uneven, uneven_codes = 1.8, 2
+    # They are packed if that leaves under this share of their roughness as 8-bit samples.
+    packed_smoother = 0.7
+    if steady[0] <= 1.5 * steady[1] and not any(each.max() > uneven * each.min() + uneven_codes for each in phases):
         return None
     errors = packing_errors(rows)
     best = min(errors, key=errors.__getitem__)
     if best[0] == "pisp" and is_two_bytes(rows):  # idle low bits pass for its finest steps
         return None
-    return best if errors[best] < _PACKED_SMOOTHER * errors["none", 8] else None
+    return best if errors[best] < packed_smoother * errors["none", 8] else None
 
 
 def check_packing(rows: np.ndarray, packing: str, bits: int, name: object) -> None:
     """Refuse bytes that are plainly packed otherwise. Only packings of the same length could have been taken for it."""
+    # A stated packing is refused if it is this many times as rough as another, plus this share of full scale.
+    # Lower values catch more mistakes, but may refuse a noisy frame that was stated rightly.
+    wrong_packing, wrong_packing_slack = 2.5, 2e-3
     if packing == "none":
         found = looks_packed(rows) if bits == 8 else None
     else:
@@ -122,7 +108,7 @@ def check_packing(rows: np.ndarray, packing: str, bits: int, name: object) -> No
         found = min(rivals, key=errors.__getitem__, default=None)
         # Only one GigE depth is scored: 12 bits may be read as 10, but 10 are ruled out if their idle bits are set.
         own = errors.get((packing, bits), np.inf if (packing, bits) == ("gige", 10) else errors.get(("gige", 10), 0))
-        found = found if found and own > _WRONG_PACKING * errors[found] + _WRONG_PACKING_SLACK else None
+        found = found if found and own > wrong_packing * errors[found] + wrong_packing_slack else None
     if found:
         what = "MIPI-packed" if found[0] == "mipi" else f"packed as {found[0]}"
         stated = "8-bit" if packing == "none" else f"{bits}-bit {packing}"
@@ -139,14 +125,18 @@ def is_two_bytes(rows: np.ndarray) -> bool:
     halves = rows[:, 0::2].copy(), rows[:, 1::2].copy()
     change = [min(cv2.norm(b[n:], b[:-n], cv2.NORM_L1) / b[n:].size for n in (1, 2, 4)) for b in halves]
     kinds = [np.count_nonzero(np.bincount(b.ravel())) for b in halves]
-    return bool(max(change) > _PAIRED * min(change) or max(kinds) >= _PAIRED * min(kinds))
+    # Odd and even bytes that differ by this factor are a high and a low byte. Lower takes 8-bit mosaics for pairs.
+    paired = 3.5
+    return bool(max(change) > paired * min(change) or max(kinds) >= paired * min(kinds))
 
 
 def looks_like_single_bytes(rows: np.ndarray) -> bool:
     """Whether every byte is a pixel of a picture. Read in pairs, two such frames pass for one of 16 bits."""
     if is_two_bytes(rows) or not np.ptp(seen := sample(rows)):
         return False
-    return max(roughness(seen[:, start::2]) for start in (0, 1)) < _PICTURE
+    # Bytes with less `roughness` than this show a picture, and not noise.
+    picture = 0.9
+    return max(roughness(seen[:, start::2]) for start in (0, 1)) < picture
 
 
 def unscale(pixels: np.ndarray, bits: int) -> np.ndarray | None:
@@ -155,15 +145,18 @@ def unscale(pixels: np.ndarray, bits: int) -> np.ndarray | None:
     counts = np.bincount(sample(pixels).ravel())
     values = np.flatnonzero(counts)
 
+    # The share of the distinct values that must follow a scheme of scaling, so that one common value cannot decide.
+    values_matching = 0.6
+
     def nearly_all(matching: np.ndarray) -> bool:
         """Drivers write frame counters and time stamps over the first few pixels."""
-        return bool(
-            counts[values[~matching]].sum() <= 3 * _STRAYS * counts.sum() and matching.mean() > _VALUES_MATCHING
-        )
+        return bool(counts[values[~matching]].sum() <= 3 * _STRAYS * counts.sum() and matching.mean() > values_matching)
 
     codes, idle = values >> shift, values & 2**shift - 1
+    # With fewer distinct values, like low bits may be chance, so they count as filler only if they are zero.
+    fewest_values = 8
     # Some writers fill the low bits with ones or half a step, and others with a copy of the code's top bits.
-    filler = idle[counts[values].argmax()] * (len(values) >= _FEWEST_VALUES)
+    filler = idle[counts[values].argmax()] * (len(values) >= fewest_values)
     if nearly_all(idle == filler) or nearly_all(idle == codes >> max(bits - shift, 0)):
         return pixels >> shift
     exact = (values * top / 65535).round() * 65535 / top
@@ -180,7 +173,9 @@ def fits(pixels: np.ndarray, top: float) -> bool:
 
 def wants_swapping(pixels: np.ndarray, bits: int | None, high: bool) -> bool:
     """Whether 16-bit samples make a picture, or are in range, only with their bytes swapped."""
-    seen, top = sample(pixels, _ORDER_SAMPLES), 2 ** (bits or 16) - 1
+    # Pixels that are read to tell the byte order.
+    order_samples = 20_000
+    seen, top = sample(pixels, order_samples), 2 ** (bits or 16) - 1
     swapped, rough = seen.byteswap(), roughness(seen)
 
     def possible(values: np.ndarray) -> bool:
@@ -229,16 +224,20 @@ def is_high_aligned(pixels: np.ndarray, depth: Depth, name: object) -> bool | No
         return codes is not None
     # It is a dim high-aligned frame, or a low-aligned one whose lowest bits are idle.
     levels = np.unique(codes)
+    # Unshifted shadows over this multiple of the stated black count against the low-aligned reading.
+    far_over_black = 3
     if depth.black and seen.max():
         floor = float(np.quantile(codes, _SHADOWS))
         if floor < _BLACK_LOW * depth.black:
             return False
-        if floor < _BLACK_HIGH * depth.black and np.quantile(seen, _SHADOWS) > _FAR_OVER_BLACK * depth.black:
+        if floor < _BLACK_HIGH * depth.black and np.quantile(seen, _SHADOWS) > far_over_black * depth.black:
             return True
     if not (np.diff(levels) == 1).any():  # a flat field or a test pattern, whose values are round by chance
         return False
+    # No sensor has fewer bits, so a reading that would leave fewer is wrong.
+    fewest_bits = 8
     # Read as low-aligned, its 16 - bits idle bits would leave 2 * bits - 16 in use.
-    return True if 2 * bits - 16 < _FEWEST_BITS else None
+    return True if 2 * bits - 16 < fewest_bits else None
 
 
 def aligned_low(pixels: np.ndarray, bits: int) -> np.ndarray:

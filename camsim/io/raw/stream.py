@@ -15,9 +15,6 @@ from camsim.io.raw.geometry import Frames
 from camsim.io.raw.merge import Tables, complete, merge
 from camsim.io.raw.reader import RawReader
 
-# Seconds after which a wait for bytes looks whether it has been told to stop.
-_PATIENCE = 0.1
-
 
 def is_stream(path: str | Path) -> bool:
     """Whether this is "-", a pipe or a device."""
@@ -49,12 +46,14 @@ class StreamReader(RawReader):
         # Opening a pipe would otherwise wait for its writer, and could not be stopped.
         descriptor = os.dup(0) if self._source is None else os.open(self._source, os.O_RDONLY | os.O_NONBLOCK)
         frames, index = self._frames, 0
+        # Seconds after which a wait for bytes looks whether it has been told to stop.
+        patience = 0.1
         with open(descriptor, "rb", buffering=0) as file:
 
             def received(count: int) -> np.ndarray:
                 data, filled = np.empty(count, np.uint8), 0
                 while filled < count and not self._stopped:
-                    if os.name != "posix" or select.select([file], [], [], _PATIENCE)[0]:
+                    if os.name != "posix" or select.select([file], [], [], patience)[0]:
                         if (more := file.readinto(data.data[filled:])) == 0:
                             break
                         filled += more or 0

@@ -76,8 +76,6 @@ def read_envi(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 _NUMBERED = re.compile(r"(\d{3,4}\.\d+(?=nm)|\d+)(?:nm)?\.(?:png|tiff?)$")
-# A band that was saved as RGB has channels that differ by less than this share of white, on average.
-_GREY = 0.002
 
 
 @dataclass(frozen=True)
@@ -146,7 +144,9 @@ def _numbered(folder: Path) -> list[tuple[float, Path]]:
 
 
 def _in_colour(picture: np.ndarray) -> bool:
-    return bool(np.ptp(picture[:3], axis=0).mean() > _GREY)
+    # A band that was saved as RGB has channels that differ by less than this share of white, on average.
+    grey = 0.002
+    return bool(np.ptp(picture[:3], axis=0).mean() > grey)
 
 
 def _band(path: Path) -> np.ndarray:

@@ -22,8 +22,6 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?"}
 # Between spaces: a quoted name, or a word with any unit in brackets after it.
 _CELL = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?')
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-# A workbook is compressed, so its size on disk does not bound its cells.
-_MOST_ROWS, _MOST_COLUMNS = 50_000, 5_000
 
 
 def number(cell: str) -> float | None:
@@ -82,6 +80,8 @@ def _sheet(path: Path) -> Rows:
             return f"{100 * value:.12g}%"  # as it is shown
         return "" if value is None else str(value)
 
+    # A workbook is compressed, so its size on disk does not bound its cells.
+    most_rows, most_columns = 50_000, 5_000
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and charts, which do not matter here
         books, sheets = [openpyxl.load_workbook(file, read_only=True, data_only=only) for only in (True, False)], {}
@@ -92,7 +92,7 @@ def _sheet(path: Path) -> Rows:
             for place, pair in enumerate(zip(sheet.iter_rows(), formulas.iter_rows(), strict=True)):
                 # Formatting alone makes cells, far past the data.
                 width = max((at + 1 for at, cell in enumerate(pair[1]) if cell.value is not None), default=0)
-                if width and (place >= _MOST_ROWS or width > _MOST_COLUMNS):
+                if width and (place >= most_rows or width > most_columns):
                     cell = f"{sheet.title}!{pair[1][width - 1].coordinate}"
                     raise InputError(f"{path}: has a value as far out as {cell}; keep only the curves")
                 doubts: list[str] = []

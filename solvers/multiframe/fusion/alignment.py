@@ -14,24 +14,8 @@ from camsim.imaging.warps import as_flow, warp, warp_array
 from solvers.multiframe.fusion.flow import LARGE_FRAME, find_flow
 from solvers.multiframe.fusion.reliability import cues, reliability
 
-# The shortest side that is aligned, in pixels.
-_LEAST_SIDE = 24
-# Sigmas of the blurs before matching pixels, and before matching histograms. More hides noise, and detail with it.
-_MATCH_BLUR, _HISTOGRAM_BLUR = 0.7, 2
-# Quantiles at which the histograms are matched. More follow a tone curve more closely.
-_QUANTILES = 65
 # The quantile taken as white. A higher one clips less, but lets a few highlights darken all the rest.
 _WHITE = 0.995
-# The mono frame counts as clipped from this share of full scale; and the sigma that softens that mask's border.
-_CLIPPED, _CLIPPED_BLUR = 0.98, 1
-# The weight of an untrusted pixel in the gain, so that the gain is defined where nothing is trusted.
-_LEAST_WEIGHT = 1e-3
-# The sigma over which the gain is averaged. Less follows local differences, but starts to cancel the mono detail.
-_GAIN_BLUR = 12
-# Below about this share of white, the local gain gives way to the whole frame's. More is steadier in shadows.
-_GAIN_DARK = 0.01
-# The side of the box whose mean sets the shot noise. A larger one is less noisy, but spreads across edges.
-_LEVEL_WINDOW = 5
 
 
 @dataclass(frozen=True)
@@ -58,7 +42,9 @@ class Alignment:
 def reference_grain(alignment: Alignment, reference: Tensor) -> Tensor:
     """The standard deviation of the noise in `reference`."""
     shot, read = alignment.noise
-    shot_variance = shot * alignment.gain * box_filter(reference, _LEVEL_WINDOW).clamp_min(0)
+    # The side of the box whose mean sets the shot noise. A larger one is less noisy, but spreads across edges.
+    level_window = 5
+    shot_variance = shot * alignment.gain * box_filter(reference, level_window).clamp_min(0)
     return (shot_variance + (read * alignment.gain).square() + 1e-10).sqrt()
 
 
@@ -70,8 +56,10 @@ def align_frames(luma: Tensor, mono: Tensor, flow: Tensor | None = None) -> Alig
         raise InputError(
             f"the flow is {tuple(flow.shape)}; give (N, 2, H, W), or a disparity (N, 1, H, W), at the frames' size"
         )
-    if min(mono.shape[2:]) < _LEAST_SIDE:
-        raise InputError(f"the frames are too small to align; use {_LEAST_SIDE} pixels or more each way")
+    # The shortest side that is aligned, in pixels.
+    least_side = 24
+    if min(mono.shape[2:]) < least_side:
+        raise InputError(f"the frames are too small to align; use {least_side} pixels or more each way")
     planes = [tensor.detach().float().cpu().numpy()[:, 0] for tensor in (luma, mono)]
     flows = [None] * len(mono) if flow is None else np.moveaxis(as_flow(flow).detach().float().cpu().numpy(), 1, -1)
     found = [_align(*arguments) for arguments in zip(*planes, flows, strict=True)]
@@ -83,11 +71,15 @@ def align_frames(luma: Tensor, mono: Tensor, flow: Tensor | None = None) -> Alig
 
 def _align(luma: np.ndarray, mono: np.ndarray, flow: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One pair's flow, W and gain."""
-    ranks = np.linspace(0, 1, _QUANTILES)
-    soft = [cv2.GaussianBlur(plane, (0, 0), _MATCH_BLUR) for plane in (luma, mono)]
+    # Quantiles at which the histograms are matched. More follow a tone curve more closely.
+    quantiles = 65
+    ranks = np.linspace(0, 1, quantiles)
+    # Sigmas of the blurs before matching pixels, and before matching histograms. More hides noise, and detail with it.
+    match_blur, histogram_blur = 0.7, 2
+    soft = [cv2.GaussianBlur(plane, (0, 0), match_blur) for plane in (luma, mono)]
     white = max(float(np.quantile(soft[0], _WHITE)), 1e-6)
     # Matching the histograms undoes any difference in exposure and tone.
-    levels = [np.quantile(cv2.GaussianBlur(plane, (0, 0), _HISTOGRAM_BLUR), ranks) for plane in (luma, mono)]
+    levels = [np.quantile(cv2.GaussianBlur(plane, (0, 0), histogram_blur), ranks) for plane in (luma, mono)]
     matched = np.interp(soft[1], levels[1], levels[0]).astype(np.float32)
     # Gamma encoding lets detail in the shadows count in the match too.
     first, second = ((plane / white).clip(0, 1) ** (1 / 2.2) for plane in (soft[0], matched))
@@ -96,13 +88,21 @@ def _align(luma: np.ndarray, mono: np.ndarray, flow: np.ndarray | None) -> tuple
         flow, back = find_flow(first, second), _rough_flow(second, first)
     flow = np.ascontiguousarray(flow)
     trust = reliability(cues(first, warp_array(second, flow), flow, back))
-    unclipped = warp_array(mono, flow) < _CLIPPED * max(1, mono.max())
-    trust *= cv2.GaussianBlur(unclipped.astype(np.float32), (0, 0), _CLIPPED_BLUR)
+    # The mono frame counts as clipped from this share of full scale; and the sigma that softens that mask's border.
+    clipped, clipped_blur = 0.98, 1
+    unclipped = warp_array(mono, flow) < clipped * max(1, mono.max())
+    trust *= cv2.GaussianBlur(unclipped.astype(np.float32), (0, 0), clipped_blur)
+    # The weight of an untrusted pixel in the gain, so that the gain is defined where nothing is trusted.
+    least_weight = 1e-3
     # The gain is a ratio of trusted means: one for the whole frame, times a local one for what that leaves.
-    warped, weight = warp_array(soft[1], flow), trust + _LEAST_WEIGHT
+    warped, weight = warp_array(soft[1], flow), trust + least_weight
     overall = max(float((luma * weight).mean()), 1e-6) / max(float((warped * weight).mean()), 1e-6)
-    top, bottom = (cv2.GaussianBlur(plane * weight, (0, 0), _GAIN_BLUR).clip(0) for plane in (luma, warped * overall))
-    return flow, trust, overall * (top + _GAIN_DARK * white) / (bottom + _GAIN_DARK * white)
+    # The sigma over which the gain is averaged. Less follows local differences, but starts to cancel the mono detail.
+    gain_blur = 12
+    top, bottom = (cv2.GaussianBlur(plane * weight, (0, 0), gain_blur).clip(0) for plane in (luma, warped * overall))
+    # Below about this share of white, the local gain gives way to the whole frame's. More is steadier in shadows.
+    gain_dark = 0.01
+    return flow, trust, overall * (top + gain_dark * white) / (bottom + gain_dark * white)
 
 
 def _rough_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -11,20 +11,8 @@ from solvers.multiframe.fusion.transfer import Observation, transfer
 from solvers.optim.neighbours import weighted_sum
 from solvers.optim.priors import affinities
 
-# `transfer`'s strength without a reference. More removes more noise, and more texture.
-_ALONE_STRENGTH = 0.5
 # A hole in W is looked at in a box of this side, and filled if W averages 1 / `_HOLE_GAIN` there.
 _HOLE_WINDOW, _HOLE_GAIN = 31, 3
-# Added to levels, so that ratios and the slope of the encoding stay bounded near black.
-_DARK = 0.01
-# The slope of the sRGB curve is about this gain times the level to this power.
-_SRGB_GAIN, _SRGB_POWER = 0.44, -0.58
-# Rounds of putting back what the data show, and smoothing it.
-_ROUNDS = 2
-# Scales the merged luminance into `transfer`'s reference. More leaves more of the image to A, and less to B.
-_REFERENCE_GAIN = 1.4
-# The most that `transfer` counts against its start. On simulated rigs, it is the start that gives the gain in PSNR.
-_TRANSFER_SHARE = 0.3
 # The bilateral filter's sparse window: one of each pair of opposite neighbours.
 _OFFSETS = (
     *((0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0), (2, 2), (2, -2)),
@@ -75,9 +63,11 @@ def blended_transfer(data: Observation, alone: Tensor, guide: Tensor | None) -> 
 
     `guide` holds the reference and W.
     """
+    # `transfer`'s strength without a reference. More removes more noise, and more texture.
+    alone_strength = 0.5
     if guide is None:
         no_reference, everywhere = torch.zeros_like(alone[:, :1]), torch.ones_like(alone[:, :1])
-        return transfer(data, alone, no_reference, everywhere, strength=_ALONE_STRENGTH)
+        return transfer(data, alone, no_reference, everywhere, strength=alone_strength)
     reference, reliability = guide[:, :1], guide[:, 1:2]
     shares = _FOR_COLOUR if alone.shape[1] == 3 else _FOR_OTHER_BANDS
     # The colour camera saw the luminance too, so a reference further from it than noise allows is wrong.
@@ -89,14 +79,20 @@ def blended_transfer(data: Observation, alone: Tensor, guide: Tensor | None) -> 
     mismatch = box_filter((reference - luma).square()) / (shares.mismatch * data.sigma.square())
     sharpened = reference + shares.sharpening * (reference - box_filter(reference, 3))
     change = shares.reference * trust * (sharpened - luma) / (1 + mismatch.square())
+    # Added to levels, so that ratios and the slope of the encoding stay bounded near black.
+    dark = 0.01
     # Each band takes the change in proportion to its level, which keeps the colour.
-    start = alone + change * box_filter(alone.clamp_min(0) + _DARK) / box_filter(luma.clamp_min(0) + _DARK)
+    start = alone + change * box_filter(alone.clamp_min(0) + dark) / box_filter(luma.clamp_min(0) + dark)
 
+    # The slope of the sRGB curve is about this gain times the level to this power.
+    srgb_gain, srgb_power = 0.44, -0.58
     sigma = (
-        data.sigma if data.encoded else data.sigma * _SRGB_GAIN * (box_filter(luma).clamp_min(0) + _DARK) ** _SRGB_POWER
+        data.sigma if data.encoded else data.sigma * srgb_gain * (box_filter(luma).clamp_min(0) + dark) ** srgb_power
     )
     edges = luma + change if data.encoded else encode_srgb(luma + change)
-    for _ in range(_ROUNDS):
+    # Rounds of putting back what the data show, and smoothing it.
+    rounds = 2
+    for _ in range(rounds):
         # Alone, the colour camera smoothed away colour that it could not tell from noise. Some of both is put back.
         missed = trust * box_filter(box_filter(data.correction(start), 3), 3) / data.coverage
         start = start + _mostly_colour(missed, *shares.refit)
@@ -104,7 +100,11 @@ def blended_transfer(data: Observation, alone: Tensor, guide: Tensor | None) -> 
         values = start if data.encoded else encode_srgb(start)
         values = values + (trust + shares.untrusted * (1 - trust)) * _smoothing(values, edges, sigma, shares)
         start = values if data.encoded else decode_srgb(values)
-    return torch.lerp(start, transfer(data, start, _REFERENCE_GAIN * (luma + change), trust), _TRANSFER_SHARE * trust)
+    # Scales the merged luminance into `transfer`'s reference. More leaves more of the image to A, and less to B.
+    reference_gain = 1.4
+    # The most that `transfer` counts against its start. On simulated rigs, it is the start that gives the gain in PSNR.
+    transfer_share = 0.3
+    return torch.lerp(start, transfer(data, start, reference_gain * (luma + change), trust), transfer_share * trust)
 
 
 def _smoothing(values: Tensor, edges: Tensor, sigma: Tensor, shares: _Shares) -> Tensor:

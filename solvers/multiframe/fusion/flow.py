@@ -14,47 +14,17 @@ from solvers.optim.diffusion import diffuse, links
 LARGE_FRAME = 400_000
 # A patch's side, and that for frames with a side of `_SMALL_FRAME` or less. Larger ones resist noise but blur the flow.
 _PATCH, _SMALL_PATCH, _SMALL_FRAME = 12, 8, 48
-# The distance between patches. Less gives a finer flow, more slowly.
-_PATCH_STRIDE = 4
 
-# The plane that is fitted to the flow's vertical part.
-# It samples every so many pixels, and keeps those over this quantile of vertical contrast, whose flow is surest.
-_SAMPLING, _TEXTURED = 3, 0.75
-# Rounds of reweighting, and the error that halves a sample's weight. A smaller error rejects outliers harder.
-_PLANE_ROUNDS, _PLANE_OUTLIER = 8, 0.4
-# The cameras count as side by side if this share of the samples lies within a pixel of the plane.
-_LEAST_AGREEING = 0.45
 
 # Semi-global matching.
 # It searches between these quantiles of the first flow, widened each way by a share of their span and some pixels.
 # A wider search finds near objects that the first flow missed, and takes longer.
 _SEARCH_QUANTILES, _SLACK_SHARE, _SLACK = (0.01, 0.99), 0.5, 8
-# If it would have to try more disparities than this, it is left out.
-_MOST_DISPARITIES = 320
-# Sides of the matched block and of the median filter after it. Larger ones resist noise but lose thin objects.
-_BLOCK, _MEDIAN = 5, 5
-# OpenCV's P1 and P2: the costs of a change in disparity by one, and by more. Higher ones give a smoother flow.
-_STEP_COST, _JUMP_COST = 600, 2400
-# OpenCV's preFilterCap, at which gradients are cut off. A higher one lets strong edges count for more.
-_GRADIENT_CAP = 63
 
-# The choice between the two flows.
-# Mismatch is pooled over this blur. More makes a steadier choice, with less exact borders.
-_COST_BLUR = 2.5
 # The first flow is kept only where its mismatch is under this share of the second's.
 _CLEARLY_BETTER = 0.8
 # This share of the difference's mean over this blur is put down to the sensors, not to the flow.
 _SHADING_SHARE, _SHADING_BLUR = 0.8, 6
-
-# The refinement.
-# Differences slower than this blur are put down to the sensors, and do not move the flow.
-_RESIDUAL_BLUR = 5
-# The RMS residual, over this blur, that halves a pixel's pull. Less ignores more occlusions, and more true errors.
-_OUTLIER, _OUTLIER_BLUR = 0.03, 1.5
-# The weight of smoothness, and the step in the shift that it does not cross. More of either gives a smoother flow.
-_SMOOTHNESS, _JUMP = 0.025, 0.27
-# Conjugate-gradient steps. More come closer to the solution, and take longer.
-_SOLVE_STEPS = 12
 
 
 def find_flow(first: np.ndarray, second: np.ndarray, refinements: int = 2) -> np.ndarray:
@@ -79,8 +49,11 @@ def _transposed(flow: np.ndarray) -> np.ndarray:
 def _side_by_side(first: np.ndarray, second: np.ndarray, flow: np.ndarray, refinements: int) -> np.ndarray | None:
     if (matched := _along_rows(first, second, flow)) is None:
         return None
+    # The choice between the two flows.
+    # Mismatch is pooled over this blur. More makes a steadier choice, with less exact borders.
+    cost_blur = 2.5
     costs = [
-        cv2.GaussianBlur(_mismatch(first, warp_array(second, option)), (0, 0), _COST_BLUR) for option in (flow, matched)
+        cv2.GaussianBlur(_mismatch(first, warp_array(second, option)), (0, 0), cost_blur) for option in (flow, matched)
     ]
     flow = np.where((costs[0] < _CLEARLY_BETTER * costs[1])[..., None], flow, matched)
     for _ in range(refinements):
@@ -91,15 +64,24 @@ def _side_by_side(first: np.ndarray, second: np.ndarray, flow: np.ndarray, refin
 def _correction(first: np.ndarray, warped: np.ndarray, shift: np.ndarray) -> np.ndarray:
     """A Gauss-Newton step on the shift along rows, which is held smooth except where it already jumps."""
     residual = first - warped
-    residual -= cv2.GaussianBlur(residual, (0, 0), _RESIDUAL_BLUR)
+    # The refinement.
+    # Differences slower than this blur are put down to the sensors, and do not move the flow.
+    residual_blur = 5
+    residual -= cv2.GaussianBlur(residual, (0, 0), residual_blur)
     # The central difference along rows, averaged over both pictures.
     slope = cv2.Sobel(first + warped, cv2.CV_32F, 1, 0, ksize=1, scale=0.25)
-    pull = slope / (1 + cv2.GaussianBlur(residual**2, (0, 0), _OUTLIER_BLUR) / _OUTLIER**2)
+    # The RMS residual, over this blur, that halves a pixel's pull. Less ignores more occlusions, and more true errors.
+    outlier, outlier_blur = 0.03, 1.5
+    pull = slope / (1 + cv2.GaussianBlur(residual**2, (0, 0), outlier_blur) / outlier**2)
     start, diagonal, force = (
         torch.from_numpy(np.ascontiguousarray(v))[None, None] for v in (shift, pull * slope + 1e-5, pull * residual)
     )
-    across, down = (_SMOOTHNESS * link for link in links(start, _JUMP))
-    solved = diffuse(diagonal, across, down, diagonal * start + force, start, _SOLVE_STEPS)
+    # The weight of smoothness, and the step in the shift that it does not cross. More of either gives a smoother flow.
+    smoothness, jump = 0.025, 0.27
+    across, down = (smoothness * link for link in links(start, jump))
+    # Conjugate-gradient steps. More come closer to the solution, and take longer.
+    solve_steps = 12
+    solved = diffuse(diagonal, across, down, diagonal * start + force, start, solve_steps)
     # The linearisation holds only for about a pixel.
     return (solved - start).clamp(-1, 1)[0, 0].numpy()
 
@@ -118,29 +100,40 @@ def any_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
     search.setFinestScale(0 if first.size < LARGE_FRAME else 1)
     search.setPatchSize(_PATCH if min(first.shape) > _SMALL_FRAME else _SMALL_PATCH)
-    search.setPatchStride(_PATCH_STRIDE)
+    # The distance between patches. Less gives a finer flow, more slowly.
+    patch_stride = 4
+    search.setPatchStride(patch_stride)
     return search.calc(_bytes(first), _bytes(second), None)  # type: ignore[call-overload]
 
 
 def _along_rows(first: np.ndarray, second: np.ndarray, flow: np.ndarray) -> np.ndarray | None:
     """The flow by matching along rows, or None if its vertical part is not a plane."""
     (height, width), (y, x) = first.shape, np.indices(first.shape, np.float32)
-    texture = np.abs(cv2.Sobel(first, cv2.CV_32F, 0, 1))[::_SAMPLING, ::_SAMPLING].ravel()
-    sure = texture >= np.quantile(texture, _TEXTURED)
-    across, down = (flow[::_SAMPLING, ::_SAMPLING, axis].ravel()[sure] for axis in (0, 1))
+    # The plane that is fitted to the flow's vertical part.
+    # It samples every so many pixels, and keeps those over this quantile of vertical contrast, whose flow is surest.
+    sampling, textured = 3, 0.75
+    texture = np.abs(cv2.Sobel(first, cv2.CV_32F, 0, 1))[::sampling, ::sampling].ravel()
+    sure = texture >= np.quantile(texture, textured)
+    across, down = (flow[::sampling, ::sampling, axis].ravel()[sure] for axis in (0, 1))
     design = np.stack([np.ones_like(x), x, y], -1)
-    points = design[::_SAMPLING, ::_SAMPLING].reshape(-1, 3)[sure]
+    points = design[::sampling, ::sampling].reshape(-1, 3)[sure]
     # Reweighted least squares, so that wrong matches do not tilt the plane.
     weights = 1 / (1 + (down - np.median(down)) ** 2)
-    for _ in range(_PLANE_ROUNDS):
+    # Rounds of reweighting, and the error that halves a sample's weight. A smaller error rejects outliers harder.
+    plane_rounds, plane_outlier = 8, 0.4
+    for _ in range(plane_rounds):
         plane = np.linalg.lstsq(points * weights[:, None], down * weights, rcond=None)[0]
-        weights = 1 / (1 + ((points @ plane - down) / _PLANE_OUTLIER) ** 2)
+        weights = 1 / (1 + ((points @ plane - down) / plane_outlier) ** 2)
     agreeing = np.abs(points @ plane - down) < 1
     low, high = np.quantile(-across[agreeing], _SEARCH_QUANTILES) if agreeing.any() else (0, 0)
     slack = _SLACK_SHARE * (high - low) + _SLACK
     # OpenCV takes the number of disparities in multiples of 16, and gives them in sixteenths of a pixel.
     least, count = int(low - slack), 16 * int(np.ceil((high - low + 2 * slack) / 16))
-    if agreeing.mean() < _LEAST_AGREEING or count > _MOST_DISPARITIES:
+    # The cameras count as side by side if this share of the samples lies within a pixel of the plane.
+    least_agreeing = 0.45
+    # If it would have to try more disparities than this, it is left out.
+    most_disparities = 320
+    if agreeing.mean() < least_agreeing or count > most_disparities:
         return None
     # With the plane taken out, matching points lie on the same row.
     rise = (design @ plane).astype(np.float32)
@@ -148,10 +141,16 @@ def _along_rows(first: np.ndarray, second: np.ndarray, flow: np.ndarray) -> np.n
     # The matcher leaves out columns whose search would leave the frame, so both are widened.
     left, right = max(least + count, 0), max(-least, 0)
     pair = (cv2.copyMakeBorder(_bytes(p), 0, 0, left, right, cv2.BORDER_REPLICATE) for p in (first, level))
+    # Sides of the matched block and of the median filter after it. Larger ones resist noise but lose thin objects.
+    block, median = 5, 5
+    # OpenCV's P1 and P2: the costs of a change in disparity by one, and by more. Higher ones give a smoother flow.
+    step_cost, jump_cost = 600, 2400
+    # OpenCV's preFilterCap, at which gradients are cut off. A higher one lets strong edges count for more.
+    gradient_cap = 63
     matcher = cv2.StereoSGBM.create(
-        least, count, _BLOCK, _STEP_COST, _JUMP_COST, -1, _GRADIENT_CAP, 0, mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY
+        least, count, block, step_cost, jump_cost, -1, gradient_cap, 0, mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY
     )
     disparity: np.ndarray = matcher.compute(*pair)[:height, left : left + width].astype(np.float32) / 16
     # Pixels that found no match are marked by a value under `least`, and keep the first flow.
-    disparity = cv2.medianBlur(np.where(disparity < least, -flow[..., 0], disparity), _MEDIAN)
+    disparity = cv2.medianBlur(np.where(disparity < least, -flow[..., 0], disparity), median)
     return np.dstack([-disparity, rise])

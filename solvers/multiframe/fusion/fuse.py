@@ -30,19 +30,6 @@ logger = logging.getLogger("camsim")
 
 # Pixels of padding around a mosaic and around a patch of a developed picture, since `transfer` wraps around.
 _MOSAIC_MARGIN, _PICTURE_MARGIN = 4, 8
-# The side of the box whose mean sets the shot noise. A larger one is less noisy, but spreads across edges.
-_LEVEL_WINDOW = 9
-# Where W is low, the picture's own mean over a box of this side is the guide. A smaller one lets more noise in.
-_STAND_IN_WINDOW = 9
-# The share of what denoising takes from the mono frame that `transfer` keeps: its own filter tells detail from noise
-# better, since it sees both frames.
-_KEPT_GRAIN = 0.5
-# Added to a developed picture's estimated noise, which later steps divide by.
-_LEAST_SIGMA = 1e-3
-# `transfer`'s strength where it denoises a developed picture by itself. More removes more noise, and more texture.
-_ALONE_STRENGTH = 2
-# See `cut`. A larger core takes more memory; a wider halo and blend hide seams better, and repeat more work.
-_CORE, _HALO, _BLEND = 600, 24, 16
 
 
 def align(raw: Tensor, mono: Tensor, camera: Camera | None, flow: Tensor | None = None) -> Alignment:
@@ -93,6 +80,9 @@ def fuse(
         logger.info("auto chose %s", method)
     if method not in METHODS and not Path(method).is_file():
         raise InputError(f"{method}: no such method or weights file; {suggest(str(method), METHODS)}")
+    # The share of what denoising takes from the mono frame that `transfer` keeps: its own filter tells detail from
+    # noise better, since it sees both frames.
+    kept_grain = 0.5
     if mono is None:
         # A guide of zeros has a W of zero, so nothing is taken from it.
         guide = None if method == "transfer" and camera is not None else torch.zeros_like(raw[:, :1]).repeat(1, 3, 1, 1)
@@ -101,7 +91,7 @@ def fuse(
         if method == "transfer" or camera is None:  # these copy the reference's detail, noise and all
             shot, read = alignment.noise
             clean = restore(mono, Camera.load("mono").replace(noise={"shot": shot, "read": read}).to(mono), "full")
-            mono = torch.lerp(clean, mono, _KEPT_GRAIN) if method == "transfer" else clean
+            mono = torch.lerp(clean, mono, kept_grain) if method == "transfer" else clean
         reference = alignment.reference(mono)
         # Solvers work on the shaded scene.
         shade = 1.0 if camera is None or camera.shading is None else _luma(camera.falloff(raw), camera)
@@ -131,8 +121,10 @@ class _Transfer(Solver):
         assert padded.guide is not None
         alone, guide = padded.guide.split([alone.shape[1], padded.guide.shape[1] - alone.shape[1]], 1)
         energy = padded.sensor.weights.square().sum(0) + 1e-12
+        # The side of the box whose mean sets the shot noise. A larger one is less noisy, but spreads across edges.
+        level_window = 9
         sigma = (
-            problem.noise.variance(box_filter(padded.raw, _LEVEL_WINDOW).clamp_min(0)) / energy.mean() + 1e-8
+            problem.noise.variance(box_filter(padded.raw, level_window).clamp_min(0)) / energy.mean() + 1e-8
         ).sqrt()
         data = Observation(
             lambda image: padded.sensor.adjoint(padded.misfit(padded.sensor(image)) / energy),
@@ -145,23 +137,32 @@ class _Transfer(Solver):
 def _fuse_developed(picture: Tensor, guide: Tensor, method: str | Path) -> Tensor:
     """A developed picture's noise is even in its encoded values, so it is fused there."""
     values, reference, reliability = encode_srgb(picture), encode_srgb(guide[:, :1]), guide[:, 1:2]
+    # Where W is low, the picture's own mean over a box of this side is the guide. A smaller one lets more noise in.
+    stand_in_window = 9
     if method != "transfer":
-        stand_in = box_filter(values.mean(1, keepdim=True), _STAND_IN_WINDOW)
+        stand_in = box_filter(values.mean(1, keepdim=True), stand_in_window)
         return decode_srgb(restore_guided(values, torch.lerp(stand_in, reference, reliability), method))
-    sigma = noise_profile(values).square().mean((1, 2)).sqrt()[:, None, None, None] + _LEAST_SIGMA
+    # Added to a developed picture's estimated noise, which later steps divide by.
+    least_sigma = 1e-3
+    sigma = noise_profile(values).square().mean((1, 2)).sqrt()[:, None, None, None] + least_sigma
+
+    # `transfer`'s strength where it denoises a developed picture by itself. More removes more noise, and more texture.
+    alone_strength = 2
 
     def solve(patch: Patch) -> Tensor:
         part = patch.crop(torch.cat([values, reference, reliability], 1))
         seen, help_ = mirror(part, _PICTURE_MARGIN).split([values.shape[1], 2], 1)
         data = Observation(lambda image: seen - image, sigma, encoded=True)
         no_reference, everywhere = torch.zeros_like(help_[:, :1]), torch.ones_like(help_[:, :1])
-        alone = transfer(data, seen, no_reference, everywhere, strength=_ALONE_STRENGTH)
+        alone = transfer(data, seen, no_reference, everywhere, strength=alone_strength)
         fused = blended_transfer(data, alone, help_)
         return fused[
             ..., _PICTURE_MARGIN : _PICTURE_MARGIN + part.shape[2], _PICTURE_MARGIN : _PICTURE_MARGIN + part.shape[3]
         ]
 
-    return decode_srgb(map_patches(solve, cut((values.shape[2], values.shape[3]), _CORE, _HALO, _BLEND)))
+    # See `cut`. A larger core takes more memory; a wider halo and blend hide seams better, and repeat more work.
+    core, halo, blend = 600, 24, 16
+    return decode_srgb(map_patches(solve, cut((values.shape[2], values.shape[3]), core, halo, blend)))
 
 
 def _check(raw: Tensor, mono: Tensor | None, camera: Camera | None) -> None:

@@ -10,42 +10,9 @@ from camsim.imaging.warps import array_targets, warp_array
 
 # Blurs are Gaussian sigmas in pixels. A wider one makes its test less noisy, and less exact about where it fails.
 
-# A gradient counts towards a direction by how far their cosine exceeds this. More tells directions apart more sharply.
-_DIRECTION_COSINE = 0.6
-# Blurs that pool each direction's energy, and then the comparison of the descriptors.
-_CELL_BLUR, _DESCRIPTOR_BLUR = 1.2, 3
-# Descriptors are similar over the first cosine; over the second, they can outweigh a broken flow. More trusts less.
-_SIMILAR, _VERY_SIMILAR = 0.75, 0.9
-# Pixels by which the flow there and back may miss its start. More trusts more.
-_ROUND_TRIP = 1.5
 
-# The blur that pools the strength of edges.
-_EDGE_BLUR = 2
-# The gradient of noise is read at this quantile. The cap keeps texture that fills the frame from passing for noise.
-_FLAT_QUANTILE, _MOST_FLOOR = 0.15, 0.006
-# Added to that gradient, so that flat areas count as flat in a noise-free picture too.
-_LEAST_FLOOR = 1e-3
 # Gradients under this many times that of noise are no texture. More trusts more faint areas, whatever their flow.
 _TEXTURELESS = 2.2
-# Edges whose energy is under about this many times that of noise agree in any case.
-_FAINT_EDGES = 4
-# Edges that agree less than this, from 0 to 1, mark an occlusion. More trusts less.
-_LEAST_AGREEMENT = 0.5
-# The flow is broken where it changes by more than this a pixel, and in a square of this side around that.
-_FLOW_JUMP, _JUMP_WINDOW = 0.35, 3
-
-# Differences slower than the first blur are put down to the sensors. The second pools the rest.
-_SHADING_BLUR, _DIFFERENCE_BLUR = 8, 1.5
-# The squared difference may be this many times its own value at this quantile, plus this share of the squared
-# gradient. More forgives more noise, and lets more ghosts through.
-_NOISE_ALLOWANCE, _NOISE_QUANTILE, _EDGE_ALLOWANCE = 6, 0.4, 0.15
-# Where the flow is broken, only this share of that is allowed.
-_BROKEN_ALLOWANCE = 0.5
-
-# If less than this share of the texture matches, the scenes differ. More also rejects true pairs that match poorly.
-_LEAST_MATCHED = 0.3
-# The blur that softens W's borders.
-_BORDER_BLUR = 2.5
 
 
 def _blur(plane: np.ndarray, sigma: float) -> np.ndarray:
@@ -64,16 +31,21 @@ def descriptor_similarity(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The cosine between dense SIFT-like descriptors: gradient energy in 8 directions, pooled over an area."""
     dot = own = other = np.zeros_like(first)
     slopes = _slopes(first), _slopes(second)
+    # A gradient counts towards a direction by how far their cosine exceeds this. More tells directions apart more
+    # sharply.
+    direction_cosine = 0.6
+    # Blurs that pool each direction's energy, and then the comparison of the descriptors.
+    cell_blur, descriptor_blur = 1.2, 3
     for angle in np.arange(8) * np.pi / 4:
         a, b = (
             _blur(
-                np.maximum(x * float(np.cos(angle)) + y * float(np.sin(angle)) - _DIRECTION_COSINE * np.hypot(x, y), 0),
-                _CELL_BLUR,
+                np.maximum(x * float(np.cos(angle)) + y * float(np.sin(angle)) - direction_cosine * np.hypot(x, y), 0),
+                cell_blur,
             )
             for x, y in slopes
         )
         dot, own, other = dot + a * b, own + a * a, other + b * b
-    return _blur(dot, _DESCRIPTOR_BLUR) / np.sqrt(_blur(own, _DESCRIPTOR_BLUR) * _blur(other, _DESCRIPTOR_BLUR) + 1e-16)
+    return _blur(dot, descriptor_blur) / np.sqrt(_blur(own, descriptor_blur) * _blur(other, descriptor_blur) + 1e-16)
 
 
 def cues(colour: np.ndarray, warped: np.ndarray, flow: np.ndarray, back: np.ndarray | None) -> dict[str, np.ndarray]:
@@ -81,39 +53,66 @@ def cues(colour: np.ndarray, warped: np.ndarray, flow: np.ndarray, back: np.ndar
     targets, (height, width) = array_targets(flow), colour.shape
     error = np.zeros_like(colour) if back is None else np.linalg.norm(flow + warp_array(back, flow), axis=2)
     edges = [np.hypot(*_slopes(plane)) for plane in (colour, warped)]
+    # The blur that pools the strength of edges.
+    edge_blur = 2
+    # The gradient of noise is read at this quantile. The cap keeps texture that fills the frame from passing for noise.
+    flat_quantile, most_floor = 0.15, 0.006
+    # Added to that gradient, so that flat areas count as flat in a noise-free picture too.
+    least_floor = 1e-3
     # What noise alone leaves, judged by the flatter parts of the colour picture.
-    floor = min(float(np.quantile(_blur(edges[0], _EDGE_BLUR), _FLAT_QUANTILE)), _MOST_FLOOR) + _LEAST_FLOOR
+    floor = min(float(np.quantile(_blur(edges[0], edge_blur), flat_quantile)), most_floor) + least_floor
     similarity = descriptor_similarity(colour, warped)
+    # Edges whose energy is under about this many times that of noise agree in any case.
+    faint_edges = 4
     # 2ab / (a^2 + b^2) is 1 for edges of equal strength, and 0 where only one picture has an edge.
-    shared_energy = 2 * _blur(edges[0] * edges[1], _EDGE_BLUR) + _FAINT_EDGES * floor**2
-    total_energy = _blur(edges[0] ** 2 + edges[1] ** 2, _EDGE_BLUR) + _FAINT_EDGES * floor**2
+    shared_energy = 2 * _blur(edges[0] * edges[1], edge_blur) + faint_edges * floor**2
+    total_energy = _blur(edges[0] ** 2 + edges[1] ** 2, edge_blur) + faint_edges * floor**2
     edges_agree = shared_energy / total_energy
     flow_change = np.hypot(*(np.hypot(*_slopes(flow[..., axis])) for axis in (0, 1)))
-    broken = _grow(flow_change > _FLOW_JUMP, _JUMP_WINDOW)
-    textureless = np.maximum(*(_blur(edge, _EDGE_BLUR) for edge in edges)) < _TEXTURELESS * floor
+    # The flow is broken where it changes by more than this a pixel, and in a square of this side around that.
+    flow_jump, jump_window = 0.35, 3
+    broken = _grow(flow_change > flow_jump, jump_window)
+    textureless = np.maximum(*(_blur(edge, edge_blur) for edge in edges)) < _TEXTURELESS * floor
     difference = colour - warped
-    difference = _blur((difference - _blur(difference, _SHADING_BLUR)) ** 2, _DIFFERENCE_BLUR)
+    # Differences slower than the first blur are put down to the sensors. The second pools the rest.
+    shading_blur, difference_blur = 8, 1.5
+    difference = _blur((difference - _blur(difference, shading_blur)) ** 2, difference_blur)
+    # The squared difference may be this many times its own value at this quantile, plus this share of the squared
+    # gradient. More forgives more noise, and lets more ghosts through.
+    noise_allowance, noise_quantile, edge_allowance = 6, 0.4, 0.15
     # Noise, and the part of an edge's contrast that the two sensors may see differently.
-    from_noise = _NOISE_ALLOWANCE * float(np.quantile(difference, _NOISE_QUANTILE))
-    allowed = from_noise + _EDGE_ALLOWANCE * _blur(edges[0], _DIFFERENCE_BLUR) ** 2 + 1e-5
+    from_noise = noise_allowance * float(np.quantile(difference, noise_quantile))
+    allowed = from_noise + edge_allowance * _blur(edges[0], difference_blur) ** 2 + 1e-5
+    # Descriptors are similar over the first cosine; over the second, they can outweigh a broken flow. More trusts less.
+    similar, very_similar = 0.75, 0.9
+    # Pixels by which the flow there and back may miss its start. More trusts more.
+    round_trip = 1.5
+    # Edges that agree less than this, from 0 to 1, mark an occlusion. More trusts less.
+    least_agreement = 0.5
+    # Where the flow is broken, only this share of that is allowed.
+    broken_allowance = 0.5
     return {
-        "consistent": error < _ROUND_TRIP,
+        "consistent": error < round_trip,
         "in view": (targets > -0.5).all(2) & (targets < (width - 0.5, height - 0.5)).all(2),
-        "similar": similarity > _SIMILAR,
+        "similar": similarity > similar,
         "textureless": textureless,
-        "occluded": (edges_agree < _LEAST_AGREEMENT) | broken | (difference > allowed),
+        "occluded": (edges_agree < least_agreement) | broken | (difference > allowed),
         # In a repeating pattern the flow may jump by a period, and still land on the right picture.
         "regular texture": broken
-        & ((similarity > _VERY_SIMILAR) | textureless)
-        & (difference < _BROKEN_ALLOWANCE * allowed),
+        & ((similarity > very_similar) | textureless)
+        & (difference < broken_allowance * allowed),
     }
 
 
 def reliability(found: dict[str, np.ndarray]) -> np.ndarray:
     """W from the cues, from 0 to 1 with soft borders. It is all zero if the pictures show different scenes."""
     textured = found["in view"] & ~found["textureless"]
-    if (found["consistent"] & found["similar"])[textured].sum() < _LEAST_MATCHED * textured.sum():
+    # If less than this share of the texture matches, the scenes differ. More also rejects true pairs that match poorly.
+    least_matched = 0.3
+    if (found["consistent"] & found["similar"])[textured].sum() < least_matched * textured.sum():
         return np.zeros(textured.shape, np.float32)
     trusted = (found["consistent"] | found["similar"] | found["textureless"]) & ~found["occluded"]
     trusted = (trusted | found["regular texture"]) & found["in view"]
-    return _blur(trusted.astype(np.float32), _BORDER_BLUR) * found["in view"]
+    # The blur that softens W's borders.
+    border_blur = 2.5
+    return _blur(trusted.astype(np.float32), border_blur) * found["in view"]

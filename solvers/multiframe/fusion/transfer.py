@@ -11,17 +11,6 @@ from solvers.optim.neighbours import gradient, gradient_adjoint
 
 #: The paper's lambda_1, lambda_2, gamma_1 and gamma_2.
 WEIGHTS = (0.4, 0.6, 0.1, 1.1)
-# How far each step moves towards the data. The regulariser's own pace is scaled to stay stable with it.
-_STEP = 0.1
-# The share of the regulariser that remains where W is zero. More smooths untrusted areas more.
-_FLOOR = 0.3
-# Sides of the boxes in which the first A and B are fitted, then smoothed. Larger ones are less noisy, and less local.
-_FIT_WINDOW, _FIT_SMOOTHING = 7, 5
-# Where the reference varies by less than this share of the noise's variance, the fit's slope tends to the ratio of
-# the two levels. More is steadier in flat areas, and follows faint detail less.
-_RIDGE = 0.3
-# Added to the reference's level in that ratio, to bound it in shadows.
-_RATIO_DARK = 0.05
 
 
 @dataclass(frozen=True)
@@ -56,18 +45,30 @@ def transfer(
         reference: (N, 1, H, W), about 0.5 on average; zero for none.
         reliability: W, (N, 1, H, W).
     """
+    # Sides of the boxes in which the first A and B are fitted, then smoothed. Larger ones are less noisy, and less
+    # local.
+    fit_window, fit_smoothing = 7, 5
     # A local linear fit of the first estimate to the reference starts A and B near their smooth solution.
-    level, mean = box_filter(reference, _FIT_WINDOW), box_filter(start, _FIT_WINDOW)
-    variance = box_filter(reference.square(), _FIT_WINDOW) - level.square()
-    covariance = box_filter(start * reference, _FIT_WINDOW) - mean * level
-    towards_ratio = data.sigma.square() * _RIDGE * mean / (level + _RATIO_DARK)
-    slope = (covariance + towards_ratio) / (variance + data.sigma.square() * _RIDGE)
+    level, mean = box_filter(reference, fit_window), box_filter(start, fit_window)
+    variance = box_filter(reference.square(), fit_window) - level.square()
+    covariance = box_filter(start * reference, fit_window) - mean * level
+    # Where the reference varies by less than this share of the noise's variance, the fit's slope tends to the ratio of
+    # the two levels. More is steadier in flat areas, and follows faint detail less.
+    ridge = 0.3
+    # Added to the reference's level in that ratio, to bound it in shadows.
+    ratio_dark = 0.05
+    towards_ratio = data.sigma.square() * ridge * mean / (level + ratio_dark)
+    slope = (covariance + towards_ratio) / (variance + data.sigma.square() * ridge)
     slope = slope * (level > 0)
-    offset = torch.lerp(start, box_filter(mean - slope * level, _FIT_SMOOTHING), reliability * (level > 0))
-    a, b = offset + box_filter(slope, _FIT_SMOOTHING) * reliability, offset
-    inverse, scale = 1 - reference, strength * data.sigma * (_FLOOR + (1 - _FLOOR) * reliability)
+    offset = torch.lerp(start, box_filter(mean - slope * level, fit_smoothing), reliability * (level > 0))
+    a, b = offset + box_filter(slope, fit_smoothing) * reliability, offset
+    # The share of the regulariser that remains where W is zero. More smooths untrusted areas more.
+    floor = 0.3
+    inverse, scale = 1 - reference, strength * data.sigma * (floor + (1 - floor) * reliability)
     bounds = [weight * scale for weight in WEIGHTS]
-    gain = _STEP / (1 + _STEP * (reference.square() + inverse.square()))
+    # How far each step moves towards the data. The regulariser's own pace is scaled to stay stable with it.
+    step = 0.1
+    gain = step / (1 + step * (reference.square() + inverse.square()))
     duals: dict[tuple[int, int, int], Tensor] = {}
 
     def pull(values: Tensor, term: int, axis: int, shift: int = 0) -> Tensor:
@@ -79,7 +80,7 @@ def transfer(
     bands = start.shape[1]
     shifts = range(1, bands // 2 + 1)  # rolling the bands by each of these meets every pair
     # Under the stability bound: |gradient|^2 <= 8, and the pairs add at most `bands` + 2 for an even number.
-    pace = 1 / (_STEP * 8 * (1 + bands + 2 * (bands % 2 == 0)))
+    pace = 1 / (step * 8 * (1 + bands + 2 * (bands % 2 == 0)))
     for _ in range(steps):
         # The bilinear term's plain factor, normalised and held for this step.
         unit = a * (a.square().mean(1, keepdim=True) + 1).rsqrt()
@@ -94,7 +95,7 @@ def transfer(
                 force_b = force_b + cross_b - cross_b.roll(shift, 1)
             on_a.append(force_a)
             on_b.append(force_b)
-        a, b = a.add(gradient_adjoint(*on_a), alpha=-_STEP), b.add(gradient_adjoint(*on_b), alpha=-_STEP)
+        a, b = a.add(gradient_adjoint(*on_a), alpha=-step), b.add(gradient_adjoint(*on_b), alpha=-step)
         # The data step: A and B share the correction by how much each counts in the image.
         fit = gain * data.correction(torch.lerp(b, a, reference))
         a, b = a.addcmul(fit, reference), b.addcmul(fit, inverse)

@@ -17,16 +17,6 @@ from solvers.multiframe.guided.scale_map import OpponentSolve, ScaleMap, ScaleMa
 
 logger = logging.getLogger("camsim")
 
-# "guided-filter": its side, and its floor as a share of the noise's variance. More of either smooths more.
-_FILTER_WINDOW, _FILTER_FLOOR = 7, 1e-2
-# The side of the guided filter that starts the scale map. A larger one starts with less noise, and less detail.
-_START_WINDOW = 5
-# Each is a core and a halo for `cut`. A larger core takes more memory; a wider halo hides seams better.
-# A depth map's holes are filled from further away than noise is averaged.
-_PICTURE_PATCH, _DEPTH_PATCH = (560, 24), (720, 64)
-# Pixels over which patches are cross-faded.
-_BLEND = 16
-
 
 def restore_guided(
     image: Tensor, guide: Tensor, method: str | Path = "auto", noise: float | None = None, *, preset: str = "nir"
@@ -48,9 +38,11 @@ def restore_guided(
         return scale_map(image, guide, noise, preset=preset)[0]
     use = prepare(image, guide, noise, preset)
     image, guide, profile = use.image, use.guide.mean(1, keepdim=True), use.profile
+    # "guided-filter": its side, and its floor as a share of the noise's variance. More of either smooths more.
+    filter_window, filter_floor = 7, 1e-2
     if method == "guided-filter":
-        floor = _FILTER_FLOOR * profile.square().mean((1, 2))[:, None, None, None] + 1e-7
-        return use.finish(guided_filter(image, guide, _FILTER_WINDOW, floor))
+        floor = filter_floor * profile.square().mean((1, 2))[:, None, None, None] + 1e-7
+        return use.finish(guided_filter(image, guide, filter_window, floor))
     if method != "learned" and not Path(method).is_file():
         raise InputError(f"{method}: no such method or weights file; {suggest(str(method), METHODS)}")
     network = frozen("guided" if method == "learned" else method, image)
@@ -79,16 +71,24 @@ def scale_map(
     """
     use = prepare(image, guide, noise, preset)
 
+    # The side of the guided filter that starts the scale map. A larger one starts with less noise, and less detail.
+    start_window = 5
+
     def solve(patch: Patch) -> Tensor:
         part, help_ = patch.crop(use.image), patch.crop(use.guide)
         if settings is None and part.shape[1] == 3:
             return torch.cat(OpponentSolve(use.profile)(part, help_), 1)
         problem = ScaleMap(part, help_, settings or use.settings, 1.0 if use.known is None else patch.crop(use.known))
-        start = guided_filter(part, help_, _START_WINDOW) if use.known is None else part
+        start = guided_filter(part, help_, start_window) if use.known is None else part
         return torch.cat(problem.solve(start), 1)
 
-    core, halo = _PICTURE_PATCH if use.known is None else _DEPTH_PATCH
-    cleaned, scale = map_patches(solve, cut((image.shape[2], image.shape[3]), core, halo, _BLEND)).chunk(2, 1)
+    # Each is a core and a halo for `cut`. A larger core takes more memory; a wider halo hides seams better.
+    # A depth map's holes are filled from further away than noise is averaged.
+    picture_patch, depth_patch = (560, 24), (720, 64)
+    core, halo = picture_patch if use.known is None else depth_patch
+    # Pixels over which patches are cross-faded.
+    blend = 16
+    cleaned, scale = map_patches(solve, cut((image.shape[2], image.shape[3]), core, halo, blend)).chunk(2, 1)
     return use.finish(cleaned), scale
 
 

@@ -15,21 +15,11 @@ SETTINGS = ScaleMapSettings(30.0, 1000.0, 0.012, 0.3, softness=0.25, fidelity_so
 # In standard units: the deviation from a plane that halves confidence; the noise for each pixel of
 # final smoothing; and the step that this smoothing does not cross.
 _ROUGH, _GRAIN, _STEP = 0.02, 0.001, 0.015
-# Edges are redrawn from neighbours within this many pixels, whose colours differ by about this or less.
-_RADIUS, _COLOUR = 3, 0.03
 
 # Passes of that redrawing, and the side of the box that first smooths the guide. More of either rounds edges more.
 _REDRAWS, _GUIDE_WINDOW = 2, 3
 # This share of the mean depth is added to the standard unit, so that a flat map's noise is not blown up.
 _LEAST_SPREAD = 1e-3
-# The side of the box in which roughness is measured. A larger one doubts a wider band around each edge.
-_ROUGH_WINDOW = 7
-# The confidence that even the roughest pixel keeps, unlike a hole.
-_LEAST_CONFIDENCE = 0.01
-# Noise is the least roughness in a square of this side and reach. A smaller one takes more edges for noise.
-_NOISE_WINDOW, _NOISE_REACH = 13, 6
-# The final smoothing's greatest reach, in pixels squared, and its conjugate-gradient steps.
-_MOST_SMOOTHING, _SMOOTHING_STEPS = 900, 40
 
 
 class Depth:
@@ -48,19 +38,27 @@ class Depth:
         variance, self._centre = torch.var_mean(depth, (2, 3), correction=0, keepdim=True)
         self.spread = 4 * (variance + 1e-16).sqrt() + _LEAST_SPREAD * self._centre.abs()
         self.values = (depth - self._centre) / self.spread + 0.5
-        roughness = box_filter((self.values - box_filter(self.values, _ROUGH_WINDOW)).square(), _ROUGH_WINDOW)
-        self.confidence = known * (_LEAST_CONFIDENCE + 1 / (1 + roughness / _ROUGH**2))
+        # The side of the box in which roughness is measured. A larger one doubts a wider band around each edge.
+        rough_window = 7
+        roughness = box_filter((self.values - box_filter(self.values, rough_window)).square(), rough_window)
+        # The confidence that even the roughest pixel keeps, unlike a hole.
+        least_confidence = 0.01
+        self.confidence = known * (least_confidence + 1 / (1 + roughness / _ROUGH**2))
+        # Noise is the least roughness in a square of this side and reach. A smaller one takes more edges for noise.
+        noise_window, noise_reach = 13, 6
         # Edges are rough too, but noise is rough all around.
         if noise is None:
-            self._variance = -functional.max_pool2d(-roughness, _NOISE_WINDOW, 1, _NOISE_REACH)
+            self._variance = -functional.max_pool2d(-roughness, noise_window, 1, noise_reach)
         else:
             self._variance = (noise / self.spread) ** 2
 
     def finish(self, cleaned: Tensor, guide: Tensor) -> Tensor:
         """Smooth the blotches between the edges, draw the edges as the guide does, and go back to the map's units."""
-        reach = (self._variance / _GRAIN**2).clamp_max(_MOST_SMOOTHING)
+        # The final smoothing's greatest reach, in pixels squared, and its conjugate-gradient steps.
+        most_smoothing, smoothing_steps = 900, 40
+        reach = (self._variance / _GRAIN**2).clamp_max(most_smoothing)
         across, down = (reach * link for link in links(cleaned, _STEP))
-        cleaned = diffuse(torch.ones_like(cleaned), across, down, cleaned, cleaned, _SMOOTHING_STEPS)
+        cleaned = diffuse(torch.ones_like(cleaned), across, down, cleaned, cleaned, smoothing_steps)
         cleaned = _along_the_guide(cleaned, guide)
         return ((cleaned - 0.5) * self.spread + self._centre).repeat(1, self._channels, 1, 1)
 
@@ -70,13 +68,15 @@ def _along_the_guide(depth: Tensor, guide: Tensor) -> Tensor:
 
     It is a joint bilateral filter: each pixel takes the depth of its neighbours of like colour.
     """
-    window = half_window(_RADIUS)
+    # Edges are redrawn from neighbours within this many pixels, whose colours differ by about this or less.
+    radius, colour = 3, 0.03
+    window = half_window(radius)
     depth, guide = (
-        functional.pad(plane, (_RADIUS,) * 4, "replicate") for plane in (depth, box_filter(guide, _GUIDE_WINDOW))
+        functional.pad(plane, (radius,) * 4, "replicate") for plane in (depth, box_filter(guide, _GUIDE_WINDOW))
     )
-    closeness = [-(y * y + x * x) / _RADIUS**2 for y, x in window]
-    offsets, weights = affinities(guide, window, closeness, 1 / (guide.shape[1] * _COLOUR**2))
+    closeness = [-(y * y + x * x) / radius**2 for y, x in window]
+    offsets, weights = affinities(guide, window, closeness, 1 / (guide.shape[1] * colour**2))
     total = sum(weights, torch.ones_like(depth))
     for _ in range(_REDRAWS):
         depth = weighted_sum(depth, offsets, weights) / total
-    return depth[..., _RADIUS:-_RADIUS, _RADIUS:-_RADIUS]
+    return depth[..., radius:-radius, radius:-radius]

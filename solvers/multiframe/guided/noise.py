@@ -8,19 +8,8 @@ from torch.nn import functional
 
 from solvers.methods.guided import SCALES
 
-# Values within about one 8-bit code of black or white count as clipped, and have lost some of their noise.
-_BLACK, _WHITE = 0.004, 0.996
-# The side of a block, in Haar coefficients. Larger ones are judged more surely, but fewer of them are flat.
-_BLOCK = 4
-# A block with less than this share unclipped gets this much activity added, which ranks it last.
-_LEAST_UNCLIPPED, _CLIPPED_PENALTY = 0.7, 1e3
-# One block in so many is taken as pure noise. More lets in less texture, and averages fewer samples.
-_QUIET_ONE_IN = 4
 # Ranges of brightness that are measured apart, if there are this many blocks to share between them.
 _RANGES, _LEAST_BLOCKS = 4, 256
-# A level is at most this many times the whole picture's, and this many times the next finer scale's.
-# Higher caps follow uneven noise further, and take more texture for noise.
-_MOST_OVER_ALL, _MOST_OVER_FINER = 1.4, 4
 
 
 def white_profile(sigma: Tensor) -> Tensor:
@@ -38,9 +27,18 @@ def noise_profile(image: Tensor, flat: bool = False) -> Tensor:
     # An orthonormal basis, except that a grey image's noise is counted once, not three times.
     luma = (red + green + blue) / (math.sqrt(3) if image.shape[1] in (1, 3) else 3 / math.sqrt(3 * image.shape[1]))
     planes = torch.cat([luma, (red - blue) / math.sqrt(2), (red - 2 * green + blue) / math.sqrt(6)], 1)
+    # Values within about one 8-bit code of black or white count as clipped, and have lost some of their noise.
+    black, white = 0.004, 0.996
     # A value beyond 0 to 1 was evidently not clipped.
-    usable = ((image > _BLACK) & (image < _WHITE) | (image < 0) | (image > 1)).to(image.dtype).mean(1, keepdim=True)
+    usable = ((image > black) & (image < white) | (image < 0) | (image > 1)).to(image.dtype).mean(1, keepdim=True)
     levels: list[Tensor] = []
+    # The side of a block, in Haar coefficients. Larger ones are judged more surely, but fewer of them are flat.
+    block = 4
+    # A block with less than this share unclipped gets this much activity added, which ranks it last.
+    least_unclipped, clipped_penalty = 0.7, 1e3
+    # A level is at most this many times the whole picture's, and this many times the next finer scale's.
+    # Higher caps follow uneven noise further, and take more texture for noise.
+    most_over_all, most_over_finer = 1.4, 4
     for _ in range(SCALES):
         if min(planes.shape[-2:]) < 2:
             levels.append(levels[-1] if levels else image.new_zeros(len(image), 2))
@@ -56,20 +54,22 @@ def noise_profile(image: Tensor, flat: bool = False) -> Tensor:
             continue
         sides = ((a + b - c - d).square() + (a - b + c - d).square()).sum(1, keepdim=True)
         sides, energy, clean, bright = (
-            functional.avg_pool2d(v, _BLOCK, ceil_mode=True).flatten(2) for v in (sides, energy, usable, planes[:, :1])
+            functional.avg_pool2d(v, block, ceil_mode=True).flatten(2) for v in (sides, energy, usable, planes[:, :1])
         )
         # Blocks are chosen on the other two orientations, so that choosing does not bias the level.
-        sides = sides + _CLIPPED_PENALTY * (clean < _LEAST_UNCLIPPED)
+        sides = sides + clipped_penalty * (clean < least_unclipped)
         overall = _quietest(sides, energy)
         # Noise follows brightness, and what is left of it shows; a busy range can raise the level only so far.
         ranges = bright.argsort(2).chunk(_RANGES if bright.shape[2] >= _LEAST_BLOCKS else 1, 2)
         found = [_quietest(sides.gather(2, r), energy.gather(2, r.expand(-1, 2, -1))) for r in ranges]
-        level = torch.stack(found).amax(0).minimum(_MOST_OVER_ALL * overall)
-        levels.append(torch.minimum(level, _MOST_OVER_FINER * levels[-1]) if levels else level)
+        level = torch.stack(found).amax(0).minimum(most_over_all * overall)
+        levels.append(torch.minimum(level, most_over_finer * levels[-1]) if levels else level)
     return torch.stack(levels, 2)
 
 
 def _quietest(activity: Tensor, energy: Tensor) -> Tensor:
     """The RMS over the least active of (N, 2, blocks)."""
-    quiet = activity.argsort(2)[..., : max(1, activity.shape[2] // _QUIET_ONE_IN)]
+    # One block in so many is taken as pure noise. More lets in less texture, and averages fewer samples.
+    quiet_one_in = 4
+    quiet = activity.argsort(2)[..., : max(1, activity.shape[2] // quiet_one_in)]
     return (energy.gather(2, quiet.expand(-1, 2, -1)).mean(2) + 1e-12).sqrt()

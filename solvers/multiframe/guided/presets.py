@@ -12,15 +12,8 @@ from solvers.multiframe.guided.depth import SETTINGS, Depth
 from solvers.multiframe.guided.noise import noise_profile, white_profile
 from solvers.multiframe.guided.scale_map import ScaleMapSettings, settings_for_noise
 
-# The least share of a scene's light that is taken to come through.
-_CLEAREST = 0.1
 # The dark channel's square: its side and reach. A larger one more surely holds something dark, but leaves wider halos.
 _WINDOW, _REACH = 15, 7
-# The haze's colour is the mean of the haziest pixel in every so many. More picks fewer, and is less steady.
-_HAZIEST_ONE_IN = 1000
-# The guided filter that fits the transmission to the picture's edges: its side, and the variance under which it
-# smooths. A larger side hides the dark channel's squares better; a lower floor copies more texture.
-_REFINE_WINDOW, _REFINE_FLOOR = 61, 1e-3
 
 
 def dehaze(image: Tensor, strength: float = 0.9) -> Tensor:
@@ -38,16 +31,23 @@ def seen_through(image: Tensor, strength: float) -> tuple[Tensor, Tensor]:
         down_columns = functional.max_pool2d(plane, (_WINDOW, 1), 1, (_REACH, 0))
         return -functional.max_pool2d(down_columns, (1, _WINDOW), 1, (0, _REACH))
 
-    haziest = darkest(image).flatten(2).topk(max(1, image[0, 0].numel() // _HAZIEST_ONE_IN)).indices
+    # The haze's colour is the mean of the haziest pixel in every so many. More picks fewer, and is less steady.
+    haziest_one_in = 1000
+    haziest = darkest(image).flatten(2).topk(max(1, image[0, 0].numel() // haziest_one_in)).indices
     air = image.flatten(2).gather(2, haziest.expand(-1, image.shape[1], -1)).mean(2)[..., None, None].clamp_min(1e-3)
     # The haziest pixels are often a white cloud or snow. Where haze is dense, the whole picture has its colour.
     mean = image.mean((2, 3), keepdim=True).clamp_min(1e-3)
     dense = darkest(image / air).mean((2, 3), keepdim=True).clamp(0, 1) ** 2
     air = air.lerp(mean * (air / mean).mean(1, keepdim=True), dense)
     rough = 1 - strength * darkest(image / air)
-    window = min(_REFINE_WINDOW, max(side // 2 * 2 - 1, 1))  # odd, and within the frame
-    transmission = guided_filter(rough, image.mean(1, keepdim=True), window, _REFINE_FLOOR)
-    transmission = transmission.clamp(_CLEAREST, 1)
+    # The guided filter that fits the transmission to the picture's edges: its side, and the variance under which it
+    # smooths. A larger side hides the dark channel's squares better; a lower floor copies more texture.
+    refine_window, refine_floor = 61, 1e-3
+    window = min(refine_window, max(side // 2 * 2 - 1, 1))  # odd, and within the frame
+    transmission = guided_filter(rough, image.mean(1, keepdim=True), window, refine_floor)
+    # The least share of a scene's light that is taken to come through.
+    clearest = 0.1
+    transmission = transmission.clamp(clearest, 1)
     # The inverse of image = scene * transmission + air * (1 - transmission).
     return air + (image - air) / transmission, transmission
 
@@ -56,16 +56,6 @@ PRESETS = ("nir", "flash", "day-night", "haze", "depth")
 
 #: The image's relative contrast over the guide's. A picture by day is flatter than the same by lamplight.
 _CONTRAST = {"flash": 1.0, "day-night": 2.0, "haze": 1.5}
-# The contrast of the texture that dense haze can hide.
-_HIDDEN_BY_HAZE = 0.05
-# The share of the haze that is removed. More is clearer, and amplifies more noise.
-_DEHAZING = 0.95
-# Added to levels, so that relative contrasts stay bounded near black. More borrows less texture in shadows.
-_DARK = 0.02
-# The side of the box in which the image's texture is compared with the guide's. Larger is steadier, and less local.
-_TEXTURE_WINDOW = 7
-# The highest relative contrast that noise is taken to hide. More borrows stronger texture, and more of the shadows.
-_MOST_HIDDEN = 0.12
 
 
 @dataclass(frozen=True)
@@ -96,13 +86,17 @@ def prepare(image: Tensor, guide: Tensor, noise: float | None, preset: str) -> U
         depth = Depth(image, noise)
         profile = _profile(depth.values, None if noise is None else noise / depth.spread.flatten())
         return Use(depth.values, guide, profile, SETTINGS, depth.confidence, lambda v: depth.finish(v, guide))
-    image, clear = seen_through(image, _DEHAZING) if preset == "haze" else (image, None)
+    # The share of the haze that is removed. More is clearer, and amplifies more noise.
+    dehazing = 0.95
+    image, clear = seen_through(image, dehazing) if preset == "haze" else (image, None)
     profile = _profile(image, None if noise is None else image.new_full((len(image),), noise))
     sigma = profile.square().mean((1, 2)).sqrt()[:, None, None, None]
     guide = guide if guide.shape[1] == image.shape[1] else guide.mean(1, keepdim=True)
     settings = settings_for_noise(ScaleMapSettings(), sigma)
+    # The contrast of the texture that dense haze can hide.
+    hidden_by_haze = 0.05
     if clear is not None:  # haze hides texture as noise does, and infrared sees through it
-        hidden = sigma + _HIDDEN_BY_HAZE * (1 - clear)
+        hidden = sigma + hidden_by_haze * (1 - clear)
         return Use(image, guide, profile, settings, finish=lambda v: _borrow(v, guide, hidden, _CONTRAST[preset]))
     if preset in _CONTRAST:
         return Use(image, guide, profile, settings, finish=lambda v: _borrow(v, guide, sigma, _CONTRAST[preset]))
@@ -122,16 +116,22 @@ def _borrow(image: Tensor, guide: Tensor, sigma: Tensor, contrast: float) -> Ten
     Both show one reflectance, so their relative contrasts agree, except at shadows, lamps and highlights.
     """
     luma, guide = image.mean(1, keepdim=True), guide.mean(1, keepdim=True)
-    level, around = box_filter(luma).clamp_min(0) + _DARK, box_filter(guide).clamp_min(0) + _DARK
+    # Added to levels, so that relative contrasts stay bounded near black. More borrows less texture in shadows.
+    dark = 0.02
+    level, around = box_filter(luma).clamp_min(0) + dark, box_filter(guide).clamp_min(0) + dark
     # The guide's texture at the image's brightness, and by a local fit, the share of it that the image already has.
-    offered = contrast * (guide + _DARK - around) * level / around
-    covariance = box_filter((luma + _DARK - level) * offered, _TEXTURE_WINDOW)
-    shown = covariance / (box_filter(offered.square(), _TEXTURE_WINDOW) + 1e-6)
+    offered = contrast * (guide + dark - around) * level / around
+    # The side of the box in which the image's texture is compared with the guide's. Larger is steadier, and less local.
+    texture_window = 7
+    covariance = box_filter((luma + dark - level) * offered, texture_window)
+    shown = covariance / (box_filter(offered.square(), texture_window) + 1e-6)
     missing = offered * (1 - shown.abs()).clamp_min(0)
+    # The highest relative contrast that noise is taken to hide. More borrows stronger texture, and more of the shadows.
+    most_hidden = 0.12
     # Noise hides only what is faint; a strong edge that the image lacks is a shadow.
-    allowed = contrast * sigma.minimum(_MOST_HIDDEN * level) + 1e-5
+    allowed = contrast * sigma.minimum(most_hidden * level) + 1e-5
     gate = 1 / (1 + (box_filter(missing.square()) / allowed.square()).square())
-    return image + missing * gate * (box_filter(image).clamp_min(0) + _DARK) / level
+    return image + missing * gate * (box_filter(image).clamp_min(0) + dark) / level
 
 
 def _check(image: Tensor, guide: Tensor, noise: float | None, preset: str) -> None:

@@ -10,16 +10,6 @@ from camsim.imaging.filters import guided_filter, halved
 from solvers.optim.diffusion import conjugate_gradient, diffuse, multilevel
 from solvers.optim.neighbours import gradient, gradient_adjoint
 
-# The noise that settings are stated for.
-_USUAL_SIGMA = 0.1
-# Added to the noise, and the least ratio to the usual noise. They keep the settings finite for a clean picture.
-_ADDED_SIGMA, _LEAST_RATIO = 0.002, 0.15
-# Each setting follows that ratio by a fitted power. With more noise, the input counts for less.
-_FIDELITY_POWER, _SMOOTHNESS_POWER, _GRADIENT_POWER = -0.9, -0.75, 0.7
-_SOFTNESS_POWER, _FIDELITY_SOFTNESS_POWER = -0.5, 0.65
-# Levels of the scale step's preconditioner. More carry information further in each iteration, and cost more.
-_SCALE_LEVELS = 3
-
 
 @dataclass(frozen=True)
 class ScaleMapSettings:
@@ -48,14 +38,21 @@ class ScaleMapSettings:
 
 def settings_for_noise(settings: ScaleMapSettings, sigma: Tensor) -> ScaleMapSettings:
     """These settings, which are for a sigma of 0.1, at another: (N, 1, 1, 1). The powers are fitted."""
-    ratio = ((sigma + _ADDED_SIGMA) / _USUAL_SIGMA).clamp_min(_LEAST_RATIO)
+    # The noise that settings are stated for.
+    usual_sigma = 0.1
+    # Added to the noise, and the least ratio to the usual noise. They keep the settings finite for a clean picture.
+    added_sigma, least_ratio = 0.002, 0.15
+    ratio = ((sigma + added_sigma) / usual_sigma).clamp_min(least_ratio)
+    # Each setting follows that ratio by a fitted power. With more noise, the input counts for less.
+    fidelity_power, smoothness_power, gradient_power = -0.9, -0.75, 0.7
+    softness_power, fidelity_softness_power = -0.5, 0.65
     return replace(
         settings,
-        fidelity=settings.fidelity * ratio**_FIDELITY_POWER,
-        smoothness=settings.smoothness * ratio**_SMOOTHNESS_POWER,
-        least_gradient=settings.least_gradient * ratio**_GRADIENT_POWER,
-        softness=settings.softness * ratio**_SOFTNESS_POWER,
-        fidelity_softness=settings.fidelity_softness * ratio**_FIDELITY_SOFTNESS_POWER,
+        fidelity=settings.fidelity * ratio**fidelity_power,
+        smoothness=settings.smoothness * ratio**smoothness_power,
+        least_gradient=settings.least_gradient * ratio**gradient_power,
+        softness=settings.softness * ratio**softness_power,
+        fidelity_softness=settings.fidelity_softness * ratio**fidelity_softness_power,
     )
 
 
@@ -138,7 +135,9 @@ class ScaleMap:
         targets = self._targets(image)
         across, down = self._weights(scale, targets)
         diagonal, right = across + down, across * targets[0] + down * targets[1]
-        precondition = multilevel(diagonal, self.tensor[0], self.tensor[1], levels=_SCALE_LEVELS)
+        # Levels of the scale step's preconditioner. More carry information further in each iteration, and cost more.
+        scale_levels = 3
+        precondition = multilevel(diagonal, self.tensor[0], self.tensor[1], levels=scale_levels)
         steps = max(1, self.settings.iterations // 2)  # it is far better conditioned than the other
         return conjugate_gradient(lambda s: self.smoothing(s).addcmul_(diagonal, s), right, scale, precondition, steps)
 
@@ -162,8 +161,6 @@ class ScaleMap:
 # paper's robust one is made for outliers, and averages Gaussian noise away poorly.
 BRIGHTNESS = ScaleMapSettings(505.0, 4.6, 0.016, softness=0.059, fidelity_softness=0.28, passes=3, iterations=6)
 COLOUR = ScaleMapSettings(142.0, 320.0, 0.0126, softness=0.062, fidelity_softness=0.098, passes=2, iterations=8)
-# Sides of the guided filters that start the two solves. A larger one starts with less noise, and less detail.
-_BRIGHTNESS_WINDOW, _COLOUR_WINDOW = 5, 7
 
 
 @dataclass(frozen=True)
@@ -182,10 +179,12 @@ class OpponentSolve:
         ]
         # Only red and blue are solved, since the three differences from the mean add up to zero.
         colour, small = halved((image - brightness)[:, ::2]), halved(guide)
-        brightness, scale = _solved(brightness, guide, settings_for_noise(BRIGHTNESS, sigmas[0]), _BRIGHTNESS_WINDOW)
+        # Sides of the guided filters that start the two solves. A larger one starts with less noise, and less detail.
+        brightness_window, colour_window = 5, 7
+        brightness, scale = _solved(brightness, guide, settings_for_noise(BRIGHTNESS, sigmas[0]), brightness_window)
         colour, colour_scale = (
             _enlarged(_with_green(p), image)
-            for p in _solved(colour, small, settings_for_noise(COLOUR, sigmas[1]), _COLOUR_WINDOW)
+            for p in _solved(colour, small, settings_for_noise(COLOUR, sigmas[1]), colour_window)
         )
         # The scale map says how colour follows the guide, so it also gives back colour's finest detail.
         return brightness + colour.addcmul(colour_scale, guide - _enlarged(small, image)), scale + colour_scale

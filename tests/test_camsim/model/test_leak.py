@@ -4,7 +4,6 @@ import math
 
 import pytest
 import torch
-from test_exact import circulant, correlated_prior
 
 import solvers
 from camsim import Camera, InputError
@@ -12,7 +11,7 @@ from camsim.model.linear import repeat_tile
 from solvers.linear.exact import negative_log_likelihood
 from solvers.linear.operator import PeriodicSensor, sensor_taps
 
-from helpers import camera, decibels, directional_error, scene, seeded
+from helpers import camera, circulant, correlated_prior, decibels, directional_error, scene, seeded
 
 OBLIQUE = {"share": [[450, 0.1], [850, 0.3]], "pitch": 2.0, "chief_ray_angle": 20.0, "stack_height": 2.0}
 

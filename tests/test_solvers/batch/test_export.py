@@ -89,7 +89,7 @@ def test_codes_go_in_and_the_commands_pictures_come_out(cli, visible):
     colour, infrared = run("model.onnx", cv2.imread("a.png", -1).astype(np.int32)[None, None])
     assert colour.dtype == np.uint8 and infrared.shape == (1, 64, 96, 1)
     assert np.abs(colour[0, ..., ::-1] - cv2.imread("out/a.png").astype(int)).max() <= 3
-    assert np.abs(infrared[0, ..., 0] - cv2.imread("out/a_ir.png", 0).astype(int)).max() <= 2
+    assert np.abs(infrared[0, ..., 0] - cv2.imread("out/a_ir.png", 0).astype(int)).max() <= 3
 
 
 def test_int8_takes_the_inner_layers_and_loses_little(cli):

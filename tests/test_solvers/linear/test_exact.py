@@ -12,7 +12,7 @@ from solvers.linear.exact import negative_log_likelihood
 from solvers.linear.operator import PeriodicSensor
 from solvers.linear.spectra import gradient_energy
 
-from helpers import camera, scene
+from helpers import camera, circulant, correlated_prior, scene
 
 DOUBLE = torch.float64
 CASES = [((2, 2), (6, 8)), ((4, 4), (8, 12)), ((2, 3), (6, 9)), ((1, 1), (5, 6))]
@@ -25,32 +25,9 @@ def random_model(period, bands=3, **transfer):
     )
 
 
-def circulant(kernel, size):
-    """The dense matrix of a periodic convolution, built by shifting."""
-    eye = torch.eye(size[0] * size[1], dtype=DOUBLE).view(-1, *size)
-    taps = ((y, x) for y in range(kernel.shape[0]) for x in range(kernel.shape[1]))
-    return (
-        sum(kernel[y, x] * eye.roll((y - kernel.shape[0] // 2, x - kernel.shape[1] // 2), (1, 2)) for y, x in taps)
-        .flatten(1)
-        .T
-    )
-
-
 def dense_forward(model, size):
     weights = model.weights.repeat(size[0] // model.period[0], size[1] // model.period[1], 1).flatten(0, 1)
     return torch.cat([weights[:, b, None] * circulant(k, size) for b, k in enumerate(model.transfer.kernels[0])], 1)
-
-
-def correlated_prior(size, bands=3):
-    """A scene made by filtering white noise across space and bands: its spectrum, and its dense covariance."""
-    taps = torch.randn(bands, bands, 3, 3, dtype=DOUBLE)
-
-    def spectrum(down, across):
-        gain = Transfer((taps.flatten(0, 1),))(down.flatten(), across).unflatten(0, (bands, bands))
-        return torch.einsum("bkyx,ckyx->bcyx", gain, gain.conj())
-
-    root = torch.cat([torch.cat([circulant(kernel, size) for kernel in row], 1) for row in taps])
-    return spectrum, root @ root.T
 
 
 @pytest.mark.parametrize(("period", "size"), CASES)

@@ -62,7 +62,7 @@ def test_site_covariances_are_those_of_the_solve(defocus):
     model = Camera(bands=list("ABC"), cfa={"tile": ["AB", "CA"]}, optics={"defocus": defocus}).linear_model()
     spectrum = BandModel(3).spectrum().double().requires_grad_(False)
     system = System(model, (8, 12), spectrum, 1e-3)
-    atoms = system.site_covariances(spectrum.laws, spectrum.roots @ spectrum.roots.mT)
+    atoms = system.site_covariances(spectrum.spatial_spectra, spectrum.roots @ spectrum.roots.mT)
     total = atoms.diagonal().sum(-1) + system.noise.diag()
     assert torch.allclose(total.inverse(), next(system.blocks()).inverse.permute(2, 3, 0, 1), rtol=1e-6)
 

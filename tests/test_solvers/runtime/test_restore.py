@@ -209,7 +209,7 @@ def test_defects_are_found_or_listed_and_shading_is_undone():
     ("raw", "method", "message"),
     [
         (torch.zeros(8, 8), "direct", r"\(N, 1, H, W\)"),
-        (torch.zeros(1, 1, 8, 8, dtype=torch.int16), "direct", "pass floats"),
+        (torch.zeros(1, 1, 8, 8, dtype=torch.int16), "direct", "white - black"),
         (torch.zeros(1, 1, 1, 8), "direct", "smaller than the camera's tile"),
         (torch.zeros(1, 1, 8, 8), "ful", "did you mean 'full'"),
         (torch.zeros(1, 1, 8, 8), "adaptive", "Bayer"),

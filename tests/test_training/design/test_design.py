@@ -35,7 +35,7 @@ def test_window_model_is_the_least_squares_of_its_objective():
     matrix = model.demosaicker(weights).requires_grad_()
     estimate = (raw @ matrix.T).view(-1, 4, 2, 2)
     apart = torch.fft.ifft2(
-        torch.fft.fft2(estimate[:, 3] - estimate[:, :3].mean(1)) * design.correlation.band_pass((2, 2), (0.4, 0.4))
+        torch.fft.fft2(estimate[:, 3] - estimate[:, :3].mean(1)) * design.windows.band_pass((2, 2), (0.4, 0.4))
     ).real
     loss = ((estimate - windows[..., 1:3, 1:3]).square().sum() + 0.5 * apart.square().sum()) / estimate.numel()
     assert loss.item() == pytest.approx(float(model.error(weights)), rel=1e-4)

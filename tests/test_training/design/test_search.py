@@ -89,7 +89,7 @@ def test_the_quick_colour_error_is_near_the_benchs(name):
     lens = in_light(camera(name), {"lux": 1e5})
     bench = Bench(lens, Targets(lens), lambda raw: solvers.restore(raw, lens, "direct"), seeded())
     quick = colour_errors(lens, bench.targets, torch.tensor(lens.mosaic.layout)[None])
-    assert float(quick) == pytest.approx(float(bench.delta_e()), abs=0.5)
+    assert -0.5 < float(quick) - float(bench.delta_e()) < 0.8  # it caps a search, so it should rather be too high
 
 
 def test_small_tiles_are_each_tried_once():

@@ -16,8 +16,6 @@ from camsim.model.tiles import Tile
 #: One level for all filters, or each one's by its name.
 Saturation = float | dict[str, float] | None
 
-# About how many pixels of each filter are looked at for a plateau.
-_SAMPLES = 24_000
 # A plateau is this share of the range thick, since converters add a little noise after the pixel has filled.
 _PLATEAU = 0.004
 # It lies above this share of the range, holds this many samples, and is this much denser than the values under it.
@@ -26,28 +24,12 @@ _LOWEST, _FEWEST, _DENSER = 0.4, 24, 10
 _UNEQUAL = 0.01
 # A top above this share of the range is white itself. Pixels under this share of the top are too dark to compare with.
 _AT_WHITE, _LIT = 0.998, 0.05
-# One pixel in this many may be hot, and is passed over. A larger number passes over fewer, but finds smaller plateaus.
-_ONE_HOT_IN = 10_000
-# With less grain than this, in codes or on a scale of 0 to 1, a frame has no noise for a plateau to lose.
-_LEAST_GRAIN_CODES, _LEAST_GRAIN_SCALED = 2.0, 1e-4
-# A plateau keeps at most this share of that grain. Higher finds noisier plateaus, but also flat highlights.
-_GRAIN_KEPT = 0.6
-# The quantile of a noisy plateau that is reported: low, so that nearly all of it counts as clipped.
-_PLATEAU_FOOT = 0.05
 # A median of fewer values than this is not trusted.
 _FEWEST_FOR_MEDIAN = 8
 # This share of the range is added to the greens' level, so that dark cells do not give huge ratios.
 _DARK = 0.002
-# Greens must differ by this many standard errors. Lower starts the slow fit on more frames that do not need it.
-_SIGNIFICANT = 6
-# Cells down and across for the fit of the greens' difference. More see more colours, and take longer.
-_FIT_CELLS = (12, 16)
-# That fit is expected to miss by this share of green, so that no cell counts for too much by being quiet.
-_FIT_ERROR = 0.01
 # The ridge on that fit, and green's share of it: where colours cannot be told apart, a plain gain is preferred.
 _RIDGE, _GREEN_RIDGE = 1e-4, 0.01
-# Pixels at this share of the clipping level are left as they are, so that they still read as clipped.
-_CLIPPED = 0.999
 
 
 def find_saturation(pixels: np.ndarray, tile: Tile, levels: LevelsTable, knees: Knees | None = None) -> Saturation:
@@ -55,11 +37,16 @@ def find_saturation(pixels: np.ndarray, tile: Tile, levels: LevelsTable, knees: 
     rows, columns = len(tile), len(tile[0])
     whole = pixels[:, : pixels.shape[1] // columns * columns]
     found, tops = {}, {}
+    # About how many pixels of each filter are looked at for a plateau.
+    samples = 24_000
+    # One pixel in this many may be hot, and is passed over. A larger number passes over fewer, but finds smaller
+    # plateaus.
+    one_hot_in = 10_000
     for name in sorted({site for row in tile for site in row}):
         places = np.argwhere(np.array(tile) == name)
-        planes = [sample(whole[y::rows, x::columns], _SAMPLES // len(places)) for y, x in places]
+        planes = [sample(whole[y::rows, x::columns], samples // len(places)) for y, x in places]
         if (values := linear_values(np.concatenate(planes), knees)).size:
-            rank = max(1, values.size // _ONE_HOT_IN)
+            rank = max(1, values.size // one_hot_in)
             tops[name] = float(np.partition(values, -rank, None)[-rank])  # hot pixels can lie above it
             if (level := _plateau(values, tops[name], levels.black, levels.saturation_of(name))) is not None:
                 found[name] = float(f"{level:.6g}")
@@ -93,13 +80,19 @@ def _plateau(pixels: np.ndarray, top: float, black: float, white: float) -> floa
     grain = np.abs(pixels[left] - 2 * pixels[middle] + pixels[right])
     lit = ~flat & (pixels > black + _LIT * (top - black))
     on, off = (grain[zone[left] & zone[middle] & zone[right]] for zone in (flat, lit))
+    # With less grain than this, in codes or on a scale of 0 to 1, a frame has no noise for a plateau to lose.
+    least_grain_codes, least_grain_scaled = 2.0, 1e-4
     # A bright flat patch is noisier than darker ones, or in a rendered frame, as free of noise as they are.
-    least = _LEAST_GRAIN_CODES if white > 1 else _LEAST_GRAIN_SCALED
+    least = least_grain_codes if white > 1 else least_grain_scaled
     if len(on) < _FEWEST_FOR_MEDIAN or len(off) < _FEWEST_FOR_MEDIAN:
         return None
-    if np.median(off) < least or on.mean() > _GRAIN_KEPT * np.median(off):
+    # A plateau keeps at most this share of that grain. Higher finds noisier plateaus, but also flat highlights.
+    grain_kept = 0.6
+    if np.median(off) < least or on.mean() > grain_kept * np.median(off):
         return None
-    return float(np.quantile(pixels[flat & (pixels <= top)], _PLATEAU_FOOT) if on.any() else np.median(pixels[flat]))
+    # The quantile of a noisy plateau that is reported: low, so that nearly all of it counts as clipped.
+    plateau_foot = 0.05
+    return float(np.quantile(pixels[flat & (pixels <= top)], plateau_foot) if on.any() else np.median(pixels[flat]))
 
 
 def with_saturation(frame: CodedFrame) -> CodedFrame:
@@ -132,8 +125,10 @@ def greens_look_unequal(frame: CodedFrame) -> bool:
     change = (first - second) / (np.abs(first + second) / 2 + _DARK * frame.span[1])
     # For Gaussian noise, 1.5 median deviations are about one standard deviation.
     typical, scatter = np.median(change), 1.5 * np.median(np.abs(change - np.median(change)))
+    # Greens must differ by this many standard errors. Lower starts the slow fit on more frames that do not need it.
+    significant = 6
     return len(change) >= _FEWEST_FOR_MEDIAN and bool(
-        abs(typical) > max(_UNEQUAL, _SIGNIFICANT * scatter / np.sqrt(len(change)))
+        abs(typical) > max(_UNEQUAL, significant * scatter / np.sqrt(len(change)))
     )
 
 
@@ -147,14 +142,18 @@ def with_equal_greens(frame: CodedFrame) -> CodedFrame | None:
         return None
     black, clip = frame.levels.black, frame.levels.saturation_of("G")
     linear = frame.linear(frame.pixels) - np.float32(black)
-    sites, names = Sites(linear, (2, 2), _FIT_CELLS), np.array(tile)
+    # Cells down and across for the fit of the greens' difference. More see more colours, and take longer.
+    fit_cells = (12, 16)
+    # That fit is expected to miss by this share of green, so that no cell counts for too much by being quiet.
+    fit_error = 0.01
+    sites, names = Sites(linear, (2, 2), fit_cells), np.array(tile)
     if not greens_are_one_filter(sites, tile):
         return None
     beside_red = (names == "G") & (names == "R").any(1, keepdims=True)
     first, second = sites.means[:, beside_red][:, 0], sites.means[:, (names == "G") & ~beside_red][:, 0]
     green = (first + second) / 2
     colours = np.stack([green, sites.means[:, names == "R"][:, 0], sites.means[:, names == "B"][:, 0]], 1)
-    weights = 1 / np.sqrt(sites.variance + (_FIT_ERROR * green) ** 2 + 1e-20)
+    weights = 1 / np.sqrt(sites.variance + (fit_error * green) ** 2 + 1e-20)
     system = colours * weights[:, None]
     # A grey scene cannot tell the colours apart.
     ridge = _RIDGE * np.trace(system.T @ system) * np.diag([_GREEN_RIDGE, 1, 1])
@@ -169,6 +168,8 @@ def with_equal_greens(frame: CodedFrame) -> CodedFrame | None:
     ):
         taps = np.array([[0, down / 2, 0], [across / 2, own, across / 2], [0, down / 2, 0]], np.float32)
         result[y::2, x::2] -= sign * cv2.filter2D(linear, -1, taps)[y::2, x::2]
-    result = np.where(linear >= _CLIPPED * (clip - black), linear, result) + np.float32(black)
+    # Pixels at this share of the clipping level are left as they are, so that they still read as clipped.
+    clipped = 0.999
+    result = np.where(linear >= clipped * (clip - black), linear, result) + np.float32(black)
     note = "its two greens differ, and were equalised"
     return replace(frame, pixels=result, knees=None, notes=(*frame.notes, note))

@@ -12,17 +12,9 @@ from camsim.model.tiles import Tile, shifted
 LONGEST = 8
 # Cells in which sites are compared: how many down and across, and about how wide.
 _CELLS, _CELL_SIDE = (5, 7), 48
-# Sites of one filter do differ a little on real sensors: by this share of the tile's contrast, and of its level.
-_OF_CONTRAST, _OF_LEVEL = 0.02, 0.002
 # A tile's frequency must stand this far above the scene's power around it, and be this share of the
 # strongest one's amplitude and of the mean level.
 _PROMINENCE, _OF_STRONGEST, _OF_MEAN = 10.0, 0.04, 0.002
-# The side of the central crop whose spectrum is searched. Larger gives sharper peaks, and takes longer.
-_CROP = 1024
-# A period accounts for a peak within this many bins of one of its frequencies. More lets too short a period pass.
-_BINS_OFF = 2.5
-# Chance is allowed this many standard deviations of chi-squared, plus this much. More overlooks fainter wrong tiles.
-_CHANCE_SIGMAS, _CHANCE_SLACK = 3, 4
 
 
 def site_means(raw: np.ndarray, period: tuple[int, int]) -> np.ndarray:
@@ -93,14 +85,20 @@ class Sites:
         deviations, freedom = self._deviations(tile)
         if not freedom:
             return 1.0
-        real = (_OF_CONTRAST * self.means.std((1, 2))) ** 2 + (_OF_LEVEL * self.means.mean((1, 2))) ** 2 + 1e-20
+        # Sites of one filter do differ a little on real sensors: by this share of the tile's contrast, and of its
+        # level.
+        of_contrast, of_level = 0.02, 0.002
+        real = (of_contrast * self.means.std((1, 2))) ** 2 + (of_level * self.means.mean((1, 2))) ** 2 + 1e-20
         local = np.median((deviations**2).sum(1) / freedom / (self.variance + real))
         # A dim frame shows little in any one cell, but the same in all.
         weights = 1 / (self.variance + real)
         weights /= weights.sum()
         pooled = ((weights @ deviations) ** 2).sum() / (weights**2 @ self.variance + weights @ real + 2 * self._stripes)
+        # Chance is allowed this many standard deviations of chi-squared, plus this much. More overlooks fainter wrong
+        # tiles.
+        chance_sigmas, chance_slack = 3, 4
         # By chance that is chi-squared, so its excess is counted in standard deviations, generously.
-        return float(max(local, 1 + (pooled - freedom) / (_CHANCE_SIGMAS * math.sqrt(2 * freedom) + _CHANCE_SLACK)))
+        return float(max(local, 1 + (pooled - freedom) / (chance_sigmas * math.sqrt(2 * freedom) + chance_slack)))
 
     def unexplained(self, tile: Tile) -> float:
         """The differences within filters, as a share of all differences between sites."""
@@ -114,8 +112,10 @@ def find_period(pixels: np.ndarray) -> tuple[int, int] | None:
 
     A tile of period p puts sharp peaks at multiples of 1 / p in the spectrum, where a scene has none.
     """
-    top, left = (max(0, (n - _CROP) // 2) for n in pixels.shape)
-    part = pixels[top : top + _CROP, left : left + _CROP].astype(np.float32)
+    # The side of the central crop whose spectrum is searched. Larger gives sharper peaks, and takes longer.
+    crop = 1024
+    top, left = (max(0, (n - crop) // 2) for n in pixels.shape)
+    part = pixels[top : top + crop, left : left + crop].astype(np.float32)
     window = np.outer(*(np.hanning(n + 2)[1:-1] for n in part.shape))
     level = float(np.average(part, weights=window))
     power = np.abs(fft.fft2((part - level) * window) / window.sum()) ** 2
@@ -135,13 +135,15 @@ def find_period(pixels: np.ndarray) -> tuple[int, int] | None:
     }
     least = max(_OF_STRONGEST * max(peaks.values(), default=0), _OF_MEAN * abs(level))
     strong = [key for key, amplitude in peaks.items() if amplitude >= least]
+    # A period accounts for a peak within this many bins of one of its frequencies. More lets too short a period pass.
+    bins_off = 2.5
     for rows, columns in sorted(np.ndindex(LONGEST + 1, LONGEST + 1), key=math.prod):
         # In a small frame, one peak is within a bin or two of several fractions.
         if (
             rows
             and columns
             and all(
-                abs(k / p * n - round(k / p * n)) / n * length <= _BINS_OFF
+                abs(k / p * n - round(k / p * n)) / n * length <= bins_off
                 for key in strong
                 for (k, p), n, length in zip(key, (rows, columns), part.shape, strict=True)
             )

@@ -35,13 +35,6 @@ KNOWN: dict[str, Tile] = {
 CHANCE = 4.0
 # Or the differences within filters are under this share of all: real sensors' greens differ too.
 _SLIGHT = 0.1
-# Two sites are the same filter, unequal only by leaks, if their levels are within this share, and their ratio
-# varies across the frame by less than this share of how the others' does.
-_GREENS_LEVEL, _GREENS_VARIATION = 0.25, 0.4
-# The faintest tile that is believed: as a share of the change between like pixels, or else of the level.
-_FAINT, _READOUT = 0.15, 0.03
-# The least ratio between two exposures of one filter.
-_LEAST_RATIO = 1.5
 
 
 @dataclass(frozen=True)
@@ -67,7 +60,9 @@ def identify_tile(pixels: np.ndarray, black: float) -> Finding:
     # Readout leaves faint regular patterns too, far under the noise of one pixel and a few percent of the level.
     contrast = math.sqrt(max(sites.means.var((1, 2)).mean() - sites.variance.mean(), 0))
     grain = float(np.abs(np.diff(pixels[::7, :: period[1]].astype(np.float32))).mean())
-    if contrast < _FAINT * grain and contrast < _READOUT * abs(float(pixels[::7].mean())):
+    # The faintest tile that is believed: as a share of the change between like pixels, or else of the level.
+    faint, readout = 0.15, 0.03
+    if contrast < faint * grain and contrast < readout * abs(float(pixels[::7].mean())):
         return Finding("mono", KNOWN["mono"])
     if period == (2, 2):
         found = _among_four(sites)
@@ -158,7 +153,9 @@ def _behind_colours(sites: Sites) -> Finding | None:
         tuple(site.lower() if (y + x) % 2 else site for x, site in enumerate(row)) for y, row in enumerate(quad)
     )
     tile = tile if _gain_ratio(sites, tile) > 1 else tuple(tuple(site.swapcase() for site in row) for row in tile)
-    if sites.unexplained(tile) < _SLIGHT and (ratio := _gain_ratio(sites, tile)) > _LEAST_RATIO:
+    # The least ratio between two exposures of one filter.
+    least_ratio = 1.5
+    if sites.unexplained(tile) < _SLIGHT and (ratio := _gain_ratio(sites, tile)) > least_ratio:
         return Finding("quad Bayer of two gains", tile, ratio)
     return None
 
@@ -177,7 +174,10 @@ def greens_are_one_filter(sites: Sites, tile: Tile) -> bool:
     chance = 2 * np.mean(sites.variance / means[:, names == "G"].mean(1) ** 2)
     own = math.sqrt(max(np.var(first - second) - chance, 0))
     apart = math.sqrt(np.mean([np.var(other - (first + second) / 2) for other in others]))
-    return abs(np.mean(first - second)) < _GREENS_LEVEL and own <= _GREENS_VARIATION * apart
+    # Two sites are the same filter, unequal only by leaks, if their levels are within this share, and their ratio
+    # varies across the frame by less than this share of how the others' does.
+    greens_level, greens_variation = 0.25, 0.4
+    return abs(np.mean(first - second)) < greens_level and own <= greens_variation * apart
 
 
 def _grouped(sites: Sites) -> Tile:

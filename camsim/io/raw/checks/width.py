@@ -6,19 +6,10 @@ import numpy as np
 
 from camsim.io.raw import CodedFrame
 
-# Rows are out of line if the change down is this many times that across, plus this share of white.
-# Lower values also suspect scenes of horizontal stripes.
-_ROUGHER_DOWN, _LEAST_ROUGHNESS = 3, 1e-3
 # The checks need a frame this many steps of whole tiles wide. The first reads about this many pixels of the short side.
 _FEWEST_STEPS, _SAMPLES_A_SIDE = 16, 100
 # Places down the frame at which rows' edges are compared. More are steadier, and slower.
 _PLACES = 24
-# Rows show one view if their edges correlate above the first, and different views if under the second.
-_ALIKE, _UNRELATED = 0.45, 0.15
-# A seam is a column at which rows jump this many times as much as at any other, and as where they wrap round.
-_SEAM = 3
-# In data that is no picture, neighbours differ by this share of what distant pixels do, and by this share of white.
-_AS_FAR, _MOST_NOISE = 0.85, 0.08
 
 
 def is_no_picture(frame: CodedFrame) -> bool:
@@ -30,7 +21,9 @@ def is_no_picture(frame: CodedFrame) -> bool:
     row, below = (frame.normalized(frame.pixels[places + down]) for down in (0, rows))
     far = row.shape[1] // 3 // columns * columns
     across, apart = (np.abs(row[:, step:] - row[:, :-step]).mean() for step in (columns, far))
-    return bool(min(across, np.abs(below - row).mean()) > max(_AS_FAR * apart, _MOST_NOISE))
+    # In data that is no picture, neighbours differ by this share of what distant pixels do, and by this share of white.
+    as_far, most_noise = 0.85, 0.08
+    return bool(min(across, np.abs(below - row).mean()) > max(as_far * apart, most_noise))
 
 
 def width_doubt(frame: CodedFrame) -> str | None:
@@ -46,10 +39,12 @@ def width_doubt(frame: CodedFrame) -> str | None:
     row, below, two_below = (frame.pixels[places + down].astype(np.float32) for down in range(3))
     half = row.shape[1] // 2
     left, middle, right = (row[:, start : start + half] for start in (0, half // 2, half))
+    # Rows show one view if their edges correlate above the first, and different views if under the second.
+    alike, unrelated = 0.45, 0.15
     # A scene that repeats all along, such as a test pattern, is like its middle too.
-    if _correlation(left, right, step) > _ALIKE and abs(_correlation(left, middle, step)) < _UNRELATED:
+    if _correlation(left, right, step) > alike and abs(_correlation(left, middle, step)) < unrelated:
         return "its left and right halves show one view, so the width looks twice too large; --size is in pixels"
-    if abs(_correlation(row, below, step)) < _UNRELATED and _correlation(row, two_below, step) > _ALIKE:
+    if abs(_correlation(row, below, step)) < unrelated and _correlation(row, two_below, step) > alike:
         return "odd and even rows show different views, so the width looks half of what it is"
     if _has_seam(row + below, step):
         return "its rows seem to begin part way across, so --offset or --frame-stride looks wrong"
@@ -66,7 +61,9 @@ def _has_seam(rows: np.ndarray, step: int) -> bool:
     worst = int(jumps.argmax())
     others = np.abs(np.arange(len(jumps)) - worst) > 1
     others[[0, -1]] = True
-    return bool(jumps[worst] > _SEAM * jumps[others].max() > 0)
+    # A seam is a column at which rows jump this many times as much as at any other, and as where they wrap round.
+    seam = 3
+    return bool(jumps[worst] > seam * jumps[others].max() > 0)
 
 
 def _rows_out_of_line(frame: CodedFrame, step: int) -> bool:
@@ -77,7 +74,10 @@ def _rows_out_of_line(frame: CodedFrame, step: int) -> bool:
         frame.normalized, (raw[:-step:thin, :-step:thin], raw[step::thin, :-step:thin], raw[:-step:thin, step::thin])
     )
     down, across = (np.abs(other - corner).mean() for other in others)
-    return bool(down >= _ROUGHER_DOWN * across + _LEAST_ROUGHNESS)
+    # Rows are out of line if the change down is this many times that across, plus this share of white.
+    # Lower values also suspect scenes of horizontal stripes.
+    rougher_down, least_roughness = 3, 1e-3
+    return bool(down >= rougher_down * across + least_roughness)
 
 
 def _correlation(one: np.ndarray, other: np.ndarray, step: int) -> float:
