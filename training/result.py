@@ -47,11 +47,14 @@ class Result:
             save_weights(weights, self.solver)
         for variant, other in zip(self.variants.values(), others, strict=True):
             variant.save(other)
-        for page in (pages := [picture.with_suffix(".html")] * (self.page is not None)):
-            with atomic(page) as temporary:
-                temporary.write_text(self.page or "", "utf-8", "replace")
+        pages = []
+        if self.page is not None:
+            pages.append(picture.with_suffix(".html"))
+            with atomic(pages[0]) as temporary:
+                temporary.write_text(self.page, "utf-8", "replace")
         self.camera.save(camera)
-        others += [DarkImage.beside(camera)] * (self.camera._dark is not None)
+        if self.camera._dark is not None:
+            others.append(DarkImage.beside(camera))
         return [camera, *others, *pages, picture, report] + ([weights] if self.solver is not None else [])
 
 

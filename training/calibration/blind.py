@@ -22,9 +22,9 @@ from training.result import Result
 
 # The IR radii that are tried, in pixels. Each costs a fit of the scene's spectrum.
 _RADII = (0.5, 0.8, 1.1, 1.4, 1.7, 2.0, 2.4, 2.8, 3.3, 4.0, 5.0)
-# Likewise for all bands, as the sigma of a Gaussian that is about as wide. The first does not blur.
+# The blurs tried for all bands, each as the sigma of a Gaussian about as wide (the first is no blur); and kernel size.
 _SIGMAS, _SIDE = (0.05, 0.4, 0.55, 0.7, 0.85, 1.0, 1.2, 1.45, 1.75, 2.1, 2.5), 15
-# Photographs' power falls as the squared frequency to this power, give or take the second number.
+# A photograph's power spectrum falls as (frequency^2)^-slope. These are the typical slope, and its range either way.
 _SLOPE, _SLOPE_RANGE = 1.3, 0.25
 
 
@@ -34,7 +34,7 @@ def _with_halo(width: Tensor, size: int) -> Tensor:
     return unit_sum((1 + (steps[:, None] + steps) / width.square()[:, None, None]) ** -2.5)
 
 
-# By their keys in the camera file: each shape, and its width for a sigma of 1.
+# By key in the camera file: the kernel's function, and the width that matches a Gaussian with a sigma of 1.
 _SHAPES: dict[str, tuple[Callable[[Tensor, int], Tensor], float]] = {
     "defocus": (disk_psf, 2.0),
     "gaussian": (gaussian_psf, 1.0),
@@ -66,9 +66,9 @@ def calibrate_defocus(raw: Tensor, camera: Camera) -> Result:
     size = 2 * math.ceil(max(*radii[:3], *_RADII)) + 1
     trials = [disk_psf(torch.tensor([*radii[:3], radius]), size) for radius in _RADII]
     costs = _costs(model, trials, patches, noise)
-    best, radius = int(np.argmin(costs)), _lowest(_RADII, costs)
+    best, radius = int(np.argmin(costs)), _parabola_minimum(_RADII, costs)
     notes = ["this takes the scene to be as detailed in IR as in the visible; `calibrate psf` needs no such guess"]
-    # If the radii differ by less than this in log-likelihood per pixel, the frame does not choose among them.
+    # If the log-likelihood per pixel varies by less than this over the radii, the frame does not determine the radius.
     least_evidence = 2e-3
     if np.ptp(costs) < least_evidence or best == len(costs) - 1:
         notes.append("the frame does not determine the radius; use one with sharp, well-lit detail in IR")
@@ -85,8 +85,8 @@ def calibrate_defocus(raw: Tensor, camera: Camera) -> Result:
 def calibrate_blur(raw: Tensor, camera: Camera) -> Result:
     """The blur of all bands, from any view with detail in focus. It takes the place of the camera's own.
 
-    Scenes lose detail towards fine scales at about one rate, so what a frame has lost beyond that is put down to the
-    lens. A disk, a Gaussian and a core with a halo are tried. A lens that is no softer than scenes can be gets none.
+    Natural scenes' spectra fall at about the same rate, so any further loss of fine detail is attributed to the lens.
+    A disk, a Gaussian and a core with a halo are tried. No blur is stored if the scene alone could explain the loss.
     If the frame has slanted edges, their MTF is reported too.
 
     Args:
@@ -99,36 +99,40 @@ def calibrate_blur(raw: Tensor, camera: Camera) -> Result:
     sharp = camera.replace(optics=dropped, light={"lux": None}).cpu()
     frames = Frontend(sharp).corrected(finite(raw.detach().cpu().float()))
     problem = Problem.of(frames, with_noise(frames, sharp.replace(optics={"lateral": None})))
-    model, (patches, noise) = (
-        problem.model.reordered(camera.band_order() or list(range(len(camera.bands)))),
-        _detailed_patches(problem),
-    )
-    costs, (figure, axes) = {}, panels(1, 2, (5, 3.6))
+    model = problem.model.reordered(camera.band_order() or list(range(len(camera.bands))))
+    patches, noise = _detailed_patches(problem)
+    costs = {}
+    figure, axes = panels(1, 2, (5, 3.6))
     for key, (psf, unit) in _SHAPES.items():
         trials = [psf(torch.tensor([unit * sigma]), _SIDE) for sigma in _SIGMAS]
         costs[key] = _costs(model, trials, patches, noise, bounded=True)
     key = min(costs, key=lambda name: min(costs[name]))
-    sigma, evidence = _lowest(_SIGMAS, costs[key]), min(each[0] for each in costs.values()) - min(costs[key])
-    # Sharp photographs can look as soft as this by themselves, and gain up to a third of this much likelihood from it.
+    sigma, evidence = _parabola_minimum(_SIGMAS, costs[key]), min(each[0] for each in costs.values()) - min(costs[key])
+    # Smaller blurs and likelihood gains are ignored: sharp photographs can reach this sigma, and a third of this gain.
     least_sigma, clear_evidence = 0.45, 0.05
     blurs = sigma >= least_sigma and evidence >= clear_evidence
     curves = sorted((curve for frame in frames for curve in edge_mtfs(frame[0].numpy(), sharp)), key=mtf50)
     notes = ["a scene that is out of focus or soft counts as blur; `calibrate psf` needs no such guess"]
     # Fewer edges than this may all be soft by chance.
     fewest_edges = 6
-    # A test chart has not a photograph's spectrum, but its edges tell. The softer ones may be soft by themselves.
+    # A test chart's spectrum is not a photograph's, so fall back on its edges. Use the sharpest third, since the others
+    # may be soft in the scene itself.
     if not blurs and len(curves) >= fewest_edges:
-        key, sigma = "kernels", _halo_of(np.median(curves[-len(curves) // 3 :], 0))
+        key, sigma = "kernels", _halo_sigma(np.median(curves[-len(curves) // 3 :], 0))
         blurs = sigma >= least_sigma
-        notes += ["the likelihood shows no blur, but the sharpest edges do; theirs is stored"] * blurs
+        if blurs:
+            notes.append("the likelihood shows no blur, but the sharpest edges do; theirs is stored")
     width = round(_SHAPES[key][1] * sigma, 2)
     stored = (
         _with_halo(torch.tensor([width]), _SIDE)[0].double().round(decimals=6).tolist() if key == "kernels" else width
     )
     fitted = sharp.replace(optics={key: [stored] * len(camera.bands)}) if blurs else sharp
-    notes += [] if blurs else ["the lens is as sharp as a frame can show, so no blur is stored"]
-    notes += ["the blur is the widest that was tried; focus the lens"] * (sigma >= _SIGMAS[-1])
-    notes += ["the measured blur includes diffraction, so f_number was removed"] * bool(camera.file.optics.f_number)
+    if not blurs:
+        notes.append("the lens is as sharp as a frame can show, so no blur is stored")
+    if sigma >= _SIGMAS[-1]:
+        notes.append("the blur is the widest that was tried; focus the lens")
+    if camera.file.optics.f_number:
+        notes.append("the measured blur includes diffraction, so f_number was removed")
     scores = {"fit": {_NAMES[key]: width * blurs, "log-likelihood gain per pixel over none": evidence}}
 
     for name, each in costs.items():
@@ -148,12 +152,12 @@ def calibrate_blur(raw: Tensor, camera: Camera) -> Result:
     return Result(fitted.to(camera.device), scores, figure, notes)
 
 
-def _halo_of(mtf: np.ndarray) -> float:
-    """The width, as in `_SIGMAS`, of the haloed core that has this MTF together with the pixel."""
+def _halo_sigma(mtf: np.ndarray) -> float:
+    """The width, as in `_SIGMAS`, of the `_with_halo` kernel that best gives this MTF with the pixel's aperture."""
     sigmas, wanted = torch.linspace(_SIGMAS[0], _SIGMAS[-1], 100), torch.tensor(mtf / np.sinc(FREQUENCIES))
     kernels = _with_halo(_SHAPES["kernels"][1] * sigmas, _SIDE)
     responses = Transfer((kernels,))(torch.zeros(1), torch.tensor(FREQUENCIES).float()).abs()[:, 0]
-    # Too wide a blur rings when it is undone, so that error counts for more.
+    # Deconvolving with too wide a kernel causes ringing, so errors in that direction weigh more.
     errors = (wanted - responses)[:, torch.from_numpy(FREQUENCIES <= 0.45)]
     return float(sigmas[(errors * torch.where(errors > 0, 3, 1)).square().sum(1).argmin()])
 
@@ -161,11 +165,11 @@ def _halo_of(mtf: np.ndarray) -> float:
 def _costs(
     model: LinearModel, kernels: list[Tensor], patches: Tensor, noise: float, bounded: bool = False
 ) -> list[float]:
-    """How unlikely the patches are under each blur, with the spectrum that suits them best under it.
+    """The patches' negative log-likelihood under each kernel, with the scene's spectrum refitted for each.
 
-    If all bands are blurred alike, a steeper spectrum would do as well as a blur, so its slope must be `bounded`.
+    If all bands share the blur, a steeper spectrum explains the data equally well, so its slope must be `bounded`.
     """
-    # Where that fit starts; `spectrum` names the values.
+    # Initial values of the spectrum's parameters, named in `spectrum`. The last one scales the noise; see `cost_of`.
     first_spectrum = (-8.0, 0.7, 0.7, 1.2, -11.0, 1.4, 1.0, 1.0, -2.0)
     values, bands = torch.tensor(first_spectrum, dtype=torch.float64, requires_grad=True), model.bands
 
@@ -185,17 +189,17 @@ def _costs(
         detail = (roots.T @ roots)[..., None, None] * (level - slope * base).exp()
         return detail + colour[..., None, None] * (chroma - chroma_slope * base).exp()
 
-    # The patches' noise variance may be this many times more than is stated.
-    most_noisier = 8
+    # If `bounded`, the fitted noise variance may exceed the stated one by up to this multiple of it.
+    most_extra_noise = 8
 
     def cost_of(trial: LinearModel) -> Tensor:
-        # Detailed patches are noisier than their mean level says, and what is left over would pass for sharpness.
+        # Detailed patches are noisier than their mean level predicts, and the excess would be mistaken for sharpness.
         return negative_log_likelihood(
-            trial, spectrum, noise * (1 + bounded * most_noisier * values[-1].sigmoid() ** 2), patches
+            trial, spectrum, noise * (1 + bounded * most_extra_noise * values[-1].sigmoid() ** 2), patches
         )
 
     costs: list[float] = []
-    # L-BFGS steps for the first radius, and for each later one, which starts from the last fit.
+    # L-BFGS steps for the first kernel, and for each later one, which starts from the previous fit.
     first_steps, later_steps = 40, 12
     for taps in kernels:
         trial = replace(model, transfer=Transfer((taps,), antialias=model.transfer.antialias))
@@ -214,7 +218,7 @@ def _costs(
     return costs
 
 
-def _lowest(widths: Sequence[float], costs: list[float]) -> float:
+def _parabola_minimum(widths: Sequence[float], costs: list[float]) -> float:
     """The lowest point of a parabola through the best width and its neighbours."""
     best = int(np.argmin(costs))
     near = slice(max(0, min(best - 1, len(costs) - 3)), max(3, best + 2))
@@ -240,7 +244,7 @@ def _detailed_patches(problem: Problem) -> tuple[Tensor, float]:
         raise InputError("the frame is clipped nearly everywhere; use a darker one")
     noise = problem.noise.variance(patches.mean((1, 2)).clamp_min(0)) + 1e-9
     means = patches.unflatten(2, (-1, tx)).unflatten(1, (-1, ty)).mean((1, 3))
-    # Each site loses its mean, and each patch is scaled to the same noise.
+    # Subtract each site's mean, and scale all patches to the same noise variance.
     patches = (patches - repeat_tile(means, (tall, wide))) * (noise.median() / noise).sqrt()[:, None, None]
     detail = (patches[:, ty:] - patches[:, :-ty]).square().mean((1, 2))
     window = torch.outer(*(torch.sin(math.pi * (torch.arange(n) + 0.5) / n) for n in (tall, wide))) * 2

@@ -18,7 +18,7 @@ from training.result import Result
 
 Corners = Sequence[tuple[float, float]]
 _GREYS = slice(19, 23)  # white may clip, and black is mostly flare
-# Pixels at this level are clipped. A patch may have this share of them, and this many patches must be left.
+# Pixels at this level are clipped. A usable patch has under this share of them, and this many patches must be usable.
 _CLIPPED, _MOST_CLIPPED, _FEWEST_PATCHES = 0.999, 0.02, 16
 
 
@@ -52,8 +52,8 @@ def calibrate_chart(
     planes, homography, signals, usable = _measure(raw, camera, corners, reference)
     notes = [] if usable.all() else [f"{(~usable).sum()} clipped patches were left out"]
     if second is not None:
-        _, _, others, also = _measure(second, camera, second_corners, reference)
-        camera, note = _fit_leak(signals[usable & also], others[usable & also], camera)
+        _, _, second_signals, second_usable = _measure(second, camera, second_corners, reference)
+        camera, note = _fit_leak(signals[usable & second_usable], second_signals[usable & second_usable], camera)
         notes.append(note)
     elif second_corners is not None:
         raise InputError("corners were given for a second frame, but no such frame; pass it too")
@@ -93,13 +93,13 @@ def calibrate_chart(
     )
 
 
-def _brightest_clip(sound: np.ndarray, reference: np.ndarray) -> bool:
+def _only_dark_patches_left(unclipped: np.ndarray, reference: np.ndarray) -> bool:
     """Whether the patches that have not clipped are among the chart's darker half."""
-    return bool(sound.any() and (reference.max(1)[sound] <= np.median(reference.max(1))).all())
+    return bool(unclipped.any() and (reference.max(1)[unclipped] <= np.median(reference.max(1))).all())
 
 
 def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The filters' planes, the chart's place in them, each patch's signals, and which did not clip."""
+    """The filters' planes, the chart's homography, each patch's signals, and a mask of the unclipped patches."""
     planes, matrix = filter_planes(raw, camera), camera.crosstalk.matrix().detach().cpu().numpy()
     if camera.shading is not None:
         bands = np.tensordot(np.linalg.pinv(matrix), planes, 1) / camera.falloff(torch.from_numpy(planes))[0].numpy()
@@ -112,10 +112,10 @@ def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np
         finder.candidates(planes) if corners is None else finder.from_corners((np.array(corners) + 0.5) / period - 0.5)
     )
 
-    # A place is the chart's if an affine map of its colours leaves at most this share of the reference's variance.
-    # Higher accepts worse light and crosstalk, but also grids that are no chart.
+    # A candidate is accepted if an affine map of its colours leaves at most this share of the reference's variance.
+    # Higher accepts worse light and crosstalk, but also grids that are not a chart.
     most_misfit = 0.15
-    # Such a map explains any colours of fewer patches than this.
+    # With fewer patches than this, an affine map fits almost any colours.
     fewest_to_judge = 10
 
     def misfit(place: np.ndarray) -> float:
@@ -123,11 +123,11 @@ def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np
         values = finder.read_patches(planes, place)
         if values is None:
             return np.inf
-        # A clipped patch has the wrong colour, but is no sign of a wrong place.
-        sound = finder.read_patches(clipping, place).max(1) <= _MOST_CLIPPED  # type: ignore[union-attr]
-        if sound.sum() < fewest_to_judge:
-            return most_misfit if corners is not None or _brightest_clip(sound, reference) else np.inf
-        design, wanted = np.column_stack([values, np.ones(24)])[sound], reference[sound]
+        # Leave out clipped patches: their colours are wrong even if the position is right.
+        unclipped = finder.read_patches(clipping, place).max(1) <= _MOST_CLIPPED  # type: ignore[union-attr]
+        if unclipped.sum() < fewest_to_judge:
+            return most_misfit if corners is not None or _only_dark_patches_left(unclipped, reference) else np.inf
+        design, wanted = np.column_stack([values, np.ones(24)])[unclipped], reference[unclipped]
         return float((design @ np.linalg.lstsq(design, wanted, rcond=None)[0] - wanted).var() / wanted.var())
 
     best = min(places, key=misfit, default=None)
@@ -170,12 +170,12 @@ def _fit(rgb: np.ndarray, reference: np.ndarray, used: np.ndarray) -> tuple[np.n
 
 
 def _fit_leak(first: np.ndarray, second: np.ndarray, camera: Camera) -> tuple[Camera, str]:
-    """The leak that makes each colour band change by one factor between the two lights, over all patches."""
+    """Fit the IR leak so that each colour band differs between the two lights by one factor, common to all patches."""
     bands, filters = rgbi_indices(camera, "fitting the IR leak")
     matrix = camera.crosstalk.matrix().detach().cpu().double().numpy().copy()
     first, second = first / first.mean(), second / second.mean()
     shares = [signals[:, filters[3]].mean() / signals[:, filters[1]].mean() for signals in (first, second)]
-    # One light must hold this many times the other's share of IR. Nearer 1, noise decides the leak.
+    # One light must have this many times the other's share of IR. With a ratio nearer 1, noise dominates the fit.
     least_ir_ratio = 1.15
     if max(shares) < least_ir_ratio * min(shares):
         raise InputError(
@@ -194,7 +194,7 @@ def _fit_leak(first: np.ndarray, second: np.ndarray, camera: Camera) -> tuple[Ca
     found = ", ".join(
         f"{name} {leak:.3g} +- {error:.2g}" for name, leak, error in zip("RGB", fit.x, errors, strict=False)
     )
-    # A leak is called vague if its error exceeds this share of it, plus this much.
+    # A leak is reported as uncertain if its standard error exceeds this share of it, plus this much.
     vague_share, vague_floor = 0.1, 0.01
     vague = (
         "; the chart's IR is too like its colours to fix it well"

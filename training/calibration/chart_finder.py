@@ -30,8 +30,8 @@ def read_patches(planes: np.ndarray, homography: np.ndarray) -> np.ndarray | Non
     """(24, C): the mean of the middle of each patch; None if one is outside the picture."""
     # A patch is read up to this far from its centre, in cells, at this many points each way.
     # Further averages more noise away, but needs the chart placed more exactly.
-    read_reach, read_points = 0.22, 15
-    inner = np.array(list(product(np.linspace(-read_reach, read_reach, read_points), repeat=2)))
+    read_radius, read_points = 0.22, 15
+    inner = np.array(list(product(np.linspace(-read_radius, read_radius, read_points), repeat=2)))
     x, y = np.moveaxis(
         np.nan_to_num(project(homography, PATCHES[:, None] + inner)).clip(-1, 1e6).round().astype(int), -1, 0
     )
@@ -57,10 +57,10 @@ def _at_scale(picture: np.ndarray, scale: float) -> list[np.ndarray]:
     back = np.array([[1, 0, (1 - scale) / 2], [0, 1, (1 - scale) / 2], [0, 0, scale]]) / scale
     centres, sides = _squares(np.sqrt(small.clip(0)).reshape(*small.shape[:2], -1))
     best: tuple[np.ndarray, np.ndarray] | None = None
-    # A grid is grown from each of this many largest squares, over those whose log side is within this of the seed's.
-    most_seeds, like_size = 150, 0.35
+    # The largest squares each seed a grid, which takes in the squares whose log side is within this of the seed's.
+    most_seeds, size_tolerance = 150, 0.35
     for seed in np.argsort(-sides)[:most_seeds]:
-        near = centres[np.abs(np.log(sides / sides[seed])) < like_size]
+        near = centres[np.abs(np.log(sides / sides[seed])) < size_tolerance]
         lattice = _lattice(centres[seed], near, sides[seed])
         if lattice is not None and (best is None or len(lattice[1]) > len(best[1])):
             best = lattice
@@ -68,7 +68,7 @@ def _at_scale(picture: np.ndarray, scale: float) -> list[np.ndarray]:
         return []
     homography, cells = best
     found = []
-    # A placing of the chart must cover this share of the grid's squares. Lower gives more candidates to read.
+    # A candidate position must cover this share of the grid's squares. Lower gives more candidates to check.
     least_covered = 0.7
     # The grid does not tell which way up the chart is, or where it starts, so every turn, flip and origin is tried.
     for (across, down), flip_x, flip_y in product(((0, 1), (1, 0)), (1, -1), (1, -1)):
@@ -90,14 +90,14 @@ def _squares(picture: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     smooth = cv2.GaussianBlur(picture, (0, 0), edge_sigma).reshape(picture.shape)
     edges = np.hypot(*np.gradient(smooth, axis=(0, 1))).max(-1)
     found: list[tuple[float, float, float]] = []
-    # A region is flat under one of these multiples of the median edge. Each is tried, since contrast and noise vary.
+    # Thresholds for flat regions, in multiples of the median gradient. Each is tried, since contrast and noise vary.
     flat_levels = (1.5, 2.5, 4, 7, 12)
     # A square's side is over this many pixels, and fits this many times into the picture's longer side.
     least_side, fewest_across = 5, 5
-    # Its most aspect ratio, and the least share of its box that it fills. Looser limits allow more slant, and more
-    # clutter.
+    # Its largest aspect ratio, and the least share of its bounding box that it fills. Looser limits accept more
+    # perspective, but also more clutter.
     most_aspect, least_fill = 1.7, 0.75
-    # Squares within this share of a side are one square, found at two levels.
+    # Squares whose centres are within this share of a side are duplicates, found at two thresholds.
     same_square = 0.4
     for level in np.median(edges) * np.array(flat_levels) + 1e-4:
         for contour in cv2.findContours((edges < level).astype(np.uint8), cv2.RETR_LIST, cv2.CHAIN_APPROX_SIMPLE)[0]:
@@ -120,7 +120,7 @@ def _lattice(seed: np.ndarray, points: np.ndarray, side: float) -> tuple[np.ndar
     """Grow a grid outwards from `seed`: the homography from cells to pixels, and the cells that hold a point."""
     # A seed's neighbours lie within this many sides, and the cosine between the grid's axes is under this.
     neighbour_sides, most_cosine = 2.6, 0.4
-    # The axes are the step to the nearest neighbour, and the next step that is roughly square to it.
+    # The axes are the step to the nearest neighbour, and the next shortest step that is roughly perpendicular to it.
     steps = sorted(
         (p - seed for p in points if side < np.hypot(*(p - seed)) < neighbour_sides * side), key=lambda v: np.hypot(*v)
     )
@@ -129,12 +129,12 @@ def _lattice(seed: np.ndarray, points: np.ndarray, side: float) -> tuple[np.ndar
         return None
     homography = np.vstack([np.column_stack([steps[0], second, seed]), [0, 0, 1]])
     # How far the grid reaches in each round, in cells. It is refitted between them, so that it follows perspective.
-    reaches = (1.5, 2.5, 3.5, 5.5)
-    # A square within this share of a cell from a node is on the grid. More allows distortion, and more strays.
+    radii = (1.5, 2.5, 3.5, 5.5)
+    # A square within this share of a cell from a node is on the grid. More tolerates distortion, but admits outliers.
     on_grid = 0.2
-    for reach in reaches:
+    for radius in radii:
         cells = project(np.linalg.inv(homography), points)
-        on = (np.abs(cells - cells.round()).max(1) < on_grid) & (np.abs(cells).max(1) < reach)
+        on = (np.abs(cells - cells.round()).max(1) < on_grid) & (np.abs(cells).max(1) < radius)
         if on.sum() >= _FEWEST_TO_FIT and min(len(set(axis)) for axis in cells[on].round().T) >= _FEWEST_LINES:
             homography = cv2.findHomography(cells[on].round(), points[on])[0]
             if homography is None or abs(np.linalg.det(homography)) < 1e-9:

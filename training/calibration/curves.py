@@ -19,9 +19,9 @@ from training.calibration.multispectral import calibrate_multispectral
 from training.calibration.planes import rounded, with_matrix
 from training.result import Result
 
-#: The paper's: where each band may respond, in nanometres.
+#: The range in which each band may respond, in nanometres, as in Tang et al.
 SUPPORTS = {"R": (550.0, 800.0), "G": (400.0, 650.0), "B": (0.0, 600.0), "I": (800.0, 1000.0)}
-# Where only that band should respond. They settle what overlapping supports leave open.
+# The range in which only that band should respond. These resolve the ambiguity that overlapping supports leave.
 _CORES = {"R": (620, 680), "G": (520, 570), "B": (0, 470), "I": (830, 1e5)}
 # A photon's energy in electronvolts, times its wavelength in nanometres.
 _PHOTON_VOLTS = 1239.84
@@ -55,14 +55,14 @@ def calibrate_curves(
     """
     if unit not in ("watt", "qe"):
         raise InputError(f"{unit}: no such unit; use watt or qe")
-    curves, of_unit = _as_efficiencies(curves) if unit == "qe" else (curves, [_PER_WATT])
+    curves, unit_notes = _as_efficiencies(curves) if unit == "qe" else (curves, [_PER_WATT])
     order, grid = camera.band_order(), curves.wavelengths
     if order is None and len(camera.bands) > 1 and stokes_bands(camera.bands) is None:
         if supports:
             raise InputError("supports are for the bands R, G, B and I; drop them for a multispectral camera")
         light = spectral.illuminant(illuminant, grid) * (grid if unit == "qe" else 1)
         result = calibrate_multispectral(curves, camera, spectral.optical_filter(filter, grid), light)
-        return replace(result, notes=[*of_unit, *result.notes])
+        return replace(result, notes=[*unit_notes, *result.notes])
     if order is None or len(camera.filters) < len(order):
         raise InputError("curves give the crosstalk among the bands R, G, B and I; use a camera with a filter for each")
     names = "RGBI"[: len(order)]
@@ -87,34 +87,34 @@ def calibrate_curves(
         responses = responses * grid / grid.mean()
     else:
         stored["filters"] = dict(zip(camera.filters, rounded(responses), strict=True))
-    notes += of_unit
+    notes += unit_notes
     widths, ranges = np.gradient(grid), SUPPORTS | dict(supports or {})
     # Curves that run on past 1000 nm are still IR there.
     ranges["I"] = ranges["I"] if "I" in (supports or ()) else (ranges["I"][0], max(grid[-1], 1000))
     inside = np.stack([(grid >= ranges[name][0]) & (grid <= ranges[name][1]) for name in names])
     cores = np.stack([(grid >= _CORES[name][0]) & (grid <= _CORES[name][1]) for name in names])
-    # Each band starts from the filter of its name, or else from the one that favours its core most.
-    favour = (responses * widths) @ cores.T / (np.abs(responses) @ widths + 1e-30)[:, None]
-    leads = [
-        camera.filters.index(camera.bands[b]) if camera.bands[b] in camera.filters else int(favour[:, n].argmax())
+    # Each band starts from the filter of the same name, or else the one with the largest share of response in its core.
+    core_share = (responses * widths) @ cores.T / (np.abs(responses) @ widths + 1e-30)[:, None]
+    main_filters = [
+        camera.filters.index(camera.bands[b]) if camera.bands[b] in camera.filters else int(core_share[:, n].argmax())
         for n, b in enumerate(order)
     ]
-    main = responses[leads] * np.sqrt(widths)
+    main = responses[main_filters] * np.sqrt(widths)
     if np.linalg.cond(main) > 1e6:
         raise InputError(
             "the curves are not independent, so no bands can be told apart; check their columns and the filter"
         )
     rows = []
     for n, name in enumerate(names):
-        # A direction that the support barely constrains can make a band mostly negative; then trust fewer.
+        # A weakly constrained direction can make a band mostly negative. If so, retry with a higher threshold.
         for least in (1e-3, 0.05, 0.3, 2):
-            row, settled = _separate(main, n, ~inside[n], np.delete(cores, n, 0).sum(0) > 0, least)
+            row, unique = _separate(main, n, ~inside[n], np.delete(cores, n, 0).sum(0) > 0, least)
             if (row @ main).sum() > 0.5 * np.abs(row @ main).sum():
                 break
         rows.append(row)
-        if not settled:
+        if not unique:
             notes.append(f"band {name} could be defined in several ways, as is usual; the narrowest was taken")
-    bands = np.array(rows) @ responses[leads]
+    bands = np.array(rows) @ responses[main_filters]
     light = spectral.illuminant(illuminant, grid) * widths
     white = bands @ light
     if (white <= 1e-4 * np.abs(white).max()).any():
@@ -127,7 +127,7 @@ def calibrate_curves(
     matrix[:, order] = ordered / ordered.sum(1).max()
     to_srgb = np.linalg.solve(SRGB_TO_XYZ, spectral.chart_matrix(bands[:3], grid, light))
     color = {"white_balance": [1.0] * 3, "matrix": rounded(to_srgb / to_srgb.sum(1, keepdims=True))}
-    # All at once, since a camera that took its crosstalk from its old curves is not whole without them.
+    # Replace everything in one call: a camera whose crosstalk came from its old curves is invalid without them.
     fitted = with_matrix(camera, matrix, color=color, curves={"unit": None, "front": None} | stored)
 
     stray = (np.abs(bands) * widths * ~inside).sum(1) / (np.abs(bands) * widths).sum(1)
@@ -156,7 +156,7 @@ def calibrate_curves(
 
 
 def _as_efficiencies(curves: Curves) -> tuple[Curves, list[str]]:
-    """Curves that were asked for as quantum efficiency, converted if their names state another unit; and notes."""
+    """The curves as quantum efficiency, converted if their names state amperes per watt; and notes for the user."""
     stated = [AMPERES_A_WATT.search(name) for name in curves.names]
     if any(stated):
         per_watt = _PHOTON_VOLTS / curves.wavelengths
@@ -172,18 +172,22 @@ def _as_efficiencies(curves: Curves) -> tuple[Curves, list[str]]:
 def _separate(
     curves: np.ndarray, band: int, outside: np.ndarray, elsewhere: np.ndarray, least: float
 ) -> tuple[np.ndarray, bool]:
-    """Eq. 11. In directions that it leaves open, or nearly, the response `elsewhere` is minimised instead."""
+    """The mixture of curves that responds least `outside` the band's support (Eq. 11), and whether it is unique.
+
+    Along directions with at most `least` of their energy outside the support, which Eq. 11 barely constrains, the
+    response `elsewhere` is minimised instead.
+    """
     own, others = curves[band], np.delete(curves, band, 0)
     # Directions are measured by the share of their energy that lies outside the support.
     whiten = np.linalg.inv(np.linalg.cholesky(others @ others.T))
-    shares, turn = np.linalg.eigh((whiten @ others)[:, outside] @ (whiten @ others)[:, outside].T)
-    directions, firm = turn.T @ whiten, shares > least
+    shares, eigenvectors = np.linalg.eigh((whiten @ others)[:, outside] @ (whiten @ others)[:, outside].T)
+    directions, constrained = eigenvectors.T @ whiten, shares > least
     basis, amounts = directions @ others, np.zeros(len(others))
     for _ in range(20):
-        for chosen, where in ((firm, outside), (~firm, elsewhere)):
+        for chosen, where in ((constrained, outside), (~constrained, elsewhere)):
             rest = own + amounts[~chosen] @ basis[~chosen]
             amounts[chosen] = -np.linalg.lstsq(basis[chosen][:, where].T, rest[where], rcond=1e-6)[0]
-    return np.insert(amounts @ directions, band, 1), bool(firm.all())
+    return np.insert(amounts @ directions, band, 1), bool(constrained.all())
 
 
 def _role(name: str) -> str | None:

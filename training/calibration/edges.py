@@ -8,15 +8,15 @@ from scipy import optimize, signal, special
 
 from camsim.model.camera import Camera
 
-#: Where an MTF is given, in cycles a pixel.
+#: The frequencies at which MTFs are sampled, in cycles a pixel.
 FREQUENCIES = np.linspace(0, 0.6, 61)
 
 # Pixels that are read on each side of an edge, and bins to a pixel.
-_REACH, _BINS = 12, 4
+_HALF_WIDTH, _BINS = 12, 4
 # An edge is at least this many pixels long, and this many degrees off the axes and the diagonals.
 _SHORTEST, _LEAST_SLANT = 36, 2
-# Its step is this share of its bright side, and this many times the unevenness of its sides.
-_LEAST_CONTRAST, _OVER_UNEVENNESS = 0.25, 15
+# Its step is at least this share of its bright side, and this many times the standard deviation within its sides.
+_LEAST_CONTRAST, _LEAST_SNR = 0.25, 15
 
 
 def edge_mtfs(raw: np.ndarray, camera: Camera) -> list[np.ndarray]:
@@ -36,12 +36,12 @@ def edge_mtfs(raw: np.ndarray, camera: Camera) -> list[np.ndarray]:
         if length < _SHORTEST or not _LEAST_SLANT < slant < 45 - _LEAST_SLANT:
             continue
         rows, columns = (
-            slice(max(int(min(a, b)) - _REACH, 0), int(max(a, b)) + _REACH) for a, b in ((y0, y1), (x0, x1))
+            slice(max(int(min(a, b)) - _HALF_WIDTH, 0), int(max(a, b)) + _HALF_WIDTH) for a, b in ((y0, y1), (x0, x1))
         )
         y, x = np.nonzero(own[: len(raw), : raw.shape[1]][rows, columns])
         values, y, x = raw[rows, columns][y, x], y + rows.start - (y0 + y1) / 2, x + columns.start - (x0 + x1) / 2
         along, across = (x * (x1 - x0) + y * (y1 - y0)) / length, (y * (x1 - x0) - x * (y1 - y0)) / length
-        near = (np.abs(along) < 0.42 * length) & (np.abs(across) < _REACH)
+        near = (np.abs(along) < 0.42 * length) & (np.abs(across) < _HALF_WIDTH)
         if (
             values[near].max() < 0.99 * white
             and (curve := _mtf(values[near], along[near] / length, across[near])) is not None
@@ -51,38 +51,37 @@ def edge_mtfs(raw: np.ndarray, camera: Camera) -> list[np.ndarray]:
 
 
 def _mtf(values: np.ndarray, along: np.ndarray, across: np.ndarray) -> np.ndarray | None:
-    sides = [values[sign * across > _REACH / 2] for sign in (-1, 1)]
-    if min(map(len, sides)) < _REACH:
+    sides = [values[sign * across > _HALF_WIDTH / 2] for sign in (-1, 1)]
+    if min(map(len, sides)) < _HALF_WIDTH:
         return None
     low, high = (float(side.mean()) for side in sides)
-    if abs(high - low) < max(_LEAST_CONTRAST * max(low, high), _OVER_UNEVENNESS * np.mean([s.std() for s in sides])):
+    if abs(high - low) < max(_LEAST_CONTRAST * max(low, high), _LEAST_SNR * np.mean([s.std() for s in sides])):
         return None
     values = (values - low) / (high - low)
 
     def misfit(fit: np.ndarray) -> np.ndarray:
         return special.ndtr((across - np.polyval(fit[:3], along)) / fit[3]) - values
 
-    # The lens may bend the edge, so its course is a parabola.
-    course = optimize.least_squares(misfit, [0, 0, 0, 1], bounds=([-9, -9, -9, 0.1], 9)).x[:3]
-    across, count = across - np.polyval(course, along), 2 * (_REACH - 2) * _BINS
+    # Lens distortion may bend the edge, so it is fitted as a parabola.
+    parabola = optimize.least_squares(misfit, [0, 0, 0, 1], bounds=([-9, -9, -9, 0.1], 9)).x[:3]
+    across, count = across - np.polyval(parabola, along), 2 * (_HALF_WIDTH - 2) * _BINS
     bins = np.floor(across * _BINS + count / 2).astype(int)
     inside = (bins >= 0) & (bins < count)
-    number, places, totals = (np.bincount(bins[inside], each, count) for each in (None, across[inside], values[inside]))
-    if (number > 0).mean() < 0.8:
+    counts, places, totals = (np.bincount(bins[inside], each, count) for each in (None, across[inside], values[inside]))
+    if (counts > 0).mean() < 0.8:
         return None
-    centres, filled = (np.arange(count) + 0.5 - count / 2) / _BINS, number > 0
-    spread = np.diff(np.interp(centres, places[filled] / number[filled], totals[filled] / number[filled]))
-    spread *= signal.windows.tukey(count - 1, 0.5)
-    response = np.abs(np.exp(-2j * np.pi * np.outer(FREQUENCIES, centres[1:])) @ spread)
+    centres, filled = (np.arange(count) + 0.5 - count / 2) / _BINS, counts > 0
+    line_spread = np.diff(np.interp(centres, places[filled] / counts[filled], totals[filled] / counts[filled]))
+    line_spread *= signal.windows.tukey(count - 1, 0.5)
+    response = np.abs(np.exp(-2j * np.pi * np.outer(FREQUENCIES, centres[1:])) @ line_spread)
     # The bins and the differences each blur by a box of one bin.
     return response / response[0] / np.sinc(FREQUENCIES / _BINS) ** 2
 
 
 def mtf50(mtf: np.ndarray) -> float:
-    """The frequency at which it first falls to a half; the last one if it never does."""
+    """The frequency at which the MTF first falls to a half, or the highest frequency if it never does."""
     under = np.flatnonzero(mtf < 0.5)
-    return float(
-        np.interp(0.5, mtf[[under[0], under[0] - 1]], FREQUENCIES[[under[0], under[0] - 1]])
-        if len(under)
-        else FREQUENCIES[-1]
-    )
+    if not len(under):
+        return float(FREQUENCIES[-1])
+    crossing = [under[0], under[0] - 1]
+    return float(np.interp(0.5, mtf[crossing], FREQUENCIES[crossing]))

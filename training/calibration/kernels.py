@@ -34,7 +34,7 @@ class Cell:
     count: int
 
     def least_error(self) -> float:
-        """The noise variance: what is left after the best kernels, allowing for their freedom."""
+        """The noise variance: the residual of the best kernels, per degree of freedom."""
         best = np.linalg.solve(self.gram + 1e-9 * np.eye(self.gram.shape[1]), self.moment[..., None])[..., 0]
         return max(float(self.energy.sum() - (best * self.moment).sum()) / (self.count - self.moment.size), 1e-12)
 
@@ -48,28 +48,31 @@ def gather(raw: np.ndarray, camera: Camera, homography: np.ndarray, grid: tuple[
     # Reversed, because a kernel is the image of a point.
     windows = sliding_window_view(np.pad(sharp, size // 2), (size, size))[..., ::-1, ::-1]
     names, cells = np.array(camera.tile), []
-    # Per filter and cell, from its middle outwards. More average out noise, but span more of the field, and are slower.
+    # The most pixels used per filter and cell, nearest its middle first. More average out noise, but span more of the
+    # field, and are slower.
     most_pixels = 6000
     # A cell needs this many pixels of each filter for every tap. Fewer keep more cells, with noisier kernels.
-    pixels_a_tap = 1.5
+    pixels_per_tap = 1.5
     for row, column in np.ndindex(grid):
         top, left = row * len(raw) // grid[0], column * raw.shape[1] // grid[1]
         y, x = np.nonzero(usable[top : (row + 1) * len(raw) // grid[0], left : (column + 1) * raw.shape[1] // grid[1]])
         y, x, parts = y + top, x + left, []
         for name in camera.filters:
-            own = np.flatnonzero(names[y % len(names), x % names.shape[1]] == name)
-            own = own[np.argsort(np.hypot(y[own] - y.mean(), x[own] - x.mean()))[:most_pixels]] if len(own) else own
-            if len(own) < pixels_a_tap * size**2:
+            chosen = np.flatnonzero(names[y % len(names), x % names.shape[1]] == name)
+            if len(chosen):
+                distances = np.hypot(y[chosen] - y.mean(), x[chosen] - x.mean())
+                chosen = chosen[np.argsort(distances)[:most_pixels]]
+            if len(chosen) < pixels_per_tap * size**2:
                 break
             design, values = (
-                windows[y[own], x[own]].reshape(len(own), -1).astype(float),
-                raw[y[own], x[own]].astype(float),
+                windows[y[chosen], x[chosen]].reshape(len(chosen), -1).astype(float),
+                raw[y[chosen], x[chosen]].astype(float),
             )
-            # Ink, flare and a slope in the lighting are nuisances, so they are projected out.
-            v, u, middle = y[own] - y.mean(), x[own] - x.mean(), design.mean(1)
-            nuisance = np.linalg.qr(np.column_stack([np.ones(len(own)), v, u, v * middle, u * middle]))[0]
+            # The ink's level, flare and a gradient in the lighting are nuisance parameters, so they are projected out.
+            v, u, middle = y[chosen] - y.mean(), x[chosen] - x.mean(), design.mean(1)
+            nuisance = np.linalg.qr(np.column_stack([np.ones(len(chosen)), v, u, v * middle, u * middle]))[0]
             design, values = (a - nuisance @ (nuisance.T @ a) for a in (design, values))
-            parts.append((design.T @ design, design.T @ values, values @ values, len(own)))
+            parts.append((design.T @ design, design.T @ values, values @ values, len(chosen)))
         else:
             gram, moment, energy, counts = (np.array(part) for part in zip(*parts, strict=True))
             cells.append(
@@ -89,17 +92,17 @@ def solve_kernels(cell: Cell, matrix: np.ndarray) -> np.ndarray:
     gram = np.einsum("fb,fc,fij->bicj", matrix, matrix, cell.gram).reshape(bands * size**2, -1)
     moment, noise = (matrix.T @ cell.moment).ravel(), cell.least_error()
     taps = np.full((bands, size, size), np.abs(cell.moment).max() / cell.gram.max() / size)
-    # Rounds of re-estimating the taps' prior, and its blur in taps. A wider blur lets more noise into the skirt.
+    # Rounds of re-estimating the taps' prior, and its blur in taps. A wider blur lets more noise into the PSF's tails.
     prior_rounds, prior_sigma = 5, 0.6
-    # Each tap's prior variance is re-estimated from its neighbourhood, which keeps noise out of the skirt.
+    # Each tap's prior variance is re-estimated from its neighbourhood, which keeps noise out of the tails.
     for _ in range(prior_rounds):
-        spread = np.stack([cv2.GaussianBlur(plane.clip(0), (0, 0), prior_sigma) for plane in taps]) ** 2 + 1e-12
-        taps = np.linalg.solve(gram + np.diag(noise / spread.ravel()), moment).reshape(taps.shape)
+        prior_variance = np.stack([cv2.GaussianBlur(plane.clip(0), (0, 0), prior_sigma) for plane in taps]) ** 2 + 1e-12
+        taps = np.linalg.solve(gram + np.diag(noise / prior_variance.ravel()), moment).reshape(taps.shape)
     return taps.clip(1e-12)
 
 
 def centroid(kernels: np.ndarray) -> np.ndarray:
-    """(y, x) of the light in (..., k, k), from the middle tap."""
+    """The (y, x) centroid of all (..., k, k) kernels together, relative to the middle tap."""
     total = kernels.reshape(-1, *kernels.shape[-2:]).sum(0)
     offsets = np.arange(len(total)) - len(total) // 2
     return np.array([total.sum(1) @ offsets, total.sum(0) @ offsets]) / total.sum()

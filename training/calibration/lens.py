@@ -12,7 +12,7 @@ from camsim.model.linear import wave
 from camsim.model.psf import lens_psf
 from training.calibration.kernels import Cell, centroid
 
-# The guesses: the last band's side of focus, and the field curvature. A single band needs only the first two.
+# Initial guesses: the sign of the last band's defocus, and the field curvature. One band needs only the first two.
 _GUESSES = ((1, 0.3), (1, -1.0), (-1, 0.3))
 
 
@@ -23,7 +23,7 @@ class LensFit:
     Attributes:
         defocus: (bands,), in the first frame.
         seidel: (5,). Distortion stays 0: it moves the picture, and does not blur it.
-        poses: (frames, 3): each frame's extra defocus, and the slopes of it down and across that tilt adds.
+        poses: (frames, 3): each frame's extra defocus, and its vertical and horizontal slopes from the target's tilt.
         shifts: (cells, 2): how far each cell's picture lies from where the model puts it.
         misfit: the squared error over the noise variance; 1 is perfect.
         kernels: (cells, bands, k, k).
@@ -59,9 +59,11 @@ def fit_lens(
     centres = torch.from_numpy(np.stack([centroid(kernels.clip(0)) for kernels in measured])).float()
     offsets = torch.arange(width) - width // 2
 
-    def error(defocus: Tensor, four: Tensor, poses: Tensor, nudges: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean log misfit, the shifts and the kernels. `four` are the Seidel terms without distortion."""
-        seidel = torch.cat([four, four.new_zeros(1)])
+    def error(
+        defocus: Tensor, aberrations: Tensor, poses: Tensor, corrections: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean log misfit, the shifts and the kernels. `aberrations` are the Seidel terms without distortion."""
+        seidel = torch.cat([aberrations, aberrations.new_zeros(1)])
         depths = [
             poses[n, 0] * (n > 0) + poses[n, 1] * y + poses[n, 2] * x
             for (n, _), (y, x) in zip(cells, fields, strict=True)
@@ -69,18 +71,18 @@ def fit_lens(
         kernels = torch.stack(
             [lens_psf(defocus + d, seidel, field, width) for d, field in zip(depths, fields, strict=True)]
         )
-        # Each kernel is moved, by a phase ramp, so that its centroid meets the measured one but for a learned nudge.
-        own = torch.stack([(kernels.sum(axis) * offsets).sum(-1).mean(1) for axis in (-1, -2)], 1)
-        shifts = centres - own + nudges
+        # Shift each kernel by a phase ramp, so that its centroid is at the measured one plus a fitted correction.
+        model_centres = torch.stack([(kernels.sum(axis) * offsets).sum(-1).mean(1) for axis in (-1, -2)], 1)
+        shifts = centres - model_centres + corrections
         phase = wave(-shifts[:, 0, None, None, None] * cycles[:, None] - shifts[:, 1, None, None, None] * cycles)
         taps = torch.fft.ifft2(torch.fft.fft2(kernels) * phase).real.flatten(2).double()
-        # The target's contrast in each band and cell enters linearly, so it is solved for outright.
+        # The target's contrast in each band and cell enters linearly, so it is solved for in closed form.
         normal = torch.einsum("fb,fc,nfbc->nbc", mixing, mixing, taps[:, None] @ gram @ taps[:, None].mT)
         right = torch.einsum("fb,nfi,nbi->nb", mixing, moment, taps)
         explained = (torch.linalg.solve(normal, right) * right).sum(1)
         return ((energy.sum(1) - explained) / noise).log().mean(), shifts, kernels
 
-    # The penalty on the target's tilt. Higher puts more of any uneven blur down to the lens.
+    # The penalty on the target's tilt. Higher attributes more of the blur's variation across the field to the lens.
     tilt_penalty = 1e-3
 
     def descend(values: list[Tensor], steps: int) -> tuple[float, list[Tensor]]:
@@ -99,21 +101,21 @@ def fit_lens(
         values = [value.detach() for value in values]
         return float(error(*values)[0]), values
 
-    nudges = torch.zeros(len(cells), 2)
-    # L-BFGS steps for each guess, and then for the best one. More choose and fit more surely, and take longer.
+    corrections = torch.zeros(len(cells), 2)
+    # L-BFGS steps for each guess, and then for the best one. More are more reliable, and slower.
     guess_steps, final_steps = 10, 40
     if start is not None:
-        best = [start.defocus, start.seidel[:4], start.poses, nudges]
+        best = [start.defocus, start.seidel[:4], start.poses, corrections]
     else:
         best = min(
-            (descend([*guess, nudges], guess_steps) for guess in _guesses(cells, measured, fields, len(frames))),
+            (descend([*guess, corrections], guess_steps) for guess in _guesses(cells, measured, fields, len(frames))),
             key=lambda r: r[0],
         )[1]
-    loss, (defocus, four, poses, nudges) = descend(best, final_steps)
-    _, shifts, kernels = error(defocus, four, poses, nudges)
+    loss, (defocus, aberrations, poses, corrections) = descend(best, final_steps)
+    _, shifts, kernels = error(defocus, aberrations, poses, corrections)
     # Reversing every even term gives the same kernels; report the sign that makes defocus positive.
     sign = 1 if defocus.sum() >= 0 else -1
-    seidel = torch.cat([four * torch.tensor([sign, 1, sign, sign]), torch.zeros(1)])
+    seidel = torch.cat([aberrations * torch.tensor([sign, 1, sign, sign]), torch.zeros(1)])
     return LensFit(sign * defocus, seidel, sign * poses, shifts, float(np.exp(loss)), kernels)
 
 
@@ -121,7 +123,7 @@ def disk_radii(kernels: np.ndarray) -> np.ndarray:
     """The radius of the disk with the second moment of each of (bands, k, k)."""
     offsets = np.indices(kernels.shape[1:]) - kernels.shape[1] // 2
     moments = [(k * ((offsets - centroid(k)[:, None, None]) ** 2).sum(0)).sum() / k.sum() for k in kernels]
-    # The least squared radius that is reported. A disk within one pixel does not blur, so a fit could not move from it.
+    # The least squared radius that is returned. A disk within one pixel does not blur, so it gives a fit no gradient.
     least_radius_squared = 0.36
     # A disk's second moment is r^2 / 2, and the pixel's own square adds 1 / 6.
     return np.sqrt((2 * np.array(moments) - 1 / 3).clip(least_radius_squared))
@@ -130,7 +132,7 @@ def disk_radii(kernels: np.ndarray) -> np.ndarray:
 def _guesses(
     cells: list[tuple[int, Cell]], measured: list[np.ndarray], fields: list[tuple[float, float]], frames: int
 ) -> list[list[Tensor]]:
-    """Starts from the central cells' radii. Which side of focus a band or a frame is on has to be tried."""
+    """Initial values, from the central cells' radii. A radius does not give the side of focus, so both are tried."""
     central = [
         min((i for i, (n, _) in enumerate(cells) if n == frame), key=lambda i: np.hypot(*fields[i]))
         for frame in range(frames)
@@ -140,10 +142,10 @@ def _guesses(
     # The coma with which every guess starts.
     first_coma = 0.1
     # Each frame's extra defocus is first looked for this many pixels either way, at this many points.
-    depth_reach, depth_points = 12, 241
+    depth_range, depth_points = 12, 241
     for last, curvature in _GUESSES[: 3 if radii.shape[1] > 1 else 2]:
         defocus = radii[0] * np.append(np.ones(radii.shape[1] - 1), last)
-        depths = np.linspace(-depth_reach, depth_reach, depth_points)
+        depths = np.linspace(-depth_range, depth_range, depth_points)
         poses = [
             [depths[((np.abs(defocus + depths[:, None]) - r) ** 2).sum(1).argmin()] * (n > 0), 0, 0]
             for n, r in enumerate(radii)

@@ -13,8 +13,8 @@ from camsim.rendering.figures import panels
 from training.calibration.planes import rounded
 from training.result import Result
 
-# Over this share of a filter's light from further out, the bands cannot be believed.
-_STRAY = 0.25
+# Warn if a typical filter gets more than this share of its light from outside the bands' range.
+_MOST_OUT_OF_BAND = 0.25
 
 
 def calibrate_multispectral(curves: Curves, camera: Camera, passed: np.ndarray, light: np.ndarray) -> Result:
@@ -32,16 +32,16 @@ def calibrate_multispectral(curves: Curves, camera: Camera, passed: np.ndarray, 
     if (dark := signals.sum(1) <= 1e-4 * signals.sum(1).max()).any():
         raise InputError(f"band {names[order[dark.argmax()]]} gets no light; choose another illuminant or filter")
     bands, centres = [names[i] for i in order], np.array([float(names[i]) for i in order])
-    matrix, softened = _conditioned(signals @ typical_spectra(tents(grid, centres).T, smooth_moments(grid)))
-    # Nanometres past the first and last band within which light still counts as theirs.
-    skirt = 30.0
-    stray = signals[:, (grid < centres[0] - skirt) | (grid > centres[-1] + skirt)].sum(1) / signals.sum(1)
-    if np.median(stray) > _STRAY:
+    matrix, regularised = _conditioned(signals @ typical_spectra(tents(grid, centres).T, smooth_moments(grid)))
+    # Light within this many nanometres of the first and last band's centres still counts as in range.
+    margin = 30.0
+    stray = signals[:, (grid < centres[0] - margin) | (grid > centres[-1] + margin)].sum(1) / signals.sum(1)
+    if np.median(stray) > _MOST_OUT_OF_BAND:
         notes.append(
             f"{np.median(stray):.0%} of a typical filter's light lies outside the bands; if the camera has a band-pass "
             f"filter, pass it, as in --filter {centres[0] - 10:.0f}-{centres[-1] + 10:.0f}"
         )
-    if softened:
+    if regularised:
         notes.append("the curves overlap too much to tell all bands apart, so the finest spectral detail is left out")
     notes.append(
         f"separating the bands raises noise by up to {np.linalg.cond(matrix):.3g} times (the condition number)"
@@ -67,16 +67,16 @@ def calibrate_multispectral(curves: Curves, camera: Camera, passed: np.ndarray, 
 
 def _conditioned(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
     """The matrix with its weakest singular values raised, which unmixes as a regularised inverse does."""
-    left, strengths, right = np.linalg.svd(matrix)
-    # Over this condition number, unmixing would raise the noise and the curves' errors past any use.
+    left, singular_values, right = np.linalg.svd(matrix)
+    # Above this condition number, unmixing would amplify noise and the curves' errors too much to be useful.
     worst_condition = 50.0
-    least = strengths[0] / worst_condition
-    raised = left * strengths.clip(least) @ right
-    return raised * (matrix.sum(1) / raised.sum(1))[:, None], bool(strengths[-1] < least)
+    least = singular_values[0] / worst_condition
+    raised = left * singular_values.clip(least) @ right
+    return raised * (matrix.sum(1) / raised.sum(1))[:, None], bool(singular_values[-1] < least)
 
 
 def _tile(curves: Curves, names: list[str], camera: Camera) -> tuple[Tile, list[str]]:
-    """The curves' new names at the sites that they belong to, and what was assumed to get there."""
+    """The tile with each curve's new name at its sites, and notes on what was assumed about the layout."""
     renamed, shape = dict(zip(curves.names, names, strict=True)), np.shape(camera.tile)
     if (area := curves.area) is not None:
         if np.shape(area.tile) != shape:

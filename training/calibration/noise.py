@@ -21,20 +21,20 @@ from training.calibration.patterns import DarkNoise, gain_variance, split_dark_n
 from training.calibration.planes import filter_planes, rounded
 from training.result import Result
 
-# With this share of their pixels at the lowest value, dark frames have lost enough noise to matter.
+# Dark frames count as clipped from below if more than this share of their pixels is at the lowest value.
 _CUT = 0.02
 # Dark frames lie under this level. A flat lies over this one, and over this many times the dark frames' spread.
 _BRIGHTEST_DARK, _DIMMEST_FLAT, _FLAT_OVER_SPREAD = 0.25, 0.02, 5
-# The width of the median that finds hot pixels. Wider sees past larger clusters.
+# The width of the median filter that finds hot pixels. A wider one finds larger clusters.
 _HOT_WINDOW = 5
-# A pixel is no longer noise at this many times the stray that nine in ten stay within.
+# A pixel is an outlier beyond this many times the 90th percentile of the absolute deviation.
 _OUTLIER = 4
 # Shading that stays this near 1 is not stored. Its gains are at least this, since frames are divided by them.
 _FLAT_ENOUGH, _LEAST_GAIN = 0.02, 0.02
 # A band with under this share of the brightest one's light is too dim to show its own shading.
 _DIM_BAND = 0.1
-# Flats are compared in this many bands each way, and may differ by this share.
-_BANDS, _FLATS_AGREE = 48, 0.03
+# Flats are compared in this many horizontal and vertical strips, and may differ by this share.
+_STRIPS, _FLATS_AGREE = 48, 0.03
 
 
 def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Camera) -> Result:
@@ -57,7 +57,7 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
     offset = offset if uncut is None else max(uncut[0], -levels.black / (levels.white - levels.black))
     # Pixels at this level are clipped, and a flat with this share of them is not used for gains, defects or shading.
     clipped, most_clipped = 0.999, 0.02
-    # Rescale to the black that was measured. Clipped pixels stay clipped.
+    # Rescale to the measured black level. Clipped pixels stay clipped.
     darks, flats = (
         [torch.where(f < clipped, (f - offset) / (1 - offset), f) for f in frames] for frames in (darks, flats)
     )
@@ -69,36 +69,41 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
     step = 1 / (levels.white - black) if levels.white > 1 else 0.0
 
     # A defect stands out by this many codes, plus this share of white in the dark, or of its neighbours' level in a
-    # flat. Lower values list fainter defects, and more sound pixels.
+    # flat. Lower values find fainter defects, but also flag more good pixels.
     defect_codes, hot_level, odd_share = 4, 2e-3, 0.15
     hot = _hot_pixels(_mean(darks), period, defect_codes * step + hot_level)
-    odd = _outliers(_mean(lit), period, defect_codes * step, odd_share) & ~hot if flats else np.zeros_like(hot)
-    # More odd pixels in the flats than this share are detail. Long, warm exposures do have this many hot ones.
+    flat_outliers = (
+        _outliers(_mean(lit), period, defect_codes * step, odd_share) & ~hot if flats else np.zeros_like(hot)
+    )
+    # Above these shares, outliers in the flats and in the darks are taken for scene detail. The second is high because
+    # long, warm exposures do have that many hot pixels.
     most_defects, most_hot = 0.005, 0.1
     if hot.mean() > most_hot:
         raise InputError(f"{hot.mean():.1%} of the dark frames' pixels stand out, so they show detail; cap the lens")
-    if len(lit) > 1 and (apart := _disagreement(lit, period)) > _FLATS_AGREE:
+    if len(lit) > 1 and (disagreement := _disagreement(lit, period)) > _FLATS_AGREE:
         raise InputError(
-            f"the flats disagree by {apart:.0%} in where they are bright, so the light flickers or moved; "
+            f"the flats disagree by {disagreement:.0%} in where they are bright, so the light flickers or moved; "
             "use daylight, or exposures that are whole cycles of the mains"
         )
-    if odd.mean() > most_defects:
-        raise InputError(f"{odd.mean():.1%} of the pixels stand out, so the flats show detail; defocus the lens")
-    defects = [(int(x), int(y)) for y, x in np.argwhere(hot | odd)]
+    if flat_outliers.mean() > most_defects:
+        raise InputError(
+            f"{flat_outliers.mean():.1%} of the pixels stand out, so the flats show detail; defocus the lens"
+        )
+    defects = [(int(x), int(y)) for y, x in np.argwhere(hot | flat_outliers)]
     defects = defects if flats else sorted({*defects, *camera.defects}, key=lambda place: place[::-1])
-    sound, samples = ~(hot | odd), torch.cat(darks)[:, 0].cpu().numpy()
+    good, samples = ~(hot | flat_outliers), torch.cat(darks)[:, 0].cpu().numpy()
     dark = (
-        split_dark_noise(samples, sound, period) if uncut is None else DarkNoise(temporal=uncut[1] / (1 - offset) ** 2)
+        split_dark_noise(samples, good, period) if uncut is None else DarkNoise(temporal=uncut[1] / (1 - offset) ** 2)
     )
-    image = None if uncut is not None else _dark_image(samples, sound, dark)
+    image = None if uncut is not None else _dark_image(samples, good, dark)
     measured = math.sqrt(dark.fixed)
-    if image is not None:  # what follows is of the frames as they will be restored
+    if image is not None:  # measure the rest with the dark image subtracted, as it will be in restoration
         pattern = torch.from_numpy(image).to(darks[0])
         flats, lit = ([torch.where(f < clipped, f - pattern, f) for f in frames] for frames in (flats, lit))
         dark = replace(dark, fixed=dark.fixed * dark.temporal / (len(darks) * dark.fixed + dark.temporal))
         dark = replace(dark, column=dark.column / len(darks))
     noise = _dark_table(dark, step, samples.mean(0)[hot], hot.size)
-    # A cut at code 0 follows from the levels; one at black does not.
+    # Clipping at code 0 is implied by the levels, so `cut` is set only for clipping at the black level.
     lowest, code_zero = float(samples.min()), -black / (levels.white - black)
     noise["cut"] = uncut is not None and lowest > code_zero / 2 and lowest > code_zero + step / 2
     fitted = camera.replace(levels={"black": float(f"{max(black, 0):.5g}")}, corrections={"defects": defects})
@@ -117,13 +122,17 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
     # A median relative error of the noise model above this gets a warning.
     poor_fit = 0.15
     if flats:
-        mend = KnownDefects(fitted, flats[0].device) if defects else lambda frame: frame
-        gains = gain_variance(torch.cat([mend(frame) for frame in lit])[:, 0].cpu().numpy(), period, dark.fixed)
+        correct_defects = KnownDefects(fitted, flats[0].device) if defects else lambda frame: frame
+        gains = gain_variance(
+            torch.cat([correct_defects(frame) for frame in lit])[:, 0].cpu().numpy(), period, dark.fixed
+        )
         floor = dark.temporal + dark.fixed
-        shot, misfit = _shot_noise([mend(frame) for frame in flats], period, floor, gains, axes[0, 0])
-        notes += [f"the noise model misses the flats by {misfit:.0%}: were they processed?"] * (misfit > poor_fit)
-        notes += ["one flat cannot tell the pixels' gains from shot noise"] * (len(lit) < 2)
-        shading = _shading(mend(_mean(lit)), camera)
+        shot, misfit = _shot_noise([correct_defects(frame) for frame in flats], period, floor, gains, axes[0, 0])
+        if misfit > poor_fit:
+            notes.append(f"the noise model misses the flats by {misfit:.0%}: were they processed?")
+        if len(lit) < 2:
+            notes.append("one flat cannot tell the pixels' gains from shot noise")
+        shading = _shading(correct_defects(_mean(lit)), camera)
         noise |= {"shot": rounded([shot], 4)[0], "poisson": True, "prnu": rounded([math.sqrt(gains)], 3)[0]}
         fitted = fitted.replace(
             noise=noise | {"proportional": None},
@@ -133,9 +142,9 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
         scores |= _emva_figures(fitted, dark, measured) if shot > 0 else {}
         figure.colorbar(scatter.imshow(shading.mean(0), extent=(0, width, height, 0), interpolation="bicubic"))
     else:
-        axes[0, 0].hist(samples[0][sound], 60, log=True)
+        axes[0, 0].hist(samples[0][good], 60, log=True)
         axes[0, 0].set(xlabel="signal", title="a dark frame")
-        # Read noise alone would pass for the whole model, and leave bright areas noisy.
+        # Storing read noise alone would make it look like a complete noise model, and leave bright areas noisy.
         if not camera.file.states_noise():
             notes.append("without flats the shot noise is not known, so noise is still estimated from each frame")
         else:
@@ -149,13 +158,14 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
 
 
 def _before_the_cut(darks: Sequence[Tensor]) -> tuple[float, float] | None:
-    """If the frames' lowest values were thrown away, the mean and variance that they would have had."""
+    """If the frames are clipped from below, the mean and variance that they had before clipping; otherwise None."""
     values = torch.cat(list(darks)).cpu().numpy()
-    # In looking for a cut, values are hot past this many times the way from the lowest to this quantile.
-    bulk_reach, bulk_quantile = 3, 0.95
+    # Values count as hot pixels if they exceed the minimum by this many times the distance from it to this quantile.
+    bulk_factor, bulk_quantile = 3, 0.95
     bulk = np.quantile(values, bulk_quantile) - values.min()
-    values = values[values <= values.min() + bulk_reach * bulk]  # without hot pixels
-    # A cut piles up this many times as many pixels as the highest value has, among at least this many distinct values.
+    values = values[values <= values.min() + bulk_factor * bulk]  # without hot pixels
+    # Clipping puts this many times more pixels at the lowest value than at the highest. The test needs this many
+    # distinct values.
     pile_ratio, fewest_values = 1.5, 4
     # Noise of under a code also has many pixels at its lowest value, but no more than at its highest.
     if (
@@ -169,25 +179,27 @@ def _before_the_cut(darks: Sequence[Tensor]) -> tuple[float, float] | None:
     return float(mean), float(variance)
 
 
-def _dark_image(darks: np.ndarray, sound: np.ndarray, dark: DarkNoise) -> np.ndarray | None:
-    """What is the same in all (N, H, W) frames, without the noise of their mean; None if that is faint."""
+def _dark_image(darks: np.ndarray, good: np.ndarray, dark: DarkNoise) -> np.ndarray | None:
+    """The fixed pattern of (N, H, W) dark frames, as their denoised mean; None if it is too faint to matter."""
     mean = darks.mean(0)
-    usual = cv2.medianBlur(mean, _HOT_WINDOW)
-    # A glow is smooth over this many pixels, and is believed beyond this many standard errors.
+    local_median = cv2.medianBlur(mean, _HOT_WINDOW)
+    # Glow is smoothed with this sigma in pixels, and only its part beyond this many standard errors is significant.
     glow_scale, glow_sigmas = 6, 4
-    glow = cv2.GaussianBlur(np.where(sound, mean, usual), (0, 0), glow_scale)
-    # Each pixel's own part is believed by the share of the mean's variance that is not noise.
+    glow = cv2.GaussianBlur(np.where(good, mean, local_median), (0, 0), glow_scale)
+    # Each pixel's offset is shrunk by a Wiener factor: the share of the mean's variance that is not noise.
     noise = (dark.temporal + dark.row) / len(darks)
-    own = (mean - glow) * np.where(sound, dark.fixed / (dark.fixed + noise), 1)
-    slow = np.abs(np.quantile(glow, (0.001, 0.999))).max() - glow_sigmas * math.sqrt(noise / (4 * math.pi)) / glow_scale
+    offsets = (mean - glow) * np.where(good, dark.fixed / (dark.fixed + noise), 1)
+    glow_peak = (
+        np.abs(np.quantile(glow, (0.001, 0.999))).max() - glow_sigmas * math.sqrt(noise / (4 * math.pi)) / glow_scale
+    )
     # A dark image is stored if it reaches this share of the frames' own noise.
     dark_matters = 0.7
-    matters = max(slow, own[sound].std()) > dark_matters * math.sqrt(dark.temporal)
-    return (glow + own).clip(-1, 1).astype(np.float32) if matters else None
+    matters = max(glow_peak, offsets[good].std()) > dark_matters * math.sqrt(dark.temporal)
+    return (glow + offsets).clip(-1, 1).astype(np.float32) if matters else None
 
 
 def _disagreement(flats: Sequence[Tensor], period: tuple[int, int]) -> float:
-    """The largest share by which a flat's light lies elsewhere than the others', beyond its noise."""
+    """The largest relative difference between a flat's light distribution and the flats' mean, less its noise."""
     tiles = functional.avg_pool2d(torch.cat(list(flats)).cpu(), period)
     tiles = tiles[tiles.mean((1, 2, 3)) > _DIMMEST_FLAT]
     if len(tiles) < 2:
@@ -195,22 +207,22 @@ def _disagreement(flats: Sequence[Tensor], period: tuple[int, int]) -> float:
     shapes = tiles / tiles.mean((2, 3), keepdim=True)
     change = (shapes - shapes.mean(0)) / shapes.mean(0).clamp_min(_DIM_BAND)
     # Flicker makes bands along the rows, and a lamp that moved tilts the light either way.
-    cells = [(min(_BANDS, tiles.shape[2]), 1), (1, min(_BANDS, tiles.shape[3]))]
+    cells = [(min(_STRIPS, tiles.shape[2]), 1), (1, min(_STRIPS, tiles.shape[3]))]
     largest = max(float(functional.adaptive_avg_pool2d(change, each).abs().max()) for each in cells)
-    return largest - _OUTLIER * float(change.diff(dim=3).std()) * math.sqrt(_BANDS / tiles[0].numel())
+    return largest - _OUTLIER * float(change.diff(dim=3).std()) * math.sqrt(_STRIPS / tiles[0].numel())
 
 
-def _dark_table(dark: DarkNoise, step: float, heat: np.ndarray, pixels: int) -> dict[str, float]:
-    """The keys of `[noise]` that dark frames give. `heat` is the level of each pixel that stands out."""
-    heat = heat[heat > 0]
+def _dark_table(dark: DarkNoise, step: float, hot_levels: np.ndarray, pixels: int) -> dict[str, float]:
+    """The keys of `[noise]` that dark frames give. `hot_levels` has the level of each outlier pixel."""
+    hot_levels = hot_levels[hot_levels > 0]
     table = {
         "read": math.sqrt(max(dark.temporal - step**2 / 12, 0)),  # less the variance of rounding
         "row": math.sqrt(dark.row),
         "column": math.sqrt(dark.column),
         "dsnu": math.sqrt(dark.fixed),
         "kurtosis": dark.kurtosis,
-        "hot": len(heat) / pixels,
-    } | ({"hot_level": min(float(heat.mean()), 1)} if len(heat) else {})
+        "hot": len(hot_levels) / pixels,
+    } | ({"hot_level": min(float(hot_levels.mean()), 1)} if len(hot_levels) else {})
     return dict(zip(table, rounded(list(table.values()), 4), strict=True))
 
 
@@ -237,22 +249,22 @@ def _mean(frames: Sequence[Tensor]) -> Tensor:
 
 
 def _dark_level(darks: Sequence[Tensor], step: float) -> tuple[float, float]:
-    """The mean without hot pixels, and how far nine pixels in ten stray from it. `step` is one code."""
+    """The mean without hot pixels, and the 90th percentile of the deviation from the median. `step` is one code."""
     dark = _mean(darks).cpu().numpy()
     distance = np.abs(dark - np.median(dark))
     spread = float(np.quantile(distance, 0.9))
-    # The dark level also takes in pixels this many codes further out, for noise of under a code.
+    # The mean also includes pixels this many codes further out, in case the noise is less than a code.
     dark_codes = 1.5
     return float(dark[distance <= _OUTLIER * spread + dark_codes * step].mean(dtype=float)), spread
 
 
 def _hot_pixels(dark: Tensor, period: tuple[int, int], least: float) -> np.ndarray:
-    """In the dark all filters are alike but for their offsets, so a wide median sees past clusters."""
+    """A mask of hot pixels. In the dark, sites differ only in offset, so one wide median over all finds clusters."""
     plane = dark[0, 0].cpu().numpy().copy()
     for pick, site in _sites(dark, period):
         plane[pick] -= np.median(site)
     change = np.abs(plane - cv2.medianBlur(plane.astype(np.float32), _HOT_WINDOW))
-    # Times the stray that four pixels in five stay within: 6.5 standard deviations.
+    # The threshold, in multiples of the deviation's 80th percentile. This is 6.5 standard deviations.
     hot = 5.1
     return change > max(hot * float(np.quantile(change, 0.8)), least)
 
@@ -262,13 +274,13 @@ def _shot_noise(
 ) -> tuple[float, float]:
     """The slope of variance against signal, and the fit's median relative error. It is drawn on `plot`.
 
-    `floor` is the variance in the dark, and `gains` that of the pixels' gains, whose part is taken out.
+    `floor` is the variance in the dark. `gains` is the variance of the pixels' gains, whose part is subtracted.
     """
     signal, variance = _transfer_curve(flats, period)
     # Taking out the pixels' gains leaves at least this share of a point's variance.
     least_temporal = 0.1
     variance = np.maximum(variance - gains * signal**2, least_temporal * variance)
-    # As many points again at zero signal hold the line to the dark frames' variance.
+    # An equal number of points at zero signal anchors the line at the dark frames' variance.
     shot = fit_noise(
         np.append(signal, np.zeros(len(signal))), np.append(variance, np.full(len(signal), floor + 1e-14))
     )[0]
@@ -285,7 +297,7 @@ def _sites(frame: Tensor, period: tuple[int, int]) -> list[tuple[tuple[slice, sl
 
 
 def _outliers(frame: Tensor, period: tuple[int, int], least: float, share: float) -> np.ndarray:
-    """Pixels that differ from their site's neighbours by more than noise, and than `least` plus `share` of those."""
+    """Pixels that differ from their site's local median by more than noise, and than `least` + `share` * median."""
     found = np.zeros(frame.shape[2:], bool)
     for pick, plane in _sites(frame, period):
         around = ndimage.median_filter(plane, 3, mode="mirror")
@@ -295,15 +307,15 @@ def _outliers(frame: Tensor, period: tuple[int, int], least: float, share: float
 
 
 def _transfer_curve(flats: Sequence[Tensor], period: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and variance, from the high frequencies of blocks, which shading does not reach."""
+    """The photon transfer curve: means and variances. Variance is from blocks' high frequencies, to exclude shading."""
     points = []
     # Each site of a flat gives this many points of variance against signal, if it has this many blocks.
-    points_a_site, fewest_blocks = 3, 12
+    points_per_site, fewest_blocks = 3, 12
     # Points above this level are dropped, since clipping narrows their noise.
     brightest_point = 0.92
     for plane in (plane for frame in flats for _, plane in _sites(frame, period)):
         level, _, energy = block_noise(plane)
-        groups = np.array_split(np.argsort(level), points_a_site) if len(level) >= fewest_blocks else []
+        groups = np.array_split(np.argsort(level), points_per_site) if len(level) >= fewest_blocks else []
         points += [
             (level[group].mean(), energy[group].mean()) for group in groups if 0 < level[group].mean() < brightest_point
         ]
@@ -317,7 +329,7 @@ def _shading(flat: Tensor, camera: Camera) -> np.ndarray:
     """(bands, rows, columns) gains whose bicubic interpolation fits the flat best; 1 in the centre."""
     planes = filter_planes(flat, camera).astype(float)
     bands = np.einsum("bf,fyx->byx", np.linalg.pinv(camera.crosstalk.matrix().detach().cpu().numpy()), planes)
-    # A band that the lamp does not light takes the frame's overall shading.
+    # A band that gets little light uses the frame's overall shading.
     dim = bands.mean((1, 2)) < _DIM_BAND * bands.mean((1, 2)).max()
     bands[dim] = planes.mean(0)
 

@@ -25,16 +25,16 @@ from training.result import Result
 _TYPICAL_MATRIX = [[1.79, -0.57, -0.22], [-0.24, 1.49, -0.25], [0.03, -0.43, 1.4]]
 # Registration needs this many tiles each way, and the fit needs this many samples.
 _LEAST_SIDE, _FEWEST_SAMPLES = 24, 40
-# The first frame must have this many times the second's share of IR. Under the other ratio, they look swapped.
+# The first frame must have this many times the second's share of IR. Below the second ratio, they are probably swapped.
 _MORE_IR, _LESS_IR = 1.1, 0.9
-# This share of a band's mean is added to what errors are relative to. Lower lets shadows, and their noise, count more.
+# Relative errors are divided by the level plus this share of its mean. Lower gives noisy shadows more weight.
 _DARK = 0.1
 # Neighbouring samples are not independent, so the textbook error is widened by this factor.
 _ERROR_WIDENING = 3
-# The black level is sought within this share of green's mean, and left alone if it is within the second.
+# The black level is searched within this share of green's mean. Changes under the second share are ignored.
 _MOST_BLACK, _SLIGHT_BLACK = 0.2, 0.001
-# A sample loses weight once it is this many times as busy as the median one.
-_BUSY = 2
+# A sample is down-weighted once its relative gradient is this many times the median.
+_TEXTURE_SCALE = 2
 
 
 def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Result:
@@ -72,10 +72,10 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
     notes, cut_levels = [], {}
     if (levels := camera.file.levels) is not None and levels.knees is None:
         span, shared = levels.white - levels.black, -_black_error(x, y, weights)
-        # A black level that is fitted with the leaks takes up their errors in this one view. So each frame's
-        # own shadows must ask for the change too.
+        # A black level fitted together with the leaks can absorb their errors in this one view. So it is changed only
+        # as far as each frame's own shadows agree.
         black, cut_levels["black"] = (
-            max(round(levels.black + _agreed(shared, raw, camera) * span, 2 if span > 1 else 5), 0)
+            max(round(levels.black + _supported_change(shared, raw, camera) * span, 2 if span > 1 else 5), 0)
             for raw in (unfiltered, filtered)
         )
         if abs(black - levels.black) > _SLIGHT_BLACK * span * x[1].mean():
@@ -90,7 +90,7 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
         infrared = y[3] - values[1] * visible @ x[:3]
         return values[:3, None] * x[:3] + values[3:, None] * infrared
 
-    # Errors count relative to the colour that is left, or dark foliage would go unheeded.
+    # Errors are relative to the visible signal; otherwise dark foliage would have almost no weight.
     scale = (
         (x[:3].clip(0) + _DARK * x[:3].mean(1, keepdims=True))
         * y[:3].mean(1, keepdims=True)
@@ -119,7 +119,7 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
         )
     errors = _ERROR_WIDENING * np.sqrt(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac)) * np.mean(fit.fun**2))[3:]
     notes += ["a pair cannot show the mixing among R, G and B; `camsim calibrate chart` corrects the colours"]
-    # A leak is called vague if its error exceeds this share of it, plus this much.
+    # A leak is reported as uncertain if its standard error exceeds this share of it, plus this much.
     vague_share, vague_floor = 0.1, 0.02
     if (errors > vague_share * leaks + vague_floor).any():
         notes.append("IR and visible are too alike in this view to fix the leaks well; include foliage and sky")
@@ -156,8 +156,8 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
     return Result(fitted, scores, figure, notes, variants={"ircut": behind})
 
 
-def _agreed(change: float, raw: Tensor, camera: Camera) -> float:
-    """As much of a change to the black level as the frame's shadows bear out."""
+def _supported_change(change: float, raw: Tensor, camera: Camera) -> float:
+    """The part of a proposed change to the black level that the frame's shadows support."""
     shadows = find_black(raw[0, 0].cpu().numpy(), camera.period) if change else None
     if shadows is None or shadows.black is None or abs(shadows.black - change) < _ERROR_WIDENING * shadows.error:
         return change
@@ -167,8 +167,8 @@ def _agreed(change: float, raw: Tensor, camera: Camera) -> float:
 def _black_error(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
     """By how much the black level is too high, or 0 if the pair does not show it clearly.
 
-    Half a code is enough to tint the shadows, since the IR that is taken from each colour is wrong by it too. With
-    the right level, what the pair's model predicts is a plain mix of what it is given, with no constant.
+    An error of half a code tints the shadows, since it also enters the IR that is subtracted from each colour. With
+    the right level, the pair's model is linear with no constant term, which is what this fits.
     """
 
     def misfit(error: float) -> float:
@@ -182,12 +182,12 @@ def _black_error(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
     most = _MOST_BLACK * x[1].mean()
     error = float(optimize.minimize_scalar(misfit, bounds=(-most, most), options={"xatol": most / 1000}).x)
     # Another black level must bring the misfit down to this share. Flare and parallax alone move it by less.
-    clearly = 0.9
-    return error if misfit(error) < clearly * misfit(0) else 0.0
+    most_misfit_ratio = 0.9
+    return error if misfit(error) < most_misfit_ratio * misfit(0) else 0.0
 
 
 def _behind_the_filter(camera: Camera, bands: list[int], visible: np.ndarray) -> Camera:
-    """A colour camera, whose IR sites see only their visible leak."""
+    """The camera with the IR-cut filter in place: it has RGB bands, and its IR sites see only their visible leak."""
     tables, names = camera.file.plain(), [camera.bands[band] for band in bands]
     for _, values in per_band_lists(camera.file, tables):
         values[:] = [values[band] for band in bands[:3]]
@@ -198,23 +198,21 @@ def _behind_the_filter(camera: Camera, bands: list[int], visible: np.ndarray) ->
 
 def _samples(cut: np.ndarray, lit: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Local means of both frames, and weights that favour smooth places, where blur and parallax do not matter."""
-    # About how many samples span the short side, and their least spacing. Fewer, wider ones forgive more
-    # misalignment.
-    samples_a_side, least_spacing = 60, 5
-    # This share of a plane's mean is added to the level that gradients are relative to, so that shadows do not look
-    # busy.
-    busy_dark = 0.3
-    size = max(least_spacing, min(lit.shape[1:]) // samples_a_side) | 1
+    # Roughly the samples across the short side, and their least spacing. Fewer, wider ones tolerate more misalignment.
+    samples_per_side, least_spacing = 60, 5
+    # Gradients are divided by the level plus this share of its mean, so that shadows do not count as textured.
+    level_floor = 0.3
+    size = max(least_spacing, min(lit.shape[1:]) // samples_per_side) | 1
     both = np.concatenate([cut, lit])
     means = np.stack([cv2.GaussianBlur(plane, (0, 0), size / 2) for plane in both])
-    busy = sum(
-        np.hypot(*np.gradient(plane)) / (np.abs(plane) + busy_dark * np.abs(plane).mean() + 1e-9) for plane in means
+    texture = sum(
+        np.hypot(*np.gradient(plane)) / (np.abs(plane) + level_floor * np.abs(plane).mean() + 1e-9) for plane in means
     )
     keep = cv2.erode(usable.astype(np.uint8), np.ones((2 * size + 1,) * 2), borderValue=(0,))[::size, ::size] > 0
     if keep.sum() < _FEWEST_SAMPLES:
         raise InputError("too little of the view is in both frames and unclipped; shoot again, a stop darker")
-    means, busy = means[:, ::size, ::size][:, keep].astype(float), np.asarray(busy)[::size, ::size][keep]
-    return means[:4], means[4:], 1 / np.sqrt(1 + (busy / (_BUSY * np.median(busy) + 1e-9)) ** 2)
+    means, texture = means[:, ::size, ::size][:, keep].astype(float), np.asarray(texture)[::size, ::size][keep]
+    return means[:4], means[4:], 1 / np.sqrt(1 + (texture / (_TEXTURE_SCALE * np.median(texture) + 1e-9)) ** 2)
 
 
 def _figure(

@@ -1,4 +1,4 @@
-"""Noise split into its parts: rows, columns, each pixel's fixed offset and gain, and what is new in every frame."""
+"""Noise split into its parts: row and column noise, each pixel's fixed offset and gain, and temporal noise."""
 
 import math
 from dataclasses import dataclass
@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-# Under this level, a flat's ripple is too noisy a share of it to tell gains from.
+# Below this level, a flat is too noisy to measure the pixels' gains.
 _LIT = 0.01
 
 
 @dataclass(frozen=True)
 class DarkNoise:
-    """The variances that make up dark frames, and the excess kurtosis of the last."""
+    """The variances that make up dark frames, and the excess kurtosis of the temporal noise."""
 
     row: float = 0.0
     column: float = 0.0
@@ -22,7 +22,7 @@ class DarkNoise:
 
 
 def split_dark_noise(darks: np.ndarray, sound: np.ndarray, period: tuple[int, int]) -> DarkNoise:
-    """`darks` is (N, H, W), and `sound` marks the pixels to use. One frame cannot tell fixed from temporal."""
+    """`darks` is (N, H, W), and `sound` marks the good pixels. One frame cannot separate fixed from temporal noise."""
     count, height, width = darks.shape
     values = darks.astype(float)
     for y, x in np.ndindex(period):  # each site may have its own black level
@@ -30,23 +30,28 @@ def split_dark_noise(darks: np.ndarray, sound: np.ndarray, period: tuple[int, in
         values[:, *site] -= values[:, *site][:, sound[site]].mean() if sound[site].any() else 0
     values *= sound
     rows, columns = values.mean(2, keepdims=True), values.mean(1, keepdims=True)
-    own = (values - rows - columns + values.mean((1, 2), keepdims=True))[:, sound]
-    # Taking out the lines' means took some of the pixels' own variance too, which the factor restores.
-    variance = float(own.var()) * height * width / max((height - 1) * (width - 1), 1)
+    residual = (values - rows - columns + values.mean((1, 2), keepdims=True))[:, sound]
+    # Subtracting the row and column means also removed some of the pixels' variance, which the factor restores.
+    variance = float(residual.var()) * height * width / max((height - 1) * (width - 1), 1)
     # Each second argument is the standard error that Gaussian noise alone would give.
-    fixed = _significant(_shared(own), variance * math.sqrt(2 / (own.size * max(count - 1, 1))))
+    fixed = _significant(_cross_moment(residual), variance * math.sqrt(2 / (residual.size * max(count - 1, 1))))
     temporal = max(variance - fixed, 1e-30)
-    excess = _significant(float((own**4).mean() - 3 * own.var() ** 2), variance**2 * math.sqrt(24 / own.size))
-    row, column = _of_lines(rows[..., 0], variance / width), _of_lines(columns[:, 0], variance / height)
+    excess = _significant(
+        float((residual**4).mean() - 3 * residual.var() ** 2), variance**2 * math.sqrt(24 / residual.size)
+    )
+    row, column = _line_variance(rows[..., 0], variance / width), _line_variance(columns[:, 0], variance / height)
     # The most excess kurtosis that a camera file accepts.
     most_kurtosis = 1000
     return DarkNoise(row, column, fixed, temporal, min(excess / temporal**2, most_kurtosis))
 
 
 def gain_variance(flats: np.ndarray, period: tuple[int, int], fixed: float) -> float:
-    """The variance of the pixels' gains: the fine pattern that (N, H, W) flats share, less the `fixed` offsets'."""
+    """The variance of the pixels' gains (PRNU): the fine pattern common to (N, H, W) flats, less the offsets' part.
+
+    `fixed` is the variance of the pixels' fixed offsets.
+    """
     shares, offsets = [], []
-    # Shading is smoother than a box of this many tiles, and is not the pixels' own pattern.
+    # Dividing by the local mean over this many tiles each way removes shading, and keeps the per-pixel pattern.
     box = 5
     for y, x in np.ndindex(period):
         planes = flats[:, y :: period[0], x :: period[1]].astype(float)
@@ -54,23 +59,26 @@ def gain_variance(flats: np.ndarray, period: tuple[int, int], fixed: float) -> f
         lit = (smooth > _LIT).all(0)
         shares.append((planes / smooth.clip(_LIT) - 1)[:, lit])
         offsets.append(1 / smooth[:, lit])
-    ripple = np.concatenate(shares, 1)
-    if len(flats) < 2 or ripple.size == 0:
+    pattern = np.concatenate(shares, 1)
+    if len(flats) < 2 or pattern.size == 0:
         return 0.0
-    # A box takes away its own share of a white pattern.
-    shared = _shared(ripple) / (1 - box**-2) - fixed * _shared(np.concatenate(offsets, 1))
-    return _significant(shared, float(ripple.var()) * math.sqrt(2 / (ripple.size * (len(flats) - 1))))
+    # The local mean includes the pixel itself, which removed 1 / box^2 of a white pattern's variance.
+    shared = _cross_moment(pattern) / (1 - box**-2) - fixed * _cross_moment(np.concatenate(offsets, 1))
+    return _significant(shared, float(pattern.var()) * math.sqrt(2 / (pattern.size * (len(flats) - 1))))
 
 
-def _shared(frames: np.ndarray) -> float:
+def _cross_moment(frames: np.ndarray) -> float:
     """The mean product of one pixel's values in two different frames, of (N, pixels)."""
     count = len(frames)
     return float((frames.sum(0) ** 2 - (frames**2).sum(0)).mean() / (count * (count - 1))) if count > 1 else 0.0
 
 
-def _of_lines(means: np.ndarray, expected: float) -> float:
-    """The variance of the lines' offsets, beyond what their pixels' noise gives. Differences ignore a slow glow."""
-    # Fewer rows or columns than this do not tell the variance of their offsets.
+def _line_variance(means: np.ndarray, expected: float) -> float:
+    """The variance of row or column offsets, less the `expected` part from pixel noise.
+
+    It is taken from differences between neighbouring lines, so that a smooth glow does not count.
+    """
+    # With fewer rows or columns than this, the variance of their offsets cannot be estimated.
     fewest_lines = 8
     if means.shape[1] < fewest_lines:
         return 0.0
@@ -78,6 +86,6 @@ def _of_lines(means: np.ndarray, expected: float) -> float:
 
 
 def _significant(value: float, error: float) -> float:
-    # A part is kept only if it is this many standard errors above nothing.
-    significant = 4.0
-    return value if value > significant * error else 0.0
+    # A noise component is kept only if it is this many standard errors above zero.
+    least_sigmas = 4.0
+    return value if value > least_sigmas * error else 0.0

@@ -19,7 +19,7 @@ def filter_planes(raw: Tensor, camera: Camera) -> np.ndarray:
     cells = frame[: height - height % rows, : width - width % columns].reshape(height // rows, rows, -1, columns)
     planes = []
     for name in camera.filters:
-        # Each filter's sites are off the tile's centre in their own way, which would show as colour at edges.
+        # Each filter's sites have their own offset from the tile's centre. Uncorrected, it gives false colour at edges.
         offset = (np.argwhere(names == name).mean(0) + 0.5) / names.shape - 0.5
         planes.append(ndimage.shift(cells.swapaxes(1, 2)[..., names == name].mean(-1), offset, order=1, mode="nearest"))
     return np.stack(planes)
@@ -36,9 +36,9 @@ def rgbi_indices(camera: Camera, purpose: str) -> tuple[list[int], list[int]]:
 def with_matrix(camera: Camera, matrix: np.ndarray, **tables: object) -> Camera:
     """The camera with this (filters, bands) response, gain included."""
     rows = {name: [float(f"{value:.8g}") for value in row] for name, row in zip(camera.filters, matrix, strict=True)}
-    # The rest of the note, such as a doubt about the black level, still holds.
+    # Drop the note's remark on crosstalk. The rest, such as a warning about the black level, still holds.
     note = re.sub(r"(; )?[Tt]he crosstalk is only illustrative[^;]*", "", camera.file.note or "").strip()
-    # A fitted crosstalk belongs to the light that it was fitted in.
+    # A fitted crosstalk holds only for the light that it was fitted in, so the stated light is removed.
     light = {"light": {"lux": None, "illuminant": None}} if camera.file.light else {}
     return camera.replace(**light, cfa={"filters": rows, "gain": None}, note=note or None, **tables)
 

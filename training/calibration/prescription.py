@@ -24,12 +24,12 @@ from camsim.rendering.figures import BAND_COLOURS, literal, panels
 from camsim.text import read_text
 from training.result import Result
 
-# By suffix: Optiland's reader, the line that states the unit of length, and each unit in micrometres.
+# By suffix: Optiland's reader, the keyword that states the unit of length, and each unit in micrometres.
 _FORMATS = {
     ".zmx": ("load_zemax_file", "UNIT", {"MM": 1e3, "CM": 1e4, "IN": 25400.0, "METER": 1e6}),
     ".seq": ("load_codev_file", "DIM", {"M": 1e3, "C": 1e4, "I": 25400.0}),
 }
-# The rows and columns of kernels, which are odd so that one is on the axis; and the points each way of the fall-off.
+# The kernel grid's rows and columns (odd, so that one kernel is on the axis), and the shading grid's side.
 _GRID, _SHADING = (5, 7), 7
 # Rings of rays across the pupil, and the degree of the polynomial that is fitted to the wavefront.
 _RINGS, _DEGREE = 14, 9
@@ -43,23 +43,23 @@ class _Cone:
 
     Attributes:
         directions: (rays, 2): their direction cosines, down and right.
-        misses: (rays, 2): how far from the point each lands, in micrometres.
+        errors: (rays, 2): their transverse ray errors, the offsets from that point, in micrometres.
         wavelength: in micrometres.
     """
 
     directions: np.ndarray
-    misses: np.ndarray
+    errors: np.ndarray
     wavelength: float
 
     @property
     def area(self) -> float:
-        """In direction cosines. The light at the point is in proportion to it."""
+        """The pupil's area in direction cosines, to which the irradiance at the point is proportional."""
         return float(spatial.ConvexHull(self.directions).volume)
 
     def transfer(self, down: np.ndarray, across: np.ndarray) -> np.ndarray:
         """The optical transfer function at these cycles a micrometre: the autocorrelation of the pupil.
 
-        A ray's miss is the slope of the wavefront, so the wavefront is fitted to the misses.
+        The transverse ray error is the wavefront's slope, so the wavefront is fitted to those errors.
         """
         centre = self.directions.mean(0)
         radius = 1.01 * np.abs(self.directions - centre).max()
@@ -70,9 +70,9 @@ class _Cone:
             [(a[:, :, None] * b[:, None])[:, kept] for a, b in ((slopes[0], values[1]), (values[0], slopes[1]))]
         )
         terms = np.zeros(kept.shape)
-        terms[kept] = np.linalg.lstsq(system, radius * self.misses.T.ravel(), rcond=None)[0]
-        # There are several samples to each fringe.
-        count = int(np.clip(12 * radius * np.abs(self.misses).max() / self.wavelength, 96, 768))
+        terms[kept] = np.linalg.lstsq(system, radius * self.errors.T.ravel(), rcond=None)[0]
+        # Sample the pupil finely enough to have several samples per fringe.
+        count = int(np.clip(12 * radius * np.abs(self.errors).max() / self.wavelength, 96, 768))
         axis = (np.arange(count) + 0.5) * 2 / count - 1
         inside = np.ones((count, count), bool)
         for y, x, offset in spatial.ConvexHull((self.directions - centre) / radius).equations:
@@ -84,7 +84,7 @@ class _Cone:
 
 
 class _Lens:
-    """A prescription, by places on the sensor in micrometres."""
+    """A prescription, traced to positions on the sensor in micrometres."""
 
     def __init__(self, path: Path, wavelength: float) -> None:
         if path.suffix.lower() not in _FORMATS:
@@ -97,13 +97,13 @@ class _Lens:
         os.environ.setdefault("MPLBACKEND", "Agg")  # Optiland imports pyplot
         with needs_extra("lenses", f"{path}: reading a lens"):
             from optiland import fileio
-        # It is given a clean copy: it knows fewer encodings, and would download a name that looks like an address.
+        # Optiland gets a UTF-8 copy: it reads fewer encodings, and would download a path that looks like a URL.
         with (
             tempfile.TemporaryDirectory() as folder,
-            warnings.catch_warnings(record=True) as doubts,
-            redirect_stdout(io.StringIO()) as said,
+            warnings.catch_warnings(record=True) as caught,
+            redirect_stdout(io.StringIO()) as printed,
         ):
-            warnings.simplefilter("ignore")  # its compiler warns of its own internals
+            warnings.simplefilter("ignore")  # its JIT compiler warns about its own internals
             warnings.simplefilter("always", UserWarning)
             (copy := Path(folder, f"lens{path.suffix.lower()}")).write_text(text, "utf-8")
             try:
@@ -114,8 +114,11 @@ class _Lens:
                 raise InputError(
                     f"{path}: is not a lens that can be traced ({str(error)[:90]!r}); export it as a sequential one"
                 ) from None
-        told = [str(doubt.message) for doubt in doubts if doubt.category is UserWarning] + said.getvalue().splitlines()
-        self.notes = [f"Optiland says: {' '.join(line.split()).rstrip('.')}" for line in dict.fromkeys(told) if line]
+        messages = [str(each.message) for each in caught if each.category is UserWarning]
+        messages += printed.getvalue().splitlines()
+        self.notes = [
+            f"Optiland says: {' '.join(line.split()).rstrip('.')}" for line in dict.fromkeys(messages) if line
+        ]
         self._heights = np.asarray(chief.y) * self._unit
         if not np.isfinite(self._heights).all() or (np.diff(np.abs(self._heights)) <= 0).any():
             raise InputError(
@@ -127,17 +130,17 @@ class _Lens:
         return float(np.interp(height, np.abs(self._heights), self._angles))
 
     def cone(self, down: float, right: float, wavelength: float) -> _Cone:
-        """Each wavelength is measured from the middle one's chief ray, so that lateral colour is kept."""
+        """Ray errors are measured from the middle wavelength's chief ray, so that lateral colour is kept."""
         height = math.hypot(down, right) + 1e-9
         share = np.interp(height, np.abs(self._heights), self._fields) * np.sign(self._heights[-1]) / height
         field = (float(share * right), float(share * down))
         chief = self._optic.trace_generic(*field, 0.0, 0.0, self._wavelength)
         rays: Any = self._optic.trace(*field, wavelength, _RINGS, "hexapolar")
-        misses, directions = np.c_[rays.y - chief.y, rays.x - chief.x] * self._unit, np.c_[rays.M, rays.L]
-        passed = (rays.i > 0) & np.isfinite(misses + directions).all(1)
+        errors, directions = np.c_[rays.y - chief.y, rays.x - chief.x] * self._unit, np.c_[rays.M, rays.L]
+        passed = (rays.i > 0) & np.isfinite(errors + directions).all(1)
         if passed.sum() < _DEGREE**2:
             raise InputError(f"hardly any light gets {height / 1000:.2f} mm from the axis; give a smaller --size")
-        return _Cone(directions[passed], misses[passed], wavelength)
+        return _Cone(directions[passed], errors[passed], wavelength)
 
 
 def calibrate_lens(path: str | Path, camera: Camera, size: tuple[int, int] | None = None) -> Result:
@@ -176,17 +179,15 @@ def calibrate_lens(path: str | Path, camera: Camera, size: tuple[int, int] | Non
         "optics": dict.fromkeys((*_REPLACED, "kernel_grid")) | {"f_number": f_number},
         "corrections": {"shading": shading},
     }
-    # A lens is round, so one quarter of the field is traced and then mirrored.
+    # The lens is rotationally symmetric, so one quadrant of the field is traced and then mirrored.
     rows, columns = (side * np.arange(n // 2 + 1) * 2 / n for side, n in zip(half, _GRID, strict=True))
-    perfect, grid = (
-        camera.replace(**tables),
-        [[[lens.cone(y, x, each) for each in wavelengths] for x in columns] for y in rows],
-    )
-    reach = max(np.quantile(np.abs(cone.misses), 0.99) for row in grid for cell in row for cone in cell) / pitch
-    if (side := 2 * math.ceil((reach + 3) * step) + 1) > MAX_KERNEL:
-        raise InputError(f"{path}: blurs over {2 * reach:.0f} pixels; check its last thickness, and sensor.pitch")
+    perfect = camera.replace(**tables)
+    grid = [[[lens.cone(y, x, each) for each in wavelengths] for x in columns] for y in rows]
+    blur_radius = max(np.quantile(np.abs(cone.errors), 0.99) for row in grid for cell in row for cone in cell) / pitch
+    if (side := 2 * math.ceil((blur_radius + 3) * step) + 1) > MAX_KERNEL:
+        raise InputError(f"{path}: blurs over {2 * blur_radius:.0f} pixels; check its last thickness, and sensor.pitch")
     axis = np.fft.fftfreq(side, 1 / step)
-    # The camera adds diffraction by itself, so the kernels hold only what this lens does beyond that.
+    # The camera model applies diffraction itself, so it is divided out of the kernels.
     ideal, waves = Transfer(perfect.optics.transfer().kernels[:1], step), torch.from_numpy(axis)
     diffraction = lens_gain(ideal, waves, waves, torch.ones_like(waves[:, None] * waves)).real.detach().numpy()
     gains = np.array(
@@ -199,11 +200,13 @@ def calibrate_lens(path: str | Path, camera: Camera, size: tuple[int, int] | Non
     notes = [
         *lens.notes,
         f"the chief ray meets the corners at {lens.chief_ray_angle(corner):.1f} degrees; see leak.chief_ray_angle",
-        *[f"no size was given, so the frame is taken to be 4:3, with a diagonal of {2 * corner / pitch:.0f} pixels"]
-        * (size is None),
-        *["the camera's own blur and shading were replaced"]
-        * bool(set(file.optics.plain()) & {*_REPLACED, "kernel_grid"} or file.corrections.shading),
     ]
+    if size is None:
+        notes.append(
+            f"no size was given, so the frame is taken to be 4:3, with a diagonal of {2 * corner / pitch:.0f} pixels"
+        )
+    if set(file.optics.plain()) & {*_REPLACED, "kernel_grid"} or file.corrections.shading:
+        notes.append("the camera's own blur and shading were replaced")
     scores, figure = _report(camera.bands, along, light, pitch)
     if abs(shift := scores[camera.bands[middle]]["focus shift, µm"]) > 4 * f_number * pitch:
         notes.append(f"its focus lies {shift:.0f} µm behind the image plane; check the file's last thickness")
@@ -213,13 +216,13 @@ def calibrate_lens(path: str | Path, camera: Camera, size: tuple[int, int] | Non
 def _report(
     bands: tuple[str, ...], along: list[list[_Cone]], light: np.ndarray, pitch: float
 ) -> tuple[dict[str, dict[str, Any]], Any]:
-    """`along` has each band's cone, from the centre to a corner."""
+    """`along` has each band's cone at each image height, from the centre to a corner."""
     frequencies, shares = np.linspace(0, 0.5, 41), np.linspace(0, 1, len(along))
     figure, axes = panels(1, 3)
     scores: dict[str, dict[str, Any]] = {}
     for place, band in enumerate(bands):
         both = [(frequencies / pitch, 0), (0, frequencies / pitch)]
-        curves = [np.mean([np.abs(along[at][place].transfer(*way)) for way in both], 0) for at in (0, -1)]  # type: ignore[arg-type]
+        curves = [np.mean([np.abs(along[at][place].transfer(*direction)) for direction in both], 0) for at in (0, -1)]  # type: ignore[arg-type]
         for plot, curve in zip(axes[0], curves, strict=False):
             plot.plot(frequencies, curve, color=BAND_COLOURS.get(band), label=literal(band))
         axes[0, 2].plot(shares, light[:, place], color=BAND_COLOURS.get(band))
@@ -227,7 +230,7 @@ def _report(
         scores[band] = {
             "nm": round(1000 * cone.wavelength),
             "focus shift, µm": round(
-                float(-(cone.misses * cone.directions).sum() / np.square(cone.directions).sum()), 1
+                float(-(cone.errors * cone.directions).sum() / np.square(cone.directions).sum()), 1
             ),
             "MTF at 1/4 cycle a pixel": float(curves[0][len(frequencies) // 2]),
             "in a corner": float(curves[1][len(frequencies) // 2]),

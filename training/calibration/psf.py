@@ -21,7 +21,7 @@ from training.calibration.target import find_target
 from training.result import Result
 
 # "auto" stores the grid if the lens misfits by more than this, and plain defocus if the aberrations add up to less
-# than this. Higher values prefer the simpler model.
+# than this. Higher values prefer the simpler model. The second is also the least lateral colour stored, in pixels.
 _MOST_MISFIT, _LEAST_ABERRATION = 1.5, 0.3
 
 
@@ -46,7 +46,7 @@ def calibrate_psf(
         model: what to store: the "lens", the measured "grid", or one "defocus" radius per band. "auto"
             takes the simplest that fits.
         progress: called with the fit's steps, and their rough total.
-        distances: each frame's, in metres. The camera then knows how its blur changes with distance.
+        distances: each frame's, in metres. The result then also models how blur changes with distance.
     """
     if (
         not frames
@@ -79,18 +79,20 @@ def calibrate_psf(
         if progress:
             progress(done := next(ticks), max(rough_steps, done + 1))
 
-    # Rounds of measuring and fitting. Each starts from the poses that the last has corrected.
+    # Rounds of measuring and fitting. Each starts from the target poses that the previous round corrected.
     rounds = 2
     for _ in range(rounds):
         cells = [gather(raw, camera, place, grid, kernel) for raw, place in zip(raws, places, strict=True)]
         measured = [solve_kernels(cell, matrix) for frame in cells for cell in frame]
         fit = fit_lens(cells, measured, matrix, size, fit, tick)
         shifts = np.split(fit.shifts.numpy(), np.cumsum([len(frame) for frame in cells])[:-1])
-        places = [_moved(frame, shift) @ place for frame, shift, place in zip(cells, shifts, places, strict=True)]
+        places = [
+            _shift_homography(frame, shift) @ place for frame, shift, place in zip(cells, shifts, places, strict=True)
+        ]
     assert fit is not None
 
     first, contrast = cells[0], np.mean([k.sum((1, 2)) for k in measured], 0)
-    # A band with under this share of the best one's contrast gives kernels of mostly noise.
+    # A band with under this share of the highest contrast gives kernels that are mostly noise.
     least_contrast = 0.04
     if contrast.min() < least_contrast * contrast.max():
         raise InputError(
@@ -135,10 +137,10 @@ def calibrate_psf(
         choices[model] |= {"lateral": {"shift": shift}}
         notes.append(f"the bands lie up to {np.ptp(shift):.2g} pixels apart in the corners, which will be undone")
     if distances is not None:
-        rate, misses = _defocus_rate(np.array(distances), fit.poses[:, 0].numpy())
+        rate, residual = _defocus_rate(np.array(distances), fit.poses[:, 0].numpy())
         choices["lens"] |= {"distance": distances[0], "defocus_rate": rounded([rate], 4)[0]}
         notes.append(
-            f"defocus changes by {rate:.3g} pixels a dioptre, which fits the frames within {misses:.2f} pixels"
+            f"defocus changes by {rate:.3g} pixels a dioptre, which fits the frames within {residual:.2f} pixels"
         )
     for n in range(1, len(frames)):
         scores[f"frame {n + 1}"] = dict(zip(camera.bands, (fit.defocus + fit.poses[n, 0]).tolist(), strict=True))
@@ -159,27 +161,27 @@ def calibrate_psf(
 def _lateral_colour(
     cells: list[Cell], kernels: list[np.ndarray], size: tuple[int, int], camera: Camera
 ) -> list[list[float]] | None:
-    """How far out each band's kernels lie from green's in the corners; None if that is too little to see."""
+    """Each band's radial shift from green in the corners, in pixels; None if it is too small or cannot be measured."""
     taps = np.stack(kernels[: len(cells)])
     steps = np.arange(taps.shape[-1]) - taps.shape[-1] // 2
-    middles = np.stack([taps.sum(3) @ steps, taps.sum(2) @ steps], 2) / taps.sum((2, 3))[..., None]
+    centroids = np.stack([taps.sum(3) @ steps, taps.sum(2) @ steps], 2) / taps.sum((2, 3))[..., None]
     places = (np.array([cell.centre for cell in cells]) - np.divide(size, 2)) / (np.hypot(*size) / 2)
     places = places - places.mean(0)
-    if (places**2).sum() < 1:  # too few cells lie far out
+    if (places**2).sum() < 1:  # too few cells are far from the centre
         return None
-    outward = np.einsum("cbi,ci->b", middles, places) / (places**2).sum()
+    outward = np.einsum("cbi,ci->b", centroids, places) / (places**2).sum()
     outward -= outward[(camera.band_order() or [0, len(outward) // 2])[1]]
     return outward.round(3)[:, None].tolist() if np.abs(outward).max() > _LEAST_ABERRATION else None
 
 
 def _defocus_rate(distances: np.ndarray, defocus: np.ndarray) -> tuple[float, float]:
-    """The slope of the frames' extra defocus against 1 / distance, through the first; and its largest error."""
+    """The slope of extra defocus against 1 / distance, for a line through the first frame; and its largest residual."""
     nearer, extra = 1 / distances[1:] - 1 / distances[0], defocus[1:]
     rate = float(nearer @ extra / (nearer @ nearer))
     return rate, float(np.abs(extra - rate * nearer).max())
 
 
-def _moved(cells: list[Cell], shifts: np.ndarray) -> np.ndarray:
+def _shift_homography(cells: list[Cell], shifts: np.ndarray) -> np.ndarray:
     """The homography that moves each cell by its shift."""
     points = np.array([cell.centre for cell in cells])[:, ::-1].copy()
     spread = min(len({cell.index[axis] for cell in cells}) for axis in (0, 1))

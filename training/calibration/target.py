@@ -23,7 +23,7 @@ _PLACES += [(x, (SIZE[0] - _MARKER) // 2) for x in (500, SIZE[1] - _MARKER - 500
 def psf_target() -> np.ndarray:
     """(H, W) of 0 and 1: overlapping disks of many sizes, which have edges in every direction, and markers.
 
-    Prints of it outlive any release, so the pattern comes from NumPy's frozen generator and plain arithmetic.
+    The pattern must match existing prints in every release, so it uses NumPy's frozen generator and plain arithmetic.
     """
     # The disks: their seed, their number, the least radius, and the smallest one's area over the largest one's.
     seed, disks, least_radius, area_ratio = 2015, 45_000, 7, 0.03
@@ -74,16 +74,16 @@ def find_target(grey: np.ndarray) -> np.ndarray:
     homography = cv2.findHomography(
         np.vstack([square + _PLACES[n] for _, n in seen]), np.vstack([c for c, _ in seen]), cv2.RANSAC, inlier_distance
     )[0]
-    # The blur's width in each round of refinement: a wide one reaches further, and a narrow one is more exact.
+    # The blur's width in each round of refinement: a wide one converges from further away, a narrow one is more exact.
     refine_blurs = (9, 3)
     # A round ends after this many steps, or once the correlation gains less than this.
     refine_steps, refine_tolerance = 40, 1e-6
-    # The markers give it to a pixel or two, and the whole pattern to a small part of one.
+    # The markers locate the target to a pixel or two. Aligning the whole pattern refines that to a fraction of a pixel.
     try:
         stop = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, refine_steps, refine_tolerance)
         for blur in refine_blurs:
             sharp, inside = render_target(homography, grey.shape)
-            nudge = cv2.findTransformECC(
+            correction = cv2.findTransformECC(
                 grey.astype(np.float32),
                 sharp,
                 np.eye(3, dtype=np.float32),
@@ -92,7 +92,7 @@ def find_target(grey: np.ndarray) -> np.ndarray:
                 inside.astype(np.uint8),
                 blur,
             )[1]
-            homography = np.linalg.inv(nudge) @ homography
+            homography = np.linalg.inv(correction) @ homography
     except (cv2.error, TypeError):
         raise InputError("the target was found, but could not be matched; keep it flat, still and evenly lit") from None
     return homography
@@ -101,10 +101,10 @@ def find_target(grey: np.ndarray) -> np.ndarray:
 def render_target(homography: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The target as a perfect lens would put it on a `shape` sensor, and the pixels that it covers."""
     zoom = np.sqrt(abs(np.linalg.det(homography / homography[2, 2])))
-    # The target is drawn with this many samples along each of its pixels, but with about this many in all at most.
-    # More alias less, and take more memory.
-    samples_a_pixel, most_samples = 1.5, 6e7
-    fine = int(np.clip(np.ceil(samples_a_pixel / zoom), 2, max(2, np.sqrt(most_samples / (shape[0] * shape[1])))))
+    # The target is rendered with this many samples across each of its pixels, up to about this many samples in all.
+    # More reduce aliasing, and take more memory.
+    samples_per_pixel, most_samples = 1.5, 6e7
+    fine = int(np.clip(np.ceil(samples_per_pixel / zoom), 2, max(2, np.sqrt(most_samples / (shape[0] * shape[1])))))
     finer = np.array([[fine, 0, (fine - 1) / 2], [0, fine, (fine - 1) / 2], [0, 0, 1]]) @ homography
     large = cv2.warpPerspective(psf_target(), finer, (shape[1] * fine, shape[0] * fine), borderValue=(1,))
     inside = cv2.warpPerspective(np.ones(SIZE, np.uint8), homography, (shape[1], shape[0]), flags=cv2.INTER_NEAREST)

@@ -1,1 +1,1 @@
-"""The loop under training and design, with its optimisers, checkpoints and batches."""
+"""The optimisation loop that training and design share, with its optimisers, checkpoints and batches."""

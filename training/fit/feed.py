@@ -1,4 +1,4 @@
-"""Batches that are drawn ahead of the steps, in worker processes. They are the same with any number of workers."""
+"""Batches prefetched in worker processes. They are the same with any number of workers."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -36,24 +36,23 @@ class Staged:
 
 
 def is_staged(task: object) -> bool:
-    """Not if a subclass has its own call, which the stages would pass by."""
+    """Whether the stages can be run separately. False if a subclass overrides `__call__`, which they would bypass."""
     return isinstance(task, Staged) and type(task).__call__ is Staged.__call__
 
 
 def seed_torch(seed: Seed, device: torch.device | None = None) -> None:
-    """Dropout and torchvision's transforms draw from torch's own generators."""
+    """Seed torch's global generators, which dropout and torchvision's transforms draw from."""
     number = int(np.random.SeedSequence([*seed, device is None]).generate_state(1)[0])
     torch.default_generator.manual_seed(number)
     if device is not None and device.type == "cuda" and torch.cuda.is_initialized():
-        torch.cuda.default_generators[
-            torch.cuda.current_device() if device.index is None else device.index
-        ].manual_seed(number)
+        index = torch.cuda.current_device() if device.index is None else device.index
+        torch.cuda.default_generators[index].manual_seed(number)
     elif device is not None and device.type == "mps" and torch.backends.mps.is_available():
         torch.mps.manual_seed(number)
 
 
 def draw(task: object, seed: Seed) -> Any:
-    """A staged task's batch. Any other task gets the generator."""
+    """A staged task's batch. For any other task, the seeded generator is returned instead."""
     seed_torch(seed)
     rng = np.random.default_rng(seed)
     return task._draw(rng) if isinstance(task, Staged) and is_staged(task) else rng
@@ -73,15 +72,15 @@ class _Batches(Dataset):
 
 
 def batches(task: object, seeds: Sequence[Seed], workers: int, device: torch.device) -> Iterator[Any]:
-    """One for each seed, in order. From workers they arrive in pinned memory, so that no copy has to wait."""
+    """One batch per seed, in order. Workers return them in pinned memory, so that copies to the GPU do not block."""
     source = _Batches(task, seeds)
     if not workers:
         return (source[index] for index in range(len(source)))
     if not is_staged(task):
         raise InputError("workers draw batches ahead for a RestoreTask or a DatasetTask alone; set them to 0")
     pinned = device.type == "cuda" and torch.cuda.is_available()
-    return iter(DataLoader(source, None, num_workers=workers, collate_fn=_as_it_is, pin_memory=pinned))
+    return iter(DataLoader(source, None, num_workers=workers, collate_fn=_no_collation, pin_memory=pinned))
 
 
-def _as_it_is(batch: Any) -> Any:
+def _no_collation(batch: Any) -> Any:
     return batch

@@ -1,4 +1,4 @@
-"""The one loop under training and design: optimiser steps that can be resumed, and shared between processes."""
+"""The loop that training and design share: optimiser steps that can be resumed, and split between processes."""
 
 import math
 import time
@@ -20,7 +20,7 @@ class Fit:
 
     Args:
         rate_factor: what each optimiser's own rate is multiplied by at a step.
-        clip: gradients longer than this are shortened to it.
+        clip: the gradient's norm is clipped to this.
 
     Attributes:
         history: the rows that were stored with the checkpoint. The last has the step that the run reached.
@@ -54,7 +54,7 @@ class Fit:
 
         Args:
             backpropagate: adds this process's share of a step's gradient to the parameters.
-            frozen: the parameters that sit a step out.
+            frozen: given a step, the parameters that get no gradient in it.
         """
         groups = [(group, group["lr"]) for optimizer in self._optimizers for group in optimizer.param_groups]
         for step in range(self.first, self._steps):
@@ -91,7 +91,7 @@ class StepsAndRate(Protocol):
     def rate(self) -> float: ...
 
 
-# Seconds between a descent's checkpoints.
+# Seconds between the checkpoints of `descend`.
 _SAVE_EVERY = 10.0
 
 
@@ -109,15 +109,16 @@ def descend(
 
     Args:
         parameters: for Adam, as tensors or groups.
-        recipe: gives the number of steps, and the first rate.
+        recipe: gives the number of steps, and the initial learning rate.
         project: puts the parameters back in bounds after each step.
         others: further optimisers, whose rates fall likewise.
         stored: makes the checkpoint of all the optimisers.
     """
-    own = list(parameters)
-    stepping = [*([torch.optim.Adam(own, recipe.rate, betas=(0.9, 0.98))] if own else []), *others]
-    checkpoint, saved = stored(stepping) if stored else None, time.monotonic()
-    fit = Fit(stepping, recipe.steps, lambda step: (1 + math.cos(math.pi * step / recipe.steps)) / 2, checkpoint)
+    groups = list(parameters)
+    optimizers = [*([torch.optim.Adam(groups, recipe.rate, betas=(0.9, 0.98))] if groups else []), *others]
+    checkpoint = stored(optimizers) if stored else None
+    saved_at = time.monotonic()
+    fit = Fit(optimizers, recipe.steps, lambda step: (1 + math.cos(math.pi * step / recipe.steps)) / 2, checkpoint)
 
     def backpropagate(step: int) -> None:
         if (value := loss(step)).requires_grad:
@@ -126,9 +127,9 @@ def descend(
     for done in fit.run(backpropagate, progress):
         with torch.no_grad():
             project()
-        if checkpoint and (time.monotonic() > saved + _SAVE_EVERY or done == recipe.steps):
+        if checkpoint and (time.monotonic() > saved_at + _SAVE_EVERY or done == recipe.steps):
             checkpoint.save([{"step": done}])
-            saved = time.monotonic()
+            saved_at = time.monotonic()
     lost = sum(fit.lost, torch.zeros(()))
     if is_readable(lost) and lost > len(fit.lost) / 2:
         raise InputError(f"the loss had no finite gradient in {lost:.0f} steps; check it, and the scenes")

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from solvers.methods.fast import Fast
 
-# Adam's memory of the gradients and of their squares. Higher is steadier, and slower to adapt.
+# Decay rates of Adam's averages of the gradient and of its square. Higher is steadier, and slower to adapt.
 _ADAM_BETAS = (0.9, 0.98)
 _LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
@@ -33,16 +33,16 @@ class Muon(torch.optim.Optimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         for group in self.param_groups:
-            alike: dict[torch.Size, list[Tensor]] = {}
+            same_shape: dict[torch.Size, list[Tensor]] = {}
             for p in group["params"]:
                 if p.grad is not None:
-                    alike.setdefault(p.shape, []).append(p)
-            for parameters in alike.values():
-                self._move(parameters, group["lr"], group["momentum"], group["decay"])
+                    same_shape.setdefault(p.shape, []).append(p)
+            for parameters in same_shape.values():
+                self._update(parameters, group["lr"], group["momentum"], group["decay"])
         return loss
 
-    def _move(self, parameters: list[Tensor], rate: float, momentum: float, decay: float) -> None:
-        """Parameters of one shape. The `_foreach` operations take one launch for all of them."""
+    def _update(self, parameters: list[Tensor], rate: float, momentum: float, decay: float) -> None:
+        """Update parameters of one shape. Each `_foreach` operation takes one kernel launch for all of them."""
         for parameter in parameters:
             if "average" not in self.state[parameter]:
                 self.state[parameter]["average"] = torch.zeros_like(parameter)
@@ -74,18 +74,19 @@ def _orthogonal(matrices: Tensor) -> Tensor:
 def optimizers(model: nn.Module, rate: float, by_shape: bool = False) -> list[torch.optim.Optimizer]:
     """Layers' weights move by `rate` in spectral norm, and other values by at most about `rate`.
 
-    `by_shape` takes all that has four dimensions for a layer, and nothing else, as older checkpoints need.
+    With `by_shape`, exactly the 4-D parameters count as layers' weights, as older checkpoints need.
     """
     learnable = [p for p in model.parameters() if p.requires_grad]
     layers = {p for p in learnable if p.ndim == 4} if by_shape else _layers(model)
-    kernels, rest = ([p for p in learnable if (p in layers) == wanted] for wanted in (True, False))
+    kernels = [p for p in learnable if p in layers]
+    rest = [p for p in learnable if p not in layers]
     found: list[torch.optim.Optimizer] = [Muon(kernels, rate)] if kernels else []
     return found + ([torch.optim.Adam(rest, rate / 2, betas=_ADAM_BETAS)] if rest else [])
 
 
 def _layers(model: nn.Module) -> set[Tensor]:
-    """The weights that map features to features. A map of pixels or a table of taps has their shape, but is none."""
-    if isinstance(model, Fast):  # its layers are of its own kind, and its few matrices only steer them
+    """Weights of linear and convolution layers. Per-pixel maps and filter taps may be 4-D too, but are excluded."""
+    if isinstance(model, Fast):  # it has its own layer class, and its few matrices only modulate those layers
         return {p for p in model.parameters() if p.ndim == 4}
     own = dict(model.named_parameters(recurse=False)).get("weight") if isinstance(model, _LAYERS) else None
     return {own}.union(*map(_layers, model.children())) - {None}  # type: ignore[return-value]

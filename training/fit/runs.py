@@ -30,10 +30,14 @@ def process_group(device: torch.device) -> Iterator[int]:
     if world > 1:
         if device.type == "mps":
             raise InputError("processes cannot share Apple's GPU; run one process, or pass --device cpu")
-        local, own = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), int(os.environ.get("LOCAL_RANK", 0))
-        if device.type == "cuda" and local > 1 and (device.index != own or torch.cuda.device_count() < local):
+        local_count, local_rank = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), int(os.environ.get("LOCAL_RANK", 0))
+        if (
+            device.type == "cuda"
+            and local_count > 1
+            and (device.index != local_rank or torch.cuda.device_count() < local_count)
+        ):
             fix = "pass --device cuda and start no more than there are cards, or pass --device cpu"
-            raise InputError(f"each of the {local} processes needs a GPU of its own; {fix}")
+            raise InputError(f"each of the {local_count} processes needs a GPU of its own; {fix}")
         distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         yield rank
@@ -43,7 +47,7 @@ def process_group(device: torch.device) -> Iterator[int]:
 
 
 def own_part(count: int, rank: int, world: int) -> slice:
-    """Which of `count` things fall to this process. It may be none."""
+    """This process's slice of `count` items. It may be empty."""
     return slice(rank * count // world, (rank + 1) * count // world)
 
 
@@ -55,19 +59,19 @@ def summed(values: Tensor) -> Tensor:
 
 
 def pool_gradients(parameters: Sequence[Tensor], longest: float | None = None) -> Tensor:
-    """Add up the processes' gradients, and shorten them to the norm `longest`. Nothing is read back.
+    """Sum the gradients over the processes, and clip their norm to `longest`, without synchronising with the GPU.
 
-    Gradients that are not finite become zero: one freak batch must not end a long run. Returns 1 if any did.
+    Non-finite gradients are zeroed, so that one bad batch does not end a long run. Returns 1 if any were.
     """
     lost = torch.zeros(())
     for dtype in dict.fromkeys(p.dtype for p in parameters):
-        alike = [p for p in parameters if p.dtype == dtype]
-        flat = summed(torch.cat([(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in alike]))
+        same_dtype = [p for p in parameters if p.dtype == dtype]
+        flat = summed(torch.cat([(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in same_dtype]))
         norm = flat.norm()
         flat = torch.where(
             norm.isfinite(), flat if longest is None else flat * (longest / (norm + 1e-6)).clamp_max(1), 0
         )
-        for parameter, gradient in zip(alike, flat.split([p.numel() for p in alike]), strict=True):
+        for parameter, gradient in zip(same_dtype, flat.split([p.numel() for p in same_dtype]), strict=True):
             parameter.grad = gradient.view(parameter.shape)
         lost = torch.where(norm.isfinite(), lost, 1)
     return lost
@@ -79,7 +83,7 @@ class Checkpoint:
 
     Attributes:
         identity: what a run must agree on to resume from it.
-        facts: are stored with it.
+        facts: extra metadata to store in the file.
     """
 
     path: Path
@@ -94,7 +98,7 @@ class Checkpoint:
             return
         # Copies, since the file format refuses tensors that share memory.
         tensors = {f"model.{name}": tensor.clone() for name, tensor in self.model.state_dict().items()}
-        plain: dict[str, Any] = {}  # some optimisers keep numbers too
+        plain: dict[str, Any] = {}  # optimiser state that is not a tensor
         for i, optimizer in enumerate(self.optimizers):
             for j, state in optimizer.state_dict()["state"].items():
                 for name, value in state.items():
@@ -123,10 +127,10 @@ class Checkpoint:
 
 
 class Log:
-    """A context. Only the first process writes, and nothing is written without a folder.
+    """A context manager that logs metrics. Only the first process writes, and nothing is written without a folder.
 
     Args:
-        history: the rows that a resumed run already has. TensorBoard forgets any that came after them.
+        history: the rows that a resumed run already has. TensorBoard discards any events after them.
     """
 
     def __init__(self, folder: str | Path | None, tensorboard: bool, history: list[dict[str, float]]) -> None:
@@ -144,7 +148,7 @@ class Log:
             self._board.close()
 
     def add(self, history: list[dict[str, float]]) -> None:
-        """The last row is the new one."""
+        """Rewrite `metrics.csv` with all the rows, and send the last one to TensorBoard."""
         if self._folder is None:
             return
         with atomic(self._folder / "metrics.csv") as temporary, temporary.open("w", newline="") as file:

@@ -49,10 +49,10 @@ class CameraMix(Table):
         aliased: a scene grid twice as fine as the sensor.
         unusual: a tile other than Bayer or the two RGB-IR ones.
         dim: heavy shot noise, over and above the usual range of noise.
-        rough: the noise of a real sensor: Poisson counts, heavy tails, stripes, a fixed pattern, and the cut at black.
-        wide: blur up to 5 pixels, or blur that is lopsided.
+        rough: a real sensor's noise: Poisson counts, heavy tails, stripes, a fixed pattern, and clipping at black.
+        wide: blur up to 5 pixels, or asymmetric blur.
         wrong: a camera file that is a little wrong in its crosstalk, blur and noise.
-        assorted: a tile of stock filters, as a search returns: primaries, cyan, magenta, yellow, clear and IR.
+        assorted: a tile of stock filters, as a design search returns: primaries, cyan, magenta, yellow, clear and IR.
         overstated: a camera file that states up to four times the true noise.
     """
 
@@ -76,8 +76,8 @@ class CameraMix(Table):
     ) -> Camera | CameraStack:
         """A random `Camera`, or with `count`, a `Camera.stack` of that many.
 
-        A stack's cameras are of one kind, so that they share a pass: they have one tile, but for its phase and
-        filters, and all are ideal, sharp, blurred or aliased. Each has its own crosstalk, blur and noise.
+        A stack's cameras can be solved in one pass: they have the same tile up to its phase and filter responses, and
+        all are ideal, or all sharp, blurred or aliased. Each has its own crosstalk, blur and noise.
 
         Args:
             bands: 1 for mono, 3 for RGB, 4 for RGB-IR; any other number gives multispectral tiles.
@@ -101,7 +101,7 @@ def log_uniform(rng: Random, low: float, high: float, size: int | None = None) -
 
 
 def happens(rng: Random, share: float) -> bool:
-    """A trait that is off draws nothing, so recipes without it keep their random numbers."""
+    """True with probability `share`. A share of 0 draws no random number, so it does not change later draws."""
     return share > 0 and rng.random() < share
 
 
@@ -114,7 +114,7 @@ def random_cameras(rng: Random, bands: int, mix: CameraMix, ideal: bool, count: 
 
 
 def _camera(rng: Random, kind: Random, bands: int, mix: CameraMix, ideal: bool) -> Camera:
-    """A camera of that many bands. Choices that change a solver's path are drawn from `kind`."""
+    """A random camera. Choices that change a solver's code path are drawn from `kind`, which a stack shares."""
     if bands == 1:
         return Camera(bands=["Y"], cfa={"tile": ["Y"]}, optics=_optics(rng, kind, 1, mix), noise=_noise(rng, 3, mix))
     if bands not in (3, 4):
@@ -142,7 +142,7 @@ def _multispectral(rng: Random, bands: int) -> dict[str, Any]:
 
 
 def _for_bands(radii: np.ndarray, bands: int) -> np.ndarray:
-    """Four bands' values for that many: the first few, or for more, all along the curve through them."""
+    """Four values adapted to `bands`: the first few, or for more than four bands, a linear interpolation."""
     return radii[:bands] if bands <= 4 else np.interp(np.linspace(0, 3, bands), range(4), radii)
 
 
@@ -223,7 +223,7 @@ def _wide_optics(rng: Random, bands: int) -> dict[str, Any]:
                 np.append(rng.uniform(0.6, 4) * rng.uniform(0.8, 1.2, 3), rng.uniform(2, 5)), bands
             ).tolist()
         }
-    # A round core, and a streak to one side of it: coma, astigmatism or shake. Bands also lie a little apart.
+    # A round core with a streak to one side, as from coma, astigmatism or shake. The bands are also slightly shifted.
     y, x = np.mgrid[-5:6, -5:6]
     angle, length, tail = rng.uniform(0, 2 * np.pi), rng.uniform(0.4, 1.8), rng.uniform(0.3, 1)
     along, across = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
@@ -277,7 +277,7 @@ def _rough_noise(rng: Random, shot: float, dim: bool) -> dict[str, Any]:
 
 
 def misdescribed(rng: Random, camera: Camera) -> Camera:
-    """The camera that `camera`'s file is meant to describe: its blur and noise are not quite as the file says."""
+    """A copy with slightly different blur, noise and crosstalk: the real camera behind an inexact camera file."""
     file, blur, noise = camera.file, math.exp(rng.normal(0, 0.15)), math.exp(rng.normal(0, 0.2))
     optics = {key: [blur * r for r in radii] for key in ("defocus", "gaussian") if (radii := getattr(file.optics, key))}
     levels = {"shot": camera.noise.shot * noise, "read": camera.noise.read * math.exp(rng.normal(0, 0.2))}

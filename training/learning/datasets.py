@@ -22,13 +22,13 @@ from training.fit.feed import Staged
 from training.learning.cameras import CameraMix, log_uniform
 from training.learning.patches import as_scene, random_patch
 
-# What a usual camera's colour matrix takes from the other two bands.
+# The off-diagonal terms of a typical camera's colour matrix.
 _USUAL_MIXING = np.array([[0, -0.57, -0.22], [-0.24, 0, -0.25], [0.03, -0.43, 0]])
 
 
 @dataclass(frozen=True)
 class DatasetTask(Staged):
-    """Draws batches from any `torch.utils.data.Dataset`. The step sets the draw, so a resumed run sees the same ones.
+    """Draws batches from any `torch.utils.data.Dataset`, seeded by the step, so a resumed run sees the same ones.
 
     Attributes:
         dataset: anything with a length and items, which are collated as a DataLoader would.
@@ -64,15 +64,15 @@ class DatasetTask(Staged):
     def _scored(self, model: nn.Module, drawn: Any, part: slice = slice(None)) -> Tensor:
         if self.loss is None:
             return super()._scored(model, drawn, part)
-        return self.loss(model, _moved(drawn, next(model.parameters())))
+        return self.loss(model, _to_device(drawn, next(model.parameters())))
 
     def _pairs(self, model: nn.Module, drawn: Any, part: slice = slice(None)) -> tuple[Tensor, Tensor]:
         if self.loss is not None:
             return super()._pairs(model, drawn, part)
-        batch, camera = _moved(drawn, next(model.parameters())), self.camera
+        batch, camera = _to_device(drawn, next(model.parameters())), self.camera
         if isinstance(batch, list) and len(batch) == 3 and isinstance(batch[2], CameraStack):
-            *batch, own = batch
-            camera = own if camera is None and isinstance(model, Solver) else camera
+            *batch, item_cameras = batch
+            camera = item_cameras if camera is None and isinstance(model, Solver) else camera
         if not isinstance(batch, list) or len(batch) != 2:
             raise InputError("items are not (input, target); give DatasetTask a loss, or for scenes use RestoreTask")
         if isinstance(model, Solver) and camera is None:
@@ -85,19 +85,19 @@ class DatasetTask(Staged):
         return result, batch[1]
 
 
-def _moved(batch: Any, like: Tensor) -> Any:
+def _to_device(batch: Any, like: Tensor) -> Any:
     if isinstance(batch, dict):
-        return {key: _moved(value, like) for key, value in batch.items()}
+        return {key: _to_device(value, like) for key, value in batch.items()}
     if type(batch) in (list, tuple):
-        return [_moved(value, like) for value in batch]
+        return [_to_device(value, like) for value in batch]
     return batch.to(like.device, non_blocking=True) if isinstance(batch, Tensor | CameraStack) else batch
 
 
 class RawDataset(Dataset):
     """Raw frames made from ordinary photographs: (raw (1, H, W), truth (B, H, W) in linear light, camera).
 
-    Each picture is undeveloped under a random exposure, white balance and colour matrix, which its camera then
-    states, and captured by that camera (Brooks et al. 2019). A `DataLoader` joins the cameras in a `Camera.stack`.
+    Each picture is unprocessed with a random exposure, white balance and colour matrix, and then captured by a camera
+    that has those colour settings (Brooks et al. 2019). A `DataLoader` collates the cameras into a `Camera.stack`.
 
     Args:
         pictures: sRGB-encoded (C, H, W), in a list or a Dataset. A channel after the colours is taken for IR.
@@ -134,10 +134,8 @@ class RawDataset(Dataset):
             picture = random_patch([picture], self.size * step, rng, augment=False)
         if bands > 1:
             # Sensors see green best, and their dyes overlap.
-            balance, mixed = (
-                [rng.uniform(1.3, 2.4), 1.0, rng.uniform(1.3, 2.2)],
-                _USUAL_MIXING * rng.uniform(0.3, 1.4, (3, 3)),
-            )
+            balance = [rng.uniform(1.3, 2.4), 1.0, rng.uniform(1.3, 2.2)]
+            mixed = _USUAL_MIXING * rng.uniform(0.3, 1.4, (3, 3))
             camera = camera.replace(
                 color={"white_balance": balance, "matrix": (mixed + np.diag(1 - mixed.sum(1))).tolist()}
             )
@@ -151,5 +149,5 @@ class RawDataset(Dataset):
         return camera(scene, generator)[0], baseband(scene, step)[0], camera
 
 
-# Torch's own way to teach every DataLoader a new type.
+# Register `Camera` with torch's default collation, so that any DataLoader can batch cameras.
 default_collate_fn_map[Camera] = lambda cameras, **_: Camera.stack(cameras)

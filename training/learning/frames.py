@@ -1,11 +1,11 @@
-"""Fine-tuning on raw frames alone: what one frame does not know is in the next (Ehret et al. 2019).
+"""Self-supervised fine-tuning on raw frames, with a neighbouring frame as the target (Ehret et al. 2019).
 
-The network restores a patch of one frame. That image is moved to where a neighbouring frame saw it, passed through
-the camera's filters and blur, and compared with the neighbour's raw values. Those have noise of their own, which
-the network cannot predict, so the least error is still had by the true scene. No model of the noise is needed.
+The network restores a patch of one frame. That image is warped onto a neighbouring frame, passed through the
+camera's filters and blur, and compared with the neighbour's raw values. Their noise is independent, so the network
+cannot predict it, and the true scene still minimises the error. No noise model is needed.
 
-A frame without such a neighbour is its own: a few of its pixels are hidden from the network, and are then the ones
-that it is compared with (Krull et al. 2019).
+A frame without such a neighbour is its own target: a few of its pixels are hidden from the network, and the loss is
+taken on those pixels (Krull et al. 2019).
 """
 
 import zlib
@@ -28,9 +28,9 @@ from solvers.multiframe.fusion.flow import any_flow
 from solvers.runtime.frontend import Frontend, check_raw
 from solvers.runtime.restoration import exposure_gain, restore
 
-# Pixels at a patch's rim that are not scored.
-_RIM = 8
-# The share of a lone frame's pixels that are hidden at a time.
+# The width of the border of a patch that is not scored.
+_BORDER = 8
+# The share of an unpaired frame's pixels that are hidden at a time.
 _HIDDEN = 0.04
 # The width over which local brightness is compared and weighted, and clipped pixels are avoided.
 _WINDOW = 9
@@ -53,15 +53,15 @@ class FramesTask:
 
     Args:
         frames: (1, 1, H, W) each, in order.
-        camera: it may be wrong in its noise. Its blur and crosstalk are believed.
+        camera: its noise may be wrong, but its blur and crosstalk must be right.
         patch: the side of each patch.
-        batch: how many.
+        batch: patches in each batch.
     """
 
     def __init__(self, frames: Sequence[Tensor], camera: Camera, patch: int = 64, batch: int = 4) -> None:
-        if camera._varies or patch < 4 * _RIM:
+        if camera._varies or patch < 4 * _BORDER:
             raise InputError(
-                f"this needs uniform blur, and patches of {4 * _RIM} or more; change the camera or the patch"
+                f"this needs uniform blur, and patches of {4 * _BORDER} or more; change the camera or the patch"
             )
         for frame in frames:
             if check_raw(frame, camera) and (len(frame) != 1 or min(frame.shape[2:]) < patch):
@@ -99,35 +99,35 @@ class FramesTask:
         problem = frontend.problem(source, frontend.constants(source))  # the frames have been corrected already
         moved = warp(frontend.solve(model, problem), flow)
         errors = (predicted_raw(problem, moved) / frontend.frame_scale() - target).square() * weight
-        return errors[..., _RIM:-_RIM, _RIM:-_RIM].mean((1, 2, 3)) + 1e-9
+        return errors[..., _BORDER:-_BORDER, _BORDER:-_BORDER].mean((1, 2, 3)) + 1e-9
 
     def _draw(self, rng: np.random.Generator) -> tuple[Tensor, ...]:
-        """A patch of a target, the source's that shows the same, the flow between those, and the weights."""
+        """A source patch, the target patch that shows the same view, the flow between them, and the weights."""
         pair, side = self._pairs[int(rng.integers(len(self._pairs)))], self.patch
-        period, room = (
-            np.array(self.camera.period),
-            np.array(pair.target.shape[2:]) - side,
-        )
+        period = np.array(self.camera.period)
+        room = np.array(pair.target.shape[2:]) - side
         corner = rng.integers(room + 1) // period * period
         window = np.s_[..., corner[0] : corner[0] + side, corner[1] : corner[1] + side]
         if pair.flow is None:
             target = pair.target[window]
             hidden = torch.from_numpy(rng.random(target.shape) < _HIDDEN)
-            # A hidden pixel takes the value of a like one beside it, so that the patch is as noisy as ever.
-            beside = target.roll(int(rng.choice([-1, 1]) * period[axis := int(rng.integers(2))]), 2 + axis)
+            # A hidden pixel takes the value of a neighbour one tile away, so that the patch's noise level is unchanged.
+            sign = rng.choice([-1, 1])
+            axis = int(rng.integers(2))
+            neighbours = target.roll(int(sign * period[axis]), 2 + axis)
             return (
-                torch.where(hidden, beside, target),
+                torch.where(hidden, neighbours, target),
                 target,
                 torch.zeros(1, 2, side, side),
                 pair.weight[window] * hidden / _HIDDEN,
             )
-        # Whole tiles of motion are taken up by where the source is cut, so that both keep the tile's phase.
+        # Move the source crop by the median flow, rounded to whole tiles, so that both patches keep the CFA phase.
         shift = pair.flow[window].flatten(2).median(2).values[0].flip(0).numpy()
         origin = ((corner + shift) / period).round().astype(int).clip(0, room // period) * period
         flow = pair.flow[window] - torch.from_numpy(origin - corner).flip(0)[:, None, None]
         source = pair.source[..., origin[0] : origin[0] + side, origin[1] : origin[1] + side]
         # Pixels that moved further would be fetched from near the patch's edge, or from beyond it.
-        return source, pair.target[window], flow, pair.weight[window] * (flow.abs().amax(1, keepdim=True) < _RIM / 2)
+        return source, pair.target[window], flow, pair.weight[window] * (flow.abs().amax(1, keepdim=True) < _BORDER / 2)
 
 
 def _brightness(image: Tensor) -> Tensor:
@@ -138,7 +138,7 @@ def _brightness(image: Tensor) -> Tensor:
 
 def _smooth_flow(view: Tensor, other: Tensor) -> Tensor:
     """(1, 2, H, W): the flow that warps `other` onto `view`."""
-    # The flow's blur, in pixels. More keeps it from following noise, but also from following small things that move.
+    # The sigma that smooths the flow, in pixels. More suppresses noise, but also the motion of small objects.
     flow_sigma = 8
     flow = cv2.GaussianBlur(any_flow(view[0, 0].numpy(), other[0, 0].numpy()), (0, 0), flow_sigma)
     return torch.from_numpy(flow).permute(2, 0, 1)[None]
@@ -152,17 +152,17 @@ def _pairs(first: Tensor, first_view: Tensor, second: Tensor, second_view: Tenso
     views = [first_view / top, second_view / top]
     flows = [_smooth_flow(a, b) for a, b in (views, views[::-1])]
     pairs = []
-    # Pixels by which the flow there and back may fail to close, and the share of a pair that must match.
-    closing, least_match = 0.7, 0.2
+    # The largest forward-backward flow error in pixels, and the share of a pair's pixels that must match.
+    most_flow_error, least_match = 0.7, 0.2
     # Where two frames' local brightness differs by this many times the usual, something has moved or changed.
     changed = 4.0
-    # Two frames show one view if their median change is under this share of its contrast. Higher pairs noisier frames.
+    # Frames match if their median difference is under this share of the view's contrast. Higher pairs noisier frames.
     same_view = 0.5
-    for own, (target, source) in enumerate(((first, second), (second, first))):
-        flow, view = flows[own], views[own]
-        closes = (flow + warp(flows[1 - own], flow)).norm(dim=1, keepdim=True) < closing
-        change = box_filter((view - warp(views[1 - own], flow)).abs(), _WINDOW)
-        trusted = closes & in_view(flow) & (change < changed * change.median() + 1e-4)
+    for index, (target, source) in enumerate(((first, second), (second, first))):
+        flow, view = flows[index], views[index]
+        consistent = (flow + warp(flows[1 - index], flow)).norm(dim=1, keepdim=True) < most_flow_error
+        change = box_filter((view - warp(views[1 - index], flow)).abs(), _WINDOW)
+        trusted = consistent & in_view(flow) & (change < changed * change.median() + 1e-4)
         if trusted.float().mean() > least_match and change.median() < same_view * view.std():
             pairs.append(_Pair(source, target, flow, trusted * _weight(target, white)))
     return pairs
@@ -171,7 +171,7 @@ def _pairs(first: Tensor, first_view: Tensor, second: Tensor, second_view: Tenso
 def _weight(target: Tensor, white: float) -> Tensor:
     """Shadows count for more, as they do to the eye. Pixels near a clipped one do not count."""
     level = box_filter(target, _WINDOW).clamp_min(0)
-    sound = functional.max_pool2d((target >= SATURATED * white).float(), _WINDOW, 1, _WINDOW // 2) == 0
-    # The level under which errors count as they do in shadows: about where sRGB's curve turns straight.
+    unclipped = functional.max_pool2d((target >= SATURATED * white).float(), _WINDOW, 1, _WINDOW // 2) == 0
+    # A floor on the level, as a share of its maximum, which limits the weight. It is about where sRGB turns linear.
     dark = 0.01
-    return sound / (level + dark * level.max() + 1e-9)
+    return unclipped / (level + dark * level.max() + 1e-9)

@@ -11,10 +11,10 @@ from camsim.model.noise import Noise
 from solvers.multiframe.guided.noise import noise_profile, white_profile
 from training.learning.cameras import log_uniform
 
-# Pairs are the ranges of random draws, and a `_CELL` is the width of a random field's features in pixels. More of a
-# fault teaches a network to distrust its guide; less teaches it to copy.
+# In this file, a pair of numbers is the range of a random draw, and a "cell" is the width in pixels of a random
+# field's features. Stronger or more frequent faults make a network rely less on its guide; weaker ones make it copy.
 
-# The flow's error in pixels: everywhere, and where it is wrong; and how sharply the second sets in.
+# The flow's error in pixels: a small jitter everywhere, and a large slip where the flow fails; and the slip's ramp.
 _JITTER, _JITTER_CELL = (0.08, 0.5), (5, 16)
 _SLIP, _SLIP_CELL, _SLIP_ONSET = (1, 8), 20, 6
 # The offset between the two cameras' pixels, in pixels.
@@ -48,15 +48,15 @@ def imperfect_reference(truth: Tensor, noise: Noise, rng: np.random.Generator) -
     def draw(low: float, high: float) -> Tensor:
         return per_patch(log_uniform(rng, low, high, count), truth)
 
-    # The flow along its lesser axis, as a share of that along the other.
-    lesser_axis = 0.4
+    # The flow along its minor axis, as a share of that along its major axis.
+    minor_axis = 0.4
 
     def field(cell: int) -> Tensor:
         """A flow that is mostly along one axis, as between cameras side by side."""
-        axes = rng.permuted(np.tile([1, lesser_axis], (count, 1)), axis=1)
+        axes = rng.permuted(np.tile([1, minor_axis], (count, 1)), axis=1)
         return torch.cat([blobs(rng, truth, cell) for _ in "xy"], 1) * torch.from_numpy(axes).to(truth)[..., None, None]
 
-    # `imperfect_reference`. The mono camera's mix of bands: higher keeps it nearer to even.
+    # The Dirichlet concentration of the mono camera's band weights. Higher keeps them nearer to equal.
     mix_concentration = 20
     weights = torch.from_numpy(rng.dirichlet(np.full(bands, mix_concentration), count)).to(truth)
     # The smooth error in its exposure, as a share.
@@ -65,12 +65,12 @@ def imperfect_reference(truth: Tensor, noise: Noise, rng: np.random.Generator) -
     mono = (truth * weights[..., None, None]).sum(1, keepdim=True) * gain
     # Flow goes wrong in patches, and most of all beside strong edges, which is where depth changes.
     tones = mono.clamp_min(0).sqrt()
-    # Widths of the mean against which edges are taken, and of the mean that spreads them.
+    # Widths of the box filters that detect edges (as the difference from the local mean), and that widen them.
     edge_window, edge_spread = 9, 5
     edges = box_filter((tones - box_filter(tones, edge_window)).abs(), edge_spread)
     # Flow goes wrong where a field of unit variance, plus this much of the relative edge strength, passes a threshold.
-    wrong_cell, edge_pull, wrong_threshold = (8, 28), 0.25, (0.6, 3.2)
-    near_edges = edge_pull * edges / (edges.mean((2, 3), keepdim=True) + 1e-3)
+    wrong_cell, edge_weight, wrong_threshold = (8, 28), 0.25, (0.6, 3.2)
+    near_edges = edge_weight * edges / (edges.mean((2, 3), keepdim=True) + 1e-3)
     wrong = blobs(rng, truth, int(rng.integers(*wrong_cell))) + near_edges
     # The chance that a patch's flow is wrong everywhere, and the drop in its threshold that makes it so.
     lost_chance, lost_drop = 0.04, 8
@@ -80,22 +80,22 @@ def imperfect_reference(truth: Tensor, noise: Noise, rng: np.random.Generator) -
     flow = jitter + field(_SLIP_CELL) * draw(*_SLIP) * (_SLIP_ONSET * wrong).clamp(0, 1)
     # The other camera samples at another phase; resampling blurs its frame and correlates its noise.
     phase = _PHASE * field(_PHASE_CELL)
-    # The mono camera's light over the colour camera's: usually, with this chance, and otherwise.
+    # The mono camera's sensitivity relative to the colour camera's: the usual range, its chance, and the other range.
     usual_light, usual_light_chance, any_light = (1.5, 6), 0.9, (0.7, 20)
     light = log_uniform(rng, *usual_light) if rng.random() < usual_light_chance else log_uniform(rng, *any_light)
-    own = Noise(noise.shot / light, noise.read / light)
+    mono_noise = Noise(noise.shot / light, noise.read / light)
     generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-    mono = warp(own(warp(mono, flow - phase).clamp_min(0), generator).clamp_max(1), phase)
-    # Reliability sees the wrong flow through this much error, and doubts it from a little before the threshold.
-    doubt_error, doubt_cell, doubt_from = (0.4, 1.2), 8, -0.3
-    doubted = (wrong + draw(*doubt_error) * blobs(rng, truth, doubt_cell) > doubt_from).to(truth)
+    mono = warp(mono_noise(warp(mono, flow - phase).clamp_min(0), generator).clamp_max(1), phase)
+    # The reliability map is made from `wrong` plus an error of this size, and drops a little before the threshold.
+    mask_error, mask_cell, mask_threshold = (0.4, 1.2), 8, -0.3
+    unreliable = (wrong + draw(*mask_error) * blobs(rng, truth, mask_cell) > mask_threshold).to(truth)
     lost = wrong.amin((2, 3), keepdim=True) > 0
     # The width and sigma of the blur that softens reliability.
     reliability_size, reliability_sigma = 11, 2.5
-    reliability = _blurred(1 - doubted, reliability_size, reliability_sigma) * ~lost
-    # The noise that is reported: the width of the mean that gives its level, and the factor by which it is off.
+    reliability = _blurred(1 - unreliable, reliability_size, reliability_sigma) * ~lost
+    # For the reported noise sigma: the width of the mean that gives the signal level, and the sigma's error factor.
     level_window, grain_error = 5, (0.85, 1.3)
-    grain = (own.variance(box_filter(mono, level_window).clamp_min(0)) + 1e-10).sqrt() * draw(*grain_error)
+    grain = (mono_noise.variance(box_filter(mono, level_window).clamp_min(0)) + 1e-10).sqrt() * draw(*grain_error)
     return torch.cat([mono, reliability, grain], 1)
 
 
@@ -107,7 +107,7 @@ def imperfect_guide(scene: Tensor, rng: np.random.Generator) -> Tensor:
         """For each patch, its value with this chance, and else 0."""
         return per_patch((rng.random(count) < chance) * values, scene)
 
-    # `imperfect_guide`. Faulty regions lie where a field of unit variance passes this level, with edges this steep.
+    # Faulty regions lie where a field of unit variance exceeds this level, with edges this steep.
     region_level, region_steepness, region_cell = 0.5, (2, 40), (12, 40)
 
     def regions(chance: float) -> Tensor:
@@ -147,7 +147,7 @@ def imperfect_guide(scene: Tensor, rng: np.random.Generator) -> Tensor:
 
 def correlated_noise(truth: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """Noise for (N, 3, H, W), and its profile. Most is white; the rest is like a developed camera picture's."""
-    # `correlated_noise`. With this chance, sigma's range starts at heavy noise and not at light.
+    # Sigma's lower bound is `heavy_sigma` with this chance, and otherwise `light_sigma`.
     heavy_chance, heavy_sigma, light_sigma, most_sigma = 0.72, 0.07, 0.008, 0.27
     least = heavy_sigma if rng.random() < heavy_chance else light_sigma
     sigma = per_patch(log_uniform(rng, least, most_sigma, len(truth)), truth)
@@ -158,9 +158,9 @@ def correlated_noise(truth: Tensor, rng: np.random.Generator) -> tuple[Tensor, T
         return sigma * noise, white_profile(sigma.flatten())
     luma = noise.mean(1, keepdim=True)
     parts = []
-    # Developed noise is blurred by a kernel of this width, with a sigma from the least up to luma's or chroma's most.
+    # Noise in developed pictures is blurred: the kernel's width, its least sigma, and its largest for luma and chroma.
     grain_size, least_grain, luma_grain, chroma_grain = 11, 0.3, 1.0, 2.5
-    # Its luma's share of sigma, and its chroma's strength against that.
+    # The luma noise as a share of sigma, and the chroma noise relative to the luma noise.
     developed_share, chroma_strength = 0.5, (0.1, 1.5)
     # It follows brightness as (slope * level + floor) ** power, so it may be stronger in shadows or in highlights.
     tone_slope, tone_floor, tone_power = 1.5, 0.4, (-0.5, 0.5)
@@ -174,6 +174,6 @@ def correlated_noise(truth: Tensor, rng: np.random.Generator) -> tuple[Tensor, T
     noise = noise * tone ** rng.uniform(*tone_power)
     # The sigma of the profile's log error, drawn once for a whole patch and once for each value.
     profile_error = 0.12
-    # In use the profile is an estimate, so it must not be trusted too far.
+    # At inference the profile is only an estimate, so perturb it to keep the network from relying on it too much.
     error = np.exp(rng.normal(0, profile_error, (len(truth), 1, 1)) + rng.normal(0, profile_error, (len(truth), 2, 3)))
     return noise, noise_profile(noise, flat=True) * torch.from_numpy(error).to(truth)

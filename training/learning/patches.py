@@ -10,7 +10,7 @@ from torch import Tensor
 
 from camsim.errors import MAX_BANDS, InputError
 from camsim.io.scenes import check_scale
-from camsim.io.scenes import read_scenes as read_scenes  # `training` offers it
+from camsim.io.scenes import read_scenes as read_scenes  # re-exported by `training`
 from camsim.rendering.synthetic import random_scene, random_spectral_scene
 
 Scene = TypeVar("Scene")
@@ -38,7 +38,7 @@ def synthetic_scenes(count: int, bands: int, seed: int = 0, size: int = 256, nat
 
 
 def as_scene(item: object) -> Tensor:
-    """An item of a list of scenes, or of a user's Dataset."""
+    """An item of a list of scenes, or of a user's Dataset, checked and converted to floats (bands, H, W)."""
     item = item[0] if isinstance(item, tuple | list) else item
     scene = torch.as_tensor(item) if isinstance(item, Tensor | np.ndarray) else None
     if (

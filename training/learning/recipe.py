@@ -122,16 +122,21 @@ def _model(recipe: Recipe, camera: Camera | None, checkpoint: Path) -> tuple[Arc
         source = f"{source}-{'rgbi'[: max(3, len(camera.bands))]}"
     stored, tensors = read_weights(source) if source else (None, {})
     architecture = recipe.model or stored or Architecture()
-    begun = read_tensors(checkpoint, "checkpoint")[0] if checkpoint.exists() else None
-    # A run goes on with the layers that it began with, though the shipped weights may since have gained one.
-    if architecture.kind == "full" and architecture.reach and begun and not any(".blotches." in name for name in begun):
+    resumed = read_tensors(checkpoint, "checkpoint")[0] if checkpoint.exists() else None
+    # A resumed run keeps its checkpoint's layers, even if the shipped weights have a blotch filter that it lacks.
+    if (
+        architecture.kind == "full"
+        and architecture.reach
+        and resumed
+        and not any(".blotches." in name for name in resumed)
+    ):
         architecture = architecture.changed("model", reach=0)
     if camera is not None and "bands" not in architecture.model_fields_set and architecture.kind != "guided":
         architecture = architecture.changed("model", bands=len(camera.bands))
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(recipe.schedule.seed)
         model = architecture.build()
-    if architecture.bands > 4:  # the start's own first guess is made for three or four colours
+    if architecture.bands > 4:  # `Direct`'s default spectrum is meant for three or four bands
         bands = BandModel(architecture.bands) if camera is None else BandModel.of(camera)
         for start in (part for part in model.modules() if isinstance(part, Direct) and bands.count == part.bands):
             start.spectrum.load_state_dict(bands.spectrum().state_dict())
@@ -184,8 +189,8 @@ def _frame_tasks(recipe: Recipe, architecture: Architecture, camera: Camera | No
     data = recipe.data
     if camera is None or not data.frames:
         raise InputError("this learns from a camera's own raw frames; pass --camera and --frames")
-    if idle := sorted(data.model_fields_set - {"frames", "patch", "batch", "memory", "validation"}):
-        raise InputError(f"data.{idle[0]} is for scenes, and this learns from raw frames; use the recipe own-frames")
+    if unused := sorted(data.model_fields_set - {"frames", "patch", "batch", "memory", "validation"}):
+        raise InputError(f"data.{unused[0]} is for scenes, and this learns from raw frames; use the recipe own-frames")
     if architecture.kind in ("guided", "fusion") or architecture.bands != len(camera.bands):
         raise InputError(
             f"{recipe.camera}: needs a model that restores {len(camera.bands)} bands; use fast or unrolled"
@@ -193,11 +198,11 @@ def _frame_tasks(recipe: Recipe, architecture: Architecture, camera: Camera | No
     files = (RawFile(path, camera.replace().cpu()) for path in find_files(data.frames, RAW_SUFFIXES)[0])
     frames = (file[index] for file in files for index in range(len(file)))
     first = next(frames)
-    # How many tensors of a frame's size go with each frame: its mended copy, and two flows with their weights.
+    # The memory per frame, in frames: the frame, its corrected copy, and two flows with their weights.
     frame_copies = 8
-    enough_frames = 8
     raws = [first.raw, *(f.raw for f in islice(frames, int(data.memory * 1e9 / frame_copies / first.raw.nbytes)))]
-    # A few frames are all needed for learning, and then serve for validation too.
+    # With fewer frames than this, none are held out: all are used both for training and for validation.
+    enough_frames = 8
     held = max(2, round(data.validation * len(raws))) if len(raws) >= enough_frames else 0
     known = with_noise(first.raw, first.camera)
     task = FramesTask(raws[: len(raws) - held], known, data.patch, data.batch)

@@ -1,4 +1,4 @@
-"""More scenes than memory holds: a window of them that slides through the folders as training goes on."""
+"""Training on more scenes than fit in memory, through a window that slides over the files as training goes on."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -15,7 +15,7 @@ from training.learning.patches import hold_out
 
 _Files = tuple[Path, Path | None]
 
-# The least number of steps for which a scene stays, so that reading keeps up; and the fewest scenes in a window.
+# A scene stays in memory for at least about this many steps, so that reading keeps up; and a window's least size.
 _LEAST_STAY, _FEWEST = 200, 2
 
 
@@ -25,7 +25,7 @@ class SceneStream(LazySequence[Tensor]):
     Args:
         files: each scene's colour picture and its NIR partner.
         window: how many to hold.
-        pace: steps between one scene's arrival and the next one's.
+        pace: steps between loading one new scene and the next.
     """
 
     def __init__(self, files: Sequence[_Files], bands: int | Camera, window: int, pace: int) -> None:
@@ -37,7 +37,7 @@ class SceneStream(LazySequence[Tensor]):
 
     def seek(self, step: int) -> None:
         """Move to this step's window, and start reading the scene that comes next."""
-        if self._process != os.getpid():  # a worker has the scenes that had been read, but not the thread
+        if self._process != os.getpid():  # a forked worker inherits the loaded scenes, but not the reader thread
             self._held = {i: scene for i, scene in self._held.items() if scene.done()}
             self._reader, self._process = ThreadPoolExecutor(1), os.getpid()
         self._first = step // self._pace
@@ -72,12 +72,12 @@ def scenes_within(
             break
     else:
         return hold_out(scenes, validation)
-    room, pixels = len(scenes) - 1, used / len(scenes) / count_bands(bands) / 4
+    capacity, pixels = len(scenes) - 1, used / len(scenes) / count_bands(bands) / 4
     del scenes
     files, held = hold_out(files, validation)
-    held = held[: max(1, room // 8)]
-    window = max(_FEWEST, room - len(held) - 1)
-    # A scene of this many pixels stays one step for each scene of the window. Larger ones stay longer.
-    pixels_a_step = 1_000_000
-    pace = max(1, round(pixels / pixels_a_step), _LEAST_STAY // window)
+    held = held[: max(1, capacity // 8)]
+    window = max(_FEWEST, capacity - len(held) - 1)
+    # A new scene is loaded every step if scenes have this many pixels, and less often if they are larger.
+    pixels_per_step = 1_000_000
+    pace = max(1, round(pixels / pixels_per_step), _LEAST_STAY // window)
     return SceneStream(files, bands, window, pace), [read_scene(*pair, bands) for pair in held]

@@ -48,14 +48,14 @@ from training.learning.variety import (
 
 _CONTEXT = 6  # scene pixels simulated beyond each side, so that borders are neither wrapped nor mirrored
 _INNER = (..., slice(_CONTEXT, -_CONTEXT), slice(_CONTEXT, -_CONTEXT))
-# How many patches a mined one is chosen from.
+# Hard-example mining picks each patch from this many candidates.
 _CANDIDATES = 5
 _ANY_SOLVER = Solver()
 
 
 @dataclass(frozen=True)
 class _Shot:
-    """Lit patches, and what the solver is told of their exposure.
+    """Patches in linear light, and the exposure settings that the solver is given.
 
     Attributes:
         white: the level that is displayed as white, for each patch and band, or for each pixel.
@@ -73,7 +73,7 @@ class _Shot:
 
 @dataclass(frozen=True)
 class _Batch:
-    """What is drawn on the host. `cameras` is None for the task's own, and `rng` goes on to draw the rest."""
+    """The part of a batch drawn on the CPU. `cameras` is None if the task has a camera; `rng` draws the remainder."""
 
     shot: _Shot
     cameras: list[Camera] | None
@@ -86,7 +86,7 @@ class _Batch:
         return replace(self, shot=shot)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Between processes, each of the cameras' many small tensors would take a block of shared memory.
+        # Pickle the cameras to bytes: otherwise each of their many small tensors would take a block of shared memory.
         return _unpacked, (self.shot, pickle.dumps(self.cameras), self.ideal, self.encoded, self.rng)
 
 
@@ -113,7 +113,7 @@ class Task(Staged):
     @property
     def _identity(self) -> str:
         """Differs between tasks, so that one does not resume another's checkpoint."""
-        # Keyword-only fields came later, and count only when they are used, so that older checkpoints still match.
+        # Keyword-only fields count only if they differ from their defaults, so that older checkpoints still match.
         used = [key for key in fields(self)[2:] if not key.kw_only or getattr(self, key.name) != key.default]
         values = (getattr(self, key.name) if not key.kw_only else (key.name, getattr(self, key.name)) for key in used)
         listed = (*self.scenes, *self.synthetic) if isinstance(self.scenes, list | tuple) else (self._first,)
@@ -159,7 +159,7 @@ class RestoreTask(Task):
         early_clip: the share of batches that clip under white, and not at one level for all sites.
         coloured_print: the share of patches with fine print in a strong colour.
         mined: the share of batches whose patches are chosen for their moire and false colour.
-        scale: as for `restore`. The scenes' pixels are then so many times finer than the sensor's.
+        scale: as for `restore`. The scenes' pixels are then this many times finer than the sensor's.
     """
 
     camera: Camera | None = None
@@ -192,7 +192,7 @@ class RestoreTask(Task):
         cameras = [self._own] if self.camera else random_cameras(rng, bands, self.mix, ideal, count)
         cameras = cameras if self.camera else [for_scale(camera, self.scale) for camera in cameras]
         step = cameras[0].optics.oversample
-        # Patches are lit on the host, as a data loader would do it, and cross to the device once.
+        # Patches are prepared on the CPU, as in a data loader, and copied to the device once.
         scene = self._marked(self._mined_patches(rng, (self.patch + 2 * _CONTEXT) * step), rng, step)
         encoded = ideal or rng.random() < (self.encoded if step == 1 else 2 * self.encoded)
         shot = _Shot(scene, torch.ones_like(scene[..., :1, :1])) if encoded else self._shot(scene, rng, cameras)
@@ -203,14 +203,9 @@ class RestoreTask(Task):
         return _errors(restored - truth)
 
     def _pairs(self, model: nn.Module, drawn: _Batch, part: slice = slice(None)) -> tuple[Tensor, Tensor]:
-        """As sRGB values. All of the batch is captured, so a part is the same whoever else shares it."""
-        shot, cameras, ideal, encoded, rng = (
-            drawn.shot,
-            drawn.cameras or [self._own],
-            drawn.ideal,
-            drawn.encoded,
-            drawn.rng,
-        )
+        """Results and targets in sRGB. The whole batch is simulated, so a part does not depend on how it is split."""
+        shot, ideal, encoded, rng = drawn.shot, drawn.ideal, drawn.encoded, drawn.rng
+        cameras = drawn.cameras or [self._own]
         camera, step, device = cameras[0], cameras[0].optics.oversample, next(model.parameters()).device
         scene, white = (each.to(device, non_blocking=True) for each in (shot.scene, shot.white))
         if self.camera is not None:  # a white scene of 1 should just fill the solver's range, whatever its units
@@ -221,7 +216,8 @@ class RestoreTask(Task):
         white = white if white.shape[-1] == 1 or self.scale == 1 else functional.interpolate(white, truth.shape[2:])
         guide = imperfect_reference(truth, camera.noise, rng)[part] if self.reference else None
         actual = cameras
-        if not ideal and happens(rng, self.mix.wrong):  # no solver can know the true colours, only avoid a pattern
+        if not ideal and happens(rng, self.mix.wrong):
+            # No solver can undo an unknown colour error, so the target gets it too. Mosaic artefacts still count.
             actual = [misdescribed(rng, stated) for stated in cameras]
             truth = mix(torch.stack([_colour_error(*pair) for pair in zip(actual, cameras, strict=True)]), truth)
         elif not ideal and happens(rng, self.mix.overstated):
@@ -230,15 +226,15 @@ class RestoreTask(Task):
         raw, truth, white = raw[part], truth[part], white[part]
         camera = camera if self.stacked else camera.to(device, non_blocking=True)
         if self.stacked:
-            restored = _by_each(model, raw, cameras[part], shot)
+            restored = _restore_stacked(model, raw, cameras[part], shot)
         elif self.scale > 1:
-            restored = _enlarged(model, raw, camera, shot, self.scale)
+            restored = _restore_enlarged(model, raw, camera, shot, self.scale)
         else:
-            restored = _by_one(model, raw, self._frontend(camera, shot.gains), guide, shot)
+            restored = _restore_patches(model, raw, self._frontend(camera, shot.gains), guide, shot)
         return (restored, truth) if encoded else (display(restored / white), display(truth / white))
 
     def _frontend(self, camera: Camera, gains: Gain) -> Frontend:
-        """A fixed camera is prepared once. The solver's own tensors change, so nothing that has them is kept."""
+        """A fixed camera's frontend is cached. Nothing that holds the solver's tensors is, since they change."""
         if self.camera is None or gains != 1 or any(tensor.requires_grad for tensor in tensors_in(camera)):
             return Frontend(camera, _in_band_order(gains, camera))
         return cached_plan(camera, _ANY_SOLVER, Settings()).frontend
@@ -260,7 +256,7 @@ class RestoreTask(Task):
         return torch.stack([marked(patch) for patch in patches])
 
     def _shot(self, scene: Tensor, rng: np.random.Generator, cameras: list[Camera]) -> _Shot:
-        """sRGB-encoded patches in linear light, with the exposure that the solver is told of."""
+        """sRGB-encoded patches converted to linear light, with the exposure settings that the solver is given."""
         shot = _Shot(*self._lit(scene, rng))
         if happens(rng, self.night):
             return _with_dim_bands(shot, rng, np.median([float(each.noise.variance(0.2)) for each in cameras]) ** 0.5)
@@ -281,14 +277,12 @@ class RestoreTask(Task):
         """The raw frames, clipped where `shot` says."""
         if shot.saturation is not None:
             cameras = [copy.copy(camera) for camera in cameras]
-            for camera in cameras:  # the copy shares all the parts but this
+            for camera in cameras:  # each copy shares every submodule but `clip`
                 camera._modules = camera._modules | {"clip": Clip(camera.clip.low, shot.saturation)}
-        raw = (Camera.stack(cameras) if self.stacked else cameras[0].to(scene.device, non_blocking=True))(
-            scene, generator
-        )
-        if (
-            shot.saturation and shot.uneven and rng.random() < 0.5
-        ):  # some sites clip a little lower still, and the solver is not told
+        capture = Camera.stack(cameras) if self.stacked else cameras[0].to(scene.device, non_blocking=True)
+        raw = capture(scene, generator)
+        if shot.saturation and shot.uneven and rng.random() < 0.5:
+            # Some sites clip a little lower than the level that the solver is given.
             levels = torch.from_numpy(shot.saturation * rng.uniform(0.9, 1.03, (2, 2))).to(raw)
             raw = torch.minimum(raw, repeat_tile(levels, (raw.shape[2], raw.shape[3])))
         return raw
@@ -311,7 +305,7 @@ class RestoreTask(Task):
 
     @cached_property
     def _own(self) -> Camera:
-        """`camera` without what belongs to places in a whole frame."""
+        """`camera` without its corrections, which depend on the position in a whole frame."""
         assert self.camera is not None
         if self.camera._varies or not self.camera.file.states_noise():
             raise InputError("training needs a camera with [noise], and blur that is the same across the field")
@@ -351,10 +345,10 @@ class GuideTask(Task):
 
 
 def _with_dim_bands(shot: _Shot, rng: np.random.Generator, sigma: float) -> _Shot:
-    """Dim colour under an IR lamp, or faint IR behind a cut filter. The solver is told roughly how dim."""
+    """Dim colour under an IR lamp, or faint IR behind a cut filter. The solver gets gains that roughly undo that."""
     at_night = rng.random() < 0.85
     dim = np.array([at_night] * 3 + [not at_night])
-    # A band that is far under the noise, whose standard deviation is `sigma`, would teach nothing.
+    # Limit the dimming: a band far below the noise, whose standard deviation is `sigma`, is useless for training.
     most = float(np.clip(0.5 / (sigma + 1e-6), 4, 100))
     ratio = log_uniform(rng, max(2, most / 20), most)
     gains = np.where(dim, np.maximum(ratio * np.exp(rng.normal(0, 0.4) + rng.normal(0, 0.1, 4)), 1), 1)
@@ -383,8 +377,8 @@ def _in_band_order(gains: Gain, camera: Camera) -> Gain:
     return [gains[order.index(band)] for band in range(4)] if order and isinstance(gains, tuple) else gains
 
 
-def _enlarged(model: nn.Module, raw: Tensor, camera: Camera, shot: _Shot, scale: int) -> Tensor:
-    """As `_by_one`, for a result that is finer than the sensor."""
+def _restore_enlarged(model: nn.Module, raw: Tensor, camera: Camera, shot: _Shot, scale: int) -> Tensor:
+    """As `_restore_patches`, for a result that is finer than the sensor."""
     gains, order = _in_band_order(shot.gains, camera), camera.band_order()
     if isinstance(model, Finer):
         with torch.no_grad():
@@ -396,7 +390,7 @@ def _enlarged(model: nn.Module, raw: Tensor, camera: Camera, shot: _Shot, scale:
     return (pick(image, order) if order else image)[_inner(scale)]
 
 
-def _by_one(model: nn.Module, raw: Tensor, frontend: Frontend, guide: Tensor | None, shot: _Shot) -> Tensor:
+def _restore_patches(model: nn.Module, raw: Tensor, frontend: Frontend, guide: Tensor | None, shot: _Shot) -> Tensor:
     """The model's image of the inner part of these frames."""
     order = frontend.camera.band_order()
     constants = frontend.central_constants(raw.dtype, convolves=False).shifted((-_CONTEXT, -_CONTEXT))
@@ -411,8 +405,8 @@ def _by_one(model: nn.Module, raw: Tensor, frontend: Frontend, guide: Tensor | N
     return pick(image, order) if order else image
 
 
-def _by_each(model: nn.Module, raw: Tensor, cameras: Sequence[Camera], shot: _Shot) -> Tensor:
-    """As `_by_one`, with a camera for each frame. They stay on the host, and their numbers cross together."""
+def _restore_stacked(model: nn.Module, raw: Tensor, cameras: Sequence[Camera], shot: _Shot) -> Tensor:
+    """As `_restore_patches`, with a camera per frame. Cameras stay on the CPU, and their values are copied together."""
     if not traits_of(model).batches_cameras:
         raise InputError('stacked cameras need gradient="backprop"; use that, or turn stacked off')
     frontend = GroupFrontend(Group(cameras, raw), [Frontend(camera, shot.gains) for camera in cameras])
@@ -429,7 +423,7 @@ def _colour_error(actual: Camera, stated: Camera) -> Tensor:
 
 def _errors(difference: Tensor) -> Tensor:
     """(N, groups): the mean squared error of the visible bands, and of IR."""
-    # Borders are a far larger share of a patch than of a frame.
+    # Borders get less weight, since they are a far larger share of a patch than of a frame.
     weight = torch.full_like(difference[0, 0], 0.15)
     weight[3:-3, 3:-3] = 1
     error = (difference.square() * weight).sum((2, 3)) / weight.sum()

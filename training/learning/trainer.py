@@ -42,16 +42,16 @@ class Schedule(Table):
 
     Attributes:
         steps: optimiser steps.
-        batches: per step. Processes share them, or their patches if they are too few, so the number of processes
-            changes nothing.
+        batches: per step. They are split between the processes, or their patches are if there are more processes than
+            batches, so the result does not depend on the number of processes.
         rate: the peak learning rate. It warms up, holds, and falls to zero over the last `decay` of the steps.
         spectra_every: the data steps' spectra, whose gradients are slow, learn on one step in this many.
         precision: "auto" uses bfloat16 for the networks where the hardware has it.
         report_every: steps between validations and checkpoints.
         validation_batches: batches per validation, the same ones each time.
-        clip: gradients longer than this are shortened to it; 0 leaves them.
-        average: keep an average of the weights too, in which the last step's counts 1 - this; 0 keeps none.
-        workers: processes that draw batches ahead. They change no result.
+        clip: the gradient's norm is clipped to this; 0 for no clipping.
+        average: the decay of an exponential moving average of the weights; 0 keeps none.
+        workers: processes that prefetch batches. They do not affect the result.
     """
 
     steps: Annotated[int, Field(ge=1)] = 1000
@@ -72,11 +72,11 @@ class Schedule(Table):
 
 
 def log_error(errors: Tensor, batch: Tensor) -> Tensor:
-    """The loss: like a PSNR, so that easy and hard cameras count alike. A second group counts 0.4.
+    """The loss: logarithmic like PSNR, so that easy and hard cameras count alike. The IR group has a weight of 0.4.
 
     `errors` may be a part of `batch`, and then gives that part's share of the loss.
     """
-    # A frame's error sits in its hard patches, so the easy ones of a batch are not weighted up in full.
+    # Hard patches dominate a frame's error. Adding the typical error stops the log from overweighting easy ones.
     typical = (batch.detach() + 2e-6).log().mean(0).exp()
     losses = (errors + typical).log().sum(0) / len(batch)
     return losses[0] + 0.4 * losses[1:].sum()
@@ -129,7 +129,7 @@ class Trainer:
         """Train, and return one row of metrics per report. `report` gets the rows so far, as each is made.
 
         Rows have `train_db` and `validation_db`, or for a scalar loss, `train_loss` and `validation_loss`. Steps whose
-        gradients are not finite change nothing; rows count them as `skipped`, and they draw a warning.
+        gradients are not finite change nothing; rows count them as `skipped`, and a warning is issued.
         """
         schedule, learned = self.schedule, self._learned()
         learnable = [p for p in learned.parameters() if p.requires_grad]
@@ -139,15 +139,15 @@ class Trainer:
             advice = "pass the module itself as the prior, or freeze it"
             warnings.warn(f"{name} is hidden in a function, so it is neither trained nor saved; {advice}", stacklevel=2)
         path = None if self.checkpoint is None else Path(self.checkpoint)
-        # A run that began before Muon was kept to layers goes on as it began.
+        # Older checkpoints chose Muon's parameters by shape, not by layer type, and must be resumed that way.
         by_shape = bool(path and path.exists() and read_tensors(path, "checkpoint")[1].get("by_shape", True))
-        stepping = [self.optimizer(learnable)] if self.optimizer else optimizers(learned, schedule.rate, by_shape)
+        all_optimizers = [self.optimizer(learnable)] if self.optimizer else optimizers(learned, schedule.rate, by_shape)
         for camera in (part for part in learned.modules() if isinstance(part, Camera) and is_learning(part)):
-            camera.keep_physical(stepping[-1])
+            camera.keep_physical(all_optimizers[-1])
         self.averaged = copy.deepcopy(self.model).requires_grad_(False).eval() if schedule.average else None
         kept = learned if self.averaged is None else nn.ModuleDict({"own": learned, "averaged": self.averaged})
-        stored = Checkpoint(path, self._signature(), kept, stepping, {"by_shape": by_shape}) if path else None
-        fit = Fit(stepping, schedule.steps, schedule.rate_factor, stored, schedule.clip or None)
+        stored = Checkpoint(path, self._signature(), kept, all_optimizers, {"by_shape": by_shape}) if path else None
+        fit = Fit(all_optimizers, schedule.steps, schedule.rate_factor, stored, schedule.clip or None)
         history, device, own = fit.history, learnable[0].device, self._own_batches()
         spectra = [
             p for m in self.model.modules() if isinstance(m, PowerLaws) for p in m.parameters() if p.requires_grad
@@ -161,8 +161,8 @@ class Trainer:
             return [] if step % schedule.spectra_every == 0 or len(spectra) == len(learnable) else spectra
 
         self.model.train()
-        cards = [device] if device.type == "cuda" and torch.cuda.is_initialized() else []
-        with torch.random.fork_rng(cards), Log(self.log, self.tensorboard, history) as log:
+        gpus = [device] if device.type == "cuda" and torch.cuda.is_initialized() else []
+        with torch.random.fork_rng(gpus), Log(self.log, self.tensorboard, history) as log:
             seeds = [(schedule.seed, step, batch) for step in range(fit.first, schedule.steps) for batch in own]
             feed = batches(self.task, seeds, schedule.workers, device)
             for done in fit.run(backpropagate, progress, frozen):
@@ -180,14 +180,14 @@ class Trainer:
         return history
 
     def _learned(self) -> nn.Module:
-        """The model, with the task's camera if that is being learned and is no part of it."""
+        """The model, together with the task's camera if that is learnable and is not part of the model."""
         camera, own = getattr(self.task, "camera", None), set(self.model.parameters())
         if isinstance(camera, nn.Module) and any(p.requires_grad and p not in own for p in camera.parameters()):
             return nn.ModuleDict({"solver": self.model, "camera": camera})
         return self.model
 
     def _shares_patches(self) -> bool:
-        """Only our own tasks can score a part of a batch. With others, spare processes wait."""
+        """Whether processes split each batch. Only a `Task` can score a part; otherwise spare processes idle."""
         ours = isinstance(self.task, Task) and is_staged(self.task) and self.loss is None
         return ours and group_share()[1] > self.schedule.batches
 
@@ -199,10 +199,8 @@ class Trainer:
         """Add this process's share of a batch's gradient. Returns the result of the whole batch."""
         task = self.task
         if isinstance(task, Task) and self._shares_patches():
-            part, whole = (
-                own_part(task.batch, *group_share()),
-                next(self.model.parameters()).new_zeros(task.batch, task._groups),
-            )
+            part = own_part(task.batch, *group_share())
+            whole = next(self.model.parameters()).new_zeros(task.batch, task._groups)
             own = self._errors(self.model, task, drawn, seed, part) if part.stop > part.start else whole[part]
             whole[part] = own.detach()
             whole = summed(whole)
@@ -214,7 +212,7 @@ class Trainer:
 
     @torch.no_grad()
     def _average(self, step: int) -> None:
-        """Early on it forgets faster, so that the first weights do not linger in it."""
+        """Update the weights' moving average. Its decay is lower early on, so that the initial weights fade quickly."""
         if self.averaged is not None:
             pairs = zip(self.averaged.state_dict().values(), self.model.state_dict().values(), strict=True)
             kept, own = zip(*((a, b) for a, b in pairs if a.is_floating_point()), strict=True)
@@ -270,7 +268,7 @@ def _checked(row: dict[str, float], lost: list[Tensor]) -> dict[str, float]:
         return row
     cause = "look for a square root, a logarithm or a division at zero, with torch.autograd.detect_anomaly()"
     text = f"{skipped} of the {len(lost)} steps up to {step} had gradients that were not finite; {cause}"
-    # Training stops if all the steps of a report are lost, and they are this many.
+    # Training stops if every step since the last report was skipped, and there were at least this many.
     fewest_to_stop = 10
     if skipped == len(lost) >= fewest_to_stop:
         raise InputError(text)
@@ -280,13 +278,13 @@ def _checked(row: dict[str, float], lost: list[Tensor]) -> dict[str, float]:
 
 @contextmanager
 def _mixed_precision(model: nn.Module, device: torch.device) -> Iterator[None]:
-    """Run the model's networks in bfloat16. The solves between them need their precision, and keep it."""
+    """Run the model's networks in bfloat16. The linear solves between them stay in full precision, which they need."""
 
-    def restored(network: nn.Module, inputs: Any, result: Any) -> Any:
+    def to_float32(network: nn.Module, inputs: Any, result: Any) -> Any:
         return result.float() if isinstance(result, Tensor) and result.dtype == torch.bfloat16 else result
 
     networks = list(dict.fromkeys(_networks(model)))
-    hooks = [network.register_forward_hook(restored) for network in networks]
+    hooks = [network.register_forward_hook(to_float32) for network in networks]
     for network in networks:
         network.forward = torch.autocast(device.type, torch.bfloat16)(network.forward)  # type: ignore[method-assign]
     try:
@@ -298,7 +296,7 @@ def _mixed_precision(model: nn.Module, device: torch.device) -> Iterator[None]:
 
 
 def _networks(module: nn.Module) -> Iterator[nn.Module]:
-    """The largest parts that can be called, have layers, and hold no camera and no solve."""
+    """The outermost submodules that have a `forward` and layer weights, and contain no camera and no solver part."""
     parts = list(module.modules())
     is_plain = not any(isinstance(part, Solver | StepModule | Camera | PowerLaws) for part in parts)
     if is_plain and type(module).forward is not nn.Module.forward:

@@ -1,4 +1,4 @@
-"""What developed photographs lack and sensors meet: stars, fine print, pale colours and a wide range of light."""
+"""Augmentations for what sensors see and developed photographs lack: stars, fine print, pale colour, wide contrast."""
 
 import string
 
@@ -32,7 +32,7 @@ def _stars(patch: Tensor, rng: np.random.Generator, oversample: int) -> Tensor:
 
 
 def with_coloured_print(patch: Tensor, rng: np.random.Generator, oversample: int = 1) -> Tensor:
-    """An sRGB-encoded patch with small text in a strong colour, which the infrared does not see."""
+    """An sRGB-encoded patch with small text in a strong colour, which is invisible in the infrared."""
     ink = np.ones(len(patch))
     ink[:3] = rng.permutation([rng.uniform(0.6, 1), rng.uniform(0.01, 0.15), log_uniform(rng, 0.02, 1)])[: len(ink)]
     return _print(patch, rng, oversample, ink)
@@ -63,9 +63,9 @@ def _print(patch: Tensor, rng: np.random.Generator, oversample: int, ink: np.nda
 
 
 def like_raw(scene: Tensor, rng: np.random.Generator) -> Tensor:
-    """Linear patches (N, B, H, W) with what developing did to them roughly undone.
+    """Linear patches (N, B, H, W) with the camera's processing roughly undone.
 
-    A colour matrix spread the colours, and a tone curve lifted the shadows and compressed the highlights.
+    Its colour matrix saturated the colours, and its tone curve lifted the shadows and compressed the highlights.
     """
     count, bands = scene.shape[:2]
     shoulder = per_patch(rng.uniform(0, 0.75, count), scene)
@@ -90,7 +90,7 @@ def lamp_light(scene: Tensor, rng: np.random.Generator) -> Tensor:
 
 
 def coloured_lamps(scene: Tensor, rng: np.random.Generator) -> Tensor:
-    """Light to add to RGB-IR patches: in about half of them, a signal or a tail lamp with next to no IR."""
+    """Light to add to RGB-IR patches: in about half of them, a traffic light or a tail lamp with almost no IR."""
     count, _, height, width = scene.shape
     down, across = (np.arange(n) - rng.uniform(0, n, (count, 1)) for n in (height, width))
     radius, softness = (log_uniform(rng, a, b, count)[:, None, None] for a, b in ((1.5, 16), (1, 4)))
