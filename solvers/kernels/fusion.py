@@ -20,8 +20,8 @@ class Fused(Lazy):
     """One operation on other images. `triton_kernels.Node` lists the kinds, and their options.
 
     Attributes:
-        value: its tensor, once it has been computed; or the one number that it holds everywhere.
-        planar: whether it is stored as planes, or else with each pixel's channels side by side.
+        value: its tensor, once it has been computed; or a number, for a constant image.
+        planar: whether it is stored as planes, or else channels last.
     """
 
     def __init__(self, kind: str, inputs: Sequence["Fused"], options: tuple[Any, ...], shape: Sequence[int]) -> None:
@@ -55,12 +55,12 @@ class Fused(Lazy):
         for _, alike in groupby(pending, lambda image: (len(image), image.size)):
             outputs = list(alike)
             for image, tensor in zip(outputs, launch(_program(outputs)), strict=True):
-                # Later kernels read the tensor, and what it was made from can be freed.
+                # Later kernels read the tensor, so its inputs can be freed.
                 image.kind, image.inputs, image.options, image.value = "tensor", (), (), tensor
         return [image.value for image in images if isinstance(image.value, Tensor)]
 
     def for_convolution(self, replicated: int = 0) -> Tensor:
-        """As a tensor with channels last, and with its edges repeated that many times."""
+        """As a channels-last tensor, padded by `replicated` copies of its edge pixels."""
         image = self
         if replicated:
             size = (self.size[0] + 2 * replicated, self.size[1] + 2 * replicated)
@@ -71,7 +71,7 @@ class Fused(Lazy):
         return Fused.compute([image])[0]
 
     def _stored(self) -> "Fused":
-        """Computed now. It is about to be read at several places, each of which would compute it again."""
+        """Compute and store it now, since it will be read at several offsets, each of which would recompute it."""
         Fused.compute([self])
         return self
 

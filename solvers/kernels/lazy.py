@@ -1,7 +1,7 @@
 """Images that are not computed yet, so that many operations on them can run as one pass.
 
-Code that is written for tensors, with the functions of `operators.py`, runs on them unchanged. So that same code is
-their reference. `Rows` is the kind for a CPU, and `Fused` the one for a GPU.
+Code that is written for tensors with the functions of `operators.py` runs on them unchanged, so running it on tensors
+gives the reference result. `Rows` is the CPU implementation, and `Fused` the GPU one.
 """
 
 from abc import ABC, abstractmethod
@@ -23,7 +23,7 @@ _Node = TypeVar("_Node")
 
 
 class Lazy(ABC):
-    """Stands for a tensor (N, C, H, W), and has the few methods of one that solves and networks use.
+    """A deferred tensor (N, C, H, W), with the few tensor methods that solves and networks use.
 
     `operators.py` says what each of the other methods does.
     """
@@ -35,12 +35,12 @@ class Lazy(ABC):
     @classmethod
     @abstractmethod
     def of(cls, image: Any) -> Self:
-        """A tensor of floats or unsigned codes, or one of these as it is."""
+        """Wrap a tensor of floats or unsigned codes. A lazy image is returned unchanged."""
 
     @classmethod
     @abstractmethod
     def compute(cls, images: Sequence[Self]) -> list[Tensor]:
-        """All together, so that what they share is computed once."""
+        """Compute the images together, so that shared intermediates are computed once."""
 
     @classmethod
     @abstractmethod
@@ -148,7 +148,7 @@ class Lazy(ABC):
 
 
 def in_order(last: Iterable[_Node], inputs: Callable[[_Node], Iterable[_Node]]) -> dict[_Node, int]:
-    """A place for each node that leads to those in `last`, after the places of all its inputs."""
+    """A topological sort: the position of each node that `last` depends on, after those of all its inputs."""
     places: dict[_Node, int] = {}
     path: list[tuple[_Node | None, Iterator[_Node]]] = [(None, iter(last))]
     while path:

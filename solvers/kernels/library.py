@@ -8,10 +8,10 @@ from pathlib import Path
 
 import torch
 
-# The builds that a processor can run, the best first, by torch's name for what it has.
+# The builds that a processor can run, the best first, keyed by `torch.backends.cpu.get_cpu_capability()`.
 _BUILDS = {"AVX512": ("avx512", "avx2", "plain"), "AVX2": ("avx2", "plain")}
 
-# What follows mirrors `stages.h`.
+# These definitions must match `stages.h`, and `TABLE_ENTRIES` must match `ENTRIES` in `pointwise.c`.
 MOST_VIEWS, MOST_ROWS, MARGIN, TABLE_ENTRIES = 12, 128, 16, 1 << 16
 Kind = IntEnum("Kind", "SOURCE SINK DEVELOP COPY MAP ENERGY CONVOLVE WINOGRAD", start=0)
 

@@ -23,13 +23,13 @@ from solvers.kernels.library import TABLE_ENTRIES
 from solvers.kernels.paths import FastPath, are_plain
 from solvers.kernels.rows import Rows
 
-# The shipped weights were trained with these, so a change needs training again.
-# The square of the level under which `compress` is linear. Less stretches the deepest shadows more, noise and all.
+# The square of the level under which `compress` is linear. Less stretches the deepest shadows more, noise included.
+# The shipped weights were trained with this value, so changing it needs retraining.
 _KNEE = 1e-4
 
 
 def deferred(image: Tensor, *others: Any) -> Tensor:
-    """`image` as a `Lazy` one, if kernels can take both it and the tensors and modules that it will meet."""
+    """`image` as a `Lazy` one, if the kernels support it and `others`, the tensors and modules used with it."""
     if not isinstance(image, Tensor) or image.device.type not in FAST_PATHS:
         return image
     kind, path = FAST_PATHS[image.device.type]
@@ -61,7 +61,7 @@ def fused(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 
 def gather(image: Any, down: Tensor, across: Tensor) -> Any:
-    """Those rows and columns."""
+    """The rows `down` and the columns `across` of the image."""
     if isinstance(image, Lazy):
         return image.gathered(down, across)
     return image.index_select(-1, across).index_select(-2, down)
@@ -76,7 +76,7 @@ def shift(image: Any, down: int, right: int) -> Any:
 
 
 def join(*parts: Any) -> Any:
-    """Concatenate channels, channels last. A part with one sample serves all."""
+    """Concatenate channels, channels last. A part with one sample is broadcast over the batch."""
     if lazy := [part for part in parts if isinstance(part, Lazy)]:
         return lazy[0].joined([lazy[0].of(part) for part in parts])
     count = reduce(torch.sym_max, [part.shape[0] for part in parts])
@@ -84,7 +84,7 @@ def join(*parts: Any) -> Any:
 
 
 def select(image: Any, channels: Sequence[int]) -> Any:
-    """Those channels."""
+    """The given channels of the image, in that order."""
     each = [image.narrow(1, channel, 1) for channel in channels]
     return image.joined(each) if isinstance(image, Lazy) else torch.cat(each, 1)
 
@@ -136,7 +136,7 @@ def convolve(
         return features.convolved(taps, (stride, stride), False, padding, bias=bias, add=add)
     if isinstance(features, Fused):
         edge = padding if replicate else 0
-        return _completed(convolve(features.for_convolution(edge), weight, None, stride, padding - edge), bias, add)
+        return _with_bias(convolve(features.for_convolution(edge), weight, None, stride, padding - edge), bias, add)
     weight, bias = weight.to(features.dtype), None if bias is None else bias.to(features.dtype)
     if replicate:
         features, padding = functional.pad(features, (padding,) * 4, "replicate"), 0
@@ -148,24 +148,24 @@ def convolve(
 
 
 def enlarge(features: Any, weight: Tensor, bias: Tensor | None = None, add: Tensor | None = None) -> Any:
-    """A transposed convolution that makes a 2x2 of each pixel, plus `add`."""
+    """A transposed convolution with a 2x2 kernel and a stride of 2, plus `add`."""
     if isinstance(features, Rows):
         return features.convolved(weight.permute(2, 3, 1, 0)[:, :, :, None, None], (1, 1), False, bias=bias, add=add)
     if isinstance(features, Fused):
-        return _completed(enlarge(features.for_convolution(), weight), bias, add)
+        return _with_bias(enlarge(features.for_convolution(), weight), bias, add)
     bias = None if bias is None else bias.to(features.dtype)
     result = functional.conv_transpose2d(features, weight.to(features.dtype), bias, 2)
     return result if add is None else result.add_(add)
 
 
-def _completed(convolved: Tensor, bias: Tensor | None, add: Tensor | None) -> Fused:
+def _with_bias(convolved: Tensor, bias: Tensor | None, add: Tensor | None) -> Fused:
     """cuDNN would add the bias in a pass of its own, so it is left to the next kernel."""
     result = Fused.of(convolved) if bias is None else Fused.of(convolved) + bias[:, None, None]
     return result if add is None else result + add
 
 
 def pooled(image: Any, side: int) -> Any:
-    """The mean of each square of that side; at an edge that cuts it short, of what there is."""
+    """Average pooling over squares of `side`. A square cut short by the edge averages the pixels that it has."""
     if isinstance(image, Lazy):
         whole = image.size[0] % side == 0 and image.size[1] % side == 0
         return image.pooled(side) if whole else image.of(pooled(computed(image)[0], side))
@@ -175,7 +175,7 @@ def pooled(image: Any, side: int) -> Any:
 
 
 def interpolated(image: Any, scale: int) -> Any:
-    """That many times larger, bilinearly."""
+    """Bilinear upscaling by `scale`."""
     if isinstance(image, Lazy):
         return image.interpolated(scale)
     return functional.interpolate(image, scale_factor=scale, mode="bilinear")
@@ -187,7 +187,7 @@ def detail(image: Any, scale: int = 4) -> Any:
 
 
 def local_maximum(image: Any) -> Any:
-    """(N, 1, H, W): the largest value of any channel within a pixel, smoothed over 3x3."""
+    """(N, 1, H, W): the maximum over all channels and 3x3 pixels, then smoothed over 3x3."""
     if not isinstance(image, Lazy):
         return box_filter(functional.max_pool2d(brightest(image), 3, 1, 1), 3)
     image = brightest(image)
@@ -250,8 +250,8 @@ def expand(values: Any) -> Any:
 def threshold(responses: Any, thresholds: Any) -> Any:
     """relu(responses - thresholds) - relu(-thresholds).
 
-    Each threshold follows the local noise. Taking away the response to nothing means that a flat area gets no
-    correction at all, so skies show neither a grid nor a change of colour.
+    Each threshold follows the local noise. The second term is the output for a zero response. Subtracting it gives a
+    flat area no correction at all, so skies show neither a grid nor a change of colour.
     """
     if isinstance(responses, Lazy):
         return responses.map(Operation.THRESHOLD, thresholds)
@@ -259,11 +259,11 @@ def threshold(responses: Any, thresholds: Any) -> Any:
 
 
 def gate(responses: Any, context: Any, weight: Tensor, bias: Tensor) -> Any:
-    """responses * sigmoid(logits), which `weight`, (C, C + context), makes from their log energy and the context.
+    """responses * sigmoid(logits). `weight`, (C, C + context), maps their log energy and the context to the logits.
 
     A channel's energy is its mean magnitude over 3x3 pixels.
     """
-    # Added to energies before their logarithm. Responses well under it all look alike.
+    # Added to energies before their logarithm, so responses well under it all look alike. A change needs retraining.
     least_energy = 1e-2
     if isinstance(responses, Lazy):
         logits = convolve(join(responses.log_energy(least_energy), context), weight[..., None, None], bias)
@@ -293,7 +293,7 @@ def develop(image: Any, gains: Tensor, matrices: Tensor | None, tables: Tensor, 
 
 
 def _example(device: torch.device) -> list[Tensor]:
-    """Every kind of operation, at a size that fills neither vectors nor tiles."""
+    """The self-test: every kind of operation, at a size that is no multiple of the vector width or the tile size."""
     generator = torch.Generator().manual_seed(0)
 
     def drawn(*shape: int) -> Tensor:

@@ -16,14 +16,14 @@ from camsim.torch_tools import is_differentiated, is_learning
 
 logger = logging.getLogger("camsim")
 
-#: Set this to "off" to run the references alone.
+#: Set this environment variable to "off" to run only the PyTorch references.
 SWITCH = "CAMSIM_KERNELS"
 
 _lock = threading.RLock()
 
 
 class _Forced(threading.local):
-    """On this thread, whether fast paths all run, as while they are checked, or none does."""
+    """A per-thread override: True runs all fast paths, as during their self-test, and False runs none."""
 
     choice: bool | None = None
 
@@ -49,7 +49,7 @@ class FastPath:
     """One implementation on one kind of device.
 
     Args:
-        name: for the note, such as "the C kernels".
+        name: used in the warning if it fails, such as "the C kernels".
         example: runs a small case on that device, and returns its results. It may raise anything.
     """
 
@@ -61,7 +61,7 @@ class FastPath:
     def works(self, device: torch.device) -> bool:
         if _forced.choice is not None or os.environ.get(SWITCH) == "off":
             return bool(_forced.choice)
-        if device.type == "meta":  # it has no values to check, and only shows what a GPU would do
+        if device.type == "meta":  # meta tensors have no values to check; they only trace what a GPU would do
             return True
         if device not in self.faults:
             if is_being_recorded(device):  # a check would wait for the device, which a CUDA graph cannot
@@ -87,7 +87,7 @@ class FastPath:
 
 
 def agree(result: Tensor, expected: Tensor) -> bool:
-    """To within the rounding of their type. Integer codes may be one apart."""
+    """Whether the two are equal to within the rounding of their type. Integer codes may be one apart."""
     if result.shape != expected.shape or result.dtype != expected.dtype:
         return False
     error = (result.float() - expected.float()).abs().max()

@@ -18,7 +18,7 @@ from solvers.kernels.library import MARGIN, MOST_VIEWS, TABLE_ENTRIES, Kind, Pac
 
 
 class View(NamedTuple):
-    """Some channels of a stage's image, seen from `down` rows and `right` columns further on."""
+    """A range of channels of a stage's image, offset by `down` rows and `right` columns."""
 
     stage: "Stage"
     channel: int
@@ -29,7 +29,7 @@ class View(NamedTuple):
 
 @dataclass(eq=False)
 class Stage:
-    """See `stages.h`. `replicated` is None until a reader says what it wants past the edges."""
+    """See `stages.h`. `replicated` is None until a later stage chooses the border mode."""
 
     kind: Kind
     size: tuple[int, int]
@@ -52,7 +52,7 @@ class Stage:
 
 
 class Rows(Lazy):
-    """Some channels of some stages, side by side. All are float32."""
+    """A lazy float32 image: the concatenation of channels from one or more stages."""
 
     dtype, device = torch.float32, torch.device("cpu")
 
@@ -61,7 +61,7 @@ class Rows(Lazy):
 
     @classmethod
     def of(cls, image: "Rows | Tensor", rows: Tensor | None = None, columns: Tensor | None = None) -> "Rows":
-        """With `rows` or `columns`, those lines of a tensor."""
+        """Wrap a tensor. `rows` and `columns` are indices that select from it."""
         if isinstance(image, Rows):
             return image
         image = image.contiguous() if image.dtype in (torch.uint8, torch.uint16) and columns is None else image.float()
@@ -109,7 +109,8 @@ class Rows(Lazy):
         views = []
         for view in self.views:
             first, last = max(start, 0), min(start + length, view.channels)
-            views += [view._replace(channel=view.channel + first, channels=last - first)] * (last > first)
+            if last > first:
+                views.append(view._replace(channel=view.channel + first, channels=last - first))
             start -= view.channels
         return Rows(views, len(self), self.size)
 
@@ -118,20 +119,20 @@ class Rows(Lazy):
         return Rows.made_by(Stage(Kind.COPY, self.size, self.shape[1], planar, views), len(self))
 
     def within_limit(self) -> "Rows":
-        """With few enough views for one stage to read."""
+        """The same image with few enough views for one stage to read, by copying some together."""
         if len(self.views) < MOST_VIEWS:
             return self
         first = Rows(self.views[: MOST_VIEWS - 1], len(self), self.size).copied(planar=True)
         return Rows(first.views + self.views[MOST_VIEWS - 1 :], len(self), self.size).within_limit()
 
     def as_view(self, planar: bool) -> View:
-        """One view in that layout. Where pixels hold their channels side by side, it has all of its stage's."""
+        """One view in that layout, copied if need be. A channels-last view spans all the channels of its stage."""
         view = self.views[0]
         fits = len(self.views) == 1 and view.stage.planar == planar and (planar or view.channels == view.stage.channels)
         return view if fits else self.copied(planar).views[0]
 
     def bordered(self, replicated: bool) -> "Rows":
-        """Ready to be read past its edges: one pixel that repeats them, or `MARGIN` zeros."""
+        """The image with a border that can be read: one pixel that repeats the edge, or `MARGIN` zeros."""
         moved = any((view.stage.size, view.down, view.right) != (self.size, 0, 0) for view in self.views)
         if moved or any(view.stage.replicated == (not replicated) for view in self.views):
             return self.copied(self.planar).bordered(replicated)
@@ -141,7 +142,7 @@ class Rows(Lazy):
 
     def map(self, operation: Operation, other: "Rows | Tensor | float | None" = None, constant: float = 0.0) -> "Rows":
         if isinstance(other, Rows) and other.shape[1] == self.shape[1] and len(other.views) > 1 and self.planar:
-            # Part by part, so that neither is first copied into one place.
+            # Map each view separately, so that neither operand has to be copied into one stage first.
             starts = accumulate((view.channels for view in other.views), initial=0)
             parts = [(start, view.channels) for start, view in zip(starts, other.views, strict=False)]
             return Rows.joined([self.narrow(1, *at).map(operation, other.narrow(1, *at), constant) for at in parts])
@@ -217,7 +218,7 @@ class Rows(Lazy):
         return picture
 
     def convolved(self, taps: Tensor, stride: tuple[int, int], planar: bool, padding: int = 0, **parts: Any) -> "Rows":
-        """By taps of (block rows, block columns, outputs, window rows, window columns, inputs).
+        """Convolve with taps of (block rows, block columns, outputs, window rows, window columns, inputs).
 
         `parts` may give a `bias`, and an image to `add`.
         """
@@ -233,7 +234,7 @@ class Rows(Lazy):
         return self._plus(stage, add)
 
     def by_winograd(self, weight: Tensor, add: "Rows | Tensor | None") -> "Rows":
-        """By a 3x3 convolution's weight, with zero padding."""
+        """A 3x3 convolution with zero padding, by Winograd's algorithm."""
         assert weight.shape[1:] == (self.shape[1], 3, 3)
         source = Rows((self.as_view(planar=False),), len(self), self.size).bordered(False)
         tensors = _dense({"weights": weight.permute(0, 2, 3, 1)})
@@ -272,13 +273,13 @@ def _for_each_channel(taps: Tensor, channels: int) -> Tensor:
 
 
 def _run(sinks: Sequence[Stage], count: int) -> None:
-    """Run the stages that lead to these, on as many threads as torch has."""
+    """Run `sinks` and the stages that they depend on, on as many threads as torch has."""
     places = in_order(sinks, lambda stage: [view.stage for view in stage.inputs])
     program = (PackedStage * len(places))()
     for stage, packed in zip(places, program, strict=True):
         _pack(stage, packed, places, count)
     (height, width), threads = max(sink.size for sink in sinks), torch.get_num_threads()
-    # Each thread computes the overlap at the ends of its band again, so a band has at least this many rows and pixels.
+    # Each thread recomputes the overlap at the ends of its strip, so a strip has at least this many rows and pixels.
     least_rows, least_pixels = 64, 40_000
     threads = max(1, min(threads, count * height * width // least_pixels))
     bands = max(1, min(threads // math.gcd(threads, count), height // least_rows))

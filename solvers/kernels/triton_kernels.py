@@ -16,10 +16,10 @@ from torch import Tensor
 
 from camsim.devices import made_current
 
-# The values that each block of threads computes in a vector, and the pixels that it takes if there is no vector.
+# The size of a thread block: in values if a pixel's channels are one vector, and in pixels if they are interleaved.
 _BLOCK_VALUES, _BLOCK_PIXELS = 2048, 128
 
-#: The kinds of node that are told the size of their first input.
+#: The kinds of node whose first input's height and width are passed to the kernel.
 BOUNDED = ("window", "gather", "interpolate")
 
 # `operators.py` has the reference for each. All arithmetic is in float32.
@@ -48,10 +48,10 @@ class Node(NamedTuple):
     """An image, made from the earlier ones at `inputs`.
 
     The kinds, with their options:
-        tensor, number: the program's next one.
+        tensor, number: the next entry of the program's `tensors` or `numbers`.
         same: its input, to be stored in another type or layout.
         map (operation, constant): one of `_FORMULAS`.
-        join, and channels (first): channels put together, and taken apart.
+        join, and channels (first): concatenate channels, and slice them.
         window (side, step, first row, first column, border): means of squares. The border is "zero", "edge" or
             "wrap", or "" if none is read.
         gather: its first input, at the rows and columns that the other two hold.
@@ -73,7 +73,7 @@ class Output(NamedTuple):
 
 
 class Program(NamedTuple):
-    """`sizes` has the outputs' count, height and width; then the size that each `BOUNDED` node is told."""
+    """`sizes` has the outputs' count, height and width; then the input's height and width for each `BOUNDED` node."""
 
     nodes: list[Node]
     outputs: list[Output]
@@ -105,7 +105,7 @@ class Kernel:
         self._names: dict[str, str] = {}
         self._values: dict[tuple[int, int | str, str, str], str] = {}
         self._masks: dict[int | str, str] = {}
-        # A node that picks among its inputs by the channel needs to know it while the kernel is written.
+        # A node that selects its input by channel needs the channel as a constant when the source is generated.
         self._by_channel: list[bool] = []
         for node in self.nodes:
             picks = node.kind in ("join", "fold") or any(self._by_channel[i] for i in node.inputs)
@@ -141,7 +141,7 @@ class Kernel:
         return self._names[expression]
 
     def _vector(self, count: int) -> str:
-        """The channels from 0 to `count`. Triton's vectors are powers of two, so it has a mask."""
+        """A vector of the channel indices below `count`. Triton's lengths are powers of two, so it gets a mask."""
         width = 1 << (count - 1).bit_length()
         name = self._let(f"tl.arange(0, {width})[None, :]  # {count} channels")
         self._masks[name] = self._let(f"{name} < {count}")
@@ -167,7 +167,7 @@ class Kernel:
             first += count
 
     def _parts(self, index: int, planar: bool) -> list[Any]:
-        """What is stored at once, in order: a node as a vector, or a list of (node, channel)."""
+        """The groups that are each written by one store, in order: a node as a vector, or a list of (node, channel)."""
         node = self.nodes[index]
         if node.kind in ("same", "join"):
             parts: list[Any] = []
@@ -199,7 +199,7 @@ class Kernel:
         return self._let(f"tl.reshape({joined(full + full[-1:] * (width - len(full)))}, (pixel.shape[0], {width}))")
 
     def _value(self, index: int, channel: int | str, y: str, x: str) -> str:
-        """The name of a node's value at a place. `channel` is a number, or the name of one or of a vector."""
+        """The variable that holds a node's value at (y, x). `channel` is a number, or a scalar or vector variable."""
         node = self.nodes[index]
         key = (index, 0 if node.channels == 1 else channel, y, x)
         if key not in self._values:
@@ -257,7 +257,7 @@ class Kernel:
         side, step, down, right, border = node.options
 
         def lines(line: str, start: int, length: str) -> list[tuple[str, str]]:
-            """Each line that is wanted, with the one that is read for it."""
+            """Pairs of each requested row or column, and the one that is read for it after border handling."""
             wanted = [self._let(f"{line} * {step} + {start + more}") for more in range(side)]
             if border == "wrap":
                 return [(at, self._let(f"({at} % {length} + {length}) % {length}")) for at in wanted]
@@ -295,10 +295,10 @@ kernel_of = cache(Kernel)
 
 @cache
 def python_function(text: str) -> Callable[..., None]:
-    """The kernel, not yet given to Triton."""
+    """The kernel as a Python function, before `triton.jit`."""
     import triton.language
 
-    # Triton reads a function's source again, as a traceback would, so it is entered under a made-up file name.
+    # Triton reads a function's source through `inspect`, so register it in `linecache` under a made-up file name.
     source = kernel_of(text).source()
     name = f"<camsim kernel {zlib.crc32(source.encode()):x} {len(source)}>"
     linecache.cache[name] = (len(source), None, source.splitlines(keepends=True), name)
@@ -315,7 +315,7 @@ def compiled(text: str) -> Any:
 
 
 def kernel_arguments(tensors: Sequence[Tensor], numbers: Sequence[float], sizes: Sequence[int]) -> list[Any]:
-    """For the inputs and then the outputs. A dimension of length 1 is broadcast."""
+    """The kernel's arguments. `tensors` has the inputs, then the outputs. A dimension of length 1 is broadcast."""
     import triton.language
 
     arguments: list[Any] = []

@@ -11,7 +11,7 @@ from solvers.kernels.paths import FastPath, are_plain
 
 
 def warped(image: Tensor, flow: Tensor, block: int) -> Tensor:
-    """Each pixel takes the value that lies `flow` away. Past its borders the image repeats them.
+    """Each pixel takes the value that lies `flow` away. Borders are replicated.
 
     It interpolates by a windowed sinc. Bicubic interpolation sharpens a little, which cost 2 dB over a few frames.
 
@@ -39,8 +39,8 @@ def warped(image: Tensor, flow: Tensor, block: int) -> Tensor:
 
 
 def _taps(shifts: Tensor, block: int, size: int, axis: int) -> tuple[Tensor, Tensor]:
-    """For each block, the lines that it reads; and the matrix from those to its own. Axis 0 is across."""
-    # As in `warp.c`.
+    """For each block, the rows or columns that it reads, and the matrix that interpolates them. Axis 0 is x."""
+    # Must match `TAPS` in `warp.c`.
     taps = 8
     shifts = shifts.nan_to_num(-math.inf).clamp(-size - taps, size + taps)
     whole, lines = shifts.floor(), torch.arange(block + taps - 1, device=shifts.device) - (taps // 2 - 1)

@@ -12,10 +12,10 @@ from camsim.model.schema import known_wavelengths
 from solvers.linear.spectra import PowerLaws
 from solvers.linear.system import Spectrum, System
 
-# The laws: slow changes, the detail of a soft lens, and that of a sharp one. Knees are in squared radians a pixel.
+# Three power laws: slow shading, detail through a soft lens, and through a sharp one. Knees are in (radians / pixel)^2.
 _KNEES, _SLOPES = (0.002, 0.15, 0.01), (2.2, 2.5, 1.1)
 
-# Each way's power under each law, at one radian a pixel. They were chosen on training scenes.
+# The power of each band covariance under each power law, at one radian per pixel. Chosen on training scenes.
 _SPECTRAL = {"alike": (2e-5, 1e-3, 3e-4), "smooth": (2e-5, 1e-4, 1e-5), "own": (6e-8, 1e-7, 3e-8)}
 _UNORDERED = {"alike": (2e-5, 1e-3, 3e-4), "own": (2e-5, 2e-5, 2e-6)}
 _POLARISED = {
@@ -31,9 +31,9 @@ class BandModel:
     """How a camera's bands vary together.
 
     Attributes:
-        count: of bands.
-        wavelengths: theirs in nanometres, if they are known.
-        stokes: for each colour, where its S0, S1 and S2 are, if those are the bands.
+        count: the number of bands.
+        wavelengths: each band's wavelength in nanometres, if known.
+        stokes: for a polarisation camera, the band indices of each colour's S0, S1 and S2.
     """
 
     count: int
@@ -46,7 +46,7 @@ class BandModel:
         return cls(len(camera.bands), tuple(known_wavelengths(camera._file) or ()), tuple(stokes.values()))
 
     def band_covariances(self) -> tuple[Tensor, Tensor]:
-        """Correlations (ways, B, B), and (ways, 3): the power of each under each law in an ordinary scene."""
+        """K band covariances (K, B, B), and (K, 3): the power of each under each power law in a typical scene."""
         alike, own = torch.ones(self.count, self.count), torch.eye(self.count)
         if self.stokes:
             parts = own[torch.tensor(self.stokes)].sum(0)  # (3, B): which bands are S0, which S1 and which S2
@@ -59,16 +59,16 @@ class BandModel:
             return torch.stack(band_covariances), torch.tensor(list(_POLARISED.values()))
         if not self.wavelengths:
             return torch.stack([alike, own]), torch.tensor(list(_UNORDERED.values()))
-        # A Matern curve: spectra are smooth, but less so than a Gaussian curve would have them.
+        # A Matern 5/2 kernel: natural spectra are smooth, but less so than a Gaussian kernel assumes.
         centres = torch.tensor(self.wavelengths)
-        # Nanometres over which a change in a natural spectrum stays alike.
-        smoothness = 120.0
-        apart = (centres[:, None] - centres).abs() * 5**0.5 / smoothness
-        smooth = (1 + apart + apart.square() / 3) * (-apart).exp()
+        # The correlation length of natural spectra, in nanometres.
+        correlation_length = 120.0
+        distance = (centres[:, None] - centres).abs() * 5**0.5 / correlation_length
+        smooth = (1 + distance + distance.square() / 3) * (-distance).exp()
         return torch.stack([alike, smooth, own]), torch.tensor(list(_SPECTRAL.values()))
 
     def intensities(self) -> list[int]:
-        """For each band, the band whose level sets its size: its own, but S0 for S1 and S2."""
+        """For each band, the band whose level sets its amplitude: itself, or S0 for S1 and S2."""
         intensity = {band: places[0] for places in self.stokes for band in places}
         return [intensity.get(band, band) for band in range(self.count)]
 
@@ -87,7 +87,7 @@ class BandModel:
         return spectrum
 
 
-# Tiles on each side of the blocks whose spectra are averaged.
+# Spectra are averaged over square blocks of this many tiles on a side.
 BLOCK = 12
 
 
@@ -96,35 +96,35 @@ def fit_covariances(
 ) -> Tensor:
     """(laws, B, B): for each law, the mixture of `band_covariances` that makes one raw frame (1, 1, H, W) likeliest.
 
-    The tile's sites, seen as small pictures, have a P x P covariance at each frequency, which is linear in the weights
-    of the mixture. The update is that of Fevotte and Idier (2011), under which the likelihood cannot fall.
+    Split into one subimage for each of the tile's P sites, the frame has a P x P covariance at each frequency, which is
+    linear in the mixture's weights. The update is that of Fevotte and Idier (2011), which never lowers the likelihood.
 
     Args:
-        laws: gives (laws, Y, X) spatial spectra.
-        ways: (ways, B, B) covariances.
-        start: (ways, laws): their weights under each law to begin with.
-        noise: its variance.
+        spatial_spectra: returns (laws, Y, X), the power of each power law.
+        band_covariances: (K, B, B).
+        start: (K, laws): the initial weights, which also regularise the fit.
+        noise: the noise variance.
     """
     system = System(model, (BLOCK * model.period[0], BLOCK * model.period[1]), spatial_spectra, noise)
     # The window spreads each block's mean over the lowest frequencies, so those are left out.
     index = torch.arange(BLOCK, device=system.weights.device)
     counts = ((index[:, None] + 1) % BLOCK > 2).logical_or(index[: system.columns] > 1) * system.multiplicity()
-    seen, blocks = _site_spectra(raw, system)
+    measured, blocks = _site_spectra(raw, system)
     atoms = system.site_covariances(spatial_spectra, band_covariances.to(system.weights)).flatten(0, 1)
     noise_floor, weights = system.noise.diag(), start.to(system.weights).flatten()
-    usual, counted = weights, atoms.conj().mul(counts[..., None, None] * blocks).flatten(1)
+    initial, weighted_atoms = weights, atoms.conj().mul(counts[..., None, None] * blocks).flatten(1)
     # Each step multiplies the weights by a ratio that tends to 1. This many bring them within a few percent.
     steps = 30
-    # The usual prior counts as this many measured values of each weight, which holds those that a frame cannot show.
+    # The initial weights count as this many observations each, which steadies weights that the frame says little about.
     prior_count = 2.0
     for _ in range(steps):
         expected = torch.einsum("i,iyxpq->yxpq", weights.to(atoms.dtype), atoms) + noise_floor
         inverse = torch.linalg.inv_ex(expected).inverse
-        found, due = ((counted @ matrix.flatten()).real for matrix in (inverse @ seen @ inverse, inverse))
-        level = (weights * due).sum() / (usual * due).sum()
-        weights = (
-            weights * ((weights * found + prior_count * level * usual / weights) / (weights * due + prior_count)).sqrt()
-        )
+        observed = (weighted_atoms @ (inverse @ measured @ inverse).flatten()).real
+        predicted = (weighted_atoms @ inverse.flatten()).real
+        level = (weights * predicted).sum() / (initial * predicted).sum()
+        numerator = weights * observed + prior_count * level * initial / weights
+        weights = weights * (numerator / (weights * predicted + prior_count)).sqrt()
     return torch.einsum("wj,wbc->jbc", weights.view(start.shape), band_covariances.to(weights))
 
 
@@ -134,7 +134,7 @@ def _site_spectra(raw: Tensor, system: System) -> tuple[Tensor, int]:
     frame = raw[0, 0].to(precise_device(raw.device)).double()
     blocks = frame.unfold(0, height, height // 2).unfold(1, width, width // 2).flatten(0, 1)
     sites = blocks.unflatten(2, (BLOCK, columns)).unflatten(1, (BLOCK, rows)).permute(0, 2, 4, 1, 3)
-    # The window lies on the pixels, not on each site's own grid, so that it shifts no site against another.
+    # The window is defined on the pixel grid, not on each site's subimage, so it adds no shift between sites.
     down, across = (torch.hann_window(n, dtype=frame.dtype, device=frame.device).view(BLOCK, -1).T for n in system.size)
     window = down[:, None, :, None] * across[:, None]
     sites = (sites - sites.mean((3, 4), keepdim=True)) * (window / window.square().mean().sqrt())

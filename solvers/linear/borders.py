@@ -18,7 +18,7 @@ class Borders:
     field stays flat. With `wrap`, the two mirror images that meet across the gap are cross-faded, so that
     the result is smooth as a periodic frame, which is how an FFT sees it.
 
-    `tables` may stand for the tile: `like_rows` and `like_columns` of it, as tensors.
+    `tables` may be given instead of `tile`: the results of `like_rows` and `like_columns` for it, as tensors.
     """
 
     def __init__(

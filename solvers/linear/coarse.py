@@ -1,7 +1,7 @@
-"""The far reach of a solve, computed on a coarse grid.
+"""The long-range part of a solve, computed on a coarse grid.
 
-Where colour is weak, the exact solve averages it over tens of pixels. No window of that size is affordable, but so far
-out the taps are smooth. A few wide Gaussian means of each band stand for them, and a narrow window does the rest.
+Where the colour signal is weak, the exact solve averages it over tens of pixels. A window that large is too slow, but
+the distant taps are smooth. So a few wide Gaussian means of each band replace them, and a narrow window does the rest.
 """
 
 import math
@@ -16,23 +16,23 @@ from solvers.kernels.operators import computed, convolve, deferred, interpolated
 from solvers.kernels.rows import Rows
 from solvers.linear.polyphase import precise_convolution
 
-#: The Gaussians' standard deviations, in cells. A narrower one would show the grid.
+#: The Gaussians' standard deviations, in grid cells. A narrower one would leave grid artefacts.
 WIDTHS = (0.875, 1.75, 3.5, 7.0)
 
 
 def cell_for(period: tuple[int, int]) -> int:
-    """The grid's pitch in pixels: an even number of them, and whole tiles."""
+    """The grid's pitch in pixels, which is even and a whole number of tiles."""
     unit = math.lcm(*period, 2)
     return unit * math.ceil(6 / unit) if 8 % unit else 8
 
 
 @dataclass(frozen=True)
 class Coarse:
-    """What is added to a window's estimate.
+    """The long-range correction that is added to a window's estimate.
 
     Attributes:
-        pooling: (B, 1, 2 cell, 2 cell): a tent's mean of the raw pixels, unmixed.
-        mixing: (B, widths * B): from the Gaussian means to each band.
+        pooling: (B, 1, 2 cell, 2 cell): kernels that take a tent-weighted mean of raw pixels and unmix it into bands.
+        mixing: (B, widths * B): the matrix from the Gaussian means to each band's correction.
     """
 
     pooling: Tensor
@@ -48,7 +48,7 @@ class Coarse:
         return cls(pooling[:, None], mixing)
 
     def added_to(self, image: Any, raw: Tensor, offset: tuple[int, int] = (0, 0)) -> Any:
-        """`image` may be lazy. The tile starts at its corner, and `raw` lies at `offset` in it."""
+        """`image`, which may be lazy, plus the correction. The tile starts at its corner, and `raw` at `offset`."""
         cell, size = self.pooling.shape[-1] // 2, image.shape[2:]
         skipped = [-start % cell for start in offset]
         source = deferred(raw := raw[..., skipped[0] :, skipped[1] :])
@@ -66,7 +66,7 @@ class Coarse:
 
 
 def _gaussians(outputs: int, inputs: int, first: int, like: Tensor) -> Tensor:
-    """(widths, outputs, inputs). Each row sums to 1, also at a border. Input 0 ends output `first`'s cell."""
+    """(widths, outputs, inputs). Rows sum to 1, also at a border. Input 0 lies half a cell after output `first`."""
     to, source = (torch.arange(count, device=like.device).to(like.dtype) for count in (outputs, inputs))
     squares = (to[:, None] - source - first - 0.5).square()
     # Pooling and interpolating each blur by a tent, whose variance is a sixth of a square cell.

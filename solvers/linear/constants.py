@@ -17,29 +17,29 @@ from solvers.linear.windowed import WindowedSolve, windowed_solve
 
 Value = TypeVar("Value")
 Size = tuple[int, int]
-#: A Gaussian prior's spectrum and the noise variance that it is weighed against, from (constants, *arguments).
+#: Called with (constants, *arguments). Returns a Gaussian prior's spectrum, and the noise variance to use with it.
 GaussianPrior = Callable[..., tuple[Spectrum, Tensor | float]]
 
 
 class Cached:
-    """Remembers functions of itself, as `functools.cache` would, but for as long as it lives.
+    """Caches the results of functions of this object, like `functools.cache`, but only for the object's lifetime.
 
-    Nothing in it is ever outdated: when the camera or the weights change, a new one is made.
+    Entries are never invalidated: when the camera or the weights change, a new object is made.
 
     Attributes:
-        frozen: the `id`s of the modules that do not change meanwhile. A function that is given any other module is
-            computed at each call, so that gradients pass through it. None if nothing may be kept at all.
+        frozen: the `id`s of the modules that stay constant over that lifetime. A function that is given any other
+            module is recomputed at each call, so that gradients pass through it. None turns caching off.
     """
 
     def __init__(self, frozen: frozenset[int] | None, device: torch.device) -> None:
         self.frozen, self.device = frozen, device
         self._values: dict[Hashable, Any] = {}
         self._by_size: dict[Size, dict[Hashable, Any]] = {}
-        self._recent: list[Size] = []  # apart from `_by_size`, whose order a compiled graph watches
+        self._recent: list[Size] = []  # a separate list, since `torch.compile` guards on the order of `_by_size`
         self._pinned: set[Size] = set()
 
     def keeps(self, *arguments: object) -> bool:
-        """Whether a function of these arguments is remembered."""
+        """Whether the result of a function of these arguments is cached."""
         frozen = self.frozen
         return frozen is not None and all([id(a) in frozen for a in arguments if isinstance(a, nn.Module)])
 
@@ -50,7 +50,7 @@ class Cached:
     def for_size(self, make: Callable[..., Value], size: Size, *arguments: Any, costly: bool = False) -> Value:
         """`make(self, size, *arguments)`, kept for the last few sizes.
 
-        Unless it is `costly`, a traced graph computes it itself, and so stays free of the size.
+        Unless it is `costly`, a traced graph recomputes it, so that the graph is not tied to one size.
         """
         # Frame sizes whose masks and exact solves are kept. A folder may mix landscape and portrait frames.
         sizes_kept = 4
@@ -69,16 +69,16 @@ class Cached:
     def _remembered(self, values: dict[Hashable, Any], make: Callable[..., Value], arguments: tuple[Any, ...]) -> Value:
         key = key_of(make, *arguments)
         if key not in values:
-            if torch.compiler.is_compiling():  # what a graph makes stays inside it
+            if torch.compiler.is_compiling():  # tensors made while tracing are not valid outside the graph
                 return make(self, *arguments)
-            # A plain tensor serves later calls in any mode: under autograd, autocast or `torch.func`.
+            # Cache ordinary tensors, which later calls can use under autograd, autocast or `torch.func`.
             with untransformed(), torch.inference_mode(False), torch.no_grad(), full_precision(self.device):
                 values[key] = make(self, *arguments)
         return values[key]
 
 
 def key_of(*arguments: Any) -> Hashable:
-    """Plain values alone, which `torch.compile` can look up."""
+    """A cache key of plain values only, so that `torch.compile` can look it up."""
     return tuple(
         [id(a) if isinstance(a, nn.Module) else f"{a.__module__}.{a.__name__}" if callable(a) else a for a in arguments]
     )
@@ -86,7 +86,7 @@ def key_of(*arguments: Any) -> Hashable:
 
 @dataclass(frozen=True)
 class Solve:
-    """Names one of a solver's linear solves. See `windowed_solve` for all but the first two.
+    """Identifies one of a solver's linear solves. See `windowed_solve` for the fields from `tolerance` on.
 
     Attributes:
         prior: called with the `Constants` and `arguments`, if the solve has to be made.
@@ -106,8 +106,8 @@ class Constants(Cached):
 
     Attributes:
         dtype: the precision of the frames.
-        convolves: whether solves may be convolutions. Those are approximate, and take too long to make for one use.
-        insists: whether they must be.
+        convolves: whether solves may be convolutions. Those are approximate, and too slow to prepare for a single use.
+        insists: whether solves must be convolutions.
     """
 
     model: LinearModel
@@ -121,7 +121,7 @@ class Constants(Cached):
         Cached.__init__(self, self.frozen, self.model.weights.device)
 
     def unkept(self, model: LinearModel, noise: Noise, dtype: torch.dtype) -> Self:
-        """For a camera that a solver has put in this one's place, of which nothing is known."""
+        """Constants without caching, for a model or noise that a solver has substituted for this camera's."""
         return replace(self, model=model, noise=noise, dtype=dtype, frozen=None, convolves=False)
 
     def derived(self, change: Callable[..., LinearModel | Noise], *arguments: Any) -> Self:
@@ -129,7 +129,7 @@ class Constants(Cached):
         return self.get(_derived, change, *arguments)
 
     def shifted(self, offset: tuple[int, int]) -> Self:
-        """Those of a frame that has `offset` rows and columns put before it."""
+        """The constants of a frame that is padded by `offset` rows at the top and columns at the left."""
         top, left = offset[0] % self.model.period[0], offset[1] % self.model.period[1]
         return self.derived(_shifted, top, left) if top or left else self
 
@@ -138,7 +138,7 @@ class Constants(Cached):
         return self.derived(_normalized)
 
     def scalar(self, value: Tensor | float) -> Tensor:
-        """A number or a tensor, such as one of the noise's, as a tensor like the frames."""
+        """A number or a tensor, such as a noise parameter, as a tensor in the frames' precision."""
         if isinstance(value, Tensor):
             return value.to(self.dtype)
         return torch.full((), value, dtype=self.dtype, device=self.device)
@@ -149,7 +149,7 @@ class Constants(Cached):
         pattern, noise = self.model._read_pattern, self.noise
         return noise if pattern is None else Noise(noise.shot, noise.read * pattern, noise.proportional)  # type: ignore[arg-type]
 
-    # A stack of cameras answers the next three for each of its samples. See `StackedConstants`.
+    # `StackedConstants` overrides the next three methods, to give each sample its own camera's result.
 
     def table(self, make: Callable[[Tile], list[Any]]) -> Tensor:
         """`make(tile)`, nested lists of numbers, as a tensor."""
@@ -168,7 +168,7 @@ class Constants(Cached):
 
 
 def white_level(constants: Constants) -> Tensor:
-    """What the most sensitive site reads of a white scene."""
+    """The raw value of the most sensitive site for a white scene of 1."""
     return constants.model.weights.abs().sum(2).amax()
 
 

@@ -1,9 +1,9 @@
-"""What a widely blurred frame most likely holds beyond its edges.
+"""Extrapolate a heavily blurred frame beyond its edges.
 
-Solvers pad a frame with its mirror image. That leaves a crease along each edge, which no scene could give through a
-wide blur, and undoing the blur turns the crease into ripples that run far into the picture. So such a frame is first
-continued outwards by linear prediction. The prediction is something that the lens could have formed, and it levels
-off, so that mirroring it leaves no crease.
+Solvers pad a frame with its mirror image. That leaves a kink along each edge, which no scene could produce through a
+wide blur, and deblurring turns the kink into ringing that runs far into the picture. So such a frame is first
+extrapolated by linear prediction. The prediction is consistent with the blur, and it levels off, so mirroring it leaves
+no kink.
 """
 
 import math
@@ -22,14 +22,14 @@ from solvers.linear.problem import Problem
 from solvers.linear.spectra import gradient_energy
 from solvers.linear.system import System
 
-# In blur radii: how far into the frame the prediction looks, how far out it goes, and how far to each side it looks.
-_DEPTH, _RIM, _ASIDE = 4, 4, 8
-# The variance of a typical scene's differences between neighbours, and the level at which its noise is read off.
+# In blur radii: how far into the frame the predictor reads, how far out it predicts, and how far sideways it reads.
+_DEPTH, _PADDING, _SIDEWAYS = 4, 4, 8
+# The variance of neighbouring pixels' differences in a typical scene, and the level at which noise is evaluated.
 _DETAIL, _TYPICAL_LEVEL = 2e-3, 0.2
 
 
 def wide_radius(transfer: Transfer) -> float | None:
-    """The widest band's radius, if most bands are widely blurred. One alone does not ring."""
+    """The largest blur radius of any band, or None unless most bands are widely blurred. One alone does not ring."""
     # Mirroring is good enough for a blur narrower than a disk of this radius, in pixels.
     wide = 2.9
     if transfer.reach <= wide or not transfer.kernels or not is_readable(transfer.kernels[0]):
@@ -41,9 +41,9 @@ def wide_radius(transfer: Transfer) -> float | None:
             places = torch.arange(profile.shape[-1]).to(profile)
             spread = spread + profile @ places**2 - (profile @ places) ** 2
     radii = (2 * spread.clamp_min(0)).sqrt() / transfer.oversample
-    # A wider blur gets the reach that this one does: the work of preparing grows with the fourth power of it.
+    # Wider blurs are treated as having this radius, since the cost of preparing grows with its fourth power.
     widest = 12.0
-    # It moves in steps, so that results do not depend on the blur in a way that gradients would miss.
+    # Rounded to quarter pixels, so that the result does not vary with the blur in a way that gradients would miss.
     return min(round(4 * float(radii.max())) / 4, widest) if radii.median() > wide else None
 
 
@@ -52,7 +52,7 @@ class Continuation:
 
     def __init__(self, constants: Constants, radius: float) -> None:
         model, period = constants.model, constants.model.period
-        depth, rim, aside = ([math.ceil(share * radius / p) for p in period] for share in (_DEPTH, _RIM, _ASIDE))
+        depth, rim, aside = ([math.ceil(share * radius / p) for p in period] for share in (_DEPTH, _PADDING, _SIDEWAYS))
         #: The camera of the continued frames.
         self.constants = constants.derived(_with_least_noise)
         self.rim = (rim[0] * period[0], rim[1] * period[1])
@@ -64,7 +64,7 @@ class Continuation:
         ]
 
     def __call__(self, problem: Problem) -> Problem:
-        """The problem of the larger frame. The rim is whole tiles, so the tile's phase stays."""
+        """The problem of the larger frame. The padding is whole tiles, so the tile's phase is unchanged."""
         raw = self._more_rows(self._more_rows(problem.raw, 0).mT, 1).mT.contiguous()
         guide = problem.guide
         if guide is not None:
@@ -79,10 +79,10 @@ class Continuation:
         taps, period, (height, width) = self._taps[axis], self.constants.model.period, raw.shape[2:]
         rows, columns = period[axis], period[1 - axis]
         depth, aside = taps.shape[2] // columns, taps.shape[3] // 2
-        # A frame with too few rows gives them again.
+        # If the frame has fewer than `depth` rows, its rows are repeated.
         inwards = torch.arange(depth, device=raw.device)
         inwards = inwards % torch.full_like(inwards, rows).mul(height // rows)
-        borders = self.constants.for_size(_sideways, (depth, width), columns, aside)
+        borders = self.constants.for_size(_strip_borders, (depth, width), columns, aside)
 
         def predicted(lines: Tensor, edge: Tensor) -> Tensor:
             # The strip's rows and the tile's columns become channels, and the convolution steps from tile to tile.
@@ -115,10 +115,10 @@ def _site_covariance(model: LinearModel, tiles: tuple[int, int]) -> Tensor:
 
 
 def _predictor(covariance: Tensor, noise: Tensor, depth: int, rim: int) -> Tensor:
-    """Taps that give `rim` tiles' rows from the `depth` tiles' rows beside them: (1 + rows, out, in, tiles across).
+    """Taps that predict `rim` rows of tiles from the `depth` rows next to them: (1 + rows, out, in, tiles across).
 
     The first set is for the top edge. The others are for the bottom, one for each row of the tile that a frame may end
-    on. Along an edge the statistics do not change, so each frequency in that direction is a small problem of its own.
+    on. The statistics are stationary along an edge, so each frequency in that direction is solved separately.
     """
     _, across, rows, *_ = covariance.shape
     spectrum = torch.fft.rfft(covariance, dim=1)
@@ -150,7 +150,7 @@ def _with_least_noise(constants: Constants) -> Noise:
     return Noise(noise.shot, read, noise.proportional)
 
 
-def _sideways(constants: Constants, size: Size, columns: int, aside: int) -> Borders:
+def _strip_borders(constants: Constants, size: Size, columns: int, aside: int) -> Borders:
     """Extends a strip by `aside` tiles on each side, and to a whole number of them."""
     tiles, tile = (size[1] + columns - 1) // columns, (tuple(str(column) for column in range(columns)),)
     larger = (size[0], (tiles + 2 * aside) * columns)

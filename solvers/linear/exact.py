@@ -70,7 +70,7 @@ class ExactSolve:
         return self._gain.nbytes
 
     def with_fit(self, raw: Tensor) -> tuple[Tensor, Tensor]:
-        """The estimate for a zero mean, and the part of `raw` that is not put down to noise."""
+        """The estimate for a zero prior mean, and the noise-free raw frame that it predicts."""
         planes = self._apply(raw, self.model.bands + 1)
         return planes[:, :-1], planes[:, -1:]
 
@@ -178,7 +178,7 @@ def expected_error(model: LinearModel, size: tuple[int, int], spectrum: Spectrum
 
 
 def negative_log_likelihood(model: LinearModel, spectrum: Spectrum, noise: Tensor | float, raw: Tensor) -> Tensor:
-    """How unlikely periodic frames (N, 1, H, W) are under a camera and a prior, whatever their scenes were.
+    """The negative log likelihood of periodic frames (N, 1, H, W) under a camera and a prior, over all scenes.
 
     This is the marginal likelihood, per pixel, up to a constant, and without each site's mean. The arguments are
     those of `ExactSolve`, and gradients reach all of them. Minimise it to fit a blur, a prior or the noise.

@@ -20,8 +20,8 @@ from camsim.model.noise import Noise
 
 Linear = Callable[[Tensor], Tensor]
 
-# For each precision: the most steps, and the share of the first residual at which a CPU stops. A GPU takes them all,
-# since asking would make it wait.
+# For each precision: the most iterations, and the relative residual at which a CPU stops early. A GPU runs them all,
+# since testing the residual would force a synchronisation.
 _STOPS = {torch.float32: (24, 3e-3), torch.float64: (400, 1e-11)}
 
 
@@ -30,9 +30,9 @@ class Term:
     """One further frame.
 
     Attributes:
-        operator: from the scene to its noise-free values.
-        weight: from 0 to 1, for each of them.
-        white: the level from which they only bound the light from below.
+        operator: maps the scene to the frame's noise-free values.
+        weight: from 0 to 1, for each of the frame's values.
+        white: the clipping level. A value at or above it is only a lower bound on the light.
     """
 
     raw: Tensor
@@ -42,7 +42,7 @@ class Term:
     white: float
 
     def trust(self, predicted: Tensor) -> Tensor:
-        """The inverse of each value's variance; zero where it clipped, and was predicted to."""
+        """The inverse of each value's variance; zero where the value clipped and the prediction is at least as high."""
         if predicted.shape != self.raw.shape:
             found, wanted = tuple(self.raw.shape), tuple(predicted.shape)
             raise InputError(f"a further frame is {found}, but its measurement gives {wanted}; make them alike")
@@ -55,8 +55,8 @@ class Others:
     """A problem's further frames.
 
     Attributes:
-        to_scene: from a solver's image, without its padding, to what the operators take.
-        used: whether any step has taken them in. A solver that has none is refused, not left to ignore them.
+        to_scene: converts a solver's image, without its padding, to the scene that the operators take.
+        used: whether any step has used the frames. If none has, `restore` raises an error instead of ignoring them.
     """
 
     terms: list[Term]
@@ -64,7 +64,7 @@ class Others:
     used: bool = field(default=False, init=False)
 
     def correction(self, image: Tensor, unpadded: Linear, covariance: Linear) -> Tensor:
-        """The d of the module's formula. Its gradient takes one more such solve, and no memory for the steps."""
+        """The d in the module's docstring. Its gradient takes one more such solve, and stores no iterations."""
         self.used = True
 
         def measure(values: Tensor) -> list[Tensor]:
@@ -72,20 +72,20 @@ class Others:
             return [term.operator(scene) for term in self.terms]
 
         predicted, adjoint = torch.func.vjp(measure, image)[:2]
-        trusts = [term.trust(each) for term, each in zip(self.terms, predicted, strict=True)]
+        precisions = [term.trust(each) for term, each in zip(self.terms, predicted, strict=True)]
 
-        def spread(values: list[Tensor]) -> Tensor:
-            return adjoint([trust * each for trust, each in zip(trusts, values, strict=True)])[0]
+        def weighted_adjoint(values: list[Tensor]) -> Tensor:
+            return adjoint([precision * each for precision, each in zip(precisions, values, strict=True)])[0]
 
         def normal(values: Tensor) -> Tensor:
-            return spread(measure(values))
+            return weighted_adjoint(measure(values))
 
-        pull = spread([term.raw - each for term, each in zip(self.terms, predicted, strict=True)])
+        right_side = weighted_adjoint([term.raw - each for term, each in zip(self.terms, predicted, strict=True)])
         with torch.no_grad():
-            solution = _conjugate_gradients(pull, normal, covariance)
+            solution = _conjugate_gradients(right_side, normal, covariance)
         if torch.is_grad_enabled():
-            # u solves (I + N P) u = b. So its change is (I + N P)^-1 times that of this residual.
-            residual = pull - normal(covariance(solution))
+            # Implicit differentiation: u solves (I + N P) u = b, so du is (I + N P)^-1 times the residual's change.
+            residual = right_side - normal(covariance(solution))
             solution = solution + _Implicit.apply(
                 residual, lambda g: g - covariance(_conjugate_gradients(normal(g), normal, covariance))
             )
@@ -105,21 +105,22 @@ def _conjugate_gradients(right: Tensor, normal: Linear, covariance: Linear) -> T
     # `direction` is always the covariance times `source`.
     solution, residual, source = torch.zeros_like(right), right, right
     direction = covariance(residual)
-    energy = first = dot(residual, direction)
+    energy = initial_energy = dot(residual, direction)
     for _ in range(steps):
         response = source + normal(direction)
         step_size = ratio(energy, dot(direction, response))
         solution, residual = solution + step_size * source, residual - step_size * response
-        smoothed = covariance(residual)
-        before, energy = energy, dot(residual, smoothed)
-        if right.is_cpu and bool((energy <= tolerance**2 * first).all()):
+        preconditioned = covariance(residual)
+        previous_energy, energy = energy, dot(residual, preconditioned)
+        if right.is_cpu and bool((energy <= tolerance**2 * initial_energy).all()):
             break
-        source, direction = residual + ratio(energy, before) * source, smoothed + ratio(energy, before) * direction
+        beta = ratio(energy, previous_energy)
+        source, direction = residual + beta * source, preconditioned + beta * direction
     return solution
 
 
 class _Implicit(torch.autograd.Function):
-    """Zero, whose gradient is passed through `solve`."""
+    """Returns zero, and applies `solve` to the gradient in the backward pass."""
 
     @staticmethod
     def forward(residual: Tensor, solve: Linear) -> Tensor:

@@ -1,4 +1,4 @@
-"""The camera's linear part on a periodic frame: what solvers compare their estimates through."""
+"""The camera's forward operator on a periodic frame, by which solvers compare an estimate with the raw frame."""
 
 import torch
 from torch import Tensor
@@ -73,7 +73,7 @@ def sensor_taps(model: LinearModel) -> Polyphase | None:
     side = 2 * reach + 1
     kernels = torch.fft.irfft2(transfer(*frequencies((side, side), model.weights)), s=(side, side))
     kernels = kernels.roll((reach, reach), (1, 2)).flip(1, 2).expand(model.bands, -1, -1)
-    while reach and is_readable(kernels) and _rim_is_empty(kernels):  # kernels leave room for a radius to grow
+    while reach and is_readable(kernels) and _border_is_zero(kernels):  # kernels are padded so that a radius can grow
         kernels, reach = kernels[:, 1:-1, 1:-1], reach - 1
     if reach > widest:
         return None
@@ -89,6 +89,6 @@ def sensor_taps(model: LinearModel) -> Polyphase | None:
     return Polyphase(taps)
 
 
-def _rim_is_empty(kernels: Tensor) -> bool:
-    """To within the rounding of the FFT that made them."""
+def _border_is_zero(kernels: Tensor) -> bool:
+    """Whether the outermost taps are zero, to within the rounding error of the FFT that made them."""
     return float(torch.cat([kernels[:, [0, -1]], kernels.mT[:, [0, -1]]]).abs().max()) < 2e-7

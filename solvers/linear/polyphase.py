@@ -16,12 +16,12 @@ from solvers.kernels.rows import Rows
 
 
 def block_for(period: tuple[int, int]) -> tuple[int, int]:
-    """The whole tiles whose outputs are computed together. Fewer than 2x4 pixels leave vector units idle."""
+    """The size of a block of outputs computed together: whole tiles, and at least 2x4 pixels to fill vector units."""
     return period[0] * math.ceil(2 / period[0]), period[1] * math.ceil(4 / period[1])
 
 
 class Polyphase:
-    """Each block of pixels is a matrix times the window that reaches `reach` pixels past it on every side.
+    """Each block of output pixels is a matrix times an input window: the block, and `reach` pixels on every side.
 
     A run of pixels in a row is passed to the convolution as channels, which in channels-last memory is a
     view. So the frame is never split into its sites' planes.
@@ -39,11 +39,11 @@ class Polyphase:
         self.weight = runs.contiguous().permute(0, 3, 1, 2)
 
     def padded_size(self, size: tuple[int, int]) -> tuple[int, int]:
-        """The input that `valid` needs to cover `size`, starting `reach` above and left of it."""
-        (rows, columns), rim = self.block, 2 * self.reach
-        return (size[0] + rows - 1) // rows * rows + rim, (
-            size[1] + columns - 1
-        ) // columns * columns + rim + self._spare
+        """The size of input that `valid` needs for an output of `size`. It starts `reach` pixels above and left."""
+        rows, columns = self.block
+        height = (size[0] + rows - 1) // rows * rows
+        width = (size[1] + columns - 1) // columns * columns
+        return height + 2 * self.reach, width + 2 * self.reach + self._spare
 
     def valid(self, padded: Any) -> Any:
         """(N, inputs, *`padded_size`) -> (N, outputs, H, W)."""
@@ -83,7 +83,7 @@ def precise_convolution(runs: Tensor, weight: Tensor, stride: tuple[int, int]) -
     if not runs.is_cuda:
         return functional.conv2d(runs, weight, stride=stride)
     if is_transformed():
-        # vmap would drop the flag that `_without_tf32` passes. So each factor is split in two, which both survive TF32.
+        # vmap would drop the flag that `_without_tf32` passes. So split each factor into two parts that TF32 preserves.
         coarse_runs, coarse_weight = (each.detach().bfloat16().to(each.dtype) for each in (runs, weight))
         pairs = ((coarse_runs, coarse_weight), (coarse_runs, weight - coarse_weight), (runs - coarse_runs, weight))
         return torch.stack([functional.conv2d(*pair, stride=stride) for pair in pairs]).sum(0)
@@ -95,12 +95,12 @@ def precise_convolution(runs: Tensor, weight: Tensor, stride: tuple[int, int]) -
 def _without_tf32(runs: Tensor, weight: Tensor, stride: list[int]) -> Tensor:
     """cuDNN rounds float32 to ten bits by default, and unmixing would amplify that.
 
-    Only this entry point can forbid it for one call: its last four flags are benchmark, deterministic, enabled, TF32.
+    Only `torch._convolution` can turn that off per call. Its last four flags: benchmark, deterministic, enabled, TF32.
     """
     result = torch._convolution(runs, weight, None, stride, (0, 0), (1, 1), False, (0, 0), 1, False, False, True, False)
     return result.contiguous(memory_format=torch.channels_last)
 
 
-# The compiler would drop that flag, so it is given the call as an operator that it cannot see into.
+# `torch.compile` would drop the TF32 flag, so the call is wrapped in a custom operator that it does not trace.
 _opaque = torch.library.custom_op("camsim::precise_convolution", _without_tf32, mutates_args=())
 _opaque.register_fake(_without_tf32)

@@ -1,4 +1,4 @@
-"""What the exact solve knows beyond its estimate: how far off each pixel may be, and scenes that fit as well."""
+"""The exact solve's Gaussian posterior: each pixel's standard deviation, and samples."""
 
 from functools import cached_property
 
@@ -41,7 +41,7 @@ class PosteriorSolve(ExactSolve):
         """(site, band): the error's power, summed over these frequencies of the grid of tiles."""
         system = self._system
         eye = torch.eye(system.sites, dtype=block.inverse.dtype, device=block.inverse.device)[..., None, None]
-        # Each site's bands against the raw frame's sites: their covariance, and the solve's gain.
+        # The covariance of each site's bands with the raw frame's sites, and the solve's gain between the two.
         cross, gain = (
             torch.einsum("sa,abqyx->sbqyx", system.dft, system.wiener(block, right))
             for right in (eye.expand_as(block.inverse), block.inverse)
@@ -60,7 +60,7 @@ class PosteriorSolve(ExactSolve):
     def sample(self, raw: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """One draw from each frame's posterior: (N, 1, H, W) -> (N, B, H, W).
 
-        A scene is drawn from the prior and captured. What the solve then misses of it is a draw of the error.
+        A scene is drawn from the prior and its capture simulated. The solve's error on it is a sample of the error.
         """
         system, source = self._system, raw.device if generator is None else generator.device
 

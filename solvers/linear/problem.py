@@ -25,7 +25,7 @@ from solvers.linear.windowed import WindowedSolve
 def total_noise(noise: Noise, rounding: Tensor | float, gain: Tensor | float = 1.0, overstated: float = 1.0) -> Noise:
     """The noise of each pixel by itself, in a frame that has been multiplied by `gain`. Any value may be a tensor.
 
-    Stripes are left out, since they are removed before the solve.
+    Row and column noise is left out, since it is removed before the solve.
 
     Args:
         noise: a camera's `Noise`.
@@ -33,7 +33,7 @@ def total_noise(noise: Noise, rounding: Tensor | float, gain: Tensor | float = 1
         overstated: multiplies the standard deviation.
     """
     read, proportional = _root(noise.read**2 + noise.dsnu**2 + rounding), _root(noise.proportional**2 + noise.prnu**2)
-    # The fixed gains' variance is independent of the read noise's, so their cross term is taken back.
+    # Fixed-pattern gain noise is independent of read noise, so cancel the cross term that the noise model would add.
     shot = noise.shot + 2 * (noise.read * noise.proportional - read * proportional)
     shot = shot.clamp_min(0) if isinstance(shot, Tensor) else max(shot, 0)
     return Noise(shot * gain * overstated**2, read * gain * overstated, proportional * overstated)  # type: ignore[arg-type]
@@ -43,7 +43,7 @@ def _root(variance: Tensor | float) -> Tensor | float:
     return (variance + 1e-24).sqrt() if isinstance(variance, Tensor) else math.sqrt(variance)
 
 
-#: Raw values from here up are taken as clipped: they only bound the light from below.
+#: Raw values from here up are taken as clipped, and so as only a lower bound on the light.
 SATURATED = 0.999
 
 
@@ -68,16 +68,16 @@ class Problem:
     window: tuple[slice, slice] = (slice(None), slice(None))
     white: Tensor | float = 1.0
     unit: Tensor | float = 1.0
-    # How many times more gain the dimmest band has had than the frame.
+    # The largest band gain divided by the smallest, which is the one applied to the frame.
     _band_gain: float = field(default=1.0, repr=False, kw_only=True)
-    # (N or 1, filters), by their sorted names: how many times higher than `white` each clips, if they differ.
+    # (N or 1, filters), sorted by name: each filter's clipping level as a multiple of `white`, if they differ.
     _ceilings: Tensor | None = field(default=None, repr=False, kw_only=True)
     _others: Others | None = field(default=None, repr=False, kw_only=True)
     _constants: Constants = field(default=None, repr=False, kw_only=True)  # type: ignore[assignment]
     _made: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        # A solver may `replace` any field. Nothing that was computed from the old one applies then.
+        # A solver may `replace` any field, which invalidates whatever was cached for the old value.
         known, camera = self._constants, (self.model, self.noise, self.raw.dtype)
         if known is None:
             object.__setattr__(self, "_constants", Constants(*camera))
@@ -134,7 +134,7 @@ class Problem:
         return _misfit(predicted, self.raw, self.clipped, self.observed)
 
     def _with_others(self, image: Tensor, covariance: Callable[[], Linear]) -> Tensor:
-        """An estimate from `raw` alone, whose error has that covariance, improved by any further frames."""
+        """Refine an estimate made from `raw` alone with any further frames. `covariance` is that of its error."""
         if self._others is None:
             return image
         return image + self._others.correction(image, lambda values: self.crop(values) / self.unit, covariance())
@@ -145,7 +145,7 @@ class Problem:
         return self._made[name]
 
     def _under(self, constants: Constants, **changes: Any) -> "Problem":
-        """The problem with another camera, which follows from this one."""
+        """The same problem under `constants`, which are derived from its own."""
         return replace(self, model=constants.model, noise=constants.noise, _constants=constants, **changes)
 
     def _in_unit_range(self) -> "Problem":
@@ -153,12 +153,12 @@ class Problem:
         return self._under(self._constants.in_unit_range(), unit=self._constants.get(white_level))
 
     def _shifted(self, offset: tuple[int, int]) -> "Problem":
-        """The model and window that go with a `raw` that has `offset` rows and columns put before it."""
+        """The problem with the model and window for a `raw` padded by `offset` at the top left. `raw` is unchanged."""
         window = (slice(offset[0], offset[0] + self.size[0]), slice(offset[1], offset[1] + self.size[1]))
         return self._under(self._constants.shifted(offset), window=window)
 
     def _extended(self, size: Size, offset: tuple[int, int], wrap: bool, rim: int = 0) -> Tensor:
-        """`raw` at `offset`, and `rim` further, in a frame of `size`. See `Borders`."""
+        """`raw` padded to `size`, with `offset` plus `rim` pixels above and to the left of it. See `Borders`."""
         start = (offset[0] + rim, offset[1] + rim)
         return self._constants.for_size(_raw_borders, self.size, size, start, wrap)(self.raw)
 
@@ -174,7 +174,7 @@ class Problem:
         )
 
     def _solver(self, solve: Solve) -> ExactSolve | WindowedSolve:
-        """That solve for this frame: a convolution if one will do, else the exact one."""
+        """`solve` prepared for this frame: as a convolution if that is accurate enough, else as the exact solve."""
         return self._constants.convolution(solve) or self._constants.for_size(
             _exact_solve, self.size, solve.free_mean, solve.prior, *solve.arguments, costly=True
         )
@@ -199,7 +199,7 @@ def predicted_raw(problem: Problem, image: Tensor) -> Tensor:
 
 
 def blur_taps(constants: Constants) -> Polyphase | None:
-    """Blur and mosaic as one convolution, if they are to be applied as one."""
+    """Blur and mosaic as one convolution, or None if convolutions are not allowed or do not suit this blur."""
     return sensor_taps(constants.model) if constants.convolves else None
 
 

@@ -19,12 +19,12 @@ class Traits:
     """How a solver may be run. The defaults are safe for any, and none of them changes what it computes.
 
     Attributes:
-        bytes_per_pixel: its peak memory for each pixel and band, by which patches are sized.
+        bytes_per_pixel: its peak memory for each pixel and band, which sets the patch size.
         streamed_bytes: the same on the C kernels, if it runs on them.
-        patch: the side of its patches on any device, if it adapts to each patch and so has its own.
+        patch: a fixed patch side for all devices, for a solver whose result depends on the patch size.
         batches_cameras: whether it runs under `torch.vmap`, which is how a stack's cameras share one pass.
-        pure: whether it neither keeps a tensor nor waits for the device. It can then be replayed as a CUDA graph,
-            and its result written over.
+        pure: whether it neither keeps a tensor nor synchronises with the device. It can then be replayed as a CUDA
+            graph, and its result may be overwritten.
     """
 
     bytes_per_pixel: int = 1000
@@ -48,7 +48,7 @@ class Solver(nn.Module):
     tiled = True
     margin = 12
     halo = 32
-    # Whether it solves a tile with blind sites, as `scale` makes. If not, it solves the sensor's own first.
+    # Whether it handles a tile with blind (zero-response) sites, as `scale` makes. If not, its result is upscaled.
     _takes_blind_sites = True
 
     def forward(self, problem: Problem) -> Tensor:
@@ -70,7 +70,7 @@ class Solver(nn.Module):
         return f"{type(self).__name__}({', '.join(facts)})"
 
     def _described(self) -> list[str]:
-        """What `print` says of it, besides its bands and its size."""
+        """What its `repr` lists, besides its bands and its number of parameters."""
         own = [] if type(self).__module__.startswith("solvers.") else list(self.named_children())
         return [*filter(None, [self.extra_repr()]), *(f"{name}={type(part).__name__}" for name, part in own)]
 
@@ -78,15 +78,15 @@ class Solver(nn.Module):
         return Traits()
 
     def _plan(self, constants: Constants) -> bool:
-        """Compute now what `forward` will ask of `constants`, and say whether all its solves are convolutions.
+        """Precompute what `forward` will need from `constants`, and return whether all its solves are convolutions.
 
-        What this leaves out is computed for the first frame.
+        Anything not precomputed here is computed on the first frame.
         """
         return False
 
 
 class Planned(nn.Module):
-    """A module whose tensors go into `Constants`, which must be made again when they change."""
+    """A module whose tensors are used to compute `Constants`, which must be rebuilt when those tensors change."""
 
 
 class Wrapped(Solver):
@@ -105,7 +105,7 @@ class Wrapped(Solver):
         return self.inner._plan(constants)
 
     def forward(self, problem: Problem) -> Tensor:
-        if problem._constants.keeps():  # a graph cannot keep what it computes
+        if problem._constants.keeps():  # a compiled graph cannot fill the cache, so fill it first
             self._plan(problem._constants)
         return self.wrapper(problem)
 
@@ -131,7 +131,7 @@ def _compiled_forward(kind: str) -> Callable[[Solver, Problem], Tensor]:
     def forward(solver: Solver, problem: Problem) -> Tensor:
         return solver.forward(problem)
 
-    # Torch compiles one code object only eight times, so each class gets its own.
+    # Torch recompiles one code object at most eight times, so each class gets its own.
     forward.__code__ = forward.__code__.replace(co_name=f"{kind}_forward")
     return torch.compile(forward, dynamic=False)
 

@@ -26,16 +26,16 @@ class PowerLaws(Planned):
     """A learnable prior: three power laws in frequency, each with its own band covariance.
 
     It starts as detail that the bands share, smoother detail of each band's own, and a little white noise.
-    It also learns what stationary noise stands in best for a camera's signal-dependent noise.
+    It also learns the constant noise variance that best approximates a camera's signal-dependent noise.
 
     Args:
-        bands: how many.
+        bands: the number of bands.
         residual: model the error of a good estimate, which is weaker and whiter than a scene.
     """
 
     # See `windowed_solve`. A smaller one takes a wider window.
     _tolerance = TOLERANCE
-    # Photographs vary more slowly than this prior has it: at a reach of 4, Bayer lost 0.12 dB where 0.01 was expected.
+    # Photographs are smoother than this prior assumes: at a reach of 4, Bayer lost 0.12 dB where 0.01 was predicted.
     _least_reach = 6
 
     def __init__(self, bands: int, residual: bool = False) -> None:
@@ -51,7 +51,7 @@ class PowerLaws(Planned):
         self.log_knee = nn.Parameter(torch.tensor(knee).log())
         self.slope = nn.Parameter(torch.tensor(slope))
         self.log_aliasing = nn.Parameter(torch.zeros(()))
-        # The signal at which noise is read off, a floor under it, and how steeply it counts.
+        # The signal level at which the noise variance is evaluated, a floor added to it, and its exponent.
         self.log_noise = nn.Parameter(torch.tensor([0.1, 1e-7, 1.0]).log())
 
     def forward(self, down: Tensor, across: Tensor) -> Tensor:
@@ -83,6 +83,6 @@ def _prior(constants: Constants, laws: PowerLaws) -> tuple[PowerLaws, Tensor]:
 
 
 def stationary_variance(laws: PowerLaws, constants: Constants) -> Tensor:
-    """What stands for the camera's noise. In dim light white is far under full scale, and so is a typical signal."""
+    """The constant variance that approximates the camera's noise. In dim light the typical signal scales with white."""
     white, noise = constants.get(white_level).clamp_max(1), constants.site_noise
     return laws.variance(Noise(noise.shot / white, noise.read / white, noise.proportional)) * white.square()  # type: ignore[arg-type]

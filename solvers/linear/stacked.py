@@ -29,10 +29,10 @@ class Cameras:
     Attributes:
         weights: (N, rows, columns, B).
         transfer: its kernels are (N, B, k, k).
-        patterns: (N, rows, columns): each site's read noise against its camera's, if sites differ in it.
+        patterns: (N, rows, columns): each site's read noise relative to its camera's, if that differs between sites.
         noise: numbers, or (N, 1, 1, 1).
-        tables: sends numbers to the device.
-        members: each camera's own constants, whose convolutions the pass then uses. Without them, solves are exact.
+        tables: copies lists of numbers to the device.
+        members: each camera's own constants, which supply the convolutions. Without them, solves are exact.
     """
 
     weights: Tensor
@@ -46,7 +46,7 @@ class Cameras:
 
 
 class _Offsets(tuple[int, int]):
-    """Each camera's own offset, as `each`. As a pair it is the largest, which sets the padded frame's size."""
+    """The largest offset of any camera, which sets the padded frame's size. `each` lists every camera's own."""
 
     each: list[tuple[int, int]]
 
@@ -55,13 +55,13 @@ class _Offsets(tuple[int, int]):
 class StackedConstants(Constants):
     """One sample's camera, inside `torch.vmap`. Its model and noise hold that sample's own tensors.
 
-    Tiles are names, which vmap cannot batch. So what follows from a tile is worked out on the host for every
-    camera, and the sample picks its own row of that table.
+    Tiles are made of strings, which vmap cannot batch. So whatever depends on a tile is computed on the host for every
+    camera, and each sample selects its row of the resulting table.
 
     Attributes:
         index: (1,): which of `cameras` took this sample.
         tiles: each camera's, in phase with its frame.
-        members: each camera's own constants, changed as these have been.
+        members: each camera's own constants, with the same shifts and changes applied as to this object.
     """
 
     cameras: Cameras
@@ -80,7 +80,9 @@ class StackedConstants(Constants):
         each = offset.each if isinstance(offset, _Offsets) else [offset] * len(self.tiles)
         tiles = [shifted(tile, -top, -left) for tile, (top, left) in zip(self.tiles, each, strict=True)]
         start, period = self.own([list(own) for own in each]), self.model.period
-        model = moved_sites(self.model, lambda sites: _from(sites, -start, period, first_axis=0), joint_tile(tiles))
+        model = moved_sites(
+            self.model, lambda sites: _wrapped_crop(sites, -start, period, first_axis=0), joint_tile(tiles)
+        )
         members = [member.shifted(own) for member, own in zip(self.members, each, strict=False)]
         return replace(self, model=model, tiles=tiles, members=members)
 
@@ -111,7 +113,7 @@ class StackedConstants(Constants):
         return WindowedSolve(Polyphase(taps), self.model, Coarse(*coarse) if coarse else None)
 
     def own(self, rows: list[Any]) -> Tensor:
-        """This sample's row, of one for each camera."""
+        """This sample's entry in `rows`, which has one for each camera."""
         table = self.cameras.tables
         return table(rows[0]) if all(row == rows[0] for row in rows) else _pick(table(rows), self.index)
 
@@ -129,7 +131,7 @@ class StackedProblem(Problem):
     def crop(self, image: Tensor) -> Tensor:
         if self.start is None:
             return super().crop(image)
-        return _from(image, self.start, [side.stop - side.start for side in self.window])
+        return _wrapped_crop(image, self.start, [side.stop - side.start for side in self.window])
 
     @property
     def observed(self) -> Tensor:
@@ -145,10 +147,10 @@ class StackedProblem(Problem):
     def _extended(self, size: tuple[int, int], offset: tuple[int, int], wrap: bool, rim: int = 0) -> Tensor:
         if not isinstance(offset, _Offsets):
             return super()._extended(size, offset, wrap, rim)
-        # All are padded by the largest offset, and then moved back. A frame that does not wrap needs room for that.
+        # Pad all samples by the largest offset, then shift each to its own. Without wrapping, that takes extra room.
         room = (0, 0) if wrap else offset
         frame = super()._extended((size[0] + room[0], size[1] + room[1]), offset, wrap, rim)
-        return _from(frame, self._own([[offset[0] - top, offset[1] - left] for top, left in offset.each]), size)
+        return _wrapped_crop(frame, self._own([[offset[0] - top, offset[1] - left] for top, left in offset.each]), size)
 
     def _shifted(self, offset: tuple[int, int]) -> Problem:
         start = self._own([list(own) for own in offset.each]) if isinstance(offset, _Offsets) else None
@@ -207,7 +209,7 @@ def joint_tile(tiles: Sequence[Tile]) -> Tile:
 
 
 def _stacked_taps(solves: Sequence[WindowedSolve | None]) -> list[Tensor]:
-    """The taps of all cameras, and their `Coarse` parts if any has one. Zeros fill up. Empty if any has no taps."""
+    """All cameras' taps, zero-padded to one size, and their `Coarse` parts if any has one. Empty if a solve is None."""
     each = [solve for solve in solves if solve is not None]
     if len(each) < len(solves):
         return []
@@ -223,8 +225,8 @@ def _pick(table: Tensor, index: Tensor) -> Tensor:
     return table.index_select(0, index)[0]
 
 
-def _from(values: Tensor, start: Tensor, size: Sequence[int], first_axis: int = -2) -> Tensor:
-    """`size` rows and columns from `start`, (2,), going round the ends."""
+def _wrapped_crop(values: Tensor, start: Tensor, size: Sequence[int], first_axis: int = -2) -> Tensor:
+    """`size` rows and columns from `start`, (2,), wrapping around at the edges."""
     for axis, (first, length) in enumerate(zip(start.unbind(), size, strict=True), first_axis):
         lines = (torch.arange(length, device=values.device) + first) % values.shape[axis]
         values = values.index_select(axis, lines)

@@ -13,7 +13,7 @@ from camsim.model.linear import LinearModel, precise_device, wave
 #: returns power that broadcasts to (Y, X) for all bands alike, to (B, Y, X), or to (B, B, Y, X).
 Spectrum = Callable[[Tensor, Tensor], Tensor]
 
-# Complex numbers per intermediate while preparing: small enough to stay in a CPU's cache.
+# The number of complex values in each intermediate tensor while preparing: few enough to stay in a CPU's cache.
 _CHUNK = {"cpu": 1 << 18}
 
 
@@ -63,7 +63,7 @@ class System:
             yield self._block(slice(start, min(start + step, self.rows)))
 
     def _aliases(self, index: Tensor, axis: int, fold: int) -> Tensor:
-        """The frequencies, alias by alias, that land on `index`; `fold` sampling rates past the baseband."""
+        """The frequencies that alias onto the bins `index`, in the copy of the baseband `fold` sampling rates away."""
         period, length = self.model.period[axis], self.size[axis]
         bins = (self._range(period)[:, None] * (length // period) + index).flatten()
         bins = (bins + length // 2) % length - length // 2
@@ -90,7 +90,7 @@ class System:
     def _spectra(self, rows: Tensor, columns: Tensor, by_band: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """S, S K^H and K S K^H at every alias of these frequencies of the tile grid: (b, c, ty * y, tx * x).
 
-        What lies past the sensor's Nyquist limit is folded into the last only. `by_band` leaves out the leak.
+        Frequencies past the sensor's Nyquist limit are added to K S K^H only. `by_band` leaves out pixel leakage.
         """
         bands, folds = self.model.bands, self.model.transfer.oversample
         terms = []
@@ -126,23 +126,23 @@ class System:
             across = self._aliases(self._range(self.columns), 1, fold % folds)
             power = self._planes(spatial_spectra(down[:, None], across)[:, None], self.rows)[:, :, 0].to(self.dft.dtype)
             blur = self._planes(self._gain(down, across)[:, None], self.rows)[:, :, 0]
-            if blur.shape[1] == 1:  # all bands blur alike, so where the sites lie and what they see come apart
+            if blur.shape[1] == 1:  # one blur for all bands, so the spatial and the spectral factors separate
                 places = self.dft.T[:, :, None] * self.dft.T.conj()[:, None]
                 places = torch.einsum("ajyx,apq->jyxpq", power * blur.abs().square(), places)
                 total.append((self.weights @ band_covariances @ self.weights.T)[:, None, None, None] * places)
             else:
-                seen = torch.einsum("pab,abyx->ayxpb", self.sampling, blur)
-                each = (seen @ way.to(seen.dtype) @ seen.mH for way in band_covariances)
+                response = torch.einsum("pab,abyx->ayxpb", self.sampling, blur)
+                each = (response @ covariance.to(response.dtype) @ response.mH for covariance in band_covariances)
                 total.append(torch.stack([torch.einsum("ajyx,ayxpq->jyxpq", power, own) for own in each]))
         return sum(total[1:], total[0])
 
     @property
     def taps(self) -> Tensor:
-        """(p, b, steps)."""
+        """(p, b, steps): each site's response to each band, at its own pixel and at any that leak into it."""
         return self.weights.unflatten(1, (self.model.bands, self._steps))
 
     def flat_responses(self) -> Tensor:
-        """(p, b): what each site reads of a flat band."""
+        """(p, b): each site's response to a flat field of each band."""
         zero = self.weights.new_zeros(1)
         return self.taps.sum(2) * self.model.transfer(zero, zero)[:, 0, 0].real
 
@@ -178,13 +178,13 @@ class System:
         return gain.permute(1, 2, 0, 3, 4)
 
     def phase(self, rows: slice) -> Tensor:
-        """What each site's place within the tile adds to its spectrum: (p, y, x)."""
+        """The phase factor that each site's position within the tile gives its spectrum: (p, y, x)."""
         down = (self._range(rows.stop - rows.start) + rows.start) / self.size[0]
         across = self._range(self.columns) / self.size[1]
         return wave(self.y[:, None, None] * down[:, None]) * wave(self.x[:, None, None] * across)
 
     def multiplicity(self) -> Tensor:
-        """Columns of the half spectrum count twice, but for those that are their own mirror image."""
+        """The weight of each column of the half spectrum: 2, or 1 for a column that is its own mirror image."""
         return 2 - (2 * self._range(self.columns) % (self.size[1] // self.model.period[1]) == 0).double()
 
     def _free_mean(self, gain: Tensor, inverse: Tensor) -> Tensor:

@@ -15,12 +15,12 @@ from solvers.linear.operator import PeriodicSensor
 from solvers.linear.polyphase import Polyphase, block_for
 from solvers.linear.system import Spectrum, System
 
-#: The reaches that are tried, in pixels, and by what each multiplies the tolerance: a wide window costs more
-#: for each further gain. Past the last, FFTs are far quicker.
+#: The window radii that are tried, in pixels, each with a factor on the tolerance. Wide windows are allowed more error,
+#: since widening them further costs more. Past the last, FFTs are far quicker.
 REACHES = {2: 1.0, 4: 1.0, 6: 1.0, 8: 1.5, 10: 2.0, 12: 3.0, 16: 6.0}
-# For where there are no FFTs to fall back on.
+# Further radii, tried when the solve must be a convolution.
 _LAST_RESORTS = {24: 10.0, 32: math.inf}
-# The reaches that are tried with it. The last only shows whether a wider one would gain this share of the error.
+# The radii tried with a `Coarse` grid. The last only tests whether a wider one would cut the error by this share.
 _NEAR_REACHES, _WORTH_WIDENING = (4, 6, 10), 0.01
 
 
@@ -37,7 +37,7 @@ class WindowedSolve:
         return computed(image)[0][:, : self.model.bands].contiguous()
 
     def completed(self, image: Any, raw: Tensor, offset: tuple[int, int] = (0, 0)) -> Any:
-        """What the taps gave, with the rest of the solve. See `Coarse.added_to`."""
+        """`image`, the output of the taps, plus the coarse grid's correction if there is one. See `Coarse.added_to`."""
         return image if self.coarse is None else self.coarse.added_to(image, raw, offset)
 
     def with_fit(self, raw: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,14 +57,14 @@ def windowed_solve(
 ) -> WindowedSolve | None:
     """The narrowest convolution that is nearly as good as `ExactSolve`, or None if none of `REACHES` is.
 
-    Cutting the exact solve's taps short loses their tails. Writing its formula, S F^H (F S F^H + noise)^-1,
-    for the pixels of the window alone gives instead the best taps of that size (kriging), and their
-    expected error. With `free_mean`, they return flat fields exactly, and may be helped by a `Coarse` grid.
+    Truncating the exact solve's taps would lose their tails. Instead its formula, S F^H (F S F^H + noise)^-1, is
+    applied to the window's pixels alone. That gives the best taps of that size (kriging), and their expected error.
+    With `free_mean`, the taps reproduce flat fields exactly, and may be combined with a `Coarse` grid.
 
     Args:
         tolerance: how far each band's expected squared error may exceed the exact solve's, as a share of
-            that error or of what the solve explains, whichever is less.
-        with_fit: add an output: the part of the raw frame that is not put down to noise.
+            that error or of the variance that the solve removes, whichever is less.
+        with_fit: add an output: the estimate of the noise-free raw frame.
         insist: go on to far wider windows, and take the last whatever its error.
         least_reach: narrower windows are not tried.
     """
@@ -80,42 +80,44 @@ def windowed_solve(
     windows = _Windows(System(model, (height, width), spectrum, noise), block, free_mean, with_fit)
     if not is_readable(model.weights):  # only shapes are being traced
         return windows.solve(windows.fit(max(REACHES))[0])
-    least = expected_error(model, (height, width), spectrum, noise).diagonal()
-    least = least.to(windows.variance.device).double()  # in two steps: Apple's GPUs cannot make float64
-    scale = torch.minimum(least, windows.variance - least).clamp_min(0) + 1e-4 * least
+    exact_error = expected_error(model, (height, width), spectrum, noise).diagonal()
+    exact_error = exact_error.to(windows.variance.device).double()  # in two steps: Apple's GPUs cannot make float64
+    scale = torch.minimum(exact_error, windows.variance - exact_error).clamp_min(0) + 1e-4 * exact_error
     # A coarse grid is tried once a window of this reach has failed, for tiles whose cell is no larger than this.
     grid_after, largest_cell = 8, 12
-    for reach, lenience in reaches.items():
+    for reach, tolerance_factor in reaches.items():
         if reach >= least_reach:
             taps, error = windows.fit(reach)
-            if bool((error - least <= tolerance * lenience * scale).all()):
+            if bool((error - exact_error <= tolerance * tolerance_factor * scale).all()):
                 return windows.solve(taps)
-        gridded = reach == grid_after and free_mean and not with_fit and cell_for(model.period) <= largest_cell
-        if gridded and (solve := _on_two_scales(model, spectrum, noise)):
+        try_grid = reach == grid_after and free_mean and not with_fit and cell_for(model.period) <= largest_cell
+        if try_grid and (solve := _on_two_scales(model, spectrum, noise)):
             return solve
     return None
 
 
 def _on_two_scales(model: LinearModel, spectrum: Spectrum, noise: Tensor | float) -> WindowedSolve | None:
-    """A narrow window and a `Coarse` grid. They serve for weak colour, but not for wide blur."""
-    # The cells across the periodic frame on which it is fitted.
+    """A narrow window plus a `Coarse` grid, or None if that is too inaccurate. It suits weak colour, not wide blur."""
+    # The side, in cells, of the periodic frame on which both are fitted.
     fitted_cells = 24
     size = (fitted_cells * cell_for(model.period),) * 2
     windows = _TwoScales(System(model, size, spectrum, noise))
-    least = expected_error(model, size, spectrum, noise).diagonal().to(windows.variance.device).double()
+    exact_error = expected_error(model, size, spectrum, noise).diagonal().to(windows.variance.device).double()
     widest = windows.fit_both(_NEAR_REACHES[-1])[2]
-    # The share by which it may miss the exact solve, which reaches further still but then has little of a real frame.
+    # The share by which its error may exceed the exact solve's, whose still longer reach gains little on a real frame.
     most_excess = 0.1
     for reach in _NEAR_REACHES[:-1]:
         taps, mixing, error = windows.fit_both(reach)
-        if bool(((error - widest <= _WORTH_WIDENING * least) & (error - least <= most_excess * least)).all()):
+        near_widest = error - widest <= _WORTH_WIDENING * exact_error
+        near_exact = error - exact_error <= most_excess * exact_error
+        if bool((near_widest & near_exact).all()):
             coarse = Coarse.of(*(part.float().to(model.weights.device) for part in (windows.unmixing, mixing)))
             return WindowedSolve(windows.solve(taps).taps, model, coarse)
     return None
 
 
 def usual_reach(model: LinearModel) -> int:
-    """A reach that holds three more samples of each site on every side, or two and the blur."""
+    """A window radius of three tile periods, or of two periods plus the blur's radius if that is more."""
     period = max(*model.period, 3)
     return max(min(3 * period, max(REACHES)), 2 * period + model.transfer.reach)
 
@@ -130,7 +132,7 @@ def solve_within(
 ) -> WindowedSolve:
     """The best convolution of that reach. Unlike `windowed_solve`, it reads nothing back from the device."""
     block = block_for(model.period)
-    # On a frame twice the window, no two of its pixels are nearer by way of the border.
+    # On a periodic frame twice the window's size, no two window pixels are closer across the border than directly.
     height, width = (n * math.ceil(2 + 4 * reach / n) for n in block)
     windows = _Windows(System(model, (height, width), spectrum, noise), block, free_mean, with_fit)
     return windows.solve(windows.fit(reach)[0])
@@ -143,14 +145,14 @@ class _Windows:
         self.system, self.block, self.free_mean, self.with_fit = system, block, free_mean, with_fit
         scene, cross, blurred = system.covariances()
         self.variance = scene[..., 0, 0].diagonal()
-        # Seen from each site of the tile, the filter that lies each offset back from it.
+        # For each site and each offset (y, x), the index of the site that lies that far above and left of it.
         (ty, tx), (height, width) = system.model.period, system.size
         down, across = (torch.arange(n, device=scene.device) for n in (height, width))
-        back = (system.y.long()[:, None, None] - down[:, None]) % ty * tx + (
-            system.x.long()[:, None, None] - across
-        ) % tx
-        self._back, steps = back, list(zip(system.model._steps, system.taps.unbind(2), strict=True))
-        # (site, output, y, x): each band at that site, then its noise-free raw value, against those pixels.
+        site_rows = (system.y.long()[:, None, None] - down[:, None]) % ty
+        site_columns = (system.x.long()[:, None, None] - across) % tx
+        self._back = back = site_rows * tx + site_columns
+        steps = list(zip(system.model._steps, system.taps.unbind(2), strict=True))
+        # (site, output, y, x): the covariance of the site's bands, then of its noise-free raw value, with those pixels.
         own = sum(torch.einsum("pb,bcyx->pcyx", taps, blurred.roll(step, (2, 3))) for step, taps in steps)
         self.covariance = cross.new_zeros(())
         for (y, x), taps in steps:
@@ -165,7 +167,7 @@ class _Windows:
         return y, x, y % ty * tx + x % tx
 
     def _between(self, reach: int, window: int, outputs: slice) -> Tensor:
-        """(pixels within `reach`, outputs, pixels within `window`)."""
+        """Covariances, as (pixels within `reach`, outputs, pixels within `window`)."""
         (y, x, site), (v, u, _), (height, width) = self._pixels(reach), self._pixels(window), self.system.size
         offsets = (y[:, None] - v) % height * width + (x[:, None] - u) % width
         return self.covariance[:, outputs].flatten(2).transpose(1, 2)[site[:, None], offsets].transpose(1, 2)
@@ -194,11 +196,11 @@ class _Windows:
         root = torch.linalg.cholesky_ex(gram).L
         taps = torch.cholesky_solve(cross.flatten(0, 1).T, root)
         if self.free_mean:
-            taps = taps + self._to_keep_flat(taps, root, self._pixels(reach)[2], flat.flatten(0, 1).T)
+            taps = taps + self._flat_field_correction(taps, root, self._pixels(reach)[2], flat.flatten(0, 1).T)
         return taps.T.reshape(cross.shape)
 
-    def _to_keep_flat(self, taps: Tensor, root: Tensor, sites: Tensor, wanted: Tensor) -> Tensor:
-        """The change of least expected error after which any flat scene comes back as it was."""
+    def _flat_field_correction(self, taps: Tensor, root: Tensor, sites: Tensor, wanted: Tensor) -> Tensor:
+        """The correction to the taps that makes them reproduce any flat scene, at the least cost in expected error."""
         responses = self.system.flat_responses()
         eye = torch.eye(responses.shape[1], device=taps.device, dtype=taps.dtype)
         seen = responses[sites]
@@ -213,7 +215,7 @@ class _Windows:
 
 
 class _TwoScales(_Windows):
-    """Also the covariances with the Gaussian means of `Coarse`, which are taken at each pixel itself."""
+    """Adds the covariances with the Gaussian means of `Coarse`, treating each mean as centred on the output pixel."""
 
     def __init__(self, system: System) -> None:
         super().__init__(system, block_for(system.model.period), free_mean=True, with_fit=False)
@@ -221,7 +223,7 @@ class _TwoScales(_Windows):
         self._sigmas = [width * cell for width in WIDTHS]
         unmixing = left_inverse(system.flat_responses())
         self.unmixing, weights = unmixing.unflatten(1, system.model.period), unmixing * system.sites
-        # For each site, against the unmixed pixels: its scene at that very pixel, and its raw value nearby.
+        # For each site, the covariance of the Gaussian means with the scene at that pixel, and with raw values nearby.
         own, near = [], []
         self._span = span = _NEAR_REACHES[-1] + max(self.block)
         at_zero, nearby = (self._gaussians(self._sigmas, reach) for reach in (0, span))
@@ -246,8 +248,8 @@ class _TwoScales(_Windows):
     def fit_both(self, reach: int) -> tuple[Tensor, Tensor, Tensor]:
         """The taps, the mixing of the means, and each band's expected squared error.
 
-        The window estimates the means as well as the scene. What it misses of the one predicts what it misses of the
-        other.
+        The window estimates the Gaussian means as well as the scene. Its error on the means, which can be measured,
+        then predicts its error on the scene.
         """
         bands, (gram, cross) = self.system.model.bands, self._moments(reach)
         (y, x, sites), (v, u, own) = self._pixels(reach), self._pixels(0)
@@ -258,12 +260,12 @@ class _TwoScales(_Windows):
         whole = torch.cat([torch.cat([self.variance.diag(), shared], 1), torch.cat([shared.T, among], 1)])
         missed = whole - (taps @ cross.mT + cross @ taps.mT - taps @ gram @ taps.mT).mean(0)
         normal, target = missed[bands:, bands:], missed[bands:, :bands]
-        # The ridge keeps the means from cancelling each other, which the grid could not follow.
+        # The ridge prevents large weights of opposite sign, which the coarse grid is too inaccurate to cancel.
         mixing = torch.linalg.solve_ex(normal + 1e-3 * normal.diag().diag(), target).result
         error = missed.diag()[:bands] - (mixing * (2 * target - normal @ mixing)).sum(0)
         return self._as_window(taps[:, :bands] - mixing.T @ taps[:, bands:], reach), mixing.T, error
 
 
 def _smoothed(planes: Tensor, gaussians: Tensor) -> Tensor:
-    """(..., side, side) by each of `gaussians`, both ways: (gaussians, ..., offsets, offsets)."""
+    """(..., side, side) filtered by each of `gaussians` along both axes: (gaussians, ..., offsets, offsets)."""
     return torch.einsum("sai,...ij,sbj->s...ab", gaussians, planes, gaussians)

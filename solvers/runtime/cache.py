@@ -16,7 +16,7 @@ from solvers.linear.solver import Solver
 from solvers.runtime.frontend import Frontend, band_gains
 from solvers.runtime.plan import Plan, Settings, frozen_parts
 
-# How deep into a module's own objects its plain attributes are followed.
+# How many levels of nested containers and objects go into the cache key.
 _DEPTH = 4
 _TORCH_ATTRIBUTES = frozenset(vars(nn.Module()))
 
@@ -28,7 +28,7 @@ def cached_plan(camera: Camera, solver: Solver, settings: Settings) -> Plan:
     if torch.compiler.is_compiling():
         return Plan(camera, solver, settings, settings.frontend(camera, solver, None))
     if is_learning(camera):
-        _frontends.pop(camera, None)  # on a GPU, a fused optimiser is about to change it without a trace
+        _frontends.pop(camera, None)  # a fused GPU optimiser changes tensors without bumping their versions
         return Plan(camera, solver, settings, settings.frontend(camera, solver, None))
     parts = frozen_parts(solver)
     with untransformed():
@@ -37,10 +37,10 @@ def cached_plan(camera: Camera, solver: Solver, settings: Settings) -> Plan:
         key = (state, options, tuple((part, _tensors(part)) for part in parts))
     learning = set(solver.modules()) - set(parts)
     known = _frontends.get(camera, {})
-    # The copy shares all its parts with the camera, but does not keep it, and so this entry, alive.
+    # A shallow copy shares the camera's parts, but is no strong reference that would keep this weak entry alive.
     frontend = known.get(key) or settings.frontend(copy.copy(camera), solver, parts)
     current = [(k, f) for k, f in known.items() if k != key and k[0] == state and learning.isdisjoint(f._parts)]  # type: ignore[index]
-    # Enough to compare all the shipped methods in turn.
+    # Frontends kept for each camera: enough to compare all the shipped methods in turn.
     kept = 12
     _frontends[camera] = dict([*current, (key, frontend)][-kept:])
     return Plan(camera, solver, settings, frontend)
@@ -51,7 +51,7 @@ def _tensors(module: nn.Module) -> Hashable:
 
 
 def _attributes(camera: Camera) -> Hashable:
-    """Its state beyond tensors, such as the numbers in a user's own blur. The file that it came from cannot change."""
+    """The camera's other attributes, such as the numbers in a user's own blur. `_file` is skipped: it cannot change."""
     return tuple(
         (type(module), *(_value(v) for k, v in vars(module).items() if k not in _TORCH_ATTRIBUTES and k != "_file"))
         for module in camera.modules()
@@ -64,7 +64,7 @@ def _value(item: object, depth: int = _DEPTH) -> Hashable:
     if isinstance(item, Tensor):
         if item.is_cpu and type(item) in (Tensor, nn.Parameter):
             return item.dtype, item.shape, item.detach().flatten().contiguous().view(torch.uint8).numpy().tobytes()
-        # Reading it would stall the device, so edits are noticed by its version.
+        # Reading its values would stall the device, so detect edits by its version counter.
         return _Identity(item), object() if item.is_inference() else item._version, item.dtype, item.device
     if isinstance(item, np.ndarray | np.generic):
         return item.shape, item.tobytes()
@@ -76,7 +76,7 @@ def _value(item: object, depth: int = _DEPTH) -> Hashable:
 
 
 class _Identity:
-    """Equal for one and the same object. It holds that object, so that its address is not reused."""
+    """Compares by identity. It holds a reference to the object, so that its address is not reused."""
 
     def __init__(self, item: object) -> None:
         self.item = item

@@ -24,8 +24,8 @@ from solvers.linear.solver import Solver
 from solvers.optim.steps import Memory, Prior, Step
 from solvers.runtime.restoration import bind
 
-# deepinv's keywords that are no part of a physics. Most tune its iterative solvers, which an exact solve replaces.
-_NO_PARAMETERS = {"seed", "solver", "max_iter", "min_iter", "tol", "verbose", "init", "parallel_dim"}
+# deepinv's keywords that are not physics parameters. Most tune its iterative solvers, which the exact solve replaces.
+_IGNORED_KEYWORDS = {"seed", "solver", "max_iter", "min_iter", "tol", "verbose", "init", "parallel_dim"}
 
 
 def deepinv_physics(camera: Camera | Sequence[Camera | Measurement]) -> Any:
@@ -38,7 +38,7 @@ def deepinv_physics(camera: Camera | Sequence[Camera | Measurement]) -> Any:
     Gradients reach the camera, the data and `gamma`, which may be a number, or a tensor with one for each sample.
 
     Of deepinv's own parameters, `sigma=` puts Gaussian noise in place of the camera's, and `filter=` puts that kernel
-    in place of its blur. Both last, as they do in deepinv. Any other is refused.
+    in place of its blur. Both persist for later calls, as in deepinv. Any other parameter raises an error.
 
     With a list, as `restore` takes for several frames, measurements are a `TensorList`, and steps are solved by
     conjugate gradients. Pixels that a further frame does not see are masked to zero.
@@ -62,12 +62,12 @@ def _physics_class() -> type:
     class CameraNoise(NoiseModel):
         def __init__(self, camera: Camera, others: Sequence[Measurement]) -> None:
             super().__init__()
-            self.takers, self.stated = nn.ModuleList([camera, *(each.camera for each in others)]), [None]
+            self.cameras, self.stated = nn.ModuleList([camera, *(each.camera for each in others)]), [None]
 
         @property
         def sigma(self) -> Tensor:
-            """The standard deviation at a tenth of full scale, for algorithms that take the noise for uniform."""
-            camera: Any = self.takers[0]
+            """The standard deviation at a tenth of full scale, for algorithms that assume uniform noise."""
+            camera: Any = self.cameras[0]
             own = (camera.noise.variance(0.1) + camera.rounding_variance) ** 0.5
             return torch.as_tensor(own if self.stated[0] is None else self.stated[0])
 
@@ -76,12 +76,13 @@ def _physics_class() -> type:
 
         def forward(self, x: Any, seed: int | None = None, sigma: Any = None, **_: Any) -> Any:
             self.update_parameters(sigma)
-            generator, takers = None if seed is None else torch.Generator().manual_seed(seed), list(self.takers)
+            generator = None if seed is None else torch.Generator().manual_seed(seed)
+            sources = list(self.cameras)
             if self.stated[0] is not None:
-                takers = [Noise(read=self.sigma.to(x[0].device).view(-1, *[1] * (self.sigma.numel() > 1) * 3))] * len(
-                    takers
-                )
-            pairs = zip(takers, [x] if isinstance(x, Tensor) else x, strict=True)
+                read = self.sigma.to(x[0].device)
+                shape = (-1, 1, 1, 1) if read.numel() > 1 else (-1,)
+                sources = [Noise(read=read.view(shape))] * len(sources)
+            pairs = zip(sources, [x] if isinstance(x, Tensor) else x, strict=True)
             return _packed([(each._read if isinstance(each, Camera) else each)(y, generator) for each, y in pairs])
 
     class CameraPhysics(_Operator, LinearPhysics):
@@ -101,14 +102,14 @@ def _packed(frames: list[Tensor]) -> Any:
 
 
 class _Operator:
-    """deepinv's methods, which pass every caller's keywords to every operator."""
+    """The methods of deepinv's `LinearPhysics`. deepinv passes its caller's keywords to all of them."""
 
     camera: Camera
     others: Sequence[Measurement]
     noise_model: Any
 
     def update_parameters(self, filter: Tensor | None = None, sigma: Any = None, **rest: Any) -> None:
-        if unknown := sorted(key for key, value in rest.items() if value is not None and key not in _NO_PARAMETERS):
+        if unknown := sorted(key for key, value in rest.items() if value is not None and key not in _IGNORED_KEYWORDS):
             raise InputError(f"a camera has no parameter {unknown[0]!r}; use sigma= or filter=, or change the camera")
         self.noise_model.update_parameters(sigma)
         if filter is None:
@@ -158,7 +159,7 @@ class _Operator:
             if rest:
                 raise InputError("several frames take one gamma for all samples; pass a number")
             return z + torch.vmap(lambda frame, own: solve(own)(frame[None])[0])(misfit, gamma.flatten())
-        # Keeping a solve means knowing its step size, which for a GPU's tensor would be a read-back.
+        # Solves are cached by the value of gamma, and reading that from a GPU tensor would force a synchronisation.
         if not constants.keeps() or (isinstance(gamma, Tensor) and (gamma.requires_grad or not gamma.is_cpu)):
             exact = solve(gamma.reshape(()) if isinstance(gamma, Tensor) else gamma)
         else:
@@ -172,9 +173,9 @@ class _Operator:
 
     def A_dagger(self, y: Any, *_: Any, **parameters: Any) -> Tensor:
         """The least-norm scene that explains `y`. `solvers.restore` makes a far better start."""
-        # The step size that stands for the pseudo-inverse.
+        # A gamma this large approximates the pseudo-inverse.
         unbounded = 1e8
-        # Likewise where conjugate gradients must still converge.
+        # A smaller one for several frames, so that conjugate gradients still converge.
         wide = 1e3
         return self.prox_l2(None, y, wide if len(self.others) else unbounded, **parameters)
 
@@ -191,8 +192,8 @@ class _Operator:
         return [masked(*measurement._linear(like, 1)) for measurement in self.others]
 
     def pad(self, frames: Tensor) -> Tensor:
-        """Raw frames, or images, of any size on a larger frame that is smooth where it wraps round."""
-        # Pixels by which `pad` extends a frame on each side.
+        """Pad raw frames or images of any size to a larger frame that is smooth where it wraps round."""
+        # The least padding on each side, in pixels. Since the frame wraps, all of it goes at the bottom and right.
         margin = 12
         problem = Problem.of(frames[:, :1], self.camera).padded(margin, 8, (0, 0))
         return problem.raw if frames.shape[1] == 1 else extend(frames, problem.size, (0, 0))
@@ -208,7 +209,7 @@ class _Operator:
             raise InputError(
                 f"{raw.shape[3]}x{raw.shape[2]} is not a whole number of tiles; pass it through physics.pad"
             )
-        return problem_of(bind(self.camera, _AS_IT_IS).frontend.constants(raw), raw)
+        return problem_of(bind(self.camera, _PLAIN_SOLVER).frontend.constants(raw), raw)
 
 
 def _proximal_solve(constants: Constants, size: Size, weight: Tensor | float) -> ExactSolve:
@@ -221,11 +222,11 @@ def _proximal_solves(constants: Constants, size: Size) -> Callable[[float], Exac
     return lru_cache(kept)(partial(_proximal_solve, constants, size))
 
 
-class _AsItIs(Solver):
+class _PlainSolver(Solver):
     tiled = False  # which keeps the bands in the camera's order, and the frames in its units
 
 
-_AS_IT_IS = _AsItIs()
+_PLAIN_SOLVER = _PlainSolver()
 
 
 class _Channels(Prior):
@@ -236,7 +237,7 @@ class _Channels(Prior):
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         count, bands = image.shape[:2]
         first = self.channels if bands >= self.channels > 1 else 0
-        # The bands that are left go through as further grey pictures of the same batch.
+        # Each remaining band is denoised as a grey image, in the same batch.
         rest = image[:, first:].flatten(0, 1)[:, None].expand(-1, self.channels, -1, -1)
         cleaned = self.denoiser(torch.cat([image[:, :first], rest]) if first else rest, step.variance.sqrt())
         grey = cleaned[count if first else 0 :].mean(1).unflatten(0, (count, bands - first))

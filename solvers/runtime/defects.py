@@ -15,18 +15,18 @@ from solvers.runtime.readout import ReadoutCorrection
 
 _Choice = Callable[[Tensor, Tensor], Tensor]
 
-# A defect lies beyond its site's neighbours by more than these add up to: standard deviations of noise, times
-# the neighbours' own spread, a share of their level, and a share of full scale.
+# A pixel stands out if it lies outside the range of its same-site neighbours by more than the sum of these: multiples
+# of the noise's sigma and of the neighbours' spread, a share of their level, and a share of full scale.
 _SIGMAS, _SPREAD, _SHARE, _LEAST = 4.5, 0.5, 0.1, 2e-3
-# Or, beyond the same margin, it rises this many times more than any of the eight pixels around it.
-_BUSY = 2.5
-# It also rises this many times more than the pixels beside it. A star two pixels wide rises about three times more.
-_ALONE = 5.0
-# In that test, the direction that rises less counts fully and the other by this share; more spares more thin lines.
-# The test is eased by this many sigmas of noise; more finds more defects, and takes more stars for them.
-_OTHER_DIRECTION, _ALONE_SIGMAS = 0.25, 3
-# Or this many times more than all eight around it together. They hold more of a star than its centre does.
-_HALO = 2.5
+# It also stands out if it deviates from their mean by this many times more than any adjacent pixel, plus a margin.
+_TEXTURE_RATIO = 2.5
+# A defect must also be isolated: deviate this many times more than the pixels beside it. A 2-pixel star gives about 3.
+_ISOLATION_RATIO = 5.0
+# In that test, the direction that deviates less counts fully and the other by this share; more spares more thin lines.
+# The test is relaxed by this many sigmas of noise; more finds more defects, but mistakes more stars for them.
+_OTHER_DIRECTION, _ISOLATION_SIGMAS = 0.25, 3
+# It is also isolated if it deviates this many times more than its eight adjacent pixels together. A star does not.
+_SURROUND_RATIO = 2.5
 
 
 def _ring(tile: Tile) -> list[tuple[int, int]]:
@@ -47,7 +47,7 @@ class KnownDefects:
         rows, columns = self.rows.clamp_max(height - 1), self.columns.clamp_max(width - 1)
         around = _inside(rows, self.down, height) * width + _inside(columns, self.right, width)
         median = pixels[..., around].sort(-1).values[..., 3:5].mean(-1)  # the middle two of eight
-        # Those that lie outside a cropped frame go to a spare place. TensorRT cannot scatter a sum, only a value.
+        # Defects outside a cropped frame are written to a dummy element. TensorRT has scatter, but no scatter-add.
         present = (rows == self.rows) & (columns == self.columns)
         index = torch.where(present, rows * width + columns, height * width)[:, 0].expand_as(median)
         return functional.pad(pixels, (0, 1)).scatter(2, index, median)[..., :-1].reshape(raw.shape)
@@ -80,7 +80,7 @@ class DefectFinder(Cached):
         return torch.cat(parts, 2)
 
     def _fixed(self, padded: Tensor, ring: list[tuple[int, int]]) -> Tensor:
-        """The result without its padding. All is worked out one pixel wider, to see what the neighbours do."""
+        """The corrected frame, without its padding. Deviations are computed one pixel wider, for the neighbours."""
         (top, left), (height, width) = ring[-1], padded.shape[-2:]
         raw, *around = (
             padded[..., top + y : height - top + y, left + x : width - left + x] for y, x in [(0, 0), *ring]
@@ -90,27 +90,28 @@ class DefectFinder(Cached):
             _top_two(around, torch.maximum, torch.minimum),
             _top_two(around, torch.minimum, torch.maximum),
         )
-        usual = (sum(around[1:], around[0]) - highest - lowest) / (len(around) - 2)
-        noise = (self.readout.noise.variance(usual.clamp_min(0)) + self.readout.rounding).sqrt()
-        rise, beyond = raw - usual, torch.maximum(raw - high, low - raw)
-        margin = _SIGMAS * noise + _SHARE * usual.abs() + _LEAST
+        local_mean = (sum(around[1:], around[0]) - highest - lowest) / (len(around) - 2)
+        noise = (self.readout.noise.variance(local_mean.clamp_min(0)) + self.readout.rounding).sqrt()
+        deviation, beyond = raw - local_mean, torch.maximum(raw - high, low - raw)
+        margin = _SIGMAS * noise + _SHARE * local_mean.abs() + _LEAST
 
         inner = (..., slice(1, -1), slice(1, -1))
-        own, sign = rise[inner].abs(), rise[inner].sign()
-        across = torch.maximum(sign * rise[..., 1:-1, :-2], sign * rise[..., 1:-1, 2:])
-        down = torch.maximum(sign * rise[..., :-2, 1:-1], sign * rise[..., 2:, 1:-1])
+        own, sign = deviation[inner].abs(), deviation[inner].sign()
+        across = torch.maximum(sign * deviation[..., 1:-1, :-2], sign * deviation[..., 1:-1, 2:])
+        down = torch.maximum(sign * deviation[..., :-2, 1:-1], sign * deviation[..., 2:, 1:-1])
         beside = torch.minimum(across, down) + _OTHER_DIRECTION * torch.maximum(across, down)
-        alone = own > _ALONE * beside - _ALONE_SIGMAS * noise[inner]
-        # Beside an edge, some neighbours rise and others fall. Around a star they all rise.
-        rows = rise[..., :-2, :] + rise[..., 1:-1, :] + rise[..., 2:, :]
-        halo = sign * (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) - own
-        # On an edge or in texture, a defect can lie within its site's range, yet rise far more than all beside it.
-        busy = rise.abs()
-        sides = torch.maximum(busy[..., :-2, :], busy[..., 2:, :])
-        columns = torch.maximum(sides, busy[..., 1:-1, :])
-        busiest = torch.maximum(sides[..., 1:-1], torch.maximum(columns[..., :-2], columns[..., 2:]))
-        stands_out = (beyond > margin + _SPREAD * (high - low))[inner] | (own > margin[inner] + _BUSY * busiest)
-        return torch.where(stands_out & (alone | (own > _HALO * halo)), usual[inner], raw[inner])
+        isolated = own > _ISOLATION_RATIO * beside - _ISOLATION_SIGMAS * noise[inner]
+        # Beside an edge, the neighbours' deviations have both signs and cancel. Around a star they are all positive.
+        rows = deviation[..., :-2, :] + deviation[..., 1:-1, :] + deviation[..., 2:, :]
+        surround = sign * (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) - own
+        # On an edge or in texture, a defect can lie within its site's range, yet deviate far more than adjacent pixels.
+        magnitude = deviation.abs()
+        sides = torch.maximum(magnitude[..., :-2, :], magnitude[..., 2:, :])
+        columns = torch.maximum(sides, magnitude[..., 1:-1, :])
+        largest_adjacent = torch.maximum(sides[..., 1:-1], torch.maximum(columns[..., :-2], columns[..., 2:]))
+        out_of_range = (beyond > margin + _SPREAD * (high - low))[inner]
+        stands_out = out_of_range | (own > margin[inner] + _TEXTURE_RATIO * largest_adjacent)
+        return torch.where(stands_out & (isolated | (own > _SURROUND_RATIO * surround)), local_mean[inner], raw[inner])
 
 
 def _top_two(planes: list[Tensor], better: _Choice, worse: _Choice) -> tuple[Tensor, Tensor]:
@@ -122,7 +123,7 @@ def _top_two(planes: list[Tensor], better: _Choice, worse: _Choice) -> tuple[Ten
 
 
 def fix_defects(raw: Tensor, camera: Camera) -> Tensor:
-    """Replace pixels far outside the range of their site's eight neighbours, unless adjacent pixels follow them.
+    """Replace pixels far outside the range of their eight same-site neighbours, unless adjacent pixels deviate too.
 
     A star, or any real point of light, also raises the pixels beside and above it; a defect does not.
     """

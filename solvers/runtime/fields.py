@@ -25,19 +25,19 @@ def solve_fields(
     solve_alone: Callable[[Patch], Tensor],
     saturation: Tensor | None,
 ) -> Tensor:
-    """`map_patches(solve_alone, patches)` in few launches. Patches whose blur is wide still go one by one."""
+    """`map_patches(solve_alone, patches)`, batched to save GPU launches. Patches with wide blur are solved singly."""
     if frontend.frozen is None or frontend.gain_steps is not None or not solver._traits().batches_cameras:
         return map_patches(solve_alone, patches)
     size, count = (frames.shape[2], frames.shape[3]), len(frames)
     each = {patch.field: frontend.constants(frames, patch.field) for patch in patches}
     narrow = [patch for patch in patches if frontend.continuation(each[patch.field]) is None]
-    # A batch takes one path, so patches that need the exact solve are batched apart.
+    # A batch is solved either by convolution or exactly, so the two kinds of patch go in separate batches.
     convolves = frontend.for_size(_convolving, size, solver._plan, tuple(each), frames.dtype) if narrow else {}
-    room = max(1, int(affordable_pixels(frames, frontend, solver, False) // patches[0].crop(frames[0]).numel()))
+    batch_size = max(1, int(affordable_pixels(frames, frontend, solver, False) // patches[0].crop(frames[0]).numel()))
     images: dict[Field, Tensor] = {}
     for path in set(convolves.values()):
         alike = [patch for patch in narrow if convolves[patch.field] == path]
-        for batch in (alike[start : start + room] for start in range(0, len(alike), room)):
+        for batch in (alike[start : start + batch_size] for start in range(0, len(alike), batch_size)):
             fields = tuple(patch.field for patch in batch)
             cameras = frontend.for_size(_cameras_at, size, fields, frames.dtype, costly=True)
             levels = None if saturation is None else saturation.repeat(len(batch), 1, 1, 1)

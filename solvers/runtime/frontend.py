@@ -42,22 +42,22 @@ NARROWEST = 48
 
 
 class Frontend(Cached):
-    """Every way into the library runs its solver through one of these.
+    """The steps before and after a solver. Every entry point of the library runs its solver through one.
 
         image = frontend.decode(frontend.solve(solver, frontend.encode(raw)))
 
     The exposure is one scale for each band. The frame is multiplied by the least of the bands' gains, and the filters'
-    response to each band is divided by the rest of its gain. So the solver finds each band `gain` times brighter.
+    response to each band is divided by the rest of its gain. So the solver returns each band `gain` times brighter.
 
     Args:
         gain: see `restore`.
         denoise: see `restore`.
-        frozen_parts: the solver's modules that will not change. With them, even none, the camera is taken not to
-            change either, and what is computed for one frame is kept for the next.
-        tiled: the solver's. Without it, the bands stay in the camera's order and the frames in its units and size.
+        frozen_parts: the solver's modules that will not change. Any sequence, even an empty one, means that the camera
+            will not change either, so that results are cached between frames. None turns caching off.
+        tiled: see `Solver`. If False, the bands stay in the camera's order, and the frames keep their units and size.
         insists: whether solves must be convolutions, however wide.
-        boost: in place of `dim_light_boost`, for a camera that stands for one in a stated light.
-        stated_noise: multiplies the standard deviation that the solver is told of.
+        boost: overrides `dim_light_boost`. A virtual camera takes that of the real camera which it models.
+        stated_noise: multiplies the standard deviation of the noise that the solver is given.
         shadow_gain: see `restore`.
     """
 
@@ -85,12 +85,10 @@ class Frontend(Cached):
         self.gain_steps = GainSteps.of(camera, plain_solve) if tiled else None
         self._parts = [*(frozen_parts or ()), *(self.gain_steps.linear.modules() if self.gain_steps else ())]
         super().__init__(None if frozen_parts is None else frozenset(map(id, self._parts)), camera.device)
-        brighter, same = (
-            [each * shadow_gain for each in self.gains],
-            (frozen_parts, tiled, insists, boost, stated_noise),
-        )
-        self.shade = Frontend(camera, brighter, denoise, *same) if shadow_gain > 1 else None
-        # Solvers know their bands as R, G, B, I.
+        shade_gains = [each * shadow_gain for each in self.gains]
+        options = (frozen_parts, tiled, insists, boost, stated_noise)
+        self.shade = Frontend(camera, shade_gains, denoise, *options) if shadow_gain > 1 else None
+        # Solvers expect the bands in the order R, G, B, I.
         order = camera.band_order()
         self._order = None if order is None or order == sorted(order) or not tiled else order
 
@@ -99,7 +97,7 @@ class Frontend(Cached):
         return self.problem(self.corrected(finite(raw)), self.constants(raw), guide)
 
     def solve(self, solver: Callable[[Problem], Tensor], problem: Problem) -> Tensor:
-        """Run the solver, on a continued frame if the blur is wide. Its image may have more dimensions in front."""
+        """Run the solver, on an extrapolated frame if the blur is wide. Its result may have extra leading axes."""
         continuation = self.continuation(problem._constants)
         if continuation is None:
             return self.solve_within_borders(solver, problem)
@@ -118,10 +116,10 @@ class Frontend(Cached):
     def with_shade(
         self, restore: "Callable[[Frontend, Tensor, Tensor | None], Tensor]", frames: Tensor, saturation: Tensor | None
     ) -> Tensor:
-        """`restore(frontend, corrected frames, saturation)`, and again for the shade if that has a gain of its own.
+        """`restore(frontend, corrected frames, saturation)`, and again for the shadows if there is a `shadow_gain`.
 
-        Any solve rings a little beside an edge, and far into the shade beside a very bright one. So the shade is taken
-        from the frames as a longer exposure would have shown them: with all that is bright clipped.
+        Any solve rings a little beside an edge, and beside a very bright edge the ringing reaches far into the shadows.
+        So the shadows are restored from a copy of the frames with the highlights clipped, as in a longer exposure.
         """
         image = restore(self, frames, saturation)
         if self.shade is None:
@@ -133,10 +131,10 @@ class Frontend(Cached):
         return torch.lerp(shade, image, box_filter((2.5 * bright / level - 1.5).clamp(0, 1), 3))
 
     def corrected(self, raw: Tensor) -> Tensor:
-        """`raw` without the faults that the camera file states: dark signal, defects, the cut at black, and stripes."""
+        """`raw` corrected for the faults in the camera file: dark signal, defects, clipping at black, and stripes."""
         readout = self.get(Frontend._readout)
         if self.camera._dark is not None:
-            # The cut shows only in the frame as it was read. And a clipped pixel must still read as clipped.
+            # Undo clipping at black first, since subtracting the dark image hides it. Saturated pixels stay saturated.
             raw = declip_black(raw, readout)
             raw = torch.where(raw < SATURATED * self.saturation, raw - over_frame(self.camera._dark, raw), raw)
         if self.camera.defects:
@@ -150,7 +148,7 @@ class Frontend(Cached):
     ) -> Problem:
         """The problem of `corrected` frames.
 
-        `saturation` is where they clipped, in place of the camera's level: a number, or (N, 1 or filters, 1, 1).
+        `saturation` overrides the camera's clipping level: a number, or (N, 1 or filters, 1, 1).
         """
         scale, white = self.get(Frontend.frame_scale), self.saturation if saturation is None else saturation
         ceilings = None if saturation is not None or self.camera._ceilings is None else self.camera._ceilings[None]
@@ -164,7 +162,7 @@ class Frontend(Cached):
     def constants(self, raw: Tensor, field: Field | None = None) -> Constants:
         """The camera as the solver sees it, for frames like `raw`: at their centre, or at `field`."""
         size = (raw.shape[2], raw.shape[3])
-        # Convolutions are approximate and run in single precision, so those who ask for double get exactness.
+        # Convolutions are approximate and run in single precision, so float64 frames get the exact solve.
         convolves = raw.dtype == torch.float32 and (torch.compiler.is_exporting() or min(size) >= NARROWEST)
         if field is None or not self.camera._varies:
             return self.central_constants(raw.dtype, convolves)
@@ -174,7 +172,7 @@ class Frontend(Cached):
         return self.get(Frontend._constants, (1, 1), (0.0, 0.0), dtype, convolves)
 
     def plan(self, solver: Solver, constants: Constants) -> bool:
-        """`Solver._plan`, for each camera that `solve` will hand it."""
+        """Call `Solver._plan` with all the constants that `solve` will give the solver."""
         if (continuation := self.continuation(constants)) is not None:
             constants = continuation.constants
         steps = [] if self.gain_steps is None else self.gain_steps.plan(solver, constants)
@@ -226,7 +224,7 @@ class Frontend(Cached):
         return Constants(model, noise, dtype, self.frozen, convolves and self.frozen is not None, self.insists)
 
     def _learned_radius(self) -> float | None:
-        """Reading the width of a blur that is being learned would stall a GPU at every step, so it takes the file's."""
+        """Measuring a blur that is being learned would stall a GPU at every step, so there use the camera file's."""
         optics, file = self.camera.optics, self.camera._file
         if not is_readable(camera_tensor(self.camera)):
             return None
@@ -255,7 +253,7 @@ class GroupFrontend:
     """The frontends of cameras that share a pass, with a camera for each frame.
 
     Args:
-        frontends: each camera's. They differ in nothing but the camera, and none continues its frames.
+        frontends: one for each camera. They differ only in the camera, and none needs a `Continuation`.
     """
 
     def __init__(self, group: Group, frontends: Sequence[Frontend]) -> None:
@@ -315,9 +313,9 @@ def band_gains(gain: Gain, camera: Camera) -> tuple[float, ...]:
 
 
 def dim_light_boost(camera: Camera) -> Tensor | float:
-    """For a camera in a stated light, the gain on its raw values that priors, which expect a full range, want.
+    """For a camera with a stated illuminance, the gain that brings raw values to the full range that priors expect.
 
-    It stops where the noise would pass what the networks have seen. To them the scene is then simply a dark one.
+    It is capped so that the noise stays within the networks' training range. Beyond that, the scene is left dark.
     """
     if camera.sensor is None or camera.sensor.lux is None:
         return 1.0
@@ -335,7 +333,7 @@ def plain_solve(camera: Camera) -> Solver:
 
 
 def finite(raw: Tensor) -> Tensor:
-    """NaN as black, and infinity as white. One such pixel would spread over the frame in an FFT."""
+    """Replace NaN by black and infinity by white, since an FFT would spread one such pixel over the frame."""
     if torch.compiler.is_exporting() or (
         raw.is_cpu and is_readable(raw) and not is_transformed() and raw.sum().isfinite()
     ):

@@ -1,4 +1,4 @@
-"""Tiles of several gains: where the sensitive sites clip, the others give the value."""
+"""Tiles whose sites differ in gain: where the sensitive sites clip, the less sensitive ones supply the value."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ class GainSteps:
     Attributes:
         sites: how many times more sensitive each site is than the weakest of its colour.
         steps: the distinct gains, from the highest down to 1.
-        linear: a plain solve, which estimates what the clipped sites would have read.
+        linear: a linear solver, which estimates what the clipped sites would have read.
     """
 
     sites: _Sites
@@ -49,16 +49,15 @@ class GainSteps:
 
     def __call__(self, problem: Problem, solve: Callable[[Problem], Tensor]) -> Tensor:
         image, gains = solve(problem), problem._constants.get(_gains, self.sites)
-        # Pixels around a clipped site, beyond one tile, that its error reaches; and those over which two results are
-        # blended.
+        # In pixels: how far a clipped site's error spreads beyond one tile, and the width of the blend between results.
         spread, blend = 2, 5
-        # Under this share of the level at which sites clip, their result is kept; from twice that, it is replaced.
+        # Below this share of the clipping level, the high-gain result is kept. From twice that, it is fully replaced.
         dim = 0.2
         for before, step in pairwise(self.steps):
             lost = problem.clipped * repeat_tile(is_above(gains, step), problem.size)
             near = box_filter(lost, 2 * (max(problem.model.period) + spread) + 1) > 1e-4
             bright = solve(self._as_if_one_gain(problem, step, lost))
-            # On the dark side of an edge the first result is better: to it, the edge was several times lower.
+            # On the dark side of an edge the high-gain result is better, since clipping made the edge much lower in it.
             strongest = problem.model.weights.amax((0, 1))[:, None, None] * (before / self.steps[0])
             level = (bright * strongest).amax(-3, keepdim=True) / problem.white
             image = torch.lerp(image, bright, box_filter(near.to(image.dtype), blend) * (level / dim - 1).clamp(0, 1))
@@ -84,12 +83,12 @@ def _factors(gains: Tensor, step: float) -> Tensor:
 
 
 def _levelled(constants: Constants, sites: _Sites, step: float) -> LinearModel:
-    """With the sites above `step` turned down to it."""
+    """The model with the gain of the sites above `step` reduced to `step`."""
     factors = _factors(constants.get(_gains, sites), step)
     return replace(constants.model, weights=constants.model.weights * factors[..., None])
 
 
 def _weak(constants: Constants, sites: _Sites, step: float) -> LinearModel:
-    """With the sites above `step` blind."""
+    """The model with zero response at the sites whose gain is above `step`."""
     above = is_above(constants.get(_gains, sites), step)
     return replace(constants.model, weights=constants.model.weights * ~above[..., None])

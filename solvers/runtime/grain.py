@@ -1,4 +1,4 @@
-"""The two ends of `denoise`: grain put back into a restored image, or its last ripple taken out."""
+"""Post-processing for `denoise`: below 1 it puts grain back, and above 1 it removes residual ripple."""
 
 import torch
 from torch import Tensor
@@ -10,34 +10,34 @@ from solvers.linear.problem import Problem, predicted_raw
 
 # The level under which colours are not trusted.
 _DARK = 0.01
-# Pixel-sized detail with this share of the noise's variance is halved. So faint, it cannot have come from the scene.
+# Pixel-sized detail with this share of the noise's variance is halved: it is too faint to have come from the scene.
 _FAINT = 0.05
 
 
 def finished_at(strength: float, image: Tensor, problem: Problem) -> Tensor:
-    """A solver's `image`, finished for that `denoise`. Over 1, the solver was also told of more noise."""
+    """A solver's `image`, post-processed for `denoise=strength`. Above 1, the solver was also given a higher noise."""
     if strength > 1:
         return _without_ripple(image, problem, 1 - 1 / strength**2)
     return image if strength == 1 else _with_grain(image, problem, 1 - strength)
 
 
 def _with_grain(image: Tensor, problem: Problem, share: float) -> Tensor:
-    """`image` with a `share` of what the solver took for noise, as a change of each pixel's brightness alone."""
+    """`image` with a `share` of the removed noise added back, as a change of each pixel's brightness alone."""
     removed = (problem.raw - predicted_raw(problem, image)) * (1 - problem.clipped)
     # Near black a pixel has no colour to keep, and its grain is grey.
     colour = image.clamp_min(0) + _DARK
-    # The strongest site's signal stands for all, or a weak filter's noise would be blown up into a pattern.
+    # Divide by the strongest filter's signal at every site, or a weak filter's noise would be amplified into a pattern.
     filters = problem.model.weights.flatten(0, 1)[problem._constants.table(_first_sites)].abs()
     signals = torch.einsum("sb,nbhw->nshw", filters.to(image.dtype), colour)
     return torch.addcdiv(image, removed * colour, signals.amax(1, keepdim=True), value=share)
 
 
 def _without_ripple(image: Tensor, problem: Problem, share: float) -> Tensor:
-    """`image` with up to a `share` less of the pixel-sized detail that is far fainter than the noise.
+    """`image` with up to a `share` removed of the pixel-sized detail that is far fainter than the noise.
 
-    A network that is told of much more noise than there is leaves a faint grid, which would grow with `denoise`.
+    A network that is given a much higher noise level than the true one leaves a faint grid, which grows with `denoise`.
     """
-    # Two means of 2x2 cancel any pattern with a period of 2. Mirroring keeps such a pattern going at the edges.
+    # Two 2x2 box filters cancel any pattern with a period of 2. Reflection continues such a pattern past the edges.
     padded = functional.pad(image, (1, 1, 1, 1), "reflect" if min(image.shape[2:]) > 1 else "replicate")
     ripple = image - functional.avg_pool2d(functional.avg_pool2d(padded, 2, 1), 2, 1)
     faint = _FAINT * problem.noise.variance(box_filter(problem.raw, 3).clamp_min(0))

@@ -17,20 +17,20 @@ def patch_core(raw: Tensor, frontend: Frontend, solver: Solver, convolves: Calla
     """The height and width of the patches that suit the device, without their halo.
 
     Args:
-        convolves: whether the solver needs no exact solve. It is asked only if it matters.
+        convolves: returns whether the solver needs no exact solve. It is called only if that matters.
     """
     size = (raw.shape[2], raw.shape[3])
-    # The side of a CPU's patches, whose tensors then stay in its cache; and of the smallest worth their halo.
+    # The side of a patch whose tensors stay in a CPU's cache; and the least side that is worth the cost of its overlap.
     cpu_patch, least_patch = 768, 128
     # Bytes that one exact solve of a patch may take.
     solve_bytes = 2.1e8
     exact = max(least_patch, int(math.sqrt(solve_bytes / _solve_bytes(frontend))))
-    # From this many pixels, the frame and its image take much memory themselves, and patches have this side.
+    # From this many pixels, the frame and its result take much memory themselves, so patches have this smaller side.
     huge, lean_patch = 8_000_000, 640
     lean = raw.is_cpu and size[0] * size[1] >= huge
     side = min(lean_patch if lean else cpu_patch, exact)
     pixels = float((solver._traits().patch or side) ** 2)
-    # What a patch may take on the C kernels, and what one of a huge frame may.
+    # The memory budget of a patch on the C kernels, and the smaller budget for a huge frame.
     cpu_bytes, lean_bytes = 5.5e8, 2.4e8
     # For each pixel and band, what grain and gain steps add to a solver's bytes.
     frontend_bytes = 40
@@ -38,7 +38,7 @@ def patch_core(raw: Tensor, frontend: Frontend, solver: Solver, convolves: Calla
         if not raw.is_cpu:
             pixels = max(pixels, affordable_pixels(raw, frontend, solver, convolves()))
         elif (own := solver._traits().streamed_bytes) and isinstance(deferred(raw, solver), Rows) and convolves():
-            # The C kernels keep to the cache by themselves, so patches only bound memory.
+            # The C kernels stay within the cache at any size, so patches only limit the memory used.
             plain = frontend.denoise == 1 and frontend.gain_steps is None
             each = len(frontend.camera.bands) * (own + (0 if plain else frontend_bytes))
             pixels = max(pixels, (lean_bytes if lean else cpu_bytes) / (len(raw) * each))
@@ -46,7 +46,7 @@ def patch_core(raw: Tensor, frontend: Frontend, solver: Solver, convolves: Calla
 
 
 def affordable_pixels(raw: Tensor, frontend: Frontend, solver: Solver, convolves: bool) -> float:
-    """How many pixels of each frame half of a GPU's memory can solve at once."""
+    """How many pixels of each frame can be solved at once in half of a GPU's memory."""
     bands = len(frontend.camera.bands)
     # Much of a solver's memory is for the raw frame, and does not shrink with fewer bands.
     each = len(raw) * max(bands, 3) * solver._traits().bytes_per_pixel
@@ -56,10 +56,10 @@ def affordable_pixels(raw: Tensor, frontend: Frontend, solver: Solver, convolves
 
 
 def _solve_bytes(frontend: Frontend) -> int:
-    """For each pixel. An exact solve holds a complex gain for each site and band, on half of the pixels."""
+    """An exact solve's bytes per pixel. It holds a complex gain for each site and band, on half of the pixels."""
     return 4 * math.prod(frontend.camera.period) * (len(frontend.camera.bands) + 1)
 
 
 def _free_memory(frontend: Frontend) -> float:
-    """Asked once, so that all frames are cut alike."""
+    """Cached by the frontend, so that all frames are split into the same patches."""
     return device_memory(frontend.device)

@@ -34,7 +34,7 @@ from solvers.runtime.virtual import virtual_camera
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of `restore`, and more of `Frontend`'s."""
+    """The options of `restore`, and further ones of `Frontend`."""
 
     patch: int | None = None
     gain: Gain = 1.0
@@ -54,7 +54,8 @@ class Plan(nn.Module):
     """Raw frames (N, 1, H, W) to images (N, bands, H, W), by one solver for one camera. See `prepare`.
 
     Args:
-        frontend: one to share. By default the plan makes its own, and takes the camera and the solver for frozen.
+        frontend: an existing one to share. By default the plan makes its own, and assumes that the camera and the
+            solver will not change.
     """
 
     def __init__(self, camera: Camera, solver: Solver, settings: Settings, frontend: Frontend | None = None) -> None:
@@ -83,7 +84,7 @@ class Plan(nn.Module):
         return self.restore(finite(raw))
 
     def restore(self, raw: Tensor, guide: Tensor | None = None, saturation: Tensor | None = None) -> Tensor:
-        """`saturation`, (N, 1 or filters, 1, 1), is where each frame clipped, in place of the camera's level."""
+        """`saturation`, (N, 1 or filters, 1, 1), overrides the camera's clipping level for each frame."""
         check_raw(raw, self.camera)
         if isinstance(self.solver, RawFunction) and self.settings.scale == 1:
             return self.solver.on_frames(raw).clone()  # callers may write over it
@@ -101,7 +102,7 @@ class Plan(nn.Module):
             return image if scale == 1 else frozen("finer", image).enlarged(image, scale)
 
     def restore_jointly(self, raw: Tensor, others: Sequence[tuple[Tensor, Measurement]]) -> Tensor:
-        """With further frames of the same scenes. The frames are solved whole, since a warp may reach anywhere."""
+        """Restore with further frames of the same scenes. There are no patches, since a warp may read any pixel."""
         check_raw(raw, self.camera)
         scale, frontend, name = self.settings.scale, self.frontend, name_of(self.solver)
         if self.settings.patch or frontend.shade or self.camera._varies:
@@ -122,7 +123,7 @@ class Plan(nn.Module):
         return frontend.decode(image).to(raw.dtype)
 
     def _finer(self, frames: Tensor, saturation: Tensor | None) -> tuple["Plan", Tensor]:
-        """A plan on the grid of the result, where most sites are blind; and the level at which the others clip."""
+        """A plan on the finer output grid, where most sites have no response; and the clipping level of the others."""
         frontend, solver, size = self.frontend, self.solver, (frames.shape[2], frames.shape[3])
         settings = replace(self.settings, scale=1, boost=frontend.get(_boost))
         parts = frozen_parts(solver) if frontend.frozen is not None else None
@@ -130,7 +131,7 @@ class Plan(nn.Module):
         if parts is None:
             finer = make(frontend, size)
         else:
-            kept = frontend.for_size(_kept, size)
+            kept = frontend.for_size(_finer_frontends, size)
             key = tuple(map(id, parts))
             with torch.inference_mode(False), torch.no_grad():
                 finer = kept[key] = kept.get(key) or make(frontend, size)
@@ -150,14 +151,14 @@ class Plan(nn.Module):
         return frontend.decode(image, overwrite=self.solver._traits().pure and not learning)
 
     def convolves(self) -> bool:
-        """Compute all that frames of any size need, and say whether convolutions serve for all of its solves."""
+        """Precompute all that does not depend on the frame's size, and return whether every solve is a convolution."""
         frontend = self.frontend
         if frontend.frozen is None or camera_tensor(self.camera).dtype != torch.float32:
             return False
         return all([each.plan(self.solver, each.central_constants()) for each in (frontend, frontend.shade) if each])
 
     def patches(self, raw: Tensor, reach: int | None = None) -> list[Patch]:
-        """The windows in which these frames are solved, under a blur of that reach: by default the camera's."""
+        """The patches in which these frames are solved. `reach` is the blur's radius, by default the camera's."""
         size, solver = (raw.shape[2], raw.shape[3]), self.solver
         if not solver.tiled or (torch.compiler.is_exporting() and self.convolves()):
             return [Patch.whole()]
@@ -174,7 +175,7 @@ class Plan(nn.Module):
         return cut(size, pitch, field_halo + reach, pitch // 2, self.camera.period)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """What was computed belongs to a device and a precision, so it is made again after `.to()`."""
+        """Cached values are specific to a device and a precision, so they are recomputed after `.to()`."""
         before = camera_tensor(self.camera).data
         super()._apply(fn, recurse)
         after = camera_tensor(self.camera)
@@ -191,7 +192,7 @@ class Plan(nn.Module):
         self.convolves()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"frontend": None}  # it knows the solver's parts by their addresses
+        return super().__getstate__() | {"frontend": None}  # it refers to the solver's modules by `id`
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -203,7 +204,7 @@ def _boost(frontend: Frontend) -> float:
     return boost.item() if isinstance(boost, Tensor) else boost
 
 
-def _kept(frontend: Frontend, size: Size) -> dict[Hashable, Frontend]:
+def _finer_frontends(frontend: Frontend, size: Size) -> dict[Hashable, Frontend]:
     return {}
 
 
@@ -230,7 +231,7 @@ def _after_loading(module: nn.Module, keys: object) -> None:
 
 
 def frozen_parts(solver: Solver) -> list[nn.Module]:
-    """Those of its modules whose tensors go into constants, unless they are being learned."""
+    """The solver's `Planned` modules that are not being learned, whose results may therefore be cached."""
     return [part for part in solver.modules() if isinstance(part, Planned) and not is_learning(part)]
 
 
@@ -239,8 +240,8 @@ class StackPlan(nn.Module):
 
     All cameras whose tiles have one period share a pass, whatever their phase, filters, blur and noise. Periods
     are not merged, since a solve's cost grows with the square of its sites: quad Bayer beside X-Trans would need
-    144. Cameras also part where they would take different paths alone: with and without blur, or by FFT and by
-    convolution. One with several gains, or with a very wide blur, goes alone.
+    144. Cameras that would run different code on their own also get separate passes: with and without blur, or by FFT
+    and by convolution. A camera with several gains, or with a very wide blur, gets a pass of its own.
     """
 
     def __init__(self, stack: CameraStack, plans: Sequence[Plan]) -> None:

@@ -1,4 +1,4 @@
-"""Faults of the readout that no image prior should have to explain: stripes, and noise cut off at black."""
+"""Readout faults that are corrected before the solve: row and column stripes, and noise clipped at black."""
 
 import math
 from dataclasses import dataclass
@@ -12,26 +12,26 @@ from camsim.model.camera import Camera
 from camsim.model.noise import Noise, noise_table
 from camsim.model.stack import Group
 
-# Tiles on each side over which the stripes' filter reaches.
+# The radius of the destriping filter, in tiles.
 _REACH = 16
-# How strongly detail is discounted, and how much of it still reaches a row's measure. Fitted on training scenes.
+# How strongly detailed areas are down-weighted, and how much scene detail still leaks into a row's mean difference.
+# Both were fitted on training scenes.
 _EDGES, _SCENE = 0.5, 0.015
 
-
-#: One camera's number, or those of a stack.
+#: A number for one camera, or a tensor with one for each camera of a stack.
 Amount = Tensor | float
 
 
 @dataclass(frozen=True)
 class ReadoutCorrection:
-    """A camera's faults of readout; calling it removes them from frames. For a stack, values may be (N, 1, 1, 1).
+    """A camera's readout faults; calling it removes them from frames. For a stack, values may be (N, 1, 1, 1).
 
     Attributes:
         rounding: the variance of quantisation.
-        floor: the value under which noise is lost; None if the noise in the dark does not reach it.
+        floor: the level at which dark values are clipped; None if the noise in the dark does not reach it.
         white: the value at which pixels clip.
         row: the standard deviation of the rows' offsets; None if they are too faint to matter.
-        column: likewise.
+        column: the same for columns.
     """
 
     period: tuple[int, int]
@@ -64,13 +64,13 @@ class ReadoutCorrection:
         each = [cls.of(camera) for camera in group.cameras]
 
         def column(key: str, absent: float = 0.0) -> Any:
-            """An `Amount`, with `absent` for cameras that lack it; None if all do, which only some keys allow."""
+            """That field of all cameras as an `Amount`, with `absent` for None. None if it is None for all of them."""
             values = [getattr(readout, key) for readout in each]
             return None if set(values) == {None} else group.column([absent if v is None else v for v in values])
 
-        # Stripes of next to no strength are left as they are.
+        # A camera without stripes gets a negligible strength, so its frames are left as they are.
         stripes = column("row", 1e-9), column("column", 1e-9)
-        # Stands for the floor of a camera that has none, among others that have.
+        # A camera without a floor gets one that no value reaches.
         no_floor = -100.0
         return cls(group.period, group.noise, column("rounding"), column("floor", no_floor), column("white"), *stripes)
 
@@ -79,17 +79,17 @@ class ReadoutCorrection:
 
 
 def declip_black(raw: Tensor, readout: ReadoutCorrection) -> Tensor:
-    """Give each pixel that was cut off the mean of what it might have been, so that shadows keep their level.
+    """Replace each pixel clipped at black by its expected unclipped value, so that shadows keep their mean level.
 
-    That mean lies under the cut by sigma * (pdf(z) / cdf(-z) - z), where the light is z sigmas above the cut.
-    In terms of h, how many sigmas the cut values average above it, 1 / (0.9 + 0.9 h) is within 2% of that factor.
+    That value lies below the cut by sigma * (pdf(z) / cdf(-z) - z), where the signal is z sigmas above the cut.
+    With h the mean of the clipped signal above the cut, in sigmas, 1 / (0.9 + 0.9 h) is within 2% of that factor.
     """
     if (floor := readout.floor) is None:
         return raw
     noise, above = readout.noise, raw - floor
-    # All that is under half a code was rounded to the floor. The frame shows what a code is.
+    # Values up to half a code above the floor were rounded to it. The least step above it gives the code's size.
     least_above = torch.where(above > 1e-6, above, 1).amin((2, 3), keepdim=True)
-    # The largest code that is believed, in sigmas of noise: a frame with no dark pixels does not show its code.
+    # An upper limit on that size, in sigmas of noise, since a frame with no dark pixels would overestimate it.
     most_code = 3
     code = least_above.clamp_max(most_code * noise.variance(0.0) ** 0.5)
     cut = floor + code.detach() / 2
@@ -97,7 +97,7 @@ def declip_black(raw: Tensor, readout: ReadoutCorrection) -> Tensor:
     # Noise that is cut at its own mean averages this many sigmas above it: about 1 / sqrt(2 pi).
     cut_mean = 0.4
     sigma = noise.variance((excess + cut - cut_mean * noise.read).clamp_min(0)).clamp_min(1e-16).sqrt()
-    # Both coefficients of the approximation in `declip_black`.
+    # Both coefficients of the approximation in the docstring.
     tail_fit = 0.9
     return torch.where(above.abs() <= 1e-6, cut - sigma / (tail_fit + tail_fit * excess / sigma), raw)
 
@@ -126,38 +126,39 @@ def destriped(raw: Tensor, readout: ReadoutCorrection) -> Tensor:
 
 
 def _row_offsets(raw: Tensor, readout: ReadoutCorrection, sigma: Amount, step: int) -> Tensor:
-    """A Wiener estimate of each row's offset, from how it differs from the like row `step` above."""
-    # Pixels of a row that are judged together.
+    """A Wiener estimate of each row's offset, from its difference to the row with the same filters, `step` above."""
+    # The number of pixels along a row that are averaged into one run.
     run = 16
     # Means over short runs have far less noise, so that the scene's edges show plainly and can be left out.
     runs = functional.avg_pool2d(raw, (1, run), ceil_mode=True)
-    level, rise = runs[:, :, step:], runs[:, :, step:] - runs[:, :, :-step]
+    level, difference = runs[:, :, step:], runs[:, :, step:] - runs[:, :, :-step]
     noise = (readout.noise.variance(level.clamp_min(0)) + readout.rounding + 1e-12) / run
-    measure = torch.zeros_like(rise[..., :1])
-    # Rounds in which a row's measure and its weights are refined in turn.
+    row_difference = torch.zeros_like(difference[..., :1])
+    # Iterations that refine a row's mean difference and its weights in turn.
     rounds = 2
     # A run's squared difference counts as detail beyond this many noise variances: those of its two rows.
-    noise_in_rise = 2
+    noise_in_difference = 2
     for _ in range(rounds):
-        # Like rows share their weights, so that a row's own noise cancels between its two differences.
-        busy = _site_mean((rise - measure).square(), (step, 2))
-        weight = 1 / (noise + _EDGES * (busy - noise_in_rise * noise).clamp_min(0))
+        # Rows with the same filters share weights, so that a row's own noise cancels between its two differences.
+        detail = _site_mean((difference - row_difference).square(), (step, 2))
+        weight = 1 / (noise + _EDGES * (detail - noise_in_difference * noise).clamp_min(0))
         total = weight.sum(3, keepdim=True)
-        measure = (weight * rise).sum(3, keepdim=True) / total
-    doubt = (1 / total).mean(2, keepdim=True)  # the variance of a row's measure
-    # A row's measure is halved where its square is this many times the expected one, and falls by this power beyond.
-    # A higher limit removes stronger stripes, and more of the scene's own level edges.
+        row_difference = (weight * difference).sum(3, keepdim=True) / total
+    variance = (1 / total).mean(2, keepdim=True)  # of a row's mean difference
+    # A row's difference is halved where its square is this many times the expected one, and falls by this power beyond.
+    # A higher limit removes stronger stripes, but also more of the scene's own horizontal edges.
     outlier, outlier_power = 24, 4
     # A row that differs by more than noise could is an edge in the scene.
-    measure = measure / (1 + (measure.square() / (outlier * (sigma**2 + doubt))) ** outlier_power)
-    # Keeps the filter within its reach, by giving up the slowest bands: they look like shading in any case.
+    limit = outlier * (sigma**2 + variance)
+    row_difference = row_difference / (1 + (row_difference.square() / limit) ** outlier_power)
+    # Keeps the filter short, by leaving the lowest frequencies uncorrected: they look like shading in any case.
     slowest = 0.03
-    scene = _SCENE * doubt * runs.shape[3] + slowest * sigma**2
-    padded = functional.pad(measure[..., 0], ((_REACH + 1) * step, _REACH * step))
-    # For each row, where the like rows within reach lie in `padded`.
+    scene = _SCENE * variance * runs.shape[3] + slowest * sigma**2
+    padded = functional.pad(row_difference[..., 0], ((_REACH + 1) * step, _REACH * step))
+    # For each row, the indices in `padded` of the rows with the same filters within the filter's radius.
     rows = torch.arange(raw.shape[2], device=raw.device)[:, None]
     places = rows + step * torch.arange(2 * _REACH + 1, device=raw.device)
-    offsets = (padded[:, :, places] * _wiener_taps(doubt / sigma**2, scene / sigma**2)).sum(3, keepdim=True)
+    offsets = (padded[:, :, places] * _wiener_taps(variance / sigma**2, scene / sigma**2)).sum(3, keepdim=True)
     return torch.where(raw < readout.white, offsets, 0)  # a clipped pixel must still read as clipped
 
 

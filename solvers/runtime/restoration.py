@@ -30,7 +30,7 @@ from solvers.runtime.plan import Plan, Settings, StackPlan
 
 logger = logging.getLogger("camsim")
 
-# A band gets a gain of its own if it is this many times dimmer than the brightest. The networks know up to the second.
+# A band gets its own gain if it is this many times dimmer than the brightest. The networks handle up to the second.
 _DIM, _MOST_RATIO = 4.0, 100.0
 
 
@@ -64,13 +64,13 @@ def restore(
         gain: priors expect a well-exposed frame, so a very dark one restores better if it is solved this
             many times brighter; see `exposure_gain`. The result is scaled back. It may be one gain for each band, for
             dim colour under an IR lamp; see `exposure_gains`.
-        denoise: 1 aims at the least error. Less puts back some of the grain, without its colour, and 0 all of it.
+        denoise: 1 minimises the error. Less puts back some of the grain, without its colour, and 0 all of it.
             More smooths as if the noise were that many times stronger.
         depth: (N, 1, H, W), each pixel's distance in metres, for a camera whose blur changes with it. The frame is
             restored once for each half pixel of blur between its nearest and its furthest.
-        shadow_gain: for a very wide range of light. The shade is solved again, this many times brighter, so that
-            bright edges leave no grid in it. That takes twice the time; see `shadow_gain`.
-        scale: up to 4, for a result that is so many times finer. Sensor pixel i is then output pixel `scale * i`.
+        shadow_gain: for a very high dynamic range. The shadows are solved again, this many times brighter, so that
+            bright edges leave no grid pattern in them. That takes twice the time; see `shadow_gain`.
+        scale: the upscaling factor, up to 4. Sensor pixel i is then output pixel `scale * i`.
 
     Returns:
         (N, bands, H, W) in linear light, not white-balanced or clipped, on `raw`'s device. Gradients reach all inputs.
@@ -94,7 +94,7 @@ def restore(
     pilot = in_layers(depth, raw, optics, lambda metres, _: bind(camera.at_distance(metres), linear, patch, gain)(raw))
 
     def layer(metres: float, share: Tensor) -> Tensor:
-        # Deblurring what is at another distance would ring into this layer, so all else is first given its blur.
+        # Deblurring objects at other distances would ring into this layer, so re-render them with this layer's blur.
         focused = camera.at_distance(metres)
         others = predicted_raw(Problem.of(raw, focused), pilot * camera.falloff(raw))
         return cached_plan(focused, solver, settings)(torch.where(share > 0, raw, others))
@@ -102,19 +102,19 @@ def restore(
     return in_layers(depth, raw, optics, layer)
 
 
-def _restore_several(raws: Any, takers: Any, method: Method, settings: Settings, depth: Tensor | None) -> Tensor:
-    listed = all(isinstance(each, list | tuple) for each in (raws, takers))
-    if not listed or not len(raws) == len(takers) > 0 or not isinstance(takers[0], Camera) or depth is not None:
+def _restore_several(raws: Any, cameras: Any, method: Method, settings: Settings, depth: Tensor | None) -> Tensor:
+    listed = all(isinstance(each, list | tuple) for each in (raws, cameras))
+    if not listed or not len(raws) == len(cameras) > 0 or not isinstance(cameras[0], Camera) or depth is not None:
         fix = "pass as many cameras or Measurements, with a plain Camera first, such as rig.measurements(disparity)"
         raise InputError(f"several frames need a list of what took each, and no depth; {fix}")
-    camera = check_raw(raws[0], takers[0])
+    camera = check_raw(raws[0], cameras[0])
     plan = cached_plan(camera, find_solver(method, camera, raws[0], settings.gain), settings)
-    others = [each if isinstance(each, Measurement) else Measurement(each) for each in takers[1:]]
+    others = [each if isinstance(each, Measurement) else Measurement(each) for each in cameras[1:]]
     return plan.restore_jointly(raws[0], list(zip(raws[1:], others, strict=True))) if others else plan(raws[0])
 
 
 def as_camera(camera: object, like: Tensor | None = None) -> Any:
-    """A camera or a stack as it is, and a preset's name or a file's as its camera, on the device of `like`."""
+    """A camera or a stack unchanged, or else the camera of a preset name or a file, on the device of `like`."""
     if isinstance(camera, str | Path):
         return Camera.load(camera).to("cpu" if like is None else like.device)
     if not isinstance(camera, Camera | CameraStack):
@@ -154,19 +154,19 @@ def prepare(
 
 
 def frozen_plan(camera: Camera, solver: Solver, settings: Settings) -> Plan:
-    """A plan that takes over the camera and the solver, with its constants computed."""
+    """A plan with its constants precomputed. It freezes the camera and the solver in place."""
     plan = Plan(camera.requires_grad_(False), solver.requires_grad_(False), settings).eval()
     plan.convolves()
     return plan
 
 
 def bind(camera: Camera, solver: Solver, patch: int | None = None, gain: Gain = 1.0, denoise: float = 1.0) -> Plan:
-    """As `prepare`, on the camera and solver themselves. What is computed lasts until either changes."""
+    """Like `prepare`, but without copying the camera and the solver. Constants are cached until either changes."""
     return cached_plan(camera, solver, Settings(patch, gain, denoise))
 
 
 def _solvers_for(method: Method, stack: CameraStack, like: Tensor, gain: Gain) -> list[Solver]:
-    """Each camera's solver. Those that are alike are one object, so that their cameras can share a pass."""
+    """Each camera's solver. Solvers of one type are the same object, so that their cameras can share a pass."""
     solvers, shared = [], dict[type, Solver]()
     for camera in stack.cameras:
         solver = find_solver(best_method(camera) if method == "auto" else method, camera, like, gain)
@@ -177,7 +177,7 @@ def _solvers_for(method: Method, stack: CameraStack, like: Tensor, gain: Gain) -
 def with_noise(raw: Tensor, camera: Camera) -> Camera:
     """`camera`, with its noise estimated from `raw` if its file has no `[noise]`.
 
-    Estimates are rounded to steps of about 20% in variance, so that like frames share one prepared solve.
+    Estimates are rounded to steps of about 20% in variance, so that similar frames share one prepared solve.
     """
     if check_raw(raw, camera).file.states_noise():
         return camera
@@ -197,7 +197,7 @@ def with_noise(raw: Tensor, camera: Camera) -> Camera:
 
 @torch.no_grad()
 def exposure_gain(raw: Tensor, camera: Camera) -> float:
-    """The power of two that brings a dark frame to a normal exposure; 1 for any other. It reads `raw` back."""
+    """The power of two that brings a dark frame to a normal exposure; 1 for any other. It waits for the device."""
     check_raw(raw, camera)
     level = float(
         finite(raw).mean() / camera.linear_model().weights.sum(2).div(camera.crosstalk.matrix().sum(1).max()).mean()
@@ -210,22 +210,22 @@ def exposure_gain(raw: Tensor, camera: Camera) -> float:
 def exposure_gains(raw: Tensor, camera: Camera) -> tuple[float, ...]:
     """`exposure_gain` for each band: larger for one that is far dimmer than the rest, as colour is under an IR lamp.
 
-    They are powers of two, so that like frames share one prepared solve. It reads `raw` back.
+    They are powers of two, so that similar frames share one prepared solve. It waits for the device.
     """
     return gains_for(exposure_gain(raw, camera), band_ratios(raw, camera))
 
 
 @torch.no_grad()
 def shadow_gain(raw: Tensor, camera: Camera, gain: float = 1.0) -> float:
-    """`restore`'s argument of that name, on top of `gain`: 1 unless most of a clean frame lies in deep shade.
+    """A value for `restore`'s `shadow_gain`, on top of `gain`: 1 unless much of the frame is deep, low-noise shadow.
 
-    It is a power of four, so that like frames share one prepared solve. It reads `raw` back.
+    It is a power of four, so that similar frames share one prepared solve. It waits for the device.
     """
     tiles = functional.avg_pool2d(finite(raw), camera.period).flatten()
     tiles = tiles[:: 1 + len(tiles) // 50_000].float()
     typical, top = float(tiles.quantile(0.4)), float(tiles.quantile(0.998))
     sigma = math.sqrt(float(camera.noise.variance(max(typical, 0))) + camera.rounding_variance)
-    # Shade is deep if it is this many times under the highlights. It is clean from this ratio of signal to noise.
+    # Shadows count as deep from this many times below the highlights, and as clean from this signal-to-noise ratio.
     deep, clean = 64, 10
     if not deep * typical < top or not clean * sigma < typical or len(gain_steps(camera._file)) > 1:
         return 1.0
@@ -233,14 +233,14 @@ def shadow_gain(raw: Tensor, camera: Camera, gain: float = 1.0) -> float:
 
 
 def gains_for(gain: float, ratios: tuple[float, ...]) -> tuple[float, ...]:
-    """A band is left a little dim, since too much gain costs more than too little."""
+    """Each band's gain, from its `band_ratios`. They are rounded down, since too much gain is worse than too little."""
     return tuple(gain * 2.0 ** math.floor(math.log2(0.8 * ratio)) if ratio >= _DIM else gain for ratio in ratios)
 
 
 def band_ratios(raw: Tensor, camera: Camera) -> tuple[float, ...]:
-    """How many times brighter than each band the brightest is. All are 1 unless the bands are colours and IR."""
+    """The brightest band's level divided by each band's. All are 1 unless the bands are colours and IR."""
     (rows, columns), (height, width) = camera.period, raw.shape[2:]
-    # Bands are compared in areas of about this side in pixels, and a few may come out this many times too bright.
+    # Bands are compared in areas of about this side in pixels. The top 1% may end up this many times too bright.
     area, most_over = 24, 12
     down, across = (math.ceil(area / n) for n in camera.period)
     count = (height // (down * rows), width // (across * columns))
@@ -252,9 +252,9 @@ def band_ratios(raw: Tensor, camera: Camera) -> tuple[float, ...]:
     )
     sites = sites.transpose(1, 2).flatten(0, 1).flatten(1).float()
     # Unmixing gives false colours where a filter has clipped.
-    sound = sites.amax(1, keepdim=True) < 0.9 * min(camera.clip.high, 1)
-    areas = (sites @ camera.linear_model().unmixing().flatten(1).T.to(sites)).clamp_min(0) * sound
-    # A lamp or a window is not lifted far past the brightest band's level.
+    unclipped = sites.amax(1, keepdim=True) < 0.9 * min(camera.clip.high, 1)
+    areas = (sites @ camera.linear_model().unmixing().flatten(1).T.to(sites)).clamp_min(0) * unclipped
+    # Limit each band's gain, so that a lamp or a window does not end up far above the brightest band's level.
     levels = torch.maximum(areas.mean(0), areas.quantile(0.99, 0) / most_over) + 1e-9
     # Priors expect the colours' detail to be alike, so they share a level, unless one is far dimmer.
     colours = order[:3]

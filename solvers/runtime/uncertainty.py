@@ -19,7 +19,7 @@ from solvers.runtime.frontend import Frontend, check_raw
 
 @dataclass(frozen=True)
 class Posterior:
-    """What one frame says about its scene, under a Gaussian prior.
+    """The posterior of one frame's scene, under a Gaussian prior.
 
     Attributes:
         mean: (1, bands, H, W), the restored image.
@@ -44,7 +44,7 @@ def posterior(raw: Tensor, camera: Camera, spectrum: Spectrum | None = None) -> 
     Args:
         camera: with uniform blur. Its noise is taken at the frame's mean level.
         spectrum: the prior, as for `ExactSolve`, with colour bands in the order R, G, B, I. By default it is fitted
-            to the frame: for colour cameras that of "direct", at its likeliest strength, and else that of "wiener".
+            to the frame: for colour cameras that of "direct" at its likeliest strength, and otherwise that of "wiener".
     """
     if len(raw) != 1 or check_raw(raw, camera)._varies:
         raise InputError(
@@ -75,7 +75,7 @@ def _fitted(problem: Problem, camera: Camera, variance: Tensor) -> Spectrum:
     shape = frozen(f"direct-{'rgbi'[: len(camera.bands)]}", problem.raw).spectrum
     # The side of the part of a frame to which the prior is fitted.
     fitted = 192
-    # A part in whole tiles from the middle is enough to tell one number.
+    # A central crop, aligned to the tile, is enough to fit one number.
     starts = [
         max(n - fitted, 0) // 2 // period * period for n, period in zip(problem.size, problem.model.period, strict=True)
     ]
@@ -87,8 +87,8 @@ def _fitted(problem: Problem, camera: Camera, variance: Tensor) -> Spectrum:
 
     strengths = 2.0 ** torch.arange(-6, 8, device=part.device)
     with torch.no_grad():
-        # The noise's pattern over the tile hardly moves the fit, and has another phase here.
-        odds = torch.stack(
+        # Use the mean noise: its pattern over the tile hardly affects the fit, and has another phase in this crop.
+        losses = torch.stack(
             [negative_log_likelihood(middle.model, scaled(k), variance.mean(), middle.raw) for k in strengths]
         )
-    return scaled(strengths.index_select(0, odds.argmin()[None].to(part.device))[0])
+    return scaled(strengths.index_select(0, losses.argmin()[None].to(part.device))[0])

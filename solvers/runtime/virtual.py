@@ -1,4 +1,4 @@
-"""Cameras that stand for a real one in a solve: without its faults, or with finer pixels."""
+"""Virtual cameras that replace a real one in a solve: without its faults, or with finer pixels."""
 
 from typing import Any, cast
 
@@ -13,13 +13,13 @@ from camsim.model.optics import Blur, finer_kernels
 from solvers.linear.problem import total_noise
 from solvers.methods.catalogue import MOST_SCALE
 
-# Places on each side of the frame at which a blur that varies is carried over.
+# A blur that varies across the frame is resampled on a grid of this many positions on a side.
 _FIELDS = 5
 _BLIND = "(blind)"
 
 
 def sharp_camera(camera: Camera) -> Camera:
-    """Its filters alone: no blur, noise or faults. They are scaled so that dim light does not pass for noise."""
+    """The filters alone: no blur, noise or faults. They are scaled up so that dim light is not mistaken for noise."""
     gain = (1 / camera.crosstalk.matrix().sum(1).max().detach()).clamp_min(1)
     return Camera(**_filters(camera, gain)).to(camera_tensor(camera))
 
@@ -35,16 +35,13 @@ def virtual_camera(
     """The same lens with pixels `scale` times finer, each still as wide as a real one. Gradients reach the real camera.
 
     Args:
-        size: of the real frames.
-        noise_share: its noise variance, against that of the real camera.
+        size: the size of the real frames.
+        noise_share: its noise variance, relative to that of the real camera.
         white: its raw values are divided by this, so that 1 is where it clips.
-        sparse: its sites are the real ones, with blind ones between them. Otherwise it has the real tile.
+        sparse: its sites are the real ones, with zero-response ones between them. Otherwise it has the real tile.
     """
-    noise, tables, like = (
-        total_noise(camera.noise, camera.rounding_variance),
-        _filters(camera, 1 / white),
-        camera_tensor(camera),
-    )
+    noise = total_noise(camera.noise, camera.rounding_variance)
+    tables, like = _filters(camera, 1 / white), camera_tensor(camera)
     levels = {"shot": noise.shot * noise_share / white, "read": noise.read * noise_share**0.5 / white}
     levels["proportional"] = noise.proportional * noise_share**0.5
     tables["noise"] = {key: v.clamp_max(1) if isinstance(v, Tensor) else min(v, 1) for key, v in levels.items()}
@@ -66,7 +63,7 @@ def virtual_camera(
         return finer_kernels(camera.optics.transfer((y, x), size), scale, like).expand(len(camera.bands), -1, -1)
 
     if camera.optics.varies:
-        # At the centres of equal cells, where the field is 1 in the corners.
+        # Field positions at the centres of equal cells, in units where the frame's corners are at radius 1.
         down, across = (
             ((torch.arange(_FIELDS) + 0.5) / _FIELDS - 0.5) * 2 * n / (size[0] ** 2 + size[1] ** 2) ** 0.5 for n in size
         )
@@ -84,7 +81,7 @@ def _filters(camera: Camera, gain: Tensor | float) -> dict[str, Any]:
 
 
 def for_scale(camera: Camera, scale: int) -> Camera:
-    """The camera that simulates frames for results at that scale: its scenes are at least as fine as those."""
+    """The camera for simulating frames to restore at `scale`. It oversamples its scenes by a multiple of `scale`."""
     if not isinstance(scale, int) or not 1 <= scale <= MOST_SCALE:
         raise InputError(f"a frame cannot be enlarged {scale} times; use a whole number from 1 to {MOST_SCALE}")
     if (step := camera.optics.oversample) % scale == 0:

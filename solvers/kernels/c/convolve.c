@@ -5,14 +5,14 @@
 
 #include "product.h"
 
-// Blocks whose inputs stay in the nearest cache through all panels of the weights.
+// The number of blocks in a run. Their inputs stay in the L1 cache while all panels of the weights are applied.
 enum { RUN = 8 * PIXELS };
 
 static ptrdiff_t count_taps(const Stage *stage) {
     return (ptrdiff_t)stage->window[0] * stage->window[1] * input_channels(stage);
 }
 
-// A planar block is one product, whose result is then dealt out. Otherwise each row of the block is one, in place.
+// Planar output takes one matrix product, which is then scattered to the planes. Otherwise each block row takes one.
 static ptrdiff_t count_products(const Stage *stage) { return stage->planar ? 1 : stage->block[0]; }
 
 static ptrdiff_t count_outputs(const Stage *stage) {
@@ -25,7 +25,7 @@ size_t convolution_weights(const Stage *stage) {
     return (size_t)(count_products(stage) * (count_taps(stage) + 1) * count_outputs(stage));
 }
 
-// A pointer for each tap, and then a run of results.
+// Room for a pointer to each tap's input, and then for the results of one run.
 size_t convolution_scratch(const Stage *stage) {
     return (size_t)(round_up(2 * count_taps(stage), LANES) + RUN * count_outputs(stage));
 }
@@ -56,14 +56,14 @@ INLINE void deal_out(const ptrdiff_t columns, const float *from, ptrdiff_t pitch
     for (ptrdiff_t m = 0; m < blocks; m++) memcpy(to + m * columns, from + m * pitch, (size_t)columns * sizeof(float));
 }
 
-// From a run of blocks' results to the rows of each channel.
+// Scatter the results of a run of blocks to the rows of each channel.
 static void write_planes(const Step *step, const float *results, ptrdiff_t start, ptrdiff_t blocks) {
     const Stage *stage = step->stage;
     ptrdiff_t columns = stage->block[1], pitch = count_outputs(stage);
     for (ptrdiff_t y = 0; y < stage->block[0]; y++) {
         for (ptrdiff_t c = 0; c < stage->channels; c++, results += columns) {
             float *to = step->out[y] + c * step->layout.channel + start * columns;
-            // With a width that it knows, the compiler moves each block in one instruction.
+            // With a constant width, the compiler moves each block in one instruction.
             if (columns == 4) {
                 deal_out(4, results, pitch, blocks, to);
             } else if (columns == 1) {

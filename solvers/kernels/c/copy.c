@@ -47,7 +47,7 @@ void read_source(const Step *step) {
         move_row((const float *)stage->data + row, layout, step->out[0], step->layout, width, stage->channels);
         return;
     }
-    // What remains is planar. Codes are in order, and side by side.
+    // The remaining cases are planar. Integer codes are contiguous, and have no column indices.
     for (ptrdiff_t c = 0; c < stage->channels; c++, row += stage->strides[1]) {
         float *restrict out = step->out[0] + c * step->layout.channel;
         if (stage->bytes == 1) {
@@ -90,7 +90,7 @@ static void unfold(const Step *step) {
     }
 }
 
-// The views side by side; folded if the stride is 2, and unfolded if the block is.
+// Concatenate the views. A stride of 2 also folds them, and a block of 2 unfolds them.
 void copy(const Step *step) {
     const Stage *stage = step->stage;
     if (stage->block[0] == 2) {

@@ -4,7 +4,7 @@
 
 #include "stages.h"
 
-// Values whose sums down the columns stay in the nearest cache.
+// The number of values in a run, few enough that their column sums stay in the L1 cache.
 enum { ENERGY_RUN = 1024 };
 
 INLINE float larger(float a, float b) { return a < b ? b : a; }
@@ -29,7 +29,7 @@ INLINE float logarithm(float x) {
     return (float)exponent * 0.69314718f + s * (2 + square * (2.0f / 3 + square * (2.0f / 5 + square * (2.0f / 7))));
 }
 
-// Exponents past 60 either way count as 60.
+// The argument is clamped to [-60, 60].
 INLINE float exponential(float x) {
     // Adding this rounds to a whole number, which is left in the lowest bits.
     const float rounder = 12582912.0f;
@@ -87,7 +87,7 @@ INLINE void map_run(const Operation operation, const float *restrict a, const fl
     for (ptrdiff_t i = 0; i < count; i++) out[i] = apply(operation, a[i], b[i], constant);
 }
 
-// The second input has the first one's layout, or else is one plane that serves all channels.
+// The second input has the first one's layout, or else is one plane that is broadcast over the channels.
 INLINE void map_row(const Operation operation, const Step *step) {
     const Stage *stage = step->stage;
     int second = stage->views - 1;
@@ -183,7 +183,7 @@ static void write_with_hue(float linear[3][RUN], int32_t places[3][RUN], const u
 }
 
 // Linear planes to 8-bit pixels. Each sample has 3 gains and a 3x3 matrix in `weights`, and its own table of codes.
-// A `constant` above zero asks to keep hues.
+// A `constant` above zero preserves hues, and is the `floor` of `write_with_hue`.
 void develop(const Step *step) {
     const Stage *stage = step->stage;
     const float *gains = stage->weights + 12 * step->sample, *matrix = gains + 3;
@@ -203,7 +203,7 @@ void develop(const Step *step) {
             for (ptrdiff_t x = 0; x < length; x++) {
                 float mixed = channels == 1 ? balanced[0][x]
                                             : m[0] * balanced[0][x] + m[1] * balanced[1][x] + m[2] * balanced[2][x];
-                // Written so that a value which is no number counts as black.
+                // Written so that NaN becomes black.
                 places[c][x] = (int32_t)(mixed > 0 ? smaller(mixed * ENTRIES, ENTRIES - 1) : 0);
                 linear[c][x] = mixed > 0 ? mixed : 0;
             }

@@ -1,4 +1,4 @@
-// The matrix product under every convolution: pixels times weights, a few of each in registers at a time.
+// The matrix product that every convolution uses: pixels times weights, a few of each in registers at a time.
 #pragma once
 
 #include "stages.h"
@@ -20,7 +20,7 @@ typedef struct {
     ptrdiff_t pitch, start;
 } Outputs;
 
-// Weights lie in panels of up to PANEL vectors of outputs, each of which holds all inputs.
+// Weights are packed in panels of up to PANEL vectors of outputs. Each panel holds the weights of all inputs.
 INLINE ptrdiff_t packed_place(ptrdiff_t input, ptrdiff_t output, ptrdiff_t inputs, ptrdiff_t outputs) {
     ptrdiff_t start = output / (PANEL * LANES) * (PANEL * LANES);
     return start * inputs + input * least(PANEL * LANES, outputs - start) + output - start;
@@ -34,7 +34,7 @@ INLINE void multiply_tile(const int pixels, const int vectors, const bool gather
         UNROLL for (int i = 0; i < pixels; i++) sums[i][j] = start;
     }
     if (gathered) {
-        // Rows that were made long ago have left the nearer caches, and arrive while the products are summed.
+        // The output and `add` rows may have left the cache, so prefetch them while the products are summed.
         UNROLL for (int i = 0; i < pixels; i++) {
             ptrdiff_t at = (m - to.start + i) * to.pitch + n;
             UNROLL for (int j = 0; j < vectors * LANES; j += LINE) {

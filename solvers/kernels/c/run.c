@@ -23,7 +23,7 @@ typedef struct {
     atomic_bool failed;
 } Program;
 
-// One thread's part of one stage's image. Rows from `oldest` up to `next` are held, and `stop` ends a sink's band.
+// One thread's part of one stage's image. Rows from `oldest` up to `next` are in memory. A sink's band ends at `stop`.
 typedef struct {
     Layout layout;
     size_t floats;  // in a row's memory, with its margins
@@ -90,7 +90,7 @@ static void compute(const Step *step) {
     kinds[step->stage->kind](step);
 }
 
-// Make the next block of rows of stage `s`, after whatever they need. False if memory ran out.
+// Compute the next block of rows of stage `s`, after the input rows that it needs. False if memory ran out.
 static bool advance(Worker *worker, int s) {
     const Stage *stages = worker->program->stages, *stage = stages + s;
     Image *image = worker->images + s;
@@ -131,7 +131,7 @@ static bool advance(Worker *worker, int s) {
 
 static bool run_band(Worker *worker, int band) {
     const Program *program = worker->program;
-    // Later stages say where earlier ones must start, so each band computes just the overlap that it needs.
+    // Work backwards from the sinks to each stage's first row, so that a band computes only the overlap that it needs.
     for (int s = program->count - 1; s >= 0; s--) {
         const Stage *stage = program->stages + s;
         Image *image = worker->images + s;
@@ -143,7 +143,7 @@ static bool run_band(Worker *worker, int band) {
             image->oldest = image->next = first_needed(worker, s) / stage->block[0] * stage->block[0];
         }
     }
-    // The sink that is furthest behind goes next, or rows would pile up for it.
+    // Advance the sink that is furthest behind, or the rows that it still needs would accumulate in memory.
     for (;;) {
         int behind = -1;
         double progress = 2;
@@ -200,7 +200,7 @@ static bool take_bands(Program *program, Worker *worker) {
 
 static void *work(void *shared) {
 #if defined(__SSE__)
-    // Numbers too small to matter are many times slower on x86, so this thread takes them for zero meanwhile.
+    // Denormals are many times slower on x86, so flush them to zero on this thread until the work is done.
     unsigned int mode = _mm_getcsr();
     _mm_setcsr(mode | 0x8040);
 #endif
@@ -221,7 +221,7 @@ static bool pack(const Stage *stage, float **packed) {
     return *packed;
 }
 
-// Touching a fresh tensor page by page takes longer than a solve, so large pages are asked for where they fit.
+// Page faults on a new tensor take longer than a solve, so request huge pages where they fit.
 static void ask_for_large_pages(const Stage *sink, int samples) {
 #ifdef MADV_HUGEPAGE
     const uintptr_t page = 1 << 21, data = (uintptr_t)sink->data;
@@ -233,8 +233,7 @@ static void ask_for_large_pages(const Stage *sink, int samples) {
 #endif
 }
 
-// Run `count` stages on each sample, cut into `bands` of rows, on that many threads. Returns 0, or 1 for want of
-// memory.
+// Run `count` stages on each sample, cut into `bands` of rows, on that many threads. Returns 1 if out of memory, or 0.
 __attribute__((visibility("default"))) int camsim_run(const Stage *stages, int count, int samples, int bands,
                                                       int threads) {
     Program program = {stages, calloc((size_t)count, sizeof(float *)), count, samples, bands, 0, false};
@@ -244,7 +243,7 @@ __attribute__((visibility("default"))) int camsim_run(const Stage *stages, int c
         if (is_sink(stages + s)) ask_for_large_pages(stages + s, samples);
     }
     if (!program.failed) {
-        // Threads last for one call, so a forked process has none to miss. If some cannot start, the rest do more.
+        // Threads last for one call, so forking is safe. If some fail to start, the others take over their bands.
         pthread_t others[MOST_THREADS];
         int started = 0;
         while (started + 1 < least(threads, MOST_THREADS) && !pthread_create(others + started, NULL, work, &program)) {

@@ -50,7 +50,7 @@ typedef enum {
     SILU
 } Operation;
 
-// Some channels of a stage's image, seen from `down` rows and `right` columns further on.
+// A range of channels of a stage's image, offset by `down` rows and `right` columns.
 typedef struct {
     int32_t stage, channel, channels, down, right;
 } View;
@@ -58,7 +58,7 @@ typedef struct {
 typedef struct {
     int32_t kind, height, width, channels;
     int32_t planar;      // a row holds one channel after another; or else one pixel after another
-    int32_t replicated;  // past its edges the image repeats them; or else it is zero
+    int32_t replicated;  // the border repeats the edge pixels; or else it is zero
     int32_t views;       // the inputs, whose channels follow each other
     int32_t adds;        // whether one more view follows those, which is added to the result
     View view[MOST_VIEWS];
@@ -71,7 +71,7 @@ typedef struct {
     // The tensor of a SOURCE, a SINK or a DEVELOP, and its strides in values: sample, channel, row, column.
     void *data;
     int64_t strides[4];
-    const int64_t *rows, *columns;  // the tensor's line for each of a SOURCE's, if they are not in order
+    const int64_t *rows, *columns;  // for a SOURCE, optional indices of the tensor's rows and columns to read
     const uint8_t *table;           // of a DEVELOP
 } Stage;
 

@@ -1,4 +1,4 @@
-// Move each block of a picture by its own fraction of pixels. `warp.py` has the reference.
+// Shift each block of an image by its own subpixel offset. `warp.py` has the reference.
 #include <math.h>
 
 #include "stages.h"
@@ -9,7 +9,7 @@ typedef float Piece __attribute__((vector_size(4 * PIECE), aligned(4), may_alias
 
 // The weights of a windowed sinc, and the first of the lines that they apply to.
 static ptrdiff_t sinc(float shift, ptrdiff_t limit, float weights[TAPS]) {
-    // Further out than this, all is the edge. It also takes the place of a shift that is no number.
+    // Larger shifts read only edge pixels, so clamp to this. NaN becomes -far.
     float far = (float)(limit + TAPS), sum = 0;
     shift = shift > -far ? (shift < far ? shift : far) : -far;
     float whole = floorf(shift), part = fminf(fmaxf(shift - whole, 1e-6f), 1 - 1e-6f);

@@ -8,7 +8,7 @@ enum { SIDE = 6, POINTS = SIDE * SIDE, TILE = 4 };
 // Tiles in each product. More reuse the weights better, and need more of the cache.
 enum { TILES = 4 * PIXELS };
 
-// The extra vector keeps the 36 matrices from sharing the same few lines of the cache.
+// The extra vector keeps the 36 matrices from mapping to the same few cache sets.
 static ptrdiff_t matrix_size(ptrdiff_t channels) { return TILES * round_up(channels, LANES) + LANES; }
 
 size_t winograd_weights(const Stage *stage) {
