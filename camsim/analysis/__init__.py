@@ -1,1 +1,1 @@
-"""What a raw frame tells about its sensor."""
+"""Estimate a sensor's properties from a raw frame."""

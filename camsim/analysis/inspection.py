@@ -1,4 +1,4 @@
-"""What an unknown raw file probably is."""
+"""Guess an unknown raw file's layout, levels and tile, and draft a camera file for it."""
 
 import math
 from dataclasses import dataclass
@@ -57,7 +57,7 @@ def with_possible_leaks(
     if not lit.any():
         return filters
     limited = {}
-    # A filter's IR leak is at most this share of the least that it ever reads, over what the IR sites read there.
+    # A filter's IR leak is limited to this share of its lowest ratio to the IR sites anywhere in the frame.
     most_leak = 0.7
     for name, (*visible, leak) in filters.items():
         most = most_leak * filters["I"][3] * np.quantile(seen[name][lit] / seen["I"][lit], 0.02)
@@ -66,7 +66,7 @@ def with_possible_leaks(
 
 
 _SMALLEST = 24
-# A frame whose values all lie within this share of white, evenly about a low median, holds only noise.
+# A frame is taken as dark if its values span less than this share of white, symmetrically about a low median.
 _UNLIT = 0.025
 _PACKINGS = {
     "mipi": "MIPI-packed",
@@ -93,7 +93,7 @@ class Inspection:
     Attributes:
         camera: a starter camera file.
         facts: what was found, by name.
-        doubts: what the file cannot tell.
+        doubts: warnings about what could not be determined from the file.
         preview: (3, h, w), sRGB-encoded and grey-balanced; R and B are a guess.
     """
 
@@ -158,7 +158,8 @@ def _read(path: Path, flags: dict[str, Any]) -> _Draft:
         frame = RawReader(path, {} if "cfa" in stored.tables else mono_tables(), known).read(0)
         tables = {key: table for key, table in frame.tables.plain().items() if key in stored.tables}
         facts = {"source": "levels, tile and colour come from the file's metadata"}
-        known |= {"size": frame.pixels.shape[::-1]} if stored.crop else {}  # marks the tile as the crop's
+        if stored.crop:  # the size tells `merge.cropped` that the tile is given for the cropped frame
+            known["size"] = frame.pixels.shape[::-1]
         return _Draft(frame.pixels, tables | ({"raw": known} if known else {}), facts, list(stored.notes))
     if (
         stored is not None
@@ -167,7 +168,7 @@ def _read(path: Path, flags: dict[str, Any]) -> _Draft:
         and looks_packed(stored.samples[0])
     ):
         layout = decode_rows(stored.samples[0], known)[0] | known
-    # Read 16-bit samples as they are, to see for ourselves where their bits sit.
+    # Read 16-bit samples unshifted, so that `_settle_depth` can detect their alignment.
     wide = layout.get("packing", "none") == "none" and layout.get("bits", 16) > 8
     plain = {key: value for key, value in layout.items() if key != "bit_align"}
     two_bytes = wide and (stored is None or stored.samples.itemsize > 1 or "bits" in layout)
@@ -236,7 +237,7 @@ def _settle_depth(
     margins: list[np.ndarray],
     headerless: bool,
 ) -> tuple[float, list[np.ndarray]]:
-    """Bring the pixels to low-aligned codes, and note how in `layout`. Returns white, and the margins likewise."""
+    """Shift the draft's pixels to low-aligned codes, recording that in `layout`. Returns white and shifted margins."""
     pixels = draft.pixels
     if pixels.dtype.kind == "f":
         draft.facts["samples"], top = "floats", float(np.quantile(sample(pixels), 0.9999))
@@ -255,8 +256,10 @@ def _settle_depth(
     if high:
         codes = unscale(pixels, bits)
         draft.pixels, margins = pixels >> 16 - bits if codes is None else codes, [m >> 16 - bits for m in margins]
-    layout |= {"bits": bits} if headerless or high or "bits" in layout else {}
-    layout |= {"bit_align": "high" if high else "low"} if bits < 16 and "bits" in layout else {}
+    if headerless or high or "bits" in layout:
+        layout["bits"] = bits
+        if bits < 16:
+            layout["bit_align"] = "high" if high else "low"
     draft.facts["samples"] = f"{bits} bits, {'high' if high else 'low'}-aligned in 16"
     if not given and draft.pixels.max() < 2 ** (bits - 1):
         draft.doubts.append("the frame is dark, so the bit depth is a guess: inspect one that clips")
@@ -290,7 +293,7 @@ def _black(draft: _Draft, margins: list[np.ndarray], white: float) -> float:
     meeting = next((found.black for found in tried if found.black is not None), None)
     darkest = tried[0].darkest if tried else floor
     meets = meeting is not None and meeting > -0.01 * white
-    # No converter gives up more than an eighth of its range.
+    # No sensor's black level is more than an eighth of its range.
     black = round(min(max(meeting if meeting is not None and meets else darkest, 0), (white + 1) / 8), 1)
     how = "and the filters meet at the black level" if meets else "so the black level is at most"
     draft.facts["darkest values"] = f"{darkest:.4g}, {how}, {black:g}"
@@ -299,7 +302,7 @@ def _black(draft: _Draft, margins: list[np.ndarray], white: float) -> float:
 
 
 def _settle_tile(draft: _Draft, path: Path) -> tuple[str, Tile]:
-    """The metadata's tile, unless the pixels say otherwise. Fills in the draft's bands and tile."""
+    """The metadata's tile, unless the pixels contradict it. Fills in the draft's bands and tile."""
     tables, pixels = draft.tables, draft.pixels
     black = tables["levels"]["black"]
     found = identify_tile(pixels, black)

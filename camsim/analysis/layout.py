@@ -14,19 +14,17 @@ from camsim.io.raw.packing import row_bytes, row_width, unpack
 from camsim.io.raw.storage import is_two_bytes, looks_packed, roughness, sample, unscale
 
 _MOST_BYTES = 1 << 27
-# Light always brings noise, so rows that repeat this exactly were generated.
+# Real frames have noise, so data that repeat exactly in more than this share of samples are a test pattern.
 _EXACT = 0.9
-
-
 # The strides that are tried, in bytes, and the fewest rows that they must leave. Wider limits take longer.
 _LEAST_STRIDE, _MOST_STRIDE, _FEWEST_ROWS = 32, 1 << 16, 16
-# Bytes compared at each lag, and in the test for exact repeats. More are steadier, and slower.
+# Bytes compared at each lag, and in the test for exact repeats. More are more reliable, but slower.
 _LAG_SAMPLES, _REPEAT_SAMPLES = 60_000, 1_000_000
-# A byte's change counts for at most this, so that edges and noisy low bytes do not drown the rest.
+# Differences between bytes are clipped to this, so that edges and noisy low bytes do not dominate.
 _MOST_CHANGE = 48
-# Lags this many bytes beside another are at the same phase of nearly any packing and tile.
+# A lag is compared with lags longer by these many bytes, which keep the phase of nearly any packing and tile.
 _BESIDE, _FAR_BESIDE = 240, 420
-# Rows that do not fill the file are looked for in this many bytes, among this many peaks of their autocorrelation.
+# Strides that do not divide the file's length are sought in this many bytes, among this many autocorrelation peaks.
 _SEARCHED_BYTES, _PEAKS = 1 << 20, 8
 
 
@@ -59,7 +57,7 @@ def guess_layout(path: Path, known: dict[str, Any]) -> dict[str, Any]:
 def _rows_within(
     data: np.ndarray, lag: int, length: int | None, known: dict[str, Any]
 ) -> tuple[int, dict[str, Any], np.ndarray]:
-    """The stride, and what `decode_rows` makes of it. Like rows are a tile apart, so `lag` may span several.
+    """The stride, and the result of `decode_rows` for it. Rows match a tile apart, so `lag` may span several rows.
 
     With `length`, only strides that divide it are tried, besides `lag` itself.
     """
@@ -73,7 +71,7 @@ def _rows_within(
 
 
 def _uneven_stride(data: np.ndarray, length: int, fitting: int | None, known: dict[str, Any]) -> int | None:
-    """A stride that leaves bytes over, if the data clearly have it rather than the `fitting` lag, which leaves none."""
+    """A stride that does not divide `length`, if it matches the data clearly better than `fitting`, which does."""
     part = data[len(data) // 8 :][:_SEARCHED_BYTES].astype(np.float32)
     # Bytes this far apart are at one phase of nearly any packing and tile, so their difference shows the scene's edges.
     edge_bytes = 120
@@ -89,17 +87,17 @@ def _uneven_stride(data: np.ndarray, length: int, fitting: int | None, known: di
         return float(np.minimum(change, _MOST_CHANGE).mean()) if len(change) else 0.0
 
     peaks = least + np.argsort(-alike)[:_PEAKS]
-    # Peaks often lie a pixel to each side of a whole row, as Bayer's greens do. The sum of two is at or near one.
+    # Peaks often lie a pixel either side of a whole row, as Bayer's greens do. The sum of two is then near whole rows.
     lag = min(set(np.add.outer(peaks, peaks).ravel().tolist()), key=change_at)
     # Lags within this many bytes of the best are tried too.
-    slant = 8
-    # Such rows are believed if they bring the change under this share of the best among rows that do fill it.
+    search_radius = 8
+    lag = min(range(lag - search_radius, lag + search_radius + 1), key=change_at)
+    # Accept the lag if its difference is under this share of that at `fitting`, and at nearby lags.
     uneven_rows = 0.85
-    lag = min(range(lag - slant, lag + slant + 1), key=change_at)
     if change_at(lag) >= uneven_rows * min(change_at(other) for other in (fitting or lag + _FAR_BESIDE, lag + _BESIDE)):
         return None
     stride, _, pixels = _rows_within(data[:_SEARCHED_BYTES], lag, None, known)
-    # A test pattern has no noise, and is like itself at many lags.
+    # A test pattern has no noise, and matches itself at many lags.
     is_pattern = _is_generated(pixels) or (part[lag:] == part[:-lag]).mean() > _EXACT
     return stride if length % stride and not is_pattern else None
 
@@ -138,9 +136,9 @@ def decode_rows(rows: np.ndarray, known: dict[str, Any]) -> tuple[dict[str, Any]
     if bits == 8 or (bits is None and not is_two_bytes(rows)):
         return {"bits": 8}, rows
     little, big = (unpack(rows, rows.shape[1] // 2, 16, "none", order) for order in ("little", "big"))
-    # Status rows at either end would hide that a byte is idle.
+    # Status rows at either end would hide that one byte of each pair is constant.
     inner = np.s_[len(rows) // 8 : len(rows) - len(rows) // 8]
-    # If one byte is idle, both orders are smooth; then take the low-aligned one.
+    # If one byte is constant, both orders are smooth; then take the low-aligned one.
     kinds = [len(np.unique(sample(rows[inner])[:, byte::2])) for byte in (0, 1)]
     swap = kinds[0] == 1 if min(kinds) == 1 else roughness(sample(big[inner])) < roughness(sample(little[inner]))
     swap = known.get("byte_order", "big" if swap else "little") == "big"
@@ -148,7 +146,7 @@ def decode_rows(rows: np.ndarray, known: dict[str, Any]) -> tuple[dict[str, Any]
 
 
 def _repeat_distance(data: np.ndarray, length: int) -> int | None:
-    """The lag, in bytes, at which the data are most like themselves: a whole number of rows. None if none is."""
+    """The lag, in bytes, at which the data best match themselves: a whole number of rows. None if no lag stands out."""
     strides = [n for n in range(_LEAST_STRIDE, min(length // _FEWEST_ROWS, _MOST_STRIDE) + 1) if length % n == 0]
     lags = sorted({n * rows for n in strides for rows in range(1, 9) if n * rows < len(data) // 3})
     if not lags:
@@ -159,13 +157,13 @@ def _repeat_distance(data: np.ndarray, length: int) -> int | None:
     def change_at(lag: int) -> float:
         return np.minimum(np.abs(data[np.minimum(at + lag, len(data) - 1)] - first), _MOST_CHANGE).mean()
 
-    # Nearby pixels of one row are alike too, but short lags are also as good as their neighbours.
+    # Short lags match well too, within one row. Only a whole number of rows also matches better than nearby lags do.
     change, nearby = np.array(
         [[change_at(lag), min(change_at(lag + _FAR_BESIDE), change_at(lag + _BESIDE))] for lag in lags]
     ).T
     score = (change + 1e-6) / (nearby + 1e-9) * (change + 1e-6)
     best = int(score.argmin())
-    # The best lag must bring the change under this share of that at lags beside it. Higher finds rows in more noise.
+    # The best lag's difference must be under this share of that at nearby lags. A higher share accepts noisier frames.
     dip = 0.97
     return lags[best] if (change < dip * nearby)[best] or not change.min() else None
 
@@ -177,8 +175,8 @@ def _is_generated(pixels: np.ndarray) -> bool:
 
 
 def _rows_alike(pixels: np.ndarray, lag: int) -> bool:
-    """Whether each row shows the edges of the next, whatever their filters, much as it does `lag` rows on."""
-    # Rows whose edges are compared, and the quantiles at which edges are cut, so that a few strong ones do not decide.
+    """Whether edges correlate between adjacent rows, whatever their filters, much as between rows `lag` apart."""
+    # Rows whose edges are compared, and the quantiles at which edges are clipped so that strong ones do not dominate.
     edge_rows, edge_quantiles = 400, (0.02, 0.98)
     part = pixels[len(pixels) // 4 :][:edge_rows].astype(np.float32)
     if part.shape[1] < LEAST_SIDE or len(part) <= lag:
@@ -187,7 +185,7 @@ def _rows_alike(pixels: np.ndarray, lag: int) -> bool:
     edges = cv2.blur(cv2.blur(part, (12, 1)), (5, 1))
     edges = (edges[:, 12:] - edges[:, :-12])[:, 12:-12]
     edges = np.clip(edges, *np.quantile(edges, edge_quantiles))
-    # Adjacent rows must share this much of the edges that like rows do. Lower takes parts of a row for whole rows.
+    # The least correlation of adjacent rows, relative to rows `lag` apart. A lower one takes parts of a row for rows.
     edges_shared = 0.4
     return float((edges[1:] * edges[:-1]).mean()) > edges_shared * float((edges[lag:] * edges[:-lag]).mean())
 
@@ -196,7 +194,7 @@ def _frame_rows(pixels: np.ndarray, total: int) -> int:
     """One frame's height: the first divisor of the `total` rows after which the picture repeats."""
     part = pixels[:, ::7].astype(np.float32)
 
-    # Rows compared in looking for a second frame, which must differ by under this share of what half a frame on does.
+    # Rows compared to find a second frame. Its difference must be under this share of that at a lag of half a frame.
     frame_rows, frame_change = 2000, 0.6
 
     def change(lag: int) -> float:

@@ -11,7 +11,8 @@ LEAST_SIDE = 48
 # Every period up to 8 divides one of these, so rows that far apart have the same filters.
 TILE_LAGS = (12, 10, 14, 16)
 
-# After a shield, this many lines are each lit in this share of their length, and start at this share of their light.
+# The first lines past optical black: how many are checked, the share of each that must be lit, and how bright the
+# first two must be relative to the next two.
 _LINES_BEYOND, _LIT_SHARE, _SUDDEN = 6, 0.6, 0.6
 
 
@@ -26,7 +27,7 @@ def guess_margins(pixels: np.ndarray, known: dict[str, Any]) -> dict[str, Any]:
 
 
 def _margin_lines(pixels: np.ndarray, with_status: bool) -> int:
-    """Status lines come first, then shielded ones. Whatever lies before shielded lines is no picture."""
+    """How many leading lines are margin: status lines, then shielded ones. All lines before shielded ones count."""
     status = _status_lines(pixels) if with_status else 0
     # Status lines may have been missed, so other starts are tried too; those need more shielded lines as proof.
     starts = [status, *range(1, 9)] if with_status else [0]
@@ -38,13 +39,13 @@ def _margin_lines(pixels: np.ndarray, with_status: bool) -> int:
 
 def _status_lines(pixels: np.ndarray) -> int:
     """How many leading rows are unlike the rows a tile or two further in."""
-    # Status lines are looked for in this many rows, against the rows up to this one.
+    # Status lines are looked for in the first `most_status` rows, and compared with the rest of `status_context` rows.
     most_status, status_context = 12, 76
     part = pixels[:status_context].astype(np.float32)
     if len(part) < LEAST_SIDE:
         return 0
     change = min((np.abs(part[lag:] - part[:-lag]).mean(1) for lag in TILE_LAGS), key=np.median)
-    # A status line changes this many times as much as this quantile of the picture's rows. Lower also cuts off picture.
+    # A status line differs this many times as much as this quantile of the picture's rows. Less would crop the picture.
     status_change, status_quantile = 3, 0.9
     usual = np.quantile(change[most_status:], status_quantile)
     odd = change[:most_status] > status_change * usual + (pixels.dtype.kind != "f")
@@ -52,7 +53,7 @@ def _status_lines(pixels: np.ndarray) -> int:
     odd |= (ranges == 0) & (np.median(np.ptp(part[most_status:], axis=1)) > 0)
     # A row with under this share of the picture's range is taken as shielded.
     shielded_range = 0.25
-    # Shielded rows differ from the picture too, but by being quiet.
+    # Shielded rows differ from the picture too, but have a small range, and do not count as status lines.
     shielded = ranges < shielded_range * np.median(np.ptp(part[-24:], axis=1))
     return int((odd & ~(shielded & (ranges > 0))).argmin())
 
@@ -77,7 +78,7 @@ def _black_lines(pixels: np.ndarray, fewest: int) -> int:
     lit = stretches > dark_mean * noise + 1e-12
     dark = (np.abs(stretches) <= dark_mean * noise + 1e-12).all(1) & (lines.std(1) < dark_spread * noise + 1e-12)
     count = int(dark.argmin())
-    # A dark part of a scene ends in some stretches before others, and fades; a shield ends at once in most.
+    # A dark area of a scene ends unevenly and gradually. Optical black ends abruptly along most of the line.
     beyond = stretches[count : count + _LINES_BEYOND]
     sudden = (
         len(beyond) == _LINES_BEYOND

@@ -1,4 +1,4 @@
-"""What one frame tells about its sensor: its noise."""
+"""Estimate a sensor's noise from one frame."""
 
 import math
 
@@ -8,12 +8,12 @@ from scipy import fft, optimize, special
 _BLOCK = 8
 # Blocks that reach this level may be clipped, which hides their noise.
 _CLIPPED = 0.999
-# About how many blocks of a plane are used, and the fewest that tell anything. More are steadier, and slower.
+# About how many blocks of a plane are used, and the fewest that give an estimate. More are more reliable, but slower.
 _MOST_BLOCKS, _FEWEST_BLOCKS = 20_000, 8
-# Windows of the mosaic have this side. This many of their components show the noise, and all but this many of the rest
-# show texture. Fewer windows than this do not tell the components.
+# For `_across_sites`: the side of a window; how many of the weakest principal components measure noise; how many of the
+# strongest are left out of the measure of texture; and the fewest windows from which components can be estimated.
 _WINDOW, _QUIET, _LOUD, _FEWEST_WINDOWS = 6, 8, 10, 600
-# Their estimate is less steady, so it is taken only if its variance is this many times lower.
+# That estimate is less reliable, so it is used only if the noise variance that it finds is this many times lower.
 _CLEARLY_LESS = 1.3
 
 
@@ -38,9 +38,9 @@ def estimate_noise(raw: np.ndarray, period: tuple[int, int], white: float = 1.0)
     """(shot, read) of one (H, W) frame that clips at `white`, with quantisation counted in `read`.
 
     At each brightness, the blocks with least low-frequency energy are taken as flat, and their high
-    frequencies as noise (Ponomarenko et al. 2007). Choosing on other coefficients keeps that unbiased.
+    frequencies as noise (Ponomarenko et al. 2007). Selecting blocks by other coefficients avoids biasing the noise.
 
-    One site's pixels lie a tile apart, so fine texture looks like noise to them. Then `_across_sites` finds less.
+    One site's pixels lie a tile apart, so fine texture looks like noise in them. `_across_sites` is used in that case.
     """
     cut = cut_level(raw) if is_cut(raw) else None
     raw = raw if cut is None else np.maximum(raw, cut)
@@ -65,7 +65,7 @@ def estimate_noise(raw: np.ndarray, period: tuple[int, int], white: float = 1.0)
 def _flattest(level: np.ndarray, texture: np.ndarray, energy: np.ndarray, bias: float) -> tuple[np.ndarray, np.ndarray]:
     """Signal and variance at several brightnesses, from the places with least texture."""
     points = []
-    # Blocks are sorted into at most this many brightnesses, of at least this many each. More groups are each noisier.
+    # Blocks are sorted by brightness into at most this many groups, of at least this many each. Small groups are noisy.
     most_groups, blocks_a_group = 16, 60
     # One block in this many is taken as flat, and at least this many. Taking more lets texture pass for noise.
     one_flat_in, fewest_flat = 12, 4
@@ -81,9 +81,9 @@ def _across_sites(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """As `block_noise`, for windows of the whole mosaic; None if there are too few.
 
-    Colours change together and lenses blur, so some mixes of a window's pixels hardly respond to the scene. They are
-    the last principal components (Pyatykh et al. 2013). Each half of the frame is measured by the other's, since
-    components that were fitted to some noise would miss part of it.
+    Colours are correlated and lenses blur, so some combinations of a window's pixels hardly respond to the scene.
+    They are the weakest principal components (Pyatykh et al. 2013). Each half of the frame is measured with the
+    other half's components, since components fitted to the same noise would underestimate it.
     """
     if min(raw.shape) < 4 * _WINDOW:
         return None
@@ -91,7 +91,7 @@ def _across_sites(
     step = max(1, round(math.sqrt(raw.size / math.prod(period) / _MOST_BLOCKS)))
     windows = views[:: step * period[0], :: step * period[1]].reshape(-1, _WINDOW**2).astype(float)
     windows = windows[(windows.max(1) < _CLIPPED * white) & (windows.min(1) > (-np.inf if cut is None else cut))]
-    # Windows that were chosen for not being cut off have less noise than the rest.
+    # Leaving out windows that are clipped at black biases the noise low, so at least half of all windows must remain.
     if len(windows) < max(
         _FEWEST_WINDOWS, (cut is not None) * views.shape[0] * views.shape[1] / (2 * step**2 * math.prod(period))
     ):
@@ -110,8 +110,8 @@ def _across_sites(
 
 
 def is_cut(raw: np.ndarray) -> bool:
-    """Whether values pile up at the frame's lowest, as they do where noise under black was thrown away."""
-    # With this share of pixels at its lowest value, a frame has had its noise cut off there.
+    """Whether values pile up at the frame's minimum, as they do if noise below black was clipped."""
+    # If more than this share of pixels is at the minimum, the frame is clipped there.
     piled = 0.002
     return bool(piled < (raw == raw.min()).mean() < 1)
 
@@ -122,7 +122,7 @@ def cut_level(raw: np.ndarray) -> float:
 
 
 def before_the_cut(mean: np.ndarray, variance: np.ndarray, cut: float) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of a Gaussian that has these once its values under `cut` are raised to it."""
+    """The mean and variance of a Gaussian before it was clipped from below at `cut`, given those after."""
     z = np.linspace(-1.5, 5, 261)  # the Gaussian's mean, in sigmas above the cut
     kept, density = special.ndtr(z), np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
     # The mean and the spread after the cut, in sigmas. Their ratio rises with z, so the ratio seen tells z.

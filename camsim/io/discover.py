@@ -1,4 +1,4 @@
-"""From what a user typed to a list of files, each with a name of its own for its results."""
+"""Expand the user's paths and patterns into a list of files, and give each a unique name for its results."""
 
 import glob
 import hashlib
@@ -13,7 +13,7 @@ def find_files(inputs: Iterable[str | Path], suffixes: Collection[str]) -> tuple
     """Expand folders (not recursively) and glob patterns.
 
     Returns:
-        The files, once each; and what was passed over in folders and patterns for its suffix.
+        The files, without duplicates; and the entries of folders and patterns that were skipped for their suffix.
     """
     files: dict[Path, Path] = {}
     ignored = []
@@ -23,8 +23,8 @@ def find_files(inputs: Iterable[str | Path], suffixes: Collection[str]) -> tuple
             listed = sorted(path.iterdir() if path.is_dir() else map(Path, glob.glob(str(item), recursive=True)))
             visible = [p for p in listed if not p.name.startswith(".")]
             # A pattern that spells out its suffix means those files, whatever they are.
-            spelt = not path.is_dir() and bool(path.suffix) and not glob.has_magic(path.suffix)
-            found = [p for p in visible if p.is_file() and (spelt or p.suffix.lower() in suffixes)]
+            has_suffix = not path.is_dir() and bool(path.suffix) and not glob.has_magic(path.suffix)
+            found = [p for p in visible if p.is_file() and (has_suffix or p.suffix.lower() in suffixes)]
             if not found:
                 raise InputError(
                     f"{item}: holds no files that camsim reads; name them with a pattern like 'dir/**/*.raw'"
@@ -51,7 +51,7 @@ def result_names(files: list[Path]) -> list[str]:
     levels = [0] * len(files)
     for _ in range(3):
         names = [options[level].casefold() for options, level in zip(spellings, levels, strict=True)]
-        # "a" also writes "a_ir".
+        # The result named "a" may also write "a_ir".
         counts = Counter(names + [f"{name}_ir" for name in names])
         levels = [level + (counts[name] > 1) for level, name in zip(levels, names, strict=True)]
     return [options[level] for options, level in zip(spellings, levels, strict=True)]

@@ -1,4 +1,4 @@
-"""The names that GenICam, V4L2 and libcamera give to a packing, a depth and a tile. It needs no torch."""
+"""Parse GenICam, V4L2 and libcamera format names into a packing, a depth and a tile. This does not import torch."""
 
 import re
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ class PixelFormat:
 
 
 def pixel_format(name: str) -> PixelFormat:
-    """Note that "12p" is GenICam's stream of bits, where "12P" after a Linux name is MIPI's packing."""
+    """Parse a name. "12p" in a GenICam name is a plain stream of bits, but "12P" in a Linux name is MIPI packing."""
     spelt = name.strip().strip("'").replace(" -BE", "_BE")
     spelt = _FOURCC.get(spelt, _FOURCC.get(spelt.upper(), spelt)).upper()
     if found := _GENICAM.fullmatch(spelt):

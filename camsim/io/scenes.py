@@ -1,4 +1,4 @@
-"""Folders of scenes: RGB, RGB+NIR or spectral cubes, as people name them."""
+"""Find and read folders of scenes: RGB, RGB+NIR or spectral cubes, under the usual naming conventions."""
 
 import re
 from collections.abc import Iterable
@@ -20,7 +20,7 @@ from camsim.model.camera import Camera
 from camsim.model.schema import known_wavelengths
 from camsim.torch_tools import is_readable
 
-# A cube for a colour camera must reach at least from the first of these to the second.
+# A cube for a colour camera must cover at least this range, in nanometres.
 _BLUE, _RED = 470.0, 620.0
 _FILES = (".hdr", ".mat")
 
@@ -40,7 +40,7 @@ def find_cubes(folder: Path, any_numbered: bool) -> list[Path]:
 
 
 def is_cube(path: Path) -> bool:
-    """Whether it can be nothing else, if it is a scene at all."""
+    """Whether a scene at this path can only be a spectral cube."""
     envi_data = path.suffix.lower() in (".img", ".bsq", ".bil", ".bip", ".dat")
     return path.is_dir() or path.suffix.lower() in _FILES or envi_data
 
@@ -58,7 +58,7 @@ def cube_scene(path: Path, bands: int, camera: Camera | None) -> np.ndarray:
             raise InputError(f"{path}: covers {first:g} to {last:g} nm, not all of the colours; use other scenes")
         curves = light.band_curves(cube.wavelengths, light.one_lux("D65", cube.wavelengths), bands == 4)
         return np.tensordot((curves[1:2] if bands == 1 else curves).astype("f4"), cube.values, 1).clip(0)
-    # Nanometres past a cube's ends at which its end bands still stand in.
+    # A cube's first and last bands are extended by up to this many nanometres.
     slack = 15.0
     if wavelengths and not first - slack <= min(wavelengths) <= max(wavelengths) <= last + slack:
         wanted = f"{min(wavelengths):g} to {max(wavelengths):g}"
@@ -168,14 +168,14 @@ def _key(relative: Path) -> tuple[str, bool]:
 
 
 def in_band_order(scene: Tensor, camera: Camera) -> Tensor:
-    """(..., bands, H, W) that is in the order R, G, B, IR, in the camera's own order."""
+    """Reorder (..., bands, H, W) from R, G, B, IR to the camera's band order."""
     order = camera.band_order()
     return scene[..., [order.index(band) for band in range(len(order))], :, :] if order else scene
 
 
 def check_scale(scene: Tensor, name: str) -> None:
     """Refuse a scene in codes, such as 0 to 255. A few of its pixels are enough to tell."""
-    # Encoded values may pass 1 in highlights, but this would be a thousand times white. Every so many pixels are read.
+    # Highlights may exceed 1, but an encoded 19 is a thousand times white. Only every `scale_step`-th pixel is read.
     largest_value, scale_step = 19, 8
     seen = scene[:, ::scale_step, ::scale_step].max()
     if is_readable(seen) and (top := float(seen)) > largest_value:

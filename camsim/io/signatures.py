@@ -1,4 +1,4 @@
-"""What a file is, by its first bytes. Names are often wrong: capture tools call anything `.raw`."""
+"""Identify a file's format by its first bytes. Names are often wrong: capture tools call anything `.raw`."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -9,7 +9,7 @@ from camsim.errors import InputError
 
 _HEAD = 4096
 
-# A dump may begin with any pixels, so each pattern is long enough not to be met by chance.
+# A dump may begin with any pixels, so each pattern is long enough not to match by chance.
 _PATTERNS = {
     "PNG": rb"\x89PNG\r\n\x1a\n",
     "TIFF": rb"II\*\0...\0|MM\0\*\0|II\+\0\x08\0\0\0|MM\0\+\0\x08\0\0",
@@ -66,7 +66,7 @@ def identify(path: Path, first: Mapping[str, bytes] | None = None) -> str | None
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Whatever goes wrong while a file is decoded becomes one line that names it."""
+    """Turn any exception raised while decoding a file into a one-line `InputError` that names the file."""
     try:
         yield
     except InputError:

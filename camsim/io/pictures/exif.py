@@ -1,4 +1,4 @@
-"""How, when and with what a picture was taken: read from a raw file, and carried into its results."""
+"""EXIF metadata: read from a raw file, and copied into its results."""
 
 import re
 import struct
@@ -16,12 +16,12 @@ _MAIN = {"Make": (271, _TEXT), "Model": (272, _TEXT)}
 _OWN = {"ExposureTime": (33434, _FRACTION), "FNumber": (33437, _FRACTION), "ISOSpeedRatings": (34855, _SHORT)}
 _OWN |= {"DateTimeOriginal": (36867, _TEXT), "FocalLength": (37386, _FRACTION), "LensModel": (42036, _TEXT)}
 _EXIF_DIRECTORY, _EXIF_VERSION = 34665, 36864
-# Raws that are no TIFFs have the maker's name and then the model's near one end, each ended by zeros.
+# Raws that are not TIFFs hold the make and then the model near their start or end, each terminated by zeros.
 _MAKERS = re.compile(rb"(Canon|FUJIFILM|OLYMPUS[ -~]*|OM Digital[ -~]*|Panasonic|LEICA[ -~]*|SIGMA)\0+([ -~]{2,40})\0")
 
 
 def read_exif(path: Path) -> Exif:
-    """Whatever of it can be read. It changes no pixel, so a fault in it is no reason to refuse the file."""
+    """The EXIF values that can be read. They affect no pixel, so damaged ones are skipped without an error."""
     found: dict[str, object] = {}
     with suppress(Exception), tifffile.TiffFile(path) as file:
         tags = file.pages.first.tags
@@ -47,7 +47,7 @@ def read_exif(path: Path) -> Exif:
 
 
 def with_exif(jpeg: bytes, exif: Exif) -> bytes:
-    """A JPEG file with an EXIF segment, which must be its first."""
+    """Insert an EXIF segment into a JPEG file, as its first segment."""
     if not exif:
         return jpeg
     own = _directory(_entries(exif, _OWN), 8)
@@ -57,7 +57,7 @@ def with_exif(jpeg: bytes, exif: Exif) -> bytes:
 
 
 def add_exif(path: Path, exif: Exif) -> None:
-    """To a little-endian TIFF or DNG of one page. Its directory is written again at the end, with more entries."""
+    """Add EXIF to a one-page little-endian TIFF or DNG, by appending a copy of its directory with more entries."""
     with path.open("r+b") as file:
         order, first = struct.unpack("<4sI", file.read(8))
         if not exif or order != b"II*\0":
@@ -75,7 +75,7 @@ def add_exif(path: Path, exif: Exif) -> None:
 
 
 def _entries(exif: Exif, tags: dict[str, tuple[int, int]]) -> list[tuple[int, int, int, bytes]]:
-    """Each one's code, type, count and value."""
+    """Directory entries, each as (code, type, count, value)."""
     entries = [(_EXIF_VERSION, _BYTES, 4, b"0231")] if tags is _OWN else []
     for name, (code, kind) in tags.items():
         if isinstance(value := exif.get(name), str):
@@ -89,11 +89,14 @@ def _entries(exif: Exif, tags: dict[str, tuple[int, int]]) -> list[tuple[int, in
 
 
 def _directory(entries: list[tuple[int, int, int, bytes]], start: int, kept: dict[int, bytes] | None = None) -> bytes:
-    """One that will lie at `start`, with its longer values after it. `kept` are whole entries, by their codes."""
+    """A TIFF directory for offset `start`, followed by its longer values. `kept` are encoded entries, by code."""
     rows, values = dict(kept or {}), b""
     end = start + 6 + 12 * len({*rows, *(entry[0] for entry in entries)})
     for code, kind, count, value in entries:
-        inline = value if len(value) <= 4 else struct.pack("<I", end + len(values))
-        values += b"" if len(value) <= 4 else value + b"\0" * (len(value) % 2)
+        if len(value) <= 4:
+            inline = value
+        else:
+            inline = struct.pack("<I", end + len(values))
+            values += value + b"\0" * (len(value) % 2)
         rows[code] = struct.pack("<HHI4s", code, kind, count, inline)
     return struct.pack("<H", len(rows)) + b"".join(rows[code] for code in sorted(rows)) + bytes(4) + values

@@ -173,8 +173,8 @@ def decode(path: Path, turn: bool) -> np.ndarray:
     # From bytes, because OpenCV cannot open non-ASCII paths on Windows.
     flags = cv2.IMREAD_ANYCOLOR | cv2.IMREAD_ANYDEPTH if turn else cv2.IMREAD_UNCHANGED
     # libpng prints its own complaint about a damaged file, so those are caught before it sees them.
-    sound = data and (data[:4] != b"\x89PNG" or is_whole_png(data))
-    pixels = cv2.imdecode(np.frombuffer(data, np.uint8), flags) if sound else None
+    intact = data and (data[:4] != b"\x89PNG" or is_whole_png(data))
+    pixels = cv2.imdecode(np.frombuffer(data, np.uint8), flags) if intact else None
     if pixels is None:
         raise InputError(f"{path}: is damaged, cut short or not a picture; copy it again")
     check_size(path, *pixels.shape[:2])

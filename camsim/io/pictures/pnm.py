@@ -1,4 +1,4 @@
-"""PGM and PPM. OpenCV's reader tells neither the maxval nor of further images."""
+"""PGM and PPM. OpenCV's reader reports neither the maxval nor any images after the first."""
 
 import mmap
 import re
@@ -56,7 +56,7 @@ def find_images(path: Path) -> tuple[list[Image], str | None]:
 
 
 def _after_windows_newline(data: mmap.mmap, start: int, length: int) -> bool:
-    """Whether the header ends in CR LF, and not in CR before a pixel of 10."""
+    """Whether the header ends in CR LF, rather than in CR followed by a pixel of value 10."""
     return (
         data[start - 1 : start + 1] == b"\r\n"
         and start + length < len(data)

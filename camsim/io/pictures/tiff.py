@@ -15,7 +15,7 @@ from camsim.errors import InputError, check_size
 
 _PLAIN = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
 
-# What tifffile logs of a damaged file, we report ourselves, in one line.
+# Silence tifffile's log messages about damaged files, which camsim reports itself in one line.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
@@ -48,7 +48,7 @@ def find_pages(path: Path) -> Pages:
     with tifffile.TiffFile(path) as file:
         pages, size = [page.aspage() for page in file.pages], file.filehandle.size
         whole = [p for p in pages if all(a + n <= size for a, n in zip(p.dataoffsets, p.databytecounts, strict=True))]
-        cut = len(whole) < len(pages) or _leads_on(file)
+        cut = len(whole) < len(pages) or _points_to_next_page(file)
         if len(pages) == 1 == len(whole) and not cut and (promised := _stacked_frames(file, pages[0])) > 1:
             present = min(promised, (size - pages[0].dataoffsets[0]) // pages[0].nbytes)
             return Pages(
@@ -73,7 +73,7 @@ def find_pages(path: Path) -> Pages:
     return Pages(tuple(page.offset for page in frames), "is cut short; copy it again" if cut else None, tuple(notes))
 
 
-def _leads_on(file: tifffile.TiffFile) -> bool:
+def _points_to_next_page(file: tifffile.TiffFile) -> bool:
     """Whether the last readable page points to a further one."""
     file.filehandle.seek(file.pages.next_page_offset or 0)
     pointer = file.filehandle.read(file.tiff.offsetsize)

@@ -24,7 +24,7 @@ _GREY_TO_Y = (np.arange(256) * 219 / 255 + 16).round().astype(np.uint8)
 
 
 def even(samples: np.ndarray) -> np.ndarray:
-    """(H, W, C) with the last line of an odd side twice, since video needs even ones."""
+    """Pad (H, W, C) to even sides, which video needs, by repeating the last row or column."""
     rows, columns = samples.shape[0] % 2, samples.shape[1] % 2
     return np.pad(samples, ((0, rows), (0, columns), (0, 0)), "edge") if rows or columns else samples
 
@@ -74,7 +74,7 @@ class VideoFile:
         """(H, W, 1 or 3) of 8 bits."""
         height, width = samples.shape[:2]
         if self._encoder is None:
-            self._temporary.touch()  # so that an unwritable place is named as such
+            self._temporary.touch()  # so that an unwritable path gives its own error, not the encoder's
             size, program = (width + width % 2, height + height % 2), shutil.which("ffmpeg")
             encoder = program and _working_encoder(program, size)
             target = (self.path, self._temporary.absolute(), size, self._fps)
@@ -98,7 +98,7 @@ def _command(program: str, encoder: str, size: tuple[int, int], fps: float) -> l
 
 @cache
 def _working_encoder(program: str, size: tuple[int, int]) -> str | None:
-    """A build lists the encoders of cards that the machine lacks, so each is tried on a frame."""
+    """The first encoder that can encode a test frame. ffmpeg also lists encoders for GPUs that the machine lacks."""
     for encoder in ENCODERS:
         command, blank = [*_command(program, encoder, size, 30), "-f", "null", "-"], bytes(size[0] * size[1] * 3 // 2)
         with suppress(OSError, subprocess.SubprocessError):
@@ -108,11 +108,11 @@ def _working_encoder(program: str, size: tuple[int, int]) -> str | None:
 
 
 class _H264:
-    """By the ffmpeg program, which encodes beside us."""
+    """H.264, encoded by an ffmpeg subprocess."""
 
     def __init__(self, program: str, encoder: str, name: Path, path: Path, size: tuple[int, int], fps: float) -> None:
         self._name, self._log = name, tempfile.TemporaryFile()  # noqa: SIM115
-        # "file:" keeps a name from being taken for a protocol. In its own session, Ctrl-C is ours to handle.
+        # "file:" keeps a name from being taken for a protocol. A new session keeps Ctrl-C from reaching ffmpeg.
         command = [*_command(program, encoder, size, fps), "-movflags", "+faststart", "-f", "mp4", f"file:{path}"]
         self._process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=self._log, stderr=self._log, start_new_session=True
@@ -148,7 +148,7 @@ class _Mpeg4:
 
     def __init__(self, name: Path, path: Path, size: tuple[int, int], fps: float) -> None:
         self._name, self._target, self._count = name, path, 0
-        # OpenCV crashes on a path that is not UTF-8, so it writes under a plain one.
+        # OpenCV crashes on a path that is not UTF-8, so write to a temporary path and copy the file afterwards.
         self._folder = tempfile.TemporaryDirectory()
         self._path = os.path.join(self._folder.name, "video.mp4")
         self._writer = cv2.VideoWriter(self._path, cv2.VideoWriter.fourcc(*"mp4v"), fps, size)
@@ -163,7 +163,7 @@ class _Mpeg4:
     def close(self, keep: bool) -> None:
         self._writer.release()
         with self._folder:
-            if keep:  # OpenCV does not report failed writes, so the file is asked
+            if keep:  # OpenCV does not report failed writes, so count the frames in the file
                 reader = cv2.VideoCapture(self._path)
                 found = max(round(reader.get(cv2.CAP_PROP_FRAME_COUNT)), 0)
                 reader.release()

@@ -1,8 +1,8 @@
-"""Raw files. Each takes one way through:
+"""Reading and writing raw files. Every file is read in the same three steps:
 
-1. `formats` chooses its container by its first bytes. A container gives samples and the facts that it states.
-2. `merge` sets those beside the flags and the camera file, and refuses a conflict.
-3. `reader` cuts out the picture (`geometry`), and checks the data against the result (`storage`, `levels`).
+1. `formats` chooses a container by the file's first bytes. The container gives the samples and their metadata.
+2. `merge` combines the metadata with the flags and the camera file, and refuses a conflict.
+3. `reader` cuts out the picture (`geometry`), and checks the data against that description (`storage`, `levels`).
 """
 
 from camsim.io.raw.coded import CodedFrame, Knees

@@ -13,16 +13,16 @@ from scipy.io import loadmat, whosmat
 from camsim.errors import MAX_PIXELS, check_size
 from camsim.io.raw.container import Container, Shape, Stored
 
-# Pictures are about this much wider than tall. The others are natural logarithms of a departure from that: how
-# much a format's habit counts for, and what no picture has.
-_USUAL_ASPECT, _PRIOR_COUNT, _SLIVER = 1.3, 0.5, 1.8
+# To find a stack's frame axis, each reading's aspect ratio is compared with the usual one, as |log(ratio / usual)|.
+# In those units: the bias towards the format's usual axis order, and the distance beyond which a shape is implausible.
+_USUAL_ASPECT, _FORMAT_BIAS, _IMPLAUSIBLE_ASPECT = 1.3, 0.5, 1.8
 _MATLAB_NUMBERS = re.compile(r"double|single|u?int\d+")
 
 
 class _Arrays(Container):
-    """One or more arrays, each a frame or a stack of them. A subclass calls `_index`, and writes `_load`."""
+    """One or more arrays, each a frame or a stack of them. A subclass calls `_index`, and implements `_load`."""
 
-    # Whether a stack's frames are along its last axis, as is the habit in MATLAB.
+    # Whether a stack's frames are along its last axis, as is usual in MATLAB.
     _frames_last = False
 
     def _index(self, shapes: dict[str, tuple[int, ...]], skipped: Sequence[str] = ()) -> None:
@@ -38,14 +38,15 @@ class _Arrays(Container):
         if not largest or (skipped and largest < least_frame):
             inside = f" outside {', '.join(skipped[:4])}, and structures are not opened" if skipped else ""
             raise self.refusal(f"holds no frames{inside}; save them as a plain array")
-        # Only numbers tell a series from a frame that was saved with its dark frame, or its result.
+        # The names of a series differ only in their numbers. Other names may be a dark frame or a processed result.
         if len({re.sub(r"\d+", "0", name) for name in names}) > 1:
             raise self.refusal(f"holds several pictures ({', '.join(names[:6])}); save the raw frames by themselves")
         names.sort(key=lambda name: [int(number) for number in re.findall(r"\d+", name)])
         self._frames = [
             (name, i) for name in names for i in range(len(self._as_frames(np.broadcast_to(0, shapes[name]))))
         ]
-        self._notes += (f"read the array {names[0]!r}",) if len(names) == 1 < len(shapes) else ()
+        if len(names) == 1 and len(shapes) > 1:
+            self._notes += (f"read the array {names[0]!r}",)
         self._loaded: tuple[str, np.ndarray] | None = None
         self.count = len(self._frames)
 
@@ -70,12 +71,12 @@ class _Arrays(Container):
         return frames
 
     def _stacked_last(self, shape: tuple[int, ...]) -> bool:
-        """Whether a stack's frames are on its last axis: as the user's size says, or else by a picture's shape."""
+        """Whether a stack's frames are on its last axis, by the size that the user gave, or else by aspect ratio."""
         if self.shape in (shape[:2], shape[1:]) and shape[:2] != shape[1:]:
             return self.shape == shape[:2]
         first, last = (abs(math.log(max(w, 1) / max(h, 1) / _USUAL_ASPECT)) for h, w in (shape[1:], shape[:2]))
-        at_last = last < first + (_PRIOR_COUNT if self._frames_last else -_PRIOR_COUNT)
-        if min(shape) >= 8 and max(first, last) < _SLIVER and not self._notes:
+        at_last = last < first + (_FORMAT_BIAS if self._frames_last else -_FORMAT_BIAS)
+        if min(shape) >= 8 and max(first, last) < _IMPLAUSIBLE_ASPECT and not self._notes:
             count, (height, width) = (shape[2], shape[:2]) if at_last else (shape[0], shape[1:])
             self._notes += (f"it is taken as {count} frames of {width}x{height}; if it is not, pass --size",)
         return at_last
@@ -119,10 +120,10 @@ class Npz(_Arrays):
         with zipfile.ZipFile(path) as archive:
             for member in (name for name in archive.namelist() if name.endswith(".npy")):
                 with archive.open(member) as file:
-                    old = np.lib.format.read_magic(file) == (1, 0)
-                    found, _, dtype = (
-                        np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-                    )(file)
+                    if np.lib.format.read_magic(file) == (1, 0):
+                        found, _, dtype = np.lib.format.read_array_header_1_0(file)
+                    else:
+                        found, _, dtype = np.lib.format.read_array_header_2_0(file)
                 if dtype.kind in "uif":
                     shapes[member.removesuffix(".npy")] = found
         self._index(self._check_whole(shapes))
@@ -146,5 +147,5 @@ class Matlab(_Arrays):
     def _load(self, name: str) -> np.ndarray:
         with self.path.open("rb") as file:
             array = loadmat(file, variable_names=[name])[name]
-        # MATLAB stores whole doubles in the smallest type that holds them.
+        # MATLAB stores integer-valued doubles in the smallest type that holds them.
         return array if np.iscomplexobj(array) else array.astype(self._classes[name], copy=False)

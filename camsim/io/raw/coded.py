@@ -52,7 +52,7 @@ class CodedFrame:
 
     @cached_property
     def kind(self) -> Hashable:
-        """Equal for frames that one prepared solver serves. Black, saturation and colour may differ by frame."""
+        """A key that frames share if one prepared solver can restore them. Black, saturation and colour may differ."""
         tables = {key: table for key, table in self.tables.plain().items() if key not in ("color", "levels", "note")}
         return json.dumps(tables, sort_keys=True), self.levels.white, self.pixels.shape
 
@@ -68,7 +68,7 @@ class CodedFrame:
         return np.minimum(values, 1, out=values)
 
     def digest(self) -> str:
-        """Differs if the frame or its metadata do. Dumps share one size, and boards without a clock one time."""
+        """A hash of the pixels and metadata. Dumps share one file size, and boards without a clock one file time."""
         digest = hashlib.sha256(np.ascontiguousarray(self.pixels).data)
         digest.update(json.dumps([self.tables.plain(), self.orientation]).encode())
         return digest.hexdigest()[:24]

@@ -1,4 +1,4 @@
-"""What every container gives: samples as they are stored, and the facts that the file states."""
+"""The interface of all raw file formats: samples as they are stored, and the file's metadata."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,16 +18,16 @@ class Stored:
 
     Attributes:
         samples: (channels, H, W).
-        tables: of a camera file, as far as the metadata give them. With "levels", the samples are final codes.
-            "assumed" is a note for when the tile is only the format's default.
+        tables: camera file tables, as far as the metadata give them. With "levels", the samples need no unpacking
+            or alignment. "assumed" holds a note to show if the tile is only the format's default.
         largest: the greatest value that the file allows.
-        bits: a depth that it states, without saying where the bits sit in 16.
+        bits: the bit depth that the file states, without saying how the bits are aligned in 16.
         byte_order: the order that the samples were decoded in.
-        order_in_doubt: whether writers of this format get that wrong.
+        order_in_doubt: whether programs that write this format often use the wrong byte order.
         black: a black level that varies over the frame, and broadcasts to it.
-        gains: (H, W) by which each pixel's light is to be multiplied.
+        gains: (H, W), by which each pixel's signal above black is to be multiplied.
         bad: (H, W), true for the pixels that the file marks as bad.
-        crop: the rows and columns that the file wants shown. All else here is of the whole picture.
+        crop: the file's default crop, as rows and columns. All other fields describe the uncropped picture.
         orientation: the TIFF code for how the picture should be turned.
         notes: what was assumed, or left unused.
         exif: how, when and with what it was taken.
@@ -52,8 +52,8 @@ class Container:
     """A file with a header. Opening it reads no pixels.
 
     Attributes:
-        count: its whole frames.
-        fault: what is wrong with the file after those, and the fix.
+        count: the number of complete frames.
+        fault: what is wrong with the file after those frames, and the fix.
         shape: the rows and columns that the user says a frame has, if they do.
         may_state_tile: whether files of this format can be read without a camera.
     """

@@ -1,4 +1,4 @@
-"""From what is stored to plain codes, with each statement about them checked against the data."""
+"""Turn stored bytes into low-aligned codes, checking the stated depth, packing and byte order against the data."""
 
 from collections.abc import Callable
 
@@ -14,12 +14,12 @@ from camsim.io.raw.merge import FrameDescription
 def unpacked(
     frames: Frames, data: np.ndarray, description: FrameDescription, name: str, notes: list[str]
 ) -> np.ndarray:
-    """Bytes as samples, once they have been seen to suit the depth and the packing."""
+    """Unpack bytes into samples, and check that they agree with the stated depth and packing."""
     samples, rows, packing = frames.decode(data), frames.rows(data), description.layout.packing
     if rows is None:
         return samples
     storage.check_packing(rows, packing, frames.bits, name)
-    # This many last columns of zeros look like padding, in rows longer than this. Fewer would warn of dark edges.
+    # This many last columns of zeros look like padding, in rows longer than `shortest_padded`. Fewer may be dark edges.
     padding_columns, shortest_padded = 4, 8
     if (
         description.layout.size is None
@@ -28,7 +28,7 @@ def unpacked(
         and not samples[:, -padding_columns:].any()
     ):
         notes.append("its last columns are all zero, like the padding of rows; if they are, pass --size")
-    # Bytes are judged only if there are this many each way, and as pairs only in rows of this many.
+    # The checks below need `least_side` bytes each way, and the one for byte pairs needs rows of `fewest_bytes`.
     least_side, fewest_bytes = 8, 64
     if packing != "none" or min(rows.shape) < least_side:
         return samples
@@ -51,12 +51,12 @@ def aligned_codes(
     stored: Stored | None,
     name: str,
     notes: list[str],
-    lead: Callable[[], bool],
+    first_is_high: Callable[[], bool],
 ) -> tuple[np.ndarray, bool]:
-    """Samples in the right byte order with their codes at the bottom, and whether those were at the top.
+    """Samples as low-aligned codes in the right byte order, and whether they were high-aligned.
 
     Args:
-        lead: whether the file's first frame was high-aligned. It settles a later frame that is too dim to tell.
+        first_is_high: whether the file's first frame was high-aligned. That decides for a later one too dim to tell.
     """
     layout = description.layout
     high = "bit_align" in layout.model_fields_set and layout.bit_align == "high"
@@ -67,8 +67,8 @@ def aligned_codes(
     if layout.packing != "none" or samples.dtype == np.uint8:
         return samples, False
     if samples.dtype == np.uint16:
-        return _aligned(_in_order(samples, description, stored, name, notes), description, name, notes, lead)
-    # MATLAB holds codes as doubles, and a few missing pixels make any codes floats.
+        return _aligned(_in_order(samples, description, stored, name, notes), description, name, notes, first_is_high)
+    # Floats may hold integer codes: MATLAB stores them as doubles, and NaN for missing pixels needs a float type.
     holes = np.isnan(samples)
     filled = np.where(holes, 0, samples) if holes.any() else samples
     seen = storage.sample(filled)
@@ -77,7 +77,7 @@ def aligned_codes(
         and (seen % 1 == 0).all()
         and (filled == (codes := filled.clip(0, 65535).astype(np.uint16))).all()
     ):
-        codes, was_high = _aligned(codes, description, name, notes, lead)
+        codes, was_high = _aligned(codes, description, name, notes, first_is_high)
         return (np.where(holes, np.nan, codes).astype(np.float32) if was_high else samples), was_high
     # Floats that reach past this are codes, and not on a scale from 0 to 1.
     float_codes = 2
@@ -96,11 +96,9 @@ def _in_order(
     other = "big" if used == "little" else "little"
     if stored is not None and not stored.order_in_doubt and stated != other:
         return samples
-    picture, bits = (
-        split_margins(samples, layout, name)[0],
-        description.bits or (description.largest or 0).bit_length() or None,
-    )
-    if stated == other:  # against the file's own header
+    picture = split_margins(samples, layout, name)[0]
+    bits = description.bits or (description.largest or 0).bit_length() or None
+    if stated == other:  # the stated order contradicts the file's header
         if not storage.wants_swapping(picture.byteswap(), bits, layout.bit_align == "high"):
             return samples.byteswap()
         notes.append(f"it says that it is {used}-endian and its data agree, so --byte-order does not apply")
@@ -113,7 +111,7 @@ def _in_order(
 
 
 def _aligned(
-    samples: np.ndarray, description: FrameDescription, name: str, notes: list[str], lead: Callable[[], bool]
+    samples: np.ndarray, description: FrameDescription, name: str, notes: list[str], first_is_high: Callable[[], bool]
 ) -> tuple[np.ndarray, bool]:
     """16-bit samples as codes of the stated depth, and whether they had to be shifted down."""
     layout, bits, levels = description.layout, description.bits, description.tables.get("levels", {})
@@ -130,12 +128,13 @@ def _aligned(
     high = storage.is_high_aligned(
         picture, storage.Depth(bits, align, 0 if "knees" in levels else levels.get("black", 0)), name
     )
-    if high is None and not lead():
+    if high is None and not first_is_high():
         raise InputError(
             f"{name}: could be dim, with its {bits} bits at the top of 16, or brighter, with {2 * bits - 16} bits; "
             "pass --bit-align high or low"
         )
     if high is False:
         return samples, False
-    notes += [] if align else [f"read as {bits} bits scaled to 16"]
+    if not align:
+        notes.append(f"read as {bits} bits scaled to 16")
     return storage.aligned_low(samples, bits), True

@@ -1,4 +1,4 @@
-"""DNG, read from its own tags: LibRaw cannot hold a 4x4 tile, and does not say so."""
+"""DNG, read directly from its tags, because LibRaw cannot represent a 4x4 tile and gives no error for one."""
 
 import math
 from pathlib import Path
@@ -16,7 +16,7 @@ from camsim.io.raw.dng_opcodes import read_opcodes
 from camsim.io.raw.dng_tags import Tags
 from camsim.io.raw.libraw import cover, four_colour_tables
 
-# By TIFF/EP's numbers for them.
+# Filter colours, indexed by their TIFF/EP codes.
 _FILTERS = "RGBCMYW"
 _NEWEST = [1, 7, 1, 0]
 _MAKE, _DNG_VERSION, _LEVELS = 271, 50706, (50714, 50717)
@@ -29,7 +29,7 @@ _UNAPPLIED |= dict.fromkeys(("AsShotICCProfile", "CurrentICCProfile"))
 
 
 def tiff_flavour(path: Path) -> str:
-    """ "dng"; "maker's" for another camera raw; "mosaic" for a TIFF that is tagged as one; else "plain"."""
+    """One of "dng", "maker's" (another camera raw), "mosaic" (a TIFF that is tagged as CFA) and "plain"."""
     with tifffile.TiffFile(path) as file:
         first = file.pages.first
         levelled = (
@@ -76,12 +76,10 @@ class Dng(Container):
             notes = opcodes.notes
             crop = self._default_crop(tags, pixels.shape, notes)
             tables = mono_tables() if page.photometric != PHOTOMETRIC.CFA else _tile_tables(tags)
-            if black.max() < 0:  # a camera's black level cannot be, so all is raised
-                pixels, white, black = (
-                    (pixels - black.max()).astype(np.float32),
-                    white - black.max(),
-                    black - black.max(),
-                )
+            if black.max() < 0:  # a camera file's black level cannot be negative, so shift everything up
+                pixels = (pixels - black.max()).astype(np.float32)
+                white -= black.max()
+                black = black - black.max()
             tables |= {"levels": {"black": float(black.max()), "white": float(white)}, **_noise_table(tags)}
             plain = tables.get("bands") == list("RGB") and "filters" not in tables["cfa"]
             tables["color"] = colour_table(tags) if plain else tables.get("color", {})
@@ -144,7 +142,7 @@ class Dng(Container):
 
 
 def _tile_tables(tags: Tags) -> dict[str, Any]:
-    """Empty if the filters have no names, or no matrix. The file names its tile from the active area's corner."""
+    """The bands and tile; empty for unknown filters, or non-RGB ones with no matrix. The tile starts at ActiveArea."""
     planes = np.reshape(tags.integers("CFAPattern"), tags.integers("CFARepeatPatternDim", (2, 2)))
     colours = tags.integers("CFAPlaneColor", (0, 1, 2))
     if set(planes.flat) == {0, 1, 2} and colours == [0, 1, 2]:
@@ -158,7 +156,7 @@ def _tile_tables(tags: Tags) -> dict[str, Any]:
 
 
 def _noise_table(tags: Tags) -> dict[str, Any]:
-    """The profile has a variance of scale * signal + offset, for all planes or for each."""
+    """NoiseProfile gives the variance as scale * signal + offset, for all planes or for each."""
     profile = tags.numbers("NoiseProfile")
     if len(profile) < 2 or len(profile) % 2 or not np.isfinite(profile).all():
         return {}
@@ -169,11 +167,13 @@ def _noise_table(tags: Tags) -> dict[str, Any]:
 def _unapplied(tags: Tags) -> list[str]:
     names = [
         name
-        for name, idle in _UNAPPLIED.items()
-        if name in tags and (idle is None or tags.numbers(name).tolist() != idle)
+        for name, neutral in _UNAPPLIED.items()
+        if name in tags and (neutral is None or tags.numbers(name).tolist() != neutral)
     ]
     if "ColorMatrix2" in tags and not all(
         map(temperature_of, (tags.integers(f"CalibrationIlluminant{n}", [0])[0] for n in (1, 2)))
     ):
         names.append("ColorMatrix2")
-    return names + ["DefaultScale"] * bool((tags.numbers("DefaultScale", (1, 1)) != 1).any())
+    if (tags.numbers("DefaultScale", (1, 1)) != 1).any():
+        names.append("DefaultScale")
+    return names

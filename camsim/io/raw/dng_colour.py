@@ -22,7 +22,7 @@ def colour_table(tags: Tags) -> dict[str, Any]:
     if not profile.is_usable():
         return {"white_balance": (neutral[1] / neutral).tolist()} if known else {}
     white = np.array([*xy, 1 - xy.sum()]) if len(xy) == 2 and not known else _DAYLIGHT
-    # The light and the matrix depend on each other, and agree after a few rounds.
+    # The white point and the matrix depend on each other, so iterate. It converges in a few rounds.
     rounds = 20
     for _ in range(rounds if known else 0):
         white = np.linalg.solve(profile.to_camera(white), neutral)
@@ -39,7 +39,7 @@ def temperature_of(light_source: int) -> int | None:
 
 
 class _Profile:
-    """The matrices of one or two calibration lights, blended for the light whose XYZ is `white`."""
+    """The matrices of one or two calibration illuminants, interpolated for the light whose XYZ is `white`."""
 
     def __init__(self, tags: Tags) -> None:
         self._tags = tags
@@ -50,7 +50,7 @@ class _Profile:
         return matrix is not None and np.linalg.matrix_rank(self.to_camera(_DAYLIGHT)) == 3
 
     def _blended(self, name: str, white: np.ndarray) -> np.ndarray | None:
-        """Linear in the inverse of the temperature, between the two lights and not beyond."""
+        """Interpolated linearly in inverse colour temperature between the two illuminants, and not extrapolated."""
         given = [m.reshape(3, 3) for n in (1, 2) if len(m := self._tags.numbers(f"{name}{n}")) == 9]
         first, second = self._temperatures
         if len(given) < 2 or not first or not second or first == second:
@@ -59,7 +59,7 @@ class _Profile:
         return share * given[0] + (1 - share) * given[1]
 
     def _from_reference(self, white: np.ndarray) -> np.ndarray:
-        """From the reference camera's responses to this one's. A calibration counts only with its own profile."""
+        """From the reference camera's responses to this one's. CameraCalibration applies if the signatures match."""
         signatures = {self._tags.data(f"{kind}CalibrationSignature").rstrip(b"\0") for kind in ("Camera", "Profile")}
         calibration = self._blended("CameraCalibration", white) if len(signatures) == 1 else None
         return self._tags.numbers("AnalogBalance", (1, 1, 1))[:, None] * (
@@ -67,7 +67,7 @@ class _Profile:
         )
 
     def to_camera(self, white: np.ndarray) -> np.ndarray:
-        """From XYZ."""
+        """The matrix from XYZ to the camera's responses."""
         return self._from_reference(white) @ np.asarray(self._blended("ColorMatrix", white))
 
     def to_daylight(self, white: np.ndarray, neutral: np.ndarray) -> np.ndarray:

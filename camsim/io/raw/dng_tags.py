@@ -62,7 +62,7 @@ _RATIONAL, _SIGNED_RATIONAL = 5, 10
 
 
 class Tags:
-    """Those of the raw image's page, or else of the file's first. The file must stay open."""
+    """Looks tags up in the raw image's page, and then in the file's first page. The file must stay open."""
 
     def __init__(self, file: tifffile.TiffFile, page: tifffile.TiffPage) -> None:
         self._file, self._page = file, page
@@ -81,13 +81,13 @@ class Tags:
         return self._file.filehandle.read(tag.valuebytecount)
 
     def numbers(self, name: str, default: Any = ()) -> np.ndarray:
-        """Flat floats."""
+        """The tag's values as a flat array of floats."""
         if (tag := self._find(name)) is None:
             return np.array(default, float).ravel()
         if tag.dtype in (_RATIONAL, _SIGNED_RATIONAL):  # tifffile reads only half of a long list of fractions
             kind = self._file.byteorder + ("u4" if tag.dtype == _RATIONAL else "i4")
-            top, bottom = np.frombuffer(self.data(name), kind).reshape(-1, 2).T
-            return top / np.where(bottom, bottom, 1)
+            numerators, denominators = np.frombuffer(self.data(name), kind).reshape(-1, 2).T
+            return numerators / np.where(denominators, denominators, 1)
         return np.array(list(tag.value) if isinstance(tag.value, bytes) else tag.value, float).ravel()
 
     def integers(self, name: str, default: Any = ()) -> list[int]:

@@ -1,4 +1,4 @@
-"""Restored colour as a DNG, for the raw converter or pipeline that a user already has."""
+"""Write a restored colour image as a DNG, for the raw converter or pipeline that a user already has."""
 
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from tifffile import PHOTOMETRIC
 
 from camsim.imaging.color import SRGB_TO_XYZ
 
-#: A pedestal keeps the noise below black, so that shadows are not lifted.
+#: A pedestal preserves noise that falls below black. Clipping it would lift the shadows.
 DNG_BLACK = 256
 _D65 = 21
 

@@ -61,7 +61,7 @@ class RawFile:
         return Frame(raw, frame.camera, frame.notes, frame.orientation)
 
     def _check_frames_are_frames(self, frame: CodedFrame) -> tuple[str, ...]:
-        """One frame's sites or colours, stored as planes, look like a few frames with no mosaic in them."""
+        """Warn or refuse if the frames look like one frame's site or colour planes: as many, and with no mosaic."""
         tile, count = frame.tables.sites(), len(self)
         period = (len(tile), len(tile[0]))
         if (
@@ -80,14 +80,14 @@ class RawFile:
         doubt = f"its {count} frames show no mosaic, so they look like one frame's planes; {fix}"
         try:
             planes = [self._reader.read(index) for index in range(count)]
-        except InputError:  # which that frame reports
+        except InputError:  # it is raised again when that frame is read
             return ()
         means = [float(plane.normalized(plane.pixels[::3]).mean()) for plane in planes]
         alike = all(plane.pixels.shape == (height, width) for plane in planes) and np.ptp(frame.pixels) > 0
         # Frames are refused as one frame's planes if their levels differ by this share and they correlate this well.
         # Lower values catch more such files, but also refuse real sequences whose light changes.
         planes_differ, planes_correlate = 0.05, 0.5
-        # Planes differ in level, but show one view. Frames of a grey scene do not do both.
+        # Planes show the same view at different levels. Real frames of a grey scene do not do both.
         if (
             alike
             and np.ptp(means) > planes_differ * abs(np.mean(means))

@@ -27,7 +27,7 @@ _EMPTY_PRIMARY = b"".join(
 
 @dataclass(frozen=True)
 class _Image:
-    """One extension: where it starts, where its data do and where it ends; and whether it is compressed."""
+    """One image extension: the byte offsets of its header, its data and its end, and whether it is compressed."""
 
     start: int
     data: int
@@ -79,10 +79,10 @@ class Fits(Container):
                     continue
                 check_size(path, *unit.shape[-2:])
                 image = _Image.of(unit, units[0].header)
-                whole = (
-                    image.count if image.packed else min(image.count, max(size - image.data, 0) // image.frame_bytes)
-                )
-                self.fault = self.fault if whole == image.count else "is cut short; copy it again"
+                present = image.count if image.packed else max(size - image.data, 0) // image.frame_bytes
+                whole = min(image.count, present)
+                if whole < image.count:
+                    self.fault = "is cut short; copy it again"
                 self._frames += [(image, place) for place in range(whole)]
             end = units[-1].fileinfo()["datLoc"] + units[-1].fileinfo()["datSpan"]
         with path.open("rb") as file:
@@ -109,7 +109,7 @@ class Fits(Container):
         with self.path.open("rb") as file:
             file.seek(image.start if image.packed else image.data + place * image.frame_bytes)
             data, cards = file.read(image.end - image.start if image.packed else image.frame_bytes), image.cards
-        if image.packed:  # by itself, so that the extensions before it are not read again
+        if image.packed:  # open this extension alone, so that the ones before it are not read again
             with self._opened(_EMPTY_PRIMARY + data) as units:
                 stored = np.array(
                     units[1].section[(*map(int, np.unravel_index(place, shape[:-2])), slice(None), slice(None))]
@@ -127,7 +127,7 @@ class Fits(Container):
             samples = samples[::-1]
         elif order != "TOP-DOWN":
             notes.append("no ROWORDER is given: the first row is taken as the top")
-        # The pattern is the sensor's own, named from the top of the picture whichever row is stored first.
+        # BAYERPAT is given from the top of the picture, whichever row is stored first.
         pattern, tables = str(cards.get("BAYERPAT", "")).strip().upper(), mono_tables()
         if pattern in ("", "NONE", "MONO"):
             tables["assumed"] = "no BAYERPAT is given: it is taken as monochrome"

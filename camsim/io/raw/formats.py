@@ -1,4 +1,4 @@
-"""Which container a file is."""
+"""Choose the container that reads a raw file."""
 
 import os
 from collections.abc import Callable
@@ -29,7 +29,7 @@ class _Format(NamedTuple):
 
     Attributes:
         container: opens a file of it.
-        suffixes: what its files go by.
+        suffixes: its usual file name suffixes.
         signature: a pattern for its first bytes, if `camsim.io.signatures` does not know it.
     """
 

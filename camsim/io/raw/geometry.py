@@ -1,4 +1,4 @@
-"""Where a picture's samples lie: in the bytes of a dump, or in an array that a container holds."""
+"""Locate a picture's samples in the bytes of a dump, or in an array from a container."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from camsim.errors import InputError, check_size
 from camsim.io.raw.packing import WHOLE_GROUPS, group, row_bytes, row_width, unpack
 from camsim.model.schema import RawLayout
 
-#: How an error ends if `inspect` can help.
+#: The ending of error messages for which `camsim inspect` can help.
 OR_INSPECT = "; or run `camsim inspect` on it"
 # The (bits, packing) and the sizes that are suggested when a dump's length does not fit.
 _FORMS = ((8, "none"), (16, "none"), (10, "mipi"), (12, "mipi"), (14, "mipi"))
@@ -22,16 +22,15 @@ _COMMON_SIZES = (
 
 
 def fitting_layouts(length: int, size: tuple[int, int] | None) -> list[str]:
-    """Flags under which `length` bytes are whole frames, the plainest first."""
+    """Flags under which `length` bytes are whole frames, the simplest first."""
     found = []
     # The multiples of bytes to which suggested strides are rounded up.
     alignments = (16, 32, 64, 128, 256)
-    # Any other stride is suggested up to this multiple of a row, plus this many bytes. More suggests more by chance.
+    # Other strides are suggested up to this multiple of a row, plus this many bytes. A higher limit adds chance fits.
     longest_stride, stride_slack = 1.25, 64
     # Up to this many spare rows are suggested as margins.
     most_margin = 64
-    # Suggestions are listed by rank, to which padding adds 1. These are for several frames, margins, and another
-    # height.
+    # Suggestions are sorted by a penalty. Padding adds 1; these are for several frames, margins and another height.
     rank_frames, rank_margins, rank_height = 1.5, 2, 4
     for width, height in (size,) if size else _COMMON_SIZES:
         for bits, packing in _FORMS:
@@ -68,7 +67,7 @@ def about_spare_bytes(length: int, each: int, layout: RawLayout) -> str:
     """The end of an error, where `length` bytes are not whole frames of `each`: the likely causes, with their flags."""
     count, spare = divmod(length, each)
     causes = []
-    # Headers of single frames come before the first too, unless the offset has passed that one.
+    # If each frame has a header, the first frame's may already be counted in the offset.
     header, left = divmod(spare + layout.offset, max(count, 1))
     # Spare bytes up to this share of a frame are suggested as a header.
     most_header = 0.05
@@ -89,9 +88,9 @@ class Frames:
 
     Attributes:
         shape: of each, with its margins.
-        stride: None where packed rows run on within a byte, as GenICam's do.
+        stride: bytes per row; None if packed rows are contiguous and can start within a byte, as in GenICam.
         length: of each, in bytes.
-        is_cut: whether a part of one more follows them.
+        is_cut: whether an incomplete frame follows them.
     """
 
     layout: RawLayout
@@ -104,7 +103,7 @@ class Frames:
 
     @classmethod
     def within(cls, length: int, layout: RawLayout, bits: int | None, name: object) -> "Frames":
-        """Fit `layout` to that many bytes. Without `bits`, samples take two bytes unless only one can be meant."""
+        """Fit `layout` to `length` bytes. Without `bits`, samples take two bytes unless the sizes imply one."""
         length -= layout.offset
         if length <= 0:
             raise InputError(f"{name}: holds no pixels; capture it again, or lower the offset")
@@ -134,7 +133,7 @@ class Frames:
         step = layout.frame_stride or each
         if step < each:
             raise InputError(f"{name}: a frame takes {each} bytes, more than the frame stride; correct it, or --size")
-        # Spare bytes may be a header, which would shift every frame. Only a frame stride says that they are not.
+        # Spare bytes may be a header, which would shift every frame, so they are accepted only with a frame stride.
         if length < each or (length % each and layout.frame_stride is None):
             amount = "is less than one of its" if length < each else "is not a whole number of"
             raise InputError(
@@ -146,7 +145,7 @@ class Frames:
 
     @classmethod
     def streamed(cls, layout: RawLayout, bits: int | None, name: object) -> "Frames":
-        """The frames of a stream. It has no length to check the layout against, so nothing may be left to guess."""
+        """The frames of a stream. With no length to check a guess against, the layout must be given in full."""
         if layout.size is None or bits is None:
             raise InputError(f"{name}: a stream has no header; pass --size WxH, and --bits or --pixel-format")
         check_depth(layout, bits, name)
@@ -183,7 +182,7 @@ class Frames:
 
 
 def check_depth(layout: RawLayout, bits: int | None, name: object) -> None:
-    """Refuse a packing without one of the depths that it comes in."""
+    """Refuse a packing whose bit depth is missing, or is not one that it supports."""
     if layout.packing != "none" and bits not in DEPTHS[layout.packing]:
         depths = ", ".join(map(str, DEPTHS[layout.packing]))
         raise InputError(f"{name}: {layout.packing} packing needs its depth; pass --bits, one of {depths}")
@@ -197,7 +196,7 @@ def outer_shape(layout: RawLayout) -> tuple[int, int]:
 
 
 def frame_in_bytes(array: np.ndarray, layout: RawLayout, bits: int, name: object) -> tuple[Frames, np.ndarray]:
-    """How a uint8 array holds packed samples or pairs of bytes, and those bytes."""
+    """The frame geometry of a uint8 array that holds packed samples or pairs of bytes, and those bytes."""
     check_depth(layout, bits, name)
     known, (rows, length) = {}, array.shape
     # Drivers pad rows to a multiple of at most this many bytes.

@@ -9,18 +9,18 @@ from camsim.io.raw.coded import CodedFrame, Knees, linear_values
 from camsim.io.raw.merge import FrameDescription
 from camsim.io.raw.storage import sample
 
-# Floats up to this are already on a scale from 0 to 1, and codes this far past white are on another scale.
+# Floats up to this are taken as scaled from 0 to 1. Codes over this multiple of white mean that the levels are wrong.
 _OVERSHOOT = 1.2
-# Optical black lies under this share of white, and its lines' noise under this.
+# Optical-black lines have a level under the first share of white, and noise under the second.
 _DARK, _QUIET = 0.26, 0.02
-# The share of samples that may overshoot, as hot pixels do. More lets wrong levels pass on dark frames.
+# The share of samples that may overshoot, as hot pixels do. A larger share lets wrong levels pass on dark frames.
 _STRAYS = 1e-3
 
 
 def settle_levels(
     pixels: np.ndarray, margins: list[np.ndarray], description: FrameDescription, name: object, own: bool
 ) -> tuple[dict[str, Any], Knees | None, list[str]]:
-    """The `[levels]` table, the knees that apply to these pixels, and notes. `own` levels are the file's."""
+    """The `[levels]` table, the knees that apply to these pixels, and notes. `own` means the file gave the levels."""
     levels, notes = description.tables.get("levels"), []
     scaled = pixels.dtype.kind == "f" and pixels.max() <= _OVERSHOOT
     # A white level above this is in codes, so it cannot be meant for floats from 0 to 1.
@@ -36,8 +36,7 @@ def settle_levels(
     measured = optical_black(
         [linear_values(m, knees) for m in margins], linear_values(sample(pixels), knees), levels["white"]
     )
-    # The black given is doubted if the margins differ from it by both this share of white and this share of their
-    # level.
+    # Warn if the given black differs from the margins' level by more than these shares of white and of that level.
     off_of_white, off_of_black = 0.003, 0.05
     if measured is not None and "black" not in levels:
         levels = levels | {"black": measured}
@@ -59,7 +58,7 @@ def _implied_white(pixels: np.ndarray, description: FrameDescription, name: obje
     if description.bits or description.largest or pixels.itemsize == 1:
         return min(2 ** (description.bits or 16) - 1, description.largest or (255 if pixels.itemsize == 1 else 65535))
     largest = float(pixels.max())
-    # Floats a little over 1 are highlights; the check against white says so.
+    # Floats a little over 1 are taken as highlights. `check_levels` allows the same overshoot.
     if pixels.dtype.kind == "f" and (sample(pixels) > _OVERSHOOT).mean() <= _STRAYS:
         return 1.0
     # Only values past 14 bits prove a depth of 16; smaller ones could be a dim frame of any depth.
@@ -74,7 +73,7 @@ def _implied_white(pixels: np.ndarray, description: FrameDescription, name: obje
 
 
 def optical_black(margins: list[np.ndarray], picture: np.ndarray, white: float) -> float | None:
-    """The level of shielded lines among the margins' rows. Others hold status words, padding or light."""
+    """The black level from the margins' shielded lines, or None. Status, padding and lit lines are skipped."""
     means = []
     # Margins' lines shorter than this are too noisy to use.
     shortest_line = 16
@@ -87,9 +86,9 @@ def optical_black(margins: list[np.ndarray], picture: np.ndarray, white: float) 
         means += list(np.clip(lines, low[:, None], high[:, None]).mean(1)[quiet])
     if len(means) < 2:
         return None
-    # Lines are used up to this quantile of their means, plus this share of white. More lets in stray light.
+    # Use the lines whose means are under this quantile, plus this share of white. Higher values let in stray light.
     darkest_lines, lines_agree = 0.25, 0.002
-    # The darkest lines that agree; those next to the picture catch some of its light.
+    # Only the darkest lines are used, because those next to the picture catch some of its light.
     level = float(np.median([m for m in means if m <= np.quantile(means, darkest_lines) + lines_agree * white]))
     # Black cannot lie above this quantile of the picture by more than this share of white.
     shadows, above_shadows = 0.2, 0.01
@@ -107,7 +106,7 @@ def check_levels(frame: CodedFrame, name: object, own: bool) -> list[str]:
             f"{name}: values reach {seen.max():g}, far above the white level {white:g}; "
             "correct the camera's [levels], or check the packing, alignment and byte order with `camsim inspect`"
         )
-    # Values under this share of black, less this share of the range, are too low for noise. Most must be, to refuse.
+    # Values under this share of black, less this share of the range, are too low to be noise. Refuse if most are.
     under_black, under_black_slack = 0.7, 0.002
     floor = under_black * black - under_black_slack * span
     if black and (seen < floor).mean() > 0.5:
@@ -115,7 +114,7 @@ def check_levels(frame: CodedFrame, name: object, own: bool) -> list[str]:
             f"{name}: half the values are {np.median(seen):g} or less, far below the black level {black:g}; "
             "give black in the file's own units"
         )
-    # A frame whose largest value is this many times under white gets a warning. Lower also warns of merely dim frames.
+    # Warn if the largest value is this many times under white. A lower factor also warns of merely dim frames.
     too_dim = 50
     if (
         # The sample is quick to check; the whole frame is read only to confirm it.

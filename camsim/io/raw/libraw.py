@@ -66,7 +66,7 @@ class LibRaw(Container):
 
 
 def _saturation(raw: rawpy.RawPy, names: str, black: float) -> dict[str, float]:
-    """The levels up to which the maker vouches for each filter, where they lie under white."""
+    """The maker's linearity limit for each filter, where it lies under white."""
     tops = {}
     for name, level in zip(names[: raw.num_colors], raw.camera_white_level_per_channel or (), strict=False):
         if (black + raw.white_level) / 2 < level < raw.white_level:
@@ -75,7 +75,7 @@ def _saturation(raw: rawpy.RawPy, names: str, black: float) -> dict[str, float]:
 
 
 def _exif(raw: rawpy.RawPy) -> Exif:
-    """Older releases of rawpy do not hand these out."""
+    """EXIF values from LibRaw. Empty with older releases of rawpy, which do not expose them."""
     if (other := getattr(raw, "other", None)) is None:
         return {}
     facts = {"ExposureTime": other.shutter_speed, "ISOSpeedRatings": round(other.iso_speed)}
@@ -89,7 +89,7 @@ def four_colour_tables(tile: list[str], names: str, to_camera: np.ndarray, gains
     """The tables of a sensor with filters such as CMYG or RGBE. Its bands are linear sRGB; empty without a matrix.
 
     Args:
-        names: the filters, in the order of the rows of `to_camera`, which is from XYZ, and of the white's `gains`.
+        names: the filters, in the order of the rows of `to_camera` (from XYZ) and of the white balance `gains`.
     """
     responses = to_camera[: len(names)] @ SRGB_TO_XYZ
     if len(set(names)) != len(names) or np.linalg.matrix_rank(responses) < 3:
@@ -104,7 +104,7 @@ def four_colour_tables(tile: list[str], names: str, to_camera: np.ndarray, gains
 
 
 def cover(pattern: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """`pattern` repeated over a frame; or if it is all alike, as one value that broadcasts."""
+    """`pattern` repeated over a frame; or if it is constant, as one value that broadcasts."""
     if (pattern == pattern.flat[0]).all():
         return pattern[:1, :1]
     return pattern.astype(np.float32)[
@@ -124,7 +124,7 @@ def _colour(gains: np.ndarray, to_camera: np.ndarray) -> dict[str, list]:
 
 
 def _hidden_matrix(raw: rawpy.RawPy) -> dict[str, list]:
-    """For some cameras LibRaw has a colour matrix that it does not hand out. What it does to the picture shows it."""
+    """For some cameras LibRaw does not expose its colour matrix, so fit it between its raw and sRGB renderings."""
     linear = partial(
         raw.postprocess, half_size=True, gamma=(1, 1), no_auto_bright=True, output_bps=16, use_camera_wb=True
     )

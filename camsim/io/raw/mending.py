@@ -1,4 +1,4 @@
-"""Samples made fit for the solver: one type, one black level, no holes, and shading where the camera expects it."""
+"""Prepare samples for the solver: convert their type, fill missing pixels, level black, and split off shading."""
 
 import cv2
 import numpy as np
@@ -9,8 +9,8 @@ from camsim.errors import InputError
 from camsim.io.raw.storage import sample
 from camsim.model.schema import CameraFile
 
-# A hole is predicted from the pixels within this reach, by a fit over this many tiles each way, with this ridge.
-_WINDOW_REACH, _FIT_REACH, _RIDGE = 2, 5, 0.02
+# A hole is predicted from the pixels within this radius, by ridge regression over this many tiles to each side.
+_WINDOW_RADIUS, _FIT_RADIUS, _RIDGE = 2, 5, 0.02
 
 
 def plain_samples(samples: np.ndarray, name: object) -> np.ndarray:
@@ -30,15 +30,15 @@ def plain_samples(samples: np.ndarray, name: object) -> np.ndarray:
 
 
 def missing_floor(pixels: np.ndarray, white: float) -> float:
-    """Values under this mark missing data, as -9999 does. Noise takes real ones below zero, but not so far."""
+    """The value under which pixels count as missing, such as -9999. Noise goes below zero too, but not so far."""
     if pixels.dtype.kind != "f":
         return 0.0
     seen = sample(pixels)
-    # Floats whose quantile here is at most this value are on a scale from 0 to 1.
+    # Floats are taken as scaled from 0 to 1 if this quantile of them is at most `overshoot`.
     top_quantile, overshoot = 0.99, 1.2
     top = float(np.quantile(seen[np.isfinite(seen)], top_quantile)) if np.isfinite(seen).any() else 1.0
-    # Data are missing under this value on that scale, or under this share of white on another.
-    # Nearer zero, real noise is taken for holes.
+    # Data are missing under this value if so scaled, and otherwise under this share of white.
+    # Limits nearer zero would take real noise for holes.
     floor_scaled, floor_of_white = -0.9, -0.1
     return floor_scaled if top <= overshoot else floor_of_white * max(white, top)
 
@@ -48,7 +48,7 @@ def mend_holes(pixels: np.ndarray, floor: float, period: tuple[int, int], name: 
     if pixels.dtype.kind != "f" or not (holes := ~(pixels >= floor)).any():
         return pixels, []
     count = int(holes.sum())
-    # More holes than this share are a region, which nothing around it can stand in for.
+    # More holes than this share of the frame form regions too large to interpolate.
     most_holes = 0.02
     if count > max(1, most_holes * pixels.size) or np.isnan(filled := _filled(pixels, holes, period)).any():
         raise InputError(f"{name}: {count} pixels hold no data, too many or too close to fill; crop or fill them first")
@@ -56,21 +56,21 @@ def mend_holes(pixels: np.ndarray, floor: float, period: tuple[int, int], name: 
 
 
 def mend_marked(pixels: np.ndarray, bad: np.ndarray, period: tuple[int, int]) -> tuple[np.ndarray, list[str]]:
-    """Likewise for the pixels that a file marks as bad. Their type is kept."""
+    """Fill the pixels that a file marks as bad from those around them. The dtype is kept."""
     if not bad.any():
         return pixels, []
     filled = _filled(pixels, bad, period)
-    left = np.isnan(filled)
-    mended = np.where(left, pixels, filled if pixels.dtype.kind == "f" else filled.round()).astype(pixels.dtype)
-    return mended, ["some areas that it marks as bad are too large to mend"] * bool(left.any())
+    unfilled = np.isnan(filled)
+    mended = np.where(unfilled, pixels, filled if pixels.dtype.kind == "f" else filled.round()).astype(pixels.dtype)
+    return mended, ["some areas that it marks as bad are too large to mend"] if unfilled.any() else []
 
 
 def _filled(pixels: np.ndarray, holes: np.ndarray, period: tuple[int, int]) -> np.ndarray:
     """Floats, with NaN in any holes that lie too deep within a cluster."""
     pixels = np.where(holes, np.nan, pixels).astype(np.float32)
-    # Each round fills one ring of a cluster of holes. More accept larger clusters, whose filling is more of a guess.
+    # Each round fills one ring of a cluster of holes. More rounds fill larger clusters, but less reliably.
     fill_rounds = 8
-    for _ in range(fill_rounds):  # a cluster fills from its rim inwards, with the median of each site's neighbours
+    for _ in range(fill_rounds):  # from the edge of a cluster inwards, with the median of same-site neighbours
         y, x = np.nonzero(np.isnan(pixels))
         if not len(y):
             return _refined(pixels, holes, period)
@@ -82,31 +82,31 @@ def _filled(pixels: np.ndarray, holes: np.ndarray, period: tuple[int, int]) -> n
 
 
 def _refined(pixels: np.ndarray, holes: np.ndarray, period: tuple[int, int]) -> np.ndarray:
-    """Predict each hole from all the filters around it, as that site's sound pixels nearby are best predicted.
+    """Predict each hole from its neighbours of all filters, by a regression on nearby valid pixels of the same site.
 
-    A median of like sites blurs the detail that the pixels between them show. The fit is local, so it follows edges.
+    A median of same-site pixels loses the detail that the pixels between show. The fit is local, so it follows edges.
     """
-    low, reach = float(pixels.min()), _WINDOW_REACH
-    steps = [np.arange(-_FIT_REACH, _FIT_REACH + 1) * n for n in period]
-    top, left = (reach + int(step[-1]) for step in steps)
-    # With more holes than this, that would take seconds, and the medians stand.
+    low, radius = float(pixels.min()), _WINDOW_RADIUS
+    steps = [np.arange(-_FIT_RADIUS, _FIT_RADIUS + 1) * n for n in period]
+    top, left = (radius + int(step[-1]) for step in steps)
+    # With more holes than this, the fit would take seconds, so the medians are kept.
     most_refined = 60_000
     if holes.sum() > most_refined or min(pixels.shape) <= max(top, left) + max(period):
         return pixels
-    # Square roots even out the noise.
-    lines = [_by_tiles(n, p, rim) for n, p, rim in zip(pixels.shape, period, (top, left), strict=True)]
+    lines = [_padded_indices(n, p, pad) for n, p, pad in zip(pixels.shape, period, (top, left), strict=True)]
+    # The square root makes shot noise independent of the level.
     values, width = np.sqrt(pixels - np.float32(low))[np.ix_(*lines)].ravel(), len(lines[1])
-    sound = ~holes[np.ix_(*lines)].ravel()
-    window = np.add.outer(np.arange(-reach, reach + 1) * width, np.arange(-reach, reach + 1)).ravel()
-    like = np.add.outer(steps[0] * width, steps[1]).ravel()
+    valid = ~holes[np.ix_(*lines)].ravel()
+    window = np.add.outer(np.arange(-radius, radius + 1) * width, np.arange(-radius, radius + 1)).ravel()
+    same_site = np.add.outer(steps[0] * width, steps[1]).ravel()
     y, x = np.nonzero(holes)
     for part in np.array_split(np.arange(len(y)), 1 + len(y) // 2000):
         at = (y[part] + top) * width + x[part] + left
-        others, known = at[:, None] + like, sound[at[:, None] + window]
+        others, known = at[:, None] + same_site, valid[at[:, None] + window]
         own, examples = values[at[:, None] + window], values[others[..., None] + window]
         # Examples count for more if their surroundings are like the hole's.
-        unlike = ((examples - own[:, None]) ** 2 * known[:, None]).mean(2)
-        weights = sound[others] / (unlike + np.median(unlike, 1, keepdims=True) / 4 + 1e-12) + 1e-20
+        distance = ((examples - own[:, None]) ** 2 * known[:, None]).mean(2)
+        weights = valid[others] / (distance + np.median(distance, 1, keepdims=True) / 4 + 1e-12) + 1e-20
         weights = (weights / weights.sum(1, keepdims=True))[..., None]
         given, wanted = examples * known[:, None], values[others][..., None]
         means = [(each * weights).sum(1, keepdims=True) for each in (given, wanted)]
@@ -119,9 +119,9 @@ def _refined(pixels: np.ndarray, holes: np.ndarray, period: tuple[int, int]) -> 
     return pixels
 
 
-def _by_tiles(length: int, period: int, rim: int) -> np.ndarray:
-    """The lines of a frame with a rim, each of which repeats the nearest line of its place in the tile."""
-    lines = np.arange(-rim, length + rim)
+def _padded_indices(length: int, period: int, padding: int) -> np.ndarray:
+    """Indices of a padded frame's lines. Each added line repeats the nearest one at the same phase of the tile."""
+    lines = np.arange(-padding, length + padding)
     return np.where(
         lines < 0, lines % period, np.where(lines < length, lines, length - period + (lines - length) % period)
     )
@@ -135,7 +135,7 @@ def level_black(pixels: np.ndarray, black: np.ndarray, white: float) -> np.ndarr
 
 
 def split_gains(pixels: np.ndarray, gains: np.ndarray, file: CameraFile) -> tuple[np.ndarray, list]:
-    """A file's per-pixel gains as the camera's shading, and the pixels with what that leaves over.
+    """Split a file's per-pixel gains into a coarse shading grid for the camera and a residual applied to the pixels.
 
     Shading is undone after the solve, which therefore sees the noise and the clipping as the sensor made them.
     """
@@ -147,11 +147,11 @@ def split_gains(pixels: np.ndarray, gains: np.ndarray, file: CameraFile) -> tupl
         .reshape(height // rows, rows, -1, columns)
         .swapaxes(1, 2)
     )
-    # Bands that leak into each other's filters cannot be shaded apart.
+    # Bands that leak into each other's filters cannot have separate shading.
     apart = not file.cfa.filters and not file.is_spectral() and all((sites == band).any() for band in file.bands)
     groups = [sites == band for band in file.bands] if apart else [np.ones_like(sites, bool)]
-    grids, left = [], gains.copy()
-    # Rows and columns of the shading that is kept. More follow the file's gains closer, and lengthen the camera file.
+    grids, residual = [], gains.copy()
+    # Rows and columns of the shading grid. A finer one follows the gains more closely, but lengthens the camera file.
     shading_grid = (17, 23)
     for group in groups:
         plane = cells[..., group].mean(-1)
@@ -167,7 +167,7 @@ def split_gains(pixels: np.ndarray, gains: np.ndarray, file: CameraFile) -> tupl
             torch.from_numpy(grids[-1])[None, None], pixels.shape, mode="bicubic", align_corners=True
         )
         for top, side in np.argwhere(group):
-            left[top::rows, side::columns] *= falloff[0, 0, top::rows, side::columns].numpy()
+            residual[top::rows, side::columns] *= falloff[0, 0, top::rows, side::columns].numpy()
     black, white = np.float32(file.levels.black), file.levels.white
     shading = np.round(np.array(grids * (len(file.bands) // len(grids)), float), 4).tolist()
-    return np.where(pixels >= white, pixels, black + (pixels - black) * left).astype(np.float32), shading
+    return np.where(pixels >= white, pixels, black + (pixels - black) * residual).astype(np.float32), shading

@@ -1,4 +1,4 @@
-"""The one place where the flags, the camera file and a file's own facts meet."""
+"""Merge the flags, the camera file and a raw file's metadata into one description of a frame."""
 
 import math
 from contextlib import suppress
@@ -21,7 +21,7 @@ _ACROSS_FIELD = {"kernel_grid", "lateral"}
 
 @dataclass(frozen=True)
 class FrameDescription:
-    """All that is said of a frame. Its data have yet to be checked against it.
+    """A frame as the flags, camera file and metadata describe it. Its data have yet to be checked against this.
 
     Attributes:
         tables: of its camera file. "levels" is absent if nothing gives them, and "cfa" likewise.
@@ -53,12 +53,13 @@ def merge(name: object, flags: Tables, camera: Tables, stored: Stored | None) ->
     tables = _sensor(name, named, camera, own, notes) | {
         key: table for key, table in camera.items() if key not in ("bands", "cfa")
     }
-    taken = ("levels",) if "full_well" in camera.get("sensor", {}) else ("levels", "noise")  # that gives the noise too
+    # A camera that gives its full well defines its own noise, so the file's is not used.
+    taken = ("levels",) if "full_well" in camera.get("sensor", {}) else ("levels", "noise")
     tables = {key: own[key] for key in taken if key in own} | tables
-    each = None if "levels" in camera else own.get("levels", {}).get("saturation")
-    if isinstance(each, dict) and _tile(tables) != _tile(own):  # the file's names for the filters do not apply
-        tables["levels"] = own["levels"] | {"saturation": min(each.values())}
-    # A camera's own measured blur across the field already holds the colours' shifts.
+    saturation = None if "levels" in camera else own.get("levels", {}).get("saturation")
+    if isinstance(saturation, dict) and _tile(tables) != _tile(own):  # the file's names for the filters do not apply
+        tables["levels"] = own["levels"] | {"saturation": min(saturation.values())}
+    # If the camera file has its own field-dependent blur, that already includes lateral colour.
     if "optics" in own and tables["bands"] == own["bands"] and not _ACROSS_FIELD & set(camera.get("optics", ())):
         tables["optics"] = camera.get("optics", {}) | own["optics"]
     if own.get("color") and set("RGB") <= {band.upper() for band in tables.get("bands", ())}:
@@ -85,25 +86,28 @@ def layout_flags(name: object, flags: Tables) -> tuple[Tables, PixelFormat | Non
 
 
 def _layout(name: object, flags: Tables, table: Tables, stored: Stored | None, notes: list[str]) -> RawLayout:
-    """A camera's `[raw]` table describes its dumps, so it binds other files only if they hold the same."""
+    """A camera's `[raw]` table describes its dumps, so it applies to other files only if their samples fit it."""
     if stored is None:
         return RawLayout.check(table | flags, name)
     if "frame_stride" in flags:
         raise InputError(f"{name}: has a header that says where its frames are; drop --frame-stride")
     table = {key: value for key, value in table.items() if key != "frame_stride"}
     both = RawLayout.check(table | flags, name)
-    samples, developed = stored.samples[0], "levels" in stored.tables
-    if developed and (
-        odd := sorted({"stride", "offset"} & set(flags)) or ["packing"] * (flags.get("packing", "none") != "none")
-    ):
-        raise InputError(f"{name}: is a camera raw, which says how it is stored; drop --{odd[0]} or --pixel-format")
+    samples, is_camera_raw = stored.samples[0], "levels" in stored.tables
+    if is_camera_raw:
+        conflicting = sorted({"stride", "offset"} & set(flags))
+        if flags.get("packing", "none") != "none":
+            conflicting.append("packing")
+        if conflicting:
+            raise InputError(
+                f"{name}: is a camera raw, which says how it is stored; drop --{conflicting[0]} or --pixel-format"
+            )
     plain = {key: value for key, value in table.items() if key not in ("packing", "offset", "stride", "byte_order")}
     if both.size is not None and samples.shape != both.size[::-1]:
         in_bytes = samples.itemsize == 1 and (both.bits or 8) > 8
-        for layout in (
-            [RawLayout.check(plain | flags, name)] if developed else (both, RawLayout.check(plain | flags, name))
-        ):
-            with suppress(InputError):  # then it is some other picture from that camera
+        plain_layout = RawLayout.check(plain | flags, name)
+        for layout in (plain_layout,) if is_camera_raw else (both, plain_layout):
+            with suppress(InputError):  # the layout does not fit, so this is another kind of picture from that camera
                 if not in_bytes:
                     frame_in_samples(samples, layout, name)
                     return layout
@@ -119,15 +123,15 @@ def _layout(name: object, flags: Tables, table: Tables, stored: Stored | None, n
         table.get(key) for key in table if key.startswith(("rows", "columns")) and key not in flags
     ):
         notes.append("the camera's margins are not cut off, since it has no raw.size to show that this file has them")
-    kept = ("bits", "bit_align") if samples.itemsize > 1 and not developed else ()
+    kept = ("bits", "bit_align") if samples.itemsize > 1 and not is_camera_raw else ()
     return RawLayout.check({key: table[key] for key in kept if key in table} | flags, name)
 
 
 def cropped(stored: Stored, camera: Tables) -> Stored:
-    """The frame within its file's default crop, unless that would move it under the camera file.
+    """Apply the file's default crop, unless that would misalign the frame with the camera file.
 
-    A camera file names its tile, defects and shading from the corner of the whole picture. One that has the
-    crop's own tile, or its size, was made from cropped frames.
+    A camera file gives its tile, defects and shading from the corner of the uncropped picture. If it has the
+    crop's tile or size instead, it is taken to have been made from cropped frames.
     """
     if stored.crop is None:
         return stored
@@ -174,7 +178,7 @@ def _sensor(name: object, named: PixelFormat | None, camera: Tables, own: Tables
     theirs, ours = _tile(stated) if len(stated.get("bands", ())) > 1 else None, _tile(camera)
     if theirs is not None and theirs != ours:
         source = "the file's" if named is None or named.tile is None else f"{named.name}'s"
-        # Drivers report any mosaic as Bayer. But two phases of one tile cannot both be meant.
+        # Drivers report any mosaic as Bayer, so another tile is allowed. Another phase of the same one is a mistake.
         if named is not None and named.tile and sorted(sum(theirs, ())) == sorted(sum(ours, ())):
             raise InputError(
                 f"{name}: --pixel-format {named.name} has the tile {tile_name(theirs)}, and the camera "
@@ -231,7 +235,7 @@ def _bits(
         notes.append(f"{bits} bits are used in place of the file's largest value, {largest}")
     top = 0 if levels is None else LevelsTable.check(levels, name).top_code
     needed = min(16, max(8, math.ceil(math.log2(top)))) if top > 1 else None
-    if bits == 16 and needed is not None and needed > 8:  # 16 is then only the width that fewer bits are sent in
+    if bits == 16 and needed is not None and needed > 8:  # 16 is then only the size of the word that holds the code
         return needed
     if needed is None or bits is None or needed <= bits:
         return bits or needed

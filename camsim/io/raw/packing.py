@@ -17,7 +17,7 @@ class Group:
     """`pixels` in `size` bytes.
 
     Attributes:
-        runs: (pixel, its lowest bit of the run, byte, its lowest bit of the run, bits in the run).
+        runs: of adjacent bits, each as (pixel, first bit in the pixel, byte, first bit in the byte, length).
     """
 
     pixels: int
@@ -33,7 +33,7 @@ def group(packing: str, bits: int) -> Group:
     low = bits - 8
 
     def place(pixel: int, bit: int) -> int:
-        """Counted from the first byte's least significant bit."""
+        """The bit's position in the group, counted from the first byte's least significant bit."""
         if packing == "lsb":
             return pixel * bits + bit
         if packing == "msb":
@@ -54,7 +54,7 @@ def group(packing: str, bits: int) -> Group:
 
 
 def row_bytes(width: int, bits: int, packing: str) -> int:
-    """Bytes that `width` samples take. Most packings complete only their last byte."""
+    """Bytes that `width` samples take. Most packings pad only to a whole byte, not to a whole group."""
     if packing == "none":
         return width if bits == 8 else 2 * width
     form = group(packing, bits)

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-# Where the third step size counts as near white, and how many levels the coarsest has.
+# The base from which the third step size uses its near-white coding, and the number of levels of the coarsest.
 _THIRD, _COARSEST = 384, 176
 
 
@@ -18,7 +18,7 @@ def _levels() -> np.ndarray:
     """(step sizes, 1024): the sample that each number of steps stands for."""
     steps = np.arange(1024)
     finest, coarsest = np.where(steps < 320, 16 * steps, 32 * (steps - 160)), 256 * np.maximum(steps, 2 * (steps - 47))
-    # Taken off before compressing. It is under the black level of all the Pi's sensors.
+    # Subtracted before compression. It is under the black level of all the Pi's sensors.
     offset = 2048
     return (np.stack([finest, 64 * steps, 128 * steps, coarsest]) + offset).clip(0, 65535).astype(np.uint16)
 
@@ -31,7 +31,7 @@ def decompress(rows: np.ndarray) -> np.ndarray:
         return (words >> start & 2**count - 1).astype(np.int16)
 
     size, base, change = bits(0, 2), bits(2, 9), bits(11, 7)
-    # Near white, the third size stores the two inner samples apart.
+    # Near white, the third step size stores the two inner samples independently.
     jumps = (size == 2) & (base >= _THIRD)
     second = np.where(jumps, base, base + np.maximum(64 - change, 0))
     third = np.where(jumps, change + _THIRD, base + np.maximum(change - 64, 0))

@@ -1,4 +1,4 @@
-"""A file's frames as codes: each container's samples, taken through the same steps."""
+"""Read a file's frames as codes. The samples of every container go through the same steps."""
 
 import math
 from contextlib import suppress
@@ -21,7 +21,7 @@ from camsim.io.signatures import reading
 
 
 class RawReader:
-    """Reads each frame only when asked for. A file that is cut short has one more, which says so.
+    """Reads each frame only when asked for. A truncated file counts one extra frame, and reading that raises an error.
 
     Args:
         camera: the camera file's tables; empty if there is none.
@@ -52,7 +52,7 @@ class RawReader:
                 self._planes, self.count = self.count, 1
 
     def _refuse_colour(self, container: Container) -> None:
-        """A picture that is demosaicked already has no tile to ask for."""
+        """Report a demosaicked picture as such, rather than ask the user for its tile."""
         with reading(self.path):
             first = container.read(0)
         if len(first.samples) == 3:
@@ -97,7 +97,7 @@ class RawReader:
         return replace(frame, notes=(*notes, *filled, *assumed, *check_levels(frame, name, own_levels)))
 
     def samples(self, index: int) -> tuple[Stored | None, FrameDescription, np.ndarray, list[np.ndarray], list[str]]:
-        """A frame's facts and statement, its picture and margins as low-aligned codes, and notes."""
+        """A frame as stored (None for a dump), its description, its picture and margins as low-aligned codes, notes."""
         name, stored = self.name(index), None
         if self._container is None:
             data, description, notes = self._bytes(index), self._said, list(self._said.notes)
@@ -177,7 +177,7 @@ class RawReader:
         return len(tile), len(tile[0])
 
     def _are_site_planes(self, count: int, shape: tuple[int, ...] | None = None) -> bool:
-        """Whether the size that was given makes one frame of this many planes: one for each site of the tile."""
+        """Whether `count` planes, one for each site of the tile, interleave into a frame of the size that was given."""
         period = self._period()
         if count == 1 or math.prod(period) != count:
             return False

@@ -36,7 +36,7 @@ class Ser(Container):
             self.fault = f"holds more than the {stated} frames that its header says; repair it with a SER tool"
 
     def read(self, index: int) -> Stored:
-        # The specification has 1 for little-endian, but capture programs write 0, so the data get the last word.
+        # The specification has 1 for little-endian, but capture programs write 0, so the order is checked on the data.
         order = ">" if self._big else "<"
         dtype = np.dtype("u1" if self._depth <= 8 else f"{order}u2")
         samples = np.fromfile(

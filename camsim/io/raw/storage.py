@@ -1,4 +1,4 @@
-"""How codes sit in their bytes: what the data show of packing, byte order and alignment."""
+"""Detect packing, byte order and bit alignment from the data."""
 
 from dataclasses import dataclass
 
@@ -13,18 +13,18 @@ from camsim.io.raw.packing import group, row_width, unpack
 _STRAYS = 1e-3
 # The tests of packing need this many rows of this many bytes; `roughness` needs this many pixels in a row.
 _FEWEST_ROWS, _FEWEST_BYTES, _FEWEST_PIXELS = 8, 64, 16
-# Rows and bytes that are read to tell the packing, and to tell pairs of bytes. More are steadier, and slower.
+# Rows and bytes that are read to detect the packing, and pairs of bytes. More are more reliable, but slower.
 _PACKING_ROWS, _PACKING_BYTES = 32, 2100
 _PAIRING_ROWS, _PAIRING_BYTES = 128, 2048
-# Bytes are swapped if their `roughness` is above the first and falls by the second factor, or their steps fall by the
-# third. Lower values swap on less evidence.
+# Bytes are swapped if `roughness` is above the first and swapping divides it by the second, or if swapping divides the
+# differences between pixels by the third. Lower values swap on less evidence.
 _ROUGH, _SWAP_SMOOTHER, _SWAP_SMALLER = 0.5, 2.5, 4
-# This quantile of a frame is taken for its black, and matches the stated one between these multiples of it.
+# This quantile of a frame estimates its black level. It matches the stated black if between these multiples of it.
 _SHADOWS, _BLACK_LOW, _BLACK_HIGH = 0.05, 0.7, 1.3
 
 
 def sample(pixels: np.ndarray, count: int = 60_000) -> np.ndarray:
-    """About `count` pixels, in whole rows from all over the frame. The step suits no tile's period."""
+    """About `count` pixels, in whole rows from all over the frame. The row step is coprime to any tile's period."""
     step = max(1, pixels.size // count)
     while np.gcd(step, 210) > 1:  # 2 * 3 * 5 * 7
         step += 1
@@ -40,8 +40,8 @@ def roughness(pixels: np.ndarray) -> float:
     return float(near / (np.abs(values - values.mean()).mean() + 1e-9))
 
 
-def _change_down(rows: np.ndarray) -> np.ndarray:
-    """Each column's mean change to the nearest like row."""
+def _vertical_change(rows: np.ndarray) -> np.ndarray:
+    """Each column's mean absolute difference between rows, at the lag (a tile's period) that makes it smallest."""
     values = rows.astype(np.float32)
     return min((np.abs(values[n:] - values[:-n]).mean(0) for n in (2, 3, 4, 5, 6)), key=np.mean)
 
@@ -61,25 +61,25 @@ def packing_errors(rows: np.ndarray) -> dict[tuple[str, int], float]:
     forms = [("none", 8), *((packing, bits) for packing, depths in DEPTHS.items() for bits in depths)]
     errors = {
         (packing, bits): float(
-            _change_down(unpack(rows, row_width(rows.shape[1], bits, packing), bits, packing)).mean()
+            _vertical_change(unpack(rows, row_width(rows.shape[1], bits, packing), bits, packing)).mean()
         )
         / 2**bits
         for packing, bits in forms
     }
-    # GigE's 10 bits are its 12 with four bits idle.
+    # GigE's 10-bit packing is its 12-bit one with four unused bits, so only one of the two is scored.
     del errors["gige", 10 if (rows[:, 1::3] & 0xCC).any() else 12]
     return errors
 
 
 def looks_packed(rows: np.ndarray) -> tuple[str, int] | None:
-    """The packing and depth of bytes that are far smoother so than as 8-bit samples."""
+    """The (packing, bits) under which these bytes are far smoother than as 8-bit samples; None if there is none."""
     middle = _middle(rows)
     enough = len(middle) >= _FEWEST_ROWS and middle.shape[1] >= _FEWEST_BYTES
     # Packed samples come in groups of 3, 5 or 7 bytes, and 105 is a whole number of each.
-    change = _change_down(middle) if enough else np.zeros(105)
+    change = _vertical_change(middle) if enough else np.zeros(105)
     phases = [change[: len(change) // size * size].reshape(-1, size).mean(0) for size in (3, 5, 7)]
-    # The quick test, which most frames pass.
-    # The Pi 5's words begin with two bits that like rows mostly share.
+    # A quick test comes first, and clears most frames.
+    # PiSP words begin with two step-size bits, which are mostly equal in rows two apart.
     steady = [((middle[2:, at::4] ^ middle[:-2, at::4]) & 3 == 0).mean() for at in (0, 2)] if enough else [0, 0]
     # Bytes may be packed if one of each group changes this many times as much as another, plus this many codes.
     # Lower values send more plain frames to the slow test.
@@ -90,13 +90,13 @@ def looks_packed(rows: np.ndarray) -> tuple[str, int] | None:
         return None
     errors = packing_errors(rows)
     best = min(errors, key=errors.__getitem__)
-    if best[0] == "pisp" and is_two_bytes(rows):  # idle low bits pass for its finest steps
+    if best[0] == "pisp" and is_two_bytes(rows):  # unused low bits look like PiSP's finest step size
         return None
     return best if errors[best] < packed_smoother * errors["none", 8] else None
 
 
 def check_packing(rows: np.ndarray, packing: str, bits: int, name: object) -> None:
-    """Refuse bytes that are plainly packed otherwise. Only packings of the same length could have been taken for it."""
+    """Refuse bytes that clearly have another packing. Only packings with the same group size are compared."""
     # A stated packing is refused if it is this many times as rough as another, plus this share of full scale.
     # Lower values catch more mistakes, but may refuse a noisy frame that was stated rightly.
     wrong_packing, wrong_packing_slack = 2.5, 2e-3
@@ -106,7 +106,7 @@ def check_packing(rows: np.ndarray, packing: str, bits: int, name: object) -> No
         errors, size = packing_errors(rows), group(packing, bits).size
         rivals = [form for form in errors if form[0] != "none" and group(*form).size == size]
         found = min(rivals, key=errors.__getitem__, default=None)
-        # Only one GigE depth is scored: 12 bits may be read as 10, but 10 are ruled out if their idle bits are set.
+        # Only one GigE depth is scored. Data that look 10-bit may be 12-bit, but set unused bits rule out 10.
         own = errors.get((packing, bits), np.inf if (packing, bits) == ("gige", 10) else errors.get(("gige", 10), 0))
         found = found if found and own > wrong_packing * errors[found] + wrong_packing_slack else None
     if found:
@@ -125,13 +125,13 @@ def is_two_bytes(rows: np.ndarray) -> bool:
     halves = rows[:, 0::2].copy(), rows[:, 1::2].copy()
     change = [min(cv2.norm(b[n:], b[:-n], cv2.NORM_L1) / b[n:].size for n in (1, 2, 4)) for b in halves]
     kinds = [np.count_nonzero(np.bincount(b.ravel())) for b in halves]
-    # Odd and even bytes that differ by this factor are a high and a low byte. Lower takes 8-bit mosaics for pairs.
+    # Odd and even bytes that differ by this factor are a high and a low byte. A lower one also matches 8-bit mosaics.
     paired = 3.5
     return bool(max(change) > paired * min(change) or max(kinds) >= paired * min(kinds))
 
 
 def looks_like_single_bytes(rows: np.ndarray) -> bool:
-    """Whether every byte is a pixel of a picture. Read in pairs, two such frames pass for one of 16 bits."""
+    """Whether these bytes look like an 8-bit picture. Two such frames have the size of one 16-bit frame."""
     if is_two_bytes(rows) or not np.ptp(seen := sample(rows)):
         return False
     # Bytes with less `roughness` than this show a picture, and not noise.
@@ -145,19 +145,19 @@ def unscale(pixels: np.ndarray, bits: int) -> np.ndarray | None:
     counts = np.bincount(sample(pixels).ravel())
     values = np.flatnonzero(counts)
 
-    # The share of the distinct values that must follow a scheme of scaling, so that one common value cannot decide.
+    # The share of distinct values that must match a scaling scheme, so that one frequent value cannot decide.
     values_matching = 0.6
 
     def nearly_all(matching: np.ndarray) -> bool:
-        """Drivers write frame counters and time stamps over the first few pixels."""
+        """A few mismatches are allowed: drivers write frame counters and time stamps over the first pixels."""
         return bool(counts[values[~matching]].sum() <= 3 * _STRAYS * counts.sum() and matching.mean() > values_matching)
 
-    codes, idle = values >> shift, values & 2**shift - 1
-    # With fewer distinct values, like low bits may be chance, so they count as filler only if they are zero.
+    codes, low_bits = values >> shift, values & 2**shift - 1
+    # With fewer distinct values, equal low bits may be chance, so they count as filler only if they are zero.
     fewest_values = 8
     # Some writers fill the low bits with ones or half a step, and others with a copy of the code's top bits.
-    filler = idle[counts[values].argmax()] * (len(values) >= fewest_values)
-    if nearly_all(idle == filler) or nearly_all(idle == codes >> max(bits - shift, 0)):
+    filler = low_bits[counts[values].argmax()] * (len(values) >= fewest_values)
+    if nearly_all(low_bits == filler) or nearly_all(low_bits == codes >> max(bits - shift, 0)):
         return pixels >> shift
     exact = (values * top / 65535).round() * 65535 / top
     # Writers round or truncate. Truncating in floating point can also fall one short of a whole number.
@@ -181,12 +181,12 @@ def wants_swapping(pixels: np.ndarray, bits: int | None, high: bool) -> bool:
     def possible(values: np.ndarray) -> bool:
         return fits(values, top) or (bits is not None and unscale(values, bits) is not None)
 
-    # With one byte idle, both orders are smooth; then the one in range is right.
+    # If one byte is always zero, both orders are smooth; then the one in range is right.
     if not high and bits and bits > 8 and not (seen & 255).any() and not fits(seen, top):
         return True
     if possible(seen) != possible(swapped):
         return possible(swapped)
-    # Noise alone is as rough in either order, but in the wrong one its steps are far larger.
+    # Pure noise has the same roughness in either order, but far larger differences in the wrong one.
     steps = [np.abs(values[:, 4:].astype(np.float32) - values[:, :-4]).sum() for values in (seen, swapped)]
     smoother = rough > _ROUGH and _SWAP_SMOOTHER * roughness(swapped) < rough
     return smoother or bool(np.ptp(seen & 255) and _SWAP_SMALLER * steps[1] < steps[0])
@@ -222,7 +222,7 @@ def is_high_aligned(pixels: np.ndarray, depth: Depth, name: object) -> bool | No
         return True
     if codes is None or not in_range:
         return codes is not None
-    # It is a dim high-aligned frame, or a low-aligned one whose lowest bits are idle.
+    # Either a dim high-aligned frame, or a low-aligned one whose lowest bits are unused.
     levels = np.unique(codes)
     # Unshifted shadows over this multiple of the stated black count against the low-aligned reading.
     far_over_black = 3
@@ -236,11 +236,11 @@ def is_high_aligned(pixels: np.ndarray, depth: Depth, name: object) -> bool | No
         return False
     # No sensor has fewer bits, so a reading that would leave fewer is wrong.
     fewest_bits = 8
-    # Read as low-aligned, its 16 - bits idle bits would leave 2 * bits - 16 in use.
+    # Read as low-aligned, its 16 - bits unused bits would leave 2 * bits - 16 in use.
     return True if 2 * bits - 16 < fewest_bits else None
 
 
 def aligned_low(pixels: np.ndarray, bits: int) -> np.ndarray:
-    """High-aligned samples as codes. If the low bits follow no known scheme, they hold something else."""
+    """High-aligned samples as low-aligned codes. Low bits that follow no known scaling scheme are discarded."""
     codes = unscale(pixels, bits)
     return pixels >> 16 - bits if codes is None else codes

@@ -24,7 +24,7 @@ def is_stream(path: str | Path) -> bool:
 
 
 class StreamReader(RawReader):
-    """`arrivals` takes in the frames. Each can then be `read` once, on any thread."""
+    """Iterate over `arrivals` to receive the frames. Each can then be `read` once, on any thread."""
 
     def __init__(self, source: str | Path, camera: Tables, flags: dict[str, Any]) -> None:
         self._source = None if str(source) == "-" else source
@@ -46,14 +46,14 @@ class StreamReader(RawReader):
         # Opening a pipe would otherwise wait for its writer, and could not be stopped.
         descriptor = os.dup(0) if self._source is None else os.open(self._source, os.O_RDONLY | os.O_NONBLOCK)
         frames, index = self._frames, 0
-        # Seconds after which a wait for bytes looks whether it has been told to stop.
-        patience = 0.1
+        # Seconds between checks for `stop` while waiting for bytes.
+        poll_interval = 0.1
         with open(descriptor, "rb", buffering=0) as file:
 
             def received(count: int) -> np.ndarray:
                 data, filled = np.empty(count, np.uint8), 0
                 while filled < count and not self._stopped:
-                    if os.name != "posix" or select.select([file], [], [], patience)[0]:
+                    if os.name != "posix" or select.select([file], [], [], poll_interval)[0]:
                         if (more := file.readinto(data.data[filled:])) == 0:
                             break
                         filled += more or 0
@@ -71,5 +71,5 @@ class StreamReader(RawReader):
             raise InputError(f"{self.path}: ended after {index} whole frames and {part}; {fix}")
 
     def _bytes(self, index: int) -> np.ndarray:
-        # The first frame stays, since it settles how later, dimmer ones are aligned.
+        # The first frame is kept, since it decides the bit alignment of later, dimmer ones.
         return self._waiting.pop(index) if index else self._waiting[0]

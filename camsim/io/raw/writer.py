@@ -69,7 +69,7 @@ def dump_bytes(codes: np.ndarray, layout: RawLayout, name: object) -> bytes:
     if packing == "none" and bits > 8 and layout.bit_align == "high":
         samples <<= 16 - bits
     if layout.stride is None and packing not in ("none", *WHOLE_GROUPS) and width % group(packing, bits).pixels:
-        samples = samples.reshape(1, -1)  # GenICam's rows run on within a byte
+        samples = samples.reshape(1, -1)  # GenICam's rows are contiguous, and can start within a byte
     data = pack(samples, bits, packing, layout.byte_order)
     frame = np.pad(data, ((0, 0), (0, layout.stride - needed if layout.stride else 0))).tobytes()
     if not len(frame) <= (layout.frame_stride or len(frame)) <= 4 * MAX_PIXELS:

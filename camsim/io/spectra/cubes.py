@@ -131,7 +131,7 @@ def read_cube(path: str | Path, span: tuple[float, float] | None = None) -> Cube
 
 
 def holds_photographs(path: Path) -> bool:
-    """Whether it is a folder that cannot be one scene's bands, since those are numbered and grey."""
+    """Whether it is a folder of photographs, rather than of one scene's bands, which are numbered and grey."""
     return path.is_dir() and (len(numbered := _numbered(path)) < 3 or _in_colour(read_image(numbered[0][1])))
 
 
@@ -188,7 +188,7 @@ def _from_mat(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     cube = max((value for value in arrays if value.ndim == 3), key=np.size, default=None)
     if cube is None:
         raise InputError(f"{path}: holds no array of three dimensions; save the cube as one")
-    # Variables have any name, so wavelengths are known by their number, order and range.
+    # Variables can have any name, so the wavelengths are recognised by their count, order and range.
     vectors = (v.ravel().astype(float) for v in arrays if v.size == max(v.shape) > 2 and v.size in cube.shape[::2])
     ordered = (v for v in vectors if abs(np.sign(np.diff(v)).sum()) == len(v) - 1)
     grid = next(

@@ -26,7 +26,7 @@ _UNIT = re.compile(
 def curves_in_table(path: Path) -> Traced:
     rows = read_rows(path)
     across = _wavelength_row(rows)
-    if across is not None:  # a title above it has no part in the table
+    if across is not None:  # transpose the table, dropping any title above it
         kept = [row for row in rows[across:] if is_numeric(row)]
         rows = [list(column) for column in zip_longest(*_with_corner(kept), fillvalue="")]
     body = [i for i, row in enumerate(rows) if is_numeric(row)]
@@ -36,12 +36,12 @@ def curves_in_table(path: Path) -> Traced:
     _refuse_typos(path, rows, body, "line" if across is None else "column")
     width = max(len(rows[i]) for i in body)
     table = np.array([[number(cell) for cell in rows[i]] + [np.nan] * (width - len(rows[i])) for i in body], float)
-    for column in table.T:  # among hundreds of nanometres, 1,050 and 1.050 have a mark of thousands
+    for column in table.T:  # among hundreds of nanometres, read 1,050 and 1.050 as having a thousands separator
         hundreds, small = column >= 150, (column >= 1) & (column < 3)
         if hundreds.sum() >= 2 and (hundreds | small | np.isnan(column)).all():
             column[small] = (column[small] * 1000).round()
     names = _names(rows[: body[0]], np.isfinite(table).any(0), _counts_rows(table[:, 0]))
-    for i in range(width):  # cells with their own sign are fractions already
+    for i in range(width):  # cells with a % sign are already fractions; undo that, as the column is divided later
         if "%" in names[i] and any("%" in "".join(rows[k][i : i + 1]) for k in body):
             table[:, i] *= 100
     columns = [(names[i], table[:, i]) for i in range(width) if np.isfinite(table[:, i]).any()]
@@ -57,7 +57,7 @@ def _numbers(cells: list[str]) -> np.ndarray:
 
 
 def _could_be_wavelengths(values: np.ndarray, least: int) -> bool:
-    """In nanometres or micrometres, and in order."""
+    """Whether at least `least` values are monotonic, and plausible as nanometres or micrometres."""
     if len(values) < least or not ((np.diff(values) > 0).all() or (np.diff(values) < 0).all()):
         return False
     return bool(150 <= values.min() <= 1100 or (0.15 <= values.min() <= 1.1 and values.max() < 20))
@@ -86,7 +86,7 @@ def _counts_rows(column: np.ndarray) -> bool:
 
 
 def _without_remarks(rows: Rows, body: list[int]) -> Rows:
-    """A column of remarks holds no number at all. Comment lines within the table go too."""
+    """Blank the columns that hold no number at all, and the comment lines within the table."""
     counted = {c for i in body for c, cell in enumerate(rows[i]) if number(cell) is not None and cell.strip()}
 
     def cleaned(row: list[str]) -> list[str]:
@@ -110,7 +110,7 @@ def _refuse_typos(path: Path, rows: Rows, body: list[int], line: str) -> None:
 
 
 def _names(above: Rows, used: np.ndarray, numbered: bool) -> list[str]:
-    """Each column's name, from the rows above the table. A unit of percent or of amperes a watt is added to it."""
+    """Each column's name, from the rows above the table, with its unit appended if that is % or A/W."""
     width = len(used)
     headers = [
         row

@@ -1,4 +1,4 @@
-"""Spectral curves as people have them: traced CSV, workbooks, and the files of ISETCam, imec and rawtoaces."""
+"""Read spectral curves: traced CSV, workbooks, and the files of ISETCam, imec and rawtoaces."""
 
 import json
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from camsim.io.spectra.imec import FilterArea, read_imec
 from camsim.model.bands import wavelength_names
 from camsim.text import read_text
 
-# imec measures from 400 to 1000 nm. Its .mat files leave that unsaid.
+# imec measures from 400 to 1000 nm, but its .mat files do not store the wavelengths.
 _IMEC_GRID = np.linspace(400, 1000, 601)
 
 
@@ -73,7 +73,7 @@ def read_curves(path: str | Path) -> Curves:
 
 
 def _spread(grid: np.ndarray, own: np.ndarray, values: np.ndarray) -> np.ndarray:
-    # Traces of one plot end a few nanometres apart, which is no reason to drop to zero.
+    # Curves traced from one plot end a few nanometres apart, so hold each end value for 15 nm before dropping to zero.
     return np.interp(grid, own, values) * ((grid > own[0] - 15) & (grid < own[-1] + 15))
 
 

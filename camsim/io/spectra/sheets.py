@@ -1,4 +1,4 @@
-"""Tables as people keep them, in text files and workbooks, as rows of cells."""
+"""Read tables from text files and workbooks, as rows of cells."""
 
 import csv
 import re
@@ -15,11 +15,11 @@ from camsim.text import read_text
 Rows = list[list[str]]
 
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(%|nm|[u\u00b5\u03bc]m)?", re.IGNORECASE)
-# An exponent as Fortran or a person writes it; and thousands, where the mark cannot be the decimal one.
+# Exponents written as 1d3 or 1x10^3; and thousands separators, where they cannot be a decimal mark.
 _POWER = re.compile(r"(?<=[\d.])(?:d|\s*[x*\u00d7\u00b7]\s*10\^?)(?=[-+]?\d+\s*%?$)", re.IGNORECASE)
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:([ '\u2019])\d{3}(?!\d)|([.,])\d{3}(?=(?!\2)[.,]\d))")
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?"}
-# Between spaces: a quoted name, or a word with any unit in brackets after it.
+# A space-separated cell: a quoted name, or a word with any unit in brackets after it.
 _CELL = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?')
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
@@ -66,7 +66,7 @@ def _split(lines: list[str]) -> Rows:
 
 
 def _sheet(path: Path) -> Rows:
-    import openpyxl  # late: it takes a tenth of a second
+    import openpyxl  # imported late, because that takes a tenth of a second
 
     def text(cell: Any, formula: Any) -> str:
         value = getattr(cell, "value", None)
@@ -90,7 +90,7 @@ def _sheet(path: Path) -> Rows:
             for each in (sheet, formulas):
                 each.reset_dimensions()  # some writers state them wrongly
             for place, pair in enumerate(zip(sheet.iter_rows(), formulas.iter_rows(), strict=True)):
-                # Formatting alone makes cells, far past the data.
+                # Formatting alone creates empty cells, far past the data.
                 width = max((at + 1 for at, cell in enumerate(pair[1]) if cell.value is not None), default=0)
                 if width and (place >= most_rows or width > most_columns):
                     cell = f"{sheet.title}!{pair[1][width - 1].coordinate}"

@@ -1,1 +1,1 @@
-"""Whether a frame's data agree with what is said of them."""
+"""Check a frame's data against its stated tile, levels and size."""

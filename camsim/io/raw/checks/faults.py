@@ -1,4 +1,4 @@
-"""Ways in which real sensors depart from their camera files, found in the frame itself."""
+"""Detect two ways in which sensors depart from their camera files: early saturation and green imbalance."""
 
 from dataclasses import replace
 
@@ -16,19 +16,19 @@ from camsim.model.tiles import Tile
 #: One level for all filters, or each one's by its name.
 Saturation = float | dict[str, float] | None
 
-# A plateau is this share of the range thick, since converters add a little noise after the pixel has filled.
+# A saturation plateau spans this share of the range, since the readout adds a little noise after the pixel saturates.
 _PLATEAU = 0.004
 # It lies above this share of the range, holds this many samples, and is this much denser than the values under it.
 _LOWEST, _FEWEST, _DENSER = 0.4, 24, 10
 # Greens that differ by less than this share leave no visible grid.
 _UNEQUAL = 0.01
-# A top above this share of the range is white itself. Pixels under this share of the top are too dark to compare with.
+# A maximum above this share of the range is white itself. Pixels under `_LIT` of it are too dark to compare noise with.
 _AT_WHITE, _LIT = 0.998, 0.05
 # A median of fewer values than this is not trusted.
 _FEWEST_FOR_MEDIAN = 8
 # This share of the range is added to the greens' level, so that dark cells do not give huge ratios.
 _DARK = 0.002
-# The ridge on that fit, and green's share of it: where colours cannot be told apart, a plain gain is preferred.
+# Ridge weight in the fit of green imbalance, and green's share of it, which is small to favour a plain gain.
 _RIDGE, _GREEN_RIDGE = 1e-4, 0.01
 
 
@@ -39,8 +39,7 @@ def find_saturation(pixels: np.ndarray, tile: Tile, levels: LevelsTable, knees: 
     found, tops = {}, {}
     # About how many pixels of each filter are looked at for a plateau.
     samples = 24_000
-    # One pixel in this many may be hot, and is passed over. A larger number passes over fewer, but finds smaller
-    # plateaus.
+    # One pixel in this many is ignored as hot. A larger number ignores fewer, but finds smaller plateaus.
     one_hot_in = 10_000
     for name in sorted({site for row in tile for site in row}):
         places = np.argwhere(np.array(tile) == name)
@@ -52,7 +51,7 @@ def find_saturation(pixels: np.ndarray, tile: Tile, levels: LevelsTable, knees: 
                 found[name] = float(f"{level:.6g}")
     if not found:
         return None
-    # A filter that has stayed under the others' plateaus is taken to clip there too.
+    # A filter that never exceeds the others' plateaus is assumed to clip there too.
     highest, thickness = max(found.values()), _thickness(levels.black, levels.white)
     each = {
         name: found.get(name, highest if top <= highest + thickness else levels.saturation_of(name))
@@ -62,12 +61,12 @@ def find_saturation(pixels: np.ndarray, tile: Tile, levels: LevelsTable, knees: 
 
 
 def _thickness(black: float, white: float) -> float:
-    """Of a plateau: at least one code."""
+    """The range of values that a plateau spans: at least one code."""
     return max(_PLATEAU * (white - black), 1.0 * (white > 1))
 
 
 def _plateau(pixels: np.ndarray, top: float, black: float, white: float) -> float | None:
-    """The level under `white` where one filter's brightest values pile up, and have lost their noise."""
+    """The level under `white` at which one filter's brightest values pile up with little noise; None if they do not."""
     span, thickness = white - black, _thickness(black, white)
     if not black + _LOWEST * span < top < black + _AT_WHITE * span or pixels.shape[1] <= 2:
         return None
@@ -77,18 +76,18 @@ def _plateau(pixels: np.ndarray, top: float, black: float, white: float) -> floa
         return None
     left, middle, right = np.s_[:, :-2], np.s_[:, 1:-1], np.s_[:, 2:]
     # Second differences along one site cancel gradients, and leave the noise.
-    grain = np.abs(pixels[left] - 2 * pixels[middle] + pixels[right])
+    noise = np.abs(pixels[left] - 2 * pixels[middle] + pixels[right])
     lit = ~flat & (pixels > black + _LIT * (top - black))
-    on, off = (grain[zone[left] & zone[middle] & zone[right]] for zone in (flat, lit))
-    # With less grain than this, in codes or on a scale of 0 to 1, a frame has no noise for a plateau to lose.
-    least_grain_codes, least_grain_scaled = 2.0, 1e-4
-    # A bright flat patch is noisier than darker ones, or in a rendered frame, as free of noise as they are.
-    least = least_grain_codes if white > 1 else least_grain_scaled
+    on, off = (noise[zone[left] & zone[middle] & zone[right]] for zone in (flat, lit))
+    # Below this noise, in codes or on a scale of 0 to 1, the frame is too clean to detect a plateau by its low noise.
+    least_noise_codes, least_noise_scaled = 2.0, 1e-4
+    # An unclipped bright patch is noisier than darker ones, except in a rendered frame, which has no noise at all.
+    least = least_noise_codes if white > 1 else least_noise_scaled
     if len(on) < _FEWEST_FOR_MEDIAN or len(off) < _FEWEST_FOR_MEDIAN:
         return None
-    # A plateau keeps at most this share of that grain. Higher finds noisier plateaus, but also flat highlights.
-    grain_kept = 0.6
-    if np.median(off) < least or on.mean() > grain_kept * np.median(off):
+    # A plateau has at most this share of that noise. A higher one finds noisier plateaus, but also flat highlights.
+    noise_kept = 0.6
+    if np.median(off) < least or on.mean() > noise_kept * np.median(off):
         return None
     # The quantile of a noisy plateau that is reported: low, so that nearly all of it counts as clipped.
     plateau_foot = 0.05
@@ -117,7 +116,7 @@ def _bayer(frame: CodedFrame) -> Tile | None:
 
 
 def greens_look_unequal(frame: CodedFrame) -> bool:
-    """A quick look at a Bayer frame: whether its greens differ visibly, and by far more than chance."""
+    """A quick test of a Bayer frame: whether its greens differ visibly, and by far more than chance."""
     if (tile := _bayer(frame)) is None:
         return False
     sites = Sites(frame.pixels, (2, 2))
@@ -125,7 +124,7 @@ def greens_look_unequal(frame: CodedFrame) -> bool:
     change = (first - second) / (np.abs(first + second) / 2 + _DARK * frame.span[1])
     # For Gaussian noise, 1.5 median deviations are about one standard deviation.
     typical, scatter = np.median(change), 1.5 * np.median(np.abs(change - np.median(change)))
-    # Greens must differ by this many standard errors. Lower starts the slow fit on more frames that do not need it.
+    # Greens must differ by this many standard errors. A lower threshold runs the slow fit on more frames needlessly.
     significant = 6
     return len(change) >= _FEWEST_FOR_MEDIAN and bool(
         abs(typical) > max(_UNEQUAL, significant * scatter / np.sqrt(len(change)))
@@ -133,18 +132,18 @@ def greens_look_unequal(frame: CodedFrame) -> bool:
 
 
 def with_equal_greens(frame: CodedFrame) -> CodedFrame | None:
-    """A Bayer frame whose two greens are made alike; None if they differ as two filters would.
+    """Correct a Bayer frame's green imbalance; None if the greens differ as two different filters would.
 
-    One green lies between reds and the other between blues, and each takes in a little of their light. So
-    their difference is fitted as a mix of the three colours, and half of it is taken from each.
+    One green lies between reds and the other between blues, and each picks up crosstalk from them. So their
+    difference is fitted as a mix of the three colours, and each green is corrected by half of it.
     """
     if (tile := _bayer(frame)) is None:
         return None
     black, clip = frame.levels.black, frame.levels.saturation_of("G")
     linear = frame.linear(frame.pixels) - np.float32(black)
-    # Cells down and across for the fit of the greens' difference. More see more colours, and take longer.
+    # Cells down and across for the fit of the greens' difference. More cells cover more colours, but take longer.
     fit_cells = (12, 16)
-    # That fit is expected to miss by this share of green, so that no cell counts for too much by being quiet.
+    # The fit's expected error, as a share of green. It keeps cells with little noise from getting too much weight.
     fit_error = 0.01
     sites, names = Sites(linear, (2, 2), fit_cells), np.array(tile)
     if not greens_are_one_filter(sites, tile):
@@ -155,7 +154,7 @@ def with_equal_greens(frame: CodedFrame) -> CodedFrame | None:
     colours = np.stack([green, sites.means[:, names == "R"][:, 0], sites.means[:, names == "B"][:, 0]], 1)
     weights = 1 / np.sqrt(sites.variance + (fit_error * green) ** 2 + 1e-20)
     system = colours * weights[:, None]
-    # A grey scene cannot tell the colours apart.
+    # The ridge is needed because the three colours are collinear in a grey scene.
     ridge = _RIDGE * np.trace(system.T @ system) * np.diag([_GREEN_RIDGE, 1, 1])
     own, red, blue = np.linalg.solve(system.T @ system + ridge, system.T @ ((first - second) * weights)) / 2
     if np.abs(colours @ (own, red, blue)).mean() < _UNEQUAL / 2 * np.abs(green).mean():

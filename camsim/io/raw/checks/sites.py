@@ -1,4 +1,4 @@
-"""What a frame shows of its tile: the period, and which sites share a filter."""
+"""Measure a frame's tile from its data: the period, and which sites share a filter."""
 
 import math
 from functools import cache
@@ -12,35 +12,35 @@ from camsim.model.tiles import Tile, shifted
 LONGEST = 8
 # Cells in which sites are compared: how many down and across, and about how wide.
 _CELLS, _CELL_SIDE = (5, 7), 48
-# A tile's frequency must stand this far above the scene's power around it, and be this share of the
-# strongest one's amplitude and of the mean level.
+# A spectral peak counts as the tile's if its power is this many times the scene's around it, and its amplitude is
+# at least these shares of the strongest peak's and of the mean level.
 _PROMINENCE, _OF_STRONGEST, _OF_MEAN = 10.0, 0.04, 0.002
 
 
 def site_means(raw: np.ndarray, period: tuple[int, int]) -> np.ndarray:
     """(..., H, W) -> (..., *period): each site's mean. A smooth window keeps gradients from biasing them."""
-    down, across = (_picks(length, size) for length, size in zip(raw.shape[-2:], period, strict=True))
+    down, across = (_phase_weights(length, size) for length, size in zip(raw.shape[-2:], period, strict=True))
     return down @ raw.astype(np.float32, copy=False) @ across.T
 
 
 @cache
-def _picks(length: int, period: int) -> np.ndarray:
+def _phase_weights(length: int, period: int) -> np.ndarray:
     """(period, length): weights that average each phase of the period, under a Hann window."""
     window = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
-    picks = (np.arange(length) % period == np.arange(period)[:, None]) * window
-    return (picks / np.maximum(picks.sum(1, keepdims=True), 1e-12)).astype(np.float32)
+    weights = (np.arange(length) % period == np.arange(period)[:, None]) * window
+    return (weights / np.maximum(weights.sum(1, keepdims=True), 1e-12)).astype(np.float32)
 
 
 def phases(tile: Tile) -> list[Tile]:
-    """Every different way in which a crop can start."""
+    """Every distinct shift of the tile, as a crop can produce."""
     return list(dict.fromkeys(shifted(tile, y, x) for y in range(len(tile)) for x in range(len(tile[0]))))
 
 
 class Sites:
-    """The means of a period's sites in cells all over a frame, and how far noise and detail move them.
+    """The mean of each site of a period, in cells all over a frame, and its variance from noise and scene detail.
 
-    That is measured, not modelled: pixels two periods apart are one site under any tile of this period, so
-    whatever sets such groups apart is chance.
+    The variance is measured, not modelled. Pixels one period apart share a filter under any tile of this period, so
+    the four copies of a site within a doubled period differ only by chance.
 
     Attributes:
         means: (cells, *period).
@@ -54,8 +54,9 @@ class Sites:
         for length, step, most in zip(pixels.shape, (2 * period[0], 2 * period[1]), cells, strict=True):
             sides.append(step * min(max(3, round(_CELL_SIDE / step)), length // step))
             count = min(most, max(1, 2 * length // sides[-1] - 1))
-            # Cells overlap by half at most, and start in phase with the tile. A lone one is the middle of three.
-            places = np.linspace(0, length - sides[-1], count + 2 * (count == 1))[count == 1 :][:count]
+            # Cells overlap by half at most, and start in phase with the tile. A single cell is centred.
+            last = length - sides[-1]
+            places = np.array([last / 2]) if count == 1 else np.linspace(0, last, count)
             starts.append(places.astype(int) // step * step)
         blocks = np.array([pixels[y : y + sides[0], x : x + sides[1]] for y in starts[0] for x in starts[1]])
         # A doubled period holds each site four times: (cells, 2, rows, 2, columns).
@@ -67,7 +68,7 @@ class Sites:
         # Row noise is the same in all cells of a row, so pooling them does not average it away.
         rows = (groups[:, 0] - groups[:, 1]).mean((2, 3)).reshape(len(starts[0]), len(starts[1]), -1)
         shared = (rows * np.roll(rows, len(starts[1]) // 2, 1)).mean((0, 2)).min() / 4
-        self._stripes = max(shared, 0) / len(starts[0]) if len(starts[1]) > 2 else 0.0
+        self._row_variance = max(shared, 0) / len(starts[0]) if len(starts[1]) > 2 else 0.0
 
     @staticmethod
     def possible(pixels: np.ndarray, period: tuple[int, int]) -> bool:
@@ -85,19 +86,19 @@ class Sites:
         deviations, freedom = self._deviations(tile)
         if not freedom:
             return 1.0
-        # Sites of one filter do differ a little on real sensors: by this share of the tile's contrast, and of its
-        # level.
+        # On real sensors, sites of one filter differ a little: by these shares of the tile's contrast and of its level.
         of_contrast, of_level = 0.02, 0.002
         real = (of_contrast * self.means.std((1, 2))) ** 2 + (of_level * self.means.mean((1, 2))) ** 2 + 1e-20
         local = np.median((deviations**2).sum(1) / freedom / (self.variance + real))
-        # A dim frame shows little in any one cell, but the same in all.
+        # In a dim frame the deviations are lost in each cell's noise, but show when all cells are pooled.
         weights = 1 / (self.variance + real)
         weights /= weights.sum()
-        pooled = ((weights @ deviations) ** 2).sum() / (weights**2 @ self.variance + weights @ real + 2 * self._stripes)
-        # Chance is allowed this many standard deviations of chi-squared, plus this much. More overlooks fainter wrong
-        # tiles.
+        pooled = ((weights @ deviations) ** 2).sum() / (
+            weights**2 @ self.variance + weights @ real + 2 * self._row_variance
+        )
+        # The allowance for chance: this many standard deviations, plus a constant. A larger one misses subtler errors.
         chance_sigmas, chance_slack = 3, 4
-        # By chance that is chi-squared, so its excess is counted in standard deviations, generously.
+        # Under the right tile, `pooled` is chi-squared, so its excess over `freedom` is measured in units of that.
         return float(max(local, 1 + (pooled - freedom) / (chance_sigmas * math.sqrt(2 * freedom) + chance_slack)))
 
     def unexplained(self, tile: Tile) -> float:
@@ -123,7 +124,7 @@ def find_period(pixels: np.ndarray) -> tuple[int, int] | None:
     fractions = sorted(
         {(k // math.gcd(k, p), p // math.gcd(k, p)) for p in range(1, 2 * LONGEST + 1) for k in range(p)}
     )
-    # Frequencies are (numerator, denominator). The spectrum is symmetric, so half of those across are enough.
+    # Frequencies are (numerator, denominator). The spectrum is symmetric, so half of the horizontal ones are enough.
     peaks = {
         (down, across): amplitude
         for down in fractions
@@ -135,7 +136,7 @@ def find_period(pixels: np.ndarray) -> tuple[int, int] | None:
     }
     least = max(_OF_STRONGEST * max(peaks.values(), default=0), _OF_MEAN * abs(level))
     strong = [key for key, amplitude in peaks.items() if amplitude >= least]
-    # A period accounts for a peak within this many bins of one of its frequencies. More lets too short a period pass.
+    # A period explains a peak within this many bins of one of its harmonics. A wider limit accepts too short a period.
     bins_off = 2.5
     for rows, columns in sorted(np.ndindex(LONGEST + 1, LONGEST + 1), key=math.prod):
         # In a small frame, one peak is within a bin or two of several fractions.

@@ -1,4 +1,4 @@
-"""Which known tile a frame fits, and whether it fits the one that is said of it."""
+"""Identify a frame's tile among the known ones, and check a frame against its stated tile."""
 
 import math
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ def _blocks(side: int) -> Tile:
     return tuple(tuple(site for site in row for _ in range(side)) for row in ("RG", "GB") for _ in range(side))
 
 
-#: Tiles that are recognised, by what to call them, with the fewest filters first.
+#: Tiles that are recognised, by name, with the fewest filters first.
 KNOWN: dict[str, Tile] = {
     "mono": _preset("mono"),
     "Bayer": _preset("rggb"),
@@ -31,9 +31,9 @@ KNOWN: dict[str, Tile] = {
     "4x4 RGB-IR": _preset("bggi"),
     "RGBW": _preset("rgbw"),
 }
-#: A misfit under this is chance.
+#: A tile fits if its `Sites.misfit` is under this, which chance can explain.
 CHANCE = 4.0
-# Or the differences within filters are under this share of all: real sensors' greens differ too.
+# A candidate tile is also accepted if `Sites.unexplained` is under this, since real sensors' greens differ a little.
 _SLIGHT = 0.1
 
 
@@ -49,7 +49,7 @@ class Finding:
 
 
 def identify_tile(pixels: np.ndarray, black: float) -> Finding:
-    """From the pixels alone. Their order of brightness suggests which filter is which."""
+    """Identify the tile from the pixels alone. The sites' order of brightness suggests which filter is which."""
     period = find_period(pixels)
     if period is None or not Sites.possible(pixels, period):
         # A fence or a fabric has a period of its own, and may hide a tile's.
@@ -60,21 +60,20 @@ def identify_tile(pixels: np.ndarray, black: float) -> Finding:
     # Readout leaves faint regular patterns too, far under the noise of one pixel and a few percent of the level.
     contrast = math.sqrt(max(sites.means.var((1, 2)).mean() - sites.variance.mean(), 0))
     grain = float(np.abs(np.diff(pixels[::7, :: period[1]].astype(np.float32))).mean())
-    # The faintest tile that is believed: as a share of the change between like pixels, or else of the level.
+    # The least contrast that counts as a tile: as a share of the difference between same-site pixels, or of the level.
     faint, readout = 0.15, 0.03
     if contrast < faint * grain and contrast < readout * abs(float(pixels[::7].mean())):
         return Finding("mono", KNOWN["mono"])
     if period == (2, 2):
-        found = _among_four(sites)
+        found = _identify_2x2(sites)
         # Where R and B are nearly alike, the 4x4 RGB-IR tile's own frequencies are faint, and it passes for Bayer.
         if found.kind == "Bayer" and not fits_tile(pixels, found.tile, black):
             finer = Sites(pixels, (4, 4), black=black)
-            if finer.misfit(tile := _best_phase(finer, KNOWN["4x4 RGB-IR"])) < min(
-                CHANCE, finer.misfit(found.tile) / 3
-            ):
+            tile = _best_phase(finer, KNOWN["4x4 RGB-IR"])
+            if finer.misfit(tile) < min(CHANCE, finer.misfit(found.tile) / 3):
                 return Finding("4x4 RGB-IR", tile)
         return found
-    if period == (4, 4) and (special := _behind_colours(sites)) is not None:
+    if period == (4, 4) and (special := _identify_quad_variant(sites)) is not None:
         return special
     for kind, base in KNOWN.items():
         if period[0] % len(base) == 0 == period[1] % len(base[0]) and len(base) > 1:
@@ -93,27 +92,25 @@ def _clearly_known(pixels: np.ndarray, black: float) -> Finding | None:
             CHANCE, sites.misfit(KNOWN["mono"]) / 20
         ):
             return Finding(kind, tile)
-    # Over the whole frame a scene's pattern averages out, and four different sites do not.
+    # Over the whole frame, a pattern in the scene averages out, but the differences between a 2x2 tile's sites remain.
     whole = site_means(pixels, (12, 12)).reshape(6, 2, 6, 2)
     if whole.std((0, 2)).max() < _SLIGHT * whole.std():
-        return _among_four(Sites(pixels.astype(np.float32) - black, (2, 2), (12, 16)))
+        return _identify_2x2(Sites(pixels.astype(np.float32) - black, (2, 2), (12, 16)))
     return None
 
 
 def _best_phase(sites: Sites, base: Tile) -> Tile:
-    """Where the means cannot choose, suppose that IR sites are the darkest, and that R outshines B."""
+    """The phase of `base` that fits best. Ties are broken by assuming that IR is darkest, and R brighter than B."""
     errors = {tile: sites.unexplained(tile) for tile in phases(base)}
     return min(
         (t for t, error in errors.items() if error <= 1.001 * min(errors.values()) + 1e-9),
-        key=lambda t: _oddness(sites, t),
+        key=lambda t: _brightness_penalty(sites, t),
     )
 
 
-def _oddness(sites: Sites, tile: Tile) -> float:
-    names, means = (
-        np.tile(np.array(tile), (sites.period[0] // len(tile), sites.period[1] // len(tile[0]))),
-        sites.means.mean(0),
-    )
+def _brightness_penalty(sites: Sites, tile: Tile) -> float:
+    names = np.tile(np.array(tile), (sites.period[0] // len(tile), sites.period[1] // len(tile[0])))
+    means = sites.means.mean(0)
     return sum(
         weight * means[names == name].mean()
         for name, weight in (("I", 2), ("B", 1), ("R", -1))
@@ -121,29 +118,29 @@ def _oddness(sites: Sites, tile: Tile) -> float:
     )
 
 
-def _among_four(sites: Sites) -> Finding:
+def _identify_2x2(sites: Sites) -> Finding:
     bayer = _best_phase(sites, KNOWN["Bayer"])
     if sites.misfit(bayer) < CHANCE and sites.unexplained(bayer) < 3 * _SLIGHT:
         return Finding("Bayer", bayer)
     if _are_polarisers(sites.means):
         return Finding("polarisation", SONY_TILE)
-    for tile in sorted(phases(KNOWN["Bayer"]), key=lambda tile: _oddness(sites, tile)):
+    for tile in sorted(phases(KNOWN["Bayer"]), key=lambda tile: _brightness_penalty(sites, tile)):
         if greens_are_one_filter(sites, tile):
             return Finding("Bayer", tile)
-    return Finding("2x2 RGB-IR", min(phases(_preset("ov4682")), key=lambda tile: _oddness(sites, tile)))
+    return Finding("2x2 RGB-IR", min(phases(_preset("ov4682")), key=lambda tile: _brightness_penalty(sites, tile)))
 
 
 def _are_polarisers(means: np.ndarray) -> bool:
-    """Of (places, 2, 2). Crossed polarisers pass all the light, so the diagonals add up alike, though sites differ."""
+    """`means` is (places, 2, 2). Crossed polarisers lie on the diagonals, so sites differ but those sums agree."""
     (a, b), (c, d) = np.moveaxis(means, 0, 2)
     spreads = [np.sqrt(np.mean(values**2)) for values in (a + d - b - c, a - d, b - c)]
     return bool(spreads[0] < 0.3 * math.hypot(*spreads[1:]) and min(spreads[1:]) > 0.6 * spreads[0])
 
 
-def _behind_colours(sites: Sites) -> Finding | None:
+def _identify_quad_variant(sites: Sites) -> Finding | None:
     """Quad Bayer whose squares are four polarisers, or two exposures on their diagonals."""
     quad = _best_phase(sites, KNOWN["quad Bayer"])
-    if quad[0][0] != quad[1][1] or sites.misfit(quad) < CHANCE:  # a crop by an odd number of pixels is not followed
+    if quad[0][0] != quad[1][1] or sites.misfit(quad) < CHANCE:  # crops by an odd number of pixels are not handled
         return None
     squares = sites.means.reshape(-1, 2, 2, 2, 2).swapaxes(2, 3)
     if _are_polarisers(squares.reshape(-1, 2, 2)):
@@ -161,21 +158,21 @@ def _behind_colours(sites: Sites) -> Finding | None:
 
 
 def _gain_ratio(sites: Sites, tile: Tile) -> float:
-    """Of upper-case sites to lower-case ones, in the darker half of the frame, where the first do not clip."""
+    """The ratio of upper-case sites to lower-case ones, in the darker half of the frame, where neither clips."""
     strong = np.char.isupper(np.array(tile))
     high, low = sites.means[:, strong].mean(1), sites.means[:, ~strong].mean(1)
     return float(np.median((high / low.clip(1e-9))[high <= np.median(high)]))
 
 
 def greens_are_one_filter(sites: Sites, tile: Tile) -> bool:
-    """Whether a 2x2 tile's two greens rise and fall together, where the other filters go their own ways."""
+    """Whether a 2x2 tile's two greens track each other across the frame much more closely than the other filters."""
     names, means = np.array(tile), sites.means.clip(0) + 0.02 * abs(sites.means.mean()) + 1e-12
     (first, second), others = np.log(means[:, names == "G"]).T, np.log(means[:, names != "G"]).T
     chance = 2 * np.mean(sites.variance / means[:, names == "G"].mean(1) ** 2)
     own = math.sqrt(max(np.var(first - second) - chance, 0))
     apart = math.sqrt(np.mean([np.var(other - (first + second) / 2) for other in others]))
-    # Two sites are the same filter, unequal only by leaks, if their levels are within this share, and their ratio
-    # varies across the frame by less than this share of how the others' does.
+    # Two sites are one filter, apart from crosstalk, if their levels agree within the first share, and their ratio
+    # varies across the frame by less than the second share of the variation of the other filters' ratios to green.
     greens_level, greens_variation = 0.25, 0.4
     return abs(np.mean(first - second)) < greens_level and own <= greens_variation * apart
 
@@ -188,9 +185,10 @@ def _grouped(sites: Sites) -> Tile:
     for site, own in enumerate(means):
         alike = (i for i, leader in enumerate(leaders) if np.mean((own - means[leader]) ** 2 / allowed) < 0.5)
         group = next(alike, len(leaders))
-        leaders += [site] * (group == len(leaders))
+        if group == len(leaders):
+            leaders.append(site)
         names.append(f"b{group + 1}")
-    # A tile that repeats its filters repeats many. A few alike are neighbouring bands that this scene cannot part.
+    # A tile that repeats filters repeats many of them. A few matches are adjacent bands that look alike in this scene.
     if len(leaders) > 0.6 * len(names):
         names = [f"b{site + 1}" for site in range(len(names))]
     return tuple(tuple(row) for row in np.reshape(names, sites.period).tolist())
@@ -204,7 +202,7 @@ def spelt(tile: Tile) -> str:
 
 
 def fits_tile(pixels: np.ndarray, tile: Tile, black: float) -> bool:
-    """The quick test that most frames pass. A frame too small to tell does too."""
+    """A quick test of whether the frame fits `tile`. A frame too small to tell passes."""
     period = (math.lcm(len(tile), 4), math.lcm(len(tile[0]), 4))
     return not Sites.possible(pixels, period) or Sites(pixels, period, black=black).misfit(tile) < CHANCE
 
@@ -220,7 +218,7 @@ def better_tiles(pixels: np.ndarray, tile: Tile, black: float) -> list[Tile]:
             sites = measured[period] = measured.get(period) or Sites(pixels, period, black=black)
             own, theirs = sites.misfit(tile), sites.misfit(other)
             good = theirs < CHANCE or sites.unexplained(other) < _SLIGHT
-            # A tile with more filters fits anything that its sites can split; it must have a use for them.
+            # A tile with more filters always fits at least as well, so it must fit clearly better to be suggested.
             if (
                 good
                 and own > 3 * theirs + 1

@@ -6,14 +6,14 @@ import numpy as np
 
 from camsim.io.raw import CodedFrame
 
-# The checks need a frame this many steps of whole tiles wide. The first reads about this many pixels of the short side.
+# The checks need this many steps of whole tiles each way. `_rows_out_of_line` reads about this many pixels a side.
 _FEWEST_STEPS, _SAMPLES_A_SIDE = 16, 100
-# Places down the frame at which rows' edges are compared. More are steadier, and slower.
+# The number of rows that are sampled down the frame. More are more reliable, but slower.
 _PLACES = 24
 
 
 def is_no_picture(frame: CodedFrame) -> bool:
-    """Whether like sites side by side differ as much as those far apart, and by more than any sensor's noise."""
+    """Whether adjacent same-site pixels differ as much as distant ones, and by more than any sensor's noise."""
     rows, columns = len(frame.tables.sites()), len(frame.tables.sites()[0])
     if min(frame.pixels.shape) < _FEWEST_STEPS * max(rows, columns):
         return False
@@ -27,21 +27,21 @@ def is_no_picture(frame: CodedFrame) -> bool:
 
 
 def width_doubt(frame: CodedFrame) -> str | None:
-    """What looks wrong, if anything does."""
+    """A warning if the width, stride or offset looks wrong; else None."""
     tile = frame.tables.sites()
     step = math.lcm(len(tile), len(tile[0]), 4)
     if min(frame.pixels.shape) < _FEWEST_STEPS * step:
         return None
     if _rows_out_of_line(frame, step):
         return "rows do not line up, so the width or stride looks wrong; --size is WIDTHxHEIGHT"
-    # Where one width is twice the other, like rows still line up, so only the edges in them tell.
+    # A width that is wrong by a factor of two still lines the rows up, so it is detected by correlating their edges.
     places = np.linspace(0, len(frame.pixels) - 3, _PLACES).astype(int)
     row, below, two_below = (frame.pixels[places + down].astype(np.float32) for down in range(3))
     half = row.shape[1] // 2
     left, middle, right = (row[:, start : start + half] for start in (0, half // 2, half))
     # Rows show one view if their edges correlate above the first, and different views if under the second.
     alike, unrelated = 0.45, 0.15
-    # A scene that repeats all along, such as a test pattern, is like its middle too.
+    # The middle must differ, or a periodic scene such as a test pattern would match too.
     if _correlation(left, right, step) > alike and abs(_correlation(left, middle, step)) < unrelated:
         return "its left and right halves show one view, so the width looks twice too large; --size is in pixels"
     if abs(_correlation(row, below, step)) < unrelated and _correlation(row, two_below, step) > alike:
@@ -52,7 +52,7 @@ def width_doubt(frame: CodedFrame) -> str | None:
 
 
 def _has_seam(rows: np.ndarray, step: int) -> bool:
-    """Whether the picture's two sides meet within the rows, and not at their ends."""
+    """Whether the picture's left and right edges meet inside the rows, as they do with a wrong offset."""
     if rows.shape[1] % step:
         return False
     cells = rows.reshape(len(rows), -1, step).mean(2)
@@ -69,7 +69,7 @@ def _has_seam(rows: np.ndarray, step: int) -> bool:
 def _rows_out_of_line(frame: CodedFrame, step: int) -> bool:
     """Whether the frame is far rougher down than across, as a dump of another width is."""
     raw = frame.pixels
-    thin = max(5, min(raw.shape) // _SAMPLES_A_SIDE) | 1  # odd, so that it does not keep to one site of an even tile
+    thin = max(5, min(raw.shape) // _SAMPLES_A_SIDE) | 1  # odd, so that it samples more than one site of an even tile
     corner, *others = map(
         frame.normalized, (raw[:-step:thin, :-step:thin], raw[step::thin, :-step:thin], raw[:-step:thin, step::thin])
     )
@@ -81,7 +81,7 @@ def _rows_out_of_line(frame: CodedFrame, step: int) -> bool:
 
 
 def _correlation(one: np.ndarray, other: np.ndarray, step: int) -> float:
-    """Of the edges along two sets of rows, once each `step` pixels are averaged to remove the tile."""
+    """The correlation of the edges in two sets of rows, after averaging each `step` pixels to remove the tile."""
     length = one.shape[1] // step * step
     edges = [np.diff(rows[:, :length].reshape(len(rows), -1, step).mean(2)) for rows in (one, other)]
     first, second = (each - each.mean(1, keepdims=True) for each in edges)
