@@ -1,4 +1,4 @@
-"""Signs that a frame was not taken as its camera file says. They are told, and change nothing."""
+"""Signs that a frame was not taken as its camera file says. They become notes, and do not change the result."""
 
 import math
 
@@ -10,14 +10,14 @@ from camsim.io.raw import CodedFrame
 from camsim.model.tiles import shifted, tile_name
 from solvers.linear.problem import SATURATED
 
-# A finding is told from this many standard errors.
-_SURE = 4
+# A finding is reported only if it exceeds this many standard errors.
+_STANDARD_ERRORS = 4
 
 
 def diagnose(raw: Tensor, frame: CodedFrame) -> tuple[str, ...]:
     """`raw` is the frame from 0 to 1, (1, 1, H, W)."""
     pixels = raw[0, 0].numpy()
-    # Little can be told of a frame that is darker than this, or has more than this share of clipped pixels.
+    # Most checks are unreliable on a frame that is darker than this, or has more than this share of clipped pixels.
     dark, clipped = 0.01, 0.1
     if pixels[::3, ::3].mean() < dark or (pixels[::3, ::3] >= SATURATED * frame.camera.clip.high).mean() > clipped:
         return tuple(_about_dark(pixels, frame))
@@ -28,15 +28,15 @@ def diagnose(raw: Tensor, frame: CodedFrame) -> tuple[str, ...]:
 
 
 def _about_black(pixels: np.ndarray, means: np.ndarray, frame: CodedFrame) -> list[str]:
-    """Haze lifts each filter by its own response to white. A black level that is too low lifts them all alike."""
+    """Check for a black level that is too low. It lifts all filters alike; haze lifts each by its response to white."""
     shadows, balance = find_black(pixels, frame.camera.period), frame.tables.color.white_balance
     if shadows is None or (black := shadows.black) is None:
         return []
     white = np.array(balance) if balance else means - black
-    # An excess of black must also be these shares of the darkest level, of the mean level and of white. And the
+    # The excess of black must also exceed these shares of the darkest level, of the mean level and of white. The
     # filters' responses to white must differ by the last factor, or haze would look the same.
     of_darkest, of_mean, of_white, unlike_filters = 0.7, 0.08, 0.002, 1.3
-    least = max(_SURE * shadows.error, of_darkest * shadows.darkest, of_mean * means.mean(), of_white)
+    least = max(_STANDARD_ERRORS * shadows.error, of_darkest * shadows.darkest, of_mean * means.mean(), of_white)
     if black < least or white.max() < unlike_filters * white.min():
         return []
     stated, span = frame.span
@@ -44,18 +44,18 @@ def _about_black(pixels: np.ndarray, means: np.ndarray, frame: CodedFrame) -> li
 
 
 def _about_dark(pixels: np.ndarray, frame: CodedFrame) -> list[str]:
-    """Dark current grows with the exposure's time and with warmth. The pixels' own pattern shows by how much."""
+    """Dark current grows with exposure time and temperature. Measure it by the strength of its fixed pattern."""
     if (dark := frame.tables.corrections.dark) is None:
         return []
     step = frame.camera.period[1]
     seen, stored = (plane[:, step:] - plane[:, :-step] for plane in (pixels[::3], dark.values[::3]))
-    # Differences that are far over the pattern's are the scene's edges.
+    # Ignore differences far larger than the pattern's, which are edges in the scene.
     seen = np.where(np.abs(seen) < 8 * (np.median(np.abs(seen)) + np.abs(stored)), seen, stored)
     energy = float(np.square(stored, dtype=float).sum()) + 1e-30
     ratio = float((seen * stored).sum(dtype=float)) / energy
     # The dark signal may differ from the camera's by this share.
     other_dark = 0.4
-    if abs(ratio - 1) < other_dark + _SURE * float(seen.std()) / math.sqrt(energy):
+    if abs(ratio - 1) < other_dark + _STANDARD_ERRORS * float(seen.std()) / math.sqrt(energy):
         return []
     return [f"it has {max(ratio, 0):.1f} times the camera's dark signal; take dark frames at its exposure time"]
 
@@ -81,13 +81,13 @@ def _about_phase(means: np.ndarray, frame: CodedFrame) -> list[str]:
 
 
 def _about_filters(means: np.ndarray, frame: CodedFrame) -> list[str]:
-    """An IR-cut filter that is there but not in the file, or the other way round, tints the whole picture."""
+    """Check for an IR-cut filter that is fitted but not in the file, or the reverse. Either tints the whole picture."""
     camera, order = frame.camera, frame.camera.band_order()
     if order is None or "I" not in camera.filters:
         return []
     responses = camera.linear_model().weights.flatten(0, 1).numpy()
     bands = np.linalg.lstsq(responses, means, rcond=None)[0]
-    # The sites' means may miss the nearest mix of the bands by this share of their level.
+    # The sites' means may differ from the best-fitting mix of the bands by this share of their level.
     unexplained = 0.15
     if len(order) == 3 and np.abs(responses @ bands - means).max() > unexplained * means.mean():
         return ["its IR sites see more than an IR-cut filter would leave; if it had none, use the camera for that"]
@@ -100,7 +100,7 @@ def _about_filters(means: np.ndarray, frame: CodedFrame) -> list[str]:
 
 
 def _about_noise(pixels: np.ndarray, frame: CodedFrame) -> list[str]:
-    """A noise that was calibrated at one gain is too low for a higher one, and leaves grain."""
+    """Check for more noise than the file states. A model calibrated at a lower gain leaves grain."""
     camera = frame.camera
     if not camera.file.states_noise() or not (camera.noise.shot or camera.noise.read):
         return []
@@ -110,7 +110,7 @@ def _about_noise(pixels: np.ndarray, frame: CodedFrame) -> list[str]:
     shot, read = estimate_noise(pixels, camera.period, camera.clip.high)
     shadow = max(float(np.quantile(pixels[::3, ::3], 0.25)), 0.0)
     ratio = (shot * shadow + read**2) / float(camera.noise.variance(shadow) + camera.rounding_variance)
-    # The measured noise is told from this many times the file's variance: twice its standard deviation.
+    # Report noise of this many times the file's variance, which is twice its standard deviation.
     noisier = 4.0
     if ratio < noisier:
         return []

@@ -1,4 +1,4 @@
-"""Feed a device: frames in batches, transfers that do not wait, and less at a time when memory runs out."""
+"""Run the pipeline on a device: in batches, with asynchronous transfers, and in smaller parts if memory runs out."""
 
 import logging
 import os
@@ -31,7 +31,7 @@ def encodes_jpeg(device: torch.device) -> bool:
 
 
 def jpeg(picture: Tensor, orientation: int = 1) -> np.ndarray:
-    """The bytes of a file that holds (H, W, 3) upright. The picture must be finished, on whichever stream."""
+    """Encode (H, W, 3) on the GPU as an upright JPEG file. All work on `picture`, on any stream, must have finished."""
     from torchvision.io import encode_jpeg  # late: it takes a second to load
 
     transposed, flips = turns(orientation)
@@ -56,12 +56,12 @@ CARD_JPEG = FastPath("the card's JPEG encoder", _example)
 
 logger = logging.getLogger("camsim")
 
-#: Recording costs two more runs and a wait, which a few like batches would not pay back.
+#: Calls before a CUDA graph is recorded. Recording costs two more runs and a wait, too much for only a few batches.
 PLAIN_RUNS = 4
 
 
 class Replay:
-    """Calls `function` plainly for the first `PLAIN_RUNS` inputs of a shape in a row, and then as a CUDA graph.
+    """Calls `function` directly for the first `PLAIN_RUNS` inputs of a shape in a row, and then as a CUDA graph.
 
     The results are overwritten by the next call, so copy them on the same stream.
     """
@@ -80,7 +80,8 @@ class Replay:
     def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         shapes = [tensor.shape for tensor in inputs]
         if self._graph is None:
-            self._shapes, self._runs = shapes, 1 + self._runs * (shapes == self._shapes)
+            self._runs = self._runs + 1 if shapes == self._shapes else 1
+            self._shapes = shapes
             if self._possible and self._runs > PLAIN_RUNS:
                 self._record(inputs)
         if self._graph is None or shapes != self._shapes:  # such as the last, shorter batch
@@ -93,14 +94,14 @@ class Replay:
     def _record(self, inputs: tuple[Tensor, ...]) -> None:
         graph, slots, stream = torch.cuda.CUDAGraph(), tuple(tensor.clone() for tensor in inputs), torch.cuda.Stream()
         try:
-            # Libraries set up their workspaces per stream, which they may not do while it is recorded.
+            # Run once first: libraries allocate workspaces per stream, which is not allowed during recording.
             stream.wait_stream(torch.cuda.current_stream())
             with torch.cuda.stream(stream):
                 expected = self._function(*slots)
                 # Reading and writing threads go on meanwhile, and must not break the recording.
                 with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
                     outputs = self._function(*slots)
-                # Blanked first, so that a launch that the graph has missed shows.
+                # Zero the outputs, so that the comparison detects any kernel that the graph failed to capture.
                 for output in outputs:
                     output.zero_()
                 graph.replay()
@@ -119,8 +120,8 @@ class Replay:
 class SolveRequest:
     """A frame with its settings. Frames with equal keys can be solved together.
 
-    `others` are the rest of its burst: the file of each, and what reads it. One that `follows` is built on the frame
-    that was solved before it.
+    `others` are the remaining frames of its burst, each as a path and a loader. If `follows` is set, the frame is
+    merged with the one that was solved before it.
     """
 
     frame: CodedFrame
@@ -142,8 +143,8 @@ class Finished:
     """One frame's samples, as `Pipeline` gives them.
 
     Attributes:
-        pictures: each is (H, W, C); or flat, if it is a whole file that the card has encoded.
-        finite: whether the solver gave numbers throughout.
+        pictures: each is (H, W, C); or flat bytes, if it is a JPEG file that the GPU has encoded.
+        finite: whether the result is free of NaN and infinity.
         overflow: the share of values that are too bright for an integer file.
         peak: the largest value.
         negative: whether a band of light is well below zero on average.
@@ -158,10 +159,10 @@ class Finished:
     unmatched: int
 
 
-#: Waits for the device, on whichever thread calls it.
+#: Waits for the device and returns one frame's result. Any thread may call it.
 Pending = Callable[[], Finished]
 
-#: A place in the order of groups: when the one before has finished, and when this one has.
+#: Two events that order the groups: one is set when the previous group has finished, the other when this one has.
 Turn = tuple[threading.Event, threading.Event]
 
 
@@ -188,7 +189,7 @@ class Engine:
         return self.batch or max(1, min(64, pixels // request.frame.pixels.size))
 
     def turn(self) -> Turn:
-        """Groups that are solved side by side are still built on each other in the order of their turns."""
+        """The next group's `Turn`. Groups may be solved in parallel, but their temporal merges run in this order."""
         before, self._last = self._last, threading.Event()
         return before, self._last
 
@@ -213,7 +214,7 @@ class Engine:
         except (RuntimeError, MemoryError) as error:
             if not is_out_of_memory(error):
                 raise
-        # Outside the handler, whose traceback holds the tensors.
+        # Retry outside the handler, since the exception's traceback keeps the tensors alive.
         with self._lock:
             self._pipelines, self._replay = {}, None
         release_memory(self.device)
@@ -233,45 +234,45 @@ class Engine:
             start = time.perf_counter()
             engine.solve([request])[0]()
             seconds = time.perf_counter() - start
-            if seconds > 2:  # preparing is then a small part
+            if seconds > 2:  # the time to prepare is then negligible
                 break
         return seconds
 
     @property
     def runs_to_settle(self) -> int:
-        """The first run prepares, the second compiles, and a later one records a CUDA graph."""
+        """The number of warm-up runs: the first prepares, the second compiles, and a later one records a CUDA graph."""
         return PLAIN_RUNS + 1 if self.device.type == "cuda" else 2 if self.options.compile else 1
 
     def _solve(self, group: list[SolveRequest], before: threading.Event) -> list[Pending]:
         columns = zip(*(request.look.tensors() for request in group), strict=True)
-        look = self._sent(*(torch.stack(column) for column in columns))
+        look = self._to_device(*(torch.stack(column) for column in columns))
         with self._lock:
             pipeline, run = self._pipeline(group[0])
         if self.options.burst:
             first = group[0].frame
             frames: list[Callable[[], CodedFrame]] = [
                 lambda: first,
-                *(partial(_like, first, *other) for other in group[0].others),
+                *(partial(_load_matching, first, *other) for other in group[0].others),
             ]
             outputs = pipeline.burst([partial(self._loaded, load) for load in frames], *look)
-            return self._fetched(outputs, group)
-        codes = self._sent(*_codes([request.frame for request in group]))
+            return self._to_host(outputs, group)
+        codes = self._to_device(*_codes([request.frame for request in group]))
         if not is_temporal(self.options):
-            return self._fetched(run(*codes, *look), group)
+            return self._to_host(run(*codes, *look), group)
         image = pipeline.restored(*codes) if run is pipeline else None
         before.wait()
         shape = (1, len(group[0].frame.camera.bands), *group[0].frame.pixels.shape)
         past = (self._history or blank_history(shape, self.device)) if group[0].follows else ()
         outputs = run(*codes, *look, *past) if image is None else pipeline.developed(image, *look, *past)
         self._history = outputs[-2:]
-        return self._fetched(outputs[:-2], group)
+        return self._to_host(outputs[:-2], group)
 
-    def _fetched(self, outputs: tuple[Tensor, ...], group: list[SolveRequest]) -> list[Pending]:
-        """Start a pipeline's results on their way to the host. Colour that the card will encode stays there."""
-        on_card = self.options.format == "jpg" and encodes_jpeg(self.device)
-        stay = [on_card and tensor.shape[3:] == (3,) for tensor in outputs]
+    def _to_host(self, outputs: tuple[Tensor, ...], group: list[SolveRequest]) -> list[Pending]:
+        """Start copying a pipeline's results to the host. Colour pictures that the GPU will encode stay on it."""
+        on_gpu = self.options.format == "jpg" and encodes_jpeg(self.device)
+        stay = [on_gpu and tensor.shape[3:] == (3,) for tensor in outputs]
         cuda, arrival = self.device.type == "cuda", None
-        # A copy that does not wait goes into pinned memory. A graph would write over what stays.
+        # A non-blocking copy goes into pinned memory. Clone what stays on the GPU, or the next replay overwrites it.
         outputs = tuple(t.clone() if s else t.to("cpu", non_blocking=cuda) for t, s in zip(outputs, stay, strict=True))
         if cuda:
             arrival = torch.cuda.Event(blocking=True)
@@ -296,16 +297,16 @@ class Engine:
 
         return [pending(index) for index in range(len(group))]
 
-    def _sent(self, *tensors: Tensor) -> list[Tensor]:
+    def _to_device(self, *tensors: Tensor) -> list[Tensor]:
         cuda = self.device.type == "cuda"
         return [(tensor.pin_memory() if cuda else tensor).to(self.device, non_blocking=cuda) for tensor in tensors]
 
     def _loaded(self, load: Callable[[], CodedFrame]) -> tuple[Tensor, Tensor]:
-        codes, levels = self._sent(*_codes([load()]))
+        codes, levels = self._to_device(*_codes([load()]))
         return codes, levels
 
     def _pipeline(self, request: SolveRequest) -> tuple[Pipeline, Callable[..., tuple[Tensor, ...]]]:
-        """With what runs it: itself, or on CUDA, its recorded graph."""
+        """The cached pipeline for `request`, and the callable that runs it: itself, or on CUDA, a `Replay`."""
         solve_settings, knees = request.solve_settings, request.frame.knees
         pipeline = self._pipelines.pop(request.key, None) or Pipeline(
             solve_settings.camera,
@@ -317,11 +318,11 @@ class Engine:
             request.follows,
             solve_settings.shadow_gain,
         )
-        # Prepared pipelines that are kept, for folders that mix a few cameras or sizes.
+        # Cache this many prepared pipelines, for folders that mix a few cameras or sizes.
         kept = 6
         self._pipelines = dict([*self._pipelines.items(), (request.key, pipeline)][-kept:])
         if self._replay is not None and self._replay[0] is not pipeline:
-            # A graph holds all its memory for as long as it is kept, so only the latest is.
+            # A graph holds all its memory while it exists, so keep only the latest.
             if self._replay[1].is_recorded:
                 synchronize(self.device)
             self._replay = None
@@ -338,7 +339,7 @@ def _codes(frames: list[CodedFrame]) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(np.stack([frame.pixels for frame in frames])[:, None]), levels
 
 
-def _like(first: CodedFrame, path: Path, load: Callable[[], CodedFrame]) -> CodedFrame:
+def _load_matching(first: CodedFrame, path: Path, load: Callable[[], CodedFrame]) -> CodedFrame:
     frame = load()
     sensors = [(each.pixels.shape, each.tables.sites(), each.knees) for each in (first, frame)]
     if sensors[0] != sensors[1]:

@@ -40,13 +40,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Board:
-    """What a model needs to run by itself.
+    """Options for a model that runs on an embedded board.
 
     Attributes:
         size: the height and width of its one frame; by default any, and any number of frames.
         look: with it, codes go in and 8-bit pictures come out. This needs a `size`, and a camera with levels.
         int8: whether the network's inner layers take 8 bits.
-        sample: a typical raw frame, (1, 1, H, W), to calibrate those on besides rendered ones.
+        sample: a typical raw frame, (1, 1, H, W), added to the rendered frames that calibrate the 8-bit ranges.
     """
 
     size: tuple[int, int] | None = None
@@ -101,15 +101,13 @@ def export_onnx(path: Path, camera: Camera, method: str, gain: Gain = 1.0, board
         raise InputError(f"a model's frames are at least {NARROWEST}x{NARROWEST}; correct --size")
     module: nn.Module = _convolving(camera, method, gains)
     library, names, white = prepare(camera, method, gain=gains), ("raw", ["image"]), 1.0
-    # The frame on which a model of free size is checked and calibrated. It is not the size that was traced, so a size
-    # that the graph had fixed would show.
+    # The frame size at which a model of free size is checked and calibrated. It differs from the traced size, so the
+    # check fails if the graph has fixed the size.
     checked = (142, 176)
     size, feed = board.size or checked, lambda raw: raw
     if board.look is not None:
-        module, library = (
-            (developing := _Developing(module, camera, board.look)),
-            _Developing(library, camera, board.look),
-        )
+        developing = _Developing(module, camera, board.look)
+        module, library = developing, _Developing(library, camera, board.look)
         names, white, feed = ("codes", [name or "picture" for name in developing.views.parts]), 255.0, developing.codes
     frame = feed(rendered_frame(camera, size, [1 / each for each in gains]))
     try:
@@ -122,9 +120,9 @@ def export_onnx(path: Path, camera: Camera, method: str, gain: Gain = 1.0, board
     allowed = codes_apart if board.look else agreement * expected.abs().max().clamp_min(1)
     if not (result - expected).abs().max() <= allowed:
         raise InputError("ONNX Runtime does not reproduce it; upgrade onnx, onnxscript and onnxruntime")
-    # The 8-bit ranges are calibrated on frames with these shares of the usual light.
-    calibrated_lights = (0.2, 0.5, 1.0, 2.0)
     if board.int8:
+        # The 8-bit ranges are calibrated on frames with these shares of the usual light.
+        calibrated_lights = (0.2, 0.5, 1.0, 2.0)
         frames = [rendered_frame(camera, size, [light / each for each in gains]) for light in calibrated_lights]
         frames += [board.sample] if board.sample is not None and board.size in (None, board.sample.shape[2:]) else []
         model = _quantised(model, [feed(each) for each in frames])
@@ -145,7 +143,8 @@ def _convolving(camera: Camera, method: str, gains: Gain) -> Plan:
     if not isinstance(solver.colour if isinstance(solver, Polarised) else solver, Direct | Fast):
         raise InputError(f"{method} is not a plain network for this camera; export direct or fast, for a colour mosaic")
     for insists in (False, True):
-        if (plan := frozen_plan(_in_numbers(camera), solver, Settings(gain=gains, insists=insists))).convolves():
+        plan = frozen_plan(_without_shared_sensor(camera), solver, Settings(gain=gains, insists=insists))
+        if plan.convolves():
             return plan
     raise InputError("its solve is singular, so it has no convolution; give the camera some [noise]")
 
@@ -175,10 +174,10 @@ def _quantised(model: "ModelProto", frames: list[Tensor]) -> "ModelProto":
 
     shapes = {tensor.name: tensor.dims for tensor in model.graph.initializer}
     layers = [(node, shapes.get(node.input[1])) for node in model.graph.node if node.op_type.startswith("Conv")]
-    # A layer with this many inputs and outputs is an inner one. The solve, the head and the tail are narrower on one
-    # side.
+    # An inner layer has at least this many input and output channels. The solve, the head and the tail have fewer on
+    # one side.
     inner_channels = 32
-    # The solve's taps are wider than the network's.
+    # The kernel size also excludes the solve, whose kernels are wider than the network's.
     inner = [node.name for node, dims in layers if dims and min(dims[:2]) >= inner_channels and dims[2] in (2, 3)]
     if not inner:
         raise InputError("--int8 is for a network's inner layers, and this method has none; drop it, or export fast")
@@ -198,10 +197,10 @@ def _quantised(model: "ModelProto", frames: list[Tensor]) -> "ModelProto":
         return onnx.load(path)
 
 
-def _in_numbers(camera: Camera) -> Camera:
-    """The same camera, with stages that do not share its `sensor`.
+def _without_shared_sensor(camera: Camera) -> Camera:
+    """The same camera, with crosstalk and noise as plain numbers, so that these stages do not share its `sensor`.
 
-    Given a module that appears twice, the exporter traces stand-ins for all, and their prepared solves are not found.
+    If a module appears twice, the exporter traces proxies of all modules, and their cached solves are then not found.
     """
     plain = copy.deepcopy(camera)
     if camera.sensor is not None:
@@ -211,12 +210,12 @@ def _in_numbers(camera: Camera) -> Camera:
 
 
 def _traced(module: nn.Module, fixed: Tensor | None, source: str, outputs: list[str]) -> "ModelProto":
-    """For inputs like `fixed`, or without it, for raw frames of any size."""
+    """Trace `module` for inputs shaped like `fixed`, or if that is None, for raw frames of any size."""
     free = torch.export.Dim.DYNAMIC
     # The oldest operator set that torch's exporter writes without converting. TensorRT reads it from version 10.
     opset = 18
     with torch.no_grad(), _quiet():
-        # The graph then holds the constants, and not their making.
+        # Run once first, so that the graph holds the cached constants and not the code that computes them.
         module(example := torch.zeros(2, 1, 101, 139) if fixed is None else fixed)
         program = torch.onnx.export(
             module.eval(),

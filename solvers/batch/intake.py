@@ -1,4 +1,4 @@
-"""Frames read ahead of the solve, on all cores, and given their settings in order."""
+"""Read frames ahead of the solve on all cores, and choose their settings in order."""
 
 import glob
 from collections import deque
@@ -22,7 +22,7 @@ from solvers.batch.sequence import FrameSequence
 from solvers.batch.workers import awaited, worker_pool
 from solvers.runtime.restoration import best_method
 
-# Under `--temporal`, nothing is left of a frame after this many more.
+# Under `--temporal`, a frame has no more effect on the result after this many further frames.
 _LEAD_IN = 96
 _FADED = (
     "it has too little visible light to tell colour, so the picture fades to IR in grey; --no-fade keeps the colour"
@@ -31,11 +31,11 @@ _FADED = (
 
 @dataclass
 class FrameTask:
-    """A job on its way. Without `request` it needs no solve: its record says that it failed, or is skipped.
+    """A job in progress. Without `request` it needs no solve: its record says that it failed, or is skipped.
 
     Attributes:
-        lead_in: under `--temporal`, earlier frames that this run has not solved, and that this one is built on.
-        is_wanted: false for such a frame, which gets neither files nor a record.
+        lead_in: under `--temporal`, earlier frames that must be solved first to rebuild this one's history.
+        is_wanted: false for a lead-in frame, which gets neither files nor a record.
     """
 
     job: Job
@@ -108,18 +108,18 @@ class Intake:
     def read_ahead(
         self, jobs: Iterable[Job], cores: int, skip: bool, stop: Callable[[], None] = lambda: None
     ) -> Generator[FrameTask]:
-        """`jobs` may wait for a camera. No task then waits for a later job, and `stop` must end the wait."""
-        source, coming, depth = iter(jobs), deque[Future[FrameTask | None]](), 1
+        """Yield tasks in order, each without waiting for later jobs. If `jobs` can block, `stop` must unblock it."""
+        source, pending, depth = iter(jobs), deque[Future[FrameTask | None]](), 1
 
         def read(arriving: Future[Job | None]) -> FrameTask | None:
             return self._read(job, skip) if (job := arriving.result()) else None
 
         def settle(reading: Future[FrameTask | None]) -> FrameTask | None:
-            return self._settle(task) if (task := reading.result()) else None
+            return self._choose_settings(task) if (task := reading.result()) else None
 
         def top_up() -> None:
-            while len(coming) < depth:
-                coming.append(in_order.submit(settle, readers.submit(read, fetcher.submit(next, source, None))))
+            while len(pending) < depth:
+                pending.append(in_order.submit(settle, readers.submit(read, fetcher.submit(next, source, None))))
 
         with (
             worker_pool(1, each=1) as fetcher,
@@ -128,7 +128,7 @@ class Intake:
         ):
             try:
                 top_up()
-                while task := awaited(coming.popleft()):
+                while task := awaited(pending.popleft()):
                     depth = max(1, min(2 * cores, self._ahead // max(task.pixels, 1)))
                     top_up()  # before the solve starts, not after it
                     yield from task.lead_in
@@ -155,7 +155,7 @@ class Intake:
             frame = self._load(task)
             assert job.sequence is not None
             for earlier in self._ledger.finished(task.paths, [task.source]) if skip and self._ledger else ():
-                # Earlier releases marked the frames before it in other ways.
+                # Skip it only if the same files precede it. Older records, without "run", cannot be compared.
                 if "run" not in earlier or earlier["lead_in"] == job.sequence.lead_in(
                     job.position, earlier["lead_in"][0]
                 ):
@@ -166,7 +166,7 @@ class Intake:
             task.fail(error)
         return task
 
-    def _settle(self, task: FrameTask) -> FrameTask:
+    def _choose_settings(self, task: FrameTask) -> FrameTask:
         job, frame, options = task.job, task.frame, self._options
         if frame is None or job.sequence is None:
             return task
@@ -205,7 +205,7 @@ class Intake:
         return task
 
     def _lead_in(self, job: Job, sequence: FrameSequence, shot: list[int]) -> tuple[Iterable[FrameTask], bool]:
-        """The frames to solve first, so that this one is as in a single run; and whether it has any to follow."""
+        """The earlier frames to solve so that a resumed run matches an unbroken one; and whether there is a history."""
         own, last = self._solved
         earlier = shot[:-1][-_LEAD_IN:]
         continues = own is sequence and last in earlier
@@ -215,7 +215,7 @@ class Intake:
                 missing[position] = sequence.settings(position, sequence.load(position))
 
         def tasks() -> Iterator[FrameTask]:
-            """Each is read again when its time comes, so that they are not all in memory."""
+            """Read each frame again when it is needed, so that they are not all in memory."""
             for place, (position, settings) in enumerate(missing.items()):
                 with suppress(InputError):
                     request = SolveRequest(sequence.load(position), *settings, follows=continues or place > 0)

@@ -1,4 +1,4 @@
-"""From the files named to the frames to restore: their order, their sequences, their names and whose they are."""
+"""Turn files into jobs: find their sequences and order, name the results, and share the jobs among processes."""
 
 import hashlib
 import re
@@ -24,7 +24,7 @@ _DATE = re.compile(r"(?<!\d)(\d\d?)([-_. ])(\d\d?)\2((?:19|20)\d\d)(?!\d)")
 _HALF_DAY = re.compile(r"(?<!\d)(\d\d?)((?:[-_.:]\d\d){1,2}(?:\.\d+)?)[-_ \u202f]?([ap])m(?![a-z])", re.IGNORECASE)
 _CLOCK = re.compile(r"\d\d[-_.:h]\d\d[-_.:m]\d\d|\d{6}")
 _STAMP = re.compile(r"(?<=\d[-_])(?=\d*[a-f])[0-9a-f]{4,}$", re.IGNORECASE)
-# Words that make the number after them a device's.
+# A number that follows one of these words identifies a device, not a frame.
 _DEVICE = re.compile(
     r"(?<![a-z])(cam|camera|sensor|ch|chan|channel|dev|device|port|sn|serial|id)[-_ ]?$", re.IGNORECASE
 )
@@ -33,11 +33,12 @@ _ADVICE = "--order settles it"
 
 @dataclass(frozen=True)
 class Run:
-    """Files in order, by their places among the stems given.
+    """One sequence of files.
 
     Attributes:
-        labels: what tells it from other sequences of like names, such as "cam2".
-        note: what had to be assumed.
+        places: indices into the given stems, in the order of the sequence.
+        labels: the parts of its names that distinguish it from similar sequences, such as "cam2".
+        note: a warning, if the order had to be guessed.
     """
 
     places: list[int]
@@ -46,17 +47,17 @@ class Run:
 
 
 def pattern_of(stem: str) -> str | None:
-    """The same for names that differ only in their numbers, dates and stamps; None if it has no number."""
+    """A key shared by names that differ only in numbers, dates and hexadecimal stamps; None if there is no number."""
     plain = _HALF_DAY.sub("0", _MONTH.sub("0", re.sub(r"(?<=\d[-_])[0-9a-f]{4,}$", "0", stem, flags=re.IGNORECASE)))
     return re.sub(r"\d+", "#", plain) if re.search(r"\d", stem) else None
 
 
 def sequences(stems: list[str]) -> Iterator[Run]:
-    """Those among names of one pattern."""
+    """Split file stems that share one `pattern_of` into sequences, each in order."""
     names, note = _sortable(stems)
     after_points = [digits for name in names for digits in re.findall(r"(?<=\d\.)\d+(?![.\d])", name)]
-    # 1.5 comes after 1.25 if those are times, and before it if they are counts. Counts stay small, and reach 10
-    # before 11. Nine digits are a count of nanoseconds.
+    # 1.5 comes after 1.25 if those are decimal times, but before it if 5 and 25 are counters. Large values or leading
+    # zeros suggest decimals. A trailing zero suggests a counter, and nine digits are a count of nanoseconds.
     fractions = (
         max(map(int, after_points), default=0) > 2 * len(names) or any(re.match(r"0\d", d) for d in after_points)
     ) and not any(re.fullmatch(r"\d+0|\d{9}", digits) for digits in after_points)
@@ -65,7 +66,7 @@ def sequences(stems: list[str]) -> Iterator[Run]:
 
 
 def _sortable(stems: list[str]) -> tuple[list[str], str | None]:
-    """With each date as year, month and day, each hour out of 24, and no hexadecimal stamps."""
+    """The names with year-month-day dates, 24-hour times and no hexadecimal stamps; and a note if dates are unclear."""
 
     def month(found: re.Match[str]) -> str:
         return str(_MONTHS.index(found[1].lower()) // 4 + 1)
@@ -88,13 +89,13 @@ def _sortable(stems: list[str]) -> tuple[list[str], str | None]:
 
 
 def _split(run: Run, parts: list[list[str]], stems: list[str]) -> Iterator[Run]:
-    """`parts` has each name's words and numbers in turn."""
+    """Split `run` by device, frame size and take, and sort each part. In `parts`, text and numbers alternate."""
     first = parts[run.places[0]]
     columns = {at: [Decimal(parts[place][at]) for place in run.places] for at in range(1, len(first), 2)}
     varying = [at for at, values in columns.items() if len(set(values)) > 1]
     sizes = [at for at in varying if "x" in (first[at + 1].lower(), first[at - 1].lower() * (at > 1))]
     devices = [at for at in varying if _DEVICE.search(first[at - 1]) and len(columns) > 1]
-    # A short number that ends a word, and stays while a later one counts, is that of a take: take1_000, take2_000.
+    # A short number at the end of a word is a take number if it repeats while a later one varies: take1_000, take2_000.
     takes = [
         at
         for at in varying[:-1]
@@ -111,7 +112,7 @@ def _split(run: Run, parts: list[list[str]], stems: list[str]) -> Iterator[Run]:
                 replace(run, places=places, labels=(*run.labels, word + parts[places[0]][at])), parts, stems
             )
         return
-    # Of several numbers, one that counts in even steps is the frame's. The others are exposures, gains and the like.
+    # Of several numbers, one that rises in equal steps is the frame number. The others are exposures, gains and so on.
     timed = bool(_CLOCK.search("".join(first)))
     counts = [at for at in varying if len(set(np.diff(sorted(columns[at])))) == 1 and not timed]
     counts.sort(key=lambda at: max(columns[at]) - min(columns[at]))
@@ -132,12 +133,12 @@ class Job:
     Attributes:
         key: the same in a later run with the same name and settings. A video's frames share one.
         name: of its results, without a suffix.
-        source: its file, or why that failed.
+        source: its file, or the error from opening it.
         index: within the file.
         position: within `sequence`.
-        others: the rest of the burst that it begins.
-        former_keys: what earlier releases would have called it.
-        notes: on its place in its sequence.
+        others: the remaining frames of its burst.
+        former_keys: the keys that earlier releases gave this job.
+        notes: warnings about the order of its sequence.
     """
 
     key: str
@@ -167,7 +168,7 @@ def plan(
     video, named = options.format == "mp4", zip(files, result_names(files), strict=True)
     found = list(_in_sequences([_frames(path, name, open_file, identities) for path, name in named], options))
     runs, labels = [run for run, _ in found], [label for _, label in found]
-    if options.burst:  # files whose names do not number them are one burst after another, as they were given
+    if options.burst:  # if the names form no sequence, cut the files into bursts in the order given
         runs = [[job for run in runs for job in run]] if all(len(run) == 1 for run in runs) else runs
         runs = [[_burst(run[at : at + options.burst]) for at in range(0, len(run), options.burst)] for run in runs]
     taken: set[str] = set()
@@ -187,7 +188,7 @@ def plan(
 
 
 def _in_sequences(files: list[list[Job]], options: Options) -> Iterator[tuple[list[Job], tuple[str, ...]]]:
-    """Each run of frames, and the words in its names that tell it from others."""
+    """Each run of frames, with the labels that distinguish its names from those of other runs."""
     if options.order != "auto":
         keys = {"given": lambda path: 0, "name": lambda path: path.name, "time": _modified}
         yield [job for jobs in sorted(files, key=lambda jobs: keys[options.order](jobs[0].path)) for job in jobs], ()
@@ -200,7 +201,7 @@ def _in_sequences(files: list[list[Job]], options: Options) -> Iterator[tuple[li
     for family in families.values():
         for run in sequences([jobs[0].path.stem for jobs in family]):
             jobs = [job for place in run.places for job in family[place]]
-            # The order of stills hardly matters.
+            # Warn of a doubtful order only where order matters: in bursts, temporal merging and videos.
             jobs[0].notes = (
                 (run.note,) if run.note and (options.burst or is_temporal(options) or options.format == "mp4") else ()
             )
@@ -212,7 +213,7 @@ def _modified(path: Path) -> int:
 
 
 def stream_jobs(file: StreamFile, options: Options) -> Iterator[Job]:
-    """One sequence, whose jobs come as its frames do. It cannot be read again, so no later run shares its keys."""
+    """A job for each frame as it arrives. A stream cannot be read again, so the keys are unique to this run."""
 
     def gone(position: int) -> CodedFrame:
         raise InputError(f"{file.path}: frame {position} has gone by")
@@ -232,7 +233,7 @@ def stream_jobs(file: StreamFile, options: Options) -> Iterator[Job]:
 
 
 def share(runs: list[list[Job]], rank: int, world: int, video: bool) -> list[Job]:
-    """This process's jobs. They are consecutive, so it reads few frames of the others' to follow a sequence."""
+    """This process's jobs. They are consecutive, so smoothing a sequence needs few frames of other processes."""
     if video:
         return [job for run in runs[rank::world] for job in run]
     jobs = [job for run in runs for job in run]
@@ -271,7 +272,7 @@ def _digest(text: str) -> str:
 
 
 def _video_name(run: list[Job], labels: tuple[str, ...]) -> str:
-    """What the frames' names share, up to the number that differs."""
+    """The common start of the frames' names, up to the number that differs, followed by the labels."""
     words = [re.findall(r"\d+|\D+", job.name) for job in (run[0], run[-1])]
     pairs = next(groupby(zip(*words, strict=False), lambda pair: pair[0] == pair[1]))
     shared = "".join(word for word, _ in pairs[1]) if pairs[0] else ""

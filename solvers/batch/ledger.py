@@ -1,4 +1,4 @@
-"""Which results exist and what they were made of: the report, what makes two runs the same, and the folder's lock."""
+"""Track which results exist and from which frames and settings: the report, run identities and the folder's lock."""
 
 import hashlib
 import json
@@ -24,7 +24,7 @@ Record = dict[str, Any]
 
 
 class Report:
-    """Appends to this process's own file in `folder`, and knows what every earlier process wrote there.
+    """Reads all earlier reports in `folder`, and appends records to this process's own.
 
     Attributes:
         writers: by file name, the latest record that names it.
@@ -43,20 +43,20 @@ class Report:
         self._done: dict[str, list[Record]] = {}
         for record, name in ((each, name) for each in records for name in each.get("outputs", ())):
             if record["status"] == "done":
-                goes_on = "part" in record and self.writers.get(name, {}).get("status") == "done"
-                self._done[name] = self._done[name] if goes_on else []
+                same_video = "part" in record and self.writers.get(name, {}).get("status") == "done"
+                self._done[name] = self._done[name] if same_video else []
                 self._done[name].append(record)
             self.writers[name] = record
 
     def made(self, name: str) -> list[Record]:
-        """The records of the frames in this file, if it is still as they left it."""
+        """The records of the frames in this output file; none if the file is missing or its size has changed."""
         records, path = self._done.get(name, []), self.folder / name
         if records and os.path.isfile(path):
             return records if records[0]["bytes"][records[0]["outputs"].index(name)] == path.stat().st_size else []
         return []
 
     def begun(self, name: str) -> list[Record]:
-        """The record of a run that was stopped while it wrote this file, if that was the last to name it."""
+        """The last record that names this file, if its run was stopped while writing it."""
         return [self.writers[name]] if self.writers.get(name, {}).get("status") == "writing" else []
 
     def add(self, record: dict[str, Any]) -> None:
@@ -89,7 +89,7 @@ def _read(path: Path) -> list[dict[str, Any]]:
 
 
 def recorded_options(options: Options) -> Record:
-    """Those that change the result."""
+    """The options that change the result."""
     settings = {key: asdict(options)[key] for key in ("format", "depth", "exposure", "fix_defects")}
     # These count only where they change the result, so that reports of earlier releases still match.
     settings |= {"fps": options.fps} if options.fps else {}
@@ -104,25 +104,25 @@ def recorded_options(options: Options) -> Record:
 
 
 def run_identities(settings: Record, options: Options, camera: Camera | None) -> list[str]:
-    """This run's; then what the second release and the first made of the same command. The first had no looks."""
+    """Strings that identify this run: in this release's form, the second's, and the first's, which had no looks."""
     tables, method = camera and camera.file.plain(), options.method
     source = getattr(module_of(method), "__file__", None) if is_import_path(method) else method
     # A weights file or a user's module can change and keep its name.
     is_file = source is not None and os.path.isfile(source)
     now = hashlib.sha256(Path(source or "").read_bytes()).hexdigest() if is_file else ""
     before = [method, os.stat(source or "").st_mtime_ns] if is_file else method
-    unlooked = {key: value for key, value in settings["options"].items() if key != "look" or options.look}
-    ways = [(settings, [method, now]), (settings, before), (settings | {"options": unlooked}, before)]
-    return [json.dumps([*way, tables]) for way in ways]
+    without_look = {key: value for key, value in settings["options"].items() if key != "look" or options.look}
+    forms = [(settings, [method, now]), (settings, before), (settings | {"options": without_look}, before)]
+    return [json.dumps([*form, tables]) for form in forms]
 
 
 @dataclass(frozen=True)
 class Source:
-    """What a picture is made of.
+    """Identifies the frames from which a picture is made.
 
     Attributes:
         digests: of its frame, and then of the rest of its burst.
-        former_keys: what earlier releases would have called its job.
+        former_keys: the keys that earlier releases gave its job.
     """
 
     digests: tuple[str, ...]
@@ -138,7 +138,7 @@ class Ledger:
         self._cleared: set[Path] = set()
 
     def finished(self, paths: list[Path], sources: Sequence[Source]) -> list[Record]:
-        """An earlier run's records, if it made these very files of these very frames."""
+        """An earlier run's records, if it made exactly these files from exactly these frames."""
         made = [] if self._overwrite else [self._report.made(path.name) for path in paths]
         if not made or any(each != made[0] for each in made) or len(made[0]) != len(sources):
             return []
@@ -147,7 +147,7 @@ class Ledger:
         return made[0] if same else []
 
     def clear(self, paths: list[Path], sources: Sequence[Source]) -> None:
-        """Refuse, unless nothing is lost when these files are made of these frames."""
+        """Raise if a path exists, unless overwriting is on or it was made from these frames with these settings."""
         for path in paths:
             if not self._overwrite and path not in self._cleared and os.path.exists(path):
                 earlier = self._report.made(path.name) or self._report.begun(path.name)
@@ -164,11 +164,11 @@ class Ledger:
         return all(any(self._is_in(record, source) for source in rest) for record in earlier)
 
     def _is_in(self, earlier: Record, source: Source) -> bool:
-        """Whether it has all of that record's frames, and this run its settings."""
+        """Whether `source` has all of the record's frames, and this run has the record's settings."""
         if "run" in earlier:
             needed = {earlier["digest"], *earlier.get("merged_digests", ())}
             return earlier["run"] == self._settings["run"] and needed <= set(source.digests)
-        # Earlier releases knew a frame by its file's time and size. The second also kept a digest.
+        # Earlier releases identified a frame by its file's time and size. The second also kept a digest.
         alike = all(earlier.get(key) == self._settings[key] for key in ("options", "layout"))
         alike &= self._settings["method"] in ("auto", earlier.get("method"))
         return earlier["job"] in source.former_keys or (alike and earlier.get("digest") == source.digests[0])
@@ -180,7 +180,7 @@ class Ledger:
                 raise InputError(f"{source}: its result {path} would replace {other}; choose another output folder")
 
     def begin(self, record: Record) -> None:
-        """Noted first, so that files left by a kill are known to be this job's."""
+        """Record the outputs before writing them, so that files left by a killed run can be traced to this job."""
         self._report.add({key: record[key] for key in ("job", "run", "digest", "outputs")} | {"status": "writing"})
 
     def clear_stale(self, paths: list[Path]) -> list[str]:
@@ -213,7 +213,7 @@ def locked(folder: Path) -> Iterator[None]:
     import fcntl
 
     def held(descriptor: int, wait: bool = False) -> bool:
-        """Whether another holds it. If not, this now does, where the file system has locks."""
+        """Try to lock, where the file system has locks. Returns True if another process holds the lock."""
         with suppress(OSError):
             try:
                 fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))

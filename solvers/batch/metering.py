@@ -1,4 +1,4 @@
-"""What one raw frame asks for: exposure, white balance and noise. It is measured on samples, before the solve."""
+"""Measure a raw frame's exposure, white balance and noise, before the solve."""
 
 import math
 from collections.abc import Hashable
@@ -26,7 +26,7 @@ from solvers.runtime.restoration import band_ratios, exposure_gain, gains_for, s
 
 # About how many small cells of a frame are sampled, and the grid in which frames are compared.
 _CELLS, _GRID = 10_000, (16, 12)
-# Variances or brightnesses within these factors of each other are the same, and are loosely the same.
+# Two variances or brightnesses count as equal within the first factor, and as loosely equal within the second.
 _ALIKE, _LOOSELY = 1.4, 3.0
 
 
@@ -55,14 +55,14 @@ class DevelopSettings:
 
 @dataclass(frozen=True)
 class FrameStatistics:
-    """One frame as a light meter sees it.
+    """The light-meter readings of one frame.
 
     Attributes:
         kind: equal for frames of one size and camera.
         view: (B, places): each band on a coarse grid.
         brightness: (places,): the raw level there.
-        levels: (3 B,): logarithms of the white balance that it asks for, then of each band's two `metered` levels.
-        following: (B, 3 B): how `levels` move when the light in each band does.
+        levels: (3 B,): logarithms of the white balance gains, then of each band's two `metered` levels.
+        following: (B, 3 B): the derivative of `levels` by the logarithm of the light in each band.
         night: (2,) from `Night.judged`; zeros if the picture is never to fade.
     """
 
@@ -74,14 +74,14 @@ class FrameStatistics:
     night: np.ndarray
     views: Views
     matrix: Tensor
-    balance: Tensor | None  # the file's own, which is obeyed as it is
+    balance: Tensor | None  # the white balance that the file states, if any; it is used unchanged
     options: Options
 
     def look(self, levels: np.ndarray | None = None, night: np.ndarray | None = None) -> DevelopSettings:
-        """With `levels` and `night` in place of its own."""
+        """The settings to develop this frame. `levels` and `night`, if given, replace the measured ones."""
         levels, night = self.levels if levels is None else levels, self.night if night is None else night
         balance, middle, top = torch.from_numpy(np.exp(levels)).float().chunk(3)
-        # A balance that is guessed from hardly any colour is a wild one.
+        # With hardly any visible light the estimated white balance is unreliable, so fade it towards 1.
         balance = balance ** (1 - night[0]) if self.balance is None else self.balance
         ceiling, parts = torch.ones_like(top), self.views.parts
         for bands in parts.values():
@@ -96,7 +96,7 @@ class FrameStatistics:
 def meter(frame: CodedFrame, options: Options) -> FrameStatistics:
     camera, sites = frame.camera, _cells(frame)
     views, options = Views.of(camera), with_camera_defaults(options, camera)
-    # In a tile of several gains, only the weakest sites see all of the light's range.
+    # In a tile of several gains, only the least sensitive sites cover the whole dynamic range.
     weakest = ~is_above(torch.tensor(site_gains(frame.tables)), 1).flatten()
     unmixing = left_inverse(camera.linear_model().weights.flatten(0, 1) * weakest[:, None]).float()
     image = torch.einsum("bs,yxs->byx", unmixing, sites.mean(2))[None]
@@ -105,19 +105,19 @@ def meter(frame: CodedFrame, options: Options) -> FrameStatistics:
     (balance, middle, top), matrix = torch.ones(3, count), torch.eye(3)
     following, stated = np.zeros((count, 3 * count)), frame.tables.color.white_balance is not None
     for bands in views.parts.values():
-        part, leader = image[:, bands], bands[len(bands) // 2]
+        part, reference = image[:, bands], bands[len(bands) // 2]
         if len(bands) == 3:
             # Unmixing gives false colours where a filter has clipped.
-            sound = part if clipped.float().mean() > 0.9 else part[:, :, ~clipped, None]
-            balance[bands], matrix = colour_settings(sound, camera, chosen_look(options))
+            unclipped = part if clipped.float().mean() > 0.9 else part[:, :, ~clipped, None]
+            balance[bands], matrix = colour_settings(unclipped, camera, chosen_look(options))
             part = torch.where(clipped, image.amax(1, keepdim=True), part)
-            following[leader, bands] += not stated
+            following[reference, bands] += not stated
             following[bands, bands] -= not stated
         middle[bands], top[bands] = metered(part * balance[bands, None, None], chosen_look(options))
-        following[leader, [start + band for start in (count, 2 * count) for band in bands]] = 1
+        following[reference, [start + band for start in (count, 2 * count) for band in bands]] = 1
     coarse = [_coarse(plane) for plane in (*image[0], sites.mean((2, 3)))]
     view = np.array(coarse).clip(0)
-    # S1 and S2 hover about zero, and would pass for changes of light.
+    # S1 and S2 are near zero, so their noise would look like changes of light. Use the raw level for bands not shown.
     shown = [band for bands in views.parts.values() for band in bands]
     view[:-1][np.setdiff1d(range(count), shown)] = view[-1]
     levels = torch.cat([balance, middle, top]).log().double().numpy()
@@ -164,7 +164,7 @@ class SolveSettings:
         return self.camera.file.plain().get("noise")
 
     def agrees(self, other: "SolveSettings", loosely: bool = False) -> bool:
-        """Whether this would serve the other frame as well as its own does."""
+        """Whether these settings are close enough to `other` to be used for its frame."""
         signals = (self.level / 4, self.level)
         pairs = [
             tuple(s.camera.noise.variance(at) + s.camera.rounding_variance for s in (self, other)) for at in signals

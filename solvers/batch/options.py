@@ -18,7 +18,7 @@ DEPTHS = {"png": (8, 16), "jpg": (8,), "mp4": (8,), "tiff": (16, 32), "npy": (32
 DEPTHS |= {"envi": (32,), "tiff-cube": (32,), "rgb24": (8,), "nv12": (8,), "y4m": (8,)}
 #: Formats for a pipe.
 PIPED = ("rgb24", "nv12", "y4m")
-#: Formats to look at: balanced, encoded and turned upright. The rest stay as sensed.
+#: Formats for viewing: white-balanced, sRGB-encoded and turned upright. The others keep the sensor's linear values.
 PICTURES = ("png", "jpg", "mp4", *PIPED)
 #: Formats that hold all bands in one file, and get a preview beside it.
 CUBES = ("envi", "tiff-cube")

@@ -46,7 +46,7 @@ from solvers.runtime.restoration import find_solver
 
 _DTYPES = {8: torch.uint8, 16: torch.uint16, 32: torch.float32}
 
-#: Some rows of a picture's bands, to the values that its file stores.
+#: Converts some rows of a picture's bands to the values that its file stores.
 _Samples = Callable[[Tensor], Tensor]
 
 
@@ -61,7 +61,7 @@ def with_camera_defaults(options: Options, camera: Camera) -> Options:
 
 
 def product_names(camera: Camera, options: Options) -> list[str]:
-    """What `Products` gives, in order. The main file is ""."""
+    """The names of the outputs of `Products`, in order. The main file is ""."""
     if options.format in ("npy", *CUBES):
         return [""] if options.format == "npy" else ["", "preview"]
     parts = Views.of(camera).parts if options.format in PICTURES else named_bands(camera.bands)
@@ -75,7 +75,7 @@ def product_names(camera: Camera, options: Options) -> list[str]:
 
 
 class Products:
-    """Runs on the device, and neither waits for it nor copies from the host.
+    """Turns restored images into the samples of each output file, with no host synchronisation or copies from it.
 
     `options` must have the camera's defaults.
     """
@@ -87,7 +87,7 @@ class Products:
     def __call__(
         self, image: Tensor, gains: Tensor, matrices: Tensor, headrooms: Tensor, judged: Tensor | None = None
     ) -> list[Tensor]:
-        """Each picture as (N, H, W, C), and all bands together as (N, B, H, W). `image` may be written over.
+        """Each picture as (N, H, W, C), and all bands together as (N, B, H, W). `image` may be overwritten.
 
         Args:
             gains: (N, channels), from each of `Views`' channels to white at 1.
@@ -114,13 +114,13 @@ class Products:
         return [image.mul_(self._gain), *pictures] if kind in CUBES else pictures + self._polarisation(image)
 
     def tone_mapped(self) -> "Products":
-        """For a wide range of light, unless the user has chosen a look."""
+        """A copy that tone-maps, for a wide dynamic range, unless the user has chosen a look."""
         return Products(self._camera, replace(self._options, look=self._options.look or "tone-mapped"), self._night)
 
     def metered(
         self, image: Tensor, white: float, gains: Tensor, matrices: Tensor, headrooms: Tensor, *rest: Tensor
     ) -> tuple[Tensor, ...]:
-        """A call's arguments, with the exposure that one image asks for whose sensor clips at `white`."""
+        """The arguments for `__call__`, with the exposure metered again on `image`, one image that clips at `white`."""
         channels, look = self._views.channels(image), chosen_look(self._options)
         gains, headrooms = gains.clone(), headrooms.clone()
         for bands in self._views.parts.values():
@@ -151,7 +151,7 @@ class Products:
             return _interleaved(
                 part, lambda rows: (encoded(displayed(rows, gains, matrix), headrooms, finished) * top).round_(), bits
             )
-        # Looking a code up takes far less time than the curve's powers.
+        # A lookup table is far faster than evaluating the powers in the curve.
         levels = ((torch.arange(TABLE_ENTRIES, device=gains.device) + 0.5) / TABLE_ENTRIES).expand(len(gains), 1, 1, -1)
         tables = (encoded(levels, headrooms, finished) * 255).round_().to(torch.uint8).flatten(1)
         return develop(deferred(part), gains, matrix, tables, finished and matrix is not None)
@@ -177,7 +177,7 @@ def _interleaved(part: Tensor, samples: _Samples, bits: int) -> Tensor:
 
 # Bands a little over 1 are noise on white, not lost highlights.
 _OVER = 1.02
-# A band is wrong if its mean is below zero by this share of the brightest band's, and by this much more.
+# A band counts as negative if its mean is below -(_NEGATIVE * the brightest band's mean + _DARK).
 _NEGATIVE, _DARK = 0.05, 0.002
 
 #: Reads a frame, and gives its codes and levels on the device.
@@ -190,7 +190,7 @@ class Pipeline:
     Once it has run, it neither waits for the device nor copies from the host, so it can be replayed as a graph.
 
     Args:
-        follows: whether each frame is built on those before it.
+        follows: whether each frame is merged with the `History` of the frames before it.
     """
 
     def __init__(
@@ -213,38 +213,32 @@ class Pipeline:
         gain, shadow_gain = (1.0, 1.0) if isinstance(solver, RawFunction) else (gain, shadow_gain)
         self.replayable = solver._traits().pure
         solver = solver.compiled() if options.compile else solver
-        settings, self._follows = (
-            Settings(patch, gain, options.denoise, shadow_gain=shadow_gain, scale=options.scale),
-            follows,
-        )
+        self._follows, self._knees, self._options = follows, knees, options
+        settings = Settings(patch, gain, options.denoise, shadow_gain=shadow_gain, scale=options.scale)
         self._restore = Plan(camera, solver, for_merging(settings, on_host) if follows else settings)
-        self._knees, self._options, self._products = (
-            knees,
-            options,
-            Products(camera, with_camera_defaults(options, camera), Night.of(on_host)),
-        )
-        self._is_light = stokes_bands(camera.bands) is None  # S1 and S2 have a sign
+        self._products = Products(camera, with_camera_defaults(options, camera), Night.of(on_host))
+        self._is_unsigned = stokes_bands(camera.bands) is None  # S1 and S2 have a sign
         self._defects = DefectFinder(camera.tile, ReadoutCorrection.of(camera), device) if options.fix_defects else None
 
     def __call__(self, codes: Tensor, levels: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
-        """The `Products`; then (N, 5): each image's sum, and the further figures of `Finished`.
+        """The `Products`; then (N, 5): a sum that is finite if the image is, and the other figures of `Finished`.
 
         Under `--temporal`, the two parts of the last frame's `History` come after those.
 
         Args:
             codes: (N, 1, H, W) as stored.
-            levels: (N, 3 or more): black, the span from there to white, and as a share of that, where all filters
-                clip or where each does.
+            levels: (N, 3 or more): the black level, white minus black, and the saturation level as a share of that
+                span, either one for all filters or one for each.
             rest: the further arguments of `Products`; and if it `follows`, the two parts of a `History`.
         """
         return self.developed(self.restored(codes, levels), *rest)
 
     def restored(self, codes: Tensor, levels: Tensor) -> Tensor:
-        """The first half of a call, which needs nothing of earlier frames."""
+        """The first half of `__call__`: levels, defects and the solve. It does not depend on earlier frames."""
         return self._restore.restore(self._raw(codes, levels), None, levels[:, 2:, None, None])
 
     def developed(self, image: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
-        """The second half."""
+        """The second half of `__call__`: the temporal merge, if any, and the products."""
         if not is_temporal(self._options):
             return self._finished(image, rest)
         if self._follows:
@@ -255,21 +249,21 @@ class Pipeline:
             image = torch.cat(images) if len(images) > 1 else past.image
         else:
             past = merged(image[-1:], None, self._restore.camera)
-        # Linear products are made in place.
+        # Linear products overwrite their input, so give them a copy to keep the history intact.
         return *self._finished(image if self._options.format in PICTURES else image.clone(), rest), *past
 
     def burst(self, frames: Sequence[Loader], *look: Tensor) -> tuple[Tensor, ...]:
-        """As a call, for the one image of these frames. They are read one at a time."""
-        own, raws = self._restore, _Lazily(frames, lambda load: self._raw(*load()))
-        burst = Burst(raws, own.camera, None)
+        """Like `__call__`, but merges `frames` into one image. They are read one at a time."""
+        plan, raws = self._restore, _LazyFrames(frames, lambda load: self._raw(*load()))
+        burst = Burst(raws, plan.camera, None)
         image = burst.restored(
-            own.solver, self._options.scale, own.settings.patch, own.settings.gain, own.settings.denoise
+            plan.solver, self._options.scale, plan.settings.patch, plan.settings.gain, plan.settings.denoise
         )
         (shortest, longest), products = burst.exposures, self._products
         # A burst whose exposures differ by more than this factor is a bracket.
         bracket = 1.8
         if longest > bracket * shortest and makes_pictures(self._options):
-            # The first frame was metered, and it holds only a part of the range.
+            # Meter again: the first frame, which was metered, covers only part of the dynamic range.
             products = products.tone_mapped()
             look = products.metered(image, 1 / shortest, *look)
         return self._finished(image, look, len(burst.unmatched), products)
@@ -282,18 +276,18 @@ class Pipeline:
     def _finished(
         self, image: Tensor, look: Sequence[Tensor], unmatched: int = 0, products: Products | None = None
     ) -> tuple[Tensor, ...]:
-        # A value that is no number spreads to its neighbours in any solve, so a sample shows it too.
-        some = image[..., ::3, ::3].contiguous()
-        means = some.mean((2, 3))
-        over = (some > _OVER / (self._options.exposure or 1)).float().mean((1, 2, 3))
-        negative = (means.amin(1) < -_NEGATIVE * means.amax(1).clamp_min(0) - _DARK) & self._is_light
-        figures = [means.sum(1), over, some.amax((1, 2, 3)), negative.float(), torch.full_like(over, unmatched)]
+        # Any solve spreads a NaN to its neighbours, so checking every third pixel is enough.
+        sample = image[..., ::3, ::3].contiguous()
+        means = sample.mean((2, 3))
+        over = (sample > _OVER / (self._options.exposure or 1)).float().mean((1, 2, 3))
+        negative = (means.amin(1) < -_NEGATIVE * means.amax(1).clamp_min(0) - _DARK) & self._is_unsigned
+        figures = [means.sum(1), over, sample.amax((1, 2, 3)), negative.float(), torch.full_like(over, unmatched)]
         health = torch.stack(figures, 1)
         return *(products or self._products)(image, *look), health
 
 
 @dataclass(frozen=True)
-class _Lazily(LazySequence[Tensor]):
+class _LazyFrames(LazySequence[Tensor]):
     items: Sequence[Loader]
     make: Callable[[Loader], Tensor]
 

@@ -1,4 +1,4 @@
-"""The pipeline over files: reading, solving and writing overlap."""
+"""`Batch`, the main loop, in which reading, solving and writing overlap."""
 
 import hashlib
 import json
@@ -28,28 +28,28 @@ from solvers.batch.pipeline import product_names
 from solvers.batch.workers import MOST_PIXELS, awaited, count_lanes, pixels_in_flight, worker_pool
 from solvers.batch.writers import FrameWriter, PipeWriter, VideoWriter, Writer
 
-# Seconds from which a batch by "auto" is told what "fast" would take.
+# If a batch by "auto" will take more seconds than this, the user is told how long "fast" would take.
 _LONG = 60.0
 
 
 class Advisor:
-    """Watches a batch's first frames. With no `say`, it does nothing."""
+    """Times a batch's first frames, and suggests `--method fast` if the batch is long. Without `say`, it is off."""
 
     def __init__(self, engine: Engine, say: Callable[[str], None] | None) -> None:
         self._engine, self._say = engine, say
 
     @property
     def is_timing(self) -> bool:
-        """While it is, frames must be solved alone and waited for, or their times would mean nothing."""
+        """While this is true, solve frames one group at a time and wait for them, so that their times are valid."""
         return self._say is not None
 
     def watch(self, task: FrameTask, solved: int, left: int) -> None:
-        """`task` has just been solved, as the last of `solved` groups. `left` frames, itself among them, were to go."""
+        """Call after solving `task`. `solved` counts the groups so far, and `left` the remaining frames with it."""
         request, each, options = task.request, task.record.get("seconds", 0.0), self._engine.options
-        # A frame that takes this long is timed well enough even though the solver was prepared during it.
+        # For a frame that takes this many seconds, the time spent preparing the solver hardly matters.
         slow_frame = 10.0
-        unsettled = solved <= self._engine.runs_to_settle and (options.compile or each < slow_frame)
-        if self._say is None or request is None or unsettled:
+        warming_up = solved <= self._engine.runs_to_settle and (options.compile or each < slow_frame)
+        if self._say is None or request is None or warming_up:
             return
         say, self._say = self._say, None
         if options.method == "auto" and task.record["method"] == "unrolled" and each * left > _LONG:
@@ -70,7 +70,7 @@ def _duration(seconds: float) -> str:
 
 
 class Batch:
-    """The frames of `inputs` that fall to this process. Iterate over it to restore them into `folder`.
+    """This process's share of the frames of `inputs`. Iterate over it to restore them into `folder`.
 
     Each frame yields its record in the report, whose "status" is "done", "skipped" (an earlier run did it)
     or "failed" (see its "error"). One bad file does not stop the rest. A video's records come when it is whole.
@@ -120,7 +120,7 @@ class Batch:
 
     def __iter__(self) -> Iterator[Record]:
         failures = 0
-        # A stream has no end, so it is given up after this many frames in a row have failed.
+        # A stream may never end, so stop after this many frames in a row have failed.
         most_failures = 32
         with nullcontext() if self._report is None else locked(self.folder), closing(self._records()) as records:
             for record in records:
@@ -131,15 +131,17 @@ class Batch:
 
     def _records(self) -> Generator[Record]:
         options, cores, seen, solved = self.options, usable_cores(), 0, 0
-        # It is read again, since another run may have ended after this one was planned.
+        # Read the report again, since another run may have ended after this one was planned.
         report = None if self._report is None else Report(self.folder, process_share()[0])
         ledger = (
             None
             if report is None
             else Ledger(report, self._files, options.overwrite, json.loads(json.dumps(self._settings)))
         )
-        room = pixels_in_flight(self._engine.device, cores)
-        intake = Intake(self.folder, options, ledger, self._settings | {"device": str(self._engine.device)}, room)
+        most_pixels = pixels_in_flight(self._engine.device, cores)
+        intake = Intake(
+            self.folder, options, ledger, self._settings | {"device": str(self._engine.device)}, most_pixels
+        )
         if self._stream is None:
             tasks = intake.tasks(self._jobs, cores)
         else:
@@ -149,7 +151,7 @@ class Batch:
         else:
             writer = (VideoWriter if options.format == "mp4" else FrameWriter)(options, ledger, report)
         writing: deque[tuple[Future[list[Record]], int]] = deque()
-        side_by_side = 1 if options.compile or options.burst else count_lanes(self._engine.device, cores)
+        workers = 1 if options.compile or options.burst else count_lanes(self._engine.device, cores)
 
         def write(task: FrameTask, solving: Future[None] | None) -> list[Record]:
             if solving is not None:
@@ -157,11 +159,11 @@ class Batch:
             return writer.write(task) if task.is_wanted else []
 
         writers = ThreadPoolExecutor(1 if writer.in_order else cores)
-        with writer, worker_pool(side_by_side) as solvers, writers, closing(tasks):
+        with writer, worker_pool(workers) as solvers, writers, closing(tasks):
             for group in self._groups(tasks):
                 seen, solved = seen + sum(task.is_wanted for task in group), solved + (group[0].request is not None)
-                # The first frames go alone: one prepares the solver, and advice needs a fair timing.
-                alone = side_by_side == 1 or solved <= 1 or self._advisor.is_timing or group[0].pixels > MOST_PIXELS
+                # Solve the first frames one at a time: the first prepares the solver, and `Advisor` times them.
+                alone = workers == 1 or solved <= 1 or self._advisor.is_timing or group[0].pixels > MOST_PIXELS
                 turn = self._engine.turn() if group[0].request else None
                 solving = None if alone else solvers.submit(self._solve, group, turn)
                 if alone:
@@ -171,7 +173,7 @@ class Batch:
                 writing.extend((writers.submit(write, task, solving), task.pixels) for task in group)
                 self._progress(seen)
                 while writing and (
-                    writing[0][0].done() or self._backlogged(writing, len(group) * side_by_side + 2 * cores, room)
+                    writing[0][0].done() or self._backlogged(writing, len(group) * workers + 2 * cores, most_pixels)
                 ):
                     yield from awaited(writing.popleft()[0])
                 del group
@@ -180,8 +182,9 @@ class Batch:
             yield from writer.finish()
 
     @staticmethod
-    def _backlogged(writing: deque[tuple[Future[list[Record]], int]], most: int, room: int) -> bool:
-        return len(writing) > most or (len(writing) > 1 and sum(pixels for _, pixels in writing) >= room)
+    def _backlogged(writing: deque[tuple[Future[list[Record]], int]], most_frames: int, most_pixels: int) -> bool:
+        pixels = sum(count for _, count in writing)
+        return len(writing) > most_frames or (len(writing) > 1 and pixels >= most_pixels)
 
     def _groups(self, tasks: Iterable[FrameTask]) -> Iterator[list[FrameTask]]:
         """Runs of frames that can be solved together."""
@@ -228,11 +231,11 @@ def _check_pipes(inputs: list[str | Path], output: str | Path, options: Options,
 
 
 def end_stream(batch: Batch) -> None:
-    """Take no more frames from its stream. Those that have come are still restored."""
+    """Stop reading the batch's stream. Frames that have already arrived are still restored."""
     assert batch._stream is not None
     batch._stream.stream.stop()
 
 
 def follow(batch: Batch, progress: Callable[[int], None], advice: Callable[[str], None]) -> None:
-    """Have `batch` tell how many frames it has taken up, and say if another method would save much time."""
+    """Set callbacks: `progress` gets the number of frames started, and `advice` any hint about a faster method."""
     batch._progress, batch._advisor = progress, Advisor(batch._engine, advice if len(batch) else None)

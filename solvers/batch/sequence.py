@@ -1,7 +1,7 @@
 """Exposure, white balance and noise that follow a sequence smoothly.
 
-A frame's settings are a function of the frames before it, never of what has been restored so far. So a
-resumed run, or each process of a distributed one, arrives at the same pictures as a single run.
+A frame's settings depend only on the raw frames up to it, never on which of them this run has restored. So a
+resumed run, or each process of a distributed one, gives the same pictures as a single run.
 """
 
 import math
@@ -22,8 +22,8 @@ from solvers.linear.constants import Value
 _SETTLING, _FOLLOWING = 160, 8
 # Noise is measured on one frame in this many.
 _KEY_FRAMES = 16
-# A cut: the light jumps by 1.5 stops or its colour by a quarter, or the typical part of the view changes by
-# half of the view's own contrast. All are natural logarithms.
+# Thresholds for a scene cut, as natural logarithms: the light jumps by 1.5 stops or its colour by a quarter, or the
+# median local change of brightness exceeds half of the view's contrast plus a small floor.
 _LIGHT_JUMP, _COLOUR_JUMP, _VIEW_CHANGE, _LEAST_CHANGE = 1.5 * math.log(2), 0.25, 0.5, 0.03
 # This share of the typical brightness is added to all, so that noise about black is not taken for change.
 _DARK = 0.02
@@ -31,18 +31,18 @@ _DARK = 0.02
 
 @dataclass(frozen=True)
 class _Link:
-    """How a frame follows the readable one before it: the change of light in each band, or None at a cut."""
+    """The position of the previous readable frame, and the log change of light in each band since; None at a cut."""
 
     before: int
     change: np.ndarray | None
 
 
 class FrameSequence:
-    """Frames that may belong together, by their position. A cut in the content starts afresh.
+    """The settings for a run of frames, by position. A scene cut resets the smoothing.
 
     Args:
-        load: reads a frame. It is called for those that are needed but were never shown to `see`.
-        keys: one for each frame, which differs if its file does. A stream has none.
+        load: reads a frame. It is called for those that are needed but were never passed to `see`.
+        keys: each frame's `Job.key`, which depends on its name and not on its pixels. A stream has none.
         options: they choose the look.
     """
 
@@ -51,15 +51,14 @@ class FrameSequence:
         self._readings: dict[int, FrameStatistics | None] = {}
         self._links: dict[int, _Link] = {}
         self._estimates: dict[int, SolveSettings | None] = {}
-        self._held: dict[
-            int, tuple[SolveSettings | None, bool]
-        ] = {}  # at each key frame, and whether that one disagreed
+        # By key frame: the settings in use, and whether that frame's own estimate disagreed with them.
+        self._held: dict[int, tuple[SolveSettings | None, bool]] = {}
 
     def load(self, position: int) -> CodedFrame:
         return self._load(position)
 
     def see(self, position: int, frame: CodedFrame) -> None:
-        """Take a frame's reading. This may run on any thread, and in any order."""
+        """Meter a frame. This may run on any thread, and in any order."""
         self._readings[position] = self._meter(frame)
 
     def shot(self, position: int) -> list[int]:
@@ -77,7 +76,7 @@ class FrameSequence:
         return look, solve_settings
 
     def lead_in(self, position: int, back: int) -> list[int]:
-        """A mark of the frames that led up to this one, from the one before its shot. It changes if they do."""
+        """`back`, and a checksum of the `back` + 1 keys before this frame's. It detects added or removed frames."""
         return [back, zlib.crc32(" ".join((self._keys or [])[max(position - back - 1, 0) : position]).encode())]
 
     def _forget_before(self, first: int) -> None:
@@ -91,7 +90,7 @@ class FrameSequence:
     def _reading(self, position: int) -> FrameStatistics | None:
         return self._measured(self._readings, position, self._meter)
 
-    def _sense(self, position: int) -> SolveSettings | None:
+    def _estimate(self, position: int) -> SolveSettings | None:
         return self._measured(self._estimates, position, estimate_settings)
 
     def _measured(
@@ -100,7 +99,7 @@ class FrameSequence:
         if position not in table:
             try:
                 table[position] = measure(self._load(position))
-            except InputError:  # it is reported by the process that it falls to
+            except InputError:  # the process that restores this frame reports the error
                 table[position] = None
         return table[position]
 
@@ -112,40 +111,40 @@ class FrameSequence:
         return self._links[position]
 
     def _look(self, shot: list[int]) -> DevelopSettings:
-        """The light is followed quickly, from what most of the view does. All else moves the look slowly."""
+        """Follow global changes of light quickly, and all other changes of the metered levels slowly."""
         readings = [reading for position in shot if (reading := self._reading(position))]
         changes = [np.zeros(readings[0].view.shape[0]), *(self._link(position).change for position in shot[1:])]
         light = np.cumsum(np.array(changes), 0) @ readings[-1].following
-        asked = np.array([reading.levels for reading in readings]) - light
+        residuals = np.array([reading.levels for reading in readings]) - light
 
         def last(values: np.ndarray, count: int) -> np.ndarray:
-            """A young shot is taken to have looked like its first frame until then."""
+            """The last `count` values. A shorter shot is padded at the start with its first frame."""
             return values[np.arange(len(values) - count, len(values)).clip(0)]
 
-        # The mean of the middle half ignores what is brief, and unlike a median, it never jumps.
-        with_camera_defaults = np.sort(last(asked, _SETTLING), 0)[_SETTLING // 4 : -_SETTLING // 4].mean(0)
+        # The interquartile mean ignores brief changes, and unlike a median, it never jumps.
+        steady = np.sort(last(residuals, _SETTLING), 0)[_SETTLING // 4 : -_SETTLING // 4].mean(0)
         # Frames over which the picture fades to the infrared, or back.
         fading = 12
         night = last(np.array([reading.night for reading in readings]), fading).mean(0)
-        return readings[-1].look(with_camera_defaults + last(light, _FOLLOWING).mean(0), night)
+        return readings[-1].look(steady + last(light, _FOLLOWING).mean(0), night)
 
     def _solve_settings(self, shot: list[int], frame: CodedFrame) -> SolveSettings:
         position, key = shot[-1], shot[-1] // _KEY_FRAMES
         if position in (shot[0], key * _KEY_FRAMES):
             self._estimates[position] = estimate_settings(frame)
-        held = self._sense(shot[0]) if shot[0] >= key * _KEY_FRAMES else self._held_at(key)
+        held = self._estimate(shot[0]) if shot[0] >= key * _KEY_FRAMES else self._held_at(key)
         return held if held is not None and held.kind == frame.kind else estimate_settings(frame)
 
     def _held_at(self, key: int) -> SolveSettings | None:
-        """Each change means preparing the solver again, so it takes two key frames in a row that disagree."""
+        """The settings at a key frame. A change prepares the solver again, so a small one must show twice in a row."""
         for at in range(max((known for known in self._held if known <= key), default=-1) + 1, key + 1):
-            (held, doubted), now = self._held.get(at - 1, (None, False)), self._sense(at * _KEY_FRAMES)
+            (held, disagreed), now = self._held.get(at - 1, (None, False)), self._estimate(at * _KEY_FRAMES)
             if held is None or now is None:
                 self._held[at] = (held or now, False)
             elif held.agrees(now):
                 self._held[at] = (held, False)
             else:
-                self._held[at] = (now, False) if doubted or not held.agrees(now, loosely=True) else (held, True)
+                self._held[at] = (now, False) if disagreed or not held.agrees(now, loosely=True) else (held, True)
         return self._held[key][0]
 
 

@@ -1,7 +1,7 @@
 """Sharing the host's cores and memory among frames.
 
-A CPU solves several frames at once, each on its own cores. Threads that share one frame wait for each other after
-every operation, and for any one of them that a reader or writer has displaced. Frames side by side never wait.
+A CPU solves several frames at once, each on its own cores. Threads that share one frame synchronise after every
+operation, and all stall when a reader or writer preempts one of them. Separate frames do not wait for each other.
 """
 
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ import torch
 from camsim.host import host_memory, process_share
 from solvers.linear.constants import Value
 
-#: Each lane has its own temporaries, so there are few, and larger frames than this go one at a time.
+#: Each worker has its own temporaries, so limit the workers, and solve frames of more pixels than this one at a time.
 MOST_LANES, MOST_PIXELS = 8, 4_200_000
 
 
@@ -22,12 +22,12 @@ def count_lanes(device: torch.device, cores: int) -> int:
 
 
 def pixels_in_flight(device: torch.device, cores: int) -> int:
-    """How many may be read ahead of the solve, and how many may wait to be written.
+    """How many pixels may be read ahead of the solve, and how many may wait to be written.
 
     To keep up with a GPU, every core must have a large frame. On a CPU, the solve takes most of the cores.
     """
     wanted = cores * (3_000_000 if device.type == "cpu" else 24_000_000)
-    # Frames on their way may take one part in this many of the host's memory, at about this many bytes a pixel.
+    # Queued frames may take 1 / memory_share of the host's memory, at about pixel_bytes bytes a pixel.
     memory_share, pixel_bytes = 4, 24
     least_in_flight = 24_000_000
     affordable = host_memory() // (memory_share * pixel_bytes * process_share()[1])
@@ -36,7 +36,7 @@ def pixels_in_flight(device: torch.device, cores: int) -> int:
 
 @contextmanager
 def worker_pool(count: int, each: int | None = None) -> Iterator[ThreadPoolExecutor]:
-    """Workers with `each` of torch's threads; by default they share them evenly."""
+    """A pool whose workers have `each` torch threads apiece; by default they share torch's threads evenly."""
     threads = torch.get_num_threads()
 
     def take_share() -> None:
@@ -51,7 +51,7 @@ def worker_pool(count: int, each: int | None = None) -> Iterator[ThreadPoolExecu
 
 
 def awaited(future: Future[Value]) -> Value:
-    """Its result. A Ctrl-C that comes just before an endless wait would not be handled until the wait ended."""
+    """The future's result. It polls, since a Ctrl-C just before a wait with no timeout is not handled until it ends."""
     while not wait([future], 0.2).done:
         pass
     return future.result()

@@ -1,4 +1,4 @@
-"""Solved frames to files or a pipe, and to records."""
+"""Write solved frames to files or a pipe, and complete their records."""
 
 import math
 from contextlib import ExitStack
@@ -24,7 +24,7 @@ from solvers.batch.pipeline import with_camera_defaults
 
 
 def write_outputs(paths: list[Path], result: Finished, request: SolveRequest, kind: Format) -> None:
-    """None of the files is replaced until all are whole, so a picture never stands beside another run's IR."""
+    """No file is replaced until all are written, so a colour picture is never paired with another run's IR."""
     orientation = request.frame.orientation
     with ExitStack() as stack:
         if kind in CUBES:
@@ -43,7 +43,7 @@ def write_outputs(paths: list[Path], result: Finished, request: SolveRequest, ki
                 balance = request.look.balance[named_bands(request.frame.camera.bands)[""]].numpy()
                 store_dng(temporary, samples, balance, request.look.matrix.numpy(), kind == "bayer-dng", orientation)
             else:
-                # A DNG is turned by whoever opens it, so the IR beside it is turned here.
+                # A viewer rotates a DNG by its orientation tag, so the IR beside it is rotated here to match.
                 turned = kind in PICTURES or kind.endswith("dng")
                 store_samples(temporary, turned_upright(samples, orientation) if turned else samples)
             if request.frame.exif and path.suffix == ".jpg":
@@ -76,10 +76,10 @@ class Videos:
 
 
 def result_notes(result: Finished, options: Options) -> list[str]:
-    """What the files cannot hold, or the frames did not give. `options` must be `with_camera_defaults`."""
-    notes = [f"{result.unmatched} of its burst did not match the first frame, and were left out"] * (
-        result.unmatched > 0
-    )
+    """Warnings about left-out frames, negative bands and lost highlights. `options` must be `with_camera_defaults`."""
+    notes = []
+    if result.unmatched > 0:
+        notes.append(f"{result.unmatched} of its burst did not match the first frame, and were left out")
     if result.negative:
         notes.append("a band came out below zero on average; check the black level, the tile's phase and the crosstalk")
     # Unmixed bands can pass 1 where the sensor did not clip, and linear integer files cannot.
@@ -110,7 +110,7 @@ class Writer:
         pass
 
     def write(self, task: FrameTask) -> list[Record]:
-        """The records that are now final."""
+        """Write one task, and return the records that this completes."""
         raise NotImplementedError
 
     def finish(self) -> list[Record]:
@@ -142,7 +142,7 @@ class PipeWriter(Writer):
             if task.request is not None:
                 picture = turned_upright(self._result(task).pictures[0], task.request.frame.orientation)
                 width, height = self._pipe.add(picture)
-                # A reader of bare pictures must be told their size.
+                # Headerless pictures do not state their size, so report it if it differs from the frame's.
                 if (height, width) != task.request.frame.pixels.shape and self.options.format != "y4m":
                     task.record["notes"].append(f"its pictures are {width}x{height}")
                 task.record["status"] = "done"
@@ -171,7 +171,7 @@ class FrameWriter(Writer):
                 self._complete([task.record], task.paths)
         except InputError as error:
             task.fail(error)
-        return self._filed([task.record])
+        return self._reported([task.record])
 
     def _complete(self, records: list[Record], paths: list[Path]) -> None:
         records[0]["notes"] += self.ledger.clear_stale(paths)
@@ -179,7 +179,7 @@ class FrameWriter(Writer):
         for record in records:
             record |= {"status": "done", "bytes": sizes}
 
-    def _filed(self, records: list[Record]) -> list[Record]:
+    def _reported(self, records: list[Record]) -> list[Record]:
         for record in records:
             if record["status"] != "skipped":
                 self.report.add(record)
@@ -209,8 +209,8 @@ class VideoWriter(FrameWriter):
                 return earlier
         except InputError as error:
             task.fail(error)
-            task.record.pop("outputs", None)  # the video is the other frames'
-        return earlier + self._filed([task.record])
+            task.record.pop("outputs", None)  # the video holds only the other frames
+        return earlier + self._reported([task.record])
 
     def finish(self) -> list[Record]:
         if self._open is None:
@@ -225,4 +225,4 @@ class VideoWriter(FrameWriter):
         except InputError as error:
             for record in records:
                 record |= {"status": "failed", "error": str(error)}
-        return self._filed(records)
+        return self._reported(records)

@@ -95,7 +95,7 @@ def evaluate(
 
 
 def _real_frames(folder: Path, scenes: list[Path], camera: Any, layout: Layout | None) -> tuple[Any, list[Any]]:
-    """The camera as the files complete it, and each scene's frame."""
+    """The camera with the metadata of the first raw file, and each scene's frame."""
     from camsim.io.discover import find_files
     from camsim.io.raw import RAW_SUFFIXES
     from camsim.io.raw.file import RawFile

@@ -78,7 +78,7 @@ def export(
     with naming(camera, output):
         difference = export_onnx(output, known, method, gains[0] if len(gains) == 1 else gains, board)
     say(f"Wrote {output}. In ONNX Runtime, it is within {difference:.1g} of camsim on a rendered frame (RMS).")
-    # A model that is further than this from `restore` is worth a word.
+    # Explain an RMS difference from `restore` that is larger than this.
     notable = 0.002
     if difference > notable and not int8:
         say("This camera's blur needs a wider window than a convolution has, so camsim itself uses FFTs.")

@@ -56,9 +56,10 @@ def guide(
         method = "scale-map" if scale_map else restoration.best_guided_method(preset)
         say(f"auto chose {method}")
     (noisy, bits), helper = read_picture(image), read_picture(guide)[0]
-    # Highlights may pass white, but far larger floats are codes that were never scaled.
+    # Highlights may exceed 1, but floats above this are taken to be unscaled codes.
     brightest = 16
-    for path, pixels in [(guide, helper)] + [(image, noisy)] * (preset != "depth"):
+    intensities = [(guide, helper)] if preset == "depth" else [(guide, helper), (image, noisy)]
+    for path, pixels in intensities:
         if (peak := abs(pixels).max()) > brightest:
             raise InputError(f"{path}: its values reach {peak:g}, but white is 1 in floats; divide by its white level")
     with naming(image, guide):

@@ -70,7 +70,7 @@ def _on_interrupt(action: Callable[[], None]) -> Iterator[None]:
 
 
 def _quit() -> None:
-    """A pipe has no file to finish, and its reader may never take the picture that is on its way."""
+    """Exit at once: a pipe has no file to finish, and a write to it may block for ever."""
     os.write(2, b"camsim: interrupted\n")
     os._exit(130)
 
@@ -104,7 +104,7 @@ def _restore(
     piped = batch.options.format in PIPED
     # Ctrl-C is how a recording ends, so its video is then completed.
     recording = _on_interrupt(lambda: end_stream(batch)) if is_stream(inputs[0]) and not piped else nullcontext()
-    # One mistake can fail every file, and would then bury all else that is said.
+    # One mistake can fail every file, so print each error at most this many times to keep other messages visible.
     most_alike = 3
     with recording, progress_bar("Restoring", len(batch) or None) as update:
         follow(batch, update, lambda advice: say(advice, error=True))

@@ -1,6 +1,6 @@
 """A test bench: a grey card, a slanted edge, a colour chart and a zone plate, through a camera and its restoration.
 
-Every figure is a tensor that gradients pass through, and none is read back, so a design can descend on them.
+Every figure is a differentiable tensor that stays on the device, so a camera design can use it as a loss.
 """
 
 import math
@@ -31,16 +31,16 @@ FULL = 0.95
 _INFRARED = 700
 # Pixels along the side of the grey card and the edge, of a chart's patch, and of the zone plate.
 _CARD, _PATCH, _PLATE = 64, 20, 128
-# Pixels at a target's rim that are not measured, and frames that are averaged.
-_RIM, _FRAMES = 6, 2
-# The edge's tilt in radians and its two levels, as ISO 12233 has them; the pixels on each side that are measured, and
-# the samples of its profile in each.
-_TILT, _DARK, _LIGHT, _REACH, _FINE = math.radians(5), 0.1, 0.4, 16, 4
+# Pixels at a target's border that are not measured, and frames that are averaged.
+_BORDER, _FRAMES = 6, 2
+# The edge's tilt in radians and its two levels, as in ISO 12233; the pixels measured on each side of it, and the
+# bins of its profile in each pixel.
+_TILT, _DARK, _LIGHT, _EDGE_RADIUS, _FINE = math.radians(5), 0.1, 0.4, 16, 4
 # The contrast and the angle of the grating that tells how much detail comes through.
 _FAINT, _SWEEP = 0.002, math.radians(20)
 # The contrast of the grey card's mottle, which falls with frequency as a photograph's detail does.
 _MOTTLE = 0.2
-_INNER = (..., slice(_RIM, -_RIM), slice(_RIM, -_RIM))
+_INNER = (..., slice(_BORDER, -_BORDER), slice(_BORDER, -_BORDER))
 
 
 class Targets(nn.Module):
@@ -49,8 +49,8 @@ class Targets(nn.Module):
     Attributes:
         chart: (24, channels): the chart as a scene, by wavelength if the camera takes spectra.
         to_srgb: (3, channels), from such a scene to its true colour; None if the camera sees no colour.
-        infrared: (channels,): the share of each that is past the visible.
-        mottle: (frames, 1, H, W), about 1: the grey card's.
+        infrared: (channels,): the share of each channel that is infrared.
+        mottle: (frames, 1, H, W): a faint texture with a mean of about 1, which multiplies the grey card.
     """
 
     chart: Tensor
@@ -90,7 +90,7 @@ class Targets(nn.Module):
 
     @property
     def patches(self) -> Tensor:
-        """The chart's, and then white."""
+        """The chart's 24 patches, and then a white one."""
         return torch.cat([self.chart, torch.ones_like(self.chart[:1])])
 
 
@@ -99,7 +99,7 @@ class Bench:
     """One camera in one light.
 
     Attributes:
-        restore: its raw frames to images.
+        restore: turns its raw frames into images.
         generator: of the noise.
         assumed: the camera that the colour matrix was fitted for, if that is not this one.
     """
@@ -116,25 +116,25 @@ class Bench:
         Smoothing raises `flat_snr_db` without limit, even in the dark. Here it gains nothing, since it takes
         detail away as fast as noise. For a sharp mono sensor this is the pixel's own SNR.
         """
-        # A solver that adapts to the frame would wipe a blank card clean, so this one is lightly mottled.
+        # An adaptive solver would remove all noise from a blank card, so this one is lightly textured.
         card = self._as_bands(GREY * self.targets.mottle)
         clean = self.camera.irradiance(card)
-        # Half the difference that turning the noise over makes is what gets through of it.
+        # Restore the card with the noise and with its negative. Half their difference is the noise that remains.
         noisy = self.camera.noise(clean, self.generator)
         raw, opposite = digitized(self.camera, noisy), digitized(self.camera, 2 * clean - noisy)
-        # A grating from zero to half a cycle a pixel, too faint for any solver to notice. Pixels that are cut off at
-        # black would not show it.
+        # Add a grating that sweeps from zero to half a cycle a pixel, too faint for a solver to adapt to. Leave it out
+        # where pixels clip at black, since they would not show it.
         mark = self.camera.irradiance(self._as_bands(_FAINT * GREY * self._sweep(self._step)[None, None]))
         marked = (raw + mark * (raw > self.camera.clip.low + 1e-6)).clamp_max(self.camera.clip.high)
         frames = torch.cat([raw, opposite, marked])
-        image, turned, with_mark = self._luminance(self.developed(frames))[_INNER].chunk(3)
+        image, opposite_image, with_mark = self._luminance(self.developed(frames))[_INNER].chunk(3)
         pattern, truth = self._sweep(1)[_INNER], GREY * self.targets.mottle[..., :: self._step, :: self._step][_INNER]
         passed = (((with_mark - image) * pattern).mean() / (_FAINT * GREY * pattern.square().mean())).clamp_min(1e-3)
-        bias = ((image + turned) / 2 - truth).mean()  # as from clipping
-        return _decibels(((image - turned) / 2).square().mean() / passed.square() + bias.square())
+        bias = ((image + opposite_image) / 2 - truth).mean()  # as from clipping
+        return _decibels(((image - opposite_image) / 2).square().mean() / passed.square() + bias.square())
 
     def flat_snr_db(self) -> Tensor:
-        """Of luminance on a blank grey card as it comes out. The error is from its true level, so clipping counts."""
+        """Of luminance on a restored blank grey card. The error is from its true level, so clipping counts."""
         image = self._luminance(self._grey_scene(torch.full_like(self.targets.mottle, GREY)))
         return _decibels((image[_INNER] - GREY).square().mean())
 
@@ -142,9 +142,9 @@ class Bench:
         return levels * self._white[:, None, None]
 
     def _sweep(self, step: int) -> Tensor:
-        """It is at an angle that no tile favours, and starts again at each side of the card."""
-        places, span = self._range(_CARD * step) / step, _CARD - 2 * _RIM
-        along = ((places - _RIM) * math.cos(_SWEEP) + places[:, None] * math.sin(_SWEEP)) % span
+        """A frequency sweep, at an angle that no tile favours. It repeats with the width of the measured area."""
+        places, span = self._range(_CARD * step) / step, _CARD - 2 * _BORDER
+        along = ((places - _BORDER) * math.cos(_SWEEP) + places[:, None] * math.sin(_SWEEP)) % span
         return (math.pi * along.square() / (2 * span)).sin()
 
     def mtf50(self) -> Tensor:
@@ -153,20 +153,20 @@ class Bench:
         # The share of full scale that the edge's light side may reach.
         unclipped = 0.8
         # A clipped edge would look sharper than it is, so in bright light a darker target is used.
-        dimming = (unclipped * self.camera.clip.high / _LIGHT / self.camera.crosstalk.matrix().sum(1).max()).clamp_max(
-            1
-        )
+        dimming = unclipped * self.camera.clip.high / _LIGHT / self.camera.crosstalk.matrix().sum(1).max()
+        dimming = dimming.clamp_max(1)
         edge = dimming * (_DARK + (_LIGHT - _DARK) * covered)
         image = self._luminance(self._grey_scene(edge.expand(_FRAMES, 1, -1, -1)))
         # Each row crosses the edge at another phase, so together they sample its profile finely.
-        count = 2 * _REACH * _FINE
-        bins = ((self._from_edge(1) + _REACH) * _FINE).floor().clamp(-1, count).long()[_RIM:-_RIM].flatten() + 1
-        values = image.mean((0, 1))[_RIM:-_RIM].flatten()
+        count = 2 * _EDGE_RADIUS * _FINE
+        bins = ((self._from_edge(1) + _EDGE_RADIUS) * _FINE).floor().clamp(-1, count).long() + 1
+        bins = bins[_BORDER:-_BORDER].flatten()
+        values = image.mean((0, 1))[_BORDER:-_BORDER].flatten()
         sums, counts = (
             values.new_zeros(count + 2).index_add(0, bins, v)[1:-1] for v in (values, torch.ones_like(values))
         )
-        places = (self._range(count - 1) + 1) / _FINE - _REACH
-        spread = (sums / counts.clamp_min(1)).diff() * (math.pi * places / (2 * _REACH)).cos()
+        places = (self._range(count - 1) + 1) / _FINE - _EDGE_RADIUS
+        spread = (sums / counts.clamp_min(1)).diff() * (math.pi * places / (2 * _EDGE_RADIUS)).cos()
         frequencies = self._range(201) / 200
         # Binning and differencing each blur by one bin.
         return half_contrast(frequencies, contrasts(spread, places, frequencies) / torch.sinc(frequencies / _FINE) ** 2)
@@ -174,8 +174,9 @@ class Bench:
     def delta_e(self) -> Tensor:
         """The mean CIEDE2000 of the chart's pixels from their true colours, so that noise counts too."""
         patches = self.targets.chart.T.reshape(1, -1, 4, 6)
-        image = self.chart_image()[..., _RIM:, _RIM:]
-        inner = image.unfold(2, _PATCH - 2 * _RIM, _PATCH).unfold(3, _PATCH - 2 * _RIM, _PATCH).flatten(4).flatten(2, 3)
+        image = self.chart_image()[..., _BORDER:, _BORDER:]
+        side = _PATCH - 2 * _BORDER
+        inner = image.unfold(2, side, _PATCH).unfold(3, side, _PATCH).flatten(4).flatten(2, 3)
         truth = mix(self._to_srgb, patches).flatten(2)[..., None].expand_as(inner)
         return metrics.delta_e_2000(linear_to_xyz(inner.clamp_min(0)), linear_to_xyz(truth.clamp_min(0)))[0]
 
@@ -221,7 +222,7 @@ class Bench:
         return chart_fit(self._flat(self.targets.patches, camera), self.targets.patches @ self._to_srgb.T, camera)
 
     def _flat(self, patches: Tensor, camera: Camera) -> Tensor:
-        """(patches, bands): what restoration makes of even areas. Every method gives those by plain unmixing."""
+        """(patches, bands): the restored values of uniform patches. For those, every method is plain unmixing."""
         sites = (
             camera._taps(patch_signals(camera, patches), partial(patch_signals, camera, patches)).sum(3).flatten(0, 1)
         )
@@ -267,7 +268,7 @@ class Bench:
 
 
 def patch_signals(camera: Camera, patches: Tensor, shares: Tensor | float = 1.0) -> Tensor:
-    """(filters, patches): what each filter passes of those shares of each even area's light."""
+    """(filters, patches): each filter's signal from each uniform patch, with the light weighted by `shares`."""
     stage = camera.crosstalk
     return ((stage.responses() if isinstance(stage, SpectralCrosstalk) else stage.matrix()) * shares) @ patches.T
 
@@ -279,7 +280,7 @@ def chart_fit(seen: Tensor, truth: Tensor, camera: Camera) -> Tensor:
     used = torch.eye(seen.shape[-1], dtype=truth.dtype, device=truth.device)
     # The chart's infrared is not known, so an IR band must not help to fit it.
     used = torch.stack([used[band] for band in order[:3]]) if order else used
-    # The eye minds an error more in a dark patch.
+    # Errors are more visible in dark patches, so weight those more.
     is_white = torch.arange(len(truth), device=truth.device)[:, None] == len(truth) - 1
     weights = (truth.mean(1, keepdim=True) + 0.02) ** (-2 / 3) * (1 + 1e3 * is_white)
     fitted = left_inverse(seen.to(precise).double() @ used.T * weights) @ (truth * weights)
@@ -287,7 +288,7 @@ def chart_fit(seen: Tensor, truth: Tensor, camera: Camera) -> Tensor:
 
 
 def with_gain_for_dim_light(camera: Camera) -> Camera:
-    """A converter's steps would hide dim light, so a lit camera that has one raises its gain, as real ones do."""
+    """Raise the gain in dim light, as real cameras do, so that quantisation does not hide the signal."""
     if camera.quantize is None or (light := camera._file.light) is None or light.lux is None:
         return camera
     return camera.under(light.lux, gain=light.gain * max(1.0, float(dim_light_boost(camera)) / 2))
@@ -305,7 +306,7 @@ def contrasts(spread: Tensor, places: Tensor, frequencies: Tensor) -> Tensor:
 
 
 def half_contrast(frequencies: Tensor, curves: Tensor) -> Tensor:
-    """Where each of (..., frequencies) first falls to a half; the last frequency if it never does."""
+    """The frequency at which each curve, (..., frequencies), first falls to 0.5; the last one if it never does."""
     before, after = curves[..., :-1], curves[..., 1:]
     above = ((before > 0.5).cumprod(-1) > 0).to(curves.dtype)
     shares = torch.where(after > 0.5, 1, (before - 0.5) / (before - after).clamp_min(1e-9))
@@ -313,5 +314,5 @@ def half_contrast(frequencies: Tensor, curves: Tensor) -> Tensor:
 
 
 def white_clips(camera: Camera) -> bool:
-    """Whether white overfills any filter, in the camera's light. Unlike the figures, this reads a value back."""
+    """Whether white saturates any filter, in the camera's light. Unlike the figures, this waits for the device."""
     return bool(camera.crosstalk.matrix().sum(1).max() > 1)

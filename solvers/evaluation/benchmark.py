@@ -60,7 +60,7 @@ def difference_from_cpu(camera: Camera, method: str, device: torch.device) -> tu
     linear = restore(raw.to(device), camera.replace().to(device), method).cpu() - restore(raw, camera, method)
     for place in (torch.device("cpu"), device):
         engine = Engine(Options(method=method), place)
-        frames = [_ready(camera, raw * light) for light in (*[0.7] * engine.runs_to_settle, 1)]
+        frames = [_request(camera, raw * light) for light in (*[0.7] * engine.runs_to_settle, 1)]
         frames = [SolveRequest(request.frame, request.look, frames[-1].solve_settings) for request in frames]
         pictures.append([engine.solve([request])[0]() for request in frames][-1].pictures[0].astype(int))
     return float(linear.square().mean().sqrt()), int(np.abs(pictures[0] - pictures[1]).max())
@@ -68,7 +68,7 @@ def difference_from_cpu(camera: Camera, method: str, device: torch.device) -> tu
 
 def frames_a_second(camera: Camera, options: Options, size: tuple[int, int], device: torch.device) -> float:
     """From 16-bit codes in the host's memory to finished 8-bit pictures there, as `camsim restore` does it."""
-    engine, request = Engine(options, device), _ready(camera, rendered_frame(camera, size))
+    engine, request = Engine(options, device), _request(camera, rendered_frame(camera, size))
     group = [request] * engine.capacity(request)
     return len(group) / _steady_seconds(lambda: engine.solve(group), device, engine.runs_to_settle)
 
@@ -79,8 +79,8 @@ def files_a_second(camera: Camera, options: Options, size: tuple[int, int], rate
     Args:
         rate: what `frames_a_second` gave, from which the dump's length is chosen.
     """
-    frame = _ready(camera, rendered_frame(camera, size)).frame
-    # The most that a timing of files writes to be read.
+    frame = _request(camera, rendered_frame(camera, size)).frame
+    # Limits on the size of the dump.
     dump_bytes, most_frames = 1 << 30, 200
     count = max(2, min(round(4 * _SECONDS * rate), dump_bytes // frame.pixels.nbytes, most_frames))
     with tempfile.TemporaryDirectory() as folder:
@@ -107,7 +107,7 @@ def kernels_in_use(device: torch.device) -> str:
     )
 
 
-def _ready(camera: Camera, raw: Tensor) -> SolveRequest:
+def _request(camera: Camera, raw: Tensor) -> SolveRequest:
     tables = camera.replace(levels=None, raw=None).replace(levels={"black": 1024, "white": 65535}).file
     frame = CodedFrame(
         (raw[0, 0].numpy() * (65535 - 1024) + 1024).clip(0, 65535).round().astype(np.uint16), None, tables

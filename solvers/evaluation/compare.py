@@ -36,7 +36,7 @@ from solvers.runtime.restoration import Method, best_method, restore
 
 Row = dict[str, Any]
 
-# How many scenes are rendered, and the side of the most that is used of a user's.
+# How many scenes are rendered by default, and the side in pixels of the central crop that is used of each scene.
 _RENDERED, _LARGEST = 4, 256
 
 
@@ -151,7 +151,7 @@ class _Rig:
         self.method_name, self.seed, self.notes = name_of(self.method), seed, notes_on(camera, self.targets)
 
     def spectra(self) -> list[Tensor]:
-        """They are made when they are needed, since those of all cameras would not fit in memory."""
+        """The scenes as spectra. They are not cached, since those of all cameras would not fit in memory."""
         return [as_spectra(scene, self.camera, _LARGEST, place) for place, scene in enumerate(self._scenes)]
 
     def sheet(self) -> Row:
@@ -203,21 +203,23 @@ class _Rig:
 
     def usable_lux(self) -> float | None:
         """The light at which luminance reaches an SNR of 10; None if none does."""
-        # Decades of light, and the decibels by which each falls short. At the first, the best filter has 100 electrons.
-        tried, at = dict[float, float](), math.log10(100 / float(self.camera.electrons(GREY).max()))
+        # `tried` maps log10(lux) to the SNR's shortfall in dB. Start where the best filter collects 100 electrons.
+        tried: dict[float, float] = {}
+        log_lux = math.log10(100 / float(self.camera.electrons(GREY).max()))
         # The usual threshold of a usable picture: an SNR of 10.
         usable_db = 20.0
         for _ in range(8):
-            tried[at] = short = usable_db - float(self.bench(10**at).snr_db())
-            dark, light = ([decade for decade, lack in tried.items() if (lack > 0) == side] for side in (True, False))
+            tried[log_lux] = shortfall = usable_db - float(self.bench(10**log_lux).snr_db())
+            dark = [level for level in tried if tried[level] > 0]
+            light = [level for level in tried if level not in dark]
             if dark and light:
                 low, high = max(dark), min(light)
-                at = low + (high - low) * tried[low] / (tried[low] - tried[high])
+                log_lux = low + (high - low) * tried[low] / (tried[low] - tried[high])
             else:  # shot noise alone gives 10 dB a decade
-                at += min(max(short / 10, -1), 1)
-            if abs(short) < 0.3:
-                return 10**at
-        return 10**at if dark and light else None
+                log_lux += min(max(shortfall / 10, -1), 1)
+            if abs(shortfall) < 0.3:
+                return 10**log_lux
+        return 10**log_lux if dark and light else None
 
 
 def on_the_same_pixel(camera: Camera, model: Camera) -> Camera:
@@ -242,7 +244,7 @@ def _sensor_snr_db(camera: Camera, electrons: Tensor) -> list[float | None]:
 
 
 def _lens_mtf50(camera: Camera) -> list[float | None]:
-    """Each band's, across the frame's rows; None for a lens that is sharper than can be measured."""
+    """Each band's horizontal MTF50 of the lens alone; None for a lens that is sharper than can be measured."""
     # Samples in a pixel at which the lens alone is measured.
     fine = 8
     frequencies = torch.linspace(0, fine / 2, 4001).to(camera_tensor(camera))

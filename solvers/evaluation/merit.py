@@ -1,8 +1,8 @@
-"""What a sensor is worth by itself: the error of the best linear estimator that there is for it.
+"""A figure of merit for a sensor alone: the error of its best linear estimator.
 
-A network restores the tiles that it knows better than others. This estimator is worked out anew for each camera, from
-the statistics of some scenes, so it tells the sensor from the software. Its error also has a closed form, which is
-quick enough to try thousands of tiles.
+A network favours the tiles that it was trained on. This estimator is derived for each camera from the statistics of
+some scenes, so it measures the sensor and not the software. Its error also has a closed form, which is quick enough
+to try thousands of tiles.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from solvers.evaluation.bench import FULL, GREY
 from solvers.linear.exact import ExactSolve
 from solvers.linear.problem import Problem, total_noise
 
-# The side of the part of a scene that is measured, and the rings of frequency into which its power is gathered.
+# The side of the central crop that is measured, and the number of frequency rings over which its power is averaged.
 _SIDE, _RINGS = 128, 14
 # The cells in which frequencies are sampled along each axis, as shares of the tile's Nyquist limit. Power and error
 # change fastest near zero.
@@ -30,7 +30,7 @@ _CELLS = (0.0, 0.03, 0.12, 0.4, 1.0)
 
 @dataclass(frozen=True)
 class SceneModel:
-    """Scenes as a Gaussian field of K channels: a camera's bands, and what those leave unsaid of a spectrum.
+    """Scenes as a Gaussian field of K channels: a camera's bands, and hidden channels for the rest of the spectrum.
 
     It serves every camera that has the same bands, wavelengths and illuminant.
 
@@ -53,7 +53,7 @@ class SceneModel:
         stage, step, device = camera.crosstalk, camera.optics.oversample, precise_device(camera.device)
         side = min(_SIDE * step, *(min(scene.shape[1:]) for scene in scenes))
         parts = torch.stack([central_part(scene, side) for scene in scenes]).to(device)
-        # sRGB, like shot noise, goes about as the square root. So a dark scene counts as much as a bright one.
+        # sRGB, like shot noise, goes about as the square root, so scale dark scenes to count as much as bright ones.
         parts = parts * (GREY / parts.mean((1, 2, 3), keepdim=True).clamp_min(1e-4)).sqrt()
         spectra = analysis = torch.eye(parts.shape[1], device=device)
         if isinstance(stage, SpectralCrosstalk):
@@ -78,13 +78,13 @@ class SceneModel:
         return power * (-2 * place).exp()[..., None, None]
 
     def responses(self, camera: Camera, shares: Tensor | float = 1.0) -> Tensor:
-        """(filters, K), for those shares of the light. See `Leak.shares`."""
+        """(filters, K): each filter's response to each channel, with the light weighted by `Leak.shares` if given."""
         stage = camera.crosstalk
         own = (stage.responses() if isinstance(stage, SpectralCrosstalk) else stage.matrix()) * shares
         return own @ self.spectra.to(own)
 
     def transfer(self, camera: Camera) -> Transfer:
-        """The hidden channels are blurred as the middle band is."""
+        """The optics' transfer function for all K channels. The hidden channels get the middle band's blur."""
         transfer, bands = camera.optics.transfer(), len(camera.bands)
         middle, hidden = (camera.band_order() or [0, bands // 2])[1], len(self.mean) - bands
         kernels = [k if len(k) == 1 else torch.cat([k, k[middle].expand(hidden, -1, -1)]) for k in transfer.kernels]
@@ -95,7 +95,7 @@ class SceneModel:
         taps = camera._taps(self.responses(camera), lambda shares: self.responses(camera, shares))
         model = LinearModel(taps[..., 0], camera.tile, self.transfer(camera))._with_taps(taps)
         noise = total_noise(camera.noise, camera.rounding_variance)
-        # Pixels by which a frame is continued before it is solved.
+        # Pixels by which a frame is padded before it is solved.
         margin = 12
         problem = Problem(raw, model, noise).padded(margin)
 
@@ -110,7 +110,10 @@ class SceneModel:
 
 
 def _channels_of(scenes: Tensor, bands: Tensor, light: Tensor) -> tuple[Tensor, Tensor]:
-    """From reflectance to the K channels, and back. The hidden ones are the main ways in which lit spectra vary."""
+    """Matrices from reflectance to the K channels, and back.
+
+    The hidden channels are the principal components of the part of the lit spectra that the bands do not predict.
+    """
     pixels = scenes.transpose(0, 1).flatten(1).double()
     moments, bands, light = pixels @ pixels.T / pixels.shape[1], bands.double(), (light / light.max()).double()
 
@@ -118,15 +121,15 @@ def _channels_of(scenes: Tensor, bands: Tensor, light: Tensor) -> tuple[Tensor, 
         return moments @ analysis.T @ torch.linalg.pinv(analysis @ moments @ analysis.T, 1e-10, hermitian=True)
 
     rest = light[:, None] * (torch.eye(len(light)).to(light) - predicted(bands) @ bands)
-    # How many more channels than the bands describe a spectrum.
+    # The number of hidden channels.
     hidden = 4
-    ways = torch.linalg.eigh(rest @ moments @ rest.T).eigenvectors[:, -hidden:]
-    analysis = torch.cat([bands, ways.T @ rest])
+    components = torch.linalg.eigh(rest @ moments @ rest.T).eigenvectors[:, -hidden:]
+    analysis = torch.cat([bands, components.T @ rest])
     return analysis, predicted(analysis)
 
 
 def site_values(camera: Camera, layouts: Tensor, own: Tensor, leaking: Tensor | None) -> Tensor:
-    """(N, sites, K): what the sites of (N, rows, columns) filter numbers collect of flat light.
+    """(N, sites, K): each site's response to uniform light. `layouts` is (N, rows, columns) of filter indices.
 
     `own` is (filters, K), and `leaking` the same weighted by the leak's shares.
     """
@@ -207,7 +210,7 @@ class Merit:
     def errors(self, layouts: Tensor, actual: Camera | None = None) -> Tensor:
         """(N, groups), for (N, rows, columns) filter numbers. The groups are the colours and IR, or else all bands.
 
-        `actual` takes the frames in the camera's place, and the estimator is not told.
+        If `actual` is given, that camera takes the frames, while the estimator still assumes `self.camera`.
         """
         camera, like = self.camera, self.scenes.mean
         sites, time = self._sites(camera, layouts), 1.0

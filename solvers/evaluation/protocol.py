@@ -1,4 +1,4 @@
-"""The one way in which `compare` and a design light a camera, show it scenes, and score what comes back."""
+"""The protocol that `compare` and camera design share: how to light a camera, capture scenes and score the results."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ from solvers.evaluation.merit import SceneModel
 
 
 def check_physical(camera: Camera) -> None:
-    """Refuse a camera that lacks a figure which electrons are counted from."""
+    """Refuse a camera that lacks a figure needed to count electrons."""
     file = camera.file
     needed = {
         '[curves] with unit = "qe"': file.curves and file.curves.unit,
@@ -60,10 +60,10 @@ def _stops_short(camera: Camera) -> bool:
     curves = camera.file.curves
     assert curves is not None
     last, values = curves.wavelengths[-1], np.array(list(curves.filters.values()))
-    # Silicon sees light up to about here, in nanometres. Curves that stop sooner, above this share of the peak, miss
-    # some.
+    # Silicon responds up to about this many nanometres. Curves that end sooner, while still above this share of their
+    # peak, are incomplete.
     silicon_end, still_high = 950, 0.1
-    # A front filter of two bands may be closed there, and open again further on.
+    # A dual-band front filter may block the last wavelength, but pass longer ones.
     beyond = np.arange(last, silicon_end)
     passed = np.interp(beyond, *FILTERS[curves.front]) if isinstance(curves.front, str) else curves.front[-1:]
     return len(beyond) > 0 and bool(values[:, -1].max() * max(passed) > still_high * values.max())
@@ -94,7 +94,7 @@ def in_light(camera: Camera, light: Mapping[str, Any], fixed_time: bool = False)
 
 
 def unclipped(camera: Camera) -> Camera:
-    """With its time cut, if need be, so that white does not clip. Gradients pass through that."""
+    """The camera with its exposure time shortened, if need be, so that white does not clip. It is differentiable."""
     if camera.sensor is None or camera.sensor.lux is None:
         return camera
     return with_tensors(
@@ -121,7 +121,7 @@ def check_reach(cube: Cube, camera: Camera) -> None:
     grid, (first, last) = np.array(camera.wavelengths), cube.wavelengths[[0, -1]]
     seen = camera._spectral().responses().detach().cpu().numpy()
     outside = (grid < first - 25) | (grid > last + 25)
-    # A cube's last band stands in past its end, for at most this share of what any filter collects.
+    # A cube's end bands are extended past its range, for at most this share of the strongest filter's signal.
     most_unknown = 0.05
     if seen[:, outside].sum(1).max() > most_unknown * seen.sum(1).max():
         fix = 'use cubes that reach further, or give the camera curves.front = "ir-cut"'
@@ -130,13 +130,13 @@ def check_reach(cube: Cube, camera: Camera) -> None:
 
 @dataclass(frozen=True)
 class Shots:
-    """Scenes as a camera gives them, and as they should be. Each is linear, (1, bands, H, W)."""
+    """Restored scenes and their ground truth. Each is linear, (1, bands, H, W)."""
 
     images: list[Tensor]
     truths: list[Tensor]
 
     def psnr(self, shown: Callable[[Tensor], Tensor] = lambda image: image) -> float:
-        """The mean over the scenes, of the sRGB values of what `shown` makes of the bands."""
+        """The mean PSNR over the scenes, on the sRGB-encoded values of `shown(image)`."""
         pairs = zip(self.images, self.truths, strict=True)
         return float(
             torch.cat([metrics.psnr(*(encoded(shown(x)) for x in pair)) for pair in pairs]).clamp_max(200).mean()

@@ -123,7 +123,7 @@ def evaluate(
     pictures: dict[str, dict[str, Tensor]] = {}
 
     def shown(image: Tensor) -> Tensor:
-        """At the scene's own brightness, or less light would mean smaller errors."""
+        """The image as it is scored. The exposure is divided out, or less light would mean smaller errors."""
         image = image[..., border : image.shape[2] - border, border : image.shape[3] - border] / exposure
         if stokes_bands(camera.bands):  # S1 and S2 have a sign
             return image
@@ -180,7 +180,8 @@ def evaluate(
     )
     if taken := sum(isinstance(scene, tuple | list) for scene in scenes.values()):
         protocol += f" Real frames stood in for {taken} of those captures."
-    protocol += f" Results are {scale} times finer than the sensor." * (scale > 1)
+    if scale > 1:
+        protocol += f" Results are {scale} times finer than the sensor."
     if stokes_bands(camera.bands):
         protocol += " Stokes bands are scored as they are, linear; the degree's error is its root mean square."
     elif "" not in named_bands(camera.bands):
@@ -198,7 +199,7 @@ def _by_name(methods: Sequence[Method]) -> dict[str, Method]:
 
 @contextmanager
 def evaluating(method: Method) -> Iterator[None]:
-    """Dropout and batch statistics must neither vary the scores nor learn from the scenes."""
+    """Use evaluation mode, so that dropout does not vary the scores and batch statistics are not updated."""
     training = [module for module in method.modules() if module.training] if isinstance(method, nn.Module) else []
     for module in training:
         module.training = False
@@ -210,7 +211,7 @@ def evaluating(method: Method) -> Iterator[None]:
 
 
 def _pictures(image: Tensor, camera: Camera) -> dict[str, Tensor]:
-    """Of the first image, as it is scored. Many bands show as their preview alone."""
+    """Pictures of the first image, as it is scored. A multispectral image gives only its colour preview."""
     views = Views.of(camera)
     if stokes_bands(camera.bands):
         intensity = encode_srgb(pick(image, next(iter(views.parts.values()))).clamp(0, 1))
@@ -238,8 +239,8 @@ def _scores(image: Tensor, truth: Tensor, camera: Camera) -> dict[str, float]:
 def _colour_matrices(camera: Camera) -> tuple[Tensor, Tensor]:
     """From the bands to linear sRGB: as the camera develops them, and as they truly are.
 
-    Bands that come from curves are sRGB by definition. For other cameras the file's matrix is the only witness of
-    what the bands see. It is believed, except that the band named R must give the most red, and so on.
+    Bands that come from curves are sRGB by definition. For other cameras only the file's matrix says what the bands
+    see. It is taken as true, with its rows reordered so that the band named R gives the most red, and so on.
     """
     stated = torch.eye(3) if camera.file.color.matrix is None else torch.tensor(camera.file.color.matrix)
     if camera.file.is_spectral():

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def check_output(output: Path, overwrite: bool, *inputs: str | Path | None, variants: tuple[str, ...] = ()) -> None:
-    """Refuse before the work is done, not after."""
+    """Check the output paths before the work starts, so that a refusal wastes no time."""
     from camsim.model.dark import DarkImage
     from training.result import result_paths
 

@@ -95,15 +95,8 @@ def compare(
         except InputError as error:
             name, _, rest = str(error).partition(": ")
             raise InputError(f"{names[name]}: {rest}" if name in names else str(error)) from None
-    paths, keys = (
-        result.save(output),
-        [
-            key
-            for key in FIGURES
-            if key not in ("electrons", "sensor_snr_db", "flat_snr_db")
-            and any(row[key] is not None for row in result.rows)
-        ],
-    )
+    paths, left_out = result.save(output), ("electrons", "sensor_snr_db", "flat_snr_db")
+    keys = [key for key in FIGURES if key not in left_out and any(row[key] is not None for row in result.rows)]
     show_table(
         ["Camera", "Lux", "Most electrons", *(FIGURES[key][0] for key in keys)],
         (

@@ -75,10 +75,11 @@ def _run(
         result = _designs()[name][1](plan, update, device=place, checkpoint=checkpoint)
     if rank == 0:
         deliver(result, output)
-        # Descents are numbered in order. The points of an earlier front must not pass for this one's.
+        # Remove the checkpoints, which are numbered consecutively, one for each optimisation.
         checkpoint.unlink(missing_ok=True)
         for numbered in takewhile(Path.exists, (checkpoint.with_stem(f"{checkpoint.stem}-{n}") for n in count())):
             numbered.unlink()
+        # Remove variants left by an earlier run, which would be mistaken for this one's.
         for name in set(variants) - set(result.variants):
             output.with_suffix(f".{name}.toml").unlink(missing_ok=True)
 

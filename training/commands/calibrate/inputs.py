@@ -23,18 +23,17 @@ def read_frames(
     known = Camera.load(camera) if isinstance(camera, str) else camera
     files = [RawFile(path, known, **given(layout)) for path in paths]
     frames = [(file.path, file[i]) for file in files for i in range(len(file) if every else 1)]
-    for note, path in {
-        note: path for path, frame in frames for note in frame.notes if not every or "far below" not in note
-    }.items():
+    # With `every`, the frames are darks and flats, which are expected to be far below the white level.
+    notes = {note: path for path, frame in frames for note in frame.notes if not every or "far below" not in note}
+    for note, path in notes.items():
         say(f"{path}: {note}", error=True)
     first = frames[0][1].camera
-    return [_on_scale_of(first, frame.raw, frame.camera) for _, frame in frames], first.replace(
-        raw=layout_flags(paths[0], given(layout))[0]
-    )
+    raws = [_on_scale_of(first, frame.raw, frame.camera) for _, frame in frames]
+    return raws, first.replace(raw=layout_flags(paths[0], given(layout))[0])
 
 
 def _on_scale_of(camera: "Camera", raw: "Tensor", own: "Camera") -> "Tensor":
-    """Frames can each bring their own black level, and a fit needs one for all."""
+    """Rescale `raw` from the black level of `own` to that of `camera`, since a fit needs one level for all frames."""
     to, of = camera.file.levels, own.file.levels
     if to is None or of is None or to.black == of.black or to.white != of.white:
         return raw

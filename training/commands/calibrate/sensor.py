@@ -33,10 +33,11 @@ def noise(
     check_output(output, overwrite, camera)
     known = None if camera is None else Camera.load(camera).replace(corrections={"dark": None})
     if known is not None and known.file.levels is not None:
-        known = known.replace(levels={"black": 0})  # a wrong one would have the dark frames refused
+        known = known.replace(levels={"black": 0})  # dark frames would be refused if the stated level were too high
     flats, lit = read_frames(find_files(flat, RAW_SUFFIXES)[0], known, layout, every=True) if flat else ([], known)
     darks, known = read_frames(find_files(dark, RAW_SUFFIXES)[0], lit, layout, every=True)
-    if states_its_tile(find_files(dark, RAW_SUFFIXES)[0][0]):  # marks the defects as those of its default crop
+    # For a DNG or camera raw, record the size, to show that the defects' positions refer to its default crop.
+    if states_its_tile(find_files(dark, RAW_SUFFIXES)[0][0]):
         known = known.replace(raw={"size": [darks[0].shape[3], darks[0].shape[2]]})
     with naming(dark[0], *(flat or ())[:1]):
         result = calibration.calibrate_noise(darks, flats, known)
