@@ -13,11 +13,11 @@ from camsim.errors import InputError
 def atomic(path: str | Path) -> Iterator[Path]:
     """Yield a hidden path beside `path`, and move it into place if the block succeeds."""
     path = Path(path)
-    # A fixed name, so that a rerun clears away what a killed run left.
-    short = len(os.fsencode(path.name)) < 240  # or the hidden name would be too long
-    temporary = path.with_name(
-        f".partial-{path.name if short else f'{zlib.crc32(os.fsencode(path.name))}{path.suffix}'}"
-    )
+    # The name is fixed, so that a rerun replaces any partial file that a killed run left.
+    name = os.fsencode(path.name)
+    # A very long name is hashed, or the prefix would take it over the file system's limit.
+    shortened = path.name if len(name) < 240 else f"{zlib.crc32(name)}{path.suffix}"
+    temporary = path.with_name(f".partial-{shortened}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:

@@ -3,7 +3,7 @@
 from typing import Literal, get_args
 
 Packing = Literal["none", "mipi", "lsb", "msb", "gige", "pisp"]
-#: The depths that each packing can have. MIPI is CSI-2's, lsb is GenICam's "p", and gige is its "Packed".
+#: The bit depths of each packing. mipi is CSI-2's packing, lsb is GenICam's "p", and gige is GenICam's "Packed".
 #: pisp is the Raspberry Pi 5's compression of 16-bit samples to a byte each.
 DEPTHS = {"mipi": (10, 12, 14), "lsb": (10, 12, 14), "msb": (10, 12, 14), "gige": (10, 12), "pisp": (16,)}
 
@@ -14,5 +14,5 @@ LOOKS = get_args(Look)
 #: How `calibrate psf` stores a blur.
 BlurModel = Literal["auto", "lens", "grid", "defocus"]
 
-#: What a command gets for a lone "-", which the parser would take for a flag.
+#: Replaces a lone "-" argument, which the parser would otherwise treat as a flag.
 DASH = " -"

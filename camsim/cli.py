@@ -94,8 +94,8 @@ def build() -> App:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success, 1 for bad input or failed frames, and 2 for bad usage."""
     keep_freed_memory()
-    atexit.register(gc.freeze)  # Python would spend a third of a second on torch's objects before it left
-    os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")  # it would complain of a bad file beside our own line
+    atexit.register(gc.freeze)  # saves a third of a second of collecting torch's objects at exit
+    os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")  # or OpenCV logs a bad file next to our own error message
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if arguments[:1] == ["restore"]:
         arguments = [DASH if argument == "-" else argument for argument in arguments]

@@ -31,7 +31,7 @@ def find_device(name: str = "auto") -> torch.device:
 
 
 def _fault(device: torch.device) -> str | None:
-    """A driver may list a card that is too old for the installed torch, which shows only when it is used."""
+    """Why the device fails, or None. A driver may list a GPU too old for this torch, which fails only when used."""
     try:
         if device.type == "cuda":
             torch.cuda.set_device(device)  # or streams, pinned memory and NCCL would all go to the first card
@@ -42,8 +42,8 @@ def _fault(device: torch.device) -> str | None:
 
 
 def device_memory(device: torch.device) -> float:
-    """Bytes on a GPU that this process can still get. Asking does not wait for it."""
-    # Taken for a device that does not tell its memory: a small GPU's.
+    """Bytes on a GPU that this process can still allocate. The query does not synchronise."""
+    # The fallback for devices that do not report their memory: that of a small GPU.
     usual_memory = 8e9
     if device.type != "cuda" or not torch.cuda.is_available():
         return usual_memory
@@ -75,20 +75,20 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
 
 
 def is_being_recorded(device: torch.device) -> bool:
-    """Whether work for `device` is now going into a CUDA graph."""
+    """Whether a CUDA graph is being captured on the current stream of a CUDA `device`."""
     live = device.type == "cuda" and not torch.compiler.is_compiling() and torch.cuda.is_available()
     return live and torch.cuda.is_current_stream_capturing()
 
 
 def made_current(device: torch.device) -> AbstractContextManager[object]:
-    """Streams, events and graphs go to the thread's current card, so this makes it `device`."""
+    """Make `device` the thread's current GPU, which streams, events and graphs are created on."""
     return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 
 
 def seeded_generator(device: torch.device, seed: int) -> torch.Generator | None:
-    """A generator on that device, since Poisson counts from another's would read the light back.
+    """A generator on `device`, since Poisson sampling with another device's generator would copy the signal there.
 
-    A device that only traces shapes has none, and needs none.
+    None for a device that only traces shapes, which needs no generator.
     """
     if device.type == "meta" or (device.type == "cuda" and not torch.cuda.is_available()):
         return None

@@ -18,7 +18,7 @@ class InputError(ValueError):
 
 
 class UsageError(InputError):
-    """Bad input that is wrong whatever the files hold, such as a name that does not exist. Commands exit with 2."""
+    """Bad input that does not depend on any file's contents, such as an unknown name. Commands exit with 2."""
 
 
 def check_size(name: object, height: int, width: int, channels: int = 1) -> None:
@@ -33,7 +33,7 @@ def check_size(name: object, height: int, width: int, channels: int = 1) -> None
 
 
 def suggest(word: str, options: Iterable[str]) -> str:
-    """The fix for a name that is not among `options`."""
+    """The advice in the error message for a name that is not among `options`."""
     options = list(options)
     close = difflib.get_close_matches(word.lower(), options, 1)
     return f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(options)}"
@@ -41,7 +41,7 @@ def suggest(word: str, options: Iterable[str]) -> str:
 
 @contextmanager
 def needs_extra(extra: str, purpose: str) -> Iterator[None]:
-    """Around the import of an optional package: if it is missing, say which extra brings it."""
+    """Wrap the import of an optional package. If it is missing, the error names the extra that installs it."""
     try:
         yield
     except ImportError as error:
@@ -51,7 +51,7 @@ def needs_extra(extra: str, purpose: str) -> Iterator[None]:
 
 
 def check_tensor(value: object, name: str) -> None:
-    """Refuse an array, or anything else that is no tensor."""
+    """Refuse a NumPy array, or anything else that is not a tensor."""
     if not hasattr(value, "requires_grad"):
         fix = "pass torch.from_numpy(array).float()" if hasattr(value, "ndim") else "pass a tensor"
         raise InputError(f"{name} is of type {type(value).__name__}; {fix}, shaped (N, channels, H, W)")

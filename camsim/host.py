@@ -1,4 +1,4 @@
-"""The host: how progress is reported, which of several processes this is, and its memory. It needs no torch."""
+"""The host machine: progress callbacks, process rank, cores and memory. Importing this does not load torch."""
 
 import ctypes
 import os
@@ -13,8 +13,8 @@ from pathlib import Path
 Progress = Callable[[int, int], None]
 
 
-# One process may have days more work than another. If it dies, `torchrun` ends the wait.
-_PATIENCE = timedelta(days=14)
+# The barrier's timeout. One process may have days more work than another. If one dies, `torchrun` ends the wait.
+_BARRIER_TIMEOUT = timedelta(days=14)
 
 
 def process_share() -> tuple[int, int]:
@@ -26,21 +26,21 @@ def process_share() -> tuple[int, int]:
 
 
 def usable_cores() -> int:
-    """The cores that this process can count on: its share of those that it may use."""
+    """The number of cores for this process: those available, divided among the processes on this machine."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1) if process_share()[1] > 1 else 1))
 
 
 @contextmanager
 def together() -> Iterator[None]:
-    """Leave only when every process has: `torchrun` stops all of them as soon as one exits with a failure."""
+    """Wait on exit for all processes to finish, because `torchrun` kills them all as soon as one fails."""
     rank, world = process_share()
     if world == 1:
         yield
         return
     from torch import distributed
 
-    store = next(distributed.rendezvous("env://", timeout=_PATIENCE))[0]
+    store = next(distributed.rendezvous("env://", timeout=_BARRIER_TIMEOUT))[0]
     round_ = f"camsim/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}"
     try:
         yield
@@ -58,23 +58,23 @@ def host_memory() -> int:
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(ValueError, OSError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    # Taken for a system that does not tell its memory.
+    # The fallback for systems that do not report their memory.
     usual_memory = 8 << 30
     return min(limits, default=usual_memory)
 
 
 def keep_freed_memory() -> None:
-    """Stop glibc from handing each large temporary back to the system, which must then clear it again.
+    """Stop glibc from returning each large temporary to the OS, which must then zero the pages again.
 
-    That takes up to a third of a restoration's time. This holds for the whole process, so only the command calls it.
-    Any allocator setting of the user's is left alone.
+    That takes up to a third of a restoration's time. The setting is process-wide, so only the command line calls
+    this. It does nothing if the user has configured the allocator.
     """
     chosen = any(name.startswith("MALLOC_") for name in os.environ) or "malloc" in os.environ.get("GLIBC_TUNABLES", "")
     # From glibc's malloc.h.
     m_trim_threshold, m_top_pad, m_mmap_threshold = -1, -2, -3
-    # Freed bytes that are kept, and the largest block that is; glibc allows no larger.
+    # The freed bytes to keep, and the largest block to keep. glibc allows no higher mmap threshold.
     kept, largest = 1 << 29, 1 << 25
-    # Other threads take memory in heaps of this size, which go back once empty unless this much is to be kept in hand.
+    # Other threads allocate in heaps of this size, which are released once empty unless the top pad is as large.
     heap = 1 << 26
     if platform.system() == "Linux" and platform.libc_ver()[0] == "glibc" and not chosen:
         for setting, value in {m_mmap_threshold: largest, m_trim_threshold: kept, m_top_pad: heap}.items():

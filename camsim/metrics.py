@@ -40,24 +40,24 @@ def delta_e(estimate: Tensor, truth: Tensor, white: tuple[float, ...] | Tensor =
 
 
 def delta_e_2000(estimate: Tensor, truth: Tensor, white: tuple[float, ...] | Tensor = D65) -> Tensor:
-    """(N,) mean CIEDE2000 between XYZ images. It follows the eye better than `delta_e`, and is differentiable too."""
+    """(N,) mean CIEDE2000 between XYZ images. It matches perception better than `delta_e`, and is differentiable."""
     light, red, yellow = torch.stack([xyz_to_lab(estimate, white), xyz_to_lab(truth, white)]).unbind(2)
 
-    def vividness(chroma: Tensor) -> Tensor:
+    def chroma_weight(chroma: Tensor) -> Tensor:
         return (chroma**7 / (chroma**7 + 25.0**7) + 1e-20).sqrt()
 
     # The small terms keep gradients finite at grey, where there is no hue.
-    red = red * (1.5 - vividness((red.square() + yellow.square() + 1e-12).sqrt().mean(0)) / 2) + 1e-9
+    red = red * (1.5 - chroma_weight((red.square() + yellow.square() + 1e-12).sqrt().mean(0)) / 2) + 1e-9
     chromas, hues = (red.square() + yellow.square() + 1e-12).sqrt(), torch.atan2(yellow, red)
     turn = (hues[1] - hues[0] + math.pi) % (2 * math.pi) - math.pi
     chroma, hue, off_middle = chromas.mean(0), (hues[0] + turn / 2) % (2 * math.pi), (light.mean(0) - 50).square()
     waves = ((-0.17, 1, -30), (0.24, 2, 0), (0.32, 3, 6), (-0.20, 4, -63))
-    by_hue = 1 + sum(size * (times * hue + math.radians(phase)).cos() for size, times, phase in waves)
-    in_light = (light[1] - light[0]) / (1 + 0.015 * off_middle / (20 + off_middle).sqrt())
-    in_chroma = (chromas[1] - chromas[0]) / (1 + 0.045 * chroma)
-    in_hue = 2 * (chromas[0] * chromas[1]).sqrt() * (turn / 2).sin() / (1 + 0.015 * chroma * by_hue)
-    blues = -2 * vividness(chroma) * (math.pi / 3 * (-((hue.rad2deg() - 275) / 25).square()).exp()).sin()
-    squares = in_light.square() + in_chroma.square() + in_hue.square() + blues * in_chroma * in_hue
+    hue_weight = 1 + sum(size * (times * hue + math.radians(phase)).cos() for size, times, phase in waves)
+    delta_l = (light[1] - light[0]) / (1 + 0.015 * off_middle / (20 + off_middle).sqrt())
+    delta_c = (chromas[1] - chromas[0]) / (1 + 0.045 * chroma)
+    delta_h = 2 * (chromas[0] * chromas[1]).sqrt() * (turn / 2).sin() / (1 + 0.015 * chroma * hue_weight)
+    rotation = -2 * chroma_weight(chroma) * (math.pi / 3 * (-((hue.rad2deg() - 275) / 25).square()).exp()).sin()
+    squares = delta_l.square() + delta_c.square() + delta_h.square() + rotation * delta_c * delta_h
     return (squares.clamp_min(0) + 1e-10).sqrt().mean((1, 2))
 
 

@@ -1,4 +1,4 @@
-"""Rendered files to try each guide on, for those who have no camera at hand."""
+"""Rendered sample files, so that the guides can be tried without a camera."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,13 +16,13 @@ from camsim.model.optics import GaussianBlur
 from camsim.rendering.demo_scene import demo_scene
 
 _DAY, _NIGHT = {"shot": 1e-4, "read": 1e-3}, {"shot": 4e-3, "read": 0.01}
-# The exposure of ordinary samples, and of the room and the window in the one of high dynamic range.
+# The exposure of ordinary samples, then of the room and of the window in the HDR sample.
 _EXPOSURE, _ROOM, _WINDOW = 0.85, 0.12, 12.0
-_DUSK = 40  # frames
+_DUSK_FRAMES = 40
 
 
 def sample_files() -> dict[str, Callable[[Path], None]]:
-    """By each file's path within the folder, what writes it. They are the same every time."""
+    """A function that writes each sample, by its path within the folder. The samples are deterministic."""
     scene, generator = demo_scene() * _EXPOSURE, torch.Generator().manual_seed(0)
     files: dict[str, Callable[[Path], None]] = {}
 
@@ -61,7 +61,7 @@ def sample_files() -> dict[str, Callable[[Path], None]]:
     lamp = Camera.load("rgbir-4x4").replace(levels={"black": 64, "white": 4095}, raw={"bits": 12}, noise=_DAY)
     lamp = lamp.replace(raw={"size": [scene.shape[3], scene.shape[2]]})
     files["dusk.toml"] = lamp.save
-    frames([f"dusk/frame_{i:02}.raw" for i in range(_DUSK)], lamp, lamp(_at_dusk(scene), generator))
+    frames([f"dusk/frame_{i:02}.raw" for i in range(_DUSK_FRAMES)], lamp, lamp(_at_dusk(scene), generator))
     return files
 
 
@@ -70,14 +70,14 @@ def _at_dusk(scene: Tensor) -> Tensor:
     down, across = (torch.arange(n) - n / 2 for n in scene.shape[2:])
     cone = 0.15 + 0.6 * (-(down[:, None] ** 2 + across**2) / 200**2).exp()
     signal = (9 - torch.hypot(down[:, None] - 136, across - 102)).clamp(0, 1)
-    colour = scene[:, :3] * torch.logspace(-1, -10, _DUSK, 2)[:, None, None, None]
+    colour = scene[:, :3] * torch.logspace(-1, -10, _DUSK_FRAMES, 2)[:, None, None, None]
     colour = colour + signal * torch.tensor([0.3, 0.01, 0.005])[:, None, None]
-    return torch.cat([colour, (scene[:, 3:] * cone).expand(_DUSK, -1, -1, -1)], 1)
+    return torch.cat([colour, (scene[:, 3:] * cone).expand(_DUSK_FRAMES, -1, -1, -1)], 1)
 
 
 def _spectral(colour: Tensor, camera: Camera) -> Tensor:
     wavelengths = torch.tensor([float(band) for band in camera.bands])[:, None]
-    # Where the scene's red, green and blue peak when it is given a spectrum, and how wide they are, in nanometres.
+    # The peak wavelengths and the width of the spectra given to the scene's red, green and blue, in nanometres.
     peaks, width = (630.0, 545.0, 455.0), 55.0
     return mix((-((wavelengths - torch.tensor(peaks)) / width).square()).softmax(1), colour)
 

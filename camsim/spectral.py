@@ -29,14 +29,14 @@ __all__ = [
 def illuminant(name: str, wavelengths: np.ndarray) -> np.ndarray:
     """Relative power, peaking at 1: a CIE name ("D65", "A", "FL2", "E"), a temperature ("3000K") or a file.
 
-    CIE tables stop near 780 nm. Past that, daylights and A go on as black bodies, E stays flat, and lamps end.
+    CIE tables stop near 780 nm. Beyond that, daylights and A continue as black bodies, E is flat, and lamps are zero.
     """
     power = read_curves(name).at(wavelengths)[0] if Path(name).is_file() else named_illuminant(name, wavelengths)
     return power / max(power.max(), 1e-30)
 
 
 def stored_illuminant(name: str) -> str | list[list[float]]:
-    """An illuminant as a camera file holds it: its name, or if that is a file's, the points in it."""
+    """An illuminant as a camera file stores it: a name, or the [wavelength, power] points if `name` is a file."""
     if not Path(name).is_file():
         return name
     curves = read_curves(name)
@@ -75,7 +75,7 @@ def chart_matrix(responses: np.ndarray, wavelengths: np.ndarray, light: np.ndarr
 def spectral_camera(
     curves: Curves, tile: str | Sequence[Sequence[str]], illuminant: str = "D65", **tables: Any
 ) -> Camera:
-    """A camera whose bands are wavelengths, so that it takes reflectance cubes. White just fills it."""
+    """A camera whose bands are wavelengths, so that it takes reflectance cubes. White just saturates one filter."""
     weights = curves.values * _illuminant(illuminant, curves.wavelengths) * np.gradient(curves.wavelengths)
     cfa = {
         "tile": tile,

@@ -1,4 +1,4 @@
-"""Text and TOML as people save them, validated by a pydantic model."""
+"""Reading text in the encodings that editors save, and TOML tables that pydantic validates."""
 
 import codecs
 import re
@@ -15,7 +15,7 @@ from pydantic_core import ErrorDetails
 from camsim.atomic import atomic
 from camsim.errors import InputError, suggest
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -26,13 +26,13 @@ _MARKS = (
 def read_text(path: Path, lenient: bool = False) -> str:
     """The file's text with plain newlines, whatever its byte-order mark and line ends.
 
-    `lenient` is for files whose words do not matter: bytes of a legacy code page are read as Latin-1.
+    With `lenient`, for files where non-ASCII text does not matter, undecodable files are read as Latin-1.
     """
     try:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the path") from None
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
@@ -46,9 +46,9 @@ def read_text(path: Path, lenient: bool = False) -> str:
 
 
 def added(default: Any) -> Any:
-    """The default of a key that earlier releases lacked. While it keeps it, the key is neither written nor shown.
+    """A field with this default, for a key that earlier releases lack. At its default, it is not saved or printed.
 
-    So files that do not use it still open in those releases, and their checkpoints still match their recipes.
+    Files that do not use the key then still open in those releases, and their checkpoints still match their recipes.
     """
     return pydantic.Field(default, exclude_if=lambda value: value == default)
 
@@ -57,7 +57,7 @@ class Table(pydantic.BaseModel):
     """A TOML table that refuses unknown keys, and numbers that are not finite."""
 
     model_config = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
-    # Keys that people look for here, and what to do instead.
+    # Keys that users often put in this table by mistake, with the advice for each.
     _elsewhere: ClassVar[dict[str, str]] = {}
 
     def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
@@ -71,7 +71,7 @@ class Table(pydantic.BaseModel):
         try:
             return cls.model_validate(data)
         except pydantic.ValidationError as error:
-            # A misspelt key is also a missing one, and the misspelling is the cause.
+            # A misspelt key gives both an unknown-key and a missing-key error. Report the first, which is the cause.
             first = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
             raise InputError(f"{source}: {_explain(cls, first)}") from None
 
@@ -125,7 +125,7 @@ Format = typing.Annotated[int, pydantic.AfterValidator(known_format)]
 
 
 def _wrapped(value: object) -> Any:
-    """Matrices one row to a line."""
+    """Format matrices with one row per line."""
     if isinstance(value, dict):
         return {key: _wrapped(item) for key, item in value.items()}
     if isinstance(value, list) and value and isinstance(value[0], list):

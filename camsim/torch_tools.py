@@ -20,7 +20,7 @@ def module_list(modules: Iterable[_Module]) -> MutableSequence[_Module]:
 
 
 def with_tensors(module: _Module, tensors: Mapping[str, Tensor]) -> _Module:
-    """A light copy of `module` in which these stand for its parameters and buffers of the same names, at any depth."""
+    """A shallow copy of `module` in which `tensors` replace parameters and buffers of the same name, at any depth."""
     view = copy.copy(module)
     view._parameters = {name: tensors.get(name, own) for name, own in module._parameters.items()}  # type: ignore[misc]
     view._buffers = {name: tensors.get(name, own) for name, own in module._buffers.items()}
@@ -34,7 +34,7 @@ class LazySequence(Sequence[_Item]):
     """A sequence whose items are made when they are asked for. A subclass writes `__len__` and `item`."""
 
     def item(self, index: int) -> _Item:
-        """The one at `index`, which is from zero to below the length."""
+        """The item at `index`, where 0 <= index < len(self)."""
         raise NotImplementedError
 
     @overload
@@ -60,12 +60,12 @@ def is_wrapped(tensor: Tensor) -> bool:
 
 
 def untransformed() -> AbstractContextManager[object]:
-    """Steps outside any transform, to make or read tensors that are kept between calls."""
+    """Suspend any `torch.func` transform, to create or read tensors that are cached between calls."""
     return temporarily_clear_interpreter_stack() if is_transformed() else nullcontext()
 
 
 def is_differentiated(*tensors: Tensor | float) -> bool:
-    """Whether autograd or a transform may need these as they are. Under vmap, `requires_grad` does not tell."""
+    """Whether autograd or a transform may track these tensors. Under vmap, `requires_grad` is not reliable."""
     needed = torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in tensors)
     return needed or is_transformed()
 
@@ -77,13 +77,13 @@ def tensors_in(module: nn.Module) -> Iterator[Tensor]:
 
 
 def detached_copy(things: Things, modules: Sequence[nn.Module]) -> Things:
-    """A deep copy, in which those tensors of `modules` that came from elsewhere keep only their values."""
+    """A deep copy of `things`, in which the non-parameter tensors of `modules` are detached from autograd."""
     foreign = [t for module in modules for t in tensors_in(module) if not isinstance(t, nn.Parameter)]
     return copy.deepcopy(things, {id(t): t.detach().clone() for t in foreign if t.requires_grad})
 
 
 def is_learning(module: nn.Module) -> bool:
-    """Whether autograd or `torch.func` follows any of the module's tensors."""
+    """Whether autograd or `torch.func` tracks any of the module's tensors."""
     tensors = tensors_in(module)
     if is_transformed():
         return any(is_wrapped(t) or (t.requires_grad and torch.is_grad_enabled()) for t in tensors)
@@ -91,12 +91,12 @@ def is_learning(module: nn.Module) -> bool:
 
 
 def add_product(total: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """total + first * second, written over `total`. vmap would loop over the batch to do that, so there it is not."""
+    """total + first * second, in place. Under a transform it is out of place, since vmap would loop over the batch."""
     return torch.addcmul(total, first, second) if is_transformed() else total.addcmul_(first, second)
 
 
 def scaled(values: Tensor, factor: Tensor) -> Tensor:
-    """values * factor, written over `values` unless autograd needs them. Fresh memory costs more than the product."""
+    """values * factor, in place unless autograd needs `values`. Allocating costs more than multiplying."""
     return values * factor if is_differentiated(values, factor) else values.mul_(factor)
 
 

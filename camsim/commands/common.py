@@ -1,4 +1,4 @@
-"""What commands share: flags, and printing that leaves users' text alone."""
+"""Shared by the commands: flags, and printing that does not interpret user text as markup."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -103,7 +103,7 @@ def progress_bar(label: str, total: int | None = None) -> Iterator[Callable[...,
 
 @contextmanager
 def naming(*sources: object) -> Iterator[None]:
-    """Numerical code knows no file names, so they are added to its errors here."""
+    """Prefix any `InputError` with these file names, which the numerical code does not know."""
     try:
         yield
     except InputError as error:
@@ -112,7 +112,7 @@ def naming(*sources: object) -> Iterator[None]:
 
 
 def show_scores(scores: Mapping[str, Mapping[str, object]]) -> None:
-    """Rows that share columns make one table. A row that shares none is listed downwards, since it may be long."""
+    """Print rows that share columns as one table. A row that shares none is printed vertically, as it may be long."""
     groups: list[dict[str, Mapping[str, object]]] = []
     for name, row in scores.items():
         if not groups or not any(set(row) & set(other) for other in groups[-1].values()):
@@ -120,7 +120,7 @@ def show_scores(scores: Mapping[str, Mapping[str, object]]) -> None:
         groups[-1][name] = row
     for group in groups:
         columns = list(dict.fromkeys(column for row in group.values() for column in row))
-        if len(group) == 1 < len(groups):
+        if len(group) == 1 and len(groups) > 1:
             show_table([*group, ""], (list(item) for row in group.values() for item in row.items()))
         else:
             show_table(["", *columns], ([name, *(row.get(c, "") for c in columns)] for name, row in group.items()))

@@ -73,7 +73,8 @@ def simulate(
         for pair in (find_scenes(path, len(first.bands)) if path.is_dir() else [with_partner(path)])
     ]
     names = result_names([colour for colour, _ in pairs])
-    parts = [f"_{index:02d}" for index in range(burst)] if burst else ["", "_mono"][: 1 + (rig is not None)]
+    views = [""] if rig is None else ["", "_mono"]
+    parts = [f"_{index:02d}" for index in range(burst)] if burst else views
     targets = [[output / f"{name}{part}.{format}" for part in parts] for name in names]
     for path in (path for paths in targets for path in paths):
         refuse_existing(path, overwrite, *(source for pair in pairs for source in pair))

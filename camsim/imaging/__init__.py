@@ -1,1 +1,1 @@
-"""Work on images that is no part of a camera."""
+"""Image processing that is not part of the camera model."""

@@ -24,7 +24,7 @@ def decode_srgb(values: Tensor) -> Tensor:
 
 def mix(matrix: Tensor, image: Tensor) -> Tensor:
     """Apply (out, in) `matrix` to each pixel of (N, in, H, W)."""
-    # Up to this many bands, a GPU mixes them as quickly one by one.
+    # Up to this many bands, a GPU is as fast with one multiply-add per band as with a matrix product.
     few_bands = 8
     if image.is_cuda and image.shape[1] <= few_bands:  # a matrix product would follow the user's TF32 setting
         columns = matrix.to(image)[..., None].split(1, -2)

@@ -17,11 +17,11 @@ def box_filter(image: Tensor, size: int = 5) -> Tensor:
 
 
 def halved(image: Tensor) -> Tensor:
-    """The mean of each 2x2; at an odd edge, of what there is."""
+    """The mean of each 2x2 block. At an odd edge, it is the mean of the partial block."""
     plain = not image.is_cpu or torch.compiler.is_compiling()
     if plain or image.shape[-2] % 2 or image.shape[-1] % 2 or not image.is_contiguous():
         return functional.avg_pool2d(image, 2, ceil_mode=True)
-    rows = image[..., ::2, :] + image[..., 1::2, :]  # the CPU's pooling of planes is not vectorised
+    rows = image[..., ::2, :] + image[..., 1::2, :]  # faster, since CPU pooling of planar data is not vectorised
     return (rows[..., ::2] + rows[..., 1::2]).mul_(0.25)
 
 
@@ -37,7 +37,7 @@ def push_pull(values: Tensor, weights: Tensor) -> Tensor:
 
 
 def guided_filter(image: Tensor, guide: Tensor, size: int, floor: Tensor | float = 1e-4) -> Tensor:
-    """He et al.'s filter: `image` as a local straight line in `guide`, each channel with its own or all with one."""
+    """He et al.'s guided filter. `guide` has one channel, or one for each of `image`'s. `floor` is their epsilon."""
     level, mean = box_filter(guide, size), box_filter(image, size)
     slope = (box_filter(image * guide, size) - mean * level) / (
         box_filter(guide * guide, size) - level.square() + floor
@@ -46,7 +46,7 @@ def guided_filter(image: Tensor, guide: Tensor, size: int, floor: Tensor | float
 
 
 def quantile(values: Tensor, share: float) -> Tensor:
-    """Of all the values, as `torch.quantile`, which `torch.vmap` would have to run sample by sample."""
+    """`torch.quantile` over all the values, in a form that `torch.vmap` can batch without a loop."""
     place = share * (values.numel() - 1)
     top = values.flatten().topk(values.numel() - int(place), sorted=False).values
     lowest = top.topk(min(2, len(top)), largest=False).values

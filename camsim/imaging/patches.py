@@ -9,7 +9,7 @@ from torch import Tensor
 
 from camsim.torch_tools import is_transformed
 
-#: Where a window's share starts to rise and where it starts to fall, as the middles of ramps; and their width.
+#: A window's cross-fade along one axis: the centre of the rising ramp, the centre of the falling one, and their width.
 _Ramps = tuple[float, float, float]
 _FLAT: _Ramps = (-math.inf, math.inf, 1.0)
 
@@ -32,13 +32,13 @@ class Patch:
 
 
 def field_position(y: float, x: float, size: tuple[int, int]) -> tuple[float, float]:
-    """Pixel coordinates as a field point."""
+    """Pixel coordinates as a field position: (down, right) from the centre, with length 1 in the corners."""
     corner = math.hypot(*size) / 2
     return (y + 0.5 - size[0] / 2) / corner, (x + 0.5 - size[1] / 2) / corner
 
 
 def strips(image: Tensor, pixels: int = 1 << 17) -> list[slice]:
-    """Ranges of rows whose temporaries stay in a CPU's cache. A GPU, or a compiler, takes all at once."""
+    """Row ranges small enough for temporaries to fit a CPU's cache. On a GPU or when compiling, a single range."""
     if not image.is_cpu or torch.compiler.is_compiling():
         return [slice(0, image.shape[2])]
     step = max(1, pixels // (len(image) * image.shape[3]))
@@ -46,7 +46,7 @@ def strips(image: Tensor, pixels: int = 1 << 17) -> list[slice]:
 
 
 def fewest_seams(size: tuple[int, int], pixels: int) -> tuple[int, int]:
-    """The core, of at most about `pixels`, that cuts a frame along the shortest total length."""
+    """The size of `cut`'s core, of at most about `pixels`, that minimises the total length of the seams."""
     height, width = size
     least = math.ceil(height * width / pixels)
     grids = [(rows, math.ceil(least / rows)) for rows in range(1, least + 1)]
@@ -61,10 +61,10 @@ def cut(
 
     Args:
         size: the frame's height and width.
-        core: the most pixels between the centres of neighbouring windows; or that down, and across.
+        core: the maximum spacing of the windows' centres, in pixels: one number, or (down, across).
         halo: pixels of context that are computed, then dropped, on each inner side.
         blend: width of the cross-fade; `core` or more interpolates linearly between centres.
-        period: windows start at multiples of this, so that all have one phase.
+        period: windows start at multiples of this, so that all have the same mosaic phase.
     """
     cores = core if isinstance(core, tuple) else (core, core)
     down, across = (_spans(n, c, halo, blend, p) for n, c, p in zip(size, cores, period, strict=True))
@@ -112,7 +112,7 @@ def _spans(length: int, core: int, halo: int, blend: int, period: int) -> list[t
 
 
 def _kept(span: slice, ramps: _Ramps) -> tuple[slice, slice]:
-    """The part of a window that is not halo: as lines of the frame, and of the window."""
+    """The part of a window without its halo, as a slice of the frame and as a slice of the window."""
     rise, fall, width = ramps
     start, stop = math.floor(max(rise - width / 2, span.start)), math.ceil(min(fall + width / 2, span.stop))
     return slice(start, stop), slice(start - span.start, stop - span.start)

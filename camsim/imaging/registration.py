@@ -5,14 +5,14 @@ import numpy as np
 
 from camsim.errors import InputError
 
-#: Below this correlation of edges, two registered pictures do not show the same scene.
+#: If the edges of two registered images correlate less than this, they do not show the same scene.
 MATCH = 0.3
 
 
 def _edges(plane: np.ndarray) -> np.ndarray:
     """Edge strength relative to its surroundings, which survives changes of band and reversals of contrast."""
-    # Sigmas in pixels: of the blur before edges are taken, where more resists noise but places them less exactly, and
-    # of the surroundings that they are compared with.
+    # Gaussian sigmas in pixels, for smoothing before edge detection (larger resists noise but locates edges less
+    # exactly) and for the local mean that normalises the edges.
     edge_sigma, surround_sigma = 1.2, 8
     smooth = cv2.GaussianBlur(plane.astype(np.float32), (0, 0), edge_sigma)
     strength = np.hypot(cv2.Sobel(smooth, cv2.CV_32F, 1, 0), cv2.Sobel(smooth, cv2.CV_32F, 0, 1))
@@ -21,7 +21,7 @@ def _edges(plane: np.ndarray) -> np.ndarray:
 
 
 def resample(plane: np.ndarray, homography: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """`plane` at the places that `homography` sends each pixel of a `shape` frame to."""
+    """Sample `plane` where `homography` maps each pixel of a frame of size `shape`."""
     flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
     return cv2.warpPerspective(
         plane.astype(np.float32), homography, (shape[1], shape[0]), flags=flags, borderMode=cv2.BORDER_REPLICATE
@@ -37,8 +37,8 @@ def overlap(homography: np.ndarray, moving: tuple[int, ...], fixed: tuple[int, .
 def register(moving: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, float]:
     """The homography from `fixed`'s pixels to `moving`'s, and the correlation of their edges under it.
 
-    Both are (H, W), gamma-encoded. Feature matches and phase correlation each propose a start, and the
-    better one after refinement by enhanced correlation wins.
+    Both are (H, W), gamma-encoded. Feature matching and phase correlation each give an initial estimate. Both are
+    refined by ECC (enhanced correlation coefficient), and the better result is returned.
     """
     # Pictures are shrunk to this longer side. Larger is more exact, and slower.
     working_side = 900
@@ -52,11 +52,11 @@ def register(moving: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, float]:
     (right, down), _ = cv2.phaseCorrelate(target, resample(source, stretch, fixed.shape))
     starts = [stretch @ np.array([[1, 0, right], [0, 1, down], [0, 0, 1]]), _by_features(moving, fixed)]
     results = [(stretch, 0.0)]
-    # The blur's width in each round of refinement: a wide one reaches further, and a narrow one is more exact.
+    # The blur's width in each round of refinement: a wide one tolerates more misalignment, a narrow one is more exact.
     refine_blurs = (9, 1)
     # A round ends after this many steps, or once the correlation gains less than this.
     refine_steps, refine_tolerance = 30, 1e-5
-    # The share of the fixed picture that must be covered, since a sliver can correlate well by chance.
+    # The minimum overlap, as a fraction of the fixed image, since a small overlap can correlate well by chance.
     least_overlap = 0.3
     for start in (s for s in starts if s is not None and np.isfinite(s).all()):
         homography = start.astype(np.float32)
@@ -71,7 +71,7 @@ def register(moving: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, float]:
         if overlap(homography, moving.shape, fixed.shape).mean() > least_overlap:
             results.append((homography.astype(float), float(score)))
     homography, score = max(results, key=lambda result: result[1])
-    # Back to full size. The offsets keep pixels' centres in line, as `cv2.resize` does.
+    # Scale back to full size. The offsets align pixel centres, as `cv2.resize` does.
     shrink = [np.array([[s, 0, (s - 1) / 2], [0, s, (s - 1) / 2], [0, 0, 1]]) for s in scales]
     return np.linalg.inv(shrink[0]) @ homography @ shrink[1], score
 
@@ -81,8 +81,7 @@ def _by_features(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray | None:
     # The most features in a picture, and the fewest features or matches from which a homography is fitted.
     most_features, fewest_matches = 2000, 8
     sift, found = cv2.SIFT.create(most_features), []
-    # The quantiles stretched to 8 bits, and the limit on local contrast: higher finds more features in shadows and
-    # noise.
+    # The quantiles mapped to 0 and 255, and CLAHE's clip limit: higher finds more features in shadows and noise.
     stretch_quantiles, contrast_limit = (0.01, 0.99), 3.0
     for plane in (fixed, moving):
         low, high = np.quantile(plane, stretch_quantiles)
@@ -91,7 +90,7 @@ def _by_features(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray | None:
     if min(len(points) for points, _ in found) < fewest_matches:
         return None
     pairs = cv2.BFMatcher().knnMatch(found[0][1], found[1][1], k=2)
-    # A match is kept if its distance is under this share of the next best's. Higher keeps more, and more wrong ones.
+    # Lowe's ratio test. A higher ratio keeps more matches, including more wrong ones.
     match_ratio = 0.8
     good = [
         (found[0][0][a.queryIdx].pt, found[1][0][a.trainIdx].pt)
@@ -101,7 +100,7 @@ def _by_features(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray | None:
     if len(good) < fewest_matches:
         return None
     in_fixed, in_moving = np.array(good).swapaxes(0, 1)
-    # Pixels by which a match may miss the homography and still count for it.
+    # RANSAC's maximum reprojection error for an inlier, in pixels.
     inlier_distance = 2.0
     return cv2.findHomography(in_fixed, in_moving, cv2.RANSAC, inlier_distance)[0]
 

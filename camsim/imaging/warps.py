@@ -1,4 +1,4 @@
-"""Moving pictures: by a flow, by a disparity, or by a shift and a turn. All but `warp_array` are differentiable."""
+"""Warping by a flow, a disparity, or a shift and rotation. All but `warp_array` are differentiable."""
 
 import math
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ def in_view(flow: Tensor) -> Tensor:
 
 
 def as_flow(motion: Tensor) -> Tensor:
-    """A flow as it is; a disparity (N, 1, H, W), with left(x) = right(x - d), as the flow (-d, 0)."""
+    """Return a flow unchanged. Convert a disparity (N, 1, H, W), with left(x) = right(x - d), to the flow (-d, 0)."""
     return motion if motion.shape[1] == 2 else torch.cat([-motion, torch.zeros_like(motion)], 1)
 
 
@@ -39,8 +39,8 @@ def hand_shake(frames: int, shift: float = 4.0, turn: float = 0.3, generator: to
     """(frames, 3): random motions for `Camera.capture_burst`. The first frame has none.
 
     Args:
-        shift: the most that the view moves each way, in sensor pixels.
-        turn: the most that it turns, in degrees.
+        shift: the maximum shift along each axis, in sensor pixels.
+        turn: the maximum rotation, in degrees.
     """
     if frames < 1 or not (0 <= shift < math.inf and 0 <= turn <= 180):
         raise InputError("a burst needs a frame or more, a shift of zero or more, and a turn from 0 to 180 degrees")
@@ -61,8 +61,9 @@ def sampled(scene: Tensor, grid: Tensor) -> Tensor:
 
 
 def sources(scene: Tensor, motions: Tensor, oversample: int) -> Tensor:
-    """(N, H, W, 2): where in the scene each pixel of each frame looks, from -1 at its first pixel to 1 at its last."""
-    (height, width), flows = scene.shape[2:], motions.ndim == 4 and motions.shape[1:] == (2, *scene.shape[2:])
+    """(N, H, W, 2): the `grid_sample` grid of each frame, from -1 at the scene's first pixel to 1 at its last."""
+    height, width = scene.shape[2:]
+    flows = motions.ndim == 4 and motions.shape[1:] == (2, height, width)
     if not (flows or (motions.ndim == 2 and motions.shape[1] in (2, 3))) or len(scene) not in (1, len(motions)):
         raise InputError(
             f"the motions are {tuple(motions.shape)} for {len(scene)} scenes; pass (N, 2), (N, 3) or "
@@ -79,7 +80,7 @@ def sources(scene: Tensor, motions: Tensor, oversample: int) -> Tensor:
 
 
 def resized(image: Tensor, size: Sequence[int]) -> Tensor:
-    """Bilinear, from corner to corner, so that an affine flow stays exact."""
+    """Bilinear resizing with aligned corners, so that an affine flow stays exact."""
     return functional.interpolate(image, tuple(size), mode="bilinear", align_corners=True)
 
 

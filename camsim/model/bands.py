@@ -1,4 +1,4 @@
-"""What the names of bands and of polarising filters say about them."""
+"""Parsing the names of bands and of polarising filters."""
 
 import math
 import re
@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 from camsim.model.tiles import INFRARED_NAMES
 
-#: The wavelengths, in nanometres, that stand for the usual bands. Any other band is taken to be green.
+#: The nominal wavelengths of the usual bands, in nanometres. Any other band is taken to be green.
 USUAL_WAVELENGTHS = {"R": 610.0, "G": 540.0, "B": 460.0} | dict.fromkeys(INFRARED_NAMES, 850.0)
 
 
 def colour_order(bands: Sequence[str]) -> list[int] | None:
-    """Where R, G, B and, if present, IR are among the bands; None if there are other bands."""
+    """The indices of R, G, B and, if present, IR among the bands; None if there are other bands."""
     names = ["I" if band.upper() in INFRARED_NAMES else band.upper() for band in bands]
     wanted = "RGBI"[: max(len(names), 3)]
     return [names.index(name) for name in wanted] if sorted(names) == sorted(wanted) else None
@@ -25,10 +25,10 @@ def named_wavelengths(bands: Sequence[str]) -> list[float] | None:
 
 
 def stokes_bands(bands: Sequence[str]) -> dict[str, tuple[int, int, int]] | None:
-    """Where each colour's S0, S1 and S2 are, if those are all the bands. The colour of "S0" is "", and of "S0_R", "R".
+    """The indices of each colour's S0, S1 and S2; None if there are other bands.
 
-    S0 is the intensity. S1 is what a polariser at 0 degrees passes less what one at 90 does, and S2 likewise for 45
-    and 135.
+    The key is the colour: "" for "S0", and "R" for "S0_R". S0 is the intensity. S1 is the intensity behind a
+    polariser at 0 degrees minus that at 90, and S2 is the same for 45 and 135.
     """
     found = [re.fullmatch(r"S([012])(?:_(\w+))?", band, re.IGNORECASE) for band in bands]
     places = {((match[2] or "").upper(), int(match[1])): index for index, match in enumerate(found) if match}
@@ -49,22 +49,20 @@ def wavelength_names(wavelengths: Sequence[float]) -> list[str]:
     ]
 
 
-#: Sony's IMX250MZR, and each square of its colour version, the MYR.
+#: The polariser tile of Sony's IMX250MZR. The colour version, the MYR, has one under each colour filter.
 SONY_TILE = (("P90", "P45"), ("P135", "P0"))
 
 
 def polariser_response(name: str, bands: Sequence[str], extinction: float | None) -> list[float] | None:
     """Malus's law as a response to each of the Stokes `bands`; None if `name` is not a polariser for them.
 
-    `extinction` is how many times more light it passes along its axis than across; None for a perfect one.
+    `extinction` is its extinction ratio, or None for an ideal polariser.
     """
     match, colours = re.fullmatch(r"P(\d{1,3}(?:\.\d+)?)(?:_(\w+))?", name, re.IGNORECASE), stokes_bands(bands)
     if match is None or colours is None or (colour := (match[2] or "").upper()) not in colours:
         return None
-    contrast, doubled = (
-        1 if extinction is None else (extinction - 1) / (extinction + 1),
-        2 * math.radians(float(match[1])),
-    )
+    contrast = 1 if extinction is None else (extinction - 1) / (extinction + 1)
+    doubled = 2 * math.radians(float(match[1]))
     shares = dict(zip(colours[colour], (1, contrast * math.cos(doubled), contrast * math.sin(doubled)), strict=True))
     return [round(shares.get(band, 0) / 2, 12) + 0.0 for band in range(len(bands))]
 

@@ -1,4 +1,4 @@
-"""Between the camera file and a camera's modules: building the blurs, putting tensors in, and writing values back."""
+"""Maps the camera file's keys to a camera's modules: builds the blurs, binds tensors, and writes values back."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -46,12 +46,12 @@ class Stages(Protocol):
 
 @dataclass(frozen=True)
 class BlurKey:
-    """A key of `[optics]` that gives a blur.
+    """How one key of `[optics]` maps to a blur module.
 
     Attributes:
         kind: the blur's class.
-        arguments: the class's, from the file and its sensor.
-        value: the key's, from the blur as it is now and the value that was written.
+        arguments: returns the constructor's arguments, given the camera file and its `Sensor`.
+        value: returns the key's current value, given the blur and the value in the file.
     """
 
     kind: type[Blur]
@@ -103,7 +103,7 @@ def blurs_of(file: CameraFile, sensor: Sensor | None) -> list[Blur]:
 
 
 def sorted_blurs(blurs: Sequence[Blur], optics: OpticsTable) -> tuple[dict[str, Blur | None], list[Blur]]:
-    """The blur of each key that the file has, or None if it was taken out; and those that a user added."""
+    """The file's blurs by key (None for one that was removed), and the blurs that the user added."""
     own: dict[str, Blur | None] = {}
     added = list(blurs)
     for name, key in BLUR_KEYS.items():
@@ -117,7 +117,7 @@ def _has(optics: OpticsTable, key: str) -> bool:
     return getattr(optics, key) is not None
 
 
-#: A key with the tables that it lies in, such as ("optics", "defocus").
+#: The path to a key of the camera file, such as ("optics", "defocus").
 Key = tuple[str, ...]
 
 _OF_BLURS = {"defocus": "radius", "gaussian": "sigma", "kernels": "taps", "kernel_grid": "taps"}
@@ -134,7 +134,7 @@ class Slot(NamedTuple):
 
 
 def without_tensors(tables: dict[str, Any], within: Key = ()) -> tuple[dict[str, Any], dict[Key, Tensor]]:
-    """The tables with plain numbers alone, and the values in them that gradients must reach."""
+    """A copy of the tables with tensors replaced by plain numbers, and by key, the tensors that require gradients."""
     plain: dict[str, Any] = {}
     linked: dict[Key, Tensor] = {}
     for name, value in tables.items():
@@ -166,7 +166,7 @@ def _stacked(value: Any, like: Tensor) -> Tensor:
 
 
 def slots(camera: Stages) -> dict[Key, Slot]:
-    """Of the figures that this camera has, and that are smooth enough to have a gradient."""
+    """Where each of the camera's differentiable values is stored, by its key in the camera file."""
     file, crosstalk = camera._file, camera.crosstalk
     table, rows = ("curves", "curves") if isinstance(crosstalk, SpectralCrosstalk) else ("cfa", "weights")
     found: dict[Key, Slot] = {
@@ -197,7 +197,7 @@ def slots(camera: Stages) -> dict[Key, Slot]:
 
 
 def link(camera: Stages, tensors: dict[Key, Tensor]) -> None:
-    """Put these in place of the camera's own values."""
+    """Replace the camera's own values with these tensors, so that gradients reach them."""
     known = slots(camera) if tensors else {}
     for key, tensor in tensors.items():
         if key not in known:
@@ -212,9 +212,9 @@ def link(camera: Stages, tensors: dict[Key, Tensor]) -> None:
 
 
 def carry_over(old: Stages, new: Stages, changes: dict[str, Any], parameters: bool) -> None:
-    """Give `new` those of `old`'s tensors that came from elsewhere, and with `parameters`, all the others too.
+    """Share with `new` the external tensors of `old` that require gradients, and its parameters if `parameters`.
 
-    Whatever `changes`, the tables that `new` was made with, touches is left as they made it.
+    Keys that appear in `changes`, the tables that `new` was made with, keep their new values.
     """
 
     def changed(key: Key) -> bool:
@@ -232,7 +232,7 @@ def carry_over(old: Stages, new: Stages, changes: dict[str, Any], parameters: bo
 
 
 def _put(camera: Stages, module: Any, name: str, tensor: Tensor) -> None:
-    """Wherever the value is held: the sensor and the diffraction share the pitch and the f-number."""
+    """Set the value in every module that shares it, as `Sensor` and `DiffractionBlur` do the pitch and f-number."""
     old = getattr(module, name, None)
     for part in camera.modules():
         if part is module or (isinstance(old, Tensor) and getattr(part, name, None) is old):
@@ -240,7 +240,7 @@ def _put(camera: Stages, module: Any, name: str, tensor: Tensor) -> None:
 
 
 def written_back(camera: Stages, file: CameraFile) -> CameraFile:
-    """`file`, which `camera` was built from, with the parameters as they are now."""
+    """A copy of `file`, which `camera` was built from, updated with the current parameters."""
     tables = file.plain()
     if isinstance(camera.crosstalk, SpectralCrosstalk):
         curves = tables["curves"]["filters"]
@@ -250,7 +250,7 @@ def written_back(camera: Stages, file: CameraFile) -> CameraFile:
         rows = current(camera.crosstalk.weights, list(file.responses().values()))
         if rows != list(file.responses().values()):
             tables["cfa"]["filters"] = file.cfa.filters | dict(zip(camera.filters, rows, strict=True))
-            tables["cfa"].pop("extinction", None)  # the rows now hold it
+            tables["cfa"].pop("extinction", None)  # the rows already include it
         if (gain := camera.crosstalk.gain) != file.cfa.gain:
             tables["cfa"]["gain"] = gain.item() if isinstance(gain, Tensor) else float(gain)
     for key, blur in sorted_blurs(camera.optics.blurs, file.optics)[0].items():
@@ -263,7 +263,7 @@ def written_back(camera: Stages, file: CameraFile) -> CameraFile:
     if camera.leak is not None and file.leak is not None:
         tables["leak"] |= _leak_table(camera.leak, file.leak)
     noise, derived = noise_table(camera.noise), file.sensor_noise()
-    if derived:  # those follow the sensor's figures
+    if derived:  # these keys are computed from [sensor], so they are not written to [noise]
         changed = {key: value for key, value in noise.items() if value != file.noise_values()[key]}
         kept = {key: value for key, value in (tables.pop("noise", {}) | changed).items() if key not in derived}
         tables |= {"noise": kept} if kept else {}

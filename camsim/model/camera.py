@@ -44,15 +44,15 @@ class Camera(Stage):
     Build one with `Camera.load`, or from the tables of a camera file:
     `Camera(bands=["R", "G", "B"], cfa={"tile": ["RG", "GB"]}, noise={"read": 0.01})`.
     `requires_grad_()` makes the filters, the blur and the sensor's figures learnable; see also `keep_physical`.
-    Any figure may also be a tensor from elsewhere, such as a network's output, and gradients then reach that.
+    Any value may also be an external tensor, such as a network's output, and gradients then reach that tensor.
 
     Attributes:
         bands: the scene's channel names.
         filters: the filter names, in the order of `crosstalk.weights`' rows.
         tile: rows of filter names, from the top-left pixel.
         defects: the (x, y) of pixels that restoration replaces.
-        sensor: the figures of `[sensor]` and `[light]` as tensors, if the file has them.
-        leak: likewise those of `[leak]`, between neighbouring pixels.
+        sensor: the values of `[sensor]` and `[light]` as tensors, if the file has them.
+        leak: the crosstalk between neighbouring pixels, if the file has `[leak]`.
     """
 
     shading: Tensor | None
@@ -87,7 +87,7 @@ class Camera(Stage):
             self.clip = Clip(-self.quantize.black / self.quantize.span)
         saturations = file.saturations()
         self.clip.high = lowest = min(saturations.values())
-        # How many times higher than the first each filter clips, if they differ. See `Problem._ceilings`.
+        # Each filter's saturation level relative to the lowest, if they differ. See `Problem._ceilings`.
         ceilings = torch.tensor([level / lowest for level in saturations.values()])
         self.register_buffer("_ceilings", ceilings if len(set(saturations.values())) > 1 else None, persistent=False)
         dark = file.corrections.dark
@@ -113,9 +113,10 @@ class Camera(Stage):
             f"a blur of your own: {type(own).__name__}" for own in sorted_blurs(self.optics.blurs, file.optics)[1]
         ]
         extras = dict(file.corrections, crosstalk=file.cfa.filters, curves=file.curves, colour=file.color.plain())
-        lines += ["with " + ", ".join(has)] if (has := [key for key, value in extras.items() if value]) else []
-        learned = [name for name, value in self.named_parameters() if value.requires_grad]
-        lines += [f"learning {', '.join(learned)}"] * bool(learned)
+        if present := [key for key, value in extras.items() if value]:
+            lines.append("with " + ", ".join(present))
+        if learned := [name for name, value in self.named_parameters() if value.requires_grad]:
+            lines.append(f"learning {', '.join(learned)}")
         return "\n  ".join([f"{type(self).__name__}(", *lines]) + "\n)"
 
     @classmethod
@@ -137,11 +138,11 @@ class Camera(Stage):
 
     @staticmethod
     def stack(cameras: Sequence["Camera"]) -> CameraStack:
-        """Cameras of the same bands as one, which takes and restores sample n of a batch with camera n."""
+        """Batch cameras that have the same bands. Sample n of a batch is captured and restored with camera n."""
         return CameraStack(cameras)
 
     def save(self, path: str | Path) -> None:
-        """Write the camera file, learned values included. It warns if learning has left what a camera can be."""
+        """Write the camera file, learned values included. Warns if any of those is physically impossible."""
         if sorted_blurs(self.optics.blurs, self._file.optics)[1]:
             raise InputError("this camera has a blur that a camera file cannot hold; give it as optics.kernels")
         if breaches := [breach for bounds in self._ranges() if (breach := bounds.breach())]:
@@ -152,8 +153,8 @@ class Camera(Stage):
     def keep_physical(self, optimizer: torch.optim.Optimizer | None = None) -> Self:
         """Clamp the parameters to what a real camera can have: now, and after each step of `optimizer`.
 
-        Filters and quantum efficiencies stay from 0 to 1, and taps, radii and the sensor's figures positive.
-        A calibrated value that the file already has outside that range may stay, but not go further out.
+        Filters and quantum efficiencies stay within 0 to 1. Taps, radii and the sensor's values stay non-negative.
+        A calibrated value that is already outside its range in the file may stay there, but not move further out.
         """
         bounds = self._ranges(self.device)
 
@@ -181,7 +182,7 @@ class Camera(Stage):
 
     @property
     def file(self) -> CameraFile:
-        """The camera file's tables, with the parameters as they are now. Blurs of your own class are left out."""
+        """The camera file's tables, with the current parameters. Blurs that you added in code are left out."""
         return written_back(self, self._file)
 
     def replace(self, **tables: Any) -> Self:
@@ -192,7 +193,7 @@ class Camera(Stage):
         return self._replaced(tables, shares=False)
 
     def _derived(self, **tables: Any) -> Self:
-        """As `replace`; but if this camera is being learned, both share the parameters that stay."""
+        """Like `replace`, but if this camera is being learned, the two share the parameters that are not replaced."""
         return self._replaced(tables, shares=any(parameter.requires_grad for parameter in self.parameters()))
 
     def _replaced(self, tables: dict[str, Any], shares: bool) -> Self:
@@ -214,7 +215,7 @@ class Camera(Stage):
     def at_distance(self, metres: float) -> Self:
         """A camera with the blur of subjects that far away. It needs `optics.defocus_rate`.
 
-        If this camera is being learned, a loss on that one reaches it.
+        If this camera is being learned, a loss on the new camera also reaches this one's parameters.
         """
         blurs = sorted_blurs(self.optics.blurs, self._file.optics)[0]
         return self._derived(optics=optics_at(self._file.optics, blurs, metres))
@@ -230,13 +231,13 @@ class Camera(Stage):
         """This camera in another light. Both share their parameters, so a loss on either reaches them.
 
         It needs `[sensor]`, `optics.f_number` and curves of quantum efficiency, and takes its crosstalk from those.
-        A scene is then a reflectance, with white at 1, and its colour bands are linear sRGB. What is not given
-        stays as in `[light]`, whose defaults are 0.01 seconds, a gain of 1, and D65. Tensors keep their gradients.
+        A scene is then a reflectance, with white at 1, and its colour bands are linear sRGB. Omitted arguments keep
+        their values in `[light]`, whose defaults are 0.01 seconds, a gain of 1, and D65. Tensors keep their gradients.
 
         Args:
             lux: the illuminance on the scene.
-            time: of the exposure, in seconds.
-            gain: 1 or more, before the converter.
+            time: the exposure time, in seconds.
+            gain: the analogue gain, 1 or more.
             illuminant: a CIE name such as "D65", "A" or "FL2", a temperature such as "3000K", or
                 (wavelength, relative power) points.
         """
@@ -255,14 +256,14 @@ class Camera(Stage):
         return lit
 
     def electrons(self, reflectance: float = 0.18) -> Tensor:
-        """(filters,): what a pixel of each filter collects from a grey card, before clipping. See `under`."""
+        """(filters,): the electrons that a pixel collects from a grey card, before clipping. See `under`."""
         if self.sensor is None or self.sensor.lux is None:
             raise InputError("the camera is in no light; call camera.under(lux, time) first")
         return reflectance * self._spectral().electrons().sum(1)
 
     @property
     def wavelengths(self) -> tuple[float, ...]:
-        """Those of the curves, in nanometres, at which `capture_spectra` takes its scenes. Empty without curves."""
+        """The curves' wavelengths in nanometres, at which `capture_spectra` takes its scenes. Empty without curves."""
         return () if self._file.curves is None else tuple(self._file.curves.wavelengths)
 
     def bands_of(self, reflectances: Tensor) -> Tensor:
@@ -276,10 +277,10 @@ class Camera(Stage):
             return mix(bands, reflectances)
 
     def capture_spectra(self, reflectances: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """Like calling the camera, but on (N, wavelengths, H, W), so that each filter sees through its own curve.
+        """Like calling the camera, but on spectra (N, wavelengths, H, W), which each filter's own curve weights.
 
         Colours that look alike but differ in spectrum then give different raw values, as they do in a real camera.
-        The optics blur the bands. The small part of a filter's signal that they do not explain is not blurred.
+        Blur is applied to the bands. The small part of a filter's signal that the bands do not predict is not blurred.
         """
         spectra, step = _precise(reflectances), self.optics.oversample
         with full_precision(spectra.device):
@@ -290,13 +291,16 @@ class Camera(Stage):
             return self._read(light + shaded, generator).to(reflectances.dtype)
 
     def _sampled(self, filtered: Tensor, weighted: Callable[[Tensor], Tensor]) -> Tensor:
-        """(N, filters, H, W) as the pixels collect it. `weighted` gives the same for some shares of the light."""
+        """Apply the mosaic and the leak to `filtered`, (N, filters, H, W).
+
+        `weighted(shares)` must return `filtered` with each band or wavelength weighted by its leak share.
+        """
         if self.leak is None:
             return self.mosaic(filtered)
         return self.leak.in_frame(self.mosaic._with_rim(filtered), self.mosaic._with_rim(weighted(self.leak.shares())))
 
     def _taps(self, responses: Tensor, weighted: Callable[[Tensor], Tensor], field: Field = (0, 0)) -> Tensor:
-        """Likewise from the (filters, B) responses to `LinearModel._taps`."""
+        """Like `_sampled`, but turns the (filters, B) `responses` into `LinearModel._taps`."""
         if self.leak is None:
             return self.mosaic.place(responses)[..., None]
         own, leaking = (self.mosaic.place(each).permute(2, 0, 1) for each in (responses, weighted(self.leak.shares())))
@@ -320,7 +324,7 @@ class Camera(Stage):
         return 0.0 if self.quantize is None else self.quantize.span**-2 / 12
 
     def band_order(self) -> list[int] | None:
-        """Where R, G, B and, if present, IR are among the bands; None if there are other bands."""
+        """The indices of R, G, B and, if present, IR among the bands; None if there are other bands."""
         return colour_order(self.bands)
 
     def linear_model(self, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> LinearModel:
@@ -343,7 +347,7 @@ class Camera(Stage):
         return self._irradiance(scene)
 
     def _irradiance(self, scene: Tensor, step: int | None = None) -> Tensor:
-        """Of a scene that has `step` pixels to a sensor's one."""
+        """`irradiance` for a scene with `step` pixels per sensor pixel; by default, `optics.oversample`."""
         check_scene(scene, self.bands)
         with full_precision(scene.device):
             light = _precise(scene)
@@ -353,7 +357,10 @@ class Camera(Stage):
             return raw.to(scene.dtype)
 
     def adjoint(self, raw: Tensor, size: tuple[int, int] | None = None) -> Tensor:
-        """The exact transpose of `irradiance`, borders included. `size` is the scene's, if not a multiple."""
+        """The exact transpose of `irradiance`, borders included.
+
+        `size` is the scene's (H, W). It is needed only if that is not the raw size times `optics.oversample`.
+        """
         height, width = size or (n * self.optics.oversample for n in raw.shape[-2:])
         pullback = torch.func.vjp(self.irradiance, raw.new_zeros(len(raw), len(self.bands), height, width))[1]
         return pullback(raw)[0]
@@ -364,7 +371,7 @@ class Camera(Stage):
         """(N, bands, H, W) in linear light -> raw (N, 1, H, W), 0 at black and 1 at white.
 
         The work is done in single precision or better, under autocast too, and the result has the scene's dtype.
-        With `depth`, each raw pixel's distance in metres, the blur follows it. See `at_distance`.
+        With `depth`, each raw pixel's distance in metres, the blur varies with distance. See `at_distance`.
         """
         check_scene(scene, self.bands)
         precise = _precise(scene)
@@ -387,9 +394,9 @@ class Camera(Stage):
 
         Args:
             scene: (1, bands, H, W), or (N, bands, H, W) if things move in it.
-            motions: how the picture moves in each frame: (N, 2) sensor pixels right and down; (N, 3) with a turn
+            motions: how the image moves in each frame: (N, 2) sensor pixels right and down; (N, 3) with a rotation
                 in degrees, anticlockwise about its centre; or (N, 2, H, W) for each scene pixel. See `hand_shake`.
-            exposures: each frame's gain on the light.
+            exposures: each frame's relative exposure.
         """
         check_scene(scene, self.bands)
         views = moved(_precise(scene), motions, self.optics.oversample)
@@ -408,7 +415,7 @@ class Camera(Stage):
 
 
 def digitized(camera: Camera, signal: Tensor) -> Tensor:
-    """A signal, noise included, as the camera's converter gives it: clipped and quantised."""
+    """Clip and quantise a noisy signal, as the camera's ADC does."""
     clip = camera.clip
     if camera._ceilings is not None:
         sites = Mosaic(filter_places(camera.tile)).place(camera._ceilings.to(signal))
@@ -418,13 +425,13 @@ def digitized(camera: Camera, signal: Tensor) -> Tensor:
 
 
 def from_curves(camera: AnyCamera, **tables: Any) -> AnyCamera:
-    """`replace`, without a calibrated crosstalk if curves of quantum efficiency can give one."""
+    """Like `replace`, but if there are quantum-efficiency curves, drop the calibrated crosstalk and `[color]`."""
     calibrated = camera._file.curves is not None and camera._file.curves.unit == "qe" and not camera._file.is_spectral()
     return camera.replace(**tables | ({"cfa": {"filters": None, "gain": None}, "color": None} if calibrated else {}))
 
 
 def without_sensor_noise(camera: Camera) -> Camera:
-    """A copy whose noise stands in `[noise]`, where a measured one can replace it, and not in `[sensor]`."""
+    """A copy with its noise moved from `[sensor]` to `[noise]`, where measured values can replace it."""
     if not (file := camera.file).sensor_noise():
         return camera.replace()
     figures = dict.fromkeys(("full_well", "read_noise", "dark_current", "prnu", "dsnu"))
@@ -447,5 +454,5 @@ def _brief(value: object) -> str:
 
 
 def _precise(scene: Tensor) -> Tensor:
-    """Half precision has too few digits for shadows' noise and 12-bit codes, and CPUs have no FFT for it."""
+    """Promote to float32. Half precision cannot resolve shadow noise or 12-bit codes, and CPUs have no FFT for it."""
     return scene.to(torch.promote_types(scene.dtype, torch.float32))

@@ -12,7 +12,7 @@ from camsim.atomic import atomic
 
 
 class DarkImage(str):
-    """As text it is a digest of its values, so that the tables which hold it can still be compared and printed.
+    """A dark frame. Its string value is a hash of its pixels, so that tables holding it can be compared and printed.
 
     Attributes:
         values: (H, W), with black at 0 and white at 1.
@@ -61,5 +61,5 @@ class DarkImage(str):
 
 
 def over_frame(dark: Tensor, frame: Tensor) -> Tensor:
-    """The dark image from the frame's top-left pixel on: cut off where it is larger, and zero where it ends."""
+    """The dark image cropped or zero-padded to the frame's size, aligned at the top-left pixel."""
     return functional.pad(dark.to(frame), (0, frame.shape[-1] - dark.shape[1], 0, frame.shape[-2] - dark.shape[0]))

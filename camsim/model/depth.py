@@ -1,4 +1,4 @@
-"""Blur that varies with distance: a scene or a frame is taken in layers, each with the camera for its distance."""
+"""Blur that varies with distance: the image is split into depth layers, each with the camera for its distance."""
 
 import math
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from camsim.model.optics_table import OpticsTable
 def optics_at(optics: OpticsTable, blurs: dict[str, Any], distance: float) -> dict[str, Any]:
     """The keys of `[optics]` that change for a subject at `distance`. Defocus is linear in 1 / distance.
 
-    `blurs` are the camera's, by their keys. The values follow from them, and keep their gradients.
+    `blurs` are the camera's blur modules, by key. The values are computed from them, so gradients reach them.
     """
     if not distance > 0:
         raise InputError(f"a distance of {distance} is not in front of the lens; give metres above zero")
@@ -27,9 +27,10 @@ def optics_at(optics: OpticsTable, blurs: dict[str, Any], distance: float) -> di
 
 
 def in_layers(depth: Tensor, like: Tensor, optics: OpticsTable, at: Callable[[float, Tensor], Tensor]) -> Tensor:
-    """Each pixel of `at(distance, share)` for its own distance. `share` is how much each pixel takes from that layer.
+    """Blend `at(distance, share)` over depth layers, by each pixel's depth. `share` is that layer's blend weight.
 
-    `depth` is (N or 1, 1, H, W) in metres, at the size of `like`. Its range is read back. Nothing hides anything.
+    `depth` is (N or 1, 1, H, W) in metres, at the size of `like`. Its range is read back from the device.
+    Occlusion is not modelled.
     """
     if depth.ndim != 4 or depth.shape[1:] != (1, *like.shape[2:]) or len(depth) not in (1, len(like)):
         raise InputError(f"the depth map is {tuple(depth.shape)}; give (N, 1, {like.shape[2]}, {like.shape[3]})")
@@ -37,7 +38,7 @@ def in_layers(depth: Tensor, like: Tensor, optics: OpticsTable, at: Callable[[fl
         raise InputError("the depth map has values that are not above zero; fill its holes, and give metres")
     nearness = 1 / depth.to(like)
     low, high = (float(value) for value in torch.aminmax(nearness.detach()))
-    # Pixels of blur radius between neighbouring layers.
+    # The blur radius changes by at most this many pixels between neighbouring layers.
     layer_step = 0.5
     gaps = math.ceil(abs(_rate(optics)) * (high - low) / layer_step)
     pitch = (high - low) / gaps if gaps else 1.0

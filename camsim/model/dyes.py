@@ -2,7 +2,7 @@
 
 import numpy as np
 
-#: Where each filter passes visible light, in nanometres. Dyes turn clear again in the infrared.
+#: Each filter's passbands, in nanometres. Dyes become transparent again in the infrared.
 DYES = {
     "R": [(590, 2000)],
     "G": [(490, 585), (775, 2000)],
@@ -13,7 +13,7 @@ DYES = {
     "W": [(0, 2000)],
     "I": [(790, 2000)],
 }
-# Nanometres over which an edge rises from a quarter to three quarters, and the least and most that a dye passes.
+# The nanometres over which an edge rises from 25% to 75%, and a dye's minimum and maximum transmission.
 _EDGE, _LEAST, _MOST = 24.0, 0.03, 0.92
 _SILICON = (
     [350, 400, 450, 520, 600, 700, 800, 850, 940, 1000, 1100],

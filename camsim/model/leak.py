@@ -1,4 +1,4 @@
-"""Light and charge that end in a neighbouring pixel, after they have passed their own pixel's filter."""
+"""Pixel crosstalk: light and charge that pass one pixel's filter but are collected by a neighbour."""
 
 import math
 from typing import cast
@@ -19,11 +19,12 @@ _GREEN, _INDEX = 550.0, 1.6
 
 
 class Leak(Stage):
-    """The camera file's `[leak]`. Gradients reach all of its figures, and the pitch.
+    """The camera file's `[leak]`. Gradients reach all of its values, and the sensor's pitch.
 
     Attributes:
-        share: of a pixel's signal that goes to its four neighbours on the axis: one value, or one for each point given.
-        chief_ray_angle: in the frame's corners, in degrees; None if rays are taken to fall straight.
+        share: the fraction of an on-axis pixel's signal that goes to its four neighbours: one value, or one for each
+            wavelength given.
+        chief_ray_angle: in the frame's corners, in degrees; None for normal incidence everywhere.
         stack_height: micrometres from the filter down to the photodiode.
     """
 
@@ -38,7 +39,7 @@ class Leak(Stage):
         if isinstance(table.share, list):
             places, shares = np.transpose(table.share)
             spreading = tents(places, axis)
-        else:  # a filter's edge diffracts in proportion to the wavelength
+        else:  # diffraction at a filter's edge grows in proportion to the wavelength
             shares, spreading = np.array([table.share]), axis[None] / _GREEN
         self.share, self.sensor, self._pitch = parameter(shares.tolist()), sensor, table.pitch
         self.register_buffer("_spreading", torch.tensor(spreading.tolist()), persistent=False)
@@ -54,17 +55,17 @@ class Leak(Stage):
     def shares(self) -> Tensor:
         """`share` at each of the camera's wavelengths, or else for each of its bands."""
         shares = self.share @ self._spreading
-        if self._pitch is not None and self.sensor is not None:  # what leaks is a strip along the pixel's edges
+        if self._pitch is not None and self.sensor is not None:  # the leak comes from a fixed-width strip at the edges
             shares = shares * self._pitch / self.sensor.pitch
         return shares.clamp(0, MOST_LEAK)
 
     def arrivals(self, signal: Tensor, leaking: Tensor, field: tuple[Tensor | float, Tensor | float]) -> list[Tensor]:
-        """What reaches each pixel from each of `NEIGHBOURS`.
+        """The signal that reaches each pixel from each offset in `NEIGHBOURS`.
 
         Args:
-            signal: (..., H + 2, W + 2): what passes each pixel's filter, with a rim of one pixel.
+            signal: (..., H + 2, W + 2): the light that passes each pixel's filter, padded by one pixel.
             leaking: the same, weighted by `shares`.
-            field: down and right from the centre, with length 1 in the corners; numbers, or one for each pixel.
+            field: the position (down, right) from the centre, with length 1 in the corners; numbers, or one per pixel.
         """
         leaving = [leaking / 4 for _ in NEIGHBOURS[1:]]
         if self.chief_ray_angle is not None and self.sensor is not None:

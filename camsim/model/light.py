@@ -10,19 +10,19 @@ import numpy as np
 from camsim.errors import InputError
 from camsim.imaging.color import SRGB_TO_XYZ
 
-#: The IR band.
+#: The limits of the IR band.
 INFRARED = (800, 1000)
-#: Filters that may stand in front of a sensor, as wavelengths and the transmission there.
+#: Filters that can be placed in front of a sensor, as (wavelengths, transmissions).
 FILTERS: dict[str, tuple[list[float], list[float]]] = {
     "none": ([0, 1], [1, 1]),
     "ir-cut": ([399, 400, 580, 720], [0, 0.9, 0.9, 0]),
     "dual-band": ([390, 400, 640, 660, 810, 830, 870, 890], [0, 0.95, 0.95, 0, 0, 0.95, 0.95, 0]),
 }
 
-# Nanometres. A little over the usual step of 10, so that uneven samples of about that are left alone.
+# In nanometres. It is a little over the usual step of 10, so that uneven samples about 10 apart are not subdivided.
 _WIDEST_GAP = 12.5
 _LUMENS_PER_WATT = 683.0
-# The temperatures at which the CIE's illuminants are continued into the infrared.
+# The black-body temperatures used to extend the CIE's illuminants into the infrared.
 _KELVINS = {"A": 2856, "D50": 5000, "D55": 5500, "D65": 6500, "D75": 7500}
 
 
@@ -75,12 +75,12 @@ def band_curves(wavelengths: np.ndarray, light: np.ndarray, infrared: bool) -> n
 
 
 def tents(centres: np.ndarray, wavelengths: np.ndarray) -> np.ndarray:
-    """(centres, wavelengths): the weights of linear interpolation between rising `centres`, level past the ends."""
+    """(centres, wavelengths): linear interpolation weights between ascending `centres`, constant past the ends."""
     return np.stack([np.interp(wavelengths, centres, row) for row in np.eye(len(centres))])
 
 
 def finely(wavelengths: np.ndarray) -> np.ndarray:
-    """`wavelengths`, with more between any that are too far apart to follow the eye's curves or a filter's edge."""
+    """`wavelengths`, with any gap subdivided that is too wide to resolve the CIE curves or a filter's edge."""
     counts = np.ceil(np.diff(wavelengths) / _WIDEST_GAP).astype(int)
     if counts.max() == 1:
         return wavelengths
@@ -89,7 +89,7 @@ def finely(wavelengths: np.ndarray) -> np.ndarray:
 
 
 def one_lux(illuminant: str | list[list[float]], wavelengths: np.ndarray) -> np.ndarray:
-    """The watts that one lux puts on a square metre, around each of `wavelengths`.
+    """The irradiance of one lux of `illuminant`, in watts per square metre, in a bin around each of `wavelengths`.
 
     `illuminant` is a name, or [wavelength, relative power] points. It is summed nanometre by nanometre, so
     the lines of a fluorescent lamp count in full however coarse `wavelengths` is.
@@ -111,7 +111,7 @@ def one_lux(illuminant: str | list[list[float]], wavelengths: np.ndarray) -> np.
 
 
 def photons(watts: np.ndarray, wavelengths: np.ndarray) -> np.ndarray:
-    """From watts on a square metre to photons a second on a square micrometre."""
+    """Convert watts per square metre to photons per second per square micrometre."""
     # Planck's constant times the speed of light: a photon's energy in joules, times its wavelength in nanometres.
     photon_energy = 1.98645e-16
     square_micrometre = 1e-12

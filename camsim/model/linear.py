@@ -9,7 +9,7 @@ from torch import Tensor
 
 from camsim.model.tiles import Tile, shifted
 
-#: The steps, down and right, by which light reaches a pixel: none, and those from its four neighbours.
+#: The offsets (down, right) by which light moves to reach a pixel: zero, then those from its four neighbours.
 NEIGHBOURS = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1))
 
 
@@ -51,7 +51,7 @@ class Transfer:
 
 
 def lens_gain(transfer: Transfer, down: Tensor, across: Tensor, flat: Tensor) -> Tensor:
-    """The kernels' gain, times `flat`, which is that of the pixel."""
+    """The frequency response of the kernels, times `flat`, the response of the pixel aperture and anti-alias filter."""
     gain = torch.complex(flat, torch.zeros_like(flat))[None]
     for kernel in transfer.kernels:
         rows, columns = transfer._waves(down, kernel.shape[-2]), transfer._waves(across, kernel.shape[-1])
@@ -72,9 +72,9 @@ class LinearModel:
     weights: Tensor
     tile: Tile
     transfer: Transfer = Transfer()
-    # (rows, columns): each site's read noise against the camera's, if they differ. It moves with the tile.
+    # (rows, columns): each site's read noise relative to the camera's, if they differ. It shifts with the tile.
     _read_pattern: Tensor | None = field(default=None, repr=False, kw_only=True)
-    # (rows, columns, B, neighbours): the share of each weight that comes by each of `NEIGHBOURS`, if pixels leak.
+    # (rows, columns, B, neighbours): the fraction of each weight that comes from each of `NEIGHBOURS`, if pixels leak.
     _leak: Tensor | None = field(default=None, repr=False, kw_only=True)
 
     @property
@@ -83,7 +83,7 @@ class LinearModel:
 
     @property
     def _taps(self) -> Tensor:
-        """(rows, columns, B, steps): each site's response to the light that lies each of `_steps` before it."""
+        """(rows, columns, B, steps): each site's response to the light at its position minus each of `_steps`."""
         return self.weights[..., None] if self._leak is None else self.weights[..., None] * self._leak
 
     @property
@@ -94,7 +94,7 @@ class LinearModel:
         weights = taps.sum(3)
         if taps.shape[3] == 1:
             return replace(self, weights=weights, _leak=None)
-        # Shares follow any later scaling of the weights, but need a weight that is not zero.
+        # The leak is stored as fractions of the weights, so that it scales with them. That needs non-zero weights.
         least = 1e-7 * weights.detach().abs().max()
         weights = weights + 2 * least * (weights.abs() < least)
         return replace(self, weights=weights, _leak=taps / weights[..., None])
@@ -118,7 +118,8 @@ class LinearModel:
             return values if values.shape[axis] == 1 else torch.stack([values.select(axis, i) for i in order], axis)
 
         kernels = tuple(pick(kernel, -3) for kernel in self.transfer.kernels)
-        transfer, leak = replace(self.transfer, kernels=kernels), None if self._leak is None else pick(self._leak, -2)
+        transfer = replace(self.transfer, kernels=kernels)
+        leak = None if self._leak is None else pick(self._leak, -2)
         return replace(self, weights=pick(self.weights, -1), transfer=transfer, _leak=leak)
 
     def unmixing(self) -> Tensor:
@@ -132,7 +133,7 @@ def moved_sites(model: LinearModel, move: Callable[[Tensor], Tensor], tile: Tile
 
 
 def model_within(model: LinearModel, basis: Tensor) -> LinearModel:
-    """The camera for scenes that mix the columns of `basis`, (B, C), each blurred like the bands that it holds."""
+    """The model whose bands are the columns of `basis`, (B, C). Each gets the weighted mean blur of its own bands."""
     shares = (basis.abs() / basis.abs().sum(0)).T
     kernels = tuple(k if len(k) == 1 else torch.einsum("cb,byx->cyx", shares.to(k), k) for k in model.transfer.kernels)
     taps = (model._taps.mT @ basis.to(model.weights)).mT
@@ -140,7 +141,7 @@ def model_within(model: LinearModel, basis: Tensor) -> LinearModel:
 
 
 def left_inverse(matrix: Tensor) -> Tensor:
-    """The pseudo-inverse of small (..., n, B) matrices, smooth where their rank falls short."""
+    """The pseudo-inverse of small (..., n, B) matrices, regularised to stay smooth when they are rank-deficient."""
     exact = matrix.to(precise_device(matrix.device)).double()
     gram = exact.mT @ exact
     eye = torch.eye(gram.shape[-1], device=gram.device, dtype=gram.dtype)
@@ -149,7 +150,7 @@ def left_inverse(matrix: Tensor) -> Tensor:
 
 
 def precise_device(device: torch.device) -> torch.device:
-    """Where float64 work for `device` is done: Apple's GPUs have none."""
+    """The device for float64 work: `device` itself, or the CPU for Apple's GPUs, which lack float64."""
     return torch.device("cpu") if device.type == "mps" else device
 
 
@@ -166,15 +167,15 @@ def frequencies(size: tuple[int, int], like: Tensor, spacing: float = 1.0) -> tu
 
 def repeat_tile(pattern: Tensor, size: tuple[int, int]) -> Tensor:
     """Cover `size` with the last two dimensions of `pattern`, from the top-left pixel."""
-    # Rounded up without negative numbers, which ONNX would round towards zero.
+    # Ceiling division without negative numbers, which ONNX would round towards zero.
     counts = ((n + p - 1) // p for n, p in zip(size, pattern.shape[-2:], strict=True))
     return pattern.tile(tuple(counts))[..., : size[0], : size[1]]
 
 
 def fast_size(least: int, multiple: int = 1) -> int:
-    """The first multiple of `multiple`, from `least` up, whose FFT is quick."""
+    """The smallest multiple of `multiple` that is at least `least` and has a fast FFT."""
     count = (least + multiple - 1) // multiple
-    # An exported graph has no FFT, and must stay free of the frame's size.
+    # An exported graph has no FFT, and must not depend on the frame's size.
     while not torch.compiler.is_exporting() and (2 * 3 * 5 * 7 * 11) ** count.bit_length() % count:
         count += 1
     return count * multiple

@@ -1,4 +1,4 @@
-"""The sensor's noise: what is new in each frame, and the pattern that stays."""
+"""The sensor's noise: temporal and fixed-pattern."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -12,25 +12,25 @@ from camsim.model.schema import NoiseTable
 
 
 class Noise(nn.Module):
-    """Noise on (N, C, H, W), with full scale at 1. Gradients see it grow with the signal.
+    """Noise on (N, C, H, W), with full scale at 1. Gradients include its dependence on the signal.
 
     With the first three arguments alone it is Gaussian, of variance `shot * signal + (read + proportional * signal)^2`.
     The others add to that, and are off by default.
 
     Args:
         shot: the signal of one electron.
-        read: the standard deviation in the dark, of each pixel by itself.
-        proportional: a standard deviation that is this share of the signal.
-        poisson: draw whole electrons. It matters under about 20 of them.
+        read: the standard deviation of each pixel's independent noise in the dark.
+        proportional: a standard deviation, as a fraction of the signal.
+        poisson: draw shot noise from a Poisson distribution. This matters below about 20 electrons.
         kurtosis: how much heavier the read noise's tails are than a Gaussian's (excess kurtosis).
         row: the standard deviation of each row's offset, which is new in every frame.
-        column: that of each column's offset, which is fixed.
-        dsnu: that of each pixel's fixed offset.
-        prnu: that of each pixel's fixed gain.
-        hot: the share of pixels that are hot.
+        column: the standard deviation of each column's fixed offset.
+        dsnu: the standard deviation of each pixel's fixed offset.
+        prnu: the standard deviation of each pixel's fixed gain.
+        hot: the fraction of pixels that are hot.
         hot_level: what a hot pixel adds on average. The levels are exponentially distributed.
         seed: chooses the fixed pattern.
-        cut: values under black are lost.
+        cut: clip values below the black level.
     """
 
     def __init__(
@@ -55,14 +55,14 @@ class Noise(nn.Module):
         self.poisson, self.kurtosis, self.row, self.cut = poisson, kurtosis, row, cut
         self.column, self.dsnu, self.prnu = column, dsnu, prnu
         self.hot, self.hot_level, self.seed = hot, hot_level, seed
-        # A calibrated camera knows where its hot pixels are, as (x, y).
+        # The (x, y) of the hot pixels, if they were calibrated.
         self._hot_places: Sequence[tuple[int, int]] = ()
         self._pattern_of_sites: Tensor | None = None
-        # Numbers that stand for those values that are tensors, so that choices need no read-back.
+        # Plain-number copies of the values that are tensors, so that branching on them needs no read from the device.
         self._stated: dict[str, float] = {}
 
     def variance(self, signal: Any) -> Any:
-        """One pixel's variance at a signal of zero or more, a number or a tensor, without hot pixels and the cut."""
+        """One pixel's variance at `signal`, a non-negative number or tensor. Hot pixels and `cut` are ignored."""
         variance = self.shot * signal + (self.read + self.proportional * signal) ** 2
         if _any(self.row, self.column, self.dsnu, self.prnu):
             variance = variance + (self.prnu * signal) ** 2 + (self.row**2 + self.column**2 + self.dsnu**2)
@@ -81,11 +81,11 @@ class Noise(nn.Module):
         if (sites := self._read_pattern()) is not None:
             read = read * repeat_tile(sites.to(signal), (signal.shape[-2], signal.shape[-1]))
         if _any(self.poisson, self.kurtosis):
-            draw = self._counts(light, source, generator) if _any(self.poisson) else normal(signal.shape)
+            draw = self._poisson_deviation(light, source, generator) if _any(self.poisson) else normal(signal.shape)
             if isinstance(self.poisson, Tensor):
                 draw = torch.where(self.poisson, draw, normal(signal.shape))
             noisy = noisy + (shot * light).clamp_min(1e-16).sqrt() * draw
-            noisy = noisy + (read + self.proportional * light) * self._heavy(normal, signal.shape)
+            noisy = noisy + (read + self.proportional * light) * self._heavy_tailed(normal, signal.shape)
         elif _any(shot, read, self.proportional):
             variance = shot * light + (read + self.proportional * light) ** 2
             noisy = noisy + variance.clamp_min(1e-16).sqrt() * normal(signal.shape)
@@ -97,16 +97,16 @@ class Noise(nn.Module):
             noisy = noisy + self.dsnu * self._pattern(signal, "offset")
         if _any(self.hot):
             noisy = noisy - self.hot_level * self._hot_pixels(signal) * _uniform(signal, self.seed, "heat").log()
-        # Straight through, so that a design still learns from the darkest pixels.
+        # The gradient passes straight through the clip, so that camera design still learns from the darkest pixels.
         return noisy - self.cut * noisy.detach().clamp_max(0) if _any(self.cut) else noisy
 
-    def _counts(self, light: Tensor, source: torch.device, generator: torch.Generator | None) -> Tensor:
+    def _poisson_deviation(self, light: Tensor, source: torch.device, generator: torch.Generator | None) -> Tensor:
         """How far a Poisson count of electrons lies from its mean, in standard deviations."""
-        # Beyond a million, float32 cannot hold the difference, and its distribution no longer changes.
+        # Above a million electrons, float32 cannot resolve the deviation, and its distribution no longer changes.
         mean = (light / (self.shot + 1e-30)).detach().clamp(1e-12, 1e6)
         return (torch.poisson(mean.to(source), generator).to(light.device) - mean) * mean.rsqrt()
 
-    def _heavy(self, normal: Callable[[Sequence[int]], Tensor], shape: Sequence[int]) -> Tensor:
+    def _heavy_tailed(self, normal: Callable[[Sequence[int]], Tensor], shape: Sequence[int]) -> Tensor:
         """Noise of unit variance. Its tails are heavy because pixels differ in how noisy they are (log-normally)."""
         if not _any(self.kurtosis):
             return normal(shape)
@@ -120,11 +120,11 @@ class Noise(nn.Module):
     def _hot_pixels(self, like: Tensor) -> Tensor:
         if not self._hot_places:
             return _uniform(like, self.seed, "hot") < self.hot
-        places = torch.tensor([y * _WIDEST + x for x, y in self._hot_places], device=like.device)
-        return torch.isin(_places(like), places)
+        places = torch.tensor([y * _ROW_STRIDE + x for x, y in self._hot_places], device=like.device)
+        return torch.isin(_pixel_indices(like), places)
 
     def _read_pattern(self) -> Tensor | None:
-        """(rows, columns): each site's read noise against `read`, if they differ."""
+        """(rows, columns): each site's read noise relative to `read`, if they differ."""
         return self._pattern_of_sites
 
     def _values(self) -> dict[str, Any]:
@@ -146,24 +146,24 @@ def noise_table(noise: Noise) -> dict[str, Any]:
 
 
 def _any(*values: Tensor | float) -> bool:
-    """Whether any may be other than zero. A tensor is not asked, since that would read it back."""
+    """Whether any value may be non-zero. Tensors always count, since testing one would read it from the device."""
     return any(isinstance(value, Tensor) or value for value in values)
 
 
-# The keys that are measured in full scales.
+# The keys that are in units of full scale, and so are multiplied by a gain.
 _SCALED = ("shot", "read", "row", "column", "dsnu", "hot_level")
-_WIDEST = 1 << 16
+_ROW_STRIDE = 1 << 16
 _PATTERNS = ("gain", "column", "offset", "hot", "heat")
 
 
-def _places(like: Tensor) -> Tensor:
+def _pixel_indices(like: Tensor) -> Tensor:
     rows, columns = (torch.arange(n, device=like.device) for n in like.shape[-2:])
-    return rows[:, None] * _WIDEST + columns
+    return rows[:, None] * _ROW_STRIDE + columns
 
 
 def _uniform(like: Tensor, seed: int, name: str) -> Tensor:
-    """(H, W) values within (0, 1) that depend on the pixel's place alone, so all sizes and devices agree."""
-    state = _places(like)
+    """(H, W) uniform values in (0, 1), hashed from pixel coordinates so that all frame sizes and devices agree."""
+    state = _pixel_indices(like)
     for salt in (seed, _PATTERNS.index(name), 0):  # an integer hash: shift, multiply, and keep 32 bits
         state = ((state ^ (state >> 16)) + salt + 1) * 0x45D9F3B & 0xFFFFFFFF
     return ((((state ^ (state >> 16)) >> 9).float() + 0.5) / 2**23).to(like.dtype)
@@ -177,7 +177,7 @@ def noise_of(values: Mapping[str, Any], pattern: Tensor | None) -> Noise:
 
 
 def amplified(noise: Noise, gain: Tensor) -> Noise:
-    """That noise, with `gain` between the pixels and the converter."""
+    """`noise` after an analogue gain of `gain`."""
     values = noise._values()
     result = noise_of(values | {key: values[key] * gain for key in _SCALED if _any(values[key])}, noise._read_pattern())
     result._hot_places, result._stated = noise._hot_places, noise_table(noise)

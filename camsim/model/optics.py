@@ -18,14 +18,14 @@ from camsim.torch_tools import module_list
 Field = tuple[float, float]
 SEIDEL = ("spherical", "coma", "astigmatism", "curvature", "distortion")
 
-#: Where blur varies, the frame's longer side is cut into this many patches.
+#: If the blur varies across the frame, the longer side is split into this many patches.
 FIELD_PATCHES = 12
-#: The furthest, in sensor pixels, that `LateralColour` may move a band; and the lobes of the kernel that does it.
+#: The largest shift that `LateralColour` may have, in sensor pixels, and the lobes of its Lanczos kernel.
 MOST_LATERAL, _LOBES = 24, 3
 
 
 def parameter(values: Tensor | ArrayLike) -> Tensor:
-    """A camera value. A tensor that gradients must reach stays itself; any other is fixed until `requires_grad_()`."""
+    """`values` as a parameter, frozen until `requires_grad_()`. A tensor that requires gradients is returned as is."""
     if isinstance(values, Tensor) and values.requires_grad:
         return values
     tensor = values.detach().clone() if isinstance(values, Tensor) else torch.tensor(values)
@@ -33,7 +33,7 @@ def parameter(values: Tensor | ArrayLike) -> Tensor:
 
 
 class Stage(nn.Module):
-    """A part of a camera. Any of its values may be set to a tensor from elsewhere, such as a network's output."""
+    """A part of a camera. Any of its values may be set to an external tensor, such as a network's output."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         from_elsewhere = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
@@ -63,7 +63,7 @@ class Blur(Stage):
 
 
 class DiskBlur(Blur):
-    """Defocus. `radius` is (B,) in sensor pixels, and is held below `limit`, which sets the kernel's size."""
+    """Defocus. `radius` is (B,) in sensor pixels, and is clamped to `limit`, which sets the kernel's size."""
 
     def __init__(self, radius: Sequence[float] | Tensor, limit: float | None = None) -> None:
         super().__init__()
@@ -114,10 +114,10 @@ class DiffractionBlur(Blur):
 
     def __init__(self, f_number: float | Tensor, pitch: float | Tensor, wavelengths: Sequence[float]) -> None:
         super().__init__()
-        # A camera's sensor holds the same two parameters.
+        # The camera's `Sensor` shares these two parameters.
         self.f_number, self.pitch = (v if isinstance(v, nn.Parameter) else parameter(v) for v in (f_number, pitch))
         self.register_buffer("wavelengths", torch.tensor(wavelengths, dtype=self.pitch.dtype), persistent=False)
-        # How far a diffraction kernel reaches, in about the spacing of its rings. The faint rest is folded into it.
+        # The kernel's radius, in approximate Airy ring spacings. The faint tail beyond it wraps around into the kernel.
         rings = 4
         self.limit = rings * float((self.f_number / self.pitch).detach()) * max(wavelengths) / 1000 + 2
 
@@ -163,11 +163,11 @@ class LensBlur(Blur):
 
 
 class LateralColour(Blur):
-    """Each band's picture lies further out than it should, by s0 r + s1 r^3 + ... sensor pixels.
+    """Lateral chromatic aberration: each band is shifted outwards by s0 r + s1 r^3 + ... sensor pixels.
 
     Args:
         shift: (B, terms), learnable. The radius r is 1 at the corner that is furthest from `centre`.
-        centre: of the lens, as shares of the frame's width and height.
+        centre: the optical centre, as fractions of the frame's width and height.
     """
 
     varies = True
@@ -187,14 +187,14 @@ class LateralColour(Blur):
         outward = sum(term * math.hypot(*place) ** (2 * power) for power, term in enumerate(self.shift.unbind(1)))
         reach = math.ceil(self.limit * scale) + _LOBES - 1
         taps = torch.arange(-reach, reach + 1, device=self.shift.device, dtype=self.shift.dtype)
-        # Lanczos's kernel moves a picture by part of a pixel, and hardly blurs it.
+        # A Lanczos kernel shifts by a fraction of a pixel with little blur.
         down, across = (taps - scale * part * torch.as_tensor(outward)[:, None] for part in place)
         down, across = (torch.sinc(x) * torch.sinc(x / _LOBES) * (x.abs() < _LOBES) for x in (down, across))
         return unit_sum(down[:, :, None] * across[:, None])
 
 
 def largest_shift(shift: Sequence[Sequence[float]]) -> float:
-    """Of `LateralColour`, anywhere in the frame."""
+    """The largest shift that `LateralColour` makes anywhere in the frame, in sensor pixels."""
     radii = [step / 16 for step in range(17)]
     return max(abs(sum(term * r ** (2 * n + 1) for n, term in enumerate(band))) for band in shift for r in radii)
 
@@ -223,7 +223,7 @@ class Optics(nn.Module):
         return self._blurred(scene, self.oversample)[..., :: self.oversample, :: self.oversample]
 
     def _blurred(self, scene: Tensor, step: int) -> Tensor:
-        """The scene has `step` pixels to a sensor's one, and is not sampled."""
+        """Blur a scene that has `step` pixels per sensor pixel, without downsampling it."""
         size = (scene.shape[-2], scene.shape[-1])
 
         def blurred(patch: Patch) -> Tensor:
@@ -242,7 +242,7 @@ def finer_kernels(transfer: Transfer, scale: int, like: Tensor) -> Tensor:
     """(B or 1, k, k): the blur and the pixel's aperture, on a grid `scale` times finer than the sensor's."""
     reach = min((transfer.reach + 1) * scale, MAX_KERNEL // 2)
     each = torch.fft.fftfreq(2 * reach + 1, 1 / scale, device=like.device, dtype=like.dtype)
-    # Past the limit of the grid that the blur is given on, it is taken to fall no further.
+    # Above the Nyquist frequency of the blur's own grid, its response is held constant.
     known = each.clamp(-transfer.oversample / 2, transfer.oversample / 2)
     axis = torch.sinc(each) / torch.sinc(each / scale) * torch.cos(math.pi * transfer.antialias * each)
     return torch.fft.ifft2(lens_gain(transfer, known, known, axis[:, None] * axis)).real.roll((reach, reach), (1, 2))
@@ -258,7 +258,7 @@ def check_scene(scene: Tensor, bands: Sequence[str]) -> None:
 
 
 def stack_kernels(kernels: Sequence[Tensor]) -> Tensor:
-    """Kernels of any odd sizes, centred in zeros of the largest, along a new first dimension."""
+    """Stack kernels of any odd sizes along a new first dimension, centred and zero-padded to the largest."""
     height, width = (max(kernel.shape[axis] for kernel in kernels) for axis in (-2, -1))
     margins = [((width - k.shape[-1]) // 2,) * 2 + ((height - k.shape[-2]) // 2,) * 2 for k in kernels]
     return torch.stack([functional.pad(k, rim) if any(rim) else k for k, rim in zip(kernels, margins, strict=True)])
@@ -270,14 +270,14 @@ def field_pitch(size: tuple[int, int]) -> int:
 
 
 def convolve(scene: Tensor, transfer: Transfer, step: int | None = None) -> Tensor:
-    """Blur (N, B, H, W), with mirrored borders. It has `step` pixels to a sensor's one: by default, `oversample`."""
+    """Blur (N, B, H, W), with mirrored borders. `step` is scene pixels per sensor pixel; by default, `oversample`."""
     if transfer.sharp:
         return scene
     for kernel in transfer.kernels:
         if len(kernel) not in (1, scene.shape[-3]):
             raise InputError(f"the blur has {len(kernel)} bands but the scene has {scene.shape[-3]}")
     step = step or transfer.oversample
-    # Zero-phase boxes have long, faint tails.
+    # The aperture and anti-alias filter are applied as frequency responses, so their kernels have long, faint tails.
     margin = transfer.reach * step + (16 if transfer.oversample > 1 or transfer.antialias else 0)
     padded = mirror(scene, margin)
     size = (padded.shape[-2], padded.shape[-1])
@@ -287,7 +287,7 @@ def convolve(scene: Tensor, transfer: Transfer, step: int | None = None) -> Tens
 
 
 def baseband(scene: Tensor, oversample: int) -> Tensor:
-    """What restoration aims at: the scene, ideally low-passed and sampled at the sensor's pixels."""
+    """The target of restoration: the scene, ideally low-passed and sampled at the sensor's pixels."""
     if oversample == 1:
         return scene
     margin = 16 * oversample
@@ -300,7 +300,7 @@ def baseband(scene: Tensor, oversample: int) -> Tensor:
 
 
 def mirror(image: Tensor, margin: int) -> Tensor:
-    """Mirror by at least `margin` on each side, of any width, up to a size that suits the FFT."""
+    """Pad by reflection to a fast FFT size, by at least `margin` on each side. `margin` may exceed the image."""
     for axis in (-2, -1):
         length = image.shape[axis]
         cycle = max(2 * length - 2, 1)

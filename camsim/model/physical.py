@@ -1,4 +1,4 @@
-"""The values that a real camera can have, and keeping a learned one among them."""
+"""Physical bounds on a camera's parameters, and clamping a learned camera to them."""
 
 import math
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from camsim.model.response import SpectralCrosstalk
 from camsim.model.sensor import Crosstalk, Sensor
 from camsim.model.sheet import MOST_LEAK
 
-#: The least and the most of each of a sensor's figures. No lens in air is faster than f/0.5.
+#: The minimum and maximum of each sensor parameter. No lens in air is faster than f/0.5.
 SENSOR_RANGES = {
     "pitch": (0.1, math.inf),
     "full_well": (1.0, math.inf),
@@ -28,7 +28,7 @@ LEAK_RANGES = {"share": (0.0, MOST_LEAK), "chief_ray_angle": (0.0, 60.0), "stack
 
 @dataclass(frozen=True)
 class Range:
-    """A parameter, what it is in words, and its bounds."""
+    """A parameter, its description for messages, and its bounds."""
 
     what: str
     values: Tensor
@@ -36,23 +36,23 @@ class Range:
     high: Tensor | float
 
     def hold(self) -> None:
-        if not isinstance(self.values, nn.Parameter):  # it is another module's result
+        if not isinstance(self.values, nn.Parameter):  # an external tensor, such as a network's output
             return
         with torch.no_grad():
             low, high = (b.to(self.values) if isinstance(b, Tensor) else b for b in (self.low, self.high))
             self.values.clamp_(low, high)  # type: ignore[arg-type]
 
     def breach(self) -> str | None:
-        """The worst value out of bounds, in words. This reads it back."""
+        """Describe the value furthest out of bounds; None if all are within them. This reads from the device."""
         values = self.values.detach().cpu()
         excess = torch.maximum(self.low - values, values - self.high)
         return f"{self.what} is {float(values.flatten()[excess.argmax()]):.3g}" if excess.max() > 1e-6 else None
 
 
 def ranges(camera: nn.Module, stated: nn.Module) -> Iterator[Range]:
-    """The bounds of `camera`'s parameters. `stated` is the same camera as its file has it.
+    """The bounds of `camera`'s parameters. `stated` is the same camera with the values in its file.
 
-    A calibration can fit crosstalk or taps below zero, or crosstalk above 1. Those may stay, but go no further out.
+    A calibration can fit crosstalk or taps below zero, or crosstalk above 1. The bounds widen to include those.
     """
     taps = [module.taps for module in stated.modules() if isinstance(module, KernelBlur)]
     for module in camera.modules():

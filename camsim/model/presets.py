@@ -117,7 +117,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 
 def find_preset(name: str) -> dict[str, Any] | None:
-    """The preset of that name, in any of the drivers' spellings."""
+    """The preset with that name, or with the tile that a driver's name such as "SRGGB10P" describes."""
     if name.lower() in PRESETS:
         return PRESETS[name.lower()]
     if not re.fullmatch(r"[A-Za-z_/]+(\d\d?[pP]?)?", name):

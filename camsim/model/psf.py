@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def disk_psf(radius: Tensor, size: int) -> Tensor:
-    """Defocus kernels: the share of a uniform disk that falls on each pixel.
+    """Defocus kernels: the fraction of a uniform disk that falls on each pixel.
 
     Args:
         radius: (B,) in pixels; differentiable above 0.5.
@@ -38,10 +38,10 @@ def gaussian_psf(sigma: Tensor, size: int) -> Tensor:
 
 
 def airy_psf(width: Tensor, size: int) -> Tensor:
-    """Diffraction kernels of a perfect round lens. They pass the true contrast at every frequency of their own grid.
+    """Diffraction kernels of a perfect round lens. Their MTF is exact at every frequency of their own DFT grid.
 
     Args:
-        width: (B,): wavelength times f-number, in pixels. No contrast is left at 1 / width cycles a pixel.
+        width: (B,): wavelength times f-number, in pixels. The MTF's cutoff is 1 / width cycles per pixel.
         size: odd kernel width.
 
     Returns:
@@ -49,7 +49,7 @@ def airy_psf(width: Tensor, size: int) -> Tensor:
     """
     taps = torch.arange(size, device=width.device, dtype=width.dtype) - size // 2
     share = width[:, None, None] * (taps[:, None].square() + taps.square()).sqrt() / size
-    # The overlap of two pupils that are this share of their diameter apart. Its slope must stay finite at 1.
+    # The MTF is the overlap of two pupils offset by this fraction of their diameter. The clamp keeps gradients finite.
     share = share.clamp_max(1 - 1e-6)
     contrast = (share.acos() - share * (1 - share.square()).sqrt()) * 2 / math.pi
     waves = torch.cos(2 * math.pi * taps[:, None] * taps / size) / size
@@ -61,7 +61,7 @@ def lens_psf(defocus: Tensor, seidel: Tensor, field: tuple[float, float], size: 
 
     With pupil point p and field point h, a ray lands at the gradient of the wavefront
     `Wd |p|^2 + W040 |p|^4 + W131 (h.p) |p|^2 + W222 (h.p)^2 + W220 |h|^2 |p|^2 + W311 |h|^2 (h.p)`.
-    Each term is scaled to the furthest it moves a ray in a corner: 2 Wd, 4 W040, 3 W131, 2 W222,
+    Each term is given as its largest ray displacement in a corner: 2 Wd, 4 W040, 3 W131, 2 W222,
     2 W220 and W311.
 
     Args:
@@ -80,10 +80,10 @@ def lens_psf(defocus: Tensor, seidel: Tensor, field: tuple[float, float], size: 
     pupil = torch.stack([height * angle.sin(), height * angle.cos()])
     pupil = torch.cat([pupil, -pupil], 1)
     point = torch.stack([pupil.new_full((1,), value) for value in field])
-    along, rim, off_axis = (pupil * point).sum(0), pupil.square().sum(0), field[0] ** 2 + field[1] ** 2
+    along, radius_squared, off_axis = (pupil * point).sum(0), pupil.square().sum(0), field[0] ** 2 + field[1] ** 2
     spherical, coma, astigmatism, curvature, distortion = seidel
-    radial = defocus[:, None, None] + spherical * rim + coma * along * 2 / 3 + curvature * off_axis
-    landing = radial * pupil + (coma * rim / 3 + astigmatism * along + distortion * off_axis) * point
+    radial = defocus[:, None, None] + spherical * radius_squared + coma * along * 2 / 3 + curvature * off_axis
+    landing = radial * pupil + (coma * radius_squared / 3 + astigmatism * along + distortion * off_axis) * point
     # Rays are a tenth of a pixel wide, so that taps vary smoothly with the lens.
     share = torch.erf((_edges(size, defocus) - landing[..., None]) / 0.1).diff(dim=-1)
     return unit_sum(share[:, 0].mT @ share[:, 1])

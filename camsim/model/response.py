@@ -17,15 +17,15 @@ from camsim.model.sheet import LightTable
 class SpectralCrosstalk(Crosstalk):
     """`Crosstalk` whose weights are the best linear prediction of each filter's signal from the bands.
 
-    A few bands cannot describe every spectrum. What they miss of a filter's signal is `unexplained`, and is
-    the cause of colour errors that no matrix removes.
+    A few bands cannot describe every spectrum. The residual of the prediction is `unexplained`, and causes
+    the colour errors that no matrix can remove.
 
     Args:
         curves: (filters, wavelengths), learnable.
-        light: (wavelengths,): what a curve of 1 would collect there from a white card.
+        light: (wavelengths,): the photons from a white card at each wavelength, before the curves.
         bands: (B, wavelengths), from reflectance to the bands.
-        basis: (wavelengths, B): the light that goes with one unit of each band.
-        sensor: if it has a `lux`, it sets the gain. Otherwise white just fills the most sensitive filter.
+        basis: (wavelengths, B): the photon spectrum that corresponds to one unit of each band.
+        sensor: if it has a `lux`, it sets the gain. Otherwise white just saturates the most sensitive filter.
         factor: a further gain.
     """
 
@@ -43,7 +43,7 @@ class SpectralCrosstalk(Crosstalk):
         factor: float = 1.0,
     ) -> None:
         nn.Module.__init__(self)
-        # Photon counts are kept apart as one number, so that the weights are near 1 like any other camera's.
+        # The photon count is factored out as one scale, so that the weights are near 1 like any other camera's.
         self._unit = float((curves @ light).max())
         if not self._unit > 0:
             raise InputError(
@@ -58,7 +58,7 @@ class SpectralCrosstalk(Crosstalk):
         assert file.curves is not None
         given, front = np.array(file.curves.wavelengths), file.curves.front
         stated = np.array([file.curves.filters[name] for name in file.filter_names()])
-        # The sums are taken on a fine grid, and then shared out among the file's wavelengths.
+        # Integrate on a fine grid, then project the results back onto the file's wavelengths.
         grid = lights.finely(given)
         between = np.eye(len(grid)) if len(grid) == len(given) else lights.tents(given, grid)
         curves = stated @ between
@@ -88,7 +88,7 @@ class SpectralCrosstalk(Crosstalk):
         self.basis = self.light[:, None] * torch.from_numpy(spectra).to(self.light)
 
     def electrons(self) -> Tensor:
-        """(filters, wavelengths): what each filter collects from a white card."""
+        """(filters, wavelengths): the electrons that each filter's pixel collects from a white card."""
         assert self.sensor is not None
         return self.curves * self.light * (self._factor * self._unit * self.sensor.exposure())
 
@@ -97,7 +97,7 @@ class SpectralCrosstalk(Crosstalk):
         return self.gain * self.curves * self.light
 
     def unexplained(self, reflectances: Tensor) -> Tensor:
-        """(N, wavelengths, H, W) -> (N, filters, H, W): the filters' true signals, less those of the bands."""
+        """(N, wavelengths, H, W) -> (N, filters, H, W): the true signals minus their prediction from the bands."""
         return mix(self._unexplained(1.0), reflectances)
 
     def _unexplained(self, shares: Tensor | float) -> Tensor:
@@ -109,10 +109,10 @@ class SpectralCrosstalk(Crosstalk):
 
 def smooth_moments(wavelengths: np.ndarray) -> np.ndarray:
     """The correlation between wavelengths of spectra that are smooth (a Matern curve) and mostly grey."""
-    # Nanometres over which natural reflectances stay alike.
+    # The correlation length of natural reflectances, in nanometres.
     smoothness = 70.0
     apart = np.abs(wavelengths[:, None] - wavelengths) * 3**0.5 / smoothness
-    # How much more a spectrum's mean level varies than its shape. So large a value makes greys exact.
+    # The variance of a spectrum's mean level relative to that of its shape. A value this large makes greys exact.
     grey = 1e4
     return grey + (1 + apart) * np.exp(-apart) + 1e-4 * np.eye(len(wavelengths))
 
@@ -124,7 +124,7 @@ def typical_spectra(bands: np.ndarray, moments: np.ndarray) -> np.ndarray:
 
 
 def _band_shapes(file: CameraFile, grid: np.ndarray, watts: np.ndarray, responses: np.ndarray) -> np.ndarray:
-    """(B, wavelengths), each summing to 1: what each band measures of a reflectance."""
+    """(B, wavelengths): each band's weights on a reflectance spectrum. Rows sum to 1."""
     if (order := colour_order(file.bands)) is not None:
         if len(order) == 4 and grid[-1] <= lights.INFRARED[0]:
             raise InputError(f"the curves stop at {grid[-1]:g} nm, short of the IR band; continue them to 1000 nm")
@@ -141,10 +141,10 @@ def _band_shapes(file: CameraFile, grid: np.ndarray, watts: np.ndarray, response
 
 
 def _with_some_infrared(watts: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """Under an LED the IR band is merely dark. The sensor would still see it, so its crosstalk must not vanish."""
+    """Add IR to a lamp that has little, such as an LED, so that the sensor's IR crosstalk does not vanish."""
     inside = (grid >= lights.INFRARED[0]) & (grid <= lights.INFRARED[1])
     daylight = lights.one_lux("D65", grid) * inside
-    # Under a lamp with less than this share of daylight's IR, the IR band is measured as if it had that much.
+    # The lamp's IR is raised to at least this fraction of daylight's.
     least_infrared = 0.2
     return watts + daylight * max(least_infrared - watts[inside].sum() / max(daylight.sum(), 1e-30), 0)
 
@@ -152,7 +152,7 @@ def _with_some_infrared(watts: np.ndarray, grid: np.ndarray) -> np.ndarray:
 def picture_basis(wavelengths: np.ndarray, infrared: bool, others: np.ndarray | None = None) -> np.ndarray:
     """(wavelengths, spectra): the smoothest reflectances that are R, G and B in daylight, then IR, then `others`."""
     bands = lights.band_curves(wavelengths, lights.one_lux("D65", wavelengths), False)
-    # Where a picture's spectrum turns from its colour to its NIR, as a leaf's does, in nanometres.
+    # Over these nanometres, the spectrum fades from the visible colour to the NIR value, like a leaf's red edge.
     red_edge = (690, 760)
     share = infrared * np.interp(wavelengths, red_edge, (0, 1))[:, None]
     colours = typical_spectra(bands, smooth_moments(wavelengths)) * (1 - share)

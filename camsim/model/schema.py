@@ -87,7 +87,7 @@ class LevelsTable(Table):
 
     @property
     def top_code(self) -> float:
-        """The code that stands for white in the file."""
+        """The highest code in the file, which decodes to white."""
         return self.white if self.knees is None else self.knees[-1][0]
 
 
@@ -185,7 +185,7 @@ class CameraFile(Table):
                 raise ValueError(f"curves.filters has no curve for {name}; give one for each filter of the tile")
         if isinstance(sensor.read_noise, dict) and set(sensor.read_noise) != set(names):
             raise ValueError(f"sensor.read_noise must name each filter once; give {', '.join(names)}")
-        # The most f-number per micrometre of a scene pixel. At this, the first dark ring of IR is some 40 pixels out.
+        # The largest f-number per micrometre of scene pixel. At this, IR's first dark ring is about 40 pixels out.
         widest_diffraction = 40
         if self.optics.f_number is not None:
             if sensor.pitch is None:
@@ -220,12 +220,12 @@ class CameraFile(Table):
         return self.noise is not None or bool(self.sensor_noise())
 
     def noise_values(self) -> dict[str, Any]:
-        """Every key of `[noise]`. A sensor that is given in electrons counts them, unless the file says otherwise."""
+        """Every key of `[noise]`. If `[sensor]` sets the noise, `poisson` defaults to true."""
         values = dict(self.noise or NoiseTable()) | self.sensor_noise()
         return values | {"poisson": bool(self.sensor_noise()) if values["poisson"] is None else values["poisson"]}
 
     def read_noises(self) -> float | list[float] | None:
-        """In electrons: one for all, or each filter's."""
+        """The read noise in electrons: one value, or one for each filter."""
         noise = None if self.sensor is None else self.sensor.read_noise
         return [noise[name] for name in self.filter_names()] if isinstance(noise, dict) else noise
 
@@ -256,7 +256,7 @@ class CameraFile(Table):
             ) from None
 
     def filter_names(self) -> list[str]:
-        """Those that the tile uses. Filters named after bands come first, in band order."""
+        """The filters that the tile uses. Those named after bands come first, in band order."""
         used = [site for row in self.sites() for site in row]
         return list(dict.fromkeys(name for name in (*self.bands, *self.cfa.filters, *used) if name in used))
 
@@ -267,7 +267,7 @@ class CameraFile(Table):
         return {name: stated.get(name, row) for name, row in own.items()}
 
     def _polarisers(self) -> dict[str, list[float]]:
-        """The responses that follow from the sites' names."""
+        """The responses of the sites that are named as polarisers, such as "P45"."""
         sites = dict.fromkeys(site for row in self.cfa.tile for site in row if site[:1] in "Pp")
         found = {site: polariser_response(site, self.bands, self.cfa.extinction) for site in sites}
         return {site: row for site, row in found.items() if row is not None}
@@ -280,7 +280,7 @@ class CameraFile(Table):
 
     @classmethod
     def _parsed(cls, path: Path) -> dict[str, Any]:
-        """The dark image's name counts from the camera file's folder."""
+        """Resolves the dark image's path relative to the camera file's folder."""
         tables = super()._parsed(path)
         if isinstance(table := tables.get("corrections"), dict) and isinstance(table.get("dark"), str):
             table["dark"] = str(path.parent / table["dark"])
@@ -302,7 +302,7 @@ class CameraFile(Table):
 
 
 def known_wavelengths(file: CameraFile) -> list[float] | None:
-    """`band_wavelengths` of a multispectral camera whose bands all have one, by name or by curve; else None."""
+    """`band_wavelengths` if the camera is multispectral and each band's name or curve gives one; otherwise None."""
     curves = {} if file.curves is None else file.curves.filters
     stated = named_wavelengths(file.bands) is not None or all(band in curves for band in file.bands)
     return band_wavelengths(file) if stated and len(file.bands) > 1 and colour_order(file.bands) is None else None

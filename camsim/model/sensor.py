@@ -28,7 +28,7 @@ class Crosstalk(Stage):
         return self.gain * self.weights
 
     def _weighted(self, shares: Tensor) -> Tensor:
-        """`matrix` for those shares of the light in each band, or at each wavelength if it works by wavelength."""
+        """`matrix`, with each band (or each wavelength, in `SpectralCrosstalk`) weighted by `shares`."""
         return self.matrix() * shares
 
     def forward(self, image: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ class Mosaic(nn.Module):
         return image.gather(1, index.expand(len(image), 1, -1, -1))
 
     def _with_rim(self, image: Tensor) -> Tensor:
-        """`forward` on one more pixel all round, where the tile goes on and the image repeats its border."""
+        """`forward` with one pixel of padding, in which the tile continues and the image repeats its border."""
         earlier = Mosaic([row[-1:] + row[:-1] for row in self.layout[-1:] + self.layout[:-1]])
         return earlier(nn.functional.pad(image, (1, 1, 1, 1), "replicate"))
 
@@ -94,7 +94,7 @@ class Clip(nn.Module):
 class Quantize(nn.Module):
     """Round to the integer codes of a converter with these levels. Gradients pass straight through.
 
-    With `knees`, (code, linear) pairs, the codes are companded: one stands for a wider step in the highlights.
+    With `knees`, (code, linear) pairs, the codes are companded, so the steps are wider in the highlights.
     """
 
     def __init__(self, white: float, black: float = 0, knees: Sequence[tuple[float, float]] | None = None) -> None:
@@ -111,7 +111,7 @@ class Quantize(nn.Module):
 
 
 def through_knees(values: Tensor, knees: Sequence[Sequence[float]]) -> Tensor:
-    """The piecewise-linear curve through these (x, y) points; level beyond the first and the last."""
+    """The piecewise-linear curve through these (x, y) points; constant beyond the first and the last."""
     result = torch.full_like(values, knees[0][1])
     for (x, y), (next_x, next_y) in pairwise(knees):
         result = result.add((values - x).clamp(0, next_x - x), alpha=(next_y - y) / (next_x - x))
@@ -121,19 +121,19 @@ def through_knees(values: Tensor, knees: Sequence[Sequence[float]]) -> Tensor:
 class Sensor(Stage):
     """The camera file's `[sensor]` and `[light]`, and its f-number. What the file leaves out is None.
 
-    The camera's own figures are parameters, and the light's are buffers. Gradients reach all of them.
+    The sensor's and lens's values are parameters, and the light's are buffers. Gradients reach all of them.
 
     Attributes:
         pitch: micrometres from one pixel to the next.
         full_well: the electrons at which a pixel saturates.
         read_noise: electrons, rms: one value, or (filters,).
         dark_current: electrons a second. Its mean is taken to be part of the black level.
-        prnu: the standard deviation of the pixels' gains, as a share.
-        dsnu: that of their offsets, in electrons.
-        f_number: the lens's.
+        prnu: the relative standard deviation of the pixels' gains.
+        dsnu: the standard deviation of their offsets, in electrons.
+        f_number: of the lens.
         lux: the illuminance on the scene.
-        time: of the exposure, in seconds.
-        gain: before the converter, which is therefore full at `full_well / gain` electrons.
+        time: the exposure time, in seconds.
+        gain: the analogue gain. The ADC saturates at `full_well / gain` electrons.
     """
 
     pitch: Tensor
@@ -157,18 +157,18 @@ class Sensor(Stage):
             self.register_buffer(name, None if getattr(light, name) is None else torch.tensor(getattr(light, name)))
 
     def exposure(self) -> Tensor:
-        """What a pixel gets from a white card, in lux seconds times square micrometres.
+        """The luminous energy that reaches a pixel from a white card, in lux seconds times square micrometres.
 
         A lens at f-number N passes 1 / (1 + 4 N^2) of the light on a distant, matt scene.
         """
         return self.lux * self.time * self.pitch.square() / (1 + 4 * self.f_number.square())
 
     def electron(self) -> Tensor:
-        """One electron as a share of full scale."""
+        """One electron as a fraction of full scale."""
         return self.gain / self.full_well
 
     def dark_variance(self) -> Tensor:
-        """In electrons squared, shaped like `read_noise`: the noise of reading, and that of the dark current."""
+        """The variance of read noise plus dark current, in electrons squared, shaped like `read_noise`."""
         variance = torch.zeros_like(self.time) if self.read_noise is None else self.read_noise.square()
         return variance if self.dark_current is None else variance + self.dark_current * self.time
 

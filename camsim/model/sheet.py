@@ -9,7 +9,7 @@ from pydantic import Field, field_validator, model_validator
 from camsim.model.values import Amount, Positive, Share, as_array, either
 from camsim.text import Table, added
 
-_DEPTH = "give the converter's largest code as levels.white, such as 1023 for 10 bits"
+_BIT_DEPTH_ADVICE = "give the converter's largest code as levels.white, such as 1023 for 10 bits"
 #: At this share, a pixel keeps no more than each of its four neighbours gets.
 MOST_LEAK = 0.8
 
@@ -49,9 +49,9 @@ class CurvesTable(Table):
 
 class SensorTable(Table):
     _elsewhere: ClassVar = {
-        "bits": _DEPTH,
-        "bit_depth": _DEPTH,
-        "adc_bits": _DEPTH,
+        "bits": _BIT_DEPTH_ADVICE,
+        "bit_depth": _BIT_DEPTH_ADVICE,
+        "adc_bits": _BIT_DEPTH_ADVICE,
         "f_number": "it goes under [optics]",
         "crosstalk": "give it as share, under [leak]",
         "chief_ray_angle": "it goes under [leak]",
@@ -80,9 +80,9 @@ class SensorTable(Table):
 
 
 def unit_slips(sensor: SensorTable) -> list[str]:
-    """Figures that are allowed, but look as if they were copied in a data sheet's other units."""
+    """Warnings for values that are valid, but look as if they were copied from a data sheet in other units."""
     slips = []
-    # No real pixel holds fewer electrons, or differs from the next by a larger share.
+    # No real sensor has a smaller full well, in electrons, or a larger PRNU.
     least_full_well, most_prnu = 100, 0.2
     if sensor.full_well is not None and sensor.full_well < least_full_well:
         slips.append(f"sensor.full_well is {sensor.full_well:g} electrons; if that is thousands, write them out")

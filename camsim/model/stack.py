@@ -1,4 +1,4 @@
-"""`Camera.stack`: many cameras as one, with sample n of a batch taken by camera n."""
+"""`Camera.stack`: a batch of cameras, in which camera n captures sample n."""
 
 import math
 from collections.abc import Callable, Hashable, MutableSequence, Sequence
@@ -24,9 +24,9 @@ if TYPE_CHECKING:
 class CameraStack(nn.Module):
     """A camera for each sample of a batch. Make one with `Camera.stack`, and use it as you would one camera.
 
-    It holds the cameras themselves, so gradients reach their own parameters. They may differ in all but their bands
-    and `optics.oversample`. Any number are simulated in one pass, over the common multiple of their tiles. A camera
-    with corrections, knees, a leak or a blur that varies across the frame takes a pass of its own.
+    It holds the cameras themselves, so gradients reach their own parameters. They must have the same bands and
+    `optics.oversample`. They are simulated in one pass, over the least common multiple of their tile sizes. A camera
+    with corrections, knees, a leak or a blur that varies across the frame needs a separate pass.
 
     Attributes:
         cameras: in the order of the samples. `stack[n]`, slices and `len(stack)` work too.
@@ -90,16 +90,16 @@ def by_group(
     run: Callable[["Group", Tensor], Tensor],
     kind: Callable[["Camera"], Hashable] = lambda camera: None,
 ) -> Tensor:
-    """`run` on the samples of each set of cameras of one `kind` that can share a pass, put back in order."""
+    """Group the cameras that have equal `kind` and can share a pass, `run` each group, and restore the batch order."""
     if len(batch) != len(stack):
         raise InputError(f"the batch has {len(batch)} samples but the stack {len(stack)} cameras; pass one for each")
     places: dict[Hashable, list[int]] = {}
     for place, camera in enumerate(stack.cameras):
-        key = id(camera) if _is_local(camera) else (camera.optics.antialias, kind(camera))
+        key = id(camera) if _needs_own_pass(camera) else (camera.optics.antialias, kind(camera))
         places.setdefault(key, []).append(place)
     results = []
     for chosen in places.values():
-        # One camera, however often it is listed, is not a group.
+        # If one camera is listed several times, it runs as a single camera on all of its samples.
         cameras = [stack[place] for place in chosen]
         group = Group(cameras[:1] if len(set(cameras)) == 1 else cameras, batch, stack._tables)
         results.append(run(group, batch if len(places) == 1 else batch.index_select(0, group.table(chosen))))
@@ -109,19 +109,19 @@ def by_group(
     return torch.cat(results).index_select(0, group.table([order.index(place) for place in range(len(order))]))
 
 
-def _is_local(camera: "Camera") -> bool:
-    """Whether it has what belongs to places in the frame, or a curve of its own."""
+def _needs_own_pass(camera: "Camera") -> bool:
+    """Whether it needs a separate pass: it has position-dependent effects, per-filter saturation, or companding."""
     companded = camera.quantize is not None and camera.quantize.knees is not None
     corrected = bool(camera.defects) or any(v is not None for v in (camera.shading, camera._dark, camera._ceilings))
     return camera.optics.varies or camera.leak is not None or corrected or companded
 
 
 class Tables:
-    """Makes nested lists of numbers into tensors for the device and precision of `like`. Each is copied there once."""
+    """Converts nested lists to tensors with the device and dtype of `like`, and caches them to avoid repeat copies."""
 
     def __init__(self, like: Tensor, kept: dict[Hashable, Tensor] | None = None) -> None:
         self._device, self._dtype = like.device, like.dtype
-        # Fake tensors belong to one tracing mode, and cannot be kept.
+        # Fake tensors are valid in one tracing mode only, so they stay out of the shared cache.
         self._kept = kept if kept is not None and type(like) is Tensor else {}
 
     def __call__(self, values: Sequence[Any]) -> Tensor:
@@ -134,10 +134,10 @@ class Tables:
 
 
 class Group:
-    """Cameras that share a pass, as tensors with the camera first, on the device and in the precision of `like`.
+    """The stacked values of cameras that share a pass, with the camera axis first and `like`'s device and dtype.
 
     Args:
-        tables: keeps the numbers that have been sent to the device.
+        tables: a cache of constants that are already on the device.
     """
 
     def __init__(self, cameras: Sequence["Camera"], like: Tensor, tables: dict[Hashable, Tensor] | None = None) -> None:
@@ -149,7 +149,7 @@ class Group:
         )
 
     def column(self, values: Sequence[Any]) -> Any:
-        """Each camera's number or scalar tensor, as (N, 1, 1, 1); or if all have the same number, that."""
+        """One number or scalar tensor per camera, as (N, 1, 1, 1); or a plain number if all are the same number."""
         if any(isinstance(value, Tensor) for value in values):
             own = (
                 v.to(self.device, self.dtype) if isinstance(v, Tensor) else self.table([float(v)])[0] for v in values
@@ -170,7 +170,7 @@ class Group:
 
     @cached_property
     def kernels(self) -> tuple[Tensor, ...]:
-        """(N, B, k, k) for each kind of blur. A camera that lacks one gets a kernel that changes nothing."""
+        """(N, B, k, k) for each kind of blur. A camera that lacks one gets an identity kernel."""
         kinds: dict[tuple[type[Blur], int], dict[int, Blur]] = {}
         for place, camera in enumerate(self.cameras):
             for order, blur in enumerate(camera.optics.blurs):
@@ -192,7 +192,7 @@ class Group:
 
     @cached_property
     def read_patterns(self) -> Tensor | None:
-        """(N, rows, columns): each site's read noise against its camera's; None if no camera's sites differ."""
+        """(N, rows, columns): each site's read noise relative to its camera's; None if no camera's sites differ."""
         patterns = [camera.noise._read_pattern() for camera in self.cameras]
         if all(pattern is None for pattern in patterns):
             return None
@@ -201,14 +201,14 @@ class Group:
 
     @cached_property
     def noise(self) -> Noise:
-        """With (N, 1, 1, 1) values wherever the cameras differ."""
+        """One `Noise` for the group, with (N, 1, 1, 1) values wherever the cameras differ."""
         values = [camera.noise._values() for camera in self.cameras]
         columns = {key: self.column([own[key] for own in values]) for key in values[0]}
         return noise_of(columns, None if self.read_patterns is None else self.read_patterns[:, None])
 
     def irradiance(self, scene: Tensor) -> Tensor:
         step = self.cameras[0].optics.oversample
-        # Every sample's bands are blurred as the bands of one scene.
+        # The batch is folded into the band axis, so that one convolution blurs every sample.
         transfer = self.transfer([kernel.flatten(0, 1) for kernel in self.kernels])
         blurred = convolve(scene.flatten(0, 1)[None], transfer)[0].unflatten(0, scene.shape[:2])[..., ::step, ::step]
         sites = repeat_tile(self.weights.permute(0, 3, 1, 2), (blurred.shape[2], blurred.shape[3]))

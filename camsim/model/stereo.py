@@ -14,7 +14,7 @@ from camsim.model.noise import Noise
 
 
 def second_view(scene: Tensor, motion: Tensor) -> tuple[Tensor, Tensor]:
-    """The scene as another camera sees it. What moves further is nearer, and hides what is behind.
+    """The scene as another camera sees it. Pixels that move further count as nearer, and occlude the others.
 
     Args:
         scene: (N, B, H, W).
@@ -29,7 +29,10 @@ def second_view(scene: Tensor, motion: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def seen_from_second(scene: Tensor, motion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The flow from the second view back to the scene; 1 where that view shows the scene; and which pixels it shows."""
+    """The flow from the second view back to the scene, and two masks.
+
+    The first is 1 where a scene pixel lands in the second view. The other marks the scene pixels that are visible.
+    """
     if motion.ndim != 4 or motion.shape[1] > 2 or (len(motion), *motion.shape[2:]) != (len(scene), *scene.shape[2:]):
         raise InputError(f"the motion is {tuple(motion.shape)}; give (N, 1 or 2, H, W) at the scene's size")
     flow, (height, width) = as_flow(motion), scene.shape[-2:]
@@ -41,23 +44,23 @@ def seen_from_second(scene: Tensor, motion: Tensor) -> tuple[Tensor, Tensor, Ten
     carried = torch.cat([flow.flatten(2), torch.ones_like(nearness)], 1) * visible
     total = torch.zeros_like(carried).scatter_add(2, index.expand(-1, 3, -1), carried).unflatten(2, (height, width))
     hit, arrived = total[:, 2:].clamp_max(1), total[:, :2] / total[:, 2:].clamp_min(1)
-    # Holes take their flow from the far side of the edge that opened them.
+    # Fill disocclusions with the flow of the background side of the edge.
     distant = hit * torch.exp(-(nearest - nearest.amax(2, keepdim=True)).clamp_min(-40) / 2).view(hit.shape)
     background = push_pull(arrived * distant, hit) / push_pull(distant, hit).clamp_min(1e-12)
     return -torch.lerp(background, arrived, hit), hit, visible.view(hit.shape)
 
 
 class Measurement(nn.Module):
-    """How one more frame is taken of a scene: something linear, then a camera. `solvers.restore` takes several.
+    """An additional frame of a scene: a linear operator, then a camera. `solvers.restore` accepts several.
 
     Give at most one of `operator`, `motion` and `disparity`. Gradients reach each of them, and the camera.
 
     Args:
-        camera: takes the frame. A `Noise` in its place adds only that, to whatever `operator` gives.
-        operator: any linear function or module of the scene, (N, B, H, W). It must keep the samples apart.
+        camera: captures the frame. A `Noise` in its place only adds noise to the output of `operator`.
+        operator: any linear function or module of the scene, (N, B, H, W). It must not mix a batch's samples.
         motion: as for `Camera.capture_burst`. With one scene, it may hold the motions of many frames.
         disparity: as for `StereoRig`, at the scene's size: (N, 1, H, W), or a flow (N, 2, H, W).
-        weight: from 0 to 1, how far each pixel of the frame is to be believed.
+        weight: the confidence in each pixel of the frame, from 0 to 1.
     """
 
     def __init__(
@@ -78,7 +81,7 @@ class Measurement(nn.Module):
         self.motion, self.disparity, self.weight = motion, disparity, weight
 
     def irradiance(self, scene: Tensor) -> Tensor:
-        """The linear part. The scene is as the camera takes it: `optics.oversample` times finer than the frame."""
+        """The linear part. The scene must be `optics.oversample` times finer than the frame."""
         step = self.camera.optics.oversample if isinstance(self.camera, Camera) else 1
         return self._linear(scene, step)[0](scene)
 
@@ -87,9 +90,9 @@ class Measurement(nn.Module):
         return read(self.irradiance(scene), generator)
 
     def _linear(self, like: Tensor, step: int) -> tuple[Callable[[Tensor], Tensor], Tensor | float]:
-        """The map for scenes like this one, with `step` pixels to a sensor's one; and each pixel's weight.
+        """The linear map for scenes shaped like `like`, with `step` pixels per sensor pixel, and each pixel's weight.
 
-        Pixels that look past the scene, or behind something in it, have none.
+        The weight is zero where the frame sees outside the scene, or an area that is occluded in it.
         """
         camera, view, seen = self.camera, self.operator or (lambda scene: scene), None
         if self.motion is not None:
@@ -103,7 +106,9 @@ class Measurement(nn.Module):
             weight = (
                 weight * seen.detach()[..., ::step, ::step] if isinstance(camera, Camera) else weight * seen.detach()
             )
-        return (lambda scene: camera._irradiance(view(scene), step)) if isinstance(camera, Camera) else view, weight
+        if isinstance(camera, Camera):
+            return lambda scene: camera._irradiance(view(scene), step), weight
+        return view, weight
 
 
 class StereoRig(nn.Module):

@@ -42,6 +42,6 @@ def tile_name(tile: Tile) -> str:
 
 
 def filter_places(tile: Tile) -> list[list[int]]:
-    """Each site's place among the filters' sorted names, which does not change with the tile's phase."""
+    """Each site's index in the sorted filter names. A filter's index does not depend on the tile's phase."""
     names = sorted({site for row in tile for site in row})
     return [[names.index(site) for site in row] for row in tile]

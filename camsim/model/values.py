@@ -19,7 +19,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 
 
 def either(value: object, validate: Callable[[object], _Valid], expected: str) -> _Valid:
-    """One plain message for a key that has two forms, where pydantic would give one for each."""
+    """Validate a key that has two forms. A failure gives one message, where pydantic would give one for each form."""
     try:
         return validate(value)
     except ValueError:
@@ -34,24 +34,26 @@ def as_array(values: object) -> np.ndarray:
 
 
 def current(values: Tensor, written: object) -> Any:
-    """A parameter's values. Those that have not moved keep the digits they were written with."""
+    """A parameter's values as plain numbers. Unchanged ones keep the exact digits of `written`, the file's value."""
     now, before = values.detach().cpu().numpy(), np.array(written, float)
     return np.where(now == before.astype(np.float32), before, now.astype(str).astype(float)).tolist()
 
 
 @dataclass(frozen=True)
 class PerBand:
-    """Marks such a key: `Annotated[list[float], PerBand()]`. The file is then checked, and cut down, with no more code.
+    """Marks a key with one entry per band: `Annotated[list[float], PerBand()]`.
+
+    `per_band_lists` finds such keys, so that their lengths can be checked and bands removed from them.
 
     Attributes:
-        depth: how many levels of other lists lie outside the one over the bands.
+        depth: the nesting level of the list over the bands; 0 if it is the outermost.
     """
 
     depth: int = 0
 
 
 def per_band_lists(table: Table, tables: dict, prefix: str = "") -> Iterator[tuple[str, list]]:
-    """Each list over the bands in `tables`, which is `table.plain()`, with its key. They may be changed in place."""
+    """Each per-band list in `tables`, which is `table.plain()`, with its key. Callers may edit the lists in place."""
     for name, field in type(table).model_fields.items():
         if isinstance(inner := getattr(table, name), Table) and name in tables:
             yield from per_band_lists(inner, tables[name], f"{prefix}{name}.")

@@ -8,7 +8,7 @@ from torch import Tensor
 from camsim.imaging.color import decode_srgb
 from camsim.rendering.synthetic import texture
 
-#: Places worth a close look: picture name, top, left and side.
+#: The regions to show enlarged: picture name, top, left and side.
 CLOSE_UPS = (("", 24, 246, 64), ("", 190, 60, 64), ("ir", 120, 256, 80), ("", 222, 356, 80))
 
 _CHART = (

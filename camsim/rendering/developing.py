@@ -30,8 +30,8 @@ from camsim.rendering.finishing import (
 from camsim.rendering.night import CELL, Night
 from camsim.rendering.views import Views, filter_responses
 
-# The most headroom of each look.
-_MOST = {"plain": 1.0, "finished": MOST_HEADROOM, "tone-mapped": MOST_RANGE}
+# The maximum headroom of each look.
+_MAX_HEADROOM = {"plain": 1.0, "finished": MOST_HEADROOM, "tone-mapped": MOST_RANGE}
 
 
 def picture_bands(bands: Sequence[str]) -> dict[str, list[int]]:
@@ -45,7 +45,7 @@ def picture_bands(bands: Sequence[str]) -> dict[str, list[int]]:
 
 
 def pick(values: Tensor, bands: list[int]) -> Tensor:
-    """Those entries of the second dimension; a view where they are in order."""
+    """Select `bands` along the second dimension. The result is a view if they are consecutive."""
     if bands == list(range(bands[0], bands[0] + len(bands))):
         return values.narrow(1, bands[0], len(bands))
     return torch.stack([values[:, band] for band in bands], 1)
@@ -58,14 +58,14 @@ def split_bands(image: Tensor, camera: Camera) -> dict[str, Tensor]:
 
 def grey_world(rgb: Tensor) -> Tensor:
     """White-balance gains (3,), with green at 1, that make the brighter parts grey (a Minkowski mean)."""
-    level = _thinned(rgb).clamp_min(0)
+    level = _subsampled(rgb).clamp_min(0)
     level = level.clamp_max(quantile(level, 0.98)).pow(3).mean((0, 2, 3)).pow(1 / 3) + 1e-9
     return (level[1] / level).clamp(0.1, 10)
 
 
 def guessed_balance(rgb: Tensor, finished: bool) -> Tensor:
     """White-balance gains (3,) for the finished look, or for the plain one."""
-    return whitest_balance(_thinned(rgb), grey_world(rgb)) if finished else grey_world(rgb)
+    return whitest_balance(_subsampled(rgb), grey_world(rgb)) if finished else grey_world(rgb)
 
 
 def colour_settings(rgb: Tensor, camera: Camera, look: str = "plain") -> tuple[Tensor, Tensor]:
@@ -76,17 +76,17 @@ def colour_settings(rgb: Tensor, camera: Camera, look: str = "plain") -> tuple[T
 
 def _guessed(rgb: Tensor, look: str) -> Tensor:
     if look == "tone-mapped":
-        # What is far brighter than the mid-tones' white is dimmed, or a lawn in a window would decide alone.
-        rgb = _thinned(rgb)
+        # Dim areas far above the mid-tones' white level, or a lawn seen through a window would dominate the estimate.
+        rgb = _subsampled(rgb)
         rgb = rgb / (1 + (rgb.mean(1, keepdim=True) / metered_range(rgb, MOST_RANGE)[0]) ** 4)
     return guessed_balance(rgb, look != "plain")
 
 
 def _stated_colour(camera: Camera, like: Tensor) -> tuple[Tensor | None, Tensor]:
     def stated(tensor: Tensor | None, values: list | None) -> Tensor | None:
-        return (
-            None if values is None else (torch.tensor(values, dtype=like.dtype) if tensor is None else tensor).to(like)
-        )
+        if values is None:
+            return None
+        return (torch.tensor(values, dtype=like.dtype) if tensor is None else tensor).to(like)
 
     color = camera._file.color
     matrix = stated(camera._matrix, color.matrix)
@@ -94,8 +94,10 @@ def _stated_colour(camera: Camera, like: Tensor) -> tuple[Tensor | None, Tensor]
 
 
 def metered(balanced: Tensor, look: str) -> tuple[Tensor, Tensor]:
-    """The levels that the mid-tones and the highlights ask to have at white. The plain look knows only one."""
-    return metered_range(_thinned(balanced), _MOST[look]) if look != "plain" else (_metered_white(balanced),) * 2
+    """The white levels metered for the mid-tones and for the highlights. In the plain look they are the same."""
+    if look == "plain":
+        return (_metered_white(balanced),) * 2
+    return metered_range(_subsampled(balanced), _MAX_HEADROOM[look])
 
 
 def exposed(levels: tuple[Tensor, Tensor], ceiling: Tensor, exposure: float | None, look: str) -> tuple[Tensor, Tensor]:
@@ -106,7 +108,7 @@ def exposed(levels: tuple[Tensor, Tensor], ceiling: Tensor, exposure: float | No
         ceiling: from `brightest_grey`.
         exposure: the user's gain for the mid-tones, in place of the metered one.
     """
-    most = _MOST[look]
+    most = _MAX_HEADROOM[look]
     if exposure is not None:
         headroom = (exposure * ceiling).clamp(1, most)
         return exposure / headroom, headroom
@@ -116,13 +118,13 @@ def exposed(levels: tuple[Tensor, Tensor], ceiling: Tensor, exposure: float | No
 
 def _metered_white(balanced: Tensor) -> Tensor:
     """The level that an automatic exposure shows as white."""
-    # The share of a picture that an automatic exposure keeps below white, and the headroom that it adds.
+    # Automatic exposure keeps this fraction of the pixels below white, with this factor of headroom.
     kept, headroom = 0.99, 1.1
-    return quantile(_thinned(balanced).amax(1), kept).mul(headroom).clamp_min(1e-6)
+    return quantile(_subsampled(balanced).amax(1), kept).mul(headroom).clamp_min(1e-6)
 
 
 def brightest_grey(responses: Tensor, gains: Tensor) -> Tensor:
-    """Grey brighter than this has clipped some filter, and must show as white, not pink.
+    """The grey level at which the first filter clips. Anything brighter must show as white, not pink.
 
     `responses` is (filters, the picture's bands), and `gains` is their white balance.
     """
@@ -158,10 +160,10 @@ def develop(
         image: restored bands, (N, B, H, W).
         camera: gives the white balance and colour matrix.
         exposure: a gain. By default each picture is scaled so that about 1% of it clips.
-        look: "finished" adds a tone curve that rolls off the highlights, exposes for the mid-tones, and guesses
-            a missing white balance from the whitest things in view, where "plain" takes the world for grey.
-            "tone-mapped" also lifts each dark area by itself, for a high dynamic range.
-        fade: as `camsim restore` does, show the IR picture in grey where there is too little light to tell colour.
+        look: "finished" adds a tone curve that rolls off the highlights, exposes for the mid-tones, and estimates
+            a missing white balance from the whitest areas, where "plain" assumes a grey world.
+            "tone-mapped" also brightens dark areas locally, for a high dynamic range.
+        fade: fade to the IR picture in grey where there is too little light for colour, as `camsim restore` does.
     """
     _check_look(look)
     check_scene(image, camera.bands)
@@ -174,7 +176,7 @@ def develop(
     def settings(name: str) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
         part = parts[name]
         gains, matrix = colour_settings(part, camera, look) if part.shape[1] == 3 else (part.new_ones(1), None)
-        levels = metered(_thinned(part) * gains[:, None, None], look)
+        levels = metered(_subsampled(part) * gains[:, None, None], look)
         gains = gains if camera.file.color.white_balance else gains ** (1 - share)
         return gains, matrix, *exposed(levels, brightest_grey(responses[name], gains), exposure or None, look)
 
@@ -197,7 +199,7 @@ def develop(
 class Develop(nn.Module):
     """`develop`'s colour picture, with gradients: bands (N, B, H, W) to sRGB values (N, 3, H, W) from 0 to 1.
 
-    A loss on the picture reaches the image, and the camera through it. Each image is metered by itself.
+    Gradients reach the image, and through it the camera. Each image of a batch is metered separately.
 
     Args:
         camera: gives the white balance and the colour matrix.
@@ -232,9 +234,9 @@ class Develop(nn.Module):
             return encoded(linear, headroom, self.look != "plain").to(image.dtype)
 
     def inverse(self, picture: Tensor) -> Tensor:
-        """The light that develops to this picture, as (N, B, H, W). What the picture clipped stays at white.
+        """The linear bands (N, B, H, W) that develop to this picture. Clipped areas stay at white.
 
-        A picture shows no bands but its own, so any others get the mean of those.
+        Bands that the picture does not show, such as IR, are set to the mean of those that it does.
         """
         if self.exposure is None or self.look == "tone-mapped":
             raise InputError("a metered or tone-mapped picture has no inverse; state an exposure, and another look")
@@ -243,9 +245,9 @@ class Develop(nn.Module):
         with full_precision(picture.device):
             (gains, headroom), matrix = self._settings(tones), self._colour(tones)[1]
             linear = decode_srgb(tones) if self.look == "plain" else untoned(tones, headroom)
-            light = (linear if matrix is None else mix(torch.linalg.inv_ex(matrix).inverse, linear)) / gains[
-                :, None, None
-            ]
+            if matrix is not None:
+                linear = mix(torch.linalg.inv_ex(matrix).inverse, linear)
+            light = linear / gains[:, None, None]
         bands = range(len(self.camera.bands))
         planes = [light[:, self._bands.index(band)] if band in self._bands else light.mean(1) for band in bands]
         return torch.stack(planes, 1).to(picture.dtype)
@@ -262,12 +264,12 @@ class Develop(nn.Module):
         return None if balance is None else balance.to(like), None if matrix is None else matrix.to(like)
 
     def _settings(self, like: Tensor, one: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Each band's gain, and the headroom: for the stated exposure, or as `one` image asks."""
+        """Each band's gain, and the headroom: for the stated exposure, or metered on the single image `one`."""
         if (balance := self._colour(like)[0]) is None:
             balance = like.new_ones(3) if one is None else _guessed(one, self.look)
         responses = filter_responses(self.camera)
         ceiling = brightest_grey(pick(responses.to(like), self._bands), balance)
-        levels = (ceiling, ceiling) if one is None else metered(_thinned(one) * balance[:, None, None], self.look)
+        levels = (ceiling, ceiling) if one is None else metered(_subsampled(one) * balance[:, None, None], self.look)
         gain, headroom = exposed(levels, ceiling, self.exposure, self.look)
         return balance * gain, headroom
 
@@ -280,6 +282,6 @@ def _check_look(look: str) -> None:
         raise InputError(f"{look}: no such look; use one of {', '.join(LOOKS)}")
 
 
-def _thinned(image: Tensor) -> Tensor:
+def _subsampled(image: Tensor) -> Tensor:
     step = max(1, int(math.sqrt(image[:, 0].numel() / 250_000))) | 1
     return image[..., ::step, ::step]

@@ -22,7 +22,7 @@ def panels(rows: int, columns: int, size: tuple[float, float] = (4.2, 3.4), **op
 
 
 def literal(text: object) -> str:
-    """Text that matplotlib will not take for mathematics."""
+    """Escape text so that matplotlib does not parse it as mathtext."""
     return str(text).replace("$", r"\$")
 
 

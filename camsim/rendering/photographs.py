@@ -1,4 +1,4 @@
-"""Scenes that rank cameras as photographs do: rendered views of a street, and spectra for any picture."""
+"""Photograph-like scenes for comparing cameras: rendered streets, and plausible spectra for any picture."""
 
 from functools import cache
 from typing import Any
@@ -15,9 +15,9 @@ from camsim.model.response import picture_basis
 from camsim.rendering.synthetic import texture
 
 _GRID = np.arange(400.0, 1001, 10)
-# The ways in which spectra of one colour may differ, and how much they do in a grey, against a colour's saturation.
+# The number of metameric basis spectra, and the colourfulness given to grey, so that its spectrum varies too.
 _METAMERS, _IN_GREY = 4, 0.04
-# A view is drawn this many times finer than it is returned.
+# The supersampling factor for drawing a scene.
 _FINE = 2
 _WALLS = ((205, 195, 172), (168, 112, 88), (222, 218, 208), (186, 160, 112), (132, 140, 146), (150, 132, 112))
 _PAINTS = ((178, 48, 42), (46, 84, 140), (214, 172, 52), (52, 108, 84), (70, 62, 58))
@@ -27,13 +27,13 @@ _WORDS = ("BAKERY", "Cafe 24", "HOTEL", "Books", "POST", "Market")
 def photograph_spectra(bands: Tensor, wavelengths: np.ndarray, seed: int = 0) -> Tensor:
     """Linear pictures (N, 3 or 4, H, W) as reflectances that have their colours in daylight.
 
-    Real surfaces of one colour differ in spectrum, and only a camera with good curves sees them alike. So each
-    colour departs from its smoothest spectrum as measured surfaces do, in a way that `seed` chooses. A fourth band
-    gives the spectrum in the infrared. The spectra are the same whichever `wavelengths` sample them.
+    Real surfaces of one colour differ in spectrum (metamerism), and only a camera with good curves sees them alike.
+    So each colour's smoothest spectrum is perturbed like those of measured surfaces, in a way that `seed` chooses.
+    A fourth band sets the infrared part. The underlying spectra do not depend on `wavelengths`.
     """
     rng, colour = np.random.default_rng(seed), box_filter(bands[:, :3].clamp_min(0), 3)
     slopes, phases = (torch.from_numpy(rng.standard_normal((_METAMERS, n))).to(bands) for n in (3, 1))
-    # Radians by which a surface's spectrum turns from one end of the chromaticities to the other.
+    # How fast the perturbation varies with colour, in radians of phase per unit of chromaticity.
     turns = 5.0
     angles = turns * mix(slopes, colour / (colour.sum(1, keepdim=True) + 0.01)) + np.pi * phases[..., None]
     departures = 2**0.5 * angles.sin() * _colourfulness(bands[:, :3])
@@ -50,16 +50,17 @@ def _colourfulness(colours: Tensor) -> Tensor:
 
 @cache
 def _metamers() -> np.ndarray:
-    """(wavelengths, ways): what colour leaves unsaid of the CIE's 99 samples, for each unit of colourfulness."""
+    """(wavelengths, _METAMERS): principal components of the CIE's 99 samples' metameric blacks, per colourfulness."""
     samples: Any = light.colour_science().quality.cfi2017.load_TCS_CIE2017(
         light.colour_science().SpectralShape(380, 780, 5)
     )
     spectra = np.stack([np.interp(_GRID, samples.wavelengths, each) for each in samples.values.T])
     colours = spectra @ light.band_curves(_GRID, light.one_lux("D65", _GRID), False).T
     rest = (spectra - colours @ picture_basis(_GRID, False).T) / _colourfulness(torch.from_numpy(colours)).numpy()
-    ways = np.linalg.svd(rest * np.interp(_GRID, *light.FILTERS["ir-cut"]), full_matrices=False)[0][:, :_METAMERS]
-    ways = rest.T @ ways / len(rest) ** 0.5
-    return ways * np.sign(ways[np.abs(ways).argmax(0), range(_METAMERS)])  # the signs of an SVD vary between machines
+    components = np.linalg.svd(rest * np.interp(_GRID, *light.FILTERS["ir-cut"]), full_matrices=False)[0][:, :_METAMERS]
+    components = rest.T @ components / len(rest) ** 0.5
+    # The signs of an SVD vary between machines, so make each component's largest entry positive.
+    return components * np.sign(components[np.abs(components).argmax(0), range(_METAMERS)])
 
 
 def street_scenes(count: int, size: int = 160, seed: int = 0) -> list[Tensor]:
@@ -126,10 +127,8 @@ def _house(paint: Any, rng: np.random.Generator, side: int, edges: tuple[float, 
 
 
 def _tree(view: np.ndarray, rng: np.random.Generator, foot: np.ndarray, radius: float) -> None:
-    crown, green = (
-        foot - (0, 2 * radius),
-        np.array([rng.uniform(84, 128), rng.uniform(112, 132), rng.uniform(48, 70), 225]),
-    )
+    crown = foot - (0, 2 * radius)
+    green = np.array([rng.uniform(84, 128), rng.uniform(112, 132), rng.uniform(48, 70), 225])
     cv2.line(view, foot.astype(int).tolist(), crown.astype(int).tolist(), (62, 52, 42, 100), int(radius / 7) + 1)
     for depth in np.linspace(0.3, 1, 700):
         place = rng.normal(0, 0.42, 2) * (1, 1.2)

@@ -33,9 +33,9 @@ def random_scene(rng: np.random.Generator, size: int = 256, natural: bool = Fals
     canvas = np.empty((fine, fine, 4), np.uint8)
     canvas[:] = colour() * 255
     smallest = rng.uniform(3, 20)
-    for radius in np.sort(smallest / rng.uniform(0.0005, 1, int(rng.uniform(0.2, 1) * 12 * fine / smallest)) ** 0.6)[
-        ::-1
-    ]:
+    count = int(rng.uniform(0.2, 1) * 12 * fine / smallest)
+    radii = smallest / rng.uniform(0.0005, 1, count) ** 0.6
+    for radius in np.sort(radii)[::-1]:
         _shape(canvas, rng, min(radius, fine / 4), (colour() * 255).tolist())
     for _ in range(rng.integers(0, 10)):
         _grating(canvas, rng, colour(), rng.uniform(0.2, 1))
@@ -50,10 +50,10 @@ def random_scene(rng: np.random.Generator, size: int = 256, natural: bool = Fals
 
 
 def random_spectral_scene(rng: np.random.Generator, bands: int, size: int = 256, natural: bool = False) -> np.ndarray:
-    """(bands, size, size), sRGB-encoded: `random_scene`, whose four values each weigh a bump along the spectrum."""
+    """(bands, size, size), sRGB-encoded: `random_scene`, with its four channels weighting four spectral Gaussians."""
     peaks = (rng.permutation(4) + rng.uniform(0.2, 0.8, 4)) / 4 if rng.random() < 0.3 else (0.6, 0.35, 0.1, 0.9)
     bumps = np.exp(-(((np.linspace(0, 1, bands)[:, None] - peaks) / rng.uniform(0.12, 0.25, 4)) ** 2))
-    # Mixed before they are decoded, the spectra of linear light do not all lie in four dimensions.
+    # Mixing before sRGB decoding keeps the linear spectra from all lying in a four-dimensional subspace.
     return np.tensordot((bumps / bumps.sum(1, keepdims=True)).astype(np.float32), random_scene(rng, size, natural), 1)
 
 
@@ -110,7 +110,7 @@ def _text(canvas: np.ndarray, rng: np.random.Generator, colour: np.ndarray, hidd
     canvas[mask > 127, bands] = 255 * colour[bands]
 
 
-#: Of a rendered frame: large enough to take the paths that video frames do.
+#: The side of `rendered_frame`'s image: large enough to take the same code paths as video frames.
 SIDE = 264
 
 

@@ -19,7 +19,7 @@ from camsim.model.tiles import INFRARED_NAMES
 
 
 def named_bands(bands: Sequence[str]) -> dict[str, list[int]]:
-    """The bands of each file: "" for colour or for a lone band, "ir", and any other by its name, made safe."""
+    """The bands of each output file: "" for colour or a lone band, "ir", and any other by its sanitised name."""
     names = [band.upper() for band in bands]
     main = [names.index(name) for name in "RGB"] if set("RGB") <= set(names) else [0] * (len(names) == 1)
     parts = {"": main} if main else {}
@@ -34,12 +34,12 @@ def named_bands(bands: Sequence[str]) -> dict[str, list[int]]:
 
 @dataclass(frozen=True)
 class Views:
-    """The pictures of one camera. They are made of channels: its bands, and after those, any that are mixed of them.
+    """The pictures of one camera. Their channels are the camera's bands, followed by any mixtures of those.
 
     Attributes:
         parts: the channels of each picture, by its name. The main one is "".
-        mixed: (further channels, B), or None.
-        responses: (filters, channels): the raw value, as a share of clipping, that one unit of each channel gives.
+        mixed: (further channels, B): the matrix from the bands to those mixtures, or None.
+        responses: (filters, channels): the raw value from one unit of each channel, as a fraction of saturation.
     """
 
     parts: dict[str, list[int]]
@@ -79,7 +79,7 @@ def _preview_matrix(camera: Camera) -> np.ndarray:
     if (wavelengths := known_wavelengths(camera._file)) is None:
         return np.full((1, len(camera.bands)), 1 / len(camera.bands))
     centres = np.sort(wavelengths)
-    # Bands that reach from under the first of these to over the second show true colour, in nanometres.
+    # True colour needs bands that span at least this range, in nanometres.
     blue, red = 485.0, 595.0
     if centres[0] <= blue and centres[-1] >= red:
         grid = np.arange(380.0, 781, 5)
@@ -91,6 +91,6 @@ def _preview_matrix(camera: Camera) -> np.ndarray:
 
 
 def filter_responses(camera: Camera) -> Tensor:
-    """(filters, B), as shares of clipping. In a tile of several gains, only the weakest set what can be shown."""
+    """(filters, B), as fractions of saturation. For an HDR tile, only the least sensitive filters, which clip last."""
     weakest = [index for index, gain in enumerate(filter_gains(camera._file)) if not is_above(gain, 1)]
     return torch.stack([camera.crosstalk.matrix()[index] for index in weakest]) / min(camera.clip.high, 1)
