@@ -35,7 +35,7 @@ def as_solver(method: Callable[..., Tensor], camera: Camera) -> Solver:
 class RawFunction(Solver):
     """`function(raw)`, or `function(raw, camera)` if it asks for a second argument.
 
-    It gets whole frames as they came, and is on its own with defects, shading and dim light.
+    It gets whole, uncorrected frames, so it must handle defects, shading and dim light itself.
     """
 
     _takes_blind_sites = False
@@ -44,7 +44,7 @@ class RawFunction(Solver):
     def __init__(self, function: Callable[..., Tensor], camera: Camera) -> None:
         super().__init__()
         self.function, self.bands = function, len(camera.bands)
-        if any(argument.name == "sigma" and argument.default is argument.empty for argument in _second(function)):
+        if any(a.name == "sigma" and a.default is a.empty for a in _second_argument(function)):
             raise InputError(f"{name_of(function)} is a prior, not a solver; put it in a scheme such as HalfQuadratic")
         self._others = [camera] if _asks_for_camera(function) else []
 
@@ -59,8 +59,8 @@ class RawFunction(Solver):
         return image
 
 
-def _second(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    """Its second positional argument, if it has one."""
+def _second_argument(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """The function's second positional argument, as a list of one or none."""
     try:
         arguments = list(inspect.signature(getattr(function, "forward", function)).parameters.values())
     except ValueError:  # built-in functions may have no signature
@@ -69,7 +69,7 @@ def _second(function: Callable[..., Any]) -> list[inspect.Parameter]:
 
 
 def _asks_for_camera(function: Callable[..., Any]) -> bool:
-    return any(a.default is a.empty or a.name == "camera" for a in _second(function))
+    return any(a.default is a.empty or a.name == "camera" for a in _second_argument(function))
 
 
 def module_of(path: str) -> ModuleType:
@@ -87,7 +87,7 @@ def module_of(path: str) -> ModuleType:
 def imported(path: str, camera: Camera) -> Solver:
     """The solver that `package.module:factory` makes. The factory may take `camera`, `bands`, both or neither.
 
-    This runs the user's code, so only names that the user has typed may come here, never a stored file's.
+    This runs the user's code, so pass only a path that the user typed, never one read from a file.
     """
     try:
         factory = operator.attrgetter(path.partition(":")[2])(module_of(path))
@@ -96,7 +96,7 @@ def imported(path: str, camera: Camera) -> Solver:
     made = factory
     if not isinstance(factory, nn.Module):
         try:
-            made = _made_by(factory, camera)
+            made = _call_factory(factory, camera)
         except Exception as error:  # the user's code may raise anything
             fix = "make it a function of () or (camera) that returns a solver"
             raise InputError(f"{path}: raised {type(error).__name__}: {error}; {fix}") from error
@@ -108,10 +108,10 @@ def imported(path: str, camera: Camera) -> Solver:
     return solver.requires_grad_(False).eval().to(camera.device)
 
 
-def _made_by(factory: Callable[..., Any], camera: Camera) -> Any:
-    """`camera` and `bands` go by name. A first argument of another name, without a default, gets the camera."""
-    arguments, facts = inspect.signature(factory).parameters, {"camera": camera, "bands": len(camera.bands)}
-    named = {name: value for name, value in facts.items() if name in arguments}
+def _call_factory(factory: Callable[..., Any], camera: Camera) -> Any:
+    """Passes `camera` and `bands` by name. A required first argument of any other name gets the camera."""
+    arguments, available = inspect.signature(factory).parameters, {"camera": camera, "bands": len(camera.bands)}
+    named = {name: value for name, value in available.items() if name in arguments}
     first = [a for a in arguments.values() if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)][:1]
     return factory(*[named.pop(a.name, camera) for a in first if a.name in named or a.default is a.empty], **named)
 

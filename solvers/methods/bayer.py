@@ -44,21 +44,21 @@ class Adaptive(OneSolve):
     margin = 16
 
     def estimate(self, problem: Problem) -> Tensor:
-        raw, places = problem.raw, problem._constants.table(_bayer_sites).to(problem.raw.dtype)
+        raw, sites = problem.raw, problem._constants.table(_bayer_sites).to(problem.raw.dtype)
         # The carriers are +1 on blue's row and column.
-        rows = repeat_tile(2 * places[2].sum(1, keepdim=True) - 1, problem.size)
-        columns = repeat_tile(2 * places[2].sum(0, keepdim=True) - 1, problem.size)
+        rows = repeat_tile(2 * sites[2].sum(1, keepdim=True) - 1, problem.size)
+        columns = repeat_tile(2 * sites[2].sum(0, keepdim=True) - 1, problem.size)
         down, across = frequencies(problem.size, raw)
         down = down[:, None]
 
-        # How steeply they fall. At 1 they are Gaussians; more cuts more sharply, and rings more.
+        # How steeply the low-pass filters roll off. At 1 they are Gaussians; more cuts more sharply, and rings more.
         steepness = 1.25
 
-        def low_pass(tall: float, wide: float) -> Tensor:
-            return torch.exp(-(((down / tall) ** 2 + (across / wide) ** 2) ** steepness))
+        def low_pass(vertical_cut: float, horizontal_cut: float) -> Tensor:
+            return torch.exp(-(((down / vertical_cut) ** 2 + (across / horizontal_cut) ** 2) ** steepness))
 
         # Luma's energy near a carrier is measured at this frequency, by a Gaussian of this sigma in pixels. A larger
-        # sigma picks a narrower band, and places it less exactly.
+        # sigma picks a narrower band, with poorer spatial resolution.
         energy_frequency, energy_sigma = 0.375, 3.5
 
         def energy(along: Tensor, other: Tensor) -> Tensor:
@@ -66,8 +66,8 @@ class Adaptive(OneSolve):
             return box_filter(_filtered(raw, band).square()) + 1e-12
 
         # Cut-offs of the low-pass filters that pick out each chroma, in cycles a pixel: the diagonal carrier's, then
-        # the other two's along and across their own axis. Wider ones keep sharper colour, and take more luma detail
-        # for colour.
+        # the other two's along and across their own axis. Wider ones keep sharper colour, and turn more luma detail
+        # into false colour.
         diagonal_cut, along_cut, across_cut = 0.24, 0.12, 0.2
         # Multiplying by a carrier brings its chroma down to zero frequency.
         first = _filtered(raw * -rows * columns, low_pass(diagonal_cut, diagonal_cut))
@@ -77,7 +77,7 @@ class Adaptive(OneSolve):
         second = torch.lerp(by_rows, by_columns, vertical / (vertical + horizontal))
         luma = raw + first * rows * columns - second * (rows + columns)
         # That gives what the R, G and B filters saw. Undoing their crosstalk gives the bands.
-        responses = places.flatten(1) @ problem.model.weights.flatten(0, 1).to(raw.dtype)
+        responses = sites.flatten(1) @ problem.model.weights.flatten(0, 1).to(raw.dtype)
         return mix(left_inverse(responses) @ raw.new_tensor(_TO_RGB), torch.cat([luma, first, second], 1))
 
 
@@ -85,8 +85,8 @@ class JointDeblur(Adaptive):
     """Section 4.4: steepest descent on |demosaicked - H f|^2 + lambda |Laplacian f|^2, with the estimate
     mosaicked and demosaicked again after each step.
 
-    The thesis gives no step size, count or lambda. Ours are the stable step, `steps`, and a lambda that
-    follows the camera's noise.
+    The thesis gives no step size, count or lambda. We take `steps` steps, of a size just under the stability
+    limit, with a lambda proportional to the camera's noise variance.
     """
 
     def __init__(self, steps: int = 4) -> None:
@@ -95,15 +95,15 @@ class JointDeblur(Adaptive):
 
     def estimate(self, problem: Problem) -> Tensor:
         down, across = frequencies(problem.size, problem.raw)
-        # `JointDeblur`'s lambda, in typical noise variances. More amplifies less noise, and sharpens less.
+        # Lambda, as a multiple of the typical noise variance. More amplifies less noise, and sharpens less.
         smoothing = 100
         blur, weight = problem.model.transfer(down, across), smoothing * typical_variance(problem)
         normal = blur.real.square() + blur.imag.square() + weight * gradient_energy(down[:, None], across) ** 2
         image = super().estimate(problem)
         # `normal` is at most 1 + 64 lambda, and descent is stable for steps under twice the inverse of that.
-        pull, step = _filtered(image, blur.conj()), 1 / (1 + 32 * weight)
+        adjoint_image, step = _filtered(image, blur.conj()), 1 / (1 + 32 * weight)
         for _ in range(self.steps):
-            image = image + step * (pull - _filtered(image, normal))
+            image = image + step * (adjoint_image - _filtered(image, normal))
             sampled = (image * problem.sensor.weights).sum(1, keepdim=True)
             image = super().estimate(replace(problem, raw=sampled))
         return image

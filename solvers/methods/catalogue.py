@@ -17,13 +17,13 @@ if TYPE_CHECKING:
 
 
 def is_import_path(method: str) -> bool:
-    """Whether it reads `package.module:factory`. A file of that name comes first."""
+    """Whether `method` has the form `package.module:factory`. An existing file of that name takes precedence."""
     module, _, attribute = method.partition(":")
     words = [*module.split("."), *attribute.split(".")]
     return all(word.isidentifier() for word in words) and not os.path.isfile(method)
 
 
-# Shipped weights keep their layers, which users' recipes and checkpoints rely on. Better layers get a new name.
+# Users' recipes and checkpoints rely on the layers of shipped weights, so weights with new layers get a new name.
 _SUCCESSORS = {"full-rgb": "full-rgb-polished", "full-mono": "full-mono-polished"}
 
 #: The RGB-IR weights that take a method's place when some bands get far more gain than others.
@@ -59,7 +59,7 @@ def _banded(camera: "Camera") -> bool:
     from solvers.linear.band_priors import BandModel
 
     model = BandModel.of(camera)
-    # From this many bands, a prior of three or four colours is of no use, even if nothing is known of them.
+    # With this many bands or more, a prior for three or four colours does not apply, even if the bands are unknown.
     many_bands = 5
     return bool(model.wavelengths or model.stokes) or model.count >= many_bands
 
@@ -89,7 +89,7 @@ def weights_name(family: str, bands: str) -> str:
 
 
 def _adapted(family: str) -> Build:
-    """The shipped RGB weights of that family, at work on other bands."""
+    """The shipped RGB weights of that family, adapted to other bands."""
 
     def build(camera: "Camera", like: "Tensor") -> "Solver":
         from solvers.linear.band_priors import BandModel
@@ -160,7 +160,7 @@ CATALOGUE: dict[str, tuple[Variant, ...]] = {
     "joint": (Variant(_any, _plain("bayer:JointDeblur")),),
 }
 
-# What "auto" runs: the first of these whose cameras include the one at hand.
+# "auto" runs the first of these methods that suits the camera.
 _BEST: tuple[tuple[str, Callable[["Camera"], bool]], ...] = (
     (
         "unrolled",
@@ -178,14 +178,14 @@ def best_method(camera: "Camera") -> str:
 
 
 METHODS = ("auto", *CATALOGUE)
-#: The finest grid, in sensor pixels, that hand-held frames have anything to say about.
+#: The largest upscaling factor at which hand-held frames still add detail.
 MOST_SCALE = 4
 GUIDED_METHODS = ("auto", "learned", "scale-map", "guided-filter")
 FUSION_METHODS = ("auto", "learned", "transfer")
 
 
 def check_method(method: str, flag: str = "--method", names: Sequence[str] = METHODS) -> None:
-    """Refuse what is neither one of `names`, nor a file, nor, where any method will do, an import path."""
+    """Raise unless `method` is one of `names`, a file or, if `names` is `METHODS`, an import path."""
     if method not in names and not os.path.isfile(method) and not (names is METHODS and is_import_path(method)):
         raise UsageError(f"{flag} {method}: no such method or weights file; {suggest(method, names)}")
 

@@ -57,7 +57,7 @@ class Direct(OneSolve):
         )
 
     def forward(self, problem: Problem) -> Tensor:
-        if type(self).estimate is not Direct.estimate:  # a subclass's own
+        if type(self).estimate is not Direct.estimate:  # a subclass has overridden it
             return super().forward(problem)
         problem, image = enlarged_estimate(self, problem, self.margin, 1, (0, 0))
         return computed(problem.crop(image))[0]
@@ -66,19 +66,19 @@ class Direct(OneSolve):
 def enlarged_estimate(
     direct: Direct, problem: Problem, margin: int, multiple: int, offset: tuple[int, int], *later: nn.Module
 ) -> tuple[Problem, Tensor]:
-    """The problem at `offset` in a frame whose sides are a `multiple`, and the estimate on that frame.
+    """The problem at `offset` in a frame whose sides are multiples of `multiple`, and the estimate on that frame.
 
-    `margin` is the padding that FFTs need. A convolution needs none: it reads mirrored lines as far as it reaches.
-    It gives `Rows` if the C kernels can run it and the modules that come `later`.
+    `margin` is the padding for the FFT solve. The convolution ignores it, and mirrors the borders by its own radius.
+    The estimate is a lazy `Rows` if the C kernels can run both it and the modules that come `later`.
     """
     shifted = problem._shifted(offset)
     solve = shifted._constants.convolution(direct.spectrum._solve(free_mean=True))
     if solve is None:
-        # There is room for any phase of the tile, so that the size is the same for all.
+        # Leave room for any phase of the tile, so that the padded size does not depend on the phase.
         room = [2 * margin + (period - 1) * any(offset) for period in problem.model.period]
         padded = problem._grown([n + more for n, more in zip(problem.size, room, strict=True)], multiple, offset)
         return padded, direct.estimate(padded)
-    # As much is added after the frame as before it.
+    # Pad at least as much after the frame as before it.
     height, width = [
         (n + 2 * at + multiple - 1) // multiple * multiple for n, at in zip(problem.size, offset, strict=True)
     ]
@@ -113,7 +113,7 @@ class Regularized(OneSolve):
     """The minimiser of |raw - F image|^2 plus `penalties` (Tang et al. 2015, Eq. 14).
 
     The penalties are a Gaussian prior whose power is the inverse of their summed energy, and whose mean
-    is their own minimiser. Where they have no energy, as differences have none at DC, the data decide.
+    is their own minimiser. Where their energy is zero, as for differences at DC, only the data term counts.
     """
 
     def __init__(self, penalties: Sequence[Penalty]) -> None:
@@ -127,13 +127,13 @@ class Regularized(OneSolve):
         if self.tiled:
             return solve(problem.raw)
         down, across = frequencies(problem.size, problem.raw)
-        pull = down.new_zeros(())
+        weighted_targets = down.new_zeros(())
         for penalty, gain in zip(penalties, _gains(penalties, down, across), strict=True):
             if penalty.target is not None:
-                pull = pull + penalty.weight * gain.conj() * torch.fft.rfft2(self._padded(penalty.target, problem))
-        return solve(
-            problem.raw, torch.fft.irfft2(pull * _power(penalties, self._flat, down[:, None], across), s=problem.size)
-        )
+                target = torch.fft.rfft2(self._padded(penalty.target, problem))
+                weighted_targets = weighted_targets + penalty.weight * gain.conj() * target
+        prior_mean = weighted_targets * _power(penalties, self._flat, down[:, None], across)
+        return solve(problem.raw, torch.fft.irfft2(prior_mean, s=problem.size))
 
     def _solve(self, problem: Problem) -> ExactSolve:
         if any(isinstance(value, Tensor) for p in self.penalties for value in (p.kernel, p.weight)):

@@ -1,4 +1,4 @@
-"""`fast`: the direct solve, and one small network that the camera steers."""
+"""`fast`: the direct solve, then one small network that is conditioned on the camera."""
 
 import math
 from collections.abc import Sequence
@@ -41,25 +41,25 @@ from solvers.methods.networks import (
     stretch_chroma,
 )
 
-# Brings typical detail to the network at about unit size.
+# Scales typical detail to about unit size at the network's input.
 _GAIN = 16.0
-# Linear values below this count as black where noise is set against the signal.
+# Added to the linear signal before noise is divided by it, to bound the ratio near black.
 _DARK = 0.01
-# Filters in the order that decides which phase of a tile the network is shown.
+# The sort order of the filters, by which `_canonical_offset` picks one phase of a tile.
 _RANKS = dict.fromkeys(INFRARED_NAMES, 0) | {"B": 1, "R": 2, "G": 3}
 
 # The shipped weights were trained with these, so a change needs training again.
-# Hidden channels of the steering network, and what its output is divided by, so that gains move gently.
+# Hidden channels of the steering network, and a divisor on its output that keeps changes of the gains small.
 _STEERING_WIDTH, _STEERING_DAMPING = 48, 4
-# Logarithms of variances are divided by the first and moved by the second, to about unit size: the local noise
-# against the signal, and the camera's shot and read noise.
+# Each log variance is divided by its scale and added to its offset, to be about unit size. They are for the local noise
+# relative to the signal, and for the camera's shot and read noise.
 _NOISE_SCALE, _NOISE_OFFSET = 4, 2
 _SHOT_SCALE, _SHOT_OFFSET = 3, 3
 _READ_SCALE, _READ_OFFSET = 3, 4
 
 
 class _Layer(nn.Module):
-    """A convolution whose outputs the camera scales and, with `biased`, shifts."""
+    """A convolution with a gain for each output channel and, with `biased`, a bias. Both depend on the camera."""
 
     def __init__(self, inputs: int, outputs: int, size: int, gain: float = 1.0, biased: bool = False, up: bool = False):
         super().__init__()
@@ -87,8 +87,8 @@ class _Steered:
 class Fast(Solver, Planned):
     """`Direct`, then a U-Net of a few thousand multiply-adds a pixel that removes its noise and false colour.
 
-    The network works on square-root values, at half resolution and below. It also sees what the solve left
-    unexplained, the local noise, and the clipped pixels, from which it mends highlights. The camera's
+    The network works on square-root values, at half resolution and below. It also sees the solve's
+    residual, the local noise, and the clipped pixels, which let it recover highlights. The camera's
     filters, blur and noise set a gain for every channel. For a fixed camera these are folded into the
     weights, so serving many cameras costs nothing per frame.
 
@@ -104,15 +104,15 @@ class Fast(Solver, Planned):
     def __init__(self, bands: int, widths: Sequence[int] = (32, 48, 64)) -> None:
         super().__init__()
         self.bands, self.start, self._levels = bands, Direct(bands), len(widths)
-        # The network removes most of the slow colour noise that a narrow window leaves, so the solve may be this much
-        # worse.
+        # The network removes most of the low-frequency colour noise that a narrow window leaves, so the solve's error
+        # may exceed the exact one's by this share.
         tolerance, least_reach = 0.1, 4
         self.start.spectrum._tolerance, self.start.spectrum._least_reach = tolerance, least_reach
         self._sizes = {"bands": bands, "widths": list(widths)}
         fine, coarse, *_ = widths
         # Channels that describe the light at each place, and numbers that describe the camera.
         context, steering = 16, 32
-        # Sizes of the first random weights. The small ones start each block, and the whole network, near no correction.
+        # Scales of the initial weights. The small ones make each block, and the network, start near the identity.
         first_gain, second_gain, up_gain, tail_gain = 1.2, 0.3, 0.4, 0.02
         threshold_gain, highlight_gain = 0.1, 0.6
         layers = {
@@ -136,7 +136,7 @@ class Fast(Solver, Planned):
         gains = nn.Linear(steering, 2 * sum(self._channels))
         for parameter in gains.parameters():
             nn.init.zeros_(parameter)
-        facts = count_facts(bands) + 4 * bands + 3  # see `_facts`
+        facts = count_facts(bands) + 4 * bands + 3  # see `_steering_input`
         self.steering = nn.Sequential(
             nn.Linear(facts, _STEERING_WIDTH), nn.SiLU(), nn.Linear(_STEERING_WIDTH, steering), gains
         )
@@ -145,22 +145,22 @@ class Fast(Solver, Planned):
         return Traits(bytes_per_pixel=40, streamed_bytes=4, pure=type(self) is Fast)
 
     def _plan(self, constants: Constants) -> bool:
-        constants = constants.in_unit_range().shifted(constants.offset(_usual_phase, self.margin))
+        constants = constants.in_unit_range().shifted(constants.offset(_canonical_offset, self.margin))
         if constants.keeps(self):
             constants.get(_steered, self, network_dtype(self, constants.scalar(0.0)))
             constants.get(_light_constants)
         return self.start._plan(constants)
 
     def forward(self, problem: Problem) -> Tensor:
-        offset = problem._constants.offset(_usual_phase, self.margin)
+        offset = problem._constants.offset(_canonical_offset, self.margin)
         problem, multiple = problem._in_unit_range(), 2**self._levels
         problem, image = enlarged_estimate(self.start, problem, self.margin, multiple, offset, self)
         dtype, image = network_dtype(self, image), deferred(image, self, problem.raw, problem.white)
         layers = problem._constants.get(_steered, self, dtype)
 
         values = compress(image)
-        inputs = join(values, *_evidence(problem, image))
-        light, clipping = _light(problem, inputs)
+        inputs = join(values, *_clipping_and_residual(problem, image))
+        light, clipping = _light_context(problem, inputs)
         context = layers["context_out"](silu(layers["context_in"](light.to(dtype))))
         features, thresholds = layers["head"](inputs.to(dtype)), layers["context0"](context)
         highlights = layers["highlights"](context) * clipping.to(dtype)
@@ -180,8 +180,8 @@ class Fast(Solver, Planned):
         return layers[f"up{level}"](features, add=above)
 
 
-def _light(problem: Problem, inputs: Tensor) -> tuple[Tensor, Tensor]:
-    """At a quarter of the resolution: each band's level and noise with the clipped sites, and their sum."""
+def _light_context(problem: Problem, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    """At quarter resolution: each band's level and noise with each 2x2 site's clipping; and the total clipping."""
     pooling, shot, read = problem._constants.get(_light_constants)
     bands = len(shot)
     means = planes(convolve(inputs[:, : bands + 1], pooling, stride=4))
@@ -189,14 +189,14 @@ def _light(problem: Problem, inputs: Tensor) -> tuple[Tensor, Tensor]:
     signal = level.clamp_min(0).square()
     variance = planes(convolve(signal, shot, read)).clamp_min(1e-8)
     noise = (variance / (signal + _DARK)).log() / _NOISE_SCALE + _NOISE_OFFSET
-    if has_headroom(problem):  # thresholds follow the noise at any level, so only the level must be shown lower
+    if has_headroom(problem):  # the thresholds scale with the noise, so only the level needs bringing into range
         level = level * excess(signal, problem).rsqrt()
     return join(2 * level - 1, noise, 2 * clipped), clipping
 
 
 def _steered(constants: Constants, fast: Fast, dtype: torch.dtype) -> dict[str, _Steered]:
     """The layers, with this camera's gains folded into their weights."""
-    steering = fast.steering(_facts(constants).to(constants.dtype)) / _STEERING_DAMPING
+    steering = fast.steering(_steering_input(constants).to(constants.dtype)) / _STEERING_DAMPING
     gains, biases = (part.split(fast._channels) for part in steering.chunk(2))
     steered = {}
     for (name, layer), gain, bias in zip(fast.layers.items(), gains, biases, strict=True):
@@ -212,22 +212,22 @@ def _steered(constants: Constants, fast: Fast, dtype: torch.dtype) -> dict[str, 
     return steered
 
 
-def _evidence(problem: Problem, image: Tensor) -> tuple[Tensor, Tensor]:
-    """The clipped pixels, and what the solve took away from each raw value, in square-root units."""
+def _clipping_and_residual(problem: Problem, image: Tensor) -> tuple[Tensor, Tensor]:
+    """The clipping mask, and raw minus the mosaicked estimate, in square-root units."""
     raw, clipped = like(problem.raw, image), like(problem.clipped, image)
-    removed = raw - mosaic(image, problem.model.weights.to(raw.dtype).permute(2, 0, 1))
-    return clipped, removed * (raw.abs() + _DARK).rsqrt()
+    residual = raw - mosaic(image, problem.model.weights.to(raw.dtype).permute(2, 0, 1))
+    return clipped, residual * (raw.abs() + _DARK).rsqrt()
 
 
 def _for_detail(head: Tensor) -> Tensor:
-    """The first layer's weights, made blind to flat areas and keen on colour, which is faint beside brightness."""
-    bands, clipped, removed = head.split([head.shape[1] - 2, 1, 1], 1)
+    """The first layer's weights, changed to ignore flat areas and to amplify chroma, which is faint beside luma."""
+    bands, clipped, residual = head.split([head.shape[1] - 2, 1, 1], 1)
     bands = bands - bands.mean((2, 3), keepdim=True)
-    return torch.cat([_GAIN * stretch_chroma(bands), clipped, _GAIN * removed], 1)
+    return torch.cat([_GAIN * stretch_chroma(bands), clipped, _GAIN * residual], 1)
 
 
 def _light_constants(constants: Constants) -> tuple[Tensor, Tensor, Tensor]:
-    """Taps for the bands, each site's clipping and its sum, over 4x4; and the bands' noise as a line in their level."""
+    """4x4 pooling taps (bands, each site's clipping, total clipping), and the bands' shot and read variances."""
     model, bands = constants.model, constants.model.bands
     pooling = torch.zeros(bands + 5, bands + 1, 4, 4, dtype=constants.dtype, device=constants.device)
     for band in range(bands):
@@ -244,8 +244,8 @@ def _light_constants(constants: Constants) -> tuple[Tensor, Tensor, Tensor]:
     return channels_last(pooling), shot[..., None, None].to(constants.dtype), read.to(constants.dtype)
 
 
-def _facts(constants: Constants) -> Tensor:
-    """What steers the network: `camera_facts`, the first 2x2 filters, the noise, and whether the tile is larger."""
+def _steering_input(constants: Constants) -> Tensor:
+    """The steering input: `camera_facts`, the top-left 2x2 filters, the noise, and whether the tile exceeds 2x2."""
     model, noise = constants.model, constants.noise
     corner = repeat_tile(model.weights.permute(2, 0, 1), (2, 2))
     corner = 2 * corner * (corner.square().sum(0) + 1e-6).rsqrt() - 1
@@ -260,11 +260,11 @@ def _facts(constants: Constants) -> Tensor:
     return torch.cat([camera_facts(model, noise_amplification(model)), corner.flatten(), *others])
 
 
-def _usual_phase(tile: Tile, margin: int) -> tuple[int, int]:
-    """The padding, `margin` or more, that shows every phase of a tile to the network as the same one."""
+def _canonical_offset(tile: Tile, margin: int) -> tuple[int, int]:
+    """The top and left padding, `margin` or more, that brings every phase of a tile to the same one."""
     offsets = [(margin + y, margin + x) for y in range(len(tile)) for x in range(len(tile[0]))]
 
-    def spelling(offset: tuple[int, int]) -> list[int]:
+    def ranks(offset: tuple[int, int]) -> list[int]:
         return [_RANKS.get(site.upper(), 4) for row in shifted(tile, -offset[0], -offset[1]) for site in row]
 
-    return min(offsets, key=spelling)
+    return min(offsets, key=ranks)

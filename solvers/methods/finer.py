@@ -1,4 +1,4 @@
-"""A result that is finer than the sensor: blind sites for solvers that take them, and a small network for the rest."""
+"""Output finer than the sensor: a grid with blind sites for solvers that support it, and a network for others."""
 
 from collections.abc import Sequence
 
@@ -19,22 +19,22 @@ def spread_out(raw: Tensor, scale: int) -> Tensor:
 
 
 def interpolated_up(image: Tensor, scale: int) -> Tensor:
-    """By Lanczos's kernel, which keeps nearly all that the pixels can hold. Pixel i becomes pixel `scale * i`."""
-    places = torch.arange(1 - _LOBES, _LOBES + 1, device=image.device, dtype=image.dtype)
-    places = places - torch.arange(scale, device=image.device, dtype=image.dtype)[:, None] / scale
-    taps = torch.sinc(places) * torch.sinc(places / _LOBES)
+    """Lanczos upsampling, which keeps nearly all detail below Nyquist. Pixel i becomes pixel `scale * i`."""
+    distances = torch.arange(1 - _LOBES, _LOBES + 1, device=image.device, dtype=image.dtype)
+    distances = distances - torch.arange(scale, device=image.device, dtype=image.dtype)[:, None] / scale
+    taps = torch.sinc(distances) * torch.sinc(distances / _LOBES)
     taps, planes = taps / taps.sum(1, keepdim=True), image.flatten(0, 1)[:, None]
-    for _ in range(2):  # along the rows, and after a turn, along the columns
+    for _ in range(2):  # along the rows, then transposed, along the columns
         phases = functional.conv2d(functional.pad(planes, (_LOBES - 1, _LOBES, 0, 0), "replicate"), taps[:, None, None])
         planes = phases.permute(0, 3, 1, 2).flatten(1, 2)[:, None]
     return planes[:, 0].unflatten(0, image.shape[:2])
 
 
 class Finer(nn.Module):
-    """Doubles the size of a restored image (N, B, H, W), and sharpens the edges that the pixels could not hold.
+    """Doubles the size of a restored image (N, B, H, W), and sharpens edges beyond the input's resolution.
 
-    It has no biases, so it treats any exposure alike and leaves flat areas flat. Bands past the first three go
-    through as grey pictures.
+    It has no biases, so it treats any exposure alike and leaves flat areas flat. Bands past the first three are
+    each processed as a grey image.
     """
 
     def __init__(self, bands: int = 3, widths: Sequence[int] = (32,), steps: int = 3) -> None:
@@ -57,9 +57,9 @@ class Finer(nn.Module):
         return torch.cat([self._doubled(image[:, :3]), greys], 1) if colours else greys
 
     def _doubled(self, image: Tensor) -> Tensor:
-        # Noise under black, and bands that have a sign, pass by the square root.
+        # Negative values, from noise or signed bands, bypass the square root and the network, and are interpolated.
         light = image.clamp_min(0)
-        # Light is interpolated as the square root of itself plus this. Edges then ring far less on their dark side.
+        # Interpolating sqrt(light + floor) makes edges ring far less on their dark side.
         floor = 0.003
         roots = (light + floor).sqrt()
         features = self.head(8 * (roots - box_filter(roots, 5)))
@@ -69,13 +69,16 @@ class Finer(nn.Module):
         return roots.clamp_min(0).square() - floor + interpolated_up(image - light, 2)
 
     def enlarged(self, image: Tensor, scale: int) -> Tensor:
-        """By 2, 3 or 4, in strips that bound the memory."""
+        """Upscale by 2, 3 or 4, in strips to bound the memory."""
         height, width = image.shape[2:]
         step, parts = max(_HALO, _PIXELS // (len(image) * width)), []
         for top in range(0, height, step):
             start = max(top - _HALO, 0)
             part = self(image[:, :, start : top + step + _HALO])
-            part = part if scale == 2 else self(part) if scale == 4 else interpolated_up(part, 3)[..., ::2, ::2]
+            if scale == 4:
+                part = self(part)
+            elif scale != 2:
+                part = interpolated_up(part, 3)[..., ::2, ::2]
             parts.append(part[:, :, scale * (top - start) : scale * (top - start + step)])
         return torch.cat(parts, 2)
 

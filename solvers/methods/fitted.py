@@ -1,4 +1,4 @@
-"""Linear methods for multispectral and polarisation tiles: under a usual prior, or one fitted to each frame."""
+"""Linear methods for multispectral and polarisation tiles: under a default prior, or one fitted to each frame."""
 
 import math
 from dataclasses import replace
@@ -17,7 +17,7 @@ from solvers.methods.full import Full
 
 
 def banded_direct(model: BandModel) -> Direct:
-    """`Direct`, with the usual prior of these bands."""
+    """`Direct`, with the default prior for these bands."""
     solver = Direct(model.count)
     solver.spectrum = model.spectrum()
     return solver
@@ -31,7 +31,7 @@ def banded_full(model: BandModel) -> Full:
 
 
 class Fitted(OneSolve):
-    """Finds how sharp the frame is and how its bands vary together, and solves under that prior.
+    """Estimates the frame's spatial spectrum and band covariances, and solves under that prior.
 
     The prior is scaled by each band's level, so bands of unknown gain leave no grid. It is fitted anew to each patch
     of each frame, without reading back from the device. Gradients pass through the solve, but not through the fit.
@@ -48,7 +48,8 @@ class Fitted(OneSolve):
         super().__init__()
         self.bands, self.spectrum = model.count, model.spectrum().requires_grad_(False)
         band_covariances, usual = model.band_covariances()
-        # The laws carry the usual prior's power, so weights count against that. Edges start like sharp detail.
+        # The power laws already include the default prior's power, so these weights are relative to it. The two edge
+        # spectra start with the weights of the sharp-detail law.
         usual = usual * model.count / torch.einsum("wj,wbb->j", usual, band_covariances)
         self.register_buffer("band_covariances", band_covariances)
         self.register_buffer("usual", torch.cat([usual, usual[:, 2:], usual[:, 2:]], 1))
@@ -85,44 +86,42 @@ class Fitted(OneSolve):
         else:
             solve = ExactSolve(model, problem.size, spectrum, noise, dtype=raw.dtype)
         flat = means[None, :, None, None].expand(-1, -1, *problem.size)
-        # A stationary prior has one spectrum for all detail. The second solve starts from each place's own.
+        # A stationary prior is the same everywhere, so solve again around a mean that follows the local colour.
         expected = self._along_brightness(flat + solve(raw - problem.sensor.mosaic(flat)))
         return expected + solve(raw - problem.sensor(expected))
 
     def _spatial_spectra(self, down: Tensor, across: Tensor) -> Tensor:
-        """The three usual laws, and two for level and upright edges, which a mosaic confuses with colour."""
-        spatial_spectra, y, x = (
-            self.spectrum.spatial_spectra(down, across),
-            (2 * math.pi * down) ** 2,
-            (2 * math.pi * across) ** 2,
-        )
-        # How narrowly the spectra of level and upright edges hug the axes, in squared radians a pixel.
+        """The three default power laws, and two for horizontal and vertical edges, which a mosaic aliases to colour."""
+        spatial_spectra = self.spectrum.spatial_spectra(down, across)
+        y, x = (2 * math.pi * down) ** 2, (2 * math.pi * across) ** 2
+        # The width of the edge spectra about the frequency axes, in (radians per pixel) squared.
         axis_width = 0.01
         edges = [spatial_spectra[2] * (1 + along) / (1 + off / axis_width) for along, off in ((x, y), (y, x))]
         return torch.cat([spatial_spectra, torch.stack(edges)])
 
     def _covariances(self, problem: Problem, means: Tensor, noise: Tensor) -> Tensor:
         levels = means.index_select(0, self.intensities)
-        # The level of a band in the ordinary scene that `BandModel` describes, and the least share of the brightest
-        # band's.
+        # A band's level in the typical scene that `BandModel` describes, and a floor on each band's level as a share of
+        # the brightest band's.
         usual_level, faintest = 0.2, 0.02
         levels = levels.clamp_min(faintest * levels.abs().amax() + 1e-6) / usual_level
         band_covariances = self.band_covariances * levels[:, None] * levels
         if any(n < BLOCK * period for n, period in zip(problem.size, problem.model.period, strict=True)):
-            return torch.einsum("wj,wbc->jbc", self.usual, band_covariances)  # too small to tell anything
+            return torch.einsum("wj,wbc->jbc", self.usual, band_covariances)  # the frame is too small to fit
         return fit_covariances(problem.raw, problem.model, self._spatial_spectra, band_covariances, self.usual, noise)
 
     def _along_brightness(self, image: Tensor) -> Tensor:
-        """Each band as a local straight line in the brightness: a guided filter (He et al. 2010)."""
+        """Each band as a locally linear function of the brightness: a guided filter (He et al. 2010)."""
         share = torch.zeros_like(image[0, :, 0, 0]).index_fill(0, self.intensities, 1)
         guide = torch.einsum("b,nbyx->nyx", share / share.sum(), image)[:, None]
-        # The window in which bands are taken to follow brightness along a straight line.
+        # The side of the window for each linear fit.
         window = 5
         level, mean = box_filter(guide, window), box_filter(image, window)
-        # A change of brightness smaller than this share of the frame's mean says nothing of that line.
+        # Regularises the slope where brightness varies by less than this share of the frame's mean.
         flat = 0.01
-        # How strongly the line is drawn through black, as it is where only the shading changes.
+        # Biases the line to pass through black, as it does where only the shading changes.
         shading = 0.03
-        spread = box_filter(guide * guide, window) - (1 - shading) * level.square() + (flat * guide.mean()) ** 2 + 1e-12
-        slope = torch.addcmul(box_filter(image * guide, window), mean, level, value=shading - 1) / spread
+        variance = box_filter(guide * guide, window) - (1 - shading) * level.square()
+        variance = variance + (flat * guide.mean()) ** 2 + 1e-12
+        slope = torch.addcmul(box_filter(image * guide, window), mean, level, value=shading - 1) / variance
         return torch.addcmul(box_filter(mean - slope * level, window), box_filter(slope, window), guide)

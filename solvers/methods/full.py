@@ -42,24 +42,23 @@ class Full(PrimalDual):
     constants are learnable; `restore(method="full")` loads fitted ones for mono, RGB and RGB-IR.
 
     Args:
-        bands: how many.
-        steps: how many.
+        bands: the number of bands.
+        steps: the number of iterations.
         reach: pixels over which a last filter evens out blotches of colour, in steps of 4; 0 for none.
-        polish: filter the result once more, along its own edges. They are cleaner than the first estimate's, which
-            steer the steps.
+        polish: apply a last bilateral filter, guided by the result itself. Its edges are cleaner than those of the
+            first estimate, which guides the steps.
     """
 
     _takes_blind_sites = False
 
     def __init__(self, bands: int, steps: int = 8, reach: int = 0, polish: bool = False) -> None:
-        # Where TV's learnable weight starts at each step. More removes more noise, and more texture.
+        # The initial value of TV's learnable weight at each step. More removes more noise, and more texture.
         tv_weight = 30.0
         priors = [TotalVariation(bands, [tv_weight] * steps), Bilateral(bands)]
         start = Direct(bands)
-        # How many times closer to the exact solve `Full`'s start must come than `direct` does. More takes a wider
-        # window.
+        # These priors are too local to remove low-frequency colour noise left by the first estimate, so its tolerance
+        # is this many times tighter than `direct`'s. More needs a wider window.
         start_accuracy = 4
-        # These priors are too local to remove slow colour noise that the start leaves.
         start.spectrum._tolerance = TOLERANCE / start_accuracy
         super().__init__(_InpaintedStart(start), priors, steps, WeightedStep())
         self.blotches = Blotches(bands, max(1, reach // 4)) if reach else None
@@ -84,10 +83,10 @@ class PaperFull(PrimalDual):
     compare against. The paper gives no w1 or w2, so those defaults are ours.
 
     Args:
-        bands: how many.
+        bands: the number of bands.
         tv: w1.
         bilateral: w2.
-        steps: how many.
+        steps: the number of iterations.
         primal_step: sigma.
         dual_step: tau.
         space: alpha, the filter's spatial standard deviation.
@@ -108,7 +107,7 @@ class PaperFull(PrimalDual):
         spread: float = 0.025,
     ) -> None:
         # The paper's duals lie in [-1, 1] and are weighted afterwards; ours carry their weight. Each of two
-        # priors is given twice the step's variance, and TV divides its pace by 8 times that: hence the 16.
+        # priors is given twice the step's variance, and TV divides its dual step by 8 times that: hence the 16.
         variation = TotalVariation(bands, tv, coupled=False)
         variation.log_pace.data.fill_(math.log(16 * tv * dual_step * primal_step))
         term = _DenseBilateral(bilateral, dual_step, space, spread)
@@ -127,25 +126,25 @@ class _PaperStart(_InpaintedStart):
 
 
 class _DenseBilateral(Prior):
-    def __init__(self, weight: float, pace: float, space: float, spread: float) -> None:
+    def __init__(self, weight: float, dual_step: float, space: float, spread: float) -> None:
         super().__init__()
-        self.weight, self.pace, self.space, self.spread = weight, pace, space, spread
+        self.weight, self.dual_step, self.space, self.spread = weight, dual_step, space, spread
 
     def filtered(self, image: Tensor) -> Tensor:
-        window, total, mass = half_window(math.ceil(2 * self.space)), image, torch.ones_like(image[:, :1])
-        # Offsets of the dense bilateral filter that are weighed at once. More take more memory.
+        window, total, weight_sum = half_window(math.ceil(2 * self.space)), image, torch.ones_like(image[:, :1])
+        # How many offsets are processed at once. More take more memory.
         offsets_at_once = 16
         for start in range(0, len(window), offsets_at_once):
             part = window[start : start + offsets_at_once]
             closeness = [-(y * y + x * x) / (2 * self.space**2) for y, x in part]
             offsets, weights = affinities(image, part, closeness, 1 / (2 * self.spread**2))
-            total, mass = total + weighted_sum(image, offsets, weights) - image, sum(weights, mass)
-        return total / mass
+            total, weight_sum = total + weighted_sum(image, offsets, weights) - image, sum(weights, weight_sum)
+        return total / weight_sum
 
     def force(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         """Step 9 as section 4.2 describes it."""
-        shifted = image + step.memory[0] / self.pace if step.memory else image
-        dual = self.pace * (shifted - self.filtered(shifted))
+        shifted = image + step.memory[0] / self.dual_step if step.memory else image
+        dual = self.dual_step * (shifted - self.filtered(shifted))
         return step.variance * self.weight * dual, (dual,)
 
 

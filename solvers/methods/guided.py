@@ -12,14 +12,14 @@ from camsim.torch_tools import channels_last
 from solvers.kernels.operators import detail, fold
 from solvers.methods.networks import UNet, context_network
 
-#: Octaves at which the network is told the noise.
+#: The number of octaves in the noise profile that the network is given.
 SCALES = 3
 # Sides of the windows in which the guide's detail is fitted to the image's.
 _WINDOWS = (5, 13)
 
-# Detail finer than this many pixels is filtered. What is slower only serves as context.
+# Detail finer than this many pixels is filtered. Coarser structure only serves as context.
 _DETAIL_SCALE = 16
-# These bring the context to about unit size: a floor and an offset for the noise's logarithm, and a line for levels.
+# These bring the context to about unit size: a floor and an offset for log noise, and a gain and an offset for levels.
 _NOISE_FLOOR, _NOISE_OFFSET = 2e-3, 2.5
 _LEVEL_GAIN, _LEVEL_OFFSET = 3, 1.5
 # Likewise for the guide's detail.
@@ -52,7 +52,7 @@ class GuidedNetwork(nn.Module):
         context = self.context(channels_last(torch.cat(facts, 1)))
         # In units of the noise, so that one set of filters serves every level.
         unit = (profile[..., :1, :1].square().mean(1, keepdim=True) + 1e-5).sqrt()
-        explained = [_explained(both[:, :-1].mean(1, keepdim=True), both[:, -1:], unit, size) for size in _WINDOWS]
+        explained = [_fitted_detail(both[:, :-1].mean(1, keepdim=True), both[:, -1:], unit, size) for size in _WINDOWS]
         scaled = torch.cat(
             [fine[:, :-1] / (2 * unit), fine[:, -1:] * _GUIDE_GAIN / unit.sqrt(), torch.cat(explained, 1) / unit], 1
         )
@@ -61,17 +61,19 @@ class GuidedNetwork(nn.Module):
 
 
 def denoise(network: GuidedNetwork, image: Tensor, guide: Tensor, profile: Tensor, levels: int = 3) -> Tensor:
-    """Run the network on any size and channels, at `levels` scales: the coarser ones see the noise it cannot."""
+    """Run the network on any size and channels, at `levels` scales: the coarser ones remove low-frequency noise."""
 
-    def twice(colour: Tensor, help_: Tensor) -> Tensor:
-        # A transposed view with R and B swapped makes other errors, which partly cancel.
-        return (network(colour, help_, profile) + network(colour.flip(1).mT, help_.mT, profile).flip(1).mT) / 2
+    def self_ensemble(colour: Tensor, guide_part: Tensor) -> Tensor:
+        # Average with a transposed, R/B-swapped pass, whose errors differ and partly cancel.
+        plain = network(colour, guide_part, profile)
+        return (plain + network(colour.flip(1).mT, guide_part.mT, profile).flip(1).mT) / 2
 
     def solve(patch: Patch) -> Tensor:
-        part, help_ = patch.crop(image), patch.crop(guide)
+        part, guide_part = patch.crop(image), patch.crop(guide)
         if part.shape[1] == 3:
-            return twice(part, help_)
-        return torch.cat([twice(p.expand(-1, 3, -1, -1), help_).mean(1, keepdim=True) for p in part.split(1, 1)], 1)
+            return self_ensemble(part, guide_part)
+        greys = [plane.expand(-1, 3, -1, -1) for plane in part.split(1, 1)]
+        return torch.cat([self_ensemble(grey, guide_part).mean(1, keepdim=True) for grey in greys], 1)
 
     def halved(planes: Tensor) -> Tensor:
         return functional.avg_pool2d(planes, 2, ceil_mode=True)
@@ -87,17 +89,17 @@ def denoise(network: GuidedNetwork, image: Tensor, guide: Tensor, profile: Tenso
     # Halving moves each octave of noise one finer, and averaging four pixels halves its sigma.
     coarser = torch.cat([profile[..., 1:], profile[..., -1:]], -1) / 2
     change = denoise(network, halved(image), halved(guide), coarser, levels - 1) - halved(fine)
-    # The shares of a coarser scale's correction that are taken smoothed, by a box of this side, and as it is. More
-    # removes more slow noise, and brings in more of that scale's errors. The shares were fitted on training scenes.
+    # The coarser scale's correction is added twice: box-filtered with this side, and unfiltered. Larger shares remove
+    # more low-frequency noise, and add more of that scale's errors. They were fitted on training scenes.
     smoothed_share, plain_share, change_window = 0.5, 0.25, 3
     change = smoothed_share * box_filter(change, change_window) + plain_share * change
     return fine + functional.interpolate(change, scale_factor=2, mode="bicubic")[..., :height, :width]
 
 
-def _explained(luma: Tensor, guide: Tensor, sigma: Tensor, size: int) -> Tensor:
+def _fitted_detail(luma: Tensor, guide: Tensor, sigma: Tensor, size: int) -> Tensor:
     """The guide's detail, scaled by a local fit to the image's. Convolutions are slow to learn such a product."""
     luma, guide = luma - box_filter(luma, size), guide - box_filter(guide, size)
-    # The shipped weights were trained with these, so a change needs training again.
+    # The shipped weights were trained with this, so a change needs training again.
     # Each fit is pooled over a window that is this much wider than its detail's. More is steadier, and less local.
     fit_extra = 4
     window = size + fit_extra

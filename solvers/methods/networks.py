@@ -14,14 +14,14 @@ from solvers.linear.problem import Problem
 
 
 def network_dtype(network: nn.Module, frame: Tensor, *others: Tensor) -> torch.dtype:
-    """Half precision on CUDA, whose tensor cores want it, unless gradients flow: they would underflow."""
+    """Half precision on CUDA, for its tensor cores, unless gradients are needed, since they would underflow."""
     differentiated = is_learning(network) or (torch.is_grad_enabled() and is_differentiated(frame, *others))
     on_cuda = frame.device.type in ("cuda", "meta")
     return torch.float16 if on_cuda and frame.dtype == torch.float32 and not differentiated else frame.dtype
 
 
 def noise_amplification(model: LinearModel) -> Tensor:
-    """(B,): how much unmixing multiplies each band's noise, against one ideal site in four."""
+    """(B,): how much unmixing multiplies each band's noise, relative to an ideal filter on one site in four."""
     return (model.unmixing().square().mean((1, 2)) + 1e-6).sqrt() * math.prod(model.period) / 2
 
 
@@ -34,7 +34,7 @@ def camera_facts(model: LinearModel, amplification: Tensor) -> Tensor:
     """(`count_facts`,) of about unit size: the filters' overlap, the blur's contrast, noise gain and aliasing."""
     weights = model.weights.flatten(0, 1).to(amplification)
     gram = weights.T @ weights
-    # The shipped weights were trained with these, so a change needs training again.
+    # The shipped weights were trained with the constants below, so a change needs training again.
     # The blur's contrast is read at one and two cycles in this many pixels.
     probe_period = 5
     probes = torch.arange(3, device=gram.device, dtype=gram.dtype) / probe_period
@@ -55,34 +55,32 @@ def has_headroom(problem: Problem) -> bool:
 
 
 def excess(level: Tensor, problem: Problem) -> Tensor:
-    """(N, 1, h, w): how many times darker each place must be shown, for its brightest band to be 1 at most.
+    """(N, 1, h, w): the local divisor that brings the brightest band down to 1 at most, for a network's input.
 
-    It never passes `white`, since a network knows that light is past 1 where the sensor clips.
+    It is capped at the clipping level, since the networks expect values of 1 or more where the sensor clips.
     """
     return local_maximum(level).clamp_max(problem.white * problem._band_gain).clamp_min(1)
 
 
-#: Channels that steer a `UNet`.
+#: The number of context channels that condition a `UNet`.
 CONTEXT = 24
 
-
-# Sizes of the first random weights. The small ones start each block, and the whole network, near no correction.
+# Scales of the initial weights. The small ones make each block, and the network, start near the identity.
 _FIRST_GAIN, _SECOND_GAIN, _SELECT_GAIN, _TAIL_GAIN, _GATE_STD = 1.2, 0.3, 0.5, 0.02, 0.02
 
 
 def stretch_chroma(weight: Tensor) -> Tensor:
-    """Weights, (outputs, bands, ...), that amplify what sets R, G and B apart.
+    """Weights, (outputs, bands, ...), that amplify the differences between R, G and B.
 
-    It is faint beside what they share, and would be learned slowly.
+    Chroma is faint beside luma, and would otherwise be learned slowly.
     """
     colour = weight[:, :3]
-    # The shipped weights were trained with these, so a change needs training again.
-    # How much `stretch_chroma` amplifies colour.
+    # The shipped weights were trained with this, so a change needs training again.
     chroma_gain = 4.0
     return torch.cat([torch.lerp(colour.mean(1, keepdim=True), colour, chroma_gain), weight[:, 3:]], 1)
 
 
-# These layers run in the precision of their input, whatever their weights' own.
+# These layers run in the precision of their input, whatever that of their weights.
 class _Convolution(nn.Conv2d):
     def forward(self, input: Tensor, add: Tensor | None = None) -> Tensor:
         return convolve(input, self.weight, self.bias, self.stride[0], (self.kernel_size[0] - 1) // 2, add)
@@ -99,10 +97,9 @@ class _Silu(nn.Module):
 
 
 def context_network(inputs: int) -> nn.Module:
-    """Per-pixel facts about the camera and the light, to the `CONTEXT` channels that steer a `UNet`."""
-    # Hidden channels of `context_network`.
-    context_width = 48
-    return nn.Sequential(_Convolution(inputs, context_width, 1), _Silu(), _Convolution(context_width, CONTEXT, 1))
+    """Maps per-pixel features of the camera and the light to the `CONTEXT` channels that condition a `UNet`."""
+    hidden_channels = 48
+    return nn.Sequential(_Convolution(inputs, hidden_channels, 1), _Silu(), _Convolution(hidden_channels, CONTEXT, 1))
 
 
 def _convolution(inputs: int, outputs: int, size: int, gain: float = 1.0, stride: int = 1) -> nn.Conv2d:
@@ -120,7 +117,7 @@ class _Gate(_Convolution):
 
 
 class _Block(nn.Module):
-    """Adaptive filtering: each filter's response is let through according to the local energy of all.
+    """Adaptive filtering: each filter's response is gated by the local energy of all the responses.
 
     Choosing a direction and shrinking noise are both of this form, and it learns them faster than ReLUs.
     """
@@ -177,7 +174,7 @@ class UNet(nn.Module):
         return output.to(inputs.dtype), features
 
     def after_head(self, features: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
-        """As a call, for those who apply `head` themselves."""
+        """The rest of the network, for callers that apply `head` themselves."""
         context = like(context, features)
         features = self._level(features, context, 0)
         return self.tail(self.gate(context) * features), features

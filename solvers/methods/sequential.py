@@ -47,7 +47,7 @@ def _reach(tile: Tile, name: str) -> int:
     rows, columns = len(tile), len(tile[0])
     grid = [(y, x) for y in range(rows) for x in range(columns)]
     samples = [(y, x) for y, x in grid if tile[y][x] == name]
-    # Distances are the larger of down and across, and wrap around the tile.
+    # Chebyshev distances, which wrap around the tile.
     return max(
         min(max(min((y - v) % rows, (v - y) % rows), min((x - u) % columns, (u - x) % columns)) for v, u in samples)
         for y, x in grid
@@ -55,7 +55,7 @@ def _reach(tile: Tile, name: str) -> int:
 
 
 def _tents(reaches: Tensor, period: int, dtype: torch.dtype) -> Tensor:
-    """(filters, taps). A faint wide skirt reaches corner pixels, whose nearest sample may lie outside the frame."""
+    """(filters, taps). Small, wide tails cover corner pixels, whose nearest sample may lie outside the frame."""
     widest = period // 2 * 2 + 1
     distances, reaches = torch.arange(-widest, widest + 1, device=reaches.device).abs(), reaches[:, None]
     return (reaches + 1 - distances).to(dtype).clamp_min(1e-6) * (distances <= 2 * reaches + 1)

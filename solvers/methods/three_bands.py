@@ -1,4 +1,4 @@
-"""The RGB solvers, lent to other bands: most of a spectrum, or of a state of polarisation, is three pictures."""
+"""Adapters that run RGB solvers on other bands: three components hold most of a spectrum or polarisation state."""
 
 import math
 from dataclasses import replace
@@ -24,7 +24,7 @@ def three_band_adapter(model: BandModel, colour: Solver) -> Solver:
 
 
 class _AfterFitted(Solver, Planned):
-    """Starts from `Fitted`, and restores the part of that image which mixes the three columns of `basis` again."""
+    """Starts from `Fitted`, then uses the RGB solver on the part of the image in the span of `basis`, (B, 3)."""
 
     _takes_blind_sites = False
     basis: Tensor
@@ -39,14 +39,15 @@ class _AfterFitted(Solver, Planned):
     def _traits(self) -> Traits:
         return self.start._traits()
 
-    def _again(self, problem: Problem, image: Tensor) -> Tensor:
+    def _restore_in_basis(self, problem: Problem, image: Tensor) -> Tensor:
         rest = image - mix(self.projection, image)
         raw = problem.raw - predicted_raw(problem, rest) * (1 - problem.clipped)
-        return rest + mix(self.basis, self.colour(problem._under(problem._constants.derived(_within, self), raw=raw)))
+        in_basis = problem._under(problem._constants.derived(_model_in_basis, self), raw=raw)
+        return rest + mix(self.basis, self.colour(in_basis))
 
 
 class Spectral(_AfterFitted):
-    """For narrow bands. The triple is three broad spectra that add up to grey."""
+    """For narrow bands. The three components are broad spectra that add up to grey."""
 
     def __init__(self, model: BandModel, colour: Solver) -> None:
         centres = torch.tensor(model.wavelengths)[:, None]
@@ -58,12 +59,12 @@ class Spectral(_AfterFitted):
     def forward(self, problem: Problem) -> Tensor:
         image = self.start(problem)
         # The share of the RGB solver's change that is kept. Its errors and the fitted solve's partly cancel.
-        trust = 0.6
-        return torch.lerp(image, self._again(problem, image), trust)
+        share = 0.6
+        return torch.lerp(image, self._restore_in_basis(problem, image), share)
 
 
 class Polarised(Solver, Planned):
-    """For S0, S1 and S2. The triple is the light behind polarisers at 0, 60 and 120 degrees.
+    """For S0, S1 and S2. The three components are the light behind polarisers at 0, 60 and 120 degrees.
 
     Like R, G and B, those are positive, share their detail, and differ where materials do.
     """
@@ -76,55 +77,55 @@ class Polarised(Solver, Planned):
         self.bands, self.colour, self.halo = model.count, colour, colour.halo
         doubled = torch.arange(3) * 2 * math.pi / 3
         malus = torch.stack([torch.ones(3), doubled.cos(), doubled.sin()], 1) / 2
-        self.register_buffer("basis", _parts(model).sum(0).T @ malus.inverse())
+        self.register_buffer("basis", _stokes_selectors(model).sum(0).T @ malus.inverse())
 
     def _traits(self) -> Traits:
         return replace(self.colour._traits(), streamed_bytes=None)
 
     def _plan(self, constants: Constants) -> bool:
-        return self.colour._plan(constants.derived(_within, self))
+        return self.colour._plan(constants.derived(_model_in_basis, self))
 
     def forward(self, problem: Problem) -> Tensor:
-        return mix(self.basis, self.colour(problem._under(problem._constants.derived(_within, self))))
+        return mix(self.basis, self.colour(problem._under(problem._constants.derived(_model_in_basis, self))))
 
 
 class ColourPolarised(_AfterFitted):
-    """For three colours' Stokes parameters: first the colours, then the polarisation that they share, then the rest."""
+    """For three colours' Stokes parameters. Restores the colours, then their shared polarisation, then the residual."""
 
     colours: Tensor
     pooling: Tensor
 
     def __init__(self, model: BandModel, colour: Solver) -> None:
-        super().__init__(model, colour, 2 * _parts(model)[:, 0].T)
+        selectors = _stokes_selectors(model)
+        super().__init__(model, colour, 2 * selectors[:, 0].T)
         self.shared, self.linear = Polarised(model, colour), banded_direct(model)
-        self.register_buffer("colours", _parts(model).sum(1).T)  # (B, 3): each band's colour
-        self.register_buffer("pooling", _parts(model).sum(0).T @ _parts(model).mean(0))  # to the colours' mean
+        self.register_buffer("colours", selectors.sum(1).T)  # (B, 3): each band's colour
+        self.register_buffer("pooling", selectors.sum(0).T @ selectors.mean(0))  # to the colours' mean
 
     def forward(self, problem: Problem) -> Tensor:
-        image = self._again(problem, self.start(problem))
+        image = self._restore_in_basis(problem, self.start(problem))
         intensities = mix(self.basis.T, image).clamp_min(0)
-        # Added to a colour and to grey before their ratio is taken, as a share of the frame's mean, so that black has
-        # none.
+        # This share of the frame's mean is added to the intensities before their ratios, so that black is neutral.
         dark = 0.05
         intensities = intensities + dark * intensities.mean((1, 2, 3), keepdim=True) + 1e-9
         tints = mix(self.colours, intensities / intensities.mean(1, keepdim=True))
-        # Pixels over which what one colour alone shows of polarisation is averaged at first.
-        slow = 17
-        # Where colours are polarised differently, as by stress in plastic, the network would take that for detail.
-        own = box_filter(image - tints * mix(self.pooling, image), slow)
+        # The side of the box that smooths the polarisation which is specific to one colour.
+        own_window = 17
+        # Subtract that part, which stressed plastic shows, or the network would mistake it for spatial detail.
+        own = box_filter(image - tints * mix(self.pooling, image), own_window)
         raw = problem.raw - predicted_raw(problem, own)
-        # Divided by the tint of its own filter, each pixel is one of a mono polarisation sensor.
+        # Dividing each pixel by the tint of its own filter gives the frame of a mono polarisation sensor.
         weights = problem.sensor.weights.abs() + 1e-9
         grey = raw * weights.sum(0) / (weights * tints).sum(1, keepdim=True)
         image = own + tints * self.shared(replace(problem, raw=grey, white=math.inf))
         return image + self.linear(replace(problem, raw=problem.misfit(predicted_raw(problem, image))))
 
 
-def _within(constants: Constants, solver: _AfterFitted | Polarised) -> LinearModel:
-    """The camera for scenes that mix the columns of the solver's basis."""
+def _model_in_basis(constants: Constants, solver: _AfterFitted | Polarised) -> LinearModel:
+    """The camera's model for scenes in the span of the solver's basis."""
     return model_within(constants.model, solver.basis)
 
 
-def _parts(model: BandModel) -> Tensor:
-    """(colours, 3, B): where each colour's S0, S1 and S2 are."""
+def _stokes_selectors(model: BandModel) -> Tensor:
+    """(colours, 3, B): one-hot rows that select each colour's S0, S1 and S2."""
     return torch.eye(model.count)[torch.tensor(model.stokes)]

@@ -45,21 +45,21 @@ from solvers.optim.schemes import HalfQuadratic
 from solvers.optim.steps import Memory, Prior, Step, at_step
 
 # The shipped weights were trained with all of these, so a change needs training again.
-# Brings typical detail to the network at about unit size.
+# Scales typical detail to about unit size at the network's input.
 _GAIN = 16.0
-# Likewise for the last data step's change and for the reference's news, on top of that gain; and for the flag that
-# marks an aliased camera.
+# Further gains on the last data step's change and on `_guide_residual`; and the flag value for an aliased camera.
 _CHANGE_GAIN, _RESIDUAL_GAIN, _ALIASED = 3, 2, 0.1
 # The logarithms of noise in square-root units and in linear ones: a floor under each, and an offset that centres it.
 _NOISE_FLOOR, _NOISE_OFFSET = 1e-3, 2
 _SIGMA_FLOOR, _SIGMA_OFFSET = 1e-4, 3
 # Likewise for the ratio of the reference's noise to the frame's, whose logarithm is also capped.
 _RATIO_FLOOR, _RATIO_OFFSET, _RATIO_CAP = 0.1, 0.5, 1.5
-# A hole in W is looked at in a box of this side, and filled if W averages 1 / `_HOLE_GAIN` there.
+# Holes in the reliability mask W are filled where W's mean over a box of this side reaches 1 / `_HOLE_GAIN`.
 _HOLE_WINDOW, _HOLE_GAIN = 21, 4
-# The reference adds only detail finer than this many pixels. Slower differences are put down to the sensors.
+# The reference adds only detail finer than this many pixels. Coarser differences are attributed to the sensors.
 _RESIDUAL_SCALE = 8
-# That is halved where its mean square, in a box of this side, is this many variances. More lets in more ghosts.
+# That detail is halved where its mean square, in a box of this side, is this many noise variances. More lets in more
+# ghosts.
 _MISMATCH_WINDOW, _MISMATCH = 3, 3
 
 
@@ -93,36 +93,36 @@ class NetworkPrior(Prior):
         # Each band's noise in the units of `compress`, whose slope is about 1 / (2 sqrt(level)).
         noise = sigma * amplification[:, None, None] * (level.square() + dark_squared).rsqrt().sqrt() / 2
         over = excess(level, problem) if has_headroom(problem) else None
-        # Places past white are shown as if the frame had had less gain. Square-root values shrink by the root of that.
+        # Scale areas above 1 down, as if the frame had less gain. Square-root values scale by the root of that factor.
         gain = _GAIN if over is None else computed(_GAIN * over.rsqrt())[0]
         shown = (level, noise, sigma) if over is None else (level / over, noise * over.rsqrt(), sigma / over)
         context = [
             fold(tiled(problem._constants.get(_sites), lazy)),
             fold(2 * like(problem.clipped, lazy) + problem.observed - 1),
-            *_light(*shown),
+            *_light_context(*shown),
             facts[None, :, None, None].expand(-1, -1, *level.shape[-2:]),
         ]
         aliased = sigma * 0.0 + _ALIASED * (model.transfer.oversample > 1)
         inputs = [fold(like(problem.clipped, lazy)), noise * gain, aliased]
         guide: tuple[Tensor, ...] = ()
-        # Noise alone makes the estimate differ from the reference: it counts this share of the frame's variance, and
-        # the difference's sigma has this floor.
-        estimate_variance, least_spread = 0.25, 2e-3
+        # For the expected noise in the difference between the estimate and the reference: the estimate's variance as a
+        # share of the frame's, and a floor on the sigma.
+        estimate_variance, least_sigma = 0.25, 2e-3
         if self.guided:
             assert problem.guide is not None
             noise, sigma = computed(noise, sigma)
-            reference, reliability, grain = problem.guide.split(1, 1)
-            reference, grain = compress(reference * problem.unit), grain * problem.unit
-            # W's small holes are left to the network, which sees more sharply where the frames disagree.
+            reference, reliability, reference_sigma = problem.guide.split(1, 1)
+            reference, reference_sigma = compress(reference * problem.unit), reference_sigma * problem.unit
+            # Fill small holes in W, since the network locates disagreement between the frames more precisely.
             trust = (_HOLE_GAIN * box_filter(reliability, _HOLE_WINDOW)).clamp_max(1) * (reliability > 0)
             inputs.append(fold(detail(reference) * trust) * gain)
-            ratio = functional.avg_pool2d(grain, 2) / (sigma + _SIGMA_FLOOR)
+            ratio = functional.avg_pool2d(reference_sigma, 2) / (sigma + _SIGMA_FLOOR)
             context += [
                 2 * functional.avg_pool2d(reliability, 2),
                 (ratio + _RATIO_FLOOR).log().clamp_max(_RATIO_CAP) + _RATIO_OFFSET,
             ]
-            spread = noise.mean(1, keepdim=True) * (estimate_variance + ratio.square()).sqrt() + least_spread
-            guide = reference, trust, functional.interpolate(spread, scale_factor=2)
+            difference_sigma = noise.mean(1, keepdim=True) * (estimate_variance + ratio.square()).sqrt() + least_sigma
+            guide = reference, trust, functional.interpolate(difference_sigma, scale_factor=2)
         dtype = network_dtype(self, pilot)
         steering, fixed = computed(self.context(join(*context).to(dtype)), join(*inputs).to(dtype))
         return steering, fixed, guide, gain
@@ -139,11 +139,11 @@ class NetworkPrior(Prior):
         if step.memory:
             change, carried = values - step.memory[0], step.memory[1]
         else:
-            # No data step has run yet; show what the first estimate left unexplained.
+            # No data step has run yet; use the first estimate's residual instead.
             unexplained = tiled(problem.sensor._sites, linear) * problem.misfit(problem.sensor(linear))
             change, carried = compress(linear + unexplained) - values, None
-        seen = [like(fold(_guide_residual(compress(image), *guide)) * gain, linear)] if guide else []
-        inputs = join(fold(join(detail(values), change)) * gain, inputs, *seen).to(context.dtype)
+        guide_inputs = [like(fold(_guide_residual(compress(image), *guide)) * gain, linear)] if guide else []
+        inputs = join(fold(join(detail(values), change)) * gain, inputs, *guide_inputs).to(context.dtype)
         features = convolve(inputs, _head(network, image.shape[1]), add=carried)
         correction, features = network.after_head(features, context)
         values = values + unfold(correction.to(image.dtype) / gain)
@@ -152,7 +152,7 @@ class NetworkPrior(Prior):
 
 
 def _head(network: UNet, bands: int) -> Tensor:
-    """Its first weights, which also stretch the detail's colour and amplify the last change."""
+    """The first layer's weights, scaled to amplify the detail's chroma and the last data step's change."""
     fine, change, rest = network.head.weight.tensor_split((4 * bands, 8 * bands), 1)
     return torch.cat([stretch_chroma(fine.unflatten(1, (bands, 4))).flatten(1, 2), _CHANGE_GAIN * change, rest], 1)
 
@@ -162,7 +162,7 @@ def _steering(constants: Constants) -> tuple[Tensor, Tensor]:
     return amplification, camera_facts(constants.model, amplification)
 
 
-def _light(level: Tensor, noise: Tensor, sigma: Tensor) -> list[Tensor]:
+def _light_context(level: Tensor, noise: Tensor, sigma: Tensor) -> list[Tensor]:
     """The level, and the noise in square-root units and in linear ones, each at about unit size."""
     return [
         2 * compress(level) - 1,
@@ -172,7 +172,7 @@ def _light(level: Tensor, noise: Tensor, sigma: Tensor) -> list[Tensor]:
 
 
 def _sites(constants: Constants) -> Tensor:
-    """(B, rows, columns): each site's filter, by its colour alone."""
+    """(B, rows, columns): each site's filter response, normalised to unit length and mapped to -1 to 1."""
     weights = constants.model.weights.to(constants.dtype).permute(2, 0, 1)
     return 2 * weights * (weights.square().sum(0) + 1e-6).rsqrt() - 1
 
@@ -210,10 +210,10 @@ class Unrolled(HalfQuadratic):
         image = super()._first_estimate(problem)
         # See `inpaint_highlights`.
         highlight_grey, highlight_floor = 0.1, 0.6
-        # Where IR leaks, clipping turns whole areas dark, further than the network can see.
-        return (
-            inpaint_highlights(image, problem, grey=highlight_grey, floor=highlight_floor) if self.bands == 4 else image
-        )
+        # Where IR leaks, clipping darkens areas that are larger than the network's receptive field.
+        if self.bands == 4:
+            return inpaint_highlights(image, problem, grey=highlight_grey, floor=highlight_floor)
+        return image
 
     def _traits(self) -> Traits:
         return replace(super()._traits(), bytes_per_pixel=100, streamed_bytes=65)
@@ -223,7 +223,7 @@ class Unrolled(HalfQuadratic):
 
 
 def _to_odd_lines(tile: Tile, margin: int, anchors: Collection[str]) -> tuple[int, int]:
-    """The padding that puts the last band's filter on odd rows and columns. The network knows no other phase."""
+    """The padding that puts the last band's filter on odd rows and columns. The network is trained on that phase."""
     sites = [(y, x) for y, row in enumerate(tile) for x, site in enumerate(row) if site.upper() in anchors]
     top, left = [margin + (margin + at + 1) % 2 for at in (sites[0] if sites else (1, 1))]
     return top, left

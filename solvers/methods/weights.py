@@ -64,8 +64,8 @@ class Architecture(Table):
 def save_weights(path: str | Path, model: nn.Module, recipe: dict[str, Any] | None = None) -> None:
     """Write a weights file, with `recipe` as a record of how it was made.
 
-    A `Direct`, `Fast`, `Full` or `Unrolled`, or any model from a recipe, opens by itself, and as `restore`'s method.
-    One of your own class opens with `load_weights(path, into=model)`.
+    A `Direct`, `Fast`, `Full` or `Unrolled`, or any model from a recipe, loads from the file alone, also as
+    `restore`'s method. Load a model of your own class with `load_weights(path, into=model)`.
     """
     known = getattr(model, "_architecture", None) or _described(model)
     architecture = known and {"kind": known.kind, "bands": known.bands} | known.plain()
@@ -73,7 +73,7 @@ def save_weights(path: str | Path, model: nn.Module, recipe: dict[str, Any] | No
 
 
 def _described(model: nn.Module) -> Architecture | None:
-    """What builds a model of one of our classes again; None for any other, or if its parts were exchanged."""
+    """The architecture that rebuilds `model`; None if it is a user's class, or if its submodules were replaced."""
     kind = next((name for name, own in _KINDS.items() if type(model) is own), None)
     if kind is None or (sizes := getattr(model, "_sizes", None)) is None:
         return None
@@ -117,9 +117,9 @@ def load_weights(source: str | Path, into: nn.Module | None = None) -> nn.Module
 def without_later_layers(
     source: str | Path | None, tensors: dict[str, torch.Tensor], model: nn.Module
 ) -> dict[str, torch.Tensor]:
-    """The `tensors` of `source`, less any that the shipped name has gained and `model` was built without.
+    """The `tensors` of `source`, less those of layers added since its first release, if `model` lacks them.
 
-    "full-rgb" was first released without the filter of blotches, so it must still fill a `Full(3)`.
+    "full-rgb" was first released without the `Blotches` filter, so it must still load into a `Full(3)`.
     """
     if source == "full-rgb" and getattr(model, "blotches", None) is None:
         return {name: tensor for name, tensor in tensors.items() if not name.startswith("blotches.")}
@@ -135,7 +135,7 @@ def frozen(source: str | Path | tuple[Callable[[Any], nn.Module], Hashable], lik
     if not isinstance(source, tuple):
         source = _locate(source).resolve()
         stamp = source.stat().st_mtime_ns if source.is_file() else 0
-    # Fake tensors belong to one tracing mode, and cannot be kept.
+    # Fake tensors belong to one tracing mode, and cannot be cached.
     return (_frozen if type(like) is torch.Tensor else _frozen.__wrapped__)(source, stamp, like.device, dtype)
 
 

@@ -40,7 +40,7 @@ class SceneSpectrum:
 
     def __call__(self, down: Tensor, across: Tensor) -> Tensor:
         parameters, mixing = (t.to(down.device).to(down.dtype) for t in (self.parameters, self.mixing))
-        power = _law(parameters, down, across)[0]
+        power = _power_law(parameters, down, across)[0]
         if self.detail is not None:
             rows, columns = (_tents(f.flatten()) for f in (down, across))
             factor = rows @ self.detail.to(down.device).to(down.dtype) @ columns.T
@@ -58,7 +58,7 @@ def _tents(frequency: Tensor) -> Tensor:
     return (1 - distance * _BINS).clamp_min(0)
 
 
-def _law(parameters: Tensor, down: Tensor, across: Tensor) -> tuple[Tensor, Tensor]:
+def _power_law(parameters: Tensor, down: Tensor, across: Tensor) -> tuple[Tensor, Tensor]:
     """The power, (C, Y, X), and the derivatives of its logarithm, (C, 5, Y, X)."""
     scale, knee, aspect, tilt, slope = parameters.T[..., None, None]
     y, x = 2 * math.pi * down * (aspect / 4).exp(), 2 * math.pi * across * (-aspect / 4).exp()
@@ -83,7 +83,7 @@ def _periodogram(planes: Tensor) -> Tensor:
     down, across = (torch.arange(n, device=planes.device, dtype=planes.dtype) / n for n in planes.shape[1:])
     rows, columns, centres = _tents(down), _tents(across), _centres(planes)
     rows, columns = rows / (rows.sum(0) + 1e-9), columns / (columns.sum(0) + 1e-9)
-    # Dividing by the differences' response undoes them. The added term is a bin's spread, which counts near zero.
+    # Divide out the difference filter's response. The added term accounts for a bin's width, which matters near DC.
     return rows.T @ power @ columns / (gradient_energy(centres[:, None], centres) + (2 * math.pi / _BINS) ** 2 / 3)
 
 
@@ -94,7 +94,7 @@ def fit_laws(
 
     Args:
         noise: (C,) white noise variances.
-        limit: the highest frequency at which the planes can be believed.
+        limit: the highest frequency at which the planes are reliable.
         shape: (5,) parameters to keep, so that only the scale is fitted.
 
     Returns:
@@ -105,17 +105,17 @@ def fit_laws(
     fine = torch.cat([(centres + fold + folds / 2) % folds - folds / 2 for fold in range(folds)])
     gain = torch.view_as_real(transfer(fine, fine)).square().sum(-1).mean(0)
     radius = (centres[:, None] ** 2 + centres**2).sqrt()
-    trust, noise = (radius < limit).to(planes.dtype), noise[:, None, None] + 1e-14
+    in_band, noise = (radius < limit).to(planes.dtype), noise[:, None, None] + 1e-14
 
     def folded(values: Tensor) -> Tensor:
         """A spectrum of the scene as the sensor sees it: blurred, with its aliases added up."""
         return (values * gain).unflatten(-1, (folds, _BINS)).sum(-2).unflatten(-2, (folds, _BINS)).sum(-3)
 
-    # The fit starts from this log k and slope, and is pulled back to them.
+    # The initial log k and slope, which the fit is also regularised towards.
     usual_knee, usual_slope = -4.0, 1.25
     usual = planes.new_tensor([0.0, usual_knee, 0.0, 0.0, usual_slope]) if shape is None else shape
     usual = usual.expand(len(planes), 5)
-    # How hard it is pulled: for the scale, the three parameters of shape, the slope, and any that are to be kept.
+    # Regularisation weights for the scale, the three shape parameters, the slope, and parameters that `shape` fixes.
     # More is steadier on a frame with little detail, and follows the frame less.
     scale_stiffness, shape_stiffness, slope_stiffness, kept_stiffness = 1e-3, 1.0, 4.0, 1e6
     free = [scale_stiffness, shape_stiffness, shape_stiffness, shape_stiffness, slope_stiffness]
@@ -123,33 +123,32 @@ def fit_laws(
     # The first scale is read from frequencies under this, where the signal is strongest.
     low_frequency = 0.15
     low = (radius < low_frequency).to(planes.dtype)
-    start = ((observed / folded(_law(usual, fine[:, None], fine)[0])).log() * low).sum((1, 2)) / low.sum()
+    start = ((observed / folded(_power_law(usual, fine[:, None], fine)[0])).log() * low).sum((1, 2)) / low.sum()
     usual = parameters = torch.cat([usual[:, :1] + start[:, None], usual[:, 1:]], 1)
     # The flattest slope that the fit may reach.
     least_slope = 0.5
     least = planes.new_tensor([-math.inf] * 4 + [least_slope])
     # Steps of the fit. Each moves a parameter by 1 at most.
     fit_steps = 10
-    # The most that a bin's relative excess of power counts, so that one regular pattern cannot drag the fit.
+    # A cap on a bin's relative excess of power, so that one periodic pattern cannot dominate the fit.
     most_excess = 4
     for _ in range(fit_steps):  # Fisher scoring: Newton steps with the likelihood's expected curvature
-        power, slopes = _law(parameters, fine[:, None], fine)
+        power, slopes = _power_law(parameters, fine[:, None], fine)
         expected = folded(power) + noise
-        jacobian = (folded(power[:, None] * slopes) * (trust / expected)[:, None]).flatten(2)
+        jacobian = (folded(power[:, None] * slopes) * (in_band / expected)[:, None]).flatten(2)
         excess = (observed / expected - 1).clamp_max(most_excess)
-        pull = jacobian @ excess.flatten(1)[..., None] - (stiffness * (parameters - usual))[..., None]
-        step = torch.linalg.solve_ex(jacobian @ jacobian.mT + stiffness.diag(), pull).result[..., 0]
-        # If the noise is overstated, nothing holds the slope, and power must still fall with frequency.
+        score = jacobian @ excess.flatten(1)[..., None] - (stiffness * (parameters - usual))[..., None]
+        step = torch.linalg.solve_ex(jacobian @ jacobian.mT + stiffness.diag(), score).result[..., 0]
+        # If the noise is overstated, the data do not constrain the slope, so keep power falling with frequency.
         parameters = (parameters + step.clamp(-1, 1)).maximum(least)
-    signal = folded(_law(parameters, fine[:, None], fine)[0])
-    # The frame's own spectrum counts half where the squared ratio of signal to noise is this. More trusts the model
-    # more.
-    half_belief = 0.02
-    # Where signal stands clear of noise, the frame's own spectrum corrects the model's.
-    belief = trust * signal.square() / (signal.square() + half_belief * noise.square())
+    signal = folded(_power_law(parameters, fine[:, None], fine)[0])
+    # The squared signal-to-noise ratio at which the periodogram gets half weight. More trusts the model more.
+    half_weight_snr = 0.02
+    # Where the signal is well above the noise, the periodogram corrects the model.
+    confidence = in_band * signal.square() / (signal.square() + half_weight_snr * noise.square())
     # Bounds on the factor by which it corrects the model.
     least_detail, most_detail = 0.1, 20
-    detail = (1 + belief * ((observed - noise) / (signal + 1e-20) - 1)).clamp(least_detail, most_detail)
+    detail = (1 + confidence * ((observed - noise) / (signal + 1e-20) - 1)).clamp(least_detail, most_detail)
     return parameters, detail
 
 
@@ -172,10 +171,10 @@ def fit_spectrum(problem: Problem, basis: str = "lc1c2", correlation: float = 0.
     unmixing = forward @ model.unmixing().flatten(1).to(raw)
     noise = variance * unmixing.square().sum(1) * math.prod(model.period)
     planes = mix(forward, planes)[0]
-    # The frequencies up to which a demosaicked frame's luma and chroma can be believed.
+    # The frequencies up to which a demosaicked frame's luma and chroma are reliable.
     luma_limit, chroma_limit = 0.38, 0.1
     parameters, detail = fit_laws(planes[:1], model.transfer, noise[:1], 1.0 if model.period == (1, 1) else luma_limit)
-    # Chroma's slope against luma's. A slightly flatter one restored training scenes best.
+    # Added to luma's slope to give chroma's. A slightly flatter one restored training scenes best.
     chroma_slope = -0.1
     if bands > 1:
         # A mosaic shows only chroma's lowest frequencies cleanly, so the rest follow luma's.
@@ -215,7 +214,7 @@ class Wiener(OneSolve):
         self._probed: SceneSpectrum | None = None
 
     def with_probe(self, probe: Tensor, camera: Camera) -> "Wiener":
-        """This filter for the scene that one frame (1, 1, H, W) shows, as Ma has it. `camera` took that frame.
+        """This filter for the scene that one frame (1, 1, H, W) shows, as in Ma 2012. `camera` took that frame.
 
         A defocused probe has little aliasing, so its spectrum is truer than that of a frame in focus.
         """

@@ -28,7 +28,7 @@ class WindowDemosaic(Solver):
         self.register_buffer("sites", torch.zeros(*period, bands))
 
     def suits(self, weights: Tensor) -> bool:
-        """Whether a camera's responses are about those that it was made for. This reads them back."""
+        """Whether a camera's responses are within 5% of those it was made for. This synchronises with the device."""
         return weights.shape == self.sites.shape and bool((weights - self.sites).norm() <= 0.05 * self.sites.norm())
 
     def forward(self, problem: Problem) -> Tensor:

@@ -45,8 +45,8 @@ def restore_burst(
 
     The frames are aligned, and merged into raw frames with less noise, leaving out whatever moved. `method` then
     restores those. A frame that matches nowhere is named in a warning to the "camsim" logger.
-    Gradients reach the frames, the solver and the camera. They leave out the motion and the frames' weights, which are
-    estimated; for exact ones, give `restore` the frames as `Measurement`s.
+    Gradients reach the frames, the solver and the camera. The estimated motion and merge weights count as constants;
+    for exact gradients, give `restore` the frames as `Measurement`s.
 
     Args:
         frames: (N, 1, H, W), or a sequence of (1, 1, H, W) that may read each from disk when it is asked for.
@@ -69,7 +69,7 @@ def restore_burst(
 
 
 def _other_phase(tile: Tile) -> tuple[int, int]:
-    """The shift of the tile that leaves fewest sites with the filter that they had; of those, the longest."""
+    """The shift of the tile that changes the filter at the most sites; of equally good ones, the longest."""
     sites = np.array(tile)
     shifts = product(*(range(n // 2 + 1) for n in sites.shape))
     down, right = min(shifts, key=lambda shift: ((np.roll(sites, shift, (0, 1)) == sites).sum(), -sum(shift)))
@@ -87,11 +87,8 @@ class Burst:
             raise InputError("a burst needs frames as tensors; pass (N, 1, H, W), or a list of (1, 1, H, W)")
         if isinstance(camera, CameraStack):
             raise InputError("a burst is taken by one camera, not a stack; pass that camera")
-        self._frames, self._camera, self._size = (
-            frames,
-            check_camera(camera),
-            (frames[0].shape[-2], frames[0].shape[-1]),
-        )
+        self._frames, self._camera = frames, check_camera(camera)
+        self._size = (frames[0].shape[-2], frames[0].shape[-1])
         # Frames must be this large for their motion to be found.
         smallest = 32
         if min(self._size) < smallest:
@@ -128,7 +125,7 @@ class Burst:
             settings = Settings(patch, [each * white for each in gains], denoise, boost=boost)
             return cached_plan(virtual, find_solver(method, virtual, raw, gain), settings)(raw)
 
-        # Rounds of merging that only improve the estimate, before the last: on the sensor's grid, and on a finer one.
+        # Merges that only refine the estimate before the final merge: at scale 1, and at larger scales.
         rounds, finer_rounds = 1, 3
         with full_precision(first.device):
             alone = restore(first, camera, quick, patch=patch, gain=gain)
@@ -136,30 +133,27 @@ class Burst:
             for _ in range(rounds if scale == 1 else finer_rounds):
                 merged, virtual, white = self.merged(planes, scale, [(0, 0)])
                 image = restore_merged(merged.raws, quick)
-                # Where only the first frame counts, another round would just let its noise back in.
+                # Where only the first frame was usable, keep the first estimate: a new one would add its noise back.
                 planes = torch.lerp(start, _as_filters_see(image, virtual) * white, (merged.used - 1).clamp(0, 1))
-            # The frames see each filter at every pixel, which is more than one mosaic of this size can hold.
+            # The burst samples every filter at every pixel, more than one mosaic holds, so merge a second tile phase.
             top, left = _other_phase(camera.tile) if scale == 1 else (0, 0)
             merged, virtual, white = self.merged(planes, scale, list(dict.fromkeys([(0, 0), (top, left)])))
         finish = partial(restore_merged, method=method, denoise=denoise)
         image = finish(merged.raws[:, :1])
         if top or left:
             other = functional.pad(finish(merged.raws[:, 1:, top:, left:]), (left, 0, top, 0))
-            image = torch.lerp(
-                image,
-                other,
-                functional.pad(merged.used[..., top:, left:], (left, 0, top, 0)) / (2 * len(self._motions)),
-            )
+            used = functional.pad(merged.used[..., top:, left:], (left, 0, top, 0))
+            image = torch.lerp(image, other, used / (2 * len(self._motions)))
         return image
 
     @property
     def unmatched(self) -> list[int]:
-        """The frames that show something else than the first, or nothing."""
+        """The indices of the frames that could not be aligned with the first."""
         return [index for index in range(len(self._frames)) if index not in self._motions]
 
     @property
     def exposures(self) -> tuple[float, float]:
-        """The least and the greatest, against the first frame's."""
+        """The shortest and the longest exposure, relative to the first frame's."""
         each = torch.stack([motion.exposure for motion in self._motions.values()]).tolist()
         return min(each), max(each)
 
@@ -173,7 +167,7 @@ class Burst:
             merge.add(self._corrected(index), motion, shortest)
         merged = merge.result()
         white = min(camera.clip.high, 1.0) / float(shortest)
-        # Finer pixels share each sample's noise, and so it averages out no better than if each had this much more.
+        # Fine pixels share each sample's noise, which acts like white noise of scale**2 times the variance.
         virtual = virtual_camera(camera, self._size, scale, float(merged.noise_share) * scale**2, white)
         return replace(merged, raws=(merged.raws / white).clamp_max(1)), virtual, white
 
@@ -182,7 +176,7 @@ class Burst:
 
     @cached_property
     def _motions(self) -> dict[int, Motion]:
-        """Of the frames that match the first, by their place in the burst."""
+        """The motion of each frame that matches the first, by its index in the burst."""
         camera, stated, first = self._camera, self._exposures, self._corrected(0).detach()
         aligner = Aligner(first, camera.period, min(camera.clip.high, 1.0))
         motions = [Motion(first.new_zeros(1, 2, 2, 2), first.new_ones(()), first.new_ones((), dtype=torch.bool))]

@@ -1,8 +1,8 @@
 """Many frames as one raw frame of a virtual sensor: the same tile, with less noise, and perhaps finer pixels.
 
 Each frame is compared with what a first estimate of the scene predicts for it. The exact solve spreads that residual
-to every filter, and the virtual sensor reads it where the first frame would have. So interpolation only ever acts on
-what the estimate got wrong, and where a frame must be left out, the estimate stands in.
+to every filter, and it is resampled on the virtual sensor's grid, in the first frame's view. So only the residual is
+interpolated, and where a frame is rejected, the estimate takes its place.
 """
 
 import math
@@ -20,16 +20,16 @@ from camsim.model.camera import Camera
 from camsim.model.linear import repeat_tile
 from solvers.linear.problem import SATURATED, total_noise
 
-# The variance that interpolating far from a sample adds, against that of the finest detail there. The distance, in
-# pixels, that counts as far; and the share of that variance which remains on a sample, for errors of alignment.
+# The variance added by interpolating far from a sample, relative to the local variance of the finest detail; the
+# distance in pixels that counts as far; and the share of that variance that remains at a sample, for alignment error.
 _ALIASING, _FAR, _MISALIGNED = 0.7, 0.5, 0.02
 # Sensor pixels on each side of the cells in which a frame is trusted or left out.
 _CELL = 4
-# An exposure under this share of another sees highlights that the other does not.
+# An exposure counts as shorter than another, and so may fill in its highlights, below this ratio.
 _SHORTER = 0.8
-# Steps in each pixel of the table of distances to a filter's nearest site.
+# Entries per pixel in the table of distances to a filter's nearest site.
 _FINE = 4
-# Pieces into which a CPU's sampling is cut, since it only works on those side by side.
+# `grid_sample` on a CPU is parallel only over the batch, so the grid is split into up to this many batch items.
 _PIECES = 8
 
 
@@ -39,7 +39,7 @@ class Merged:
 
     Attributes:
         raws: (1, phases, H, W), at the first frame's exposure.
-        noise_share: their noise variance, against the first frame's.
+        noise_share: their noise variance, relative to the first frame's.
         used: (1, 1, H, W): how many frames could be used at each pixel.
     """
 
@@ -67,10 +67,8 @@ class Merge:
     ) -> None:
         self._scale, self._spread, self._white = scale, spread, min(camera.clip.high, 1.0)
         self._noise, fine = total_noise(camera.noise, camera.rounding_variance), (planes.shape[2], planes.shape[3])
-        self._size, layout = (
-            (fine[0] // scale, fine[1] // scale),
-            torch.tensor(camera.mosaic.layout, device=planes.device),
-        )
+        self._size = (fine[0] // scale, fine[1] // scale)
+        layout = torch.tensor(camera.mosaic.layout, device=planes.device)
         self._filters = repeat_tile(layout, self._size)
         self._virtual_filters = repeat_tile(torch.stack([layout.roll(phase, (0, 1)) for phase in phases]), fine)[None]
         self._planes, self._distances = _stacked(planes), _distances(layout, planes.shape[1]).to(planes)
@@ -79,49 +77,45 @@ class Merge:
         grey = planes.detach().mean(1, keepdim=True)
         self._detail = box_filter(self._cells((grey - box_filter(grey, 2 * scale + 1)).square()), 3)
         self._contrast = box_filter(self._cells((grey - box_filter(grey, 4 * scale + 1)).square()), 3)
-        self._total = self._trusted = self._offered = torch.zeros_like(self._expected)
+        self._total = self._weight_sum = self._full_weight_sum = torch.zeros_like(self._expected)
         self._variance = self._used = torch.zeros_like(grey)
         self._first: tuple[Tensor, Tensor] | None = None  # its noise in each cell, and where it clipped
 
     def add(self, raw: Tensor, motion: Motion, shortest: Tensor) -> None:
         """Add a frame (1, 1, H, W), beginning with the one whose view is kept. `shortest` is the least exposure."""
         residual, clipped = self._residual(raw, motion)
-        x, y = _places(motion.nodes, self._expected.shape[2:], self._scale)
-        residual = _read(_stacked(self._spread(residual)), x, y, self._virtual_filters, self._size)
+        x, y = _coordinates(motion.nodes, self._expected.shape[2:], self._scale)
+        residual = _sample(_stacked(self._spread(residual)), x, y, self._virtual_filters, self._size)
         with torch.no_grad():
             noise = self._noise.variance(self._level * motion.exposure) / motion.exposure**2 + 1e-10
             clipped = _dilated(self._moved(functional.max_pool2d(clipped, _CELL, ceil_mode=True), motion))
             trust = self._trust(residual, noise, motion.exposure)
             self._first = self._first or (noise, clipped)
-            # Where a frame clipped, it counts for next to nothing if a shorter exposure can stand in.
+            # Where a frame clipped, it gets almost no weight if the burst has a shorter exposure.
             maps = torch.cat(
                 [noise, _ALIASING * self._detail, trust, 1.001 - clipped * (shortest < _SHORTER * motion.exposure)], 1
             )
             noise, aliasing, trust, usable = resized(maps, residual.shape[2:]).split(1, 1)
-            # Beside a sample of the same filter, its noise is all the error. Further away, interpolation adds more.
-            offered = usable / torch.addcmul(noise, aliasing, self._distance(x, y))
-            inside = (
-                (x > -0.5)
-                & (x < self._size[1] - 0.5 / self._scale)
-                & (y > -0.5)
-                & (y < self._size[0] - 0.5 / self._scale)
-            )
+            # At a sample of the same filter, the only error is noise. Further away, interpolation adds error.
+            full_weight = usable / torch.addcmul(noise, aliasing, self._distance(x, y))
+            bottom, right = (n - 0.5 / self._scale for n in self._size)
+            inside = (x > -0.5) & (x < right) & (y > -0.5) & (y < bottom)
             trust = trust * inside
-            weight, self._used = offered * trust, self._used + trust
-            self._trusted, self._offered = self._trusted + weight, self._offered + offered
+            weight, self._used = full_weight * trust, self._used + trust
+            self._weight_sum, self._full_weight_sum = self._weight_sum + weight, self._full_weight_sum + full_weight
             self._variance = torch.addcmul(self._variance, weight[:, :1].square(), noise)
         self._total = torch.addcmul(self._total, weight, residual)
 
     def result(self) -> Merged:
-        """Where frames were left out, the residual is drawn towards zero by just enough to leave the noise even."""
-        mass = self._trusted.sqrt() * self._offered.sqrt()
-        share = self._cells(self._variance / mass[:, :1].square()) / (self._noise.variance(self._level) + 1e-10)
-        return Merged(self._expected + self._total / mass, share.median(), self._used)
+        """Where frames were rejected, the residual is shrunk towards zero just enough to keep the noise uniform."""
+        normaliser = self._weight_sum.sqrt() * self._full_weight_sum.sqrt()
+        share = self._cells(self._variance / normaliser[:, :1].square()) / (self._noise.variance(self._level) + 1e-10)
+        return Merged(self._expected + self._total / normaliser, share.median(), self._used)
 
     def _residual(self, raw: Tensor, motion: Motion) -> tuple[Tensor, Tensor]:
-        """What the estimate does not explain of a frame, at the first one's exposure; and where the frame clipped."""
-        x, y = _places(motion.inverse(self._size), self._size, 1)
-        predicted = _read(self._planes, x * self._scale, y * self._scale, self._filters, self._expected.shape[2:])
+        """A frame minus its prediction, at the first frame's exposure; and where the frame clipped."""
+        x, y = _coordinates(motion.inverse(self._size), self._size, 1)
+        predicted = _sample(self._planes, x * self._scale, y * self._scale, self._filters, self._expected.shape[2:])
         residual, clipped = raw / motion.exposure - predicted, raw >= SATURATED * self._white
         return torch.where(clipped, residual.clamp_min(0), residual), clipped.to(raw.dtype)
 
@@ -141,9 +135,9 @@ class Merge:
         energy = box_filter(self._cells(residual.square()), 3) / (
             energy_noises * noise + energy_contrast * self._contrast
         )
-        # Where the first frame clipped, the estimate is a guess, and no witness against a shorter exposure.
-        fills = clipped * (exposure < _SHORTER) * (mean > -self._level / 2)
-        return torch.maximum(1 / (1 + _dilated(offset.square() + energy**4)), fills)
+        # Where the first frame clipped, the estimate is unreliable, so do not use it to reject the darker frames.
+        fills_highlight = clipped * (exposure < _SHORTER) * (mean > -self._level / 2)
+        return torch.maximum(1 / (1 + _dilated(offset.square() + energy**4)), fills_highlight)
 
     def _distance(self, x: Tensor, y: Tensor) -> Tensor:
         _, rows, columns = self._distances.shape
@@ -157,15 +151,15 @@ class Merge:
 
     def _moved(self, cells: Tensor, motion: Motion) -> Tensor:
         """Another frame's cells, in the first one's view."""
-        x, y = _places(motion.nodes / _CELL, cells.shape[2:], 1)
-        return _read(_stacked(cells), x, y, 0, cells.shape[2:], "bilinear")
+        x, y = _coordinates(motion.nodes / _CELL, cells.shape[2:], 1)
+        return _sample(_stacked(cells), x, y, 0, cells.shape[2:], "bilinear")
 
 
 def _dilated(cells: Tensor) -> Tensor:
     return functional.max_pool2d(cells, 3, 1, 1)
 
 
-def _places(nodes: Tensor, size: Sequence[int], scale: int) -> tuple[Tensor, Tensor]:
+def _coordinates(nodes: Tensor, size: Sequence[int], scale: int) -> tuple[Tensor, Tensor]:
     """Where each pixel of a grid, `scale` times finer than the sensor's, lies after this flow: in sensor pixels."""
     flow = resized(nodes, size)
     y, x = (torch.arange(n, device=nodes.device, dtype=nodes.dtype) / scale for n in size)
@@ -173,11 +167,11 @@ def _places(nodes: Tensor, size: Sequence[int], scale: int) -> tuple[Tensor, Ten
 
 
 def _stacked(planes: Tensor) -> Tensor:
-    """(1, C, H, W) as one tall picture, with a rim that keeps each plane's samples out of the next."""
+    """(1, C, H, W) as one tall picture, padded so that interpolation does not mix neighbouring planes."""
     return functional.pad(planes, (0, 0, 2, 2), "replicate").flatten(1, 2)[:, None]
 
 
-def _read(
+def _sample(
     stacked: Tensor, x: Tensor, y: Tensor, plane: Tensor | int, size: Sequence[int], mode: str = "bicubic"
 ) -> Tensor:
     """Interpolate `stacked` planes of `size`. Each place reads one plane only, which is all that a mosaic needs."""
@@ -186,12 +180,12 @@ def _read(
     x = x.expand(y.shape)
     grid = torch.stack([x * (2 / max(wide - 1, 1)) - 1, y * (2 / (tall - 1)) - 1], -1)
     pieces = math.gcd(x.numel(), _PIECES) if x.is_cpu and not stacked.requires_grad else 1
-    pieces_of = stacked.expand(pieces, -1, -1, -1), grid.view(pieces, 1, -1, 2)
-    return functional.grid_sample(*pieces_of, mode, "border", align_corners=True).view(x.shape)
+    batch, grid = stacked.expand(pieces, -1, -1, -1), grid.view(pieces, 1, -1, 2)
+    return functional.grid_sample(batch, grid, mode, "border", align_corners=True).view(x.shape)
 
 
 def _distances(layout: Tensor, filters: int) -> Tensor:
-    """(filters, rows, columns) over one tile, finely: from about 0 on a site of that filter to 1 far from all."""
+    """(filters, rows, columns), `_FINE` per pixel over a tile: about 0 at a site of that filter, 1 far from any."""
     apart = []
     for period in layout.shape:
         offsets = (

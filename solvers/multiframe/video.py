@@ -1,8 +1,8 @@
-"""Video in which each image is built on those before it.
+"""Recursive temporal denoising of video.
 
-A mosaic cannot be warped, so it is the restored images that are merged. The last merged one is moved onto the new
-one, and each small cell is then a Kalman filter: it knows its own variance, as a share of a single image's. What
-differs by more than noise adds to that variance, so there the past is dropped at once, and nothing leaves a trail.
+A mosaic cannot be warped, so it is the restored images that are merged. The last merged image is warped onto the
+new one, and each small cell runs a Kalman filter, whose variance is relative to a single image's. A difference larger
+than noise raises that variance, which drops the history there at once and prevents ghosting.
 """
 
 from collections.abc import Callable
@@ -27,12 +27,13 @@ from solvers.runtime.restoration import Method, prepare
 
 #: Pixels each way in a block, at every level.
 BLOCK = 8
-# The steps at each level of the pyramid, from the finest. It ends sooner if a side would fall under this many pixels.
+# Gauss-Newton steps at each pyramid level, finest first; and the shortest side that a level may have, in pixels.
 _STEPS, _COARSEST = (1, 2, 2, 2, 3, 3), 12
-# A block counts as if its variance were this share of the noise's, plus these multiples of its squared difference and
-# of its squared slopes. So neither a thing that moves by itself nor one hard edge decides for its neighbours.
+# A block is weighted by the inverse of a sum of three terms: the noise, its squared difference and its squared
+# gradients, with these factors. So neither a moving object nor one strong edge dominates its neighbours' flow.
 _NOISE, _MISFIT, _SLOPE = 0.125, 16.0, 0.01
-# How firmly the flow is drawn to that of a larger area: the frame's, a wide area's, a near one's, and a block's own.
+# The flow is solved for the whole frame, a wide area, a near area and each block, in that order. These weights
+# regularise each solve towards the result before it.
 _WHOLE, _WIDE, _NEAR, _OWN = 1.0, 1.0, 150.0, 600.0
 
 
@@ -57,7 +58,7 @@ def block_flow(new: Tensor, old: Tensor, noise: Tensor) -> Tensor:
         for _ in range(steps):
             difference = new - warped(old, flow, BLOCK)
             misfit = _block_means([across * difference, down * difference, difference * difference]) / noise
-            flow = _improved(flow, curvature, misfit)
+            flow = _flow_step(flow, curvature, misfit)
     return flow
 
 
@@ -67,36 +68,37 @@ def _block_means(planes: list[Tensor]) -> Tensor:
     return functional.avg_pool2d(torch.cat(planes, 1), BLOCK, ceil_mode=True)
 
 
-def _improved(flow: Tensor, curvature: Tensor, misfit: Tensor) -> Tensor:
-    """Each block's equations are for its whole flow, not for a change, so that those of neighbours can be added up."""
+def _flow_step(flow: Tensor, curvature: Tensor, misfit: Tensor) -> Tensor:
+    """One Gauss-Newton step. The equations are for the total flow, not its update, so neighbours' can be summed."""
     weight = BLOCK**2 / (_NOISE + _MISFIT * misfit[:, 2:] + _SLOPE * curvature[:, :2].sum(1, keepdim=True))
-    wanted = misfit[:, :2] + curvature[:, :2] * flow + curvature[:, 2:] * flow.flip(1)
-    equations = torch.cat([curvature, wanted], 1) * weight
-    flow = _solved(equations.mean((2, 3), keepdim=True), flow.mean((2, 3), keepdim=True), _WHOLE)
+    right_side = misfit[:, :2] + curvature[:, :2] * flow + curvature[:, 2:] * flow.flip(1)
+    equations = torch.cat([curvature, right_side], 1) * weight
+    flow = _solve_2x2(equations.mean((2, 3), keepdim=True), flow.mean((2, 3), keepdim=True), _WHOLE)
     near = box_filter(equations, 3)
     for area, stiffness in ((box_filter(near, 7), _WIDE), (near, _NEAR), (equations, _OWN)):
-        flow = _solved(area, flow, stiffness)
+        flow = _solve_2x2(area, flow, stiffness)
     return flow
 
 
-def _solved(equations: Tensor, prior: Tensor, stiffness: float) -> Tensor:
+def _solve_2x2(equations: Tensor, prior: Tensor, stiffness: float) -> Tensor:
     """Two unknowns, by Cramer's rule."""
-    own, shared, wanted = equations[:, :2] + stiffness, equations[:, 2:3], equations[:, 3:] + stiffness * prior
-    return (own.flip(1) * wanted - shared * wanted.flip(1)) / (own[:, :1] * own[:, 1:] - shared * shared)
+    own, shared, right_side = equations[:, :2] + stiffness, equations[:, 2:3], equations[:, 3:] + stiffness * prior
+    return (own.flip(1) * right_side - shared * right_side.flip(1)) / (own[:, :1] * own[:, 1:] - shared * shared)
 
 
 # Pixels each way in a cell.
 _CELL = 4
-# The variance of a past that counts for nothing, and what each frame adds to any. That bounds the memory, at about
-# twelve frames.
-_UNKNOWN, _DRIFT = 1e4, 0.007
-# In one cell and in four, a squared difference is a surprise from this many times the variance of the raw pixels' mean.
-# The square of its excess then adds this much variance. These were fitted on training scenes.
-_EXPECTED, _SURPRISES = 7.0, (0.4, 0.15)
+# The variance that marks a history as unusable, and the process noise that each frame adds. The latter limits the
+# averaging to about twelve frames.
+_UNKNOWN, _PROCESS_NOISE = 1e4, 0.007
+# A squared difference above this many times the variance of the raw pixels' mean is taken as a scene change. Its
+# squared excess is added to the variance with these weights, for one cell and for 2x2. All were fitted on training
+# scenes.
+_EXPECTED, _CHANGE_WEIGHTS = 7.0, (0.4, 0.15)
 
 
 class History(NamedTuple):
-    """What a video's frames so far leave for the next.
+    """The state that is carried from one frame of a video to the next.
 
     Attributes:
         image: (N, bands, H, W), the last merged one.
@@ -113,7 +115,7 @@ def prepare_video(
     """A module that restores a video a frame at a time: `image, history = module(raw, history)`.
 
     Each image is built on those before it, and follows their motion, so it is cleaner and steadier than `restore`'s.
-    Pass no history at the start, and at a cut. A history may go on to a module for the same camera at another noise or
+    Pass no history at the start, and at a cut. A history stays valid for the same camera at another noise level or
     gain. `raw` is (N, 1, H, W), with one frame from each of N videos. The rest is as for `prepare`.
     """
     first = prepare(camera, method, patch=patch, gain=gain, denoise=denoise)
@@ -134,14 +136,14 @@ class _Video(nn.Module):
         return history.image.to(raw.dtype, copy=True), history
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """The plans share their camera, so the later one cannot tell that it has been moved."""
+        """The plans share a camera, so the later plan cannot detect a change of device or dtype, and must be reset."""
         super()._apply(fn, recurse)
         self.later._start_afresh()
         return self
 
 
 def blank_history(shape: tuple[int, ...], device: torch.device) -> History:
-    """A past that counts for nothing, for images of that shape."""
+    """A history with negligible weight, for images of that shape."""
     image = torch.zeros(shape, device=device)
     return History(image, _cells_of(image, _UNKNOWN))
 
@@ -151,18 +153,18 @@ def _cells_of(image: Tensor, value: float) -> Tensor:
 
 
 def for_merging(settings: Settings, camera: Camera) -> Settings:
-    """Those for a frame that has a past."""
+    """The settings for restoring a frame that will be merged with a history."""
     gains = [gain * float(dim_light_boost(camera)) for gain in band_gains(settings.gain, camera)]
-    # Later frames are restored as if their noise were weaker. Faint detail then survives, for the mean to find. Heavy
-    # noise would leave blotches, so over these standard deviations at mid-grey, the factor rises from the first to
-    # the second.
+    # Later frames are restored with their noise understated, so that faint detail survives for temporal averaging to
+    # recover. Heavy noise would leave blotches, so the factor rises through `understated` as the sigma at mid-grey
+    # rises through `heavy`.
     grey, heavy, understated = 0.2, (0.022, 0.044), (0.6, 0.82)
     sigma = max(gains) * float(total_noise(camera.noise, camera.rounding_variance).variance(grey / min(gains))) ** 0.5
     return replace(settings, stated_noise=float(np.interp(sigma, heavy, understated)))
 
 
 def merged(image: Tensor, past: History | None, camera: Camera) -> History:
-    """`past`, brought up to the restored `image`. This neither waits for the device nor copies from the host."""
+    """`past`, updated with the restored `image`. This neither waits for the device nor copies from the host."""
     if past is None:
         return History(image, _cells_of(image, 1))
     if past.image.shape != image.shape:
@@ -174,33 +176,32 @@ def merged(image: Tensor, past: History | None, camera: Camera) -> History:
     # Where shading was corrected, the noise was amplified along with the light.
     light = 1.0 if camera.shading is None else camera.falloff(level).mean(-3, keepdim=True)
     noise = total_noise(camera.noise, camera.rounding_variance).variance(level * light) / light**2 + 1e-10
-    sums = [each.mean((2, 3), keepdim=True).abs() + 1e-6 for each in (new, old)]
-    flow = 2 * block_flow(new, old * (sums[0] / sums[1]), halved(halved(noise)) / 4).nan_to_num(0, 0, 0)
+    means = [each.mean((2, 3), keepdim=True).abs() + 1e-6 for each in (new, old)]
+    flow = 2 * block_flow(new, old * (means[0] / means[1]), halved(halved(noise)) / 4).nan_to_num(0, 0, 0)
     moved = warped(past.image, flow, 2 * BLOCK)
     cells, earlier = (computed(pooled(deferred(each), _CELL))[0] for each in (image, moved))
     change = _change_of_light(cells, earlier, noise)
-    variance = _carried(past.variance, flow)
+    variance = _warped_variance(past.variance, flow)
     expected = _EXPECTED / _CELL**2 * noise * (1 + variance.clamp_max(1))
-    variance = variance + _DRIFT + _surprise(mix(filters, cells - earlier * change), expected)
+    variance = variance + _PROCESS_NOISE + _change_variance(mix(filters, cells - earlier * change), expected)
     share = (1 - 1 / (1 + variance)).nan_to_num(1)
-    kept = (
-        interpolated(deferred(1 - share, image, moved), _CELL).narrow(2, 0, image.shape[2]).narrow(3, 0, image.shape[3])
-    )
+    kept = interpolated(deferred(1 - share, image, moved), _CELL)
+    kept = kept.narrow(2, 0, image.shape[2]).narrow(3, 0, image.shape[3])
     new = like(image, kept)
     return History(computed(new + (like(moved, kept) * change - new) * kept)[0], share)
 
 
 def _change_of_light(cells: Tensor, earlier: Tensor, noise: Tensor) -> Tensor:
-    """(N, bands, 1, 1): what most of the view has been multiplied by. A band that is lost in noise keeps 1."""
+    """(N, bands, 1, 1): the median gain from `earlier` to `cells`. It stays near 1 for a band buried in noise."""
     cells, earlier, noise = (halved(halved(each)) for each in (cells, earlier, noise))
     shares = (cells - earlier) * earlier / (earlier.square() + noise / _CELL**2)
     typical = shares.flatten(2).median(2).values[..., None, None].clamp(-0.75, 3)
-    # A change of the light by less than this share may be noise, and is partly left to the mean.
+    # A relative change below this may be noise, so it is only partly applied, and the rest is averaged over time.
     steady = 0.03
     return 1 + typical * (typical / steady).square().clamp_max(1)
 
 
-def _surprise(differences: Tensor, expected: Tensor) -> Tensor:
+def _change_variance(differences: Tensor, expected: Tensor) -> Tensor:
     """The variance to add, given each filter's difference in each cell."""
 
     def excess(differences: Tensor, expected: Tensor) -> Tensor:
@@ -208,11 +209,11 @@ def _surprise(differences: Tensor, expected: Tensor) -> Tensor:
 
     wider = functional.interpolate(excess(halved(differences), halved(expected) / 4), scale_factor=2, mode="bilinear")
     own = excess(differences, expected)
-    return _SURPRISES[0] * own + _SURPRISES[1] * wider[..., : own.shape[2], : own.shape[3]]
+    return _CHANGE_WEIGHTS[0] * own + _CHANGE_WEIGHTS[1] * wider[..., : own.shape[2], : own.shape[3]]
 
 
-def _carried(variance: Tensor, flow: Tensor) -> Tensor:
-    """The cells' variance, moved as the image was. What comes from outside the frame is unknown."""
+def _warped_variance(variance: Tensor, flow: Tensor) -> Tensor:
+    """The cells' variance, warped as the image was. Cells from outside the frame get `_UNKNOWN`."""
     height, width = variance.shape[2:]
     right, down = functional.interpolate(flow / _CELL, scale_factor=2 * BLOCK // _CELL)[..., :height, :width].unbind(1)
     x, y = (torch.arange(n, device=flow.device, dtype=flow.dtype) + 0.5 for n in (width, height))

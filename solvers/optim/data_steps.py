@@ -40,7 +40,7 @@ def _variance(pilot: Tensor, sites: Tensor, shot: Tensor, read: Tensor, proporti
 
 
 def noise_level(problem: Problem) -> Tensor:
-    """The logarithm of `typical_variance` against that of a usual camera by day."""
+    """The logarithm of `typical_variance` relative to that of a typical camera in daylight."""
     return problem._constants.get(_noise_terms)[4]
 
 
@@ -57,7 +57,7 @@ def _noise_terms(constants: Constants) -> tuple[Tensor, ...]:
 
 def proximal_solve(ratio: Callable[..., Tensor | float], *arguments: Any) -> Solve:
     """The proximal map of the data term, where noise is `ratio(constants, *arguments)` times the step's variance."""
-    # The share of a step's energy that a convolution may get wrong. Later steps correct what one leaves.
+    # The error allowed when a convolution replaces the solve, as a share of the step's energy. Later steps correct it.
     tolerance = 3e-3
     return Solve(_white_prior, (ratio, *arguments), tolerance, with_fit=True)
 
@@ -85,8 +85,8 @@ class WeightedStep(DataStep, Planned):
         super().__init__()
         self.log_variance = nn.Parameter(torch.tensor(variance).log().reshape(-1))
         self.tied = len(self.log_variance) == 1
-        # Where two learnable parameters start: the power by which the step size follows the noise, and the split
-        # variable's variance in typical noise variances. A larger split pulls on the image less in each step.
+        # Initial values of two learnable parameters: the exponent by which the step size follows the noise, and the
+        # split variable's variance in typical noise variances. A larger split changes the image less per step.
         noise_power, split = 0.7, 2.0
         self.exponent = nn.Parameter(torch.tensor(noise_power))
         self.log_split = nn.Parameter(torch.tensor(math.log(split)))
@@ -95,7 +95,7 @@ class WeightedStep(DataStep, Planned):
         return (at_step(self.log_variance, index) + self.exponent * noise_level(problem)).exp()
 
     def prepare(self, problem: Problem, pilot: Tensor) -> tuple[Tensor, Tensor | list[_Solve]]:
-        """Without blur, each pixel's noise and its filter's energy. With blur, its trust, and each step's solve."""
+        """Without blur: each pixel's noise and filter energy. With blur: each pixel's weight, and each step's solve."""
         noise = local_variance(problem, pilot)
         if problem.model._is_pixelwise:
             return noise, problem.sensor.weights.square().sum(0)
@@ -118,12 +118,12 @@ class WeightedStep(DataStep, Planned):
             noise, energy = step.constants
             update = problem.misfit(predicted) / (energy + noise / step.variance)
             return image.addcmul(update, problem.sensor.weights), ()
-        trust, solves = step.constants
+        weight, solves = step.constants
         split = step.memory[0] if step.memory else predicted
-        # `trust` holds twice the data's share, so this reflects the split through its own proximal map.
-        pull = trust * problem.misfit(split)
-        update, fit = at_step(solves, step.index).with_fit(split + pull - predicted)
-        return image + update, (torch.add(predicted + fit, pull, alpha=-0.5),)
+        # `weight` is twice the data's share, so `split + reflection` is the split reflected about its proximal point.
+        reflection = weight * problem.misfit(split)
+        update, fit = at_step(solves, step.index).with_fit(split + reflection - predicted)
+        return image + update, (torch.add(predicted + fit, reflection, alpha=-0.5),)
 
     def _covariance(self, step: Step) -> Linear:
         problem, variance = step.problem, step.variance
@@ -139,7 +139,7 @@ class WeightedStep(DataStep, Planned):
 
 
 def _split_ratio(constants: Constants, step: WeightedStep, index: int) -> Tensor:
-    # A subclass's `variance` takes a problem, of which only the camera may count.
+    # `variance` takes a problem, but may depend only on its camera, so pass one with an empty frame.
     camera_alone = problem_of(constants, constants.scalar(0.0).expand(1, 1, *constants.model.period))
     return step._split(constants) / step.variance(camera_alone, index)
 

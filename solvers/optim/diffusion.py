@@ -12,14 +12,14 @@ Operator = Callable[[Tensor], Tensor]
 
 
 def conjugate_gradient(operator: Operator, right: Tensor, start: Tensor, precondition: Operator, steps: int) -> Tensor:
-    """A fixed number of preconditioned steps on each plane of (N, C, H, W), with no read-back."""
+    """A fixed number of preconditioned steps on each plane of (N, C, H, W), without waiting for the device."""
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum((-2, -1), keepdim=True)
 
     def ratio(top: Tensor, bottom: Tensor) -> Tensor:
-        live = bottom > 1e-20  # a plane that has converged stays where it is
-        return torch.where(live, top, 0) / torch.where(live, bottom, 1)
+        active = bottom > 1e-20  # a plane that has converged stays where it is
+        return torch.where(active, top, 0) / torch.where(active, bottom, 1)
 
     solution, residual = start, right - operator(start)
     direction = precondition(residual)
@@ -63,7 +63,7 @@ def multilevel(diagonal: Tensor, across: Tensor, down: Tensor, levels: int = 5) 
         return functional.avg_pool2d(plane, 2, ceil_mode=True, divisor_override=1)
 
     inverses = []
-    # The weight of each coarse level's step, against the finest's 1. Levels overlap, so they partly repeat each other.
+    # The weight of each coarse level's step, relative to the finest. It is under 1 since the levels overlap.
     coarse_weight = 0.7
     # A level with a side under this is the last.
     least_side = 4

@@ -63,7 +63,7 @@ def weighted_sum(image: Tensor, offsets: Offsets, weights: Sequence[Tensor], own
         for view, weight in terms:
             total = add_product(total, view, weight)
         return total
-    # Pixels whose sum stays in a CPU's cache through all its terms.
+    # Pixels in a strip: few enough that its sum stays in the CPU's cache while all the terms are added.
     strip = 1 << 16
     for rows in strips(image, strip):
         part = total[..., rows, :]

@@ -15,7 +15,8 @@ from solvers.optim.data_steps import local_variance, noise_level
 from solvers.optim.neighbours import Offsets, both_ways, gradient, gradient_adjoint, neighbours, weighted_sum
 from solvers.optim.steps import Memory, Prior, Step, against_usual, at_step
 
-# The share of a filter's change that is applied to colour, and the share of that for luminance.
+# Initial values of learnable parameters. First, the share of a filter's change that is applied to colour, and the
+# fraction of that share for luminance.
 _BILATERAL_STRENGTH, _BILATERAL_LUMA = 0.3, 0.5
 _BLOTCH_STRENGTH, _BLOTCH_LUMA = 0.6, 0.1
 # A filter's range as a variance, and the powers by which it follows noise and brightness. More crosses more edges.
@@ -45,11 +46,11 @@ class TotalVariation(Prior):
     """weight * sum over pixels of |basis @ gradient|.
 
     Args:
-        bands: how many.
+        bands: the number of bands.
         weight: learnable; the inverse of a typical gradient. One value is tied across steps; a list is per step.
-        coupled: take one norm over bands and directions, in a learnable basis that spares luminance, with
+        coupled: take one norm over bands and directions, in a learnable basis that weights luma less, with
             more weight in shadows. Otherwise the plain sum of absolute differences (Tang et al., Eq. 21).
-        inner: dual iterations per proximal map. They carry on from the last step's.
+        inner: dual iterations per proximal map. They are warm-started from the previous step.
     """
 
     def __init__(
@@ -60,8 +61,8 @@ class TotalVariation(Prior):
         self.log_weight = nn.Parameter(torch.tensor(weight).log().reshape(-1))
         self.tied = len(self.log_weight) == 1
         self.log_pace = nn.Parameter(torch.zeros(()))
-        # The rest are where learnable parameters start. Fitted weights replace them.
-        # What luminance counts in TV, beside colour. Less keeps more detail, and more grain.
+        # Initial values of learnable parameters, which fitted weights replace.
+        # The weight of luma in TV, relative to chroma. Less keeps more detail, and more grain.
         tv_luma = 0.35
         # The power by which TV's weight follows brightness. Below zero, it smooths shadows more.
         tv_brightness_power = -0.5
@@ -111,7 +112,7 @@ SPARSE = ((0, 1), (1, 0), (1, 1), (1, -1), (1, 4), (4, -1), (3, 2), (2, -3))
 def affinities(
     features: Tensor, offsets: Offsets, closeness: Iterable[Tensor | float], sharpness: Tensor | float
 ) -> tuple[Offsets, list[Tensor]]:
-    """Weights exp(closeness[offset] - sharpness * |difference in features|^2), for a half window's both ways."""
+    """Weights exp(closeness[offset] - sharpness * |difference in features|^2), for each offset and its opposite."""
     weights = []
     for view, near in zip(neighbours(features, offsets), closeness, strict=True):
         # The floor keeps weights out of the denormal range, where CPUs are many times slower.
@@ -127,7 +128,7 @@ class Bilateral(Prior):
     Its affinities come from the first estimate, with a range that follows the local noise. All is learnable.
 
     Args:
-        bands: how many.
+        bands: the number of bands.
         offsets: one of each pair of opposite neighbours.
     """
 
@@ -153,7 +154,7 @@ class Bilateral(Prior):
         noise = against_usual(variance)
         sharpness = (-self.spread[0] - self.spread[1] * noise.log() - self.spread[2] * _brightness(pilot).log()).exp()
         offsets, weights = affinities(mix(self.basis, pilot), self.offsets, self.closeness, sharpness)
-        # As the weights of the image minus its filtered self, which is all that the steps need.
+        # Return the weights of (image - filtered image), which is all that the steps need.
         minus_share = -1 / torch.stack(weights).sum(0).add_(1)
         return offsets, [weight * minus_share for weight in weights], 1 + minus_share
 
@@ -161,7 +162,7 @@ class Bilateral(Prior):
         return image - mix(self.strength, weighted_sum(image, *step.constants)), ()
 
     def force(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
-        if type(self).forward is not Bilateral.forward:  # a subclass's own denoiser
+        if type(self).forward is not Bilateral.forward:  # a subclass has overridden it
             return super().force(image, step)
         shifted = torch.addcmul(image, step.memory[0], step.variance) if step.memory else image
         force = mix(self.strength, weighted_sum(shifted, *step.constants))
@@ -180,14 +181,14 @@ class Polish(Bilateral):
 
 
 class Blotches(Bilateral):
-    """The bilateral filter on a smaller copy of the image. It removes colour noise too slow for a local prior."""
+    """The bilateral filter on a smaller copy of the image. It removes colour noise too coarse for a local prior."""
 
     def __init__(self, bands: int, scale: int) -> None:
         super().__init__(bands)
         self.scale = scale
         self.strength.data = _BLOTCH_STRENGTH * _opponent(bands, _BLOTCH_LUMA)
         self.spread.data = torch.tensor([math.log(_BLOTCH_RANGE), _BLOTCH_NOISE_POWER, 0.0])
-        # What luminance counts, beside colour, in telling a blotch from an edge.
+        # The weight of luma, relative to chroma, in the range distance that separates blotches from edges.
         blotch_edge_luma = 0.6
         self.basis.data = _opponent(bands, blotch_edge_luma)
 

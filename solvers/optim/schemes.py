@@ -35,7 +35,7 @@ class State:
 
 
 def tensors_of(state: State) -> list[Tensor]:
-    """All that a step changes, in one list, which is how autograd wants it."""
+    """The tensors that a step changes, as the flat list that autograd needs."""
     return [state.image, *state.extra, *(tensor for memory in state.memories for tensor in memory)]
 
 
@@ -95,8 +95,8 @@ class _Adjoint(torch.autograd.Function):
 
 GRADIENTS = {"backprop": backprop, "checkpoint": checkpointed, "implicit": implicit}
 
-
-_HALVES_THRICE = 8
+# Sides that are multiples of this can be halved three times, as a typical U-Net needs.
+_NETWORK_MULTIPLE = 8
 
 
 class _Start(Protocol):
@@ -109,7 +109,7 @@ class Scheme(Solver):
     Args:
         start: gives the first estimate from a padded problem: `Direct`, or any module with `estimate`.
         priors: one or several. A module or function that is not a `Prior` is plugged in as a denoiser.
-        steps: how many.
+        steps: the number of iterations.
         data: the data step, which holds the step sizes; `WeightedStep()` by default.
         gradient: "backprop" stores every step; "checkpoint" stores only iterates and recomputes the
             rest; "implicit" differentiates the fixed point in constant memory, and needs tied weights
@@ -141,8 +141,8 @@ class Scheme(Solver):
         self.priors = module_list(p if isinstance(p, Prior) else PlugIn(p) for p in listed)
         self.data, self.steps, self.gradient = data or WeightedStep(), steps, gradient
         has_network = any(isinstance(part, PlugIn | nn.Conv2d) for prior in self.priors for part in prior.modules())
-        self.multiple = multiple or (_HALVES_THRICE if has_network else 1)
-        if gradient == "implicit" and not all(piece.tied for piece in (self.data, *self.priors)):
+        self.multiple = multiple or (_NETWORK_MULTIPLE if has_network else 1)
+        if gradient == "implicit" and not all(operator.tied for operator in (self.data, *self.priors)):
             raise InputError("an implicit gradient needs tied weights; give one value for all steps, not a list")
 
     def _described(self) -> list[str]:
@@ -151,7 +151,7 @@ class Scheme(Solver):
         return [f"{steps} from {name_of(self.start)}", f"gradient by {self.gradient}"]
 
     def _traits(self) -> Traits:
-        # Nothing is known of a user's own step or pieces.
+        # A user's own step, prior or data step may have side effects, so only built-in ones count as pure.
         parts = [part.module if isinstance(part, PlugIn) else part for part in self.modules()]
         pure = all([type(part).__module__.startswith(("solvers.", "torch.nn.")) for part in parts])
         return Traits(batches_cameras=self.gradient == "backprop" or not torch.is_grad_enabled(), pure=pure)
@@ -159,8 +159,8 @@ class Scheme(Solver):
     def _plan(self, constants: Constants) -> bool:
         constants = constants.in_unit_range().shifted(self._offset(constants))
         constants.get(blur_taps)
-        pieces: list[Any] = [self.start, self.data, *self.priors]
-        return all([hasattr(piece, "_plan") and piece._plan(constants) for piece in pieces])
+        operators: list[Any] = [self.start, self.data, *self.priors]
+        return all([hasattr(operator, "_plan") and operator._plan(constants) for operator in operators])
 
     def _offset(self, constants: Constants) -> tuple[int, int]:
         """Where the frame lies in the padded one."""
@@ -176,9 +176,10 @@ class Scheme(Solver):
 
     def init(self, problem: Problem) -> State:
         """The state before the first step. `problem` is padded, here and in `step` and `finish`."""
-        _ = problem.sensor  # built here, where every way of differentiating sees it
-        image, pieces = self._first_estimate(problem), [self.data, *self.priors]
-        return State(image, (), ((),) * len(pieces), tuple(piece.prepare(problem, image) for piece in pieces))
+        _ = problem.sensor  # cache it before the loop, so that it is the same in every gradient mode
+        image, operators = self._first_estimate(problem), [self.data, *self.priors]
+        constants = tuple(operator.prepare(problem, image) for operator in operators)
+        return State(image, (), ((),) * len(operators), constants)
 
     def step(self, problem: Problem, state: State, index: int) -> State:
         """The next state, usually `dataclasses.replace(state, image=..., memories=...)`. See `contexts`."""
@@ -189,15 +190,15 @@ class Scheme(Solver):
         return problem.crop(state.image) / problem.unit
 
     def contexts(self, problem: Problem, state: State, index: int, share: int = 1) -> list[Step]:
-        """What to tell the data step, then each prior, whose variance is `share` times larger."""
+        """The `Step` for the data step, then one for each prior, whose variance is `share` times larger."""
         return self.briefs(problem, state, index, share)
 
     def briefs(self, problem: Problem, state: State, index: int, share: int = 1) -> list[Step]:
         """The earlier name of `contexts`, which subclasses may have overridden."""
         variance = self.data.variance(problem, index)
         return [
-            Step(problem, index, variance * share if i else variance, *own)
-            for i, own in enumerate(zip(state.constants, state.memories, strict=True))
+            Step(problem, index, variance * share if i else variance, constants, memory)
+            for i, (constants, memory) in enumerate(zip(state.constants, state.memories, strict=True))
         ]
 
     def forward(self, problem: Problem) -> Tensor:
@@ -260,11 +261,11 @@ class PrimalDual(Scheme):
     def step(self, problem: Problem, state: State, index: int) -> State:
         count = len(self.priors)
         data, *contexts = self.contexts(problem, state, index, count)
-        ahead = torch.lerp(state.extra[0], state.image, 2.0) if state.extra else state.image
+        extrapolated = torch.lerp(state.extra[0], state.image, 2.0) if state.extra else state.image
         target, memories = state.image, []
         for prior, context in zip(self.priors, contexts, strict=True):
-            force, memory = prior.force(ahead, context)
-            add = torch.add if target is state.image else Tensor.add_  # in place once it is this step's own
+            force, memory = prior.force(extrapolated, context)
+            add = torch.add if target is state.image else Tensor.add_  # in place, once `target` is a copy
             target = add(target, force, alpha=-1 / count)
             memories.append(memory)
         image, memory = self.data(target, data)

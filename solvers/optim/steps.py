@@ -1,4 +1,4 @@
-"""The two kinds of piece that a scheme alternates: priors and data steps."""
+"""The two kinds of operator that a scheme alternates: priors and data steps."""
 
 import inspect
 import re
@@ -15,7 +15,7 @@ from solvers.linear.exact import ExactSolve
 from solvers.linear.joint import Linear
 from solvers.linear.problem import Problem
 
-#: Tensors that a piece carries from one step to the next; empty at first.
+#: Tensors that a prior or data step carries from one step to the next; empty at first.
 Memory = tuple[Tensor, ...]
 _Item = TypeVar("_Item", covariant=True)
 
@@ -25,14 +25,14 @@ TYPICAL_SIGNAL = 0.1
 
 @dataclass(frozen=True)
 class Step:
-    """What a piece is told at each step.
+    """The context that a prior or data step gets at each step.
 
     Attributes:
         problem: the padded problem.
         index: counts from 0.
         variance: the step size: the variance of the error that the incoming image is taken to have.
-        constants: what the piece's `prepare` returned.
-        memory: what the piece returned at the last step.
+        constants: what its `prepare` returned.
+        memory: what it returned at the previous step.
     """
 
     problem: Problem
@@ -82,7 +82,7 @@ class DataStep(StepModule):
         raise NotImplementedError
 
     def __call__(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
-        """`forward` sees the first frame alone. Any further ones are taken in here."""
+        """`forward` uses only the first frame. Any further measurements are applied here."""
         image, memory = super().__call__(image, step)
         if step.problem._others is None:
             return image, memory
@@ -90,14 +90,14 @@ class DataStep(StepModule):
         return joint, self._moved(memory, joint - image, step)
 
     def _covariance(self, step: Step) -> Linear:
-        """That of the error which `forward` leaves."""
+        """The covariance of the error that remains after `forward`, as an operator."""
         problem = step.problem
         ratio = typical_variance(problem) / step.variance
         times = ExactSolve(problem.model, problem.size, white_spectrum, ratio, dtype=problem.raw.dtype)._covariance()
         return lambda image: step.variance * times(image)
 
     def _moved(self, memory: Memory, change: Tensor, step: Step) -> Memory:
-        """The memory, once the image has changed by that much more."""
+        """The memory, updated for a further `change` of the image."""
         return memory
 
 
@@ -119,8 +119,9 @@ class PlugIn(Prior):
     """Any denoiser as a prior: `module(image, sigma)`, or `module(image)` if it has no place for a sigma.
 
     Sigma is a scalar tensor: the standard deviation of the error that the image is taken to have, in the
-    image's own units, which are linear light with white at about 1. It goes to the first argument after the image
-    whose name speaks of noise, or else to the second one, whatever its name, unless that is a switch or a count.
+    image's own units, which are linear light with white at about 1. It goes to the first required argument after the
+    image. Failing that, it goes to the first whose name contains "sigma", "noise" or "std", or else to the second
+    argument, unless that is a switch or a count.
     """
 
     def __init__(self, module: Callable[..., Tensor]) -> None:
@@ -183,8 +184,8 @@ def white_spectrum(down: Tensor, across: Tensor) -> Tensor:
 
 
 def against_usual(variance: Tensor) -> Tensor:
-    """A noise variance as a multiple of a usual camera's. It stays above zero, so that it has a logarithm."""
-    # A usual camera's noise variance by day, and what is added to the ratio to it, for noise-free cameras.
+    """A noise variance relative to a typical camera's. It stays above zero, so that its logarithm is finite."""
+    # A typical camera's noise variance in daylight, and a floor added to the ratio for noise-free cameras.
     usual_variance, least_noise = 1e-5, 0.02
     return variance / usual_variance + least_noise
 

@@ -24,8 +24,8 @@ class Alignment:
 
     Attributes:
         flow: colour(x) matches mono(x + flow(x)); its channels are right and down.
-        reliability: W, from 0 to 1.
-        gain: smooth, from the warped mono frame to the colour frame's brightness.
+        reliability: the mask W of where the warped mono frame can be trusted, from 0 to 1.
+        gain: a smooth map that scales the warped mono frame to the colour frame's brightness.
         noise: the mono frames' (shot, read).
     """
 
@@ -49,7 +49,7 @@ def reference_grain(alignment: Alignment, reference: Tensor) -> Tensor:
 
 
 def align_frames(luma: Tensor, mono: Tensor, flow: Tensor | None = None) -> Alignment:
-    """Align linear `mono` to linear `luma`, both (N, 1, H, W). A given flow or disparity is only checked."""
+    """Align linear `mono` to linear `luma`, both (N, 1, H, W). A given flow or disparity is used unchanged."""
     if flow is not None and (
         flow.ndim != 4 or flow.shape[1] > 2 or (len(flow), *flow.shape[2:]) != (len(mono), *mono.shape[2:])
     ):
@@ -100,13 +100,13 @@ def _align(luma: np.ndarray, mono: np.ndarray, flow: np.ndarray | None) -> tuple
     # The sigma over which the gain is averaged. Less follows local differences, but starts to cancel the mono detail.
     gain_blur = 12
     top, bottom = (cv2.GaussianBlur(plane * weight, (0, 0), gain_blur).clip(0) for plane in (luma, warped * overall))
-    # Below about this share of white, the local gain gives way to the whole frame's. More is steadier in shadows.
+    # Below about this share of white, the local gain tends to the global one. More is steadier in shadows.
     gain_dark = 0.01
     return flow, trust, overall * (top + gain_dark * white) / (bottom + gain_dark * white)
 
 
 def _rough_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The way back is only compared to within a pixel or so, which a large frame gives at half its size."""
+    """The reverse flow. It only needs to be accurate to about a pixel, so large frames are matched at half size."""
     if first.size < LARGE_FRAME:
         return find_flow(first, second, refinements=0)
     small = [cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA) for plane in (first, second)]

@@ -1,4 +1,4 @@
-"""The start that `transfer` needs: the colour camera's own result, merged with the mono frame where the two agree."""
+"""The initial estimate for `transfer`: the colour camera's result, merged with the mono frame where they agree."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from solvers.multiframe.fusion.transfer import Observation, transfer
 from solvers.optim.neighbours import weighted_sum
 from solvers.optim.priors import affinities
 
-# A hole in W is looked at in a box of this side, and filled if W averages 1 / `_HOLE_GAIN` there.
+# Holes in the reliability mask W are filled where W's mean over a box of this side reaches 1 / `_HOLE_GAIN`.
 _HOLE_WINDOW, _HOLE_GAIN = 31, 3
 # The bilateral filter's sparse window: one of each pair of opposite neighbours.
 _OFFSETS = (
@@ -26,13 +26,13 @@ class _Shares:
 
     Attributes:
         holes: how far W with its holes filled replaces W. More uses the mono frame more widely, and risks ghosts.
-        reference: its share of the merged luminance. The rest is the colour camera's.
+        reference: the reference's share of the merged luminance. The rest is the colour camera's.
         mismatch: a squared difference of this many noise variances halves that share.
-        sharpening: how much of the reference's finest detail is added again, since moving it softened it.
-        refit: how much of what the merged image misses of the data is put back; and how much less, for brightness.
+        sharpening: how much of the reference's finest detail is added again, since warping softened it.
+        refit: the share of the data residual that is added back, and the amount subtracted from that share for luma.
         range: the bilateral filter's, in sigmas of noise. Wider removes more noise, and crosses more edges.
-        colour_edges: what colour counts beside luminance, in telling those edges.
-        smoothing: colour moves by this many times that filter's change; and brightness by how much less.
+        colour_edges: the weight of chroma, relative to luma, in that filter's range distance.
+        smoothing: the gain on that filter's change, and the amount subtracted from that gain for luma.
         untrusted: the share of that smoothing where the mono frame is not used.
     """
 
@@ -71,8 +71,8 @@ def blended_transfer(data: Observation, alone: Tensor, guide: Tensor | None) -> 
     reference, reliability = guide[:, :1], guide[:, 1:2]
     shares = _FOR_COLOUR if alone.shape[1] == 3 else _FOR_OTHER_BANDS
     # The colour camera saw the luminance too, so a reference further from it than noise allows is wrong.
-    # That test is sharper than W, so holes in W that have trusted pixels nearby get a second chance.
-    # W is exactly zero out of view and where the mono frame clipped, and there it is final.
+    # That test is more precise than W, so holes in W with trusted pixels nearby are partly filled.
+    # W is exactly zero out of view and where the mono frame clipped, and those pixels stay zero.
     filled = (_HOLE_GAIN * box_filter(reliability, _HOLE_WINDOW)).clamp_max(1)
     trust = torch.lerp(reliability, filled, shares.holes) * (reliability > 0)
     luma = alone[:, :3].mean(1, keepdim=True)
@@ -90,30 +90,30 @@ def blended_transfer(data: Observation, alone: Tensor, guide: Tensor | None) -> 
         data.sigma if data.encoded else data.sigma * srgb_gain * (box_filter(luma).clamp_min(0) + dark) ** srgb_power
     )
     edges = luma + change if data.encoded else encode_srgb(luma + change)
-    # Rounds of putting back what the data show, and smoothing it.
+    # Rounds of adding back the data residual and then smoothing.
     rounds = 2
     for _ in range(rounds):
-        # Alone, the colour camera smoothed away colour that it could not tell from noise. Some of both is put back.
-        missed = trust * box_filter(box_filter(data.correction(start), 3), 3) / data.coverage
-        start = start + _mostly_colour(missed, *shares.refit)
+        # The colour-only solve removed faint colour along with the noise. This adds some of both back.
+        residual = trust * box_filter(box_filter(data.correction(start), 3), 3) / data.coverage
+        start = start + _mostly_colour(residual, *shares.refit)
         # The merged luminance has clean edges, within which that noise can be averaged away.
         values = start if data.encoded else encode_srgb(start)
         values = values + (trust + shares.untrusted * (1 - trust)) * _smoothing(values, edges, sigma, shares)
         start = values if data.encoded else decode_srgb(values)
     # Scales the merged luminance into `transfer`'s reference. More leaves more of the image to A, and less to B.
     reference_gain = 1.4
-    # The most that `transfer` counts against its start. On simulated rigs, it is the start that gives the gain in PSNR.
+    # The largest weight of `transfer` in the blend. On simulated rigs, the gain in PSNR comes from `start`.
     transfer_share = 0.3
     return torch.lerp(start, transfer(data, start, reference_gain * (luma + change), trust), transfer_share * trust)
 
 
 def _smoothing(values: Tensor, edges: Tensor, sigma: Tensor, shares: _Shares) -> Tensor:
-    """What a bilateral filter adds to encoded `values`. The luminance `edges` steer it, and their colour a little."""
+    """What a bilateral filter adds to encoded `values`. It is guided by the luma `edges`, and weakly by chroma."""
     features = torch.cat([edges, shares.colour_edges * (values - values.mean(1, keepdim=True))], 1)
     offsets, weights = affinities(features, _OFFSETS, [0.0] * len(_OFFSETS), 1 / (shares.range * sigma).square())
     return _mostly_colour(weighted_sum(values, offsets, weights) / sum(weights, 1) - values, *shares.smoothing)
 
 
 def _mostly_colour(change: Tensor, share: float, spared: float) -> Tensor:
-    """That `share` of a change, and `spared` less of its brightness, which so keeps its detail."""
+    """Scale a change's chroma by `share` and its luma by `share - spared`, which preserves luma detail."""
     return share * change - spared * change.mean(1, keepdim=True)

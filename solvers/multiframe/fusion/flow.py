@@ -9,21 +9,19 @@ from solvers.optim.diffusion import diffuse, links
 
 # Lengths are in pixels, blurs are Gaussian sigmas, and values run from 0 to 1.
 
-# Dense inverse search.
-# From this many pixels, it stops at half resolution, which is quicker and less exact.
+# From this many pixels, dense inverse search stops at half resolution, which is quicker and less exact.
 LARGE_FRAME = 400_000
-# A patch's side, and that for frames with a side of `_SMALL_FRAME` or less. Larger ones resist noise but blur the flow.
+# Its patch size, and that for frames with a side of `_SMALL_FRAME` or less. Larger ones resist noise but blur the flow.
 _PATCH, _SMALL_PATCH, _SMALL_FRAME = 12, 8, 48
 
-
-# Semi-global matching.
-# It searches between these quantiles of the first flow, widened each way by a share of their span and some pixels.
+# Semi-global matching searches between these quantiles of the inverse search's flow, widened each way by this share of
+# their span plus this many pixels.
 # A wider search finds near objects that the first flow missed, and takes longer.
 _SEARCH_QUANTILES, _SLACK_SHARE, _SLACK = (0.01, 0.99), 0.5, 8
 
-# The first flow is kept only where its mismatch is under this share of the second's.
+# The inverse search's flow is kept only where its mismatch is under this share of semi-global matching's.
 _CLEARLY_BETTER = 0.8
-# This share of the difference's mean over this blur is put down to the sensors, not to the flow.
+# This share of the difference, blurred by this much, is attributed to the sensors and left out of the mismatch.
 _SHADING_SHARE, _SHADING_BLUR = 0.8, 6
 
 
@@ -49,8 +47,7 @@ def _transposed(flow: np.ndarray) -> np.ndarray:
 def _side_by_side(first: np.ndarray, second: np.ndarray, flow: np.ndarray, refinements: int) -> np.ndarray | None:
     if (matched := _along_rows(first, second, flow)) is None:
         return None
-    # The choice between the two flows.
-    # Mismatch is pooled over this blur. More makes a steadier choice, with less exact borders.
+    # The blur that pools each flow's mismatch. More makes the choice between them steadier, with less exact borders.
     cost_blur = 2.5
     costs = [
         cv2.GaussianBlur(_mismatch(first, warp_array(second, option)), (0, 0), cost_blur) for option in (flow, matched)
@@ -64,29 +61,29 @@ def _side_by_side(first: np.ndarray, second: np.ndarray, flow: np.ndarray, refin
 def _correction(first: np.ndarray, warped: np.ndarray, shift: np.ndarray) -> np.ndarray:
     """A Gauss-Newton step on the shift along rows, which is held smooth except where it already jumps."""
     residual = first - warped
-    # The refinement.
-    # Differences slower than this blur are put down to the sensors, and do not move the flow.
+    # Differences coarser than this blur are attributed to the sensors, and do not move the flow.
     residual_blur = 5
     residual -= cv2.GaussianBlur(residual, (0, 0), residual_blur)
     # The central difference along rows, averaged over both pictures.
     slope = cv2.Sobel(first + warped, cv2.CV_32F, 1, 0, ksize=1, scale=0.25)
-    # The RMS residual, over this blur, that halves a pixel's pull. Less ignores more occlusions, and more true errors.
+    # The RMS residual, over this blur, that halves a pixel's weight. Less rejects more occlusions and real errors.
     outlier, outlier_blur = 0.03, 1.5
-    pull = slope / (1 + cv2.GaussianBlur(residual**2, (0, 0), outlier_blur) / outlier**2)
-    start, diagonal, force = (
-        torch.from_numpy(np.ascontiguousarray(v))[None, None] for v in (shift, pull * slope + 1e-5, pull * residual)
+    weighted_slope = slope / (1 + cv2.GaussianBlur(residual**2, (0, 0), outlier_blur) / outlier**2)
+    start, diagonal, right_side = (
+        torch.from_numpy(np.ascontiguousarray(v))[None, None]
+        for v in (shift, weighted_slope * slope + 1e-5, weighted_slope * residual)
     )
-    # The weight of smoothness, and the step in the shift that it does not cross. More of either gives a smoother flow.
+    # The smoothness weight, and the jump in the shift at which smoothing stops. More of either gives a smoother flow.
     smoothness, jump = 0.025, 0.27
     across, down = (smoothness * link for link in links(start, jump))
     # Conjugate-gradient steps. More come closer to the solution, and take longer.
     solve_steps = 12
-    solved = diffuse(diagonal, across, down, diagonal * start + force, start, solve_steps)
+    solved = diffuse(diagonal, across, down, diagonal * start + right_side, start, solve_steps)
     # The linearisation holds only for about a pixel.
     return (solved - start).clamp(-1, 1)[0, 0].numpy()
 
 
-def _bytes(plane: np.ndarray) -> np.ndarray:
+def _to_uint8(plane: np.ndarray) -> np.ndarray:
     return (plane.clip(0, 1) * 255).round().astype(np.uint8)
 
 
@@ -103,20 +100,20 @@ def any_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     # The distance between patches. Less gives a finer flow, more slowly.
     patch_stride = 4
     search.setPatchStride(patch_stride)
-    return search.calc(_bytes(first), _bytes(second), None)  # type: ignore[call-overload]
+    return search.calc(_to_uint8(first), _to_uint8(second), None)  # type: ignore[call-overload]
 
 
 def _along_rows(first: np.ndarray, second: np.ndarray, flow: np.ndarray) -> np.ndarray | None:
     """The flow by matching along rows, or None if its vertical part is not a plane."""
     (height, width), (y, x) = first.shape, np.indices(first.shape, np.float32)
-    # The plane that is fitted to the flow's vertical part.
-    # It samples every so many pixels, and keeps those over this quantile of vertical contrast, whose flow is surest.
+    # A plane is fitted to the vertical flow, sampled at this stride. Only pixels above this quantile of vertical
+    # contrast are used, since their flow is the most reliable.
     sampling, textured = 3, 0.75
     texture = np.abs(cv2.Sobel(first, cv2.CV_32F, 0, 1))[::sampling, ::sampling].ravel()
-    sure = texture >= np.quantile(texture, textured)
-    across, down = (flow[::sampling, ::sampling, axis].ravel()[sure] for axis in (0, 1))
+    reliable = texture >= np.quantile(texture, textured)
+    across, down = (flow[::sampling, ::sampling, axis].ravel()[reliable] for axis in (0, 1))
     design = np.stack([np.ones_like(x), x, y], -1)
-    points = design[::sampling, ::sampling].reshape(-1, 3)[sure]
+    points = design[::sampling, ::sampling].reshape(-1, 3)[reliable]
     # Reweighted least squares, so that wrong matches do not tilt the plane.
     weights = 1 / (1 + (down - np.median(down)) ** 2)
     # Rounds of reweighting, and the error that halves a sample's weight. A smaller error rejects outliers harder.
@@ -131,16 +128,16 @@ def _along_rows(first: np.ndarray, second: np.ndarray, flow: np.ndarray) -> np.n
     least, count = int(low - slack), 16 * int(np.ceil((high - low + 2 * slack) / 16))
     # The cameras count as side by side if this share of the samples lies within a pixel of the plane.
     least_agreeing = 0.45
-    # If it would have to try more disparities than this, it is left out.
+    # Semi-global matching is skipped if it would need more disparities than this.
     most_disparities = 320
     if agreeing.mean() < least_agreeing or count > most_disparities:
         return None
     # With the plane taken out, matching points lie on the same row.
-    rise = (design @ plane).astype(np.float32)
-    level = warp_array(second, np.dstack([np.zeros_like(rise), rise]))
+    vertical_flow = (design @ plane).astype(np.float32)
+    rectified = warp_array(second, np.dstack([np.zeros_like(vertical_flow), vertical_flow]))
     # The matcher leaves out columns whose search would leave the frame, so both are widened.
     left, right = max(least + count, 0), max(-least, 0)
-    pair = (cv2.copyMakeBorder(_bytes(p), 0, 0, left, right, cv2.BORDER_REPLICATE) for p in (first, level))
+    pair = (cv2.copyMakeBorder(_to_uint8(p), 0, 0, left, right, cv2.BORDER_REPLICATE) for p in (first, rectified))
     # Sides of the matched block and of the median filter after it. Larger ones resist noise but lose thin objects.
     block, median = 5, 5
     # OpenCV's P1 and P2: the costs of a change in disparity by one, and by more. Higher ones give a smoother flow.
@@ -153,4 +150,4 @@ def _along_rows(first: np.ndarray, second: np.ndarray, flow: np.ndarray) -> np.n
     disparity: np.ndarray = matcher.compute(*pair)[:height, left : left + width].astype(np.float32) / 16
     # Pixels that found no match are marked by a value under `least`, and keep the first flow.
     disparity = cv2.medianBlur(np.where(disparity < least, -flow[..., 0], disparity), median)
-    return np.dstack([-disparity, rise])
+    return np.dstack([-disparity, vertical_flow])

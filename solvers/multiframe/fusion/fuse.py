@@ -80,9 +80,9 @@ def fuse(
         logger.info("auto chose %s", method)
     if method not in METHODS and not Path(method).is_file():
         raise InputError(f"{method}: no such method or weights file; {suggest(str(method), METHODS)}")
-    # The share of what denoising takes from the mono frame that `transfer` keeps: its own filter tells detail from
-    # noise better, since it sees both frames.
-    kept_grain = 0.5
+    # The share of the undenoised mono frame that is mixed back in for `transfer`, whose own filter separates detail
+    # from noise better because it sees both frames.
+    noisy_share = 0.5
     if mono is None:
         # A guide of zeros has a W of zero, so nothing is taken from it.
         guide = None if method == "transfer" and camera is not None else torch.zeros_like(raw[:, :1]).repeat(1, 3, 1, 1)
@@ -91,7 +91,7 @@ def fuse(
         if method == "transfer" or camera is None:  # these copy the reference's detail, noise and all
             shot, read = alignment.noise
             clean = restore(mono, Camera.load("mono").replace(noise={"shot": shot, "read": read}).to(mono), "full")
-            mono = torch.lerp(clean, mono, kept_grain) if method == "transfer" else clean
+            mono = torch.lerp(clean, mono, noisy_share) if method == "transfer" else clean
         reference = alignment.reference(mono)
         # Solvers work on the shaded scene.
         shade = 1.0 if camera is None or camera.shading is None else _luma(camera.falloff(raw), camera)
@@ -116,7 +116,7 @@ class _Transfer(Solver):
 
     def forward(self, problem: Problem) -> Tensor:
         alone, guides = self.alone(replace(problem, guide=None)), [] if problem.guide is None else [problem.guide]
-        # The first result rides along in the guide, so that it is padded as the frame is.
+        # Put the colour-only result in the guide, so that it is padded like the frame.
         padded = replace(problem, guide=torch.cat([alone, *guides], 1)).padded(_MOSAIC_MARGIN)
         assert padded.guide is not None
         alone, guide = padded.guide.split([alone.shape[1], padded.guide.shape[1] - alone.shape[1]], 1)
@@ -135,13 +135,13 @@ class _Transfer(Solver):
 
 
 def _fuse_developed(picture: Tensor, guide: Tensor, method: str | Path) -> Tensor:
-    """A developed picture's noise is even in its encoded values, so it is fused there."""
+    """A developed picture's noise is about uniform in sRGB-encoded values, so it is fused in that encoding."""
     values, reference, reliability = encode_srgb(picture), encode_srgb(guide[:, :1]), guide[:, 1:2]
     # Where W is low, the picture's own mean over a box of this side is the guide. A smaller one lets more noise in.
-    stand_in_window = 9
+    fallback_window = 9
     if method != "transfer":
-        stand_in = box_filter(values.mean(1, keepdim=True), stand_in_window)
-        return decode_srgb(restore_guided(values, torch.lerp(stand_in, reference, reliability), method))
+        fallback = box_filter(values.mean(1, keepdim=True), fallback_window)
+        return decode_srgb(restore_guided(values, torch.lerp(fallback, reference, reliability), method))
     # Added to a developed picture's estimated noise, which later steps divide by.
     least_sigma = 1e-3
     sigma = noise_profile(values).square().mean((1, 2)).sqrt()[:, None, None, None] + least_sigma
@@ -151,14 +151,13 @@ def _fuse_developed(picture: Tensor, guide: Tensor, method: str | Path) -> Tenso
 
     def solve(patch: Patch) -> Tensor:
         part = patch.crop(torch.cat([values, reference, reliability], 1))
-        seen, help_ = mirror(part, _PICTURE_MARGIN).split([values.shape[1], 2], 1)
-        data = Observation(lambda image: seen - image, sigma, encoded=True)
-        no_reference, everywhere = torch.zeros_like(help_[:, :1]), torch.ones_like(help_[:, :1])
-        alone = transfer(data, seen, no_reference, everywhere, strength=alone_strength)
-        fused = blended_transfer(data, alone, help_)
-        return fused[
-            ..., _PICTURE_MARGIN : _PICTURE_MARGIN + part.shape[2], _PICTURE_MARGIN : _PICTURE_MARGIN + part.shape[3]
-        ]
+        observed, guide_part = mirror(part, _PICTURE_MARGIN).split([values.shape[1], 2], 1)
+        data = Observation(lambda image: observed - image, sigma, encoded=True)
+        no_reference, everywhere = torch.zeros_like(guide_part[:, :1]), torch.ones_like(guide_part[:, :1])
+        alone = transfer(data, observed, no_reference, everywhere, strength=alone_strength)
+        fused = blended_transfer(data, alone, guide_part)
+        rows, columns = (slice(_PICTURE_MARGIN, _PICTURE_MARGIN + n) for n in part.shape[2:])
+        return fused[..., rows, columns]
 
     # See `cut`. A larger core takes more memory; a wider halo and blend hide seams better, and repeat more work.
     core, halo, blend = 600, 24, 16

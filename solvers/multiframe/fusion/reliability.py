@@ -10,8 +10,7 @@ from camsim.imaging.warps import array_targets, warp_array
 
 # Blurs are Gaussian sigmas in pixels. A wider one makes its test less noisy, and less exact about where it fails.
 
-
-# Gradients under this many times that of noise are no texture. More trusts more faint areas, whatever their flow.
+# Gradients under this many times the noise floor count as textureless. More trusts more faint areas, whatever the flow.
 _TEXTURELESS = 2.2
 
 
@@ -19,7 +18,7 @@ def _blur(plane: np.ndarray, sigma: float) -> np.ndarray:
     return cv2.GaussianBlur(plane, (0, 0), sigma)
 
 
-def _grow(mask: np.ndarray, size: int) -> np.ndarray:
+def _dilate(mask: np.ndarray, size: int) -> np.ndarray:
     return cv2.dilate(mask.astype(np.uint8), np.ones((size, size), np.uint8)) > 0
 
 
@@ -55,52 +54,53 @@ def cues(colour: np.ndarray, warped: np.ndarray, flow: np.ndarray, back: np.ndar
     edges = [np.hypot(*_slopes(plane)) for plane in (colour, warped)]
     # The blur that pools the strength of edges.
     edge_blur = 2
-    # The gradient of noise is read at this quantile. The cap keeps texture that fills the frame from passing for noise.
+    # The noise floor is this quantile of the gradient. It is capped, so that a fully textured frame is not taken for
+    # noise.
     flat_quantile, most_floor = 0.15, 0.006
-    # Added to that gradient, so that flat areas count as flat in a noise-free picture too.
+    # Added to the floor, so that flat areas count as flat in a noise-free picture too.
     least_floor = 1e-3
-    # What noise alone leaves, judged by the flatter parts of the colour picture.
     floor = min(float(np.quantile(_blur(edges[0], edge_blur), flat_quantile)), most_floor) + least_floor
     similarity = descriptor_similarity(colour, warped)
-    # Edges whose energy is under about this many times that of noise agree in any case.
+    # Edges whose energy is under about this many times the noise floor's always count as agreeing.
     faint_edges = 4
     # 2ab / (a^2 + b^2) is 1 for edges of equal strength, and 0 where only one picture has an edge.
     shared_energy = 2 * _blur(edges[0] * edges[1], edge_blur) + faint_edges * floor**2
     total_energy = _blur(edges[0] ** 2 + edges[1] ** 2, edge_blur) + faint_edges * floor**2
     edges_agree = shared_energy / total_energy
     flow_change = np.hypot(*(np.hypot(*_slopes(flow[..., axis])) for axis in (0, 1)))
-    # The flow is broken where it changes by more than this a pixel, and in a square of this side around that.
+    # The flow is discontinuous where its gradient exceeds this, and in a square of this side around such pixels.
     flow_jump, jump_window = 0.35, 3
-    broken = _grow(flow_change > flow_jump, jump_window)
+    discontinuous = _dilate(flow_change > flow_jump, jump_window)
     textureless = np.maximum(*(_blur(edge, edge_blur) for edge in edges)) < _TEXTURELESS * floor
     difference = colour - warped
-    # Differences slower than the first blur are put down to the sensors. The second pools the rest.
+    # Differences coarser than the first blur are attributed to the sensors. The second blur pools the rest.
     shading_blur, difference_blur = 8, 1.5
     difference = _blur((difference - _blur(difference, shading_blur)) ** 2, difference_blur)
     # The squared difference may be this many times its own value at this quantile, plus this share of the squared
-    # gradient. More forgives more noise, and lets more ghosts through.
+    # gradient. More tolerates more noise, and lets more ghosts through.
     noise_allowance, noise_quantile, edge_allowance = 6, 0.4, 0.15
     # Noise, and the part of an edge's contrast that the two sensors may see differently.
     from_noise = noise_allowance * float(np.quantile(difference, noise_quantile))
     allowed = from_noise + edge_allowance * _blur(edges[0], difference_blur) ** 2 + 1e-5
-    # Descriptors are similar over the first cosine; over the second, they can outweigh a broken flow. More trusts less.
+    # Cosines above which descriptors count as similar, and as similar enough to override a discontinuity in the flow.
+    # More trusts less.
     similar, very_similar = 0.75, 0.9
-    # Pixels by which the flow there and back may miss its start. More trusts more.
+    # The largest forward-backward error of the flow, in pixels. More trusts more.
     round_trip = 1.5
     # Edges that agree less than this, from 0 to 1, mark an occlusion. More trusts less.
     least_agreement = 0.5
-    # Where the flow is broken, only this share of that is allowed.
-    broken_allowance = 0.5
+    # At a discontinuity in the flow, the difference must be under this share of `allowed`.
+    jump_allowance = 0.5
     return {
         "consistent": error < round_trip,
         "in view": (targets > -0.5).all(2) & (targets < (width - 0.5, height - 0.5)).all(2),
         "similar": similarity > similar,
         "textureless": textureless,
-        "occluded": (edges_agree < least_agreement) | broken | (difference > allowed),
+        "occluded": (edges_agree < least_agreement) | discontinuous | (difference > allowed),
         # In a repeating pattern the flow may jump by a period, and still land on the right picture.
-        "regular texture": broken
+        "regular texture": discontinuous
         & ((similarity > very_similar) | textureless)
-        & (difference < broken_allowance * allowed),
+        & (difference < jump_allowance * allowed),
     }
 
 

@@ -36,11 +36,11 @@ def transfer(
     """image = A * reference + B * (1 - reference), with A and B piecewise smooth and alike across channels.
 
     The regulariser is Eq. 3: TV on A and on B, on A_k grad A_l - A_l grad A_k, and on grad B_l - grad B_k,
-    all weighted by W. The third is bilinear, so its plain factor is normalised, and held at the last iterate.
+    all weighted by W. The third is bilinear, so its factor A is normalised, and held at the last iterate.
     The paper does not state its intensity scale; here its weights count in units of `strength` times the noise.
 
     Args:
-        data: the colour camera's.
+        data: the colour camera's data term.
         start: (N, C, H, W), the colour camera's own estimate.
         reference: (N, 1, H, W), about 0.5 on average; zero for none.
         reliability: W, (N, 1, H, W).
@@ -66,12 +66,12 @@ def transfer(
     floor = 0.3
     inverse, scale = 1 - reference, strength * data.sigma * (floor + (1 - floor) * reliability)
     bounds = [weight * scale for weight in WEIGHTS]
-    # How far each step moves towards the data. The regulariser's own pace is scaled to stay stable with it.
+    # How far each step moves towards the data. The dual step is scaled to stay stable with it.
     step = 0.1
     gain = step / (1 + step * (reference.square() + inverse.square()))
     duals: dict[tuple[int, int, int], Tensor] = {}
 
-    def pull(values: Tensor, term: int, axis: int, shift: int = 0) -> Tensor:
+    def dual_update(values: Tensor, term: int, axis: int, shift: int = 0) -> Tensor:
         """The shrinkage and multiplier updates in one: u <- clip(u + K x), giving K x - z + u = 2 u - u_old."""
         old, bound = duals.get((term, axis, shift)), bounds[term]
         new = duals[term, axis, shift] = (values if old is None else values + old).clamp(-bound, bound)
@@ -80,22 +80,23 @@ def transfer(
     bands = start.shape[1]
     shifts = range(1, bands // 2 + 1)  # rolling the bands by each of these meets every pair
     # Under the stability bound: |gradient|^2 <= 8, and the pairs add at most `bands` + 2 for an even number.
-    pace = 1 / (step * 8 * (1 + bands + 2 * (bands % 2 == 0)))
+    dual_step = 1 / (step * 8 * (1 + bands + 2 * (bands % 2 == 0)))
     for _ in range(steps):
-        # The bilinear term's plain factor, normalised and held for this step.
+        # The bilinear term's factor A, normalised and held for this step.
         unit = a * (a.square().mean(1, keepdim=True) + 1).rsqrt()
-        on_a, on_b = [], []
-        for axis, (slope_a, slope_b) in enumerate(zip(gradient(pace * a), gradient(pace * b), strict=True)):
-            force_a, force_b = pull(slope_a, 0, axis), pull(slope_b, 1, axis)
+        duals_a, duals_b = [], []
+        for axis, (slope_a, slope_b) in enumerate(zip(gradient(dual_step * a), gradient(dual_step * b), strict=True)):
+            dual_a, dual_b = dual_update(slope_a, 0, axis), dual_update(slope_b, 1, axis)
             for shift in shifts:
                 ahead = unit.roll(-shift, 1)
-                cross_a = pull((slope_a * ahead).addcmul_(slope_a.roll(-shift, 1), unit, value=-1), 2, axis, shift)
-                cross_b = pull(slope_b - slope_b.roll(-shift, 1), 3, axis, shift)
-                force_a = force_a.addcmul(cross_a, ahead) - (cross_a * unit).roll(shift, 1)
-                force_b = force_b + cross_b - cross_b.roll(shift, 1)
-            on_a.append(force_a)
-            on_b.append(force_b)
-        a, b = a.add(gradient_adjoint(*on_a), alpha=-step), b.add(gradient_adjoint(*on_b), alpha=-step)
+                bilinear = (slope_a * ahead).addcmul_(slope_a.roll(-shift, 1), unit, value=-1)
+                cross_a = dual_update(bilinear, 2, axis, shift)
+                cross_b = dual_update(slope_b - slope_b.roll(-shift, 1), 3, axis, shift)
+                dual_a = dual_a.addcmul(cross_a, ahead) - (cross_a * unit).roll(shift, 1)
+                dual_b = dual_b + cross_b - cross_b.roll(shift, 1)
+            duals_a.append(dual_a)
+            duals_b.append(dual_b)
+        a, b = a.add(gradient_adjoint(*duals_a), alpha=-step), b.add(gradient_adjoint(*duals_b), alpha=-step)
         # The data step: A and B share the correction by how much each counts in the image.
         fit = gain * data.correction(torch.lerp(b, a, reference))
         a, b = a.addcmul(fit, reference), b.addcmul(fit, inverse)

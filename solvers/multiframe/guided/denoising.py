@@ -52,7 +52,7 @@ def restore_guided(
 
 
 def best_guided_method(preset: str = "nir") -> str:
-    """The method that "auto" runs. The network knows photographs, not depth maps."""
+    """The method that "auto" runs. The network was trained on photographs, not depth maps."""
     return "scale-map" if preset == "depth" else "learned"
 
 
@@ -66,7 +66,7 @@ def scale_map(
 ) -> tuple[Tensor, Tensor]:
     """As `restore_guided` with "scale-map", returning the scale map too.
 
-    A colour picture's brightness and colour are solved apart. With `settings`, which replace the preset's, each
+    A colour picture's brightness and colour are solved separately. With `settings`, which replace the preset's, each
     channel is solved by itself, as in the paper.
     """
     use = prepare(image, guide, noise, preset)
@@ -75,11 +75,12 @@ def scale_map(
     start_window = 5
 
     def solve(patch: Patch) -> Tensor:
-        part, help_ = patch.crop(use.image), patch.crop(use.guide)
+        part, guide_part = patch.crop(use.image), patch.crop(use.guide)
         if settings is None and part.shape[1] == 3:
-            return torch.cat(OpponentSolve(use.profile)(part, help_), 1)
-        problem = ScaleMap(part, help_, settings or use.settings, 1.0 if use.known is None else patch.crop(use.known))
-        start = guided_filter(part, help_, start_window) if use.known is None else part
+            return torch.cat(OpponentSolve(use.profile)(part, guide_part), 1)
+        known = 1.0 if use.known is None else patch.crop(use.known)
+        problem = ScaleMap(part, guide_part, settings or use.settings, known)
+        start = guided_filter(part, guide_part, start_window) if use.known is None else part
         return torch.cat(problem.solve(start), 1)
 
     # Each is a core and a halo for `cut`. A larger core takes more memory; a wider halo hides seams better.

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from solvers.methods.guided import SCALES
 
-# Ranges of brightness that are measured apart, if there are this many blocks to share between them.
+# Noise is measured separately in this many brightness ranges, if the image has at least this many blocks.
 _RANGES, _LEAST_BLOCKS = 4, 256
 
 
@@ -20,11 +20,12 @@ def white_profile(sigma: Tensor) -> Tensor:
 def noise_profile(image: Tensor, flat: bool = False) -> Tensor:
     """(N, 2, SCALES): the noise in luma and chroma, as the sigma of white noise with equal Haar detail.
 
-    The quietest unclipped blocks of the noisiest brightness are taken as pure noise; with `flat`, the whole image is.
+    It is measured in the flattest unclipped blocks of the noisiest brightness range; with `flat`, over the whole image.
     """
     planes = image if image.shape[1] == 3 else image.mean(1, keepdim=True).expand(-1, 3, -1, -1)
     red, green, blue = planes.split(1, 1)
-    # An orthonormal basis, except that a grey image's noise is counted once, not three times.
+    # An orthonormal basis. Without three channels, their mean is scaled to have the luma noise of one channel copied to
+    # R, G and B.
     luma = (red + green + blue) / (math.sqrt(3) if image.shape[1] in (1, 3) else 3 / math.sqrt(3 * image.shape[1]))
     planes = torch.cat([luma, (red - blue) / math.sqrt(2), (red - 2 * green + blue) / math.sqrt(6)], 1)
     # Values within about one 8-bit code of black or white count as clipped, and have lost some of their noise.
@@ -32,7 +33,7 @@ def noise_profile(image: Tensor, flat: bool = False) -> Tensor:
     # A value beyond 0 to 1 was evidently not clipped.
     usable = ((image > black) & (image < white) | (image < 0) | (image > 1)).to(image.dtype).mean(1, keepdim=True)
     levels: list[Tensor] = []
-    # The side of a block, in Haar coefficients. Larger ones are judged more surely, but fewer of them are flat.
+    # The side of a block, in Haar coefficients. Larger ones give steadier estimates, but fewer of them are flat.
     block = 4
     # A block with less than this share unclipped gets this much activity added, which ranks it last.
     least_unclipped, clipped_penalty = 0.7, 1e3
@@ -52,16 +53,18 @@ def noise_profile(image: Tensor, flat: bool = False) -> Tensor:
         if flat:
             levels.append(energy.mean((2, 3)).sqrt())
             continue
-        sides = ((a + b - c - d).square() + (a - b + c - d).square()).sum(1, keepdim=True)
-        sides, energy, clean, bright = (
-            functional.avg_pool2d(v, block, ceil_mode=True).flatten(2) for v in (sides, energy, usable, planes[:, :1])
+        activity = ((a + b - c - d).square() + (a - b + c - d).square()).sum(1, keepdim=True)
+        activity, energy, clean, bright = (
+            functional.avg_pool2d(v, block, ceil_mode=True).flatten(2)
+            for v in (activity, energy, usable, planes[:, :1])
         )
         # Blocks are chosen on the other two orientations, so that choosing does not bias the level.
-        sides = sides + clipped_penalty * (clean < least_unclipped)
-        overall = _quietest(sides, energy)
-        # Noise follows brightness, and what is left of it shows; a busy range can raise the level only so far.
+        activity = activity + clipped_penalty * (clean < least_unclipped)
+        overall = _quietest(activity, energy)
+        # Noise varies with brightness, and any that is left is visible, so take the noisiest range. The cap limits the
+        # effect of a textured range.
         ranges = bright.argsort(2).chunk(_RANGES if bright.shape[2] >= _LEAST_BLOCKS else 1, 2)
-        found = [_quietest(sides.gather(2, r), energy.gather(2, r.expand(-1, 2, -1))) for r in ranges]
+        found = [_quietest(activity.gather(2, r), energy.gather(2, r.expand(-1, 2, -1))) for r in ranges]
         level = torch.stack(found).amax(0).minimum(most_over_all * overall)
         levels.append(torch.minimum(level, most_over_finer * levels[-1]) if levels else level)
     return torch.stack(levels, 2)

@@ -1,4 +1,4 @@
-"""The uses of Yan et al.: what each does to the image before and after it is cleaned."""
+"""The applications in Yan et al.: the processing that each preset applies before and after denoising."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,8 +12,8 @@ from solvers.multiframe.guided.depth import SETTINGS, Depth
 from solvers.multiframe.guided.noise import noise_profile, white_profile
 from solvers.multiframe.guided.scale_map import ScaleMapSettings, settings_for_noise
 
-# The dark channel's square: its side and reach. A larger one more surely holds something dark, but leaves wider halos.
-_WINDOW, _REACH = 15, 7
+# The dark channel's window: its side and radius. A larger one is likelier to hold a dark pixel, but leaves wider halos.
+_WINDOW, _RADIUS = 15, 7
 
 
 def dehaze(image: Tensor, strength: float = 0.9) -> Tensor:
@@ -22,45 +22,45 @@ def dehaze(image: Tensor, strength: float = 0.9) -> Tensor:
 
 
 def seen_through(image: Tensor, strength: float) -> tuple[Tensor, Tensor]:
-    """`dehaze`, and the share of the scene's light that came through the haze."""
+    """`dehaze`, and the transmission: the share of the scene's light that came through the haze."""
     side = min(image.shape[-2:])
 
     def darkest(values: Tensor) -> Tensor:
         """The dark channel: the least value of any band nearby. Without haze it is about zero."""
         plane = -values.amin(1, keepdim=True)
-        down_columns = functional.max_pool2d(plane, (_WINDOW, 1), 1, (_REACH, 0))
-        return -functional.max_pool2d(down_columns, (1, _WINDOW), 1, (0, _REACH))
+        down_columns = functional.max_pool2d(plane, (_WINDOW, 1), 1, (_RADIUS, 0))
+        return -functional.max_pool2d(down_columns, (1, _WINDOW), 1, (0, _RADIUS))
 
-    # The haze's colour is the mean of the haziest pixel in every so many. More picks fewer, and is less steady.
+    # The airlight is the mean of the haziest pixels, taking one in this many. More picks fewer, and is less steady.
     haziest_one_in = 1000
     haziest = darkest(image).flatten(2).topk(max(1, image[0, 0].numel() // haziest_one_in)).indices
-    air = image.flatten(2).gather(2, haziest.expand(-1, image.shape[1], -1)).mean(2)[..., None, None].clamp_min(1e-3)
-    # The haziest pixels are often a white cloud or snow. Where haze is dense, the whole picture has its colour.
+    haziest_colours = image.flatten(2).gather(2, haziest.expand(-1, image.shape[1], -1))
+    airlight = haziest_colours.mean(2)[..., None, None].clamp_min(1e-3)
+    # The haziest pixels are often a white cloud or snow, so in dense haze take the hue from the picture's mean.
     mean = image.mean((2, 3), keepdim=True).clamp_min(1e-3)
-    dense = darkest(image / air).mean((2, 3), keepdim=True).clamp(0, 1) ** 2
-    air = air.lerp(mean * (air / mean).mean(1, keepdim=True), dense)
-    rough = 1 - strength * darkest(image / air)
+    dense = darkest(image / airlight).mean((2, 3), keepdim=True).clamp(0, 1) ** 2
+    airlight = airlight.lerp(mean * (airlight / mean).mean(1, keepdim=True), dense)
+    rough = 1 - strength * darkest(image / airlight)
     # The guided filter that fits the transmission to the picture's edges: its side, and the variance under which it
     # smooths. A larger side hides the dark channel's squares better; a lower floor copies more texture.
     refine_window, refine_floor = 61, 1e-3
     window = min(refine_window, max(side // 2 * 2 - 1, 1))  # odd, and within the frame
     transmission = guided_filter(rough, image.mean(1, keepdim=True), window, refine_floor)
-    # The least share of a scene's light that is taken to come through.
-    clearest = 0.1
-    transmission = transmission.clamp(clearest, 1)
+    least_transmission = 0.1
+    transmission = transmission.clamp(least_transmission, 1)
     # The inverse of image = scene * transmission + air * (1 - transmission).
-    return air + (image - air) / transmission, transmission
+    return airlight + (image - airlight) / transmission, transmission
 
 
 PRESETS = ("nir", "flash", "day-night", "haze", "depth")
 
-#: The image's relative contrast over the guide's. A picture by day is flatter than the same by lamplight.
+#: The ratio of the image's relative contrast to the guide's. A scene has less contrast by day than by lamplight.
 _CONTRAST = {"flash": 1.0, "day-night": 2.0, "haze": 1.5}
 
 
 @dataclass(frozen=True)
 class Use:
-    """A pair, ready to be cleaned.
+    """An image and its guide, preprocessed for denoising.
 
     Attributes:
         image: (N, C, H, W).
@@ -97,9 +97,9 @@ def prepare(image: Tensor, guide: Tensor, noise: float | None, preset: str) -> U
     hidden_by_haze = 0.05
     if clear is not None:  # haze hides texture as noise does, and infrared sees through it
         hidden = sigma + hidden_by_haze * (1 - clear)
-        return Use(image, guide, profile, settings, finish=lambda v: _borrow(v, guide, hidden, _CONTRAST[preset]))
+        return Use(image, guide, profile, settings, finish=lambda v: _add_texture(v, guide, hidden, _CONTRAST[preset]))
     if preset in _CONTRAST:
-        return Use(image, guide, profile, settings, finish=lambda v: _borrow(v, guide, sigma, _CONTRAST[preset]))
+        return Use(image, guide, profile, settings, finish=lambda v: _add_texture(v, guide, sigma, _CONTRAST[preset]))
     return Use(image, guide, profile, settings)
 
 
@@ -110,23 +110,23 @@ def _profile(image: Tensor, sigma: Tensor | None) -> Tensor:
     return white_profile(sigma) * (1 if image.shape[1] == 3 else image.new_tensor([[3**0.5], [0]]))
 
 
-def _borrow(image: Tensor, guide: Tensor, sigma: Tensor, contrast: float) -> Tensor:
-    """Top up `image` with the fine texture of a guide in the same bands, where noise could have hidden it.
+def _add_texture(image: Tensor, guide: Tensor, sigma: Tensor, contrast: float) -> Tensor:
+    """Add to `image` the fine texture of a guide in the same bands, where noise could have hidden it.
 
     Both show one reflectance, so their relative contrasts agree, except at shadows, lamps and highlights.
     """
     luma, guide = image.mean(1, keepdim=True), guide.mean(1, keepdim=True)
-    # Added to levels, so that relative contrasts stay bounded near black. More borrows less texture in shadows.
+    # Added to levels, so that relative contrasts stay bounded near black. More transfers less texture in shadows.
     dark = 0.02
-    level, around = box_filter(luma).clamp_min(0) + dark, box_filter(guide).clamp_min(0) + dark
+    level, guide_level = box_filter(luma).clamp_min(0) + dark, box_filter(guide).clamp_min(0) + dark
     # The guide's texture at the image's brightness, and by a local fit, the share of it that the image already has.
-    offered = contrast * (guide + dark - around) * level / around
+    texture = contrast * (guide + dark - guide_level) * level / guide_level
     # The side of the box in which the image's texture is compared with the guide's. Larger is steadier, and less local.
     texture_window = 7
-    covariance = box_filter((luma + dark - level) * offered, texture_window)
-    shown = covariance / (box_filter(offered.square(), texture_window) + 1e-6)
-    missing = offered * (1 - shown.abs()).clamp_min(0)
-    # The highest relative contrast that noise is taken to hide. More borrows stronger texture, and more of the shadows.
+    covariance = box_filter((luma + dark - level) * texture, texture_window)
+    present = covariance / (box_filter(texture.square(), texture_window) + 1e-6)
+    missing = texture * (1 - present.abs()).clamp_min(0)
+    # The highest relative contrast that noise is taken to hide. More transfers stronger texture, and more shadows.
     most_hidden = 0.12
     # Noise hides only what is faint; a strong edge that the image lacks is a shadow.
     allowed = contrast * sigma.minimum(most_hidden * level) + 1e-5

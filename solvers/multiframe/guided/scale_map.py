@@ -37,7 +37,7 @@ class ScaleMapSettings:
 
 
 def settings_for_noise(settings: ScaleMapSettings, sigma: Tensor) -> ScaleMapSettings:
-    """These settings, which are for a sigma of 0.1, at another: (N, 1, 1, 1). The powers are fitted."""
+    """Rescale settings made for a noise sigma of 0.1 to `sigma`, (N, 1, 1, 1). The exponents were fitted."""
     # The noise that settings are stated for.
     usual_sigma = 0.1
     # Added to the noise, and the least ratio to the usual noise. They keep the settings finite for a clean picture.
@@ -138,14 +138,15 @@ class ScaleMap:
         # Levels of the scale step's preconditioner. More carry information further in each iteration, and cost more.
         scale_levels = 3
         precondition = multilevel(diagonal, self.tensor[0], self.tensor[1], levels=scale_levels)
-        steps = max(1, self.settings.iterations // 2)  # it is far better conditioned than the other
+        steps = max(1, self.settings.iterations // 2)  # it is far better conditioned than the image step
         return conjugate_gradient(lambda s: self.smoothing(s).addcmul_(diagonal, s), right, scale, precondition, steps)
 
     def image_step(self, scale: Tensor, image: Tensor) -> Tensor:
         """(C^T P^2 A C + lambda B) I = C^T P A s + lambda B I0."""
-        pulls = [w * p for w, p in zip(self._weights(scale, self._targets(image)), self.ratios, strict=True)]
-        links, fidelity = [pull * p for pull, p in zip(pulls, self.ratios, strict=True)], self._fidelity(image)
-        right = gradient_adjoint(pulls[0] * scale, pulls[1] * scale) + fidelity * self.noisy
+        weighted_ratios = [w * p for w, p in zip(self._weights(scale, self._targets(image)), self.ratios, strict=True)]
+        links = [weighted * p for weighted, p in zip(weighted_ratios, self.ratios, strict=True)]
+        fidelity = self._fidelity(image)
+        right = gradient_adjoint(weighted_ratios[0] * scale, weighted_ratios[1] * scale) + fidelity * self.noisy
         return diffuse(fidelity, links[0], links[1], right, image, self.settings.iterations)
 
     def solve(self, start: Tensor) -> tuple[Tensor, Tensor]:
@@ -158,7 +159,7 @@ class ScaleMap:
 
 
 # Both were fitted on training scenes, for a sigma of 0.1. The fit makes the input's term nearly quadratic: the
-# paper's robust one is made for outliers, and averages Gaussian noise away poorly.
+# paper's robust term suits outliers, and is poor at averaging Gaussian noise.
 BRIGHTNESS = ScaleMapSettings(505.0, 4.6, 0.016, softness=0.059, fidelity_softness=0.28, passes=3, iterations=6)
 COLOUR = ScaleMapSettings(142.0, 320.0, 0.0126, softness=0.062, fidelity_softness=0.098, passes=2, iterations=8)
 
@@ -172,7 +173,7 @@ class OpponentSolve:
     def __call__(self, image: Tensor, guide: Tensor) -> tuple[Tensor, Tensor]:
         """The picture and its scale map, both (N, 3, H, W)."""
         guide, brightness = guide.mean(1, keepdim=True), image.mean(1, keepdim=True)
-        # Colour's finest noise is gone at half the size.
+        # Chroma is solved at half size, so its finest octave of noise is left out.
         sigmas = [
             levels.square().mean(1).sqrt()[:, None, None, None]
             for levels in (self.profile[:, 0], self.profile[:, 1, 1:])
@@ -186,7 +187,7 @@ class OpponentSolve:
             _enlarged(_with_green(p), image)
             for p in _solved(colour, small, settings_for_noise(COLOUR, sigmas[1]), colour_window)
         )
-        # The scale map says how colour follows the guide, so it also gives back colour's finest detail.
+        # The scale map says how colour follows the guide, so it also restores colour's finest detail.
         return brightness + colour.addcmul(colour_scale, guide - _enlarged(small, image)), scale + colour_scale
 
 
