@@ -6,7 +6,7 @@ from torch.nn import functional
 
 
 def box_filter(image: Tensor, size: int = 5) -> Tensor:
-    """A box mean with replicated borders."""
+    """A box mean with replicated borders. `size` is odd."""
     padded = functional.pad(image, (size // 2,) * 4, "replicate")
     if size > 7:
         return padded.unfold(-2, size, 1).mean(-1).unfold(-1, size, 1).mean(-1)

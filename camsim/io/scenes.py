@@ -33,10 +33,15 @@ def find_cubes(folder: Path, any_numbered: bool) -> list[Path]:
         if "/." not in f"/{path.relative_to(folder).as_posix()}".rstrip(".")
     ]
     return [
-        path
-        for path in paths
-        if (is_band_folder(path, not any_numbered) if path.is_dir() else path.suffix.lower() in _FILES)
+        path for path in paths if (is_band_folder(path, not any_numbered) if path.is_dir() else _is_cube_file(path))
     ]
+
+
+def _is_cube_file(path: Path) -> bool:
+    if path.suffix.lower() not in _FILES or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(2) != b"#?"  # Radiance's pictures end in .hdr too
 
 
 def is_cube(path: Path) -> bool:

@@ -171,6 +171,11 @@ class Camera(Stage):
         return list(ranges(self, Camera(**self._file.plain()).to(device)))
 
     @property
+    def _saturation(self) -> float:
+        """The raw value at which the first filter clips."""
+        return min(self.clip.high, 1.0)
+
+    @property
     def period(self) -> tuple[int, int]:
         """The rows and columns of its tile."""
         return len(self.tile), len(self.tile[0])

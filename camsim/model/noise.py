@@ -164,7 +164,8 @@ def _pixel_indices(like: Tensor) -> Tensor:
 def _uniform(like: Tensor, seed: int, name: str) -> Tensor:
     """(H, W) uniform values in (0, 1), hashed from pixel coordinates so that all frame sizes and devices agree."""
     state = _pixel_indices(like)
-    for salt in (seed, _PATTERNS.index(name), 0):  # an integer hash: shift, multiply, and keep 32 bits
+    # Seeds are spread far apart, or the next seed's pattern would be this one's, moved by a pixel.
+    for salt in (seed * 0x9E3779B1 & 0xFFFFFFFF, _PATTERNS.index(name), 0):  # a hash: shift, multiply, keep 32 bits
         state = ((state ^ (state >> 16)) + salt + 1) * 0x45D9F3B & 0xFFFFFFFF
     return ((((state ^ (state >> 16)) >> 9).float() + 0.5) / 2**23).to(like.dtype)
 

@@ -176,6 +176,8 @@ class LateralColour(Blur):
         super().__init__()
         self.shift, self.centre = parameter(shift), tuple(centre)
         self.limit = largest_shift(self.shift.tolist())
+        # How far a learned term may grow before the kernel cuts it off.
+        self.largest_term = float(self.shift.detach().abs().max()) + 1
 
     def psf(self, scale: int = 1, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> Tensor:
         shares = self.centre[::-1]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from camsim.model.leak import Leak
-from camsim.model.optics import DiskBlur, GaussianBlur, KernelBlur
+from camsim.model.optics import DiskBlur, GaussianBlur, KernelBlur, LateralColour, LensBlur
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.sensor import Crosstalk, Sensor
 from camsim.model.sheet import MOST_LEAK
@@ -64,10 +64,16 @@ def ranges(camera: nn.Module, stated: nn.Module) -> Iterator[Range]:
         elif isinstance(module, KernelBlur):
             low = next((t.clamp_max(0) for t in taps if t.shape == module.taps.shape), torch.zeros(()))
             yield Range("a kernel's tap", module.taps, low, torch.full_like(low, math.inf))
-        elif isinstance(module, DiskBlur | GaussianBlur):
-            yield Range(
-                "a blur's radius", module.radius if isinstance(module, DiskBlur) else module.sigma, 0.0, module.limit
-            )
+        # A blur's kernel is sized when the blur is made, so the blur must stay within it.
+        elif isinstance(module, DiskBlur):
+            yield Range("a blur's radius", module.radius, 0.0, module.limit)
+        elif isinstance(module, GaussianBlur):
+            yield Range("a blur's radius", module.sigma, 0.0, module.limit / 2.5)
+        elif isinstance(module, LensBlur):
+            yield Range("a lens's defocus", module.defocus, -module.limit, module.limit)
+            yield Range("a lens's aberration", module.seidel, -module.limit, module.limit)
+        elif isinstance(module, LateralColour):
+            yield Range("a lateral shift", module.shift, -module.largest_term, module.largest_term)
         elif isinstance(module, Sensor):
             for name, values in module.named_parameters():
                 yield Range(name, values, *SENSOR_RANGES[name])

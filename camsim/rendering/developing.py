@@ -166,6 +166,7 @@ def develop(
         fade: fade to the IR picture in grey where there is too little light for colour, as `camsim restore` does.
     """
     _check_look(look)
+    _check_exposure(exposure or None)
     check_scene(image, camera.bands)
     pictures, finished = {}, look != "plain"
     responses = split_bands(Views.of(camera).responses.to(image), camera)
@@ -177,7 +178,7 @@ def develop(
         part = parts[name]
         gains, matrix = colour_settings(part, camera, look) if part.shape[1] == 3 else (part.new_ones(1), None)
         levels = metered(_subsampled(part) * gains[:, None, None], look)
-        gains = gains if camera.file.color.white_balance else gains ** (1 - share)
+        gains = gains if camera._file.color.white_balance else gains ** (1 - share)
         return gains, matrix, *exposed(levels, brightest_grey(responses[name], gains), exposure or None, look)
 
     for name, part in parts.items():
@@ -210,8 +211,7 @@ class Develop(nn.Module):
     def __init__(self, camera: Camera, exposure: float | None = None, look: str = "plain") -> None:
         super().__init__()
         _check_look(look)
-        if exposure is not None and not 0 < exposure < math.inf:
-            raise InputError(f"an exposure of {exposure} gives no picture; use one above zero")
+        _check_exposure(exposure)
         self.camera, self.exposure, self.look = camera, exposure, look
         self._bands = picture_bands(camera.bands)[""]
         balance, matrix = _stated_colour(camera, camera_tensor(camera).detach())
@@ -275,6 +275,11 @@ class Develop(nn.Module):
 
     def extra_repr(self) -> str:
         return f"exposure={self.exposure}, look={self.look!r}"
+
+
+def _check_exposure(exposure: float | None) -> None:
+    if exposure is not None and not 0 < exposure < math.inf:
+        raise InputError(f"an exposure of {exposure} gives no picture; use one above zero")
 
 
 def _check_look(look: str) -> None:

@@ -46,7 +46,7 @@ class Night:
         # The assumed relative error of the calibrated IR crosstalk, which changes with the lamp's spectrum.
         leak_error = 0.025
         leak = leak_error * (left_inverse(responses)[order[:3]].clamp_min(0) @ leaks).mean()
-        return cls(order[:3], order[3], float(leak), min(camera.clip.high, 1) / max(float(leaks.max()), 1e-6))
+        return cls(order[:3], order[3], float(leak), camera._saturation / max(float(leaks.max()), 1e-6))
 
     def judged(self, cells: Tensor) -> Tensor:
         """(N, 2): how far each picture fades, from 0 to 1, and the noise of its colour over 64 pixels.

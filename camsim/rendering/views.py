@@ -93,4 +93,4 @@ def _preview_matrix(camera: Camera) -> np.ndarray:
 def filter_responses(camera: Camera) -> Tensor:
     """(filters, B), as fractions of saturation. For an HDR tile, only the least sensitive filters, which clip last."""
     weakest = [index for index, gain in enumerate(filter_gains(camera._file)) if not is_above(gain, 1)]
-    return torch.stack([camera.crosstalk.matrix()[index] for index in weakest]) / min(camera.clip.high, 1)
+    return torch.stack([camera.crosstalk.matrix()[index] for index in weakest]) / camera._saturation

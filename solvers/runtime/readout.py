@@ -55,7 +55,7 @@ class ReadoutCorrection:
             noise,
             rounding,
             floor if floor > -cut_sigmas * sigma and sigma**2 > rounding else None,
-            min(camera.clip.high, 1.0),
+            camera._saturation,
             *[stripes if stripes > faintest * noise.read else None for stripes in (noise.row, noise.column)],
         )
 
@@ -108,8 +108,9 @@ def _site_mean(raw: Tensor, period: tuple[int, int]) -> Tensor:
     mean_reach = 4
     for axis, step in zip((2, 3), period, strict=True):
         reach, length = max(1, mean_reach // step), raw.shape[axis]
-        rim = (reach * step,) * 2
-        padded = functional.pad(raw, (0, 0, *rim) if axis == 2 else (*rim, 0, 0), "replicate")
+        # Whole tiles are repeated past the edges, so that sites do not mix.
+        first, last = raw.narrow(axis, 0, step), raw.narrow(axis, length - step, step)
+        padded = torch.cat([*[first] * reach, raw, *[last] * reach], axis)
         views = [padded.narrow(axis, i * step, length) for i in range(2 * reach + 1)]
         raw = sum(views[1:], views[0]) / len(views)
     return raw

@@ -57,7 +57,8 @@ def merge(name: object, flags: Tables, camera: Tables, stored: Stored | None) ->
     taken = ("levels",) if "full_well" in camera.get("sensor", {}) else ("levels", "noise")
     tables = {key: own[key] for key in taken if key in own} | tables
     saturation = None if "levels" in camera else own.get("levels", {}).get("saturation")
-    if isinstance(saturation, dict) and _tile(tables) != _tile(own):  # the file's names for the filters do not apply
+    # Under another tile, the file's names for the filters do not apply.
+    if isinstance(saturation, dict) and ("cfa" not in own or "cfa" not in tables or _tile(tables) != _tile(own)):
         tables["levels"] = own["levels"] | {"saturation": min(saturation.values())}
     # If the camera file has its own field-dependent blur, that already includes lateral colour.
     if "optics" in own and tables["bands"] == own["bands"] and not _ACROSS_FIELD & set(camera.get("optics", ())):
@@ -152,7 +153,8 @@ def cropped(stored: Stored, camera: Tables) -> Stored:
             rows, columns = slice(rows.start - top, rows.stop - top), slice(columns.start - left, columns.stop - left)
             notes += ("its default crop is moved by under a tile, to keep the camera's tile in phase",)
     if "cfa" in own:
-        own = own | {"cfa": {"tile": ["".join(row) for row in shifted(_tile(own), rows.start, columns.start)]}}
+        moved = ["".join(row) for row in shifted(_tile(own), rows.start, columns.start)]
+        own = own | {"cfa": own["cfa"] | {"tile": moved}}
     planes = {"black": stored.black, "gains": stored.gains, "bad": stored.bad}
     within: Tables = {
         key: plane[rows, columns] for key, plane in planes.items() if plane is not None and plane.size > 1

@@ -11,6 +11,8 @@ import numpy as np
 
 # The base from which the third step size uses its near-white coding, and the number of levels of the coarsest.
 _THIRD, _COARSEST = 384, 176
+#: Subtracted before compression. It is under the black level of all the Pi's sensors.
+OFFSET = 2048
 
 
 @cache
@@ -18,9 +20,7 @@ def _levels() -> np.ndarray:
     """(step sizes, 1024): the sample that each number of steps stands for."""
     steps = np.arange(1024)
     finest, coarsest = np.where(steps < 320, 16 * steps, 32 * (steps - 160)), 256 * np.maximum(steps, 2 * (steps - 47))
-    # Subtracted before compression. It is under the black level of all the Pi's sensors.
-    offset = 2048
-    return (np.stack([finest, 64 * steps, 128 * steps, coarsest]) + offset).clip(0, 65535).astype(np.uint16)
+    return (np.stack([finest, 64 * steps, 128 * steps, coarsest]) + OFFSET).clip(0, 65535).astype(np.uint16)
 
 
 def decompress(rows: np.ndarray) -> np.ndarray:

@@ -37,6 +37,9 @@ class StreamReader(RawReader):
         self._waiting: dict[int, np.ndarray] = {}
         self._stopped = False
 
+    def name(self, index: int) -> str:
+        return f"{self.path} (frame {index})"
+
     def stop(self) -> None:
         """End `arrivals` quietly. This may be called from any thread, or from a signal's handler."""
         self._stopped = True

@@ -10,6 +10,7 @@ from torch import Tensor
 from camsim.atomic import atomic
 from camsim.errors import MAX_PIXELS, InputError, check_size
 from camsim.io.pictures import images
+from camsim.io.raw import pisp
 from camsim.io.raw.coded import linear_values
 from camsim.io.raw.geometry import check_depth, outer_shape
 from camsim.io.raw.merge import merge
@@ -40,6 +41,11 @@ def write_raw(path: str | Path, raw: Tensor, camera: Camera, **layout: Any) -> N
     bits = form.bits or max(8, math.ceil(math.log2(levels.top_code + 1)))
     if levels.top_code >= 2 ** min(bits, 16):
         raise InputError(f"{path}: cannot hold a white level of {levels.top_code:g} in {bits} bits; correct --bits")
+    if form.packing == "pisp" and levels.black < pisp.OFFSET:
+        raise InputError(
+            f"{path}: PiSP compression holds no code under {pisp.OFFSET}; give the camera 16-bit [levels], "
+            "such as black 4096 and white 65535"
+        )
     linear = frame.astype(float) * (levels.white - levels.black) + levels.black
     codes = (
         linear if levels.knees is None else linear_values(linear, tuple((value, code) for code, value in levels.knees))

@@ -130,3 +130,19 @@ def test_results_keep_how_they_were_taken(kind, cli):
             own = [np.divide(*own["ExposureTime"]), own["ISOSpeedRatings"], own["DateTimeOriginal"]]
             assert file.asarray().shape[:2] == (64, 64)
     assert main == ("Maker", "Mk 2") and (float(own[0]), *own[1:]) == (1 / 250, 800, "2020:02:03 04:05:06")
+
+
+def test_a_cropped_four_colour_dng_keeps_its_filters(tmp_path):
+    matrix = [part for value in (2, 8, 1, 7, 1, 5, 1, 6, 6, 6, 7, 1) for part in (value, 10)]
+    tags = [(50706, "B", 4, (1, 4, 0, 0)), (50717, "H", 1, 4095), (33421, "H", 2, (2, 2)), (50721, "2i", 12, matrix)]
+    tags += [(33422, "B", 4, (1, 4, 5, 3)), (50710, "B", 4, (1, 4, 3, 5))]
+    pixels, crop = np.full((24, 32), 900, np.uint16), [(50719, "H", 2, (1, 0)), (50720, "H", 2, (20, 10))]
+    for name, more in (("whole", []), ("cropped", crop)):
+        tifffile.imwrite(tmp_path / f"{name}.dng", pixels, photometric=32803, extratags=tags + more, metadata=None)
+    whole, cropped = (RawFile(tmp_path / f"{name}.dng")[0].camera for name in ("whole", "cropped"))
+    assert torch.equal(cropped.linear_model().weights, whole.linear_model().weights.roll(1, 1))
+
+
+def test_levels_that_the_pis_compression_cannot_hold_are_refused(tmp_path):
+    with pytest.raises(InputError, match="black 4096"):
+        camsim.write_raw(tmp_path / "a.raw", torch.rand(1, 1, 8, 16), bayer(), pixel_format="RGGB_PISP_COMP1")

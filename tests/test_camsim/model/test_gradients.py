@@ -84,7 +84,9 @@ def assert_matches_differences(function, values, tolerance=5e-4):
         return (result * (1 + torch.rand(result.shape, generator=seeded(5), dtype=result.dtype))).square().sum()
 
     (gradient,) = torch.autograd.grad(loss(values), values)
-    move = 3e-5 * (values.detach().abs() + 1e-3) * gradient.sign() * (0.5 + torch.rand(values.shape, generator=seeded(6)))
+    move = (
+        3e-5 * (values.detach().abs() + 1e-3) * gradient.sign() * (0.5 + torch.rand(values.shape, generator=seeded(6)))
+    )
     # They require a gradient too, or the camera would round them to single precision.
     rise = (loss(values + move) - loss(values - move)).detach() / 2
     assert gradient.abs().max() > 0 and float(rise / (gradient * move).sum()) == pytest.approx(1, abs=tolerance)

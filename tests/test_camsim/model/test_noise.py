@@ -7,7 +7,7 @@ from scipy import stats
 
 import solvers
 from camsim import Camera, InputError, Noise
-from solvers.runtime.readout import ReadoutCorrection
+from solvers.runtime.readout import ReadoutCorrection, _site_mean
 from training import calibration
 
 from helpers import camera, decibels, scene, seeded
@@ -150,3 +150,8 @@ def test_row_noise_in_a_dark_frame_is_not_taken_for_a_wrong_tile(cli):
     np.save("darks.npy", (lens(torch.zeros(8, 1, 480, 640), seeded())[:, 0] * 4080 + 15).round().numpy().astype("u2"))
     said = cli("calibrate", "noise", "--dark", "darks.npy", "--camera", "lens.toml", "-o", "new.toml")
     assert "looks wrong" not in said and Camera.load("new.toml").noise.row == pytest.approx(1.5e-4, rel=0.1)
+
+
+def test_a_site_s_mean_does_not_mix_in_other_sites_at_the_borders():
+    mosaic = torch.arange(8.0).view(2, 4).repeat(1, 1, 8, 5)[..., :15, :18]
+    assert torch.allclose(_site_mean(mosaic, (2, 4)), mosaic)

@@ -201,3 +201,20 @@ def test_numbered_photographs_are_scenes_and_never_the_bands_of_a_cube(cli):
         read_cube("photos", (400, 700))
     said = cli("design", "camera", "--data", "photos", "--steps", 1, "-o", "tile.toml")
     assert "unseen scenes (1)" in said and "were given spectra" in said
+
+
+@pytest.mark.parametrize("optics", [{"gaussian": [0.5] * 3}, {"lens": {"defocus": [0.6] * 3}}])
+def test_a_learned_blur_is_held_within_its_kernel(optics):
+    learned = camera("rggb", optics=optics).requires_grad_()
+    size = next(learned.optics.parameters())
+    optimizer = torch.optim.SGD([size], 5.0)
+    learned.keep_physical(optimizer)
+    (-size.sum()).backward()
+    optimizer.step()
+    live, rebuilt = (each.optics.blurs[0].psf().detach().max() for each in (learned, learned.replace()))
+    assert float(live) == pytest.approx(float(rebuilt), rel=0.03)
+
+
+def test_neighbouring_seeds_give_unrelated_fixed_patterns():
+    first, second = (camsim.Noise(dsnu=0.01, seed=seed)(torch.zeros(1, 1, 32, 256)).flatten() for seed in (0, 1))
+    assert all(torch.corrcoef(torch.stack([first, second.roll(n)]))[0, 1].abs() < 0.05 for n in (-1, 0, 1))
