@@ -147,6 +147,8 @@ class Intake:
             task.source = Source((frame.digest(), *(other.load().digest() for other in job.others)), job.former_keys)
             task.record["digest"], *others = task.source.digests
             task.record |= {"merged_digests": others} if others else {}
+            if job.sequence is not None:
+                job.sequence.digests[job.position] = task.record["digest"]
         return frame
 
     def _read(self, job: Job, skip: bool) -> FrameTask:
@@ -155,7 +157,7 @@ class Intake:
             frame = self._load(task)
             assert job.sequence is not None
             for earlier in self._ledger.finished(task.paths, [task.source]) if skip and self._ledger else ():
-                # Skip it only if the same files precede it. Older records, without "run", cannot be compared.
+                # Skip it only if the same frames precede it. Older records, without "run", cannot be compared.
                 if "run" not in earlier or earlier["lead_in"] == job.sequence.lead_in(
                     job.position, earlier["lead_in"][0]
                 ):
@@ -177,10 +179,11 @@ class Intake:
                 self._ledger.clear(task.paths, [task.source])
             shot = job.sequence.shot(job.position)
             task.lead_in, follows = self._lead_in(job, job.sequence, shot) if is_temporal(options) else ((), False)
+            lead_in = job.sequence.lead_in(job.position, job.position - shot[0]) if self._ledger else None
             look, solve_settings = job.sequence.settings(job.position, frame)
             others = tuple((other.path, other.load) for other in job.others)
             task.request = request = SolveRequest(frame, look, solve_settings, others, follows)
-            self._solved, back = (job.sequence, job.position), job.position - shot[0]
+            self._solved = (job.sequence, job.position)
         except Exception as error:
             task.fail(error)
             return task
@@ -189,7 +192,7 @@ class Intake:
         task.record |= {
             "method": best_method(frame.camera) if options.method == "auto" else options.method,
             "gain": request.solve_settings.gain,
-            "lead_in": job.sequence.lead_in(job.position, back),
+            "lead_in": lead_in,
             "notes": [*job.notes, *frame.notes, *request.solve_settings.notes],
         }
         if len(set(solve_settings.gains)) > 1:

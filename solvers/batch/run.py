@@ -95,7 +95,7 @@ class Batch:
         inputs, (rank, world), options = list(inputs), process_share(), options or Options()
         streamed, piped = any(map(is_stream, inputs)), options.format in PIPED
         _check_pipes(inputs, folder, options, world)
-        if streamed and options.temporal is None:
+        if streamed and options.temporal is None and options.scale == 1:
             options = replace(options, temporal=True)
         if piped and camera is not None:
             product_names(camera, options)  # or a wrong --picture would show only once frames arrive

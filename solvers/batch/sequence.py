@@ -51,6 +51,8 @@ class FrameSequence:
         self._readings: dict[int, FrameStatistics | None] = {}
         self._links: dict[int, _Link] = {}
         self._estimates: dict[int, SolveSettings | None] = {}
+        #: Of the frames' pixels, by position. Whoever has loaded a frame may add its digest, to save a second read.
+        self.digests: dict[int, str | None] = {}
         # By key frame: the settings in use, and whether that frame's own estimate disagreed with them.
         self._held: dict[int, tuple[SolveSettings | None, bool]] = {}
 
@@ -76,11 +78,14 @@ class FrameSequence:
         return look, solve_settings
 
     def lead_in(self, position: int, back: int) -> list[int]:
-        """`back`, and a checksum of the `back` + 1 keys before this frame's. It detects added or removed frames."""
-        return [back, zlib.crc32(" ".join((self._keys or [])[max(position - back - 1, 0) : position]).encode())]
+        """`back`, and a checksum of the `back` + 1 frames before this one. It shows if any of them changed."""
+        before = range(max(position - back - 1, 0), position)
+        keys = self._keys or []
+        frames = [f"{keys[p]} {self._measured(self.digests, p, CodedFrame.digest)}" for p in before if keys]
+        return [back, zlib.crc32(" ".join(frames).encode())]
 
     def _forget_before(self, first: int) -> None:
-        for table in (self._readings, self._links, self._estimates):
+        for table in (self._readings, self._links, self._estimates, self.digests):
             for old in [position for position in list(table) if position < first]:
                 del table[old]
         for old in sorted(self._held)[:-1]:

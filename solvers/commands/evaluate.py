@@ -88,8 +88,10 @@ def evaluate(
     )
     say(result.protocol)
     facts = {"format": 1, "protocol": result.protocol, "exposure": exposure, "camera": known.file.plain()}
+    # JSON has no NaN or infinity, so such scores become null.
+    scores = json.loads(json.dumps({"means": result.means, "scenes": result.scenes}), parse_constant=lambda _: None)
     with atomic(report) as temporary:
-        temporary.write_text(json.dumps(facts | {"means": result.means, "scenes": result.scenes}, indent=1) + "\n")
+        temporary.write_text(json.dumps(facts | scores, indent=1) + "\n")
     save_figure(result.figure(), picture)
     say(f"Wrote {report} and {picture}")
 

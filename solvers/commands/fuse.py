@@ -85,14 +85,15 @@ def fuse(
         else "The frames do not match, so the mono frame was not used."
     )
     if output.suffix.lower() in (".npy", ".tif", ".tiff"):
+        orientation = 1  # linear results stay as the sensor saw them, and the mask must line up with the result
         write_image(output, image[0].cpu().numpy(), 32)
     else:
         picture = encode_srgb(image) if known is None else develop(image, known)[""]
         write_image(output, upright(picture[0].cpu().numpy(), orientation))
     if mask:
-        write_image(mask, alignment.reliability[0].cpu().numpy())
+        write_image(mask, upright(alignment.reliability[0].cpu().numpy(), orientation))
     if flow_picture:
-        write_image(flow_picture, draw_flow(alignment.flow))
+        write_image(flow_picture, upright(draw_flow(alignment.flow), orientation))
     say(f"Wrote {output}")
 
 

@@ -59,9 +59,9 @@ class Borders:
         return frame
 
 
-def extend(frame: Tensor, size: tuple[int, int], offset: tuple[int, int], tile: Tile = _PLAIN) -> Tensor:
+def extend(frame: Tensor, size: tuple[int, int], offset: tuple[int, int]) -> Tensor:
     """Place (..., H, W) at `offset` in a periodic frame of `size`. See `Borders`."""
-    return Borders(frame, size, offset, tile)(frame)
+    return Borders(frame, size, offset)(frame)
 
 
 def _added(frame: Tensor, axis: int, near: Tensor, far: Tensor, fade: Tensor) -> Tensor:

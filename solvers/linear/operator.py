@@ -46,9 +46,7 @@ class PeriodicSensor:
             image = like(torch.fft.irfft2(torch.fft.rfft2(computed(image)[0]) * self._gain, s=self.size), image)
         if self._leaks is None:
             return self.mosaic(image)
-        pixels = computed(image)[0]
-        parts = [mosaic(pixels.roll(step, (2, 3)), sites) for step, sites in zip(NEIGHBOURS, self._leaks, strict=True)]
-        return like(torch.stack(parts).sum(0), image)
+        return like(_with_leaks(computed(image)[0], self._leaks), image)
 
     def mosaic(self, image: Tensor) -> Tensor:
         """The filters alone, without the blur."""
@@ -60,6 +58,18 @@ class PeriodicSensor:
             parts = zip(NEIGHBOURS, repeat_tile(self._leaks, self.size), strict=True)
             spread = torch.stack([(raw * sites).roll((-y, -x), (2, 3)) for (y, x), sites in parts]).sum(0)
         return spread if gain is None else torch.fft.irfft2(torch.fft.rfft2(spread) * gain.conj(), s=self.size)
+
+
+def sampled(model: LinearModel, light: Tensor) -> Tensor:
+    """The raw frames of light that is already blurred: the filters, and any leaks between pixels."""
+    if model._leak is None:
+        return mosaic(light, model.weights.to(light.dtype).permute(2, 0, 1))
+    return _with_leaks(light, model._taps.to(light.dtype).permute(3, 2, 0, 1))
+
+
+def _with_leaks(light: Tensor, leaks: Tensor) -> Tensor:
+    parts = [mosaic(light.roll(step, (2, 3)), sites) for step, sites in zip(NEIGHBOURS, leaks, strict=True)]
+    return torch.stack(parts).sum(0)
 
 
 def sensor_taps(model: LinearModel) -> Polyphase | None:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from camsim.model.linear import LinearModel, repeat_tile
 from solvers.linear.exact import ExactSolve
+from solvers.linear.operator import sampled
 from solvers.linear.system import Block, Spectrum, System
 
 
@@ -76,8 +77,7 @@ class PosteriorSolve(ExactSolve):
         scene = torch.fft.ifft2(spectrum).real
         light = torch.fft.ifft2(spectrum * blur if aliases is None else spectrum * blur + shaped(aliases)).real
         sigma = repeat_tile(system.noise.sqrt().view(self.model.period).to(self.dtype).to(raw.device), self.size)
-        weights = repeat_tile(self.model.weights.permute(2, 0, 1).to(self.dtype), self.size)
-        return scene + self(raw - (light * weights).sum(1, keepdim=True) - sigma * white(1))
+        return scene + self(raw - sampled(self.model, light) - sigma * white(1))
 
     @cached_property
     def _roots(self) -> tuple[Tensor, Tensor, Tensor | None]:

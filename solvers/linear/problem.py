@@ -90,7 +90,7 @@ class Problem:
         """The problem of one untiled frame, with the blur of the field's centre."""
         noise = total_noise(camera.noise, camera.rounding_variance)
         ceilings = None if camera._ceilings is None else camera._ceilings[None]
-        return cls(raw, camera.linear_model(), noise, guide, white=min(camera.clip.high, 1.0), _ceilings=ceilings)
+        return cls(raw, camera.linear_model(), noise, guide, white=camera._saturation, _ceilings=ceilings)
 
     @property
     def size(self) -> tuple[int, int]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from camsim.imaging.filters import box_filter
+from camsim.imaging.filters import box_filter, halved
 from camsim.imaging.patches import Patch, cut, map_patches
 from camsim.torch_tools import channels_last
 from solvers.kernels.operators import detail, fold
@@ -74,9 +74,6 @@ def denoise(network: GuidedNetwork, image: Tensor, guide: Tensor, profile: Tenso
             return self_ensemble(part, guide_part)
         greys = [plane.expand(-1, 3, -1, -1) for plane in part.split(1, 1)]
         return torch.cat([self_ensemble(grey, guide_part).mean(1, keepdim=True) for grey in greys], 1)
-
-    def halved(planes: Tensor) -> Tensor:
-        return functional.avg_pool2d(planes, 2, ceil_mode=True)
 
     height, width = image.shape[-2:]
     # See `cut`. A larger core takes more memory; a wider halo and blend hide seams better, and repeat more work.

@@ -22,7 +22,16 @@ from camsim.model.tiles import Tile
 from solvers.methods.catalogue import MOST_SCALE
 from solvers.multiframe.burst_merge import Merge, Merged
 from solvers.runtime.cache import cached_plan
-from solvers.runtime.frontend import Frontend, Gain, band_gains, check_camera, check_raw, dim_light_boost, plain_solve
+from solvers.runtime.frontend import (
+    Frontend,
+    Gain,
+    band_gains,
+    check_camera,
+    check_raw,
+    dim_light_boost,
+    finite,
+    plain_solve,
+)
 from solvers.runtime.plan import Settings
 from solvers.runtime.restoration import Method, bind, exposure_gains, find_solver, restore
 from solvers.runtime.virtual import sharp_camera, virtual_camera
@@ -83,7 +92,7 @@ class Burst:
         self, frames: Tensor | Sequence[Tensor], camera: Camera, exposures: Sequence[float] | Tensor | None
     ) -> None:
         listed = isinstance(frames, Sequence) or (isinstance(frames, Tensor) and frames.ndim == 4)
-        if not listed or len(frames) == 0 or not isinstance(frames[0], Tensor):
+        if not listed or len(frames) == 0 or not isinstance(frames[0], Tensor) or frames[0].ndim < 2:
             raise InputError("a burst needs frames as tensors; pass (N, 1, H, W), or a list of (1, 1, H, W)")
         if isinstance(camera, CameraStack):
             raise InputError("a burst is taken by one camera, not a stack; pass that camera")
@@ -123,7 +132,9 @@ class Burst:
 
         def restore_merged(raw: Tensor, method: Method, denoise: float = 1.0) -> Tensor:
             settings = Settings(patch, [each * white for each in gains], denoise, boost=boost)
-            return cached_plan(virtual, find_solver(method, virtual, raw, gain), settings)(raw)
+            saturation = None if camera._ceilings is None else camera._ceilings.to(raw).view(1, -1, 1, 1)
+            plan = cached_plan(virtual, find_solver(method, virtual, raw, gain), settings)
+            return plan.restore(finite(raw), None, saturation)
 
         # Merges that only refine the estimate before the final merge: at scale 1, and at larger scales.
         rounds, finer_rounds = 1, 3
@@ -158,7 +169,7 @@ class Burst:
         return min(each), max(each)
 
     def merged(self, planes: Tensor, scale: int, phases: list[tuple[int, int]]) -> tuple[Merged, Camera, float]:
-        """The virtual frames from 0 to 1, their camera, and what 1 stands for at the first frame's exposure."""
+        """The virtual frames, which first clip at 1; their camera; and what 1 is at the first frame's exposure."""
         camera, sharp = self._camera, self._sharp
         linear = bind(sharp, plain_solve(sharp))
         merge = Merge(planes, camera, scale, lambda residual: mix(sharp.crosstalk.matrix(), linear(residual)), phases)
@@ -166,10 +177,10 @@ class Burst:
         for index, motion in self._motions.items():
             merge.add(self._corrected(index), motion, shortest)
         merged = merge.result()
-        white = min(camera.clip.high, 1.0) / float(shortest)
+        white = camera._saturation / float(shortest)
         # Fine pixels share each sample's noise, which acts like white noise of scale**2 times the variance.
         virtual = virtual_camera(camera, self._size, scale, float(merged.noise_share) * scale**2, white)
-        return replace(merged, raws=(merged.raws / white).clamp_max(1)), virtual, white
+        return replace(merged, raws=(merged.raws / white).minimum(merge.ceilings)), virtual, white
 
     def _corrected(self, index: int) -> Tensor:
         return self._frontend.corrected(self.frame(index))
@@ -178,7 +189,7 @@ class Burst:
     def _motions(self) -> dict[int, Motion]:
         """The motion of each frame that matches the first, by its index in the burst."""
         camera, stated, first = self._camera, self._exposures, self._corrected(0).detach()
-        aligner = Aligner(first, camera.period, min(camera.clip.high, 1.0))
+        aligner = Aligner(first, camera.period, camera._saturation)
         motions = [Motion(first.new_zeros(1, 2, 2, 2), first.new_ones(()), first.new_ones((), dtype=torch.bool))]
         for index in range(1, len(self._frames)):
             exposure = None if stated is None else first.new_full((), stated[index] / stated[0])

@@ -65,12 +65,17 @@ class Merge:
         spread: Callable[[Tensor], Tensor],
         phases: Sequence[tuple[int, int]],
     ) -> None:
-        self._scale, self._spread, self._white = scale, spread, min(camera.clip.high, 1.0)
+        self._scale, self._spread = scale, spread
         self._noise, fine = total_noise(camera.noise, camera.rounding_variance), (planes.shape[2], planes.shape[3])
         self._size = (fine[0] // scale, fine[1] // scale)
         layout = torch.tensor(camera.mosaic.layout, device=planes.device)
         self._filters = repeat_tile(layout, self._size)
         self._virtual_filters = repeat_tile(torch.stack([layout.roll(phase, (0, 1)) for phase in phases]), fine)[None]
+        ceilings = planes.new_ones(len(camera.filters)) if camera._ceilings is None else camera._ceilings.to(planes)
+        ceilings = torch.stack([ceilings[sorted(camera.filters).index(name)] for name in camera.filters])
+        self._white = camera._saturation * ceilings[self._filters]
+        #: Where each site of the virtual frames clips, relative to the filter that clips first.
+        self.ceilings = ceilings[self._virtual_filters]
         self._planes, self._distances = _stacked(planes), _distances(layout, planes.shape[1]).to(planes)
         self._expected = planes.gather(1, self._virtual_filters)
         self._level = self._cells(self._expected).clamp_min(0)

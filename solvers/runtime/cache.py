@@ -67,7 +67,7 @@ def _value(item: object, depth: int = _DEPTH) -> Hashable:
         # Reading its values would stall the device, so detect edits by its version counter.
         return _Identity(item), object() if item.is_inference() else item._version, item.dtype, item.device
     if isinstance(item, np.ndarray | np.generic):
-        return item.shape, item.tobytes()
+        return item.dtype, item.shape, item.tobytes()
     if depth and isinstance(item, list | tuple | dict):
         return tuple(_value(part, depth - 1) for part in (item.items() if isinstance(item, dict) else item))
     if depth and hasattr(item, "__dict__") and not callable(item):

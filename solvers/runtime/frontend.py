@@ -197,7 +197,7 @@ class Frontend(Cached):
 
     @property
     def saturation(self) -> float:
-        return min(self.camera.clip.high, 1.0)
+        return self.camera._saturation
 
     @property
     def band_gain(self) -> float:
@@ -303,6 +303,8 @@ def _wide_radius(constants: Constants) -> float | None:
 
 def band_gains(gain: Gain, camera: Camera) -> tuple[float, ...]:
     """`restore`'s gain, with one value for each band."""
+    if gain is None or isinstance(gain, str):
+        raise InputError(f"a gain of {gain!r} is not a number; give 1 for none")
     single = isinstance(gain, Real) or getattr(gain, "ndim", 1) == 0
     gains = tuple([float(g) for g in ([gain] * len(camera.bands) if single else gain)])  # type: ignore[arg-type,union-attr]
     if len(gains) != len(camera.bands):

@@ -222,7 +222,7 @@ def _term(raw: Tensor, measurement: Measurement, like: Tensor, scale: int) -> Te
     check_raw(raw, camera)
     frames = Frontend(camera).corrected(finite(raw).to(like.dtype))
     noise = total_noise(camera.noise, camera.rounding_variance)
-    return Term(frames, operator, noise, weight, SATURATED * min(camera.clip.high, 1))
+    return Term(frames, operator, noise, weight, SATURATED * camera._saturation)
 
 
 def _after_loading(module: nn.Module, keys: object) -> None:

@@ -185,7 +185,7 @@ def with_noise(raw: Tensor, camera: Camera) -> Camera:
     from camsim.analysis.statistics import estimate_noise, is_cut
 
     frame = finite(raw)[0, 0].detach().cpu().numpy()
-    shot, read = estimate_noise(frame, camera.period, min(camera.clip.high, 1))
+    shot, read = estimate_noise(frame, camera.period, camera._saturation)
     cut = is_cut(frame) and abs(frame.min()) < 1e-6
 
     def rounded(variance: float) -> float:
@@ -221,6 +221,7 @@ def shadow_gain(raw: Tensor, camera: Camera, gain: float = 1.0) -> float:
 
     It is a power of four, so that similar frames share one prepared solve. It waits for the device.
     """
+    gain = min(band_gains(gain, check_raw(raw, camera)))
     tiles = functional.avg_pool2d(finite(raw), camera.period).flatten()
     tiles = tiles[:: 1 + len(tiles) // 50_000].float()
     typical, top = float(tiles.quantile(0.4)), float(tiles.quantile(0.998))
@@ -252,7 +253,7 @@ def band_ratios(raw: Tensor, camera: Camera) -> tuple[float, ...]:
     )
     sites = sites.transpose(1, 2).flatten(0, 1).flatten(1).float()
     # Unmixing gives false colours where a filter has clipped.
-    unclipped = sites.amax(1, keepdim=True) < 0.9 * min(camera.clip.high, 1)
+    unclipped = sites.amax(1, keepdim=True) < 0.9 * camera._saturation
     areas = (sites @ camera.linear_model().unmixing().flatten(1).T.to(sites)).clamp_min(0) * unclipped
     # Limit each band's gain, so that a lamp or a window does not end up far above the brightest band's level.
     levels = torch.maximum(areas.mean(0), areas.quantile(0.99, 0) / most_over) + 1e-9

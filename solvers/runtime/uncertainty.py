@@ -46,7 +46,7 @@ def posterior(raw: Tensor, camera: Camera, spectrum: Spectrum | None = None) -> 
         spectrum: the prior, as for `ExactSolve`, with colour bands in the order R, G, B, I. By default it is fitted
             to the frame: for colour cameras that of "direct" at its likeliest strength, and otherwise that of "wiener".
     """
-    if len(raw) != 1 or check_raw(raw, camera)._varies:
+    if check_raw(raw, camera)._varies or len(raw) != 1:
         raise InputError(
             "a posterior is for one frame, (1, 1, H, W), and blur that is the same across it; crop or split"
         )

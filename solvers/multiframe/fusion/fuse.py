@@ -147,10 +147,10 @@ def _fuse_developed(picture: Tensor, guide: Tensor, method: str | Path) -> Tenso
     sigma = noise_profile(values).square().mean((1, 2)).sqrt()[:, None, None, None] + least_sigma
 
     # `transfer`'s strength where it denoises a developed picture by itself. More removes more noise, and more texture.
-    alone_strength = 2
+    alone_strength, planes = 2, torch.cat([values, reference, reliability], 1)
 
     def solve(patch: Patch) -> Tensor:
-        part = patch.crop(torch.cat([values, reference, reliability], 1))
+        part = patch.crop(planes)
         observed, guide_part = mirror(part, _PICTURE_MARGIN).split([values.shape[1], 2], 1)
         data = Observation(lambda image: observed - image, sigma, encoded=True)
         no_reference, everywhere = torch.zeros_like(guide_part[:, :1]), torch.ones_like(guide_part[:, :1])

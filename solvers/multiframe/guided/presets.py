@@ -1,5 +1,6 @@
 """The applications in Yan et al.: the processing that each preset applies before and after denoising."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -89,7 +90,10 @@ def prepare(image: Tensor, guide: Tensor, noise: float | None, preset: str) -> U
     # The share of the haze that is removed. More is clearer, and amplifies more noise.
     dehazing = 0.95
     image, clear = seen_through(image, dehazing) if preset == "haze" else (image, None)
-    profile = _profile(image, None if noise is None else image.new_full((len(image),), noise))
+    stated = None if noise is None else image.new_full((len(image),), noise)
+    if stated is not None and clear is not None:  # dehazing divides the noise by the transmission too
+        stated = stated * clear.pow(-2).mean((1, 2, 3)).sqrt()
+    profile = _profile(image, stated)
     sigma = profile.square().mean((1, 2)).sqrt()[:, None, None, None]
     guide = guide if guide.shape[1] == image.shape[1] else guide.mean(1, keepdim=True)
     settings = settings_for_noise(ScaleMapSettings(), sigma)
@@ -145,7 +149,10 @@ def _check(image: Tensor, guide: Tensor, noise: float | None, preset: str) -> No
         raise InputError(
             f"the image is {tuple(image.shape)} but the guide is {tuple(guide.shape)}; register them first (--align)"
         )
-    if noise is not None and not 0 <= noise <= 1:
+    if noise is not None and preset == "depth":
+        if not 0 <= noise < math.inf:
+            raise InputError(f"a noise of {noise} is no standard deviation; give it in the depth map's units")
+    elif noise is not None and not 0 <= noise <= 1:
         raise InputError(
             f"a noise of {noise} is outside 0 to 1; give it as a share of full scale, such as 0.1 for 25/255"
         )

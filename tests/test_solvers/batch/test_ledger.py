@@ -116,3 +116,13 @@ def test_a_nan_pixel_stays_local(size):
     spoilt[..., 3, 3] = torch.nan
     change = solvers.restore(spoilt, camera("rggb"), "direct") - solvers.restore(raw, camera("rggb"), "direct")
     assert change.isfinite().all() and change[..., 20:28, 20:28].abs().max() < 2e-3
+
+
+def test_frames_that_follow_a_changed_one_are_made_again(cli):
+    recording("in", 3)
+    cli("restore", "in", *DIRECT, "--temporal", "-o", "out")
+    np.save("in/f_0.npy", camera("rggb")(scene(3, 48), seeded(9))[0, 0].numpy() * 1.02)
+    Path("out/f_0.png").unlink()
+    assert "3 restored" in cli("restore", "in", *DIRECT, "--temporal", "-o", "out")
+    cli("restore", "in", *DIRECT, "--temporal", "-o", "fresh")
+    assert Path("out/f_2.png").read_bytes() == Path("fresh/f_2.png").read_bytes()

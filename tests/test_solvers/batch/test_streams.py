@@ -169,3 +169,8 @@ def test_between_two_real_pipelines(cli, program, before, kind, after):
 )
 def test_pipes_and_files_are_not_mixed_up(cli, arguments, said):
     assert said in cli("restore", *arguments, *QUICK, status=2)
+
+
+def test_a_stream_can_be_enlarged(cli):
+    piped, _ = through_pipes(cli, frames(2), "--format", "rgb24", "--scale", "2")
+    assert len(piped) == 2 * 4 * PICTURE

@@ -34,3 +34,10 @@ def test_error_bars_have_the_errors_size():
     found = solvers.posterior(lens(view, seeded()), lens)
     assert 0.6 < ((found.mean - camsim.baseband(view, 2)) / found.std).std() < 1.6
     assert float(((found.sample(20, seeded()) - found.mean) / found.std).std()) == pytest.approx(1, abs=0.05)
+
+
+def test_samples_have_the_stated_spread_where_pixels_leak():
+    model = camera("rggb", leak={"share": 0.4}).double().linear_model()
+    solve = solvers.PosteriorSolve(model, (8, 8), spectrum, 1e-4)
+    draws = solve.sample(torch.zeros(1000, 1, 8, 8).double(), seeded())
+    assert (draws.std(0) / solve.std[0]).mean((1, 2)).tolist() == pytest.approx([1] * 3, abs=0.03)

@@ -13,6 +13,7 @@ from camsim.imaging.color import encode_srgb
 from camsim.io.pictures.images import read_image, write_image
 from camsim.model.stereo import second_view
 from solvers.multiframe.guided.noise import noise_profile
+from solvers.multiframe.guided.presets import prepare, seen_through
 from solvers.multiframe.guided.scale_map import ScaleMap, ScaleMapSettings
 
 from helpers import camera, decibels, directional_error, scene, seeded
@@ -272,3 +273,14 @@ def test_simulate_and_fuse_commands(cli):
     for method in ("transfer", "learned"):
         cli("fuse", "colour.png", "grey.png", "--method", method, "--overwrite")
         assert np.std(read_image("colour_fused.png") - picture) < 0.035
+
+
+def test_stated_noise_is_that_of_the_input_whatever_the_preset():
+    guide = encode_srgb(scene(3, 64))
+    noise = 0.01 * torch.randn(guide.shape, generator=seeded())
+    hazy = 0.75 + 0.2 * guide + noise
+    dehazed_noise = (noise / seen_through(hazy, 0.95)[1]).std()
+    assert torch.allclose(prepare(hazy, guide, 0.01, "haze").profile, dehazed_noise, rtol=0.05)
+    metres = torch.linspace(1, 1.5, 64) + noise[:, :1] / 2
+    in_metres, in_mm = (solvers.restore_guided(k * metres, guide, noise=k * 0.005, preset="depth") for k in (1, 1000))
+    assert torch.allclose(in_mm, 1000 * in_metres, atol=1)
