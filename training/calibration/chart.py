@@ -107,7 +107,7 @@ def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np
     if corners is not None and np.shape(corners) != (4, 2):
         raise InputError("a chart has four corners; give X,Y for each")
     period = camera.period[::-1]
-    clipping = filter_planes((raw >= _CLIPPED * min(camera.clip.high, 1)).float(), camera)
+    clipping = filter_planes((raw >= _CLIPPED * camera._saturation).float(), camera)
     places = (
         finder.candidates(planes) if corners is None else finder.from_corners((np.array(corners) + 0.5) / period - 0.5)
     )
@@ -189,8 +189,9 @@ def _fit_leak(first: np.ndarray, second: np.ndarray, camera: Camera) -> tuple[Ca
         return (np.cos(values[3:, None]) * a - np.sin(values[3:, None]) * b).ravel()
 
     fit = optimize.least_squares(misfit, np.append(0.5 * matrix[filters[:3], bands[3]], [np.pi / 4] * 3))
+    matrix[filters[:3], bands[3]] = fit.x[:3]
     # Standard errors, from the fit's Jacobian.
-    errors = np.sqrt(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac)) * np.mean(misfit(fit.x) ** 2))[:3]
+    errors = np.sqrt(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac)) * np.mean(fit.fun**2))[:3]
     found = ", ".join(
         f"{name} {leak:.3g} +- {error:.2g}" for name, leak, error in zip("RGB", fit.x, errors, strict=False)
     )

@@ -30,7 +30,7 @@ def edge_mtfs(raw: np.ndarray, camera: Camera) -> list[np.ndarray]:
     own = np.tile(names == commonest, [math.ceil(n / p) for n, p in zip(raw.shape, names.shape, strict=True)])
     grey = np.sqrt(cv2.blur(raw, names.shape[::-1]).clip(0))
     lines = cv2.createLineSegmentDetector().detect((255 * grey / (grey.max() + 1e-9)).astype(np.uint8))[0]
-    white, curves = min(camera.clip.high, 1), []
+    white, curves = camera._saturation, []
     for x0, y0, x1, y1 in () if lines is None else lines.reshape(-1, 4):
         length, slant = math.hypot(x1 - x0, y1 - y0), math.degrees(math.atan2(y1 - y0, x1 - x0)) % 45
         if length < _SHORTEST or not _LEAST_SLANT < slant < 45 - _LEAST_SLANT:

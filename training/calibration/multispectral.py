@@ -48,7 +48,7 @@ def calibrate_multispectral(curves: Curves, camera: Camera, passed: np.ndarray, 
     )
     filters = dict(zip(bands, rounded(matrix / matrix.sum(1).max(), 6), strict=True))
     # Whatever was given for each of the old bands does not carry over to the new ones.
-    kept = {key: table for key, table in camera.file.plain().items() if key in ("raw", "levels", "noise")}
+    kept = {key: table for key, table in camera.file.plain().items() if key in ("raw", "levels", "noise", "sensor")}
     kept |= {"corrections": {"defects": list(camera.defects)}} if camera.defects else {}
     if camera.optics.blurs or camera.shading is not None:
         notes.append("the camera's blur and shading were of its old bands, and are dropped; calibrate them again")

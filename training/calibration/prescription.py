@@ -34,7 +34,17 @@ _GRID, _SHADING = (5, 7), 7
 # Rings of rays across the pupil, and the degree of the polynomial that is fitted to the wavefront.
 _RINGS, _DEGREE = 14, 9
 # The keys of `[optics]` that a prescription replaces.
-_REPLACED = ("defocus", "max_defocus", "gaussian", "kernels", "lens", "distance", "defocus_rate")
+_REPLACED = (
+    "defocus",
+    "max_defocus",
+    "gaussian",
+    "kernels",
+    "kernel_grid",
+    "lens",
+    "lateral",
+    "distance",
+    "defocus_rate",
+)
 
 
 @dataclass(frozen=True)
@@ -176,7 +186,7 @@ def calibrate_lens(path: str | Path, camera: Camera, size: tuple[int, int] | Non
     radii = np.hypot(*np.meshgrid(*(np.linspace(-n, n, _SHADING) for n in half), indexing="ij"))
     shading = [np.interp(radii**2, heights**2, each).round(4).tolist() for each in light.T]
     tables = {
-        "optics": dict.fromkeys((*_REPLACED, "kernel_grid")) | {"f_number": f_number},
+        "optics": dict.fromkeys(_REPLACED) | {"f_number": f_number},
         "corrections": {"shading": shading},
     }
     # The lens is rotationally symmetric, so one quadrant of the field is traced and then mirrored.
@@ -205,7 +215,7 @@ def calibrate_lens(path: str | Path, camera: Camera, size: tuple[int, int] | Non
         notes.append(
             f"no size was given, so the frame is taken to be 4:3, with a diagonal of {2 * corner / pitch:.0f} pixels"
         )
-    if set(file.optics.plain()) & {*_REPLACED, "kernel_grid"} or file.corrections.shading:
+    if set(file.optics.plain()) & set(_REPLACED) or file.corrections.shading:
         notes.append("the camera's own blur and shading were replaced")
     scores, figure = _report(camera.bands, along, light, pitch)
     if abs(shift := scores[camera.bands[middle]]["focus shift, µm"]) > 4 * f_number * pitch:

@@ -58,7 +58,8 @@ def design_camera(
     start, steps = design._source.replace(), count(1)
     _check(recipe, design)
     judge, total = Judge(recipe, start, device), 0
-    Stage(design, (), recipe.solver, [light for light in judge.lights if light], search_for(recipe))  # it checks them
+    # A stage refuses a solver or lights that it cannot use. Find that out before the search.
+    Stage(design, (), recipe.solver, [light for light in judge.lights if light], search_for(recipe))
     cubes = [_cube(path, recipe, start) for path in recipe.cubes]
 
     def scored(candidate: Candidate) -> _Scored:
@@ -77,7 +78,7 @@ def design_camera(
     cap = None if least is None or not design._varies_filters else recipe.max_delta_e or least + colour_allowance
     aims = _aims(recipe, cap, least)
     total = searcher.steps(len(aims))
-    if stored is not None and stored.exists():  # a run of an earlier release, which only descended
+    if stored is not None and stored.exists():  # an earlier release's checkpoint, which holds one descent
         found = [searcher.descended(design, None)]
     else:
         found = list({str(c.camera.file.plain()): c for aim in aims for c in searcher.found(aim)}.values())
@@ -121,7 +122,7 @@ def _cube(path: str, recipe: CameraRecipe, camera: Camera) -> Tensor:
 def _aims(recipe: CameraRecipe, cap: float | None, least: float | None) -> list[Aim]:
     if cap is None or least is None:
         return [Aim(None)]
-    # For a front: the caps, over that least error; or the IR band's shares of the error.
+    # The aims of a front: caps on colour error, as offsets from `least`; or the IR band's weights in the error.
     front_caps, front_shares = (-0.7, 0.0, 0.5, 2.0, 4.0, 9.0), (0.02, 0.1, 0.5, 0.8, 0.95)
     caps = [max(least + more, least / 2) for more in front_caps] if recipe.front == "delta_e" else []
     shares = front_shares if recipe.front == "ir" else ()
@@ -129,7 +130,7 @@ def _aims(recipe: CameraRecipe, cap: float | None, least: float | None) -> list[
 
 
 def _rank(scored: _Scored, judge: Judge) -> float:
-    """Less is better."""
+    """The figure by which candidates are ranked. Lower is better."""
     recipe, candidate = judge.recipe, scored.candidate
     method = candidate.solver or recipe.solver
     # Batches of patches on which a stated loss ranks the candidates.
@@ -142,7 +143,7 @@ def _rank(scored: _Scored, judge: Judge) -> float:
         return float(sum(loss(trial) for batch in range(batches) for trial in stage.trials([recipe.seed, batch])))
     if recipe.solver_rate or "solver" in recipe.model_fields_set:
         return -float(psnr_of(judge.errors(candidate.camera, method)).mean())
-    # A few scenes are partly luck, and the closed form misses what only simulation shows. So each counts half.
+    # Simulation on a few scenes is noisy, and the closed form ignores clipping and edges. So each counts half.
     return -float(psnr_of(scored.errors).mean() + psnr_of(judge.expected(candidate.camera)).mean())
 
 

@@ -16,6 +16,7 @@ from solvers.methods.weights import load_weights
 from solvers.runtime.restoration import best_method
 from training.design.common import DesignRecipe
 from training.design.spread import Spread
+from training.learning.patches import PATCH_MARGIN
 
 #: The most cameras on a front.
 MOST_POINTS = 8
@@ -65,5 +66,5 @@ def trainable(method: str, camera: Camera) -> Solver:
     solver = load_weights(weights_name(method, "rgbi"[:bands]) if shipped else method)
     if not isinstance(solver, Solver) or solver.bands != bands:
         raise InputError(f"{method}: is not a solver for {bands} bands; use direct or unrolled")
-    solver.margin = 4  # patches are small, so a frame's padding would waste much of the time
+    solver.margin = PATCH_MARGIN
     return solver

@@ -1,4 +1,4 @@
-"""The cameras that a design chooses among: standard tiles, searched layouts, and what descent makes of them."""
+"""The cameras that a design chooses among: standard tiles, searched layouts, and those refined by descent."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ from training.design.layouts import STANDARD, anneal, best_distinct, colour_erro
 from training.design.limits import Limits, catalogue_of
 from training.design.loop import Search, optimize
 from training.design.trials import Trial, as_loss, overall
-from training.design.variable import Design, start_under, with_filters
+from training.design.variable import Design, with_filters
 
 # Chains that anneal side by side on a CPU and on a GPU, and how many of their best tiles are simulated.
 _CHAINS, _CHAINS_ON_GPU, _FINALISTS = 12, 96, 5
@@ -35,7 +35,7 @@ _PENALTY = 1.0
 
 @dataclass(frozen=True)
 class Aim:
-    """What is asked for: the least error, of which `infrared` is the IR band's share, under a cap on colour error."""
+    """A search minimises the error under a `cap` on colour error. `infrared` is the IR band's weight in the error."""
 
     cap: float | None
     infrared: float | None = None
@@ -108,7 +108,7 @@ class Searcher:
         }
 
     def _camera(self, layout: np.ndarray, names: list[str] | None = None) -> Camera:
-        """The source with that tile, which is cut to its shortest period."""
+        """The starting camera with that layout, reduced to its shortest period."""
         for axis in (0, 1):
             side = next(
                 n for n in range(1, 65) if layout.shape[axis] % n == 0 and (np.roll(layout, n, axis) == layout).all()
@@ -121,7 +121,7 @@ class Searcher:
         )
 
     def found(self, aim: Aim) -> Iterator[Candidate]:
-        """Those of a search for that aim. Without a layout to search, the start is the one to descend from."""
+        """The candidates for that aim. If no layout is searched, there is one: the start, refined by descent."""
         if not self.searches:
             yield self.descended(self.design, aim)
             return
@@ -155,26 +155,26 @@ class Searcher:
         starts = torch.from_numpy(np.array(shuffled)).to(device)
         cost = self._cost(aim, self.period)
         visited = anneal(cost, starts, self._allowed, self.distinct, 2 * recipe.steps, rng, self._tick)
-        # How many of those are looked through for ones that keep the cap.
+        # This many of the best annealed tiles are simulated, to find some that are under the cap.
         checked = 16
         larger, best = self._within(aim, best_distinct(*visited, checked), _FINALISTS - 2), self._within(aim, best, 2)
         return [larger[0], best[0], *larger[1:], *best[1:]]
 
     def _within(self, aim: Aim, layouts: list[np.ndarray], count: int) -> list[np.ndarray]:
-        """The first few that simulation finds under the cap too; or if there is none, the first."""
+        """The first `count` layouts whose simulated colour error is under the cap; if none is, the first layout."""
         if aim.cap is None or self._reshapes:
             return layouts[:count]
-        sound = (each for each in layouts if (self.judge.colour_error(self._camera(each)) or 0) <= aim.cap)
-        return list(islice(sound, count)) or layouts[:1]
+        under_cap = (each for each in layouts if (self.judge.colour_error(self._camera(each)) or 0) <= aim.cap)
+        return list(islice(under_cap, count)) or layouts[:1]
 
     def _cost(self, aim: Aim, period: tuple[int, ...]) -> Callable[[Tensor], Tensor]:
         judge, filters = self.judge, self._filters[: self._allowed]
-        cameras = [with_filters(start_under(self.design, light), filters) for light in judge.lights]
+        cameras = [with_filters(self.design._under(light), filters) for light in judge.lights]
         merits = [
             Merit(model, each, (period[0], period[1]), self.recipe.fixed_time)
             for model, each in zip(judge.models, cameras, strict=True)
         ]
-        by_day = with_filters(start_under(self.design, judge.daylight), filters)
+        by_day = with_filters(self.design._under(judge.daylight), filters)
 
         def cost(layouts: Tensor) -> Tensor:
             errors = torch.stack([overall(merit.errors(layouts), aim.infrared) for merit in merits])
@@ -188,7 +188,7 @@ class Searcher:
         return cost
 
     def _design_from(self, layout: np.ndarray) -> Design:
-        """All that is still to be learned, with that layout."""
+        """A design that has this layout fixed, and learns the recipe's other factors."""
         recipe, design, names = self.recipe, self.design, None
         learn = [name for name in design.learn if name != "layout" and (name != "filters" or self._reshapes)]
         limits = {key: value for key, value in recipe.limits.plain().items() if key in ("defocus", "f_number")}
@@ -201,22 +201,22 @@ class Searcher:
             layout = (
                 repeat_tile(torch.from_numpy(layout), self.period).numpy() if recipe.limits.distinct is None else layout
             )
-            names = _parted(layout.ravel(), recipe.limits.distinct or layout.size)
+            names = _split_filters(layout.ravel(), recipe.limits.distinct or layout.size)
         form = recipe.form if self._reshapes else "free"
         refined = Design(self._camera(layout, names), learn, Limits.check(limits, "limits"), form=form)
-        if self._reshapes:  # filters that start alike would stay so
+        if self._reshapes:  # identical filters would get identical gradients
             refined.shuffle(0.03, torch.Generator().manual_seed(recipe.seed))
         return refined.to(design.silicon.device)
 
     def descended(self, design: Design, aim: Aim | None) -> Candidate:
-        """Without an aim, on the recipe's loss alone, and from the checkpoint's own name."""
+        """Refine by gradient descent. With no `aim`, it resumes the unnumbered checkpoint, on the recipe's loss."""
         recipe, judge, checkpoint = self.recipe, self.judge, self._checkpoint
         if recipe.shuffle and design is self.design:
             design.shuffle(recipe.shuffle, torch.Generator().manual_seed(recipe.seed))
         solver = trainable(recipe.solver, design._source) if recipe.solver_rate else None
         simulated = recipe.solver_rate or recipe.encoded or "loss" in recipe.model_fields_set
         stated = as_loss(recipe.loss) if simulated else None
-        by_day = start_under(design, judge.daylight)
+        by_day = design._under(judge.daylight)
         layout = torch.tensor(by_day.mosaic.layout, device=by_day.device)[None]
 
         def loss(trial: Trial) -> Tensor:
@@ -247,7 +247,7 @@ def search_for(recipe: CameraRecipe) -> Search:
     return search_of(recipe, **{key: getattr(recipe, key) for key in keys})
 
 
-def _parted(sites: np.ndarray, count: int) -> list[str]:
+def _split_filters(sites: np.ndarray, count: int) -> list[str]:
     """Names for the sites, in which the commonest filter is split in two until there are `count` filters."""
     kinds = np.unique(sites, return_inverse=True)[1]
     while kinds.max() + 1 < min(count, len(sites)):

@@ -5,7 +5,6 @@ from itertools import combinations, product
 from pathlib import Path
 from typing import Annotated, Literal
 
-import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor
@@ -20,7 +19,7 @@ from camsim.rendering.figures import panels
 from solvers.methods.weights import Architecture
 from solvers.methods.window import WindowDemosaic
 from solvers.runtime.restoration import restore
-from training.design.common import DesignRecipe, draw_tile, identity_of, limits_of, search_of, site_table
+from training.design.common import DesignRecipe, draw_tile, identity_of, limits_of, mean_scores, search_of, site_table
 from training.design.factors import Choice
 from training.design.loop import optimize
 from training.design.variable import Design
@@ -90,7 +89,7 @@ def design_cfa(
         found.append(_polished(design.cpu(), model))
     design = min(found, key=lambda design: _cost(model, _weights(design)))
     weights, named = _weights(design), bool(design.limits.catalogue or design.limits.distinct)
-    camera, solver = _realised(weights, model)
+    camera, solver = _camera_and_solver(weights, model)
     if named:
         cfa = design.finished().file.cfa.plain() | {"gain": camera.crosstalk.gain}
         camera = Camera(**camera.file.plain() | {"cfa": cfa})
@@ -105,11 +104,11 @@ def design_cfa(
             if recipe.tile == (4, 4) and not recipe.nir_weight
             else WindowModel(scenes, (4, 4), recipe.reach, recipe.noise)
         )
-        variants[name], theirs = _realised(usual, fair)
+        variants[name], theirs = _camera_and_solver(usual, fair)
         scores[name] = _score(variants[name], theirs, unseen, recipe.seed)
     figure, axes = panels(1, recipe.bands - 2, (4.8, 4.4))
     draw_tile(axes[0, 0], weights, "weights of " + ", ".join(camera.bands), camera.tile if named else None)
-    # Scenes behind the figure of the bands' correlation. More only make it steadier.
+    # The figure of the bands' correlation is measured on this many scenes.
     figure_scenes = 40
     if recipe.bands == 4:
         correlation = band_correlation(scenes[:figure_scenes])
@@ -127,7 +126,7 @@ def design_cfa(
 
 
 def _cost(model: WindowModel, weights: Tensor) -> float:
-    """A tile that cannot tell some bands apart may guess well on its scenes, but it is no camera."""
+    """A tile that cannot tell some bands apart may score well on its scenes, but is useless on others."""
     lost_bands = model.bands - int(torch.linalg.matrix_rank(weights.flatten(0, 1)))
     # The error is multiplied by this for each band that a tile cannot tell from the others: enough to rule it out.
     lost_band_penalty = 1e3
@@ -149,7 +148,7 @@ def _weights(design: Design) -> Tensor:
 
 @torch.no_grad()
 def _polished(design: Design, model: WindowModel) -> Design:
-    """If sites choose their filters, make exact changes of one site and swaps of two, while any helps."""
+    """If sites choose their filters, try changing each site and swapping each two, until nothing lowers the error."""
     if not isinstance(design.layout, Choice):
         return design
     options, best, tile = design.palette(1.0), design.layout.logits.argmax(2).flatten(), model.period
@@ -181,7 +180,7 @@ def _pure(spelling: str, recipe: CfaRecipe) -> Tensor:
     return repeat_tile(tile.permute(2, 0, 1), (4, 4)).permute(1, 2, 0)
 
 
-def _realised(weights: Tensor, model: WindowModel) -> tuple[Camera, WindowDemosaic]:
+def _camera_and_solver(weights: Tensor, model: WindowModel) -> tuple[Camera, WindowDemosaic]:
     """The camera, with a gain under which white does not clip, and its demosaicker."""
     # Rounded down to four decimals, so that white stays at or under 1.
     gain = math.floor(1e4 / float(weights.sum(2).max().clamp_min(1e-3))) / 1e4
@@ -195,9 +194,11 @@ def _realised(weights: Tensor, model: WindowModel) -> tuple[Camera, WindowDemosa
 
 
 def _score(camera: Camera, solver: WindowDemosaic, scenes: list[Tensor], seed: int) -> dict[str, float]:
-    generator, rows = torch.Generator().manual_seed(seed), []
-    for scene in scenes:
+    generator = torch.Generator().manual_seed(seed)
+    groups = {"RGB": slice(3)} | ({"NIR": slice(3, 4), "all bands": slice(4)} if len(camera.bands) == 4 else {})
+
+    def score(_: int, scene: Tensor) -> dict[str, Tensor]:
         image = restore(camera(scene[None], generator), camera, solver).clamp(0, 1)
-        parts = [slice(3)] if len(scene) == 3 else [slice(3), slice(3, 4), slice(4)]
-        rows.append([float(psnr(image[:, part], scene[None, part])) for part in parts])
-    return dict(zip(("RGB", "NIR", "all bands"), np.mean(rows, 0).tolist(), strict=False))
+        return {name: psnr(image[:, bands], scene[None, bands]) for name, bands in groups.items()}
+
+    return mean_scores(scenes, score)

@@ -1,9 +1,9 @@
-"""What the designs share: where scenes come from, the keys of every recipe, and drawing a tile."""
+"""What the designs share: where scenes come from, the keys of every recipe, scoring, and drawing a tile."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import repeat
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 import torch
@@ -33,6 +33,8 @@ from training.learning.patches import hold_out, synthetic_scenes
 
 # The side of the part of a photograph that is given spectra, and of a rendered one.
 _SIDE, _RENDERED = 192, 128
+
+Scene = TypeVar("Scene")
 
 
 class Scenes(Table):
@@ -136,6 +138,12 @@ def limits_of(recipe: DesignRecipe, **implied: Any) -> Limits:
         if getattr(recipe.limits, key) != implied[key]:
             raise InputError(f"limits.{key} is set by the recipe's other keys; remove it, or change those")
     return Limits.check(recipe.limits.plain() | implied, "limits")
+
+
+def mean_scores(scenes: Iterable[Scene], score: Callable[[int, Scene], Mapping[str, Any]]) -> dict[str, float]:
+    """The mean of each figure that `score` gives for a scene and its number."""
+    rows = [score(*numbered) for numbered in enumerate(scenes)]
+    return {key: float(np.mean([float(row[key]) for row in rows])) for key in rows[0]}
 
 
 def identity_of(recipe: DesignRecipe) -> str:

@@ -127,7 +127,7 @@ def band_moments(cubes: Sequence[Tensor]) -> Tensor:
     moments = torch.stack(
         [cube.flatten(1).double() @ cube.flatten(1).double().T / cube[0].numel() for cube in cubes]
     ).mean(0)
-    # The share of the mean power that each wavelength gets alone. More trusts the scenes' few spectra less.
+    # The diagonal term, as a share of the mean power. A larger one relies less on the scenes' few spectra.
     independent_power = 1e-5
     return moments + independent_power * moments.diagonal().mean() * torch.eye(len(moments))
 

@@ -25,7 +25,7 @@ from solvers.methods.unrolled import Unrolled
 from solvers.methods.wiener import SceneSpectrum, fit_spectrum
 from solvers.runtime.frontend import check_raw
 from solvers.runtime.restoration import find_solver, restore
-from training.design.common import DesignRecipe, identity_of, limits_of, search_of
+from training.design.common import DesignRecipe, identity_of, limits_of, mean_scores, search_of
 from training.design.loop import optimize
 from training.design.trials import Trial, odd_frame
 from training.design.variable import Design
@@ -52,7 +52,7 @@ class _Predictor:
                 f"pass one frame, (1, 1, H, W), of {least_probe} pixels or more each way"
             )
         problem = Problem.of(probe.detach(), camera)
-        # Defocus trades against aliasing, so a scene finer than the sensor is always supposed.
+        # Defocus trades against aliasing, so a scene finer than the sensor is always assumed.
         if camera.optics.oversample == 1:
             if camera.file.optics.kernels or camera.file.optics.kernel_grid:
                 raise InputError("measured kernels do not show how the lens aliases; use a camera with `defocus`")
@@ -153,7 +153,7 @@ def design_defocus(
         if recipe.noise is None
         else without_sensor_noise(camera).replace(noise=None).replace(noise={"read": recipe.noise})
     )
-    # Scenes are cropped to this many sensor pixels each way. Larger sees more of each, and takes longer.
+    # Scenes are cropped to this many sensor pixels each way. A larger crop takes longer.
     crop = 256
     side, generator = crop * recipe.oversample, torch.Generator().manual_seed(recipe.seed)
     scenes, unseen = (
@@ -178,21 +178,23 @@ def design_defocus(
     designed = design.finished()
     learned = designed.file.optics.defocus or ()
 
-    # Pixels at the rim that are not scored, since the solvers must guess what lies beyond it.
-    rim = 8
+    # Pixels at the edge that are not scored, since the solvers must guess what lies beyond it.
+    border = 8
 
-    def score(lens: Camera, scene: Tensor) -> float:
-        image = restore(lens(scene, generator), lens, recipe.method)
+    def score(variant: Camera, scene: Tensor) -> float:
+        image = restore(variant(scene, generator), variant, recipe.method)
         truth = baseband(scene, recipe.oversample)
-        return float(psnr(*(v.clamp(0, 1)[..., rim:-rim, rim:-rim] for v in (image, truth))))
+        return float(psnr(*(v.clamp(0, 1)[..., border:-border, border:-border] for v in (image, truth))))
+
+    def mean_psnr(cameras: Sequence[Camera]) -> dict[str, float]:
+        """With a camera for each unseen scene."""
+        return mean_scores(unseen, lambda number, scene: {"PSNR": score(cameras[number], scene)})
 
     chosen = [choose_defocus(probing(scene, generator), probing, recipe.method) for scene in unseen]
-    lenses = {"in focus": camera, "four-spot filter": camera.replace(optics={"antialias": 1.0}), "designed": designed}
-    scores = {name: {"PSNR": float(np.mean([score(lens, scene) for scene in unseen]))} for name, lens in lenses.items()}
+    compared = {"in focus": camera, "four-spot filter": camera.replace(optics={"antialias": 1.0}), "designed": designed}
+    scores = {name: mean_psnr([variant] * len(unseen)) for name, variant in compared.items()}
     scores["designed"] |= {f"radius {band}": radius for band, radius in zip(camera.bands, learned, strict=True)}
-    scores["chosen per scene"] = {
-        "PSNR": float(np.mean([score(with_defocus(camera, r), s) for r, s in zip(chosen, unseen, strict=True)]))
-    }
+    scores["chosen per scene"] = mean_psnr([with_defocus(camera, radius) for radius in chosen])
 
     figure, axes = panels(1, min(3, len(unseen)))
     for plot, scene, radius in zip(axes[0], unseen, chosen, strict=False):

@@ -2,7 +2,7 @@
 
 A palette gives (filters, axis) transmissions, where the axis is the camera's bands or its wavelengths. A layout
 gives (rows, columns, filters): each site's share of each. Both are called with a `hardness` that rises from 0 to 1
-over a run. Choices are blends at first, so that gradients can compare the options, and outright at 1.
+over a run. Choices are blends at first, so that gradients can compare the options, and discrete at 1.
 """
 
 from collections.abc import Sequence
@@ -136,7 +136,7 @@ class Choice(Factor):
 
     def __init__(self, start: Tensor) -> None:
         super().__init__()
-        # How strongly a choice leans to the starting camera's at first.
+        # The initial logit of the option that the starting camera has.
         leaning = 2.0
         self.logits = nn.Parameter(leaning * start)
 
@@ -152,7 +152,7 @@ class Choice(Factor):
 
 
 class Chosen(Factor):
-    """A palette whose filters are each one of `options`. The first `leaning` favour those most like `start`."""
+    """A palette whose filters are each one of `options`. The first `leaning` start biased towards `start`."""
 
     options: Tensor
 

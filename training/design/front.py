@@ -23,7 +23,7 @@ class Point:
 
 
 def unbeaten(merits: np.ndarray, most: int) -> list[int]:
-    """Of (cameras, 2) figures, of which more is better, some that no other beats in both; by the second, best first."""
+    """Up to `most` rows of the Pareto front of `merits` (cameras, 2), higher being better; best second merit first."""
     front: list[int] = []
     for index in np.lexsort((-merits[:, 0], -merits[:, 1])).tolist():
         # A gain too small to measure is not worth a camera.

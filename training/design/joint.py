@@ -14,7 +14,7 @@ from camsim.model.response import SpectralCrosstalk
 from camsim.rendering.figures import panels
 from training.design import curves as spectra
 from training.design.camera_recipe import trainable
-from training.design.common import draw_tile, identity_of, search_of
+from training.design.common import draw_tile, identity_of, mean_scores, search_of
 from training.design.loop import Stage, optimize
 from training.design.trials import squared_errors
 from training.design.variable import Design
@@ -79,14 +79,14 @@ def design_joint(
     step_size = recipe.rate / (network_slowdown if is_network else 1)
     search = search_of(recipe, patch=recipe.patch, solver_rate=step_size * recipe.train_solver)
     stage = Stage(design, (), solver.requires_grad_(False).to(device), (), search)
-    scores: dict[str, dict[str, float]] = {"standard": {"PSNR": _unseen_psnr(stage, unseen, recipe.seed)[0]}}
+    scores: dict[str, dict[str, float]] = {"standard": _scores(stage, unseen, recipe.seed)}
     if recipe.shuffle:
         design.shuffle(recipe.shuffle, torch.Generator().manual_seed(recipe.seed))
     optimize(
         design, "restored", cubes, solver=solver, search=search, checkpoint=checkpoint, progress=progress,
         _identity=identity_of(recipe),
     )  # fmt: skip
-    scores["designed"] = {"PSNR": _unseen_psnr(stage, unseen, recipe.seed)[0]}
+    scores["designed"] = _scores(stage, unseen, recipe.seed)
     camera = _with_crosstalk(design.cpu(), light, recipe.repeat if tile is None else 1)
     scores["designed"] |= {
         f"radius {n}": r for n, r in zip(light.names, camera.file.optics.defocus or (), strict=False)
@@ -119,10 +119,11 @@ def _with_crosstalk(design: Design, light: spectra.Light, repeat: int) -> Camera
     )
 
 
-def _unseen_psnr(stage: Stage, scenes: list[Tensor], seed: int) -> list[float]:
-    """The mean over whole scenes, for each light."""
+def _scores(stage: Stage, scenes: list[Tensor], seed: int) -> dict[str, float]:
     side = 256 * stage.design.start.optics.oversample
-    each = [stage.trials([seed, i], scene=scene[:, :side, :side]) for i, scene in enumerate(scenes)]
-    return [
-        float(-10 * torch.cat([squared_errors(t) for t in trials]).log10().mean()) for trials in zip(*each, strict=True)
-    ]
+
+    def score(number: int, scene: Tensor) -> dict[str, Tensor]:
+        (trial,) = stage.trials([seed, number], scene=scene[:, :side, :side])
+        return {"PSNR": -10 * squared_errors(trial).log10().mean()}
+
+    return mean_scores(scenes, score)

@@ -24,9 +24,9 @@ from training.design.spread import unit_of
 from training.design.trials import overall
 from training.design.variable import stored_light
 
-# The most scenes that are measured for the closed form, and that are scored; and the side of the part that is.
+# At most this many scenes are used to fit the closed form, and this many are scored, in a central crop of this side.
 _MEASURED, _SCORED, _SIDE = 32, 12, 120
-# Units over which a candidate is averaged, if they have a spread.
+# With tolerances, a candidate's score is the mean over this many simulated units.
 _UNITS = 6
 
 
@@ -34,13 +34,13 @@ class Judge:
     """A recipe's lights and scenes, for cameras like `start`.
 
     Attributes:
-        lights: as `Camera.under` takes them; one empty one if the recipe has none.
-        daylight: that in which colour error is capped.
+        lights: keyword arguments of `Camera.under`; a single empty table if the recipe has no lights.
+        daylight: the light in which colour error is capped.
         seen: the scenes to design on, as `optimize` takes them.
-        held_out: the others.
-        unseen: the linear parts of those that are scored.
-        models: of those scenes, in each light.
-        notes: on the scenes.
+        held_out: the other scenes.
+        unseen: the crops of `held_out` that are scored, in linear light.
+        models: the statistics of the scenes in `seen`, for each light.
+        notes: remarks on the scenes, for the report.
     """
 
     def __init__(self, recipe: CameraRecipe, start: Camera, device: torch.device | str) -> None:
@@ -77,7 +77,7 @@ class Judge:
         return in_light(camera.replace(corrections=None).to(self.device), light, fixed_time)
 
     def _bench(self, camera: Camera, method: Method, targets: Targets, unit: int | None = None) -> Bench:
-        """Each is used for a few small frames, so its solves are not prepared as convolutions."""
+        """A bench is used for only a few small frames, so its solves are not prepared as convolutions."""
         solver, settings = find_solver(method, camera, camera_tensor(camera).data), Settings()
         plan = Plan(camera, solver, settings, settings.frontend(camera, solver, None))
         return Bench(
@@ -103,7 +103,7 @@ class Judge:
         return float(np.mean([float(self._bench(lit, "direct", self.day_targets, u).delta_e()) for u in self._units()]))
 
     def shots(self, camera: Camera, method: Method | None, scenes: Sequence[Tensor] = ()) -> list[Shots]:
-        """In each light: by that method, or for None by the camera's best linear estimator."""
+        """The restored scenes in each light: by `method`, or if that is None, by the camera's best linear estimator."""
         found = []
         for light, model in zip(self.lights, self.models, strict=True):
             lit = self.lit(camera, light)
@@ -132,9 +132,9 @@ class Judge:
         return torch.stack(errors).cpu()
 
     def figures(self, camera: Camera, method: Method) -> list[dict[str, float]]:
-        """Those of the test targets, in each light."""
+        """The figures that are measured on the test targets, in each light."""
         rows = []
-        # Draws of the noise over which the targets' figures are averaged. One alone can turn a comparison round.
+        # Draws of the noise over which the targets' figures are averaged. With one, chance could reverse a comparison.
         draws = 2
         for light in self.lights:
             bench = self._bench(lit := self.lit(camera, light), method, Targets(lit))
@@ -147,5 +147,5 @@ class Judge:
 
 
 def psnr_of(errors: Tensor, infrared: float | None = None) -> Tensor:
-    """(lights,), from `Judge.errors`."""
+    """The PSNR in each light, from `Judge.errors`."""
     return -10 * overall(errors, infrared).clamp_min(1e-20).log10().mean(1)

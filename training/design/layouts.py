@@ -35,7 +35,7 @@ STANDARD = {
 def colour_errors(camera: Camera, targets: Targets, layouts: Tensor) -> Tensor:
     """(N,): about the `delta_e` that `compare` would find for these layouts of the camera's filters, at full exposure.
 
-    A tile that is nearly colour-blind is found out by its noise, which the colour matrix amplifies.
+    A tile that is nearly colour-blind is penalised through its noise, which the colour matrix amplifies.
     """
     assert targets.to_srgb is not None
     shares, stage, patches = None if camera.leak is None else camera.leak.shares(), camera.crosstalk, targets.patches
@@ -59,7 +59,7 @@ def colour_errors(camera: Camera, targets: Targets, layouts: Tensor) -> Tensor:
 
 
 def small_tiles(options: int, period: tuple[int, int], distinct: int, rng: np.random.Generator) -> Tensor:
-    """Every tile of up to 2x2 that repeats within `period`, but for shifted and mirrored copies; or a sample."""
+    """Every tile of up to 2x2 that repeats within `period`, less shifted or mirrored copies; or a sample."""
     shape = [2 - n % 2 for n in period]
     # The most small tiles that are tried.
     most_small = 3000
@@ -72,7 +72,7 @@ def small_tiles(options: int, period: tuple[int, int], distinct: int, rng: np.ra
 
 
 def _canonical(tile: np.ndarray) -> bytes:
-    """The same for a tile's shifted, mirrored and transposed copies."""
+    """A key that is the same for a tile's shifted, mirrored and transposed copies."""
     turned = [each[::y, ::x] for each in (tile, tile.T) if each.shape == tile.shape for y in (1, -1) for x in (1, -1)]
     doubled, (rows, columns) = np.tile(turned, (1, 2, 2)), tile.shape
     return min(each[y : y + rows, x : x + columns].tobytes() for each in doubled for y, x in np.ndindex(rows, columns))
@@ -107,7 +107,7 @@ def anneal(
     tiles, costs = starts.flatten(1), cost(starts)
     allowances = torch.from_numpy(heat * rng.exponential(size=(steps, count))).to(costs)
     places, seen = torch.arange(sites, device=starts.device), [(tiles, costs)]
-    # Every so many steps, the worst quarter of the chains take up the best ones' tiles.
+    # Every so many steps, the worst quarter of the chains restart from the best ones' tiles.
     cull_every = 40
     for step, (move, allowance) in enumerate(zip(moves, allowances, strict=True)):
         tried = _moved(tiles, move.unbind(), places, options, distinct)
@@ -124,7 +124,7 @@ def anneal(
 
 
 def _moved(tiles: Tensor, move: Sequence[Tensor], places: Tensor, options: int, distinct: int) -> Tensor:
-    """Two unlike sites change places; or one takes another filter; or, seldom, all of its kind do."""
+    """One move: swap two sites, change one site's filter, or rarely, replace one filter everywhere."""
     first, start, option, kind = move
     own = tiles.gather(1, first)
     second = ((places - start) % len(places) + len(places) * (tiles == own)).argmin(1, keepdim=True)

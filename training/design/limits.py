@@ -137,7 +137,7 @@ class Tolerances(nn.Module):
 
     def forward(self, curves: Tensor) -> Tensor:
         curves = curves.clamp(0, self.limits.peak)
-        if self.allowance is not None:  # half from above and half from below, so that neither side always yields
+        if self.allowance is not None:  # half from above and half from below, so that the result is not biased
             curves = (self._skirted(curves) - self._skirted(-curves)) / 2
         curves = torch.maximum(curves, self.floor.to(curves.dtype))
         if self.windows is not None:
@@ -148,7 +148,7 @@ class Tolerances(nn.Module):
         return curves if self.allowance is None else self._skirted(curves)
 
     def _skirted(self, curves: Tensor) -> Tensor:
-        """The lowest curves of the greatest slope that lie nowhere under these."""
+        """The lowest upper envelope of each curve whose slope is within the limit."""
         assert self.allowance is not None
         return (curves[..., None, :] - self.allowance).amax(-1)
 

@@ -32,13 +32,13 @@ from solvers.methods.direct import Direct
 from solvers.runtime.restoration import Method, find_solver
 from training.design.spread import Spread, check_spread, unit_of
 from training.design.trials import Loss, Setting, Trial, as_loss, crops, takes_spectra
-from training.design.variable import Design, as_now, design_identity, start_under
+from training.design.variable import Design
 from training.fit.loop import descend
 from training.fit.optimizer import optimizers
 from training.fit.runs import Checkpoint, group_share, own_part
-from training.learning.patches import as_scene
+from training.learning.patches import PATCH_MARGIN, as_scene
 
-# The last share of a run in which choices are outright, if other values can still adapt to them.
+# The last share of a run in which choices are discrete, so that the other values can adapt to them.
 _SETTLING = 0.2
 
 
@@ -117,9 +117,7 @@ def optimize(
 
     def stored(stepping: Sequence[torch.optim.Optimizer]) -> Checkpoint:
         named = [value if isinstance(value, str | Mapping) else None for value in (loss, solver)]
-        identity = json.dumps(
-            [_identity, design_identity(design), search.model_dump(), stage.lights, named, len(scenes)]
-        )
+        identity = json.dumps([_identity, design._identity, search.model_dump(), stage.lights, named, len(scenes)])
         return Checkpoint(Path(checkpoint or ""), identity, nn.ModuleList([design, trained]), stepping)
 
     descend(learned, total, search, progress, design.project, others=others, stored=stored if checkpoint else None)
@@ -156,17 +154,14 @@ class Stage:
             raise InputError(
                 "what the filters and the lens let in only counts in a stated light; give lights, with lux"
             )
-        self.cameras = [start_under(design, light) for light in self.lights] or [start]
-
-        # Pixels by which solvers pad a patch. Patches are small, so a frame's padding would waste much of the time.
-        margin = 4
+        self.cameras = [design._under(light) for light in self.lights] or [start]
 
         @cache
         def restorer() -> Solver:
             found = find_solver(solver, start, camera_tensor(start).data)
             if found is not solver:  # a shipped one is shared with other callers
                 found = copy.copy(found)
-                found.margin = margin
+                found.margin = PATCH_MARGIN
             return found
 
         @cache
@@ -217,7 +212,7 @@ class Stage:
         for place, (camera, setting) in enumerate(zip(self.cameras, self.settings, strict=True)):
             rng = np.random.default_rng([*seed, place])
             generator = seeded_generator(camera.device, int(rng.integers(2**62)))
-            now, spread = as_now(self.design, camera, hardness), self.search.spread
+            now, spread = self.design._as_now(camera, hardness), self.search.spread
             now = now if self.search.fixed_time else unclipped(now)
             unit = None if spread is None else unit_of(now, spread, rng)
             trials.append(Trial(now, rng, generator, share, setting, draw, unit))

@@ -22,7 +22,7 @@ from solvers.linear.exact import ExactSolve
 from solvers.linear.problem import Problem
 from solvers.methods.wiener import SceneSpectrum, fit_laws
 from training.design import curves as spectra
-from training.design.common import identity_of, search_of
+from training.design.common import identity_of, mean_scores, search_of
 from training.design.factors import Bells
 from training.design.loop import optimize
 from training.design.trials import Trial
@@ -52,9 +52,13 @@ class SpatioSpectralWiener:
         self.light, self.moments = light, spectra.band_moments(cubes)
         luminance = light.to_xyz[1] @ light.bands[:3]
         planes = [mix(luminance[None], cube[None])[0] for cube in cubes]
-        laws = torch.cat([fit_laws(plane, Transfer(), torch.zeros(1))[0] for plane in planes]).mean(0, keepdim=True)
+        power_laws = torch.cat([fit_laws(plane, Transfer(), torch.zeros(1))[0] for plane in planes]).mean(
+            0, keepdim=True
+        )
         # Divided by luminance's own power, since `moments` brings the scale in again.
-        self.spatial = SceneSpectrum(laws, (luminance.double() @ self.moments @ luminance.double()).rsqrt().view(1, 1))
+        self.spatial = SceneSpectrum(
+            power_laws, (luminance.double() @ self.moments @ luminance.double()).rsqrt().view(1, 1)
+        )
         # The thesis's XYZ are unnormalised sums over wavelength, as the filters' signals are.
         observer = torch.from_numpy(observer_curves(light.wavelengths)).float() * light.power
         signal = float(torch.stack([(observer @ cube.mean((1, 2))).mean() for cube in cubes]).mean())
@@ -99,9 +103,12 @@ class SpatioSpectralWiener:
     def scores(self, curves: Tensor, cubes: Sequence[Tensor], seed: int = 0, spatial: bool = False) -> dict[str, float]:
         """`errors`, as means over whole scenes."""
         camera = self.camera(curves)
-        frames = (camera.capture_spectra(c[None], torch.Generator().manual_seed(seed + i)) for i, c in enumerate(cubes))
-        rows = [self.errors(raw, camera, cube[None], spatial) for raw, cube in zip(frames, cubes, strict=True)]
-        return {key: float(np.mean([float(row[key]) for row in rows])) for key in rows[0]}
+
+        def score(number: int, cube: Tensor) -> dict[str, Tensor]:
+            raw = camera.capture_spectra(cube[None], torch.Generator().manual_seed(seed + number))
+            return self.errors(raw, camera, cube[None], spatial)
+
+        return mean_scores(cubes, score)
 
 
 def thesis_curves(light: spectra.Light, snr: float) -> Tensor:
@@ -125,7 +132,7 @@ def design_sensitivity(
     design = light.design(wiener.camera(plain), ["curves"], spectra.PLAIN).to(precise_device(torch.device(device)))
     design.start.clip.high = math.inf
 
-    # What an error in IR lightness costs, against one of Delta E. Higher gives up colour for IR.
+    # The weight of the error in IR lightness, relative to Delta E. Higher gives up colour for IR.
     ir_weight = 0.5
 
     def loss(trial: Trial) -> Tensor:

@@ -1,4 +1,4 @@
-"""No two units of a camera are alike: how they differ, and what that does to the figures and to the yield."""
+"""Manufacturing tolerances: how units of a camera differ, and what that does to its figures and its yield."""
 
 import json
 import math
@@ -93,7 +93,7 @@ def unit_of(camera: Camera, spread: Spread, rng: np.random.Generator) -> Camera:
 
 
 def _refocus(unit: Camera, radius: float) -> None:
-    """Add a disk of that signed radius in pixels to this light copy's defocus."""
+    """Add a disk of that signed radius in pixels to this shallow copy's defocus."""
     blurs, step = list(unit.optics.blurs), unit.optics.oversample
     if disks := [blur for blur in blurs if isinstance(blur, DiskBlur)]:
         disk = blurs[blurs.index(disks[0])] = with_tensors(disks[0], {"radius": (disks[0].radius + radius).abs()})
@@ -153,7 +153,7 @@ def tolerance(
     """Measure units of a camera in a data sheet's units, as `solvers.compare` would.
 
     An uncalibrated unit is restored with the design's camera file and colour matrix, and a calibrated one with its
-    own. All units get the same noise, so the spread of a figure is theirs alone.
+    own. All units get the same noise, so the spread of a figure comes only from the tolerances.
 
     Args:
         require: limits, such as "delta_e < 3" or "psnr > 30".

@@ -1,4 +1,4 @@
-"""From what is to be learned of a tile, and within which limits, to its palette and its layout. See `factors`."""
+"""Builds a tile's palette and layout modules, from what is to be learned and its limits. See `factors`."""
 
 from collections.abc import Set
 from dataclasses import dataclass
@@ -59,7 +59,7 @@ def _reshaped(filters: Tensor, start: Start, form: str) -> factors.Factor:
 
 
 def _most_used(start: Start, count: int) -> Tensor:
-    """That many of the camera's filters. If it has too few, the rest are paler copies, so that they can part."""
+    """That many of the camera's filters. If it has too few, the rest are paler copies, so that they can diverge."""
     order, places = start.layout.sum((0, 1)).argsort(descending=True, stable=True), torch.arange(count)
     # How much of its colour a further copy of a filter keeps.
     paler = 0.6

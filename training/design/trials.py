@@ -52,7 +52,7 @@ class Trial:
         """(N, 1, H, W): their frames, with noise."""
         camera = self._unit or self.camera
         capture = camera.capture_spectra if self._by_wavelength else camera
-        # All are captured, so that a patch's noise does not depend on who shares the step.
+        # All are captured, so that a patch's noise does not depend on the number of processes.
         return capture(self._all_scenes, self.generator)[self.share]
 
     @cached_property
@@ -101,11 +101,6 @@ class Setting:
     fixed_time: bool
 
 
-def bench_of(trial: Trial) -> Bench:
-    """The trial's camera and solver before the test targets of `solvers.compare`."""
-    return trial._bench
-
-
 def takes_spectra(camera: Camera, channels: int) -> bool:
     return isinstance(camera.crosstalk, SpectralCrosstalk) and channels == len(camera.wavelengths)
 
@@ -114,9 +109,9 @@ Loss = Callable[[Trial], Tensor]
 
 
 def squared_errors(trial: Trial) -> Tensor:
-    """(N,): each patch's, of sRGB values."""
+    """(N,): each patch's mean squared error of sRGB values."""
     pair = [image if trial._setting.encoded else display(image) for image in (trial.image, trial.truth)]
-    # Pixels at a patch's rim that are not scored.
+    # Pixels at a patch's edge that are not scored.
     rim = 3
     return (pair[0] - pair[1])[..., rim:-rim, rim:-rim].square().mean((1, 2, 3))
 
@@ -155,11 +150,11 @@ LOSSES: dict[str, Loss] = {
     "linear": lambda trial: overall(trial._linear_errors()).log().sum().to(camera_tensor(trial.camera)),
     "expected": _expected,
     "psnr": lambda trial: _restored(trial) * 10 / math.log(10),
-    "snr_db": lambda trial: -bench_of(trial).snr_db(),
-    "mtf50": lambda trial: -bench_of(trial).mtf50(),
-    "delta_e": lambda trial: bench_of(trial).delta_e(),
-    "false_colour": lambda trial: bench_of(trial).false_colour(),
-    "ir_leak": lambda trial: bench_of(trial).ir_leak(),
+    "snr_db": lambda trial: -trial._bench.snr_db(),
+    "mtf50": lambda trial: -trial._bench.mtf50(),
+    "delta_e": lambda trial: trial._bench.delta_e(),
+    "false_colour": lambda trial: trial._bench.false_colour(),
+    "ir_leak": lambda trial: trial._bench.ir_leak(),
 }
 
 

@@ -25,9 +25,9 @@ from training.design.tiles import Start, tile_factors
 FACTORS = ("layout", "mixtures", "filters", "curves", "defocus", "f_number")
 FORMS = ("free", "gaussian", "smooth")
 
-# In scene pixels. A disk inside one has no gradient, so radii are held just outside it.
+# In scene pixels. A disk smaller than a pixel has no gradient, so radii are held just above that.
 _LEAST_RADIUS, _FIRST_RADIUS = 0.52, 0.54
-# Which limits each factor obeys. One that nothing would obey is refused.
+# The limits that apply to each factor. A limit that applies to no learned factor is refused.
 _SHAPE = {"peak", "nir_leak", "least_width", "greatest_slope", "silicon", "distinct"}
 _CHOICE = {"catalogue", "stack"}
 _OBEYED = {"filters": _SHAPE | _CHOICE, "layout": _SHAPE | _CHOICE, "mixtures": _SHAPE - {"distinct"}}
@@ -96,7 +96,7 @@ class Design(nn.Module):
         return self._on_host[0]
 
     def _under(self, light: Mapping[str, Any]) -> Camera:
-        # Its time is cut later, since that follows the filters.
+        # The exposure time is shortened later, since it depends on the filters.
         return (
             in_light(self._on_host[1], stored_light(light), fixed_time=True)
             .replace()
@@ -104,7 +104,7 @@ class Design(nn.Module):
         )
 
     def _check(self, learn: Sequence[str], tile: tuple[int, int] | None, form: str, one_radius: bool) -> None:
-        """Refuse what could not be obeyed."""
+        """Refuse arguments that contradict each other, or would have no effect."""
         for name in set(learn) - set(FACTORS):
             raise InputError(f"cannot learn {name!r}; {suggest(name, FACTORS)}")
         chosen, limits = self.learn, self.limits
@@ -216,7 +216,7 @@ class Design(nn.Module):
     def finished(self) -> Camera:
         """The design as an ordinary camera, on the CPU. Sites with the same filter share its name."""
         now, camera, optics = self(), self._source, dict[str, Any]()
-        if self.radii is not None:  # a radius at its bound stands for none
+        if self.radii is not None:  # a radius at its lower bound means no blur
             radii, least = (
                 self.radii.expand(len(camera.bands)).tolist(),
                 _LEAST_RADIUS / camera.optics.oversample + 0.01,
@@ -267,7 +267,7 @@ class Design(nn.Module):
         tables: dict[str, Any] = {"cfa": {"tile": tile}, "note": None, "color": None}
         if self._spectral:
             tables["curves"] = {"filters": rows}
-        else:  # any curves were the record of other filters
+        else:  # stored curves would describe the old filters
             tables |= {"cfa": {"tile": tile, "filters": rows}, "curves": None}
         if isinstance(camera.file.read_noises(), list) and (self._by_site or set(rows) != set(camera.filters)):
             tables["sensor"] = {"read_noise": float(np.sqrt(np.square(camera.file.read_noises()).mean()))}  # type: ignore[arg-type]
@@ -308,13 +308,13 @@ def report_on(design: Design, camera: Camera) -> dict[str, dict[str, Any]]:
 
 
 def with_filters(camera: Camera, filters: Tensor) -> Camera:
-    """A light copy of `camera` with other crosstalk weights or curves, in the same light as before."""
+    """A shallow copy of `camera` with other crosstalk weights or curves, in the same light as before."""
     spectral = isinstance(camera.crosstalk, SpectralCrosstalk)
     view = with_tensors(camera, {"curves" if spectral else "weights": filters})
     if camera.sensor is not None and camera.sensor.lux is not None:
         return view
     change: Any
-    if spectral:  # it keeps white full by itself
+    if spectral:  # its gain already adapts, so that white stays at full scale
         change = view.crosstalk.gain / camera.crosstalk.gain
     else:
         change = camera.crosstalk.weights.sum(1).max() / filters.sum(1).max().clamp_min(1e-3)
@@ -327,18 +327,3 @@ def stored_light(light: Mapping[str, Any]) -> dict[str, Any]:
     """A recipe's light, with the points of any file that it names."""
     named = light.get("illuminant")
     return dict(light) | ({"illuminant": stored_illuminant(named)} if isinstance(named, str) else {})
-
-
-def design_identity(design: Design) -> str:
-    """What a checkpoint must agree on to be resumed."""
-    return design._identity
-
-
-def start_under(design: Design, light: Mapping[str, Any]) -> Camera:
-    """`design.start` in a recipe's light, whose illuminant may be a file."""
-    return design._under(light)
-
-
-def as_now(design: Design, camera: Camera, hardness: float) -> Camera:
-    """`camera`, which is `design.start` or that in some light, with the learned values."""
-    return design._as_now(camera, hardness)

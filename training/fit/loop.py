@@ -12,6 +12,7 @@ from torch import Tensor
 from camsim.errors import InputError
 from camsim.host import Progress
 from camsim.torch_tools import is_readable
+from training.fit.optimizer import ADAM_BETAS
 from training.fit.runs import Checkpoint, pool_gradients
 
 
@@ -24,7 +25,7 @@ class Fit:
 
     Attributes:
         history: the rows that were stored with the checkpoint. The last has the step that the run reached.
-        lost: for each step, 1 if its gradient was not finite and so was left out.
+        lost: for each step, 1 if its gradient was not finite, and so was replaced by zero.
     """
 
     def __init__(
@@ -115,7 +116,7 @@ def descend(
         stored: makes the checkpoint of all the optimisers.
     """
     groups = list(parameters)
-    optimizers = [*([torch.optim.Adam(groups, recipe.rate, betas=(0.9, 0.98))] if groups else []), *others]
+    optimizers = [*([torch.optim.Adam(groups, recipe.rate, betas=ADAM_BETAS)] if groups else []), *others]
     checkpoint = stored(optimizers) if stored else None
     saved_at = time.monotonic()
     fit = Fit(optimizers, recipe.steps, lambda step: (1 + math.cos(math.pi * step / recipe.steps)) / 2, checkpoint)

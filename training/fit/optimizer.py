@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from solvers.methods.fast import Fast
 
 # Decay rates of Adam's averages of the gradient and of its square. Higher is steadier, and slower to adapt.
-_ADAM_BETAS = (0.9, 0.98)
+ADAM_BETAS = (0.9, 0.98)
 _LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
 
@@ -81,7 +81,7 @@ def optimizers(model: nn.Module, rate: float, by_shape: bool = False) -> list[to
     kernels = [p for p in learnable if p in layers]
     rest = [p for p in learnable if p not in layers]
     found: list[torch.optim.Optimizer] = [Muon(kernels, rate)] if kernels else []
-    return found + ([torch.optim.Adam(rest, rate / 2, betas=_ADAM_BETAS)] if rest else [])
+    return found + ([torch.optim.Adam(rest, rate / 2, betas=ADAM_BETAS)] if rest else [])
 
 
 def _layers(model: nn.Module) -> set[Tensor]:

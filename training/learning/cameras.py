@@ -84,9 +84,8 @@ class CameraMix(Table):
             seed: a number, or a NumPy generator to draw from.
         """
         if not 1 <= bands <= MAX_BANDS or (count is not None and count < 1):
-            raise InputError(
-                f"cannot draw {count or 'a'} cameras of {bands} bands; ask for one or more, of 1 to {MAX_BANDS}"
-            )
+            wanted = "a camera" if count is None else f"{count} cameras"
+            raise InputError(f"cannot draw {wanted} of {bands} bands; ask for one or more, of 1 to {MAX_BANDS}")
         rng = np.random.default_rng(seed)
         cameras = random_cameras(rng, bands, self, rng.random() < self.ideal, count)
         return cameras[0] if count is None else Camera.stack(cameras)
@@ -116,7 +115,8 @@ def random_cameras(rng: Random, bands: int, mix: CameraMix, ideal: bool, count: 
 def _camera(rng: Random, kind: Random, bands: int, mix: CameraMix, ideal: bool) -> Camera:
     """A random camera. Choices that change a solver's code path are drawn from `kind`, which a stack shares."""
     if bands == 1:
-        return Camera(bands=["Y"], cfa={"tile": ["Y"]}, optics=_optics(rng, kind, 1, mix), noise=_noise(rng, 3, mix))
+        tables = {} if ideal else {"optics": _optics(rng, kind, 1, mix), "noise": _noise(rng, 3, mix)}
+        return Camera(bands=["Y"], cfa={"tile": ["Y"]}, **tables)
     if bands not in (3, 4):
         tables = {} if ideal else {"optics": _optics(rng, kind, bands, mix), "noise": _noise(rng, bands, mix)}
         return Camera(**_multispectral(rng, bands), **tables)

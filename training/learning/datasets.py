@@ -90,6 +90,8 @@ def _to_device(batch: Any, like: Tensor) -> Any:
         return {key: _to_device(value, like) for key, value in batch.items()}
     if type(batch) in (list, tuple):
         return [_to_device(value, like) for value in batch]
+    if isinstance(batch, tuple) and hasattr(batch, "_make"):  # a named tuple
+        return batch._make(_to_device(value, like) for value in batch)
     return batch.to(like.device, non_blocking=True) if isinstance(batch, Tensor | CameraStack) else batch
 
 

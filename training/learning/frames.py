@@ -76,14 +76,12 @@ class FramesTask:
             pair
             for first, second in pairwise(zip(corrected, views, strict=True))
             if first[0].shape == second[0].shape
-            for pair in _pairs(*first, *second, min(camera.clip.high, 1.0))
+            for pair in _pairs(*first, *second, camera._saturation)
         ]
         paired = {id(pair.target) for pair in self._pairs}
         #: How many of the frames have a neighbour that shows the same view.
         self.matched = len(paired)
-        self._pairs += [
-            _Pair(f, f, None, _weight(f, min(camera.clip.high, 1.0))) for f in corrected if id(f) not in paired
-        ]
+        self._pairs += [_Pair(f, f, None, _weight(f, camera._saturation)) for f in corrected if id(f) not in paired]
         if not self._pairs:
             raise InputError("there are no frames to learn from; pass some")
         self._identity = str(

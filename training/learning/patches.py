@@ -15,6 +15,9 @@ from camsim.rendering.synthetic import random_scene, random_spectral_scene
 
 Scene = TypeVar("Scene")
 
+#: Pixels by which a solver pads a training patch. Padding as for a whole frame would waste much of the time.
+PATCH_MARGIN = 4
+
 
 def hold_out(scenes: list[Scene], share: float) -> tuple[list[Scene], list[Scene]]:
     """Scenes to train on, and others to score on. The split is the same for every seed."""

@@ -29,7 +29,7 @@ from solvers.runtime.restoration import with_noise
 from training.fit.runs import group_share
 from training.learning.cameras import CameraMix
 from training.learning.frames import FramesTask
-from training.learning.patches import hold_out, synthetic_scenes
+from training.learning.patches import PATCH_MARGIN, hold_out, synthetic_scenes
 from training.learning.stream import scenes_within
 from training.learning.tasks import GuideTask, RestoreTask, Task
 from training.learning.trainer import History, Schedule, Trainer
@@ -147,8 +147,7 @@ def _model(recipe: Recipe, camera: Camera | None, checkpoint: Path) -> tuple[Arc
         if target is None or (target.shape != tensor.shape and architecture.kind != "fusion"):
             raise InputError(f"{recipe.start_from}: does not fit the recipe's model at {name}; remove [model]")
         target.zero_()[tuple(slice(n) for n in tensor.shape)] = tensor
-    # Patches are small, so padding them as widely as a frame would waste much of the time.
-    model.margin = 4  # type: ignore[assignment]
+    model.margin = PATCH_MARGIN  # type: ignore[assignment]
     return architecture, model
 
 

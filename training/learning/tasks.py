@@ -29,7 +29,7 @@ from solvers.methods.finer import Finer
 from solvers.runtime.cache import cached_plan
 from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, dim_light_boost
 from solvers.runtime.plan import Plan, Settings
-from solvers.runtime.restoration import find_solver, restore
+from solvers.runtime.restoration import find_solver
 from solvers.runtime.virtual import for_scale
 from training.fit.feed import Staged
 from training.learning.cameras import CameraMix, happens, log_uniform, misdescribed, quieter, random_cameras
@@ -380,13 +380,15 @@ def _in_band_order(gains: Gain, camera: Camera) -> Gain:
 def _restore_enlarged(model: nn.Module, raw: Tensor, camera: Camera, shot: _Shot, scale: int) -> Tensor:
     """As `_restore_patches`, for a result that is finer than the sensor."""
     gains, order = _in_band_order(shot.gains, camera), camera.band_order()
+    saturation = None if shot.saturation is None else raw.new_full((len(raw), 1, 1, 1), shot.saturation)
     if isinstance(model, Finer):
         with torch.no_grad():
             solver = find_solver("auto", camera, raw, gains)
-            image = Plan(camera, solver, Settings(), Frontend(camera, gains))(raw)
+            image = Plan(camera, solver, Settings(), Frontend(camera, gains)).restore(raw, None, saturation)
         image = model.enlarged(image, scale)
     else:
-        image = restore(raw, camera, model, gain=gains, scale=scale)
+        plan = cached_plan(camera, find_solver(model, camera, raw), Settings(gain=gains, scale=scale))
+        image = plan.restore(raw, None, saturation)
     return (pick(image, order) if order else image)[_inner(scale)]
 
 
@@ -398,10 +400,10 @@ def _restore_patches(model: nn.Module, raw: Tensor, frontend: Frontend, guide: T
     try:
         image = frontend.decode(model(problem))
     except (TypeError, AttributeError) as error:
-        if isinstance(model, Solver) or "Problem" not in str(error):
+        if isinstance(model, Solver):
             raise
         fix = "subclass solvers.Solver, and in forward(problem) call the network on problem.raw"
-        raise InputError(f"{type(model).__name__} is given a Problem, not a tensor; {fix}") from error
+        raise InputError(f"{type(model).__name__} is given a Problem, not a tensor, and failed on it; {fix}") from error
     return pick(image, order) if order else image
 
 

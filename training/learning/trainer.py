@@ -128,8 +128,8 @@ class Trainer:
     def run(self, progress: Progress | None = None, report: Callable[[History], None] | None = None) -> History:
         """Train, and return one row of metrics per report. `report` gets the rows so far, as each is made.
 
-        Rows have `train_db` and `validation_db`, or for a scalar loss, `train_loss` and `validation_loss`. Steps whose
-        gradients are not finite change nothing; rows count them as `skipped`, and a warning is issued.
+        Rows have `train_db` and `validation_db`, or for a scalar loss, `train_loss` and `validation_loss`. A gradient
+        that is not finite is replaced by zero; rows count such steps as `skipped`, and a warning is issued.
         """
         schedule, learned = self.schedule, self._learned()
         learnable = [p for p in learned.parameters() if p.requires_grad]

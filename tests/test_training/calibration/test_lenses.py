@@ -100,3 +100,10 @@ def test_what_does_not_fit_gets_one_line(cli, text, flags, words):
     Path("a.zmx").write_text(text)
     said = cli("calibrate", "lens", "a.zmx", "--camera", "sheet-bayer", *flags, "-o", "new.toml", status=1)
     assert words in said and said.count("\n") == 1 and not Path("new.toml").exists()
+
+
+def test_a_prescription_replaces_lateral_colour_that_was_stated(cli):
+    SENSOR.replace(optics={"lateral": {"shift": [[0.5]] * 4}}).save("mine.toml")
+    Path("a.zmx").write_text(zemax())
+    assert "replaced" in cli("calibrate", "lens", "a.zmx", "--camera", "mine.toml", "-o", "new.toml")
+    assert Camera.load("new.toml").file.optics.lateral is None

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 from torch.utils.data import TensorDataset
 
+import camsim
 import solvers
 import training
 from camsim import InputError
@@ -38,3 +39,9 @@ def test_a_stacked_task_gives_each_part_of_a_batch_the_same_errors():
             task._scored(model, task._draw(np.random.default_rng(seed)), p) for p in (slice(3), slice(1), slice(1, 3))
         )
         assert torch.allclose(whole, torch.cat(parts), rtol=1e-3) and whole.max() < 0.03
+
+
+def test_a_radiance_picture_is_not_taken_for_a_cube(tmp_path):
+    camsim.write_image(tmp_path / "a.png", torch.rand(3, 40, 40).numpy())
+    (tmp_path / "sky.hdr").write_bytes(b"#?RADIANCE\nFORMAT=32-bit_rle_rgbe\n\n-Y 1 +X 1\n\0\0\0\0")
+    assert len(training.read_scenes(tmp_path, 3)) == 1

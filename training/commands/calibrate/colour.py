@@ -106,9 +106,8 @@ def chart(
     check_output(output, overwrite, camera)
     paths = [raw] + ([second] if second else [])
     frames, known = read_frames(paths, camera, layout)
-    values = [
-        text and numbers(text, 8, "--corners", '"10,20 600,25 590,400 12,390"') for text in (corners, second_corners)
-    ]
+    given = {"--corners": corners, "--second-corners": second_corners}
+    values = [text and numbers(text, 8, flag, '"10,20 600,25 590,400 12,390"') for flag, text in given.items()]
     first, other = (list(zip(v[::2], v[1::2], strict=True)) if isinstance(v, list) else None for v in values)
     with naming(*paths):
         result = calibration.calibrate_chart(frames[0], known, first, frames[1] if second else None, other)
