@@ -9,6 +9,9 @@ import torch
 import camsim
 from camsim.io.scenes import read_scenes
 
+# The noise of a usual sensor, in shares of white.
+DAY, NIGHT = {"shot": 1e-4, "read": 1e-3}, {"shot": 2e-3, "read": 6e-3}
+
 
 def seconds(function: Callable[[], object], device: torch.device) -> float:
     start = time.perf_counter()

@@ -8,10 +8,9 @@ import torch
 import camsim
 import solvers
 
-from common import centres, decibels, row
+from common import DAY, NIGHT, centres, decibels, row
 
 METHODS = ("direct", "full", "fast", "unrolled")
-DAY, NIGHT = {"shot": 1e-4, "read": 1e-3}, {"shot": 2e-3, "read": 6e-3}
 # Weak colour under strong IR, like the OMSIV sensor's.
 HARSH = {
     "R": [0.22, 0.04, 0.01, 0.7],
