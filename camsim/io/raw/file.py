@@ -56,9 +56,11 @@ class RawFile:
         return self._reader.count
 
     def __getitem__(self, index: int) -> Frame:
-        frame = coded_frame(self, range(len(self))[index])
-        raw = torch.from_numpy(frame.normalized(frame.pixels))[None, None]
-        return Frame(raw, frame.camera, frame.notes, frame.orientation)
+        return _as_frame(coded_frame(self, range(len(self))[index]))
+
+    def _dark(self, index: int) -> Frame:
+        """A frame taken without light. The checks of tile and width need a picture, and would judge its noise."""
+        return _as_frame(self._reader.read(index))
 
     def _check_frames_are_frames(self, frame: CodedFrame) -> tuple[str, ...]:
         """Warn or refuse if the frames look like one frame's site or colour planes: as many, and with no mosaic."""
@@ -104,6 +106,11 @@ class StreamFile(RawFile):
     def __init__(self, source: str | Path, camera: Camera | None, **layout: Any) -> None:
         self._reader = self.stream = StreamReader(source, {} if camera is None else camera.file.plain(), layout)
         self.path, self._doubts = self.stream.path, ()
+
+
+def _as_frame(frame: CodedFrame) -> Frame:
+    raw = torch.from_numpy(frame.normalized(frame.pixels))[None, None]
+    return Frame(raw, frame.camera, frame.notes, frame.orientation)
 
 
 def coded_frame(file: RawFile, index: int) -> CodedFrame:

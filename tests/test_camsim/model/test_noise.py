@@ -152,6 +152,14 @@ def test_row_noise_in_a_dark_frame_is_not_taken_for_a_wrong_tile(cli):
     assert "looks wrong" not in said and Camera.load("new.toml").noise.row == pytest.approx(1.5e-4, rel=0.1)
 
 
+def test_interference_in_a_dark_frame_is_not_taken_for_a_tile(cli):
+    chequer = np.indices((240, 320)).sum(0) % 2
+    np.save("darks.npy", (np.random.default_rng(0).normal(15, 3, (4, 240, 320)) + chequer).round().astype("u2"))
+    assert "looks" not in cli(
+        "calibrate", "noise", "--dark", "darks.npy", "--camera", "mono", "--bits", 12, "-o", "new.toml"
+    )
+
+
 def test_a_site_s_mean_does_not_mix_in_other_sites_at_the_borders():
     mosaic = torch.arange(8.0).view(2, 4).repeat(1, 1, 8, 5)[..., :15, :18]
     assert torch.allclose(_site_mean(mosaic, (2, 4)), mosaic)

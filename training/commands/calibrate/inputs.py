@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def read_frames(
-    paths: list[Path], camera: "Camera | str | None", layout: Layout | None, every: bool = False
+    paths: list[Path], camera: "Camera | str | None", layout: Layout | None, every: bool = False, dark: bool = False
 ) -> "tuple[list[Tensor], Camera]":
     """Each file's first frame, or all of them; and the camera, with their levels and layout."""
     from camsim.io.raw.file import RawFile
@@ -22,7 +22,8 @@ def read_frames(
 
     known = Camera.load(camera) if isinstance(camera, str) else camera
     files = [RawFile(path, known, **given(layout)) for path in paths]
-    frames = [(file.path, file[i]) for file in files for i in range(len(file) if every else 1)]
+    read = RawFile._dark if dark else RawFile.__getitem__
+    frames = [(file.path, read(file, i)) for file in files for i in range(len(file) if every else 1)]
     # With `every`, the frames are darks and flats, which are expected to be far below the white level.
     notes = {note: path for path, frame in frames for note in frame.notes if not every or "far below" not in note}
     for note, path in notes.items():
