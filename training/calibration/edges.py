@@ -4,9 +4,11 @@ import math
 
 import cv2
 import numpy as np
+import torch
 from scipy import optimize, signal, special
 
 from camsim.model.camera import Camera
+from solvers.evaluation.bench import contrasts, half_contrast
 
 #: The frequencies at which MTFs are sampled, in cycles a pixel.
 FREQUENCIES = np.linspace(0, 0.6, 61)
@@ -73,15 +75,10 @@ def _mtf(values: np.ndarray, along: np.ndarray, across: np.ndarray) -> np.ndarra
     centres, filled = (np.arange(count) + 0.5 - count / 2) / _BINS, counts > 0
     line_spread = np.diff(np.interp(centres, places[filled] / counts[filled], totals[filled] / counts[filled]))
     line_spread *= signal.windows.tukey(count - 1, 0.5)
-    response = np.abs(np.exp(-2j * np.pi * np.outer(FREQUENCIES, centres[1:])) @ line_spread)
+    response = contrasts(*map(torch.from_numpy, (line_spread, centres[1:], FREQUENCIES))).numpy()
     # The bins and the differences each blur by a box of one bin.
-    return response / response[0] / np.sinc(FREQUENCIES / _BINS) ** 2
+    return response / np.sinc(FREQUENCIES / _BINS) ** 2
 
 
 def mtf50(mtf: np.ndarray) -> float:
-    """The frequency at which the MTF first falls to a half, or the highest frequency if it never does."""
-    under = np.flatnonzero(mtf < 0.5)
-    if not len(under):
-        return float(FREQUENCIES[-1])
-    crossing = [under[0], under[0] - 1]
-    return float(np.interp(0.5, mtf[crossing], FREQUENCIES[crossing]))
+    return float(half_contrast(torch.from_numpy(FREQUENCIES), torch.from_numpy(mtf)))

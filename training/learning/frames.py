@@ -13,18 +13,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-import cv2
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim.errors import InputError
+from camsim.imaging.alignment import Aligner
 from camsim.imaging.filters import box_filter
-from camsim.imaging.warps import in_view, warp
+from camsim.imaging.warps import in_view, resized, warp
 from camsim.model.camera import Camera
 from solvers.linear.problem import SATURATED, predicted_raw
-from solvers.multiframe.fusion.flow import any_flow
 from solvers.runtime.frontend import Frontend, check_raw
 from solvers.runtime.restoration import exposure_gain, restore
 
@@ -72,12 +71,12 @@ class FramesTask:
         self._gain = exposure_gain(frames[0], camera) if len(frames) else 1.0
         corrected = [Frontend(camera).corrected(frame).cpu() for frame in frames]
         views = [_brightness(restore(frame, camera, "direct", gain=self._gain)).cpu() for frame in frames]
-        self._pairs = [
-            pair
-            for first, second in pairwise(zip(corrected, views, strict=True))
-            if first[0].shape == second[0].shape
-            for pair in _pairs(*first, *second, camera._saturation)
-        ]
+        self._pairs: list[_Pair] = []
+        for first, second in pairwise(zip(corrected, views, strict=True)):
+            if first[0].shape == second[0].shape:
+                # Unrelated views can look alike by chance, but seldom in both directions.
+                there, back = _pair(*first, *second, camera), _pair(*second, *first, camera)
+                self._pairs += [there, back] if there and back else []
         paired = {id(pair.target) for pair in self._pairs}
         #: How many of the frames have a neighbour that shows the same view.
         self.matched = len(paired)
@@ -129,41 +128,22 @@ class FramesTask:
 
 
 def _brightness(image: Tensor) -> Tensor:
-    # The width of the mean that takes noise out of the views before their flow is found. Wider also takes out detail.
+    # The width of the mean that takes noise out of the views before they are compared. Wider also takes out detail.
     view_window = 3
     return box_filter(image.mean(1, keepdim=True), view_window).clamp_min(0).sqrt()
 
 
-def _smooth_flow(view: Tensor, other: Tensor) -> Tensor:
-    """(1, 2, H, W): the flow that warps `other` onto `view`."""
-    # The sigma that smooths the flow, in pixels. More suppresses noise, but also the motion of small objects.
-    flow_sigma = 8
-    flow = cv2.GaussianBlur(any_flow(view[0, 0].numpy(), other[0, 0].numpy()), (0, 0), flow_sigma)
-    return torch.from_numpy(flow).permute(2, 0, 1)[None]
-
-
-def _pairs(first: Tensor, first_view: Tensor, second: Tensor, second_view: Tensor, white: float) -> list[_Pair]:
-    """Each frame as the other's target, if they match."""
-    # Views are scaled so that this quantile is white.
-    white_quantile = 0.99
-    top = float(torch.quantile(first_view[..., ::7, ::7], white_quantile)) + 1e-6
-    views = [first_view / top, second_view / top]
-    flows = [_smooth_flow(a, b) for a, b in (views, views[::-1])]
-    pairs = []
-    # The largest forward-backward flow error in pixels, and the share of a pair's pixels that must match.
-    most_flow_error, least_match = 0.7, 0.2
+def _pair(target: Tensor, target_view: Tensor, source: Tensor, source_view: Tensor, camera: Camera) -> _Pair | None:
+    """None if the frames do not show the same view."""
+    motion = Aligner(target, camera.period, camera._saturation)(source, target.new_ones(()))
+    if not motion.matches:
+        return None
+    flow = resized(motion.nodes, target.shape[2:])
+    change = box_filter((target_view - warp(source_view, flow)).abs(), _WINDOW)
     # Where two frames' local brightness differs by this many times the usual, something has moved or changed.
     changed = 4.0
-    # Frames match if their median difference is under this share of the view's contrast. Higher pairs noisier frames.
-    same_view = 0.5
-    for index, (target, source) in enumerate(((first, second), (second, first))):
-        flow, view = flows[index], views[index]
-        consistent = (flow + warp(flows[1 - index], flow)).norm(dim=1, keepdim=True) < most_flow_error
-        change = box_filter((view - warp(views[1 - index], flow)).abs(), _WINDOW)
-        trusted = consistent & in_view(flow) & (change < changed * change.median() + 1e-4)
-        if trusted.float().mean() > least_match and change.median() < same_view * view.std():
-            pairs.append(_Pair(source, target, flow, trusted * _weight(target, white)))
-    return pairs
+    trusted = in_view(flow) & (change < changed * change.median() + 1e-4 * target_view.mean())
+    return _Pair(source, target, flow, trusted * _weight(target, camera._saturation))
 
 
 def _weight(target: Tensor, white: float) -> Tensor:

@@ -33,7 +33,7 @@ def find_flow(first: np.ndarray, second: np.ndarray, refinements: int = 2) -> np
     edges, proposes a second flow, and each pixel takes the one that matches better. That is then refined
     to a fraction of a pixel.
     """
-    flow = any_flow(first, second)
+    flow = _any_flow(first, second)
     if (beside := _side_by_side(first, second, flow, refinements)) is not None:
         return beside
     above = _side_by_side(first.T.copy(), second.T.copy(), _transposed(flow), refinements)
@@ -92,7 +92,7 @@ def _mismatch(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.abs(difference - _SHADING_SHARE * cv2.GaussianBlur(difference, (0, 0), _SHADING_BLUR))
 
 
-def any_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _any_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """As `find_flow`, by dense inverse search alone."""
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
     search.setFinestScale(0 if first.size < LARGE_FRAME else 1)

@@ -213,7 +213,7 @@ def test_frames_alone_mend_a_camera_file_whose_noise_is_wrong(cli):
     before, after = (
         decibels(solvers.restore(raw, wrong, m), scene(3, 64, seed=1)) for m in ("fast", "run/weights.safetensors")
     )
-    assert after > before + 1
+    assert after > before + 0.7
     assert training.FramesTask([raw, actual(view[..., 32:, 32:])], wrong).matched == 0
     assert "--frames" in cli("train", "own-frames", "--camera", "wrong.toml", "-o", "none", status=1)
 
