@@ -8,6 +8,9 @@ from pathlib import Path
 
 from camsim.errors import InputError
 
+#: The start of the name of a file that is still being written.
+PARTIAL = ".partial-"
+
 
 @contextmanager
 def atomic(path: str | Path) -> Iterator[Path]:
@@ -17,7 +20,7 @@ def atomic(path: str | Path) -> Iterator[Path]:
     name = os.fsencode(path.name)
     # A very long name is hashed, or the prefix would take it over the file system's limit.
     shortened = path.name if len(name) < 240 else f"{zlib.crc32(name)}{path.suffix}"
-    temporary = path.with_name(f".partial-{shortened}")
+    temporary = path.with_name(PARTIAL + shortened)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:

@@ -45,9 +45,8 @@ def needs_extra(extra: str, purpose: str) -> Iterator[None]:
     try:
         yield
     except ImportError as error:
-        raise InputError(
-            f"{purpose} needs {error.name or 'a further package'}; add camsim's extra, as in pip install '.[{extra}]'"
-        ) from None
+        fix = f"add camsim's extra, as in pip install '.[{extra}]', or with its wheel in place of the dot"
+        raise InputError(f"{purpose} needs {error.name or 'a further package'}; {fix}") from None
 
 
 def check_tensor(value: object, name: str) -> None:

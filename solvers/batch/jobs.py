@@ -1,6 +1,8 @@
 """Turn files into jobs: find their sequences and order, name the results, and share the jobs among processes."""
 
 import hashlib
+import itertools
+import os
 import re
 import uuid
 from collections.abc import Callable, Iterator
@@ -11,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from camsim.atomic import PARTIAL
 from camsim.errors import InputError
 from camsim.io.discover import result_names
 from camsim.io.raw import CodedFrame
@@ -212,14 +215,15 @@ def _modified(path: Path) -> int:
     return path.stat().st_mtime_ns if path.exists() else 0
 
 
-def stream_jobs(file: StreamFile, options: Options) -> Iterator[Job]:
-    """A job for each frame as it arrives. A stream cannot be read again, so the keys are unique to this run."""
+def stream_jobs(file: StreamFile, options: Options, folder: Path) -> Iterator[Job]:
+    """A job for each frame as it arrives. A stream cannot be read again, so keys and names are unique to this run."""
 
     def gone(position: int) -> CodedFrame:
         raise InputError(f"{file.path}: frame {position} has gone by")
 
     sequence, run, index = FrameSequence(gone, None, options), uuid.uuid4().hex, -1
     stem = file.path.stem if file.path.exists() else "stream"
+    stem = stem if options.overwrite or not folder.is_dir() else _unused(stem, folder)
 
     def job(index: int, source: RawFile | InputError) -> Job:
         key, name = (run, stem) if options.format == "mp4" else (f"{run}-{index}", f"{stem}_{index:06d}")
@@ -230,6 +234,13 @@ def stream_jobs(file: StreamFile, options: Options) -> Iterator[Job]:
             yield job(index, file)
     except InputError as error:
         yield job(index + 1, error)
+
+
+def _unused(stem: str, folder: Path) -> str:
+    """`stem`, numbered if earlier recordings have it. The partial video of a killed run counts as one."""
+    names = [name.removeprefix(PARTIAL) for name in os.listdir(folder)]
+    stems = (stem if number == 1 else f"{stem}-{number}" for number in itertools.count(1))
+    return next(each for each in stems if not any(name.startswith((f"{each}.mp4", f"{each}_")) for name in names))
 
 
 def share(runs: list[list[Job]], rank: int, world: int, video: bool) -> list[Job]:

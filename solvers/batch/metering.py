@@ -64,6 +64,7 @@ class FrameStatistics:
         levels: (3 B,): logarithms of the white balance gains, then of each band's two `metered` levels.
         following: (B, 3 B): the derivative of `levels` by the logarithm of the light in each band.
         night: (2,) from `Night.judged`; zeros if the picture is never to fade.
+        noise_gain: (B,): the noise of each band's picture over four pixels, for raw noise of 1.
     """
 
     kind: Hashable
@@ -72,15 +73,26 @@ class FrameStatistics:
     levels: np.ndarray
     following: np.ndarray
     night: np.ndarray
+    noise_gain: Tensor
     views: Views
     matrix: Tensor
     balance: Tensor | None  # the white balance that the file states, if any; it is used unchanged
     options: Options
 
-    def look(self, levels: np.ndarray | None = None, night: np.ndarray | None = None) -> DevelopSettings:
-        """The settings to develop this frame. `levels` and `night`, if given, replace the measured ones."""
+    def look(
+        self, levels: np.ndarray | None = None, night: np.ndarray | None = None, dark_noise: float = 0.0
+    ) -> DevelopSettings:
+        """The settings to develop this frame.
+
+        Args:
+            levels, night: replace the measured ones.
+            dark_noise: the standard deviation of a raw value without light. It limits the automatic exposure.
+        """
         levels, night = self.levels if levels is None else levels, self.night if night is None else night
         balance, middle, top = torch.from_numpy(np.exp(levels)).float().chunk(3)
+        # White stays this many times above the noise, so that a frame without light is dark, not bright noise.
+        least_white = 3 * dark_noise * self.noise_gain
+        middle, top = middle.maximum(least_white), top.maximum(least_white)
         # With hardly any visible light the estimated white balance is unreliable, so fade it towards 1.
         balance = balance ** (1 - night[0]) if self.balance is None else self.balance
         ceiling, parts = torch.ones_like(top), self.views.parts
@@ -103,6 +115,7 @@ def meter(frame: CodedFrame, options: Options) -> FrameStatistics:
     image = views.channels(image / camera.falloff(image))
     count, clipped = image.shape[1], sites[..., weakest].flatten(2).amax(2) >= SATURATED * camera.clip.high
     (balance, middle, top), matrix = torch.ones(3, count), torch.eye(3)
+    noise_gain = views.channels(unmixing[None, :, :, None])[0, :, :, 0].norm(dim=1) * math.sqrt(len(weakest) / 4)
     following, stated = np.zeros((count, 3 * count)), frame.tables.color.white_balance is not None
     for bands in views.parts.values():
         part, reference = image[:, bands], bands[len(bands) // 2]
@@ -114,6 +127,7 @@ def meter(frame: CodedFrame, options: Options) -> FrameStatistics:
             following[reference, bands] += not stated
             following[bands, bands] -= not stated
         middle[bands], top[bands] = metered(part * balance[bands, None, None], chosen_look(options))
+        noise_gain[bands] = noise_gain[bands].min()
         following[reference, [start + band for start in (count, 2 * count) for band in bands]] = 1
     coarse = [_coarse(plane) for plane in (*image[0], sites.mean((2, 3)))]
     view = np.array(coarse).clip(0)
@@ -124,7 +138,9 @@ def meter(frame: CodedFrame, options: Options) -> FrameStatistics:
     night = Night.of(camera) if fades(options) and "ir" in views.parts else None
     judged = np.zeros(2) if night is None else night.judged(image)[0].double().numpy()
     own = balance if stated else None
-    return FrameStatistics(frame.kind, view[:-1], view[-1], levels, following, judged, views, matrix, own, options)
+    return FrameStatistics(
+        frame.kind, view[:-1], view[-1], levels, following, judged, noise_gain, views, matrix, own, options
+    )
 
 
 def _cells(frame: CodedFrame) -> Tensor:
@@ -158,6 +174,10 @@ class SolveSettings:
     @property
     def gains(self) -> tuple[float, ...]:
         return gains_for(self.gain, self.ratios)
+
+    @cached_property
+    def dark_noise(self) -> float:
+        return math.sqrt(float(self.camera.noise.variance(0.0)) + self.camera.rounding_variance)
 
     @cached_property
     def noise_table(self) -> dict[str, Any] | None:

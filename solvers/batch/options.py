@@ -7,7 +7,7 @@ from typing import Annotated, Literal, get_args
 from cyclopts import Parameter
 
 from camsim.choices import LOOKS, Look
-from camsim.errors import InputError
+from camsim.errors import InputError, UsageError
 from solvers.methods.catalogue import MOST_SCALE, check_denoise, check_method
 
 Format = Literal["png", "jpg", "mp4", "tiff", "npy", "dng", "bayer-dng", "envi", "tiff-cube", "rgb24", "nv12", "y4m"]
@@ -105,7 +105,7 @@ class Options:
         if self.temporal and self.burst:
             raise InputError("--temporal gives a picture for every frame, and --burst one for several; choose one")
         if piped_picture(self) and self.format not in PIPED:
-            raise InputError(f"--picture {self.picture}: is for a pipe, since files get every picture; drop it")
+            raise UsageError(f"--picture {self.picture}: is for a pipe, since files get every picture; drop it")
         check_denoise(self.denoise)
 
 

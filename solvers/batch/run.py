@@ -145,7 +145,8 @@ class Batch:
         if self._stream is None:
             tasks = intake.tasks(self._jobs, cores)
         else:
-            tasks = intake.read_ahead(stream_jobs(self._stream, options), cores, False, self._stream.stream.stop)
+            jobs = stream_jobs(self._stream, options, self.folder)
+            tasks = intake.read_ahead(jobs, cores, False, self._stream.stream.stop)
         if ledger is None or report is None:
             writer: Writer = PipeWriter(options, self.folder)
         else:
@@ -223,7 +224,7 @@ def _check_pipes(inputs: list[str | Path], output: str | Path, options: Options,
     if piped and not is_stream(output):
         raise UsageError(f"--format {options.format}: is for a pipe; pass -o - or a named pipe, or write mp4")
     if not piped and is_stream(output):
-        raise UsageError(f"-o {output}: is a pipe; pass --format {', '.join(PIPED)}, or a folder for {options.format}")
+        raise UsageError(f"-o {output}: is a pipe; give -o a folder, or --format one of {', '.join(PIPED)}")
     if streamed and (len(inputs) > 1 or options.burst or options.order != "auto"):
         raise UsageError("a stream is restored by itself, as it comes; drop the other inputs, --burst and --order")
     if (streamed or piped) and world > 1:

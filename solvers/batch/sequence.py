@@ -72,7 +72,8 @@ class FrameSequence:
 
     def settings(self, position: int, frame: CodedFrame) -> tuple[DevelopSettings, SolveSettings]:
         shot = self.shot(position)
-        look, solve_settings = self._look(shot), self._solve_settings(shot, frame)
+        solve_settings = self._solve_settings(shot, frame)
+        look = self._look(shot, solve_settings.dark_noise)
         is_last = self._keys is not None and position + 1 == len(self._keys)
         self._forget_before(position + 1 if is_last else position - 2 * _SETTLING)
         return look, solve_settings
@@ -115,7 +116,7 @@ class FrameSequence:
             self._links[position] = _Link(before, _change(*pair))
         return self._links[position]
 
-    def _look(self, shot: list[int]) -> DevelopSettings:
+    def _look(self, shot: list[int], dark_noise: float) -> DevelopSettings:
         """Follow global changes of light quickly, and all other changes of the metered levels slowly."""
         readings = [reading for position in shot if (reading := self._reading(position))]
         changes = [np.zeros(readings[0].view.shape[0]), *(self._link(position).change for position in shot[1:])]
@@ -131,7 +132,7 @@ class FrameSequence:
         # Frames over which the picture fades to the infrared, or back.
         fading = 12
         night = last(np.array([reading.night for reading in readings]), fading).mean(0)
-        return readings[-1].look(steady + last(light, _FOLLOWING).mean(0), night)
+        return readings[-1].look(steady + last(light, _FOLLOWING).mean(0), night, dark_noise)
 
     def _solve_settings(self, shot: list[int], frame: CodedFrame) -> SolveSettings:
         position, key = shot[-1], shot[-1] // _KEY_FRAMES

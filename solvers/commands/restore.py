@@ -1,6 +1,7 @@
 """`camsim restore`."""
 
 import os
+import re
 import signal
 import sys
 import threading
@@ -50,21 +51,32 @@ def restore(
 
 
 @contextmanager
-def _on_interrupt(action: Callable[[], None]) -> Iterator[None]:
-    """The first Ctrl-C calls `action`, and raises KeyboardInterrupt only when the block ends."""
+def _on_interrupt(action: Callable[[], None], *others: str) -> Iterator[None]:
+    """The first Ctrl-C, or signal named in `others`, calls `action`. KeyboardInterrupt comes when the block ends."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
 
+    # One that is ignored, as under nohup, stays so.
+    further = [getattr(signal, name) for name in others if hasattr(signal, name)]
+    numbers = [signal.SIGINT, *(number for number in further if signal.getsignal(number) != signal.SIG_IGN)]
+
+    def restore_handlers() -> None:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
     def handle(*_: object) -> None:
-        signal.signal(signal.SIGINT, before)
+        restore_handlers()
         action()
 
-    before = signal.signal(signal.SIGINT, handle)
+    before = {number: signal.getsignal(number) for number in numbers}
+    for number in numbers:
+        signal.signal(number, handle)
     try:
         yield
     finally:
-        interrupted = signal.signal(signal.SIGINT, before) is not handle
+        interrupted = signal.getsignal(signal.SIGINT) is not handle
+        restore_handlers()
     if interrupted:
         raise KeyboardInterrupt
 
@@ -102,8 +114,11 @@ def _restore(
     told = set()
     videos: dict[str, None] = {}  # in order, each once
     piped = batch.options.format in PIPED
-    # Ctrl-C is how a recording ends, so its video is then completed.
-    recording = _on_interrupt(lambda: end_stream(batch)) if is_stream(inputs[0]) and not piped else nullcontext()
+    if output.suffix.lower() in (".mp4", ".png", ".jpg", ".tiff") and not output.exists():
+        say(f"{output}: is made as a folder, for files of --format {batch.options.format}", error=True)
+    # A signal is how a recording ends, so its video is then completed.
+    ended = _on_interrupt(lambda: end_stream(batch), "SIGTERM", "SIGHUP")
+    recording = ended if is_stream(inputs[0]) and not piped else nullcontext()
     # One mistake can fail every file, so print each error at most this many times to keep other messages visible.
     most_alike = 3
     with recording, progress_bar("Restoring", len(batch) or None) as update:
@@ -111,7 +126,7 @@ def _restore(
         for record in batch:
             counts[record["status"]] += 1
             if record["status"] == "failed":
-                cause = record["error"].removeprefix(record["input"])
+                cause = re.sub(r"[\d.]+", "", record["error"].removeprefix(record["input"]))
                 causes[cause] += 1
                 if causes[cause] <= most_alike:
                     say(f"camsim: {record['error']}", error=True)

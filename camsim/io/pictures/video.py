@@ -2,9 +2,11 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import tempfile
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from fractions import Fraction
 from functools import cache
 from pathlib import Path
@@ -114,9 +116,10 @@ class _H264:
         self._name, self._log = name, tempfile.TemporaryFile()  # noqa: SIM115
         # "file:" keeps a name from being taken for a protocol. A new session keeps Ctrl-C from reaching ffmpeg.
         command = [*_command(program, encoder, size, fps), "-movflags", "+faststart", "-f", "mp4", f"file:{path}"]
-        self._process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=self._log, stderr=self._log, start_new_session=True
-        )
+        with _sigterm_blocked():
+            self._process = subprocess.Popen(
+                command, stdin=subprocess.PIPE, stdout=self._log, stderr=self._log, start_new_session=True
+            )
         self._broken = False
 
     def add(self, samples: np.ndarray) -> None:
@@ -217,3 +220,16 @@ class VideoPipe:
 def _ratio(fps: float) -> str:
     exact = Fraction(fps).limit_denominator(10_000)
     return f"{exact.numerator}/{exact.denominator}"
+
+
+@contextmanager
+def _sigterm_blocked() -> Iterator[None]:
+    """For programs started in the block. A service manager signals them all, but ffmpeg must outlive camsim."""
+    if os.name != "posix":
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

@@ -14,7 +14,7 @@ from camsim.io.raw import CodedFrame, RawReader
 from camsim.io.raw.checks.faults import greens_look_unequal, with_equal_greens, with_saturation
 from camsim.io.raw.checks.sites import Sites
 from camsim.io.raw.checks.tiles import CHANCE, KNOWN, better_tiles, fits_tile, spelt
-from camsim.io.raw.checks.width import is_no_picture, width_doubt
+from camsim.io.raw.checks.width import is_no_picture, packing_doubt, width_doubt
 from camsim.io.raw.stream import StreamReader
 from camsim.model.camera import Camera
 from camsim.model.tiles import Tile
@@ -123,6 +123,8 @@ def coded_frame(file: RawFile, index: int) -> CodedFrame:
         frame = with_saturation(frame)
     if is_no_picture(frame):
         return _doubted(frame, "it looks like noise, not a picture: it may be compressed, or packed in another way")
+    if file._reader.is_packed and (doubt := packing_doubt(frame)):
+        return _doubted(frame, doubt)
     if file._reader.headerless and (doubt := width_doubt(frame)):
         return _doubted(frame, doubt)
     return _checked_against_tile(frame)

@@ -112,7 +112,7 @@ def check_levels(frame: CodedFrame, name: object, own: bool) -> list[str]:
     if black and (seen < floor).mean() > 0.5:
         raise InputError(
             f"{name}: half the values are {np.median(seen):g} or less, far below the black level {black:g}; "
-            "give black in the file's own units"
+            "if the frame is not blank, give black in the file's own units"
         )
     # Warn if the largest value is this many times under white. A lower factor also warns of merely dim frames.
     too_dim = 50

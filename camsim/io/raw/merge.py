@@ -207,7 +207,8 @@ def _largest(stored: Stored | None, layout: RawLayout) -> int | None:
 
 def _overridden_levels(name: object, levels: LevelsTable, own: Tables | None, largest: int | None) -> list[str]:
     if largest is not None and levels.top_code > 1.5 * largest:
-        raise InputError(f"{name}: holds values up to {largest}, far below the white level; give [levels] in its units")
+        cause = f"holds values up to {largest}, far below the white level {levels.top_code:g}"
+        raise InputError(f"{name}: {cause}; correct --bits if you gave it, or give [levels] in its units")
     if own is not None and (own["black"], own["white"]) != (levels.black, levels.white):
         return [
             f"the camera's black {levels.black:g} and white {levels.white:g} are used in place of the file's "

@@ -155,6 +155,10 @@ class RawReader:
         return self._container is None
 
     @property
+    def is_packed(self) -> bool:
+        return self.headerless and self._said.layout.packing not in (None, "none")
+
+    @property
     def sized(self) -> bool:
         """Whether the user has said what size the frames are."""
         return self._without_file().layout.size is not None

@@ -68,9 +68,11 @@ class StreamReader(RawReader):
                 yield index
                 received((frames.layout.frame_stride or frames.length) - frames.length)
                 index += 1
-        if not self._stopped and (len(data) or not index):
+        if not self._stopped and not index and not len(data):
+            raise InputError(f"{self.path}: ended before any frame came; check the program that feeds it")
+        if not self._stopped and len(data):
             part = f"{len(data)} of the next one's {frames.length} bytes"
-            fix = "check the program that feeds it, and --size and --bits"
+            fix = "check the program that feeds it, and --size, --bits and --packing"
             raise InputError(f"{self.path}: ended after {index} whole frames and {part}; {fix}")
 
     def _bytes(self, index: int) -> np.ndarray:

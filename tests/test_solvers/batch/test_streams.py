@@ -111,13 +111,14 @@ def test_each_picture_comes_before_the_next_frame_and_ctrl_c_is_one_line():
         watchdog.cancel()
 
 
-def test_ctrl_c_completes_a_recording(cli):
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_a_signal_completes_a_recording(cli, name):
     ended = threading.Event()
 
     def feed(file):
         file.write(frames(4) * 3)  # more than a pipe holds, so some have been taken when this returns
         file.flush()
-        signal.raise_signal(signal.SIGINT)
+        signal.raise_signal(getattr(signal, name))
         ended.wait(60)
 
     pipe("camera", feed, "wb")
@@ -174,3 +175,32 @@ def test_pipes_and_files_are_not_mixed_up(cli, arguments, said):
 def test_a_stream_can_be_enlarged(cli):
     piped, _ = through_pipes(cli, frames(2), "--format", "rgb24", "--scale", "2")
     assert len(piped) == 2 * 4 * PICTURE
+
+
+def test_a_recording_keeps_earlier_ones_and_what_a_killed_one_left(cli):
+    Path("out").mkdir()
+    Path("out/.partial-camera.mp4").write_bytes(b"footage")
+    for count in (2, 3):
+        pipe("camera", lambda file, count=count: file.write(frames(count)), "wb")
+        cli("restore", "camera", *QUICK, "--format", "mp4", "-o", "out")
+        os.unlink("camera")
+        assert cv2.VideoCapture(f"out/camera-{count}.mp4").get(cv2.CAP_PROP_FRAME_COUNT) == count
+    assert Path("out/.partial-camera.mp4").read_bytes() == b"footage"
+
+
+@pytest.mark.parametrize("name", ["rgbir-2x2", "rgbir-4x4", "rggb"])
+def test_a_frame_without_light_stays_dark(cli, name):
+    sensor = camera(name, noise={"read": 2e-3}, levels={"black": 64, "white": 4095})
+    sensor.save("sensor.toml")
+    raw = sensor(0 * scene(len(sensor.bands), 96), seeded())
+    np.save("dark.npy", (raw[0, 0].numpy() * 4031 + 64).round().astype("u2"))
+    cli("restore", "dark.npy", "--camera", "sensor.toml", "--method", "fast", "-o", "out")
+    assert cv2.imread("out/dark.png").mean() < 35
+
+
+def test_unpacked_samples_that_are_read_as_packed_draw_a_warning(cli):
+    LENS.replace(levels={"black": 0, "white": 1023}).save("lens.toml")
+    codes = (LENS(scene(4, 128, 160))[0, 0].numpy() * 200 + 16).astype("<u2")
+    Path("a.raw").write_bytes(codes.tobytes())
+    flags = ("--size", "256x128", "--bits", 10, "--packing", "mipi", "--method", "direct")
+    assert "--packing" in cli("restore", "a.raw", "--camera", "lens.toml", *flags, "-o", "out")

@@ -51,6 +51,17 @@ def width_doubt(frame: CodedFrame) -> str | None:
     return None
 
 
+def packing_doubt(frame: CodedFrame) -> str | None:
+    """A warning if samples that were read as packed repeat with the packing, as high and low bytes would."""
+    near = frame.camera.period[1]
+    # Any packing's groups of bytes come round with 16-bit samples within eight pixels.
+    far, rows = math.lcm(near, 8), frame.pixels[:: max(1, len(frame.pixels) // _PLACES)].astype(np.float32)
+    if rows.shape[1] < _FEWEST_STEPS * far:
+        return None
+    steps = [np.abs(rows[:, step:] - rows[:, :-step]).mean() for step in (near, far)]
+    return "its columns form stripes, so --packing looks wrong" if steps[0] > 1.5 * steps[1] else None
+
+
 def _has_seam(rows: np.ndarray, step: int) -> bool:
     """Whether the picture's left and right edges meet inside the rows, as they do with a wrong offset."""
     if rows.shape[1] % step:
