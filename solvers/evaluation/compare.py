@@ -18,6 +18,7 @@ from camsim.host import Progress
 from camsim.io.spectra.cubes import Cube
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.optics import KernelBlur
+from camsim.model.values import per_band_lists
 from camsim.rendering.photographs import street_scenes
 from solvers.evaluation.bench import (
     GREY,
@@ -222,13 +223,23 @@ class _Rig:
         return 10**log_lux if dark and light else None
 
 
+def shares_blur(camera: Camera, model: Camera) -> bool:
+    """Whether `model` states its blur for all of `camera`'s bands."""
+    return set(camera.bands) <= set(model.bands)
+
+
 def on_the_same_pixel(camera: Camera, model: Camera) -> Camera:
-    """`camera`'s tile and curves, with the `[sensor]`, `[noise]`, `[levels]` and f-number of `model`."""
+    """`camera`'s tile and curves, with the `[sensor]`, `[noise]`, `[levels]` and lens of `model`."""
     tables, given = camera.file.plain(), model.file.plain()
     sensor = dict(given.get("sensor", {}))
     if isinstance(noises := model.file.read_noises(), list) and camera.filters != model.filters:
         sensor["read_noise"] = float(np.sqrt(np.square(noises).mean()))
-    tables |= {"sensor": sensor, "optics": tables.get("optics", {}) | {"f_number": model.file.optics.f_number}}
+    optics = tables.get("optics", {}) | {"f_number": model.file.optics.f_number}
+    if shares_blur(camera, model):
+        optics = model.file.optics.plain()
+        for _, values in per_band_lists(model.file.optics, optics):
+            values[:] = [values[model.bands.index(band)] for band in camera.bands]
+    tables |= {"sensor": sensor, "optics": optics}
     return Camera(**tables | {key: given.get(key) for key in ("levels", "noise")}).to(camera_tensor(camera))
 
 

@@ -34,9 +34,10 @@ def check_physical(camera: Camera) -> None:
         "optics.f_number": file.optics.f_number,
     }
     if missing := [name for name, value in needed.items() if not value]:
-        raise InputError(
-            f"has no {', '.join(missing)}; add them from the data sheet, as in `camsim presets sheet-bayer`"
-        )
+        fix = "add them from the data sheet, as in `camsim presets sheet-bayer`"
+        if file.curves and len(missing) == 1 and not file.curves.unit:
+            fix = "if its curves are quantum efficiencies, run `camsim calibrate curves` again with --unit qe"
+        raise InputError(f"has no {', '.join(missing)}; {fix}")
 
 
 def finely_sampled(camera: Camera) -> Camera:
@@ -74,7 +75,8 @@ def notes_on(camera: Camera, targets: Targets) -> list[str]:
     file = camera.file
     facts = {
         "its crosstalk follows from its curves in this light, in place of [cfa.filters]": not file.is_spectral(),
-        "its shading and defects were left out": camera.shading is not None or bool(camera.defects),
+        "its fall-off towards the corners was left out": camera.shading is not None,
+        "its defects were left out": bool(camera.defects),
         "it varies across the field, which each target spans; lens_mtf50 is the centre's": camera._varies,
         "it has no read noise": file.sensor is not None and file.sensor.read_noise is None and not file.noise,
         "its curves stop at the end of the visible, so IR is taken to be blocked": not targets.has_infrared,

@@ -162,10 +162,11 @@ def _as_efficiencies(curves: Curves) -> tuple[Curves, list[str]]:
         per_watt = _PHOTON_VOLTS / curves.wavelengths
         factors = [per_watt / (1000 if unit[1] else 1) if unit else np.ones_like(per_watt) for unit in stated]
         return replace(curves, values=curves.values * factors), ["amperes a watt were converted to quantum efficiency"]
+    fix = "so electrons and SNR will be off; scale them to the true peak QE"
     if any(re.search(r"relative|\brel\b|normali[sz]ed|a\. ?u\.", name, re.IGNORECASE) for name in curves.names):
-        return curves, [
-            "the curves are only relative, so electrons and SNR will be off; scale them to the true peak QE"
-        ]
+        return curves, [f"the curves are only relative, {fix}"]
+    if 0.99 <= curves.values.max() <= 1:
+        return curves, [f"the curves peak at 100%, and look relative, {fix}"]
     return curves, []
 
 

@@ -93,6 +93,18 @@ class _Cone:
         return ndimage.map_coordinates(overlap, places, order=1)
 
 
+def _glasses(optic: Any) -> str:
+    """Each glass as Optiland took it, which is not always the one that the file names."""
+    found = []
+    for material in (surface.material_post for surface in optic.surfaces):
+        # Indices at the helium d line, and at hydrogen's F and C.
+        d, blue, red = (float(np.ravel(material.n(line))[0]) for line in (0.5876, 0.4861, 0.6563))
+        if d > 1.01:
+            name = getattr(material, "material_data", {}).get("name", "a model glass")
+            found.append(f"{name} (index {d:.4f}" + (f", Abbe {(d - 1) / (blue - red):.1f})" if blue != red else ")"))
+    return ", ".join(dict.fromkeys(found))
+
+
 class _Lens:
     """A prescription, traced to positions on the sensor in micrometres."""
 
@@ -129,6 +141,7 @@ class _Lens:
         self.notes = [
             f"Optiland says: {' '.join(line.split()).rstrip('.')}" for line in dict.fromkeys(messages) if line
         ]
+        self.notes += [f"the glasses were traced as {glasses}"] if (glasses := _glasses(self._optic)) else []
         self._heights = np.asarray(chief.y) * self._unit
         if not np.isfinite(self._heights).all() or (np.diff(np.abs(self._heights)) <= 0).any():
             raise InputError(
@@ -219,7 +232,8 @@ def calibrate_lens(path: str | Path, camera: Camera, size: tuple[int, int] | Non
         notes.append("the camera's own blur and shading were replaced")
     scores, figure = _report(camera.bands, along, light, pitch)
     if abs(shift := scores[camera.bands[middle]]["focus shift, µm"]) > 4 * f_number * pitch:
-        notes.append(f"its focus lies {shift:.0f} µm behind the image plane; check the file's last thickness")
+        side_of_plane = "behind" if shift > 0 else "in front of"
+        notes.append(f"its focus lies {abs(shift):.0f} µm {side_of_plane} the image plane; check the last thickness")
     return Result(fitted, scores | {"lens": {"f-number": f_number, "kernel": side}}, figure, notes)
 
 

@@ -44,7 +44,7 @@ def compare(
         fixed_time: keep --time, even where white clips.
         illuminant: D65, D50, A, E, FL2, LED-B3, a temperature such as 3000K, or a curve file.
         method: restores each camera's frames: a name, a weights file, or package.module:factory.
-        same_pixel: give every camera the first one's pixel, noise, levels and f-number, to compare tiles alone.
+        same_pixel: give every camera the first one's pixel, noise, levels and lens, to compare tiles alone.
         scenes: a folder for the PSNR: sRGB pictures, with NIR partners or without, or spectral cubes. By default they
             are rendered.
         tune: first fit the method to each camera for this many steps, so that it favours none; 70 or so.
@@ -72,6 +72,10 @@ def compare(
     if same_pixel:
         first, *others = known
         for name in others:
+            if known[first].file.optics.plain().keys() - {"f_number"} and not comparing.shares_blur(
+                known[name], known[first]
+            ):
+                say(f"{name}: has bands that {first} lacks, so it gets that f-number, but not that blur", error=True)
             with naming(names[first]):
                 known[name] = comparing.on_the_same_pixel(known[name], known[first])
     methods = {name: typed_method(method, camera) for name, camera in known.items()}
@@ -182,7 +186,10 @@ def tolerance(
     show_table(["Figure", "Units", "As designed", "Mean", "Deviation", "Least", "Most", "Within its limit"], rows)
     if result.limits:
         shares = " and ".join(f"{each['all']:.0%} {state}" for state, each in yields.items())
-        say(f"Of {units} units, the yield is {shares}; it is uncertain by up to {units**-0.5:.0%} either way.")
+        say(f"Of {units} units, the yield is {shares}; so few units leave it uncertain by up to {units**-0.5:.0%}.")
+    for key, (low, high) in result.limits.items():
+        if not low <= result.nominal[key] <= high:
+            say(f"The design itself misses the limit on {key}, by {method} at {lux:g} lux.")
     say(f"Wrote {output}")
 
 

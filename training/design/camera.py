@@ -31,6 +31,9 @@ from training.result import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# A smaller gain in PSNR, in dB, is not worth a new tile.
+_LEAST_GAIN = 0.2
+
 
 @dataclass(frozen=True, eq=False)
 class _Scored:
@@ -76,7 +79,7 @@ def design_camera(
     # By default, colour error may be this much over the least of the standard tiles'.
     colour_allowance = 1.0
     cap = None if least is None or not design._varies_filters else recipe.max_delta_e or least + colour_allowance
-    aims = _aims(recipe, cap, least)
+    aims = _aims(searcher, cap, least)
     total = searcher.steps(len(aims))
     if stored is not None and stored.exists():  # an earlier release's checkpoint, which holds one descent
         found = [searcher.descended(design, None)]
@@ -84,7 +87,8 @@ def design_camera(
         found = list({str(c.camera.file.plain()): c for aim in aims for c in searcher.found(aim)}.values())
     pool = [*(each for each in standards if each.candidate.obeys), *map(scored, found)]
     within = [each for each in pool if cap is None or (each.colour or 0) <= cap]
-    best = min(within, key=lambda each: _rank(each, judge)) if within else min(pool, key=lambda each: each.colour or 0)
+    ranks = {each: _rank(each, judge) for each in within}
+    best = min(ranks, key=ranks.__getitem__) if ranks else min(pool, key=lambda each: each.colour or 0)
     shown = {"start": first} | {each.candidate.name: each for each in standards} | {"designed": best}
     scores = _scores(shown, judge, cubes)
     front, page = _front(recipe, pool, standards, judge) if recipe.front else ({}, None)
@@ -92,7 +96,7 @@ def design_camera(
     report = report_on(design, best.candidate.camera)
     if cap is not None:
         report["limit"]["max_delta_e"], report["reached"]["max_delta_e"] = cap, best.colour
-    notes = _notes(stated, searcher, shown, bool(within))
+    notes = _notes(stated, searcher, shown, bool(within)) + _lead(recipe, best, standards, ranks)
     variants = {name: point.camera for name, point in front.items()}
     figure = _figure(start.cpu(), best.candidate.camera)
     return Result(best.candidate.camera, scores | report, figure, notes, best.candidate.solver, variants, page=page)
@@ -119,9 +123,13 @@ def _cube(path: str, recipe: CameraRecipe, camera: Camera) -> Tensor:
         raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
 
 
-def _aims(recipe: CameraRecipe, cap: float | None, least: float | None) -> list[Aim]:
+def _aims(searcher: Searcher, cap: float | None, least: float | None) -> list[Aim]:
+    recipe = searcher.recipe
     if cap is None or least is None:
         return [Aim(None)]
+    if not recipe.front and not searcher.descends and least < cap:
+        # The formula flatters tiles with weak colour. A tighter cap finds other kinds, which may simulate better.
+        return [Aim(cap), Aim(least)]
     # The aims of a front: caps on colour error, as offsets from `least`; or the IR band's weights in the error.
     front_caps, front_shares = (-0.7, 0.0, 0.5, 2.0, 4.0, 9.0), (0.02, 0.1, 0.5, 0.8, 0.95)
     caps = [max(least + more, least / 2) for more in front_caps] if recipe.front == "delta_e" else []
@@ -144,7 +152,21 @@ def _rank(scored: _Scored, judge: Judge) -> float:
     if recipe.solver_rate or "solver" in recipe.model_fields_set:
         return -float(psnr_of(judge.errors(candidate.camera, method)).mean())
     # Simulation on a few scenes is noisy, and the closed form ignores clipping and edges. So each counts half.
-    return -float(psnr_of(scored.errors).mean() + psnr_of(judge.expected(candidate.camera)).mean())
+    return -float(psnr_of(scored.errors).mean() + psnr_of(judge.expected(candidate.camera)).mean()) / 2
+
+
+def _lead(recipe: CameraRecipe, best: _Scored, standards: list[_Scored], ranks: dict[_Scored, float]) -> list[str]:
+    """A note on how far the design is ahead of the best standard tile, if they were ranked in dB."""
+    rivals = [each for each in standards if each in ranks]
+    if not rivals or best in rivals or "loss" in recipe.model_fields_set:
+        return []
+    rival = min(rivals, key=ranks.__getitem__)
+    lead, name = ranks[rival] - ranks[best], rival.candidate.name
+    by_solver = recipe.solver_rate or "solver" in recipe.model_fields_set
+    note = (
+        f"ranked by {'PSNR' if by_solver else 'linear PSNR, simulated and by formula'}, it is {lead:.2f} dB past {name}"
+    )
+    return [note + (f"; that is within the scatter, so {name} is as good" if lead < _LEAST_GAIN else "")]
 
 
 def _scores(shown: dict[str, _Scored], judge: Judge, cubes: list[Tensor]) -> dict[str, dict[str, Any]]:
@@ -195,9 +217,13 @@ def _front(
         "by each camera's best linear estimator, which also made the pictures. "
         "Each designed camera is a file beside this page."
     )
-    return front, front_page(
-        _titles(recipe), front, {each.candidate.name: point(each) for each in standards}, about, views
+    about += "".join(
+        f" {name} is the standard {pool[i].candidate.name}."
+        for name, i in zip(front, chosen, strict=True)
+        if pool[i] in standards
     )
+    others = {each.candidate.name: point(each) for each in standards}
+    return front, front_page(_titles(recipe), front, others, about, views)
 
 
 def _notes(stated: Camera, searcher: Searcher, shown: dict[str, _Scored], within_cap: bool) -> list[str]:
@@ -208,8 +234,6 @@ def _notes(stated: Camera, searcher: Searcher, shown: dict[str, _Scored], within
     before, after = (float(psnr_of(shown[name].errors).mean()) for name in ("start", "designed"))
     clipping = [f"{light['lux']:g}" for light in judge.lights if light and white_clips(judge.lit(best.camera, light))]
     scored = f"PSNR is of all bands, on unseen scenes ({len(judge.unseen)})"
-    # A smaller gain in PSNR, in dB, is not worth a new tile.
-    least_gain = 0.2
     facts = {
         scored: True,
         f"linear PSNR is by each camera's best linear estimator, and the rest by {recipe.solver}": True,
@@ -231,7 +255,7 @@ def _notes(stated: Camera, searcher: Searcher, shown: dict[str, _Scored], within
             spectral and not stated.file.is_spectral()
         ),
         "the design is hardly or no better than the start; try wider limits, or a higher max_delta_e": after
-        < before + least_gain,
+        < before + _LEAST_GAIN,
         f"at {', '.join(clipping)} lux white clips, which counts as error; drop fixed_time": bool(clipping),
         "the filters changed places, so their read noises were pooled": start.file.read_noises()
         != best.camera.file.read_noises(),

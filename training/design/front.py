@@ -38,11 +38,12 @@ def front_page(
     """`views` says what each of a point's pictures shows."""
     head = "".join(f"<th>{escape(title)}</th>" for title in ("", "Filters", *views))
     figure, axes = panels(1, 1, (7, 4.4))
-    for points, style, label in ((front, "o-", "designed"), (others, "s", "standard")):
+    # A standard tile may lie on the front, so the two kinds of label go on opposite sides.
+    for points, style, label, offset in ((front, "o-", "the front", (-9, 6)), (others, "s", "standard", (6, -11))):
         if points:
             axes[0, 0].plot(*np.transpose([point.figures[::-1] for point in points.values()]), style, label=label)
         for name, point in points.items():
-            axes[0, 0].annotate(name.removeprefix("front-"), point.figures[::-1], (5, 5), textcoords="offset points")
+            axes[0, 0].annotate(name.removeprefix("front-"), point.figures[::-1], offset, textcoords="offset points")
     axes[0, 0].set(xlabel=titles[1], ylabel=titles[0])
     axes[0, 0].margins(0.12)
     axes[0, 0].grid(alpha=0.3)

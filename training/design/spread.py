@@ -15,7 +15,7 @@ from scipy import special
 from torch import Tensor
 
 from camsim.atomic import atomic
-from camsim.errors import InputError, suggest
+from camsim.errors import InputError
 from camsim.host import Progress
 from camsim.io.spectra.cubes import Cube
 from camsim.model import light as lights
@@ -61,7 +61,7 @@ def check_spread(spread: Spread, camera: Camera) -> None:
     if spread.focus and camera._file.optics.f_number is None:
         raise InputError("a spread of focus needs the cone of light; give optics.f_number and sensor.pitch")
     if spread.leak and camera.leak is None:
-        raise InputError("a spread of the leak needs one; give the camera a [leak], or ask for ir_leak")
+        raise InputError("the camera has no leak between pixels to vary; give it a [leak] table, or ask for ir_leak")
 
 
 def unit_of(camera: Camera, spread: Spread, rng: np.random.Generator) -> Camera:
@@ -164,7 +164,8 @@ def tolerance(
     stated = LightTable.check({"lux": 1000} | dict(light or {}), "the light").plain()
     if isinstance(stated.get("illuminant"), str):
         stated["illuminant"] = stored_illuminant(stated["illuminant"])
-    nominal = in_light(finely_sampled(camera).replace(corrections=None), stated)
+    # Poisson draws change wholly with the slightest change of light. Gaussian ones stay the same for all units.
+    nominal = in_light(finely_sampled(camera).replace(corrections=None, noise={"poisson": False}), stated)
     check_spread(spread, nominal)
     if units < 2:
         raise InputError(f"{units} units have no spread; ask for more")
@@ -193,10 +194,12 @@ def tolerance(
 def _limits(require: Sequence[str], figures: list[str]) -> dict[str, tuple[float, float]]:
     limits: dict[str, tuple[float, float]] = {}
     for text in require:
-        if not (found := re.fullmatch(r"\s*(\w+)\s*([<>])=?\s*(-?(?:\d+\.?\d*|\.\d+))\s*", text)):
+        if not (found := re.fullmatch(r"\s*(\w+)\s*([<>])=?\s*(-?(?:\d+\.?\d*|\.\d+))\s*(%?)\s*", text)):
             raise InputError(f"{text!r} is not a limit; write it as 'delta_e<3' or 'psnr>30'")
         if found[1] not in figures:
-            raise InputError(f"{found[1]!r} is not one of this camera's figures; {suggest(found[1], figures)}")
-        (low, high), value = limits.get(found[1], (-math.inf, math.inf)), float(found[3])
+            raise InputError(f"{found[1]!r} is not one of this camera's figures; use {', '.join(figures)}")
+        if found[4] and found[1] != "ir_leak":
+            raise InputError(f"{text!r}: {found[1]} is not a share; drop the %")
+        (low, high), value = limits.get(found[1], (-math.inf, math.inf)), float(found[3]) / (100 if found[4] else 1)
         limits[found[1]] = (low, min(high, value)) if found[2] == "<" else (max(low, value), high)
     return limits

@@ -13,6 +13,7 @@ import camsim
 import solvers
 from camsim import Camera, InputError
 from solvers.evaluation.bench import Bench, Targets, with_gain_for_dim_light
+from solvers.evaluation.compare import on_the_same_pixel
 
 from helpers import camera, scene, seeded
 
@@ -139,3 +140,9 @@ def test_curves_that_stop_while_the_sensor_still_sees_are_pointed_out():
     cameras = {front: coarse_sheet(10, front, 750) for front in ("none", "dual-band", "ir-cut")}
     found = solvers.compare(cameras | {"whole": coarse_sheet(10, "none")}, [30], method="direct").cameras
     assert [name for name, facts in found.items() if "understated" in str(facts["notes"])] == ["none", "dual-band"]
+
+
+def test_the_same_pixel_brings_its_lens_band_by_band():
+    lens = {"gaussian": [0.5, 0.6, 0.7, 1.5], "f_number": 4.0}
+    model, other = Camera.load("sheet-rgbir-2x2").replace(optics=lens), Camera.load("sheet-rgbw")
+    assert on_the_same_pixel(other, model).file.optics.plain() == lens | {"gaussian": [0.5, 0.6, 0.7]}

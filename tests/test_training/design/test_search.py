@@ -156,7 +156,7 @@ def test_a_front_is_camera_files_and_one_page(cli):
     [
         ({"front": "ir"}, "needs an IR band"),
         ({"learn": ["f_number"], "max_delta_e": 3}, "learned filters"),
-        ({"spread": {"leak": 0.1}}, "needs one"),
+        ({"spread": {"leak": 0.1}}, "no leak"),
         ({"front": "delta_e", "loss": {"mtf50": 1}}, "its own aims"),
     ],
 )
@@ -206,3 +206,9 @@ def test_tuning_fits_the_method_to_a_tile_that_it_does_not_know(cli):
     cli(*command, "--tune", 20, "-o", "tuned")
     plain, tuned = (json.loads(Path(f"{name}/compare.json").read_text())["rows"][0] for name in ("plain", "tuned"))
     assert tuned["psnr"] > plain["psnr"] + 0.05 and tuned["linear_psnr"] == plain["linear_psnr"]
+
+
+def test_units_that_hardly_differ_get_the_same_figures():
+    found = tolerance(Camera.load("sheet-bayer"), Spread(edges=0.01), ["ir_leak<50%"], units=2)
+    assert all(unit == pytest.approx(found.nominal, rel=5e-3) for unit in found.units["uncalibrated"])
+    assert found.limits["ir_leak"][1] == 0.5
