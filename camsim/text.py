@@ -148,5 +148,6 @@ def _explain(model: type[Table], error: ErrorDetails) -> str:
     message = error["msg"].removeprefix("Value error, ")
     if error["type"] != "value_error":
         message = message.replace("a valid tuple", "a list, such as [4, 4]")
-        message = f"{message[0].lower()}{message[1:]}, not {error['input']!r:.40}"
+        message = "input should be a table of keys (in Python, a dict)" if error["type"] == "model_type" else message
+        message = f"{message[0].lower()}{message[1:]}, not {' '.join(repr(error['input']).split()):.40}"
     return f"{where}: {message}" if where else message

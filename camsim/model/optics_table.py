@@ -48,6 +48,17 @@ class OpticsTable(Table):
     f_number: Annotated[float, Field(ge=0.5, le=256)] | None = added(None)
     lateral: LateralTable | None = added(None)
 
+    @field_validator("kernels", mode="before")
+    @classmethod
+    def _one_for_each_band(cls, kernels: Any) -> Any:
+        depth, inner = 0, kernels
+        while isinstance(inner, list | tuple) and inner:
+            depth, inner = depth + 1, inner[0]
+        if depth not in (0, 3):
+            fix = "give a matrix for each band, (B, k, k)" + "; for a batch, stack a camera for each" * (depth > 3)
+            raise ValueError(f"has {depth} dimensions; {fix}")
+        return kernels
+
     @field_validator("kernels", "kernel_grid")
     @classmethod
     def _odd(cls, kernels: Any) -> Any:

@@ -33,8 +33,10 @@ def seen_from_second(scene: Tensor, motion: Tensor) -> tuple[Tensor, Tensor, Ten
 
     The first is 1 where a scene pixel lands in the second view. The other marks the scene pixels that are visible.
     """
-    if motion.ndim != 4 or motion.shape[1] > 2 or (len(motion), *motion.shape[2:]) != (len(scene), *scene.shape[2:]):
-        raise InputError(f"the motion is {tuple(motion.shape)}; give (N, 1 or 2, H, W) at the scene's size")
+    shapes = [(len(scene), planes, *scene.shape[2:]) for planes in (1, 2)]
+    if not isinstance(motion, Tensor) or motion.shape not in shapes:
+        found = tuple(motion.shape) if isinstance(motion, Tensor) else type(motion).__name__
+        raise InputError(f"the motion is {found}; give a disparity {shapes[0]} or a flow {shapes[1]}, as the scene is")
     flow, (height, width) = as_flow(motion), scene.shape[-2:]
     (x, y), inside = flow_targets(flow.detach()), in_view(flow)
     index = (y.round().clamp(0, height - 1).long() * width + x.round().clamp(0, width - 1).long()).flatten(1)[:, None]

@@ -212,6 +212,8 @@ class Develop(nn.Module):
         super().__init__()
         _check_look(look)
         _check_exposure(exposure)
+        if not isinstance(camera, Camera):
+            raise InputError(f"Develop takes one Camera, not a {type(camera).__name__}; of a stack, pass stack[n]")
         self.camera, self.exposure, self.look = camera, exposure, look
         self._bands = picture_bands(camera.bands)[""]
         balance, matrix = _stated_colour(camera, camera_tensor(camera).detach())

@@ -113,6 +113,8 @@ def evaluate(
     """
     methods = [methods] if isinstance(methods, str | Path) or callable(methods) else methods
     scenes = scenes if isinstance(scenes, Mapping) else {str(i): scene for i, scene in enumerate(scenes)}
+    if metrics is not None and not isinstance(metrics, Mapping):
+        raise InputError("each metric needs a name; pass metrics={name: function}")
     if not 0 < exposure < math.inf:
         raise InputError(f"an exposure of {exposure} gives no light; use one above zero")
     named = dict(methods) if isinstance(methods, Mapping) else _by_name(methods)

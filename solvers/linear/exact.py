@@ -183,6 +183,8 @@ def negative_log_likelihood(model: LinearModel, spectrum: Spectrum, noise: Tenso
     This is the marginal likelihood, per pixel, up to a constant, and without each site's mean. The arguments are
     those of `ExactSolve`, and gradients reach all of them. Minimise it to fit a blur, a prior or the noise.
     """
+    if not isinstance(model, LinearModel):
+        raise InputError(f"the model is a {type(model).__name__}; pass camera.linear_model()")
     (ty, tx), size = model.period, (raw.shape[2], raw.shape[3])
     system = System(model, size, spectrum, noise)
     sites = (

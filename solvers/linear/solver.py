@@ -75,7 +75,9 @@ class Solver(nn.Module):
         return [*filter(None, [self.extra_repr()]), *(f"{name}={type(part).__name__}" for name, part in own)]
 
     def _traits(self) -> Traits:
-        return Traits()
+        # Batch norm cannot update its statistics under `torch.vmap`.
+        updates = [getattr(part, "track_running_stats", False) and part.training for part in self.modules()]
+        return Traits(batches_cameras=not any(updates))
 
     def _plan(self, constants: Constants) -> bool:
         """Precompute what `forward` will need from `constants`, and return whether all its solves are convolutions.

@@ -44,6 +44,8 @@ class RawFunction(Solver):
     def __init__(self, function: Callable[..., Tensor], camera: Camera) -> None:
         super().__init__()
         self.function, self.bands = function, len(camera.bands)
+        if inspect.isfunction(function) and not inspect.signature(function).parameters:
+            raise InputError(f"{name_of(function)} takes no frame; if it makes a solver, call it and pass the result")
         if any(a.name == "sigma" and a.default is a.empty for a in _second_argument(function)):
             raise InputError(f"{name_of(function)} is a prior, not a solver; put it in a scheme such as HalfQuadratic")
         self._others = [camera] if _asks_for_camera(function) else []

@@ -154,7 +154,8 @@ class Scheme(Solver):
         # A user's own step, prior or data step may have side effects, so only built-in ones count as pure.
         parts = [part.module if isinstance(part, PlugIn) else part for part in self.modules()]
         pure = all([type(part).__module__.startswith(("solvers.", "torch.nn.")) for part in parts])
-        return Traits(batches_cameras=self.gradient == "backprop" or not torch.is_grad_enabled(), pure=pure)
+        plain_gradient = self.gradient == "backprop" or not torch.is_grad_enabled()
+        return Traits(batches_cameras=plain_gradient and super()._traits().batches_cameras, pure=pure)
 
     def _plan(self, constants: Constants) -> bool:
         constants = constants.in_unit_range().shifted(self._offset(constants))
@@ -195,18 +196,24 @@ class Scheme(Solver):
 
     def briefs(self, problem: Problem, state: State, index: int, share: int = 1) -> list[Step]:
         """The earlier name of `contexts`, which subclasses may have overridden."""
-        variance = self.data.variance(problem, index)
+        variance, recompute = self.data.variance(problem, index), self._checkpoints_parts(problem)
         return [
-            Step(problem, index, variance * share if i else variance, constants, memory)
+            Step(problem, index, variance * share if i else variance, constants, memory, _checkpointed=recompute)
             for i, (constants, memory) in enumerate(zip(state.constants, state.memories, strict=True))
         ]
+
+    def _checkpoints_parts(self, problem: Problem) -> bool:
+        """Further frames need `torch.func`, which cannot run in a checkpoint. So each operator gets its own."""
+        return self.gradient == "checkpoint" and problem._others is not None and torch.is_grad_enabled()
 
     def forward(self, problem: Problem) -> Tensor:
         if is_transformed() and self.gradient != "backprop" and torch.is_grad_enabled():
             raise InputError(f'torch.func cannot follow gradient="{self.gradient}"; use "backprop", or plain autograd')
         problem = self._pad(problem)
         advance: Callable[[State, int], State] = lambda state, k: self.step(problem, state, k)  # noqa: E731
-        run = GRADIENTS[self.gradient if torch.is_grad_enabled() else "backprop"]
+        run = GRADIENTS[
+            self.gradient if torch.is_grad_enabled() and not self._checkpoints_parts(problem) else "backprop"
+        ]
         return self.finish(problem, run(advance, self.init(problem), self.steps))
 
 

@@ -3,11 +3,12 @@
 import inspect
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from camsim.errors import InputError
 from solvers.linear.constants import Constants
@@ -40,6 +41,7 @@ class Step:
     variance: Tensor
     constants: Any
     memory: Memory
+    _checkpointed: bool = field(default=False, kw_only=True, repr=False)
 
 
 class StepModule(nn.Module):
@@ -64,7 +66,9 @@ class StepModule(nn.Module):
         raise NotImplementedError
 
     def __call__(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
-        result = super().__call__(image, step)
+        call = super().__call__
+        recompute = isinstance(step, Step) and step._checkpointed
+        result = checkpoint(call, image, step, use_reentrant=False) if recompute else call(image, step)
         # Unchecked, a bare batch of two would unpack as an image and a memory.
         if not isinstance(result, tuple) or len(result) != 2 or not isinstance(result[1], tuple):
             raise InputError(f"{type(self).__name__}.forward must return the image and a tuple: `return image, ()`")

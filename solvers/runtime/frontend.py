@@ -19,6 +19,7 @@ from camsim.model.noise import Noise
 from camsim.model.optics import Field, Optics
 from camsim.model.sensor import Sensor
 from camsim.model.stack import CameraStack, Group
+from camsim.model.stereo import StereoRig
 from camsim.model.tiles import shifted
 from camsim.torch_tools import is_readable, is_transformed, untransformed
 from solvers.linear.constants import Cached, Constants, Size
@@ -346,6 +347,8 @@ def finite(raw: Tensor) -> Tensor:
 def check_camera(camera: object) -> Camera:
     if isinstance(camera, CameraStack):
         raise InputError("this takes one camera, not a stack; pass stack[n] with its own frames")
+    if isinstance(camera, StereoRig):
+        raise InputError("this takes one camera, not a rig; call restore(frames, rig.measurements(disparity)) yourself")
     if not isinstance(camera, Camera):
         raise InputError(f"the camera is of type {type(camera).__name__}; pass camsim.Camera.load(name)")
     return camera

@@ -84,6 +84,7 @@ class Checkpoint:
     Attributes:
         identity: what a run must agree on to resume from it.
         facts: extra metadata to store in the file.
+        settings: more that a run must agree on, by name. Those that an older file lacks are not compared.
     """
 
     path: Path
@@ -91,6 +92,7 @@ class Checkpoint:
     model: nn.Module
     optimizers: Sequence[torch.optim.Optimizer]
     facts: Mapping[str, Any] = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
     def save(self, history: list[dict[str, Any]]) -> None:
         """Only the first process writes; all hold the same state."""
@@ -104,6 +106,7 @@ class Checkpoint:
                 for name, value in state.items():
                     (tensors if isinstance(value, Tensor) else plain)[f"optimizer.{i}.{j}.{name}"] = value
         facts = {"history": history, "identity": self.identity, **self.facts} | ({"state": plain} if plain else {})
+        facts |= {"settings": dict(self.settings)} if self.settings else {}
         write_tensors(self.path, "checkpoint", tensors, facts)
 
     def resume(self) -> list[dict[str, Any]]:
@@ -111,6 +114,9 @@ class Checkpoint:
         if not self.path.exists():
             return []
         tensors, facts = read_tensors(self.path, "checkpoint")
+        for name, was in facts.get("settings", {}).items():
+            if (now := self.settings.get(name, was)) != was:
+                raise InputError(f"{self.path}: its {name} is {was}, not {now}; use that, or write elsewhere")
         if facts["identity"] != self.identity:
             raise InputError(f"{self.path}: is from another recipe or task; delete it, or write elsewhere")
         weights = {k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")}

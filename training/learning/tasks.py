@@ -27,7 +27,7 @@ from camsim.torch_tools import tensors_in
 from solvers.linear.solver import Solver, traits_of
 from solvers.methods.finer import Finer
 from solvers.runtime.cache import cached_plan
-from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, dim_light_boost
+from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, check_camera, dim_light_boost
 from solvers.runtime.plan import Plan, Settings
 from solvers.runtime.restoration import find_solver
 from solvers.runtime.virtual import for_scale
@@ -181,7 +181,7 @@ class RestoreTask(Task):
         bands = len(self._first)
         if self.scale != 1 and (self.stacked or self.reference):
             raise InputError("a scale is for one camera a batch, without a second frame; turn stacked off")
-        if self.camera is not None and len(self.camera.bands) != bands:
+        if self.camera is not None and len(check_camera(self.camera).bands) != bands:
             raise InputError(f"the scenes have {bands} bands; read them with the camera's {len(self.camera.bands)}")
         if self.stacked and (self.camera is not None or self.reference):
             raise InputError("stacked is for random cameras, without a second frame; turn it off")
@@ -410,7 +410,7 @@ def _restore_patches(model: nn.Module, raw: Tensor, frontend: Frontend, guide: T
 def _restore_stacked(model: nn.Module, raw: Tensor, cameras: Sequence[Camera], shot: _Shot) -> Tensor:
     """As `_restore_patches`, with a camera per frame. Cameras stay on the CPU, and their values are copied together."""
     if not traits_of(model).batches_cameras:
-        raise InputError('stacked cameras need gradient="backprop"; use that, or turn stacked off')
+        raise InputError('stacked cameras need gradient="backprop", and no batch norm; turn stacked off')
     frontend = GroupFrontend(Group(cameras, raw), [Frontend(camera, shot.gains) for camera in cameras])
     image = frontend.solve(model, frontend.corrected(raw)[_INNER], start=_CONTEXT, saturation=shot.saturation)
     return frontend.decode(image)

@@ -24,6 +24,7 @@ from camsim.text import Table, added
 from camsim.torch_tools import is_learning
 from solvers.linear.solver import Solver
 from solvers.linear.spectra import PowerLaws
+from solvers.optim.schemes import name_of
 from solvers.optim.steps import StepModule, hidden_networks
 from training.fit.feed import Seed, batches, draw, is_staged, seed_torch
 from training.fit.loop import Fit
@@ -35,6 +36,8 @@ from training.learning.tasks import Task
 #: (model, random generator) -> a scalar loss, or each patch's mean squared error, (N,) or (N, groups).
 Objective = Callable[[nn.Module, np.random.Generator], Tensor]
 History = list[dict[str, float]]
+# What may differ in the schedule of a resumed run.
+_MAY_CHANGE = {"steps", "decay", "report_every", "workers"}
 
 
 class Schedule(Table):
@@ -142,11 +145,14 @@ class Trainer:
         # Older checkpoints chose Muon's parameters by shape, not by layer type, and must be resumed that way.
         by_shape = bool(path and path.exists() and read_tensors(path, "checkpoint")[1].get("by_shape", True))
         all_optimizers = [self.optimizer(learnable)] if self.optimizer else optimizers(learned, schedule.rate, by_shape)
+        if isinstance(all_optimizers[0], torch.optim.LBFGS):
+            raise InputError("LBFGS evaluates a batch again and again, which this trainer cannot; use your own loop")
         for camera in (part for part in learned.modules() if isinstance(part, Camera) and is_learning(part)):
             camera.keep_physical(all_optimizers[-1])
         self.averaged = copy.deepcopy(self.model).requires_grad_(False).eval() if schedule.average else None
         kept = learned if self.averaged is None else nn.ModuleDict({"own": learned, "averaged": self.averaged})
-        stored = Checkpoint(path, self._signature(), kept, all_optimizers, {"by_shape": by_shape}) if path else None
+        facts, settings = {"by_shape": by_shape}, self._settings(all_optimizers)
+        stored = Checkpoint(path, self._signature(), kept, all_optimizers, facts, settings) if path else None
         fit = Fit(all_optimizers, schedule.steps, schedule.rate_factor, stored, schedule.clip or None)
         history, device, own = fit.history, learnable[0].device, self._own_batches()
         spectra = [
@@ -234,7 +240,10 @@ class Trainer:
             elif self.loss is None:
                 result = task._scored(model, drawn, part)
             else:
-                result = self.loss(*task._pairs(model, drawn)).mean()
+                result = self.loss(*task._pairs(model, drawn))
+                if not isinstance(result, Tensor):
+                    raise InputError(f"the loss returned {type(result).__name__}; return a tensor, without .item()")
+                result = result.mean()
         if not isinstance(result, Tensor) or result.ndim > 2:
             found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise InputError(f"the task returned {found}; return a scalar tensor, or each sample's error as (N,)")
@@ -256,7 +265,14 @@ class Trainer:
 
     def _signature(self) -> str:
         task = self._identity or getattr(self.task, "_identity", "")
-        return json.dumps([task, self.schedule.model_dump(exclude={"steps", "decay", "report_every", "workers"})])
+        return json.dumps([task, self.schedule.model_dump(exclude=_MAY_CHANGE)])
+
+    def _settings(self, all_optimizers: list[torch.optim.Optimizer]) -> dict[str, Any]:
+        named = {
+            "optimiser": " and ".join(type(each).__name__ for each in all_optimizers),
+            "loss": "the task's own" if self.loss is None else name_of(self.loss),
+        }
+        return named | {f"schedule.{key}": value for key, value in self.schedule if key not in _MAY_CHANGE}
 
 
 def _checked(row: dict[str, float], lost: list[Tensor]) -> dict[str, float]:

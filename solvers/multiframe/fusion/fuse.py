@@ -75,6 +75,8 @@ def fuse(
     _check(raw, mono, camera)
     if (mono is None and (flow is not None or alignment is not None)) or (flow is not None and alignment is not None):
         raise InputError("a flow or an alignment needs a mono frame, and only one of them can be given; drop one")
+    if not isinstance(method, str | Path):
+        raise InputError("fuse runs its own methods only; for a solver, pass restore both frames and a Measurement")
     if method == "auto":
         method = best_fusion_method(camera)
         logger.info("auto chose %s", method)

@@ -195,3 +195,15 @@ class TestDeepinv:
             deepinv.optim.L2(), deepinv.optim.PnP(deepinv.models.MedianFilter()), stepsize=9.0, max_iter=3
         )
         assert decibels(solver(frames, physics), image) > 20
+
+
+@pytest.mark.parametrize("scheme", [solvers.HalfQuadratic, solvers.ADMM, solvers.PrimalDual])
+def test_a_checkpointed_gradient_is_the_plain_one(scheme):
+    colour, view = camera("rggb", noise=NOISY), scene(3, 16)
+    frames, network = (colour(view, seeded()), MONO(view, seeded())), torch.nn.Conv2d(3, 3, 3, padding=1)
+    gradients, calls = [], []
+    network.register_forward_pre_hook(lambda *_: calls.append(1))
+    for gradient in ("backprop", "checkpoint"):
+        solver = scheme(solvers.Direct(3), network, 2, gradient=gradient)
+        gradients += torch.autograd.grad(solvers.restore(frames, [colour, MONO], solver).square().sum(), network.weight)
+    assert torch.allclose(*gradients, rtol=1e-3, atol=1e-4) and len(calls) == 2 + 4

@@ -131,5 +131,5 @@ def test_the_recipe_for_a_gpu_runs_and_logs(cli):
     (row,) = csv.DictReader(Path("run/metrics.csv").read_text().splitlines())
     (logged,) = events.EventAccumulator("run").Reload().Scalars("averaged_db")
     assert logged.step == 2 and logged.value == pytest.approx(float(row["averaged_db"]))
-    assert "another recipe" in cli("train", "r.toml", "--steps", 3, "-o", "run", status=1)
+    assert "seed is 5, not 0" in cli("train", "r.toml", "--steps", 3, "-o", "run", status=1)
     shutil.rmtree("run")

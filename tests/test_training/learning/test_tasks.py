@@ -45,3 +45,29 @@ def test_a_radiance_picture_is_not_taken_for_a_cube(tmp_path):
     camsim.write_image(tmp_path / "a.png", torch.rand(3, 40, 40).numpy())
     (tmp_path / "sky.hdr").write_bytes(b"#?RADIANCE\nFORMAT=32-bit_rle_rgbe\n\n-Y 1 +X 1\n\0\0\0\0")
     assert len(training.read_scenes(tmp_path, 3)) == 1
+
+
+def test_batch_norm_trains_with_a_camera_for_each_sample():
+    pictures, norm = training.synthetic_scenes(1, 3, size=48), nn.BatchNorm2d(3)
+    solver = solvers.HalfQuadratic(solvers.Direct(3), nn.Sequential(norm), 1)
+    schedule = training.Schedule(steps=1, batches=1)
+    training.Trainer(solver, training.RawDataset(pictures, camera("rggb"), size=16), schedule).run()
+    assert (norm.running_mean > 0).all()
+    with pytest.raises(InputError, match="no batch norm"):
+        training.Trainer(solver, training.RestoreTask(pictures, patch=16, stacked=True), schedule).run()
+
+
+@pytest.mark.parametrize(
+    ("changed", "said"),
+    [
+        ({"optimizer": torch.optim.RMSprop}, "optimiser is Adam, not RMSprop"),
+        ({"loss": nn.functional.mse_loss}, "loss is l1_loss, not mse_loss"),
+        ({"schedule": training.Schedule(steps=2, average=0.5)}, "schedule.average is 0.0, not 0.5"),
+    ],
+)
+def test_a_run_that_cannot_resume_says_what_changed(changed, said, tmp_path):
+    data = TensorDataset(torch.rand(4, 2), torch.rand(4, 2))
+    keys = {"schedule": training.Schedule(steps=1), "optimizer": torch.optim.Adam, "loss": nn.functional.l1_loss}
+    training.Trainer(nn.Linear(2, 2), data, checkpoint=tmp_path / "c", **keys).run()
+    with pytest.raises(InputError, match=said):
+        training.Trainer(nn.Linear(2, 2), data, checkpoint=tmp_path / "c", **keys | changed).run()
