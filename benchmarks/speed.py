@@ -23,6 +23,7 @@ from camsim.devices import find_device
 from camsim.imaging.color import decode_srgb
 from camsim.model.linear import repeat_tile
 from solvers.kernels.paths import references_only
+from solvers.runtime.restoration import find_solver
 from training import synthetic_scenes
 
 from common import row, seconds
@@ -124,7 +125,7 @@ def job(method: str, size: tuple[int, int], camera: camsim.Camera, fused: bool) 
         )
         mosaic, mono = bayer(scene), camsim.Noise(1e-3)(scene.mean(1, keepdim=True).roll(3, -1))
         return lambda: solvers.fuse(mosaic, mono, bayer, "auto" if method == "fuse" else method)
-    solver = solvers.runtime.restoration.find_solver(method, camera, raw)
+    solver = find_solver(method, camera, raw)
     solver = solver.compiled() if fused else solver
     return lambda: solvers.restore(raw, camera, solver)
 

@@ -5,9 +5,11 @@ import torch
 from hypothesis import settings
 
 from camsim.cli import main
+from camsim.host import keep_freed_memory
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+keep_freed_memory()
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ["OMP_NUM_THREADS"] = "1"

@@ -4,7 +4,7 @@ import glob
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
@@ -122,6 +122,7 @@ class Intake:
                 pending.append(in_order.submit(settle, readers.submit(read, fetcher.submit(next, source, None))))
 
         with (
+            closing(jobs) if isinstance(jobs, Generator) else nullcontext(),  # so that a pipe's writer sees it closed
             worker_pool(1, each=1) as fetcher,
             worker_pool(cores, each=1) as readers,
             worker_pool(1, each=1) as in_order,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor, nn
@@ -155,8 +156,10 @@ class Bilateral(Prior):
         sharpness = (-self.spread[0] - self.spread[1] * noise.log() - self.spread[2] * _brightness(pilot).log()).exp()
         offsets, weights = affinities(mix(self.basis, pilot), self.offsets, self.closeness, sharpness)
         # Return the weights of (image - filtered image), which is all that the steps need.
-        minus_share = -1 / torch.stack(weights).sum(0).add_(1)
-        return offsets, [weight * minus_share for weight in weights], 1 + minus_share
+        # A stack takes a GPU fewer launches, but a CPU far more memory traffic.
+        total = reduce(Tensor.add_, weights[1:], weights[0] + 1) if pilot.is_cpu else torch.stack(weights).sum(0) + 1
+        minus_share = -1 / total
+        return offsets, [scaled(weight, minus_share) for weight in weights], 1 + minus_share
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         return image - mix(self.strength, weighted_sum(image, *step.constants)), ()

@@ -196,10 +196,14 @@ def test_bursts_comparisons_and_designs_run_on_apples_gpus(cli, pretend):
     burst = ("restore", "in", "--camera", "camera.toml", "--method", "direct", "--burst", 3)
     cli(*burst, "--device", "cpu", "-o", "cpu")
     gpu = pretend("mps")
+    Path("r.toml").write_text(
+        'format = 1\nlearn = ["layout"]\ntile = [2, 4]\nlights = [{ lux = 3 }]\n'
+        'data.synthetic = 2\nlimits.catalogue = ["R", "G", "B"]'
+    )
     with gpu.present():
         cli(*burst, "-o", "gpu")
         cli("compare", "sheet-bayer", "--lux", 100, "--method", "direct", "-o", "compared")
-        cli("design", "camera", "--steps", 2, "-o", "designed.toml")
+        cli("design", "camera", "r.toml", "--steps", 2, "-o", "designed.toml")
     assert gpu.counts["launch"] > 1000 and apart("frame_0.png").max() <= 2
 
 
