@@ -80,7 +80,7 @@ def design_camera(
     colour_allowance = 1.0
     cap = None if least is None or not design._varies_filters else recipe.max_delta_e or least + colour_allowance
     aims = _aims(searcher, cap, least)
-    total = searcher.steps(len(aims))
+    total = searcher.steps(aims)
     if stored is not None and stored.exists():  # an earlier release's checkpoint, which holds one descent
         found = [searcher.descended(design, None)]
     else:
@@ -129,7 +129,7 @@ def _aims(searcher: Searcher, cap: float | None, least: float | None) -> list[Ai
         return [Aim(None)]
     if not recipe.front and not searcher.descends and least < cap:
         # The formula flatters tiles with weak colour. A tighter cap finds other kinds, which may simulate better.
-        return [Aim(cap), Aim(least)]
+        return [Aim(cap), Aim(least, effort=1)]
     # The aims of a front: caps on colour error, as offsets from `least`; or the IR band's weights in the error.
     front_caps, front_shares = (-0.7, 0.0, 0.5, 2.0, 4.0, 9.0), (0.02, 0.1, 0.5, 0.8, 0.95)
     caps = [max(least + more, least / 2) for more in front_caps] if recipe.front == "delta_e" else []

@@ -35,10 +35,14 @@ _PENALTY = 1.0
 
 @dataclass(frozen=True)
 class Aim:
-    """A search minimises the error under a `cap` on colour error. `infrared` is the IR band's weight in the error."""
+    """A search minimises the error under a `cap` on colour error. `infrared` is the IR band's weight in the error.
+
+    It anneals for `effort` times the recipe's steps.
+    """
 
     cap: float | None
     infrared: float | None = None
+    effort: int = 2
 
 
 @dataclass(frozen=True)
@@ -87,10 +91,10 @@ class Searcher:
         values = torch.from_numpy(np.array(list(every.values()))).to(design.silicon)
         self._filters = design.tolerances(values) * design.silicon
 
-    def steps(self, aims: int) -> int:
+    def steps(self, aims: list[Aim]) -> int:
         """How often `tick` will be called, at most."""
         descents = (1 + _REFINED * self.searches) * self.descends
-        return self.recipe.steps * aims * (descents + 2 * self.searches)
+        return self.recipe.steps * sum(descents + aim.effort * self.searches for aim in aims)
 
     def standards(self) -> list[Candidate]:
         found = []
@@ -154,7 +158,7 @@ class Searcher:
         ]
         starts = torch.from_numpy(np.array(shuffled)).to(device)
         cost = self._cost(aim, self.period)
-        visited = anneal(cost, starts, self._allowed, self.distinct, 2 * recipe.steps, rng, self._tick)
+        visited = anneal(cost, starts, self._allowed, self.distinct, aim.effort * recipe.steps, rng, self._tick)
         # This many of the best annealed tiles are simulated, to find some that are under the cap.
         checked = 16
         larger, best = self._within(aim, best_distinct(*visited, checked), _FINALISTS - 2), self._within(aim, best, 2)

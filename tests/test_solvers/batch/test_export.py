@@ -72,7 +72,7 @@ def test_what_cannot_be_exported_is_refused(cli):
 
 def test_a_model_takes_a_gain_for_each_band(cli):
     BOARD.save("camera.toml")
-    flags = ("--method", "direct", "--gain", "32,32,32,1", "--size", "150x90")
+    flags = ("--method", "direct", "--gain", "32,32,32,1", "--fixed", "--size", "150x90")
     cli("export", "--camera", "camera.toml", *flags, "-o", "night.onnx")
     raw = BOARD(scene(4, 90, 150) * torch.tensor([0.03, 0.03, 0.03, 1])[:, None, None], seeded())
     assert np.allclose(run("night.onnx", raw)[0], restore(raw, BOARD, "direct", gain=(32, 32, 32, 1)), atol=1e-4)
