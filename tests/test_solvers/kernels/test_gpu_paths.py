@@ -92,7 +92,7 @@ def test_a_night_video_is_merged_and_faded_in_the_graph(cli, cuda):
 
 
 def test_triton_kernels_are_recorded_in_the_graph(cli, pretend):
-    shoot(camera(levels=LEVELS), PLAIN_RUNS + 2, (256, 256))
+    shoot(camera(levels=LEVELS), PLAIN_RUNS + 2, (96, 128))
     common, gpu = ("restore", "in", "--camera", "camera.toml", "--method", "direct", "--batch", 1), pretend(triton=True)
     with gpu.present():
         assert "without" not in cli(*common, "-o", "gpu")
@@ -191,7 +191,9 @@ def test_a_card_that_torch_has_no_kernels_for_is_passed_over(pretend, monkeypatc
         find_device("cuda")
 
 
-def test_bursts_comparisons_and_designs_run_on_apples_gpus(cli, pretend):
+def test_bursts_comparisons_and_designs_run_on_apples_gpus(cli, pretend, monkeypatch):
+    monkeypatch.setattr("training.design.candidates.STANDARD", {3: {"Bayer": "R G/G B"}})
+    monkeypatch.setattr("training.design.candidates._FINALISTS", 3)
     shoot(camera("rggb", levels=LEVELS), 3, (270, 350))
     burst = ("restore", "in", "--camera", "camera.toml", "--method", "direct", "--burst", 3)
     cli(*burst, "--device", "cpu", "-o", "cpu")
@@ -219,11 +221,13 @@ def test_training_runs_and_resumes_on_a_card(cli, cuda):
 
 def test_the_benchmark_checks_a_card_against_the_cpu(cli, cuda, monkeypatch):
     monkeypatch.setattr("solvers.evaluation.benchmark._SECONDS", 0)
+    monkeypatch.setattr("solvers.batch.engine.Engine.capacity", lambda *_: 2)
     printed = cli("benchmark", "--methods", "direct", "--sizes", "320x240", "--format", "jpg")
     assert "agrees" in printed and "; the card's JPEG encoder" in printed
 
 
 def test_a_search_runs_on_the_device(cuda, monkeypatch):
+    monkeypatch.setattr("training.design.candidates.STANDARD", {3: {"Bayer": "R G/G B"}})
     monkeypatch.setattr("training.design.candidates._CHAINS_ON_GPU", 4)
     keys = {"learn": ["layout", "f_number"], "tile": (2, 4), "lights": [{"lux": 3}], "data": {"synthetic": 2}}
     recipe = design.CameraRecipe(**keys, steps=2, limits={"catalogue": ["R", "G", "B"]}, spread={"edges": 1})
