@@ -92,6 +92,10 @@ class FrameStatistics:
         balance, middle, top = torch.from_numpy(np.exp(levels)).float().chunk(3)
         # White stays this many times above the noise, so that a frame without light is dark, not bright noise.
         least_white = 3 * dark_noise * self.noise_gain
+        if night[1] and dark_noise:
+            # Where the mid-tones fall through these shares of that level, there is only noise, and no colour.
+            lit = float((middle / least_white)[self.views.parts[""]].mean())
+            night = np.array([max(night[0], np.interp(lit, (0.3, 0.5), (1, 0))), night[1]])
         middle, top = middle.maximum(least_white), top.maximum(least_white)
         # With hardly any visible light the estimated white balance is unreliable, so fade it towards 1.
         balance = balance ** (1 - night[0]) if self.balance is None else self.balance

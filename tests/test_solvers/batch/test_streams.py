@@ -196,7 +196,8 @@ def test_a_frame_without_light_stays_dark(cli, name):
     raw = sensor(0 * scene(len(sensor.bands), 96), seeded())
     np.save("dark.npy", (raw[0, 0].numpy() * 4031 + 64).round().astype("u2"))
     cli("restore", "dark.npy", "--camera", "sensor.toml", "--method", "fast", "-o", "out")
-    assert cv2.imread("out/dark.png").mean() < 35
+    picture = cv2.imread("out/dark.png")
+    assert picture.mean() < 35 and (name == "rggb" or np.ptp(picture, axis=2).mean() < 1)
 
 
 def test_unpacked_samples_that_are_read_as_packed_draw_a_warning(cli):
