@@ -15,6 +15,8 @@ from camsim.imaging.color import decode_srgb, encode_srgb
 from camsim.rendering.synthetic import random_scene, texture
 from solvers.kernels import triton_kernels
 
+GRID = np.arange(400.0, 701, 10)
+
 
 @cache
 def _scene(size, seed):
@@ -41,6 +43,13 @@ def decibels(image, truth):
 
 def camera(name="rgbir-2x2", **tables):
     return Camera.load(name).replace(**tables)
+
+
+def mono(**sensor):
+    """Half of all photons become electrons."""
+    curves = {"unit": "qe", "wavelengths": GRID.tolist(), "filters": {"Y": [0.5] * len(GRID)}}
+    sensor = {"pitch": 4.0, "full_well": 5000, "read_noise": 3.0} | sensor
+    return Camera(bands=["Y"], cfa={"tile": ["Y"]}, optics={"f_number": 1.4}, sensor=sensor, curves=curves)
 
 
 def write_pgm(path, codes, largest):

@@ -26,7 +26,7 @@ from camsim.rendering.developing import pick
 from camsim.rendering.polarisation import angle_picture, polarisation, pooled_polarisation
 from camsim.rendering.views import Views, named_bands
 from solvers.methods.adapters import RawFunction, as_solver, name_of
-from solvers.runtime.frontend import check_camera, check_raw
+from solvers.runtime.inputs import check_camera, check_raw
 from solvers.runtime.restoration import Method, restore, with_noise
 from solvers.runtime.virtual import for_scale
 

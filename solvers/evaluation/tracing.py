@@ -11,7 +11,7 @@ from camsim.errors import InputError
 from camsim.model.camera import Camera
 from solvers.linear.problem import predicted_raw
 from solvers.optim.schemes import Scheme, iterates
-from solvers.runtime.frontend import check_raw
+from solvers.runtime.inputs import check_raw
 from solvers.runtime.restoration import bind, find_solver
 
 if TYPE_CHECKING:

@@ -22,16 +22,8 @@ from camsim.model.tiles import Tile
 from solvers.methods.catalogue import MOST_SCALE
 from solvers.multiframe.burst_merge import Merge, Merged
 from solvers.runtime.cache import cached_plan
-from solvers.runtime.frontend import (
-    Frontend,
-    Gain,
-    band_gains,
-    check_camera,
-    check_raw,
-    dim_light_boost,
-    finite,
-    plain_solve,
-)
+from solvers.runtime.frontend import Frontend, Gain, band_gains, dim_light_boost, plain_solve
+from solvers.runtime.inputs import check_camera, check_raw, finite
 from solvers.runtime.plan import Settings
 from solvers.runtime.restoration import Method, bind, exposure_gains, find_solver, restore
 from solvers.runtime.virtual import sharp_camera, virtual_camera

@@ -27,7 +27,8 @@ from solvers.methods.finer import spread_out
 from solvers.methods.weights import frozen
 from solvers.optim.schemes import name_of
 from solvers.runtime.fields import solve_fields
-from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, check_raw, dim_light_boost, finite
+from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, dim_light_boost
+from solvers.runtime.inputs import check_raw, finite
 from solvers.runtime.patch_size import patch_core
 from solvers.runtime.virtual import virtual_camera
 

@@ -25,7 +25,8 @@ from solvers.methods.catalogue import best_method as best_method
 from solvers.methods.weights import frozen
 from solvers.methods.window import WindowDemosaic
 from solvers.runtime.cache import cached_plan
-from solvers.runtime.frontend import Gain, band_gains, check_raw, dim_light_boost, finite
+from solvers.runtime.frontend import Gain, band_gains, dim_light_boost
+from solvers.runtime.inputs import check_raw, finite
 from solvers.runtime.plan import Plan, Settings, StackPlan
 
 logger = logging.getLogger("camsim")

@@ -14,7 +14,8 @@ from solvers.linear.problem import Problem
 from solvers.linear.system import Spectrum
 from solvers.methods.weights import frozen
 from solvers.methods.wiener import Wiener, fit_spectrum
-from solvers.runtime.frontend import Frontend, check_raw
+from solvers.runtime.frontend import Frontend
+from solvers.runtime.inputs import check_raw
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from camsim.model.psf import disk_psf, gaussian_psf, unit_sum
 from camsim.rendering.figures import panels
 from solvers.linear.exact import negative_log_likelihood
 from solvers.linear.problem import Problem
-from solvers.runtime.frontend import Frontend, check_raw, finite
+from solvers.runtime.frontend import Frontend
+from solvers.runtime.inputs import check_raw, finite
 from solvers.runtime.restoration import with_noise
 from training.calibration.edges import FREQUENCIES, edge_mtfs, mtf50
 from training.result import Result

@@ -137,6 +137,10 @@ def _aims(searcher: Searcher, cap: float | None, least: float | None) -> list[Ai
     return [*(Aim(each) for each in (cap, *caps)), *(Aim(cap, share) for share in shares)]
 
 
+def _is_ranked_by_solver(recipe: CameraRecipe) -> bool:
+    return bool(recipe.solver_rate or "solver" in recipe.model_fields_set)
+
+
 def _rank(scored: _Scored, judge: Judge) -> float:
     """The figure by which candidates are ranked. Lower is better."""
     recipe, candidate = judge.recipe, scored.candidate
@@ -149,7 +153,7 @@ def _rank(scored: _Scored, judge: Judge) -> float:
             design, judge.held_out, method, [each for each in judge.lights if each], search_for(recipe), judge.models
         )
         return float(sum(loss(trial) for batch in range(batches) for trial in stage.trials([recipe.seed, batch])))
-    if recipe.solver_rate or "solver" in recipe.model_fields_set:
+    if _is_ranked_by_solver(recipe):
         return -float(psnr_of(judge.errors(candidate.camera, method)).mean())
     # Simulation on a few scenes is noisy, and the closed form ignores clipping and edges. So each counts half.
     return -float(psnr_of(scored.errors).mean() + psnr_of(judge.expected(candidate.camera)).mean()) / 2
@@ -162,10 +166,8 @@ def _lead(recipe: CameraRecipe, best: _Scored, standards: list[_Scored], ranks: 
         return []
     rival = min(rivals, key=ranks.__getitem__)
     lead, name = ranks[rival] - ranks[best], rival.candidate.name
-    by_solver = recipe.solver_rate or "solver" in recipe.model_fields_set
-    note = (
-        f"ranked by {'PSNR' if by_solver else 'linear PSNR, simulated and by formula'}, it is {lead:.2f} dB past {name}"
-    )
+    figure = "PSNR" if _is_ranked_by_solver(recipe) else "linear PSNR, simulated and by formula"
+    note = f"ranked by {figure}, it is {lead:.2f} dB past {name}"
     return [note + (f"; that is within the scatter, so {name} is as good" if lead < _LEAST_GAIN else "")]
 
 

@@ -23,7 +23,7 @@ from solvers.linear.exact import expected_error
 from solvers.linear.problem import Problem
 from solvers.methods.unrolled import Unrolled
 from solvers.methods.wiener import SceneSpectrum, fit_spectrum
-from solvers.runtime.frontend import check_raw
+from solvers.runtime.inputs import check_raw
 from solvers.runtime.restoration import find_solver, restore
 from training.design.common import DesignRecipe, identity_of, limits_of, mean_scores, search_of
 from training.design.loop import optimize

@@ -24,7 +24,8 @@ from camsim.imaging.filters import box_filter
 from camsim.imaging.warps import in_view, resized, warp
 from camsim.model.camera import Camera
 from solvers.linear.problem import SATURATED, predicted_raw
-from solvers.runtime.frontend import Frontend, check_raw
+from solvers.runtime.frontend import Frontend
+from solvers.runtime.inputs import check_raw
 from solvers.runtime.restoration import exposure_gain, restore
 
 # The width of the border of a patch that is not scored.

@@ -27,7 +27,8 @@ from camsim.torch_tools import tensors_in
 from solvers.linear.solver import Solver, traits_of
 from solvers.methods.finer import Finer
 from solvers.runtime.cache import cached_plan
-from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, check_camera, dim_light_boost
+from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, dim_light_boost
+from solvers.runtime.inputs import check_camera
 from solvers.runtime.plan import Plan, Settings
 from solvers.runtime.restoration import find_solver
 from solvers.runtime.virtual import for_scale
@@ -35,47 +36,25 @@ from training.fit.feed import Staged
 from training.learning.cameras import CameraMix, happens, log_uniform, misdescribed, quieter, random_cameras
 from training.learning.guides import blobs, correlated_noise, imperfect_guide, imperfect_reference
 from training.learning.patches import as_scene, random_patch
+from training.learning.shots import CONTEXT, INNER, Shot, with_deep_shade, with_dim_bands
 from training.learning.stream import SceneStream
 from training.learning.variety import (
-    coloured_lamps,
-    deep_shade,
     false_colour,
-    lamp_light,
     like_raw,
     with_coloured_print,
     with_marks,
 )
 
-_CONTEXT = 6  # scene pixels simulated beyond each side, so that borders are neither wrapped nor mirrored
-_INNER = (..., slice(_CONTEXT, -_CONTEXT), slice(_CONTEXT, -_CONTEXT))
 # Hard-example mining picks each patch from this many candidates.
 _CANDIDATES = 5
 _ANY_SOLVER = Solver()
 
 
 @dataclass(frozen=True)
-class _Shot:
-    """Patches in linear light, and the exposure settings that the solver is given.
-
-    Attributes:
-        white: the level that is displayed as white, for each patch and band, or for each pixel.
-        gains: what the solver is given, with the bands in the order R, G, B, I. See `restore`.
-        saturation: where the sensor clips, in place of the camera's level.
-        uneven: whether some sites may clip below that.
-    """
-
-    scene: Tensor
-    white: Tensor
-    gains: Gain = 1.0
-    saturation: float | None = None
-    uneven: bool = False
-
-
-@dataclass(frozen=True)
 class _Batch:
     """The part of a batch drawn on the CPU. `cameras` is None if the task has a camera; `rng` draws the remainder."""
 
-    shot: _Shot
+    shot: Shot
     cameras: list[Camera] | None
     ideal: bool
     encoded: bool
@@ -90,7 +69,7 @@ class _Batch:
         return _unpacked, (self.shot, pickle.dumps(self.cameras), self.ideal, self.encoded, self.rng)
 
 
-def _unpacked(shot: _Shot, cameras: bytes, *rest: Any) -> _Batch:
+def _unpacked(shot: Shot, cameras: bytes, *rest: Any) -> _Batch:
     return _Batch(shot, pickle.loads(cameras), *rest)
 
 
@@ -193,9 +172,9 @@ class RestoreTask(Task):
         cameras = cameras if self.camera else [for_scale(camera, self.scale) for camera in cameras]
         step = cameras[0].optics.oversample
         # Patches are prepared on the CPU, as in a data loader, and copied to the device once.
-        scene = self._marked(self._mined_patches(rng, (self.patch + 2 * _CONTEXT) * step), rng, step)
+        scene = self._marked(self._mined_patches(rng, (self.patch + 2 * CONTEXT) * step), rng, step)
         encoded = ideal or rng.random() < (self.encoded if step == 1 else 2 * self.encoded)
-        shot = _Shot(scene, torch.ones_like(scene[..., :1, :1])) if encoded else self._shot(scene, rng, cameras)
+        shot = Shot(scene, torch.ones_like(scene[..., :1, :1])) if encoded else self._shot(scene, rng, cameras)
         return _Batch(shot, None if self.camera else cameras, ideal, encoded, rng)
 
     def _scored(self, model: nn.Module, drawn: _Batch, part: slice = slice(None)) -> Tensor:
@@ -255,13 +234,13 @@ class RestoreTask(Task):
 
         return torch.stack([marked(patch) for patch in patches])
 
-    def _shot(self, scene: Tensor, rng: np.random.Generator, cameras: list[Camera]) -> _Shot:
+    def _shot(self, scene: Tensor, rng: np.random.Generator, cameras: list[Camera]) -> Shot:
         """sRGB-encoded patches converted to linear light, with the exposure settings that the solver is given."""
-        shot = _Shot(*self._lit(scene, rng))
+        shot = Shot(*self._lit(scene, rng))
         if happens(rng, self.night):
-            return _with_dim_bands(shot, rng, np.median([float(each.noise.variance(0.2)) for each in cameras]) ** 0.5)
+            return with_dim_bands(shot, rng, np.median([float(each.noise.variance(0.2)) for each in cameras]) ** 0.5)
         if happens(rng, self.high_contrast):
-            return _with_deep_shade(shot, rng, cameras[0].optics.oversample)
+            return with_deep_shade(shot, rng, cameras[0].optics.oversample)
         if happens(rng, self.early_clip):
             return replace(shot, scene=shot.scene * rng.uniform(1, 2.5), saturation=rng.uniform(0.7, 1), uneven=True)
         return shot
@@ -270,7 +249,7 @@ class RestoreTask(Task):
         self,
         cameras: list[Camera],
         scene: Tensor,
-        shot: _Shot,
+        shot: Shot,
         generator: torch.Generator | None,
         rng: np.random.Generator,
     ) -> Tensor:
@@ -344,32 +323,8 @@ class GuideTask(Task):
         return model(noisy[part], guide[part], profile[part]), truth[part]
 
 
-def _with_dim_bands(shot: _Shot, rng: np.random.Generator, sigma: float) -> _Shot:
-    """Dim colour under an IR lamp, or faint IR behind a cut filter. The solver gets gains that roughly undo that."""
-    at_night = rng.random() < 0.85
-    dim = np.array([at_night] * 3 + [not at_night])
-    # Limit the dimming: a band far below the noise, whose standard deviation is `sigma`, is useless for training.
-    most = float(np.clip(0.5 / (sigma + 1e-6), 4, 100))
-    ratio = log_uniform(rng, max(2, most / 20), most)
-    gains = np.where(dim, np.maximum(ratio * np.exp(rng.normal(0, 0.4) + rng.normal(0, 0.1, 4)), 1), 1)
-    light = torch.from_numpy(np.where(dim, 1 / ratio, 1)).to(shot.scene)[:, None, None]
-    scene = lamp_light(shot.scene, rng) if at_night else shot.scene
-    if rng.random() < 0.06:  # none of that light at all
-        scene = scene * torch.from_numpy(~dim)[:, None, None]
-    lamps = coloured_lamps(scene, rng) if at_night and rng.random() < 0.3 else 0
-    return _Shot(scene * light + lamps, shot.white * light, tuple(gains.tolist()))
-
-
-def _with_deep_shade(shot: _Shot, rng: np.random.Generator, step: int) -> _Shot:
-    """A hard edge into deep shade. The frame may have had a gain, which puts the bright side far past 1."""
-    shade, gain = deep_shade(shot.scene, rng), 2.0 ** rng.choice([0, 0, 1, 2, 3, 4, 5, 6])
-    # The shade is displayed brighter, as a tone curve would, but not where the lens spills light into it.
-    nearby = functional.max_pool2d(shade, 6 * step + 1, 1, 3 * step)[..., ::step, ::step][_INNER] * gain
-    return _Shot(shot.scene * shade * gain, shot.white * torch.maximum(nearby, nearby.sqrt()), saturation=gain)
-
-
 def _inner(scale: int) -> tuple[Any, ...]:
-    return (..., *[slice(scale * _CONTEXT, -scale * _CONTEXT)] * 2)
+    return (..., *[slice(scale * CONTEXT, -scale * CONTEXT)] * 2)
 
 
 def _in_band_order(gains: Gain, camera: Camera) -> Gain:
@@ -377,7 +332,7 @@ def _in_band_order(gains: Gain, camera: Camera) -> Gain:
     return [gains[order.index(band)] for band in range(4)] if order and isinstance(gains, tuple) else gains
 
 
-def _restore_enlarged(model: nn.Module, raw: Tensor, camera: Camera, shot: _Shot, scale: int) -> Tensor:
+def _restore_enlarged(model: nn.Module, raw: Tensor, camera: Camera, shot: Shot, scale: int) -> Tensor:
     """As `_restore_patches`, for a result that is finer than the sensor."""
     gains, order = _in_band_order(shot.gains, camera), camera.band_order()
     saturation = None if shot.saturation is None else raw.new_full((len(raw), 1, 1, 1), shot.saturation)
@@ -392,11 +347,11 @@ def _restore_enlarged(model: nn.Module, raw: Tensor, camera: Camera, shot: _Shot
     return (pick(image, order) if order else image)[_inner(scale)]
 
 
-def _restore_patches(model: nn.Module, raw: Tensor, frontend: Frontend, guide: Tensor | None, shot: _Shot) -> Tensor:
+def _restore_patches(model: nn.Module, raw: Tensor, frontend: Frontend, guide: Tensor | None, shot: Shot) -> Tensor:
     """The model's image of the inner part of these frames."""
     order = frontend.camera.band_order()
-    constants = frontend.central_constants(raw.dtype, convolves=False).shifted((-_CONTEXT, -_CONTEXT))
-    problem = frontend.problem(frontend.corrected(raw)[_INNER], constants, guide, shot.saturation)
+    constants = frontend.central_constants(raw.dtype, convolves=False).shifted((-CONTEXT, -CONTEXT))
+    problem = frontend.problem(frontend.corrected(raw)[INNER], constants, guide, shot.saturation)
     try:
         image = frontend.decode(model(problem))
     except (TypeError, AttributeError) as error:
@@ -407,12 +362,12 @@ def _restore_patches(model: nn.Module, raw: Tensor, frontend: Frontend, guide: T
     return pick(image, order) if order else image
 
 
-def _restore_stacked(model: nn.Module, raw: Tensor, cameras: Sequence[Camera], shot: _Shot) -> Tensor:
+def _restore_stacked(model: nn.Module, raw: Tensor, cameras: Sequence[Camera], shot: Shot) -> Tensor:
     """As `_restore_patches`, with a camera per frame. Cameras stay on the CPU, and their values are copied together."""
     if not traits_of(model).batches_cameras:
         raise InputError('stacked cameras need gradient="backprop", and no batch norm; turn stacked off')
     frontend = GroupFrontend(Group(cameras, raw), [Frontend(camera, shot.gains) for camera in cameras])
-    image = frontend.solve(model, frontend.corrected(raw)[_INNER], start=_CONTEXT, saturation=shot.saturation)
+    image = frontend.solve(model, frontend.corrected(raw)[INNER], start=CONTEXT, saturation=shot.saturation)
     return frontend.decode(image)
 
 

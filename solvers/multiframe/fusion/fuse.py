@@ -23,7 +23,7 @@ from solvers.multiframe.fusion.blend import blended_transfer
 from solvers.multiframe.fusion.transfer import Observation, transfer
 from solvers.multiframe.guided.denoising import restore_guided
 from solvers.multiframe.guided.noise import noise_profile
-from solvers.runtime.frontend import check_raw
+from solvers.runtime.inputs import check_raw
 from solvers.runtime.restoration import bind, find_solver, restore
 
 logger = logging.getLogger("camsim")

@@ -17,16 +17,7 @@ from solvers.evaluation.bench import Bench, Targets
 from training import calibration
 from training.design import Design, Limits
 
-from helpers import camera, decibels, directional_error, scene, seeded
-
-GRID = np.arange(400.0, 701, 10)
-
-
-def mono(**sensor):
-    """Half of all photons become electrons."""
-    curves = {"unit": "qe", "wavelengths": GRID.tolist(), "filters": {"Y": [0.5] * len(GRID)}}
-    sensor = {"pitch": 4.0, "full_well": 5000, "read_noise": 3.0} | sensor
-    return Camera(bands=["Y"], cfa={"tile": ["Y"]}, optics={"f_number": 1.4}, sensor=sensor, curves=curves)
+from helpers import camera, decibels, directional_error, mono, scene, seeded
 
 
 def test_electrons_follow_from_photometry():

@@ -15,16 +15,7 @@ from camsim import Camera, InputError
 from solvers.evaluation.bench import Bench, Targets, with_gain_for_dim_light
 from solvers.evaluation.compare import on_the_same_pixel
 
-from helpers import camera, scene, seeded
-
-GRID = np.arange(400.0, 701, 10)
-
-
-def mono(**sensor):
-    """Half of all photons become electrons."""
-    curves = {"unit": "qe", "wavelengths": GRID.tolist(), "filters": {"Y": [0.5] * len(GRID)}}
-    sensor = {"pitch": 4.0, "full_well": 5000, "read_noise": 3.0} | sensor
-    return Camera(bands=["Y"], cfa={"tile": ["Y"]}, optics={"f_number": 1.4}, sensor=sensor, curves=curves)
+from helpers import camera, mono, scene, seeded
 
 
 def test_evaluates_colour_error_includes_the_matrix():
