@@ -80,13 +80,13 @@ class FrameStatistics:
     options: Options
 
     def look(
-        self, levels: np.ndarray | None = None, night: np.ndarray | None = None, dark_noise: float = 0.0
+        self, dark_noise: float, levels: np.ndarray | None = None, night: np.ndarray | None = None
     ) -> DevelopSettings:
         """The settings to develop this frame.
 
         Args:
-            levels, night: replace the measured ones.
             dark_noise: the standard deviation of a raw value without light. It limits the automatic exposure.
+            levels, night: replace the measured ones.
         """
         levels, night = self.levels if levels is None else levels, self.night if night is None else night
         balance, middle, top = torch.from_numpy(np.exp(levels)).float().chunk(3)

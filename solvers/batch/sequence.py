@@ -132,7 +132,7 @@ class FrameSequence:
         # Frames over which the picture fades to the infrared, or back.
         fading = 12
         night = last(np.array([reading.night for reading in readings]), fading).mean(0)
-        return readings[-1].look(steady + last(light, _FOLLOWING).mean(0), night, dark_noise)
+        return readings[-1].look(dark_noise, steady + last(light, _FOLLOWING).mean(0), night)
 
     def _solve_settings(self, shot: list[int], frame: CodedFrame) -> SolveSettings:
         position, key = shot[-1], shot[-1] // _KEY_FRAMES

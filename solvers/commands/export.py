@@ -62,7 +62,8 @@ def export(
         if develop and frame.pixels.dtype.kind != "u":
             raise InputError(f"{sample}: holds floats, and --develop takes codes; give a frame as the sensor sends it")
         solve_settings, raw = estimate_settings(frame), torch.from_numpy(frame.normalized(frame.pixels))[None, None]
-        known, gains, look = solve_settings.camera, solve_settings.gains, meter(frame, Options(look="finished")).look()
+        known, gains = solve_settings.camera, solve_settings.gains
+        look = meter(frame, Options(look="finished")).look(solve_settings.dark_noise)
         board = Board(frame.pixels.shape if fixed or develop else None, look if develop else None, int8, raw)
         for note in frame.notes:
             say(f"{sample}: {note}", error=True)

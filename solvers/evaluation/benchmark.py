@@ -112,8 +112,8 @@ def _request(camera: Camera, raw: Tensor) -> SolveRequest:
     frame = CodedFrame(
         (raw[0, 0].numpy() * (65535 - 1024) + 1024).clip(0, 65535).round().astype(np.uint16), None, tables
     )
-    reading = meter(frame, Options())
-    return SolveRequest(frame, reading.look(), estimate_settings(frame))
+    settings = estimate_settings(frame)
+    return SolveRequest(frame, meter(frame, Options()).look(settings.dark_noise), settings)
 
 
 def _steady_seconds(run: Callable[[], object], device: torch.device, settling: int) -> float:

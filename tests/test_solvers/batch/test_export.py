@@ -78,10 +78,10 @@ def test_a_model_takes_a_gain_for_each_band(cli):
     assert np.allclose(run("night.onnx", raw)[0], restore(raw, BOARD, "direct", gain=(32, 32, 32, 1)), atol=1e-4)
 
 
-@pytest.mark.parametrize("visible", [1, 0], ids=["day", "night"])
-def test_codes_go_in_and_the_commands_pictures_come_out(cli, visible):
+@pytest.mark.parametrize(("visible", "infrared"), [(1, 1), (0, 1), (0, 0.002)], ids=["day", "night", "no light"])
+def test_codes_go_in_and_the_commands_pictures_come_out(cli, visible, infrared):
     BOARD.save("camera.toml")
-    light = 0.5 * scene(4, 64, 96) * torch.tensor([visible] * 3 + [1])[:, None, None]
+    light = 0.5 * scene(4, 64, 96) * torch.tensor([visible] * 3 + [infrared])[:, None, None]
     camsim.write_raw("a.png", BOARD(light, seeded()), BOARD)
     common = ("--camera", "camera.toml", "--method", "direct")
     cli("export", *common, "--develop", "--sample", "a.png", "-o", "model.onnx")
