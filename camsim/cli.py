@@ -96,6 +96,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     keep_freed_memory()
     atexit.register(gc.freeze)  # saves a third of a second of collecting torch's objects at exit
     os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")  # or OpenCV logs a bad file next to our own error message
+    # NumPy's matrices are small here. Its threads would spin on the cores that solve and encode frames.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if arguments[:1] == ["restore"]:
         arguments = [DASH if argument == "-" else argument for argument in arguments]

@@ -16,18 +16,24 @@ from camsim.io.signatures import identify, reading
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _COLOUR_TYPES = {1: 0, 3: 2}  # by channels: grey, and RGB
-_FILTER_UP = 2
+_FILTER_UP, _STRIP_BYTES = 2, 1 << 19
 
 
 def encode_png(samples: np.ndarray) -> bytes:
     """(H, W, 1 or 3) of uint8 or uint16."""
     height, width, channels = samples.shape
     data = np.ascontiguousarray(samples, samples.dtype.newbyteorder(">")).view(np.uint8).reshape(height, -1)
-    rows = np.empty((height, 1 + data.shape[1]), np.uint8)
-    rows[:, 0], rows[0, 1:] = _FILTER_UP, data[0]
-    np.subtract(data[1:], data[:-1], out=rows[1:, 1:])
+    deflate = isal_zlib.compressobj(1)
+    # Rows are filtered and compressed a strip at a time, while they are in the cache.
+    strip = np.empty((max(1, _STRIP_BYTES // data.shape[1]), 1 + data.shape[1]), np.uint8)
+    strip[:, 0] = _FILTER_UP
+    packed = [deflate.compress(bytes([_FILTER_UP]) + data[0].tobytes())]
+    for top in range(1, height, len(strip)):
+        rows = strip[: height - top]
+        np.subtract(data[top : top + len(rows)], data[top - 1 : top - 1 + len(rows)], out=rows[:, 1:])
+        packed.append(deflate.compress(rows.data))
     header = struct.pack(">IIBBBBB", width, height, 8 * samples.itemsize, _COLOUR_TYPES[channels], 0, 0, 0)
-    chunks = ((b"IHDR", header), (b"IDAT", isal_zlib.compress(rows.data, 1)), (b"IEND", b""))
+    chunks = ((b"IHDR", header), (b"IDAT", b"".join([*packed, deflate.flush()])), (b"IEND", b""))
     parts = [_SIGNATURE]
     for name, body in chunks:
         parts += [
