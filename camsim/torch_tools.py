@@ -95,11 +95,6 @@ def add_product(total: Tensor, first: Tensor, second: Tensor) -> Tensor:
     return torch.addcmul(total, first, second) if is_transformed() else total.addcmul_(first, second)
 
 
-def scaled(values: Tensor, factor: Tensor) -> Tensor:
-    """values * factor, in place unless autograd needs `values`. Allocating costs more than multiplying."""
-    return values * factor if is_differentiated(values, factor) else values.mul_(factor)
-
-
 def channels_last(images: Tensor) -> Tensor:
     """(N, C, H, W) with each pixel's channels side by side in memory, which convolutions run fastest on."""
     if is_transformed():  # vmap knows no memory formats

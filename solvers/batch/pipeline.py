@@ -34,7 +34,7 @@ from solvers.batch.options import (
     sample_bits,
 )
 from solvers.kernels.library import TABLE_ENTRIES
-from solvers.kernels.operators import deferred, develop, levelled
+from solvers.kernels.operators import computed, deferred, develop, levelled
 from solvers.methods.adapters import RawFunction, typed_method
 from solvers.multiframe.burst import Burst
 from solvers.multiframe.video import History, for_merging, merged
@@ -254,7 +254,7 @@ class Pipeline:
 
     def burst(self, frames: Sequence[Loader], *look: Tensor) -> tuple[Tensor, ...]:
         """Like `__call__`, but merges `frames` into one image. They are read one at a time."""
-        plan, raws = self._restore, _LazyFrames(frames, lambda load: self._raw(*load()))
+        plan, raws = self._restore, _LazyFrames(frames, lambda load: computed(self._raw(*load()))[0])
         burst = Burst(raws, plan.camera, None)
         image = burst.restored(
             plan.solver, self._options.scale, plan.settings.patch, plan.settings.gain, plan.settings.denoise
@@ -271,7 +271,7 @@ class Pipeline:
     def _raw(self, codes: Tensor, levels: Tensor) -> Tensor:
         black, span = levels[:, :2, None, None].split(1, 1)
         raw = levelled(codes if self._knees is None else through_knees(codes.float(), self._knees), black, span)
-        return raw if self._defects is None else self._defects(raw)
+        return raw if self._defects is None else self._defects(computed(raw)[0])
 
     def _finished(
         self, image: Tensor, look: Sequence[Tensor], unmatched: int = 0, products: Products | None = None

@@ -79,11 +79,11 @@ class Fused(Lazy):
     def joined(cls, parts: Sequence["Fused"]) -> "Fused":
         return cls("join", parts, (), (max(map(len, parts)), sum(part.shape[1] for part in parts), *parts[0].size))
 
-    def map(self, operation: Operation, other: Any = None, constant: float = 0.0) -> "Fused":
+    def map(self, operation: Operation, other: Any = None) -> "Fused":
         if other is None:
-            return Fused("map", [self], (operation.name, constant), self.shape)
+            return Fused("map", [self], (operation.name,), self.shape)
         other = self._operand(other)
-        return Fused("map", [self, other], (operation.name, constant), [*map(max, self.shape, other.shape)])
+        return Fused("map", [self, other], (operation.name,), [*map(max, self.shape, other.shape)])
 
     def to(self, dtype: torch.dtype) -> "Fused":
         if dtype == self.dtype:

@@ -7,6 +7,8 @@ gives the reference result. `Rows` is the CPU implementation, and `Fused` the GP
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import IntEnum
+from functools import reduce
+from operator import add
 from typing import Any, Self, TypeVar
 
 import torch
@@ -16,7 +18,7 @@ from torch import Tensor
 Operation = IntEnum(
     "Operation",
     "ADD SUBTRACT MULTIPLY DIVIDE MAXIMUM MINIMUM AT_LEAST THRESHOLD GATE COMPRESS EXPAND ABSOLUTE ROOT INVERSE_ROOT "
-    "LOGARITHM EXPONENTIAL SILU",
+    "LOGARITHM EXPONENTIAL SILU FINITE",
     start=0,
 )
 _Node = TypeVar("_Node")
@@ -47,8 +49,12 @@ class Lazy(ABC):
     def joined(cls, parts: Sequence[Self]) -> Self: ...
 
     @abstractmethod
-    def map(self, operation: Operation, other: Any = None, constant: float = 0.0) -> Self:
+    def map(self, operation: Operation, other: Any = None) -> Self:
         """`other` is an image, a tensor or a number, and broadcasts as it would in torch."""
+
+    @classmethod
+    def sum_of_products(cls, images: Sequence[Any], factors: Sequence[Any]) -> Self:
+        return reduce(add, [cls.of(image) * factor for image, factor in zip(images, factors, strict=True)])
 
     @abstractmethod
     def narrow(self, axis: int, start: int, length: int) -> Self: ...
@@ -86,6 +92,10 @@ class Lazy(ABC):
     @property
     def size(self) -> tuple[int, int]:
         return self.shape[2], self.shape[3]
+
+    @property
+    def is_cpu(self) -> bool:
+        return self.device.type == "cpu"
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -1,7 +1,7 @@
 """The C library that `pip install` builds from `c/`, once for each instruction set."""
 
 import ctypes
-from ctypes import c_float, c_int32, c_int64, c_void_p
+import struct
 from enum import IntEnum
 from functools import cache
 from pathlib import Path
@@ -13,21 +13,8 @@ _BUILDS = {"AVX512": ("avx512", "avx2", "plain"), "AVX2": ("avx2", "plain")}
 
 # These definitions must match `stages.h`, and `TABLE_ENTRIES` must match `ENTRIES` in `pointwise.c`.
 MOST_VIEWS, MOST_ROWS, MARGIN, TABLE_ENTRIES = 12, 128, 16, 1 << 16
-Kind = IntEnum("Kind", "SOURCE SINK DEVELOP COPY MAP ENERGY CONVOLVE WINOGRAD", start=0)
-
-
-class PackedStage(ctypes.Structure):
-    _fields_ = (
-        *((name, c_int32) for name in ("kind", "height", "width", "channels", "planar", "replicated", "views", "adds")),
-        ("view", c_int32 * 5 * MOST_VIEWS),
-        *((name, c_int32 * 2) for name in ("block", "window", "stride", "padding")),
-        ("operation", c_int32),
-        ("bytes", c_int32),
-        ("constant", c_float),
-        *((name, c_void_p) for name in ("weights", "bias", "data")),
-        ("strides", c_int64 * 4),
-        *((name, c_void_p) for name in ("rows", "columns", "table")),
-    )
+Kind = IntEnum("Kind", "SOURCE SINK DEVELOP COPY MAP PRODUCTS ENERGY CONVOLVE WINOGRAD", start=0)
+STAGE = struct.Struct(f"@9i{5 * MOST_VIEWS}i8i2if4q6P")
 
 
 @cache
@@ -40,7 +27,7 @@ def built() -> dict[str, Path]:
 
 def open_library(path: Path) -> ctypes.CDLL:
     library = ctypes.CDLL(str(path))
-    if library.camsim_stage_bytes() != ctypes.sizeof(PackedStage):
+    if library.camsim_stage_bytes() != STAGE.size:
         raise OSError(f"{path} was built from another version; install camsim again")
     return library
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from camsim.imaging.color import mix
 from camsim.imaging.filters import box_filter, halved
 from camsim.model.linear import repeat_tile
 from camsim.rendering.developing import displayed
@@ -49,13 +50,17 @@ def like(image: Any, model: Tensor) -> Tensor:
     return cast(Tensor, model.of(image)) if isinstance(model, Lazy) else image
 
 
+def as_given(result: Any, image: Any) -> Tensor:
+    """`result`, computed unless `image`, which it was made from, is lazy too."""
+    return result if isinstance(image, Lazy) else computed(result)[0]
+
+
 def fused(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """Makes a function of an image run as one pass. It gives a tensor for a tensor, and a lazy image for a lazy one."""
 
     @wraps(function)
     def run(image: Tensor, *others: Any) -> Tensor:
-        result = function(deferred(image, *others), *others)
-        return result if isinstance(image, Lazy) else computed(result)[0]
+        return as_given(function(deferred(image, *others), *others), image)
 
     return run
 
@@ -75,6 +80,41 @@ def shift(image: Any, down: int, right: int) -> Any:
     return padded.narrow(2, max(down, 0), image.shape[2]).narrow(3, max(right, 0), image.shape[3])
 
 
+def wrapped(image: Any, reach: int) -> Any:
+    """The image with `reach` more pixels on every side, taken from the opposite side."""
+    height, width = image.shape[-2:]
+    if isinstance(image, Lazy):
+        return image.wrapped((height + 2 * reach, width + 2 * reach), -reach)
+    if reach <= min(height, width):  # circular padding cannot wrap more than once
+        return functional.pad(image, (reach,) * 4, "circular")
+    return gather(image, *(torch.arange(-reach, n + reach, device=image.device) % n for n in (height, width)))
+
+
+def sum_of_products(images: Sequence[Any], factors: Sequence[Any]) -> Any:
+    """The sum of each image times its factor, which is an image or a tensor. The first product has the sum's shape."""
+    if isinstance(images[0], Lazy):
+        return images[0].sum_of_products(images, factors)
+    total = images[0] * factors[0]
+    for pair in zip(images[1:], factors[1:], strict=True):
+        total = add_product(total, *pair)
+    return total
+
+
+def squared_length(*images: Any) -> Any:
+    """(N, 1, H, W): the sum of the squares of all channels of the images."""
+    if not isinstance(images[0], Lazy):
+        return sum_of_products(images, images).sum(1, keepdim=True)
+    channels = [channel for image in images for channel in planes(image).split(1, 1)]
+    return sum_of_products(channels, channels)
+
+
+def mixed(matrix: Tensor, image: Any) -> Any:
+    """`matrix`, (outputs, inputs), times each pixel's channels."""
+    if not isinstance(image, Lazy):
+        return mix(matrix, image)
+    return sum_of_products(planes(image).split(1, 1), matrix.to(image.dtype)[..., None].split(1, 1))
+
+
 def join(*parts: Any) -> Any:
     """Concatenate channels, channels last. A part with one sample is broadcast over the batch."""
     if lazy := [part for part in parts if isinstance(part, Lazy)]:
@@ -85,8 +125,9 @@ def join(*parts: Any) -> Any:
 
 def select(image: Any, channels: Sequence[int]) -> Any:
     """The given channels of the image, in that order."""
-    each = [image.narrow(1, channel, 1) for channel in channels]
-    return image.joined(each) if isinstance(image, Lazy) else torch.cat(each, 1)
+    if isinstance(image, Lazy):
+        return image.joined([image.narrow(1, channel, 1) for channel in channels])
+    return torch.cat([image.narrow(-3, channel, 1) for channel in channels], -3)
 
 
 def summed(image: Any, run: int | None = None) -> Any:
@@ -206,19 +247,17 @@ def tiled(sites: Tensor, image: Any) -> Any:
 @fused
 def mosaic(image: Any, sites: Tensor) -> Any:
     """(N, 1, H, W): the sum of each pixel's bands, weighted by its place in the tile of `sites`."""
-    if isinstance(image, Lazy):
-        return summed(image * tiled(sites, cast(Tensor, image)))
-    (first, *bands), (weight, *weights) = image.split(1, 1), tiled(sites, image).split(1, 1)
-    raw = first * weight
-    for band, weight in zip(bands, weights, strict=True):
-        raw = add_product(raw, band, weight)
-    return raw
+    return sum_of_products(planes(image).split(1, 1), tiled(sites, image).split(1, 1))
 
 
 def levelled(codes: Tensor, black: Tensor, span: Tensor) -> Tensor:
-    """Codes of any type as floats, with black at 0, and white and all above it at 1."""
-    lazy = deferred(codes, black, span)
-    return computed(((lazy.to(torch.float32) - black) / span).clamp_max(1))[0]
+    """Codes of any type as floats, with black at 0, and white and all above it at 1. Lazy, where the kernels run."""
+    return ((deferred(codes, black, span).to(torch.float32) - black) / span).clamp_max(1)
+
+
+def without_nans(image: Any) -> Any:
+    """NaN and minus infinity become 0, and infinity becomes 1."""
+    return image.map(Operation.FINITE) if isinstance(image, Lazy) else image.nan_to_num(0, 1, 0)
 
 
 def silu(features: Any) -> Any:
@@ -234,14 +273,14 @@ def softplus(values: Any, sharpness: float) -> Any:
 def compress(linear: Any) -> Any:
     """A smooth, odd square root: noise and detail become comparable in shadows and highlights."""
     if isinstance(linear, Lazy):
-        return linear.map(Operation.COMPRESS, constant=_KNEE)
+        return linear.map(Operation.COMPRESS, _KNEE)
     return linear * (linear * linear + _KNEE).rsqrt().sqrt()
 
 
 def expand(values: Any) -> Any:
     """The inverse of `compress`."""
     if isinstance(values, Lazy):
-        return values.map(Operation.EXPAND, constant=_KNEE)
+        return values.map(Operation.EXPAND, _KNEE)
     # With v = x / (x^2 + knee)^(1/4), the quadratic in x^2 gives x = v sqrt(v^2 / 2 + sqrt(v^4 / 4 + knee)).
     half = values * values * 0.5
     return values * (half + (half * half + _KNEE).sqrt()).sqrt()
@@ -310,8 +349,11 @@ def _example(device: torch.device) -> list[Tensor]:
         softplus(shift(gather(image, lines[:12], lines), 1, -2), 2.0).sqrt()
         + (mosaic(image, drawn(3, 2, 3)).abs() + 1).rsqrt()
     )
+    smoothed = sum_of_products(
+        [wrapped(mixed(drawn(3, 3), image), 1)[..., 2:, :-2], image], [squared_length(image), values]
+    )
     picture = develop(image, drawn(2, 3) + 1, drawn(2, 3, 3), tables.to(torch.uint8).expand(2, -1), True)
-    return [*computed(expand(values + correction / 8), others), picture]
+    return [*computed(expand(values + correction / 8), others, without_nans(smoothed)), picture]
 
 
 C_KERNELS, TRITON_KERNELS = FastPath("the C kernels", _example), FastPath("the Triton kernels", _example)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -14,7 +14,9 @@ from camsim.model.linear import repeat_tile
 from camsim.rendering.finishing import HUE_FLOOR
 from solvers.kernels import library
 from solvers.kernels.lazy import Lazy, Operation, in_order
-from solvers.kernels.library import MARGIN, MOST_VIEWS, TABLE_ENTRIES, Kind, PackedStage
+from solvers.kernels.library import MARGIN, MOST_VIEWS, STAGE, TABLE_ENTRIES, Kind
+
+_POINTERS = ("data", "weights", "bias", "rows", "columns", "table")
 
 
 class View(NamedTuple):
@@ -64,7 +66,7 @@ class Rows(Lazy):
         """Wrap a tensor. `rows` and `columns` are indices that select from it."""
         if isinstance(image, Rows):
             return image
-        image = image.contiguous() if image.dtype in (torch.uint8, torch.uint16) and columns is None else image.float()
+        image = image.contiguous() if image.dtype in (torch.uint8, torch.uint16) else image.float()
         lines = {name: at.contiguous() for name, at in (("rows", rows), ("columns", columns)) if at is not None}
         size = (image.shape[2] if rows is None else len(rows), image.shape[3] if columns is None else len(columns))
         side_by_side = image.stride(1) == 1 and image.stride(3) > 1 and image.shape[1] > 1 and columns is None
@@ -140,19 +142,17 @@ class Rows(Lazy):
             view.stage.replicated = replicated
         return self
 
-    def map(self, operation: Operation, other: "Rows | Tensor | float | None" = None, constant: float = 0.0) -> "Rows":
+    def map(self, operation: Operation, other: "Rows | Tensor | float | None" = None) -> "Rows":
         if isinstance(other, Rows) and other.shape[1] == self.shape[1] and len(other.views) > 1 and self.planar:
             # Map each view separately, so that neither operand has to be copied into one stage first.
             starts = accumulate((view.channels for view in other.views), initial=0)
             parts = [(start, view.channels) for start, view in zip(starts, other.views, strict=False)]
-            return Rows.joined([self.narrow(1, *at).map(operation, other.narrow(1, *at), constant) for at in parts])
+            return Rows.joined([self.narrow(1, *at).map(operation, other.narrow(1, *at)) for at in parts])
         planar = all(view.stage.planar for view in self.views) or self.shape[1] != self.views[0].stage.channels
-        if other is None:
-            views, count, channels = [self.as_view(planar)], len(self), self.shape[1]
+        if not isinstance(other, Rows | Tensor) or (isinstance(other, Tensor) and other.numel() == 1):
+            views, (count, channels), constant = [self.as_view(planar)], self.shape[:2], float(other or 0)
         else:
-            if not isinstance(other, Rows):
-                values = torch.as_tensor(other, dtype=torch.float32, device="cpu")
-                other = Rows.of(values[(None,) * (4 - values.ndim)].expand(-1, -1, *self.size))
+            other, constant = self._operand(other), 0.0
             count, channels = max(len(self), len(other)), max(self.shape[1], other.shape[1])
             assert other.size == self.size and {self.shape[1], other.shape[1]} <= {1, channels}
             planar = planar or self.shape[1] < channels
@@ -160,14 +160,49 @@ class Rows(Lazy):
         stage = Stage(Kind.MAP, self.size, channels, planar, tuple(views), operation=operation, constant=constant)
         return Rows.made_by(stage, count)
 
+    def _operand(self, other: "Rows | Tensor") -> "Rows":
+        if isinstance(other, Rows):
+            return other
+        return Rows.of(
+            other if other.shape[2:] == self.size else other.expand(*(1, 1, 1, 1, *other.shape)[-4:-2], *self.size)
+        )
+
+    @classmethod
+    def sum_of_products(cls, images: Sequence[Any], factors: Sequence[Any]) -> "Rows":
+        first = cls.of(images[0])
+        terms = [first._operand(each) for pair in zip(images, factors, strict=True) for each in pair]
+        count, channels = (max(term.shape[axis] for term in terms) for axis in (0, 1))
+        assert all(term.size == first.size and term.shape[1] in (1, channels) for term in terms)
+        views, total, most = [term.as_view(planar=True) for term in terms], None, MOST_VIEWS - 2
+        for start in range(0, len(views), most):
+            total = View(
+                Stage(Kind.PRODUCTS, first.size, channels, True, (*views[start : start + most],), total), 0, channels
+            )
+        assert total is not None
+        return Rows((total,), count, first.size)
+
     def gathered(self, down: Tensor, across: Tensor) -> "Rows":
-        return Rows.of(self._stored(), down, across)
+        stages = in_order([view.stage for view in self.views], lambda stage: [view.stage for view in stage.inputs])
+        if not all(_is_pointwise(stage, self.size) for stage in stages) or any(v.down or v.right for v in self.views):
+            return Rows.of(self._stored(), down, across)
+        # Gathering the tensors that a pointwise result is made from gives the same values, without storing it first.
+        size, moved = (len(down), len(across)), dict[Stage, Stage]()
+        for stage in stages:
+            views = [view._replace(stage=moved[view.stage]) for view in stage.inputs]
+            if stage.kind is not Kind.SOURCE:
+                views, add = views[: len(stage.views)], stage.add and views[-1]
+                moved[stage] = replace(stage, size=size, views=tuple(views), add=add, replicated=None)
+            elif (data := stage.tensors["data"]).stride()[2:] == (0, 0):
+                moved[stage] = Rows.of(data[..., :1, :1].expand(-1, -1, *size)).views[0].stage
+            else:
+                moved[stage] = Rows.of(data, down, across).views[0].stage
+        return Rows([view._replace(stage=moved[view.stage]) for view in self.views], len(self), size)
 
     def wrapped(self, size: tuple[int, int], start: int) -> "Rows":
         down, across = (
             torch.arange(start, start + n, device="cpu") % own for n, own in zip(size, self.size, strict=True)
         )
-        if start == 0:  # whole rows are far quicker to read than single pixels
+        if start == 0 and size[1] > 2 * self.size[1]:  # whole rows are far quicker to read than single pixels
             return Rows.of(repeat_tile(self._stored(), (self.size[0], size[1])), down)
         return self.gathered(down, across)
 
@@ -251,6 +286,13 @@ class Rows(Lazy):
         return Rows.made_by(stage, max(len(self), len(add)))
 
 
+def _is_pointwise(stage: Stage, size: tuple[int, int]) -> bool:
+    """Whether each pixel of a planar stage of that size comes from the same pixel of its inputs, or of its tensor."""
+    if stage.size != size or not stage.planar or any(view.down or view.right for view in stage.inputs):
+        return False
+    return set(stage.tensors) == {"data"} or stage.kind in (Kind.MAP, Kind.PRODUCTS)
+
+
 def _dense(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     return {name: tensor.detach().float().contiguous() for name, tensor in tensors.items()}
 
@@ -275,9 +317,7 @@ def _for_each_channel(taps: Tensor, channels: int) -> Tensor:
 def _run(sinks: Sequence[Stage], count: int) -> None:
     """Run `sinks` and the stages that they depend on, on as many threads as torch has."""
     places = in_order(sinks, lambda stage: [view.stage for view in stage.inputs])
-    program = (PackedStage * len(places))()
-    for stage, packed in zip(places, program, strict=True):
-        _pack(stage, packed, places, count)
+    program = b"".join([_packed(stage, places) for stage in places])
     (height, width), threads = max(sink.size for sink in sinks), torch.get_num_threads()
     # Each thread recomputes the overlap at the ends of its strip, so a strip has at least this many rows and pixels.
     least_rows, least_pixels = 64, 40_000
@@ -287,16 +327,20 @@ def _run(sinks: Sequence[Stage], count: int) -> None:
         raise MemoryError
 
 
-def _pack(stage: Stage, packed: Any, places: dict[Stage, int], count: int) -> None:
-    packed.kind, packed.channels, packed.planar = stage.kind, stage.channels, stage.planar
-    (packed.height, packed.width), packed.replicated = stage.size, bool(stage.replicated)
-    packed.block, packed.window, packed.stride, packed.padding = stage.block, stage.window, stage.stride, stage.padding
-    packed.operation, packed.constant = stage.operation, stage.constant
-    packed.views, packed.adds = len(stage.views), stage.add is not None
-    for index, view in enumerate(stage.inputs):
-        packed.view[index] = (places[view.stage], *view[1:])
-    for name, tensor in stage.tensors.items():
-        assert tensor.is_cpu
-        setattr(packed, name, tensor.data_ptr())
-    if (data := stage.tensors.get("data")) is not None:
-        packed.bytes, packed.strides = data.element_size(), data.expand(count, -1, -1, -1).stride()
+def _packed(stage: Stage, places: dict[Stage, int]) -> bytes:
+    """The stage as `stages.h` declares it."""
+    inputs, tensors, strides, value_bytes = stage.inputs, stage.tensors, [0, 0, 0, 0], 0
+    if (data := tensors.get("data")) is not None:
+        strides, value_bytes = [*data.stride()], data.element_size()
+        if stage.kind is Kind.SOURCE and data.shape[0] == 1:  # it serves all samples
+            strides[0] = 0
+    assert all([tensor.is_cpu for tensor in tensors.values()])
+    return STAGE.pack(
+        *(stage.kind, *stage.size, stage.channels, stage.planar, stage.replicated is not None, bool(stage.replicated)),
+        *(len(stage.views), stage.add is not None),
+        *[number for view in inputs for number in (places[view.stage], *view[1:])],
+        *(0,) * (5 * (MOST_VIEWS - len(inputs))),
+        *(*stage.block, *stage.window, *stage.stride, *stage.padding),
+        *(stage.operation, value_bytes, stage.constant, *strides),
+        *[tensors[name].data_ptr() if name in tensors else 0 for name in _POINTERS],
+    )

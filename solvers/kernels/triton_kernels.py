@@ -33,14 +33,15 @@ _FORMULAS = {
     "AT_LEAST": "({a} >= {b}).to(tl.float32)",
     "THRESHOLD": "tl.maximum({a} - tl.maximum({b}, 0.0), tl.minimum({b}, 0.0))",
     "GATE": "{a} / (1 + tl.exp(tl.minimum(-{b}, 60.0)))",
-    "COMPRESS": "{a} * tl.rsqrt(tl.sqrt({a} * {a} + {constant}))",
-    "EXPAND": "{a} * tl.sqrt({a} * {a} * 0.5 + tl.sqrt({a} * {a} * ({a} * {a}) * 0.25 + {constant}))",
+    "COMPRESS": "{a} * tl.rsqrt(tl.sqrt({a} * {a} + {b}))",
+    "EXPAND": "{a} * tl.sqrt({a} * {a} * 0.5 + tl.sqrt({a} * {a} * ({a} * {a}) * 0.25 + {b}))",
     "ABSOLUTE": "tl.abs({a})",
     "ROOT": "tl.sqrt({a})",
     "INVERSE_ROOT": "tl.rsqrt({a})",
     "LOGARITHM": "tl.log({a})",
     "EXPONENTIAL": "tl.exp({a})",
     "SILU": "{a} / (1 + tl.exp(tl.minimum(-{a}, 60.0)))",
+    "FINITE": "tl.where(tl.abs({a}) < float('inf'), {a}, ({a} > 0).to(tl.float32))",
 }
 
 
@@ -50,7 +51,7 @@ class Node(NamedTuple):
     The kinds, with their options:
         tensor, number: the next entry of the program's `tensors` or `numbers`.
         same: its input, to be stored in another type or layout.
-        map (operation, constant): one of `_FORMULAS`.
+        map (operation): one of `_FORMULAS`.
         join, and channels (first): concatenate channels, and slice them.
         window (side, step, first row, first column, border): means of squares. The border is "zero", "edge" or
             "wrap", or "" if none is read.
@@ -225,8 +226,8 @@ class Kernel:
         return self._value(node.inputs[0], c, y, x)
 
     def _map(self, node: Node, i: int, c: int | str, y: str, x: str) -> str:
-        (operation, constant), values = node.options, [self._value(each, c, y, x) for each in node.inputs]
-        return self._let(_FORMULAS[operation].format(a=values[0], b=values[-1], constant=constant))
+        values = [self._value(each, c, y, x) for each in node.inputs]
+        return self._let(_FORMULAS[node.options[0]].format(a=values[0], b=values[-1]))
 
     def _join(self, node: Node, i: int, c: int, y: str, x: str) -> str:
         planes = [(each, channel) for each in node.inputs for channel in range(self.nodes[each].channels)]

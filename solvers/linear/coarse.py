@@ -55,7 +55,7 @@ class Coarse:
         if isinstance(source, Rows):
             cells = computed(convolve(source, self.pooling, stride=cell))[0]
         else:
-            cells = precise_convolution(raw, self.pooling, (cell, cell))
+            cells = precise_convolution(computed(raw)[0], self.pooling, (cell, cell))
         down, across = [
             _gaussians((size[axis] + cell - 1) // cell, cells.shape[2 + axis], (offset[axis] + skip) // cell, cells)
             for axis, skip in enumerate(skipped)

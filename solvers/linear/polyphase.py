@@ -11,7 +11,7 @@ from camsim.torch_tools import is_transformed
 from solvers.kernels.fusion import Fused
 from solvers.kernels.lazy import Lazy
 from solvers.kernels.library import MOST_ROWS
-from solvers.kernels.operators import computed, deferred
+from solvers.kernels.operators import as_given, computed, deferred
 from solvers.kernels.rows import Rows
 
 
@@ -66,8 +66,7 @@ class Polyphase:
         (height, width), reach = frame.shape[2:], self.reach
         tall, wide = self.padded_size((height, width))
         if isinstance(source := deferred(frame, self.taps), Lazy):
-            image = self.valid(source.wrapped((tall, wide), -reach))[..., :height, :width]
-            return image if source is frame else computed(image)[0]
+            return as_given(self.valid(source.wrapped((tall, wide), -reach))[..., :height, :width], frame)
         pixels = frame.permute(0, 2, 3, 1)
         padded = pixels.new_empty(len(frame), tall, wide, frame.shape[1])
         rows = slice(reach, reach + height)

@@ -25,6 +25,7 @@ class Traits:
         batches_cameras: whether it runs under `torch.vmap`, which is how a stack's cameras share one pass.
         pure: whether it neither keeps a tensor nor synchronises with the device. It can then be replayed as a CUDA
             graph, and its result may be overwritten.
+        lazy: whether it takes a problem whose `raw` is a `Lazy` image. Its result may then be one too.
     """
 
     bytes_per_pixel: int = 1000
@@ -32,6 +33,7 @@ class Traits:
     patch: int | None = None
     batches_cameras: bool = True
     pure: bool = False
+    lazy: bool = False
 
 
 class Solver(nn.Module):
@@ -101,7 +103,7 @@ class Wrapped(Solver):
         self._takes_blind_sites = inner._takes_blind_sites
 
     def _traits(self) -> Traits:
-        return replace(self.inner._traits(), batches_cameras=False, streamed_bytes=None, pure=False)
+        return replace(self.inner._traits(), batches_cameras=False, streamed_bytes=None, pure=False, lazy=False)
 
     def _plan(self, constants: Constants) -> bool:
         return self.inner._plan(constants)

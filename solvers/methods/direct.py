@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from camsim.errors import InputError
 from camsim.model.linear import Transfer, frequencies
-from solvers.kernels.operators import computed, deferred
+from solvers.kernels.operators import as_given, computed, deferred
 from solvers.linear.borders import extend
 from solvers.linear.constants import Constants, Size
 from solvers.linear.exact import ExactSolve
@@ -45,7 +45,7 @@ class Direct(OneSolve):
         self._sizes = {"bands": bands}
 
     def _traits(self) -> Traits:
-        return Traits(bytes_per_pixel=16, streamed_bytes=4, pure=type(self) is Direct)
+        return Traits(bytes_per_pixel=16, streamed_bytes=4, pure=type(self) is Direct, lazy=type(self) is Direct)
 
     def _plan(self, constants: Constants) -> bool:
         return constants.convolution(self.spectrum._solve(free_mean=True)) is not None
@@ -59,8 +59,8 @@ class Direct(OneSolve):
     def forward(self, problem: Problem) -> Tensor:
         if type(self).estimate is not Direct.estimate:  # a subclass has overridden it
             return super().forward(problem)
-        problem, image = enlarged_estimate(self, problem, self.margin, 1, (0, 0))
-        return computed(problem.crop(image))[0]
+        enlarged, image = enlarged_estimate(self, problem, self.margin, 1, (0, 0))
+        return as_given(enlarged.crop(image), problem.raw)
 
 
 def enlarged_estimate(
@@ -76,6 +76,7 @@ def enlarged_estimate(
     if solve is None:
         # Leave room for any phase of the tile, so that the padded size does not depend on the phase.
         room = [2 * margin + (period - 1) * any(offset) for period in problem.model.period]
+        problem = replace(problem, raw=computed(problem.raw)[0])
         padded = problem._grown([n + more for n, more in zip(problem.size, room, strict=True)], multiple, offset)
         return padded, direct.estimate(padded)
     # Pad at least as much after the frame as before it.

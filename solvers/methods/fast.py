@@ -12,8 +12,8 @@ from camsim.model.linear import repeat_tile
 from camsim.model.tiles import INFRARED_NAMES, Tile, shifted
 from camsim.torch_tools import channels_last
 from solvers.kernels.operators import (
+    as_given,
     compress,
-    computed,
     convolve,
     deferred,
     enlarge,
@@ -142,7 +142,7 @@ class Fast(Solver, Planned):
         )
 
     def _traits(self) -> Traits:
-        return Traits(bytes_per_pixel=40, streamed_bytes=4, pure=type(self) is Fast)
+        return Traits(bytes_per_pixel=40, streamed_bytes=4, pure=type(self) is Fast, lazy=type(self) is Fast)
 
     def _plan(self, constants: Constants) -> bool:
         constants = constants.in_unit_range().shifted(constants.offset(_canonical_offset, self.margin))
@@ -152,7 +152,7 @@ class Fast(Solver, Planned):
         return self.start._plan(constants)
 
     def forward(self, problem: Problem) -> Tensor:
-        offset = problem._constants.offset(_canonical_offset, self.margin)
+        given, offset = problem.raw, problem._constants.offset(_canonical_offset, self.margin)
         problem, multiple = problem._in_unit_range(), 2**self._levels
         problem, image = enlarged_estimate(self.start, problem, self.margin, multiple, offset, self)
         dtype, image = network_dtype(self, image), deferred(image, self, problem.raw, problem.white)
@@ -166,7 +166,7 @@ class Fast(Solver, Planned):
         highlights = layers["highlights"](context) * clipping.to(dtype)
         coarse = layers["down1"](threshold(features, thresholds), add=highlights)
         correction = layers["tail"](threshold(self._level(layers, coarse, features, context, 1), thresholds))
-        return computed(problem.crop(expand(values + unfold(correction)) / problem.unit))[0]
+        return as_given(problem.crop(expand(values + unfold(correction)) / problem.unit), given)
 
     def _level(
         self, layers: dict[str, _Steered], features: Tensor, above: Tensor, context: Tensor, level: int

@@ -15,8 +15,8 @@ from solvers.linear.windowed import WindowedSolve
 from solvers.methods.direct import Direct, Regularized, gradient_penalties
 from solvers.optim.data_steps import WeightedStep, proximal_solve
 from solvers.optim.highlights import inpaint_highlights
-from solvers.optim.neighbours import half_window, weighted_sum
-from solvers.optim.priors import Bilateral, Blotches, Polish, TotalVariation, affinities
+from solvers.optim.neighbours import affinities, half_window, weighted_sum
+from solvers.optim.priors import Bilateral, Blotches, Polish, TotalVariation
 from solvers.optim.schemes import PrimalDual, State
 from solvers.optim.steps import DataStep, Memory, Prior, Step
 

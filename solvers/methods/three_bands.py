@@ -80,7 +80,7 @@ class Polarised(Solver, Planned):
         self.register_buffer("basis", _stokes_selectors(model).sum(0).T @ malus.inverse())
 
     def _traits(self) -> Traits:
-        return replace(self.colour._traits(), streamed_bytes=None)
+        return replace(self.colour._traits(), streamed_bytes=None, lazy=False)
 
     def _plan(self, constants: Constants) -> bool:
         return self.colour._plan(constants.derived(_model_in_basis, self))

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from camsim.model.linear import repeat_tile
 from camsim.torch_tools import module_list
-from solvers.kernels.operators import computed, deferred, fused, mosaic, softplus
+from solvers.kernels.operators import computed, deferred, fused, like, mosaic, softplus, tiled
 from solvers.linear.constants import Constants, Solve
 from solvers.linear.exact import ExactSolve
 from solvers.linear.joint import Linear
@@ -113,12 +113,12 @@ class WeightedStep(DataStep, Planned):
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         problem = step.problem
-        predicted = problem.sensor(image)
         if problem.model._is_pixelwise:
-            noise, energy = step.constants
-            update = problem.misfit(predicted) / (energy + noise / step.variance)
-            return image.addcmul(update, problem.sensor.weights), ()
-        weight, solves = step.constants
+            (noise, energy), sites = step.constants, problem.sensor._sites
+            image = deferred(image, problem.raw, sites, noise, step.variance)
+            update = problem.misfit(problem.sensor(image)) / (like(noise, image) / step.variance + energy)
+            return computed(image + tiled(sites, image) * update)[0], ()
+        (weight, solves), predicted = step.constants, problem.sensor(image)
         split = step.memory[0] if step.memory else predicted
         # `weight` is twice the data's share, so `split + reflection` is the split reflected about its proximal point.
         reflection = weight * problem.misfit(split)

@@ -1,19 +1,20 @@
 """Classical priors: total variation, and the bilateral (graph Laplacian) term."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import reduce
+from operator import add
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from camsim.imaging.color import mix
 from camsim.imaging.filters import box_filter
-from camsim.torch_tools import add_product, scaled
+from solvers.kernels.operators import as_given, computed, deferred, like, mixed, squared_length
+from solvers.kernels.paths import are_plain
 from solvers.linear.problem import Problem
 from solvers.optim.data_steps import local_variance, noise_level
-from solvers.optim.neighbours import Offsets, both_ways, gradient, gradient_adjoint, neighbours, weighted_sum
+from solvers.optim.neighbours import Offsets, affinities, gradient, gradient_adjoint, weighted_sum
 from solvers.optim.steps import Memory, Prior, Step, against_usual, at_step
 
 # Initial values of learnable parameters. First, the share of a filter's change that is applied to colour, and the
@@ -25,7 +26,7 @@ _BILATERAL_RANGE, _BILATERAL_NOISE_POWER, _BILATERAL_BRIGHTNESS_POWER = 1e-3, 0.
 _BLOTCH_RANGE, _BLOTCH_NOISE_POWER = 3e-6, 0.8
 _POLISH_RANGE = 7e-5
 
-# The arguments of `weighted_sum` after the image: offsets, the neighbours' weights, and the centre's.
+# Offsets, the neighbours' weights, and the sum of those and the centre's weight of 1.
 _Filter = tuple[Offsets, list[Tensor], Tensor]
 
 
@@ -82,24 +83,29 @@ class TotalVariation(Prior):
     def force(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         # The gradient's squared norm is at most 8, which bounds a stable dual step.
         step_size = self.log_pace.exp() / (8 * step.variance)
-        across, down = gradient(mix(step_size * self.basis, image) if self.coupled else step_size * image, step.memory)
         bound = at_step(self.log_weight, step.index).exp() * step.constants
+        lazy = deferred(image, self, step.variance, bound, *step.memory)
+        dual = [mixed(step_size * self.basis, slope) if self.coupled else slope * step_size for slope in gradient(lazy)]
+        if step.memory:
+            dual = [change + last for change, last in zip(dual, step.memory, strict=True)]
         # The dual variable is projected back within the weight: as one vector, or entry by entry.
         if self.coupled:
-            length = add_product(across * across, down, down).sum(1, keepdim=True)
-            shrink = (length / bound.square()).clamp_min(1).rsqrt()
-            dual = scaled(across, shrink), scaled(down, shrink)
+            shrink = (squared_length(*dual) / bound.square()).clamp_min(1).rsqrt()
+            memory = tuple(computed(*[each * shrink for each in dual]))
         else:
-            dual = across.clamp(-bound, bound), down.clamp(-bound, bound)
-        return self._force(dual, step), dual
+            memory = tuple(computed(*[each.clamp_min(-bound).clamp_max(bound) for each in dual]))
+        return self._force(memory, step, image), memory
 
-    def _force(self, dual: Memory, step: Step) -> Tensor:
-        spread = gradient_adjoint(*dual)
-        return mix(step.variance * self.basis.T, spread) if self.coupled else step.variance * spread
+    def _takes_lazy(self, step: Step) -> bool:
+        return type(self) is TotalVariation and are_plain(step.constants)
+
+    def _force(self, dual: Memory, step: Step, image: Tensor) -> Tensor:
+        spread = gradient_adjoint(*[deferred(each, self, step.variance, *dual) for each in dual])
+        return as_given(mixed(step.variance * self.basis.T, spread) if self.coupled else spread * step.variance, image)
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         dual = step.memory
-        result = image - self._force(dual, step) if dual else image
+        result = image - self._force(dual, step, image) if dual else image
         for _ in range(self.inner):
             force, dual = self.force(result, Step(step.problem, step.index, step.variance, step.constants, dual))
             result = image - force
@@ -108,19 +114,6 @@ class TotalVariation(Prior):
 
 #: A sparse window: it reaches as far as a dense one of 100 pixels, at a sixth of the cost.
 SPARSE = ((0, 1), (1, 0), (1, 1), (1, -1), (1, 4), (4, -1), (3, 2), (2, -3))
-
-
-def affinities(
-    features: Tensor, offsets: Offsets, closeness: Iterable[Tensor | float], sharpness: Tensor | float
-) -> tuple[Offsets, list[Tensor]]:
-    """Weights exp(closeness[offset] - sharpness * |difference in features|^2), for each offset and its opposite."""
-    weights = []
-    for view, near in zip(neighbours(features, offsets), closeness, strict=True):
-        # The floor keeps weights out of the denormal range, where CPUs are many times slower.
-        difference = view - features
-        distance = scaled(difference, difference).sum(1, keepdim=True)
-        weights.append((near - sharpness * distance).clamp_min(-20).exp())
-    return both_ways(offsets, weights)
 
 
 class Bilateral(Prior):
@@ -154,22 +147,28 @@ class Bilateral(Prior):
     def _weights(self, pilot: Tensor, variance: Tensor) -> _Filter:
         noise = against_usual(variance)
         sharpness = (-self.spread[0] - self.spread[1] * noise.log() - self.spread[2] * _brightness(pilot).log()).exp()
-        offsets, weights = affinities(mix(self.basis, pilot), self.offsets, self.closeness, sharpness)
-        # Return the weights of (image - filtered image), which is all that the steps need.
-        # A stack takes a GPU fewer launches, but a CPU far more memory traffic.
-        total = reduce(Tensor.add_, weights[1:], weights[0] + 1) if pilot.is_cpu else torch.stack(weights).sum(0) + 1
-        minus_share = -1 / total
-        return offsets, [scaled(weight, minus_share) for weight in weights], 1 + minus_share
+        features = mixed(self.basis, deferred(pilot, self, sharpness))
+        offsets, weights = affinities(features, self.offsets, self.closeness, sharpness)
+        total = reduce(add, weights[1:], like(weights[0], features) + 1)
+        return offsets, weights, computed(total)[0]
+
+    def _change(self, image: Tensor, offsets: Offsets, weights: list[Tensor], total: Tensor) -> Tensor:
+        """What the filter takes from the image. It is lazy where the kernels run."""
+        image = deferred(image, self, total)
+        return mixed(self.strength, image - weighted_sum(image, offsets, weights) / total)
 
     def forward(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
-        return image - mix(self.strength, weighted_sum(image, *step.constants)), ()
+        return image - computed(self._change(image, *step.constants))[0], ()
 
     def force(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
         if type(self).forward is not Bilateral.forward:  # a subclass has overridden it
             return super().force(image, step)
-        shifted = torch.addcmul(image, step.memory[0], step.variance) if step.memory else image
-        force = mix(self.strength, weighted_sum(shifted, *step.constants))
+        shifted = like(step.memory[0], image) * step.variance + image if step.memory else image
+        force = as_given(self._change(shifted, *step.constants), image)
         return force, (force * (1 / step.variance),)
+
+    def _takes_lazy(self, step: Step) -> bool:
+        return type(self) is Bilateral and are_plain(*step.constants)
 
 
 class Polish(Bilateral):
@@ -180,7 +179,7 @@ class Polish(Bilateral):
         self.spread.data = torch.tensor([math.log(_POLISH_RANGE), _BLOTCH_NOISE_POWER, 0.0])
 
     def applied_to(self, image: Tensor, problem: Problem) -> Tensor:
-        return image - mix(self.strength, weighted_sum(image, *self.prepare(problem, image)))
+        return image - computed(self._change(image, *self.prepare(problem, image)))[0]
 
 
 class Blotches(Bilateral):
@@ -200,6 +199,6 @@ class Blotches(Bilateral):
             functional.avg_pool2d(plane, self.scale, ceil_mode=True)
             for plane in (image, local_variance(problem, image))
         )
-        blotches = mix(self.strength, weighted_sum(small, *self._weights(small, variance)))
+        (blotches,) = computed(self._change(small, *self._weights(small, variance)))
         spread = functional.interpolate(blotches, scale_factor=self.scale, mode="bilinear")
         return image - spread[..., : image.shape[2], : image.shape[3]]

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import Any, Protocol, cast
 
 import torch
@@ -10,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from camsim.errors import InputError
 from camsim.torch_tools import is_transformed, module_list
+from solvers.kernels.operators import computed, deferred
 from solvers.linear.constants import Constants
 from solvers.linear.problem import Problem, blur_taps
 from solvers.linear.solver import Solver, Traits
@@ -268,12 +271,14 @@ class PrimalDual(Scheme):
     def step(self, problem: Problem, state: State, index: int) -> State:
         count = len(self.priors)
         data, *contexts = self.contexts(problem, state, index, count)
-        extrapolated = torch.lerp(state.extra[0], state.image, 2.0) if state.extra else state.image
-        target, memories = state.image, []
-        for prior, context in zip(self.priors, contexts, strict=True):
-            force, memory = prior.force(extrapolated, context)
-            add = torch.add if target is state.image else Tensor.add_  # in place, once `target` is a copy
-            target = add(target, force, alpha=-1 / count)
-            memories.append(memory)
-        image, memory = self.data(target, data)
+        image, priors = state.image, list(zip(self.priors, contexts, strict=True))
+        if all([prior._takes_lazy(context) for prior, context in priors]):
+            image = deferred(image, self, data.variance, *tensors_of(state))
+        extrapolated = image * 2 - state.extra[0] if state.extra else image
+        pairs = [prior.force(extrapolated, context) for prior, context in priors]
+        target = image - reduce(add, [force for force, _ in pairs]) / count if pairs else image
+        # One pass gives the target and all that the priors remember.
+        results = iter(computed(target, *[each for _, memory in pairs for each in memory]))
+        image, memory = self.data(next(results), data)
+        memories = [tuple([next(results) for _ in own]) for _, own in pairs]
         return replace(state, image=image, extra=(state.image,), memories=(memory, *memories))

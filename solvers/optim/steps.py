@@ -118,6 +118,10 @@ class Prior(StepModule):
         force = shifted - denoised
         return force, (force / step.variance, *memory)
 
+    def _takes_lazy(self, step: Step) -> bool:
+        """Whether `force` takes a `Lazy` image. What it returns may then be lazy too."""
+        return False
+
 
 class PlugIn(Prior):
     """Any denoiser as a prior: `module(image, sigma)`, or `module(image)` if it has no place for a sigma.

@@ -21,6 +21,8 @@ from camsim.model.sensor import Sensor
 from camsim.model.stack import Group
 from camsim.model.tiles import shifted
 from camsim.torch_tools import is_readable, is_transformed, untransformed
+from solvers.kernels.lazy import Lazy
+from solvers.kernels.operators import computed, select
 from solvers.linear.constants import Cached, Constants, Size
 from solvers.linear.continuation import Continuation, wide_radius
 from solvers.linear.problem import SATURATED, Problem, problem_of, total_noise
@@ -107,12 +109,23 @@ class Frontend(Cached):
     def decode(self, image: Tensor, overwrite: bool = False) -> Tensor:
         """A solver's image at the scene's exposure, in the camera's order of bands, and without the shading."""
         if self._order is not None:
-            image = torch.stack([image.select(-3, self._order.index(band)) for band in range(len(self._order))], -3)
-        image = image.contiguous()
+            image = select(image, [self._order.index(band) for band in range(len(self._order))])
         if self.camera.shading is None and set(self.gains) == {1}:
-            return image
+            return computed(image)[0].contiguous()
         scale = self.for_size(Frontend._scene_scale, (image.shape[-2], image.shape[-1]), image.dtype, image.device)
-        return image.mul_(scale) if overwrite else image * scale
+        if isinstance(image, Lazy):
+            return computed(image * scale)[0].contiguous()
+        return image.contiguous().mul_(scale) if overwrite else image.contiguous() * scale
+
+    def only_scales(self) -> bool:
+        """Whether no step but the gains and the shading stands between a frame, the solver and the image."""
+        return self.frozen is not None and self.get(Frontend._only_scales)
+
+    def _only_scales(self) -> bool:
+        camera, readout = self.camera, self.get(Frontend._readout)
+        corrections = (camera._dark, readout.floor, readout.row, readout.column, self.shade, self.gain_steps)
+        others = camera.defects or camera.noise.hot or camera._varies or self.denoise != 1 or self.is_continued()
+        return not others and all([step is None for step in corrections])
 
     def with_shade(
         self, restore: "Callable[[Frontend, Tensor, Tensor | None], Tensor]", frames: Tensor, saturation: Tensor | None

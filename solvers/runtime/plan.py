@@ -17,6 +17,8 @@ from camsim.model.optics import field_pitch
 from camsim.model.stack import CameraStack, Group, by_group
 from camsim.model.stereo import Measurement
 from camsim.torch_tools import is_differentiated, is_learning, module_list
+from solvers.kernels.operators import computed, deferred
+from solvers.kernels.paths import are_plain
 from solvers.linear.constants import Size
 from solvers.linear.joint import Others, Term
 from solvers.linear.problem import SATURATED, total_noise
@@ -28,7 +30,7 @@ from solvers.methods.weights import frozen
 from solvers.optim.schemes import name_of
 from solvers.runtime.fields import solve_fields
 from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, dim_light_boost
-from solvers.runtime.inputs import check_raw, finite
+from solvers.runtime.inputs import check_covers_tile, check_raw, finite, lazily_finite
 from solvers.runtime.patch_size import patch_core
 from solvers.runtime.virtual import virtual_camera
 
@@ -82,11 +84,14 @@ class Plan(nn.Module):
 
     def forward(self, raw: Tensor) -> Tensor:
         check_raw(raw, self.camera)
-        return self.restore(finite(raw))
+        return self.restore(lazily_finite(raw))
 
     def restore(self, raw: Tensor, guide: Tensor | None = None, saturation: Tensor | None = None) -> Tensor:
-        """`saturation`, (N, 1 or filters, 1, 1), overrides the camera's clipping level for each frame."""
-        check_raw(raw, self.camera)
+        """`raw` may be lazy. `saturation`, (N, 1 or filters, 1, 1), overrides each frame's clipping level."""
+        check_covers_tile(raw, self.camera)
+        # Where the frontend only scales, its steps join the solver's first and last kernels.
+        fuses = self.solver._traits().lazy and self.settings.scale == 1 and self.frontend.only_scales()
+        raw = deferred(raw) if fuses and are_plain(self.solver, saturation) else computed(raw)[0]
         if isinstance(self.solver, RawFunction) and self.settings.scale == 1:
             return self.solver.on_frames(raw).clone()  # callers may write over it
         if raw.dtype not in (torch.float32, torch.float64):
@@ -142,12 +147,14 @@ class Plan(nn.Module):
     def _solved(self, frontend: Frontend, frames: Tensor, saturation: Tensor | None, guide: Tensor | None) -> Tensor:
         def solve(window: Patch) -> Tensor:
             constants, part = frontend.constants(frames, window.field), None if guide is None else window.crop(guide)
-            return frontend.solve(self.solver, frontend.problem(window.crop(frames), constants, part, saturation))
+            image = frontend.solve(self.solver, frontend.problem(window.crop(frames), constants, part, saturation))
+            return image if len(patches) == 1 else computed(image)[0]
 
+        patches = self.patches(frames)
         if self.camera._varies and self.camera.leak is None and guide is None and not frames.is_cpu:
-            image = solve_fields(frontend, self.solver, frames, self.patches(frames), solve, saturation)
+            image = solve_fields(frontend, self.solver, frames, patches, solve, saturation)
         else:
-            image = map_patches(solve, self.patches(frames))
+            image = map_patches(solve, patches)
         learning = frontend.frozen is None or is_differentiated(image)
         return frontend.decode(image, overwrite=self.solver._traits().pure and not learning)
 

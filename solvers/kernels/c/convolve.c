@@ -66,6 +66,8 @@ static void write_planes(const Step *step, const float *results, ptrdiff_t start
             // With a constant width, the compiler moves each block in one instruction.
             if (columns == 4) {
                 deal_out(4, results, pitch, blocks, to);
+            } else if (columns == 8) {
+                deal_out(8, results, pitch, blocks, to);
             } else if (columns == 1) {
                 deal_out(1, results, pitch, blocks, to);
             } else {

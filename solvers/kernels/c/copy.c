@@ -11,7 +11,9 @@ INLINE void move(const float *restrict from, const ptrdiff_t from_step, float *r
 // The usual steps get their own loops, which the compiler can vectorise.
 static void move_line(const float *from, ptrdiff_t from_step, float *to, ptrdiff_t to_step, ptrdiff_t count) {
     if (to_step == 1 && from_step == 1) {
-        memcpy(to, from, (size_t)count * sizeof(float));
+        ptrdiff_t i = 0;  // `memcpy` is slower on lines this short
+        for (; i + LANES <= count; i += LANES) *(Vector *)(to + i) = *(const Vector *)(from + i);
+        for (; i < count; i++) to[i] = from[i];
     } else if (to_step == 1 && from_step == 0) {
         move(from, 0, to, 1, count);
     } else if (to_step == 1 && from_step == 2) {
@@ -34,36 +36,78 @@ static void move_row(const float *from, Layout source, float *to, Layout target,
     }
 }
 
-static ptrdiff_t row_of_tensor(const Step *step) {
+static ptrdiff_t row_of_tensor(const Step *step, int y) {
     const Stage *stage = step->stage;
-    return step->sample * stage->strides[0] + (stage->rows ? stage->rows[step->y] : step->y) * stage->strides[2];
+    return step->sample * stage->strides[0] + (stage->rows ? stage->rows[y] : y) * stage->strides[2];
+}
+
+// Padding changes the columns at a row's ends. Those around its middle are still consecutive, and are copied together.
+Span straight_columns(const Stage *stage) {
+    const int64_t *columns = stage->columns;
+    if (!columns) return (Span){0, stage->width};
+    Span span = {stage->width / 2, stage->width / 2 + 1};
+    while (span.start > 0 && columns[span.start - 1] + 1 == columns[span.start]) span.start--;
+    while (span.stop < stage->width && columns[span.stop - 1] + 1 == columns[span.stop]) span.stop++;
+    return span;
+}
+
+// Programs read many tensors a row at a time, which a processor does not see coming. So ask for the next row early.
+INLINE void prefetch_next_row(const Step *step) {
+    const Stage *stage = step->stage;
+    if (!stage->planar || stage->strides[3] != 1 || step->y + 1 >= stage->height) return;
+    const char *row = (const char *)stage->data + row_of_tensor(step, step->y + 1) * stage->bytes;
+    for (ptrdiff_t c = 0; c < stage->channels; c++, row += stage->strides[1] * stage->bytes) {
+        for (ptrdiff_t at = 0; at < stage->width * stage->bytes; at += 4 * LINE) __builtin_prefetch(row + at, 0, 2);
+    }
+}
+
+INLINE float value_at(const int bytes, const void *data, ptrdiff_t at) {
+    return bytes == 1   ? ((const uint8_t *)data)[at]
+           : bytes == 2 ? ((const uint16_t *)data)[at]
+                        : ((const float *)data)[at];
+}
+
+INLINE void read_plane(const int bytes, const Step *step, ptrdiff_t row, float *restrict out) {
+    const Stage *stage = step->stage;
+    const int64_t *columns = stage->columns;
+    const ptrdiff_t across = stage->strides[3];
+    const Span span = *step->straight;
+    const ptrdiff_t first = row + (columns ? columns[span.start] * across : 0);
+    if (bytes == 4) {
+        move_line((const float *)stage->data + first, across, out + span.start, 1, span.stop - span.start);
+    } else {  // integer codes are contiguous
+        for (ptrdiff_t x = span.start; x < span.stop; x++)
+            out[x] = value_at(bytes, stage->data, first + x - span.start);
+    }
+    for (ptrdiff_t x = 0; x < span.start; x++) out[x] = value_at(bytes, stage->data, row + columns[x] * across);
+    for (ptrdiff_t x = span.stop; x < stage->width; x++)
+        out[x] = value_at(bytes, stage->data, row + columns[x] * across);
 }
 
 void read_source(const Step *step) {
     const Stage *stage = step->stage;
-    ptrdiff_t row = row_of_tensor(step), across = stage->strides[3], width = stage->width;
-    if (stage->bytes == 4 && !stage->columns) {
-        Layout layout = {across, stage->strides[1]};
-        move_row((const float *)stage->data + row, layout, step->out[0], step->layout, width, stage->channels);
+    ptrdiff_t row = row_of_tensor(step, step->y);
+    if (!stage->planar) {
+        Layout layout = {stage->strides[3], stage->strides[1]};
+        move_row((const float *)stage->data + row, layout, step->out[0], step->layout, stage->width, stage->channels);
         return;
     }
-    // The remaining cases are planar. Integer codes are contiguous, and have no column indices.
     for (ptrdiff_t c = 0; c < stage->channels; c++, row += stage->strides[1]) {
-        float *restrict out = step->out[0] + c * step->layout.channel;
+        float *out = step->out[0] + c * step->layout.channel;
         if (stage->bytes == 1) {
-            for (ptrdiff_t x = 0; x < width; x++) out[x] = ((const uint8_t *)stage->data)[row + x];
+            read_plane(1, step, row, out);
         } else if (stage->bytes == 2) {
-            for (ptrdiff_t x = 0; x < width; x++) out[x] = ((const uint16_t *)stage->data)[row + x];
+            read_plane(2, step, row, out);
         } else {
-            for (ptrdiff_t x = 0; x < width; x++)
-                out[x] = ((const float *)stage->data)[row + stage->columns[x] * across];
+            read_plane(4, step, row, out);
         }
     }
+    prefetch_next_row(step);
 }
 
 void write_sink(const Step *step) {
     const Stage *stage = step->stage;
-    float *out = (float *)stage->data + row_of_tensor(step);
+    float *out = (float *)stage->data + row_of_tensor(step, step->y);
     Layout layout = {stage->strides[3], stage->strides[1]};
     for (int v = 0; v < stage->views; out += stage->view[v++].channels * layout.channel) {
         move_row(step->in[v][0], step->from[v], out, layout, stage->width, stage->view[v].channels);

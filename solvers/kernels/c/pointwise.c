@@ -42,7 +42,7 @@ INLINE float exponential(float x) {
 INLINE float sigmoid(float x) { return 1 / (1 + exponential(-x)); }
 
 // `operators.py` has the reference for each.
-INLINE float apply(const Operation operation, float a, float b, float constant) {
+INLINE float apply(const Operation operation, float a, float b) {
     switch (operation) {
         case ADD:
             return a + b;
@@ -63,9 +63,9 @@ INLINE float apply(const Operation operation, float a, float b, float constant) 
         case GATE:
             return a * sigmoid(b);
         case COMPRESS:
-            return a / sqrtf(sqrtf(a * a + constant));
+            return a / sqrtf(sqrtf(a * a + b));
         case EXPAND:
-            return a * sqrtf(a * a * 0.5f + sqrtf(a * a * (a * a) * 0.25f + constant));
+            return a * sqrtf(a * a * 0.5f + sqrtf(a * a * (a * a) * 0.25f + b));
         case ABSOLUTE:
             return fabsf(a);
         case ROOT:
@@ -78,35 +78,42 @@ INLINE float apply(const Operation operation, float a, float b, float constant) 
             return exponential(a);
         case SILU:
             return a * sigmoid(a);
+        case FINITE:
+            return fabsf(a) < INFINITY ? a : a > 0 ? 1.0f : 0.0f;
     }
     return 0;
 }
 
+// Without `b`, the second operand is the constant.
 INLINE void map_run(const Operation operation, const float *restrict a, const float *restrict b, float constant,
                     float *restrict out, ptrdiff_t count) {
-    for (ptrdiff_t i = 0; i < count; i++) out[i] = apply(operation, a[i], b[i], constant);
+    if (b) {
+        for (ptrdiff_t i = 0; i < count; i++) out[i] = apply(operation, a[i], b[i]);
+    } else {
+        for (ptrdiff_t i = 0; i < count; i++) out[i] = apply(operation, a[i], constant);
+    }
 }
 
-// The second input has the first one's layout, or else is one plane that is broadcast over the channels.
+// A second input has the first one's layout, or else is one plane that is broadcast over the channels.
 INLINE void map_row(const Operation operation, const Step *step) {
     const Stage *stage = step->stage;
-    int second = stage->views - 1;
-    const float *a = step->in[0][0], *b = step->in[second][0];
+    const float *a = step->in[0][0], *b = stage->views > 1 ? step->in[1][0] : NULL;
     ptrdiff_t pitch = step->layout.across;
     if (stage->planar) {
         ptrdiff_t first = stage->view[0].channels > 1 ? step->from[0].channel : 0;
-        ptrdiff_t other = stage->view[second].channels > 1 ? step->from[second].channel : 0;
+        ptrdiff_t other = b && stage->view[1].channels > 1 ? step->from[1].channel : 0;
         for (ptrdiff_t c = 0; c < stage->channels; c++) {
             float *out = step->out[0] + c * step->layout.channel;
-            map_run(operation, a + c * first, b + c * other, stage->constant, out, round_up(stage->width, LANES));
+            map_run(operation, a + c * first, b ? b + c * other : NULL, stage->constant, out,
+                    round_up(stage->width, LANES));
         }
-    } else if (step->from[second].across == pitch) {
+    } else if (!b || step->from[1].across == pitch) {
         map_run(operation, a, b, stage->constant, step->out[0], stage->width * pitch);
     } else {
         float *restrict out = step->out[0];
         for (ptrdiff_t x = 0; x < stage->width; x++) {
             for (ptrdiff_t c = x * pitch; c < (x + 1) * pitch; c += LANES) {
-                for (int i = 0; i < LANES; i++) out[c + i] = apply(operation, a[c + i], b[x], stage->constant);
+                for (int i = 0; i < LANES; i++) out[c + i] = apply(operation, a[c + i], b[x]);
             }
         }
     }
@@ -136,6 +143,33 @@ void map(const Step *step) {
         CASE(LOGARITHM);
         CASE(EXPONENTIAL);
         CASE(SILU);
+        CASE(FINITE);
+    }
+}
+
+INLINE void products_run(const int pairs, const float *const *in, const float *add, float *out, ptrdiff_t count) {
+    for (ptrdiff_t x = 0; x < count; x += LANES) {
+        Vector sum = add ? *(const Vector *)(add + x) : (Vector){0};
+        UNROLL for (int p = 0; p < pairs; p++) sum +=
+            *(const Vector *)(in[2 * p] + x) * *(const Vector *)(in[2 * p + 1] + x);
+        *(Vector *)(out + x) = sum;
+    }
+}
+
+// The sum of the products of the views, two by two. All are planar, and a single plane is broadcast over the channels.
+void products(const Step *step) {
+    const Stage *stage = step->stage;
+    for (ptrdiff_t c = 0; c < stage->channels; c++) {
+        const float *in[MOST_VIEWS] = {0};
+        for (int v = 0; v < stage->views + stage->adds; v++) {
+            in[v] = step->in[v][0] + (stage->view[v].channels > 1 ? c * step->from[v].channel : 0);
+        }
+        // Each count gets its own loop, so that the addresses stay in registers.
+        UNROLL for (int pairs = 1; 2 * pairs < MOST_VIEWS; pairs++) {
+            if (stage->views == 2 * pairs) {
+                products_run(pairs, in, in[2 * pairs], step->out[0] + c * step->layout.channel, stage->width);
+            }
+        }
     }
 }
 

@@ -29,7 +29,7 @@ enum { LINE = 16 };
 enum { MOST_VIEWS = 12, MOST_ROWS = 128 };
 
 // `library.py` and `lazy.py` list these two in the same order.
-typedef enum { SOURCE, SINK, DEVELOP, COPY, MAP, ENERGY, CONVOLVE, WINOGRAD } Kind;
+typedef enum { SOURCE, SINK, DEVELOP, COPY, MAP, PRODUCTS, ENERGY, CONVOLVE, WINOGRAD } Kind;
 typedef enum {
     ADD,
     SUBTRACT,
@@ -47,7 +47,8 @@ typedef enum {
     INVERSE_ROOT,
     LOGARITHM,
     EXPONENTIAL,
-    SILU
+    SILU,
+    FINITE
 } Operation;
 
 // A range of channels of a stage's image, offset by `down` rows and `right` columns.
@@ -58,6 +59,7 @@ typedef struct {
 typedef struct {
     int32_t kind, height, width, channels;
     int32_t planar;      // a row holds one channel after another; or else one pixel after another
+    int32_t bordered;    // a later stage reads past the ends of its rows
     int32_t replicated;  // the border repeats the edge pixels; or else it is zero
     int32_t views;       // the inputs, whose channels follow each other
     int32_t adds;        // whether one more view follows those, which is added to the result
@@ -66,11 +68,11 @@ typedef struct {
     int32_t block[2], window[2], stride[2], padding[2];
     int32_t operation;  // of a MAP
     int32_t bytes;      // of each of a tensor's values: 4 for floats, 1 or 2 for unsigned codes
-    float constant;
-    const float *weights, *bias;
+    float constant;     // for a MAP of one view, the second operand
     // The tensor of a SOURCE, a SINK or a DEVELOP, and its strides in values: sample, channel, row, column.
-    void *data;
     int64_t strides[4];
+    void *data;
+    const float *weights, *bias;
     const int64_t *rows, *columns;  // for a SOURCE, optional indices of the tensor's rows and columns to read
     const uint8_t *table;           // of a DEVELOP
 } Stage;
@@ -80,12 +82,17 @@ typedef struct {
     ptrdiff_t across, channel;
 } Layout;
 
+typedef struct {
+    ptrdiff_t start, stop;
+} Span;
+
 // One step of a stage: the rows that it reads, from the first channel and column of each view, and those it writes.
 typedef struct {
     const Stage *stage;
     const float *weights;  // packed
     float *scratch;
     int sample, y;
+    const Span *straight;  // the columns of a SOURCE whose indices are consecutive
     Layout layout, from[MOST_VIEWS];
     const float *in[MOST_VIEWS][MOST_ROWS];
     float *out[MOST_ROWS];
@@ -101,11 +108,13 @@ INLINE int input_channels(const Stage *stage) {
     return count;
 }
 
+Span straight_columns(const Stage *stage);
 void read_source(const Step *step);
 void write_sink(const Step *step);
 void develop(const Step *step);
 void copy(const Step *step);
 void map(const Step *step);
+void products(const Step *step);
 void energy(const Step *step);
 size_t energy_scratch(const Stage *stage);
 

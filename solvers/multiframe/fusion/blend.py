@@ -8,8 +8,7 @@ from torch import Tensor
 from camsim.imaging.color import decode_srgb, encode_srgb
 from camsim.imaging.filters import box_filter
 from solvers.multiframe.fusion.transfer import Observation, transfer
-from solvers.optim.neighbours import weighted_sum
-from solvers.optim.priors import affinities
+from solvers.optim.neighbours import affinities, weighted_sum
 
 # Holes in the reliability mask W are filled where W's mean over a box of this side reaches 1 / `_HOLE_GAIN`.
 _HOLE_WINDOW, _HOLE_GAIN = 31, 3

@@ -7,8 +7,7 @@ from torch.nn import functional
 from camsim.imaging.filters import box_filter, push_pull
 from solvers.multiframe.guided.scale_map import ScaleMapSettings
 from solvers.optim.diffusion import diffuse, links
-from solvers.optim.neighbours import half_window, weighted_sum
-from solvers.optim.priors import affinities
+from solvers.optim.neighbours import affinities, half_window, weighted_sum
 
 # All were fitted on simulated depth maps. Depth is flat where the guide is not, so its scale is held near zero.
 SETTINGS = ScaleMapSettings(30.0, 1000.0, 0.012, 0.3, softness=0.25, fidelity_softness=0.005, iterations=24)

@@ -78,6 +78,9 @@ POINTWISE = {
     "threshold": lambda x: ops.threshold(x, x.square() - 0.5) + (x >= 0.3).to(x.dtype),
     "channels": lambda x: ops.join(ops.summed(x), ops.brightest(x), ops.select(x, [x.shape[1] - 1, 0]), x),
     "shifts": lambda x: ops.shift(ops.shift(x, 1, -2) * 2, -2, 1) + ops.shift(ops.shift(x, 0, 3), 0, -3),
+    "products": lambda x: ops.sum_of_products([x, x * 2] * 4, [ops.squared_length(x) / 20, x] * 4),
+    "mixing": lambda x: ops.mixed(drawn(x.device, 3, x.shape[1]), x),
+    "wrapping": lambda x: ops.join(ops.wrapped(x * x[:, :1] + 1, 3), ops.wrapped(ops.shift(x, 1, 1), 3)),
     "local maximum": ops.local_maximum,
     "ragged pooling": lambda x: ops.pooled(x, 2),
     "interpolation": lambda x: ops.interpolated(x, 2)[..., 1:, :-1],
@@ -143,15 +146,51 @@ def test_codes_to_a_picture(device, dtype):
         assert result.shape == expected.shape and (result.int() - expected.int()).abs().max() <= 1
 
 
-@pytest.mark.parametrize(("name", "method"), [("bggi", "direct"), ("rgbir-2x2", "fast"), ("rgbir-2x2", "unrolled")])
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16])
+def test_codes_are_levelled_and_padded_in_one_pass(device, dtype):
+    codes = torch.randint(0, 256, (2, 1, 9, 41), generator=seeded()).to(device, dtype)
+    black = torch.tensor([8.0, 16.0], device=device).view(2, 1, 1, 1)
+    same(lambda x: ops.wrapped(ops.levelled(x, black, 200 + black), 4), codes)
+
+
+@pytest.mark.parametrize("method", ["direct", "fast"])
+@torch.no_grad()
+def test_the_frontend_joins_the_kernels_of_a_solver(device, method):
+    own = camera("bggi", noise={"shot": 1e-4, "read": 1e-3}).to(device)
+    raw = own(scene(4, 50, 62).to(device)) / 4
+    raw[0, 0, 5, 7], raw[0, 0, 20, 9], raw[0, 0, 0, 0] = torch.nan, torch.inf, -torch.inf
+    result = solvers.restore(raw, own, method, gain=[4, 4, 8, 2])
+    with references_only():
+        expected = solvers.restore(raw.nan_to_num(0, 1, 0), own, method, gain=[4, 4, 8, 2])
+    assert result.is_contiguous() and (result - expected).abs().max() < (1e-4 if device == "cpu" else 5e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [("bggi", "direct"), ("rggb", "full"), ("rgbir-2x2", "fast"), ("rgbir-2x2", "unrolled")]
+)
 @torch.no_grad()
 def test_whole_methods(device, name, method):
     own = camera(name, noise={"shot": 1e-4, "read": 1e-3}).to(device)
-    raw = own(torch.cat([scene(4, 50, 62), 4 * scene(4, 50, 62, seed=1)]).to(device)) / 2
+    raw = own(torch.cat([scene(4, 50, 62), 4 * scene(4, 50, 62, seed=1)])[:, : len(own.bands)].to(device)) / 2
     result = solvers.restore(raw, own, method, gain=2)
     with references_only():
         expected = solvers.restore(raw, own, method, gain=2)
     assert (result - expected).abs().max() < (2e-5 if device == "cpu" else 5e-3)
+
+
+@needs_c
+@pytest.mark.parametrize("gradient", ["backprop", "implicit"])
+def test_a_frozen_scheme_loses_no_gradient_to_the_kernels(gradient):
+    priors = [solvers.TotalVariation(3), solvers.Bilateral(3)]
+    scheme = solvers.PrimalDual(solvers.Direct(3), priors, 3, gradient=gradient).requires_grad_(False)
+    raw = torch.rand(1, 1, 20, 24, generator=seeded()).requires_grad_()
+
+    def slope():
+        return torch.autograd.grad(solvers.restore(raw, camera("rggb"), scheme).square().sum(), raw)[0]
+
+    with references_only():
+        expected = slope()
+    torch.testing.assert_close(slope(), expected, rtol=1e-3, atol=1e-3)
 
 
 @needs_c
@@ -182,7 +221,7 @@ def test_a_frame_leaves_no_tensor_to_the_garbage_collector(place):
 
 
 @pytest.mark.parametrize(
-    ("method", "architecture"), [("direct", 80), ("fast", 86), ("fast", 87), ("fast", 89), ("unrolled", 90)]
+    ("method", "architecture"), [("direct", 80), ("fast", 86), ("fast", 87), ("full", 89), ("unrolled", 90)]
 )
 @torch.no_grad()
 def test_triton_compiles_what_a_frame_launches(method, architecture, monkeypatch, tmp_path):
@@ -200,8 +239,8 @@ def test_triton_compiles_what_a_frame_launches(method, architecture, monkeypatch
     monkeypatch.setattr(torch.ops.camsim, "fused", record)
     solvers.restore(torch.empty(1, 1, 1080, 1920, device="meta"), camera().to("meta"), method)
     assert launched
-    # The many kernels of `unrolled` differ mostly in their widths, and take two seconds each.
-    for text, arguments in list(launched.items())[:: 4 if method == "unrolled" else 1]:
+    # These two have many kernels, which are much alike and take two seconds each.
+    for text, arguments in list(launched.items())[:: 4 if method in ("full", "unrolled") else 1]:
         kernel = triton_kernels.compiled(text)
         named = dict(zip(kernel.arg_names, arguments, strict=True))
         # As at a launch, a stride of 1 is built in.
