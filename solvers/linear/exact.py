@@ -1,6 +1,6 @@
 """The exact solve: one small inversion per frequency."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,7 +8,8 @@ from torch import Tensor
 
 from camsim.errors import InputError
 from camsim.model.linear import LinearModel, frequencies
-from camsim.torch_tools import add_product, is_differentiated, is_transformed
+from camsim.torch_tools import is_differentiated, is_transformed
+from solvers.kernels.operators import sum_of_products
 from solvers.linear.operator import PeriodicSensor
 from solvers.linear.system import Spectrum, System
 
@@ -119,19 +120,10 @@ class ExactSolve:
             image, spectra = spectra.new_empty(count, bands, height, ty, width, -(-tx // 2)), spectra.unbind(1)
             for band, gain in enumerate(self._gain[:bands].unflatten(2, (ty, -1))):
                 for y in range(ty):
-                    planes = torch.fft.ifft2(_dot(gain[:, y], spectra), norm="forward")
+                    planes = torch.fft.ifft2(sum_of_products(gain[:, y].unbind(), spectra), norm="forward")
                     for x, plane in enumerate(planes.unbind(1)):
                         image[:, band, :, y, :, x] = plane
         return torch.view_as_real(image).flatten(5)[..., :tx].reshape(count, bands, *self.size)
-
-
-def _dot(left: Iterable[Tensor], right: Iterable[Tensor]) -> Tensor:
-    """A sum of products of planes, accumulated in place. It beats a batch of tiny matrix products."""
-    pairs = zip(left, right, strict=True)
-    total = torch.mul(*next(pairs))
-    for a, b in pairs:
-        total = add_product(total, a, b)
-    return total
 
 
 def _mix(gain: Tensor, spectra: Tensor) -> Tensor:
@@ -140,7 +132,12 @@ def _mix(gain: Tensor, spectra: Tensor) -> Tensor:
     few_frequencies = 1 << 16
     if not gain.is_cpu and gain[0, 0].numel() * len(spectra) < few_frequencies:
         return (gain * spectra[:, None]).sum(2)  # a GPU would wait on one launch for each site
-    return _dot(gain.unbind(1), spectra[:, :, None].unbind(1)) if is_transformed() else _Mix.apply(gain, spectra)
+    return _summed_over_sites(gain, spectra) if is_transformed() else _Mix.apply(gain, spectra)
+
+
+def _summed_over_sites(gain: Tensor, spectra: Tensor) -> Tensor:
+    """Products of whole planes beat a batch of tiny matrix products."""
+    return sum_of_products(gain.unbind(1), spectra[:, :, None].unbind(1))
 
 
 class _Mix(torch.autograd.Function):
@@ -149,17 +146,17 @@ class _Mix(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, gain: Tensor, spectra: Tensor) -> Tensor:
         ctx.save_for_backward(gain, spectra)
-        return _dot(gain.unbind(1), spectra[:, :, None].unbind(1))
+        return _summed_over_sites(gain, spectra)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
         gain, spectra = ctx.saved_tensors
         of_gain = of_spectra = None
         if ctx.needs_input_grad[0]:
-            of_gain = _dot(gradient[:, :, None], spectra.conj().resolve_conj())
+            of_gain = sum_of_products(gradient[:, :, None].unbind(), spectra.conj().resolve_conj().unbind())
         if ctx.needs_input_grad[1]:
             outputs = gradient.conj().resolve_conj().flatten(1, 2)[:, :, None].unbind(1)
-            of_spectra = _dot((g for band in gain for g in band.unbind(1)), outputs).conj()[:, :, None]
+            of_spectra = sum_of_products([g for band in gain for g in band.unbind(1)], outputs).conj()[:, :, None]
         return of_gain, of_spectra
 
 

@@ -81,6 +81,10 @@ class Solver(nn.Module):
         updates = [getattr(part, "track_running_stats", False) and part.training for part in self.modules()]
         return Traits(batches_cameras=not any(updates))
 
+    def _is_exactly(self, kind: type) -> bool:
+        """Whether none of a user's code sees its problem or its result, in a subclass or in a hook."""
+        return type(self) is kind and not (self._forward_hooks or self._forward_pre_hooks or "forward" in vars(self))
+
     def _plan(self, constants: Constants) -> bool:
         """Precompute what `forward` will need from `constants`, and return whether all its solves are convolutions.
 

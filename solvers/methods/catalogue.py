@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from camsim.errors import InputError, UsageError, suggest
 
@@ -54,11 +54,18 @@ def _colour(camera: "Camera") -> bool:
     return camera.band_order() is not None
 
 
+# `BandModel` and the solvers need torch, so they are imported by name when they are first used.
+def _bands_of(camera: "Camera") -> "BandModel":
+    return resolve_name("solvers.linear.band_priors:BandModel").of(camera)
+
+
+def _method(name: str) -> Any:
+    return resolve_name(f"solvers.methods.{name}")
+
+
 def _banded(camera: "Camera") -> bool:
     """Multispectral or polarisation."""
-    from solvers.linear.band_priors import BandModel
-
-    model = BandModel.of(camera)
+    model = _bands_of(camera)
     # With this many bands or more, a prior for three or four colours does not apply, even if the bands are unknown.
     many_bands = 5
     return bool(model.wavelengths or model.stokes) or model.count >= many_bands
@@ -66,9 +73,7 @@ def _banded(camera: "Camera") -> bool:
 
 def _polarised(camera: "Camera") -> bool:
     """The Stokes parameters of one colour, or of three."""
-    from solvers.linear.band_priors import BandModel
-
-    return len(BandModel.of(camera).stokes) in (1, 3)
+    return len(_bands_of(camera).stokes) in (1, 3)
 
 
 def _mono_polarised(camera: "Camera") -> bool:
@@ -77,9 +82,7 @@ def _mono_polarised(camera: "Camera") -> bool:
 
 def _suits_adapter(camera: "Camera") -> bool:
     """Polarisation, or three or more bands of known wavelength."""
-    from solvers.linear.band_priors import BandModel
-
-    return _polarised(camera) or len(BandModel.of(camera).wavelengths) >= 3
+    return _polarised(camera) or len(_bands_of(camera).wavelengths) >= 3
 
 
 def weights_name(family: str, bands: str) -> str:
@@ -88,52 +91,34 @@ def weights_name(family: str, bands: str) -> str:
     return _SUCCESSORS.get(name, name)
 
 
-def _adapted(family: str) -> Build:
-    """The shipped RGB weights of that family, adapted to other bands."""
-
-    def build(camera: "Camera", like: "Tensor") -> "Solver":
-        from solvers.linear.band_priors import BandModel
-        from solvers.methods.weights import frozen
-
-        return frozen((_with_weights, (BandModel.of(camera), weights_name(family, "rgb"))), like)
-
-    return build
-
-
-def _with_weights(bands_and_weights: "tuple[BandModel, str]") -> "Solver":
-    from solvers.methods.three_bands import three_band_adapter
-    from solvers.methods.weights import load_weights
-
-    return three_band_adapter(bands_and_weights[0], load_weights(bands_and_weights[1]))  # type: ignore[arg-type]
+def _frozen(source: Callable[["Camera"], Any]) -> Build:
+    """`source` gives what `weights.frozen` takes."""
+    return lambda camera, like: _method("weights:frozen")(source(camera), like)
 
 
 def _shipped(family: str) -> Build:
     """The shipped weights of that family for the camera's bands."""
+    return _frozen(lambda camera: weights_name(family, "mono" if _mono(camera) else "rgbi"[: len(camera.bands)]))
 
-    def build(camera: "Camera", like: "Tensor") -> "Solver":
-        from solvers.methods.weights import frozen
 
-        return frozen(weights_name(family, "mono" if _mono(camera) else "rgbi"[: len(camera.bands)]), like)
+def _adapted(family: str) -> Build:
+    """The shipped RGB weights of that family, adapted to other bands."""
+    return _frozen(lambda camera: (_with_weights, (_bands_of(camera), weights_name(family, "rgb"))))
 
-    return build
+
+def _with_weights(bands_and_weights: "tuple[BandModel, str]") -> "Solver":
+    bands, weights = bands_and_weights
+    return _method("three_bands:three_band_adapter")(bands, _method("weights:load_weights")(weights))
 
 
 def _plain(name: str) -> Build:
-    """A class of `solvers.methods` that takes no arguments."""
-    return lambda camera, like: resolve_name(f"solvers.methods.{name}")()
+    """A class that takes no arguments."""
+    return lambda camera, like: _method(name)()
 
 
 def _made(name: str, banded: bool = False) -> Build:
-    """A class or function of `solvers.methods` that takes the number of bands, or with `banded`, their `BandModel`."""
-
-    def build(camera: "Camera", like: "Tensor") -> "Solver":
-        from solvers.linear.band_priors import BandModel
-        from solvers.methods.weights import frozen
-
-        bands = BandModel.of(camera) if banded else len(camera.bands)
-        return frozen((resolve_name(f"solvers.methods.{name}"), bands), like)
-
-    return build
+    """A class or function that takes the number of bands, or with `banded`, their `BandModel`."""
+    return _frozen(lambda camera: (_method(name), _bands_of(camera) if banded else len(camera.bands)))
 
 
 #: The first variant that suits the camera is the one that runs.

@@ -45,7 +45,8 @@ class Direct(OneSolve):
         self._sizes = {"bands": bands}
 
     def _traits(self) -> Traits:
-        return Traits(bytes_per_pixel=16, streamed_bytes=4, pure=type(self) is Direct, lazy=type(self) is Direct)
+        own = self._is_exactly(Direct)
+        return Traits(bytes_per_pixel=16, streamed_bytes=4, pure=own, lazy=own)
 
     def _plan(self, constants: Constants) -> bool:
         return constants.convolution(self.spectrum._solve(free_mean=True)) is not None

@@ -142,7 +142,8 @@ class Fast(Solver, Planned):
         )
 
     def _traits(self) -> Traits:
-        return Traits(bytes_per_pixel=40, streamed_bytes=4, pure=type(self) is Fast, lazy=type(self) is Fast)
+        own = self._is_exactly(Fast)
+        return Traits(bytes_per_pixel=40, streamed_bytes=4, pure=own, lazy=own)
 
     def _plan(self, constants: Constants) -> bool:
         constants = constants.in_unit_range().shifted(constants.offset(_canonical_offset, self.margin))

@@ -21,7 +21,7 @@ from solvers.linear.exact import ExactSolve
 from solvers.linear.joint import Linear, Others, Term
 from solvers.linear.problem import Problem, problem_of
 from solvers.linear.solver import Solver
-from solvers.optim.steps import Memory, Prior, Step
+from solvers.optim.steps import Memory, Prior, Step, white_spectrum
 from solvers.runtime.restoration import bind
 
 # deepinv's keywords that are not physics parameters. Most tune its iterative solvers, which the exact solve replaces.
@@ -213,7 +213,7 @@ class _Operator:
 
 
 def _proximal_solve(constants: Constants, size: Size, weight: Tensor | float) -> ExactSolve:
-    return ExactSolve(constants.model, size, lambda down, _: torch.ones_like(down), 1 / weight, dtype=constants.dtype)
+    return ExactSolve(constants.model, size, white_spectrum, 1 / weight, dtype=constants.dtype)
 
 
 def _proximal_solves(constants: Constants, size: Size) -> Callable[[float], ExactSolve]:

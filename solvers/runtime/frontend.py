@@ -342,7 +342,10 @@ def dim_light_boost(camera: Camera) -> Tensor | float:
     return (1 / white.clamp_min(noise.shot / most_shot).clamp_min(noise.read / most_read)).clamp_min(1)
 
 
-def plain_solve(camera: Camera) -> Solver:
+def plain_solve(camera: Camera, like: Tensor | None = None) -> Direct:
     """A linear solver for the camera's bands, which needs no fit to the frame."""
     name = f"direct-{'rgbi'[: len(camera.bands)]}"
-    return frozen(name if camera.band_order() else (Direct, len(camera.bands)), camera_tensor(camera).data)
+    return frozen(
+        name if camera.band_order() else (Direct, len(camera.bands)),
+        camera_tensor(camera).data if like is None else like,
+    )

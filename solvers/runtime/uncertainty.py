@@ -12,9 +12,8 @@ from solvers.linear.exact import negative_log_likelihood
 from solvers.linear.posterior import PosteriorSolve
 from solvers.linear.problem import Problem
 from solvers.linear.system import Spectrum
-from solvers.methods.weights import frozen
 from solvers.methods.wiener import Wiener, fit_spectrum
-from solvers.runtime.frontend import Frontend
+from solvers.runtime.frontend import Frontend, plain_solve
 from solvers.runtime.inputs import check_raw
 
 
@@ -73,7 +72,7 @@ def posterior(raw: Tensor, camera: Camera, spectrum: Spectrum | None = None) -> 
 def _fitted(problem: Problem, camera: Camera, variance: Tensor) -> Spectrum:
     if camera.band_order() is None:
         return fit_spectrum(problem)
-    shape = frozen(f"direct-{'rgbi'[: len(camera.bands)]}", problem.raw).spectrum
+    shape = plain_solve(camera, problem.raw).spectrum
     # The side of the part of a frame to which the prior is fitted.
     fitted = 192
     # A central crop, aligned to the tile, is enough to fit one number.

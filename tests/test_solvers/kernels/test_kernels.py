@@ -178,6 +178,15 @@ def test_whole_methods(device, name, method):
     assert (result - expected).abs().max() < (2e-5 if device == "cpu" else 5e-3)
 
 
+@pytest.mark.parametrize("name", ["direct-rgbi", "fast-rgbi"])
+@torch.no_grad()
+def test_a_hook_on_a_solver_sees_tensors(name):
+    solver, seen = solvers.load_weights(name), []
+    solver.register_forward_hook(lambda _, problem, image: seen.extend([problem[0].raw, image]))
+    result = solvers.restore(torch.rand(1, 1, 64, 64), camera(), solver, gain=2)
+    assert type(seen[0]) is torch.Tensor and torch.equal(seen[1], 2 * result)
+
+
 @needs_c
 @pytest.mark.parametrize("gradient", ["backprop", "implicit"])
 def test_a_frozen_scheme_loses_no_gradient_to_the_kernels(gradient):
