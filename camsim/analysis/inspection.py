@@ -16,55 +16,21 @@ from camsim.io.raw import RawReader
 from camsim.io.raw.checks.faults import find_saturation, spelt_levels
 from camsim.io.raw.checks.sites import LONGEST, site_means
 from camsim.io.raw.checks.tiles import Finding, better_tiles, fits_tile, identify_tile, spelt
-from camsim.io.raw.container import mono_tables
+from camsim.io.raw.container import Stored, Tables, mono_tables
 from camsim.io.raw.formats import open_container
 from camsim.io.raw.geometry import OR_INSPECT
 from camsim.io.raw.levels import optical_black
 from camsim.io.raw.libraw import cover
-from camsim.io.raw.mending import mend_holes, missing_floor
-from camsim.io.raw.merge import layout_flags
-from camsim.io.raw.storage import looks_packed, sample, unscale
+from camsim.io.raw.mending import mend_holes
+from camsim.io.raw.merge import layout_flags, merge
+from camsim.io.raw.reader import Decoded
+from camsim.io.raw.storage import aligned_low, looks_packed, sample, unscale
 from camsim.model.presets import PRESETS
 from camsim.model.schema import CameraFile, LevelsTable, RawLayout
 from camsim.model.tiles import Tile, tile_name
 
 _PRESETS = {"4x4 RGB-IR": "bggi", "2x2 RGB-IR": "ov4682", "RGBW": "rgbw"}
 _PRESETS |= {"polarisation": "imx250mzr", "colour polarisation": "imx250myr"}
-
-
-def tile_tables(found: Finding) -> dict[str, Any]:
-    """`bands` and `[cfa]`, with typical crosstalk if the kind of tile has any."""
-    names = list(dict.fromkeys(site for row in found.tile for site in row))
-    rows = ["".join(row) if all(len(name) == 1 for name in names) else list(row) for row in found.tile]
-    if found.kind in _PRESETS:
-        preset = PRESETS[_PRESETS[found.kind]]
-        return {"bands": preset["bands"], "cfa": preset["cfa"] | {"tile": rows}}
-    if found.gain_ratio != 1:
-        weak = {band.lower(): [float(f"{(band == other) / found.gain_ratio:.3g}") for other in "RGB"] for band in "RGB"}
-        return {"bands": list("RGB"), "cfa": {"tile": rows, "filters": weak}}
-    return {"bands": list("RGB") if set(names) == set("RGB") else names, "cfa": {"tile": rows}}
-
-
-def with_possible_leaks(
-    filters: dict[str, list[float]], pixels: np.ndarray, tile: Tile, black: float
-) -> dict[str, list[float]]:
-    """Typical R, G, B and I filters, with no more IR leak than the frame allows. More would turn colours negative."""
-    rows, columns, side = len(tile), len(tile[0]), 4 * max(len(tile), len(tile[0]))
-    whole = pixels[: len(pixels) // side * side, : pixels.shape[1] // side * side]
-    cells = whole.reshape(len(whole) // side, side // rows, rows, -1, side // columns, columns).mean((1, 4)) - black
-    seen = {name: cells.swapaxes(1, 2)[..., np.array(tile) == name].mean(-1) for name in filters}
-    lit = seen["I"] >= max(np.median(seen["I"]), 1e-9)
-    if not lit.any():
-        return filters
-    limited = {}
-    # A filter's IR leak is limited to this share of its lowest ratio to the IR sites anywhere in the frame.
-    most_leak = 0.7
-    for name, (*visible, leak) in filters.items():
-        most = most_leak * filters["I"][3] * np.quantile(seen[name][lit] / seen["I"][lit], 0.02)
-        limited[name] = [*visible, leak if name == "I" else round(float(np.clip(most, 0, leak)), 2)]
-    return limited
-
-
 _SMALLEST = 24
 # A frame is taken as dark if its values span less than this share of white, symmetrically about a low median.
 _UNLIT = 0.025
@@ -105,10 +71,11 @@ class Inspection:
 
 @dataclass
 class _Draft:
-    """The first frame's codes, and what has been found so far."""
+    """The first frame's codes, the lines beside them, and what has been found so far."""
 
     pixels: np.ndarray
-    tables: dict[str, Any]
+    margins: list[np.ndarray]
+    tables: Tables
     facts: dict[str, str]
     doubts: list[str]
 
@@ -148,70 +115,63 @@ def inspect_raw(path: str | Path, **layout: Any) -> Inspection:
     return Inspection(camera, facts, doubts, _preview(pixels.astype(np.float32) - black, tile))
 
 
-def _read(path: Path, flags: dict[str, Any]) -> _Draft:
+def _read(path: Path, flags: Tables) -> _Draft:
     known, named = layout_flags(path, flags)
     known = RawLayout.check(known, path).plain()
-    container = open_container(path, bool(known.get("offset")))
-    layout = _dump_layout(path, known) if container is None else dict(known)
-    stored = None if container is None else RawReader(path, mono_tables(), {}).stored(0)
-    if stored is not None and "levels" in stored.tables:
-        frame = RawReader(path, {} if "cfa" in stored.tables else mono_tables(), known).read(0)
-        tables = {key: table for key, table in frame.tables.plain().items() if key in stored.tables}
-        facts = {"source": "levels, tile and colour come from the file's metadata"}
-        if stored.crop:  # the size tells `merge.cropped` that the tile is given for the cropped frame
-            known["size"] = frame.pixels.shape[::-1]
-        return _Draft(frame.pixels, tables | ({"raw": known} if known else {}), facts, list(stored.notes))
-    if (
-        stored is not None
-        and stored.samples.dtype == np.uint8
-        and "bits" not in known
-        and looks_packed(stored.samples[0])
-    ):
-        layout = decode_rows(stored.samples[0], known)[0] | known
+    if open_container(path, bool(known.get("offset"))) is None:
+        stored, layout = None, _dump_layout(path, known)
+    else:
+        stored, layout = RawReader(path, mono_tables(), {}).stored(0), dict(known)
+        if stored.is_camera_raw:
+            return _read_camera_raw(path, stored, known)
+        if stored.samples.dtype == np.uint8 and "bits" not in known and looks_packed(stored.samples[0]):
+            layout = decode_rows(stored.samples[0], known)[0] | known
     # Read 16-bit samples unshifted, so that `_settle_depth` can detect their alignment.
     wide = layout.get("packing", "none") == "none" and layout.get("bits", 16) > 8
-    plain = {key: value for key, value in layout.items() if key != "bit_align"}
-    two_bytes = wide and (stored is None or stored.samples.itemsize > 1 or "bits" in layout)
-    reader = RawReader(
-        path,
-        mono_tables(),
-        plain | ({"bits": 16} if two_bytes and (stored is None or not (stored.largest or 65535) < 2**15) else {}),
+    unshifted = {key: value for key, value in layout.items() if key != "bit_align"}
+    may_fill_16_bits = stored is None or (
+        (stored.samples.itemsize > 1 or "bits" in layout) and (stored.largest or 65535) >= 2**15
     )
-    _, description, pixels, margins, notes = reader.samples(0)
-    pixels = mend_holes(pixels, missing_floor(pixels, 1), (2, 2), path)[0]
-    if stored is not None and "size" not in known and len(found := guess_margins(pixels, {})) > 1 and not margins:
-        return _read(path, flags | layout | found)
-    draft = _Draft(pixels, {}, {"frames": str(reader.count)}, [n for n in notes if "in place of" not in n])
-    if stored is not None and "assumed" not in stored.tables:
-        draft.tables |= stored.tables
+    if wide and may_fill_16_bits:
+        unshifted["bits"] = 16
+    reader = RawReader(path, mono_tables(), unshifted)
+    decoded = reader.decode(0)
+    pixels, form = mend_holes(decoded.pixels, 1, (2, 2), path)[0], decoded.description.layout
+    doubts = [note for note in decoded.notes if "in place of" not in note]
+    draft = _Draft(pixels, decoded.margins, {}, {"frames": str(reader.count)}, doubts)
+    if stored is not None:
+        if "size" not in known and not draft.margins and len(found := guess_margins(pixels, {})) > 1:
+            return _read(path, flags | layout | found)
+        if not stored.assumed_tile:
+            draft.tables |= stored.tables
     if named is not None and named.tile is not None:
-        draft.tables |= RawReader(path, {}, flags | layout).sensor_tables()
+        draft.tables |= merge(path, flags | layout, {}).tables
     if stored is not None and stored.samples.itemsize == 1 and "bits" in layout:
         layout.setdefault("size", (pixels.shape[1], pixels.shape[0]))
-    white, margins = _settle_depth(
-        draft,
-        layout,
-        known,
-        None if description.largest == 65535 and description.layout.packing == "none" else description.largest,
-        stored.bits if stored else None,
-        margins,
-        stored is None,
-    )
-    if stored is None:
-        order = f", {description.layout.byte_order}-endian" if wide else ""
+    white = _settle_depth(draft, layout, known, decoded, reader.headerless)
+    if reader.headerless:
+        order = f", {form.byte_order}-endian" if wide else ""
         draft.facts["rows"] = f"{reader.stride} bytes{order}"
-    form = description.layout
-    if stored is None or margins:
+    if reader.headerless or draft.margins:
         draft.facts["status rows"] = f"{form.rows_above} above, {form.rows_below} below"
     if form.columns_left or form.columns_right:
         draft.facts["side columns"] = f"{form.columns_left} left, {form.columns_right} right"
-    draft.tables |= {"levels": {"black": _black(draft, margins, white), "white": white}} | (
-        {"raw": layout} if layout else {}
-    )
+    draft.tables["levels"] = {"black": _black(draft, white), "white": white}
+    if layout:
+        draft.tables["raw"] = layout
     return draft
 
 
-def _dump_layout(path: Path, known: dict[str, Any]) -> dict[str, Any]:
+def _read_camera_raw(path: Path, stored: Stored, known: Tables) -> _Draft:
+    frame = RawReader(path, {} if "cfa" in stored.tables else mono_tables(), known).read(0)
+    tables = {key: table for key, table in frame.tables.plain().items() if key in stored.tables}
+    facts = {"source": "levels, tile and colour come from the file's metadata"}
+    if stored.crop:  # the size tells `merge.cropped` that the tile is given for the cropped frame
+        known = known | {"size": frame.pixels.shape[::-1]}
+    return _Draft(frame.pixels, [], tables | ({"raw": known} if known else {}), facts, list(stored.notes))
+
+
+def _dump_layout(path: Path, known: Tables) -> Tables:
     try:
         guessed = guess_layout(path, known)
     except InputError:
@@ -228,34 +188,27 @@ def _dump_layout(path: Path, known: dict[str, Any]) -> dict[str, Any]:
     return guessed | known
 
 
-def _settle_depth(
-    draft: _Draft,
-    layout: dict[str, Any],
-    known: dict[str, Any],
-    largest: int | None,
-    stated: int | None,
-    margins: list[np.ndarray],
-    headerless: bool,
-) -> tuple[float, list[np.ndarray]]:
-    """Shift the draft's pixels to low-aligned codes, recording that in `layout`. Returns white and shifted margins."""
-    pixels = draft.pixels
+def _settle_depth(draft: _Draft, layout: Tables, known: Tables, decoded: Decoded, headerless: bool) -> float:
+    """Shift the draft's pixels and margins to low-aligned codes, recording that in `layout`. Returns white."""
+    pixels, largest = draft.pixels, decoded.description.largest
+    if largest == 65535 and decoded.description.layout.packing == "none":  # that is only the size of the word
+        largest = None
     if pixels.dtype.kind == "f":
         draft.facts["samples"], top = "floats", float(np.quantile(sample(pixels), 0.9999))
-        return 1.0 if top <= 1.2 else 2 ** known.get("bits", int(top).bit_length()) - 1, margins
+        return 1.0 if top <= 1.2 else 2 ** known.get("bits", int(top).bit_length()) - 1
     if pixels.dtype == np.uint8 or largest:
         white = min(largest or 255, 2 ** known.get("bits", 16) - 1)
         draft.facts["samples"] = f"{white.bit_length()} bits, {_PACKINGS.get(layout.get('packing', ''), 'unpacked')}"
-        return white, margins
+        return white
     bits, high = guess_depth(pixels)
-    if given := known.get("bits") or stated:
+    if given := known.get("bits") or decoded.stored.bits:
         bits, high = given, given < 16 and (high or pixels.max() >= 2**given) and unscale(pixels, given) is not None
     high = known.get("bit_align", "high" if high else "low") == "high" and bits < 16
     # In a dump, 8 bits would mean one byte.
     if high and headerless and bits == 8:
         bits, high = 16, False
     if high:
-        codes = unscale(pixels, bits)
-        draft.pixels, margins = pixels >> 16 - bits if codes is None else codes, [m >> 16 - bits for m in margins]
+        draft.pixels, draft.margins = aligned_low(pixels, bits), [margin >> 16 - bits for margin in draft.margins]
     if headerless or high or "bits" in layout:
         layout["bits"] = bits
         if bits < 16:
@@ -263,12 +216,12 @@ def _settle_depth(
     draft.facts["samples"] = f"{bits} bits, {'high' if high else 'low'}-aligned in 16"
     if not given and draft.pixels.max() < 2 ** (bits - 1):
         draft.doubts.append("the frame is dark, so the bit depth is a guess: inspect one that clips")
-    return 2**bits - 1, margins
+    return 2**bits - 1
 
 
-def _black(draft: _Draft, margins: list[np.ndarray], white: float) -> float:
+def _black(draft: _Draft, white: float) -> float:
     seen = sample(draft.pixels)
-    if (measured := optical_black([margin.astype(np.float32) for margin in margins], seen, white)) is not None:
+    if (measured := optical_black([margin.astype(np.float32) for margin in draft.margins], seen, white)) is not None:
         draft.facts["optical black"] = f"{measured:g}, in the lines beside the picture"
         return measured
     floor, middle, top = (float(value) for value in np.quantile(seen, (0.001, 0.5, 0.999)))
@@ -316,15 +269,48 @@ def _settle_tile(draft: _Draft, path: Path) -> tuple[str, Tile]:
         ):
             return "Bayer, as stated" if greens else "as stated", stated
         draft.doubts.append(f"the metadata say {spelt(stated)}, but the pixels do not")
-    tables |= tile_tables(found)
+    tables |= _tile_tables(found)
     if not set("RGB") <= set(tables["bands"]):
         tables.pop("color", None)
     swap = "site means cannot tell R from B: if the preview's colours are swapped, swap them in the tile"
     draft.doubts.append(_DOUBTS.get(found.kind, swap))
     if "RGB-IR" in found.kind:
-        tables["cfa"]["filters"] = with_possible_leaks(tables["cfa"]["filters"], pixels, found.tile, black)
+        tables["cfa"]["filters"] = _with_possible_leaks(tables["cfa"]["filters"], pixels, found.tile, black)
         draft.doubts.append("the crosstalk is only illustrative: measure it with `camsim calibrate pair`")
     return found.kind, found.tile
+
+
+def _tile_tables(found: Finding) -> Tables:
+    """`bands` and `[cfa]`, with typical crosstalk if the kind of tile has any."""
+    names = list(dict.fromkeys(site for row in found.tile for site in row))
+    rows = ["".join(row) if all(len(name) == 1 for name in names) else list(row) for row in found.tile]
+    if found.kind in _PRESETS:
+        preset = PRESETS[_PRESETS[found.kind]]
+        return {"bands": preset["bands"], "cfa": preset["cfa"] | {"tile": rows}}
+    if found.gain_ratio != 1:
+        weak = {band.lower(): [float(f"{(band == other) / found.gain_ratio:.3g}") for other in "RGB"] for band in "RGB"}
+        return {"bands": list("RGB"), "cfa": {"tile": rows, "filters": weak}}
+    return {"bands": list("RGB") if set(names) == set("RGB") else names, "cfa": {"tile": rows}}
+
+
+def _with_possible_leaks(
+    filters: dict[str, list[float]], pixels: np.ndarray, tile: Tile, black: float
+) -> dict[str, list[float]]:
+    """Typical R, G, B and I filters, with no more IR leak than the frame allows. More would turn colours negative."""
+    rows, columns, side = len(tile), len(tile[0]), 4 * max(len(tile), len(tile[0]))
+    whole = pixels[: len(pixels) // side * side, : pixels.shape[1] // side * side]
+    cells = whole.reshape(len(whole) // side, side // rows, rows, -1, side // columns, columns).mean((1, 4)) - black
+    seen = {name: cells.swapaxes(1, 2)[..., np.array(tile) == name].mean(-1) for name in filters}
+    lit = seen["I"] >= max(np.median(seen["I"]), 1e-9)
+    if not lit.any():
+        return filters
+    limited = {}
+    # A filter's IR leak is limited to this share of its lowest ratio to the IR sites anywhere in the frame.
+    most_leak = 0.7
+    for name, (*visible, leak) in filters.items():
+        most = most_leak * filters["I"][3] * np.quantile(seen[name][lit] / seen["I"][lit], 0.02)
+        limited[name] = [*visible, leak if name == "I" else round(float(np.clip(most, 0, leak)), 2)]
+    return limited
 
 
 def _preview(raw: np.ndarray, tile: Tile) -> np.ndarray:

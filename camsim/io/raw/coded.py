@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -46,6 +46,12 @@ class CodedFrame:
         """Black, and the distance from there to white."""
         return self.levels.black, self.levels.white - self.levels.black
 
+    @property
+    def period(self) -> tuple[int, int]:
+        """The rows and columns of its tile."""
+        tile = self.tables.cfa.tile
+        return len(tile), len(tile[0])
+
     @cached_property
     def camera(self) -> Camera:
         return Camera(**self.tables.plain())
@@ -55,6 +61,9 @@ class CodedFrame:
         """A key that frames share if one prepared solver can restore them. Black, saturation and colour may differ."""
         tables = {key: table for key, table in self.tables.plain().items() if key not in ("color", "levels", "note")}
         return json.dumps(tables, sort_keys=True), self.levels.white, self.pixels.shape
+
+    def with_notes(self, *notes: str) -> "CodedFrame":
+        return replace(self, notes=(*self.notes, *notes))
 
     def linear(self, pixels: np.ndarray) -> np.ndarray:
         """Some of the pixels as float32, in the units of the levels."""

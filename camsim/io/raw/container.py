@@ -1,6 +1,6 @@
 """The interface of all raw file formats: samples as they are stored, and the file's metadata."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,6 +10,8 @@ from camsim.errors import InputError
 from camsim.io.pictures.exif import Exif
 
 Shape = tuple[int, int]
+#: Some of a camera file's tables, or the keys of one, before they are checked against its schema.
+Tables = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -18,8 +20,8 @@ class Stored:
 
     Attributes:
         samples: (channels, H, W).
-        tables: camera file tables, as far as the metadata give them. With "levels", the samples need no unpacking
-            or alignment. "assumed" holds a note to show if the tile is only the format's default.
+        tables: camera file tables, as far as the metadata give them.
+        assumed_tile: a note to show if the tile in `tables` is only the format's default.
         largest: the greatest value that the file allows.
         bits: the bit depth that the file states, without saying how the bits are aligned in 16.
         byte_order: the order that the samples were decoded in.
@@ -34,7 +36,8 @@ class Stored:
     """
 
     samples: np.ndarray
-    tables: dict[str, Any] = field(default_factory=dict)
+    tables: Tables = field(default_factory=dict)
+    assumed_tile: str | None = None
     largest: int | None = None
     bits: int | None = None
     byte_order: Literal["little", "big"] = "little"
@@ -46,6 +49,14 @@ class Stored:
     orientation: int = 1
     notes: tuple[str, ...] = ()
     exif: Exif = field(default_factory=dict)
+
+    @property
+    def is_camera_raw(self) -> bool:
+        """Whether the file states its levels. Its samples then need no unpacking or alignment."""
+        return "levels" in self.tables
+
+    def with_note(self, note: str) -> "Stored":
+        return replace(self, notes=(*self.notes, note))
 
 
 class Container:
@@ -72,10 +83,10 @@ class Container:
         return InputError(f"{self.path}: {text}")
 
 
-def colour_tables(rows: list[str]) -> dict[str, Any]:
+def colour_tables(rows: list[str]) -> Tables:
     """The tables of a sensor with this tile of R, G and B."""
     return {"bands": list("RGB"), "cfa": {"tile": rows}}
 
 
-def mono_tables() -> dict[str, Any]:
+def mono_tables() -> Tables:
     return {"bands": ["Y"], "cfa": {"tile": ["Y"]}}

@@ -1,7 +1,7 @@
 """Any raw file, as frames from 0 to 1 that have been checked against the camera that took them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -62,43 +62,6 @@ class RawFile:
         """A frame taken without light. The checks of tile and width need a picture, and would judge its noise."""
         return _as_frame(self._reader.read(index))
 
-    def _check_frames_are_frames(self, frame: CodedFrame) -> tuple[str, ...]:
-        """Warn or refuse if the frames look like one frame's site or colour planes: as many, and with no mosaic."""
-        tile, count = frame.tables.sites(), len(self)
-        period = (len(tile), len(tile[0]))
-        if (
-            self._reader.headerless
-            or count < 2
-            or period == (1, 1)
-            or count not in (math.prod(period), len(frame.tables.bands))
-        ):
-            return ()
-        if not Sites.possible(frame.pixels, period) or Sites(frame.pixels, period).misfit(KNOWN["mono"]) > CHANCE:
-            return ()
-        height, width = frame.pixels.shape
-        fix = "pass the raw frame"
-        if count == math.prod(period):
-            fix = f"if they are the tile's sites row by row, pass --size {width * period[1]}x{height * period[0]}"
-        doubt = f"its {count} frames show no mosaic, so they look like one frame's planes; {fix}"
-        try:
-            planes = [self._reader.read(index) for index in range(count)]
-        except InputError:  # it is raised again when that frame is read
-            return ()
-        means = [float(plane.normalized(plane.pixels[::3]).mean()) for plane in planes]
-        alike = all(plane.pixels.shape == (height, width) for plane in planes) and np.ptp(frame.pixels) > 0
-        # Frames are refused as one frame's planes if their levels differ by this share and they correlate this well.
-        # Lower values catch more such files, but also refuse real sequences whose light changes.
-        planes_differ, planes_correlate = 0.05, 0.5
-        # Planes show the same view at different levels. Real frames of a grey scene do not do both.
-        if (
-            alike
-            and np.ptp(means) > planes_differ * abs(np.mean(means))
-            and _least_correlation(planes) > planes_correlate
-            and not self._reader.sized
-        ):
-            raise InputError(f"{self.path}: {doubt}, or if they are frames, --size {width}x{height}")
-        return () if self._reader.sized else (doubt,)
-
 
 class StreamFile(RawFile):
     """A stream's frames, for `coded_frame`."""
@@ -117,9 +80,9 @@ def coded_frame(file: RawFile, index: int) -> CodedFrame:
     """A frame in its file's own units, after the checks of its saturation, its width and its tile."""
     frame = file._reader.read(index)
     if file._doubts is None:
-        file._doubts = file._check_frames_are_frames(frame)
-    frame = replace(frame, notes=(*frame.notes, *file._doubts))
-    if "saturation" not in file._reader._camera.get("levels", {}):
+        file._doubts = _check_frames_are_frames(file._reader, frame)
+    frame = frame.with_notes(*file._doubts)
+    if "saturation" not in file._reader.camera.get("levels", {}):
         frame = with_saturation(frame)
     if is_no_picture(frame):
         return _doubted(frame, "it looks like noise, not a picture: it may be compressed, or packed in another way")
@@ -131,7 +94,7 @@ def coded_frame(file: RawFile, index: int) -> CodedFrame:
 
 
 def _doubted(frame: CodedFrame, doubt: str) -> CodedFrame:
-    return replace(frame, notes=(*frame.notes, f"{doubt}; see `camsim inspect`"))
+    return frame.with_notes(f"{doubt}; see `camsim inspect`")
 
 
 def _checked_against_tile(frame: CodedFrame) -> CodedFrame:
@@ -148,6 +111,35 @@ def _checked_against_tile(frame: CodedFrame) -> CodedFrame:
         return frame
     fix = f"{' or '.join(map(spelt, better[:2]))} fits them" if better else "see that the size is right too"
     return _doubted(frame, f"sites of one filter differ, so the tile {spelt(tile)} or its phase looks wrong; {fix}")
+
+
+def _check_frames_are_frames(reader: RawReader, frame: CodedFrame) -> tuple[str, ...]:
+    """Warn or refuse if the frames look like one frame's site or colour planes: as many, and with no mosaic."""
+    period, count = frame.period, reader.count
+    if reader.headerless or reader.sized or count < 2 or period == (1, 1):
+        return ()
+    if count not in (math.prod(period), len(frame.tables.bands)):
+        return ()
+    if not Sites.possible(frame.pixels, period) or Sites(frame.pixels, period).misfit(KNOWN["mono"]) > CHANCE:
+        return ()
+    height, width = frame.pixels.shape
+    fix = "pass the raw frame"
+    if count == math.prod(period):
+        fix = f"if they are the tile's sites row by row, pass --size {width * period[1]}x{height * period[0]}"
+    doubt = f"its {count} frames show no mosaic, so they look like one frame's planes; {fix}"
+    try:
+        planes = [reader.read(index) for index in range(count)]
+    except InputError:  # it is raised again when that frame is read
+        return ()
+    means = [float(plane.normalized(plane.pixels[::3]).mean()) for plane in planes]
+    alike = all(plane.pixels.shape == (height, width) for plane in planes) and np.ptp(frame.pixels) > 0
+    # Frames are refused as one frame's planes if their levels differ by this share and they correlate this well.
+    # Lower values catch more such files, but also refuse real sequences whose light changes.
+    planes_differ, planes_correlate = 0.05, 0.5
+    # Planes show the same view at different levels. Real frames of a grey scene do not do both.
+    if alike and np.ptp(means) > planes_differ * abs(np.mean(means)) and _least_correlation(planes) > planes_correlate:
+        raise InputError(f"{reader.path}: {doubt}, or if they are frames, --size {width}x{height}")
+    return (doubt,)
 
 
 def _least_correlation(planes: list[CodedFrame]) -> float:

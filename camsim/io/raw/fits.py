@@ -128,16 +128,16 @@ class Fits(Container):
         elif order != "TOP-DOWN":
             notes.append("no ROWORDER is given: the first row is taken as the top")
         # BAYERPAT is given from the top of the picture, whichever row is stored first.
-        pattern, tables = str(cards.get("BAYERPAT", "")).strip().upper(), mono_tables()
+        pattern, assumed = str(cards.get("BAYERPAT", "")).strip().upper(), None
         if pattern in ("", "NONE", "MONO"):
-            tables["assumed"] = "no BAYERPAT is given: it is taken as monochrome"
+            tables, assumed = mono_tables(), "no BAYERPAT is given: it is taken as monochrome"
         elif len(pattern) in (4, 36) and set(pattern) == set("RGB"):
             sites = np.array(list(pattern)).reshape(round(len(pattern) ** 0.5), -1)
             sites = np.roll(sites, (-int(cards.get("YBAYROFF", 0)), -int(cards.get("XBAYROFF", 0))), (0, 1))
             tables = colour_tables(["".join(row) for row in sites])
         else:
             tables = {}
-        return Stored(samples[None], tables, byte_order="big", notes=tuple(notes))
+        return Stored(samples[None], tables, assumed_tile=assumed, byte_order="big", notes=tuple(notes))
 
 
 def _physical(stored: np.ndarray, cards: dict[str, Any]) -> np.ndarray:

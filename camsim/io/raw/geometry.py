@@ -254,3 +254,7 @@ def split_margins(samples: np.ndarray, layout: RawLayout, name: object) -> tuple
         samples[rows, right:].T,
     ]
     return samples[rows, columns], [margin for margin in margins if margin.size]
+
+
+def without_margins(samples: np.ndarray, layout: RawLayout, name: object) -> np.ndarray:
+    return split_margins(samples, layout, name)[0]

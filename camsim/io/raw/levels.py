@@ -1,11 +1,10 @@
 """A frame's black and white: from its margins or its depth if none are given, and checked against its data."""
 
-from typing import Any
-
 import numpy as np
 
 from camsim.errors import InputError
 from camsim.io.raw.coded import CodedFrame, Knees, linear_values
+from camsim.io.raw.container import Tables
 from camsim.io.raw.merge import FrameDescription
 from camsim.io.raw.storage import sample
 
@@ -18,16 +17,16 @@ _STRAYS = 1e-3
 
 
 def settle_levels(
-    pixels: np.ndarray, margins: list[np.ndarray], description: FrameDescription, name: object, own: bool
-) -> tuple[dict[str, Any], Knees | None, list[str]]:
-    """The `[levels]` table, the knees that apply to these pixels, and notes. `own` means the file gave the levels."""
+    pixels: np.ndarray, margins: list[np.ndarray], description: FrameDescription, name: object
+) -> tuple[Tables, Knees | None, list[str]]:
+    """The `[levels]` table, the knees that apply to these pixels, and notes."""
     levels, notes = description.tables.get("levels"), []
     scaled = pixels.dtype.kind == "f" and pixels.max() <= _OVERSHOOT
     # A white level above this is in codes, so it cannot be meant for floats from 0 to 1.
     white_in_codes = 100
     if levels is None:
         levels = {"white": 1.0 if scaled else _implied_white(pixels, description, name)}
-    elif scaled and not own and levels["white"] > white_in_codes:
+    elif scaled and not description.own_levels and levels["white"] > white_in_codes:
         levels = {"white": 1.0}
         notes.append("floats are taken as already scaled from black 0 to white 1")
     knees = tuple(map(tuple, levels["knees"])) if "knees" in levels else None
@@ -97,7 +96,7 @@ def optical_black(margins: list[np.ndarray], picture: np.ndarray, white: float) 
 
 
 def check_levels(frame: CodedFrame, name: object, own: bool) -> list[str]:
-    """Refuse data far outside the levels. Returns warnings."""
+    """Refuse data far outside the levels, unless those are the file's `own`. Returns warnings."""
     seen, (black, span), white = frame.linear(sample(frame.pixels)), frame.span, frame.levels.white
     if (seen > black + _OVERSHOOT * span).mean() > _STRAYS:
         if own:

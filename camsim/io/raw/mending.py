@@ -29,10 +29,8 @@ def plain_samples(samples: np.ndarray, name: object) -> np.ndarray:
     return np.where(marked, np.nan, samples).astype(np.float32)
 
 
-def missing_floor(pixels: np.ndarray, white: float) -> float:
+def _missing_floor(pixels: np.ndarray, white: float) -> float:
     """The value under which pixels count as missing, such as -9999. Noise goes below zero too, but not so far."""
-    if pixels.dtype.kind != "f":
-        return 0.0
     seen = sample(pixels)
     # Floats are taken as scaled from 0 to 1 if this quantile of them is at most `overshoot`.
     top_quantile, overshoot = 0.99, 1.2
@@ -43,9 +41,9 @@ def missing_floor(pixels: np.ndarray, white: float) -> float:
     return floor_scaled if top <= overshoot else floor_of_white * max(white, top)
 
 
-def mend_holes(pixels: np.ndarray, floor: float, period: tuple[int, int], name: object) -> tuple[np.ndarray, list[str]]:
-    """Fill each pixel that is NaN or under `floor` from those around it."""
-    if pixels.dtype.kind != "f" or not (holes := ~(pixels >= floor)).any():
+def mend_holes(pixels: np.ndarray, white: float, period: tuple[int, int], name: object) -> tuple[np.ndarray, list[str]]:
+    """Fill each pixel that is NaN or far below zero from those around it."""
+    if pixels.dtype.kind != "f" or not (holes := ~(pixels >= _missing_floor(pixels, white))).any():
         return pixels, []
     count = int(holes.sum())
     # More holes than this share of the frame form regions too large to interpolate.

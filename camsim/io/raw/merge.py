@@ -3,19 +3,17 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 from camsim.errors import InputError
 from camsim.io.pixel_formats import PixelFormat, pixel_format
-from camsim.io.raw.container import Stored, colour_tables, mono_tables
+from camsim.io.raw.container import Stored, Tables, colour_tables, mono_tables
 from camsim.io.raw.geometry import frame_in_bytes, frame_in_samples
 from camsim.io.raw.storage import is_two_bytes
 from camsim.model.presets import find_preset
 from camsim.model.schema import CameraFile, LevelsTable, RawLayout
 from camsim.model.tiles import Tile, parse_tile, shifted, tile_name
 
-Tables = dict[str, Any]
-
+_SENSOR = ("bands", "cfa")
 _ACROSS_FIELD = {"kernel_grid", "lateral"}
 
 
@@ -28,6 +26,8 @@ class FrameDescription:
         layout: how it is stored.
         bits: the depth of its codes, in the units of the levels; None if nothing gives it.
         largest: the greatest value that the container or the packing allows, if either says.
+        is_camera_raw: whether the file states its levels, and so how it is stored.
+        own_levels: whether those are the levels in use, because the camera file gives none.
         notes: what was overridden.
     """
 
@@ -35,10 +35,20 @@ class FrameDescription:
     layout: RawLayout
     bits: int | None
     largest: int | None
+    is_camera_raw: bool
+    own_levels: bool
     notes: tuple[str, ...]
 
+    @property
+    def stated_align(self) -> str | None:
+        return self.layout.bit_align if "bit_align" in self.layout.model_fields_set else None
 
-def merge(name: object, flags: Tables, camera: Tables, stored: Stored | None) -> FrameDescription:
+    @property
+    def stated_order(self) -> str | None:
+        return self.layout.byte_order if "byte_order" in self.layout.model_fields_set else None
+
+
+def merge(name: object, flags: Tables, camera: Tables, stored: Stored | None = None) -> FrameDescription:
     """Flags override the camera file, which overrides the file; what cannot be reconciled is refused.
 
     Args:
@@ -48,28 +58,16 @@ def merge(name: object, flags: Tables, camera: Tables, stored: Stored | None) ->
     """
     flags, named = layout_flags(name, flags)
     own = {} if stored is None else stored.tables
-    notes: list[str] = []
-    layout = _layout(name, flags, camera.get("raw", {}), stored, notes)
-    tables = _sensor(name, named, camera, own, notes) | {
-        key: table for key, table in camera.items() if key not in ("bands", "cfa")
-    }
-    # A camera that gives its full well defines its own noise, so the file's is not used.
-    taken = ("levels",) if "full_well" in camera.get("sensor", {}) else ("levels", "noise")
-    tables = {key: own[key] for key in taken if key in own} | tables
-    saturation = None if "levels" in camera else own.get("levels", {}).get("saturation")
-    # Under another tile, the file's names for the filters do not apply.
-    if isinstance(saturation, dict) and ("cfa" not in own or "cfa" not in tables or _tile(tables) != _tile(own)):
-        tables["levels"] = own["levels"] | {"saturation": min(saturation.values())}
-    # If the camera file has its own field-dependent blur, that already includes lateral colour.
-    if "optics" in own and tables["bands"] == own["bands"] and not _ACROSS_FIELD & set(camera.get("optics", ())):
-        tables["optics"] = camera.get("optics", {}) | own["optics"]
-    if own.get("color") and set("RGB") <= {band.upper() for band in tables.get("bands", ())}:
-        tables["color"] = own["color"] | camera.get("color", {})
+    layout, layout_notes = _layout(name, flags, camera.get("raw", {}), stored)
+    sensor, tile_notes = _sensor(name, named, camera, stored)
+    tables = _tables(sensor, camera, own)
     largest = _largest(stored, layout)
-    if "levels" in camera:
-        notes += _overridden_levels(name, LevelsTable.check(camera["levels"], name), own.get("levels"), largest)
-    bits = _bits(name, layout, "bits" in flags, tables.get("levels"), stored, largest, notes)
-    return FrameDescription(tables, layout, bits, largest, tuple(notes))
+    level_notes = _overridden_levels(name, camera.get("levels"), own.get("levels"), largest)
+    bits, bit_notes = _bits(name, layout, "bits" in flags, tables.get("levels"), stored, largest)
+    is_camera_raw = stored is not None and stored.is_camera_raw
+    own_levels = is_camera_raw and "levels" not in camera
+    notes = (*layout_notes, *tile_notes, *level_notes, *bit_notes)
+    return FrameDescription(tables, layout, bits, largest, is_camera_raw, own_levels, notes)
 
 
 def layout_flags(name: object, flags: Tables) -> tuple[Tables, PixelFormat | None]:
@@ -86,16 +84,15 @@ def layout_flags(name: object, flags: Tables) -> tuple[Tables, PixelFormat | Non
     return flags, named
 
 
-def _layout(name: object, flags: Tables, table: Tables, stored: Stored | None, notes: list[str]) -> RawLayout:
+def _layout(name: object, flags: Tables, table: Tables, stored: Stored | None) -> tuple[RawLayout, list[str]]:
     """A camera's `[raw]` table describes its dumps, so it applies to other files only if their samples fit it."""
     if stored is None:
-        return RawLayout.check(table | flags, name)
+        return RawLayout.check(table | flags, name), []
     if "frame_stride" in flags:
         raise InputError(f"{name}: has a header that says where its frames are; drop --frame-stride")
-    table = {key: value for key, value in table.items() if key != "frame_stride"}
-    both = RawLayout.check(table | flags, name)
-    samples, is_camera_raw = stored.samples[0], "levels" in stored.tables
-    if is_camera_raw:
+    table = _without(table, "frame_stride")
+    both, samples, notes = RawLayout.check(table | flags, name), stored.samples[0], []
+    if stored.is_camera_raw:
         conflicting = sorted({"stride", "offset"} & set(flags))
         if flags.get("packing", "none") != "none":
             conflicting.append("packing")
@@ -103,29 +100,38 @@ def _layout(name: object, flags: Tables, table: Tables, stored: Stored | None, n
             raise InputError(
                 f"{name}: is a camera raw, which says how it is stored; drop --{conflicting[0]} or --pixel-format"
             )
-    plain = {key: value for key, value in table.items() if key not in ("packing", "offset", "stride", "byte_order")}
-    if both.size is not None and samples.shape != both.size[::-1]:
-        in_bytes = samples.itemsize == 1 and (both.bits or 8) > 8
-        plain_layout = RawLayout.check(plain | flags, name)
-        for layout in (plain_layout,) if is_camera_raw else (both, plain_layout):
-            with suppress(InputError):  # the layout does not fit, so this is another kind of picture from that camera
-                if not in_bytes:
-                    frame_in_samples(samples, layout, name)
-                    return layout
-                if layout is both and (
-                    both.packing != "none" or "bits" in flags or min(samples.shape) == 1 or is_two_bytes(samples)
-                ):
-                    frame_in_bytes(samples, both, both.bits or 8, name)
-                    return both
-        if "size" not in flags and len(stored.samples) == 1:
+    if both.size is None:
+        if any(count for key, count in _without(table, *flags).items() if key.startswith(("rows", "columns"))):
+            notes.append(
+                "the camera's margins are not cut off, since it has no raw.size to show that this file has them"
+            )
+    elif samples.shape != both.size[::-1]:
+        if (fitting := _fitting_layout(name, flags, table, stored)) is not None:
+            return fitting, []
+        # The layout does not fit, so this is another kind of picture from that camera.
+        if "size" not in flags:
             size = f"{samples.shape[1]}x{samples.shape[0]}"
             notes.append(f"it is {size}, not the camera's raw.size; its tile is taken as the same")
-    elif both.size is None and any(
-        table.get(key) for key in table if key.startswith(("rows", "columns")) and key not in flags
-    ):
-        notes.append("the camera's margins are not cut off, since it has no raw.size to show that this file has them")
-    kept = ("bits", "bit_align") if samples.itemsize > 1 and not is_camera_raw else ()
-    return RawLayout.check({key: table[key] for key in kept if key in table} | flags, name)
+    depth = _only(table, "bits", "bit_align") if samples.itemsize > 1 and not stored.is_camera_raw else {}
+    return RawLayout.check(depth | flags, name), notes
+
+
+def _fitting_layout(name: object, flags: Tables, table: Tables, stored: Stored) -> RawLayout | None:
+    """The layout under which the stored array is a frame of the stated size, with its margins or as its bytes."""
+    samples, both = stored.samples[0], RawLayout.check(table | flags, name)
+    if samples.itemsize == 1 and both.bits and both.bits > 8:
+        holds_bytes = both.packing != "none" or "bits" in flags or min(samples.shape) == 1 or is_two_bytes(samples)
+        if holds_bytes and not stored.is_camera_raw:
+            with suppress(InputError):
+                frame_in_bytes(samples, both, both.bits, name)
+                return both
+        return None
+    unpacked = RawLayout.check(_without(table, "packing", "offset", "stride", "byte_order") | flags, name)
+    for layout in (unpacked,) if stored.is_camera_raw else (both, unpacked):
+        with suppress(InputError):
+            frame_in_samples(samples, layout, name)
+            return layout
+    return None
 
 
 def cropped(stored: Stored, camera: Tables) -> Stored:
@@ -136,22 +142,17 @@ def cropped(stored: Stored, camera: Tables) -> Stored:
     """
     if stored.crop is None:
         return stored
-    (rows, columns), notes, own = stored.crop, stored.notes, stored.tables
+    (rows, columns), own = stored.crop, stored.tables
     if camera:
         tile, size = _tile(camera), [columns.stop - columns.start, rows.stop - rows.start]
         made_for_it = camera.get("raw", {}).get("size") == size
         if camera.get("corrections") and not made_for_it:
-            return replace(
-                stored, notes=(*notes, "its default crop is not applied, to keep the camera's corrections in place")
-            )
+            return stored.with_note("its default crop is not applied, to keep the camera's corrections in place")
         top, left = rows.start % len(tile), columns.start % len(tile[0])
-        if (
-            (top or left)
-            and not made_for_it
-            and not ("cfa" in own and shifted(_tile(own), rows.start, columns.start) == tile)
-        ):
+        has_cropped_tile = "cfa" in own and shifted(_tile(own), rows.start, columns.start) == tile
+        if (top or left) and not made_for_it and not has_cropped_tile:
             rows, columns = slice(rows.start - top, rows.stop - top), slice(columns.start - left, columns.stop - left)
-            notes += ("its default crop is moved by under a tile, to keep the camera's tile in phase",)
+            stored = stored.with_note("its default crop is moved by under a tile, to keep the camera's tile in phase")
     if "cfa" in own:
         moved = ["".join(row) for row in shifted(_tile(own), rows.start, columns.start)]
         own = own | {"cfa": own["cfa"] | {"tile": moved}}
@@ -159,35 +160,61 @@ def cropped(stored: Stored, camera: Tables) -> Stored:
     within: Tables = {
         key: plane[rows, columns] for key, plane in planes.items() if plane is not None and plane.size > 1
     }
-    return replace(stored, samples=stored.samples[:, rows, columns], tables=own, notes=notes, **within)
+    return replace(stored, samples=stored.samples[:, rows, columns], tables=own, **within)
 
 
-def _sensor(name: object, named: PixelFormat | None, camera: Tables, own: Tables, notes: list[str]) -> Tables:
+def _sensor(name: object, named: PixelFormat | None, camera: Tables, stored: Stored | None) -> tuple[Tables, list[str]]:
     """The bands and the tile."""
-    stated: Tables = {key: own[key] for key in ("bands", "cfa") if key in own}
+    own, assumed = ({}, None) if stored is None else (_only(stored.tables, *_SENSOR), stored.assumed_tile)
+    flagged = {}
     if named is not None and named.tile is not None:
-        preset = find_preset(named.tile) or colour_tables([named.tile[:2], named.tile[2:]])
-        if stated and "assumed" not in own and not camera and _tile(stated) != _tile(preset):
+        flagged = _only(find_preset(named.tile) or colour_tables([named.tile[:2], named.tile[2:]]), *_SENSOR)
+    if not camera:
+        if named is None:
+            return own, [assumed] if assumed else []
+        if flagged and own and not assumed and _tile(own) != _tile(flagged):
             raise InputError(
-                f"{name}: says that its tile is {tile_name(_tile(stated))}, and --pixel-format {named.name} another; "
+                f"{name}: says that its tile is {tile_name(_tile(own))}, and --pixel-format {named.name} another; "
                 "drop the flag, or settle it with --camera"
             )
-        stated = {key: preset[key] for key in ("bands", "cfa")}
-    elif "assumed" in own and not camera and named is None:
-        notes.append(own["assumed"])
-    if not camera:
-        return stated or (mono_tables() if named is not None else {})
-    theirs, ours = _tile(stated) if len(stated.get("bands", ())) > 1 else None, _tile(camera)
-    if theirs is not None and theirs != ours:
-        source = "the file's" if named is None or named.tile is None else f"{named.name}'s"
-        # Drivers report any mosaic as Bayer, so another tile is allowed. Another phase of the same one is a mistake.
-        if named is not None and named.tile and sorted(sum(theirs, ())) == sorted(sum(ours, ())):
-            raise InputError(
-                f"{name}: --pixel-format {named.name} has the tile {tile_name(theirs)}, and the camera "
-                f"{tile_name(ours)}; correct one, or give --packing and --bits instead"
-            )
-        notes.append(f"the camera's tile {tile_name(ours)} is used in place of {source} {tile_name(theirs)}")
-    return {key: camera[key] for key in ("bands", "cfa")}
+        return flagged or own or mono_tables(), []
+    sensor, stated = _only(camera, *_SENSOR), flagged or own
+    if len(stated.get("bands", ())) < 2 or _tile(stated) == _tile(camera):
+        return sensor, []
+    theirs, ours = _tile(stated), _tile(camera)
+    # Drivers report any mosaic as Bayer, so another tile is allowed. Another phase of the same one is a mistake.
+    if named and flagged and sorted(sum(theirs, ())) == sorted(sum(ours, ())):
+        raise InputError(
+            f"{name}: --pixel-format {named.name} has the tile {tile_name(theirs)}, and the camera "
+            f"{tile_name(ours)}; correct one, or give --packing and --bits instead"
+        )
+    source = f"{named.name}'s" if named and flagged else "the file's"
+    return sensor, [f"the camera's tile {tile_name(ours)} is used in place of {source} {tile_name(theirs)}"]
+
+
+def _tables(sensor: Tables, camera: Tables, own: Tables) -> Tables:
+    """The camera file's tables for this sensor, completed from the file's `own`."""
+    # A camera that gives its full well defines its own noise, so the file's is not used.
+    taken = ("levels",) if "full_well" in camera.get("sensor", {}) else ("levels", "noise")
+    tables = _only(own, *taken) | sensor | _without(camera, *_SENSOR)
+    saturation = None if "levels" in camera else own.get("levels", {}).get("saturation")
+    # Under another tile, the file's names for the filters do not apply.
+    if isinstance(saturation, dict) and ("cfa" not in own or "cfa" not in tables or _tile(tables) != _tile(own)):
+        tables["levels"] = own["levels"] | {"saturation": min(saturation.values())}
+    # If the camera file has its own field-dependent blur, that already includes lateral colour.
+    if "optics" in own and tables["bands"] == own["bands"] and not _ACROSS_FIELD & set(camera.get("optics", ())):
+        tables["optics"] = camera.get("optics", {}) | own["optics"]
+    if own.get("color") and set("RGB") <= {band.upper() for band in tables.get("bands", ())}:
+        tables["color"] = own["color"] | camera.get("color", {})
+    return tables
+
+
+def _only(tables: Tables, *keys: str) -> Tables:
+    return {key: tables[key] for key in keys if key in tables}
+
+
+def _without(tables: Tables, *keys: str) -> Tables:
+    return {key: value for key, value in tables.items() if key not in keys}
 
 
 def _tile(tables: Tables) -> Tile:
@@ -205,7 +232,11 @@ def _largest(stored: Stored | None, layout: RawLayout) -> int | None:
     return stored.largest
 
 
-def _overridden_levels(name: object, levels: LevelsTable, own: Tables | None, largest: int | None) -> list[str]:
+def _overridden_levels(name: object, given: Tables | None, own: Tables | None, largest: int | None) -> list[str]:
+    """Notes on how the camera's levels differ from the file's. Levels that the file cannot reach are refused."""
+    if given is None:
+        return []
+    levels = LevelsTable.check(given, name)
     if largest is not None and levels.top_code > 1.5 * largest:
         cause = f"holds values up to {largest}, far below the white level {levels.top_code:g}"
         raise InputError(f"{name}: {cause}; correct --bits if you gave it, or give [levels] in its units")
@@ -220,15 +251,10 @@ def _overridden_levels(name: object, levels: LevelsTable, own: Tables | None, la
 
 
 def _bits(
-    name: object,
-    layout: RawLayout,
-    flagged: bool,
-    levels: Tables | None,
-    stored: Stored | None,
-    largest: int | None,
-    notes: list[str],
-) -> int | None:
-    in_file = None if stored is None else stored.bits
+    name: object, layout: RawLayout, flagged: bool, levels: Tables | None, stored: Stored | None, largest: int | None
+) -> tuple[int | None, list[str]]:
+    """The depth: as stated, unless the levels need another. `flagged` means that it was given as a flag."""
+    in_file, notes = None if stored is None else stored.bits, []
     if layout.bits and in_file and layout.bits != in_file:
         notes.append(f"{layout.bits} bits are used in place of the file's {in_file}")
     bits = layout.bits or in_file
@@ -239,18 +265,22 @@ def _bits(
     top = 0 if levels is None else LevelsTable.check(levels, name).top_code
     needed = min(16, max(8, math.ceil(math.log2(top)))) if top > 1 else None
     if bits == 16 and needed is not None and needed > 8:  # 16 is then only the size of the word that holds the code
-        return needed
+        return needed, notes
     if needed is None or bits is None or needed <= bits:
-        return bits or needed
+        return bits or needed, notes
     # Levels are in the file's own units, so those of high-aligned codes are on a 16-bit scale.
     if needed < 16 and (flagged or layout.packing != "none"):
         raise InputError(f"{name}: {bits} bits cannot reach the white level of {top:g}; correct --bits or [levels]")
     if needed < 16:
         notes.append(f"the white level of {top:g} needs {needed} bits, so those are used in place of {bits}")
-    return needed
+    return needed, notes
 
 
 def complete(name: object, tables: Tables) -> CameraFile:
     if "cfa" not in tables:
-        raise InputError(f"{name}: does not say what its tile is; pass --camera (`camsim inspect` drafts one)")
+        raise no_tile(name)
     return CameraFile.check(tables, name)
+
+
+def no_tile(name: object) -> InputError:
+    return InputError(f"{name}: does not say what its tile is; pass --camera (`camsim inspect` drafts one)")

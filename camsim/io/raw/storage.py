@@ -1,7 +1,5 @@
 """Detect packing, byte order and bit alignment from the data."""
 
-from dataclasses import dataclass
-
 import cv2
 import numpy as np
 
@@ -192,31 +190,19 @@ def wants_swapping(pixels: np.ndarray, bits: int | None, high: bool) -> bool:
     return smoother or bool(np.ptp(seen & 255) and _SWAP_SMALLER * steps[1] < steps[0])
 
 
-@dataclass(frozen=True)
-class Depth:
-    """What is known of the codes in 16-bit samples.
+def is_high_aligned(pixels: np.ndarray, bits: int, align: str | None, black: float, name: object) -> bool | None:
+    """Whether codes of under 16 `bits` fill the top of their samples; None if the data could be either way.
 
-    Attributes:
-        bits: how many they have; under 16.
-        align: where those sit, if that was stated.
-        black: the black level, if that was stated.
+    `align` and `black` are as stated; None and 0 if they are not.
     """
-
-    bits: int
-    align: str | None
-    black: float
-
-
-def is_high_aligned(pixels: np.ndarray, depth: Depth, name: object) -> bool | None:
-    """Whether the codes fill the top of their 16 bits; None if the data could be either way."""
-    seen, bits = sample(pixels), depth.bits
+    seen = sample(pixels)
     in_range = fits(seen, 2**bits - 1)
-    if depth.align == "low":
+    if align == "low":
         if not in_range and unscale(seen, bits) is not None:
             raise InputError(f"{name}: the data are high-aligned, against the layout given; pass --bit-align high")
         return False
     codes = unscale(seen, bits)
-    if depth.align == "high":
+    if align == "high":
         if in_range and codes is None:
             raise InputError(f"{name}: the data are low-aligned, against the layout given; correct its bit_align")
         return True
@@ -226,11 +212,11 @@ def is_high_aligned(pixels: np.ndarray, depth: Depth, name: object) -> bool | No
     levels = np.unique(codes)
     # Unshifted shadows over this multiple of the stated black count against the low-aligned reading.
     far_over_black = 3
-    if depth.black and seen.max():
+    if black and seen.max():
         floor = float(np.quantile(codes, _SHADOWS))
-        if floor < _BLACK_LOW * depth.black:
+        if floor < _BLACK_LOW * black:
             return False
-        if floor < _BLACK_HIGH * depth.black and np.quantile(seen, _SHADOWS) > far_over_black * depth.black:
+        if floor < _BLACK_HIGH * black and np.quantile(seen, _SHADOWS) > far_over_black * black:
             return True
     if not (np.diff(levels) == 1).any():  # a flat field or a test pattern, whose values are round by chance
         return False

@@ -6,13 +6,13 @@ import stat
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from camsim.errors import InputError
+from camsim.io.raw.container import Tables
 from camsim.io.raw.geometry import Frames
-from camsim.io.raw.merge import Tables, complete, merge
+from camsim.io.raw.merge import merge, no_tile
 from camsim.io.raw.reader import RawReader
 
 
@@ -26,14 +26,14 @@ def is_stream(path: str | Path) -> bool:
 class StreamReader(RawReader):
     """Iterate over `arrivals` to receive the frames. Each can then be `read` once, on any thread."""
 
-    def __init__(self, source: str | Path, camera: Tables, flags: dict[str, Any]) -> None:
+    def __init__(self, source: str | Path, camera: Tables, flags: Tables) -> None:
         self._source = None if str(source) == "-" else source
-        self.path, self._camera, self._flags = Path(self._source or "standard input"), camera, flags
+        self.path, self.camera, self._flags = Path(self._source or "standard input"), camera, flags
         if not camera and "pixel_format" not in flags:
-            complete(self.path, camera)
+            raise no_tile(self.path)
         self._container, self._first_is_high, self.count = None, None, 0
-        self._said = merge(self.path, flags, camera, None)
-        self._frames = Frames.streamed(self._said.layout, self._said.bits, self.path)
+        self._dump = merge(self.path, flags, camera)
+        self._frames = Frames.streamed(self._dump.layout, self._dump.bits, self.path)
         self._waiting: dict[int, np.ndarray] = {}
         self._stopped = False
 

@@ -23,9 +23,9 @@ def write_raw(path: str | Path, raw: Tensor, camera: Camera, **layout: Any) -> N
     """Write one frame (1, 1, H, W) as `RawFile` reads it: floats in .npy, else codes in an image or a dump."""
     path, frame = Path(path), raw[0, 0].detach().float().cpu().numpy()
     suffix, stored = path.suffix.lower(), camera.file
-    form = merge(path, layout, stored.plain(), None).layout
+    form = merge(path, layout, stored.plain()).layout
     if suffix in images.SUFFIXES:
-        flags = merge(path, layout, {}, None).layout
+        flags = merge(path, layout, {}).layout
         for key in flags.model_fields_set - {"size"} - (set() if suffix == ".npy" else {"bits"}):
             if getattr(flags, key) != getattr(RawLayout(), key) and key != "bits":
                 raise InputError(f"{path}: --{key.replace('_', '-')} is for headerless dumps; drop it, or write a .raw")

@@ -102,7 +102,7 @@ def with_saturation(frame: CodedFrame) -> CodedFrame:
     note = f"it saturates at {spelt_levels(found)}, under the white level {levels.white:g}"
     note += "; those pixels are taken as clipped"
     tables = frame.tables.changed("camera", levels={"saturation": found})
-    return replace(frame, tables=tables, notes=(*frame.notes, note))
+    return replace(frame, tables=tables).with_notes(note)
 
 
 def spelt_levels(levels: Saturation) -> str:
@@ -170,5 +170,4 @@ def with_equal_greens(frame: CodedFrame) -> CodedFrame | None:
     # Pixels at this share of the clipping level are left as they are, so that they still read as clipped.
     clipped = 0.999
     result = np.where(linear >= clipped * (clip - black), linear, result) + np.float32(black)
-    note = "its two greens differ, and were equalised"
-    return replace(frame, pixels=result, knees=None, notes=(*frame.notes, note))
+    return replace(frame, pixels=result, knees=None).with_notes("its two greens differ, and were equalised")

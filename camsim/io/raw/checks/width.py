@@ -14,7 +14,7 @@ _PLACES = 24
 
 def is_no_picture(frame: CodedFrame) -> bool:
     """Whether adjacent same-site pixels differ as much as distant ones, and by more than any sensor's noise."""
-    rows, columns = len(frame.tables.sites()), len(frame.tables.sites()[0])
+    rows, columns = frame.period
     if min(frame.pixels.shape) < _FEWEST_STEPS * max(rows, columns):
         return False
     places = np.linspace(0, len(frame.pixels) - rows - 1, _PLACES).astype(int)
@@ -28,8 +28,7 @@ def is_no_picture(frame: CodedFrame) -> bool:
 
 def width_doubt(frame: CodedFrame) -> str | None:
     """A warning if the width, stride or offset looks wrong; else None."""
-    tile = frame.tables.sites()
-    step = math.lcm(len(tile), len(tile[0]), 4)
+    step = math.lcm(*frame.period, 4)
     if min(frame.pixels.shape) < _FEWEST_STEPS * step:
         return None
     if _rows_out_of_line(frame, step):
@@ -53,7 +52,7 @@ def width_doubt(frame: CodedFrame) -> str | None:
 
 def packing_doubt(frame: CodedFrame) -> str | None:
     """A warning if samples that were read as packed repeat with the packing, as high and low bytes would."""
-    near = frame.camera.period[1]
+    near = frame.period[1]
     # Any packing's groups of bytes come round with 16-bit samples within eight pixels.
     far, rows = math.lcm(near, 8), frame.pixels[:: max(1, len(frame.pixels) // _PLACES)].astype(np.float32)
     if rows.shape[1] < _FEWEST_STEPS * far:
