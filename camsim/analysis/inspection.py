@@ -16,11 +16,10 @@ from camsim.io.raw import RawReader
 from camsim.io.raw.checks.faults import find_saturation, spelt_levels
 from camsim.io.raw.checks.sites import LONGEST, site_means
 from camsim.io.raw.checks.tiles import Finding, better_tiles, fits_tile, identify_tile, spelt
-from camsim.io.raw.container import Stored, Tables, mono_tables
+from camsim.io.raw.container import Stored, Tables, cover, mono_tables
 from camsim.io.raw.formats import open_container
 from camsim.io.raw.geometry import OR_INSPECT
 from camsim.io.raw.levels import optical_black
-from camsim.io.raw.libraw import cover
 from camsim.io.raw.mending import mend_holes
 from camsim.io.raw.merge import layout_flags, merge
 from camsim.io.raw.reader import Decoded

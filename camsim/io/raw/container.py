@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from camsim.errors import InputError
+from camsim.imaging.color import SRGB_TO_XYZ
 from camsim.io.pictures.exif import Exif
 
 Shape = tuple[int, int]
@@ -90,3 +91,30 @@ def colour_tables(rows: list[str]) -> Tables:
 
 def mono_tables() -> Tables:
     return {"bands": ["Y"], "cfa": {"tile": ["Y"]}}
+
+
+def four_colour_tables(tile: list[str], names: str, to_camera: np.ndarray, gains: np.ndarray) -> Tables:
+    """The tables of a sensor with filters such as CMYG or RGBE. Its bands are linear sRGB; empty without a matrix.
+
+    Args:
+        names: the filters, in the order of the rows of `to_camera` (from XYZ) and of the white balance `gains`.
+    """
+    responses = to_camera[: len(names)] @ SRGB_TO_XYZ
+    if len(set(names)) != len(names) or np.linalg.matrix_rank(responses) < 3:
+        return {}
+    responses = responses / responses.sum(1).max()
+    tables = colour_tables(tile)
+    tables["cfa"]["filters"] = dict(zip(names, responses.round(5).tolist(), strict=True))
+    if (gains[: len(names)] > 0).all() and np.ptp(gains[: len(names)]) > 0:
+        light = np.linalg.lstsq(responses, 1 / gains[: len(names)], rcond=None)[0]
+        if (light > 0).all():
+            tables["color"] = {"white_balance": (light[1] / light).round(4).tolist()}
+    return tables
+
+
+def cover(pattern: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """`pattern` repeated over a frame; or if it is constant, as one value that broadcasts."""
+    if (pattern == pattern.flat[0]).all():
+        return pattern[:1, :1]
+    rows, columns = np.arange(shape[0]) % len(pattern), np.arange(shape[1]) % pattern.shape[1]
+    return pattern.astype(np.float32)[np.ix_(rows, columns)]

@@ -10,16 +10,14 @@ from tifffile import PHOTOMETRIC
 
 from camsim.errors import check_size
 from camsim.io.pictures.exif import read_exif
-from camsim.io.raw.container import Container, Stored, colour_tables, mono_tables
-from camsim.io.raw.dng_colour import colour_table, temperature_of
+from camsim.io.raw.container import Container, Stored, Tables, colour_tables, cover, four_colour_tables, mono_tables
+from camsim.io.raw.dng_colour import colour_table, illuminant_temperatures
 from camsim.io.raw.dng_opcodes import read_opcodes
 from camsim.io.raw.dng_tags import Tags
-from camsim.io.raw.libraw import cover, four_colour_tables
 
 # Filter colours, indexed by their TIFF/EP codes.
 _FILTERS = "RGBCMYW"
 _NEWEST = [1, 7, 1, 0]
-_MAKE, _DNG_VERSION, _LEVELS = 271, 50706, (50714, 50717)
 #: Tags that would change the picture and are not applied, with the value at which they do nothing.
 _UNAPPLIED: dict[str, Any] = {"BaselineExposure": [0], "BaselineExposureOffset": [0], "LinearResponseLimit": [1]}
 _UNAPPLIED |= {"DefaultUserCrop": [0, 0, 1, 1], "ColorimetricReference": [0]}
@@ -32,14 +30,13 @@ def tiff_flavour(path: Path) -> str:
     """One of "dng", "maker's" (another camera raw), "mosaic" (a TIFF that is tagged as CFA) and "plain"."""
     with tifffile.TiffFile(path) as file:
         first = file.pages.first
-        levelled = (
-            first.photometric == PHOTOMETRIC.CFA and len(file.pages) == 1 and any(tag in first.tags for tag in _LEVELS)
-        )
-        if _DNG_VERSION in first.tags or levelled:
+        has_levels = "BlackLevel" in first.tags or "WhiteLevel" in first.tags
+        if "DNGVersion" in first.tags or (has_levels and first.photometric == PHOTOMETRIC.CFA and len(file.pages) == 1):
             return "dng"
         file.filehandle.seek(8)
-        canon = file.filehandle.read(3) == b"CR\x02"
-        if canon or (_MAKE in first.tags and any(p.aspage().photometric == PHOTOMETRIC.CFA for p in first.pages or ())):
+        if file.filehandle.read(3) == b"CR\x02":  # Canon
+            return "maker's"
+        if "Make" in first.tags and any(p.aspage().photometric == PHOTOMETRIC.CFA for p in first.pages or ()):
             return "maker's"
         return "mosaic" if first.photometric == PHOTOMETRIC.CFA else "plain"
 
@@ -64,17 +61,10 @@ class Dng(Container):
             if not (0 <= top < bottom <= len(pixels) and 0 <= left < right <= pixels.shape[1]):
                 raise self.refusal("has an ActiveArea outside its pixels; convert it again")
             pixels = pixels[top:bottom, left:right]
-            pattern = np.resize(
-                tags.numbers("BlackLevel", [0]), np.clip(tags.integers("BlackLevelRepeatDim", (1, 1)), 1, 64)
-            )
-            black = (
-                cover(pattern, pixels.shape)
-                + tags.numbers("BlackLevelDeltaH", [0])
-                + tags.numbers("BlackLevelDeltaV", [0])[:, None]
-            )
+            black = _black(tags, pixels.shape)
             opcodes = read_opcodes(tags, codes, np.s_[top:bottom, left:right])
-            notes = opcodes.notes
-            crop = self._default_crop(tags, pixels.shape, notes)
+            crop, crop_notes = _default_crop(tags, pixels.shape)
+            notes = [*opcodes.notes, *crop_notes]
             tables = mono_tables() if page.photometric != PHOTOMETRIC.CFA else _tile_tables(tags)
             if black.max() < 0:  # a camera file's black level cannot be negative, so shift everything up
                 pixels = (pixels - black.max()).astype(np.float32)
@@ -131,17 +121,25 @@ class Dng(Container):
                 pixels = pixels.take(np.argsort(stored_order), axis)
         return pixels
 
-    def _default_crop(self, tags: Tags, shape: tuple[int, ...], notes: list[str]) -> tuple[slice, slice] | None:
-        left, top = tags.integers("DefaultCropOrigin", (0, 0))
-        width, height = tags.integers("DefaultCropSize", (shape[1] - left, shape[0] - top))
-        if not (0 <= top < top + height <= shape[0] + 1 and 0 <= left < left + width <= shape[1] + 1):
-            notes.append("its default crop lies outside the picture, and is not applied")
-            return None
-        whole = (top, left) == (0, 0) and height >= shape[0] and width >= shape[1]
-        return None if whole else (slice(top, min(top + height, shape[0])), slice(left, min(left + width, shape[1])))
+
+def _black(tags: Tags, shape: tuple[int, ...]) -> np.ndarray:
+    """The black level, in an array that broadcasts to the active area."""
+    period = np.clip(tags.integers("BlackLevelRepeatDim", (1, 1)), 1, 64)
+    pattern = cover(np.resize(tags.numbers("BlackLevel", [0]), period), shape)
+    return pattern + tags.numbers("BlackLevelDeltaH", [0]) + tags.numbers("BlackLevelDeltaV", [0])[:, None]
 
 
-def _tile_tables(tags: Tags) -> dict[str, Any]:
+def _default_crop(tags: Tags, shape: tuple[int, ...]) -> tuple[tuple[slice, slice] | None, list[str]]:
+    left, top = tags.integers("DefaultCropOrigin", (0, 0))
+    width, height = tags.integers("DefaultCropSize", (shape[1] - left, shape[0] - top))
+    if not (0 <= top < top + height <= shape[0] + 1 and 0 <= left < left + width <= shape[1] + 1):
+        return None, ["its default crop lies outside the picture, and is not applied"]
+    if (top, left) == (0, 0) and height >= shape[0] and width >= shape[1]:
+        return None, []
+    return (slice(top, min(top + height, shape[0])), slice(left, min(left + width, shape[1]))), []
+
+
+def _tile_tables(tags: Tags) -> Tables:
     """The bands and tile; empty for unknown filters, or non-RGB ones with no matrix. The tile starts at ActiveArea."""
     planes = np.reshape(tags.integers("CFAPattern"), tags.integers("CFARepeatPatternDim", (2, 2)))
     colours = tags.integers("CFAPlaneColor", (0, 1, 2))
@@ -155,7 +153,7 @@ def _tile_tables(tags: Tags) -> dict[str, Any]:
     return four_colour_tables(tile, names, matrix.reshape(-1, 3), 1 / neutral.clip(1e-6))
 
 
-def _noise_table(tags: Tags) -> dict[str, Any]:
+def _noise_table(tags: Tags) -> Tables:
     """NoiseProfile gives the variance as scale * signal + offset, for all planes or for each."""
     profile = tags.numbers("NoiseProfile")
     if len(profile) < 2 or len(profile) % 2 or not np.isfinite(profile).all():
@@ -170,9 +168,7 @@ def _unapplied(tags: Tags) -> list[str]:
         for name, neutral in _UNAPPLIED.items()
         if name in tags and (neutral is None or tags.numbers(name).tolist() != neutral)
     ]
-    if "ColorMatrix2" in tags and not all(
-        map(temperature_of, (tags.integers(f"CalibrationIlluminant{n}", [0])[0] for n in (1, 2)))
-    ):
+    if "ColorMatrix2" in tags and not all(illuminant_temperatures(tags)):
         names.append("ColorMatrix2")
     if (tags.numbers("DefaultScale", (1, 1)) != 1).any():
         names.append("DefaultScale")

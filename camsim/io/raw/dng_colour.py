@@ -1,10 +1,9 @@
 """A DNG's white balance and colour matrix, as chapter 6 of its specification derives them."""
 
-from typing import Any
-
 import numpy as np
 
 from camsim.imaging.color import SRGB_TO_XYZ
+from camsim.io.raw.container import Tables
 from camsim.io.raw.dng_tags import Tags
 
 #: Correlated colour temperatures of EXIF's light sources, in kelvin. Fluorescent ones are mid-range.
@@ -14,7 +13,7 @@ _BRADFORD = np.array([[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0
 _DAYLIGHT = SRGB_TO_XYZ.sum(1)
 
 
-def colour_table(tags: Tags) -> dict[str, Any]:
+def colour_table(tags: Tags) -> Tables:
     """The `[color]` table, as far as the tags give it."""
     neutral, xy = tags.numbers("AsShotNeutral"), tags.numbers("AsShotWhiteXY")
     known = len(neutral) == 3 and bool((neutral > 0).all())
@@ -34,8 +33,9 @@ def colour_table(tags: Tags) -> dict[str, Any]:
     return table | ({"white_balance": (neutral[1] / neutral).round(12).tolist()} if known or len(xy) == 2 else {})
 
 
-def temperature_of(light_source: int) -> int | None:
-    return _TEMPERATURES.get(light_source)
+def illuminant_temperatures(tags: Tags) -> list[int | None]:
+    """Of the two calibration illuminants; None for one that is absent or unknown."""
+    return [_TEMPERATURES.get(tags.integers(f"CalibrationIlluminant{n}", [0])[0]) for n in (1, 2)]
 
 
 class _Profile:
@@ -43,7 +43,7 @@ class _Profile:
 
     def __init__(self, tags: Tags) -> None:
         self._tags = tags
-        self._temperatures = [temperature_of(tags.integers(f"CalibrationIlluminant{n}", [0])[0]) for n in (1, 2)]
+        self._temperatures = illuminant_temperatures(tags)
 
     def is_usable(self) -> bool:
         matrix = self._blended("ColorMatrix", _DAYLIGHT)
@@ -62,9 +62,8 @@ class _Profile:
         """From the reference camera's responses to this one's. CameraCalibration applies if the signatures match."""
         signatures = {self._tags.data(f"{kind}CalibrationSignature").rstrip(b"\0") for kind in ("Camera", "Profile")}
         calibration = self._blended("CameraCalibration", white) if len(signatures) == 1 else None
-        return self._tags.numbers("AnalogBalance", (1, 1, 1))[:, None] * (
-            np.eye(3) if calibration is None else calibration
-        )
+        balance = self._tags.numbers("AnalogBalance", (1, 1, 1))[:, None]
+        return balance * (np.eye(3) if calibration is None else calibration)
 
     def to_camera(self, white: np.ndarray) -> np.ndarray:
         """The matrix from XYZ to the camera's responses."""

@@ -31,22 +31,22 @@ def store_dng(
 
     planes = 1 if bayer else 3
     tags: list[Any] = [
-        (271, "s", 0, "camsim"),  # Make
-        (272, "s", 0, "restored"),  # Model
-        (274, "H", 1, orientation),
-        (50706, "B", 4, (1, 4, 0, 0)),  # DNGVersion
-        (50707, "B", 4, (1, 1, 0, 0)),  # DNGBackwardVersion
-        (50708, "s", 0, "camsim restored"),  # UniqueCameraModel
-        (50714, "H", planes, (DNG_BLACK,) * planes),
-        (50717, "H", planes, (65535,) * planes),
-        (50721, "2i", 9, fractions(to_camera)),  # ColorMatrix1
-        (50728, "2I", 3, fractions(neutral)),  # AsShotNeutral
-        (50778, "H", 1, _D65),  # CalibrationIlluminant1
+        ("Make", "s", 0, "camsim"),
+        ("Model", "s", 0, "restored"),
+        ("Orientation", "H", 1, orientation),
+        ("DNGVersion", "B", 4, (1, 4, 0, 0)),
+        ("DNGBackwardVersion", "B", 4, (1, 1, 0, 0)),
+        ("UniqueCameraModel", "s", 0, "camsim restored"),
+        ("BlackLevel", "H", planes, (DNG_BLACK,) * planes),
+        ("WhiteLevel", "H", planes, (65535,) * planes),
+        ("ColorMatrix1", "2i", 9, fractions(to_camera)),
+        ("AsShotNeutral", "2I", 3, fractions(neutral)),
+        ("CalibrationIlluminant1", "H", 1, _D65),
     ]
     if bayer:
         channel = np.add.outer(np.arange(codes.shape[0]) % 2, np.arange(codes.shape[1]) % 2)
         codes = np.take_along_axis(codes, channel[..., None], -1)[..., 0]
-        tags += [(33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2))]
+        tags += [("CFARepeatPatternDim", "H", 2, (2, 2)), ("CFAPattern", "B", 4, (0, 1, 1, 2))]
     tifffile.imwrite(
         path,
         codes,

@@ -1,7 +1,6 @@
 """Camera makers' own raw formats, through LibRaw."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import rawpy
@@ -9,7 +8,7 @@ import rawpy
 from camsim.errors import check_size
 from camsim.imaging.color import SRGB_TO_XYZ
 from camsim.io.pictures.exif import Exif, read_exif
-from camsim.io.raw.container import Container, Stored, colour_tables, mono_tables
+from camsim.io.raw.container import Container, Stored, colour_tables, cover, four_colour_tables, mono_tables
 
 SUFFIXES = {
     *(".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dcr", ".erf", ".iiq", ".kdc", ".mef", ".mos", ".mrw"),
@@ -80,36 +79,9 @@ def _exif(raw: rawpy.RawPy) -> Exif:
         return {}
     facts = {"ExposureTime": other.shutter_speed, "ISOSpeedRatings": round(other.iso_speed)}
     facts |= {"FNumber": round(other.aperture, 1), "FocalLength": other.focal_length}
-    dated = other.timestamp is not None and other.timestamp.year > 1970
-    facts |= {"DateTimeOriginal": other.timestamp.strftime("%Y:%m:%d %H:%M:%S")} if dated else {}
+    if other.timestamp is not None and other.timestamp.year > 1970:
+        facts["DateTimeOriginal"] = other.timestamp.strftime("%Y:%m:%d %H:%M:%S")
     return {name: value for name, value in facts.items() if value}
-
-
-def four_colour_tables(tile: list[str], names: str, to_camera: np.ndarray, gains: np.ndarray) -> dict[str, Any]:
-    """The tables of a sensor with filters such as CMYG or RGBE. Its bands are linear sRGB; empty without a matrix.
-
-    Args:
-        names: the filters, in the order of the rows of `to_camera` (from XYZ) and of the white balance `gains`.
-    """
-    responses = to_camera[: len(names)] @ SRGB_TO_XYZ
-    if len(set(names)) != len(names) or np.linalg.matrix_rank(responses) < 3:
-        return {}
-    responses = responses / responses.sum(1).max()
-    tables = colour_tables(tile)
-    tables["cfa"]["filters"] = dict(zip(names, responses.round(5).tolist(), strict=True))
-    if (gains[: len(names)] > 0).all() and np.ptp(gains[: len(names)]) > 0:
-        light = np.linalg.lstsq(responses, 1 / gains[: len(names)], rcond=None)[0]
-        tables |= {"color": {"white_balance": (light[1] / light).round(4).tolist()}} if (light > 0).all() else {}
-    return tables
-
-
-def cover(pattern: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """`pattern` repeated over a frame; or if it is constant, as one value that broadcasts."""
-    if (pattern == pattern.flat[0]).all():
-        return pattern[:1, :1]
-    return pattern.astype(np.float32)[
-        np.arange(shape[0])[:, None] % len(pattern), np.arange(shape[1]) % pattern.shape[1]
-    ]
 
 
 def _colour(gains: np.ndarray, to_camera: np.ndarray) -> dict[str, list]:

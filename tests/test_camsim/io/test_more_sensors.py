@@ -14,7 +14,7 @@ import camsim
 import solvers
 from camsim import Camera, InputError, RawFile
 from camsim.io.raw import pisp
-from camsim.io.raw.libraw import four_colour_tables
+from camsim.io.raw.container import four_colour_tables
 
 from bayer_files import bayer, codes, write_dng
 from helpers import camera, scene, seeded
