@@ -12,7 +12,7 @@ from torch import Tensor
 from camsim.errors import InputError
 from camsim.io.raw import CodedFrame, RawReader
 from camsim.io.raw.checks.faults import greens_look_unequal, with_equal_greens, with_saturation
-from camsim.io.raw.checks.sites import Sites
+from camsim.io.raw.checks.sites import Sites, common_period
 from camsim.io.raw.checks.tiles import CHANCE, KNOWN, better_tiles, fits_tile, spelt
 from camsim.io.raw.checks.width import is_no_picture, packing_doubt, width_doubt
 from camsim.io.raw.stream import StreamReader
@@ -152,8 +152,7 @@ def _least_correlation(planes: list[CodedFrame]) -> float:
 
 def _differ_visibly(frame: CodedFrame, tile: Tile) -> bool:
     """Whether sites of one filter differ by a share of the signal that would show as a grid."""
-    period = (math.lcm(len(tile), 4), math.lcm(len(tile[0]), 4))
-    sites = Sites(frame.normalized(frame.pixels), period)
+    sites = Sites(frame.normalized(frame.pixels), common_period(tile))
     grid = sites.unexplained(tile) * np.sqrt(sites.means.var((1, 2)).mean())
     # A grid shows if it exceeds this share of the level, plus this share of white. Lower values warn of fainter grids.
     visible_of_level, visible_of_white = 0.015, 1e-3

@@ -32,7 +32,7 @@ class _Image:
     start: int
     data: int
     end: int
-    packed: bool
+    compressed: bool
     shape: tuple[int, ...]
     kind: np.dtype
     cards: dict[str, Any]
@@ -79,7 +79,7 @@ class Fits(Container):
                     continue
                 check_size(path, *unit.shape[-2:])
                 image = _Image.of(unit, units[0].header)
-                present = image.count if image.packed else max(size - image.data, 0) // image.frame_bytes
+                present = image.count if image.compressed else max(size - image.data, 0) // image.frame_bytes
                 whole = min(image.count, present)
                 if whole < image.count:
                     self.fault = "is cut short; copy it again"
@@ -104,18 +104,22 @@ class Fits(Container):
             with fits.open(file, memmap=False, do_not_scale_image_data=True) as units:
                 yield units
 
-    def read(self, index: int) -> Stored:
-        (image, place), shape = self._frames[index], self._frames[index][0].shape
+    def _stored(self, image: _Image, place: int) -> np.ndarray:
+        """One frame of an extension, before BZERO and BSCALE."""
         with self.path.open("rb") as file:
-            file.seek(image.start if image.packed else image.data + place * image.frame_bytes)
-            data, cards = file.read(image.end - image.start if image.packed else image.frame_bytes), image.cards
-        if image.packed:  # open this extension alone, so that the ones before it are not read again
-            with self._opened(_EMPTY_PRIMARY + data) as units:
-                stored = np.array(
-                    units[1].section[(*map(int, np.unravel_index(place, shape[:-2])), slice(None), slice(None))]
-                )
-        else:
-            stored = np.frombuffer(data, image.kind).reshape(shape[-2:]).astype(image.kind.newbyteorder("="))
+            if not image.compressed:
+                file.seek(image.data + place * image.frame_bytes)
+                values = np.frombuffer(file.read(image.frame_bytes), image.kind)
+                return values.reshape(image.shape[-2:]).astype(image.kind.newbyteorder("="))
+            file.seek(image.start)
+            data = file.read(image.end - image.start)
+        # Open this extension alone, so that the ones before it are not read again.
+        with self._opened(_EMPTY_PRIMARY + data) as units:
+            return np.array(units[1].section[*map(int, np.unravel_index(place, image.shape[:-2])), :, :])
+
+    def read(self, index: int) -> Stored:
+        image, place = self._frames[index]
+        stored, cards = self._stored(image, place), image.cards
         samples, notes = _physical(stored, cards), list(self._notes)
         notes += [
             f"its {key} of {cards[key]} is not applied; give black in [levels]"

@@ -91,9 +91,7 @@ def open_container(path: Path, skips_header: bool = False, shape: Shape | None =
 
 def states_its_tile(path: Path) -> bool:
     """Whether the file is of a kind that can be restored without a camera file."""
-    container = (
-        None
-        if identify(path, _OWN_SIGNATURES) in (None, "NumPy") and path.suffix.lower() not in libraw.SUFFIXES
-        else open_container(path)
-    )
+    if identify(path, _OWN_SIGNATURES) in (None, "NumPy") and path.suffix.lower() not in libraw.SUFFIXES:
+        return False
+    container = open_container(path)
     return container is not None and container.may_state_tile

@@ -8,7 +8,7 @@ import numpy as np
 
 from camsim.choices import DEPTHS
 from camsim.errors import InputError, check_size
-from camsim.io.raw.packing import WHOLE_GROUPS, group, row_bytes, row_width, unpack
+from camsim.io.raw.packing import ends_within_group, row_bytes, row_width, unpack
 from camsim.model.schema import RawLayout
 
 #: The ending of error messages for which `camsim inspect` can help.
@@ -99,7 +99,7 @@ class Frames:
     stride: int | None
     length: int
     count: int
-    is_cut: bool = False
+    is_cut: bool
 
     @classmethod
     def within(cls, length: int, layout: RawLayout, bits: int | None, name: object) -> "Frames":
@@ -121,15 +121,11 @@ class Frames:
             raise InputError(
                 f"{name}: a row takes {needed} bytes, more than the stride; {other_layouts(length, layout)}"
             )
-        if (
-            layout.stride is None
-            and layout.packing not in ("none", *WHOLE_GROUPS)
-            and width % group(layout.packing, bits).pixels
-        ):
-            # A row ends within a group of packed pixels, so the next may start there too, with no padding.
+        if layout.stride is None and ends_within_group(width, bits, layout.packing):
             unbroken = row_bytes(rows * width, bits, layout.packing)
             runs_on = length % unbroken == 0 if layout.frame_stride is None else layout.frame_stride < each
-            stride, each = (None, unbroken) if runs_on else (stride, each)
+            if runs_on:
+                stride, each = None, unbroken
         step = layout.frame_stride or each
         if step < each:
             raise InputError(f"{name}: a frame takes {each} bytes, more than the frame stride; correct it, or --size")
@@ -151,7 +147,7 @@ class Frames:
         check_depth(layout, bits, name)
         rows, width = outer_shape(layout)
         needed, stated = row_bytes(width, bits, layout.packing), layout.stride or layout.frame_stride
-        if layout.packing not in ("none", *WHOLE_GROUPS) and width % group(layout.packing, bits).pixels and not stated:
+        if ends_within_group(width, bits, layout.packing) and not stated:
             raise InputError(f"{name}: its packed rows may or may not be padded; pass --stride or --frame-stride")
         if layout.stride is not None and layout.stride < needed:
             raise InputError(f"{name}: a row takes {needed} bytes, more than the stride; correct it, or --size")
@@ -222,12 +218,10 @@ def frame_in_samples(array: np.ndarray, layout: RawLayout, name: object) -> np.n
         raise InputError(f"{name}: holds {stored}, not packed bytes; drop --packing or --pixel-format")
     if layout.offset:
         raise InputError(f"{name}: has a header that says where its pixels start; drop --offset")
-    if (
-        layout.size is not None
-        and min(array.shape) == 1 < outer_shape(layout)[0]
-        and array.size % outer_shape(layout)[0] == 0
-    ):
-        array = array.reshape(outer_shape(layout)[0], -1)  # a flat buffer
+    if layout.size is not None and min(array.shape) == 1:  # a flat buffer
+        rows = outer_shape(layout)[0]
+        if rows > 1 and array.size % rows == 0:
+            array = array.reshape(rows, -1)
     if layout.stride not in (None, array.shape[1] * array.itemsize):
         raise InputError(f"{name}: holds {stored}, so its stride is not {layout.stride}; correct or drop --stride")
     if layout.size is None:

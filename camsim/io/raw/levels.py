@@ -6,14 +6,12 @@ from camsim.errors import InputError
 from camsim.io.raw.coded import CodedFrame, Knees, linear_values
 from camsim.io.raw.container import Tables
 from camsim.io.raw.merge import FrameDescription
-from camsim.io.raw.storage import sample
+from camsim.io.raw.storage import STRAYS, sample
 
 # Floats up to this are taken as scaled from 0 to 1. Codes over this multiple of white mean that the levels are wrong.
 _OVERSHOOT = 1.2
 # Optical-black lines have a level under the first share of white, and noise under the second.
 _DARK, _QUIET = 0.26, 0.02
-# The share of samples that may overshoot, as hot pixels do. A larger share lets wrong levels pass on dark frames.
-_STRAYS = 1e-3
 
 
 def settle_levels(
@@ -30,7 +28,7 @@ def settle_levels(
         levels = {"white": 1.0}
         notes.append("floats are taken as already scaled from black 0 to white 1")
     knees = tuple(map(tuple, levels["knees"])) if "knees" in levels else None
-    if knees is not None and (sample(pixels) > _OVERSHOOT * knees[-1][0]).mean() > _STRAYS:
+    if knees is not None and (sample(pixels) > _OVERSHOOT * knees[-1][0]).mean() > STRAYS:
         raise InputError(f"{name}: values reach {pixels.max():g}, far past the last knee's code; correct levels.knees")
     measured = optical_black(
         [linear_values(m, knees) for m in margins], linear_values(sample(pixels), knees), levels["white"]
@@ -40,12 +38,10 @@ def settle_levels(
     if measured is not None and "black" not in levels:
         levels = levels | {"black": measured}
         notes.append("the black level is measured on the optical-black lines beside the picture")
-    elif measured is not None and abs(measured - levels["black"]) > max(
-        off_of_white * levels["white"], off_of_black * measured
-    ):
-        notes.append(
-            f"the lines beside the picture put black at {measured:.3g}, not {levels['black']:g}: is that right?"
-        )
+    elif measured is not None:
+        given = levels["black"]
+        if abs(measured - given) > max(off_of_white * levels["white"], off_of_black * measured):
+            notes.append(f"the lines beside the picture put black at {measured:.3g}, not {given:g}: is that right?")
     if "levels" not in description.tables and levels["white"] > 1:
         black = "" if "black" in levels else "black 0 and "
         notes.append(f"no [levels] given: taking {black}white {levels['white']}")
@@ -58,7 +54,7 @@ def _implied_white(pixels: np.ndarray, description: FrameDescription, name: obje
         return min(2 ** (description.bits or 16) - 1, description.largest or (255 if pixels.itemsize == 1 else 65535))
     largest = float(pixels.max())
     # Floats a little over 1 are taken as highlights. `check_levels` allows the same overshoot.
-    if pixels.dtype.kind == "f" and (sample(pixels) > _OVERSHOOT).mean() <= _STRAYS:
+    if pixels.dtype.kind == "f" and (sample(pixels) > _OVERSHOOT).mean() <= STRAYS:
         return 1.0
     # Only values past 14 bits prove a depth of 16; smaller ones could be a dim frame of any depth.
     if not 2**14 <= largest < 2**16:
@@ -98,7 +94,7 @@ def optical_black(margins: list[np.ndarray], picture: np.ndarray, white: float) 
 def check_levels(frame: CodedFrame, name: object, own: bool) -> list[str]:
     """Refuse data far outside the levels, unless those are the file's `own`. Returns warnings."""
     seen, (black, span), white = frame.linear(sample(frame.pixels)), frame.span, frame.levels.white
-    if (seen > black + _OVERSHOOT * span).mean() > _STRAYS:
+    if (seen > black + _OVERSHOOT * span).mean() > STRAYS:
         if own:
             return [f"values reach {seen.max():g}, and are clipped at the file's own white level, {white:g}"]
         raise InputError(
@@ -115,10 +111,8 @@ def check_levels(frame: CodedFrame, name: object, own: bool) -> list[str]:
         )
     # Warn if the largest value is this many times under white. A lower factor also warns of merely dim frames.
     too_dim = 50
-    if (
-        # The sample is quick to check; the whole frame is read only to confirm it.
-        seen.max() < black + span / too_dim
-        and (largest := frame.linear(frame.pixels.max(keepdims=True)).item()) < black + span / too_dim
-    ):
+    dim = black + span / too_dim
+    # The sample is quick to check; the whole frame is read only to confirm it.
+    if seen.max() < dim and (largest := frame.linear(frame.pixels.max(keepdims=True)).item()) < dim:
         return [f"the largest value, {largest:g}, is far below the white level {white:g}: is that right?"]
     return []

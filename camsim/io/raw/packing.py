@@ -8,8 +8,8 @@ import numpy as np
 
 from camsim.io.raw import pisp
 
-#: The packings whose rows end with a whole group.
-WHOLE_GROUPS = ("mipi", "pisp")
+# The packings whose rows end with a whole group.
+_WHOLE_GROUPS = ("mipi", "pisp")
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def row_bytes(width: int, bits: int, packing: str) -> int:
     if packing == "none":
         return width if bits == 8 else 2 * width
     form = group(packing, bits)
-    return -(-width // form.pixels) * form.size if packing in WHOLE_GROUPS else -(-width * form.size // form.pixels)
+    return -(-width // form.pixels) * form.size if packing in _WHOLE_GROUPS else -(-width * form.size // form.pixels)
 
 
 def row_width(length: int, bits: int, packing: str) -> int:
@@ -66,16 +66,24 @@ def row_width(length: int, bits: int, packing: str) -> int:
     if packing == "none":
         return length if bits == 8 else length // 2
     form = group(packing, bits)
-    return length // form.size * form.pixels if packing in WHOLE_GROUPS else length * form.pixels // form.size
+    return length // form.size * form.pixels if packing in _WHOLE_GROUPS else length * form.pixels // form.size
+
+
+def ends_within_group(width: int, bits: int, packing: str) -> bool:
+    """Whether a row ends within a group of packed pixels. The next row may then start there, with no padding."""
+    return packing not in ("none", *_WHOLE_GROUPS) and width % group(packing, bits).pixels > 0
+
+
+def _sample_type(bits: int, byte_order: str) -> str:
+    """The dtype of samples that are not packed."""
+    return "u1" if bits == 8 else "<u2" if byte_order == "little" else ">u2"
 
 
 def unpack(rows: np.ndarray, width: int, bits: int, packing: str, byte_order: str = "little") -> np.ndarray:
     """(H, stride) bytes -> (H, width) uint16, or uint8 for 8 bits. Unpacked samples keep their alignment."""
     rows = np.ascontiguousarray(rows[:, : row_bytes(width, bits, packing)])
     if packing == "none":
-        return (
-            rows if bits == 8 else rows.view("<u2" if byte_order == "little" else ">u2").astype(np.uint16, copy=False)
-        )
+        return rows if bits == 8 else rows.view(_sample_type(bits, byte_order)).astype(np.uint16, copy=False)
     if packing == "pisp":
         return pisp.decompress(rows)[:, :width]
     form = group(packing, bits)
@@ -90,9 +98,7 @@ def unpack(rows: np.ndarray, width: int, bits: int, packing: str, byte_order: st
 def pack(values: np.ndarray, bits: int, packing: str, byte_order: str = "little") -> np.ndarray:
     """The inverse of `unpack`: (H, W) samples -> (H, `row_bytes`)."""
     if packing == "none":
-        return np.ascontiguousarray(values, "u1" if bits == 8 else "<u2" if byte_order == "little" else ">u2").view(
-            np.uint8
-        )
+        return np.ascontiguousarray(values, _sample_type(bits, byte_order)).view(np.uint8)
     if packing == "pisp":
         return pisp.compress(np.pad(values, ((0, 0), (0, -values.shape[1] % 8)), "edge"))
     form, (height, width) = group(packing, bits), values.shape

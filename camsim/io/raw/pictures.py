@@ -1,7 +1,6 @@
 """Mosaics saved as ordinary pictures."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 from camsim.io.pictures.images import decode
@@ -25,7 +24,7 @@ class Picture(Container):
 
 class Jpeg(Picture):
     def read(self, index: int) -> Stored:
-        return replace(super().read(index), notes=("JPEG compression blurs a mosaic's sites together; use PNG",))
+        return super().read(index).with_note("JPEG compression blurs a mosaic's sites together; use PNG")
 
 
 class Pgm(Container):

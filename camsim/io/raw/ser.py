@@ -42,15 +42,15 @@ class Ser(Container):
         samples = np.fromfile(
             self.path, dtype, self._bytes // dtype.itemsize, offset=_HEADER_BYTES + index * self._bytes
         )
-        pattern = _BAYER.get(self._colour)
-        tables = (
-            colour_tables([pattern[:2], pattern[2:]]) if pattern else mono_tables() if self._colour == _MONO else {}
-        )
+        if pattern := _BAYER.get(self._colour):
+            tables = colour_tables([pattern[:2], pattern[2:]])
+        else:
+            tables = mono_tables() if self._colour == _MONO else {}
         return Stored(
             samples.astype(dtype.newbyteorder("=")).reshape(self._shape),
             tables,
             bits=max(self._depth, 8),
             byte_order="big" if self._big else "little",
             order_in_doubt=True,
-            notes=(f"its {self._depth} bits are taken as the top of 8",) * (self._depth < 8),
+            notes=(f"its {self._depth} bits are taken as the top of 8",) if self._depth < 8 else (),
         )

@@ -7,8 +7,9 @@ from camsim.choices import DEPTHS
 from camsim.errors import InputError
 from camsim.io.raw.packing import group, row_width, unpack
 
-# The share of samples that may be out of range: hot pixels, and stray status words.
-_STRAYS = 1e-3
+#: The share of samples that may be out of range: hot pixels, and stray status words.
+#: A larger share lets wrong levels pass on dark frames.
+STRAYS = 1e-3
 # The tests of packing need this many rows of this many bytes; `roughness` needs this many pixels in a row.
 _FEWEST_ROWS, _FEWEST_BYTES, _FEWEST_PIXELS = 8, 64, 16
 # Rows and bytes that are read to detect the packing, and pairs of bytes. More are more reliable, but slower.
@@ -57,13 +58,10 @@ def packing_errors(rows: np.ndarray) -> dict[tuple[str, int], float]:
     if rows.shape[1] < _FEWEST_BYTES or len(rows) < _FEWEST_ROWS:
         return {}
     forms = [("none", 8), *((packing, bits) for packing, depths in DEPTHS.items() for bits in depths)]
-    errors = {
-        (packing, bits): float(
-            _vertical_change(unpack(rows, row_width(rows.shape[1], bits, packing), bits, packing)).mean()
-        )
-        / 2**bits
-        for packing, bits in forms
-    }
+    errors = {}
+    for packing, bits in forms:
+        samples = unpack(rows, row_width(rows.shape[1], bits, packing), bits, packing)
+        errors[packing, bits] = float(_vertical_change(samples).mean()) / 2**bits
     # GigE's 10-bit packing is its 12-bit one with four unused bits, so only one of the two is scored.
     del errors["gige", 10 if (rows[:, 1::3] & 0xCC).any() else 12]
     return errors
@@ -72,13 +70,14 @@ def packing_errors(rows: np.ndarray) -> dict[tuple[str, int], float]:
 def looks_packed(rows: np.ndarray) -> tuple[str, int] | None:
     """The (packing, bits) under which these bytes are far smoother than as 8-bit samples; None if there is none."""
     middle = _middle(rows)
-    enough = len(middle) >= _FEWEST_ROWS and middle.shape[1] >= _FEWEST_BYTES
-    # Packed samples come in groups of 3, 5 or 7 bytes, and 105 is a whole number of each.
-    change = _vertical_change(middle) if enough else np.zeros(105)
+    if len(middle) < _FEWEST_ROWS or middle.shape[1] < _FEWEST_BYTES:
+        return None
+    change = _vertical_change(middle)
+    # Packed samples come in groups of 3, 5 or 7 bytes.
     phases = [change[: len(change) // size * size].reshape(-1, size).mean(0) for size in (3, 5, 7)]
     # A quick test comes first, and clears most frames.
     # PiSP words begin with two step-size bits, which are mostly equal in rows two apart.
-    steady = [((middle[2:, at::4] ^ middle[:-2, at::4]) & 3 == 0).mean() for at in (0, 2)] if enough else [0, 0]
+    steady = [((middle[2:, at::4] ^ middle[:-2, at::4]) & 3 == 0).mean() for at in (0, 2)]
     # Bytes may be packed if one of each group changes this many times as much as another, plus this many codes.
     # Lower values send more plain frames to the slow test.
     uneven, uneven_codes = 1.8, 2
@@ -148,7 +147,7 @@ def unscale(pixels: np.ndarray, bits: int) -> np.ndarray | None:
 
     def nearly_all(matching: np.ndarray) -> bool:
         """A few mismatches are allowed: drivers write frame counters and time stamps over the first pixels."""
-        return bool(counts[values[~matching]].sum() <= 3 * _STRAYS * counts.sum() and matching.mean() > values_matching)
+        return bool(counts[values[~matching]].sum() <= 3 * STRAYS * counts.sum() and matching.mean() > values_matching)
 
     codes, low_bits = values >> shift, values & 2**shift - 1
     # With fewer distinct values, equal low bits may be chance, so they count as filler only if they are zero.
@@ -166,7 +165,7 @@ def unscale(pixels: np.ndarray, bits: int) -> np.ndarray | None:
 
 def fits(pixels: np.ndarray, top: float) -> bool:
     """Whether all but a few stray pixels are at most `top`."""
-    return bool((sample(pixels) > top).mean() < _STRAYS)
+    return bool((sample(pixels) > top).mean() < STRAYS)
 
 
 def wants_swapping(pixels: np.ndarray, bits: int | None, high: bool) -> bool:

@@ -14,7 +14,7 @@ from camsim.io.raw import pisp
 from camsim.io.raw.coded import linear_values
 from camsim.io.raw.geometry import check_depth, outer_shape
 from camsim.io.raw.merge import merge
-from camsim.io.raw.packing import WHOLE_GROUPS, group, pack, row_bytes
+from camsim.io.raw.packing import ends_within_group, pack, row_bytes
 from camsim.model.camera import Camera
 from camsim.model.schema import LevelsTable, RawLayout
 
@@ -26,8 +26,8 @@ def write_raw(path: str | Path, raw: Tensor, camera: Camera, **layout: Any) -> N
     form = merge(path, layout, stored.plain()).layout
     if suffix in images.SUFFIXES:
         flags = merge(path, layout, {}).layout
-        for key in flags.model_fields_set - {"size"} - (set() if suffix == ".npy" else {"bits"}):
-            if getattr(flags, key) != getattr(RawLayout(), key) and key != "bits":
+        for key in sorted(flags.model_fields_set - {"size", "bits"}):
+            if getattr(flags, key) != getattr(RawLayout(), key):
                 raise InputError(f"{path}: --{key.replace('_', '-')} is for headerless dumps; drop it, or write a .raw")
         form = RawLayout(size=flags.size, bits=form.bits)
     if form.size not in (None, frame.shape[::-1]):
@@ -35,9 +35,9 @@ def write_raw(path: str | Path, raw: Tensor, camera: Camera, **layout: Any) -> N
     if suffix == ".npy":
         images.write_image(path, frame)
         return
-    levels = (
-        stored.levels if stored.levels and stored.levels.white > 1 else LevelsTable(white=2 ** (form.bits or 16) - 1)
-    )
+    levels = stored.levels
+    if levels is None or levels.white <= 1:
+        levels = LevelsTable(white=2 ** (form.bits or 16) - 1)
     bits = form.bits or max(8, math.ceil(math.log2(levels.top_code + 1)))
     if levels.top_code >= 2 ** min(bits, 16):
         raise InputError(f"{path}: cannot hold a white level of {levels.top_code:g} in {bits} bits; correct --bits")
@@ -46,10 +46,9 @@ def write_raw(path: str | Path, raw: Tensor, camera: Camera, **layout: Any) -> N
             f"{path}: PiSP compression holds no code under {pisp.OFFSET}; give the camera 16-bit [levels], "
             "such as black 4096 and white 65535"
         )
-    linear = frame.astype(float) * (levels.white - levels.black) + levels.black
-    codes = (
-        linear if levels.knees is None else linear_values(linear, tuple((value, code) for code, value in levels.knees))
-    )
+    codes = frame.astype(float) * (levels.white - levels.black) + levels.black
+    if levels.knees is not None:
+        codes = linear_values(codes, tuple((value, code) for code, value in levels.knees))
     codes = codes.round().clip(0, levels.top_code)
     if suffix in images.SUFFIXES:
         images.write_image(path, codes[None] / 65535, 16)
@@ -74,7 +73,7 @@ def dump_bytes(codes: np.ndarray, layout: RawLayout, name: object) -> bytes:
     samples = np.pad(codes.astype(np.uint16), margins)
     if packing == "none" and bits > 8 and layout.bit_align == "high":
         samples <<= 16 - bits
-    if layout.stride is None and packing not in ("none", *WHOLE_GROUPS) and width % group(packing, bits).pixels:
+    if layout.stride is None and ends_within_group(width, bits, packing):
         samples = samples.reshape(1, -1)  # GenICam's rows are contiguous, and can start within a byte
     data = pack(samples, bits, packing, layout.byte_order)
     frame = np.pad(data, ((0, 0), (0, layout.stride - needed if layout.stride else 0))).tobytes()

@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from itertools import product
 
 import numpy as np
 from scipy import fft
@@ -34,6 +35,11 @@ def _phase_weights(length: int, period: int) -> np.ndarray:
 def phases(tile: Tile) -> list[Tile]:
     """Every distinct shift of the tile, as a crop can produce."""
     return list(dict.fromkeys(shifted(tile, y, x) for y in range(len(tile)) for x in range(len(tile[0]))))
+
+
+def common_period(*tiles: Tile) -> tuple[int, int]:
+    """A period in which to compare these tiles. It is a multiple of 4, so that the usual sensors' tiles show in it."""
+    return math.lcm(4, *(len(tile) for tile in tiles)), math.lcm(4, *(len(tile[0]) for tile in tiles))
 
 
 class Sites:
@@ -75,9 +81,13 @@ class Sites:
         """Whether the frame holds a cell of the least size, three doubled periods each way."""
         return all(length >= 6 * step for length, step in zip(pixels.shape, period, strict=True))
 
+    def names(self, tile: Tile) -> np.ndarray:
+        """(*period): each site's filter under this tile."""
+        return np.tile(np.array(tile), (self.period[0] // len(tile), self.period[1] // len(tile[0])))
+
     def _deviations(self, tile: Tile) -> tuple[np.ndarray, int]:
         """(cells, sites): each site's departure from its filter's mean; and how many of those are independent."""
-        names = np.tile(np.array(tile), (self.period[0] // len(tile), self.period[1] // len(tile[0]))).ravel()
+        names = self.names(tile).ravel()
         same, means = names[:, None] == names, self.means.reshape(len(self.means), -1)
         return means - means @ (same / same.sum(0)), len(names) - len(set(names))
 
@@ -138,16 +148,12 @@ def find_period(pixels: np.ndarray) -> tuple[int, int] | None:
     strong = [key for key, amplitude in peaks.items() if amplitude >= least]
     # A period explains a peak within this many bins of one of its harmonics. A wider limit accepts too short a period.
     bins_off = 2.5
-    for rows, columns in sorted(np.ndindex(LONGEST + 1, LONGEST + 1), key=math.prod):
+    for rows, columns in sorted(product(range(1, LONGEST + 1), repeat=2), key=math.prod):
         # In a small frame, one peak is within a bin or two of several fractions.
-        if (
-            rows
-            and columns
-            and all(
-                abs(k / p * n - round(k / p * n)) / n * length <= bins_off
-                for key in strong
-                for (k, p), n, length in zip(key, (rows, columns), part.shape, strict=True)
-            )
+        if all(
+            abs(k / p * n - round(k / p * n)) / n * length <= bins_off
+            for key in strong
+            for (k, p), n, length in zip(key, (rows, columns), part.shape, strict=True)
         ):
             return rows, columns
     return None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from camsim.io.raw.checks.sites import Sites, find_period, phases, site_means
+from camsim.io.raw.checks.sites import Sites, common_period, find_period, phases, site_means
 from camsim.model.bands import SONY_TILE, behind_colours
 from camsim.model.presets import PRESETS
 from camsim.model.tiles import VENDOR_TILES, Tile, tile_name
@@ -87,10 +87,9 @@ def _clearly_known(pixels: np.ndarray, black: float) -> Finding | None:
     if not Sites.possible(pixels, (12, 12)):
         return None
     sites = Sites(pixels, (12, 12), black=black)
+    limit = min(CHANCE, sites.misfit(KNOWN["mono"]) / 20)
     for kind, base in KNOWN.items():
-        if 12 % len(base) == 0 and sites.misfit(tile := _best_phase(sites, base)) < min(
-            CHANCE, sites.misfit(KNOWN["mono"]) / 20
-        ):
+        if 12 % len(base) == 0 and sites.misfit(tile := _best_phase(sites, base)) < limit:
             return Finding(kind, tile)
     # Over the whole frame, a pattern in the scene averages out, but the differences between a 2x2 tile's sites remain.
     whole = site_means(pixels, (12, 12)).reshape(6, 2, 6, 2)
@@ -109,13 +108,9 @@ def _best_phase(sites: Sites, base: Tile) -> Tile:
 
 
 def _brightness_penalty(sites: Sites, tile: Tile) -> float:
-    names = np.tile(np.array(tile), (sites.period[0] // len(tile), sites.period[1] // len(tile[0])))
-    means = sites.means.mean(0)
-    return sum(
-        weight * means[names == name].mean()
-        for name, weight in (("I", 2), ("B", 1), ("R", -1))
-        if (names == name).any()
-    )
+    names, means = sites.names(tile), sites.means.mean(0)
+    weights = {"I": 2, "B": 1, "R": -1}
+    return sum(weight * means[names == name].mean() for name, weight in weights.items() if name in names)
 
 
 def _identify_2x2(sites: Sites) -> Finding:
@@ -203,7 +198,7 @@ def spelt(tile: Tile) -> str:
 
 def fits_tile(pixels: np.ndarray, tile: Tile, black: float) -> bool:
     """A quick test of whether the frame fits `tile`. A frame too small to tell passes."""
-    period = (math.lcm(len(tile), 4), math.lcm(len(tile[0]), 4))
+    period = common_period(tile)
     return not Sites.possible(pixels, period) or Sites(pixels, period, black=black).misfit(tile) < CHANCE
 
 
@@ -213,7 +208,7 @@ def better_tiles(pixels: np.ndarray, tile: Tile, black: float) -> list[Tile]:
     measured: dict[tuple[int, int], Sites] = {}
     found: list[tuple[float, Tile, Tile]] = []
     for base, other in candidates:
-        period = (math.lcm(len(tile), len(other), 4), math.lcm(len(tile[0]), len(other[0]), 4))
+        period = common_period(tile, other)
         if Sites.possible(pixels, period):
             sites = measured[period] = measured.get(period) or Sites(pixels, period, black=black)
             own, theirs = sites.misfit(tile), sites.misfit(other)
