@@ -6,13 +6,7 @@ from camsim.atomic import refuse_existing
 from camsim.commands.common import Output, say, show_table
 
 
-def presets(
-    name: str | None = None,
-    /,
-    *,
-    output: Output | None = None,
-    overwrite: bool = False,
-) -> None:
+def presets(name: str | None = None, /, *, output: Output | None = None, overwrite: bool = False) -> None:
     """List the built-in cameras, or write one as a camera file to edit.
 
     Args:

@@ -73,9 +73,12 @@ def simulate(
         for pair in (find_scenes(path, len(first.bands)) if path.is_dir() else [with_partner(path)])
     ]
     names = result_names([colour for colour, _ in pairs])
-    views = [""] if rig is None else ["", "_mono"]
-    parts = [f"_{index:02d}" for index in range(burst)] if burst else views
-    targets = [[output / f"{name}{part}.{format}" for part in parts] for name in names]
+    # The end of each frame's name, and the camera that takes it.
+    if burst:
+        cameras = {f"_{index:02d}": first for index in range(burst)}
+    else:
+        cameras = {"": first} if rig is None else {"": first, "_mono": rig.mono}
+    targets = [[output / f"{name}{ending}.{format}" for ending in cameras] for name in names]
     for path in (path for paths in targets for path in paths):
         refuse_existing(path, overwrite, *(source for pair in pairs for source in pair))
     with progress_bar("Simulating", len(pairs)) as update:
@@ -83,17 +86,12 @@ def simulate(
             scene = exposure * decode_srgb(in_band_order(read_scene(*pair, first), first))[None].to(place)
             with naming(pair[0]):
                 if rig is not None and disparity is not None:
-                    frames = zip(
-                        rig(scene, read_flow(disparity).to(place) / disparity_scale, generator),
-                        (first, rig.mono),
-                        strict=True,
-                    )
+                    raws = rig(scene, read_flow(disparity).to(place) / disparity_scale, generator)
                 elif burst:
-                    shaken = first.capture_burst(scene, hand_shake(burst, generator=generator), generator)
-                    frames = zip(shaken.split(1), [first] * burst, strict=True)
+                    raws = first.capture_burst(scene, hand_shake(burst, generator=generator), generator).split(1)
                 else:
-                    frames = zip([first(scene, generator)], [first], strict=True)
-            for path, (raw, taken_by) in zip(paths, frames, strict=True):
+                    raws = (first(scene, generator),)
+            for path, raw, taken_by in zip(paths, raws, cameras.values(), strict=True):
                 write_raw(path, raw, taken_by, **given(layout))
             update(done)
     say(f"Wrote {output}: {sum(map(len, targets))} in all, the last {raw.shape[3]}x{raw.shape[2]}")

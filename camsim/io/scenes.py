@@ -22,23 +22,19 @@ from camsim.torch_tools import is_readable
 
 # A cube for a colour camera must cover at least this range, in nanometres.
 _BLUE, _RED = 470.0, 620.0
-_FILES = (".hdr", ".mat")
+_CUBE_SUFFIXES = (".hdr", ".mat")
+# The word in a name that says which bands a picture holds. The group matches if they are infrared.
+_ROLE = re.compile(r"(?<![a-z])(?:(nir|ir|infrared)|rgb|vis|visible|colou?r)(?![a-z])")
 
 
-def find_cubes(folder: Path, any_numbered: bool) -> list[Path]:
-    """The cubes in or under `folder`. With `any_numbered`, every folder of numbered pictures is one."""
-    paths = [
-        path
-        for path in (folder, *sorted(folder.rglob("*")))
-        if "/." not in f"/{path.relative_to(folder).as_posix()}".rstrip(".")
-    ]
-    return [
-        path for path in paths if (is_band_folder(path, not any_numbered) if path.is_dir() else _is_cube_file(path))
-    ]
+def _visible_under(folder: Path) -> list[Path]:
+    """All that is under `folder`, in order, except what is hidden or lies in a hidden folder."""
+    paths = sorted(folder.rglob("*"))
+    return [path for path in paths if not any(part.startswith(".") for part in path.relative_to(folder).parts)]
 
 
 def _is_cube_file(path: Path) -> bool:
-    if path.suffix.lower() not in _FILES or not path.is_file():
+    if path.suffix.lower() not in _CUBE_SUFFIXES or not path.is_file():
         return False
     with path.open("rb") as file:
         return file.read(2) != b"#?"  # Radiance's pictures end in .hdr too
@@ -47,7 +43,7 @@ def _is_cube_file(path: Path) -> bool:
 def is_cube(path: Path) -> bool:
     """Whether a scene at this path can only be a spectral cube."""
     envi_data = path.suffix.lower() in (".img", ".bsq", ".bil", ".bip", ".dat")
-    return path.is_dir() or path.suffix.lower() in _FILES or envi_data
+    return path.is_dir() or path.suffix.lower() in _CUBE_SUFFIXES or envi_data
 
 
 def cube_scene(path: Path, bands: int, camera: Camera | None) -> np.ndarray:
@@ -71,9 +67,6 @@ def cube_scene(path: Path, bands: int, camera: Camera | None) -> np.ndarray:
     return cube.at(np.array(wavelengths) if wavelengths else np.linspace(first, last, bands))
 
 
-_ROLE = re.compile(r"(?<![a-z])(?:(nir|ir|infrared)|rgb|vis|visible|colou?r)(?![a-z])")
-
-
 def find_scenes(folder: Path, bands: int = 3) -> list[tuple[Path, Path | None]]:
     """Each image under `folder` with its NIR partner: `a_rgb.png` and `a_nir.png`, `RGB/1.jpg` and `IR/1.png`.
 
@@ -82,13 +75,15 @@ def find_scenes(folder: Path, bands: int = 3) -> list[tuple[Path, Path | None]]:
     if not folder.is_dir():
         fix = "a recipe goes before --data" if folder.suffix == ".toml" else "check the path"
         raise InputError(f"{folder}: no such folder of scenes; {fix}")
-    if cubes := find_cubes(folder, any_numbered=bands > 4):
+    paths = _visible_under(folder)
+    # For more than four bands, any folder of numbered pictures is taken as a cube.
+    cubes = [p for p in (folder, *paths) if (is_band_folder(p, by_name=bands <= 4) if p.is_dir() else _is_cube_file(p))]
+    if cubes:
         return [(cube, None) for cube in cubes]
     found: dict[tuple[str, bool], Path] = {}
-    for path in sorted(folder.rglob("*")):
-        relative = path.relative_to(folder)
-        if path.suffix.lower() in SUFFIXES and not any(part.startswith(".") for part in relative.parts):
-            key = _key(relative)
+    for path in paths:
+        if path.suffix.lower() in SUFFIXES:
+            key = _key(path.relative_to(folder))
             if key in found:
                 raise InputError(f"{path}: and {found[key].name} name the same scene; rename or remove one")
             found[key] = path

@@ -14,6 +14,10 @@ from camsim.io.pictures.pnm import find_images, read_pnm
 from camsim.io.pictures.tiff import find_pages, read_page
 from camsim.io.signatures import identify, reading
 
+SUFFIXES = {".png", ".tif", ".tiff", ".jpg", ".jpeg", ".webp", ".bmp", ".pgm", ".ppm", ".npy"}
+WRITABLE = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".npy")
+JPEG_QUALITY = 95
+
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _COLOUR_TYPES = {1: 0, 3: 2}  # by channels: grey, and RGB
 _FILTER_UP, _STRIP_BYTES = 2, 1 << 19
@@ -56,11 +60,6 @@ def is_whole_png(data: bytes) -> bool:
             return True
         at = end + 4
     return False
-
-
-SUFFIXES = {".png", ".tif", ".tiff", ".jpg", ".jpeg", ".webp", ".bmp", ".pgm", ".ppm", ".npy"}
-WRITABLE = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".npy")
-JPEG_QUALITY = 95
 
 
 def read_pixels(path: Path, turn: bool = False) -> tuple[np.ndarray, int | None]:

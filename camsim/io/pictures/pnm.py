@@ -45,10 +45,7 @@ def find_images(path: Path) -> tuple[list[Image], str | None]:
                 start += _after_windows_newline(data, start, length)
                 at = start + length
             else:
-                at = (
-                    next((m.start() for m in _NEXT_TEXT_IMAGE.finditer(data[start:]) if m[1]), len(data) - start)
-                    + start
-                )
+                at = next((m.start() for m in _NEXT_TEXT_IMAGE.finditer(data, start) if m[1]), len(data))
             if at > len(data):
                 return images, "is cut short; copy it again"
             images.append(Image(shape, largest, kind > 3, start, at))
@@ -57,11 +54,8 @@ def find_images(path: Path) -> tuple[list[Image], str | None]:
 
 def _after_windows_newline(data: mmap.mmap, start: int, length: int) -> bool:
     """Whether the header ends in CR LF, rather than in CR followed by a pixel of value 10."""
-    return (
-        data[start - 1 : start + 1] == b"\r\n"
-        and start + length < len(data)
-        and data[start + length :][:2] not in (b"P5", b"P6")
-    )
+    end = start + length
+    return data[start - 1 : start + 1] == b"\r\n" and end < len(data) and data[end : end + 2] not in (b"P5", b"P6")
 
 
 def read_pnm(path: Path, image: Image) -> np.ndarray:
@@ -79,6 +73,5 @@ def read_pnm(path: Path, image: Image) -> np.ndarray:
         )
     if not 0 <= values.min() <= values.max() <= 65535:
         raise InputError(f"{path}: has values outside its maxval of {image.largest}; save it again")
-    return np.moveaxis(
-        values.astype(np.uint16 if image.largest > 255 or not image.binary else np.uint8).reshape(image.shape), -1, 0
-    )
+    dtype = np.uint16 if image.largest > 255 or not image.binary else np.uint8
+    return np.moveaxis(values.astype(dtype).reshape(image.shape), -1, 0)

@@ -19,6 +19,8 @@ _TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "
 _ORDERS = {"bsq": "byx", "bil": "ybx", "bip": "yxb"}
 _DATA = ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip")
 _NANOMETRES = {"micrometers": 1e3, "um": 1e3, "millimeters": 1e6, "mm": 1e6, "angstroms": 0.1}
+# A band's number or wavelength, at the end of its picture's name.
+_NUMBERED = re.compile(r"(\d{3,4}\.\d+(?=nm)|\d+)(?:nm)?\.(?:png|tiff?)$")
 
 
 def _beside(path: Path, names: list[str]) -> Path | None:
@@ -73,9 +75,6 @@ def read_envi(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
         return cube[good], None
     grid = 1e7 / grid if units.lower() == "wavenumber" else grid * _NANOMETRES.get(units.lower(), 1)
     return cube[good], grid[good]
-
-
-_NUMBERED = re.compile(r"(\d{3,4}\.\d+(?=nm)|\d+)(?:nm)?\.(?:png|tiff?)$")
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ def read_rows(path: Path) -> Rows:
         start = file.read(4)
     if start == _OLD_OFFICE or (start == _ZIP and path.suffix.lower() in (".ods", ".numbers", ".xlsb", ".zip")):
         raise InputError(f"{path}: is a kind of workbook that camsim does not read; save it as .xlsx or CSV")
-    return _sheet(path) if start == _ZIP else _split(read_text(path, lenient=True).split("\n"))
+    return _workbook(path) if start == _ZIP else _split(read_text(path, lenient=True).split("\n"))
 
 
 def _split(lines: list[str]) -> Rows:
@@ -65,44 +65,56 @@ def _split(lines: list[str]) -> Rows:
     return max((by(mark) for mark in ";\t| ,"), key=merit)
 
 
-def _sheet(path: Path) -> Rows:
+def _workbook(path: Path) -> Rows:
     import openpyxl  # imported late, because that takes a tenth of a second
 
-    def text(cell: Any, formula: Any) -> str:
-        value = getattr(cell, "value", None)
-        if getattr(formula, "data_type", "") == "f" and value is None and cell.data_type != "str":
-            fix = "open the workbook in a spreadsheet program and save it"
-            doubts.append(f"the formula in {sheet.title}!{formula.coordinate} has no stored value; {fix}")
-            return "0"  # so that its row still counts as a row of numbers
-        if getattr(cell, "data_type", "") == "e" and value != "#N/A":
-            doubts.append(f"{sheet.title}!{cell.coordinate} holds {value}; correct or remove it")
-        if isinstance(value, int | float) and "%" in re.sub(r'"[^"]*"|\\.', "", getattr(cell, "number_format", "")):
-            return f"{100 * value:.12g}%"  # as it is shown
-        return "" if value is None else str(value)
-
-    # A workbook is compressed, so its size on disk does not bound its cells.
-    most_rows, most_columns = 50_000, 5_000
+    tables = {}
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and charts, which do not matter here
-        books, sheets = [openpyxl.load_workbook(file, read_only=True, data_only=only) for only in (True, False)], {}
+        books = [openpyxl.load_workbook(file, read_only=True, data_only=only) for only in (True, False)]
         for sheet, formulas in zip(*(book.worksheets for book in books), strict=True):
-            rows: Rows = []
-            for each in (sheet, formulas):
-                each.reset_dimensions()  # some writers state them wrongly
-            for place, pair in enumerate(zip(sheet.iter_rows(), formulas.iter_rows(), strict=True)):
-                # Formatting alone creates empty cells, far past the data.
-                width = max((at + 1 for at, cell in enumerate(pair[1]) if cell.value is not None), default=0)
-                if width and (place >= most_rows or width > most_columns):
-                    cell = f"{sheet.title}!{pair[1][width - 1].coordinate}"
-                    raise InputError(f"{path}: has a value as far out as {cell}; keep only the curves")
-                doubts: list[str] = []
-                if width:
-                    rows += [*[[]] * (place - len(rows)), list(map(text, pair[0][:width], pair[1]))]
-                if doubts and sheet.sheet_state == "visible" and is_numeric(rows[-1]):
-                    raise InputError(f"{path}: {doubts[0]}")
+            rows = _sheet_rows(path, sheet, formulas)
             if sheet.sheet_state == "visible" and sum(map(is_numeric, rows)) >= 2:
                 widest = max(map(len, rows))
-                sheets[sheet.title] = [row + [""] * (widest - len(row)) for row in rows]
-    if len(sheets) > 1:
-        raise InputError(f"{path}: has tables on several sheets ({', '.join(sheets)}); save the one you mean by itself")
-    return next(iter(sheets.values()), [])
+                tables[sheet.title] = [row + [""] * (widest - len(row)) for row in rows]
+    if len(tables) > 1:
+        raise InputError(f"{path}: has tables on several sheets ({', '.join(tables)}); save the one you mean by itself")
+    return next(iter(tables.values()), [])
+
+
+def _sheet_rows(path: Path, sheet: Any, formulas: Any) -> Rows:
+    """`sheet` holds the stored values, and `formulas` is the same sheet with its formulas."""
+    # A workbook is compressed, so its size on disk does not bound its cells.
+    most_rows, most_columns = 50_000, 5_000
+    rows: Rows = []
+    for each in (sheet, formulas):
+        each.reset_dimensions()  # some writers state them wrongly
+    for place, (values, written) in enumerate(zip(sheet.iter_rows(), formulas.iter_rows(), strict=True)):
+        # Formatting alone creates empty cells, far past the data.
+        width = max((at + 1 for at, cell in enumerate(written) if cell.value is not None), default=0)
+        if not width:
+            continue
+        if place >= most_rows or width > most_columns:
+            cell = f"{sheet.title}!{written[width - 1].coordinate}"
+            raise InputError(f"{path}: has a value as far out as {cell}; keep only the curves")
+        cells = [_cell(sheet.title, *pair) for pair in zip(values[:width], written, strict=False)]
+        rows += [[] for _ in range(len(rows), place)] + [[text for text, _ in cells]]
+        fault = next((fault for _, fault in cells if fault), None)
+        if fault and sheet.sheet_state == "visible" and is_numeric(rows[-1]):
+            raise InputError(f"{path}: {fault}")
+    return rows
+
+
+def _cell(title: str, cell: Any, formula: Any) -> tuple[str, str | None]:
+    """A cell's text, and what is wrong with it if it lies in a row of numbers."""
+    value = cell.value
+    if formula.data_type == "f" and value is None and cell.data_type != "str":
+        fix = "open the workbook in a spreadsheet program and save it"
+        # It reads as 0, so that its row still counts as a row of numbers.
+        return "0", f"the formula in {title}!{formula.coordinate} has no stored value; {fix}"
+    if isinstance(value, int | float) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
+        return f"{100 * value:.12g}%", None  # as it is shown
+    text = "" if value is None else str(value)
+    if cell.data_type == "e" and value != "#N/A":
+        return text, f"{title}!{cell.coordinate} holds {value}; correct or remove it"
+    return text, None
