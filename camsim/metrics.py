@@ -5,13 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from camsim.imaging.color import linear_to_xyz, mix, xyz_to_lab
-from camsim.model.linear import frequencies
-from camsim.model.optics import mirror
+from camsim.imaging.color import D65, linear_to_xyz, mix, xyz_to_lab
+from camsim.model.optics import fourier_filter
 
 __all__ = ["delta_e", "delta_e_2000", "delta_e_rgb", "psnr", "spatial_delta_e", "ssim"]
-
-D65 = (0.95047, 1.0, 1.08883)
 
 # S-CIELAB (Zhang and Wandell 1996): the opponent channels, and each one's Gaussians as (weight, degrees).
 _OPPONENT = ((0.279, 0.72, -0.107), (-0.449, 0.29, -0.077), (0.086, -0.59, 0.501))
@@ -70,14 +67,14 @@ def spatial_delta_e(
     estimate: Tensor, truth: Tensor, white: tuple[float, ...] | Tensor = D65, per_degree: float = 23
 ) -> Tensor:
     """S-CIELAB: `delta_e` after the eye's own blur, at `per_degree` pixels to a degree of view."""
-    opponent, margin = truth.new_tensor(_OPPONENT), 16
+    opponent = truth.new_tensor(_OPPONENT)
 
-    def seen(xyz: Tensor) -> Tensor:
-        padded = mirror(mix(opponent, xyz), margin)
-        down, across = frequencies((padded.shape[2], padded.shape[3]), xyz)
+    def eye(down: Tensor, across: Tensor) -> Tensor:
         radius = (math.pi * per_degree) ** 2 * (down[:, None] ** 2 + across**2)
         gains = [sum(w * torch.exp(-radius * s**2) for w, s in terms) / sum(w for w, _ in terms) for terms in _SPREADS]
-        blurred = torch.fft.irfft2(torch.fft.rfft2(padded) * torch.stack(gains), s=padded.shape[2:])  # type: ignore[arg-type]
-        return mix(opponent.inverse(), blurred[..., margin : margin + xyz.shape[2], margin : margin + xyz.shape[3]])
+        return torch.stack(gains)  # type: ignore[arg-type]
+
+    def seen(xyz: Tensor) -> Tensor:
+        return mix(opponent.inverse(), fourier_filter(mix(opponent, xyz), eye, margin=16))
 
     return delta_e(seen(estimate), seen(truth), white)

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+#: Daylight's white, in XYZ.
+D65 = (0.95047, 1.0, 1.08883)
 SRGB_TO_XYZ = np.array(
     [[0.4124564, 0.3575761, 0.1804375], [0.2126729, 0.7151522, 0.072175], [0.0193339, 0.119192, 0.9503041]]
 )
@@ -39,7 +41,7 @@ def linear_to_xyz(rgb: Tensor) -> Tensor:
     return rgb_to_xyz(rgb)
 
 
-def xyz_to_lab(xyz: Tensor, white: tuple[float, ...] | Tensor = (0.95047, 1.0, 1.08883)) -> Tensor:
+def xyz_to_lab(xyz: Tensor, white: tuple[float, ...] | Tensor = D65) -> Tensor:
     """CIELAB of (N, 3, H, W), under any white (kornia's takes sRGB and D65 only)."""
     knee = (6 / 29) ** 3
     ratios = (plane / level for plane, level in zip(xyz.unbind(1), white, strict=True))

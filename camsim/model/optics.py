@@ -1,7 +1,7 @@
 """Blur: modules that hold a point-spread function, and `Optics`, which applies them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -281,24 +281,27 @@ def convolve(scene: Tensor, transfer: Transfer, step: int | None = None) -> Tens
     step = step or transfer.oversample
     # The aperture and anti-alias filter are applied as frequency responses, so their kernels have long, faint tails.
     margin = transfer.reach * step + (16 if transfer.oversample > 1 or transfer.antialias else 0)
-    padded = mirror(scene, margin)
-    size = (padded.shape[-2], padded.shape[-1])
-    spectrum = torch.fft.rfft2(padded) * transfer(*frequencies(size, scene, 1 / step))
-    blurred = torch.fft.irfft2(spectrum, s=size)
-    return blurred[..., margin : margin + scene.shape[-2], margin : margin + scene.shape[-1]]
+    return fourier_filter(scene, transfer, margin, step)
 
 
 def baseband(scene: Tensor, oversample: int) -> Tensor:
     """The target of restoration: the scene, ideally low-passed and sampled at the sensor's pixels."""
     if oversample == 1:
         return scene
-    margin = 16 * oversample
-    padded = mirror(scene, margin)
+
+    def low_pass(*axes: Tensor) -> Tensor:
+        down, across = ((0.5 - f.abs()).mul(1e5).clamp(-0.5, 0.5) + 0.5 for f in axes)
+        return down[:, None] * across
+
+    return fourier_filter(scene, low_pass, 16 * oversample, oversample)[..., ::oversample, ::oversample]
+
+
+def fourier_filter(image: Tensor, gain: Callable[[Tensor, Tensor], Tensor], margin: int, step: int = 1) -> Tensor:
+    """Filter with `margin` mirrored pixels around. `gain(down, across)` takes cycles per `step` pixels."""
+    padded = mirror(image, margin)
     size = (padded.shape[-2], padded.shape[-1])
-    down, across = ((0.5 - f.abs()).mul(1e5).clamp(-0.5, 0.5) + 0.5 for f in frequencies(size, scene, 1 / oversample))
-    smooth = torch.fft.irfft2(torch.fft.rfft2(padded) * down[:, None] * across, s=size)
-    rows, columns = (slice(margin, margin + n, oversample) for n in scene.shape[-2:])
-    return smooth[..., rows, columns]
+    filtered = torch.fft.irfft2(torch.fft.rfft2(padded) * gain(*frequencies(size, image, 1 / step)), s=size)
+    return filtered[..., margin : margin + image.shape[-2], margin : margin + image.shape[-1]]
 
 
 def mirror(image: Tensor, margin: int) -> Tensor:
