@@ -5,10 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, field_validator, model_validator
 
 from camsim.errors import MAX_KERNEL
-from camsim.model.optics import (
-    MOST_LATERAL,
-    largest_shift,
-)
+from camsim.model.optics import MOST_LATERAL, SEIDEL, largest_shift
 from camsim.model.values import Amount, Matrix, PerBand, Positive, Share, as_array
 from camsim.text import Table, added
 
@@ -20,6 +17,10 @@ class LensTable(Table):
     astigmatism: float = 0.0
     curvature: float = 0.0
     distortion: float = 0.0
+
+    def reach(self) -> float:
+        """How far, in sensor pixels, a ray can land from its ideal place."""
+        return max(map(abs, self.defocus), default=0) + sum(abs(getattr(self, term)) for term in SEIDEL)
 
 
 class LateralTable(Table):
@@ -79,14 +80,7 @@ class OpticsTable(Table):
         widest = max(self.defocus or [0])
         if self.max_defocus is not None and widest > self.max_defocus:
             raise ValueError(f"defocus {widest} is over max_defocus; raise max_defocus")
-        reach = max(widest, self.max_defocus or 0, 4 * max(self.gaussian or [0]), self.lens_reach())
+        reach = max(widest, self.max_defocus or 0, 4 * max(self.gaussian or [0]), self.lens.reach() if self.lens else 0)
         if 2 * reach * self.oversample + 7 > MAX_KERNEL:
             raise ValueError(f"the blur needs a kernel over {MAX_KERNEL} wide; give radii in pixels")
         return self
-
-    def lens_reach(self) -> float:
-        """How far, in sensor pixels, a ray can land from its ideal place."""
-        if (lens := self.lens) is None:
-            return 0.0
-        terms = (lens.spherical, lens.coma, lens.astigmatism, lens.curvature, lens.distortion)
-        return max(map(abs, lens.defocus), default=0) + sum(map(abs, terms))

@@ -19,6 +19,7 @@ from camsim.text import Format, Table, added
 
 Count = Annotated[int, Field(ge=0)]
 Margin = Annotated[int, Field(ge=0, le=MAX_MARGIN)]
+_Dark = Annotated[DarkImage | None, PlainValidator(DarkImage.given), PlainSerializer(lambda v: v and str(v))]
 
 
 class CfaTable(Table):
@@ -133,9 +134,7 @@ class RawLayout(Table):
 class CorrectionsTable(Table):
     defects: list[tuple[Count, Count]] = Field(default_factory=list)
     shading: Annotated[list[list[list[Positive]]] | None, PerBand()] = None
-    dark: Annotated[DarkImage | None, PlainValidator(DarkImage.given), PlainSerializer(lambda v: v and str(v))] = added(
-        None
-    )
+    dark: _Dark = added(None)
 
 
 class CameraFile(Table):
@@ -181,8 +180,9 @@ class CameraFile(Table):
     def _complete_in_physical_units(self) -> Self:
         sensor, light, names = self.sensor or SensorTable(), self.light or LightTable(), self.filter_names()
         if self.curves is not None and self.is_spectral():
-            for name in set(names) - set(self.curves.filters):
-                raise ValueError(f"curves.filters has no curve for {name}; give one for each filter of the tile")
+            for name in names:
+                if name not in self.curves.filters:
+                    raise ValueError(f"curves.filters has no curve for {name}; give one for each filter of the tile")
         if isinstance(sensor.read_noise, dict) and set(sensor.read_noise) != set(names):
             raise ValueError(f"sensor.read_noise must name each filter once; give {', '.join(names)}")
         # The largest f-number per micrometre of scene pixel. At this, IR's first dark ring is about 40 pixels out.
@@ -199,12 +199,11 @@ class CameraFile(Table):
                 raise ValueError("leak: such rays would miss their pixel; give the angle that the microlenses leave")
         if {"lux", "illuminant"} & light.model_fields_set and not self.is_spectral():
             raise ValueError('a light needs curves to act on; give [curves] with unit = "qe", and no [cfa.filters]')
-        needed = {"time": ["sensor.full_well"], "gain": ["sensor.full_well"]}
-        needed["lux"] = ["sensor.pitch", "sensor.full_well", "optics.f_number"]
-        given = {f"sensor.{key}" for key, value in sensor if value is not None}
-        given |= {"optics.f_number"} if self.optics.f_number else set()
-        for key in sorted(light.model_fields_set & set(needed), key="lux".__ne__):
-            if missing := [name for name in needed[key] if name not in given]:
+        well = {"sensor.full_well": sensor.full_well}
+        for_lux = {"sensor.pitch": sensor.pitch, **well, "optics.f_number": self.optics.f_number}
+        for key, needed in (("lux", for_lux), ("time", well), ("gain", well)):
+            missing = [name for name, value in needed.items() if value is None]
+            if missing and key in light.model_fields_set:
                 raise ValueError(f"light.{key} needs {' and '.join(missing)}; add them from the data sheet")
         for key, implied in self.sensor_noise().items():
             stated = getattr(self.noise, key, 0)

@@ -1,10 +1,9 @@
 """The tables of the camera file that are in a data sheet's units: `[curves]`, `[sensor]`, `[leak]` and `[light]`."""
 
-from collections.abc import Callable
 from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from camsim.model.values import Amount, Positive, Share, as_array, either
 from camsim.text import Table, added
@@ -13,17 +12,31 @@ _BIT_DEPTH_ADVICE = "give the converter's largest code as levels.white, such as 
 #: At this share, a pixel keeps no more than each of its four neighbours gets.
 MOST_LEAK = 0.8
 
+# What the error message says of each key that has two forms.
+_FRONT = 'is "none", "ir-cut", "dual-band", or a transmission from 0 to 1 per wavelength'
+_READ_NOISE = "is electrons, zero or more: one number, or a table such as { R = 2.0, G = 1.5 }"
+_SHARE = f"is from 0 to {MOST_LEAK}, not a percentage: one number, or [nanometres, share] points that rise"
+_ILLUMINANT = 'is a name such as "D65" or "3000K", or [wavelength, power] points by rising wavelength'
+
+
+def _rising(expected: str) -> AfterValidator:
+    """Marks a key that, if it is a list, must hold [wavelength, value] points by rising wavelength."""
+
+    def validated(points: object) -> object:
+        if isinstance(points, list) and (
+            as_array(points).shape[1:] != (2,) or (np.diff(points, axis=0)[:, 0] <= 0).any()
+        ):
+            raise ValueError(expected)
+        return points
+
+    return AfterValidator(validated)
+
 
 class CurvesTable(Table):
     unit: Literal["qe"] | None = added(None)
     wavelengths: list[Positive]
-    front: Literal["none", "ir-cut", "dual-band"] | list[Share] = added("none")
+    front: Annotated[Literal["none", "ir-cut", "dual-band"] | list[Share], either(_FRONT)] = added("none")
     filters: dict[str, list[float]]
-
-    @field_validator("front", mode="wrap")
-    @classmethod
-    def _named_or_listed(cls, front: object, validate: Callable[[object], object]) -> object:
-        return either(front, validate, 'is "none", "ir-cut", "dual-band", or a transmission from 0 to 1 per wavelength')
 
     @model_validator(mode="after")
     def _sampled(self) -> Self:
@@ -59,17 +72,10 @@ class SensorTable(Table):
 
     pitch: Annotated[float, Field(ge=0.1, le=1000)] | None = None
     full_well: Annotated[float, Field(ge=1)] | None = None
-    read_noise: Amount | dict[str, Amount] | None = None
+    read_noise: Annotated[Amount | dict[str, Amount] | None, either(_READ_NOISE)] = None
     dark_current: Amount | None = None
     prnu: Share | None = None
     dsnu: Amount | None = None
-
-    @field_validator("read_noise", mode="wrap")
-    @classmethod
-    def _one_or_each(cls, noise: object, validate: Callable[[object], object]) -> object:
-        return either(
-            noise, validate, "is electrons, zero or more: one number, or a table such as { R = 2.0, G = 1.5 }"
-        )
 
     @model_validator(mode="after")
     def _scaled(self) -> Self:
@@ -94,22 +100,14 @@ def unit_slips(sensor: SensorTable) -> list[str]:
 
 
 _Leaked = Annotated[float, Field(ge=0, le=MOST_LEAK)]
+_LeakPoints = Annotated[list[tuple[Annotated[float, Field(ge=150)], _Leaked]], Field(min_length=1)]
 
 
 class LeakTable(Table):
-    share: _Leaked | Annotated[list[tuple[Annotated[float, Field(ge=150)], _Leaked]], Field(min_length=1)] = 0.0
+    share: Annotated[_Leaked | _LeakPoints, either(_SHARE), _rising(_SHARE)] = 0.0
     pitch: Annotated[float, Field(ge=0.1, le=1000)] | None = None
     chief_ray_angle: Annotated[float, Field(ge=0, le=60)] | None = None
     stack_height: Positive | None = None
-
-    @field_validator("share", mode="wrap")
-    @classmethod
-    def _one_or_listed(cls, share: object, validate: Callable[[object], float | list[tuple[float, float]]]) -> object:
-        expected = f"is from 0 to {MOST_LEAK}, not a percentage: one number, or [nanometres, share] points that rise"
-        points = either(share, validate, expected)
-        if isinstance(points, list) and (np.diff(points, axis=0)[:, 0] <= 0).any():
-            raise ValueError(expected)
-        return points
 
     @model_validator(mode="after")
     def _paired(self) -> Self:
@@ -122,15 +120,4 @@ class LightTable(Table):
     lux: Positive | None = None
     time: Positive = 0.01
     gain: Annotated[float, Field(ge=1)] = 1.0
-    illuminant: str | list[list[Amount]] = "D65"
-
-    @field_validator("illuminant", mode="wrap")
-    @classmethod
-    def _named_or_listed(cls, illuminant: object, validate: Callable[[object], str | list[list[float]]]) -> object:
-        expected = 'is a name such as "D65" or "3000K", or [wavelength, power] points by rising wavelength'
-        points = either(illuminant, validate, expected)
-        if not isinstance(points, str) and (
-            as_array(points).shape[1:] != (2,) or (np.diff(points, axis=0)[:, 0] <= 0).any()
-        ):
-            raise ValueError(expected)
-        return points
+    illuminant: Annotated[str | list[list[Amount]], either(_ILLUMINANT), _rising(_ILLUMINANT)] = "D65"

@@ -2,15 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, WrapValidator
 from torch import Tensor
 
 from camsim.text import Table
-
-_Valid = TypeVar("_Valid")
 
 Amount = Annotated[float, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
@@ -18,12 +16,16 @@ Matrix = list[list[float]]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
-def either(value: object, validate: Callable[[object], _Valid], expected: str) -> _Valid:
-    """Validate a key that has two forms. A failure gives one message, where pydantic would give one for each form."""
-    try:
-        return validate(value)
-    except ValueError:
-        raise ValueError(f"{expected}, not {value!r:.40}") from None
+def either(expected: str) -> WrapValidator:
+    """Marks a key that has two forms. A failure gives one message, where pydantic would give one for each form."""
+
+    def validated(value: object, validate: Callable[[object], object]) -> object:
+        try:
+            return validate(value)
+        except ValueError:
+            raise ValueError(f"{expected}, not {value!r:.40}") from None
+
+    return WrapValidator(validated)
 
 
 def as_array(values: object) -> np.ndarray:
