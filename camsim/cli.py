@@ -30,43 +30,24 @@ _COMMANDS = {
     "tolerance": ("training.commands.compare", "How units of a camera vary, and how many meet your limits."),
     "recipes": ("training.commands.recipes", "List the built-in recipes, or write one to a file."),
 }
-_GROUPS = {
-    "calibrate": (
-        "Measure a real camera, and update its file.",
-        {
-            "pair": (
-                "training.commands.calibrate.colour",
-                "IR leaks and noise, from one view with and without an IR-cut filter.",
-            ),
-            "curves": ("training.commands.calibrate.colour", "Crosstalk, from spectral response curves."),
-            "chart": ("training.commands.calibrate.colour", "White balance and colour matrix, from a 24-patch chart."),
-            "noise": (
-                "training.commands.calibrate.sensor",
-                "Black level, noise, defects and shading, from dark and flat frames.",
-            ),
-            "target": ("training.commands.calibrate.optics", "Write the printable target for `calibrate psf`."),
-            "psf": (
-                "training.commands.calibrate.optics",
-                "Blur across the field and a lens model, from frames of the target.",
-            ),
-            "lens": ("training.commands.calibrate.optics", "Blur, f-number and fall-off, from a Zemax or CODE V file."),
-            "blur": ("training.commands.calibrate.optics", "The lens's blur and MTF, from ordinary frames."),
-            "defocus": ("training.commands.calibrate.optics", "The IR band's extra defocus, from an ordinary frame."),
-        },
-    ),
-    "design": (
-        "Design a camera by autograd.",
-        {
-            "camera": (
-                "training.commands.design",
-                "Any camera's layout, filters, defocus and f-number, within limits of manufacture.",
-            ),
-            "cfa": ("training.commands.design", "A filter layout."),
-            "defocus": ("training.commands.design", "Defocus in place of an anti-aliasing filter."),
-            "sensitivity": ("training.commands.design", "Spectral sensitivity curves."),
-            "joint": ("training.commands.design", "Layout, curves and defocus together, through a solver."),
-        },
-    ),
+_CALIBRATE, _DESIGN = "training.commands.calibrate", "training.commands.design"
+_CALIBRATIONS = {
+    "pair": (f"{_CALIBRATE}.colour", "IR leaks and noise, from one view with and without an IR-cut filter."),
+    "curves": (f"{_CALIBRATE}.colour", "Crosstalk, from spectral response curves."),
+    "chart": (f"{_CALIBRATE}.colour", "White balance and colour matrix, from a 24-patch chart."),
+    "noise": (f"{_CALIBRATE}.sensor", "Black level, noise, defects and shading, from dark and flat frames."),
+    "target": (f"{_CALIBRATE}.optics", "Write the printable target for `calibrate psf`."),
+    "psf": (f"{_CALIBRATE}.optics", "Blur across the field and a lens model, from frames of the target."),
+    "lens": (f"{_CALIBRATE}.optics", "Blur, f-number and fall-off, from a Zemax or CODE V file."),
+    "blur": (f"{_CALIBRATE}.optics", "The lens's blur and MTF, from ordinary frames."),
+    "defocus": (f"{_CALIBRATE}.optics", "The IR band's extra defocus, from an ordinary frame."),
+}
+_DESIGNS = {
+    "camera": (_DESIGN, "Any camera's layout, filters, defocus and f-number, within limits of manufacture."),
+    "cfa": (_DESIGN, "A filter layout."),
+    "defocus": (_DESIGN, "Defocus in place of an anti-aliasing filter."),
+    "sensitivity": (_DESIGN, "Spectral sensitivity curves."),
+    "joint": (_DESIGN, "Layout, curves and defocus together, through a solver."),
 }
 
 
@@ -82,13 +63,19 @@ def build() -> App:
         suppress_keyboard_interrupt=False,
         default_parameter=Parameter(negative=(), validator=_usable_number),
     )
-    for order, (name, (module, summary)) in enumerate(_COMMANDS.items()):
-        app.command(f"{module}:{name}", name=name, help=summary, sort_key=order)
-    for name, (summary, commands) in _GROUPS.items():
-        group = app.command(App(name=name, help=summary, sort_key=len(_COMMANDS)))
-        for order, (command, (module, text)) in enumerate(commands.items()):
-            group.command(f"{module}:{command}", name=command, help=text, sort_key=order)
+    _add_commands(app, _COMMANDS)
+    for name, summary, commands in (
+        ("calibrate", "Measure a real camera, and update its file.", _CALIBRATIONS),
+        ("design", "Design a camera by autograd.", _DESIGNS),
+    ):
+        _add_commands(app.command(App(name=name, help=summary, sort_key=len(_COMMANDS))), commands)
     return app
+
+
+def _add_commands(app: App, commands: dict[str, tuple[str, str]]) -> None:
+    """`commands` gives each one's module and summary. Its function has the command's name."""
+    for order, (name, (module, summary)) in enumerate(commands.items()):
+        app.command(f"{module}:{name}", name=name, help=summary, sort_key=order)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
