@@ -46,17 +46,9 @@ class LazySequence(Sequence[_Item]):
         return self.item(places) if isinstance(places, int) else [self.item(place) for place in places]
 
 
-Things = TypeVar("Things")
-
-
 def is_transformed() -> bool:
     """Whether this code runs inside a `torch.func` transform. Torch has no public way to ask."""
     return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
-
-
-def is_wrapped(tensor: Tensor) -> bool:
-    """Whether a transform is batching or differentiating this tensor."""
-    return is_transformed() and torch._C._functorch.is_functorch_wrapped_tensor(tensor)
 
 
 def untransformed() -> AbstractContextManager[object]:
@@ -76,7 +68,7 @@ def tensors_in(module: nn.Module) -> Iterator[Tensor]:
     return chain(module.parameters(), module.buffers(), () if torch.compiler.is_compiling() else plain)
 
 
-def detached_copy(things: Things, modules: Sequence[nn.Module]) -> Things:
+def detached_copy(things: _Item, modules: Sequence[nn.Module]) -> _Item:
     """A deep copy of `things`, in which the non-parameter tensors of `modules` are detached from autograd."""
     foreign = [t for module in modules for t in tensors_in(module) if not isinstance(t, nn.Parameter)]
     return copy.deepcopy(things, {id(t): t.detach().clone() for t in foreign if t.requires_grad})
@@ -84,10 +76,14 @@ def detached_copy(things: Things, modules: Sequence[nn.Module]) -> Things:
 
 def is_learning(module: nn.Module) -> bool:
     """Whether autograd or `torch.func` tracks any of the module's tensors."""
-    tensors = tensors_in(module)
-    if is_transformed():
-        return any(is_wrapped(t) or (t.requires_grad and torch.is_grad_enabled()) for t in tensors)
-    return torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
+    if is_transformed() and any(torch._C._functorch.is_functorch_wrapped_tensor(t) for t in tensors_in(module)):
+        return True
+    return torch.is_grad_enabled() and any(t.requires_grad for t in tensors_in(module))
+
+
+def at_least_float32(image: Tensor) -> Tensor:
+    """Half precision cannot resolve shadow noise or 12-bit codes, and CPUs have no FFT for it."""
+    return image.to(torch.promote_types(image.dtype, torch.float32))
 
 
 def add_product(total: Tensor, first: Tensor, second: Tensor) -> Tensor:

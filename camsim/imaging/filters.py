@@ -39,9 +39,8 @@ def push_pull(values: Tensor, weights: Tensor) -> Tensor:
 def guided_filter(image: Tensor, guide: Tensor, size: int, floor: Tensor | float = 1e-4) -> Tensor:
     """He et al.'s guided filter. `guide` has one channel, or one for each of `image`'s. `floor` is their epsilon."""
     level, mean = box_filter(guide, size), box_filter(image, size)
-    slope = (box_filter(image * guide, size) - mean * level) / (
-        box_filter(guide * guide, size) - level.square() + floor
-    )
+    covariance = box_filter(image * guide, size) - mean * level
+    slope = covariance / (box_filter(guide * guide, size) - level.square() + floor)
     return torch.addcmul(box_filter(mean - slope * level, size), box_filter(slope, size), guide)
 
 

@@ -87,19 +87,17 @@ def _by_features(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray | None:
         low, high = np.quantile(plane, stretch_quantiles)
         levels = ((plane - low) / (high - low + 1e-9) * 255).clip(0, 255).astype(np.uint8)
         found.append(sift.detectAndCompute(cv2.createCLAHE(contrast_limit).apply(levels), None))
-    if min(len(points) for points, _ in found) < fewest_matches:
+    (fixed_points, fixed_descriptors), (moving_points, moving_descriptors) = found
+    if min(len(fixed_points), len(moving_points)) < fewest_matches:
         return None
-    pairs = cv2.BFMatcher().knnMatch(found[0][1], found[1][1], k=2)
+    pairs = cv2.BFMatcher().knnMatch(fixed_descriptors, moving_descriptors, k=2)
     # Lowe's ratio test. A higher ratio keeps more matches, including more wrong ones.
     match_ratio = 0.8
-    good = [
-        (found[0][0][a.queryIdx].pt, found[1][0][a.trainIdx].pt)
-        for a, b in pairs
-        if a.distance < match_ratio * b.distance
-    ]
+    good = [best for best, second in pairs if best.distance < match_ratio * second.distance]
     if len(good) < fewest_matches:
         return None
-    in_fixed, in_moving = np.array(good).swapaxes(0, 1)
+    in_fixed = np.array([fixed_points[match.queryIdx].pt for match in good])
+    in_moving = np.array([moving_points[match.trainIdx].pt for match in good])
     # RANSAC's maximum reprojection error for an inlier, in pixels.
     inlier_distance = 2.0
     return cv2.findHomography(in_fixed, in_moving, cv2.RANSAC, inlier_distance)[0]

@@ -44,18 +44,13 @@ def hand_shake(frames: int, shift: float = 4.0, turn: float = 0.3, generator: to
     """
     if frames < 1 or not (0 <= shift < math.inf and 0 <= turn <= 180):
         raise InputError("a burst needs a frame or more, a shift of zero or more, and a turn from 0 to 180 degrees")
-    draws = (
-        2 * torch.rand(frames - 1, 3, generator=generator, device=None if generator is None else generator.device) - 1
-    )
+    device = None if generator is None else generator.device
+    draws = 2 * torch.rand(frames - 1, 3, generator=generator, device=device) - 1
     return functional.pad(draws * draws.new_tensor([shift, shift, turn]), (0, 0, 1, 0))
 
 
-def moved(scene: Tensor, motions: Tensor, oversample: int) -> Tensor:
-    """A scene (1 or N, B, H, W) as each frame sees it, (N, B, H, W). See `Camera.capture_burst`."""
-    return sampled(scene, sources(scene, motions, oversample))
-
-
 def sampled(scene: Tensor, grid: Tensor) -> Tensor:
+    """A scene (1 or N, B, H, W) as each frame sees it, (N, B, H, W). `grid` is from `sources`."""
     scenes = scene.expand(len(grid), -1, -1, -1)
     return functional.grid_sample(scenes, grid, "bicubic", "reflection", align_corners=True)
 

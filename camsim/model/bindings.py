@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from camsim.errors import InputError
 from camsim.model.leak import Leak
-from camsim.model.noise import Noise, noise_table
+from camsim.model.noise import noise_table
 from camsim.model.optics import (
     SEIDEL,
     Blur,
@@ -19,29 +19,17 @@ from camsim.model.optics import (
     KernelBlur,
     LateralColour,
     LensBlur,
-    Optics,
 )
 from camsim.model.optics_table import OpticsTable
 from camsim.model.physical import LEAK_RANGES, SENSOR_RANGES
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.schema import CameraFile, band_wavelengths
-from camsim.model.sensor import Crosstalk, Sensor
+from camsim.model.sensor import Sensor
 from camsim.model.sheet import MOST_LEAK, LeakTable
 from camsim.model.values import current
 
-
-class Stages(Protocol):
-    """What this module needs of a `Camera`."""
-
-    _file: CameraFile
-    filters: tuple[str, ...]
-    optics: Optics
-    crosstalk: Crosstalk
-    noise: Noise
-    sensor: Sensor | None
-    leak: Leak | None
-
-    def modules(self) -> Iterator[nn.Module]: ...
+if TYPE_CHECKING:
+    from camsim.model.camera import Camera
 
 
 @dataclass(frozen=True)
@@ -99,22 +87,21 @@ BLUR_KEYS = {
 
 
 def blurs_of(file: CameraFile, sensor: Sensor | None) -> list[Blur]:
-    return [key.kind(*key.arguments(file, sensor)) for name, key in BLUR_KEYS.items() if _has(file.optics, name)]
+    return [key.kind(*key.arguments(file, sensor)) for key in _stated_keys(file.optics).values()]
 
 
 def sorted_blurs(blurs: Sequence[Blur], optics: OpticsTable) -> tuple[dict[str, Blur | None], list[Blur]]:
     """The file's blurs by key (None for one that was removed), and the blurs that the user added."""
     own: dict[str, Blur | None] = {}
     added = list(blurs)
-    for name, key in BLUR_KEYS.items():
-        if _has(optics, name):
-            own[name] = next((blur for blur in added if type(blur) is key.kind), None)
-            added = [blur for blur in added if blur is not own[name]]
+    for name, key in _stated_keys(optics).items():
+        own[name] = next((blur for blur in added if type(blur) is key.kind), None)
+        added = [blur for blur in added if blur is not own[name]]
     return own, added
 
 
-def _has(optics: OpticsTable, key: str) -> bool:
-    return getattr(optics, key) is not None
+def _stated_keys(optics: OpticsTable) -> dict[str, BlurKey]:
+    return {name: key for name, key in BLUR_KEYS.items() if getattr(optics, name) is not None}
 
 
 #: The path to a key of the camera file, such as ("optics", "defocus").
@@ -165,7 +152,7 @@ def _stacked(value: Any, like: Tensor) -> Tensor:
     return value if isinstance(value, Tensor) else like.new_tensor(value)
 
 
-def slots(camera: Stages) -> dict[Key, Slot]:
+def slots(camera: "Camera") -> dict[Key, Slot]:
     """Where each of the camera's differentiable values is stored, by its key in the camera file."""
     file, crosstalk = camera._file, camera.crosstalk
     table, rows = ("curves", "curves") if isinstance(crosstalk, SpectralCrosstalk) else ("cfa", "weights")
@@ -196,7 +183,7 @@ def slots(camera: Stages) -> dict[Key, Slot]:
     return found
 
 
-def link(camera: Stages, tensors: dict[Key, Tensor]) -> None:
+def link(camera: "Camera", tensors: dict[Key, Tensor]) -> None:
     """Replace the camera's own values with these tensors, so that gradients reach them."""
     known = slots(camera) if tensors else {}
     for key, tensor in tensors.items():
@@ -211,7 +198,7 @@ def link(camera: Stages, tensors: dict[Key, Tensor]) -> None:
         _put(camera, module, name, tensor)
 
 
-def carry_over(old: Stages, new: Stages, changes: dict[str, Any], parameters: bool) -> None:
+def carry_over(old: "Camera", new: "Camera", changes: dict[str, Any], parameters: bool) -> None:
     """Share with `new` the external tensors of `old` that require gradients, and its parameters if `parameters`.
 
     Keys that appear in `changes`, the tables that `new` was made with, keep their new values.
@@ -231,7 +218,7 @@ def carry_over(old: Stages, new: Stages, changes: dict[str, Any], parameters: bo
             _put(new, module, name, value)
 
 
-def _put(camera: Stages, module: Any, name: str, tensor: Tensor) -> None:
+def _put(camera: "Camera", module: Any, name: str, tensor: Tensor) -> None:
     """Set the value in every module that shares it, as `Sensor` and `DiffractionBlur` do the pitch and f-number."""
     old = getattr(module, name, None)
     for part in camera.modules():
@@ -239,7 +226,7 @@ def _put(camera: Stages, module: Any, name: str, tensor: Tensor) -> None:
             setattr(part, name, tensor)
 
 
-def written_back(camera: Stages, file: CameraFile) -> CameraFile:
+def written_back(camera: "Camera", file: CameraFile) -> CameraFile:
     """A copy of `file`, which `camera` was built from, updated with the current parameters."""
     tables = file.plain()
     if isinstance(camera.crosstalk, SpectralCrosstalk):

@@ -16,7 +16,7 @@ from torch.nn import functional
 from camsim.devices import full_precision
 from camsim.errors import InputError, suggest
 from camsim.imaging.color import mix
-from camsim.imaging.warps import moved
+from camsim.imaging.warps import sampled, sources
 from camsim.model.bands import colour_order
 from camsim.model.bindings import blurs_of, carry_over, link, sorted_blurs, without_tensors, written_back
 from camsim.model.dark import over_frame
@@ -24,7 +24,7 @@ from camsim.model.depth import in_layers, optics_at
 from camsim.model.leak import Leak
 from camsim.model.linear import LinearModel, repeat_tile
 from camsim.model.noise import Noise
-from camsim.model.optics import Field, Optics, Stage, check_scene
+from camsim.model.optics import Blur, Field, Optics, Stage, check_scene
 from camsim.model.physical import Range, ranges
 from camsim.model.presets import PRESETS, find_preset
 from camsim.model.response import SpectralCrosstalk
@@ -33,7 +33,7 @@ from camsim.model.sensor import Clip, Crosstalk, Mosaic, Quantize, Sensor, Senso
 from camsim.model.sheet import unit_slips
 from camsim.model.stack import CameraStack
 from camsim.model.tiles import filter_places, tile_name
-from camsim.torch_tools import tensors_in
+from camsim.torch_tools import at_least_float32, tensors_in
 
 AnyCamera = TypeVar("AnyCamera", bound="Camera")
 
@@ -109,9 +109,7 @@ class Camera(Stage):
         for name, table in file.plain().items():
             if name in ("optics", "noise", "sensor", "light", "leak", "levels") and table:
                 lines.append(f"{name}: " + ", ".join(f"{key}={_brief(value)}" for key, value in table.items()))
-        lines += [
-            f"a blur of your own: {type(own).__name__}" for own in sorted_blurs(self.optics.blurs, file.optics)[1]
-        ]
+        lines += [f"a blur of your own: {type(blur).__name__}" for blur in self._added_blurs()]
         extras = dict(file.corrections, crosstalk=file.cfa.filters, curves=file.curves, colour=file.color.plain())
         if present := [key for key, value in extras.items() if value]:
             lines.append("with " + ", ".join(present))
@@ -143,7 +141,7 @@ class Camera(Stage):
 
     def save(self, path: str | Path) -> None:
         """Write the camera file, learned values included. Warns if any of those is physically impossible."""
-        if sorted_blurs(self.optics.blurs, self._file.optics)[1]:
+        if self._added_blurs():
             raise InputError("this camera has a blur that a camera file cannot hold; give it as optics.kernels")
         if breaches := [breach for bounds in self._ranges() if (breach := bounds.breach())]:
             advice = "call camera.keep_physical(optimizer) before learning"
@@ -169,6 +167,10 @@ class Camera(Stage):
 
     def _ranges(self, device: torch.device | str = "cpu") -> list[Range]:
         return list(ranges(self, Camera(**self._file.plain()).to(device)))
+
+    def _added_blurs(self) -> list[Blur]:
+        """The blurs that were added in code, and are not in the camera file."""
+        return sorted_blurs(self.optics.blurs, self._file.optics)[1]
 
     @property
     def _saturation(self) -> float:
@@ -212,7 +214,7 @@ class Camera(Stage):
         if shares or any(tensor.requires_grad for tensor in tensors_in(self)):
             carry_over(self, camera, tables, shares)
         if tables.get("optics", {}) is not None:
-            own = sorted_blurs(self.optics.blurs, self._file.optics)[1]
+            own = self._added_blurs()
             foreign = {id(t): t for blur in own for t in blur.buffers() if t.requires_grad}
             camera.optics.blurs.extend(own if shares else copy.deepcopy(own, foreign))
         return camera
@@ -254,7 +256,8 @@ class Camera(Stage):
         shared = dict(self.named_parameters(remove_duplicate=False))
         for name, values in list(lit.named_parameters(remove_duplicate=False)):
             if name in shared and shared[name].shape == values.shape:
-                setattr(lit.get_submodule(name.rpartition(".")[0]), name.rpartition(".")[2], shared[name])
+                owner, _, attribute = name.rpartition(".")
+                setattr(lit.get_submodule(owner), attribute, shared[name])
         for key, value in given.items():
             if isinstance(value, Tensor):
                 lit.get_submodule("sensor")._buffers[key] = value.reshape(()).to(camera_tensor(self))
@@ -287,7 +290,7 @@ class Camera(Stage):
         Colours that look alike but differ in spectrum then give different raw values, as they do in a real camera.
         Blur is applied to the bands. The small part of a filter's signal that the bands do not predict is not blurred.
         """
-        spectra, step = _precise(reflectances), self.optics.oversample
+        spectra, step = at_least_float32(reflectances), self.optics.oversample
         with full_precision(spectra.device):
             light, coarse = self.irradiance(self.bands_of(spectra)), spectra[..., ::step, ::step]
             stage = self._spectral()
@@ -355,7 +358,7 @@ class Camera(Stage):
         """`irradiance` for a scene with `step` pixels per sensor pixel; by default, `optics.oversample`."""
         check_scene(scene, self.bands)
         with full_precision(scene.device):
-            light = _precise(scene)
+            light = at_least_float32(scene)
             light = light if self.shading is None else light * self.falloff(light)
             light = self.optics(light) if step is None else self.optics._blurred(light, step)[..., ::step, ::step]
             raw = self._sampled(self.crosstalk(light), lambda shares: mix(self.crosstalk._weighted(shares), light))
@@ -379,7 +382,7 @@ class Camera(Stage):
         With `depth`, each raw pixel's distance in metres, the blur varies with distance. See `at_distance`.
         """
         check_scene(scene, self.bands)
-        precise = _precise(scene)
+        precise = at_least_float32(scene)
         light = self.irradiance(precise)
         if depth is not None:
             light = in_layers(
@@ -404,7 +407,8 @@ class Camera(Stage):
             exposures: each frame's relative exposure.
         """
         check_scene(scene, self.bands)
-        views = moved(_precise(scene), motions, self.optics.oversample)
+        precise = at_least_float32(scene)
+        views = sampled(precise, sources(precise, motions, self.optics.oversample))
         if exposures is not None:
             gains = torch.as_tensor(exposures).to(views)
             if gains.shape != (len(views),):
@@ -450,14 +454,6 @@ def camera_tensor(camera: Camera) -> Tensor:
 
 
 def _brief(value: object) -> str:
-    text = (
-        f"{value:.4g}"
-        if isinstance(value, float)
-        else re.sub(r"\d\.\d{5,}(e-?\d+)?", lambda n: f"{float(n[0]):.4g}", str(value))
-    )
+    text = f"{value:.4g}" if isinstance(value, float) else str(value)
+    text = re.sub(r"\d\.\d{5,}(e-?\d+)?", lambda number: f"{float(number[0]):.4g}", text)
     return text if len(text) < 50 else f"{text[:40]}..."
-
-
-def _precise(scene: Tensor) -> Tensor:
-    """Promote to float32. Half precision cannot resolve shadow noise or 12-bit codes, and CPUs have no FFT for it."""
-    return scene.to(torch.promote_types(scene.dtype, torch.float32))

@@ -22,9 +22,8 @@ class DarkImage(str):
 
     def __new__(cls, values: np.ndarray) -> Self:
         values = np.ascontiguousarray(values, np.float32)
-        image = super().__new__(
-            cls, f"{values.shape[1]}x{values.shape[0]} {hashlib.sha256(values.data).hexdigest()[:16]}"
-        )
+        digest = hashlib.sha256(values.data).hexdigest()[:16]
+        image = super().__new__(cls, f"{values.shape[1]}x{values.shape[0]} {digest}")
         image.values = values
         return image
 

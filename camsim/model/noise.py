@@ -139,9 +139,8 @@ class Noise(nn.Module):
 
 def noise_table(noise: Noise) -> dict[str, Any]:
     """`Noise._values` as plain numbers."""
-    values = {
-        key: noise._stated[key] if key in noise._stated else getattr(noise, key) for key in NoiseTable.model_fields
-    }
+    stated = noise._stated
+    values = {key: stated[key] if key in stated else getattr(noise, key) for key in NoiseTable.model_fields}
     return {key: value.item() if isinstance(value, Tensor) else value for key, value in values.items()}
 
 

@@ -63,23 +63,15 @@ def _multispectral(side: int, first: int, step: int) -> dict[str, Any]:
 def _polarised(colours: str, tile: Any, what: str) -> dict[str, Any]:
     bands = [f"S{part}_{colour}".rstrip("_") for part in range(3) for colour in colours or [""]]
     note = f"{what} The extinction ratio is a typical one: it changes with wavelength and f-number."
-    return {
-        "format": 1,
-        "note": note,
-        "bands": bands,
-        "cfa": {"tile": [list(row) for row in tile], "extinction": 300.0},
-    }
+    cfa = {"tile": [list(row) for row in tile], "extinction": 300.0}
+    return {"format": 1, "note": note, "bands": bands, "cfa": cfa}
 
 
 def _two_gains(bands: str, tile: str, ratio: int, what: str) -> dict[str, Any]:
     """Lower-case sites are the less sensitive ones."""
     weak = {band.lower(): [(band == other) / ratio for other in bands] for band in bands}
-    return _camera(
-        bands,
-        tile,
-        f"{what} Lower-case sites get 1/{ratio} of the light. That is illustrative: put in your ratio.",
-        weak,
-    )
+    note = f"{what} Lower-case sites get 1/{ratio} of the light. That is illustrative: put in your ratio."
+    return _camera(bands, tile, note, weak)
 
 
 _SIMULATED = {"optics": {"defocus": [0.7, 0.6, 0.7, 2.0]}, "noise": {"shot": 1e-4, "read": 1e-3}}

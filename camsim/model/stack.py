@@ -15,7 +15,7 @@ from camsim.model.linear import Transfer, repeat_tile
 from camsim.model.noise import Noise, noise_of
 from camsim.model.optics import Blur, check_scene, convolve, stack_kernels
 from camsim.model.sensor import Clip
-from camsim.torch_tools import module_list, untransformed
+from camsim.torch_tools import at_least_float32, module_list, untransformed
 
 if TYPE_CHECKING:
     from camsim.model.camera import Camera
@@ -59,7 +59,7 @@ class CameraStack(nn.Module):
 
     def irradiance(self, scene: Tensor) -> Tensor:
         """The linear part. See `Camera.irradiance`."""
-        return self._simulate(scene, lambda camera, part: camera.irradiance(part), Group.irradiance)
+        return self._simulate(scene, Group.irradiance)
 
     def adjoint(self, raw: Tensor, size: tuple[int, int] | None = None) -> Tensor:
         """The exact transpose of `irradiance`. See `Camera.adjoint`."""
@@ -68,20 +68,12 @@ class CameraStack(nn.Module):
 
     def forward(self, scene: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """(cameras, bands, H, W) in linear light -> raw (cameras, 1, H, W)."""
-        return self._simulate(
-            scene, lambda camera, part: camera(part, generator), lambda group, part: group.capture(part, generator)
-        )
+        return self._simulate(scene, lambda group, part: group.capture(part, generator))
 
-    def _simulate(
-        self, scene: Tensor, alone: Callable[["Camera", Tensor], Tensor], together: Callable[["Group", Tensor], Tensor]
-    ) -> Tensor:
+    def _simulate(self, scene: Tensor, run: Callable[["Group", Tensor], Tensor]) -> Tensor:
         check_scene(scene, self.bands)
-
-        def run(group: Group, part: Tensor) -> Tensor:
-            return alone(group.cameras[0], part) if len(group.cameras) == 1 else together(group, part)
-
         with full_precision(scene.device):
-            return by_group(self, scene.to(torch.promote_types(scene.dtype, torch.float32)), run).to(scene.dtype)
+            return by_group(self, at_least_float32(scene), run).to(scene.dtype)
 
 
 def by_group(
@@ -143,10 +135,8 @@ class Group:
     def __init__(self, cameras: Sequence["Camera"], like: Tensor, tables: dict[Hashable, Tensor] | None = None) -> None:
         self.cameras, self.device, self.dtype = list(cameras), like.device, like.dtype
         self.table = Tables(like, tables)
-        self.period = (
-            math.lcm(*(len(camera.tile) for camera in cameras)),
-            math.lcm(*(len(camera.tile[0]) for camera in cameras)),
-        )
+        rows, columns = zip(*(camera.period for camera in cameras), strict=True)
+        self.period = math.lcm(*rows), math.lcm(*columns)
 
     def column(self, values: Sequence[Any]) -> Any:
         """One number or scalar tensor per camera, as (N, 1, 1, 1); or a plain number if all are the same number."""
@@ -207,6 +197,8 @@ class Group:
         return noise_of(columns, None if self.read_patterns is None else self.read_patterns[:, None])
 
     def irradiance(self, scene: Tensor) -> Tensor:
+        if len(self.cameras) == 1:
+            return self.cameras[0].irradiance(scene)
         step = self.cameras[0].optics.oversample
         # The batch is folded into the band axis, so that one convolution blurs every sample.
         transfer = self.transfer([kernel.flatten(0, 1) for kernel in self.kernels])
@@ -215,6 +207,8 @@ class Group:
         return (blurred * sites).sum(1, keepdim=True)
 
     def capture(self, scene: Tensor, generator: torch.Generator | None) -> Tensor:
+        if len(self.cameras) == 1:
+            return self.cameras[0](scene, generator)
         low, high = (self.column([float(getattr(c.clip, side)) for c in self.cameras]) for side in ("low", "high"))
         raw = Clip(low, high)(self.noise(self.irradiance(scene), generator))
         levels = [camera.quantize for camera in self.cameras]

@@ -104,13 +104,11 @@ class Measurement(nn.Module):
             flow, seen, _ = seen_from_second(like, self.disparity.to(like))
             view = partial(warp, flow=flow)
         weight: Tensor | float = 1.0 if self.weight is None else self.weight
+        if not isinstance(camera, Camera):
+            return view, weight if seen is None else weight * seen.detach()
         if seen is not None:
-            weight = (
-                weight * seen.detach()[..., ::step, ::step] if isinstance(camera, Camera) else weight * seen.detach()
-            )
-        if isinstance(camera, Camera):
-            return lambda scene: camera._irradiance(view(scene), step), weight
-        return view, weight
+            weight = weight * seen.detach()[..., ::step, ::step]
+        return lambda scene: camera._irradiance(view(scene), step), weight
 
 
 class StereoRig(nn.Module):

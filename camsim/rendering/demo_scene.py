@@ -52,9 +52,8 @@ def demo_scene() -> Tensor:
     box(0, 170, 232, 320, (18, 30, 14, 90))
     for _ in range(2600):
         shade = rng.uniform(0.35, 1)
-        leaf = [shade * v for v in (rng.uniform(60, 125), rng.uniform(125, 170), rng.uniform(30, 65))] + [
-            130 + 115 * shade
-        ]
+        green = rng.uniform((60, 125, 30), (125, 170, 65))
+        leaf = [*(shade * green), 130 + 115 * shade]
         centre, axes = rng.uniform((0, 176), (228, 320)) * _FINE, (rng.uniform(18, 42), rng.uniform(6, 15))
         cv2.ellipse(canvas, (tuple(centre), axes, rng.uniform(0, 180)), leaf, -1)
     y, x = np.indices(canvas.shape[:2]) / _FINE

@@ -28,7 +28,8 @@ from camsim.rendering.finishing import (
     with_hue,
 )
 from camsim.rendering.night import CELL, Night
-from camsim.rendering.views import Views, filter_responses
+from camsim.rendering.views import filter_responses
+from camsim.torch_tools import at_least_float32
 
 # The maximum headroom of each look.
 _MAX_HEADROOM = {"plain": 1.0, "finished": MOST_HEADROOM, "tone-mapped": MOST_RANGE}
@@ -51,21 +52,14 @@ def pick(values: Tensor, bands: list[int]) -> Tensor:
     return torch.stack([values[:, band] for band in bands], 1)
 
 
-def split_bands(image: Tensor, camera: Camera) -> dict[str, Tensor]:
-    """(N, B, H, W) as pictures, named as by `picture_bands`."""
-    return {name: pick(image, bands) for name, bands in picture_bands(camera.bands).items()}
-
-
-def grey_world(rgb: Tensor) -> Tensor:
-    """White-balance gains (3,), with green at 1, that make the brighter parts grey (a Minkowski mean)."""
-    level = _subsampled(rgb).clamp_min(0)
-    level = level.clamp_max(quantile(level, 0.98)).pow(3).mean((0, 2, 3)).pow(1 / 3) + 1e-9
-    return (level[1] / level).clamp(0.1, 10)
-
-
 def guessed_balance(rgb: Tensor, finished: bool) -> Tensor:
     """White-balance gains (3,) for the finished look, or for the plain one."""
-    return whitest_balance(_subsampled(rgb), grey_world(rgb)) if finished else grey_world(rgb)
+    rgb = _subsampled(rgb)
+    # The gains, with green at 1, that make the brighter parts grey (a Minkowski mean).
+    level = rgb.clamp_min(0)
+    level = level.clamp_max(quantile(level, 0.98)).pow(3).mean((0, 2, 3)).pow(1 / 3) + 1e-9
+    grey_world = (level[1] / level).clamp(0.1, 10)
+    return whitest_balance(rgb, grey_world) if finished else grey_world
 
 
 def colour_settings(rgb: Tensor, camera: Camera, look: str = "plain") -> tuple[Tensor, Tensor]:
@@ -95,9 +89,12 @@ def _stated_colour(camera: Camera, like: Tensor) -> tuple[Tensor | None, Tensor]
 
 def metered(balanced: Tensor, look: str) -> tuple[Tensor, Tensor]:
     """The white levels metered for the mid-tones and for the highlights. In the plain look they are the same."""
-    if look == "plain":
-        return (_metered_white(balanced),) * 2
-    return metered_range(_subsampled(balanced), _MAX_HEADROOM[look])
+    if look != "plain":
+        return metered_range(_subsampled(balanced), _MAX_HEADROOM[look])
+    # Automatic exposure keeps this fraction of the pixels below white, with this factor of headroom.
+    kept, headroom = 0.99, 1.1
+    white = quantile(_subsampled(balanced).amax(1), kept).mul(headroom).clamp_min(1e-6)
+    return white, white
 
 
 def exposed(levels: tuple[Tensor, Tensor], ceiling: Tensor, exposure: float | None, look: str) -> tuple[Tensor, Tensor]:
@@ -114,13 +111,6 @@ def exposed(levels: tuple[Tensor, Tensor], ceiling: Tensor, exposure: float | No
         return exposure / headroom, headroom
     white, headroom = fitted_range(*levels, ceiling, most)
     return 1 / white, headroom
-
-
-def _metered_white(balanced: Tensor) -> Tensor:
-    """The level that an automatic exposure shows as white."""
-    # Automatic exposure keeps this fraction of the pixels below white, with this factor of headroom.
-    kept, headroom = 0.99, 1.1
-    return quantile(_subsampled(balanced).amax(1), kept).mul(headroom).clamp_min(1e-6)
 
 
 def brightest_grey(responses: Tensor, gains: Tensor) -> Tensor:
@@ -169,8 +159,8 @@ def develop(
     _check_exposure(exposure or None)
     check_scene(image, camera.bands)
     pictures, finished = {}, look != "plain"
-    responses = split_bands(Views.of(camera).responses.to(image), camera)
-    parts, night = split_bands(image, camera), Night.of(camera) if fade else None
+    bands, responses = picture_bands(camera.bands), filter_responses(camera).to(image)
+    parts, night = {name: pick(image, own) for name, own in bands.items()}, Night.of(camera) if fade else None
     judged = None if night is None else night.judged(functional.avg_pool2d(image, CELL, ceil_mode=True))
     share = 0 if judged is None else judged[:, 0].mean()
 
@@ -179,7 +169,8 @@ def develop(
         gains, matrix = colour_settings(part, camera, look) if part.shape[1] == 3 else (part.new_ones(1), None)
         levels = metered(_subsampled(part) * gains[:, None, None], look)
         gains = gains if camera._file.color.white_balance else gains ** (1 - share)
-        return gains, matrix, *exposed(levels, brightest_grey(responses[name], gains), exposure or None, look)
+        ceiling = brightest_grey(pick(responses, bands[name]), gains)
+        return gains, matrix, *exposed(levels, ceiling, exposure or None, look)
 
     for name, part in parts.items():
         gains, matrix, gain, headroom = settings(name)
@@ -223,7 +214,7 @@ class Develop(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         check_scene(image, self.camera.bands)
-        part = pick(image, self._bands).to(torch.promote_types(image.dtype, torch.float32))
+        part = at_least_float32(pick(image, self._bands))
         with full_precision(image.device):
             if self.exposure is None:
                 gains, headroom = torch.vmap(lambda one: self._settings(part, one[None]))(part)
@@ -243,7 +234,7 @@ class Develop(nn.Module):
         if self.exposure is None or self.look == "tone-mapped":
             raise InputError("a metered or tone-mapped picture has no inverse; state an exposure, and another look")
         check_scene(picture, [self.camera.bands[band] for band in self._bands])
-        tones = picture.to(torch.promote_types(picture.dtype, torch.float32)).clamp(0, 1)
+        tones = at_least_float32(picture).clamp(0, 1)
         with full_precision(picture.device):
             (gains, headroom), matrix = self._settings(tones), self._colour(tones)[1]
             linear = decode_srgb(tones) if self.look == "plain" else untoned(tones, headroom)

@@ -38,9 +38,8 @@ def photograph_spectra(bands: Tensor, wavelengths: np.ndarray, seed: int = 0) ->
     angles = turns * mix(slopes, colour / (colour.sum(1, keepdim=True) + 0.01)) + np.pi * phases[..., None]
     departures = 2**0.5 * angles.sin() * _colourfulness(bands[:, :3])
     basis = picture_basis(_GRID, bands.shape[1] == 4, _metamers())
-    return mix(
-        torch.from_numpy(light.tents(_GRID, wavelengths).T @ basis), torch.cat([bands, departures], 1)
-    ).clamp_min(0)
+    resampled = torch.from_numpy(light.tents(_GRID, wavelengths).T @ basis)
+    return mix(resampled, torch.cat([bands, departures], 1)).clamp_min(0)
 
 
 def _colourfulness(colours: Tensor) -> Tensor:
@@ -51,9 +50,8 @@ def _colourfulness(colours: Tensor) -> Tensor:
 @cache
 def _metamers() -> np.ndarray:
     """(wavelengths, _METAMERS): principal components of the CIE's 99 samples' metameric blacks, per colourfulness."""
-    samples: Any = light.colour_science().quality.cfi2017.load_TCS_CIE2017(
-        light.colour_science().SpectralShape(380, 780, 5)
-    )
+    colour = light.colour_science()
+    samples = colour.quality.cfi2017.load_TCS_CIE2017(colour.SpectralShape(380, 780, 5))
     spectra = np.stack([np.interp(_GRID, samples.wavelengths, each) for each in samples.values.T])
     colours = spectra @ light.band_curves(_GRID, light.one_lux("D65", _GRID), False).T
     rest = (spectra - colours @ picture_basis(_GRID, False).T) / _colourfulness(torch.from_numpy(colours)).numpy()
@@ -81,21 +79,16 @@ def _street(rng: np.random.Generator, size: int) -> np.ndarray:
     for height, ink in ((0.45, (112, 124, 136)), (0.3, (92, 104, 84))):
         ridge = horizon - height * rng.uniform(0.6, 1.2) + 0.05 * texture(rng, side, side, 2.0)[0]
         paint(down[..., 0] > ridge, ink, 150, 0.07)
-    paint(
-        np.broadcast_to(down[..., 0] > horizon, (side, side)),
-        ((104, 112, 62), (136, 124, 104))[rng.integers(2)],
-        170,
-        0.13,
-    )
+    ground = ((104, 112, 62), (136, 124, 104))[rng.integers(2)]
+    paint(np.broadcast_to(down[..., 0] > horizon, (side, side)), ground, 170, 0.13)
     left = rng.uniform(-0.2, 0.1)
     while left < 1:
         width = rng.uniform(0.3, 0.6)
         _house(paint, rng, side, (left, horizon - rng.uniform(0.22, 0.45), left + width, horizon + 0.03))
         left += width + rng.uniform(0, 0.25)
     for _ in range(rng.integers(1, 4)):
-        _tree(
-            view, rng, side * np.array([rng.random(), horizon + rng.uniform(0.05, 0.15)]), side * rng.uniform(0.1, 0.2)
-        )
+        foot = side * np.array([rng.random(), horizon + rng.uniform(0.05, 0.15)])
+        _tree(view, rng, foot, side * rng.uniform(0.1, 0.2))
     shade = 1 - rng.uniform(0.1, 0.45) * np.clip(3 * texture(rng, side, side, 2.2) - 1, 0, 1)[..., None] * (down > 0.3)
     tint = np.append(1 + rng.normal(0, 0.03) * np.array([1, 0, -1]), 1) * rng.uniform(0.8, 1.05)
     view = cv2.GaussianBlur((view * shade * tint / 255).astype(np.float32), (0, 0), rng.uniform(0.4, 0.9))
