@@ -138,8 +138,8 @@ def _wrapped(value: object) -> Any:
 def _explain(model: type[Table], error: ErrorDetails) -> str:
     where = ".".join(str(part) for part in error["loc"])
     if error["type"] == "extra_forbidden":
-        for part in error["loc"][:-1]:
-            kind: Any = model.model_fields[str(part)].annotation
+        for name in (part for part in error["loc"][:-1] if isinstance(part, str)):  # a number is a place in a list
+            kind: Any = model.model_fields[name].annotation
             model = next(t for t in (kind, *typing.get_args(kind)) if hasattr(t, "model_fields"))
         key = str(error["loc"][-1])
         return f"unknown key {where!r}; {model._elsewhere.get(key) or suggest(key, model.model_fields)}"
