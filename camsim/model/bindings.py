@@ -1,5 +1,6 @@
 """Maps the camera file's keys to a camera's modules: builds the blurs, binds tensors, and writes values back."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -110,6 +111,8 @@ Key = tuple[str, ...]
 _OF_BLURS = {"defocus": "radius", "gaussian": "sigma", "kernels": "taps", "kernel_grid": "taps"}
 _OF_NOISE = ("shot", "read", "proportional", "row", "column", "dsnu", "prnu", "hot_level")
 _OF_SENSOR = ("pitch", "full_well", "read_noise", "dark_current", "prnu", "dsnu")
+# A camera file's gains must be above zero.
+_LEAST_GAIN = 1e-6
 
 
 class Slot(NamedTuple):
@@ -249,6 +252,8 @@ def written_back(camera: "Camera", file: CameraFile) -> CameraFile:
         tables["sensor"][key] = dict(zip(camera.filters, values, strict=True)) if each else values
     if camera.leak is not None and file.leak is not None:
         tables["leak"] |= _leak_table(camera.leak, file.leak)
+    for table, key, values in _learned_extras(camera):
+        tables.setdefault(table, {})[key] = values
     noise, derived = noise_table(camera.noise), file.sensor_noise()
     if derived:  # these keys are computed from [sensor], so they are not written to [noise]
         changed = {key: value for key, value in noise.items() if value != file.noise_values()[key]}
@@ -257,6 +262,19 @@ def written_back(camera: "Camera", file: CameraFile) -> CameraFile:
     elif noise != file.noise_values():
         tables["noise"] = noise | {"poisson": noise["poisson"] or None}
     return CameraFile.check(tables, "camera")
+
+
+def _learned_extras(camera: "Camera") -> Iterator[tuple[str, str, Any]]:
+    """The table, key and values of each correction or colour setting that was given as a tensor to learn."""
+    for table, key, tensor, bounds in (
+        ("corrections", "shading", camera.shading, (_LEAST_GAIN, math.inf)),
+        ("corrections", "dark", camera._dark, (-1, 1)),
+        ("color", "white_balance", camera._white_balance, (_LEAST_GAIN, math.inf)),
+        ("color", "matrix", camera._matrix, (-math.inf, math.inf)),
+    ):
+        if tensor is not None and (tensor.requires_grad or isinstance(tensor, nn.Parameter)):
+            values = tensor.detach().clamp(*bounds)
+            yield table, key, values if key == "dark" else values.tolist()
 
 
 def _leak_table(leak: Leak, written: LeakTable) -> dict[str, Any]:

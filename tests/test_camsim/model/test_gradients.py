@@ -201,3 +201,19 @@ def test_a_camera_with_tensors_from_elsewhere_is_saved_and_prepared(tmp_path):
     camera.save(tmp_path / "a.toml")
     assert Camera.load(tmp_path / "a.toml").file.optics.defocus == [1, 1, 1]
     assert not solvers.prepare(camera, "direct")(RAW.float()).requires_grad
+
+
+@pytest.mark.parametrize("learnable", [torch.nn.Parameter, torch.Tensor.requires_grad_])
+def test_learned_corrections_and_colour_are_saved(tmp_path, learnable):
+    starts = (torch.ones(3, 2, 2), torch.full((4, 4), 0.25), torch.ones(3), torch.eye(3))
+    shading, dark, balance, matrix = tensors = [learnable(start.double()) for start in starts]
+    corrections, color = {"shading": shading, "dark": dark}, {"white_balance": balance, "matrix": matrix}
+    camera = Camera(**BASE | {"corrections": corrections, "color": color})
+    with torch.no_grad():
+        for tensor in tensors:
+            tensor /= 2
+    camera.save(tmp_path / "a.toml")
+    for file in (Camera.load(tmp_path / "a.toml").file, camera.replace().file):
+        assert file.corrections.shading == shading.tolist()
+        assert file.corrections.dark.values.tolist() == dark.tolist()
+        assert (file.color.white_balance, file.color.matrix) == (balance.tolist(), matrix.tolist())
