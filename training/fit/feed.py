@@ -1,7 +1,7 @@
 """Batches prefetched in worker processes. They are the same with any number of workers."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -35,7 +35,7 @@ class Staged:
         return (result - target).square().reshape(len(result), -1).mean(1)
 
 
-def is_staged(task: object) -> bool:
+def is_staged(task: object) -> TypeGuard[Staged]:
     """Whether the stages can be run separately. False if a subclass overrides `__call__`, which they would bypass."""
     return isinstance(task, Staged) and type(task).__call__ is Staged.__call__
 
@@ -55,7 +55,7 @@ def draw(task: object, seed: Seed) -> Any:
     """A staged task's batch. For any other task, the seeded generator is returned instead."""
     seed_torch(seed)
     rng = np.random.default_rng(seed)
-    return task._draw(rng) if isinstance(task, Staged) and is_staged(task) else rng
+    return task._draw(rng) if is_staged(task) else rng
 
 
 class _Batches(Dataset):

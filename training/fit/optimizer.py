@@ -1,7 +1,7 @@
 """The optimiser: orthogonalised momentum for convolutions and matrices, and Adam for the rest."""
 
 from collections.abc import Callable, Iterable
-from typing import overload
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,8 @@ from solvers.methods.fast import Fast
 
 # Decay rates of Adam's averages of the gradient and of its square. Higher is steadier, and slower to adapt.
 ADAM_BETAS = (0.9, 0.98)
+# Muon's momentum, and its weight decay per unit of learning rate.
+_MOMENTUM, _WEIGHT_DECAY = 0.9, 0.02
 _LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
 
@@ -19,17 +21,11 @@ class Muon(torch.optim.Optimizer):
     This is Muon (Jordan et al. 2024). Torch's own takes matrices only, and needs bfloat16, which most CPUs lack.
     """
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float, momentum: float = 0.9, decay: float = 0.02) -> None:
-        super().__init__(parameters, {"lr": lr, "momentum": momentum, "decay": decay})
-
-    @overload
-    def step(self, closure: None = None) -> None: ...
-
-    @overload
-    def step(self, closure: Callable[[], float]) -> float: ...
+    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
+        super().__init__(parameters, {"lr": lr})
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], float] | None = None) -> float | None:
+    def step(self, closure: Callable[[], float] | None = None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
         for group in self.param_groups:
@@ -38,20 +34,20 @@ class Muon(torch.optim.Optimizer):
                 if p.grad is not None:
                     same_shape.setdefault(p.shape, []).append(p)
             for parameters in same_shape.values():
-                self._update(parameters, group["lr"], group["momentum"], group["decay"])
+                self._update(parameters, group["lr"])
         return loss
 
-    def _update(self, parameters: list[Tensor], rate: float, momentum: float, decay: float) -> None:
+    def _update(self, parameters: list[Tensor], rate: float) -> None:
         """Update parameters of one shape. Each `_foreach` operation takes one kernel launch for all of them."""
         for parameter in parameters:
             if "average" not in self.state[parameter]:
                 self.state[parameter]["average"] = torch.zeros_like(parameter)
         gradients = [p.grad for p in parameters if p.grad is not None]
         averages = [self.state[p]["average"] for p in parameters]
-        torch._foreach_lerp_(averages, gradients, 1 - momentum)
+        torch._foreach_lerp_(averages, gradients, 1 - _MOMENTUM)
         # Nesterov's look-ahead, with each kernel flattened to a matrix of (outputs, everything else).
-        updates = _orthogonal(torch.stack(torch._foreach_lerp(gradients, averages, momentum)).flatten(2))
-        torch._foreach_mul_(parameters, 1 - rate * decay)
+        updates = _orthogonal(torch.stack(torch._foreach_lerp(gradients, averages, _MOMENTUM)).flatten(2))
+        torch._foreach_mul_(parameters, 1 - rate * _WEIGHT_DECAY)
         torch._foreach_add_(parameters, updates.view(-1, *parameters[0].shape).unbind(), alpha=-rate)
 
 

@@ -58,8 +58,8 @@ def summed(values: Tensor) -> Tensor:
     return values
 
 
-def pool_gradients(parameters: Sequence[Tensor], longest: float | None = None) -> Tensor:
-    """Sum the gradients over the processes, and clip their norm to `longest`, without synchronising with the GPU.
+def pool_gradients(parameters: Sequence[Tensor], clip: float | None) -> Tensor:
+    """Sum the gradients over the processes, and clip their norm to `clip`, without synchronising with the GPU.
 
     Non-finite gradients are zeroed, so that one bad batch does not end a long run. Returns 1 if any were.
     """
@@ -68,9 +68,8 @@ def pool_gradients(parameters: Sequence[Tensor], longest: float | None = None) -
         same_dtype = [p for p in parameters if p.dtype == dtype]
         flat = summed(torch.cat([(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in same_dtype]))
         norm = flat.norm()
-        flat = torch.where(
-            norm.isfinite(), flat if longest is None else flat * (longest / (norm + 1e-6)).clamp_max(1), 0
-        )
+        clipped = flat if clip is None else flat * (clip / (norm + 1e-6)).clamp_max(1)
+        flat = torch.where(norm.isfinite(), clipped, 0)
         for parameter, gradient in zip(same_dtype, flat.split([p.numel() for p in same_dtype]), strict=True):
             parameter.grad = gradient.view(parameter.shape)
         lost = torch.where(norm.isfinite(), lost, 1)
@@ -127,7 +126,8 @@ class Checkpoint:
         for i, optimizer in enumerate(self.optimizers):
             state: dict[int, dict[str, Tensor]] = {}
             for key in (key for key in tensors if key.startswith(f"optimizer.{i}.")):
-                state.setdefault(int(key.split(".")[2]), {})[key.split(".")[3]] = tensors[key]
+                parameter, name = key.split(".")[2:4]
+                state.setdefault(int(parameter), {})[name] = tensors[key]
             optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
         return facts["history"]
 

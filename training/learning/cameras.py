@@ -25,6 +25,8 @@ _STOCK_FILTERS = {
     "Y": (1, 1, 0),
     "W": (1, 1, 1),
 }
+# How much red, green and blue dyes pass of each other's light, in proportion.
+_DYE_OVERLAP = np.array([[0, 1, 0.4], [1, 0, 1], [0.4, 1.5, 0]])
 _STOCK_TILES = {
     3: [
         "RG/WB",
@@ -169,7 +171,7 @@ def _cfa(rng: Random, kind: Random, bands: int, unusual: bool) -> dict[str, Any]
 
 def _assorted_cfa(rng: Random, kind: Random, bands: int) -> dict[str, Any]:
     """A known or a random tile of stock filters. A clear site is 2 to 2.8 times as bright as G."""
-    own = np.eye(3) + np.array([[0, 1, 0.4], [1, 0, 1], [0.4, 1.5, 0]]) * rng.uniform(0, 0.25, (3, 3))
+    own = np.eye(3) + _DYE_OVERLAP * rng.uniform(0, 0.25, (3, 3))
     own *= rng.uniform([0.6, 1, 0.55], [1, 1, 1])[:, None] / own.sum(1, keepdims=True)
     visible = {name: np.array(parts) @ own * rng.uniform(0.85, 1) for name, parts in _STOCK_FILTERS.items()}
     visible["W"] *= rng.uniform(2, 2.8) / visible["W"].sum()
@@ -195,7 +197,7 @@ def _ideal_filter(name: str, bands: int) -> list[int]:
 def _crosstalk(rng: Random, bands: int) -> np.ndarray:
     harsh = rng.random() < 0.3
     peaks = log_uniform(rng, 0.12 if harsh else 0.5, 1, 3)
-    neighbours = np.array([[0, 1, 0.4], [1, 0, 1], [0.4, 1.5, 0]]) * rng.uniform(0, 0.3, (3, 3))
+    neighbours = _DYE_OVERLAP * rng.uniform(0, 0.3, (3, 3))
     matrix = peaks[:, None] * (np.eye(3) + neighbours * (rng.random() < 0.9))
     if bands == 4:
         leak = peaks * log_uniform(rng, 1, 3.5, 3) if harsh else rng.uniform(0.3, 0.9) * rng.uniform(0.6, 1.4, 3)
@@ -218,11 +220,8 @@ def _optics(rng: Random, kind: Random, bands: int, mix: CameraMix) -> dict[str, 
 
 def _wide_optics(rng: Random, bands: int) -> dict[str, Any]:
     if rng.random() < 0.3:
-        return {
-            "defocus": _for_bands(
-                np.append(rng.uniform(0.6, 4) * rng.uniform(0.8, 1.2, 3), rng.uniform(2, 5)), bands
-            ).tolist()
-        }
+        radii = np.append(rng.uniform(0.6, 4) * rng.uniform(0.8, 1.2, 3), rng.uniform(2, 5))
+        return {"defocus": _for_bands(radii, bands).tolist()}
     # A round core with a streak to one side, as from coma, astigmatism or shake. The bands are also slightly shifted.
     y, x = np.mgrid[-5:6, -5:6]
     angle, length, tail = rng.uniform(0, 2 * np.pi), rng.uniform(0.4, 1.8), rng.uniform(0.3, 1)
@@ -245,11 +244,9 @@ def _noise(rng: Random, bands: int, mix: CameraMix) -> dict[str, Any]:
         return {"read": float(log_uniform(rng, 1.5e-3, 0.04))}
     shot = log_uniform(rng, *((1e-3, 0.15) if dim else (2e-5, 1.2e-2 if bands == 3 else 5e-3)))
     read = shot**0.5 * log_uniform(rng, 0.04, 0.3)
-    return (
-        _rough_noise(rng, min(shot, 0.02), dim)
-        if happens(rng, mix.rough)
-        else {"shot": float(shot), "read": float(read)}
-    )
+    if happens(rng, mix.rough):
+        return _rough_noise(rng, min(shot, 0.02), dim)
+    return {"shot": float(shot), "read": float(read)}
 
 
 def _rough_noise(rng: Random, shot: float, dim: bool) -> dict[str, Any]:

@@ -44,11 +44,8 @@ class DatasetTask(Staged):
     camera: Camera | None = None
 
     def __post_init__(self) -> None:
-        if (
-            isinstance(self.dataset, IterableDataset)
-            or not hasattr(self.dataset, "__getitem__")
-            or not len(self.dataset)
-        ):
+        is_indexed = hasattr(self.dataset, "__getitem__") and not isinstance(self.dataset, IterableDataset)
+        if not is_indexed or not len(self.dataset):
             raise InputError("the dataset needs a length and items by number, so that a run can resume; give it both")
         if self.loss is not None and self.camera is not None:
             raise InputError("`camera` is for the default loss; use it inside your own, and drop it here")
@@ -138,9 +135,8 @@ class RawDataset(Dataset):
             # Sensors see green best, and their dyes overlap.
             balance = [rng.uniform(1.3, 2.4), 1.0, rng.uniform(1.3, 2.2)]
             mixed = _USUAL_MIXING * rng.uniform(0.3, 1.4, (3, 3))
-            camera = camera.replace(
-                color={"white_balance": balance, "matrix": (mixed + np.diag(1 - mixed.sum(1))).tolist()}
-            )
+            matrix = mixed + np.diag(1 - mixed.sum(1))
+            camera = camera.replace(color={"white_balance": balance, "matrix": matrix.tolist()})
         camera = camera.replace().cpu() if camera is self.camera else camera.cpu()
         exposure = float(camera.crosstalk.matrix().sum(1).max()) * log_uniform(rng, 1, 3)
         colour = picture[None, :3] if bands > 1 else picture[None, :3].mean(1, keepdim=True)

@@ -63,13 +63,16 @@ class FramesTask:
             raise InputError(
                 f"this needs uniform blur, and patches of {4 * _BORDER} or more; change the camera or the patch"
             )
+        if not len(frames):
+            raise InputError("there are no frames to learn from; pass some")
         for frame in frames:
-            if check_raw(frame, camera) and (len(frame) != 1 or min(frame.shape[2:]) < patch):
+            check_raw(frame, camera)
+            if len(frame) != 1 or min(frame.shape[2:]) < patch:
                 raise InputError(
                     f"a frame is {tuple(frame.shape)}; pass each as (1, 1, H, W), of {patch} or more each way"
                 )
         self.camera, self.patch, self.batch = camera.replace(corrections=None), patch, batch
-        self._gain = exposure_gain(frames[0], camera) if len(frames) else 1.0
+        self._gain = exposure_gain(frames[0], camera)
         corrected = [Frontend(camera).corrected(frame).cpu() for frame in frames]
         views = [_brightness(restore(frame, camera, "direct", gain=self._gain)).cpu() for frame in frames]
         self._pairs: list[_Pair] = []
@@ -82,11 +85,8 @@ class FramesTask:
         #: How many of the frames have a neighbour that shows the same view.
         self.matched = len(paired)
         self._pairs += [_Pair(f, f, None, _weight(f, camera._saturation)) for f in corrected if id(f) not in paired]
-        if not self._pairs:
-            raise InputError("there are no frames to learn from; pass some")
-        self._identity = str(
-            zlib.crc32(repr([patch, batch, camera.file, [float(f.sum()) for f in corrected]]).encode())
-        )
+        facts = [patch, batch, camera.file, [float(frame.sum()) for frame in corrected]]
+        self._identity = str(zlib.crc32(repr(facts).encode()))
 
     def __call__(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
         device = next(model.parameters()).device
@@ -112,13 +112,8 @@ class FramesTask:
             # A hidden pixel takes the value of a neighbour one tile away, so that the patch's noise level is unchanged.
             sign = rng.choice([-1, 1])
             axis = int(rng.integers(2))
-            neighbours = target.roll(int(sign * period[axis]), 2 + axis)
-            return (
-                torch.where(hidden, neighbours, target),
-                target,
-                torch.zeros(1, 2, side, side),
-                pair.weight[window] * hidden / _HIDDEN,
-            )
+            source = torch.where(hidden, target.roll(int(sign * period[axis]), 2 + axis), target)
+            return source, target, torch.zeros(1, 2, side, side), pair.weight[window] * hidden / _HIDDEN
         # Move the source crop by the median flow, rounded to whole tiles, so that both patches keep the CFA phase.
         shift = pair.flow[window].flatten(2).median(2).values[0].flip(0).numpy()
         origin = ((corner + shift) / period).round().astype(int).clip(0, room // period) * period

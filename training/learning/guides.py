@@ -37,8 +37,8 @@ def blobs(rng: np.random.Generator, like: Tensor, cell: int) -> Tensor:
 
 
 def per_patch(values: np.ndarray, like: Tensor) -> Tensor:
-    """(N,) values as (N, 1, 1, 1), of `like`'s type and on its device."""
-    return torch.from_numpy(values).to(like)[:, None, None, None]
+    """(N,) or (N, C) values as (N, C, 1, 1), of `like`'s type and on its device."""
+    return torch.from_numpy(values).to(like).reshape(len(values), -1, 1, 1)
 
 
 def imperfect_reference(truth: Tensor, noise: Noise, rng: np.random.Generator) -> Tensor:
@@ -54,15 +54,15 @@ def imperfect_reference(truth: Tensor, noise: Noise, rng: np.random.Generator) -
     def field(cell: int) -> Tensor:
         """A flow that is mostly along one axis, as between cameras side by side."""
         axes = rng.permuted(np.tile([1, minor_axis], (count, 1)), axis=1)
-        return torch.cat([blobs(rng, truth, cell) for _ in "xy"], 1) * torch.from_numpy(axes).to(truth)[..., None, None]
+        return torch.cat([blobs(rng, truth, cell) for _ in "xy"], 1) * per_patch(axes, truth)
 
     # The Dirichlet concentration of the mono camera's band weights. Higher keeps them nearer to equal.
     mix_concentration = 20
-    weights = torch.from_numpy(rng.dirichlet(np.full(bands, mix_concentration), count)).to(truth)
+    weights = per_patch(rng.dirichlet(np.full(bands, mix_concentration), count), truth)
     # The smooth error in its exposure, as a share.
     gain_error, gain_cell = (0.01, 0.06), 32
     gain = 1 + draw(*gain_error) * blobs(rng, truth, gain_cell)
-    mono = (truth * weights[..., None, None]).sum(1, keepdim=True) * gain
+    mono = (truth * weights).sum(1, keepdim=True) * gain
     # Flow goes wrong in patches, and most of all beside strong edges, which is where depth changes.
     tones = mono.clamp_min(0).sqrt()
     # Widths of the box filters that detect edges (as the difference from the local mean), and that widen them.
@@ -113,14 +113,13 @@ def imperfect_guide(scene: Tensor, rng: np.random.Generator) -> Tensor:
     def regions(chance: float) -> Tensor:
         """For each patch, a soft mask of random regions with this chance, and else 0."""
         edge = per_patch(log_uniform(rng, *region_steepness, count), scene)
-        return (
-            sometimes(chance) * (edge * (blobs(rng, scene, int(rng.integers(*region_cell))) - region_level)).sigmoid()
-        )
+        chosen, cell = sometimes(chance), int(rng.integers(*region_cell))
+        return chosen * (edge * (blobs(rng, scene, cell) - region_level)).sigmoid()
 
     # The chance of a visible guide, as a flash gives, and the Dirichlet weights of its R, G and B.
     visible_chance, visible_mix = 0.25, (2, 3, 1)
-    weights = torch.from_numpy(rng.dirichlet(visible_mix, count)).to(scene)
-    visible = (scene[:, :3] * weights[..., None, None]).sum(1, keepdim=True)
+    weights = per_patch(rng.dirichlet(visible_mix, count), scene)
+    visible = (scene[:, :3] * weights).sum(1, keepdim=True)
     guide = torch.lerp(scene[:, 3:], visible, sometimes(visible_chance))
     # The chances that contrast is reversed in regions, and in the whole patch.
     reversed_region_chance, reversed_chance = 0.08, 0.04
@@ -139,10 +138,9 @@ def imperfect_guide(scene: Tensor, rng: np.random.Generator) -> Tensor:
     shift = torch.cat([sometimes(1, rng.normal(0, 1, count)) for _ in "xy"], 1) * sometimes(shift_chance)
     exposure = per_patch(log_uniform(rng, *_EXPOSURE, count), scene)
     guide = warp(guide, shift.expand(-1, -1, *guide.shape[2:])) * exposure
-    grain = torch.from_numpy(rng.standard_normal(guide.shape)).to(guide) * sometimes(
-        _NOISY_CHANCE, log_uniform(rng, *_GUIDE_SIGMA, count)
-    )
-    return (guide + grain).clamp(0, 1)
+    grain = torch.from_numpy(rng.standard_normal(guide.shape)).to(guide)
+    sigma = sometimes(_NOISY_CHANCE, log_uniform(rng, *_GUIDE_SIGMA, count))
+    return (guide + grain * sigma).clamp(0, 1)
 
 
 def correlated_noise(truth: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:

@@ -59,12 +59,9 @@ def as_scene(item: object) -> Tensor:
 
 def random_patch(scenes: Sequence[Tensor], size: int, rng: np.random.Generator, augment: bool = True) -> Tensor:
     """An sRGB-encoded (B, size, size) patch. Detailed patches are favoured: they hold most of the error."""
-    crops = [
-        _crop(as_scene(scenes[int(rng.integers(len(scenes)))]), size, rng, augment) for _ in range(rng.integers(1, 4))
-    ]
-    patch = max(
-        crops, key=lambda crop: float(crop[:, ::3].diff().square().mean() + crop[..., ::3].diff(dim=1).square().mean())
-    )
+    count = rng.integers(1, 4)
+    crops = [_crop(as_scene(scenes[int(rng.integers(len(scenes)))]), size, rng, augment) for _ in range(count)]
+    patch = max(crops, key=_detail)
     if not augment:
         return patch
     patch = patch.rot90(int(rng.integers(4)), (1, 2))
@@ -78,6 +75,10 @@ def random_patch(scenes: Sequence[Tensor], size: int, rng: np.random.Generator, 
     if len(patch) == 4 and rng.random() < 0.05:
         patch[3] = patch[3].flip(0, 1)
     return patch
+
+
+def _detail(crop: Tensor) -> float:
+    return float(crop[:, ::3].diff().square().mean() + crop[..., ::3].diff(dim=1).square().mean())
 
 
 def _crop(scene: Tensor, size: int, rng: np.random.Generator, rescale: bool) -> Tensor:

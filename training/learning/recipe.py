@@ -97,18 +97,18 @@ def train(
     Returns:
         One row of metrics per report. `report` gets the rows so far, as each is made.
     """
-    folder = Path(folder)
+    checkpoint = Path(folder, "checkpoint.safetensors")
     camera = None if recipe.camera is None else Camera.load(recipe.camera).to(device)
-    architecture, model = _model(recipe, camera, folder / "checkpoint.safetensors")
+    architecture, model = _model(recipe, camera, checkpoint)
     tasks = _tasks if recipe.data.frames is None else _frame_tasks
     task, validation = tasks(recipe, architecture, camera)
     facts = recipe.model_dump(mode="json", exclude_none=True)
     identity = json.dumps([facts | {"schedule": None}, camera and camera.file.plain()])
     options: dict[str, Any] = {"log": folder, "tensorboard": tensorboard, "_identity": identity}
-    trainer = Trainer(model.to(device), task, recipe.schedule, validation, folder / "checkpoint.safetensors", **options)
+    trainer = Trainer(model.to(device), task, recipe.schedule, validation, checkpoint, **options)
     history = trainer.run(progress, report)
     if group_share()[0] == 0:
-        save_weights(folder / "weights.safetensors", trainer.averaged or model, facts)
+        save_weights(Path(folder, "weights.safetensors"), trainer.averaged or model, facts)
     return history
 
 
@@ -122,14 +122,8 @@ def _model(recipe: Recipe, camera: Camera | None, checkpoint: Path) -> tuple[Arc
         source = f"{source}-{'rgbi'[: max(3, len(camera.bands))]}"
     stored, tensors = read_weights(source) if source else (None, {})
     architecture = recipe.model or stored or Architecture()
-    resumed = read_tensors(checkpoint, "checkpoint")[0] if checkpoint.exists() else None
     # A resumed run keeps its checkpoint's layers, even if the shipped weights have a blotch filter that it lacks.
-    if (
-        architecture.kind == "full"
-        and architecture.reach
-        and resumed
-        and not any(".blotches." in name for name in resumed)
-    ):
+    if architecture.kind == "full" and architecture.reach and _lacks_blotch_filter(checkpoint):
         architecture = architecture.changed("model", reach=0)
     if camera is not None and "bands" not in architecture.model_fields_set and architecture.kind != "guided":
         architecture = architecture.changed("model", bands=len(camera.bands))
@@ -151,6 +145,10 @@ def _model(recipe: Recipe, camera: Camera | None, checkpoint: Path) -> tuple[Arc
     return architecture, model
 
 
+def _lacks_blotch_filter(checkpoint: Path) -> bool:
+    return checkpoint.exists() and not any(".blotches." in name for name in read_tensors(checkpoint, "checkpoint")[0])
+
+
 def _tasks(recipe: Recipe, architecture: Architecture, camera: Camera | None) -> tuple[Task, Task]:
     data, bands = recipe.data, architecture.bands
     if architecture.kind == "guided":
@@ -168,19 +166,12 @@ def _tasks(recipe: Recipe, architecture: Architecture, camera: Camera | None) ->
     if not (scenes if held else rendered):
         raise InputError("training needs two scenes or more, to validate on one; add some to --data or data.folders")
     common = (scenes, rendered, data.synthetic_share, data.patch, data.batch)
-    task: Task = (
-        GuideTask(*common)
-        if architecture.kind == "guided"
-        else RestoreTask(
-            *common,
-            camera,
-            recipe.cameras,
-            data.encoded,
-            data.overexposed,
-            architecture.kind == "fusion",
-            **{key.name: getattr(data, key.name) for key in fields(RestoreTask) if key.kw_only},
-        )
-    )
+    if architecture.kind == "guided":
+        task: Task = GuideTask(*common)
+    else:
+        options = {key.name: getattr(data, key.name) for key in fields(RestoreTask) if key.kw_only}
+        reference = architecture.kind == "fusion"
+        task = RestoreTask(*common, camera, recipe.cameras, data.encoded, data.overexposed, reference, **options)
     return task, replace(task, scenes=held, synthetic=held_rendered)
 
 

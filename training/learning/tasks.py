@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from camsim.devices import seeded_generator
 from camsim.errors import InputError
-from camsim.imaging.color import decode_srgb, encode_srgb, mix
+from camsim.imaging.color import encode_srgb, mix
 from camsim.io.scenes import in_band_order
 from camsim.model.camera import Camera
 from camsim.model.linear import repeat_tile
@@ -33,17 +33,12 @@ from solvers.runtime.plan import Plan, Settings
 from solvers.runtime.restoration import find_solver
 from solvers.runtime.virtual import for_scale
 from training.fit.feed import Staged
-from training.learning.cameras import CameraMix, happens, log_uniform, misdescribed, quieter, random_cameras
-from training.learning.guides import blobs, correlated_noise, imperfect_guide, imperfect_reference
+from training.learning.cameras import CameraMix, happens, misdescribed, quieter, random_cameras
+from training.learning.guides import correlated_noise, imperfect_guide, imperfect_reference
 from training.learning.patches import as_scene, random_patch
-from training.learning.shots import CONTEXT, INNER, Shot, with_deep_shade, with_dim_bands
+from training.learning.shots import CONTEXT, Shot, exposed, inner, with_deep_shade, with_dim_bands
 from training.learning.stream import SceneStream
-from training.learning.variety import (
-    false_colour,
-    like_raw,
-    with_coloured_print,
-    with_marks,
-)
+from training.learning.variety import false_colour, with_coloured_print, with_marks
 
 # Hard-example mining picks each patch from this many candidates.
 _CANDIDATES = 5
@@ -95,9 +90,10 @@ class Task(Staged):
         # Keyword-only fields count only if they differ from their defaults, so that older checkpoints still match.
         used = [key for key in fields(self)[2:] if not key.kw_only or getattr(self, key.name) != key.default]
         values = (getattr(self, key.name) if not key.kw_only else (key.name, getattr(self, key.name)) for key in used)
-        listed = (*self.scenes, *self.synthetic) if isinstance(self.scenes, list | tuple) else (self._first,)
+        in_memory = isinstance(self.scenes, list | tuple)
+        listed = (*self.scenes, *self.synthetic) if in_memory else (self._first,)
         scenes = [tuple(scene.shape) + tuple(scene[0, 0, :3].tolist()) for scene in map(as_scene, listed)]
-        scenes += [] if isinstance(self.scenes, list | tuple) else [(len(self.scenes),)]
+        scenes += [] if in_memory else [(len(self.scenes),)]
         return str(zlib.crc32(repr([scenes, *(v.file if isinstance(v, Camera) else v for v in values)]).encode()))
 
     def _seek(self, step: int) -> None:
@@ -167,19 +163,28 @@ class RestoreTask(Task):
         if self.night and bands != 4:
             raise InputError(f"night is for RGB-IR scenes, and these have {bands} bands; set it to 0")
         ideal = self.camera is None and rng.random() < self.mix.ideal
-        count = self.batch if self.stacked else None
-        cameras = [self._own] if self.camera else random_cameras(rng, bands, self.mix, ideal, count)
-        cameras = cameras if self.camera else [for_scale(camera, self.scale) for camera in cameras]
+        if self.camera is None:
+            drawn = random_cameras(rng, bands, self.mix, ideal, self.batch if self.stacked else None)
+            cameras = [for_scale(camera, self.scale) for camera in drawn]
+        else:
+            cameras = [self._own]
         step = cameras[0].optics.oversample
         # Patches are prepared on the CPU, as in a data loader, and copied to the device once.
-        scene = self._marked(self._mined_patches(rng, (self.patch + 2 * CONTEXT) * step), rng, step)
+        patches = self._mined_patches(rng, (self.patch + 2 * CONTEXT) * step)
+        scene = torch.stack([self._marked(patch, rng, step) for patch in patches])
         encoded = ideal or rng.random() < (self.encoded if step == 1 else 2 * self.encoded)
         shot = Shot(scene, torch.ones_like(scene[..., :1, :1])) if encoded else self._shot(scene, rng, cameras)
         return _Batch(shot, None if self.camera else cameras, ideal, encoded, rng)
 
     def _scored(self, model: nn.Module, drawn: _Batch, part: slice = slice(None)) -> Tensor:
+        """(N, groups): the mean squared error of the visible bands, and of IR."""
         restored, truth = self._pairs(model, drawn, part)
-        return _errors(restored - truth)
+        difference = restored - truth
+        # Borders get less weight, since they are a far larger share of a patch than of a frame.
+        weight = torch.full_like(difference[0, 0], 0.15)
+        weight[3:-3, 3:-3] = 1
+        error = (difference.square() * weight).sum((2, 3)) / weight.sum()
+        return torch.stack([group.mean(1) for group in (error.split(3, 1) if error.shape[1] == 4 else [error])], 1)
 
     def _pairs(self, model: nn.Module, drawn: _Batch, part: slice = slice(None)) -> tuple[Tensor, Tensor]:
         """Results and targets in sRGB. The whole batch is simulated, so a part does not depend on how it is split."""
@@ -191,7 +196,7 @@ class RestoreTask(Task):
             unit = camera.crosstalk.matrix().sum(1).max() * dim_light_boost(camera)
             scene, white = scene / unit, white / unit
         generator = seeded_generator(device, int(rng.integers(2**62)))
-        truth = baseband(scene, step // self.scale)[_inner(self.scale)]
+        truth = baseband(scene, step // self.scale)[inner(self.scale)]
         white = white if white.shape[-1] == 1 or self.scale == 1 else functional.interpolate(white, truth.shape[2:])
         guide = imperfect_reference(truth, camera.noise, rng)[part] if self.reference else None
         actual = cameras
@@ -226,17 +231,14 @@ class RestoreTask(Task):
         pool = torch.cat([patches, *(self._patches(rng, size) for _ in range(_CANDIDATES - 1))])
         return torch.stack([max(pool[place :: self.batch], key=false_colour) for place in range(self.batch)])
 
-    def _marked(self, patches: Tensor, rng: np.random.Generator, step: int) -> Tensor:
-        def marked(patch: Tensor) -> Tensor:
-            if happens(rng, self.coloured_print):
-                return with_coloured_print(patch, rng, step)
-            return with_marks(patch, rng, step) if happens(rng, self.marked) else patch
-
-        return torch.stack([marked(patch) for patch in patches])
+    def _marked(self, patch: Tensor, rng: np.random.Generator, step: int) -> Tensor:
+        if happens(rng, self.coloured_print):
+            return with_coloured_print(patch, rng, step)
+        return with_marks(patch, rng, step) if happens(rng, self.marked) else patch
 
     def _shot(self, scene: Tensor, rng: np.random.Generator, cameras: list[Camera]) -> Shot:
         """sRGB-encoded patches converted to linear light, with the exposure settings that the solver is given."""
-        shot = Shot(*self._lit(scene, rng))
+        shot = exposed(scene, rng, self.overexposed, self.raw_like)
         if happens(rng, self.night):
             return with_dim_bands(shot, rng, np.median([float(each.noise.variance(0.2)) for each in cameras]) ** 0.5)
         if happens(rng, self.high_contrast):
@@ -270,18 +272,6 @@ class RestoreTask(Task):
     def _groups(self) -> int:
         return 2 if len(self._first) == 4 else 1
 
-    def _lit(self, scene: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """sRGB-encoded patches as linear light, and each band's level that is displayed as white."""
-        bands = scene.shape[1]
-        gains, white = (torch.from_numpy(v).to(scene)[..., None, None] for v in self._light(rng, bands))
-        scene = decode_srgb(scene)
-        scene = (like_raw(scene, rng) if happens(rng, self.raw_like) else scene) * gains
-        if rng.random() < self.overexposed / 4:  # a lamp or a glint, which can clip every filter
-            glow = (blobs(rng, scene, 40) - 0.7).clamp_min(0).square()
-            colour = log_uniform(rng, 2, 8) * rng.uniform(0.6, 1.4, (bands, 1, 1))
-            scene = scene + glow * torch.from_numpy(colour).to(scene)
-        return scene, white
-
     @cached_property
     def _own(self) -> Camera:
         """`camera` without its corrections, which depend on the position in a whole frame."""
@@ -290,17 +280,6 @@ class RestoreTask(Task):
             raise InputError("training needs a camera with [noise], and blur that is the same across the field")
         # It shares the parameters, so that a camera which is being learned gets its gradients.
         return for_scale(self.camera._replaced({"corrections": None}, shares=True), self.scale)
-
-    def _light(self, rng: np.random.Generator, bands: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each patch's gain per band, and the level that is displayed as white."""
-        low, high = (1.3, 3.5) if rng.random() < self.overexposed else (0.6, 1.3) if rng.random() < 0.75 else (0.1, 0.6)
-        gains = log_uniform(rng, low, high, self.batch)[:, None] * np.exp(rng.normal(0, 0.12, (self.batch, bands)))
-        if rng.random() < 0.2 and bands in (1, 3, 4):
-            gains[:, :3] *= [rng.uniform(0.4, 1), 1, rng.uniform(0.4, 1)][: min(bands, 3)]
-        if bands == 4 and rng.random() < 0.3:
-            weaker = slice(3, 4) if rng.random() < 0.6 else slice(3)
-            gains[:, weaker] *= log_uniform(rng, 0.08, 1)
-        return gains, np.sqrt(gains.clip(max=1))
 
 
 @dataclass(frozen=True)
@@ -323,10 +302,6 @@ class GuideTask(Task):
         return model(noisy[part], guide[part], profile[part]), truth[part]
 
 
-def _inner(scale: int) -> tuple[Any, ...]:
-    return (..., *[slice(scale * CONTEXT, -scale * CONTEXT)] * 2)
-
-
 def _in_band_order(gains: Gain, camera: Camera) -> Gain:
     order = camera.band_order()
     return [gains[order.index(band)] for band in range(4)] if order and isinstance(gains, tuple) else gains
@@ -344,14 +319,14 @@ def _restore_enlarged(model: nn.Module, raw: Tensor, camera: Camera, shot: Shot,
     else:
         plan = cached_plan(camera, find_solver(model, camera, raw), Settings(gain=gains, scale=scale))
         image = plan.restore(raw, None, saturation)
-    return (pick(image, order) if order else image)[_inner(scale)]
+    return (pick(image, order) if order else image)[inner(scale)]
 
 
 def _restore_patches(model: nn.Module, raw: Tensor, frontend: Frontend, guide: Tensor | None, shot: Shot) -> Tensor:
     """The model's image of the inner part of these frames."""
     order = frontend.camera.band_order()
     constants = frontend.central_constants(raw.dtype, convolves=False).shifted((-CONTEXT, -CONTEXT))
-    problem = frontend.problem(frontend.corrected(raw)[INNER], constants, guide, shot.saturation)
+    problem = frontend.problem(frontend.corrected(raw)[inner()], constants, guide, shot.saturation)
     try:
         image = frontend.decode(model(problem))
     except (TypeError, AttributeError) as error:
@@ -367,7 +342,7 @@ def _restore_stacked(model: nn.Module, raw: Tensor, cameras: Sequence[Camera], s
     if not traits_of(model).batches_cameras:
         raise InputError('stacked cameras need gradient="backprop", and no batch norm; turn stacked off')
     frontend = GroupFrontend(Group(cameras, raw), [Frontend(camera, shot.gains) for camera in cameras])
-    image = frontend.solve(model, frontend.corrected(raw)[INNER], start=CONTEXT, saturation=shot.saturation)
+    image = frontend.solve(model, frontend.corrected(raw)[inner()], start=CONTEXT, saturation=shot.saturation)
     return frontend.decode(image)
 
 
@@ -376,15 +351,6 @@ def _colour_error(actual: Camera, stated: Camera) -> Tensor:
     order = stated.band_order() or list(range(len(stated.bands)))
     taken, assumed = (camera.linear_model().reordered(order) for camera in (actual, stated))
     return assumed.unmixing().flatten(1) @ taken.weights.flatten(0, 1)
-
-
-def _errors(difference: Tensor) -> Tensor:
-    """(N, groups): the mean squared error of the visible bands, and of IR."""
-    # Borders get less weight, since they are a far larger share of a patch than of a frame.
-    weight = torch.full_like(difference[0, 0], 0.15)
-    weight[3:-3, 3:-3] = 1
-    error = (difference.square() * weight).sum((2, 3)) / weight.sum()
-    return torch.stack([group.mean(1) for group in (error.split(3, 1) if error.shape[1] == 4 else [error])], 1)
 
 
 def display(linear: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from camsim.errors import InputError
 from camsim.host import Progress
@@ -110,7 +111,7 @@ class Trainer:
     schedule: Schedule
     validation: Objective | None = None
     checkpoint: str | Path | None = None
-    optimizer: Callable[[list[nn.Parameter]], torch.optim.Optimizer] | None = field(default=None, kw_only=True)
+    optimizer: Callable[[list[nn.Parameter]], Optimizer] | None = field(default=None, kw_only=True)
     loss: Callable[[Tensor, Tensor], Tensor] | None = field(default=None, kw_only=True)
     log: str | Path | None = field(default=None, kw_only=True)
     tensorboard: bool = field(default=False, kw_only=True)
@@ -125,7 +126,7 @@ class Trainer:
             raise InputError("this task gives its own loss; drop the trainer's, or use a RestoreTask or a Dataset")
         if self.tensorboard and self.log is None:
             raise InputError("TensorBoard needs a folder; pass log= too")
-        if isinstance(self.optimizer, torch.optim.Optimizer):
+        if isinstance(self.optimizer, Optimizer):
             raise InputError("pass what makes the optimiser, such as functools.partial(torch.optim.AdamW, lr=1e-3)")
 
     def run(self, progress: Progress | None = None, report: Callable[[History], None] | None = None) -> History:
@@ -141,27 +142,17 @@ class Trainer:
         for name in hidden_networks(self.model):
             advice = "pass the module itself as the prior, or freeze it"
             warnings.warn(f"{name} is hidden in a function, so it is neither trained nor saved; {advice}", stacklevel=2)
-        path = None if self.checkpoint is None else Path(self.checkpoint)
-        # Older checkpoints chose Muon's parameters by shape, not by layer type, and must be resumed that way.
-        by_shape = bool(path and path.exists() and read_tensors(path, "checkpoint")[1].get("by_shape", True))
-        all_optimizers = [self.optimizer(learnable)] if self.optimizer else optimizers(learned, schedule.rate, by_shape)
-        if isinstance(all_optimizers[0], torch.optim.LBFGS):
-            raise InputError("LBFGS evaluates a batch again and again, which this trainer cannot; use your own loop")
-        for camera in (part for part in learned.modules() if isinstance(part, Camera) and is_learning(part)):
-            camera.keep_physical(all_optimizers[-1])
-        self.averaged = copy.deepcopy(self.model).requires_grad_(False).eval() if schedule.average else None
-        kept = learned if self.averaged is None else nn.ModuleDict({"own": learned, "averaged": self.averaged})
-        facts, settings = {"by_shape": by_shape}, self._settings(all_optimizers)
-        stored = Checkpoint(path, self._signature(), kept, all_optimizers, facts, settings) if path else None
-        fit = Fit(all_optimizers, schedule.steps, schedule.rate_factor, stored, schedule.clip or None)
-        history, device, own = fit.history, learnable[0].device, self._own_batches()
-        spectra = [
-            p for m in self.model.modules() if isinstance(m, PowerLaws) for p in m.parameters() if p.requires_grad
-        ]
+        stepping, stored = self._set_up(learned, learnable)
+        fit = Fit(stepping, schedule.steps, schedule.rate_factor, stored, schedule.clip or None)
+        history, device = fit.history, learnable[0].device
+        rank, world = (0, 1) if self._shares_patches() else group_share()
+        own_batches = range(rank, schedule.batches, world)
+        laws = [part for part in self.model.modules() if isinstance(part, PowerLaws)]
+        spectra = [p for law in laws for p in law.parameters() if p.requires_grad]
         start, scores = time.monotonic() - (history[-1]["seconds"] if history else 0), list[Tensor]()
 
         def backpropagate(step: int) -> None:
-            scores.extend(self._backpropagate(next(feed), (schedule.seed, step, batch)) for batch in own)
+            scores.extend(self._backpropagate(next(feed), (schedule.seed, step, batch)) for batch in own_batches)
 
         def frozen(step: int) -> list[nn.Parameter]:
             return [] if step % schedule.spectra_every == 0 or len(spectra) == len(learnable) else spectra
@@ -169,7 +160,7 @@ class Trainer:
         self.model.train()
         gpus = [device] if device.type == "cuda" and torch.cuda.is_initialized() else []
         with torch.random.fork_rng(gpus), Log(self.log, self.tensorboard, history) as log:
-            seeds = [(schedule.seed, step, batch) for step in range(fit.first, schedule.steps) for batch in own]
+            seeds = [(schedule.seed, step, batch) for step in range(fit.first, schedule.steps) for batch in own_batches]
             feed = batches(self.task, seeds, schedule.workers, device)
             for done in fit.run(backpropagate, progress, frozen):
                 self._average(done - 1)
@@ -185,6 +176,28 @@ class Trainer:
                         report(history)
         return history
 
+    def _set_up(self, learned: nn.Module, learnable: list[nn.Parameter]) -> tuple[list[Optimizer], Checkpoint | None]:
+        """Make the optimisers, the averaged model, and the checkpoint that holds them."""
+        path = None if self.checkpoint is None else Path(self.checkpoint)
+        # Older checkpoints chose Muon's parameters by shape, not by layer type, and must be resumed that way.
+        by_shape = bool(path and path.exists() and read_tensors(path, "checkpoint")[1].get("by_shape", True))
+        stepping = [self.optimizer(learnable)] if self.optimizer else optimizers(learned, self.schedule.rate, by_shape)
+        if isinstance(stepping[0], torch.optim.LBFGS):
+            raise InputError("LBFGS evaluates a batch again and again, which this trainer cannot; use your own loop")
+        for camera in (part for part in learned.modules() if isinstance(part, Camera) and is_learning(part)):
+            camera.keep_physical(stepping[-1])
+        self.averaged = copy.deepcopy(self.model).requires_grad_(False).eval() if self.schedule.average else None
+        kept = learned if self.averaged is None else nn.ModuleDict({"own": learned, "averaged": self.averaged})
+        if path is None:
+            return stepping, None
+        task = self._identity or getattr(self.task, "_identity", "")
+        identity = json.dumps([task, self.schedule.model_dump(exclude=_MAY_CHANGE)])
+        settings = {
+            "optimiser": " and ".join(type(each).__name__ for each in stepping),
+            "loss": "the task's own" if self.loss is None else name_of(self.loss),
+        } | {f"schedule.{key}": value for key, value in self.schedule if key not in _MAY_CHANGE}
+        return stepping, Checkpoint(path, identity, kept, stepping, {"by_shape": by_shape}, settings)
+
     def _learned(self) -> nn.Module:
         """The model, together with the task's camera if that is learnable and is not part of the model."""
         camera, own = getattr(self.task, "camera", None), set(self.model.parameters())
@@ -196,10 +209,6 @@ class Trainer:
         """Whether processes split each batch. Only a `Task` can score a part; otherwise spare processes idle."""
         ours = isinstance(self.task, Task) and is_staged(self.task) and self.loss is None
         return ours and group_share()[1] > self.schedule.batches
-
-    def _own_batches(self) -> range:
-        rank, world = (0, 1) if self._shares_patches() else group_share()
-        return range(rank, self.schedule.batches, world)
 
     def _backpropagate(self, drawn: Any, seed: Seed) -> Tensor:
         """Add this process's share of a batch's gradient. Returns the result of the whole batch."""
@@ -262,17 +271,6 @@ class Trainer:
                 row[key] = float(torch.stack([_score(result) for result in results]).mean())
         self.model.train()
         return row
-
-    def _signature(self) -> str:
-        task = self._identity or getattr(self.task, "_identity", "")
-        return json.dumps([task, self.schedule.model_dump(exclude=_MAY_CHANGE)])
-
-    def _settings(self, all_optimizers: list[torch.optim.Optimizer]) -> dict[str, Any]:
-        named = {
-            "optimiser": " and ".join(type(each).__name__ for each in all_optimizers),
-            "loss": "the task's own" if self.loss is None else name_of(self.loss),
-        }
-        return named | {f"schedule.{key}": value for key, value in self.schedule if key not in _MAY_CHANGE}
 
 
 def _checked(row: dict[str, float], lost: list[Tensor]) -> dict[str, float]:

@@ -80,32 +80,6 @@ def like_raw(scene: Tensor, rng: np.random.Generator) -> Tensor:
     return mix(torch.from_numpy(overlap).to(scene), scene)
 
 
-def lamp_light(scene: Tensor, rng: np.random.Generator) -> Tensor:
-    """Linear RGB-IR patches as a lamp lights them: the IR falls off across each, and some have a coloured sign."""
-    cone = (blobs(rng, scene, 64) * per_patch(rng.uniform(0, 0.8, len(scene)), scene)).exp()
-    sign = (blobs(rng, scene, 32) > 1.2) * per_patch(log_uniform(rng, 1, 30, len(scene)), scene)
-    sign = sign * per_patch(rng.random(len(scene)) < 0.2, scene)
-    colour = torch.from_numpy(rng.random((len(scene), 3, 1, 1)) ** 2).to(scene)
-    return torch.cat([scene[:, :3] * (1 + sign * colour), scene[:, 3:] * cone], 1)
-
-
-def coloured_lamps(scene: Tensor, rng: np.random.Generator) -> Tensor:
-    """Light to add to RGB-IR patches: in about half of them, a traffic light or a tail lamp with almost no IR."""
-    count, _, height, width = scene.shape
-    down, across = (np.arange(n) - rng.uniform(0, n, (count, 1)) for n in (height, width))
-    radius, softness = (log_uniform(rng, a, b, count)[:, None, None] for a, b in ((1.5, 16), (1, 4)))
-    disc = ((radius - np.hypot(down[:, :, None], across[:, None])) / softness).clip(0, 1)
-    colour = rng.random((count, 4)) ** 3 * [1, 1, 1, 0.05]
-    level = log_uniform(rng, 0.05, 1, count) * (rng.random(count) < 0.5) / colour.max(1)
-    return torch.from_numpy((colour * level[:, None])[..., None, None] * disc[:, None]).to(scene)
-
-
-def deep_shade(scene: Tensor, rng: np.random.Generator) -> Tensor:
-    """(N, 1, H, W): 1 on one side of a hard edge, and 4 to 11 stops less on the other."""
-    side = ((blobs(rng, scene, 48) - 0.3) * float(log_uniform(rng, 15, 100))).clamp(0, 1)
-    return torch.lerp(per_patch(2 ** -rng.uniform(4, 11, len(scene)), scene), torch.ones_like(side), side.square())
-
-
 def false_colour(patch: Tensor) -> float:
     """How much false colour and moire a classical demosaicking leaves on an sRGB-encoded patch."""
     colour = (255 * patch[:3].clamp(0, 1)).to(torch.uint8).permute(1, 2, 0).numpy()
