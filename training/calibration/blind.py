@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from solvers.linear.problem import Problem
 from solvers.runtime.frontend import Frontend
 from solvers.runtime.inputs import check_raw, finite
 from solvers.runtime.restoration import with_noise
+from training.calibration.common import LENS_KEYS, minimise
 from training.calibration.edges import FREQUENCIES, edge_mtfs, mtf50
 from training.result import Result
 
@@ -51,21 +53,15 @@ def calibrate_defocus(raw: Tensor, camera: Camera) -> Result:
     crosstalk and noise must be right.
     """
     order, optics = camera.band_order(), camera.file.optics
-    if (
-        order is None
-        or len(order) != 4
-        or optics.lens
-        or optics.kernels
-        or optics.kernel_grid
-        or optics.gaussian
-        or optics.oversample > 1
-    ):
+    other_blur = optics.lens or optics.kernels or optics.kernel_grid or optics.gaussian or optics.oversample > 1
+    if order is None or len(order) != 4 or other_blur:
         raise InputError("this needs the bands R, G, B and I, and no blur but `defocus`; use `calibrate psf` otherwise")
     problem = Problem.of(raw.cpu(), camera.replace().cpu())
-    model, radii = problem.model.reordered(order), [(optics.defocus or [0.0] * 4)[band] for band in order]
+    defocus = list(optics.defocus or [0.0] * 4)
+    model, visible = problem.model.reordered(order), [defocus[band] for band in order[:3]]
     patches, noise = _detailed_patches(problem)
-    size = 2 * math.ceil(max(*radii[:3], *_RADII)) + 1
-    trials = [disk_psf(torch.tensor([*radii[:3], radius]), size) for radius in _RADII]
+    size = 2 * math.ceil(max(*visible, *_RADII)) + 1
+    trials = [disk_psf(torch.tensor([*visible, radius]), size) for radius in _RADII]
     costs = _costs(model, trials, patches, noise)
     best, radius = int(np.argmin(costs)), _parabola_minimum(_RADII, costs)
     notes = ["this takes the scene to be as detailed in IR as in the visible; `calibrate psf` needs no such guess"]
@@ -73,7 +69,6 @@ def calibrate_defocus(raw: Tensor, camera: Camera) -> Result:
     least_evidence = 2e-3
     if np.ptp(costs) < least_evidence or best == len(costs) - 1:
         notes.append("the frame does not determine the radius; use one with sharp, well-lit detail in IR")
-    defocus = list(optics.defocus or [0.0] * 4)
     defocus[order[3]] = round(radius, 2)
     figure, axes = panels(1, 1, (5, 3.6))
     axes[0, 0].plot(_RADII, np.array(costs) - min(costs), "o-")
@@ -95,15 +90,13 @@ def calibrate_blur(raw: Tensor, camera: Camera) -> Result:
         camera: its crosstalk must be right. Without `[noise]`, that is estimated.
     """
     check_raw(raw, camera)
-    dropped = dict.fromkeys(("defocus", "max_defocus", "gaussian", "kernels", "kernel_grid", "lens", "f_number"))
-    dropped |= {"distance": None, "defocus_rate": None, "antialias": None}
+    dropped = dict.fromkeys((*LENS_KEYS, "f_number", "antialias"))
     sharp = camera.replace(optics=dropped, light={"lux": None}).cpu()
     frames = Frontend(sharp).corrected(finite(raw.detach().cpu().float()))
     problem = Problem.of(frames, with_noise(frames, sharp.replace(optics={"lateral": None})))
     model = problem.model.reordered(camera.band_order() or list(range(len(camera.bands))))
     patches, noise = _detailed_patches(problem)
     costs = {}
-    figure, axes = panels(1, 2, (5, 3.6))
     for key, (psf, unit) in _SHAPES.items():
         trials = [psf(torch.tensor([unit * sigma]), _SIDE) for sigma in _SIGMAS]
         costs[key] = _costs(model, trials, patches, noise, bounded=True)
@@ -136,6 +129,7 @@ def calibrate_blur(raw: Tensor, camera: Camera) -> Result:
         notes.append("the measured blur includes diffraction, so f_number was removed")
     scores = {"fit": {_NAMES[key]: width * blurs, "log-likelihood gain per pixel over none": evidence}}
 
+    figure, axes = panels(1, 2, (5, 3.6))
     for name, each in costs.items():
         axes[0, 0].plot(_SIGMAS, np.array(each) - min(map(min, costs.values())), "o-", label=_NAMES[name].split("'")[0])
     axes[0, 0].set(xlabel="width, as a sigma in pixels", ylabel="minus log-likelihood per pixel")
@@ -195,26 +189,15 @@ def _costs(
 
     def cost_of(trial: LinearModel) -> Tensor:
         # Detailed patches are noisier than their mean level predicts, and the excess would be mistaken for sharpness.
-        return negative_log_likelihood(
-            trial, spectrum, noise * (1 + bounded * most_extra_noise * values[-1].sigmoid() ** 2), patches
-        )
+        excess = bounded * most_extra_noise * values[-1].sigmoid() ** 2
+        return negative_log_likelihood(trial, spectrum, noise * (1 + excess), patches)
 
     costs: list[float] = []
     # L-BFGS steps for the first kernel, and for each later one, which starts from the previous fit.
     first_steps, later_steps = 40, 12
     for taps in kernels:
         trial = replace(model, transfer=Transfer((taps,), antialias=model.transfer.antialias))
-        steps = later_steps if costs else first_steps
-        optimizer = torch.optim.LBFGS([values], max_iter=steps, line_search_fn="strong_wolfe", tolerance_change=1e-6)
-
-        def closure(trial: LinearModel = trial, optimizer: torch.optim.LBFGS = optimizer) -> Tensor:
-            optimizer.zero_grad()
-            cost = cost_of(trial)
-            cost.backward()
-            return cost
-
-        with torch.enable_grad():
-            optimizer.step(closure)
+        minimise([values], partial(cost_of, trial), later_steps if costs else first_steps, tolerance=1e-6)
         costs.append(float(cost_of(trial).detach()))
     return costs
 
@@ -224,9 +207,9 @@ def _parabola_minimum(widths: Sequence[float], costs: list[float]) -> float:
     best = int(np.argmin(costs))
     near = slice(max(0, min(best - 1, len(costs) - 3)), max(3, best + 2))
     curve = np.polyfit(widths[near], costs[near], 2)
-    return (
-        float(np.clip(-curve[1] / (2 * curve[0]), widths[near][0], widths[near][-1])) if curve[0] > 0 else widths[best]
-    )
+    if curve[0] > 0:
+        return float(np.clip(-curve[1] / (2 * curve[0]), widths[near][0], widths[near][-1]))
+    return widths[best]
 
 
 def _detailed_patches(problem: Problem) -> tuple[Tensor, float]:

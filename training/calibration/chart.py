@@ -13,7 +13,14 @@ from camsim.model.camera import Camera
 from camsim.rendering.figures import panels, show
 from camsim.spectral import chart_reflectances, colour_science, illuminant, observer
 from training.calibration import chart_finder as finder
-from training.calibration.planes import filter_planes, rgbi_indices, rounded, with_matrix
+from training.calibration.common import (
+    crosstalk_matrix,
+    filter_planes,
+    rgbi_indices,
+    rounded,
+    standard_errors,
+    with_matrix,
+)
 from training.result import Result
 
 Corners = Sequence[tuple[float, float]]
@@ -57,7 +64,7 @@ def calibrate_chart(
         notes.append(note)
     elif second_corners is not None:
         raise InputError("corners were given for a second frame, but no such frame; pass it too")
-    unmix = np.linalg.pinv(camera.crosstalk.matrix().detach().cpu().numpy())[order[:3]]
+    unmix = np.linalg.pinv(crosstalk_matrix(camera))[order[:3]]
     rgb = signals @ unmix.T
     if (rgb[_GREYS].sum(0) <= 0).any():
         raise InputError(
@@ -72,8 +79,8 @@ def calibrate_chart(
     errors = {
         "white balance only": _difference(exposure * rgb * balance, reference)[usable],
         "with the matrix": _difference(fitted, reference)[usable],
+        "each patch left out of its fit": np.array(left_out),
     }
-    errors["each patch left out of its fit"] = np.array(left_out)
     # A mean Delta E 2000 above this, on patches left out of their fit, gets a warning.
     poor_fit = 6
     if np.mean(left_out) > poor_fit:
@@ -88,9 +95,8 @@ def calibrate_chart(
     middles = np.isin(np.arange(16) % 4, (1, 2))[:, None] & np.isin(np.arange(24) % 4, (1, 2))
     swatches[:, middles] = np.kron(fitted.T.reshape(3, 4, 6), np.ones((2, 2))).reshape(3, -1)
     show(axes[0, 1], swatches.clip(0) ** (1 / 2.2), "measured, inside the reference", interpolation="nearest")
-    return Result(
-        camera.replace(color={"white_balance": rounded(balance), "matrix": rounded(matrix)}), scores, figure, notes
-    )
+    color = {"white_balance": rounded(balance), "matrix": rounded(matrix)}
+    return Result(camera.replace(color=color), scores, figure, notes)
 
 
 def _only_dark_patches_left(unclipped: np.ndarray, reference: np.ndarray) -> bool:
@@ -100,7 +106,7 @@ def _only_dark_patches_left(unclipped: np.ndarray, reference: np.ndarray) -> boo
 
 def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np.ndarray) -> tuple[np.ndarray, ...]:
     """The filters' planes, the chart's homography, each patch's signals, and a mask of the unclipped patches."""
-    planes, matrix = filter_planes(raw, camera), camera.crosstalk.matrix().detach().cpu().numpy()
+    planes, matrix = filter_planes(raw, camera), crosstalk_matrix(camera)
     if camera.shading is not None:
         bands = np.tensordot(np.linalg.pinv(matrix), planes, 1) / camera.falloff(torch.from_numpy(planes))[0].numpy()
         planes = np.tensordot(matrix, bands, 1)
@@ -172,7 +178,7 @@ def _fit(rgb: np.ndarray, reference: np.ndarray, used: np.ndarray) -> tuple[np.n
 def _fit_leak(first: np.ndarray, second: np.ndarray, camera: Camera) -> tuple[Camera, str]:
     """Fit the IR leak so that each colour band differs between the two lights by one factor, common to all patches."""
     bands, filters = rgbi_indices(camera, "fitting the IR leak")
-    matrix = camera.crosstalk.matrix().detach().cpu().double().numpy().copy()
+    matrix = crosstalk_matrix(camera).astype(float)
     first, second = first / first.mean(), second / second.mean()
     shares = [signals[:, filters[3]].mean() / signals[:, filters[1]].mean() for signals in (first, second)]
     # One light must have this many times the other's share of IR. With a ratio nearer 1, noise dominates the fit.
@@ -190,16 +196,12 @@ def _fit_leak(first: np.ndarray, second: np.ndarray, camera: Camera) -> tuple[Ca
 
     fit = optimize.least_squares(misfit, np.append(0.5 * matrix[filters[:3], bands[3]], [np.pi / 4] * 3))
     matrix[filters[:3], bands[3]] = fit.x[:3]
-    # Standard errors, from the fit's Jacobian.
-    errors = np.sqrt(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac)) * np.mean(fit.fun**2))[:3]
+    leaks, errors = fit.x[:3], standard_errors(fit)[:3]
     found = ", ".join(
-        f"{name} {leak:.3g} +- {error:.2g}" for name, leak, error in zip("RGB", fit.x, errors, strict=False)
+        f"{name} {leak:.3g} +- {error:.2g}" for name, leak, error in zip("RGB", leaks, errors, strict=True)
     )
     # A leak is reported as uncertain if its standard error exceeds this share of it, plus this much.
     vague_share, vague_floor = 0.1, 0.01
-    vague = (
-        "; the chart's IR is too like its colours to fix it well"
-        if (errors > vague_share * np.abs(fit.x[:3]) + vague_floor).any()
-        else ""
-    )
-    return with_matrix(camera, np.array(rounded(matrix))), f"IR leak: {found}{vague}"
+    if (errors > vague_share * np.abs(leaks) + vague_floor).any():
+        found += "; the chart's IR is too like its colours to fix it well"
+    return with_matrix(camera, rounded(matrix)), f"IR leak: {found}"

@@ -7,8 +7,6 @@ import numpy as np
 
 #: (column, row) of each patch's centre, in reading order.
 PATCHES = np.array([(x, y) for y in range(4) for x in range(6)], float)
-
-
 # A refit needs this many squares, in this many rows and columns; and a chart needs this many squares.
 _FEWEST_TO_FIT, _FEWEST_LINES, _FEWEST_SQUARES = 6, 3, 8
 
@@ -32,9 +30,8 @@ def read_patches(planes: np.ndarray, homography: np.ndarray) -> np.ndarray | Non
     # Further averages more noise away, but needs the chart placed more exactly.
     read_radius, read_points = 0.22, 15
     inner = np.array(list(product(np.linspace(-read_radius, read_radius, read_points), repeat=2)))
-    x, y = np.moveaxis(
-        np.nan_to_num(project(homography, PATCHES[:, None] + inner)).clip(-1, 1e6).round().astype(int), -1, 0
-    )
+    points = np.nan_to_num(project(homography, PATCHES[:, None] + inner))
+    x, y = np.moveaxis(points.clip(-1, 1e6).round().astype(int), -1, 0)
     if x.min() < 0 or y.min() < 0 or x.max() >= planes.shape[2] or y.max() >= planes.shape[1]:
         return None
     return planes[:, y, x].mean(-1).T
@@ -70,12 +67,11 @@ def _at_scale(picture: np.ndarray, scale: float) -> list[np.ndarray]:
     found = []
     # A candidate position must cover this share of the grid's squares. Lower gives more candidates to check.
     least_covered = 0.7
+    origins = [range(int(low) - 3, int(high) + 4) for low, high in zip(cells.min(0), cells.max(0), strict=True)]
     # The grid does not tell which way up the chart is, or where it starts, so every turn, flip and origin is tried.
     for (across, down), flip_x, flip_y in product(((0, 1), (1, 0)), (1, -1), (1, -1)):
         turn = np.eye(3)[:, [across, down, 2]] * [flip_x, flip_y, 1]
-        for origin in product(
-            *(range(int(low) - 3, int(high) + 4) for low, high in zip(cells.min(0), cells.max(0), strict=True))
-        ):
+        for origin in product(*origins):
             turn[:2, 2] = origin
             on_chart = project(np.linalg.inv(turn), cells).round()
             if ((on_chart >= 0) & (on_chart <= (5, 3))).all(1).sum() >= least_covered * min(len(cells), 24):
@@ -103,14 +99,10 @@ def _squares(picture: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         for contour in cv2.findContours((edges < level).astype(np.uint8), cv2.RETR_LIST, cv2.CHAIN_APPROX_SIMPLE)[0]:
             (x, y), (wide, tall), _ = cv2.minAreaRect(contour)
             side = np.sqrt(wide * tall)
-            square = least_side < side < max(edges.shape) / fewest_across and max(wide, tall) < most_aspect * min(
-                wide, tall
-            )
-            if (
-                square
-                and cv2.contourArea(contour) > least_fill * side**2
-                and all(np.hypot(x - u, y - v) > same_square * max(s, side) for u, v, s in found)
-            ):
+            if not least_side < side < max(edges.shape) / fewest_across:
+                continue
+            square = max(wide, tall) < most_aspect * min(wide, tall) and cv2.contourArea(contour) > least_fill * side**2
+            if square and all(np.hypot(x - u, y - v) > same_square * max(s, side) for u, v, s in found):
                 found.append((x, y, side))
     table = np.reshape(found, (-1, 3))
     return table[:, :2], table[:, 2]

@@ -15,8 +15,8 @@ from camsim.io.spectra.curves import Curves
 from camsim.model.bands import stokes_bands
 from camsim.model.camera import Camera
 from camsim.rendering.figures import BAND_COLOURS, literal, panels
+from training.calibration.common import conditioning_note, rounded, with_matrix
 from training.calibration.multispectral import calibrate_multispectral
-from training.calibration.planes import rounded, with_matrix
 from training.result import Result
 
 #: The range in which each band may respond, in nanometres, as in Tang et al.
@@ -72,8 +72,8 @@ def calibrate_curves(
         raise InputError(
             f"the curves stop at {grid[-1]:g} nm, short of the IR; trace them to 1000 nm, or use `calibrate pair`"
         )
-    responses, notes = _match(curves, camera)
-    bare, front = responses, spectral.optical_filter(filter, grid)
+    bare, notes = _match(curves, camera)
+    front = spectral.optical_filter(filter, grid)
     responses = bare * front
     stored: dict[str, Any] = {"wavelengths": grid.tolist()}
     if filter == "none" and camera.file.curves is not None and camera.file.curves.front != "none":
@@ -83,7 +83,7 @@ def calibrate_curves(
             raise InputError(f"the curves reach {bare.max():.3g}, but a QE is at most 1; check them, or the unit")
         stored |= {"unit": "qe", "filters": dict(zip(camera.filters, rounded(bare.clip(0)), strict=True))}
         # The filter is stored apart, so that it stays in front when a design changes the dyes behind it.
-        stored["front"] = filter if filter in ("none", "ir-cut", "dual-band") else rounded(front.clip(0, 1)[None])[0]
+        stored["front"] = filter if filter in ("none", "ir-cut", "dual-band") else rounded(front.clip(0, 1))
         responses = responses * grid / grid.mean()
     else:
         stored["filters"] = dict(zip(camera.filters, rounded(responses), strict=True))
@@ -128,7 +128,7 @@ def calibrate_curves(
     to_srgb = np.linalg.solve(SRGB_TO_XYZ, spectral.chart_matrix(bands[:3], grid, light))
     color = {"white_balance": [1.0] * 3, "matrix": rounded(to_srgb / to_srgb.sum(1, keepdims=True))}
     # Replace everything in one call: a camera whose crosstalk came from its old curves is invalid without them.
-    fitted = with_matrix(camera, matrix, color=color, curves={"unit": None, "front": None} | stored)
+    fitted = with_matrix(camera, rounded(matrix, 8), color=color, curves={"unit": None, "front": None} | stored)
 
     stray = (np.abs(bands) * widths * ~inside).sum(1) / (np.abs(bands) * widths).sum(1)
     scores = {
@@ -136,9 +136,7 @@ def calibrate_curves(
     }
     scores["share outside its support"] = {camera.bands[b]: float(stray[n]) for n, b in enumerate(order)}
     notes.append("the table gives each filter's response to each band, and the share of each band outside its range")
-    notes.append(
-        f"separating the bands raises noise by up to {np.linalg.cond(matrix):.3g} times (the condition number)"
-    )
+    notes.append(conditioning_note(matrix))
     figure, axes = panels(1, 2, (5.5, 3.6))
     meaning = "quantum efficiency" if unit == "qe" else "response per watt"
     for plot, title, scale, labels, values in (

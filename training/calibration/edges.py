@@ -44,10 +44,9 @@ def edge_mtfs(raw: np.ndarray, camera: Camera) -> list[np.ndarray]:
         values, y, x = raw[rows, columns][y, x], y + rows.start - (y0 + y1) / 2, x + columns.start - (x0 + x1) / 2
         along, across = (x * (x1 - x0) + y * (y1 - y0)) / length, (y * (x1 - x0) - x * (y1 - y0)) / length
         near = (np.abs(along) < 0.42 * length) & (np.abs(across) < _HALF_WIDTH)
-        if (
-            values[near].max() < 0.99 * white
-            and (curve := _mtf(values[near], along[near] / length, across[near])) is not None
-        ):
+        if values[near].max() >= 0.99 * white:
+            continue
+        if (curve := _mtf(values[near], along[near] / length, across[near])) is not None:
             curves.append(curve)
     return curves
 

@@ -59,15 +59,12 @@ def gather(raw: np.ndarray, camera: Camera, homography: np.ndarray, grid: tuple[
         y, x, parts = y + top, x + left, []
         for name in camera.filters:
             chosen = np.flatnonzero(names[y % len(names), x % names.shape[1]] == name)
-            if len(chosen):
-                distances = np.hypot(y[chosen] - y.mean(), x[chosen] - x.mean())
-                chosen = chosen[np.argsort(distances)[:most_pixels]]
-            if len(chosen) < pixels_per_tap * size**2:
+            if min(len(chosen), most_pixels) < pixels_per_tap * size**2:
                 break
-            design, values = (
-                windows[y[chosen], x[chosen]].reshape(len(chosen), -1).astype(float),
-                raw[y[chosen], x[chosen]].astype(float),
-            )
+            distances = np.hypot(y[chosen] - y.mean(), x[chosen] - x.mean())
+            chosen = chosen[np.argsort(distances)[:most_pixels]]
+            design = windows[y[chosen], x[chosen]].reshape(len(chosen), -1).astype(float)
+            values = raw[y[chosen], x[chosen]].astype(float)
             # The ink's level, flare and a gradient in the lighting are nuisance parameters, so they are projected out.
             v, u, middle = y[chosen] - y.mean(), x[chosen] - x.mean(), design.mean(1)
             nuisance = np.linalg.qr(np.column_stack([np.ones(len(chosen)), v, u, v * middle, u * middle]))[0]
@@ -75,9 +72,8 @@ def gather(raw: np.ndarray, camera: Camera, homography: np.ndarray, grid: tuple[
             parts.append((design.T @ design, design.T @ values, values @ values, len(chosen)))
         else:
             gram, moment, energy, counts = (np.array(part) for part in zip(*parts, strict=True))
-            cells.append(
-                Cell((row, column), (float(y.mean()), float(x.mean())), gram, moment, energy, int(counts.sum()))
-            )
+            centre = (float(y.mean()), float(x.mean()))
+            cells.append(Cell((row, column), centre, gram, moment, energy, int(counts.sum())))
     if not cells:
         raise InputError(
             "no cell of the grid sees enough unclipped target; use a coarser --grid, a smaller --kernel, or less light"

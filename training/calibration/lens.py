@@ -10,6 +10,7 @@ from torch import Tensor
 from camsim.imaging.patches import field_position
 from camsim.model.linear import wave
 from camsim.model.psf import lens_psf
+from training.calibration.common import minimise
 from training.calibration.kernels import Cell, centroid
 
 # Initial guesses: the sign of the last band's defocus, and the field curvature. One band needs only the first two.
@@ -42,8 +43,8 @@ def fit_lens(
     measured: list[np.ndarray],
     matrix: np.ndarray,
     size: tuple[int, int],
-    start: LensFit | None = None,
-    tick: Callable[[], None] = lambda: None,
+    start: LensFit | None,
+    tick: Callable[[], None],
 ) -> LensFit:
     """The lens and the poses that best explain every cell's pixels.
 
@@ -85,21 +86,16 @@ def fit_lens(
     # The penalty on the target's tilt. Higher attributes more of the blur's variation across the field to the lens.
     tilt_penalty = 1e-3
 
-    def descend(values: list[Tensor], steps: int) -> tuple[float, list[Tensor]]:
-        values = [value.clone().requires_grad_() for value in values]
-        optimizer = torch.optim.LBFGS(values, max_iter=steps, line_search_fn="strong_wolfe", tolerance_change=1e-5)
+    def descend(initial: list[Tensor], steps: int) -> tuple[float, list[Tensor]]:
+        values = [value.clone().requires_grad_() for value in initial]
 
-        def closure() -> Tensor:
-            optimizer.zero_grad()
-            loss = error(*values)[0] + tilt_penalty * values[2][:, 1:].square().sum()
-            loss.backward()
+        def penalised() -> Tensor:
             tick()
-            return loss
+            return error(*values)[0] + tilt_penalty * values[2][:, 1:].square().sum()
 
-        with torch.enable_grad():
-            optimizer.step(closure)
-        values = [value.detach() for value in values]
-        return float(error(*values)[0]), values
+        minimise(values, penalised, steps, tolerance=1e-5)
+        fitted = [value.detach() for value in values]
+        return float(error(*fitted)[0]), fitted
 
     corrections = torch.zeros(len(cells), 2)
     # L-BFGS steps for each guess, and then for the best one. More are more reliable, and slower.
@@ -107,10 +103,9 @@ def fit_lens(
     if start is not None:
         best = [start.defocus, start.seidel[:4], start.poses, corrections]
     else:
-        best = min(
-            (descend([*guess, corrections], guess_steps) for guess in _guesses(cells, measured, fields, len(frames))),
-            key=lambda r: r[0],
-        )[1]
+        guesses = _guesses(cells, measured, fields, len(frames))
+        trials = [descend([*guess, corrections], guess_steps) for guess in guesses]
+        best = min(trials, key=lambda trial: trial[0])[1]
     loss, (defocus, aberrations, poses, corrections) = descend(best, final_steps)
     _, shifts, kernels = error(defocus, aberrations, poses, corrections)
     # Reversing every even term gives the same kernels; report the sign that makes defocus positive.
@@ -119,7 +114,7 @@ def fit_lens(
     return LensFit(sign * defocus, seidel, sign * poses, shifts, float(np.exp(loss)), kernels)
 
 
-def disk_radii(kernels: np.ndarray) -> np.ndarray:
+def _disk_radii(kernels: np.ndarray) -> np.ndarray:
     """The radius of the disk with the second moment of each of (bands, k, k)."""
     offsets = np.indices(kernels.shape[1:]) - kernels.shape[1] // 2
     moments = [(k * ((offsets - centroid(k)[:, None, None]) ** 2).sum(0)).sum() / k.sum() for k in kernels]
@@ -137,7 +132,7 @@ def _guesses(
         min((i for i, (n, _) in enumerate(cells) if n == frame), key=lambda i: np.hypot(*fields[i]))
         for frame in range(frames)
     ]
-    radii = np.stack([disk_radii(measured[i]) for i in central])
+    radii = np.stack([_disk_radii(measured[i]) for i in central])
     guesses = []
     # The coma with which every guess starts.
     first_coma = 0.1

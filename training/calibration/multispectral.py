@@ -10,7 +10,7 @@ from camsim.model.light import tents
 from camsim.model.response import smooth_moments, typical_spectra
 from camsim.model.tiles import Tile, shifted
 from camsim.rendering.figures import panels
-from training.calibration.planes import rounded
+from training.calibration.common import conditioning_note, rounded
 from training.result import Result
 
 # Warn if a typical filter gets more than this share of its light from outside the bands' range.
@@ -43,9 +43,7 @@ def calibrate_multispectral(curves: Curves, camera: Camera, passed: np.ndarray, 
         )
     if regularised:
         notes.append("the curves overlap too much to tell all bands apart, so the finest spectral detail is left out")
-    notes.append(
-        f"separating the bands raises noise by up to {np.linalg.cond(matrix):.3g} times (the condition number)"
-    )
+    notes.append(conditioning_note(matrix))
     filters = dict(zip(bands, rounded(matrix / matrix.sum(1).max(), 6), strict=True))
     # Whatever was given for each of the old bands does not carry over to the new ones.
     kept = {key: table for key, table in camera.file.plain().items() if key in ("raw", "levels", "noise", "sensor")}

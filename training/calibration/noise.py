@@ -17,8 +17,8 @@ from camsim.errors import InputError
 from camsim.model.camera import Camera, without_sensor_noise
 from camsim.rendering.figures import panels
 from solvers.runtime.defects import KnownDefects
+from training.calibration.common import crosstalk_matrix, filter_planes, rounded, site_slices
 from training.calibration.patterns import DarkNoise, gain_variance, split_dark_noise
-from training.calibration.planes import filter_planes, rounded
 from training.result import Result
 
 # Dark frames count as clipped from below if more than this share of their pixels is at the lowest value.
@@ -68,27 +68,7 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
     black = levels.black + offset * (levels.white - levels.black)
     step = 1 / (levels.white - black) if levels.white > 1 else 0.0
 
-    # A defect stands out by this many codes, plus this share of white in the dark, or of its neighbours' level in a
-    # flat. Lower values find fainter defects, but also flag more good pixels.
-    defect_codes, hot_level, odd_share = 4, 2e-3, 0.15
-    hot = _hot_pixels(_mean(darks), period, defect_codes * step + hot_level)
-    flat_outliers = (
-        _outliers(_mean(lit), period, defect_codes * step, odd_share) & ~hot if flats else np.zeros_like(hot)
-    )
-    # Above these shares, outliers in the flats and in the darks are taken for scene detail. The second is high because
-    # long, warm exposures do have that many hot pixels.
-    most_defects, most_hot = 0.005, 0.1
-    if hot.mean() > most_hot:
-        raise InputError(f"{hot.mean():.1%} of the dark frames' pixels stand out, so they show detail; cap the lens")
-    if len(lit) > 1 and (disagreement := _disagreement(lit, period)) > _FLATS_AGREE:
-        raise InputError(
-            f"the flats disagree by {disagreement:.0%} in where they are bright, so the light flickers or moved; "
-            "use daylight, or exposures that are whole cycles of the mains"
-        )
-    if flat_outliers.mean() > most_defects:
-        raise InputError(
-            f"{flat_outliers.mean():.1%} of the pixels stand out, so the flats show detail; defocus the lens"
-        )
+    hot, flat_outliers = _find_defects(darks, lit, period, step)
     defects = [(int(x), int(y)) for y, x in np.argwhere(hot | flat_outliers)]
     defects = defects if flats else sorted({*defects, *camera.defects}, key=lambda place: place[::-1])
     good, samples = ~(hot | flat_outliers), torch.cat(darks)[:, 0].cpu().numpy()
@@ -100,14 +80,13 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
     if image is not None:  # measure the rest with the dark image subtracted, as it will be in restoration
         pattern = torch.from_numpy(image).to(darks[0])
         flats, lit = ([torch.where(f < clipped, f - pattern, f) for f in frames] for frames in (flats, lit))
-        dark = replace(dark, fixed=dark.fixed * dark.temporal / (len(darks) * dark.fixed + dark.temporal))
-        dark = replace(dark, column=dark.column / len(darks))
+        remaining = dark.fixed * dark.temporal / (len(darks) * dark.fixed + dark.temporal)
+        dark = replace(dark, fixed=remaining, column=dark.column / len(darks))
     noise = _dark_table(dark, step, samples.mean(0)[hot], hot.size)
     # Clipping at code 0 is implied by the levels, so `cut` is set only for clipping at the black level.
     lowest, code_zero = float(samples.min()), -black / (levels.white - black)
     noise["cut"] = uncut is not None and lowest > code_zero / 2 and lowest > code_zero + step / 2
-    fitted = camera.replace(levels={"black": float(f"{max(black, 0):.5g}")}, corrections={"defects": defects})
-    fitted = fitted.replace(corrections={"dark": image})
+    fitted = camera.replace(levels={"black": rounded(max(black, 0))}, corrections={"defects": defects, "dark": image})
     scores, notes = {"fit": {"black": black, "read": noise["read"], "defects": len(defects)}}, []
     if image is not None:
         scores["fit"] |= {"dsnu before the dark image": measured}
@@ -123,9 +102,8 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
     poor_fit = 0.15
     if flats:
         correct_defects = KnownDefects(fitted, flats[0].device) if defects else lambda frame: frame
-        gains = gain_variance(
-            torch.cat([correct_defects(frame) for frame in lit])[:, 0].cpu().numpy(), period, dark.fixed
-        )
+        lit_samples = torch.cat([correct_defects(frame) for frame in lit])[:, 0].cpu().numpy()
+        gains = gain_variance(lit_samples, period, dark.fixed)
         floor = dark.temporal + dark.fixed
         shot, misfit = _shot_noise([correct_defects(frame) for frame in flats], period, floor, gains, axes[0, 0])
         if misfit > poor_fit:
@@ -133,7 +111,7 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
         if len(lit) < 2:
             notes.append("one flat cannot tell the pixels' gains from shot noise")
         shading = _shading(correct_defects(_mean(lit)), camera)
-        noise |= {"shot": rounded([shot], 4)[0], "poisson": True, "prnu": rounded([math.sqrt(gains)], 3)[0]}
+        noise |= {"shot": rounded(shot, 4), "poisson": True, "prnu": rounded(math.sqrt(gains), 3)}
         fitted = fitted.replace(
             noise=noise | {"proportional": None},
             corrections={"shading": rounded(shading, 4) if np.abs(shading - 1).max() > _FLAT_ENOUGH else None},
@@ -155,6 +133,34 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
     scatter.plot(*np.reshape(defects, (-1, 2)).T, "r+")
     scatter.set(title="shading and defects" if flats else "defects", xlim=(0, width), ylim=(height, 0))
     return Result(fitted, scores, figure, notes)
+
+
+def _find_defects(
+    darks: Sequence[Tensor], lit: Sequence[Tensor], period: tuple[int, int], step: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the hot pixels, and of the others that stand out in the unclipped flats. `step` is one code."""
+    # A defect stands out by this many codes, plus this share of white in the dark, or of its neighbours' level in a
+    # flat. Lower values find fainter defects, but also flag more good pixels.
+    defect_codes, hot_level, odd_share = 4, 2e-3, 0.15
+    hot = _hot_pixels(_mean(darks)[0, 0].cpu().numpy(), period, defect_codes * step + hot_level)
+    flat_outliers = np.zeros_like(hot)
+    if lit:
+        flat_outliers = _outliers(_mean(lit)[0, 0].cpu().numpy(), period, defect_codes * step, odd_share) & ~hot
+    # Above these shares, outliers in the flats and in the darks are taken for scene detail. The second is high because
+    # long, warm exposures do have that many hot pixels.
+    most_defects, most_hot = 0.005, 0.1
+    if hot.mean() > most_hot:
+        raise InputError(f"{hot.mean():.1%} of the dark frames' pixels stand out, so they show detail; cap the lens")
+    if len(lit) > 1 and (disagreement := _disagreement(lit, period)) > _FLATS_AGREE:
+        raise InputError(
+            f"the flats disagree by {disagreement:.0%} in where they are bright, so the light flickers or moved; "
+            "use daylight, or exposures that are whole cycles of the mains"
+        )
+    if flat_outliers.mean() > most_defects:
+        raise InputError(
+            f"{flat_outliers.mean():.1%} of the pixels stand out, so the flats show detail; defocus the lens"
+        )
+    return hot, flat_outliers
 
 
 def _before_the_cut(darks: Sequence[Tensor]) -> tuple[float, float] | None:
@@ -223,7 +229,7 @@ def _dark_table(dark: DarkNoise, step: float, hot_levels: np.ndarray, pixels: in
         "kurtosis": dark.kurtosis,
         "hot": len(hot_levels) / pixels,
     } | ({"hot_level": min(float(hot_levels.mean()), 1)} if len(hot_levels) else {})
-    return dict(zip(table, rounded(list(table.values()), 4), strict=True))
+    return {key: rounded(value, 4) for key, value in table.items()}
 
 
 def _emva_figures(camera: Camera, dark: DarkNoise, dsnu: float) -> dict[str, dict[str, float]]:
@@ -258,11 +264,11 @@ def _dark_level(darks: Sequence[Tensor], step: float) -> tuple[float, float]:
     return float(dark[distance <= _OUTLIER * spread + dark_codes * step].mean(dtype=float)), spread
 
 
-def _hot_pixels(dark: Tensor, period: tuple[int, int], least: float) -> np.ndarray:
+def _hot_pixels(dark: np.ndarray, period: tuple[int, int], least: float) -> np.ndarray:
     """A mask of hot pixels. In the dark, sites differ only in offset, so one wide median over all finds clusters."""
-    plane = dark[0, 0].cpu().numpy().copy()
-    for pick, site in _sites(dark, period):
-        plane[pick] -= np.median(site)
+    plane = dark.copy()
+    for site in site_slices(period):
+        plane[site] -= np.median(dark[site])
     change = np.abs(plane - cv2.medianBlur(plane.astype(np.float32), _HOT_WINDOW))
     # The threshold, in multiples of the deviation's 80th percentile. This is 6.5 standard deviations.
     hot = 5.1
@@ -290,19 +296,13 @@ def _shot_noise(
     return shot, float(np.median(np.abs(variance / (shot * signal + floor) - 1)))
 
 
-def _sites(frame: Tensor, period: tuple[int, int]) -> list[tuple[tuple[slice, slice], np.ndarray]]:
-    """Each site of the tile: the slices that pick its pixels, and those pixels."""
-    picks = [(slice(y, None, period[0]), slice(x, None, period[1])) for y in range(period[0]) for x in range(period[1])]
-    return [(pick, frame[0, 0].cpu().numpy()[pick]) for pick in picks]
-
-
-def _outliers(frame: Tensor, period: tuple[int, int], least: float, share: float) -> np.ndarray:
+def _outliers(frame: np.ndarray, period: tuple[int, int], least: float, share: float) -> np.ndarray:
     """Pixels that differ from their site's local median by more than noise, and than `least` + `share` * median."""
-    found = np.zeros(frame.shape[2:], bool)
-    for pick, plane in _sites(frame, period):
-        around = ndimage.median_filter(plane, 3, mode="mirror")
-        change = np.abs(plane - around)
-        found[pick] = change > np.maximum(_OUTLIER * np.quantile(change, 0.9), least + share * np.abs(around))
+    found = np.zeros(frame.shape, bool)
+    for site in site_slices(period):
+        around = ndimage.median_filter(frame[site], 3, mode="mirror")
+        change = np.abs(frame[site] - around)
+        found[site] = change > np.maximum(_OUTLIER * np.quantile(change, 0.9), least + share * np.abs(around))
     return found
 
 
@@ -313,7 +313,7 @@ def _transfer_curve(flats: Sequence[Tensor], period: tuple[int, int]) -> tuple[n
     points_per_site, fewest_blocks = 3, 12
     # Points above this level are dropped, since clipping narrows their noise.
     brightest_point = 0.92
-    for plane in (plane for frame in flats for _, plane in _sites(frame, period)):
+    for plane in (frame[0, 0].cpu().numpy()[site] for frame in flats for site in site_slices(period)):
         level, _, energy = block_noise(plane)
         groups = np.array_split(np.argsort(level), points_per_site) if len(level) >= fewest_blocks else []
         points += [
@@ -328,7 +328,7 @@ def _transfer_curve(flats: Sequence[Tensor], period: tuple[int, int]) -> tuple[n
 def _shading(flat: Tensor, camera: Camera) -> np.ndarray:
     """(bands, rows, columns) gains whose bicubic interpolation fits the flat best; 1 in the centre."""
     planes = filter_planes(flat, camera).astype(float)
-    bands = np.einsum("bf,fyx->byx", np.linalg.pinv(camera.crosstalk.matrix().detach().cpu().numpy()), planes)
+    bands = np.einsum("bf,fyx->byx", np.linalg.pinv(crosstalk_matrix(camera)), planes)
     # A band that gets little light uses the frame's overall shading.
     dim = bands.mean((1, 2)) < _DIM_BAND * bands.mean((1, 2)).max()
     bands[dim] = planes.mean(0)

@@ -17,7 +17,7 @@ from camsim.model.camera import Camera, without_sensor_noise
 from camsim.model.values import per_band_lists
 from camsim.rendering.developing import guessed_balance
 from camsim.rendering.figures import BAND_COLOURS, panels, show
-from training.calibration.planes import filter_planes, rgbi_indices, rounded, with_matrix
+from training.calibration.common import filter_planes, rgbi_indices, rounded, standard_errors, with_matrix
 from training.result import Result
 
 # Balanced RGB to linear sRGB: the mean of chart fits under D65 to the curves of four sensors (onsemi AR0132AT and
@@ -91,24 +91,19 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
         return values[:3, None] * x[:3] + values[3:, None] * infrared
 
     # Errors are relative to the visible signal; otherwise dark foliage would have almost no weight.
-    scale = (
-        (x[:3].clip(0) + _DARK * x[:3].mean(1, keepdims=True))
-        * y[:3].mean(1, keepdims=True)
-        / x[:3].mean(1, keepdims=True)
-    )
+    cut_mean, lit_mean = (frame[:3].mean(1, keepdims=True) for frame in (x, y))
+    scale = (x[:3].clip(0) + _DARK * cut_mean) * lit_mean / cut_mean
     start = np.array([0.5 * y[1].mean() / x[1].mean()] * 3 + [0.5] * 3)
     # The relative error past which a sample loses weight. Smaller ignores more of what moved between the frames.
     outlier = 0.02
-    fit = optimize.least_squares(
-        lambda v: ((predict(v) - y[:3]) / scale * weights).ravel(),
-        np.abs(start),
-        bounds=(0, np.inf),
-        loss="soft_l1",
-        f_scale=outlier,
-    )
+
+    def misfit(values: np.ndarray) -> np.ndarray:
+        return ((predict(values) - y[:3]) / scale * weights).ravel()
+
+    fit = optimize.least_squares(misfit, np.abs(start), bounds=(0, np.inf), loss="soft_l1", f_scale=outlier)
     gains, leaks, predicted = fit.x[:3], fit.x[3:], predict(fit.x)
     residual = ((predicted - y[:3]) ** 2 * weights**2).sum(1)
-    total = ((y[:3] - y[:3].mean(1, keepdims=True)) ** 2 * weights**2).sum(1)
+    total = ((y[:3] - lit_mean) ** 2 * weights**2).sum(1)
     explained = 1 - residual / total
     # The fit must explain this share of each band's variance, and no gain may be under this share of the largest.
     least_explained, least_gain = 0.6, 0.02
@@ -117,7 +112,7 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
             f"no leak explains the pair (only {max(explained.min(), 0):.0%} of it); check the tile and black level, "
             "and that the light did not change"
         )
-    errors = _ERROR_WIDENING * np.sqrt(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac)) * np.mean(fit.fun**2))[3:]
+    errors = _ERROR_WIDENING * standard_errors(fit)[3:]
     notes += ["a pair cannot show the mixing among R, G and B; `camsim calibrate chart` corrects the colours"]
     # A leak is reported as uncertain if its standard error exceeds this share of it, plus this much.
     vague_share, vague_floor = 0.1, 0.02
@@ -135,9 +130,7 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
     if camera.file.color.matrix is None:
         color["matrix"] = _TYPICAL_MATRIX
         notes.append("the colour matrix is that of typical dyes, not this sensor's")
-    fitted = with_matrix(
-        without_sensor_noise(camera), np.array(rounded(matrix)), noise={"shot": shot, "read": read}, color=color
-    )
+    fitted = with_matrix(without_sensor_noise(camera), rounded(matrix), noise={"shot": shot, "read": read}, color=color)
     scores: dict[str, dict[str, float]] = {
         name: {
             "IR leak": leaks[c],

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from training.calibration.common import site_slices
+
 # Below this level, a flat is too noisy to measure the pixels' gains.
 _LIT = 0.01
 
@@ -21,16 +23,15 @@ class DarkNoise:
     kurtosis: float = 0.0
 
 
-def split_dark_noise(darks: np.ndarray, sound: np.ndarray, period: tuple[int, int]) -> DarkNoise:
-    """`darks` is (N, H, W), and `sound` marks the good pixels. One frame cannot separate fixed from temporal noise."""
+def split_dark_noise(darks: np.ndarray, good: np.ndarray, period: tuple[int, int]) -> DarkNoise:
+    """`darks` is (N, H, W), and `good` marks the good pixels. One frame cannot separate fixed from temporal noise."""
     count, height, width = darks.shape
     values = darks.astype(float)
-    for y, x in np.ndindex(period):  # each site may have its own black level
-        site = (slice(y, None, period[0]), slice(x, None, period[1]))
-        values[:, *site] -= values[:, *site][:, sound[site]].mean() if sound[site].any() else 0
-    values *= sound
+    for site in site_slices(period):  # each site may have its own black level
+        values[:, *site] -= values[:, *site][:, good[site]].mean() if good[site].any() else 0
+    values *= good
     rows, columns = values.mean(2, keepdims=True), values.mean(1, keepdims=True)
-    residual = (values - rows - columns + values.mean((1, 2), keepdims=True))[:, sound]
+    residual = (values - rows - columns + values.mean((1, 2), keepdims=True))[:, good]
     # Subtracting the row and column means also removed some of the pixels' variance, which the factor restores.
     variance = float(residual.var()) * height * width / max((height - 1) * (width - 1), 1)
     # Each second argument is the standard error that Gaussian noise alone would give.
@@ -53,8 +54,8 @@ def gain_variance(flats: np.ndarray, period: tuple[int, int], fixed: float) -> f
     shares, offsets = [], []
     # Dividing by the local mean over this many tiles each way removes shading, and keeps the per-pixel pattern.
     box = 5
-    for y, x in np.ndindex(period):
-        planes = flats[:, y :: period[0], x :: period[1]].astype(float)
+    for site in site_slices(period):
+        planes = flats[:, *site].astype(float)
         smooth = np.stack([cv2.blur(plane, (box, box)) for plane in planes])
         lit = (smooth > _LIT).all(0)
         shares.append((planes / smooth.clip(_LIT) - 1)[:, lit])

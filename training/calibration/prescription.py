@@ -22,6 +22,7 @@ from camsim.model.linear import Transfer, lens_gain
 from camsim.model.schema import band_wavelengths
 from camsim.rendering.figures import BAND_COLOURS, literal, panels
 from camsim.text import read_text
+from training.calibration.common import LENS_KEYS, middle_band
 from training.result import Result
 
 # By suffix: Optiland's reader, the keyword that states the unit of length, and each unit in micrometres.
@@ -34,17 +35,7 @@ _GRID, _SHADING = (5, 7), 7
 # Rings of rays across the pupil, and the degree of the polynomial that is fitted to the wavefront.
 _RINGS, _DEGREE = 14, 9
 # The keys of `[optics]` that a prescription replaces.
-_REPLACED = (
-    "defocus",
-    "max_defocus",
-    "gaussian",
-    "kernels",
-    "kernel_grid",
-    "lens",
-    "lateral",
-    "distance",
-    "defocus_rate",
-)
+_REPLACED = (*LENS_KEYS, "lateral")
 
 
 @dataclass(frozen=True)
@@ -66,7 +57,7 @@ class _Cone:
         """The pupil's area in direction cosines, to which the irradiance at the point is proportional."""
         return float(spatial.ConvexHull(self.directions).volume)
 
-    def transfer(self, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    def transfer(self, down: np.ndarray | float, across: np.ndarray | float) -> np.ndarray:
         """The optical transfer function at these cycles a micrometre: the autocorrelation of the pupil.
 
         The transverse ray error is the wavefront's slope, so the wavefront is fitted to those errors.
@@ -91,6 +82,10 @@ class _Cone:
         overlap = fft.fftshift(fft.ifft2(np.abs(fft.fft2(pupil, (2 * count,) * 2)) ** 2)) / inside.sum()
         places = np.array(np.broadcast_arrays(down, across)) * self.wavelength * count / (2 * radius) + count
         return ndimage.map_coordinates(overlap, places, order=1)
+
+    def mtf(self, frequencies: np.ndarray) -> np.ndarray:
+        """The mean of the vertical and horizontal MTFs."""
+        return (np.abs(self.transfer(frequencies, 0)) + np.abs(self.transfer(0, frequencies))) / 2
 
 
 def _glasses(optic: Any) -> str:
@@ -180,13 +175,12 @@ def calibrate_lens(path: str | Path, camera: Camera, size: tuple[int, int] | Non
     if file.sensor is None or (pitch := file.sensor.pitch) is None:
         raise InputError("the camera has no sensor.pitch; add it, in micrometres")
     wavelengths, step = np.array(band_wavelengths(file)) / 1000, file.optics.oversample
-    middle = (camera.band_order() or [0, len(wavelengths) // 2])[1]
+    middle = middle_band(camera)
     lens, size = _Lens(Path(path), wavelengths[middle]), size or file.raw.size
     half = np.array([0.6, 0.8]) * lens.radius if size is None else np.array(size[::-1]) * pitch / 2
     if (corner := math.hypot(*half)) > 1.02 * lens.radius:
-        covers = (
-            f"its fields reach {lens.radius / 1000:.2f} mm from the axis, and the sensor's corners {corner / 1000:.2f}"
-        )
+        reach = f"its fields reach {lens.radius / 1000:.2f} mm from the axis"
+        covers = f"{reach}, and the sensor's corners {corner / 1000:.2f}"
         raise InputError(f"{path}: {covers}; add a wider field, or check --size and sensor.pitch")
 
     heights = np.linspace(0, corner, _SHADING)
@@ -198,13 +192,9 @@ def calibrate_lens(path: str | Path, camera: Camera, size: tuple[int, int] | Non
     f_number, light = round(0.5 / math.sqrt(areas[0, middle] / math.pi), 3), areas / areas[0]
     radii = np.hypot(*np.meshgrid(*(np.linspace(-n, n, _SHADING) for n in half), indexing="ij"))
     shading = [np.interp(radii**2, heights**2, each).round(4).tolist() for each in light.T]
-    tables = {
-        "optics": dict.fromkeys(_REPLACED) | {"f_number": f_number},
-        "corrections": {"shading": shading},
-    }
+    perfect = camera.replace(optics=dict.fromkeys(_REPLACED) | {"f_number": f_number}, corrections={"shading": shading})
     # The lens is rotationally symmetric, so one quadrant of the field is traced and then mirrored.
     rows, columns = (side * np.arange(n // 2 + 1) * 2 / n for side, n in zip(half, _GRID, strict=True))
-    perfect = camera.replace(**tables)
     grid = [[[lens.cone(y, x, each) for each in wavelengths] for x in columns] for y in rows]
     blur_radius = max(np.quantile(np.abs(cone.errors), 0.99) for row in grid for cell in row for cone in cell) / pitch
     if (side := 2 * math.ceil((blur_radius + 3) * step) + 1) > MAX_KERNEL:
@@ -245,17 +235,15 @@ def _report(
     figure, axes = panels(1, 3)
     scores: dict[str, dict[str, Any]] = {}
     for place, band in enumerate(bands):
-        both = [(frequencies / pitch, 0), (0, frequencies / pitch)]
-        curves = [np.mean([np.abs(along[at][place].transfer(*direction)) for direction in both], 0) for at in (0, -1)]  # type: ignore[arg-type]
+        curves = [along[at][place].mtf(frequencies / pitch) for at in (0, -1)]
         for plot, curve in zip(axes[0], curves, strict=False):
             plot.plot(frequencies, curve, color=BAND_COLOURS.get(band), label=literal(band))
         axes[0, 2].plot(shares, light[:, place], color=BAND_COLOURS.get(band))
         cone = along[0][place]
+        focus_shift = -(cone.errors * cone.directions).sum() / np.square(cone.directions).sum()
         scores[band] = {
             "nm": round(1000 * cone.wavelength),
-            "focus shift, µm": round(
-                float(-(cone.errors * cone.directions).sum() / np.square(cone.directions).sum()), 1
-            ),
+            "focus shift, µm": round(float(focus_shift), 1),
             "MTF at 1/4 cycle a pixel": float(curves[0][len(frequencies) // 2]),
             "in a corner": float(curves[1][len(frequencies) // 2]),
             "light there": float(light[-1, place]),

@@ -5,6 +5,7 @@ from itertools import count
 
 import cv2
 import numpy as np
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from camsim.choices import BlurModel as Model
@@ -14,9 +15,9 @@ from camsim.model.camera import Camera
 from camsim.model.optics import SEIDEL
 from camsim.rendering.figures import literal, panels
 from solvers.runtime.restoration import restore
-from training.calibration.kernels import Cell, gather, solve_kernels
+from training.calibration.common import crosstalk_matrix, middle_band, rounded
+from training.calibration.kernels import Cell, centroid, gather, solve_kernels
 from training.calibration.lens import LensFit, fit_lens
-from training.calibration.planes import rounded
 from training.calibration.target import find_target
 from training.result import Result
 
@@ -48,13 +49,8 @@ def calibrate_psf(
         progress: called with the fit's steps, and their rough total.
         distances: each frame's, in metres. The result then also models how blur changes with distance.
     """
-    if (
-        not frames
-        or len({frame.shape for frame in frames}) != 1
-        or min(grid) < 1
-        or kernel % 2 == 0
-        or not 3 <= kernel <= MAX_KERNEL // 3
-    ):
+    is_valid_kernel = kernel % 2 == 1 and 3 <= kernel <= MAX_KERNEL // 3
+    if len({frame.shape for frame in frames}) != 1 or min(grid) < 1 or not is_valid_kernel:
         raise InputError(
             f"this needs frames of one size, a grid of 1x1 or more, and an odd kernel width from 3 to {MAX_KERNEL // 3}"
         )
@@ -66,7 +62,7 @@ def calibrate_psf(
     if camera.optics.oversample != 1:
         raise InputError("kernels are measured in sensor pixels; remove `oversample` from the camera file")
     sharp = camera.replace(optics=None, light={"lux": None})
-    matrix = camera.crosstalk.matrix().detach().cpu().double().numpy()
+    matrix = crosstalk_matrix(camera).astype(float)
     raws = [frame[0, 0].cpu().numpy() for frame in frames]
     size, ticks = (frames[0].shape[2], frames[0].shape[3]), count(1)
     places = [find_target(restore(frame, sharp, "direct")[0, :3].mean(0).cpu().numpy()) for frame in frames]
@@ -99,11 +95,8 @@ def calibrate_psf(
             f"the target shows no contrast in band {camera.bands[contrast.argmin()]}; use daylight, and a laser print"
         )
     kernels = _on_grid(first, [k / k.sum((1, 2), keepdims=True) for k in measured], grid)
-    notes = (
-        [f"{np.prod(grid) - len(first)} cells do not see the target, and copy their neighbours"]
-        if len(first) < np.prod(grid)
-        else []
-    )
+    unseen = np.prod(grid) - len(first)
+    notes = [f"{unseen} cells do not see the target, and copy their neighbours"] if unseen else []
     # A kernel with over this share of its light on its border gets a warning.
     most_on_border = 0.06
     if 1 - kernels[..., 1:-1, 1:-1].sum((-2, -1)).min() > most_on_border:
@@ -123,54 +116,56 @@ def calibrate_psf(
     central = (
         fit.defocus + spherical_as_defocus * terms["spherical"] + (terms["curvature"] + terms["astigmatism"] / 2) / 3
     )
-    choices: dict[str, dict[str, object]] = {
-        "lens": {
-            "lens": {"defocus": rounded(fit.defocus, 4)} | {name: round(value, 3) for name, value in terms.items()}
-        },
+    lens = {"defocus": rounded(fit.defocus, 4)} | {name: round(value, 3) for name, value in terms.items()}
+    stored: dict[str, dict[str, object]] = {
+        "lens": {"lens": lens},
         "grid": {"kernel_grid": kernels.round(5).tolist()},
         "defocus": {"defocus": rounded(central.abs(), 4)},
     }
+    optics = stored[model]
     scores = {
         "lens": dict(zip(camera.bands, fit.defocus.tolist(), strict=True)) | terms | {"misfit / noise": fit.misfit}
     }
     if model != "grid" and (shift := _lateral_colour(first, measured, size, camera)) is not None:
-        choices[model] |= {"lateral": {"shift": shift}}
+        optics |= {"lateral": {"shift": shift}}
         notes.append(f"the bands lie up to {np.ptp(shift):.2g} pixels apart in the corners, which will be undone")
     if distances is not None:
         rate, residual = _defocus_rate(np.array(distances), fit.poses[:, 0].numpy())
-        choices["lens"] |= {"distance": distances[0], "defocus_rate": rounded([rate], 4)[0]}
+        optics |= {"distance": distances[0], "defocus_rate": rounded(rate, 4)}
         notes.append(
             f"defocus changes by {rate:.3g} pixels a dioptre, which fits the frames within {residual:.2f} pixels"
         )
     for n in range(1, len(frames)):
         scores[f"frame {n + 1}"] = dict(zip(camera.bands, (fit.defocus + fit.poses[n, 0]).tolist(), strict=True))
-
-    figure, axes = panels(2, len(camera.bands), (3.6, 3.6 * grid[0] / grid[1] + 0.3))
-    for row, (title, taps) in enumerate(
-        (("measured", kernels), ("lens model", _on_grid(first, list(fit.kernels.numpy()), grid)))
-    ):
-        for band, name in enumerate(camera.bands):
-            sheet = taps[:, :, band] / taps[:, :, band].max((-2, -1), keepdims=True)
-            axes[row, band].imshow(np.sqrt(sheet.clip(0)).swapaxes(1, 2).reshape(grid[0] * kernel, -1), cmap="magma")
-            axes[row, band].set(title=literal(f"{name}, {title}"), xticks=[], yticks=[])
     if camera.file.optics.f_number is not None:
         notes.append("the measured blur includes diffraction, so f_number was removed; `compare` needs it put back")
-    return Result(sharp.replace(optics=choices[model]), scores, figure, notes)
+    figure = _figure(camera.bands, kernels, _on_grid(first, list(fit.kernels.numpy()), grid))
+    return Result(sharp.replace(optics=optics), scores, figure, notes)
+
+
+def _figure(bands: Sequence[str], measured: np.ndarray, modelled: np.ndarray) -> Figure:
+    """Each band's kernels across the field. Both sets are (rows, columns, bands, k, k)."""
+    rows, columns = measured.shape[:2]
+    figure, axes = panels(2, len(bands), (3.6, 3.6 * rows / columns + 0.3))
+    for plots, title, taps in zip(axes, ("measured", "lens model"), (measured, modelled), strict=True):
+        shades = np.sqrt((taps / taps.max((-2, -1), keepdims=True)).clip(0))
+        for band, (plot, name) in enumerate(zip(plots, bands, strict=True)):
+            plot.imshow(np.block([list(row) for row in shades[:, :, band]]), cmap="magma")
+            plot.set(title=literal(f"{name}, {title}"), xticks=[], yticks=[])
+    return figure
 
 
 def _lateral_colour(
     cells: list[Cell], kernels: list[np.ndarray], size: tuple[int, int], camera: Camera
 ) -> list[list[float]] | None:
     """Each band's radial shift from green in the corners, in pixels; None if it is too small or cannot be measured."""
-    taps = np.stack(kernels[: len(cells)])
-    steps = np.arange(taps.shape[-1]) - taps.shape[-1] // 2
-    centroids = np.stack([taps.sum(3) @ steps, taps.sum(2) @ steps], 2) / taps.sum((2, 3))[..., None]
+    centroids = np.array([[centroid(band) for band in cell] for cell in kernels[: len(cells)]])
     places = (np.array([cell.centre for cell in cells]) - np.divide(size, 2)) / (np.hypot(*size) / 2)
     places = places - places.mean(0)
     if (places**2).sum() < 1:  # too few cells are far from the centre
         return None
     outward = np.einsum("cbi,ci->b", centroids, places) / (places**2).sum()
-    outward -= outward[(camera.band_order() or [0, len(outward) // 2])[1]]
+    outward -= outward[middle_band(camera)]
     return outward.round(3)[:, None].tolist() if np.abs(outward).max() > _LEAST_ABERRATION else None
 
 
@@ -189,11 +184,8 @@ def _shift_homography(cells: list[Cell], shifts: np.ndarray) -> np.ndarray:
     fewest_cells = 6
     enough = len(cells) >= fewest_cells and spread > 1
     homography = cv2.findHomography(points, points + shifts[:, ::-1])[0] if enough else None
-    return (
-        np.array([[1, 0, shifts[:, 1].mean()], [0, 1, shifts[:, 0].mean()], [0, 0, 1]])
-        if homography is None
-        else homography
-    )
+    down, right = shifts[:, 0].mean(), shifts[:, 1].mean()
+    return np.array([[1, 0, right], [0, 1, down], [0, 0, 1]]) if homography is None else homography
 
 
 def _on_grid(cells: list[Cell], kernels: list[np.ndarray], grid: tuple[int, int]) -> np.ndarray:

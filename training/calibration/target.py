@@ -59,11 +59,8 @@ def find_target(grey: np.ndarray) -> np.ndarray:
     options.adaptiveThreshWinSizeMax = max(23, max(grey.shape) // 12)
     options.adaptiveThreshWinSizeStep = max(4, options.adaptiveThreshWinSizeMax // 6)
     corners, numbers, _ = cv2.aruco.ArucoDetector(_dictionary(), options).detectMarkers(levels)
-    seen = (
-        []
-        if numbers is None
-        else [(c.reshape(4, 2), n) for c, n in zip(corners, np.ravel(numbers), strict=True) if n < len(_PLACES)]
-    )
+    found = () if numbers is None else zip(corners, np.ravel(numbers), strict=True)
+    seen = [(c.reshape(4, 2), n) for c, n in found if n < len(_PLACES)]
     if len(seen) < 2:
         raise InputError(
             "the target's markers were not found; fill the frame with a print of `camsim calibrate target`"
@@ -79,19 +76,13 @@ def find_target(grey: np.ndarray) -> np.ndarray:
     # A round ends after this many steps, or once the correlation gains less than this.
     refine_steps, refine_tolerance = 40, 1e-6
     # The markers locate the target to a pixel or two. Aligning the whole pattern refines that to a fraction of a pixel.
+    picture = grey.astype(np.float32)
+    stop = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, refine_steps, refine_tolerance)
     try:
-        stop = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, refine_steps, refine_tolerance)
         for blur in refine_blurs:
             sharp, inside = render_target(homography, grey.shape)
-            correction = cv2.findTransformECC(
-                grey.astype(np.float32),
-                sharp,
-                np.eye(3, dtype=np.float32),
-                cv2.MOTION_HOMOGRAPHY,
-                stop,
-                inside.astype(np.uint8),
-                blur,
-            )[1]
+            identity, mask = np.eye(3, dtype=np.float32), inside.astype(np.uint8)
+            correction = cv2.findTransformECC(picture, sharp, identity, cv2.MOTION_HOMOGRAPHY, stop, mask, blur)[1]
             homography = np.linalg.inv(correction) @ homography
     except (cv2.error, TypeError):
         raise InputError("the target was found, but could not be matched; keep it flat, still and evenly lit") from None

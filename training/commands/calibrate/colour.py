@@ -106,9 +106,14 @@ def chart(
     check_output(output, overwrite, camera)
     paths = [raw] + ([second] if second else [])
     frames, known = read_frames(paths, camera, layout)
-    given = {"--corners": corners, "--second-corners": second_corners}
-    values = [text and numbers(text, 8, flag, '"10,20 600,25 590,400 12,390"') for flag, text in given.items()]
-    first, other = (list(zip(v[::2], v[1::2], strict=True)) if isinstance(v, list) else None for v in values)
+    first, other = _corners(corners, "--corners"), _corners(second_corners, "--second-corners")
     with naming(*paths):
         result = calibration.calibrate_chart(frames[0], known, first, frames[1] if second else None, other)
     deliver(result, output)
+
+
+def _corners(text: str | None, flag: str) -> list[tuple[float, float]] | None:
+    if not text:
+        return None
+    values = numbers(text, 8, flag, '"10,20 600,25 590,400 12,390"')
+    return list(zip(values[::2], values[1::2], strict=True))

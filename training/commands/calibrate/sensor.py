@@ -35,9 +35,10 @@ def noise(
     if known is not None and known.file.levels is not None:
         known = known.replace(levels={"black": 0})  # dark frames would be refused if the stated level were too high
     flats, lit = read_frames(find_files(flat, RAW_SUFFIXES)[0], known, layout, every=True) if flat else ([], known)
-    darks, known = read_frames(find_files(dark, RAW_SUFFIXES)[0], lit, layout, every=True, dark=True)
+    dark_files = find_files(dark, RAW_SUFFIXES)[0]
+    darks, known = read_frames(dark_files, lit, layout, every=True, dark=True)
     # For a DNG or camera raw, record the size, to show that the defects' positions refer to its default crop.
-    if states_its_tile(find_files(dark, RAW_SUFFIXES)[0][0]):
+    if states_its_tile(dark_files[0]):
         known = known.replace(raw={"size": [darks[0].shape[3], darks[0].shape[2]]})
     with naming(dark[0], *(flat or ())[:1]):
         result = calibration.calibrate_noise(darks, flats, known)
