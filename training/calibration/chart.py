@@ -12,6 +12,7 @@ from camsim.imaging.color import SRGB_TO_XYZ, xyz_to_lab
 from camsim.model.camera import Camera
 from camsim.rendering.figures import panels, show
 from camsim.spectral import chart_reflectances, colour_science, illuminant, observer
+from solvers.linear.problem import SATURATED
 from training.calibration import chart_finder as finder
 from training.calibration.common import (
     crosstalk_matrix,
@@ -25,8 +26,8 @@ from training.result import Result
 
 Corners = Sequence[tuple[float, float]]
 _GREYS = slice(19, 23)  # white may clip, and black is mostly flare
-# Pixels at this level are clipped. A usable patch has under this share of them, and this many patches must be usable.
-_CLIPPED, _MOST_CLIPPED, _FEWEST_PATCHES = 0.999, 0.02, 16
+# A usable patch has under this share of clipped pixels, and this many patches must be usable.
+_MOST_CLIPPED, _FEWEST_PATCHES = 0.02, 16
 
 
 def chart_colours() -> np.ndarray:
@@ -113,7 +114,7 @@ def _measure(raw: Tensor, camera: Camera, corners: Corners | None, reference: np
     if corners is not None and np.shape(corners) != (4, 2):
         raise InputError("a chart has four corners; give X,Y for each")
     period = camera.period[::-1]
-    clipping = filter_planes((raw >= _CLIPPED * camera._saturation).float(), camera)
+    clipping = filter_planes((raw >= SATURATED * camera._saturation).float(), camera)
     places = (
         finder.candidates(planes) if corners is None else finder.from_corners((np.array(corners) + 0.5) / period - 0.5)
     )

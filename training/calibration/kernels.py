@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from camsim.errors import InputError
 from camsim.model.camera import Camera
+from solvers.linear.problem import SATURATED
 from training.calibration.target import render_target
 
 
@@ -42,9 +43,8 @@ class Cell:
 def gather(raw: np.ndarray, camera: Camera, homography: np.ndarray, grid: tuple[int, int], size: int) -> list[Cell]:
     """The cells in which enough of the target is seen, unclipped."""
     sharp, inside = render_target(homography, raw.shape)
-    # Pixels at this level are clipped, and no longer linear in the light.
-    clipped = 0.999
-    usable = cv2.erode((inside & (raw < clipped)).astype(np.uint8), np.ones((size, size)), borderValue=(0,)) > 0
+    unclipped = raw < SATURATED * camera._saturation
+    usable = cv2.erode((inside & unclipped).astype(np.uint8), np.ones((size, size)), borderValue=(0,)) > 0
     # Reversed, because a kernel is the image of a point.
     windows = sliding_window_view(np.pad(sharp, size // 2), (size, size))[..., ::-1, ::-1]
     names, cells = np.array(camera.tile), []

@@ -16,6 +16,7 @@ from camsim.analysis.statistics import before_the_cut, block_noise, cut_level, f
 from camsim.errors import InputError
 from camsim.model.camera import Camera, without_sensor_noise
 from camsim.rendering.figures import panels
+from solvers.linear.problem import SATURATED
 from solvers.runtime.defects import KnownDefects
 from training.calibration.common import crosstalk_matrix, filter_planes, rounded, site_slices
 from training.calibration.patterns import DarkNoise, gain_variance, split_dark_noise
@@ -56,7 +57,7 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
     uncut = _before_the_cut(darks)
     offset = offset if uncut is None else max(uncut[0], -levels.black / (levels.white - levels.black))
     # Pixels at this level are clipped, and a flat with this share of them is not used for gains, defects or shading.
-    clipped, most_clipped = 0.999, 0.02
+    clipped, most_clipped = SATURATED * camera._saturation, 0.02
     # Rescale to the measured black level. Clipped pixels stay clipped.
     darks, flats = (
         [torch.where(f < clipped, (f - offset) / (1 - offset), f) for f in frames] for frames in (darks, flats)
@@ -105,7 +106,7 @@ def calibrate_noise(darks: Sequence[Tensor], flats: Sequence[Tensor], camera: Ca
         lit_samples = torch.cat([correct_defects(frame) for frame in lit])[:, 0].cpu().numpy()
         gains = gain_variance(lit_samples, period, dark.fixed)
         floor = dark.temporal + dark.fixed
-        shot, misfit = _shot_noise([correct_defects(frame) for frame in flats], period, floor, gains, axes[0, 0])
+        shot, misfit = _shot_noise([correct_defects(frame) for frame in flats], camera, floor, gains, axes[0, 0])
         if misfit > poor_fit:
             notes.append(f"the noise model misses the flats by {misfit:.0%}: were they processed?")
         if len(lit) < 2:
@@ -275,14 +276,12 @@ def _hot_pixels(dark: np.ndarray, period: tuple[int, int], least: float) -> np.n
     return change > max(hot * float(np.quantile(change, 0.8)), least)
 
 
-def _shot_noise(
-    flats: Sequence[Tensor], period: tuple[int, int], floor: float, gains: float, plot: Axes
-) -> tuple[float, float]:
+def _shot_noise(flats: Sequence[Tensor], camera: Camera, floor: float, gains: float, plot: Axes) -> tuple[float, float]:
     """The slope of variance against signal, and the fit's median relative error. It is drawn on `plot`.
 
     `floor` is the variance in the dark. `gains` is the variance of the pixels' gains, whose part is subtracted.
     """
-    signal, variance = _transfer_curve(flats, period)
+    signal, variance = _transfer_curve(flats, camera.period, camera._saturation)
     # Taking out the pixels' gains leaves at least this share of a point's variance.
     least_temporal = 0.1
     variance = np.maximum(variance - gains * signal**2, least_temporal * variance)
@@ -306,15 +305,15 @@ def _outliers(frame: np.ndarray, period: tuple[int, int], least: float, share: f
     return found
 
 
-def _transfer_curve(flats: Sequence[Tensor], period: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+def _transfer_curve(flats: Sequence[Tensor], period: tuple[int, int], white: float) -> tuple[np.ndarray, np.ndarray]:
     """The photon transfer curve: means and variances. Variance is from blocks' high frequencies, to exclude shading."""
     points = []
     # Each site of a flat gives this many points of variance against signal, if it has this many blocks.
     points_per_site, fewest_blocks = 3, 12
-    # Points above this level are dropped, since clipping narrows their noise.
-    brightest_point = 0.92
+    # Points above this share of `white` are dropped, since clipping narrows their noise.
+    brightest_point = 0.92 * white
     for plane in (frame[0, 0].cpu().numpy()[site] for frame in flats for site in site_slices(period)):
-        level, _, energy = block_noise(plane)
+        level, _, energy = block_noise(plane, white)
         groups = np.array_split(np.argsort(level), points_per_site) if len(level) >= fewest_blocks else []
         points += [
             (level[group].mean(), energy[group].mean()) for group in groups if 0 < level[group].mean() < brightest_point

@@ -56,8 +56,8 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
         raise InputError(f"the frames do not show the same view (edges correlate {match:.2f}); shoot one view twice")
     usable = overlap(homography, cut.shape[1:], lit.shape[1:])
     cut = np.stack([resample(plane, homography, lit.shape[1:]) for plane in cut])
-    # Places above this level in either frame may hold clipped pixels, and are not used.
-    near_clipping = 0.97
+    # Places above this share of saturation in either frame may hold clipped pixels, and are not used.
+    near_clipping = 0.97 * camera._saturation
     # x is with the filter and y without it: (4, samples) each, in the order R, G, B, I.
     x, y, weights = _samples(cut, lit, usable & (np.maximum(cut, lit).max(0) < near_clipping))
 
@@ -122,7 +122,7 @@ def calibrate_pair(unfiltered: Tensor, filtered: Tensor, camera: Camera) -> Resu
     ordered = np.block([[np.diag(gains / gains[1]), leaks[:, None]], [visible, 1]])
     matrix = np.empty((4, 4))
     matrix[np.ix_(filters, bands)] = ordered
-    shot, read = estimate_noise(unfiltered[0, 0].cpu().numpy(), camera.period)
+    shot, read = estimate_noise(unfiltered[0, 0].cpu().numpy(), camera.period, camera._saturation)
     shot, read = rounded([shot, math.sqrt(max(read**2 - camera.rounding_variance, 0))], 3)
     balance = guessed_balance(torch.from_numpy(cut[None, :3]), finished=True).numpy()
     color: dict[str, list] = {} if camera.file.color.white_balance else {"white_balance": rounded(balance, 4)}

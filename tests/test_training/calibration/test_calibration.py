@@ -301,3 +301,20 @@ def test_frames_that_the_camera_file_is_not_for_are_told(cli):
     assert "IR" not in right and "noisier" not in right
     assert "IR-cut" in told("open", "cut") and "IR-cut" in told("cut", "open")
     assert "noisier" in told("grainy", "open")
+
+
+def test_pixels_that_clip_under_white_are_not_fitted():
+    true = camera("ov4682", levels={"black": 0, "white": 1023, "saturation": 600})
+    with pytest.raises(InputError, match="enough unclipped target"):
+        calibration.calibrate_psf([true.clip(1.5 * target_frame(true, (300, 400)))], true, (1, 1), 9)
+    frames, _, _ = _pair_with_black(0)
+    bright = [true.clip(frame * 0.8 / frame.median()) for frame in frames]
+    with pytest.raises(InputError, match="unclipped"):
+        calibration.calibrate_pair(*bright, true)
+
+
+@pytest.mark.parametrize("flags", [("--grid", "infx4"), ("--grid", "nanx4"), ("--distances", "nan")])
+def test_numbers_that_are_not_finite_are_refused(cli, flags):
+    save("a.npy", camera("rggb")(scene(3, 64)))
+    said = cli("calibrate", "psf", "a.npy", "--camera", "rggb", *flags, "-o", "x.toml", status=1)
+    assert f"{' '.join(flags)}: needs" in said

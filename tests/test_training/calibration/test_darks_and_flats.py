@@ -10,7 +10,7 @@ from camsim import Camera, InputError
 from training import calibration
 
 from bayer_files import bayer, codes, write_dng
-from helpers import scene, seeded
+from helpers import camera, scene, seeded
 
 
 def test_a_dark_image_is_measured_stored_and_subtracted(cli):
@@ -41,3 +41,11 @@ def test_flats_that_disagree_are_refused(axis):
     flats = bayer()((0.4 + 0.04 * bands).expand(4, 3, 64, 64), seeded())
     with pytest.raises(InputError, match="flats disagree"):
         calibration.calibrate_noise([bayer()(torch.zeros(1, 3, 64, 64))], flats.split(1), bayer())
+
+
+@pytest.mark.parametrize("brightest", [0.6, 0.8])
+def test_flats_that_clip_under_white_are_left_out(brightest):
+    true = camera("rggb", noise={"shot": 2e-4, "read": 2e-3}, levels={"black": 200, "white": 4095, "saturation": 2500})
+    lights = (0, 0, 0.1, 0.4, brightest)
+    frames = [true(torch.full((1, 3, 128, 128), float(light)), seeded(i)) for i, light in enumerate(lights)]
+    assert calibration.calibrate_noise(frames[:2], frames[2:], true).camera.noise.shot == pytest.approx(2e-4, rel=0.05)

@@ -1,5 +1,6 @@
 """What the calibration commands read: frames, and lists of numbers."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -46,6 +47,6 @@ def numbers(text: str, count: int, flag: str, example: str) -> list[float]:
         values = [float(part) for part in text.lower().replace("x", " ").replace(",", " ").replace(";", " ").split()]
     except ValueError:
         values = []
-    if len(values) != count:
+    if len(values) != count or not all(map(math.isfinite, values)):
         raise InputError(f"{flag} {text}: needs {count} numbers, such as {example}")
     return values
