@@ -135,7 +135,8 @@ class SolveRequest:
         noise = self.solve_settings.camera.noise
         storage = (self.frame.pixels.dtype, self.frame.knees)
         steps = (self.look.night is None, self.follows)
-        return self.frame.kind, storage, self.solve_settings.gains, steps, *noise_table(noise).values()
+        gains = (self.solve_settings.gains, self.solve_settings.shadow_gain)
+        return self.frame.kind, storage, gains, steps, *noise_table(noise).values()
 
 
 @dataclass(frozen=True)

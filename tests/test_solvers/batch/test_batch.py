@@ -228,3 +228,17 @@ def test_weights_and_results_that_are_not_numbers_are_refused(cli, frames):
 @pytest.mark.parametrize("command", ["restore in --camera rggb", "presets rggb", "recipes cfa", "calibrate target"])
 def test_an_unwritable_place_gives_one_line(cli, frames, command):
     assert len(cli(*command.split(), "-o", "n" * 300 + ".png", status=1).splitlines()) == 1
+
+
+def test_each_still_gets_its_own_shadow_gain(cli):
+    lens = camera("rggb", noise={"shot": 1e-8, "read": 1e-6})
+    lens.save("lens.toml")
+    even, deep = scene(3, 96), 1e-3 * scene(3, 96)
+    even[..., 64:] = deep[..., 64:] = 0.8
+    for name, light in (("even", even), ("shaded", deep)):
+        np.save(f"{name}.npy", lens(light, seeded())[0, 0].numpy())
+    flags = ("--camera", "lens.toml", "--method", "direct", "--format", "npy")
+    cli("restore", "even.npy", "shaded.npy", *flags, "-o", "both")
+    cli("restore", "shaded.npy", *flags, "-o", "alone")
+    assert records("alone")[-1]["shadow_gain"] > 1
+    assert np.allclose(np.load("both/shaded.npy"), np.load("alone/shaded.npy"), atol=1e-6)
