@@ -1,16 +1,15 @@
 """Restore many files: reading, solving and writing overlap, and a killed run resumes.
 
-`run.Batch` takes each frame through these modules, as `options.Options` asks:
+`run.Batch` takes each frame through four stages, as `options.Options` asks:
 
-1. `jobs` orders the files into sequences, and makes a `Job` for each frame or burst.
-2. `intake` reads frames ahead as `FrameTask`s, and skips those that `ledger` finds in an earlier run's report.
-3. `metering` measures exposure, white balance and noise, and `sequence` smooths them over time. `diagnostics` adds
-   notes if the frame does not fit its camera file.
-4. `engine` moves groups of frames to the device and back, and retries with less when memory runs out.
-5. `pipeline` runs on the device: levels, defects, the solve, developing and quantising.
-6. `writers` writes the files and the frame's record in the report, or sends the picture into a pipe.
+1. Plan. `jobs` makes a `Job` for each frame or burst, in the sequences that `order` finds in the files' names.
+2. Read. `intake` loads jobs ahead as `FrameTask`s, and gives each a `SolveRequest`: the frame and its settings.
+   `metering` measures those, `sequence` smooths them over time, and `diagnostics` notes what does not fit the camera.
+3. Solve. `engine` moves groups of requests to the device, and brings each back as `Finished`; `gpu` has its CUDA paths.
+   `pipeline` is what runs there: levels, defects, the solve, and then `products`, the samples of each file.
+4. Write. `writers` stores those, or sends them into a pipe. `ledger` records it, so that a later run can skip it.
 
-`workers` sizes the thread pools and the queues. `export` is separate: it writes a method as an ONNX model.
+`export` is separate: it writes a method as an ONNX model.
 """
 
 from camsim.lazy import exports

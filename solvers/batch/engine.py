@@ -1,7 +1,6 @@
 """Run the pipeline on a device: in batches, with asynchronous transfers, and in smaller parts if memory runs out."""
 
-import logging
-import os
+import math
 import threading
 import time
 from collections.abc import Callable, Hashable
@@ -9,111 +8,21 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-import cv2
 import numpy as np
 import torch
 from torch import Tensor
 
 from camsim.devices import is_out_of_memory, made_current, release_memory, synchronize
 from camsim.errors import InputError
-from camsim.io.pictures.images import JPEG_QUALITY, turns
 from camsim.io.raw import CodedFrame
 from camsim.model.noise import noise_table
+from camsim.torch_tools import LazySequence
+from solvers.batch.gpu import PLAIN_RUNS, Replay, encodes_jpeg, jpeg
 from solvers.batch.metering import DevelopSettings, SolveSettings
 from solvers.batch.options import Options, is_temporal
 from solvers.batch.pipeline import Pipeline
-from solvers.kernels.paths import SWITCH, FastPath, agree
+from solvers.kernels.operators import computed
 from solvers.multiframe.video import blank_history
-
-
-def encodes_jpeg(device: torch.device) -> bool:
-    return device.type == "cuda" and CARD_JPEG.works(device)
-
-
-def jpeg(picture: Tensor, orientation: int = 1) -> np.ndarray:
-    """Encode (H, W, 3) on the GPU as an upright JPEG file. All work on `picture`, on any stream, must have finished."""
-    from torchvision.io import encode_jpeg  # late: it takes a second to load
-
-    transposed, flips = turns(orientation)
-    # On a stream of its own, it does not wait for the frames that were queued after this one.
-    with torch.cuda.stream(torch.cuda.Stream(picture.device)):
-        planes = picture.permute(2, 1, 0) if transposed else picture.permute(2, 0, 1)
-        return encode_jpeg(planes.flip(flips).contiguous(), JPEG_QUALITY).cpu().numpy()
-
-
-def _example(device: torch.device) -> list[Tensor]:
-    """The centres of four coloured squares. Two encoders agree on those to within a few codes."""
-    colours = np.array([[(200, 40, 40), (40, 200, 40)], [(40, 40, 200), (128, 128, 128)]], np.uint8)
-    picture = colours.repeat(32, 0).repeat(32, 1)
-    if CARD_JPEG.works(device):
-        decoded = cv2.imdecode(jpeg(torch.from_numpy(picture).to(device)), cv2.IMREAD_COLOR)
-        picture = np.asarray(decoded, np.uint8)[..., ::-1]
-    return [torch.from_numpy(picture[16::32, 16::32] // 4)]
-
-
-CARD_JPEG = FastPath("the card's JPEG encoder", _example)
-
-
-logger = logging.getLogger("camsim")
-
-#: Calls before a CUDA graph is recorded. Recording costs two more runs and a wait, too much for only a few batches.
-PLAIN_RUNS = 4
-
-
-class Replay:
-    """Calls `function` directly for the first `PLAIN_RUNS` inputs of a shape in a row, and then as a CUDA graph.
-
-    The results are overwritten by the next call, so copy them on the same stream.
-    """
-
-    def __init__(self, function: Callable[..., tuple[Tensor, ...]]) -> None:
-        self._function, self._possible, self._runs = function, os.environ.get(SWITCH) != "off", 0
-        self._shapes: list[torch.Size] = []
-        self._graph: torch.cuda.CUDAGraph | None = None
-        self._inputs: tuple[Tensor, ...] = ()
-        self._outputs: tuple[Tensor, ...] = ()
-
-    @property
-    def is_recorded(self) -> bool:
-        return self._graph is not None
-
-    def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        shapes = [tensor.shape for tensor in inputs]
-        if self._graph is None:
-            self._runs = self._runs + 1 if shapes == self._shapes else 1
-            self._shapes = shapes
-            if self._possible and self._runs > PLAIN_RUNS:
-                self._record(inputs)
-        if self._graph is None or shapes != self._shapes:  # such as the last, shorter batch
-            return self._function(*inputs)
-        for slot, tensor in zip(self._inputs, inputs, strict=True):
-            slot.copy_(tensor)
-        self._graph.replay()
-        return self._outputs
-
-    def _record(self, inputs: tuple[Tensor, ...]) -> None:
-        graph, slots, stream = torch.cuda.CUDAGraph(), tuple(tensor.clone() for tensor in inputs), torch.cuda.Stream()
-        try:
-            # Run once first: libraries allocate workspaces per stream, which is not allowed during recording.
-            stream.wait_stream(torch.cuda.current_stream())
-            with torch.cuda.stream(stream):
-                expected = self._function(*slots)
-                # Reading and writing threads go on meanwhile, and must not break the recording.
-                with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
-                    outputs = self._function(*slots)
-                # Zero the outputs, so that the comparison detects any kernel that the graph failed to capture.
-                for output in outputs:
-                    output.zero_()
-                graph.replay()
-                if not all(agree(*pair) for pair in zip(outputs, expected, strict=True)):
-                    raise RuntimeError("its replay gave other values")
-        except RuntimeError as error:
-            self._possible = False
-            cause = "out of memory" if is_out_of_memory(error) else str(error).partition("\n")[0]
-            logger.warning("running without a CUDA graph: %s", cause)
-        else:
-            self._graph, self._inputs, self._outputs = graph, slots, outputs
-        torch.cuda.current_stream().wait_stream(stream)
 
 
 @dataclass(frozen=True)
@@ -125,7 +34,7 @@ class SolveRequest:
     """
 
     frame: CodedFrame
-    look: DevelopSettings
+    develop_settings: DevelopSettings
     solve_settings: SolveSettings
     others: tuple[tuple[Path, Callable[[], CodedFrame]], ...] = ()
     follows: bool = False
@@ -134,7 +43,7 @@ class SolveRequest:
     def key(self) -> Hashable:
         noise = self.solve_settings.camera.noise
         storage = (self.frame.pixels.dtype, self.frame.knees)
-        steps = (self.look.night is None, self.follows)
+        steps = (self.develop_settings.night is None, self.follows)
         gains = (self.solve_settings.gains, self.solve_settings.shadow_gain)
         return self.frame.kind, storage, gains, steps, *noise_table(noise).values()
 
@@ -245,26 +154,21 @@ class Engine:
         return PLAIN_RUNS + 1 if self.device.type == "cuda" else 2 if self.options.compile else 1
 
     def _solve(self, group: list[SolveRequest], before: threading.Event) -> list[Pending]:
-        columns = zip(*(request.look.tensors() for request in group), strict=True)
-        look = self._to_device(*(torch.stack(column) for column in columns))
+        columns = zip(*(request.develop_settings.tensors() for request in group), strict=True)
+        developing = _to_device(self.device, *(torch.stack(column) for column in columns))
         with self._lock:
             pipeline, run = self._pipeline(group[0])
         if self.options.burst:
-            first = group[0].frame
-            frames: list[Callable[[], CodedFrame]] = [
-                lambda: first,
-                *(partial(_load_matching, first, *other) for other in group[0].others),
-            ]
-            outputs = pipeline.burst([partial(self._loaded, load) for load in frames], *look)
-            return self._to_host(outputs, group)
-        codes = self._to_device(*_codes([request.frame for request in group]))
+            return self._to_host(pipeline.burst(_BurstFrames(group[0], pipeline, self.device), *developing), group)
+        codes = _codes([request.frame for request in group], self.device)
         if not is_temporal(self.options):
-            return self._to_host(run(*codes, *look), group)
+            return self._to_host(run(*codes, *developing), group)
+        # Unless a graph runs both halves, the solve need not wait for the group before it.
         image = pipeline.restored(*codes) if run is pipeline else None
         before.wait()
         shape = (1, len(group[0].frame.camera.bands), *group[0].frame.pixels.shape)
         past = (self._history or blank_history(shape, self.device)) if group[0].follows else ()
-        outputs = run(*codes, *look, *past) if image is None else pipeline.developed(image, *look, *past)
+        outputs = run(*codes, *developing, *past) if image is None else pipeline.developed(image, *developing, *past)
         self._history = outputs[-2:]
         return self._to_host(outputs[:-2], group)
 
@@ -279,45 +183,22 @@ class Engine:
             arrival = torch.cuda.Event(blocking=True)
             arrival.record()
 
-        def pending(index: int) -> Pending:
-            orientation = group[index].frame.orientation
+        def wait(index: int, orientation: int) -> Finished:
+            if arrival is not None:
+                arrival.synchronize()
+            pictures = [
+                jpeg(tensor[index], orientation) if stays else tensor[index].numpy()
+                for tensor, stays in zip(outputs[:-1], stay, strict=False)
+            ]
+            total, overflow, peak, negative, unmatched = outputs[-1][index].tolist()
+            return Finished(pictures, math.isfinite(total), overflow, peak, bool(negative), int(unmatched))
 
-            def wait() -> Finished:
-                if arrival is not None:
-                    arrival.synchronize()
-                pictures = [
-                    jpeg(tensor[index], orientation) if stays else tensor[index].numpy()
-                    for tensor, stays in zip(outputs[:-1], stay, strict=False)
-                ]
-                total, overflow, peak, negative, unmatched = outputs[-1][index].numpy()
-                return Finished(
-                    pictures, bool(np.isfinite(total)), float(overflow), float(peak), bool(negative), int(unmatched)
-                )
-
-            return wait
-
-        return [pending(index) for index in range(len(group))]
-
-    def _to_device(self, *tensors: Tensor) -> list[Tensor]:
-        cuda = self.device.type == "cuda"
-        return [(tensor.pin_memory() if cuda else tensor).to(self.device, non_blocking=cuda) for tensor in tensors]
-
-    def _loaded(self, load: Callable[[], CodedFrame]) -> tuple[Tensor, Tensor]:
-        codes, levels = self._to_device(*_codes([load()]))
-        return codes, levels
+        return [partial(wait, index, request.frame.orientation) for index, request in enumerate(group)]
 
     def _pipeline(self, request: SolveRequest) -> tuple[Pipeline, Callable[..., tuple[Tensor, ...]]]:
         """The cached pipeline for `request`, and the callable that runs it: itself, or on CUDA, a `Replay`."""
-        solve_settings, knees = request.solve_settings, request.frame.knees
         pipeline = self._pipelines.pop(request.key, None) or Pipeline(
-            solve_settings.camera,
-            knees,
-            solve_settings.gains,
-            self.options,
-            self.device,
-            self.patch,
-            request.follows,
-            solve_settings.shadow_gain,
+            request.solve_settings, request.frame.knees, self.options, self.device, self.patch, request.follows
         )
         # Cache this many prepared pipelines, for folders that mix a few cameras or sizes.
         kept = 6
@@ -333,11 +214,34 @@ class Engine:
         return self._replay
 
 
-def _codes(frames: list[CodedFrame]) -> tuple[Tensor, Tensor]:
+def _to_device(device: torch.device, *tensors: Tensor) -> list[Tensor]:
+    cuda = device.type == "cuda"
+    return [(tensor.pin_memory() if cuda else tensor).to(device, non_blocking=cuda) for tensor in tensors]
+
+
+def _codes(frames: list[CodedFrame], device: torch.device) -> list[Tensor]:
     """The first two arguments of a `Pipeline`."""
     levels = torch.tensor([(*frame.span, *frame.tables.saturations().values()) for frame in frames]).float()
     levels = levels[:, :3].contiguous() if (levels[:, 2:] == levels[:, 2:3]).all() else levels
-    return torch.from_numpy(np.stack([frame.pixels for frame in frames])[:, None]), levels
+    return _to_device(device, torch.from_numpy(np.stack([frame.pixels for frame in frames])[:, None]), levels)
+
+
+@dataclass(frozen=True)
+class _BurstFrames(LazySequence[Tensor]):
+    """The raw frames of a request's burst, each read and sent to the device when it is asked for."""
+
+    request: SolveRequest
+    pipeline: Pipeline
+    device: torch.device
+
+    def __len__(self) -> int:
+        return 1 + len(self.request.others)
+
+    def item(self, index: int) -> Tensor:
+        frame = self.request.frame
+        if index:
+            frame = _load_matching(frame, *self.request.others[index - 1])
+        return computed(self.pipeline.raw(*_codes([frame], self.device)))[0]
 
 
 def _load_matching(first: CodedFrame, path: Path, load: Callable[[], CodedFrame]) -> CodedFrame:

@@ -3,23 +3,23 @@
 import glob
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future
-from contextlib import closing, nullcontext, suppress
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
 
+import torch
+
 from camsim.errors import InputError
 from camsim.io.raw import CodedFrame
-from camsim.model.camera import Camera
-from camsim.rendering.views import named_bands
 from solvers.batch.engine import Pending, SolveRequest
 from solvers.batch.jobs import Job
 from solvers.batch.ledger import Ledger, Record, Source
-from solvers.batch.options import CUBES, Options, is_temporal
-from solvers.batch.pipeline import product_names, with_camera_defaults
+from solvers.batch.options import Options, is_temporal
+from solvers.batch.products import output_paths
 from solvers.batch.sequence import FrameSequence
-from solvers.batch.workers import awaited, worker_pool
+from solvers.linear.constants import Value
 from solvers.runtime.restoration import best_method
 
 # Under `--temporal`, a frame has no more effect on the result after this many further frames.
@@ -65,26 +65,30 @@ class Intake:
     Args:
         ledger: None if the pictures go into a pipe.
         settings: go into every record.
+        cores: how many frames are read at once.
         ahead: how many pixels may be read ahead of the solve.
     """
 
-    def __init__(self, folder: Path, options: Options, ledger: Ledger | None, settings: Record, ahead: int) -> None:
-        self._ahead = ahead
-        self._solved: tuple[FrameSequence | None, int] = (None, 0)  # the last frame that was sent to be solved
+    def __init__(
+        self, folder: Path, options: Options, ledger: Ledger | None, settings: Record, cores: int, ahead: int
+    ) -> None:
         self._folder, self._options, self._ledger, self._settings = folder, options, ledger, settings
+        self._cores, self._ahead = cores, ahead
+        self._solved: tuple[FrameSequence | None, int] = (None, 0)  # the last frame that was sent to be solved
 
-    def tasks(self, jobs: list[Job], cores: int) -> Generator[FrameTask]:
+    def tasks(self, jobs: list[Job]) -> Generator[FrameTask]:
         if self._options.format != "mp4":
-            yield from self.read_ahead(jobs, cores, skip=True)
+            yield from self.read_ahead(jobs, skip=True)
             return
         for _, group in groupby(jobs, lambda job: id(job.sequence)):
-            yield from self._video_tasks(list(group), cores)
+            run = list(group)
+            yield from self._settled_video(run) or self.read_ahead(run)
 
-    def _video_tasks(self, run: list[Job], cores: int) -> Iterable[FrameTask]:
-        """A video cannot be continued or patched, so it is skipped, refused or made as a whole."""
+    def _settled_video(self, run: list[Job]) -> list[FrameTask]:
+        """Its tasks if the video is skipped or refused, and none if it is to be made. It cannot be made in part."""
         assert self._ledger is not None
         if self._options.overwrite or not any(self._folder.glob(f"{glob.escape(run[0].name)}*.mp4")):
-            return self.read_ahead(run, cores, skip=False)
+            return []
         tasks, readable = [self._task(job) for job in run], []
         for task in tasks:
             try:
@@ -98,17 +102,22 @@ class Intake:
                 task.record = record | {"status": "skipped"}
             return tasks
         try:
-            self._ledger.clear(paths, sources)
+            self._ledger.check_replaceable(paths, sources)
         except InputError as error:
             for task in readable:
                 task.fail(error)
             return tasks
-        return self.read_ahead(run, cores, skip=False)
+        return []
 
     def read_ahead(
-        self, jobs: Iterable[Job], cores: int, skip: bool, stop: Callable[[], None] = lambda: None
+        self, jobs: Iterable[Job], skip: bool = False, stop: Callable[[], None] = lambda: None
     ) -> Generator[FrameTask]:
-        """Yield tasks in order, each without waiting for later jobs. If `jobs` can block, `stop` must unblock it."""
+        """Yield tasks in order, each without waiting for later jobs.
+
+        Args:
+            skip: whether to skip the frames that an earlier run did.
+            stop: must unblock `jobs`, if that can block.
+        """
         source, pending, depth = iter(jobs), deque[Future[FrameTask | None]](), 1
 
         def read(arriving: Future[Job | None]) -> FrameTask | None:
@@ -124,13 +133,13 @@ class Intake:
         with (
             closing(jobs) if isinstance(jobs, Generator) else nullcontext(),  # so that a pipe's writer sees it closed
             worker_pool(1, each=1) as fetcher,
-            worker_pool(cores, each=1) as readers,
+            worker_pool(self._cores, each=1) as readers,
             worker_pool(1, each=1) as in_order,
         ):
             try:
                 top_up()
                 while task := awaited(pending.popleft()):
-                    depth = max(1, min(2 * cores, self._ahead // max(task.pixels, 1)))
+                    depth = max(1, min(2 * self._cores, self._ahead // max(task.pixels, 1)))
                     top_up()  # before the solve starts, not after it
                     yield from task.lead_in
                     yield task
@@ -159,9 +168,8 @@ class Intake:
             assert job.sequence is not None
             for earlier in self._ledger.finished(task.paths, [task.source]) if skip and self._ledger else ():
                 # Skip it only if the same frames precede it. Older records, without "run", cannot be compared.
-                if "run" not in earlier or earlier["lead_in"] == job.sequence.lead_in(
-                    job.position, earlier["lead_in"][0]
-                ):
+                recorded = earlier["lead_in"] if "run" in earlier else None
+                if recorded is None or recorded == job.sequence.fingerprint(job.position, recorded[0]):
                     return FrameTask(job, earlier | {"status": "skipped"})
             job.sequence.see(job.position, frame)
             task.frame = frame
@@ -177,36 +185,39 @@ class Intake:
             if self._ledger is not None:
                 owner = f"the video {job.name}" if options.format == "mp4" else f"the result of {job.path}"
                 self._ledger.claim(task.paths, job.path, owner)
-                self._ledger.clear(task.paths, [task.source])
+                self._ledger.check_replaceable(task.paths, [task.source])
             shot = job.sequence.shot(job.position)
             task.lead_in, follows = self._lead_in(job, job.sequence, shot) if is_temporal(options) else ((), False)
-            lead_in = job.sequence.lead_in(job.position, job.position - shot[0]) if self._ledger else None
-            look, solve_settings = job.sequence.settings(job.position, frame)
+            fingerprint = job.sequence.fingerprint(job.position, job.position - shot[0]) if self._ledger else None
             others = tuple((other.path, other.load) for other in job.others)
-            task.request = request = SolveRequest(frame, look, solve_settings, others, follows)
+            task.request = SolveRequest(frame, *job.sequence.settings(job.position, frame), others, follows)
             self._solved = (job.sequence, job.position)
         except Exception as error:
             task.fail(error)
             return task
-        tables = frame.tables.plain() | {"noise": solve_settings.noise_table}
-        task.record |= self._settings | {key: tables.get(key) for key in ("cfa", "levels", "noise", "color")}
-        task.record |= {
-            "method": best_method(frame.camera) if options.method == "auto" else options.method,
-            "gain": request.solve_settings.gain,
-            "lead_in": lead_in,
-            "notes": [*job.notes, *frame.notes, *request.solve_settings.notes],
-        }
-        if len(set(solve_settings.gains)) > 1:
-            task.record["band_gains"] = dict(zip(frame.camera.bands, solve_settings.gains, strict=True))
-        task.record |= {"shadow_gain": solve_settings.shadow_gain} if solve_settings.shadow_gain > 1 else {}
-        if look.night is not None:
-            task.record["faded"] = round(float(look.night[0]), 3)
-            task.record["notes"].append(_FADED)
-        if options.burst:
-            task.record["merged"] = [[str(each.path), each.index] for each in (job, *job.others)]
-            if len(job.others) + 1 < options.burst:
-                task.record["notes"].append(f"its burst has only {len(job.others) + 1} of the {options.burst} frames")
+        task.record |= self._settings | self._described(job, task.request, fingerprint)
         return task
+
+    def _described(self, job: Job, request: SolveRequest, fingerprint: list[int] | None) -> Record:
+        """What a frame's record says about how it is restored."""
+        frame, solve_settings, options = request.frame, request.solve_settings, self._options
+        tables = frame.tables.plain() | {"noise": solve_settings.noise_table}
+        record = {key: tables.get(key) for key in ("cfa", "levels", "noise", "color")}
+        notes = [*job.notes, *frame.notes, *solve_settings.notes]
+        method = best_method(frame.camera) if options.method == "auto" else options.method
+        record |= {"method": method, "gain": solve_settings.gain, "lead_in": fingerprint, "notes": notes}
+        if len(set(solve_settings.gains)) > 1:
+            record["band_gains"] = dict(zip(frame.camera.bands, solve_settings.gains, strict=True))
+        if solve_settings.shadow_gain > 1:
+            record["shadow_gain"] = solve_settings.shadow_gain
+        if (night := request.develop_settings.night) is not None:
+            record["faded"] = round(float(night[0]), 3)
+            notes.append(_FADED)
+        if options.burst:
+            record["merged"] = [[str(each.path), each.index] for each in (job, *job.others)]
+            if len(job.others) + 1 < options.burst:
+                notes.append(f"its burst has only {len(job.others) + 1} of the {options.burst} frames")
+        return record
 
     def _lead_in(self, job: Job, sequence: FrameSequence, shot: list[int]) -> tuple[Iterable[FrameTask], bool]:
         """The earlier frames to solve so that a resumed run matches an unbroken one; and whether there is a history."""
@@ -228,13 +239,24 @@ class Intake:
         return tasks(), continues or bool(missing)
 
 
-def output_paths(base: Path, camera: Camera, options: Options) -> list[Path]:
-    """In the order of the pipeline's pictures; an ENVI header comes last. `base` has no suffix."""
-    kind, names = options.format, product_names(camera, with_camera_defaults(options, camera))
-    if kind in CUBES:
-        endings = (".tiff", "_preview.png") if kind == "tiff-cube" else (".img", "_preview.png", ".hdr")
-        return [base.with_name(base.name + ending) for ending in endings]
-    if kind.endswith("dng") and len(named_bands(camera.bands).get("", ())) != 3:
-        raise InputError(f"{base.name}: DNG needs the bands R, G and B; use --format tiff")
-    main, others = ("dng", "tiff") if kind.endswith("dng") else (kind, kind)
-    return [base.with_name(f"{base.name}_{n}.{others}" if n else f"{base.name}.{main}") for n in names]
+@contextmanager
+def worker_pool(count: int, each: int | None = None) -> Iterator[ThreadPoolExecutor]:
+    """A pool whose workers have `each` torch threads apiece; by default they share torch's threads evenly."""
+    threads = torch.get_num_threads()
+
+    def take_share() -> None:
+        torch.get_num_threads()  # torch sets a thread up on first use, which would undo the next line
+        torch.set_num_threads(each or max(1, threads // count))
+
+    try:
+        with ThreadPoolExecutor(count, initializer=take_share) as pool:
+            yield pool
+    finally:
+        torch.set_num_threads(threads)  # the last number set is also what new threads start with
+
+
+def awaited(future: Future[Value]) -> Value:
+    """The future's result. It polls, since a Ctrl-C just before a wait with no timeout is not handled until it ends."""
+    while not wait([future], 0.2).done:
+        pass
+    return future.result()

@@ -16,7 +16,7 @@ from camsim.errors import InputError
 from camsim.host import process_share
 from camsim.model.camera import Camera
 from camsim.text import known_format
-from solvers.batch.options import Options, chosen_look, has_tone_curve, is_temporal
+from solvers.batch.options import Options, chosen_look, is_temporal
 from solvers.methods.adapters import module_of
 from solvers.methods.catalogue import is_import_path
 
@@ -59,7 +59,7 @@ class Report:
         """The last record that names this file, if its run was stopped while writing it."""
         return [self.writers[name]] if self.writers.get(name, {}).get("status") == "writing" else []
 
-    def add(self, record: dict[str, Any]) -> None:
+    def add(self, record: Record) -> None:
         line = json.dumps({"format": 1, "time": time.time(), **record}).encode() + b"\n"
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -72,7 +72,7 @@ class Report:
             raise InputError(f"{self.path}: cannot write ({error.strerror}); choose another output folder") from None
 
 
-def _read(path: Path) -> list[dict[str, Any]]:
+def _read(path: Path) -> list[Record]:
     records = []
     for line in path.read_bytes().splitlines():
         try:
@@ -88,12 +88,12 @@ def _read(path: Path) -> list[dict[str, Any]]:
     return records
 
 
-def recorded_options(options: Options) -> Record:
+def _recorded_options(options: Options) -> Record:
     """The options that change the result."""
     settings = {key: asdict(options)[key] for key in ("format", "depth", "exposure", "fix_defects")}
     # These count only where they change the result, so that reports of earlier releases still match.
     settings |= {"fps": options.fps} if options.fps else {}
-    settings |= {"look": chosen_look(options)} if has_tone_curve(options) else {}
+    settings |= {"look": chosen_look(options)} if chosen_look(options) != "plain" else {}
     settings |= {"denoise": options.denoise} if options.denoise != 1 else {}
     settings |= {"burst": options.burst, "scale": options.scale} if options.burst or options.scale > 1 else {}
     settings |= {} if options.fade else {"fade": False}
@@ -103,8 +103,12 @@ def recorded_options(options: Options) -> Record:
     return settings
 
 
-def run_identities(settings: Record, options: Options, camera: Camera | None) -> list[str]:
-    """Strings that identify this run: in this release's form, the second's, and the first's, which had no looks."""
+def identify_run(options: Options, camera: Camera | None, layout: Record) -> tuple[Record, list[str]]:
+    """The settings that go into each of a run's records, and strings that identify the run.
+
+    The strings are in this release's form, the second's, and the first's, which had no looks.
+    """
+    settings = {"options": _recorded_options(options), "layout": layout}
     tables, method = camera and camera.file.plain(), options.method
     source = getattr(module_of(method), "__file__", None) if is_import_path(method) else method
     # A weights file or a user's module can change and keep its name.
@@ -113,7 +117,8 @@ def run_identities(settings: Record, options: Options, camera: Camera | None) ->
     before = [method, os.stat(source or "").st_mtime_ns] if is_file else method
     without_look = {key: value for key, value in settings["options"].items() if key != "look" or options.look}
     forms = [(settings, [method, now]), (settings, before), (settings | {"options": without_look}, before)]
-    return [json.dumps([*form, tables]) for form in forms]
+    identities = [json.dumps([*form, tables]) for form in forms]
+    return settings | {"run": hashlib.sha256(identities[0].encode()).hexdigest()[:24], "method": method}, identities
 
 
 @dataclass(frozen=True)
@@ -133,9 +138,10 @@ class Ledger:
     """Guards one output folder for a run that reads `inputs`. `settings` are those that every record has."""
 
     def __init__(self, report: Report, inputs: list[Path], overwrite: bool, settings: Record) -> None:
-        self._report, self._overwrite, self._settings = report, overwrite, settings
+        self._report, self._overwrite = report, overwrite
+        self._settings = json.loads(json.dumps(settings))  # as a report gives them back, with lists for tuples
         self._taken = {_identity(path): "an input" for path in inputs}
-        self._cleared: set[Path] = set()
+        self._replaceable: set[Path] = set()
 
     def finished(self, paths: list[Path], sources: Sequence[Source]) -> list[Record]:
         """An earlier run's records, if it made exactly these files from exactly these frames."""
@@ -146,17 +152,17 @@ class Ledger:
         same = all(self._is_in(r, s) and len(r.get("merged", [0])) == len(s.digests) for r, s in pairs)
         return made[0] if same else []
 
-    def clear(self, paths: list[Path], sources: Sequence[Source]) -> None:
+    def check_replaceable(self, paths: list[Path], sources: Sequence[Source]) -> None:
         """Raise if a path exists, unless overwriting is on or it was made from these frames with these settings."""
         for path in paths:
-            if not self._overwrite and path not in self._cleared and os.path.exists(path):
+            if not self._overwrite and path not in self._replaceable and os.path.exists(path):
                 earlier = self._report.made(path.name) or self._report.begun(path.name)
                 if not earlier or not self._holds_all(earlier, sources):
                     cause = ", from other frames or settings" if earlier else ""
                     raise InputError(
                         f"{path}: already exists{cause}; pass --overwrite, or choose another output folder"
                     )
-        self._cleared.update(path for path in paths if path.suffix == ".mp4")
+        self._replaceable.update(path for path in paths if path.suffix == ".mp4")
 
     def _holds_all(self, earlier: list[Record], sources: Sequence[Source]) -> bool:
         """Whether each record's frames are among these, in the same order."""
@@ -183,7 +189,21 @@ class Ledger:
         """Record the outputs before writing them, so that files left by a killed run can be traced to this job."""
         self._report.add({key: record[key] for key in ("job", "run", "digest", "outputs")} | {"status": "writing"})
 
-    def clear_stale(self, paths: list[Path]) -> list[str]:
+    def complete(self, records: list[Record], paths: list[Path]) -> None:
+        """Mark the records as done, once their files are whole."""
+        records[0]["notes"] += self._remove_stale(paths)
+        sizes = [path.stat().st_size for path in paths]
+        for record in records:
+            record |= {"status": "done", "bytes": sizes}
+
+    def report(self, records: list[Record]) -> list[Record]:
+        """Add the records to the report, which already has those that were skipped. Returns them all."""
+        for record in records:
+            if record["status"] != "skipped":
+                self._report.add(record)
+        return records
+
+    def _remove_stale(self, paths: list[Path]) -> list[str]:
         """Remove what an earlier run wrote along with the files that have just been replaced. Returns notes."""
         names, main = {path.name for path in paths}, paths[0]
         earlier = self._report.writers.get(main.name, {})

@@ -19,8 +19,8 @@ from camsim.rendering.developing import brightest_grey, colour_settings, exposed
 from camsim.rendering.night import Night
 from camsim.rendering.views import Views
 from solvers.batch.diagnostics import diagnose
-from solvers.batch.options import Options, chosen_look, fades
-from solvers.batch.pipeline import with_camera_defaults
+from solvers.batch.options import PICTURES, Options, chosen_look
+from solvers.batch.products import with_camera_defaults
 from solvers.linear.problem import SATURATED
 from solvers.runtime.restoration import band_ratios, exposure_gain, gains_for, shadow_gain, with_noise
 
@@ -79,7 +79,7 @@ class FrameStatistics:
     balance: Tensor | None  # the white balance that the file states, if any; it is used unchanged
     options: Options
 
-    def look(
+    def develop_settings(
         self, dark_noise: float, levels: np.ndarray | None = None, night: np.ndarray | None = None
     ) -> DevelopSettings:
         """The settings to develop this frame.
@@ -139,7 +139,7 @@ def meter(frame: CodedFrame, options: Options) -> FrameStatistics:
     shown = [band for bands in views.parts.values() for band in bands]
     view[:-1][np.setdiff1d(range(count), shown)] = view[-1]
     levels = torch.cat([balance, middle, top]).log().double().numpy()
-    night = Night.of(camera) if fades(options) and "ir" in views.parts else None
+    night = Night.of(camera) if options.fade and options.format in PICTURES and "ir" in views.parts else None
     judged = np.zeros(2) if night is None else night.judged(image)[0].double().numpy()
     own = balance if stated else None
     return FrameStatistics(

@@ -123,14 +123,6 @@ def pictures_a_second(options: Options) -> float:
     return (options.fps or 30.0) / (options.burst or 1)
 
 
-def fades(options: Options) -> bool:
-    return options.fade and options.format in PICTURES
-
-
-def has_tone_curve(options: Options) -> bool:
-    return chosen_look(options) != "plain"
-
-
 def makes_pictures(options: Options) -> bool:
     return options.format in (*PICTURES, *CUBES)
 

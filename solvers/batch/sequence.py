@@ -47,7 +47,7 @@ class FrameSequence:
     """
 
     def __init__(self, load: Callable[[int], CodedFrame], keys: list[str] | None, options: Options) -> None:
-        self._load, self._keys, self._meter = load, keys, partial(meter, options=options)
+        self.load, self._keys, self._meter = load, keys, partial(meter, options=options)
         self._readings: dict[int, FrameStatistics | None] = {}
         self._links: dict[int, _Link] = {}
         self._estimates: dict[int, SolveSettings | None] = {}
@@ -55,9 +55,6 @@ class FrameSequence:
         self.digests: dict[int, str | None] = {}
         # By key frame: the settings in use, and whether that frame's own estimate disagreed with them.
         self._held: dict[int, tuple[SolveSettings | None, bool]] = {}
-
-    def load(self, position: int) -> CodedFrame:
-        return self._load(position)
 
     def see(self, position: int, frame: CodedFrame) -> None:
         """Meter a frame. This may run on any thread, and in any order."""
@@ -73,12 +70,12 @@ class FrameSequence:
     def settings(self, position: int, frame: CodedFrame) -> tuple[DevelopSettings, SolveSettings]:
         shot = self.shot(position)
         solve_settings = self._solve_settings(shot, frame)
-        look = self._look(shot, solve_settings.dark_noise)
+        develop_settings = self._develop_settings(shot, solve_settings.dark_noise)
         is_last = self._keys is not None and position + 1 == len(self._keys)
         self._forget_before(position + 1 if is_last else position - 2 * _SETTLING)
-        return look, solve_settings
+        return develop_settings, solve_settings
 
-    def lead_in(self, position: int, back: int) -> list[int]:
+    def fingerprint(self, position: int, back: int) -> list[int]:
         """`back`, and a checksum of the `back` + 1 frames before this one. It shows if any of them changed."""
         before = range(max(position - back - 1, 0), position)
         keys = self._keys or []
@@ -104,7 +101,7 @@ class FrameSequence:
     ) -> Value | None:
         if position not in table:
             try:
-                table[position] = measure(self._load(position))
+                table[position] = measure(self.load(position))
             except InputError:  # the process that restores this frame reports the error
                 table[position] = None
         return table[position]
@@ -116,7 +113,7 @@ class FrameSequence:
             self._links[position] = _Link(before, _change(*pair))
         return self._links[position]
 
-    def _look(self, shot: list[int], dark_noise: float) -> DevelopSettings:
+    def _develop_settings(self, shot: list[int], dark_noise: float) -> DevelopSettings:
         """Follow global changes of light quickly, and all other changes of the metered levels slowly."""
         readings = [reading for position in shot if (reading := self._reading(position))]
         changes = [np.zeros(readings[0].view.shape[0]), *(self._link(position).change for position in shot[1:])]
@@ -132,7 +129,7 @@ class FrameSequence:
         # Frames over which the picture fades to the infrared, or back.
         fading = 12
         night = last(np.array([reading.night for reading in readings]), fading).mean(0)
-        return readings[-1].look(dark_noise, steady + last(light, _FOLLOWING).mean(0), night)
+        return readings[-1].develop_settings(dark_noise, steady + last(light, _FOLLOWING).mean(0), night)
 
     def _solve_settings(self, shot: list[int], frame: CodedFrame) -> SolveSettings:
         position, key = shot[-1], shot[-1] // _KEY_FRAMES

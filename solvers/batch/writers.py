@@ -3,8 +3,6 @@
 import math
 from contextlib import ExitStack
 from pathlib import Path
-from types import TracebackType
-from typing import Self
 
 import numpy as np
 
@@ -18,9 +16,9 @@ from camsim.io.spectra.cube_writer import store_envi, store_tiff_cube
 from camsim.rendering.views import named_bands
 from solvers.batch.engine import Finished, SolveRequest
 from solvers.batch.intake import FrameTask
-from solvers.batch.ledger import Ledger, Record, Report
+from solvers.batch.ledger import Ledger, Record
 from solvers.batch.options import CUBES, PICTURES, Format, Options, pictures_a_second, sample_bits
-from solvers.batch.pipeline import with_camera_defaults
+from solvers.batch.products import with_camera_defaults
 
 
 def write_outputs(paths: list[Path], result: Finished, request: SolveRequest, kind: Format) -> None:
@@ -29,7 +27,7 @@ def write_outputs(paths: list[Path], result: Finished, request: SolveRequest, ki
     with ExitStack() as stack:
         if kind in CUBES:
             (data, picture, *header), (cube, preview) = [stack.enter_context(atomic(p)) for p in paths], result.pictures
-            store_samples(picture, turned_upright(preview, orientation))
+            store_samples(picture, _upright(preview, orientation))
             if header:
                 store_envi(data, header[0], cube, request.frame.camera)
             else:
@@ -40,42 +38,20 @@ def write_outputs(paths: list[Path], result: Finished, request: SolveRequest, ki
             if samples.ndim == 1:
                 temporary.write_bytes(samples.data)
             elif path.suffix == ".dng":
-                balance = request.look.balance[named_bands(request.frame.camera.bands)[""]].numpy()
-                store_dng(temporary, samples, balance, request.look.matrix.numpy(), kind == "bayer-dng", orientation)
+                settings = request.develop_settings
+                balance = settings.balance[named_bands(request.frame.camera.bands)[""]].numpy()
+                store_dng(temporary, samples, balance, settings.matrix.numpy(), kind == "bayer-dng", orientation)
             else:
                 # A viewer rotates a DNG by its orientation tag, so the IR beside it is rotated here to match.
                 turned = kind in PICTURES or kind.endswith("dng")
-                store_samples(temporary, turned_upright(samples, orientation) if turned else samples)
+                store_samples(temporary, _upright(samples, orientation) if turned else samples)
             if request.frame.exif and path.suffix == ".jpg":
                 temporary.write_bytes(with_exif(temporary.read_bytes(), request.frame.exif))
             elif request.frame.exif and path.suffix in (".tiff", ".dng"):
                 add_exif(temporary, request.frame.exif)
 
 
-class Videos:
-    """A sequence's colour video, and one for each further picture. They appear whole on `close`, or not at all."""
-
-    def __init__(self, paths: list[Path], options: Options) -> None:
-        with ExitStack() as stack:
-            self._files = [stack.enter_context(VideoFile(path, pictures_a_second(options))) for path in paths]
-            self._stack = stack.pop_all()
-
-    def add(self, result: Finished, request: SolveRequest) -> list[str]:
-        """Returns notes."""
-        if len(result.pictures) != len(self._files):
-            raise InputError("has other bands than the frames before it; restore it by itself")
-        for file, samples in zip(self._files, result.pictures, strict=True):
-            file.add(turned_upright(samples, request.frame.orientation))
-        return self._files[0].notes
-
-    def close(self) -> None:
-        self._stack.close()
-
-    def abandon(self) -> None:
-        self._stack.__exit__(GeneratorExit, GeneratorExit(), None)
-
-
-def result_notes(result: Finished, options: Options) -> list[str]:
+def _result_notes(result: Finished, options: Options) -> list[str]:
     """Warnings about left-out frames, negative bands and lost highlights. `options` must be `with_camera_defaults`."""
     notes = []
     if result.unmatched > 0:
@@ -90,24 +66,18 @@ def result_notes(result: Finished, options: Options) -> list[str]:
     return notes
 
 
-def turned_upright(samples: np.ndarray, orientation: int) -> np.ndarray:
+def _upright(samples: np.ndarray, orientation: int) -> np.ndarray:
     return np.moveaxis(upright(np.moveaxis(samples, 2, 0), orientation), 0, 2)
 
 
 class Writer:
-    """A context in which to `write` each task, and then to `finish`."""
+    """Call `write` for each task and then `finish`; and `close`, whether or not those succeeded."""
 
     #: Whether `write` must get the frames in order, on one thread.
     in_order = True
 
     def __init__(self, options: Options) -> None:
         self.options = options
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        pass
 
     def write(self, task: FrameTask) -> list[Record]:
         """Write one task, and return the records that this completes."""
@@ -117,13 +87,16 @@ class Writer:
         """Any records that are still held back."""
         return []
 
+    def close(self) -> None:
+        """Release what is open, and discard what is unfinished."""
+
     def _result(self, task: FrameTask) -> Finished:
         assert task.result is not None and task.request is not None
         result = task.result()
         if not result.finite:
             raise InputError(f"{task.record['method']} gave values that are not numbers; check the camera and weights")
         task.record["outputs"] = [path.name for path in task.paths]
-        task.record["notes"] += result_notes(result, with_camera_defaults(self.options, task.request.frame.camera))
+        task.record["notes"] += _result_notes(result, with_camera_defaults(self.options, task.request.frame.camera))
         return result
 
 
@@ -134,13 +107,13 @@ class PipeWriter(Writer):
         super().__init__(options)
         self._pipe = VideoPipe(target, options.format, pictures_a_second(options))
 
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    def close(self) -> None:
         self._pipe.close()
 
     def write(self, task: FrameTask) -> list[Record]:
         try:
             if task.request is not None:
-                picture = turned_upright(self._result(task).pictures[0], task.request.frame.orientation)
+                picture = _upright(self._result(task).pictures[0], task.request.frame.orientation)
                 width, height = self._pipe.add(picture)
                 # Headerless pictures do not state their size, so report it if it differs from the frame's.
                 if (height, width) != task.request.frame.pixels.shape and self.options.format != "y4m":
@@ -158,71 +131,71 @@ class FrameWriter(Writer):
 
     in_order = False
 
-    def __init__(self, options: Options, ledger: Ledger, report: Report) -> None:
+    def __init__(self, options: Options, ledger: Ledger) -> None:
         super().__init__(options)
-        self.ledger, self.report = ledger, report
+        self._ledger = ledger
 
     def write(self, task: FrameTask) -> list[Record]:
         try:
             if task.request is not None:
                 result = self._result(task)
-                self.ledger.begin(task.record)
+                self._ledger.begin(task.record)
                 write_outputs(task.paths, result, task.request, self.options.format)
-                self._complete([task.record], task.paths)
+                self._ledger.complete([task.record], task.paths)
         except InputError as error:
             task.fail(error)
-        return self._reported([task.record])
-
-    def _complete(self, records: list[Record], paths: list[Path]) -> None:
-        records[0]["notes"] += self.ledger.clear_stale(paths)
-        sizes = [path.stat().st_size for path in paths]
-        for record in records:
-            record |= {"status": "done", "bytes": sizes}
-
-    def _reported(self, records: list[Record]) -> list[Record]:
-        for record in records:
-            if record["status"] != "skipped":
-                self.report.add(record)
-        return records
+        return self._ledger.report([task.record])
 
 
-class VideoWriter(FrameWriter):
-    """Gives each sequence a video."""
+class VideoWriter(Writer):
+    """Gives each sequence a colour video, and one for each further picture. They appear whole, or not at all."""
 
-    in_order = True
-    _open: tuple[Videos, list[Path], list[Record]] | None = None
-
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        if self._open is not None:
-            self._open[0].abandon()
+    def __init__(self, options: Options, ledger: Ledger) -> None:
+        super().__init__(options)
+        self._ledger, self._stack = ledger, ExitStack()
+        # The open videos, and the records of the frames in them.
+        self._files: list[VideoFile] = []
+        self._records: list[Record] = []
 
     def write(self, task: FrameTask) -> list[Record]:
         earlier = self.finish() if task.job.position == 0 else []
         try:
             if task.request is not None:
-                result = self._result(task)
-                if self._open is None:
-                    self.ledger.begin(task.record)
-                    self._open = (Videos(task.paths, self.options), task.paths, [])
-                task.record["notes"] += self._open[0].add(result, task.request)
-                self._open[2].append(task.record)
+                self._add(task, self._result(task).pictures, task.request.frame.orientation)
                 return earlier
         except InputError as error:
             task.fail(error)
             task.record.pop("outputs", None)  # the video holds only the other frames
-        return earlier + self._reported([task.record])
+        return earlier + self._ledger.report([task.record])
+
+    def _add(self, task: FrameTask, pictures: list[np.ndarray], orientation: int) -> None:
+        if not self._files:
+            self._ledger.begin(task.record)
+            rate = pictures_a_second(self.options)
+            with ExitStack() as stack:
+                self._files = [stack.enter_context(VideoFile(path, rate)) for path in task.paths]
+                self._stack = stack.pop_all()
+        if len(pictures) != len(self._files):
+            raise InputError("has other bands than the frames before it; restore it by itself")
+        for file, samples in zip(self._files, pictures, strict=True):
+            file.add(_upright(samples, orientation))
+        task.record["notes"] += self._files[0].notes
+        self._records.append(task.record)
 
     def finish(self) -> list[Record]:
-        if self._open is None:
-            return []
-        (videos, paths, records), self._open = self._open, None
+        paths, records = [file.path for file in self._files], self._records
+        self._files, self._records = [], []
         if not records:
-            videos.abandon()
+            self.close()
             return []
         try:
-            videos.close()
-            self._complete(records, paths)
+            self._stack.close()
+            self._ledger.complete(records, paths)
         except InputError as error:
             for record in records:
                 record |= {"status": "failed", "error": str(error)}
-        return self._reported(records)
+        return self._ledger.report(records)
+
+    def close(self) -> None:
+        # A video that is left with an error is discarded.
+        self._stack.__exit__(GeneratorExit, GeneratorExit(), None)

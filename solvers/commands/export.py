@@ -63,7 +63,7 @@ def export(
             raise InputError(f"{sample}: holds floats, and --develop takes codes; give a frame as the sensor sends it")
         solve_settings, raw = estimate_settings(frame), torch.from_numpy(frame.normalized(frame.pixels))[None, None]
         known, gains = solve_settings.camera, solve_settings.gains
-        look = meter(frame, Options(look="finished")).look(solve_settings.dark_noise)
+        look = meter(frame, Options(look="finished")).develop_settings(solve_settings.dark_noise)
         board = Board(frame.pixels.shape if fixed or develop else None, look if develop else None, int8, raw)
         for note in frame.notes:
             say(f"{sample}: {note}", error=True)

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
@@ -18,6 +18,9 @@ from camsim.commands.common import Layout, Output, given, naming, progress_bar, 
 from camsim.errors import UsageError
 from camsim.host import together
 from solvers.batch.options import PIPED, Options
+
+if TYPE_CHECKING:
+    from solvers.batch.run import Batch
 
 
 def restore(
@@ -47,7 +50,16 @@ def restore(
     # Nothing but pictures may reach standard output, whatever a user's own solver prints.
     diverted = redirect_stdout(sys.stderr) if piped else nullcontext()
     with together(), diverted, _on_interrupt(_quit) if piped else nullcontext():
-        return _restore(inputs, output, camera, distance, options, layout)
+        from camsim.model.camera import Camera
+        from solvers.batch.run import Batch
+
+        known = None if camera is None else Camera.load(camera)
+        if distance is not None:
+            if known is None:
+                raise UsageError("--distance changes a camera's blur; pass --camera too")
+            with naming(camera):
+                known = known.at_distance(distance)
+        return _run(Batch(inputs, output, known, options, **given(layout)))
 
 
 @contextmanager
@@ -87,25 +99,9 @@ def _quit() -> None:
     os._exit(130)
 
 
-def _restore(
-    inputs: list[str],
-    output: Path,
-    camera: str | None,
-    distance: float | None,
-    options: Options | None,
-    layout: Layout | None,
-) -> int:
-    from camsim.io.raw.stream import is_stream
-    from camsim.model.camera import Camera
-    from solvers.batch.run import Batch, end_stream, follow
-
-    known = None if camera is None else Camera.load(camera)
-    if distance is not None:
-        if known is None:
-            raise UsageError("--distance changes a camera's blur; pass --camera too")
-        with naming(camera):
-            known = known.at_distance(distance)
-    batch = Batch(inputs, output, known, options, **given(layout))
+def _run(batch: "Batch") -> int:
+    """Restore the batch, and tell the user how it goes. Returns the exit status."""
+    output, options, piped = batch.folder, batch.options, batch.options.format in PIPED
     if batch.ignored:
         passed = f"Folders, and files of unknown suffix, are passed over: {len(batch.ignored)}"
         say(f"{passed}, such as {batch.ignored[0]}; name any that you want restored", error=True)
@@ -113,16 +109,15 @@ def _restore(
     causes: Counter[str] = Counter()
     told = set()
     videos: dict[str, None] = {}  # in order, each once
-    piped = batch.options.format in PIPED
     if output.suffix.lower() in (".mp4", ".png", ".jpg", ".tiff") and not output.exists():
-        say(f"{output}: is made as a folder, for files of --format {batch.options.format}", error=True)
+        say(f"{output}: is made as a folder, for files of --format {options.format}", error=True)
     # A signal is how a recording ends, so its video is then completed.
-    ended = _on_interrupt(lambda: end_stream(batch), "SIGTERM", "SIGHUP")
-    recording = ended if is_stream(inputs[0]) and not piped else nullcontext()
+    ended = _on_interrupt(batch._end_stream, "SIGTERM", "SIGHUP")
+    recording = ended if batch._stream is not None and not piped else nullcontext()
     # One mistake can fail every file, so print each error at most this many times to keep other messages visible.
     most_alike = 3
     with recording, progress_bar("Restoring", len(batch) or None) as update:
-        follow(batch, update, lambda advice: say(advice, error=True))
+        batch._follow(update, lambda advice: say(advice, error=True))
         for record in batch:
             counts[record["status"]] += 1
             if record["status"] == "failed":
@@ -131,15 +126,15 @@ def _restore(
                 if causes[cause] <= most_alike:
                     say(f"camsim: {record['error']}", error=True)
             elif record["status"] == "done":
-                videos |= dict.fromkeys(record["outputs"] if batch.options.format == "mp4" else ())
-                chose = [f"auto chose {record['method']}"] if batch.options.method == "auto" else []
+                videos |= dict.fromkeys(record["outputs"] if options.format == "mp4" else ())
+                chose = [f"auto chose {record['method']}"] if options.method == "auto" else []
                 for note in (*chose, *record["notes"]):
                     if note not in told:  # once is enough here; the report has them all
                         told.add(note)
                         say(f"{record['input']}: {note}", error=note not in chose)
     if untold := sum(max(count - most_alike, 0) for count in causes.values()):
         say(f"camsim: {untold} more failed in the same way{'' if piped else '; the report names each'}", error=True)
-    if batch.options.format == "mp4" and 1 < counts["done"] <= len(videos) and len(batch) > 2:
+    if options.format == "mp4" and 1 < counts["done"] <= len(videos) and len(batch) > 2:
         say("Frames make one video only if their files' names differ in nothing but numbers", error=True)
     for name in videos:
         say(f"Wrote {output / name}")

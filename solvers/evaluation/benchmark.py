@@ -15,7 +15,8 @@ from camsim.errors import InputError
 from camsim.io.raw import CodedFrame
 from camsim.model.camera import Camera
 from camsim.rendering.synthetic import rendered_frame
-from solvers.batch.engine import CARD_JPEG, Engine, SolveRequest
+from solvers.batch.engine import Engine, SolveRequest
+from solvers.batch.gpu import CARD_JPEG
 from solvers.batch.metering import estimate_settings, meter
 from solvers.batch.options import Options
 from solvers.batch.run import Batch
@@ -61,7 +62,7 @@ def difference_from_cpu(camera: Camera, method: str, device: torch.device) -> tu
     for place in (torch.device("cpu"), device):
         engine = Engine(Options(method=method), place)
         frames = [_request(camera, raw * light) for light in (*[0.7] * engine.runs_to_settle, 1)]
-        frames = [SolveRequest(request.frame, request.look, frames[-1].solve_settings) for request in frames]
+        frames = [replace(request, solve_settings=frames[-1].solve_settings) for request in frames]
         pictures.append([engine.solve([request])[0]() for request in frames][-1].pictures[0].astype(int))
     return float(linear.square().mean().sqrt()), int(np.abs(pictures[0] - pictures[1]).max())
 
@@ -113,7 +114,7 @@ def _request(camera: Camera, raw: Tensor) -> SolveRequest:
         (raw[0, 0].numpy() * (65535 - 1024) + 1024).clip(0, 65535).round().astype(np.uint16), None, tables
     )
     settings = estimate_settings(frame)
-    return SolveRequest(frame, meter(frame, Options()).look(settings.dark_noise), settings)
+    return SolveRequest(frame, meter(frame, Options()).develop_settings(settings.dark_noise), settings)
 
 
 def _steady_seconds(run: Callable[[], object], device: torch.device, settling: int) -> float:

@@ -14,8 +14,8 @@ import solvers
 import training
 from camsim import InputError
 from camsim.io.spectra.curves import read_curves
-from solvers.batch.jobs import sequences
 from solvers.batch.ledger import locked
+from solvers.batch.order import sequences
 
 from helpers import camera, records, scene, seeded
 

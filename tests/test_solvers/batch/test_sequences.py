@@ -9,6 +9,7 @@ import torch
 
 import camsim
 from solvers.batch import Batch, Options, run
+from solvers.batch.metering import SolveSettings
 from solvers.batch.pipeline import Pipeline
 
 from helpers import camera, records, scene, seeded
@@ -118,7 +119,8 @@ def test_a_long_batch_is_told_once_what_fast_would_take(cli, monkeypatch):
 @torch.no_grad()
 def test_the_whole_pipeline_stays_on_the_device(kind):
     options = Options(method="fast", format=kind, fix_defects=True)
-    pipeline = Pipeline(LENS, ((0, 0), (512, 512), (767, 1023)), 2.0, options, torch.device("meta"), None)
+    settings = SolveSettings(None, LENS, gain=2.0, level=0.1, ratios=(1.0,) * 4)
+    pipeline = Pipeline(settings, ((0, 0), (512, 512), (767, 1023)), options, torch.device("meta"))
     codes = torch.empty(2, 1, 108, 192, dtype=torch.uint16, device="meta")
     colour, infrared, _ = pipeline(
         codes, *(torch.empty(2, *shape, device="meta") for shape in ((3,), (4,), (3, 3), (4,)))

@@ -14,8 +14,8 @@ import camsim
 import solvers
 from camsim.devices import find_device
 from camsim.errors import InputError
-from solvers.batch import engine as jpeg
-from solvers.batch.engine import PLAIN_RUNS, Replay
+from solvers.batch import gpu as jpeg
+from solvers.batch.gpu import PLAIN_RUNS, Replay
 from solvers.evaluation.benchmark import AGREEMENT
 from solvers.kernels import operators
 from training import design
