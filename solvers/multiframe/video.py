@@ -15,8 +15,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim.errors import InputError
+from camsim.imaging.alignment import _multiply_2x2, _solve_2x2
 from camsim.imaging.color import mix
 from camsim.imaging.filters import box_filter, halved
+from camsim.imaging.warps import flow_targets
 from camsim.model.camera import Camera
 from solvers.kernels.operators import computed, deferred, interpolated, like, pooled
 from solvers.kernels.warp import warped
@@ -34,7 +36,7 @@ _STEPS, _COARSEST = (1, 2, 2, 2, 3, 3), 12
 _NOISE, _MISFIT, _SLOPE = 0.125, 16.0, 0.01
 # The flow is solved for the whole frame, a wide area, a near area and each block, in that order. These weights
 # regularise each solve towards the result before it.
-_WHOLE, _WIDE, _NEAR, _OWN = 1.0, 1.0, 150.0, 600.0
+_STIFFNESS = (1.0, 1.0, 150.0, 600.0)
 
 
 def block_flow(new: Tensor, old: Tensor, noise: Tensor) -> Tensor:
@@ -49,16 +51,16 @@ def block_flow(new: Tensor, old: Tensor, noise: Tensor) -> Tensor:
         new, old, noise = levels[-1]
         levels.append((halved(new), halved(old), halved(noise) / 4))
     flow = new.new_zeros(len(new), 2, 1, 1)
+    identity = (torch.arange(3, device=new.device) < 2).to(new)[:, None, None]  # its xx, yy and xy
     for steps, (new, old, noise) in reversed(list(zip(_STEPS, levels, strict=False))):
-        finer = functional.interpolate(flow, scale_factor=2, mode="bilinear")[..., : noise.shape[2], : noise.shape[3]]
-        flow = 2 * finer if flow.shape[2:] != (1, 1) else (2 * flow).expand(-1, -1, *noise.shape[2:])
+        flow = 2 * _doubled(flow, noise) if flow.shape[2:] != (1, 1) else (2 * flow).expand(-1, -1, *noise.shape[2:])
         padded = functional.pad(new / 2, (1, 1, 1, 1), "replicate")
         across, down = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2], padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
         curvature = _block_means([across * across, down * down, across * down]) / noise
         for _ in range(steps):
             difference = new - warped(old, flow, BLOCK)
             misfit = _block_means([across * difference, down * difference, difference * difference]) / noise
-            flow = _flow_step(flow, curvature, misfit)
+            flow = _flow_step(flow, curvature, misfit, identity)
     return flow
 
 
@@ -68,22 +70,20 @@ def _block_means(planes: list[Tensor]) -> Tensor:
     return functional.avg_pool2d(torch.cat(planes, 1), BLOCK, ceil_mode=True)
 
 
-def _flow_step(flow: Tensor, curvature: Tensor, misfit: Tensor) -> Tensor:
+def _flow_step(flow: Tensor, curvature: Tensor, misfit: Tensor, identity: Tensor) -> Tensor:
     """One Gauss-Newton step. The equations are for the total flow, not its update, so neighbours' can be summed."""
     weight = BLOCK**2 / (_NOISE + _MISFIT * misfit[:, 2:] + _SLOPE * curvature[:, :2].sum(1, keepdim=True))
-    right_side = misfit[:, :2] + curvature[:, :2] * flow + curvature[:, 2:] * flow.flip(1)
-    equations = torch.cat([curvature, right_side], 1) * weight
-    flow = _solve_2x2(equations.mean((2, 3), keepdim=True), flow.mean((2, 3), keepdim=True), _WHOLE)
-    near = box_filter(equations, 3)
-    for area, stiffness in ((box_filter(near, 7), _WIDE), (near, _NEAR), (equations, _OWN)):
-        flow = _solve_2x2(area, flow, stiffness)
+    equations = torch.cat([curvature, misfit[:, :2] + _multiply_2x2(curvature, flow)], 1) * weight
+    near, flow = box_filter(equations, 3), flow.mean((2, 3), keepdim=True)
+    areas = (equations.mean((2, 3), keepdim=True), box_filter(near, 7), near, equations)
+    for area, stiffness in zip(areas, _STIFFNESS, strict=True):
+        flow = _solve_2x2(area[:, 3:].add(flow, alpha=stiffness), area[:, :3].add(identity, alpha=stiffness))
     return flow
 
 
-def _solve_2x2(equations: Tensor, prior: Tensor, stiffness: float) -> Tensor:
-    """Two unknowns, by Cramer's rule."""
-    own, shared, right_side = equations[:, :2] + stiffness, equations[:, 2:3], equations[:, 3:] + stiffness * prior
-    return (own.flip(1) * right_side - shared * right_side.flip(1)) / (own[:, :1] * own[:, 1:] - shared * shared)
+def _doubled(coarse: Tensor, fine: Tensor) -> Tensor:
+    """`coarse`, interpolated onto the grid of `fine`, which `halved` would take to its own."""
+    return functional.interpolate(coarse, scale_factor=2, mode="bilinear")[..., : fine.shape[2], : fine.shape[3]]
 
 
 # Pixels each way in a cell.
@@ -207,15 +207,13 @@ def _change_variance(differences: Tensor, expected: Tensor) -> Tensor:
     def excess(differences: Tensor, expected: Tensor) -> Tensor:
         return (differences.square().mean(1, keepdim=True) / expected - 1).clamp_min(0).square()
 
-    wider = functional.interpolate(excess(halved(differences), halved(expected) / 4), scale_factor=2, mode="bilinear")
-    own = excess(differences, expected)
-    return _CHANGE_WEIGHTS[0] * own + _CHANGE_WEIGHTS[1] * wider[..., : own.shape[2], : own.shape[3]]
+    own, wider = excess(differences, expected), excess(halved(differences), halved(expected) / 4)
+    return _CHANGE_WEIGHTS[0] * own + _CHANGE_WEIGHTS[1] * _doubled(wider, own)
 
 
 def _warped_variance(variance: Tensor, flow: Tensor) -> Tensor:
     """The cells' variance, warped as the image was. Cells from outside the frame get `_UNKNOWN`."""
     height, width = variance.shape[2:]
-    right, down = functional.interpolate(flow / _CELL, scale_factor=2 * BLOCK // _CELL)[..., :height, :width].unbind(1)
-    x, y = (torch.arange(n, device=flow.device, dtype=flow.dtype) + 0.5 for n in (width, height))
-    places = torch.stack([(x + right) * (2 / width) - 1, (y[:, None] + down) * (2 / height) - 1], 3)
+    x, y = flow_targets(functional.interpolate(flow / _CELL, scale_factor=2 * BLOCK // _CELL)[..., :height, :width])
+    places = torch.stack([(2 * x + 1) / width - 1, (2 * y + 1) / height - 1], 3)
     return 1 / functional.grid_sample(1 / variance, places, align_corners=False).clamp_min(1 / _UNKNOWN)

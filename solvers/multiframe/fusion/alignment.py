@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,7 +10,7 @@ from camsim.analysis.statistics import estimate_noise
 from camsim.errors import InputError
 from camsim.imaging.filters import box_filter
 from camsim.imaging.warps import as_flow, warp, warp_array
-from solvers.multiframe.fusion.flow import LARGE_FRAME, find_flow
+from solvers.multiframe.fusion.flow import blur, find_flow, rough_flow
 from solvers.multiframe.fusion.reliability import cues, reliability
 
 # The quantile taken as white. A higher one clips less, but lets a few highlights darken all the rest.
@@ -76,22 +75,22 @@ def _align(luma: np.ndarray, mono: np.ndarray, flow: np.ndarray | None) -> tuple
     ranks = np.linspace(0, 1, quantiles)
     # Sigmas of the blurs before matching pixels, and before matching histograms. More hides noise, and detail with it.
     match_blur, histogram_blur = 0.7, 2
-    soft = [cv2.GaussianBlur(plane, (0, 0), match_blur) for plane in (luma, mono)]
+    soft = [blur(plane, match_blur) for plane in (luma, mono)]
     white = max(float(np.quantile(soft[0], _WHITE)), 1e-6)
     # Matching the histograms undoes any difference in exposure and tone.
-    levels = [np.quantile(cv2.GaussianBlur(plane, (0, 0), histogram_blur), ranks) for plane in (luma, mono)]
+    levels = [np.quantile(blur(plane, histogram_blur), ranks) for plane in (luma, mono)]
     matched = np.interp(soft[1], levels[1], levels[0]).astype(np.float32)
     # Gamma encoding lets detail in the shadows count in the match too.
     first, second = ((plane / white).clip(0, 1) ** (1 / 2.2) for plane in (soft[0], matched))
     back = None
     if flow is None:
-        flow, back = find_flow(first, second), _rough_flow(second, first)
+        flow, back = find_flow(first, second), rough_flow(second, first)
     flow = np.ascontiguousarray(flow)
     trust = reliability(cues(first, warp_array(second, flow), flow, back))
     # The mono frame counts as clipped from this share of full scale; and the sigma that softens that mask's border.
     clipped, clipped_blur = 0.98, 1
     unclipped = warp_array(mono, flow) < clipped * max(1, mono.max())
-    trust *= cv2.GaussianBlur(unclipped.astype(np.float32), (0, 0), clipped_blur)
+    trust *= blur(unclipped.astype(np.float32), clipped_blur)
     # The weight of an untrusted pixel in the gain, so that the gain is defined where nothing is trusted.
     least_weight = 1e-3
     # The gain is a ratio of trusted means: one for the whole frame, times a local one for what that leaves.
@@ -99,15 +98,7 @@ def _align(luma: np.ndarray, mono: np.ndarray, flow: np.ndarray | None) -> tuple
     overall = max(float((luma * weight).mean()), 1e-6) / max(float((warped * weight).mean()), 1e-6)
     # The sigma over which the gain is averaged. Less follows local differences, but starts to cancel the mono detail.
     gain_blur = 12
-    top, bottom = (cv2.GaussianBlur(plane * weight, (0, 0), gain_blur).clip(0) for plane in (luma, warped * overall))
+    top, bottom = (blur(plane * weight, gain_blur).clip(0) for plane in (luma, warped * overall))
     # Below about this share of white, the local gain tends to the global one. More is steadier in shadows.
     gain_dark = 0.01
     return flow, trust, overall * (top + gain_dark * white) / (bottom + gain_dark * white)
-
-
-def _rough_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The reverse flow. It only needs to be accurate to about a pixel, so large frames are matched at half size."""
-    if first.size < LARGE_FRAME:
-        return find_flow(first, second, refinements=0)
-    small = [cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA) for plane in (first, second)]
-    return 2 * cv2.resize(find_flow(small[0], small[1], refinements=0), first.shape[::-1])

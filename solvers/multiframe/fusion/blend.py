@@ -7,7 +7,7 @@ from torch import Tensor
 
 from camsim.imaging.color import decode_srgb, encode_srgb
 from camsim.imaging.filters import box_filter
-from solvers.multiframe.fusion.transfer import Observation, transfer
+from solvers.multiframe.fusion.transfer import Observation, transfer, without_reference
 from solvers.optim.neighbours import affinities, weighted_sum
 
 # Holes in the reliability mask W are filled where W's mean over a box of this side reaches 1 / `_HOLE_GAIN`.
@@ -62,11 +62,8 @@ def blended_transfer(data: Observation, alone: Tensor, guide: Tensor | None) -> 
 
     `guide` holds the reference and W.
     """
-    # `transfer`'s strength without a reference. More removes more noise, and more texture.
-    alone_strength = 0.5
     if guide is None:
-        no_reference, everywhere = torch.zeros_like(alone[:, :1]), torch.ones_like(alone[:, :1])
-        return transfer(data, alone, no_reference, everywhere, strength=alone_strength)
+        return without_reference(data, alone, strength=0.5)
     reference, reliability = guide[:, :1], guide[:, 1:2]
     shares = _FOR_COLOUR if alone.shape[1] == 3 else _FOR_OTHER_BANDS
     # The colour camera saw the luminance too, so a reference further from it than noise allows is wrong.

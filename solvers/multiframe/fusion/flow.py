@@ -10,7 +10,7 @@ from solvers.optim.diffusion import diffuse, links
 # Lengths are in pixels, blurs are Gaussian sigmas, and values run from 0 to 1.
 
 # From this many pixels, dense inverse search stops at half resolution, which is quicker and less exact.
-LARGE_FRAME = 400_000
+_LARGE_FRAME = 400_000
 # Its patch size, and that for frames with a side of `_SMALL_FRAME` or less. Larger ones resist noise but blur the flow.
 _PATCH, _SMALL_PATCH, _SMALL_FRAME = 12, 8, 48
 
@@ -40,6 +40,18 @@ def find_flow(first: np.ndarray, second: np.ndarray, refinements: int = 2) -> np
     return flow if above is None else _transposed(above)
 
 
+def rough_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """As `find_flow`, but only to about a pixel, which is enough for the reverse flow. Large frames are halved."""
+    if first.size < _LARGE_FRAME:
+        return find_flow(first, second, refinements=0)
+    small = [cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA) for plane in (first, second)]
+    return 2 * cv2.resize(find_flow(small[0], small[1], refinements=0), first.shape[::-1])
+
+
+def blur(plane: np.ndarray, sigma: float) -> np.ndarray:
+    return cv2.GaussianBlur(plane, (0, 0), sigma)
+
+
 def _transposed(flow: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(flow.swapaxes(0, 1)[..., ::-1])
 
@@ -49,9 +61,7 @@ def _side_by_side(first: np.ndarray, second: np.ndarray, flow: np.ndarray, refin
         return None
     # The blur that pools each flow's mismatch. More makes the choice between them steadier, with less exact borders.
     cost_blur = 2.5
-    costs = [
-        cv2.GaussianBlur(_mismatch(first, warp_array(second, option)), (0, 0), cost_blur) for option in (flow, matched)
-    ]
+    costs = [blur(_mismatch(first, warp_array(second, option)), cost_blur) for option in (flow, matched)]
     flow = np.where((costs[0] < _CLEARLY_BETTER * costs[1])[..., None], flow, matched)
     for _ in range(refinements):
         flow[..., 0] += _correction(first, warp_array(second, flow), flow[..., 0])
@@ -63,12 +73,12 @@ def _correction(first: np.ndarray, warped: np.ndarray, shift: np.ndarray) -> np.
     residual = first - warped
     # Differences coarser than this blur are attributed to the sensors, and do not move the flow.
     residual_blur = 5
-    residual -= cv2.GaussianBlur(residual, (0, 0), residual_blur)
+    residual -= blur(residual, residual_blur)
     # The central difference along rows, averaged over both pictures.
     slope = cv2.Sobel(first + warped, cv2.CV_32F, 1, 0, ksize=1, scale=0.25)
     # The RMS residual, over this blur, that halves a pixel's weight. Less rejects more occlusions and real errors.
     outlier, outlier_blur = 0.03, 1.5
-    weighted_slope = slope / (1 + cv2.GaussianBlur(residual**2, (0, 0), outlier_blur) / outlier**2)
+    weighted_slope = slope / (1 + blur(residual**2, outlier_blur) / outlier**2)
     start, diagonal, right_side = (
         torch.from_numpy(np.ascontiguousarray(v))[None, None]
         for v in (shift, weighted_slope * slope + 1e-5, weighted_slope * residual)
@@ -89,13 +99,13 @@ def _to_uint8(plane: np.ndarray) -> np.ndarray:
 
 def _mismatch(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     difference = first - second
-    return np.abs(difference - _SHADING_SHARE * cv2.GaussianBlur(difference, (0, 0), _SHADING_BLUR))
+    return np.abs(difference - _SHADING_SHARE * blur(difference, _SHADING_BLUR))
 
 
 def _any_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """As `find_flow`, by dense inverse search alone."""
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
-    search.setFinestScale(0 if first.size < LARGE_FRAME else 1)
+    search.setFinestScale(0 if first.size < _LARGE_FRAME else 1)
     search.setPatchSize(_PATCH if min(first.shape) > _SMALL_FRAME else _SMALL_PATCH)
     # The distance between patches. Less gives a finer flow, more slowly.
     patch_stride = 4

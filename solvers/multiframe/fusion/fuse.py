@@ -20,9 +20,9 @@ from solvers.methods.unrolled import Unrolled
 from solvers.methods.weights import frozen
 from solvers.multiframe.fusion.alignment import Alignment, align_frames, reference_grain
 from solvers.multiframe.fusion.blend import blended_transfer
-from solvers.multiframe.fusion.transfer import Observation, transfer
+from solvers.multiframe.fusion.transfer import Observation, without_reference
 from solvers.multiframe.guided.denoising import restore_guided
-from solvers.multiframe.guided.noise import noise_profile
+from solvers.multiframe.guided.noise import noise_profile, overall_sigma
 from solvers.runtime.inputs import check_raw
 from solvers.runtime.restoration import bind, find_solver, restore
 
@@ -146,18 +146,14 @@ def _fuse_developed(picture: Tensor, guide: Tensor, method: str | Path) -> Tenso
         return decode_srgb(restore_guided(values, torch.lerp(fallback, reference, reliability), method))
     # Added to a developed picture's estimated noise, which later steps divide by.
     least_sigma = 1e-3
-    sigma = noise_profile(values).square().mean((1, 2)).sqrt()[:, None, None, None] + least_sigma
-
-    # `transfer`'s strength where it denoises a developed picture by itself. More removes more noise, and more texture.
-    alone_strength, planes = 2, torch.cat([values, reference, reliability], 1)
+    sigma = overall_sigma(noise_profile(values)) + least_sigma
+    planes = torch.cat([values, reference, reliability], 1)
 
     def solve(patch: Patch) -> Tensor:
         part = patch.crop(planes)
         observed, guide_part = mirror(part, _PICTURE_MARGIN).split([values.shape[1], 2], 1)
         data = Observation(lambda image: observed - image, sigma, encoded=True)
-        no_reference, everywhere = torch.zeros_like(guide_part[:, :1]), torch.ones_like(guide_part[:, :1])
-        alone = transfer(data, observed, no_reference, everywhere, strength=alone_strength)
-        fused = blended_transfer(data, alone, guide_part)
+        fused = blended_transfer(data, without_reference(data, observed, strength=2), guide_part)
         rows, columns = (slice(_PICTURE_MARGIN, _PICTURE_MARGIN + n) for n in part.shape[2:])
         return fused[..., rows, columns]
 

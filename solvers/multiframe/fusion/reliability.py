@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from camsim.imaging.warps import array_targets, warp_array
+from solvers.multiframe.fusion.flow import blur
 
 # Blurs are Gaussian sigmas in pixels. A wider one makes its test less noisy, and less exact about where it fails.
 
@@ -14,37 +15,24 @@ from camsim.imaging.warps import array_targets, warp_array
 _TEXTURELESS = 2.2
 
 
-def _blur(plane: np.ndarray, sigma: float) -> np.ndarray:
-    return cv2.GaussianBlur(plane, (0, 0), sigma)
-
-
-def _dilate(mask: np.ndarray, size: int) -> np.ndarray:
-    return cv2.dilate(mask.astype(np.uint8), np.ones((size, size), np.uint8)) > 0
-
-
 def _slopes(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cv2.Sobel(plane, cv2.CV_32F, 1, 0, scale=1 / 8), cv2.Sobel(plane, cv2.CV_32F, 0, 1, scale=1 / 8)
 
 
-def descriptor_similarity(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _descriptor_similarity(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The cosine between dense SIFT-like descriptors: gradient energy in 8 directions, pooled over an area."""
     dot = own = other = np.zeros_like(first)
     slopes = _slopes(first), _slopes(second)
     # A gradient counts towards a direction by how far their cosine exceeds this. More tells directions apart more
     # sharply.
-    direction_cosine = 0.6
+    least_cosine = 0.6
     # Blurs that pool each direction's energy, and then the comparison of the descriptors.
     cell_blur, descriptor_blur = 1.2, 3
     for angle in np.arange(8) * np.pi / 4:
-        a, b = (
-            _blur(
-                np.maximum(x * float(np.cos(angle)) + y * float(np.sin(angle)) - direction_cosine * np.hypot(x, y), 0),
-                cell_blur,
-            )
-            for x, y in slopes
-        )
+        cos, sin = float(np.cos(angle)), float(np.sin(angle))
+        a, b = (blur(np.maximum(x * cos + y * sin - least_cosine * np.hypot(x, y), 0), cell_blur) for x, y in slopes)
         dot, own, other = dot + a * b, own + a * a, other + b * b
-    return _blur(dot, descriptor_blur) / np.sqrt(_blur(own, descriptor_blur) * _blur(other, descriptor_blur) + 1e-16)
+    return blur(dot, descriptor_blur) / np.sqrt(blur(own, descriptor_blur) * blur(other, descriptor_blur) + 1e-16)
 
 
 def cues(colour: np.ndarray, warped: np.ndarray, flow: np.ndarray, back: np.ndarray | None) -> dict[str, np.ndarray]:
@@ -59,29 +47,29 @@ def cues(colour: np.ndarray, warped: np.ndarray, flow: np.ndarray, back: np.ndar
     flat_quantile, most_floor = 0.15, 0.006
     # Added to the floor, so that flat areas count as flat in a noise-free picture too.
     least_floor = 1e-3
-    floor = min(float(np.quantile(_blur(edges[0], edge_blur), flat_quantile)), most_floor) + least_floor
-    similarity = descriptor_similarity(colour, warped)
+    floor = min(float(np.quantile(blur(edges[0], edge_blur), flat_quantile)), most_floor) + least_floor
+    similarity = _descriptor_similarity(colour, warped)
     # Edges whose energy is under about this many times the noise floor's always count as agreeing.
     faint_edges = 4
     # 2ab / (a^2 + b^2) is 1 for edges of equal strength, and 0 where only one picture has an edge.
-    shared_energy = 2 * _blur(edges[0] * edges[1], edge_blur) + faint_edges * floor**2
-    total_energy = _blur(edges[0] ** 2 + edges[1] ** 2, edge_blur) + faint_edges * floor**2
+    shared_energy = 2 * blur(edges[0] * edges[1], edge_blur) + faint_edges * floor**2
+    total_energy = blur(edges[0] ** 2 + edges[1] ** 2, edge_blur) + faint_edges * floor**2
     edges_agree = shared_energy / total_energy
     flow_change = np.hypot(*(np.hypot(*_slopes(flow[..., axis])) for axis in (0, 1)))
     # The flow is discontinuous where its gradient exceeds this, and in a square of this side around such pixels.
     flow_jump, jump_window = 0.35, 3
-    discontinuous = _dilate(flow_change > flow_jump, jump_window)
-    textureless = np.maximum(*(_blur(edge, edge_blur) for edge in edges)) < _TEXTURELESS * floor
+    discontinuous = cv2.dilate((flow_change > flow_jump).astype(np.uint8), np.ones((jump_window,) * 2, np.uint8)) > 0
+    textureless = np.maximum(*(blur(edge, edge_blur) for edge in edges)) < _TEXTURELESS * floor
     difference = colour - warped
     # Differences coarser than the first blur are attributed to the sensors. The second blur pools the rest.
     shading_blur, difference_blur = 8, 1.5
-    difference = _blur((difference - _blur(difference, shading_blur)) ** 2, difference_blur)
+    difference = blur((difference - blur(difference, shading_blur)) ** 2, difference_blur)
     # The squared difference may be this many times its own value at this quantile, plus this share of the squared
     # gradient. More tolerates more noise, and lets more ghosts through.
     noise_allowance, noise_quantile, edge_allowance = 6, 0.4, 0.15
     # Noise, and the part of an edge's contrast that the two sensors may see differently.
     from_noise = noise_allowance * float(np.quantile(difference, noise_quantile))
-    allowed = from_noise + edge_allowance * _blur(edges[0], difference_blur) ** 2 + 1e-5
+    allowed = from_noise + edge_allowance * blur(edges[0], difference_blur) ** 2 + 1e-5
     # Cosines above which descriptors count as similar, and as similar enough to override a discontinuity in the flow.
     # More trusts less.
     similar, very_similar = 0.75, 0.9
@@ -115,4 +103,4 @@ def reliability(found: dict[str, np.ndarray]) -> np.ndarray:
     trusted = (trusted | found["regular texture"]) & found["in view"]
     # The blur that softens W's borders.
     border_blur = 2.5
-    return _blur(trusted.astype(np.float32), border_blur) * found["in view"]
+    return blur(trusted.astype(np.float32), border_blur) * found["in view"]

@@ -101,3 +101,8 @@ def transfer(
         fit = gain * data.correction(torch.lerp(b, a, reference))
         a, b = a.addcmul(fit, reference), b.addcmul(fit, inverse)
     return torch.lerp(b, a, reference)
+
+
+def without_reference(data: Observation, start: Tensor, strength: float) -> Tensor:
+    """`transfer` as a plain denoiser. More `strength` removes more noise, and more texture."""
+    return transfer(data, start, torch.zeros_like(start[:, :1]), torch.ones_like(start[:, :1]), strength=strength)

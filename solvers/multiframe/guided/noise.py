@@ -17,6 +17,11 @@ def white_profile(sigma: Tensor) -> Tensor:
     return sigma[:, None, None].expand(-1, 2, SCALES)
 
 
+def overall_sigma(profile: Tensor) -> Tensor:
+    """(N, 1, 1, 1): the RMS of a profile, or of part of one."""
+    return profile.flatten(1).square().mean(1).sqrt()[:, None, None, None]
+
+
 def noise_profile(image: Tensor, flat: bool = False) -> Tensor:
     """(N, 2, SCALES): the noise in luma and chroma, as the sigma of white noise with equal Haar detail.
 

@@ -10,7 +10,7 @@ from torch.nn import functional
 from camsim.errors import InputError, suggest
 from camsim.imaging.filters import box_filter, guided_filter
 from solvers.multiframe.guided.depth import SETTINGS, Depth
-from solvers.multiframe.guided.noise import noise_profile, white_profile
+from solvers.multiframe.guided.noise import noise_profile, overall_sigma, white_profile
 from solvers.multiframe.guided.scale_map import ScaleMapSettings, settings_for_noise
 
 # The dark channel's window: its side and radius. A larger one is likelier to hold a dark pixel, but leaves wider halos.
@@ -60,7 +60,7 @@ _CONTRAST = {"flash": 1.0, "day-night": 2.0, "haze": 1.5}
 
 
 @dataclass(frozen=True)
-class Use:
+class Prepared:
     """An image and its guide, preprocessed for denoising.
 
     Attributes:
@@ -80,13 +80,13 @@ class Use:
     finish: Callable[[Tensor], Tensor] = lambda image: image
 
 
-def prepare(image: Tensor, guide: Tensor, noise: float | None, preset: str) -> Use:
+def prepare(image: Tensor, guide: Tensor, noise: float | None, preset: str) -> Prepared:
     _check(image, guide, noise, preset)
     guide = guide.to(image.dtype).expand(len(image), -1, -1, -1)
     if preset == "depth":
         depth = Depth(image, noise)
         profile = _profile(depth.values, None if noise is None else noise / depth.spread.flatten())
-        return Use(depth.values, guide, profile, SETTINGS, depth.confidence, lambda v: depth.finish(v, guide))
+        return Prepared(depth.values, guide, profile, SETTINGS, depth.confidence, lambda v: depth.finish(v, guide))
     # The share of the haze that is removed. More is clearer, and amplifies more noise.
     dehazing = 0.95
     image, clear = seen_through(image, dehazing) if preset == "haze" else (image, None)
@@ -94,17 +94,15 @@ def prepare(image: Tensor, guide: Tensor, noise: float | None, preset: str) -> U
     if stated is not None and clear is not None:  # dehazing divides the noise by the transmission too
         stated = stated * clear.pow(-2).mean((1, 2, 3)).sqrt()
     profile = _profile(image, stated)
-    sigma = profile.square().mean((1, 2)).sqrt()[:, None, None, None]
+    sigma = overall_sigma(profile)
     guide = guide if guide.shape[1] == image.shape[1] else guide.mean(1, keepdim=True)
     settings = settings_for_noise(ScaleMapSettings(), sigma)
-    # The contrast of the texture that dense haze can hide.
+    if preset not in _CONTRAST:
+        return Prepared(image, guide, profile, settings)
+    # The contrast of the texture that dense haze can hide. Haze hides it as noise does, and infrared sees through.
     hidden_by_haze = 0.05
-    if clear is not None:  # haze hides texture as noise does, and infrared sees through it
-        hidden = sigma + hidden_by_haze * (1 - clear)
-        return Use(image, guide, profile, settings, finish=lambda v: _add_texture(v, guide, hidden, _CONTRAST[preset]))
-    if preset in _CONTRAST:
-        return Use(image, guide, profile, settings, finish=lambda v: _add_texture(v, guide, sigma, _CONTRAST[preset]))
-    return Use(image, guide, profile, settings)
+    hidden = sigma if clear is None else sigma + hidden_by_haze * (1 - clear)
+    return Prepared(image, guide, profile, settings, finish=lambda v: _add_texture(v, guide, hidden, _CONTRAST[preset]))
 
 
 def _profile(image: Tensor, sigma: Tensor | None) -> Tensor:

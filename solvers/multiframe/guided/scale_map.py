@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from camsim.imaging.filters import guided_filter, halved
+from solvers.multiframe.guided.noise import overall_sigma
 from solvers.optim.diffusion import conjugate_gradient, diffuse, multilevel
 from solvers.optim.neighbours import gradient, gradient_adjoint
 
@@ -164,31 +165,20 @@ BRIGHTNESS = ScaleMapSettings(505.0, 4.6, 0.016, softness=0.059, fidelity_softne
 COLOUR = ScaleMapSettings(142.0, 320.0, 0.0126, softness=0.062, fidelity_softness=0.098, passes=2, iterations=8)
 
 
-@dataclass(frozen=True)
-class OpponentSolve:
-    """Cleans colour pictures whose noise has this `noise_profile`."""
-
-    profile: Tensor
-
-    def __call__(self, image: Tensor, guide: Tensor) -> tuple[Tensor, Tensor]:
-        """The picture and its scale map, both (N, 3, H, W)."""
-        guide, brightness = guide.mean(1, keepdim=True), image.mean(1, keepdim=True)
-        # Chroma is solved at half size, so its finest octave of noise is left out.
-        sigmas = [
-            levels.square().mean(1).sqrt()[:, None, None, None]
-            for levels in (self.profile[:, 0], self.profile[:, 1, 1:])
-        ]
-        # Only red and blue are solved, since the three differences from the mean add up to zero.
-        colour, small = halved((image - brightness)[:, ::2]), halved(guide)
-        # Sides of the guided filters that start the two solves. A larger one starts with less noise, and less detail.
-        brightness_window, colour_window = 5, 7
-        brightness, scale = _solved(brightness, guide, settings_for_noise(BRIGHTNESS, sigmas[0]), brightness_window)
-        colour, colour_scale = (
-            _enlarged(_with_green(p), image)
-            for p in _solved(colour, small, settings_for_noise(COLOUR, sigmas[1]), colour_window)
-        )
-        # The scale map says how colour follows the guide, so it also restores colour's finest detail.
-        return brightness + colour.addcmul(colour_scale, guide - _enlarged(small, image)), scale + colour_scale
+def solve_opponent(image: Tensor, guide: Tensor, profile: Tensor) -> tuple[Tensor, Tensor]:
+    """Clean a colour picture that has this `noise_profile`, as brightness and colour. Returns it and its scale map."""
+    guide, brightness = guide.mean(1, keepdim=True), image.mean(1, keepdim=True)
+    # Chroma is solved at half size, so its finest octave of noise is left out.
+    luma_sigma, chroma_sigma = overall_sigma(profile[:, 0]), overall_sigma(profile[:, 1, 1:])
+    # Only red and blue are solved, since the three differences from the mean add up to zero.
+    colour, small = halved((image - brightness)[:, ::2]), halved(guide)
+    # Sides of the guided filters that start the two solves. A larger one starts with less noise, and less detail.
+    brightness_window, colour_window = 5, 7
+    brightness, scale = _solved(brightness, guide, settings_for_noise(BRIGHTNESS, luma_sigma), brightness_window)
+    solved = _solved(colour, small, settings_for_noise(COLOUR, chroma_sigma), colour_window)
+    colour, colour_scale = (_enlarged(_with_green(planes), image) for planes in solved)
+    # The scale map says how colour follows the guide, so it also restores colour's finest detail.
+    return brightness + colour.addcmul(colour_scale, guide - _enlarged(small, image)), scale + colour_scale
 
 
 def _solved(planes: Tensor, guide: Tensor, settings: ScaleMapSettings, size: int) -> tuple[Tensor, Tensor]:
