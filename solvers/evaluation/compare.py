@@ -20,14 +20,7 @@ from camsim.model.camera import Camera, camera_tensor
 from camsim.model.optics import KernelBlur
 from camsim.model.values import per_band_lists
 from camsim.rendering.photographs import street_scenes
-from solvers.evaluation.bench import (
-    GREY,
-    Bench,
-    Targets,
-    contrasts,
-    half_contrast,
-    white_clips,
-)
+from solvers.evaluation.bench import GREY, Bench, Targets, contrasts, half_contrast, white_clips
 from solvers.evaluation.merit import SceneModel
 from solvers.evaluation.page import page
 from solvers.evaluation.protocol import as_spectra, check_physical, encoded, finely_sampled, in_light, notes_on, shoot
@@ -110,15 +103,10 @@ def compare(
     conditions = {"time": time, "fixed_time": fixed_time, "illuminant": illuminant, "scenes": len(scenes), "seed": seed}
     result = Comparison([], {}, conditions, {})
     for name, rig in rigs.items():
-        for level in (*levels, None):
+        for level in (*levels, None):  # the last measurement is of what no light level changes
             with evaluating(rig.method):
                 if level is None:
-                    result.cameras[name] = {
-                        "method": rig.method_name,
-                        **rig.sheet(),
-                        "lux_at_snr10": rig.usable_lux(),
-                        "notes": rig.notes,
-                    }
+                    result.cameras[name] = rig.summary()
                 else:
                     row, result.pictures[name, level] = rig.measure(level)
                     result.rows.append({"camera": name, "lux": level} | row)
@@ -155,11 +143,12 @@ class _Rig:
         """The scenes as spectra. They are not cached, since those of all cameras would not fit in memory."""
         return [as_spectra(scene, self.camera, _LARGEST, place) for place, scene in enumerate(self._scenes)]
 
-    def sheet(self) -> Row:
-        """The figures by which cameras differ most, whatever their tiles."""
+    def summary(self) -> Row:
+        """Its entry in `Comparison.cameras`."""
         file = self.camera.file
         assert file.sensor is not None
-        return {"pitch": file.sensor.pitch, "f_number": file.optics.f_number, "full_well": file.sensor.full_well}
+        sheet = {"pitch": file.sensor.pitch, "f_number": file.optics.f_number, "full_well": file.sensor.full_well}
+        return {"method": self.method_name, **sheet, "lux_at_snr10": self.usable_lux(), "notes": self.notes}
 
     def bench(self, lux: float) -> Bench:
         camera = in_light(self.camera, {"lux": lux}, self._fixed_time)

@@ -139,10 +139,10 @@ def evaluate(
         check_scale(scene, f"scene {name}")
         scene = exposure * in_band_order(scene if encoded else decode_srgb(scene), camera)[None].to(device)
         if real is None:
-            known, step = for_scale(camera, scale), for_scale(camera, scale).optics.oversample
-            scene = (
-                scene if scale == 1 else scene[..., : scene.shape[2] // step * step, : scene.shape[3] // step * step]
-            )
+            known = for_scale(camera, scale)
+            step = known.optics.oversample
+            if scale > 1:
+                scene = scene[..., : scene.shape[2] // step * step, : scene.shape[3] // step * step]
             raw, truth = known(scene, generator), shown(baseband(scene, step // scale))
         else:
             check_tensor(real, f"the frame of {name}")
@@ -173,6 +173,10 @@ def evaluate(
                 pictures[method] = _pictures(shown(image), camera)
         if progress:
             progress(done, len(scenes))
+    return Evaluation(_protocol(scenes, camera, encoded, seed, border, scale), scores, pictures)
+
+
+def _protocol(scenes: Mapping[str, Scene], camera: Camera, encoded: bool, seed: int, border: int, scale: int) -> str:
     protocol = (
         f"Scenes ({len(scenes)}) were captured {'as stored' if encoded else 'in linear light'} with noise seed {seed}. "
         f"Results are brought back to the scene's brightness, "
@@ -188,7 +192,7 @@ def evaluate(
         protocol += " Stokes bands are scored as they are, linear; the degree's error is its root mean square."
     elif "" not in named_bands(camera.bands):
         protocol += " Without colour bands, PSNR is the mean of all bands', and SSIM is of them all."
-    return Evaluation(protocol, scores, pictures)
+    return protocol
 
 
 def _by_name(methods: Sequence[Method]) -> dict[str, Method]:
