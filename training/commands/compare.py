@@ -72,9 +72,8 @@ def compare(
     if same_pixel:
         first, *others = known
         for name in others:
-            if known[first].file.optics.plain().keys() - {"f_number"} and not comparing.shares_blur(
-                known[name], known[first]
-            ):
+            has_blur = known[first].file.optics.plain().keys() - {"f_number"}
+            if has_blur and not comparing.shares_blur(known[name], known[first]):
                 say(f"{name}: has bands that {first} lacks, so it gets that f-number, but not that blur", error=True)
             with naming(names[first]):
                 known[name] = comparing.on_the_same_pixel(known[name], known[first])
@@ -101,18 +100,11 @@ def compare(
             raise InputError(f"{names[name]}: {rest}" if name in names else str(error)) from None
     paths, left_out = result.save(output), ("electrons", "sensor_snr_db", "flat_snr_db")
     keys = [key for key in FIGURES if key not in left_out and any(row[key] is not None for row in result.rows)]
-    show_table(
-        ["Camera", "Lux", "Most electrons", *(FIGURES[key][0] for key in keys)],
-        (
-            [
-                row["camera"],
-                f"{row['lux']:g}",
-                max(row["electrons"].values()),
-                *(cell(row[k], FIGURES[k][1]) for k in keys),
-            ]
-            for row in result.rows
-        ),
-    )
+    rows = []
+    for row in result.rows:
+        figures = [cell(row[key], FIGURES[key][1]) for key in keys]
+        rows.append([row["camera"], f"{row['lux']:g}", max(row["electrons"].values()), *figures])
+    show_table(["Camera", "Lux", "Most electrons", *(FIGURES[key][0] for key in keys)], rows)
     for name, facts in result.cameras.items():
         least = facts["lux_at_snr10"]
         usable = "never reaches 20 dB (10:1)" if least is None else f"reaches 20 dB (10:1) at {least:.3g} lux"

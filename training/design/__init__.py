@@ -6,10 +6,10 @@ from training.design.cfa import CfaRecipe, design_cfa
 from training.design.defocus import DefocusRecipe, design_defocus, design_from_probe, predict_errors
 from training.design.joint import JointRecipe, design_joint
 from training.design.limits import Limits
-from training.design.loop import Search, optimize
+from training.design.loop import optimize
 from training.design.sensitivity import SensitivityRecipe, design_sensitivity
 from training.design.spread import Spread, Tolerancing, tolerance
-from training.design.trials import Trial
+from training.design.trials import Search, Trial
 from training.design.variable import Design
 from training.design.windows import band_correlation
 

@@ -1,47 +1,33 @@
 """`design_camera`: search, descend, and rank by simulation, for any camera."""
 
-from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from camsim.errors import InputError
 from camsim.host import Progress
 from camsim.io.spectra.cubes import read_cube
-from camsim.model.camera import Camera, camera_tensor
+from camsim.model.camera import Camera
 from camsim.model.response import SpectralCrosstalk
-from camsim.rendering.figures import panels
 from solvers.evaluation.bench import white_clips
-from solvers.evaluation.protocol import as_spectra, encoded
-from training.design.camera_recipe import MOST_POINTS, CameraRecipe
-from training.design.candidates import Aim, Candidate, Searcher, search_for
-from training.design.common import draw_camera
-from training.design.front import Point, front_page, unbeaten
-from training.design.judge import Judge, psnr_of
-from training.design.loop import Stage
+from solvers.evaluation.protocol import as_spectra
+from training.design.camera_recipe import CameraRecipe, search_for
+from training.design.candidates import Aim, Candidate, Searcher
+from training.design.drawing import before_and_after
+from training.design.front import front_of
+from training.design.judge import Judge
+from training.design.loop import as_loss
+from training.design.scoring import psnr_of
 from training.design.spread import check_spread
-from training.design.trials import as_loss
-from training.design.variable import Design, report_on
+from training.design.trials import Stage
+from training.design.variable import Design
 from training.result import Result
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # A smaller gain in PSNR, in dB, is not worth a new tile.
 _LEAST_GAIN = 0.2
-
-
-@dataclass(frozen=True, eq=False)
-class _Scored:
-    """A candidate with its `Judge.errors` by the best linear estimator, and its colour error."""
-
-    candidate: Candidate
-    errors: Tensor
-    colour: float | None
 
 
 @torch.no_grad()
@@ -62,11 +48,8 @@ def design_camera(
     _check(recipe, design)
     judge, total = Judge(recipe, start, device), 0
     # A stage refuses a solver or lights that it cannot use. Find that out before the search.
-    Stage(design, (), recipe.solver, [light for light in judge.lights if light], search_for(recipe))
+    Stage(design, (), recipe.solver, judge.stated_lights, search_for(recipe))
     cubes = [_cube(path, recipe, start) for path in recipe.cubes]
-
-    def scored(candidate: Candidate) -> _Scored:
-        return _Scored(candidate, judge.errors(candidate.camera, None), judge.colour_error(candidate.camera))
 
     def tick() -> None:
         if progress:
@@ -74,7 +57,7 @@ def design_camera(
 
     stored = None if checkpoint is None else Path(checkpoint)
     searcher = Searcher(recipe, design, judge, tick, stored)
-    first, standards = scored(Candidate("start", start, False)), [scored(each) for each in searcher.standards()]
+    first, standards = Candidate("start", start, judge, obeys=False), searcher.standards
     least = min((each.colour for each in standards or [first] if each.colour is not None), default=None)
     # By default, colour error may be this much over the least of the standard tiles'.
     colour_allowance = 1.0
@@ -85,21 +68,19 @@ def design_camera(
         found = [searcher.descended(design, None)]
     else:
         found = list({str(c.camera.file.plain()): c for aim in aims for c in searcher.found(aim)}.values())
-    pool = [*(each for each in standards if each.candidate.obeys), *map(scored, found)]
+    pool = [*(each for each in standards if each.obeys), *found]
     within = [each for each in pool if cap is None or (each.colour or 0) <= cap]
     ranks = {each: _rank(each, judge) for each in within}
     best = min(ranks, key=ranks.__getitem__) if ranks else min(pool, key=lambda each: each.colour or 0)
-    shown = {"start": first} | {each.candidate.name: each for each in standards} | {"designed": best}
+    shown = {"start": first} | {each.name: each for each in standards} | {"designed": best}
     scores = _scores(shown, judge, cubes)
-    front, page = _front(recipe, pool, standards, judge) if recipe.front else ({}, None)
-    scores |= {f"{name}": dict(zip(_titles(recipe), point.figures, strict=True)) for name, point in front.items()}
-    report = report_on(design, best.candidate.camera)
+    variants, front_scores, page = front_of(pool, standards, judge) if recipe.front else ({}, {}, None)
+    report = design._report_on(best.camera)
     if cap is not None:
         report["limit"]["max_delta_e"], report["reached"]["max_delta_e"] = cap, best.colour
     notes = _notes(stated, searcher, shown, bool(within)) + _lead(recipe, best, standards, ranks)
-    variants = {name: point.camera for name, point in front.items()}
-    figure = _figure(start.cpu(), best.candidate.camera)
-    return Result(best.candidate.camera, scores | report, figure, notes, best.candidate.solver, variants, page=page)
+    figure = before_and_after(start.cpu(), best.camera)
+    return Result(best.camera, scores | front_scores | report, figure, notes, best.solver, variants, page=page)
 
 
 def _check(recipe: CameraRecipe, design: Design) -> None:
@@ -141,41 +122,40 @@ def _is_ranked_by_solver(recipe: CameraRecipe) -> bool:
     return bool(recipe.solver_rate or "solver" in recipe.model_fields_set)
 
 
-def _rank(scored: _Scored, judge: Judge) -> float:
+def _rank(candidate: Candidate, judge: Judge) -> float:
     """The figure by which candidates are ranked. Lower is better."""
-    recipe, candidate = judge.recipe, scored.candidate
-    method = candidate.solver or recipe.solver
+    recipe, method = judge.recipe, candidate.method
     # Batches of patches on which a stated loss ranks the candidates.
     batches = 8
     if "loss" in recipe.model_fields_set:
         design, loss = Design(candidate.camera, ()).to(judge.device), as_loss(recipe.loss)
-        stage = Stage(
-            design, judge.held_out, method, [each for each in judge.lights if each], search_for(recipe), judge.models
-        )
+        stage = Stage(design, judge.held_out, method, judge.stated_lights, search_for(recipe), judge.models)
         return float(sum(loss(trial) for batch in range(batches) for trial in stage.trials([recipe.seed, batch])))
     if _is_ranked_by_solver(recipe):
         return -float(psnr_of(judge.errors(candidate.camera, method)).mean())
     # Simulation on a few scenes is noisy, and the closed form ignores clipping and edges. So each counts half.
-    return -float(psnr_of(scored.errors).mean() + psnr_of(judge.expected(candidate.camera)).mean()) / 2
+    return -float(psnr_of(candidate.errors).mean() + psnr_of(judge.expected(candidate.camera)).mean()) / 2
 
 
-def _lead(recipe: CameraRecipe, best: _Scored, standards: list[_Scored], ranks: dict[_Scored, float]) -> list[str]:
+def _lead(
+    recipe: CameraRecipe, best: Candidate, standards: list[Candidate], ranks: dict[Candidate, float]
+) -> list[str]:
     """A note on how far the design is ahead of the best standard tile, if they were ranked in dB."""
     rivals = [each for each in standards if each in ranks]
     if not rivals or best in rivals or "loss" in recipe.model_fields_set:
         return []
     rival = min(rivals, key=ranks.__getitem__)
-    lead, name = ranks[rival] - ranks[best], rival.candidate.name
+    lead, name = ranks[rival] - ranks[best], rival.name
     figure = "PSNR" if _is_ranked_by_solver(recipe) else "linear PSNR, simulated and by formula"
     note = f"ranked by {figure}, it is {lead:.2f} dB past {name}"
     return [note + (f"; that is within the scatter, so {name} is as good" if lead < _LEAST_GAIN else "")]
 
 
-def _scores(shown: dict[str, _Scored], judge: Judge, cubes: list[Tensor]) -> dict[str, dict[str, Any]]:
+def _scores(shown: dict[str, Candidate], judge: Judge, cubes: list[Tensor]) -> dict[str, dict[str, Any]]:
     """A row for each light and camera."""
     rows: list[dict[str, dict[str, Any]]] = [{} for _ in judge.lights]
     for name, each in shown.items():
-        camera, method = each.candidate.camera, each.candidate.solver or judge.recipe.solver
+        camera, method = each.camera, each.method
         columns = {"linear PSNR": psnr_of(each.errors).tolist(), "PSNR": psnr_of(judge.errors(camera, method)).tolist()}
         if cubes:
             columns["linear PSNR, cubes"] = [shots.psnr() for shots in judge.shots(camera, None, cubes)]
@@ -183,72 +163,40 @@ def _scores(shown: dict[str, _Scored], judge: Judge, cubes: list[Tensor]) -> dic
             columns["Delta E by day"] = [each.colour] * len(rows)
         figures = judge.figures(camera, method) if name in ("start", "designed") else [{}] * len(rows)
         for place, light in enumerate(judge.lights):
-            lamp = light.get("illuminant", "")
-            label = (
-                f"{name}, {light['lux']:g} lux {lamp if isinstance(lamp, str) else 'lamp'}".strip() if light else name
-            )
+            label = f"{name}, {_light_name(light)}" if light else name
             label += f" (light {place + 1})" if any(label in earlier for earlier in rows) else ""
             rows[place][label] = {key: values[place] for key, values in columns.items()} | figures[place]
     return {label: row for in_light in rows for label, row in in_light.items()}
 
 
-def _titles(recipe: CameraRecipe) -> tuple[str, str]:
-    return ("Colour PSNR, dB", "IR PSNR, dB") if recipe.front == "ir" else ("Linear PSNR, dB", "Colour error by day")
+def _light_name(light: dict[str, Any]) -> str:
+    lamp = light.get("illuminant", "")
+    return f"{light['lux']:g} lux {lamp if isinstance(lamp, str) else 'lamp'}".strip()
 
 
-def _front(
-    recipe: CameraRecipe, pool: list[_Scored], standards: list[_Scored], judge: Judge
-) -> tuple[dict[str, Point], str]:
-    def figures(each: _Scored) -> tuple[float, float]:
-        if recipe.front == "ir":
-            return float(psnr_of(each.errors, 0).mean()), float(psnr_of(each.errors, 1).mean())
-        return float(psnr_of(each.errors).mean()), each.colour or 0
-
-    def point(each: _Scored) -> Point:
-        camera = each.candidate.camera
-        images = [s.images[0][0, camera.band_order()] for s in judge.shots(camera, None, judge.unseen[:1])]
-        return Point(camera, figures(each), [encoded(part).cpu() for image in images for part in image.split(3)])
-
-    chosen = unbeaten(np.array([figures(each) for each in pool]) * (1, 1 if recipe.front == "ir" else -1), MOST_POINTS)
-    front = {f"front-{place}": point(pool[index]) for place, index in enumerate(chosen, 1)}
-    levels = [f"{light['lux']:g} lux" if light else "its own noise" for light in judge.lights]
-    parts, lights = ("", ", IR")[: len(pool[0].candidate.camera.bands) - 2], " and ".join(levels)
-    views = [level + part for level in levels for part in parts]
-    about = (
-        f"No camera that was tried beats a designed one in both aims. PSNRs are means for {lights}, on unseen scenes, "
-        "by each camera's best linear estimator, which also made the pictures. "
-        "Each designed camera is a file beside this page."
-    )
-    about += "".join(
-        f" {name} is the standard {pool[i].candidate.name}."
-        for name, i in zip(front, chosen, strict=True)
-        if pool[i] in standards
-    )
-    others = {each.candidate.name: point(each) for each in standards}
-    return front, front_page(_titles(recipe), front, others, about, views)
-
-
-def _notes(stated: Camera, searcher: Searcher, shown: dict[str, _Scored], within_cap: bool) -> list[str]:
+def _notes(stated: Camera, searcher: Searcher, shown: dict[str, Candidate], within_cap: bool) -> list[str]:
     recipe, judge, design = searcher.recipe, searcher.judge, searcher.design
-    start, best = shown["start"].candidate.camera, shown["designed"].candidate
+    start, best = shown["start"].camera, shown["designed"]
     spectral = isinstance(start.crosstalk, SpectralCrosstalk)
-    outside = [name for name, each in shown.items() if not each.candidate.obeys and name != "start"]
-    before, after = (float(psnr_of(shown[name].errors).mean()) for name in ("start", "designed"))
+    outside = [name for name, each in shown.items() if not each.obeys and name != "start"]
     clipping = [f"{light['lux']:g}" for light in judge.lights if light and white_clips(judge.lit(best.camera, light))]
-    scored = f"PSNR is of all bands, on unseen scenes ({len(judge.unseen)})"
+    notes = [
+        f"PSNR is of all bands, on unseen scenes ({len(judge.unseen)})",
+        f"linear PSNR is by each camera's best linear estimator, and the rest by {recipe.solver}",
+        *judge.notes,
+    ]
+    # Each of these notes is given if its condition holds.
     facts = {
-        scored: True,
-        f"linear PSNR is by each camera's best linear estimator, and the rest by {recipe.solver}": True,
-        **dict.fromkeys(judge.notes, True),
         "PSNR and Delta E by day are means over uncalibrated units": recipe.spread is not None,
-        f"no tile that was found beats {best.name}, so that is the design": best.name in shown
-        and best.name != "designed",
+        f"no tile that was found beats {best.name}, so that is the design": best in searcher.standards,
         f"these are outside the recipe's limits, and are only shown: {', '.join(outside)}": bool(outside),
         "nothing met the cap on colour error; raise max_delta_e, or widen the limits": not within_cap,
-        "the tile is too large to search, so it comes from descent alone": "layout" in design.learn
-        and not searcher.searches,
-        "a layout alone is searched without descent, so rate had nothing to act on": "rate" in recipe.model_fields_set
-        and not searcher.descends,
+        "the tile is too large to search, so it comes from descent alone": (
+            "layout" in design.learn and not searcher.searches
+        ),
+        "a layout alone is searched without descent, so rate had nothing to act on": (
+            "rate" in recipe.model_fields_set and not searcher.descends
+        ),
         "the silicon was taken to be just good enough for the camera's curves; give limits.silicon if known": (
             spectral and recipe.limits.silicon is None and design._varies_filters
         ),
@@ -256,22 +204,13 @@ def _notes(stated: Camera, searcher: Searcher, shown: dict[str, _Scored], within
         "the crosstalk follows from the curves in each light, in place of the fixed one in [cfa.filters]": (
             spectral and not stated.file.is_spectral()
         ),
-        "the design is hardly or no better than the start; try wider limits, or a higher max_delta_e": after
-        < before + _LEAST_GAIN,
+        "the design is hardly or no better than the start; try wider limits, or a higher max_delta_e": (
+            best.psnr() < shown["start"].psnr() + _LEAST_GAIN
+        ),
         f"at {', '.join(clipping)} lux white clips, which counts as error; drop fixed_time": bool(clipping),
-        "the filters changed places, so their read noises were pooled": start.file.read_noises()
-        != best.camera.file.read_noises(),
+        "the filters changed places, so their read noises were pooled": (
+            start.file.read_noises() != best.camera.file.read_noises()
+        ),
         "with fewer filters than bands, some colour is only guessed": len(best.camera.filters) < len(start.bands),
     }
-    return [note for note, holds in facts.items() if holds]
-
-
-def _figure(start: Camera, designed: Camera) -> "Figure":
-    spectral = isinstance(designed.crosstalk, SpectralCrosstalk)
-    figure, axes = panels(1, 2 + spectral, (4.6, 4))
-    draw_camera(axes[0, :1], start, "start")
-    draw_camera(axes[0, 1:], designed, "designed")
-    for curve in camera_tensor(start) if spectral else ():
-        axes[0, 2].plot(start.wavelengths, curve, ":", color="0.6", zorder=1)
-        axes[0, 2].set_title("designed (solid) and start (dotted)")
-    return figure
+    return notes + [note for note, holds in facts.items() if holds]

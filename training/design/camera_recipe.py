@@ -1,22 +1,15 @@
 """What `design_camera` can be asked for."""
 
-from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import Field
 
-from camsim.errors import InputError
-from camsim.model.camera import Camera
 from camsim.model.sheet import LightTable
 from camsim.model.values import Positive, Share
 from camsim.text import added
-from solvers.linear.solver import Solver
-from solvers.methods.catalogue import weights_name
-from solvers.methods.weights import load_weights
-from solvers.runtime.restoration import best_method
-from training.design.common import DesignRecipe
+from training.design.common import DesignRecipe, search_of
 from training.design.spread import Spread
-from training.learning.patches import PATCH_MARGIN
+from training.design.trials import Search
 
 #: The most cameras on a front.
 MOST_POINTS = 8
@@ -55,16 +48,6 @@ class CameraRecipe(DesignRecipe):
     cubes: list[str] = added([])
 
 
-def trainable(method: str, camera: Camera) -> Solver:
-    """A fresh copy of a method's weights, or a file's."""
-    method, bands = best_method(camera) if method == "auto" else method, len(camera.bands)
-    shipped = method in ("direct", "fast", "full", "unrolled") and camera.band_order() is not None
-    if not shipped and not Path(method).is_file():
-        raise InputError(
-            f"{method} has no weights to train for these bands; use direct, fast, full, unrolled or a file"
-        )
-    solver = load_weights(weights_name(method, "rgbi"[:bands]) if shipped else method)
-    if not isinstance(solver, Solver) or solver.bands != bands:
-        raise InputError(f"{method}: is not a solver for {bands} bands; use direct or unrolled")
-    solver.margin = PATCH_MARGIN
-    return solver
+def search_for(recipe: CameraRecipe) -> Search:
+    keys = ("batch", "patch", "encoded", "solver_rate", "fixed_time", "spread")
+    return search_of(recipe, **{key: getattr(recipe, key) for key in keys})

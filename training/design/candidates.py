@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
@@ -14,13 +15,16 @@ from camsim.model.camera import Camera, camera_tensor
 from camsim.model.linear import repeat_tile
 from solvers.evaluation.merit import Merit
 from solvers.linear.solver import Solver
-from training.design.camera_recipe import CameraRecipe, trainable
-from training.design.common import identity_of, search_of
+from solvers.runtime.restoration import Method
+from training.design.camera_recipe import CameraRecipe, search_for
+from training.design.common import identity_of
 from training.design.judge import Judge
 from training.design.layouts import STANDARD, anneal, best_distinct, colour_errors, small_tiles
 from training.design.limits import Limits, catalogue_of
-from training.design.loop import Search, optimize
-from training.design.trials import Trial, as_loss, overall
+from training.design.loop import as_loss, optimize
+from training.design.scoring import overall, psnr_of
+from training.design.trials import Trial
+from training.design.tuning import trainable
 from training.design.variable import Design, with_filters
 
 # Chains that anneal side by side on a CPU and on a GPU, and how many of their best tiles are simulated.
@@ -45,14 +49,32 @@ class Aim:
     effort: int = 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Candidate:
     """`obeys` says whether it is within the recipe's limits, and `solver` is one that was trained with it."""
 
     name: str
     camera: Camera
+    judge: Judge
     obeys: bool = True
     solver: Solver | None = None
+
+    @property
+    def method(self) -> Method:
+        return self.solver or self.judge.recipe.solver
+
+    @cached_property
+    def errors(self) -> Tensor:
+        """`Judge.errors` by the best linear estimator."""
+        return self.judge.errors(self.camera, None)
+
+    @cached_property
+    def colour(self) -> float | None:
+        return self.judge.colour_error(self.camera)
+
+    def psnr(self, infrared: float | None = None) -> float:
+        """That of `errors`, as a mean over the lights. See `overall` for `infrared`."""
+        return float(psnr_of(self.errors, infrared).mean())
 
 
 class Searcher:
@@ -61,6 +83,9 @@ class Searcher:
     Args:
         tick: called after each step of annealing or descent.
         checkpoint: each descent adds its number to this name.
+
+    Attributes:
+        standards: the standard tiles, if the layout is learned.
     """
 
     def __init__(
@@ -76,10 +101,8 @@ class Searcher:
         self.descends = bool(
             not self.searches or self._reshapes or design.learn & {"defocus", "f_number"} or recipe.solver_rate
         )
-        axis, own = (
-            design.tolerances.wavelengths,
-            dict(zip(source.filters, design._own_filters.cpu().double().numpy(), strict=True)),
-        )
+        axis = design.tolerances.wavelengths
+        own = dict(zip(source.filters, design._own_filters.cpu().double().numpy(), strict=True))
         coloured = list(dyes.DYES) if source.band_order() else []
         usual = {name: own[name] if name in own else dyes.dye(name, axis) for name in coloured}
         allowed = catalogue_of(limits, axis, own if design._spectral else {}) or own
@@ -90,34 +113,29 @@ class Searcher:
         self.distinct = limits.distinct or self._allowed
         values = torch.from_numpy(np.array(list(every.values()))).to(design.silicon)
         self._filters = design.tolerances(values) * design.silicon
+        tiles = STANDARD.get(len(source.band_order() or ()), {}) if "layout" in design.learn else {}
+        layouts = {name: self._layout(tile) for name, tile in tiles.items()}
+        self.standards = [
+            Candidate(name, self._camera(each), judge, self._obeys(each)) for name, each in layouts.items()
+        ]
+        # The standard layouts that a search may start from.
+        self._usual = [each for each in layouts.values() if self._obeys(each)]
 
     def steps(self, aims: list[Aim]) -> int:
         """How often `tick` will be called, at most."""
         descents = (1 + _REFINED * self.searches) * self.descends
         return self.recipe.steps * sum(descents + aim.effort * self.searches for aim in aims)
 
-    def standards(self) -> list[Candidate]:
-        found = []
-        for name, layout in self._standard_layouts().items() if "layout" in self.design.learn else ():
-            fits = not any(n % side for n, side in zip(self.period, layout.shape, strict=True))
-            obeys = fits and layout.max() < self._allowed and len(np.unique(layout)) <= self.distinct
-            found.append(Candidate(name, self._camera(layout), bool(obeys)))
-        return found
+    def _layout(self, tile: str) -> np.ndarray:
+        return np.array([[self.names.index(site) for site in row.split()] for row in tile.split("/")])
 
-    def _standard_layouts(self) -> dict[str, np.ndarray]:
-        tiles = STANDARD.get(len(self.design._source.band_order() or ()), {})
-        return {
-            name: np.array([[self.names.index(site) for site in row.split()] for row in tile.split("/")])
-            for name, tile in tiles.items()
-        }
+    def _obeys(self, layout: np.ndarray) -> bool:
+        fits = not any(n % side for n, side in zip(self.period, layout.shape, strict=True))
+        return bool(fits and layout.max() < self._allowed and len(np.unique(layout)) <= self.distinct)
 
     def _camera(self, layout: np.ndarray, names: list[str] | None = None) -> Camera:
-        """The starting camera with that layout, reduced to its shortest period."""
-        for axis in (0, 1):
-            side = next(
-                n for n in range(1, 65) if layout.shape[axis] % n == 0 and (np.roll(layout, n, axis) == layout).all()
-            )
-            layout = layout.take(range(side), axis) if names is None else layout
+        """The starting camera with that layout. Unless its sites are named, it is reduced to its shortest period."""
+        layout = layout if names else _one_period(layout)
         sites = names or [self.names[index] for index in layout.ravel()]
         design, filters = self.design, self._filters[layout.ravel().tolist()]
         return design._exposed(
@@ -130,12 +148,10 @@ class Searcher:
             yield self.descended(self.design, aim)
             return
         layouts = self._searched(aim)
-        yield from (Candidate("searched", self._camera(layout)) for layout in layouts if not self._reshapes)
+        if not self._reshapes:
+            yield from (Candidate("searched", self._camera(layout), self.judge) for layout in layouts)
         if self.descends:
-            first = [
-                each for each, own in zip(self._standard_layouts().values(), self.standards(), strict=True) if own.obeys
-            ]
-            for layout in [*layouts[:_REFINED], *first[:1]]:
+            for layout in [*layouts[:_REFINED], *self._usual[:1]]:
                 yield self.descended(self._design_from(layout), aim)
 
     def _searched(self, aim: Aim) -> list[np.ndarray]:
@@ -149,10 +165,7 @@ class Searcher:
         best = best_distinct(small, costs, chains)
         if small.shape[1:] == self.period:
             return self._within(aim, best, _FINALISTS)
-        usual = [
-            each for each, own in zip(self._standard_layouts().values(), self.standards(), strict=True) if own.obeys
-        ]
-        seeds = [repeat_tile(torch.from_numpy(each), self.period).numpy() for each in (*usual[:2], *best * chains)]
+        seeds = [self._repeated(each) for each in (*self._usual[:2], *best * chains)]
         shuffled = [
             np.where(rng.random(self.period) < recipe.shuffle, rng.permuted(each), each) for each in seeds[:chains]
         ]
@@ -163,6 +176,9 @@ class Searcher:
         checked = 16
         larger, best = self._within(aim, best_distinct(*visited, checked), _FINALISTS - 2), self._within(aim, best, 2)
         return [larger[0], best[0], *larger[1:], *best[1:]]
+
+    def _repeated(self, layout: np.ndarray) -> np.ndarray:
+        return repeat_tile(torch.from_numpy(layout), self.period).numpy()
 
     def _within(self, aim: Aim, layouts: list[np.ndarray], count: int) -> list[np.ndarray]:
         """The first `count` layouts whose simulated colour error is under the cap; if none is, the first layout."""
@@ -184,12 +200,14 @@ class Searcher:
             errors = torch.stack([overall(merit.errors(layouts), aim.infrared) for merit in merits])
             total = 10 * errors.log10().mean(0).to(filters)
             if aim.cap is not None:
-                total = total + _PENALTY * (
-                    colour_errors(by_day, judge.day_targets, layouts) + _UNDER_CAP - aim.cap
-                ).clamp_min(0)
+                total = total + _PENALTY * self._excess(by_day, layouts, aim.cap)
             return total.nan_to_num(torch.inf)
 
         return cost
+
+    def _excess(self, by_day: Camera, layouts: Tensor, cap: float) -> Tensor:
+        """(N,): how far each layout's estimated colour error is over the cap."""
+        return (colour_errors(by_day, self.judge.day_targets, layouts) + _UNDER_CAP - cap).clamp_min(0)
 
     def _design_from(self, layout: np.ndarray) -> Design:
         """A design that has this layout fixed, and learns the recipe's other factors."""
@@ -202,9 +220,7 @@ class Searcher:
                 limits["silicon"] = list(
                     zip(design.tolerances.wavelengths.tolist(), design.silicon.tolist(), strict=True)
                 )
-            layout = (
-                repeat_tile(torch.from_numpy(layout), self.period).numpy() if recipe.limits.distinct is None else layout
-            )
+            layout = self._repeated(layout) if recipe.limits.distinct is None else layout
             names = _split_filters(layout.ravel(), recipe.limits.distinct or layout.size)
         form = recipe.form if self._reshapes else "free"
         refined = Design(self._camera(layout, names), learn, Limits.check(limits, "limits"), form=form)
@@ -225,30 +241,31 @@ class Searcher:
 
         def loss(trial: Trial) -> Tensor:
             assert aim is not None
-            total = (
-                stated(trial)
-                if stated
-                else overall(trial._linear_errors(), aim.infrared).log().sum().to(design.silicon)
-            )
+            if stated:
+                total = stated(trial)
+            else:
+                total = overall(trial._linear_errors(), aim.infrared).log().sum().to(design.silicon)
             if aim.cap is None or not design._varies_filters:
                 return total
             day = with_filters(by_day, camera_tensor(trial.camera))
-            excess = (colour_errors(day, judge.day_targets, layout)[0] + _UNDER_CAP - aim.cap).clamp_min(0)
+            excess = self._excess(day, layout, aim.cap)[0]
             return total + _PENALTY * excess.square() / 2
 
         if aim is not None and checkpoint is not None:
             checkpoint, self._descents = checkpoint.with_stem(f"{checkpoint.stem}-{self._descents}"), self._descents + 1
         optimize(
             design, recipe.loss if aim is None else loss, judge.seen, solver=solver or recipe.solver,
-            lights=[light for light in judge.lights if light], search=search_for(recipe), checkpoint=checkpoint,
+            lights=judge.stated_lights, search=search_for(recipe), checkpoint=checkpoint,
             progress=lambda *_: self._tick(), _identity=identity_of(recipe), _models=judge.models,
         )  # fmt: skip
-        return Candidate("descended", design.finished(), solver=solver)
+        return Candidate("descended", design.finished(), judge, solver=solver)
 
 
-def search_for(recipe: CameraRecipe) -> Search:
-    keys = ("batch", "patch", "encoded", "solver_rate", "fixed_time", "spread")
-    return search_of(recipe, **{key: getattr(recipe, key) for key in keys})
+def _one_period(layout: np.ndarray) -> np.ndarray:
+    for axis in (0, 1):
+        side = next(n for n in range(1, layout.shape[axis] + 1) if (np.roll(layout, n, axis) == layout).all())
+        layout = layout.take(range(side), axis)
+    return layout
 
 
 def _split_filters(sites: np.ndarray, count: int) -> list[str]:

@@ -5,24 +5,25 @@ from itertools import combinations, product
 from pathlib import Path
 from typing import Annotated, Literal
 
+import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor
 
 from camsim.errors import MAX_TILE, InputError
 from camsim.host import Progress
-from camsim.metrics import psnr
 from camsim.model.camera import Camera
 from camsim.model.linear import repeat_tile
 from camsim.model.tiles import parse_tile
 from camsim.rendering.figures import panels
 from solvers.methods.weights import Architecture
 from solvers.methods.window import WindowDemosaic
-from solvers.runtime.restoration import restore
-from training.design.common import DesignRecipe, draw_tile, identity_of, limits_of, mean_scores, search_of, site_table
+from training.design.common import DesignRecipe, identity_of, limits_of, search_of
+from training.design.drawing import draw_tile
 from training.design.factors import Choice
 from training.design.loop import optimize
-from training.design.variable import Design
+from training.design.scoring import mean_scores, stored_psnrs
+from training.design.variable import Design, filter_table, numbered_names
 from training.design.windows import CENTRES, WindowModel, band_correlation
 from training.result import Result
 
@@ -94,18 +95,13 @@ def design_cfa(
         cfa = design.finished().file.cfa.plain() | {"gain": camera.crosstalk.gain}
         camera = Camera(**camera.file.plain() | {"cfa": cfa})
 
-    scores = {"designed": _score(camera, solver, unseen, recipe.seed)}
-    variants = {}
+    scores = {"designed": _scores(camera, solver, unseen, recipe.seed)}
+    # The usual tiles are laid over 4x4 sites, and scored without the NIR penalty.
+    is_fair = recipe.tile == (4, 4) and not recipe.nir_weight
+    fair, variants = model if is_fair else WindowModel(scenes, (4, 4), recipe.reach, recipe.noise), {}
     for name, spelling in USUAL[recipe.bands].items():
-        usual = _pure(spelling, recipe)
-        # The usual tiles are laid over 4x4 sites, and scored without the NIR penalty.
-        fair = (
-            model
-            if recipe.tile == (4, 4) and not recipe.nir_weight
-            else WindowModel(scenes, (4, 4), recipe.reach, recipe.noise)
-        )
-        variants[name], theirs = _camera_and_solver(usual, fair)
-        scores[name] = _score(variants[name], theirs, unseen, recipe.seed)
+        variants[name], theirs = _camera_and_solver(_pure(spelling, recipe), fair)
+        scores[name] = _scores(variants[name], theirs, unseen, recipe.seed)
     figure, axes = panels(1, recipe.bands - 2, (4.8, 4.4))
     draw_tile(axes[0, 0], weights, "weights of " + ", ".join(camera.bands), camera.tile if named else None)
     # The figure of the bands' correlation is measured on this many scenes.
@@ -185,7 +181,9 @@ def _camera_and_solver(weights: Tensor, model: WindowModel) -> tuple[Camera, Win
     # Rounded down to four decimals, so that white stays at or under 1.
     gain = math.floor(1e4 / float(weights.sum(2).max().clamp_min(1e-3))) / 1e4
     noise = {"read": float(f"{model.noise * gain:.5g}")}
-    camera = Camera(bands=list("RGBI"[: model.bands]), cfa=site_table(weights, gain), noise=noise)
+    names = numbered_names(math.prod(model.period))
+    cfa = {"tile": np.reshape(names, model.period).tolist(), "filters": filter_table(names, weights.flatten(0, 1), 4)}
+    camera = Camera(bands=list("RGBI"[: model.bands]), cfa=cfa | {"gain": gain}, noise=noise)
     solver = Architecture(kind="window", bands=model.bands, period=model.period, reach=model.reach).build()
     assert isinstance(solver, WindowDemosaic)
     solver.requires_grad_(False).matrix.copy_(model.demosaicker(weights) / gain)
@@ -193,12 +191,7 @@ def _camera_and_solver(weights: Tensor, model: WindowModel) -> tuple[Camera, Win
     return camera, solver
 
 
-def _score(camera: Camera, solver: WindowDemosaic, scenes: list[Tensor], seed: int) -> dict[str, float]:
+def _scores(camera: Camera, solver: WindowDemosaic, scenes: list[Tensor], seed: int) -> dict[str, float]:
     generator = torch.Generator().manual_seed(seed)
     groups = {"RGB": slice(3)} | ({"NIR": slice(3, 4), "all bands": slice(4)} if len(camera.bands) == 4 else {})
-
-    def score(_: int, scene: Tensor) -> dict[str, Tensor]:
-        image = restore(camera(scene[None], generator), camera, solver).clamp(0, 1)
-        return {name: psnr(image[:, bands], scene[None, bands]) for name, bands in groups.items()}
-
-    return mean_scores(scenes, score)
+    return mean_scores(stored_psnrs(camera, scene[None], solver, generator, groups) for scene in scenes)

@@ -1,13 +1,11 @@
-"""What the designs share: where scenes come from, the keys of every recipe, scoring, and drawing a tile."""
+"""What the designs share: where scenes come from, and the keys of every recipe."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import repeat
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import numpy as np
 import torch
-from matplotlib.axes import Axes
 from pydantic import Field
 from torch import Tensor
 
@@ -16,25 +14,19 @@ from camsim.imaging.patches import central_part
 from camsim.io.scenes import read_scenes
 from camsim.io.spectra.cubes import Cube, holds_photographs, read_cube
 from camsim.io.spectra.curves import read_curves
-from camsim.model import dyes
-from camsim.model.camera import Camera, camera_tensor
-from camsim.model.response import SpectralCrosstalk
-from camsim.model.tiles import Tile
-from camsim.rendering.figures import literal
+from camsim.model.camera import Camera
 from camsim.rendering.photographs import street_scenes
 from camsim.spectral import synthetic_cubes
 from camsim.text import Format, Table, added
 from camsim.torch_tools import LazySequence
 from solvers.evaluation.protocol import as_spectra, check_reach
 from training.design.limits import Limits
-from training.design.loop import Search
+from training.design.trials import Search
 from training.fit.loop import descend as descend  # an earlier release's manual named it here
 from training.learning.patches import hold_out, synthetic_scenes
 
 # The side of the part of a photograph that is given spectra, and of a rendered one.
 _SIDE, _RENDERED = 192, 128
-
-Scene = TypeVar("Scene")
 
 
 class Scenes(Table):
@@ -140,64 +132,10 @@ def limits_of(recipe: DesignRecipe, **implied: Any) -> Limits:
     return Limits.check(recipe.limits.plain() | implied, "limits")
 
 
-def mean_scores(scenes: Iterable[Scene], score: Callable[[int, Scene], Mapping[str, Any]]) -> dict[str, float]:
-    """The mean of each figure that `score` gives for a scene and its number."""
-    rows = [score(*numbered) for numbered in enumerate(scenes)]
-    return {key: float(np.mean([float(row[key]) for row in rows])) for key in rows[0]}
-
-
 def identity_of(recipe: DesignRecipe) -> str:
     return recipe.model_dump_json()
 
 
-def site_table(weights: Tensor, gain: float) -> dict[str, Any]:
-    """The `[cfa]` table of (rows, columns, bands) weights, with a filter for each site."""
-    names = np.array([f"f{i}" for i in range(weights[..., 0].numel())])
-    rows = [[round(value, 4) + 0.0 for value in row] for row in weights.flatten(0, 1).tolist()]
-    return {
-        "tile": names.reshape(weights.shape[:2]).tolist(),
-        "gain": gain,
-        "filters": dict(zip(names.tolist(), rows, strict=True)),
-    }
-
-
-def draw_camera(axes: Sequence[Axes], camera: Camera, title: str) -> None:
-    """Its tile; and on any second axes, its curves or its filters' weights."""
-    stage, order = camera.crosstalk, camera.band_order() or slice(None)
-    spectral = isinstance(stage, SpectralCrosstalk)
-    # Each is drawn as white light looks through it, and not as the sensor weighs the bands.
-    passed = (
-        stage.curves / torch.from_numpy(dyes.silicon(np.array(camera.wavelengths)).clip(0.05)).float() @ stage.bands.T
-        if isinstance(stage, SpectralCrosstalk)
-        else stage.matrix()
-    )[:, order]
-    draw_tile(axes[0], camera.mosaic.place(passed), title, camera.tile)
-    inks = (0.75 * passed[:, :3] / passed[:, :3].max()).clamp(0, 1).tolist() if passed.shape[1] >= 3 else repeat(None)
-    for plot in axes[1:]:
-        places = camera.wavelengths if spectral else [literal(band) for band in camera.bands]
-        lines = [
-            plot.plot(places, curve, color=ink)[0] for curve, ink in zip(camera_tensor(camera), inks, strict=False)
-        ]
-        plot.set(xlabel="nm" if spectral else "band", ylabel="quantum efficiency" if spectral else "response")
-        plot.legend(lines, [literal(name) for name in camera.filters], fontsize=8, ncols=1 + len(lines) // 8)
-
-
-def draw_tile(axes: Axes, weights: Tensor, title: str, names: Tile | None = None) -> None:
-    """Each site in its filter's colour, labelled with its name or else its weights."""
-    colours = (weights[..., :3] / weights[..., :3].max().clamp_min(1e-9)).clamp(0, 1)
-    colours = colours if colours.shape[2] == 3 else colours.mean(2, keepdim=True).expand(-1, -1, 3)
-    axes.imshow(colours.numpy())
-    for y, x in np.ndindex(*weights.shape[:2]):
-        label = literal(names[y][x]) if names else "\n".join(f"{value:.2f}" for value in weights[y, x])
-        axes.text(
-            x,
-            y,
-            label,
-            ha="center",
-            va="center",
-            fontsize=min(11, 34 / len(weights)),
-            color="k" if colours[y, x, 1] > 0.5 else "w",
-        )
-    axes.vlines(np.arange(weights.shape[1]) - 0.5, -0.5, len(weights) - 0.5, "0.5")
-    axes.hlines(np.arange(len(weights)) - 0.5, -0.5, weights.shape[1] - 0.5, "0.5")
-    axes.set(title=title, xticks=[], yticks=[])
+def evenly_spaced(count: int, most: int) -> list[int]:
+    """Up to `most` of `range(count)`, from its first to its last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int)).tolist()

@@ -1,4 +1,4 @@
-"""What the designs that work by wavelength share: their light, their starting curves, and their figures.
+"""What the designs that work by wavelength share: their light, and their starting curves.
 
 Equations and tables are those of Ma 2012, "the thesis"; see docs/papers.md.
 """
@@ -8,7 +8,6 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
-from matplotlib.axes import Axes
 from pydantic import Field
 from torch import Tensor
 
@@ -17,11 +16,10 @@ from camsim.errors import InputError
 from camsim.imaging.color import SRGB_TO_XYZ
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.tiles import Tile, parse_tile
-from camsim.rendering.figures import BAND_COLOURS
 from training.design.common import DesignRecipe, limits_of
 from training.design.factors import Bells
 from training.design.limits import Limits, Tolerances, silicon_curve
-from training.design.variable import Design
+from training.design.variable import Design, filter_table
 
 #: (centre, 1/e half-width) in nanometres: where a search starts.
 PLAIN = ((600, 40), (540, 40), (460, 40), (850, 60))
@@ -101,6 +99,18 @@ class Light:
             **tables,
         )
 
+    def written(
+        self, names: Sequence[str], weights: Tensor, curves: Tensor, cfa: dict[str, Any], **tables: Any
+    ) -> Camera:
+        """A finished design. Each named filter has a row of crosstalk `weights`, and one of `curves` per watt."""
+        return Camera(
+            bands=list(self.names),
+            cfa=cfa | {"filters": filter_table(names, weights, 5)},
+            color={"white_balance": [1.0] * 3},
+            curves={"wavelengths": self.wavelengths.tolist(), "filters": filter_table(names, curves, 4)},
+            **tables,
+        )
+
     def design(
         self, camera: Camera, learn: Sequence[str], shapes: Sequence[tuple[float, float]], **options: Any
     ) -> Design:
@@ -139,30 +149,3 @@ def regress(wanted: Tensor, given: Tensor, moments: Tensor) -> Tensor:
     return torch.linalg.solve(
         gram + 1e-9 * gram.trace() * torch.eye(len(gram), device=gram.device), given @ moments @ wanted.T
     ).T.float()
-
-
-def curves_table(light: Light, names: Sequence[str], curves: Tensor) -> dict[str, object]:
-    """The `[curves]` table of a camera file."""
-    values = [[round(value, 4) for value in curve] for curve in curves.tolist()]
-    return {"wavelengths": light.wavelengths.tolist(), "filters": dict(zip(names, values, strict=True))}
-
-
-def draw_curves(axes: Axes, light: Light, designed: Tensor, usual: Tensor) -> None:
-    for name, curve in zip(light.names, usual, strict=True):
-        axes.plot(light.wavelengths, curve, ":", color=BAND_COLOURS[name], label=name)
-    for place, curve in enumerate(designed):
-        colour = BAND_COLOURS[light.names[place]] if len(designed) == len(usual) else None
-        axes.plot(light.wavelengths, curve, color=colour)
-    axes.set(xlabel="nm", ylabel="transmission", title="designed (solid) and standard (dotted)")
-    axes.legend()
-
-
-def draw_matching(axes: Axes, light: Light, curves: Tensor) -> None:
-    """Plot the XYZ that the camera reports for each wavelength, once fitted to a chart, beside the eye's (Eq. 5.11)."""
-    grid = light.wavelengths
-    matching = spectral.chart_matrix(curves.numpy(), grid, light.power.numpy()) @ curves.numpy()
-    for name, band, ours, eye in zip("XYZ", "RGB", matching, spectral.observer(grid), strict=True):
-        axes.plot(grid, ours, color=BAND_COLOURS[band], label=name)
-        axes.plot(grid, eye, ":", color=BAND_COLOURS[band])
-    axes.set(xlabel="nm", title="matching functions (solid) and the eye's (dotted)")
-    axes.legend()

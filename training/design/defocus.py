@@ -14,9 +14,7 @@ from torch import Tensor
 from camsim.errors import InputError
 from camsim.host import Progress
 from camsim.io.scenes import in_band_order
-from camsim.metrics import psnr
 from camsim.model.camera import Camera, without_sensor_noise
-from camsim.model.optics import baseband
 from camsim.model.psf import disk_psf
 from camsim.rendering.figures import panels
 from solvers.linear.exact import expected_error
@@ -24,10 +22,11 @@ from solvers.linear.problem import Problem
 from solvers.methods.unrolled import Unrolled
 from solvers.methods.wiener import SceneSpectrum, fit_spectrum
 from solvers.runtime.inputs import check_raw
-from solvers.runtime.restoration import find_solver, restore
-from training.design.common import DesignRecipe, identity_of, limits_of, mean_scores, search_of
-from training.design.loop import optimize
-from training.design.trials import Trial, odd_frame
+from solvers.runtime.restoration import find_solver
+from training.design.common import DesignRecipe, identity_of, limits_of, search_of
+from training.design.loop import odd_frame, optimize
+from training.design.scoring import mean_scores, stored_psnrs
+from training.design.trials import Trial
 from training.design.variable import Design
 from training.result import Result
 
@@ -181,25 +180,24 @@ def design_defocus(
     # Pixels at the edge that are not scored, since the solvers must guess what lies beyond it.
     border = 8
 
-    def score(variant: Camera, scene: Tensor) -> float:
-        image = restore(variant(scene, generator), variant, recipe.method)
-        truth = baseband(scene, recipe.oversample)
-        return float(psnr(*(v.clamp(0, 1)[..., border:-border, border:-border] for v in (image, truth))))
-
-    def mean_psnr(cameras: Sequence[Camera]) -> dict[str, float]:
-        """With a camera for each unseen scene."""
-        return mean_scores(unseen, lambda number, scene: {"PSNR": score(cameras[number], scene)})
+    def score(variant: Camera, scene: Tensor) -> dict[str, float]:
+        return stored_psnrs(variant, scene, recipe.method, generator, border=border)
 
     chosen = [choose_defocus(probing(scene, generator), probing, recipe.method) for scene in unseen]
     compared = {"in focus": camera, "four-spot filter": camera.replace(optics={"antialias": 1.0}), "designed": designed}
-    scores = {name: mean_psnr([variant] * len(unseen)) for name, variant in compared.items()}
+    scores = {name: mean_scores(score(variant, scene) for scene in unseen) for name, variant in compared.items()}
     scores["designed"] |= {f"radius {band}": radius for band, radius in zip(camera.bands, learned, strict=True)}
-    scores["chosen per scene"] = mean_psnr([with_defocus(camera, radius) for radius in chosen])
+    scores["chosen per scene"] = mean_scores(
+        score(with_defocus(camera, r), scene) for r, scene in zip(chosen, unseen, strict=True)
+    )
 
     figure, axes = panels(1, min(3, len(unseen)))
     for plot, scene, radius in zip(axes[0], unseen, chosen, strict=False):
         plot.semilogy(
-            RADII[::2], [10 ** (-score(with_defocus(camera, r), scene) / 10) for r in RADII[::2]], ".-", label="true"
+            RADII[::2],
+            [10 ** (-score(with_defocus(camera, r), scene)["PSNR"] / 10) for r in RADII[::2]],
+            ".-",
+            label="true",
         )
         plot.semilogy(
             RADII, predict_errors(probing(scene, generator), probing, RADII, recipe.method), "--", label="predicted"

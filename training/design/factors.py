@@ -5,7 +5,7 @@ gives (rows, columns, filters): each site's share of each. Both are called with 
 over a run. Choices are blends at first, so that gradients can compare the options, and discrete at 1.
 """
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 import numpy as np
 import torch
@@ -113,7 +113,7 @@ class Bells(Factor):
         self.centres.lerp_(anywhere / _CENTRE_UNIT, amount)
 
 
-def bells_like(curves: np.ndarray, wavelengths: np.ndarray) -> list[tuple[float, float]]:
+def _bells_like(curves: np.ndarray, wavelengths: np.ndarray) -> list[tuple[float, float]]:
     """The centre and half-width of a Gaussian like each curve's first high peak."""
     found = []
     # A curve's peak is where it exceeds this share of its height. There, a Gaussian's half-width is this share of the
@@ -158,7 +158,7 @@ class Chosen(Factor):
 
     def __init__(self, start: Tensor, options: Tensor, leaning: int | None = None) -> None:
         super().__init__()
-        favoured = nearest(start, options)
+        favoured = _nearest(start, options)
         favoured[leaning or len(start) :] = 0
         self.choice = Choice(favoured)
         self.register_buffer("options", options)
@@ -187,7 +187,51 @@ class Mixtures(Factor):
         self.shares.lerp_(_random(self.shares, generator).square(), amount)
 
 
-def nearest(filters: Tensor, options: Tensor) -> Tensor:
+def _nearest(filters: Tensor, options: Tensor) -> Tensor:
     """(..., options): 1 for the option most like each of (..., axis)."""
     distances = (filters[..., None, :] - options).square().sum(-1)
     return functional.one_hot(distances.argmin(-1), len(options)).to(options.dtype)
+
+
+def tile_factors(
+    filters: Tensor, layout: Tensor, catalogue: Tensor | None, tolerances: Tolerances, learn: Set[str], form: str
+) -> tuple[Factor, Factor]:
+    """The palette and the layout with which a design learns `learn`.
+
+    Args:
+        filters: (filters, axis), the starting camera's transmissions.
+        layout: (rows, columns, filters): 1 for each site's.
+        catalogue: (options, axis), if filters must be chosen from one.
+    """
+    reshaped, distinct = "filters" in learn and catalogue is None, tolerances.limits.distinct
+    # What a site can be given, if no filter is reshaped.
+    options = tolerances(filters if catalogue is None else catalogue).to(filters)
+
+    def learned(start: Tensor) -> Factor:
+        if form == "free":
+            return Free(start, tolerances)
+        return Bells(_bells_like(start.numpy(), tolerances.wavelengths), tolerances, form == "smooth")
+
+    if "layout" not in learn:  # the camera's own filters stay where they are, or are blended
+        placed = (Mixtures if "mixtures" in learn else Fixed)(layout.clone())
+        if catalogue is not None:
+            return Chosen(filters, options), placed
+        return learned(filters) if reshaped else Fixed(filters), placed
+    sites = layout @ filters
+    if reshaped and distinct is None:  # every site has a filter of its own, so there is nothing to choose
+        own = torch.eye(sites[..., 0].numel(), dtype=sites.dtype).unflatten(0, sites.shape[:2])
+        return learned(sites.flatten(0, 1)), Fixed(own)
+    if distinct is None or (not reshaped and distinct >= len(options)):  # sites choose among all options
+        return Fixed(options), Choice(_nearest(sites, options))
+    # Sites choose among a few filters, which are themselves reshaped or chosen.
+    few = _most_used(filters, layout, distinct)
+    return learned(few) if reshaped else Chosen(few, options, len(filters)), Choice(_nearest(sites, few))
+
+
+def _most_used(filters: Tensor, layout: Tensor, count: int) -> Tensor:
+    """That many of the camera's filters. If it has too few, the rest are paler copies, so that they can diverge."""
+    order, places = layout.sum((0, 1)).argsort(descending=True, stable=True), torch.arange(count)
+    # How much of its colour a further copy of a filter keeps.
+    paler = 0.6
+    kept = (paler ** (places // len(order)))[:, None].to(filters)
+    return torch.lerp(filters.mean(0), filters[order[places % len(order)]], kept)

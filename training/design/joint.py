@@ -13,10 +13,12 @@ from camsim.model.camera import Camera
 from camsim.model.response import SpectralCrosstalk
 from camsim.rendering.figures import panels
 from training.design import curves as spectra
-from training.design.camera_recipe import trainable
-from training.design.common import draw_tile, identity_of, mean_scores, search_of
-from training.design.loop import Stage, optimize
-from training.design.trials import squared_errors
+from training.design.common import identity_of, search_of
+from training.design.drawing import draw_curves, draw_tile
+from training.design.loop import optimize, squared_errors
+from training.design.scoring import mean_scores
+from training.design.trials import Stage
+from training.design.tuning import trainable
 from training.design.variable import Design
 from training.result import Result
 
@@ -93,7 +95,7 @@ def design_joint(
     }
     figure, axes = panels(1, 2, (5.2, 4))
     draw_tile(axes[0, 0], camera.linear_model().weights, "each site's response to " + ", ".join(light.names))
-    spectra.draw_curves(axes[0, 1], light, design.palette(1.0) * design.silicon / light.per_photon, usual)
+    draw_curves(axes[0, 1], light, design.palette(1.0) * design.silicon / light.per_photon, usual)
     note = f"scores are mean PSNRs of sRGB values on unseen scenes ({len(unseen)}), restored by {recipe.solver}"
     return Result(camera, scores | design.report(), figure, [note], solver.cpu() if recipe.train_solver else None)
 
@@ -105,25 +107,12 @@ def _with_crosstalk(design: Design, light: spectra.Light, repeat: int) -> Camera
     weights, curves = (
         now.mosaic.place(values).flatten(0, 1) for values in (now.crosstalk.matrix(), light.per_watt(now))
     )
-    rows = [[round(value, 5) for value in row] for row in weights.tolist()]
-    return Camera(
-        bands=list(light.names),
-        cfa={
-            "tile": [list(row) * repeat for row in finished.tile] * repeat,
-            "filters": dict(zip(names, rows, strict=True)),
-        },
-        optics=finished.file.optics.plain(),
-        noise={"shot": finished.noise.shot, "read": finished.noise.read},
-        color={"white_balance": [1.0] * 3},
-        curves=spectra.curves_table(light, names, curves),
-    )
+    tile = [list(row) * repeat for row in finished.tile] * repeat
+    noise = {"shot": finished.noise.shot, "read": finished.noise.read}
+    return light.written(names, weights, curves, {"tile": tile}, optics=finished.file.optics.plain(), noise=noise)
 
 
 def _scores(stage: Stage, scenes: list[Tensor], seed: int) -> dict[str, float]:
     side = 256 * stage.design.start.optics.oversample
-
-    def score(number: int, scene: Tensor) -> dict[str, Tensor]:
-        (trial,) = stage.trials([seed, number], scene=scene[:, :side, :side])
-        return {"PSNR": -10 * squared_errors(trial).log10().mean()}
-
-    return mean_scores(scenes, score)
+    trials = (stage.trials([seed, number], scene=scene[:, :side, :side])[0] for number, scene in enumerate(scenes))
+    return mean_scores({"PSNR": -10 * squared_errors(trial).log10().mean()} for trial in trials)

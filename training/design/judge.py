@@ -19,22 +19,30 @@ from solvers.evaluation.protocol import Shots, encoded, in_light, shoot
 from solvers.runtime.plan import Plan, Settings
 from solvers.runtime.restoration import Method, find_solver
 from training.design.camera_recipe import CameraRecipe
-from training.design.common import spectral_scenes
+from training.design.common import evenly_spaced, spectral_scenes
+from training.design.scoring import target_figures
 from training.design.spread import unit_of
-from training.design.trials import overall
 from training.design.variable import stored_light
 
 # At most this many scenes are used to fit the closed form, and this many are scored, in a central crop of this side.
 _MEASURED, _SCORED, _SIDE = 32, 12, 120
 # With tolerances, a candidate's score is the mean over this many simulated units.
 _UNITS = 6
+_TITLES = {
+    "snr_db": "SNR, dB",
+    "mtf50": "MTF50",
+    "delta_e": "Delta E",
+    "false_colour": "false colour",
+    "ir_leak": "IR leak, %",
+}
 
 
 class Judge:
     """A recipe's lights and scenes, for cameras like `start`.
 
     Attributes:
-        lights: keyword arguments of `Camera.under`; a single empty table if the recipe has no lights.
+        stated_lights: the recipe's, as keyword arguments of `Camera.under`.
+        lights: the same; or if there are none, a single empty table.
         daylight: the light in which colour error is capped.
         seen: the scenes to design on, as `optimize` takes them.
         held_out: the other scenes.
@@ -45,7 +53,8 @@ class Judge:
 
     def __init__(self, recipe: CameraRecipe, start: Camera, device: torch.device | str) -> None:
         self.recipe, self._start, self.device = recipe, start, device
-        self.lights = [stored_light(light.plain()) for light in recipe.lights] or [{}]
+        self.stated_lights = [stored_light(light.plain()) for light in recipe.lights]
+        self.lights = self.stated_lights or [{}]
         self.daylight = {"lux": 1e5, "gain": 1.0, "illuminant": "D65"} if recipe.lights else {}
         self._spectral = isinstance(start.crosstalk, SpectralCrosstalk)
         self.seen, self.held_out, self.notes = (
@@ -54,8 +63,8 @@ class Judge:
         self.unseen = self._some(self.held_out, _SCORED)
 
     def _some(self, scenes: Sequence[Tensor], most: int) -> list[Tensor]:
-        places = np.unique(np.linspace(0, len(scenes) - 1, most).round().astype(int))
-        parts = [central_part(scenes[int(place)], _SIDE * self._start.optics.oversample).clone() for place in places]
+        side = _SIDE * self._start.optics.oversample
+        parts = [central_part(scenes[place], side).clone() for place in evenly_spaced(len(scenes), most)]
         if self._spectral:
             return parts
         return [in_band_order(part if self.recipe.encoded else decode_srgb(part), self._start) for part in parts]
@@ -80,17 +89,13 @@ class Judge:
         """A bench is used for only a few small frames, so its solves are not prepared as convolutions."""
         solver, settings = find_solver(method, camera, camera_tensor(camera).data), Settings()
         plan = Plan(camera, solver, settings, settings.frontend(camera, solver, None))
-        return Bench(
-            self._unit(camera, unit) or camera, targets, plan, torch.Generator().manual_seed(self.recipe.seed), camera
-        )
+        generator = torch.Generator().manual_seed(self.recipe.seed)
+        return Bench(self._unit(camera, unit) or camera, targets, plan, generator, camera)
 
     def _unit(self, camera: Camera, unit: int | None) -> Camera | None:
-        spread = self.recipe.spread
-        return (
-            None
-            if unit is None or spread is None
-            else unit_of(camera, spread, np.random.default_rng([self.recipe.seed, unit, 1]))
-        )
+        if unit is None or self.recipe.spread is None:
+            return None
+        return unit_of(camera, self.recipe.spread, np.random.default_rng([self.recipe.seed, unit, 1]))
 
     def _units(self) -> Sequence[int | None]:
         return range(_UNITS) if self.recipe.spread else [None]
@@ -138,14 +143,6 @@ class Judge:
         draws = 2
         for light in self.lights:
             bench = self._bench(lit := self.lit(camera, light), method, Targets(lit))
-            figures = {"SNR, dB": bench.snr_db, "MTF50": bench.mtf50}
-            if bench.targets.to_srgb is not None:
-                figures |= {"Delta E": bench.delta_e, "false colour": bench.false_colour}
-                figures |= {"IR leak, %": lambda b=bench: 100 * b.ir_leak()} if bench.targets.has_infrared else {}  # type: ignore[misc]
-            rows.append({key: float(np.mean([float(f()) for _ in range(draws)])) for key, f in figures.items()})
+            figures = target_figures(bench, draws)
+            rows.append({_TITLES[key]: value * (100 if key == "ir_leak" else 1) for key, value in figures.items()})
         return rows
-
-
-def psnr_of(errors: Tensor, infrared: float | None = None) -> Tensor:
-    """The PSNR in each light, from `Judge.errors`."""
-    return -10 * overall(errors, infrared).clamp_min(1e-20).log10().mean(1)

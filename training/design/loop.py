@@ -1,70 +1,36 @@
-"""The one design loop: any camera, any loss, any solver, in several lights."""
+"""The one design loop: any camera, any loss, any solver, in several lights. And the losses that are built in."""
 
-import copy
 import json
-from collections.abc import Mapping, Sequence
-from functools import cache, partial
+import math
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import numpy as np
 import torch
-from pydantic import Field
 from torch import Tensor, nn
 
-from camsim.devices import seeded_generator
-from camsim.errors import InputError
+from camsim.errors import InputError, suggest
 from camsim.host import Progress
-from camsim.imaging.color import decode_srgb
-from camsim.io.scenes import in_band_order
 from camsim.model.camera import camera_tensor
-from camsim.model.response import SpectralCrosstalk
-from camsim.model.sheet import LightTable
-from camsim.model.values import Positive
-from camsim.text import Table, added
-from camsim.torch_tools import LazySequence
-from solvers.evaluation.bench import Targets
 from solvers.evaluation.merit import SceneModel
-from solvers.evaluation.protocol import unclipped
+from solvers.linear.exact import expected_error
 from solvers.linear.solver import Solver
-from solvers.linear.spectra import PowerLaws
-from solvers.methods.direct import Direct
-from solvers.runtime.restoration import Method, find_solver
-from training.design.spread import Spread, check_spread, unit_of
-from training.design.trials import Loss, Setting, Trial, as_loss, crops, takes_spectra
+from solvers.linear.spectra import stationary_variance
+from solvers.runtime.frontend import Frontend
+from solvers.runtime.restoration import Method
+from training.design.scoring import overall
+from training.design.trials import Search, Stage, Trial
 from training.design.variable import Design
 from training.fit.loop import descend
 from training.fit.optimizer import optimizers
 from training.fit.runs import Checkpoint, group_share, own_part
-from training.learning.patches import PATCH_MARGIN, as_scene
+from training.learning.tasks import display
 
 # The last share of a run in which choices are discrete, so that the other values can adapt to them.
 _SETTLING = 0.2
 
 
-class Search(Table):
-    """How to descend.
-
-    Attributes:
-        steps: of Adam.
-        rate: its learning rate for the camera, which falls to zero over the steps.
-        batch: patches in a step, for each light. Processes share them.
-        patch: their side, in sensor pixels.
-        encoded: capture pictures' gamma-encoded values as they are, as the demosaicking literature does.
-        solver_rate: above zero, the solver is trained too, at this rate. About 0.003 suits a network.
-        fixed_time: keep each light's time. By default it is the longest, and is cut so that white does not clip.
-        spread: frames are taken by a new unit at each step, and restored as if by the camera as designed.
-    """
-
-    steps: Annotated[int, Field(ge=1)] = 200
-    rate: Positive = 0.03
-    seed: Annotated[int, Field(ge=0)] = 0
-    batch: Annotated[int, Field(ge=1, le=1024)] = 4
-    patch: Annotated[int, Field(ge=16, le=1024)] = 48
-    encoded: bool = False
-    solver_rate: Annotated[float, Field(ge=0)] = 0.0
-    fixed_time: bool = added(False)
-    spread: Spread | None = added(None)
+Loss = Callable[[Trial], Tensor]
 
 
 def optimize(
@@ -133,112 +99,53 @@ def _checked(loss: object) -> Tensor:
     return loss.reshape(())
 
 
-class Stage:
-    """A design in its lights, with its scenes and solver: all that is needed to make trials."""
-
-    def __init__(
-        self,
-        design: Design,
-        scenes: Sequence[Tensor],
-        solver: Method,
-        lights: Sequence[Mapping[str, Any]],
-        search: Search,
-        models: Sequence[SceneModel] = (),
-    ) -> None:
-        start, self.design, self.scenes, self.search = design.start, design, scenes, search
-        self.lights = [LightTable.check(dict(light), "a light").plain() for light in lights]
-        if any("lux" not in light for light in self.lights):
-            raise InputError("a light needs its level; give lux")
-        unlit = not lights and (start.sensor is None or start.sensor.lux is None)
-        if unlit and ("f_number" in design.learn or (start._file.sensor_noise() and design.learn - {"defocus"})):
-            raise InputError(
-                "what the filters and the lens let in only counts in a stated light; give lights, with lux"
-            )
-        self.cameras = [design._under(light) for light in self.lights] or [start]
-
-        @cache
-        def restorer() -> Solver:
-            found = find_solver(solver, start, camera_tensor(start).data)
-            if found is not solver:  # a shipped one is shared with other callers
-                found = copy.copy(found)
-                found.margin = PATCH_MARGIN
-            return found
-
-        @cache
-        def prior() -> PowerLaws:
-            direct = find_solver("direct", start, camera_tensor(start).data)
-            return (
-                direct.spectrum if isinstance(direct, Direct) else PowerLaws(1).to(camera_tensor(start))
-            ).requires_grad_(False)
-
-        @cache
-        def model(place: int) -> SceneModel:
-            if models:
-                return models[place]
-            if not len(scenes):
-                raise InputError("this loss needs scenes; pass some")
-            some = [self._linear(_Scenes(scenes)[i][None])[0] for i in range(0, len(scenes), -(-len(scenes) // 32))]
-            camera = self.cameras[place]
-            if isinstance(camera.crosstalk, SpectralCrosstalk) and not takes_spectra(camera, len(some[0])):
-                raise InputError("the linear loss needs spectra for a camera with curves; pass reflectances")
-            return SceneModel.fit(camera, some)
-
-        if search.spread is not None:
-            check_spread(search.spread, start)
-        self.settings = [
-            Setting(
-                restorer,
-                cache(partial(Targets, camera)),
-                prior,
-                partial(model, place),
-                search.encoded,
-                search.fixed_time,
-            )
-            for place, camera in enumerate(self.cameras)
-        ]
-
-    def trials(
-        self, seed: list[int], hardness: float = 1.0, share: slice = slice(None), scene: Tensor | None = None
-    ) -> list[Trial]:
-        """One for each light: on random patches, or on the whole of one scene."""
-
-        def draw(rng: np.random.Generator) -> Tensor:
-            side = self.search.patch * self.design.start.optics.oversample
-            return self._linear(
-                crops(_Scenes(self.scenes), side, self.search.batch, rng) if scene is None else scene[None]
-            )
-
-        trials = []
-        for place, (camera, setting) in enumerate(zip(self.cameras, self.settings, strict=True)):
-            rng = np.random.default_rng([*seed, place])
-            generator = seeded_generator(camera.device, int(rng.integers(2**62)))
-            now, spread = self.design._as_now(camera, hardness), self.search.spread
-            now = now if self.search.fixed_time else unclipped(now)
-            unit = None if spread is None else unit_of(now, spread, rng)
-            trials.append(Trial(now, rng, generator, share, setting, draw, unit))
-        return trials
-
-    def _linear(self, patches: Tensor) -> Tensor:
-        camera = self.design.start
-        if takes_spectra(camera, patches.shape[1]):
-            if self.search.encoded:
-                raise InputError("encoded is for pictures, and these scenes are reflectances; turn it off")
-            return patches
-        if patches.shape[1] != len(camera.bands):
-            raise InputError(
-                f"the scenes have {patches.shape[1]} channels; give the camera's {len(camera.bands)} bands"
-            )
-        return in_band_order(patches if self.search.encoded else decode_srgb(patches), camera)
+def squared_errors(trial: Trial) -> Tensor:
+    """(N,): each patch's mean squared error of sRGB values."""
+    pair = [image if trial._stage.search.encoded else display(image) for image in (trial.image, trial.truth)]
+    # Pixels at a patch's edge that are not scored.
+    rim = 3
+    return (pair[0] - pair[1])[..., rim:-rim, rim:-rim].square().mean((1, 2, 3))
 
 
-class _Scenes(LazySequence[Tensor]):
-    """A list or a Dataset, whose items are checked as they are read."""
+def _restored(trial: Trial) -> Tensor:
+    # The floor keeps a blank patch, which is restored almost exactly, from deciding the step.
+    return (squared_errors(trial) + 1e-5).log().mean()
 
-    def __init__(self, items: Sequence[Any]) -> None:
-        self.items = items
 
-    def __len__(self) -> int:
-        return len(self.items)
+def _expected(trial: Trial) -> Tensor:
+    camera, prior = trial.camera, trial._stage.prior
+    constants = Frontend(camera).central_constants(camera_tensor(camera).dtype)
+    error = expected_error(constants.model, odd_frame(camera.period), prior, stationary_variance(prior, constants))
+    return error.diagonal().mean().log()
 
-    def item(self, index: int) -> Tensor:
-        return as_scene(self.items[index])
+
+def odd_frame(period: tuple[int, int]) -> tuple[int, int]:
+    """A small frame of an odd number of tiles. That keeps frequencies off the Nyquist limit, where the error jumps."""
+    # About the side of the periodic frame on which errors are expected.
+    frame = 33
+    return period[0] * (frame // period[0] | 1), period[1] * (frame // period[1] | 1)
+
+
+#: Each is to be minimised, so figures of which more is better are negated.
+LOSSES: dict[str, Loss] = {
+    "restored": _restored,
+    "linear": lambda trial: overall(trial._linear_errors()).log().sum().to(camera_tensor(trial.camera)),
+    "expected": _expected,
+    "psnr": lambda trial: _restored(trial) * 10 / math.log(10),
+    "snr_db": lambda trial: -trial._bench.snr_db(),
+    "mtf50": lambda trial: -trial._bench.mtf50(),
+    "delta_e": lambda trial: trial._bench.delta_e(),
+    "false_colour": lambda trial: trial._bench.false_colour(),
+    "ir_leak": lambda trial: trial._bench.ir_leak(),
+}
+
+
+def as_loss(loss: str | Mapping[str, float] | Loss) -> Loss:
+    if callable(loss):
+        return loss
+    weights: Mapping[str, float] = {loss: 1.0} if isinstance(loss, str) else loss
+    unknown = [name for name in weights if name not in LOSSES]
+    if unknown or not weights:
+        name = unknown[0] if unknown else ""
+        raise InputError(f"{name!r}: no such loss; {suggest(name, LOSSES)}")
+    return lambda trial: torch.stack([weight * LOSSES[name](trial) for name, weight in weights.items()]).sum()

@@ -22,9 +22,11 @@ from solvers.linear.exact import ExactSolve
 from solvers.linear.problem import Problem
 from solvers.methods.wiener import SceneSpectrum, fit_laws
 from training.design import curves as spectra
-from training.design.common import identity_of, mean_scores, search_of
+from training.design.common import identity_of, search_of
+from training.design.drawing import draw_curves, draw_matching
 from training.design.factors import Bells
 from training.design.loop import optimize
+from training.design.scoring import mean_scores
 from training.design.trials import Trial
 from training.result import Result
 
@@ -108,7 +110,7 @@ class SpatioSpectralWiener:
             raw = camera.capture_spectra(cube[None], torch.Generator().manual_seed(seed + number))
             return self.errors(raw, camera, cube[None], spatial)
 
-        return mean_scores(cubes, score)
+        return mean_scores(score(number, cube) for number, cube in enumerate(cubes))
 
 
 def thesis_curves(light: spectra.Light, snr: float) -> Tensor:
@@ -149,26 +151,17 @@ def design_sensitivity(
     notes = [f"scores are means over unseen scenes ({len(unseen)}) at {recipe.snr:g} dB, restored by the Wiener filter"]
     notes.append("the standard curves are the optimum of the grid search in Ma 2012")
     if recipe.form == "gaussian" and isinstance(design.palette, Bells):
-        notes.append(
-            "centre and half-width, before the filter in front: "
-            + ", ".join(
-                f"{n} {c:.0f}/{w:.0f} nm"
-                for n, (c, w) in zip(light.names, design.palette.gaussians().tolist(), strict=True)
-            )
-        )
+        shapes = zip(light.names, design.palette.gaussians().tolist(), strict=True)
+        listed = ", ".join(f"{name} {centre:.0f}/{width:.0f} nm" for name, (centre, width) in shapes)
+        notes.append(f"centre and half-width, before the filter in front: {listed}")
     responses = designed * light.power
     matrix = spectra.regress(responses, light.bands, wiener.moments)
     # Rounded down to six decimals, so that white does not clip.
     gain = math.floor(1e6 / float(matrix.sum(1).max())) / 1e6
-    filters = {name: [round(value, 5) for value in row] for name, row in zip(light.names, matrix.tolist(), strict=True)}
-    camera = Camera(
-        bands=list(light.names),
-        cfa={"tile": ["".join(row) for row in light.tile], "gain": gain, "filters": filters},
-        noise={"read": min(1.0, float(f"{wiener.noise * gain:.4g}"))},
-        color={"white_balance": [1.0] * 3},
-        curves=spectra.curves_table(light, light.names, designed),
-    )
+    cfa = {"tile": ["".join(row) for row in light.tile], "gain": gain}
+    noise = {"read": min(1.0, float(f"{wiener.noise * gain:.4g}"))}
+    camera = light.written(light.names, matrix, designed, cfa, noise=noise)
     figure, axes = panels(1, 2, (5.5, 4))
-    spectra.draw_curves(axes[0, 0], light, designed, thesis)
-    spectra.draw_matching(axes[0, 1], light, designed)
+    draw_curves(axes[0, 0], light, designed, thesis)
+    draw_matching(axes[0, 1], light, designed)
     return Result(camera, scores | design.report(), figure, notes)

@@ -30,10 +30,11 @@ from camsim.torch_tools import module_list, with_tensors
 from solvers.evaluation.bench import Bench, Targets
 from solvers.evaluation.protocol import as_spectra, check_physical, finely_sampled, in_light, shoot
 from solvers.runtime.restoration import Method, restore
+from training.design.scoring import target_figures
 
-FIGURES = ("psnr", "snr_db", "mtf50", "delta_e", "false_colour", "ir_leak")
 # Every draw is cut off at this many standard deviations.
 _FURTHEST = 3.0
+# The side of the part of each scene that is scored.
 _SIDE = 160
 
 
@@ -175,10 +176,7 @@ def tolerance(
     def measured(unit: Camera, assumed: Camera) -> dict[str, float]:
         generator = torch.Generator().manual_seed(seed)
         bench = Bench(unit, targets, lambda raw: restore(raw, assumed, method), generator, assumed)
-        keys = FIGURES[1:3] if targets.to_srgb is None else FIGURES[1 : 5 + targets.has_infrared]
-        return {"psnr": shoot(bench, spectra, None)[0].psnr(bench.colour)} | {
-            k: float(getattr(bench, k)()) for k in keys
-        }
+        return {"psnr": shoot(bench, spectra, None)[0].psnr(bench.colour)} | target_figures(bench)
 
     figures = measured(nominal, nominal)
     result = Tolerancing(figures, {"uncalibrated": [], "calibrated": []}, _limits(require, list(figures)))

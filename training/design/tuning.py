@@ -1,6 +1,7 @@
 """A short fit of a method to one camera, so that a comparison does not favour the tiles that it was trained on."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,16 +14,33 @@ from camsim.model.camera import Camera, from_curves
 from camsim.rendering.photographs import street_scenes
 from solvers.evaluation.protocol import check_physical, finely_sampled
 from solvers.linear.solver import Solver
+from solvers.methods.catalogue import weights_name
 from solvers.methods.direct import Direct
-from solvers.runtime.restoration import Method
-from training.design.camera_recipe import trainable
+from solvers.methods.weights import load_weights
+from solvers.runtime.restoration import Method, best_method
 from training.design.common import AsSpectra
-from training.design.loop import Search, optimize
+from training.design.loop import optimize
+from training.design.trials import Search
 from training.design.variable import Design
-from training.learning.patches import synthetic_scenes
+from training.learning.patches import PATCH_MARGIN, synthetic_scenes
 
 # The learning rates of a network, and of the few constants of a linear filter.
 _RATE, _LINEAR_RATE = 0.0005, 0.03
+
+
+def trainable(method: str, camera: Camera) -> Solver:
+    """A fresh copy of a method's weights, or a file's."""
+    method, bands = best_method(camera) if method == "auto" else method, len(camera.bands)
+    shipped = method in ("direct", "fast", "full", "unrolled") and camera.band_order() is not None
+    if not shipped and not Path(method).is_file():
+        raise InputError(
+            f"{method} has no weights to train for these bands; use direct, fast, full, unrolled or a file"
+        )
+    solver = load_weights(weights_name(method, "rgbi"[:bands]) if shipped else method)
+    if not isinstance(solver, Solver) or solver.bands != bands:
+        raise InputError(f"{method}: is not a solver for {bands} bands; use direct or unrolled")
+    solver.margin = PATCH_MARGIN
+    return solver
 
 
 def tuned(
@@ -46,15 +64,8 @@ def tuned(
     rate = _LINEAR_RATE if isinstance(solver, Direct) else _RATE
     search = Search(steps=steps, seed=seed, batch=2, patch=64, solver_rate=rate, fixed_time=fixed_time)
     design = Design(camera, ()).to(camera.device)
+    spectra = AsSpectra(scenes, camera)
     with torch.enable_grad():
-        optimize(
-            design,
-            "restored",
-            AsSpectra(scenes, camera),
-            solver=solver,
-            lights=lights,
-            search=search,
-            progress=progress,
-        )
+        optimize(design, "restored", spectra, solver=solver, lights=lights, search=search, progress=progress)
     del solver.margin  # that was for small patches
     return solver.requires_grad_(False)

@@ -20,7 +20,6 @@ from camsim.torch_tools import with_tensors
 from solvers.evaluation.protocol import in_light
 from training.design import factors
 from training.design.limits import CLEARING, Limits, Tolerances, catalogue_of, shape_figures, silicon_curve
-from training.design.tiles import Start, tile_factors
 
 FACTORS = ("layout", "mixtures", "filters", "curves", "defocus", "f_number")
 FORMS = ("free", "gaussian", "smooth")
@@ -84,8 +83,8 @@ class Design(nn.Module):
         optics = self._set_up_optics(one_radius)
         start = self._source.replace(optics=optics)
         if self._by_site:
-            sites = self._sites(self._own_layout @ self._own_filters * self.silicon)
-            start = self._with_filters(start, [f"f{i}" for i in range(len(sites))], sites)
+            sites = (self._own_layout @ self._own_filters * self.silicon).flatten(0, 1)
+            start = self._with_filters(start, numbered_names(len(sites)), sites)
         #: The camera whose tensors are replaced.
         self.start = start.replace()
         self._on_host.append(start)
@@ -97,11 +96,8 @@ class Design(nn.Module):
 
     def _under(self, light: Mapping[str, Any]) -> Camera:
         # The exposure time is shortened later, since it depends on the filters.
-        return (
-            in_light(self._on_host[1], stored_light(light), fixed_time=True)
-            .replace()
-            .to(self.silicon.device, self.silicon.dtype)
-        )
+        lit = in_light(self._on_host[1], stored_light(light), fixed_time=True)
+        return lit.replace().to(self.silicon.device, self.silicon.dtype)
 
     def _check(self, learn: Sequence[str], tile: tuple[int, int] | None, form: str, one_radius: bool) -> None:
         """Refuse arguments that contradict each other, or would have no effect."""
@@ -139,11 +135,8 @@ class Design(nn.Module):
         camera, limits = self._source, self.limits
         values = camera_tensor(camera).detach()
         axis = np.array(camera.wavelengths if self._spectral else band_wavelengths(camera.file))
-        silicon = (
-            silicon_curve(limits, axis, values.numpy())
-            if self._spectral and self._varies_filters
-            else np.ones(len(axis))
-        )
+        has_silicon = self._spectral and self._varies_filters
+        silicon = silicon_curve(limits, axis, values.numpy()) if has_silicon else np.ones(len(axis))
         self.register_buffer("silicon", torch.tensor(silicon).to(values), persistent=False)
         self.tolerances = Tolerances(limits, axis)
         filters = torch.where(self.silicon > 0, values / self.silicon, 0)
@@ -153,8 +146,9 @@ class Design(nn.Module):
         catalogue = catalogue_of(limits, axis, measured)
         self._names = list(catalogue or camera.filters)
         options = torch.tensor(np.array(list(catalogue.values()))).to(values) if catalogue else None
-        start = Start(filters, self._own_layout.contiguous(), options, self.tolerances)
-        self.palette, self.layout = tile_factors(start, self.learn, form)
+        self.palette, self.layout = factors.tile_factors(
+            filters, self._own_layout.contiguous(), options, self.tolerances, self.learn, form
+        )
 
     def _set_up_optics(self, one_radius: bool) -> dict[str, Any]:
         """The keys of `[optics]` that size the kernels for the most that may be learned."""
@@ -188,12 +182,8 @@ class Design(nn.Module):
         filters = self.palette(hardness)
         if not self._by_site:
             return filters
-        sites = self._sites(self.layout(hardness) @ filters)
+        sites = (self.layout(hardness) @ filters).flatten(0, 1)
         return self.tolerances(sites) if "mixtures" in self.learn else sites
-
-    @staticmethod
-    def _sites(values: Tensor) -> Tensor:
-        return values.flatten(0, 1)
 
     @torch.no_grad()
     def project(self) -> None:
@@ -217,10 +207,8 @@ class Design(nn.Module):
         """The design as an ordinary camera, on the CPU. Sites with the same filter share its name."""
         now, camera, optics = self(), self._source, dict[str, Any]()
         if self.radii is not None:  # a radius at its lower bound means no blur
-            radii, least = (
-                self.radii.expand(len(camera.bands)).tolist(),
-                _LEAST_RADIUS / camera.optics.oversample + 0.01,
-            )
+            radii = self.radii.expand(len(camera.bands)).tolist()
+            least = _LEAST_RADIUS / camera.optics.oversample + 0.01
             optics = {"defocus": [round(r, 3) if r > least else 0.0 for r in radii], "max_defocus": None}
         if self.log_f_number is not None:
             optics["f_number"] = round(float(self.log_f_number.exp()), 3)
@@ -243,23 +231,21 @@ class Design(nn.Module):
 
     def _site_names(self) -> list[str]:
         """A name for each row of `transmissions`: its catalogue's, the camera's own, or else a number."""
-        count = len(self.transmissions())
-        names = [f"f{i}" for i in range(len(self.palette(1.0)))]
+        if "mixtures" in self.learn:
+            return numbered_names(len(self.transmissions()))
         if isinstance(self.palette, factors.Chosen):
             names = [self._names[i] for i in self.palette.choice(1.0).argmax(1).tolist()]
         elif isinstance(self.palette, factors.Fixed) or not self._by_site:
             names = self._names
-        if "mixtures" in self.learn:
-            return [f"f{i}" for i in range(count)]
-        return [names[i] for i in self._sites(self.layout(1.0)).argmax(1).tolist()] if self._by_site else names
+        else:
+            names = numbered_names(len(self.palette(1.0)))
+        return [names[i] for i in self.layout(1.0).argmax(2).flatten().tolist()] if self._by_site else names
 
     def _with_filters(
         self, camera: Camera, names: Sequence[str], values: Tensor, period: tuple[int, ...] | None = None
     ) -> Camera:
         """`camera` with these filters: one for each site if the layout is learned, else for each of its own."""
-        rows = {
-            name: [round(value, 5) + 0.0 for value in row] for name, row in zip(names, values.tolist(), strict=True)
-        }
+        rows = filter_table(names, values, 5)
         if self._by_site:
             tile = np.reshape(names, period or self._own_layout.shape[:2]).tolist()
         else:
@@ -279,8 +265,14 @@ class Design(nn.Module):
         now = self()
         return self._report(self.transmissions(), self.radii, None if now.sensor is None else now.sensor.f_number)
 
+    def _report_on(self, camera: Camera) -> dict[str, dict[str, Any]]:
+        """`report` for a finished camera that came from this design."""
+        silicon, optics = self.silicon.cpu(), camera._file.optics
+        filters = torch.where(silicon > 0, camera_tensor(camera) / silicon, 0).round(decimals=3)
+        return self._report(filters, torch.tensor(optics.defocus or [0.0]), optics.f_number)
+
     def _report(
-        self, transmissions: Tensor, radii: Tensor | None, f_number: Tensor | None
+        self, transmissions: Tensor, radii: Tensor | None, f_number: Tensor | float | None
     ) -> dict[str, dict[str, Any]]:
         reached: dict[str, Any] = {}
         if self._varies_filters:
@@ -289,22 +281,22 @@ class Design(nn.Module):
             reached |= shape_figures(filters, self.tolerances.wavelengths) if self._spectral else {}
             if self.limits.nir_leak and (clear := self.tolerances.wavelengths >= CLEARING[1]).any():
                 reached["nir_leak"] = float(filters[:, clear].min())
-        reached |= {} if self.radii is None or radii is None else {"defocus": float(radii.max())}
-        reached |= {} if self.log_f_number is None or f_number is None else {"f_number": float(f_number)}
+        if "defocus" in self.learn and radii is not None:
+            reached["defocus"] = float(radii.max())
         limits = {key: getattr(self.limits, key) or "none" for key in reached}
-        return {
-            "limit": limits
-            | ({"f_number": "{:g} to {:g}".format(*self.limits.f_number)} if "f_number" in limits else {}),
-            "reached": reached,
-        }
+        if "f_number" in self.learn and f_number is not None:
+            reached["f_number"], limits["f_number"] = float(f_number), "{:g} to {:g}".format(*self.limits.f_number)
+        return {"limit": limits, "reached": reached}
 
 
-def report_on(design: Design, camera: Camera) -> dict[str, dict[str, Any]]:
-    """`Design.report` for a finished camera that came from it."""
-    silicon = design.silicon.cpu()
-    filters = torch.where(silicon > 0, camera_tensor(camera) / silicon, 0).round(decimals=3)
-    radii, f_number = torch.tensor(camera._file.optics.defocus or [0.0]), camera._file.optics.f_number
-    return design._report(filters, radii, None if f_number is None else torch.tensor(f_number, dtype=torch.float64))
+def numbered_names(count: int) -> list[str]:
+    return [f"f{i}" for i in range(count)]
+
+
+def filter_table(names: Sequence[str], values: Tensor, decimals: int) -> dict[str, list[float]]:
+    """The rows of `values` by name, rounded for a camera file. Adding zero turns -0.0 into 0.0."""
+    rows = zip(names, values.tolist(), strict=True)
+    return {name: [round(value, decimals) + 0.0 for value in row] for name, row in rows}
 
 
 def with_filters(camera: Camera, filters: Tensor) -> Camera:

@@ -60,20 +60,12 @@ class WindowModel:
         stride = max(least_stride, round((sum(scene[0].numel() for scene in scenes) / windows) ** 0.5))
         moments = torch.zeros(length, length, dtype=torch.float64)
         for scene in scenes:
-            samples = (
-                scene.unfold(1, tall, stride)
-                .unfold(2, wide, stride)
-                .permute(1, 2, 0, 3, 4)
-                .reshape(-1, length)
-                .double()
-            )
+            cut = scene.unfold(1, tall, stride).unfold(2, wide, stride)
+            samples = cut.permute(1, 2, 0, 3, 4).reshape(-1, length).double()
             moments, count = moments.addmm_(samples.T, samples), count + len(samples)
         self.moments = (moments / count).view(self.bands, tall * wide, self.bands, tall * wide)
-        centre = (
-            torch.arange(length)
-            .view(self.bands, tall, wide)[:, reach : reach + period[0], reach : reach + period[1]]
-            .flatten()
-        )
+        places = torch.arange(length).view(self.bands, tall, wide)
+        centre = places[:, reach : reach + period[0], reach : reach + period[1]].flatten()
         # The correlations of the tile's values with the window's, and the tile's energy: the error of guessing zero.
         self.wanted = self.moments.view(length, length)[centre].view(len(centre), self.bands, -1)
         self.total = self.moments.view(length, length)[centre, centre].sum()

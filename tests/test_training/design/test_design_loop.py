@@ -15,8 +15,8 @@ import training
 from camsim import Camera, InputError, spectral
 from training.design import Design, Limits, Search, optimize
 from training.design.limits import Tolerances, shape_figures
-from training.design.loop import Stage
-from training.design.trials import LOSSES
+from training.design.loop import LOSSES
+from training.design.trials import Stage
 
 from helpers import camera, seeded, torchrun
 
@@ -171,7 +171,7 @@ def test_a_step_reads_nothing_back(cubes, loss):
 def test_a_trial_stays_on_fake_cuda(cubes):
     design = Design(camera("sheet-bayer"), ["layout", "curves", "defocus", "f_number"], Limits(distinct=3))
     stage = Stage(design, cubes, solvers.Direct(3), [{"lux": 9}], QUICK)
-    targets, solver = stage.settings[0].targets(), stage.settings[0].solver()
+    targets, solver = stage.targets(0), stage.solver
     with FakeTensorMode(allow_non_fake_inputs=True):
         for module in torch.nn.ModuleList([design, *stage.cameras, targets, solver]).modules():
             for tensors in (module._parameters, module._buffers):
