@@ -33,7 +33,7 @@ def scored(scene, camera, method, before=None):
 def adapted(scene, camera, method):
     """The chosen radius and its scores, then the best radius and its MSE."""
     probing, step = with_defocus(camera, 0.75), camera.optics.oversample
-    radius = choose_defocus(probing(scene, torch.Generator().manual_seed(1)), probing, method)
+    radius = choose_defocus(probing(scene, torch.Generator().manual_seed(1)), probing, "wiener")  # as in the thesis
     errors = {r: scored(scene, with_defocus(camera, float(r)), method)[0] for r in GRID if r == 0 or r * step > 0.5}
     best = min(errors, key=errors.get)
     # Every disk within one scene pixel is the same lens.

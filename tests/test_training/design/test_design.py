@@ -11,9 +11,11 @@ import training
 from camsim import Camera, baseband, metrics, spectral
 from camsim.io.pictures.images import write_image
 from camsim.io.spectra.curves import Curves
+from camsim.rendering.photographs import street_scenes
 from camsim.rendering.synthetic import texture
 from training import design
 from training.design.defocus import with_defocus
+from training.design.scoring import stored_psnrs
 from training.design.windows import WindowModel
 
 from helpers import camera, decibels, directional_error, scene, seeded
@@ -115,6 +117,27 @@ def test_the_chosen_defocus_is_near_the_best_and_falls_with_noise(name):
     )
     noisy = probing.replace(noise={"read": 16 / 255})
     assert training.choose_defocus(noisy(view, seeded()), noisy, "wiener") < radius
+
+
+def test_the_defocus_is_chosen_for_the_method_that_will_restore():
+    lens, view = camera("grbg", optics={"oversample": 2}, noise={"read": 2 / 255}), street_scenes(1, 192)[0][None, :3]
+    probing = with_defocus(lens, 0.75)
+    probe = probing(view, seeded(1))
+
+    def quality(method, radius):
+        return stored_psnrs(with_defocus(lens, radius), view, method, seeded(), border=8)["PSNR"]
+
+    chosen = {method: training.choose_defocus(probe, probing, method) for method in ("sequential", "direct", "fast")}
+    for method, radius in chosen.items():
+        assert quality(method, radius) > max(quality(method, each) for each in (0, 0.4, 0.6, 0.8, 1.0)) - 0.2
+    assert len(set(chosen.values())) > 1
+
+
+@pytest.mark.parametrize("oversample", [1, 3])
+def test_a_small_odd_probe_with_defects_is_enough_for_any_method(oversample):
+    lens = camera("grbg", optics={"oversample": oversample, "defocus": [0.75] * 3}, corrections={"defects": [[30, 31]]})
+    for probe in (lens(scene(3, 33 * oversample, 37 * oversample)), torch.zeros(1, 1, 33, 37)):
+        assert all(0 < error < 1 for error in design.predict_errors(probe, lens, method="direct"))
 
 
 def test_both_wiener_bases_beat_interpolation():
