@@ -155,14 +155,14 @@ def _refine_motion(first: Tensor, other: Tensor, mask: Tensor, whole: Tensor, lo
     sums = _cell_means(products, nodes) * _CELL**2
     curvature = sums[:, :3]
     # The right-hand side of each node's normal equations: its curvature times its own best flow.
-    rhs = _multiply_2x2(curvature, (whole + local) / unit) - sums[:, 3:]
+    rhs = multiply_2x2(curvature, (whole + local) / unit) - sums[:, 3:]
     whole = _affine(curvature, rhs, whole / unit)
-    around = box_filter(torch.cat([curvature, rhs - _multiply_2x2(curvature, whole)], 1), 3) * 9
+    around = box_filter(torch.cat([curvature, rhs - multiply_2x2(curvature, whole)], 1), 3) * 9
     stiff = around[:, :3] + torch.cat([torch.ones_like(whole), torch.zeros_like(whole[:, :1])], 1) / _LOCAL**2
-    found = _solve_2x2(around[:, 3:] + local / unit / _LOCAL**2, stiff)
+    found = solve_2x2(around[:, 3:] + local / unit / _LOCAL**2, stiff)
     # Local motion is accepted once it lowers the squared error by this many noise variances. Chance gives about 2.
     significant = 60.0
-    evidence = (found * _multiply_2x2(around[:, :3], found)).sum(1, keepdim=True) / significant
+    evidence = (found * multiply_2x2(around[:, :3], found)).sum(1, keepdim=True) / significant
     return whole * unit, found * unit * evidence.square() / (1 + evidence.square())
 
 
@@ -173,8 +173,8 @@ def _affine(curvature: Tensor, rhs: Tensor, start: Tensor) -> Tensor:
     ridge = torch.eye(6, device=basis.device, dtype=basis.dtype)
     soft = curvature + torch.cat([torch.ones_like(start), torch.zeros_like(start[:, :1])], 1)
     for _ in range(3):
-        pull = rhs - _multiply_2x2(curvature, flow)
-        misfit = (pull * _solve_2x2(pull, soft)).sum(1, keepdim=True)
+        pull = rhs - multiply_2x2(curvature, flow)
+        misfit = (pull * solve_2x2(pull, soft)).sum(1, keepdim=True)
         weight = 1 / (1 + misfit / (_OUTLIER * misfit.mean().minimum(_OUTLIER * _median(misfit)) + 1))
         xx, yy, xy = ((basis * term) @ basis.T for term in (curvature * weight)[0].flatten(1))
         normal = torch.cat([torch.cat([xx, xy], 1), torch.cat([xy, yy], 1)]) + ridge
@@ -183,12 +183,12 @@ def _affine(curvature: Tensor, rhs: Tensor, start: Tensor) -> Tensor:
     return flow
 
 
-def _multiply_2x2(matrix: Tensor, vector: Tensor) -> Tensor:
+def multiply_2x2(matrix: Tensor, vector: Tensor) -> Tensor:
     """Symmetric 2x2 matrices, stored as the channels xx, yy and xy, times vectors."""
     return matrix[:, :2] * vector + matrix[:, 2:] * vector.flip(1)
 
 
-def _solve_2x2(vector: Tensor, matrix: Tensor) -> Tensor:
+def solve_2x2(vector: Tensor, matrix: Tensor) -> Tensor:
     determinant = matrix[:, :1] * matrix[:, 1:2] - matrix[:, 2:].square()
     return (matrix[:, :2].flip(1) * vector - matrix[:, 2:] * vector.flip(1)) / determinant.clamp_min(1e-6)
 

@@ -24,6 +24,13 @@ def decode_srgb(values: Tensor) -> Tensor:
     return torch.where(values > 0.04045, ((values.clamp_min(0.04045) + 0.055) / 1.055) ** 2.4, values / 12.92)
 
 
+def encode_for_loss(linear: Tensor) -> Tensor:
+    """sRGB values, in which errors beyond white or below black count for little."""
+    clipped = linear.clamp(0, 1)
+    excess = linear - clipped
+    return encode_srgb(clipped) + torch.where(excess > 0, 0.12 * excess, 3 * excess)
+
+
 def mix(matrix: Tensor, image: Tensor) -> Tensor:
     """Apply (out, in) `matrix` to each pixel of (N, in, H, W)."""
     # Up to this many bands, a GPU is as fast with one multiply-add per band as with a matrix product.

@@ -25,6 +25,11 @@ def halved(image: Tensor) -> Tensor:
     return (rows[..., ::2] + rows[..., 1::2]).mul_(0.25)
 
 
+def doubled(coarse: Tensor, fine: Tensor) -> Tensor:
+    """`coarse`, interpolated onto the grid of `fine`. `halved` takes that grid to `coarse`'s."""
+    return functional.interpolate(coarse, scale_factor=2, mode="bilinear")[..., : fine.shape[2], : fine.shape[3]]
+
+
 def push_pull(values: Tensor, weights: Tensor) -> Tensor:
     """Spread values from where `weights` is 1 to where it is 0, coarse to fine (push-pull)."""
     if max(values.shape[-2:]) == 1:
@@ -32,8 +37,7 @@ def push_pull(values: Tensor, weights: Tensor) -> Tensor:
     mass = halved(weights)
     coarse = halved(values * weights) / (mass + 1e-12)
     coarse = push_pull(coarse, mass * 4 / (1 + 3 * mass))
-    spread = functional.interpolate(coarse, scale_factor=2, mode="bilinear")
-    return torch.lerp(spread[..., : values.shape[-2], : values.shape[-1]], values, weights)
+    return torch.lerp(doubled(coarse, values), values, weights)
 
 
 def guided_filter(image: Tensor, guide: Tensor, size: int, floor: Tensor | float = 1e-4) -> Tensor:

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from camsim.errors import InputError
 from camsim.model.leak import Leak
-from camsim.model.noise import noise_table
+from camsim.model.noise import Noise, noise_table
 from camsim.model.optics import (
     SEIDEL,
     Blur,
@@ -20,17 +20,33 @@ from camsim.model.optics import (
     KernelBlur,
     LateralColour,
     LensBlur,
+    Optics,
 )
 from camsim.model.optics_table import OpticsTable
 from camsim.model.physical import LEAK_RANGES, SENSOR_RANGES
 from camsim.model.response import SpectralCrosstalk
 from camsim.model.schema import CameraFile, band_wavelengths
-from camsim.model.sensor import Sensor
+from camsim.model.sensor import Crosstalk, Sensor
 from camsim.model.sheet import MOST_LEAK, LeakTable
 from camsim.model.values import current
 
-if TYPE_CHECKING:
-    from camsim.model.camera import Camera
+
+class Stages(Protocol):
+    """What this module needs of a `Camera`, whose own module imports this one."""
+
+    _file: CameraFile
+    filters: tuple[str, ...]
+    optics: Optics
+    crosstalk: Crosstalk
+    noise: Noise
+    sensor: Sensor | None
+    leak: Leak | None
+    shading: Tensor | None
+    _dark: Tensor | None
+    _white_balance: Tensor | None
+    _matrix: Tensor | None
+
+    def modules(self) -> Iterator[nn.Module]: ...
 
 
 @dataclass(frozen=True)
@@ -155,7 +171,7 @@ def _stacked(value: Any, like: Tensor) -> Tensor:
     return value if isinstance(value, Tensor) else like.new_tensor(value)
 
 
-def slots(camera: "Camera") -> dict[Key, Slot]:
+def slots(camera: Stages) -> dict[Key, Slot]:
     """Where each of the camera's differentiable values is stored, by its key in the camera file."""
     file, crosstalk = camera._file, camera.crosstalk
     table, rows = ("curves", "curves") if isinstance(crosstalk, SpectralCrosstalk) else ("cfa", "weights")
@@ -186,7 +202,7 @@ def slots(camera: "Camera") -> dict[Key, Slot]:
     return found
 
 
-def link(camera: "Camera", tensors: dict[Key, Tensor]) -> None:
+def link(camera: Stages, tensors: dict[Key, Tensor]) -> None:
     """Replace the camera's own values with these tensors, so that gradients reach them."""
     known = slots(camera) if tensors else {}
     for key, tensor in tensors.items():
@@ -201,7 +217,7 @@ def link(camera: "Camera", tensors: dict[Key, Tensor]) -> None:
         _put(camera, module, name, tensor)
 
 
-def carry_over(old: "Camera", new: "Camera", changes: dict[str, Any], parameters: bool) -> None:
+def carry_over(old: Stages, new: Stages, changes: dict[str, Any], parameters: bool) -> None:
     """Share with `new` the external tensors of `old` that require gradients, and its parameters if `parameters`.
 
     Keys that appear in `changes`, the tables that `new` was made with, keep their new values.
@@ -221,7 +237,7 @@ def carry_over(old: "Camera", new: "Camera", changes: dict[str, Any], parameters
             _put(new, module, name, value)
 
 
-def _put(camera: "Camera", module: Any, name: str, tensor: Tensor) -> None:
+def _put(camera: Stages, module: Any, name: str, tensor: Tensor) -> None:
     """Set the value in every module that shares it, as `Sensor` and `DiffractionBlur` do the pitch and f-number."""
     old = getattr(module, name, None)
     for part in camera.modules():
@@ -229,7 +245,7 @@ def _put(camera: "Camera", module: Any, name: str, tensor: Tensor) -> None:
             setattr(part, name, tensor)
 
 
-def written_back(camera: "Camera", file: CameraFile) -> CameraFile:
+def written_back(camera: Stages, file: CameraFile) -> CameraFile:
     """A copy of `file`, which `camera` was built from, updated with the current parameters."""
     tables = file.plain()
     if isinstance(camera.crosstalk, SpectralCrosstalk):
@@ -264,7 +280,7 @@ def written_back(camera: "Camera", file: CameraFile) -> CameraFile:
     return CameraFile.check(tables, "camera")
 
 
-def _learned_extras(camera: "Camera") -> Iterator[tuple[str, str, Any]]:
+def _learned_extras(camera: Stages) -> Iterator[tuple[str, str, Any]]:
     """The table, key and values of each correction or colour setting that was given as a tensor to learn."""
     for table, key, tensor, bounds in (
         ("corrections", "shading", camera.shading, (_LEAST_GAIN, math.inf)),

@@ -208,7 +208,7 @@ class Intake:
         record |= {"method": method, "gain": solve_settings.gain, "lead_in": fingerprint, "notes": notes}
         if len(set(solve_settings.gains)) > 1:
             record["band_gains"] = dict(zip(frame.camera.bands, solve_settings.gains, strict=True))
-        if solve_settings.shadow_gain > 1:
+        if solve_settings.shadow_gain > 1 and not options.burst:  # a burst is solved once
             record["shadow_gain"] = solve_settings.shadow_gain
         if (night := request.develop_settings.night) is not None:
             record["faded"] = round(float(night[0]), 3)

@@ -19,6 +19,7 @@ from camsim.imaging.color import mix
 from camsim.model.camera import Camera
 from camsim.model.stack import CameraStack
 from camsim.model.tiles import Tile
+from camsim.torch_tools import at_least_float32
 from solvers.methods.catalogue import MOST_SCALE
 from solvers.multiframe.burst_merge import Merge, Merged
 from solvers.runtime.cache import cached_plan
@@ -109,7 +110,7 @@ class Burst:
         check_raw(raw, self._camera)
         if raw.shape != (1, 1, *self._size):
             raise InputError(f"frame {index} is {tuple(raw.shape)}; pass each as {(1, 1, *self._size)}, like the first")
-        return raw.to(torch.promote_types(raw.dtype, torch.float32))
+        return at_least_float32(raw)
 
     def restored(self, method: Method, scale: int, patch: int | None, gain: Gain | None, denoise: float) -> Tensor:
         """See `restore_burst`."""

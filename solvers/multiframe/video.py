@@ -15,11 +15,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from camsim.errors import InputError
-from camsim.imaging.alignment import _multiply_2x2, _solve_2x2
+from camsim.imaging.alignment import multiply_2x2, solve_2x2
 from camsim.imaging.color import mix
-from camsim.imaging.filters import box_filter, halved
+from camsim.imaging.filters import box_filter, doubled, halved
 from camsim.imaging.warps import flow_targets
 from camsim.model.camera import Camera
+from camsim.torch_tools import at_least_float32
 from solvers.kernels.operators import computed, deferred, interpolated, like, pooled
 from solvers.kernels.warp import warped
 from solvers.linear.problem import total_noise
@@ -53,7 +54,7 @@ def block_flow(new: Tensor, old: Tensor, noise: Tensor) -> Tensor:
     flow = new.new_zeros(len(new), 2, 1, 1)
     identity = (torch.arange(3, device=new.device) < 2).to(new)[:, None, None]  # its xx, yy and xy
     for steps, (new, old, noise) in reversed(list(zip(_STEPS, levels, strict=False))):
-        flow = 2 * _doubled(flow, noise) if flow.shape[2:] != (1, 1) else (2 * flow).expand(-1, -1, *noise.shape[2:])
+        flow = 2 * doubled(flow, noise) if flow.shape[2:] != (1, 1) else (2 * flow).expand(-1, -1, *noise.shape[2:])
         padded = functional.pad(new / 2, (1, 1, 1, 1), "replicate")
         across, down = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2], padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
         curvature = _block_means([across * across, down * down, across * down]) / noise
@@ -73,17 +74,12 @@ def _block_means(planes: list[Tensor]) -> Tensor:
 def _flow_step(flow: Tensor, curvature: Tensor, misfit: Tensor, identity: Tensor) -> Tensor:
     """One Gauss-Newton step. The equations are for the total flow, not its update, so neighbours' can be summed."""
     weight = BLOCK**2 / (_NOISE + _MISFIT * misfit[:, 2:] + _SLOPE * curvature[:, :2].sum(1, keepdim=True))
-    equations = torch.cat([curvature, misfit[:, :2] + _multiply_2x2(curvature, flow)], 1) * weight
+    equations = torch.cat([curvature, misfit[:, :2] + multiply_2x2(curvature, flow)], 1) * weight
     near, flow = box_filter(equations, 3), flow.mean((2, 3), keepdim=True)
     areas = (equations.mean((2, 3), keepdim=True), box_filter(near, 7), near, equations)
     for area, stiffness in zip(areas, _STIFFNESS, strict=True):
-        flow = _solve_2x2(area[:, 3:].add(flow, alpha=stiffness), area[:, :3].add(identity, alpha=stiffness))
+        flow = solve_2x2(area[:, 3:].add(flow, alpha=stiffness), area[:, :3].add(identity, alpha=stiffness))
     return flow
-
-
-def _doubled(coarse: Tensor, fine: Tensor) -> Tensor:
-    """`coarse`, interpolated onto the grid of `fine`, which `halved` would take to its own."""
-    return functional.interpolate(coarse, scale_factor=2, mode="bilinear")[..., : fine.shape[2], : fine.shape[3]]
 
 
 # Pixels each way in a cell.
@@ -132,7 +128,7 @@ class _Video(nn.Module):
 
     def forward(self, raw: Tensor, history: History | None = None) -> tuple[Tensor, History]:
         image = (self.first if history is None else self.later)(raw)
-        history = merged(image.to(torch.promote_types(raw.dtype, torch.float32)), history, self.first.camera)
+        history = merged(at_least_float32(image), history, self.first.camera)
         return history.image.to(raw.dtype, copy=True), history
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -208,7 +204,7 @@ def _change_variance(differences: Tensor, expected: Tensor) -> Tensor:
         return (differences.square().mean(1, keepdim=True) / expected - 1).clamp_min(0).square()
 
     own, wider = excess(differences, expected), excess(halved(differences), halved(expected) / 4)
-    return _CHANGE_WEIGHTS[0] * own + _CHANGE_WEIGHTS[1] * _doubled(wider, own)
+    return _CHANGE_WEIGHTS[0] * own + _CHANGE_WEIGHTS[1] * doubled(wider, own)
 
 
 def _warped_variance(variance: Tensor, flow: Tensor) -> Tensor:

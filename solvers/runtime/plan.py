@@ -16,7 +16,7 @@ from camsim.model.camera import Camera, camera_tensor
 from camsim.model.optics import field_pitch
 from camsim.model.stack import CameraStack, Group, by_group
 from camsim.model.stereo import Measurement
-from camsim.torch_tools import is_differentiated, is_learning, module_list
+from camsim.torch_tools import at_least_float32, is_differentiated, is_learning, module_list
 from solvers.kernels.operators import computed, deferred
 from solvers.kernels.paths import are_plain
 from solvers.linear.constants import Size
@@ -116,7 +116,7 @@ class Plan(nn.Module):
         if isinstance(self.solver, RawFunction) or (scale > 1 and not self.solver._takes_blind_sites):
             raise InputError(f"{name} cannot solve several frames at this scale; use direct, or a scheme of your own")
         with full_precision(raw.device):
-            frames, clipping = frontend.corrected(finite(raw).to(torch.promote_types(raw.dtype, torch.float32))), None
+            frames, clipping = frontend.corrected(at_least_float32(finite(raw))), None
             if scale > 1:
                 finer, clipping = self._finer(frames, None)
                 frontend, frames = finer.frontend, spread_out(frames, scale)
@@ -259,7 +259,7 @@ class StackPlan(nn.Module):
     def forward(self, raw: Tensor) -> Tensor:
         for camera in self.stack.cameras:
             check_raw(raw, camera)
-        precise = finite(raw).to(torch.promote_types(raw.dtype, torch.float32))
+        precise = at_least_float32(finite(raw))
         plans = dict(zip(self.stack.cameras, self.plans, strict=True))
 
         def kind(camera: Camera) -> Hashable:

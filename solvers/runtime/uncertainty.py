@@ -8,6 +8,7 @@ from torch import Tensor
 
 from camsim.errors import InputError
 from camsim.model.camera import Camera
+from camsim.torch_tools import at_least_float32
 from solvers.linear.exact import negative_log_likelihood
 from solvers.linear.posterior import PosteriorSolve
 from solvers.linear.problem import Problem
@@ -50,7 +51,7 @@ def posterior(raw: Tensor, camera: Camera, spectrum: Spectrum | None = None) -> 
         raise InputError(
             "a posterior is for one frame, (1, 1, H, W), and blur that is the same across it; crop or split"
         )
-    frontend, precise = Frontend(camera), raw.to(torch.promote_types(raw.dtype, torch.float32))
+    frontend, precise = Frontend(camera), at_least_float32(raw)
     problem = frontend.encode(precise)
     continuation = frontend.continuation(problem._constants)
     problem = (problem if continuation is None else continuation(problem)).padded(Wiener.margin, offset=(0, 0))

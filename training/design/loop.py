@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from camsim.errors import InputError, suggest
 from camsim.host import Progress
+from camsim.imaging.color import encode_for_loss
 from camsim.model.camera import camera_tensor
 from solvers.evaluation.merit import SceneModel
 from solvers.linear.exact import expected_error
@@ -24,7 +25,6 @@ from training.design.variable import Design
 from training.fit.loop import descend
 from training.fit.optimizer import optimizers
 from training.fit.runs import Checkpoint, group_share, own_part
-from training.learning.tasks import display
 
 # The last share of a run in which choices are discrete, so that the other values can adapt to them.
 _SETTLING = 0.2
@@ -101,7 +101,7 @@ def _checked(loss: object) -> Tensor:
 
 def squared_errors(trial: Trial) -> Tensor:
     """(N,): each patch's mean squared error of sRGB values."""
-    pair = [image if trial._stage.search.encoded else display(image) for image in (trial.image, trial.truth)]
+    pair = [image if trial._stage.search.encoded else encode_for_loss(image) for image in (trial.image, trial.truth)]
     # Pixels at a patch's edge that are not scored.
     rim = 3
     return (pair[0] - pair[1])[..., rim:-rim, rim:-rim].square().mean((1, 2, 3))

@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from camsim.devices import seeded_generator
 from camsim.errors import InputError
-from camsim.imaging.color import encode_srgb, mix
+from camsim.imaging.color import encode_for_loss, mix
 from camsim.io.scenes import in_band_order
 from camsim.model.camera import Camera
 from camsim.model.linear import repeat_tile
@@ -215,7 +215,7 @@ class RestoreTask(Task):
             restored = _restore_enlarged(model, raw, camera, shot, self.scale)
         else:
             restored = _restore_patches(model, raw, self._frontend(camera, shot.gains), guide, shot)
-        return (restored, truth) if encoded else (display(restored / white), display(truth / white))
+        return (restored, truth) if encoded else (encode_for_loss(restored / white), encode_for_loss(truth / white))
 
     def _frontend(self, camera: Camera, gains: Gain) -> Frontend:
         """A fixed camera's frontend is cached. Nothing that holds the solver's tensors is, since they change."""
@@ -351,10 +351,3 @@ def _colour_error(actual: Camera, stated: Camera) -> Tensor:
     order = stated.band_order() or list(range(len(stated.bands)))
     taken, assumed = (camera.linear_model().reordered(order) for camera in (actual, stated))
     return assumed.unmixing().flatten(1) @ taken.weights.flatten(0, 1)
-
-
-def display(linear: Tensor) -> Tensor:
-    """sRGB values, in which errors beyond white or below black count for little."""
-    clipped = linear.clamp(0, 1)
-    excess = linear - clipped
-    return encode_srgb(clipped) + torch.where(excess > 0, 0.12 * excess, 3 * excess)

@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from camsim.imaging.filters import guided_filter, halved
+from camsim.imaging.filters import doubled, guided_filter, halved
 from solvers.multiframe.guided.noise import overall_sigma
 from solvers.optim.diffusion import conjugate_gradient, diffuse, multilevel
 from solvers.optim.neighbours import gradient, gradient_adjoint
@@ -176,9 +175,9 @@ def solve_opponent(image: Tensor, guide: Tensor, profile: Tensor) -> tuple[Tenso
     brightness_window, colour_window = 5, 7
     brightness, scale = _solved(brightness, guide, settings_for_noise(BRIGHTNESS, luma_sigma), brightness_window)
     solved = _solved(colour, small, settings_for_noise(COLOUR, chroma_sigma), colour_window)
-    colour, colour_scale = (_enlarged(_with_green(planes), image) for planes in solved)
+    colour, colour_scale = (doubled(_with_green(planes), image) for planes in solved)
     # The scale map says how colour follows the guide, so it also restores colour's finest detail.
-    return brightness + colour.addcmul(colour_scale, guide - _enlarged(small, image)), scale + colour_scale
+    return brightness + colour.addcmul(colour_scale, guide - doubled(small, image)), scale + colour_scale
 
 
 def _solved(planes: Tensor, guide: Tensor, settings: ScaleMapSettings, size: int) -> tuple[Tensor, Tensor]:
@@ -189,7 +188,3 @@ def _with_green(red_and_blue: Tensor) -> Tensor:
     """Each band's difference from the mean of the three."""
     red, blue = red_and_blue.split(1, 1)
     return torch.cat([red, -red - blue, blue], 1)
-
-
-def _enlarged(planes: Tensor, like: Tensor) -> Tensor:
-    return functional.interpolate(planes, scale_factor=2, mode="bilinear")[..., : like.shape[2], : like.shape[3]]

@@ -181,7 +181,7 @@ def test_help_and_usage_errors_do_not_import_torch():
 import sys
 from camsim import cli
 commands = [[name] for name in cli._COMMANDS]
-commands += [[group, name] for group in cli._GROUPS for name in cli._GROUPS[group][1]]
+commands += [["calibrate", name] for name in cli._CALIBRATIONS] + [["design", name] for name in cli._DESIGNS]
 assert all(cli.main([*words, "--help"]) == 0 and cli.main([*words, "--no-such-flag"]) == 2 for words in commands)
 assert cli.main(["restore", "in", "-o", "out", "--method", "none"]) == 2
 sys.exit("torch" in sys.modules or "numpy" in sys.modules)

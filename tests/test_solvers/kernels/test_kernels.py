@@ -172,6 +172,7 @@ def test_the_frontend_joins_the_kernels_of_a_solver(device, method):
 def test_whole_methods(device, name, method):
     own = camera(name, noise={"shot": 1e-4, "read": 1e-3}).to(device)
     raw = own(torch.cat([scene(4, 50, 62), 4 * scene(4, 50, 62, seed=1)])[:, : len(own.bands)].to(device)) / 2
+    method = solvers.Full(3, steps=2, reach=4).to(device) if method == "full" else method  # the interpreter is slow
     result = solvers.restore(raw, own, method, gain=2)
     with references_only():
         expected = solvers.restore(raw, own, method, gain=2)
