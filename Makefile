@@ -45,4 +45,5 @@ pictures: .venv/installed
 .venv/installed: pyproject.toml setup.py $(C_SOURCES) $(C_HEADERS)
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -e '.[dev]'
+	$(BIN)/python -m compileall -q camsim solvers training
 	touch $@

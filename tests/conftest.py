@@ -13,9 +13,12 @@ settings.load_profile("quick")
 keep_freed_memory()
 gc.set_threshold(100_000, 20, 20)  # tracing makes so many objects that collecting them often takes much of its time
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
-if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
-    os.environ["OMP_NUM_THREADS"] = "1"
-    torch.set_num_threads(1)
+
+
+def pytest_xdist_setupnodes():
+    """The workers already fill the cores, so the libraries that they load get one thread each."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
+        os.environ[name] = "1"
 
 
 @pytest.fixture(autouse=True)

@@ -85,17 +85,17 @@ def test_a_reader_that_leaves_ends_it_with_one_line(cli):
 def test_a_long_stream_takes_no_more_memory(monkeypatch):
     monkeypatch.setattr("solvers.batch.sequence._SETTLING", 8)  # readings are kept for twice as many frames
     data, sizes = frames(1), []
-    pipe("in", lambda file: [file.write(data) for _ in range(90)], "wb")
+    pipe("in", lambda file: [file.write(data) for _ in range(70)], "wb")
     tracemalloc.start()
     try:
         options = Options(method="direct", format="nv12")
         for index, _ in enumerate(Batch(["in"], os.devnull, LENS, options, size="96x64", bits=12)):
-            if index in (30, 80):
+            if index in (30, 62):
                 gc.collect()
                 sizes.append(tracemalloc.get_traced_memory()[0])
     finally:
         tracemalloc.stop()
-    assert sizes[1] - sizes[0] < 10 * len(data)
+    assert sizes[1] - sizes[0] < 6 * len(data)
 
 
 def test_each_picture_comes_before_the_next_frame_and_ctrl_c_is_one_line():

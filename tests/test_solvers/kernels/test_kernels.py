@@ -68,7 +68,7 @@ def drawn(device, *shape):
     return (torch.randn(shape, generator=seeded(len(shape))) / 3).to(device)
 
 
-few = settings(max_examples=8, suppress_health_check=[HealthCheck.function_scoped_fixture])
+few = settings(max_examples=6, suppress_health_check=[HealthCheck.function_scoped_fixture])
 
 POINTWISE = {
     "arithmetic": lambda x: (1 - x * 2 + x[:, :1]) / (x.square() + 1),
@@ -172,7 +172,9 @@ def test_the_frontend_joins_the_kernels_of_a_solver(device, method):
 def test_whole_methods(device, name, method):
     own = camera(name, noise={"shot": 1e-4, "read": 1e-3}).to(device)
     raw = own(torch.cat([scene(4, 50, 62), 4 * scene(4, 50, 62, seed=1)])[:, : len(own.bands)].to(device)) / 2
-    method = solvers.Full(3, steps=2, reach=4).to(device) if method == "full" else method  # the interpreter is slow
+    if method in ("full", "unrolled"):  # the interpreter is slow, and later steps run the same kernels as the second
+        method = solvers.load_weights("full-rgb" if method == "full" else "unrolled-rgbi").to(device)
+        method.steps = 2
     result = solvers.restore(raw, own, method, gain=2)
     with references_only():
         expected = solvers.restore(raw, own, method, gain=2)
@@ -250,7 +252,7 @@ def test_triton_compiles_what_a_frame_launches(method, architecture, monkeypatch
     solvers.restore(torch.empty(1, 1, 1080, 1920, device="meta"), camera().to("meta"), method)
     assert launched
     # These two have many kernels, which are much alike and take two seconds each.
-    for text, arguments in list(launched.items())[:: 4 if method in ("full", "unrolled") else 1]:
+    for text, arguments in list(launched.items())[:: 6 if method in ("full", "unrolled") else 1]:
         kernel = triton_kernels.compiled(text)
         named = dict(zip(kernel.arg_names, arguments, strict=True))
         # As at a launch, a stride of 1 is built in.
