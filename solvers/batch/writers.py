@@ -19,6 +19,7 @@ from solvers.batch.intake import FrameTask
 from solvers.batch.ledger import Ledger, Record
 from solvers.batch.options import CUBES, PICTURES, Format, Options, pictures_a_second, sample_bits
 from solvers.batch.products import with_camera_defaults
+from solvers.kernels.deflate import deflated
 
 
 def write_outputs(paths: list[Path], result: Finished, request: SolveRequest, kind: Format) -> None:
@@ -27,7 +28,7 @@ def write_outputs(paths: list[Path], result: Finished, request: SolveRequest, ki
     with ExitStack() as stack:
         if kind in CUBES:
             (data, picture, *header), (cube, preview) = [stack.enter_context(atomic(p)) for p in paths], result.pictures
-            store_samples(picture, _upright(preview, orientation))
+            store_samples(picture, _upright(preview, orientation), deflated)
             if header:
                 store_envi(data, header[0], cube, request.frame.camera)
             else:
@@ -44,7 +45,7 @@ def write_outputs(paths: list[Path], result: Finished, request: SolveRequest, ki
             else:
                 # A viewer rotates a DNG by its orientation tag, so the IR beside it is rotated here to match.
                 turned = kind in PICTURES or kind.endswith("dng")
-                store_samples(temporary, _upright(samples, orientation) if turned else samples)
+                store_samples(temporary, _upright(samples, orientation) if turned else samples, deflated)
             if request.frame.exif and path.suffix == ".jpg":
                 temporary.write_bytes(with_exif(temporary.read_bytes(), request.frame.exif))
             elif request.frame.exif and path.suffix in (".tiff", ".dng"):

@@ -1,15 +1,14 @@
 """Ordinary image files: PNG, TIFF, JPEG, WebP, PGM and .npy."""
 
-import struct
 from pathlib import Path
 
 import cv2
 import numpy as np
 import tifffile
-from isal import isal_zlib
 
 from camsim.atomic import atomic
 from camsim.errors import InputError, check_size
+from camsim.io.pictures.png import Deflate, deflated, encode_png, is_whole_png
 from camsim.io.pictures.pnm import find_images, read_pnm
 from camsim.io.pictures.tiff import find_pages, read_page
 from camsim.io.signatures import identify, reading
@@ -17,49 +16,6 @@ from camsim.io.signatures import identify, reading
 SUFFIXES = {".png", ".tif", ".tiff", ".jpg", ".jpeg", ".webp", ".bmp", ".pgm", ".ppm", ".npy"}
 WRITABLE = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".npy")
 JPEG_QUALITY = 95
-
-_SIGNATURE = b"\x89PNG\r\n\x1a\n"
-_COLOUR_TYPES = {1: 0, 3: 2}  # by channels: grey, and RGB
-_FILTER_UP, _STRIP_BYTES = 2, 1 << 19
-
-
-def encode_png(samples: np.ndarray) -> bytes:
-    """(H, W, 1 or 3) of uint8 or uint16."""
-    height, width, channels = samples.shape
-    data = np.ascontiguousarray(samples, samples.dtype.newbyteorder(">")).view(np.uint8).reshape(height, -1)
-    deflate = isal_zlib.compressobj(1)
-    # Rows are filtered and compressed a strip at a time, while they are in the cache.
-    strip = np.empty((max(1, _STRIP_BYTES // data.shape[1]), 1 + data.shape[1]), np.uint8)
-    strip[:, 0] = _FILTER_UP
-    packed = [deflate.compress(bytes([_FILTER_UP]) + data[0].tobytes())]
-    for top in range(1, height, len(strip)):
-        rows = strip[: height - top]
-        np.subtract(data[top : top + len(rows)], data[top - 1 : top - 1 + len(rows)], out=rows[:, 1:])
-        packed.append(deflate.compress(rows.data))
-    header = struct.pack(">IIBBBBB", width, height, 8 * samples.itemsize, _COLOUR_TYPES[channels], 0, 0, 0)
-    chunks = ((b"IHDR", header), (b"IDAT", b"".join([*packed, deflate.flush()])), (b"IEND", b""))
-    parts = [_SIGNATURE]
-    for name, body in chunks:
-        parts += [
-            struct.pack(">I", len(body)),
-            name,
-            body,
-            struct.pack(">I", isal_zlib.crc32(body, isal_zlib.crc32(name))),
-        ]
-    return b"".join(parts)
-
-
-def is_whole_png(data: bytes) -> bool:
-    """Whether every chunk is there up to the last, and those that hold the picture match their checksums."""
-    at, view = len(_SIGNATURE), memoryview(data)
-    while at + 12 <= len(data):
-        end, name = at + 8 + int.from_bytes(view[at : at + 4]), data[at + 4 : at + 8]
-        if name[:1].isupper() and isal_zlib.crc32(view[at + 4 : end]) != int.from_bytes(view[end : end + 4]):
-            return False
-        if name == b"IEND":
-            return True
-        at = end + 4
-    return False
 
 
 def read_pixels(path: Path, turn: bool = False) -> tuple[np.ndarray, int | None]:
@@ -136,14 +92,14 @@ def write_image(path: str | Path, image: np.ndarray, bits: int = 8) -> None:
         store_samples(temporary, samples)
 
 
-def store_samples(path: Path, samples: np.ndarray) -> None:
+def store_samples(path: Path, samples: np.ndarray, deflate: Deflate = deflated) -> None:
     """Write (H, W, C) as they are, in the format of `path`'s suffix. A .npy takes any shape."""
     suffix = path.suffix.lower()
     if suffix == ".npy":
         with path.open("wb") as file:
             np.save(file, samples)
     elif suffix == ".png":
-        path.write_bytes(encode_png(samples))
+        path.write_bytes(encode_png(samples, deflate))
     elif not suffix.startswith(".tif"):
         written, data = cv2.imencode(
             suffix, np.ascontiguousarray(samples[..., ::-1]), [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY]

@@ -1,15 +1,20 @@
 """The C and Triton kernels against their PyTorch references. Triton's run in its interpreter, unless there is a GPU."""
 
 import gc
+import io
 import logging
+import zlib
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from PIL import Image
 
 import solvers
-from solvers.kernels import library, triton_kernels
+from camsim.io.pictures import png
+from solvers.kernels import deflate, library, triton_kernels
 from solvers.kernels import operators as ops
 from solvers.kernels.fusion import Fused
 from solvers.kernels.lazy import Lazy
@@ -307,3 +312,34 @@ def test_what_kernels_cannot_follow_takes_the_reference(monkeypatch):
         torch.testing.assert_close(*torch.autograd.forward_ad.unpack_dual(dual))
     monkeypatch.setenv(SWITCH, "off")
     assert ops.deferred(image) is image
+
+
+PICTURES = {
+    "noise": lambda rng, shape: rng.integers(0, 256, shape),
+    "flat": lambda rng, shape: np.zeros(shape),
+    "specks": lambda rng, shape: rng.integers(0, 256, shape) * (rng.random(shape) < 0.002),  # runs of every length
+    "skewed": lambda rng, shape: rng.geometric(0.6, shape),  # Huffman's own codes would be too long
+}
+
+
+@pytest.mark.parametrize("kind", PICTURES)
+@pytest.mark.parametrize("build", library.built())
+def test_another_decoder_reads_the_png_as_it_was(build, kind, monkeypatch):
+    opened, rng = library.open_library(library.built()[build]), np.random.default_rng(0)
+    monkeypatch.setattr(library, "library", lambda: opened)
+    assert deflate.C_DEFLATE.works(torch.device("cpu"))
+    sizes = [(1, 1), (1, 70), (70, 1), (700, 300), (2, 200_000), *rng.integers(2, 60, (6, 2))]
+    for size in sizes:
+        for channels, dtype in ((1, np.uint8), (3, np.uint8), (1, np.uint16)):
+            samples = (PICTURES[kind](rng, (*size, channels)) * (1 if dtype == np.uint8 else 251)).astype(dtype)
+            data = png.encode_png(samples, deflate.deflated)
+            assert np.array_equal(np.asarray(Image.open(io.BytesIO(data))).reshape(samples.shape), samples)
+            # Decoders stop at the last pixel, so the stream's end and its checksum are checked apart.
+            assert len(zlib.decompress(data[41:-16])) == samples.nbytes + size[0] and png.is_whole_png(data)
+
+
+@needs_c
+def test_a_png_is_no_larger_than_the_references():
+    noisy = scene(3, 256, 256)[0].permute(1, 2, 0) * 200 + 2 * torch.rand(256, 256, 3, generator=seeded(0))
+    for samples in (noisy.to(torch.uint8).numpy(), np.full((1080, 1920, 3), 9, np.uint8)):
+        assert len(png.encode_png(samples, deflate.deflated)) < len(png.encode_png(samples))
