@@ -8,13 +8,13 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from operator import matmul
 
 import cv2
 import cyclopts
 import rawpy
 import tifffile
 import torch
+from torch.nn.functional import linear
 from torch.utils.flop_counter import FlopCounterMode
 
 import camsim
@@ -29,7 +29,7 @@ from training import synthetic_scenes
 from common import row, seconds
 
 PEERS = "five-ffts,opencv,kornia,libraw-AHD,libraw-DHT,demosaicnet,deepinv"
-METHODS = f"{PEERS},sequential,direct,fast,full,unrolled,scale-map,fuse"
+METHODS = f"{PEERS},sequential,direct,fast,full,unrolled"
 # Those whose work is nearly all convolutions.
 COUNTED = ("direct", "fast", "unrolled", "demosaicnet")
 
@@ -78,9 +78,9 @@ def matrix_rate(device: torch.device) -> float:
     """Operations a second in a large matrix product, in the precision that networks have on this device."""
     side, dtype = (8192, torch.float16) if device.type == "cuda" else (1536, torch.float32)
     matrix = torch.rand(side, side, device=device, dtype=dtype)
-    # On some processors NumPy's library uses wider vectors than torch's.
-    factors = [matrix, *([matrix.numpy()] if matrix.is_cpu else [])]
-    return 2 * side**3 / min(seconds(partial(matmul, each, each), device) for each in factors for _ in range(12))
+    # On AMD's processors, oneDNN uses wider vectors than torch's usual library, and is twice as fast.
+    factors = [matrix, *([matrix.to_mkldnn()] if matrix.is_cpu and torch.backends.mkldnn.is_available() else [])]
+    return 2 * side**3 / min(seconds(partial(linear, each, each), device) for each in factors for _ in range(12))
 
 
 def operations(function: Callable[[], object]) -> int:
@@ -145,12 +145,12 @@ def measure(method: str, megapixels: float, camera: str, device: str, fused: boo
 
 def main(
     methods: str = METHODS,
-    sizes: str = "0.51,5,12",
+    sizes: str = "0.51",
     camera: str = "rgbir-2x2",
     device: str = "auto",
     compile: bool = False,
 ) -> None:
-    """Each row runs in its own process, for its own peak memory. `guided` and `transfer` are methods too."""
+    """Each row runs in its own process, for its own peak memory. For two images: scale-map, guided, transfer, fuse."""
     row("method", "megapixels", "first frame, s", "later frames, s", "peak GB", "share of the matrix-multiply rate")
     row(*["---"] * 6)
     for megapixels in map(float, sizes.split(",")):
