@@ -16,8 +16,10 @@ from camsim.text import known_format
 def write_tensors(path: str | Path, kind: str, tensors: dict[str, Tensor], facts: dict[str, Any]) -> None:
     """Store `tensors`, with `facts` as JSON in the header."""
     header = {"camsim": json.dumps({"format": 1, "kind": kind, **facts})}
+    # Copies, since the format refuses tensors that share memory, as those of tied networks do.
+    copies = {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
     with atomic(path) as temporary:
-        temporary.write_bytes(save({k: v.detach().cpu().contiguous() for k, v in tensors.items()}, header))
+        temporary.write_bytes(save(copies, header))
 
 
 def read_tensors(path: str | Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:

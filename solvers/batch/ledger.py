@@ -12,12 +12,15 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from camsim.errors import InputError
 from camsim.host import process_share
+from camsim.io.raw.file import RawFile
 from camsim.model.camera import Camera
 from camsim.text import known_format
 from solvers.batch.options import Options, chosen_look, is_temporal
-from solvers.methods.adapters import module_of
+from solvers.methods.adapters import imported, module_of
 from solvers.methods.catalogue import is_import_path
 
 Record = dict[str, Any]
@@ -103,7 +106,9 @@ def _recorded_options(options: Options) -> Record:
     return settings
 
 
-def identify_run(options: Options, camera: Camera | None, layout: Record) -> tuple[Record, list[str]]:
+def identify_run(
+    options: Options, camera: Camera | None, layout: Record, files: list[Path]
+) -> tuple[Record, list[str]]:
     """The settings that go into each of a run's records, and strings that identify the run.
 
     The strings are in this release's form, the second's, and the first's, which had no looks.
@@ -114,11 +119,25 @@ def identify_run(options: Options, camera: Camera | None, layout: Record) -> tup
     # A weights file or a user's module can change and keep its name.
     is_file = source is not None and os.path.isfile(source)
     now = hashlib.sha256(Path(source or "").read_bytes()).hexdigest() if is_file else ""
+    now += _loaded_weights(method, camera, layout, files) if is_import_path(method) else ""
     before = [method, os.stat(source or "").st_mtime_ns] if is_file else method
     without_look = {key: value for key, value in settings["options"].items() if key != "look" or options.look}
     forms = [(settings, [method, now]), (settings, before), (settings | {"options": without_look}, before)]
     identities = [json.dumps([*form, tables]) for form in forms]
     return settings | {"run": hashlib.sha256(identities[0].encode()).hexdigest()[:24], "method": method}, identities
+
+
+def _loaded_weights(method: str, camera: Camera | None, layout: Record, files: list[Path]) -> str:
+    """A hash of the tensors of the solver that a user's function makes, which may read them from any file."""
+    digest = hashlib.sha256()
+    # Without a camera, the first file that can be read gives one. Errors are left for the frames to report.
+    for path in files if camera is None else files[:1]:
+        with suppress(InputError):
+            for tensor in imported(method, camera or RawFile(path, **layout)[0].camera).state_dict().values():
+                if isinstance(tensor, torch.Tensor):
+                    digest.update(tensor.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
+            break
+    return digest.hexdigest()
 
 
 @dataclass(frozen=True)

@@ -75,7 +75,7 @@ class Batch:
         # Results written beside their inputs are not inputs when the run is repeated.
         ours = {(self.folder / name).resolve() for name in earlier_results}
         self._files = [path for path in files if path.resolve() not in ours] or files
-        self._settings, identities = identify_run(options, camera, layout)
+        self._settings, identities = identify_run(options, camera, layout, self._files)
         runs = plan(self._files, lambda path: RawFile(path, camera, **layout), identities, options)
         self._jobs = share(runs, rank, world, options.format == "mp4")
         self._progress: Callable[[int], None] = lambda solved: None

@@ -99,6 +99,8 @@ def imported(path: str, camera: Camera) -> Solver:
     if not isinstance(factory, nn.Module):
         try:
             made = _call_factory(factory, camera)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
         except Exception as error:  # the user's code may raise anything
             fix = "make it a function of () or (camera) that returns a solver"
             raise InputError(f"{path}: raised {type(error).__name__}: {error}; {fix}") from error

@@ -67,6 +67,8 @@ def save_weights(path: str | Path, model: nn.Module, recipe: dict[str, Any] | No
     A `Direct`, `Fast`, `Full` or `Unrolled`, or any model from a recipe, loads from the file alone, also as
     `restore`'s method. Load a model of your own class with `load_weights(path, into=model)`.
     """
+    if isinstance(path, nn.Module) or not hasattr(model, "state_dict"):
+        raise InputError(f"a {type(model).__name__} cannot be saved as weights; call save_weights(path, model)")
     known = getattr(model, "_architecture", None) or _described(model)
     architecture = known and {"kind": known.kind, "bands": known.bands} | known.plain()
     write_tensors(path, "weights", model.state_dict(), {"architecture": architecture, "recipe": recipe or {}})
@@ -106,8 +108,10 @@ def load_weights(source: str | Path, into: nn.Module | None = None) -> nn.Module
             into = architecture.build()
     else:
         tensors = without_later_layers(source, read_tensors(_locate(source), "weights")[0], into)
-    if {k: v.shape for k, v in tensors.items()} != {k: v.shape for k, v in into.state_dict().items()}:
-        raise InputError(f"{source}: its tensors do not fit the model; build it as it was when it was saved")
+    saved, own = ({name: tuple(t.shape) for name, t in each.items()} for each in (tensors, into.state_dict()))
+    if odd := [name for name in saved | own if saved.get(name) != own.get(name)]:
+        shapes = f"{odd[0]} is {saved.get(odd[0], 'absent')} here and {own.get(odd[0], 'absent')} there"
+        raise InputError(f"{source}: its tensors do not fit the model ({shapes}); build it as it was when it was saved")
     if broken := [name for name, t in tensors.items() if is_readable(t) and not t.isfinite().all()]:
         raise InputError(f"{source}: {broken[0]} holds values that are not numbers; train again, at a lower rate")
     into.load_state_dict(tensors)

@@ -18,7 +18,16 @@ from solvers.linear.solver import Planned
 from solvers.linear.spectra import PowerLaws
 from solvers.linear.system import Spectrum
 from solvers.linear.windowed import WindowedSolve
-from solvers.optim.steps import TYPICAL_SIGNAL, DataStep, Memory, Step, against_usual, at_step, white_spectrum
+from solvers.optim.steps import (
+    TYPICAL_SIGNAL,
+    DataStep,
+    Memory,
+    Step,
+    against_usual,
+    at_step,
+    per_step_logarithms,
+    white_spectrum,
+)
 
 _Solve = ExactSolve | WindowedSolve
 
@@ -83,7 +92,7 @@ class WeightedStep(DataStep, Planned):
 
     def __init__(self, variance: float | Sequence[float] = 1e-4) -> None:
         super().__init__()
-        self.log_variance = nn.Parameter(torch.tensor(variance).log().reshape(-1))
+        self.log_variance = per_step_logarithms(variance, "the data step's variance")
         self.tied = len(self.log_variance) == 1
         # Initial values of two learnable parameters: the exponent by which the step size follows the noise, and the
         # split variable's variance in typical noise variances. A larger split changes the image less per step.
@@ -150,12 +159,14 @@ class SpectralStep(DataStep):
     def __init__(self, bands: int, steps: int) -> None:
         super().__init__()
         self.spectra = module_list(PowerLaws(bands, residual=True) for _ in range(steps))
-        self.tied = steps == 1
+        self.tied, self._bands = steps == 1, bands
 
     def variance(self, problem: Problem, index: int) -> Tensor:
         return at_step(self.spectra, index).log_power.exp().sum()
 
     def prepare(self, problem: Problem, pilot: Tensor) -> list[_Solve]:
+        if self._bands > 1:  # one band's spectrum serves any number
+            self._check_bands(self._bands, pilot)
         return [spectrum.solve(problem) for spectrum in self.spectra]
 
     def _plan(self, constants: Constants) -> bool:

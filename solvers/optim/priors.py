@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from camsim.errors import InputError
 from camsim.imaging.filters import box_filter
 from solvers.kernels.operators import as_given, computed, deferred, like, mixed, squared_length
 from solvers.kernels.paths import are_plain
 from solvers.linear.problem import Problem
 from solvers.optim.data_steps import local_variance, noise_level
 from solvers.optim.neighbours import Offsets, affinities, gradient, gradient_adjoint, weighted_sum
-from solvers.optim.steps import Memory, Prior, Step, against_usual, at_step
+from solvers.optim.steps import Memory, Prior, Step, against_usual, at_step, per_step_logarithms
 
 # Initial values of learnable parameters. First, the share of a filter's change that is applied to colour, and the
 # fraction of that share for luminance.
@@ -59,8 +60,10 @@ class TotalVariation(Prior):
         self, bands: int, weight: float | Sequence[float] = 50.0, coupled: bool = True, inner: int = 4
     ) -> None:
         super().__init__()
+        if isinstance(bands, float):
+            raise InputError(f"total variation cannot have {bands} bands; give their number first, and then the weight")
         self.coupled, self.inner = coupled, inner
-        self.log_weight = nn.Parameter(torch.tensor(weight).log().reshape(-1))
+        self.log_weight = per_step_logarithms(weight, "total variation's weight", may_be_zero=not coupled)
         self.tied = len(self.log_weight) == 1
         self.log_pace = nn.Parameter(torch.zeros(()))
         # Initial values of learnable parameters, which fitted weights replace.
@@ -81,6 +84,8 @@ class TotalVariation(Prior):
         return (self.exponents[0] * _brightness(pilot).log() + self.exponents[1] * noise).exp()
 
     def force(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
+        if self.coupled:
+            self._check_bands(len(self.basis), image)
         # The gradient's squared norm is at most 8, which bounds a stable dual step.
         step_size = self.log_pace.exp() / (8 * step.variance)
         bound = at_step(self.log_weight, step.index).exp() * step.constants
@@ -145,6 +150,7 @@ class Bilateral(Prior):
         return self._weights(pilot, box_filter(local_variance(problem, pilot), noise_window))
 
     def _weights(self, pilot: Tensor, variance: Tensor) -> _Filter:
+        self._check_bands(len(self.basis), pilot)
         noise = against_usual(variance)
         sharpness = (-self.spread[0] - self.spread[1] * noise.log() - self.spread[2] * _brightness(pilot).log()).exp()
         features = mixed(self.basis, deferred(pilot, self, sharpness))

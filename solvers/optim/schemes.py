@@ -137,8 +137,12 @@ class Scheme(Solver):
             raise InputError(f"sides cannot be multiples of {multiple}; give 1 or more")
         if not hasattr(start, "estimate"):
             fix = "pass load_weights('direct-rgb'), load_weights('direct-rgbi') or Direct(bands)"
-            raise InputError(f"{start!r:.40} cannot start a scheme; {fix}")
+            raise InputError(f"{name_of(start)} cannot start a scheme; {fix}")
+        if data is not None and (isinstance(data, type) or not hasattr(data, "prepare")):
+            raise InputError(f"the data step is {data!r}; pass one that is built, such as WeightedStep(1e-4)")
         listed = priors if isinstance(priors, Sequence | nn.ModuleList) else [priors]
+        if whole := [prior for prior in listed if isinstance(prior, Solver)]:
+            raise InputError(f"{name_of(whole[0])} is a whole solver, not a prior; pass its `priors`, or a denoiser")
         self.start = start
         self.bands = getattr(start, "bands", None)
         self.priors = module_list(p if isinstance(p, Prior) else PlugIn(p) for p in listed)
@@ -187,7 +191,13 @@ class Scheme(Solver):
 
     def step(self, problem: Problem, state: State, index: int) -> State:
         """The next state, usually `dataclasses.replace(state, image=..., memories=...)`. See `contexts`."""
-        raise NotImplementedError
+        raise NotImplementedError("a Scheme has no step of its own; use HalfQuadratic, or subclass it and write `step`")
+
+    def _advanced(self, problem: Problem, state: State, index: int) -> State:
+        state = self.step(problem, state, index)
+        if isinstance(state, Tensor | tuple | None):
+            raise InputError(f"{name_of(self)}.step must return the next state: `return replace(state, image=...)`")
+        return state
 
     def finish(self, problem: Problem, state: State) -> Tensor:
         """The image at the frame's size, in the camera's units."""
@@ -213,7 +223,7 @@ class Scheme(Solver):
         if is_transformed() and self.gradient != "backprop" and torch.is_grad_enabled():
             raise InputError(f'torch.func cannot follow gradient="{self.gradient}"; use "backprop", or plain autograd')
         problem = self._pad(problem)
-        advance: Callable[[State, int], State] = lambda state, k: self.step(problem, state, k)  # noqa: E731
+        advance: Callable[[State, int], State] = lambda state, k: self._advanced(problem, state, k)  # noqa: E731
         run = GRADIENTS[
             self.gradient if torch.is_grad_enabled() and not self._checkpoints_parts(problem) else "backprop"
         ]
@@ -230,7 +240,7 @@ def iterates(scheme: Scheme, problem: Problem) -> Tensor:
     state = scheme.init(problem)
     images = [scheme.finish(problem, state)]
     for index in range(scheme.steps):
-        state = scheme.step(problem, state, index)
+        state = scheme._advanced(problem, state, index)
         images.append(scheme.finish(problem, state))
     return torch.stack(images)
 

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar
 
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from camsim.errors import InputError
+from camsim.torch_tools import is_readable
 from solvers.linear.constants import Constants
 from solvers.linear.exact import ExactSolve
 from solvers.linear.joint import Linear
@@ -66,9 +67,8 @@ class StepModule(nn.Module):
         raise NotImplementedError
 
     def __call__(self, image: Tensor, step: Step) -> tuple[Tensor, Memory]:
-        call = super().__call__
         recompute = isinstance(step, Step) and step._checkpointed
-        result = checkpoint(call, image, step, use_reentrant=False) if recompute else call(image, step)
+        result = checkpoint(self._call, image, step, use_reentrant=False) if recompute else self._call(image, step)
         # Unchecked, a bare batch of two would unpack as an image and a memory.
         if not isinstance(result, tuple) or len(result) != 2 or not isinstance(result[1], tuple):
             raise InputError(f"{type(self).__name__}.forward must return the image and a tuple: `return image, ()`")
@@ -76,6 +76,15 @@ class StepModule(nn.Module):
             name = type(self.module if isinstance(self, PlugIn) else self).__name__
             raise InputError(f"{name} made {tuple(image.shape)} into {tuple(result[0].shape)}; keep the shape")
         return result
+
+    def _call(self, image: Tensor, step: Step) -> Any:
+        # Schemes read the image again afterwards, so a user's code, which may work in place, gets a copy.
+        is_ours = type(self).forward.__module__.startswith("solvers.") and not isinstance(self, PlugIn)
+        return super().__call__(image if is_ours else image.clone(), step)
+
+    def _check_bands(self, bands: int, image: Tensor) -> None:
+        if bands != image.shape[1]:
+            raise InputError(f"{type(self).__name__} is for {bands} bands, not {image.shape[1]}; build it for these")
 
 
 class DataStep(StepModule):
@@ -134,6 +143,8 @@ class PlugIn(Prior):
 
     def __init__(self, module: Callable[..., Tensor]) -> None:
         super().__init__()
+        if isinstance(module, type):
+            raise InputError(f"the prior {module.__name__} is a class; build one, and pass that")
         self.module = module
         self._sigma = _place_for_sigma(module)
 
@@ -208,3 +219,11 @@ class _PerStep(Protocol[_Item]):
 def at_step(values: _PerStep[_Item], index: int) -> _Item:
     """A per-step value. Steps past the end reuse the last, so a single value is tied across all."""
     return values[min(index, len(values) - 1)]
+
+
+def per_step_logarithms(values: float | Sequence[float], name: str, may_be_zero: bool = False) -> nn.Parameter:
+    """A learnable value for `at_step`, which stays positive because its logarithm is what is learned."""
+    given = torch.tensor(values).reshape(-1)
+    if not len(given) or (is_readable(given) and not (given >= 0 if may_be_zero else given > 0).all()):
+        raise InputError(f"{name} is {values}; give a number above 0, or a list with one for each step")
+    return nn.Parameter(given.log())

@@ -267,7 +267,7 @@ def band_ratios(raw: Tensor, camera: Camera) -> tuple[float, ...]:
 
 def find_solver(method: Method, camera: Camera, like: Tensor, gain: Gain = 1.0) -> Solver:
     if callable(method):
-        return _for_these_bands(as_solver(method, camera), camera)
+        return for_these_bands(as_solver(method, camera), camera)
     if method == "auto":
         method = best_method(camera)
         logger.info("auto chose %s", method)
@@ -283,7 +283,7 @@ def find_solver(method: Method, camera: Camera, like: Tensor, gain: Gain = 1.0) 
     return _from_weights(method, camera, like)
 
 
-def _for_these_bands(solver: Solver, camera: Camera) -> Solver:
+def for_these_bands(solver: Solver, camera: Camera) -> Solver:
     if solver.bands not in (None, len(camera.bands)):
         fix = "build it for this camera, starting a scheme from 'direct-rgb' for 3 bands or 'direct-rgbi' for 4"
         raise InputError(f"{type(solver).__name__} is for {solver.bands} bands, not {len(camera.bands)}; {fix}")

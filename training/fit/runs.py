@@ -97,8 +97,7 @@ class Checkpoint:
         """Only the first process writes; all hold the same state."""
         if group_share()[0] > 0:
             return
-        # Copies, since the file format refuses tensors that share memory.
-        tensors = {f"model.{name}": tensor.clone() for name, tensor in self.model.state_dict().items()}
+        tensors = {f"model.{name}": tensor for name, tensor in self.model.state_dict().items()}
         plain: dict[str, Any] = {}  # optimiser state that is not a tensor
         for i, optimizer in enumerate(self.optimizers):
             for j, state in optimizer.state_dict()["state"].items():

@@ -30,7 +30,7 @@ from solvers.runtime.cache import cached_plan
 from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, dim_light_boost
 from solvers.runtime.inputs import check_camera
 from solvers.runtime.plan import Plan, Settings
-from solvers.runtime.restoration import find_solver
+from solvers.runtime.restoration import find_solver, for_these_bands
 from solvers.runtime.virtual import for_scale
 from training.fit.feed import Staged
 from training.learning.cameras import CameraMix, happens, misdescribed, quieter, random_cameras
@@ -324,6 +324,8 @@ def _restore_enlarged(model: nn.Module, raw: Tensor, camera: Camera, shot: Shot,
 
 def _restore_patches(model: nn.Module, raw: Tensor, frontend: Frontend, guide: Tensor | None, shot: Shot) -> Tensor:
     """The model's image of the inner part of these frames."""
+    if isinstance(model, Solver):
+        for_these_bands(model, frontend.camera)
     order = frontend.camera.band_order()
     constants = frontend.central_constants(raw.dtype, convolves=False).shifted((-CONTEXT, -CONTEXT))
     problem = frontend.problem(frontend.corrected(raw)[inner()], constants, guide, shot.saturation)

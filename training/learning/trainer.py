@@ -25,7 +25,7 @@ from camsim.text import Table, added
 from camsim.torch_tools import is_learning
 from solvers.linear.solver import Solver
 from solvers.linear.spectra import PowerLaws
-from solvers.optim.schemes import name_of
+from solvers.optim.schemes import Scheme, name_of
 from solvers.optim.steps import StepModule, hidden_networks
 from training.fit.feed import Seed, batches, draw, is_staged, seed_torch
 from training.fit.loop import Fit
@@ -192,7 +192,9 @@ class Trainer:
             return stepping, None
         task = self._identity or getattr(self.task, "_identity", "")
         identity = json.dumps([task, self.schedule.model_dump(exclude=_MAY_CHANGE)])
+        is_scheme = isinstance(self.model, Scheme)  # those of other kinds and lengths can have the same tensors
         settings = {
+            "scheme": f"{self.model.steps} steps of {name_of(self.model)}" if is_scheme else "none",
             "optimiser": " and ".join(type(each).__name__ for each in stepping),
             "loss": "the task's own" if self.loss is None else name_of(self.loss),
         } | {f"schedule.{key}": value for key, value in self.schedule if key not in _MAY_CHANGE}

@@ -61,3 +61,13 @@ def test_a_solver_runs_from_the_command_line_by_its_import_path(cli, monkeypatch
     # Names that come from files never import anything.
     with pytest.raises(InputError, match="no such method"):
         solvers.restore(torch.zeros(1, 1, 8, 8), camera(), "my_idea:make")
+
+
+def test_new_weights_behind_an_import_path_are_not_taken_for_done(cli):
+    Path("retrained.py").write_text("import solvers\n\ndef make():\n    return solvers.load_weights('w.safetensors')\n")
+    np.save("raw.npy", camera()(scene(4, 32))[0].numpy())
+    solvers.save_weights("w.safetensors", solvers.Direct(4))
+    command = ("restore", "raw.npy", "--camera", "rgbir-2x2", "--method", "retrained:make", "-o", "out")
+    assert "1 restored" in cli(*command) and "1 already done" in cli(*command)
+    solvers.save_weights("w.safetensors", solvers.load_weights("direct-rgbi"))
+    assert "from other frames or settings" in cli(*command, status=1)

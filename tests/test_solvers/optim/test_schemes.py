@@ -180,3 +180,56 @@ def test_a_newcomers_slips_get_one_line():
         solvers.restore(raw, lens, lambda image, sigma: image)
     with pytest.warns(UserWarning, match="not numbers"):
         solvers.evaluate([scene(3, 32)[0]], lens, lambda frames: frames.expand(-1, 3, -1, -1) * torch.nan)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_prior_may_work_in_place(scheme):
+    class InPlace(Prior):
+        def forward(self, image, step):
+            return image.clamp_(0, 0.1), ()
+
+    lens, _, raw = small()
+    priors = (lambda image: image.clamp(0, 0.1), lambda image: image.clamp_(0, 0.1), InPlace())
+    with torch.no_grad():
+        expected, *others = (solvers.restore(raw, lens, scheme(Direct(4), p, 3, multiple=1).double()) for p in priors)
+    assert all(torch.equal(other, expected) for other in others)
+
+
+def test_a_shared_network_is_saved(tmp_path):
+    def make():
+        return HalfQuadratic(Direct(4), [nn.Conv2d(4, 4, 1)] * 2, 2)
+
+    solvers.save_weights(tmp_path / "tied.safetensors", saved := make())
+    loaded = solvers.load_weights(tmp_path / "tied.safetensors", into=make())
+    assert torch.equal(loaded.priors[1].module.weight, saved.priors[0].module.weight)
+    with pytest.raises(InputError, match=r"priors.1.module.bias is \(4,\) here and absent there"):
+        solvers.load_weights(tmp_path / "tied.safetensors", into=HalfQuadratic(Direct(4), nn.Conv2d(4, 4, 1), 2))
+
+
+class Bare(solvers.Scheme):
+    def step(self, problem, state, index):
+        return state.image
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: HalfQuadratic(Direct(4), TotalVariation(3), 1), "TotalVariation is for 3 bands, not 4"),
+        (lambda: PrimalDual(Direct(4), TotalVariation(3), 1), "TotalVariation is for 3 bands, not 4"),
+        (lambda: ADMM(Direct(4), solvers.Bilateral(3), 1), "Bilateral is for 3 bands, not 4"),
+        (lambda: ADMM(Direct(4), [], 1, solvers.SpectralStep(3, 1)), "SpectralStep is for 3 bands, not 4"),
+        (lambda: ADMM(Direct(4), TotalVariation, 1), "is a class"),
+        (lambda: ADMM(Direct(4), solvers.Full(4), 1), "Full is a whole solver"),
+        (lambda: ADMM(solvers.Full(4), [], 1), "Full cannot start"),
+        (lambda: ADMM(Direct(4), [], 1, 1e-4), "the data step is 0.0001"),
+        (lambda: ADMM(Direct(4), [], 1, WeightedStep), "pass one that is built"),
+        (lambda: Bare(Direct(4), [], 1), "must return the next state"),
+        (lambda: WeightedStep([1e-4, 0]), "above 0"),
+        (lambda: TotalVariation(4, -1.0), "above 0"),
+        (lambda: TotalVariation(0.1), "give their number first"),
+        (lambda: solvers.save_weights(Direct(4), "swapped.safetensors"), "path, model"),
+    ],
+)
+def test_a_part_that_does_not_fit_is_named(make, words):
+    with pytest.raises(InputError, match=words), torch.no_grad():
+        solvers.restore(torch.zeros(1, 1, 16, 16), camera(), make())

@@ -133,3 +133,15 @@ def test_the_recipe_for_a_gpu_runs_and_logs(cli):
     assert logged.step == 2 and logged.value == pytest.approx(float(row["averaged_db"]))
     assert "seed is 5, not 0" in cli("train", "r.toml", "--steps", 3, "-o", "run", status=1)
     shutil.rmtree("run")
+
+
+def test_another_scheme_with_the_same_tensors_does_not_resume():
+    def train(scheme, steps):
+        model = scheme(solvers.Direct(4).requires_grad_(False), solvers.TotalVariation(4), steps)
+        task = training.RestoreTask(PICTURES, camera=camera(), patch=16, batch=1)
+        return Trainer(model, task, Schedule(steps=1, batches=1), checkpoint="run.safetensors").run()
+
+    assert train(solvers.HalfQuadratic, 2) == train(solvers.HalfQuadratic, 2)
+    for other in ((solvers.ADMM, 2), (solvers.HalfQuadratic, 3)):
+        with pytest.raises(InputError, match="its scheme is 2 steps of HalfQuadratic"):
+            train(*other)
