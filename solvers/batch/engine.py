@@ -44,7 +44,7 @@ class SolveRequest:
         noise = self.solve_settings.camera.noise
         storage = (self.frame.pixels.dtype, self.frame.knees)
         steps = (self.develop_settings.night is None, self.follows)
-        gains = (self.solve_settings.gains, self.solve_settings.shadow_gain)
+        gains = (self.solve_settings.gains, self.solve_settings.shadow_gain, self.solve_settings.leaks)
         return self.frame.kind, storage, gains, steps, *noise_table(noise).values()
 
 

@@ -212,7 +212,7 @@ class Intake:
             record["shadow_gain"] = solve_settings.shadow_gain
         if (night := request.develop_settings.night) is not None:
             record["faded"] = round(float(night[0]), 3)
-            notes.append(_FADED)
+            notes += [_FADED] if night[0] > 0.5 and not solve_settings.leaks else []
         if options.burst:
             record["merged"] = [[str(each.path), each.index] for each in (job, *job.others)]
             if len(job.others) + 1 < options.burst:

@@ -19,7 +19,8 @@ from camsim.rendering.developing import brightest_grey, colour_settings, exposed
 from camsim.rendering.night import Night
 from camsim.rendering.views import Views
 from solvers.batch.diagnostics import diagnose
-from solvers.batch.options import PICTURES, Options, chosen_look
+from solvers.batch.lamp import LEAK_TOLERANCE, lamp_leaks, lamp_note, with_leaks
+from solvers.batch.options import Options, chosen_look, fades
 from solvers.batch.products import with_camera_defaults
 from solvers.linear.problem import SATURATED
 from solvers.runtime.restoration import band_ratios, exposure_gain, gains_for, shadow_gain, with_noise
@@ -80,15 +81,16 @@ class FrameStatistics:
     options: Options
 
     def develop_settings(
-        self, dark_noise: float, levels: np.ndarray | None = None, night: np.ndarray | None = None
+        self, solve_settings: "SolveSettings", levels: np.ndarray | None = None, night: np.ndarray | None = None
     ) -> DevelopSettings:
         """The settings to develop this frame.
 
         Args:
-            dark_noise: the standard deviation of a raw value without light. It limits the automatic exposure.
+            solve_settings: their noise limits the automatic exposure, and a lamp's leaks make the picture grey.
             levels, night: replace the measured ones.
         """
         levels, night = self.levels if levels is None else levels, self.night if night is None else night
+        night, dark_noise = np.array([1.0, night[1]]) if solve_settings.leaks else night, solve_settings.dark_noise
         balance, middle, top = torch.from_numpy(np.exp(levels)).float().chunk(3)
         # White stays this many times above the noise, so that a frame without light is dark, not bright noise.
         least_white = 3 * dark_noise * self.noise_gain
@@ -139,7 +141,7 @@ def meter(frame: CodedFrame, options: Options) -> FrameStatistics:
     shown = [band for bands in views.parts.values() for band in bands]
     view[:-1][np.setdiff1d(range(count), shown)] = view[-1]
     levels = torch.cat([balance, middle, top]).log().double().numpy()
-    night = Night.of(camera) if options.fade and options.format in PICTURES and "ir" in views.parts else None
+    night = Night.of(camera) if fades(options) and "ir" in views.parts else None
     judged = np.zeros(2) if night is None else night.judged(image)[0].double().numpy()
     own = balance if stated else None
     return FrameStatistics(
@@ -174,6 +176,7 @@ class SolveSettings:
     ratios: tuple[float, ...]
     notes: tuple[str, ...] = ()
     shadow_gain: float = 1.0
+    leaks: tuple[float, ...] = ()  # the `lamp_leaks` by which the camera was corrected, if it was
 
     @property
     def gains(self) -> tuple[float, ...]:
@@ -196,6 +199,11 @@ class SolveSettings:
         pairs += [(self.level, other.level)] if self.gain != other.gain else []
         if gains_for(1, self.ratios) != gains_for(1, other.ratios):
             pairs += zip(self.ratios, other.ratios, strict=False)
+        # A lamp's leaks are taken up at once, and given up only if the next key frame agrees.
+        if other.leaks and not (self.leaks and np.allclose(self.leaks, other.leaks, LEAK_TOLERANCE)):
+            return False
+        if self.leaks and not other.leaks and not loosely:
+            return False
         most = _LOOSELY if loosely else _ALIKE
         if other.shadow_gain > 4 * self.shadow_gain and not loosely:
             return False
@@ -204,9 +212,13 @@ class SolveSettings:
         return self.kind == other.kind and all(max(pair) <= most * min(pair) + 1e-12 for pair in pairs)
 
 
-def estimate_settings(frame: CodedFrame) -> SolveSettings:
+def estimate_settings(frame: CodedFrame, is_fading: bool = False) -> SolveSettings:
+    """If the picture `is_fading` to grey, a frame that a lamp alone has lit is solved with the leaks that it shows."""
     raw = torch.from_numpy(frame.normalized(frame.pixels))[None, None]
     camera = with_noise(raw, frame.camera)
+    found = lamp_leaks(raw[0, 0].numpy(), camera)
+    notes = (*diagnose(raw, frame), *([lamp_note(found, is_fading)] if found else []))
+    camera, leaks = (with_leaks(camera, found), tuple(found.values())) if found and is_fading else (camera, ())
     gain, level = exposure_gain(raw, camera), max(float(raw.mean()), 1e-6)
     shade = shadow_gain(raw, camera, gain)
-    return SolveSettings(frame.kind, camera, gain, level, band_ratios(raw, camera), diagnose(raw, frame), shade)
+    return SolveSettings(frame.kind, camera, gain, level, band_ratios(raw, camera), notes, shade, leaks)

@@ -114,6 +114,11 @@ def piped_picture(options: Options) -> str:
     return "" if options.picture.lower() in ("colour", "color") else options.picture
 
 
+def fades(options: Options) -> bool:
+    """Whether an RGB-IR camera's colour picture gives way to grey IR at night."""
+    return options.fade and options.format in PICTURES
+
+
 def is_temporal(options: Options) -> bool:
     usual = options.format in ("mp4", *PIPED) and not options.burst and options.scale == 1
     return usual if options.temporal is None else options.temporal

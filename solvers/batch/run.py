@@ -198,7 +198,8 @@ def _check_pipes(inputs: list[str | Path], output: str | Path, options: Options,
     if not piped and is_stream(output):
         raise UsageError(f"-o {output}: is a pipe; give -o a folder, or --format one of {', '.join(PIPED)}")
     if streamed and (len(inputs) > 1 or options.burst or options.order != "auto"):
-        raise UsageError("a stream is restored by itself, as it comes; drop the other inputs, --burst and --order")
+        extra = "the other inputs" if len(inputs) > 1 else "--burst" if options.burst else "--order"
+        raise UsageError(f"a stream is restored by itself, as it comes; drop {extra}")
     if (streamed or piped) and world > 1:
         raise UsageError("processes cannot share a pipe; run one, without torchrun")
 

@@ -15,7 +15,7 @@ import numpy as np
 from camsim.errors import InputError
 from camsim.io.raw import CodedFrame
 from solvers.batch.metering import DevelopSettings, FrameStatistics, SolveSettings, estimate_settings, meter
-from solvers.batch.options import Options
+from solvers.batch.options import Options, fades
 from solvers.linear.constants import Value
 
 # Frames over which exposure and balance settle on a changed view, and over which they follow a change of light.
@@ -48,6 +48,7 @@ class FrameSequence:
 
     def __init__(self, load: Callable[[int], CodedFrame], keys: list[str] | None, options: Options) -> None:
         self.load, self._keys, self._meter = load, keys, partial(meter, options=options)
+        self._estimated = partial(estimate_settings, is_fading=fades(options))
         self._readings: dict[int, FrameStatistics | None] = {}
         self._links: dict[int, _Link] = {}
         self._estimates: dict[int, SolveSettings | None] = {}
@@ -70,7 +71,7 @@ class FrameSequence:
     def settings(self, position: int, frame: CodedFrame) -> tuple[DevelopSettings, SolveSettings]:
         shot = self.shot(position)
         solve_settings = self._solve_settings(shot, frame)
-        develop_settings = self._develop_settings(shot, solve_settings.dark_noise)
+        develop_settings = self._develop_settings(shot, solve_settings)
         is_last = self._keys is not None and position + 1 == len(self._keys)
         self._forget_before(position + 1 if is_last else position - 2 * _SETTLING)
         return develop_settings, solve_settings
@@ -94,7 +95,7 @@ class FrameSequence:
         return self._measured(self._readings, position, self._meter)
 
     def _estimate(self, position: int) -> SolveSettings | None:
-        return self._measured(self._estimates, position, estimate_settings)
+        return self._measured(self._estimates, position, self._estimated)
 
     def _measured(
         self, table: dict[int, Value | None], position: int, measure: Callable[[CodedFrame], Value]
@@ -113,7 +114,7 @@ class FrameSequence:
             self._links[position] = _Link(before, _change(*pair))
         return self._links[position]
 
-    def _develop_settings(self, shot: list[int], dark_noise: float) -> DevelopSettings:
+    def _develop_settings(self, shot: list[int], solve_settings: SolveSettings) -> DevelopSettings:
         """Follow global changes of light quickly, and all other changes of the metered levels slowly."""
         readings = [reading for position in shot if (reading := self._reading(position))]
         changes = [np.zeros(readings[0].view.shape[0]), *(self._link(position).change for position in shot[1:])]
@@ -129,14 +130,14 @@ class FrameSequence:
         # Frames over which the picture fades to the infrared, or back.
         fading = 12
         night = last(np.array([reading.night for reading in readings]), fading).mean(0)
-        return readings[-1].develop_settings(dark_noise, steady + last(light, _FOLLOWING).mean(0), night)
+        return readings[-1].develop_settings(solve_settings, steady + last(light, _FOLLOWING).mean(0), night)
 
     def _solve_settings(self, shot: list[int], frame: CodedFrame) -> SolveSettings:
         position, key = shot[-1], shot[-1] // _KEY_FRAMES
         if position in (shot[0], key * _KEY_FRAMES):
-            self._estimates[position] = estimate_settings(frame)
+            self._estimates[position] = self._estimated(frame)
         held = self._estimate(shot[0]) if shot[0] >= key * _KEY_FRAMES else self._held_at(key)
-        return held if held is not None and held.kind == frame.kind else estimate_settings(frame)
+        return held if held is not None and held.kind == frame.kind else self._estimated(frame)
 
     def _held_at(self, key: int) -> SolveSettings | None:
         """The settings at a key frame. A change prepares the solver again, so a small one must show twice in a row."""

@@ -61,11 +61,12 @@ def export(
         frame = coded_frame(RawFile(sample, known, **flags), 0)
         if develop and frame.pixels.dtype.kind != "u":
             raise InputError(f"{sample}: holds floats, and --develop takes codes; give a frame as the sensor sends it")
-        solve_settings, raw = estimate_settings(frame), torch.from_numpy(frame.normalized(frame.pixels))[None, None]
+        solve_settings = estimate_settings(frame, is_fading=develop)
+        raw = torch.from_numpy(frame.normalized(frame.pixels))[None, None]
         known, gains = solve_settings.camera, solve_settings.gains
-        look = meter(frame, Options(look="finished")).develop_settings(solve_settings.dark_noise)
+        look = meter(frame, Options(look="finished")).develop_settings(solve_settings)
         board = Board(frame.pixels.shape if fixed or develop else None, look if develop else None, int8, raw)
-        for note in frame.notes:
+        for note in (*frame.notes, *solve_settings.notes):
             say(f"{sample}: {note}", error=True)
     else:
         if size := RawLayout.check(flags, "--size").size:

@@ -129,8 +129,9 @@ def _run(batch: "Batch") -> int:
                 videos |= dict.fromkeys(record["outputs"] if options.format == "mp4" else ())
                 chose = [f"auto chose {record['method']}"] if options.method == "auto" else []
                 for note in (*chose, *record["notes"]):
-                    if note not in told:  # once is enough here; the report has them all
-                        told.add(note)
+                    # Once is enough here, whatever its figures; the report has them all.
+                    if (kind := re.sub(r"(?<![\w.])[\d.]+(?![\w.])", "", note)) not in told:
+                        told.add(kind)
                         say(f"{record['input']}: {note}", error=note not in chose)
     if untold := sum(max(count - most_alike, 0) for count in causes.values()):
         say(f"camsim: {untold} more failed in the same way{'' if piped else '; the report names each'}", error=True)

@@ -114,7 +114,7 @@ def _request(camera: Camera, raw: Tensor) -> SolveRequest:
         (raw[0, 0].numpy() * (65535 - 1024) + 1024).clip(0, 65535).round().astype(np.uint16), None, tables
     )
     settings = estimate_settings(frame)
-    return SolveRequest(frame, meter(frame, Options()).develop_settings(settings.dark_noise), settings)
+    return SolveRequest(frame, meter(frame, Options()).develop_settings(settings), settings)
 
 
 def _steady_seconds(run: Callable[[], object], device: torch.device, settling: int) -> float:

@@ -9,6 +9,7 @@ import torch
 
 import camsim
 from solvers.batch import Batch, Options, run
+from solvers.batch.lamp import lamp_leaks
 from solvers.batch.metering import SolveSettings
 from solvers.batch.pipeline import Pipeline
 
@@ -207,3 +208,29 @@ def test_videos_of_one_frame_each_are_explained(cli):
     for index, stem in enumerate(("north", "east", "south")):
         Path(f"in/frame_{index}.png").rename(f"in/{stem}.png")
     assert "nothing but numbers" in cli("restore", "in", *QUICK, "--format", "mp4", "-o", "out")
+
+
+def under_a_lamp(factors, visible=0.0):
+    """The camera whose colour filters pass that much more of the IR than `LENS` says, and a scene for it."""
+    rows = LENS.file.plain()["cfa"]["filters"]
+    rows = {name: [*row[:3], row[3] * factors.get(name, 1)] for name, row in rows.items()}
+    return LENS.replace(cfa={"filters": rows}), scene(4, 192, 256) * torch.tensor([visible] * 3 + [1.0])[:, None, None]
+
+
+@pytest.mark.parametrize("factors", [{"R": 0.7, "G": 0.9, "B": 1.15}, dict.fromkeys("RGB", 1.15), {"G": 0.6}])
+def test_a_lamp_with_other_leaks_gives_grey_and_they_are_told(cli, factors):
+    actual, light = under_a_lamp(factors)
+    film([light] * 2, lens=actual)
+    LENS.replace(noise=None).save("lens.toml")
+    told = ", ".join(f"{name} {factors.get(name, 1):.2f}" for name in "RGB")
+    assert cli("restore", "in", *QUICK, "-o", "out").count(told) == 1
+    assert np.ptp(pictures("out", 2), axis=3).mean() < 2 and records("out")[-1]["faded"] == 1
+    # Linear values keep to the file.
+    assert "its colour is false" in cli("restore", "in", *QUICK, "--format", "npy", "-o", "linear")
+    assert np.abs(np.load("linear/frame_0.npy")[:3]).mean() > 0.01
+
+
+@pytest.mark.parametrize("visible", [0.0, 0.1, 1.0])
+def test_colour_and_the_stated_leaks_are_not_taken_for_another_lamp(visible):
+    actual, light = under_a_lamp({}, visible)
+    assert lamp_leaks(actual(light, seeded())[0, 0].numpy(), LENS) == {}

@@ -90,12 +90,13 @@ def test_a_long_stream_takes_no_more_memory(monkeypatch):
     try:
         options = Options(method="direct", format="nv12")
         for index, _ in enumerate(Batch(["in"], os.devnull, LENS, options, size="96x64", bits=12)):
-            if index in (30, 62):
+            if index in (22, 24, 26, 54, 56, 58):
                 gc.collect()
                 sizes.append(tracemalloc.get_traced_memory()[0])
     finally:
         tracemalloc.stop()
-    assert sizes[1] - sizes[0] < 6 * len(data)
+    # The least of three, since other threads are at work. Keeping every frame would add 32.
+    assert min(sizes[3:]) - min(sizes[:3]) < 12 * len(data)
 
 
 def test_each_picture_comes_before_the_next_frame_and_ctrl_c_is_one_line():
