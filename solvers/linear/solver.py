@@ -58,7 +58,7 @@ class Solver(nn.Module):
 
     def __call__(self, problem: Problem, *more: Any, **named: Any) -> Tensor:
         # A user's own `forward` may take whatever it likes.
-        if isinstance(problem, Tensor | np.ndarray) and type(self).forward.__module__.startswith("solvers."):
+        if isinstance(problem, Tensor | np.ndarray) and is_built_in(type(self).forward):
             raise InputError("a solver needs the camera too; call solvers.restore(raw, camera, solver)")
         return super().__call__(problem, *more, **named)
 
@@ -73,7 +73,7 @@ class Solver(nn.Module):
 
     def _described(self) -> list[str]:
         """What its `repr` lists, besides its bands and its number of parameters."""
-        own = [] if type(self).__module__.startswith("solvers.") else list(self.named_children())
+        own = [] if is_built_in(type(self)) else list(self.named_children())
         return [*filter(None, [self.extra_repr()]), *(f"{name}={type(part).__name__}" for name, part in own)]
 
     def _traits(self) -> Traits:
@@ -146,3 +146,8 @@ def _compiled_forward(kind: str) -> Callable[[Solver, Problem], Tensor]:
 
 def traits_of(model: nn.Module) -> Traits:
     return model._traits() if isinstance(model, Solver) else Traits()
+
+
+def is_built_in(code: Callable[..., Any]) -> bool:
+    """Whether a class or a function is this package's, and not a user's. Code run by `exec` has no module."""
+    return (code.__module__ or "").startswith("solvers.")

@@ -16,6 +16,7 @@ from solvers.linear.constants import Constants
 from solvers.linear.exact import ExactSolve
 from solvers.linear.joint import Linear
 from solvers.linear.problem import Problem
+from solvers.linear.solver import is_built_in
 
 #: Tensors that a prior or data step carries from one step to the next; empty at first.
 Memory = tuple[Tensor, ...]
@@ -79,7 +80,7 @@ class StepModule(nn.Module):
 
     def _call(self, image: Tensor, step: Step) -> Any:
         # Schemes read the image again afterwards, so a user's code, which may work in place, gets a copy.
-        is_ours = type(self).forward.__module__.startswith("solvers.") and not isinstance(self, PlugIn)
+        is_ours = is_built_in(type(self).forward) and not isinstance(self, PlugIn)
         return super().__call__(image if is_ours else image.clone(), step)
 
     def _check_bands(self, bands: int, image: Tensor) -> None:
