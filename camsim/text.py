@@ -59,6 +59,8 @@ class Table(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
     # Keys that users often put in this table by mistake, with the advice for each.
     _elsewhere: ClassVar[dict[str, str]] = {}
+    # The units of its keys, for errors about their values.
+    _units: ClassVar[dict[str, str]] = {}
 
     def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
         for key, field in type(self).model_fields.items():
@@ -87,9 +89,9 @@ class Table(pydantic.BaseModel):
         try:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
-            raise InputError(
-                f'{path}: not valid TOML: {error}; write key = value, with text in straight "quotes"'
-            ) from None
+            has_comma = re.search(r"^[^#\n{]*= *-?\d+,\d", text, re.MULTILINE)
+            fix = "numbers without commas" if has_comma else 'key = value, with text in straight "quotes"'
+            raise InputError(f"{path}: not valid TOML: {error}; write {fix}") from None
 
     def plain(self) -> dict[str, Any]:
         """The keys that were given, as plain Python values."""
@@ -137,11 +139,14 @@ def _wrapped(value: object) -> Any:
 
 def _explain(model: type[Table], error: ErrorDetails) -> str:
     where = ".".join(str(part) for part in error["loc"])
+    key = ""
+    for name in (part for part in error["loc"] if isinstance(part, str)):  # a number is a place in a list
+        key, kind = name, getattr(model.model_fields.get(name), "annotation", None)
+        inner = next((t for t in (kind, *typing.get_args(kind)) if isinstance(t, type) and issubclass(t, Table)), None)
+        if inner is None:
+            break
+        model = inner
     if error["type"] == "extra_forbidden":
-        for name in (part for part in error["loc"][:-1] if isinstance(part, str)):  # a number is a place in a list
-            kind: Any = model.model_fields[name].annotation
-            model = next(t for t in (kind, *typing.get_args(kind)) if hasattr(t, "model_fields"))
-        key = str(error["loc"][-1])
         return f"unknown key {where!r}; {model._elsewhere.get(key) or suggest(key, model.model_fields)}"
     if error["type"] == "missing":
         return f"{where!r} is missing; add it"
@@ -150,4 +155,5 @@ def _explain(model: type[Table], error: ErrorDetails) -> str:
         message = message.replace("a valid tuple", "a list, such as [4, 4]")
         message = "input should be a table of keys (in Python, a dict)" if error["type"] == "model_type" else message
         message = f"{message[0].lower()}{message[1:]}, not {' '.join(repr(error['input']).split()):.40}"
+    message += f"; give it in {model._units[key]}" if key in model._units else ""
     return f"{where}: {message}" if where else message

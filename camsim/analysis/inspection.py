@@ -24,6 +24,7 @@ from camsim.io.raw.mending import mend_holes
 from camsim.io.raw.merge import layout_flags, merge
 from camsim.io.raw.reader import Decoded
 from camsim.io.raw.storage import aligned_low, looks_packed, sample, unscale
+from camsim.io.raw.stream import is_stream
 from camsim.model.presets import PRESETS
 from camsim.model.schema import CameraFile, LevelsTable, RawLayout
 from camsim.model.tiles import Tile, tile_name
@@ -82,6 +83,8 @@ class _Draft:
 def inspect_raw(path: str | Path, **layout: Any) -> Inspection:
     """Look at a raw file's first frame. `layout` gives whichever `[raw]` keys are known, or a `pixel_format`."""
     path = Path(path)
+    if is_stream(path):
+        raise InputError(f"{path}: is a stream; save a frame of it to a file, and inspect that")
     try:
         draft = _read(path, layout)
     except InputError as error:
@@ -90,7 +93,8 @@ def inspect_raw(path: str | Path, **layout: Any) -> Inspection:
         raise InputError(str(error).removesuffix(OR_INSPECT)) from None
     pixels, tables, doubts = draft.pixels, draft.tables, draft.doubts
     if min(pixels.shape) < _SMALLEST:
-        raise InputError(f"{path}: is too small to tell anything from; inspect a whole frame")
+        size = f"{pixels.shape[1]}x{pixels.shape[0]}"
+        raise InputError(f"{path}: as {size}, is too small to tell anything from; give --size, or one whole frame")
     # No usual frame has one side this many times the other.
     odd_shape = 16
     if max(pixels.shape) > odd_shape * min(pixels.shape) and "size" not in layout:

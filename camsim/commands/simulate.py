@@ -94,4 +94,7 @@ def simulate(
             for path, raw, taken_by in zip(paths, raws, cameras.values(), strict=True):
                 write_raw(path, raw, taken_by, **given(layout))
             update(done)
+    if first.file.color.matrix is not None:
+        result = "so `camsim restore` changes their colours by its [color]; remove that table to get them back"
+        say(f"{camera}: the scenes are taken as its own bands, {result}", error=True)
     say(f"Wrote {output}: {sum(map(len, targets))} in all, the last {raw.shape[3]}x{raw.shape[2]}")

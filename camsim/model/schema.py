@@ -198,7 +198,10 @@ class CameraFile(Table):
             if (self.leak.stack_height or 0) * math.sin(math.radians(self.leak.chief_ray_angle or 0)) > sensor.pitch:
                 raise ValueError("leak: such rays would miss their pixel; give the angle that the microlenses leave")
         if {"lux", "illuminant"} & light.model_fields_set and not self.is_spectral():
-            raise ValueError('a light needs curves to act on; give [curves] with unit = "qe", and no [cfa.filters]')
+            fix = 'give [curves] with unit = "qe", and no [cfa.filters]'
+            if self.curves is not None and self.curves.unit == "qe":
+                fix = "to use this file's, remove [cfa.filters] and [color]"
+            raise ValueError(f"a light needs curves to act on; {fix}")
         well = {"sensor.full_well": sensor.full_well}
         for_lux = {"sensor.pitch": sensor.pitch, **well, "optics.f_number": self.optics.f_number}
         for key, needed in (("lux", for_lux), ("time", well), ("gain", well)):

@@ -69,6 +69,7 @@ class SensorTable(Table):
         "crosstalk": "give it as share, under [leak]",
         "chief_ray_angle": "it goes under [leak]",
     }
+    _units: ClassVar = {"pitch": "micrometres", "full_well": "electrons", "dark_current": "electrons a second"}
 
     pitch: Annotated[float, Field(ge=0.1, le=1000)] | None = None
     full_well: Annotated[float, Field(ge=1)] | None = None

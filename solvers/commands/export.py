@@ -83,7 +83,7 @@ def export(
     # Explain an RMS difference from `restore` that is larger than this.
     notable = 0.002
     if difference > notable and not int8:
-        say("This camera's blur needs a wider window than a convolution has, so camsim itself uses FFTs.")
+        say("This camera's blur or noise needs a wider window than a convolution has, so camsim itself uses FFTs.")
 
 
 def _gains(text: str) -> tuple[float, ...]:

@@ -10,8 +10,7 @@ from torch import Tensor
 from camsim.errors import InputError
 from camsim.host import Progress
 from camsim.io.spectra.cubes import read_cube
-from camsim.model.camera import Camera
-from camsim.model.response import SpectralCrosstalk
+from camsim.model.camera import Camera, from_curves
 from solvers.evaluation.bench import white_clips
 from solvers.evaluation.protocol import as_spectra
 from training.design.camera_recipe import CameraRecipe, search_for
@@ -46,7 +45,8 @@ def design_camera(
     design = Design(stated, recipe.learn, recipe.limits, tile=recipe.tile, form=recipe.form).to(device)
     start, steps = design._source.replace(), count(1)
     _check(recipe, design)
-    judge, total = Judge(recipe, start, device), 0
+    # In a stated light the crosstalk comes from the curves, so the scenes need spectra.
+    judge, total = Judge(recipe, from_curves(start) if recipe.lights else start, device), 0
     # A stage refuses a solver or lights that it cannot use. Find that out before the search.
     Stage(design, (), recipe.solver, judge.stated_lights, search_for(recipe))
     cubes = [_cube(path, recipe, start) for path in recipe.cubes]
@@ -69,6 +69,7 @@ def design_camera(
     else:
         found = list({str(c.camera.file.plain()): c for aim in aims for c in searcher.found(aim)}.values())
     pool = [*(each for each in standards if each.obeys), *found]
+    pool += [first] if _may_stay(recipe, design) else []
     within = [each for each in pool if cap is None or (each.colour or 0) <= cap]
     ranks = {each: _rank(each, judge) for each in within}
     best = min(ranks, key=ranks.__getitem__) if ranks else min(pool, key=lambda each: each.colour or 0)
@@ -78,7 +79,7 @@ def design_camera(
     report = design._report_on(best.camera)
     if cap is not None:
         report["limit"]["max_delta_e"], report["reached"]["max_delta_e"] = cap, best.colour
-    notes = _notes(stated, searcher, shown, bool(within)) + _lead(recipe, best, standards, ranks)
+    notes = _notes(stated, searcher, shown, cap) + _lead(recipe, best, standards, ranks)
     figure = before_and_after(start.cpu(), best.camera)
     return Result(best.camera, scores | front_scores | report, figure, notes, best.solver, variants, page=page)
 
@@ -95,6 +96,16 @@ def _check(recipe: CameraRecipe, design: Design) -> None:
         raise InputError("a front has its own aims, by the linear estimator; remove loss, encoded and solver_rate")
     if recipe.spread is not None:
         check_spread(recipe.spread, camera)
+
+
+def _may_stay(recipe: CameraRecipe, design: Design) -> bool:
+    """Whether only the lens is learned, and the start is within its limits. It then competes with what is found."""
+    optics, (least, most) = design._source.file.optics, design.limits.f_number
+    outside = {
+        "f_number": not least <= (optics.f_number or least) <= most,
+        "defocus": max(optics.defocus or [0]) > design.limits.defocus,
+    }
+    return not recipe.solver_rate and all(name in outside and not outside[name] for name in design.learn)
 
 
 def _cube(path: str, recipe: CameraRecipe, camera: Camera) -> Tensor:
@@ -174,11 +185,14 @@ def _light_name(light: dict[str, Any]) -> str:
     return f"{light['lux']:g} lux {lamp if isinstance(lamp, str) else 'lamp'}".strip()
 
 
-def _notes(stated: Camera, searcher: Searcher, shown: dict[str, Candidate], within_cap: bool) -> list[str]:
+def _notes(stated: Camera, searcher: Searcher, shown: dict[str, Candidate], cap: float | None) -> list[str]:
     recipe, judge, design = searcher.recipe, searcher.judge, searcher.design
     start, best = shown["start"].camera, shown["designed"]
-    spectral = isinstance(start.crosstalk, SpectralCrosstalk)
-    outside = [name for name, each in shown.items() if not each.obeys and name != "start"]
+    spectral = judge._spectral
+    outside = [name for name, each in shown.items() if not each.obeys and each is not shown["start"]]
+    over = [name for name, each in shown.items() if cap is not None and (each.colour or 0) > cap and name != "start"]
+    optics, wider = start.file.optics, "wider limits" if cap is None else "wider limits, or a higher max_delta_e"
+    has_aberrations = bool(optics.kernel_grid or optics.kernels or optics.lens)
     clipping = [f"{light['lux']:g}" for light in judge.lights if light and white_clips(judge.lit(best.camera, light))]
     notes = [
         f"PSNR is of all bands, on unseen scenes ({len(judge.unseen)})",
@@ -190,7 +204,13 @@ def _notes(stated: Camera, searcher: Searcher, shown: dict[str, Candidate], with
         "PSNR and Delta E by day are means over uncalibrated units": recipe.spread is not None,
         f"no tile that was found beats {best.name}, so that is the design": best in searcher.standards,
         f"these are outside the recipe's limits, and are only shown: {', '.join(outside)}": bool(outside),
-        "nothing met the cap on colour error; raise max_delta_e, or widen the limits": not within_cap,
+        "nothing met the cap on colour error; raise max_delta_e, or widen the limits": "designed" in over,
+        f"these are over the cap on colour error, and are only shown: {', '.join(over)}": (
+            bool(over) and "designed" not in over
+        ),
+        "the lens's aberrations were kept as they are, though a real lens has more when it is opened; trace it again": (
+            best.camera.file.optics.f_number != optics.f_number and has_aberrations
+        ),
         "the tile is too large to search, so it comes from descent alone": (
             "layout" in design.learn and not searcher.searches
         ),
@@ -204,7 +224,7 @@ def _notes(stated: Camera, searcher: Searcher, shown: dict[str, Candidate], with
         "the crosstalk follows from the curves in each light, in place of the fixed one in [cfa.filters]": (
             spectral and not stated.file.is_spectral()
         ),
-        "the design is hardly or no better than the start; try wider limits, or a higher max_delta_e": (
+        f"the design is hardly or no better than the start; try {wider}": (
             best.psnr() < shown["start"].psnr() + _LEAST_GAIN
         ),
         f"at {', '.join(clipping)} lux white clips, which counts as error; drop fixed_time": bool(clipping),

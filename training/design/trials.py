@@ -223,7 +223,7 @@ class Stage:
 
     def in_linear_light(self, patches: Tensor) -> Tensor:
         """Pictures as the camera's bands, decoded unless the search is `encoded`. Reflectances stay as they are."""
-        camera = self.design.start
+        camera = self.cameras[0]
         if _takes_spectra(camera, patches.shape[1]):
             if self.search.encoded:
                 raise InputError("encoded is for pictures, and these scenes are reflectances; turn it off")

@@ -99,7 +99,7 @@ def check_levels(frame: CodedFrame, name: object, own: bool) -> list[str]:
             return [f"values reach {seen.max():g}, and are clipped at the file's own white level, {white:g}"]
         raise InputError(
             f"{name}: values reach {seen.max():g}, far above the white level {white:g}; "
-            "correct the camera's [levels], or check the packing, alignment and byte order with `camsim inspect`"
+            "check --packing, --bit-align and --byte-order with `camsim inspect`, or correct the camera's [levels]"
         )
     # Values under this share of black, less this share of the range, are too low to be noise. Refuse if most are.
     under_black, under_black_slack = 0.7, 0.002

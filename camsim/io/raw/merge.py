@@ -238,7 +238,7 @@ def _overridden_levels(name: object, given: Tables | None, own: Tables | None, l
         return []
     levels = LevelsTable.check(given, name)
     if largest is not None and levels.top_code > 1.5 * largest:
-        cause = f"holds values up to {largest}, far below the white level {levels.top_code:g}"
+        cause = f"holds values up to {largest}, far below the white level {levels.top_code:g} of the camera file"
         raise InputError(f"{name}: {cause}; correct --bits if you gave it, or give [levels] in its units")
     if own is not None and (own["black"], own["white"]) != (levels.black, levels.white):
         return [

@@ -209,3 +209,12 @@ def test_a_learned_blur_is_held_within_its_kernel(optics):
 def test_neighbouring_seeds_give_unrelated_fixed_patterns():
     first, second = (camsim.Noise(dsnu=0.01, seed=seed)(torch.zeros(1, 1, 32, 256)).flatten() for seed in (0, 1))
     assert all(torch.corrcoef(torch.stack([first, second.roll(n)]))[0, 1].abs() < 0.05 for n in (-1, 0, 1))
+
+
+@pytest.mark.parametrize(
+    ("line", "words"), [("pitch = 3e-6", "in micrometres"), ("full_well = 10,000", "without commas")]
+)
+def test_a_data_sheets_slip_gets_the_advice_that_fits(tmp_path, line, words):
+    (path := tmp_path / "mine.toml").write_text(f'format = 1\nbands = ["Y"]\n[cfa]\ntile = ["Y"]\n[sensor]\n{line}\n')
+    with pytest.raises(InputError, match=words):
+        Camera.load(path)

@@ -212,3 +212,20 @@ def test_units_that_hardly_differ_get_the_same_figures():
     found = tolerance(Camera.load("sheet-bayer"), Spread(edges=0.01), ["ir_leak<50%"], units=2)
     assert all(unit == pytest.approx(found.nominal, rel=5e-3) for unit in found.units["uncalibrated"])
     assert found.limits["ir_leak"][1] == 0.5
+
+
+@pytest.mark.parametrize("keys", [{}, {"loss": {"restored": 1}}])
+def test_a_calibrated_cameras_lens_is_designed_and_a_better_start_is_kept(keys):
+    sheet = Camera.load("sheet-bayer")
+    rows = dict(zip(sheet.filters, sheet.crosstalk.matrix().tolist(), strict=True))
+    sheet.replace(cfa={"filters": rows}, optics={"f_number": 2.8}).save("mine.toml")
+    # One rash step overshoots any best f-number.
+    result = design_camera(
+        recipe(camera="mine.toml", learn=["f_number"], lights=[{"lux": 1e5}], steps=1, rate=1.0, **keys)
+    )
+    assert result.camera.file.cfa.filters == rows
+    rows = [row for label, row in result.scores.items() if label.startswith(("start", "designed"))]
+    figure = "PSNR" if keys else "linear PSNR"
+    assert rows[1][figure] >= rows[0][figure]
+    assert any("in place of the fixed one" in note for note in result.notes)
+    assert not any("outside the recipe's limits" in note for note in result.notes)
