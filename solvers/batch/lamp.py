@@ -11,7 +11,7 @@ from camsim.model.gains import gain_steps
 
 # The filters are compared in this many areas each way.
 _AREAS = 16
-# Leaks within this share of the stated ones are left to the fade, which allows for them.
+#: Two measurements of a leak agree if they are within this share.
 LEAK_TOLERANCE = 0.03
 
 
@@ -57,7 +57,9 @@ def lamp_leaks(raw: np.ndarray, camera: Camera) -> dict[str, float]:
     # Dyes turn clear in the infrared, so a filter may come to pass as much as the IR one, but not much more.
     # One that passes under half of its stated leak is more likely at another place in the tile.
     is_plausible = ((stated / 2 < measured) & (measured < 1.2 * np.maximum(stated, 1))).all()
-    if not is_uniform or not is_plausible or np.abs(measured / stated - 1).max() < LEAK_TOLERANCE:
+    # A smaller relative error than this is left to the fade, which allows for it.
+    least_error = 0.05
+    if not is_uniform or not is_plausible or np.abs(measured / stated - 1).max() < least_error:
         return {}
     return dict(zip(camera.filters, (measured / stated).round(3).tolist(), strict=True))
 

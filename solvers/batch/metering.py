@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -177,6 +177,7 @@ class SolveSettings:
     notes: tuple[str, ...] = ()
     shadow_gain: float = 1.0
     leaks: tuple[float, ...] = ()  # the `lamp_leaks` by which the camera was corrected, if it was
+    as_stated: "SolveSettings | None" = None  # and then, the settings without that
 
     @property
     def gains(self) -> tuple[float, ...]:
@@ -190,6 +191,9 @@ class SolveSettings:
     def noise_table(self) -> dict[str, Any] | None:
         return self.camera.file.plain().get("noise")
 
+    def has_leaks_of(self, other: "SolveSettings") -> bool:
+        return len(self.leaks) == len(other.leaks) and np.allclose(self.leaks, other.leaks, LEAK_TOLERANCE)
+
     def agrees(self, other: "SolveSettings", loosely: bool = False) -> bool:
         """Whether these settings are close enough to `other` to be used for its frame."""
         signals = (self.level / 4, self.level)
@@ -200,7 +204,7 @@ class SolveSettings:
         if gains_for(1, self.ratios) != gains_for(1, other.ratios):
             pairs += zip(self.ratios, other.ratios, strict=False)
         # A lamp's leaks are taken up at once, and given up only if the next key frame agrees.
-        if other.leaks and not (self.leaks and np.allclose(self.leaks, other.leaks, LEAK_TOLERANCE)):
+        if other.leaks and not self.has_leaks_of(other):
             return False
         if self.leaks and not other.leaks and not loosely:
             return False
@@ -215,10 +219,16 @@ class SolveSettings:
 def estimate_settings(frame: CodedFrame, is_fading: bool = False) -> SolveSettings:
     """If the picture `is_fading` to grey, a frame that a lamp alone has lit is solved with the leaks that it shows."""
     raw = torch.from_numpy(frame.normalized(frame.pixels))[None, None]
-    camera = with_noise(raw, frame.camera)
-    found = lamp_leaks(raw[0, 0].numpy(), camera)
-    notes = (*diagnose(raw, frame), *([lamp_note(found, is_fading)] if found else []))
-    camera, leaks = (with_leaks(camera, found), tuple(found.values())) if found and is_fading else (camera, ())
-    gain, level = exposure_gain(raw, camera), max(float(raw.mean()), 1e-6)
-    shade = shadow_gain(raw, camera, gain)
-    return SolveSettings(frame.kind, camera, gain, level, band_ratios(raw, camera), notes, shade, leaks)
+    camera, notes = with_noise(raw, frame.camera), diagnose(raw, frame)
+
+    def for_camera(camera: Camera) -> SolveSettings:
+        gain, level = exposure_gain(raw, camera), max(float(raw.mean()), 1e-6)
+        shade = shadow_gain(raw, camera, gain)
+        return SolveSettings(frame.kind, camera, gain, level, band_ratios(raw, camera), notes, shade)
+
+    settings = for_camera(camera)
+    if not (leaks := lamp_leaks(raw[0, 0].numpy(), camera)):
+        return settings
+    if is_fading:
+        settings = replace(for_camera(with_leaks(camera, leaks)), leaks=tuple(leaks.values()), as_stated=settings)
+    return replace(settings, notes=(*notes, lamp_note(leaks, is_fading)))

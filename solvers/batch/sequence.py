@@ -142,7 +142,7 @@ class FrameSequence:
     def _held_at(self, key: int) -> SolveSettings | None:
         """The settings at a key frame. A change prepares the solver again, so a small one must show twice in a row."""
         for at in range(max((known for known in self._held if known <= key), default=-1) + 1, key + 1):
-            (held, disagreed), now = self._held.get(at - 1, (None, False)), self._estimate(at * _KEY_FRAMES)
+            (held, disagreed), now = self._held.get(at - 1, (None, False)), self._confirmed(at)
             if held is None or now is None:
                 self._held[at] = (held or now, False)
             elif held.agrees(now):
@@ -150,6 +150,14 @@ class FrameSequence:
             else:
                 self._held[at] = (now, False) if disagreed or not held.agrees(now, loosely=True) else (held, True)
         return self._held[key][0]
+
+    def _confirmed(self, key: int) -> SolveSettings | None:
+        """A key frame's estimate. It has a lamp's leaks only if the one before agrees, since fading colour does not."""
+        now = self._estimate(key * _KEY_FRAMES)
+        if now is None or now.as_stated is None or not key:
+            return now
+        before = self._estimate((key - 1) * _KEY_FRAMES)
+        return now if before is not None and before.has_leaks_of(now) else now.as_stated
 
 
 def _change(before: FrameStatistics | None, after: FrameStatistics | None) -> np.ndarray | None:

@@ -234,3 +234,13 @@ def test_a_lamp_with_other_leaks_gives_grey_and_they_are_told(cli, factors):
 def test_colour_and_the_stated_leaks_are_not_taken_for_another_lamp(visible):
     actual, light = under_a_lamp({}, visible)
     assert lamp_leaks(actual(light, seeded())[0, 0].numpy(), LENS) == {}
+
+
+def test_fading_colour_is_not_taken_for_a_lamp_but_a_lamp_that_stays_is(cli):
+    """In a grey scene the colour follows the IR, so that one frame cannot tell."""
+    grey = scene(1, 96, 128) + 0.1
+    film([torch.cat([grey * 0.4 * 2 ** (-n / 10)] * 3 + [grey], 1) for n in range(34)], "dusk")
+    assert "lamp" not in cli("restore", "dusk", *QUICK, "-o", "fading")
+    film([torch.cat([grey * max(0.1, 0.4 - n / 40)] * 3 + [grey], 1) for n in range(34)], "lamp")
+    cli("restore", "lamp", *QUICK, "-o", "steady")
+    assert sum(record.get("faded") == 1 for record in records("steady")) == 2
