@@ -13,7 +13,7 @@ import torch
 from camsim import Camera, Transfer, metrics
 from camsim.imaging.color import decode_srgb, encode_srgb
 from camsim.rendering.synthetic import random_scene, texture
-from solvers.kernels import triton_kernels
+from solvers.kernels import triton_kernels, triton_source
 
 GRID = np.arange(400.0, 701, 10)
 
@@ -91,9 +91,9 @@ def interpret(monkeypatch):
     interpreted = cache(lambda text: interpreter.InterpretedFunction(triton_kernels.python_function(text)))
     monkeypatch.setattr(triton_kernels, "compiled", interpreted)
     # The interpreter takes as long for a small block as for a large one.
-    monkeypatch.setattr(triton_kernels, "_BLOCK_PIXELS", 4096)
-    monkeypatch.setattr(triton_kernels, "_BLOCK_VALUES", 1 << 17)
-    monkeypatch.setattr(triton_kernels, "kernel_of", cache(triton_kernels.Kernel))
+    monkeypatch.setattr(triton_source, "_BLOCK_PIXELS", 4096)
+    monkeypatch.setattr(triton_source, "_BLOCK_VALUES", 1 << 17)
+    monkeypatch.setattr(triton_kernels, "kernel_of", cache(triton_source.Kernel))
     monkeypatch.setattr(triton_kernels, "python_function", cache(triton_kernels.python_function.__wrapped__))
 
 

@@ -13,11 +13,12 @@ from torch import Tensor
 
 from camsim.rendering.finishing import HUE_FLOOR
 from solvers.kernels.lazy import Lazy, Operation, in_order
-from solvers.kernels.triton_kernels import BOUNDED, Node, Output, Program, launch
+from solvers.kernels.triton_kernels import Program, launch
+from solvers.kernels.triton_source import BOUNDED, Node, Output
 
 
 class Fused(Lazy):
-    """One operation on other images. `triton_kernels.Node` lists the kinds, and their options.
+    """One operation on other images. `triton_source.Node` lists the kinds, and their options.
 
     Attributes:
         value: its tensor, once it has been computed; or a number, for a constant image.

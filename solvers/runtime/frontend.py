@@ -15,11 +15,8 @@ from camsim.model.bindings import blurs_of
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.dark import over_frame
 from camsim.model.linear import LinearModel
-from camsim.model.noise import Noise
 from camsim.model.optics import Field, Optics
 from camsim.model.sensor import Sensor
-from camsim.model.stack import Group
-from camsim.model.tiles import shifted
 from camsim.torch_tools import is_readable, is_transformed, untransformed
 from solvers.kernels.lazy import Lazy
 from solvers.kernels.operators import computed, select
@@ -27,7 +24,6 @@ from solvers.linear.constants import Cached, Constants, Size
 from solvers.linear.continuation import Continuation, wide_radius
 from solvers.linear.problem import SATURATED, Problem, problem_of, total_noise
 from solvers.linear.solver import Solver
-from solvers.linear.stacked import Cameras, joint_tile, solve_each
 from solvers.methods.catalogue import check_denoise
 from solvers.methods.direct import Direct
 from solvers.methods.weights import frozen
@@ -261,54 +257,6 @@ class Frontend(Cached):
 
     def _defect_finder(self) -> DefectFinder:
         return DefectFinder(self.camera.tile, self.get(Frontend._readout), self.device)
-
-
-class GroupFrontend:
-    """The frontends of cameras that share a pass, with a camera for each frame.
-
-    Args:
-        frontends: one for each camera. They differ only in the camera, and none needs a `Continuation`.
-    """
-
-    def __init__(self, group: Group, frontends: Sequence[Frontend]) -> None:
-        self.group, self.frontends, self._readout = group, frontends, ReadoutCorrection.of_group(group)
-
-    def corrected(self, raw: Tensor) -> Tensor:
-        cameras = self.group.cameras
-        if (hot := self.group.column([bool(camera.noise.hot) for camera in cameras])) is not False:
-            fixed = DefectFinder(joint_tile([camera.tile for camera in cameras]), self._readout, raw.device)(raw)
-            raw = fixed if hot is True else torch.where(hot, fixed, raw)
-        return self._readout(raw)
-
-    def decode(self, image: Tensor) -> Tensor:
-        return self.frontends[0].decode(image)
-
-    def blur_reach(self) -> int:
-        return self.group.transfer(self.group.kernels).reach
-
-    def solve(
-        self,
-        solver: Callable[[Problem], Tensor],
-        raw: Tensor,
-        members: Sequence[Constants] = (),
-        start: int = 0,
-        saturation: float | None = None,
-    ) -> Tensor:
-        """The solver's image of `corrected` frames, less their first `start` rows and columns. See `Cameras`."""
-        group, first = self.group, self.frontends[0]
-        scale = group.column([frontend.get(Frontend.frame_scale) for frontend in self.frontends])
-        noise: Noise = total_noise(group.noise, self._readout.rounding, scale, first.stated_noise)
-        whole = LinearModel(group.weights, first.camera.tile, group.transfer(group.kernels))
-        model = first.as_solved(whole, scale[..., 0] if isinstance(scale, Tensor) else scale)
-        weights, patterns = (
-            sites if sites is None or not start else sites.roll((-start, -start), (1, 2))
-            for sites in (model.weights, group.read_patterns)
-        )
-        assert weights is not None
-        tiles = [shifted(camera.tile, start, start) for camera in group.cameras]
-        cameras = Cameras(weights, model.transfer, patterns, noise, tiles, group.table, members)
-        white = scale * (self._readout.white if saturation is None else saturation)
-        return solve_each(lambda p: first.solve_within_borders(solver, p), raw * scale, cameras, white, first.band_gain)
 
 
 def _wide_radius(constants: Constants) -> float | None:

@@ -14,9 +14,8 @@ from camsim.errors import InputError, check_tensor
 from camsim.imaging.patches import Patch, cut, map_patches
 from camsim.model.camera import Camera, camera_tensor
 from camsim.model.optics import field_pitch
-from camsim.model.stack import CameraStack, Group, by_group
 from camsim.model.stereo import Measurement
-from camsim.torch_tools import at_least_float32, is_differentiated, is_learning, module_list
+from camsim.torch_tools import at_least_float32, is_differentiated, is_learning
 from solvers.kernels.operators import computed, deferred
 from solvers.kernels.paths import are_plain
 from solvers.linear.constants import Size
@@ -29,7 +28,7 @@ from solvers.methods.finer import spread_out
 from solvers.methods.weights import frozen
 from solvers.optim.schemes import name_of
 from solvers.runtime.fields import solve_fields
-from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, dim_light_boost
+from solvers.runtime.frontend import Frontend, Gain, dim_light_boost
 from solvers.runtime.inputs import check_covers_tile, check_raw, finite, lazily_finite
 from solvers.runtime.patch_size import patch_core
 from solvers.runtime.virtual import virtual_camera
@@ -241,44 +240,3 @@ def _after_loading(module: nn.Module, keys: object) -> None:
 def frozen_parts(solver: Solver) -> list[nn.Module]:
     """The solver's `Planned` modules that are not being learned, whose results may therefore be cached."""
     return [part for part in solver.modules() if isinstance(part, Planned) and not is_learning(part)]
-
-
-class StackPlan(nn.Module):
-    """A `Plan` for each camera of a stack. Each sample gets the image that its own camera would give it.
-
-    All cameras whose tiles have one period share a pass, whatever their phase, filters, blur and noise. Periods
-    are not merged, since a solve's cost grows with the square of its sites: quad Bayer beside X-Trans would need
-    144. Cameras that would run different code on their own also get separate passes: with and without blur, or by FFT
-    and by convolution. A camera with several gains, or with a very wide blur, gets a pass of its own.
-    """
-
-    def __init__(self, stack: CameraStack, plans: Sequence[Plan]) -> None:
-        super().__init__()
-        self.stack, self.plans = stack, module_list(plans)
-
-    def forward(self, raw: Tensor) -> Tensor:
-        for camera in self.stack.cameras:
-            check_raw(raw, camera)
-        precise = at_least_float32(finite(raw))
-        plans = dict(zip(self.stack.cameras, self.plans, strict=True))
-
-        def kind(camera: Camera) -> Hashable:
-            plan = plans[camera]
-            solver, frontend = plan.solver, plan.frontend
-            shares = solver.tiled and solver._traits().batches_cameras and frontend.gain_steps is None
-            if not shares or frontend.is_continued() or frontend.shade or plan.settings.scale > 1:
-                return camera
-            return camera.period, len(camera.optics.blurs) == 0, solver, frontend.frozen is None, plan.convolves()
-
-        def run(group: Group, frames: Tensor) -> Tensor:
-            first, frontends = plans[group.cameras[0]], [plans[camera].frontend for camera in group.cameras]
-            if len(frontends) == 1:
-                return first(frames)
-            together = GroupFrontend(group, frontends)
-            members = [] if first.frontend.frozen is None else [frontend.constants(frames) for frontend in frontends]
-            with full_precision(frames.device):
-                corrected, patches = together.corrected(frames), first.patches(frames, together.blur_reach())
-                image = map_patches(lambda w: together.solve(first.solver, w.crop(corrected), members), patches)
-                return together.decode(image)
-
-        return by_group(self.stack, precise, run, kind).to(raw.dtype)

@@ -27,7 +27,8 @@ from solvers.methods.window import WindowDemosaic
 from solvers.runtime.cache import cached_plan
 from solvers.runtime.frontend import Gain, band_gains, dim_light_boost
 from solvers.runtime.inputs import check_raw, finite
-from solvers.runtime.plan import Plan, Settings, StackPlan
+from solvers.runtime.plan import Plan, Settings
+from solvers.runtime.stacks import StackPlan
 
 logger = logging.getLogger("camsim")
 

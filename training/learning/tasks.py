@@ -27,10 +27,11 @@ from camsim.torch_tools import tensors_in
 from solvers.linear.solver import Solver, traits_of
 from solvers.methods.finer import Finer
 from solvers.runtime.cache import cached_plan
-from solvers.runtime.frontend import Frontend, Gain, GroupFrontend, dim_light_boost
+from solvers.runtime.frontend import Frontend, Gain, dim_light_boost
 from solvers.runtime.inputs import check_camera
 from solvers.runtime.plan import Plan, Settings
 from solvers.runtime.restoration import find_solver, for_these_bands
+from solvers.runtime.stacks import GroupFrontend
 from solvers.runtime.virtual import for_scale
 from training.fit.feed import Staged
 from training.learning.cameras import CameraMix, happens, misdescribed, quieter, random_cameras
