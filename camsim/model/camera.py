@@ -335,6 +335,12 @@ class Camera(Stage):
         """The indices of R, G, B and, if present, IR among the bands; None if there are other bands."""
         return colour_order(self.bands)
 
+    @property
+    def _middle_band(self) -> int:
+        """The band that others' focus and position are measured from: green, or else the one in the middle."""
+        order = self.band_order()
+        return order[1] if order else len(self.bands) // 2
+
     def linear_model(self, field: Field = (0, 0), size: tuple[int, int] = (1, 1)) -> LinearModel:
         """Blur, crosstalk, mosaic and leak at one place of a `size` frame; differentiable in the parameters."""
         with full_precision(self.device):

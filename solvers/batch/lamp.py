@@ -25,14 +25,9 @@ def lamp_leaks(raw: np.ndarray, camera: Camera) -> dict[str, float]:
         return {}
     if len(gain_steps(camera._file)) > 1 or min(raw.shape) < 4 * _AREAS:
         return {}
-    (rows, columns), names = camera.period, np.array(camera.tile).ravel()
-    down, across = (_tents(size) for size in raw.shape)
-    sites = [
-        _mean_weights(down[:, y::rows]) @ raw[y::rows, x::columns] @ _mean_weights(across[:, x::columns]).T
-        for y, x in np.ndindex(rows, columns)
-    ]
+    names, infrared = np.array(camera.tile).ravel(), camera.filters.index("I")
     pooling = _mean_weights(np.array([names == name for name in camera.filters], float))
-    means, infrared = pooling @ np.reshape(sites, (len(names), -1)), camera.filters.index("I")
+    means = pooling @ _site_means(raw, camera.period)
     stated = pooling @ camera.linear_model().weights[..., order[3]].flatten().numpy()
     level = float(np.median(means[infrared]))
     if level <= 0 or stated.min() <= 0:
@@ -76,6 +71,16 @@ def lamp_note(leaks: dict[str, float], is_applied: bool) -> str:
     factors = ", ".join(f"{name} {factor:.2f}" for name, factor in leaks.items() if name != "I")
     result = "those are used, and the picture is grey" if is_applied else "its colour is false; correct [cfa.filters]"
     return f"it looks lit by an IR lamp alone, which leaks {factors} times as much as the camera file says; {result}"
+
+
+def _site_means(raw: np.ndarray, period: tuple[int, int]) -> np.ndarray:
+    """(sites, areas): the mean of each site of the tile in each area."""
+    (rows, columns), (down, across) = period, (_tents(size) for size in raw.shape)
+    sites = [
+        _mean_weights(down[:, y::rows]) @ raw[y::rows, x::columns] @ _mean_weights(across[:, x::columns]).T
+        for y, x in np.ndindex(period)
+    ]
+    return np.reshape(sites, (len(sites), -1))
 
 
 def _tents(size: int) -> np.ndarray:

@@ -85,8 +85,7 @@ class SceneModel:
 
     def transfer(self, camera: Camera) -> Transfer:
         """The optics' transfer function for all K channels. The hidden channels get the middle band's blur."""
-        transfer, bands = camera.optics.transfer(), len(camera.bands)
-        middle, hidden = (camera.band_order() or [0, bands // 2])[1], len(self.mean) - bands
+        transfer, middle, hidden = camera.optics.transfer(), camera._middle_band, len(self.mean) - len(camera.bands)
         kernels = [k if len(k) == 1 else torch.cat([k, k[middle].expand(hidden, -1, -1)]) for k in transfer.kernels]
         return replace(transfer, kernels=tuple(kernels))
 

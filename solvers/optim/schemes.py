@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any, Protocol, cast
 
@@ -223,11 +223,10 @@ class Scheme(Solver):
         if is_transformed() and self.gradient != "backprop" and torch.is_grad_enabled():
             raise InputError(f'torch.func cannot follow gradient="{self.gradient}"; use "backprop", or plain autograd')
         problem = self._pad(problem)
-        advance: Callable[[State, int], State] = lambda state, k: self._advanced(problem, state, k)  # noqa: E731
         run = GRADIENTS[
             self.gradient if torch.is_grad_enabled() and not self._checkpoints_parts(problem) else "backprop"
         ]
-        return self.finish(problem, run(advance, self.init(problem), self.steps))
+        return self.finish(problem, run(partial(self._advanced, problem), self.init(problem), self.steps))
 
 
 def name_of(method: object) -> str:

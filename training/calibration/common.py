@@ -44,12 +44,6 @@ def rgbi_indices(camera: Camera, purpose: str) -> tuple[list[int], list[int]]:
     return order, [camera.filters.index(camera.bands[band]) for band in order]
 
 
-def middle_band(camera: Camera) -> int:
-    """The band that others' focus and position are measured from: green, or else the one in the middle."""
-    order = camera.band_order()
-    return order[1] if order else len(camera.bands) // 2
-
-
 def crosstalk_matrix(camera: Camera) -> np.ndarray:
     """The camera's (filters, bands) response, gain included."""
     return camera.crosstalk.matrix().detach().cpu().numpy()

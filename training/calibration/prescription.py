@@ -22,7 +22,7 @@ from camsim.model.linear import Transfer, lens_gain
 from camsim.model.schema import band_wavelengths
 from camsim.rendering.figures import BAND_COLOURS, literal, panels
 from camsim.text import read_text
-from training.calibration.common import LENS_KEYS, middle_band
+from training.calibration.common import LENS_KEYS
 from training.result import Result
 
 # By suffix: Optiland's reader, the keyword that states the unit of length, and each unit in micrometres.
@@ -175,7 +175,7 @@ def calibrate_lens(path: str | Path, camera: Camera, size: tuple[int, int] | Non
     if file.sensor is None or (pitch := file.sensor.pitch) is None:
         raise InputError("the camera has no sensor.pitch; add it, in micrometres")
     wavelengths, step = np.array(band_wavelengths(file)) / 1000, file.optics.oversample
-    middle = middle_band(camera)
+    middle = camera._middle_band
     lens, size = _Lens(Path(path), wavelengths[middle]), size or file.raw.size
     half = np.array([0.6, 0.8]) * lens.radius if size is None else np.array(size[::-1]) * pitch / 2
     if (corner := math.hypot(*half)) > 1.02 * lens.radius:

@@ -15,7 +15,7 @@ from camsim.model.camera import Camera
 from camsim.model.optics import SEIDEL
 from camsim.rendering.figures import literal, panels
 from solvers.runtime.restoration import restore
-from training.calibration.common import crosstalk_matrix, middle_band, rounded
+from training.calibration.common import crosstalk_matrix, rounded
 from training.calibration.kernels import Cell, centroid, gather, solve_kernels
 from training.calibration.lens import LensFit, fit_lens
 from training.calibration.target import find_target
@@ -165,7 +165,7 @@ def _lateral_colour(
     if (places**2).sum() < 1:  # too few cells are far from the centre
         return None
     outward = np.einsum("cbi,ci->b", centroids, places) / (places**2).sum()
-    outward -= outward[middle_band(camera)]
+    outward -= outward[camera._middle_band]
     return outward.round(3)[:, None].tolist() if np.abs(outward).max() > _LEAST_ABERRATION else None
 
 

@@ -101,11 +101,11 @@ def _check(recipe: CameraRecipe, design: Design) -> None:
 def _may_stay(recipe: CameraRecipe, design: Design) -> bool:
     """Whether only the lens is learned, and the start is within its limits. It then competes with what is found."""
     optics, (least, most) = design._source.file.optics, design.limits.f_number
-    outside = {
-        "f_number": not least <= (optics.f_number or least) <= most,
-        "defocus": max(optics.defocus or [0]) > design.limits.defocus,
-    }
-    return not recipe.solver_rate and all(name in outside and not outside[name] for name in design.learn)
+    if recipe.solver_rate or design._varies_filters:
+        return False
+    if "f_number" in design.learn and not least <= (optics.f_number or least) <= most:
+        return False
+    return "defocus" not in design.learn or max(optics.defocus or [0]) <= design.limits.defocus
 
 
 def _cube(path: str, recipe: CameraRecipe, camera: Camera) -> Tensor:
